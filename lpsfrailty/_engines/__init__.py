@@ -1,0 +1,1 @@
+"""The fitting engines, which know only NumPy and SciPy arrays."""

@@ -1,0 +1,1 @@
+"""The gamma-frailty Cox model, by penalised partial likelihood."""

@@ -1,0 +1,88 @@
+"""The frailty variance of the Cox model, by profile likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from lpsfrailty._engines.cox.penalised import Penalised
+from lpsfrailty._engines.rows import Rows, unbounded
+from lpsfrailty._engines.threads import blas_threads
+from lpsfrailty._families import FLOOR, Gamma
+from lpsfrailty._numerics import Array
+
+
+@dataclass(frozen=True, eq=False)
+class CoxEstimate:
+    """The fitted model.
+
+    ``times``, ``stratum`` and ``log_increments`` give the jumps of the baseline at
+    covariates 0. ``cluster_hazard`` is each cluster's summed cumulative hazard at U = 1.
+    """
+
+    coefficients: Array
+    covariance: Array
+    v: float
+    log_likelihood: float
+    null_log_likelihood: float
+    cluster_hazard: Array
+    times: Array
+    stratum: Array
+    log_increments: Array
+    unbounded: Array
+    converged: bool
+
+
+def fit_cox(rows: Rows, ties: str, tick: Callable[[], object]) -> CoxEstimate:
+    """Fit the model; ``tick`` marks progress."""
+    p = rows.predictors.linear.shape[1]
+    with blas_threads(p):
+        model = Penalised(rows, ties, tick)
+        null = model.solve(0.0)
+        if not np.isfinite(null.value):
+            raise FloatingPointError("The likelihood overflows at its starting values.")
+        v = 0.0 if rows.cluster is None else _best_variance(model)
+        found = model.solve(v)
+        covariance = model.covariance(found)
+    coefficients, hazard = model.rotation @ found.x[:p], np.zeros(0)
+    if rows.cluster is not None:
+        hazard = rows.by_cluster(found.partial.expected / rows.weight)
+        hazard *= np.exp(-found.x[p:]) if v > 0 else 1
+    level = found.partial.level + model.centre @ coefficients
+    return CoxEstimate(
+        coefficients=coefficients,
+        covariance=model.rotation @ covariance @ model.rotation.T,
+        v=v,
+        log_likelihood=model.profile(v).value if v > 0 else null.partial.value,
+        null_log_likelihood=null.partial.value,
+        cluster_hazard=hazard,
+        times=model.partial.sets.times,
+        stratum=model.partial.sets.stratum,
+        log_increments=np.log(found.partial.increments) - level,
+        unbounded=unbounded(covariance, model.rotation),
+        converged=found.converged and bool(np.all(np.diag(covariance) > 0)),
+    )
+
+
+def _best_variance(model: Penalised) -> float:
+    """Bracket the root of the profile's slope, starting from a middling variance."""
+    shift = model.rows.null_error
+
+    def variance(u: float) -> float:
+        v = float(np.exp(u) - shift)
+        return v if v > FLOOR else 0.0
+
+    def slope(u: float) -> float:
+        return model.profile(variance(u)).slope * float(np.exp(u))
+
+    bottom, top = np.log(shift), np.log(Gamma.ceiling + shift)
+    here = np.log(0.5 + shift)
+    direction = 1 if slope(here) > 0 else -1
+    while bottom < here < top:
+        there = np.clip(here + 0.8 * direction, bottom, top)
+        if slope(there) * direction < 0:
+            v = variance(optimize.brentq(slope, here, there, xtol=1e-7))
+            return v if model.profile(v).value > model.profile(0.0).value else 0.0
+        here = there
+    return Gamma.ceiling if direction > 0 else 0.0

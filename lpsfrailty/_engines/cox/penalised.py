@@ -1,0 +1,154 @@
+"""The penalised partial likelihood at a given frailty variance.
+
+The unknowns are the whitened coefficients and then the clusters' log frailties. Their
+information matrix is never formed: it is diagonal but for a few large eigenvalues, so
+conjugate gradients solve with it in a few products, each linear in the rows.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from lpsfrailty._engines.cox.risk_sets import PartialLikelihood, PartialPoint
+from lpsfrailty._engines.dense import inverse_or_nan
+from lpsfrailty._engines.profile import ProfilePoint
+from lpsfrailty._engines.rows import VAGUE, Rows, moments, whitening
+from lpsfrailty._families.gamma import log_rising
+from lpsfrailty._numerics import Array
+
+MAX_STEPS = 100
+
+
+class Solution(NamedTuple):
+    """A point of the search; ``x`` has no log frailties when v is 0."""
+
+    v: float
+    x: Array
+    value: float
+    partial: PartialPoint
+    converged: bool = False
+
+
+class Penalised:
+    """Solves at any variance, starting from the nearest one already solved."""
+
+    def __init__(self, rows: Rows, ties: str, tick: Callable[[], object] = lambda: None) -> None:
+        self.rows, self.partial, self._tick = rows, PartialLikelihood(rows, ties), tick
+        self.centre, covariance = moments(rows.predictors.linear, rows.weight)
+        self.rotation = whitening(covariance)
+        self._columns = np.asfortranarray((rows.predictors.linear - self.centre) @ self.rotation)
+        self._p = len(self.centre)
+        self._solved: dict[float, Solution] = {}
+
+    def solve(self, v: float) -> Solution:
+        """Maximise by Newton's method."""
+        if v not in self._solved:
+            with np.errstate(all="ignore"):
+                self._solved[v] = self._newton(self._point(v, self._start(v)))
+        return self._solved[v]
+
+    def profile(self, v: float) -> ProfilePoint:
+        """Return the likelihood with the frailties integrated out, and its slope in v."""
+        found, events = self.solve(v), self.rows.cluster_events
+        value = found.value + VAGUE * float(found.x[: self._p] @ found.x[: self._p]) / 2
+        if v == 0:
+            residual = events - self._by_cluster(found.partial.expected)
+            return ProfilePoint(value, float(np.sum(residual**2 - events)) / 2)
+        rising, rising_v, _ = log_rising(events, v)
+        log_frailty, growth = found.x[self._p :], np.log1p(v * events)
+        correction = rising - (1 / v + events) * growth + events
+        slope = rising_v + (np.expm1(log_frailty) - log_frailty + growth - v * events) / v**2
+        return ProfilePoint(value + float(correction.sum()), float(slope.sum()))
+
+    def covariance(self, found: Solution) -> Array:
+        """Return the whitened coefficients' block of the inverse of the full information."""
+        units = np.eye(self._p, len(found.x))
+        with np.errstate(all="ignore"):
+            solver = self._solver(found)
+            block = np.array([solver(unit, 1e-16)[: self._p] for unit in units])
+        block = block.reshape(self._p, self._p)
+        return (block + block.T) / 2
+
+    def _start(self, v: float) -> Array:
+        x = np.zeros(self._p + (self.rows.n_clusters if v > 0 else 0))
+        if self._solved:
+            shift = self.rows.null_error
+            near = min(self._solved.values(), key=lambda s: abs(np.log((s.v + shift) / (v + shift))))
+            x[: self._p] = near.x[: self._p]
+            if v > 0:
+                hazard = self._by_cluster(near.partial.expected)
+                hazard *= np.exp(-near.x[self._p :]) if near.v > 0 else 1
+                x[self._p :] = np.log1p(v * self.rows.cluster_events) - np.log1p(v * hazard)
+        return x
+
+    def _point(self, v: float, x: Array) -> Solution:
+        self._tick()
+        partial = self.partial.at(self._to_rows(x) + self.rows.predictors.offset)
+        coefficients, log_frailty = x[: self._p], x[self._p :]
+        value = partial.value - VAGUE * float(coefficients @ coefficients) / 2
+        if v > 0:
+            value -= float(np.sum(np.expm1(log_frailty) - log_frailty)) / v
+        usable = np.isfinite(value) and np.isfinite(partial.expected.max() ** 2)
+        return Solution(v, x, value if usable else -np.inf, partial)
+
+    def _newton(self, point: Solution) -> Solution:
+        tolerance = 1e-15 * max(self.rows.n_events, 100)
+        for _ in range(MAX_STEPS):
+            gradient = self._from_rows(self.partial.observed - point.partial.expected, point.v)
+            gradient[: self._p] -= VAGUE * point.x[: self._p]
+            gradient[self._p :] -= np.expm1(point.x[self._p :]) / point.v
+            step = self._solver(point)(gradient, 1e-6)
+            decrement = float(gradient @ step)
+            if not decrement > tolerance:
+                return point._replace(converged=bool(abs(decrement) <= tolerance))
+            step *= min(1, 8 / np.abs(step).max())
+            for _ in range(30):
+                trial = self._point(point.v, point.x + step)
+                if trial.value > point.value - (1e-5 if decrement < 1e-5 else 0):
+                    break
+                step /= 2
+            else:
+                break
+            point = trial
+        return point
+
+    def _solver(self, point: Solution) -> Callable[[Array, float], Array]:
+        """Return conjugate gradients, run until the squared residual falls by a given factor."""
+        p, partial = self._p, point.partial
+        penalty = np.r_[np.full(p, VAGUE), np.exp(point.x[p:]) / point.v]
+        diagonal = penalty[p:] + (self._by_cluster(partial.expected) if point.v > 0 else 0)
+        coarse = inverse_or_nan((self._columns.T * partial.expected) @ self._columns, VAGUE)
+
+        def precondition(residual: Array) -> Array:
+            return np.concatenate([coarse @ residual[:p], residual[p:] / diagonal])
+
+        def solve(right: Array, reduction: float) -> Array:
+            x, residual, direction = np.zeros_like(right), right, precondition(right)
+            size = first = residual @ direction
+            for _ in range(200 + 2 * p):
+                if not size > reduction * first:
+                    break
+                image = partial.information_times(self._to_rows(direction))
+                image = self._from_rows(image, point.v) + penalty * direction
+                if not (curvature := direction @ image) > 0:
+                    break
+                x, residual = x + size / curvature * direction, residual - size / curvature * image
+                scaled, before = precondition(residual), size
+                size = residual @ scaled
+                direction = scaled + size / before * direction
+            return x if np.isfinite(first) else np.full_like(x, np.nan)
+
+        return solve
+
+    def _to_rows(self, x: Array) -> Array:
+        score = self._columns @ x[: self._p]
+        return score + x[self._p :][self.rows.cluster] if len(x) > self._p else score
+
+    def _from_rows(self, values: Array, v: float) -> Array:
+        coefficients = values @ self._columns
+        return np.concatenate([coefficients, self._by_cluster(values)]) if v > 0 else coefficients
+
+    def _by_cluster(self, values: Array) -> Array:
+        assert self.rows.cluster is not None
+        return np.bincount(self.rows.cluster, values, self.rows.n_clusters)

@@ -1,0 +1,41 @@
+"""Cholesky factors of the small matrices that every step solves with."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from lpsfrailty._numerics import Array
+
+
+class Cholesky(NamedTuple):
+    """A positive definite matrix, factorised."""
+
+    lower: Array
+
+    def solve(self, right: Array) -> Array:
+        """Return the inverse times ``right``."""
+        return lapack.dpotrs(self.lower, right, lower=True)[0]
+
+    def inverse(self) -> Array:
+        """Return the inverse."""
+        half = lapack.dtrtri(self.lower, lower=True)[0]
+        return half.T @ half
+
+    def log_determinant(self) -> float:
+        """Return the log determinant."""
+        return 2 * float(np.log(self.lower.diagonal()).sum())
+
+
+def factorise(matrix: Array, ridge: Array | float = 0.0) -> Cholesky | None:
+    """Factorise ``matrix`` plus a diagonal; None if that is not positive definite."""
+    total = np.array(matrix, order="F")
+    total.ravel("K")[:: len(total) + 1] += ridge
+    lower, failed = lapack.dpotrf(total, lower=True, overwrite_a=True)
+    return None if failed or not np.isfinite(lower.diagonal()).all() else Cholesky(lower)
+
+
+def inverse_or_nan(matrix: Array, ridge: Array | float = 0.0) -> Array:
+    """Invert ``matrix`` plus a diagonal; all NaN if that is not positive definite."""
+    factor = factorise(matrix, ridge) if len(matrix) else None
+    return np.full(matrix.shape, np.nan) if factor is None else factor.inverse()

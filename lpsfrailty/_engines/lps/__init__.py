@@ -1,0 +1,1 @@
+"""Laplacian-P-splines: basis, likelihood, mode and smoothing."""

@@ -1,0 +1,168 @@
+"""The posterior mode, by Levenberg-Marquardt steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lpsfrailty._engines.dense import Cholesky, factorise
+from lpsfrailty._engines.lps.likelihood import Likelihood
+from lpsfrailty._engines.lps.prior import Prior
+from lpsfrailty._families import FLOOR
+from lpsfrailty._numerics import Array
+
+MAX_STEPS = 200
+_LONGEST_V_STEP = 1.2
+_SURE_STEP = 1e-5  # a gain this small is lost in the rounding of the value
+
+
+class Point(NamedTuple):
+    """The log-likelihood in working coordinates x, with v last in the derivatives.
+
+    ``value`` includes any prior on v, and ``log_likelihood`` does not.
+    """
+
+    x: Array
+    v: float
+    log_likelihood: float
+    value: float
+    gradient: Array
+    information: Array
+
+    def penalised(self, precision: Array) -> float:
+        """Return the log posterior, up to a constant; minus infinity after overflow."""
+        value = self.value - float(precision @ self.x**2) / 2
+        return value if np.isfinite(value) and np.isfinite(self.information).all() else -np.inf
+
+
+class Step(NamedTuple):
+    """A Newton step, with what the factorisation says of the profile in v."""
+
+    x: Array
+    v: float
+    decrement: float  # twice the expected gain
+    length: float  # squared
+    factor: Cholesky
+    tangent: Array  # the change of the conditional mode with v
+    slope: float
+
+
+class Mode(NamedTuple):
+    """The last point evaluated, and the short step from it to the mode."""
+
+    point: Point
+    step: Step
+    log_lambda: Array
+    value: float
+    converged: bool
+
+
+Chooser = Callable[[Step, Array], Array]
+
+
+@dataclass
+class Objective:
+    """A likelihood and a prior, counting the passes over the data."""
+
+    likelihood: Likelihood
+    prior: Prior
+    tick: Callable[[], object] = lambda: None
+    passes: int = 0
+
+    @property
+    def tolerance(self) -> float:
+        """The decrement at which the next step moves the log hazard by about 1e-6."""
+        return 1e-12 * max(self.likelihood.rows.n_events, 100)
+
+    def parameters(self, x: Array) -> Array:
+        """Map working coordinates to parameters."""
+        return (self.prior.rotation @ np.append(x, 0))[:-1]
+
+    def at(self, x: Array, v: float) -> Point:
+        """Take one pass."""
+        self.passes += 1
+        rotation = self.prior.rotation
+        found = self.likelihood.expand(self.parameters(x), v, self.tick)
+        with np.errstate(all="ignore"):
+            gradient = rotation.T @ found.gradient
+            information = rotation.T @ -(rotation.T @ found.hessian).T
+        value = found.value
+        if v > 0 and (precision := self.prior.log_v_precision):
+            value -= precision * np.log(v) ** 2 / 2
+            gradient[-1] -= precision * np.log(v) / v
+            information[-1, -1] += precision * (1 - np.log(v)) / v**2
+        return Point(x, v, found.value, value, gradient, information)
+
+    def step(self, point: Point, precision: Array, damping: float, free: bool) -> Step | None:
+        """Return the damped Newton step, or None if it would not lead uphill.
+
+        x is eliminated first. That leaves one dimension, log(v + shift), in which the
+        step can be bounded and need not rely on concavity.
+        """
+        factor = factorise(point.information[:-1, :-1], precision + damping)
+        if factor is None:
+            return None
+        gradient, cross = point.gradient[:-1] - precision * point.x, point.information[:-1, -1]
+        move, tangent = factor.solve(np.array([gradient, -cross]).T).T
+        slope = float(point.gradient[-1] - cross @ move)
+        decrement, v, change = float(gradient @ move), point.v, 0.0
+        if free and v > 0 and slope:
+            shift = self.likelihood.rows.null_error
+            scale = v + shift
+            curvature = scale**2 * (point.information[-1, -1] + cross @ tangent) - scale * slope
+            change = scale * slope / max(curvature + damping, abs(scale * slope) / _LONGEST_V_STEP)
+            v = float(np.clip(v + scale * np.expm1(change), FLOOR, self.likelihood.family.ceiling))
+            change = np.log((v + shift) / scale)
+            move = move + tangent * scale * change
+            decrement += scale * slope * change
+        length = float(move @ move + change**2)
+        return Step(point.x + move, v, decrement, length, factor, tangent, slope)
+
+    def climb(
+        self,
+        point: Point,
+        log_lambda: Array,
+        *,
+        free: bool = True,
+        choose: Chooser | None = None,
+        tolerance: float | None = None,
+    ) -> Mode:
+        """Find the mode from ``point``.
+
+        ``free`` lets v move. ``choose`` revises lambda before each undamped step.
+        """
+        precision, damping, converged = self.prior.precision(log_lambda), 0.0, False
+        tolerance = tolerance or self.tolerance
+        for _ in range(MAX_STEPS):
+            step, damping = self._uphill(point, precision, damping, free)
+            settled = True
+            if choose and not damping:
+                previous, log_lambda = log_lambda, choose(step, log_lambda)
+                settled = bool(np.abs(log_lambda - previous).max() < 1e-2)
+                precision = self.prior.precision(log_lambda)
+                step, damping = self._uphill(point, precision, damping, free)
+            if step.decrement < tolerance and not damping:
+                if converged := settled:
+                    break
+                continue
+            trial = self.at(step.x, step.v)
+            gain = trial.penalised(precision) - point.penalised(precision)
+            stiffness = step.decrement / max(step.length, 1e-300)
+            if gain > (-_SURE_STEP if step.decrement < _SURE_STEP else 0):
+                point = trial
+                damping = damping / 5 if damping > stiffness / 4 and gain > tolerance else 0.0
+            else:
+                damping = max(4 * damping, stiffness)
+        value = point.penalised(precision) + step.decrement / 2 * converged
+        return Mode(point, step, log_lambda, value, converged)
+
+    def _uphill(
+        self, point: Point, precision: Array, damping: float, free: bool
+    ) -> tuple[Step, float]:
+        """Raise the damping until the step leads uphill."""
+        while (step := self.step(point, precision, damping, free)) is None:
+            if damping > 1e200:
+                raise FloatingPointError("The likelihood overflows at its starting values.")
+            damping = max(4 * damping, 1e-3)
+        return step, damping

@@ -1,0 +1,175 @@
+"""The choice of each lambda, as the mode of its approximate posterior."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from lpsfrailty._engines.lps.mode import Mode, Objective, Point, Step
+from lpsfrailty._engines.lps.prior import Block, Prior
+from lpsfrailty._numerics import Array
+
+_NU, _A, _B = 3.0, 1e-4, 1e-4
+"""The robust hyperprior of Jullion and Lambert, with the paper's constants."""
+_GRID = np.arange(-6, 30.1, 0.5)
+_FURTHEST_FALL = 3.0  # the quadratic says little about much rougher fits
+_GLOBAL_STEPS, _LAST_STEP = 3, 100
+
+
+def log_hyperprior(log_lambda: Array) -> Array:
+    """Return the log prior of log lambda, with kappa integrated out."""
+    return _NU / 2 * log_lambda - (_NU / 2 + _A) * np.log(_NU / 2 * np.exp(log_lambda) + _B)
+
+
+class Spectrum(NamedTuple):
+    """What the data say about a block, on the quadratic approximation to the likelihood.
+
+    With all else integrated out and the penalty scaled to the identity, the block falls
+    into independent directions, each with an ``information`` and a ``score`` at 0.
+    """
+
+    information: Array
+    score: Array
+
+    @classmethod
+    def of(cls, block: Block, covariance: Array, x: Array, log_lambda: float) -> "Spectrum":
+        """Take the block's own penalty back out of its posterior."""
+        root, value = np.sqrt(block.weights), np.exp(log_lambda)
+        scaled = covariance[block.penalised, block.penalised] * np.outer(root, root)
+        variances, directions = np.linalg.eigh(scaled)
+        variances = np.maximum(variances, 1e-16 * variances[-1])
+        information = np.maximum(1 / variances - value, 0)
+        return cls(information, (information + value) * (root * x[block.penalised] @ directions))
+
+    def log_posterior(self, log_lambda: Array) -> Array:
+        """Return the log posterior of log lambda, up to a constant."""
+        value = np.exp(log_lambda)[:, None]
+        terms = self.score**2 / (self.information + value) - np.log1p(self.information / value)
+        return terms.sum(axis=1) / 2 + log_hyperprior(log_lambda)
+
+    def peaks(self) -> tuple[Array, Array]:
+        """Return the local maxima on the grid, and their heights."""
+        heights = np.concatenate([[-np.inf], self.log_posterior(_GRID), [-np.inf]])
+        found = (heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])
+        return _GRID[found], heights[1:-1][found]
+
+    def ascend(self, log_lambda: float) -> float:
+        """Return the local maximum uphill from ``log_lambda``."""
+        low, high = max(_GRID[0], log_lambda - _FURTHEST_FALL), _GRID[-1]
+        for _ in range(40):
+            value = np.exp(log_lambda)
+            shrunk = value / (self.information + value)
+            energy = self.score**2 / value * shrunk**2
+            weight = _NU / 2 * value / (_NU / 2 * value + _B)
+            # The slope is rise - fall. Newton's method runs on the log of their ratio,
+            # which stays nearly linear on the plateau.
+            rise = (1 - shrunk).sum() / 2 + _NU / 2 * (1 - weight) + 1e-300
+            fall = energy.sum() / 2 + _A * weight
+            rise_slope = -(shrunk @ (1 - shrunk) + _NU * weight * (1 - weight)) / 2
+            fall_slope = energy @ (0.5 - shrunk) + _A * weight * (1 - weight)
+            excess = np.log(rise / fall)
+            low, high = (log_lambda, high) if excess > 0 else (low, log_lambda)
+            change = excess / max(fall_slope / fall - rise_slope / rise, abs(excess) / 2, 1e-9)
+            if abs(change) < 1e-4 or high - low < 1e-9:
+                return float(np.clip(log_lambda + change, low, high))
+            inside = low < log_lambda + change < high
+            log_lambda = log_lambda + change if inside else self._fallback(low, high, change)
+        return log_lambda
+
+    @staticmethod
+    def _fallback(low: float, high: float, change: float) -> float:
+        return _GRID[0] if change < 0 and low == _GRID[0] else (low + high) / 2
+
+
+class Smoother:
+    """Revises the lambdas between passes, without touching the data.
+
+    The first revisions look at the whole range. Later ones stay with the mode at hand,
+    and extrapolate along a secant to where a revision would change nothing.
+    """
+
+    def __init__(self, prior: Prior, free: Array, global_steps: int = _GLOBAL_STEPS) -> None:
+        self._prior, self._free, self._global_steps = prior, np.flatnonzero(free), global_steps
+        self._steps = 0
+        self._last: tuple[Array, Array] | None = None
+        self._pace = np.ones(len(free))
+        self.spectra: dict[int, Spectrum] = {}
+
+    def __call__(self, step: Step, log_lambda: Array) -> Array:
+        self._steps += 1
+        if self._steps > _LAST_STEP:
+            return log_lambda
+        covariance, chosen = step.factor.inverse(), log_lambda.copy()
+        for k in self._free:
+            spectrum = Spectrum.of(self._prior.blocks[k], covariance, step.x, log_lambda[k])
+            self.spectra[k] = spectrum
+            if self._steps <= self._global_steps:
+                reach = _GRID[log_lambda[k] - _FURTHEST_FALL <= _GRID]
+                chosen[k] = reach[np.argmax(spectrum.log_posterior(reach))]
+            chosen[k] = spectrum.ascend(chosen[k])
+        change = chosen - log_lambda
+        if self._last is not None and self._steps > self._global_steps + 2:
+            moved, before = log_lambda - self._last[0], self._last[1]
+            with np.errstate(all="ignore"):
+                secant = moved / (before - change)
+            longest = np.where(np.abs(change) < 0.3, 4, 1)
+            self._pace = np.where(secant > 0, np.clip(secant, self._pace / 4, longest), 1)
+        self._last = log_lambda, change
+        return np.clip(log_lambda + self._pace * change, _GRID[0], _GRID[-1])
+
+
+def log_evidence(prior: Prior, mode: Mode) -> float:
+    """Return the Laplace approximation to the log posterior of the log lambdas."""
+    if not mode.converged:
+        return -np.inf
+    ranks = np.array([len(block.weights) for block in prior.blocks])
+    own = ranks * mode.log_lambda / 2 + log_hyperprior(mode.log_lambda)
+    return mode.value + float(own.sum()) - mode.step.factor.log_determinant() / 2
+
+
+def adaptive_search(objective: Objective, start: Point, log_lambda: Array, free: Array) -> Mode:
+    """Estimate the ``free`` lambdas along with the mode, then try any rival peak in full."""
+    if not free.any():
+        return objective.climb(start, log_lambda)
+    prior, smoother = objective.prior, Smoother(objective.prior, free)
+    best = objective.climb(start, log_lambda, choose=smoother)
+    for k, spectrum in smoother.spectra.items():
+        places, heights = spectrum.peaks()
+        current = best.log_lambda[k]
+        heights -= spectrum.log_posterior(np.array([current]))
+        # With many blocks a close call between two peaks is not worth a refit for each.
+        margin = 1.0 if len(smoother.spectra) < 4 else 0.0
+        rivals = (np.abs(places - current) > 1) & (heights > -margin) & (places > _GRID[0])
+        if rivals.any() and best.converged:
+            trial = best.log_lambda.copy()
+            trial[k] = places[rivals][np.argmax(heights[rivals])]
+            rival = objective.climb(best.point, trial, choose=Smoother(prior, free, 0))
+            if log_evidence(prior, rival) > log_evidence(prior, best) + 1e-3:
+                best = rival
+    return best
+
+
+def paper_search(objective: Objective, start: Point) -> Mode:
+    """Maximise the paper's posterior of log lambda, finding the mode anew at each value."""
+    modes: dict[float, Mode] = {}
+
+    def cost(log_lambda: float) -> float:
+        nearest = min(modes, key=lambda other: abs(other - log_lambda), default=None)
+        origin = start if nearest is None else modes[nearest].point
+        mode = modes[log_lambda] = objective.climb(origin, np.array([log_lambda]))
+        point, evidence = mode.point, log_evidence(objective.prior, mode)
+        if point.v > 0:  # the paper's determinant includes log gamma
+            by_v = point.information[-1, -1] + point.information[:-1, -1] @ mode.step.tangent
+            curvature = point.v**2 * by_v - point.v * mode.step.slope
+            evidence -= np.log(max(curvature, objective.prior.log_v_precision)) / 2
+        return -evidence if mode.converged else 1e100
+
+    grid = np.r_[np.arange(6.0, 20), np.arange(5.0, -3, -1)]
+    costs = {float(place): cost(float(place)) for place in grid}
+    refined = [
+        optimize.minimize_scalar(cost, bounds=(place - 1, place + 1), options={"xatol": 1e-3})
+        for place, value in costs.items()
+        if value <= min(costs.get(place - 1, np.inf), costs.get(place + 1, np.inf))
+        and value < min(costs.values()) + 1
+    ] or [optimize.OptimizeResult(x=6.0, fun=0)]
+    return modes[min(refined, key=lambda found: found.fun).x]

@@ -1,0 +1,66 @@
+"""Sums of cumulative hazards, and what the likelihood needs to know of them."""
+
+from typing import NamedTuple, Protocol
+
+from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._numerics import Array
+
+
+class Spans(NamedTuple):
+    """Each span adds weight * H(stop) - start_weight * H(start) to the sum of its ``unit``.
+
+    A unit is usually a cluster. Units are numbered from 0, each has a span, and the
+    spans are sorted by unit and then by stratum.
+    """
+
+    predictors: Predictors
+    unit: Array
+    stop: Array
+    weight: Array
+    start: Array | None = None
+    start_weight: Array | None = None
+
+    def ends(self) -> list[tuple[Array, Array]]:
+        """Return the times at which H is taken, each with its signed weight."""
+        if self.start is None or self.start_weight is None:
+            return [(self.stop, self.weight)]
+        return [(self.stop, self.weight), (self.start, -self.start_weight)]
+
+
+class Jacobian(Protocol):
+    """The gradient of each unit's sum: in effect a (units, parameters) matrix J."""
+
+    def dense(self) -> Array:
+        """Return J."""
+
+    def dot(self, weights: Array) -> Array:
+        """Return J' weights."""
+
+    def add_gram(self, weights: Array, out: Array) -> None:
+        """Add J' diag(weights) J to ``out``."""
+
+
+class DenseJacobian(NamedTuple):
+    """A Jacobian held as it is."""
+
+    matrix: Array
+
+    def dense(self) -> Array:
+        return self.matrix
+
+    def dot(self, weights: Array) -> Array:
+        return weights @ self.matrix
+
+    def add_gram(self, weights: Array, out: Array) -> None:
+        out += self.matrix.T @ (weights[:, None] * self.matrix)
+
+
+class Exposure(Protocol):
+    """The sums of some spans at one value of the parameters."""
+
+    by_span: Array
+    by_unit: Array
+    jacobian: Jacobian
+
+    def add_curvature(self, weights: Array, out: Array) -> None:
+        """Add the units' Hessians, each times its weight, to ``out``."""

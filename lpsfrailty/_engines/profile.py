@@ -1,0 +1,94 @@
+"""Profile-likelihood limits for the heterogeneity v, from few evaluations."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from lpsfrailty._families import FLOOR
+
+_LONGEST_STEP = 1.5
+
+
+class ProfilePoint(NamedTuple):
+    """The profile log-likelihood at one v, its slope in v, and a smooth adjustment to it."""
+
+    value: float
+    slope: float
+    adjustment: float = 0.0
+
+
+class Profile:
+    """The adjusted profile on the scale u = log(v + shift), where it is nearly quadratic.
+
+    The slope of the adjustment is not known, and is taken from the nearest earlier point.
+    """
+
+    def __init__(
+        self,
+        evaluate: Callable[[float], ProfilePoint],
+        estimate: float,
+        error: float,
+        shift: float,
+        ceiling: float,
+    ) -> None:
+        self._evaluate, self._estimate, self._shift = evaluate, estimate, shift
+        self._low, self._high = math.log(FLOOR + shift), math.log(ceiling + shift)
+        self._points: dict[float, ProfilePoint] = {}
+        self._spread = min(error / (estimate + shift), 1.0) if error > 0 else 1.0
+        self._top, self._peak = self._maximise(max(math.log(estimate + shift), self._low))
+
+    def limits(self, quantile: float) -> tuple[float, float]:
+        """Return where the profile lies quantile^2 / 2 below its peak, around the estimate."""
+        lower, upper = self._limit(quantile, self._low), self._limit(quantile, self._high)
+        return (
+            0.0 if lower is None else min(math.exp(lower) - self._shift, self._estimate),
+            math.inf if upper is None else max(math.exp(upper) - self._shift, self._estimate),
+        )
+
+    def _at(self, u: float) -> tuple[float, float]:
+        """Return the adjusted profile and its slope in u."""
+        if u not in self._points:
+            self._points[u] = self._evaluate(max(math.exp(u) - self._shift, FLOOR))
+        point = self._points[u]
+        slope = point.slope * math.exp(u)
+        apart = [other for other in self._points if abs(other - u) > 0.02 * self._spread]
+        if apart:
+            other = min(apart, key=lambda other: abs(other - u))
+            slope += (point.adjustment - self._points[other].adjustment) / (u - other)
+        return point.value + point.adjustment, slope
+
+    def _maximise(self, u: float) -> tuple[float, float]:
+        self._at(u)
+        other = u + self._spread / 2 * (1 if u + self._spread < self._high else -1)
+        other_slope = self._at(other)[1]
+        for _ in range(20):
+            value, slope = self._at(u)
+            curvature = max((other_slope - slope) / (u - other), abs(slope) / _LONGEST_STEP, 1e-9)
+            moved = min(max(u + slope / curvature, self._low), self._high)
+            gain = (slope - curvature * (moved - u) / 2) * (moved - u)
+            if gain < 1e-3:
+                break
+            other, other_slope, u = u, slope, moved
+        seen = max(point.value + point.adjustment for point in self._points.values())
+        return moved, max(value + gain, seen) if gain < 1e-3 else seen
+
+    def _limit(self, quantile: float, bound: float) -> float | None:
+        """Solve on the signed root of the drop, which is nearly linear; None at the bound."""
+        side = 1 if bound == self._high else -1
+        inside, outside = self._top, None
+        u = inside + side * min(quantile * self._spread, _LONGEST_STEP)
+        for _ in range(40):
+            u = side * min(side * u, side * bound)
+            value, slope = self._at(u)
+            root = math.sqrt(2 * max(self._peak - value, 0))
+            if root < quantile and u == bound:
+                return None
+            inside, outside = (u, outside) if root < quantile else (inside, u)
+            falling = -side * slope > 0 and root > 0
+            step = (quantile - root) * root / (-side * slope) if falling else _LONGEST_STEP
+            u += side * min(step, _LONGEST_STEP)
+            if falling and abs(root - quantile) < 3e-3:
+                break
+            if outside is not None and not min(inside, outside) < u < max(inside, outside):
+                u = (inside + outside) / 2
+        return min(max(u, self._low), self._high)

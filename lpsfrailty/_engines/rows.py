@@ -1,0 +1,147 @@
+"""The bundle of arrays that the engines fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from lpsfrailty._numerics import Array, chunks
+
+VAGUE = 1e-8
+"""The prior precision that keeps a coefficient finite when the data send it to infinity."""
+
+
+@dataclass(frozen=True, eq=False)
+class Predictors:
+    """What the hazard depends on, with one entry per row.
+
+    ``linear``, ``smooth`` and ``varying`` have shape (rows, columns), and hold the plain
+    covariates, the arguments of ``pspline`` and those of ``tvc``.
+    """
+
+    linear: Array
+    smooth: Array
+    varying: Array
+    offset: Array
+    stratum: Array
+
+    def __len__(self) -> int:
+        return len(self.linear)
+
+    def take(self, rows: Array | slice) -> "Predictors":
+        """Select rows."""
+        return Predictors(*(values[rows] for values in vars(self).values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Survival data: each row is at risk on (start, stop], with an event at stop or none.
+
+    ``start`` is None when every row is at risk from time 0 on. A finite ``upper`` marks
+    an event that lies in (stop, upper]. Clusters and strata are numbered from 0.
+    """
+
+    predictors: Predictors
+    start: Array | None
+    stop: Array
+    event: Array
+    upper: Array | None
+    weight: Array
+    cluster: Array | None
+
+    def __len__(self) -> int:
+        return len(self.stop)
+
+    @cached_property
+    def n_clusters(self) -> int:
+        """The number of clusters; 0 without a frailty."""
+        return 0 if self.cluster is None else int(self.cluster.max()) + 1
+
+    @cached_property
+    def n_strata(self) -> int:
+        """The number of strata; 1 without any."""
+        return int(self.predictors.stratum.max()) + 1
+
+    @cached_property
+    def failed(self) -> Array:
+        """Whether each row has an event, at a known time or within an interval."""
+        return self.event if self.upper is None else self.event | np.isfinite(self.upper)
+
+    @cached_property
+    def last_seen(self) -> Array:
+        """The last time that each row says anything about."""
+        if self.upper is None:
+            return self.stop
+        return np.where(np.isfinite(self.upper), self.upper, self.stop)
+
+    @cached_property
+    def n_events(self) -> int:
+        """The number of events, counting weights."""
+        return round(self.weight[self.failed].sum())
+
+    def by_cluster(self, values: Array | float) -> Array:
+        """Sum ``values`` times the weights within each cluster."""
+        assert self.cluster is not None
+        return np.bincount(self.cluster, self.weight * values, self.n_clusters)
+
+    @cached_property
+    def cluster_events(self) -> Array:
+        """The number of events in each cluster."""
+        return np.rint(self.by_cluster(self.failed)).astype(np.int64)
+
+    @cached_property
+    def null_error(self) -> float:
+        """Roughly the standard error of a frailty variance near 0.
+
+        Searches run on log(v + null_error), which is like v at the boundary and like
+        log v far from it.
+        """
+        if self.cluster is None:
+            return 1.0
+        return float(min(np.sqrt(2 / np.sum(self.cluster_events**2.0)), 0.5))
+
+    def continued_share(self, earlier: Array) -> Array:
+        """Return the share of each row's weight that carries on from an ``earlier`` row.
+
+        A row carries on from one of the same cluster that stops just where it starts.
+        """
+        if self.start is None:
+            return np.zeros(len(self))
+        times, rank = np.unique(np.concatenate([self.start, self.stop]), return_inverse=True)
+        cluster = 0 if self.cluster is None else np.tile(self.cluster.astype(np.int64), 2)
+        key = np.unique(rank + len(times) * cluster, return_inverse=True)[1]
+        starts, stops = key[: len(self)], key[len(self) :]
+        supply = np.bincount(stops, self.weight * earlier, len(key))
+        return np.minimum(supply[starts] / np.bincount(starts, self.weight)[starts], 1)
+
+
+def moments(columns: Array, weight: Array) -> tuple[Array, Array]:
+    """Return the weighted mean and covariance of (rows, columns), without a full copy."""
+    total, width = weight.sum(), columns.shape[1]
+    mean, covariance = np.einsum("i,ij->j", weight, columns) / total, np.zeros((width, width))
+    for part in chunks(len(columns), 1 << 15):
+        centred = (columns[part] - mean) * np.sqrt(weight[part])[:, None]
+        covariance += centred.T @ centred
+    return mean, covariance / total
+
+
+def whitening(covariance: Array) -> Array:
+    """Return the matrix that turns columns with this covariance into uncorrelated unit ones."""
+    if not len(covariance):
+        return covariance
+    scale = np.sqrt(np.diag(covariance))
+    factor = np.linalg.cholesky(covariance / np.outer(scale, scale))
+    return linalg.lapack.dtrtri(factor, lower=True)[0].T / scale[:, None]
+
+
+def unbounded(covariance: Array, rotation: Array) -> Array:
+    """Flag the coefficients that only the vague prior holds back.
+
+    ``covariance`` is that of the whitened coefficients, which ``rotation`` maps back.
+    """
+    if not len(covariance) or not np.diag(covariance).max() > 1e3:
+        return np.zeros(len(covariance), dtype=bool)
+    variances, directions = np.linalg.eigh(covariance)
+    loading = rotation @ directions / np.abs(rotation).max(axis=1, keepdims=True)
+    return (loading[:, variances > 1e4] ** 2).sum(axis=1) > 1e-4

@@ -1,0 +1,27 @@
+"""Frailty distributions: one small class each."""
+
+from typing import Any
+
+from lpsfrailty._families.base import FLOOR, Derivatives, Family, NoFrailty
+from lpsfrailty._families.gamma import Gamma
+from lpsfrailty._families.lognormal import Lognormal
+from lpsfrailty._families.pvf import PVF
+from lpsfrailty._families.stable import PositiveStable
+
+__all__ = ["FLOOR", "PVF", "Derivatives", "Family", "Gamma", "NoFrailty", "resolve"]
+
+_NAMED: dict[str, Family] = {
+    family.name: family for family in (Gamma(), PVF(-0.5), PositiveStable(), Lognormal())
+}
+
+
+def resolve(distribution: Any) -> Family:
+    """Return the family that a ``distribution`` option stands for."""
+    if isinstance(distribution, Family):
+        return distribution
+    if isinstance(distribution, str) and distribution in _NAMED:
+        return _NAMED[distribution]
+    raise ValueError(
+        f"distribution={distribution!r} is not valid. Choose one of "
+        f"{', '.join(map(repr, _NAMED))}, or pass PVF(m)."
+    )

@@ -1,0 +1,97 @@
+"""The gamma frailty, with mean 1 and variance v."""
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+from scipy import special
+
+from lpsfrailty._families.base import Derivatives, Family, LogDensity
+from lpsfrailty._numerics import Array
+
+_TABLE_LIMIT = 10_000
+
+
+def log_rising(events: Array, v: float) -> Array:
+    """Return the sum over k < d of log1p(k v), and its two derivatives in v, as (3, clusters).
+
+    Differences of log-gamma functions lose their digits when d v is small, so they
+    serve only for counts too large to tabulate.
+    """
+    largest = int(events.max(initial=0))
+    k = np.arange(min(largest, _TABLE_LIMIT))
+    ratio = k / (1 + k * v)
+    table = np.zeros((3, len(k) + 1))
+    np.cumsum([np.log1p(k * v), ratio, -(ratio**2)], axis=1, out=table[:, 1:])
+    sums = table.take(events, axis=1, mode="clip")
+    if largest > _TABLE_LIMIT:
+        large = events > _TABLE_LIMIT
+        d, shape = events[large], 1 / v
+        first = shape * (special.digamma(shape + d) - special.digamma(shape))
+        second = shape**2 * (special.zeta(2, shape) - special.zeta(2, shape + d))
+        sums[:, large] = [
+            special.gammaln(shape + d) - special.gammaln(shape) + d * np.log(v),
+            shape * (d - first),
+            -(shape**2) * (d - 2 * first + second),
+        ]
+    return sums
+
+
+def _kernel(y: Array) -> tuple[Array, Array, Array]:
+    """Return exp(y) - 1 - y and its derivatives, by a series where the difference cancels."""
+    slope = np.expm1(y)
+    value = slope - y
+    small = np.abs(y) < 0.02
+    value[small] = y[small] ** 2 * polyval(y[small], 1 / special.factorial(np.arange(2, 10)))
+    return value, slope, slope + 1
+
+
+class Gamma(Family):
+    """U ~ Gamma(1/v, 1/v); the paper's gamma is 1/v."""
+
+    name = "gamma"
+
+    def log_derivative(self, events: Array, hazard: Array, v: float) -> Derivatives:
+        rising, rising_v, rising_vv = log_rising(events, v)
+        shrink = 1 / (1 + v * hazard)
+        mean = (1 + v * events) * shrink
+        scaled = hazard * shrink
+        laplace = np.log1p(v * hazard) / v
+        gap = (laplace - scaled) / v
+        return Derivatives(
+            value=rising - (1 + v * events) * laplace,
+            s=-mean,
+            ss=v * mean * shrink,
+            v=rising_v + gap - events * scaled,
+            vv=rising_vv + (scaled**2 - 2 * gap) / v + events * scaled**2,
+            sv=(hazard - events) * shrink**2,
+        )
+
+    def posterior_quantiles(self, events: Array, hazard: Array, v: float, levels: Array) -> Array:
+        counts, which = np.unique(events, return_inverse=True)
+        quantiles = special.gammaincinv(counts[:, None] + 1 / v, levels)
+        return quantiles[which] / (hazard[:, None] + 1 / v)
+
+    def sample(self, rng: np.random.Generator, size: int, v: float) -> Array:
+        return rng.gamma(1 / v, v, size)
+
+    def log_density(self, v: float) -> LogDensity:
+        if v < 0.02:  # Stirling's series
+            constant = (
+                -np.log(2 * np.pi * v) / 2 - v / 12 + v**3 / 360 - v**5 / 1260,
+                -1 / (2 * v) - 1 / 12 + v**2 / 120 - v**4 / 252,
+                1 / (2 * v**2) + v / 60 - v**3 / 63,
+            )
+        else:
+            shape = 1 / v
+            gap = np.log(shape) - special.digamma(shape)
+            constant = (
+                shape * np.log(shape) - shape - special.gammaln(shape),
+                -(shape**2) * gap,
+                shape**3 * (2 * gap + 1 - shape * special.zeta(2, shape)),
+            )
+        return LogDensity(constant, 0.0, _kernel)
+
+    def own_parameter(self, v: float) -> dict[str, float]:
+        return {"gamma": 1 / v if v > 0 else np.inf}
+
+    def kendall_tau(self, v: float) -> float:
+        return v / (v + 2) if v < np.inf else 1.0

@@ -1,0 +1,66 @@
+"""Array types and the few numerical helpers that every layer shares."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from lpsfrailty._errors import check_number
+
+Array: TypeAlias = NDArray[Any]
+
+TIE_TOLERANCE = 1e-11
+"""Times that differ by less than this share of their size are equal but for rounding."""
+
+
+def normal_quantile(alpha: float) -> float:
+    """Return the multiple of a standard error that gives a 1 - alpha interval."""
+    return float(-special.ndtri(check_number("alpha", alpha, 0, 1) / 2))
+
+
+def chunks(total: int, size: int) -> Iterator[slice]:
+    """Cover ``range(total)`` with slices of at most ``size``."""
+    size = max(size, 1)
+    return (slice(first, min(first + size, total)) for first in range(0, total, size))
+
+
+def run_starts(values: Array) -> Array:
+    """Return the position at which each run of equal values starts."""
+    changed = np.ones(len(values), dtype=bool)
+    changed[1:] = values[1:] != values[:-1]
+    return np.flatnonzero(changed)
+
+
+def distinct_times(times: Array) -> Array:
+    """Return the sorted distinct times, keeping the first of those equal but for rounding."""
+    ordered = np.sort(times)
+    return ordered[np.diff(ordered, prepend=-np.inf) > TIE_TOLERANCE * ordered]
+
+
+def solve_increasing(
+    function: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    low: Array,
+    high: Array,
+    tolerance: float = 1e-12,
+) -> Array:
+    """Find the roots of many increasing functions at once, by bracketed Newton steps.
+
+    ``function`` maps an array of points to their values and slopes. A step that leaves
+    its bracket, or fails to halve, is replaced by bisection.
+    """
+    point, last = start, np.abs(high - low)
+    for _ in range(200):
+        value, slope = function(point)
+        low, high = np.where(value < 0, point, low), np.where(value < 0, high, point)
+        with np.errstate(all="ignore"):
+            newton = point - value / slope
+        trusted = (newton >= low) & (newton <= high) & (np.abs(newton - point) <= last / 2)
+        moved = np.where(trusted, newton, (low + high) / 2)
+        moved = np.where(last <= tolerance, point, moved)
+        point, last = moved, np.abs(moved - point)
+        if np.all(last <= tolerance):
+            break
+    return point
