@@ -1,1 +1,31 @@
-"""Fit."""
+"""Shared frailty models for clustered survival data, by Laplacian-P-splines."""
+
+from lpsfrailty import datasets
+from lpsfrailty._api import LPSFrailty, anova, coxfrail, lpsfrail
+from lpsfrailty._errors import ConvergenceWarning, DataError, DataWarning, FormulaError
+from lpsfrailty._families import PVF
+from lpsfrailty._results.cox import CoxFrailtyResults
+from lpsfrailty._results.loading import load
+from lpsfrailty._results.lps import LPSFrailtyResults
+from lpsfrailty._simulate import simulate
+from lpsfrailty._study import simulation_study
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "PVF",
+    "ConvergenceWarning",
+    "CoxFrailtyResults",
+    "DataError",
+    "DataWarning",
+    "FormulaError",
+    "LPSFrailty",
+    "LPSFrailtyResults",
+    "anova",
+    "coxfrail",
+    "datasets",
+    "load",
+    "lpsfrail",
+    "simulate",
+    "simulation_study",
+]

@@ -3,9 +3,13 @@
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
+
+_silent = ContextVar("silent", default=False)
 
 
 class FormulaError(ValueError):
@@ -31,6 +35,7 @@ def calling_frame() -> tuple[FrameType, int]:
         "lpsfrailty",
         "functools",
         "contextlib",
+        "copy",
     ):
         frame, depth = frame.f_back, depth + 1
     return frame, depth
@@ -38,7 +43,18 @@ def calling_frame() -> tuple[FrameType, int]:
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn, pointing at the user's own line."""
-    warnings.warn(message, category, stacklevel=calling_frame()[1])
+    if not _silent.get():
+        warnings.warn(message, category, stacklevel=calling_frame()[1])
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back the package's warnings in this thread alone, which ``warnings`` cannot do."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
 
 
 def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:

@@ -74,7 +74,9 @@ class Penalised:
         x = np.zeros(self._p + (self.rows.n_clusters if v > 0 else 0))
         if self._solved:
             shift = self.rows.null_error
-            near = min(self._solved.values(), key=lambda s: abs(np.log((s.v + shift) / (v + shift))))
+            near = min(
+                self._solved.values(), key=lambda s: abs(np.log((s.v + shift) / (v + shift)))
+            )
             x[: self._p] = near.x[: self._p]
             if v > 0:
                 hazard = self._by_cluster(near.partial.expected)

@@ -127,7 +127,9 @@ class TimeBasis:
     def _rule(self, index: Array, share: Array) -> Quadrature:
         nodes, weights = (0.5, 1.0) if self.stepped else (_GAUSS_NODES, _GAUSS_WEIGHTS)
         position = (index[..., None] + share[..., None] * nodes) / self.n_panels
-        return Quadrature(position, share[..., None] * weights / self.n_panels * self.pace(position))
+        return Quadrature(
+            position, share[..., None] * weights / self.n_panels * self.pace(position)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,11 +148,12 @@ class CovariateBasis:
         return cls(low, high, sums[:, 0] / weight.sum())
 
     def __call__(self, values: Array) -> Array:
-        """Return the columns, with shape (values, splines)."""
+        """Return the columns, with shape (values, splines); NaN stands for the sample's mean."""
         splines = unit_splines(len(self.means))
         scaled = (values - self.low) / (self.high - self.low)
         inside = np.clip(scaled, 0, 1)
         columns = splines(inside) - self.means
         if np.any(beyond := scaled != inside):
             columns[beyond] += (scaled - inside)[beyond, None] * splines(inside[beyond], nu=1)
+        columns[np.isnan(values)] = 0
         return columns

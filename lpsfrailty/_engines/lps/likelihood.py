@@ -210,7 +210,9 @@ def _event_terms(rows: Rows, structure: Structure) -> tuple[Array, float]:
             score[structure.static.stop :] += np.concatenate(
                 [
                     (columns @ effect(times)).ravel()
-                    for columns, effect in zip(np.split(splines, ends), structure.effects, strict=True)
+                    for columns, effect in zip(
+                        np.split(splines, ends), structure.effects, strict=True
+                    )
                 ]
             )
     return score, constant

@@ -26,7 +26,9 @@ class Refitter:
         if abs(v - near.point.v) < 1e-12 and v > 0:
             return near
         scale = near.point.v + shift
-        change = min(np.log((v + shift) / scale), 1) * scale if v > near.point.v else v - near.point.v
+        change = (
+            min(np.log((v + shift) / scale), 1) * scale if v > near.point.v else v - near.point.v
+        )
         start = objective.at(near.step.x + near.step.tangent * change, v)
         if not np.isfinite(start.penalised(objective.prior.precision(self._log_lambda))):
             start = objective.at(near.step.x, v)

@@ -1,0 +1,6 @@
+# Writes the four data sets from R's survival package, unchanged.
+# Run from the top of the repository: Rscript datasets/export.R
+for (name in c("cgd", "rats2", "kidney", "lung")) {
+  table <- getExportedValue("survival", name)
+  write.csv(table, file.path("datasets", paste0(name, ".csv")), row.names = FALSE, na = "")
+}

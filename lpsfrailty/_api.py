@@ -1,0 +1,227 @@
+"""The functions that fit and compare models."""
+
+from typing import Any
+
+import pandas as pd
+
+from lpsfrailty._design import limits
+from lpsfrailty._design.build import build_design
+from lpsfrailty._design.design import Design
+from lpsfrailty._engines.lps.fit import Settings
+from lpsfrailty._errors import FormulaError, check_choice, check_integer, check_number
+from lpsfrailty._families import PVF, resolve
+from lpsfrailty._postfit import nested
+from lpsfrailty._reporting.progress import check_progress
+from lpsfrailty._results.base import Results
+from lpsfrailty._results.cox import CoxFrailtyResults
+from lpsfrailty._results.fitting import check_lps, run_cox, run_lps
+from lpsfrailty._results.lps import LPSFrailtyResults
+from lpsfrailty._results.model import Model
+
+
+class LPSFrailty(Model):
+    """A shared frailty model, checked and ready to fit. Make one with ``from_formula``.
+
+    Examples
+    --------
+    >>> from lpsfrailty import LPSFrailty, datasets
+    >>> model = LPSFrailty.from_formula("Surv(time, status) ~ treat + frailty(id)", datasets.load_cgd())
+    >>> model.exog_names
+    ['treat[T.interferon]']
+    >>> model.fit().converged
+    True
+    """
+
+    def __init__(self, design: Design, settings: Settings, progress: bool | str) -> None:
+        super().__init__(design)
+        self._settings, self._progress = settings, progress
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        subset: Any = None,
+        missing: str = "drop",
+        weights: Any = None,
+        distribution: str | PVF = "gamma",
+        left_truncated: bool = False,
+        n_splines: int = 30,
+        penalty_order: int = 2,
+        smoothing: float | None = None,
+        method: str = "adaptive",
+        progress: bool | str = "auto",
+    ) -> "LPSFrailty":
+        """Check a formula, data and options, which are those of ``lpsfrail``."""
+        family = resolve(distribution)
+        check_choice("left_truncated", left_truncated, (False, True))
+        check_choice("method", method, ("adaptive", "paper"))
+        check_progress(progress)
+        n_splines = check_integer("n_splines", n_splines, 4, limits.SPLINES)
+        penalty_order = check_integer("penalty_order", penalty_order, 1, min(4, n_splines - 1))
+        if smoothing is not None:
+            smoothing = check_number("smoothing", smoothing, 0, 1e100)
+        design = build_design(formula, data, subset, missing, weights)
+        if design.distribution not in (None, family.name):
+            if family.name != "gamma":
+                raise FormulaError(
+                    f"The formula asks for a {design.distribution} frailty, but the option is "
+                    f"distribution={family.name!r}. Name the distribution once."
+                )
+            family = resolve(design.distribution)
+        settings = Settings(family, left_truncated, n_splines, penalty_order, smoothing, method)
+        check_lps(design, settings)
+        return cls(design, settings, progress)
+
+    def fit(self) -> LPSFrailtyResults:
+        """Fit the model."""
+        return LPSFrailtyResults(run_lps(self._design, self._settings, self._progress), self)
+
+
+def lpsfrail(
+    formula: str,
+    data: Any,
+    *,
+    subset: Any = None,
+    missing: str = "drop",
+    weights: Any = None,
+    distribution: str | PVF = "gamma",
+    left_truncated: bool = False,
+    n_splines: int = 30,
+    penalty_order: int = 2,
+    smoothing: float | None = None,
+    method: str = "adaptive",
+    progress: bool | str = "auto",
+) -> LPSFrailtyResults:
+    """Fit a shared frailty model with a smooth baseline hazard, by Laplacian-P-splines.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"Surv(time, status) ~ treat + frailty(id)"``. A formula is code: never
+        take one from a source that you do not trust.
+    data : table
+        A pandas, polars or pyarrow table, or a dict of arrays. It is never changed.
+    subset : array_like of bool or str, optional
+        The rows to use, as a mask or a query such as ``"age > 50"``.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value in a column that is used.
+    weights : str or array_like, optional
+        Whole-number frequencies: the same fit as repeating rows within their cluster.
+    distribution : {"gamma", "inverse_gaussian", "positive_stable", "lognormal"} or PVF
+        The frailty's distribution.
+    left_truncated : bool
+        With ``Surv(start, stop, event)``, also condition each cluster's frailty on its
+        members' survival to entry.
+    n_splines : int
+        The number of cubic B-splines in a baseline, from 4 to 200. The default method
+        uses fewer when there are fewer distinct event times than knots.
+    penalty_order : int
+        The order of the difference penalty, from 1 to 4.
+    smoothing : float, optional
+        Fix the baseline's lambda instead of estimating it.
+    method : {"adaptive", "paper"}
+        ``"paper"`` follows the published equations to the letter, for replication.
+    progress : {"auto", True, False}
+        ``"auto"`` shows a bar after 2 seconds, in a terminal or a notebook.
+
+    Returns
+    -------
+    LPSFrailtyResults
+        The fitted model.
+
+    Raises
+    ------
+    FormulaError
+        If the formula cannot be read, or asks for something that cannot be fitted.
+    DataError
+        If the data cannot be used as they are.
+
+    Examples
+    --------
+    >>> from lpsfrailty import datasets, lpsfrail
+    >>> fit = lpsfrail("Surv(time, status) ~ treat + sex + frailty(id)", datasets.load_cgd())
+    >>> fit.hazard_ratios().iloc[0, :3].round(2).tolist()
+    [0.32, 0.16, 0.64]
+    """
+    return LPSFrailty.from_formula(
+        formula,
+        data,
+        subset=subset,
+        missing=missing,
+        weights=weights,
+        distribution=distribution,
+        left_truncated=left_truncated,
+        n_splines=n_splines,
+        penalty_order=penalty_order,
+        smoothing=smoothing,
+        method=method,
+        progress=progress,
+    ).fit()
+
+
+def coxfrail(
+    formula: str,
+    data: Any,
+    *,
+    ties: str = "efron",
+    subset: Any = None,
+    missing: str = "drop",
+    weights: Any = None,
+    progress: bool | str = "auto",
+) -> CoxFrailtyResults:
+    """Fit the gamma-frailty Cox model by penalised partial likelihood.
+
+    The variance maximises the profile likelihood. Standard errors take it as known, and
+    use the full information matrix. Without ``frailty()`` this is the plain Cox model.
+
+    Parameters
+    ----------
+    formula, data, subset, missing, weights, progress
+        As for ``lpsfrail``, without ``pspline()``, ``tvc()`` or interval censoring.
+    ties : {"efron", "breslow"}
+        The rule for tied event times.
+
+    Examples
+    --------
+    >>> from lpsfrailty import coxfrail, datasets
+    >>> fit = coxfrail("Surv(time, status) ~ treat + sex + frailty(id)", datasets.load_cgd())
+    >>> fit.params.round(3).tolist()
+    [-1.133, -0.232]
+    """
+    design = build_design(formula, data, subset, missing, weights)
+    if design.distribution not in (None, "gamma"):
+        raise FormulaError(
+            f"coxfrail() fits the gamma frailty alone, not the {design.distribution}. Use lpsfrail()."
+        )
+    return CoxFrailtyResults(run_cox(design, ties, progress, "coxfrail()"))
+
+
+def anova(*fits: LPSFrailtyResults | CoxFrailtyResults) -> pd.DataFrame:
+    """Compare fits of the same rows by AIC, and nested ones by likelihood ratio.
+
+    Each fit is tested against the one before it. The smaller of two LPS fits is refitted
+    at the larger's smoothing, so the statistic is not quite twice the change in ``llf``.
+    Fits that are not nested, such as two distributions, get NaN and are compared by AIC.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``formula, distribution, llf, df_model, aic, statistic, df, pvalue``.
+
+    Examples
+    --------
+    >>> from lpsfrailty import anova, datasets, lpsfrail
+    >>> data = datasets.load_cgd()
+    >>> small = lpsfrail("Surv(time, status) ~ frailty(id)", data)
+    >>> large = lpsfrail("Surv(time, status) ~ treat + frailty(id)", data)
+    >>> bool(anova(small, large)["pvalue"].iloc[1] < 0.01)
+    True
+    """
+    if len(fits) < 2 or not all(isinstance(fit, Results) for fit in fits):
+        raise ValueError(
+            "anova() takes two or more fits, as in anova(small, large). For the terms of one "
+            "fit, use fit.wald_test_terms()."
+        )
+    return nested.compare([fit._fit for fit in fits])

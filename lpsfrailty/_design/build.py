@@ -1,0 +1,135 @@
+"""From a formula and a data frame to a design."""
+
+import copy
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lpsfrailty._design import checks
+from lpsfrailty._design.design import Design, Source
+from lpsfrailty._design.encoder import Encoder
+from lpsfrailty._design.formula import Formula, parse
+from lpsfrailty._design.response import read_events, read_times
+from lpsfrailty._design.scope import Scope
+from lpsfrailty._design.selection import read_subset, read_weights, select_rows
+from lpsfrailty._design.table import Table, as_frame
+from lpsfrailty._engines.rows import Predictors, Rows
+from lpsfrailty._engines.threads import blas_threads
+from lpsfrailty._errors import DataError, FormulaError, calling_frame, check_choice, warn
+from lpsfrailty._numerics import Array
+
+
+def caller_namespace() -> Mapping[str, Any]:
+    """Return the names that the user's calling code can see."""
+    frame = calling_frame()[0]
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def build_design(text: str, data: Any, subset: Any, missing: str, weights: Any) -> Design:
+    """Check the input, warn of anything doubtful, and return the arrays."""
+    check_choice("missing", missing, ("drop", "raise"))
+    if not isinstance(text, str):
+        raise FormulaError(
+            "The formula comes first, as text: 'Surv(time, status) ~ x + frailty(id)'."
+        )
+    whole = Table(as_frame(data, "data"))
+    namespace = caller_namespace()
+    scope, reserved = Scope(whole.names, namespace), [weights] * isinstance(weights, str)
+    formula = parse(text, scope, reserved)
+    chosen, consulted = read_subset(subset, whole, namespace)
+    events = read_events(formula.response.event, whole)
+    kept, weight, counts = select_rows(
+        formula, whole, chosen, events.values, read_weights(weights, whole), missing
+    )
+    table = whole.select(kept)
+    times = read_times(formula.response, table)
+    event, upper, coding = events.values[kept] == 1, times.upper, events.coding
+    if upper is not None:
+        event, coding = upper == times.stop, "the upper end is finite"
+        upper = np.where(event, np.inf, upper)
+    encoder = Encoder(formula, table, weight)
+    rows = Rows(
+        predictors=encoder.fitted(),
+        start=times.start,
+        stop=times.stop,
+        event=event,
+        upper=upper if upper is not None and np.isfinite(upper).any() else None,
+        weight=weight,
+        cluster=encoder.clusters.codes if encoder.clusters else None,
+    )
+    checks.check_identified(rows, encoder, coding)
+    columns, notes = _identified_columns(encoder, rows.predictors, weight)
+    if len(columns) < len(encoder.linear.names):
+        linear = rows.predictors.linear[:, columns]
+        rows = replace(rows, predictors=replace(rows.predictors, linear=linear))
+    used = [name for part in (*formula.predictors, *formula.cluster) for name in part.columns]
+    notes += checks.label_warnings(whole, [*consulted, *_compared(formula)])
+    notes += checks.label_warnings(table, used)
+    notes += checks.weak_points(rows, encoder, len(columns))
+    notes += [
+        f"{name!r}, which looks like row numbers, is a covariate."
+        for name in used
+        if name == "Unnamed: 0"
+    ]
+    notes = list(dict.fromkeys(notes))
+    for note in notes:
+        warn(note)
+    borrowed = {
+        name: copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
+        for name, value in scope.borrowed.items()
+    }
+    return Design(
+        source=Source(formula.text, whole.names, reserved, table.copy_of(used), borrowed),
+        rows=rows,
+        index=table.index.copy(),
+        names=[encoder.linear.names[k] for k in columns],
+        term_of=[encoder.linear.term_of[k] for k in columns],
+        smooths=[f"pspline({part})" for part in formula.smooths],
+        varying={
+            f"tvc({part})": matrix.names
+            for part, matrix in zip(formula.varying, encoder.varying, strict=True)
+        },
+        clusters=encoder.clusters.labels if encoder.clusters else None,
+        strata=encoder.strata.flat_labels() if encoder.strata else None,
+        response=formula.response.text,
+        time_label=times.label,
+        event_coding=coding,
+        counts=counts,
+        notes=notes,
+        distribution=formula.distribution,
+    )
+
+
+def _compared(formula: Formula) -> tuple[str, ...]:
+    """Return the columns that the event compares with a label, where case matters."""
+    event = formula.response.event
+    return event.columns if event and event.columns != (event.label,) else ()
+
+
+def _identified_columns(
+    encoder: Encoder, predictors: Predictors, weight: Array
+) -> tuple[list[int], list[str]]:
+    """Return the linear columns to keep, and a note on those left out."""
+    special = [f"pspline({part})" for part in encoder.formula.smooths]
+    for part, matrix in zip(encoder.formula.varying, encoder.varying, strict=True):
+        if not matrix.names:
+            raise DataError(f"tvc({part}) cannot be estimated: {part} has only one level.")
+        special += [f"tvc({part})"] * len(matrix.names)
+    names = [*special, *encoder.linear.names]
+    with blas_threads(len(names)):
+        reasons = checks.redundant_columns(predictors, weight)
+    if (first := min(reasons, default=len(names))) < len(special):
+        raise DataError(f"{names[first]} cannot be estimated: it is {reasons[first]}. Remove it.")
+    left_out = [f"{names[k]} ({reason})" for k, reason in reasons.items()]
+    left_out += [
+        f"{factor.label} (a factor with one level)"
+        for factor in encoder.linear.factors.values()
+        if factor.levels is not None and len(factor.levels) == 1
+    ]
+    columns = [k - len(special) for k in range(len(special), len(names)) if k not in reasons]
+    if len({encoder.linear.names[k] for k in columns}) < len(columns):
+        raise DataError("Two design columns have the same name: rename a column or a level.")
+    return columns, [f"Left out of the model: {', '.join(left_out)}."] if left_out else []

@@ -1,0 +1,122 @@
+"""What the data can and cannot identify."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._design.encoder import Encoder
+from lpsfrailty._design.messages import listed
+from lpsfrailty._design.table import Table
+from lpsfrailty._design.text import is_text, label_problems
+from lpsfrailty._engines.rows import Predictors, Rows, moments
+from lpsfrailty._errors import DataError
+from lpsfrailty._numerics import Array
+
+_COLLINEAR = 1e-11
+_FEW_CLUSTERS = 5
+_FEW_EVENTS = 5
+
+
+def redundant_columns(predictors: Predictors, weight: Array) -> dict[int, str]:
+    """Return the columns that add nothing to those before them, each with the reason.
+
+    Columns are counted through ``smooth``, ``varying`` and ``linear``, so a plain term
+    gives way to a smooth of the same covariate.
+    """
+    parts = [predictors.smooth, predictors.varying, predictors.linear]
+    columns = np.hstack(parts) if parts[0].size or parts[1].size else parts[2]
+    mean, total = moments(columns, weight)
+    scale, within = np.diag(total).copy(), total
+    if predictors.stratum.any():
+        sizes = np.bincount(predictors.stratum, weight)
+        for_strata = (
+            np.bincount(predictors.stratum, weight * (column - centre)) / sizes
+            for column, centre in zip(columns.T, mean, strict=True)
+        )
+        between = np.array(list(for_strata)).reshape(len(mean), len(sizes))
+        within = total - (between * sizes / sizes.sum()) @ between.T
+    reasons, factor = {}, np.zeros_like(total)
+    for k in range(len(mean)):
+        residual = within[k:, k] - factor[k:, :k] @ factor[k, :k]
+        if scale[k] <= max((1e-12 * mean[k]) ** 2, 1e-280):
+            reasons[k] = "constant"
+        elif within[k, k] <= _COLLINEAR * scale[k]:
+            reasons[k] = "constant within strata"
+        elif residual[0] <= _COLLINEAR * scale[k]:
+            reasons[k] = "collinear with other columns"
+        else:
+            factor[k:, k] = residual / np.sqrt(residual[0])
+    return reasons
+
+
+def check_identified(rows: Rows, encoder: Encoder, coding: str) -> None:
+    """Refuse data that no model can be fitted to."""
+    if not rows.n_events:
+        raise DataError(
+            f"There are no events in the {len(rows):,} rows used; an event means that {coding}. "
+            "Check the event coding and the subset."
+        )
+    if encoder.clusters and rows.n_clusters < 2:
+        raise DataError(
+            f"frailty({', '.join(encoder.clusters.names)}) has only one cluster, "
+            f"{listed(encoder.clusters.labels)}, so its variance cannot be estimated. "
+            "Remove the frailty() term."
+        )
+    for expression, values in zip(encoder.formula.smooths, rows.predictors.smooth.T, strict=True):
+        if np.all((values == values.min()) | (values == values.max())):
+            raise DataError(
+                f"pspline({expression}) needs at least three distinct values. "
+                f"Enter {expression} as a plain term."
+            )
+
+
+def label_warnings(table: Table, names: Iterable[str]) -> Iterator[str]:
+    """Yield what is suspicious in the text of these columns."""
+    for name in dict.fromkeys(names):
+        if is_text(table[name]):
+            yield from label_problems(table[name].dropna().unique(), name)
+
+
+def weak_points(rows: Rows, encoder: Encoder, n_coefficients: int) -> Iterator[str]:
+    """Yield what is weakly identified."""
+    if clusters := encoder.clusters:
+        if rows.by_cluster(1.0).max() == 1:
+            yield (
+                "Every cluster has one row, so the frailty variance is weakly identified: only "
+                "through proportional hazards and the smoothness of the baseline."
+            )
+        elif rows.n_clusters < _FEW_CLUSTERS:
+            yield (
+                f"There are only {rows.n_clusters} clusters, so the frailty variance is weakly "
+                "identified. Consider strata() or a factor in place of frailty()."
+            )
+        labels = clusters.labels
+        if labels.dtype.kind == "f" and np.abs(labels.to_numpy()).max() > 2**53:
+            yield (
+                f"The labels of {clusters.names[0]!r} are floats too large to keep every digit, "
+                "so clusters may have merged. Read the column with dtype=str."
+            )
+    if rows.n_events < _FEW_EVENTS * max(n_coefficients, 1):
+        yield (
+            f"There are very few events: {rows.n_events} for {n_coefficients} coefficients. "
+            "The estimates are weakly identified, and their intervals unreliable."
+        )
+    yield from _without_events(rows, encoder)
+
+
+def _without_events(rows: Rows, encoder: Encoder) -> Iterator[str]:
+    def eventless(codes: Array, levels: pd.Index) -> pd.Index:
+        return levels[np.bincount(codes[rows.failed], minlength=len(levels)) == 0]
+
+    for matrix in (encoder.linear, *encoder.varying):
+        for factor in matrix.factors.values():
+            if factor.levels is not None and len(
+                empty := eventless(factor.fitted.codes, factor.levels)
+            ):
+                yield f"{factor.label!r} has levels with no events: {listed(empty)}."
+    if encoder.strata and len(empty := eventless(encoder.strata.codes, encoder.strata.labels)):
+        yield (
+            f"strata({', '.join(encoder.strata.names)}) has strata with no events: {listed(empty)}. "
+            "Their hazard is estimated as 0, and they say nothing about the coefficients."
+        )

@@ -1,0 +1,127 @@
+"""From a table to predictors, for the fitted rows and for new ones alike."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._design import limits
+from lpsfrailty._design.factors import Grouping, check_finite, known_codes
+from lpsfrailty._design.formula import Formula
+from lpsfrailty._design.matrix import Matrix
+from lpsfrailty._design.messages import listed, offenders
+from lpsfrailty._design.table import Table
+from lpsfrailty._design.text import is_text
+from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._errors import DataError
+from lpsfrailty._numerics import Array
+
+_MOST_REPEATED = 5_000_000
+
+
+class Encoded(NamedTuple):
+    """New data: the rows' labels, which are complete, and the complete rows' predictors."""
+
+    labels: pd.Index
+    complete: Array
+    predictors: Predictors
+    cluster: Array | None
+
+
+class Encoder:
+    """Learns levels, knots and centres from the fitted rows."""
+
+    def __init__(self, formula: Formula, table: Table, weight: Array) -> None:
+        self.formula, self._table = formula, table
+        if weight.max() > 1:
+            self._learn_from_repeats(table, weight)
+        self.strata = Grouping(formula.strata, table) if formula.strata else None
+        if self.strata and len(self.strata.labels) > limits.STRATA:
+            raise DataError(
+                f"strata({', '.join(self.strata.names)}) gives {len(self.strata.labels):,} strata; "
+                f"the limit is {limits.STRATA}. Many small groups belong in frailty()."
+            )
+        self.linear = Matrix(formula.terms, table)
+        self.varying = [Matrix([[expression]], table) for expression in formula.varying]
+        self.clusters = Grouping(formula.cluster, table) if formula.cluster else None
+
+    def fitted(self) -> Predictors:
+        """Return the predictors of the fitted rows, with every linear column."""
+        table = self._table
+        columns = [matrix.fitted(table) for matrix in (self.linear, *self.varying)]
+        return self._predictors(table, columns, self.strata.codes if self.strata else None)
+
+    def encode(self, frame: pd.DataFrame, with_cluster: bool) -> Encoded:
+        """Code new data, with every linear column."""
+        table = self._conformed(Table(frame, "the new data"), with_cluster)
+        expressions = self.formula.predictors + (self.formula.cluster if with_cluster else [])
+        complete = np.ones(len(table), dtype=bool)
+        for expression in expressions:
+            complete &= ~expression.missing(table)
+        if not complete.any():
+            nothing = self.encode(self._table.copy_of(self._names(True)).iloc[:1], with_cluster)
+            none = None if nothing.cluster is None else nothing.cluster[:0]
+            return Encoded(frame.index, complete, nothing.predictors.take(slice(0)), none)
+        table = table.select(complete)
+        columns = [matrix.build(table) for matrix in (self.linear, *self.varying)]
+        cluster = self.clusters.lookup(table) if with_cluster and self.clusters else None
+        predictors = self._predictors(table, columns, self._strata_of(table))
+        return Encoded(frame.index, complete, predictors, cluster)
+
+    def _names(self, with_cluster: bool) -> list[str]:
+        expressions = self.formula.predictors + (self.formula.cluster if with_cluster else [])
+        return list(dict.fromkeys(name for part in expressions for name in part.columns))
+
+    def _conformed(self, table: Table, with_cluster: bool) -> Table:
+        """Give labels the types that they had in the fit, so that terms treat them alike."""
+        columns = {name: table[name] for name in self._names(with_cluster)}
+        checked = [
+            name
+            for part in self.formula.predictors
+            for name in part.columns
+            if not part.opaque and part not in self.formula.strata and is_text(self._table[name])
+        ]
+        for name in dict.fromkeys(checked):
+            fitted = self._table[name]
+            levels = pd.Index(np.asarray(fitted.dropna().unique(), dtype=object), dtype=object)
+            codes = known_codes(columns[name], levels, name, table.index)
+            values = np.append(levels.to_numpy(), np.array(None))[codes]
+            columns[name] = pd.Series(values, dtype=object).astype(fitted.dtype)
+        frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
+        return Table(frame.set_axis(table.index), "the new data")
+
+    def _strata_of(self, table: Table) -> Array | None:
+        if self.strata is None:
+            return None
+        codes = self.strata.lookup(table)
+        if np.any(codes < 0):
+            raise DataError(
+                f"strata({', '.join(self.strata.names)}) has a stratum that the fit has not seen: "
+                f"{offenders(self.strata.describe(table), codes < 0, table.index)}. "
+                f"The known strata are {listed(self.strata.labels, 10)}."
+            )
+        return codes
+
+    def _predictors(self, table: Table, columns: list[Array], strata: Array | None) -> Predictors:
+        formula, size = self.formula, len(table)
+        smooths, offsets = (
+            [check_finite(part.numbers(table), part.label, table.index) for part in parts]
+            for parts in (formula.smooths, formula.offsets)
+        )
+        return Predictors(
+            linear=columns[0],
+            smooth=np.column_stack([np.zeros((size, 0)), *smooths]),
+            varying=np.hstack([np.zeros((size, 0)), *columns[1:]]),
+            offset=sum(offsets, np.zeros(size)),
+            stratum=np.zeros(size, dtype=np.int16) if strata is None else strata.astype(np.int16),
+        )
+
+    def _learn_from_repeats(self, table: Table, weight: Array) -> None:
+        """Let center(), bs() and the like see the rows as often as their weights say."""
+        repeats = np.ceil(weight * min(1, _MOST_REPEATED / weight.sum())).astype(np.intp)
+        for expression in self.formula.predictors:
+            expression.evaluate(table)
+            if expression.learns:
+                expression.forget()
+                frame = table.copy_of(expression.columns)
+                expression.evaluate(Table(frame, rows=np.repeat(np.arange(len(table)), repeats)))

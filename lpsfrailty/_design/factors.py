@@ -1,0 +1,191 @@
+"""The values of factors and groups, coded the same way for the fit and for new data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers import FactorValues
+from formulaic.transforms import C
+from formulaic.utils.cast import as_columns
+
+from lpsfrailty._design.expression import Expression
+from lpsfrailty._design.functions import Contrasted, categorise
+from lpsfrailty._design.messages import listed, offenders, shown
+from lpsfrailty._design.table import Table
+from lpsfrailty._design.text import as_numbers, check_not_numbers, is_text
+from lpsfrailty._errors import DataError
+from lpsfrailty._numerics import Array
+
+_LARGEST = 1e100
+
+
+def check_finite(values: Array, label: str, index: pd.Index) -> Array:
+    """Refuse values that are infinite, undefined, or too large to square."""
+    if not (values.min() > -_LARGEST and values.max() < _LARGEST):
+        bad = ~(np.abs(values) < _LARGEST)
+        raise DataError(
+            f"{label!r} is infinite or undefined: {offenders(values, bad, index)}. Correct or "
+            "remove these rows; before a log, look for zeros and negative values."
+        )
+    return values
+
+
+def level_codes(column: pd.Series, levels: pd.Index) -> Array:
+    """Return each value's position among the levels, or -1; 2, 2.0 and '2' all match."""
+    codes, distinct = pd.factorize(column)
+    values = pd.Index(np.asarray(distinct, dtype=object), dtype=object, tupleize_cols=False)
+    found = levels.astype(object).get_indexer(values)
+    if np.any(found < 0):
+        by_text = {_as_text(level): k for k, level in enumerate(levels)}
+        found[found < 0] = [by_text.get(_as_text(value), -1) for value in values[found < 0]]
+    return np.append(found, -1)[codes]
+
+
+def _as_text(value: Any) -> str:
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def known_codes(column: pd.Series, levels: pd.Index, label: str, index: pd.Index) -> Array:
+    """Return the codes of new data, refusing levels that the fit has not seen."""
+    codes = level_codes(column, levels)
+    if np.any(unseen := (codes < 0) & column.notna().to_numpy()):
+        raise DataError(
+            f"{label!r} has levels that the fit has not seen: {offenders(column, unseen, index)}. "
+            f"The known levels are {listed(levels, 10)}."
+        )
+    return codes
+
+
+class Factor:
+    """An expression with the levels that it had in the fit, if it is categorical."""
+
+    def __init__(self, expression: Expression, table: Table) -> None:
+        self.expression, self.label = expression, expression.label
+        self.levels: pd.Index | None = None
+        self._contrasts: dict[str, Any] = {}
+        self.fitted = self._read(table, learn=True)
+        self.width = len(self.fitted) if isinstance(self.fitted, dict) else 1
+
+    def values(self, table: Table) -> Any:
+        """Return a Categorical, an array of floats, or a dict of such arrays."""
+        return self._read(table, learn=False)
+
+    def for_formulaic(self, values: Any, rows: slice) -> Any:
+        """Return some rows of the values, marked so that formulaic need not guess their kind."""
+        if self.levels is not None:
+            return C(pd.Series(values[rows]), **{"levels": list(self.levels), **self._contrasts})
+        if not isinstance(values, dict):
+            return FactorValues(values[rows], kind="numerical")
+        columns = {key: column[rows] for key, column in values.items()}
+        return FactorValues(columns, kind="numerical", metadata=self._contrasts.get("metadata"))
+
+    def _read(self, table: Table, learn: bool) -> Any:
+        value = self.expression.evaluate(table)
+        if isinstance(value, Contrasted):
+            self._contrasts = value.options
+        elif isinstance(value, dict) or np.ndim(value) == 2:
+            return self._several(value, table)
+        column = self.expression.as_column(value, table)
+        categorical = is_text(column) if learn else self.levels is not None
+        if categorical and column.dtype == object and pd.api.types.infer_dtype(column) == "integer":
+            categorical = not learn  # too large for int64, but numbers all the same
+        if not categorical:
+            return check_finite(
+                as_numbers(column, self.label, table.index), self.label, table.index
+            )
+        if column.hasnans:
+            source = table[self.expression.columns[0]]
+            raise DataError(
+                f"{self.label!r} has no level for {offenders(source, column.isna().to_numpy(), table.index)}."
+                " Cover these values, or remove the rows."
+            )
+        if self.levels is not None:
+            codes = known_codes(column, self.levels, self.label, table.index)
+            return pd.Categorical.from_codes(codes, self.levels)
+        coded = categorise(column)
+        if column.dtype == object:
+            check_not_numbers(coded.categories.to_numpy(), column, self.label, table.index)
+        self.levels = coded.categories
+        return coded
+
+    def _several(self, value: Any, table: Table) -> dict[Any, Array]:
+        columns = as_columns(value)
+        self._contrasts = {"metadata": getattr(columns, "__formulaic_metadata__", None)}
+        return {
+            key: check_finite(
+                as_numbers(self.expression.as_column(column, table), self.label, table.index),
+                self.label,
+                table.index,
+            )
+            for key, column in columns.items()
+            if not str(key).startswith("__")
+        }
+
+
+class Grouping:
+    """Clusters or strata: the combinations of some columns that occur, in sorted order."""
+
+    def __init__(self, expressions: Sequence[Expression], table: Table) -> None:
+        self._expressions, self._levels = expressions, []
+        self.names = [expression.label for expression in expressions]
+        parts = []
+        for expression in expressions:
+            codes, levels = _sorted_codes(column := expression.column(table))
+            if codes.min() < 0:
+                raise DataError(
+                    f"{expression.label!r} is undefined: "
+                    f"{offenders(column, codes < 0, table.index)}. Correct or remove these rows."
+                )
+            parts.append(codes)
+            self._levels.append(levels.rename(expression.label))
+        self.codes, self.labels = parts[0], self._levels[0]
+        if len(parts) > 1:
+            for part, levels in zip(parts[1:], self._levels[1:], strict=True):
+                self.codes = pd.factorize(self.codes * len(levels) + part, sort=True)[0]
+            example = np.zeros(self.codes.max() + 1, dtype=np.intp)
+            example[self.codes] = np.arange(len(self.codes))
+            self.labels = pd.MultiIndex.from_arrays(
+                [levels[part[example]] for levels, part in zip(self._levels, parts, strict=True)]
+            )
+
+    def lookup(self, table: Table) -> Array:
+        """Return the group of each row of new data, or -1 for one that the fit has not seen."""
+        codes = [
+            level_codes(expression.column(table), levels)
+            for expression, levels in zip(self._expressions, self._levels, strict=True)
+        ]
+        if len(codes) == 1:
+            return codes[0]
+        known = [
+            levels.get_indexer(self.labels.get_level_values(k))
+            for k, levels in enumerate(self._levels)
+        ]
+        return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(codes))
+
+    def describe(self, table: Table) -> pd.Series:
+        """Return each row's label as the user gave it."""
+        columns = [expression.column(table) for expression in self._expressions]
+        return columns[0] if len(columns) == 1 else pd.Series(list(zip(*columns, strict=True)))
+
+    def flat_labels(self) -> pd.Index:
+        """Return the labels as single values, joining those of several columns."""
+        if not isinstance(self.labels, pd.MultiIndex):
+            return self.labels
+        texts = [
+            ", ".join(f"{name}={part}" for name, part in zip(self.names, label, strict=True))
+            for label in self.labels
+        ]
+        return pd.Index(texts, name=", ".join(self.names))
+
+
+def _sorted_codes(column: pd.Series) -> tuple[Array, pd.Index]:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        coded = categorise(column)
+        return coded.codes.astype(np.intp), coded.categories
+    try:
+        return pd.factorize(column, sort=True)
+    except TypeError:
+        codes, levels = pd.factorize(column)
+        order = np.argsort([shown(level) for level in levels])
+        return np.append(np.argsort(order), -1)[codes], levels[order]

@@ -1,0 +1,71 @@
+"""Pieces of the messages about bad input."""
+
+import difflib
+import unicodedata
+from collections.abc import Collection, Iterable
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._numerics import Array
+
+
+def shown(value: Any) -> str:
+    """Return a value as a user would write it."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(shown, value))})"
+    value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+    text = repr(value) if isinstance(value, str) else str(value)
+    text = f"{value:.10g}" if isinstance(value, float) else text
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def listed(values: Iterable[Any], most: int = 5) -> str:
+    """Return the first few values."""
+    first = list(islice(values, most + 1))
+    return ", ".join(map(shown, first[:most])) + (", ..." if len(first) > most else "")
+
+
+def offenders(values: Any, bad: Array, index: pd.Index) -> str:
+    """Return a few of the flagged values, distinct ones first, with their row labels."""
+    positions = np.flatnonzero(bad)
+    first = positions[:1000]
+    texts = [shown(value) for value in pd.Series(values).iloc[first]]
+    repeated = pd.Series(texts).duplicated().to_numpy()
+    chosen = np.sort(np.argsort(repeated, kind="stable")[:4])
+    text = ", ".join(f"{texts[k]} (row {shown(index[first[k]])})" for k in chosen)
+    return text + (f" and {len(positions) - 4:,} more" if len(positions) > 4 else "")
+
+
+def folded(text: str) -> str:
+    """Return text without its case, surrounding space or byte-order mark."""
+    text = text.replace("\ufeff", "").replace("\xef\xbb\xbf", "").replace("\u200b", "")
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def unknown_column(name: str, columns: Collection[str], place: str = "the data") -> str:
+    """Say that a column is absent, with the likeliest reason."""
+    message = f"There is no column {name!r} in {place}."
+    by_key = {folded(column).strip("\"'"): column for column in columns}
+    for separator in ";\t,| ":
+        joined = [key for key in columns if folded(name) in map(folded, key.split(separator))]
+        if joined and len(columns) < 4 and joined[0].count(separator) > 1:
+            return (
+                f"{message} The column {shown(joined[0])} looks like several in one: read the "
+                f"file with pandas.read_csv(..., sep={separator!r})."
+            )
+    if nearest := difflib.get_close_matches(folded(name), by_key, n=1):
+        column = by_key[nearest[0]]
+        if column != column.strip() or "\ufeff" in column or "\xef\xbb\xbf" in column:
+            return (
+                f"{message} Did you mean {column!r}? Remove stray spaces with data.columns = "
+                "data.columns.str.strip(), and a byte-order mark with encoding='utf-8-sig'."
+            )
+        plain = column.replace(".", "_").isidentifier()
+        return f"{message} Did you mean {column!r}?" + ("" if plain else f" Write it `{column}`.")
+    message += f" The columns are {listed(columns, 12)}."
+    if len(columns) == 1 or any(column.startswith("Unnamed: ") for column in columns):
+        message += " If a title stands above the header, read the file with skiprows=."
+    return message

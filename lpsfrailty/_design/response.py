@@ -1,0 +1,126 @@
+"""Times and events, checked."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._design.expression import Expression
+from lpsfrailty._design.formula import Response
+from lpsfrailty._design.messages import folded, listed, offenders, shown
+from lpsfrailty._design.table import Table
+from lpsfrailty._design.text import as_numbers, is_text
+from lpsfrailty._errors import DataError
+from lpsfrailty._numerics import Array
+
+_WORDS = ({"false": 0, "true": 1}, {"no": 0, "yes": 1}, {"0": 0, "1": 1}, {"1": 0, "2": 1})
+_NARROWEST_INTERVAL = 1e-10
+
+
+class Events(NamedTuple):
+    """Each row's event as 1, 0 or NaN, and the coding in words."""
+
+    values: Array
+    coding: str
+
+
+class Times(NamedTuple):
+    """The response's part of the rows, and the time's name for plots."""
+
+    start: Array | None
+    stop: Array
+    upper: Array | None
+    label: str
+
+
+def read_events(expression: Expression | None, table: Table) -> Events:
+    """Decide the coding from all the rows, so that a subset cannot change it."""
+    if expression is None:
+        return Events(np.ones(len(table)), "every row is an event")
+    present = ~expression.missing(table)
+    values, name = np.full(len(table), np.nan), expression.label
+    if not present.any():
+        return Events(values, "")
+    table = table.select(present)
+    column = expression.column(table)
+    codes, distinct = pd.factorize(column)
+    if column.dtype.kind == "b":
+        values[present] = column.to_numpy()
+        return Events(values, f"{name} is true")
+    keys = [folded(str(level) if is_text(column) else shown(level)) for level in distinct]
+    for words in _WORDS:
+        if set(keys) <= set(words):
+            values[present] = np.array([*(words[key] for key in keys), np.nan])[codes]
+            censored, event = words
+            return Events(values, f"{name} = {event} (censored: {censored})")
+    raise DataError(_bad_coding(name, column, list(distinct), keys, table.index))
+
+
+def _bad_coding(
+    name: str, column: pd.Series, distinct: list[object], keys: list[str], index: pd.Index
+) -> str:
+    usual = max(_WORDS, key=lambda words: len(set(words) & set(keys)))
+    odd = [level for level, key in zip(distinct, keys, strict=True) if key not in usual]
+    likely = [level for level, key in zip(distinct, keys, strict=True) if key[:3] in ("dea", "eve")]
+    example = shown((likely or sorted(odd, key=str))[-1]).replace("'", '"')
+    message = (
+        f"The event {name!r} must be coded 0/1, 1/2, true/false or yes/no, but it takes the values "
+        f"{listed(sorted(distinct[:50], key=str), 8)}: "
+        f"{offenders(column, column.isin(odd).to_numpy(), index)}. "
+        f"Say which value is the event, as in Surv(time, {name} == {example})."
+    )
+    if is_text(column) and set(usual) <= set(keys):
+        message += " Mark missing values with pandas.read_csv(..., na_values=[...])."
+    return message
+
+
+def read_times(response: Response, table: Table) -> Times:
+    """Return the times; for interval censoring, ``upper`` equals ``stop`` at an exact time."""
+    parts = [part for part in (response.start, response.stop, response.upper) if part]
+    open_ends = response.upper is not None
+    columns = [_time_column(part, table, open_ends) for part in parts]
+    spans = {kind == "m" for _, kind in columns if kind}
+    if len(spans) > 1:
+        raise DataError(f"{response.text} mixes time spans with plain numbers; use one unit.")
+    label = ("time" if open_ends else response.stop.label) + (" (days)" if True in spans else "")
+    first, last = columns[0][0], columns[-1][0]
+    if open_ends:
+        first = np.where(np.isnan(first) | (first == -np.inf), 0, first)
+        last = np.where(np.isnan(last), np.inf, last)
+    for part, times in zip(parts, (first, last), strict=False):
+        bad = ~(times >= 0) | ((times > 1e150) & (part is not response.upper))
+        if bad.any():
+            raise DataError(
+                f"Times must be finite and not negative, but {part.label!r} has "
+                f"{offenders(times, bad, table.index)}. Correct or remove these rows."
+            )
+    if len(parts) == 1:
+        return Times(None, first, None, label)
+    if np.any(bad := last < first if open_ends else last <= first):
+        pairs = pd.Series(list(zip(first, last, strict=True))) if len(bad) < 1e5 else last
+        raise DataError(
+            f"In {response.text}, {parts[1].label!r} must be {'at least' if open_ends else 'after'} "
+            f"{parts[0].label!r}, but ({parts[0]}, {parts[1]}) is "
+            f"{offenders(pairs, bad, table.index)}. Correct or remove these rows."
+        )
+    if not open_ends:
+        return Times(first, last, None, label)
+    return Times(
+        None, first, np.where(last <= first * (1 + _NARROWEST_INTERVAL), first, last), label
+    )
+
+
+def _time_column(expression: Expression, table: Table, open_ends: bool) -> tuple[Array, str]:
+    """Return floats, NaN at an open end, and the kind of their type."""
+    present = ~expression.missing(table) if open_ends else np.ones(len(table), dtype=bool)
+    times = np.full(len(table), np.nan)
+    if not present.any():
+        return times, ""
+    table = table.select(present)
+    column = expression.column(table)
+    if column.dtype.kind == "b":
+        raise DataError(
+            f"The time {expression.label!r} holds true and false. The order is Surv(time, event)."
+        )
+    times[present] = as_numbers(column, expression.label, table.index)
+    return times, column.dtype.kind

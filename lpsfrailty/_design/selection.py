@@ -1,0 +1,138 @@
+"""Which rows are used, and how often."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._design import limits
+from lpsfrailty._design.expression import Expression
+from lpsfrailty._design.formula import Formula
+from lpsfrailty._design.messages import offenders, shown, unknown_column
+from lpsfrailty._design.scope import Scope
+from lpsfrailty._design.table import Table, plain
+from lpsfrailty._design.text import as_numbers
+from lpsfrailty._design.tokens import tokenize
+from lpsfrailty._errors import DataError
+from lpsfrailty._numerics import Array
+
+
+class RowCounts(NamedTuple):
+    """What became of the rows that were given; ``missing_in`` counts by column."""
+
+    given: int
+    outside_subset: int
+    missing: int
+    missing_in: dict[str, int]
+    zero_weight: int
+
+
+def _per_row(values: Any, name: str, table: Table) -> pd.Series:
+    """Return an option's values in the order of the rows, matching a Series by its labels."""
+    if isinstance(values, pd.Series) and not values.index.equals(table.index):
+        if not (values.index.is_unique and table.index.isin(values.index).all()):
+            raise DataError(
+                f"The index of {name} does not match that of the data. To match by position, "
+                f"pass {name}.to_numpy()."
+            )
+        values = values.reindex(table.index)
+    if np.shape(values) != (len(table),):
+        text = "a query string" if name == "subset" else "a column's name"
+        raise DataError(
+            f"{name} must be {text}, or have one value for each of the {len(table):,} rows."
+        )
+    return plain(values if isinstance(values, pd.Series) else np.asarray(values), name)
+
+
+def read_subset(subset: Any, table: Table, namespace: Mapping[str, Any]) -> tuple[Array, list[str]]:
+    """Flag the rows to keep, and name the columns consulted. Missing counts as false."""
+    if subset is None:
+        return np.ones(len(table), dtype=bool), []
+    names: list[str] = []
+    if isinstance(subset, str):
+        expression = Expression(tokenize(subset), Scope(table.names, namespace), option=True)
+        column, names = expression.column(table), list(expression.columns)
+    else:
+        column = _per_row(subset, "subset", table)
+    if column.dtype.kind not in "bif" or not column.dropna().isin([0, 1]).all():
+        raise DataError(
+            "subset must be true or false in each row: give a boolean mask, or a query such as "
+            "'age > 50'."
+        )
+    return column.to_numpy() == 1, names
+
+
+def read_weights(weights: Any, table: Table) -> pd.Series | None:
+    """Return the weights of all the rows, not yet checked."""
+    if isinstance(weights, str):
+        if weights not in table.names:
+            raise DataError(unknown_column(weights, table.names))
+        return table[weights]
+    return None if weights is None else _per_row(weights, "weights", table)
+
+
+def select_rows(
+    formula: Formula,
+    table: Table,
+    chosen: Array,
+    event: Array,
+    weights: pd.Series | None,
+    missing: str,
+) -> tuple[Array, Array, RowCounts]:
+    """Apply one mask for all missing values; return it, the rows' weights and the counts."""
+    response, gaps = formula.response, {}
+    expressions = [*formula.predictors, *formula.cluster]
+    if response.upper is None:
+        expressions = response.expressions + expressions
+    else:
+        both = response.stop.missing(table) & response.upper.missing(table)
+        gaps[f"{response.stop} and {response.upper}"] = both
+    for expression in expressions:
+        if expression.sees_missing:
+            gaps[expression.label] = expression.missing(table)
+        else:
+            gaps.update({name: table[name].isna().to_numpy() for name in expression.columns})
+    if weights is not None:
+        gaps["weights"] = gaps.get("weights", False) | weights.isna().to_numpy()
+    dropped = np.zeros(len(table), dtype=bool)
+    for gap in gaps.values():
+        dropped |= gap
+    if np.any(undefined := np.isnan(event) & ~dropped):
+        gaps[str(response.event)], dropped = undefined, dropped | undefined
+    counts = {name: count for name, gap in gaps.items() if (count := int(np.sum(gap & chosen)))}
+    dropped &= chosen
+    causes = ", ".join(f"{name!r} in {count:,}" for name, count in counts.items())
+    if missing == "raise" and counts:
+        labels = ", ".join(shown(label) for label in table.index[dropped][:5])
+        raise DataError(
+            f"{dropped.sum():,} rows have missing values ({causes}), among them rows {labels}. "
+            "Fill them in, or pass missing='drop'."
+        )
+    kept = chosen & ~dropped
+    weight, before = np.ones(len(table)), int(kept.sum())
+    if weights is not None and before:
+        weight[kept] = _frequencies(weights[kept], table.index[kept])
+        kept &= weight > 0
+    tally = RowCounts(
+        len(table), int(np.sum(~chosen)), int(dropped.sum()), counts, before - int(kept.sum())
+    )
+    if not kept.any():
+        raise DataError(
+            f"No rows are left of {tally.given:,}: {tally.outside_subset:,} are outside the subset, "
+            f"{tally.zero_weight:,} have weight 0 and {tally.missing:,} have missing values"
+            + (f" ({causes})." if causes else ".")
+        )
+    return kept, weight[kept], tally
+
+
+def _frequencies(weights: pd.Series, index: pd.Index) -> Array:
+    values = as_numbers(weights, "weights", index)
+    if np.any(bad := ~np.isfinite(values) | (values < 0) | (values != np.rint(values))):
+        raise DataError(
+            "weights are frequencies, and must be whole numbers that are not negative: "
+            f"{offenders(values, bad, index)}. Sampling weights are not supported."
+        )
+    if values.max() > limits.TOTAL_WEIGHT or values.sum() > limits.TOTAL_WEIGHT:
+        raise DataError(f"The weights sum to more than the limit of {limits.TOTAL_WEIGHT:g}.")
+    return values

@@ -1,0 +1,144 @@
+"""The user's data, as columns of a few plain types."""
+
+import decimal
+import numbers
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from lpsfrailty._design.messages import unknown_column
+from lpsfrailty._errors import DataError
+from lpsfrailty._numerics import Array
+
+_NUMBERS = ("floating", "mixed-integer-float", "decimal", "empty")
+
+
+def plain(values: Any, name: str) -> pd.Series:
+    """Return values as bool, int64, float64, timedelta, datetime, category or object."""
+    column = values if isinstance(values, pd.Series) else pd.Series(values)
+    dtype, array = column.dtype, None
+    if isinstance(dtype, pd.CategoricalDtype):
+        return pd.Series(column.array, copy=False)
+    if dtype.kind == "c":
+        raise DataError(f"{name!r} holds complex numbers.")
+    if isinstance(dtype, pd.SparseDtype):
+        array = np.asarray(column)
+        return plain(array, name)
+    if dtype.kind in "bi" and not column.hasnans:
+        array = column.to_numpy(dtype=bool if dtype.kind == "b" else np.int64)
+    elif dtype.kind == "u" and not column.hasnans:
+        array = column.to_numpy(dtype=np.int64 if np.all(column < 2**63) else np.uint64)
+    elif dtype.kind in "biuf":
+        array = column.to_numpy(dtype=float, na_value=np.nan)
+    elif isinstance(dtype, np.dtype) and dtype.kind in "mM":
+        array = column.to_numpy()
+    if array is not None:
+        return pd.Series(array, copy=False)
+    return _from_objects(column.to_numpy(dtype=object), name)
+
+
+def _from_objects(array: Array, name: str) -> pd.Series:
+    missing = pd.isna(array)
+    present = array[~missing] if missing.any() else array
+    kind = types.infer_dtype(present, skipna=False)
+    column = pd.Series(np.where(missing, np.array(None), array), dtype=object)
+    if kind in ("boolean", "integer") and not missing.any():
+        try:
+            return column.astype(bool if kind == "boolean" else np.int64)
+        except OverflowError:
+            return column
+    if kind in ("boolean", "integer", *_NUMBERS) or (kind != "string" and _all_real(present)):
+        return column.astype(float)
+    if kind in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(column)
+    if kind in ("date", "datetime", "datetime64"):
+        return pd.to_datetime(column, utc=True, errors="coerce").dt.tz_localize(None)
+    if kind != "string" and not all(map(types.is_hashable, present)):
+        raise DataError(f"{name!r} holds lists or other containers; give one value per row.")
+    return column
+
+
+def _all_real(values: Iterable[Any]) -> bool:
+    return all(isinstance(value, numbers.Real | decimal.Decimal | np.bool_) for value in values)
+
+
+def as_frame(data: Any, what: str) -> pd.DataFrame:
+    """Return a pandas, polars or pyarrow table, or a dict of arrays, as a pandas frame."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
+        return _from_polars(data.lazy().collect())
+    if type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"):
+        return data.to_pandas(integer_object_nulls=True)
+    if isinstance(data, pd.Series) and what != "data":
+        return data.to_frame().T
+    if isinstance(data, Mapping) and all(map(types.is_scalar, data.values())):
+        data = [dict(data)]
+    records = isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
+    if records or isinstance(data, Mapping) or getattr(getattr(data, "dtype", 0), "names", None):
+        try:
+            return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
+        except (ValueError, TypeError) as error:
+            raise DataError(f"The columns of {what} do not form a table: {error}") from None
+    raise DataError(
+        f"{what} must be a pandas, polars or pyarrow table or a dict of arrays, not "
+        f"{type(data).__name__}. Read a file with pandas.read_csv first."
+    )
+
+
+def _from_polars(frame: Any) -> pd.DataFrame:
+    """Convert without pyarrow, keeping the order of an Enum and the digits of an integer."""
+    columns: dict[str, Any] = {}
+    for column in frame:
+        if type(column.dtype).__name__ == "Enum":
+            columns[column.name] = pd.Categorical(column.to_list(), list(column.dtype.categories))
+        elif column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count()):
+            columns[column.name] = column.to_numpy()
+        else:
+            columns[column.name] = pd.Series(column.to_list(), dtype=object)
+    return pd.DataFrame(columns)
+
+
+class Table:
+    """Some rows of a frame, which is never changed. Columns are converted on first use."""
+
+    def __init__(self, frame: pd.DataFrame, what: str = "the data", rows: Array | None = None):
+        self._frame, self._what, self._rows = frame, what, rows
+        self._labels = {str(label): label for label in frame.columns}
+        self._columns: dict[str, pd.Series] = {}
+        self.names, self.full_length = list(self._labels), len(frame)
+        self.index = frame.index if rows is None else frame.index[rows]
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, name: str) -> pd.Series:
+        if name not in self._columns:
+            if name not in self._labels:
+                raise DataError(unknown_column(name, self.names, self._what))
+            repeated = len(self._labels) < self._frame.shape[1]
+            if repeated and Counter(map(str, self._frame.columns))[name] > 1:
+                raise DataError(f"Several columns of {self._what} are named {name!r}: rename them.")
+            column = self._frame[self._labels[name]]
+            column = (
+                column
+                if self._rows is None
+                else pd.Series(column.array[self._rows], dtype=column.dtype)
+            )
+            self._columns[name] = plain(column, name)
+        return self._columns[name]
+
+    def select(self, kept: Array) -> "Table":
+        """Return the rows flagged in ``kept``."""
+        if kept.all():
+            return self
+        rows = np.flatnonzero(kept) if self._rows is None else self._rows[kept]
+        return Table(self._frame, self._what, rows)
+
+    def copy_of(self, names: Iterable[str]) -> pd.DataFrame:
+        """Return a frame of these columns that later changes to the user's cannot reach."""
+        return pd.DataFrame({name: self[name] for name in names}, copy=True)

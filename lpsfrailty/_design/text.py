@@ -1,0 +1,122 @@
+"""Text that is not what it seems: numbers kept as text, and labels that look alike."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._design.messages import folded, listed, offenders
+from lpsfrailty._errors import DataError
+from lpsfrailty._numerics import Array
+
+_DIGITS = r"[-+\u2212]?(?:\d[\d.,'\u2019 ]*|[.,]\d+)(?:e[-+]?\d+)?"
+_NUMBER = re.compile(_DIGITS)
+_DRESSED = re.compile(rf"[<>=~\u2264\u2265$\u20ac\xa3(\"']* ?{_DIGITS} ?[%$\u20ac\xa3*)\"']*")
+_WITH_UNIT = re.compile(rf"{_DIGITS} ?[^\d\s]+")
+_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?:[ t].*)?")
+_MISSING = frozenset(
+    ["", ".", "..", "-", "--", "?", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "null"]
+    + ["<na>", "#n/a", "#value!", "#div/0!", "#null!", "#num!", "#ref!"]
+)
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether a plain column holds labels."""
+    return column.dtype == object or isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def check_not_numbers(distinct: Array, column: pd.Series, name: str, index: pd.Index) -> None:
+    """Refuse text that is mostly numbers, which would otherwise become a factor."""
+    texts = [folded(str(value)) for value in distinct[:: 1 + len(distinct) // 2000]]
+    texts = [text for text in texts if text not in _MISSING]
+    numbers = sum(bool(_DRESSED.fullmatch(text)) for text in texts)
+    bare = any(map(_NUMBER.fullmatch, texts))
+    if len(texts) > 12:  # a few doses or bands make a fine factor; many do not
+        bare = True
+        numbers = sum(
+            any(form.fullmatch(text) for form in (_DRESSED, _WITH_UNIT, _DATE)) for text in texts
+        )
+    if bare and 2 * numbers > len(texts):
+        advice = f" If these are categories, write C({name})."
+        raise DataError(not_numbers(column, name, index) + advice)
+
+
+def not_numbers(column: pd.Series, name: str, index: pd.Index) -> str:
+    """Say that a column is text, and how to read it as numbers."""
+    values = column.astype(object)
+    bad = (pd.to_numeric(values, errors="coerce").isna() & values.notna()).to_numpy()
+    if not bad.any():
+        return (
+            f"{name!r} holds numbers as text: {offenders(values, values.notna().to_numpy(), index)}."
+            " Convert it with pandas.to_numeric, or drop dtype=str from read_csv."
+        )
+    found = list(dict.fromkeys(str(value) for value in values[bad].iloc[:5000]))
+    return (
+        f"{name!r} holds text where numbers are needed: {offenders(values, bad, index)}. "
+        + " ".join(dict.fromkeys(_remedies(found)))
+    )
+
+
+def _remedies(found: list[str]) -> Iterable[str]:
+    markers = [text for text in found if folded(text) in _MISSING]
+    if markers:
+        yield f"Read the file with pandas.read_csv(..., na_values=[{listed(markers)}])."
+    for text in map(folded, found):
+        if text in _MISSING:
+            continue
+        if _DATE.fullmatch(text):
+            yield "For dates, convert with pandas.to_datetime and subtract the origin."
+        elif not _NUMBER.fullmatch(text):
+            yield (
+                "Replace other entries by numbers, or mark them as missing with "
+                "pandas.read_csv(..., na_values=[...])."
+            )
+        elif re.fullmatch(r"-?\d{1,3}(,\d{3})+(\.\d*)?", text):
+            yield "If commas group thousands, read with pandas.read_csv(..., thousands=',')."
+        elif re.search(r"\.\d{3}[.,]", text):
+            yield "If points group thousands, use pandas.read_csv(..., thousands='.', decimal=',')."
+        elif mark := re.search(r"\d([ '\u2019])\d", text):
+            yield f"For grouped digits, read with pandas.read_csv(..., thousands={mark[1]!r})."
+        if _NUMBER.fullmatch(text) and re.search(r",\d+$", text):
+            yield "For decimal commas, read with pandas.read_csv(..., decimal=',')."
+
+
+def as_numbers(column: pd.Series, name: str, index: pd.Index) -> Array:
+    """Return a plain column as floats, with time spans in days."""
+    if column.dtype.kind == "m":
+        return (column / pd.Timedelta(days=1)).to_numpy(dtype=float)
+    if column.dtype.kind == "M":
+        raise DataError(
+            f"{name!r} holds dates: {offenders(column, np.ones(len(column), bool), index)}. "
+            f"Subtract the origin to get a time span, as in ({name} - entry_date)."
+        )
+    if is_text(column):
+        values = column.astype(object)
+        if pd.api.types.infer_dtype(values) not in ("integer", "floating", "boolean", "empty"):
+            raise DataError(not_numbers(values, name, index))
+        column = values.astype(float)
+    return column.to_numpy(dtype=float)
+
+
+def label_problems(labels: Iterable[Any], name: str) -> Iterable[str]:
+    """Name the labels that differ only by case or space, and those that look missing."""
+    groups = defaultdict(list)
+    for label in labels:
+        text = str(label)
+        simple = text.isascii() and text.isalnum()
+        groups[text.lower() if simple else folded(text)].append(label)
+    if alike := [group for group in groups.values() if len(group) > 1]:
+        examples = "; ".join(listed(group) for group in alike[:3])
+        yield (
+            f"{name!r} has labels that differ only by case, spaces or type, and they are kept "
+            f"apart: {examples}. To merge them, use .str.strip().str.lower()."
+        )
+    signs = {"-"} if "+" in groups else set()
+    if blank := [label for key in sorted(_MISSING - signs) for label in groups.get(key, [])]:
+        yield (
+            f"{name!r} has labels that look like missing values, and they are used as labels: "
+            f"{listed(blank)}. If they are missing, use pandas.read_csv(..., na_values=[...])."
+        )

@@ -1,0 +1,1 @@
+"""Questions asked of a fit: prediction, frailty inference, tests and residuals."""

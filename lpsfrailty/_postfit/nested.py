@@ -1,0 +1,146 @@
+"""Likelihood-ratio tests between nested fits."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from lpsfrailty._design.checks import redundant_columns
+from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._errors import DataError, FormulaError
+from lpsfrailty._families import FLOOR
+from lpsfrailty._numerics import Array
+from lpsfrailty._postfit.fitted import CoxFit, Fit, LPSFit
+from lpsfrailty._postfit.smooths import ChiSquare, shape_test
+
+
+def compare(fits: Sequence[Fit]) -> pd.DataFrame:
+    """Return each fit's AIC, and its test against the one before where they are nested."""
+    for k, fit in enumerate(fits[1:], start=2):
+        _check_comparable(fits[0], fit, k)
+    rows = []
+    for before, fit in zip([None, *fits], fits, strict=False):
+        test = before and (_test(before, fit) or _test(fit, before))
+        rows.append(
+            (
+                fit.design.source.formula,
+                "none" if fit.design.clusters is None else fit.family.name,
+                fit.log_likelihood,
+                fit.n_parameters,
+                2 * (fit.n_parameters - fit.log_likelihood),
+                *(test or [np.nan] * 3),
+            )
+        )
+    names = ["formula", "distribution", "llf", "df_model", "aic", "statistic", "df", "pvalue"]
+    return pd.DataFrame(rows, columns=names)
+
+
+def _check_comparable(first: Fit, other: Fit, number: int) -> None:
+    if type(first) is not type(other):
+        raise FormulaError("anova() cannot compare a full likelihood with Cox's partial one.")
+    one, two = first.design.rows, other.design.rows
+    same = len(one) == len(two) and all(
+        np.array_equal(getattr(one, name), getattr(two, name))
+        for name in ("start", "stop", "event", "upper", "weight")
+    )
+    if not same:
+        raise DataError(
+            f"Fits 1 and {number} are on different rows ({len(one):,} and {len(two):,}), or on "
+            "other times, events or weights. Fit all to the same rows, in the same order: a "
+            "missing value in one covariate drops its row from that model alone."
+        )
+    if isinstance(first, CoxFit) and isinstance(other, CoxFit):
+        strata = _same_groups(one.predictors.stratum, two.predictors.stratum)
+        if first.ties != other.ties or not strata:
+            raise FormulaError("anova() needs Cox fits with the same ties and the same strata.")
+    if isinstance(first, LPSFit) and isinstance(other, LPSFit):
+        if first.settings.method != other.settings.method:
+            raise FormulaError("anova() needs fits made with the same method.")
+
+
+def _same_groups(one: Array, two: Array) -> bool:
+    return np.array_equal(pd.factorize(one)[0], pd.factorize(two)[0])
+
+
+def _free_columns(predictors: Predictors) -> Array:
+    return np.hstack([predictors.smooth, predictors.varying, predictors.linear])
+
+
+def _is_nested(small: Fit, large: Fit) -> bool:
+    inner, outer = small.design.rows, large.design.rows
+    if inner.cluster is not None and not (
+        outer.cluster is not None
+        and _same_groups(inner.cluster, outer.cluster)
+        and small.family.name == large.family.name
+    ):
+        return False
+    if isinstance(small, LPSFit) and isinstance(large, LPSFit):
+        truncation = (
+            inner.cluster is None or small.settings.left_truncated == large.settings.left_truncated
+        )
+        bases = set(small.structure.baselines) == set(large.structure.baselines)
+        if not (
+            truncation and bases and small.settings.penalty_order == large.settings.penalty_order
+        ):
+            return False
+    if not (
+        _same_groups(inner.predictors.stratum, outer.predictors.stratum)
+        and set(small.design.smooth_terms) <= set(large.design.smooth_terms)
+    ):
+        return False
+    extra = np.column_stack(
+        [_free_columns(inner.predictors), inner.predictors.offset - outer.predictors.offset]
+    )
+    joined = replace(outer.predictors, linear=np.hstack([outer.predictors.linear, extra]))
+    return len(redundant_columns(joined, outer.weight)) == extra.shape[1]
+
+
+def _test(small: Fit, large: Fit) -> ChiSquare | None:
+    """Test the smaller model against the larger; None unless it is strictly nested."""
+    if not _is_nested(small, large):
+        return None
+    inner, outer = small.design.rows, large.design.rows
+    weights = np.ones(
+        _free_columns(outer.predictors).shape[1] - _free_columns(inner.predictors).shape[1]
+    )
+    statistic = 2 * (large.log_likelihood - small.log_likelihood)
+    if isinstance(small, LPSFit) and isinstance(large, LPSFit):
+        with large.threads():
+            statistic, added = _at_equal_smoothing(small, large)
+        weights = np.concatenate([weights, *added])
+    statistic = max(statistic, 0.0)
+    plain = ChiSquare.matching(statistic, weights)
+    if inner.cluster is not None or outer.cluster is None:
+        return plain if len(weights) else None
+    # The frailty is added too, and half the time its estimate is on the boundary.
+    wider = ChiSquare.matching(statistic, np.append(weights, 1))
+    tail = float(special.chdtrc(wider.df, wider.statistic)) + (plain.pvalue if len(weights) else 0)
+    return wider._replace(pvalue=tail / 2)
+
+
+def _at_equal_smoothing(small: LPSFit, large: LPSFit) -> tuple[float, list[Array]]:
+    """Return the statistic with shared smooths at the larger fit's lambdas.
+
+    Otherwise a rougher baseline in one fit would pass for an effect. A smooth that only
+    the larger fit has is held at its test's lambda, whose null weights are returned too.
+    """
+    log_lambda, count, added = large.posterior.log_lambda.copy(), len(large.structure.baselines), []
+    position = {term: count + k for k, term in enumerate(large.design.smooth_terms)}
+    for term, k in position.items():
+        if term not in small.design.smooth_terms:
+            shape = shape_test(large, large.objective.prior.blocks[k])
+            log_lambda[k] = shape.log_lambda
+            added.append(shape.weights)
+    shared = np.empty(count, dtype=int)
+    shared[small.design.rows.predictors.stratum] = large.design.rows.predictors.stratum
+    shared = np.array([*shared, *(position[term] for term in small.design.smooth_terms)])
+    return 2 * (_maximum(large, log_lambda) - _maximum(small, log_lambda[shared])), added
+
+
+def _maximum(fit: LPSFit, log_lambda: Array) -> float:
+    objective = fit.objective
+    v = 0.0 if fit.design.clusters is None else max(fit.v, FLOOR)
+    start = objective.at(objective.prior.working(fit.posterior.mean), v)
+    return objective.climb(start, log_lambda).value

@@ -1,0 +1,82 @@
+"""A score test of proportional hazards."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from lpsfrailty._engines.dense import inverse_or_nan
+from lpsfrailty._engines.lps.basis import DEGREE
+from lpsfrailty._engines.lps.likelihood import Likelihood
+from lpsfrailty._engines.lps.structure import TERM_SPLINES, TimeEffects, event_mean, time_basis
+from lpsfrailty._engines.rows import Rows
+from lpsfrailty._errors import FormulaError, warn
+from lpsfrailty._numerics import Array
+from lpsfrailty._postfit.fitted import LPSFit
+
+
+def test_proportionality(fit: LPSFit) -> pd.DataFrame:
+    """Test, by term and jointly, for adding each column times a rising function of time.
+
+    The score's variance allows for every estimated parameter: the coefficients, the
+    baselines and the heterogeneity. A pspline term is tested through its fitted curve.
+    """
+    design, structure = fit.design, fit.structure
+    smooths = zip(design.rows.predictors.smooth.T, structure.smooths, structure.terms, strict=False)
+    curves = [basis(values) @ fit.posterior.mean[where] for values, basis, where in smooths]
+    finite = ~fit.unbounded
+    columns = np.column_stack([design.rows.predictors.linear[:, finite], *curves])
+    terms = np.array(
+        [*np.array(design.term_of, dtype=object)[finite], *design.smooths], dtype=object
+    )
+    if not len(terms):
+        raise FormulaError(
+            "test_ph() needs a covariate whose effect is finite and constant in time."
+        )
+    with fit.threads():
+        score, information = _efficient_score(fit, columns / columns.std(axis=0))
+    groups = [(term, terms == term) for term in dict.fromkeys(terms)]
+    groups.append(("GLOBAL", np.ones(len(terms), dtype=bool)))
+    statistic = np.array(
+        [
+            score[own] @ inverse_or_nan(information[np.ix_(own, own)]) @ score[own]
+            for _, own in groups
+        ]
+    )
+    if np.isnan(statistic).any():
+        warn("There are too few events to test some terms for proportional hazards; they are NaN.")
+    df = np.array([own.sum() for _, own in groups])
+    table = {"statistic": statistic, "df": df, "pvalue": special.chdtrc(df, statistic)}
+    return pd.DataFrame(table, index=[term for term, _ in groups])
+
+
+def _share_of_events(rows: Rows, columns: Array) -> TimeEffects:
+    """Return effects proportional to the share of events that have happened, smoothed."""
+    basis = time_basis(rows, slice(None), TERM_SPLINES)
+    centres = (np.arange(basis.size) - 1) / (basis.size - DEGREE)
+    position, weight = basis.position(rows.last_seen[rows.failed]), rows.weight[rows.failed]
+    passed = np.bincount(np.searchsorted(centres, position - 1e-9), weight, basis.size)
+    share = np.cumsum(passed) / weight.sum() - 0.5
+    return TimeEffects(basis, event_mean(rows, columns), (columns.shape[1],), share[:, None])
+
+
+def _efficient_score(fit: LPSFit, columns: Array) -> tuple[Array, Array]:
+    rows, posterior, size = fit.design.rows, fit.posterior, fit.structure.size
+    varying = np.hstack([rows.predictors.varying, columns])
+    wider = Likelihood(
+        replace(rows, predictors=replace(rows.predictors, varying=varying)),
+        replace(fit.structure, effects=(*fit.structure.effects, _share_of_events(rows, columns))),
+        fit.family,
+        fit.settings.left_truncated,
+    ).expand(np.r_[posterior.mean, np.zeros(columns.shape[1])], fit.v)
+    old, new, prior = np.r_[:size, -1], slice(size, -1), fit.objective.prior
+    kept = slice(None if fit.v_error else -1)
+    precision = np.append(prior.precision(posterior.log_lambda), 0)
+    gradient = prior.rotation.T @ wider.gradient[old]
+    gradient -= precision * np.append(prior.working(posterior.mean), 0)
+    information = prior.rotation.T @ -(prior.rotation.T @ wider.hessian[np.ix_(old, old)]).T
+    cross = (prior.rotation.T @ -wider.hessian[old, new])[kept]
+    regression = inverse_or_nan(information[kept, kept], precision[kept]) @ cross
+    score = wider.gradient[new] - gradient[kept] @ regression
+    return score, -wider.hessian[new, new] - cross.T @ regression

@@ -1,0 +1,90 @@
+"""Finished tables as sections of a report."""
+
+import math
+
+import pandas as pd
+
+from lpsfrailty._reporting.numbers import level, number, pvalue, ratios
+from lpsfrailty._reporting.report import Section
+
+FRAILTY_LABELS = {
+    "variance": "variance",
+    "kendall_tau": "Kendall's tau",
+    "gamma": "gamma (1 / variance)",
+    "log_variance": "variance of log frailty",
+    "index": "stable index",
+}
+
+
+def _exp(value: float) -> float:
+    return math.inf if value > 700 else math.exp(value)
+
+
+def coefficients(table: pd.DataFrame, alpha: float) -> Section:
+    """Lay out the coefficients with their hazard ratios."""
+    columns = table[["estimate", "lower", "upper", "error", "pvalue"]].to_numpy().tolist()
+    rows = [
+        [
+            name,
+            number(value),
+            number(error),
+            *ratios([_exp(value), _exp(low), _exp(high)]),
+            pvalue(p),
+        ]
+        for name, (value, low, high, error, p) in zip(table.index, columns, strict=True)
+    ]
+    limits = [f"{side} {level(alpha)}" for side in ("lower", "upper")]
+    return Section(rows, ["", "coef", "std err", "hazard ratio", *limits, "p"])
+
+
+def frailty(table: pd.DataFrame, alpha: float) -> Section:
+    """Lay out the measures of heterogeneity."""
+    rows = [
+        [FRAILTY_LABELS[name], *map(number, values)]
+        for name, values in zip(table.index, table.to_numpy().tolist(), strict=True)
+    ]
+    return Section(rows, ["Frailty", "estimate", f"lower {level(alpha)}", f"upper {level(alpha)}"])
+
+
+def smooth_terms(table: pd.DataFrame) -> Section:
+    """Lay out the pspline and tvc terms."""
+    rows = [
+        [
+            name,
+            f"{edf:.2f}",
+            number(smoothing),
+            f"{statistic:.2f}",
+            f"{df:.1f}",
+            pvalue(p),
+            pvalue(shape),
+        ]
+        for name, (edf, smoothing, statistic, df, p, shape) in zip(
+            table.index, table.to_numpy().tolist(), strict=True
+        )
+    ]
+    return Section(rows, ["Smooth term", "edf", "lambda", "chi2", "df", "p", "p (shape)"])
+
+
+def comparison(table: pd.DataFrame, labels: list[str], alpha: float) -> list[Section]:
+    """Lay out two models' estimates, and then their hazard ratios, side by side."""
+    estimates, hazard_ratios = [], []
+    for label, (_, row) in zip(labels, table.iterrows(), strict=True):
+        cells, ratio_cells = [], []
+        for model in ("lps", "cox"):
+            values = [row[model], row[f"{model}_lower"], row[f"{model}_upper"]]
+            cells += _with_interval([number(value) for value in values])
+            if not math.isnan(row[f"{model}_hazard_ratio"]):
+                ratio_cells += _with_interval(ratios([_exp(value) for value in values]))
+        gap = row["difference_se"]
+        estimates.append([label, *cells, "" if math.isnan(gap) else f"{round(gap, 2) + 0:.2f}"])
+        if ratio_cells:
+            hazard_ratios.append([label, *ratio_cells])
+    header = ["LPS", f"{level(alpha)} CrI", "Cox", f"{level(alpha)} CI"]
+    return [
+        Section(estimates, ["", *header, "diff/SE"]),
+        Section(hazard_ratios, ["Hazard ratio", *header]),
+    ]
+
+
+def _with_interval(cells: list[str]) -> list[str]:
+    return [cells[0], f"[{cells[1]}, {cells[2]}]" if cells[0] else ""]

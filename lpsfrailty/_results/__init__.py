@@ -1,0 +1,1 @@
+"""Thin classes that hand each question to one function."""

@@ -1,0 +1,229 @@
+"""What the results of both models offer."""
+
+import io
+import os
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._errors import FormulaError, check_choice
+from lpsfrailty._postfit import tables, wald
+from lpsfrailty._postfit.concordance import concordance
+from lpsfrailty._postfit.fitted import Fit
+from lpsfrailty._postfit.residuals import require_exact_times
+from lpsfrailty._reporting import intervals
+from lpsfrailty._reporting.report import Summary
+from lpsfrailty._results import summary
+from lpsfrailty._results.model import Model
+from lpsfrailty._storage import archive
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+FitT = TypeVar("FitT", bound=Fit)
+ResultsT = TypeVar("ResultsT", bound="Results[Any]")
+
+
+class Results(Generic[FitT]):
+    """The coefficients and the frailty of a fitted model.
+
+    Attributes
+    ----------
+    model
+        Has ``formula``, ``exog_names`` and ``endog_names``.
+    """
+
+    def __init__(self, fit: FitT, model: Model | None = None) -> None:
+        self._fit, self.model = fit, model or Model(fit.design)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.model.formula}; print .summary() for the report>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from lpsfrailty._results.loading import load
+
+        stream = io.BytesIO()
+        archive.write(self._fit, stream)
+        return load, (stream,)
+
+    def fit(self: ResultsT) -> ResultsT:
+        """Return these results, which are already fitted."""
+        return self
+
+    def _column(self, name: str) -> pd.Series:
+        return tables.coefficient_table(self._fit, 0.05)[name].rename(None)
+
+    @property
+    def params(self) -> pd.Series:
+        """The regression coefficients: log hazard ratios, conditional on the frailty."""
+        return self._column("estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._column("error")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients over their standard errors."""
+        return self._column("z")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided normal tail areas."""
+        return self._column("pvalue")
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used, counting weights."""
+        return round(self._fit.design.rows.weight.sum())
+
+    @property
+    def n_events(self) -> int:
+        """The number of events, counting weights."""
+        return self._fit.design.rows.n_events
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters; 0 without a frailty."""
+        return self._fit.design.rows.n_clusters
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows dropped for missing values."""
+        return self._fit.design.counts.missing
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimiser reached the maximum."""
+        return self._fit.converged
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood with the frailties integrated out; for a Cox model, the partial one."""
+        return float(self._fit.log_likelihood)
+
+    @property
+    def df_model(self) -> float:
+        """The coefficients, the frailty parameter and every smooth's effective degrees of freedom."""
+        return float(self._fit.n_parameters)
+
+    @property
+    def aic(self) -> float:
+        """``-2 llf + 2 df_model``."""
+        return 2 * (self.df_model - self.llf)
+
+    @property
+    def bic(self) -> float:
+        """``-2 llf + log(n_events) df_model``, counting events as R's survival does."""
+        return float(np.log(self.n_events) * self.df_model - 2 * self.llf)
+
+    @property
+    def frailty_variance(self) -> float:
+        """The variance of the frailty: 0 on the boundary, else infinite for the positive stable."""
+        return float(self._fit.family.variance(self._fit.v))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the coefficients' lower and upper limits, in columns 0 and 1."""
+        return tables.coefficient_table(self._fit, alpha)[["lower", "upper"]].set_axis(
+            [0, 1], axis=1
+        )
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance matrix of the coefficients."""
+        names = self._fit.design.names
+        return pd.DataFrame(self._fit.covariance.copy(), index=names, columns=names)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the report, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
+        return summary.summarise(self._fit, alpha)
+
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``hazard_ratio, lower, upper, pvalue`` for each coefficient.
+
+        They compare two members of one cluster: they are conditional on the frailty.
+        """
+        return tables.hazard_ratios(self._fit, alpha)
+
+    def frailty_summary(self, alpha: float = 0.05, interval: str | None = None) -> pd.DataFrame:
+        """Return ``estimate, lower, upper`` for the variance, Kendall's tau and the own parameter.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        interval : {"profile", "wald"}, optional
+            The profile-likelihood interval, which can reach 0, is the default. The Wald
+            interval on the log scale is the paper's, and the default under ``method="paper"``.
+        """
+        chosen = summary.default_interval(self._fit) if interval is None else interval
+        return tables.frailty_summary(self._fit, alpha, chosen)
+
+    def test_frailty(self) -> tables.FrailtyTest:
+        """Return the likelihood-ratio test against no frailty, with ``statistic`` and ``pvalue``."""
+        return tables.test_frailty(self._fit)
+
+    def frailties(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``estimate, lower, upper, nobs, n_events`` for each cluster.
+
+        These are the mean and quantiles of the frailty given the cluster's data, with the
+        model's parameters at their estimates.
+        """
+        return tables.frailties(self._fit, alpha)
+
+    def linear_predictor(self, newdata: Any = None) -> pd.Series:
+        """Return each row's log hazard ratio against covariates 0, with its offset.
+
+        It leaves out the frailty. A ``tvc`` term counts as its mean over the event times.
+        """
+        return tables.linear_predictor(self._fit, newdata)
+
+    def concordance(self, *, frailty: str = "marginal") -> float:
+        """Return Harrell's concordance of the linear predictor, within strata.
+
+        Parameters
+        ----------
+        frailty : {"marginal", "cluster"}
+            ``"cluster"`` adds each cluster's log frailty, as R's ``coxph`` does. That
+            figure is optimistic, since the frailties come from the same events.
+        """
+        check_choice("frailty", frailty, ("marginal", "cluster"))
+        require_exact_times(self._fit, "concordance()")
+        rows = self._fit.design.rows
+        score = self._fit.score(rows.predictors)
+        if frailty == "cluster" and rows.cluster is not None:
+            score += np.log(np.minimum(self._fit.frailties(np.zeros(0))[rows.cluster, 0], 1e12))
+        return concordance(rows, score)
+
+    def t_test(self, r_matrix: Any, **options: Any) -> Any:
+        """Test linear constraints one by one, as in statsmodels: ``fit.t_test("age = 0")``."""
+        return wald.t_test(self._fit, r_matrix, **options)
+
+    def wald_test(self, r_matrix: Any, **options: Any) -> Any:
+        """Test linear constraints jointly, as in statsmodels."""
+        return wald.wald_test(self._fit, r_matrix, **options)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: list[str] | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test each term's coefficients jointly, as in statsmodels; the table holds scalars."""
+        return wald.wald_test_terms(self._fit, skip_single, extra_constraints, combine_terms)
+
+    def plot_hazard_ratios(self, alpha: float = 0.05, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw a forest plot on a log axis."""
+        if not self._fit.design.names:
+            raise FormulaError("plot_hazard_ratios() needs a model with regression coefficients.")
+        return intervals.forest(ax, self.hazard_ratios(alpha), alpha)
+
+    def plot_frailties(self, alpha: float = 0.05, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the clusters' frailties, ranked, with their intervals."""
+        return intervals.caterpillar(ax, self.frailties(alpha), alpha)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit for ``lpsfrailty.load``. The file holds the rows and columns used."""
+        archive.save(self._fit, path)

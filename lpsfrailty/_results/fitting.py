@@ -1,0 +1,142 @@
+"""Run an engine on a design, having checked that the two go together."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from lpsfrailty._design import limits
+from lpsfrailty._design.design import Design
+from lpsfrailty._design.messages import listed
+from lpsfrailty._engines.cox.fit import fit_cox
+from lpsfrailty._engines.lps.fit import Settings, fit_lps
+from lpsfrailty._engines.lps.structure import TERM_SPLINES
+from lpsfrailty._errors import DataError, FormulaError, check_choice, warn
+from lpsfrailty._postfit.fitted import CoxFit, Fit, LPSFit
+from lpsfrailty._reporting.progress import progress_bar
+from lpsfrailty._results.summary import warn_of_problems
+
+_UNIDENTIFIED = (
+    "The data cannot identify this model: the likelihood has no finite maximum. Look for too few "
+    "events, an offset that is not on the log scale, or a covariate that predicts the order of "
+    "the events exactly."
+)
+
+
+def _refuse(what: str, features: dict[str, bool], remedy: str) -> None:
+    if found := [name for name, present in features.items() if present]:
+        raise FormulaError(f"{what} cannot be combined with {' or '.join(found)}. {remedy}")
+
+
+def _beyond_cox(design: Design) -> dict[str, bool]:
+    return {
+        "interval censoring (type='interval2')": design.rows.upper is not None,
+        "pspline()": bool(design.smooths),
+        "tvc()": bool(design.varying),
+    }
+
+
+def check_lps(design: Design, settings: Settings) -> None:
+    """Refuse, by name, what the LPS engine cannot fit."""
+    rows, family = design.rows, settings.family
+    if settings.method == "paper":
+        features = {
+            "left_truncated=True": settings.left_truncated,
+            "start-stop rows, Surv(start, stop, event)": rows.start is not None,
+            "strata()": design.strata is not None,
+            f"distribution={family.name!r}": family.name != "gamma",
+        }
+        _refuse("method='paper'", features | _beyond_cox(design), "Use the default method.")
+    if settings.left_truncated and rows.start is None:
+        raise FormulaError("left_truncated=True needs entry times: write Surv(start, stop, event).")
+    if rows.cluster is None and family.name != "gamma":
+        raise FormulaError(f"distribution={family.name!r} needs a frailty(id) term in the formula.")
+    if rows.upper is not None and family.log_density(1.0) is None:
+        raise FormulaError(
+            f"Interval censoring cannot be combined with distribution={family.name!r}. "
+            "Use 'gamma', 'lognormal' or 'inverse_gaussian'."
+        )
+    size = settings.n_splines * rows.n_strata + len(design.names)
+    size += TERM_SPLINES * (len(design.smooths) + rows.predictors.varying.shape[1])
+    if size > limits.PARAMETERS:
+        raise DataError(
+            f"The model has {size:,} parameters; the limit is {limits.PARAMETERS:,}. "
+            "Use fewer splines, strata, smooth terms or tvc() levels."
+        )
+    _check_follow_up(design)
+    if rows.cluster is not None:
+        _check_clusters(design, settings)
+
+
+def _check_follow_up(design: Design) -> None:
+    rows = design.rows
+    empty = np.bincount(rows.predictors.stratum, rows.last_seen > 1e-150) == 0
+    if empty.any():
+        where = "" if design.strata is None else f" in stratum {listed(design.strata[empty])}"
+        raise DataError(f"Every time is 0{where}, so there is no follow-up to fit a hazard to.")
+
+
+def _check_clusters(design: Design, settings: Settings) -> None:
+    rows, family = design.rows, settings.family
+    assert design.clusters is not None
+    if (most := rows.cluster_events.max()) > family.max_events:
+        raise DataError(
+            f"A cluster has {most:,} events; the limit for distribution={family.name!r} is "
+            f"{family.max_events:,}. Use 'gamma', 'lognormal' or 'inverse_gaussian'."
+        )
+    if not family.finite_mean:
+        instant = (rows.by_cluster(rows.stop) == 0) & (rows.cluster_events > 0)
+        if instant.any():
+            raise DataError(
+                f"Under distribution={family.name!r} an event at time 0 in a cluster with no other "
+                f"follow-up has infinite likelihood: clusters {listed(design.clusters[instant])}. "
+                "Give these events a small positive time, or use another distribution."
+            )
+    if settings.left_truncated and rows.start is not None:
+        late = rows.start > rows.start.min()
+        if late.any() and rows.continued_share(rows.event)[late].mean() > 0.8:
+            warn(
+                "Nearly every late row starts at an event in its cluster, as recurrent events do. "
+                "left_truncated=True is for people who had to survive to be seen: leave it out."
+            )
+
+
+@contextmanager
+def _identified() -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (FloatingPointError, np.linalg.LinAlgError) as error:
+        raise DataError(_UNIDENTIFIED) from error
+
+
+def _accept(fit: Fit, *numbers: np.ndarray | float) -> None:
+    variances = np.diag(fit.covariance)
+    numbers = (fit.coefficients, fit.log_likelihood, variances, *numbers)
+    if not (all(np.isfinite(part).all() for part in numbers) and np.all(variances > 0)):
+        raise DataError(_UNIDENTIFIED)
+    warn_of_problems(fit)
+
+
+def run_lps(design: Design, settings: Settings, progress: bool | str) -> LPSFit:
+    """Fit by Laplacian-P-splines."""
+    groups = tuple(map(len, design.varying.values()))
+    with progress_bar(progress, "Fitting") as tick, _identified():
+        fit = LPSFit(design, settings, fit_lps(design.rows, groups, settings, tick))
+    _accept(fit, fit.posterior.covariance)
+    return fit
+
+
+def run_cox(design: Design, ties: str, progress: bool | str, caller: str) -> CoxFit:
+    """Fit the Cox model on behalf of ``caller``."""
+    check_choice("ties", ties, ("efron", "breslow"))
+    _refuse(caller, _beyond_cox(design), "The Cox model needs exact times and plain terms.")
+    if ties == "efron" and design.rows.n_events > limits.EFRON_EVENTS:
+        raise DataError(
+            f"There are {design.rows.n_events:,} events, counting weights; the limit for Efron's "
+            f"rule is {limits.EFRON_EVENTS:,}. Pass ties='breslow'."
+        )
+    with progress_bar(progress, "Fitting") as tick, _identified():
+        fit = CoxFit(design, ties, fit_cox(design.rows, ties, tick))
+    _accept(fit)
+    return fit

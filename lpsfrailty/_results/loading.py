@@ -1,0 +1,52 @@
+"""Open a saved fit."""
+
+import io
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from lpsfrailty._design.build import caller_namespace
+from lpsfrailty._postfit.fitted import CoxFit, LPSFit
+from lpsfrailty._results.cox import CoxFrailtyResults
+from lpsfrailty._results.lps import LPSFrailtyResults
+from lpsfrailty._storage import archive
+
+
+def load(
+    path: str | os.PathLike[str] | io.BytesIO, *, namespace: Mapping[str, Any] | None = None
+) -> LPSFrailtyResults | CoxFrailtyResults:
+    """Open a fit written by ``save``.
+
+    A formula is code, so open only files from a source that you trust.
+
+    Parameters
+    ----------
+    path : path or io.BytesIO
+        The file.
+    namespace : dict, optional
+        Your own functions that the formula calls, which only new data need. By default
+        they are imported from their modules, or taken from where ``load`` is called.
+
+    Examples
+    --------
+    >>> import lpsfrailty
+    >>> data = lpsfrailty.datasets.load_cgd()
+    >>> lpsfrailty.lpsfrail("Surv(time, status) ~ treat + frailty(id)", data).save("cgd.fit")
+    >>> lpsfrailty.load("cgd.fit").n_events
+    76
+    """
+    given, caller = namespace or {}, caller_namespace()
+    if isinstance(path, io.BytesIO):
+        fit = archive.read(path, "The saved fit", given, caller)
+    else:
+        with Path(path).expanduser().open("rb") as stream:
+            fit = archive.read(stream, repr(os.fspath(path)), given, caller)
+    if isinstance(fit, CoxFit):
+        return CoxFrailtyResults(fit)
+    assert isinstance(fit, LPSFit)
+    return LPSFrailtyResults(fit)
+
+
+# Pickles name the function that opens them, so they must see only its public address.
+load.__module__ = "lpsfrailty"

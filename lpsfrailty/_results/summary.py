@@ -1,0 +1,166 @@
+"""The words of the summary, and the warnings about a fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lpsfrailty._errors import ConvergenceWarning, DataWarning, warn
+from lpsfrailty._postfit import smooths, tables
+from lpsfrailty._postfit.fitted import CoxFit, Fit, LPSFit
+from lpsfrailty._reporting import sections
+from lpsfrailty._reporting.numbers import pvalue
+from lpsfrailty._reporting.report import Section, Summary
+
+
+class UnboundedWarning(DataWarning, ConvergenceWarning):
+    """The data send an estimate to infinity."""
+
+
+def default_interval(fit: Fit) -> str:
+    """Return the kind of interval that the fit's method gives the frailty variance."""
+    return "wald" if isinstance(fit, LPSFit) and fit.settings.method == "paper" else "profile"
+
+
+def problems(fit: Fit) -> Iterator[tuple[str, type[Warning]]]:
+    """Yield what went wrong in the fitting."""
+    if not fit.converged:
+        yield (
+            "The fit did not converge, so its numbers cannot be trusted. Simplify the model, "
+            "or look for covariates that separate the events from the other rows.",
+            ConvergenceWarning,
+        )
+    if fit.unbounded.any():
+        names = ", ".join(np.array(fit.design.names)[fit.unbounded])
+        yield (
+            f"No finite estimate exists for {names}: the coefficient runs to infinity, as when a "
+            "level has no events. Merge levels or remove the term. The other estimates stand.",
+            UnboundedWarning,
+        )
+    if fit.v >= fit.family.ceiling:
+        yield (
+            f"The {fit.family.label} frailty's variance runs to infinity, and was stopped at "
+            "the end of its range. Try another distribution.",
+            UnboundedWarning,
+        )
+
+
+def warn_of_problems(fit: Fit) -> None:
+    """Warn of each."""
+    for message, category in problems(fit):
+        warn(message, category)
+
+
+def summarise(fit: Fit, alpha: float) -> Summary:
+    """Return the report on a fit."""
+    design, has_frailty = fit.design, fit.design.clusters is not None
+    parts = [
+        Section([*data_facts(fit), *_model_facts(fit)]),
+        sections.coefficients(tables.coefficient_table(fit, alpha), alpha),
+    ]
+    if isinstance(fit, LPSFit) and design.smooth_terms:
+        parts.append(sections.smooth_terms(smooths.smooth_table(fit).iloc[design.rows.n_strata :]))
+    if has_frailty:
+        test = tables.test_frailty(fit)
+        p = (
+            pvalue(test.pvalue).replace("<", "< ")
+            if test.pvalue < 0.001
+            else f"= {pvalue(test.pvalue)}"
+        )
+        parts += [
+            sections.frailty(tables.frailty_summary(fit, alpha, default_interval(fit)), alpha),
+            Section([("Heterogeneity test", f"likelihood ratio {test.statistic:.2f}, p {p}")]),
+        ]
+    title = f"Shared {fit.family.label} frailty" if has_frailty else "Proportional hazards"
+    title += " model, by " + (
+        "Laplacian-P-splines" if isinstance(fit, LPSFit) else "Cox's partial likelihood"
+    )
+    return Summary(title, parts, [" ".join(_reading_notes(fit)), *warning_notes(fit)])
+
+
+def warning_notes(fit: Fit) -> list[str]:
+    """Return all that the user was warned of."""
+    return [
+        f"Warning: {note}" for note in (*fit.design.notes, *(text for text, _ in problems(fit)))
+    ]
+
+
+def data_facts(fit: Fit) -> Iterator[tuple[str, str]]:
+    """Yield the lines that describe the data."""
+    design, rows, counts = fit.design, fit.design.rows, fit.design.counts
+    yield "Formula", design.source.formula
+    text = f"{len(rows):,} used"
+    if rows.weight.max() > 1:
+        text += f" ({round(rows.weight.sum()):,} with their weights)"
+    text += f", {counts.missing:,} dropped"
+    if counts.missing:
+        causes = ", ".join(f"{name}: {count:,}" for name, count in counts.missing_in.items())
+        text += f" for missing values ({causes})"
+    text += f", {counts.outside_subset:,} outside the subset" * bool(counts.outside_subset)
+    yield "Rows", text + f", {counts.zero_weight:,} of weight 0" * bool(counts.zero_weight)
+    coding = f"; event: {design.event_coding}"
+    if rows.upper is not None:
+        exact = round(rows.weight @ rows.event)
+        coding = f": {exact:,} at exact times, {rows.n_events - exact:,} interval-censored"
+    yield "Events", f"{rows.n_events:,}{coding}"
+    if design.clusters is not None:
+        sizes = rows.by_cluster(1.0)
+        span = f"{sizes.min():,.0f} to {sizes.max():,.0f} (median {np.median(sizes):,.10g})"
+        span = span if np.ptp(sizes) else f"{sizes[0]:,.0f}"
+        yield "Clusters", f"{rows.n_clusters:,}, of size {span}"
+    if design.strata is not None:
+        yield "Strata", f"{rows.n_strata}, each with its own baseline"
+
+
+def _model_facts(fit: Fit) -> Iterator[tuple[str, str]]:
+    if isinstance(fit, CoxFit):
+        yield "Ties", fit.ties.capitalize()
+    if isinstance(fit, LPSFit):
+        yield from _baseline_facts(fit)
+    aic = 2 * (fit.n_parameters - fit.log_likelihood)
+    yield "Log-likelihood", f"{fit.log_likelihood:.2f} (AIC {aic:.2f})"
+    yield "Converged", "yes" if fit.converged else "NO"
+
+
+def _span(values: list[float], form: str) -> str:
+    low, high = (format(value, form) for value in (min(values), max(values)))
+    return low if low == high else f"{low} to {high}"
+
+
+def _baseline_facts(fit: LPSFit) -> Iterator[tuple[str, str]]:
+    bases, rows, settings = fit.structure.baselines, fit.design.rows, fit.settings
+    if settings.method == "paper":
+        yield "Method", "the paper's equations"
+    edf, smoothing = fit.posterior.edf[: len(bases)], np.exp(fit.posterior.log_lambda[: len(bases)])
+    text = f"{edf.sum():.2f} effective degrees of freedom{' in all' * (len(bases) > 1)}"
+    text += f"; {_span([basis.size for basis in bases], 'd')} splines, lambda "
+    text += "fixed at " * (settings.smoothing is not None)
+    yield "Baseline", text + _span(smoothing.tolist(), ".3g")
+    if max(origins := [basis.origin for basis in bases]) > 0:
+        yield "Curves", f"conditional on survival to the first entry, at {_span(origins, '.6g')}"
+    if settings.left_truncated and rows.cluster is not None:
+        text = "left truncated: frailties are conditional on survival to entry"
+        if carried := np.count_nonzero(rows.continued_share(~rows.event)):
+            text += f"; {carried:,} rows carry on from a censored row, and are not entries"
+        yield "Entry", text
+
+
+def _reading_notes(fit: Fit) -> Iterator[str]:
+    has_frailty = fit.design.clusters is not None
+    if has_frailty:
+        yield "Hazard ratios are conditional on the frailty: they compare members of one cluster."
+    if isinstance(fit, LPSFit):
+        yield "Intervals are approximate credible intervals."
+    elif has_frailty:
+        yield "Confidence intervals for coefficients take the frailty variance as known."
+    else:
+        yield "Intervals are Wald confidence intervals."
+    if has_frailty:
+        kind = "by profile likelihood" if default_interval(fit) == "profile" else "on the log scale"
+        yield f"Those of the frailty are {kind}."
+    if has_frailty and fit.v == 0:
+        yield "The variance is estimated at 0, so the coefficients are those without a frailty."
+    if fit.design.smooth_terms:
+        yield (
+            "For a smooth term, p tests no effect, and p (shape) a straight line (pspline) or "
+            "a constant effect (tvc)."
+        )

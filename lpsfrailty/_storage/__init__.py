@@ -1,0 +1,1 @@
+"""Saved fits: a versioned state of plain values, in a zip file."""

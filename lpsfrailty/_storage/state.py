@@ -1,0 +1,107 @@
+"""A fit as a dict of plain values, and back.
+
+The keys below are the stored format. They are written out one by one so that renaming a
+private field cannot change it; a change to them needs a new VERSION and a migration.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from lpsfrailty._design.design import Design, Source
+from lpsfrailty._design.selection import RowCounts
+from lpsfrailty._engines.cox.fit import CoxEstimate
+from lpsfrailty._engines.lps.basis import CovariateBasis, TimeBasis
+from lpsfrailty._engines.lps.fit import Posterior, Settings
+from lpsfrailty._engines.lps.structure import Structure, TimeEffects
+from lpsfrailty._engines.rows import Predictors, Rows
+from lpsfrailty._families import PVF, resolve
+from lpsfrailty._postfit.fitted import CoxFit, Fit, LPSFit
+from lpsfrailty._storage import borrowed
+
+VERSION = 1
+State = dict[str, Any]
+
+_KEYS: dict[type, str] = {
+    Source: "formula column_names reserved",
+    Predictors: "linear smooth varying offset stratum",
+    Rows: "start stop event upper weight cluster",
+    RowCounts: "given outside_subset missing missing_in zero_weight",
+    Design: "index names term_of smooths varying clusters strata response time_label "
+    "event_coding notes distribution",
+    Settings: "left_truncated n_splines penalty_order smoothing method",
+    TimeBasis: "origin end warp size unit stepped",
+    CovariateBasis: "low high means",
+    TimeEffects: "centre groups reduction",
+    Structure: "centre offset_centre",
+    Posterior: "mean v covariance log_lambda edf log_likelihood unbounded converged passes",
+    CoxEstimate: "coefficients covariance v log_likelihood null_log_likelihood cluster_hazard "
+    "times stratum log_increments unbounded converged",
+}
+
+
+def _write(value: Any, **more: Any) -> State:
+    return {key: getattr(value, key) for key in _KEYS[type(value)].split()} | more
+
+
+def _read(kind: type, state: State, **more: Any) -> Any:
+    return kind(**{key: state[key] for key in _KEYS[kind].split()}, **more)
+
+
+def to_state(fit: Fit) -> State:
+    """Return the state of a fit."""
+    design, source = fit.design, fit.design.source
+    names = borrowed.describe(source.borrowed) | getattr(source.borrowed, "lost", {})
+    state = {
+        "source": _write(source, columns=dict(source.columns.items()), borrowed=names),
+        "design": _write(design),
+        "counts": _write(design.counts),
+        "rows": _write(design.rows),
+        "predictors": _write(design.rows.predictors),
+    }
+    if isinstance(fit, CoxFit):
+        return state | {"model": "cox", "ties": fit.ties, "estimate": _write(fit.estimate)}
+    assert isinstance(fit, LPSFit)
+    structure, family = fit.structure, fit.family
+    return state | {
+        "model": "lps",
+        "distribution": family.m if isinstance(family, PVF) else family.name,
+        "settings": _write(fit.settings),
+        "posterior": _write(fit.posterior),
+        "structure": _write(
+            structure,
+            baselines=[_write(basis) for basis in structure.baselines],
+            smooths=[_write(basis) for basis in structure.smooths],
+            effects=[_write(effect, basis=_write(effect.basis)) for effect in structure.effects],
+        ),
+    }
+
+
+def from_state(state: State, given: Mapping[str, Any], caller: Mapping[str, Any]) -> Fit:
+    """Return the fit, looking for the formula's functions among ``given`` and the caller's."""
+    rows = _read(Rows, state["rows"], predictors=_read(Predictors, state["predictors"]))
+    source = _read(
+        Source,
+        state["source"],
+        columns=pd.DataFrame(state["source"]["columns"], index=pd.RangeIndex(len(rows))),
+        borrowed=borrowed.restore(state["source"]["borrowed"], given, caller),
+    )
+    counts = _read(RowCounts, state["counts"])
+    design = _read(Design, state["design"], source=source, rows=rows, counts=counts)
+    if state["model"] == "cox":
+        return CoxFit(design, state["ties"], _read(CoxEstimate, state["estimate"]))
+    parts, name = state["structure"], state["distribution"]
+    structure = _read(
+        Structure,
+        parts,
+        baselines=tuple(_read(TimeBasis, part) for part in parts["baselines"]),
+        smooths=tuple(_read(CovariateBasis, part) for part in parts["smooths"]),
+        effects=tuple(
+            _read(TimeEffects, part, basis=_read(TimeBasis, part["basis"]))
+            for part in parts["effects"]
+        ),
+    )
+    family = resolve(name) if isinstance(name, str) else PVF(name)
+    settings = _read(Settings, state["settings"], family=family)
+    return LPSFit(design, settings, _read(Posterior, state["posterior"], structure=structure))
