@@ -25,7 +25,8 @@ class LPSFrailty(Model):
     Examples
     --------
     >>> from lpsfrailty import LPSFrailty, datasets
-    >>> model = LPSFrailty.from_formula("Surv(time, status) ~ treat + frailty(id)", datasets.load_cgd())
+    >>> formula = "Surv(time, status) ~ treat + frailty(id)"
+    >>> model = LPSFrailty.from_formula(formula, datasets.load_cgd())
     >>> model.exog_names
     ['treat[T.interferon]']
     >>> model.fit().converged
@@ -193,7 +194,7 @@ def coxfrail(
     design = build_design(formula, data, subset, missing, weights)
     if design.distribution not in (None, "gamma"):
         raise FormulaError(
-            f"coxfrail() fits the gamma frailty alone, not the {design.distribution}. Use lpsfrail()."
+            f"coxfrail() fits only the gamma frailty, not {design.distribution}. Use lpsfrail()."
         )
     return CoxFrailtyResults(run_cox(design, ties, progress, "coxfrail()"))
 

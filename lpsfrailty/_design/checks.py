@@ -117,6 +117,6 @@ def _without_events(rows: Rows, encoder: Encoder) -> Iterator[str]:
                 yield f"{factor.label!r} has levels with no events: {listed(empty)}."
     if encoder.strata and len(empty := eventless(encoder.strata.codes, encoder.strata.labels)):
         yield (
-            f"strata({', '.join(encoder.strata.names)}) has strata with no events: {listed(empty)}. "
-            "Their hazard is estimated as 0, and they say nothing about the coefficients."
+            f"strata({', '.join(encoder.strata.names)}) has no events in {listed(empty)}. "
+            "Such a stratum's hazard is estimated as 0, and it says nothing of the coefficients."
         )

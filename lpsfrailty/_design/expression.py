@@ -25,6 +25,7 @@ class Expression:
     """
 
     def __init__(self, source: Tokens | str, scope: Scope, *, option: bool = False) -> None:
+        self.columns: tuple[str, ...]
         self._option = option
         self._translation: Translation | None = None
         self._state: dict[str, dict[str, Any]] = {}

@@ -95,10 +95,11 @@ class Factor:
                 as_numbers(column, self.label, table.index), self.label, table.index
             )
         if column.hasnans:
-            source = table[self.expression.columns[0]]
+            values = offenders(
+                table[self.expression.columns[0]], column.isna().to_numpy(), table.index
+            )
             raise DataError(
-                f"{self.label!r} has no level for {offenders(source, column.isna().to_numpy(), table.index)}."
-                " Cover these values, or remove the rows."
+                f"{self.label!r} has no level for {values}. Cover these values, or remove the rows."
             )
         if self.levels is not None:
             codes = known_codes(column, self.levels, self.label, table.index)

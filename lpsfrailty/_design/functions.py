@@ -33,7 +33,7 @@ def _stateful(function: Callable[..., Any]) -> Callable[..., Any]:
 def categorise(column: pd.Series) -> pd.Categorical:
     """Return the column with the levels that occur: in their given order, or else sorted."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.array.remove_unused_categories()  # type: ignore[attr-defined]
+        return column.array.remove_unused_categories()
     codes, levels = pd.factorize(column)
     try:
         order = levels.argsort() if len(levels) <= limits.COLUMNS + 1 else np.arange(len(levels))

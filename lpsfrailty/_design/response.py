@@ -97,9 +97,10 @@ def read_times(response: Response, table: Table) -> Times:
     if len(parts) == 1:
         return Times(None, first, None, label)
     if np.any(bad := last < first if open_ends else last <= first):
+        relation = "at least" if open_ends else "after"
         pairs = pd.Series(list(zip(first, last, strict=True))) if len(bad) < 1e5 else last
         raise DataError(
-            f"In {response.text}, {parts[1].label!r} must be {'at least' if open_ends else 'after'} "
+            f"In {response.text}, {parts[1].label!r} must be {relation} "
             f"{parts[0].label!r}, but ({parts[0]}, {parts[1]}) is "
             f"{offenders(pairs, bad, table.index)}. Correct or remove these rows."
         )

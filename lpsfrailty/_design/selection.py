@@ -119,8 +119,8 @@ def select_rows(
     )
     if not kept.any():
         raise DataError(
-            f"No rows are left of {tally.given:,}: {tally.outside_subset:,} are outside the subset, "
-            f"{tally.zero_weight:,} have weight 0 and {tally.missing:,} have missing values"
+            f"No rows are left of {tally.given:,}: {tally.outside_subset:,} are outside the "
+            f"subset, {tally.zero_weight:,} have weight 0 and {tally.missing:,} have missing values"
             + (f" ({causes})." if causes else ".")
         )
     return kept, weight[kept], tally

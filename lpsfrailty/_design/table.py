@@ -106,7 +106,9 @@ def _from_polars(frame: Any) -> pd.DataFrame:
 class Table:
     """Some rows of a frame, which is never changed. Columns are converted on first use."""
 
-    def __init__(self, frame: pd.DataFrame, what: str = "the data", rows: Array | None = None):
+    def __init__(
+        self, frame: pd.DataFrame, what: str = "the data", rows: Array | None = None
+    ) -> None:
         self._frame, self._what, self._rows = frame, what, rows
         self._labels = {str(label): label for label in frame.columns}
         self._columns: dict[str, pd.Series] = {}

@@ -17,10 +17,8 @@ _NUMBER = re.compile(_DIGITS)
 _DRESSED = re.compile(rf"[<>=~\u2264\u2265$\u20ac\xa3(\"']* ?{_DIGITS} ?[%$\u20ac\xa3*)\"']*")
 _WITH_UNIT = re.compile(rf"{_DIGITS} ?[^\d\s]+")
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?:[ t].*)?")
-_MISSING = frozenset(
-    ["", ".", "..", "-", "--", "?", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "null"]
-    + ["<na>", "#n/a", "#value!", "#div/0!", "#null!", "#num!", "#ref!"]
-)
+_MISSING = {"", ".", "..", "-", "--", "?", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "null"}
+_MISSING |= {"<na>", "#n/a", "#value!", "#div/0!", "#null!", "#num!", "#ref!"}
 
 
 def is_text(column: pd.Series) -> bool:
@@ -49,8 +47,9 @@ def not_numbers(column: pd.Series, name: str, index: pd.Index) -> str:
     values = column.astype(object)
     bad = (pd.to_numeric(values, errors="coerce").isna() & values.notna()).to_numpy()
     if not bad.any():
+        examples = offenders(values, values.notna().to_numpy(), index)
         return (
-            f"{name!r} holds numbers as text: {offenders(values, values.notna().to_numpy(), index)}."
+            f"{name!r} holds numbers as text: {examples}."
             " Convert it with pandas.to_numeric, or drop dtype=str from read_csv."
         )
     found = list(dict.fromkeys(str(value) for value in values[bad].iloc[:5000]))

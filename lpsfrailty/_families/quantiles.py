@@ -79,7 +79,7 @@ def interpolated(
         found = np.empty((len(values), n_levels))
         if len(values) > 4 * _SUPPORT_POINTS:
             inner = slice(_SUPPORT_POINTS // 2, -_SUPPORT_POINTS // 2)
-            support = np.linspace(*position[inner][[0, -1]], _SUPPORT_POINTS)
+            support = np.linspace(position[inner][0], position[inner][-1], _SUPPORT_POINTS)
             table = exact(int(count), np.exp(support))
             if np.all(table > 0) and np.all(np.diff(support) > 0):
                 curve = interpolate.CubicSpline(support, np.log(table))

@@ -55,9 +55,8 @@ def _check_comparable(first: Fit, other: Fit, number: int) -> None:
         strata = _same_groups(one.predictors.stratum, two.predictors.stratum)
         if first.ties != other.ties or not strata:
             raise FormulaError("anova() needs Cox fits with the same ties and the same strata.")
-    if isinstance(first, LPSFit) and isinstance(other, LPSFit):
-        if first.settings.method != other.settings.method:
-            raise FormulaError("anova() needs fits made with the same method.")
+    if len({fit.settings.method for fit in (first, other) if isinstance(fit, LPSFit)}) > 1:
+        raise FormulaError("anova() needs fits made with the same method.")
 
 
 def _same_groups(one: Array, two: Array) -> bool:

@@ -77,7 +77,9 @@ def _observed(rows: Rows, chosen: Array, start: float, quantile: float) -> pd.Da
         entry, chosen = np.maximum(entry, start), chosen & (rows.stop > start)
     if not chosen.any():
         return pd.DataFrame({"time": [start], "estimate": [1.0]})
-    return kaplan_meier(*(x[chosen] for x in (entry, rows.stop, rows.event, rows.weight)), quantile)
+    return kaplan_meier(
+        entry[chosen], rows.stop[chosen], rows.event[chosen], rows.weight[chosen], quantile
+    )
 
 
 def survival_by_group(

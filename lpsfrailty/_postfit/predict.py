@@ -61,7 +61,7 @@ def _curve_table(
     if times is None and kind == "hazard" and not forecast.fit.family.finite_mean:
         for grid in grids.values():  # the marginal hazard is infinite at the very start
             grid[0] += (grid[1] - grid[0]) / 2
-    shared = forecast.times(0, None) if times is None and not grids else times
+    shared = forecast.times(0, None) if times is None else times
     at = np.tile(next(iter(grids.values()), shared), (len(encoded.labels), 1))
     found, positions = np.empty((3, len(strata), at.shape[1])), np.flatnonzero(encoded.complete)
     for curves in forecast.groups(encoded.predictors, encoded.cluster, at.shape[1]):
@@ -112,11 +112,10 @@ def _crossings(curves: Curves, grid: Array, target: float, z: float) -> Array:
     """Bracket each first crossing on the grid, and close in on it along secants."""
     order, rows = [0, 2, 1], np.arange(len(curves.rows))[:, None]
     excess = curves.band(grid[None], "cumulative_hazard", z)[order].transpose(1, 0, 2) - target
-    reached = excess >= 0
-    after = np.maximum(reached.argmax(axis=2), 1)
+    after = np.maximum(np.argmax(excess >= 0, axis=2), 1)
     low, width = grid[after - 1], np.diff(grid)[after - 1]
     below, above = (excess[rows, np.arange(3), index] for index in (after - 1, after))
-    reached, last = reached.any(axis=2), (np.zeros_like(low), below)
+    reached, last = above >= 0, (np.zeros_like(low), below)
 
     def function(share: Array) -> tuple[Array, Array]:
         nonlocal last

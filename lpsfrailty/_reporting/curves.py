@@ -45,8 +45,10 @@ def draw_curves(
         if steps and label in steps:
             observed, colour = steps[label], canvas.line_style(number)["color"]
             for column in observed.columns.intersection(["estimate", "lower", "upper"]):
-                style = {"lw": 1, "ls": "--"} if column == "estimate" else {"lw": 0.6, "ls": ":"}
-                ax.step(observed["time"], observed[column], where="post", color=colour, **style)
+                width, dash = (1, "--") if column == "estimate" else (0.6, ":")
+                ax.step(
+                    observed["time"], observed[column], where="post", c=colour, lw=width, ls=dash
+                )
     entries = entries if len(entries) > 1 else []
     if steps:
         entries += [(canvas.key(lw=2), names[0]), (canvas.key(lw=1, ls="--"), names[1])]

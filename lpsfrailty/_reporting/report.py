@@ -22,7 +22,10 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\u2265": r"$\ge$",
     "\u2212": "$-$",
 }
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho - sigma tau upsilon phi chi psi omega"
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho - "
+    "sigma tau upsilon phi chi psi omega"
+)
 _LATEX |= {chr(0x3B1 + k): f"$\\{name}$" for k, name in enumerate(_GREEK.split()) if name != "-"}
 _NUMBER = re.compile(r"-?(\d+\.?\d*(e[-+]\d+)?|inf)")
 

@@ -101,12 +101,12 @@ class Results(Generic[FitT]):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood with the frailties integrated out; for a Cox model, the partial one."""
+        """The log-likelihood with the frailties integrated out; a Cox model's is partial."""
         return float(self._fit.log_likelihood)
 
     @property
     def df_model(self) -> float:
-        """The coefficients, the frailty parameter and every smooth's effective degrees of freedom."""
+        """The count of coefficients and frailty parameter, plus every smooth's effective count."""
         return float(self._fit.n_parameters)
 
     @property
@@ -161,7 +161,7 @@ class Results(Generic[FitT]):
         return tables.frailty_summary(self._fit, alpha, chosen)
 
     def test_frailty(self) -> tables.FrailtyTest:
-        """Return the likelihood-ratio test against no frailty, with ``statistic`` and ``pvalue``."""
+        """Return ``statistic`` and ``pvalue`` of the likelihood-ratio test against no frailty."""
         return tables.test_frailty(self._fit)
 
     def frailties(self, alpha: float = 0.05) -> pd.DataFrame:

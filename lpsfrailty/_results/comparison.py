@@ -63,8 +63,9 @@ class CoxComparison(Summary):
         gaps = zip(labels[: len(names) + 1], table["difference_se"], strict=False)
         if apart := [label for label, gap in gaps if abs(gap) > _NOTABLE]:
             notes.append(
-                f"The two models disagree by more than half a standard error on {', '.join(apart)}. "
-                "Look at .plot() for a baseline that the spline does not follow, and for heavy ties."
+                "The two models disagree by more than half a standard error on "
+                f"{', '.join(apart)}. Look at .plot() for a baseline that the spline does not "
+                "follow, and for heavy ties."
             )
         notes += dict.fromkeys(summary.warning_notes(fit) + summary.warning_notes(cox))
         facts = Section([*summary.data_facts(fit), ("Ties (Cox)", ties.capitalize())])

@@ -99,7 +99,7 @@ def data_facts(fit: Fit) -> Iterator[tuple[str, str]]:
     yield "Rows", text + f", {counts.zero_weight:,} of weight 0" * bool(counts.zero_weight)
     coding = f"; event: {design.event_coding}"
     if rows.upper is not None:
-        exact = round(rows.weight @ rows.event)
+        exact = round(rows.weight[rows.event].sum())
         coding = f": {exact:,} at exact times, {rows.n_events - exact:,} interval-censored"
     yield "Events", f"{rows.n_events:,}{coding}"
     if design.clusters is not None:

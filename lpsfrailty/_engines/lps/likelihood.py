@@ -6,6 +6,7 @@ depends on them only through the cluster's summed cumulative hazard.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -73,7 +74,7 @@ class Likelihood:
 
     def evaluate(self, parameters: Array) -> Iterator[Evaluated]:
         """Take one pass over the data."""
-        hazard = self._grid and GridHazard(self._grid, parameters)
+        hazard = GridHazard(self._grid, parameters) if self._grid else None
 
         def expose(part: Part) -> Exposure:
             if isinstance(part.spans, Spans):
@@ -230,6 +231,6 @@ def _partition(rows: Rows, structure: Structure) -> Iterator[tuple[slice, Array,
     cluster = cluster[order]
     starts = run_starts(cluster)
     bounds = np.append(starts[run_starts(starts // size)], len(rows))
-    for first, last in zip(bounds[:-1], bounds[1:], strict=True):
+    for first, last in pairwise(bounds):
         clusters = slice(int(cluster[first]), int(cluster[last - 1]) + 1)
         yield clusters, order[first:last], (cluster[first:last] - cluster[first]).astype(np.intp)

@@ -100,7 +100,7 @@ class Smoother:
         if self._steps > _LAST_STEP:
             return log_lambda
         covariance, chosen = step.factor.inverse(), log_lambda.copy()
-        for k in self._free:
+        for k in self._free.tolist():
             spectrum = Spectrum.of(self._prior.blocks[k], covariance, step.x, log_lambda[k])
             self.spectra[k] = spectrum
             if self._steps <= self._global_steps:
