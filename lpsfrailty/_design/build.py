@@ -130,6 +130,4 @@ def _identified_columns(
         if factor.levels is not None and len(factor.levels) == 1
     ]
     columns = [k - len(special) for k in range(len(special), len(names)) if k not in reasons]
-    if len({encoder.linear.names[k] for k in columns}) < len(columns):
-        raise DataError("Two design columns have the same name: rename a column or a level.")
     return columns, [f"Left out of the model: {', '.join(left_out)}."] if left_out else []

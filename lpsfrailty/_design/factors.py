@@ -1,6 +1,7 @@
 """The values of factors and groups, coded the same way for the fit and for new data."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,26 @@ def known_codes(column: pd.Series, levels: pd.Index, label: str, index: pd.Index
     return codes
 
 
+def _check_names(levels: pd.Index, label: str) -> None:
+    """Refuse levels such as 1 and '1', whose columns would have one name."""
+    if levels.inferred_type.startswith("mixed") and (names := levels.map(str)).has_duplicates:
+        raise DataError(
+            f"{label!r} mixes numbers and text that read the same: "
+            f"{listed(levels[names.duplicated(keep=False)])}. Convert it with .astype(str)."
+        )
+
+
+def _treatment_dummies(
+    codes: Array, levels: pd.Index, _: Any, reduced_rank: bool, **unused: Any
+) -> Any:
+    """Code the default contrasts, for which formulaic would multiply by an identity matrix."""
+    prefix = "[T." if reduced_rank else "["
+    columns = {
+        f"{prefix}{levels[k]}]": 1.0 * (codes == k) for k in range(reduced_rank, len(levels))
+    }
+    return FactorValues(columns, kind="categorical", format="{name}{field}", encoded=True)
+
+
 class Factor:
     """An expression with the levels that it had in the fit, if it is categorical."""
 
@@ -73,6 +94,9 @@ class Factor:
 
     def for_formulaic(self, values: Any, rows: slice) -> Any:
         """Return some rows of the values, marked so that formulaic need not guess their kind."""
+        if self.levels is not None and list(self._contrasts.values()) in ([], [None]):
+            dummies = partial(_treatment_dummies, values.codes[rows], self.levels)
+            return FactorValues((), kind="categorical", spans_intercept=True, encoder=dummies)
         if self.levels is not None:
             return C(pd.Series(values[rows]), **{"levels": list(self.levels), **self._contrasts})
         if not isinstance(values, dict):
@@ -107,6 +131,7 @@ class Factor:
         coded = categorise(column)
         if column.dtype == object:
             check_not_numbers(coded.categories.to_numpy(), column, self.label, table.index)
+        _check_names(coded.categories, self.label)
         self.levels = coded.categories
         return coded
 

@@ -35,7 +35,7 @@ class Matrix:
         if len({expression.label for expression in expressions}) < len(expressions):
             raise FormulaError("A column has the same name as a computed term: rename it.")
         self._terms = [[self.factors[factor] for factor in term] for term in terms]
-        self.width = self._count_columns()
+        self._width = self._count_columns()
         self.names: list[str] = []
         self.term_of: list[str] = []
         self._spec: ModelSpec | None = None
@@ -80,7 +80,7 @@ class Matrix:
         if not self._terms:
             return np.zeros((len(table), 0))
         matrix = None
-        for rows in chunks(len(table), _CHUNK_VALUES // (self.width + 1)):
+        for rows in chunks(len(table), _CHUNK_VALUES // (self._width + 1)):
             context = {
                 factor.label: factor.for_formulaic(value, rows)
                 for factor, value in zip(self.factors.values(), values, strict=True)
@@ -89,6 +89,8 @@ class Matrix:
             matrix = np.empty((len(table), part.shape[1])) if matrix is None else matrix
             matrix[rows] = part
         assert matrix is not None
+        if len(set(self.names)) < len(self.names):
+            raise DataError("Two design columns have the same name: rename a column or a level.")
         if matrix.size and not max(matrix.max(), -matrix.min()) < 1e100:
             for name, column in zip(self.names, matrix.T, strict=True):
                 check_finite(column, name, table.index)

@@ -143,4 +143,6 @@ class Table:
 
     def copy_of(self, names: Iterable[str]) -> pd.DataFrame:
         """Return a frame of these columns that later changes to the user's cannot reach."""
-        return pd.DataFrame({name: self[name] for name in names}, copy=True)
+        return pd.DataFrame(
+            {name: self[name] for name in names}, pd.RangeIndex(len(self)), copy=True
+        )

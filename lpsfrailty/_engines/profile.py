@@ -39,7 +39,7 @@ class Profile:
 
     def limits(self, quantile: float) -> tuple[float, float]:
         """Return where the profile lies quantile^2 / 2 below its peak, around the estimate."""
-        lower, upper = self._limit(quantile, self._low), self._limit(quantile, self._high)
+        lower, upper = (self._limit(quantile, bound) for bound in (self._low, self._high))
         return (
             0.0 if lower is None else min(math.exp(lower) - self._shift, self._estimate),
             math.inf if upper is None else max(math.exp(upper) - self._shift, self._estimate),
@@ -79,7 +79,10 @@ class Profile:
         u = inside + side * min(quantile * self._spread, _LONGEST_STEP)
         for _ in range(40):
             u = side * min(side * u, side * bound)
-            value, slope = self._at(u)
+            try:
+                value, slope = self._at(u)
+            except FloatingPointError:  # nothing can be ruled out from here on
+                return None
             root = math.sqrt(2 * max(self._peak - value, 0))
             if root < quantile and u == bound:
                 return None

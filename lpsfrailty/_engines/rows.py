@@ -135,13 +135,21 @@ def whitening(covariance: Array) -> Array:
     return linalg.lapack.dtrtri(factor, lower=True)[0].T / scale[:, None]
 
 
-def unbounded(covariance: Array, rotation: Array) -> Array:
-    """Flag the coefficients that only the vague prior holds back.
+def unbounded(estimate: Array, covariance: Array, rotation: Array) -> Array:
+    """Flag the coefficients that the data send to infinity.
 
-    ``covariance`` is that of the whitened coefficients, which ``rotation`` maps back.
+    ``estimate`` and ``covariance`` are those of the whitened coefficients, which
+    ``rotation`` maps back. A direction is flagged if only the vague prior holds it, or if
+    its hazard ratio per standard deviation is beyond all reason.
     """
-    if not len(covariance) or not np.diag(covariance).max() > 1e3:
-        return np.zeros(len(covariance), dtype=bool)
-    variances, directions = np.linalg.eigh(covariance)
-    loading = rotation @ directions / np.abs(rotation).max(axis=1, keepdims=True)
-    return (loading[:, variances > 1e4] ** 2).sum(axis=1) > 1e-4
+    flags = np.zeros(len(estimate), dtype=bool)
+    if not len(estimate) or not np.isfinite(covariance).all():
+        return ~flags
+    scaled = rotation / np.abs(rotation).max(axis=1, keepdims=True)
+    if np.diag(covariance).max() > 1e3:
+        variances, directions = np.linalg.eigh(covariance)
+        flags = ((scaled @ directions[:, variances > 1e4]) ** 2).sum(axis=1) > 1e-4
+    if np.linalg.norm(estimate) > 10:
+        sizes = np.abs(scaled @ estimate)
+        flags |= sizes >= sizes.max() / 2
+    return flags

@@ -65,7 +65,7 @@ class Curves:
     def cumulative(self, times: Array) -> Values:
         """Return minus the log of survival."""
         found = self._from_origin(np.maximum(times, self.start))
-        if self.start <= self.hazards.basis.origin:
+        if self.start <= self.hazards.basis.entry:
             return found
         before = self._from_origin(np.full((1, 1), self.start))
         value = np.where(times > self.start, np.maximum(found.value - before.value, 0), 0)
@@ -77,7 +77,11 @@ class Curves:
         if self.mixing is not None:
             mean = self.mixing.log_mean(self.hazards.cumulative(times))
             value, gradient = value + mean.value, gradient + mean.gradient
-        return Values(np.where(times < self.hazards.basis.origin, np.nan, value), gradient)
+        basis = self.hazards.basis
+        value = np.where(
+            times < basis.entry, np.nan, np.where(times < basis.origin, -np.inf, value)
+        )
+        return Values(value, gradient)
 
     def error(self, gradient: Array) -> Array:
         """Return standard errors by the delta method."""
@@ -128,20 +132,18 @@ class Forecast:
     def window(self, stratum: int) -> tuple[TimeBasis, float]:
         """Return a stratum's basis, and the time on whose survival its curves are conditional."""
         basis = self.fit.structure.baselines[stratum]
-        if self.start is not None and not basis.origin <= self.start < basis.end:
+        if self.start is not None and not basis.entry <= self.start < basis.end:
             raise DataError(
                 f"start={self.start:g} lies outside the follow-up{self._of(stratum)}, which runs "
-                f"from {basis.origin:g} to {basis.end:g}."
+                f"from {basis.entry:g} to {basis.end:g}."
             )
-        return basis, basis.origin if self.start is None else self.start
+        return basis, basis.entry if self.start is None else self.start
 
     def times(self, stratum: int, times: Array | None) -> Array:
         """Check the times against a stratum's follow-up; None gives a grid across it."""
         basis, start = self.window(stratum)
         if times is None:
-            grid = basis.time(np.linspace(basis.position(np.array(start)), 1, GRID_POINTS))
-            grid[[0, -1]] = start, basis.end
-            return grid
+            return basis.grid(start, GRID_POINTS)
         if times[-1] > basis.end * (1 + 1e-12) and not self.extrapolate:
             raise DataError(
                 f"Time {times[-1]:g} is past the end of follow-up{self._of(stratum)}, "

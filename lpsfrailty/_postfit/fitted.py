@@ -1,7 +1,8 @@
 """A fit of either kind, with the slower results that are worked out on first use and kept."""
 
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -54,15 +55,25 @@ class Fit(ABC):
         """Return the BLAS limit that suits this model's size."""
         return blas_threads(len(self.coefficients))
 
+    @contextmanager
+    def refitting(self) -> Iterator[None]:
+        """Run further searches, leaving the block early if they meet no finite maximum."""
+        failures = FloatingPointError, np.linalg.LinAlgError
+        with self.threads(), np.errstate(all="ignore"), suppress(*failures):
+            yield
+
     def score(self, predictors: Predictors) -> Array:
         """Return the log hazard ratio against covariates 0."""
         return predictors.linear @ self.coefficients + predictors.offset
 
     def limits(self, quantile: float) -> tuple[float, float]:
-        """Return the profile limits of v."""
+        """Return the profile limits of v; NaN if there is no maximum to profile from."""
         if quantile not in self._limits:
-            with self.threads():
-                self._limits[quantile] = self._profile().limits(quantile)
+            limits = np.nan, np.nan
+            if self.converged:
+                with self.refitting():
+                    limits = self._profile().limits(quantile)
+            self._limits[quantile] = limits
         return self._limits[quantile]
 
     @cached_property
@@ -139,8 +150,11 @@ class LPSFit(Fit):
 
     @cached_property
     def likelihood_ratio(self) -> float:
-        with self.threads():
-            return self.refitter.likelihood_ratio() if self.v > 0 else 0.0
+        statistic = np.nan
+        if self.converged:
+            with self.refitting():
+                statistic = self.refitter.likelihood_ratio() if self.v > 0 else 0.0
+        return statistic
 
     def score(self, predictors: Predictors) -> Array:
         """Add the smooth terms; a time-varying effect counts as its mean over the events."""

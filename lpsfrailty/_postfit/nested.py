@@ -106,7 +106,8 @@ def _test(small: Fit, large: Fit) -> ChiSquare | None:
     )
     statistic = 2 * (large.log_likelihood - small.log_likelihood)
     if isinstance(small, LPSFit) and isinstance(large, LPSFit):
-        with large.threads():
+        statistic, added = np.nan, list[Array]()
+        with large.refitting():
             statistic, added = _at_equal_smoothing(small, large)
         weights = np.concatenate([weights, *added])
     statistic = max(statistic, 0.0)
@@ -142,4 +143,5 @@ def _maximum(fit: LPSFit, log_lambda: Array) -> float:
     objective = fit.objective
     v = 0.0 if fit.design.clusters is None else max(fit.v, FLOOR)
     start = objective.at(objective.prior.working(fit.posterior.mean), v)
-    return objective.climb(start, log_lambda).value
+    mode = objective.climb(start, log_lambda)
+    return mode.value if mode.converged else np.nan

@@ -86,7 +86,7 @@ def common_times(forecast: Forecast, samples: list[Sample], times: Any) -> Array
     """Settle on one start for all the samples' strata, and on times that all of them cover."""
     strata = np.unique(np.concatenate([sample.predictors.stratum for sample in samples]))
     bases = [forecast.fit.structure.baselines[k] for k in strata]
-    latest = strata[np.argmax([basis.origin for basis in bases])]
+    latest = strata[np.argmax([basis.entry for basis in bases])]
     shortest = strata[np.argmin([basis.end for basis in bases])]
     times = None if times is None else forecast.times(latest, read_times(times))
     forecast.start = forecast.window(latest)[1]
@@ -118,7 +118,7 @@ def _margin(forecast: Forecast, gradient: Array) -> Array:
 def survival_table(forecast: Forecast, times: Array, survival: Values) -> pd.DataFrame:
     """Return a mean survival curve with log(-log) limits."""
     value = np.clip(survival.value, 1e-300, 1)
-    hazard = np.where(times > (forecast.start or 0), -np.log(value), 0)
+    hazard = np.where(value < 1 - 1e-13, -np.log(value), 0)
     with np.errstate(over="ignore"):
         band = hazard_band(hazard, _margin(forecast, survival.gradient) / value, "survival")
     return pd.DataFrame({"time": times} | dict(zip(LIMITS, band, strict=True)))

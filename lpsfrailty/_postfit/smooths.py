@@ -47,8 +47,7 @@ def effect(fit: LPSFit, term: str | None, at: Any, alpha: float) -> pd.DataFrame
     position, quantile = fit.design.smooth_terms.index(term), normal_quantile(alpha)
     if term in fit.design.varying:
         curve, names = structure.effects[0], fit.design.varying[term]
-        grid = curve.basis.time(np.linspace(0, 1, GRID_POINTS))
-        at = _points(at, grid, term)
+        at = _points(at, curve.basis.grid(curve.basis.entry, GRID_POINTS), term)
         columns = curve(at)
     else:
         basis, names = structure.smooths[position], [term]
@@ -162,10 +161,10 @@ def smooth_table(fit: LPSFit) -> pd.DataFrame:
     """Return the lambda and degrees of freedom of every smooth, and the terms' tests."""
     design, count = fit.design, len(fit.structure.baselines)
     names = ["baseline"] if design.strata is None else [f"baseline[{s}]" for s in design.strata]
-    tests = [[np.nan] * 4] * count
-    if design.smooth_terms:
-        with fit.threads():
-            tests += [_term_tests(fit, block) for block in fit.objective.prior.blocks[count:]]
+    tests = np.full((len(fit.posterior.edf), 4), np.nan)
+    for k in range(count, len(tests) if fit.converged else 0):
+        with fit.refitting():
+            tests[k] = _term_tests(fit, fit.objective.prior.blocks[k])
     return pd.DataFrame(
         np.column_stack([fit.posterior.edf, np.exp(fit.posterior.log_lambda), tests]),
         index=names + design.smooth_terms,

@@ -1,5 +1,6 @@
 """The tables of coefficients and of the frailty."""
 
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,6 +67,8 @@ def frailty_summary(fit: Fit, alpha: float, interval: str) -> pd.DataFrame:
     estimate, first, second = (
         {"variance": family.variance(v), "kendall_tau": family.kendall_tau(v)}
         | family.own_parameter(v)
+        if not np.isnan(v)
+        else defaultdict(lambda: np.nan)
         for v in (fit.v, *limits)
     )
     rows = [[value, *sorted((first[name], second[name]))] for name, value in estimate.items()]

@@ -84,14 +84,6 @@ def _check_clusters(design: Design, settings: Settings) -> None:
             f"A cluster has {most:,} events; the limit for distribution={family.name!r} is "
             f"{family.max_events:,}. Use 'gamma', 'lognormal' or 'inverse_gaussian'."
         )
-    if not family.finite_mean:
-        instant = (rows.by_cluster(rows.stop) == 0) & (rows.cluster_events > 0)
-        if instant.any():
-            raise DataError(
-                f"Under distribution={family.name!r} an event at time 0 in a cluster with no other "
-                f"follow-up has infinite likelihood: clusters {listed(design.clusters[instant])}. "
-                "Give these events a small positive time, or use another distribution."
-            )
     if settings.left_truncated and rows.start is not None:
         late = rows.start > rows.start.min()
         if late.any() and rows.continued_share(rows.event)[late].mean() > 0.8:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from lpsfrailty._errors import ConvergenceWarning, DataWarning, warn
 from lpsfrailty._postfit import smooths, tables
@@ -61,11 +62,8 @@ def summarise(fit: Fit, alpha: float) -> Summary:
         parts.append(sections.smooth_terms(smooths.smooth_table(fit).iloc[design.rows.n_strata :]))
     if has_frailty:
         test = tables.test_frailty(fit)
-        p = (
-            pvalue(test.pvalue).replace("<", "< ")
-            if test.pvalue < 0.001
-            else f"= {pvalue(test.pvalue)}"
-        )
+        p = pvalue(test.pvalue)
+        p = p.replace("<", "< ") if "<" in p else f"= {p or 'unknown'}"
         parts += [
             sections.frailty(tables.frailty_summary(fit, alpha, default_interval(fit)), alpha),
             Section([("Heterogeneity test", f"likelihood ratio {test.statistic:.2f}, p {p}")]),
@@ -135,13 +133,23 @@ def _baseline_facts(fit: LPSFit) -> Iterator[tuple[str, str]]:
     text += f"; {_span([basis.size for basis in bases], 'd')} splines, lambda "
     text += "fixed at " * (settings.smoothing is not None)
     yield "Baseline", text + _span(smoothing.tolist(), ".3g")
-    if max(origins := [basis.origin for basis in bases]) > 0:
-        yield "Curves", f"conditional on survival to the first entry, at {_span(origins, '.6g')}"
+    if max(entries := [basis.entry for basis in bases]) > 0:
+        yield "Curves", f"conditional on survival to the first entry, at {_span(entries, '.6g')}"
+    if any(basis.origin < basis.entry for basis in bases):
+        instant = round(rows.weight[rows.event & (rows.stop == 0)].sum())
+        yield "Time 0", f"has {instant:,} of the events, so survival starts below 1"
     if settings.left_truncated and rows.cluster is not None:
         text = "left truncated: frailties are conditional on survival to entry"
         if carried := np.count_nonzero(rows.continued_share(~rows.event)):
             text += f"; {carried:,} rows carry on from a censored row, and are not entries"
         yield "Entry", text
+
+
+def _largest_tie(fit: Fit) -> float:
+    """Return the largest share of the events at one time, unless they are very few."""
+    rows = fit.design.rows
+    largest = np.bincount(pd.factorize(rows.stop[rows.event])[0], rows.weight[rows.event]).max()
+    return float(largest / rows.n_events) if largest >= 10 else 0.0
 
 
 def _reading_notes(fit: Fit) -> Iterator[str]:
@@ -159,6 +167,11 @@ def _reading_notes(fit: Fit) -> Iterator[str]:
         yield f"Those of the frailty are {kind}."
     if has_frailty and fit.v == 0:
         yield "The variance is estimated at 0, so the coefficients are those without a frailty."
+    if fit.design.rows.upper is None and (share := _largest_tie(fit)) > 0.25:
+        yield (
+            f"One time holds {share:.0%} of the events: if the times are rounded this coarsely, "
+            "fit them as intervals, with Surv(lower, upper, type='interval2')."
+        )
     if fit.design.smooth_terms:
         yield (
             "For a smooth term, p tests no effect, and p (shape) a straight line (pspline) or "

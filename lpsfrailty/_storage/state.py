@@ -31,7 +31,7 @@ _KEYS: dict[type, str] = {
     Design: "index names term_of smooths varying clusters strata response time_label "
     "event_coding notes distribution",
     Settings: "left_truncated n_splines penalty_order smoothing method",
-    TimeBasis: "origin end warp size unit stepped",
+    TimeBasis: "entry origin end warp size unit stepped",
     CovariateBasis: "low high means",
     TimeEffects: "centre groups reduction",
     Structure: "centre offset_centre",

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from lpsfrailty._engines.cox.penalised import Penalised
-from lpsfrailty._engines.rows import Rows, unbounded
+from lpsfrailty._engines.rows import VAGUE, Rows, unbounded
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._families import FLOOR, Gamma
 from lpsfrailty._numerics import Array
@@ -45,6 +45,9 @@ def fit_cox(rows: Rows, ties: str, tick: Callable[[], object]) -> CoxEstimate:
         v = 0.0 if rows.cluster is None else _best_variance(model)
         found = model.solve(v)
         covariance = model.covariance(found)
+    converged = found.converged and bool(np.all(np.diag(covariance) > 0))
+    if not converged:  # the search ran into overflow, and only the prior's spread is left
+        covariance = np.eye(p) / VAGUE
     coefficients, hazard = model.rotation @ found.x[:p], np.zeros(0)
     if rows.cluster is not None:
         hazard = rows.by_cluster(found.partial.expected / rows.weight)
@@ -60,8 +63,8 @@ def fit_cox(rows: Rows, ties: str, tick: Callable[[], object]) -> CoxEstimate:
         times=model.partial.sets.times,
         stratum=model.partial.sets.stratum,
         log_increments=np.log(found.partial.increments) - level,
-        unbounded=unbounded(covariance, model.rotation),
-        converged=found.converged and bool(np.all(np.diag(covariance) > 0)),
+        unbounded=unbounded(found.x[:p], covariance, model.rotation),
+        converged=converged,
     )
 
 

@@ -91,7 +91,9 @@ class Penalised:
         value = partial.value - VAGUE * float(coefficients @ coefficients) / 2
         if v > 0:
             value -= float(np.sum(np.expm1(log_frailty) - log_frailty)) / v
-        usable = np.isfinite(value) and np.isfinite(partial.expected.max() ** 2)
+        usable = (
+            np.isfinite(value) and 0 < partial.increments.min() <= partial.increments.max() < 1e150
+        )
         return Solution(v, x, value if usable else -np.inf, partial)
 
     def _newton(self, point: Solution) -> Solution:

@@ -42,10 +42,12 @@ class TimeBasis:
     """Splines equally spaced in x = log1p(warp * u) / log1p(warp), u being scaled time.
 
     u runs from 0 at ``origin`` to 1 at ``end``, and ``warp`` 0 means x = u. Hazards are
-    per ``unit`` of the user's time. ``stepped`` selects the paper's Riemann sum, which
+    per ``unit`` of the user's time, and are 0 before ``origin``, which is usually the time
+    of the first ``entry``. ``stepped`` selects the paper's Riemann sum, which
     counts the whole segment that holds a time.
     """
 
+    entry: float
     origin: float
     end: float
     warp: float
@@ -54,7 +56,9 @@ class TimeBasis:
     stepped: bool = False
 
     @classmethod
-    def adapted(cls, origin: float, end: float, event_times: Array, size: int) -> "TimeBasis":
+    def adapted(
+        cls, entry: float, origin: float, end: float, event_times: Array, size: int
+    ) -> "TimeBasis":
         """Place the first interior knot among the early events.
 
         There are no more knot intervals than distinct event times, so that the spline
@@ -76,7 +80,7 @@ class TimeBasis:
             if excess(-12) < 0:
                 log_warp = optimize.brentq(excess, -12, 600) if excess(600) > 0 else 600
                 warp = float(np.exp(log_warp))
-        return cls(origin, end, warp, intervals + DEGREE, unit=end - origin)
+        return cls(entry, origin, end, warp, intervals + DEGREE, unit=end - origin)
 
     def position(self, times: Array) -> Array:
         """Map times to the axis [0, 1], holding those outside at its ends."""
@@ -88,6 +92,12 @@ class TimeBasis:
         if self.warp:
             position = np.expm1(position * np.log1p(self.warp)) / self.warp
         return self.origin + position * (self.end - self.origin)
+
+    def grid(self, start: float, count: int) -> Array:
+        """Return times from ``start`` to the end, spaced as the knots are."""
+        grid = self.time(np.linspace(self.position(np.array(start)), 1, count))
+        grid[[0, -1]] = start, self.end
+        return grid
 
     def pace(self, position: Array) -> Array:
         """Return dt/dx, in units of ``unit``."""

@@ -68,7 +68,9 @@ def fit_lps(
         if settings.method == "paper":
             structure = paper_structure(rows, settings.n_splines)
         else:
-            structure = adaptive_structure(rows, settings.n_splines, groups)
+            # With an infinite mean, even one event that has met no hazard is one too many.
+            lead_in = not settings.family.finite_mean
+            structure = adaptive_structure(rows, settings.n_splines, groups, lead_in)
         objective = build_objective(rows, structure, settings)
         objective.tick = tick
         mode = _search(objective, settings)
@@ -79,8 +81,8 @@ def fit_lps(
 
 def _search(objective: Objective, settings: Settings) -> Mode:
     rows, prior = objective.likelihood.rows, objective.prior
-    x = starting_point(rows, objective.likelihood.structure, prior)
-    start = objective.at(x, 0.0 if rows.cluster is None else START_V)
+    v = 0.0 if rows.cluster is None else START_V
+    start = objective.at(starting_point(rows, objective.likelihood.structure, prior, v), v)
     log_lambda = np.full(len(prior.blocks), START_LOG_LAMBDA)
     free = np.ones(len(prior.blocks), dtype=bool)
     if settings.smoothing is not None:
@@ -108,7 +110,7 @@ def _summarise(objective: Objective, mode: Mode) -> Posterior:
         log_lambda=mode.log_lambda,
         edf=np.array([leverage[block.whole].sum() for block in prior.blocks]),
         log_likelihood=point.log_likelihood + float(point.gradient[:-1] @ (x - point.x)),
-        unbounded=unbounded(covariance[linear, linear], prior.linear.rotation),
+        unbounded=unbounded(x[linear], covariance[linear, linear], prior.linear.rotation),
         converged=mode.converged and bool(np.isfinite(covariance).all()),
         passes=objective.passes,
     )

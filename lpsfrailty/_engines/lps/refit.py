@@ -4,8 +4,13 @@ import numpy as np
 
 from lpsfrailty._engines.lps.fit import Posterior
 from lpsfrailty._engines.lps.mode import Mode, Objective
+from lpsfrailty._engines.lps.start import starting_point
 from lpsfrailty._engines.profile import ProfilePoint
 from lpsfrailty._families import FLOOR
+from lpsfrailty._numerics import Array
+
+_TOLERANCE = 1e-5
+"""The last Newton step's expected gain is added, so values are far closer than this."""
 
 
 class Refitter:
@@ -19,29 +24,33 @@ class Refitter:
         )
         self._modes = [self.fitted]
 
-    def mode(self, v: float, tolerance: float) -> Mode:
-        """Return the conditional mode at v, to within ``tolerance`` of its value."""
-        objective, shift = self._objective, self._objective.likelihood.rows.null_error
-        near = min(self._modes, key=lambda mode: abs(np.log((v + shift) / (mode.point.v + shift))))
-        if abs(v - near.point.v) < 1e-12 and v > 0:
-            return near
-        scale = near.point.v + shift
-        change = (
-            min(np.log((v + shift) / scale), 1) * scale if v > near.point.v else v - near.point.v
-        )
-        start = objective.at(near.step.x + near.step.tangent * change, v)
-        if not np.isfinite(start.penalised(objective.prior.precision(self._log_lambda))):
-            start = objective.at(near.step.x, v)
-        found = objective.climb(start, self._log_lambda, free=False, tolerance=tolerance)
-        if v > 0:
-            self._modes.append(found)
-        return found
-
     def profile(self, v: float) -> ProfilePoint:
         """Return the profile with the Cox-Reid adjustment."""
-        mode = self.mode(v, 1e-5)
+        shift = self._objective.likelihood.rows.null_error
+        mode = min(self._modes, key=lambda mode: abs(np.log((v + shift) / (mode.point.v + shift))))
+        if abs(change := v - mode.point.v) > 1e-12:
+            scale = mode.point.v + shift
+            change = min(np.log1p(change / scale), 1) * scale if change > 0 else change
+            mode = self._mode(v, [mode.step.x + mode.step.tangent * change, mode.step.x])
+            self._modes.append(mode)
         return ProfilePoint(mode.value, mode.step.slope, -mode.step.factor.log_determinant() / 2)
 
     def likelihood_ratio(self) -> float:
         """Return twice the fall of the penalised log-likelihood when the frailty is removed."""
-        return max(2 * (self.fitted.value - self.mode(0.0, 1e-4).value), 0.0)
+        likelihood, prior = self._objective.likelihood, self._objective.prior
+        # Under a strong frailty the crude rates are far nearer to that fit than the mode is.
+        starts = [starting_point(likelihood.rows, likelihood.structure, prior, 0.0)]
+        if self.fitted.point.v < 0.05:
+            starts.insert(0, self.fitted.step.x)
+        return max(2 * (self.fitted.value - self._mode(0.0, starts).value), 0.0)
+
+    def _mode(self, v: float, starts: list[Array]) -> Mode:
+        """Climb from the first start at which nothing overflows, or raise FloatingPointError."""
+        precision = self._objective.prior.precision(self._log_lambda)
+        for x in starts:
+            if np.isfinite((point := self._objective.at(x, v)).penalised(precision)):
+                break
+        mode = self._objective.climb(point, self._log_lambda, free=False, tolerance=_TOLERANCE)
+        if not mode.converged:
+            raise FloatingPointError(f"There is no mode at v = {v}.")
+        return mode

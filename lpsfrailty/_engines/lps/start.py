@@ -12,7 +12,7 @@ START_LOG_LAMBDA = 4.0
 START_V = 0.3
 
 
-def starting_point(rows: Rows, structure: Structure, prior: Prior) -> Array:
+def starting_point(rows: Rows, structure: Structure, prior: Prior, v: float) -> Array:
     """Return working coordinates with no covariate effects and smoothed log rates."""
     x = np.zeros(prior.rotation.shape[1] - 1)
     precision = prior.precision(np.full(len(prior.blocks), START_LOG_LAMBDA))
@@ -21,10 +21,9 @@ def starting_point(rows: Rows, structure: Structure, prior: Prior) -> Array:
         events, exposure = _tabulate(rows, chosen, basis, structure.offset_centre)
         seen = exposure > 0
         log_rate = np.log((events[seen] + 0.3) / exposure[seen])
-        if rows.cluster is not None:
-            # Frailty hides a rise of the hazard: the frail fail first.
-            cumulative = np.cumsum(np.exp(log_rate) * _lengths(basis)[seen])
-            log_rate += np.log1p(START_V * np.minimum(cumulative, 10))
+        # Frailty hides a rise of the hazard: the frail fail first.
+        cumulative = np.cumsum(np.exp(log_rate) * _lengths(basis)[seen])
+        log_rate += np.log1p(v * np.minimum(cumulative, 10))
         midpoints = (np.flatnonzero(seen) + 0.5) / len(seen)
         columns, block = basis(midpoints) @ prior.baselines[k].rotation, prior.blocks[k].whole
         weighted = columns.T * (events[seen] + 0.3)
@@ -52,7 +51,10 @@ def _tabulate(
     def up_to(times: Array) -> tuple[Array, Array]:
         index = np.minimum(basis.position(times) * len(lengths), len(lengths) - 1).astype(np.intp)
         ending = np.bincount(index, risk, len(lengths) + 1)
-        part = np.bincount(index, risk * (times - edges[index]), len(lengths)) / basis.unit
+        part = (
+            np.bincount(index, risk * np.maximum(times - edges[index], 0), len(lengths))
+            / basis.unit
+        )
         return index, np.cumsum(ending[::-1])[-2::-1] * lengths + part
 
     index, exposure = up_to((rows.stop[chosen] + rows.last_seen[chosen]) / 2)

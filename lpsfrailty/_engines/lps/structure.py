@@ -12,6 +12,7 @@ from lpsfrailty._numerics import Array
 
 TERM_SPLINES = 20
 """The size of the basis of a pspline or tvc term."""
+_MANY_INSTANT, _ENOUGH_EVENTS = 40, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,11 +114,26 @@ class Structure:
         return np.repeat(np.arange(len(widths)), widths)
 
 
-def time_basis(rows: Rows, chosen: Array | slice, size: int) -> TimeBasis:
-    """Return the adapted basis for the follow-up of the ``chosen`` rows."""
-    times = rows.last_seen[chosen]
-    origin = 0.0 if rows.start is None else float(rows.start[chosen].min())
-    return TimeBasis.adapted(origin, float(times.max()), times[rows.failed[chosen]], size)
+def time_basis(rows: Rows, chosen: Array | slice, size: int, lead_in: bool = False) -> TimeBasis:
+    """Return the adapted basis for the follow-up of the ``chosen`` rows.
+
+    The axis starts at the first entry, with two exceptions. Events at time 0 meet no
+    hazard, so many of them would let the likelihood grow without bound; then, or if
+    ``lead_in`` is set, the axis starts early enough to hold them. And after a long time
+    without any event, it starts shortly before the first, so that the knots fall among them.
+    """
+    times, failed = rows.last_seen[chosen], rows.failed[chosen]
+    end, times, weight = float(times.max()), times[failed], rows.weight[chosen][failed]
+    origin = entry = 0.0 if rows.start is None else float(rows.start[chosen].min())
+    first, instant = float(rows.stop[chosen][failed].min(initial=end)), weight[times == 0].sum()
+    many = instant > min(_MANY_INSTANT, weight.sum() / 5)
+    if instant and rows.upper is None and (many or lead_in):
+        order = np.argsort(times)
+        as_many_again = np.searchsorted(np.cumsum(weight[order]), 2 * instant)
+        origin = -(float(times[order[min(as_many_again, len(times) - 1)]]) or end) / 2
+    elif weight.sum() >= _ENOUGH_EVENTS and first - entry > 2 * (end - first) > 1e-9 * end:
+        origin = first - (end - first) / 4
+    return TimeBasis.adapted(entry, origin, end, times, size)
 
 
 def event_mean(rows: Rows, columns: Array) -> Array:
@@ -125,7 +141,9 @@ def event_mean(rows: Rows, columns: Array) -> Array:
     return np.einsum("i,ij->j", rows.weight * rows.failed, columns) / rows.n_events
 
 
-def adaptive_structure(rows: Rows, n_splines: int, groups: tuple[int, ...]) -> Structure:
+def adaptive_structure(
+    rows: Rows, n_splines: int, groups: tuple[int, ...], lead_in: bool
+) -> Structure:
     """Lay out the default model; ``groups`` counts the columns of each tvc term."""
     predictors = rows.predictors
     strata: list[Array | slice] = [slice(None)]
@@ -138,7 +156,7 @@ def adaptive_structure(rows: Rows, n_splines: int, groups: tuple[int, ...]) -> S
         centre = event_mean(rows, predictors.varying)
         effects.append(TimeEffects(basis, centre, groups, np.eye(basis.size)))
     return Structure(
-        baselines=tuple(time_basis(rows, chosen, n_splines) for chosen in strata),
+        baselines=tuple(time_basis(rows, chosen, n_splines, lead_in) for chosen in strata),
         centre=event_mean(rows, predictors.linear),
         offset_centre=float(event_mean(rows, predictors.offset[:, None])[0]),
         smooths=tuple(
@@ -151,5 +169,5 @@ def adaptive_structure(rows: Rows, n_splines: int, groups: tuple[int, ...]) -> S
 
 def paper_structure(rows: Rows, n_splines: int) -> Structure:
     """Lay out the published model: equal spacing in the user's time, and no centring."""
-    basis = TimeBasis(0.0, float(rows.stop.max()), 0.0, n_splines, unit=1.0, stepped=True)
+    basis = TimeBasis(0.0, 0.0, float(rows.stop.max()), 0.0, n_splines, unit=1.0, stepped=True)
     return Structure((basis,), np.zeros(rows.predictors.linear.shape[1]), 0.0, (), ())
