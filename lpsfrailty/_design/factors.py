@@ -94,7 +94,7 @@ class Factor:
 
     def for_formulaic(self, values: Any, rows: slice) -> Any:
         """Return some rows of the values, marked so that formulaic need not guess their kind."""
-        if self.levels is not None and list(self._contrasts.values()) in ([], [None]):
+        if self.levels is not None and all(value is None for value in self._contrasts.values()):
             dummies = partial(_treatment_dummies, values.codes[rows], self.levels)
             return FactorValues((), kind="categorical", spans_intercept=True, encoder=dummies)
         if self.levels is not None:

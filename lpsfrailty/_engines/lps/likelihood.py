@@ -219,18 +219,22 @@ def _event_terms(rows: Rows, structure: Structure) -> tuple[Array, float]:
     return score, constant
 
 
+def _batch_size(rows: Rows, structure: Structure) -> int:
+    """Return the rows in a batch: fewer where each needs a dense gradient, more with strata."""
+    if rows.upper is not None or structure.effects:
+        return max((1 << (16 if rows.upper is not None else 20)) // structure.size, 64)
+    return 16_384 * min(rows.n_strata, 16)
+
+
 def _partition(rows: Rows, structure: Structure) -> Iterator[tuple[slice, Array, Array]]:
     """Yield each batch's clusters, its rows in order, and their cluster within the batch."""
-    size = 16_384 * min(rows.n_strata, 16)
-    if rows.upper is not None or structure.effects:
-        size = max((1 << (16 if rows.upper is not None else 20)) // structure.size, 64)
     # Without a frailty any grouping of the rows gives the same sum.
     cluster = np.arange(len(rows)) // 64 if rows.cluster is None else rows.cluster
     key = cluster.astype(np.int64) * rows.n_strata + rows.predictors.stratum
     order = np.argsort(key, kind="stable")
     cluster = cluster[order]
     starts = run_starts(cluster)
-    bounds = np.append(starts[run_starts(starts // size)], len(rows))
+    bounds = np.append(starts[run_starts(starts // _batch_size(rows, structure))], len(rows))
     for first, last in pairwise(bounds):
         clusters = slice(int(cluster[first]), int(cluster[last - 1]) + 1)
         yield clusters, order[first:last], (cluster[first:last] - cluster[first]).astype(np.intp)

@@ -14,6 +14,12 @@ _NU, _A, _B = 3.0, 1e-4, 1e-4
 _GRID = np.arange(-6, 30.1, 0.5)
 _FURTHEST_FALL = 3.0  # the quadratic says little about much rougher fits
 _GLOBAL_STEPS, _LAST_STEP = 3, 100
+_BASELINE_SLACK, _LOWEST_CEILING = 0.1, 4.0
+"""On the plateau a baseline's lambda stops with a tenth of a degree of freedom left.
+
+The log posterior beyond that point is level to within 0.05, and its limit is a parametric
+hazard that depends on the choice of axis, so the tie goes to the less smooth end.
+"""
 
 
 def log_hyperprior(log_lambda: Array) -> Array:
@@ -26,20 +32,30 @@ class Spectrum(NamedTuple):
 
     With all else integrated out and the penalty scaled to the identity, the block falls
     into independent directions, each with an ``information`` and a ``score`` at 0.
+    ``ceiling`` is the largest log lambda to consider.
     """
 
+    ceiling: float
     information: Array
     score: Array
 
     @classmethod
-    def of(cls, block: Block, covariance: Array, x: Array, log_lambda: float) -> "Spectrum":
+    def of(
+        cls, block: Block, covariance: Array, x: Array, log_lambda: float, is_baseline: bool
+    ) -> "Spectrum":
         """Take the block's own penalty back out of its posterior."""
         root, value = np.sqrt(block.weights), np.exp(log_lambda)
         scaled = covariance[block.penalised, block.penalised] * np.outer(root, root)
         variances, directions = np.linalg.eigh(scaled)
         variances = np.maximum(variances, 1e-16 * variances[-1])
         information = np.maximum(1 / variances - value, 0)
-        return cls(information, (information + value) * (root * x[block.penalised] @ directions))
+        score = (information + value) * (root * x[block.penalised] @ directions)
+        plateau = np.log(information.sum() / _BASELINE_SLACK + np.exp(_LOWEST_CEILING))
+        return cls(min(plateau, _GRID[-1]) if is_baseline else _GRID[-1], information, score)
+
+    def grid(self, lowest: float = -np.inf) -> Array:
+        """Return values of log lambda from about ``lowest`` up to the ceiling."""
+        return np.append(_GRID[(lowest <= _GRID) & (self.ceiling > _GRID)], self.ceiling)
 
     def log_posterior(self, log_lambda: Array) -> Array:
         """Return the log posterior of log lambda, up to a constant."""
@@ -49,13 +65,15 @@ class Spectrum(NamedTuple):
 
     def peaks(self) -> tuple[Array, Array]:
         """Return the local maxima on the grid, and their heights."""
-        heights = np.concatenate([[-np.inf], self.log_posterior(_GRID), [-np.inf]])
+        grid = self.grid()
+        heights = np.concatenate([[-np.inf], self.log_posterior(grid), [-np.inf]])
         found = (heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])
-        return _GRID[found], heights[1:-1][found]
+        return grid[found], heights[1:-1][found]
 
     def ascend(self, log_lambda: float) -> float:
         """Return the local maximum uphill from ``log_lambda``."""
-        low, high = max(_GRID[0], log_lambda - _FURTHEST_FALL), _GRID[-1]
+        log_lambda = min(log_lambda, self.ceiling)
+        low, high = ends = max(_GRID[0], log_lambda - _FURTHEST_FALL), self.ceiling
         for _ in range(40):
             value = np.exp(log_lambda)
             shrunk = value / (self.information + value)
@@ -72,13 +90,9 @@ class Spectrum(NamedTuple):
             change = excess / max(fall_slope / fall - rise_slope / rise, abs(excess) / 2, 1e-9)
             if abs(change) < 1e-4 or high - low < 1e-9:
                 return float(np.clip(log_lambda + change, low, high))
-            inside = low < log_lambda + change < high
-            log_lambda = log_lambda + change if inside else self._fallback(low, high, change)
+            moved = min(max(log_lambda + change, low), high)
+            log_lambda = moved if low < moved < high or moved in ends else (low + high) / 2
         return log_lambda
-
-    @staticmethod
-    def _fallback(low: float, high: float, change: float) -> float:
-        return _GRID[0] if change < 0 and low == _GRID[0] else (low + high) / 2
 
 
 class Smoother:
@@ -101,10 +115,13 @@ class Smoother:
             return log_lambda
         covariance, chosen = step.factor.inverse(), log_lambda.copy()
         for k in self._free.tolist():
-            spectrum = Spectrum.of(self._prior.blocks[k], covariance, step.x, log_lambda[k])
+            is_baseline = k < len(self._prior.baselines)
+            spectrum = Spectrum.of(
+                self._prior.blocks[k], covariance, step.x, log_lambda[k], is_baseline
+            )
             self.spectra[k] = spectrum
             if self._steps <= self._global_steps:
-                reach = _GRID[log_lambda[k] - _FURTHEST_FALL <= _GRID]
+                reach = spectrum.grid(log_lambda[k] - _FURTHEST_FALL)
                 chosen[k] = reach[np.argmax(spectrum.log_posterior(reach))]
             chosen[k] = spectrum.ascend(chosen[k])
         change = chosen - log_lambda

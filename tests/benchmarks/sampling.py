@@ -1,0 +1,83 @@
+"""Check the Laplace approximation against a long MCMC run on the same posterior.
+
+    python -m tests.benchmarks.sampling
+
+The likelihood is written out again here, with dense matrices and Gauss quadrature; the
+basis, the prior and the fitted lambda are the package's. The prior on the variance is
+flat in its log, cut off below 0.01: without a cut that posterior is improper.
+"""
+
+import time
+
+import emcee
+import numpy as np
+from scipy import special
+
+from lpsfrailty import datasets, lpsfrail
+from tests.benchmarks.speed import timed
+
+WALKERS, STEPS, LEAST_VARIANCE = 128, 30_000, 0.01
+
+
+def log_posterior_of(fit):
+    """Return the log density of (walkers, working coordinates and log variance)."""
+    inner = fit._fit
+    rows, basis, prior = inner.design.rows, inner.structure.baselines[0], inner.objective.prior
+    precision, rotation = prior.precision(inner.posterior.log_lambda), prior.rotation[:-1, :-1]
+    edges = np.r_[0, np.unique(rows.stop)]
+    nodes, weights = special.roots_sh_legendre(3)
+    at_nodes = basis(basis.position((edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel()))
+    lengths = (np.diff(edges)[:, None] * weights).ravel() / basis.unit
+    exposure = (np.repeat(edges[1:], 3) <= rows.stop[:, None]) * lengths
+    covariates = rows.predictors.linear - inner.structure.centre
+    at_events = np.hstack([basis(basis.position(rows.stop)), covariates])[rows.event].sum(axis=0)
+    members, events = np.eye(rows.n_clusters)[rows.cluster], rows.cluster_events
+
+    def log_density(draws):
+        parameters, shape = draws[:, :-1] @ rotation.T, np.exp(-draws[:, -1:])
+        baseline = np.exp(parameters[:, : basis.size] @ at_nodes.T) @ exposure.T
+        hazard = baseline * np.exp(parameters[:, basis.size :] @ covariates.T) @ members
+        terms = special.gammaln(shape + events) - special.gammaln(shape) + shape * np.log(shape)
+        terms -= (shape + events) * np.log(shape + hazard)
+        value = parameters @ at_events + terms.sum(axis=1) - draws[:, :-1] ** 2 @ precision / 2
+        return np.where(draws[:, -1] > np.log(LEAST_VARIANCE), value, -np.inf)
+
+    return log_density
+
+
+def check(name, formula, data):
+    fit, rng = lpsfrail(formula, data), np.random.default_rng(1)
+    inner, prior = fit._fit, fit._fit.objective.prior
+    laplace = rng.multivariate_normal(
+        inner.posterior.mean, inner.posterior.covariance[:-1, :-1], WALKERS
+    )
+    start = np.column_stack(
+        [[prior.working(draw) for draw in laplace], np.log(inner.v) + rng.normal(0, 0.3, WALKERS)]
+    )
+    sampler = emcee.EnsembleSampler(
+        WALKERS, start.shape[1], log_posterior_of(fit), vectorize=True, moves=emcee.moves.DEMove()
+    )
+    begun = time.perf_counter()
+    state = emcee.State(start, random_state=np.random.MT19937(1).state)
+    sampler.run_mcmc(state, STEPS // 10, thin_by=10, skip_initial_state_check=True)
+    seconds, chain = time.perf_counter() - begun, sampler.get_chain(discard=STEPS // 50)
+    effective = chain[:, :, 0].size / emcee.autocorr.integrated_time(chain, quiet=True).max()
+    draws = chain.reshape(-1, start.shape[1])
+    coefficients = (draws[:, :-1] @ prior.rotation[:-1, :-1].T)[:, inner.structure.linear]
+    ours = [*np.column_stack([fit.params, fit.conf_int()]), fit.frailty_summary().iloc[0]]
+    for label, values, sample in zip(
+        [*fit.params.index, "variance"], ours, [*coefficients.T, np.exp(draws[:, -1])], strict=True
+    ):
+        sampled = np.quantile(sample, [0.5, 0.025, 0.975])
+        texts = ["{:.3f} [{:.3f}, {:.3f}]".format(*part) for part in (values, sampled)]
+        gaps = ", ".join(f"{gap:.2f}" for gap in (np.array(values) - sampled) / sample.std())
+        print(f"| {name} | `{label}` | {texts[0]} | {texts[1]} | {gaps} |")
+    own = timed(lambda: lpsfrail(formula, data).summary())
+    print(
+        f"{name}: {effective:,.0f} effective draws in {seconds:.0f} s, {seconds / own:,.0f} times ours"
+    )
+
+
+if __name__ == "__main__":
+    check("CGD", "Surv(time, status) ~ treat + sex + frailty(id)", datasets.load_cgd())
+    check("Catheter", "Surv(time, status) ~ age + sex + frailty(id)", datasets.load_catheter())

@@ -1,0 +1,35 @@
+import sys
+
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+from lpsfrailty import datasets, lpsfrail
+from tests.helpers import CGD
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cgd():
+    return datasets.load_cgd()
+
+
+@pytest.fixture(scope="session")
+def cgd_fit():
+    return lpsfrail(CGD, datasets.load_cgd())
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

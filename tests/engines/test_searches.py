@@ -1,0 +1,88 @@
+"""The searches for lambda and for the profile limits, against brute force."""
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+from lpsfrailty import ConvergenceWarning, coxfrail, datasets, lpsfrail, simulate
+from lpsfrailty._engines.cox.penalised import Penalised
+from lpsfrailty._engines.lps import mode
+from lpsfrailty._engines.lps.smoothing import log_evidence
+from tests import scenarios
+from tests.helpers import CGD
+from tests.scenarios import FORMULA
+
+CASES = {
+    "cgd": lambda: (CGD, datasets.load_cgd()),
+    "catheter": lambda: ("Surv(time, status) ~ age + sex + frailty(id)", datasets.load_catheter()),
+    "rats": lambda: ("Surv(time, status) ~ trt + frailty(id)", datasets.load_rat_tumors()),
+    "lung": lambda: ("Surv(time, status) ~ age + sex + frailty(inst)", datasets.load_lung()),
+    "step": lambda: (FORMULA, scenarios.with_hazard("step", 1, 60)),
+    "few clusters": lambda: (FORMULA, simulate(6, 20, seed=1)),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_lambda_is_at_the_global_maximum_of_its_posterior(case):
+    fit = lpsfrail(*CASES[case]())._fit
+    objective, heights = fit.objective, []
+    point = objective.at(objective.prior.working(fit.posterior.mean), fit.v)
+    for log_lambda in (*fit.posterior.log_lambda, *range(18, -4, -1)):
+        found = objective.climb(point, np.array([log_lambda], dtype=float))
+        heights.append(log_evidence(objective.prior, found))
+    assert heights[0] > max(heights) - 0.1
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_profile_limits_are_where_the_adjusted_profile_falls_by_half_a_chi_square(case):
+    results = lpsfrail(*CASES[case]())
+    fit, (estimate, lower, upper) = results._fit, results.frailty_summary().loc["variance"]
+    start = fit.objective.prior.working(fit.posterior.mean)
+
+    def adjusted(v):
+        found = fit.objective.climb(
+            fit.objective.at(start, v), fit.posterior.log_lambda, free=False
+        )
+        return found.value - found.step.factor.log_determinant() / 2
+
+    peak = -optimize.minimize_scalar(lambda v: -adjusted(v), bounds=(1e-6, upper)).fun
+    assert lower <= estimate <= upper
+    assert 2 * (peak - adjusted(upper)) == pytest.approx(stats.chi2(1).ppf(0.95), abs=0.01)
+    drop = 2 * (peak - adjusted(max(lower, 1e-6)))
+    assert drop == pytest.approx(stats.chi2(1).ppf(0.95), abs=0.01) if lower else drop < 3.85
+
+
+def test_cox_limits_are_where_its_profile_falls_by_half_a_chi_square(cgd):
+    fit = coxfrail(CGD, cgd)
+    for limit in fit.frailty_summary().loc["variance", ["lower", "upper"]]:
+        drop = fit.llf - Penalised(fit._fit.design.rows, "efron").profile(limit).value
+        assert 2 * drop == pytest.approx(stats.chi2(1).ppf(0.95), abs=0.01)
+
+
+def test_a_fit_takes_about_ten_passes():
+    passes = [lpsfrail(FORMULA, simulate(400, 5, seed=k))._fit.posterior.passes for k in range(5)]
+    assert max(passes) <= 10
+
+
+def test_heavy_smoothing_leaves_the_null_space_of_the_penalty(cgd):
+    for order in (1, 2, 3):
+        fit = lpsfrail(CGD, cgd, smoothing=1e14, penalty_order=order)
+        assert (fit.edf, fit.smoothing) == (pytest.approx(order, abs=1e-3), 1e14)
+
+
+def test_a_constant_hazard_has_its_closed_form(cgd):
+    fit = lpsfrail("Surv(time, status) ~ 1", cgd, smoothing=1e12, penalty_order=1)
+    events, rate = cgd["status"].sum(), cgd["status"].sum() / cgd["time"].sum()
+    expected = rate * np.exp(np.array([0, -1, 1]) * stats.norm.ppf(0.975) / np.sqrt(events))
+    np.testing.assert_allclose(fit.baseline([100], "hazard").iloc[0, 1:], expected, rtol=1e-5)
+    assert fit.llf == pytest.approx(events * (np.log(rate) - 1), abs=1e-3)
+    assert fit.aic == pytest.approx(2 - 2 * fit.llf, abs=1e-3)
+
+
+def test_no_convergence_is_reported_three_ways(cgd, monkeypatch):
+    monkeypatch.setattr(mode, "MAX_STEPS", 2)
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        fit = lpsfrail(CGD, cgd)
+    assert not fit.converged
+    assert "Converged:      NO" in str(fit.summary())
+    assert fit.frailty_summary()[["lower", "upper"]].isna().all(axis=None)
