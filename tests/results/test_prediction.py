@@ -1,0 +1,200 @@
+"""Predictions against closed forms, and their intervals against numerical gradients."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+
+from lpsfrailty import DataError, DataWarning, LPSFrailtyResults, lpsfrail, simulate
+from lpsfrailty._postfit import observed, population
+from tests import scenarios
+from tests.helpers import FROM_R, central_difference
+from tests.scenarios import FORMULA, INTERVAL
+
+Z = stats.norm.ppf(0.975)
+
+
+@pytest.fixture(scope="module")
+def data():
+    rows = simulate(40, 4, shape=2, censoring=0.2, seed=5)
+    return scenarios.with_visits(rows.assign(s=np.resize([0, 1, 1], 160)), 15, 5)
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    return lpsfrail(FORMULA, data)
+
+
+def hazard_at(fit, rows, times):
+    baseline = fit.baseline(times, "cumulative_hazard")["estimate"].to_numpy()
+    return np.exp(rows[["z1", "z2"]].to_numpy() @ fit.params.to_numpy())[:, None] * baseline
+
+
+def test_the_three_modes_have_their_gamma_closed_forms(fit, data):
+    v, rows, times = fit.frailty_variance, data[:8], [20, 60]
+    hazard = hazard_at(fit, rows, times)
+    own = [hazard_at(fit, data[k : k + 1], data["time"][k]).item() for k in range(8)]
+    totals = rows.assign(own=own).groupby("id")[["status", "own"]].transform("sum")
+    shape, rate = (1 / v + totals[[name]].to_numpy() for name in ("status", "own"))
+    expected = {
+        "conditional": np.exp(-hazard),
+        "marginal": (1 + v * hazard) ** (-1 / v),
+        "cluster": (1 + hazard / rate) ** -shape,
+    }
+    for mode, values in expected.items():
+        found = fit.predict(rows, times, frailty=mode)["estimate"]
+        np.testing.assert_allclose(found, values.ravel(), rtol=1e-4)
+    posterior = stats.gamma(shape[0, 0], scale=1 / rate[0, 0])
+    np.testing.assert_allclose(
+        fit.frailties().iloc[0, :3], [posterior.mean(), *posterior.interval(0.95)], rtol=1e-4
+    )
+
+
+def test_an_unseen_cluster_gets_the_marginal(fit, data):
+    rows = data[:2].assign(id=[999, 1])
+    marginal, cluster = (fit.predict(rows, 50, frailty=mode) for mode in ("marginal", "cluster"))
+    np.testing.assert_allclose(cluster.iloc[0], marginal.iloc[0])
+    assert abs(cluster["estimate"][1] - marginal["estimate"][1]) > 0.01
+
+
+def test_rows_keep_their_labels_and_order(fit, data):
+    table = fit.predict(data[:2].set_axis(["b", "a"]), [50, 0])
+    assert list(zip(table["row"], table["time"], strict=True)) == [
+        ("b", 0),
+        ("b", 50),
+        ("a", 0),
+        ("a", 50),
+    ]
+    assert table.iloc[0, 2:].tolist() == [1, 1, 1]
+
+
+def log_minus_log(values):
+    return np.log(-np.log(values))
+
+
+QUANTITIES = {
+    "marginal": (lambda f, d: f.predict(d, [30, 70]), log_minus_log),
+    "cluster": (lambda f, d: f.predict(d, [30, 70], frailty="cluster", start=10), log_minus_log),
+    "hazard": (lambda f, d: f.predict(d, [30, 999], kind="hazard", extrapolate=True), np.log),
+    "cluster hazard": (lambda f, d: f.predict(d, 30, kind="hazard", frailty="cluster"), np.log),
+    "rmst": (lambda f, d: f.rmst(d, 80), lambda x: np.log(x / (80 - x))),
+    "difference": (lambda f, d: f.standardize("z1", 50).iloc[1:, 5:], lambda x: x),
+    "ratio": (lambda f, d: f.marginal_hazard_ratio("z1", 50), np.log),
+}
+
+
+@pytest.mark.parametrize(
+    ("formula", "distribution"),
+    [
+        (FORMULA + " + strata(s)", "gamma"),
+        (FORMULA.replace("z2", "tvc(z2)"), "positive_stable"),
+        (INTERVAL, "lognormal"),
+    ],
+)
+def test_intervals_carry_the_uncertainty_of_every_parameter(data, formula, distribution):
+    results = lpsfrail(formula, data, n_splines=5, distribution=distribution)
+    inner, posterior = results._fit, results._fit.posterior
+
+    def on_own_scale(results):
+        parts = [
+            scale(ask(results, data[:2]).iloc[:, -3:].to_numpy())
+            for ask, scale in QUANTITIES.values()
+        ]
+        return np.vstack(parts)
+
+    def moved(x):
+        other = replace(inner, posterior=replace(posterior, mean=x[:-1], v=x[-1]))
+        return on_own_scale(LPSFrailtyResults(other))[:, 0]
+
+    gradient = central_difference(moved, np.r_[posterior.mean, posterior.v])
+    errors = np.sqrt(np.diag(gradient @ posterior.covariance @ gradient.T))
+    np.testing.assert_allclose(np.ptp(on_own_scale(results), axis=1), 2 * Z * errors, rtol=1e-5)
+
+
+@pytest.mark.parametrize("formula", [FORMULA, FORMULA.replace("z1", "tvc(z1)"), INTERVAL])
+@pytest.mark.parametrize("frailty", ["marginal", "cluster"])
+def test_hazard_quantile_and_rmst_agree_with_the_survival_curve(data, formula, frailty):
+    fit, row, times = lpsfrail(formula, data), data[5:6], np.linspace(0, 90, 2001)
+    survival = fit.predict(row, times, frailty=frailty)["estimate"].to_numpy()
+    hazard = fit.predict(row, times, kind="hazard", frailty=frailty)["estimate"].to_numpy()
+    assert integrate.simpson(hazard, x=times) == pytest.approx(-np.log(survival[-1]), rel=1e-6)
+    mean = fit.rmst(row, 90, frailty=frailty)["estimate"].iloc[0]
+    assert mean == pytest.approx(integrate.simpson(survival, x=times), rel=1e-7)
+    quantile = fit.predict_quantile(row, 0.3, frailty=frailty).iloc[0]
+    for column in ("estimate", "lower", "upper"):
+        assert fit.predict(row, quantile[column], frailty=frailty)[column][0] == pytest.approx(
+            0.7, abs=1e-9
+        )
+
+
+def test_a_quantile_that_is_not_reached_is_nan(cgd_fit):
+    table = cgd_fit.predict_quantile({"treat": ["placebo", "interferon"], "sex": "male"})
+    assert table["estimate"].isna().tolist() == [False, True]
+
+
+def test_extrapolation_carries_the_last_hazard_forward(fit, data):
+    end = data["time"].max()
+    cumulative = fit.baseline([end, end + 10], "cumulative_hazard", extrapolate=True)["estimate"]
+    assert np.diff(cumulative)[0] == pytest.approx(10 * fit.baseline(end, "hazard")["estimate"][0])
+
+
+def test_standardised_survival_is_the_mean_prediction(fit, data, monkeypatch):
+    table = fit.standardize("z1", [50])
+    means = [fit.predict(data.assign(z1=level), 50)["estimate"].mean() for level in (0, 1)]
+    np.testing.assert_allclose(table["estimate"], means)
+    np.testing.assert_allclose(table["difference"], [0, means[1] - means[0]])
+    pieces = lpsfrail(scenarios.COUNTING, scenarios.split_rows(data, 40))
+    pd.testing.assert_frame_equal(pieces.standardize("z1", [50]), table, atol=1e-6)
+    monkeypatch.setattr(population, "_BINS", 100)
+    pd.testing.assert_frame_equal(fit.standardize("z1", [50]), table, atol=1e-5)
+    with pytest.raises(DataError, match="levels="):
+        fit.standardize("z2", [50])
+    assert fit.standardize("z2", [50], levels=[-1, 1])["level"].tolist() == [-1, 1]
+
+
+def test_frailty_pulls_the_marginal_hazard_ratio_toward_one(data):
+    fit, times = lpsfrail("Surv(time, status) ~ z1 + frailty(id)", data), [0, 40, 100]
+    ratio, scaled = (
+        np.exp(fit.params["z1"]),
+        fit.frailty_variance * fit.baseline(times, "cumulative_hazard")["estimate"],
+    )
+    found = fit.marginal_hazard_ratio("z1", times)["estimate"]
+    np.testing.assert_allclose(found, ratio * (1 + scaled) / (1 + ratio * scaled))
+
+
+def test_smooth_terms_predict_as_their_effects_say(data):
+    fit = lpsfrail("Surv(time, status) ~ tvc(z1) + pspline(z2) + frailty(id)", data)
+    rows = pd.DataFrame({"z1": [0, 1], "z2": [0.3, -1.0]})
+    logs = np.log(fit.predict(rows, 40, kind="hazard", frailty="conditional")["estimate"])
+    expected = (
+        fit.effect("pspline(z2)", rows["z2"])["estimate"]
+        + rows["z1"] * fit.effect("z1", 40)["estimate"][0]
+    )
+    np.testing.assert_allclose(logs - np.log(fit.baseline(40, "hazard")["estimate"][0]), expected)
+    assert fit.effect("z2", data["z2"])["estimate"].mean() == pytest.approx(0, abs=1e-12)
+    with pytest.warns(DataWarning, match="straight line"):
+        fit.predict(rows.assign(z2=9), 40)
+    with pytest.raises(ValueError, match=r"'pspline\(z2\)', 'tvc\(z1\)'"):
+        fit.effect("age")
+
+
+def test_a_factor_s_varying_effect_has_a_curve_for_each_level(data):
+    fit = lpsfrail("Surv(time, status) ~ tvc(g)", data.assign(g=np.resize(list("abc"), 160)))
+    assert fit.effect(at=[10])["coefficient"].tolist() == ["g[T.b]", "g[T.c]"]
+
+
+def test_kaplan_meier_matches_r(cgd):
+    columns = [cgd[name].to_numpy() for name in ("start", "stop")]
+    curve = observed.kaplan_meier(*columns, cgd["status"].to_numpy() == 1, np.ones(len(cgd)), Z)
+    np.testing.assert_allclose(
+        curve[curve["time"] <= 200].iloc[-1, 1:], FROM_R["kaplan_meier_at_200"]
+    )
+
+
+def test_turnbull_is_kaplan_meier_for_exact_times(data):
+    times, event, ones = data["time"].to_numpy(), data["status"].to_numpy() == 1, np.ones(160)
+    expected = observed.kaplan_meier(-ones, times, event, ones, Z)[:-1]
+    found = observed.turnbull(times, np.where(event, times, np.inf), ones)
+    np.testing.assert_allclose(found, expected[["time", "estimate"]], atol=1e-5)
