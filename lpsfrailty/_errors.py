@@ -9,6 +9,8 @@ from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
+import numpy as np
+
 _silent = ContextVar("silent", default=False)
 
 
@@ -59,7 +61,7 @@ def silenced() -> Iterator[None]:
 
 def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
     """Refuse an option that is not one of ``choices``."""
-    valid = list(choices)
+    valid, value = list(choices), bool(value) if isinstance(value, np.bool_) else value
     if not any(isinstance(value, type(choice)) and value == choice for choice in valid):
         listed = ", ".join(map(repr, valid))
         raise ValueError(f"{name}={value!r} is not valid. Choose one of {listed}.")

@@ -106,7 +106,7 @@ def build_design(text: str, data: Any, subset: Any, missing: str, weights: Any) 
 def _compared(formula: Formula) -> tuple[str, ...]:
     """Return the columns that the event compares with a label, where case matters."""
     event = formula.response.event
-    return event.columns if event and event.columns != (event.label,) else ()
+    return event.columns if event and not event.is_column else ()
 
 
 def _identified_columns(

@@ -17,6 +17,11 @@ from lpsfrailty._design.table import Table, as_frame
 from lpsfrailty._engines.rows import Rows
 from lpsfrailty._errors import DataError, FormulaError
 
+_UNREPEATABLE = (
+    "cannot be computed for new data: it depends on the other rows, or on a function or value "
+    "that has changed. Use center(), scale(), mean() or median(), which keep their fitted values."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
@@ -80,7 +85,7 @@ class Design:
 
     def column(self, name: str) -> pd.Series:
         """Return one of the columns that the fit used."""
-        if name not in self.source.columns:
+        if not isinstance(name, str) or name not in self.source.columns:
             place = "the model's formula"
             raise DataError(unknown_column(str(name), list(self.source.columns), place))
         return self.source.columns[name]
@@ -109,7 +114,10 @@ class Design:
         fitted = self.rows.predictors
         spread = np.unique(np.linspace(0, len(fitted) - 1, 7).astype(int))
         for chosen in (spread, spread[-1:]):
-            again = self._encode(self.source.columns.iloc[chosen], False).predictors
+            try:
+                again = self._encode(self.source.columns.iloc[chosen], False).predictors
+            except DataError as error:
+                raise FormulaError(f"A term {_UNREPEATABLE} ({error})") from None
             tables = [
                 np.column_stack([p.linear, p.smooth, p.varying, p.offset, p.stratum])
                 for p in (fitted.take(spread), fitted.take(chosen), again)
@@ -118,9 +126,5 @@ class Design:
             if not same.all():
                 varying = [name for names in self.varying.values() for name in names]
                 names = [*self.names, *self.smooths, *varying, "offset()", "strata()"]
-                raise FormulaError(
-                    f"{names[np.argmin(same.all(axis=0))]} cannot be computed for new data: it "
-                    "depends on the other rows, or on a function or value that has changed. Use "
-                    "center(), scale(), mean() or median(), which keep their fitted values."
-                )
+                raise FormulaError(f"{names[np.argmin(same.all(axis=0))]} {_UNREPEATABLE}")
         return self

@@ -13,7 +13,7 @@ from lpsfrailty._design.messages import listed, offenders
 from lpsfrailty._design.table import Table
 from lpsfrailty._design.text import is_text
 from lpsfrailty._engines.rows import Predictors
-from lpsfrailty._errors import DataError
+from lpsfrailty._errors import DataError, warn
 from lpsfrailty._numerics import Array
 
 _MOST_REPEATED = 5_000_000
@@ -56,8 +56,14 @@ class Encoder:
         table = self._conformed(Table(frame, "the new data"), with_cluster)
         expressions = self.formula.predictors + (self.formula.cluster if with_cluster else [])
         complete = np.ones(len(table), dtype=bool)
-        for expression in expressions:
-            complete &= ~expression.missing(table)
+        gaps = {expression.label: expression.missing(table) for expression in expressions}
+        for gap in gaps.values():
+            complete &= ~gap
+        if not complete.all():
+            warn(
+                f"The new data have missing values in {listed(k for k in gaps if gaps[k].any())}, "
+                f"so the predictions are NaN for rows {listed(table.index[~complete])}."
+            )
         if not complete.any():
             nothing = self.encode(self._table.copy_of(self._names(True)).iloc[:1], with_cluster)
             none = None if nothing.cluster is None else nothing.cluster[:0]

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.materializers import FactorValues
+from formulaic.utils.cast import as_columns
 
 from lpsfrailty._design.functions import SEE_MISSING, Contrasted
 from lpsfrailty._design.operators import OPERATORS
@@ -46,6 +48,8 @@ class Expression:
         self.columns = tuple(dict.fromkeys(r.column for r in references if r.column is not None))
         names = [token.text for token in source if token.kind == "name"]
         self.sees_missing = any({name, name.split(".")[-1]} & SEE_MISSING for name in names)
+        if "ifelse" in names:  # a gap in the branch not taken is no gap, unless statistics see it
+            self.sees_missing |= not any(_is_stateful(reference.value) for reference in references)
         self.opaque = any(name in scope.borrowed for name in names) or any(
             reference.attributes for reference in references
         )
@@ -66,7 +70,12 @@ class Expression:
 
     @property
     def _key(self) -> Hashable:
-        return self.label, self._translation is None
+        return self.label, self.is_column
+
+    @property
+    def is_column(self) -> bool:
+        """Whether it is a bare column."""
+        return self._translation is None
 
     @property
     def learns(self) -> bool:
@@ -85,12 +94,8 @@ class Expression:
         value = self.evaluate(table)
         if not learnt:
             self.forget()
-        return (
-            pd.DataFrame(value.values if isinstance(value, Contrasted) else value)
-            .isna()
-            .any(axis=1)
-            .to_numpy()
-        )
+        parts = several(value) or {"": value}
+        return np.any([self.as_column(part, table).isna() for part in parts.values()], axis=0)
 
     def evaluate(self, table: Table) -> Any:
         """Return the value as the last function gave it."""
@@ -100,7 +105,7 @@ class Expression:
         for key, (column, _, value) in self._translation.references.items():
             if column is not None:
                 value = table[column].copy()
-            elif getattr(value, "__is_stateful_transform__", False):
+            elif _is_stateful(value):
                 value = partial(value, _state=self._state.setdefault(key, {}))
             elif not self._option and (
                 isinstance(value, pd.DataFrame) or _one_per_row(value, table)
@@ -112,7 +117,7 @@ class Expression:
             names[key] = value
         try:
             with np.errstate(all="ignore"):
-                return eval(self._translation.code, names)
+                return _flat(eval(self._translation.code, names))
         except Exception as error:
             for name in self.columns:
                 if table[name].dtype == object:
@@ -127,7 +132,9 @@ class Expression:
     def as_column(self, value: Any, table: Table) -> pd.Series:
         """Check that a value has one entry for each row."""
         value = value.values if isinstance(value, Contrasted) else value
-        value = getattr(value, "__wrapped__", value)
+        if isinstance(value, FactorValues):
+            categorical = value.__formulaic_metadata__.kind.value == "categorical"
+            value = pd.Categorical(value.__wrapped__) if categorical else value.__wrapped__
         if np.shape(value) not in ((len(table),), (len(table), 1)):
             raise FormulaError(f"The term {self.label!r} must give one value for each row.")
         if isinstance(value, pd.Series) and not value.index.equals(pd.RangeIndex(len(table))):
@@ -137,6 +144,24 @@ class Expression:
     def numbers(self, table: Table) -> Array:
         """Return the value as floats."""
         return as_numbers(self.column(table), self.label, table.index)
+
+
+def several(value: Any) -> dict[Any, Any] | None:
+    """Return the columns of a value such as a basis; None if it is just one."""
+    if isinstance(value, Contrasted) or not (isinstance(value, dict) or np.ndim(value) == 2):
+        return None
+    return {key: part for key, part in as_columns(value).items() if not str(key).startswith("__")}
+
+
+def _flat(value: Any) -> Any:
+    """Refuse a list of columns, which a stray comma makes."""
+    if type(value) in (list, tuple) and not all(map(pd.api.types.is_scalar, value)):
+        raise ValueError("it gives several things where one column is needed")
+    return value
+
+
+def _is_stateful(function: Any) -> bool:
+    return getattr(function, "__is_stateful_transform__", False) is True
 
 
 def _one_per_row(value: Any, table: Table) -> bool:

@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers import FactorValues
 from formulaic.transforms import C
-from formulaic.utils.cast import as_columns
 
-from lpsfrailty._design.expression import Expression
+from lpsfrailty._design.expression import Expression, several
 from lpsfrailty._design.functions import Contrasted, categorise
 from lpsfrailty._design.messages import listed, offenders, shown
 from lpsfrailty._design.table import Table
-from lpsfrailty._design.text import as_numbers, check_not_numbers, is_text
+from lpsfrailty._design.text import as_numbers, check_not_numbers, is_text, look_measured
 from lpsfrailty._errors import DataError
 from lpsfrailty._numerics import Array
 
@@ -85,6 +84,7 @@ class Factor:
         self.expression, self.label = expression, expression.label
         self.levels: pd.Index | None = None
         self._contrasts: dict[str, Any] = {}
+        self._metadata: Any = None
         self.fitted = self._read(table, learn=True)
         self.width = len(self.fitted) if isinstance(self.fitted, dict) else 1
 
@@ -102,22 +102,21 @@ class Factor:
         if not isinstance(values, dict):
             return FactorValues(values[rows], kind="numerical")
         columns = {key: column[rows] for key, column in values.items()}
-        return FactorValues(columns, kind="numerical", metadata=self._contrasts.get("metadata"))
+        return FactorValues(columns, kind="numerical", metadata=self._metadata)
 
     def _read(self, table: Table, learn: bool) -> Any:
         value = self.expression.evaluate(table)
         if isinstance(value, Contrasted):
             self._contrasts = value.options
-        elif isinstance(value, dict) or np.ndim(value) == 2:
-            return self._several(value, table)
+        if parts := several(value):
+            self._metadata = getattr(value, "__formulaic_metadata__", None)
+            columns = {key: self.expression.as_column(part, table) for key, part in parts.items()}
+            return {key: self._numbers(column, table) for key, column in columns.items()}
         column = self.expression.as_column(value, table)
-        categorical = is_text(column) if learn else self.levels is not None
-        if categorical and column.dtype == object and pd.api.types.infer_dtype(column) == "integer":
-            categorical = not learn  # too large for int64, but numbers all the same
-        if not categorical:
-            return check_finite(
-                as_numbers(column, self.label, table.index), self.label, table.index
-            )
+        # Python's integers can be too large for int64, but are numbers all the same.
+        huge = column.dtype == object and pd.api.types.infer_dtype(column) == "integer"
+        if not (is_text(column) and not huge if learn else self.levels is not None):
+            return self._numbers(column, table)
         if column.hasnans:
             values = offenders(
                 table[self.expression.columns[0]], column.isna().to_numpy(), table.index
@@ -129,24 +128,16 @@ class Factor:
             codes = known_codes(column, self.levels, self.label, table.index)
             return pd.Categorical.from_codes(codes, self.levels)
         coded = categorise(column)
-        if column.dtype == object:
+        if column.dtype == object or (
+            self.expression.is_column and look_measured(coded.categories)
+        ):
             check_not_numbers(coded.categories.to_numpy(), column, self.label, table.index)
         _check_names(coded.categories, self.label)
         self.levels = coded.categories
         return coded
 
-    def _several(self, value: Any, table: Table) -> dict[Any, Array]:
-        columns = as_columns(value)
-        self._contrasts = {"metadata": getattr(columns, "__formulaic_metadata__", None)}
-        return {
-            key: check_finite(
-                as_numbers(self.expression.as_column(column, table), self.label, table.index),
-                self.label,
-                table.index,
-            )
-            for key, column in columns.items()
-            if not str(key).startswith("__")
-        }
+    def _numbers(self, column: pd.Series, table: Table) -> Array:
+        return check_finite(as_numbers(column, self.label, table.index), self.label, table.index)
 
 
 class Grouping:

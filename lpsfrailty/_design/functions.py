@@ -70,16 +70,15 @@ def _relevel(x: Any, ref: Any, *, _state: dict[str, Any]) -> Any:
     if isinstance(x, Contrasted):
         return x._replace(values=_relevel(x.values, ref, _state=_state))
     column = pd.Series(categorise(plain(x, "the factor")))
-    if not _state.setdefault("learning", True):
-        return column
     levels = list(column.cat.categories)
-    found = [level for level in levels if level == ref or ref in _spellings(level)]
-    if not found and isinstance(ref, int) and 1 <= ref <= len(levels):
-        found = [levels[ref - 1]] * isinstance(levels[0], str)
-    if not found:
-        raise ValueError(f"ref={ref!r} is not among the levels {listed(levels, 10)}")
-    _state["learning"] = False
-    return column.cat.reorder_categories([found[0], *(k for k in levels if k != found[0])])
+    if not _state:
+        found = [level for level in levels if level == ref or ref in _spellings(level)]
+        if not found and isinstance(ref, int) and 1 <= ref <= len(levels):  # R's position
+            found = [levels[ref - 1]] * isinstance(levels[0], str)
+        if not found:
+            raise ValueError(f"ref={ref!r} is not among the levels {listed(levels, 10)}")
+        _state["reference"] = found[0]
+    return column.cat.reorder_categories(sorted(levels, key=lambda k: k != _state["reference"]))
 
 
 def _spellings(level: Any) -> tuple[str, ...]:

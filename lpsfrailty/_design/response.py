@@ -9,7 +9,7 @@ from lpsfrailty._design.expression import Expression
 from lpsfrailty._design.formula import Response
 from lpsfrailty._design.messages import folded, listed, offenders, shown
 from lpsfrailty._design.table import Table
-from lpsfrailty._design.text import as_numbers, is_text
+from lpsfrailty._design.text import MISSING, as_numbers, is_text
 from lpsfrailty._errors import DataError
 from lpsfrailty._numerics import Array
 
@@ -60,18 +60,19 @@ def _bad_coding(
     name: str, column: pd.Series, distinct: list[object], keys: list[str], index: pd.Index
 ) -> str:
     usual = max(_WORDS, key=lambda words: len(set(words) & set(keys)))
-    odd = [level for level, key in zip(distinct, keys, strict=True) if key not in usual]
-    likely = [level for level, key in zip(distinct, keys, strict=True) if key[:3] in ("dea", "eve")]
+    odd = {level: key for level, key in zip(distinct, keys, strict=True) if key not in usual}
+    likely = [level for level, key in odd.items() if key.startswith(("dea", "die", "eve"))]
     example = shown((likely or sorted(odd, key=str))[-1]).replace("'", '"')
-    message = (
+    remedy = f"Say which value is the event, as in Surv(time, {name} == {example})."
+    if set(odd.values()) <= MISSING:
+        remedy = f"Read the file with pandas.read_csv(..., na_values=[{listed(odd)}])."
+    elif len(distinct) > 8:
+        remedy = "The event comes last: Surv(time, event), or Surv(start, stop, event)."
+    return (
         f"The event {name!r} must be coded 0/1, 1/2, true/false or yes/no, but it takes the values "
         f"{listed(sorted(distinct[:50], key=str), 8)}: "
-        f"{offenders(column, column.isin(odd).to_numpy(), index)}. "
-        f"Say which value is the event, as in Surv(time, {name} == {example})."
+        f"{offenders(column, column.isin(list(odd)).to_numpy(), index)}. {remedy}"
     )
-    if is_text(column) and set(usual) <= set(keys):
-        message += " Mark missing values with pandas.read_csv(..., na_values=[...])."
-    return message
 
 
 def read_times(response: Response, table: Table) -> Times:
@@ -82,7 +83,8 @@ def read_times(response: Response, table: Table) -> Times:
     spans = {kind == "m" for _, kind in columns if kind}
     if len(spans) > 1:
         raise DataError(f"{response.text} mixes time spans with plain numbers; use one unit.")
-    label = ("time" if open_ends else response.stop.label) + (" (days)" if True in spans else "")
+    label = "time" if open_ends or response.stop.label == "time" else f"time ({response.stop})"
+    label += ", in days" * (True in spans)
     first, last = columns[0][0], columns[-1][0]
     if open_ends:
         first = np.where(np.isnan(first) | (first == -np.inf), 0, first)

@@ -63,9 +63,11 @@ class Scope:
         known = FUNCTIONS if called else {**FUNCTIONS, **CONSTANTS}
         if root in self._namespace and not (name in CONSTANTS and name.isupper() and len(name) > 1):
             found = _follow(self._namespace[root], attributes)
-            scalar_only = getattr(found, "__module__", None) == "math" and name in known
+            # math's log takes no columns, and formulaic's own C has a stricter twin here.
+            package = str(getattr(found, "__module__", "")).split(".")[0]
+            superseded = package in ("math", "formulaic") and name in known
             usable = callable(found) if called else not isinstance(found, ModuleType)
-            if found is not _ABSENT and usable and not scalar_only:
+            if found is not _ABSENT and usable and not superseded:
                 self.borrowed[root] = self._namespace[root]
                 return Reference(value=found)
         found = known[name] if name in known else _follow(known.get(root, _ABSENT), attributes)

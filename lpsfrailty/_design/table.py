@@ -20,25 +20,32 @@ _NUMBERS = ("floating", "mixed-integer-float", "decimal", "empty")
 def plain(values: Any, name: str) -> pd.Series:
     """Return values as bool, int64, float64, timedelta, datetime, category or object."""
     column = values if isinstance(values, pd.Series) else pd.Series(values)
-    dtype, array = column.dtype, None
+    dtype = column.dtype
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
+        return plain(column.array.__arrow_array__().to_pandas(), name)
     if isinstance(dtype, pd.CategoricalDtype):
         return pd.Series(column.array, copy=False)
+    if isinstance(dtype, pd.SparseDtype):
+        return plain(np.asarray(column), name)
+    array = _as_array(column, name)
+    return (
+        _from_objects(column.to_numpy(object), name)
+        if array is None
+        else pd.Series(array, copy=False)
+    )
+
+
+def _as_array(column: pd.Series, name: str) -> Array | None:
+    dtype = column.dtype
     if dtype.kind == "c":
         raise DataError(f"{name!r} holds complex numbers.")
-    if isinstance(dtype, pd.SparseDtype):
-        array = np.asarray(column)
-        return plain(array, name)
     if dtype.kind in "bi" and not column.hasnans:
-        array = column.to_numpy(dtype=bool if dtype.kind == "b" else np.int64)
-    elif dtype.kind == "u" and not column.hasnans:
-        array = column.to_numpy(dtype=np.int64 if np.all(column < 2**63) else np.uint64)
-    elif dtype.kind in "biuf":
-        array = column.to_numpy(dtype=float, na_value=np.nan)
-    elif isinstance(dtype, np.dtype) and dtype.kind in "mM":
-        array = column.to_numpy()
-    if array is not None:
-        return pd.Series(array, copy=False)
-    return _from_objects(column.to_numpy(dtype=object), name)
+        return column.to_numpy(dtype=bool if dtype.kind == "b" else np.int64)
+    if dtype.kind == "u" and not column.hasnans:
+        return column.to_numpy(dtype=np.int64 if np.all(column < 2**63) else np.uint64)
+    if dtype.kind in "biuf":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    return column.to_numpy() if isinstance(dtype, np.dtype) and dtype.kind in "mM" else None
 
 
 def _from_objects(array: Array, name: str) -> pd.Series:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lpsfrailty._design import limits
 from lpsfrailty._design.messages import folded, listed, offenders
 from lpsfrailty._errors import DataError
 from lpsfrailty._numerics import Array
@@ -17,8 +18,8 @@ _NUMBER = re.compile(_DIGITS)
 _DRESSED = re.compile(rf"[<>=~\u2264\u2265$\u20ac\xa3(\"']* ?{_DIGITS} ?[%$\u20ac\xa3*)\"']*")
 _WITH_UNIT = re.compile(rf"{_DIGITS} ?[^\d\s]+")
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?:[ t].*)?")
-_MISSING = {"", ".", "..", "-", "--", "?", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "null"}
-_MISSING |= {"<na>", "#n/a", "#value!", "#div/0!", "#null!", "#num!", "#ref!"}
+MISSING = {"", ".", "..", "-", "--", "?", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "null"}
+MISSING |= {"<na>", "#n/a", "#value!", "#div/0!", "#null!", "#num!", "#ref!"}
 
 
 def is_text(column: pd.Series) -> bool:
@@ -29,7 +30,7 @@ def is_text(column: pd.Series) -> bool:
 def check_not_numbers(distinct: Array, column: pd.Series, name: str, index: pd.Index) -> None:
     """Refuse text that is mostly numbers, which would otherwise become a factor."""
     texts = [folded(str(value)) for value in distinct[:: 1 + len(distinct) // 2000]]
-    texts = [text for text in texts if text not in _MISSING]
+    texts = [text for text in texts if text not in MISSING]
     numbers = sum(bool(_DRESSED.fullmatch(text)) for text in texts)
     bare = any(map(_NUMBER.fullmatch, texts))
     if len(texts) > 12:  # a few doses or bands make a fine factor; many do not
@@ -39,7 +40,18 @@ def check_not_numbers(distinct: Array, column: pd.Series, name: str, index: pd.I
         )
     if bare and 2 * numbers > len(texts):
         advice = f" If these are categories, write C({name})."
+        if len(distinct) > limits.COLUMNS:
+            advice = (
+                f" As a factor its {len(distinct):,} levels would pass the limit of "
+                f"{limits.COLUMNS:,} design columns; an identifier belongs in frailty()."
+            )
         raise DataError(not_numbers(column, name, index) + advice)
+
+
+def look_measured(levels: pd.Index) -> bool:
+    """Whether the categories are many, and text with decimal marks rather than codes."""
+    marked = (isinstance(level, str) and re.search(r"\d[.,]\d", level) for level in levels[:200])
+    return sum(map(bool, marked)) > 20
 
 
 def not_numbers(column: pd.Series, name: str, index: pd.Index) -> str:
@@ -60,11 +72,11 @@ def not_numbers(column: pd.Series, name: str, index: pd.Index) -> str:
 
 
 def _remedies(found: list[str]) -> Iterable[str]:
-    markers = [text for text in found if folded(text) in _MISSING]
+    markers = [text for text in found if folded(text) in MISSING]
     if markers:
         yield f"Read the file with pandas.read_csv(..., na_values=[{listed(markers)}])."
     for text in map(folded, found):
-        if text in _MISSING:
+        if text in MISSING:
             continue
         if _DATE.fullmatch(text):
             yield "For dates, convert with pandas.to_datetime and subtract the origin."
@@ -114,7 +126,7 @@ def label_problems(labels: Iterable[Any], name: str) -> Iterable[str]:
             f"apart: {examples}. To merge them, use .str.strip().str.lower()."
         )
     signs = {"-"} if "+" in groups else set()
-    if blank := [label for key in sorted(_MISSING - signs) for label in groups.get(key, [])]:
+    if blank := [label for key in sorted(MISSING - signs) for label in groups.get(key, [])]:
         yield (
             f"{name!r} has labels that look like missing values, and they are used as labels: "
             f"{listed(blank)}. If they are missing, use pandas.read_csv(..., na_values=[...])."

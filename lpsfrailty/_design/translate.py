@@ -2,6 +2,7 @@
 
 import ast
 import warnings
+from itertools import pairwise
 from types import CodeType
 from typing import NamedTuple
 
@@ -29,6 +30,7 @@ def translate(tokens: Tokens, scope: Scope) -> Translation:
     references: dict[str, Reference] = {}
     spelling: dict[str, str] = {}
     words, literal, brackets, index = [], [], ["("], 0
+    bound = _bound_names(tokens, scope)
     while index < len(tokens):
         text, used = tokens[index].text, 1
         word = _R_OPERATORS.get(text, text)
@@ -38,7 +40,7 @@ def translate(tokens: Tokens, scope: Scope) -> Translation:
             brackets.pop()
         elif tokens[index].kind == "number":
             word, used = _number(tokens, index, ranges=brackets[-1] == "(")
-        elif found := _name(tokens, index, scope):
+        elif text not in bound and (found := _name(tokens, index, scope)):
             key, (reference, used) = f"_{len(references)}", found
             references[key], word = reference, key + reference.attributes
             spelling[key], text = spell(tokens[index : index + used]), key
@@ -62,6 +64,15 @@ def translate(tokens: Tokens, scope: Scope) -> Translation:
         ) from None
 
 
+def _bound_names(tokens: Tokens, scope: Scope) -> set[str]:
+    """Return Python's ``lambda`` and its arguments, unless a column has that name."""
+    if "lambda" in scope.columns:
+        return set()
+    pairs = [(first.text, second) for first, second in pairwise(tokens)]
+    names = {second.text for first, second in pairs if first == "lambda" and second.kind == "name"}
+    return names and names | {"lambda"}
+
+
 def _parse(words: list[str]) -> ast.Expression:
     return ast.parse(" ".join(words).strip(), mode="eval")
 
@@ -74,7 +85,7 @@ def _label(literal: list[str], spelling: dict[str, str]) -> str | None:
         return None
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
-            name = spelling[node.id]
+            name = spelling.get(node.id, node.id)
             node.id = name[1:-1] if name[0] == "`" and name[1:-1].isidentifier() else name
     return ast.unparse(tree)
 

@@ -12,7 +12,7 @@ from lpsfrailty._design.functions import categorise
 from lpsfrailty._design.table import as_frame
 from lpsfrailty._design.text import is_text
 from lpsfrailty._engines.rows import Predictors
-from lpsfrailty._errors import DataError
+from lpsfrailty._errors import DataError, silenced
 from lpsfrailty._numerics import Array
 from lpsfrailty._postfit.curves import (
     GRID_POINTS,
@@ -50,7 +50,8 @@ def sample_with(
     for name, value in values.items():
         fit.design.column(name)
         frame[name] = [value] * len(frame)
-    encoded = fit.design.encode(frame)
+    with silenced():
+        encoded = fit.design.encode(frame)
     if not encoded.complete.all():
         raise DataError(
             f"{np.sum(~encoded.complete):,} rows of the sample have missing covariates. "

@@ -8,7 +8,7 @@ from scipy import special
 
 from lpsfrailty._design.encoder import Encoded
 from lpsfrailty._design.table import as_frame
-from lpsfrailty._engines.lps.basis import TimeBasis
+from lpsfrailty._engines.lps.basis import MARGIN, TimeBasis
 from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._errors import DataError, check_choice, check_number, warn
 from lpsfrailty._numerics import Array, chunks, solve_increasing
@@ -32,7 +32,8 @@ def _encode(forecast: Forecast, newdata: Any, n_times: int) -> Encoded:
     encoded = design.encode(newdata, with_cluster=forecast.frailty == "cluster")
     smooths = zip(design.smooths, forecast.fit.structure.smooths, strict=True)
     for (name, basis), values in zip(smooths, encoded.predictors.smooth.T, strict=True):
-        if not forecast.extrapolate and np.any((values < basis.low) | (values > basis.high)):
+        beyond = np.maximum(basis.low - values, values - basis.high) / (basis.high - basis.low)
+        if not forecast.extrapolate and np.any(beyond > MARGIN):
             warn(
                 f"{name} was fitted from {basis.low:g} to {basis.high:g}; outside that range it "
                 "is continued as a straight line. Pass extrapolate=True to accept this."

@@ -10,6 +10,7 @@ from lpsfrailty._engines.cox.risk_sets import RiskSets
 from lpsfrailty._errors import FormulaError, check_choice
 from lpsfrailty._numerics import Array, chunks
 from lpsfrailty._postfit.fitted import Fit, LPSFit
+from lpsfrailty._postfit.observed import kaplan_meier
 
 
 class _RowTerms(NamedTuple):
@@ -62,6 +63,24 @@ def residuals(fit: LPSFit, kind: str) -> pd.Series | pd.DataFrame:
         expected = np.where(event, np.maximum(values, least), values)
         values = np.sign(event - expected) * np.sqrt(2 * special.kl_div(event * 1.0, expected))
     return pd.Series(values, index=fit.design.index.copy(), name=kind)
+
+
+def cox_snell_curve(fit: LPSFit) -> pd.DataFrame:
+    """Return the survival curve of the Cox-Snell residuals, exp(-x) if the model is right.
+
+    Posterior means are shrunken, and would bend that curve under a right model too. So
+    each row enters several times, with its frailty at evenly spread posterior quantiles.
+    """
+    rows = fit.design.rows
+    with fit.threads():
+        terms = _row_terms(fit)
+    chosen = slice(None, None, 1 + len(rows) // 50_000)
+    values = terms.expected[chosen, None]
+    if rows.cluster is not None:
+        quantiles = fit.frailties((np.arange(20) + 0.5) / 20)[rows.cluster[chosen], 1:]
+        values = values * quantiles / terms.frailty[chosen, None]
+    event, weight = (np.repeat(x[chosen], values.shape[1]) for x in (rows.event, rows.weight))
+    return kaplan_meier(np.full(values.size, -1.0), values.ravel(), event, weight, 0)
 
 
 def event_order(fit: Fit) -> Array:

@@ -9,6 +9,7 @@ from scipy import optimize, special
 from lpsfrailty._design.messages import listed
 from lpsfrailty._design.table import plain
 from lpsfrailty._design.text import as_numbers
+from lpsfrailty._engines.lps.basis import MARGIN
 from lpsfrailty._engines.lps.mode import Point
 from lpsfrailty._engines.lps.prior import Block
 from lpsfrailty._errors import DataError, FormulaError
@@ -72,7 +73,7 @@ def _points(at: Any, grid: Array, term: str) -> Array:
     check_size(1, np.size(at))
     column = plain(np.ravel(at), "at")
     values = as_numbers(column, "at", column.index)
-    slack = 1e-9 * (grid[-1] - grid[0])
+    slack = MARGIN * (grid[-1] - grid[0])
     if np.any(outside := ~((values >= grid[0] - slack) & (values <= grid[-1] + slack))):
         raise DataError(
             f"{term} was fitted from {grid[0]:g} to {grid[-1]:g}, but at= has "

@@ -55,7 +55,7 @@ def cox_snell(curve: pd.DataFrame) -> Panel:
     """Return a panel of the residuals' own cumulative hazard, which should be the diagonal."""
 
     def draw(ax: "Axes") -> None:
-        alive = curve[curve["estimate"] > 0]
+        alive = curve[curve["estimate"] > 0.02]  # the far tail rests on a few rows
         ax.step(alive["time"], -np.log(alive["estimate"]), where="post", color=canvas.COLOURS[0])
         ax.axline((0, 0), slope=1, color=canvas.GREY, linewidth=0.8, zorder=0)
         ax.set(xlabel="Cox-Snell residual", ylabel="Cumulative hazard of the residuals")

@@ -140,10 +140,13 @@ class Summary:
 
     def as_latex(self) -> str:
         """Return the report as a LaTeX fragment, which needs no package."""
-        parts = [r"\begin{center}\small", rf"\textbf{{{_latex(self._title)}}}\par\medskip"]
+        parts = [
+            r"\begin{center}\small\setlength{\tabcolsep}{4pt}",
+            rf"\textbf{{{_latex(self._title)}}}\par\medskip",
+        ]
         for section in self._sections:
             rows = [" & ".join(map(_latex, row)) + r" \\" for row in section.lines]
-            columns = r"lp{0.72\linewidth}"
+            columns = r"lp{0.66\linewidth}"
             if section.header:
                 columns = "l" + "r" * (len(section.header) - 1)
                 rows = [r"\hline", rows[0], r"\hline", *rows[1:], r"\hline"]

@@ -62,7 +62,7 @@ class LPSFrailtyResults(Predictions):
         term : str, optional
             Such as ``"pspline(age)"``, or just ``"age"``; not needed if there is only one.
         at : array_like, optional
-            Values of the covariate, or times, within the fitted range; by default 101 of them.
+            Values of the covariate, or times, within 5% of the fitted range; by default 101.
         alpha : float
             0.05 gives 95% intervals.
 
@@ -125,6 +125,7 @@ class LPSFrailtyResults(Predictions):
         km : bool
             Add Kaplan-Meier, which estimates the same curve. For recurrent events in
             calendar time it is that of the first event; for interval censoring, Turnbull's.
+            On gap times it lies lower, because frail subjects contribute more rows.
         at : dict, optional
             Covariates to hold fixed in the model's curves, such as ``{"age": 50}``.
         """

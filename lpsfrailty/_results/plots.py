@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from lpsfrailty._errors import check_choice
@@ -92,9 +91,7 @@ def residual_panels(fit: LPSFit, ax: Any) -> "Figure":
     if rows.upper is not None:
         panels.append(lambda own: survival(Forecast(fit), None, True, {}, own))
         return diagnostics.figure(panels, ax)
-    hazard = residuals.residuals(fit, "cox_snell").to_numpy()
-    curve = observed.kaplan_meier(np.full(len(rows), -1.0), hazard, rows.event, rows.weight, 0)
-    panels.insert(0, diagnostics.cox_snell(curve))
+    panels.insert(0, diagnostics.cox_snell(residuals.cox_snell_curve(fit)))
     if design.names:
         events = residuals.event_order(fit)
         scaled = residuals.residuals(fit, "schoenfeld").to_numpy() @ fit.covariance * rows.n_events

@@ -73,9 +73,7 @@ def check(name, formula, data):
         gaps = ", ".join(f"{gap:.2f}" for gap in (np.array(values) - sampled) / sample.std())
         print(f"| {name} | `{label}` | {texts[0]} | {texts[1]} | {gaps} |")
     own = timed(lambda: lpsfrail(formula, data).summary())
-    print(
-        f"{name}: {effective:,.0f} effective draws in {seconds:.0f} s, {seconds / own:,.0f} times ours"
-    )
+    print(f"{name}: {effective:,.0f} effective draws, {seconds:.0f} s, {seconds / own:,.0f} x ours")
 
 
 if __name__ == "__main__":

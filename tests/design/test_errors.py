@@ -66,6 +66,7 @@ def message(kind, call, /, *args, **options):
         (LEFT + "relevel(g, ref='c')", "not among the levels 'a', 'b'"),
         (LEFT + "C(g, levels=['a'])", "leave out 'b'"),
         (LEFT + "mean(z2)", "one value for each row"),
+        (LEFT + "(z1 > 0, 1)", "several things"),
         (LEFT + "I(2)", "uses no column"),
     ],
 )
@@ -138,6 +139,9 @@ def changed(column, value):
             ['status == "dead"'],
         ),
         (FORMULA, lambda d: d.assign(status=0), ["no events"]),
+        (FORMULA, lambda d: d.assign(status=["."] + ["1", "0"] * 39 + ["1"]), ["na_values=['.']"]),
+        ("Surv(status, time) ~ z1", lambda d: d, ["The event comes last"]),
+        (FORMULA, lambda d: d.astype({"z2": str}).astype({"z2": "category"}), ["numbers as text"]),
         (FORMULA, lambda d: d.assign(z2=np.nan), ["No rows are left", "'z2' in 80"]),
         (FORMULA, lambda d: d[:0], ["No rows are left"]),
         (FORMULA, lambda d: d.assign(id="x"), ["only one cluster"]),

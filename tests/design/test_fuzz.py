@@ -50,7 +50,8 @@ NAMES = [
     "'a'",
     "TRUE",
 ]
-CALLS = "I C log factor relevel bs poly center scale frailty strata offset pspline tvc c cut ifelse Surv"
+CALLS = "I C log factor relevel bs poly center scale c cut ifelse is.na"
+CALLS += " frailty strata offset pspline tvc Surv"
 OPERATORS = ["+", "-", "*", ":", "/", "^", "|", "&", "==", ">", " %in% ", ",", "=", " "]
 expressions = st.recursive(
     st.sampled_from(NAMES),

@@ -52,6 +52,7 @@ FRAMES = {
 
 @both
 @pytest.mark.parametrize("name", FRAMES)
+@pytest.mark.filterwarnings("ignore:The new data have missing values")
 def test_frames(fitter, data, name):
     frame = FRAMES[name](data)
     before = frame.copy() if isinstance(frame, pd.DataFrame) else None
@@ -128,6 +129,7 @@ def test_spellings(fitter, data, formula):
         ("cut(age, c(0, 40, Inf))", lambda d: d["age"] > 40),
         ("relevel(sex, ref = 'b')", lambda d: d["sex"] == "a"),
         ("factor(sex, levels = c('b', 'a'), labels = c('F', 'M'))", lambda d: d["sex"] == "a"),
+        ("ifelse(k > 0, gaps, 0)", lambda d: d["age"] * (d["k"] > 0)),
         ("ifelse(is.na(gaps), 0, gaps)", lambda d: d["age"] * (d["k"] > 0)),
     ],
 )
@@ -150,6 +152,7 @@ def test_terms_mean_what_they_do_in_r(fitter, data, term, values):
         "C(disease, contr.treatment('AN')) + bs(age,df=4)",
         "C(k, contr.poly) + poly(age, 2):sex + {id+1}",
         "sex:C(k) + scale(age)",
+        "I(age.apply(lambda a: a + 1))",
     ],
 )
 def test_columns_and_names_are_formulaic_s(data, terms):
@@ -207,6 +210,20 @@ def test_the_coding_is_decided_before_the_subset(data):
 def test_r_s_gaussian_frailty_is_the_lognormal(data):
     named = lpsfrail(CLEAN.replace("(id)", "(id, dist='gauss')"), data)
     assert_same_fit(named, lpsfrail(CLEAN, data, distribution="lognormal"))
+
+
+def test_the_reference_level_holds_with_weights(data):
+    fit = coxfrail("Surv(time, status) ~ relevel(sex, 'b')", data, weights=data["k"] + 1)
+    assert list(fit.params.index) == ["relevel(sex, 'b')[T.a]"]
+
+
+def test_a_transform_that_gives_a_factor_is_coded_as_one(data):
+    assert len(coxfrail("Surv(time, status) ~ hashed(id, levels=3)", data).params) == 2
+
+
+def test_an_arrow_dictionary_keeps_its_order(data):
+    frame = pa.Table.from_pandas(data).to_pandas(types_mapper=pd.ArrowDtype)
+    assert coxfrail("Surv(time, status) ~ disease", frame).params.index[0] == "disease[T.GN]"
 
 
 def test_time_spans_are_reported_in_days(data):

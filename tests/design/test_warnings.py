@@ -92,9 +92,10 @@ def test_weak_identification(fitter, data):
 
 def test_a_missing_value_in_new_data_keeps_its_row(fitter, data):
     fit, new = fitter(FORMULA, data), data[:3].assign(z2=[0.5, None, 1.0])
-    assert fit.linear_predictor(new).isna().tolist() == [False, True, False]
-    if fitter is lpsfrail:
-        for table in (fit.predict(new, 50), fit.rmst(new, 50), fit.predict_quantile(new)):
-            assert table["row"].tolist() == [0, 1, 2]
-            assert table["estimate"].isna().tolist() == [False, True, False]
-        assert fit.predict(new[1:2], [10, 20])["estimate"].isna().tolist() == [True, True]
+    with pytest.warns(DataWarning, match="missing values in 'z2', .* NaN for rows 1"):
+        assert fit.linear_predictor(new).isna().tolist() == [False, True, False]
+        if fitter is lpsfrail:
+            for table in (fit.predict(new, 50), fit.rmst(new, 50), fit.predict_quantile(new)):
+                assert table["row"].tolist() == [0, 1, 2]
+                assert table["estimate"].isna().tolist() == [False, True, False]
+            assert fit.predict(new[1:2], [10, 20])["estimate"].isna().tolist() == [True, True]

@@ -63,6 +63,12 @@ def test_concordance_counts_the_pairs(records):
     assert concordance(rows, 1.0 * score) == pytest.approx(expected, nan_ok=True)
 
 
+def test_the_cox_snell_panel_follows_the_diagonal_under_a_right_model():
+    fit = lpsfrail(FORMULA, simulate(3000, 2, frailty_variance=1.5, censoring=0.3, seed=1))
+    residual, hazard = fit.plot_diagnostics().axes[0].lines[0].get_data()
+    np.testing.assert_allclose(np.interp([0.2, 1, 2], residual, hazard), [0.2, 1, 2], rtol=0.05)
+
+
 def test_the_ph_test_allows_for_the_frailty():
     samples = [simulate(100, 5, frailty_variance=2, seed=seed) for seed in range(40)]
     ours, naive = (

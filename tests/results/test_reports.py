@@ -136,10 +136,9 @@ def test_the_comparison_remarks_on_a_disagreement():
 
 
 def test_import_loads_neither_matplotlib_nor_statsmodels():
-    code = "import sys, lpsfrailty; print([m for m in ('matplotlib', 'statsmodels') if m in sys.modules])"
-    assert (
-        subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).strip() == "[]"
-    )
+    code = "import sys, lpsfrailty; print({'matplotlib', 'statsmodels'} & set(sys.modules))"
+    loaded = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True)
+    assert loaded.strip() == "set()"
 
 
 def test_the_bar_shows_only_when_wanted(cgd, capsys, monkeypatch):

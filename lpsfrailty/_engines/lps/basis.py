@@ -11,6 +11,8 @@ from lpsfrailty._numerics import Array, chunks, distinct_times
 
 DEGREE = 3
 PAPER_SEGMENTS = 300
+MARGIN = 0.05
+"""How far outside its fitted range, as a share of it, a smooth is used without remark."""
 _GAUSS_NODES, _GAUSS_WEIGHTS = special.roots_sh_legendre(4)
 _LEAST_PANELS = 27
 

@@ -1,0 +1,36 @@
+site_name: lpsfrailty
+docs_dir: ../docs
+site_dir: ../site
+theme: readthedocs
+nav:
+  - index.md
+  - tutorial.md
+  - from-r.md
+  - models.md
+  - after-the-fit.md
+  - simulation.md
+  - inputs.md
+  - method.md
+  - validation.md
+  - performance.md
+  - reference.md
+  - architecture.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [..]
+          options:
+            docstring_style: numpy
+            docstring_options: { warn_unknown_params: false }
+            heading_level: 3
+            inherited_members: true
+            filters: ["!^_"]
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false

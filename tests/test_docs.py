@@ -1,0 +1,72 @@
+"""Every example in the README, the docs and the docstrings runs."""
+
+import doctest
+import inspect
+import re
+import runpy
+import subprocess
+import sys
+
+import pytest
+
+import lpsfrailty
+from lpsfrailty import simulate
+from lpsfrailty._results.comparison import CoxComparison
+from tests.helpers import ROOT
+
+EXAMPLES = ROOT / "docs" / "examples"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+OBJECTS = [getattr(lpsfrailty, name) for name in lpsfrailty.__all__]
+OBJECTS += [getattr(lpsfrailty.datasets, name) for name in lpsfrailty.datasets.__all__]
+OBJECTS += [lpsfrailty.LPSFrailtyResults.predict, *CoxComparison.mro()[:2]]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_pages(page, tmp_path, capsys):
+    (script := tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), "utf-8")
+    if "__main__" in script.read_text("utf-8"):  # its workers import the script again
+        found = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
+        first, second = found.stdout.split("truth")[1:]
+        assert first.strip() == second.strip()
+    else:
+        assert "fit" in runpy.run_path(str(script))
+        printed = capsys.readouterr().out
+        assert all(shown in printed for shown in blocks(page, "text"))
+
+
+@pytest.mark.parametrize(
+    "item", [o for o in OBJECTS if ">>>" in o.__doc__], ids=lambda o: o.__name__
+)
+def test_docstrings(item):
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(item), {}, item.__name__, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_the_cgd_example(tmp_path, capsys):
+    runpy.run_path(str(EXAMPLES / "cgd.py"))
+    assert "treat[T.interferon]" in capsys.readouterr().out
+    assert (tmp_path / "cgd_survival.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_paper_example(tmp_path, capsys, monkeypatch):
+    data = simulate(60, 2, seed=1).rename(columns={"z1": "diabetes", "id": "donor"})
+    data.assign(age=50 + 10 * data["z2"]).to_csv("tplant.csv", index=False)
+    monkeypatch.setattr(sys, "argv", ["paper.py", "tplant.csv"])
+    runpy.run_path(str(EXAMPLES / "paper.py"))
+    assert capsys.readouterr().out.count("beside Cox") == 3
+    assert (tmp_path / "figure_1.png").exists()
+
+
+def test_the_reference_names_all_that_is_public():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    methods = [name for name in dir(lpsfrailty.LPSFrailtyResults) if not name.startswith("_")]
+    assert [name for name in (*lpsfrailty.__all__, *methods) if name not in text] == []
