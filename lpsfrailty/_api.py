@@ -117,7 +117,7 @@ def lpsfrail(
         members' survival to entry.
     n_splines : int
         The number of cubic B-splines in a baseline, from 4 to 200. The default method
-        uses fewer when there are fewer distinct event times than knots.
+        uses fewer where events are too few for them; the summary gives the number.
     penalty_order : int
         The order of the difference penalty, from 1 to 4.
     smoothing : float, optional

@@ -77,11 +77,11 @@ def with_visits(data, spacing, seed):
     )
 
 
-def truncated_pairs(seed, n_clusters=6000):
+def truncated_pairs(seed, n_clusters=6000, youngest=30):
     """Pairs on the age scale, who are seen only if both survive to their entry."""
     data = simulate(n_clusters, 2, censoring=0, seed=seed)
     rng = np.random.default_rng([seed, 1])
-    data["start"] = rng.uniform(30, 70, len(data))
+    data["start"] = rng.uniform(youngest, 70, len(data))
     data = data[(data["time"] > data["start"]).groupby(data["id"]).transform("all")]
     return observe(data, data["time"], data["start"] + rng.uniform(10, 60, len(data)))
 

@@ -35,7 +35,7 @@ class Encoder:
         self.formula, self._table = formula, table
         if weight.max() > 1:
             self._learn_from_repeats(table, weight)
-        self.strata = Grouping(formula.strata, table) if formula.strata else None
+        self.strata = Grouping(formula.strata, table, limits.STRATA) if formula.strata else None
         if self.strata and len(self.strata.labels) > limits.STRATA:
             raise DataError(
                 f"strata({', '.join(self.strata.names)}) gives {len(self.strata.labels):,} strata; "

@@ -11,7 +11,7 @@ from formulaic.transforms import C
 
 from lpsfrailty._design.expression import Expression, several
 from lpsfrailty._design.functions import Contrasted, categorise
-from lpsfrailty._design.messages import listed, offenders, shown
+from lpsfrailty._design.messages import listed, offenders
 from lpsfrailty._design.table import Table
 from lpsfrailty._design.text import as_numbers, check_not_numbers, is_text, look_measured
 from lpsfrailty._errors import DataError
@@ -143,12 +143,15 @@ class Factor:
 class Grouping:
     """Clusters or strata: the combinations of some columns that occur, in sorted order."""
 
-    def __init__(self, expressions: Sequence[Expression], table: Table) -> None:
+    def __init__(
+        self, expressions: Sequence[Expression], table: Table, most: float = np.inf
+    ) -> None:
         self._expressions, self._levels = expressions, []
         self.names = [expression.label for expression in expressions]
         parts = []
         for expression in expressions:
-            codes, levels = _sorted_codes(column := expression.column(table))
+            coded = categorise(column := expression.column(table), most)
+            codes, levels = coded.codes.astype(np.intp), coded.categories
             if codes.min() < 0:
                 raise DataError(
                     f"{expression.label!r} is undefined: "
@@ -194,15 +197,3 @@ class Grouping:
             for label in self.labels
         ]
         return pd.Index(texts, name=", ".join(self.names))
-
-
-def _sorted_codes(column: pd.Series) -> tuple[Array, pd.Index]:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        coded = categorise(column)
-        return coded.codes.astype(np.intp), coded.categories
-    try:
-        return pd.factorize(column, sort=True)
-    except TypeError:
-        codes, levels = pd.factorize(column)
-        order = np.argsort([shown(level) for level in levels])
-        return np.append(np.argsort(order), -1)[codes], levels[order]

@@ -30,13 +30,16 @@ def _stateful(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
-def categorise(column: pd.Series) -> pd.Categorical:
-    """Return the column with the levels that occur: in their given order, or else sorted."""
+def categorise(column: pd.Series, most: float = limits.COLUMNS + 1) -> pd.Categorical:
+    """Return the column with the levels that occur: in their given order, or else sorted.
+
+    More than ``most`` levels are about to be refused, and are not worth sorting.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array.remove_unused_categories()
     codes, levels = pd.factorize(column)
     try:
-        order = levels.argsort() if len(levels) <= limits.COLUMNS + 1 else np.arange(len(levels))
+        order = levels.argsort() if len(levels) <= most else np.arange(len(levels))
     except TypeError:
         order = np.argsort([f"{level} {type(level)}" for level in levels])
     return pd.Categorical.from_codes(np.append(np.argsort(order), -1)[codes], levels[order])

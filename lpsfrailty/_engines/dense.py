@@ -17,10 +17,10 @@ class Cholesky(NamedTuple):
         """Return the inverse times ``right``."""
         return lapack.dpotrs(self.lower, right, lower=True)[0]
 
-    def inverse(self) -> Array:
-        """Return the inverse."""
+    def inverse_blocks(self, blocks: list[slice]) -> list[Array]:
+        """Return these diagonal blocks of the inverse."""
         half = lapack.dtrtri(self.lower, lower=True)[0]
-        return half.T @ half
+        return [half[:, block].T @ half[:, block] for block in blocks]
 
     def log_determinant(self) -> float:
         """Return the log determinant."""
@@ -38,4 +38,6 @@ def factorise(matrix: Array, ridge: Array | float = 0.0) -> Cholesky | None:
 def inverse_or_nan(matrix: Array, ridge: Array | float = 0.0) -> Array:
     """Invert ``matrix`` plus a diagonal; all NaN if that is not positive definite."""
     factor = factorise(matrix, ridge) if len(matrix) else None
-    return np.full(matrix.shape, np.nan) if factor is None else factor.inverse()
+    return (
+        np.full(matrix.shape, np.nan) if factor is None else factor.inverse_blocks([slice(None)])[0]
+    )

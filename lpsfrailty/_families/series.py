@@ -105,15 +105,18 @@ class Posterior(NamedTuple):
         m, j = self.m, np.arange(len(self.log_coefficient))
         weights = special.softmax(self.log_coefficient + j * self.slope[:, None], axis=1)
         shapes = self.events + m * (self.events - j)
-        terms = np.flatnonzero(weights.max(axis=0) > 1e-14)
+        used = np.flatnonzero(weights.max(axis=0) > 1e-14)
+        terms = sorted(range(used[0], used[-1] + 1), key=lambda term: -shapes[term])
 
         def transform(t: Array) -> Array:
+            """Sum by Horner's rule, from the largest shape down in steps of |m|."""
             log_q = np.log1p(t / self.rate[:, None, None])
-            exponent = self.intensity[:, None, None] * np.expm1(-m * log_q)
-            total = np.zeros_like(log_q)
+            ratio, total = np.exp(-abs(m) * log_q), np.zeros_like(log_q)
             for term in terms:
-                total += weights[:, term, None, None] * np.exp(exponent - shapes[term] * log_q)
-            return total
+                total *= ratio
+                total += weights[:, term, None, None]
+            exponent = self.intensity[:, None, None] * np.expm1(-m * log_q)
+            return total * np.exp(exponent - shapes[terms[-1]] * log_q)
 
         shape = weights @ shapes + self.intensity * m
         mean = shape / self.rate

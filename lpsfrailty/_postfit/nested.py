@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import special
 
 from lpsfrailty._design.checks import redundant_columns
+from lpsfrailty._engines.lps.refit import point_at
 from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._errors import DataError, FormulaError
-from lpsfrailty._families import FLOOR
 from lpsfrailty._numerics import Array
 from lpsfrailty._postfit.fitted import CoxFit, Fit, LPSFit
 from lpsfrailty._postfit.smooths import ChiSquare, shape_test
@@ -140,8 +140,5 @@ def _at_equal_smoothing(small: LPSFit, large: LPSFit) -> tuple[float, list[Array
 
 
 def _maximum(fit: LPSFit, log_lambda: Array) -> float:
-    objective = fit.objective
-    v = 0.0 if fit.design.clusters is None else max(fit.v, FLOOR)
-    start = objective.at(objective.prior.working(fit.posterior.mean), v)
-    mode = objective.climb(start, log_lambda)
+    mode = fit.objective.climb(point_at(fit.objective, fit.posterior), log_lambda)
     return mode.value if mode.converged else np.nan

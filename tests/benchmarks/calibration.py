@@ -75,8 +75,9 @@ def quantities(size, seed):
     }
 
 
-def truncation(left_truncated, seed):
-    data = scenarios.truncated_pairs(seed)
+def truncation(case, seed):
+    left_truncated, youngest = case
+    data = scenarios.truncated_pairs(seed, youngest=youngest)
     return estimates(lpsfrail(scenarios.COUNTING, data, left_truncated=left_truncated))
 
 
@@ -124,7 +125,7 @@ STUDIES = {
     ph_power: (200, [(200, 5)]),
     anova_level: (1000, [(50, 6)]),
     quantities: (1000, [(50, 6), (200, 5)]),
-    truncation: (100, [True, False]),
+    truncation: (100, [(True, 30), (False, 30), (True, 50)]),
     families: (100, ["gamma", "inverse_gaussian", "positive_stable", "lognormal", PVF(0.5)]),
     visits: (100, ["gamma", "lognormal"]),
     psplines: (200, ["sine", "line"]),

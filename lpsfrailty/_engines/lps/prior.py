@@ -19,6 +19,8 @@ PAPER_RIDGE = 1e-6
 """The paper's epsilon and zeta."""
 _TREND_PRECISION = 1e-3
 """Keeps the trend of a baseline finite when its only events are at one end of the axis."""
+_TREND_PENALTY = 0.01
+"""The penalty on a tvc's linear trend, as a share of that on its gentlest curve."""
 
 
 class Piece(NamedTuple):
@@ -122,7 +124,7 @@ def adaptive_prior(rows: Rows, structure: Structure, order: int) -> Prior:
     for effect in structure.effects:
         vectors, values = difference_penalty(effect.width, 2)
         # The linear trend is penalised too, though least, so that the limit is a constant.
-        values = np.r_[values[0] / 10, values]
+        values = np.r_[values[0] * _TREND_PENALTY, values]
         ranges = np.ptp(rows.predictors.varying, axis=0)
         for group in np.split(ranges, np.cumsum(effect.groups)[:-1]):
             scale = np.diag(1 / group)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lpsfrailty._engines.lps.fit import Posterior
-from lpsfrailty._engines.lps.mode import Mode, Objective
+from lpsfrailty._engines.lps.mode import Mode, Objective, Point
 from lpsfrailty._engines.lps.start import starting_point
 from lpsfrailty._engines.profile import ProfilePoint
 from lpsfrailty._families import FLOOR
@@ -13,12 +13,18 @@ _TOLERANCE = 1e-5
 """The last Newton step's expected gain is added, so values are far closer than this."""
 
 
+def point_at(objective: Objective, posterior: Posterior) -> Point:
+    """Take a pass at the fitted values, with a frailty on the boundary just inside it."""
+    v = 0.0 if objective.likelihood.rows.cluster is None else max(posterior.v, FLOOR)
+    return objective.at(objective.prior.working(posterior.mean), v)
+
+
 class Refitter:
     """Maximises over all else at a given v, starting from the nearest v already done."""
 
     def __init__(self, objective: Objective, posterior: Posterior) -> None:
         self._objective, self._log_lambda = objective, posterior.log_lambda
-        start = objective.at(objective.prior.working(posterior.mean), max(posterior.v, FLOOR))
+        start = point_at(objective, posterior)
         self.fitted = objective.climb(
             start, self._log_lambda, free=False, tolerance=1e3 * objective.tolerance
         )

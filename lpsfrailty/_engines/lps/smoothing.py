@@ -45,7 +45,7 @@ class Spectrum(NamedTuple):
     ) -> "Spectrum":
         """Take the block's own penalty back out of its posterior."""
         root, value = np.sqrt(block.weights), np.exp(log_lambda)
-        scaled = covariance[block.penalised, block.penalised] * np.outer(root, root)
+        scaled = covariance * np.outer(root, root)
         variances, directions = np.linalg.eigh(scaled)
         variances = np.maximum(variances, 1e-16 * variances[-1])
         information = np.maximum(1 / variances - value, 0)
@@ -113,12 +113,11 @@ class Smoother:
         self._steps += 1
         if self._steps > _LAST_STEP:
             return log_lambda
-        covariance, chosen = step.factor.inverse(), log_lambda.copy()
-        for k in self._free.tolist():
+        chosen, blocks = log_lambda.copy(), self._prior.blocks
+        covariances = step.factor.inverse_blocks([blocks[k].penalised for k in self._free])
+        for k, covariance in zip(self._free.tolist(), covariances, strict=True):
             is_baseline = k < len(self._prior.baselines)
-            spectrum = Spectrum.of(
-                self._prior.blocks[k], covariance, step.x, log_lambda[k], is_baseline
-            )
+            spectrum = Spectrum.of(blocks[k], covariance, step.x, log_lambda[k], is_baseline)
             self.spectra[k] = spectrum
             if self._steps <= self._global_steps:
                 reach = spectrum.grid(log_lambda[k] - _FURTHEST_FALL)

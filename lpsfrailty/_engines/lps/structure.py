@@ -13,6 +13,7 @@ from lpsfrailty._numerics import Array
 TERM_SPLINES = 20
 """The size of the basis of a pspline or tvc term."""
 _MANY_INSTANT, _ENOUGH_EVENTS = 40, 20
+_MANY_STRATA, _FEWEST_SPLINES = 20, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,13 +151,20 @@ def adaptive_structure(
     if rows.n_strata > 1:
         order = np.argsort(predictors.stratum, kind="stable")
         strata = list(np.split(order, np.cumsum(np.bincount(predictors.stratum))[:-1]))
+    sizes = [n_splines] * len(strata)
+    if len(strata) > _MANY_STRATA:  # the cost is cubic in all the splines together
+        events = np.bincount(predictors.stratum, rows.weight * rows.failed)
+        sizes = [min(n_splines, _FEWEST_SPLINES + int(count) // 20) for count in events]
     effects = []
     if groups:
         basis = time_basis(rows, slice(None), TERM_SPLINES)
         centre = event_mean(rows, predictors.varying)
         effects.append(TimeEffects(basis, centre, groups, np.eye(basis.size)))
     return Structure(
-        baselines=tuple(time_basis(rows, chosen, n_splines, lead_in) for chosen in strata),
+        baselines=tuple(
+            time_basis(rows, chosen, size, lead_in)
+            for chosen, size in zip(strata, sizes, strict=True)
+        ),
         centre=event_mean(rows, predictors.linear),
         offset_centre=float(event_mean(rows, predictors.offset[:, None])[0]),
         smooths=tuple(
