@@ -80,7 +80,7 @@ def _remedies(found: list[str]) -> Iterable[str]:
             continue
         if _DATE.fullmatch(text):
             yield "For dates, convert with pandas.to_datetime and subtract the origin."
-        elif not _NUMBER.fullmatch(text):
+        elif not _NUMBER.fullmatch(text) or re.fullmatch(r"[^, '\u2019]*", text):
             yield (
                 "Replace other entries by numbers, or mark them as missing with "
                 "pandas.read_csv(..., na_values=[...])."
@@ -118,12 +118,14 @@ def label_problems(labels: Iterable[Any], name: str) -> Iterable[str]:
     for label in labels:
         text = str(label)
         simple = text.isascii() and text.isalnum()
-        groups[text.lower() if simple else folded(text)].append(label)
+        key = text.lower() if simple else folded(text)
+        groups[key if key in MISSING else key.rstrip(".,;\0 ")].append(label)
     if alike := [group for group in groups.values() if len(group) > 1]:
         examples = "; ".join(listed(group) for group in alike[:3])
         yield (
-            f"{name!r} has labels that differ only by case, spaces or type, and they are kept "
-            f"apart: {examples}. To merge them, use .str.strip().str.lower()."
+            f"{name!r} has labels that differ only by case, spaces, final punctuation or type, "
+            f"and they are kept apart: {examples}. To merge them, tidy the text, "
+            "as with .str.strip().str.lower()."
         )
     signs = {"-"} if "+" in groups else set()
     if blank := [label for key in sorted(MISSING - signs) for label in groups.get(key, [])]:

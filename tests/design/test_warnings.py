@@ -29,6 +29,11 @@ def test_levels_that_differ_by_case_or_space(fitter, data):
     assert len(warned(fitter, FORMULA + " + sex", data, "'sex'", "'Male', 'male '").params) == 4
 
 
+def test_levels_that_differ_by_a_full_stop(fitter, data):
+    data["arm"] = np.resize(["drug", "placebo", "placebo."], len(data))
+    warned(fitter, FORMULA + " + arm", data, "'placebo', 'placebo.'")
+
+
 def test_clusters_that_differ_by_case(fitter, data):
     data["id"] = ["P1" if k == 2 else f"p{k}" for k in data["id"]]
     assert warned(fitter, FORMULA, data, "'id'", "'p1', 'P1'").n_clusters == 40
