@@ -53,6 +53,17 @@ class Rows:
     def __len__(self) -> int:
         return len(self.stop)
 
+    def take(self, rows: Array) -> "Rows":
+        """Select rows, and number their clusters anew."""
+        start, upper, cluster = (
+            None if values is None else values[rows]
+            for values in (self.start, self.upper, self.cluster)
+        )
+        if cluster is not None:
+            cluster = np.unique(cluster, return_inverse=True)[1]
+        stop, event, weight = self.stop[rows], self.event[rows], self.weight[rows]
+        return Rows(self.predictors.take(rows), start, stop, event, upper, weight, cluster)
+
     @cached_property
     def n_clusters(self) -> int:
         """The number of clusters; 0 without a frailty."""

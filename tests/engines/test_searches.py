@@ -6,10 +6,10 @@ from scipy import optimize, stats
 
 from lpsfrailty import ConvergenceWarning, coxfrail, datasets, lpsfrail, simulate
 from lpsfrailty._engines.cox.penalised import Penalised
-from lpsfrailty._engines.lps import mode
+from lpsfrailty._engines.lps import mode, pilot
 from lpsfrailty._engines.lps.smoothing import log_evidence
 from tests import scenarios
-from tests.helpers import CGD
+from tests.helpers import CGD, assert_same_fit
 from tests.scenarios import FORMULA
 
 CASES = {
@@ -62,6 +62,28 @@ def test_cox_limits_are_where_its_profile_falls_by_half_a_chi_square(cgd):
 def test_a_fit_takes_about_ten_passes():
     passes = [lpsfrail(FORMULA, simulate(400, 5, seed=k))._fit.posterior.passes for k in range(5)]
     assert max(passes) <= 10
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (FORMULA, {"weights": "w"}),
+        ("Surv(time, status) ~ z1 + z2", {}),
+        (FORMULA + " + strata(rare)", {}),
+        (scenarios.COUNTING, {"left_truncated": True}),
+        (scenarios.INTERVAL, {"smoothing": 50}),
+    ],
+)
+def test_a_pilot_on_a_sample_saves_passes_and_changes_nothing(formula, options, monkeypatch):
+    data = scenarios.with_visits(scenarios.truncated_pairs(1, 20_000), 25, 1)
+    data = data.assign(w=1 + data["id"] % 2, rare=data["id"] % 200 == 0)
+    direct = lpsfrail(formula, data, **options)
+    monkeypatch.setattr(pilot, "_LEAST_CLUSTERS", 0)
+    monkeypatch.setattr(pilot, "_CLUSTERS_PER_PARAMETER", 0)
+    monkeypatch.setattr(pilot, "_STRIDE", 3)
+    piloted = lpsfrail(formula, data, **options)
+    assert_same_fit(piloted, direct, atol=1e-6)
+    assert piloted._fit.posterior.passes < direct._fit.posterior.passes
 
 
 def test_heavy_smoothing_leaves_the_null_space_of_the_penalty(cgd):

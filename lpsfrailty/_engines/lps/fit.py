@@ -8,6 +8,7 @@ import numpy as np
 from lpsfrailty._engines.dense import inverse_or_nan
 from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.mode import Mode, Objective
+from lpsfrailty._engines.lps.pilot import warm_start
 from lpsfrailty._engines.lps.prior import adaptive_prior, paper_prior
 from lpsfrailty._engines.lps.smoothing import adaptive_search, paper_search
 from lpsfrailty._engines.lps.start import START_LOG_LAMBDA, START_V, starting_point
@@ -82,14 +83,15 @@ def fit_lps(
 def _search(objective: Objective, settings: Settings) -> Mode:
     rows, prior = objective.likelihood.rows, objective.prior
     v = 0.0 if rows.cluster is None else START_V
-    start = objective.at(starting_point(rows, objective.likelihood.structure, prior, v), v)
+    x = starting_point(rows, objective.likelihood.structure, prior, v)
     log_lambda = np.full(len(prior.blocks), START_LOG_LAMBDA)
     free = np.ones(len(prior.blocks), dtype=bool)
     if settings.smoothing is not None:
         log_lambda[: rows.n_strata], free[: rows.n_strata] = np.log(settings.smoothing), False
     elif settings.method == "paper":
-        return paper_search(objective, start)
-    return adaptive_search(objective, start, log_lambda, free)
+        return paper_search(objective, objective.at(x, v))
+    x, v, log_lambda = warm_start(objective, settings.left_truncated, x, v, log_lambda, free)
+    return adaptive_search(objective, objective.at(x, v), log_lambda, free)
 
 
 def _summarise(objective: Objective, mode: Mode) -> Posterior:
