@@ -26,24 +26,26 @@ class Profile:
     def __init__(
         self,
         evaluate: Callable[[float], ProfilePoint],
-        estimate: float,
+        start: float,
         error: float,
         shift: float,
         ceiling: float,
     ) -> None:
-        self._evaluate, self._estimate, self._shift = evaluate, estimate, shift
+        self._evaluate, self._shift = evaluate, shift
         self._low, self._high = math.log(FLOOR + shift), math.log(ceiling + shift)
         self._points: dict[float, ProfilePoint] = {}
-        self._spread = min(error / (estimate + shift), 1.0) if error > 0 else 1.0
-        self._top, self._peak = self._maximise(max(math.log(estimate + shift), self._low))
+        self._spread = min(error / (start + shift), 1.0) if error > 0 else 1.0
+        self._top, self._peak = self._maximise(max(math.log(start + shift), self._low))
 
-    def limits(self, quantile: float) -> tuple[float, float]:
-        """Return where the profile lies quantile^2 / 2 below its peak, around the estimate."""
-        lower, upper = (self._limit(quantile, bound) for bound in (self._low, self._high))
-        return (
-            0.0 if lower is None else min(math.exp(lower) - self._shift, self._estimate),
-            math.inf if upper is None else max(math.exp(upper) - self._shift, self._estimate),
-        )
+    def lower(self, quantile: float) -> float:
+        """Return where the profile lies quantile^2 / 2 below its peak, on the left."""
+        found = self._limit(quantile, self._low)
+        return 0.0 if found is None else math.exp(found) - self._shift
+
+    def upper(self, quantile: float) -> float:
+        """Return the same on the right."""
+        found = self._limit(quantile, self._high)
+        return math.inf if found is None else math.exp(found) - self._shift
 
     def _at(self, u: float) -> tuple[float, float]:
         """Return the adjusted profile and its slope in u."""

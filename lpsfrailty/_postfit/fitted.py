@@ -12,10 +12,10 @@ from lpsfrailty._design.design import Design
 from lpsfrailty._engines.cox.fit import CoxEstimate
 from lpsfrailty._engines.cox.penalised import Penalised
 from lpsfrailty._engines.lps.fit import Posterior, Settings, build_objective
-from lpsfrailty._engines.lps.mode import Objective
-from lpsfrailty._engines.lps.refit import Refitter
+from lpsfrailty._engines.lps.mode import Objective, Point
+from lpsfrailty._engines.lps.refit import Refitter, loosened, point_at
 from lpsfrailty._engines.lps.structure import Structure
-from lpsfrailty._engines.profile import Profile
+from lpsfrailty._engines.profile import Profile, ProfilePoint
 from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._errors import FormulaError
@@ -72,7 +72,8 @@ class Fit(ABC):
             limits = np.nan, np.nan
             if self.converged:
                 with self.refitting():
-                    limits = self._profile().limits(quantile)
+                    lower, upper = self._profile_limits(quantile)
+                    limits = min(lower, self.v), max(upper, self.v)
             self._limits[quantile] = limits
         return self._limits[quantile]
 
@@ -81,7 +82,7 @@ class Fit(ABC):
         return {}
 
     @abstractmethod
-    def _profile(self) -> Profile: ...
+    def _profile_limits(self, quantile: float) -> tuple[float, float]: ...
 
     @property
     @abstractmethod
@@ -140,20 +141,44 @@ class LPSFit(Fit):
         return build_objective(self.design.rows, self.structure, self.settings)
 
     @cached_property
-    def refitter(self) -> Refitter:
-        """The fit at other values of v."""
-        return Refitter(self.objective, self.posterior)
+    def point(self) -> Point:
+        """The likelihood and its derivatives at the fitted values."""
+        return point_at(self.objective, self.posterior)
 
-    def _profile(self) -> Profile:
-        shift, ceiling = self.design.rows.null_error, self.family.ceiling
-        return Profile(self.refitter.profile, self.v, self.v_error, shift, ceiling)
+    @cached_property
+    def frailty_log_lambda(self) -> Array:
+        """The log lambdas at which v is profiled and tested."""
+        if self.settings.smoothing is not None or self.settings.method == "paper":
+            return self.posterior.log_lambda
+        return loosened(self.objective, self.point, self.posterior.log_lambda)
+
+    @cached_property
+    def _refitter(self) -> Refitter:
+        return Refitter(self.objective, self.point, self.frailty_log_lambda)
+
+    def _profile_limits(self, quantile: float) -> tuple[float, float]:
+        """Adjust the upper limit alone.
+
+        Few large clusters need the adjustment there. With small ones it overshoots, and
+        would lift the lower limit past the truth.
+        """
+        adjusted, shift = self._refitter.profile, self.design.rows.null_error
+        scale = self._refitter.peak.point.v, self.v_error, shift, self.family.ceiling
+
+        def plain(v: float) -> ProfilePoint:
+            return adjusted(v)._replace(adjustment=0.0)
+
+        lower, upper = Profile(plain, *scale).lower(quantile), np.inf
+        with suppress(FloatingPointError):  # the adjusted profile rises for as far as it exists
+            upper = Profile(adjusted, *scale).upper(quantile)
+        return lower, upper
 
     @cached_property
     def likelihood_ratio(self) -> float:
         statistic = np.nan
         if self.converged:
             with self.refitting():
-                statistic = self.refitter.likelihood_ratio() if self.v > 0 else 0.0
+                statistic = self._refitter.likelihood_ratio() if self.v > 0 else 0.0
         return statistic
 
     def score(self, predictors: Predictors) -> Array:
@@ -205,13 +230,14 @@ class CoxFit(Fit):
         self.log_likelihood, self.converged = estimate.log_likelihood, estimate.converged
         self.unbounded = estimate.unbounded
 
-    def _profile(self) -> Profile:
+    def _profile_limits(self, quantile: float) -> tuple[float, float]:
         rows = self.design.rows
         model = Penalised(rows, self.ties)
         model.solve(0.0)
         shift = rows.null_error
         error = shift + self.v * np.sqrt(2 / rows.n_clusters)
-        return Profile(model.profile, self.v, error, shift, self.family.ceiling)
+        profile = Profile(model.profile, self.v, error, shift, self.family.ceiling)
+        return profile.lower(quantile), profile.upper(quantile)
 
     @property
     def likelihood_ratio(self) -> float:

@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import special
 
 from lpsfrailty._design.checks import redundant_columns
-from lpsfrailty._engines.lps.refit import point_at
 from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._numerics import Array
@@ -126,7 +125,9 @@ def _at_equal_smoothing(small: LPSFit, large: LPSFit) -> tuple[float, list[Array
     Otherwise a rougher baseline in one fit would pass for an effect. A smooth that only
     the larger fit has is held at its test's lambda, whose null weights are returned too.
     """
-    log_lambda, count, added = large.posterior.log_lambda.copy(), len(large.structure.baselines), []
+    adds_frailty = small.design.clusters is None and large.design.clusters is not None
+    log_lambda = np.copy(large.frailty_log_lambda if adds_frailty else large.posterior.log_lambda)
+    count, added = len(large.structure.baselines), []
     position = {term: count + k for k, term in enumerate(large.design.smooth_terms)}
     for term, k in position.items():
         if term not in small.design.smooth_terms:
@@ -140,5 +141,5 @@ def _at_equal_smoothing(small: LPSFit, large: LPSFit) -> tuple[float, list[Array
 
 
 def _maximum(fit: LPSFit, log_lambda: Array) -> float:
-    mode = fit.objective.climb(point_at(fit.objective, fit.posterior), log_lambda)
+    mode = fit.objective.climb(fit.point, log_lambda)
     return mode.value if mode.converged else np.nan

@@ -45,7 +45,7 @@ def test_proportionality(fit: LPSFit) -> pd.DataFrame:
         ]
     )
     if np.isnan(statistic).any():
-        warn("There are too few events to test some terms for proportional hazards; they are NaN.")
+        warn("The data say too little to test some terms for proportional hazards; they are NaN.")
     df = np.array([own.sum() for _, own in groups])
     table = {"statistic": statistic, "df": df, "pvalue": special.chdtrc(df, statistic)}
     return pd.DataFrame(table, index=[term for term, _ in groups])

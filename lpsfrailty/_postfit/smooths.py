@@ -144,7 +144,7 @@ def shape_test(fit: LPSFit, block: Block) -> ShapeTest:
 
 def _block_marginal(fit: LPSFit, tested: slice) -> tuple[Array, Array]:
     precision = fit.objective.prior.precision(fit.posterior.log_lambda)
-    return _marginal(fit.refitter.fitted.point, precision, tested, fit.v_error > 0)
+    return _marginal(fit.point, precision, tested, fit.v_error > 0)
 
 
 def _term_tests(fit: LPSFit, block: Block) -> list[float]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._errors import ConvergenceWarning, DataWarning, warn
+from lpsfrailty._numerics import normal_quantile
 from lpsfrailty._postfit import smooths, tables
 from lpsfrailty._postfit.fitted import CoxFit, Fit, LPSFit
 from lpsfrailty._reporting import sections
@@ -72,7 +73,7 @@ def summarise(fit: Fit, alpha: float) -> Summary:
     title += " model, by " + (
         "Laplacian-P-splines" if isinstance(fit, LPSFit) else "Cox's partial likelihood"
     )
-    return Summary(title, parts, [" ".join(_reading_notes(fit)), *warning_notes(fit)])
+    return Summary(title, parts, [" ".join(_reading_notes(fit, alpha)), *warning_notes(fit)])
 
 
 def warning_notes(fit: Fit) -> list[str]:
@@ -152,7 +153,7 @@ def _largest_tie(fit: Fit) -> float:
     return float(largest / rows.n_events) if largest >= 10 else 0.0
 
 
-def _reading_notes(fit: Fit) -> Iterator[str]:
+def _reading_notes(fit: Fit, alpha: float) -> Iterator[str]:
     has_frailty = fit.design.clusters is not None
     if has_frailty:
         yield "Hazard ratios are conditional on the frailty: they compare members of one cluster."
@@ -163,8 +164,11 @@ def _reading_notes(fit: Fit) -> Iterator[str]:
     else:
         yield "Intervals are Wald confidence intervals."
     if has_frailty:
-        kind = "by profile likelihood" if default_interval(fit) == "profile" else "on the log scale"
+        profiled = default_interval(fit) == "profile"
+        kind = "by profile likelihood" if profiled else "on the log scale"
         yield f"Those of the frailty are {kind}."
+        if profiled and np.isnan(fit.limits(normal_quantile(alpha))).any():
+            yield "Here there are none, as the model has no finite maximum at nearby variances."
     if has_frailty and fit.v == 0:
         yield "The variance is estimated at 0, so the coefficients are those without a frailty."
     if fit.design.rows.upper is None and (share := _largest_tie(fit)) > 0.25:

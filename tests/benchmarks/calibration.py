@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import integrate, optimize
 
-from lpsfrailty import PVF, anova, lpsfrail, simulate
+from lpsfrailty import PVF, anova, coxfrail, lpsfrail, simulate
 from tests import scenarios
 from tests.scenarios import FORMULA, marginal_survival
 
@@ -30,9 +30,22 @@ def hazards(name, seed):
     return estimates(lpsfrail(FORMULA, scenarios.with_hazard(name, seed)))
 
 
-def frailty_test(size, seed):
-    fit = lpsfrail(FORMULA, simulate(*size, frailty_variance=0, seed=seed))
+def frailty_test(case, seed):
+    *size, censoring = case
+    fit = lpsfrail(FORMULA, simulate(*size, frailty_variance=0, censoring=censoring, seed=seed))
     return {"rejects": fit.test_frailty().pvalue < 0.05}
+
+
+def pairs(case, seed):
+    n_clusters, censoring = case
+    data = simulate(n_clusters, 2, censoring=censoring, seed=seed)
+    found = {}
+    for name, fit in (("", lpsfrail(FORMULA, data)), ("Cox ", coxfrail(FORMULA, data))):
+        covered = covers(fit.frailty_summary().loc[["variance"]], scenarios.VARIANCE)
+        found |= {name + "variance": fit.frailty_variance, name + "covered": covered}
+        found |= {name + "z1": fit.params["z1"]}
+        found |= {name + "z1 covered": covers(fit.hazard_ratios().loc[["z1"]], 2)}
+    return found
 
 
 def ph_level(size, seed):
@@ -120,8 +133,9 @@ def tvcs(name, seed):
 
 STUDIES = {
     hazards: (100, list(scenarios.INVERSE_CUMULATIVE_HAZARDS)),
-    frailty_test: (1000, [(20, 10), (50, 6), (200, 2)]),
-    ph_level: (1000, [(50, 6), (200, 5)]),
+    frailty_test: (1000, [(20, 10, 0.1), (50, 6, 0.1), (50, 2, 0.2), (100, 2, 0.6)]),
+    pairs: (1000, [(50, 0.2), (100, 0.6), (500, 0.2)]),
+    ph_level: (1000, [(50, 6), (200, 5), (200, 2)]),
     ph_power: (200, [(200, 5)]),
     anova_level: (1000, [(50, 6)]),
     quantities: (1000, [(50, 6), (200, 5)]),

@@ -34,22 +34,24 @@ def test_lambda_is_at_the_global_maximum_of_its_posterior(case):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_profile_limits_are_where_the_adjusted_profile_falls_by_half_a_chi_square(case):
+def test_profile_limits_are_where_the_profiles_fall_by_half_a_chi_square(case):
     results = lpsfrail(*CASES[case]())
     fit, (estimate, lower, upper) = results._fit, results.frailty_summary().loc["variance"]
     start = fit.objective.prior.working(fit.posterior.mean)
 
-    def adjusted(v):
-        found = fit.objective.climb(
-            fit.objective.at(start, v), fit.posterior.log_lambda, free=False
-        )
-        return found.value - found.step.factor.log_determinant() / 2
+    def profile(v, adjusted):
+        found = fit.objective.climb(fit.objective.at(start, v), fit.frailty_log_lambda, free=False)
+        return found.value - adjusted * found.step.factor.log_determinant() / 2
 
-    peak = -optimize.minimize_scalar(lambda v: -adjusted(v), bounds=(1e-6, upper)).fun
+    def drop(limit, adjusted):
+        found = optimize.minimize_scalar(lambda v: -profile(v, adjusted), bounds=(1e-6, upper))
+        return 2 * (-found.fun - profile(max(limit, 1e-6), adjusted))
+
+    critical = pytest.approx(stats.chi2(1).ppf(0.95), abs=0.01)
     assert lower <= estimate <= upper
-    assert 2 * (peak - adjusted(upper)) == pytest.approx(stats.chi2(1).ppf(0.95), abs=0.01)
-    drop = 2 * (peak - adjusted(max(lower, 1e-6)))
-    assert drop == pytest.approx(stats.chi2(1).ppf(0.95), abs=0.01) if lower else drop < 3.85
+    assert drop(upper, adjusted=True) == critical
+    assert drop(lower, adjusted=False) == critical if lower else drop(0, adjusted=False) < 3.85
+    assert (lower > 0) == (results.test_frailty().pvalue < 0.025)
 
 
 def test_cox_limits_are_where_its_profile_falls_by_half_a_chi_square(cgd):

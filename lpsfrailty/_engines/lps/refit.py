@@ -1,9 +1,10 @@
-"""The posterior at other values of v, with the lambdas held as fitted."""
+"""The posterior at other values of v, for its interval and its test."""
 
 import numpy as np
 
 from lpsfrailty._engines.lps.fit import Posterior
 from lpsfrailty._engines.lps.mode import Mode, Objective, Point
+from lpsfrailty._engines.lps.smoothing import Spectrum
 from lpsfrailty._engines.lps.start import starting_point
 from lpsfrailty._engines.profile import ProfilePoint
 from lpsfrailty._families import FLOOR
@@ -11,6 +12,7 @@ from lpsfrailty._numerics import Array
 
 _TOLERANCE = 1e-5
 """The last Newton step's expected gain is added, so values are far closer than this."""
+_LEAST_DEGREES, _EVENTS_PER_DEGREE = 4.0, 5.0
 
 
 def point_at(objective: Objective, posterior: Posterior) -> Point:
@@ -19,16 +21,34 @@ def point_at(objective: Objective, posterior: Posterior) -> Point:
     return objective.at(objective.prior.working(posterior.mean), v)
 
 
+def loosened(objective: Objective, point: Point, log_lambda: Array) -> Array:
+    """Return log lambdas at which no baseline is stiff.
+
+    A frailty bends the population's hazard, so it can stand in for curvature that the
+    penalty took from the baseline. In small clusters that passes for heterogeneity.
+    """
+    prior, rows = objective.prior, objective.likelihood.rows
+    step = objective.step(point, prior.precision(log_lambda), 0.0, free=False)
+    if step is None:
+        return log_lambda
+    events = np.bincount(rows.predictors.stratum, rows.weight * rows.failed)
+    degrees = np.minimum(events / _EVENTS_PER_DEGREE, _LEAST_DEGREES)
+    blocks, chosen = prior.blocks[: rows.n_strata], log_lambda.copy()
+    for k, covariance in enumerate(step.factor.inverse_blocks([b.penalised for b in blocks])):
+        spectrum = Spectrum.of(blocks[k], covariance, step.x, log_lambda[k], True)
+        chosen[k] = spectrum.allowing(min(degrees[k], len(covariance) / 2), log_lambda[k])
+    return chosen
+
+
 class Refitter:
     """Maximises over all else at a given v, starting from the nearest v already done."""
 
-    def __init__(self, objective: Objective, posterior: Posterior) -> None:
-        self._objective, self._log_lambda = objective, posterior.log_lambda
-        start = point_at(objective, posterior)
-        self.fitted = objective.climb(
-            start, self._log_lambda, free=False, tolerance=1e3 * objective.tolerance
-        )
-        self._modes = [self.fitted]
+    def __init__(self, objective: Objective, start: Point, log_lambda: Array) -> None:
+        self._objective, self._log_lambda = objective, log_lambda
+        self.peak = objective.climb(start, log_lambda, tolerance=1e3 * objective.tolerance)
+        if not self.peak.converged:
+            raise FloatingPointError("There is no mode at these lambdas.")
+        self._modes = [self.peak]
 
     def profile(self, v: float) -> ProfilePoint:
         """Return the profile with the Cox-Reid adjustment."""
@@ -46,9 +66,9 @@ class Refitter:
         likelihood, prior = self._objective.likelihood, self._objective.prior
         # Under a strong frailty the crude rates are far nearer to that fit than the mode is.
         starts = [starting_point(likelihood.rows, likelihood.structure, prior, 0.0)]
-        if self.fitted.point.v < 0.05:
-            starts.insert(0, self.fitted.step.x)
-        return max(2 * (self.fitted.value - self._mode(0.0, starts).value), 0.0)
+        if self.peak.point.v < 0.05:
+            starts.insert(0, self.peak.step.x)
+        return max(2 * (self.peak.value - self._mode(0.0, starts).value), 0.0)
 
     def _mode(self, v: float, starts: list[Array]) -> Mode:
         """Climb from the first start at which nothing overflows, or raise FloatingPointError."""

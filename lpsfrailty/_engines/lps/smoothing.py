@@ -63,6 +63,12 @@ class Spectrum(NamedTuple):
         terms = self.score**2 / (self.information + value) - np.log1p(self.information / value)
         return terms.sum(axis=1) / 2 + log_hyperprior(log_lambda)
 
+    def allowing(self, degrees: float, log_lambda: float) -> float:
+        """Return the largest log lambda, up to this one, that leaves these degrees of freedom."""
+        grid = np.linspace(log_lambda, min(log_lambda, _GRID[0]), 200)
+        shares = self.information / (self.information + np.exp(grid)[:, None])
+        return float(np.interp(degrees, shares.sum(axis=1), grid))
+
     def peaks(self) -> tuple[Array, Array]:
         """Return the local maxima on the grid, and their heights."""
         grid = self.grid()
