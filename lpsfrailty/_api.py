@@ -10,11 +10,11 @@ from lpsfrailty._design.design import Design
 from lpsfrailty._engines.lps.fit import Settings
 from lpsfrailty._errors import FormulaError, check_choice, check_integer, check_number
 from lpsfrailty._families import PVF, resolve
-from lpsfrailty._postfit import nested
-from lpsfrailty._reporting.progress import check_progress
+from lpsfrailty._fit.progress import check_progress
+from lpsfrailty._fit.running import check_lps, run_cox, run_lps
+from lpsfrailty._inference import nested
 from lpsfrailty._results.base import Results
 from lpsfrailty._results.cox import CoxFrailtyResults
-from lpsfrailty._results.fitting import check_lps, run_cox, run_lps
 from lpsfrailty._results.lps import LPSFrailtyResults
 from lpsfrailty._results.model import Model
 

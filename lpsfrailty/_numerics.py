@@ -11,8 +11,16 @@ from lpsfrailty._errors import check_number
 
 Array: TypeAlias = NDArray[Any]
 
+LIMITS = ["estimate", "lower", "upper"]
+"""The columns of an estimate with its interval."""
 TIE_TOLERANCE = 1e-11
 """Times that differ by less than this share of their size are equal but for rounding."""
+
+
+def exp(values: Any) -> Any:
+    """Exponentiate, letting the limits of an unbounded estimate reach 0 or infinity."""
+    with np.errstate(over="ignore"):
+        return np.exp(values)
 
 
 def normal_quantile(alpha: float) -> float:

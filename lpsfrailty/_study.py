@@ -11,8 +11,8 @@ import pandas as pd
 from lpsfrailty._api import coxfrail, lpsfrail
 from lpsfrailty._errors import DataError, check_integer, silenced, warn
 from lpsfrailty._families import PVF, resolve
+from lpsfrailty._fit.progress import progress_bar
 from lpsfrailty._numerics import Array, chunks
-from lpsfrailty._reporting.progress import progress_bar
 from lpsfrailty._results.base import Results
 from lpsfrailty._simulate import PAPER_BETA, heterogeneity, simulate
 

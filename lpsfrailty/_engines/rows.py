@@ -112,6 +112,11 @@ class Rows:
             return 1.0
         return float(min(np.sqrt(2 / np.sum(self.cluster_events**2.0)), 0.5))
 
+    @cached_property
+    def entering(self) -> Array:
+        """The weight with which each row is a new entry, and not the sequel of another."""
+        return self.weight * (1 - self.continued_share(~self.event))
+
     def continued_share(self, earlier: Array) -> Array:
         """Return the share of each row's weight that carries on from an ``earlier`` row.
 

@@ -1,6 +1,5 @@
 """What the results of both models offer."""
 
-import io
 import os
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -8,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._errors import FormulaError, check_choice
-from lpsfrailty._postfit import tables, wald
-from lpsfrailty._postfit.concordance import concordance
-from lpsfrailty._postfit.fitted import Fit
-from lpsfrailty._postfit.residuals import require_exact_times
+from lpsfrailty._fit.base import Fit
+from lpsfrailty._inference import frailties, tables, wald
+from lpsfrailty._inference.concordance import concordance
+from lpsfrailty._inference.residuals import require_exact_times
+from lpsfrailty._prediction.predict import linear_predictor
+from lpsfrailty._presentation import summary
 from lpsfrailty._reporting import intervals
 from lpsfrailty._reporting.report import Summary
-from lpsfrailty._results import summary
 from lpsfrailty._results.model import Model
 from lpsfrailty._storage import archive
 
@@ -39,13 +39,6 @@ class Results(Generic[FitT]):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.model.formula}; print .summary() for the report>"
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        from lpsfrailty._results.loading import load
-
-        stream = io.BytesIO()
-        archive.write(self._fit, stream)
-        return load, (stream,)
 
     def fit(self: ResultsT) -> ResultsT:
         """Return these results, which are already fitted."""
@@ -170,14 +163,14 @@ class Results(Generic[FitT]):
         These are the mean and quantiles of the frailty given the cluster's data, with the
         model's parameters at their estimates.
         """
-        return tables.frailties(self._fit, alpha)
+        return frailties.frailties(self._fit, alpha)
 
     def linear_predictor(self, newdata: Any = None) -> pd.Series:
         """Return each row's log hazard ratio against covariates 0, with its offset.
 
         It leaves out the frailty. A ``tvc`` term counts as its mean over the event times.
         """
-        return tables.linear_predictor(self._fit, newdata)
+        return linear_predictor(self._fit, newdata)
 
     def concordance(self, *, frailty: str = "marginal") -> float:
         """Return Harrell's concordance of the linear predictor, within strata.
@@ -193,7 +186,9 @@ class Results(Generic[FitT]):
         rows = self._fit.design.rows
         score = self._fit.score(rows.predictors)
         if frailty == "cluster" and rows.cluster is not None:
-            score += np.log(np.minimum(self._fit.frailties(np.zeros(0))[rows.cluster, 0], 1e12))
+            score += np.log(
+                np.minimum(frailties.at_estimates(self._fit, np.zeros(0))[rows.cluster, 0], 1e12)
+            )
         return concordance(rows, score)
 
     def t_test(self, r_matrix: Any, **options: Any) -> Any:

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from lpsfrailty._errors import FormulaError
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.running import run_cox
+from lpsfrailty._inference.versus import side_by_side
 from lpsfrailty._numerics import normal_quantile
-from lpsfrailty._postfit.fitted import LPSFit
-from lpsfrailty._postfit.versus import side_by_side
+from lpsfrailty._presentation import plots, summary
 from lpsfrailty._reporting import sections
 from lpsfrailty._reporting.report import Section, Summary
-from lpsfrailty._results import plots, summary
 from lpsfrailty._results.cox import CoxFrailtyResults
-from lpsfrailty._results.fitting import run_cox
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,9 +4,9 @@ from typing import Any
 
 import pandas as pd
 
-from lpsfrailty._postfit import tables
-from lpsfrailty._postfit.curves import read_times
-from lpsfrailty._postfit.fitted import CoxFit
+from lpsfrailty._fit.cox import CoxFit
+from lpsfrailty._prediction.breslow import breslow_baseline
+from lpsfrailty._prediction.curves import read_times
 from lpsfrailty._results.base import Results
 
 
@@ -38,6 +38,4 @@ class CoxFrailtyResults(Results[CoxFit]):
         pandas.DataFrame
             Columns ``time, estimate``, and ``stratum`` if there are strata.
         """
-        return tables.breslow_baseline(
-            self._fit, None if times is None else read_times(times), kind
-        )
+        return breslow_baseline(self._fit, None if times is None else read_times(times), kind)

@@ -1,5 +1,6 @@
-"""Open a saved fit."""
+"""Open a saved fit; a pickle holds the same bytes."""
 
+import copyreg
 import io
 import os
 from collections.abc import Mapping
@@ -7,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from lpsfrailty._design.build import caller_namespace
-from lpsfrailty._postfit.fitted import CoxFit, LPSFit
+from lpsfrailty._fit.cox import CoxFit
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._results.base import Results
 from lpsfrailty._results.cox import CoxFrailtyResults
 from lpsfrailty._results.lps import LPSFrailtyResults
 from lpsfrailty._storage import archive
@@ -48,5 +51,13 @@ def load(
     return LPSFrailtyResults(fit)
 
 
+def _pickled(results: Results[Any]) -> tuple[Any, ...]:
+    stream = io.BytesIO()
+    archive.write(results._fit, stream)
+    return load, (stream,)
+
+
+copyreg.pickle(LPSFrailtyResults, _pickled)
+copyreg.pickle(CoxFrailtyResults, _pickled)
 # Pickles name the function that opens them, so they must see only its public address.
 load.__module__ = "lpsfrailty"

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._postfit import residuals, smooths
-from lpsfrailty._postfit.curves import Forecast
-from lpsfrailty._postfit.proportionality import test_proportionality
-from lpsfrailty._results import plots
+from lpsfrailty._inference import residuals, smooths
+from lpsfrailty._inference.proportionality import test_proportionality
+from lpsfrailty._prediction.curves import Forecast
+from lpsfrailty._presentation import plots
 from lpsfrailty._results.comparison import CoxComparison
 from lpsfrailty._results.prediction import Predictions
 

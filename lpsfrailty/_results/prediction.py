@@ -4,9 +4,9 @@ from typing import Any
 
 import pandas as pd
 
-from lpsfrailty._postfit import population, predict
-from lpsfrailty._postfit.curves import Forecast
-from lpsfrailty._postfit.fitted import LPSFit
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._prediction import population, predict
+from lpsfrailty._prediction.curves import Forecast
 from lpsfrailty._results.base import Results
 
 

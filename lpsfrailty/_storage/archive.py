@@ -13,8 +13,8 @@ from typing import IO, Any
 import numpy as np
 
 from lpsfrailty._errors import DataError
+from lpsfrailty._fit.base import Fit
 from lpsfrailty._numerics import Array
-from lpsfrailty._postfit.fitted import Fit
 from lpsfrailty._storage.state import VERSION, from_state, to_state
 from lpsfrailty._storage.values import Packer, UnsavableError, unpack
 

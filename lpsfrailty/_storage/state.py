@@ -17,7 +17,9 @@ from lpsfrailty._engines.lps.fit import Posterior, Settings
 from lpsfrailty._engines.lps.structure import Structure, TimeEffects
 from lpsfrailty._engines.rows import Predictors, Rows
 from lpsfrailty._families import PVF, resolve
-from lpsfrailty._postfit.fitted import CoxFit, Fit, LPSFit
+from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.cox import CoxFit
+from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._storage import borrowed
 
 VERSION = 1

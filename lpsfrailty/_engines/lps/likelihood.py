@@ -68,7 +68,7 @@ class Likelihood:
         self._grid = None if structure.effects else Grid(structure)
         self._entering = None
         if left_truncated and rows.cluster is not None:
-            self._entering = rows.weight * (1 - rows.continued_share(~rows.event))
+            self._entering = rows.entering
         self._event_score, self._event_constant = _event_terms(rows, structure)
         self.batches = [self._batch(*members) for members in _partition(rows, structure)]
 

@@ -13,10 +13,9 @@ from lpsfrailty._engines.lps.basis import MARGIN
 from lpsfrailty._engines.lps.mode import Point
 from lpsfrailty._engines.lps.prior import Block
 from lpsfrailty._errors import DataError, FormulaError
-from lpsfrailty._numerics import Array, normal_quantile
-from lpsfrailty._postfit.curves import GRID_POINTS, check_size
-from lpsfrailty._postfit.fitted import LPSFit
-from lpsfrailty._postfit.tables import LIMITS
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._numerics import LIMITS, Array, normal_quantile
+from lpsfrailty._prediction.curves import GRID_POINTS, check_size
 
 _TEST_DEGREES = 3.0
 

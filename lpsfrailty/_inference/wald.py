@@ -8,7 +8,7 @@ import pandas as pd
 
 from lpsfrailty._design.constraints import read_constraints
 from lpsfrailty._errors import FormulaError
-from lpsfrailty._postfit.fitted import Fit
+from lpsfrailty._fit.base import Fit
 
 
 def _delegate(fit: Fit) -> Any:

@@ -8,9 +8,11 @@ from scipy import special
 
 from lpsfrailty._engines.cox.risk_sets import RiskSets
 from lpsfrailty._errors import FormulaError, check_choice
+from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._inference.frailties import at_estimates
 from lpsfrailty._numerics import Array, chunks
-from lpsfrailty._postfit.fitted import Fit, LPSFit
-from lpsfrailty._postfit.observed import kaplan_meier
+from lpsfrailty._prediction.observed import kaplan_meier
 
 
 class _RowTerms(NamedTuple):
@@ -77,7 +79,7 @@ def cox_snell_curve(fit: LPSFit) -> pd.DataFrame:
     chosen = slice(None, None, 1 + len(rows) // 50_000)
     values = terms.expected[chosen, None]
     if rows.cluster is not None:
-        quantiles = fit.frailties((np.arange(20) + 0.5) / 20)[rows.cluster[chosen], 1:]
+        quantiles = at_estimates(fit, (np.arange(20) + 0.5) / 20)[rows.cluster[chosen], 1:]
         values = values * quantiles / terms.frailty[chosen, None]
     event, weight = (np.repeat(x[chosen], values.shape[1]) for x in (rows.event, rows.weight))
     return kaplan_meier(np.full(values.size, -1.0), values.ravel(), event, weight, 0)

@@ -9,7 +9,7 @@ from scipy import stats
 
 from lpsfrailty import DataError, FormulaError, anova, coxfrail, lpsfrail, simulate
 from lpsfrailty._engines.rows import Predictors, Rows
-from lpsfrailty._postfit.concordance import concordance
+from lpsfrailty._inference.concordance import concordance
 from tests import scenarios
 from tests.helpers import CGD
 from tests.scenarios import FORMULA

@@ -1,55 +1,25 @@
-"""The words of the summary, and the warnings about a fit."""
+"""The words of the summary."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._errors import ConvergenceWarning, DataWarning, warn
+from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.cox import CoxFit
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.problems import problems
+from lpsfrailty._inference import smooths, tables
 from lpsfrailty._numerics import normal_quantile
-from lpsfrailty._postfit import smooths, tables
-from lpsfrailty._postfit.fitted import CoxFit, Fit, LPSFit
+from lpsfrailty._presentation.baseline import baseline_facts
 from lpsfrailty._reporting import sections
 from lpsfrailty._reporting.numbers import pvalue
 from lpsfrailty._reporting.report import Section, Summary
 
 
-class UnboundedWarning(DataWarning, ConvergenceWarning):
-    """The data send an estimate to infinity."""
-
-
 def default_interval(fit: Fit) -> str:
     """Return the kind of interval that the fit's method gives the frailty variance."""
     return "wald" if isinstance(fit, LPSFit) and fit.settings.method == "paper" else "profile"
-
-
-def problems(fit: Fit) -> Iterator[tuple[str, type[Warning]]]:
-    """Yield what went wrong in the fitting."""
-    if not fit.converged:
-        yield (
-            "The fit did not converge, so its numbers cannot be trusted. Simplify the model, "
-            "or look for covariates that separate the events from the other rows.",
-            ConvergenceWarning,
-        )
-    if fit.unbounded.any():
-        names = ", ".join(np.array(fit.design.names)[fit.unbounded])
-        yield (
-            f"No finite estimate exists for {names}: the coefficient runs to infinity, as when a "
-            "level has no events. Merge levels or remove the term. The other estimates stand.",
-            UnboundedWarning,
-        )
-    if fit.v >= fit.family.ceiling:
-        yield (
-            f"The {fit.family.label} frailty's variance runs to infinity, and was stopped at "
-            "the end of its range. Try another distribution.",
-            UnboundedWarning,
-        )
-
-
-def warn_of_problems(fit: Fit) -> None:
-    """Warn of each."""
-    for message, category in problems(fit):
-        warn(message, category)
 
 
 def summarise(fit: Fit, alpha: float) -> Summary:
@@ -114,32 +84,16 @@ def _model_facts(fit: Fit) -> Iterator[tuple[str, str]]:
     if isinstance(fit, CoxFit):
         yield "Ties", fit.ties.capitalize()
     if isinstance(fit, LPSFit):
-        yield from _baseline_facts(fit)
+        yield from baseline_facts(fit)
+        yield from _entry_facts(fit)
     aic = 2 * (fit.n_parameters - fit.log_likelihood)
     yield "Log-likelihood", f"{fit.log_likelihood:.2f} (AIC {aic:.2f})"
     yield "Converged", "yes" if fit.converged else "NO"
 
 
-def _span(values: list[float], form: str) -> str:
-    low, high = (format(value, form) for value in (min(values), max(values)))
-    return low if low == high else f"{low} to {high}"
-
-
-def _baseline_facts(fit: LPSFit) -> Iterator[tuple[str, str]]:
-    bases, rows, settings = fit.structure.baselines, fit.design.rows, fit.settings
-    if settings.method == "paper":
-        yield "Method", "the paper's equations"
-    edf, smoothing = fit.posterior.edf[: len(bases)], np.exp(fit.posterior.log_lambda[: len(bases)])
-    text = f"{edf.sum():.2f} effective degrees of freedom{' in all' * (len(bases) > 1)}"
-    text += f"; {_span([basis.size for basis in bases], 'd')} splines, lambda "
-    text += "fixed at " * (settings.smoothing is not None)
-    yield "Baseline", text + _span(smoothing.tolist(), ".3g")
-    if max(entries := [basis.entry for basis in bases]) > 0:
-        yield "Curves", f"conditional on survival to the first entry, at {_span(entries, '.6g')}"
-    if any(basis.origin < basis.entry for basis in bases):
-        instant = round(rows.weight[rows.event & (rows.stop == 0)].sum())
-        yield "Time 0", f"has {instant:,} of the events, so survival starts below 1"
-    if settings.left_truncated and rows.cluster is not None:
+def _entry_facts(fit: LPSFit) -> Iterator[tuple[str, str]]:
+    rows = fit.design.rows
+    if fit.settings.left_truncated and rows.cluster is not None:
         text = "left truncated: frailties are conditional on survival to entry"
         if carried := np.count_nonzero(rows.continued_share(~rows.event)):
             text += f"; {carried:,} rows carry on from a censored row, and are not entries"

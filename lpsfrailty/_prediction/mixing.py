@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from lpsfrailty._families import Derivatives, Family
+from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._numerics import Array
-from lpsfrailty._postfit.fitted import LPSFit
-from lpsfrailty._postfit.hazards import Hazards, Values
+from lpsfrailty._prediction.hazards import Hazards, Values
 
 
 class Mixing(Protocol):

@@ -3,17 +3,19 @@
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._numerics import normal_quantile
-from lpsfrailty._postfit import tables
-from lpsfrailty._postfit.fitted import CoxFit, Fit, LPSFit
+from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.cox import CoxFit
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._inference import tables
+from lpsfrailty._numerics import LIMITS, exp, normal_quantile
 
 
 def _estimates(fit: Fit, name: str, alpha: float, interval: str) -> list[pd.DataFrame]:
-    parts = [tables.coefficient_table(fit, alpha)[tables.LIMITS]]
+    parts = [tables.coefficient_table(fit, alpha)[LIMITS]]
     if fit.design.clusters is not None:
         parts.append(tables.frailty_summary(fit, alpha, interval))
     parts = [part.set_axis([name, f"{name}_lower", f"{name}_upper"], axis=1) for part in parts]
-    parts[0][f"{name}_hazard_ratio"] = tables.exp(fit.coefficients)
+    parts[0][f"{name}_hazard_ratio"] = exp(fit.coefficients)
     return parts
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 from lpsfrailty import DataError, DataWarning, LPSFrailtyResults, lpsfrail, simulate
-from lpsfrailty._postfit import observed, population
+from lpsfrailty._prediction import observed, population
 from tests import scenarios
 from tests.helpers import FROM_R, central_difference
 from tests.scenarios import FORMULA, INTERVAL

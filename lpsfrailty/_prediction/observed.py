@@ -8,10 +8,9 @@ import pandas as pd
 
 from lpsfrailty._design.factors import level_codes
 from lpsfrailty._engines.rows import Rows
-from lpsfrailty._numerics import Array
-from lpsfrailty._postfit import population
-from lpsfrailty._postfit.curves import Forecast, hazard_band
-from lpsfrailty._postfit.tables import LIMITS
+from lpsfrailty._numerics import LIMITS, Array
+from lpsfrailty._prediction import population
+from lpsfrailty._prediction.curves import Forecast, hazard_band
 
 
 def kaplan_meier(

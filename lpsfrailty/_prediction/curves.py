@@ -15,11 +15,12 @@ from lpsfrailty._engines.lps.basis import TimeBasis
 from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._errors import DataError, check_choice, warn
 from lpsfrailty._families import Gamma
+from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._numerics import Array, chunks, normal_quantile
-from lpsfrailty._postfit.fitted import LPSFit
-from lpsfrailty._postfit.hazards import Hazards, Values
-from lpsfrailty._postfit.mixing import ClusterData, LaplaceMixing, Mixing
+from lpsfrailty._prediction.hazards import Hazards, Values
+from lpsfrailty._prediction.mixing import ClusterData, LaplaceMixing, Mixing
 
+KINDS = ("survival", "cumulative_hazard", "hazard")
 GRID_POINTS = 101
 _CHUNK_VALUES = 1 << 18
 

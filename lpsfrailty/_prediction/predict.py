@@ -11,16 +11,17 @@ from lpsfrailty._design.table import as_frame
 from lpsfrailty._engines.lps.basis import MARGIN, TimeBasis
 from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._errors import DataError, check_choice, check_number, warn
-from lpsfrailty._numerics import Array, chunks, solve_increasing
-from lpsfrailty._postfit.curves import (
+from lpsfrailty._fit.base import Fit
+from lpsfrailty._numerics import LIMITS, Array, chunks, solve_increasing
+from lpsfrailty._prediction.curves import (
     GRID_POINTS,
+    KINDS,
     Curves,
     Forecast,
     check_size,
     read_time,
     read_times,
 )
-from lpsfrailty._postfit.tables import KINDS, LIMITS
 
 _NODES, _WEIGHTS = special.roots_sh_legendre(6)
 
@@ -77,6 +78,14 @@ def predict(forecast: Forecast, newdata: Any, times: Any, kind: str) -> pd.DataF
     times = None if times is None else read_times(times)
     encoded = _encode(forecast, newdata, GRID_POINTS if times is None else len(times))
     return _curve_table(forecast, encoded, times, kind)
+
+
+def linear_predictor(fit: Fit, newdata: Any) -> pd.Series:
+    """Return the log hazard ratio of each row against covariates 0."""
+    encoded = fit.design.encode(newdata)
+    values = np.full(len(encoded.labels), np.nan)
+    values[encoded.complete] = fit.score(encoded.predictors)
+    return pd.Series(values, index=encoded.labels.copy(), name="linear_predictor")
 
 
 def baseline(forecast: Forecast, times: Any, kind: str) -> pd.DataFrame:

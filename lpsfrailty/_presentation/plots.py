@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from lpsfrailty._errors import check_choice
-from lpsfrailty._postfit import observed, predict, residuals, smooths
-from lpsfrailty._postfit.curves import Forecast
-from lpsfrailty._postfit.fitted import LPSFit
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._inference import residuals, smooths
+from lpsfrailty._prediction import observed, predict
+from lpsfrailty._prediction.curves import Forecast
 from lpsfrailty._reporting import curves, diagnostics
 
 if TYPE_CHECKING:

@@ -10,9 +10,12 @@ from scipy import special
 from lpsfrailty._design.checks import redundant_columns
 from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._errors import DataError, FormulaError
+from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.cox import CoxFit
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._inference.equal_smoothing import at_equal_smoothing, same_baselines
+from lpsfrailty._inference.smooths import ChiSquare
 from lpsfrailty._numerics import Array
-from lpsfrailty._postfit.fitted import CoxFit, Fit, LPSFit
-from lpsfrailty._postfit.smooths import ChiSquare, shape_test
 
 
 def compare(fits: Sequence[Fit]) -> pd.DataFrame:
@@ -78,10 +81,7 @@ def _is_nested(small: Fit, large: Fit) -> bool:
         truncation = (
             inner.cluster is None or small.settings.left_truncated == large.settings.left_truncated
         )
-        bases = set(small.structure.baselines) == set(large.structure.baselines)
-        if not (
-            truncation and bases and small.settings.penalty_order == large.settings.penalty_order
-        ):
+        if not (truncation and same_baselines(small, large)):
             return False
     if not (
         _same_groups(inner.predictors.stratum, outer.predictors.stratum)
@@ -107,7 +107,7 @@ def _test(small: Fit, large: Fit) -> ChiSquare | None:
     if isinstance(small, LPSFit) and isinstance(large, LPSFit):
         statistic, added = np.nan, list[Array]()
         with large.refitting():
-            statistic, added = _at_equal_smoothing(small, large)
+            statistic, added = at_equal_smoothing(small, large)
         weights = np.concatenate([weights, *added])
     statistic = max(statistic, 0.0)
     plain = ChiSquare.matching(statistic, weights)
@@ -117,29 +117,3 @@ def _test(small: Fit, large: Fit) -> ChiSquare | None:
     wider = ChiSquare.matching(statistic, np.append(weights, 1))
     tail = float(special.chdtrc(wider.df, wider.statistic)) + (plain.pvalue if len(weights) else 0)
     return wider._replace(pvalue=tail / 2)
-
-
-def _at_equal_smoothing(small: LPSFit, large: LPSFit) -> tuple[float, list[Array]]:
-    """Return the statistic with shared smooths at the larger fit's lambdas.
-
-    Otherwise a rougher baseline in one fit would pass for an effect. A smooth that only
-    the larger fit has is held at its test's lambda, whose null weights are returned too.
-    """
-    adds_frailty = small.design.clusters is None and large.design.clusters is not None
-    log_lambda = np.copy(large.frailty_log_lambda if adds_frailty else large.posterior.log_lambda)
-    count, added = len(large.structure.baselines), []
-    position = {term: count + k for k, term in enumerate(large.design.smooth_terms)}
-    for term, k in position.items():
-        if term not in small.design.smooth_terms:
-            shape = shape_test(large, large.objective.prior.blocks[k])
-            log_lambda[k] = shape.log_lambda
-            added.append(shape.weights)
-    shared = np.empty(count, dtype=int)
-    shared[small.design.rows.predictors.stratum] = large.design.rows.predictors.stratum
-    shared = np.array([*shared, *(position[term] for term in small.design.smooth_terms)])
-    return 2 * (_maximum(large, log_lambda) - _maximum(small, log_lambda[shared])), added
-
-
-def _maximum(fit: LPSFit, log_lambda: Array) -> float:
-    mode = fit.objective.climb(fit.point, log_lambda)
-    return mode.value if mode.converged else np.nan

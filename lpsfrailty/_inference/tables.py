@@ -1,18 +1,16 @@
 """The tables of coefficients and of the frailty."""
 
 from collections import defaultdict
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from lpsfrailty._errors import check_choice
-from lpsfrailty._numerics import Array, normal_quantile
-from lpsfrailty._postfit.fitted import CoxFit, Fit
-
-LIMITS = ["estimate", "lower", "upper"]
-KINDS = ("survival", "cumulative_hazard", "hazard")
+from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.cox import CoxFit
+from lpsfrailty._numerics import LIMITS, exp, normal_quantile
 
 
 class FrailtyTest(NamedTuple):
@@ -28,12 +26,6 @@ class FrailtyTest(NamedTuple):
 
     statistic: float
     pvalue: float
-
-
-def exp(values: Any) -> Any:
-    """Exponentiate, letting the limits of an unbounded estimate reach 0 or infinity."""
-    with np.errstate(over="ignore"):
-        return np.exp(values)
 
 
 def coefficient_table(fit: Fit, alpha: float) -> pd.DataFrame:
@@ -79,37 +71,3 @@ def test_frailty(fit: Fit) -> FrailtyTest:
     """Test against no frailty."""
     fit.require_frailty("test_frailty()")
     return FrailtyTest(fit.likelihood_ratio, float(special.chdtrc(1, fit.likelihood_ratio)) / 2)
-
-
-def frailties(fit: Fit, alpha: float) -> pd.DataFrame:
-    """Return each cluster's posterior frailty."""
-    fit.require_frailty("frailties()")
-    normal_quantile(alpha)
-    rows, levels = fit.design.rows, np.array([alpha / 2, 1 - alpha / 2])
-    table = pd.DataFrame(fit.frailties(levels), index=fit.design.clusters, columns=LIMITS)
-    sizes = np.rint(rows.by_cluster(1.0)).astype(np.int64)
-    return table.assign(nobs=sizes, n_events=rows.cluster_events.copy())
-
-
-def linear_predictor(fit: Fit, newdata: Any) -> pd.Series:
-    """Return the log hazard ratio of each row against covariates 0."""
-    encoded = fit.design.encode(newdata)
-    values = np.full(len(encoded.labels), np.nan)
-    values[encoded.complete] = fit.score(encoded.predictors)
-    return pd.Series(values, index=encoded.labels.copy(), name="linear_predictor")
-
-
-def breslow_baseline(fit: CoxFit, times: Array | None, kind: str) -> pd.DataFrame:
-    """Return the step baseline of each stratum, at its event times unless others are given."""
-    check_choice("kind", kind, KINDS[:2])
-    estimate, strata, tables = fit.estimate, fit.design.strata, []
-    for k in range(fit.design.rows.n_strata):
-        jumps = estimate.times[estimate.stratum == k]
-        steps = np.r_[0, np.cumsum(exp(estimate.log_increments[estimate.stratum == k]))]
-        at = jumps if times is None else times
-        hazard = steps[np.searchsorted(jumps, at, side="right")]
-        table = pd.DataFrame(
-            {"time": at, "estimate": np.exp(-hazard) if kind == "survival" else hazard}
-        )
-        tables.append(table if strata is None else table.assign(stratum=strata[[k] * len(at)]))
-    return pd.concat(tables, ignore_index=True)

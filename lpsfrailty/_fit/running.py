@@ -12,9 +12,11 @@ from lpsfrailty._engines.cox.fit import fit_cox
 from lpsfrailty._engines.lps.fit import Settings, fit_lps
 from lpsfrailty._engines.lps.structure import TERM_SPLINES
 from lpsfrailty._errors import DataError, FormulaError, check_choice, warn
-from lpsfrailty._postfit.fitted import CoxFit, Fit, LPSFit
-from lpsfrailty._reporting.progress import progress_bar
-from lpsfrailty._results.summary import warn_of_problems
+from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.cox import CoxFit
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.problems import warn_of_problems
+from lpsfrailty._fit.progress import progress_bar
 
 _UNIDENTIFIED = (
     "The data cannot identify this model: the likelihood has no finite maximum. Look for too few "

@@ -12,8 +12,8 @@ from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.structure import TERM_SPLINES, TimeEffects, event_mean, time_basis
 from lpsfrailty._engines.rows import Rows
 from lpsfrailty._errors import FormulaError, warn
+from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._numerics import Array
-from lpsfrailty._postfit.fitted import LPSFit
 
 
 def test_proportionality(fit: LPSFit) -> pd.DataFrame:

@@ -13,17 +13,16 @@ from lpsfrailty._design.table import as_frame
 from lpsfrailty._design.text import is_text
 from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._errors import DataError, silenced
-from lpsfrailty._numerics import Array
-from lpsfrailty._postfit.curves import (
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._numerics import LIMITS, Array, exp
+from lpsfrailty._prediction.curves import (
     GRID_POINTS,
     Forecast,
     check_size,
     hazard_band,
     read_times,
 )
-from lpsfrailty._postfit.fitted import LPSFit
-from lpsfrailty._postfit.hazards import Values
-from lpsfrailty._postfit.tables import LIMITS, exp
+from lpsfrailty._prediction.hazards import Values
 
 MOST_LEVELS = 20
 _BINS = 4000

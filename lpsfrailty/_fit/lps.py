@@ -1,0 +1,112 @@
+"""The record of a Laplacian-P-splines fit."""
+
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lpsfrailty._design.design import Design
+from lpsfrailty._engines.lps.fit import Posterior, Settings, build_objective
+from lpsfrailty._engines.lps.mode import Objective, Point
+from lpsfrailty._engines.lps.refit import Refitter, loosened, point_at
+from lpsfrailty._engines.lps.structure import Structure
+from lpsfrailty._engines.profile import Profile, ProfilePoint
+from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._engines.threads import blas_threads
+from lpsfrailty._fit.base import Fit
+from lpsfrailty._numerics import Array
+
+
+@dataclass(eq=False)
+class LPSFit(Fit):
+    """A Laplacian-P-splines fit."""
+
+    design: Design
+    settings: Settings
+    posterior: Posterior
+
+    def __post_init__(self) -> None:
+        posterior, linear = self.posterior, self.posterior.structure.linear
+        self.family, self.v = self.settings.family, posterior.v
+        self.coefficients = posterior.mean[linear]
+        self.covariance = posterior.covariance[linear, linear]
+        self.log_likelihood, self.converged = posterior.log_likelihood, posterior.converged
+        self.unbounded = posterior.unbounded
+
+    @property
+    def structure(self) -> Structure:
+        """The layout of the parameters."""
+        return self.posterior.structure
+
+    @property
+    def n_parameters(self) -> float:
+        return super().n_parameters + float(self.posterior.edf.sum())
+
+    @property
+    def v_error(self) -> float:
+        return float(np.sqrt(self.posterior.covariance[-1, -1]))
+
+    def threads(self) -> AbstractContextManager[None]:
+        return blas_threads(self.structure.size)
+
+    @cached_property
+    def objective(self) -> Objective:
+        """The likelihood and prior, for further passes over the data."""
+        return build_objective(self.design.rows, self.structure, self.settings)
+
+    @cached_property
+    def point(self) -> Point:
+        """The likelihood and its derivatives at the fitted values."""
+        return point_at(self.objective, self.posterior)
+
+    @cached_property
+    def frailty_log_lambda(self) -> Array:
+        """The log lambdas at which v is profiled and tested."""
+        if self.settings.smoothing is not None or self.settings.method == "paper":
+            return self.posterior.log_lambda
+        return loosened(self.objective, self.point, self.posterior.log_lambda)
+
+    @cached_property
+    def _refitter(self) -> Refitter:
+        return Refitter(self.objective, self.point, self.frailty_log_lambda)
+
+    def _profile_limits(self, quantile: float) -> tuple[float, float]:
+        """Adjust the upper limit alone.
+
+        Few large clusters need the adjustment there. With small ones it overshoots, and
+        would lift the lower limit past the truth.
+        """
+        adjusted, shift = self._refitter.profile, self.design.rows.null_error
+        scale = self._refitter.peak.point.v, self.v_error, shift, self.family.ceiling
+
+        def plain(v: float) -> ProfilePoint:
+            return adjusted(v)._replace(adjustment=0.0)
+
+        lower, upper = Profile(plain, *scale).lower(quantile), np.inf
+        with suppress(FloatingPointError):  # the adjusted profile rises for as far as it exists
+            upper = Profile(adjusted, *scale).upper(quantile)
+        return lower, upper
+
+    @cached_property
+    def likelihood_ratio(self) -> float:
+        statistic = np.nan
+        if self.converged:
+            with self.refitting():
+                statistic = self._refitter.likelihood_ratio() if self.v > 0 else 0.0
+        return statistic
+
+    def score(self, predictors: Predictors) -> Array:
+        """Add the smooth terms; a time-varying effect counts as its mean over the events."""
+        structure, mean, rows = self.structure, self.posterior.mean, self.design.rows
+        score = super().score(predictors)
+        for values, basis, where in zip(
+            predictors.smooth.T, structure.smooths, structure.terms, strict=False
+        ):
+            score += basis(values) @ mean[where]
+        for effect in structure.effects:
+            times = rows.last_seen[rows.failed]
+            typical = np.average(effect(times), axis=0, weights=rows.weight[rows.failed])
+            curves = mean[structure.static.stop :].reshape(-1, effect.width)
+            score += predictors.varying @ (curves @ typical)
+        return score

@@ -1,0 +1,41 @@
+"""What can go wrong in a fit, as warnings."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lpsfrailty._errors import ConvergenceWarning, DataWarning, warn
+from lpsfrailty._fit.base import Fit
+
+
+class UnboundedWarning(DataWarning, ConvergenceWarning):
+    """The data send an estimate to infinity."""
+
+
+def problems(fit: Fit) -> Iterator[tuple[str, type[Warning]]]:
+    """Yield what went wrong in the fitting."""
+    if not fit.converged:
+        yield (
+            "The fit did not converge, so its numbers cannot be trusted. Simplify the model, "
+            "or look for covariates that separate the events from the other rows.",
+            ConvergenceWarning,
+        )
+    if fit.unbounded.any():
+        names = ", ".join(np.array(fit.design.names)[fit.unbounded])
+        yield (
+            f"No finite estimate exists for {names}: the coefficient runs to infinity, as when a "
+            "level has no events. Merge levels or remove the term. The other estimates stand.",
+            UnboundedWarning,
+        )
+    if fit.v >= fit.family.ceiling:
+        yield (
+            f"The {fit.family.label} frailty's variance runs to infinity, and was stopped at "
+            "the end of its range. Try another distribution.",
+            UnboundedWarning,
+        )
+
+
+def warn_of_problems(fit: Fit) -> None:
+    """Warn of each."""
+    for message, category in problems(fit):
+        warn(message, category)

@@ -1,0 +1,53 @@
+"""Each cluster's frailty, given its data."""
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._families.quantiles import tabulated_quantiles
+from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.cox import CoxFit
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._numerics import LIMITS, Array, normal_quantile
+
+
+def frailties(fit: Fit, alpha: float) -> pd.DataFrame:
+    """Return each cluster's posterior frailty."""
+    fit.require_frailty("frailties()")
+    normal_quantile(alpha)
+    rows, levels = fit.design.rows, np.array([alpha / 2, 1 - alpha / 2])
+    table = pd.DataFrame(at_estimates(fit, levels), index=fit.design.clusters, columns=LIMITS)
+    sizes = np.rint(rows.by_cluster(1.0)).astype(np.int64)
+    return table.assign(nobs=sizes, n_events=rows.cluster_events.copy())
+
+
+def at_estimates(fit: Fit, levels: Array) -> Array:
+    """Return each cluster's posterior mean and then these quantiles, as columns."""
+    if isinstance(fit, CoxFit):
+        return _closed(fit, fit.design.rows.cluster_events, fit.estimate.cluster_hazard, levels)
+    assert isinstance(fit, LPSFit)
+    likelihood, n_clusters = fit.objective.likelihood, fit.design.rows.n_clusters
+    table = np.empty((n_clusters, 1 + len(levels)))
+    events, hazard = np.empty(n_clusters, dtype=np.int64), np.empty(n_clusters)
+    closed = np.ones(n_clusters, dtype=bool)
+    with fit.threads():
+        for state in likelihood.evaluate(fit.posterior.mean):
+            part = state.batch.clusters
+            events[part], hazard[part] = state.batch.events, state.at_risk.by_unit
+            if state.gaps is not None and fit.v > 0:
+                clusters, found = likelihood.interval_posterior(state, fit.v, 240)
+                quantiles = tabulated_quantiles(found.log_frailty, found.weights, levels)
+                table[part][clusters] = np.column_stack([found.mean, quantiles])
+                closed[part][clusters] = False
+        if closed.any():
+            table[closed] = _closed(fit, events[closed], hazard[closed], levels)
+    return table
+
+
+def _closed(fit: Fit, events: Array, hazard: Array, levels: Array) -> Array:
+    family = fit.family.at(fit.v)
+    means = -family.log_derivative(events, hazard, fit.v).s
+    if not family.finite_mean:
+        means[hazard == 0] = np.inf
+    if not len(levels):
+        return means[:, None]
+    return np.column_stack([means, family.posterior_quantiles(events, hazard, fit.v, levels)])

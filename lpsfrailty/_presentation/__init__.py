@@ -1,0 +1,1 @@
+"""What a summary says and a plot shows, gathered from a fit."""
