@@ -10,7 +10,7 @@ from lpsfrailty._results.lps import LPSFrailtyResults
 from lpsfrailty._simulate import simulate
 from lpsfrailty._study import simulation_study
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "PVF",

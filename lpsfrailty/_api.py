@@ -10,6 +10,7 @@ from lpsfrailty._design.design import Design
 from lpsfrailty._engines.lps.fit import Settings
 from lpsfrailty._errors import FormulaError, check_choice, check_integer, check_number
 from lpsfrailty._families import PVF, resolve
+from lpsfrailty._fit.problems import warn_of_data
 from lpsfrailty._fit.progress import check_progress
 from lpsfrailty._fit.running import check_lps, run_cox, run_lps
 from lpsfrailty._inference import nested
@@ -46,6 +47,7 @@ class LPSFrailty(Model):
         subset: Any = None,
         missing: str = "drop",
         weights: Any = None,
+        subject: Any = None,
         distribution: str | PVF = "gamma",
         left_truncated: bool = False,
         n_splines: int = 30,
@@ -63,7 +65,7 @@ class LPSFrailty(Model):
         penalty_order = check_integer("penalty_order", penalty_order, 1, min(4, n_splines - 1))
         if smoothing is not None:
             smoothing = check_number("smoothing", smoothing, 0, 1e100)
-        design = build_design(formula, data, subset, missing, weights)
+        design = build_design(formula, data, subset, missing, weights, subject)
         if design.distribution not in (None, family.name):
             if family.name != "gamma":
                 raise FormulaError(
@@ -73,6 +75,7 @@ class LPSFrailty(Model):
             family = resolve(design.distribution)
         settings = Settings(family, left_truncated, n_splines, penalty_order, smoothing, method)
         check_lps(design, settings)
+        warn_of_data(design)
         return cls(design, settings, progress)
 
     def fit(self) -> LPSFrailtyResults:
@@ -87,6 +90,7 @@ def lpsfrail(
     subset: Any = None,
     missing: str = "drop",
     weights: Any = None,
+    subject: Any = None,
     distribution: str | PVF = "gamma",
     left_truncated: bool = False,
     n_splines: int = 30,
@@ -110,6 +114,8 @@ def lpsfrail(
         What to do with rows that lack a value in a column that is used.
     weights : str or array_like, optional
         Whole-number frequencies: the same fit as repeating rows within their cluster.
+    subject : str or array_like, optional
+        The column that says which rows belong to one person.
     distribution : {"gamma", "inverse_gaussian", "positive_stable", "lognormal"} or PVF
         The frailty's distribution.
     left_truncated : bool
@@ -152,6 +158,7 @@ def lpsfrail(
         subset=subset,
         missing=missing,
         weights=weights,
+        subject=subject,
         distribution=distribution,
         left_truncated=left_truncated,
         n_splines=n_splines,
@@ -170,6 +177,7 @@ def coxfrail(
     subset: Any = None,
     missing: str = "drop",
     weights: Any = None,
+    subject: Any = None,
     progress: bool | str = "auto",
 ) -> CoxFrailtyResults:
     """Fit the gamma-frailty Cox model by penalised partial likelihood.
@@ -179,7 +187,7 @@ def coxfrail(
 
     Parameters
     ----------
-    formula, data, subset, missing, weights, progress
+    formula, data, subset, missing, weights, subject, progress
         As for ``lpsfrail``, without ``pspline()``, ``tvc()`` or interval censoring.
     ties : {"efron", "breslow"}
         The rule for tied event times.
@@ -191,11 +199,12 @@ def coxfrail(
     >>> fit.params.round(3).tolist()
     [-1.133, -0.232]
     """
-    design = build_design(formula, data, subset, missing, weights)
+    design = build_design(formula, data, subset, missing, weights, subject)
     if design.distribution not in (None, "gamma"):
         raise FormulaError(
             f"coxfrail() fits only the gamma frailty, not {design.distribution}. Use lpsfrail()."
         )
+    warn_of_data(design)
     return CoxFrailtyResults(run_cox(design, ties, progress, "coxfrail()"))
 
 

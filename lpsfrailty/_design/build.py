@@ -12,13 +12,14 @@ from lpsfrailty._design import checks
 from lpsfrailty._design.design import Design, Source
 from lpsfrailty._design.encoder import Encoder
 from lpsfrailty._design.formula import Formula, parse
+from lpsfrailty._design.functions import categorise
 from lpsfrailty._design.response import read_events, read_times
 from lpsfrailty._design.scope import Scope
-from lpsfrailty._design.selection import read_subset, read_weights, select_rows
+from lpsfrailty._design.selection import read_option, read_subset, select_rows
 from lpsfrailty._design.table import Table, as_frame
 from lpsfrailty._engines.rows import Predictors, Rows
 from lpsfrailty._engines.threads import blas_threads
-from lpsfrailty._errors import DataError, FormulaError, calling_frame, check_choice, warn
+from lpsfrailty._errors import DataError, FormulaError, calling_frame, check_choice
 from lpsfrailty._numerics import Array
 
 
@@ -28,8 +29,10 @@ def caller_namespace() -> Mapping[str, Any]:
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
-def build_design(text: str, data: Any, subset: Any, missing: str, weights: Any) -> Design:
-    """Check the input, warn of anything doubtful, and return the arrays."""
+def build_design(
+    text: str, data: Any, subset: Any, missing: str, weights: Any, subject: Any = None
+) -> Design:
+    """Check the input, and return the arrays with notes on anything doubtful."""
     check_choice("missing", missing, ("drop", "raise"))
     if not isinstance(text, str):
         raise FormulaError(
@@ -37,14 +40,22 @@ def build_design(text: str, data: Any, subset: Any, missing: str, weights: Any) 
         )
     whole = Table(as_frame(data, "data"))
     namespace = caller_namespace()
-    scope, reserved = Scope(whole.names, namespace), [weights] * isinstance(weights, str)
+    scope, reserved = (
+        Scope(whole.names, namespace),
+        [o for o in (weights, subject) if isinstance(o, str)],
+    )
     formula = parse(text, scope, reserved)
     chosen, consulted = read_subset(subset, whole, namespace)
     events = read_events(formula.response.event, whole)
-    kept, weight, counts = select_rows(
-        formula, whole, chosen, events.values, read_weights(weights, whole), missing
-    )
+    options = {"weights": weights, "subject": subject}
+    given = {
+        name: read_option(name, value, whole)
+        for name, value in options.items()
+        if value is not None
+    }
+    kept, weight, counts = select_rows(formula, whole, chosen, events.values, given, missing)
     table = whole.select(kept)
+    subjects = None if subject is None else categorise(given["subject"][kept])
     times = read_times(formula.response, table)
     event, upper, coding = events.values[kept] == 1, times.upper, events.coding
     if upper is not None:
@@ -59,6 +70,7 @@ def build_design(text: str, data: Any, subset: Any, missing: str, weights: Any) 
         upper=upper if upper is not None and np.isfinite(upper).any() else None,
         weight=weight,
         cluster=encoder.clusters.codes if encoder.clusters else None,
+        subject=None if subjects is None else subjects.codes.astype(np.intp),
     )
     checks.check_identified(rows, encoder, coding)
     columns, notes = _identified_columns(encoder, rows.predictors, weight)
@@ -75,8 +87,6 @@ def build_design(text: str, data: Any, subset: Any, missing: str, weights: Any) 
         if name == "Unnamed: 0"
     ]
     notes = list(dict.fromkeys(notes))
-    for note in notes:
-        warn(note)
     borrowed = {
         name: copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
         for name, value in scope.borrowed.items()
@@ -100,6 +110,9 @@ def build_design(text: str, data: Any, subset: Any, missing: str, weights: Any) 
         counts=counts,
         notes=notes,
         distribution=formula.distribution,
+        subjects=None
+        if subjects is None
+        else subjects.categories.rename(subject if isinstance(subject, str) else "subject"),
     )
 
 

@@ -43,7 +43,8 @@ class Design:
     """The rows to fit, with the names and labels that turn results back into the user's terms.
 
     ``names`` and ``term_of`` describe the linear columns. ``smooths`` names the pspline
-    terms, and ``varying`` maps each tvc term to the names of its columns.
+    terms, and ``varying`` maps each tvc term to the names of its columns. ``subjects`` holds
+    the labels of ``subject=``, under the column's name.
     """
 
     source: Source
@@ -61,6 +62,7 @@ class Design:
     counts: RowCounts
     notes: list[str]
     distribution: str | None
+    subjects: pd.Index | None = None
 
     @property
     def smooth_terms(self) -> list[str]:

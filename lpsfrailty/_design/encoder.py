@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design import limits
 from lpsfrailty._design.factors import Grouping, check_finite, known_codes
 from lpsfrailty._design.formula import Formula
 from lpsfrailty._design.matrix import Matrix
@@ -35,12 +34,7 @@ class Encoder:
         self.formula, self._table = formula, table
         if weight.max() > 1:
             self._learn_from_repeats(table, weight)
-        self.strata = Grouping(formula.strata, table, limits.STRATA) if formula.strata else None
-        if self.strata and len(self.strata.labels) > limits.STRATA:
-            raise DataError(
-                f"strata({', '.join(self.strata.names)}) gives {len(self.strata.labels):,} strata; "
-                f"the limit is {limits.STRATA}. Many small groups belong in frailty()."
-            )
+        self.strata = Grouping(formula.strata, table) if formula.strata else None
         self.linear = Matrix(formula.terms, table)
         self.varying = [Matrix([[expression]], table) for expression in formula.varying]
         self.clusters = Grouping(formula.cluster, table) if formula.cluster else None

@@ -63,13 +63,13 @@ def read_subset(subset: Any, table: Table, namespace: Mapping[str, Any]) -> tupl
     return column.to_numpy() == 1, names
 
 
-def read_weights(weights: Any, table: Table) -> pd.Series | None:
-    """Return the weights of all the rows, not yet checked."""
-    if isinstance(weights, str):
-        if weights not in table.names:
-            raise DataError(unknown_column(weights, table.names))
-        return table[weights]
-    return None if weights is None else _per_row(weights, "weights", table)
+def read_option(name: str, value: Any, table: Table) -> pd.Series:
+    """Return an option that names a column or has a value for each row, not yet checked."""
+    if isinstance(value, str):
+        if value not in table.names:
+            raise DataError(unknown_column(value, table.names))
+        return table[value]
+    return _per_row(value, name, table)
 
 
 def select_rows(
@@ -77,7 +77,7 @@ def select_rows(
     table: Table,
     chosen: Array,
     event: Array,
-    weights: pd.Series | None,
+    options: Mapping[str, pd.Series],
     missing: str,
 ) -> tuple[Array, Array, RowCounts]:
     """Apply one mask for all missing values; return it, the rows' weights and the counts."""
@@ -93,8 +93,8 @@ def select_rows(
             gaps[expression.label] = expression.missing(table)
         else:
             gaps.update({name: table[name].isna().to_numpy() for name in expression.columns})
-    if weights is not None:
-        gaps["weights"] = gaps.get("weights", False) | weights.isna().to_numpy()
+    for name, values in options.items():
+        gaps[name] = gaps.get(name, False) | values.isna().to_numpy()
     dropped = np.zeros(len(table), dtype=bool)
     for gap in gaps.values():
         dropped |= gap
@@ -111,8 +111,8 @@ def select_rows(
         )
     kept = chosen & ~dropped
     weight, before = np.ones(len(table)), int(kept.sum())
-    if weights is not None and before:
-        weight[kept] = _frequencies(weights[kept], table.index[kept])
+    if "weights" in options and before:
+        weight[kept] = _frequencies(options["weights"][kept], table.index[kept])
         kept &= weight > 0
     tally = RowCounts(
         len(table), int(np.sum(~chosen)), int(dropped.sum()), counts, before - int(kept.sum())

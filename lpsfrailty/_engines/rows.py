@@ -39,7 +39,8 @@ class Rows:
     """Survival data: each row is at risk on (start, stop], with an event at stop or none.
 
     ``start`` is None when every row is at risk from time 0 on. A finite ``upper`` marks
-    an event that lies in (stop, upper]. Clusters and strata are numbered from 0.
+    an event that lies in (stop, upper]. Clusters, strata and subjects are numbered from 0;
+    ``subject`` is None unless the user has said who is who.
     """
 
     predictors: Predictors
@@ -49,20 +50,21 @@ class Rows:
     upper: Array | None
     weight: Array
     cluster: Array | None
+    subject: Array | None = None
 
     def __len__(self) -> int:
         return len(self.stop)
 
     def take(self, rows: Array) -> "Rows":
         """Select rows, and number their clusters anew."""
-        start, upper, cluster = (
+        start, upper, cluster, subject = (
             None if values is None else values[rows]
-            for values in (self.start, self.upper, self.cluster)
+            for values in (self.start, self.upper, self.cluster, self.subject)
         )
         if cluster is not None:
             cluster = np.unique(cluster, return_inverse=True)[1]
         stop, event, weight = self.stop[rows], self.event[rows], self.weight[rows]
-        return Rows(self.predictors.take(rows), start, stop, event, upper, weight, cluster)
+        return Rows(self.predictors.take(rows), start, stop, event, upper, weight, cluster, subject)
 
     @cached_property
     def n_clusters(self) -> int:

@@ -4,12 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lpsfrailty._design.design import Design
 from lpsfrailty._errors import ConvergenceWarning, DataWarning, warn
 from lpsfrailty._fit.base import Fit
 
 
 class UnboundedWarning(DataWarning, ConvergenceWarning):
     """The data send an estimate to infinity."""
+
+
+def warn_of_data(design: Design) -> None:
+    """Warn of what is doubtful in the input, once nothing in it has been refused."""
+    for note in design.notes:
+        warn(note)
 
 
 def problems(fit: Fit) -> Iterator[tuple[str, type[Warning]]]:

@@ -58,6 +58,11 @@ def check_lps(design: Design, settings: Settings) -> None:
             f"Interval censoring cannot be combined with distribution={family.name!r}. "
             "Use 'gamma', 'lognormal' or 'inverse_gaussian'."
         )
+    if rows.n_strata > limits.STRATA:
+        raise DataError(
+            f"strata() gives {rows.n_strata:,} strata; the limit is {limits.STRATA}. Many small "
+            "groups belong in frailty(), and matched sets in coxfrail(), which has no limit."
+        )
     size = settings.n_splines * rows.n_strata + len(design.names)
     size += TERM_SPLINES * (len(design.smooths) + rows.predictors.varying.shape[1])
     if size > limits.PARAMETERS:

@@ -15,6 +15,7 @@ import numpy as np
 from lpsfrailty._errors import DataError
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._numerics import Array
+from lpsfrailty._storage.migrations import migrated
 from lpsfrailty._storage.state import VERSION, from_state, to_state
 from lpsfrailty._storage.values import Packer, UnsavableError, unpack
 
@@ -67,7 +68,9 @@ def read(stream: IO[bytes], name: str, given: Mapping[str, Any], caller: Mapping
             if manifest["format"] != _FORMAT:
                 raise ValueError("another program's file")
             if (version := manifest["version"]) <= VERSION:
-                return from_state(unpack(manifest["state"], array), given, caller)
+                return from_state(
+                    migrated(unpack(manifest["state"], array), version), given, caller
+                )
     except MemoryError:
         raise
     except Exception as error:

@@ -22,16 +22,16 @@ from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._storage import borrowed
 
-VERSION = 1
+VERSION = 2
 State = dict[str, Any]
 
 _KEYS: dict[type, str] = {
     Source: "formula column_names reserved",
     Predictors: "linear smooth varying offset stratum",
-    Rows: "start stop event upper weight cluster",
+    Rows: "start stop event upper weight cluster subject",
     RowCounts: "given outside_subset missing missing_in zero_weight",
     Design: "index names term_of smooths varying clusters strata response time_label "
-    "event_coding notes distribution",
+    "event_coding notes distribution subjects",
     Settings: "left_truncated n_splines penalty_order smoothing method",
     TimeBasis: "entry origin end warp size unit stepped",
     CovariateBasis: "low high means",
