@@ -125,10 +125,10 @@ def _reading_notes(fit: Fit, alpha: float) -> Iterator[str]:
             yield "Here there are none, as the model has no finite maximum at nearby variances."
     if has_frailty and fit.v == 0:
         yield "The variance is estimated at 0, so the coefficients are those without a frailty."
-    if fit.design.rows.upper is None and (share := _largest_tie(fit)) > 0.25:
+    if isinstance(fit, CoxFit) and (share := _largest_tie(fit)) > 0.25:
         yield (
-            f"One time holds {share:.0%} of the events: if the times are rounded this coarsely, "
-            "fit them as intervals, with Surv(lower, upper, type='interval2')."
+            f"One time holds {share:.0%} of the events. With ties this heavy, "
+            f"{fit.ties.capitalize()}'s rule shrinks the coefficients toward 0."
         )
     if fit.design.smooth_terms:
         yield (
