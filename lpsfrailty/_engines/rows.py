@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from lpsfrailty._engines import subjects
 from lpsfrailty._numerics import Array, chunks
 
 VAGUE = 1e-8
@@ -32,6 +33,14 @@ class Predictors:
     def take(self, rows: Array | slice) -> "Predictors":
         """Select rows."""
         return Predictors(*(values[rows] for values in vars(self).values()))
+
+    def codes(self) -> Array:
+        """Number the distinct rows of covariates."""
+        codes = self.stratum.astype(np.intp)
+        for column in (*self.linear.T, *self.smooth.T, *self.varying.T):
+            if codes.max() < len(codes) - 1:
+                codes = subjects.combined(codes, np.unique(column, return_inverse=True)[1])
+        return codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +124,24 @@ class Rows:
         return float(min(np.sqrt(2 / np.sum(self.cluster_events**2.0)), 0.5))
 
     @cached_property
+    def spells(self) -> subjects.Spells:
+        """The times at risk of start-stop rows."""
+        assert self.start is not None
+        return subjects.Spells(self.start, self.stop, self.event, self.weight)
+
+    @cached_property
+    def who(self) -> subjects.Subjects:
+        """Which rows are one person."""
+        if self.start is None:
+            return subjects.from_durations(self.failed, self.weight, self.subject)
+        if self.subject is not None:
+            return subjects.from_labels(self.spells, self.subject, self.predictors.stratum)
+        return subjects.from_times(self.spells, self.cluster, self.predictors.codes)
+
+    @property
     def entering(self) -> Array:
         """The weight with which each row is a new entry, and not the sequel of another."""
-        return self.weight * (1 - self.continued_share(~self.event))
+        return self.who.entering
 
     def continued_share(self, earlier: Array) -> Array:
         """Return the share of each row's weight that carries on from an ``earlier`` row.

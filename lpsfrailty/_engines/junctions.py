@@ -1,0 +1,111 @@
+"""Where one row starts just as another stops, allowing for round-off."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lpsfrailty._numerics import Array, run_starts
+
+ROUND_OFF = 3e-7
+"""Two times this close, as a share of their size, may be one time in single precision."""
+
+
+class Spells(NamedTuple):
+    """Rows at risk on (start, stop]."""
+
+    start: Array
+    stop: Array
+    event: Array
+    weight: Array
+
+    @property
+    def slack(self) -> Array:
+        """How far round-off may have moved each start."""
+        return np.minimum(ROUND_OFF * self.start, 0.1 * (self.stop - self.start))
+
+    def neighbours(self, group: Array) -> tuple[Array, Array]:
+        """Return each row that has a next one in its group, and that next one."""
+        order = np.lexsort((self.start, group))
+        same = group[order[1:]] == group[order[:-1]]
+        return order[:-1][same], order[1:][same]
+
+    def gaps(self, earlier: Array, later: Array) -> Array:
+        """Return the time between rows: negative if they overlap, and 0 if it is round-off."""
+        gap = self.start[later] - self.stop[earlier]
+        return np.where(np.abs(gap) <= self.slack[later], 0, gap)
+
+
+class Junctions:
+    """The distinct stops within each group, at which other rows may start.
+
+    ``supply`` is the weight of each row that is free to carry on, and ``demand`` the weight
+    that has yet to find a row to follow.
+    """
+
+    def __init__(self, spells: Spells, group: Array) -> None:
+        self._spells, self._order = spells, np.lexsort((spells.start, group))
+        # Complex numbers sort by their real part and then their imaginary one.
+        self._keys, self._of_stop = np.unique(group + 1j * spells.stop, return_inverse=True)
+        self._starts = (group + 1j * spells.start)[self._order]
+        self._of_start = self._locate(0.0)
+
+    def flow(self, supply: Array, demand: Array) -> Array:
+        """Return the weight that can pass through each junction."""
+        return self._flow(supply, demand, self._of_start)
+
+    def chance(self, supply: Array, demand: Array) -> float:
+        """Return the whole flow that strangers would give, by moving the starts a little."""
+        return float(np.median([self._flow(supply, demand, at).sum() for at in self._moved]))
+
+    def join(self, supply: Array, demand: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+        """Return the supply and the demand that the flow uses, and the rows that it pairs."""
+        flow = self.flow(supply, demand)
+        given, first, givers = self._draw(supply, self._of_stop, flow)
+        taken, own, takers = self._draw(demand, self._of_start, flow)
+        return given, taken, (givers[np.searchsorted(first, own, "right") - 1], takers)
+
+    @cached_property
+    def _moved(self) -> list[Array]:
+        """The junctions of the starts, moved by steps that are usual between recorded times."""
+        times = np.unique(np.r_[self._spells.start, self._spells.stop])
+        steps = np.diff(times)
+        steps = np.sort(steps[steps > 4 * ROUND_OFF * times[1:]])
+        step = steps[len(steps) // 2] if len(steps) else times[-1]
+        return [self._locate(k * step) for k in (-2, -1, 1, 2)]
+
+    def _locate(self, shift: float) -> Array:
+        """Return the junction at which each row starts, or one past the last if none."""
+        keys, starts = self._keys, self._starts + 1j * shift
+        above = np.searchsorted(keys, starts).clip(max=len(keys) - 1)
+        below = np.maximum(above - 1, 0)
+        distances = [
+            np.where(keys[k].real == starts.real, np.abs(keys[k].imag - starts.imag), np.inf)
+            for k in (below, above)
+        ]
+        nearest = np.where(distances[0] < distances[1], below, above)
+        found = np.empty(len(starts), dtype=np.intp)
+        found[self._order] = np.where(
+            np.minimum(*distances) <= self._spells.slack[self._order], nearest, len(keys)
+        )
+        return found
+
+    def _flow(self, supply: Array, demand: Array, of_start: Array) -> Array:
+        size = len(self._keys) + 1
+        return np.minimum(
+            np.bincount(self._of_stop, supply, size), np.bincount(of_start, demand, size)
+        )
+
+    def _draw(self, weight: Array, junction: Array, flow: Array) -> tuple[Array, Array, Array]:
+        """Draw each junction's flow from its rows in turn.
+
+        Return what each row gives, where along all the flow each giver begins, and the givers.
+        """
+        spells, rows = self._spells, np.flatnonzero((weight > 0) & (flow[junction] > 0))
+        rows = rows[np.lexsort((spells.start[rows], spells.stop[rows], junction[rows]))]
+        before, runs = np.cumsum(weight[rows]) - weight[rows], run_starts(junction[rows])
+        before -= np.repeat(before[runs], np.diff(runs, append=len(rows)))
+        drawn = np.zeros(len(weight))
+        drawn[rows] = np.clip(flow[junction[rows]] - before, 0, weight[rows])
+        rows = rows[drawn[rows] > 0]
+        return drawn, np.cumsum(drawn[rows]) - drawn[rows], rows
