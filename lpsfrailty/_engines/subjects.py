@@ -80,7 +80,7 @@ def _one_to_a_cluster(spells: Spells, cluster: Array, late: Array) -> Subjects |
     if not len(gaps) or np.any(gaps < 0) or np.any(spells.weight[earlier] != spells.weight[later]):
         return None
     found = _linked("clusters", spells, earlier, later)
-    unexplained = np.count_nonzero((gaps > 0) & ~spells.event[earlier])
+    unexplained = int(np.sum((gaps > 0) & ~spells.event[earlier]))
     if not np.any(late & (found.entering > 0)) or not unexplained:
         return found
     return found._replace(doubtful=unexplained) if np.mean(gaps == 0) > 0.5 else None
@@ -127,7 +127,7 @@ def _chained(spells: Spells, cluster: Array, alike: Array, late: Array) -> Subje
         links.append(pairs)
     earlier, later = (np.concatenate(side) for side in zip(*links, strict=True))
     entering = np.where(late, demand, spells.weight)
-    doubtful = min(doubtful + _returning(spells, alike, demand), spells.weight @ late)
+    doubtful = min(doubtful + _returning(spells, alike, demand), float(spells.weight @ late))
     return _linked("times" if len(later) else "rows", spells, earlier, later)._replace(
         entering=entering,
         weight=entering,
@@ -138,9 +138,10 @@ def _chained(spells: Spells, cluster: Array, alike: Array, late: Array) -> Subje
 def _returning(spells: Spells, alike: Array, entering: Array) -> float:
     """Count the entries that look like a return after a gap.
 
-    Strangers with the same covariates would often be at risk together.
+    Strangers with the same covariates would often be at risk together, and many of them
+    would have nobody to follow.
     """
     earlier, later = spells.neighbours(alike)
     gaps = spells.gaps(earlier, later)
-    apart = entering[later[gaps > 0]].sum()
-    return float(apart) if apart > 10 * max(np.count_nonzero(gaps < 0), 0.5) else 0.0
+    apart, together = float(entering[later[gaps > 0]].sum()), max(int(np.sum(gaps < 0)), 0.5)
+    return apart if apart > (2 if apart > 0.8 * entering.sum() else 10) * together else 0.0

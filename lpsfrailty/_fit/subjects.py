@@ -47,7 +47,7 @@ def check_people(rows: Rows, labels: pd.Index, index: pd.Index) -> None:
         refuse(first[bad], bad, "lies in two clusters", remedy)
     if rows.start is not None:
         earlier, later = rows.spells.neighbours(combined(subject, rows.predictors.stratum))
-        bad = rows.spells.gaps(earlier, later) < 0
+        bad = np.flatnonzero(rows.spells.gaps(earlier, later) < 0)
         remedy = "Correct the times, or name with subject= a column that tells these people apart."
         refuse(earlier[bad], later[bad], "has times at risk that overlap", remedy)
         bad = np.flatnonzero(rows.weight != rows.weight[first])
