@@ -40,6 +40,12 @@ class LPSFit(Fit):
         return self.posterior.structure
 
     @property
+    def smoothing(self) -> float:
+        """The baseline's lambda."""
+        count = len(self.structure.baselines)
+        return self.settings.smoothing or float(np.exp(self.posterior.log_lambda[:count].mean()))
+
+    @property
     def n_parameters(self) -> float:
         return super().n_parameters + float(self.posterior.edf.sum())
 

@@ -7,6 +7,8 @@ import numpy as np
 from lpsfrailty._design.design import Design
 from lpsfrailty._errors import ConvergenceWarning, DataWarning, warn
 from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.subjects import entry_warnings
 
 
 class UnboundedWarning(DataWarning, ConvergenceWarning):
@@ -40,6 +42,8 @@ def problems(fit: Fit) -> Iterator[tuple[str, type[Warning]]]:
             "the end of its range. Try another distribution.",
             UnboundedWarning,
         )
+    if isinstance(fit, LPSFit) and fit.settings.left_truncated:
+        yield from ((note, DataWarning) for note in entry_warnings(fit.design.rows))
 
 
 def warn_of_problems(fit: Fit) -> None:

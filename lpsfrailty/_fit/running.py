@@ -11,12 +11,13 @@ from lpsfrailty._design.messages import listed
 from lpsfrailty._engines.cox.fit import fit_cox
 from lpsfrailty._engines.lps.fit import Settings, fit_lps
 from lpsfrailty._engines.lps.structure import TERM_SPLINES
-from lpsfrailty._errors import DataError, FormulaError, check_choice, warn
+from lpsfrailty._errors import DataError, FormulaError, check_choice
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.problems import warn_of_problems
 from lpsfrailty._fit.progress import progress_bar
+from lpsfrailty._fit.subjects import check_subjects
 
 _UNIDENTIFIED = (
     "The data cannot identify this model: the likelihood has no finite maximum. Look for too few "
@@ -40,6 +41,7 @@ def _beyond_cox(design: Design) -> dict[str, bool]:
 
 def check_lps(design: Design, settings: Settings) -> None:
     """Refuse, by name, what the LPS engine cannot fit."""
+    check_subjects(design)
     rows, family = design.rows, settings.family
     if settings.method == "paper":
         features = {
@@ -91,13 +93,6 @@ def _check_clusters(design: Design, settings: Settings) -> None:
             f"A cluster has {most:,} events; the limit for distribution={family.name!r} is "
             f"{family.max_events:,}. Use 'gamma', 'lognormal' or 'inverse_gaussian'."
         )
-    if settings.left_truncated and rows.start is not None:
-        late = rows.start > rows.start.min()
-        if late.any() and rows.continued_share(rows.event)[late].mean() > 0.8:
-            warn(
-                "Nearly every late row starts at an event in its cluster, as recurrent events do. "
-                "left_truncated=True is for people who had to survive to be seen: leave it out."
-            )
 
 
 @contextmanager
@@ -129,6 +124,7 @@ def run_lps(design: Design, settings: Settings, progress: bool | str) -> LPSFit:
 def run_cox(design: Design, ties: str, progress: bool | str, caller: str) -> CoxFit:
     """Fit the Cox model on behalf of ``caller``."""
     check_choice("ties", ties, ("efron", "breslow"))
+    check_subjects(design)
     _refuse(caller, _beyond_cox(design), "The Cox model needs exact times and plain terms.")
     if ties == "efron" and design.rows.n_events > limits.EFRON_EVENTS:
         raise DataError(

@@ -12,6 +12,8 @@ def migrated(state: State, version: int) -> State:
 
 def _from_1(state: State) -> None:
     state["rows"]["subject"] = state["design"]["subjects"] = None
+    if state["model"] == "lps":
+        state["settings"]["small_sample"] = False
 
 
 _STEPS = [_from_1]

@@ -32,7 +32,7 @@ _KEYS: dict[type, str] = {
     RowCounts: "given outside_subset missing missing_in zero_weight",
     Design: "index names term_of smooths varying clusters strata response time_label "
     "event_coding notes distribution subjects",
-    Settings: "left_truncated n_splines penalty_order smoothing method",
+    Settings: "left_truncated n_splines penalty_order smoothing method small_sample",
     TimeBasis: "entry origin end warp size unit stepped",
     CovariateBasis: "low high means",
     TimeEffects: "centre groups reduction",

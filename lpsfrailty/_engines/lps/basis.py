@@ -126,6 +126,11 @@ class TimeBasis:
         intervals = self.size - DEGREE
         return PAPER_SEGMENTS if self.stepped else intervals * -(-_LEAST_PANELS // intervals)
 
+    @property
+    def breaks(self) -> Array:
+        """Times between which the hazard is smooth."""
+        return self.time(np.linspace(0, 1, self.n_panels + 1))
+
     @cached_property
     def panels(self) -> Quadrature:
         """The rule on each whole panel, with shape (panels, nodes)."""

@@ -29,6 +29,7 @@ class Settings:
     penalty_order: int = 2
     smoothing: float | None = None
     method: str = "adaptive"
+    small_sample: bool = True
 
 
 @dataclass(frozen=True, eq=False)

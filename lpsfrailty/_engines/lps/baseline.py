@@ -1,0 +1,5 @@
+"""What prediction needs to know of a baseline."""
+
+from lpsfrailty._engines.lps.basis import TimeBasis
+
+Baseline = TimeBasis
