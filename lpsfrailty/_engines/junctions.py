@@ -55,8 +55,11 @@ class Junctions:
         return self._flow(supply, demand, self._of_start)
 
     def chance(self, supply: Array, demand: Array) -> float:
-        """Return the whole flow that strangers would give, by moving the starts a little."""
-        return float(np.median([self._flow(supply, demand, at).sum() for at in self._moved]))
+        """Return the whole flow that strangers would give, by moving the starts a little.
+
+        Any data have a pair of times one step apart, so the two largest flows are passed over.
+        """
+        return float(np.sort([self._flow(supply, demand, at).sum() for at in self._moved])[1])
 
     def join(self, supply: Array, demand: Array) -> tuple[Array, Array, tuple[Array, Array]]:
         """Return the supply and the demand that the flow uses, and the rows that it pairs."""

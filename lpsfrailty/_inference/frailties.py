@@ -3,28 +3,40 @@
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._families.quantiles import tabulated_quantiles
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._numerics import LIMITS, Array, normal_quantile
+from lpsfrailty._prediction.evidence import fitted_evidence
+from lpsfrailty._prediction.laws import has_own_limits, holding
+from lpsfrailty._prediction.own import OwnFrailties
 
 
 def frailties(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return each cluster's posterior frailty."""
     fit.require_frailty("frailties()")
-    normal_quantile(alpha)
-    rows, levels = fit.design.rows, np.array([alpha / 2, 1 - alpha / 2])
-    table = pd.DataFrame(at_estimates(fit, levels), index=fit.design.clusters, columns=LIMITS)
+    rows, quantile = fit.design.rows, normal_quantile(alpha)
+    if isinstance(fit, LPSFit) and has_own_limits(fit):
+        with fit.threads():
+            pieces = fitted_evidence(fit, np.arange(rows.n_clusters))
+            limits = np.hstack([OwnFrailties(fit, part, quantile).limits() for part in pieces])
+        values = holding(at_estimates(fit, np.zeros(0))[:, 0], limits).T
+    else:
+        values = at_estimates(fit, np.array([alpha / 2, 1 - alpha / 2]))
+    table = pd.DataFrame(values, index=fit.design.clusters, columns=LIMITS)
     sizes = np.rint(rows.by_cluster(1.0)).astype(np.int64)
     return table.assign(nobs=sizes, n_events=rows.cluster_events.copy())
 
 
 def at_estimates(fit: Fit, levels: Array) -> Array:
-    """Return each cluster's posterior mean and then these quantiles, as columns."""
+    """Return each cluster's posterior mean and then these quantiles, as columns.
+
+    The parameters are taken as known. Quantiles cannot be had under interval censoring.
+    """
     if isinstance(fit, CoxFit):
         return _closed(fit, fit.design.rows.cluster_events, fit.estimate.cluster_hazard, levels)
     assert isinstance(fit, LPSFit)
+    assert fit.design.rows.upper is None or not len(levels)
     likelihood, n_clusters = fit.objective.likelihood, fit.design.rows.n_clusters
     table = np.empty((n_clusters, 1 + len(levels)))
     events, hazard = np.empty(n_clusters, dtype=np.int64), np.empty(n_clusters)
@@ -34,9 +46,8 @@ def at_estimates(fit: Fit, levels: Array) -> Array:
             part = state.batch.clusters
             events[part], hazard[part] = state.batch.events, state.at_risk.by_unit
             if state.gaps is not None and fit.v > 0:
-                clusters, found = likelihood.interval_posterior(state, fit.v, 240)
-                quantiles = tabulated_quantiles(found.log_frailty, found.weights, levels)
-                table[part][clusters] = np.column_stack([found.mean, quantiles])
+                clusters, found = likelihood.interval_posterior(state, fit.v)
+                table[part][clusters] = found.mean[:, None]
                 closed[part][clusters] = False
         if closed.any():
             table[closed] = _closed(fit, events[closed], hazard[closed], levels)

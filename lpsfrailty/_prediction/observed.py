@@ -1,4 +1,4 @@
-"""Nonparametric survival curves, and the fitted curves to draw beside them."""
+"""Nonparametric curves, and the fitted curves to draw beside them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,9 +8,11 @@ import pandas as pd
 
 from lpsfrailty._design.factors import level_codes
 from lpsfrailty._engines.rows import Rows
-from lpsfrailty._numerics import LIMITS, Array
-from lpsfrailty._prediction import population
-from lpsfrailty._prediction.curves import Forecast, hazard_band
+from lpsfrailty._fit.subjects import risk_table
+from lpsfrailty._numerics import Array
+from lpsfrailty._prediction import population, samples
+from lpsfrailty._prediction.laws import log_band, on_scale
+from lpsfrailty._prediction.query import Query
 
 
 def kaplan_meier(
@@ -21,22 +23,20 @@ def kaplan_meier(
     statsmodels' estimator counts a row as at risk at the moment of its entry, which is
     wrong for rows that carry on from one another.
     """
-    times, which = np.unique(stop[event], return_inverse=True)
-    deaths = np.bincount(which, weight[event], len(times))
-
-    def weight_before(values: Array) -> Array:
-        return np.cumsum(
-            np.bincount(np.searchsorted(times, values, "right"), weight, len(times) + 1)
-        )
-
-    at_risk = (weight_before(start) - weight_before(stop))[:-1]
+    times, deaths, at_risk = risk_table(start, stop, event, weight)
     with np.errstate(all="ignore"):
         hazard = -np.cumsum(np.log1p(-deaths / at_risk))
         error = np.sqrt(np.cumsum(deaths / (at_risk * (at_risk - deaths))))
-        band = hazard_band(np.r_[0, hazard], quantile * np.r_[0, error], "survival")
-    table = pd.DataFrame(dict(zip(LIMITS, band, strict=True)))
-    table.insert(0, "time", np.r_[max(start.min(), 0), times])
+        band = on_scale(log_band(np.r_[0, hazard], quantile * np.r_[0, error]), "survival")
+    table = population.band_table(np.r_[max(start.min(), 0), times], band)
     return pd.concat([table, table.tail(1).assign(time=stop.max())], ignore_index=True)
+
+
+def nelson_aalen(start: Array, stop: Array, event: Array, weight: Array) -> pd.DataFrame:
+    """Return the mean number of events of someone who stays at risk, from 0 on."""
+    times, events, at_risk = risk_table(start, stop, event, weight)
+    steps = np.cumsum(np.r_[0, events / at_risk, 0])
+    return pd.DataFrame({"time": np.r_[max(start.min(), 0), times, stop.max()], "estimate": steps})
 
 
 def turnbull(lower: Array, upper: Array, weight: Array) -> pd.DataFrame:
@@ -57,55 +57,45 @@ def turnbull(lower: Array, upper: Array, weight: Array) -> pd.DataFrame:
     return pd.DataFrame({"time": np.r_[0, support[finite]], "estimate": np.r_[1, survival]})
 
 
-def _first_events(rows: Rows) -> Array:
-    """Flag the rows up to a cluster's first event, if the rows are of recurrent events."""
-    after_event = rows.continued_share(rows.event)
-    if rows.start is None or rows.cluster is None or after_event.sum() < 0.1 * rows.event.sum():
-        return np.ones(len(rows), dtype=bool)
-    first = np.full(rows.n_clusters, np.inf)
-    np.minimum.at(first, rows.cluster[rows.event], rows.stop[rows.event])
-    return rows.start < first[rows.cluster]
-
-
-def _observed(rows: Rows, chosen: Array, start: float, quantile: float) -> pd.DataFrame:
+def _observed(rows: Rows, chosen: Array, start: float, kind: str, quantile: float) -> pd.DataFrame:
     if rows.upper is not None:
         upper = np.where(rows.event, rows.stop, rows.upper)
         return turnbull(rows.stop[chosen], upper[chosen], rows.weight[chosen])
     entry = np.full(len(rows), -np.inf) if rows.start is None else rows.start
+    if rows.start is not None:  # so that round-off cannot put a subject at risk twice at once
+        entry = np.where(rows.entering < rows.weight, entry + rows.spells.slack, entry)
     if start > 0:
         entry, chosen = np.maximum(entry, start), chosen & (rows.stop > start)
+    if kind == "survival":
+        chosen = chosen & ~rows.who.after_event
     if not chosen.any():
-        return pd.DataFrame({"time": [start], "estimate": [1.0]})
-    return kaplan_meier(
-        entry[chosen], rows.stop[chosen], rows.event[chosen], rows.weight[chosen], quantile
-    )
+        return pd.DataFrame({"time": [start], "estimate": [float(kind == "survival")]})
+    spells = entry[chosen], rows.stop[chosen], rows.event[chosen], rows.weight[chosen]
+    return kaplan_meier(*spells, quantile) if kind == "survival" else nelson_aalen(*spells)
 
 
-def survival_by_group(
-    forecast: Forecast, by: str | None, at: Mapping[str, Any]
+def curves_by_group(
+    query: Query, kind: str, by: str | None, at: Mapping[str, Any]
 ) -> dict[str, tuple[pd.DataFrame, pd.DataFrame]]:
-    """Return each group's mean marginal curve and its nonparametric one.
+    """Return each group's mean "survival" or "expected_events", fitted and nonparametric.
 
     The groups are the levels of ``by``, or else the strata.
     """
-    fit, design, given_start = forecast.fit, forecast.fit.design, forecast.start
+    fit, design, given_start = query.fit, query.fit.design, query.start
     codes, labels = design.rows.predictors.stratum, ["All"]
     if by is not None:
-        levels = population.levels_of(fit, by)
+        levels = samples.levels_of(fit, by)
         codes, labels = level_codes(design.column(by), pd.Index(levels)), list(map(str, levels))
     elif design.strata is not None:
         labels = list(map(str, design.strata))
-    subjects, first_events, curves = population.subject_weights(fit), _first_events(design.rows), {}
+    subjects, curves = samples.subject_weights(fit), {}
     for k, label in enumerate(labels):
-        chosen, forecast.start = codes == k, given_start
+        chosen, query.start = codes == k, given_start
         weight = subjects * chosen if subjects[chosen].any() else design.rows.weight * chosen
-        sample = population.sample_with(fit, design.source.columns, weight, at)
-        times = population.common_times(forecast, [sample], None)
-        fitted = population.survival_table(
-            forecast, times, population.average(forecast, sample, times)
-        )
+        sample = samples.sample_with(query, None, weight, at)
+        times = population.common_times(query, [sample], None)
         curves[label] = (
-            fitted,
-            _observed(design.rows, chosen & first_events, times[0], forecast.quantile),
+            population.band_table(times, population.mean_curve(query, sample, times, kind)[1]),
+            _observed(design.rows, chosen, times[0], kind, query.quantile),
         )
     return curves

@@ -1,204 +1,178 @@
 """Curves averaged over a sample of covariates, and contrasts between them."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from lpsfrailty._design.functions import categorise
 from lpsfrailty._design.table import as_frame
-from lpsfrailty._design.text import is_text
-from lpsfrailty._engines.rows import Predictors
-from lpsfrailty._errors import DataError, silenced
-from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._errors import DataError
 from lpsfrailty._numerics import LIMITS, Array, exp
-from lpsfrailty._prediction.curves import (
-    GRID_POINTS,
-    Forecast,
-    check_size,
-    hazard_band,
-    read_times,
-)
+from lpsfrailty._prediction.curves import GRID_POINTS, Curves, check_size, read_times
 from lpsfrailty._prediction.hazards import Values
+from lpsfrailty._prediction.laws import log_band, on_scale
+from lpsfrailty._prediction.query import Query
+from lpsfrailty._prediction.samples import Sample, levels_of, sample_with, subject_weights
+from lpsfrailty._prediction.summaries import area_band, integration_rule
 
-MOST_LEVELS = 20
-_BINS = 4000
-
-
-class Sample(NamedTuple):
-    """Covariates to average over."""
-
-    predictors: Predictors
-    weight: Array
+KINDS = ("survival", "risk", "rmst", "expected_events")
 
 
-def subject_weights(fit: LPSFit) -> Array:
-    """Count each subject once, by leaving out the rows that carry on from an earlier one."""
-    rows = fit.design.rows
-    return rows.weight * (1 - rows.continued_share(np.ones(len(rows), dtype=bool)))
-
-
-def sample_with(
-    fit: LPSFit, frame: pd.DataFrame, weight: Array, values: Mapping[str, Any]
-) -> Sample:
-    """Return the rows of positive weight, with some columns set to fixed values."""
-    frame = frame[weight > 0].copy()
-    for name, value in values.items():
-        fit.design.column(name)
-        frame[name] = [value] * len(frame)
-    with silenced():
-        encoded = fit.design.encode(frame)
-    if not encoded.complete.all():
-        raise DataError(
-            f"{np.sum(~encoded.complete):,} rows of the sample have missing covariates. "
-            "Fill them in or remove them."
-        )
-    return _condensed(fit, Sample(encoded.predictors, weight[weight > 0]))
-
-
-def _condensed(fit: LPSFit, sample: Sample) -> Sample:
-    """Pool the rows of a large sample into narrow bins of their linear predictor.
-
-    A curve depends on a row through that predictor alone, and its gradient is linear in
-    the row's columns, so a bin's mean row stands for it to second order.
-    """
-    predictors, weight = sample
-    if len(weight) <= _BINS or fit.design.smooth_terms:
-        return sample
-    score = fit.score(predictors)
-    bins = ((score - score.min()) / (np.ptp(score) + 1e-300) * (_BINS - 1)).astype(np.int64)
-    keys, which = np.unique(predictors.stratum.astype(np.int64) * _BINS + bins, return_inverse=True)
-    total = np.bincount(which, weight)
-    averaging = sparse.csr_array((weight / total[which], (which, np.arange(len(which)))))
-    pooled = replace(
-        predictors.take(slice(len(keys))),
-        linear=averaging @ predictors.linear,
-        offset=averaging @ predictors.offset,
-        stratum=keys // _BINS,
-    )
-    return Sample(pooled, total)
-
-
-def common_times(forecast: Forecast, samples: list[Sample], times: Any) -> Array:
+def common_times(query: Query, samples: list[Sample], times: Any) -> Array:
     """Settle on one start for all the samples' strata, and on times that all of them cover."""
     strata = np.unique(np.concatenate([sample.predictors.stratum for sample in samples]))
-    bases = [forecast.fit.structure.baselines[k] for k in strata]
+    bases = [query.fit.structure.baselines[k] for k in strata]
     latest = strata[np.argmax([basis.entry for basis in bases])]
     shortest = strata[np.argmin([basis.end for basis in bases])]
-    times = None if times is None else forecast.times(latest, read_times(times))
-    forecast.start = forecast.window(latest)[1]
-    times = forecast.times(shortest, times)
-    check_size(forecast.fit.structure.size, len(times))
+    times = None if times is None else query.times(latest, read_times(times))
+    query.start = query.window(latest)[1]
+    times = query.times(shortest, times)
+    check_size(query.fit.structure.size, len(times))
     return times
 
 
-def average(forecast: Forecast, sample: Sample, times: Array, *, density: bool = False) -> Values:
-    """Return the sample's mean survival, or its mean density, with shape (times,)."""
-    value = np.zeros(len(times))
-    gradient = np.zeros((len(times), forecast.fit.structure.size + 1))
-    for curves in forecast.groups(sample.predictors, None, len(times)):
-        cost, slope = curves.cumulative(times[None])
-        if density:
-            log_hazard = curves.log_hazard(times[None])
-            cost, slope = cost - log_hazard.value, slope - log_hazard.gradient
-        terms = np.exp(-cost) * (sample.weight[curves.rows, None] / sample.weight.sum())
-        value += terms.sum(axis=0)
-        gradient[:, curves.hazards.columns] -= np.einsum("rt,rtk->tk", terms, slope)
-    return Values(value, gradient)
+def average(query: Query, sample: Sample, times: Array, kind: str) -> Values:
+    """Return the mean "survival", "density" or "expected_events", with shape (times,).
+
+    The first two are among those alive at the start, so each row counts by its chance of
+    having got there.
+    """
+    width = query.fit.structure.size + 1
+    value, gradient = np.zeros(len(times)), np.zeros((len(times), width))
+    total, total_gradient = 0.0, np.zeros(width)
+    for curves in query.groups(sample.predictors, None, len(times)):
+        weight, columns = sample.weight[curves.rows], curves.hazards.columns
+        terms, slope = _terms(curves, times[None], kind)
+        if kind != "expected_events" and curves.before is not None:
+            entry = np.minimum(sample.entry[curves.rows, None], curves.start)
+            lost = replace(curves, start=entry).cumulative(curves.start)
+            weight = weight * np.exp(-lost.value[:, 0])
+            slope = slope - terms[:, :, None] * lost.gradient
+            total_gradient[columns] -= weight @ lost.gradient[:, 0]
+        value += weight @ terms
+        gradient[:, columns] += np.tensordot(weight, slope, 1)
+        total += weight.sum()
+    return Values(value / total, (gradient - np.outer(value / total, total_gradient)) / total)
 
 
-def _margin(forecast: Forecast, gradient: Array) -> Array:
-    variance = np.einsum("tk,tk->t", gradient @ forecast.fit.posterior.covariance, gradient)
-    return forecast.quantile * np.sqrt(np.maximum(variance, 0))
+def _terms(curves: Curves, times: Array, kind: str) -> Values:
+    if kind == "expected_events":
+        return curves.law.expected_events(curves.exposure(times))
+    cost, slope = curves.cumulative(times)
+    if kind == "density":
+        log_hazard = curves.log_hazard(times)
+        cost, slope = cost - log_hazard.value, slope - log_hazard.gradient
+    terms = np.exp(-cost)
+    slope *= -terms[:, :, None]
+    return Values(terms, slope)
 
 
-def survival_table(forecast: Forecast, times: Array, survival: Values) -> pd.DataFrame:
-    """Return a mean survival curve with log(-log) limits."""
-    value = np.clip(survival.value, 1e-300, 1)
-    hazard = np.where(value < 1 - 1e-13, -np.log(value), 0)
+def _margin(query: Query, gradient: Array) -> Array:
+    variance = np.einsum("tk,tk->t", gradient @ query.fit.posterior.covariance, gradient)
+    return query.quantile * np.sqrt(np.maximum(variance, 0))
+
+
+def mean_curve(query: Query, sample: Sample, times: Array, kind: str) -> tuple[Values, Array]:
+    """Return a sample's curve of one of the ``KINDS``, and its band as (3, times)."""
+    if kind == "rmst":
+        return _mean_area(query, sample, times)
+    found = average(query, sample, times, kind if kind == "expected_events" else "survival")
+    margin = _margin(query, found.gradient)
     with np.errstate(over="ignore"):
-        band = hazard_band(hazard, _margin(forecast, survival.gradient) / value, "survival")
+        if kind == "expected_events":
+            return found, log_band(found.value, margin)
+        value = np.clip(found.value, 1e-300, 1)
+        hazard = np.where(value < 1 - 1e-13, -np.log(value), 0)
+        band = on_scale(log_band(hazard, margin / value), kind)
+    return Values(band[0], found.gradient if kind == "survival" else -found.gradient), band
+
+
+def _mean_area(query: Query, sample: Sample, horizons: Array) -> tuple[Values, Array]:
+    assert query.start is not None
+    bases = [query.fit.structure.baselines[k] for k in np.unique(sample.predictors.stratum)]
+    horizons = np.maximum(horizons, query.start)
+    (nodes,), (weights,) = integration_rule(bases, np.full((1, 1), query.start), horizons)
+    check_size(query.fit.structure.size, len(nodes))
+    value, gradient = average(query, sample, nodes, "survival")
+    counts = np.searchsorted(nodes, horizons)
+    table = np.column_stack([value, np.maximum(1 - value, 0), gradient]) * weights[:, None]
+    table = np.cumsum(np.vstack([0 * table[:1], table]), axis=0)[counts]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        band = area_band(table[:, 0], table[:, 1], _margin(query, table[:, 2:]))
+    return Values(table[:, 0], table[:, 2:]), band
+
+
+def band_table(times: Array, band: Array) -> pd.DataFrame:
+    """Return ``time, estimate, lower, upper``."""
     return pd.DataFrame({"time": times} | dict(zip(LIMITS, band, strict=True)))
 
 
-def levels_of(fit: LPSFit, variable: str) -> list[Any]:
-    """Return the values that a column takes, if they are few."""
-    column = fit.design.column(variable)
-    if not is_text(column) and column.nunique() > MOST_LEVELS:
-        raise DataError(
-            f"{variable!r} takes more than {MOST_LEVELS} values. Group it first, or where "
-            "there is a levels= option, name the values to compare."
-        )
-    return list(categorise(column).categories)
-
-
 def _arms(
-    forecast: Forecast, variable: str, times: Any, levels: Any, newdata: Any
+    query: Query, variable: str, times: Any, levels: Any, newdata: Any
 ) -> tuple[list[Any], list[Sample], Array]:
-    fit = forecast.fit
+    fit = query.fit
     fit.design.column(variable)
     if not any(variable in part.columns for part in fit.design.encoder.formula.predictors):
         raise DataError(f"{variable!r} is the cluster, not a covariate.")
     levels = (
         levels_of(fit, variable) if levels is None else list(np.ravel(np.array(levels, object)))
     )
-    frame, weight = fit.design.source.columns, subject_weights(fit)
-    if newdata is not None:
-        frame = as_frame(newdata, "newdata")
-        weight = np.ones(len(frame))
-    if not (len(levels) and len(frame)):
+    frame = None if newdata is None else as_frame(newdata, "newdata")
+    weight = subject_weights(fit) if frame is None else np.ones(len(frame))
+    if not (len(levels) and len(weight)):
         raise DataError("There must be at least one level, and one row to average over.")
     check_size(len(levels), GRID_POINTS if times is None else np.size(times))
-    samples = [sample_with(fit, frame, weight, {variable: level}) for level in levels]
-    return levels, samples, common_times(forecast, samples, times)
+    samples = [sample_with(query, frame, weight, {variable: level}) for level in levels]
+    return levels, samples, common_times(query, samples, times)
 
 
-def _stack(forecast: Forecast, levels: list[Any], tables: list[pd.DataFrame]) -> pd.DataFrame:
+def _stack(query: Query, levels: list[Any], tables: list[pd.DataFrame]) -> pd.DataFrame:
     table = pd.concat(tables, ignore_index=True)
     table.insert(0, "level", pd.Series(levels).repeat(len(tables[0])).to_numpy())
-    table.attrs["start"] = forecast.start
+    table.attrs["start"] = query.start
     return table
 
 
 def standardize(
-    forecast: Forecast, variable: str, times: Any, levels: Any, newdata: Any
+    query: Query, variable: str, times: Any, levels: Any, newdata: Any, kind: str
 ) -> pd.DataFrame:
-    """Return the mean survival with everyone at each level, and differences from the first."""
-    levels, samples, times = _arms(forecast, variable, times, levels, newdata)
-    curves, tables = [average(forecast, sample, times) for sample in samples], []
-    for curve in curves:
-        difference = curve.value - curves[0].value
-        margin = _margin(forecast, curve.gradient - curves[0].gradient)
+    """Return the mean curve with everyone at each level, and differences from the first."""
+    query.check_kind(kind, KINDS)
+    levels, samples, times = _arms(query, variable, times, levels, newdata)
+    curves, tables = [mean_curve(query, sample, times, kind) for sample in samples], []
+    spans = {"rmst": np.maximum(times - query.start, 0), "expected_events": np.inf}
+    first, widest = curves[0][0], spans.get(kind, 1)
+    for curve, band in curves:
+        difference = curve.value - first.value
+        margin = _margin(query, curve.gradient - first.gradient)
         tables.append(
-            survival_table(forecast, times, curve).assign(
+            band_table(times, band).assign(
                 difference=difference,
-                difference_lower=np.maximum(difference - margin, -1),
-                difference_upper=np.minimum(difference + margin, 1),
+                difference_lower=np.maximum(difference - margin, -widest),
+                difference_upper=np.minimum(difference + margin, widest),
             )
         )
-    return _stack(forecast, levels, tables)
+    return _stack(query, levels, tables)
 
 
 def hazard_ratio(
-    forecast: Forecast, variable: str, times: Any, levels: Any, newdata: Any
+    query: Query, variable: str, times: Any, levels: Any, newdata: Any
 ) -> pd.DataFrame:
     """Return the hazard of each standardised curve over that of the first."""
-    levels, samples, times = _arms(forecast, variable, times, levels, newdata)
+    levels, samples, times = _arms(query, variable, times, levels, newdata)
     if len(levels) < 2:
         raise DataError(f"A hazard ratio needs at least two levels of {variable!r}.")
     # Under the positive stable both hazards are infinite at the origin, but not their ratio.
-    at = np.where(times == forecast.start, times + 1e-12 * (times[-1] or 1), times)
+    at = np.where(times == query.start, times + 1e-12 * (times[-1] or 1), times)
     logs, tables = [], []
     with np.errstate(divide="ignore", invalid="ignore"):
         for sample in samples:
-            top, bottom = (average(forecast, sample, at, density=flag) for flag in (True, False))
+            top, bottom = (average(query, sample, at, kind) for kind in ("density", "survival"))
             gradient = top.gradient / top.value[:, None] - bottom.gradient / bottom.value[:, None]
             logs.append(Values(np.log(top.value / bottom.value), gradient))
         for value, gradient in logs[1:]:
-            ratio, margin = value - logs[0].value, _margin(forecast, gradient - logs[0].gradient)
+            ratio, margin = value - logs[0].value, _margin(query, gradient - logs[0].gradient)
             band = exp([ratio, ratio - margin, ratio + margin])
-            tables.append(pd.DataFrame({"time": times} | dict(zip(LIMITS, band, strict=True))))
-    return _stack(forecast, levels[1:], tables)
+            tables.append(band_table(times, band))
+    return _stack(query, levels[1:], tables)

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from lpsfrailty._errors import check_choice
+from lpsfrailty._errors import FormulaError, check_choice
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._inference import residuals, smooths
 from lpsfrailty._prediction import observed, predict
-from lpsfrailty._prediction.curves import Forecast
+from lpsfrailty._prediction.query import Query
 from lpsfrailty._reporting import curves, diagnostics
 
 if TYPE_CHECKING:
@@ -19,12 +19,13 @@ if TYPE_CHECKING:
 _MOST_SCHOENFELD = 6
 
 
-def _given(tables: Mapping[str, pd.DataFrame]) -> str:
-    """Say on what survival the curves are conditional."""
+def _given(tables: Mapping[str, pd.DataFrame], kind: str) -> str:
+    """Say from when the curves run."""
     starts = {float(table["time"].iloc[0]) for table in tables.values()}
     if starts == {0}:
         return ""
-    return f", given survival to {f'{starts.pop():.4g}' if len(starts) == 1 else 'first entry'}"
+    start = f"{starts.pop():.4g}" if len(starts) == 1 else "first entry"
+    return f" since {start}" if kind == "expected_events" else f", given survival to {start}"
 
 
 def baseline(
@@ -36,14 +37,16 @@ def baseline(
     breslow: pd.DataFrame | None = None,
 ) -> "Axes":
     """Draw each stratum's baseline, over any Breslow steps."""
-    table = predict.baseline(Forecast(fit, "conditional", alpha, start=start), None, kind)
+    table = predict.baseline(Query(fit, "conditional", alpha, start=start), None, kind)
     groups, steps = curves.groups_of(table, "stratum"), None
     if breslow is not None:
         steps = {
             label: pd.concat([groups[label][["time", "estimate"]].head(1), part], ignore_index=True)
             for label, part in curves.groups_of(breslow, "stratum").items()
         }
-    label = f"Baseline {kind.replace('_', ' ')}" + ("" if kind == "hazard" else _given(groups))
+    label = f"Baseline {kind.replace('_', ' ')}" + (
+        "" if kind == "hazard" else _given(groups, kind)
+    )
     title = None if fit.design.strata is None else str(fit.design.strata.name)
     ax = curves.draw_curves(
         ax, groups, (fit.design.time_label, label), title, steps, ("LPS", "Breslow")
@@ -53,19 +56,41 @@ def baseline(
 
 
 def survival(
-    forecast: Forecast, by: str | None, km: bool, at: Mapping[str, Any], ax: "Axes | None"
+    query: Query, by: str | None, km: bool, at: Mapping[str, Any], ax: "Axes | None"
 ) -> "Axes":
     """Draw the marginal survival of each group, beside its nonparametric estimate."""
     check_choice("km", km, (True, False))
-    design, found = forecast.fit.design, observed.survival_by_group(forecast, by, at)
+    rows = query.fit.design.rows
+    name = "Kaplan-Meier" if rows.upper is None else "Turnbull"
+    name += " (first event)" * bool(rows.who.after_event.any() and rows.start is None)
+    return _beside(query, "survival", by, name if km else "", at, ax)
+
+
+def expected_events(
+    query: Query, by: str | None, nelson_aalen: bool, at: Mapping[str, Any], ax: "Axes | None"
+) -> "Axes":
+    """Draw the mean number of events in each group, beside its nonparametric estimate."""
+    check_choice("nelson_aalen", nelson_aalen, (True, False))
+    if query.fit.design.rows.start is None:
+        raise FormulaError(
+            "plot_expected_events() needs recurrent events in calendar time: fit "
+            "Surv(start, stop, event)."
+        )
+    return _beside(query, "expected_events", by, "Nelson-Aalen" if nelson_aalen else "", at, ax)
+
+
+def _beside(
+    query: Query, kind: str, by: str | None, name: str, at: Mapping[str, Any], ax: "Axes | None"
+) -> "Axes":
+    """Draw the groups' mean curves, with the steps of the estimate that has this name, if any."""
+    design, found = query.fit.design, observed.curves_by_group(query, kind, by, at)
     fitted = {label: pair[0] for label, pair in found.items()}
-    steps = {label: pair[1] for label, pair in found.items()} if km else None
+    steps = {label: pair[1] for label, pair in found.items()} if name else None
     title = by or (None if design.strata is None else str(design.strata.name))
-    names = "Model (marginal)", "Kaplan-Meier" if design.rows.upper is None else "Turnbull"
-    ax = curves.draw_curves(
-        ax, fitted, (design.time_label, "Survival" + _given(fitted)), title, steps, names
-    )
-    curves.fit_vertical(ax, fitted, "survival")
+    label = "Survival" if kind == "survival" else "Mean number of events"
+    labels = design.time_label, label + _given(fitted, kind)
+    ax = curves.draw_curves(ax, fitted, labels, title, steps, ("Model (marginal)", name))
+    curves.fit_vertical(ax, fitted, kind)
     return ax
 
 
@@ -90,7 +115,7 @@ def residual_panels(fit: LPSFit, ax: Any) -> "Figure":
     label = f"{kind.capitalize()} residual"
     panels = [diagnostics.scatter(score, values, rows.weight, "Linear predictor", label)]
     if rows.upper is not None:
-        panels.append(lambda own: survival(Forecast(fit), None, True, {}, own))
+        panels.append(lambda own: survival(Query(fit), None, True, {}, own))
         return diagnostics.figure(panels, ax)
     panels.insert(0, diagnostics.cox_snell(residuals.cox_snell_curve(fit)))
     if design.names:

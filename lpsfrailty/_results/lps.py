@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from lpsfrailty._inference import residuals, smooths
 from lpsfrailty._inference.proportionality import test_proportionality
-from lpsfrailty._prediction.curves import Forecast
+from lpsfrailty._prediction.query import Query
 from lpsfrailty._presentation import plots
 from lpsfrailty._results.comparison import CoxComparison
 from lpsfrailty._results.prediction import Predictions
@@ -34,10 +33,8 @@ class LPSFrailtyResults(Predictions):
 
     @property
     def smoothing(self) -> float:
-        """The baseline's lambda; with strata, the geometric mean of those in ``smooth_terms``."""
-        fit = self._fit
-        estimated = np.exp(fit.posterior.log_lambda[: fit.design.rows.n_strata].mean())
-        return fit.settings.smoothing or float(estimated)
+        """The baseline's lambda; with strata, that of their common curve."""
+        return self._fit.smoothing
 
     @property
     def edf(self) -> float:
@@ -125,11 +122,28 @@ class LPSFrailtyResults(Predictions):
         km : bool
             Add Kaplan-Meier, which estimates the same curve. For recurrent events in
             calendar time it is that of the first event; for interval censoring, Turnbull's.
-            On gap times it lies lower, because frail subjects contribute more rows.
+            On gap times without ``subject=`` it lies lower, as the frail give more rows.
         at : dict, optional
             Covariates to hold fixed in the model's curves, such as ``{"age": 50}``.
         """
-        return plots.survival(Forecast(self._fit, alpha=alpha, start=start), by, km, at or {}, ax)
+        return plots.survival(Query(self._fit, alpha=alpha, start=start), by, km, at or {}, ax)
+
+    def plot_expected_events(
+        self,
+        by: str | None = None,
+        nelson_aalen: bool = True,
+        *,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+        start: float | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw each group's mean number of recurrent events, beside Nelson and Aalen's estimate.
+
+        The fit must be to start-stop rows. The options are those of ``plot_survival``.
+        """
+        query = Query(self._fit, alpha=alpha, start=start)
+        return plots.expected_events(query, by, nelson_aalen, at or {}, ax)
 
     def plot_effect(
         self, term: str | None = None, *, alpha: float = 0.05, ax: "Axes | None" = None

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 from lpsfrailty import DataError, DataWarning, LPSFrailtyResults, lpsfrail, simulate
-from lpsfrailty._prediction import observed, population
+from lpsfrailty._prediction import observed, samples
 from tests import scenarios
 from tests.helpers import FROM_R, central_difference
 from tests.scenarios import FORMULA, INTERVAL
@@ -46,10 +46,7 @@ def test_the_three_modes_have_their_gamma_closed_forms(fit, data):
     for mode, values in expected.items():
         found = fit.predict(rows, times, frailty=mode)["estimate"]
         np.testing.assert_allclose(found, values.ravel(), rtol=1e-4)
-    posterior = stats.gamma(shape[0, 0], scale=1 / rate[0, 0])
-    np.testing.assert_allclose(
-        fit.frailties().iloc[0, :3], [posterior.mean(), *posterior.interval(0.95)], rtol=1e-4
-    )
+    assert fit.frailties()["estimate"].iloc[0] == pytest.approx(shape[0, 0] / rate[0, 0], rel=1e-4)
 
 
 def test_an_unseen_cluster_gets_the_marginal(fit, data):
@@ -76,12 +73,13 @@ def log_minus_log(values):
 
 QUANTITIES = {
     "marginal": (lambda f, d: f.predict(d, [30, 70]), log_minus_log),
-    "cluster": (lambda f, d: f.predict(d, [30, 70], frailty="cluster", start=10), log_minus_log),
+    "later": (lambda f, d: f.predict(d, [30, 70], start=[10, 0]), log_minus_log),
     "hazard": (lambda f, d: f.predict(d, [30, 999], kind="hazard", extrapolate=True), np.log),
-    "cluster hazard": (lambda f, d: f.predict(d, 30, kind="hazard", frailty="cluster"), np.log),
     "rmst": (lambda f, d: f.rmst(d, 80), lambda x: np.log(x / (80 - x))),
     "difference": (lambda f, d: f.standardize("z1", 50).iloc[1:, 5:], lambda x: x),
     "ratio": (lambda f, d: f.marginal_hazard_ratio("z1", 50), np.log),
+    "alive": (lambda f, d: f.standardize("z1", 70, start=40).iloc[:, :5], log_minus_log),
+    "area": (lambda f, d: f.standardize("z1", 70, newdata=d, kind="rmst").iloc[1:], lambda x: x),
 }
 
 
@@ -129,6 +127,48 @@ def test_hazard_quantile_and_rmst_agree_with_the_survival_curve(data, formula, f
         )
 
 
+@pytest.mark.parametrize("frailty", ["marginal", "cluster"])
+def test_several_values_and_starts_are_the_single_ones(fit, data, frailty):
+    rows, starts = data[3:6].assign(since=[20, 0, 35]), [20, 0, 35]
+    asks = {
+        "time": (fit.predict, [30, 60]),
+        "q": (fit.predict_quantile, [0.2, 0.4]),
+        "horizon": (fit.rmst, [50, 80]),
+    }
+    for name, (ask, values) in asks.items():
+        together = ask(rows, values, frailty=frailty, start=starts)
+        assert list(together.columns) == ["row", name, "estimate", "lower", "upper"]
+        assert together[name].tolist() == values * 3
+        singly = [
+            ask(rows[k : k + 1], value, frailty=frailty, start=start).iloc[0, -3:].tolist()
+            for k, start in enumerate(starts)
+            for value in values
+        ]
+        np.testing.assert_allclose(together.iloc[:, -3:], singly, rtol=1e-6)
+        for start in ("since", rows["since"][::-1]):
+            pd.testing.assert_frame_equal(ask(rows, values, frailty=frailty, start=start), together)
+    with pytest.raises(DataError, match="each of the 3 rows"):
+        fit.predict(rows, 50, start=[1, 2])
+
+
+def test_a_later_start_averages_over_those_still_alive(fit, data):
+    curves = fit.predict(data.assign(z1=0), [50, 80])["estimate"].to_numpy().reshape(-1, 2)
+    found = fit.standardize("z1", 80, start=50)["estimate"][0]
+    assert found == pytest.approx(curves[:, 1].sum() / curves[:, 0].sum())
+    ratios = [fit.marginal_hazard_ratio("z1", 80, start=start) for start in (None, 50)]
+    pd.testing.assert_frame_equal(*ratios)
+
+
+def test_standardised_risk_and_rmst_follow_from_survival(fit, data):
+    survival, risk = (fit.standardize("z1", 50, kind=kind) for kind in ("survival", "risk"))
+    np.testing.assert_allclose(risk.iloc[:, 2:5], 1 - survival.iloc[:, [2, 4, 3]])
+    np.testing.assert_allclose(risk.iloc[:, 5:], -survival.iloc[:, [5, 7, 6]])
+    areas = fit.standardize("z1", [0, 40, 90], kind="rmst")
+    each = fit.rmst(data.assign(z1=1), [40, 90]).groupby("horizon")["estimate"].mean()
+    np.testing.assert_allclose(areas["estimate"][3:], [0, *each])
+    assert areas.iloc[3, 2:].tolist() == [0] * 6
+
+
 def test_a_quantile_that_is_not_reached_is_nan(cgd_fit):
     table = cgd_fit.predict_quantile({"treat": ["placebo", "interferon"], "sex": "male"})
     assert table["estimate"].isna().tolist() == [False, True]
@@ -147,7 +187,7 @@ def test_standardised_survival_is_the_mean_prediction(fit, data, monkeypatch):
     np.testing.assert_allclose(table["difference"], [0, means[1] - means[0]])
     pieces = lpsfrail(scenarios.COUNTING, scenarios.split_rows(data, 40))
     pd.testing.assert_frame_equal(pieces.standardize("z1", [50]), table, atol=1e-6)
-    monkeypatch.setattr(population, "_BINS", 100)
+    monkeypatch.setattr(samples, "_BINS", 100)
     pd.testing.assert_frame_equal(fit.standardize("z1", [50]), table, atol=1e-5)
     with pytest.raises(DataError, match="levels="):
         fit.standardize("z2", [50])

@@ -70,7 +70,11 @@ def test_predictions(case, data):
             check(fit.predict(data[:4], kind=kind, frailty=frailty), ["row", "time", *LIMITS])
     check(fit.predict_quantile(data[:4], 0.2), ["row", *LIMITS])
     check(fit.rmst(data[:4], 60), ["row", *LIMITS])
-    check(fit.standardize("z1", [30, 60]).iloc[:, :5], ["level", "time", *LIMITS])
+    for kind in ("survival", "risk", "rmst"):
+        check(fit.standardize("z1", [30, 60], kind=kind).iloc[:, :5], ["level", "time", *LIMITS])
+    check(fit.rmst(data[:4], [50, 60], frailty="cluster"), ["row", "horizon", *LIMITS])
+    outlook = fit.forecast(data[:8], [5, 9], subject=np.arange(8), ahead=True, extrapolate=True)
+    check(outlook, ["subject", "time", *LIMITS])
     check(fit.marginal_hazard_ratio("z1"), ["level", "time", *LIMITS])
 
 

@@ -1,0 +1,197 @@
+"""Forecasts and expected events, against closed forms and brute-force integration."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from lpsfrailty import PVF, DataError, DataWarning, FormulaError, datasets, lpsfrail
+from tests.benchmarks.clusters import FORMULA, clustered
+from tests.helpers import has_ordered_limits
+
+CALENDAR = "Surv(start, stop, status) ~ treat + frailty(id)"
+NEW = pd.DataFrame(
+    {"id": "new", "treat": "placebo", "start": [0, 40, 120], "stop": [40, 90, 200]}
+).assign(status=[1, 1, 0])
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return lpsfrail(CALENDAR, datasets.load_cgd())
+
+
+def hazard(fit, times, **row):
+    found = fit.predict(row, times, kind="cumulative_hazard", frailty="conditional")
+    return found["estimate"].to_numpy()
+
+
+def posterior_of_new(fit):
+    """Return the gamma posterior's shape and rate; the subject is not at risk from 90 to 120."""
+    at, v = hazard(fit, [90, 120, 200], treat="placebo"), fit.frailty_variance
+    return 1 / v + 2, 1 / v + at[0] + at[2] - at[1]
+
+
+def test_the_gamma_has_its_closed_form(fit):
+    shape, rate = posterior_of_new(fit)
+    coming = np.diff(hazard(fit, [200, 300], treat="placebo"))[0]
+    survival = (1 + coming / rate) ** -shape
+    expected = {
+        "survival": survival,
+        "risk": 1 - survival,
+        "expected_events": shape / rate * coming,
+    }
+    for kind, value in expected.items():
+        table = fit.forecast(NEW[::-1], [100, 300], kind=kind)
+        assert table["subject"].tolist() == ["new"] * 2 and has_ordered_limits(table)
+        assert table["estimate"].tolist() == pytest.approx([float(kind == "survival"), value])
+    ahead = fit.forecast(NEW, 100, ahead=True)
+    assert ahead.iloc[0, 1:3].tolist() == pytest.approx([100, survival])
+    pd.testing.assert_frame_equal(
+        pickle.loads(pickle.dumps(fit)).forecast(NEW, 100, ahead=True), ahead
+    )
+
+
+def test_a_patient_s_outlook_is_not_that_of_a_new_member_of_the_cluster(fit, cgd):
+    everyone = fit.forecast(cgd, 423).set_index("subject")
+    alone = fit.forecast(cgd[cgd["id"] == 14], 423).set_index("subject")
+    pd.testing.assert_frame_equal(alone, everyone.loc[[14]])
+    assert alone["estimate"][14] == pytest.approx(0.369, abs=0.03)
+    own = fit.predict(cgd[cgd["id"] == 14][:1], 423, frailty="cluster", start=363)
+    assert own["estimate"][0] > alone["estimate"][14] + 0.1
+    np.testing.assert_allclose(own[["lower", "upper"]], alone[["lower", "upper"]], atol=0.01)
+
+
+def density(fit, distribution, u):
+    v = fit._fit.v
+    if distribution == "lognormal":
+        return stats.lognorm.pdf(u, np.sqrt(v), scale=np.exp(-v / 2))
+    if distribution == "inverse_gaussian":
+        return stats.invgauss.pdf(u, v, scale=1 / v)
+    if distribution == "gamma":
+        return stats.gamma.pdf(u, 1 / v, scale=v)
+    a, count = v / 2, np.arange(1, 80)[:, None]  # PVF(1) is a Poisson sum of exponentials
+    return (stats.poisson.pmf(count, 1 / a) * stats.gamma.pdf(u, count, scale=a)).sum(axis=0)
+
+
+U = np.geomspace(1e-9, 200, 3000)
+
+
+@pytest.mark.parametrize("distribution", ["lognormal", "inverse_gaussian", PVF(1)])
+def test_other_families_match_integration(cgd, distribution):
+    fit = lpsfrail(CALENDAR, cgd, distribution=distribution)
+    at = hazard(fit, [90, 120, 200, 300], treat="placebo")
+    weights = U**3 * np.exp(-U * (at[0] + at[2] - at[1])) * density(fit, distribution, U)
+    for kind, values in {
+        "survival": np.exp(-U * (at[3] - at[2])),
+        "expected_events": U * (at[3] - at[2]),
+    }.items():
+        found = fit.forecast(NEW, 300, kind=kind)["estimate"][0]
+        assert found == pytest.approx(np.average(values, weights=weights), rel=1e-6)
+
+
+def test_the_stable_matches_the_derivatives_of_its_transform(cgd):
+    fit = lpsfrail(CALENDAR, cgd, distribution="positive_stable")
+    index, at = 1 / (1 + fit._fit.v), hazard(fit, [90, 120, 200, 300], treat="placebo")
+    s = at[0] - at[1] + at[2:]
+    second = np.exp(-(s**index)) * s ** (index - 2) * (index * s**index + 1 - index)
+    assert fit.forecast(NEW, 300)["estimate"][0] == pytest.approx(second[1] / second[0])
+    with pytest.raises(FormulaError, match="infinite"):
+        fit.predict(NEW, 300, kind="expected_events")
+
+
+def test_relatives_inform_a_forecast_under_interval_censoring_and_truncation():
+    data = clustered(np.random.default_rng(1), 60, 5, 1.0)[0]
+    data = data.assign(upper=(data["time"] + 0.2).where(data["status"]), entry=0.0)
+    family = pd.DataFrame({"id": 0, "who": ["a", "b"], "x": 0, "time": [0.4, 0.6]})
+    family = family.assign(upper=[0.8, np.nan], status=[True, False], entry=[0.1, 0.3])
+    for response in ("time, upper, type='interval2'", "entry, time, status"):
+        truncated = "entry" in response
+        fit = lpsfrail(FORMULA.replace("time, status", response), data, left_truncated=truncated)
+        at = hazard(fit, [0.4, 0.6, 0.8, 1.0], x=0)
+        failing = U if truncated else -np.expm1(-U * (at[2] - at[0]))
+        weights = U * failing * np.exp(-U * (at[0] + at[1])) * density(fit, "gamma", U)
+        expected = np.average(np.exp(-U * (at[3] - at[1])), weights=weights)
+        found = fit.forecast(family, 1.0, subject="who").set_index("subject")["estimate"]
+        assert found["b"] == pytest.approx(expected, rel=1e-6)
+    with pytest.raises(DataError, match="subject="):
+        fit.forecast(family, 1.0)
+
+
+def test_gap_times_start_again_after_an_event(cgd_fit):
+    gaps = pd.DataFrame({"id": 0, "treat": "placebo", "sex": "male", "time": [50, 80]})
+    at, v = hazard(cgd_fit, [50, 80, 100], treat="placebo", sex="male"), cgd_fit.frailty_variance
+    for last, coming in ((0, at[2] - at[1]), (1, at[2])):
+        expected = (1 + coming / (1 / v + at[0] + at[1])) ** -(1 / v + 1 + last)
+        found = cgd_fit.forecast(gaps.assign(status=[1, last]), 100)
+        assert found["estimate"][0] == pytest.approx(expected)
+    with pytest.warns(DataWarning, match="gap times"):
+        cgd_fit.predict(gaps, 100, kind="expected_events")
+
+
+def test_future_covariates_take_over_and_carry_on(fit):
+    shape, rate = posterior_of_new(fit)
+    coming = np.diff(hazard(fit, [200, 250], treat="placebo")) + np.diff(
+        hazard(fit, [250, 350], treat="interferon")
+    )
+    plan = pd.DataFrame({"start": [250], "stop": 300, "treat": "interferon"})
+    two = pd.concat([NEW, NEW.assign(id="other")])
+    shared, own = (
+        fit.forecast(two, 350, future=future, kind="expected_events")["estimate"]
+        for future in (plan, plan.assign(id="other"))
+    )
+    np.testing.assert_allclose(shared, shape / rate * coming[0])
+    unchanged = fit.forecast(NEW, 350, kind="expected_events")["estimate"][0]
+    np.testing.assert_allclose(own, [unchanged, shared[0]])
+    idle = fit.forecast(NEW, 350, future=plan.drop(columns="treat").assign(start=0))
+    pd.testing.assert_frame_equal(idle, fit.forecast(NEW, 350))
+
+
+def test_a_few_rows_are_coded_as_the_fit_was(fit, cgd):
+    ones_and_twos = lpsfrail(CALENDAR, cgd.assign(status=cgd["status"] + 1))
+    pd.testing.assert_frame_equal(
+        ones_and_twos.forecast(NEW.assign(status=1), 300), fit.forecast(NEW.assign(status=0), 300)
+    )
+    with pytest.raises(DataError, match="Code them alike"):
+        ones_and_twos.forecast(NEW, 300)
+
+
+@pytest.mark.parametrize(
+    ("history", "options", "message"),
+    [
+        (NEW[:0], {}, "no rows"),
+        (NEW.drop(columns="status"), {}, "no column 'status'"),
+        (NEW.assign(treat=[None, "placebo", "placebo"]), {}, "missing covariates"),
+        (NEW.assign(status=[1, np.nan, 0]), {}, "event is missing"),
+        (NEW.assign(stop=[40, 90, 900]), {}, "extrapolate=True"),
+        (NEW, {"future": NEW.assign(id="stranger")}, "history does not have"),
+        (NEW, {"future": NEW.assign(stop=400)}, "overlap"),
+    ],
+)
+def test_bad_input_is_named(fit, history, options, message):
+    with pytest.raises(DataError, match=message):
+        fit.forecast(history, 300, **options)
+
+
+def test_times_that_look_like_spans_ahead_are_questioned(fit):
+    with pytest.warns(DataWarning, match="ahead=True"):
+        fit.forecast(NEW, 60)
+
+
+def test_expected_events_are_the_mean_count_and_follow_nelson_aalen(fit, cgd):
+    at = hazard(fit, [100, 300], treat="placebo")
+    whole, later = (
+        fit.predict({"treat": "placebo"}, 300, kind="expected_events", start=start)["estimate"][0]
+        for start in (None, 100)
+    )
+    assert (whole, later) == pytest.approx((at[1], at[1] - at[0]))
+    assert whole == pytest.approx(0.857, abs=0.03)
+    table = fit.standardize("treat", 300, kind="expected_events", start=100).set_index("level")
+    assert table["estimate"]["placebo"] == pytest.approx(later)
+    own = fit.predict(cgd[cgd["id"] == 14][:1], 300, kind="expected_events", frailty="cluster")
+    assert own["estimate"][0] == pytest.approx(at[1] * fit.frailties()["estimate"][14])
+    ax = fit.plot_expected_events("treat")
+    steps = [line.get_xydata() for line in ax.lines if line.get_drawstyle() != "default"]
+    assert max(xy[xy[:, 0] <= 300][-1, 1] for xy in steps) == pytest.approx(0.893, abs=5e-4)
+    assert "Nelson-Aalen" in [text.get_text() for text in ax.get_legend().get_texts()]
