@@ -8,9 +8,7 @@ from functools import cache
 from threadpoolctl import ThreadpoolController
 
 _WORTH_THREADS = 1000
-_lock = threading.Lock()
-_limit = ExitStack()
-_users = 0
+_owner = threading.Lock()
 
 
 @cache
@@ -20,19 +18,13 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def blas_threads(matrix_size: int = 0) -> Iterator[None]:
-    """Limit BLAS for small matrices. The limit is global, so the last user lifts it."""
-    global _users
-    if matrix_size >= _WORTH_THREADS:
+    """Limit BLAS for small matrices.
+
+    A limit may be process-wide, yet only the thread that set it can lift it. So one block at
+    a time owns the limit, and those that overlap it change nothing.
+    """
+    with ExitStack() as stack:
+        if matrix_size < _WORTH_THREADS and _owner.acquire(blocking=False):
+            stack.callback(_owner.release)
+            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
         yield
-        return
-    with _lock:
-        if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.close()
