@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import os
 import shutil
 import uuid
@@ -26,13 +27,15 @@ def write(fit: Fit, stream: IO[bytes]) -> None:
     """Write a fit to an open file."""
     packer = Packer()
     try:
-        manifest = {"format": _FORMAT, "version": VERSION, "state": packer.pack(to_state(fit))}
+        state = packer.pack_checked(to_state(fit))
     except UnsavableError as error:
         raise DataError(
             f"In the data's labels or index, {error}. Convert them to text and fit again."
         ) from None
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("state.json", json.dumps(manifest))
+        archive.writestr(
+            "state.json", json.dumps({"format": _FORMAT, "version": VERSION, "state": state})
+        )
         for number, array in enumerate(packer.arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
@@ -56,23 +59,44 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
+def _array(content: bytes) -> Array:
+    """Read an .npy file, having checked that it holds all that its header declares."""
+    stream = io.BytesIO(content)
+    first = np.lib.format.read_magic(stream) == (1, 0)
+    header = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+    shape, _, dtype = header(stream)
+    if math.prod(shape) * max(dtype.itemsize, 1) != len(content) - stream.tell():
+        raise ValueError(f"an array declares the shape {shape}, which its contents do not fill")
+    stream.seek(0)
+    return np.load(stream, allow_pickle=False)
+
+
+def _consistent(fit: Fit) -> Fit:
+    """Check the counts that later work would take memory for."""
+    design, rows = fit.design, fit.design.rows
+    clusters, strata = (
+        0 if labels is None else len(labels) for labels in (design.clusters, design.strata)
+    )
+    declared = len(design.index), clusters, max(strata, 1), len(design.names)
+    if declared != (len(rows), rows.n_clusters, rows.n_strata, len(fit.coefficients)):
+        raise ValueError("its labels do not match its rows")
+    return fit
+
+
 def read(stream: IO[bytes], name: str, given: Mapping[str, Any], caller: Mapping[str, Any]) -> Fit:
     """Read a fit from an open file; the zip's checksums reveal any damage."""
     try:
         with zipfile.ZipFile(stream) as archive:
-
-            def array(number: int) -> Array:
-                return np.load(io.BytesIO(archive.read(f"{number}.npy")), allow_pickle=False)
-
             manifest = json.loads(archive.read("state.json"))
             if manifest["format"] != _FORMAT:
                 raise ValueError("another program's file")
             if (version := manifest["version"]) <= VERSION:
-                return from_state(
-                    migrated(unpack(manifest["state"], array), version), given, caller
-                )
-    except MemoryError:
-        raise
+                state = unpack(manifest["state"], lambda k: _array(archive.read(f"{k}.npy")))
+                return _consistent(from_state(migrated(state, version), given, caller))
+    except MemoryError as error:
+        raise DataError(
+            f"{name} needs more memory than there is. It is damaged, or too large for this machine."
+        ) from error
     except Exception as error:
         raise DataError(
             f"{name} is damaged, or is not a fit written by save() ({error}). "

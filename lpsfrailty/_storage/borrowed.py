@@ -14,7 +14,7 @@ def describe(borrowed: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     described: dict[str, dict[str, Any]] = {}
     for name, value in borrowed.items():
         try:
-            Packer().pack(value)
+            Packer().pack_checked(value)
             described[name] = {"value": value}
         except UnsavableError:
             if isinstance(value, ModuleType):
@@ -23,6 +23,8 @@ def describe(borrowed: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
                 module = getattr(value, "__module__", "numpy")  # old ufuncs name no module
                 path = getattr(value, "__qualname__", None) or getattr(value, "__name__", "<none>")
                 described[name] = {"module": module, "path": path}
+                if _imported(described[name]) is not value:  # as for a bound method
+                    described[name]["path"] = "<none>"
     return described
 
 
@@ -57,5 +59,5 @@ def _imported(entry: Mapping[str, Any]) -> Any:
     try:
         path = filter(None, entry["path"].split("."))
         return reduce(getattr, path, importlib.import_module(entry["module"]))
-    except (ImportError, AttributeError):
+    except (ImportError, AttributeError, TypeError, ValueError):
         return None

@@ -1,17 +1,23 @@
 """Saved fits open whole, in another process and in later versions."""
 
+import collections
+import dataclasses
 import datetime
 import decimal
+import enum
+import fractions
 import io
 import json
 import pickle
 import pickletools
 import subprocess
 import sys
+import types
 import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 
 import lpsfrailty
@@ -160,3 +166,119 @@ def test_only_the_columns_and_rows_used_are_saved(cgd, tmp_path):
     lpsfrail(CGD, cgd.assign(secret="Private name")).save(tmp_path / "fit")
     with zipfile.ZipFile(tmp_path / "fit") as file:
         assert not any(b"Private name" in file.read(name) for name in file.namelist())
+
+
+class Arm(enum.Enum):
+    SECOND, FIRST = "b", "a"
+
+
+def enums():
+    """Local classes cannot be found again, so they come back as stand-ins."""
+    members = {"LOW": 1, "HIGH": 2}
+    texts = enum.Enum("Texts", {"LOW": "z", "HIGH": "a"}, type=str)
+    return [Arm, texts, enum.Enum("Plain", members), enum.IntEnum("Whole", members)]
+
+
+@pytest.mark.parametrize("categorical", [False, True])
+@pytest.mark.parametrize("kind", enums(), ids=lambda kind: kind.__name__)
+def test_enum_labels_survive(cgd, kind, categorical):
+    members = list(kind)
+    arm = pd.Series([members[k] for k in cgd["treat"].cat.codes], dtype=object)
+    data = cgd.assign(arm=pd.Categorical(arm, pd.Index(members, object)) if categorical else arm)
+    chosen = members[0]
+    for term in ("factor(arm) + frailty(id)", "age + strata(arm)", "I(arm == chosen)"):
+        fit = lpsfrail(f"Surv(time, status) ~ {term}", data)
+        again = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(fit))))
+        assert str(again.summary()) == str(fit.summary())
+        pd.testing.assert_frame_equal(again.predict(data, 100), fit.predict(data, 100))
+    assert chosen is members[0]
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        lambda n: arrow_index([decimal.Decimal(k) / 4 for k in range(n)]),
+        lambda n: arrow_index([None, *(f"p{k}" for k in range(1, n))]),
+        lambda n: arrow_index(pd.date_range("2020", periods=n, tz="Europe/Brussels")),
+        lambda n: arrow_index([datetime.time(k % 24) for k in range(n)]),
+        lambda n: pd.date_range("2020", periods=n, tz="Europe/Brussels")[np.r_[1, 0, 2:n]],
+        lambda n: pd.period_range("2020", periods=n, freq="M"),
+        lambda n: pd.interval_range(0, n),
+        lambda n: pd.Index([None, *range(1, n)], dtype="Int32"),
+        lambda n: pd.Index([fractions.Fraction(k, 3) for k in range(n)]),
+        lambda n: pd.Index([Arm.FIRST] * n, name=Arm.SECOND),
+        lambda n: pd.MultiIndex.from_arrays([arrow_index([decimal.Decimal("1.5")] * n), range(n)]),
+    ],
+)
+def test_every_kind_of_index_keeps_its_type(cgd, index):
+    fit = coxfrail("Surv(time, status) ~ treat", cgd.set_axis(index(len(cgd))))
+    again = pickle.loads(pickle.dumps(fit))
+    pd.testing.assert_series_equal(again.linear_predictor(), fit.linear_predictor())
+
+
+def arrow_index(values):
+    return pd.Index(pd.arrays.ArrowExtensionArray(pyarrow.array(values)))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        collections.namedtuple("Limits", "low high"),
+        dataclasses.make_dataclass("Limits", ["low", "high"]),
+        types.SimpleNamespace,
+    ],
+)
+def test_records_in_the_formula_survive(cgd, make):
+    def fitted(limits):
+        return coxfrail("Surv(time, status) ~ I(age > limits.low) + pmin(age, limits.high)", cgd)
+
+    fit = fitted(make(low=10, high=np.float32(25)))
+    again = pickle.loads(pickle.dumps(fit))
+    pd.testing.assert_series_equal(again.linear_predictor(cgd), fit.linear_predictor(cgd))
+
+
+@pytest.mark.parametrize(
+    "score",
+    [collections.defaultdict(lambda: 2.0, {0: 1.0}), collections.Counter({0: 1})],
+    ids=["defaultdict", "Counter"],
+)
+def test_a_value_that_is_more_than_data_is_asked_for_and_not_cut_down(cgd, score):
+    data = cgd.assign(dose=cgd["propylac"])
+    fit = coxfrail("Surv(time, status) ~ I(dose.map(score))", data)
+    archive.write(fit._fit, stream := io.BytesIO())
+    new = pd.DataFrame({"dose": [0, 1, 7]})
+    found = load(stream, namespace={"score": score}).linear_predictor(new)
+    assert found.notna().all() and found.equals(fit.linear_predictor(new))
+
+
+def test_a_label_that_cannot_be_saved_is_refused_on_saving(cgd, tmp_path):
+    fit = coxfrail("Surv(time, status) ~ treat", cgd.set_axis([object() for _ in cgd.index]))
+    with pytest.raises(DataError, match="type object cannot be saved"):
+        fit.save(tmp_path / "fit")
+    assert not list(tmp_path.iterdir())
+
+
+def rewritten(fit, name, change):
+    archive.write(fit._fit, stream := io.BytesIO())
+    with zipfile.ZipFile(stream) as old, zipfile.ZipFile(result := io.BytesIO(), "w") as new:
+        for member in old.namelist():
+            new.writestr(member, change(old.read(member)) if member == name else old.read(member))
+    return result
+
+
+@pytest.mark.parametrize(("shape", "kind"), [((10**13,), "<f8"), ((2**40, 2**40), "|b1")])
+def test_an_array_that_declares_more_than_it_holds(cgd_fit, shape, kind):
+    header = {"descr": kind, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(stream := io.BytesIO(), header)
+    with pytest.raises(DataError, match=r"damaged.*declares the shape"):
+        load(rewritten(cgd_fit, "0.npy", lambda _: stream.getvalue() + bytes(64)))
+
+
+def test_an_index_that_declares_more_rows_than_there_are(cgd_fit):
+    def lengthen(state):
+        return state.replace(
+            b'"index", {"range_index": [0, 203', b'"index", {"range_index": [0, 203000000000'
+        )
+
+    with pytest.raises(DataError, match="labels do not match"):
+        load(rewritten(cgd_fit, "state.json", lengthen))
