@@ -52,7 +52,7 @@ class Packer:
             return None
         if isinstance(value, list):
             return [self.pack(entry) for entry in value]
-        if zone := _zone(value):
+        if isinstance(value, datetime.datetime) and (zone := _zone_name(value.tzinfo)):
             return {"zoned": [value.isoformat(), zone]}
         for name, (kind, write, _) in _AS_TEXT.items():
             if isinstance(value, kind):
@@ -101,16 +101,21 @@ def unpack(packed: Any, arrays: Callable[[int], Array]) -> Any:
     return _BUILDERS[name](unpack(content, arrays))
 
 
-def _zone(value: Any) -> str | None:
-    """Return the name of a time's zone, such as Europe/Brussels, which its offset does not tell."""
-    zone = value.tzinfo if isinstance(value, datetime.datetime) else None
+def _zone_name(zone: Any) -> str | None:
+    """Return a name such as Europe/Brussels, which says more than a time's offset does."""
+    if file := getattr(zone, "_filename", None):
+        return "dateutil/" + str(file).rpartition("zoneinfo/")[2]
+    if isinstance(zone, datetime.timezone):
+        return str(datetime.timezone(zone.utcoffset(None)))
     return getattr(zone, "key", None) or getattr(zone, "zone", None)
 
 
 def _contents(values: pd.Index | pd.Series) -> Any:
-    if isinstance(values.dtype, pd.CategoricalDtype):
+    dtype = values.dtype
+    zoned = isinstance(dtype, pd.DatetimeTZDtype) and _zone_name(dtype.tz)
+    if zoned or isinstance(dtype, pd.CategoricalDtype):
         return values.array
-    return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.to_numpy(object)
+    return values.to_numpy() if isinstance(dtype, np.dtype) else values.to_numpy(object)
 
 
 def _objects(entries: list[Any]) -> Array:
@@ -135,7 +140,7 @@ def _typed(values: Any, dtype: str | bytes) -> Any:
             return values.astype(
                 pd.ArrowDtype(pyarrow.ipc.read_schema(pyarrow.py_buffer(dtype)).types[0])
             )
-        if dtype != "category":
+        if dtype != str(values.dtype):
             return values.astype(dtype)
     return values
 
@@ -164,6 +169,11 @@ _COMPOSITE: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[[list[Any]
         pd.Categorical,
         lambda value: [value.codes, value.categories, value.ordered],
         lambda parts: pd.Categorical.from_codes(*parts),
+    ),
+    "zoned_times": (
+        pd.arrays.DatetimeArray,
+        lambda value: [value.to_numpy(f"M8[{value.unit}]"), _zone_name(value.tz)],
+        lambda parts: pd.DatetimeIndex(parts[0], tz="UTC").tz_convert(parts[1]).array,
     ),
     "range_index": (
         pd.RangeIndex,

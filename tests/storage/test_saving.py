@@ -22,7 +22,7 @@ import pytest
 
 import lpsfrailty
 from lpsfrailty import DataError, FormulaError, coxfrail, load, lpsfrail
-from lpsfrailty._storage import archive
+from lpsfrailty._storage import archive, values
 from tests.helpers import CGD, ROOT
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -216,8 +216,21 @@ def test_every_kind_of_index_keeps_its_type(cgd, index):
     pd.testing.assert_series_equal(again.linear_predictor(), fit.linear_predictor())
 
 
-def arrow_index(values):
-    return pd.Index(pd.arrays.ArrowExtensionArray(pyarrow.array(values)))
+@pytest.mark.parametrize(
+    "zone",
+    ["America/New_York", "dateutil/Europe/London", datetime.timezone(datetime.timedelta(hours=-2))],
+)
+def test_times_keep_their_zone(zone):
+    times = pd.Series(pd.date_range("2020", periods=12, freq="733h", tz=zone))
+    times[3], packer = pd.NaT, values.Packer()
+    packed = json.loads(json.dumps(packer.pack([times, times[7]])))
+    again, summer = values.unpack(packed, packer.arrays.__getitem__)
+    pd.testing.assert_series_equal(again, times)
+    assert (summer + pd.Timedelta(days=150)).hour == (times[7] + pd.Timedelta(days=150)).hour
+
+
+def arrow_index(entries):
+    return pd.Index(pd.arrays.ArrowExtensionArray(pyarrow.array(entries)))
 
 
 @pytest.mark.parametrize(
