@@ -15,6 +15,7 @@ nav:
   - performance.md
   - reference.md
   - architecture.md
+  - testing.md
 validation:
   omitted_files: warn
   anchors: warn

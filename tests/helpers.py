@@ -1,34 +1,66 @@
 """Reference values, and checks that many tests share."""
 
 import json
+import os
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from lpsfrailty import PVF
+from lpsfrailty import PVF, datasets
 
 ROOT = Path(__file__).resolve().parents[1]
-SHARED = ROOT.parent / "shared"
+OUTSIDE = "LPSFRAILTY_OUTSIDE"
+"""The environment variable that names the folder of files that cannot be shipped."""
 FROM_R = json.loads((ROOT / "tests" / "reference" / "survival.json").read_text())
+_PUBLISHED = json.loads((ROOT / "tests" / "reference" / "published.json").read_text())
 CGD = "Surv(time, status) ~ treat + sex + frailty(id)"
 DISTRIBUTIONS = ["gamma", "inverse_gaussian", "positive_stable", "lognormal", PVF(-0.3), PVF(0.8)]
 
 
-def _shared(*parts):
-    path = SHARED.joinpath(*parts)
-    if not path.exists():
-        pytest.skip("the folder of outside data and reference values, ../shared, is absent")
-    return path
+def _cgd():
+    data = datasets.load_cgd().rename(columns={"start": "tstart", "stop": "tstop"})
+    return data.assign(treat=data["treat"].cat.codes, female=data["sex"].cat.codes)
+
+
+def _lung():
+    data = datasets.load_lung().dropna(subset="inst")
+    return data.assign(id=data["inst"], status=data["status"] - 1)
+
+
+_SHIPPED = {
+    "cgd": _cgd,
+    "cgd_calendar": _cgd,
+    "rats2": datasets.load_rat_tumors,
+    "kidney": datasets.load_catheter,
+    "lung": _lung,
+}
+
+
+def _outside(*parts):
+    """Skip where no folder is named. One that is named must hold the file."""
+    if not (folder := os.environ.get(OUTSIDE)):
+        pytest.skip(f"{parts[-1]} cannot be shipped: set {OUTSIDE}, as docs/testing.md explains")
+    return Path(folder, *parts)
 
 
 def shared_data(name):
-    return pd.read_csv(_shared("data", f"{name}.csv"))
+    """Return a public data set, with the columns that its reference values use."""
+    return _SHIPPED[name]() if name in _SHIPPED else pd.read_csv(_outside("data", f"{name}.csv"))
 
 
-def shared_reference(name):
-    return json.loads(_shared("reference", f"{name}.json").read_text())
+def shared_reference(source, name):
+    """Return what the paper or other software gets for one data set or model."""
+    entries = (FROM_R | _PUBLISHED).get(source, {})
+    if name not in entries:
+        entries = json.loads(_outside("reference", f"{source}.json").read_text())
+    return entries[name]
+
+
+def available(names):
+    """Return the data sets that can be read here, for the benchmarks."""
+    return [name for name in names if name in _SHIPPED or os.environ.get(OUTSIDE)]
 
 
 def formula_of(terms):

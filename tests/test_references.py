@@ -9,17 +9,17 @@ from tests.helpers import CGD, FROM_R, formula_of, shared_data, shared_reference
 
 PAPER = ["cgd", "rats2", "tplant"]
 GAMMA = [*PAPER, "kidney", "lung", "kidneytx", "readmission", "asthma", "insem", "eortc"]
-OTHERS = [
-    "cgd_gap_gamma",
-    "cgd_calendar_gamma",
-    "cgd_calendar_inverse_gaussian",
-    "kidney_inverse_gaussian",
-    "cgd_calendar_positive_stable",
-    "readmission_calendar_gamma",
-    "readmission_gap_inverse_gaussian",
-    "eortc_lognormal",
-    "insem_lognormal",
-]
+OTHERS = {
+    "cgd_gap_gamma": "cgd",
+    "cgd_calendar_gamma": "cgd_calendar",
+    "cgd_calendar_inverse_gaussian": "cgd_calendar",
+    "kidney_inverse_gaussian": "kidney",
+    "cgd_calendar_positive_stable": "cgd_calendar",
+    "readmission_calendar_gamma": "readmission_calendar",
+    "readmission_gap_inverse_gaussian": "readmission",
+    "eortc_lognormal": "eortc",
+    "insem_lognormal": "insem",
+}
 
 
 def errors_apart(values, reference, errors):
@@ -27,13 +27,16 @@ def errors_apart(values, reference, errors):
 
 
 def test_the_published_cgd_hazard_ratio(cgd_fit):
-    found = cgd_fit.hazard_ratios().loc["treat[T.interferon]"].iloc[:3]
+    """The paper's interval takes no account of the variance's being estimated."""
+    estimate, margin = cgd_fit.params.iloc[0], 1.96 * np.sqrt(cgd_fit._fit.covariance[0, 0])
+    found = np.exp([estimate, estimate - margin, estimate + margin])
     np.testing.assert_allclose(found, [0.324, 0.165, 0.637], atol=0.005)
+    assert 1 < np.ptp(cgd_fit.conf_int().iloc[0].to_numpy()) / (2 * margin) < 1.04
 
 
 @pytest.mark.parametrize("name", PAPER)
 def test_paper_method_matches_an_independent_implementation(name):
-    entry = shared_reference("paper_tables")[name]
+    entry = shared_reference("paper_tables", name)
     fit = lpsfrail(formula_of(entry["terms"]), shared_data(name), method="paper")
     expected, (gamma, _, upper) = entry["equations"], fit.frailty_summary().loc["gamma"]
     assert errors_apart(fit.params, expected["coef"], expected["se"]) < 0.015
@@ -45,7 +48,7 @@ def test_paper_method_matches_an_independent_implementation(name):
 
 @pytest.mark.parametrize("name", PAPER)
 def test_default_matches_the_published_tables(name):
-    entry = shared_reference("paper_tables")[name]
+    entry = shared_reference("paper_tables", name)
     fit, table = lpsfrail(formula_of(entry["terms"]), shared_data(name)), entry["published"]
     errors = np.subtract(table["upper"], table["lower"]) / 3.92
     assert errors_apart(fit.params, table["coef"], errors) < 0.1
@@ -55,7 +58,7 @@ def test_default_matches_the_published_tables(name):
 
 @pytest.mark.parametrize("name", GAMMA)
 def test_default_agrees_with_the_converged_cox_frailty_fit(name):
-    entry = shared_reference("cox_gamma")[name]["efron"]
+    entry = shared_reference("cox_gamma", name)["efron"]
     fit = lpsfrail(formula_of(entry["terms"]), shared_data(name))
     assert fit.converged
     assert errors_apart(fit.params, entry["coef"], entry["se"]) < 0.35
@@ -68,7 +71,7 @@ def test_default_agrees_with_the_converged_cox_frailty_fit(name):
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 @pytest.mark.parametrize("name", GAMMA)
 def test_coxfrail_matches_coxph(name, ties):
-    entry = shared_reference("cox_gamma")[name][ties]
+    entry = shared_reference("cox_gamma", name)[ties]
     fit = coxfrail(formula_of(entry["terms"]), shared_data(name), ties=ties)
     assert errors_apart(fit.params, entry["coef"], entry["se"]) < 1e-4
     if name != "readmission":  # whose reference errors are R's diagonal approximation
@@ -81,8 +84,8 @@ def test_coxfrail_matches_coxph(name, ties):
 
 @pytest.mark.parametrize("name", OTHERS)
 def test_other_models_agree_with_frailtyem_and_coxme(name):
-    entry = shared_reference("other_models")[name]
-    data = shared_data(entry["data"])
+    entry = shared_reference("other_models", name)
+    data = shared_data(OTHERS[name])
     if "chemoTreated" in entry["terms"]:
         assert data["chemo"].min() != "Treated"
     fit = lpsfrail(
@@ -102,7 +105,7 @@ def test_coxfrail_matches_r_with_start_stop_rows_strata_offsets_and_weights(cgd,
     fit = coxfrail(entry["formula"], cgd, ties=entry["ties"], weights=weights)
     assert errors_apart(fit.params, entry["coef"], entry["se"]) < 1e-3
     np.testing.assert_allclose(fit.bse, entry["se"], rtol=1e-3)
-    assert fit.frailty_variance == pytest.approx(entry["variance"], rel=1e-3)
+    assert fit.frailty_variance == pytest.approx(entry["frailty_variance"], rel=1e-3)
     assert fit.llf == pytest.approx(entry["loglik"], abs=1e-5)
 
 

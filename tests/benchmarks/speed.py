@@ -2,7 +2,8 @@
 
     python -m tests.benchmarks.speed [small] [medium] [large] [huge]
 
-It needs Rscript with the survival package. Without arguments all four parts run.
+It needs Rscript with the survival package. Without arguments all four parts run. Two data sets
+are timed only where LPSFRAILTY_OUTSIDE is set, as docs/testing.md explains.
 """
 
 import statistics
@@ -14,13 +15,12 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from lpsfrailty import PVF, coxfrail, datasets, lpsfrail, simulate
 from tests import scenarios
+from tests.helpers import available, formula_of, shared_data
 from tests.scenarios import FORMULA
 
-SHARED = Path(__file__).resolve().parents[3] / "shared" / "data"
 R_TIMER = """
 args <- commandArgs(TRUE)
 library(survival)
@@ -101,12 +101,9 @@ def beside_r(work, formula, data):
 def small():
     beside_r("CGD", "Surv(time, status) ~ treat + sex + frailty(id)", datasets.load_cgd())
     beside_r("50 clusters of 20", FORMULA, paper_data(50, 20))
-    for name in ("tplant", "insem"):
-        if (path := SHARED / f"{name}.csv").exists():
-            data = pd.read_csv(path)
-            beside_r(
-                name, f"Surv(time, status) ~ {' + '.join(data.columns[3:])} + frailty(id)", data
-            )
+    for name in available(["tplant", "insem"]):
+        data = shared_data(name)
+        beside_r(name, formula_of(data.columns[3:]), data)
 
 
 def medium():

@@ -7,7 +7,7 @@ repeated <- cgd[rep(seq_len(nrow(cgd)), cgd$w), ]
 control <- coxph.control(eps = 1e-11, iter.max = 200)
 
 # coxph's own search for the variance stops early, so the profile is maximised here.
-with_frailty <- function(formula, data, ties) {
+maximised <- function(formula, data, ties) {
   at <- function(variance) {
     term <- sprintf(" + frailty(id, theta = %.17g, sparse = FALSE)", variance)
     coxph(as.formula(paste0(formula, term)), data, ties = ties, control = control)
@@ -16,10 +16,30 @@ with_frailty <- function(formula, data, ties) {
   fit <- at(best$maximum)
   fixed <- !startsWith(names(coef(fit)), "gamma:")
   list(
-    formula = paste(formula, "+ frailty(id)"), ties = ties, weighted = nrow(data) > nrow(cgd),
     coef = I(unname(coef(fit)[fixed])), se = I(sqrt(diag(fit$var))[fixed]),
-    variance = best$maximum, loglik = best$objective
+    frailty_variance = best$maximum, loglik = best$objective
   )
+}
+
+with_frailty <- function(formula, data, ties) {
+  model <- list(formula = paste(formula, "+ frailty(id)"), ties = ties)
+  c(model, weighted = nrow(data) > nrow(cgd), maximised(formula, data, ties))
+}
+
+# A shipped data set under both rules for ties. The variance may be on its boundary.
+both_rules <- function(data, terms) {
+  formula <- paste("Surv(time, status) ~", paste(terms, collapse = " + "))
+  sapply(c("efron", "breslow"), simplify = FALSE, function(ties) {
+    none <- coxph(as.formula(formula), data, ties = ties, control = control)
+    best <- maximised(formula, data, ties)
+    if (best$loglik < none$loglik[2]) {
+      best <- list(
+        coef = I(unname(coef(none))), se = I(sqrt(diag(none$var))),
+        frailty_variance = 0, loglik = none$loglik[2]
+      )
+    }
+    c(list(terms = I(terms)), best, loglik_no_frailty = none$loglik[2])
+  })
 }
 
 without_frailty <- function(formula, ties) {
@@ -50,12 +70,18 @@ for (ties in c("efron", "breslow")) {
     with_frailty("Surv(start, stop, status) ~ treat + sex", repeated, ties)
   ))
 }
+cox_gamma <- list(
+  cgd = both_rules(transform(cgd, female = sex == "female"), c("treat", "female")),
+  rats2 = both_rules(transform(rats2, time = time2 - time1), "trt"),
+  kidney = both_rules(kidney, c("age", "sex")),
+  lung = both_rules(transform(subset(lung, !is.na(inst)), id = inst), c("age", "sex"))
+)
 curve <- summary(survfit(Surv(start, stop, status) ~ 1, cgd, conf.type = "log-log"), times = 200)
 
 jsonlite::write_json(
   list(
     version = as.character(packageVersion("survival")), frailty = frailty, plain = plain,
-    kaplan_meier_at_200 = c(curve$surv, curve$lower, curve$upper)
+    cox_gamma = cox_gamma, kaplan_meier_at_200 = c(curve$surv, curve$lower, curve$upper)
   ),
   "tests/reference/survival.json", auto_unbox = TRUE, digits = 10, pretty = TRUE
 )
