@@ -8,12 +8,12 @@ import pandas as pd
 from scipy import special
 
 from lpsfrailty._design.checks import redundant_columns
-from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._inference.equal_smoothing import at_equal_smoothing, same_baselines
+from lpsfrailty._inference.restriction import allowing_for_variance, free_columns
 from lpsfrailty._inference.smooths import ChiSquare
 from lpsfrailty._numerics import Array
 
@@ -32,11 +32,12 @@ def compare(fits: Sequence[Fit]) -> pd.DataFrame:
                 fit.log_likelihood,
                 fit.n_parameters,
                 2 * (fit.n_parameters - fit.log_likelihood),
-                *(test or [np.nan] * 3),
+                *(test or [np.nan] * 4),
             )
         )
     names = ["formula", "distribution", "llf", "df_model", "aic", "statistic", "df", "pvalue"]
-    return pd.DataFrame(rows, columns=names)
+    table = pd.DataFrame(rows, columns=[*names, "df_resid"])
+    return table if isinstance(fits[0], LPSFit) else table[names]
 
 
 def _check_comparable(first: Fit, other: Fit, number: int) -> None:
@@ -65,10 +66,6 @@ def _same_groups(one: Array, two: Array) -> bool:
     return np.array_equal(pd.factorize(one)[0], pd.factorize(two)[0])
 
 
-def _free_columns(predictors: Predictors) -> Array:
-    return np.hstack([predictors.smooth, predictors.varying, predictors.linear])
-
-
 def _is_nested(small: Fit, large: Fit) -> bool:
     inner, outer = small.design.rows, large.design.rows
     if inner.cluster is not None and not (
@@ -89,19 +86,19 @@ def _is_nested(small: Fit, large: Fit) -> bool:
     ):
         return False
     extra = np.column_stack(
-        [_free_columns(inner.predictors), inner.predictors.offset - outer.predictors.offset]
+        [free_columns(inner.predictors), inner.predictors.offset - outer.predictors.offset]
     )
     joined = replace(outer.predictors, linear=np.hstack([outer.predictors.linear, extra]))
     return len(redundant_columns(joined, outer.weight)) == extra.shape[1]
 
 
-def _test(small: Fit, large: Fit) -> ChiSquare | None:
-    """Test the smaller model against the larger; None unless it is strictly nested."""
+def _test(small: Fit, large: Fit) -> tuple[float, ...] | None:
+    """Return ``statistic, df, pvalue, df_resid``; None unless the models are strictly nested."""
     if not _is_nested(small, large):
         return None
     inner, outer = small.design.rows, large.design.rows
     weights = np.ones(
-        _free_columns(outer.predictors).shape[1] - _free_columns(inner.predictors).shape[1]
+        free_columns(outer.predictors).shape[1] - free_columns(inner.predictors).shape[1]
     )
     statistic = 2 * (large.log_likelihood - small.log_likelihood)
     if isinstance(small, LPSFit) and isinstance(large, LPSFit):
@@ -112,8 +109,12 @@ def _test(small: Fit, large: Fit) -> ChiSquare | None:
     statistic = max(statistic, 0.0)
     plain = ChiSquare.matching(statistic, weights)
     if inner.cluster is not None or outer.cluster is None:
-        return plain if len(weights) else None
+        if not len(weights):
+            return None
+        if set(large.design.smooth_terms) - set(small.design.smooth_terms):
+            return *plain, np.inf
+        return *plain[:2], *allowing_for_variance(small, large, statistic, len(weights))
     # The frailty is added too, and half the time its estimate is on the boundary.
     wider = ChiSquare.matching(statistic, np.append(weights, 1))
     tail = float(special.chdtrc(wider.df, wider.statistic)) + (plain.pvalue if len(weights) else 0)
-    return wider._replace(pvalue=tail / 2)
+    return *wider[:2], tail / 2, np.inf

@@ -8,9 +8,11 @@ import pandas as pd
 from scipy import special
 
 from lpsfrailty._errors import check_choice
+from lpsfrailty._fit.allowance import allowance, contrast
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
-from lpsfrailty._numerics import LIMITS, exp, normal_quantile
+from lpsfrailty._inference.tails import t_pvalue, t_quantile
+from lpsfrailty._numerics import LIMITS, Array, exp, normal_quantile
 
 
 class FrailtyTest(NamedTuple):
@@ -28,12 +30,18 @@ class FrailtyTest(NamedTuple):
     pvalue: float
 
 
+def standard_errors(fit: Fit) -> Array:
+    """Return those of the coefficients."""
+    return np.sqrt(np.diag(allowance(fit).covariance))
+
+
 def coefficient_table(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return each coefficient with its standard error, limits and test."""
-    estimate, error = fit.coefficients, np.sqrt(np.diag(fit.covariance))
-    margin, z = normal_quantile(alpha) * error, estimate / error
-    columns = [estimate, estimate - margin, estimate + margin, error, z, 2 * special.ndtr(-abs(z))]
-    names = [*LIMITS, "error", "z", "pvalue"]
+    estimate, error = fit.coefficients, standard_errors(fit)
+    df, t = contrast(fit, np.eye(len(estimate))).df, estimate / error
+    margin = t_quantile(alpha, df) * error
+    columns = [estimate, estimate - margin, estimate + margin, error, t, t_pvalue(t, df), df]
+    names = [*LIMITS, "error", "t", "pvalue", "df"]
     return pd.DataFrame(np.column_stack(columns), index=fit.design.names, columns=names)
 
 

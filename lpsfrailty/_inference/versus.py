@@ -28,7 +28,7 @@ def side_by_side(lps: LPSFit, cox: CoxFit, alpha: float, interval: str) -> pd.Da
     )
     coefficients, *frailty = (pd.concat(pair, axis=1) for pair in pairs)
     difference = lps.coefficients - cox.coefficients
-    coefficients["difference_se"] = difference / np.sqrt(np.diag(lps.covariance))
+    coefficients["difference_se"] = difference / tables.standard_errors(lps)
     if not frailty:
         return coefficients
     table = frailty[0].assign(difference_se=np.nan)

@@ -6,46 +6,53 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.constraints import read_constraints
 from lpsfrailty._errors import FormulaError
+from lpsfrailty._fit.allowance import Contrast, allowance, contrast
 from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._inference.constraints import read_constraints
+from lpsfrailty._numerics import Array
 
 
-def _delegate(fit: Fit) -> Any:
+def _delegate(fit: Fit, given: Any) -> tuple[Any, tuple[Array, Array], Contrast]:
+    """Return statsmodels' results, the constraints as arrays, and their uncertainty."""
     from statsmodels.base.model import LikelihoodModelResults
 
     names = list(fit.design.names)
     if not names:
         raise FormulaError("The model has no regression coefficients to test.")
+    matrix, values = read_constraints(given, names)
     data = SimpleNamespace(param_names=names, cov_names=names, xnames=names)
     model = SimpleNamespace(data=data, exog_names=names)
-    results = LikelihoodModelResults(model, fit.coefficients.copy(), fit.covariance.copy())
+    covariance = allowance(fit).covariance.copy()
+    results = LikelihoodModelResults(model, fit.coefficients.copy(), covariance)
     results.use_t, results.df_resid = False, np.inf
-    return results
-
-
-def _constraints(fit: Fit, given: Any) -> Any:
-    """Turn constraints written with the coefficients' names into a matrix and values."""
-    if not (isinstance(given, str) or (isinstance(given, list) and isinstance(given[0], str))):
-        return given
-    return read_constraints(given if isinstance(given, str) else ", ".join(given), fit.design.names)
+    return results, (matrix, values), contrast(fit, matrix)
 
 
 def t_test(fit: Fit, r_matrix: Any, **options: Any) -> Any:
-    """Test each linear constraint."""
-    return _delegate(fit).t_test(_constraints(fit, r_matrix), **options)
+    """Test each linear constraint, on its own degrees of freedom."""
+    results, constraints, (_, df, _) = _delegate(fit, r_matrix)
+    if np.isfinite(df).any():
+        results.use_t, results.df_resid = True, df if len(df) > 1 else float(df[0])
+    return results.t_test(constraints, **options)
 
 
 def wald_test(fit: Fit, r_matrix: Any, **options: Any) -> Any:
-    """Test linear constraints jointly."""
-    return _delegate(fit).wald_test(_constraints(fit, r_matrix), **{"scalar": True, **options})
+    """Test linear constraints jointly. ``use_f`` asks for a plain F or chi-square test."""
+    from lpsfrailty._inference.wald_results import JointTest
+
+    results, constraints, (_, _, df) = _delegate(fit, r_matrix)
+    results.df_resid = min(df, 1e10)  # SciPy's F has no infinite limit
+    test = results.wald_test(constraints, **{"scalar": True, **options})
+    return test if options.get("use_f") is not None else JointTest(test, df)
 
 
 def wald_test_terms(
     fit: Fit, skip_single: bool, extra_constraints: Any, combine_terms: list[str] | None
 ) -> Any:
     """Test the coefficients of each term jointly."""
-    from statsmodels.stats.contrast import WaldTestResults
+    from lpsfrailty._inference.wald_results import TermTests
 
     terms, identity = np.array(fit.design.term_of), np.eye(len(fit.coefficients))
     tests = [(str(term), identity[terms == term]) for term in dict.fromkeys(terms)]
@@ -57,8 +64,8 @@ def wald_test_terms(
     tests += extra_constraints or []
     results = [wald_test(fit, constraint) for _, constraint in tests]
     table = pd.DataFrame(
-        [(float(r.statistic), float(r.pvalue), int(r.df_denom)) for r in results],
+        [(float(r.statistic), float(r.pvalue), int(r.df_denom), r.df_resid) for r in results],
         index=[name for name, _ in tests],
-        columns=["statistic", "pvalue", "df_constraint"],
+        columns=["statistic", "pvalue", "df_constraint", "df_resid"],
     )
-    return WaldTestResults(None, "chi2", None, table=table)
+    return TermTests(table if isinstance(fit, LPSFit) else table.drop(columns="df_resid"))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from lpsfrailty._fit.allowance import allowance
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._fit.lps import LPSFit
@@ -12,6 +13,7 @@ from lpsfrailty._fit.problems import problems
 from lpsfrailty._inference import smooths, tables
 from lpsfrailty._numerics import normal_quantile
 from lpsfrailty._presentation.baseline import baseline_facts
+from lpsfrailty._presentation.subjects import subject_facts
 from lpsfrailty._reporting import sections
 from lpsfrailty._reporting.numbers import pvalue
 from lpsfrailty._reporting.report import Section, Summary
@@ -71,6 +73,7 @@ def data_facts(fit: Fit) -> Iterator[tuple[str, str]]:
         exact = round(rows.weight[rows.event].sum())
         coding = f": {exact:,} at exact times, {rows.n_events - exact:,} interval-censored"
     yield "Events", f"{rows.n_events:,}{coding}"
+    yield from subject_facts(fit)
     if design.clusters is not None:
         sizes = rows.by_cluster(1.0)
         span = f"{sizes.min():,.0f} to {sizes.max():,.0f} (median {np.median(sizes):,.10g})"
@@ -85,19 +88,9 @@ def _model_facts(fit: Fit) -> Iterator[tuple[str, str]]:
         yield "Ties", fit.ties.capitalize()
     if isinstance(fit, LPSFit):
         yield from baseline_facts(fit)
-        yield from _entry_facts(fit)
     aic = 2 * (fit.n_parameters - fit.log_likelihood)
     yield "Log-likelihood", f"{fit.log_likelihood:.2f} (AIC {aic:.2f})"
     yield "Converged", "yes" if fit.converged else "NO"
-
-
-def _entry_facts(fit: LPSFit) -> Iterator[tuple[str, str]]:
-    rows = fit.design.rows
-    if fit.settings.left_truncated and rows.cluster is not None:
-        text = "left truncated: frailties are conditional on survival to entry"
-        if carried := np.count_nonzero(rows.continued_share(~rows.event)):
-            text += f"; {carried:,} rows carry on from a censored row, and are not entries"
-        yield "Entry", text
 
 
 def _largest_tie(fit: Fit) -> float:
@@ -107,12 +100,30 @@ def _largest_tie(fit: Fit) -> float:
     return float(largest / rows.n_events) if largest >= 10 else 0.0
 
 
+def _interval_notes(fit: LPSFit) -> Iterator[str]:
+    """Yield how the coefficients' intervals were made."""
+    yield "Intervals are approximate credible intervals."
+    if allowance(fit).v_variance:
+        least = tables.coefficient_table(fit, 0.05)["df"].min()
+        count = (
+            "Satterthwaite's"
+            if least < sections.FEW_DEGREES
+            else f"at least {int(min(least, 1000)):,}"
+        )
+        yield (
+            "Those of the coefficients, with their errors and tests, allow for the estimated "
+            f"variance (t on {count} df)."
+        )
+    elif fit.design.clusters is not None and fit.design.names:
+        yield "Those of the coefficients are normal, with no small-sample correction."
+
+
 def _reading_notes(fit: Fit, alpha: float) -> Iterator[str]:
     has_frailty = fit.design.clusters is not None
     if has_frailty:
         yield "Hazard ratios are conditional on the frailty: they compare members of one cluster."
     if isinstance(fit, LPSFit):
-        yield "Intervals are approximate credible intervals."
+        yield from _interval_notes(fit)
     elif has_frailty:
         yield "Confidence intervals for coefficients take the frailty variance as known."
     else:

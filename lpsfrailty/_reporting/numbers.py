@@ -28,6 +28,11 @@ def pvalue(value: float) -> str:
     return "" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
+def degrees(value: float) -> str:
+    """Print the degrees of freedom of a t distribution."""
+    return ">999" if value >= 999.5 else f"{value:.{int(value < 99.95)}f}"
+
+
 def level(alpha: float) -> str:
     """Print an interval's level."""
     return f"{100 * (1 - alpha):.10g}%"

@@ -4,9 +4,11 @@ import math
 
 import pandas as pd
 
-from lpsfrailty._reporting.numbers import level, number, pvalue, ratios
+from lpsfrailty._reporting.numbers import degrees, level, number, pvalue, ratios
 from lpsfrailty._reporting.report import Section
 
+FEW_DEGREES = 30
+"""Below this a coefficient's degrees of freedom matter enough to have a column."""
 FRAILTY_LABELS = {
     "variance": "variance",
     "kendall_tau": "Kendall's tau",
@@ -34,7 +36,11 @@ def coefficients(table: pd.DataFrame, alpha: float) -> Section:
         for name, (value, low, high, error, p) in zip(table.index, columns, strict=True)
     ]
     limits = [f"{side} {level(alpha)}" for side in ("lower", "upper")]
-    return Section(rows, ["", "coef", "std err", "hazard ratio", *limits, "p"])
+    header = ["", "coef", "std err", "hazard ratio", *limits, "p"]
+    if (table["df"] < FEW_DEGREES).any():
+        header.append("df")
+        rows = [[*row, degrees(df)] for row, df in zip(rows, table["df"], strict=True)]
+    return Section(rows, header)
 
 
 def frailty(table: pd.DataFrame, alpha: float) -> Section:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._errors import FormulaError, check_choice
+from lpsfrailty._fit.allowance import allowance
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._inference import frailties, tables, wald
 from lpsfrailty._inference.concordance import concordance
@@ -50,22 +51,32 @@ class Results(Generic[FitT]):
     @property
     def params(self) -> pd.Series:
         """The regression coefficients: log hazard ratios, conditional on the frailty."""
-        return self._column("estimate")
+        return pd.Series(self._fit.coefficients, self._fit.design.names, copy=True)
 
     @property
     def bse(self) -> pd.Series:
-        """Their standard errors."""
-        return self._column("error")
+        """Their standard errors; ``lpsfrail``'s allow for a variance from few clusters."""
+        return pd.Series(tables.standard_errors(self._fit), self._fit.design.names)
 
     @property
     def tvalues(self) -> pd.Series:
         """The coefficients over their standard errors."""
-        return self._column("z")
+        return self._column("t")
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided normal tail areas."""
+        """Two-sided tail areas of the t distribution on ``df_params``."""
         return self._column("pvalue")
+
+    @property
+    def df_params(self) -> pd.Series:
+        """The degrees of freedom of each coefficient's interval and test.
+
+        They are few for a cluster-level covariate among few clusters. They are infinite, which
+        means the normal distribution, without a frailty, for ``coxfrail`` and for
+        ``method="paper"``.
+        """
+        return self._column("df")
 
     @property
     def nobs(self) -> int:
@@ -126,7 +137,7 @@ class Results(Generic[FitT]):
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the coefficients."""
         names = self._fit.design.names
-        return pd.DataFrame(self._fit.covariance.copy(), index=names, columns=names)
+        return pd.DataFrame(allowance(self._fit).covariance.copy(), index=names, columns=names)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the report, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
@@ -160,8 +171,9 @@ class Results(Generic[FitT]):
     def frailties(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``estimate, lower, upper, nobs, n_events`` for each cluster.
 
-        These are the mean and quantiles of the frailty given the cluster's data, with the
-        model's parameters at their estimates.
+        The estimate is the frailty's mean given the cluster's data, at the fitted parameters.
+        For ``lpsfrail`` the limits also allow for the baseline, the coefficients and the
+        variance. Those of ``coxfrail`` and ``method="paper"`` take all three as known.
         """
         return frailties.frailties(self._fit, alpha)
 
@@ -192,11 +204,19 @@ class Results(Generic[FitT]):
         return concordance(rows, score)
 
     def t_test(self, r_matrix: Any, **options: Any) -> Any:
-        """Test linear constraints one by one, as in statsmodels: ``fit.t_test("age = 0")``."""
+        """Test linear constraints one by one, as in statsmodels: ``fit.t_test("age = 0")``.
+
+        Each has its own degrees of freedom, in ``df_denom``; ``use_t=False`` ignores them.
+        """
         return wald.t_test(self._fit, r_matrix, **options)
 
     def wald_test(self, r_matrix: Any, **options: Any) -> Any:
-        """Test linear constraints jointly, as in statsmodels."""
+        """Test linear constraints jointly, as in statsmodels: ``fit.wald_test("a = b = c")``.
+
+        ``statistic`` is on the chi-square scale. Over the number of constraints it is referred
+        to F, with ``df_resid`` degrees of freedom in the denominator. ``use_f=True`` returns
+        that F itself, and ``use_f=False`` the plain chi-square test.
+        """
         return wald.wald_test(self._fit, r_matrix, **options)
 
     def wald_test_terms(
@@ -206,7 +226,7 @@ class Results(Generic[FitT]):
         combine_terms: list[str] | None = None,
         scalar: bool = True,
     ) -> Any:
-        """Test each term's coefficients jointly, as in statsmodels; the table holds scalars."""
+        """Test each term's coefficients jointly, as ``wald_test`` does; the table holds scalars."""
         return wald.wald_test_terms(self._fit, skip_single, extra_constraints, combine_terms)
 
     def plot_hazard_ratios(self, alpha: float = 0.05, *, ax: "Axes | None" = None) -> "Axes":

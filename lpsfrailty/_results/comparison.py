@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from lpsfrailty._errors import FormulaError
+from lpsfrailty._fit.allowance import allowance
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.running import run_cox
 from lpsfrailty._inference.versus import side_by_side
@@ -58,6 +59,11 @@ class CoxComparison(Summary):
             "CrI: approximate credible interval. CI: confidence interval. diff/SE: LPS less Cox, "
             "in standard errors of the LPS estimate."
         )
+        if allowance(fit).v_variance:
+            notes.append(
+                "The coefficients' LPS intervals allow for the estimated variance; Cox's take it "
+                "as known."
+            )
         if fit.family.name != "gamma":
             notes.append("The Cox frailty is always gamma: compare the two by Kendall's tau.")
         gaps = zip(labels[: len(names) + 1], table["difference_se"], strict=False)

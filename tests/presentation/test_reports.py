@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info
 
 from lpsfrailty import LPSFrailty, coxfrail, lpsfrail, simulate
 from lpsfrailty._engines.lps.likelihood import Likelihood
-from lpsfrailty._reporting import progress
+from lpsfrailty._fit import progress
 from tests.helpers import CGD, ROOT
 from tests.scenarios import FORMULA
 
@@ -30,6 +30,7 @@ def awkward():
 
 def test_the_summary_says_it_all_on_one_screen(cgd_fit):
     text = cgd_fit.summary().as_text()
+    ratio = " ".join(f"{value:.3f}" for value in cgd_fit.hazard_ratios().iloc[0])
     assert len(text.splitlines()) <= 25 and max(map(len, text.splitlines())) <= 80
     for phrase in [
         CGD,
@@ -38,7 +39,8 @@ def test_the_summary_says_it_all_on_one_screen(cgd_fit):
         "128, of size 1 to 8",
         f"{cgd_fit.edf:.2f} effective degrees of freedom",
         "Converged: yes",
-        "-1.130 0.347 0.323 0.164 0.637 0.001",
+        f"{cgd_fit.params.iloc[0]:.3f} {cgd_fit.bse.iloc[0]:.3f} {ratio}",
+        f"allow for the estimated variance (t on at least {int(cgd_fit.df_params.min())} df)",
         "variance {:.3f} {:.3f} {:.3f}".format(*cgd_fit.frailty_summary().iloc[0]),
         "Kendall's tau",
         "gamma (1 / variance)",

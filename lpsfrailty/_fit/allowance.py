@@ -1,0 +1,167 @@
+"""The coefficients' uncertainty, allowing for a frailty variance estimated from few clusters.
+
+The estimate of v is too low, since the coefficients of cluster-level covariates use up
+clusters, and it is itself uncertain. So the covariance is moved to the restricted estimate
+of v, and each contrast gets Satterthwaite's degrees of freedom.
+"""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import linalg, special
+
+from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._numerics import Array
+
+_STEP = 0.02
+"""The change of v by which slopes are taken, as a share of a cluster's variance."""
+_LEAST_DEGREES = 0.5
+"""What is left when the covariates use up every cluster: almost nothing is significant."""
+_AMPLE = 200
+"""With this many clusters for each coefficient, no limit moves by more than about 0.3%."""
+_NORMAL = 1e8
+
+
+class Allowance(NamedTuple):
+    """The coefficients' adjusted covariance, its ``growth`` with v, and what is known of v.
+
+    ``v_variance`` is that of the restricted estimate, and 0 where nothing is allowed for.
+    ``slope`` and ``information`` are those of the log-likelihood in v, at the fit.
+    """
+
+    covariance: Array
+    growth: Array
+    v_variance: float = 0.0
+    slope: float = 0.0
+    information: float = np.inf
+
+
+class Contrast(NamedTuple):
+    """The covariance of some linear combinations, with each one's and their joint ``df``."""
+
+    covariance: Array
+    df: Array
+    joint_df: float
+
+
+def contrast(fit: Fit, matrix: Array) -> Contrast:
+    """Return the uncertainty of ``matrix @ fit.coefficients``, for (contrasts, coefficients).
+
+    One contrast over its error is t on ``df``; the Wald statistic of them all, over their
+    rank, is F on ``joint_df``. Infinite degrees of freedom mean the normal and chi-square.
+    """
+    found = allowance(fit)
+    covariance, growth = (matrix @ part @ matrix.T for part in (found.covariance, found.growth))
+    if not (found.v_variance and len(matrix)):
+        return Contrast(covariance, np.full(len(matrix), np.inf), np.inf)
+    scale = np.sqrt(np.diag(covariance))
+    correlation, growth = (part / np.outer(scale, scale) for part in (covariance, growth))
+    inverse, rank = linalg.pinvh(correlation, rtol=1e-12, return_rank=True)
+    relative = inverse @ growth
+    squares = np.append(np.diag(growth) ** 2, np.sum(relative * relative.T) / rank)
+    df = 2 / np.maximum(found.v_variance * squares, 1 / _NORMAL)
+    df[df >= _NORMAL] = np.inf
+    return Contrast(covariance, df[:-1], float(df[-1]))
+
+
+_known: WeakKeyDictionary[Fit, Allowance] = WeakKeyDictionary()
+
+
+def allowance(fit: Fit) -> Allowance:
+    """Return the allowance, which takes two passes over the data on first use.
+
+    There is none without a frailty or a maximum, nor for the Cox model and the paper's method.
+    """
+    if fit not in _known:
+        found = Allowance(fit.covariance, np.zeros_like(fit.covariance))
+        if isinstance(fit, LPSFit) and _applies(fit):
+            with fit.refitting():
+                found = _work_out(fit) or found
+        _known[fit] = found
+    return _known[fit]
+
+
+def _applies(fit: LPSFit) -> bool:
+    wanted = fit.settings.method != "paper" and getattr(fit.settings, "small_sample", True)
+    estimated = fit.design.clusters is not None and fit.converged and fit.v < fit.family.ceiling
+    return wanted and estimated and len(fit.coefficients) > 0
+
+
+def _work_out(fit: LPSFit) -> Allowance | None:
+    """Treat ``total`` as a chi-square: the variance of a cluster's observed log hazard.
+
+    That is v plus the noise of the cluster's events, averaged over clusters by precision.
+    """
+    events = fit.design.rows.cluster_events.astype(float)
+    precision = events / (1 + fit.v * events)
+    total = float(precision.sum() / (precision @ precision))
+    clusters = float(precision.sum()) * total
+    # The allowance fades out, so that large fits need no further pass and nothing jumps.
+    share = float(np.clip(2 - clusters / (_AMPLE * (len(fit.coefficients) + 2)), 0, 1))
+    if not share and fit.v > 0:
+        return None
+    local = _slopes(fit, _STEP * total)
+    degrees = max(clusters - 2 * total * local.adjustment, _LEAST_DEGREES)
+    rise = share * max(2 * total**2 * (local.slope + local.adjustment) / degrees, 0)
+    restricted = total + rise
+    variance = restricted**2 * _censored_variance(degrees, (total - fit.v) / restricted)
+    return Allowance(
+        covariance=fit.covariance + local.drift + rise * local.growth,
+        growth=local.growth,
+        v_variance=share * variance,
+        slope=local.slope,
+        information=clusters / (2 * total**2),
+    )
+
+
+class _Slopes(NamedTuple):
+    """Slopes in v of the profile, of its Cox-Reid adjustment, and of the covariance.
+
+    ``drift`` is the covariance due to the estimates' moving with v, where the fit lacks it.
+    """
+
+    slope: float
+    adjustment: float
+    growth: Array
+    drift: Array
+
+
+def _slopes(fit: LPSFit, change: float) -> _Slopes:
+    objective, point, prior = fit.objective, fit.point, fit.objective.prior
+    precision = prior.precision(fit.posterior.log_lambda)
+    here = objective.step(point, precision, 0.0, free=False)
+    moved = here and objective.at(point.x + here.tangent * change, point.v + change)
+    there = moved and objective.step(moved, precision, 0.0, free=False)
+    if here is None or there is None:
+        raise FloatingPointError("There is no maximum at nearby variances.")
+    where, rotation = prior.linear_coordinates, prior.linear.rotation
+    columns = np.zeros((len(point.x), len(rotation)))
+    columns[where] = np.eye(len(rotation))
+    before, after = (step.factor.solve(columns)[where] for step in (here, there))
+    # Directions whose variance falls with v are left alone, so that no interval narrows.
+    ratios, directions = linalg.eigh(after, before, check_finite=False)
+    root = rotation @ before @ directions * np.sqrt(np.maximum(ratios - 1, 0) / change)
+    slope, drift = 0.0, np.zeros(len(rotation))
+    if fit.v == 0:
+        # As the likelihood falls more steeply from 0, v is held more tightly there.
+        slope = min(here.slope, 0.0)
+        curvature = point.information[-1, -1] + point.information[-1, :-1] @ here.tangent
+        drift = rotation @ here.tangent[where] / np.sqrt(max(curvature, 0) + slope**2)
+    adjustment = (here.factor.log_determinant() - there.factor.log_determinant()) / (2 * change)
+    if not np.isfinite([adjustment, root.sum(), drift.sum()]).all():
+        raise FloatingPointError("The likelihood is flat in the variance.")
+    return _Slopes(slope, adjustment, root @ root.T, np.outer(drift, drift))
+
+
+def _censored_variance(degrees: float, floor: float) -> float:
+    """Return the variance of max(X, floor), where X is a chi-square over its degrees.
+
+    An estimate that stops at 0 varies less than one that does not. Ignoring that would make
+    tests far too cautious at small variances.
+    """
+    shape = degrees / 2
+    below = special.gammainc(shape, shape * floor)
+    first, second = special.gammaincc([shape + 1, shape + 2], shape * floor)
+    return float(floor**2 * below + (1 + 1 / shape) * second - (floor * below + first) ** 2)

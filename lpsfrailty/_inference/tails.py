@@ -1,0 +1,27 @@
+"""The t and F distributions, whose degrees of freedom may be infinite."""
+
+import numpy as np
+from scipy import special
+
+from lpsfrailty._numerics import Array, normal_quantile
+
+
+def t_quantile(alpha: float, df: Array) -> Array:
+    """Return the multiples of a standard error that give 1 - alpha intervals."""
+    quantiles, finite = np.full(len(df), normal_quantile(alpha)), np.isfinite(df)
+    quantiles[finite] = -special.stdtrit(df[finite], alpha / 2)
+    return quantiles
+
+
+def t_pvalue(t: Array, df: Array) -> Array:
+    """Return two-sided tail areas."""
+    tails, finite = special.ndtr(-abs(t)), np.isfinite(df)
+    tails[finite] = special.stdtr(df[finite], -abs(t[finite]))
+    return 2 * tails
+
+
+def wald_pvalue(statistic: float, rank: float, df: float) -> float:
+    """Return the tail area of a Wald statistic, which over its rank is F on ``df``."""
+    if np.isinf(df):
+        return float(special.chdtrc(rank, statistic))
+    return float(special.fdtrc(rank, df, statistic / rank))

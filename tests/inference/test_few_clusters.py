@@ -1,0 +1,168 @@
+"""Intervals and tests that allow for a variance estimated from few clusters."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from lpsfrailty import DataWarning, anova, coxfrail, lpsfrail, simulate
+from lpsfrailty._engines.lps.mode import Objective
+from lpsfrailty._fit.allowance import _censored_variance
+from tests import scenarios
+from tests.benchmarks.few_clusters import PLAIN, trial
+from tests.helpers import DISTRIBUTIONS
+
+ARM = "arm[T.1]"
+
+
+def large_clusters(count, arms):
+    """Return exponential times, and each arm's log rates, which are normal and nearly exact."""
+    rng = np.random.default_rng(count)
+    cluster = np.repeat(np.arange(count), 400)
+    rate = np.exp(rng.normal(0.6 * (np.arange(count) % arms), 0.5))[cluster]
+    data = pd.DataFrame({"time": rng.exponential(1 / rate), "status": 1, "id": cluster})
+    data = data.assign(arm=pd.Categorical(cluster % arms), z2=rng.normal(size=len(data)))
+    log_rates = -np.log(data.groupby("id")["time"].mean().to_numpy())
+    return data, [log_rates[arm::arms] for arm in range(arms)]
+
+
+@pytest.mark.parametrize(("count", "arms"), [(6, 2), (11, 2), (9, 3)])
+def test_large_clusters_give_the_analysis_of_variance_of_their_log_rates(count, arms):
+    data, groups = large_clusters(count, arms)
+    small, fit = (lpsfrail(PLAIN + x, data, distribution="lognormal") for x in ("", " + arm"))
+    exact, test = stats.f_oneway(*groups), fit.wald_test(list(fit.params.index[1:]), use_f=True)
+    assert test.statistic == pytest.approx(exact.statistic, rel=0.03)
+    assert test.df_denom == pytest.approx(count - arms, rel=0.03)
+    assert anova(small, fit)["pvalue"][1] == pytest.approx(exact.pvalue, rel=0.1)
+    assert fit.df_params["z2"] > 1000
+    assert fit.bse["z2"] == pytest.approx(len(data) ** -0.5, rel=0.03)
+
+
+def assert_all_agree(fit):
+    estimate, error, df = fit.params, fit.bse, fit.df_params
+    np.testing.assert_allclose(np.diag(fit.cov_params()), error**2)
+    np.testing.assert_allclose(fit.pvalues, 2 * stats.t.sf(np.abs(estimate / error), df))
+    limits = np.transpose(stats.t.interval(0.9, df, estimate, error))
+    single = fit.t_test(np.eye(len(df)))
+    ratios = np.log(fit.hazard_ratios(0.1)[["lower", "upper"]])
+    for found in (fit.conf_int(0.1), single.conf_int(0.1), ratios):
+        np.testing.assert_allclose(found, limits, rtol=1e-6)
+    np.testing.assert_allclose(single.pvalue, fit.pvalues)
+    terms = fit.wald_test_terms().table
+    for p in (fit.wald_test(ARM).pvalue, fit.t_test(ARM).pvalue, terms.loc["arm", "pvalue"]):
+        assert p == pytest.approx(fit.pvalues[ARM])
+    text = " ".join(str(fit.summary()).split())
+    assert f"{fit.pvalues[ARM]:.3f} {df[ARM]:.1f}" in text and "Satterthwaite" in text
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        *((PLAIN, {"distribution": name}) for name in DISTRIBUTIONS),
+        (PLAIN + " + strata(z1)", {}),
+        (PLAIN + " + offset(z1 / 5)", {"weights": "count"}),
+        (PLAIN.replace("z2", "pspline(z2)"), {}),
+        (PLAIN.replace("z2", "tvc(z2)"), {}),
+        (PLAIN.replace("time,", "start, time,"), {"left_truncated": True}),
+        (PLAIN.replace("time, status", "lower, upper, type='interval2'"), {}),
+    ],
+    ids=str,
+)
+def test_every_model_s_answers_agree(formula, options):
+    data = scenarios.with_visits(trial(1, 8, 25), 15, 1)
+    data = data.assign(count=1 + data.index % 2, start=np.minimum(data["time"] / 2, data.index % 9))
+    small, fit = (lpsfrail(formula + x, data, **options) for x in ("", " + arm"))
+    assert_all_agree(fit)
+    assert 3 < fit.df_params[ARM] < 12
+    test = anova(small, fit).iloc[1]
+    assert test["df_resid"] == pytest.approx(fit.df_params[ARM])
+    if options.get("distribution") != "positive_stable":  # whose likelihood is far from normal
+        assert test["pvalue"] == pytest.approx(fit.pvalues[ARM], abs=0.05)
+
+
+def test_nothing_jumps_as_the_variance_reaches_0():
+    data = trial(3, 6, 40, frailty_variance=0)
+
+    def fitted(spread):
+        shifted = data.assign(shift=spread * (data["id"] - 3.5))
+        return lpsfrail(PLAIN + " + arm + offset(shift)", shifted, smoothing=100.0)
+
+    low, high = 0.0, 0.3
+    assert fitted(low).frailty_variance == 0 < fitted(high).frailty_variance
+    for _ in range(12):
+        middle = (low + high) / 2
+        low, high = (low, middle) if fitted(middle).frailty_variance else (middle, high)
+    at_0, inside = fitted(low), fitted(high)
+    np.testing.assert_allclose(at_0.bse, inside.bse, rtol=2e-3)
+    np.testing.assert_allclose(at_0.df_params, inside.df_params, rtol=0.02)
+    assert_all_agree(at_0)
+
+
+@pytest.mark.parametrize(("degrees", "floor"), [(0.5, 1), (4, 0), (4, 0.6), (30, 1)])
+def test_the_variance_of_an_estimate_that_stops_at_0(degrees, floor):
+    draws = stats.chi2.ppf((np.arange(50_000) + 0.5) / 50_000, degrees) / degrees
+    expected = np.maximum(draws, floor).var()
+    assert _censored_variance(degrees, floor) == pytest.approx(expected, rel=2e-3)
+
+
+@settings(max_examples=5)
+@given(st.integers(0, 99), st.floats(-3, 3), st.floats(1e-4, 1e4))
+def test_a_contrast_does_not_depend_on_the_coding(seed, mixed, scale):
+    data = trial(seed, 8, 15).assign(x=lambda d: d["id"] % 2)
+    data = data.assign(u=data["x"] * scale, w=data["z2"] + mixed * data["x"])
+    plain, other = (
+        lpsfrail(f"Surv(time, status) ~ {terms} + frailty(id)", data)
+        for terms in ("x + z2", "u + w")
+    )
+    assert other.t_test([scale, mixed]).pvalue == pytest.approx(plain.pvalues["x"], rel=1e-3)
+    joint = [fit.wald_test(np.eye(2)).df_resid for fit in (plain, other)]
+    assert joint[0] == pytest.approx(joint[1], rel=1e-3)
+
+
+def test_anova_finds_the_contrast_that_the_smaller_model_fixes():
+    data = trial(2, 12, 30, arms=3).assign(dose=lambda d: d["arm"].astype(int))
+    large = lpsfrail(PLAIN + " + arm", data)
+    for terms, constraint in [
+        ("dose", "arm[T.2] = 2 * arm[T.1]"),
+        ("offset(dose / 2)", "arm[T.1] = 0.5, arm[T.2] = 1"),
+    ]:
+        found = anova(lpsfrail(f"{PLAIN} + {terms}", data), large).iloc[1]
+        wald = large.wald_test(constraint)
+        assert found["df_resid"] == pytest.approx(wald.df_resid)
+        ratio_z, wald_z = stats.norm.isf([found["pvalue"] / 2, wald.pvalue / 2])
+        assert ratio_z == pytest.approx(wald_z, rel=0.05)
+
+
+def test_one_cluster_in_each_arm_proves_nothing():
+    with pytest.warns(DataWarning, match="clusters"):
+        fit = lpsfrail(PLAIN + " + arm", large_clusters(2, 2)[0])
+    assert abs(fit.tvalues[ARM]) > 3 and fit.pvalues[ARM] > 0.05 and fit.df_params["z2"] > 100
+
+
+def test_the_cox_model_the_paper_s_method_and_no_frailty_stay_normal():
+    data, formula = trial(1, 6, 20), PLAIN + " + arm"
+    for fit in (
+        coxfrail(formula, data),
+        lpsfrail(formula, data, method="paper"),
+        lpsfrail("Surv(time, status) ~ arm", data),
+    ):
+        assert np.isinf(fit.df_params).all() and "Satterthwaite" not in str(fit.summary())
+        np.testing.assert_array_equal(fit.cov_params(), fit._fit.covariance)
+        assert fit.wald_test(ARM).pvalue == pytest.approx(2 * stats.norm.sf(abs(fit.tvalues[ARM])))
+
+
+def test_a_reopened_fit_has_the_same_intervals():
+    fit = lpsfrail(PLAIN + " + arm", trial(1, 6, 20))
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).conf_int(), fit.conf_int())
+
+
+def test_the_allowance_costs_two_passes_and_none_with_many_clusters(monkeypatch):
+    few, many = (lpsfrail(PLAIN, simulate(count, 3, seed=1)) for count in (30, 1500))
+    passes, original = [], Objective.at
+    monkeypatch.setattr(Objective, "at", lambda *given: passes.append(1) or original(*given))
+    assert len(few.params) == len(many.conf_int()) == 1 and not passes
+    assert len(few.bse) == len(few.conf_int()) == 1 and len(passes) == 2
