@@ -143,13 +143,15 @@ def _slopes(fit: LPSFit, change: float) -> _Slopes:
     # Directions whose variance falls with v are left alone, so that no interval narrows.
     ratios, directions = linalg.eigh(after, before, check_finite=False)
     root = rotation @ before @ directions * np.sqrt(np.maximum(ratios - 1, 0) / change)
-    slope, drift = 0.0, np.zeros(len(rotation))
-    if fit.v == 0:
-        # As the likelihood falls more steeply from 0, v is held more tightly there.
-        slope = min(here.slope, 0.0)
-        curvature = point.information[-1, -1] + point.information[-1, :-1] @ here.tangent
-        drift = rotation @ here.tangent[where] / np.sqrt(max(curvature, 0) + slope**2)
     adjustment = (here.factor.log_determinant() - there.factor.log_determinant()) / (2 * change)
+    slope = min(here.slope, 0.0) if fit.v == 0 else 0.0
+    curvature = point.information[-1, -1] + point.information[-1, :-1] @ here.tangent
+    drift = np.zeros(len(rotation))
+    if fit.v == 0 and curvature > 0 and -slope < abs(adjustment):
+        # Just inside the boundary v has the variance 1 / curvature. On it, that fades as the
+        # likelihood falls more steeply from 0, and is gone once the restricted estimate is 0 too.
+        error = np.sqrt(curvature) / (curvature + slope**2) * (1 + slope / abs(adjustment))
+        drift = rotation @ here.tangent[where] * error
     if not np.isfinite([adjustment, root.sum(), drift.sum()]).all():
         raise FloatingPointError("The likelihood is flat in the variance.")
     return _Slopes(slope, adjustment, root @ root.T, np.outer(drift, drift))
