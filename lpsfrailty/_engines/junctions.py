@@ -4,11 +4,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from lpsfrailty._numerics import Array, run_starts
+from lpsfrailty._numerics import TIE_TOLERANCE, Array, run_starts
 
 ROUND_OFF = 3e-7
 """Two times this close, as a share of their size, may be one time in single precision."""
+_WIDER, _RARE = 100, 1e-3
 
 
 class Spells(NamedTuple):
@@ -36,11 +38,20 @@ class Spells(NamedTuple):
         return np.where(np.abs(gap) <= self.slack[later], 0, gap)
 
 
+def _credible_slack(spells: Spells, distance: Array) -> Array:
+    """Allow for single precision only if more starts lie that near to a stop than chance gives."""
+    wide = spells.slack
+    narrow = np.minimum(wide, TIE_TOLERANCE * spells.start)
+    near = np.count_nonzero((distance > narrow) & (distance <= wide))
+    expected = np.count_nonzero((distance > wide) & (distance <= _WIDER * wide)) / _WIDER
+    return wide if near and special.pdtrc(near - 1, expected) < _RARE else narrow
+
+
 class Junctions:
     """The distinct stops within each group, at which other rows may start.
 
     ``supply`` is the weight of each row that is free to carry on, and ``demand`` the weight
-    that has yet to find a row to follow.
+    that has yet to find a row to follow. A row that starts at no junction has one past the last.
     """
 
     def __init__(self, spells: Spells, group: Array) -> None:
@@ -48,7 +59,9 @@ class Junctions:
         # Complex numbers sort by their real part and then their imaginary one.
         self._keys, self._of_stop = np.unique(group + 1j * spells.stop, return_inverse=True)
         self._starts = (group + 1j * spells.start)[self._order]
-        self._of_start = self._locate(0.0)
+        nearest, distance = self._nearest(0.0)
+        self._slack = _credible_slack(spells, distance)
+        self._of_start = np.where(distance <= self._slack, nearest, len(self._keys))
 
     def flow(self, supply: Array, demand: Array) -> Array:
         """Return the weight that can pass through each junction."""
@@ -75,10 +88,11 @@ class Junctions:
         steps = np.diff(times)
         steps = np.sort(steps[steps > 4 * ROUND_OFF * times[1:]])
         step = steps[len(steps) // 2] if len(steps) else times[-1]
-        return [self._locate(k * step) for k in (-2, -1, 1, 2)]
+        found = (self._nearest(k * step) for k in (-2, -1, 1, 2))
+        return [np.where(far <= self._slack, nearest, len(self._keys)) for nearest, far in found]
 
-    def _locate(self, shift: float) -> Array:
-        """Return the junction at which each row starts, or one past the last if none."""
+    def _nearest(self, shift: float) -> tuple[Array, Array]:
+        """Return the junction that is nearest to each start in its group, and the distance."""
         keys, starts = self._keys, self._starts + 1j * shift
         above = np.searchsorted(keys, starts).clip(max=len(keys) - 1)
         below = np.maximum(above - 1, 0)
@@ -86,12 +100,10 @@ class Junctions:
             np.where(keys[k].real == starts.real, np.abs(keys[k].imag - starts.imag), np.inf)
             for k in (below, above)
         ]
-        nearest = np.where(distances[0] < distances[1], below, above)
-        found = np.empty(len(starts), dtype=np.intp)
-        found[self._order] = np.where(
-            np.minimum(*distances) <= self._spells.slack[self._order], nearest, len(keys)
-        )
-        return found
+        nearest, distance = np.empty(len(starts), dtype=np.intp), np.empty(len(starts))
+        nearest[self._order] = np.where(distances[0] < distances[1], below, above)
+        distance[self._order] = np.minimum(*distances)
+        return nearest, distance
 
     def _flow(self, supply: Array, demand: Array, of_start: Array) -> Array:
         size = len(self._keys) + 1

@@ -143,20 +143,6 @@ class Rows:
         """The weight with which each row is a new entry, and not the sequel of another."""
         return self.who.entering
 
-    def continued_share(self, earlier: Array) -> Array:
-        """Return the share of each row's weight that carries on from an ``earlier`` row.
-
-        A row carries on from one of the same cluster that stops just where it starts.
-        """
-        if self.start is None:
-            return np.zeros(len(self))
-        times, rank = np.unique(np.concatenate([self.start, self.stop]), return_inverse=True)
-        cluster = 0 if self.cluster is None else np.tile(self.cluster.astype(np.int64), 2)
-        key = np.unique(rank + len(times) * cluster, return_inverse=True)[1]
-        starts, stops = key[: len(self)], key[len(self) :]
-        supply = np.bincount(stops, self.weight * earlier, len(key))
-        return np.minimum(supply[starts] / np.bincount(starts, self.weight)[starts], 1)
-
 
 def moments(columns: Array, weight: Array) -> tuple[Array, Array]:
     """Return the weighted mean and covariance of (rows, columns), without a full copy."""

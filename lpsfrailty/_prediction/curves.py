@@ -26,7 +26,7 @@ def read_times(times: Any, name: str = "times") -> Array:
 
 def times_as_given(times: Any, name: str) -> Array:
     """Return the user's times as floats, in their own order."""
-    if np.ndim(times) > 1 or (np.ndim(times) == 1 and not len(times)):
+    if times is None or np.ndim(times) > 1 or (np.ndim(times) == 1 and not len(times)):
         raise DataError(f"{name} must be a number, or a list of numbers that is not empty.")
     check_size(1, np.size(times))
     column = plain(times if np.ndim(times) else [times], name)

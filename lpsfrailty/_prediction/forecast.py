@@ -76,16 +76,17 @@ def _check(query: Query, past: History, path: Path, ends: Array) -> None:
 def _evidence(fit: LPSFit, rows: Rows) -> Evidence:
     """Sum the history within clusters, as the likelihood does."""
     assert rows.cluster is not None
-    start, gaps = np.full(len(rows), -np.inf), Gaps.none(fit.structure.size + 1)
-    if rows.start is not None:
-        start = np.where((rows.entering > 0) & fit.settings.left_truncated, start, rows.start)
-    stop = rows.stop
-    if rows.upper is not None and len(chosen := np.flatnonzero(np.isfinite(rows.upper))):
+    start, stop, upper = rows.start, rows.stop, rows.upper
+    gaps = Gaps.none(fit.structure.size + 1)
+    if start is None:
+        start = np.full(len(rows), -np.inf)
+    elif fit.settings.left_truncated:
+        start = np.where(rows.entering > 0, -np.inf, start)
+    if upper is not None and len(chosen := np.flatnonzero(np.isfinite(upper))):
         chosen = chosen[np.argsort(rows.cluster[chosen], kind="stable")]
-        spans = rows.predictors.take(chosen), stop[chosen], rows.upper[chosen, None]
+        spans = rows.predictors.take(chosen), stop[chosen], upper[chosen, None]
         value, gradient = _summed(fit, *spans, np.arange(len(chosen)))
         gaps = Gaps(rows.cluster[chosen], np.ones(len(chosen)), value[:, 0], gradient[:, 0])
-        stop = np.where(np.isfinite(rows.upper) & (stop == 0), -np.inf, stop)
     value, gradient = _summed(fit, rows.predictors, start, stop[:, None], rows.cluster)
     events = np.bincount(rows.cluster, rows.event).astype(np.int64)
     return Evidence(events, value[:, 0], gradient[:, 0], gaps)
@@ -97,7 +98,7 @@ def _summed(fit: LPSFit, predictors: Predictors, start: Array, stop: Array, owne
     gradient = np.zeros((*value.shape, fit.structure.size + 1))
     for rows, hazards in _in_groups(fit, predictors, stop.shape[1]):
         begin, begun = start[rows, None], stop[rows] > start[rows, None]
-        ends = np.hstack([begin, stop[rows]]).clip(hazards.basis.entry)
+        ends = np.hstack([begin, stop[rows]]).clip(hazards.basis.origin)
         at_ends, late = hazards.cumulative(ends), begin > hazards.basis.entry
         both = np.concatenate([at_ends.value[:, :, None], at_ends.gradient], axis=2)
         both = (both[:, 1:] - both[:, :1] * late[:, :, None]) * begun[:, :, None]

@@ -82,6 +82,7 @@ class History:
                 f"{shown(future.index[later[bad[0]]])} of future overlap for subject "
                 f"{shown(self.labels[owner[later[bad[0]]]])}."
             )
+        self._check_columns(table)
         absent = {name: carried[name].array[owner] for name in carried if name not in future}
         future = pd.concat([future, pd.DataFrame(absent, index=future.index)], axis=1)
         coming = _encoded(self._design, future, "future").predictors
@@ -117,6 +118,19 @@ class History:
             warn(
                 "The rows of a cluster were taken as one person's gap times, in the order given, "
                 f"though some before the last are censored. {_SAY_WHO}"
+            )
+
+    def _check_columns(self, future: Table) -> None:
+        """Question a future whose covariates may be misspelt, and so would not take effect."""
+        wanted = {name for part in self._design.encoder.formula.predictors for name in part.columns}
+        absent = wanted - set(future.names)
+        strange = set(future.names) - {*Table(self._frame).names, "start", "stop"}
+        if absent and (strange or absent == wanted):
+            warn(
+                f"future has no column {listed(sorted(absent))}, so the history's last values "
+                "carry on."
+                + f" It has {listed(sorted(strange))}, which is not used."
+                * bool(strange)
             )
 
     def _future_times(self, table: Table) -> tuple[Array, Array]:

@@ -60,6 +60,12 @@ def test_split_rows_are_joined_in_any_order_unit_and_weight(seed, frailty, unit)
     assert not who.doubtful and not who.after_event.any()
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_times_that_are_near_by_chance_are_not_round_off(seed):
+    who = rows_of(cohort(seed, 3000, 1)).who
+    assert who.source == "rows" and not who.doubtful
+
+
 @pytest.mark.parametrize("frailty", ["", " + frailty(g)"])
 def test_whole_years_do_not_chain_strangers(frailty):
     data = cohort(2, 10, 100, whole_clusters=False)

@@ -9,7 +9,7 @@ from scipy import stats
 
 from lpsfrailty import PVF, DataError, DataWarning, FormulaError, datasets, lpsfrail
 from tests.benchmarks.clusters import FORMULA, clustered
-from tests.helpers import has_ordered_limits
+from tests.helpers import CGD, has_ordered_limits
 
 CALENDAR = "Surv(start, stop, status) ~ treat + frailty(id)"
 NEW = pd.DataFrame(
@@ -18,8 +18,16 @@ NEW = pd.DataFrame(
 
 
 @pytest.fixture(scope="module")
-def fit():
-    return lpsfrail(CALENDAR, datasets.load_cgd())
+def exact():
+    """The CGD trial with its whole days made exact times, as the closed forms need."""
+    data = datasets.load_cgd()
+    stretch = np.random.default_rng(0).uniform(0.99, 1.01, data["id"].max() + 1)[data["id"]]
+    return data.assign(**{name: data[name] * stretch for name in ("start", "stop", "time")})
+
+
+@pytest.fixture(scope="module")
+def fit(exact):
+    return lpsfrail(CALENDAR, exact)
 
 
 def hazard(fit, times, **row):
@@ -53,7 +61,18 @@ def test_the_gamma_has_its_closed_form(fit):
     )
 
 
-def test_a_patient_s_outlook_is_not_that_of_a_new_member_of_the_cluster(fit, cgd):
+def test_a_fitted_subject_s_history_gives_the_fitted_frailty(cgd):
+    fit = lpsfrail(CALENDAR, cgd)
+    last = cgd.drop_duplicates("id", keep="last")
+    own = fit.predict(
+        last, 439, kind="expected_events", frailty="cluster", start="stop", extrapolate=True
+    )
+    found = fit.forecast(cgd, 439, kind="expected_events")
+    np.testing.assert_allclose(found.iloc[:, 1:], own.iloc[:, 1:], rtol=2e-4)
+
+
+def test_a_patient_s_outlook_is_not_that_of_a_new_member_of_the_cluster(cgd):
+    fit = lpsfrail(CALENDAR, cgd)
     everyone = fit.forecast(cgd, 423).set_index("subject")
     alone = fit.forecast(cgd[cgd["id"] == 14], 423).set_index("subject")
     pd.testing.assert_frame_equal(alone, everyone.loc[[14]])
@@ -79,8 +98,8 @@ U = np.geomspace(1e-9, 200, 3000)
 
 
 @pytest.mark.parametrize("distribution", ["lognormal", "inverse_gaussian", PVF(1)])
-def test_other_families_match_integration(cgd, distribution):
-    fit = lpsfrail(CALENDAR, cgd, distribution=distribution)
+def test_other_families_match_integration(exact, distribution):
+    fit = lpsfrail(CALENDAR, exact, distribution=distribution)
     at = hazard(fit, [90, 120, 200, 300], treat="placebo")
     weights = U**3 * np.exp(-U * (at[0] + at[2] - at[1])) * density(fit, distribution, U)
     for kind, values in {
@@ -91,8 +110,8 @@ def test_other_families_match_integration(cgd, distribution):
         assert found == pytest.approx(np.average(values, weights=weights), rel=1e-6)
 
 
-def test_the_stable_matches_the_derivatives_of_its_transform(cgd):
-    fit = lpsfrail(CALENDAR, cgd, distribution="positive_stable")
+def test_the_stable_matches_the_derivatives_of_its_transform(exact):
+    fit = lpsfrail(CALENDAR, exact, distribution="positive_stable")
     index, at = 1 / (1 + fit._fit.v), hazard(fit, [90, 120, 200, 300], treat="placebo")
     s = at[0] - at[1] + at[2:]
     second = np.exp(-(s**index)) * s ** (index - 2) * (index * s**index + 1 - index)
@@ -119,15 +138,16 @@ def test_relatives_inform_a_forecast_under_interval_censoring_and_truncation():
         fit.forecast(family, 1.0)
 
 
-def test_gap_times_start_again_after_an_event(cgd_fit):
+def test_gap_times_start_again_after_an_event(exact):
+    fit = lpsfrail(CGD, exact)
     gaps = pd.DataFrame({"id": 0, "treat": "placebo", "sex": "male", "time": [50, 80]})
-    at, v = hazard(cgd_fit, [50, 80, 100], treat="placebo", sex="male"), cgd_fit.frailty_variance
+    at, v = hazard(fit, [50, 80, 100], treat="placebo", sex="male"), fit.frailty_variance
     for last, coming in ((0, at[2] - at[1]), (1, at[2])):
         expected = (1 + coming / (1 / v + at[0] + at[1])) ** -(1 / v + 1 + last)
-        found = cgd_fit.forecast(gaps.assign(status=[1, last]), 100)
+        found = fit.forecast(gaps.assign(status=[1, last]), 100)
         assert found["estimate"][0] == pytest.approx(expected)
     with pytest.warns(DataWarning, match="gap times"):
-        cgd_fit.predict(gaps, 100, kind="expected_events")
+        fit.predict(gaps, 100, kind="expected_events")
 
 
 def test_future_covariates_take_over_and_carry_on(fit):
@@ -144,12 +164,13 @@ def test_future_covariates_take_over_and_carry_on(fit):
     np.testing.assert_allclose(shared, shape / rate * coming[0])
     unchanged = fit.forecast(NEW, 350, kind="expected_events")["estimate"][0]
     np.testing.assert_allclose(own, [unchanged, shared[0]])
-    idle = fit.forecast(NEW, 350, future=plan.drop(columns="treat").assign(start=0))
+    with pytest.warns(DataWarning, match="no column 'treat'"):
+        idle = fit.forecast(NEW, 350, future=plan.rename(columns={"treat": "arm"}).assign(start=0))
     pd.testing.assert_frame_equal(idle, fit.forecast(NEW, 350))
 
 
-def test_a_few_rows_are_coded_as_the_fit_was(fit, cgd):
-    ones_and_twos = lpsfrail(CALENDAR, cgd.assign(status=cgd["status"] + 1))
+def test_a_few_rows_are_coded_as_the_fit_was(fit, exact):
+    ones_and_twos = lpsfrail(CALENDAR, exact.assign(status=exact["status"] + 1))
     pd.testing.assert_frame_equal(
         ones_and_twos.forecast(NEW.assign(status=1), 300), fit.forecast(NEW.assign(status=0), 300)
     )
@@ -179,7 +200,8 @@ def test_times_that_look_like_spans_ahead_are_questioned(fit):
         fit.forecast(NEW, 60)
 
 
-def test_expected_events_are_the_mean_count_and_follow_nelson_aalen(fit, cgd):
+def test_expected_events_are_the_mean_count_and_follow_nelson_aalen(cgd):
+    fit = lpsfrail(CALENDAR, cgd)
     at = hazard(fit, [100, 300], treat="placebo")
     whole, later = (
         fit.predict({"treat": "placebo"}, 300, kind="expected_events", start=start)["estimate"][0]
