@@ -157,9 +157,12 @@ def test_version_1_files_open_whole(cgd, name):
     )
     np.testing.assert_allclose(fit.frailty_summary(), expected["frailty"], rtol=1e-3)
     if isinstance(fit, lpsfrailty.LPSFrailtyResults):
-        np.testing.assert_allclose(
-            fit.predict(cgd[:5], 100, frailty="cluster"), expected["predict"], rtol=1e-9
-        )
+        found = fit.predict(cgd[:5], 100, frailty="cluster").to_numpy()
+        stored = np.array(expected["predict"])
+        # The stored limits took the cluster's frailty as known, as only the paper's still do.
+        same = 5 if name == "paper.pickle" else 3
+        np.testing.assert_allclose(found[:, :same], stored[:, :same], rtol=1e-9)
+        assert np.all(np.diff(found[:, 3:]) >= np.diff(stored[:, 3:]) - 1e-9)
 
 
 def test_only_the_columns_and_rows_used_are_saved(cgd, tmp_path):
