@@ -78,7 +78,7 @@ QUANTITIES = {
     "rmst": (lambda f, d: f.rmst(d, 80), lambda x: np.log(x / (80 - x))),
     "difference": (lambda f, d: f.standardize("z1", 50).iloc[1:, 5:], lambda x: x),
     "ratio": (lambda f, d: f.marginal_hazard_ratio("z1", 50), np.log),
-    "alive": (lambda f, d: f.standardize("z1", 70, start=40).iloc[:, :5], log_minus_log),
+    "alive": (lambda f, d: f.standardize("z1", 70, newdata=d, start=40).iloc[:, :5], log_minus_log),
     "area": (lambda f, d: f.standardize("z1", 70, newdata=d, kind="rmst").iloc[1:], lambda x: x),
 }
 
