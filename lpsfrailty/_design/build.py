@@ -13,7 +13,13 @@ from lpsfrailty._design.design import Design, Source
 from lpsfrailty._design.encoder import Encoder
 from lpsfrailty._design.formula import Formula, parse
 from lpsfrailty._design.functions import categorise
-from lpsfrailty._design.response import read_events, read_times
+from lpsfrailty._design.messages import listed
+from lpsfrailty._design.response import (
+    event_warnings,
+    read_events,
+    read_times,
+    without_time_at_risk,
+)
 from lpsfrailty._design.scope import Scope
 from lpsfrailty._design.selection import read_option, read_subset, select_rows
 from lpsfrailty._design.table import Table, as_frame
@@ -54,7 +60,15 @@ def build_design(
         if value is not None
     }
     kept, weight, counts = select_rows(formula, whole, chosen, events.values, given, missing)
-    table = whole.select(kept)
+    table, notes = whole.select(kept), list(event_warnings(formula.response.event, events.coding))
+    empty = without_time_at_risk(formula.response, table, events.values[kept])
+    if empty.any() and not empty.all():
+        notes.append(
+            f"Dropped {empty.sum():,} of the rows, which stop when they start and have no event: "
+            f"{listed(table.index[empty])}."
+        )
+        kept[np.flatnonzero(kept)[empty]] = False
+        table, weight = whole.select(kept), weight[~empty]
     subjects = None if subject is None else categorise(given["subject"][kept])
     times = read_times(formula.response, table)
     event, upper, coding = events.values[kept] == 1, times.upper, events.coding
@@ -73,7 +87,8 @@ def build_design(
         subject=None if subjects is None else subjects.codes.astype(np.intp),
     )
     checks.check_identified(rows, encoder, coding)
-    columns, notes = _identified_columns(encoder, rows.predictors, weight)
+    columns, left_out = _identified_columns(encoder, rows.predictors, weight)
+    notes += [*checks.likely_mistakes(rows, encoder), *left_out]
     if len(columns) < len(encoder.linear.names):
         linear = rows.predictors.linear[:, columns]
         rows = replace(rows, predictors=replace(rows.predictors, linear=linear))

@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._design.encoder import Encoder
+from lpsfrailty._design.expression import Expression
+from lpsfrailty._design.formula import Formula
+from lpsfrailty._design.matrix import Matrix
 from lpsfrailty._design.messages import listed
 from lpsfrailty._design.table import Table
 from lpsfrailty._design.text import is_text, label_problems
@@ -16,6 +19,7 @@ from lpsfrailty._numerics import Array
 _COLLINEAR = 1e-11
 _FEW_CLUSTERS = 5
 _FEW_EVENTS = 5
+_LARGE_FREQUENCY = 50
 
 
 def redundant_columns(predictors: Predictors, weight: Array) -> dict[int, str]:
@@ -105,18 +109,74 @@ def weak_points(rows: Rows, encoder: Encoder, n_coefficients: int) -> Iterator[s
     yield from _without_events(rows, encoder)
 
 
+def likely_mistakes(rows: Rows, encoder: Encoder) -> Iterator[str]:
+    """Yield what is fitted as written, and is seldom what was meant."""
+    formula = encoder.formula
+    for expression in (*formula.response.expressions, *formula.predictors, *formula.cluster):
+        yield from expression.notes
+    yield from _outcome_as_covariate(formula, rows)
+    yield from _lone_truth_values(formula, encoder.linear)
+    if (typical := np.median(rows.weight)) >= _LARGE_FREQUENCY:
+        yield (
+            f"The weights are taken as frequencies: a typical row counts as {typical:,.0f} "
+            "identical ones in its cluster. If they are survey or other sampling weights, which "
+            "are not supported, the errors are far too small and any frailty variance is wrong."
+        )
+
+
+def _outcome_as_covariate(formula: Formula, rows: Rows) -> Iterator[str]:
+    response = formula.response
+    known = set(response.start.columns if response.start else ())
+    ends = [set(end.columns) - known for end in (response.stop, response.upper) if end]
+    terms = [p.label for p in formula.predictors if any(e and e <= set(p.columns) for e in ends)]
+    if terms and rows.start is not None:  # rows split at every event time may use their stop
+        times = np.unique(rows.stop[rows.event])
+        if np.all(np.searchsorted(times, rows.stop) == np.searchsorted(times, rows.start, "right")):
+            return
+    if terms:
+        yield (
+            f"The covariate {listed(terms)} uses the time at which follow-up ended, which is the "
+            "outcome, so its effect is spurious. For an effect of x that changes with time, "
+            "write tvc(x) in lpsfrail()."
+        )
+
+
+def _lone_truth_values(formula: Formula, matrix: Matrix) -> Iterator[str]:
+    """Name the interactions to which R would give a column for false as well as for true."""
+    terms = {frozenset(term) for term in formula.terms}
+    lone: dict[frozenset[object], list[tuple[str, Expression]]] = {}
+    for term in formula.terms:
+        for part in term:
+            rest = frozenset(term) - {part}
+            absorbed = all(other.is_strata for other in rest)
+            if matrix.factors[part].logical and not absorbed and rest not in terms:
+                lone.setdefault(rest, []).append((":".join(map(str, term)), part))
+    for found in lone.values():
+        name, flag = found[0]
+        covered = sum(matrix.factors[part].fitted for _, part in found)
+        if not np.all(covered == 1):  # x:early + x:late leaves no row out
+            yield (
+                f"In {name}, {flag} counts as 0 or 1, so the term has no effect where it is false. "
+                f"R would fit one there too: for that write factor({flag}), and otherwise "
+                f"as.numeric({flag})."
+            )
+
+
 def _without_events(rows: Rows, encoder: Encoder) -> Iterator[str]:
     def eventless(codes: Array, levels: pd.Index) -> pd.Index:
         return levels[np.bincount(codes[rows.failed], minlength=len(levels)) == 0]
 
     for matrix in (encoder.linear, *encoder.varying):
         for factor in matrix.factors.values():
+            if factor.expression.is_strata:
+                continue
             if factor.levels is not None and len(
                 empty := eventless(factor.fitted.codes, factor.levels)
             ):
                 yield f"{factor.label!r} has levels with no events: {listed(empty)}."
     if encoder.strata and len(empty := eventless(encoder.strata.codes, encoder.strata.labels)):
         yield (
-            f"strata({', '.join(encoder.strata.names)}) has no events in {listed(empty)}. "
+            f"strata({', '.join(encoder.strata.names)}) has no events in {listed(empty)} "
+            f"({len(empty):,} of {rows.n_strata:,} strata). "
             "Such a stratum's hazard is estimated as 0, and it says nothing of the coefficients."
         )

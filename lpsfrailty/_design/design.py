@@ -1,7 +1,7 @@
 """The frozen bundle that the design layer hands on."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,17 +10,13 @@ import pandas as pd
 
 from lpsfrailty._design.encoder import Encoded, Encoder
 from lpsfrailty._design.formula import parse
+from lpsfrailty._design.matching import Matching, match
 from lpsfrailty._design.messages import unknown_column
 from lpsfrailty._design.scope import Scope
 from lpsfrailty._design.selection import RowCounts
 from lpsfrailty._design.table import Table, as_frame
-from lpsfrailty._engines.rows import Rows
+from lpsfrailty._engines.rows import Predictors, Rows
 from lpsfrailty._errors import DataError, FormulaError
-
-_UNREPEATABLE = (
-    "cannot be computed for new data: it depends on the other rows, or on a function or value "
-    "that has changed. Use center(), scale(), mean() or median(), which keep their fitted values."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,21 +65,31 @@ class Design:
         """The pspline and tvc terms, in the order of their parameters."""
         return [*self.smooths, *self.varying]
 
-    @cached_property
+    @property
     def encoder(self) -> Encoder:
         """The coding of new data, learnt from the source on first use."""
+        return self._reread[0]
+
+    @cached_property
+    def _reread(self) -> tuple[Encoder, Predictors]:
         source = self.source
-        scope = Scope(source.column_names, source.borrowed)
         try:
+            scope = Scope(source.column_names, source.borrowed)
             formula = parse(source.formula, scope, source.reserved)
-        except FormulaError as error:
-            raise FormulaError(
-                f"{error} A saved fit cannot hold your own functions: define them before "
-                "loading it, or pass load(path, namespace={...})."
-            ) from None
-        encoder = Encoder(formula, Table(source.columns), self.rows.weight)
-        encoder.fitted()
-        return encoder
+            encoder = Encoder(formula, Table(source.columns), self.rows.weight)
+            return encoder, encoder.fitted()
+        except (DataError, FormulaError) as error:
+            advice = "If an earlier version saved this fit, fit the model again."
+            if getattr(source.borrowed, "lost", None):
+                advice = (
+                    "A saved fit cannot hold your own functions: define them before loading it, "
+                    "or pass load(path, namespace={...})."
+                )
+            raise FormulaError(f"New data cannot be coded. {error} {advice}") from None
+
+    @cached_property
+    def _matching(self) -> Matching:
+        return match(*self._reread, self.rows, self.names, self.term_of)
 
     def column(self, name: str) -> pd.Series:
         """Return one of the columns that the fit used."""
@@ -100,33 +106,5 @@ class Design:
                 self.index, np.ones(len(self.index), bool), self.rows.predictors, cluster
             )
         frame = as_frame(newdata, "newdata")
-        return self._repeatable._encode(frame, with_cluster)
-
-    def _encode(self, frame: pd.DataFrame, with_cluster: bool) -> Encoded:
-        encoded = self.encoder.encode(frame, with_cluster)
-        position = {name: k for k, name in enumerate(self.encoder.linear.names)}
-        if absent := [name for name in self.names if name not in position]:
-            raise FormulaError(f"The formula no longer gives the fitted column {absent[0]!r}.")
-        linear = encoded.predictors.linear[:, [position[name] for name in self.names]]
-        return encoded._replace(predictors=replace(encoded.predictors, linear=linear))
-
-    @cached_property
-    def _repeatable(self) -> "Design":
-        """Check once that a few fitted rows, coded alone, come out as they did in the fit."""
-        fitted = self.rows.predictors
-        spread = np.unique(np.linspace(0, len(fitted) - 1, 7).astype(int))
-        for chosen in (spread, spread[-1:]):
-            try:
-                again = self._encode(self.source.columns.iloc[chosen], False).predictors
-            except DataError as error:
-                raise FormulaError(f"A term {_UNREPEATABLE} ({error})") from None
-            tables = [
-                np.column_stack([p.linear, p.smooth, p.varying, p.offset, p.stratum])
-                for p in (fitted.take(spread), fitted.take(chosen), again)
-            ]
-            same = np.abs(tables[1] - tables[2]) <= 1e-7 * np.abs(tables[0]).max(axis=0) + 1e-12
-            if not same.all():
-                varying = [name for names in self.varying.values() for name in names]
-                names = [*self.names, *self.smooths, *varying, "offset()", "strata()"]
-                raise FormulaError(f"{names[np.argmin(same.all(axis=0))]} {_UNREPEATABLE}")
-        return self
+        matching = self._matching
+        return matching.applied(self.encoder.encode(frame, with_cluster))

@@ -1,21 +1,23 @@
 """From a table to predictors, for the fitted rows and for new ones alike."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from lpsfrailty._design.expression import Expression
 from lpsfrailty._design.factors import Grouping, check_finite, known_codes
 from lpsfrailty._design.formula import Formula
 from lpsfrailty._design.matrix import Matrix
 from lpsfrailty._design.messages import listed, offenders
-from lpsfrailty._design.table import Table
+from lpsfrailty._design.table import Table, as_typed, plain
 from lpsfrailty._design.text import is_text
 from lpsfrailty._engines.rows import Predictors
-from lpsfrailty._errors import DataError, warn
+from lpsfrailty._errors import DataError, FormulaError, warn
 from lpsfrailty._numerics import Array
 
 _MOST_REPEATED = 5_000_000
+_SINGLE = ("float32", "float[")
 
 
 class Encoded(NamedTuple):
@@ -25,6 +27,23 @@ class Encoded(NamedTuple):
     complete: Array
     predictors: Predictors
     cluster: Array | None
+
+
+def same_values(one: Any, other: Any) -> bool:
+    """Whether two columns agree, but for rounding."""
+    one, other = np.asarray(one), np.asarray(other)
+    if one.dtype.kind in "biuf" and other.dtype.kind in "biuf":
+        one, other = one.astype(float), other.astype(float)
+        size = np.abs(one[np.isfinite(one)]).max(initial=0)
+        return np.allclose(one, other, rtol=0, atol=1e-9 * size, equal_nan=True)
+    return pd.Series(one, dtype=object).equals(pd.Series(other, dtype=object))
+
+
+def _depends_on_rows(label: str) -> FormulaError:
+    return FormulaError(
+        f"{label} cannot be computed for new data: it depends on the other rows. Compute it as a "
+        "column, or use center(), scale(), mean() or median(), which keep their fitted values."
+    )
 
 
 class Encoder:
@@ -49,6 +68,8 @@ class Encoder:
         """Code new data, with every linear column."""
         table = self._conformed(Table(frame, "the new data"), with_cluster)
         expressions = self.formula.predictors + (self.formula.cluster if with_cluster else [])
+        if across := [part.label for part in expressions if part.across_rows]:
+            raise _depends_on_rows(across[0])
         complete = np.ones(len(table), dtype=bool)
         gaps = {expression.label: expression.missing(table) for expression in expressions}
         for gap in gaps.values():
@@ -63,10 +84,30 @@ class Encoder:
             none = None if nothing.cluster is None else nothing.cluster[:0]
             return Encoded(frame.index, complete, nothing.predictors.take(slice(0)), none)
         table = table.select(complete)
+        for expression in expressions:
+            if expression.program.foreign:
+                self._check_row_by_row(expression, table)
         columns = [matrix.build(table) for matrix in (self.linear, *self.varying)]
         cluster = self.clusters.lookup(table) if with_cluster and self.clusters else None
         predictors = self._predictors(table, columns, self._strata_of(table))
         return Encoded(frame.index, complete, predictors, cluster)
+
+    def _check_row_by_row(self, expression: Expression, table: Table) -> None:
+        """Refuse an unknown function if the fitted rows and the new ones affect each other."""
+        tables = (self._table, table)
+        apart = zip(*(expression.parts(one) for one in tables), strict=True)
+        columns = {
+            name: pd.concat([one[name] for one in tables], ignore_index=True)
+            for name in expression.columns
+        }
+        try:
+            together = expression.parts(Table(pd.DataFrame(columns)))
+        except (DataError, FormulaError):
+            raise _depends_on_rows(expression.label) from None
+        for whole, pieces in zip(together, apart, strict=True):
+            joined = np.concatenate([piece.to_numpy(object) for piece in pieces])
+            if not same_values(whole, plain(joined, "")):
+                raise _depends_on_rows(expression.label)
 
     def _names(self, with_cluster: bool) -> list[str]:
         expressions = self.formula.predictors + (self.formula.cluster if with_cluster else [])
@@ -74,7 +115,7 @@ class Encoder:
 
     def _conformed(self, table: Table, with_cluster: bool) -> Table:
         """Give labels the types that they had in the fit, so that terms treat them alike."""
-        columns = {name: table[name] for name in self._names(with_cluster)}
+        columns = {name: self._like_fitted(table, name) for name in self._names(with_cluster)}
         checked = [
             name
             for part in self.formula.predictors
@@ -89,6 +130,25 @@ class Encoder:
             columns[name] = pd.Series(values, dtype=object).astype(fitted.dtype)
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
         return Table(frame.set_axis(table.index), "the new data")
+
+    def _like_fitted(self, table: Table, name: str) -> pd.Series:
+        """Put new datetimes in the fit's zone, and widen new float32 as the fit's were."""
+        column, fitted = table[name], self._table[name]
+        if column.dtype.kind == fitted.dtype.kind == "M":
+            if column.dt.tz is None:
+                return column.dt.tz_localize(fitted.dt.tz)
+            if fitted.dt.tz is None and any(
+                part.opaque and name in part.columns for part in self.formula.predictors
+            ):
+                warn(f"The fit holds {name!r} without a time zone, so new times are read in UTC.")
+            return column.dt.tz_convert(fitted.dt.tz)
+        if fitted.dtype.kind == "f" and str(table.given_type(name)).lower().startswith(_SINGLE):
+            values = fitted.dropna().to_numpy()
+            with np.errstate(over="ignore"):
+                exact = np.all(values.astype(np.float32) == values)
+            if exact and np.any(as_typed(values, np.dtype(np.float32)) != values):
+                return column.astype(np.float32).astype(float)
+        return column
 
     def _strata_of(self, table: Table) -> Array | None:
         if self.strata is None:
@@ -113,7 +173,7 @@ class Encoder:
             smooth=np.column_stack([np.zeros((size, 0)), *smooths]),
             varying=np.hstack([np.zeros((size, 0)), *columns[1:]]),
             offset=sum(offsets, np.zeros(size)),
-            stratum=np.zeros(size, dtype=np.int16) if strata is None else strata.astype(np.int16),
+            stratum=np.zeros(size, dtype=np.int32) if strata is None else strata.astype(np.int32),
         )
 
     def _learn_from_repeats(self, table: Table, weight: Array) -> None:
@@ -121,7 +181,7 @@ class Encoder:
         repeats = np.ceil(weight * min(1, _MOST_REPEATED / weight.sum())).astype(np.intp)
         for expression in self.formula.predictors:
             expression.evaluate(table)
-            if expression.learns:
-                expression.forget()
+            if expression.program.learns:
+                expression.program.forget()
                 frame = table.copy_of(expression.columns)
                 expression.evaluate(Table(frame, rows=np.repeat(np.arange(len(table)), repeats)))

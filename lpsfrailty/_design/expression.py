@@ -1,7 +1,5 @@
-"""One factor of a formula: a column, or code to evaluate on columns."""
+"""One factor of a formula: a column, or a tree to evaluate on columns."""
 
-from collections.abc import Hashable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,14 +7,14 @@ import pandas as pd
 from formulaic.materializers import FactorValues
 from formulaic.utils.cast import as_columns
 
-from lpsfrailty._design.functions import SEE_MISSING, Contrasted
-from lpsfrailty._design.operators import OPERATORS
+from lpsfrailty._design.functions import ACROSS_ROWS, SEE_MISSING, Contrasted
+from lpsfrailty._design.program import Program
 from lpsfrailty._design.scope import Scope
 from lpsfrailty._design.table import Table, plain
 from lpsfrailty._design.text import as_numbers, check_not_numbers
-from lpsfrailty._design.tokens import Tokens
-from lpsfrailty._design.translate import Translation, translate
 from lpsfrailty._errors import DataError, FormulaError
+from lpsfrailty._formula.labels import label
+from lpsfrailty._formula.tree import BOTH, EITHER, POWER, Node
 from lpsfrailty._numerics import Array
 
 
@@ -26,108 +24,85 @@ class Expression:
     An ``option`` such as ``subset`` is evaluated only once, and may use any outside value.
     """
 
-    def __init__(self, source: Tokens | str, scope: Scope, *, option: bool = False) -> None:
-        self.columns: tuple[str, ...]
-        self._option = option
-        self._translation: Translation | None = None
-        self._state: dict[str, dict[str, Any]] = {}
-        self.sees_missing = self.opaque = False
-        if (
-            not isinstance(source, str)
-            and len(source) == 1
-            and source[0].kind in ("name", "quoted")
-        ):
-            source = source[0].text.strip("`")
-        if isinstance(source, str):
-            scope.column(source)
-            self.label, self.columns = source, (source,)
-            return
-        self._translation = translate(source, scope)
-        references = self._translation.references.values()
-        self.label = self._translation.label
-        self.columns = tuple(dict.fromkeys(r.column for r in references if r.column is not None))
-        names = [token.text for token in source if token.kind == "name"]
-        self.sees_missing = any({name, name.split(".")[-1]} & SEE_MISSING for name in names)
-        if "ifelse" in names:  # a gap in the branch not taken is no gap, unless statistics see it
-            self.sees_missing |= not any(_is_stateful(reference.value) for reference in references)
-        self.opaque = any(name in scope.borrowed for name in names) or any(
-            reference.attributes for reference in references
+    def __init__(self, node: Node, scope: Scope, *, option: bool = False) -> None:
+        node = node.bare
+        self.label, self._meaning, self._option = label(node), node.meaning(), option
+        self.is_column = node.kind in ("name", "column") and node.value == self.label
+        self.is_strata = node.kind == "strata"
+        if self.is_column and "." not in node.value:
+            scope.column(node.value)
+        self.program = program = Program(node, scope)
+        found = program.references
+        self.is_column &= not any(reference.attributes for reference in found)
+        self.columns = tuple(dict.fromkeys(r.column for r in found if r.column is not None))
+        self.opaque = any(reference.borrowed or reference.attributes for reference in found)
+        self.across_rows = bool(program.calls & ACROSS_ROWS)
+        self._fills = bool(program.calls & {*SEE_MISSING, "ifelse"})
+        self.sees_missing = self._fills or (
+            not program.foreign and any(map(_passes_over_gaps, node.walk()))
         )
         if not self.columns:
-            for token, following in zip(source, [*source[1:], source[-1]], strict=True):
-                if token.kind == "name" and following.text not in ("(", "="):
-                    scope.column(token.text)
+            called = [part.parts[0] for part in node.walk() if part.kind == "call"]
+            for part in node.walk():
+                if part.kind == "name" and part not in called:
+                    scope.column(part.value)
             raise FormulaError(f"The term {self.label!r} uses no column of the data.")
 
     def __str__(self) -> str:
         return self.label
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self._meaning)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Expression) and self._key == other._key
+        return isinstance(other, Expression) and self._meaning == other._meaning
 
     @property
-    def _key(self) -> Hashable:
-        return self.label, self.is_column
-
-    @property
-    def is_column(self) -> bool:
-        """Whether it is a bare column."""
-        return self._translation is None
-
-    @property
-    def learns(self) -> bool:
-        """Whether its values depend on statistics of the fitted data."""
-        return any(self._state.values())
-
-    def forget(self) -> None:
-        """Drop what was learnt."""
-        self._state.clear()
+    def notes(self) -> list[str]:
+        """Where its functions have read the fitted data otherwise than R would."""
+        return [f"In {self}, {state['note']}." for state in self.program.states if "note" in state]
 
     def missing(self, table: Table) -> Array:
         """Flag the rows for which it has no value."""
-        if not self.sees_missing:
-            return np.any([table[name].isna().to_numpy() for name in self.columns], axis=0)
-        learnt = self.learns
-        value = self.evaluate(table)
+        gaps = np.any([table[name].isna().to_numpy() for name in self.columns], axis=0)
+        if not (len(table) and (self._fills or (self.sees_missing and gaps.any()))):
+            return gaps
+        learnt = self.program.learns
+        undefined = np.any([part.isna() for part in self.parts(table)], axis=0)
         if not learnt:
-            self.forget()
-        parts = several(value) or {"": value}
-        return np.any([self.as_column(part, table).isna() for part in parts.values()], axis=0)
+            self.program.forget()
+        return undefined if self._fills else undefined & gaps
 
     def evaluate(self, table: Table) -> Any:
         """Return the value as the last function gave it."""
-        if self._translation is None:
+        if self.is_column:
             return table[self.label]
-        names: dict[str, Any] = {"__builtins__": {"__import__": __import__}, **OPERATORS}
-        for key, (column, _, value) in self._translation.references.items():
-            if column is not None:
-                value = table[column].copy()
-            elif _is_stateful(value):
-                value = partial(value, _state=self._state.setdefault(key, {}))
-            elif not self._option and (
-                isinstance(value, pd.DataFrame) or _one_per_row(value, table)
-            ):
+        for reference in self.program.references:
+            if reference.column is not None:
+                table[reference.column]  # a column that is absent or unreadable speaks for itself
+            elif not self._option and _one_per_row(reference.value, table):
                 raise FormulaError(
                     f"The term {self.label!r} uses an array from outside the data, whose rows "
                     "cannot be matched safely. Add it to the data as a column."
                 )
-            names[key] = value
         try:
             with np.errstate(all="ignore"):
-                return _flat(eval(self._translation.code, names))
+                return _flat(self.program(table))
         except Exception as error:
             for name in self.columns:
                 if table[name].dtype == object:
                     check_not_numbers(table[name].dropna().unique(), table[name], name, table.index)
             raise FormulaError(f"The term {self.label!r} cannot be evaluated: {error}.") from error
 
+    def parts(self, table: Table) -> list[pd.Series]:
+        """Return the value as plain columns, of which a basis has several."""
+        value = self.evaluate(table)
+        return [self.as_column(part, table) for part in (several(value) or {"": value}).values()]
+
     def column(self, table: Table) -> pd.Series:
         """Return the value as one plain column."""
         value = self.evaluate(table)
-        return value if self._translation is None else self.as_column(value, table)
+        return value if self.is_column else self.as_column(value, table)
 
     def as_column(self, value: Any, table: Table) -> pd.Series:
         """Check that a value has one entry for each row."""
@@ -160,11 +135,14 @@ def _flat(value: Any) -> Any:
     return value
 
 
-def _is_stateful(function: Any) -> bool:
-    return getattr(function, "__is_stateful_transform__", False) is True
+def _passes_over_gaps(node: Node) -> bool:
+    """Whether R can answer without an operand, as in NA | TRUE, NA %in% 1 and 1^NA."""
+    if node.level == POWER:
+        return node.parts[1].kind != "constant" or not node.parts[1].value
+    return node.level in (EITHER, BOTH) or (node.kind == "chain" and "%in%" in node.value)
 
 
 def _one_per_row(value: Any, table: Table) -> bool:
     """Whether a value looks like a column, as opposed to some knots, levels or a look-up."""
     is_array = isinstance(value, pd.Series | np.ndarray | list) and np.ndim(value) > 0
-    return is_array and len(value) == table.full_length > 20
+    return isinstance(value, pd.DataFrame) or (is_array and len(value) == table.full_length > 20)

@@ -13,7 +13,7 @@ from lpsfrailty._design.expression import Expression, several
 from lpsfrailty._design.functions import Contrasted, categorise
 from lpsfrailty._design.messages import listed, offenders
 from lpsfrailty._design.table import Table
-from lpsfrailty._design.text import as_numbers, check_not_numbers, is_text, look_measured
+from lpsfrailty._design.text import as_numbers, as_text, check_not_numbers, is_text, look_measured
 from lpsfrailty._errors import DataError
 from lpsfrailty._numerics import Array
 
@@ -37,13 +37,9 @@ def level_codes(column: pd.Series, levels: pd.Index) -> Array:
     values = pd.Index(np.asarray(distinct, dtype=object), dtype=object, tupleize_cols=False)
     found = levels.astype(object).get_indexer(values)
     if np.any(found < 0):
-        by_text = {_as_text(level): k for k, level in enumerate(levels)}
-        found[found < 0] = [by_text.get(_as_text(value), -1) for value in values[found < 0]]
+        by_text = {as_text(level): k for k, level in enumerate(levels)}
+        found[found < 0] = [by_text.get(as_text(value), -1) for value in values[found < 0]]
     return np.append(found, -1)[codes]
-
-
-def _as_text(value: Any) -> str:
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def known_codes(column: pd.Series, levels: pd.Index, label: str, index: pd.Index) -> Array:
@@ -85,6 +81,7 @@ class Factor:
         self.levels: pd.Index | None = None
         self._contrasts: dict[str, Any] = {}
         self._metadata: Any = None
+        self.logical = False
         self.fitted = self._read(table, learn=True)
         self.width = len(self.fitted) if isinstance(self.fitted, dict) else 1
 
@@ -113,6 +110,7 @@ class Factor:
             columns = {key: self.expression.as_column(part, table) for key, part in parts.items()}
             return {key: self._numbers(column, table) for key, column in columns.items()}
         column = self.expression.as_column(value, table)
+        self.logical |= learn and column.dtype.kind == "b"
         # Python's integers can be too large for int64, but are numbers all the same.
         huge = column.dtype == object and pd.api.types.infer_dtype(column) == "integer"
         if not (is_text(column) and not huge if learn else self.levels is not None):
@@ -143,14 +141,12 @@ class Factor:
 class Grouping:
     """Clusters or strata: the combinations of some columns that occur, in sorted order."""
 
-    def __init__(
-        self, expressions: Sequence[Expression], table: Table, most: float = np.inf
-    ) -> None:
+    def __init__(self, expressions: Sequence[Expression], table: Table) -> None:
         self._expressions, self._levels = expressions, []
         self.names = [expression.label for expression in expressions]
         parts = []
         for expression in expressions:
-            coded = categorise(column := expression.column(table), most)
+            coded = categorise(column := expression.column(table), np.inf)
             codes, levels = coded.codes.astype(np.intp), coded.categories
             if codes.min() < 0:
                 raise DataError(

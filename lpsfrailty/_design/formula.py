@@ -1,29 +1,15 @@
-"""Read a formula into its response, its ordinary terms and its special ones."""
+"""A formula whose names have been found among the columns and the caller's values."""
 
-from collections.abc import Collection, Hashable, Iterator
-from dataclasses import dataclass, field
-from typing import cast
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cache
 
-from lpsfrailty._design import algebra
 from lpsfrailty._design.expression import Expression
-from lpsfrailty._design.scope import FRAILTY, SPECIALS, Scope
-from lpsfrailty._design.tokens import (
-    Call,
-    Token,
-    Tokens,
-    as_call,
-    as_text,
-    group_end,
-    spell,
-    split,
-    tokenize,
-)
+from lpsfrailty._design.scope import Scope
 from lpsfrailty._errors import FormulaError
-
-_EXAMPLE = "Surv(time, status) ~ x + frailty(id)"
-_COMPARISONS = ("<", ">", "<=", ">=", "==", "!=", "!")
-_DISTRIBUTIONS = {"gamma": "gamma", "gaussian": "lognormal", "gauss": "lognormal"}
-_DISTRIBUTIONS |= {name: name for name in ("lognormal", "inverse_gaussian", "positive_stable")}
+from lpsfrailty._formula.model import Model, read_model
+from lpsfrailty._formula.specials import read_special
+from lpsfrailty._formula.tree import Node
 
 
 @dataclass(frozen=True)
@@ -40,17 +26,6 @@ class Response:
     def expressions(self) -> list[Expression]:
         """The arguments that were given."""
         return [part for part in (self.start, self.stop, self.upper, self.event) if part]
-
-
-@dataclass(frozen=True)
-class _Special:
-    name: str
-    arguments: tuple[Expression, ...]
-    text: str = field(compare=False)
-    distribution: str | None = None
-
-    def __str__(self) -> str:
-        return self.text
 
 
 @dataclass(frozen=True)
@@ -76,174 +51,56 @@ class Formula:
 
 def parse(text: str, scope: Scope, reserved: Collection[str] = ()) -> Formula:
     """Read a formula. ``reserved`` are further columns that a dot leaves out."""
-    tokens = tokenize(text)
-    sides = split(tokens, "~")
-    if len(sides) != 2:
-        raise FormulaError(f"A formula has exactly one ~, as in {_EXAMPLE!r}.")
-    response = _response(sides[0], scope)
-    atoms = list(_atoms(sides[1], scope))
-    taken = response.expressions + [
-        argument for atom in atoms if isinstance(atom, _Special) for argument in atom.arguments
-    ]
-    left_out = {*reserved, *(name for expression in taken for name in expression.columns)}
-    dot = algebra.terms_of(
-        Expression(name, scope) for name in scope.columns if "." in atoms and name not in left_out
-    )
-    terms = algebra.expand(
-        [dot if a == "." else a if isinstance(a, str) else algebra.terms_of([a]) for a in atoms]
-    )
-    specials = _specials(terms, atoms)
+
+    @cache
+    def bound(node: Node) -> Expression:
+        if strata := read_special(node):  # within an interaction, the factor of the strata
+            return Expression(replace(node.bare, kind="strata", parts=strata.arguments), scope)
+        return Expression(node, scope)
+
+    def others(taken: list[Node]) -> list[str]:
+        left_out = {
+            *reserved,
+            *(name for node in taken for name in Expression(node, scope).columns),
+        }
+        return [name for name in scope.columns if name not in left_out]
 
     def arguments(name: str) -> list[Expression]:
-        return [part for special in specials if special.name == name for part in special.arguments]
+        return [Expression(node, scope) for node in model.arguments(name)]
 
-    ordinary = [term for term in terms if not isinstance(term[0], _Special)]
+    model = read_model(text, others)
+    _refuse_unfitted(model)
+    response = {role: Expression(node, scope) for role, node in model.response.items()}
     return Formula(
-        text=spell(tokens),
-        response=response,
-        terms=cast("list[tuple[Expression, ...]]", ordinary),
-        cluster=arguments("frailty"),
+        text=model.tree.text,
+        response=Response(model.tree.parts[0].text, **response),
+        terms=[tuple(map(bound, term)) for term in model.terms],
+        cluster=arguments("random"),
         strata=list(dict.fromkeys(arguments("strata"))),
         offsets=arguments("offset"),
         smooths=arguments("pspline"),
         varying=arguments("tvc"),
-        distribution=next((s.distribution for s in specials if s.distribution), None),
+        distribution=model.effects[0].distribution if model.effects else None,
     )
 
 
-def _specials(terms: list[algebra.Term], atoms: list[Hashable]) -> list[_Special]:
-    """Return the special terms, having checked that each stands alone."""
-    for term in terms:
-        if len(term) > 1 and any(isinstance(factor, _Special) for factor in term):
-            raise FormulaError(
-                f"The interaction {':'.join(map(str, term))} holds a special term. frailty(), "
-                "strata(), offset(), pspline() and tvc() must each be added with +."
-            )
-    specials = [term[0] for term in terms if isinstance(term[0], _Special)]
-    written = [atom for atom in atoms if isinstance(atom, _Special)]
-    if len(frailties := [atom.text for atom in written if atom.name == "frailty"]) > 1:
+def _refuse_unfitted(model: Model) -> None:
+    """Refuse what the grammar holds and no engine fits."""
+    if names := ", ".join(node.text for node in model.arguments("cluster")):
         raise FormulaError(
-            f"Only one frailty() term is allowed, but the formula has {' and '.join(frailties)}. "
-            "For clusters defined by two columns together, write frailty(a, b)."
+            f"cluster({names}) asks coxph for robust standard errors, which are not supported. "
+            f"For a shared frailty, which is frailtyEM's meaning, write frailty({names})."
         )
-    for atom in written:
-        if atom not in specials:
-            raise FormulaError(
-                f"{atom} cannot be subtracted. For a negative offset write offset(-x)."
-            )
-    return specials
-
-
-def _atoms(tokens: Tokens, scope: Scope) -> Iterator[Hashable]:
-    """Yield operators and numbers as text, and all else as expressions or special terms."""
-    index = 0
-    while index < len(tokens):
-        token, end = tokens[index], index + 1
-        inside = tokens[end : group_end(tokens, index) - 1] if token.text in "({" else []
-        if token.text == "{" or len(split(inside, *_COMPARISONS)) > 1:
-            end += len(inside) + 1
-            yield Expression(inside, scope)
-        elif len(split(inside, "|", "||")) > 1:
-            end += len(inside) + 1
-            yield _random_intercept(inside, scope)
-        elif token.kind in ("name", "quoted") and token.text != ".":
-            end = _trailers_end(tokens, end)
-            call = as_call(tokens[index:end])
-            special = call is not None and call.name in SPECIALS
-            yield (
-                _special(call, scope) if call and special else Expression(tokens[index:end], scope)
-            )
-        else:
-            yield token.text
-        index = end
-
-
-def _trailers_end(tokens: Tokens, end: int) -> int:
-    """Pass over the calls, subscripts and attributes that follow a name."""
-    while end < len(tokens):
-        token = tokens[end]
-        if token.text in ("(", "["):
-            end = group_end(tokens, end)
-        elif token.kind == "name" and token.text.startswith(".") and not token.spaced:
-            end += 1
-        else:
-            break
-    return end
-
-
-def _random_intercept(inside: Tokens, scope: Scope) -> _Special:
-    text, (slope, *groups) = f"({spell(inside)})", split(inside, "|", "||")
-    if spell(slope) != "1" or len(groups) > 1 or len(split(groups[0], "/", "+", "*")) > 1:
+    effects = model.effects
+    if sloped := [effect.text for effect in effects if effect.slopes]:
         raise FormulaError(
-            f"{text} asks for a random slope or nested effects, which are not supported. "
-            "A shared frailty is a random intercept: write (1 | id) or frailty(id)."
+            f"{sloped[0]} asks for a random slope, which is not supported. A shared frailty is a "
+            "random intercept: write (1 | id) or frailty(id)."
         )
-    return _special(Call("frailty", groups, {}, text), scope)
-
-
-def _special(call: Call, scope: Scope) -> _Special:
-    name, named = "frailty" if call.name in FRAILTY else call.name, dict(call.named)
-    positional = [*([named.pop("x")] if "x" in named else []), *call.positional]
-    distribution = None
-    if name == "frailty":
-        distribution = _distribution(call, positional, named)
-    if name == "pspline" and spell(named.get("df", [])) == "0":  # R's request to estimate it
-        del named["df"]
-    if named:
-        reason = " Its parameter is always estimated." * (name not in ("strata", "offset"))
+    if len(effects) > 1:
+        levels = [":".join(node.text for node in effect.groups) for effect in effects]
         raise FormulaError(
-            f"{call.text}: the argument {next(iter(named))!r} is not supported.{reason}"
+            f"{' + '.join(dict.fromkeys(effect.text for effect in effects))} asks for nested or "
+            f"crossed clusters, at the levels {' and '.join(levels)}, but only one level can be "
+            f"fitted. Keep one, as in frailty({levels[-1]}); another can enter as strata()."
         )
-    if name in ("frailty", "strata"):
-        positional = [part for argument in positional for part in split(argument, ":")]
-    elif len(positional) > 1:
-        raise FormulaError(f"{call.text} takes one argument; write a term for each column.")
-    if not positional or not all(positional):
-        raise FormulaError(f"{call.text} lacks a column, as in {name}(x).")
-    arguments = tuple(Expression(part, scope) for part in positional)
-    return _Special(name, arguments, call.text, distribution)
-
-
-def _distribution(call: Call, positional: list[Tokens], named: dict[str, Tokens]) -> str | None:
-    """Take the distribution, and R's purely numerical options, out of the arguments."""
-    named.pop("sparse", None)
-    given = [named.pop(key) for key in list(named) if "distribution".startswith(key) and key != "d"]
-    if len(positional) > 1 and as_text(positional[-1]) is not None:
-        given.append(positional.pop())
-    names = [as_text(tokens) or spell(tokens) for tokens in given] + call.name.split(".")[1:]
-    if len(names) > 1 or (names and names[0] not in _DISTRIBUTIONS):
-        raise FormulaError(
-            f"{call.text}: name one distribution, among {', '.join(map(repr, _DISTRIBUTIONS))}."
-        )
-    return _DISTRIBUTIONS[names[0]] if names else None
-
-
-def _response(tokens: Tokens, scope: Scope) -> Response:
-    call = as_call(tokens)
-    if call is None or call.name != "Surv":
-        raise FormulaError(
-            f"The left of ~ must be a Surv() call, as in {_EXAMPLE!r}, not {spell(tokens)!r}."
-        )
-    named = dict(call.named)
-    kind = as_text(named.pop("type", [Token("string", "''")]))
-    slots = {"time": 0, "start": 0, "lower": 0, "time2": 1, "stop": 1, "upper": 1}
-    slots |= {"event": 2, "status": 2}
-    if unknown := [key for key in named if key not in slots]:
-        raise FormulaError(
-            f"{call.text}: {unknown[0]!r} is not an argument. Use time, time2, event and type."
-        )
-    given = {slots[key]: value for key, value in named.items()}
-    given.update(zip((k for k in range(9) if k not in given), call.positional, strict=False))
-    forms = {"": (1, 2, 3), "right": (1, 2), "counting": (3,), "interval2": (2,)}
-    complete = len(given) == len(named) + len(call.positional) and all(given.values())
-    if kind not in forms or len(given) not in forms[kind] or not complete or set(given) == {2}:
-        raise FormulaError(
-            f"{call.text} is not one of Surv(time), Surv(time, event), Surv(start, stop, event) "
-            "and Surv(lower, upper, type='interval2')."
-        )
-    parts = [Expression(given[slot], scope) for slot in sorted(given)]
-    if kind == "interval2":
-        return Response(call.text, parts[0], upper=parts[1])
-    if len(parts) == 3:
-        return Response(call.text, parts[1], start=parts[0], event=parts[2])
-    return Response(call.text, parts[0], event=parts[1] if len(parts) > 1 else None)

@@ -1,6 +1,7 @@
 """The functions that a formula may call without an import: formulaic's, and R's commonest.
 
-A function with a ``_state`` argument keeps there what it learns from the fitted data.
+A function with a ``_state`` argument keeps there what it learns from the fitted data, and under
+"note" anything that the user should be warned of.
 """
 
 from collections.abc import Callable
@@ -11,10 +12,11 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from lpsfrailty._design import limits
-from lpsfrailty._design.messages import listed
-from lpsfrailty._design.operators import logical
+from lpsfrailty._design import limits, splines
+from lpsfrailty._design.messages import listed, shown
+from lpsfrailty._design.operators import alike, countable, in_days, logical, real
 from lpsfrailty._design.table import plain
+from lpsfrailty._design.text import as_text
 from lpsfrailty._errors import FormulaError
 
 
@@ -28,6 +30,11 @@ class Contrasted(NamedTuple):
 def _stateful(function: Callable[..., Any]) -> Callable[..., Any]:
     function.__is_stateful_transform__ = True  # type: ignore[attr-defined]
     return function
+
+
+def is_stateful(function: Any) -> bool:
+    """Whether a function takes a ``_state``."""
+    return getattr(function, "__is_stateful_transform__", False) is True
 
 
 def categorise(column: pd.Series, most: float = limits.COLUMNS + 1) -> pd.Categorical:
@@ -76,8 +83,14 @@ def _relevel(x: Any, ref: Any, *, _state: dict[str, Any]) -> Any:
     levels = list(column.cat.categories)
     if not _state:
         found = [level for level in levels if level == ref or ref in _spellings(level)]
-        if not found and isinstance(ref, int) and 1 <= ref <= len(levels):  # R's position
-            found = [levels[ref - 1]] * isinstance(levels[0], str)
+        at = levels[ref - 1 : ref] if type(ref) is int and ref > 0 else []  # R's reading
+        if found and at and at[0] != found[0]:
+            _state["note"] = (
+                f"the reference is the level {shown(found[0])}, where R would count to the level "
+                f"{shown(at[0])}. Write ref='{as_text(found[0])}' or ref='{as_text(at[0])}'"
+            )
+        if not found and at and not pd.api.types.is_number(at[0]):
+            found = at
         if not found:
             raise ValueError(f"ref={ref!r} is not among the levels {listed(levels, 10)}")
         _state["reference"] = found[0]
@@ -89,80 +102,113 @@ def _spellings(level: Any) -> tuple[str, ...]:
 
 
 def _cut(x: Any, breaks: Any, labels: Any = None, right: bool = True, **options: Any) -> Any:
-    if np.ndim(breaks) == 0:
+    if np.size(breaks) < 2:
         raise ValueError("give the breaks themselves, as in cut(x, c(0, 50, Inf))")
-    return pd.cut(x, list(breaks), labels=labels, right=right, **options)
+    bands = pd.cut(x, sorted(breaks), labels=labels, right=right, **options)
+    return bands + 1 if labels is False else bands
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> pd.Series:
     test = pd.Series(logical(test)).astype("boolean")
-    sides = (np.asarray(side, dtype=object) for side in (yes, no))
+    if any(np.size(side) not in (1, len(test)) for side in (yes, no)):
+        raise ValueError("the test of ifelse() must have a value for each row")
+    sides = (pd.Series(side).to_numpy(object) for side in alike(yes, no))
     chosen = np.where(test.fillna(False).to_numpy(dtype=bool), *sides)
     return plain(pd.Series(chosen, dtype=object).mask(test.isna()), "ifelse()")
 
 
-def _as_numeric(x: Any) -> pd.Series:
-    column = plain(x, "as.numeric()")
-    if column.dtype.kind == "m":
-        return column / pd.Timedelta(days=1)
-    return pd.to_numeric(column.astype(object)).astype(float)
+@_stateful
+def _as_numeric(x: Any, *, _state: dict[str, Any]) -> pd.Series:
+    column = in_days(plain(x, "as.numeric()"))
+    numbers = pd.to_numeric(column.astype(object)).astype(float)
+    if isinstance(column.dtype, pd.CategoricalDtype) and np.any(
+        (numbers != column.cat.codes + 1) & column.notna()
+    ):
+        _state["note"] = (
+            "the factor's labels are taken as the numbers, where R would take their positions "
+            "1, 2, ... Compute the one that you mean as a column"
+        )
+    return numbers
 
 
 def _log(x: Any, base: float | None = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
-def _remembered(statistic: Callable[[pd.Series], Any]) -> Callable[..., Any]:
-    """Make a summary keep its fitted value on new data."""
+def _summary(statistic: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda x, *, na_rm=True: statistic(pd.Series(x))
+
+
+def _quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), *, na_rm: bool = True) -> Any:
+    return np.nanquantile(x, probs)
+
+
+def _learning(transform: Callable[..., Any], is_basis: bool = True) -> Callable[..., Any]:
+    """Make a transform learn from the values that are present, and refuse too many columns."""
 
     @_stateful
-    def remembered(x: Any, *, _state: dict[str, Any], na_rm: bool = True) -> Any:
-        return _state.setdefault("value", statistic(pd.Series(x)))
+    def learning(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
+        sizes = [*args[:1], *(options.get(key, 0) for key in ("df", "degree", "parms"))]
+        sizes += [options.get("knots", 0)] if transform is splines.rcs else args[2:3]
+        if is_basis and any(
+            np.size(k) == 1 and k and k > limits.SPLINES for k in map(np.array, sizes)
+        ):
+            raise FormulaError(f"a basis may have at most {limits.SPLINES} columns")
+        x = np.asarray(x, dtype=float)
+        if x.ndim == 1 and not _state and np.isnan(x).any():
+            transform(x[~np.isnan(x)], *args, _state=_state, **options)
+        return transform(x, *args, _state=_state, **options)
 
-    return remembered
-
-
-def _bounded(transform: Callable[..., Any]) -> Callable[..., Any]:
-    """Make a basis refuse too many columns before it builds them."""
-
-    @_stateful
-    def bounded(x: Any, *args: Any, **options: Any) -> Any:
-        for size in (*args, options.get("df"), options.get("degree")):
-            if isinstance(size, int | float) and size > limits.SPLINES:
-                raise FormulaError(f"a basis may have at most {limits.SPLINES} columns")
-        return transform(np.asarray(x, dtype=float), *args, **options)
-
-    return bounded
+    return learning
 
 
-def _joined(*columns: Any) -> pd.Series:
-    texts = (plain(column, "interaction()").astype(object).map(str) for column in columns)
-    return pd.Series(categorise(reduce(lambda left, right: left + "." + right, texts)))
+def _interaction(*columns: Any, sep: str = ".", drop: bool = True) -> pd.Series:
+    """Combine factors as R does, the first varying fastest; a gap in any is a gap."""
+    factors = [
+        categorise(plain(c[0] if isinstance(c, Contrasted) else c, ""), np.inf) for c in columns
+    ]
+    codes = np.column_stack([factor.codes for factor in factors])
+    present, joined = (codes >= 0).all(axis=1), np.full(len(codes), -1)
+    seen, which = np.unique(codes[present, ::-1], axis=0, return_inverse=True)
+    joined[present] = which.ravel()
+    texts = [[as_text(level) for level in factor.categories] for factor in factors]
+    names = [sep.join(text[k] for text, k in zip(texts, row[::-1], strict=True)) for row in seen]
+    if len(set(names)) < len(names):
+        raise ValueError("two combinations read the same; give another sep=")
+    return pd.Series(pd.Categorical.from_codes(joined, pd.Index(names, dtype=object)))
+
+
+def _vector(*parts: Any) -> Any:
+    entries = [entry for part in parts for entry in (part if np.ndim(part) else [part])]
+    return np.array(entries, dtype=None if all(map(pd.api.types.is_number, entries)) else object)
 
 
 CONSTANTS = {"TRUE": True, "FALSE": False, "T": True, "F": False, "NA": np.nan, "NULL": None}
-CONSTANTS |= {"Inf": np.inf, "pi": np.pi}
-
-KEEP_INTEGERS = frozenset(["C", "factor", "as.factor", "relevel", "interaction", "I", "ifelse"])
-"""The functions whose results may be labels, for which 2 must not become 2.0."""
+CONSTANTS |= {"Inf": np.inf, "pi": np.pi, "True": True, "False": False, "None": None}
 
 SEE_MISSING = frozenset(["is.na", "isna", "isnull", "notna", "notnull", "isnan", "fillna"])
 """A term that uses one of these is shown the rows with missing values."""
 
+ACROSS_ROWS = frozenset(["lag", "shift", "diff", "rank", "qcut", "rolling", "expanding", "ewm"])
+ACROSS_ROWS |= {"cumsum", "cumprod", "cummin", "cummax", "cumcount", "ffill", "bfill", "duplicated"}
+"""A term that uses one of these has no meaning for a new row."""
+
 FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
-    **{name: _bounded(TRANSFORMS[name]) for name in ("bs", "cr", "cs", "cc", "poly")},
+    **{name: _learning(TRANSFORMS[name]) for name in ("cr", "cs", "cc", "poly")},
+    **{name: _learning(getattr(splines, name)) for name in ("bs", "ns", "rcs")},
+    **{name: _learning(TRANSFORMS[name], False) for name in ("center", "scale", "standardize")},
     "C": _c,
     "factor": _factor,
     "as.factor": _factor,
     "relevel": _relevel,
-    "interaction": _joined,
+    "interaction": _interaction,
     "cut": _cut,
     "ifelse": _ifelse,
-    "c": lambda *parts: [v for part in parts for v in (part if np.ndim(part) else [part])],
+    "c": _vector,
     "is.na": pd.isna,
     "as.numeric": _as_numeric,
-    "as.integer": lambda x: np.trunc(_as_numeric(x)),
+    "as.integer": _stateful(lambda x, _state: np.trunc(_as_numeric(x, _state=_state))),
     "log": _log,
     "exp10": lambda x: 10.0**x,
     "pmin": lambda *parts: reduce(np.minimum, parts),
@@ -171,10 +217,27 @@ FUNCTIONS: dict[str, Any] = {
     **{
         name: getattr(np, name) for name in ("sqrt", "abs", "log1p", "floor", "round", "sin", "cos")
     },
-    "mean": _remembered(pd.Series.mean),
-    "median": _remembered(pd.Series.median),
-    "sd": _remembered(pd.Series.std),
-    "min": _remembered(pd.Series.min),
-    "max": _remembered(pd.Series.max),
+    **{name: _summary(getattr(pd.Series, name)) for name in ("mean", "median", "min", "max")},
+    "sd": _summary(pd.Series.std),
+    "quantile": _quantile,
     **{kind.__name__: kind for kind in (int, float, str, bool, range, list)},
 }
+
+_OF_LABELS = frozenset(["C", "factor", "as.factor", "relevel", "interaction", "I", "ifelse"])
+_OF_SPANS = [FUNCTIONS[name] for name in ("pmin", "pmax", "abs", "mean", "median", "min", "max")]
+_OF_SPANS += [np.minimum, np.maximum, np.fmin, np.fmax, np.clip, np.where]
+
+
+def prepared(name: str | None, function: Any, arguments: list[Any]) -> list[Any]:
+    """Give a function the types that it needs.
+
+    Labels stay as they are, so that 2 does not become 2.0. Other whole numbers become floats,
+    and our own arithmetic sees truth values as 0 and 1, and time spans in days.
+    """
+    if name in _OF_LABELS:
+        return arguments
+    if any(function is known for known in _OF_SPANS):
+        arguments = alike(*arguments)
+    elif FUNCTIONS.get(name or "") is getattr(function, "func", function):
+        arguments = [in_days(countable(argument)) for argument in arguments]
+    return [real(argument) for argument in arguments]

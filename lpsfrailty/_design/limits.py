@@ -1,8 +1,5 @@
 """Sizes beyond which a request is refused before any memory is taken."""
 
-FORMULA_LENGTH = 20_000
-FORMULA_DEPTH = 50
-INTERACTION_ORDER = 8
 COLUMNS = 2_000
 STRATA = 200
 SPLINES = 200

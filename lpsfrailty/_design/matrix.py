@@ -26,6 +26,9 @@ _CHUNK_VALUES = 1 << 22
 class Matrix:
     """The columns of some terms, coded as if beside an intercept, which is the baseline.
 
+    Strata have baselines too, so a ``strata()`` in an interaction is coded as if beside its own
+    main effect.
+
     ``names`` and ``term_of`` give each column's name and term once it has been built.
     """
 
@@ -35,6 +38,7 @@ class Matrix:
         if len({expression.label for expression in expressions}) < len(expressions):
             raise FormulaError("A column has the same name as a computed term: rename it.")
         self._terms = [[self.factors[factor] for factor in term] for term in terms]
+        self._absorbed = [[f] for f in self.factors.values() if f.expression.is_strata]
         self._width = self._count_columns()
         self.names: list[str] = []
         self.term_of: list[str] = []
@@ -101,7 +105,7 @@ class Matrix:
         if spec is None:
             terms = [Term([FormulaicFactor("1.0", eval_method="literal")])] + [
                 Term([FormulaicFactor(factor.label, eval_method="lookup") for factor in term])
-                for term in self._terms
+                for term in self._absorbed + self._terms
             ]
             formula = SimpleFormula(terms, _ordering="none")
             spec = ModelSpec(formula=formula, output="numpy", na_action="ignore")
@@ -113,7 +117,9 @@ class Matrix:
             raise FormulaError(f"The terms cannot be coded as columns: {error}") from error
         if self._spec is None:
             self._spec = matrix.model_spec
-            for term, row in zip(self._terms, matrix.model_spec.structure[1:], strict=True):
+            structure = matrix.model_spec.structure[1 + len(self._absorbed) :]
+            for term, row in zip(self._terms, structure, strict=True):
                 self.names += row.columns
                 self.term_of += [":".join(factor.label for factor in term)] * len(row.columns)
-        return np.asarray(matrix.__wrapped__)[:, 1:]
+        columns = np.asarray(matrix.__wrapped__)
+        return columns[:, columns.shape[1] - len(self.names) :]

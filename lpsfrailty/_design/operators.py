@@ -1,8 +1,9 @@
 """Operators inside a term, with R's meaning: a missing value stays missing."""
 
+import datetime
 import operator
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -28,26 +29,60 @@ def real(value: Any) -> Any:
     return value
 
 
+def widened(value: Any) -> Any:
+    """Read the caller's single-precision numbers as a column of them would be read."""
+    if isinstance(value, np.generic | np.ndarray) and value.dtype == np.float32:
+        return plain(np.ravel(value), "").to_numpy().reshape(np.shape(value))[()]
+    return value
+
+
+def _is_span(value: Any) -> bool:
+    kind = value.dtype.kind if isinstance(value, pd.Series | np.ndarray | np.generic) else ""
+    return kind == "m" or isinstance(value, datetime.timedelta)
+
+
+def in_days(value: Any) -> Any:
+    """Make a time span a number of days."""
+    return value / pd.Timedelta(days=1) if _is_span(value) else value
+
+
+def alike(*values: Any) -> list[Any]:
+    """Make plain numbers that stand beside a time span spans of so many days."""
+    if not any(map(_is_span, values)):
+        return list(values)
+    spans = [
+        pd.to_timedelta(value, unit="D") if np.asarray(value).dtype.kind in "iuf" else value
+        for value in values
+    ]
+    return [
+        pd.Timedelta(v).to_timedelta64() if _is_span(v) and not np.ndim(v) else v for v in spans
+    ]
+
+
 def _number(value: Any) -> Any:
     if isinstance(value, str) or (isinstance(value, pd.Series) and is_text(value)):
         raise TypeError("text cannot be used in arithmetic")
+    if isinstance(value, list | tuple):
+        raise TypeError("Python repeats a list where R multiplies it; write c(...)")
     return real(countable(value))
 
 
-def multiply(left: Any, right: Any) -> Any:
-    """Multiply as floats."""
-    return _number(left) * _number(right)
+def _add(combine: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    return combine(*alike(countable(left), countable(right)))
 
 
-def power(base: Any, exponent: Any) -> Any:
-    """Raise to a power as floats."""
-    return np.float_power(_number(base), _number(exponent))
+def _divide(combine: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    return combine(in_days(countable(left)), in_days(countable(right)))
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    return np.float_power(_number(in_days(base)), _number(exponent))
 
 
 def logical(value: Any) -> Any:
     """Return truth values that can be missing."""
     if np.ndim(value) == 0:
-        return bool(value)
+        return pd.NA if pd.isna(value) else bool(value)
     column = value if isinstance(value, pd.Series) else pd.Series(value)
     if column.dtype.kind == "b":
         return column
@@ -59,63 +94,58 @@ def logical(value: Any) -> Any:
     return column.astype("boolean")
 
 
-def negate(value: Any) -> Any:
-    """R's ``!``."""
-    return logical(value) ^ True
-
-
-def every(*values: Any) -> Any:
-    """R's ``&``."""
-    return reduce(operator.and_, map(logical, values))
-
-
-def some(*values: Any) -> Any:
-    """R's ``|``."""
-    return reduce(operator.or_, map(logical, values))
-
-
 def _kinds(value: Any) -> set[bool]:
     """Return whether the entries are text, as a set that is mixed if they are."""
     if isinstance(value, pd.Series):
         if not is_text(value):
             return {value.dtype.kind in "mM", False}
         value = value.dropna().unique()
-    return {isinstance(entry, str) for entry in (value if np.ndim(value) else [value])}
+    entries = value if np.ndim(value) else [value]
+    return {isinstance(entry, str) for entry in entries if not pd.isna(entry)}
 
 
 def _member(left: Any, right: Any) -> Any:
-    return pd.Series(left).isin(list(right) if np.ndim(right) else [right])
+    values = list(right) if np.ndim(right) else [right]
+    if np.ndim(left) == 0:
+        return left in values
+    left = pd.Series(left)
+    return left.isin(values) | (left.isna() & any(map(pd.isna, values)))
 
 
 _RELATIONS: dict[str, Callable[[Any, Any], Any]] = {
-    "Eq": operator.eq,
-    "NotEq": operator.ne,
-    "Lt": operator.lt,
-    "LtE": operator.le,
-    "Gt": operator.gt,
-    "GtE": operator.ge,
-    "In": _member,
-    "NotIn": lambda left, right: ~_member(left, right),
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "%in%": _member,
+    "in": _member,
+    "not in": lambda left, right: _member(left, right) ^ True,
 }
 
 
-def compare(relation: str, left: Any, right: Any) -> Any:
+def _compare(relation: str, left: Any, right: Any) -> Any:
     """Compare, refusing text against numbers, which would be false in every row."""
     if relation not in _RELATIONS:
         raise TypeError("'is' does not compare columns; use == or is.na()")
     right = list(right) if isinstance(right, set | frozenset) else right
-    if isinstance(right, list | tuple) and relation in ("Eq", "NotEq"):
-        raise TypeError("use %in% to compare with several values")
+    if not relation.endswith(("in", "in%")):
+        right = right.item() if isinstance(right, np.ndarray) and right.size == 1 else right
+        if isinstance(right, list | tuple | np.ndarray) and np.size(right) != np.size(left):
+            raise TypeError("use %in% to compare with several values")
     first, second = _kinds(left), _kinds(right)
     mixed = isinstance(left, pd.Series) and is_text(left) and len(first) > 1 and True not in second
     if first and second and (mixed or not first & second):
         raise TypeError("text is compared with a number")
-    if relation in ("Eq", "NotEq"):
+    if relation in ("==", "!="):
         left, right = (_uncategorised(side) for side in (left, right))
-    result = _RELATIONS[relation](left, right)
-    for side in (left, right):
-        if isinstance(side, pd.Series) and side.hasnans:
-            result = result.astype("boolean").mask(side.isna())
+    result = _RELATIONS[relation](in_days(left), in_days(right))
+    if relation == "%in%":  # which in R is never missing
+        return result
+    sides = (left,) if relation.endswith("in") else (left, right)
+    if np.ndim(result) and np.any(gap := reduce(np.logical_or, map(pd.isna, sides))):
+        return pd.Series(result).astype("boolean").mask(np.broadcast_to(gap, len(result)))
     return result
 
 
@@ -123,15 +153,41 @@ def _uncategorised(value: Any) -> Any:
     return value.astype(object) if isinstance(value, pd.Series) and is_text(value) else value
 
 
-def sequence(first: int, last: int) -> list[int]:
-    """R's ``first:last``."""
-    if abs(last - first) > _LONGEST_RANGE:
+def _sequence(first: Any, last: Any) -> Any:
+    if np.ndim(first) or np.ndim(last):
+        raise TypeError("within a term, : makes a range of numbers; for a product write *")
+    if not abs(last - first) <= _LONGEST_RANGE:
         raise ValueError(f"a range may hold at most {_LONGEST_RANGE:,} values")
-    step = 1 if last >= first else -1
-    return list(range(first, last + step, step))
+    return first + np.arange(int(abs(last - first) + 1e-10) + 1) * (1 if last >= first else -1)
 
 
-OPERATORS = {
-    f"_{function.__name__}": function
-    for function in (countable, real, multiply, power, negate, every, some, compare, sequence)
+_INFIXES: dict[str, Callable[[Any, Any], Any]] = {
+    **dict.fromkeys(["|", "||", "or"], lambda left, right: logical(left) | logical(right)),
+    **dict.fromkeys(["&", "&&", "and"], lambda left, right: logical(left) & logical(right)),
+    "+": partial(_add, operator.add),
+    "-": partial(_add, operator.sub),
+    "*": lambda left, right: _number(left) * _number(right),
+    "/": lambda left, right: countable(left) / countable(right),
+    **dict.fromkeys(["%/%", "//"], partial(_divide, operator.floordiv)),
+    **dict.fromkeys(["%%", "%"], partial(_divide, operator.mod)),
+    "%in%": partial(_compare, "%in%"),
+    ":": _sequence,
+    **dict.fromkeys(["^", "**"], _power),
 }
+PREFIXES: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(["!", "not", "~"], lambda value: logical(value) ^ True),
+    "+": lambda value: +countable(value),
+    "-": lambda value: -countable(value),
+}
+
+
+def fold(operators: tuple[str, ...], value: Any, *others: Any) -> Any:
+    """Apply operators of one level from left to right."""
+    for name, other in zip(operators, others, strict=True):
+        value = _INFIXES[name](value, other)
+    return value
+
+
+def compare_all(relations: tuple[str, ...], *sides: Any) -> Any:
+    """Compare each side with the next, as Python does in ``30 < age < 50``."""
+    return reduce(_INFIXES["&"], map(logical, map(_compare, relations, sides, sides[1:])))

@@ -1,5 +1,7 @@
 """Times and events, checked."""
 
+import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from lpsfrailty._errors import DataError
 from lpsfrailty._numerics import Array
 
 _WORDS = ({"false": 0, "true": 1}, {"no": 0, "yes": 1}, {"0": 0, "1": 1}, {"1": 0, "2": 1})
+_NOT_AN_EVENT = re.compile(r"(?<![a-z])(?<!not.)(?<!non.)(?<!un.)(?:is)?(?:cnsr|censor|alive)")
 _NARROWEST_INTERVAL = 1e-10
 
 
@@ -43,6 +46,7 @@ def read_events(expression: Expression | None, table: Table) -> Events:
         return Events(values, "")
     table = table.select(present)
     column = expression.column(table)
+    column = column.round(9) + 0.0 if column.dtype.kind == "f" else column  # round-off, and -0
     codes, distinct = pd.factorize(column)
     if column.dtype.kind == "b":
         values[present] = column.to_numpy()
@@ -53,19 +57,35 @@ def read_events(expression: Expression | None, table: Table) -> Events:
             values[present] = np.array([*(words[key] for key in keys), np.nan])[codes]
             censored, event = words
             return Events(values, f"{name} = {event} (censored: {censored})")
-    raise DataError(_bad_coding(name, column, list(distinct), keys, table.index))
+    raise DataError(_bad_coding(expression, column, list(distinct), keys, table.index))
+
+
+def event_warnings(expression: Expression | None, coding: str) -> Iterator[str]:
+    """Question an event column whose name says that it marks the rows without one."""
+    if expression and expression.is_column:
+        words = re.sub(r"([a-z])([A-Z])", r"\1 \2", expression.label).lower()
+        if _NOT_AN_EVENT.search(words):
+            yield (
+                f"An event is taken to mean that {coding}, but the name {expression.label!r} "
+                "suggests that it marks the censored rows, which would invert the fit. Say which "
+                f"value is the event: Surv(time, {_as_written(expression.label)} == ...)."
+            )
+
+
+def _as_written(name: str) -> str:
+    return name if name.replace(".", "_").isidentifier() else f"`{name}`"
 
 
 def _bad_coding(
-    name: str, column: pd.Series, distinct: list[object], keys: list[str], index: pd.Index
+    event: Expression, column: pd.Series, distinct: list[object], keys: list[str], index: pd.Index
 ) -> str:
     usual = max(_WORDS, key=lambda words: len(set(words) & set(keys)))
     odd = {level: key for level, key in zip(distinct, keys, strict=True) if key not in usual}
-    likely = [level for level, key in odd.items() if key.startswith(("dea", "die", "eve"))]
-    example = shown((likely or sorted(odd, key=str))[-1]).replace("'", '"')
-    remedy = f"Say which value is the event, as in Surv(time, {name} == {example})."
+    name = event.label
+    written = _as_written(name) if event.is_column else name
+    remedy = f"Say which value is the event: Surv(time, {written} == ...)."
     if set(odd.values()) <= MISSING:
-        remedy = f"Read the file with pandas.read_csv(..., na_values=[{listed(odd)}])."
+        remedy += f" If {listed(odd)} means missing, use read_csv(..., na_values=[{listed(odd)}])."
     elif len(distinct) > 8:
         remedy = "The event comes last: Surv(time, event), or Surv(start, stop, event)."
     return (
@@ -73,6 +93,14 @@ def _bad_coding(
         f"{listed(sorted(distinct[:50], key=str), 8)}: "
         f"{offenders(column, column.isin(list(odd)).to_numpy(), index)}. {remedy}"
     )
+
+
+def without_time_at_risk(response: Response, table: Table, event: Array) -> Array:
+    """Flag the start-stop rows of length 0 that have no event, and so say nothing."""
+    if response.start is None:
+        return np.zeros(len(table), dtype=bool)
+    start, stop = (_time_column(part, table, False)[0] for part in (response.start, response.stop))
+    return (start == stop) & np.isfinite(stop) & (stop >= 0) & (event != 1)
 
 
 def read_times(response: Response, table: Table) -> Times:

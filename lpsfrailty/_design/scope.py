@@ -9,26 +9,23 @@ from typing import Any, NamedTuple
 from lpsfrailty._design.functions import CONSTANTS, FUNCTIONS
 from lpsfrailty._design.messages import unknown_column
 from lpsfrailty._errors import FormulaError
+from lpsfrailty._formula.specials import SPECIALS
+from lpsfrailty._formula.tree import Node
 
-FRAILTY = ("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t")
-SPECIALS = (*FRAILTY, "strata", "offset", "pspline", "tvc")
 _INSTEAD = {
-    "cluster": "cluster() asks R for robust standard errors, or frailtyEM for a frailty. "
-    "For a shared frailty write frailty({arguments}).",
     "tt": "For an effect that changes with time write tvc({arguments}).",
-    "ns": "For a smooth effect write pspline(x), or bs(x, df=4) for a fixed basis.",
     "s": "For a smooth effect write pspline({arguments}).",
-    "rcs": "For a smooth effect write pspline(x), or bs(x, df=4) for a fixed basis.",
     "Surv": "Surv() stands once, alone, on the left of ~.",
 }
 
 
 class Reference(NamedTuple):
-    """A column with any attributes that follow it, or else a value."""
+    """A column with any attributes that follow it, or else a value, perhaps the caller's."""
 
     column: str | None = None
     attributes: str = ""
     value: Any = None
+    borrowed: bool = False
 
 
 class Scope:
@@ -40,6 +37,16 @@ class Scope:
     def __init__(self, columns: Collection[str], namespace: Mapping[str, Any]) -> None:
         self.columns, self._namespace = dict.fromkeys(columns), namespace
         self.borrowed: dict[str, Any] = {}
+
+    def find(self, node: Node, call: Node | None) -> Reference:
+        """Look up a name, which is that of a function if ``call`` is given."""
+        if node.kind == "column":
+            return self.column(node.value)
+        if node.kind == "outside":
+            return self.outside(node.value, called=bool(call)) or self.column(node.text)
+        if call:
+            return self.function(node.value, ", ".join(part.text for part in call.parts[1:]))
+        return self.variable(node.value)
 
     def column(self, name: str) -> Reference:
         """Look up a name that can only be a column."""
@@ -69,7 +76,7 @@ class Scope:
             usable = callable(found) if called else not isinstance(found, ModuleType)
             if found is not _ABSENT and usable and not superseded:
                 self.borrowed[root] = self._namespace[root]
-                return Reference(value=found)
+                return Reference(value=found, borrowed=True)
         found = known[name] if name in known else _follow(known.get(root, _ABSENT), attributes)
         return None if found is _ABSENT else Reference(value=found)
 
@@ -77,7 +84,7 @@ class Scope:
         """Look up a name that is called."""
         if name in SPECIALS:
             raise FormulaError(f"{name}() must stand as a term of its own, not inside another.")
-        found = None if name in ("cluster", "Surv") else self.outside(name, called=True)
+        found = None if name == "Surv" else self.outside(name, called=True)
         if found := found or self._attribute(name, None):
             return found
         advice = "Define or import it where the model is fitted."

@@ -1,6 +1,7 @@
 """Which rows are used, and how often."""
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +14,8 @@ from lpsfrailty._design.messages import offenders, shown, unknown_column
 from lpsfrailty._design.scope import Scope
 from lpsfrailty._design.table import Table, plain
 from lpsfrailty._design.text import as_numbers
-from lpsfrailty._design.tokens import tokenize
 from lpsfrailty._errors import DataError
+from lpsfrailty._formula.parser import parse_expression
 from lpsfrailty._numerics import Array
 
 
@@ -51,7 +52,9 @@ def read_subset(subset: Any, table: Table, namespace: Mapping[str, Any]) -> tupl
         return np.ones(len(table), dtype=bool), []
     names: list[str] = []
     if isinstance(subset, str):
-        expression = Expression(tokenize(subset), Scope(table.names, namespace), option=True)
+        expression = Expression(
+            parse_expression(subset), Scope(table.names, namespace), option=True
+        )
         column, names = expression.column(table), list(expression.columns)
     else:
         column = _per_row(subset, "subset", table)
@@ -72,15 +75,14 @@ def read_option(name: str, value: Any, table: Table) -> pd.Series:
     return _per_row(value, name, table)
 
 
-def select_rows(
-    formula: Formula,
-    table: Table,
-    chosen: Array,
-    event: Array,
-    options: Mapping[str, pd.Series],
-    missing: str,
-) -> tuple[Array, Array, RowCounts]:
-    """Apply one mask for all missing values; return it, the rows' weights and the counts."""
+def _missing_among(expression: Expression, table: Table, rows: Array) -> Array:
+    gap = np.zeros(len(table), dtype=bool)
+    gap[rows] = expression.missing(table.select(rows))
+    return gap
+
+
+def _gaps(formula: Formula, table: Table, chosen: Array) -> dict[str, Array]:
+    """Flag the missing values by column, or by term where a term can do without a column."""
     response, gaps = formula.response, {}
     expressions = [*formula.predictors, *formula.cluster]
     if response.upper is None:
@@ -90,16 +92,42 @@ def select_rows(
         gaps[f"{response.stop} and {response.upper}"] = both
     for expression in expressions:
         if expression.sees_missing:
-            gaps[expression.label] = expression.missing(table)
+            gaps[expression.label] = _missing_among(expression, table, chosen)
         else:
             gaps.update({name: table[name].isna().to_numpy() for name in expression.columns})
+    return gaps
+
+
+def _settled(
+    terms: list[Expression], table: Table, chosen: Array, dropped: Array, gaps: dict[str, Array]
+) -> Array:
+    """Drop further rows while a statistic of those left, such as a median, opens new gaps."""
+    before = ~chosen
+    while np.any(dropped & ~before):
+        before = before | dropped
+        for term in terms:
+            if term.sees_missing:
+                gaps[term.label] = gaps[term.label] | _missing_among(term, table, ~before)
+                dropped = dropped | gaps[term.label]
+    return dropped
+
+
+def select_rows(
+    formula: Formula,
+    table: Table,
+    chosen: Array,
+    event: Array,
+    options: Mapping[str, pd.Series],
+    missing: str,
+) -> tuple[Array, Array, RowCounts]:
+    """Apply one mask for all missing values; return it, the rows' weights and the counts."""
+    response, gaps = formula.response, _gaps(formula, table, chosen)
     for name, values in options.items():
         gaps[name] = gaps.get(name, False) | values.isna().to_numpy()
-    dropped = np.zeros(len(table), dtype=bool)
-    for gap in gaps.values():
-        dropped |= gap
+    dropped = reduce(np.logical_or, gaps.values(), np.zeros(len(table), dtype=bool))
     if np.any(undefined := np.isnan(event) & ~dropped):
         gaps[str(response.event)], dropped = undefined, dropped | undefined
+    dropped = _settled(formula.predictors, table, chosen, dropped, gaps)
     counts = {name: count for name, gap in gaps.items() if (count := int(np.sum(gap & chosen)))}
     dropped &= chosen
     causes = ", ".join(f"{name!r} in {count:,}" for name, count in counts.items())

@@ -2,6 +2,7 @@
 
 import decimal
 import numbers
+import os
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -15,15 +16,19 @@ from lpsfrailty._errors import DataError
 from lpsfrailty._numerics import Array
 
 _NUMBERS = ("floating", "mixed-integer-float", "decimal", "empty")
+_SAS_ZERO = 16.0**-65  # what pandas makes of a 0 in a SAS transport file
 
 
 def plain(values: Any, name: str) -> pd.Series:
-    """Return values as bool, int64, float64, timedelta, datetime, category or object."""
+    """Return values as bool, int64, float64, timedelta, datetime, category or object.
+
+    Datetimes keep their time zone.
+    """
     column = values if isinstance(values, pd.Series) else pd.Series(values)
     dtype = column.dtype
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         return plain(column.array.__arrow_array__().to_pandas(), name)
-    if isinstance(dtype, pd.CategoricalDtype):
+    if isinstance(dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
         return pd.Series(column.array, copy=False)
     if isinstance(dtype, pd.SparseDtype):
         return plain(np.asarray(column), name)
@@ -44,8 +49,22 @@ def _as_array(column: pd.Series, name: str) -> Array | None:
     if dtype.kind == "u" and not column.hasnans:
         return column.to_numpy(dtype=np.int64 if np.all(column < 2**63) else np.uint64)
     if dtype.kind in "biuf":
-        return column.to_numpy(dtype=float, na_value=np.nan)
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        if dtype.kind == "f" and dtype.itemsize < 8:
+            return as_typed(values, np.dtype(f"f{dtype.itemsize}"))
+        return np.where(zero, 0.0, values) if np.any(zero := values == _SAS_ZERO) else values
     return column.to_numpy() if isinstance(dtype, np.dtype) and dtype.kind in "mM" else None
+
+
+def as_typed(values: Array, narrow: np.dtype[Any]) -> Array:
+    """Return the short decimals that narrow floats stand for: 0.2, and not 0.200000003."""
+    with np.errstate(all="ignore"):
+        found, places = values, -1 - np.floor(np.log10(np.abs(values)))
+        for digits in np.finfo(narrow).precision + np.array([2, 1, 0]):
+            scale = 10.0 ** np.maximum(places + digits, 0)
+            rounded = np.rint(values * scale) / scale
+            found = np.where(rounded.astype(narrow) == values, rounded, found)
+    return found
 
 
 def _from_objects(array: Array, name: str) -> pd.Series:
@@ -63,7 +82,9 @@ def _from_objects(array: Array, name: str) -> pd.Series:
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(column)
     if kind in ("date", "datetime", "datetime64"):
-        return pd.to_datetime(column, utc=True, errors="coerce").dt.tz_localize(None)
+        zones = {str(zone := getattr(value, "tzinfo", None)): zone for value in present}
+        zone = next(iter(zones.values())) if len(zones) == 1 else "UTC"
+        return pd.to_datetime(column, utc=True, errors="coerce").dt.tz_convert(zone)
     if kind != "string" and not all(map(types.is_hashable, present)):
         raise DataError(f"{name!r} holds lists or other containers; give one value per row.")
     return column
@@ -91,9 +112,13 @@ def as_frame(data: Any, what: str) -> pd.DataFrame:
             return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
         except (ValueError, TypeError) as error:
             raise DataError(f"The columns of {what} do not form a table: {error}") from None
+    advice = " Read a file with pandas.read_csv first." * isinstance(data, str | os.PathLike)
+    if isinstance(data, tuple | list):
+        tables = [k for k, part in enumerate(data[:9]) if hasattr(part, "columns")]
+        advice = f" It holds a table: pass {what}[{tables[0]}]." if tables else ""
     raise DataError(
         f"{what} must be a pandas, polars or pyarrow table or a dict of arrays, not "
-        f"{type(data).__name__}. Read a file with pandas.read_csv first."
+        f"{type(data).__name__}.{advice}"
     )
 
 
@@ -101,9 +126,10 @@ def _from_polars(frame: Any) -> pd.DataFrame:
     """Convert without pyarrow, keeping the order of an Enum and the digits of an integer."""
     columns: dict[str, Any] = {}
     for column in frame:
+        native = column.dtype.is_integer() and "128" not in str(column.dtype)
         if type(column.dtype).__name__ == "Enum":
             columns[column.name] = pd.Categorical(column.to_list(), list(column.dtype.categories))
-        elif column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count()):
+        elif column.dtype.is_float() or (native and not column.null_count()):
             columns[column.name] = column.to_numpy()
         else:
             columns[column.name] = pd.Series(column.to_list(), dtype=object)
@@ -147,6 +173,10 @@ class Table:
             return self
         rows = np.flatnonzero(kept) if self._rows is None else self._rows[kept]
         return Table(self._frame, self._what, rows)
+
+    def given_type(self, name: str) -> Any:
+        """Return the type that a column had before it was made plain."""
+        return self._frame[self._labels[name]].dtype
 
     def copy_of(self, names: Iterable[str]) -> pd.DataFrame:
         """Return a frame of these columns that later changes to the user's cannot reach."""

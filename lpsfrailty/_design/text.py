@@ -27,6 +27,11 @@ def is_text(column: pd.Series) -> bool:
     return column.dtype == object or isinstance(column.dtype, pd.CategoricalDtype)
 
 
+def as_text(label: Any) -> str:
+    """Return a label as text, in which 2 and 2.0 are the same."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
 def check_not_numbers(distinct: Array, column: pd.Series, name: str, index: pd.Index) -> None:
     """Refuse text that is mostly numbers, which would otherwise become a factor."""
     texts = [folded(str(value)) for value in distinct[:: 1 + len(distinct) // 2000]]
@@ -65,10 +70,11 @@ def not_numbers(column: pd.Series, name: str, index: pd.Index) -> str:
             " Convert it with pandas.to_numeric, or drop dtype=str from read_csv."
         )
     found = list(dict.fromkeys(str(value) for value in values[bad].iloc[:5000]))
-    return (
-        f"{name!r} holds text where numbers are needed: {offenders(values, bad, index)}. "
-        + " ".join(dict.fromkeys(_remedies(found)))
-    )
+    remedy = " ".join(dict.fromkeys(_remedies(found)))
+    if bad.all() and not any(re.search(r"\d", text) or folded(text) in MISSING for text in found):
+        remedy = "Give the numbers themselves, not a name or a label."
+    examples = offenders(values, bad, index) if len(values) > 1 else listed(values)
+    return f"{name!r} holds text where numbers are needed: {examples}. {remedy}"
 
 
 def _remedies(found: list[str]) -> Iterable[str]:

@@ -40,9 +40,10 @@ def message(kind, call, /, *args, **options):
         ("Surv(time, status) ~", "'~ 1'"),
         ("Surv(time, status, type='left') ~ z1", "is not one of"),
         ("Surv(time, origin=1) ~ z1", "'origin' is not an argument"),
-        (LEFT + "frailty(id) + (1 | g)", "Only one frailty()"),
+        (LEFT + "frailty(id) + frailty(g)", "(1 | a)"),
+        (LEFT + "frailty(id) + (1 | g)", "only one level can be fitted"),
         (LEFT + "z1 * frailty(id)", "interaction z1:frailty(id)"),
-        (LEFT + "z1:strata(g)", "holds a special term"),
+        (LEFT + "z1:offset(z2)", "holds a special term"),
         (LEFT + "I(offset(z1))", "not inside another"),
         (LEFT + "z1 - offset(z2)", "offset(-x)"),
         (LEFT + "(z1 | id)", "random slope"),
@@ -132,11 +133,11 @@ def changed(column, value):
         ),
         (FORMULA, lambda d: d.assign(time="01/03/2020"), ["subtract the origin"]),
         (COUNTING, changed("start", 999), ["'time' must be after 'start'", "(row 'r3')"]),
-        (FORMULA, changed("status", 2), ["0, 1, 2", "2 (row 'r3')", "status == 2"]),
+        (FORMULA, changed("status", 2), ["0, 1, 2", "2 (row 'r3')", "status == ..."]),
         (
             FORMULA,
             lambda d: d.assign(status=np.resize(["dead", "alive"], 80)),
-            ['status == "dead"'],
+            ["'alive', 'dead'", "status == ..."],
         ),
         (FORMULA, lambda d: d.assign(status=0), ["no events"]),
         (FORMULA, lambda d: d.assign(status=["."] + ["1", "0"] * 39 + ["1"]), ["na_values=['.']"]),
@@ -231,7 +232,7 @@ def test_new_data(data):
 
 
 def test_a_term_that_depends_on_the_other_rows_cannot_be_predicted(data):
-    fit = lpsfrail(LEFT + "I(z2 - z2.mean())", data)
+    fit = lpsfrail(LEFT + "I(z2.rank())", data)
     assert "depends on the other rows" in message(FormulaError, fit.predict, data[:2], 10)
 
 
@@ -272,6 +273,7 @@ def large():
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The weights are taken as frequencies")
 def test_limits_are_refused_before_the_memory_is_taken(large, call, phrase):
     tracemalloc.start()
     try:

@@ -61,6 +61,7 @@ class PartialLikelihood:
 
     def __init__(self, rows: Rows, ties: str) -> None:
         self.sets, self.weight = RiskSets(rows), rows.weight
+        self._stratum, self._n_strata = rows.predictors.stratum.astype(np.intp), rows.n_strata
         self.observed = rows.weight * rows.event
         self.deaths = np.rint(self.sets.failing(rows.weight)).astype(np.int64)
         self.efron = ties == "efron" and bool(self.deaths.max() > 1)
@@ -75,6 +76,17 @@ class PartialLikelihood:
         """Evaluate at the rows' linear predictors."""
         return PartialPoint(self, score)
 
+    def levels(self, score: Array) -> tuple[Array, Array]:
+        """Return the largest score in the stratum of each row, and of each event time.
+
+        The strata share one running sum, in which a stratum of high risk would swamp the rest.
+        """
+        if self._n_strata == 1:
+            return score.max(), score.max()
+        top = np.full(self._n_strata, -np.inf)
+        np.maximum.at(top, self._stratum, score)
+        return top[self._stratum], top[self.sets.stratum]
+
     def by_time(self, values: Array) -> Array:
         """Sum over the terms of each event time."""
         return np.bincount(self.time, self.count * values, self.sets.size)
@@ -85,13 +97,13 @@ class PartialPoint:
 
     def __init__(self, model: PartialLikelihood, score: Array) -> None:
         self._model, sets = model, model.sets
-        self.level = float(score.max())
-        self._risk = model.weight * np.exp(score - self.level)
+        level, self.level = model.levels(score)
+        self._risk = model.weight * np.exp(score - level)
         total = sets.at_risk(self._risk)[model.time]
         if model.efron:
             total -= model.share * sets.failing(self._risk)[model.time]
         self._inverse = 1 / total
-        self.value = float(model.observed @ (score - self.level) - model.count @ np.log(total))
+        self.value = float(model.observed @ (score - level) - model.count @ np.log(total))
         self.increments = model.by_time(self._inverse)
         tied = model.by_time(model.share * self._inverse) if model.efron else None
         self.expected = self._spread(self.increments, tied)

@@ -4,12 +4,13 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-from lpsfrailty._design import limits
 from lpsfrailty._errors import FormulaError
 
+_LONGEST = 20_000
+_DEEPEST = 50
 _PATTERN = re.compile(
     r"""
-    (?P<skip>\s+|\#[^\n]*|(?:survival|splines|stats|base|coxme)::)
+    (?P<skip>\s+|\#[^\n]*|(?:survival|splines|rms|stats|base|coxme)::)
     |(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
     |(?P<quoted>`[^`]+`)
     |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?(?![\w.]))
@@ -34,10 +35,10 @@ Tokens: TypeAlias = Sequence[Token]
 
 def tokenize(source: str) -> list[Token]:
     """Return the tokens, having checked the length and the brackets."""
-    if len(source) > limits.FORMULA_LENGTH:
+    if len(source) > _LONGEST:
         raise FormulaError(
             f"The formula has {len(source):,} characters; the limit is "
-            f"{limits.FORMULA_LENGTH:,}. Write '.' for all the other columns."
+            f"{_LONGEST:,}. Write '.' for all the other columns."
         )
     tokens, position, spaced = [], 0, False
     while position < len(source):
@@ -66,9 +67,9 @@ def _check_brackets(tokens: Tokens) -> None:
     for index, token in enumerate(tokens):
         if token.text in CLOSING:
             expected.append(CLOSING[token.text])
-            if len(expected) > limits.FORMULA_DEPTH:
+            if len(expected) > _DEEPEST:
                 raise FormulaError(
-                    f"The formula is nested too deep: the limit is {limits.FORMULA_DEPTH} "
+                    f"The formula is nested too deep: the limit is {_DEEPEST} "
                     "levels of brackets. Compute the term as a column first."
                 )
         elif token.text in CLOSING.values() and (not expected or expected.pop() != token.text):
@@ -81,55 +82,3 @@ def _check_brackets(tokens: Tokens) -> None:
 def spell(tokens: Tokens) -> str:
     """Return the tokens as the user wrote them, on one line."""
     return "".join(" " * token.spaced + token.text for token in tokens).strip()
-
-
-def group_end(tokens: Tokens, opening: int) -> int:
-    """Return the position after the bracket that closes the one at ``opening``."""
-    depth = 0
-    for index in range(opening, len(tokens)):
-        depth += (tokens[index].text in CLOSING) - (tokens[index].text in CLOSING.values())
-        if not depth:
-            break
-    return index + 1
-
-
-def split(tokens: Tokens, *separators: str) -> list[Tokens]:
-    """Split at the separators that stand outside all brackets."""
-    parts, first, index = [], 0, 0
-    while index < len(tokens):
-        if tokens[index].text in separators:
-            parts.append(tokens[first:index])
-            first = index + 1
-        index = group_end(tokens, index) if tokens[index].text in CLOSING else index + 1
-    return [*parts, tokens[first:]]
-
-
-class Call(NamedTuple):
-    """A call such as ``Surv(...)`` or ``frailty(...)``, taken apart."""
-
-    name: str
-    positional: list[Tokens]
-    named: dict[str, Tokens]
-    text: str
-
-
-def as_call(tokens: Tokens) -> Call | None:
-    """Return the call that these tokens are, if they are one."""
-    if len(tokens) < 3 or tokens[0].kind != "name" or tokens[1].text != "(":
-        return None
-    if group_end(tokens, 1) != len(tokens):
-        return None
-    call = Call(tokens[0].text, [], {}, spell(tokens))
-    for argument in split(tokens[2:-1], ","):
-        if len(argument) > 1 and argument[0].kind == "name" and argument[1].text == "=":
-            if argument[0].text in call.named:
-                raise FormulaError(f"{call.text} gives '{argument[0].text}' twice.")
-            call.named[argument[0].text] = argument[2:]
-        elif argument:
-            call.positional.append(argument)
-    return call
-
-
-def as_text(tokens: Tokens) -> str | None:
-    """Return the quoted text that these tokens are, if they are one."""
-    return tokens[0].text[1:-1] if len(tokens) == 1 and tokens[0].kind == "string" else None

@@ -1,0 +1,40 @@
+"""A term's label: spaced as formulaic spaces it, and always read back as the same tree."""
+
+import ast
+
+from lpsfrailty._formula.parser import parse_expression
+from lpsfrailty._formula.tree import Node
+
+
+def label(node: Node) -> str:
+    """Return the tidiest spelling that means the node; one that only R has stays as written."""
+    if node.kind in ("name", "column") and len(node.tokens) == 1:
+        return node.value
+    for keep_brackets in (False, True):
+        try:
+            text = _tidied(node, keep_brackets)
+            if parse_expression(text).meaning() == node.meaning():
+                return text
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            break
+    return node.text
+
+
+def _tidied(node: Node, keep_brackets: bool) -> str:
+    """Space the node by Python's printer, which drops the brackets that Python does not need."""
+    words, names = [token.text for token in node.tokens], {}
+    for part in node.walk():
+        at = part.start - node.start
+        if part.kind in ("name", "column"):
+            words[at : at + len(part.tokens)] = [f"_{at}"] + [""] * (len(part.tokens) - 1)
+            plain = len(part.tokens) == 1 and part.value.isidentifier()
+            names[f"_{at}"] = part.value if plain else part.text
+        elif part.kind == "constant" and isinstance(part.value, str):
+            words[at] = repr(part.value)
+        elif part.kind == "group" and keep_brackets:  # as the call of a function with no name
+            words[at], names[f"_{at}"] = f"_{at}(", ""
+    printed = ast.parse(" ".join(words), mode="eval")
+    for name in ast.walk(printed):
+        if isinstance(name, ast.Name):
+            name.id = names.get(name.id, name.id)
+    return ast.unparse(printed)

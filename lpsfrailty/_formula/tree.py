@@ -1,0 +1,87 @@
+"""The tree of an expression, from which its terms, its label and its values all come."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from lpsfrailty._formula.tokens import Tokens, spell
+
+EITHER, BOTH, NOT, COMPARE, SUM, PRODUCT, SPECIAL, COLON, SIGN, POWER = range(1, 11)
+LEVELS = {
+    **dict.fromkeys(["|", "||", "or"], EITHER),
+    **dict.fromkeys(["&", "&&", "and"], BOTH),
+    **dict.fromkeys(["<", ">", "<=", ">=", "==", "!=", "in", "not in", "is"], COMPARE),
+    **dict.fromkeys(["+", "-"], SUM),
+    **dict.fromkeys(["*", "/", "//", "%"], PRODUCT),
+    **dict.fromkeys(["%in%", "%%", "%/%"], SPECIAL),
+    ":": COLON,
+    **dict.fromkeys(["^", "**"], POWER),
+}
+"""How tightly operators bind: as in R, with those that only Python has where Python has them."""
+
+PREFIXES = {"!": NOT, "not": NOT, "+": SIGN, "-": SIGN, "~": SIGN}
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A piece of an expression, written as ``tokens`` from position ``start``.
+
+    ========================== ==================== ==================================
+    kind                       value                parts
+    ========================== ==================== ==================================
+    name, column, outside      the name
+    constant                   a number or text
+    prefix, spread             the operator         the operand
+    chain                      the operators        the operands, all of one level
+    group, tuple, list, braces                      the entries
+    call, index                                     the target, then the arguments
+    keyword, attribute         the name             the argument; the owner
+    colons                                          a slice's ends, or a key and value
+    lambda                     the argument names   the body
+    choice                                          a, b and c of ``a if b else c``
+    ========================== ==================== ==================================
+    """
+
+    kind: str
+    value: Any
+    parts: tuple["Node", ...] = ()
+    tokens: Tokens = ()
+    start: int = 0
+    depth: int = 0
+
+    @property
+    def text(self) -> str:
+        """The node as it was written, on one line."""
+        return spell(self.tokens)
+
+    @property
+    def level(self) -> int:
+        """The level of a chain's operators, and 0 for any other node."""
+        return LEVELS[self.value[0]] if self.kind == "chain" else 0
+
+    @property
+    def bare(self) -> "Node":
+        """The node without the round brackets about it."""
+        return self.parts[0].bare if self.kind == "group" else self
+
+    @property
+    def function(self) -> str | None:
+        """The name that is called, if this is such a call."""
+        named = self.kind == "call" and self.parts[0].kind == "name"
+        return self.parts[0].value if named else None
+
+    def walk(self) -> Iterator["Node"]:
+        """Yield the node and all that it holds."""
+        yield self
+        for part in self.parts:
+            yield from part.walk()
+
+    def meaning(self) -> tuple[Hashable, ...]:
+        """Return what two nodes share if they differ only by spacing, quotes or idle brackets."""
+        node = self.bare
+        value, parts = node.value, tuple(part.meaning() for part in node.parts)
+        if node.level not in (0, COMPARE, POWER) and node.parts[0].bare.level == node.level:
+            first: Any = parts[0]
+            value, parts = first[1] + value, first[2:] + parts[1:]
+        kind = "name" if node.kind == "column" else node.kind
+        return (kind, value, *parts)
