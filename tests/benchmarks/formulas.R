@@ -14,9 +14,9 @@ describe <- function(frame, columns) {
   parts <- svd(sweep(columns, 2, sqrt(colSums(columns^2)), "/"))
   basis <- parts$u[, parts$d > 1e-9, drop = FALSE]
   offset <- model.offset(frame)
-  c(length(rows), ncol(basis), sum(probes[rows, 1]),
+  c(length(rows), sum(probes[rows, 1]),
     sum(probes[rows, 1] * model.response(frame)[, "status"]), sum(probes[rows, 1] * offset),
-    colSums(crossprod(basis, probes[rows, ])^2))
+    ncol(basis), colSums(crossprod(basis, probes[rows, ])^2))
 }
 
 frame_of <- function(formula, rows, subset = NULL) {

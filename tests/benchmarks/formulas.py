@@ -2,9 +2,9 @@
 
     python -m tests.benchmarks.formulas [--count 5000] [--seed 1] [--write]
 
-An answer holds the number of rows, the rank, sums of a fixed probe over the rows, the events and
-the offset, and the squared lengths of two probes projected on the column space. R gives two:
-its own, and its own under the rules in "What differs". ``--write`` stores them for the suite.
+An answer holds the number of rows; sums of a fixed probe over the rows, the events and the offset;
+the rank; and the squared lengths of two probes projected on the column space. R gives two: its own,
+and its own under the rules in "What differs". ``--write`` stores them for the suite.
 """
 
 import argparse
@@ -119,13 +119,15 @@ def ask_r(data, cases):
 
 
 def our_answer(design, linear):
+    """Return the answer, and whether rounding could change its rank."""
     rows, probes = design.rows, PROBES[design.index]
     columns = np.column_stack([linear, np.eye(rows.n_strata)[rows.predictors.stratum]])
     columns = columns[:, np.abs(columns).max(axis=0) > 1e-12]
     basis, sizes, _ = np.linalg.svd(columns / np.linalg.norm(columns, axis=0), full_matrices=False)
     basis = basis[:, sizes > 1e-9]
     sums = probes[:, 0] @ np.column_stack([np.ones(len(rows)), rows.event, rows.predictors.offset])
-    return [len(rows), basis.shape[1], *sums, *np.sum((basis.T @ probes) ** 2, axis=0)]
+    answer = [len(rows), *sums, basis.shape[1], *np.sum((basis.T @ probes) ** 2, axis=0)]
+    return answer, np.any((sizes > 1e-13) & (sizes < 1e-5))
 
 
 def verdict(data, formula, subset, answers):
@@ -137,17 +139,15 @@ def verdict(data, formula, subset, answers):
     except (FormulaError, DataError) as error:
         return ("refused here" if answers[0] else "refused by both"), str(error)
 
-    def agrees(linear):
-        ours = our_answer(design, linear)
-        return [bool(one) and np.allclose(ours, one, rtol=1e-5, atol=1e-6) for one in answers]
-
-    same, as_listed = agrees(design.rows.predictors.linear)
-    if same or as_listed:
-        return ("same" if same else "differs as listed"), ""
-    if "Left out" in "".join(design.notes) and any(agrees(design.encoder.fitted().linear)):
+    ours, _ = our_answer(design, design.rows.predictors.linear)
+    for name, answer in zip(("same", "differs as listed"), answers, strict=True):
+        if answer and np.allclose(ours, answer, rtol=1e-5, atol=1e-6):
+            return name, ""
+    same_rows = any(answer and np.allclose(ours[:4], answer[:4]) for answer in answers)
+    warned = any("(collinear" in note for note in design.notes)
+    if same_rows and warned and our_answer(design, design.encoder.fitted().linear)[1]:
         return "a nearly collinear column is left out, with a warning", ""
-    ours = np.round(our_answer(design, design.rows.predictors.linear), 4)
-    return ("DIFFERENT" if answers[0] else "refused by R"), f"{ours} {answers}"
+    return ("DIFFERENT" if answers[0] else "refused by R"), f"{np.round(ours, 4)} {answers}"
 
 
 def main():

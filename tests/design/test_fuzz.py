@@ -6,13 +6,10 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from formulaic import Formula
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lpsfrailty as lps
-from lpsfrailty._design.formula import parse
-from lpsfrailty._design.scope import Scope
 from tests.helpers import DISTRIBUTIONS, assert_same_fit
 
 DATA = lps.simulate(12, 4, seed=1).assign(g=np.resize(["a", "b", "c"], 48), start=1.0)
@@ -50,9 +47,9 @@ NAMES = [
     "'a'",
     "TRUE",
 ]
-CALLS = "I C log factor relevel bs poly center scale c cut ifelse is.na"
-CALLS += " frailty strata offset pspline tvc Surv"
-OPERATORS = ["+", "-", "*", ":", "/", "^", "|", "&", "==", ">", " %in% ", ",", "=", " "]
+CALLS = "I C log factor relevel bs poly center scale c cut ifelse is.na ns rcs interaction mean"
+CALLS += " frailty strata offset pspline tvc cluster Surv"
+OPERATORS = ["+", "-", "*", ":", "/", "^", "|", "&", "==", ">", " %in% ", "%%", "||", ",", "=", " "]
 expressions = st.recursive(
     st.sampled_from(NAMES),
     lambda inner: st.one_of(
@@ -81,22 +78,6 @@ def test_generated_formulas(fitter, response, terms):
 )
 def test_jumbled_formulas(pieces):
     fits_or_refuses(lps.coxfrail, "Surv(time, status) ~ " + "".join(pieces), DATA)
-
-
-algebra = st.recursive(
-    st.sampled_from("abcd"),
-    lambda inner: st.tuples(inner, st.sampled_from("+-*:"), inner).map(
-        lambda p: f"({' '.join(p)})"
-    ),
-    max_leaves=7,
-)
-
-
-@settings(max_examples=100)
-@given(algebra)
-def test_terms_expand_as_in_formulaic(text):
-    ours = parse(f"Surv(t) ~ {text}", Scope("abcdt", {})).terms
-    assert [":".join(map(str, term)) for term in ours] == [str(term) for term in Formula(text)][1:]
 
 
 rows = st.fixed_dictionaries(

@@ -52,7 +52,7 @@ def fit_cox(rows: Rows, ties: str, tick: Callable[[], object]) -> CoxEstimate:
     if rows.cluster is not None:
         hazard = rows.by_cluster(found.partial.expected / rows.weight)
         hazard *= np.exp(-found.x[p:]) if v > 0 else 1
-    level = found.partial.level + model.centre @ coefficients
+    level = found.partial.level + (model.centres @ coefficients)[model.partial.sets.stratum]
     return CoxEstimate(
         coefficients=coefficients,
         covariance=model.rotation @ covariance @ model.rotation.T,

@@ -35,10 +35,14 @@ class Penalised:
 
     def __init__(self, rows: Rows, ties: str, tick: Callable[[], object] = lambda: None) -> None:
         self.rows, self.partial, self._tick = rows, PartialLikelihood(rows, ties), tick
-        self.centre, covariance = moments(rows.predictors.linear, rows.weight)
-        self.rotation = whitening(covariance)
-        self._columns = np.asfortranarray((rows.predictors.linear - self.centre) @ self.rotation)
-        self._p = len(self.centre)
+        # Only differences within a stratum count, so each has its own centre.
+        linear, stratum = rows.predictors.linear, rows.predictors.stratum
+        self._p, sizes = linear.shape[1], np.bincount(stratum, rows.weight)
+        sums = [np.bincount(stratum, rows.weight * column) for column in linear.T]
+        self.centres = np.reshape(sums, (self._p, len(sizes))).T / sizes[:, None]
+        centred = linear - (self.centres if len(sizes) == 1 else self.centres[stratum])
+        self.rotation = whitening(moments(centred, rows.weight)[1])
+        self._columns = np.asfortranarray(centred @ self.rotation)
         self._solved: dict[float, Solution] = {}
 
     def solve(self, v: float) -> Solution:
