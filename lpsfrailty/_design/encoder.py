@@ -85,7 +85,7 @@ class Encoder:
             return Encoded(frame.index, complete, nothing.predictors.take(slice(0)), none)
         table = table.select(complete)
         for expression in expressions:
-            if expression.program.foreign:
+            if expression.program.unknown:
                 self._check_row_by_row(expression, table)
         columns = [matrix.build(table) for matrix in (self.linear, *self.varying)]
         cluster = self.clusters.lookup(table) if with_cluster and self.clusters else None

@@ -189,6 +189,9 @@ CONSTANTS |= {"Inf": np.inf, "pi": np.pi, "True": True, "False": False, "None": 
 SEE_MISSING = frozenset(["is.na", "isna", "isnull", "notna", "notnull", "isnan", "fillna"])
 """A term that uses one of these is shown the rows with missing values."""
 
+ROW_BY_ROW = frozenset(["abs", "astype", "between", "clip", "isin", "round", "values", "where"])
+"""NumPy's and pandas' functions that see one row at a time."""
+
 ACROSS_ROWS = frozenset(["lag", "shift", "diff", "rank", "qcut", "rolling", "expanding", "ewm"])
 ACROSS_ROWS |= {"cumsum", "cumprod", "cummin", "cummax", "cumcount", "ffill", "bfill", "duplicated"}
 """A term that uses one of these has no meaning for a new row."""

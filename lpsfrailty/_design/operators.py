@@ -107,7 +107,7 @@ def _kinds(value: Any) -> set[bool]:
 def _member(left: Any, right: Any) -> Any:
     values = list(right) if np.ndim(right) else [right]
     if np.ndim(left) == 0:
-        return left in values
+        return left in (right if isinstance(right, str) else values)
     left = pd.Series(left)
     return left.isin(values) | (left.isna() & any(map(pd.isna, values)))
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._design import operators
-from lpsfrailty._design.functions import FUNCTIONS, is_stateful, prepared
+from lpsfrailty._design.functions import FUNCTIONS, ROW_BY_ROW, SEE_MISSING, is_stateful, prepared
 from lpsfrailty._design.scope import Reference, Scope
 from lpsfrailty._design.table import Table
 from lpsfrailty._errors import FormulaError
@@ -41,15 +41,16 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 class Program:
     """Evaluates a tree. A summary of the rows, such as a mean, keeps the value that it first had.
 
-    ``calls`` holds the last names of the functions and attributes. ``foreign`` says whether
-    any is not known to work row by row and to pass missing values on.
+    ``calls`` holds the last names of the functions and methods that are not the user's.
+    ``foreign`` says whether any function may fail to pass missing values on, and ``unknown``
+    whether any may look at other rows.
     """
 
     def __init__(self, node: Node, scope: Scope) -> None:
         self._scope = scope
         self.references: list[Reference] = []
         self.calls: set[str] = set()
-        self.foreign = False
+        self.foreign = self.unknown = False
         self.states: list[dict[str, Any]] = []
         self._summaries: dict[Node, Any] = {}
         self._local_uses = 0
@@ -97,12 +98,13 @@ class Program:
             return lambda _, given: _follow(given[root], dot + rest)
         column, attributes, value, borrowed = reference = self._scope.find(node, call)
         self.references.append(reference)
-        if attributes or (call and not borrowed):
-            self.calls |= {node.value, node.value.rpartition(".")[2]}
-        elif call and node.value.startswith(("np.", "numpy.", "pd.", "pandas.")):
-            self.calls.add(node.value.rpartition(".")[2])
-        ours = not borrowed and node.value in FUNCTIONS
-        self.foreign |= bool(attributes or (call and not (ours or isinstance(value, np.ufunc))))
+        if attributes or (call and node.value.startswith(("np.", "pd."))):
+            self._note_method(node.value, isinstance(value, np.ufunc))
+        elif call and not borrowed and node.value in FUNCTIONS:
+            self.calls.add(node.value)
+        elif call and not isinstance(value, np.ufunc):
+            self.calls |= {node.value, node.value.rpartition(".")[2]} & SEE_MISSING
+            self.foreign = self.unknown = True
         if column is not None:
             return lambda table, _: _follow(table[column].copy(), attributes)
         if call and is_stateful(value):
@@ -110,6 +112,12 @@ class Program:
             value = partial(value, _state=self.states[-1])
         value = operators.widened(value)
         return lambda *_: value
+
+    def _note_method(self, name: str, is_ufunc: bool = False) -> None:
+        *owners, last = name.split(".")
+        self.calls.add(last)
+        self.foreign |= not is_ufunc
+        self.unknown |= not (is_ufunc or last in ROW_BY_ROW or {"dt", "str"} & set(owners[1:]))
 
     def _compound(self, node: Node, local: frozenset[str]) -> _Step:
         if node.kind == "constant":
@@ -130,9 +138,10 @@ class Program:
 
     def _combiner(self, node: Node) -> Callable[..., Any]:
         """Return what makes a node's value from those of its parts."""
-        self.foreign |= node.kind in ("attribute", "index")
+        if node.kind == "index":
+            self.foreign = self.unknown = True
         if node.kind == "attribute":
-            self.calls.add(node.value.rpartition(".")[2])
+            self._note_method(node.value)
             return partial(_follow, attributes=node.value)
         if node.kind == "prefix":
             return operators.PREFIXES[node.value]

@@ -128,6 +128,10 @@ def test_a_statistic_is_of_the_rows_used():
         ("sex.map({1: 0.5, 2: 2})", lambda d: 1.5 * d["sex"]),
         ("age.astype(str).str[:1].astype(int)", lambda d: d["age"] // 10),
         ("age.apply(lambda a: a if a > 60 else 60)", lambda d: d["age"].clip(60)),
+        (
+            "age.astype(str).apply(lambda s: '7' in s)",
+            lambda d: d["age"].astype(str).str.count("7") > 0,
+        ),
         ("np.clip(age, *[50] + [70])", lambda d: d["age"].clip(50, 70)),
         ("age.clip(**{'upper': 70})", lambda d: d["age"].clip(upper=70)),
         ("np.where((age > 60) | (sex == 1), 1, 0)", lambda d: (d["age"] > 60) | (d["sex"] == 1)),
