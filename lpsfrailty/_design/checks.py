@@ -20,6 +20,7 @@ _COLLINEAR = 1e-11
 _FEW_CLUSTERS = 5
 _FEW_EVENTS = 5
 _LARGE_FREQUENCY = 50
+_LARGE_COMMON_FREQUENCY = 100_000  # equal weights are seldom a survey's
 
 
 def redundant_columns(predictors: Predictors, weight: Array) -> dict[int, str]:
@@ -116,7 +117,8 @@ def likely_mistakes(rows: Rows, encoder: Encoder) -> Iterator[str]:
         yield from expression.notes
     yield from _outcome_as_covariate(formula, rows)
     yield from _lone_truth_values(formula, encoder.linear)
-    if (typical := np.median(rows.weight)) >= _LARGE_FREQUENCY:
+    typical = np.median(rows.weight)
+    if typical >= (_LARGE_FREQUENCY if np.ptp(rows.weight) else _LARGE_COMMON_FREQUENCY):
         yield (
             f"The weights are taken as frequencies: a typical row counts as {typical:,.0f} "
             "identical ones in its cluster. If they are survey or other sampling weights, which "

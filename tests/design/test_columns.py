@@ -103,9 +103,10 @@ def test_an_event_named_for_censoring(name):
         assert_same_fit(coxfrail(f"Surv(time, {event}) ~ age", data), PLAIN)
 
 
-def test_weights_of_a_survey_s_size():
+@pytest.mark.parametrize("weights", [LUNG["age"] * 15_000, LUNG["age"] * 3, np.full(228, 10**6)])
+def test_weights_of_a_survey_s_size(weights):
     with pytest.warns(DataWarning, match="frequencies.*sampling weights"):
-        coxfrail(LEFT + "age", LUNG, weights=LUNG["age"] * 15_000, ties="breslow")
+        coxfrail(LEFT + "age", LUNG, weights=weights, ties="breslow")
 
 
 @pytest.mark.parametrize("fitter", [lpsfrail, coxfrail])

@@ -273,7 +273,6 @@ def large():
         ),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The weights are taken as frequencies")
 def test_limits_are_refused_before_the_memory_is_taken(large, call, phrase):
     tracemalloc.start()
     try:
