@@ -84,7 +84,7 @@ def allowance(fit: Fit) -> Allowance:
 
 
 def _applies(fit: LPSFit) -> bool:
-    wanted = fit.settings.method != "paper" and getattr(fit.settings, "small_sample", True)
+    wanted = fit.settings.method != "paper" and fit.settings.small_sample
     estimated = fit.design.clusters is not None and fit.converged and fit.v < fit.family.ceiling
     return wanted and estimated and len(fit.coefficients) > 0
 
