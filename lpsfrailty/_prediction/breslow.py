@@ -6,20 +6,23 @@ import pandas as pd
 from lpsfrailty._errors import check_choice
 from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._numerics import Array, exp
-from lpsfrailty._prediction.curves import KINDS
+from lpsfrailty._prediction.curves import KINDS, check_size
 
 
 def breslow_baseline(fit: CoxFit, times: Array | None, kind: str) -> pd.DataFrame:
     """Return the step baseline of each stratum, at its event times unless others are given."""
     check_choice("kind", kind, KINDS[:2])
-    estimate, strata, tables = fit.estimate, fit.design.strata, []
-    for k in range(fit.design.rows.n_strata):
-        jumps = estimate.times[estimate.stratum == k]
-        steps = np.r_[0, np.cumsum(exp(estimate.log_increments[estimate.stratum == k]))]
-        at = jumps if times is None else times
-        hazard = steps[np.searchsorted(jumps, at, side="right")]
-        table = pd.DataFrame(
-            {"time": at, "estimate": np.exp(-hazard) if kind == "survival" else hazard}
-        )
-        tables.append(table if strata is None else table.assign(stratum=strata[[k] * len(at)]))
-    return pd.concat(tables, ignore_index=True)
+    estimate, strata, count = fit.estimate, fit.design.strata, fit.design.rows.n_strata
+    at, stratum = estimate.times, estimate.stratum
+    hazard = pd.Series(exp(estimate.log_increments)).groupby(stratum).cumsum().to_numpy()
+    if times is not None:
+        check_size(count, len(times))
+        # Each jump is in force from the first of the sorted times that reaches it.
+        steps = np.zeros((count, len(times) + 1))
+        np.maximum.at(steps, (stratum, np.searchsorted(times, at)), hazard)
+        hazard = np.maximum.accumulate(steps, axis=1)[:, :-1].ravel()
+        at, stratum = np.tile(times, count), np.repeat(np.arange(count), len(times))
+    table = pd.DataFrame(
+        {"time": at, "estimate": np.exp(-hazard) if kind == "survival" else hazard}
+    )
+    return table if strata is None else table.assign(stratum=strata[stratum])
