@@ -1,7 +1,9 @@
 """The functions that fit and compare models."""
 
+import datetime
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from lpsfrailty._design import limits
@@ -18,6 +20,20 @@ from lpsfrailty._results.base import Results
 from lpsfrailty._results.cox import CoxFrailtyResults
 from lpsfrailty._results.lps import LPSFrailtyResults
 from lpsfrailty._results.model import Model
+
+
+def _read_resolution(resolution: Any) -> float | None:
+    """Return the option as a number, in days if it is a time span, or None for "auto"."""
+    if isinstance(resolution, datetime.timedelta | np.timedelta64):
+        resolution = pd.Timedelta(resolution) / pd.Timedelta(days=1)
+    if not isinstance(resolution, str):
+        return check_number("resolution", resolution, 0, closed=True)
+    if resolution != "auto":
+        raise ValueError(
+            f"resolution={resolution!r} is not valid. Give 'auto', or a number in the unit of "
+            "the times: 1 for whole days, or 0 for exact times."
+        )
+    return None
 
 
 class LPSFrailty(Model):
@@ -50,6 +66,7 @@ class LPSFrailty(Model):
         subject: Any = None,
         distribution: str | PVF = "gamma",
         left_truncated: bool = False,
+        resolution: float | str = "auto",
         n_splines: int = 30,
         penalty_order: int = 2,
         smoothing: float | None = None,
@@ -65,6 +82,7 @@ class LPSFrailty(Model):
         penalty_order = check_integer("penalty_order", penalty_order, 1, min(4, n_splines - 1))
         if smoothing is not None:
             smoothing = check_number("smoothing", smoothing, 0, 1e100)
+        unit = _read_resolution(resolution)
         design = build_design(formula, data, subset, missing, weights, subject)
         if design.distribution not in (None, family.name):
             if family.name != "gamma":
@@ -73,7 +91,9 @@ class LPSFrailty(Model):
                     f"distribution={family.name!r}. Name the distribution once."
                 )
             family = resolve(design.distribution)
-        settings = Settings(family, left_truncated, n_splines, penalty_order, smoothing, method)
+        settings = Settings(
+            family, left_truncated, n_splines, penalty_order, smoothing, method, unit
+        )
         check_lps(design, settings)
         warn_of_data(design)
         return cls(design, settings, progress)
@@ -93,6 +113,7 @@ def lpsfrail(
     subject: Any = None,
     distribution: str | PVF = "gamma",
     left_truncated: bool = False,
+    resolution: float | str = "auto",
     n_splines: int = 30,
     penalty_order: int = 2,
     smoothing: float | None = None,
@@ -121,13 +142,16 @@ def lpsfrail(
     left_truncated : bool
         With ``Surv(start, stop, event)``, also condition each cluster's frailty on its
         members' survival to entry.
+    resolution : "auto" or float
+        The unit to which times were recorded, such as 1 for whole days; 0 takes them as exact.
+        An event recorded at t happened within one unit before t. The summary states it.
     n_splines : int
-        The number of cubic B-splines in a baseline, from 4 to 200. The default method
-        uses fewer where events are too few for them; the summary gives the number.
+        The number of cubic B-splines in the baseline, from 4 to 200.
     penalty_order : int
         The order of the difference penalty, from 1 to 4.
     smoothing : float, optional
-        Fix the baseline's lambda instead of estimating it.
+        Fix the baseline's lambda instead of estimating it. The baseline is then still checked
+        against the events, but no steps are added to mend it.
     method : {"adaptive", "paper"}
         ``"paper"`` follows the published equations to the letter, for replication.
     progress : {"auto", True, False}
@@ -161,6 +185,7 @@ def lpsfrail(
         subject=subject,
         distribution=distribution,
         left_truncated=left_truncated,
+        resolution=resolution,
         n_splines=n_splines,
         penalty_order=penalty_order,
         smoothing=smoothing,

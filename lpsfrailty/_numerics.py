@@ -41,6 +41,27 @@ def run_starts(values: Array) -> Array:
     return np.flatnonzero(changed)
 
 
+def groups_of(codes: Array) -> Iterator[tuple[int, Array | slice]]:
+    """Yield each code that occurs, with its positions in order."""
+    if len(codes) and codes.min() == codes.max():
+        yield int(codes[0]), slice(None)
+    elif len(codes):
+        order = np.argsort(codes, kind="stable")
+        for part in np.split(order, run_starts(codes[order])[1:]):
+            yield int(codes[part[0]]), part
+
+
+def tally(values: Array, weight: Array) -> tuple[Array, Array]:
+    """Return the sorted distinct values, and the summed weight of each."""
+    if len(weight) and weight.min() == weight.max():  # sorting is far quicker than ranking
+        values = np.sort(values)
+    else:
+        order = np.argsort(values)
+        values, weight = values[order], weight[order]
+    first = run_starts(values)
+    return values[first], np.add.reduceat(weight, first)
+
+
 def distinct_times(times: Array) -> Array:
     """Return the sorted distinct times, keeping the first of those equal but for rounding."""
     ordered = np.sort(times)

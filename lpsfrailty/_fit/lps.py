@@ -40,9 +40,18 @@ class LPSFit(Fit):
         return self.posterior.structure
 
     @property
+    def lambdas(self) -> Array:
+        """A lambda for each stratum's own curvature, and then for each pspline and tvc term."""
+        values, structure = np.exp(self.posterior.log_lambda), self.structure
+        if structure.separate or len(structure.baselines) == 1:
+            return values
+        terms = values[len(values) - len(structure.terms) :]
+        return np.append(np.full(len(structure.baselines), values[1]), terms)
+
+    @property
     def smoothing(self) -> float:
-        """The baseline's lambda."""
-        count = len(self.structure.baselines)
+        """The lambda of the common curve, or the geometric mean of separate baselines'."""
+        count = len(self.structure.baselines) if self.structure.separate else 1
         return self.settings.smoothing or float(np.exp(self.posterior.log_lambda[:count].mean()))
 
     @property
@@ -68,8 +77,12 @@ class LPSFit(Fit):
 
     @cached_property
     def frailty_log_lambda(self) -> Array:
-        """The log lambdas at which v is profiled and tested."""
-        if self.settings.smoothing is not None or self.settings.method == "paper":
+        """The log lambdas at which v is profiled and tested.
+
+        They are the fit's own, unless it was saved in format 1, whose baselines could be stiff.
+        """
+        settings = self.settings
+        if settings.smoothing or settings.method == "paper" or not self.structure.separate:
             return self.posterior.log_lambda
         return loosened(self.objective, self.point, self.posterior.log_lambda)
 

@@ -8,6 +8,7 @@ from lpsfrailty._design.design import Design
 from lpsfrailty._errors import ConvergenceWarning, DataWarning, warn
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.misfit import baseline_warnings
 from lpsfrailty._fit.subjects import entry_warnings
 
 
@@ -42,6 +43,8 @@ def problems(fit: Fit) -> Iterator[tuple[str, type[Warning]]]:
             "the end of its range. Try another distribution.",
             UnboundedWarning,
         )
+    if isinstance(fit, LPSFit):
+        yield from ((note, DataWarning) for note in baseline_warnings(fit))
     if isinstance(fit, LPSFit) and fit.settings.left_truncated:
         yield from ((note, DataWarning) for note in entry_warnings(fit.design.rows))
 

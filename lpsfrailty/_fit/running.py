@@ -9,8 +9,8 @@ from lpsfrailty._design import limits
 from lpsfrailty._design.design import Design
 from lpsfrailty._design.messages import listed
 from lpsfrailty._engines.cox.fit import fit_cox
-from lpsfrailty._engines.lps.fit import Settings, fit_lps
-from lpsfrailty._engines.lps.structure import TERM_SPLINES
+from lpsfrailty._engines.lps.fit import Settings, fit_lps, n_baseline_columns
+from lpsfrailty._engines.lps.layout import TERM_SPLINES
 from lpsfrailty._errors import DataError, FormulaError, check_choice
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
@@ -65,7 +65,7 @@ def check_lps(design: Design, settings: Settings) -> None:
             f"strata() gives {rows.n_strata:,} strata; the limit is {limits.STRATA}. Many small "
             "groups belong in frailty(), and matched sets in coxfrail(), which has no limit."
         )
-    size = settings.n_splines * rows.n_strata + len(design.names)
+    size = n_baseline_columns(settings.n_splines, rows.n_strata) + len(design.names)
     size += TERM_SPLINES * (len(design.smooths) + rows.predictors.varying.shape[1])
     if size > limits.PARAMETERS:
         raise DataError(

@@ -7,10 +7,13 @@ import pandas as pd
 from scipy import special
 
 from lpsfrailty._engines.dense import inverse_or_nan
-from lpsfrailty._engines.lps.basis import DEGREE
+from lpsfrailty._engines.lps.basis import DEGREE, TimeBasis
+from lpsfrailty._engines.lps.layout import TERM_SPLINES, event_mean
 from lpsfrailty._engines.lps.likelihood import Likelihood
-from lpsfrailty._engines.lps.structure import TERM_SPLINES, TimeEffects, event_mean, time_basis
+from lpsfrailty._engines.lps.structure import TimeEffects
 from lpsfrailty._engines.rows import Rows
+from lpsfrailty._engines.timeline.clock import Clock
+from lpsfrailty._engines.timeline.events import Events
 from lpsfrailty._errors import FormulaError, warn
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._numerics import Array
@@ -51,9 +54,10 @@ def test_proportionality(fit: LPSFit) -> pd.DataFrame:
     return pd.DataFrame(table, index=[term for term, _ in groups])
 
 
-def _share_of_events(rows: Rows, columns: Array) -> TimeEffects:
+def _share_of_events(rows: Rows, clock: Clock, columns: Array) -> TimeEffects:
     """Return effects proportional to the share of events that have happened, smoothed."""
-    basis = time_basis(rows, slice(None), TERM_SPLINES)
+    events = Events.of(rows, slice(None), clock)
+    basis = TimeBasis.adapted(events, TERM_SPLINES)
     centres = (np.arange(basis.size) - 1) / (basis.size - DEGREE)
     position, weight = basis.position(rows.last_seen[rows.failed]), rows.weight[rows.failed]
     passed = np.bincount(np.searchsorted(centres, position - 1e-9), weight, basis.size)
@@ -66,7 +70,10 @@ def _efficient_score(fit: LPSFit, columns: Array) -> tuple[Array, Array]:
     varying = np.hstack([rows.predictors.varying, columns])
     wider = Likelihood(
         replace(rows, predictors=replace(rows.predictors, varying=varying)),
-        replace(fit.structure, effects=(*fit.structure.effects, _share_of_events(rows, columns))),
+        replace(
+            fit.structure,
+            effects=(*fit.structure.effects, _share_of_events(rows, fit.structure.clock, columns)),
+        ),
         fit.family,
         fit.settings.left_truncated,
     ).expand(np.r_[posterior.mean, np.zeros(columns.shape[1])], fit.v)

@@ -47,7 +47,7 @@ def effect(fit: LPSFit, term: str | None, at: Any, alpha: float) -> pd.DataFrame
     position, quantile = fit.design.smooth_terms.index(term), normal_quantile(alpha)
     if term in fit.design.varying:
         curve, names = structure.effects[0], fit.design.varying[term]
-        at = _points(at, curve.basis.grid(curve.basis.entry, GRID_POINTS), term)
+        at = _points(at, _follow_up(fit), term)
         columns = curve(at)
     else:
         basis, names = structure.smooths[position], [term]
@@ -64,6 +64,13 @@ def effect(fit: LPSFit, term: str | None, at: Any, alpha: float) -> pd.DataFrame
         tables.append(pd.DataFrame({"at": at} | dict(zip(LIMITS, band, strict=True))))
     table = pd.concat(tables, ignore_index=True)
     return table.assign(coefficient=np.repeat(names, len(at))) if len(names) > 1 else table
+
+
+def _follow_up(fit: LPSFit) -> Array:
+    """Return times across the follow-up of all the strata."""
+    baselines = fit.structure.baselines
+    longest = max(baselines, key=lambda baseline: baseline.end)
+    return np.r_[min(b.entry for b in baselines), longest.grid(longest.entry, GRID_POINTS)[1:]]
 
 
 def _points(at: Any, grid: Array, term: str) -> Array:
@@ -162,11 +169,11 @@ def smooth_table(fit: LPSFit) -> pd.DataFrame:
     design, count = fit.design, len(fit.structure.baselines)
     names = ["baseline"] if design.strata is None else [f"baseline[{s}]" for s in design.strata]
     tests = np.full((len(fit.posterior.edf), 4), np.nan)
-    for k in range(count, len(tests) if fit.converged else 0):
+    for k in range(count - len(tests), 0) if fit.converged else ():
         with fit.refitting():
             tests[k] = _term_tests(fit, fit.objective.prior.blocks[k])
     return pd.DataFrame(
-        np.column_stack([fit.posterior.edf, np.exp(fit.posterior.log_lambda), tests]),
+        np.column_stack([fit.posterior.edf, fit.lambdas, tests]),
         index=names + design.smooth_terms,
         columns=["edf", "smoothing", "statistic", "df", "pvalue", "pvalue_shape"],
     )

@@ -1,5 +1,6 @@
 """The hazard and cumulative hazard of given rows at U = 1, with their gradients."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -45,32 +46,46 @@ class Hazards:
 
     def log_hazard(self, times: Array) -> Values:
         """Return the log hazard, which is held at its last value beyond follow-up."""
-        columns = self._structure.timed_columns(self._stratum, self.basis.position(times))
-        value = (columns @ self._coefficients[:, :, None])[:, :, 0] - np.log(self.basis.unit)
+        basis = self.basis
+        # The hazard at a recorded time is that just before it, whatever the round-off.
+        at = np.maximum(times * (1 - 1e-13), np.nextafter(basis.entry, np.inf))
+        columns = self._structure.timed_columns(self._stratum, at)
+        value = (columns @ self._coefficients[:, :, None])[:, :, 0] - np.log(basis.unit)
         value = value + self._score
         return Values(value, self._assemble(columns, np.ones((len(value), 1)), np.ones_like(value)))
 
-    def cumulative(self, times: Array) -> Values:
-        """Return the hazard integrated from the start of the stratum's axis."""
-        basis, structure = self.basis, self._structure
-        columns = structure.timed_columns(self._stratum, basis.panels.position)
-        hazard = basis.panels.weight * np.exp(np.tensordot(self._coefficients, columns, (1, 2)))
-        by_panel = (hazard.transpose(1, 0, 2) @ columns).transpose(1, 0, 2)
-        before = np.cumsum(np.concatenate([0 * by_panel[:, :1], by_panel], axis=1), axis=1)
+    @cached_property
+    def _at_nodes(self) -> tuple[Array, Array, Array]:
+        """The nodes' columns after one of ones, their hazards, and the sums before each segment.
 
-        whole, last = basis.last_panel(times)
-        beyond = np.maximum(times - basis.end, 0)[..., None] / basis.unit
-        position = np.concatenate([last.position, np.ones_like(beyond)], axis=-1)
-        columns = structure.timed_columns(self._stratum, position)
-        hazard = np.exp(columns @ self._coefficients[:, None, :, None])[..., 0]
-        hazard = hazard * np.concatenate([last.weight, beyond], axis=-1)
-        timed = (
-            before[np.arange(len(before))[:, None], whole] + (hazard[:, :, None] @ columns)[:, :, 0]
+        One more segment, with all its weight on one node, carries the last hazard forward.
+        """
+        structure, mesh = self._structure, self.basis.mesh
+        beyond = np.full((1, mesh.order), np.nextafter(self.basis.end, np.inf))
+        columns = np.vstack([structure.timed_columns(self._stratum, at) for at in (None, beyond)])
+        hazard = np.exp(np.minimum(np.tensordot(self._coefficients, columns, (1, 2)), 500))
+        columns = np.concatenate([np.ones_like(columns[:, :, :1]), columns], axis=2)
+        sums = ((hazard[:, :-1] * mesh.weights).transpose(1, 0, 2) @ columns[:-1]).transpose(
+            1, 0, 2
         )
-        # The baseline's splines sum to 1, so their part of the gradient sums to the value.
-        risk = np.exp(np.minimum(self._score, 500))
-        value = risk * timed[:, :, : basis.size].sum(axis=2)
-        return Values(value, self._assemble(timed, risk, value))
+        return columns, hazard, np.cumsum(np.concatenate([0 * sums[:, :1], sums], axis=1), axis=1)
+
+    def cumulative(self, times: Array) -> Values:
+        """Return the hazard integrated from the start of the stratum's mesh."""
+        basis, (columns, hazard, before) = self.basis, self._at_nodes
+        index, weights = basis.mesh.rule(times)
+        past = times > basis.end
+        index[past], weights[past] = len(basis.mesh), 0
+        weights[past, 0] = times[past] - basis.end
+        weights[times <= basis.origin] = 0
+        curve = np.arange(len(hazard))[:, None]
+        sums = (
+            before[curve, index]
+            + ((hazard[curve, index] * weights)[:, :, None] @ columns[index])[:, :, 0]
+        )
+        risk = np.exp(np.minimum(self._score, 500)) / basis.unit
+        value = risk * sums[:, :, 0]
+        return Values(value, self._assemble(sums[:, :, 1:], risk, value))
 
     def _assemble(self, timed: Array, timed_factor: Array, static_factor: Array) -> Array:
         gradient = np.empty((*static_factor.shape, len(self.columns)))

@@ -4,7 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lpsfrailty._engines.lps.structure import ALL
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.misfit import stretch
+
+_NAMED_STEPS = 3
 
 
 def _span(values: list[float], form: str) -> str:
@@ -14,16 +18,41 @@ def _span(values: list[float], form: str) -> str:
 
 def baseline_facts(fit: LPSFit) -> Iterator[tuple[str, str]]:
     """Yield the lines that describe the baseline."""
-    bases, rows, settings = fit.structure.baselines, fit.design.rows, fit.settings
-    if settings.method == "paper":
-        yield "Method", "the paper's equations"
-    edf, smoothing = fit.posterior.edf[: len(bases)], np.exp(fit.posterior.log_lambda[: len(bases)])
-    text = f"{edf.sum():.2f} effective degrees of freedom{' in all' * (len(bases) > 1)}"
-    text += f"; {_span([basis.size for basis in bases], 'd')} splines, lambda "
-    text += "fixed at " * (settings.smoothing is not None)
-    yield "Baseline", text + _span(smoothing.tolist(), ".3g")
-    if max(entries := [basis.entry for basis in bases]) > 0:
+    baselines, rows, settings = fit.structure.baselines, fit.design.rows, fit.settings
+    yield ("Method", "the paper's equations") if settings.method == "paper" else _resolution(fit)
+    count = len(baselines)
+    text = f"{fit.posterior.edf[:count].sum():.2f} effective degrees of freedom"
+    text += f"{' in all' * (count > 1)}; {_span([b.own.basis.size for b in baselines], 'd')} "
+    lambdas = fit.lambdas[:count].tolist() if fit.structure.separate else [fit.smoothing]
+    text += "splines, lambda " + "fixed at " * (settings.smoothing is not None)
+    yield "Baseline", text + _span(lambdas, ".3g")
+    yield from _steps(fit)
+    if max(entries := [baseline.entry for baseline in baselines]) > 0:
         yield "Curves", f"conditional on survival to the first entry, at {_span(entries, '.6g')}"
-    if any(basis.origin < basis.entry for basis in bases):
-        instant = round(rows.weight[rows.event & (rows.stop == 0)].sum())
-        yield "Time 0", f"has {instant:,} of the events, so survival starts below 1"
+    if any(baseline.origin < baseline.entry for baseline in baselines):
+        instant = rows.event & (fit.structure.clock.lattice.ceil(rows.stop) == 0)
+        text = (
+            f"has {round(rows.weight[instant].sum()):,} of the events, so survival starts below 1"
+        )
+        yield "Time 0", text
+
+
+def _resolution(fit: LPSFit) -> tuple[str, str]:
+    lattice, rows = fit.structure.clock.lattice, fit.design.rows
+    source = "found from the data" if fit.settings.resolution is None else "as given"
+    if not lattice.resolution:
+        return "Resolution", "0: times are taken as exact"
+    text = f"{lattice.resolution:.6g}, {source}"
+    if strays := round(rows.weight[rows.event & ~lattice.holds(rows.stop)].sum()):
+        text += f"; {strays:,} event time{'s' * (strays > 1)} rounded up to it"
+    return "Resolution", text
+
+
+def _steps(fit: LPSFit) -> Iterator[tuple[str, str]]:
+    """Say where the baseline leaves its smooth curve."""
+    curves = map(fit.structure.curve, range(ALL, fit.design.rows.n_strata))
+    steps = np.vstack([curve.steps[curve.steps[:, 1] > 0, :2] for curve in curves])
+    if len(steps := np.unique(steps, axis=0)):
+        names = [stretch(fit, *step) for step in steps[:_NAMED_STEPS]]
+        more = f"; and {len(steps) - len(names)} more" * (len(steps) > len(names))
+        yield "Steps", f"{len(steps)} added to the smooth baseline: {'; '.join(names)}{more}"

@@ -12,10 +12,14 @@ import pandas as pd
 from lpsfrailty._design.design import Design, Source
 from lpsfrailty._design.selection import RowCounts
 from lpsfrailty._engines.cox.fit import CoxEstimate
+from lpsfrailty._engines.lps.baseline import Baseline, Curve
 from lpsfrailty._engines.lps.basis import CovariateBasis, TimeBasis
 from lpsfrailty._engines.lps.fit import Posterior, Settings
-from lpsfrailty._engines.lps.structure import Structure, TimeEffects
+from lpsfrailty._engines.lps.structure import ALL, Structure, TimeEffects
 from lpsfrailty._engines.rows import Predictors, Rows
+from lpsfrailty._engines.timeline.clock import Clock
+from lpsfrailty._engines.timeline.mesh import Mesh
+from lpsfrailty._engines.timeline.resolution import Lattice
 from lpsfrailty._families import PVF, resolve
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
@@ -32,12 +36,17 @@ _KEYS: dict[type, str] = {
     RowCounts: "given outside_subset missing missing_in zero_weight",
     Design: "index names term_of smooths varying clusters strata response time_label "
     "event_coding notes distribution subjects",
-    Settings: "left_truncated n_splines penalty_order smoothing method small_sample",
-    TimeBasis: "entry origin end warp size unit stepped",
-    CovariateBasis: "low high means",
+    Settings: "left_truncated n_splines penalty_order smoothing method resolution small_sample",
+    TimeBasis: "origin end warp size",
+    Mesh: "edges flat_until order stepped",
+    Curve: "reduction steps",
+    Baseline: "entry unit",
+    Lattice: "resolution offset slack",
+    Clock: "ties",
+    CovariateBasis: "knots means",
     TimeEffects: "centre groups reduction",
-    Structure: "centre offset_centre",
-    Posterior: "mean v covariance log_lambda edf log_likelihood unbounded converged passes",
+    Structure: "centre offset_centre stratum_means",
+    Posterior: "mean v covariance log_lambda edf log_likelihood unbounded converged passes misfit",
     CoxEstimate: "coefficients covariance v log_likelihood null_log_likelihood cluster_hazard "
     "times stratum log_increments unbounded converged",
 }
@@ -65,19 +74,57 @@ def to_state(fit: Fit) -> State:
     if isinstance(fit, CoxFit):
         return state | {"model": "cox", "ties": fit.ties, "estimate": _write(fit.estimate)}
     assert isinstance(fit, LPSFit)
-    structure, family = fit.structure, fit.family
+    family = fit.family
     return state | {
         "model": "lps",
         "distribution": family.m if isinstance(family, PVF) else family.name,
         "settings": _write(fit.settings),
         "posterior": _write(fit.posterior),
-        "structure": _write(
-            structure,
-            baselines=[_write(basis) for basis in structure.baselines],
-            smooths=[_write(basis) for basis in structure.smooths],
-            effects=[_write(effect, basis=_write(effect.basis)) for effect in structure.effects],
-        ),
+        "structure": _write_structure(fit.structure),
     }
+
+
+def _with_basis(value: Curve | TimeEffects) -> State:
+    return _write(value, basis=_write(value.basis))
+
+
+def _write_structure(structure: Structure) -> State:
+    return _write(
+        structure,
+        common=_with_basis(structure.curve(ALL)),
+        baselines=[
+            _write(baseline, mesh=_write(baseline.mesh), own=_with_basis(baseline.own))
+            for baseline in structure.baselines
+        ],
+        smooths=[_write(basis) for basis in structure.smooths],
+        effects=[_with_basis(effect) for effect in structure.effects],
+        clock=_write(structure.clock, lattice=_write(structure.clock.lattice)),
+    )
+
+
+def _read_structure(parts: State) -> Structure:
+    def with_basis(kind: type, part: State) -> Any:
+        return _read(kind, part, basis=_read(TimeBasis, part["basis"]))
+
+    common = with_basis(Curve, parts["common"])
+    baselines = [
+        _read(
+            Baseline,
+            part,
+            mesh=_read(Mesh, part["mesh"]),
+            own=with_basis(Curve, part["own"]),
+            common=common,
+        )
+        for part in parts["baselines"]
+    ]
+    return _read(
+        Structure,
+        parts,
+        baselines=tuple(baselines),
+        smooths=tuple(_read(CovariateBasis, part) for part in parts["smooths"]),
+        effects=tuple(with_basis(TimeEffects, part) for part in parts["effects"]),
+        clock=_read(Clock, parts["clock"], lattice=_read(Lattice, parts["clock"]["lattice"])),
+    )
 
 
 def from_state(state: State, given: Mapping[str, Any], caller: Mapping[str, Any]) -> Fit:
@@ -93,17 +140,8 @@ def from_state(state: State, given: Mapping[str, Any], caller: Mapping[str, Any]
     design = _read(Design, state["design"], source=source, rows=rows, counts=counts)
     if state["model"] == "cox":
         return CoxFit(design, state["ties"], _read(CoxEstimate, state["estimate"]))
-    parts, name = state["structure"], state["distribution"]
-    structure = _read(
-        Structure,
-        parts,
-        baselines=tuple(_read(TimeBasis, part) for part in parts["baselines"]),
-        smooths=tuple(_read(CovariateBasis, part) for part in parts["smooths"]),
-        effects=tuple(
-            _read(TimeEffects, part, basis=_read(TimeBasis, part["basis"]))
-            for part in parts["effects"]
-        ),
-    )
+    name, mean = state["distribution"], state["posterior"]["mean"]
+    structure = _read_structure(state["structure"]).refined(mean, rows.predictors.varying)
     family = resolve(name) if isinstance(name, str) else PVF(name)
     settings = _read(Settings, state["settings"], family=family)
     return LPSFit(design, settings, _read(Posterior, state["posterior"], structure=structure))

@@ -1,20 +1,19 @@
-"""Cubic B-splines on a time axis or a covariate, and integration over time."""
+"""Cubic B-splines on a time axis or a covariate, and their penalties."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, optimize, special
+from scipy import interpolate, optimize
 
-from lpsfrailty._numerics import Array, chunks, distinct_times
+from lpsfrailty._engines.timeline.events import Events
+from lpsfrailty._numerics import Array, chunks
 
 DEGREE = 3
-PAPER_SEGMENTS = 300
 MARGIN = 0.05
 """How far outside its fitted range, as a share of it, a smooth is used without remark."""
-_GAUSS_NODES, _GAUSS_WEIGHTS = special.roots_sh_legendre(4)
-_LEAST_PANELS = 27
+_EVEN_SHARE = 0.2
+"""The share of a covariate's knots that are spread evenly, to cover its sparse tails."""
 
 
 @lru_cache(maxsize=256)
@@ -24,153 +23,134 @@ def unit_splines(size: int) -> interpolate.BSpline:
     return interpolate.BSpline(knots, np.eye(size), DEGREE)
 
 
-def spline_sums(position: Array, size: int, weights: Array) -> Array:
-    """Return the weighted sums of the splines at positions in [0, 1], as (size, columns)."""
-    total = np.zeros((size, weights.shape[1]))
-    for part in chunks(len(position), 2048):
-        total += unit_splines(size)(position[part]).T @ weights[part]
+def _sums(splines: interpolate.BSpline, values: Array, weight: Array) -> Array:
+    """Return the weighted sum of each spline at these values."""
+    total = np.zeros(len(splines.c))
+    for part in chunks(len(values), 2048):
+        total += weight[part] @ splines(values[part])
     return total
 
 
-class Quadrature(NamedTuple):
-    """Gauss-Legendre nodes on the axis and their weights in time; the last axis is nodes."""
+def _eigen(differences: Array, unpenalised: Array) -> tuple[Array, Array]:
+    _, singular, vectors = np.linalg.svd(differences, full_matrices=False)
+    return np.hstack([np.linalg.qr(unpenalised)[0], vectors[::-1].T]), singular[::-1] ** 2
 
-    position: Array
-    weight: Array
+
+@lru_cache(maxsize=256)
+def difference_penalty(size: int, order: int) -> tuple[Array, Array]:
+    """Return orthonormal eigenvectors of D'D, polynomials first, and the eigenvalues above 0."""
+    polynomials = np.vander(np.linspace(-1, 1, size), order, increasing=True)
+    return _eigen(np.diff(np.eye(size), order, axis=0), polynomials)
 
 
 @dataclass(frozen=True)
 class TimeBasis:
-    """Splines equally spaced in x = log1p(warp * u) / log1p(warp), u being scaled time.
+    """Splines equally spaced in x = log1p(warp * u) / log1p(warp), and level outside [0, 1].
 
-    u runs from 0 at ``origin`` to 1 at ``end``, and ``warp`` 0 means x = u. Hazards are
-    per ``unit`` of the user's time, and are 0 before ``origin``, which is usually the time
-    of the first ``entry``. ``stepped`` selects the paper's Riemann sum, which
-    counts the whole segment that holds a time.
+    u is time scaled to run from 0 at ``origin`` to 1 at ``end``; ``warp`` 0 means x = u.
     """
 
-    entry: float
     origin: float
     end: float
     warp: float
     size: int
-    unit: float
-    stepped: bool = False
 
     @classmethod
-    def adapted(
-        cls, entry: float, origin: float, end: float, event_times: Array, size: int
-    ) -> "TimeBasis":
-        """Place the first interior knot among the early events.
-
-        There are no more knot intervals than distinct event times, so that the spline
-        cannot put a spike on each tie.
-        """
-        times = distinct_times(event_times)
-        times = (times[times > origin] - origin) / (end - origin)
-        intervals = min(size - DEGREE, max(len(times), 3))
-        warp = 0.0
+    def adapted(cls, events: Events, size: int) -> "TimeBasis":
+        """Span the bulk of the events, with the first interior knot among the early ones."""
+        (origin, end), intervals = events.bulk, size - DEGREE
+        first, last = np.searchsorted(events.times, events.bulk, "right")
+        times, warp = events.times[first:last], 0.0
         if len(times) >= 3 and intervals > 1:
             rank = max((len(times) - 1) / intervals, 2)
             below = min(int(rank), len(times) - 2)
-            first = times[below] + (rank - below) * (times[below + 1] - times[below])
+            knot = times[below] + (rank - below) * (times[below + 1] - times[below])
+            log_knot = np.log((knot - origin) / (end - origin))
 
             def excess(log_warp: float) -> float:
-                at_first, at_end = np.logaddexp(0, [log_warp + np.log(first), log_warp])
-                return float(at_first / at_end - 1 / intervals)
+                at_knot, at_end = np.logaddexp(0, [log_warp + log_knot, log_warp])
+                return float(at_knot / at_end - 1 / intervals)
 
             if excess(-12) < 0:
                 log_warp = optimize.brentq(excess, -12, 600) if excess(600) > 0 else 600
                 warp = float(np.exp(log_warp))
-        return cls(entry, origin, end, warp, intervals + DEGREE, unit=end - origin)
+        return cls(origin, end, warp, size)
 
     def position(self, times: Array) -> Array:
         """Map times to the axis [0, 1], holding those outside at its ends."""
         scaled = np.clip((times - self.origin) / (self.end - self.origin), 0, 1)
         return np.log1p(self.warp * scaled) / np.log1p(self.warp) if self.warp else scaled
 
-    def time(self, position: Array) -> Array:
-        """Map the axis back to times."""
+    def knots(self, parts: int = 1) -> Array:
+        """Return the times of the knots, with each interval between them cut into ``parts``."""
+        position = np.linspace(0, 1, (self.size - DEGREE) * parts + 1)
         if self.warp:
             position = np.expm1(position * np.log1p(self.warp)) / self.warp
-        return self.origin + position * (self.end - self.origin)
+        return np.append(self.origin + position[:-1] * (self.end - self.origin), self.end)
 
-    def grid(self, start: float, count: int) -> Array:
-        """Return times from ``start`` to the end, spaced as the knots are."""
-        grid = self.time(np.linspace(self.position(np.array(start)), 1, count))
-        grid[[0, -1]] = start, self.end
-        return grid
-
-    def pace(self, position: Array) -> Array:
-        """Return dt/dx, in units of ``unit``."""
-        stretch = np.log1p(self.warp)
-        slope = stretch / self.warp if self.warp else 1.0
-        return (self.end - self.origin) / self.unit * slope * np.exp(position * stretch)
-
-    def __call__(self, position: Array) -> Array:
+    def __call__(self, times: Array) -> Array:
         """Evaluate the splines, adding a last axis of length ``size``."""
-        return unit_splines(self.size)(position)
+        return unit_splines(self.size)(self.position(times))
 
-    def locate(self, times: Array, segments: int) -> tuple[Array, Array]:
-        """Return the segment that holds each time, and the share of it that has passed."""
-        if self.stepped:
-            index = np.minimum(np.floor(times / (self.end / segments)), segments - 1)
-            return index.astype(np.int32), np.ones(times.shape)
-        scaled = self.position(times) * segments
-        index = np.minimum(scaled.astype(np.int32), segments - 1)
-        return index, scaled - index
-
-    @property
-    def n_panels(self) -> int:
-        """The number of quadrature panels; no panel straddles a knot."""
-        intervals = self.size - DEGREE
-        return PAPER_SEGMENTS if self.stepped else intervals * -(-_LEAST_PANELS // intervals)
-
-    @property
-    def breaks(self) -> Array:
-        """Times between which the hazard is smooth."""
-        return self.time(np.linspace(0, 1, self.n_panels + 1))
-
-    @cached_property
-    def panels(self) -> Quadrature:
-        """The rule on each whole panel, with shape (panels, nodes)."""
-        return self._rule(np.arange(self.n_panels), np.ones(self.n_panels))
-
-    def last_panel(self, times: Array) -> tuple[Array, Quadrature]:
-        """Return how many whole panels precede each time, and the rule for the rest."""
-        index, share = self.locate(times, self.n_panels)
-        return index, self._rule(index, share * (times > self.origin))
-
-    def _rule(self, index: Array, share: Array) -> Quadrature:
-        nodes, weights = (0.5, 1.0) if self.stepped else (_GAUSS_NODES, _GAUSS_WEIGHTS)
-        position = (index[..., None] + share[..., None] * nodes) / self.n_panels
-        return Quadrature(
-            position, share[..., None] * weights / self.n_panels * self.pace(position)
-        )
+    def sums(self, times: Array, weight: Array) -> Array:
+        """Return the weighted sum of each spline at these times."""
+        return _sums(unit_splines(self.size), self.position(times), weight)
 
 
 @dataclass(frozen=True, eq=False)
 class CovariateBasis:
-    """Splines on [low, high], less their sample means; straight lines carry on outside."""
+    """Splines between ``knots``, less their sample means; straight lines carry on outside."""
 
-    low: float
-    high: float
+    knots: Array
     means: Array
 
     @classmethod
     def centred(cls, values: Array, weight: Array, size: int) -> "CovariateBasis":
-        """Span the values, and centre on them."""
-        low, high = float(values.min()), float(values.max())
-        sums = spline_sums((values - low) / (high - low), size, weight[:, None])
-        return cls(low, high, sums[:, 0] / weight.sum())
+        """Place the knots mostly at quantiles of the distinct values, and centre on the sample."""
+        distinct = np.unique(values)
+        even = (distinct - distinct[0]) / (distinct[-1] - distinct[0])
+        share = _EVEN_SHARE * even + (1 - _EVEN_SHARE) * np.linspace(0, 1, len(distinct))
+        knots = np.interp(np.linspace(0, share[-1], size - DEGREE + 1), share, distinct)
+        return cls(knots, _sums(_splines_between(knots), values, weight) / weight.sum())
+
+    @property
+    def low(self) -> float:
+        """The smallest value that was fitted."""
+        return float(self.knots[0])
+
+    @property
+    def high(self) -> float:
+        """The largest."""
+        return float(self.knots[-1])
+
+    @cached_property
+    def _splines(self) -> interpolate.BSpline:
+        return _splines_between(self.knots)
+
+    def penalty(self) -> tuple[Array, Array]:
+        """Return what ``difference_penalty`` does, for changes of slope times the local spacing.
+
+        On even knots these are second differences; on any, only straight lines go free.
+        """
+        centres = np.convolve(self._splines.t[1:-1] - self.low, np.ones(DEGREE), "valid")
+        gaps = np.diff(centres)[:, None]
+        slopes = np.diff(np.eye(len(centres)), axis=0) / gaps
+        spacing = 2 / (1 / gaps[1:] + 1 / gaps[:-1])
+        line = np.vander(centres / np.ptp(centres), 2, increasing=True)
+        return _eigen(np.diff(slopes, axis=0) * spacing, line)
 
     def __call__(self, values: Array) -> Array:
         """Return the columns, with shape (values, splines); NaN stands for the sample's mean."""
-        splines = unit_splines(len(self.means))
-        scaled = (values - self.low) / (self.high - self.low)
-        inside = np.clip(scaled, 0, 1)
-        columns = splines(inside) - self.means
-        if np.any(beyond := scaled != inside):
-            columns[beyond] += (scaled - inside)[beyond, None] * splines(inside[beyond], nu=1)
+        inside = np.clip(values, self.low, self.high)
+        columns = self._splines(inside) - self.means
+        if np.any(beyond := values != inside):
+            columns[beyond] += (values - inside)[beyond, None] * self._splines(inside[beyond], nu=1)
         columns[np.isnan(values)] = 0
         return columns
+
+
+def _splines_between(knots: Array) -> interpolate.BSpline:
+    steps = np.arange(1, DEGREE + 1)
+    below = knots[0] - (knots[1] - knots[0]) * steps[::-1]
+    above = knots[-1] + (knots[-1] - knots[-2]) * steps
+    return interpolate.BSpline(np.r_[below, knots, above], np.eye(len(knots) + DEGREE - 1), DEGREE)

@@ -1,22 +1,28 @@
 """From rows to the Laplace approximation of the posterior."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from lpsfrailty._engines.dense import inverse_or_nan
+from lpsfrailty._engines.lps.check import review
+from lpsfrailty._engines.lps.layout import Cells, adaptive_structure, own_width, paper_structure
 from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.mode import Mode, Objective
 from lpsfrailty._engines.lps.pilot import warm_start
-from lpsfrailty._engines.lps.prior import adaptive_prior, paper_prior
+from lpsfrailty._engines.lps.prior import Prior, adaptive_prior, paper_prior
 from lpsfrailty._engines.lps.smoothing import adaptive_search, paper_search
 from lpsfrailty._engines.lps.start import START_LOG_LAMBDA, START_V, starting_point
-from lpsfrailty._engines.lps.structure import Structure, adaptive_structure, paper_structure
+from lpsfrailty._engines.lps.structure import ALL, Structure
 from lpsfrailty._engines.rows import Rows, unbounded
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._families import FLOOR, Family
 from lpsfrailty._numerics import Array
+
+_ROUNDS = 12
+_TOO_STEEP = 1.0
+"""A mesh that is this coarse for the fitted hazard has changed the fit, which is then redone."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,7 @@ class Settings:
     penalty_order: int = 2
     smoothing: float | None = None
     method: str = "adaptive"
+    resolution: float | None = None
     small_sample: bool = True
 
 
@@ -37,7 +44,8 @@ class Posterior:
     """The Gaussian approximation, laid out as ``structure`` says.
 
     ``covariance`` has a last row and column for v, which are 0 when v is.
-    ``log_lambda`` and ``edf`` have an entry for each baseline, pspline and tvc term.
+    ``log_lambda`` has an entry for each block of the prior, and ``edf`` for each stratum,
+    pspline and tvc term. ``misfit`` is that of the baseline's last ``Review``.
     ``unbounded`` flags the regression coefficients that run to infinity.
     """
 
@@ -51,51 +59,96 @@ class Posterior:
     unbounded: Array
     converged: bool
     passes: int
+    misfit: Array = field(default_factory=lambda: np.zeros((0, 5)))
 
 
 def build_objective(rows: Rows, structure: Structure, settings: Settings) -> Objective:
     """Pair the likelihood with the method's prior."""
+    likelihood = Likelihood(rows, structure, settings.family, settings.left_truncated)
+    return Objective(likelihood, _prior(rows, structure, settings))
+
+
+def _prior(rows: Rows, structure: Structure, settings: Settings) -> Prior:
     prior = paper_prior if settings.method == "paper" else adaptive_prior
-    return Objective(
-        Likelihood(rows, structure, settings.family, settings.left_truncated),
-        prior(rows, structure, settings.penalty_order),
-    )
+    return prior(rows, structure, settings.penalty_order)
+
+
+def n_baseline_columns(n_splines: int, n_strata: int) -> int:
+    """Return the most parameters that the baselines have before any step is added."""
+    return n_splines + n_strata * own_width(n_splines, n_strata)
 
 
 def fit_lps(
     rows: Rows, groups: tuple[int, ...], settings: Settings, tick: Callable[[], object]
 ) -> Posterior:
     """Fit the model. ``groups`` counts the columns of each tvc term; ``tick`` marks progress."""
-    with blas_threads(settings.n_splines * rows.n_strata + rows.predictors.linear.shape[1]):
+    size = n_baseline_columns(settings.n_splines, rows.n_strata)
+    with blas_threads(size + rows.predictors.linear.shape[1]):
+        cells: dict[int, Cells] = {}
         if settings.method == "paper":
             structure = paper_structure(rows, settings.n_splines)
         else:
-            # With an infinite mean, even one event that has met no hazard is one too many.
-            lead_in = not settings.family.finite_mean
-            structure = adaptive_structure(rows, settings.n_splines, groups, lead_in)
+            layout = settings.n_splines, settings.penalty_order, settings.resolution, groups
+            structure, cells = adaptive_structure(rows, *layout)
         objective = build_objective(rows, structure, settings)
         objective.tick = tick
-        mode = _search(objective, settings)
+        mode, misfit = _search(objective, settings), np.zeros((0, 5))
+        if cells:
+            mode, misfit = _checked(objective, mode, settings, cells)
         if 0 < mode.step.v <= FLOOR:
             mode = objective.climb(objective.at(mode.step.x, 0.0), mode.log_lambda)
-        return _summarise(objective, mode)
+        return _summarise(objective, mode, misfit)
 
 
 def _search(objective: Objective, settings: Settings) -> Mode:
     rows, prior = objective.likelihood.rows, objective.prior
     v = 0.0 if rows.cluster is None else START_V
-    x = starting_point(rows, objective.likelihood.structure, prior, v)
-    log_lambda = np.full(len(prior.blocks), START_LOG_LAMBDA)
+    x = starting_point(objective.likelihood, prior, v)
+    log_lambda = np.array([min(block.piece.ceiling, START_LOG_LAMBDA) for block in prior.blocks])
     free = np.ones(len(prior.blocks), dtype=bool)
     if settings.smoothing is not None:
-        log_lambda[: rows.n_strata], free[: rows.n_strata] = np.log(settings.smoothing), False
+        free = np.array([not block.piece.curvature for block in prior.blocks])
+        log_lambda[~free] = np.log(settings.smoothing)
     elif settings.method == "paper":
         return paper_search(objective, objective.at(x, v))
     x, v, log_lambda = warm_start(objective, settings.left_truncated, x, v, log_lambda, free)
     return adaptive_search(objective, objective.at(x, v), log_lambda, free)
 
 
-def _summarise(objective: Objective, mode: Mode) -> Posterior:
+def _checked(
+    objective: Objective, mode: Mode, settings: Settings, cells: dict[int, Cells]
+) -> tuple[Mode, Array]:
+    """Add steps to the objective's baseline until it passes its check, and refine its mesh."""
+    rows, varying = objective.likelihood.rows, objective.likelihood.rows.predictors.varying
+    for remaining in range(_ROUNDS, -1, -1):
+        found = review(
+            objective.likelihood, objective.parameters(mode.point.x), mode.point.v, cells
+        )
+        if found.mended is None or settings.smoothing is not None or not remaining:
+            break
+        objective.likelihood = objective.likelihood.restructured(found.mended)
+        objective.prior = _prior(rows, found.mended, settings)
+        mode = _search(objective, settings)
+    structure, parameters = objective.likelihood.structure, objective.parameters(mode.point.x)
+    if (
+        max(structure.steepness(k, parameters, varying).max() for k in range(rows.n_strata))
+        > _TOO_STEEP
+    ):
+        finer = structure.refined(parameters, varying)
+        objective.likelihood = Likelihood(rows, finer, settings.family, settings.left_truncated)
+        mode = objective.climb(objective.at(mode.point.x, mode.point.v), mode.log_lambda)
+    return mode, found.misfit
+
+
+def _degrees(rows: Rows, structure: Structure, by_parameter: Array) -> Array:
+    """Sum by stratum and by term; the strata share the common curve's as they do the events."""
+    events = np.bincount(rows.predictors.stratum, rows.weight * rows.failed)
+    own = [by_parameter[structure.baseline(k)].sum() for k in range(rows.n_strata)]
+    common = by_parameter[structure.baseline(ALL)].sum() * events / events.sum()
+    return np.append(own + common, [by_parameter[where].sum() for where in structure.terms])
+
+
+def _summarise(objective: Objective, mode: Mode, misfit: Array) -> Posterior:
     point, prior = mode.point, objective.prior
     x, v = (mode.step.x, mode.step.v) if mode.converged else (point.x, point.v)
     precision = np.append(prior.precision(mode.log_lambda), 0)
@@ -105,15 +158,21 @@ def _summarise(objective: Objective, mode: Mode) -> Posterior:
     covariance[kept, kept] = inverse_or_nan(point.information[kept, kept], precision[kept])
     leverage = 1 - precision * np.diag(covariance)
     linear = prior.linear_coordinates
+    rows, structure, mean = (
+        objective.likelihood.rows,
+        objective.likelihood.structure,
+        objective.parameters(x),
+    )
     return Posterior(
-        structure=objective.likelihood.structure,
-        mean=objective.parameters(x),
+        structure=structure.refined(mean, rows.predictors.varying),
+        mean=mean,
         v=v,
         covariance=prior.rotation @ (prior.rotation @ covariance).T,
         log_lambda=mode.log_lambda,
-        edf=np.array([leverage[block.whole].sum() for block in prior.blocks]),
+        edf=_degrees(rows, structure, prior.shares(leverage[:-1])),
         log_likelihood=point.log_likelihood + float(point.gradient[:-1] @ (x - point.x)),
         unbounded=unbounded(x[linear], covariance[linear, linear], prior.linear.rotation),
         converged=mode.converged and bool(np.isfinite(covariance).all()),
         passes=objective.passes,
+        misfit=misfit,
     )

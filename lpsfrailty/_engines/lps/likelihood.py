@@ -4,22 +4,27 @@ It is linear in the parameters at the events, plus one term for each cluster tha
 depends on them only through the cluster's summed cumulative hazard.
 """
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from lpsfrailty._engines.lps.basis import spline_sums
 from lpsfrailty._engines.lps.intervals import IntervalPosterior
-from lpsfrailty._engines.lps.proportional import Grid, GridHazard, ProportionalSpans
+from lpsfrailty._engines.lps.proportional import (
+    HazardTable,
+    ProportionalExposure,
+    ProportionalSpans,
+)
 from lpsfrailty._engines.lps.spans import DenseJacobian, Exposure, Spans
-from lpsfrailty._engines.lps.structure import Structure
-from lpsfrailty._engines.lps.varying import VaryingExposure
+from lpsfrailty._engines.lps.structure import ALL, Structure
+from lpsfrailty._engines.lps.varying import CurveTable, VaryingExposure
 from lpsfrailty._engines.rows import Rows
 from lpsfrailty._families import Derivatives, Family
-from lpsfrailty._numerics import Array, chunks, run_starts
+from lpsfrailty._numerics import Array, chunks, groups_of, run_starts
 
 
 @dataclass
@@ -65,22 +70,59 @@ class Likelihood:
         self, rows: Rows, structure: Structure, family: Family, left_truncated: bool
     ) -> None:
         self.rows, self.structure, self.family = rows, structure, family
-        self._grid = None if structure.effects else Grid(structure)
-        self._entering = None
-        if left_truncated and rows.cluster is not None:
-            self._entering = rows.entering
-        self._event_score, self._event_constant = _event_terms(rows, structure)
+        self._entering = rows.entering if left_truncated and rows.cluster is not None else None
         self.batches = [self._batch(*members) for members in _partition(rows, structure)]
+
+    def restructured(self, structure: Structure) -> "Likelihood":
+        """Return the likelihood of a structure that differs only in its steps."""
+        other = copy.copy(self)
+        other.structure = structure
+        vars(other).pop("_event_terms", None)
+        return other
+
+    @cached_property
+    def _events(self) -> list[tuple[Array, Array]]:
+        """Each stratum's rows with an event at a known time, and the times of their hazards."""
+        events = np.flatnonzero(self.rows.event)
+        times = self.structure.clock.windows(self.rows.stop[events])[:, 2]
+        found = [(events[:0], times[:0])] * self.rows.n_strata
+        for k, own in groups_of(self.rows.predictors.stratum[events]):
+            mesh = self.structure.baselines[k].mesh
+            found[k] = events[own], mesh.sampled(times[own])
+        return found
+
+    @cached_property
+    def _event_terms(self) -> tuple[Array, float]:
+        """The summed log hazard at those events, as a gradient and a constant."""
+        structure, score, constant = self.structure, np.zeros(self.structure.size), 0.0
+        for k, (events, times) in enumerate(self._events):
+            for part in chunks(len(events), 1 << 16):
+                predictors, weight = (
+                    self.rows.predictors.take(events[part]),
+                    self.rows.weight[events[part]],
+                )
+                score[structure.static] += weight @ structure.static_columns(predictors)
+                level = structure.offset_centre + np.log(structure.baselines[k].unit)
+                constant += float(weight @ (predictors.offset - level))
+                for curve in (k, ALL):
+                    score[structure.baseline(curve)] += structure.curve(curve).sums(
+                        times[part], weight
+                    )
+                score[structure.static.stop :] += structure.effect_sums(
+                    predictors.varying, times[part], weight
+                )
+        return score, constant
 
     def evaluate(self, parameters: Array) -> Iterator[Evaluated]:
         """Take one pass over the data."""
-        hazard = GridHazard(self._grid, parameters) if self._grid else None
+        table = (CurveTable if self.structure.effects else HazardTable)(self.structure, parameters)
 
         def expose(part: Part) -> Exposure:
-            if isinstance(part.spans, Spans):
-                return VaryingExposure(self.structure, part.spans, parameters)
-            assert hazard is not None
-            return part.spans.at(hazard)
+            if isinstance(table, CurveTable):
+                assert isinstance(part.spans, Spans)
+                return VaryingExposure(part.spans, table)
+            assert isinstance(part.spans, ProportionalSpans)
+            return ProportionalExposure(part.spans, table)
 
         for batch in self.batches:
             entry, gaps = batch.before_entry, batch.gaps
@@ -93,8 +135,10 @@ class Likelihood:
     ) -> Expansion:
         """Return the log-likelihood and its derivatives; overflow shows as a non-finite value."""
         size, family = len(parameters) + 1, self.family.at(v)
-        value = self._event_constant + float(self._event_score @ parameters)
-        total = Expansion(value, np.append(self._event_score, 0), np.zeros((size, size)))
+        score, constant = self._event_terms
+        total = Expansion(
+            constant + float(score @ parameters), np.append(score, 0), np.zeros((size, size))
+        )
         with np.errstate(all="ignore"):
             for state in self.evaluate(parameters):
                 terms = family.log_derivative(state.batch.events, state.at_risk.by_unit, v)
@@ -105,6 +149,67 @@ class Likelihood:
                     _add_clusters(total, state.before_entry, self.entry_terms(state, v))
                 tick()
         return total
+
+    def cluster_terms(self, parameters: Array, v: float) -> float:
+        """Return the log-likelihood without the log hazards at the events."""
+        total = 0.0
+        for state in self.evaluate(parameters):
+            total += self.frailty_terms(state, v)[0].sum()
+            if state.before_entry is not None:
+                total += self.entry_terms(state, v).value.sum()
+        return float(total)
+
+    def frailty_terms(self, state: Evaluated, v: float) -> tuple[Array, Array, Array | None]:
+        """Return each cluster's log integral and mean frailty, and the slopes in any gaps."""
+        terms = self.family.at(v).log_derivative(state.batch.events, state.at_risk.by_unit, v)
+        value, mean = terms.value.copy(), -terms.s
+        if state.gaps is None:
+            return value, mean, None
+        clusters, posterior = self.interval_posterior(state, v)
+        value[clusters], mean[clusters] = posterior.log_likelihood, posterior.mean
+        return value, mean, posterior.gap_slope
+
+    def counts(self, parameters: Array, v: float) -> tuple[list[Array], list[Array]]:
+        """Return the observed and the expected events in each segment of each stratum.
+
+        An event within an interval is spread over it, so that the difference is the score.
+        """
+        observed = [np.copy(counts) for counts in self._observed]
+        expected = [np.zeros(len(counts)) for counts in observed]
+        for state in self.evaluate(parameters):
+            _, mean, gap_slope = self.frailty_terms(state, v)
+            state.at_risk.add_by_segment(mean, expected)
+            if state.before_entry is not None:
+                state.before_entry.add_by_segment(-mean, expected)
+            if state.gaps is not None and gap_slope is not None:
+                state.gaps.add_by_segment(gap_slope, observed)
+        return observed, expected
+
+    @cached_property
+    def crude_counts(self) -> tuple[list[Array], list[Array]]:
+        """The events and the time at risk in each segment, with intervals shared out evenly."""
+        observed = [np.copy(counts) for counts in self._observed]
+        exposure = [np.zeros(len(counts)) for counts in observed]
+        for state in self.evaluate(np.zeros(self.structure.size)):
+            ones = np.ones(len(state.batch.events))
+            state.at_risk.add_by_segment(ones, exposure)
+            if state.before_entry is not None:
+                state.before_entry.add_by_segment(-ones, exposure)
+            if state.gaps is not None and state.batch.gaps is not None:
+                weight = self.rows.weight[state.batch.gaps.rows]
+                state.gaps.add_by_segment(weight / np.maximum(state.gaps.by_unit, 1e-300), observed)
+                state.gaps.add_by_segment(weight / 2, exposure)
+        return observed, exposure
+
+    @cached_property
+    def _observed(self) -> list[Array]:
+        return [
+            np.bincount(baseline.mesh.segment(times), self.rows.weight[events], len(baseline.mesh))
+            * 1.0
+            for baseline, (events, times) in zip(
+                self.structure.baselines, self._events, strict=True
+            )
+        ]
 
     def entry_terms(self, state: Evaluated, v: float) -> Derivatives:
         """Return minus the log probability that each cluster's members survive to entry."""
@@ -157,21 +262,22 @@ class Likelihood:
         events = np.rint(np.bincount(unit, weight * rows.event[members])).astype(np.int64)
 
         def part(spans: Spans, chosen: Array | slice) -> Part:
-            arranged = ProportionalSpans(self._grid, spans) if self._grid else spans
+            arranged = spans if self.structure.effects else ProportionalSpans(self.structure, spans)
             return Part(arranged, members[chosen], unit[chosen])
 
-        at_risk = Spans(predictors, unit, rows.stop[members], weight)
+        start, stop, upper = self.structure.clock.spans(rows, members)
+        at_risk = Spans(predictors, unit, stop, weight)
         before_entry = gaps = None
-        if rows.start is not None:
-            at_risk = at_risk._replace(start=rows.start[members], start_weight=weight)
-        if rows.start is not None and self._entering is not None:
+        if start is not None:
+            at_risk = at_risk._replace(start=start, start_weight=weight)
+        if start is not None and self._entering is not None:
             entering = self._entering[members]
             at_risk = at_risk._replace(start_weight=weight - entering)
-            before_entry = part(Spans(predictors, unit, rows.start[members], entering), slice(None))
-        if rows.upper is not None and np.any(chosen := np.isfinite(rows.upper[members])):
-            lower, upper = rows.stop[members[chosen]], rows.upper[members[chosen]]
-            each, ones = np.arange(len(lower)), np.ones(len(lower))
-            gaps = part(Spans(predictors.take(chosen), each, upper, ones, lower, ones), chosen)
+            before_entry = part(Spans(predictors, unit, start, entering), slice(None))
+        if upper is not None and np.any(chosen := np.isfinite(upper)):
+            each, ones = np.arange(chosen.sum()), np.ones(chosen.sum())
+            spans = Spans(predictors.take(chosen), each, upper[chosen], ones, stop[chosen], ones)
+            gaps = part(spans, chosen)
         return Batch(clusters, events, part(at_risk, slice(None)), before_entry, gaps)
 
 
@@ -188,35 +294,6 @@ def _add_clusters(total: Expansion, exposure: Exposure, terms: Derivatives) -> N
         hessian[:-1, -1] += cross
         total.gradient[-1] += terms.v.sum()
         hessian[-1, -1] += terms.vv.sum()
-
-
-def _event_terms(rows: Rows, structure: Structure) -> tuple[Array, float]:
-    """Return the summed log hazard at the events, as a gradient and a constant."""
-    score, constant = np.zeros(structure.size), 0.0
-    events = np.flatnonzero(rows.event)
-    for part in chunks(len(events), 1 << 16):
-        chosen = events[part]
-        predictors, weight = rows.predictors.take(chosen), rows.weight[chosen]
-        times = rows.stop[chosen]
-        score[structure.static] += weight @ structure.static_columns(predictors)
-        constant += float(weight @ (predictors.offset - structure.offset_centre))
-        for k, basis in enumerate(structure.baselines):
-            own = predictors.stratum == k
-            sums = spline_sums(basis.position(times[own]), basis.size, weight[own, None])
-            score[structure.baseline(k)] += sums[:, 0]
-            constant -= float(sums.sum() * np.log(basis.unit))
-        if structure.effects:
-            splines = structure.multipliers(predictors.varying)[:, 1:].T * weight
-            ends = np.cumsum([len(effect.centre) for effect in structure.effects])[:-1]
-            score[structure.static.stop :] += np.concatenate(
-                [
-                    (columns @ effect(times)).ravel()
-                    for columns, effect in zip(
-                        np.split(splines, ends), structure.effects, strict=True
-                    )
-                ]
-            )
-    return score, constant
 
 
 def _batch_size(rows: Rows, structure: Structure) -> int:

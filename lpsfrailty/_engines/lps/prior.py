@@ -4,14 +4,15 @@ The search runs in working coordinates, in which the covariates are uncorrelated
 every penalty is diagonal. That keeps it well conditioned however large a lambda grows.
 """
 
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
-from lpsfrailty._engines.lps.structure import Structure
+from lpsfrailty._engines.lps.basis import difference_penalty
+from lpsfrailty._engines.lps.structure import ALL, Structure
 from lpsfrailty._engines.rows import VAGUE, Rows, moments, whitening
 from lpsfrailty._numerics import Array
 
@@ -21,14 +22,28 @@ _TREND_PRECISION = 1e-3
 """Keeps the trend of a baseline finite when its only events are at one end of the axis."""
 _TREND_PENALTY = 0.01
 """The penalty on a tvc's linear trend, as a share of that on its gentlest curve."""
+_LEAST_DEGREES, _EVENTS_PER_DEGREE = 4.0, 5.0
+_LEVEL_SPREAD, _TREND_SPREAD = 3.0, 1.5
+"""The least prior standard deviations of two strata's levels and trends; they fall with more."""
+_DENSE = 150
 
 
-class Piece(NamedTuple):
-    """One group of parameters: its rotation, and the unpenalised coordinates, which come first."""
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """The parameters at ``where``, as ``rotation`` times some working coordinates.
 
+    The first coordinates have the fixed precisions ``ridge``, and the others lambda times
+    ``penalty``. An estimated log lambda stays below ``ceiling``, and leaves them at least
+    ``degrees`` effective degrees of freedom. The option ``smoothing`` fixes a ``curvature``'s.
+    """
+
+    where: Array
     rotation: Array
     ridge: Array
-    penalty: Array
+    penalty: Array = field(default_factory=lambda: np.zeros(0))
+    degrees: float = 0.0
+    ceiling: float = np.inf
+    curvature: bool = False
 
 
 class Block(NamedTuple):
@@ -37,11 +52,12 @@ class Block(NamedTuple):
     whole: slice
     penalised: slice
     weights: Array
+    piece: Piece
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Blocks for the baselines, the pspline terms and the tvc terms, in that order."""
+    """Pieces for the baselines, the regression coefficients, and the pspline and tvc terms."""
 
     baselines: tuple[Piece, ...]
     linear: Piece
@@ -61,20 +77,22 @@ class Prior:
 
     @cached_property
     def blocks(self) -> list[Block]:
-        """The penalised blocks."""
+        """The pieces that have a lambda; the terms come last."""
         return [
-            Block(where, slice(where.start + len(piece.ridge), where.stop), piece.penalty)
+            Block(where, slice(where.start + len(piece.ridge), where.stop), piece.penalty, piece)
             for piece, where in self._pieces
-            if piece is not self.linear
+            if len(piece.penalty)
         ]
 
     @cached_property
     def rotation(self) -> Any:
         """The matrix from working coordinates to parameters, with v last in both."""
         parts = [piece.rotation for piece, _ in self._pieces if piece.rotation.size] + [np.eye(1)]
-        if len(parts) > 6:
-            return sparse.csr_array(sparse.block_diag(parts))
-        return linalg.block_diag(*parts)
+        order = np.argsort(np.concatenate([piece.where for piece, _ in self._pieces]))
+        order = np.append(order, len(order))
+        if len(order) > _DENSE:
+            return sparse.csr_array(sparse.block_diag(list(map(sparse.coo_array, parts))))[order]
+        return linalg.block_diag(*parts)[order]
 
     @cached_property
     def _ridge(self) -> Array:
@@ -91,54 +109,114 @@ class Prior:
 
     def working(self, parameters: Array) -> Array:
         """Map parameters to working coordinates."""
-        ends = np.cumsum([len(piece.rotation) for piece, _ in self._pieces])[:-1]
         return np.concatenate(
             [
-                np.linalg.solve(piece.rotation, part)
+                np.linalg.solve(piece.rotation, parameters[piece.where])
                 if piece is self.linear
-                else part @ piece.rotation / (piece.rotation**2).sum(axis=0)
-                for (piece, _), part in zip(self._pieces, np.split(parameters, ends), strict=True)
+                else parameters[piece.where] @ piece.rotation / (piece.rotation**2).sum(axis=0)
+                for piece, _ in self._pieces
             ]
         )
 
-
-@lru_cache(maxsize=256)
-def difference_penalty(size: int, order: int) -> tuple[Array, Array]:
-    """Return orthonormal eigenvectors of D'D, polynomials first, and the eigenvalues above 0."""
-    polynomials = np.linalg.qr(np.vander(np.linspace(-1, 1, size), order, increasing=True))[0]
-    _, singular, vectors = np.linalg.svd(np.diff(np.eye(size), order, axis=0), full_matrices=False)
-    return np.hstack([polynomials, vectors[::-1].T]), singular[::-1] ** 2
+    def shares(self, by_coordinate: Array) -> Array:
+        """Spread a figure for each working coordinate over the parameters that it moves."""
+        squares = self.rotation * self.rotation
+        return (squares @ (np.append(by_coordinate, 0) / squares.sum(axis=0)))[:-1]
 
 
 def adaptive_prior(rows: Rows, structure: Structure, order: int) -> Prior:
     """Return the default prior, which is flat, in effect, wherever it does not penalise."""
-    baselines = []
-    for basis in structure.baselines:
-        vectors, values = difference_penalty(basis.size, order)
-        ridge = np.r_[VAGUE, np.full(order - 1, _TREND_PRECISION)] / basis.size
-        baselines.append(Piece(vectors, ridge, values))
-    terms = []
+    positions, terms = np.arange(structure.size), []
+    places = iter([positions[where] for where in structure.terms])
     for smooth in structure.smooths:
-        vectors, values = difference_penalty(len(smooth.means), 2)
-        terms.append(Piece(vectors[:, 1:], np.full(1, VAGUE), values))
+        vectors, values = smooth.penalty()
+        terms.append(Piece(next(places), vectors[:, 1:], np.full(1, VAGUE), values))
     for effect in structure.effects:
         vectors, values = difference_penalty(effect.width, 2)
         # The linear trend is penalised too, though least, so that the limit is a constant.
         values = np.r_[values[0] * _TREND_PENALTY, values]
         ranges = np.ptp(rows.predictors.varying, axis=0)
         for group in np.split(ranges, np.cumsum(effect.groups)[:-1]):
-            scale = np.diag(1 / group)
+            scale, ridge = np.diag(1 / group), np.full(len(group), VAGUE)
             rotation = np.hstack([np.kron(scale, vectors[:, :1]), np.kron(scale, vectors[:, 1:])])
-            terms.append(Piece(rotation, np.full(len(group), VAGUE), np.tile(values, len(group))))
+            terms.append(Piece(next(places), rotation, ridge, np.tile(values, len(group))))
     rotation = whitening(moments(rows.predictors.linear, rows.weight)[1])
-    linear = Piece(rotation, np.full(len(rotation), VAGUE), np.zeros(0))
-    return Prior(tuple(baselines), linear, tuple(terms))
+    linear = Piece(positions[structure.linear], rotation, np.full(len(rotation), VAGUE))
+    return Prior(tuple(_baseline_pieces(rows, structure, order)), linear, tuple(terms))
+
+
+def _baseline_pieces(rows: Rows, structure: Structure, order: int) -> list[Piece]:
+    positions, strata = np.arange(structure.size), range(rows.n_strata)
+    if structure.separate:
+        events = np.bincount(rows.predictors.stratum, rows.weight * rows.failed)
+        return [_smooth(structure, k, order, events[k] / _EVENTS_PER_DEGREE) for k in strata]
+    mesh_times = max(len(baseline.mesh) for baseline in structure.baselines)
+    degrees = min(rows.n_events / _EVENTS_PER_DEGREE, (mesh_times - order) / 2)
+    pieces = [_smooth(structure, ALL, order, degrees)]
+    if structure.stratum_means is not None:
+        pieces += _departures(structure, structure.stratum_means, order, pieces[0].degrees)
+    where = np.concatenate([positions[structure.steps(k)] for k in (ALL, *strata)])
+    spread = np.concatenate([structure.curve(k).steps[:, 2] for k in (ALL, *strata)])
+    return [*pieces, Piece(where, np.eye(len(where)), spread**-2.0)]
+
+
+def _smooth(structure: Structure, stratum: int, order: int, degrees: float) -> Piece:
+    """Return the piece for a whole baseline, which is never stiff.
+
+    A frailty bends the population's hazard, so it can stand in for curvature that the
+    penalty took from the baseline. In small clusters that passes for heterogeneity.
+    """
+    size = structure.curve(stratum).n_smooth
+    vectors, values = difference_penalty(size, order)
+    ridge = np.r_[VAGUE, np.full(order - 1, _TREND_PRECISION)] / size
+    degrees = min(degrees, _LEAST_DEGREES, len(values) / 2)
+    where = structure.baseline(stratum).start + np.arange(size)
+    return Piece(where, vectors, ridge, values, degrees, curvature=True)
+
+
+def _departures(structure: Structure, means: Array, order: int, degrees: float) -> list[Piece]:
+    """Return pieces for the strata's curvatures, trends and levels, each pooled over the strata.
+
+    The levels are free to follow the strata's mean covariates, so that the differences between
+    strata say nothing of the coefficients. A few strata say little of their own spread, so
+    its lower limit leaves them all but free.
+    """
+    count, size = len(means), structure.curve(ALL).n_smooth
+    starts = np.array([structure.baseline(k).start for k in range(count)])
+    column = np.concatenate([np.arange(structure.curve(k).n_smooth) for k in range(count)])
+    where = np.repeat(starts, np.diff(np.flatnonzero(np.append(column, 0) == 0))) + column
+    curved, sloped = column >= order, (column > 0) & (column < order)
+    values = size * difference_penalty(size, order)[1][column[curved] - order]
+
+    def ceiling(spread: float) -> float:
+        return 2 * float(np.log((count - 1) / spread))
+
+    centred = means - means.mean(axis=0)
+    vectors, singular, _ = np.linalg.svd(centred / (np.abs(means).max(axis=0) + 1e-300))
+    ridge = np.full(np.count_nonzero(singular > 1e-9), 1e-4)
+    none, ones = np.zeros(0), np.ones(len(column))
+    return [
+        Piece(
+            where[curved],
+            np.eye(len(values)),
+            none,
+            values,
+            min(degrees, len(values) / 2),
+            curvature=True,
+        ),
+        Piece(
+            where[sloped], np.eye(sloped.sum()), none, ones[sloped], ceiling=ceiling(_TREND_SPREAD)
+        ),
+        Piece(starts, vectors, ridge, ones[len(ridge) : count], ceiling=ceiling(_LEVEL_SPREAD)),
+    ]
 
 
 def paper_prior(rows: Rows, structure: Structure, order: int) -> Prior:
     """Return the published prior: lambda (D'D + epsilon I), and zeta on the rest."""
-    vectors, values = difference_penalty(structure.baselines[0].size, order)
-    baseline = Piece(vectors, np.zeros(0), np.r_[np.zeros(order), values] + PAPER_RIDGE)
+    positions = np.arange(structure.size)
+    vectors, values = difference_penalty(structure.curve(0).width, order)
+    values = np.r_[np.zeros(order), values] + PAPER_RIDGE
+    baseline = Piece(positions[structure.baseline(0)], vectors, np.zeros(0), values, curvature=True)
     scale = np.sqrt(np.diag(moments(rows.predictors.linear, rows.weight)[1]))
-    linear = Piece(np.diag(1 / scale), PAPER_RIDGE / scale**2, np.zeros(0))
+    linear = Piece(positions[structure.linear], np.diag(1 / scale), PAPER_RIDGE / scale**2)
     return Prior((baseline,), linear, (), log_v_precision=PAPER_RIDGE)

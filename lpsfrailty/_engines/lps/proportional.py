@@ -1,109 +1,115 @@
-"""Cumulative hazards under proportional hazards, where sums over rows collapse onto a grid.
+"""Cumulative hazards under proportional hazards, where sums over rows collapse onto the mesh.
 
-The baseline is constant within each of many short segments, so H0 at any time is a
-weighted mean of its values at the two edges around it. One sparse matrix holds those
-weights, and every derivative is a product with it.
+A table holds, for each segment, H0 at its start and the hazard at its nodes. H0 at any time is
+a weighted sum of one segment's entries. One sparse matrix holds those weights, and every
+derivative is a product with it.
 """
 
-from functools import lru_cache
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from lpsfrailty._engines.lps.basis import DEGREE, PAPER_SEGMENTS, unit_splines
 from lpsfrailty._engines.lps.spans import DenseJacobian, Jacobian, Spans
 from lpsfrailty._engines.lps.stratified import Pieces, StratifiedJacobian
 from lpsfrailty._engines.lps.structure import Structure
-from lpsfrailty._numerics import Array, run_starts
-
-_LEAST_SEGMENTS = 540
-
-
-@lru_cache(maxsize=64)
-def _midpoint_splines(size: int, segments: int) -> Array:
-    return unit_splines(size)((np.arange(segments) + 0.5) / segments)
+from lpsfrailty._engines.timeline.mesh import Mesh
+from lpsfrailty._numerics import Array, groups_of, run_starts
 
 
-class Grid:
-    """The segments of every stratum, with bases padded to one width."""
-
-    def __init__(self, structure: Structure) -> None:
-        self.structure = structure
-        bases = structure.baselines
-        self.width = max(basis.size for basis in bases)
-        self.segments = max(_LEAST_SEGMENTS, 10 * (self.width - DEGREE))
-        if bases[0].stepped:
-            self.segments = PAPER_SEGMENTS
-        midpoints = (np.arange(self.segments) + 0.5) / self.segments
-        self.splines = [_midpoint_splines(basis.size, self.segments) for basis in bases]
-        self.lengths = np.array([basis.pace(midpoints) for basis in bases]) / self.segments
-
-    def interpolation(self, spans: Spans) -> sparse.csr_array:
-        """Return the (spans, edges) matrix that turns H0 at the edges into the spans' sums."""
-        bases, stratum, ends = self.structure.baselines, spans.predictors.stratum, spans.ends()
-        edges = np.empty((len(stratum), 2 * len(ends)), dtype=np.int32)
-        weights = np.empty(edges.shape)
-        for k, basis in enumerate(bases):
-            chosen = np.flatnonzero(stratum == k) if len(bases) > 1 else slice(None)
-            for end, (times, weight) in enumerate(ends):
-                index, share = basis.locate(times[chosen], self.segments)
-                for side, part in enumerate((1 - share, share)):
-                    edges[chosen, 2 * end + side] = index + (side + k * (self.segments + 1))
-                    weights[chosen, 2 * end + side] = weight[chosen] * part
-        starts = np.arange(0, edges.size + 1, edges.shape[1], dtype=np.int32)
-        shape = (len(stratum), len(bases) * (self.segments + 1))
-        return sparse.csr_array((weights.ravel(), edges.ravel(), starts), shape=shape)
+def _table_bounds(structure: Structure) -> Array:
+    """Return where each stratum's entries begin in the table, and where the last ends."""
+    return np.cumsum([0, *(len(b.mesh) * (b.mesh.order + 1) for b in structure.baselines)])
 
 
-class GridHazard:
-    """The baselines on the grid at one value of the parameters."""
+class HazardTable:
+    """The baselines on their meshes at one value of the parameters."""
 
-    def __init__(self, grid: Grid, parameters: Array) -> None:
-        self.grid, self.parameters = grid, parameters
-        self.increments = np.empty_like(grid.lengths)
-        gradient = np.zeros((len(grid.splines), grid.segments + 1, grid.width))
-        for k, splines in enumerate(grid.splines):
-            log_hazard = splines @ parameters[grid.structure.baseline(k)]
-            self.increments[k] = np.exp(log_hazard) * grid.lengths[k]
-            np.multiply(self.increments[k, :, None], splines, gradient[k, 1:, : splines.shape[1]])
-        self.gradient = np.cumsum(gradient, axis=1, out=gradient).reshape(-1, grid.width)
-        # The splines sum to 1, so the entries of the gradient sum to H0.
-        self.cumulative = self.gradient @ np.ones(grid.width)
+    def __init__(self, structure: Structure, parameters: Array) -> None:
+        self.structure, self.parameters = structure, parameters
+        self.bounds = _table_bounds(structure)
+        self.at_nodes = [
+            np.exp(baseline.at_nodes @ parameters[structure.timed(k)]) / baseline.unit
+            for k, baseline in enumerate(structure.baselines)
+        ]
+        self.values = np.empty(self.bounds[-1])
+        for baseline, hazard, part in zip(
+            structure.baselines, self.at_nodes, self.parts(self.values), strict=True
+        ):
+            _fill(part[:, :, None], baseline.mesh, hazard[:, :, None])
+
+    def parts(self, entries: Array) -> Iterator[Array]:
+        """Yield each stratum's entries, as (segments, 1 + nodes, ...)."""
+        for k, baseline in enumerate(self.structure.baselines):
+            part = entries[self.bounds[k] : self.bounds[k + 1]]
+            yield part.reshape(len(baseline.mesh), baseline.mesh.order + 1, *part.shape[1:])
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The entries' gradients in their stratum's columns, which are aligned on the right."""
+        baselines = self.structure.baselines
+        gradient = np.zeros((self.bounds[-1], max(baseline.width for baseline in baselines)))
+        for baseline, hazard, part in zip(
+            baselines, self.at_nodes, self.parts(gradient), strict=True
+        ):
+            _fill(
+                part[:, :, -baseline.width :], baseline.mesh, hazard[:, :, None] * baseline.at_nodes
+            )
+        return gradient
+
+
+def _fill(part: Array, mesh: Mesh, at_nodes: Array) -> None:
+    part[:, 1:], part[0, 0] = at_nodes, 0
+    np.cumsum((mesh.weights[:-1, None] @ at_nodes[:-1])[:, 0], axis=0, out=part[1:, 0])
 
 
 class ProportionalSpans:
     """Spans, arranged once for many passes."""
 
-    def __init__(self, grid: Grid, spans: Spans) -> None:
-        structure = grid.structure
+    def __init__(self, structure: Structure, spans: Spans) -> None:
         self.columns = structure.static_columns(spans.predictors)
         offset = spans.predictors.offset - structure.offset_centre
         self.offset = offset if offset.any() else 0.0
-        self.interpolation = grid.interpolation(spans)
+        self.interpolation = _interpolation(structure, spans)
         self.collapse = self.interpolation.T
         self.unit = spans.unit
         self.bounds = np.append(run_starts(spans.unit), len(spans.unit)).astype(np.int32)
         self.pieces = None
         if len(structure.baselines) > 1:
-            self.pieces = Pieces(structure, spans.unit, spans.predictors.stratum)
+            self.pieces = Pieces(len(structure.baselines), spans.unit, spans.predictors.stratum)
 
-    def at(self, hazard: GridHazard) -> "ProportionalExposure":
-        """Evaluate the sums."""
-        return ProportionalExposure(self, hazard)
+
+def _interpolation(structure: Structure, spans: Spans) -> sparse.csr_array:
+    """Return the (spans, entries) matrix that turns the table into the spans' sums."""
+    bounds, ends, count = _table_bounds(structure), spans.ends(), len(spans.unit)
+    size = structure.baselines[0].mesh.order + 1
+    entries = np.empty((count, len(ends), size), dtype=np.int32)
+    weights = np.empty(entries.shape)
+    for k, chosen in groups_of(spans.predictors.stratum):
+        for end, (times, weight) in enumerate(ends):
+            index, partial = structure.baselines[k].mesh.rule(times[chosen])
+            for entry in range(size):
+                entries[chosen, end, entry] = size * index + (bounds[k] + entry)
+                weights[chosen, end, entry] = weight[chosen] * (
+                    partial[:, entry - 1] if entry else 1
+                )
+    starts = np.arange(0, entries.size + 1, len(ends) * size, dtype=np.int32)
+    return sparse.csr_array((weights.ravel(), entries.ravel(), starts), shape=(count, bounds[-1]))
 
 
 class ProportionalExposure:
     """The sums of spans, with their first and second derivatives."""
 
-    def __init__(self, spans: ProportionalSpans, hazard: GridHazard) -> None:
-        self._spans, self._hazard = spans, hazard
-        coefficients = hazard.parameters[hazard.grid.structure.static]
+    def __init__(self, spans: ProportionalSpans, table: HazardTable) -> None:
+        self._spans, self._table = spans, table
+        coefficients = table.parameters[table.structure.static]
         self._risk = np.exp(spans.columns @ coefficients + spans.offset)
-        self.by_span = self._risk * (spans.interpolation @ hazard.cumulative)
+        self.by_span = self._risk * (spans.interpolation @ table.values)
         self.by_unit = np.add.reduceat(self.by_span, spans.bounds[:-1])
-        self.jacobian = self._jacobian()
 
-    def _jacobian(self) -> Jacobian:
+    @cached_property
+    def jacobian(self) -> Jacobian:
         spans, matrix, count = self._spans, self._spans.interpolation, len(self._risk)
         summing = sparse.csr_array(
             (self.by_span, np.arange(count, dtype=np.int32), spans.bounds),
@@ -117,23 +123,34 @@ class ProportionalExposure:
             (matrix.data * np.repeat(self._risk, entries), matrix.indices, bounds * entries),
             shape=(len(bounds) - 1, matrix.shape[1]),
         )
-        baseline = merged @ self._hazard.gradient
+        baseline = merged @ self._table.gradient
         if spans.pieces is None:
             return DenseJacobian(np.hstack([baseline, static]))
-        return StratifiedJacobian(spans.pieces, baseline, static)
+        return StratifiedJacobian.of(self._table.structure, spans.pieces, baseline, static)
 
     def add_curvature(self, weights: Array, out: Array) -> None:
-        spans, hazard, grid = self._spans, self._hazard, self._hazard.grid
-        static, edges = grid.structure.static, grid.segments + 1
-        weights = weights[spans.unit]
+        spans, table, structure = self._spans, self._table, self._table.structure
+        static, weights = structure.static, weights[spans.unit]
         risk = weights * self._risk
         out[static, static] += (spans.columns.T * (weights * self.by_span)) @ spans.columns
-        at_edges = spans.collapse @ risk
-        columns_at_edges = spans.collapse @ (risk[:, None] * spans.columns)
-        for k, splines in enumerate(grid.splines):
-            block, part = grid.structure.baseline(k), slice(k * edges, (k + 1) * edges)
-            at_risk = np.cumsum(at_edges[part][:0:-1])[::-1]
-            out[block, block] += (splines.T * (at_risk * hazard.increments[k])) @ splines
-            cross = hazard.gradient[part, : splines.shape[1]].T @ columns_at_edges[part]
-            out[block, static] += cross
-            out[static, block] += cross.T
+        by_entry = spans.collapse @ (risk[:, None] * spans.columns)
+        for k, at_nodes in self._at_nodes(risk):
+            timed, part = structure.timed(k), slice(*table.bounds[k : k + 2])
+            columns = structure.baselines[k].at_nodes.reshape(-1, len(timed))
+            out[timed[:, None], timed] += (columns.T * at_nodes.ravel()) @ columns
+            cross = table.gradient[part, -len(timed) :].T @ by_entry[part]
+            out[timed, static] += cross
+            out[static, timed] += cross.T
+
+    def add_by_segment(self, weights: Array, out: list[Array]) -> None:
+        for k, at_nodes in self._at_nodes(weights[self._spans.unit] * self._risk):
+            out[k] += at_nodes.sum(axis=1)
+
+    def _at_nodes(self, risk: Array) -> Iterator[tuple[int, Array]]:
+        """Yield each stratum that has spans, with their summed hazard at each of its nodes."""
+        table, pieces = self._table, self._spans.pieces
+        for k, part in enumerate(table.parts(self._spans.collapse @ risk)):
+            if pieces is None or k in pieces.by_stratum:
+                later = np.append(np.cumsum(part[:0:-1, 0])[::-1], 0)
+                whole = later[:, None] * table.structure.baselines[k].mesh.weights
+                yield k, (whole + part[:, 1:]) * table.at_nodes[k]

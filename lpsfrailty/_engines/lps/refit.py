@@ -12,7 +12,6 @@ from lpsfrailty._numerics import Array
 
 _TOLERANCE = 1e-5
 """The last Newton step's expected gain is added, so values are far closer than this."""
-_LEAST_DEGREES, _EVENTS_PER_DEGREE = 4.0, 5.0
 
 
 def point_at(objective: Objective, posterior: Posterior) -> Point:
@@ -22,22 +21,17 @@ def point_at(objective: Objective, posterior: Posterior) -> Point:
 
 
 def loosened(objective: Objective, point: Point, log_lambda: Array) -> Array:
-    """Return log lambdas at which no baseline is stiff.
-
-    A frailty bends the population's hazard, so it can stand in for curvature that the
-    penalty took from the baseline. In small clusters that passes for heterogeneity.
-    """
-    prior, rows = objective.prior, objective.likelihood.rows
-    step = objective.step(point, prior.precision(log_lambda), 0.0, free=False)
+    """Return the log lambdas, lowered to leave each baseline its least degrees of freedom."""
+    blocks = objective.prior.blocks
+    step = objective.step(point, objective.prior.precision(log_lambda), 0.0, free=False)
     if step is None:
         return log_lambda
-    events = np.bincount(rows.predictors.stratum, rows.weight * rows.failed)
-    degrees = np.minimum(events / _EVENTS_PER_DEGREE, _LEAST_DEGREES)
-    blocks, chosen = prior.blocks[: rows.n_strata], log_lambda.copy()
-    for k, covariance in enumerate(step.factor.inverse_blocks([b.penalised for b in blocks])):
-        spectrum = Spectrum.of(blocks[k], covariance, step.x, log_lambda[k], True)
-        chosen[k] = spectrum.allowing(min(degrees[k], len(covariance) / 2), log_lambda[k])
-    return chosen
+    covariances = step.factor.inverse_blocks([block.penalised for block in blocks])
+    ceilings = [
+        Spectrum.of(block, covariance, step.x, value).ceiling
+        for block, covariance, value in zip(blocks, covariances, log_lambda, strict=True)
+    ]
+    return np.minimum(log_lambda, ceilings)
 
 
 class Refitter:
@@ -65,7 +59,7 @@ class Refitter:
         """Return twice the fall of the penalised log-likelihood when the frailty is removed."""
         likelihood, prior = self._objective.likelihood, self._objective.prior
         # Under a strong frailty the crude rates are far nearer to that fit than the mode is.
-        starts = [starting_point(likelihood.rows, likelihood.structure, prior, 0.0)]
+        starts = [starting_point(likelihood, prior, 0.0)]
         if self.peak.point.v < 0.05:
             starts.insert(0, self.peak.step.x)
         return max(2 * (self.peak.value - self._mode(0.0, starts).value), 0.0)

@@ -14,17 +14,25 @@ _NU, _A, _B = 3.0, 1e-4, 1e-4
 _GRID = np.arange(-6, 30.1, 0.5)
 _FURTHEST_FALL = 3.0  # the quadratic says little about much rougher fits
 _GLOBAL_STEPS, _LAST_STEP = 3, 100
-_BASELINE_SLACK, _LOWEST_CEILING = 0.1, 4.0
-"""On the plateau a baseline's lambda stops with a tenth of a degree of freedom left.
-
-The log posterior beyond that point is level to within 0.05, and its limit is a parametric
-hazard that depends on the choice of axis, so the tie goes to the less smooth end.
-"""
+_LOWEST_CEILING = -2.0
+"""Data that cannot give a baseline its least degrees of freedom push log lambda no lower."""
 
 
 def log_hyperprior(log_lambda: Array) -> Array:
     """Return the log prior of log lambda, with kappa integrated out."""
     return _NU / 2 * log_lambda - (_NU / 2 + _A) * np.log(_NU / 2 * np.exp(log_lambda) + _B)
+
+
+def _allowing(information: Array, degrees: float) -> float:
+    """Return the log lambda that leaves these effective degrees of freedom."""
+    log_lambda = float(np.log(np.sort(information)[-int(degrees) - 1] + 1e-9))
+    for _ in range(30):
+        shares = information / (information + np.exp(log_lambda))
+        change = (shares.sum() - degrees) / max(shares @ (1 - shares), 1e-9)
+        log_lambda += min(max(change, -2), 2)
+        if abs(change) < 1e-5:
+            break
+    return min(log_lambda, _GRID[-1])
 
 
 class Spectrum(NamedTuple):
@@ -40,9 +48,7 @@ class Spectrum(NamedTuple):
     score: Array
 
     @classmethod
-    def of(
-        cls, block: Block, covariance: Array, x: Array, log_lambda: float, is_baseline: bool
-    ) -> "Spectrum":
+    def of(cls, block: Block, covariance: Array, x: Array, log_lambda: float) -> "Spectrum":
         """Take the block's own penalty back out of its posterior."""
         root, value = np.sqrt(block.weights), np.exp(log_lambda)
         scaled = covariance * np.outer(root, root)
@@ -50,8 +56,10 @@ class Spectrum(NamedTuple):
         variances = np.maximum(variances, 1e-16 * variances[-1])
         information = np.maximum(1 / variances - value, 0)
         score = (information + value) * (root * x[block.penalised] @ directions)
-        plateau = np.log(information.sum() / _BASELINE_SLACK + np.exp(_LOWEST_CEILING))
-        return cls(min(plateau, _GRID[-1]) if is_baseline else _GRID[-1], information, score)
+        ceiling = min(block.piece.ceiling, _GRID[-1])
+        if block.piece.degrees:
+            ceiling = max(_allowing(information, block.piece.degrees), _LOWEST_CEILING)
+        return cls(ceiling, information, score)
 
     def grid(self, lowest: float = -np.inf) -> Array:
         """Return values of log lambda from about ``lowest`` up to the ceiling."""
@@ -62,12 +70,6 @@ class Spectrum(NamedTuple):
         value = np.exp(log_lambda)[:, None]
         terms = self.score**2 / (self.information + value) - np.log1p(self.information / value)
         return terms.sum(axis=1) / 2 + log_hyperprior(log_lambda)
-
-    def allowing(self, degrees: float, log_lambda: float) -> float:
-        """Return the largest log lambda, up to this one, that leaves these degrees of freedom."""
-        grid = np.linspace(log_lambda, min(log_lambda, _GRID[0]), 200)
-        shares = self.information / (self.information + np.exp(grid)[:, None])
-        return float(np.interp(degrees, shares.sum(axis=1), grid))
 
     def peaks(self) -> tuple[Array, Array]:
         """Return the local maxima on the grid, and their heights."""
@@ -122,8 +124,7 @@ class Smoother:
         chosen, blocks = log_lambda.copy(), self._prior.blocks
         covariances = step.factor.inverse_blocks([blocks[k].penalised for k in self._free])
         for k, covariance in zip(self._free.tolist(), covariances, strict=True):
-            is_baseline = k < len(self._prior.baselines)
-            spectrum = Spectrum.of(blocks[k], covariance, step.x, log_lambda[k], is_baseline)
+            spectrum = Spectrum.of(blocks[k], covariance, step.x, log_lambda[k])
             self.spectra[k] = spectrum
             if self._steps <= self._global_steps:
                 reach = spectrum.grid(log_lambda[k] - _FURTHEST_FALL)

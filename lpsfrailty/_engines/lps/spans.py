@@ -60,7 +60,13 @@ class Exposure(Protocol):
 
     by_span: Array
     by_unit: Array
-    jacobian: Jacobian
+
+    @property
+    def jacobian(self) -> Jacobian:
+        """The gradients of ``by_unit``."""
+
+    def add_by_segment(self, weights: Array, out: list[Array]) -> None:
+        """Add the units' sums, each times its weight, to the segments of each stratum's mesh."""
 
     def add_curvature(self, weights: Array, out: Array) -> None:
         """Add the units' Hessians, each times its weight, to ``out``."""

@@ -2,63 +2,73 @@
 
 import numpy as np
 
-from lpsfrailty._engines.lps.basis import DEGREE, TimeBasis
+from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.prior import Prior
-from lpsfrailty._engines.lps.structure import Structure
-from lpsfrailty._engines.rows import Rows
+from lpsfrailty._engines.lps.structure import ALL, Structure
 from lpsfrailty._numerics import Array
 
 START_LOG_LAMBDA = 4.0
 START_V = 0.3
+_PRIOR_EVENTS = 0.3
 
 
-def starting_point(rows: Rows, structure: Structure, prior: Prior, v: float) -> Array:
+def starting_point(likelihood: Likelihood, prior: Prior, v: float) -> Array:
     """Return working coordinates with no covariate effects and smoothed log rates."""
-    x = np.zeros(prior.rotation.shape[1] - 1)
+    structure = likelihood.structure
+    observed, exposure = likelihood.crude_counts
+    strata, parameters = range(len(structure.baselines)), np.zeros(structure.size)
+    groups = [[k] for k in strata] if structure.separate else [list(strata)]
     precision = prior.precision(np.full(len(prior.blocks), START_LOG_LAMBDA))
-    for k, basis in enumerate(structure.baselines):
-        chosen = np.flatnonzero(rows.predictors.stratum == k) if rows.n_strata > 1 else slice(None)
-        events, exposure = _tabulate(rows, chosen, basis, structure.offset_centre)
-        seen = exposure > 0
-        log_rate = np.log((events[seen] + 0.3) / exposure[seen])
-        # Frailty hides a rise of the hazard: the frail fail first.
-        cumulative = np.cumsum(np.exp(log_rate) * _lengths(basis)[seen])
-        log_rate += np.log1p(v * np.minimum(cumulative, 10))
-        midpoints = (np.flatnonzero(seen) + 0.5) / len(seen)
-        columns, block = basis(midpoints) @ prior.baselines[k].rotation, prior.blocks[k].whole
-        weighted = columns.T * (events[seen] + 0.3)
-        normal = weighted @ columns + np.diag(precision[block] + 1e-6)
-        x[block] = np.linalg.solve(normal, weighted @ log_rate)
-    return x
+    for members, block in zip(groups, prior.blocks, strict=False):
+        columns, weight, log_rate = _crude_rates(structure, members, observed, exposure, v)
+        weighted = (columns := columns @ block.piece.rotation).T * weight
+        normal = weighted @ columns + np.diag(precision[block.whole] + 1e-6)
+        solved = np.linalg.solve(normal, weighted @ log_rate)
+        parameters[block.piece.where] = block.piece.rotation @ solved
+    if not structure.separate:
+        _match_counts(structure, parameters, observed, exposure)
+    return prior.working(parameters)
 
 
-def _edges(basis: TimeBasis) -> Array:
-    return basis.time(np.linspace(0, 1, basis.size - DEGREE + 1))
+def _crude_rates(
+    structure: Structure, strata: list[int], observed: list[Array], exposure: list[Array], v: float
+) -> tuple[Array, Array, Array]:
+    """Return the splines, a weight and a log rate between each two knots, away from any step."""
+    basis = structure.curve(strata[0]).basis
+    knots, sums = basis.knots(), np.zeros((2, basis.size))
+    for k in strata:
+        baseline = structure.baselines[k]
+        times = baseline.mesh.nodes.mean(axis=1)
+        plain = (times > basis.origin) & (times < basis.end)
+        for curve in (baseline.own, baseline.common):
+            for start, end, _ in curve.steps[curve.steps[:, 1] < np.inf]:
+                plain &= (times <= start) | (times > end)
+        index = np.searchsorted(knots, times[plain]) - 1
+        sums += [np.bincount(index, part[k][plain], basis.size) for part in (observed, exposure)]
+    seen = np.flatnonzero(sums[1] > 1e-12 * sums[1].max())
+    events = sums[0, seen] + _PRIOR_EVENTS
+    rate = events / sums[1, seen]
+    # Frailty hides a rise of the hazard: the frail fail first.
+    cumulative = np.cumsum(rate * np.diff(knots)[seen]) / structure.baselines[strata[0]].unit
+    log_rate = np.log(rate) + np.log1p(v * np.minimum(cumulative, 10))
+    return basis((knots[seen] + knots[seen + 1]) / 2), events, log_rate
 
 
-def _lengths(basis: TimeBasis) -> Array:
-    return np.diff(_edges(basis)) / basis.unit
-
-
-def _tabulate(
-    rows: Rows, chosen: Array | slice, basis: TimeBasis, offset_centre: float
-) -> tuple[Array, Array]:
-    """Return the events and the time at risk between each two knots."""
-    edges, lengths = _edges(basis), _lengths(basis)
-    weight = rows.weight[chosen]
-    risk = weight * np.exp(rows.predictors.offset[chosen] - offset_centre)
-
-    def up_to(times: Array) -> tuple[Array, Array]:
-        index = np.minimum(basis.position(times) * len(lengths), len(lengths) - 1).astype(np.intp)
-        ending = np.bincount(index, risk, len(lengths) + 1)
-        part = (
-            np.bincount(index, risk * np.maximum(times - edges[index], 0), len(lengths))
-            / basis.unit
-        )
-        return index, np.cumsum(ending[::-1])[-2::-1] * lengths + part
-
-    index, exposure = up_to((rows.stop[chosen] + rows.last_seen[chosen]) / 2)
-    if rows.start is not None:
-        entered = up_to(rows.start[chosen])[1]
-        exposure = np.where(exposure - entered > 1e-9 * exposure, exposure - entered, 0)
-    return np.bincount(index, weight * rows.failed[chosen], len(lengths)), exposure
+def _match_counts(
+    structure: Structure, parameters: Array, observed: list[Array], exposure: list[Array]
+) -> None:
+    """Set each step, and then each stratum's level, to make its events as many as expected."""
+    strata = range(len(structure.baselines))
+    places = [np.arange(structure.size)[structure.steps(k)] for k in (ALL, *strata)]
+    if len(strata) > 1:
+        places += [np.array([structure.baseline(k).start]) for k in strata]
+    for position in np.concatenate(places):
+        counts = np.full(2, _PRIOR_EVENTS)
+        for k in strata:
+            columns = structure.baselines[k].at_nodes[:, 0]
+            timed = structure.timed(k)[: columns.shape[1]]
+            if position in timed:
+                within = columns[:, np.searchsorted(timed, position)] > 0.5
+                expected = exposure[k][within] @ np.exp(columns[within] @ parameters[timed])
+                counts += observed[k][within].sum(), max(expected, 0)
+        parameters[position] = np.log(counts[0] / counts[1])

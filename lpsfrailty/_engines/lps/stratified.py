@@ -1,4 +1,4 @@
-"""The Jacobian under strata, where a cluster touches few of the baselines."""
+"""The Jacobian under strata, where a cluster touches few of the strata's own curves."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -6,27 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsfrailty._engines.lps.spans import DenseJacobian
-from lpsfrailty._engines.lps.structure import Structure
-from lpsfrailty._numerics import Array, run_starts
+from lpsfrailty._engines.lps.structure import ALL, Structure
+from lpsfrailty._numerics import Array, groups_of, run_starts
 
 
 class Pieces:
     """The pairs of unit and stratum that occur, in the order of the spans."""
 
-    def __init__(self, structure: Structure, unit: Array, stratum: Array) -> None:
-        self.structure, self._n_strata = structure, len(structure.baselines)
-        starts = run_starts(unit.astype(np.int64) * self._n_strata + stratum)
+    def __init__(self, n_strata: int, unit: Array, stratum: Array) -> None:
+        self._n_strata = n_strata
+        starts = run_starts(unit.astype(np.int64) * n_strata + stratum)
         self.bounds = np.append(starts, len(unit)).astype(np.int32)
         self.unit, self._stratum = unit[starts], stratum[starts].astype(np.int64)
-        self.by_stratum = [
-            (structure.baseline(k), np.flatnonzero(self._stratum == k))
-            for k in np.unique(self._stratum)
-        ]
-        self.crowded = 2 * len(starts) > (int(unit[-1]) + 1) * self._n_strata
+        self.by_stratum = dict(groups_of(self._stratum))
+        self.crowded = 2 * len(starts) > (int(unit[-1]) + 1) * n_strata
 
     @cached_property
-    def pairs(self) -> list[tuple[slice, slice, Array, Array]]:
-        """For every two strata, their parameters and their pieces that share a unit."""
+    def pairs(self) -> list[tuple[int, int, Array, Array]]:
+        """Every two strata, with their pieces that share a unit."""
         firsts, seconds = [], []
         for lag in range(1, self._n_strata):
             first = np.flatnonzero(self.unit[lag:] == self.unit[:-lag]).astype(np.int32)
@@ -37,55 +34,68 @@ class Pieces:
         if not firsts:
             return []
         first, second = np.concatenate(firsts), np.concatenate(seconds)
-        key = self._stratum[first] * self._n_strata + self._stratum[second]
-        order = np.argsort(key, kind="stable")
-        block = self.structure.baseline
+        keys = self._stratum[first] * self._n_strata + self._stratum[second]
         return [
-            (*map(block, divmod(key[part[0]], self._n_strata)), first[part], second[part])  # type: ignore[misc]
-            for part in np.split(order, run_starts(key[order])[1:])
+            (*divmod(key, self._n_strata), first[part], second[part])
+            for key, part in groups_of(keys)
         ]
 
 
 class StratifiedJacobian(NamedTuple):
-    """One row of baseline derivatives for each piece, and of the others for each unit."""
+    """A row for each piece in its ``own`` curve, and for each unit in all that strata share."""
 
+    structure: Structure
     pieces: Pieces
-    baseline: Array
-    static: Array
+    own: Array
+    border: Array
+
+    @classmethod
+    def of(
+        cls, structure: Structure, pieces: Pieces, baseline: Array, static: Array
+    ) -> "StratifiedJacobian":
+        """Sum the pieces' derivatives in the common curve, the last of ``baseline``, by unit."""
+        own, common = np.hsplit(baseline, [baseline.shape[1] - structure.curve(ALL).width])
+        if len(common) > len(static):
+            common = np.add.reduceat(common, run_starts(pieces.unit))
+        return cls(structure, pieces, own, np.hstack([common, static]))
+
+    @property
+    def _shared(self) -> slice:
+        return slice(self.structure.baseline(ALL).start, self.structure.static.stop)
 
     def dense(self) -> Array:
-        structure = self.pieces.structure
-        matrix = np.zeros((len(self.static), structure.size))
-        matrix[:, structure.static] = self.static
-        for block, chosen in self.pieces.by_stratum:
-            matrix[self.pieces.unit[chosen], block] = self._rows(block, chosen)
+        matrix = np.zeros((len(self.border), self.structure.size))
+        matrix[:, self._shared] = self.border
+        for k, chosen in self.pieces.by_stratum.items():
+            matrix[self.pieces.unit[chosen], self.structure.baseline(k)] = self._rows(k, chosen)
         return matrix
 
     def dot(self, weights: Array) -> Array:
-        structure = self.pieces.structure
-        total = np.zeros(structure.size)
-        total[structure.static] = weights @ self.static
-        for block, chosen in self.pieces.by_stratum:
-            total[block] = weights[self.pieces.unit[chosen]] @ self._rows(block, chosen)
+        total = np.zeros(self.structure.size)
+        total[self._shared] = weights @ self.border
+        for k, chosen in self.pieces.by_stratum.items():
+            total[self.structure.baseline(k)] = weights[self.pieces.unit[chosen]] @ self._rows(
+                k, chosen
+            )
         return total
 
     def add_gram(self, weights: Array, out: Array) -> None:
-        pieces, static = self.pieces, self.pieces.structure.static
+        pieces, shared, block = self.pieces, self._shared, self.structure.baseline
         if pieces.crowded:
             DenseJacobian(self.dense()).add_gram(weights, out)
             return
-        weighted = self._replace(baseline=self.baseline * weights[pieces.unit, None])
-        DenseJacobian(self.static).add_gram(weights, out[static, static])
-        for block, chosen in pieces.by_stratum:
-            left = weighted._rows(block, chosen).T
-            out[block, block] += left @ self._rows(block, chosen)
-            cross = left @ self.static[pieces.unit[chosen]]
-            out[block, static] += cross
-            out[static, block] += cross.T
-        for block, other, first, second in pieces.pairs:
-            cross = weighted._rows(block, first).T @ self._rows(other, second)
-            out[block, other] += cross
-            out[other, block] += cross.T
+        weighted = self._replace(own=self.own * weights[pieces.unit, None])
+        DenseJacobian(self.border).add_gram(weights, out[shared, shared])
+        for k, chosen in pieces.by_stratum.items():
+            left = weighted._rows(k, chosen).T
+            out[block(k), block(k)] += left @ self._rows(k, chosen)
+            cross = left @ self.border[pieces.unit[chosen]]
+            out[block(k), shared] += cross
+            out[shared, block(k)] += cross.T
+        for k, other, first, second in pieces.pairs:
+            cross = weighted._rows(k, first).T @ self._rows(other, second)
+            out[block(k), block(other)] += cross
+            out[block(other), block(k)] += cross.T
 
-    def _rows(self, block: slice, chosen: Array) -> Array:
-        return self.baseline.take(chosen, axis=0)[:, : block.stop - block.start]
+    def _rows(self, stratum: int, chosen: Array | slice) -> Array:
+        return self.own[chosen, -self.structure.curve(stratum).width :]

@@ -1,19 +1,20 @@
 """What each entry of the parameter vector means."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
 
+from lpsfrailty._engines.lps.baseline import Baseline, Curve
 from lpsfrailty._engines.lps.basis import CovariateBasis, TimeBasis
-from lpsfrailty._engines.rows import Predictors, Rows
+from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._engines.timeline.clock import Clock
 from lpsfrailty._numerics import Array
 
-TERM_SPLINES = 20
-"""The size of the basis of a pspline or tvc term."""
-_MANY_INSTANT, _ENOUGH_EVENTS = 40, 20
-_MANY_STRATA, _FEWEST_SPLINES = 20, 8
+ALL = -1
+"""In place of a stratum's number, the curve that is common to them all."""
+_UNDERFLOW = -750.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,28 +36,32 @@ class TimeEffects:
 
     def __call__(self, times: Array) -> Array:
         """Evaluate the functions of time, adding a last axis of length ``width``."""
-        return self.basis(self.basis.position(times)) @ self.reduction
+        return self.basis(times) @ self.reduction
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
     """The log hazard of a row is
 
-        baseline splines of its stratum + centred covariates and smooths + offset
+        its stratum's own curve + the common curve + centred covariates and smooths + offset
         + centred varying covariates times their curves,
 
     and the parameters are laid out in that order. The heterogeneity v follows them.
+    ``stratum_means`` holds the covariates' means, as (strata, columns), if there are strata.
     """
 
-    baselines: tuple[TimeBasis, ...]
+    baselines: tuple[Baseline, ...]
     centre: Array
     offset_centre: float
     smooths: tuple[CovariateBasis, ...]
     effects: tuple[TimeEffects, ...]
+    clock: Clock = field(default_factory=Clock)
+    stratum_means: Array | None = None
 
     @cached_property
     def _slices(self) -> list[slice]:
-        sizes = [basis.size for basis in self.baselines] + [len(self.centre)]
+        sizes = [baseline.own.width for baseline in self.baselines]
+        sizes += [self.curve(ALL).width, len(self.centre)]
         sizes += [len(basis.means) for basis in self.smooths]
         sizes += [effect.width * size for effect in self.effects for size in effect.groups]
         return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
@@ -66,24 +71,49 @@ class Structure:
         """The number of parameters, not counting v."""
         return self._slices[-1].stop
 
+    @property
+    def separate(self) -> bool:
+        """Whether each stratum has a whole baseline of its own: the paper's, and format 1's."""
+        return not self.curve(ALL).width
+
+    def curve(self, stratum: int) -> Curve:
+        """A stratum's own curve, or the common one."""
+        return self.baselines[0].common if stratum == ALL else self.baselines[stratum].own
+
     def baseline(self, stratum: int) -> slice:
-        """The spline coefficients of one stratum."""
-        return self._slices[stratum]
+        """The coefficients of that curve."""
+        return self._slices[len(self.baselines) if stratum == ALL else stratum]
+
+    def steps(self, stratum: int) -> slice:
+        """Those of its steps."""
+        where = self.baseline(stratum)
+        return slice(where.start + self.curve(stratum).n_smooth, where.stop)
+
+    def with_steps(self, steps: dict[int, Array]) -> "Structure":
+        """Return the structure with other steps in some curves."""
+        curves = {k: replace(self.curve(k), steps=table) for k, table in steps.items()}
+        common = curves.get(ALL, self.curve(ALL))
+        baselines = [
+            replace(baseline, own=curves.get(k, baseline.own), common=common)
+            for k, baseline in enumerate(self.baselines)
+        ]
+        return replace(self, baselines=tuple(baselines))
 
     @property
     def linear(self) -> slice:
         """The regression coefficients."""
-        return self._slices[len(self.baselines)]
+        return self._slices[len(self.baselines) + 1]
 
     @property
     def terms(self) -> list[slice]:
         """The coefficients of each pspline term, and then of each tvc term."""
-        return self._slices[len(self.baselines) + 1 :]
+        return self._slices[len(self.baselines) + 2 :]
 
     @property
     def static(self) -> slice:
         """The regression and pspline coefficients."""
-        return slice(self.linear.start, self._slices[len(self.baselines) + len(self.smooths)].stop)
+        last = self._slices[len(self.baselines) + 1 + len(self.smooths)]
+        return slice(self.linear.start, last.stop)
 
     def static_columns(self, predictors: Predictors) -> Array:
         """Return the columns that the ``static`` coefficients multiply."""
@@ -91,91 +121,64 @@ class Structure:
         linear = predictors.linear - self.centre
         return np.hstack([linear, *smooths]) if smooths else linear
 
+    @cached_property
+    def _timed(self) -> list[Array]:
+        positions = np.arange(self.size)
+        shared = np.append(positions[self.baseline(ALL)], positions[self.static.stop :])
+        return [
+            np.append(positions[where], shared) for where in self._slices[: len(self.baselines)]
+        ]
+
     def timed(self, stratum: int) -> Array:
         """The positions of the parameters that multiply a function of time in one stratum."""
-        return np.r_[self.baseline(stratum), self.static.stop : self.size]
+        return self._timed[stratum]
 
-    def timed_columns(self, stratum: int, position: Array) -> Array:
-        """Evaluate those functions on the stratum's axis, adding a last axis."""
-        basis = self.baselines[stratum]
-        columns = [basis(position)]
+    def timed_columns(self, stratum: int, times: Array | None = None) -> Array:
+        """Evaluate those functions, adding a last axis; by default at the mesh's nodes."""
+        baseline = self.baselines[stratum]
+        at = baseline.mesh.nodes if times is None else baseline.mesh.sampled(times)
+        columns = [baseline.at_nodes if times is None else baseline(at)]
         for effect in self.effects:
-            columns += [effect(basis.time(position))] * len(effect.centre)
-        return np.concatenate(columns, axis=-1)
+            columns += [effect(at)] * len(effect.centre)
+        return np.concatenate(columns, axis=-1) if self.effects else columns[0]
 
     def multipliers(self, varying: Array) -> Array:
         """Return what multiplies each curve: 1 for the baseline, then the centred columns."""
         centre = np.concatenate([np.zeros(0), *(effect.centre for effect in self.effects)])
         return np.hstack([np.ones((len(varying), 1)), varying - centre])
 
+    def effect_sums(self, varying: Array, times: Array, weight: Array) -> Array:
+        """Return the weighted sums of the columns that the curves' parameters multiply."""
+        sums, factors = [np.zeros(0)], self.multipliers(varying)[:, 1:].T * weight
+        for effect in self.effects:
+            own, factors = np.split(factors, [len(effect.centre)])
+            sums.append((own @ effect(times)).ravel())
+        return np.concatenate(sums)
+
     def curve_of(self, stratum: int) -> Array:
         """For each of the ``timed`` parameters, its column of ``multipliers``."""
-        widths = [self.baselines[stratum].size]
+        widths = [self.baselines[stratum].width]
         widths += [effect.width for effect in self.effects for _ in effect.centre]
         return np.repeat(np.arange(len(widths)), widths)
 
+    def curves_at_nodes(self, stratum: int, parameters: Array) -> Array:
+        """Return the curves that ``multipliers`` multiply, as (segments, nodes, curves)."""
+        curve = self.curve_of(stratum)
+        coefficients = parameters[self.timed(stratum), None] * (curve[:, None] == np.unique(curve))
+        return self.timed_columns(stratum) @ coefficients
 
-def time_basis(rows: Rows, chosen: Array | slice, size: int, lead_in: bool = False) -> TimeBasis:
-    """Return the adapted basis for the follow-up of the ``chosen`` rows.
+    def steepness(self, stratum: int, parameters: Array, varying: Array) -> Array:
+        """Return the most that any row's log hazard changes across each segment's nodes."""
+        reach = np.abs(self.multipliers(varying)).max(axis=0) if self.effects else np.ones(1)
+        curves = np.maximum(self.curves_at_nodes(stratum, parameters), _UNDERFLOW)
+        return np.ptp(curves, axis=1) @ reach
 
-    The axis starts at the first entry, with two exceptions. Events at time 0 meet no
-    hazard, so many of them would let the likelihood grow without bound; then, or if
-    ``lead_in`` is set, the axis starts early enough to hold them. And after a long time
-    without any event, it starts shortly before the first, so that the knots fall among them.
-    """
-    times, failed = rows.last_seen[chosen], rows.failed[chosen]
-    end, times, weight = float(times.max()), times[failed], rows.weight[chosen][failed]
-    origin = entry = 0.0 if rows.start is None else float(rows.start[chosen].min())
-    first, instant = float(rows.stop[chosen][failed].min(initial=end)), weight[times == 0].sum()
-    many = instant > min(_MANY_INSTANT, weight.sum() / 5)
-    if instant and rows.upper is None and (many or lead_in):
-        order = np.argsort(times)
-        as_many_again = np.searchsorted(np.cumsum(weight[order]), 2 * instant)
-        origin = -(float(times[order[min(as_many_again, len(times) - 1)]]) or end) / 2
-    elif weight.sum() >= _ENOUGH_EVENTS and first - entry > 2 * (end - first) > 1e-9 * end:
-        origin = first - (end - first) / 4
-    return TimeBasis.adapted(entry, origin, end, times, size)
-
-
-def event_mean(rows: Rows, columns: Array) -> Array:
-    """Average columns over the events, which neither splitting nor repeating rows alters."""
-    return np.einsum("i,ij->j", rows.weight * rows.failed, columns) / rows.n_events
-
-
-def adaptive_structure(
-    rows: Rows, n_splines: int, groups: tuple[int, ...], lead_in: bool
-) -> Structure:
-    """Lay out the default model; ``groups`` counts the columns of each tvc term."""
-    predictors = rows.predictors
-    strata: list[Array | slice] = [slice(None)]
-    if rows.n_strata > 1:
-        order = np.argsort(predictors.stratum, kind="stable")
-        strata = list(np.split(order, np.cumsum(np.bincount(predictors.stratum))[:-1]))
-    sizes = [n_splines] * len(strata)
-    if len(strata) > _MANY_STRATA:  # the cost is cubic in all the splines together
-        events = np.bincount(predictors.stratum, rows.weight * rows.failed)
-        sizes = [min(n_splines, _FEWEST_SPLINES + int(count) // 20) for count in events]
-    effects = []
-    if groups:
-        basis = time_basis(rows, slice(None), TERM_SPLINES)
-        centre = event_mean(rows, predictors.varying)
-        effects.append(TimeEffects(basis, centre, groups, np.eye(basis.size)))
-    return Structure(
-        baselines=tuple(
-            time_basis(rows, chosen, size, lead_in)
-            for chosen, size in zip(strata, sizes, strict=True)
-        ),
-        centre=event_mean(rows, predictors.linear),
-        offset_centre=float(event_mean(rows, predictors.offset[:, None])[0]),
-        smooths=tuple(
-            CovariateBasis.centred(values, rows.weight, TERM_SPLINES)
-            for values in predictors.smooth.T
-        ),
-        effects=tuple(effects),
-    )
-
-
-def paper_structure(rows: Rows, n_splines: int) -> Structure:
-    """Lay out the published model: equal spacing in the user's time, and no centring."""
-    basis = TimeBasis(0.0, 0.0, float(rows.stop.max()), 0.0, n_splines, unit=1.0, stepped=True)
-    return Structure((basis,), np.zeros(rows.predictors.linear.shape[1]), 0.0, (), ())
+    def refined(self, parameters: Array, varying: Array) -> "Structure":
+        """Return the structure with meshes that are fine enough for these parameters."""
+        baselines = list(self.baselines)
+        for k, baseline in enumerate(baselines):
+            mesh = baseline.mesh.refined(self.steepness(k, parameters, varying))
+            baselines[k] = baseline if mesh is baseline.mesh else replace(baseline, mesh=mesh)
+        if all(new is old for new, old in zip(baselines, self.baselines, strict=True)):
+            return self
+        return replace(self, baselines=tuple(baselines)).refined(parameters, varying)

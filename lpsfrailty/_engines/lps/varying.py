@@ -1,10 +1,12 @@
-"""Cumulative hazards with time-varying coefficients, by Gauss-Legendre quadrature.
+"""Cumulative hazards with time-varying coefficients.
 
-Each row has a hazard curve of its own shape, so nothing collapses onto a grid. Rows are
-taken a few hundred at a time, and their hazards at the nodes are never kept.
+Each row has a hazard curve of its own shape, so nothing collapses onto the mesh. Rows are
+taken a few hundred at a time, in the order of their times, and their hazards at the nodes
+are never kept.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,92 +14,111 @@ from scipy import sparse
 
 from lpsfrailty._engines.lps.spans import DenseJacobian, Jacobian, Spans
 from lpsfrailty._engines.lps.structure import Structure
-from lpsfrailty._numerics import Array, chunks
+from lpsfrailty._numerics import Array, chunks, groups_of
 
-_CHUNK = 512
+_CHUNK = 256
+
+
+class CurveTable:
+    """Each stratum's functions of time at its nodes, and its curves at some parameters."""
+
+    def __init__(self, structure: Structure, parameters: Array) -> None:
+        self.structure, self.parameters = structure, parameters
+        strata = range(len(structure.baselines))
+        self.columns = [
+            structure.timed_columns(k).reshape(-1, len(structure.timed(k))) for k in strata
+        ]
+        self.curves = [
+            structure.curves_at_nodes(k, parameters).reshape(len(self.columns[k]), -1)
+            for k in strata
+        ]
 
 
 class _Chunk(NamedTuple):
-    """Some spans of one stratum, with their weighted hazards at the quadrature nodes."""
+    """Some spans of one stratum, with their weighted hazards at the nodes that they reach."""
 
     spans: Array
     stratum: int
     static: Array  # (spans, static parameters)
     multipliers: Array  # (spans, curves)
-    shared_columns: Array  # (nodes of the whole panels, timed parameters)
-    shared: Array  # (spans, nodes of the whole panels)
-    own_columns: Array  # (spans, nodes of the last panel, timed parameters)
-    own: Array  # (spans, nodes of the last panel)
-    total: Array  # (spans,)
-    gradient: Array  # (spans, timed parameters)
+    columns: Array  # (nodes, timed parameters)
+    hazard: Array  # (spans, nodes)
 
 
 class VaryingExposure:
     """The sums of spans, with their first and second derivatives."""
 
-    def __init__(self, structure: Structure, spans: Spans, parameters: Array) -> None:
-        self._structure, self._spans, self._parameters = structure, spans, parameters
+    def __init__(self, spans: Spans, table: CurveTable) -> None:
+        self._spans, self._table, self._structure = spans, table, table.structure
         self.by_span = np.zeros(len(spans.unit))
-        matrix = np.zeros((int(spans.unit[-1]) + 1, structure.size))
+        self._gradients = []
         for chunk in self._chunks():
-            self.by_span[chunk.spans] += chunk.total
-            units, which = np.unique(spans.unit[chunk.spans], return_inverse=True)
-            summing = sparse.csr_array((np.ones(len(which)), (which, np.arange(len(which)))))
-            matrix[np.ix_(units, structure.timed(chunk.stratum))] += summing @ chunk.gradient
-            matrix[units, structure.static] += summing @ (chunk.total[:, None] * chunk.static)
+            self.by_span[chunk.spans] = chunk.hazard.sum(axis=1)
+            factors = chunk.multipliers[:, self._structure.curve_of(chunk.stratum)]
+            gradient = chunk.hazard @ chunk.columns * factors
+            self._gradients.append((chunk.spans, chunk.stratum, chunk.static, gradient))
         self.by_unit = np.bincount(spans.unit, self.by_span)
-        self.jacobian: Jacobian = DenseJacobian(matrix)
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        structure = self._structure
+        matrix = np.zeros((len(self.by_unit), structure.size))
+        for spans, stratum, static, gradient in self._gradients:
+            units, which = np.unique(self._spans.unit[spans], return_inverse=True)
+            summing = sparse.csc_array((np.ones(len(which)), which, np.arange(len(which) + 1)))
+            matrix[units[:, None], structure.timed(stratum)] += summing @ gradient
+            matrix[units, structure.static] += summing @ (self.by_span[spans, None] * static)
+        return DenseJacobian(matrix)
 
     def add_curvature(self, weights: Array, out: Array) -> None:
         structure, static = self._structure, self._structure.static
-        for chunk in self._chunks():
-            timed, curve = structure.timed(chunk.stratum), structure.curve_of(chunk.stratum)
-            weight = weights[self._spans.unit[chunk.spans], None]
-            out[static, static] += chunk.static.T @ (weight * chunk.total[:, None] * chunk.static)
-            cross = chunk.gradient.T @ (weight * chunk.static)
+        at_nodes: dict[int, Array] = {}
+        for chunk, (*_, gradient) in zip(self._chunks(), self._gradients, strict=True):
+            timed, weight = (
+                structure.timed(chunk.stratum),
+                weights[self._spans.unit[chunk.spans], None],
+            )
+            out[static, static] += chunk.static.T @ (
+                weight * self.by_span[chunk.spans, None] * chunk.static
+            )
+            cross = gradient.T @ (weight * chunk.static)
             out[timed, static] += cross
             out[static, timed] += cross.T
-            own = chunk.own_columns.reshape(-1, len(timed))
-            block = own.T @ ((weight * chunk.own).reshape(-1, 1) * own)
+            count = chunk.multipliers.shape[1]
+            shape = len(self._table.columns[chunk.stratum]), count, count
+            sums = at_nodes.setdefault(chunk.stratum, np.zeros(shape))[: len(chunk.columns)]
             for k, multiplier in enumerate(chunk.multipliers.T):
-                at_nodes = chunk.shared.T @ (weight * multiplier[:, None] * chunk.multipliers)
-                right = chunk.shared_columns * at_nodes[:, curve]
-                block[curve == k] += chunk.shared_columns[:, curve == k].T @ right
-            out[np.ix_(timed, timed)] += block
+                sums[:, k] += chunk.hazard.T @ (weight * multiplier[:, None] * chunk.multipliers)
+        for stratum, sums in at_nodes.items():
+            timed, curve = structure.timed(stratum), structure.curve_of(stratum)
+            columns = self._table.columns[stratum]
+            for k in range(sums.shape[1]):
+                block = columns[:, curve == k].T @ (columns * sums[:, k, curve])
+                out[timed[curve == k, None], timed] += block
+
+    def add_by_segment(self, weights: Array, out: list[Array]) -> None:
+        for chunk in self._chunks():
+            order = self._structure.baselines[chunk.stratum].mesh.order
+            sums = (weights[self._spans.unit[chunk.spans]] @ chunk.hazard).reshape(-1, order)
+            out[chunk.stratum][: len(sums)] += sums.sum(axis=1)
 
     def _chunks(self) -> Iterator[_Chunk]:
-        structure, predictors = self._structure, self._spans.predictors
-        for stratum in np.unique(predictors.stratum):
-            basis = structure.baselines[stratum]
-            columns = structure.timed_columns(stratum, basis.panels.position.ravel())
-            for times, weight in self._spans.ends():
-                chosen = np.flatnonzero((predictors.stratum == stratum) & (times > basis.origin))
-                for part in chunks(len(chosen), _CHUNK):
-                    spans = chosen[part]
-                    yield self._chunk(stratum, columns, spans, times[spans], weight[spans])
+        for stratum, chosen in groups_of(self._spans.predictors.stratum):
+            members = np.arange(len(self.by_span))[chosen]
+            members = members[np.argsort(self._spans.stop[members], kind="stable")]
+            for part in chunks(len(members), _CHUNK):
+                yield self._chunk(stratum, members[part])
 
-    def _chunk(
-        self, stratum: int, columns: Array, spans: Array, times: Array, weight: Array
-    ) -> _Chunk:
+    def _chunk(self, stratum: int, spans: Array) -> _Chunk:
         structure, predictors = self._structure, self._spans.predictors.take(spans)
-        basis, curve = structure.baselines[stratum], structure.curve_of(stratum)
-        coefficients = self._parameters[structure.timed(stratum)]
-        static = structure.static_columns(predictors)
+        baseline, static = structure.baselines[stratum], structure.static_columns(predictors)
         multipliers = structure.multipliers(predictors.varying)
-        score = static @ self._parameters[structure.static] + predictors.offset
-        risk = (weight * np.exp(score - structure.offset_centre))[:, None]
-
-        whole, last = basis.last_panel(times)
-        curves = columns @ (coefficients[:, None] * (curve[:, None] == np.unique(curve)))
-        log_hazard = multipliers @ curves.T + np.log(basis.panels.weight.ravel())
-        passed = np.arange(len(columns)) < (whole * last.weight.shape[1])[:, None]
-        shared = risk * np.exp(log_hazard, out=np.zeros_like(log_hazard), where=passed)
-
-        by_column = multipliers[:, curve]
-        own_columns = structure.timed_columns(stratum, last.position) * by_column[:, None]
-        own = risk * last.weight * np.exp(own_columns @ coefficients)
-        total = shared.sum(axis=1) + own.sum(axis=1)
-        gradient = shared @ columns * by_column + np.einsum("sq,sqk->sk", own, own_columns)
-        return _Chunk(
-            spans, stratum, static, multipliers, columns, shared, own_columns, own, total, gradient
-        )
+        score = static @ self._table.parameters[structure.static] + predictors.offset
+        risk = np.exp(score - structure.offset_centre) / baseline.unit
+        ends = [(times[spans], weight[spans] * risk) for times, weight in self._spans.ends()]
+        weights = baseline.mesh.node_weights(ends)
+        hazard = multipliers @ self._table.curves[stratum][: weights.shape[1]].T
+        np.exp(np.minimum(hazard, 600, out=hazard), out=hazard)
+        hazard *= weights
+        columns = self._table.columns[stratum][: weights.shape[1]]
+        return _Chunk(spans, stratum, static, multipliers, columns, hazard)

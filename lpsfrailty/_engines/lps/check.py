@@ -1,0 +1,167 @@
+"""Test a fitted baseline against the events, and add steps where it fails."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from lpsfrailty._engines.lps.baseline import FREE_STEP
+from lpsfrailty._engines.lps.layout import Cells
+from lpsfrailty._engines.lps.likelihood import Likelihood
+from lpsfrailty._engines.lps.structure import ALL, Structure
+from lpsfrailty._numerics import Array
+
+_FALSE_DISCOVERY = 0.01
+_TOLERATED = 0.02
+"""A relative error of the hazard that is no matter, however many events show it."""
+_WORTH_A_WARNING, _WARNING_LEVEL = 0.01, 1e-4
+"""Misfit that remains counts if it is this share of the events, and this improbable."""
+_MOST_STEPS = 400
+
+
+class Review(NamedTuple):
+    """A structure that mends the worst misfit, if there is any, and the misfit worth a warning.
+
+    ``misfit`` has rows of a stratum, a start, an end, and the observed and expected events.
+    """
+
+    mended: Structure | None
+    misfit: Array
+
+
+class _Tests(NamedTuple):
+    """For each cell: what it is, its counts, its step if any, and the evidence for one."""
+
+    stratum: Array
+    start: Array
+    end: Array
+    log_choice: Array
+    observed: Array
+    expected: Array
+    step: Array
+    spread: Array
+
+
+def review(likelihood: Likelihood, parameters: Array, v: float, cells: dict[int, Cells]) -> Review:
+    """Compare the observed and expected events in every cell."""
+    structure = likelihood.structure
+    counts = [
+        np.cumsum([np.r_[0, o], np.r_[0, e]], axis=1)
+        for o, e in zip(*likelihood.counts(parameters, v), strict=True)
+    ]
+    tables = [_tabulate(structure, parameters, counts, k, cells[k]) for k in cells]
+    tests, tails = _Tests(*np.hstack(tables)), np.cumsum([table.shape[1] for table in tables]) - 1
+    # Each cell is judged against the baseline without its own step.
+    gain, size = _gain(tests.observed, tests.expected * np.exp(-tests.step))
+    surprise = _surprise(gain) - tests.log_choice
+    surprise[tails] = 0
+    ranked = np.sort(surprise)[::-1] + np.log(
+        _FALSE_DISCOVERY * np.arange(1, len(gain) + 1) / len(gain)
+    )
+    found = np.flatnonzero(ranked > 0)
+    excess = surprise + np.log(_FALSE_DISCOVERY * (found[-1] + 1 if len(found) else 1) / len(gain))
+    for k in tails[(tests.expected[tails] > 0.2) & (tests.spread[tails] < FREE_STEP)]:
+        gain[k], size[k] = _tail_gain(likelihood, parameters, v, _Tests(*np.array(tests)[:, k]))
+        excess[k] = gain[k] + np.log(_FALSE_DISCOVERY * len(tails) ** -1)
+    # The prior widens from nothing as the evidence passes the threshold, so estimates do not jump.
+    spread = np.abs(size) * np.sqrt(np.expm1(np.clip(excess / 2, 0, 50)) / np.maximum(2 * gain, 1))
+    spread = np.minimum(spread, FREE_STEP)
+    wanted = np.flatnonzero(spread > np.minimum(2 * tests.spread, FREE_STEP * 0.999))
+    wanted = wanted[tests.spread[wanted] < FREE_STEP]
+    chosen = _apart(tests, wanted[np.argsort(-np.round(gain[wanted], 6), kind="stable")], gain)
+    return Review(
+        _mended(structure, tests, chosen, spread), _misfit(tests, likelihood.rows.n_events)
+    )
+
+
+def _tabulate(
+    structure: Structure, parameters: Array, counts: list[Array], stratum: int, cells: Cells
+) -> Array:
+    """Return the fields of ``_Tests`` for one curve's cells, with its tail last."""
+    table = np.vstack([cells.table, [cells.tail, np.inf, 0]])
+    sums = np.zeros((2, len(table)))
+    for k in range(len(counts)) if stratum == ALL else [stratum]:
+        edges = structure.baselines[k].mesh.edges
+        first, last = np.minimum(np.searchsorted(edges, table[:, :2].T), len(edges) - 1)
+        sums += counts[k][:, last] - counts[k][:, first]
+    steps = structure.curve(stratum).steps
+    same = (table[:, None, :2] == steps[:, :2]).all(axis=2)
+    present = same @ np.column_stack([parameters[structure.steps(stratum)], steps[:, 2]])
+    return np.vstack([np.full(len(table), stratum), table.T, np.maximum(sums, 0), present.T])
+
+
+def _gain(observed: Array, expected: Array) -> tuple[Array, Array]:
+    """Return what a free step would add to the log-likelihood, and its size.
+
+    Cells are cut at events, so one event in a cell is never a surprise.
+    """
+    expected = np.maximum(expected, np.minimum(observed, 1))
+    gain = special.kl_div(observed, expected) / (1 + _TOLERATED**2 * np.minimum(observed, expected))
+    return gain, np.log((observed + 0.5) / (expected + 0.5))
+
+
+def _surprise(gain: Array) -> Array:
+    """Return minus the log of the p-value."""
+    return -np.log(2) - special.log_ndtr(-np.sqrt(2 * np.maximum(gain, 0)))
+
+
+def _tail_gain(
+    likelihood: Likelihood, parameters: Array, v: float, tail: _Tests
+) -> tuple[float, float]:
+    """Return the gain from lowering the hazard after the bulk of the events, and by how much.
+
+    A cluster that is followed far beyond the others explains its lack of events by a frailty
+    near 0, and few are then expected. Only the likelihood itself shows what that costs.
+    """
+    structure, stratum = likelihood.structure, int(tail.stratum)
+    steps = np.vstack([structure.curve(stratum).steps, [tail.start, np.inf, FREE_STEP]])
+    wider = likelihood.restructured(structure.with_steps({stratum: steps}))
+
+    def without_events(size: float) -> float:
+        moved = np.insert(parameters, structure.steps(stratum).stop, size - tail.step)
+        return wider.cluster_terms(moved, v)
+
+    level = without_events(0.0)
+    if not without_events(-40.0) - level > -np.log(_FALSE_DISCOVERY):
+        return 0.0, 0.0
+    exact = likelihood.rows.upper is None
+    found = optimize.minimize_scalar(
+        lambda size: level - without_events(size) - size * (tail.observed * exact + 0.02),
+        bounds=(-40, 0),
+        options={"xatol": 0.3},
+    )
+    return max(-float(found.fun), 0.0), float(found.x)
+
+
+def _apart(tests: _Tests, ranked: Array, gain: Array) -> list[int]:
+    """Pick the worst cells that do not overlap; lesser misfit may be just their shadow."""
+    chosen: list[int] = []
+    for k in ranked[gain[ranked] >= gain[ranked[:1]] / 8]:
+        related = (tests.stratum[chosen] == tests.stratum[k]) | (tests.stratum[chosen] == ALL)
+        overlap = (tests.start[chosen] < tests.end[k]) & (tests.end[chosen] > tests.start[k])
+        if not np.any(overlap & (related | (tests.stratum[k] == ALL))):
+            chosen.append(k)
+    return chosen
+
+
+def _mended(
+    structure: Structure, tests: _Tests, chosen: list[int], spread: Array
+) -> Structure | None:
+    room = _MOST_STEPS - sum(
+        len(structure.curve(k).steps) for k in range(ALL, len(structure.baselines))
+    )
+    steps: dict[int, Array] = {}
+    for k in chosen[: max(room, 0)]:
+        stratum, cell = int(tests.stratum[k]), [tests.start[k], tests.end[k]]
+        table = steps.get(stratum, structure.curve(stratum).steps)
+        steps[stratum] = np.vstack([table[(table[:, :2] != cell).any(axis=1)], [*cell, spread[k]]])
+    return structure.with_steps(steps) if steps else None
+
+
+def _misfit(tests: _Tests, n_events: int) -> Array:
+    gain = _gain(tests.observed, tests.expected)[0]
+    improbable = _surprise(gain) - tests.log_choice > np.log(len(gain) / _WARNING_LEVEL)
+    large = np.abs(tests.observed - tests.expected) > _WORTH_A_WARNING * n_events
+    ranked = np.flatnonzero(improbable & large)
+    chosen = _apart(tests, ranked[np.argsort(-gain[ranked], kind="stable")], gain)
+    return np.array(tests)[[0, 1, 2, 4, 5]].T[chosen]

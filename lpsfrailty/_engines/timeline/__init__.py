@@ -1,0 +1,1 @@
+"""What the recorded times say before any model is fitted."""

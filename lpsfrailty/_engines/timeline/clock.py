@@ -1,0 +1,124 @@
+"""From recorded times to the times that the likelihood uses.
+
+A recorded event time is the end of a window in which the event happened. As in a risk set,
+the window belongs to the rows that are at risk at its end, so other times inside it move back
+to its start.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lpsfrailty._engines.rows import Rows
+from lpsfrailty._engines.timeline.resolution import Lattice, find_lattice
+from lpsfrailty._numerics import Array, tally
+
+_NARROW = 1e-3
+"""The width of a tie's window among exact times, as a share of the median event time."""
+_ROUND_OFF = 1e-9
+_LEAST_TIE = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """The lattice of the recorded times, and a window for each tie.
+
+    ``ties`` has rows of a window's start, its end, and the time up to which its events are
+    at risk. Any other event on a lattice is at risk up to the middle of its unit.
+    """
+
+    lattice: Lattice = field(default_factory=Lattice)
+    ties: Array = field(default_factory=lambda: np.zeros((0, 3)))
+
+    @classmethod
+    def of(cls, rows: Rows, resolution: float | None) -> "Clock":
+        """Read the rows' times; None finds the resolution from them."""
+        lattice = find_lattice(rows, resolution)
+        times, events = tally(lattice.ceil(rows.stop[rows.event]), rows.weight[rows.event])
+        last = np.flatnonzero(np.diff(times, append=np.inf) > _ROUND_OFF * times)
+        times, events = times[last], np.diff(np.cumsum(events)[last], prepend=0)
+        tied = (events >= _LEAST_TIE) | (times == 0)
+        if not tied.any():
+            return cls(lattice)
+        if lattice.resolution:
+            starts = np.where(times > 0, lattice.before(times), -lattice.resolution)
+        else:
+            width = _NARROW * float(np.median(times) or rows.last_seen.max())
+            starts = np.maximum(times - width, np.r_[0 if times[0] else -width, times[:-1]])
+        starts, ends = starts[tied], times[tied]
+        windows = cls(lattice, np.column_stack([starts, ends, ends]))
+        share = _share_at_risk(events[tied] / (windows._at_risk(rows, ends) + 1))
+        return cls(lattice, np.column_stack([starts, ends, starts + share * (ends - starts)]))
+
+    @property
+    def origin(self) -> float:
+        """Where time begins: before 0 if there are events at 0, which need a window too."""
+        return float(self.ties[:1, 0].min(initial=0))
+
+    def passed(self, times: Array) -> Array:
+        """Return the time at risk of rows that are censored, or that enter, at these times."""
+        times = self.lattice.floor(times)
+        if self.lattice.resolution or not len(self.ties):
+            return times
+        window, inside = self._window(times)
+        at_end = times >= window[:, 1] * (1 - _ROUND_OFF)
+        return np.where(inside, np.where(at_end, window[:, 1], window[:, 0]), times)
+
+    def windows(self, times: Array) -> Array:
+        """Return rows like those of ``ties`` for events recorded at these times."""
+        ends = self.lattice.ceil(times)
+        starts = self.lattice.before(ends)
+        found = np.column_stack([starts, ends, (starts + ends) / 2])
+        if len(self.ties):
+            window, inside = self._window(ends)
+            found[inside] = window[inside]
+        return found
+
+    def spans(self, rows: Rows, chosen: Array | slice) -> tuple[Array | None, Array, Array | None]:
+        """Return the ``start``, ``stop`` and ``upper`` of the chosen rows, as time at risk."""
+        recorded, event = rows.stop[chosen], rows.event[chosen]
+        start = None if rows.start is None else rows.start[chosen]
+        upper = None if rows.upper is None else rows.upper[chosen]
+        if not (self.lattice.resolution or len(self.ties)):
+            return start, recorded, upper
+        stop, windows = self.passed(recorded), self.windows(recorded[event])
+        stop[event] = windows[:, 2]
+        if start is not None:
+            start = np.where(start > 0, self.passed(start), self.origin)
+            start[event] = np.minimum(start[event], windows[:, 0])
+        if upper is not None:
+            within = np.isfinite(upper)
+            windows, upper = self.windows(upper[within]), upper.copy()
+            lower = np.where(recorded[within] > 0, stop[within], self.origin)
+            stop[within], upper[within] = np.minimum(lower, windows[:, 0]), windows[:, 1]
+        return start, stop, upper
+
+    def _window(self, times: Array) -> tuple[Array, Array]:
+        """Return the next tie's row for each time, and whether the time is in its window."""
+        ends = self.ties[:, 1] * (1 + _ROUND_OFF)
+        index = np.minimum(np.searchsorted(ends, times), len(ends) - 1)
+        window = self.ties[index]
+        return window, (times > window[:, 0] * (1 + _ROUND_OFF)) & (times <= ends[index])
+
+    def _at_risk(self, rows: Rows, times: Array) -> Array:
+        start, stop, upper = self.spans(rows, slice(None))
+        if upper is not None:
+            stop = np.where(np.isfinite(upper), upper, stop)
+
+        def not_before(values: Array) -> Array:
+            counts = np.bincount(
+                np.searchsorted(times, values, "right"), rows.weight, len(times) + 1
+            )
+            return np.cumsum(counts[:0:-1])[::-1]
+
+        return not_before(stop) - (0 if start is None else not_before(start))
+
+
+def _share_at_risk(failing: Array) -> Array:
+    """Return the mean share of a window that its events are at risk, at a constant hazard.
+
+    It is a half unless much of the risk set fails. With it a free hazard in the window gives
+    Kaplan-Meier's step, and to first order the coefficients of Efron's rule.
+    """
+    failing = np.maximum(failing, 1e-4)
+    return 1 - 1 / np.log1p(-failing) - 1 / failing

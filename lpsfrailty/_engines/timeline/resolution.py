@@ -1,0 +1,112 @@
+"""The unit to which times were recorded."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lpsfrailty._engines.rows import Rows
+from lpsfrailty._numerics import Array, tally
+
+_ROUND_OFF, _OF_A_UNIT = 2e-5, 1e-3
+"""Round-off, float32's included, is below both these shares: of the median time, and of a unit."""
+_STRAYS = 0.02
+"""The share of the events that may lie between the multiples of a resolution."""
+_ENOUGH_EVENTS = 10
+_DIVISORS = np.arange(1, 101)
+
+
+class Lattice(NamedTuple):
+    """The times ``offset + k * resolution``; a time within ``slack`` of one is that one."""
+
+    resolution: float = 0.0
+    offset: float = 0.0
+    slack: float = 0.0
+
+    def floor(self, times: Array) -> Array:
+        """Move times back onto the lattice, but not before 0."""
+        return self._onto(times, np.floor, self.slack)
+
+    def ceil(self, times: Array) -> Array:
+        """Move times forward onto the lattice, except for 0."""
+        return self._onto(times, np.ceil, -self.slack)
+
+    def before(self, points: Array) -> Array:
+        """Return the point of the lattice that precedes each of these, or 0."""
+        return self.floor(points - self.resolution / 2)
+
+    def holds(self, times: Array) -> Array:
+        """Flag the times that are on the lattice."""
+        return self.floor(times) == self.ceil(times)
+
+    def _onto(self, times: Array, rounding: np.ufunc, slack: float) -> Array:
+        if not self.resolution:
+            return times
+        points = self.offset + self.resolution * rounding(
+            (times + (slack - self.offset)) / self.resolution
+        )
+        return np.where(times > self.slack, np.maximum(points, 0), 0)
+
+
+def find_lattice(rows: Rows, resolution: float | None) -> Lattice:
+    """Return the coarsest lattice that holds the events, or the one of a given ``resolution``."""
+    if resolution == 0 or not rows.event.any():
+        return Lattice()
+    times, weight = _evidence(rows)
+    if not len(times):
+        return Lattice(resolution or 0.0)
+    noise = _ROUND_OFF * float(times[np.searchsorted(np.cumsum(weight), weight.sum() / 2)])
+    allowed = max(_STRAYS * weight.sum(), weight.sum() >= _ENOUGH_EVENTS)
+    for unit in [resolution] if resolution else _candidates(times, weight, noise, allowed):
+        slack, anchor = min(noise, _OF_A_UNIT * unit), float(times[np.argmax(weight)])
+        for offset in (0.0, anchor % unit):
+            lattice = Lattice(unit, offset, slack)
+            if weight[~lattice.holds(times)].sum() <= allowed:
+                return lattice
+    return (
+        Lattice(resolution, 0.0, min(noise, _OF_A_UNIT * resolution)) if resolution else Lattice()
+    )
+
+
+def _evidence(rows: Rows) -> tuple[Array, Array]:
+    """Return the distinct positive times that speak of the resolution, with their weights.
+
+    Censoring may be recorded more finely than events are, so it counts only where these are
+    few. An end of a row that is the start of another does not count: splitting changes nothing.
+    """
+    times, weight = rows.stop[rows.event], rows.weight[rows.event]
+    if rows.upper is not None or weight.sum() < _ENOUGH_EVENTS:
+        other = rows.upper if rows.start is None else rows.start
+        times, weight = rows.stop, rows.weight
+        if other is not None:
+            sign = 1 if rows.start is None else -1
+            times, weight = np.r_[times, other, times], np.r_[weight, sign * weight, weight]
+            weight[-len(rows) :] *= rows.event
+    times, weight = tally(times, weight)
+    kept = (times > 0) & (times < np.inf) & (weight > 0)
+    return times[kept], weight[kept]
+
+
+def _candidates(times: Array, weight: Array, noise: float, allowed: float) -> list[float]:
+    """Return a few units that divide most gaps between the usual times, the coarsest first."""
+    first = np.flatnonzero(np.diff(times, prepend=-np.inf) > 2 * noise)
+    times, weight = times[first], np.add.reduceat(weight, first)
+    sizes = np.sort(weight)
+    times = times[weight >= sizes[np.searchsorted(np.cumsum(sizes), allowed, side="right")]]
+    # Two or three times always lie on some lattice, so with so few it must pass through 0.
+    gaps = np.diff(times) if len(times) > 3 else np.diff(times, prepend=0)
+    ordered = np.sort(gaps)
+    units = np.sort((ordered[[0, len(gaps) // 4, len(gaps) // 2], None] / _DIVISORS).ravel())[::-1]
+    units = units[units > 2 * noise]
+
+    def misses(values: Array, unit: Array | float) -> Array:
+        return np.abs(values - unit * np.rint(values / unit)) > 8 * _OF_A_UNIT * unit
+
+    sample = gaps[:: 1 + len(gaps) // 24]
+    found: list[float] = []
+    for unit in units[misses(sample, units[:, None]).mean(axis=1) <= 0.25]:
+        if len(found) < 4 and not (found and unit > 0.99 * found[-1]):
+            whole = gaps[~misses(gaps, unit)]
+            unit = float(whole.sum() / max(np.rint(whole / unit).sum(), 1))
+            plain = float(f"{unit:.4g}")
+            found.append(plain if abs(plain - unit) < 3e-7 * unit else unit)
+    return [unit for unit in found if unit > 0]

@@ -1,0 +1,80 @@
+"""Warnings about a baseline that does not suit the data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lpsfrailty._design.messages import offenders, shown
+from lpsfrailty._engines.lps.structure import ALL
+from lpsfrailty._fit.lps import LPSFit
+
+_FEW = 0.02
+_SMALL_STRATUM = 2
+_NAMED = 3
+
+
+def baseline_warnings(fit: LPSFit) -> Iterator[str]:
+    """Yield what the user should know of the baseline."""
+    yield from _small_strata(fit)
+    yield from _far_out(fit)
+    yield from _remaining(fit)
+
+
+def stretch(fit: LPSFit, start: float, end: float) -> str:
+    """Name the times in (start, end]."""
+    if end == np.inf:
+        return f"after {start:.6g}"
+    if fit.structure.clock.windows(np.array([end]))[0, 0] <= start:
+        return f"at {end:.6g}"
+    return f"from {start:.6g} to {end:.6g}"
+
+
+def _small_strata(fit: LPSFit) -> Iterator[str]:
+    rows = fit.design.rows
+    events = np.bincount(rows.predictors.stratum, rows.weight * rows.failed)
+    if len(events) > 5 and events[events <= _SMALL_STRATUM].sum() > events.sum() / 2:
+        yield (
+            f"Most events are in strata with at most {_SMALL_STRATUM}, too few for a smooth "
+            "baseline each, so the coefficients may be biased. For matched sets use coxfrail() "
+            "with strata(), or put the sets in frailty()."
+        )
+
+
+def _far_out(fit: LPSFit) -> Iterator[str]:
+    """Name the few rows for whose sake the hazard had to fall after all the others' times."""
+    rows, structure = fit.design.rows, fit.structure
+    far = np.zeros(len(rows), dtype=bool)
+    for k in range(ALL, rows.n_strata):
+        curve = structure.curve(k)
+        for start, _, _ in curve.steps[(curve.steps[:, 1] == np.inf) & (curve.steps[:, 2] >= 1)]:
+            own = (rows.predictors.stratum == k) | (k == ALL)
+            beyond = own & (rows.last_seen > start + (start - curve.basis.origin) / 2)
+            if rows.weight[beyond].sum() <= max(_FEW * rows.weight[own].sum(), 1):
+                far |= beyond
+    if far.any():
+        yield (
+            f"Some times lie far beyond the other events: "
+            f"{offenders(rows.last_seen, far, fit.design.index)}. A smooth baseline does not fit "
+            f"the stretch from {rows.last_seen[~far].max():.6g} to {rows.last_seen.max():.6g}, so "
+            "it was given a hazard of its own, and the other estimates stand. If such a time is "
+            "a code for a missing value, or a slip, correct it."
+        )
+
+
+def _remaining(fit: LPSFit) -> Iterator[str]:
+    places, strata = [], fit.design.strata
+    for stratum, start, end, observed, expected in fit.posterior.misfit[:_NAMED]:
+        where = stretch(fit, start, end)
+        if stratum != ALL and strata is not None:
+            where += f" in stratum {shown(strata[int(stratum)])}"
+        places.append(f"{where} there are {observed:,.0f} events, and it expects {expected:,.0f}")
+    if places:
+        cause = (
+            "Leave out smoothing=, so that it can add steps."
+            if fit.settings.smoothing is not None
+            else "Look for events that bunch at visits, a far-out time, or a wrong resolution=."
+        )
+        yield (
+            f"The baseline does not follow the events: {'; '.join(places)}. Curves are unreliable "
+            f"there, and the variance may be too. {cause}"
+        )
