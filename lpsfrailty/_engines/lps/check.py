@@ -114,7 +114,7 @@ def _tail_gain(
     near 0, and few are then expected. Only the likelihood itself shows what that costs.
     """
     structure, stratum = likelihood.structure, int(tail.stratum)
-    steps = np.vstack([structure.curve(stratum).steps, [tail.start, np.inf, FREE_STEP]])
+    steps = np.vstack([structure.curve(stratum).steps, np.r_[tail.start, np.inf, FREE_STEP]])
     wider = likelihood.restructured(structure.with_steps({stratum: steps}))
 
     def without_events(size: float) -> float:

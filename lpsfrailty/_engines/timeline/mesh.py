@@ -8,7 +8,7 @@ from scipy import special
 
 from lpsfrailty._numerics import Array
 
-STEEPEST = 0.4
+STEEPEST = 0.2
 """The most that a log hazard may change across the nodes of a segment of a finished mesh."""
 
 
@@ -102,6 +102,6 @@ class Mesh:
         if parts.max() <= 1:
             return self
         cuts = [
-            np.linspace(*self.edges[k : k + 2], parts[k] + 2) for k in np.flatnonzero(parts > 1)
+            np.linspace(self.edges[k], self.edges[k + 1], parts[k] + 2) for k in np.flatnonzero(parts > 1)
         ]
         return replace(self, edges=np.unique(np.concatenate([self.edges, *cuts])))
