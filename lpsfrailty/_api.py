@@ -244,6 +244,9 @@ def anova(*fits: LPSFrailtyResults | CoxFrailtyResults) -> pd.DataFrame:
     -------
     pandas.DataFrame
         Columns ``formula, distribution, llf, df_model, aic, statistic, df, pvalue``.
+        LPS fits have a last column ``df_resid``: where coefficients are added to a frailty
+        model, the p-value allows for few clusters as the Wald tests do, by an F test with these
+        denominator degrees of freedom.
 
     Examples
     --------

@@ -8,7 +8,8 @@ from lpsfrailty._design.messages import offenders, shown
 from lpsfrailty._engines.lps.structure import ALL
 from lpsfrailty._fit.lps import LPSFit
 
-_FEW = 0.02
+_FEW, _FAR = 0.02, 2.0
+_COARSE, _ENOUGH_EVENTS = 0.3, 20
 _SMALL_STRATUM = 2
 _NAMED = 3
 
@@ -16,6 +17,7 @@ _NAMED = 3
 def baseline_warnings(fit: LPSFit) -> Iterator[str]:
     """Yield what the user should know of the baseline."""
     yield from _small_strata(fit)
+    yield from _coarse(fit)
     yield from _far_out(fit)
     yield from _remaining(fit)
 
@@ -40,6 +42,16 @@ def _small_strata(fit: LPSFit) -> Iterator[str]:
         )
 
 
+def _coarse(fit: LPSFit) -> Iterator[str]:
+    share = fit.structure.clock.coarseness
+    if share > _COARSE and fit.design.rows.n_events >= _ENOUGH_EVENTS:
+        yield (
+            f"The times are so coarse that {share:.0%} of those at risk fail together with the "
+            "average event. As in the Cox model, the coefficients and the variance then shrink "
+            "toward 0. Give each event's interval, with Surv(lower, upper, type='interval2')."
+        )
+
+
 def _far_out(fit: LPSFit) -> Iterator[str]:
     """Name the few rows for whose sake the hazard had to fall after all the others' times."""
     rows, structure = fit.design.rows, fit.structure
@@ -48,9 +60,12 @@ def _far_out(fit: LPSFit) -> Iterator[str]:
         curve = structure.curve(k)
         for start, _, _ in curve.steps[(curve.steps[:, 1] == np.inf) & (curve.steps[:, 2] >= 1)]:
             own = (rows.predictors.stratum == k) | (k == ALL)
-            beyond = own & (rows.last_seen > start + (start - curve.basis.origin) / 2)
-            if rows.weight[beyond].sum() <= max(_FEW * rows.weight[own].sum(), 1):
-                far |= beyond
+            later = own & (rows.last_seen > start)
+            times = np.r_[start, np.sort(rows.last_seen[later])] - curve.basis.origin
+            for time in times[1:][times[1:] > _FAR * times[:-1]]:
+                beyond = later & (rows.last_seen - curve.basis.origin >= time)
+                if rows.weight[beyond].sum() <= max(_FEW * rows.weight[own].sum(), 1):
+                    far |= beyond
     if far.any():
         yield (
             f"Some times lie far beyond the other events: "

@@ -29,7 +29,11 @@ def _from_1(state: State) -> None:
             | {"mesh": _mesh(basis), "own": {"basis": basis, "reduction": None, "steps": no_steps}}
             for basis in parts["baselines"]
         ],
-        "clock": {"lattice": {"resolution": 0.0, "offset": 0.0, "slack": 0.0}, "ties": no_steps},
+        "clock": {
+            "lattice": {"resolution": 0.0, "offset": 0.0, "slack": 0.0},
+            "ties": no_steps,
+            "coarseness": 0.0,
+        },
         "stratum_means": None,
     }
     for smooth in parts["smooths"]:

@@ -42,7 +42,7 @@ _KEYS: dict[type, str] = {
     Curve: "reduction steps",
     Baseline: "entry unit",
     Lattice: "resolution offset slack",
-    Clock: "ties",
+    Clock: "ties coarseness",
     CovariateBasis: "knots means",
     TimeEffects: "centre groups reduction",
     Structure: "centre offset_centre stratum_means",

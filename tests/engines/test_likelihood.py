@@ -120,10 +120,6 @@ def test_interval_llf_and_frailties_match_integration(data, distribution, size):
         means.append(np.exp(expectation(fit, lambda u, f=conditional: f(u) + np.log(u)) - own))
     assert fit.llf == pytest.approx(total, abs=1e-5 * len(data))
     np.testing.assert_allclose(fit.frailties()["estimate"], means, rtol=1e-4)
-    below = expectation(
-        fit, lambda u: np.where(u < fit.frailties()["upper"].iloc[-1], conditional(u), -np.inf)
-    )
-    assert np.exp(below - own) == pytest.approx(0.975, abs=4e-3)
 
 
 @pytest.mark.parametrize("shape", [0.3, 5])

@@ -23,14 +23,15 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_lambda_is_at_the_global_maximum_of_its_posterior(case):
+def test_lambda_is_the_most_probable_that_leaves_four_degrees_of_freedom(case):
     fit = lpsfrail(*CASES[case]())._fit
     objective, heights = fit.objective, []
     point = objective.at(objective.prior.working(fit.posterior.mean), fit.v)
-    for log_lambda in (*fit.posterior.log_lambda, *range(18, -4, -1)):
+    for log_lambda in fit.posterior.log_lambda[0] - np.arange(8):
         found = objective.climb(point, np.array([log_lambda], dtype=float))
         heights.append(log_evidence(objective.prior, found))
     assert heights[0] > max(heights) - 0.1
+    assert fit.posterior.edf[0] > 2 + 4 - 0.05
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -95,7 +96,7 @@ def test_heavy_smoothing_leaves_the_null_space_of_the_penalty(cgd):
 
 
 def test_a_constant_hazard_has_its_closed_form(cgd):
-    fit = lpsfrail("Surv(time, status) ~ 1", cgd, smoothing=1e12, penalty_order=1)
+    fit = lpsfrail("Surv(time, status) ~ 1", cgd, smoothing=1e12, penalty_order=1, resolution=0)
     events, rate = cgd["status"].sum(), cgd["status"].sum() / cgd["time"].sum()
     expected = rate * np.exp(np.array([0, -1, 1]) * stats.norm.ppf(0.975) / np.sqrt(events))
     np.testing.assert_allclose(fit.baseline([100], "hazard").iloc[0, 1:], expected, rtol=1e-5)

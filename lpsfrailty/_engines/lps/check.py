@@ -16,6 +16,7 @@ _TOLERATED = 0.02
 """A relative error of the hazard that is no matter, however many events show it."""
 _WORTH_A_WARNING, _WARNING_LEVEL = 0.01, 1e-4
 """Misfit that remains counts if it is this share of the events, and this improbable."""
+_MUCH = 0.25
 _MOST_STEPS = 400
 
 
@@ -152,10 +153,25 @@ def _mended(
     )
     steps: dict[int, Array] = {}
     for k in chosen[: max(room, 0)]:
-        stratum, cell = int(tests.stratum[k]), [tests.start[k], tests.end[k]]
+        stratum = int(tests.stratum[k])
         table = steps.get(stratum, structure.curve(stratum).steps)
-        steps[stratum] = np.vstack([table[(table[:, :2] != cell).any(axis=1)], [*cell, spread[k]]])
+        steps[stratum] = _widened(table, np.array([[tests.start[k], tests.end[k], spread[k]]]))
+    for stratum, table in steps.items():
+        # A baseline that is steps for much of the time is not to be trusted between them either.
+        large = table[(table[:, 2] > 1 - _MUCH) & (table[:, 1] < np.inf), :2]
+        rough = min(np.diff(structure.curve(stratum).basis.position(large)).sum(), 1) - _MUCH
+        even = (tests.stratum == stratum) & (tests.log_choice == 0) & (tests.end < np.inf)
+        if rough > 0 and room > len(chosen) + even.sum():
+            cells = [tests.start[even], tests.end[even], np.full(even.sum(), rough)]
+            steps[stratum] = _widened(table, np.column_stack(cells))
     return structure.with_steps(steps) if steps else None
+
+
+def _widened(steps: Array, more: Array) -> Array:
+    """Join two tables of steps; a cell that is in both keeps its wider prior."""
+    joined = np.vstack([steps, more])
+    joined = joined[np.lexsort(joined.T[::-1])]
+    return joined[np.append(np.any(joined[1:, :2] != joined[:-1, :2], axis=1), True)]
 
 
 def _misfit(tests: _Tests, n_events: int) -> Array:

@@ -101,7 +101,10 @@ def _mesh(basis: TimeBasis, events: Events, clock: Clock, cuts: list[Array]) -> 
     edges, flat_until = basis.knots(-(-_SEGMENTS // (len(knots) - 1))), -np.inf
     close = np.flatnonzero(np.diff(knots) < _UNITS_PER_KNOT * lattice.resolution * (1 + 1e-6))
     if len(close):
-        first, flat_until = float(lattice.floor(knots[0])), float(lattice.ceil(knots[close[-1] + 1]))
+        first, flat_until = (
+            float(lattice.floor(knots[0])),
+            float(lattice.ceil(knots[close[-1] + 1])),
+        )
         units = lattice.ceil(
             np.arange(first + lattice.resolution / 2, flat_until, lattice.resolution)
         )

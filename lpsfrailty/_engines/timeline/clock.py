@@ -17,6 +17,8 @@ _NARROW = 1e-3
 """The width of a tie's window among exact times, as a share of the median event time."""
 _ROUND_OFF = 1e-9
 _LEAST_TIE = 3
+_RISKIER = 1.3
+"""Rows that fail have about this many times the mean hazard, by their frailty and covariates."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +27,12 @@ class Clock:
 
     ``ties`` has rows of a window's start, its end, and the time up to which its events are
     at risk. Any other event on a lattice is at risk up to the middle of its unit.
+    ``coarseness`` is the share of the risk set that fails together with the average event.
     """
 
     lattice: Lattice = field(default_factory=Lattice)
     ties: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    coarseness: float = 0.0
 
     @classmethod
     def of(cls, rows: Rows, resolution: float | None) -> "Clock":
@@ -47,8 +51,9 @@ class Clock:
             starts = np.maximum(times - width, np.r_[0 if times[0] else -width, times[:-1]])
         starts, ends = starts[tied], times[tied]
         windows = cls(lattice, np.column_stack([starts, ends, ends]))
-        share = _share_at_risk(events[tied] / (windows._at_risk(rows, ends) + 1))
-        return cls(lattice, np.column_stack([starts, ends, starts + share * (ends - starts)]))
+        failing = events[tied] / (windows._at_risk(rows, ends) + 1)
+        ties = np.column_stack([starts, ends, starts + _share_at_risk(failing) * (ends - starts)])
+        return cls(lattice, ties, float(failing @ events[tied] / rows.n_events))
 
     @property
     def origin(self) -> float:
@@ -117,8 +122,8 @@ class Clock:
 def _share_at_risk(failing: Array) -> Array:
     """Return the mean share of a window that its events are at risk, at a constant hazard.
 
-    It is a half unless much of the risk set fails. With it a free hazard in the window gives
-    Kaplan-Meier's step, and to first order the coefficients of Efron's rule.
+    It is a half unless much of the risk set fails. With it a free hazard in the window comes
+    close to Kaplan-Meier's step, and to the coefficients of Efron's rule.
     """
-    failing = np.maximum(failing, 1e-4)
-    return 1 - 1 / np.log1p(-failing) - 1 / failing
+    hazard = -_RISKIER * np.log1p(-np.maximum(failing, 1e-4))
+    return 1 / hazard - 1 / np.expm1(hazard)

@@ -102,6 +102,7 @@ class Mesh:
         if parts.max() <= 1:
             return self
         cuts = [
-            np.linspace(self.edges[k], self.edges[k + 1], parts[k] + 2) for k in np.flatnonzero(parts > 1)
+            np.linspace(self.edges[k], self.edges[k + 1], parts[k] + 2)
+            for k in np.flatnonzero(parts > 1)
         ]
         return replace(self, edges=np.unique(np.concatenate([self.edges, *cuts])))
