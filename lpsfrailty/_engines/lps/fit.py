@@ -21,8 +21,6 @@ from lpsfrailty._families import FLOOR, Family
 from lpsfrailty._numerics import Array
 
 _ROUNDS = 12
-_TOO_STEEP = 1.0
-"""A mesh that is this coarse for the fitted hazard has changed the fit, which is then redone."""
 
 
 @dataclass(frozen=True)
@@ -130,11 +128,7 @@ def _checked(
         objective.prior = _prior(rows, found.mended, settings)
         mode = _search(objective, settings)
     structure, parameters = objective.likelihood.structure, objective.parameters(mode.point.x)
-    if (
-        max(structure.steepness(k, parameters, varying).max() for k in range(rows.n_strata))
-        > _TOO_STEEP
-    ):
-        finer = structure.refined(parameters, varying)
+    if (finer := structure.refined(parameters, varying)) is not structure:
         objective.likelihood = Likelihood(rows, finer, settings.family, settings.left_truncated)
         mode = objective.climb(objective.at(mode.point.x, mode.point.v), mode.log_lambda)
     return mode, found.misfit
@@ -158,14 +152,10 @@ def _summarise(objective: Objective, mode: Mode, misfit: Array) -> Posterior:
     covariance[kept, kept] = inverse_or_nan(point.information[kept, kept], precision[kept])
     leverage = 1 - precision * np.diag(covariance)
     linear = prior.linear_coordinates
-    rows, structure, mean = (
-        objective.likelihood.rows,
-        objective.likelihood.structure,
-        objective.parameters(x),
-    )
+    rows, structure = objective.likelihood.rows, objective.likelihood.structure
     return Posterior(
-        structure=structure.refined(mean, rows.predictors.varying),
-        mean=mean,
+        structure=structure,
+        mean=objective.parameters(x),
         v=v,
         covariance=prior.rotation @ (prior.rotation @ covariance).T,
         log_lambda=mode.log_lambda,

@@ -17,7 +17,8 @@ from lpsfrailty._numerics import Array, groups_of
 TERM_SPLINES = 20
 """The size of the basis of a pspline or tvc term."""
 PAPER_SEGMENTS = 300
-_SEGMENTS = 54
+_SEGMENTS = 108
+"""Across the axis; half as many where every row, or each of many strata, has its own curve."""
 _UNITS_PER_KNOT = 8
 """Where knots are closer than this many units of time, the hazard is constant across each unit."""
 _OWN_COLUMNS, _FEWEST_OWN = 300, 6
@@ -67,7 +68,9 @@ def adaptive_structure(
         own = Curve(basis, vectors[:, : order + 2 + int(seen.total) // 5], _jumps(jumps))
         cuts = [curve.steps[:, :2] for curve in (own, common)]
         cuts += [np.append(cells[j].table[:, :2], cells[j].tail) for j in {ALL, k} & set(cells)]
-        mesh = _mesh(basis, seen, clock, cuts)
+        mesh = _mesh(
+            basis, seen, clock, cuts, _SEGMENTS // (2 if groups or rows.n_strata > 5 else 1)
+        )
         baselines.append(Baseline(seen.entry, basis.end - basis.origin, mesh, own, common))
     effects = []
     if groups:
@@ -95,10 +98,10 @@ def _jumps(times: Array) -> Array:
     return np.column_stack([times, np.full(len(times), np.inf), np.full(len(times), FREE_STEP)])
 
 
-def _mesh(basis: TimeBasis, events: Events, clock: Clock, cuts: list[Array]) -> Mesh:
+def _mesh(basis: TimeBasis, events: Events, clock: Clock, cuts: list[Array], count: int) -> Mesh:
     """Cut time at the knots and the cuts, and at each unit where knots are close."""
     knots, lattice = basis.knots(), clock.lattice
-    edges, flat_until = basis.knots(-(-_SEGMENTS // (len(knots) - 1))), -np.inf
+    edges, flat_until = basis.knots(-(-count // (len(knots) - 1))), -np.inf
     close = np.flatnonzero(np.diff(knots) < _UNITS_PER_KNOT * lattice.resolution * (1 + 1e-6))
     if len(close):
         first, flat_until = (

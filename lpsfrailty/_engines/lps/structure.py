@@ -167,7 +167,7 @@ class Structure:
         coefficients = parameters[self.timed(stratum), None] * (curve[:, None] == np.unique(curve))
         return self.timed_columns(stratum) @ coefficients
 
-    def steepness(self, stratum: int, parameters: Array, varying: Array) -> Array:
+    def _steepness(self, stratum: int, parameters: Array, varying: Array) -> Array:
         """Return the most that any row's log hazard changes across each segment's nodes."""
         reach = np.abs(self.multipliers(varying)).max(axis=0) if self.effects else np.ones(1)
         curves = np.maximum(self.curves_at_nodes(stratum, parameters), _UNDERFLOW)
@@ -177,7 +177,7 @@ class Structure:
         """Return the structure with meshes that are fine enough for these parameters."""
         baselines = list(self.baselines)
         for k, baseline in enumerate(baselines):
-            mesh = baseline.mesh.refined(self.steepness(k, parameters, varying))
+            mesh = baseline.mesh.refined(self._steepness(k, parameters, varying))
             baselines[k] = baseline if mesh is baseline.mesh else replace(baseline, mesh=mesh)
         if all(new is old for new, old in zip(baselines, self.baselines, strict=True)):
             return self

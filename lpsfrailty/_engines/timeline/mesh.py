@@ -8,8 +8,9 @@ from scipy import special
 
 from lpsfrailty._numerics import Array
 
-STEEPEST = 0.2
-"""The most that a log hazard may change across the nodes of a segment of a finished mesh."""
+_STEEPEST = 0.6
+"""The most that a log hazard may change across a segment's nodes. An integral within the
+segment is then right to 1 part in 10,000; it could fall only at four times this."""
 
 
 @cache
@@ -98,11 +99,12 @@ class Mesh:
 
     def refined(self, change: Array) -> "Mesh":
         """Cut the segments across which the log hazard has too large a ``change``."""
-        parts = np.ceil(np.minimum(change / STEEPEST, 16)).astype(int)
-        if parts.max() <= 1:
+        if not change.max() > _STEEPEST:
             return self
+        parts = np.ceil(np.minimum(3 * change / _STEEPEST, 16)).astype(int)
         cuts = [
-            np.linspace(self.edges[k], self.edges[k + 1], parts[k] + 2)
+            np.linspace(self.edges[k], self.edges[k + 1], parts[k] + 1)
             for k in np.flatnonzero(parts > 1)
         ]
-        return replace(self, edges=np.unique(np.concatenate([self.edges, *cuts])))
+        edges = np.unique(np.concatenate([self.edges, *cuts]))
+        return replace(self, edges=edges) if len(edges) > len(self.edges) else self
