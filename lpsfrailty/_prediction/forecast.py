@@ -76,7 +76,7 @@ def _check(query: Query, past: History, path: Path, ends: Array) -> None:
 def _evidence(fit: LPSFit, rows: Rows) -> Evidence:
     """Sum the history within clusters, as the likelihood does."""
     assert rows.cluster is not None
-    start, stop, upper = rows.start, rows.stop, rows.upper
+    start, stop, upper = fit.structure.clock.spans(rows, slice(None))
     gaps = Gaps.none(fit.structure.size + 1)
     if start is None:
         start = np.full(len(rows), -np.inf)

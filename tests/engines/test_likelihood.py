@@ -39,7 +39,9 @@ def data():
         (INTERVAL, {"distribution": "inverse_gaussian"}),
     ],
 )
-def test_gradient_and_hessian_match_numerical_derivatives(data, formula, options):
+def test_gradient_and_hessian_match_numerical_derivatives(data, formula, options, monkeypatch):
+    # The nodes in log U move with the parameters, so their error would enter the differences.
+    monkeypatch.setattr(likelihood.Likelihood.interval_posterior, "__defaults__", (72,))
     fit = lpsfrail(formula, data, n_splines=6, **options)._fit
     point = np.r_[
         fit.posterior.mean + np.random.default_rng(0).normal(0, 0.05, fit.structure.size), 0.6

@@ -112,7 +112,8 @@ def test_people_of_the_same_age_are_not_one_person():
     with pytest.warns(DataWarning, match="subject="):
         ax, table = fit.plot_survival("sex", start=60), fit.standardize("sex", 80, start=60)
     assert kaplan_meier_at(ax, 80) == pytest.approx([0.394, 0.269], abs=1e-3)
-    assert table["estimate"][0] == pytest.approx(0.417, abs=5e-3)
+    everyone = fit.predict(shared_data("mgus_ages").assign(sex="F"), 80, start=60)["estimate"]
+    assert table["estimate"][0] == pytest.approx(everyone.mean(), abs=1e-3)
 
 
 def test_clusters_that_cannot_have_been_sampled_whole_are_questioned(cgd):
