@@ -9,7 +9,7 @@ from lpsfrailty._design.design import Design
 from lpsfrailty._design.encoder import Encoded
 from lpsfrailty._design.factors import Grouping, level_codes
 from lpsfrailty._design.messages import listed, shown
-from lpsfrailty._design.response import read_events, read_times
+from lpsfrailty._design.response import read_events, read_times, without_time_at_risk
 from lpsfrailty._design.selection import read_option
 from lpsfrailty._design.table import Table, as_frame
 from lpsfrailty._engines.junctions import Spells
@@ -46,9 +46,17 @@ class History:
             subject = design.subjects.name
         self._column = subject if isinstance(subject, str) else None
         self._named = subject is not None
+        given = None if subject is None else read_option("subject", subject, table)
+        event = _events(design, table)
+        empty = without_time_at_risk(formula.response, table, event)
+        if empty.any() and not empty.all():
+            rows_named = listed(table.index[empty])
+            warn(f"Dropped rows {rows_named} of history, which have no time at risk and no event.")
+            self._frame, table, event = self._frame[~empty], table.select(~empty), event[~empty]
+            given = None if given is None else given[~empty]
         self._clusters = Grouping(formula.cluster, table) if formula.cluster else None
-        codes, self.labels = self._subjects(table, subject)
-        times, event = read_times(formula.response, table), _events(design, table)
+        codes, self.labels = self._subjects(table, given)
+        times = read_times(formula.response, table)
         upper = times.upper
         if upper is not None:
             event, upper = upper == times.stop, np.where(upper == times.stop, np.inf, upper)
@@ -93,9 +101,9 @@ class History:
         predictors = Predictors(*map(np.concatenate, both)).take(order)
         return Path(owner[order], np.maximum(start, self.end[owner])[order], predictors)
 
-    def _subjects(self, table: Table, subject: Any) -> tuple[Array, pd.Index]:
+    def _subjects(self, table: Table, subject: pd.Series | None) -> tuple[Array, pd.Index]:
         if subject is not None:
-            codes, labels = pd.factorize(read_option("subject", subject, table))
+            codes, labels = pd.factorize(subject)
             if codes.min() < 0:
                 raise DataError(f"The subject is missing in rows {listed(table.index[codes < 0])}.")
             return codes, pd.Index(labels, name=self._column or "subject")

@@ -195,6 +195,13 @@ def test_bad_input_is_named(fit, history, options, message):
         fit.forecast(history, 300, **options)
 
 
+def test_rows_without_time_at_risk_are_dropped_as_in_a_fit(fit):
+    history = pd.concat([NEW, NEW.tail(1).assign(start=200)], ignore_index=True)
+    with pytest.warns(DataWarning, match="Dropped rows 3"):
+        found = fit.forecast(history, 300, subject=["new"] * 4)
+    pd.testing.assert_frame_equal(found, fit.forecast(NEW, 300))
+
+
 def test_times_that_look_like_spans_ahead_are_questioned(fit):
     with pytest.warns(DataWarning, match="ahead=True"):
         fit.forecast(NEW, 60)
