@@ -14,8 +14,8 @@ _NU, _A, _B = 3.0, 1e-4, 1e-4
 _GRID = np.arange(-6, 30.1, 0.5)
 _FURTHEST_FALL = 3.0  # the quadratic says little about much rougher fits
 _GLOBAL_STEPS, _LAST_STEP = 3, 100
-_LOWEST_CEILING = -2.0
-"""Data that cannot give a baseline its least degrees of freedom push log lambda no lower."""
+_LEAST_PRECISION = 2e-3
+"""That of a baseline's gentlest curve, where the data cannot fill its least degrees of freedom."""
 
 
 def log_hyperprior(log_lambda: Array) -> Array:
@@ -58,7 +58,8 @@ class Spectrum(NamedTuple):
         score = (information + value) * (root * x[block.penalised] @ directions)
         ceiling = min(block.piece.ceiling, _GRID[-1])
         if block.piece.degrees:
-            ceiling = max(_allowing(information, block.piece.degrees), _LOWEST_CEILING)
+            lowest = max(np.log(_LEAST_PRECISION / block.weights.min()), _GRID[0])
+            ceiling = max(_allowing(information, block.piece.degrees), lowest)
         return cls(ceiling, information, score)
 
     def grid(self, lowest: float = -np.inf) -> Array:
