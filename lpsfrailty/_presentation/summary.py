@@ -100,40 +100,34 @@ def _largest_tie(fit: Fit) -> float:
     return float(largest / rows.n_events) if largest >= 10 else 0.0
 
 
-def _interval_notes(fit: LPSFit) -> Iterator[str]:
-    """Yield how the coefficients' intervals were made."""
-    yield "Intervals are approximate credible intervals."
-    if allowance(fit).v_variance:
-        least = tables.coefficient_table(fit, 0.05)["df"].min()
-        count = (
-            "Satterthwaite's"
-            if least < sections.FEW_DEGREES
-            else f"at least {int(min(least, 1000)):,}"
+def _coefficient_intervals(fit: Fit) -> str:
+    if not isinstance(fit, LPSFit):
+        return "take the variance as known"
+    if not allowance(fit).v_variance:
+        return "are normal, with no small-sample correction"
+    least = tables.coefficient_table(fit, 0.05)["df"].min()
+    if least < sections.FEW_DEGREES:
+        return (
+            "allow for a variance estimated from few clusters, as do their errors and tests "
+            "(t on Satterthwaite's df)"
         )
-        yield (
-            "Those of the coefficients, with their errors and tests, allow for the estimated "
-            f"variance (t on {count} df)."
-        )
-    elif fit.design.clusters is not None and fit.design.names:
-        yield "Those of the coefficients are normal, with no small-sample correction."
+    return f"allow for the estimated variance (t, {int(min(least, 1000))}+ df)"
 
 
 def _reading_notes(fit: Fit, alpha: float) -> Iterator[str]:
     has_frailty = fit.design.clusters is not None
-    if has_frailty:
-        yield "Hazard ratios are conditional on the frailty: they compare members of one cluster."
-    if isinstance(fit, LPSFit):
-        yield from _interval_notes(fit)
-    elif has_frailty:
-        yield "Confidence intervals for coefficients take the frailty variance as known."
-    else:
-        yield "Intervals are Wald confidence intervals."
+    kind = "approximate credible" if isinstance(fit, LPSFit) else "confidence"
     if has_frailty:
         profiled = default_interval(fit) == "profile"
-        kind = "by profile likelihood" if profiled else "on the log scale"
-        yield f"Those of the frailty are {kind}."
+        ways = "the frailty's are " + ("by profile likelihood" if profiled else "on the log scale")
+        if fit.design.names:
+            ways = f"the coefficients' {_coefficient_intervals(fit)}; {ways}"
+        yield "Hazard ratios are conditional on the frailty (within a cluster)."
+        yield f"Limits are {kind} intervals: {ways}."
         if profiled and np.isnan(fit.limits(normal_quantile(alpha))).any():
             yield "Here there are none, as the model has no finite maximum at nearby variances."
+    else:
+        yield f"Limits are {kind if isinstance(fit, LPSFit) else 'Wald confidence'} intervals."
     if has_frailty and fit.v == 0:
         yield "The variance is estimated at 0, so the coefficients are those without a frailty."
     if isinstance(fit, CoxFit) and (share := _largest_tie(fit)) > 0.25:

@@ -33,7 +33,10 @@ def large_clusters(count, arms):
 @pytest.mark.parametrize(("count", "arms"), [(6, 2), (11, 2), (9, 3)])
 def test_large_clusters_give_the_analysis_of_variance_of_their_log_rates(count, arms):
     data, groups = large_clusters(count, arms)
-    small, fit = (lpsfrail(PLAIN + x, data, distribution="lognormal") for x in ("", " + arm"))
+    constant = {"smoothing": 1e12, "penalty_order": 1}  # the baseline that log rates assume
+    small, fit = (
+        lpsfrail(PLAIN + x, data, distribution="lognormal", **constant) for x in ("", " + arm")
+    )
     exact, test = stats.f_oneway(*groups), fit.wald_test(list(fit.params.index[1:]), use_f=True)
     assert test.statistic == pytest.approx(exact.statistic, rel=0.03)
     assert test.df_denom == pytest.approx(count - arms, rel=0.03)

@@ -40,7 +40,7 @@ def test_the_summary_says_it_all_on_one_screen(cgd_fit):
         f"{cgd_fit.edf:.2f} effective degrees of freedom",
         "Converged: yes",
         f"{cgd_fit.params.iloc[0]:.3f} {cgd_fit.bse.iloc[0]:.3f} {ratio}",
-        f"allow for the estimated variance (t on at least {int(cgd_fit.df_params.min())} df)",
+        f"allow for the estimated variance (t, {int(cgd_fit.df_params.min())}+ df)",
         "variance {:.3f} {:.3f} {:.3f}".format(*cgd_fit.frailty_summary().iloc[0]),
         "Kendall's tau",
         "gamma (1 / variance)",
