@@ -24,6 +24,7 @@ _UNITS_PER_KNOT = 8
 _OWN_COLUMNS, _FEWEST_OWN = 300, 6
 """The strata's own smooth columns, in all and at least for each: the cost is cubic in them."""
 _LARGE_STRATUM = 20
+_FREE_JUMP = 1e3
 
 
 class Cells(NamedTuple):
@@ -95,7 +96,7 @@ def adaptive_structure(
 
 
 def _jumps(times: Array) -> Array:
-    return np.column_stack([times, np.full(len(times), np.inf), np.full(len(times), FREE_STEP)])
+    return np.column_stack([times, np.full(len(times), np.inf), np.full(len(times), _FREE_JUMP)])
 
 
 def _mesh(basis: TimeBasis, events: Events, clock: Clock, cuts: list[Array], count: int) -> Mesh:

@@ -8,9 +8,9 @@ from scipy import special
 
 from lpsfrailty._numerics import Array
 
-_STEEPEST = 0.6
+_STEEPEST = 0.35
 """The most that a log hazard may change across a segment's nodes. An integral within the
-segment is then right to 1 part in 10,000; it could fall only at four times this."""
+segment is then right to 1 part in 10,000; it could fall only at six times this."""
 
 
 @cache
@@ -101,7 +101,7 @@ class Mesh:
         """Cut the segments across which the log hazard has too large a ``change``."""
         if not change.max() > _STEEPEST:
             return self
-        parts = np.ceil(np.minimum(3 * change / _STEEPEST, 16)).astype(int)
+        parts = np.ceil(np.minimum(2 * change / _STEEPEST, 16)).astype(int)
         cuts = [
             np.linspace(self.edges[k], self.edges[k + 1], parts[k] + 1)
             for k in np.flatnonzero(parts > 1)
