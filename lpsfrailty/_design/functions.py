@@ -189,7 +189,7 @@ CONSTANTS |= {"Inf": np.inf, "pi": np.pi, "True": True, "False": False, "None": 
 SEE_MISSING = frozenset(["is.na", "isna", "isnull", "notna", "notnull", "isnan", "fillna"])
 """A term that uses one of these is shown the rows with missing values."""
 
-ROW_BY_ROW = frozenset(["abs", "astype", "between", "clip", "isin", "round", "values", "where"])
+ROW_BY_ROW = frozenset(["abs", "astype", "between", "clip", "round", "values", "where"])
 """NumPy's and pandas' functions that see one row at a time."""
 
 ACROSS_ROWS = frozenset(["lag", "shift", "diff", "rank", "qcut", "rolling", "expanding", "ewm"])

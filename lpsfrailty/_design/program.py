@@ -53,7 +53,7 @@ class Program:
         self.foreign = self.unknown = False
         self.states: list[dict[str, Any]] = []
         self._summaries: dict[Node, Any] = {}
-        self._local_uses = 0
+        self._local_uses, self._reading = 0, set[Node]()
         self._run = self._compile(node, frozenset())
 
     def __call__(self, table: Table) -> Any:
@@ -77,6 +77,11 @@ class Program:
         else:
             step = self._compound(node, local)
         reads = any(reference.column is not None for reference in self.references[known:])
+        if reads:
+            self._reading.add(node)
+        if node.kind == "chain":  # a column as the set that is looked in brings in other rows
+            pairs = zip(node.value, node.parts[1:], strict=True)
+            self.unknown |= any("in" in name and part in self._reading for name, part in pairs)
         reduces = node.kind in ("call", "index", "attribute") or (
             reads and node.kind == "name" and self.references[-1].attributes
         )

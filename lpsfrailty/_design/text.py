@@ -67,7 +67,8 @@ def not_numbers(column: pd.Series, name: str, index: pd.Index) -> str:
         examples = offenders(values, values.notna().to_numpy(), index)
         return (
             f"{name!r} holds numbers as text: {examples}."
-            " Convert it with pandas.to_numeric, or drop dtype=str from read_csv."
+            " The cause may be dtype=str in read_csv, or a stray entry in a row that is not used."
+            " Convert it with pandas.to_numeric."
         )
     found = list(dict.fromkeys(str(value) for value in values[bad].iloc[:5000]))
     remedy = " ".join(dict.fromkeys(_remedies(found)))

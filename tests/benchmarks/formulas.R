@@ -30,27 +30,33 @@ as_r <- function(formula, subset) {
   describe(frame, model.matrix(attr(frame, "terms"), frame))
 }
 
-# R again, under the four rules of "What differs" in docs/from-r.md that change rows or columns.
+unbracketed <- function(e) {
+  if (!is.call(e)) return(e)
+  if (identical(e[[1]], quote(`(`))) unbracketed(e[[2]]) else as.call(lapply(e, unbracketed))
+}
+
+# R again, under the five rules of "What differs" in docs/from-r.md that change rows or columns.
 as_listed <- function(formula, subset) {
+  formula[[3]] <- unbracketed(formula[[3]])  # 1. I(x) and I((x)) are one variable.
   whole <- terms(formula)
   variables <- as.list(attr(whole, "variables"))[-1]
   factors <- attr(whole, "factors")
   used <- if (length(factors)) which(rowSums(factors) > 0)
-  used <- sort(unique(c(1, used, attr(whole, "offset"))))  # 1. Subtracted variables drop no rows.
+  used <- sort(unique(c(1, used, attr(whole, "offset"))))  # 2. Subtracted variables drop no rows.
   sum_of <- Reduce(function(a, b) call("+", a, b), variables[used[-1]], 1)
   short <- as.formula(call("~", quote(outcome), sum_of))
   data$outcome <- eval(formula[[2]], data)
   rows <- if (is.null(subset)) data else data[which(eval(subset, data)), ]
-  repeat {  # 2. Statistics are of the rows used.
+  repeat {  # 3. Statistics are of the rows used.
     frame <- frame_of(short, rows)
     if (nrow(frame) == nrow(rows)) break
     rows <- rows[rownames(frame), ]
   }
-  coded <- lapply(frame, function(x) {  # 3. Truth values are numbers.
+  coded <- lapply(frame, function(x) {  # 4. Truth values are numbers.
     if (is.factor(x) || is.character(x)) outer(as.character(x), unique(as.character(x)), "==") else x
   })
   columns <- matrix(1, nrow(frame))
-  for (term in seq_along(attr(whole, "term.labels"))) {  # 4. A term has all its cells.
+  for (term in seq_along(attr(whole, "term.labels"))) {  # 5. A term has all its cells.
     product <- matrix(1, nrow(frame))
     for (x in coded[match(which(factors[, term] > 0), used)]) {
       x <- matrix(as.numeric(x), nrow(frame))

@@ -48,6 +48,8 @@ def test_a_summary_keeps_its_fitted_value(term):
     [
         "above_mean(age)",
         "age.rank()",
+        "I(age %in% (age + 10 * sex))",
+        "age.isin(age + 10 * sex)",
         "np.cumsum(age)",
         "pd.qcut(age, 2, labels=False)",
         "I(age > age.groupby(sex).transform('mean'))",
