@@ -180,6 +180,6 @@ def _without_events(rows: Rows, encoder: Encoder) -> Iterator[str]:
         yield (
             f"strata({', '.join(encoder.strata.names)}) has no events in {listed(empty)} "
             f"({len(empty):,} of {rows.n_strata:,} strata). "
-            "The data say little of such a stratum's hazard, and it says nothing of the "
-            "coefficients."
+            "The data say little of such a stratum's hazard, and it says little or nothing of "
+            "the coefficients."
         )

@@ -84,7 +84,9 @@ def test_a_covariate_that_gives_the_outcome_away(fitter, data, values):
 def test_a_stratum_without_events(fitter, data):
     data["s"] = (data["status"] == 0) & (data["id"] < 12)
     fit = warned(fitter, FORMULA + " + strata(s)", data, "no events in True")
-    np.testing.assert_allclose(fit.params, fitter(FORMULA, data[~data["s"]]).params, atol=1e-4)
+    # Smooth baselines share strength, so there the stratum's time at risk counts for a little.
+    margin = 1e-4 if fitter is coxfrail else fit.bse / 10
+    assert np.all(np.abs(fit.params - fitter(FORMULA, data[~data["s"]]).params) < margin)
 
 
 def test_weak_identification(fitter, data):
