@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import special
 
 from lpsfrailty import DataWarning, lpsfrail
 from lpsfrailty._engines.timeline.mesh import Mesh
@@ -90,6 +91,6 @@ def test_the_mesh_integrates_an_exponential(slope, time):
     while (finer := mesh.refined(np.ptp(slope * mesh.nodes, axis=1))) is not mesh:
         mesh = finer
     weights = mesh.node_weights([(np.array([time]), np.ones(1))])[0]
-    exact = time * np.sinc(0.5j * slope * time / np.pi).real * np.exp(slope * time / 2)
+    exact = time * special.exprel(slope * time)
     found = weights @ np.exp(slope * mesh.nodes.ravel()[: len(weights)])
     assert found == pytest.approx(exact, rel=1e-4, abs=1e-4)
