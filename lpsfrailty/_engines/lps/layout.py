@@ -103,6 +103,9 @@ def _mesh(basis: TimeBasis, events: Events, clock: Clock, cuts: list[Array], cou
     """Cut time at the knots and the cuts, and at each unit where knots are close."""
     knots, lattice = basis.knots(), clock.lattice
     edges, flat_until = basis.knots(-(-count // (len(knots) - 1))), -np.inf
+    if count == _SEGMENTS and len(events.times):  # a rising hazard is steepest where it is lowest
+        finer = basis.knots(3 * -(-count // (len(knots) - 1)))
+        edges = np.r_[finer[finer < events.early], edges[edges >= events.early]]
     close = np.flatnonzero(np.diff(knots) < _UNITS_PER_KNOT * lattice.resolution * (1 + 1e-6))
     if len(close):
         first, flat_until = (

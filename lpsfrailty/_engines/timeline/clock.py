@@ -16,7 +16,8 @@ from lpsfrailty._numerics import Array, tally
 _NARROW = 1e-3
 """The width of a tie's window among exact times, as a share of the median event time."""
 _ROUND_OFF = 1e-9
-_LEAST_TIE = 3
+_LEAST_TIE, _SLIGHT = 3, 1e-3
+"""A tie has this many events or more, and this share of its risk set."""
 _RISKIER = 1.3
 """Rows that fail have about this many times the mean hazard, by their frailty and covariates."""
 
@@ -41,7 +42,7 @@ class Clock:
         times, events = tally(lattice.ceil(rows.stop[rows.event]), rows.weight[rows.event])
         last = np.flatnonzero(np.diff(times, append=np.inf) > _ROUND_OFF * times)
         times, events = times[last], np.diff(np.cumsum(events)[last], prepend=0)
-        tied = (events >= _LEAST_TIE) | (times == 0)
+        tied = (events >= max(_LEAST_TIE, _SLIGHT * events.sum() / 10)) | (times == 0)
         if not tied.any():
             return cls(lattice)
         if lattice.resolution:
@@ -49,11 +50,12 @@ class Clock:
         else:
             width = _NARROW * float(np.median(times) or rows.last_seen.max())
             starts = np.maximum(times - width, np.r_[0 if times[0] else -width, times[:-1]])
-        starts, ends = starts[tied], times[tied]
-        windows = cls(lattice, np.column_stack([starts, ends, ends]))
-        failing = events[tied] / (windows._at_risk(rows, ends) + 1)
+        starts, ends, events = starts[tied], times[tied], events[tied]
+        at_risk = _at_risk(rows, ends * (1 - _ROUND_OFF) - lattice.slack)
+        failing = events / (np.maximum(at_risk, events) + 1)
         ties = np.column_stack([starts, ends, starts + _share_at_risk(failing) * (ends - starts)])
-        return cls(lattice, ties, float(failing @ events[tied] / rows.n_events))
+        kept = (failing > _SLIGHT) | (ends == 0)
+        return cls(lattice, ties[kept], float(failing @ events / rows.n_events))
 
     @property
     def origin(self) -> float:
@@ -105,18 +107,16 @@ class Clock:
         window = self.ties[index]
         return window, (times > window[:, 0] * (1 + _ROUND_OFF)) & (times <= ends[index])
 
-    def _at_risk(self, rows: Rows, times: Array) -> Array:
-        start, stop, upper = self.spans(rows, slice(None))
-        if upper is not None:
-            stop = np.where(np.isfinite(upper), upper, stop)
 
-        def not_before(values: Array) -> Array:
-            counts = np.bincount(
-                np.searchsorted(times, values, "right"), rows.weight, len(times) + 1
-            )
-            return np.cumsum(counts[:0:-1])[::-1]
+def _at_risk(rows: Rows, times: Array) -> Array:
+    """Return the weight of the rows that have entered before each time, and not left."""
 
-        return not_before(stop) - (0 if start is None else not_before(start))
+    def not_before(values: Array) -> Array:
+        values, weight = tally(values, rows.weight)
+        return np.append(np.cumsum(weight[::-1])[::-1], 0)[np.searchsorted(values, times)]
+
+    late = 0 if rows.start is None else not_before(np.where(rows.start > 0, rows.start, -np.inf))
+    return not_before(rows.last_seen) - late
 
 
 def _share_at_risk(failing: Array) -> Array:

@@ -59,6 +59,11 @@ class Events:
         """Return the position of the time by which so many events have happened."""
         return np.minimum(np.searchsorted(self._cumulative, count), len(self.times) - 1)
 
+    @property
+    def early(self) -> float:
+        """The time by which a fiftieth of the events have happened."""
+        return float(self.times[self._rank(self.total / _MOST_CELLS)])
+
     @cached_property
     def bulk(self) -> tuple[float, float]:
         """The stretch of time that a few far-out events or rows cannot lengthen.
@@ -107,7 +112,9 @@ class Events:
 
         with np.errstate(divide="ignore", invalid="ignore"):
             rest = np.maximum(around(before, after) - gaps, 0)
-            chosen = _largest(np.nan_to_num(gaps * around(counts, counts) / rest), _LONG_GAP)
+            chosen = _largest(
+                np.nan_to_num(gaps * around(counts, counts) / rest), max(_LONG_GAP, np.log(count))
+            )
         return np.column_stack([before[chosen], after[chosen]])
 
 
