@@ -90,9 +90,9 @@ def recurrent_study(_, seed):
     new, frailty = recurrent(rng, 40, 0.5)
     new = new[new["start"] < 0.5].assign(status=lambda d: d["status"] & (d["stop"] <= 0.5))
     outlook = fit.forecast(new.assign(stop=new["stop"].clip(upper=0.5)), 1, kind="expected_events")
-    truth = frailty * np.exp(EFFECT * (np.arange(40) % 2)) * (1 - 0.5**SHAPE)
-    found["forecast / truth"] = outlook["estimate"].mean() / truth.mean()
-    return found | {"forecast": covered(outlook, truth)}
+    average = np.exp(EFFECT * (np.arange(40) % 2)) * (1 - 0.5**SHAPE)
+    found["forecast / truth"] = outlook["estimate"].mean() / average.mean()
+    return found | {"forecast": covered(outlook, frailty * average)}
 
 
 def main(count="1000", *names):
