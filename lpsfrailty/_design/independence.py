@@ -1,0 +1,90 @@
+"""Read ``cluster()``, ``cov_type`` and ``sampling_weights``: which rows are independent."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._design.expression import Expression
+from lpsfrailty._design.factors import Grouping
+from lpsfrailty._design.messages import offenders, shown
+from lpsfrailty._design.table import Table
+from lpsfrailty._design.text import as_numbers
+from lpsfrailty._engines.rows import Rows
+from lpsfrailty._engines.sandwich import Sandwich
+from lpsfrailty._errors import DataError, FormulaError, check_choice
+from lpsfrailty._numerics import Array
+
+
+def read_sandwich(
+    groups: Sequence[Expression], table: Table, rows: Rows, weights: pd.Series | None, cov_type: str
+) -> Sandwich | None:
+    """Return the sample's units, or None if the errors are to be the model's."""
+    check_choice("cov_type", cov_type, ("model", "robust"))
+    if not groups and weights is None and cov_type == "model":
+        return None
+    sampling = None if weights is None else _sampling(weights, table.index, rows)
+    group, label = _units(groups, table, rows)
+    copies = np.ones(int(group.max()) + 1)
+    if not groups and rows.cluster is None:  # a frequency then counts separate people
+        _constant(rows.weight, group, table.index, "weights differ within a subject", _COPIES)
+        copies[group] = rows.weight
+    found = Sandwich(group, copies, label, sampling)
+    if found.n_units < 2:
+        raise DataError(f"Robust errors need at least two independent {label}, but there is one.")
+    return found
+
+
+_COPIES = "Robust errors count a weight as identical subjects: add cluster(id) to the formula."
+
+
+def _units(groups: Sequence[Expression], table: Table, rows: Rows) -> tuple[Array, str]:
+    if groups:
+        grouping = Grouping(list(groups), table)
+        name, codes = ", ".join(grouping.names), grouping.codes.astype(np.intp)
+        remedy = "Robust errors need independent clusters: name a grouping that holds each whole."
+        for inner, what in ((rows.cluster, "a frailty's cluster"), (rows.subject, "a subject")):
+            if inner is not None:
+                _constant(codes, inner, table.index, f"cluster({name}) divides {what}", remedy)
+        return codes, f"clusters of {name}"
+    if rows.cluster is not None:
+        return rows.cluster, "clusters"
+    if rows.subject is not None:
+        return np.unique(rows.subject, return_inverse=True)[1], "subjects"
+    if rows.who.source != "rows" or rows.who.doubtful:
+        raise FormulaError(
+            "Robust errors need to know which start-stop rows are one person: add cluster(id) to "
+            "the formula, or pass subject=."
+        )
+    return np.arange(len(rows)), "rows"
+
+
+def _sampling(weights: pd.Series, index: pd.Index, rows: Rows) -> Array:
+    """Return the weights, scaled so that the events sum to their effective number (Kish's)."""
+    values = as_numbers(weights, "sampling_weights", index)
+    if np.any(bad := ~np.isfinite(values) | (values <= 0)):
+        raise DataError(
+            f"sampling_weights must be positive and finite: {offenders(values, bad, index)}. "
+            "Leave rows out with subset=."
+        )
+    if rows.weight.max() > 1:
+        raise FormulaError(
+            "weights cannot be combined with sampling_weights. Repeat the rows, or pass the "
+            "product of the two as sampling_weights."
+        )
+    if rows.cluster is not None:
+        remedy = (
+            "A frailty is integrated out of a whole cluster's likelihood, so only whole clusters "
+            "can be weighted. For weights of single rows, write cluster() in place of frailty()."
+        )
+        _constant(values, rows.cluster, index, "sampling_weights vary within a cluster", remedy)
+    values = values / values.max()
+    at_events = values[rows.failed]
+    return values * (at_events.sum() / (at_events @ at_events))
+
+
+def _constant(values: Array, within: Array, index: pd.Index, fault: str, remedy: str) -> None:
+    _, first, codes = np.unique(within, return_index=True, return_inverse=True)
+    if len(bad := np.flatnonzero(np.abs(values - values[first[codes]]) > 1e-10 * values)):
+        pair = f"{shown(index[first[codes[bad[0]]]])} and {shown(index[bad[0]])}"
+        raise DataError(f"{fault}, as in rows {pair}. {remedy}")
