@@ -7,8 +7,9 @@ import numpy as np
 from lpsfrailty._design.messages import offenders, shown
 from lpsfrailty._engines.lps.structure import ALL
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._numerics import tally
 
-_FEW, _FAR = 0.02, 2.0
+_FEW, _FAR = 0.1, 2.0
 _COARSE, _ENOUGH_EVENTS = 0.3, 20
 _SMALL_STRATUM = 2
 _NAMED = 3
@@ -53,27 +54,31 @@ def _coarse(fit: LPSFit) -> Iterator[str]:
 
 
 def _far_out(fit: LPSFit) -> Iterator[str]:
-    """Name the few rows for whose sake the hazard had to fall after all the others' times."""
-    rows, structure = fit.design.rows, fit.structure
-    far = np.zeros(len(rows), dtype=bool)
-    for k in range(ALL, rows.n_strata):
-        curve = structure.curve(k)
-        for start, _, _ in curve.steps[(curve.steps[:, 1] == np.inf) & (curve.steps[:, 2] >= 1)]:
-            own = (rows.predictors.stratum == k) | (k == ALL)
-            later = own & (rows.last_seen > start)
-            times = np.r_[start, np.sort(rows.last_seen[later])] - curve.basis.origin
-            for time in times[1:][times[1:] > _FAR * times[:-1]]:
-                beyond = later & (rows.last_seen - curve.basis.origin >= time)
-                if rows.weight[beyond].sum() <= max(_FEW * rows.weight[own].sum(), 1):
-                    far |= beyond
-    if far.any():
-        yield (
-            f"Some times lie far beyond the other events: "
-            f"{offenders(rows.last_seen, far, fit.design.index)}. A smooth baseline does not fit "
-            f"the stretch from {rows.last_seen[~far].max():.6g} to {rows.last_seen.max():.6g}, so "
-            "it was given a hazard of its own, and the other estimates stand. If such a time is "
-            "a code for a missing value, or a slip, correct it."
-        )
+    """Name the few rows whose times come long after all the others.
+
+    A long tail has wide gaps too. So the hazard must have had to fall for these rows, or their
+    time must be one that is repeated as a code is, or it must be further out still.
+    """
+    rows, curve = fit.design.rows, fit.structure.curve(ALL)
+    if fit.structure.separate:
+        return
+    times, weight = tally(rows.last_seen, rows.weight)
+    first = int(
+        np.searchsorted(np.cumsum(weight), min(1 - _FEW, 1 - 1 / weight.sum()) * weight.sum())
+    )
+    reach = np.maximum(times[first:] - curve.basis.origin, 1e-300)
+    fell = np.any((curve.steps[:, 0] >= curve.basis.end) & (curve.steps[:, 2] >= 1))
+    least = np.where(weight[first + 1 :] > 1, _FAR**2, _FAR**5) if not fell else _FAR
+    if not len(gaps := np.flatnonzero(reach[1:] > least * reach[:-1])):
+        return
+    last = times[first + gaps[0]]
+    yield (
+        f"Some times lie far beyond the others: "
+        f"{offenders(rows.last_seen, rows.last_seen > last, fit.design.index)}. The baseline from "
+        f"{last:.6g} to {times[-1]:.6g} rests on these rows alone, which count as having "
+        "outlived all the rest, as in the Cox model. If such a time is a code for a missing value, "
+        "or a slip, correct it."
+    )
 
 
 def _remaining(fit: LPSFit) -> Iterator[str]:

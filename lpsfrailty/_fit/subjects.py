@@ -77,7 +77,8 @@ def entry_warnings(rows: Rows) -> Iterator[str]:
         return
     if note := guess_note(rows):
         yield f"left_truncated=True needs each person's first row. {note}"
-    if np.any(rows.who.after_event & rows.event):
+    # Where who is who was guessed, a few such rows are the guess's own mistakes.
+    if np.sum(rows.who.after_event & rows.event) > (0.2 * rows.event.sum() if note else 0):
         yield (
             "Subjects carry on after their events, as with recurrent events. "
             "left_truncated=True is for people who had to survive to be seen: leave it out."

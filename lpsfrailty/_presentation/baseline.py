@@ -51,8 +51,11 @@ def _resolution(fit: LPSFit) -> tuple[str, str]:
 def _steps(fit: LPSFit) -> Iterator[tuple[str, str]]:
     """Say where the baseline leaves its smooth curve."""
     curves = map(fit.structure.curve, range(ALL, fit.design.rows.n_strata))
-    steps = np.vstack([curve.steps[curve.steps[:, 1] > 0, :2] for curve in curves])
-    if len(steps := np.unique(steps, axis=0)):
-        names = [stretch(fit, *step) for step in steps[:_NAMED_STEPS]]
+    steps = np.vstack([curve.steps[curve.steps[:, 1] > 0] for curve in curves])
+    if len(steps := steps[np.argsort(-steps[:, 2], kind="stable")]):
+        names = [stretch(fit, *step[:2]) for step in steps[:_NAMED_STEPS]]
         more = f"; and {len(steps) - len(names)} more" * (len(steps) > len(names))
         yield "Steps", f"{len(steps)} added to the smooth baseline: {'; '.join(names)}{more}"
+        if len(steps) > _NAMED_STEPS:
+            text = "follow the times as recorded; for events found at visits, give intervals"
+            yield "Curves", text

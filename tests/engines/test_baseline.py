@@ -120,6 +120,15 @@ def test_a_far_out_row_is_named():
         lpsfrail(FORMULA, data)
 
 
+@pytest.mark.parametrize(("count", "status"), [(3, 0), (3, 1), (40, 0), (40, 1)])
+def test_a_code_in_several_rows_is_named(count, status):
+    data = sample(shapes.exact, 1)
+    data.loc[: count - 1, ["time", "status"]] = 9999, status
+    with pytest.warns(DataWarning, match="far beyond the others: 9999"):
+        fit = lpsfrail(FORMULA, data)
+    np.testing.assert_allclose(estimates(fit), estimates(coxfrail(FORMULA, data)), atol=0.05)
+
+
 def test_misfit_that_remains_is_named():
     with pytest.warns(DataWarning, match=r"does not follow the events: at 5 there are \d+ events"):
         lpsfrail(FORMULA, sample(shapes.heavy_tie, 1), smoothing=100)

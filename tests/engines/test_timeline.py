@@ -41,6 +41,10 @@ def test_what_does_not_hide_the_resolution():
     assert resolution_of(years - 0.5) == 1
     assert resolution_of(np.r_[years, 2.37]) == 1
     assert resolution_of(np.where(event, years, years * rng.random(300)), event) == 1
+    assert resolution_of(np.where(rng.random(300) < 0.2, years - rng.random(300), years)) == 1
+    assert resolution_of(np.round(years * 365.25)) == pytest.approx(365.25, rel=1e-3)
+    assert resolution_of(np.round(years / 12, 2)) == pytest.approx(1 / 12, rel=1e-2)
+    assert resolution_of(180 * years + rng.integers(-3, 4, 300)) == 1
     assert resolution_of(rng.exponential(6, 300)) == 0
     assert resolution_of(years, resolution=0) == 0
 
@@ -65,6 +69,13 @@ def test_times_that_differ_by_round_off_are_one_time(shape):
     data = shape(rng := np.random.default_rng(1))[0]
     noisy = data.assign(time=data["time"] * (1 + rng.uniform(-1e-12, 1e-12, len(data))))
     assert_same_fit(lpsfrail(FORMULA, noisy), lpsfrail(FORMULA, data))
+
+
+def test_whole_years_stored_in_days_are_whole_years():
+    data = shapes.years(np.random.default_rng(1))[0]
+    days = lpsfrail(FORMULA, data.assign(time=np.round(data["time"] * 365.25)))
+    median = lpsfrail(FORMULA, data).predict_quantile(data[:1]).iloc[0, 1:] * 365.25
+    np.testing.assert_allclose(days.predict_quantile(data[:1]).iloc[0, 1:], median, rtol=2e-3)
 
 
 def test_a_tiny_time_in_place_of_0_is_0():

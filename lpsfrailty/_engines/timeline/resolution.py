@@ -11,7 +11,9 @@ _ROUND_OFF, _OF_A_UNIT = 2e-5, 1e-3
 """Round-off, float32's included, is below both these shares: of the median time, and of a unit."""
 _STRAYS = 0.02
 """The share of the events that may lie between the multiples of a resolution."""
-_ENOUGH_EVENTS = 10
+_ENOUGH_EVENTS, _HEAVY = 10, 4
+_ROUNDED, _SLACK = 0.07, 1.5
+"""How far off a lattice its ties may be, in units; and other times, against the worst tie."""
 _DIVISORS = np.arange(1, 101)
 
 
@@ -55,6 +57,8 @@ def find_lattice(rows: Rows, resolution: float | None) -> Lattice:
     if not len(times):
         return Lattice(resolution or 0.0)
     noise = _ROUND_OFF * float(times[np.searchsorted(np.cumsum(weight), weight.sum() / 2)])
+    if not resolution and (found := _through_ties(times, weight, noise)):
+        return found
     allowed = max(_STRAYS * weight.sum(), weight.sum() >= _ENOUGH_EVENTS)
     for unit in [resolution] if resolution else _candidates(times, weight, noise, allowed):
         slack, anchor = min(noise, _OF_A_UNIT * unit), float(times[np.argmax(weight)])
@@ -65,6 +69,41 @@ def find_lattice(rows: Rows, resolution: float | None) -> Lattice:
     return (
         Lattice(resolution, 0.0, min(noise, _OF_A_UNIT * resolution)) if resolution else Lattice()
     )
+
+
+def _through_ties(times: Array, weight: Array, noise: float) -> Lattice | None:
+    """Return a lattice that holds every heavy tie, if those hold most of the events.
+
+    Other events may lie between them, as when some dates are known exactly. The ties may also
+    be a little off it, as whole months are when they are stored in whole days.
+    """
+    times, weight = _merged(times, weight, noise)
+    heavy = weight >= _HEAVY * weight.min()
+    heavy |= weight.min() >= _HEAVY
+    ties = times[heavy]
+    if len(ties) < 3 or weight[heavy].sum() <= weight.sum() / 2:
+        return None
+    gaps = np.diff(ties)
+    step = np.median(gaps[gaps < 1.5 * gaps.min()])
+    for anchor, others in ((0.0, ties), (float(ties[0]), ties[1:] - ties[0])):
+        steps = np.cumsum(np.rint(np.diff(others, prepend=0) / step))
+        unit = _plain(float(steps @ others / (steps @ steps)))
+        # So many ties would come this close to some lattice once in a thousand times.
+        closest = min(_ROUNDED, 1e-3 ** (1 / (len(others) - 1)) / 2) * unit
+        if (miss := float(np.abs(others - steps * unit).max())) < closest:
+            return Lattice(unit, anchor % unit, _SLACK * miss + min(noise, _OF_A_UNIT * unit))
+    return None
+
+
+def _merged(times: Array, weight: Array, noise: float) -> tuple[Array, Array]:
+    first = np.flatnonzero(np.diff(times, prepend=-np.inf) > 2 * noise)
+    return times[first], np.add.reduceat(weight, first)
+
+
+def _plain(unit: float) -> float:
+    """Prefer a round number that differs only by round-off."""
+    plain = float(f"{unit:.4g}")
+    return plain if abs(plain - unit) < 3e-7 * unit else unit
 
 
 def _evidence(rows: Rows) -> tuple[Array, Array]:
@@ -88,8 +127,7 @@ def _evidence(rows: Rows) -> tuple[Array, Array]:
 
 def _candidates(times: Array, weight: Array, noise: float, allowed: float) -> list[float]:
     """Return a few units that divide most gaps between the usual times, the coarsest first."""
-    first = np.flatnonzero(np.diff(times, prepend=-np.inf) > 2 * noise)
-    times, weight = times[first], np.add.reduceat(weight, first)
+    times, weight = _merged(times, weight, noise)
     sizes = np.sort(weight)
     times = times[weight >= sizes[np.searchsorted(np.cumsum(sizes), allowed, side="right")]]
     # Two or three times always lie on some lattice, so with so few it must pass through 0.
@@ -106,7 +144,5 @@ def _candidates(times: Array, weight: Array, noise: float, allowed: float) -> li
     for unit in units[misses(sample, units[:, None]).mean(axis=1) <= 0.25]:
         if len(found) < 4 and not (found and unit > 0.99 * found[-1]):
             whole = gaps[~misses(gaps, unit)]
-            unit = float(whole.sum() / max(np.rint(whole / unit).sum(), 1))
-            plain = float(f"{unit:.4g}")
-            found.append(plain if abs(plain - unit) < 3e-7 * unit else unit)
+            found.append(_plain(float(whole.sum() / max(np.rint(whole / unit).sum(), 1))))
     return [unit for unit in found if unit > 0]
