@@ -1,17 +1,20 @@
 """Linear constraints on the coefficients, in the forms that statsmodels takes."""
 
 import re
-from collections.abc import Iterator, Mapping
-from itertools import pairwise
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import suppress
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
 from lpsfrailty._design.messages import listed
 from lpsfrailty._errors import FormulaError
+from lpsfrailty._formula.parser import parse_expression
 from lpsfrailty._numerics import Array
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_CALL = re.compile(r"(?<![\w.])[\w.]+\(")
 _Token = str | Array
 """A symbol, or a linear form: its weight on each coefficient, and then its constant."""
 
@@ -55,11 +58,33 @@ def _matrix_and_values(given: Any, names: list[str]) -> tuple[Array, Array]:
     return np.atleast_2d(np.asarray(matrix, dtype=float)), np.asarray(values, dtype=float)
 
 
+def _calls(text: str) -> Iterator[tuple[str, Hashable]]:
+    """Yield the outermost calls in a text, each with its meaning."""
+    end = 0
+    while opening := _CALL.search(text, end):
+        depths = accumulate((mark == "(") - (mark == ")") for mark in text[opening.end() :])
+        end = opening.end() + next((k for k, d in enumerate(depths, 1) if d < 0), len(text))
+        with suppress(FormulaError):
+            yield (
+                text[opening.start() : end],
+                parse_expression(text[opening.start() : end]).meaning(),
+            )
+
+
+def _as_labelled(text: str, names: list[str]) -> str:
+    """Respell calls as the names have them, so that ``I(age^2)`` finds ``I(age ^ 2)``."""
+    for call, meaning in list(_calls(text)):
+        if not any(call in name for name in names):
+            labels = (label for name in names for label, same in _calls(name) if same == meaning)
+            text = text.replace(call, next(labels, call))
+    return text
+
+
 def _tokens(text: str, names: list[str]) -> Iterator[_Token]:
     """Names are matched first, the longest before the rest, since they may hold any character."""
     choices = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     pattern = rf"(`?)({choices})\1(?![\w.])|({_NUMBER})|(==?|[-+*/(),])|([^\s=,]+)"
-    for _, name, number, symbol, unknown in re.findall(pattern, text):
+    for _, name, number, symbol, unknown in re.findall(pattern, _as_labelled(text, names)):
         if unknown:
             raise ValueError(f"{unknown!r} is neither a coefficient nor a number")
         form = np.zeros(len(names) + 1)

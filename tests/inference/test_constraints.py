@@ -82,3 +82,9 @@ def test_a_chain_is_tested_as_two_constraints(cgd_fit):
     chain = cgd_fit.wald_test("treat[T.interferon] = sex[T.female] = -1e-1")
     assert chain.df_denom == 2
     assert chain.pvalue == pytest.approx(cgd_fit.wald_test((np.eye(2), -0.1)).pvalue)
+
+
+def test_a_call_may_be_spelt_as_in_the_formula():
+    names = ["I(age ^ 2)", "I(0.01 * age):C(g, Treatment('b'))[T.a (x)]", "I(age ^ 2):sex"]
+    text = 'I(age^2)=2*(I((age)^2):sex), I(1e-2*age):C(g,Treatment("b"))[T.a (x)]'
+    np.testing.assert_array_equal(read_constraints(text, names)[0], [[1, 0, -2], [0, 1, 0]])
