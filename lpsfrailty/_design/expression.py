@@ -137,6 +137,8 @@ def _flat(value: Any) -> Any:
 
 def _passes_over_gaps(node: Node) -> bool:
     """Whether R can answer without an operand, as in NA | TRUE, NA %in% 1 and 1^NA."""
+    if node.function in ("pmin", "pmax"):
+        return any(part.kind == "keyword" for part in node.parts)  # na.rm
     if node.level == POWER:
         return node.parts[1].kind != "constant" or not node.parts[1].value
     return node.level in (EITHER, BOTH) or (node.kind == "chain" and "%in%" in node.value)

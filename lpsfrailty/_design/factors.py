@@ -37,8 +37,11 @@ def level_codes(column: pd.Series, levels: pd.Index) -> Array:
     values = pd.Index(np.asarray(distinct, dtype=object), dtype=object, tupleize_cols=False)
     found = levels.astype(object).get_indexer(values)
     if np.any(found < 0):
+        own = column.dtype if column.dtype.kind == "f" else object  # so that a float32 reads 0.2
         by_text = {as_text(level): k for k, level in enumerate(levels)}
-        found[found < 0] = [by_text.get(as_text(value), -1) for value in values[found < 0]]
+        found[found < 0] = [
+            by_text.get(as_text(value), -1) for value in np.asarray(distinct, own)[found < 0]
+        ]
     return np.append(found, -1)[codes]
 
 

@@ -4,8 +4,9 @@ A function with a ``_state`` argument keeps there what it learns from the fitted
 "note" anything that the user should be warned of.
 """
 
+import inspect
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from formulaic.transforms import TRANSFORMS
 from lpsfrailty._design import limits, splines
 from lpsfrailty._design.messages import listed, shown
 from lpsfrailty._design.operators import alike, countable, in_days, logical, real
-from lpsfrailty._design.table import plain
+from lpsfrailty._design.table import as_typed, is_narrow, plain
 from lpsfrailty._design.text import as_text
 from lpsfrailty._errors import FormulaError
 
@@ -45,6 +46,8 @@ def categorise(column: pd.Series, most: float = limits.COLUMNS + 1) -> pd.Catego
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array.remove_unused_categories()
     codes, levels = pd.factorize(column)
+    if is_narrow(column.dtype):
+        levels = pd.Index(as_typed(levels, column.dtype))
     try:
         order = levels.argsort() if len(levels) <= most else np.arange(len(levels))
     except TypeError:
@@ -61,18 +64,30 @@ def _factor(
         return pd.Series(categorise(column))
     if levels is None:
         levels = _state.setdefault("levels", list(categorise(column).categories))
-    codes = pd.Index(list(levels)).get_indexer(column.astype(object))
+    column, levels = _in_decimals(column, levels)
+    codes = pd.Index(levels).get_indexer(column.astype(object))
     if np.any(stray := (codes < 0) & column.notna().to_numpy()):
         raise ValueError(f"the levels leave out {listed(column[stray].unique())}")
-    if labels is not None and len(labels) != len(levels):
+    labels = levels if labels is None else [labels] if isinstance(labels, str) else list(labels)
+    if len(labels) != len(levels):
         raise ValueError(f"there are {len(levels)} levels but {len(labels)} labels")
-    names = pd.Index(list(levels if labels is None else labels))
-    return pd.Series(pd.Categorical.from_codes(codes, names, ordered=ordered))
+    merged, names = pd.factorize(pd.Index(labels))  # levels with one label become one
+    return pd.Series(pd.Categorical.from_codes(np.append(merged, -1)[codes], names, ordered))
 
 
-def _c(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Contrasted:
+def _in_decimals(column: pd.Series, marks: Any) -> tuple[pd.Series, list[Any]]:
+    """Put a narrow column and its levels or breaks on one footing, fit for labels."""
+    if not is_narrow(column.dtype):
+        return column, list(marks)
+    return pd.Series(as_typed(column, column.dtype)), list(as_typed(list(marks), column.dtype))
+
+
+def _c(
+    data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
+) -> Contrasted:
     data = data.values if isinstance(data, Contrasted) else data
-    return Contrasted(_factor(data, levels, _state={}), {"contrasts": contrasts, **options})
+    options = {"contrasts": contrasts} | ({} if spans_intercept else {"spans_intercept": False})
+    return Contrasted(_factor(data, levels, _state={}), options)
 
 
 @_stateful
@@ -82,7 +97,7 @@ def _relevel(x: Any, ref: Any, *, _state: dict[str, Any]) -> Any:
     column = pd.Series(categorise(plain(x, "the factor")))
     levels = list(column.cat.categories)
     if not _state:
-        found = [level for level in levels if level == ref or ref in _spellings(level)]
+        found = [level for level in levels if level == ref or str(ref) in _spellings(level)]
         at = levels[ref - 1 : ref] if type(ref) is int and ref > 0 else []  # R's reading
         if found and at and at[0] != found[0]:
             _state["note"] = (
@@ -101,10 +116,31 @@ def _spellings(level: Any) -> tuple[str, ...]:
     return (str(level), f"{level:g}") if isinstance(level, float) else (str(level),)
 
 
-def _cut(x: Any, breaks: Any, labels: Any = None, right: bool = True, **options: Any) -> Any:
+def _cut(
+    x: Any,
+    breaks: Any,
+    labels: Any = None,
+    right: bool = True,
+    *,
+    include_lowest: bool = False,
+    precision: int = 3,
+    duplicates: str = "raise",
+    ordered: bool = True,
+) -> Any:
     if np.size(breaks) < 2:
         raise ValueError("give the breaks themselves, as in cut(x, c(0, 50, Inf))")
-    bands = pd.cut(x, sorted(breaks), labels=labels, right=right, **options)
+    x, breaks = _in_decimals(in_days(plain(x, "cut()")), sorted(in_days(breaks)))
+    bands = pd.cut(
+        real(countable(x)),
+        breaks,
+        right,
+        labels,
+        False,
+        precision,
+        include_lowest,
+        duplicates,
+        ordered,
+    )
     return bands + 1 if labels is False else bands
 
 
@@ -120,6 +156,8 @@ def _ifelse(test: Any, yes: Any, no: Any) -> pd.Series:
 @_stateful
 def _as_numeric(x: Any, *, _state: dict[str, Any]) -> pd.Series:
     column = in_days(plain(x, "as.numeric()"))
+    if column.dtype.kind == "M":
+        return in_days(column.dt.tz_localize(None) - pd.Timestamp("1970-01-01"))
     numbers = pd.to_numeric(column.astype(object)).astype(float)
     if isinstance(column.dtype, pd.CategoricalDtype) and np.any(
         (numbers != column.cat.codes + 1) & column.notna()
@@ -135,6 +173,19 @@ def _log(x: Any, base: float | None = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
+def _round(x: Any, digits: int = 0, *, decimals: int = 0) -> Any:
+    return np.round(x, digits or decimals)
+
+
+def _of_one(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Hide NumPy's second argument, which it would overwrite."""
+    return lambda x: function(x)
+
+
+def _extreme(strict: Any, lenient: Any, x: Any, *others: Any, na_rm: bool = False) -> Any:
+    return reduce(lenient if na_rm else strict, others, x)
+
+
 def _summary(statistic: Callable[..., Any]) -> Callable[..., Any]:
     return lambda x, *, na_rm=True: statistic(pd.Series(x))
 
@@ -148,6 +199,8 @@ def _learning(transform: Callable[..., Any], is_basis: bool = True) -> Callable[
 
     @_stateful
     def learning(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
+        if transform is TRANSFORMS["poly"] and args and np.ndim(args[0]):
+            raise ValueError("poly() takes one variable, and then its degree")
         sizes = [*args[:1], *(options.get(key, 0) for key in ("df", "degree", "parms"))]
         sizes += [options.get("knots", 0)] if transform is splines.rcs else args[2:3]
         if is_basis and any(
@@ -159,6 +212,8 @@ def _learning(transform: Callable[..., Any], is_basis: bool = True) -> Callable[
             transform(x[~np.isnan(x)], *args, _state=_state, **options)
         return transform(x, *args, _state=_state, **options)
 
+    first, *others = inspect.signature(transform).parameters.values()
+    learning.__signature__ = inspect.Signature([first.replace(name="x"), *others])  # type: ignore[attr-defined]
     return learning
 
 
@@ -196,6 +251,8 @@ ACROSS_ROWS = frozenset(["lag", "shift", "diff", "rank", "qcut", "rolling", "exp
 ACROSS_ROWS |= {"cumsum", "cumprod", "cummin", "cummax", "cumcount", "ffill", "bfill", "duplicated"}
 """A term that uses one of these has no meaning for a new row."""
 
+_OF_NUMPY = ("sqrt", "abs", "exp", "exp2", "log2", "log10", "log1p", "floor", "sin", "cos")
+
 FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
     **{name: _learning(TRANSFORMS[name]) for name in ("cr", "cs", "cc", "poly")},
@@ -209,38 +266,18 @@ FUNCTIONS: dict[str, Any] = {
     "cut": _cut,
     "ifelse": _ifelse,
     "c": _vector,
-    "is.na": pd.isna,
+    "is.na": _of_one(pd.isna),
     "as.numeric": _as_numeric,
     "as.integer": _stateful(lambda x, _state: np.trunc(_as_numeric(x, _state=_state))),
     "log": _log,
     "exp10": lambda x: 10.0**x,
-    "pmin": lambda *parts: reduce(np.minimum, parts),
-    "pmax": lambda *parts: reduce(np.maximum, parts),
-    "ceiling": np.ceil,
-    **{
-        name: getattr(np, name) for name in ("sqrt", "abs", "log1p", "floor", "round", "sin", "cos")
-    },
+    "pmin": partial(_extreme, np.minimum, np.fmin),
+    "pmax": partial(_extreme, np.maximum, np.fmax),
+    "round": _round,
+    "ceiling": _of_one(np.ceil),
+    **{name: _of_one(getattr(np, name)) for name in _OF_NUMPY},
     **{name: _summary(getattr(pd.Series, name)) for name in ("mean", "median", "min", "max")},
     "sd": _summary(pd.Series.std),
     "quantile": _quantile,
     **{kind.__name__: kind for kind in (int, float, str, bool, range, list)},
 }
-
-_OF_LABELS = frozenset(["C", "factor", "as.factor", "relevel", "interaction", "I", "ifelse"])
-_OF_SPANS = [FUNCTIONS[name] for name in ("pmin", "pmax", "abs", "mean", "median", "min", "max")]
-_OF_SPANS += [np.minimum, np.maximum, np.fmin, np.fmax, np.clip, np.where]
-
-
-def prepared(name: str | None, function: Any, arguments: list[Any]) -> list[Any]:
-    """Give a function the types that it needs.
-
-    Labels stay as they are, so that 2 does not become 2.0. Other whole numbers become floats,
-    and our own arithmetic sees truth values as 0 and 1, and time spans in days.
-    """
-    if name in _OF_LABELS:
-        return arguments
-    if any(function is known for known in _OF_SPANS):
-        arguments = alike(*arguments)
-    elif FUNCTIONS.get(name or "") is getattr(function, "func", function):
-        arguments = [in_days(countable(argument)) for argument in arguments]
-    return [real(argument) for argument in arguments]

@@ -2,43 +2,46 @@
 
 import datetime
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Set
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.table import plain
+from lpsfrailty._design.table import is_narrow, plain
 from lpsfrailty._design.text import is_text
 
 _LONGEST_RANGE = 100_000
 
 
 def countable(value: Any) -> Any:
-    """Make truth values count as 0 and 1 in sums."""
+    """Make truth values count as 0 and 1 in sums, and give floats double precision."""
     if isinstance(value, pd.Series | np.ndarray) and value.dtype.kind == "b":
         return plain(value, "") * 1
-    return value
+    return _double(value)
+
+
+def _double(value: Any) -> Any:
+    narrow = isinstance(value, pd.Series | np.ndarray | np.generic) and is_narrow(value.dtype)
+    return value.astype(float) if narrow else value
 
 
 def real(value: Any) -> Any:
-    """Make whole numbers floats, which neither overflow nor wrap round."""
-    if isinstance(value, pd.Series) and value.dtype.kind in "iu":
-        return value.astype(float)
-    return value
+    """Make numbers doubles, which neither overflow nor wrap round."""
+    whole = isinstance(value, pd.Series) and value.dtype.kind in "iu"
+    return value.astype(float) if whole else _double(value)
 
 
-def widened(value: Any) -> Any:
-    """Read the caller's single-precision numbers as a column of them would be read."""
-    if isinstance(value, np.generic | np.ndarray) and value.dtype == np.float32:
-        return plain(np.ravel(value), "").to_numpy().reshape(np.shape(value))[()]
-    return value
+def _kind(value: Any) -> str:
+    """Return NumPy's letter for the type: "m" for a time span, and "M" for a date."""
+    if isinstance(value, datetime.timedelta | datetime.date):
+        return "m" if isinstance(value, datetime.timedelta) else "M"
+    return (value if isinstance(value, pd.Series) else np.asarray(value)).dtype.kind
 
 
 def _is_span(value: Any) -> bool:
-    kind = value.dtype.kind if isinstance(value, pd.Series | np.ndarray | np.generic) else ""
-    return kind == "m" or isinstance(value, datetime.timedelta)
+    return not isinstance(value, list | tuple) and _kind(value) == "m"
 
 
 def in_days(value: Any) -> Any:
@@ -46,14 +49,11 @@ def in_days(value: Any) -> Any:
     return value / pd.Timedelta(days=1) if _is_span(value) else value
 
 
-def alike(*values: Any) -> list[Any]:
-    """Make plain numbers that stand beside a time span spans of so many days."""
-    if not any(map(_is_span, values)):
+def alike(*values: Any, beside: str = "m") -> list[Any]:
+    """Make plain numbers that stand beside a time span, or other kinds, spans of so many days."""
+    if not any(_kind(value) in beside for value in values):
         return list(values)
-    spans = [
-        pd.to_timedelta(value, unit="D") if np.asarray(value).dtype.kind in "iuf" else value
-        for value in values
-    ]
+    spans = [pd.to_timedelta(v, unit="D") if _kind(v) in "iuf" else v for v in values]
     return [
         pd.Timedelta(v).to_timedelta64() if _is_span(v) and not np.ndim(v) else v for v in spans
     ]
@@ -68,7 +68,7 @@ def _number(value: Any) -> Any:
 
 
 def _add(combine: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
-    return combine(*alike(countable(left), countable(right)))
+    return combine(*alike(countable(left), countable(right), beside="mM"))
 
 
 def _divide(combine: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
@@ -129,7 +129,6 @@ def _compare(relation: str, left: Any, right: Any) -> Any:
     """Compare, refusing text against numbers, which would be false in every row."""
     if relation not in _RELATIONS:
         raise TypeError("'is' does not compare columns; use == or is.na()")
-    right = list(right) if isinstance(right, set | frozenset) else right
     if not relation.endswith(("in", "in%")):
         right = right.item() if isinstance(right, np.ndarray) and right.size == 1 else right
         if isinstance(right, list | tuple | np.ndarray) and np.size(right) != np.size(left):
@@ -139,6 +138,8 @@ def _compare(relation: str, left: Any, right: Any) -> Any:
     if first and second and (mixed or not first & second):
         raise TypeError("text is compared with a number")
     if relation in ("==", "!="):
+        if any(side is np.nan for side in (left, right)):
+            raise TypeError("nothing equals a missing value; write is.na(x) or !is.na(x)")
         left, right = (_uncategorised(side) for side in (left, right))
     result = _RELATIONS[relation](in_days(left), in_days(right))
     if relation == "%in%":  # which in R is never missing
@@ -170,7 +171,6 @@ _INFIXES: dict[str, Callable[[Any, Any], Any]] = {
     "/": lambda left, right: countable(left) / countable(right),
     **dict.fromkeys(["%/%", "//"], partial(_divide, operator.floordiv)),
     **dict.fromkeys(["%%", "%"], partial(_divide, operator.mod)),
-    "%in%": partial(_compare, "%in%"),
     ":": _sequence,
     **dict.fromkeys(["^", "**"], _power),
 }
@@ -181,13 +181,26 @@ PREFIXES: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def fold(operators: tuple[str, ...], value: Any, *others: Any) -> Any:
+def _rounded(value: Any, precision: Any) -> Any:
+    """Round one side of a comparison to the precision of the columns that are compared."""
+    value = list(value) if isinstance(value, Set | Mapping) else value
+    if not is_narrow(precision) or np.asarray(value).dtype.kind != "f":
+        return value
+    value = value if isinstance(value, pd.Series) else np.asarray(value)[()]
+    return value.astype(precision).astype(float)
+
+
+def fold(operators: tuple[str, ...], precision: Any, value: Any, *others: Any) -> Any:
     """Apply operators of one level from left to right."""
     for name, other in zip(operators, others, strict=True):
-        value = _INFIXES[name](value, other)
+        if name == "%in%":
+            value = _compare(name, _rounded(value, precision), _rounded(other, precision))
+        else:
+            value = _INFIXES[name](value, other)
     return value
 
 
-def compare_all(relations: tuple[str, ...], *sides: Any) -> Any:
+def compare_all(relations: tuple[str, ...], precision: Any, *sides: Any) -> Any:
     """Compare each side with the next, as Python does in ``30 < age < 50``."""
+    sides = tuple(_rounded(side, precision) for side in sides)
     return reduce(_INFIXES["&"], map(logical, map(_compare, relations, sides, sides[1:])))

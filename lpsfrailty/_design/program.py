@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._design import operators
-from lpsfrailty._design.functions import FUNCTIONS, ROW_BY_ROW, SEE_MISSING, is_stateful, prepared
+from lpsfrailty._design.arguments import check_arguments, prepared
+from lpsfrailty._design.functions import FUNCTIONS, ROW_BY_ROW, SEE_MISSING, is_stateful
 from lpsfrailty._design.scope import Reference, Scope
-from lpsfrailty._design.table import Table
+from lpsfrailty._design.table import Table, as_typed, is_narrow
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula.tree import COMPARE, Node
 
@@ -53,6 +54,7 @@ class Program:
         self.foreign = self.unknown = False
         self.states: list[dict[str, Any]] = []
         self._summaries: dict[Node, Any] = {}
+        self._types: dict[str, Any] = {}
         self._local_uses, self._reading = 0, set[Node]()
         self._run = self._compile(node, frozenset())
 
@@ -107,16 +109,33 @@ class Program:
             self._note_method(node.value, isinstance(value, np.ufunc))
         elif call and not borrowed and node.value in FUNCTIONS:
             self.calls.add(node.value)
+            check_arguments(call)
         elif call and not isinstance(value, np.ufunc):
             self.calls |= {node.value, node.value.rpartition(".")[2]} & SEE_MISSING
             self.foreign = self.unknown = True
         if column is not None:
-            return lambda table, _: _follow(table[column].copy(), attributes)
+            return lambda table, _: _follow(self._column(table, column), attributes)
         if call and is_stateful(value):
             self.states.append({})
             value = partial(value, _state=self.states[-1])
-        value = operators.widened(value)
         return lambda *_: value
+
+    def _column(self, table: Table, name: str) -> pd.Series:
+        """Return a copy of a column, in the precision that it had at first."""
+        column = table[name]
+        first = self._types.setdefault(name, column.dtype)
+        if is_narrow(column.dtype) and column.dtype != first:
+            column = pd.Series(as_typed(column, column.dtype))
+        return (
+            column.astype(first)
+            if is_narrow(first) and column.dtype.kind in "iuf"
+            else column.copy()
+        )
+
+    def _precision(self, references: list[Reference]) -> Any:
+        """Return the type in which pandas would combine these columns' numbers."""
+        types = [self._types.get(found.column or "", np.dtype(object)) for found in references]
+        return np.result_type(*[dtype for dtype in types if dtype.kind in "iuf"] or [float])
 
     def _note_method(self, name: str, is_ufunc: bool = False) -> None:
         *owners, last = name.split(".")
@@ -132,12 +151,22 @@ class Program:
             return lambda table, given: (
                 lambda *values: body(table, given | dict(zip(node.value, values, strict=True)))
             )
+        known = len(self.references)
         steps = [
             self._compile(part, local, node if node.kind == "call" and not k else None)
             for k, part in enumerate(node.parts)
         ]
         if node.kind == "choice":
             return lambda *place: steps[0 if steps[1](*place) else 2](*place)
+        if node.kind == "chain":
+            join = operators.compare_all if node.level == COMPARE else operators.fold
+            read = self.references[known:]
+
+            def chain(*place: Any) -> Any:
+                values = [step(*place) for step in steps]
+                return join(node.value, self._precision(read), *values)
+
+            return chain
         combine = self._combiner(node)
         return lambda *place: combine(*[step(*place) for step in steps])
 
@@ -150,15 +179,10 @@ class Program:
             return partial(_follow, attributes=node.value)
         if node.kind == "prefix":
             return operators.PREFIXES[node.value]
-        if node.kind == "chain":
-            join = operators.compare_all if node.level == COMPARE else operators.fold
-            return partial(join, node.value)
-        if node.kind != "call":
-            return _BUILDERS[node.kind]
         names = [part.value for part in node.parts if part.kind == "keyword"]
         if len(set(names)) < len(names):
             raise FormulaError(f"{node.text} gives an argument twice.")
-        return partial(_call, node)
+        return partial(_call, node) if node.kind == "call" else _BUILDERS[node.kind]
 
 
 def _call(node: Node, function: Callable[..., Any], *values: Any) -> Any:

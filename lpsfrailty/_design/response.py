@@ -46,7 +46,7 @@ def read_events(expression: Expression | None, table: Table) -> Events:
         return Events(values, "")
     table = table.select(present)
     column = expression.column(table)
-    column = column.round(9) + 0.0 if column.dtype.kind == "f" else column  # round-off, and -0
+    column = column.astype(float).round(9) + 0.0 if column.dtype.kind == "f" else column  # no -0
     codes, distinct = pd.factorize(column)
     if column.dtype.kind == "b":
         values[present] = column.to_numpy()

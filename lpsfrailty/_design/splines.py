@@ -24,15 +24,25 @@ def _whole(number: Any, name: str, least: int) -> int:
     return int(number)
 
 
-def bs(x: Array, df: Any = None, knots: Any = None, *more: Any, **options: Any) -> Any:
+def bs(
+    x: Array,
+    df: Any = None,
+    knots: Any = None,
+    degree: int = 3,
+    include_intercept: bool = False,
+    lower_bound: Any = None,
+    upper_bound: Any = None,
+    extrapolation: str = "raise",
+    *,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+    _state: Any,
+) -> Any:
     """formulaic's B-splines, with the knots in any order and R's names for the options."""
-    if "Boundary_knots" in options:
-        options["lower_bound"], options["upper_bound"] = _sorted(options.pop("Boundary_knots"))
-    if "intercept" in options:
-        options["include_intercept"] = options.pop("intercept")
-    knots = None if knots is None else _sorted(knots)
-    basis = TRANSFORMS["bs"](x, df, knots, *more, **options)
-    if np.any(np.diff(options["_state"]["knots"]) < 0):
+    ends = (lower_bound, upper_bound) if Boundary_knots is None else _sorted(Boundary_knots)
+    knots, intercept = None if knots is None else _sorted(knots), intercept or include_intercept
+    basis = TRANSFORMS["bs"](x, df, knots, degree, intercept, *ends, extrapolation, _state=_state)
+    if np.any(np.diff(_state["knots"]) < 0):
         raise ValueError("the knots must lie within the range of the values")
     return basis
 

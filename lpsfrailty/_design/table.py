@@ -20,9 +20,9 @@ _SAS_ZERO = 16.0**-65  # what pandas makes of a 0 in a SAS transport file
 
 
 def plain(values: Any, name: str) -> pd.Series:
-    """Return values as bool, int64, float64, timedelta, datetime, category or object.
+    """Return values as bool, int64, float, timedelta, datetime, category or object.
 
-    Datetimes keep their time zone.
+    Floats keep their precision, and datetimes their time zone.
     """
     column = values if isinstance(values, pd.Series) else pd.Series(values)
     dtype = column.dtype
@@ -48,23 +48,45 @@ def _as_array(column: pd.Series, name: str) -> Array | None:
         return column.to_numpy(dtype=bool if dtype.kind == "b" else np.int64)
     if dtype.kind == "u" and not column.hasnans:
         return column.to_numpy(dtype=np.int64 if np.all(column < 2**63) else np.uint64)
+    if is_narrow(dtype):
+        return column.to_numpy(dtype=f"f{dtype.itemsize}", na_value=np.nan)
     if dtype.kind in "biuf":
         values = column.to_numpy(dtype=float, na_value=np.nan)
-        if dtype.kind == "f" and dtype.itemsize < 8:
-            return as_typed(values, np.dtype(f"f{dtype.itemsize}"))
         return np.where(zero, 0.0, values) if np.any(zero := values == _SAS_ZERO) else values
     return column.to_numpy() if isinstance(dtype, np.dtype) and dtype.kind in "mM" else None
 
 
-def as_typed(values: Array, narrow: np.dtype[Any]) -> Array:
-    """Return the short decimals that narrow floats stand for: 0.2, and not 0.200000003."""
+def is_narrow(dtype: Any) -> bool:
+    """Whether a type is float32 or float16."""
+    return dtype.kind == "f" and dtype.itemsize < 8
+
+
+def as_typed(values: Any, narrow: Any) -> Array:
+    """Return the short decimals that values stand for in a narrow type: 0.2, not 0.200000003."""
     with np.errstate(all="ignore"):
+        values = np.asarray(values, dtype=narrow).astype(float)
         found, places = values, -1 - np.floor(np.log10(np.abs(values)))
         for digits in np.finfo(narrow).precision + np.array([2, 1, 0]):
             scale = 10.0 ** np.maximum(places + digits, 0)
             rounded = np.rint(values * scale) / scale
             found = np.where(rounded.astype(narrow) == values, rounded, found)
     return found
+
+
+def in_precision_of(fitted: pd.Series, column: pd.Series) -> pd.Series:
+    """Hold new numbers as the fitted ones are held, so that 0.2 is 0.2 in either precision."""
+    if is_narrow(column.dtype) and column.dtype != fitted.dtype:
+        known = fitted.dropna().to_numpy() if fitted.dtype.kind == "f" else np.zeros(0)
+        with np.errstate(over="ignore"):  # a format 1 file holds narrow floats widened
+            widened = np.all(known.astype(column.dtype) == known)
+        if widened and np.any(as_typed(known, column.dtype) != known):
+            return column.astype(fitted.dtype)
+        column = pd.Series(as_typed(column, column.dtype))
+    return (
+        column.astype(fitted.dtype)
+        if is_narrow(fitted.dtype) and column.dtype.kind in "iuf"
+        else column
+    )
 
 
 def _from_objects(array: Array, name: str) -> pd.Series:

@@ -23,13 +23,14 @@ MISSING |= {"<na>", "#n/a", "#value!", "#div/0!", "#null!", "#num!", "#ref!"}
 
 
 def is_text(column: pd.Series) -> bool:
-    """Whether a plain column holds labels."""
-    return column.dtype == object or isinstance(column.dtype, pd.CategoricalDtype)
+    """Whether a column holds labels: objects, categories or any type of string."""
+    return column.dtype.kind in "OU"
 
 
 def as_text(label: Any) -> str:
     """Return a label as text, in which 2 and 2.0 are the same."""
-    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+    whole = isinstance(label, float | np.floating) and label.is_integer()
+    return str(int(label) if whole else label)
 
 
 def check_not_numbers(distinct: Array, column: pd.Series, name: str, index: pd.Index) -> None:

@@ -15,15 +15,6 @@ DIED = (LUNG["status"] == 2) * 1
 PLAIN = coxfrail(LEFT + "age", LUNG)
 
 
-@pytest.mark.parametrize("kind", ["float32", "Float32", "float[pyarrow]", "float16"])
-def test_narrow_floats_are_the_decimals_that_were_typed(kind):
-    data = LUNG.assign(dose=pd.Series(np.resize([0.1, 0.2, 0.3], 228)).astype(kind))
-    single = np.float32(0.2)
-    for subset in ("dose <= 0.2", "dose %in% c(0.1, 0.2)", "dose == 0.1 | dose == single"):
-        assert coxfrail(LEFT + "age", data, subset=subset).nobs == 152, single
-    assert coxfrail(LEFT + "factor(dose)", data).params.index[0] == "factor(dose)[T.0.2]"
-
-
 @pytest.mark.parametrize(
     "convert",
     [
