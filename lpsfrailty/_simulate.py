@@ -41,6 +41,13 @@ def simulate(
     seed: Any = None,
     distribution: str | PVF = "gamma",
     kendall_tau: float | None = None,
+    n_centres: int | None = None,
+    centre_variance: float | None = None,
+    slope_variance: float = 0.0,
+    slope_correlation: float = 0.0,
+    crossed: bool = False,
+    relatedness: float | Sequence[float] | None = None,
+    genetic_variance: float | None = None,
 ) -> pd.DataFrame:
     """Draw clustered data from a shared frailty model with a Weibull baseline.
 
@@ -68,11 +75,25 @@ def simulate(
     kendall_tau : float, optional
         The dependence, in place of the variance. The positive stable needs it, and has
         0.25 by default, as the paper's gamma does.
+    n_centres : int, optional
+        Share the clusters out among centres, each with a normal effect on the log hazard.
+    centre_variance : float, optional
+        The variance of that effect; by default 0.25.
+    slope_variance, slope_correlation : float
+        The variance of ``z1``'s coefficient between centres, and its correlation with that effect.
+    crossed : bool
+        Draw each row's centre at random, so that centres cut across the clusters.
+    relatedness : float or sequence of float, optional
+        Give each row a normal effect with this correlation within clusters, one for all or one
+        for each: 1 for identical twins, and 0.5 for other twins and siblings.
+    genetic_variance : float, optional
+        The variance of that effect; by default 1.
 
     Returns
     -------
     pandas.DataFrame
-        Columns ``time, status, z1, z2, id``.
+        Columns ``time, status, z1, z2, id``, with ``centre`` if there are centres and ``person``
+        if there is ``relatedness``.
 
     Examples
     --------
@@ -94,6 +115,24 @@ def simulate(
         values = rng.standard_normal(total) if k else rng.integers(0, 2, total)
         covariates[f"z{k + 1}"] = values
         risk *= np.exp(coefficient * values)
+    cluster, groups = np.repeat(np.arange(len(sizes)), sizes), {}
+    if n_centres is not None:
+        count = check_integer("n_centres", n_centres, 1, total if crossed else len(sizes))
+        centre = rng.integers(0, count, total) if crossed else cluster * count // len(sizes)
+        level, slope = _centre_effects(
+            rng, count, centre_variance, slope_variance, slope_correlation
+        )
+        if slope_variance and not beta:
+            raise ValueError("slope_variance needs a covariate: give beta at least one number.")
+        risk *= np.exp(level[centre] + slope[centre] * covariates.get("z1", 0))
+        groups["centre"] = centre + 1
+    elif centre_variance is not None or slope_variance or slope_correlation or crossed:
+        raise ValueError("centre_variance, the slope's options and crossed need n_centres.")
+    if relatedness is not None:
+        risk *= np.exp(_genetic_effects(rng, cluster, relatedness, genetic_variance))
+        groups["person"] = np.arange(1, total + 1)
+    elif genetic_variance is not None:
+        raise ValueError("genetic_variance needs relatedness.")
     with np.errstate(divide="ignore", over="ignore"):
         times = scale * (rng.exponential(size=total) / risk) ** (1 / shape)
     limit = rng.exponential(size=total) * _mean_censoring_time(times, censoring)
@@ -102,9 +141,39 @@ def simulate(
             "time": np.minimum(times, limit),
             "status": (times <= limit).astype(np.int64),
             **covariates,
-            "id": np.repeat(np.arange(1, len(sizes) + 1), sizes),
+            "id": cluster + 1,
+            **groups,
         }
     )
+
+
+def _centre_effects(
+    rng: np.random.Generator, count: int, variance: float | None, slope: float, correlation: float
+) -> tuple[Array, Array]:
+    variance = check_number(
+        "centre_variance", 0.25 if variance is None else variance, 0, 100, closed=True
+    )
+    slope = check_number("slope_variance", slope, 0, 100, closed=True)
+    correlation = check_number(
+        "slope_correlation", correlation, -1, np.nextafter(1, 2), closed=True
+    )
+    first, second = rng.standard_normal((2, count))
+    mixed = correlation * first + math.sqrt(1 - correlation**2) * second
+    return math.sqrt(variance) * first, math.sqrt(slope) * mixed
+
+
+def _genetic_effects(
+    rng: np.random.Generator, cluster: Array, relatedness: Any, variance: float | None
+) -> Array:
+    variance = check_number(
+        "genetic_variance", 1 if variance is None else variance, 0, 100, closed=True
+    )
+    count, share = cluster[-1] + 1, np.asarray(relatedness, dtype=float)
+    if share.shape not in ((), (count,)) or not np.all((share >= 0) & (share <= 1)):
+        raise ValueError("relatedness must be from 0 to 1: one number, or one for each cluster.")
+    share = np.broadcast_to(share, count)[cluster]
+    common, own = rng.standard_normal(count)[cluster], rng.standard_normal(len(cluster))
+    return math.sqrt(variance) * (np.sqrt(share) * common + np.sqrt(1 - share) * own)
 
 
 def _sizes(n_clusters: int, cluster_size: Any) -> Array:

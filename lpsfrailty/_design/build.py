@@ -14,6 +14,7 @@ from lpsfrailty._design.encoder import Encoder
 from lpsfrailty._design.formula import Formula, parse
 from lpsfrailty._design.functions import categorise
 from lpsfrailty._design.messages import listed
+from lpsfrailty._design.related import read_correlation
 from lpsfrailty._design.response import (
     event_warnings,
     read_events,
@@ -36,7 +37,13 @@ def caller_namespace() -> Mapping[str, Any]:
 
 
 def build_design(
-    text: str, data: Any, subset: Any, missing: str, weights: Any, subject: Any = None
+    text: str,
+    data: Any,
+    subset: Any,
+    missing: str,
+    weights: Any,
+    subject: Any = None,
+    correlation: Any = None,
 ) -> Design:
     """Check the input, and return the arrays with notes on anything doubtful."""
     check_choice("missing", missing, ("drop", "raise"))
@@ -75,9 +82,12 @@ def build_design(
     if upper is not None:
         event, coding = upper == times.stop, "the upper end is finite"
         upper = np.where(event, np.inf, upper)
-    encoder = Encoder(formula, table, weight)
+    related = read_correlation(correlation)
+    encoder = Encoder(formula, table, weight, related)
+    predictors = encoder.fitted()
+    levels, terms = encoder.random.described(predictors.slopes, weight, related)
     rows = Rows(
-        predictors=encoder.fitted(),
+        predictors=predictors,
         start=times.start,
         stop=times.stop,
         event=event,
@@ -85,6 +95,7 @@ def build_design(
         weight=weight,
         cluster=encoder.clusters.codes if encoder.clusters else None,
         subject=None if subjects is None else subjects.codes.astype(np.intp),
+        terms=terms,
     )
     checks.check_identified(rows, encoder, coding)
     columns, left_out = _identified_columns(encoder, rows.predictors, weight)
@@ -96,6 +107,7 @@ def build_design(
     notes += checks.label_warnings(whole, [*consulted, *_compared(formula)])
     notes += checks.label_warnings(table, used)
     notes += checks.weak_points(rows, encoder, len(columns))
+    notes += encoder.random.weak_points(weight)
     notes += [
         f"{name!r}, which looks like row numbers, is a covariate."
         for name in used
@@ -107,7 +119,9 @@ def build_design(
         for name, value in scope.borrowed.items()
     }
     return Design(
-        source=Source(formula.text, whole.names, reserved, table.copy_of(used), borrowed),
+        source=Source(
+            formula.text, whole.names, reserved, table.copy_of(used), borrowed, tuple(related)
+        ),
         rows=rows,
         index=table.index.copy(),
         names=[encoder.linear.names[k] for k in columns],
@@ -124,6 +138,7 @@ def build_design(
         event_coding=coding,
         counts=counts,
         notes=notes,
+        levels=levels,
         distribution=formula.distribution,
         subjects=None
         if subjects is None

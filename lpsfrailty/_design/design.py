@@ -10,6 +10,7 @@ import pandas as pd
 
 from lpsfrailty._design.encoder import Encoded, Encoder
 from lpsfrailty._design.formula import parse
+from lpsfrailty._design.levels import Level
 from lpsfrailty._design.matching import Matching, match
 from lpsfrailty._design.messages import unknown_column
 from lpsfrailty._design.scope import Scope
@@ -24,7 +25,7 @@ class Source:
     """All that is needed to read the formula again, as after loading a saved fit.
 
     ``columns`` holds the columns and rows that were used, and ``borrowed`` the caller's
-    functions and values.
+    functions and values. ``related`` names the groupings that have a known correlation.
     """
 
     formula: str
@@ -32,6 +33,7 @@ class Source:
     reserved: list[str]
     columns: pd.DataFrame
     borrowed: Mapping[str, Any]
+    related: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,8 @@ class Design:
 
     ``names`` and ``term_of`` describe the linear columns. ``smooths`` names the pspline
     terms, and ``varying`` maps each tvc term to the names of its columns. ``subjects`` holds
-    the labels of ``subject=``, under the column's name.
+    the labels of ``subject=``, under the column's name. ``clusters`` are those of the term that
+    is integrated exactly, and ``levels`` describes the others.
     """
 
     source: Source
@@ -59,6 +62,13 @@ class Design:
     notes: list[str]
     distribution: str | None
     subjects: pd.Index | None = None
+    levels: tuple[Level, ...] = ()
+
+    @property
+    def cluster_name(self) -> str:
+        """The name of the exact term's grouping."""
+        assert self.clusters is not None
+        return ":".join(map(str, self.clusters.names))
 
     @property
     def smooth_terms(self) -> list[str]:
@@ -76,7 +86,7 @@ class Design:
         try:
             scope = Scope(source.column_names, source.borrowed)
             formula = parse(source.formula, scope, source.reserved)
-            encoder = Encoder(formula, Table(source.columns), self.rows.weight)
+            encoder = Encoder(formula, Table(source.columns), self.rows.weight, source.related)
             return encoder, encoder.fitted()
         except (DataError, FormulaError) as error:
             advice = "If an earlier version saved this fit, fit the model again."

@@ -1,5 +1,7 @@
 """From a table to predictors, for the fitted rows and for new ones alike."""
 
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 from lpsfrailty._design.expression import Expression
 from lpsfrailty._design.factors import Grouping, check_finite, known_codes
 from lpsfrailty._design.formula import Formula
+from lpsfrailty._design.levels import RandomTerms
 from lpsfrailty._design.matrix import Matrix
 from lpsfrailty._design.messages import listed, offenders
 from lpsfrailty._design.table import Table, as_typed, plain
@@ -49,20 +52,25 @@ def _depends_on_rows(label: str) -> FormulaError:
 class Encoder:
     """Learns levels, knots and centres from the fitted rows."""
 
-    def __init__(self, formula: Formula, table: Table, weight: Array) -> None:
+    def __init__(
+        self, formula: Formula, table: Table, weight: Array, related: Collection[str] = ()
+    ) -> None:
         self.formula, self._table = formula, table
         if weight.max() > 1:
             self._learn_from_repeats(table, weight)
         self.strata = Grouping(formula.strata, table) if formula.strata else None
         self.linear = Matrix(formula.terms, table)
         self.varying = [Matrix([[expression]], table) for expression in formula.varying]
-        self.clusters = Grouping(formula.cluster, table) if formula.cluster else None
+        self.random = RandomTerms(formula.effects, table, related)
+        self.clusters = self.random.clusters
 
     def fitted(self) -> Predictors:
         """Return the predictors of the fitted rows, with every linear column."""
         table = self._table
         columns = [matrix.fitted(table) for matrix in (self.linear, *self.varying)]
-        return self._predictors(table, columns, self.strata.codes if self.strata else None)
+        predictors = self._predictors(table, columns, self.strata.codes if self.strata else None)
+        groups, slopes = self.random.coded(table, fitted=True, grouped=True)
+        return replace(predictors, groups=groups, slopes=slopes)
 
     def encode(self, frame: pd.DataFrame, with_cluster: bool) -> Encoded:
         """Code new data, with every linear column."""
@@ -90,6 +98,8 @@ class Encoder:
         columns = [matrix.build(table) for matrix in (self.linear, *self.varying)]
         cluster = self.clusters.lookup(table) if with_cluster and self.clusters else None
         predictors = self._predictors(table, columns, self._strata_of(table))
+        groups, slopes = self.random.coded(table, fitted=False, grouped=with_cluster)
+        predictors = replace(predictors, groups=groups, slopes=slopes)
         return Encoded(frame.index, complete, predictors, cluster)
 
     def _check_row_by_row(self, expression: Expression, table: Table) -> None:

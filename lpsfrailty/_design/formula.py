@@ -28,6 +28,23 @@ class Response:
         return [part for part in (self.start, self.stop, self.upper, self.event) if part]
 
 
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """One level of a ``frailty()`` or ``( | )`` term, which ``text`` gives as written."""
+
+    text: str
+    groups: list[Expression]
+    slopes: list[tuple[Expression, ...]]
+    intercept: bool
+    correlated: bool
+    frailty: bool
+
+    @property
+    def name(self) -> str:
+        """That of its grouping."""
+        return ":".join(part.label for part in self.groups)
+
+
 @dataclass(frozen=True)
 class Formula:
     """A formula taken apart; ``distribution`` is the one that ``frailty()`` names, if any."""
@@ -35,7 +52,7 @@ class Formula:
     text: str
     response: Response
     terms: list[tuple[Expression, ...]]
-    cluster: list[Expression]
+    effects: list[Effect]
     strata: list[Expression]
     offsets: list[Expression]
     smooths: list[Expression]
@@ -43,9 +60,15 @@ class Formula:
     distribution: str | None
 
     @property
+    def cluster(self) -> list[Expression]:
+        """All that the random terms group by."""
+        return list(dict.fromkeys(part for effect in self.effects for part in effect.groups))
+
+    @property
     def predictors(self) -> list[Expression]:
         """All that the hazard depends on, but for the cluster."""
-        factors = [factor for term in self.terms for factor in term]
+        slopes = [term for effect in self.effects for term in effect.slopes]
+        factors = [factor for term in self.terms + slopes for factor in term]
         return [*dict.fromkeys(factors), *self.strata, *self.offsets, *self.smooths, *self.varying]
 
 
@@ -75,12 +98,22 @@ def parse(text: str, scope: Scope, reserved: Collection[str] = ()) -> Formula:
         text=model.tree.text,
         response=Response(model.tree.parts[0].text, **response),
         terms=[tuple(map(bound, term)) for term in model.terms],
-        cluster=arguments("random"),
+        effects=[
+            Effect(
+                effect.text,
+                list(map(bound, effect.groups)),
+                [tuple(map(bound, term)) for term in effect.slopes],
+                effect.intercept,
+                effect.correlated,
+                effect.frailty,
+            )
+            for effect in model.effects
+        ],
         strata=list(dict.fromkeys(arguments("strata"))),
         offsets=arguments("offset"),
         smooths=arguments("pspline"),
         varying=arguments("tvc"),
-        distribution=model.effects[0].distribution if model.effects else None,
+        distribution=next((e.distribution for e in model.effects if e.distribution), None),
     )
 
 
@@ -90,17 +123,4 @@ def _refuse_unfitted(model: Model) -> None:
         raise FormulaError(
             f"cluster({names}) asks coxph for robust standard errors, which are not supported. "
             f"For a shared frailty, which is frailtyEM's meaning, write frailty({names})."
-        )
-    effects = model.effects
-    if sloped := [effect.text for effect in effects if effect.slopes]:
-        raise FormulaError(
-            f"{sloped[0]} asks for a random slope, which is not supported. A shared frailty is a "
-            "random intercept: write (1 | id) or frailty(id)."
-        )
-    if len(effects) > 1:
-        levels = [":".join(node.text for node in effect.groups) for effect in effects]
-        raise FormulaError(
-            f"{' + '.join(dict.fromkeys(effect.text for effect in effects))} asks for nested or "
-            f"crossed clusters, at the levels {' and '.join(levels)}, but only one level can be "
-            f"fitted. Keep one, as in frailty({levels[-1]}); another can enter as strata()."
         )

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from lpsfrailty._engines import subjects
+from lpsfrailty._engines.terms import Term
 from lpsfrailty._numerics import Array, chunks
 
 VAGUE = 1e-8
@@ -18,7 +20,8 @@ class Predictors:
     """What the hazard depends on, with one entry per row.
 
     ``linear``, ``smooth`` and ``varying`` have shape (rows, columns), and hold the plain
-    covariates, the arguments of ``pspline`` and those of ``tvc``.
+    covariates, the arguments of ``pspline`` and those of ``tvc``. With normal effects,
+    ``groups`` has each row's group in each term, or -1, and ``slopes`` what they multiply.
     """
 
     linear: Array
@@ -26,13 +29,16 @@ class Predictors:
     varying: Array
     offset: Array
     stratum: Array
+    groups: Array | None = None
+    slopes: Array | None = None
 
     def __len__(self) -> int:
         return len(self.linear)
 
     def take(self, rows: Array | slice) -> "Predictors":
         """Select rows."""
-        return Predictors(*(values[rows] for values in vars(self).values()))
+        parts: list[Any] = [None if part is None else part[rows] for part in vars(self).values()]
+        return Predictors(*parts)
 
     def codes(self) -> Array:
         """Number the distinct rows of covariates."""
@@ -49,7 +55,7 @@ class Rows:
 
     ``start`` is None when every row is at risk from time 0 on. A finite ``upper`` marks
     an event that lies in (stop, upper]. Clusters, strata and subjects are numbered from 0;
-    ``subject`` is None unless the user has said who is who.
+    ``subject`` is None unless the user has said who is who. ``terms`` are the normal effects.
     """
 
     predictors: Predictors
@@ -60,6 +66,7 @@ class Rows:
     weight: Array
     cluster: Array | None
     subject: Array | None = None
+    terms: tuple[Term, ...] = ()
 
     def __len__(self) -> int:
         return len(self.stop)

@@ -12,7 +12,9 @@ import numpy as np
 from scipy import linalg, special
 
 from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.level_slopes import with_raised
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._numerics import Array
 
 _STEP = 0.02
@@ -28,7 +30,8 @@ class Allowance(NamedTuple):
     """The coefficients' adjusted covariance, its ``growth`` with v, and what is known of v.
 
     ``v_variance`` is that of the restricted estimate, and 0 where nothing is allowed for.
-    ``slope`` and ``information`` are those of the log-likelihood in v, at the fit.
+    ``slope`` and ``information`` are those of the log-likelihood in v, at the fit. With
+    several variances, ``growths`` has each one's growth times its standard error.
     """
 
     covariance: Array
@@ -36,6 +39,7 @@ class Allowance(NamedTuple):
     v_variance: float = 0.0
     slope: float = 0.0
     information: float = np.inf
+    growths: tuple[Array, ...] = ()
 
 
 class Contrast(NamedTuple):
@@ -53,14 +57,16 @@ def contrast(fit: Fit, matrix: Array) -> Contrast:
     rank, is F on ``joint_df``. Infinite degrees of freedom mean the normal and chi-square.
     """
     found = allowance(fit)
-    covariance, growth = (matrix @ part @ matrix.T for part in (found.covariance, found.growth))
+    covariance = matrix @ found.covariance @ matrix.T
     if not (found.v_variance and len(matrix)):
         return Contrast(covariance, np.full(len(matrix), np.inf), np.inf)
     scale = np.sqrt(np.diag(covariance))
-    correlation, growth = (part / np.outer(scale, scale) for part in (covariance, growth))
-    inverse, rank = linalg.pinvh(correlation, rtol=1e-12, return_rank=True)
-    relative = inverse @ growth
-    squares = np.append(np.diag(growth) ** 2, np.sum(relative * relative.T) / rank)
+    inverse, rank = linalg.pinvh(covariance / np.outer(scale, scale), rtol=1e-12, return_rank=True)
+    squares = np.zeros(len(matrix) + 1)
+    for part in found.growths or [found.growth]:
+        growth = matrix @ part @ matrix.T / np.outer(scale, scale)
+        relative = inverse @ growth
+        squares += np.append(np.diag(growth) ** 2, np.sum(relative * relative.T) / rank)
     df = 2 / np.maximum(found.v_variance * squares, 1 / _NORMAL)
     df[df >= _NORMAL] = np.inf
     return Contrast(covariance, df[:-1], float(df[-1]))
@@ -78,14 +84,17 @@ def allowance(fit: Fit) -> Allowance:
         found = Allowance(fit.covariance, np.zeros_like(fit.covariance))
         if isinstance(fit, LPSFit) and _applies(fit):
             with fit.refitting():
-                found = _work_out(fit) or found
+                found = (
+                    _of_levels(fit) if isinstance(fit, MultilevelFit) else _work_out(fit)
+                ) or found
         _known[fit] = found
     return _known[fit]
 
 
 def _applies(fit: LPSFit) -> bool:
     wanted = fit.settings.method != "paper" and fit.settings.small_sample
-    estimated = fit.design.clusters is not None and fit.converged and fit.v < fit.family.ceiling
+    random = fit.design.clusters is not None or bool(fit.design.levels)
+    estimated = random and fit.converged and fit.v < fit.family.ceiling
     return wanted and estimated and len(fit.coefficients) > 0
 
 
@@ -95,18 +104,60 @@ def _work_out(fit: LPSFit) -> Allowance | None:
     That is v plus the noise of the cluster's events, averaged over clusters by precision.
     """
     events = fit.design.rows.cluster_events.astype(float)
-    precision = events / (1 + fit.v * events)
+    size = _size(fit, events / (1 + fit.v * events))
+    if not size.share and fit.v > 0:
+        return None
+    return _restricted(fit, fit.v, size, _slopes(fit, _STEP * size.total))
+
+
+def _of_levels(fit: MultilevelFit) -> Allowance | None:
+    """Allow for each variance as for a single one, and add up."""
+    parts, here = [], None
+    for part in fit.components.values():
+        size, variance = _size(fit, fit.precisions(part)), fit.variance(part)
+        if size.share:
+            change, here = _STEP * size.total, here or with_raised(fit, part, 0.0)
+            there = with_raised(fit, part, change)
+            slope = 0.0 if variance else min(with_raised(fit, part, 0.0).slope, 0.0)
+            adjustment = (here.log_determinant - there.log_determinant) / (2 * change)
+            growth = _growth(fit, here.covariance, there.covariance, change)
+            local = _Slopes(slope, adjustment, growth, 0 * growth)
+            parts.append(_restricted(fit, variance, size, local))
+    if not parts:
+        return None
+    covariance = fit.covariance + sum(part.covariance - fit.covariance for part in parts)
+    growths = tuple(part.growth * np.sqrt(part.v_variance) for part in parts)
+    return Allowance(covariance, np.sum(growths, axis=0), 1.0, 0.0, 1.0, growths)
+
+
+class _Size(NamedTuple):
+    total: float
+    clusters: float
+    share: float
+
+
+def _size(fit: LPSFit, precision: Array) -> _Size:
     total = float(precision.sum() / (precision @ precision))
     clusters = float(precision.sum()) * total
     # The allowance fades out, so that large fits need no further pass and nothing jumps.
     share = float(np.clip(2 - clusters / (_AMPLE * (len(fit.coefficients) + 2)), 0, 1))
-    if not share and fit.v > 0:
-        return None
-    local = _slopes(fit, _STEP * total)
+    return _Size(total, clusters, share)
+
+
+def _growth(fit: LPSFit, before: Array, after: Array, change: float) -> Array:
+    """Leave alone the directions whose variance falls, so that no interval narrows."""
+    ratios, directions = linalg.eigh(after, before, check_finite=False)
+    root = before @ directions * np.sqrt(np.maximum(ratios - 1, 0) / change)
+    root = fit.objective.prior.linear.rotation @ root
+    return root @ root.T
+
+
+def _restricted(fit: LPSFit, v: float, size: _Size, local: "_Slopes") -> Allowance:
+    total, clusters, share = size
     degrees = max(clusters - 2 * total * local.adjustment, _LEAST_DEGREES)
     rise = share * max(2 * total**2 * (local.slope + local.adjustment) / degrees, 0)
     restricted = total + rise
-    variance = restricted**2 * _censored_variance(degrees, (total - fit.v) / restricted)
+    variance = restricted**2 * _censored_variance(degrees, (total - v) / restricted)
     return Allowance(
         covariance=fit.covariance + local.drift + rise * local.growth,
         growth=local.growth,
@@ -140,9 +191,7 @@ def _slopes(fit: LPSFit, change: float) -> _Slopes:
     columns = np.zeros((len(point.x), len(rotation)))
     columns[where] = np.eye(len(rotation))
     before, after = (step.factor.solve(columns)[where] for step in (here, there))
-    # Directions whose variance falls with v are left alone, so that no interval narrows.
-    ratios, directions = linalg.eigh(after, before, check_finite=False)
-    root = rotation @ before @ directions * np.sqrt(np.maximum(ratios - 1, 0) / change)
+    growth = _growth(fit, before, after, change)
     adjustment = (here.factor.log_determinant() - there.factor.log_determinant()) / (2 * change)
     slope = min(here.slope, 0.0) if fit.v == 0 else 0.0
     curvature = point.information[-1, -1] + point.information[-1, :-1] @ here.tangent
@@ -152,9 +201,9 @@ def _slopes(fit: LPSFit, change: float) -> _Slopes:
         # likelihood falls more steeply from 0, and is gone once the restricted estimate is 0 too.
         error = np.sqrt(curvature) / (curvature + slope**2) * (1 + slope / abs(adjustment))
         drift = rotation @ here.tangent[where] * error
-    if not np.isfinite([adjustment, root.sum(), drift.sum()]).all():
+    if not np.isfinite([adjustment, growth.sum(), drift.sum()]).all():
         raise FloatingPointError("The likelihood is flat in the variance.")
-    return _Slopes(slope, adjustment, root @ root.T, np.outer(drift, drift))
+    return _Slopes(slope, adjustment, growth, np.outer(drift, drift))
 
 
 def _censored_variance(degrees: float, floor: float) -> float:

@@ -9,12 +9,15 @@ from lpsfrailty._design import limits
 from lpsfrailty._design.design import Design
 from lpsfrailty._design.messages import listed
 from lpsfrailty._engines.cox.fit import fit_cox
+from lpsfrailty._engines.levels.blocks import TooLinkedError
 from lpsfrailty._engines.lps.fit import Settings, fit_lps, n_baseline_columns
 from lpsfrailty._engines.lps.layout import TERM_SPLINES
 from lpsfrailty._errors import DataError, FormulaError, check_choice
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
+from lpsfrailty._fit.levels import check_levels, refuse_levels, too_linked
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._fit.problems import warn_of_problems
 from lpsfrailty._fit.progress import progress_bar
 from lpsfrailty._fit.subjects import check_subjects
@@ -53,7 +56,7 @@ def check_lps(design: Design, settings: Settings) -> None:
         _refuse("method='paper'", features | _beyond_cox(design), "Use the default method.")
     if settings.left_truncated and rows.start is None:
         raise FormulaError("left_truncated=True needs entry times: write Surv(start, stop, event).")
-    if rows.cluster is None and family.name != "gamma":
+    if rows.cluster is None and family.name != "gamma" and not design.levels:
         raise FormulaError(f"distribution={family.name!r} needs a frailty(id) term in the formula.")
     if rows.upper is not None and family.log_density(1.0) is None:
         raise FormulaError(
@@ -72,6 +75,8 @@ def check_lps(design: Design, settings: Settings) -> None:
             f"The model has {size:,} parameters; the limit is {limits.PARAMETERS:,}. "
             "Use fewer splines, strata, smooth terms or tvc() levels."
         )
+    if design.levels:
+        check_levels(design, settings, size)
     _check_follow_up(design)
     if rows.cluster is not None:
         _check_clusters(design, settings)
@@ -102,6 +107,8 @@ def _identified() -> Iterator[None]:
             yield
     except (FloatingPointError, np.linalg.LinAlgError) as error:
         raise DataError(_UNIDENTIFIED) from error
+    except TooLinkedError as error:
+        raise too_linked(error) from None
 
 
 def _accept(fit: Fit, *numbers: np.ndarray | float) -> None:
@@ -116,7 +123,9 @@ def run_lps(design: Design, settings: Settings, progress: bool | str) -> LPSFit:
     """Fit by Laplacian-P-splines."""
     groups = tuple(map(len, design.varying.values()))
     with progress_bar(progress, "Fitting") as tick, _identified():
-        fit = LPSFit(design, settings, fit_lps(design.rows, groups, settings, tick))
+        fit = (MultilevelFit if design.levels else LPSFit)(
+            design, settings, fit_lps(design.rows, groups, settings, tick)
+        )
     _accept(fit, fit.posterior.covariance)
     return fit
 
@@ -125,6 +134,7 @@ def run_cox(design: Design, ties: str, progress: bool | str, caller: str) -> Cox
     """Fit the Cox model on behalf of ``caller``."""
     check_choice("ties", ties, ("efron", "breslow"))
     check_subjects(design)
+    refuse_levels(design, caller, "The Cox model here has one shared frailty.")
     _refuse(caller, _beyond_cox(design), "The Cox model needs exact times and plain terms.")
     if ties == "efron" and design.rows.n_events > limits.EFRON_EVENTS:
         raise DataError(

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from lpsfrailty._engines.lps.components import movable
 from lpsfrailty._engines.lps.fit import build_objective
 from lpsfrailty._engines.lps.mode import Objective, Point
 from lpsfrailty._fit.lps import LPSFit
@@ -50,9 +51,10 @@ def _on_baseline_of(small: LPSFit, large: LPSFit) -> tuple[Objective, Point]:
     objective = build_objective(replace(rows, predictors=predictors), structure, small.settings)
     start = np.append(
         large.posterior.mean[: theirs.linear.start],
-        small.posterior.mean[small.structure.linear.start :],
+        small.posterior.parameters[small.structure.linear.start :],
     )
-    return objective, objective.at(objective.prior.working(start), small.point.v)
+    x = movable(objective, objective.prior.working(start))
+    return objective, objective.at(x, small.point.v)
 
 
 def _maximum(objective: Objective, start: Point, log_lambda: Array) -> float:

@@ -2,13 +2,16 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._numerics import LIMITS, Array, normal_quantile
+from lpsfrailty._fit.multilevel import MultilevelFit
+from lpsfrailty._numerics import LIMITS, Array, chunks, normal_quantile
 from lpsfrailty._prediction.evidence import fitted_evidence
 from lpsfrailty._prediction.laws import has_own_limits, holding
+from lpsfrailty._prediction.levels import seen_effects
 from lpsfrailty._prediction.own import OwnFrailties
 
 
@@ -16,7 +19,9 @@ def frailties(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return each cluster's posterior frailty."""
     fit.require_frailty("frailties()")
     rows, quantile = fit.design.rows, normal_quantile(alpha)
-    if isinstance(fit, LPSFit) and has_own_limits(fit):
+    if isinstance(fit, MultilevelFit):
+        values = _among_levels(fit, alpha)
+    elif isinstance(fit, LPSFit) and has_own_limits(fit):
         with fit.threads():
             pieces = fitted_evidence(fit, np.arange(rows.n_clusters))
             limits = np.hstack([OwnFrailties(fit, part, quantile).limits() for part in pieces])
@@ -28,6 +33,22 @@ def frailties(fit: Fit, alpha: float) -> pd.DataFrame:
     return table.assign(nobs=sizes, n_events=rows.cluster_events.copy())
 
 
+def _among_levels(fit: MultilevelFit, alpha: float) -> Array:
+    """Widen the quantiles by the uncertainty of the normal effects and the parameters."""
+    values, limit = (
+        at_estimates(fit, np.array([alpha / 2, 0.5, 1 - alpha / 2])),
+        normal_quantile(alpha),
+    )
+    logs, margin = np.log(np.maximum(values[:, 1:], 1e-300)), np.empty(len(values))
+    for part in chunks(len(values), 4096):
+        clusters = np.arange(part.start, part.stop)
+        seen = seen_effects(fit, sparse.csr_array((len(clusters), len(fit.effects.mean))), clusters)
+        known = np.einsum("ij,ij->i", seen.gradient @ fit.posterior.covariance, seen.gradient)
+        margin[part] = limit * np.sqrt(np.maximum(seen.shared + known, 0))
+    below, above = np.hypot(np.diff(logs).T, margin)
+    return holding(values[:, 0], np.exp([logs[:, 1] - below, logs[:, 1] + above])).T
+
+
 def at_estimates(fit: Fit, levels: Array) -> Array:
     """Return each cluster's posterior mean and then these quantiles, as columns.
 
@@ -35,6 +56,8 @@ def at_estimates(fit: Fit, levels: Array) -> Array:
     """
     if isinstance(fit, CoxFit):
         return _closed(fit, fit.design.rows.cluster_events, fit.estimate.cluster_hazard, levels)
+    if isinstance(fit, MultilevelFit):
+        return _closed(fit, fit.design.rows.cluster_events, fit.effects.hazard, levels)
     assert isinstance(fit, LPSFit)
     assert fit.design.rows.upper is None or not len(levels)
     likelihood, n_clusters = fit.objective.likelihood, fit.design.rows.n_clusters

@@ -13,6 +13,7 @@ from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._inference.equal_smoothing import at_equal_smoothing, same_baselines
+from lpsfrailty._inference.nested_levels import added_variances
 from lpsfrailty._inference.restriction import allowing_for_variance, free_columns
 from lpsfrailty._inference.smooths import ChiSquare
 from lpsfrailty._numerics import Array
@@ -28,7 +29,7 @@ def compare(fits: Sequence[Fit]) -> pd.DataFrame:
         rows.append(
             (
                 fit.design.source.formula,
-                "none" if fit.design.clusters is None else fit.family.name,
+                _distribution(fit),
                 fit.log_likelihood,
                 fit.n_parameters,
                 2 * (fit.n_parameters - fit.log_likelihood),
@@ -40,8 +41,14 @@ def compare(fits: Sequence[Fit]) -> pd.DataFrame:
     return table if isinstance(fits[0], LPSFit) else table[names]
 
 
+def _distribution(fit: Fit) -> str:
+    if fit.design.clusters is None:
+        return "normal" if fit.design.levels else "none"
+    return fit.family.name
+
+
 def _check_comparable(first: Fit, other: Fit, number: int) -> None:
-    if type(first) is not type(other):
+    if isinstance(first, CoxFit) != isinstance(other, CoxFit):
         raise FormulaError("anova() cannot compare a full likelihood with Cox's partial one.")
     one, two = first.design.rows, other.design.rows
     same = len(one) == len(two) and all(
@@ -68,12 +75,6 @@ def _same_groups(one: Array, two: Array) -> bool:
 
 def _is_nested(small: Fit, large: Fit) -> bool:
     inner, outer = small.design.rows, large.design.rows
-    if inner.cluster is not None and not (
-        outer.cluster is not None
-        and _same_groups(inner.cluster, outer.cluster)
-        and small.family.name == large.family.name
-    ):
-        return False
     if isinstance(small, LPSFit) and isinstance(large, LPSFit):
         truncation = (
             inner.cluster is None or small.settings.left_truncated == large.settings.left_truncated
@@ -94,11 +95,15 @@ def _is_nested(small: Fit, large: Fit) -> bool:
 
 def _test(small: Fit, large: Fit) -> tuple[float, ...] | None:
     """Return ``statistic, df, pvalue, df_resid``; None unless the models are strictly nested."""
-    if not _is_nested(small, large):
+    counts = added_variances(small, large)
+    if counts is None or not _is_nested(small, large):
         return None
+    variances, correlations = counts
     inner, outer = small.design.rows, large.design.rows
     weights = np.ones(
-        free_columns(outer.predictors).shape[1] - free_columns(inner.predictors).shape[1]
+        free_columns(outer.predictors).shape[1]
+        - free_columns(inner.predictors).shape[1]
+        + correlations
     )
     statistic = 2 * (large.log_likelihood - small.log_likelihood)
     if isinstance(small, LPSFit) and isinstance(large, LPSFit):
@@ -108,13 +113,15 @@ def _test(small: Fit, large: Fit) -> tuple[float, ...] | None:
         weights = np.concatenate([weights, *added])
     statistic = max(statistic, 0.0)
     plain = ChiSquare.matching(statistic, weights)
-    if inner.cluster is not None or outer.cluster is None:
+    if not variances:
         if not len(weights):
             return None
-        if set(large.design.smooth_terms) - set(small.design.smooth_terms):
+        if correlations or set(large.design.smooth_terms) - set(small.design.smooth_terms):
             return *plain, np.inf
         return *plain[:2], *allowing_for_variance(small, large, statistic, len(weights))
-    # The frailty is added too, and half the time its estimate is on the boundary.
-    wider = ChiSquare.matching(statistic, np.append(weights, 1))
-    tail = float(special.chdtrc(wider.df, wider.statistic)) + (plain.pvalue if len(weights) else 0)
-    return *wider[:2], tail / 2, np.inf
+    # Variances are added too, and half the time each one's estimate is on the boundary.
+    tail = plain.pvalue if len(weights) else 0.0
+    for count in range(1, variances + 1):
+        wider = ChiSquare.matching(statistic, np.append(weights, np.ones(count)))
+        tail += float(special.comb(variances, count) * special.chdtrc(wider.df, wider.statistic))
+    return *wider[:2], tail / 2**variances, np.inf

@@ -8,8 +8,8 @@ from scipy import special
 
 from lpsfrailty._engines.dense import inverse_or_nan
 from lpsfrailty._engines.lps.basis import DEGREE, TimeBasis
+from lpsfrailty._engines.lps.fit import build_likelihood
 from lpsfrailty._engines.lps.layout import TERM_SPLINES, event_mean
-from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.structure import TimeEffects
 from lpsfrailty._engines.rows import Rows
 from lpsfrailty._engines.timeline.clock import Clock
@@ -68,20 +68,20 @@ def _share_of_events(rows: Rows, clock: Clock, columns: Array) -> TimeEffects:
 def _efficient_score(fit: LPSFit, columns: Array) -> tuple[Array, Array]:
     rows, posterior, size = fit.design.rows, fit.posterior, fit.structure.size
     varying = np.hstack([rows.predictors.varying, columns])
-    wider = Likelihood(
+    wider = build_likelihood(
         replace(rows, predictors=replace(rows.predictors, varying=varying)),
         replace(
             fit.structure,
             effects=(*fit.structure.effects, _share_of_events(rows, fit.structure.clock, columns)),
         ),
-        fit.family,
-        fit.settings.left_truncated,
-    ).expand(np.r_[posterior.mean, np.zeros(columns.shape[1])], fit.v)
-    old, new, prior = np.r_[:size, -1], slice(size, -1), fit.objective.prior
+        fit.settings,
+    ).expand(np.r_[posterior.mean, np.zeros(columns.shape[1]), posterior.spread], fit.v)
+    new, prior = slice(size, size + columns.shape[1]), fit.objective.prior
+    old = np.r_[:size, new.stop : len(wider.gradient)]
     kept = slice(None if fit.v_error else -1)
     precision = np.append(prior.precision(posterior.log_lambda), 0)
     gradient = prior.rotation.T @ wider.gradient[old]
-    gradient -= precision * np.append(prior.working(posterior.mean), 0)
+    gradient -= precision * np.append(prior.working(posterior.parameters), 0)
     information = prior.rotation.T @ -(prior.rotation.T @ wider.hessian[np.ix_(old, old)]).T
     cross = (prior.rotation.T @ -wider.hessian[old, new])[kept]
     regression = inverse_or_nan(information[kept, kept], precision[kept]) @ cross

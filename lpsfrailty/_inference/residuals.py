@@ -10,8 +10,10 @@ from lpsfrailty._engines.cox.risk_sets import RiskSets
 from lpsfrailty._errors import FormulaError, check_choice
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._inference.frailties import at_estimates
 from lpsfrailty._numerics import Array, chunks
+from lpsfrailty._prediction.levels import row_variances
 from lpsfrailty._prediction.observed import kaplan_meier
 
 
@@ -31,6 +33,13 @@ def _row_terms(fit: LPSFit) -> _RowTerms:
     """Return the martingale residual as each row's score for a shift of its log hazard."""
     rows, likelihood = fit.design.rows, fit.objective.likelihood
     frailty, expected, extra = (np.zeros(len(rows)) for _ in range(3))
+    if isinstance(fit, MultilevelFit):
+        for state in likelihood.evaluate(fit.posterior.mean):
+            expected[state.batch.at_risk.rows] = state.at_risk.by_span
+        mean = -fit.integral.by_log_hazard / fit.likelihood.exposures(fit.posterior.mean)[1]
+        frailty = np.maximum(mean, 1e-300)[fit.likelihood.cells.of_row]
+        expected = frailty * np.maximum(expected, 0) / rows.weight
+        return _RowTerms(frailty, expected, rows.event - expected)
     for state in likelihood.evaluate(fit.posterior.mean):
         batch, part = state.batch, state.batch.at_risk
         mean = -fit.family.at(fit.v).log_derivative(batch.events, state.at_risk.by_unit, fit.v).s
@@ -78,7 +87,12 @@ def cox_snell_curve(fit: LPSFit) -> pd.DataFrame:
         terms = _row_terms(fit)
     chosen = slice(None, None, 1 + len(rows) // 50_000)
     values = terms.expected[chosen, None]
-    if rows.cluster is not None:
+    if isinstance(fit, MultilevelFit):  # a lognormal with the posterior's mean and spread
+        deviation = np.sqrt(row_variances(fit, chosen))[:, None]
+        values = values * np.exp(
+            deviation * special.ndtri((np.arange(20) + 0.5) / 20) - deviation**2 / 2
+        )
+    elif rows.cluster is not None:
         quantiles = at_estimates(fit, (np.arange(20) + 0.5) / 20)[rows.cluster[chosen], 1:]
         values = values * quantiles / terms.frailty[chosen, None]
     event, weight = (np.repeat(x[chosen], values.shape[1]) for x in (rows.event, rows.weight))

@@ -21,7 +21,8 @@ class Hazards:
     """Rows of one stratum. ``times`` have shape (rows, times), or (1, times) if shared.
 
     Gradients are in the parameters listed in ``columns``: those that multiply functions
-    of time, the static ones, v, and with ``whole`` the other strata's baselines too.
+    of time, the static ones, the variances with v last, and with ``whole`` the other strata's
+    baselines too.
     """
 
     def __init__(
@@ -30,8 +31,7 @@ class Hazards:
         structure = self._structure = posterior.structure
         self.basis, self._stratum = structure.baselines[stratum], stratum
         timed = structure.timed(stratum)
-        self.columns = np.r_[timed, structure.static, structure.size]
-        self.v_column = len(self.columns) - 1
+        self.columns = np.r_[timed, structure.static, structure.size : len(posterior.covariance)]
         if whole:
             self.columns = np.r_[
                 self.columns, np.setdiff1d(np.arange(structure.size), self.columns)
@@ -89,7 +89,7 @@ class Hazards:
 
     def _assemble(self, timed: Array, timed_factor: Array, static_factor: Array) -> Array:
         gradient = np.empty((*static_factor.shape, len(self.columns)))
-        first, last = timed.shape[2], self.v_column
+        first, last = timed.shape[2], timed.shape[2] + self._static.shape[1]
         np.multiply(timed, (timed_factor * self._multipliers)[:, None], out=gradient[:, :, :first])
         np.multiply(
             static_factor[:, :, None], self._static[:, None], out=gradient[:, :, first:last]

@@ -13,11 +13,13 @@ from lpsfrailty._engines.lps.basis import MARGIN
 from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._errors import DataError, check_choice, warn
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._numerics import Array, chunks, normal_quantile
 from lpsfrailty._prediction.curves import GRID_POINTS, KINDS, Curves, read_time
 from lpsfrailty._prediction.evidence import fitted_evidence, joined
 from lpsfrailty._prediction.hazards import Hazards
 from lpsfrailty._prediction.laws import Laws
+from lpsfrailty._prediction.levels import law_of_rows
 
 CHUNK_VALUES = 1 << 18
 """The most entries of a gradient that stay in the processor's cache."""
@@ -120,10 +122,14 @@ class Query:
         A ``cluster`` of -1 is one that the fit has not seen.
         """
         fit, seen = self.fit, np.zeros(len(predictors), bool) if cluster is None else cluster >= 0
+        levels = fit if isinstance(fit, MultilevelFit) and self.frailty != "conditional" else None
+        if levels and self.frailty == "cluster" and predictors.groups is not None:
+            cluster = np.full(len(seen), -1) if cluster is None else cluster
+            seen |= (predictors.groups >= 0).any(axis=1)
         key = 2 * predictors.stratum.astype(int) + seen
         order = np.argsort(key, kind="stable")
         with self.computing():
-            laws, slot = self._laws(cluster, seen)
+            laws, slot = self._laws(None if levels else cluster, seen)
             for members in np.split(order, np.flatnonzero(np.diff(key[order])) + 1):
                 if not len(members):
                     continue
@@ -134,7 +140,13 @@ class Query:
                 for part in chunks(len(members), CHUNK_VALUES // each):
                     rows = members[part]
                     hazards = Hazards(fit.posterior, stratum, predictors.take(rows), bool(own))
-                    if own:
+                    if levels:
+                        known = cluster[rows] if own and cluster is not None else None
+                        law = laws.conditional(hazards.columns)
+                        law = law_of_rows(
+                            levels, law, predictors.take(rows), known, hazards.columns
+                        )
+                    elif own:
                         law = laws.of_clusters(slot[rows], hazards.columns)
                     elif self.frailty == "conditional":
                         law = laws.conditional(hazards.columns)

@@ -10,14 +10,14 @@ from lpsfrailty._inference.proportionality import test_proportionality
 from lpsfrailty._prediction.query import Query
 from lpsfrailty._presentation import plots
 from lpsfrailty._results.comparison import CoxComparison
-from lpsfrailty._results.prediction import Predictions
+from lpsfrailty._results.levels import Levels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class LPSFrailtyResults(Predictions):
+class LPSFrailtyResults(Levels):
     """A fitted model, as ``lpsfrail`` returns it.
 
     Tables are pandas objects, returned as copies. ``alpha=0.05`` means a 95% interval.

@@ -16,10 +16,12 @@ def migrated(state: State, version: int) -> State:
 def _from_1(state: State) -> None:
     """Format 1 took times as exact, and gave each stratum splines of its own and nothing else."""
     state["rows"]["subject"] = state["design"]["subjects"] = None
+    state["rows"]["terms"] = state["design"]["levels"] = state["source"]["related"] = ()
+    state["predictors"] |= {"groups": None, "slopes": None}
     if state["model"] == "cox":
         return
     state["settings"] |= {"resolution": 0.0, "small_sample": False}
-    state["posterior"]["misfit"] = np.zeros((0, 5))
+    state["posterior"] |= {"misfit": np.zeros((0, 5)), "spread": np.zeros(0)}
     parts, no_steps = state["structure"], np.zeros((0, 3))
     first = parts["baselines"][0]
     parts |= {

@@ -8,8 +8,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
+from scipy import sparse
 
 from lpsfrailty._design.design import Design, Source
+from lpsfrailty._design.levels import Level
 from lpsfrailty._design.selection import RowCounts
 from lpsfrailty._engines.cox.fit import CoxEstimate
 from lpsfrailty._engines.lps.baseline import Baseline, Curve
@@ -17,6 +19,7 @@ from lpsfrailty._engines.lps.basis import CovariateBasis, TimeBasis
 from lpsfrailty._engines.lps.fit import Posterior, Settings
 from lpsfrailty._engines.lps.structure import ALL, Structure, TimeEffects
 from lpsfrailty._engines.rows import Predictors, Rows
+from lpsfrailty._engines.terms import Term
 from lpsfrailty._engines.timeline.clock import Clock
 from lpsfrailty._engines.timeline.mesh import Mesh
 from lpsfrailty._engines.timeline.resolution import Lattice
@@ -24,14 +27,17 @@ from lpsfrailty._families import PVF, resolve
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._storage import borrowed
 
 VERSION = 2
 State = dict[str, Any]
 
 _KEYS: dict[type, str] = {
-    Source: "formula column_names reserved",
-    Predictors: "linear smooth varying offset stratum",
+    Source: "formula column_names reserved related",
+    Predictors: "linear smooth varying offset stratum groups slopes",
+    Level: "name labels components",
+    Term: "size columns scale correlated",
     Rows: "start stop event upper weight cluster subject",
     RowCounts: "given outside_subset missing missing_in zero_weight",
     Design: "index names term_of smooths varying clusters strata response time_label "
@@ -46,7 +52,8 @@ _KEYS: dict[type, str] = {
     CovariateBasis: "knots means",
     TimeEffects: "centre groups reduction",
     Structure: "centre offset_centre stratum_means",
-    Posterior: "mean v covariance log_lambda edf log_likelihood unbounded converged passes misfit",
+    Posterior: "mean v covariance log_lambda edf log_likelihood unbounded converged "
+    "passes misfit spread",
     CoxEstimate: "coefficients covariance v log_likelihood null_log_likelihood cluster_hazard "
     "times stratum log_increments unbounded converged",
 }
@@ -66,9 +73,9 @@ def to_state(fit: Fit) -> State:
     names = borrowed.describe(source.borrowed) | getattr(source.borrowed, "lost", {})
     state = {
         "source": _write(source, columns=dict(source.columns.items()), borrowed=names),
-        "design": _write(design),
+        "design": _write(design, levels=[_write(level) for level in design.levels]),
         "counts": _write(design.counts),
-        "rows": _write(design.rows),
+        "rows": _write(design.rows, terms=[_write_term(term) for term in design.rows.terms]),
         "predictors": _write(design.rows.predictors),
     }
     if isinstance(fit, CoxFit):
@@ -82,6 +89,21 @@ def to_state(fit: Fit) -> State:
         "posterior": _write(fit.posterior),
         "structure": _write_structure(fit.structure),
     }
+
+
+def _write_term(term: Term) -> State:
+    if term.relation is None:
+        return _write(term, relation=None)
+    entries = sparse.coo_array(term.relation)
+    return _write(term, relation=[entries.data, entries.row, entries.col])
+
+
+def _read_term(part: State) -> Term:
+    relation = part["relation"]
+    if relation is not None:
+        relation = sparse.csr_array((relation[0], tuple(relation[1:])), shape=(part["size"],) * 2)
+    term: Term = _read(Term, part, relation=relation)
+    return term
 
 
 def _with_basis(value: Curve | TimeEffects) -> State:
@@ -129,7 +151,11 @@ def _read_structure(parts: State) -> Structure:
 
 def from_state(state: State, given: Mapping[str, Any], caller: Mapping[str, Any]) -> Fit:
     """Return the fit, looking for the formula's functions among ``given`` and the caller's."""
-    rows = _read(Rows, state["rows"], predictors=_read(Predictors, state["predictors"]))
+    terms = tuple(map(_read_term, state["rows"]["terms"]))
+    levels = tuple(_read(Level, part) for part in state["design"]["levels"])
+    rows = _read(
+        Rows, state["rows"], predictors=_read(Predictors, state["predictors"]), terms=terms
+    )
     source = _read(
         Source,
         state["source"],
@@ -137,11 +163,12 @@ def from_state(state: State, given: Mapping[str, Any], caller: Mapping[str, Any]
         borrowed=borrowed.restore(state["source"]["borrowed"], given, caller),
     )
     counts = _read(RowCounts, state["counts"])
-    design = _read(Design, state["design"], source=source, rows=rows, counts=counts)
+    design = _read(Design, state["design"], source=source, rows=rows, counts=counts, levels=levels)
     if state["model"] == "cox":
         return CoxFit(design, state["ties"], _read(CoxEstimate, state["estimate"]))
     name, mean = state["distribution"], state["posterior"]["mean"]
     structure = _read_structure(state["structure"]).refined(mean, rows.predictors.varying)
     family = resolve(name) if isinstance(name, str) else PVF(name)
     settings = _read(Settings, state["settings"], family=family)
-    return LPSFit(design, settings, _read(Posterior, state["posterior"], structure=structure))
+    kind = MultilevelFit if levels else LPSFit
+    return kind(design, settings, _read(Posterior, state["posterior"], structure=structure))

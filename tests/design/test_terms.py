@@ -146,7 +146,7 @@ def test_python_s_spellings(term, values):
 @pytest.mark.parametrize(
     ("terms", "phrase"),
     [
-        ("frailty(inst/sex)", "nested or crossed clusters, at the levels inst and inst:sex"),
+        ("frailty(inst/sex)", "several levels"),
         ("frailty(inst*sex)", "arithmetic on the labels"),
         ("frailty(inst+sex)", "arithmetic on the labels"),
         ("(1 | (inst - sex))", "arithmetic on the labels"),

@@ -10,12 +10,19 @@ from lpsfrailty._engines.lps.check import review
 from lpsfrailty._engines.lps.layout import Cells, adaptive_structure, own_width, paper_structure
 from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.mode import Mode, Objective
+from lpsfrailty._engines.lps.multilevel import (
+    MultilevelLikelihood,
+    MultilevelObjective,
+    multilevel_start,
+    with_spread,
+)
 from lpsfrailty._engines.lps.pilot import warm_start
 from lpsfrailty._engines.lps.prior import Prior, adaptive_prior, paper_prior
 from lpsfrailty._engines.lps.smoothing import adaptive_search, paper_search
 from lpsfrailty._engines.lps.start import START_LOG_LAMBDA, START_V, starting_point
 from lpsfrailty._engines.lps.structure import ALL, Structure
 from lpsfrailty._engines.rows import Rows, unbounded
+from lpsfrailty._engines.terms import snapped
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._families import FLOOR, Family
 from lpsfrailty._numerics import Array
@@ -41,7 +48,8 @@ class Settings:
 class Posterior:
     """The Gaussian approximation, laid out as ``structure`` says.
 
-    ``covariance`` has a last row and column for v, which are 0 when v is.
+    ``covariance`` has a last row and column for v, which are 0 when v is. Before them come
+    any for the ``spread`` of the normal effects.
     ``log_lambda`` has an entry for each block of the prior, and ``edf`` for each stratum,
     pspline and tvc term. ``misfit`` is that of the baseline's last ``Review``.
     ``unbounded`` flags the regression coefficients that run to infinity.
@@ -58,17 +66,31 @@ class Posterior:
     converged: bool
     passes: int
     misfit: Array = field(default_factory=lambda: np.zeros((0, 5)))
+    spread: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def parameters(self) -> Array:
+        """All but v."""
+        return np.append(self.mean, self.spread)
 
 
 def build_objective(rows: Rows, structure: Structure, settings: Settings) -> Objective:
     """Pair the likelihood with the method's prior."""
-    likelihood = Likelihood(rows, structure, settings.family, settings.left_truncated)
-    return Objective(likelihood, _prior(rows, structure, settings))
+    kind = MultilevelObjective if rows.terms else Objective
+    return kind(build_likelihood(rows, structure, settings), _prior(rows, structure, settings))
+
+
+def build_likelihood(rows: Rows, structure: Structure, settings: Settings) -> Likelihood:
+    """Return the likelihood, with every random term integrated out."""
+    if rows.terms:
+        return MultilevelLikelihood(rows, structure, settings.family)
+    return Likelihood(rows, structure, settings.family, settings.left_truncated)
 
 
 def _prior(rows: Rows, structure: Structure, settings: Settings) -> Prior:
     prior = paper_prior if settings.method == "paper" else adaptive_prior
-    return prior(rows, structure, settings.penalty_order)
+    found = prior(rows, structure, settings.penalty_order)
+    return with_spread(found, rows, structure.size) if rows.terms else found
 
 
 def n_baseline_columns(n_splines: int, n_strata: int) -> int:
@@ -101,7 +123,7 @@ def fit_lps(
 def _search(objective: Objective, settings: Settings) -> Mode:
     rows, prior = objective.likelihood.rows, objective.prior
     v = 0.0 if rows.cluster is None else START_V
-    x = starting_point(objective.likelihood, prior, v)
+    x = (multilevel_start if rows.terms else starting_point)(objective.likelihood, prior, v)
     log_lambda = np.array([min(block.piece.ceiling, START_LOG_LAMBDA) for block in prior.blocks])
     free = np.ones(len(prior.blocks), dtype=bool)
     if settings.smoothing is not None:
@@ -129,7 +151,7 @@ def _checked(
         mode = _search(objective, settings)
     structure, parameters = objective.likelihood.structure, objective.parameters(mode.point.x)
     if (finer := structure.refined(parameters, varying)) is not structure:
-        objective.likelihood = Likelihood(rows, finer, settings.family, settings.left_truncated)
+        objective.likelihood = build_likelihood(rows, finer, settings)
         mode = objective.climb(objective.at(mode.point.x, mode.point.v), mode.log_lambda)
     return mode, found.misfit
 
@@ -153,9 +175,10 @@ def _summarise(objective: Objective, mode: Mode, misfit: Array) -> Posterior:
     leverage = 1 - precision * np.diag(covariance)
     linear = prior.linear_coordinates
     rows, structure = objective.likelihood.rows, objective.likelihood.structure
+    mean, spread = np.split(objective.parameters(x), [structure.size])
     return Posterior(
         structure=structure,
-        mean=objective.parameters(x),
+        mean=mean,
         v=v,
         covariance=prior.rotation @ (prior.rotation @ covariance).T,
         log_lambda=mode.log_lambda,
@@ -165,4 +188,5 @@ def _summarise(objective: Objective, mode: Mode, misfit: Array) -> Posterior:
         converged=mode.converged and bool(np.isfinite(covariance).all()),
         passes=objective.passes,
         misfit=misfit,
+        spread=snapped(rows.terms, spread),
     )

@@ -49,7 +49,8 @@ def warm_start(
 ) -> tuple[Array, float, Array]:
     """Return x, v and the log lambdas at a pilot's mode, or as they are if none would serve."""
     rows, prior = objective.likelihood.rows, objective.prior
-    if (rows.n_clusters or len(rows)) >= max(_LEAST_CLUSTERS, _CLUSTERS_PER_PARAMETER * len(x)):
+    least = max(_LEAST_CLUSTERS, _CLUSTERS_PER_PARAMETER * len(x))
+    if (rows.n_clusters or len(rows)) >= least and not rows.terms:
         pilot = Objective(Pilot(objective.likelihood, left_truncated), prior, objective.tick)
         found = pilot.climb(pilot.at(x, v), log_lambda, choose=Smoother(prior, free), tolerance=1)
         if found.converged and found.step.factor.lower.diagonal().min() > _WEAKEST_PIVOT:

@@ -17,7 +17,7 @@ _TOLERANCE = 1e-5
 def point_at(objective: Objective, posterior: Posterior) -> Point:
     """Take a pass at the fitted values, with a frailty on the boundary just inside it."""
     v = 0.0 if objective.likelihood.rows.cluster is None else max(posterior.v, FLOOR)
-    return objective.at(objective.prior.working(posterior.mean), v)
+    return objective.at(objective.prior.working(posterior.parameters), v)
 
 
 def loosened(objective: Objective, point: Point, log_lambda: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Normal effects at further levels, integrated out of the likelihood."""

@@ -1,0 +1,49 @@
+"""How the coefficients' covariance grows with each variance of a fit with several levels."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lpsfrailty._engines.dense import factorise
+from lpsfrailty._engines.levels.laplace import Integral
+from lpsfrailty._engines.lps.components import EXACT
+from lpsfrailty._families import FLOOR
+from lpsfrailty._fit.multilevel import Component, MultilevelFit
+from lpsfrailty._numerics import Array
+
+
+class Curvature(NamedTuple):
+    """With the variances known: the whitened coefficients' covariance, and a log determinant.
+
+    ``slope`` is that of the log-likelihood in one variance.
+    """
+
+    covariance: Array
+    log_determinant: float
+    slope: float
+
+
+def with_raised(fit: MultilevelFit, part: Component, change: float) -> Curvature:
+    """Take one pass with a variance raised by ``change``."""
+    likelihood, prior, size = fit.likelihood, fit.objective.prior, fit.structure.size
+    own = [covariance.copy() for covariance in fit.covariances]
+    v = 0.0 if fit.design.clusters is None else max(fit.v, FLOOR)
+    if part.term == EXACT:
+        v += change
+    else:
+        own[part.term][part.column, part.column] += change
+    states, exposure = likelihood.exposures(fit.posterior.mean)
+    found = likelihood.integrate(exposure, own, v, keep=False)
+    hessian = likelihood.derivatives(states, exposure, found, np.zeros((0, len(exposure)))).hessian
+    rotation, precision = prior.rotation[:size, :size], prior.precision(fit.posterior.log_lambda)
+    factor = factorise(rotation.T @ -(rotation.T @ hessian).T, precision[:size])
+    if factor is None:
+        raise FloatingPointError("There is no maximum at nearby variances.")
+    (covariance,) = factor.inverse_blocks([prior.linear_coordinates])
+    return Curvature(covariance, factor.log_determinant(), _slope(found, part))
+
+
+def _slope(found: Integral, part: Component) -> float:
+    if part.term == EXACT:
+        return found.by_v
+    return float(found.by_covariance[part.term][part.column, part.column])

@@ -1,0 +1,58 @@
+"""What a model with several levels cannot be combined with, and how large it may be."""
+
+from lpsfrailty._design.design import Design
+from lpsfrailty._engines.levels.blocks import ENTRIES, LINKED_EFFECTS, TooLinkedError
+from lpsfrailty._engines.lps.fit import Settings
+from lpsfrailty._engines.terms import INTERCEPT
+from lpsfrailty._errors import DataError, FormulaError
+
+SEVERAL = "several levels, random slopes or correlation="
+_VALUES = 200_000_000
+
+
+def refuse_levels(design: Design, what: str, remedy: str) -> None:
+    """Refuse a request that takes one shared frailty at most."""
+    if design.levels:
+        raise FormulaError(f"{what} cannot be combined with {SEVERAL}. {remedy}")
+
+
+def check_levels(design: Design, settings: Settings, n_parameters: int) -> None:
+    """Refuse, by name, what cannot be fitted with normal effects."""
+    rows, name = design.rows, settings.family.name
+    for what, present in {
+        "method='paper'": settings.method == "paper",
+        "left_truncated=True": settings.left_truncated,
+        "Interval censoring (type='interval2')": rows.upper is not None,
+    }.items():
+        if present:
+            refuse_levels(design, what, "Keep one level, as frailty(id).")
+    if rows.cluster is None and name != "lognormal":
+        plain = [
+            level.name
+            for level, term in zip(design.levels, rows.terms, strict=True)
+            if term.columns == (INTERCEPT,) and term.relation is None
+        ]
+        if plain:
+            raise FormulaError(
+                f"A {settings.family.label} frailty for {plain[0]!r} cannot be combined with "
+                "correlation= between the members of its clusters. Pass distribution='lognormal'."
+            )
+        if name != "gamma":
+            raise FormulaError(
+                f"distribution={name!r} needs a frailty(id) or a plain (1 | id). An intercept "
+                "that comes with a slope or a correlation is normal on the log scale."
+            )
+    if rows.n_strata > 1 and len(rows) * n_parameters > _VALUES:
+        raise DataError(
+            f"{len(rows):,} rows by {n_parameters:,} parameters is beyond the limit of "
+            f"{_VALUES:,} for strata with {SEVERAL}. Use fewer strata."
+        )
+
+
+def too_linked(error: TooLinkedError) -> DataError:
+    """Return the refusal of a model that is too large."""
+    return DataError(
+        f"The random terms are too large: {error}. The limits are {LINKED_EFFECTS:,} normal "
+        f"effects in a set that rows, clusters or relatives link, and {ENTRIES:,} pairs in all. "
+        "Remove a crossed term, or merge its levels."
+    )

@@ -1,0 +1,189 @@
+"""The record of a fit with several levels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lpsfrailty._engines.levels.cells import first_effects
+from lpsfrailty._engines.levels.laplace import Integral
+from lpsfrailty._engines.lps.components import EXACT, Holder, Peak
+from lpsfrailty._engines.lps.multilevel import MultilevelLikelihood
+from lpsfrailty._engines.terms import covariances, places
+from lpsfrailty._errors import FormulaError
+from lpsfrailty._families import FLOOR
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._numerics import Array
+
+
+class Component(NamedTuple):
+    """The variance of a ``column`` of a normal ``term``, at ``entry`` of the spread.
+
+    All three are ``EXACT`` for the term that is integrated exactly.
+    """
+
+    term: int
+    column: int
+    entry: int
+
+
+class Effects(NamedTuple):
+    """The normal effects given the data, and the summed hazard of each exact cluster.
+
+    ``covariance`` takes the parameters as known, and ``sensitivity`` is the mean's gradient in
+    them. The log of ``hazard`` has the gradients ``by_effect`` and ``by_parameter``.
+    """
+
+    mean: Array
+    covariance: Any
+    sensitivity: Array
+    hazard: Array
+    by_effect: Any
+    by_parameter: Array
+
+
+@dataclass(eq=False)
+class MultilevelFit(LPSFit):
+    """A fit with normal effects. ``v`` is that of the exact term, and 0 if there is none."""
+
+    @property
+    def n_parameters(self) -> float:
+        return super().n_parameters + len(self.posterior.spread)
+
+    @property
+    def likelihood(self) -> MultilevelLikelihood:
+        """The likelihood, for further passes over the data."""
+        assert isinstance(self.objective.likelihood, MultilevelLikelihood)
+        return self.objective.likelihood
+
+    @cached_property
+    def components(self) -> dict[str, Component]:
+        """Every variance by name, from the term with the fewest groups to that with the most."""
+        design, found = self.design, []
+        if design.clusters is not None:
+            found.append((len(design.clusters), design.cluster_name, Component(*[EXACT] * 3)))
+        for t, (level, where) in enumerate(
+            zip(design.levels, places(design.rows.terms), strict=True)
+        ):
+            found += [
+                (len(level.labels), name, Component(t, k, where.start + k))
+                for k, name in enumerate(level.components)
+            ]
+        return {name: part for _, name, part in sorted(found, key=lambda item: item[0])}
+
+    @cached_property
+    def covariances(self) -> list[Array]:
+        """That of each normal term's effects."""
+        return covariances(self.design.rows.terms, self.posterior.spread)
+
+    def variance(self, part: Component) -> float:
+        """Return a component's estimate; the exact term's is v."""
+        return (
+            self.v if part.term == EXACT else self.covariances[part.term][part.column, part.column]
+        )
+
+    def require_frailty(self, what: str) -> None:
+        if self.design.clusters is None:
+            raise FormulaError(
+                f"{what} describes a shared frailty, but all this model's effects are normal. "
+                "Use variance_components() or random_effects(term)."
+            )
+
+    @cached_property
+    def integral(self) -> Integral:
+        """The integral over the effects, at the estimates."""
+        with self.threads():
+            return self.likelihood.at_parameters(self.posterior.parameters, self.v)[2]
+
+    def effects_of(self, part: Component) -> Array:
+        """Return the places of a normal component's effects among all."""
+        terms = self.design.rows.terms
+        first, last = first_effects(terms)[part.term :][:2]
+        return np.arange(first + part.column, last, terms[part.term].width)
+
+    def precisions(self, part: Component) -> Array:
+        """Return one over the variance of each group's effect as its own data estimate it."""
+        if part.term == EXACT:
+            events = self.design.rows.cluster_events
+            return events / (1 + self.v * events)
+        own = self.effects_of(part)
+        return self.integral.precision[self.likelihood.cells.blocks.position(own, own)]
+
+    @cached_property
+    def effects(self) -> Effects:
+        """What the data say of every effect."""
+        likelihood, cells = self.likelihood, self.likelihood.cells
+        with self.threads():
+            states, exposure, found = likelihood.at_parameters(self.posterior.parameters, self.v)
+            derived = likelihood.derivatives(states, exposure, found, np.zeros((0, len(exposure))))
+            point = np.append(self.posterior.spread, self.v)
+            more = np.zeros((len(found.effects), len(point)))
+            for k, (step, other) in likelihood.neighbours(exposure, point).items():
+                more[:, k] = (other.effects - found.effects) / step
+        hazard: Array
+        hazard, by_effect, sums = np.zeros(0), None, derived.of_clusters
+        if cells.cluster is not None:
+            hazard = np.bincount(cells.cluster, found.hazard)
+            by_effect = cells.merged.matrix(found.merged.data / hazard[cells.merged.row])
+        sensitivity = np.hstack([derived.of_effects, more])
+        covariance = cells.blocks.as_sparse(found.covariance)
+        return Effects(
+            found.effects, covariance, sensitivity, hazard, by_effect, sums / hazard[:, None]
+        )
+
+    def holder(self, entry: int) -> Holder:
+        """Return the profile in one entry of the spread, or in v."""
+        if entry not in self._holders:
+            posterior, objective = self.posterior, self.objective
+            v = 0.0 if self.design.clusters is None else max(self.v, FLOOR)
+            peak = Peak(objective.prior.working(posterior.parameters), v, posterior.log_lambda)
+            self._holders[entry] = Holder(objective, peak, entry)
+        return self._holders[entry]
+
+    @cached_property
+    def _holders(self) -> dict[int, Holder]:
+        return {}
+
+    def limits_of(self, part: Component, quantile: float) -> tuple[float, float]:
+        """Return a component's profile limits; NaN if there is no maximum to profile from."""
+        if (part, quantile) not in self._component_limits:
+            self._component_limits[part, quantile] = self._profiled(part, quantile)
+        return self._component_limits[part, quantile]
+
+    @cached_property
+    def _component_limits(self) -> dict[tuple[Component, float], tuple[float, float]]:
+        return {}
+
+    def _profiled(self, part: Component, quantile: float) -> tuple[float, float]:
+        limits, estimate, unit = (np.nan, np.nan), self.variance(part), 1.0
+        error, precision = self.v_error, self.precisions(part)
+        if part.term != EXACT:
+            unit = float(self.design.rows.terms[part.term].scale[part.column]) ** 2
+            at = self.structure.size + part.entry
+            error = 2 * np.sqrt(estimate * unit * self.posterior.covariance[at, at])
+        if self.converged:
+            with self.refitting():
+                rough = np.sqrt(2 / (precision @ precision)) * unit
+                typical = precision.sum() / (precision @ precision) * unit
+                shift = float(np.clip(typical - estimate * unit, 1e-3, 0.5))
+                found = self.holder(part.entry).variance_limits(quantile, error or rough, shift)
+                limits = min(found[0] / unit, estimate), max(found[1] / unit, estimate)
+        return limits
+
+    def likelihood_ratio_of(self, part: Component) -> float:
+        """Return the statistic against a variance of 0."""
+        statistic = np.nan
+        if self.converged:
+            with self.refitting():
+                statistic = (
+                    self.holder(part.entry).likelihood_ratio() if self.variance(part) else 0.0
+                )
+        return statistic
+
+    def _profile_limits(self, quantile: float) -> tuple[float, float]:
+        return self.limits_of(Component(*[EXACT] * 3), quantile)
+
+    @cached_property
+    def likelihood_ratio(self) -> float:
+        return self.likelihood_ratio_of(Component(*[EXACT] * 3))

@@ -1,0 +1,211 @@
+"""The law of a row's frailty when there are several levels.
+
+Effects of unseen groups are averaged over their population, and those of seen groups over their
+posterior. Together they are one normal variable, beside the exact term's frailty.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from lpsfrailty._engines.levels.cells import loadings
+from lpsfrailty._engines.lps.multilevel import level_direction
+from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._engines.terms import places
+from lpsfrailty._families import Family
+from lpsfrailty._fit.multilevel import MultilevelFit
+from lpsfrailty._numerics import Array
+from lpsfrailty._prediction.hazards import Values
+from lpsfrailty._prediction.laws import Law
+
+_hermite = cache(special.roots_hermitenorm)
+
+
+class NormalMixing(NamedTuple):
+    """A frailty times exp(``shift``), on nodes of shape (rows, 1, nodes).
+
+    At each node the frailty has met ``events`` and ``hazard``. ``by_variance`` is the shifts'
+    derivative in their variance, and ``by_spread`` that variance's gradient, which fills the
+    columns before ``v_column``. ``survived`` is a hazard that is conditioned on.
+    """
+
+    family: Family
+    v: float
+    v_column: int
+    shift: Array
+    log_weights: Array
+    events: Array
+    hazard: Array
+    by_variance: Array
+    by_spread: Array
+    survived: Values | None = None
+
+    def cumulative(self, hazard: Values) -> Values:
+        after = self._log_moment(hazard, 0)
+        before = self._log_moment(Values(0 * hazard.value[:, :1], 0 * hazard.gradient[:, :1]), 0)
+        value = np.where(hazard.value > 0, np.maximum(before.value - after.value, 0), 0)
+        return Values(value, before.gradient - after.gradient)
+
+    def log_mean(self, hazard: Values) -> Values:
+        top, bottom = self._log_moment(hazard, 1), self._log_moment(hazard, 0)
+        value = top.value - bottom.value
+        if not self.family.finite_mean:
+            value[self._total(hazard).value + self.hazard[:, :, 0] == 0] = np.inf
+        return Values(value, top.gradient - bottom.gradient)
+
+    def after(self, hazard: Values) -> "NormalMixing":
+        return self._replace(survived=self._total(hazard))
+
+    def _total(self, hazard: Values) -> Values:
+        if self.survived is None:
+            return hazard
+        return Values(hazard.value + self.survived.value, hazard.gradient + self.survived.gradient)
+
+    def _log_moment(self, hazard: Values, power: int) -> Values:
+        """Return log E[W^power exp(-W H)], where W is the whole multiplier of the hazard."""
+        value, gradient = self._total(hazard)
+        factor = np.exp(self.shift)
+        added = np.minimum(value[:, :, None] * factor, 1e250)
+        prior, _, prior_v = self._terms(self.events, self.hazard)
+        log_terms, by_hazard, by_v = self._terms(self.events + power, self.hazard + added)
+        log_terms = log_terms - prior + self.log_weights + power * self.shift
+        total = special.logsumexp(log_terms, axis=2)
+        weights = np.exp(log_terms - total[:, :, None])
+        slope = np.where(value > 0, (weights * by_hazard * factor).sum(axis=2), 0)
+        gradient = gradient * slope[:, :, None]
+        by_variance = weights * (power + np.nan_to_num(by_hazard * added)) * self.by_variance
+        spread = slice(self.v_column - self.by_spread.shape[2], self.v_column)
+        gradient[:, :, spread] = by_variance.sum(axis=2, keepdims=True) * self.by_spread
+        gradient[:, :, self.v_column] = (weights * (by_v - prior_v)).sum(axis=2)
+        return Values(total, gradient)
+
+    def _terms(self, events: Array, hazard: Array) -> list[Array]:
+        events, hazard = np.broadcast_arrays(events, hazard)
+        terms = self.family.log_derivative(events.ravel(), hazard.ravel(), self.v)
+        return [term.reshape(hazard.shape) for term in (terms.value, terms.s, terms.v)]
+
+
+class Seen(NamedTuple):
+    """The summed log effects of some rows' seen groups, given the data and the parameters.
+
+    The normal ones have a ``mean`` and a ``variance``. The exact cluster has ``events`` and a
+    ``hazard``, whose log has the covariance ``tie`` with them. With its log frailty included,
+    the sum has a ``gradient`` in the parameters, and through the normal effects the variance
+    ``shared``; ``own`` is the rest.
+    """
+
+    mean: Array
+    variance: Array
+    events: Array
+    hazard: Array
+    tie: Array
+    gradient: Array
+    shared: Array
+    own: Array
+
+
+def seen_effects(fit: MultilevelFit, matrix: sparse.csr_array, cluster: Array) -> Seen:
+    """Describe ``matrix`` times the normal effects, plus the log frailty of any ``cluster``."""
+    effects, known, count = fit.effects, cluster >= 0, len(cluster)
+    spread = matrix @ effects.covariance
+    variance = np.asarray(spread.multiply(matrix).sum(axis=1)).ravel()
+    events, (hazard, tie, own) = np.zeros(count, dtype=np.int64), np.zeros((3, count))
+    gradient, shared = matrix @ effects.sensitivity, variance
+    if known.any() and fit.v > 0:
+        chosen, slope = np.maximum(cluster, 0), np.zeros(count)
+        events[known] = fit.design.rows.cluster_events[cluster[known]]
+        hazard[known] = effects.hazard[cluster[known]]
+        terms = fit.family.log_derivative(events[known], hazard[known], fit.v)
+        slope[known] = hazard[known] * terms.ss / terms.s
+        own[known] = np.log1p(terms.ss / terms.s**2)
+        by_effect = effects.by_effect[chosen]
+        tie = np.asarray(spread.multiply(by_effect).sum(axis=1)).ravel()
+        itself = (by_effect @ effects.covariance).multiply(by_effect).sum(axis=1)
+        shared = variance + 2 * slope * tie + slope**2 * np.asarray(itself).ravel()
+        gradient += slope[:, None] * (by_effect @ effects.sensitivity)
+        gradient[:, : fit.structure.size] += slope[:, None] * effects.by_parameter[chosen]
+        gradient[known, -1] += terms.sv / terms.s
+    return Seen(matrix @ effects.mean, variance, events, hazard, tie, gradient, shared, own)
+
+
+def _matrix(fit: MultilevelFit, predictors: Predictors) -> sparse.csr_array:
+    index, values = loadings(fit.design.rows.terms, predictors)
+    starts, shape = np.arange(len(index) + 1) * index.shape[1], (len(index), len(fit.effects.mean))
+    return sparse.csr_array((values.ravel(), index.ravel(), starts), shape)
+
+
+def row_variances(fit: MultilevelFit, chosen: slice) -> Array:
+    """Return the posterior variance of the summed log effects of some fitted rows."""
+    rows, found = fit.design.rows, []
+    positions = np.arange(len(rows))[chosen]
+    for part in np.array_split(positions, 1 + len(positions) // 2048):
+        cluster = np.full(len(part), -1) if rows.cluster is None else rows.cluster[part]
+        seen = seen_effects(fit, _matrix(fit, rows.predictors.take(part)), cluster)
+        found.append(np.maximum(seen.shared + seen.own, 0))
+    return np.concatenate(found)
+
+
+@dataclass(frozen=True)
+class SeenLaw(Law):
+    """Limits for the seen groups' own curve: their log effect is one more uncertain parameter.
+
+    A curve's derivative in it is that along the baseline's ``level``.
+    """
+
+    level: Array | None = None
+    gradient: Array | None = None
+    variance: Array | None = None
+
+    def margin(self, gradient: Array) -> Array:
+        assert self.level is not None and self.gradient is not None and self.variance is not None
+        slope = gradient @ self.level
+        known = super().margin(gradient + slope[:, :, None] * self.gradient[:, None])
+        return np.hypot(known, self.quantile * slope * np.sqrt(self.variance)[:, None])
+
+
+def _unseen(fit: MultilevelFit, predictors: Predictors, groups: Array) -> tuple[Array, Array]:
+    """Return the variance of each row's unseen effects, and its gradient in the spread."""
+    assert predictors.slopes is not None
+    terms, variance, gradients = fit.design.rows.terms, np.zeros(len(groups)), []
+    for k, (term, where) in enumerate(zip(terms, places(terms), strict=True)):
+        values = term.values(predictors.slopes) * (groups[:, k, None] < 0) * np.sqrt(term.typical)
+        variance += np.einsum("ij,jk,ik->i", values, fit.covariances[k], values)
+        jacobian = term.jacobian(fit.posterior.spread[where])
+        gradients.append(np.einsum("ij,pjk,ik->ip", values, jacobian, values))
+    return variance, np.hstack(gradients)
+
+
+def law_of_rows(
+    fit: MultilevelFit, plain: Law, predictors: Predictors, cluster: Array | None, columns: Array
+) -> Law:
+    """Mix the law at U = 1. Only with a ``cluster`` for each row, or -1, are any groups seen."""
+    assert predictors.groups is not None
+    count, groups = len(predictors), predictors.groups
+    groups = np.full_like(groups, -1) if cluster is None else groups
+    variance, by_spread = _unseen(fit, predictors, groups)
+    events, (mean, hazard, tie), law = np.zeros(count, dtype=np.int64), np.zeros((3, count)), plain
+    if cluster is not None:
+        seen = seen_effects(fit, _matrix(fit, predictors), cluster)
+        mean, events, hazard, tie = seen.mean, seen.events, seen.hazard, seen.tie
+        variance = variance + seen.variance
+        level = np.zeros(len(fit.posterior.covariance))
+        level[: fit.structure.size] = level_direction(fit.structure)
+        parts = level[columns], seen.gradient[:, columns], np.maximum(seen.shared + seen.own, 0)
+        law = SeenLaw(plain.mixing, plain.covariance, plain.quantile, None, *parts)
+    nodes, weights = _hermite(20 if variance.max() < 1 else 60)
+    deviation = np.sqrt(np.maximum(variance, 1e-12))[:, None, None]
+    mixing = NormalMixing(
+        family=fit.family.at(fit.v),
+        v=fit.v,
+        v_column=int(np.argmax(columns)),
+        shift=mean[:, None, None] + deviation * nodes,
+        log_weights=np.log(weights / weights.sum()),
+        events=events[:, None, None],
+        hazard=hazard[:, None, None] * np.exp(tie[:, None, None] / deviation * nodes),
+        by_variance=nodes / (2 * deviation),
+        by_spread=by_spread[:, None],
+    )
+    return replace(law, mixing=mixing)

@@ -1,0 +1,161 @@
+"""What a fit with several levels reports, and what it refuses."""
+
+import pickle
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import special, stats
+
+from lpsfrailty import DataError, FormulaError, anova, coxfrail, lpsfrail, simulate
+from lpsfrailty._families import resolve
+from lpsfrailty._inference.components import _median_ratio
+from tests.helpers import has_ordered_limits
+
+BASE = "Surv(time, status) ~ z1 + z2 + "
+NESTED, SLOPE = "(1 | centre/id)", "(1 + z1 | centre)"
+LIMITS = ["estimate", "lower", "upper"]
+
+
+@pytest.fixture(scope="module")
+def data():
+    rows = simulate(
+        120,
+        5,
+        shape=2,
+        censoring=0.3,
+        n_centres=12,
+        centre_variance=0.5,
+        slope_variance=0.4,
+        seed=3,
+    )
+    return rows.assign(big=rows["centre"] % 2, s=np.arange(600) % 2, w=1 + np.arange(600) % 3 // 2)
+
+
+@pytest.fixture(scope="module")
+def fits(data):
+    return {terms: lpsfrail(BASE + terms, data) for terms in (NESTED, SLOPE)}
+
+
+@pytest.mark.parametrize("terms", [NESTED, SLOPE])
+def test_every_method_answers(fits, data, terms):
+    fit = fits[terms]
+    names = {
+        NESTED: ["centre", "centre:id"],
+        SLOPE: ["centre", "z1 | centre", "correlation(centre)"],
+    }
+    table = fit.variance_components()
+    assert list(table.index) == names[terms] and has_ordered_limits(table)
+    for name in names[terms][:2]:
+        effects = fit.random_effects(name)
+        assert has_ordered_limits(effects) and effects["n_events"].sum() == fit.n_events
+        assert name in str(fit.summary()) and 0 < fit.test_frailty(name).pvalue <= 0.5
+        assert fit.plot_frailties(term=name, ax=Figure().add_subplot()).lines
+    assert ("in a new group" in str(fit.summary())) == (terms == SLOPE)
+    assert has_ordered_limits(fit.median_hazard_ratio())
+    assert fit.residuals().sum() == pytest.approx(0, abs=1e-3)
+    assert fit.test_ph()["pvalue"].between(0, 1).all() and fit.plot_diagnostics().axes
+    opened = pickle.loads(pickle.dumps(fit))
+    for kind in ("survival", "hazard"):
+        for frailty in ("marginal", "conditional", "cluster"):
+            found, again = (
+                f.predict(data[:3], [20, 50], kind=kind, frailty=frailty) for f in (fit, opened)
+            )
+            assert has_ordered_limits(found)
+            np.testing.assert_allclose(again, found, rtol=1e-5)
+
+
+def test_prediction_averages_over_what_is_unseen(fits):
+    fit, new = fits[NESTED], {"z1": [1], "z2": [0.5], "centre": [99], "id": [999]}
+    outer, v = fit.variance_components()["estimate"]
+    hazard = fit.predict(new, [50], kind="cumulative_hazard", frailty="conditional")["estimate"][0]
+
+    def survival(mean, deviation):
+        return stats.norm(mean, deviation).expect(
+            lambda b: (1 + v * hazard * np.exp(min(b, 50))) ** (-1 / v)
+        )
+
+    marginal = fit.predict(new, [50])
+    assert marginal["estimate"][0] == pytest.approx(survival(0, np.sqrt(outer)), rel=1e-6)
+    np.testing.assert_allclose(fit.predict(new, [50], frailty="cluster"), marginal)
+    known = fit._fit.effects
+    seen = fit.predict(new | {"centre": [4]}, [50], frailty="cluster")["estimate"][0]
+    assert seen == pytest.approx(survival(known.mean[3], np.sqrt(known.covariance[3, 3])), rel=1e-6)
+    later = fit.predict(new, [50], start=30)["estimate"][0]
+    assert later == pytest.approx(marginal["estimate"][0] / fit.predict(new, [30])["estimate"][0])
+
+
+def test_an_outer_variance_of_zero_leaves_the_one_level_fit():
+    rows = simulate(40, 4, seed=1)
+    rows = rows.loc[np.tile(rows.index, 5)].assign(centre=np.repeat(np.arange(5), 160))
+    rows["id"] += 100 * rows["centre"]
+    one, two = (lpsfrail(BASE + terms, rows) for terms in ("frailty(id)", NESTED))
+    assert two.variance_components().loc["centre", ["estimate", "lower"]].tolist() == [0, 0]
+    assert two.llf == pytest.approx(one.llf, abs=0.01) and two.test_frailty("centre").pvalue == 0.5
+    np.testing.assert_allclose(two.params, one.params, atol=1e-4)
+    np.testing.assert_allclose(two.bse, one.bse, rtol=0.01)
+    np.testing.assert_allclose(two.predict(rows[:2], [60]), one.predict(rows[:2], [60]), atol=1e-3)
+
+
+def test_a_centre_level_covariate_has_the_centres_degrees_of_freedom(data):
+    fit = lpsfrail(BASE + "big + " + NESTED, data)
+    assert 8 < fit.df_params["big"] < 13 and fit.df_params["z2"] > 100
+
+
+def test_weights_are_repeats_beside_strata_offsets_and_smooths(data):
+    rows = data.assign(start=data["time"] * data["s"] / 3)
+    formula = (
+        "Surv(start, time, status) ~ tvc(z1) + pspline(z2) + offset(big) + strata(s) + " + NESTED
+    )
+    weighted = lpsfrail(formula, rows, weights="w")
+    repeated = lpsfrail(formula, rows.loc[rows.index.repeat(rows["w"])])
+    assert weighted.llf == pytest.approx(repeated.llf, abs=1e-3)
+    np.testing.assert_allclose(weighted._fit.covariances, repeated._fit.covariances, rtol=1e-3)
+
+
+def test_anova_agrees_with_the_test_of_a_variance(fits, data):
+    table = anova(lpsfrail(BASE + "frailty(id)", data), fits[NESTED], fits[SLOPE])
+    test = fits[NESTED].test_frailty("centre")
+    assert table.loc[1, ["statistic", "pvalue"]].tolist() == pytest.approx(test, rel=0.02)
+    assert np.isnan(table.loc[2, "pvalue"])
+    plain = lpsfrail(BASE + "(1 | centre)", data, distribution="lognormal")
+    row = anova(plain, fits[SLOPE]).loc[1]
+    assert row["df"] == pytest.approx(2)
+    assert row["pvalue"] == pytest.approx(fits[SLOPE].test_frailty("z1 | centre").pvalue, rel=0.05)
+    fewer = lpsfrail("Surv(time, status) ~ z1 + " + NESTED, data)
+    found = anova(fewer, fits[NESTED]).loc[1, "pvalue"]
+    assert special.ndtri(found / 2) == pytest.approx(-abs(fits[NESTED].tvalues["z2"]), rel=0.05)
+
+
+@pytest.mark.parametrize("name", ["gamma", "lognormal", "inverse_gaussian", "positive_stable"])
+def test_median_hazard_ratio_is_that_of_drawn_pairs(name):
+    logs = np.log(resolve(name).sample(np.random.default_rng(0), 200_000, 0.6))
+    expected = np.exp(np.median(np.abs(logs[::2] - logs[1::2])))
+    assert _median_ratio(resolve(name), 0.6) == pytest.approx(expected, rel=0.015)
+
+
+def test_what_cannot_be_done_is_refused_by_name(fits, data):
+    fit = fits[NESTED]
+    for call, words in [
+        (fit.compare_cox, "compare_cox.*several levels"),
+        (lambda: coxfrail(BASE + SLOPE, data), "coxfrail.*several levels"),
+        (lambda: fit.forecast(data[:5], [5]), "forecast"),
+        (lambda: fit.concordance(frailty="cluster"), "concordance"),
+        (fit.test_frailty, "name of a term.*centre:id"),
+        (lambda: fit.random_effects("ward"), "no term 'ward'"),
+        (fits[SLOPE].frailties, "random_effects"),
+        (lambda: fits[SLOPE].frailty_variance, "variance_components"),
+        (lambda: lpsfrail(BASE + NESTED, data, method="paper"), "paper"),
+        (lambda: lpsfrail(BASE + SLOPE, data, distribution="positive_stable"), "plain"),
+    ]:
+        with pytest.raises(FormulaError, match=words):
+            call()
+    for terms, words in [("(1 | id/centre)", "same groups"), ("(1 + I(0 * z1) | id)", "constant")]:
+        with pytest.raises(DataError, match=words):
+            lpsfrail(BASE + terms, data)
+
+
+def test_too_many_crossed_levels_are_refused():
+    rows = simulate(3000, 6, n_centres=2500, crossed=True, seed=1)
+    with pytest.raises(DataError, match="limits are 2,000"):
+        lpsfrail(BASE + "(1 | id) + (1 | centre)", rows)
