@@ -7,6 +7,7 @@ from lpsfrailty._families import PVF
 from lpsfrailty._results.cox import CoxFrailtyResults
 from lpsfrailty._results.loading import load
 from lpsfrailty._results.lps import LPSFrailtyResults
+from lpsfrailty._results.manuscript import hazard_ratio_table
 from lpsfrailty._simulate import simulate
 from lpsfrailty._study import simulation_study
 
@@ -24,6 +25,7 @@ __all__ = [
     "anova",
     "coxfrail",
     "datasets",
+    "hazard_ratio_table",
     "load",
     "lpsfrail",
     "simulate",

@@ -12,6 +12,7 @@ from lpsfrailty._design.text import as_numbers
 from lpsfrailty._engines.lps.basis import MARGIN
 from lpsfrailty._engines.lps.mode import Point
 from lpsfrailty._engines.lps.prior import Block
+from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._numerics import LIMITS, Array, normal_quantile
@@ -20,15 +21,19 @@ from lpsfrailty._prediction.curves import GRID_POINTS, check_size
 _TEST_DEGREES = 3.0
 
 
-def find_term(fit: LPSFit, term: str | None) -> str:
-    """Return a smooth term's name, given that, its argument, or None if there is only one."""
-    terms = fit.design.smooth_terms
+def matching_terms(fit: LPSFit, term: str | None) -> list[str]:
+    """Return the smooth terms with this name or argument; all of them for None."""
 
     def key(text: str) -> str:
         return "".join(str(text).replace("`", "").split())
 
     forms = [key(form) for form in (str(term), f"pspline({term})", f"tvc({term})")]
-    found = [name for name in terms if term is None or key(name) in forms]
+    return [name for name in fit.design.smooth_terms if term is None or key(name) in forms]
+
+
+def find_term(fit: LPSFit, term: str | None) -> str:
+    """Return a smooth term's name, given that, its argument, or None if there is only one."""
+    terms, found = fit.design.smooth_terms, matching_terms(fit, term)
     if len(found) != 1:
         raise FormulaError(
             f"term={term!r} does not name one smooth term. "
@@ -66,6 +71,22 @@ def effect(fit: LPSFit, term: str | None, at: Any, alpha: float) -> pd.DataFrame
     return table.assign(coefficient=np.repeat(names, len(at))) if len(names) > 1 else table
 
 
+def differences(fit: LPSFit, one: Predictors, other: Predictors, times: Array | None) -> Array:
+    """Return the smooth terms' part of ``other`` against ``one``, as (rows, all parameters)."""
+    structure, terms = fit.structure, fit.design.smooth_terms
+    columns = np.zeros((len(one), len(fit.posterior.covariance)))
+    for k, basis in enumerate(structure.smooths):
+        ends = np.array([basis.low, basis.high])
+        first, second = (basis(_points(rows.smooth[:, k], ends, terms[k])) for rows in (one, other))
+        columns[:, structure.terms[k]] = second - first
+    if times is not None:
+        curve = structure.effects[0](_points(times, _follow_up(fit), "tvc()"))
+        change = (other.varying - one.varying)[:, :, None] * curve[:, None]
+        start = structure.static.stop
+        columns[:, start : start + change[0].size] = change.reshape(len(one), -1)
+    return columns
+
+
 def _follow_up(fit: LPSFit) -> Array:
     """Return times across the follow-up of all the strata."""
     baselines = fit.structure.baselines
@@ -82,7 +103,7 @@ def _points(at: Any, grid: Array, term: str) -> Array:
     slack = MARGIN * (grid[-1] - grid[0])
     if np.any(outside := ~((values >= grid[0] - slack) & (values <= grid[-1] + slack))):
         raise DataError(
-            f"{term} was fitted from {grid[0]:g} to {grid[-1]:g}, but at= has "
+            f"{term} was fitted from {grid[0]:g} to {grid[-1]:g}, and has no estimate at "
             f"{listed(values[outside])}."
         )
     return values

@@ -1,13 +1,15 @@
 """Nonparametric curves, and the fitted curves to draw beside them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lpsfrailty._design.factors import level_codes
 from lpsfrailty._engines.rows import Rows
+from lpsfrailty._errors import DataError
+from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.subjects import risk_table
 from lpsfrailty._numerics import Array
 from lpsfrailty._prediction import population, samples
@@ -57,10 +59,25 @@ def turnbull(lower: Array, upper: Array, weight: Array) -> pd.DataFrame:
     return pd.DataFrame({"time": np.r_[0, support[finite]], "estimate": np.r_[1, survival]})
 
 
-def _observed(rows: Rows, chosen: Array, start: float, kind: str, quantile: float) -> pd.DataFrame:
-    if rows.upper is not None:
-        upper = np.where(rows.event, rows.stop, rows.upper)
-        return turnbull(rows.stop[chosen], upper[chosen], rows.weight[chosen])
+class Group(NamedTuple):
+    """A group's fitted and nonparametric curves, and the latter's entry, stop, event and weight."""
+
+    fitted: pd.DataFrame
+    observed: pd.DataFrame
+    spells: tuple[Array, Array, Array, Array]
+
+    def at_risk(self, times: Array) -> Array:
+        """Count those at risk just before each time; at the curve's start, just after it."""
+        entry, stop, _, weight = self.spells
+        start = self.fitted["time"].iloc[0]
+        return np.array(
+            [weight[((entry < t) | (entry <= start)) & (stop >= t)].sum() for t in times]
+        )
+
+
+def _spells(
+    rows: Rows, chosen: Array, start: float, kind: str
+) -> tuple[Array, Array, Array, Array]:
     entry = np.full(len(rows), -np.inf) if rows.start is None else rows.start
     if rows.start is not None:  # so that round-off cannot put a subject at risk twice at once
         entry = np.where(rows.entering < rows.weight, entry + rows.spells.slack, entry)
@@ -68,34 +85,56 @@ def _observed(rows: Rows, chosen: Array, start: float, kind: str, quantile: floa
         entry, chosen = np.maximum(entry, start), chosen & (rows.stop > start)
     if kind == "survival":
         chosen = chosen & ~rows.who.after_event
-    if not chosen.any():
-        return pd.DataFrame({"time": [start], "estimate": [float(kind == "survival")]})
-    spells = entry[chosen], rows.stop[chosen], rows.event[chosen], rows.weight[chosen]
-    return kaplan_meier(*spells, quantile) if kind == "survival" else nelson_aalen(*spells)
+    return entry[chosen], rows.stop[chosen], rows.event[chosen], rows.weight[chosen]
+
+
+def _group(query: Query, chosen: Array, fitted: pd.DataFrame, kind: str) -> Group:
+    rows, start = query.fit.design.rows, fitted["time"].iloc[0]
+    spells = _spells(rows, chosen, start, kind)
+    if rows.upper is not None:
+        upper = np.where(rows.event, rows.stop, rows.upper)
+        steps = turnbull(rows.stop[chosen], upper[chosen], rows.weight[chosen])
+    elif not len(spells[0]):
+        steps = pd.DataFrame({"time": [start], "estimate": [float(kind == "survival")]})
+    elif kind == "survival":
+        steps = kaplan_meier(*spells, query.quantile)
+    else:
+        steps = nelson_aalen(*spells)
+    return Group(fitted, steps, spells)
+
+
+def _members(fit: LPSFit, by: list[str]) -> dict[tuple[Any, ...], Array]:
+    """Return the rows of each combination of levels that occurs, or else of each stratum."""
+    design = fit.design
+    if not by:
+        names = ["All"] if design.strata is None else design.strata
+        return {(name,): design.rows.predictors.stratum == k for k, name in enumerate(names)}
+    members: dict[tuple[Any, ...], Array] = {(): np.ones(len(design.rows), dtype=bool)}
+    for name in by:
+        levels = samples.levels_of(fit, name)
+        codes = level_codes(design.column(name), pd.Index(levels))
+        members = {
+            (*key, level): chosen
+            for key, rows in members.items()
+            for k, level in enumerate(levels)
+            if (chosen := rows & (codes == k)).any()
+        }
+        if len(by) > 1 and len(members) > samples.MOST_LEVELS:
+            raise DataError(f"by={by!r} makes more than {samples.MOST_LEVELS} groups.")
+    return members
 
 
 def curves_by_group(
-    query: Query, kind: str, by: str | None, at: Mapping[str, Any]
-) -> dict[str, tuple[pd.DataFrame, pd.DataFrame]]:
-    """Return each group's mean "survival" or "expected_events", fitted and nonparametric.
-
-    The groups are the levels of ``by``, or else the strata.
-    """
-    fit, design, given_start = query.fit, query.fit.design, query.start
-    codes, labels = design.rows.predictors.stratum, ["All"]
-    if by is not None:
-        levels = samples.levels_of(fit, by)
-        codes, labels = level_codes(design.column(by), pd.Index(levels)), list(map(str, levels))
-    elif design.strata is not None:
-        labels = list(map(str, design.strata))
-    subjects, curves = samples.subject_weights(fit), {}
-    for k, label in enumerate(labels):
-        chosen, query.start = codes == k, given_start
-        weight = subjects * chosen if subjects[chosen].any() else design.rows.weight * chosen
+    query: Query, kind: str, by: list[str], at: Mapping[str, Any]
+) -> dict[tuple[Any, ...], Group]:
+    """Return each group's mean "survival" or "expected_events", under its levels."""
+    rows, given_start = query.fit.design.rows, query.start
+    members, subjects, curves = _members(query.fit, by), samples.subject_weights(query.fit), {}
+    for levels, chosen in members.items():
+        query.start = given_start
+        weight = subjects * chosen if subjects[chosen].any() else rows.weight * chosen
         sample = samples.sample_with(query, None, weight, at)
         times = population.common_times(query, [sample], None)
-        curves[label] = (
-            population.band_table(times, population.mean_curve(query, sample, times, kind)[1]),
-            _observed(design.rows, chosen, times[0], kind, query.quantile),
-        )
+        fitted = population.band_table(times, population.mean_curve(query, sample, times, kind)[1])
+        curves[levels] = _group(query, chosen, fitted, kind)
     return curves

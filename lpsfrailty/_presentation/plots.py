@@ -1,22 +1,33 @@
 """Gather the tables that each plot of an LPS fit needs."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+from scipy import special
 
-from lpsfrailty._errors import FormulaError, check_choice
+from lpsfrailty._design.terms import short_names
+from lpsfrailty._errors import DataError, FormulaError, check_choice
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._inference import residuals, smooths
+from lpsfrailty._inference import residuals
 from lpsfrailty._prediction import observed, predict
+from lpsfrailty._prediction.curves import read_times
 from lpsfrailty._prediction.query import Query
+from lpsfrailty._presentation.entries import Labels
 from lpsfrailty._reporting import curves, diagnostics
+from lpsfrailty._reporting.numbers import level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_SCHOENFELD = 6
+_SCALES = {
+    "survival": "Survival",
+    "risk": "Risk (1 - survival)",
+    "expected_events": "Mean number of events",
+}
 
 
 def _given(tables: Mapping[str, pd.DataFrame], kind: str) -> str:
@@ -55,20 +66,36 @@ def baseline(
     return ax
 
 
+class Groups(NamedTuple):
+    """The options that plots of groups' curves share."""
+
+    by: Any = None
+    at: Mapping[str, Any] | None = None
+    at_risk: Any = False
+    labels: Mapping[Any, str] | None = None
+
+
 def survival(
-    query: Query, by: str | None, km: bool, at: Mapping[str, Any], ax: "Axes | None"
+    query: Query, groups: Groups, kind: str, km: bool, km_limits: bool, ax: "Axes | None"
 ) -> "Axes":
-    """Draw the marginal survival of each group, beside its nonparametric estimate."""
+    """Draw the marginal survival or risk of each group, beside its nonparametric estimate."""
+    check_choice("kind", kind, ("survival", "risk"))
     check_choice("km", km, (True, False))
+    check_choice("km_limits", km_limits, (True, False))
     rows = query.fit.design.rows
+    if rows.upper is not None and (km_limits or groups.at_risk is not False):
+        raise FormulaError("at_risk= and km_limits= cannot be had for interval-censored data.")
+    if km_limits and not km:
+        raise ValueError("km_limits=True needs km=True.")
     name = "Kaplan-Meier" if rows.upper is None else "Turnbull"
     name += " (first event)" * bool(rows.who.after_event.any() and rows.start is None)
-    return _beside(query, "survival", by, name if km else "", at, ax)
+    names = [name] * bool(km) + [f"Its {level(2 * special.ndtr(-query.quantile))} limits"] * bool(
+        km_limits
+    )
+    return _beside(query, groups, kind, names, ax)
 
 
-def expected_events(
-    query: Query, by: str | None, nelson_aalen: bool, at: Mapping[str, Any], ax: "Axes | None"
-) -> "Axes":
+def expected_events(query: Query, groups: Groups, nelson_aalen: bool, ax: "Axes | None") -> "Axes":
     """Draw the mean number of events in each group, beside its nonparametric estimate."""
     check_choice("nelson_aalen", nelson_aalen, (True, False))
     if query.fit.design.rows.start is None:
@@ -76,35 +103,46 @@ def expected_events(
             "plot_expected_events() needs recurrent events in calendar time: fit "
             "Surv(start, stop, event)."
         )
-    return _beside(query, "expected_events", by, "Nelson-Aalen" if nelson_aalen else "", at, ax)
+    return _beside(query, groups, "expected_events", ["Nelson-Aalen"] * bool(nelson_aalen), ax)
 
 
-def _beside(
-    query: Query, kind: str, by: str | None, name: str, at: Mapping[str, Any], ax: "Axes | None"
-) -> "Axes":
-    """Draw the groups' mean curves, with the steps of the estimate that has this name, if any."""
-    design, found = query.fit.design, observed.curves_by_group(query, kind, by, at)
-    fitted = {label: pair[0] for label, pair in found.items()}
-    steps = {label: pair[1] for label, pair in found.items()} if name else None
-    title = by or (None if design.strata is None else str(design.strata.name))
-    label = "Survival" if kind == "survival" else "Mean number of events"
-    labels = design.time_label, label + _given(fitted, kind)
-    ax = curves.draw_curves(ax, fitted, labels, title, steps, ("Model (marginal)", name))
+def _on_scale(table: pd.DataFrame, kind: str) -> pd.DataFrame:
+    if kind != "risk":
+        return table
+    turned = (1 - table).rename(columns={"lower": "upper", "upper": "lower"})
+    return turned.assign(time=table["time"])
+
+
+def _labelled(
+    query: Query, groups: Groups, kind: str, labels: Labels
+) -> tuple[str, dict[str, observed.Group]]:
+    """Return the legend's title, and the groups under their labels."""
+    strata, by = query.fit.design.strata, groups.by
+    by = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+    found = observed.curves_by_group(query, kind.replace("risk", "survival"), by, groups.at or {})
+    names = by or ["" if strata is None else str(strata.name)]
+    texts = [", ".join(map(labels.level, names, levels)) for levels in found]
+    if len(set(texts)) < len(texts):
+        raise DataError(f"Two groups have the same label, among {texts}: change labels=.")
+    return ", ".join(map(labels.find, names)), dict(zip(texts, found.values(), strict=True))
+
+
+def _beside(query: Query, groups: Groups, kind: str, names: list[str], ax: "Axes | None") -> "Axes":
+    """Draw the groups' mean curves, with the steps and their limits where these are named."""
+    labels, wanted = Labels(groups.labels), groups.at_risk
+    title, found = _labelled(query, groups, kind, labels)
+    fitted = {label: _on_scale(group.fitted, kind) for label, group in found.items()}
+    steps = {label: _on_scale(group.observed, kind) for label, group in found.items() if names}
+    times = None if isinstance(wanted, bool | np.bool_ | None) else read_times(wanted)
+    if counted := times is not None or wanted:
+        ax = curves.room_for_counts(ax, list(found))
+    axes = labels.find(query.fit.design.time_label), _SCALES[kind] + _given(fitted, kind)
+    ax = curves.draw_curves(ax, fitted, axes, title, steps, ("Model (marginal)", *names))
     curves.fit_vertical(ax, fitted, kind)
+    if counted:
+        times = curves.ticks_within(ax) if times is None else times
+        curves.write_counts(ax, times, {k: group.at_risk(times) for k, group in found.items()})
     return ax
-
-
-def effect(fit: LPSFit, term: str | None, alpha: float, ax: "Axes | None") -> "Axes":
-    """Draw the curve of a pspline or tvc term."""
-    term = smooths.find_term(fit, term)
-    groups = curves.groups_of(smooths.effect(fit, term, None, alpha), "coefficient")
-    labels = term[len("pspline(") : -1], "Log hazard ratio against the sample's mean"
-    if names := fit.design.varying.get(term):
-        labels = (
-            fit.design.time_label,
-            f"Log hazard ratio of {names[0] if len(names) == 1 else term}",
-        )
-    return curves.mark_zero(curves.draw_curves(ax, groups, labels))
 
 
 def residual_panels(fit: LPSFit, ax: Any) -> "Figure":
@@ -115,7 +153,7 @@ def residual_panels(fit: LPSFit, ax: Any) -> "Figure":
     label = f"{kind.capitalize()} residual"
     panels = [diagnostics.scatter(score, values, rows.weight, "Linear predictor", label)]
     if rows.upper is not None:
-        panels.append(lambda own: survival(Query(fit), None, True, {}, own))
+        panels.append(lambda own: survival(Query(fit), Groups(), "survival", True, False, own))
         return diagnostics.figure(panels, ax)
     panels.insert(0, diagnostics.cox_snell(residuals.cox_snell_curve(fit)))
     if design.names:
@@ -129,6 +167,6 @@ def residual_panels(fit: LPSFit, ax: Any) -> "Figure":
                 design.time_label,
                 f"Scaled Schoenfeld residual\n{name}",
             )
-            for name, column in zip(design.names[:_MOST_SCHOENFELD], scaled.T, strict=False)
+            for name, column in zip(short_names(design)[:_MOST_SCHOENFELD], scaled.T, strict=False)
         ]
     return diagnostics.figure(panels, ax)

@@ -5,6 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from lpsfrailty._design.design import Design
+from lpsfrailty._design.terms import references, short_names
+from lpsfrailty._errors import check_integer
 from lpsfrailty._fit.allowance import allowance
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
@@ -15,7 +18,7 @@ from lpsfrailty._numerics import normal_quantile
 from lpsfrailty._presentation.baseline import baseline_facts
 from lpsfrailty._presentation.subjects import subject_facts
 from lpsfrailty._reporting import sections
-from lpsfrailty._reporting.numbers import pvalue
+from lpsfrailty._reporting.numbers import MOST_DIGITS, pvalue
 from lpsfrailty._reporting.report import Section, Summary
 
 
@@ -24,12 +27,34 @@ def default_interval(fit: Fit) -> str:
     return "wald" if isinstance(fit, LPSFit) and fit.settings.method == "paper" else "profile"
 
 
-def summarise(fit: Fit, alpha: float) -> Summary:
+def title(fit: Fit) -> str:
+    """Return the name of the model and its method."""
+    model = "Proportional hazards"
+    if fit.design.clusters is not None:
+        model = f"Shared {fit.family.label} frailty"
+    method = "Laplacian-P-splines" if isinstance(fit, LPSFit) else "Cox's partial likelihood"
+    return f"{model} model, by {method}"
+
+
+def coefficient_sections(
+    design: Design, table: pd.DataFrame, alpha: float, digits: int | None
+) -> list[Section]:
+    """Return a ``coefficient_table`` laid out, and under it the reference levels."""
+    if digits is not None:
+        check_integer("digits", digits, 0, MOST_DIGITS)
+    levels = "; ".join(references(design))
+    return [
+        sections.coefficients(table, alpha, digits, short_names(design)),
+        Section([("Reference", levels)] * bool(levels)),
+    ]
+
+
+def summarise(fit: Fit, alpha: float, digits: int | None = None) -> Summary:
     """Return the report on a fit."""
     design, has_frailty = fit.design, fit.design.clusters is not None
     parts = [
         Section([*data_facts(fit), *_model_facts(fit)]),
-        sections.coefficients(tables.coefficient_table(fit, alpha), alpha),
+        *coefficient_sections(design, tables.coefficient_table(fit, alpha), alpha, digits),
     ]
     if isinstance(fit, LPSFit) and design.smooth_terms:
         parts.append(sections.smooth_terms(smooths.smooth_table(fit).iloc[design.rows.n_strata :]))
@@ -38,14 +63,12 @@ def summarise(fit: Fit, alpha: float) -> Summary:
         p = pvalue(test.pvalue)
         p = p.replace("<", "< ") if "<" in p else f"= {p or 'unknown'}"
         parts += [
-            sections.frailty(tables.frailty_summary(fit, alpha, default_interval(fit)), alpha),
+            sections.frailty(
+                tables.frailty_summary(fit, alpha, default_interval(fit)), alpha, digits
+            ),
             Section([("Heterogeneity test", f"likelihood ratio {test.statistic:.2f}, p {p}")]),
         ]
-    title = f"Shared {fit.family.label} frailty" if has_frailty else "Proportional hazards"
-    title += " model, by " + (
-        "Laplacian-P-splines" if isinstance(fit, LPSFit) else "Cox's partial likelihood"
-    )
-    return Summary(title, parts, [" ".join(_reading_notes(fit, alpha)), *warning_notes(fit)])
+    return Summary(title(fit), parts, [" ".join(_reading_notes(fit, alpha)), *warning_notes(fit)])
 
 
 def warning_notes(fit: Fit) -> list[str]:
@@ -67,6 +90,8 @@ def data_facts(fit: Fit) -> Iterator[tuple[str, str]]:
         causes = ", ".join(f"{name}: {count:,}" for name, count in counts.missing_in.items())
         text += f" for missing values ({causes})"
     text += f", {counts.outside_subset:,} outside the subset" * bool(counts.outside_subset)
+    empty = counts.given - counts.outside_subset - counts.missing - counts.zero_weight - len(rows)
+    text += f", {empty:,} of length 0" * bool(empty)
     yield "Rows", text + f", {counts.zero_weight:,} of weight 0" * bool(counts.zero_weight)
     coding = f"; event: {design.event_coding}"
     if rows.upper is not None:
@@ -83,13 +108,13 @@ def data_facts(fit: Fit) -> Iterator[tuple[str, str]]:
         yield "Strata", f"{rows.n_strata}, each with its own baseline"
 
 
-def _model_facts(fit: Fit) -> Iterator[tuple[str, str]]:
+def _model_facts(fit: Fit) -> Iterator[tuple[str, ...]]:
     if isinstance(fit, CoxFit):
         yield "Ties", fit.ties.capitalize()
     if isinstance(fit, LPSFit):
         yield from baseline_facts(fit)
     aic = 2 * (fit.n_parameters - fit.log_likelihood)
-    yield "Log-likelihood", f"{fit.log_likelihood:.2f} (AIC {aic:.2f})"
+    yield "Log-likelihood", f"{fit.log_likelihood:.2f}", "AIC", f"{aic:.2f}"
     yield "Converged", "yes" if fit.converged else "NO"
 
 

@@ -31,7 +31,7 @@ def figure(panels: Sequence[Panel], ax: Any) -> "Figure":
 
 
 def scatter(x: Array, y: Array, weight: Array, xlabel: str, ylabel: str) -> Panel:
-    """Return a panel of residuals, with their means in up to ten bins of equal size."""
+    """Return a panel of residuals, with their means and a 95% band in up to ten equal bins."""
 
     def draw(ax: "Axes") -> None:
         order = np.argsort(x, kind="stable")
@@ -44,9 +44,25 @@ def scatter(x: Array, y: Array, weight: Array, xlabel: str, ylabel: str) -> Pane
             np.bincount(bins, weight * values) / np.bincount(bins, weight) for values in (x, y)
         ]
         ax.plot(*means, "o-", color=canvas.COLOURS[1], markersize=4, label="Binned mean")
+        sizes = np.bincount(bins, weight)
+        squares = np.bincount(bins, weight * (y - means[1][bins]) ** 2)
+        # One more row of the overall spread keeps a small or tied bin from having none.
+        margin = 1.96 * np.sqrt(squares + squares.sum() / sizes.sum()) / sizes
+        band = means[1] - margin, means[1] + margin
+        ax.fill_between(
+            means[0], *band, color=canvas.COLOURS[1], alpha=0.18, lw=0, label="95% band"
+        )
         ax.axhline(0, color=canvas.GREY, linewidth=0.8, zorder=0)
-        ax.set(xlabel=canvas.plain(xlabel), ylabel=canvas.plain(ylabel))
-        ax.legend(frameon=False, fontsize="small")
+        ax.set(xlabel=canvas.wrapped(xlabel, 50))
+        ax.set_ylabel("\n".join(canvas.wrapped(line, 34) for line in ylabel.split("\n")))
+        ax.legend(
+            frameon=False,
+            fontsize="small",
+            ncols=2,
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            borderaxespad=0,
+        )
 
     return draw
 

@@ -1,71 +1,108 @@
 """Plots of estimates with intervals: the forest and the caterpillar."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from lpsfrailty._numerics import Array
 from lpsfrailty._reporting import canvas
-from lpsfrailty._reporting.numbers import level
+from lpsfrailty._reporting.layout import INDENT
+from lpsfrailty._reporting.manuscript import REFERENCE, Entry, outline
+from lpsfrailty._reporting.numbers import level, pvalue
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LABELS, _MOST_BARS = 40, 300
+_MOST_LABELS, _MOST_BARS, _SAMPLED_BARS = 40, 200, 100
+_LABEL_LETTERS, _GAP = 36, 10
 
 
-def _visible_range(values: Array) -> tuple[float, float]:
-    """Return limits for a log axis that hold 1, and that a runaway estimate does not stretch."""
-    usable = np.log(np.append(values[(values > 1e-8) & (values < 1e8)], 1))
-    margin = 0.06 * np.ptp(usable) or 0.1
-    return float(np.exp(usable.min() - margin)), float(np.exp(usable.max() + margin))
+def _labelled(
+    ax: "Axes | None", values: Array, labels: list[str], beside: float
+) -> tuple["Axes", Array]:
+    """Draw a horizontal interval for each label, the first on top, and return their heights.
 
-
-def _labelled(ax: "Axes | None", table: pd.DataFrame, xlabel: str, ylabel: str) -> "Axes":
-    """Draw one labelled horizontal interval for each row, the first on top."""
-    ax = canvas.axes(ax, height=min(1.4 + 0.26 * len(table), 30))
-    values, rows = table.iloc[:, :3].to_numpy(), np.arange(len(table))
-    low, high = _visible_range(values)
+    ``beside`` is the room in points that a new figure needs on the right. An interval that
+    runs off the axis ends in an arrow.
+    """
+    sizes = np.array([1 + 0.75 * label.count("\n") for label in labels])
+    rows, colour = np.cumsum(sizes) - sizes / 2 - 0.5, canvas.COLOURS[0]
+    width = max(3.6 + (canvas.text_width(labels) + beside) / 72, 6.4)
+    ax = canvas.axes(ax, min(1.2 + 0.26 * sizes.sum(), 100), width)
+    low, high = canvas.ratio_range(values)
     estimate, lower, upper = np.clip(values, low, high).T
     ax.axvline(1, color=canvas.GREY, linewidth=0.8, zorder=0)
-    ax.hlines(rows, lower, upper, color=canvas.COLOURS[0], linewidth=1.6)
+    ax.hlines(rows, lower, upper, color=colour, linewidth=1.6)
     inside = estimate == values[:, 0]
-    ax.plot(estimate[inside], rows[inside], "o", color=canvas.COLOURS[0])
-    ax.set(xscale="log", xlim=(low, high), ylim=(len(table) - 0.4, -0.6), xlabel=xlabel)
-    ax.set_ylabel(canvas.plain(ylabel))
-    ax.set_yticks(rows, [canvas.plain(label) for label in table.index])
+    ax.plot(estimate[inside], rows[inside], "o", color=colour)
+    for edge, beyond, arrow in ((low, values[:, 1] < low, "<"), (high, values[:, 2] > high, ">")):
+        if beyond.any():
+            ax.plot(np.full(beyond.sum(), edge), rows[beyond], arrow, color=colour, clip_on=False)
+    ax.set(xscale="log", xlim=(low, high), ylim=(sizes.sum() - 0.4, -0.6))
+    ax.set_yticks(rows, labels)
     canvas.log_ticks(ax.xaxis, low, high)
+    return ax, rows
+
+
+def _column(ax: "Axes", rows: Array, heading: str, texts: list[str], offset: float) -> None:
+    """Write a column of text to the right of the axes."""
+    style: dict[str, Any] = {"textcoords": "offset points", "annotation_clip": False}
+    ax.annotate(heading, (1, 1), (offset, 4), "axes fraction", weight="bold", va="bottom", **style)
+    for row, text in zip(rows, texts, strict=True):
+        ax.annotate(text, (1, row), (offset, 0), ("axes fraction", "data"), va="center", **style)
+
+
+def forest(ax: "Axes | None", entries: Sequence[Entry], alpha: float, digits: int) -> "Axes":
+    """Draw hazard ratios on a log axis, between their labels and their numbers."""
+    lines = [(label, entry) for label, (entry,) in outline([entries])]
+    labels = [
+        canvas.wrapped(label, _LABEL_LETTERS, 2 * INDENT * label.startswith(INDENT))
+        for label, _ in lines
+    ]
+    numbers = [entry.text(digits) if entry else "" for _, entry in lines]
+    heading = f"HR ({level(alpha)} CI)"
+    width = canvas.text_width([*numbers, heading + " " * 3]) + 2 * _GAP
+    values = [e.value if e and not isinstance(e.value, str) else [np.nan] * 3 for _, e in lines]
+    ax, rows = _labelled(ax, np.array(values), labels, width + 40)
+    references = rows[np.array(numbers) == REFERENCE]
+    ax.plot(np.ones(len(references)), references, "s", color=canvas.GREY, markerfacecolor="white")
+    _column(ax, rows, heading, numbers, _GAP)
+    _column(ax, rows, "p", [pvalue(entry.p) if entry else "" for _, entry in lines], width)
+    pad = canvas.text_width(labels) + _GAP
+    ax.tick_params(axis="y", length=0, pad=pad)
+    ax.set_yticks(rows, labels, ha="left")
+    ax.set_ylabel("Variable", rotation=0, ha="left", va="bottom", weight="bold")
+    ax.yaxis.set_label_coords(0, 1, canvas.shifted(ax, -pad, 4))
+    ax.set_xlabel("Hazard ratio (log scale)")
+    ax.spines[["left", "top", "right"]].set_visible(False)
     return ax
 
 
-def forest(ax: "Axes | None", table: pd.DataFrame, alpha: float) -> "Axes":
-    """Draw hazard ratios on a log axis."""
-    return _labelled(ax, table, f"Hazard ratio with {level(alpha)} interval (log scale)", "Term")
-
-
-def caterpillar(ax: "Axes | None", table: pd.DataFrame, alpha: float) -> "Axes":
-    """Draw ranked frailties: labelled if few, as bars if many, and as a band if very many."""
-    table, label = (
-        table.sort_values("estimate", kind="stable"),
-        f"Frailty with {level(alpha)} interval",
-    )
-    name = ", ".join(map(str, table.index.names))
-    if len(table) <= _MOST_LABELS:
-        return _labelled(ax, table[::-1], f"{label} (log scale)", f"Cluster ({name})")
-    ax, colour = canvas.axes(ax), canvas.COLOURS[0]
+def caterpillar(ax: "Axes | None", table: pd.DataFrame, name: str, alpha: float) -> "Axes":
+    """Draw ranked frailties: labelled if few, and with a sample of the intervals if very many."""
+    table = table.sort_values("estimate", kind="stable")
+    label = f"Frailty with {level(alpha)} interval (log scale)"
     values, rank = table.iloc[:, :3].to_numpy(), np.arange(1, len(table) + 1)
-    low, high = _visible_range(values)
+    if len(table) <= _MOST_LABELS:
+        labels = [canvas.wrapped(text, _LABEL_LETTERS) for text in table.index[::-1]]
+        ax = _labelled(ax, values[::-1], labels, 0)[0]
+        ax.set(xlabel=label, ylabel=canvas.wrapped(f"Cluster ({name})", 30))
+        return ax
+    ax, colour, many = canvas.axes(ax), canvas.COLOURS[0], len(table) > _MOST_BARS
+    shown = (
+        np.linspace(0, len(table) - 1, _SAMPLED_BARS if many else len(table)).round().astype(int)
+    )
+    low, high = canvas.ratio_range(values[shown])
     estimate, lower, upper = np.clip(values, low, high).T
-    if len(table) <= _MOST_BARS:
-        ax.vlines(rank, lower, upper, color=colour, linewidth=0.8, alpha=0.45)
-        ax.plot(rank, estimate, ".", color=colour, markersize=4)
-    else:
-        shown = np.unique(np.linspace(0, len(table) - 1, 5000).astype(int))
-        ax.vlines(rank[shown], lower[shown], upper[shown], color=colour, lw=0.3, alpha=0.12)
-        ax.plot(rank[shown], estimate[shown], color=colour, linewidth=2)
+    bars = ax.vlines(rank[shown], lower[shown], upper[shown], color=colour, lw=0.8, alpha=0.5)
+    (line,) = ax.plot(rank, estimate, "-" if many else ".", color=colour, markersize=4, lw=2)
+    if many:
+        sample = f"Intervals at {_SAMPLED_BARS} evenly spaced ranks"
+        canvas.legend(ax, [(line, f"All {len(table):,} clusters"), (bars, sample)], above=True)
     ax.axhline(1, color=canvas.GREY, linewidth=0.8, zorder=0)
-    ax.set(yscale="log", ylim=(low, high), ylabel=f"{label} (log scale)")
-    ax.set_xlabel(canvas.plain(f"Cluster ({name}), ranked by frailty"))
+    ax.set(yscale="log", ylim=(low, high), ylabel=label)
+    ax.set_xlabel(canvas.wrapped(f"Cluster ({name}), ranked by frailty", 60))
     canvas.log_ticks(ax.yaxis, low, high)
     return ax

@@ -1,11 +1,18 @@
 """Numbers as they are printed."""
 
 import math
+import re
 from collections.abc import Sequence
 
+NUMBER = re.compile(r"-?(\d+\.?\d*(e[-+]\d+)?|inf)")
+MOST_DIGITS = 10
 
-def number(value: float) -> str:
-    """Print at least three significant digits, so that nothing small reads as 0.000."""
+
+def number(value: float, digits: int | None = None) -> str:
+    """Print these decimals, or else at least three significant digits. Only 0 reads as 0.000."""
+    if digits is not None and abs(value) < 1e6:
+        text = f"{value + 0.0:.{digits}f}"
+        return text if float(text) or not value else number(value)
     if not math.isfinite(value):
         return "" if math.isnan(value) else str(value)
     if value == 0:
@@ -15,12 +22,21 @@ def number(value: float) -> str:
     return f"{value:.{max(3 - 2 * (abs(value) >= 1000), 2 - math.floor(math.log10(abs(value))))}f}"
 
 
-def ratios(values: Sequence[float]) -> list[str]:
+def ratios(values: Sequence[float], digits: int | None = None) -> list[str]:
     """Print ratios with enough digits to tell them apart when all are close to 1."""
     distance = max(abs(value - 1) for value in values)
-    if not 0 < distance < 0.01:
-        return [number(value) for value in values]
+    if not 0 < distance < (0.01 if digits is None else 0.5 * 10.0**-digits):
+        return [number(value, digits) for value in values]
     return [f"{value:.{min(1 - math.floor(math.log10(distance)), 15)}f}" for value in values]
+
+
+def with_limits(values: Sequence[float], digits: int) -> str:
+    """Print "0.32 (0.16 to 0.64)", with more decimals if these could not show the width."""
+    width = values[2] - values[1]
+    if 0 < width < 10.0**-digits and values[1] > 0:
+        digits = min(math.ceil(math.log10(3 / width)), 15)
+    estimate, lower, upper = (number(value, digits) or "?" for value in values)
+    return f"{estimate} ({lower} to {upper})"
 
 
 def pvalue(value: float) -> str:

@@ -1,6 +1,7 @@
 """Finished tables as sections of a report."""
 
 import math
+from collections.abc import Sequence
 
 import pandas as pd
 
@@ -22,31 +23,33 @@ def _exp(value: float) -> float:
     return math.inf if value > 700 else math.exp(value)
 
 
-def coefficients(table: pd.DataFrame, alpha: float) -> Section:
-    """Lay out the coefficients with their hazard ratios."""
+def coefficients(
+    table: pd.DataFrame, alpha: float, digits: int | None = None, short: Sequence[str] = ()
+) -> Section:
+    """Lay out the coefficients with their hazard ratios; ``short`` holds plainer names."""
     columns = table[["estimate", "lower", "upper", "error", "pvalue"]].to_numpy().tolist()
     rows = [
         [
             name,
-            number(value),
-            number(error),
-            *ratios([_exp(value), _exp(low), _exp(high)]),
+            number(value, digits),
+            number(error, digits),
+            *ratios([_exp(value), _exp(low), _exp(high)], digits),
             pvalue(p),
         ]
         for name, (value, low, high, error, p) in zip(table.index, columns, strict=True)
     ]
-    limits = [f"{side} {level(alpha)}" for side in ("lower", "upper")]
-    header = ["", "coef", "std err", "hazard ratio", *limits, "p"]
+    limits = [f"HR {side} {level(alpha)}" for side in ("lower", "upper")]
+    header = ["", "coef", "std err", "HR", *limits, "p"]
     if (table["df"] < FEW_DEGREES).any():
         header.append("df")
         rows = [[*row, degrees(df)] for row, df in zip(rows, table["df"], strict=True)]
-    return Section(rows, header)
+    return Section(rows, header, short)
 
 
-def frailty(table: pd.DataFrame, alpha: float) -> Section:
+def frailty(table: pd.DataFrame, alpha: float, digits: int | None = None) -> Section:
     """Lay out the measures of heterogeneity."""
     rows = [
-        [FRAILTY_LABELS[name], *map(number, values)]
+        [FRAILTY_LABELS.get(name, name), *(number(value, digits) for value in values)]
         for name, values in zip(table.index, table.to_numpy().tolist(), strict=True)
     ]
     return Section(rows, ["Frailty", "estimate", f"lower {level(alpha)}", f"upper {level(alpha)}"])
@@ -71,7 +74,9 @@ def smooth_terms(table: pd.DataFrame) -> Section:
     return Section(rows, ["Smooth term", "edf", "lambda", "chi2", "df", "p", "p (shape)"])
 
 
-def comparison(table: pd.DataFrame, labels: list[str], alpha: float) -> list[Section]:
+def comparison(
+    table: pd.DataFrame, labels: list[str], short: list[str], alpha: float
+) -> list[Section]:
     """Lay out two models' estimates, and then their hazard ratios, side by side."""
     estimates, hazard_ratios = [], []
     for label, (_, row) in zip(labels, table.iterrows(), strict=True):
@@ -87,8 +92,8 @@ def comparison(table: pd.DataFrame, labels: list[str], alpha: float) -> list[Sec
             hazard_ratios.append([label, *ratio_cells])
     header = ["LPS", f"{level(alpha)} CrI", "Cox", f"{level(alpha)} CI"]
     return [
-        Section(estimates, ["", *header, "diff/SE"]),
-        Section(hazard_ratios, ["Hazard ratio", *header]),
+        Section(estimates, ["", *header, "diff/SE"], short),
+        Section(hazard_ratios, ["Hazard ratio", *header], short[: len(hazard_ratios)]),
     ]
 
 

@@ -1,12 +1,12 @@
 """What the results of both models offer."""
 
 import os
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._errors import FormulaError, check_choice
+from lpsfrailty._errors import check_choice
 from lpsfrailty._fit.allowance import allowance
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._inference import frailties, tables, wald
@@ -14,19 +14,15 @@ from lpsfrailty._inference.concordance import concordance
 from lpsfrailty._inference.residuals import require_exact_times
 from lpsfrailty._prediction.predict import linear_predictor
 from lpsfrailty._presentation import summary
-from lpsfrailty._reporting import intervals
-from lpsfrailty._reporting.report import Summary
 from lpsfrailty._results.model import Model
+from lpsfrailty._results.reports import Reports
 from lpsfrailty._storage import archive
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 FitT = TypeVar("FitT", bound=Fit)
 ResultsT = TypeVar("ResultsT", bound="Results[Any]")
 
 
-class Results(Generic[FitT]):
+class Results(Reports, Generic[FitT]):
     """The coefficients and the frailty of a fitted model.
 
     Attributes
@@ -34,6 +30,8 @@ class Results(Generic[FitT]):
     model
         Has ``formula``, ``exog_names`` and ``endog_names``.
     """
+
+    _fit: FitT
 
     def __init__(self, fit: FitT, model: Model | None = None) -> None:
         self._fit, self.model = fit, model or Model(fit.design)
@@ -139,10 +137,6 @@ class Results(Generic[FitT]):
         names = self._fit.design.names
         return pd.DataFrame(allowance(self._fit).covariance.copy(), index=names, columns=names)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the report, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
-        return summary.summarise(self._fit, alpha)
-
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``hazard_ratio, lower, upper, pvalue`` for each coefficient.
 
@@ -228,16 +222,6 @@ class Results(Generic[FitT]):
     ) -> Any:
         """Test each term's coefficients jointly, as ``wald_test`` does; the table holds scalars."""
         return wald.wald_test_terms(self._fit, skip_single, extra_constraints, combine_terms)
-
-    def plot_hazard_ratios(self, alpha: float = 0.05, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw a forest plot on a log axis."""
-        if not self._fit.design.names:
-            raise FormulaError("plot_hazard_ratios() needs a model with regression coefficients.")
-        return intervals.forest(ax, self.hazard_ratios(alpha), alpha)
-
-    def plot_frailties(self, alpha: float = 0.05, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the clusters' frailties, ranked, with their intervals."""
-        return intervals.caterpillar(ax, self.frailties(alpha), alpha)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit for ``lpsfrailty.load``. The file holds the rows and columns used."""

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from lpsfrailty._design.terms import short_names
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._fit.allowance import allowance
 from lpsfrailty._fit.lps import LPSFit
@@ -75,7 +76,8 @@ class CoxComparison(Summary):
             )
         notes += dict.fromkeys(summary.warning_notes(fit) + summary.warning_notes(cox))
         facts = Section([*summary.data_facts(fit), ("Ties (Cox)", ties.capitalize())])
-        super().__init__(title, [facts, *sections.comparison(table, labels, alpha)], notes)
+        short = short_names(fit.design) + labels[len(names) :]
+        super().__init__(title, [facts, *sections.comparison(table, labels, short, alpha)], notes)
 
     def __reduce__(self) -> tuple[object, ...]:
         raise TypeError("A comparison is not saved: save the fit, and call compare_cox() again.")

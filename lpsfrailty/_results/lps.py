@@ -1,23 +1,17 @@
 """The results of ``lpsfrail``."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from lpsfrailty._inference import residuals, smooths
 from lpsfrailty._inference.proportionality import test_proportionality
-from lpsfrailty._prediction.query import Query
-from lpsfrailty._presentation import plots
 from lpsfrailty._results.comparison import CoxComparison
+from lpsfrailty._results.figures import Figures
 from lpsfrailty._results.levels import Levels
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-
-class LPSFrailtyResults(Levels):
+class LPSFrailtyResults(Levels, Figures):
     """A fitted model, as ``lpsfrail`` returns it.
 
     Tables are pandas objects, returned as copies. ``alpha=0.05`` means a 95% interval.
@@ -91,70 +85,3 @@ class LPSFrailtyResults(Levels):
     def compare_cox(self, ties: str = "efron", *, alpha: float = 0.05) -> CoxComparison:
         """Fit the gamma-frailty Cox model to the same rows and design, and set it beside this."""
         return CoxComparison(self._fit, ties, alpha)
-
-    def plot_baseline(
-        self,
-        kind: str = "survival",
-        alpha: float = 0.05,
-        *,
-        start: float | None = None,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
-        """Draw ``baseline`` with its band."""
-        return plots.baseline(self._fit, kind, alpha, start, ax)
-
-    def plot_survival(
-        self,
-        by: str | None = None,
-        km: bool = True,
-        *,
-        at: Mapping[str, Any] | None = None,
-        alpha: float = 0.05,
-        start: float | None = None,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
-        """Draw the marginal survival, averaged over the rows of each group.
-
-        Parameters
-        ----------
-        by : str, optional
-            A column of the model whose levels are the groups; by default the strata.
-        km : bool
-            Add Kaplan-Meier, which estimates the same curve. For recurrent events in
-            calendar time it is that of the first event; for interval censoring, Turnbull's.
-            On gap times without ``subject=`` it lies lower, as the frail give more rows.
-        at : dict, optional
-            Covariates to hold fixed in the model's curves, such as ``{"age": 50}``.
-        """
-        return plots.survival(Query(self._fit, alpha=alpha, start=start), by, km, at or {}, ax)
-
-    def plot_expected_events(
-        self,
-        by: str | None = None,
-        nelson_aalen: bool = True,
-        *,
-        at: Mapping[str, Any] | None = None,
-        alpha: float = 0.05,
-        start: float | None = None,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
-        """Draw each group's mean number of recurrent events, beside Nelson and Aalen's estimate.
-
-        The fit must be to start-stop rows. The options are those of ``plot_survival``.
-        """
-        query = Query(self._fit, alpha=alpha, start=start)
-        return plots.expected_events(query, by, nelson_aalen, at or {}, ax)
-
-    def plot_effect(
-        self, term: str | None = None, *, alpha: float = 0.05, ax: "Axes | None" = None
-    ) -> "Axes":
-        """Draw ``effect`` with its band."""
-        return plots.effect(self._fit, term, alpha, ax)
-
-    def plot_diagnostics(self, *, ax: Any = None) -> "Figure":
-        """Draw Cox-Snell, deviance and, for the first six coefficients, Schoenfeld residuals.
-
-        With interval censoring it draws martingale residuals and Turnbull's curve. ``ax``
-        is one Axes or several, which get as many panels as they can take.
-        """
-        return plots.residual_panels(self._fit, ax)

@@ -1,0 +1,175 @@
+"""The fitted terms in the user's words: variables, levels and reference levels."""
+
+import re
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from lpsfrailty._design.design import Design
+from lpsfrailty._design.encoder import Encoder
+from lpsfrailty._design.factors import Factor
+from lpsfrailty._design.formula import parse
+from lpsfrailty._design.scope import Scope
+from lpsfrailty._design.table import Table
+from lpsfrailty._design.text import as_text
+from lpsfrailty._errors import DataError, FormulaError, silenced
+from lpsfrailty._numerics import Array
+
+_CODINGS = ("relevel", "factor", "as.factor", "C", "I", "Q", "strata", "cut")
+_CURVES = ("bs", "ns", "rcs", "cr", "cs", "cc", "poly", "pspline", "tvc")
+_TOKEN = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|.""", re.S)
+
+
+class Variable(NamedTuple):
+    """A factor of a term. ``name`` is its ``label`` without the functions that only code it.
+
+    A categorical one has ``levels``, and each row's position among them in ``codes``.
+    """
+
+    label: str
+    name: str
+    is_curve: bool
+    levels: list[str]
+    codes: Array | None
+
+
+class Column(NamedTuple):
+    """A coefficient: what follows each variable in its name, and the level that this means."""
+
+    name: str
+    suffixes: list[str]
+    levels: list[str]
+
+
+class Term(NamedTuple):
+    """A term with its coefficients."""
+
+    label: str
+    variables: list[Variable]
+    columns: list[Column]
+
+    def reference(self, position: int) -> str | None:
+        """Return the level that a variable's others are compared with, if there is one."""
+        if not all(column.suffixes[position].startswith("[T.") for column in self.columns):
+            return None
+        left = set(self.variables[position].levels) - {c.levels[position] for c in self.columns}
+        return left.pop() if len(left) == 1 else None
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """Split outside brackets and quotes; no parts at all if a bracket closes too soon."""
+    parts, depth = [""], 0
+    for token in _TOKEN.findall(text):
+        depth += (token in "([{") - (token in ")]}")
+        if depth < 0:
+            return []
+        if token == separator and not depth:
+            parts.append("")
+        else:
+            parts[-1] += token
+    return parts
+
+
+def plain_name(label: str, wrappers: tuple[str, ...] = _CODINGS + _CURVES) -> str:
+    """Return what a factor is of: ``age`` for ``ns(age, 3)``, but ``log(age)`` as it is."""
+    call = re.fullmatch(r"([\w.]+)\((.*)\)", label, re.S)
+    if call and call[1] in wrappers and (arguments := _split(call[2], ",")):
+        if call[1] == "Q":
+            return arguments[0][1:-1]
+        if call[1] != "strata" or len(arguments) == 1:
+            return plain_name(arguments[0].removeprefix("x="), _CODINGS)
+    return label.replace("`", "")
+
+
+def _factors(design: Design, term: str) -> list[Factor]:
+    """Read one term again by itself, so that a lost function costs no other term its levels."""
+    source = design.source
+    try:
+        with silenced():
+            scope = Scope(source.column_names, source.borrowed)
+            formula = parse(f"{design.response} ~ {term}", scope)
+            encoder = Encoder(formula, Table(source.columns), design.rows.weight)
+    except (DataError, FormulaError):
+        return []
+    return list(encoder.linear.factors.values())
+
+
+def _variable(
+    label: str, factor: Factor | None, suffixes: set[str]
+) -> tuple[Variable, dict[str, str]]:
+    """Return a variable, and the level that each of its suffixes stands for."""
+    meanings = {suffix: suffix[1:-1].removeprefix("T.") for suffix in suffixes}
+    if factor is None or factor.levels is None:
+        is_curve = len(suffixes) > 1 if factor else label.partition("(")[0] in _CURVES
+        name = plain_name(label) if is_curve else plain_name(label, _CODINGS)
+        return Variable(label, name, is_curve, [], None), meanings
+    prefix = "[T." if all(suffix.startswith("[T.") for suffix in suffixes) else "["
+    meanings |= {f"{prefix}{level}]": as_text(level) for level in factor.levels}
+    levels, codes = list(map(as_text, factor.levels)), np.asarray(factor.fitted.codes)
+    return Variable(label, plain_name(label), False, levels, codes), meanings
+
+
+def _term(design: Design, label: str, names: list[str]) -> Term:
+    labels = _split(label, ":")
+    pattern = ":".join(re.escape(part) + r"(\[.*\]|)" for part in labels)
+    found = [match.groups() for name in names if (match := re.fullmatch(pattern, name, re.S))]
+    if len(found) < len(names):
+        whole = Variable(label, label, False, [], None)
+        return Term(label, [whole], [Column(name, [""], [name]) for name in names])
+    factors = _factors(design, label) if any(map(any, found)) else []
+    variables, meanings = zip(
+        *(
+            _variable(
+                part, factors[k] if len(factors) == len(labels) else None, {s[k] for s in found}
+            )
+            for k, part in enumerate(labels)
+        ),
+        strict=True,
+    )
+    columns = [
+        Column(name, list(suffixes), list(map(dict.__getitem__, meanings, suffixes)))
+        for name, suffixes in zip(names, found, strict=True)
+    ]
+    return Term(label, list(variables), columns)
+
+
+_known: WeakKeyDictionary[Design, list[Term]] = WeakKeyDictionary()
+
+
+def terms_of(design: Design) -> list[Term]:
+    """Return the linear terms, in the order of their coefficients."""
+    if design not in _known:
+        names: dict[str, list[str]] = {}
+        for name, term in zip(design.names, design.term_of, strict=True):
+            names.setdefault(term, []).append(name)
+        _known[design] = [_term(design, term, own) for term, own in names.items()]
+    return _known[design]
+
+
+def _short(variable: Variable, suffix: str, level: str) -> str:
+    if not variable.levels:
+        return variable.label + suffix
+    return f"{variable.name}[{'T.' * suffix.startswith('[T.')}{level}]"
+
+
+def short_names(design: Design) -> list[str]:
+    """Return the coefficients' names without their coding, unless two would then be the same."""
+    short = {
+        column.name: ":".join(map(_short, term.variables, column.suffixes, column.levels))
+        for term in terms_of(design)
+        for column in term.columns
+    }
+    distinct = len(set(short.values())) == len(short)
+    return [short[name] if distinct else name for name in design.names]
+
+
+def references(design: Design) -> list[str]:
+    """Return ``variable = level`` for each reference level."""
+    found = [
+        f"{variable.name} = {level}"
+        for term in terms_of(design)
+        for k, variable in enumerate(term.variables)
+        if (level := term.reference(k)) is not None
+    ]
+    return list(dict.fromkeys(found))

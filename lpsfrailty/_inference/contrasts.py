@@ -1,0 +1,194 @@
+"""Hazard ratios between values of one variable, through every term that holds it."""
+
+from collections.abc import Mapping
+from itertools import combinations, product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._design.design import Design
+from lpsfrailty._design.factors import level_codes
+from lpsfrailty._design.functions import categorise
+from lpsfrailty._design.messages import listed
+from lpsfrailty._design.terms import terms_of
+from lpsfrailty._design.text import as_text, is_text
+from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._errors import DataError, FormulaError, check_choice, silenced
+from lpsfrailty._fit import allowance
+from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._inference import smooths
+from lpsfrailty._inference.tails import t_pvalue, t_quantile
+from lpsfrailty._numerics import Array, chunks, exp
+from lpsfrailty._prediction.samples import MOST_LEVELS
+
+_MOST_ROWS, _AT_ONCE = 100_000, 100
+
+
+class Comparisons(NamedTuple):
+    """Pairs of rows of ``settings``, each with a label; ``against`` names a shared reference."""
+
+    variable: str
+    settings: pd.DataFrame
+    first: Array
+    second: Array
+    index: pd.Index
+    against: str | None
+
+
+class Estimates(NamedTuple):
+    """Log hazard ratios, with their variances and degrees of freedom."""
+
+    value: Array
+    variance: Array
+    df: Array
+
+
+def _listed(values: Any, name: str) -> list[Any]:
+    values = list(values) if pd.api.types.is_list_like(values) else [values]
+    if not values or not all(pd.api.types.is_scalar(v) and pd.notna(v) for v in values):
+        raise DataError(f"The values of {name!r} must be a flat list, with none missing.")
+    return values
+
+
+def _levels(fit: Fit, name: str, advice: str) -> list[Any]:
+    """Return a column's few values, with any reference level of the model first."""
+    column = fit.design.column(name)
+    if not is_text(column) and column.nunique() > MOST_LEVELS:
+        raise DataError(f"{name!r} takes many values, so choose some: {advice}.")
+    levels = list(categorise(column).categories)
+    for term in terms_of(fit.design):
+        for k, variable in enumerate(term.variables):
+            if variable.name == name and (reference := term.reference(k)) is not None:
+                row = np.flatnonzero(variable.codes == variable.levels.index(reference))[:1]
+                first = level_codes(column.iloc[row], pd.Index(levels))
+                return [levels[j] for j in dict.fromkeys([*first, *range(len(levels))])]
+    return levels
+
+
+def _partners(design: Design, variable: str) -> list[str]:
+    """Return the columns that share a term with the variable."""
+    design.column(variable)
+    formula = design.encoder.formula
+    if any(variable in part.columns for part in formula.strata):
+        raise FormulaError(
+            f"{variable!r} defines strata, whose baselines are not proportional, so it has no "
+            "hazard ratio."
+        )
+    terms = [
+        *formula.terms,
+        *([part] for part in (*formula.offsets, *formula.smooths, *formula.varying)),
+    ]
+    columns = [[name for part in term for name in part.columns] for term in terms]
+    if not (holding := [names for names in columns if variable in names]):
+        raise FormulaError(f"{variable!r} is not a covariate of the model.")
+    return list(dict.fromkeys(name for names in holding for name in names if name != variable))
+
+
+def _clock(design: Design, variable: str) -> str | None:
+    """Return the key of ``at`` that holds the time, if the variable's effect changes with it."""
+    formula = design.encoder.formula
+    if not any(variable in part.columns for part in formula.varying):
+        return None
+    taken = any("time" in part.columns for part in formula.predictors)
+    return "follow-up time" if taken else "time"
+
+
+def _subgroups(fit: Fit, variable: str, by: Any, at: Any) -> dict[str, list[Any]]:
+    """Return the values of each other variable, and refuse to guess one that matters."""
+    if not isinstance(at, Mapping | None):
+        raise TypeError("at= must be a dict, such as {'age': 60}.")
+    partners, clock = _partners(fit.design, variable), _clock(fit.design, variable)
+    names = [] if by is None else _listed(by, "by")
+    if variable in (*names, *(at or {})) or set(names) & set(at or {}):
+        raise DataError("A column may be only one of the variable, by= and at=.")
+    groups = {name: _levels(fit, name, f"at={{{name!r}: [...]}}") for name in names}
+    groups |= {name: _listed(values, name) for name, values in (at or {}).items()}
+    if clock and clock not in groups:
+        raise FormulaError(
+            f"The effect of {variable!r} changes with time: give at={{{clock!r}: [...]}}."
+        )
+    for name in groups.keys() - {clock}:
+        fit.design.column(name)
+    if free := [name for name in partners if name not in groups]:
+        raise FormulaError(
+            f"The effect of {variable!r} depends on {listed(free)}. Ask for each subgroup with "
+            f"by={free[0]!r}, or choose a value with at={{{free[0]!r}: ...}}."
+        )
+    return groups
+
+
+def comparisons(
+    fit: Fit, variable: str, values: Any, by: Any, at: Any, pairwise: bool
+) -> Comparisons:
+    """Return what to compare."""
+    check_choice("pairwise", pairwise, (True, False))
+    groups = _subgroups(fit, variable, by, at)
+    if values is None:
+        values = _levels(fit, variable, f"contrast({variable!r}, [50, 60]) is 60 against 50")
+    if (count := len(values := _listed(values, variable))) < 2:
+        raise DataError(
+            f"A contrast needs at least two values of {variable!r}, the reference first."
+        )
+    size = np.prod([len(own) for own in groups.values()], dtype=float) * (count - 1)
+    if size * (count / 2 if pairwise else 1) > _MOST_ROWS:
+        raise DataError(f"That is more than {_MOST_ROWS:,} contrasts: ask for fewer values.")
+    cells = list(product(*groups.values()))
+    settings = pd.DataFrame([(*c, v) for c in cells for v in values], columns=[*groups, variable])
+    pairs = list(combinations(range(count), 2)) if pairwise else [(0, k) for k in range(1, count)]
+    first, second = np.vstack([np.array(pairs) + k * count for k in range(len(cells))]).T
+    shown = [name for name in groups if pd.api.types.is_list_like((at or {}).get(name, []))]
+    keys = [settings[name].iloc[second] for name in (*shown, variable)]
+    keys += [settings[variable].iloc[first].rename("against")] * pairwise
+    index = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else pd.Index(keys[0])
+    against = None if pairwise else f"against {as_text(values[0])}"
+    return Comparisons(variable, settings, first, second, index, against)
+
+
+def _predictors(design: Design, asked: Comparisons) -> Predictors:
+    """Code the settings; the other columns, which cancel, come from a fitted row."""
+    columns, settings = design.source.columns, asked.settings
+    frame = columns.iloc[np.zeros(len(settings), dtype=int)].reset_index(drop=True)
+    for name in settings.columns.difference([_clock(design, asked.variable) or ""]):
+        frame[name] = settings[name]
+    with silenced():
+        encoded = design.encode(frame)
+    if not encoded.complete.all():
+        raise DataError(f"The model's terms are undefined at some values of {asked.variable!r}.")
+    return encoded.predictors
+
+
+def estimates(fit: Fit, asked: Comparisons) -> Estimates:
+    """Return the log hazard ratios, with the uncertainty that ``conf_int`` and the tests use."""
+    predictors = _predictors(fit.design, asked)
+    one, other = predictors.take(asked.first), predictors.take(asked.second)
+    matrix = other.linear - one.linear
+    value = matrix @ fit.coefficients + other.offset - one.offset
+    variance, df = np.zeros(len(value)), np.full(len(value), np.inf)
+    moved = np.flatnonzero(matrix.any(axis=1))
+    for part in chunks(len(moved), _AT_ONCE):
+        found = allowance.contrast(fit, matrix[moved[part]])
+        variance[moved[part]], df[moved[part]] = np.diag(found.covariance), found.df
+    if not (isinstance(fit, LPSFit) and fit.design.smooth_terms):
+        return Estimates(value, variance, df)
+    clock = _clock(fit.design, asked.variable)
+    times = asked.settings[clock].to_numpy()[asked.first] if clock else None
+    curves = smooths.differences(fit, one, other, times)
+    both = curves.copy()
+    both[:, fit.structure.linear] = 2 * matrix
+    total = variance + np.sum(curves @ fit.posterior.covariance * both, axis=1)
+    # Only the linear part moves with the variance, so Satterthwaite's df grow with the rest.
+    df[moved] *= np.maximum(total[moved] / variance[moved], 1) ** 2
+    mean = fit.posterior.mean
+    return Estimates(value + curves[:, : len(mean)] @ mean, np.maximum(total, 0), df)
+
+
+def ratio_table(asked: Comparisons, found: Estimates, alpha: float) -> pd.DataFrame:
+    """Return the hazard ratios. One that the model fixes has no p-value."""
+    value, error = found.value, np.sqrt(found.variance)
+    margin = t_quantile(alpha, found.df) * error
+    pvalue = t_pvalue(value / np.where(error > 0, error, np.nan), found.df)
+    values = np.column_stack([*exp([value, value - margin, value + margin]), pvalue])
+    columns = pd.Index(["hazard_ratio", "lower", "upper", "pvalue"], name=asked.against)
+    return pd.DataFrame(values, asked.index, columns)

@@ -1,0 +1,120 @@
+"""The rows of a manuscript's table or forest plot, in the user's words."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._design.design import Design
+from lpsfrailty._design.messages import listed
+from lpsfrailty._design.terms import Term, Variable, plain_name, terms_of
+from lpsfrailty._design.text import as_text
+from lpsfrailty._errors import warn
+from lpsfrailty._reporting.manuscript import REFERENCE, Entry
+
+_TIMES = " \u00d7 "
+_NO_LEVEL = repr([None])
+"""The end of a number's key, which a curve takes so as to share its row."""
+
+
+class Labels:
+    """The user's words for variables, for levels, and for ``(variable, level)`` pairs."""
+
+    def __init__(self, given: Mapping[Any, Any] | None) -> None:
+        if not isinstance(given, Mapping | None):
+            raise TypeError("labels= must be a dict, such as {'age': 'Age, years'}.")
+        self._given = {
+            tuple(map(as_text, key)) if isinstance(key, tuple) else as_text(key): str(text)
+            for key, text in (given or {}).items()
+        }
+        self._asked: set[Any] = set()
+
+    def find(self, *keys: Any, default: str | None = None) -> str:
+        """Return the text of the first key that has one; else the default, or the last key."""
+        self._asked.update(keys)
+        fallback = keys[-1] if default is None else default
+        return next((self._given[key] for key in keys if key in self._given), fallback)
+
+    def variable(self, variable: Variable) -> str:
+        """Return a variable's label."""
+        return self.find(variable.label, variable.name)
+
+    def level(self, name: str, level: Any) -> str:
+        """Return the label of a level of the named variable."""
+        return self.find((name, as_text(level)), as_text(level))
+
+    def warn_of_unused(self, columns: list[str]) -> None:
+        """Point out likely slips. Other columns pass, so that one dict serves a whole paper."""
+        unused = [key for key in self._given if key not in self._asked]
+        if unused := [k for k in unused if (k[0] if isinstance(k, tuple) else k) not in columns]:
+            warn(f"labels= has {listed(unused)}, which is no column of the data, term or level.")
+
+
+class Effects(NamedTuple):
+    """A model's ``hazard_ratios``, and the p-value of each term that is a curve."""
+
+    design: Design
+    ratios: pd.DataFrame
+    curves: Mapping[str, float]
+
+
+def curved_terms(design: Design) -> list[str]:
+    """Return the terms whose coefficients, those of a basis, are no hazard ratios by themselves."""
+    return [term.label for term in terms_of(design) if any(v.is_curve for v in term.variables)]
+
+
+def _counts(design: Design, variable: Variable) -> dict[str, str]:
+    """Return the events and the rows at each level."""
+    assert variable.codes is not None
+    rows = design.rows
+    events, sizes = (
+        np.bincount(variable.codes, weight, len(variable.levels))
+        for weight in (rows.weight * rows.failed, rows.weight)
+    )
+    return dict(zip(variable.levels, map("{:,.0f}/{:,.0f}".format, events, sizes), strict=True))
+
+
+def _term_entries(effects: Effects, term: Term, labels: Labels) -> Iterator[Entry]:
+    variables = term.variables
+    heading = labels.find(term.label, default=_TIMES.join(map(labels.variable, variables)))
+    name = ":".join(variable.name for variable in variables)
+    if term.label in effects.curves:
+        yield Entry(
+            (name, "", _NO_LEVEL), heading, None, "non-linear", p=effects.curves[term.label]
+        )
+        return
+    reference = term.reference(0) if len(variables) == 1 else None
+    counts = {} if reference is None else _counts(effects.design, variables[0])
+    # A coefficient shares a row with another model's only if both have the same reference.
+    against = repr([term.reference(k) for k in range(len(variables))])
+    if reference is not None:
+        text = labels.level(name, reference)
+        yield Entry((name, reference, against), heading, text, REFERENCE, counts=counts[reference])
+    for column in term.columns:
+        levels = [(v.name, at) for v, at in zip(variables, column.levels, strict=True) if at]
+        text = labels.find(column.name, default=_TIMES.join(labels.level(*at) for at in levels))
+        ratio, lower, upper, p = effects.ratios.loc[column.name]
+        yield Entry(
+            (name, ":".join(column.levels), against),
+            heading,
+            text if levels else None,
+            (ratio, lower, upper),
+            p,
+            counts.get(column.levels[0], ""),
+        )
+
+
+def entries(effects: Effects, labels: Labels) -> list[Entry]:
+    """Return a row for each number, level and curve of a model."""
+    design = effects.design
+    found = [row for term in terms_of(design) for row in _term_entries(effects, term, labels)]
+    for term in design.smooth_terms:
+        name = plain_name(term)
+        kind, text = (
+            ("time", "time-varying") if term in design.varying else (_NO_LEVEL, "non-linear")
+        )
+        found.append(
+            Entry((name, "", kind), labels.find(term, name), None, text, effects.curves[term])
+        )
+    return found

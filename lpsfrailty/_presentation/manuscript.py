@@ -1,0 +1,85 @@
+"""The rows under a manuscript's hazard ratios, and its footnotes."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from lpsfrailty._design.terms import terms_of
+from lpsfrailty._presentation.entries import Effects, Labels
+from lpsfrailty._reporting.manuscript import Entry
+from lpsfrailty._reporting.numbers import level
+
+
+class Reported(NamedTuple):
+    """What the table says of one model.
+
+    ``frailty`` has ``estimate, lower, upper, pvalue`` under the labels to print, and ``sizes``
+    the counts of clusters. ``notes`` are shared with any other model that has the same.
+    """
+
+    effects: Effects
+    frailty: pd.DataFrame
+    sizes: dict[str, int]
+    notes: list[str]
+
+
+def other_rows(models: Sequence[Reported], labels: Labels) -> list[list[Entry]]:
+    """Return each model's frailty and counts; an empty first model must not move them down."""
+    frailty = [
+        {
+            name: ((row[0], row[1], row[2]), row[3])
+            for name, row in zip(m.frailty.index, m.frailty.to_numpy(), strict=True)
+        }
+        for m in models
+    ]
+    found: list[list[Entry]] = [[] for _ in models]
+    for name in dict.fromkeys(name for own in frailty for name in own):
+        for rows, own in zip(found, frailty, strict=True):
+            rows.append(Entry((name,), labels.find(name), None, *own.get(name, ("",))))
+    sizes = [
+        {
+            "Observations": round(m.effects.design.rows.weight.sum()),
+            "Events": m.effects.design.rows.n_events,
+        }
+        | m.sizes
+        for m in models
+    ]
+    for name in dict.fromkeys(name for own in sizes for name in own):
+        for rows, size in zip(found, sizes, strict=True):
+            rows.append(
+                Entry((name,), labels.find(name), None, f"{size[name]:,}" if name in size else "")
+            )
+    return found
+
+
+def _reading(model: Reported, labels: Labels) -> Iterator[str]:
+    design = model.effects.design
+    if any(len(term.variables) > 1 for term in terms_of(design)):
+        yield (
+            "Where variables interact, each one's own rows hold at the other's reference level, "
+            "or at 0, and the product's rows multiply them."
+        )
+    if model.effects.curves:
+        yield "A non-linear or time-varying effect has no single hazard ratio; p tests no effect."
+    if design.strata is not None:
+        yield f"Stratified by {labels.find(str(design.strata.name))}."
+
+
+def footnotes(
+    models: Sequence[Reported], names: Sequence[str], labels: Labels, alpha: float
+) -> list[str]:
+    """Return each note once, with the names of its models unless it holds for all."""
+    owners: dict[str, list[str]] = {}
+    for model, name in zip(models, names, strict=True):
+        for note in dict.fromkeys([*model.notes, *_reading(model, labels)]):
+            owners.setdefault(note, []).append(name)
+    shared: dict[tuple[str, ...], list[str]] = {tuple(names): []}
+    for note, own in owners.items():
+        shared.setdefault(tuple(own), []).append(note)
+    key = f"HR: hazard ratio. CI: {level(alpha)} interval. N and Observations count rows of data."
+    return [key] + [
+        f"{'; '.join(own)}: " * (len(own) < len(names)) + " ".join(notes)
+        for own, notes in shared.items()
+        if notes
+    ]

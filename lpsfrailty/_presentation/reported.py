@@ -1,0 +1,44 @@
+"""What a fit brings to a manuscript's table."""
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._inference import smooths, tables, wald
+from lpsfrailty._presentation import summary
+from lpsfrailty._presentation.entries import Effects, curved_terms
+from lpsfrailty._presentation.manuscript import Reported
+
+
+def effects(fit: Fit, alpha: float) -> Effects:
+    """Return the hazard ratios, and a joint test of each curve."""
+    design, curves = fit.design, {}
+    for term in curved_terms(design):
+        matrix = np.eye(len(design.names))[np.array(design.term_of) == term]
+        curves[term] = float(wald.wald_test(fit, matrix).pvalue)
+    if isinstance(fit, LPSFit) and design.smooth_terms:
+        curves |= smooths.smooth_table(fit)["pvalue"][design.smooth_terms].to_dict()
+    return Effects(design, tables.hazard_ratios(fit, alpha), curves)
+
+
+def frailty_rows(measures: pd.DataFrame, pvalue: float = np.nan) -> pd.DataFrame:
+    """Return the variance and Kendall's tau; a variance that is always infinite is left out."""
+    variance = (
+        ("index", "Stable index") if "index" in measures.index else ("variance", "Frailty variance")
+    )
+    names = dict([variance, ("kendall_tau", "Kendall's tau")])
+    return measures.loc[list(names)].rename(index=names).assign(pvalue=[pvalue, np.nan])
+
+
+def reported(fit: Fit, alpha: float) -> Reported:
+    """Return the effects, the frailty, the counts and the notes."""
+    frailty, sizes = pd.DataFrame(), {}
+    kind = "approximate credible" if isinstance(fit, LPSFit) else "confidence"
+    notes = [f"{summary.title(fit)}, with {kind} intervals."]
+    if fit.design.clusters is not None:
+        measures = tables.frailty_summary(fit, alpha, summary.default_interval(fit))
+        frailty = frailty_rows(measures, tables.test_frailty(fit).pvalue)
+        sizes["Clusters"] = fit.design.rows.n_clusters
+        notes.append("Hazard ratios are conditional on the frailty (within a cluster).")
+    return Reported(effects(fit, alpha), frailty, sizes, notes + summary.warning_notes(fit))
