@@ -8,6 +8,7 @@ nav:
   - from-r.md
   - models.md
   - after-the-fit.md
+  - paper.md
   - simulation.md
   - inputs.md
   - method.md

@@ -77,7 +77,7 @@ class Summary:
         return self.as_html()
 
     def as_text(self) -> str:
-        """Return the report as plain text, 80 columns wide."""
+        """Return the report as plain text."""
         return text.render(self._title, self._sections, self._notes)
 
     def as_html(self) -> str:

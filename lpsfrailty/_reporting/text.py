@@ -1,4 +1,4 @@
-"""A report as plain text, 80 columns wide."""
+"""A report as plain text, 80 columns wide unless its numbers alone need more."""
 
 import re
 import textwrap
@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from lpsfrailty._reporting.layout import INDENT, Section
 
-_WIDTH, _GAP, _LEAST_LABEL, _LEAST_WRAPPED = 80, 2, 4, 20
+_WIDTH, _GAP, _LEAST_LABEL, _LEAST_WRAPPED = 80, 2, 11, 20
 
 
 def _wrap(text: str, first: str, rest: str, width: int = _WIDTH) -> list[str]:
@@ -61,7 +61,8 @@ def _table(section: Section) -> Iterator[str]:
     label, *widths = _widths(section)
     spare = max(min((_WIDTH - label - sum(widths)) // len(widths), 2), 0)
     widths = [width + spare for width in widths]
-    label = _WIDTH - sum(widths)
+    room = _WIDTH - sum(widths)
+    label = room if room >= _LEAST_LABEL else max(room, min(label, _LEAST_WRAPPED))
     if section.spans:
         yield from _titles(section, [label, *widths])
     for name, *cells in _cells(section):
@@ -98,7 +99,8 @@ def render(title: str, sections: Sequence[Section], notes: Sequence[str]) -> str
             body += _facts(section)
             continue
         section = _narrowed(section)
-        for panel in section.panels(lambda part: sum(_widths(part)[1:]) + _LEAST_LABEL <= _WIDTH):
+        models = section.panels(lambda part: sum(_widths(part)[1:]) + _LEAST_LABEL <= _WIDTH)
+        for panel in models if section.spans else [section]:
             body += ["-" * _WIDTH] * bool(body) + list(_table(panel))
     after = [line for note in notes for line in _wrap(note, "", INDENT)]
     lines = [*_wrap(title, "", INDENT), "=" * _WIDTH, *body, "=" * _WIDTH, *after]

@@ -1,0 +1,142 @@
+"""The manuscript's table, and the layout of every report."""
+
+import csv
+import io
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+from lpsfrailty import DataWarning, coxfrail, datasets, hazard_ratio_table, load, simulate
+from lpsfrailty._reporting.numbers import with_limits
+
+LONG = "relevel(Treat, ref='Others') * relevel(type, ref='juvenile') + I(height * 100) + factor(k)"
+WORDS = {"Treat": "=Arm <b> & $50% " + "very " * 20, ("k", 1): "x" * 120, "Laser": r"\laser_{1}"}
+
+
+def cox(terms, **columns):
+    return coxfrail(f"Surv(time, status) ~ {terms}", datasets.load_cgd().assign(**columns))
+
+
+@pytest.fixture(scope="module")
+def long():
+    return cox(
+        LONG + " + frailty(id)",
+        Treat=lambda d: np.where(d["treat"] == "placebo", "Others", "Laser"),
+        type=lambda d: np.where(d["age"] > 12, "adult", "juvenile"),
+        k=lambda d: d["id"] % 3.0,
+    )
+
+
+def test_the_table_has_plain_names_references_counts_and_the_frailty(cgd, cgd_fit):
+    table = hazard_ratio_table(cgd_fit, labels={"treat": "Arm", ("sex", "male"): "Boys"}).table
+    counts = cgd.groupby("treat", observed=True)["status"].agg(["sum", "size"])
+    ratio, variance = cgd_fit.hazard_ratios().iloc[0], cgd_fit.frailty_summary().iloc[0]
+    assert table.index[:5].tolist() == ["Arm", "  placebo", "  interferon", "sex", "  Boys"]
+    assert table.iloc[1].tolist() == ["{}/{}".format(*counts.iloc[0]), "1 (reference)", ""]
+    assert table.iloc[2, 1] == "{:.2f} ({:.2f} to {:.2f})".format(*ratio)
+    assert table.loc["Frailty variance"].iloc[1] == "{:.2f} ({:.2f} to {:.2f})".format(*variance)
+    assert table.iloc[-3:, 1].tolist() == ["203", "76", "128"]
+
+
+def test_models_share_a_row_only_against_the_same_reference():
+    fits = cox("hos.cat"), cox("factor(hos.cat) + age"), cox("relevel(hos.cat, 'US:other')")
+    table = hazard_ratio_table(*fits, model_names=list("abc"), digits=3).table
+    cells = table.xs("HR (95% CI)", axis=1, level=1)
+    assert (cells.loc["  Europe:other"] != "").to_numpy().tolist() == [[1, 1, 0], [0, 0, 1]]
+    assert cells.loc["age", "b"].startswith(f"{np.exp(fits[1].params['age']):.3f} (")
+
+
+def test_counts_stand_under_each_model_if_they_differ():
+    fewer = cox("treat + x", x=lambda d: d["age"].where(d["age"] > 5))
+    table = hazard_ratio_table(cox("treat"), fewer).table
+    assert table.xs("Events/N", axis=1, level=1).loc["  placebo"].nunique() == 2
+
+
+def test_a_basis_is_one_row_and_other_contrasts_have_no_reference():
+    fit = cox("ns(age, 3) + C(hos.cat, contr.sum)")
+    table = hazard_ratio_table(fit).table
+    p = fit.wald_test_terms().table["pvalue"].iloc[0]
+    assert table.loc["age"].tolist() == ["non-linear", f"{p:.3f}"]
+    assert "1 (reference)" not in str(table) and "Reference" not in str(fit.summary())
+
+
+def test_rounding_hides_no_estimate():
+    assert with_limits([0.99987, 0.99942, 1.00033], 2) == "0.9999 (0.9994 to 1.0003)"
+    assert with_limits([0.02, 0.001, np.inf], 2) == "0.02 (0.00100 to inf)"
+
+
+def test_a_lost_function_costs_no_reference(cgd, tmp_path):
+    def decades(age):
+        return age / 10
+
+    fit = coxfrail("Surv(time, status) ~ treat + decades(age)", cgd)
+    fit.save(tmp_path / "fit")
+    again = (lambda: load(tmp_path / "fit"))()  # from where it is not defined
+    assert str(hazard_ratio_table(again)) == str(hazard_ratio_table(fit))
+
+
+def test_slips_are_named(cgd_fit):
+    with pytest.warns(DataWarning, match="'traet'"):
+        hazard_ratio_table(cgd_fit, labels={"traet": "Arm", "age": "Age"})
+    with pytest.raises(TypeError, match="one by one"):
+        hazard_ratio_table([cgd_fit])
+    with pytest.raises(ValueError, match="model_names"):
+        hazard_ratio_table(cgd_fit, cgd_fit, model_names=["a"])
+    with pytest.raises(ValueError, match="digits"):
+        cgd_fit.summary(digits=-1)
+
+
+def test_long_names_are_made_plain_and_decimals_line_up(long):
+    text = str(long.summary())
+    assert "Treat[T.Laser]:type[T.adult]" in text and "k[T.1] " in text
+    assert "Reference: Treat = Others; type = juvenile; k = 0" in text
+    rows = [line for line in text.splitlines() if len(re.findall(r"\d\.\d", line)) == 6]
+    points = {tuple(found.start() for found in re.finditer(r"\d\.\d", row)) for row in rows}
+    assert len(rows) == len(long.params) and len(points) == 1
+
+
+def test_digits_and_one_number_to_a_cell(cgd_fit):
+    rows = {row[0]: row[1:] for row in csv.reader(io.StringIO(cgd_fit.summary(digits=5).as_csv()))}
+    assert rows["sex[T.female]"][0] == f"{cgd_fit.params.iloc[1]:.5f}"
+    assert rows["variance"][0] == f"{cgd_fit.frailty_variance:.5f}"
+    assert float(rows["Log-likelihood"][0]) == round(cgd_fit.llf, 2)
+    assert float(rows["AIC"][0]) == round(cgd_fit.aic, 2)
+
+
+@pytest.fixture(scope="module")
+def reports(long, cgd_fit):
+    names = ["<i>", "=2 " + "long " * 12, "$c_", "d"]
+    tables = hazard_ratio_table(*[long] * 4, labels=WORDS, model_names=names)
+    data = simulate(600, 2, seed=1).assign(k=np.arange(1200) % 60)
+    many = coxfrail("Surv(time, status) ~ factor(k)", data)
+    return [
+        tables,
+        long.summary(digits=4),
+        cgd_fit.summary(),
+        cgd_fit.compare_cox(),
+        many.summary(),
+    ]
+
+
+def test_text_keeps_to_80_columns_and_labels_stay_text(reports):
+    assert max(len(line) for report in reports for line in str(report).splitlines()) <= 80
+    tables = reports[0]
+    assert "<b>" not in tables.as_html() and "<i>" not in tables.as_html()
+    assert not any(
+        cell[:1] == "=" for row in csv.reader(io.StringIO(tables.as_csv())) for cell in row
+    )
+    assert r"\textbackslash{}laser" in tables.as_latex()
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
+@pytest.mark.parametrize("points", [10, 11, 12])
+def test_latex_fits_the_page(reports, tmp_path, points):
+    body = "\n".join(report.as_latex() for report in reports)
+    source = rf"\documentclass[{points}pt]{{article}}\begin{{document}}{body}\end{{document}}"
+    (tmp_path / "t.tex").write_text(source, "utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "t.tex"]
+    log = subprocess.run(command, cwd=tmp_path, capture_output=True, check=False).stdout
+    assert b"t.log" in log and not re.findall(rb"(?m)^(?:!|Overfull).*", log)
