@@ -82,7 +82,7 @@ def _partners(design: Design, variable: str) -> list[str]:
     ]
     columns = [[name for part in term for name in part.columns] for term in terms]
     if not (holding := [names for names in columns if variable in names]):
-        raise FormulaError(f"{variable!r} is not a covariate of the model.")
+        raise FormulaError(f"{variable!r} is not a covariate with a fixed effect in the model.")
     return list(dict.fromkeys(name for names in holding for name in names if name != variable))
 
 

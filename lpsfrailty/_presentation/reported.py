@@ -5,7 +5,8 @@ import pandas as pd
 
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._inference import smooths, tables, wald
+from lpsfrailty._fit.multilevel import MultilevelFit
+from lpsfrailty._inference import components, smooths, tables, wald
 from lpsfrailty._presentation import summary
 from lpsfrailty._presentation.entries import Effects, curved_terms
 from lpsfrailty._presentation.manuscript import Reported
@@ -31,12 +32,37 @@ def frailty_rows(measures: pd.DataFrame, pvalue: float = np.nan) -> pd.DataFrame
     return measures.loc[list(names)].rename(index=names).assign(pvalue=[pvalue, np.nan])
 
 
+def _component_rows(fit: MultilevelFit, alpha: float) -> pd.DataFrame:
+    """Return each variance, under the name of its law, with its test; and each correlation."""
+    table = components.variance_components(fit, alpha)
+    labels, pvalues = [], []
+    for name, law in table.pop("distribution").items():
+        tested = name in fit.components
+        labels.append(f"Variance of {name} ({law.replace('_', ' ')})" if tested else name)
+        pvalues.append(components.test_component(fit, str(name)).pvalue if tested else np.nan)
+    return table.set_axis(labels).assign(pvalue=pvalues)
+
+
+def _group_counts(fit: MultilevelFit) -> dict[str, int]:
+    design = fit.design
+    counts = {
+        own.name: term.size for own, term in zip(design.levels, design.rows.terms, strict=True)
+    }
+    if design.clusters is not None:
+        counts[design.cluster_name] = design.rows.n_clusters
+    return {f"Groups of {name}": count for name, count in counts.items()}
+
+
 def reported(fit: Fit, alpha: float) -> Reported:
     """Return the effects, the frailty, the counts and the notes."""
     frailty, sizes = pd.DataFrame(), {}
     kind = "approximate credible" if isinstance(fit, LPSFit) else "confidence"
     notes = [f"{summary.title(fit)}, with {kind} intervals."]
-    if fit.design.clusters is not None:
+    if isinstance(fit, MultilevelFit):
+        frailty, sizes = _component_rows(fit, alpha), _group_counts(fit)
+        notes.append("Hazard ratios are conditional on all the random effects.")
+        notes.append("A normal or lognormal variance is that of the log hazard.")
+    elif fit.design.clusters is not None:
         measures = tables.frailty_summary(fit, alpha, summary.default_interval(fit))
         frailty = frailty_rows(measures, tables.test_frailty(fit).pvalue)
         sizes["Clusters"] = fit.design.rows.n_clusters

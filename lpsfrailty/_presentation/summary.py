@@ -30,7 +30,9 @@ def default_interval(fit: Fit) -> str:
 def title(fit: Fit) -> str:
     """Return the name of the model and its method."""
     model = "Proportional hazards"
-    if fit.design.clusters is not None:
+    if fit.design.levels:
+        model = "Multilevel frailty"
+    elif fit.design.clusters is not None:
         model = f"Shared {fit.family.label} frailty"
     method = "Laplacian-P-splines" if isinstance(fit, LPSFit) else "Cox's partial likelihood"
     return f"{model} model, by {method}"
