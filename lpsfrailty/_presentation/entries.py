@@ -1,6 +1,6 @@
 """The rows of a manuscript's table or forest plot, in the user's words."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,11 +52,20 @@ class Labels:
 
 
 class Effects(NamedTuple):
-    """A model's ``hazard_ratios``, and the p-value of each term that is a curve."""
+    """A model's ``hazard_ratios``, and the p-value of each term that is a curve.
+
+    Counts are averaged over ``design`` and those of any further ``imputations``.
+    """
 
     design: Design
     ratios: pd.DataFrame
     curves: Mapping[str, float]
+    imputations: Sequence[Design] = ()
+
+    @property
+    def designs(self) -> list[Design]:
+        """Those of all the data sets."""
+        return [self.design, *self.imputations]
 
 
 def curved_terms(design: Design) -> list[str]:
@@ -64,15 +73,17 @@ def curved_terms(design: Design) -> list[str]:
     return [term.label for term in terms_of(design) if any(v.is_curve for v in term.variables)]
 
 
-def _counts(design: Design, variable: Variable) -> dict[str, str]:
-    """Return the events and the rows at each level."""
-    assert variable.codes is not None
-    rows = design.rows
-    events, sizes = (
-        np.bincount(variable.codes, weight, len(variable.levels))
-        for weight in (rows.weight * rows.failed, rows.weight)
-    )
-    return dict(zip(variable.levels, map("{:,.0f}/{:,.0f}".format, events, sizes), strict=True))
+def _counts(effects: Effects, label: str) -> dict[str, str]:
+    """Return the events and the rows at each level of a term's only variable."""
+    totals: dict[str, Any] = {}
+    for design in effects.designs:
+        (variable,) = next(term.variables for term in terms_of(design) if term.label == label)
+        assert variable.codes is not None
+        weights = design.rows.weight * design.rows.failed, design.rows.weight
+        sums = np.array([np.bincount(variable.codes, w, len(variable.levels)) for w in weights])
+        for level, own in zip(variable.levels, sums.T / len(effects.designs), strict=True):
+            totals[level] = totals.get(level, 0) + own
+    return {level: "{:,.0f}/{:,.0f}".format(*own) for level, own in totals.items()}
 
 
 def _term_entries(effects: Effects, term: Term, labels: Labels) -> Iterator[Entry]:
@@ -85,7 +96,7 @@ def _term_entries(effects: Effects, term: Term, labels: Labels) -> Iterator[Entr
         )
         return
     reference = term.reference(0) if len(variables) == 1 else None
-    counts = {} if reference is None else _counts(effects.design, variables[0])
+    counts = {} if reference is None else _counts(effects, term.label)
     # A coefficient shares a row with another model's only if both have the same reference.
     against = repr([term.reference(k) for k in range(len(variables))])
     if reference is not None:
@@ -94,7 +105,7 @@ def _term_entries(effects: Effects, term: Term, labels: Labels) -> Iterator[Entr
     for column in term.columns:
         levels = [(v.name, at) for v, at in zip(variables, column.levels, strict=True) if at]
         text = labels.find(column.name, default=_TIMES.join(labels.level(*at) for at in levels))
-        ratio, lower, upper, p = effects.ratios.loc[column.name]
+        ratio, lower, upper, p = effects.ratios.loc[column.name].iloc[:4]
         yield Entry(
             (name, ":".join(column.levels), against),
             heading,

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from lpsfrailty._design.terms import terms_of
@@ -24,33 +25,27 @@ class Reported(NamedTuple):
     notes: list[str]
 
 
+def _sizes(model: Reported) -> dict[str, int]:
+    counts = [(own.rows.weight.sum(), own.rows.n_events) for own in model.effects.designs]
+    rows, events = np.mean(counts, axis=0)
+    return {"Observations": round(rows), "Events": round(events)} | model.sizes
+
+
 def other_rows(models: Sequence[Reported], labels: Labels) -> list[list[Entry]]:
-    """Return each model's frailty and counts; an empty first model must not move them down."""
-    frailty = [
-        {
-            name: ((row[0], row[1], row[2]), row[3])
-            for name, row in zip(m.frailty.index, m.frailty.to_numpy(), strict=True)
-        }
-        for m in models
+    """Return each model's frailty and counts. Each has every row, which fixes their order."""
+    frailties = [
+        {name: (tuple(row[:3]), row[3]) for name, *row in model.frailty.itertuples()}
+        for model in models
     ]
-    found: list[list[Entry]] = [[] for _ in models]
-    for name in dict.fromkeys(name for own in frailty for name in own):
-        for rows, own in zip(found, frailty, strict=True):
-            rows.append(Entry((name,), labels.find(name), None, *own.get(name, ("",))))
-    sizes = [
-        {
-            "Observations": round(m.effects.design.rows.weight.sum()),
-            "Events": m.effects.design.rows.n_events,
-        }
-        | m.sizes
-        for m in models
+    sizes = [{name: (f"{n:,}", np.nan) for name, n in _sizes(model).items()} for model in models]
+    names = dict.fromkeys(name for own in (*frailties, *sizes) for name in own)
+    return [
+        [
+            Entry((name,), labels.find(name), None, *{**frailty, **size}.get(name, ("", np.nan)))
+            for name in names
+        ]
+        for frailty, size in zip(frailties, sizes, strict=True)
     ]
-    for name in dict.fromkeys(name for own in sizes for name in own):
-        for rows, size in zip(found, sizes, strict=True):
-            rows.append(
-                Entry((name,), labels.find(name), None, f"{size[name]:,}" if name in size else "")
-            )
-    return found
 
 
 def _reading(model: Reported, labels: Labels) -> Iterator[str]:
