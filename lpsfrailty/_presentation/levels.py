@@ -11,24 +11,29 @@ from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._inference import components, smooths, tables
 from lpsfrailty._inference.tails import t_quantile
 from lpsfrailty._numerics import exp
-from lpsfrailty._presentation.summary import _model_facts, data_facts, warning_notes
+from lpsfrailty._presentation.summary import (
+    _model_facts,
+    coefficient_sections,
+    data_facts,
+    warning_notes,
+)
 from lpsfrailty._reporting import sections
 from lpsfrailty._reporting.numbers import level, number, pvalue, ratios
 from lpsfrailty._reporting.report import Section, Summary
 
 
-def summarise_levels(fit: MultilevelFit, alpha: float) -> Summary:
+def summarise_levels(fit: MultilevelFit, alpha: float, digits: int | None) -> Summary:
     """Return the report on a fit with normal effects."""
     facts = [fact for fact in data_facts(fit) if fact[0] != "Clusters"]
     parts = [
         Section([*facts, *_group_facts(fit), *_model_facts(fit)]),
-        sections.coefficients(tables.coefficient_table(fit, alpha), alpha),
+        *coefficient_sections(fit.design, tables.coefficient_table(fit, alpha), alpha, digits),
     ]
     if fit.design.smooth_terms:
         terms = smooths.smooth_table(fit).iloc[fit.design.rows.n_strata :]
         parts.append(sections.smooth_terms(terms))
-    parts.append(_components(fit, alpha))
-    if ranges := list(_slope_ranges(fit, alpha)):
+    parts.append(_components(fit, alpha, digits))
+    if ranges := list(_slope_ranges(fit, alpha, digits)):
         limits = [f"{side} {level(alpha)}" for side in ("lower", "upper")]
         parts.append(Section(ranges, ["Hazard ratio in a new group", "typical", *limits]))
     title = "Multilevel frailty model, by Laplacian-P-splines"
@@ -48,18 +53,20 @@ def _group_facts(fit: MultilevelFit) -> Iterator[tuple[str, str]]:
         yield f"Groups of {name}", f"{len(sizes):,}, of size {span}{known}"
 
 
-def _components(fit: MultilevelFit, alpha: float) -> Section:
+def _components(fit: MultilevelFit, alpha: float, digits: int | None) -> Section:
     table, rows = components.variance_components(fit, alpha), []
     medians = components.median_hazard_ratio(fit, alpha)["estimate"]
     for name, (*values, kind) in zip(table.index, table.to_numpy().tolist(), strict=True):
-        median = ratios([medians[name]])[0] if name in medians else ""
+        median = ratios([medians[name]], digits)[0] if name in medians else ""
         p = pvalue(components.test_component(fit, name).pvalue) if name in fit.components else ""
-        rows.append([name, kind.replace("_", " "), *map(number, values), median, p])
+        rows.append(
+            [name, kind.replace("_", " "), *(number(value, digits) for value in values), median, p]
+        )
     limits = [f"{side} {level(alpha)}" for side in ("lower", "upper")]
     return Section(rows, ["Variance", "law", "estimate", *limits, "median HR", "p"])
 
 
-def _slope_ranges(fit: MultilevelFit, alpha: float) -> Iterator[list[str]]:
+def _slope_ranges(fit: MultilevelFit, alpha: float, digits: int | None) -> Iterator[list[str]]:
     """Yield prediction intervals, by t on the groups less two as in meta-analysis."""
     design = fit.design
     for name, part in fit.components.items():
@@ -76,7 +83,7 @@ def _slope_ranges(fit: MultilevelFit, alpha: float) -> Iterator[list[str]]:
         else:
             name += " (relative to its mean effect)"
         margin = t_quantile(alpha, np.full(1, max(term.size - 2.0, 1)))[0] * np.sqrt(variance)
-        yield [name, *ratios(exp([centre, centre - margin, centre + margin]).tolist())]
+        yield [name, *ratios(exp([centre, centre - margin, centre + margin]).tolist(), digits)]
 
 
 def _notes(fit: MultilevelFit) -> Iterator[str]:

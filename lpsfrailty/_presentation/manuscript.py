@@ -1,7 +1,7 @@
 """The rows under a manuscript's hazard ratios, and its footnotes."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,11 +33,13 @@ def _sizes(model: Reported) -> dict[str, int]:
 
 def other_rows(models: Sequence[Reported], labels: Labels) -> list[list[Entry]]:
     """Return each model's frailty and counts. Each has every row, which fixes their order."""
-    frailties = [
+    frailties: list[dict[str, Any]] = [
         {name: (tuple(row[:3]), row[3]) for name, *row in model.frailty.itertuples()}
         for model in models
     ]
-    sizes = [{name: (f"{n:,}", np.nan) for name, n in _sizes(model).items()} for model in models]
+    sizes: list[dict[str, Any]] = [
+        {name: (f"{n:,}", np.nan) for name, n in _sizes(model).items()} for model in models
+    ]
     names = dict.fromkeys(name for own in (*frailties, *sizes) for name in own)
     return [
         [

@@ -32,7 +32,7 @@ _SIZES = {r"\small": 35.6, r"\footnotesize": 38.8, r"\scriptsize": 42.3}
 _LINE, _GAP, _WIDEST_GAP, _LEAST_LABEL, _LETTER = _SIZES[r"\small"], 0.8, 1.8, 7.0, 0.55
 _NARROW = dict.fromkeys(" .,()[]/iltfr", 0.39) | dict.fromkeys(" .,il", 0.33)
 _WIDE = dict.fromkeys("-<>%mw", 0.84) | dict.fromkeys("0123456789", 0.5)
-_LINES_A_PAGE, _LONGEST_WORD = 36, 14
+_LINES_A_PAGE = 36
 
 
 def escape(text: str) -> str:
@@ -49,7 +49,8 @@ def _breakable(text: str, room: float) -> str:
     def word(whole: str) -> str:
         if _ems(whole) < room - 2:
             return escape(whole)
-        pieces = re.findall(rf"[^:_(\[,]{{1,{_LONGEST_WORD}}}[:_(\[,]?|.", whole)
+        letters = max(int(room - 2), 4)
+        pieces = re.findall(rf"[^:_(\[,]{{1,{letters}}}[:_(\[,]?|.", whole)
         return r"\allowbreak{}".join(map(escape, pieces))
 
     return " ".join(map(word, text.split(" ")))
@@ -97,9 +98,12 @@ def _head(section: Section, room: float) -> Iterator[str]:
 
 
 def _size(section: Section) -> str | None:
-    """Return the largest type in which a table fits."""
-    needed = sum(_columns(section)[1]) + _LEAST_LABEL
-    return next((size for size, line in _SIZES.items() if needed <= line), None)
+    """Return the largest type in which a table fits, with its labels' words whole if it can."""
+    numbers = sum(_columns(section)[1])
+    word = max(_ems(word) for row in section.lines for word in row[0].split(" ")) + 2.5
+    wishes = (max(min(word, 2 * _LEAST_LABEL), _LEAST_LABEL), _LEAST_LABEL)
+    fitting = (size for room in wishes for size, line in _SIZES.items() if numbers + room <= line)
+    return next(fitting, None)
 
 
 def _table(section: Section) -> Iterator[str]:

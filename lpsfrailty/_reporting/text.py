@@ -1,4 +1,4 @@
-"""A report as plain text, 80 columns wide unless its numbers alone need more."""
+"""A report as plain text, 80 columns wide unless its numbers are very long."""
 
 import re
 import textwrap
@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from lpsfrailty._reporting.layout import INDENT, Section
 
-_WIDTH, _GAP, _LEAST_LABEL, _LEAST_WRAPPED = 80, 2, 11, 20
+_WIDTH, _GAP, _LEAST_LABEL, _SHORT = 80, 2, 11, 20
 
 
 def _wrap(text: str, first: str, rest: str, width: int = _WIDTH) -> list[str]:
@@ -37,7 +37,7 @@ def _label(text: str, width: int) -> list[str]:
     if len(text) <= width:
         return [text]
     indent = INDENT * text.startswith(INDENT)
-    if max([_LEAST_WRAPPED, *(len(indent + INDENT + word) for word in text.split())]) <= width:
+    if max([_SHORT, *(len(indent + INDENT + word) for word in text.split())]) <= width:
         return _wrap(text.strip(), indent, indent + INDENT, width)
     if len(text) > _WIDTH:
         text = re.sub(r"(?<=\]):", ": ", text)
@@ -61,8 +61,11 @@ def _table(section: Section) -> Iterator[str]:
     label, *widths = _widths(section)
     spare = max(min((_WIDTH - label - sum(widths)) // len(widths), 2), 0)
     widths = [width + spare for width in widths]
-    room = _WIDTH - sum(widths)
-    label = room if room >= _LEAST_LABEL else max(room, min(label, _LEAST_WRAPPED))
+    # A short name stays beside its numbers, even if the gaps must close or the table must grow.
+    names = [len(row[0]) for row in section.lines if len(row[0]) <= _SHORT and not section.spans]
+    excess = max(names, default=0) + sum(widths) - _WIDTH
+    widths = [width - (k < excess) for k, width in enumerate(widths)]
+    label = max(_WIDTH - sum(widths), 0, *names)
     if section.spans:
         yield from _titles(section, [label, *widths])
     for name, *cells in _cells(section):

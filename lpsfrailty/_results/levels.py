@@ -10,8 +10,8 @@ from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._inference import components, effects
 from lpsfrailty._inference.tables import FrailtyTest
 from lpsfrailty._numerics import LIMITS, exp
+from lpsfrailty._presentation import estimate_plots
 from lpsfrailty._presentation.levels import summarise_levels
-from lpsfrailty._reporting import intervals
 from lpsfrailty._reporting.report import Summary
 from lpsfrailty._results.prediction import Predictions
 
@@ -29,11 +29,14 @@ class Levels(Predictions):
             self._fit.require_frailty("frailty_variance")
         return super().frailty_variance
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the report, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
+    def summary(self, alpha: float = 0.05, *, digits: int | None = None) -> Summary:
+        """Return the report, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        ``digits`` sets the decimals of the estimates.
+        """
         if isinstance(self._fit, MultilevelFit):
-            return summarise_levels(self._fit, alpha)
-        return super().summary(alpha)
+            return summarise_levels(self._fit, alpha, digits)
+        return super().summary(alpha, digits=digits)
 
     @wraps(Predictions.forecast)
     def forecast(self, *arguments: Any, **options: Any) -> pd.DataFrame:
@@ -93,4 +96,4 @@ class Levels(Predictions):
         components.named(self._fit, term, "plot_frailties()")
         table = self.random_effects(term, alpha)
         table[LIMITS] = exp(table[LIMITS])
-        return intervals.caterpillar(ax, table, alpha)
+        return estimate_plots.caterpillar(table, alpha, ax)
