@@ -32,7 +32,7 @@ _SIZES = {r"\small": 35.6, r"\footnotesize": 38.8, r"\scriptsize": 42.3}
 _LINE, _GAP, _WIDEST_GAP, _LEAST_LABEL, _LETTER = _SIZES[r"\small"], 0.8, 1.8, 7.0, 0.55
 _NARROW = dict.fromkeys(" .,()[]/iltfr", 0.39) | dict.fromkeys(" .,il", 0.33)
 _WIDE = dict.fromkeys("-<>%mw", 0.84) | dict.fromkeys("0123456789", 0.5)
-_LINES_A_PAGE = 36
+_LINES_A_PAGE = 30
 
 
 def escape(text: str) -> str:
@@ -49,11 +49,17 @@ def _breakable(text: str, room: float) -> str:
     def word(whole: str) -> str:
         if _ems(whole) < room - 2:
             return escape(whole)
-        letters = max(int(room - 2), 4)
-        pieces = re.findall(rf"[^:_(\[,]{{1,{letters}}}[:_(\[,]?|.", whole)
+        parts = re.findall(r"[^-:_(\[,]+[-:_(\[,]?|.", whole)
+        pieces = [piece for part in parts for piece in _halved(part, room - 2)]
         return r"\allowbreak{}".join(map(escape, pieces))
 
     return " ".join(map(word, text.split(" ")))
+
+
+def _halved(text: str, room: float) -> list[str]:
+    if len(text) < 4 or _ems(text) < room:
+        return [text]
+    return _halved(text[: len(text) // 2], room) + _halved(text[len(text) // 2 :], room)
 
 
 def _ems(text: str) -> float:
@@ -123,8 +129,13 @@ def _table(section: Section) -> Iterator[str]:
         if used >= _LINES_A_PAGE:
             yield from end + start
             used = 0
-        used += 1 + int(_ems(label) / (0.8 * room))
         inset = label.startswith(INDENT)
+        if not (inset or any(cells)):  # a heading has the whole line
+            used += 1 + int(_ems(label) / _LINE)
+            text = rf"\raggedright {_breakable(label, _LINE - 4)}\strut"
+            yield rf"\multicolumn{{{count}}}{{@{{}}p{{0.9\linewidth}}}}{{{text}}} \\"
+            continue
+        used += 1 + int(_ems(label) / (0.8 * room))
         text = rf"\raggedright\hangindent{1 + inset}em " + r"\quad " * inset
         cells = [
             escape(cell) + rf"\phantom{{{tail}}}" * bool(tail)
@@ -146,6 +157,7 @@ def render(title: str, sections: Sequence[Section], notes: Sequence[str]) -> str
     """Return the fragment."""
     parts = [
         rf"\begin{{flushleft}}\small\setlength{{\tabcolsep}}{{{_GAP / 2}em}}",
+        r"\renewcommand{\arraystretch}{1.1}",
         rf"\textbf{{{escape(title)}}}\par\nopagebreak\medskip",
     ]
     for section in sections:

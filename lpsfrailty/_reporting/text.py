@@ -37,7 +37,7 @@ def _label(text: str, width: int) -> list[str]:
     if len(text) <= width:
         return [text]
     indent = INDENT * text.startswith(INDENT)
-    if max([_SHORT, *(len(indent + INDENT + word) for word in text.split())]) <= width:
+    if all(len(indent + INDENT + word) <= width for word in text.split()):
         return _wrap(text.strip(), indent, indent + INDENT, width)
     if len(text) > _WIDTH:
         text = re.sub(r"(?<=\]):", ": ", text)
