@@ -82,9 +82,20 @@ def plain_name(label: str, wrappers: tuple[str, ...] = _CODINGS + _CURVES) -> st
     return label.replace("`", "")
 
 
-def _factors(design: Design, term: str) -> list[Factor]:
+def _labels(design: Design, term: str) -> list[str]:
+    """Split a term into its factors, of which a column is spelt as it is, whatever it holds."""
+    labels = []
+    while term:
+        columns = [c for c in design.source.columns if f"{term}:".startswith(f"{c}:")]
+        labels.append(max(columns, key=len, default=None) or (_split(term, ":") or [term])[0])
+        term = term[len(labels[-1]) + 1 :]
+    return labels
+
+
+def _factors(design: Design, labels: list[str]) -> list[Factor]:
     """Read one term again by itself, so that a lost function costs no other term its levels."""
     source = design.source
+    term = ":".join(f"`{label}`" if label in source.columns else label for label in labels)
     try:
         with silenced():
             scope = Scope(source.column_names, source.borrowed)
@@ -111,13 +122,13 @@ def _variable(
 
 
 def _term(design: Design, label: str, names: list[str]) -> Term:
-    labels = _split(label, ":")
+    labels = _labels(design, label)
     pattern = ":".join(re.escape(part) + r"(\[.*\]|)" for part in labels)
     found = [match.groups() for name in names if (match := re.fullmatch(pattern, name, re.S))]
     if len(found) < len(names):
         whole = Variable(label, label, False, [], None)
         return Term(label, [whole], [Column(name, [""], [name]) for name in names])
-    factors = _factors(design, label) if any(map(any, found)) else []
+    factors = _factors(design, labels) if any(map(any, found)) else []
     variables, meanings = zip(
         *(
             _variable(

@@ -103,7 +103,9 @@ def _term_entries(effects: Effects, term: Term, labels: Labels) -> Iterator[Entr
         text = labels.level(name, reference)
         yield Entry((name, reference, against), heading, text, REFERENCE, counts=counts[reference])
     for column in term.columns:
-        levels = [(v.name, at) for v, at in zip(variables, column.levels, strict=True) if at]
+        levels = [
+            (v.name, at) for v, at in zip(variables, column.levels, strict=True) if at or v.levels
+        ]
         text = labels.find(column.name, default=_TIMES.join(labels.level(*at) for at in levels))
         ratio, lower, upper, p = effects.ratios.loc[column.name].iloc[:4]
         yield Entry(

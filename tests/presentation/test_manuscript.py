@@ -9,7 +9,7 @@ import subprocess
 import numpy as np
 import pytest
 
-from lpsfrailty import DataWarning, coxfrail, datasets, hazard_ratio_table, load, simulate
+from lpsfrailty import DataWarning, coxfrail, datasets, hazard_ratio_table, load, lpsfrail, simulate
 from lpsfrailty._reporting.numbers import with_limits
 
 LONG = "relevel(Treat, ref='Others') * relevel(type, ref='juvenile') + I(height * 100) + factor(k)"
@@ -61,6 +61,22 @@ def test_a_basis_is_one_row_and_other_contrasts_have_no_reference():
     p = fit.wald_test_terms().table["pvalue"].iloc[0]
     assert table.loc["age"].tolist() == ["non-linear", f"{p:.3f}"]
     assert "1 (reference)" not in str(table) and "Reference" not in str(fit.summary())
+
+
+@pytest.mark.parametrize("name", ["study arm", "arm: (it's", "a:b"])
+def test_any_column_name_keeps_its_reference(name):
+    fit = cox(f"`{name}` * sex", **{name: lambda d: d["treat"]})
+    assert hazard_ratio_table(fit).table.index[:2].tolist() == [name, "  placebo"]
+    assert f"Reference: {name} = placebo; sex = male" in str(fit.summary())
+
+
+def test_a_multilevel_fit_has_each_variance(cgd):
+    fit = lpsfrail("Surv(time, status) ~ treat + (1 | center/id)", cgd)
+    cells = hazard_ratio_table(fit).table["HR (95% CI)"]
+    variance = fit.variance_components().loc["center:id"]
+    assert cells["Variance of center:id (gamma)"] == "{:.2f} ({:.2f} to {:.2f})".format(*variance)
+    assert cells["Groups of center"] == str(cgd["center"].nunique())
+    np.testing.assert_allclose(fit.contrast("treat"), fit.hazard_ratios())
 
 
 def test_rounding_hides_no_estimate():
