@@ -11,8 +11,8 @@ from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._numerics import LIMITS, Array, chunks, normal_quantile
 from lpsfrailty._prediction.evidence import fitted_evidence
 from lpsfrailty._prediction.laws import has_own_limits, holding
-from lpsfrailty._prediction.levels import seen_effects
 from lpsfrailty._prediction.own import OwnFrailties
+from lpsfrailty._prediction.seen import own_factors, seen_effects
 
 
 def frailties(fit: Fit, alpha: float) -> pd.DataFrame:
@@ -20,7 +20,7 @@ def frailties(fit: Fit, alpha: float) -> pd.DataFrame:
     fit.require_frailty("frailties()")
     rows, quantile = fit.design.rows, normal_quantile(alpha)
     if isinstance(fit, MultilevelFit):
-        values = _among_levels(fit, alpha)
+        values = _among_levels(fit, quantile)
     elif isinstance(fit, LPSFit) and has_own_limits(fit):
         with fit.threads():
             pieces = fitted_evidence(fit, np.arange(rows.n_clusters))
@@ -33,20 +33,14 @@ def frailties(fit: Fit, alpha: float) -> pd.DataFrame:
     return table.assign(nobs=sizes, n_events=rows.cluster_events.copy())
 
 
-def _among_levels(fit: MultilevelFit, alpha: float) -> Array:
-    """Widen the quantiles by the uncertainty of the normal effects and the parameters."""
-    values, limit = (
-        at_estimates(fit, np.array([alpha / 2, 0.5, 1 - alpha / 2])),
-        normal_quantile(alpha),
-    )
-    logs, margin = np.log(np.maximum(values[:, 1:], 1e-300)), np.empty(len(values))
-    for part in chunks(len(values), 4096):
+def _among_levels(fit: MultilevelFit, quantile: float) -> Array:
+    """Allow for the normal effects, as well as the parameters."""
+    columns, limits = np.arange(len(fit.posterior.covariance)), []
+    for part in chunks(fit.design.rows.n_clusters, 4096):
         clusters = np.arange(part.start, part.stop)
         seen = seen_effects(fit, sparse.csr_array((len(clusters), len(fit.effects.mean))), clusters)
-        known = np.einsum("ij,ij->i", seen.gradient @ fit.posterior.covariance, seen.gradient)
-        margin[part] = limit * np.sqrt(np.maximum(seen.shared + known, 0))
-    below, above = np.hypot(np.diff(logs).T, margin)
-    return holding(values[:, 0], np.exp([logs[:, 1] - below, logs[:, 1] + above])).T
+        limits.append(own_factors(fit, seen, quantile, np.zeros((1, 1, 1)), columns)[:, :, 0])
+    return holding(at_estimates(fit, np.zeros(0))[:, 0], np.hstack(limits)).T
 
 
 def at_estimates(fit: Fit, levels: Array) -> Array:

@@ -13,8 +13,8 @@ from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._inference.frailties import at_estimates
 from lpsfrailty._numerics import Array, chunks
-from lpsfrailty._prediction.levels import row_variances
 from lpsfrailty._prediction.observed import kaplan_meier
+from lpsfrailty._prediction.seen import row_variances
 
 
 class _RowTerms(NamedTuple):

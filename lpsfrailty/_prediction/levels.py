@@ -5,13 +5,12 @@ posterior. Together they are one normal variable, beside the exact term's frailt
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
-from lpsfrailty._engines.levels.cells import loadings
 from lpsfrailty._engines.lps.multilevel import level_direction
 from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._engines.terms import places
@@ -20,6 +19,7 @@ from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._numerics import Array
 from lpsfrailty._prediction.hazards import Values
 from lpsfrailty._prediction.laws import Law
+from lpsfrailty._prediction.seen import loading_matrix, own_factors, seen_effects
 
 _hermite = cache(special.roots_hermitenorm)
 
@@ -88,69 +88,9 @@ class NormalMixing(NamedTuple):
         return [term.reshape(hazard.shape) for term in (terms.value, terms.s, terms.v)]
 
 
-class Seen(NamedTuple):
-    """The summed log effects of some rows' seen groups, given the data and the parameters.
-
-    The normal ones have a ``mean`` and a ``variance``. The exact cluster has ``events`` and a
-    ``hazard``, whose log has the covariance ``tie`` with them. With its log frailty included,
-    the sum has a ``gradient`` in the parameters, and through the normal effects the variance
-    ``shared``; ``own`` is the rest.
-    """
-
-    mean: Array
-    variance: Array
-    events: Array
-    hazard: Array
-    tie: Array
-    gradient: Array
-    shared: Array
-    own: Array
-
-
-def seen_effects(fit: MultilevelFit, matrix: sparse.csr_array, cluster: Array) -> Seen:
-    """Describe ``matrix`` times the normal effects, plus the log frailty of any ``cluster``."""
-    effects, known, count = fit.effects, cluster >= 0, len(cluster)
-    spread = matrix @ effects.covariance
-    variance = np.asarray(spread.multiply(matrix).sum(axis=1)).ravel()
-    events, (hazard, tie, own) = np.zeros(count, dtype=np.int64), np.zeros((3, count))
-    gradient, shared = matrix @ effects.sensitivity, variance
-    if known.any() and fit.v > 0:
-        chosen, slope = np.maximum(cluster, 0), np.zeros(count)
-        events[known] = fit.design.rows.cluster_events[cluster[known]]
-        hazard[known] = effects.hazard[cluster[known]]
-        terms = fit.family.log_derivative(events[known], hazard[known], fit.v)
-        slope[known] = hazard[known] * terms.ss / terms.s
-        own[known] = np.log1p(terms.ss / terms.s**2)
-        by_effect = effects.by_effect[chosen]
-        tie = np.asarray(spread.multiply(by_effect).sum(axis=1)).ravel()
-        itself = (by_effect @ effects.covariance).multiply(by_effect).sum(axis=1)
-        shared = variance + 2 * slope * tie + slope**2 * np.asarray(itself).ravel()
-        gradient += slope[:, None] * (by_effect @ effects.sensitivity)
-        gradient[:, : fit.structure.size] += slope[:, None] * effects.by_parameter[chosen]
-        gradient[known, -1] += terms.sv / terms.s
-    return Seen(matrix @ effects.mean, variance, events, hazard, tie, gradient, shared, own)
-
-
-def _matrix(fit: MultilevelFit, predictors: Predictors) -> sparse.csr_array:
-    index, values = loadings(fit.design.rows.terms, predictors)
-    starts, shape = np.arange(len(index) + 1) * index.shape[1], (len(index), len(fit.effects.mean))
-    return sparse.csr_array((values.ravel(), index.ravel(), starts), shape)
-
-
-def row_variances(fit: MultilevelFit, chosen: slice) -> Array:
-    """Return the posterior variance of the summed log effects of some fitted rows."""
-    rows, found = fit.design.rows, []
-    positions = np.arange(len(rows))[chosen]
-    for part in np.array_split(positions, 1 + len(positions) // 2048):
-        cluster = np.full(len(part), -1) if rows.cluster is None else rows.cluster[part]
-        seen = seen_effects(fit, _matrix(fit, rows.predictors.take(part)), cluster)
-        found.append(np.maximum(seen.shared + seen.own, 0))
-    return np.concatenate(found)
-
-
 @dataclass(frozen=True)
 class SeenLaw(Law):
-    """Limits for the seen groups' own curve: their log effect is one more uncertain parameter.
+    """Limits where only some groups are seen: their log effect is one more uncertain parameter.
 
     A curve's derivative in it is that along the baseline's ``level``.
     """
@@ -178,6 +118,11 @@ def _unseen(fit: MultilevelFit, predictors: Predictors, groups: Array) -> tuple[
     return variance, np.hstack(gradients)
 
 
+def wholly_seen(fit: MultilevelFit, groups: Array, cluster: Array) -> Array:
+    """Flag the rows that have no group left to average over."""
+    return (groups >= 0).all(axis=1) & ((cluster >= 0) | (fit.design.clusters is None))
+
+
 def law_of_rows(
     fit: MultilevelFit, plain: Law, predictors: Predictors, cluster: Array | None, columns: Array
 ) -> Law:
@@ -188,13 +133,17 @@ def law_of_rows(
     variance, by_spread = _unseen(fit, predictors, groups)
     events, (mean, hazard, tie), law = np.zeros(count, dtype=np.int64), np.zeros((3, count)), plain
     if cluster is not None:
-        seen = seen_effects(fit, _matrix(fit, predictors), cluster)
+        seen = seen_effects(fit, loading_matrix(fit, predictors), cluster)
         mean, events, hazard, tie = seen.mean, seen.events, seen.hazard, seen.tie
         variance = variance + seen.variance
         level = np.zeros(len(fit.posterior.covariance))
         level[: fit.structure.size] = level_direction(fit.structure)
         parts = level[columns], seen.gradient[:, columns], np.maximum(seen.shared + seen.own, 0)
         law = SeenLaw(plain.mixing, plain.covariance, plain.quantile, None, *parts)
+        if wholly_seen(fit, groups, cluster).all():
+            law = replace(
+                plain, own=partial(own_factors, fit, seen, plain.quantile, columns=columns)
+            )
     nodes, weights = _hermite(20 if variance.max() < 1 else 60)
     deviation = np.sqrt(np.maximum(variance, 1e-12))[:, None, None]
     mixing = NormalMixing(

@@ -19,7 +19,7 @@ from lpsfrailty._prediction.curves import GRID_POINTS, KINDS, Curves, read_time
 from lpsfrailty._prediction.evidence import fitted_evidence, joined
 from lpsfrailty._prediction.hazards import Hazards
 from lpsfrailty._prediction.laws import Laws
-from lpsfrailty._prediction.levels import law_of_rows
+from lpsfrailty._prediction.levels import law_of_rows, wholly_seen
 
 CHUNK_VALUES = 1 << 18
 """The most entries of a gradient that stay in the processor's cache."""
@@ -122,18 +122,20 @@ class Query:
         A ``cluster`` of -1 is one that the fit has not seen.
         """
         fit, seen = self.fit, np.zeros(len(predictors), bool) if cluster is None else cluster >= 0
+        whole = np.zeros_like(seen)
         levels = fit if isinstance(fit, MultilevelFit) and self.frailty != "conditional" else None
         if levels and self.frailty == "cluster" and predictors.groups is not None:
             cluster = np.full(len(seen), -1) if cluster is None else cluster
             seen |= (predictors.groups >= 0).any(axis=1)
-        key = 2 * predictors.stratum.astype(int) + seen
+            whole = wholly_seen(levels, predictors.groups, cluster)
+        key = 3 * predictors.stratum.astype(int) + seen + whole
         order = np.argsort(key, kind="stable")
         with self.computing():
             laws, slot = self._laws(None if levels else cluster, seen)
             for members in np.split(order, np.flatnonzero(np.diff(key[order])) + 1):
                 if not len(members):
                     continue
-                stratum, own = divmod(int(key[members[0]]), 2)
+                stratum, own = divmod(int(key[members[0]]), 3)
                 start = np.full((1, 1), self.window(stratum)[1])
                 width = len(fit.structure.timed(stratum)) + len(fit.structure.centre)
                 each = max(n_times, 32) * (max(fit.structure.size, laws.width) if own else width)

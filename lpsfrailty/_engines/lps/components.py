@@ -71,6 +71,24 @@ class Holder:
         self._modes[value] = mode, ProfilePoint(mode.value, slope, adjustment)
         return self._modes[value][1]
 
+    def mode(self, value: float) -> Mode:
+        """Return the mode with the entry held at ``value``."""
+        self.at(value)
+        return self._modes[value][0]
+
+    def effects(self, value: float) -> tuple[Array, Array]:
+        """Return the normal effects' means and variances, with a deviation held at ``value``."""
+        step, likelihood = self.mode(value).step, self._likelihood
+        parameters, size = self._objective.parameters(step.x), likelihood.structure.size
+        parameters[size + self._index] = value
+        states, exposure, found = likelihood.at_parameters(parameters, step.v)
+        moves = likelihood.derivatives(states, exposure, found, np.zeros((0, len(exposure))))
+        gradient = moves.of_effects @ self._objective.prior.rotation[:size, :size]
+        (covariance,) = step.factor.inverse_blocks([slice(size)])
+        each = np.arange(len(gradient))
+        own = found.covariance[likelihood.cells.blocks.position(each, each)]
+        return found.effects, own + np.einsum("ij,ij->i", gradient @ covariance, gradient)
+
     def likelihood_ratio(self) -> float:
         """Return twice the fall of the penalised log-likelihood at 0."""
         return (
