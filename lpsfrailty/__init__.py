@@ -2,6 +2,7 @@
 
 from lpsfrailty import datasets
 from lpsfrailty._api import LPSFrailty, anova, coxfrail, lpsfrail
+from lpsfrailty._design.pedigree import relationship_matrix
 from lpsfrailty._errors import ConvergenceWarning, DataError, DataWarning, FormulaError
 from lpsfrailty._families import PVF
 from lpsfrailty._results.cox import CoxFrailtyResults
@@ -28,6 +29,7 @@ __all__ = [
     "hazard_ratio_table",
     "load",
     "lpsfrail",
+    "relationship_matrix",
     "simulate",
     "simulation_study",
 ]

@@ -38,7 +38,7 @@ def average(query: Query, sample: Sample, times: Array, kind: str) -> Values:
     The first two are among those alive at the start, so each row counts by its chance of
     having got there.
     """
-    width = query.fit.structure.size + 1
+    width = len(query.fit.posterior.covariance)
     value, gradient = np.zeros(len(times)), np.zeros((len(times), width))
     total, total_gradient = 0.0, np.zeros(width)
     for curves in query.groups(sample.predictors, None, len(times)):

@@ -66,7 +66,8 @@ def _condensed(fit: LPSFit, sample: Sample) -> Sample:
     the row's columns, so a bin's mean row stands for it to second order.
     """
     predictors, weight, entry = sample
-    if len(weight) <= _BINS or fit.design.smooth_terms:
+    sloped = predictors.slopes is not None and predictors.slopes.size
+    if len(weight) <= _BINS or fit.design.smooth_terms or sloped:
         return sample
     keys = predictors.stratum.astype(np.int64)
     for values, count in ((fit.score(predictors), _BINS), (entry, _ENTRY_BINS)):
