@@ -45,6 +45,8 @@ def test_what_does_not_hide_the_resolution():
     assert resolution_of(np.round(years * 365.25)) == pytest.approx(365.25, rel=1e-3)
     assert resolution_of(np.round(years / 12, 2)) == pytest.approx(1 / 12, rel=1e-2)
     assert resolution_of(180 * years + rng.integers(-3, 4, 300)) == 1
+    assert resolution_of(np.r_[years, np.full(5, 0.5)]) == 1
+    assert resolution_of(1e6 + rng.random(300)) == 0
     assert resolution_of(rng.exponential(6, 300)) == 0
     assert resolution_of(years, resolution=0) == 0
 

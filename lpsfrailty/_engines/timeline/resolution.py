@@ -56,10 +56,11 @@ def find_lattice(rows: Rows, resolution: float | None) -> Lattice:
     times, weight = _evidence(rows)
     if not len(times):
         return Lattice(resolution or 0.0)
-    noise = _ROUND_OFF * float(times[np.searchsorted(np.cumsum(weight), weight.sum() / 2)])
-    if not resolution and (found := _through_ties(times, weight, noise)):
-        return found
+    median = float(times[np.searchsorted(np.cumsum(weight), weight.sum() / 2)])
+    noise = min(_ROUND_OFF * median, max(_OF_A_UNIT * float(np.ptp(times)), 1e-9 * median))
     allowed = max(_STRAYS * weight.sum(), weight.sum() >= _ENOUGH_EVENTS)
+    if not resolution and (found := _through_ties(times, weight, noise, allowed)):
+        return found
     for unit in [resolution] if resolution else _candidates(times, weight, noise, allowed):
         slack, anchor = min(noise, _OF_A_UNIT * unit), float(times[np.argmax(weight)])
         for offset in (0.0, anchor % unit):
@@ -71,7 +72,7 @@ def find_lattice(rows: Rows, resolution: float | None) -> Lattice:
     )
 
 
-def _through_ties(times: Array, weight: Array, noise: float) -> Lattice | None:
+def _through_ties(times: Array, weight: Array, noise: float, allowed: float) -> Lattice | None:
     """Return a lattice that holds every heavy tie, if those hold most of the events.
 
     Other events may lie between them, as when some dates are known exactly. The ties may also
@@ -80,6 +81,7 @@ def _through_ties(times: Array, weight: Array, noise: float) -> Lattice | None:
     times, weight = _merged(times, weight, noise)
     heavy = weight >= _HEAVY * weight.min()
     heavy |= weight.min() >= _HEAVY
+    heavy &= _usual(weight, allowed)
     ties = times[heavy]
     if len(ties) < 3 or weight[heavy].sum() <= weight.sum() / 2:
         return None
@@ -98,6 +100,12 @@ def _through_ties(times: Array, weight: Array, noise: float) -> Lattice | None:
 def _merged(times: Array, weight: Array, noise: float) -> tuple[Array, Array]:
     first = np.flatnonzero(np.diff(times, prepend=-np.inf) > 2 * noise)
     return times[first], np.add.reduceat(weight, first)
+
+
+def _usual(weight: Array, allowed: float) -> Array:
+    """Flag all but the lightest times, which together hold no more than the strays ``allowed``."""
+    sizes = np.sort(weight)
+    return weight >= sizes[np.searchsorted(np.cumsum(sizes), allowed, side="right")]
 
 
 def _plain(unit: float) -> float:
@@ -128,8 +136,7 @@ def _evidence(rows: Rows) -> tuple[Array, Array]:
 def _candidates(times: Array, weight: Array, noise: float, allowed: float) -> list[float]:
     """Return a few units that divide most gaps between the usual times, the coarsest first."""
     times, weight = _merged(times, weight, noise)
-    sizes = np.sort(weight)
-    times = times[weight >= sizes[np.searchsorted(np.cumsum(sizes), allowed, side="right")]]
+    times = times[_usual(weight, allowed)]
     # Two or three times always lie on some lattice, so with so few it must pass through 0.
     gaps = np.diff(times) if len(times) > 3 else np.diff(times, prepend=0)
     ordered = np.sort(gaps)
