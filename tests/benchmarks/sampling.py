@@ -24,19 +24,21 @@ def log_posterior_of(fit):
     inner = fit._fit
     rows, basis, prior = inner.design.rows, inner.structure.baselines[0], inner.objective.prior
     precision, rotation = prior.precision(inner.posterior.log_lambda), prior.rotation[:-1, :-1]
-    edges = np.r_[0, np.unique(rows.stop)]
+    stop = inner.structure.clock.spans(rows, slice(None))[1]
+    edges = np.union1d(basis.breaks, stop)
     nodes, weights = special.roots_sh_legendre(3)
-    at_nodes = basis(basis.position((edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel()))
+    times = (edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel()
+    at_nodes, at_stops = (basis(basis.mesh.sampled(at)) for at in (times, stop))
     lengths = (np.diff(edges)[:, None] * weights).ravel() / basis.unit
-    exposure = (np.repeat(edges[1:], 3) <= rows.stop[:, None]) * lengths
+    exposure = (np.repeat(edges[1:], 3) <= stop[:, None]) * lengths
     covariates = rows.predictors.linear - inner.structure.centre
-    at_events = np.hstack([basis(basis.position(rows.stop)), covariates])[rows.event].sum(axis=0)
+    at_events = np.hstack([at_stops, covariates])[rows.event].sum(axis=0)
     members, events = np.eye(rows.n_clusters)[rows.cluster], rows.cluster_events
 
     def log_density(draws):
         parameters, shape = draws[:, :-1] @ rotation.T, np.exp(-draws[:, -1:])
-        baseline = np.exp(parameters[:, : basis.size] @ at_nodes.T) @ exposure.T
-        hazard = baseline * np.exp(parameters[:, basis.size :] @ covariates.T) @ members
+        baseline = np.exp(parameters[:, : basis.width] @ at_nodes.T) @ exposure.T
+        hazard = baseline * np.exp(parameters[:, basis.width :] @ covariates.T) @ members
         terms = special.gammaln(shape + events) - special.gammaln(shape) + shape * np.log(shape)
         terms -= (shape + events) * np.log(shape + hazard)
         value = parameters @ at_events + terms.sum(axis=1) - draws[:, :-1] ** 2 @ precision / 2

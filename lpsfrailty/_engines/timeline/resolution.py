@@ -59,17 +59,25 @@ def find_lattice(rows: Rows, resolution: float | None) -> Lattice:
     median = float(times[np.searchsorted(np.cumsum(weight), weight.sum() / 2)])
     noise = min(_ROUND_OFF * median, max(_OF_A_UNIT * float(np.ptp(times)), 1e-9 * median))
     allowed = max(_STRAYS * weight.sum(), weight.sum() >= _ENOUGH_EVENTS)
-    if not resolution and (found := _through_ties(times, weight, noise, allowed)):
-        return found
-    for unit in [resolution] if resolution else _candidates(times, weight, noise, allowed):
-        slack, anchor = min(noise, _OF_A_UNIT * unit), float(times[np.argmax(weight)])
-        for offset in (0.0, anchor % unit):
-            lattice = Lattice(unit, offset, slack)
+    if resolution:
+        plain = Lattice(resolution, 0.0, min(noise, _OF_A_UNIT * resolution))
+        return _holding(times, weight, noise, allowed, [resolution]) or plain
+    units = _candidates(times, weight, noise, allowed)
+    exact = _holding(times, weight, noise, allowed, units) or Lattice()
+    rough = _through_ties(times, weight, noise, allowed)
+    return rough if rough and rough.resolution > 1.5 * exact.resolution else exact
+
+
+def _holding(
+    times: Array, weight: Array, noise: float, allowed: float, units: list[float]
+) -> Lattice | None:
+    """Return the first lattice of these units that holds all the times but the strays allowed."""
+    for unit in units:
+        for offset in (0.0, float(times[np.argmax(weight)]) % unit):
+            lattice = Lattice(unit, offset, min(noise, _OF_A_UNIT * unit))
             if weight[~lattice.holds(times)].sum() <= allowed:
                 return lattice
-    return (
-        Lattice(resolution, 0.0, min(noise, _OF_A_UNIT * resolution)) if resolution else Lattice()
-    )
+    return None
 
 
 def _through_ties(times: Array, weight: Array, noise: float, allowed: float) -> Lattice | None:
