@@ -58,20 +58,20 @@ class Term:
 
     def correlation(self, parameters: Array) -> Array:
         """Return the correlation that the angles give."""
-        root = np.eye(self.width, dtype=parameters.dtype)
-        for (j, k), angle in zip(self.pairs, parameters[self.width :], strict=True):
-            root[k, j], root[k, k] = root[k, k] * np.sin(angle), root[k, k] * np.cos(angle)
-        return root @ root.T
+        root = np.eye(self.width) + 0 * parameters[..., :1, None]
+        for (j, k), angle in zip(self.pairs, parameters.T[self.width :], strict=True):
+            root[..., k, j] = root[..., k, k] * np.sin(angle)
+            root[..., k, k] *= np.cos(angle)
+        return root @ np.swapaxes(root, -1, -2)
 
     def covariance(self, parameters: Array) -> Array:
-        """Return that of one group's effects."""
-        deviations = parameters[: self.width] / self.scale
-        return self.correlation(parameters) * np.outer(deviations, deviations)
+        """Return that of one group's effects, or a stack of them for rows of parameters."""
+        deviations = parameters[..., : self.width] / self.scale
+        return self.correlation(parameters) * deviations[..., None] * deviations[..., None, :]
 
     def jacobian(self, parameters: Array) -> Array:
         """Return its derivatives, by complex steps, as (parameters, width, width)."""
-        steps = 1e-20j * np.eye(len(parameters))
-        return np.array([self.covariance(parameters + step).imag for step in steps]) * 1e20
+        return self.covariance(parameters + 1e-20j * np.eye(len(parameters))).imag * 1e20
 
 
 def places(terms: tuple[Term, ...]) -> list[slice]:

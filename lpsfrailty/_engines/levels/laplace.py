@@ -13,7 +13,7 @@ from lpsfrailty._engines.levels.cells import Cells
 from lpsfrailty._families import Derivatives, Family
 from lpsfrailty._numerics import Array
 
-_STEPS, _TOLERANCE = 100, 1e-7
+_STEPS, _TOLERANCE = 100, 1e-6
 
 
 class Integral(NamedTuple):

@@ -14,7 +14,7 @@ from lpsfrailty._engines.levels.cells import Cells
 from lpsfrailty._engines.levels.laplace import Integral
 from lpsfrailty._numerics import Array, chunks
 
-_SWEEPS, _TOLERANCE = 200, 1e-7
+_SWEEPS, _TOLERANCE = 200, 1e-6
 
 
 @cache
