@@ -141,6 +141,10 @@ def _checked(
     """Add steps to the objective's baseline until it passes its check, and refine its mesh."""
     rows, varying = objective.likelihood.rows, objective.likelihood.rows.predictors.varying
     for remaining in range(_ROUNDS, -1, -1):
+        structure, parameters = objective.likelihood.structure, objective.parameters(mode.point.x)
+        if (finer := structure.refined(parameters, varying)) is not structure:
+            objective.likelihood = build_likelihood(rows, finer, settings)
+            mode = objective.climb(objective.at(mode.point.x, mode.point.v), mode.log_lambda)
         found = review(
             objective.likelihood, objective.parameters(mode.point.x), mode.point.v, cells
         )
@@ -149,10 +153,6 @@ def _checked(
         objective.likelihood = objective.likelihood.restructured(found.mended)
         objective.prior = _prior(rows, found.mended, settings)
         mode = _search(objective, settings)
-    structure, parameters = objective.likelihood.structure, objective.parameters(mode.point.x)
-    if (finer := structure.refined(parameters, varying)) is not structure:
-        objective.likelihood = build_likelihood(rows, finer, settings)
-        mode = objective.climb(objective.at(mode.point.x, mode.point.v), mode.log_lambda)
     return mode, found.misfit
 
 
