@@ -87,7 +87,10 @@ class Expression:
                 )
         try:
             with np.errstate(all="ignore"):
-                return _flat(self.program(table))
+                value = self.program(table)
+            if type(value) in (list, tuple) and not all(map(pd.api.types.is_scalar, value)):
+                raise ValueError("it gives several things where one column is needed")
+            return value
         except Exception as error:
             for name in self.columns:
                 if table[name].dtype == object:
@@ -126,13 +129,6 @@ def several(value: Any) -> dict[Any, Any] | None:
     if isinstance(value, Contrasted) or not (isinstance(value, dict) or np.ndim(value) == 2):
         return None
     return {key: part for key, part in as_columns(value).items() if not str(key).startswith("__")}
-
-
-def _flat(value: Any) -> Any:
-    """Refuse a list of columns, which a stray comma makes."""
-    if type(value) in (list, tuple) and not all(map(pd.api.types.is_scalar, value)):
-        raise ValueError("it gives several things where one column is needed")
-    return value
 
 
 def _passes_over_gaps(node: Node) -> bool:

@@ -10,7 +10,7 @@ from formulaic.materializers import FactorValues
 from formulaic.transforms import C
 
 from lpsfrailty._design.expression import Expression, several
-from lpsfrailty._design.functions import Contrasted, categorise
+from lpsfrailty._design.functions import Contrasted, categorise, combine
 from lpsfrailty._design.messages import listed, offenders
 from lpsfrailty._design.table import Table
 from lpsfrailty._design.text import as_numbers, as_text, check_not_numbers, is_text, look_measured
@@ -160,12 +160,9 @@ class Grouping:
             self._levels.append(levels.rename(expression.label))
         self.codes, self.labels = parts[0], self._levels[0]
         if len(parts) > 1:
-            for part, levels in zip(parts[1:], self._levels[1:], strict=True):
-                self.codes = pd.factorize(self.codes * len(levels) + part, sort=True)[0]
-            example = np.zeros(self.codes.max() + 1, dtype=np.intp)
-            example[self.codes] = np.arange(len(self.codes))
+            self.codes, self._seen = combine(parts)
             self.labels = pd.MultiIndex.from_arrays(
-                [levels[part[example]] for levels, part in zip(self._levels, parts, strict=True)]
+                [levels[part] for levels, part in zip(self._levels, self._seen.T, strict=True)]
             )
 
     def lookup(self, table: Table) -> Array:
@@ -176,11 +173,8 @@ class Grouping:
         ]
         if len(codes) == 1:
             return codes[0]
-        known = [
-            levels.get_indexer(self.labels.get_level_values(k))
-            for k, levels in enumerate(self._levels)
-        ]
-        return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(codes))
+        known = pd.MultiIndex.from_arrays(list(self._seen.T))
+        return known.get_indexer(pd.MultiIndex.from_arrays(codes))
 
     def describe(self, table: Table) -> pd.Series:
         """Return each row's label as the user gave it."""

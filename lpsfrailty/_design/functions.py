@@ -19,6 +19,7 @@ from lpsfrailty._design.operators import alike, countable, in_days, logical, rea
 from lpsfrailty._design.table import as_typed, is_narrow, plain
 from lpsfrailty._design.text import as_text
 from lpsfrailty._errors import FormulaError
+from lpsfrailty._numerics import Array
 
 
 class Contrasted(NamedTuple):
@@ -194,27 +195,37 @@ def _quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), *, na_rm: bool = Tru
     return np.nanquantile(x, probs)
 
 
-def _learning(transform: Callable[..., Any], is_basis: bool = True) -> Callable[..., Any]:
+def _learning(transform: Callable[..., Any]) -> Callable[..., Any]:
     """Make a transform learn from the values that are present, and refuse too many columns."""
+    first, *others = inspect.signature(transform).parameters.values()
+    signature = inspect.Signature([first.replace(name="x"), *others])
+    counts = ("knots", "parms") if transform is splines.rcs else ("df", "degree")
 
     @_stateful
     def learning(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
-        if transform is TRANSFORMS["poly"] and args and np.ndim(args[0]):
-            raise ValueError("poly() takes one variable, and then its degree")
-        sizes = [*args[:1], *(options.get(key, 0) for key in ("df", "degree", "parms"))]
-        sizes += [options.get("knots", 0)] if transform is splines.rcs else args[2:3]
-        if is_basis and any(
-            np.size(k) == 1 and k and k > limits.SPLINES for k in map(np.array, sizes)
-        ):
-            raise FormulaError(f"a basis may have at most {limits.SPLINES} columns")
+        given = signature.bind_partial(x, *args, **options).arguments
+        if np.size(given.get("degree", 0)) > 1:
+            raise ValueError("a basis takes one variable, and one number as its degree")
+        for count in (given.get(key, 0) for key in counts):
+            if np.size(count) == 1 and count and np.max(count) > limits.SPLINES:
+                raise FormulaError(f"a basis may have at most {limits.SPLINES} columns")
         x = np.asarray(x, dtype=float)
         if x.ndim == 1 and not _state and np.isnan(x).any():
             transform(x[~np.isnan(x)], *args, _state=_state, **options)
         return transform(x, *args, _state=_state, **options)
 
-    first, *others = inspect.signature(transform).parameters.values()
-    learning.__signature__ = inspect.Signature([first.replace(name="x"), *others])  # type: ignore[attr-defined]
+    learning.__signature__ = signature  # type: ignore[attr-defined]
     return learning
+
+
+def combine(codes: list[Array]) -> tuple[Array, Array]:
+    """Number the combinations of codes that occur, in sorted order; return them too, as rows."""
+    joined = np.zeros(len(codes[0]), dtype=np.intp)
+    for part in codes:
+        joined = pd.factorize(joined * (int(part.max(initial=0)) + 1) + part, sort=True)[0]
+    seen = np.zeros((joined.max(initial=-1) + 1, len(codes)), dtype=np.intp)
+    seen[joined] = np.column_stack(codes)
+    return joined, seen
 
 
 def _interaction(*columns: Any, sep: str = ".", drop: bool = True) -> pd.Series:
@@ -222,10 +233,9 @@ def _interaction(*columns: Any, sep: str = ".", drop: bool = True) -> pd.Series:
     factors = [
         categorise(plain(c[0] if isinstance(c, Contrasted) else c, ""), np.inf) for c in columns
     ]
-    codes = np.column_stack([factor.codes for factor in factors])
-    present, joined = (codes >= 0).all(axis=1), np.full(len(codes), -1)
-    seen, which = np.unique(codes[present, ::-1], axis=0, return_inverse=True)
-    joined[present] = which.ravel()
+    present = np.all([factor.codes >= 0 for factor in factors], axis=0)
+    joined = np.full(len(present), -1)
+    joined[present], seen = combine([factor.codes[present] for factor in factors[::-1]])
     texts = [[as_text(level) for level in factor.categories] for factor in factors]
     names = [sep.join(text[k] for text, k in zip(texts, row[::-1], strict=True)) for row in seen]
     if len(set(names)) < len(names):
@@ -251,13 +261,13 @@ ACROSS_ROWS = frozenset(["lag", "shift", "diff", "rank", "qcut", "rolling", "exp
 ACROSS_ROWS |= {"cumsum", "cumprod", "cummin", "cummax", "cumcount", "ffill", "bfill", "duplicated"}
 """A term that uses one of these has no meaning for a new row."""
 
+_LEARNING = ("cr", "cs", "cc", "poly", "center", "scale", "standardize")
 _OF_NUMPY = ("sqrt", "abs", "exp", "exp2", "log2", "log10", "log1p", "floor", "sin", "cos")
 
 FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
-    **{name: _learning(TRANSFORMS[name]) for name in ("cr", "cs", "cc", "poly")},
+    **{name: _learning(TRANSFORMS[name]) for name in _LEARNING},
     **{name: _learning(getattr(splines, name)) for name in ("bs", "ns", "rcs")},
-    **{name: _learning(TRANSFORMS[name], False) for name in ("center", "scale", "standardize")},
     "C": _c,
     "factor": _factor,
     "as.factor": _factor,

@@ -45,6 +45,11 @@ def folded(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
+def as_written(name: str) -> str:
+    """Return a column's name as a formula must have it."""
+    return name if name.replace(".", "_").isidentifier() else f"`{name}`"
+
+
 def unknown_column(name: str, columns: Collection[str], place: str = "the data") -> str:
     """Say that a column is absent, with the likeliest reason."""
     message = f"There is no column {name!r} in {place}."
@@ -63,8 +68,8 @@ def unknown_column(name: str, columns: Collection[str], place: str = "the data")
                 f"{message} Did you mean {column!r}? Remove stray spaces with data.columns = "
                 "data.columns.str.strip(), and a byte-order mark with encoding='utf-8-sig'."
             )
-        plain = column.replace(".", "_").isidentifier()
-        return f"{message} Did you mean {column!r}?" + ("" if plain else f" Write it `{column}`.")
+        advice = "" if as_written(column) == column else f" Write it {as_written(column)}."
+        return f"{message} Did you mean {column!r}?{advice}"
     message += f" The columns are {listed(columns, 12)}."
     if len(columns) == 1 or any(column.startswith("Unnamed: ") for column in columns):
         message += " If a title stands above the header, read the file with skiprows=."

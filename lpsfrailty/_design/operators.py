@@ -37,16 +37,13 @@ def _kind(value: Any) -> str:
     """Return NumPy's letter for the type: "m" for a time span, and "M" for a date."""
     if isinstance(value, datetime.timedelta | datetime.date):
         return "m" if isinstance(value, datetime.timedelta) else "M"
-    return (value if isinstance(value, pd.Series) else np.asarray(value)).dtype.kind
-
-
-def _is_span(value: Any) -> bool:
-    return not isinstance(value, list | tuple) and _kind(value) == "m"
+    value = np.asarray(value) if pd.api.types.is_number(value) else value
+    return value.dtype.kind if isinstance(value, pd.Series | np.ndarray | np.generic) else "O"
 
 
 def in_days(value: Any) -> Any:
     """Make a time span a number of days."""
-    return value / pd.Timedelta(days=1) if _is_span(value) else value
+    return value / pd.Timedelta(days=1) if _kind(value) == "m" else value
 
 
 def alike(*values: Any, beside: str = "m") -> list[Any]:
@@ -55,7 +52,7 @@ def alike(*values: Any, beside: str = "m") -> list[Any]:
         return list(values)
     spans = [pd.to_timedelta(v, unit="D") if _kind(v) in "iuf" else v for v in values]
     return [
-        pd.Timedelta(v).to_timedelta64() if _is_span(v) and not np.ndim(v) else v for v in spans
+        pd.Timedelta(v).to_timedelta64() if _kind(v) == "m" and not np.ndim(v) else v for v in spans
     ]
 
 
@@ -83,7 +80,7 @@ def logical(value: Any) -> Any:
     """Return truth values that can be missing."""
     if np.ndim(value) == 0:
         return pd.NA if pd.isna(value) else bool(value)
-    column = value if isinstance(value, pd.Series) else pd.Series(value)
+    column = pd.Series(value)
     if column.dtype.kind == "b":
         return column
     column = plain(column, "")
@@ -140,7 +137,10 @@ def _compare(relation: str, left: Any, right: Any) -> Any:
     if relation in ("==", "!="):
         if any(side is np.nan for side in (left, right)):
             raise TypeError("nothing equals a missing value; write is.na(x) or !is.na(x)")
-        left, right = (_uncategorised(side) for side in (left, right))
+        left, right = (
+            side.astype(object) if isinstance(side, pd.Series) and is_text(side) else side
+            for side in (left, right)
+        )
     result = _RELATIONS[relation](in_days(left), in_days(right))
     if relation == "%in%":  # which in R is never missing
         return result
@@ -148,10 +148,6 @@ def _compare(relation: str, left: Any, right: Any) -> Any:
     if np.ndim(result) and np.any(gap := reduce(np.logical_or, map(pd.isna, sides))):
         return pd.Series(result).astype("boolean").mask(np.broadcast_to(gap, len(result)))
     return result
-
-
-def _uncategorised(value: Any) -> Any:
-    return value.astype(object) if isinstance(value, pd.Series) and is_text(value) else value
 
 
 def _sequence(first: Any, last: Any) -> Any:

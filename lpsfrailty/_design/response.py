@@ -9,7 +9,7 @@ import pandas as pd
 
 from lpsfrailty._design.expression import Expression
 from lpsfrailty._design.formula import Response
-from lpsfrailty._design.messages import folded, listed, offenders, shown
+from lpsfrailty._design.messages import as_written, folded, listed, offenders, shown
 from lpsfrailty._design.table import Table
 from lpsfrailty._design.text import MISSING, as_numbers, is_text
 from lpsfrailty._errors import DataError
@@ -68,12 +68,8 @@ def event_warnings(expression: Expression | None, coding: str) -> Iterator[str]:
             yield (
                 f"An event is taken to mean that {coding}, but the name {expression.label!r} "
                 "suggests that it marks the censored rows, which would invert the fit. Say which "
-                f"value is the event: Surv(time, {_as_written(expression.label)} == ...)."
+                f"value is the event: Surv(time, {as_written(expression.label)} == ...)."
             )
-
-
-def _as_written(name: str) -> str:
-    return name if name.replace(".", "_").isidentifier() else f"`{name}`"
 
 
 def _bad_coding(
@@ -82,7 +78,7 @@ def _bad_coding(
     usual = max(_WORDS, key=lambda words: len(set(words) & set(keys)))
     odd = {level: key for level, key in zip(distinct, keys, strict=True) if key not in usual}
     name = event.label
-    written = _as_written(name) if event.is_column else name
+    written = as_written(name) if event.is_column else name
     remedy = f"Say which value is the event: Surv(time, {written} == ...)."
     if set(odd.values()) <= MISSING:
         remedy += f" If {listed(odd)} means missing, use read_csv(..., na_values=[{listed(odd)}])."

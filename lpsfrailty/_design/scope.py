@@ -12,6 +12,8 @@ from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula.specials import SPECIALS
 from lpsfrailty._formula.tree import Node
 
+_ABSENT = object()
+_ACCESSORS = ("dt", "str", "cat", "values")
 _INSTEAD = {
     "tt": "For an effect that changes with time write tvc({arguments}).",
     "s": "For a smooth effect write pspline({arguments}).",
@@ -46,23 +48,16 @@ class Scope:
             return self.outside(node.value, called=bool(call)) or self.column(node.text)
         if call:
             return self.function(node.value, ", ".join(part.text for part in call.parts[1:]))
-        return self.variable(node.value)
+        if node.value in self.columns:
+            return Reference(node.value)
+        found = self.outside(node.value) or self._attribute(node.value, _ACCESSORS)
+        return found or self.column(node.value)
 
     def column(self, name: str) -> Reference:
         """Look up a name that can only be a column."""
         if name not in self.columns:
             raise FormulaError(unknown_column(name, self.columns))
         return Reference(name)
-
-    def variable(self, name: str) -> Reference:
-        """Look up a name that is not called."""
-        if name in self.columns:
-            return Reference(name)
-        return (
-            self.outside(name)
-            or self._attribute(name, ("dt", "str", "cat", "values"))
-            or (self.column(name))
-        )
 
     def outside(self, name: str, *, called: bool = False) -> Reference | None:
         """Look up a name among the caller's and the built-in ones."""
@@ -101,9 +96,6 @@ class Scope:
             if column in self.columns and (accessors is None or parts[cut] in accessors):
                 return Reference(column, name[len(column) :])
         return None
-
-
-_ABSENT = object()
 
 
 def _follow(root: Any, attributes: list[str]) -> Any:

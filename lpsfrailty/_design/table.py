@@ -15,7 +15,7 @@ from lpsfrailty._design.messages import unknown_column
 from lpsfrailty._errors import DataError
 from lpsfrailty._numerics import Array
 
-_NUMBERS = ("floating", "mixed-integer-float", "decimal", "empty")
+_NUMBERS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
 _SAS_ZERO = 16.0**-65  # what pandas makes of a 0 in a SAS transport file
 
 
@@ -33,11 +33,9 @@ def plain(values: Any, name: str) -> pd.Series:
     if isinstance(dtype, pd.SparseDtype):
         return plain(np.asarray(column), name)
     array = _as_array(column, name)
-    return (
-        _from_objects(column.to_numpy(object), name)
-        if array is None
-        else pd.Series(array, copy=False)
-    )
+    if array is None:
+        return _from_objects(column.to_numpy(object), name)
+    return pd.Series(array, copy=False)
 
 
 def _as_array(column: pd.Series, name: str) -> Array | None:
@@ -99,7 +97,7 @@ def _from_objects(array: Array, name: str) -> pd.Series:
             return column.astype(bool if kind == "boolean" else np.int64)
         except OverflowError:
             return column
-    if kind in ("boolean", "integer", *_NUMBERS) or (kind != "string" and _all_real(present)):
+    if kind in _NUMBERS or (kind != "string" and _all_real(present)):
         return column.astype(float)
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(column)
@@ -181,11 +179,8 @@ class Table:
             if repeated and Counter(map(str, self._frame.columns))[name] > 1:
                 raise DataError(f"Several columns of {self._what} are named {name!r}: rename them.")
             column = self._frame[self._labels[name]]
-            column = (
-                column
-                if self._rows is None
-                else pd.Series(column.array[self._rows], dtype=column.dtype)
-            )
+            if self._rows is not None:
+                column = pd.Series(column.array[self._rows], dtype=column.dtype)
             self._columns[name] = plain(column, name)
         return self._columns[name]
 

@@ -147,9 +147,8 @@ class _Parser:
             return self.node("column", text[1:-1], [], start)
         if kind == "name":
             return self.node("name", text, [], start)
-        return self.node(
-            "constant", _string(text) if kind == "string" else _number(text), [], start
-        )
+        value = _string(text) if kind == "string" else _number(text)
+        return self.node("constant", value, [], start)
 
     def _entries(self, closing: str, read: Callable[[], Node]) -> list[Node]:
         entries = []
@@ -173,11 +172,8 @@ class _Parser:
         start, parts = self._position, list[Node]()
         while not parts or self.take(":"):
             absent = self.peek().text in (":", "]")
-            parts.append(
-                self.node("constant", None, [], self._position)
-                if absent
-                else self.expression(ranges=False)
-            )
+            nothing = self.node("constant", None, [], self._position)
+            parts.append(nothing if absent else self.expression(ranges=False))
         return parts[0] if len(parts) == 1 else self.node("colons", None, parts, start)
 
 
