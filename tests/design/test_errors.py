@@ -256,7 +256,7 @@ def large():
         (lambda d: lpsfrail(LEFT + f"({'+'.join(f'I(z2+{k})' for k in range(90))})^9", d), "2,000"),
         (lambda d: lpsfrail(LEFT + "bs(z2, df=100000)", d), "at most 200"),
         (lambda d: lpsfrail(LEFT + "strata(id)", d), "limit is 200"),
-        (lambda d: lpsfrail(LEFT + "strata(a)", d, n_splines=200), "limit is 8,000"),
+        (lambda d: lpsfrail(LEFT + "tvc(name)", d[:1800]), "limit is 8,000"),
         (lambda d: lpsfrail(FORMULA, d, n_splines=201), "to 200"),
         (lambda d: lpsfrail(LEFT + "z1 + " * 5000 + "z2", d), "limit is 20,000"),
         (lambda d: lpsfrail(LEFT + "(" * 51 + "z1" + ")" * 51, d), "limit is 50"),
