@@ -4,7 +4,7 @@ from pathlib import Path as _Path
 
 import pandas as _pd
 
-__all__ = ["load_catheter", "load_cgd", "load_lung", "load_rat_tumors"]
+__all__ = ["load_bladder", "load_catheter", "load_cgd", "load_lung", "load_rat_tumors"]
 
 
 def _read(name: str) -> _pd.DataFrame:
@@ -111,3 +111,34 @@ def load_lung() -> _pd.DataFrame:
     1
     """
     return _read("lung")
+
+
+def load_bladder() -> _pd.DataFrame:
+    """Return recurrences of bladder cancer, and deaths, in a trial of three treatments.
+
+    The data are R's ``bladder1`` (Andrews and Herzberg, 1985; Wei, Lin and Weissfeld, 1989),
+    without the 2 of its 118 patients who have no follow-up, one of whom died at time 0.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``id``; ``treatment`` (placebo, pyridoxine, thiotepa); ``start`` and ``stop``, in months;
+        ``recurrence`` and ``death``, 1 if the row ends in one; ``number`` and ``size`` of the
+        tumours at entry; and R's other columns. Its ``status`` is 1 for a recurrence, 2 for
+        death from bladder disease and 3 for any other death.
+
+    Examples
+    --------
+    >>> from lpsfrailty import datasets
+    >>> datasets.load_bladder()[["recurrence", "death"]].sum().tolist()
+    [189, 28]
+    """
+    data = _read("bladder1").query("stop > 0").reset_index(drop=True)
+    data = data.assign(
+        treatment=_pd.Categorical(data["treatment"], ["placebo", "pyridoxine", "thiotepa"]),
+        recurrence=(data["status"] == 1).astype("int64"),
+        death=(data["status"] > 1).astype("int64"),
+        **{name: _pd.to_numeric(data[name], errors="coerce") for name in ("rtumor", "rsize")},
+    )
+    first = ["id", "treatment", "start", "stop", "recurrence", "death"]
+    return data[first + [name for name in data.columns if name not in first]].copy()

@@ -9,16 +9,18 @@ from typing import Any
 
 from lpsfrailty._design.build import caller_namespace
 from lpsfrailty._fit.cox import CoxFit
+from lpsfrailty._fit.joint import JointFit
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._results.base import Results
 from lpsfrailty._results.cox import CoxFrailtyResults
+from lpsfrailty._results.joint import JointFrailtyResults
 from lpsfrailty._results.lps import LPSFrailtyResults
 from lpsfrailty._storage import archive
 
 
 def load(
     path: str | os.PathLike[str] | io.BytesIO, *, namespace: Mapping[str, Any] | None = None
-) -> LPSFrailtyResults | CoxFrailtyResults:
+) -> LPSFrailtyResults | CoxFrailtyResults | JointFrailtyResults:
     """Open a fit written by ``save``.
 
     A formula is code, so open only files from a source that you trust.
@@ -45,19 +47,22 @@ def load(
     else:
         with Path(path).expanduser().open("rb") as stream:
             fit = archive.read(stream, repr(os.fspath(path)), given, caller)
+    if isinstance(fit, JointFit):
+        return JointFrailtyResults(fit)
     if isinstance(fit, CoxFit):
         return CoxFrailtyResults(fit)
     assert isinstance(fit, LPSFit)
     return LPSFrailtyResults(fit)
 
 
-def _pickled(results: Results[Any]) -> tuple[Any, ...]:
+def _pickled(results: Results[Any] | JointFrailtyResults) -> tuple[Any, ...]:
     stream = io.BytesIO()
     archive.write(results._fit, stream)
     return load, (stream,)
 
 
 copyreg.pickle(LPSFrailtyResults, _pickled)
+copyreg.pickle(JointFrailtyResults, _pickled)
 copyreg.pickle(CoxFrailtyResults, _pickled)
 # Pickles name the function that opens them, so they must see only its public address.
 load.__module__ = "lpsfrailty"

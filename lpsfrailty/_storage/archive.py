@@ -15,19 +15,23 @@ import numpy as np
 
 from lpsfrailty._errors import DataError
 from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.joint import JointFit
 from lpsfrailty._numerics import Array
+from lpsfrailty._storage.joint import joint_from, joint_state
 from lpsfrailty._storage.migrations import migrated
-from lpsfrailty._storage.state import VERSION, from_state, to_state
+from lpsfrailty._storage.state import VERSION, State, from_state, to_state
 from lpsfrailty._storage.values import Packer, UnsavableError, unpack
 
 _FORMAT = "lpsfrailty"
 
 
-def write(fit: Fit, stream: IO[bytes]) -> None:
+def write(fit: Fit | JointFit, stream: IO[bytes]) -> None:
     """Write a fit to an open file."""
     packer = Packer()
     try:
-        state = packer.pack_checked(to_state(fit))
+        state = packer.pack_checked(
+            joint_state(fit) if isinstance(fit, JointFit) else to_state(fit)
+        )
     except UnsavableError as error:
         raise DataError(
             f"In the data's labels or index, {error}. Convert them to text and fit again."
@@ -41,7 +45,7 @@ def write(fit: Fit, stream: IO[bytes]) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(fit: Fit | JointFit, path: str | os.PathLike[str]) -> None:
     """Write a fit beside its destination, and move it there only once it is whole."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
@@ -83,7 +87,9 @@ def _consistent(fit: Fit) -> Fit:
     return fit
 
 
-def read(stream: IO[bytes], name: str, given: Mapping[str, Any], caller: Mapping[str, Any]) -> Fit:
+def read(
+    stream: IO[bytes], name: str, given: Mapping[str, Any], caller: Mapping[str, Any]
+) -> Fit | JointFit:
     """Read a fit from an open file; the zip's checksums reveal any damage."""
     try:
         with zipfile.ZipFile(stream) as archive:
@@ -92,7 +98,13 @@ def read(stream: IO[bytes], name: str, given: Mapping[str, Any], caller: Mapping
                 raise ValueError("another program's file")
             if (version := manifest["version"]) <= VERSION:
                 state = unpack(manifest["state"], lambda k: _array(archive.read(f"{k}.npy")))
-                return _consistent(from_state(migrated(state, version), given, caller))
+
+                def one(own: State) -> Fit:
+                    return _consistent(from_state(migrated(own, version), given, caller))
+
+                if state["model"] == "joint":
+                    return joint_from(state, [one(part) for part in state["parts"]])
+                return one(state)
     except MemoryError as error:
         raise DataError(
             f"{name} needs more memory than there is. It is damaged, or too large for this machine."

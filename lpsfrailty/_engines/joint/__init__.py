@@ -1,0 +1,1 @@
+"""Recurrent events and death, joined by one frailty."""

@@ -1,0 +1,185 @@
+"""From two sets of rows to the Laplace approximation of their joint posterior."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lpsfrailty._engines.dense import inverse_or_nan
+from lpsfrailty._engines.joint.integral import TERMINAL
+from lpsfrailty._engines.joint.likelihood import JointLikelihood, Side
+from lpsfrailty._engines.lps.check import review
+from lpsfrailty._engines.lps.fit import Posterior, Settings, _degrees
+from lpsfrailty._engines.lps.layout import Cells, adaptive_structure
+from lpsfrailty._engines.lps.mode import Mode, Objective, Point
+from lpsfrailty._engines.lps.prior import Piece, Prior, adaptive_prior
+from lpsfrailty._engines.lps.smoothing import adaptive_search
+from lpsfrailty._engines.lps.start import START_LOG_LAMBDA, START_V, starting_point
+from lpsfrailty._engines.lps.structure import Structure
+from lpsfrailty._engines.rows import Rows, unbounded
+from lpsfrailty._engines.threads import blas_threads
+from lpsfrailty._families import FLOOR
+from lpsfrailty._numerics import Array
+
+POWER_SPREAD = 5.0
+"""The prior standard deviation of the power, which keeps it finite where the data do not."""
+_HELD = 1e14
+_ROUNDS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class JointPosterior:
+    """Each side's margin, and the ``covariance`` of both sides' parameters, the power and v."""
+
+    sides: tuple[Posterior, ...]
+    power: float
+    covariance: Array
+
+
+class JointObjective(Objective):
+    """Both sides' working coordinates and then the power, which stays at ``held`` if given."""
+
+    def __init__(self, sides: list[Side], settings: Settings, held: float | None) -> None:
+        self.joint, self.settings, self.held = JointLikelihood(sides), settings, held
+        self.priors = [adaptive_prior(s.rows, s.structure, settings.penalty_order) for s in sides]
+        pieces = [
+            replace(piece, where=piece.where + place.start)
+            for prior, place in zip(self.priors, self.joint.places, strict=True)
+            for piece in (*prior.baselines, prior.linear, *prior.terms)
+        ]
+        last = np.array([self.joint.places[-1].stop])
+        power = Piece(last, np.eye(1), np.array([POWER_SPREAD**-2]))
+        likelihood: Any = self.joint
+        super().__init__(likelihood, Prior(tuple(pieces), power, ()))
+
+    def at(self, x: Array, v: float) -> Point:
+        if self.held is None:
+            return super().at(x, v)
+        point = super().at(np.append(x[:-1], self.held), v)
+        point.information[-2, -2] += _HELD  # so that Newton's steps leave the power where it is
+        return point
+
+    def by_side(self) -> Iterator[tuple[Side, Prior, slice, slice, slice]]:
+        """Yield each side with its prior, and its parameters, coordinates and lambdas."""
+        x = lambdas = slice(0, 0)
+        for side, prior, place in zip(
+            self.joint.sides, self.priors, self.joint.places, strict=True
+        ):
+            x = slice(x.stop, x.stop + prior.rotation.shape[1] - 1)
+            lambdas = slice(lambdas.stop, lambdas.stop + len(prior.blocks))
+            yield side, prior, place, x, lambdas
+
+
+def build_sides(
+    rows: Sequence[Rows], structures: Sequence[Structure], settings: Settings
+) -> list[Side]:
+    """Arrange the rows of the recurrences and of death; only death can keep a subject out."""
+    return [
+        Side(own, structure, settings.family, settings.left_truncated and k == TERMINAL)
+        for k, (own, structure) in enumerate(zip(rows, structures, strict=True))
+    ]
+
+
+def fit_joint(
+    rows: Sequence[Rows],
+    groups: Sequence[tuple[int, ...]],
+    settings: Settings,
+    power: float | None,
+    tick: Callable[[], object],
+) -> JointPosterior:
+    """Fit the model. ``groups`` counts the columns of each side's tvc terms."""
+    layout = settings.n_splines, settings.penalty_order, settings.resolution
+    with blas_threads(2 * settings.n_splines + sum(own.predictors.linear.shape[1] for own in rows)):
+        laid = [adaptive_structure(own, *layout, g) for own, g in zip(rows, groups, strict=True)]
+        sides = build_sides(rows, [structure for structure, _ in laid], settings)
+        objective, mode, misfits = _checked(sides, [c for _, c in laid], settings, power, tick)
+        parameters = objective.parameters(mode.point.x)
+        finer = [
+            side.structure.refined(parameters[place], side.rows.predictors.varying)
+            for side, _, place, _, _ in objective.by_side()
+        ]
+        if any(new is not old.structure for new, old in zip(finer, sides, strict=True)):
+            objective.likelihood = objective.joint = JointLikelihood(  # type: ignore[assignment]
+                build_sides(rows, finer, settings)
+            )
+            mode = objective.climb(objective.at(mode.point.x, mode.point.v), mode.log_lambda)
+        if mode.step.v <= FLOOR:
+            mode = objective.climb(objective.at(mode.step.x, 0.0), mode.log_lambda)
+        return _summarise(objective, mode, misfits)
+
+
+def _search(objective: JointObjective) -> Mode:
+    """Start from crude rates, and let the power go only once the rest has roughly settled."""
+    blocks, smoothing, held = objective.prior.blocks, objective.settings.smoothing, objective.held
+    starts = [starting_point(side, prior, START_V) for side, prior, *_ in objective.by_side()]
+    log_lambda = np.array([min(block.piece.ceiling, START_LOG_LAMBDA) for block in blocks])
+    free = np.array([smoothing is None or not block.piece.curvature for block in blocks])
+    log_lambda[~free] = np.log(smoothing or 1)
+    objective.held = held or 0.0
+    point = objective.at(np.concatenate([*starts, [0]]), START_V)
+    step = objective.climb(point, log_lambda, tolerance=10.0).step
+    objective.held = held
+    return adaptive_search(objective, objective.at(step.x, step.v), log_lambda, free)
+
+
+def _checked(
+    sides: list[Side],
+    cells: list[dict[int, Cells]],
+    settings: Settings,
+    power: float | None,
+    tick: Callable[[], object],
+) -> tuple[JointObjective, Mode, list[Array]]:
+    """Add steps to the baselines of ``sides``, in place, until both pass their checks."""
+    for remaining in range(_ROUNDS, -1, -1):
+        objective = JointObjective(sides, settings, power)
+        objective.tick = tick
+        mode = _search(objective)
+        parameters, v = objective.parameters(mode.point.x), mode.point.v
+        given = objective.joint.conditionals(parameters, v)
+        reviews = [
+            review(side, parameters[place], v, own)
+            for side, place, own in zip(given, objective.joint.places, cells, strict=True)
+        ]
+        mended = {k: found.mended for k, found in enumerate(reviews) if found.mended}
+        if not (mended and remaining) or settings.smoothing is not None:
+            break
+        for k, structure in mended.items():
+            wider = sides[k].restructured(structure)
+            assert isinstance(wider, Side)
+            sides[k] = wider
+    return objective, mode, [found.misfit for found in reviews]
+
+
+def _summarise(objective: JointObjective, mode: Mode, misfits: list[Array]) -> JointPosterior:
+    point, rotation, held = mode.point, objective.prior.rotation, objective.held
+    x, v = (mode.step.x, mode.step.v) if mode.converged else (point.x, point.v)
+    precision = np.append(objective.prior.precision(mode.log_lambda), 0)
+    kept = np.append(
+        np.ones(len(x) - 1, bool), [held is None, 0 < v < objective.joint.family.ceiling]
+    )
+    working, inner = np.zeros_like(point.information), np.ix_(kept, kept)
+    working[inner] = inverse_or_nan(point.information[inner], precision[kept])
+    leverage, covariance = 1 - precision * np.diag(working), rotation @ (rotation @ working).T
+    parameters, sides = objective.parameters(x), []
+    for (side, prior, place, own, lambdas), misfit in zip(
+        objective.by_side(), misfits, strict=True
+    ):
+        with_v, linear = np.r_[place, len(parameters)], prior.linear_coordinates
+        whitened = x[own][linear], working[own, own][linear, linear]
+        sides.append(
+            Posterior(
+                structure=side.structure,
+                mean=parameters[place],
+                v=v,
+                covariance=covariance[np.ix_(with_v, with_v)],
+                log_lambda=mode.log_lambda[lambdas],
+                edf=_degrees(side.rows, side.structure, prior.shares(leverage[own])),
+                log_likelihood=point.log_likelihood + float(point.gradient[:-1] @ (x - point.x)),
+                unbounded=unbounded(*whitened, prior.linear.rotation),
+                converged=mode.converged and bool(np.isfinite(working).all()),
+                passes=objective.passes,
+                misfit=misfit,
+            )
+        )
+    return JointPosterior(tuple(sides), float(x[-1]) if held is None else held, covariance)

@@ -1,0 +1,139 @@
+"""The joint log-likelihood: two sets of rows, and one integral for each subject.
+
+The parameters are those of the recurrences, those of death and the power; v follows them.
+"""
+
+import copy
+from collections.abc import Callable, Iterator
+from itertools import product
+
+import numpy as np
+
+from lpsfrailty._engines.joint.integral import POWER, RECURRENT, TERMINAL, Integral, Record, Terms
+from lpsfrailty._engines.lps.likelihood import Evaluated, Expansion, Likelihood
+from lpsfrailty._engines.lps.spans import Exposure
+from lpsfrailty._families import Derivatives
+from lpsfrailty._numerics import Array
+
+_Sums = list[tuple[slice, Exposure]]
+"""Batches of subjects, each with their cumulative hazards."""
+
+
+class Side(Likelihood):
+    """One of the two processes. Once ``given`` the other's hazards, it can check its baseline."""
+
+    _held: tuple[int, Record, Integral]
+
+    def given(self, side: int, record: Record, integral: Integral) -> "Side":
+        """Return the likelihood with the other process, and the frailty's law, held fixed."""
+        other = copy.copy(self)
+        other._held = side, record, integral
+        return other
+
+    def at_events(self, parameters: Array) -> tuple[float, Array]:
+        """Return the summed log hazard at the events, at U = 1, and its gradient."""
+        score, constant = self._event_terms
+        return constant + float(score @ parameters), score
+
+    def frailty_terms(self, state: Evaluated, v: float) -> tuple[Array, Array, Array | None]:
+        side, record, integral = self._held
+        own = {"recurrent" if side == RECURRENT else "terminal": state.at_risk.by_unit}
+        terms = integral.terms(record.take(state.batch.clusters)._replace(**own))
+        return terms.value, -terms.gradient[:, side], None
+
+    def entry_terms(self, state: Evaluated, v: float) -> Derivatives:
+        assert state.before_entry is not None
+        value, first, second = self._held[2].terms(Record.of_survivors(state.before_entry.by_unit))
+        first, second = -first[:, [TERMINAL, -1]].T, -second[:, [TERMINAL, -1]][..., [TERMINAL, -1]]
+        return Derivatives(
+            -value, first[0], second[:, 0, 0], first[1], second[:, 1, 1], second[:, 0, 1]
+        )
+
+
+class JointLikelihood:
+    """Two sides whose clusters are the same subjects.
+
+    ``rows`` and ``family`` are what the optimiser takes its scales from.
+    """
+
+    def __init__(self, sides: list[Side]) -> None:
+        self.sides, self.rows, self.family = sides, sides[0].rows, sides[0].family
+        first, second = (side.structure.size for side in sides)
+        self.places = slice(0, first), slice(first, first + second)
+
+    def record(self, parameters: Array) -> Record:
+        """Return each subject's events and cumulative hazards."""
+        return self._record([_at_risk(states) for states in self._states(parameters)])
+
+    def conditionals(self, parameters: Array, v: float) -> list[Side]:
+        """Return each side with the other held at these values."""
+        held = self.record(parameters), Integral(self.family, v, parameters[-1])
+        return [side.given(k, *held) for k, side in enumerate(self.sides)]
+
+    def expand(
+        self, parameters: Array, v: float, tick: Callable[[], object] = lambda: None
+    ) -> Expansion:
+        """Return the log-likelihood and its derivatives; overflow shows as a non-finite value."""
+        size, integral = len(parameters) + 1, Integral(self.family, v, parameters[-1])
+        total = Expansion(0.0, np.zeros(size), np.zeros((size, size)))
+        for side, place in zip(self.sides, self.places, strict=True):
+            value, total.gradient[place] = side.at_events(parameters[place])
+            total.value += value
+        with np.errstate(all="ignore"):
+            states = self._states(parameters)
+            sums = [_at_risk(own) for own in states]
+            self._add(total, sums, integral.terms(self._record(sums)))
+            entry = [(s.batch.clusters, s.before_entry) for s in states[TERMINAL] if s.before_entry]
+            if entry:
+                terms = integral.terms(Record.of_survivors(_hazards(entry)))
+                self._add(total, [[], entry], Terms(*(-part for part in terms)))
+        tick()
+        return total
+
+    def _states(self, parameters: Array) -> list[list[Evaluated]]:
+        pairs = zip(self.sides, self.places, strict=True)
+        return [list(side.evaluate(parameters[place])) for side, place in pairs]
+
+    def _record(self, sums: list[_Sums]) -> Record:
+        recurrences, deaths = (side.rows.cluster_events for side in self.sides)
+        return Record(recurrences, deaths, *map(_hazards, sums))
+
+    def _add(self, total: Expansion, sums: list[_Sums], terms: Terms) -> None:
+        """Add the subjects' terms by the chain rule."""
+        hessian = total.hessian
+        total.value += float(terms.value.sum())
+        total.gradient[-2:] += terms.gradient[:, POWER:].sum(axis=0)
+        hessian[-2:, -2:] += terms.hessian[:, POWER:, POWER:].sum(axis=0)
+        for k, place in enumerate(self.places):
+            for subjects, exposure in sums[k]:
+                slope, second = terms.gradient[subjects, k], terms.hessian[subjects, k]
+                total.gradient[place] += exposure.jacobian.dot(slope)
+                exposure.add_curvature(slope, hessian[place, place])
+                exposure.jacobian.add_gram(second[:, k], hessian[place, place])
+                for last in (-2, -1):
+                    cross = exposure.jacobian.dot(second[:, last])
+                    hessian[last, place] += cross
+                    hessian[place, last] += cross
+        for shared, left, right in _overlaps(*sums):
+            cross = (left.T * terms.hessian[shared, RECURRENT, TERMINAL]) @ right
+            hessian[self.places] += cross
+            hessian[self.places[::-1]] += cross.T
+
+
+def _at_risk(states: list[Evaluated]) -> _Sums:
+    return [(state.batch.clusters, state.at_risk) for state in states]
+
+
+def _hazards(sums: _Sums) -> Array:
+    return np.concatenate([exposure.by_unit for _, exposure in sums])
+
+
+def _overlaps(first: _Sums, second: _Sums) -> Iterator[tuple[slice, Array, Array]]:
+    """Yield the subjects that two batches share, with their rows of both Jacobians."""
+    for pair in product(first, second):
+        low, high = max(own.start for own, _ in pair), min(own.stop for own, _ in pair)
+        if low < high:
+            left, right = (
+                e.jacobian.dense()[low - own.start : high - own.start] for own, e in pair
+            )
+            yield slice(low, high), left, right

@@ -1,0 +1,104 @@
+"""The function that fits recurrent events together with death."""
+
+from typing import Any
+
+from lpsfrailty._api import _read_resolution
+from lpsfrailty._design import limits
+from lpsfrailty._design.joint import build_joint
+from lpsfrailty._engines.joint.power import FURTHEST
+from lpsfrailty._engines.lps.fit import Settings
+from lpsfrailty._errors import FormulaError, check_choice, check_integer, check_number
+from lpsfrailty._families import resolve
+from lpsfrailty._fit.joint import run_joint
+from lpsfrailty._fit.progress import check_progress
+from lpsfrailty._results.joint import JointFrailtyResults
+
+_DISTRIBUTIONS = "gamma", "lognormal"
+
+
+def jointfrail(
+    formula: str,
+    data: Any,
+    *,
+    terminal: str,
+    timescale: str = "calendar",
+    power: float | None = None,
+    distribution: str = "gamma",
+    recurs: bool | str = "auto",
+    left_truncated: bool = False,
+    subset: Any = None,
+    missing: str = "drop",
+    resolution: float | str = "auto",
+    n_splines: int = 30,
+    penalty_order: int = 2,
+    smoothing: float | None = None,
+    progress: bool | str = "auto",
+) -> JointFrailtyResults:
+    """Fit recurrent events together with death, by a joint frailty model.
+
+    A subject's frailty U multiplies their hazard of a recurrence, and U ** power their hazard
+    of death. Each hazard has its own covariates and its own smooth baseline.
+
+    Parameters
+    ----------
+    formula : str
+        The recurrences, such as ``"Surv(start, stop, event) ~ treat + frailty(id)"``.
+    data : table
+        Start-stop rows, in which a subject is at risk of both events.
+    terminal : str
+        Such as ``"death ~ treat + age"``, where ``death`` marks the row that ends in death.
+    timescale : {"calendar", "gap"}
+        ``"gap"`` restarts the clock of recurrences after each. The rows stay in calendar time.
+    power : float, optional
+        Fix the power instead of estimating it.
+    distribution : {"gamma", "lognormal"}
+        The frailty's distribution.
+    recurs : {"auto", True, False}
+        False is for an event that happens once (semi-competing risks): later rows are at risk of
+        death alone. ``"auto"`` chooses that, with a warning, if nobody has a second event
+        although several would be expected.
+    left_truncated : bool
+        Condition the frailty of those who enter late on their survival to entry.
+    subset, missing, resolution, n_splines, penalty_order, smoothing, progress
+        As for ``lpsfrail``. A row that one formula cannot use is dropped from both.
+
+    Returns
+    -------
+    JointFrailtyResults
+        The fitted model.
+
+    Examples
+    --------
+    >>> from lpsfrailty import datasets, jointfrail
+    >>> formula = "Surv(start, stop, recurrence) ~ treatment + frailty(id)"
+    >>> fit = jointfrail(formula, datasets.load_bladder(), terminal="death ~ treatment")
+    >>> fit.recurrent.n_events, fit.terminal.n_events
+    (189, 28)
+    """
+    check_choice("timescale", timescale, ("calendar", "gap"))
+    check_choice("distribution", distribution, _DISTRIBUTIONS)
+    check_choice("recurs", recurs, ("auto", True, False))
+    check_choice("left_truncated", left_truncated, (False, True))
+    check_choice("missing", missing, ("drop", "raise"))
+    check_progress(progress)
+    power = None if power is None else check_number("power", power, -FURTHEST, FURTHEST)
+    n_splines = check_integer("n_splines", n_splines, 4, limits.SPLINES)
+    order = check_integer("penalty_order", penalty_order, 1, min(4, n_splines - 1))
+    smoothing = None if smoothing is None else check_number("smoothing", smoothing, 0, 1e100)
+    unit, recurs = _read_resolution(resolution), recurs if recurs == "auto" else bool(recurs)
+    first, second, layout = build_joint(formula, terminal, data, subset, missing, timescale, recurs)
+    name = first.distribution or distribution
+    if name not in _DISTRIBUTIONS or distribution not in ("gamma", name):
+        raise FormulaError(
+            f"The formula asks for a {name} frailty. Name one distribution, gamma or lognormal."
+        )
+    settings = Settings(
+        resolve(name),
+        left_truncated,
+        n_splines,
+        order,
+        smoothing,
+        resolution=unit,
+        small_sample=False,
+    )
+    return JointFrailtyResults(run_joint([first, second], layout, settings, power, progress))

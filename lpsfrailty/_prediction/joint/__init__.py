@@ -1,0 +1,1 @@
+"""Predictions of the joint model of recurrences and death."""

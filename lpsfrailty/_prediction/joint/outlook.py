@@ -1,0 +1,136 @@
+"""The risk of death and the expected events of given subjects, with their gradients."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lpsfrailty._engines.joint.integral import POWER, RECURRENT, TERMINAL, Integral, Record
+from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._errors import check_choice
+from lpsfrailty._fit.joint import JointFit
+from lpsfrailty._numerics import Array, groups_of
+from lpsfrailty._prediction.hazards import Hazards, Values
+from lpsfrailty._prediction.joint import counts
+from lpsfrailty._prediction.laws import log_band, on_scale
+from lpsfrailty._prediction.query import Query
+
+KINDS = "survival", "risk", "expected_events"
+_SPAN = 4.0
+"""Times within this factor of each other share a grid for the renewal equation."""
+
+
+class Past(NamedTuple):
+    """A subject's record as a batch of one, with the (2, parameters) gradients of R and M.
+
+    Their curves run from ``time``, when their recurrence clock stands at ``clock``.
+    """
+
+    record: Record
+    gradient: Array
+    time: float
+    clock: float
+
+
+class Outlook:
+    """The options of a prediction from a joint fit, and the curves that follow."""
+
+    def __init__(self, fit: JointFit, kind: str, alpha: float, extrapolate: bool) -> None:
+        check_choice("kind", kind, KINDS)
+        self.fit, self.kind, self.size = fit, kind, len(fit.posterior.covariance)
+        self.queries = [Query(part, "marginal", alpha, extrapolate) for part in fit.parts]
+        self._integral = Integral(fit.family, fit.v, fit.power)
+
+    def hazards(self, side: int, predictors: Predictors) -> Iterator[tuple[Array | slice, Hazards]]:
+        """Yield the rows of each stratum with their hazards."""
+        posterior = self.fit.parts[side].posterior
+        for k, own in groups_of(predictors.stratum):
+            yield own, Hazards(posterior, k, predictors.take(own), False)
+
+    def between(self, side: int, hazards: Hazards, start: Array, stop: Array) -> Values:
+        """Return the hazard at U = 1 from (rows, 1) starts to (rows, times) stops."""
+        value, gradient = hazards.cumulative(np.hstack([start, np.maximum(start, stop)]))
+        whole, own = np.zeros((*stop.shape, self.size)), slice(hazards.v_column)
+        columns = hazards.columns[own] + side * self.fit.parts[RECURRENT].structure.size
+        whole[:, :, columns] = gradient[:, 1:, own] - gradient[:, :1, own]
+        return Values(np.maximum(value[:, 1:] - value[:, :1], 0), whole)
+
+    def curve(self, rows: list[Predictors], times: Array, past: Past | None = None) -> Values:
+        """Return one subject's chance of death, or expected events, at sorted ``times``.
+
+        ``rows`` holds their covariates for each side. With no past they start at the first entry.
+        """
+        hazards = [next(self.hazards(k, own))[1] for k, own in enumerate(rows)]
+        begin, gap = hazards[TERMINAL].basis.entry, self.fit.layout.timescale == "gap"
+        if past is None:
+            past = Past(
+                Record.of_survivors(np.zeros(1)), np.zeros((2, self.size)), begin, begin * (not gap)
+            )
+        law, times = self._law(past), np.maximum(times, past.time)
+
+        def exposure(side: int, start: float, stop: Array) -> Values:
+            found = self.between(side, hazards[side], np.full((1, 1), start), stop[None])
+            return Values(found.value[0], found.gradient[0])
+
+        if self.kind != "expected_events":
+            return counts.risk(law, exposure(TERMINAL, past.time, times))
+        ahead = times - past.time
+
+        def on_grid(edges: Array) -> tuple[Values, Values]:
+            middles = past.time + (edges[1:] + edges[:-1]) / 2
+            recurrent = exposure(RECURRENT, past.clock, past.clock + edges)
+            return recurrent, exposure(TERMINAL, past.time, middles)
+
+        if not (gap and self.fit.layout.recurs):
+            edges = _edges(ahead, hazards, past)
+            found = counts.calendar_count(law, *on_grid(edges), self.fit.layout.recurs)
+            return Values(*(part[np.searchsorted(edges, ahead)] for part in found))
+        found = Values(np.zeros(len(times)), np.zeros((len(times), self.size)))
+        left, (points, means) = ahead > 0, counts.cell_rule()
+        while left.any():
+            width = ahead[left].max() / counts.CELLS
+            now = left & (ahead >= ahead[left].max() / _SPAN)
+            recurrent, terminal = on_grid(width * np.arange(counts.CELLS + 1))
+            first, gaps = (
+                Values(*(p[1:] for p in recurrent)),
+                exposure(RECURRENT, 0, width * points),
+            )
+            shares = np.maximum(
+                1 - np.abs(ahead[now, None] / width - np.arange(counts.CELLS + 1)), 0
+            )
+            count = counts.renewal_count(law, first, gaps, means, terminal)
+            found.value[now], found.gradient[now] = shares @ count.value, shares @ count.gradient
+            left &= ~now
+        return found
+
+    def _law(self, past: Past) -> counts.Law:
+        nodes = next(self._integral.groups(past.record, 44))[1]
+        weights, own = nodes.weights[0], nodes.scores[:, 0].T
+        own = own - weights @ own
+        scores = own[:, :POWER] @ past.gradient
+        scores[:, -2:] += own[:, POWER:]
+        return counts.Law(nodes.log_frailty[0], weights, scores, self.fit.power)
+
+    def margin(self, gradient: Array) -> Array:
+        """Return the half-width of an interval, by the delta method."""
+        variance = np.sum(gradient @ self.fit.posterior.covariance * gradient, axis=-1)
+        return self.queries[0].quantile * np.sqrt(np.maximum(variance, 0))
+
+    def band(self, curve: Values) -> Array:
+        """Return the estimate and its limits on the scale of ``kind``, as (3, times)."""
+        value, margin = curve.value, self.margin(curve.gradient)
+        if self.kind == "expected_events" and self.fit.layout.recurs:
+            return log_band(value, margin)
+        value = np.minimum(value, 1 - 1e-16)
+        scale = "survival" if self.kind == "survival" else "risk"
+        return on_scale(log_band(-np.log1p(-value), margin / (1 - value)), scale)
+
+
+def _edges(ahead: Array, hazards: list[Hazards], past: Past) -> Array:
+    """Cut time at both meshes, on which the hazards are all but constant, and at a few more."""
+    meshes = [
+        h.basis.mesh.edges - now for h, now in zip(hazards, (past.clock, past.time), strict=True)
+    ]
+    last = ahead[-1]
+    cuts = np.concatenate([ahead, last * np.linspace(0, 1, 65) ** 2, *meshes])
+    return np.unique(np.clip(cuts, 0, last))

@@ -1,0 +1,176 @@
+"""The results of ``jointfrail``."""
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from lpsfrailty._fit.joint import JointFit
+from lpsfrailty._inference import joint
+from lpsfrailty._prediction.joint import curves
+from lpsfrailty._prediction.joint.forecast import forecast
+from lpsfrailty._prediction.joint.outlook import Outlook
+from lpsfrailty._presentation.joint import plot, summarise
+from lpsfrailty._reporting.report import Summary
+from lpsfrailty._results.joint_part import JointPart
+from lpsfrailty._storage import archive
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class JointFrailtyResults:
+    """A fitted model of recurrences and death, as ``jointfrail`` returns it.
+
+    Attributes
+    ----------
+    recurrent, terminal
+        Each has ``params``, ``bse``, ``conf_int``, ``hazard_ratios``, the Wald tests,
+        ``baseline`` and ``effect``, as a fit by ``lpsfrail`` does.
+    power : float
+        The frailty U multiplies the hazard of a recurrence, and U ** power that of death.
+    frailty_variance : float
+        The variance of U, whose mean is 1.
+    llf, df_model, aic, converged, nobs, n_clusters, n_dropped
+        As for ``lpsfrail``; the clusters are the subjects.
+    """
+
+    def __init__(self, fit: JointFit) -> None:
+        self._fit, self.power = fit, fit.power
+        self.recurrent = JointPart(fit.parts[0], self, "recurrent")
+        self.terminal = part = JointPart(fit.parts[1], self, "terminal")
+        self.frailty_variance, self.converged = part.frailty_variance, part.converged
+        self.llf, self.df_model, self.aic = part.llf, part.df_model, part.aic
+        self.nobs, self.n_clusters, self.n_dropped = part.nobs, part.n_clusters, part.n_dropped
+
+    def __repr__(self) -> str:
+        formulas = f"{self.recurrent.model.formula}; {self._fit.layout.terminal}"
+        return f"<{type(self).__name__}: {formulas}; print .summary() for the report>"
+
+    def summary(self, alpha: float = 0.05, *, digits: int | None = None) -> Summary:
+        """Return the report, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
+        return summarise(self._fit, alpha, digits)
+
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return both parts' hazard ratios, under ``"recurrent"`` and ``"terminal"``."""
+        parts = {"recurrent": self.recurrent, "terminal": self.terminal}
+        return pd.concat({name: part.hazard_ratios(alpha) for name, part in parts.items()})
+
+    def frailty_summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``estimate, lower, upper`` for the variance, the own parameter and the power.
+
+        The limits are by profile likelihood. Those of a fixed power are NaN.
+        """
+        return joint.frailty_summary(self._fit, alpha)
+
+    def test_power(self) -> joint.PowerTest:
+        """Return ``statistic`` and ``pvalue`` of the test that death is unrelated to frailty."""
+        return joint.test_power(self._fit)
+
+    def frailties(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``estimate, lower, upper, nobs, n_events, died`` for each subject.
+
+        They describe U given the subject's rows, and take the fitted parameters as known.
+        """
+        return joint.frailties(self._fit, alpha)
+
+    def predict(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        kind: str = "survival",
+        alpha: float = 0.05,
+        extrapolate: bool = False,
+    ) -> pd.DataFrame:
+        """Return each row's curve from entry, averaged over the frailty.
+
+        Parameters
+        ----------
+        newdata : table, optional
+            The covariates of both formulas; by default those with which each subject entered.
+        times : array_like, optional
+            Times on the clock of death; by default 101 across the follow-up.
+        kind : {"survival", "risk", "expected_events"}
+            The first two are of death. The last is the mean number of recurrences, which stop
+            at death; for an event that happens once, it is the cumulative incidence.
+        alpha, extrapolate
+            As for ``lpsfrail``'s ``predict``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``row, time, estimate, lower, upper``.
+        """
+        return curves.predict(Outlook(self._fit, kind, alpha, extrapolate), newdata, times)
+
+    def forecast(
+        self,
+        history: Any,
+        times: Any,
+        *,
+        kind: str = "survival",
+        ahead: bool = False,
+        alpha: float = 0.05,
+        extrapolate: bool = False,
+    ) -> pd.DataFrame:
+        """Return ``subject, time, estimate, lower, upper`` from the end of each one's rows.
+
+        ``history`` has rows like those of the fit, for living subjects, whose last covariates
+        carry on. ``kind="risk"`` is their risk of death, given their recurrences so far.
+        ``ahead`` counts ``times`` from the end of each history. The limits are for the average
+        subject with that history, and not for one subject's unknown frailty.
+        """
+        return forecast(Outlook(self._fit, kind, alpha, extrapolate), history, times, ahead)
+
+    def standardize(
+        self,
+        variable: str,
+        times: Any = None,
+        *,
+        levels: Any = None,
+        newdata: Any = None,
+        kind: str = "survival",
+        alpha: float = 0.05,
+        extrapolate: bool = False,
+    ) -> pd.DataFrame:
+        """Return the mean of ``predict`` with everyone given each level of ``variable``.
+
+        The options and the columns are those of ``lpsfrail``'s ``standardize``.
+        """
+        outlook = Outlook(self._fit, kind, alpha, extrapolate)
+        return curves.standardize(outlook, variable, times, levels, newdata)
+
+    def plot_survival(
+        self,
+        by: str | None = None,
+        km: bool = True,
+        *,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the mean survival of each group of ``by``, beside Kaplan-Meier."""
+        return plot(Outlook(self._fit, "survival", alpha, False), by, km, at or {}, ax)
+
+    def plot_expected_events(
+        self,
+        by: str | None = None,
+        observed: bool = True,
+        *,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw each group's mean count allowing for death, beside its nonparametric estimate."""
+        outlook = Outlook(self._fit, "expected_events", alpha, False)
+        return plot(outlook, by, observed, at or {}, ax)
+
+    def plot_frailties(self, alpha: float = 0.05, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the subjects' frailties, ranked, with their intervals."""
+        return self.recurrent.plot_frailties(alpha, ax=ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit for ``lpsfrailty.load``. The file holds the rows and columns used."""
+        archive.save(self._fit, path)

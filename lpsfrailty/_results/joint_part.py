@@ -1,0 +1,69 @@
+"""The results for one of the two processes of a joint model."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from lpsfrailty._fit.joint import PartFit
+from lpsfrailty._inference import joint
+from lpsfrailty._presentation.joint import summarise
+from lpsfrailty._reporting.report import Summary
+from lpsfrailty._results.base import Results
+from lpsfrailty._results.lps import LPSFrailtyResults
+from lpsfrailty._storage import archive
+
+if TYPE_CHECKING:
+    from lpsfrailty._results.joint import JointFrailtyResults
+
+
+class JointPart(Results[PartFit]):
+    """The coefficients and the baseline of the recurrences, or of death.
+
+    Their uncertainty is that of the joint fit. ``llf``, ``aic``, ``summary``,
+    ``frailty_summary``, ``frailties`` and ``save`` are those of the whole model.
+    """
+
+    def __init__(self, fit: PartFit, whole: "JointFrailtyResults", name: str) -> None:
+        super().__init__(fit)
+        self._whole, self._name = whole, name
+        self._curves = LPSFrailtyResults(fit)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (self._whole, self._name)
+
+    def baseline(
+        self, times: Any = None, kind: str = "survival", alpha: float = 0.05, **options: Any
+    ) -> pd.DataFrame:
+        """Return this process's own curve at covariates 0 and U = 1, as ``lpsfrail``'s does."""
+        return self._curves.baseline(times, kind, alpha, **options)
+
+    def plot_baseline(self, kind: str = "survival", alpha: float = 0.05, **options: Any) -> Any:
+        """Draw ``baseline`` with its band."""
+        return self._curves.plot_baseline(kind, alpha, **options)
+
+    def smooth_terms(self) -> pd.DataFrame:
+        """Return ``edf`` and ``smoothing`` for each baseline and smooth term, with their tests."""
+        return self._curves.smooth_terms()
+
+    def effect(self, term: str | None = None, at: Any = None, **options: Any) -> pd.DataFrame:
+        """Return the curve of a pspline or tvc term, on the log hazard ratio scale."""
+        return self._curves.effect(term, at, **options)
+
+    def summary(self, alpha: float = 0.05, *, digits: int | None = None) -> Summary:
+        """Return the report on the whole model."""
+        return summarise(self._fit.whole, alpha, digits)
+
+    def frailties(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the subjects' frailties, which multiply the hazard of a recurrence."""
+        return joint.frailties(self._fit.whole, alpha)
+
+    def frailty_summary(self, alpha: float = 0.05, interval: str | None = None) -> pd.DataFrame:
+        """Return the whole model's table, or with ``interval`` that of the variance alone."""
+        if interval is None:
+            return joint.frailty_summary(self._fit.whole, alpha)
+        return super().frailty_summary(alpha, interval)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole model."""
+        archive.save(self._fit.whole, path)

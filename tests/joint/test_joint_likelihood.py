@@ -1,0 +1,73 @@
+"""The joint integral and likelihood, against brute force and numerical derivatives."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from lpsfrailty._engines.joint.integral import Integral, Record
+from lpsfrailty._families import resolve
+from lpsfrailty._joint import jointfrail
+from lpsfrailty._simulate_joint import simulate_joint
+
+RECORD = Record(
+    np.array([0, 0, 1, 5, 200, 200]),
+    np.array([0, 1, 1, 0, 1, 0]),
+    np.array([0.01, 3, 0.5, 2, 40, 300]),
+    np.array([0.001, 0.02, 2, 0.3, 0.1, 5]),
+)
+
+
+def brute(name, v, power):
+    y = np.linspace(-130, 25, 31_001)
+    density = (
+        stats.norm(-v / 2, v**0.5) if name == "lognormal" else stats.loggamma(1 / v, np.log(v))
+    )
+    d, e, r, m = (column[:, None] for column in RECORD)
+    terms = density.logpdf(y) + (d + power * e) * y - r * np.exp(y) - m * np.exp(power * y)
+    return special.logsumexp(terms, axis=1) + np.log(0.005)
+
+
+@pytest.mark.parametrize("name", ["gamma", "lognormal"])
+@pytest.mark.parametrize("v", [0.02, 0.7, 4.0])
+@pytest.mark.parametrize("power", [-2, -0.5, 0, 1, 3])
+def test_integral(name, v, power):
+    def terms(scales):
+        record = RECORD._replace(
+            recurrent=RECORD.recurrent * (1 + scales[0]), terminal=RECORD.terminal * (1 + scales[1])
+        )
+        return Integral(resolve(name), v * (1 + scales[3]), power + scales[2]).terms(record)
+
+    found = terms(np.zeros(4))
+    assert found.value == pytest.approx(brute(name, v, power), abs=1e-6)
+    units = np.column_stack([RECORD.recurrent, RECORD.terminal, np.ones(6), np.full(6, v)])
+    for k, step in enumerate(1e-5 * np.eye(4)):
+        up, down, close = terms(step), terms(-step), {"rel": 1e-4, "abs": 1e-4}
+        slope = (up.value - down.value) / 2e-5
+        assert found.gradient[:, k] * units[:, k] == pytest.approx(slope, **close)
+        bend = (up.gradient - down.gradient) / 2e-5 * units
+        assert found.hessian[:, k] * units * units[:, [k]] == pytest.approx(bend, **close)
+
+
+def test_power_1_is_the_closed_form():
+    gamma, (d, e, r, m) = resolve("gamma"), RECORD
+    closed = gamma.log_derivative(d + e, r + m, 0.8).value
+    assert Integral(gamma, 0.8, 1).terms(RECORD).value == pytest.approx(closed, abs=1e-6)
+
+
+def test_derivatives_with_strata_smooths_and_late_entry():
+    data = simulate_joint(200, seed=1).query("id % 3 > 0 or stop > 0.5")
+    data = data.assign(start=np.maximum(data["start"], 0.5 * (data["id"] % 3 == 0)), s=data.id % 2)
+    fit = jointfrail(
+        "Surv(start, stop, event) ~ z1 + pspline(z2) + frailty(id)",
+        data,
+        terminal="death ~ z1 * z2 + strata(s) + offset(z1 / 5)",
+        left_truncated=True,
+    )
+    assert fit.recurrent.smooth_terms()["pvalue"].iloc[-1] < 0.01
+    assert "Late entry" in fit.summary().as_text()
+    likelihood = fit._fit.objective.joint
+    at = np.concatenate([*(side.mean for side in fit._fit.posterior.sides), [0.7, 0.6]])
+    step = 1e-5 * np.random.default_rng(0).normal(size=len(at))
+    here, up, down = (likelihood.expand(x[:-1], x[-1]) for x in (at, at + step, at - step))
+    assert here.gradient @ step == pytest.approx((up.value - down.value) / 2, rel=1e-4)
+    assert here.hessian @ step == pytest.approx((up.gradient - down.gradient) / 2, abs=1e-7)
