@@ -14,6 +14,7 @@ from lpsfrailty._errors import FormulaError, check_choice, check_integer, check_
 from lpsfrailty._families import PVF, resolve
 from lpsfrailty._fit.problems import warn_of_data
 from lpsfrailty._fit.progress import check_progress
+from lpsfrailty._fit.robust import check_robust_lps
 from lpsfrailty._fit.running import check_lps, run_cox, run_lps
 from lpsfrailty._inference import nested
 from lpsfrailty._results.base import Results
@@ -64,6 +65,8 @@ class LPSFrailty(Model):
         missing: str = "drop",
         weights: Any = None,
         subject: Any = None,
+        sampling_weights: Any = None,
+        cov_type: str = "model",
         distribution: str | PVF = "gamma",
         left_truncated: bool = False,
         resolution: float | str = "auto",
@@ -83,7 +86,9 @@ class LPSFrailty(Model):
         if smoothing is not None:
             smoothing = check_number("smoothing", smoothing, 0, 1e100)
         unit = _read_resolution(resolution)
-        design = build_design(formula, data, subset, missing, weights, subject)
+        design = build_design(
+            formula, data, subset, missing, weights, subject, sampling_weights, cov_type
+        )
         if design.distribution not in (None, family.name):
             if family.name != "gamma":
                 raise FormulaError(
@@ -94,12 +99,21 @@ class LPSFrailty(Model):
         settings = Settings(
             family, left_truncated, n_splines, penalty_order, smoothing, method, unit
         )
+        check_robust_lps(design, method)
         check_lps(design, settings)
         warn_of_data(design)
         return cls(design, settings, progress)
 
-    def fit(self) -> LPSFrailtyResults:
-        """Fit the model."""
+    def fit(self, **unknown: Any) -> LPSFrailtyResults:
+        """Fit the model. Every option belongs to ``from_formula``."""
+        if "start_params" in unknown:
+            raise TypeError(
+                "fit() takes no start_params. If statsmodels' MICE passed them: fit each imputed "
+                "data set, as in fits = [lpsfrail(formula, imputer.next_sample()) for _ in "
+                "range(20)], and call lpsfrailty.pool(fits), which also pools the frailty."
+            )
+        if unknown:
+            raise TypeError(f"fit() takes no options: give {', '.join(unknown)} to from_formula().")
         return LPSFrailtyResults(run_lps(self._design, self._settings, self._progress), self)
 
 
@@ -111,6 +125,8 @@ def lpsfrail(
     missing: str = "drop",
     weights: Any = None,
     subject: Any = None,
+    sampling_weights: Any = None,
+    cov_type: str = "model",
     distribution: str | PVF = "gamma",
     left_truncated: bool = False,
     resolution: float | str = "auto",
@@ -137,6 +153,12 @@ def lpsfrail(
         Whole-number frequencies: the same fit as repeating rows within their cluster.
     subject : str or array_like, optional
         The column that says which rows belong to one person.
+    sampling_weights : str or array_like, optional
+        Positive numbers, such as inverse probabilities. Their scale does not matter, and errors
+        are then robust. With a frailty they must be constant within each cluster.
+    cov_type : {"model", "robust"}
+        ``"robust"`` gives a sandwich over the clusters, or else the subjects or rows. It is
+        implied by ``sampling_weights``, and by ``cluster(id)`` in the formula.
     distribution : {"gamma", "inverse_gaussian", "positive_stable", "lognormal"} or PVF
         The frailty's distribution.
     left_truncated : bool
@@ -183,6 +205,8 @@ def lpsfrail(
         missing=missing,
         weights=weights,
         subject=subject,
+        sampling_weights=sampling_weights,
+        cov_type=cov_type,
         distribution=distribution,
         left_truncated=left_truncated,
         resolution=resolution,
@@ -203,6 +227,8 @@ def coxfrail(
     missing: str = "drop",
     weights: Any = None,
     subject: Any = None,
+    sampling_weights: Any = None,
+    cov_type: str = "model",
     progress: bool | str = "auto",
 ) -> CoxFrailtyResults:
     """Fit the gamma-frailty Cox model by penalised partial likelihood.
@@ -212,8 +238,9 @@ def coxfrail(
 
     Parameters
     ----------
-    formula, data, subset, missing, weights, subject, progress
+    formula, data, subset, missing, weights, subject, sampling_weights, cov_type, progress
         As for ``lpsfrail``, without ``pspline()``, ``tvc()`` or interval censoring.
+        Robust errors are ``coxph``'s, and are for a model without ``frailty()``.
     ties : {"efron", "breslow"}
         The rule for tied event times.
 
@@ -224,7 +251,9 @@ def coxfrail(
     >>> fit.params.round(3).tolist()
     [-1.133, -0.232]
     """
-    design = build_design(formula, data, subset, missing, weights, subject)
+    design = build_design(
+        formula, data, subset, missing, weights, subject, sampling_weights, cov_type
+    )
     if design.distribution not in (None, "gamma"):
         raise FormulaError(
             f"coxfrail() fits only the gamma frailty, not {design.distribution}. Use lpsfrail()."
@@ -262,4 +291,6 @@ def anova(*fits: LPSFrailtyResults | CoxFrailtyResults) -> pd.DataFrame:
             "anova() takes two or more fits, as in anova(small, large). For the terms of one "
             "fit, use fit.wald_test_terms()."
         )
+    for fit in fits:
+        fit._fit.require_model_errors("anova()", "Use the larger fit's wald_test_terms().")
     return nested.compare([fit._fit for fit in fits])

@@ -121,8 +121,9 @@ def likely_mistakes(rows: Rows, encoder: Encoder) -> Iterator[str]:
     if typical >= (_LARGE_FREQUENCY if np.ptp(rows.weight) else _LARGE_COMMON_FREQUENCY):
         yield (
             f"The weights are taken as frequencies: a typical row counts as {typical:,.0f} "
-            "identical ones in its cluster. If they are survey or other sampling weights, which "
-            "are not supported, the errors are far too small and any frailty variance is wrong."
+            "identical ones in its cluster. If they are survey or other sampling weights, the "
+            "errors are far too small and any frailty variance is wrong: pass them as "
+            "sampling_weights= instead."
         )
 
 

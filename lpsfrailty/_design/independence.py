@@ -15,6 +15,18 @@ from lpsfrailty._engines.sandwich import Sandwich
 from lpsfrailty._errors import DataError, FormulaError, check_choice
 from lpsfrailty._numerics import Array
 
+_FEW_UNITS = 20
+
+
+def few_units(sandwich: Sandwich | None) -> list[str]:
+    """Return a note if the sandwich rests on too few units to be trusted."""
+    if sandwich is None or sandwich.n_units >= _FEW_UNITS:
+        return []
+    return [
+        f"There are only {sandwich.n_units} {sandwich.label}. Robust errors from so few are too "
+        "small; the model-based errors of frailty() allow for few clusters."
+    ]
+
 
 def read_sandwich(
     groups: Sequence[Expression], table: Table, rows: Rows, weights: pd.Series | None, cov_type: str

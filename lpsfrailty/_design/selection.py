@@ -84,7 +84,7 @@ def _missing_among(expression: Expression, table: Table, rows: Array) -> Array:
 def _gaps(formula: Formula, table: Table, chosen: Array) -> dict[str, Array]:
     """Flag the missing values by column, or by term where a term can do without a column."""
     response, gaps = formula.response, {}
-    expressions = [*formula.predictors, *formula.cluster]
+    expressions = [*formula.predictors, *formula.cluster, *formula.independent]
     if response.upper is None:
         expressions = response.expressions + expressions
     else:
@@ -159,8 +159,12 @@ def _frequencies(weights: pd.Series, index: pd.Index) -> Array:
     if np.any(bad := ~np.isfinite(values) | (values < 0) | (values != np.rint(values))):
         raise DataError(
             "weights are frequencies, and must be whole numbers that are not negative: "
-            f"{offenders(values, bad, index)}. Sampling weights are not supported."
+            f"{offenders(values, bad, index)}. For inverse probabilities or survey weights, pass "
+            "sampling_weights= instead."
         )
     if values.max() > limits.TOTAL_WEIGHT or values.sum() > limits.TOTAL_WEIGHT:
-        raise DataError(f"The weights sum to more than the limit of {limits.TOTAL_WEIGHT:g}.")
+        raise DataError(
+            f"The weights sum to more than the limit of {limits.TOTAL_WEIGHT:g}. If they are not "
+            "counts of identical rows, pass them as sampling_weights=."
+        )
     return values

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from lpsfrailty._design.design import Design
-from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._engines.rows import Predictors, Rows
+from lpsfrailty._engines.sandwich import Sandwich
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._families import Family
@@ -37,6 +38,32 @@ class Fit(ABC):
         """The standard error of v; 0 where there is none."""
         return 0.0
 
+    @property
+    def sandwich(self) -> Sandwich | None:
+        """The units over which the errors are robust; None if they are the model's."""
+        return self.design.sandwich
+
+    @property
+    def population(self) -> Rows:
+        """The rows, with any sampling weights in place of their counts."""
+        return self.sandwich.weighted(self.design.rows) if self.sandwich else self.design.rows
+
+    def require_model_errors(self, what: str, remedy: str) -> None:
+        """Refuse a test that holds only if the likelihood is right."""
+        if self.sandwich:
+            raise FormulaError(
+                f"{what} has no robust form, so it is not given with cluster(), cov_type='robust' "
+                f"or sampling_weights. {remedy}"
+            )
+
+    def require_unweighted(self, what: str) -> None:
+        """Refuse a figure that would depend on the scale of the sampling weights."""
+        if self.sandwich and self.sandwich.sampling is not None:
+            raise FormulaError(
+                f"{what} is not defined with sampling_weights, which give no true likelihood. "
+                "Compare models by wald_test_terms() or cross_validate()."
+            )
+
     def require_frailty(self, what: str) -> None:
         """Refuse a question about the frailty of a model without one."""
         if self.design.clusters is None:
@@ -58,7 +85,16 @@ class Fit(ABC):
         return predictors.linear @ self.coefficients + predictors.offset
 
     def limits(self, quantile: float) -> tuple[float, float]:
-        """Return the profile limits of v; NaN if there is no maximum to profile from."""
+        """Return the profile limits of v; NaN if there is no maximum to profile from.
+
+        A robust fit's are Wald limits for log(v + null_error), and on the boundary it has none.
+        """
+        if self.sandwich:
+            shift = self.design.rows.null_error
+            spread = min(quantile * self.v_error / (self.v + shift), 50) or np.nan
+            ends = (self.v + shift) * np.exp([-spread, spread]) - shift
+            lower, upper = np.clip(ends, 0, self.family.ceiling)
+            return float(lower), float(upper)
         if quantile not in self._limits:
             limits = np.nan, np.nan
             if self.converged:

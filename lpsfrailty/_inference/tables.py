@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from lpsfrailty._errors import check_choice
+from lpsfrailty._families import Family
 from lpsfrailty._fit.allowance import allowance, contrast
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
@@ -64,12 +65,17 @@ def frailty_summary(fit: Fit, alpha: float, interval: str) -> pd.DataFrame:
     else:
         factor = float(exp(quantile * fit.v_error / fit.v)) if fit.v_error else np.inf
         limits = fit.v / factor, fit.v * factor if fit.v else np.inf
+    return heterogeneity_table(family, fit.v, *limits)
+
+
+def heterogeneity_table(family: Family, *band: float) -> pd.DataFrame:
+    """Return each measure of heterogeneity, from the estimate and limits of v."""
     estimate, first, second = (
         {"variance": family.variance(v), "kendall_tau": family.kendall_tau(v)}
         | family.own_parameter(v)
         if not np.isnan(v)
         else defaultdict(lambda: np.nan)
-        for v in (fit.v, *limits)
+        for v in band
     )
     rows = [[value, *sorted((first[name], second[name]))] for name, value in estimate.items()]
     return pd.DataFrame(rows, index=list(estimate), columns=LIMITS)
@@ -78,4 +84,5 @@ def frailty_summary(fit: Fit, alpha: float, interval: str) -> pd.DataFrame:
 def test_frailty(fit: Fit) -> FrailtyTest:
     """Test against no frailty."""
     fit.require_frailty("test_frailty()")
+    fit.require_model_errors("test_frailty()", "frailty_summary() has a robust interval.")
     return FrailtyTest(fit.likelihood_ratio, float(special.chdtrc(1, fit.likelihood_ratio)) / 2)

@@ -1,16 +1,25 @@
 """The results of ``coxfrail``."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from lpsfrailty._errors import FormulaError
 from lpsfrailty._fit.cox import CoxFit
+from lpsfrailty._prediction import cox
 from lpsfrailty._prediction.breslow import breslow_baseline
 from lpsfrailty._prediction.curves import read_times
-from lpsfrailty._results.base import Results
+from lpsfrailty._results.validation import Validation
+
+_SMOOTH_ONLY = (
+    "compare_cox edf effect forecast marginal_hazard_ratio plot_baseline plot_diagnostics "
+    "plot_effect plot_expected_events plot_survival predict_quantile residuals rmst "
+    "smooth_terms smoothing standardize test_ph"
+)
+_INSTEAD = "needs a smooth baseline: pass the same formula and data to lpsfrail()."
 
 
-class CoxFrailtyResults(Results[CoxFit]):
+class CoxFrailtyResults(Validation[CoxFit]):
     """A fitted gamma-frailty Cox model, as ``coxfrail`` returns it.
 
     Examples
@@ -20,6 +29,56 @@ class CoxFrailtyResults(Results[CoxFit]):
     >>> round(fit.frailty_variance, 2)
     1.36
     """
+
+    if not TYPE_CHECKING:  # so that a misspelt attribute is still a type error
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _SMOOTH_ONLY.split():
+                raise AttributeError(f"coxfrail()'s results have no {name}, which {_INSTEAD}")
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def predict(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        kind: str = "survival",
+        frailty: str = "marginal",
+        alpha: float = 0.05,
+        extrapolate: bool = False,
+        start: None = None,
+    ) -> pd.DataFrame:
+        """Return each row's step curve, with pointwise intervals.
+
+        Without a frailty these are R's ``survfit(fit, newdata, conf.type = "log-log")``. With
+        one, the limits take its variance as known. Those of a robust fit are robust.
+
+        Parameters
+        ----------
+        newdata, times, alpha
+            As for the ``predict`` of ``lpsfrail``'s results.
+        kind : {"survival", "risk", "cumulative_hazard"}
+            The scale.
+        frailty : {"marginal", "conditional"}
+            The population's curve, or that at U = 1.
+        extrapolate : bool
+            Allow times past the follow-up, where the last step is carried forward.
+        start : None
+            Curves from a later time need ``lpsfrail``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``row, time, estimate, lower, upper``, by row and then time.
+        """
+        lacking = {
+            f"kind={kind!r}": kind in ("hazard", "expected_events"),
+            "frailty='cluster'": frailty == "cluster",
+            "start=": start is not None,
+        }
+        for option in filter(lacking.get, lacking):
+            raise FormulaError(f"predict({option}) {_INSTEAD}")
+        return cox.predict(self._fit, newdata, times, kind, frailty, alpha, extrapolate)
 
     def baseline(self, times: Any = None, kind: str = "survival") -> pd.DataFrame:
         """Return the Breslow step estimate at covariates 0 and U = 1.

@@ -8,10 +8,10 @@ from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._prediction import forecast, population, predict, summaries
 from lpsfrailty._prediction.history import History
 from lpsfrailty._prediction.query import Query
-from lpsfrailty._results.base import Results
+from lpsfrailty._results.validation import Validation
 
 
-class Predictions(Results[LPSFit]):
+class Predictions(Validation[LPSFit]):
     """Curves, and what follows from them. The options are described under ``predict``."""
 
     def predict(

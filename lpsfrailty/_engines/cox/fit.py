@@ -8,6 +8,7 @@ from scipy import optimize
 
 from lpsfrailty._engines.cox.penalised import Penalised
 from lpsfrailty._engines.rows import VAGUE, Rows, unbounded
+from lpsfrailty._engines.sandwich import Sandwich, sum_by
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._families import FLOOR, Gamma
 from lpsfrailty._numerics import Array
@@ -34,11 +35,14 @@ class CoxEstimate:
     converged: bool
 
 
-def fit_cox(rows: Rows, ties: str, tick: Callable[[], object]) -> CoxEstimate:
-    """Fit the model; ``tick`` marks progress."""
+def fit_cox(
+    rows: Rows, ties: str, tick: Callable[[], object], sandwich: Sandwich | None = None
+) -> CoxEstimate:
+    """Fit the model; ``tick`` marks progress. A ``sandwich`` is for a model without a frailty."""
+    rows = sandwich.weighted(rows) if sandwich else rows
     p = rows.predictors.linear.shape[1]
     with blas_threads(p):
-        model = Penalised(rows, ties, tick)
+        model = Penalised(rows, ties, tick, sandwich is not None and sandwich.sampling is not None)
         null = model.solve(0.0)
         if not np.isfinite(null.value):
             raise FloatingPointError("The likelihood overflows at its starting values.")
@@ -48,6 +52,11 @@ def fit_cox(rows: Rows, ties: str, tick: Callable[[], object]) -> CoxEstimate:
     converged = found.converged and bool(np.all(np.diag(covariance) > 0))
     if not converged:  # the search ran into overflow, and only the prior's spread is left
         covariance = np.eye(p) / VAGUE
+    runaway = unbounded(found.x[:p], covariance, model.rotation)
+    if sandwich and converged:
+        scores = sum_by(sandwich.group, model.scores(found), len(sandwich.copies))
+        # The prior's term keeps a runaway coefficient's error large, where its scores vanish.
+        covariance = covariance @ (sandwich.filling(scores) + VAGUE * np.eye(p)) @ covariance
     coefficients, hazard = model.rotation @ found.x[:p], np.zeros(0)
     if rows.cluster is not None:
         hazard = rows.by_cluster(found.partial.expected / rows.weight)
@@ -63,7 +72,7 @@ def fit_cox(rows: Rows, ties: str, tick: Callable[[], object]) -> CoxEstimate:
         times=model.partial.sets.times,
         stratum=model.partial.sets.stratum,
         log_increments=np.log(found.partial.increments) - level,
-        unbounded=unbounded(found.x[:p], covariance, model.rotation),
+        unbounded=runaway,
         converged=converged,
     )
 

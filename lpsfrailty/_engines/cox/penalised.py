@@ -33,8 +33,14 @@ class Solution(NamedTuple):
 class Penalised:
     """Solves at any variance, starting from the nearest one already solved."""
 
-    def __init__(self, rows: Rows, ties: str, tick: Callable[[], object] = lambda: None) -> None:
-        self.rows, self.partial, self._tick = rows, PartialLikelihood(rows, ties), tick
+    def __init__(
+        self,
+        rows: Rows,
+        ties: str,
+        tick: Callable[[], object] = lambda: None,
+        sampled: bool = False,
+    ) -> None:
+        self.rows, self.partial, self._tick = rows, PartialLikelihood(rows, ties, sampled), tick
         # Only differences within a stratum count, so each has its own centre.
         linear, stratum = rows.predictors.linear, rows.predictors.stratum
         self._p, sizes = linear.shape[1], np.bincount(stratum, rows.weight)
@@ -69,10 +75,15 @@ class Penalised:
         """Return the whitened coefficients' block of the inverse of the full information."""
         units = np.eye(self._p, len(found.x))
         with np.errstate(all="ignore"):
-            solver = self._solver(found)
+            solver = self.solver(found)
             block = np.array([solver(unit, 1e-16)[: self._p] for unit in units])
         block = block.reshape(self._p, self._p)
         return (block + block.T) / 2
+
+    def scores(self, found: Solution) -> Array:
+        """Return the rows' scores for the whitened coefficients, as (rows, coefficients)."""
+        columns = [found.partial.scores(column) for column in self._columns.T]
+        return np.reshape(columns, (self._p, len(self.rows))).T
 
     def _start(self, v: float) -> Array:
         x = np.zeros(self._p + (self.rows.n_clusters if v > 0 else 0))
@@ -103,10 +114,10 @@ class Penalised:
     def _newton(self, point: Solution) -> Solution:
         tolerance = 1e-15 * max(self.rows.n_events, 100)
         for _ in range(MAX_STEPS):
-            gradient = self._from_rows(self.partial.observed - point.partial.expected, point.v)
+            gradient = self.from_rows(self.partial.observed - point.partial.expected, point.v)
             gradient[: self._p] -= VAGUE * point.x[: self._p]
             gradient[self._p :] -= np.expm1(point.x[self._p :]) / point.v
-            step = self._solver(point)(gradient, 1e-6)
+            step = self.solver(point)(gradient, 1e-6)
             decrement = float(gradient @ step)
             if not decrement > tolerance:
                 return point._replace(converged=bool(abs(decrement) <= tolerance))
@@ -121,7 +132,7 @@ class Penalised:
             point = trial
         return point
 
-    def _solver(self, point: Solution) -> Callable[[Array, float], Array]:
+    def solver(self, point: Solution) -> Callable[[Array, float], Array]:
         """Return conjugate gradients, run until the squared residual falls by a given factor."""
         p, partial = self._p, point.partial
         penalty = np.r_[np.full(p, VAGUE), np.exp(point.x[p:]) / point.v]
@@ -138,7 +149,7 @@ class Penalised:
                 if not size > reduction * first:
                     break
                 image = partial.information_times(self._to_rows(direction))
-                image = self._from_rows(image, point.v) + penalty * direction
+                image = self.from_rows(image, point.v) + penalty * direction
                 if not (curvature := direction @ image) > 0:
                     break
                 x, residual = x + size / curvature * direction, residual - size / curvature * image
@@ -153,7 +164,7 @@ class Penalised:
         score = self._columns @ x[: self._p]
         return score + x[self._p :][self.rows.cluster] if len(x) > self._p else score
 
-    def _from_rows(self, values: Array, v: float) -> Array:
+    def from_rows(self, values: Array, v: float) -> Array:
         coefficients = values @ self._columns
         return np.concatenate([coefficients, self._by_cluster(values)]) if v > 0 else coefficients
 

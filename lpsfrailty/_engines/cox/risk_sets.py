@@ -57,16 +57,19 @@ class PartialLikelihood:
 
     Under Efron's rule the k-th of d tied events sees the risk set less k/d of the tied
     rows. Under Breslow's all d see the whole of it, and count as one term d times.
+    Weights that are ``sampled`` repeat nothing: d counts rows, and a term has their mean weight.
     """
 
-    def __init__(self, rows: Rows, ties: str) -> None:
+    def __init__(self, rows: Rows, ties: str, sampled: bool = False) -> None:
         self.sets, self.weight = RiskSets(rows), rows.weight
         self._stratum, self._n_strata = rows.predictors.stratum.astype(np.intp), rows.n_strata
         self.observed = rows.weight * rows.event
-        self.deaths = np.rint(self.sets.failing(rows.weight)).astype(np.int64)
+        failing = self.sets.failing(rows.weight)
+        counted = np.bincount(self.sets.event_time) if sampled else np.rint(failing)
+        self.deaths = counted.astype(np.int64)
         self.efron = ties == "efron" and bool(self.deaths.max() > 1)
         self.time = np.repeat(np.arange(self.sets.size), self.deaths if self.efron else 1)
-        self.count = np.ones(len(self.time)) if self.efron else self.deaths
+        self.count = (failing / self.deaths)[self.time] if self.efron else failing
         first = np.cumsum(self.deaths) - self.deaths
         self.share = np.zeros(len(self.time))
         if self.efron:
@@ -118,6 +121,27 @@ class PartialPoint:
         return self.expected * direction - self._spread(
             plain * at_risk - once * failing, once * at_risk - twice * failing
         )
+
+    def scores(self, column: Array) -> Array:
+        """Return each row's weighted score residual for the column's coefficient."""
+        model, sets = self._model, self._model.sets
+        moved = self._risk * column
+        total = sets.at_risk(moved)[model.time] - model.share * sets.failing(moved)[model.time]
+        mean = total * self._inverse
+        drift = mean * self._inverse
+        scores = self._spread(model.by_time(drift), model.by_time(model.share * drift))
+        scores += (model.observed - self.expected) * column
+        at_event = model.by_time(mean) / sets.failing(model.weight)
+        scores[sets.events] -= model.weight[sets.events] * at_event[sets.event_time]
+        return scores
+
+    def dilution(self, weights: Array) -> tuple[float, Array]:
+        """Return the weighted sum of the variances of ``increments``, and each row's part in it.
+
+        That part is minus the slope of ``weights @ increments`` in the row's linear predictor.
+        """
+        plain, *tied = (weights * square for square in self._squares)
+        return float(plain.sum()), self._spread(plain, tied[0] if tied else None)
 
     @cached_property
     def _squares(self) -> list[Array]:

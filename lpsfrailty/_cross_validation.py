@@ -1,0 +1,163 @@
+"""Cross-validation by folds of whole clusters."""
+
+import importlib
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from types import FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._api import coxfrail, lpsfrail
+from lpsfrailty._design.build import build_design
+from lpsfrailty._design.design import Design
+from lpsfrailty._design.table import as_frame
+from lpsfrailty._errors import DataError, check_choice, check_integer, silenced, warn
+from lpsfrailty._fit.problems import problems, warn_of_data
+from lpsfrailty._fit.progress import progress_bar
+from lpsfrailty._inference.accuracy import accuracy, check_outcomes
+from lpsfrailty._numerics import Array
+from lpsfrailty._prediction.curves import read_times
+
+_MODELS: dict[str, Callable[..., Any]] = {"lpsfrail": lpsfrail, "coxfrail": coxfrail}
+
+
+def _call(_function: Callable[[], Any], /) -> Any:
+    return _function()
+
+
+@dataclass(frozen=True)
+class _Task:
+    """All that a worker needs. ``fold`` is -1 in the rows that are not used."""
+
+    model: str
+    formula: str
+    frame: pd.DataFrame
+    options: dict[str, Any]
+    values: dict[str, Any]
+    modules: dict[str, str]
+    fold: Array
+    times: Array
+
+    def __call__(self, number: int) -> tuple[Array, list[str]]:
+        """Return the risks of one fold from a fit to the others, and that fit's problems."""
+        training = (self.fold >= 0) & (self.fold != number)
+        options = self.options | {"subset": training, "progress": False}
+        fitting = partial(_MODELS[self.model], self.formula, self.frame, **options)
+        # A formula looks up names in its caller, so the fit is called from among the user's.
+        names = self.values | {k: importlib.import_module(v) for k, v in self.modules.items()}
+        try:
+            with silenced():
+                fit = FunctionType(_call.__code__, names)(fitting)
+                held_out = self.frame[self.fold == number]
+                risks = fit.predict_array(held_out, self.times, kind="risk", extrapolate=True)
+        except DataError as error:
+            raise DataError(f"With fold {number + 1} held out: {error}") from None
+        return risks, [text for text, _ in problems(fit._fit)]
+
+
+def cross_validate(
+    formula: str,
+    data: Any,
+    times: Any,
+    *,
+    folds: int = 5,
+    seed: int | None = None,
+    executor: Executor | None = None,
+    model: str = "lpsfrail",
+    progress: bool | str = "auto",
+    **options: Any,
+) -> pd.DataFrame:
+    """Judge a model's marginal predictions for clusters that it has not seen.
+
+    Each fold is predicted from a fit to the others, and all the predictions are judged together.
+
+    Parameters
+    ----------
+    formula, data, progress
+        As for ``lpsfrail``. Every row must be followed from time 0.
+    times : array_like
+        The times at which to judge the risks.
+    folds : int
+        The number of folds. Clusters, or else subjects, are kept whole.
+    seed : int, optional
+        Fixes the folds.
+    executor : concurrent.futures.Executor, optional
+        Fits the folds side by side. The result is the same with any executor.
+    model : {"lpsfrail", "coxfrail"}
+        The function that fits.
+    **options
+        Its options. Weights also weight the scores.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table of ``validate``: ``brier, auc, observed, expected``, indexed by time.
+
+    Examples
+    --------
+    >>> from lpsfrailty import cross_validate, datasets
+    >>> formula = "Surv(time, status) ~ treat + frailty(id)"
+    >>> cross_validate(formula, datasets.load_cgd(), [100, 200], folds=3, seed=1).shape
+    (2, 4)
+    """
+    check_choice("model", model, tuple(_MODELS))
+    folds, times, frame = (
+        check_integer("folds", folds, 2),
+        read_times(times),
+        as_frame(data, "data"),
+    )
+    if not frame.index.is_unique:
+        options = {
+            name: value.to_numpy() if _on_index(value, frame.index) else value
+            for name, value in options.items()
+        }
+        frame = frame.reset_index(drop=True)
+    design = build_design(
+        formula,
+        frame,
+        options.get("subset"),
+        options.get("missing", "drop"),
+        *map(options.get, ("weights", "subject", "sampling_weights")),
+    )
+    rows = design.sandwich.weighted(design.rows) if design.sandwich else design.rows
+    check_outcomes(rows, times, "cross_validate()")
+    warn_of_data(design)
+    fold, used = np.full(len(frame), -1), frame.index.get_indexer(design.index)
+    fold[used] = _folds(design, folds, np.random.default_rng(seed))
+    borrowed = design.source.borrowed
+    modules = {k: v.__name__ for k, v in borrowed.items() if isinstance(v, ModuleType)}
+    values = {k: v for k, v in borrowed.items() if k not in modules}
+    task = _Task(model, formula, frame, options, values, modules, fold, times)
+    risks = np.empty((len(rows), len(times)))
+    futures = [executor.submit(task, number) for number in range(folds)] if executor else []
+    try:
+        with progress_bar(progress, "Folds", folds) as tick:
+            for number in range(folds):
+                found, notes = futures[number].result() if futures else task(number)
+                risks[fold[used] == number] = found
+                for note in notes:
+                    warn(f"With fold {number + 1} held out: {note}")
+                tick()
+    finally:
+        for future in futures:
+            future.cancel()
+    return accuracy(rows, risks, times)
+
+
+def _on_index(value: Any, index: pd.Index) -> bool:
+    return isinstance(value, pd.Series) and value.index.equals(index)
+
+
+def _folds(design: Design, folds: int, random: np.random.Generator) -> Array:
+    """Deal the independent units out at random, and return each row's fold."""
+    rows, sandwich = design.rows, design.sandwich
+    choices = [sandwich.group if sandwich else None, rows.cluster, rows.subject]
+    unit = next((codes for codes in choices if codes is not None), np.arange(len(rows)))
+    labels, unit = np.unique(unit, return_inverse=True)
+    if len(labels) < folds:
+        raise DataError(f"folds={folds} is more than the {len(labels)} independent clusters.")
+    return (random.permutation(len(labels)) % folds)[unit]

@@ -1,0 +1,157 @@
+"""Sampling weights and the sandwich covariance of an LPS fit.
+
+The baseline's layout, its ties and its check come from the rows as they were observed, since
+those are matters of counting. The weights then enter the likelihood alone.
+"""
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from lpsfrailty._engines.dense import inverse_or_nan
+from lpsfrailty._engines.lps.fit import Posterior, Settings, _search, _summarise, build_objective
+from lpsfrailty._engines.lps.likelihood import Evaluated, Expansion, Likelihood, _add_clusters
+from lpsfrailty._engines.lps.mode import Objective
+from lpsfrailty._engines.lps.structure import Structure
+from lpsfrailty._engines.rows import Rows
+from lpsfrailty._engines.sandwich import Sandwich, sum_by
+from lpsfrailty._engines.threads import blas_threads
+from lpsfrailty._families import FLOOR, Derivatives
+from lpsfrailty._numerics import Array, groups_of
+
+
+class WeightedClusters(Likelihood):
+    """The sum of the clusters' log-likelihoods, each times its weight; for exact times."""
+
+    def __init__(self, rows: Rows, structure: Structure, settings: Settings, weight: Array) -> None:
+        super().__init__(rows, structure, settings.family, settings.left_truncated)
+        self._by_row, self._by_cluster = weight, rows.by_cluster(weight) / rows.by_cluster(1.0)
+
+    @cached_property
+    def _weighted_events(self) -> tuple[Array, float]:
+        other = copy.copy(self).restructured(self.structure)
+        other.rows = replace(self.rows, weight=self._by_row)
+        return other._event_terms
+
+    def expand(
+        self, parameters: Array, v: float, tick: Callable[[], object] = lambda: None
+    ) -> Expansion:
+        size, (score, constant) = len(parameters) + 1, self._weighted_events
+        value = constant + float(score @ parameters)
+        total = Expansion(value, np.append(score, 0), np.zeros((size, size)))
+        with np.errstate(all="ignore"):
+            for state in self.evaluate(parameters):
+                weight = self._by_cluster[state.batch.clusters]
+                parts = [(state.at_risk, _cluster_terms(self, state, v))]
+                if state.before_entry is not None:
+                    parts.append((state.before_entry, self.entry_terms(state, v)))
+                for exposure, terms in parts:
+                    _add_clusters(total, exposure, Derivatives(*(weight * t for t in terms)))
+                tick()
+        return total
+
+
+def _cluster_terms(likelihood: Likelihood, state: Evaluated, v: float) -> Derivatives:
+    return likelihood.family.at(v).log_derivative(state.batch.events, state.at_risk.by_unit, v)
+
+
+def robust_posterior(
+    rows: Rows, plain: Posterior, settings: Settings, sandwich: Sandwich, tick: Callable[[], object]
+) -> Posterior:
+    """Refit with any sampling weights, and replace the covariance by the sandwich.
+
+    With A the penalised information, B the units' outer scores and P the prior precision, that
+    is A^-1 (B + P) A^-1: the posterior's own covariance wherever the model is right.
+    """
+    with blas_threads(plain.structure.size):
+        objective, posterior = _objective(rows, plain.structure, settings, sandwich), plain
+        objective.tick = tick
+        if sandwich.sampling is not None:
+            mode = _search(objective, settings)
+            if 0 < mode.step.v <= FLOOR:
+                mode = objective.climb(objective.at(mode.step.x, 0.0), mode.log_lambda)
+            posterior = _summarise(objective, mode, plain.misfit)
+        prior, v = objective.prior, posterior.v
+        information = objective.at(prior.working(posterior.mean), v).information
+        precision = np.append(prior.precision(posterior.log_lambda), 0)
+        kept = slice(None if 0 < v < settings.family.ceiling else -1)
+        inverse = np.zeros_like(information)
+        inverse[kept, kept] = inverse_or_nan(information[kept, kept], precision[kept])
+        root, bread = prior.rotation @ inverse, posterior.covariance
+        filling = _filling(rows, posterior, settings, sandwich)
+        filling *= sandwich.n_units / (sandwich.n_units - 1)
+        covariance = bread @ filling @ bread + (root * precision) @ root.T
+    return replace(posterior, covariance=(covariance + covariance.T) / 2)
+
+
+def _objective(
+    rows: Rows, structure: Structure, settings: Settings, sandwich: Sandwich
+) -> Objective:
+    if sandwich.sampling is None or rows.cluster is None:
+        return build_objective(sandwich.weighted(rows), structure, settings)
+    objective = build_objective(rows, structure, settings)
+    objective.likelihood = WeightedClusters(rows, structure, settings, sandwich.sampling)
+    return objective
+
+
+def _filling(rows: Rows, posterior: Posterior, settings: Settings, sandwich: Sandwich) -> Array:
+    """Sum the outer products of the units' scores, a batch at a time where each lies in one."""
+    frail, size = rows.cluster is not None, posterior.structure.size + 1
+    if not frail:  # at v = 0, any grouping of the rows gives the same likelihood
+        rows = replace(sandwich.weighted(rows), cluster=sandwich.group)
+    model = posterior.structure, settings.family, settings.left_truncated and frail
+    group, weight = np.zeros(rows.n_clusters, dtype=np.intp), np.ones(rows.n_clusters)
+    group[rows.cluster] = sandwich.group
+    if frail and sandwich.sampling is not None:
+        weight[rows.cluster] = sandwich.sampling
+    merged = len(sandwich.copies) < rows.n_clusters
+    total = np.zeros((len(sandwich.copies) if merged else size, size))
+    for clusters, scores in cluster_scores(Likelihood(rows, *model), posterior.mean, posterior.v):
+        scores *= weight[clusters, None]
+        scores[:, -1] = scores[:, -1] if posterior.v > 0 else 0
+        if merged:
+            total += sum_by(group[clusters], scores, len(total))
+        else:
+            total += (scores.T / sandwich.copies[group[clusters]]) @ scores
+    return sandwich.filling(total) if merged else total
+
+
+def cluster_scores(
+    likelihood: Likelihood, parameters: Array, v: float
+) -> Iterator[tuple[slice, Array]]:
+    """Yield each batch's clusters and their gradients, as (clusters, parameters and v)."""
+    for state in likelihood.evaluate(parameters):
+        terms, jacobian = _cluster_terms(likelihood, state, v), state.at_risk.jacobian.dense()
+        scores = np.column_stack([terms.s[:, None] * jacobian, terms.v])
+        if state.gaps is not None and state.batch.gaps is not None:
+            clusters, found = likelihood.interval_posterior(state, v)
+            at_nodes = found.scores(jacobian[clusters], gaps := state.gaps.jacobian.dense())
+            scores[clusters, -1] = np.sum(found.weights * at_nodes[:, :, -1], axis=1)
+            scores[clusters, :-1] = -found.mean[:, None] * jacobian[clusters]
+            slopes = found.gap_slope[:, None] * gaps
+            scores[:, :-1] += sum_by(state.batch.gaps.owner, slopes, len(scores))
+        if state.before_entry is not None:
+            entry = likelihood.entry_terms(state, v)
+            scores[:, :-1] += entry.s[:, None] * state.before_entry.jacobian.dense()
+            scores[:, -1] += entry.v
+        _add_events(scores, likelihood, state)
+        yield state.batch.clusters, scores
+
+
+def _add_events(scores: Array, likelihood: Likelihood, state: Evaluated) -> None:
+    """Add the gradient of the log hazard at each event."""
+    rows, structure, part = likelihood.rows, likelihood.structure, state.batch.at_risk
+    events, owner = part.rows[rows.event[part.rows]], part.owner[rows.event[part.rows]]
+    if not len(events):
+        return
+    predictors, weight = rows.predictors.take(events), rows.weight[events, None]
+    static = weight * structure.static_columns(predictors)
+    scores[:, structure.static] += sum_by(owner, static, len(scores))
+    times = structure.clock.windows(rows.stop[events])[:, 2]
+    factors = weight * structure.multipliers(predictors.varying)
+    for k, own in groups_of(predictors.stratum):
+        columns = structure.timed_columns(k, times[own]) * factors[own][:, structure.curve_of(k)]
+        scores[:, structure.timed(k)] += sum_by(owner[own], columns, len(scores))
