@@ -2,14 +2,19 @@
 
 from lpsfrailty import datasets
 from lpsfrailty._api import LPSFrailty, anova, coxfrail, lpsfrail
+from lpsfrailty._cross_validation import cross_validate
 from lpsfrailty._design.pedigree import relationship_matrix
 from lpsfrailty._errors import ConvergenceWarning, DataError, DataWarning, FormulaError
 from lpsfrailty._families import PVF
+from lpsfrailty._joint import jointfrail
 from lpsfrailty._results.cox import CoxFrailtyResults
+from lpsfrailty._results.joint import JointFrailtyResults
 from lpsfrailty._results.loading import load
 from lpsfrailty._results.lps import LPSFrailtyResults
 from lpsfrailty._results.manuscript import hazard_ratio_table
+from lpsfrailty._results.pooled import PooledResults, pool
 from lpsfrailty._simulate import simulate
+from lpsfrailty._simulate_joint import simulate_joint
 from lpsfrailty._study import simulation_study
 
 __version__ = "0.2.0"
@@ -21,15 +26,21 @@ __all__ = [
     "DataError",
     "DataWarning",
     "FormulaError",
+    "JointFrailtyResults",
     "LPSFrailty",
     "LPSFrailtyResults",
+    "PooledResults",
     "anova",
     "coxfrail",
+    "cross_validate",
     "datasets",
     "hazard_ratio_table",
+    "jointfrail",
     "load",
     "lpsfrail",
+    "pool",
     "relationship_matrix",
     "simulate",
+    "simulate_joint",
     "simulation_study",
 ]
