@@ -67,6 +67,7 @@ class LPSFrailty(Model):
         subject: Any = None,
         sampling_weights: Any = None,
         cov_type: str = "model",
+        correlation: Any = None,
         distribution: str | PVF = "gamma",
         left_truncated: bool = False,
         resolution: float | str = "auto",
@@ -87,7 +88,15 @@ class LPSFrailty(Model):
             smoothing = check_number("smoothing", smoothing, 0, 1e100)
         unit = _read_resolution(resolution)
         design = build_design(
-            formula, data, subset, missing, weights, subject, sampling_weights, cov_type
+            formula,
+            data,
+            subset,
+            missing,
+            weights,
+            subject,
+            sampling_weights,
+            cov_type,
+            correlation,
         )
         if design.distribution not in (None, family.name):
             if family.name != "gamma":
@@ -127,6 +136,7 @@ def lpsfrail(
     subject: Any = None,
     sampling_weights: Any = None,
     cov_type: str = "model",
+    correlation: Any = None,
     distribution: str | PVF = "gamma",
     left_truncated: bool = False,
     resolution: float | str = "auto",
@@ -159,6 +169,9 @@ def lpsfrail(
     cov_type : {"model", "robust"}
         ``"robust"`` gives a sandwich over the clusters, or else the subjects or rows. It is
         implied by ``sampling_weights``, and by ``cluster(id)`` in the formula.
+    correlation : dict, optional
+        ``{"id": matrix}``: the known correlation between the effects of the term ``(1 | id)``,
+        as a labelled data frame or from ``relationship_matrix``.
     distribution : {"gamma", "inverse_gaussian", "positive_stable", "lognormal"} or PVF
         The frailty's distribution.
     left_truncated : bool
@@ -207,6 +220,7 @@ def lpsfrail(
         subject=subject,
         sampling_weights=sampling_weights,
         cov_type=cov_type,
+        correlation=correlation,
         distribution=distribution,
         left_truncated=left_truncated,
         resolution=resolution,

@@ -13,6 +13,7 @@ from lpsfrailty._design.design import Design, Source
 from lpsfrailty._design.encoder import Encoder
 from lpsfrailty._design.formula import Formula, parse
 from lpsfrailty._design.functions import categorise
+from lpsfrailty._design.independence import few_units, read_sandwich
 from lpsfrailty._design.messages import listed
 from lpsfrailty._design.related import read_correlation
 from lpsfrailty._design.response import (
@@ -43,6 +44,8 @@ def build_design(
     missing: str,
     weights: Any,
     subject: Any = None,
+    sampling_weights: Any = None,
+    cov_type: str = "model",
     correlation: Any = None,
 ) -> Design:
     """Check the input, and return the arrays with notes on anything doubtful."""
@@ -53,14 +56,12 @@ def build_design(
         )
     whole = Table(as_frame(data, "data"))
     namespace = caller_namespace()
-    scope, reserved = (
-        Scope(whole.names, namespace),
-        [o for o in (weights, subject) if isinstance(o, str)],
-    )
+    options = {"weights": weights, "subject": subject, "sampling_weights": sampling_weights}
+    scope = Scope(whole.names, namespace)
+    reserved = [option for option in options.values() if isinstance(option, str)]
     formula = parse(text, scope, reserved)
     chosen, consulted = read_subset(subset, whole, namespace)
     events = read_events(formula.response.event, whole)
-    options = {"weights": weights, "subject": subject}
     given = {
         name: read_option(name, value, whole)
         for name, value in options.items()
@@ -98,8 +99,10 @@ def build_design(
         terms=terms,
     )
     checks.check_identified(rows, encoder, coding)
+    sampling = None if sampling_weights is None else given["sampling_weights"][kept]
+    sandwich = read_sandwich(formula.independent, table, rows, sampling, cov_type)
     columns, left_out = _identified_columns(encoder, rows.predictors, weight)
-    notes += [*checks.likely_mistakes(rows, encoder), *left_out]
+    notes += [*checks.likely_mistakes(rows, encoder), *left_out, *few_units(sandwich)]
     if len(columns) < len(encoder.linear.names):
         linear = rows.predictors.linear[:, columns]
         rows = replace(rows, predictors=replace(rows.predictors, linear=linear))
@@ -139,6 +142,7 @@ def build_design(
         counts=counts,
         notes=notes,
         levels=levels,
+        sandwich=sandwich,
         distribution=formula.distribution,
         subjects=None
         if subjects is None

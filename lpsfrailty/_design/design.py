@@ -17,6 +17,7 @@ from lpsfrailty._design.scope import Scope
 from lpsfrailty._design.selection import RowCounts
 from lpsfrailty._design.table import Table, as_frame
 from lpsfrailty._engines.rows import Predictors, Rows
+from lpsfrailty._engines.sandwich import Sandwich
 from lpsfrailty._errors import DataError, FormulaError
 
 
@@ -63,6 +64,7 @@ class Design:
     distribution: str | None
     subjects: pd.Index | None = None
     levels: tuple[Level, ...] = ()
+    sandwich: Sandwich | None = None
 
     @property
     def cluster_name(self) -> str:

@@ -6,8 +6,7 @@ from functools import cache
 
 from lpsfrailty._design.expression import Expression
 from lpsfrailty._design.scope import Scope
-from lpsfrailty._errors import FormulaError
-from lpsfrailty._formula.model import Model, read_model
+from lpsfrailty._formula.model import read_model
 from lpsfrailty._formula.specials import read_special
 from lpsfrailty._formula.tree import Node
 
@@ -47,7 +46,11 @@ class Effect:
 
 @dataclass(frozen=True)
 class Formula:
-    """A formula taken apart; ``distribution`` is the one that ``frailty()`` names, if any."""
+    """A formula taken apart.
+
+    ``independent`` holds the arguments of ``cluster()``, and ``distribution`` is the one that
+    ``frailty()`` names, if any.
+    """
 
     text: str
     response: Response
@@ -57,6 +60,7 @@ class Formula:
     offsets: list[Expression]
     smooths: list[Expression]
     varying: list[Expression]
+    independent: list[Expression]
     distribution: str | None
 
     @property
@@ -92,7 +96,6 @@ def parse(text: str, scope: Scope, reserved: Collection[str] = ()) -> Formula:
         return [Expression(node, scope) for node in model.arguments(name)]
 
     model = read_model(text, others)
-    _refuse_unfitted(model)
     response = {role: Expression(node, scope) for role, node in model.response.items()}
     return Formula(
         text=model.tree.text,
@@ -113,14 +116,6 @@ def parse(text: str, scope: Scope, reserved: Collection[str] = ()) -> Formula:
         offsets=arguments("offset"),
         smooths=arguments("pspline"),
         varying=arguments("tvc"),
+        independent=arguments("cluster"),
         distribution=next((e.distribution for e in model.effects if e.distribution), None),
     )
-
-
-def _refuse_unfitted(model: Model) -> None:
-    """Refuse what the grammar holds and no engine fits."""
-    if names := ", ".join(node.text for node in model.arguments("cluster")):
-        raise FormulaError(
-            f"cluster({names}) asks coxph for robust standard errors, which are not supported. "
-            f"For a shared frailty, which is frailtyEM's meaning, write frailty({names})."
-        )
