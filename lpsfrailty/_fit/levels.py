@@ -23,6 +23,7 @@ def check_levels(design: Design, settings: Settings, n_parameters: int) -> None:
         "method='paper'": settings.method == "paper",
         "left_truncated=True": settings.left_truncated,
         "Interval censoring (type='interval2')": rows.upper is not None,
+        "cluster(), cov_type='robust' or sampling_weights": design.sandwich is not None,
     }.items():
         if present:
             refuse_levels(design, what, "Keep one level, as frailty(id).")
