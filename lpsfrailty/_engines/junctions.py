@@ -11,6 +11,7 @@ from lpsfrailty._numerics import TIE_TOLERANCE, Array, run_starts
 ROUND_OFF = 3e-7
 """Two times this close, as a share of their size, may be one time in single precision."""
 _WIDER, _RARE = 100, 1e-3
+_DEEPEST, _PAIRS = 1000, 200_000  # the stops before a start, and the gaps in all, that are looked at
 
 
 class Spells(NamedTuple):
@@ -81,15 +82,45 @@ class Junctions:
         taken, own, takers = self._draw(demand, self._of_start, flow)
         return given, taken, (givers[np.searchsorted(first, own, "right") - 1], takers)
 
+    def after_one_gap(self, supply: Array, demand: Array) -> float:
+        """Return the flow across the commonest gap, such as a day, if it is beyond chance."""
+        gaps = self._gaps(demand)
+        if not len(gaps):
+            return 0.0
+        counts = np.searchsorted(gaps, gaps + self._slack.max(), "right") - np.arange(len(gaps))
+        gap = gaps[np.argmax(counts) + counts.max() // 2]
+        flows = [self._flow(supply, demand, self._at(k * self._step - gap)) for k in range(-2, 3)]
+        met = np.count_nonzero(flows, axis=1)
+        chance = np.median(np.delete(met, 2)) + 0.5
+        rare = special.pdtrc(met[2] - 1, chance) * np.sum(1 / counts) < _RARE
+        return float(flows[2].sum()) if rare and met[2] > 2 * chance else 0.0
+
+    def _gaps(self, demand: Array) -> Array:
+        """Return, sorted, the times back from a spread of the starts to their groups' stops."""
+        keys, starts = self._keys, np.unique(self._starts[demand[self._order] > 0])
+        above = np.searchsorted(keys, starts)
+        count = np.minimum(above - np.searchsorted(keys.real, starts.real), _DEEPEST)
+        count[np.arange(len(count)) % (1 + count.sum() // _PAIRS) > 0] = 0
+        back = np.repeat(np.cumsum(count), count) - np.arange(count.sum())
+        gaps = np.repeat(starts.imag, count) - keys.imag[np.repeat(above, count) - back]
+        return np.sort(gaps[gaps > self._slack.max()])
+
     @cached_property
-    def _moved(self) -> list[Array]:
-        """The junctions of the starts, moved by steps that are usual between recorded times."""
+    def _step(self) -> float:
+        """The usual step between recorded times."""
         times = np.unique(np.r_[self._spells.start, self._spells.stop])
         steps = np.diff(times)
         steps = np.sort(steps[steps > 4 * ROUND_OFF * times[1:]])
-        step = steps[len(steps) // 2] if len(steps) else times[-1]
-        found = (self._nearest(k * step) for k in (-2, -1, 1, 2))
-        return [np.where(far <= self._slack, nearest, len(self._keys)) for nearest, far in found]
+        return float(steps[len(steps) // 2] if len(steps) else times[-1])
+
+    @cached_property
+    def _moved(self) -> list[Array]:
+        return [self._at(k * self._step) for k in (-2, -1, 1, 2)]
+
+    def _at(self, shift: float) -> Array:
+        """Return the junction of each start, once it is moved."""
+        nearest, distance = self._nearest(shift)
+        return np.where(distance <= self._slack, nearest, len(self._keys))
 
     def _nearest(self, shift: float) -> tuple[Array, Array]:
         """Return the junction that is nearest to each start in its group, and the distance."""

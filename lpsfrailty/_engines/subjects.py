@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsfrailty._engines.junctions import ROUND_OFF, Junctions, Spells
+from lpsfrailty._engines.returns import could_follow, returning
 from lpsfrailty._numerics import Array
 
 _NEGLIGIBLE = 0.005  # the share of the subjects that a guess may misplace without remark
@@ -24,7 +25,9 @@ class Subjects(NamedTuple):
     after_event: Array
     """Whether it follows an event of its subject."""
     doubtful: int = 0
-    """Roughly how many rows may have been given to the wrong subject."""
+    """How many rows may have been given to the wrong subject, where that is a guess."""
+    unordered: bool = False
+    """Whether the rows look like gap times that are out of order."""
 
 
 def combined(first: Array, second: Array) -> Array:
@@ -36,15 +39,18 @@ def from_durations(event: Array, weight: Array, subject: Array | None) -> Subjec
     """Read rows that all start at 0: a subject's are units side by side, or gap times.
 
     They are gap times if, in the order given, only a subject's last row is ever censored.
+    If another order would make that so, they are left side by side, and marked ``unordered``.
     """
     later = np.zeros(len(event), dtype=bool)
     if subject is None:
         return Subjects("rows", weight, weight, later)
     order = np.argsort(subject, kind="stable")
     same = subject[order[1:]] == subject[order[:-1]]
-    if event[order[:-1][same]].all() and not event.all():
-        later[order[1:][same]] = True
-    return Subjects("given", weight, weight / np.bincount(subject)[subject], later)
+    could_be = len(np.unique(subject[~event])) == np.sum(~event) > 0
+    in_order = bool(event[order[:-1][same]].all())
+    later[order[1:][same]] = could_be and in_order
+    share = weight / np.bincount(subject)[subject]
+    return Subjects("given", weight, share, later, unordered=bool(could_be and not in_order))
 
 
 def from_labels(spells: Spells, subject: Array, stratum: Array) -> Subjects:
@@ -127,21 +133,12 @@ def _chained(spells: Spells, cluster: Array, alike: Array, late: Array) -> Subje
         links.append(pairs)
     earlier, later = (np.concatenate(side) for side in zip(*links, strict=True))
     entering = np.where(late, demand, spells.weight)
-    doubtful = min(doubtful + _returning(spells, alike, demand), float(spells.weight @ late))
+    if doubtful + returning(spells, cluster, alike, supply, demand) <= _NEGLIGIBLE * entering.sum():
+        doubtful = 0.0
+    elif demand.any():  # once the times mislead, any entry that has a row to follow is in doubt
+        doubtful += could_follow(spells, cluster, supply[None], demand)[0]
     return _linked("times" if len(later) else "rows", spells, earlier, later)._replace(
         entering=entering,
         weight=entering,
-        doubtful=int(np.ceil(doubtful)) if doubtful > _NEGLIGIBLE * entering.sum() else 0,
+        doubtful=int(np.ceil(min(doubtful, spells.weight @ late))),
     )
-
-
-def _returning(spells: Spells, alike: Array, entering: Array) -> float:
-    """Count the entries that look like a return after a gap.
-
-    Strangers with the same covariates would often be at risk together, and many of them
-    would have nobody to follow.
-    """
-    earlier, later = spells.neighbours(alike)
-    gaps = spells.gaps(earlier, later)
-    apart, together = float(entering[later[gaps > 0]].sum()), max(int(np.sum(gaps < 0)), 0.5)
-    return apart if apart > (2 if apart > 0.8 * entering.sum() else 10) * together else 0.0

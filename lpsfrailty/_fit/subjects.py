@@ -8,7 +8,7 @@ import pandas as pd
 from lpsfrailty._design.design import Design
 from lpsfrailty._design.messages import shown
 from lpsfrailty._engines.rows import Rows
-from lpsfrailty._engines.subjects import combined
+from lpsfrailty._engines.subjects import combined, from_durations
 from lpsfrailty._errors import DataError
 from lpsfrailty._numerics import Array
 
@@ -66,9 +66,38 @@ def guess_note(rows: Rows) -> str | None:
         "times": "Rows that start where another stops were taken as one person",
     }[who.source]
     return (
-        f"The data do not make plain who is who. {taken}, which may be wrong for about "
+        f"The data do not make plain who is who. {taken}, which may be wrong for as many as "
         f"{who.doubtful:,} rows. {_ASK}"
     )
+
+
+def order_note(rows: Rows) -> str | None:
+    """Return the doubt about which of a subject's gap times is the first, if there is any."""
+    if not rows.who.unordered:
+        return None
+    return (
+        "No subject has two censored rows, as with gap times, but the censored row is not always "
+        "the last. So the Kaplan-Meier curve counts every row, not first events. If these are gap "
+        "times, put each subject's rows in order of time before the fit."
+    )
+
+
+def recurs(rows: Rows) -> bool:
+    """Whether subjects have events after their first; a guess makes a few by its own mistakes."""
+    again = np.sum(rows.who.after_event & rows.event)
+    return bool(again > (0.2 * rows.event.sum() if rows.who.doubtful else 0))
+
+
+def clusters_are_people(rows: Rows) -> bool:
+    """Whether the fitted rows show each cluster to be one person, with several rows in turn."""
+    if rows.cluster is None:
+        return False
+    if rows.subject is not None:
+        return len(np.unique(rows.subject)) == rows.n_clusters
+    if rows.start is not None:
+        return rows.who.source == "clusters" or len(rows) == rows.n_clusters
+    gap_times = from_durations(rows.failed, rows.weight, rows.cluster).after_event.any()
+    return bool(gap_times) or len(rows) == rows.n_clusters
 
 
 def entry_warnings(rows: Rows) -> Iterator[str]:
@@ -77,8 +106,7 @@ def entry_warnings(rows: Rows) -> Iterator[str]:
         return
     if note := guess_note(rows):
         yield f"left_truncated=True needs each person's first row. {note}"
-    # Where who is who was guessed, a few such rows are the guess's own mistakes.
-    if np.sum(rows.who.after_event & rows.event) > (0.2 * rows.event.sum() if note else 0):
+    if recurs(rows):
         yield (
             "Subjects carry on after their events, as with recurrent events. "
             "left_truncated=True is for people who had to survive to be seen: leave it out."

@@ -8,9 +8,9 @@ import pandas as pd
 
 from lpsfrailty._design.factors import level_codes
 from lpsfrailty._engines.rows import Rows
-from lpsfrailty._errors import DataError
+from lpsfrailty._errors import DataError, warn
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._fit.subjects import risk_table
+from lpsfrailty._fit.subjects import order_note, risk_table
 from lpsfrailty._numerics import Array
 from lpsfrailty._prediction import population, samples
 from lpsfrailty._prediction.laws import log_band, on_scale
@@ -130,6 +130,8 @@ def curves_by_group(
     """Return each group's mean "survival" or "expected_events", under its levels."""
     rows, given_start = query.fit.design.rows, query.start
     members, subjects, curves = _members(query.fit, by), samples.subject_weights(query.fit), {}
+    if kind == "survival" and rows.upper is None and (note := order_note(rows)):
+        warn(note)
     for levels, chosen in members.items():
         query.start = given_start
         weight = subjects * chosen if subjects[chosen].any() else rows.weight * chosen

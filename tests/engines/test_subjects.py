@@ -143,3 +143,55 @@ def test_a_subject_may_be_at_risk_in_two_strata_at_once():
     both = pd.concat([split(data).assign(s=0), data.assign(s=1)])
     who = rows_of(both, " + strata(s)", subject="id").who
     assert (who.weight.sum(), who.entering.sum()) == (len(data), 2 * len(data))
+
+
+GAPS = {
+    "a day": lambda room: 1 / 365.25,
+    "a month": lambda room: 30 / 365.25,
+    "any length": lambda room: room * np.random.default_rng(0).uniform(0, 0.5, len(room)),
+}
+
+
+@pytest.mark.parametrize("gap", GAPS.values(), ids=GAPS)
+@pytest.mark.parametrize("changing", [False, True])
+def test_split_rows_with_a_gap_ask_for_the_subject(gap, changing):
+    data, formula = cohort(6, 400, 2), ROWS + " + frailty(g)"
+    data = data[(data["stop"] - data["start"] > 0.2).groupby(data["g"]).transform("all")]
+    pieces = split(data, lambda cut: cut + gap(data["stop"] - cut))
+    if changing:
+        pieces["x"] = np.r_[data["x"], 1 - data["x"]]
+    with pytest.warns(DataWarning, match="first row.*subject="):
+        fit = lpsfrail(formula, pieces, left_truncated=True)
+    assert fit._fit.design.rows.who.doubtful >= len(data)
+    named = rows_of(pieces, " + frailty(g)", subject="id")
+    assert named.entering.sum() == len(data) and not list(entry_warnings(named))
+
+
+@pytest.mark.parametrize("frailty", ["", " + frailty(g)"])
+def test_a_few_returns_on_the_next_day_are_noticed(frailty):
+    data = cohort(7, 10, 60, whole_clusters=False).query("stop - start > 0.2")
+    pieces = pd.concat([split(data[:30], lambda cut: cut + 1 / 365.25), data[30:]])
+    assert rows_of(pieces, frailty).who.doubtful >= 30
+
+
+@pytest.mark.parametrize(("clusters", "size"), [(30, 2), (2000, 2), (300, 6), (12, 80)])
+@pytest.mark.parametrize("seed", range(3))
+def test_strangers_are_not_taken_for_returns(seed, clusters, size):
+    data = cohort(seed, clusters, size, whole_clusters=size < 10)
+    assert not rows_of(data, " + frailty(g)").who.doubtful
+
+
+def test_the_count_of_doubtful_rows_holds_all_that_are_wrong(cgd):
+    data = cgd.assign(x=cgd["treat"], start=cgd["start"] + (cgd["start"] > 0)).query("stop > start")
+    who = rows_of(data, " + frailty(center)").who
+    wrong = np.sum((who.entering > 0) == data["id"].duplicated())
+    assert 70 < wrong <= who.doubtful <= data["id"].duplicated().sum()
+
+
+def test_gap_times_out_of_order_are_questioned(cgd):
+    formula = "Surv(time, status) ~ treat + frailty(id)"
+    first = kaplan_meier_at(lpsfrail(formula, cgd, subject="id").plot_survival("treat"), 200)
+    alone = lpsfrail("Surv(time, status) ~ treat", cgd.drop_duplicates("id"))
+    assert first == pytest.approx(kaplan_meier_at(alone.plot_survival("treat"), 200))
+    with pytest.warns(DataWarning, match="in order of time"):
+        lpsfrail(formula, cgd.sample(frac=1, random_state=1), subject="id").plot_survival("treat")
