@@ -14,7 +14,6 @@ from lpsfrailty._errors import FormulaError, check_choice, check_integer, check_
 from lpsfrailty._families import PVF, resolve
 from lpsfrailty._fit.problems import warn_of_data
 from lpsfrailty._fit.progress import check_progress
-from lpsfrailty._fit.robust import check_robust_lps
 from lpsfrailty._fit.running import check_lps, run_cox, run_lps
 from lpsfrailty._inference import nested
 from lpsfrailty._results.base import Results
@@ -105,10 +104,8 @@ class LPSFrailty(Model):
                     f"distribution={family.name!r}. Name the distribution once."
                 )
             family = resolve(design.distribution)
-        settings = Settings(
-            family, left_truncated, n_splines, penalty_order, smoothing, method, unit
-        )
-        check_robust_lps(design, method)
+        options = n_splines, penalty_order, smoothing, method, unit
+        settings = Settings(family, left_truncated, *options, small_sample=design.sandwich is None)
         check_lps(design, settings)
         warn_of_data(design)
         return cls(design, settings, progress)

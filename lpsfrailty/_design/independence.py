@@ -35,6 +35,12 @@ def read_sandwich(
     check_choice("cov_type", cov_type, ("model", "robust"))
     if not groups and weights is None and cov_type == "model":
         return None
+    if rows.terms:
+        raise FormulaError(
+            "cluster(), cov_type='robust' and sampling_weights cannot be combined with several "
+            "levels, random slopes or correlation=. For errors that allow for an outer level, "
+            "write frailty(id) + cluster(centre)."
+        )
     sampling = None if weights is None else _sampling(weights, table.index, rows)
     group, label = _units(groups, table, rows)
     copies = np.ones(int(group.max()) + 1)

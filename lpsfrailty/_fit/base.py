@@ -48,6 +48,10 @@ class Fit(ABC):
         """The rows, with any sampling weights in place of their counts."""
         return self.sandwich.weighted(self.design.rows) if self.sandwich else self.design.rows
 
+    def robust_df(self, matrix: Array) -> tuple[Array, float]:
+        """Return the df of each row of ``matrix @ coefficients``, and of all, under a sandwich."""
+        return np.full(len(matrix), np.inf), np.inf
+
     def require_model_errors(self, what: str, remedy: str) -> None:
         """Refuse a test that holds only if the likelihood is right."""
         if self.sandwich:
@@ -60,7 +64,7 @@ class Fit(ABC):
         """Refuse a figure that would depend on the scale of the sampling weights."""
         if self.sandwich and self.sandwich.sampling is not None:
             raise FormulaError(
-                f"{what} is not defined with sampling_weights, which give no true likelihood. "
+                f"{what} cannot be had with sampling_weights, which give no true likelihood. "
                 "Compare models by wald_test_terms() or cross_validate()."
             )
 
@@ -85,16 +89,7 @@ class Fit(ABC):
         return predictors.linear @ self.coefficients + predictors.offset
 
     def limits(self, quantile: float) -> tuple[float, float]:
-        """Return the profile limits of v; NaN if there is no maximum to profile from.
-
-        A robust fit's are Wald limits for log(v + null_error), and on the boundary it has none.
-        """
-        if self.sandwich:
-            shift = self.design.rows.null_error
-            spread = min(quantile * self.v_error / (self.v + shift), 50) or np.nan
-            ends = (self.v + shift) * np.exp([-spread, spread]) - shift
-            lower, upper = np.clip(ends, 0, self.family.ceiling)
-            return float(lower), float(upper)
+        """Return the profile limits of v; NaN if there is no maximum to profile from."""
         if quantile not in self._limits:
             limits = np.nan, np.nan
             if self.converged:

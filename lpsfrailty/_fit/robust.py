@@ -1,9 +1,94 @@
-"""What robust errors cannot be combined with, and what is doubtful in them."""
+"""The record of an LPS fit with robust errors, and what they cannot be combined with."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
 
 from lpsfrailty._design.design import Design
+from lpsfrailty._engines.lps.likelihood import Likelihood
+from lpsfrailty._engines.lps.mode import Objective
+from lpsfrailty._engines.lps.robust import UnitScores, sensitivity, weighted_objective
+from lpsfrailty._engines.sandwich import Sandwich
 from lpsfrailty._errors import DataError, FormulaError
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._numerics import Array
 
 _OPTIONS = "cluster(), cov_type='robust' or sampling_weights"
+
+
+class RobustFit(LPSFit):
+    """A fit whose posterior holds the sandwich in place of the model's covariance."""
+
+    @property
+    def sandwich(self) -> Sandwich:
+        assert self.design.sandwich is not None
+        return self.design.sandwich
+
+    @cached_property
+    def objective(self) -> Objective:
+        """The weighted likelihood and the prior, for further passes over the data."""
+        return weighted_objective(self.design.rows, self.structure, self.settings, self.sandwich)
+
+    def _scores(self, likelihood: Likelihood, parameters: Array) -> UnitScores:
+        return UnitScores(likelihood, self.settings, self.sandwich, parameters, self.v)
+
+    def score_variance(self, combinations: Array, precision: Array) -> Array:
+        """Return that of (working coordinates and v, combinations) of the penalised score."""
+        scores = self._scores(self.objective.likelihood, self.posterior.mean)
+        own = scores.variance(self.objective.prior.rotation @ combinations)
+        return own + (combinations.T * precision) @ combinations
+
+    def wider_variance(self, wider: Likelihood, regression: Array, precision: Array) -> Array:
+        """Return that of the scores for added parameters, less their regression on the others.
+
+        ``regression`` has shape (working coordinates, added), with a last row for v if it is free.
+        """
+        size, added = self.structure.size, regression.shape[1]
+        regression = np.vstack([regression, np.zeros((size + 1 - len(regression), added))])
+        old = -(self.objective.prior.rotation @ regression)
+        scores = self._scores(wider, np.append(self.posterior.mean, np.zeros(added)))
+        own = scores.variance(np.vstack([old[:-1], np.eye(added), old[-1:]]))
+        return own + (regression.T * precision) @ regression
+
+    @cached_property
+    def _influence(self) -> Array:
+        """What one copy of each unit adds to the coefficients, as (units, coefficients)."""
+        with self.threads(), np.errstate(all="ignore"):
+            root = sensitivity(self.objective, self.posterior)[self.structure.linear]
+            scores = self._scores(self.objective.likelihood, self.posterior.mean)
+            return (
+                scores.times(self.objective.prior.rotation @ root.T) / self.sandwich.copies[:, None]
+            )
+
+    def robust_df(self, matrix: Array) -> tuple[Array, float]:
+        """Match each variance to a chi-square, by the spread of the units' parts in it.
+
+        That is Pan and Wall's rule. A few heavy weights, or a few clusters in one arm, leave few.
+        """
+        if not len(matrix):
+            return np.zeros(0), np.inf
+        parts, covariance = self._influence @ matrix.T, matrix @ self.covariance @ matrix.T
+        scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+        values, directions = linalg.eigh(covariance / np.outer(scale, scale))
+        kept = values > 1e-12 * values[-1]
+        root = directions[:, kept] / np.sqrt(values[kept]) @ directions[:, kept].T
+        joint = 1 / np.mean(1 / self._degrees(parts / scale @ root))
+        return self._degrees(parts / scale), float(max(joint - kept.sum() + 1, 1))
+
+    def _degrees(self, parts: Array) -> Array:
+        copies, count = self.sandwich.copies, self.sandwich.n_units
+        total = copies @ parts**2
+        spread = copies @ (parts**2 - total / count) ** 2 * count / (count - 1)
+        return np.clip(2 * total**2 / np.maximum(spread, 1e-300), 1, count - 1)
+
+    def limits(self, quantile: float) -> tuple[float, float]:
+        """Return Wald limits for log(v + null_error); on the boundary there are none."""
+        shift = self.design.rows.null_error
+        spread = min(quantile * self.v_error / (self.v + shift), 50) or np.nan
+        ends = (self.v + shift) * np.exp([-spread, spread]) - shift
+        lower, upper = np.clip(ends, 0, self.family.ceiling)
+        return float(lower), float(upper)
 
 
 def check_robust_lps(design: Design, method: str) -> None:

@@ -12,6 +12,7 @@ from lpsfrailty._engines.cox.fit import fit_cox
 from lpsfrailty._engines.levels.blocks import TooLinkedError
 from lpsfrailty._engines.lps.fit import Settings, fit_lps, n_baseline_columns
 from lpsfrailty._engines.lps.layout import TERM_SPLINES
+from lpsfrailty._engines.lps.robust import robust_posterior
 from lpsfrailty._errors import DataError, FormulaError, check_choice
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
@@ -20,6 +21,7 @@ from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._fit.problems import warn_of_problems
 from lpsfrailty._fit.progress import progress_bar
+from lpsfrailty._fit.robust import RobustFit, check_robust_cox, check_robust_lps
 from lpsfrailty._fit.subjects import check_subjects
 
 _UNIDENTIFIED = (
@@ -45,6 +47,7 @@ def _beyond_cox(design: Design) -> dict[str, bool]:
 def check_lps(design: Design, settings: Settings) -> None:
     """Refuse, by name, what the LPS engine cannot fit."""
     check_subjects(design)
+    check_robust_lps(design, settings.method)
     rows, family = design.rows, settings.family
     if settings.method == "paper":
         features = {
@@ -119,13 +122,19 @@ def _accept(fit: Fit, *numbers: np.ndarray | float) -> None:
     warn_of_problems(fit)
 
 
+def record_for(design: Design) -> type[LPSFit]:
+    """Return the kind of record that an LPS fit of the design has."""
+    return MultilevelFit if design.levels else RobustFit if design.sandwich else LPSFit
+
+
 def run_lps(design: Design, settings: Settings, progress: bool | str) -> LPSFit:
     """Fit by Laplacian-P-splines."""
     groups = tuple(map(len, design.varying.values()))
     with progress_bar(progress, "Fitting") as tick, _identified():
-        fit = (MultilevelFit if design.levels else LPSFit)(
-            design, settings, fit_lps(design.rows, groups, settings, tick)
-        )
+        posterior = fit_lps(design.rows, groups, settings, tick)
+        if design.sandwich:
+            posterior = robust_posterior(design.rows, posterior, settings, design.sandwich, tick)
+        fit = record_for(design)(design, settings, posterior)
     _accept(fit, fit.posterior.covariance)
     return fit
 
@@ -135,6 +144,7 @@ def run_cox(design: Design, ties: str, progress: bool | str, caller: str) -> Cox
     check_choice("ties", ties, ("efron", "breslow"))
     check_subjects(design)
     refuse_levels(design, caller, "The Cox model here has one shared frailty.")
+    check_robust_cox(design, caller)
     _refuse(caller, _beyond_cox(design), "The Cox model needs exact times and plain terms.")
     if ties == "efron" and design.rows.n_events > limits.EFRON_EVENTS:
         raise DataError(
@@ -142,6 +152,6 @@ def run_cox(design: Design, ties: str, progress: bool | str, caller: str) -> Cox
             f"rule is {limits.EFRON_EVENTS:,}. Pass ties='breslow'."
         )
     with progress_bar(progress, "Fitting") as tick, _identified():
-        fit = CoxFit(design, ties, fit_cox(design.rows, ties, tick))
+        fit = CoxFit(design, ties, fit_cox(design.rows, ties, tick, design.sandwich))
     _accept(fit)
     return fit

@@ -59,8 +59,10 @@ def frailty_summary(fit: Fit, alpha: float, interval: str) -> pd.DataFrame:
     check_choice(
         "interval", interval, ("profile",) if isinstance(fit, CoxFit) else ("profile", "wald")
     )
-    quantile, family = normal_quantile(alpha), fit.family
     if interval == "profile":
+        fit.require_model_errors("interval='profile'", "The default is a robust Wald interval.")
+    quantile, family = normal_quantile(alpha), fit.family
+    if interval == "profile" or fit.sandwich:
         limits = fit.limits(quantile)
     else:
         factor = float(exp(quantile * fit.v_error / fit.v)) if fit.v_error else np.inf

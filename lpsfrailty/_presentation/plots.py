@@ -87,6 +87,8 @@ def survival(
         raise FormulaError("at_risk= and km_limits= cannot be had for interval-censored data.")
     if km_limits and not km:
         raise ValueError("km_limits=True needs km=True.")
+    if km_limits:
+        query.fit.require_model_errors("km_limits=True", "The model's own band is robust.")
     name = "Kaplan-Meier" if rows.upper is None else "Turnbull"
     name += " (first event)" * bool(rows.who.after_event.any() and rows.start is None)
     names = [name] * bool(km) + [f"Its {level(2 * special.ndtr(-query.quantile))} limits"] * bool(

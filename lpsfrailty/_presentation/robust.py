@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from lpsfrailty._fit.base import Fit
-from lpsfrailty._fit.lps import LPSFit
+
+_MARGINAL = "The model has no frailty: hazard ratios are marginal (population-averaged)."
 
 
 def robust_facts(fit: Fit) -> Iterator[tuple[str, str]]:
@@ -17,20 +20,32 @@ def robust_facts(fit: Fit) -> Iterator[tuple[str, str]]:
     yield "Errors", f"robust (sandwich), over {sandwich.n_units:,} {sandwich.label}"
 
 
+def robust_counts(fit: Fit) -> dict[str, int]:
+    """Return the clusters that a manuscript's table counts for a model without a frailty."""
+    assert fit.sandwich is not None
+    return {"Clusters": fit.sandwich.n_units} if fit.sandwich.label.startswith("clusters") else {}
+
+
+def robust_footnotes(fit: Fit, title: str) -> list[str]:
+    """Return what a manuscript's table says of a robust fit."""
+    assert fit.sandwich is not None
+    notes = [f"{title}, with robust confidence intervals over {fit.sandwich.label}."]
+    notes += ["Estimates are weighted, and counts are not."] * (fit.sandwich.sampling is not None)
+    return notes + [_MARGINAL] * (fit.design.clusters is None)
+
+
 def robust_notes(fit: Fit) -> Iterator[str]:
     """Yield how to read a robust fit."""
     assert fit.sandwich is not None
-    if fit.design.clusters is None:
-        yield (
-            "The model has no frailty: hazard ratios are marginal (population-averaged), and "
-            "cluster() changes only the errors. For a shared frailty, write frailty(id)."
-        )
-    else:
+    if fit.design.clusters is not None:
         yield "Hazard ratios are conditional on the frailty (within a cluster)."
         yield "The likelihood-ratio test of the frailty is not robust, and is left out."
         if not fit.v_error:
             yield "The variance is on its boundary, where it has no robust interval."
-    reference = f" (t, {fit.sandwich.n_units - 1:,} df)" if isinstance(fit, LPSFit) else ""
+    else:
+        yield _MARGINAL
+        if robust_counts(fit):
+            yield "cluster() changes only the errors; for a shared frailty, write frailty()."
+    least = fit.robust_df(np.eye(len(fit.coefficients)))[0].min(initial=np.inf)
+    reference = f" (the coefficients' by t, on {int(least):,}+ df)" if least < np.inf else ""
     yield f"Limits are robust Wald confidence intervals{reference}."
-    if fit.design.smooth_terms:
-        yield "The tests of smooth terms are not robust, and are left out; effect()'s bands are."

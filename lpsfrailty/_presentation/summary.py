@@ -16,6 +16,7 @@ from lpsfrailty._fit.problems import problems
 from lpsfrailty._inference import smooths, tables
 from lpsfrailty._numerics import normal_quantile
 from lpsfrailty._presentation.baseline import baseline_facts
+from lpsfrailty._presentation.robust import robust_facts, robust_notes
 from lpsfrailty._presentation.subjects import subject_facts
 from lpsfrailty._reporting import sections
 from lpsfrailty._reporting.numbers import MOST_DIGITS, pvalue
@@ -24,7 +25,8 @@ from lpsfrailty._reporting.report import Section, Summary
 
 def default_interval(fit: Fit) -> str:
     """Return the kind of interval that the fit's method gives the frailty variance."""
-    return "wald" if isinstance(fit, LPSFit) and fit.settings.method == "paper" else "profile"
+    paper = isinstance(fit, LPSFit) and fit.settings.method == "paper"
+    return "wald" if paper or fit.sandwich else "profile"
 
 
 def title(fit: Fit) -> str:
@@ -61,15 +63,14 @@ def summarise(fit: Fit, alpha: float, digits: int | None = None) -> Summary:
     if isinstance(fit, LPSFit) and design.smooth_terms:
         parts.append(sections.smooth_terms(smooths.smooth_table(fit).iloc[design.rows.n_strata :]))
     if has_frailty:
+        measures = tables.frailty_summary(fit, alpha, default_interval(fit))
+        parts.append(sections.frailty(measures, alpha, digits))
+    if has_frailty and not fit.sandwich:
         test = tables.test_frailty(fit)
         p = pvalue(test.pvalue)
         p = p.replace("<", "< ") if "<" in p else f"= {p or 'unknown'}"
-        parts += [
-            sections.frailty(
-                tables.frailty_summary(fit, alpha, default_interval(fit)), alpha, digits
-            ),
-            Section([("Heterogeneity test", f"likelihood ratio {test.statistic:.2f}, p {p}")]),
-        ]
+        text = f"likelihood ratio {test.statistic:.2f}, p {p}"
+        parts.append(Section([("Heterogeneity test", text)]))
     return Summary(title(fit), parts, [" ".join(_reading_notes(fit, alpha)), *warning_notes(fit)])
 
 
@@ -108,6 +109,7 @@ def data_facts(fit: Fit) -> Iterator[tuple[str, str]]:
         yield "Clusters", f"{rows.n_clusters:,}, of size {span}"
     if design.strata is not None:
         yield "Strata", f"{rows.n_strata}, each with its own baseline"
+    yield from robust_facts(fit)
 
 
 def _model_facts(fit: Fit) -> Iterator[tuple[str, ...]]:
@@ -115,8 +117,9 @@ def _model_facts(fit: Fit) -> Iterator[tuple[str, ...]]:
         yield "Ties", fit.ties.capitalize()
     if isinstance(fit, LPSFit):
         yield from baseline_facts(fit)
-    aic = 2 * (fit.n_parameters - fit.log_likelihood)
-    yield "Log-likelihood", f"{fit.log_likelihood:.2f}", "AIC", f"{aic:.2f}"
+    if not (fit.sandwich and fit.sandwich.sampling is not None):
+        aic = 2 * (fit.n_parameters - fit.log_likelihood)
+        yield "Log-likelihood", f"{fit.log_likelihood:.2f}", "AIC", f"{aic:.2f}"
     yield "Converged", "yes" if fit.converged else "NO"
 
 
@@ -144,7 +147,9 @@ def _coefficient_intervals(fit: Fit) -> str:
 def _reading_notes(fit: Fit, alpha: float) -> Iterator[str]:
     has_frailty = fit.design.clusters is not None
     kind = "approximate credible" if isinstance(fit, LPSFit) else "confidence"
-    if has_frailty:
+    if fit.sandwich:
+        yield from robust_notes(fit)
+    elif has_frailty:
         profiled = default_interval(fit) == "profile"
         ways = "the frailty's are " + ("by profile likelihood" if profiled else "on the log scale")
         if fit.design.names:

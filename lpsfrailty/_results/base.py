@@ -6,12 +6,10 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._errors import check_choice
 from lpsfrailty._fit.allowance import allowance
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._inference import frailties, tables, wald
-from lpsfrailty._inference.concordance import concordance
-from lpsfrailty._inference.residuals import require_exact_times
+from lpsfrailty._inference.discrimination import harrell
 from lpsfrailty._prediction.predict import linear_predictor
 from lpsfrailty._presentation import summary
 from lpsfrailty._results.model import Model
@@ -71,8 +69,8 @@ class Results(Reports, Generic[FitT]):
         """The degrees of freedom of each coefficient's interval and test.
 
         They are few for a cluster-level covariate among few clusters. They are infinite, which
-        means the normal distribution, without a frailty, for ``coxfrail`` and for
-        ``method="paper"``.
+        means the normal distribution, for ``coxfrail``, for ``method="paper"``, and with neither a
+        frailty nor robust errors.
         """
         return self._column("df")
 
@@ -104,6 +102,7 @@ class Results(Reports, Generic[FitT]):
     @property
     def llf(self) -> float:
         """The log-likelihood with the frailties integrated out; a Cox model's is partial."""
+        self._fit.require_unweighted("The log-likelihood, and so AIC and BIC,")
         return float(self._fit.log_likelihood)
 
     @property
@@ -154,6 +153,7 @@ class Results(Reports, Generic[FitT]):
         interval : {"profile", "wald"}, optional
             The profile-likelihood interval, which can reach 0, is the default. The Wald
             interval on the log scale is the paper's, and the default under ``method="paper"``.
+            A robust fit has only a Wald interval, on a scale that can reach 0.
         """
         chosen = summary.default_interval(self._fit) if interval is None else interval
         return tables.frailty_summary(self._fit, alpha, chosen)
@@ -178,24 +178,18 @@ class Results(Reports, Generic[FitT]):
         """
         return linear_predictor(self._fit, newdata)
 
-    def concordance(self, *, frailty: str = "marginal") -> float:
+    def concordance(self, newdata: Any = None, *, frailty: str = "marginal") -> float:
         """Return Harrell's concordance of the linear predictor, within strata.
 
         Parameters
         ----------
+        newdata : table, optional
+            Rows with the response, which count once each; by default the fitted rows.
         frailty : {"marginal", "cluster"}
-            ``"cluster"`` adds each cluster's log frailty, as R's ``coxph`` does. That
-            figure is optimistic, since the frailties come from the same events.
+            ``"cluster"`` adds each seen cluster's log frailty, as R's ``coxph`` does. On the
+            fitted rows that is optimistic, since the frailties come from the same events.
         """
-        check_choice("frailty", frailty, ("marginal", "cluster"))
-        require_exact_times(self._fit, "concordance()")
-        rows = self._fit.design.rows
-        score = self._fit.score(rows.predictors)
-        if frailty == "cluster" and rows.cluster is not None:
-            score += np.log(
-                np.minimum(frailties.at_estimates(self._fit, np.zeros(0))[rows.cluster, 0], 1e12)
-            )
-        return concordance(rows, score)
+        return harrell(self._fit, newdata, frailty)
 
     def t_test(self, r_matrix: Any, **options: Any) -> Any:
         """Test linear constraints one by one, as in statsmodels: ``fit.t_test("age = 0")``.

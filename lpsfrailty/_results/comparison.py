@@ -57,9 +57,11 @@ class CoxComparison(Summary):
             title = f"LPS ({fit.family.label} frailty) beside Cox (gamma frailty)"
             notes.append("Hazard ratios are conditional on the frailty.")
         notes.append(
-            "CrI: approximate credible interval. CI: confidence interval. diff/SE: LPS less Cox, "
-            "in standard errors of the LPS estimate."
+            "All the limits are robust confidence intervals."
+            if fit.sandwich
+            else "CrI: approximate credible interval. CI: confidence interval."
         )
+        notes.append("diff/SE: LPS less Cox, in standard errors of the LPS estimate.")
         if allowance(fit).v_variance:
             notes.append(
                 "The coefficients' LPS intervals allow for the estimated variance; Cox's take it "

@@ -15,7 +15,7 @@ def migrated(state: State, version: int) -> State:
 
 def _from_1(state: State) -> None:
     """Format 1 took times as exact, and gave each stratum splines of its own and nothing else."""
-    state["rows"]["subject"] = state["design"]["subjects"] = None
+    state["rows"]["subject"] = state["design"]["subjects"] = state["sandwich"] = None
     state["rows"]["terms"] = state["design"]["levels"] = state["source"]["related"] = ()
     state["predictors"] |= {"groups": None, "slopes": None}
     if state["model"] == "cox":

@@ -19,6 +19,7 @@ from lpsfrailty._engines.lps.basis import CovariateBasis, TimeBasis
 from lpsfrailty._engines.lps.fit import Posterior, Settings
 from lpsfrailty._engines.lps.structure import ALL, Structure, TimeEffects
 from lpsfrailty._engines.rows import Predictors, Rows
+from lpsfrailty._engines.sandwich import Sandwich
 from lpsfrailty._engines.terms import Term
 from lpsfrailty._engines.timeline.clock import Clock
 from lpsfrailty._engines.timeline.mesh import Mesh
@@ -27,7 +28,7 @@ from lpsfrailty._families import PVF, resolve
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._fit.multilevel import MultilevelFit
+from lpsfrailty._fit.running import record_for
 from lpsfrailty._storage import borrowed
 
 VERSION = 2
@@ -39,6 +40,7 @@ _KEYS: dict[type, str] = {
     Level: "name labels components",
     Term: "size columns scale correlated",
     Rows: "start stop event upper weight cluster subject",
+    Sandwich: "group copies label sampling",
     RowCounts: "given outside_subset missing missing_in zero_weight",
     Design: "index names term_of smooths varying clusters strata response time_label "
     "event_coding notes distribution subjects",
@@ -74,6 +76,7 @@ def to_state(fit: Fit) -> State:
     state = {
         "source": _write(source, columns=dict(source.columns.items()), borrowed=names),
         "design": _write(design, levels=[_write(level) for level in design.levels]),
+        "sandwich": design.sandwich and _write(design.sandwich),
         "counts": _write(design.counts),
         "rows": _write(design.rows, terms=[_write_term(term) for term in design.rows.terms]),
         "predictors": _write(design.rows.predictors),
@@ -163,12 +166,14 @@ def from_state(state: State, given: Mapping[str, Any], caller: Mapping[str, Any]
         borrowed=borrowed.restore(state["source"]["borrowed"], given, caller),
     )
     counts = _read(RowCounts, state["counts"])
-    design = _read(Design, state["design"], source=source, rows=rows, counts=counts, levels=levels)
+    sandwich = state["sandwich"] and _read(Sandwich, state["sandwich"])
+    parts = {"source": source, "rows": rows, "counts": counts, "levels": levels}
+    design = _read(Design, state["design"], sandwich=sandwich, **parts)
     if state["model"] == "cox":
         return CoxFit(design, state["ties"], _read(CoxEstimate, state["estimate"]))
     name, mean = state["distribution"], state["posterior"]["mean"]
     structure = _read_structure(state["structure"]).refined(mean, rows.predictors.varying)
     family = resolve(name) if isinstance(name, str) else PVF(name)
     settings = _read(Settings, state["settings"], family=family)
-    kind = MultilevelFit if levels else LPSFit
-    return kind(design, settings, _read(Posterior, state["posterior"], structure=structure))
+    posterior = _read(Posterior, state["posterior"], structure=structure)
+    return record_for(design)(design, settings, posterior)

@@ -12,7 +12,14 @@ from functools import cached_property
 import numpy as np
 
 from lpsfrailty._engines.dense import inverse_or_nan
-from lpsfrailty._engines.lps.fit import Posterior, Settings, _search, _summarise, build_objective
+from lpsfrailty._engines.lps.fit import (
+    Posterior,
+    Settings,
+    _search,
+    _summarise,
+    build_likelihood,
+    build_objective,
+)
 from lpsfrailty._engines.lps.likelihood import Evaluated, Expansion, Likelihood, _add_clusters
 from lpsfrailty._engines.lps.mode import Objective
 from lpsfrailty._engines.lps.structure import Structure
@@ -21,6 +28,19 @@ from lpsfrailty._engines.sandwich import Sandwich, sum_by
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._families import FLOOR, Derivatives
 from lpsfrailty._numerics import Array, groups_of
+
+
+class WeightedRows(Likelihood):
+    """Without a frailty, a weight is a count. ``evaluate`` still gives each row's own hazard."""
+
+    def __init__(self, rows: Rows, structure: Structure, settings: Settings, weight: Array) -> None:
+        super().__init__(rows, structure, settings.family, False)
+        self._counted = build_likelihood(replace(rows, weight=weight), structure, settings)
+
+    def expand(
+        self, parameters: Array, v: float, tick: Callable[[], object] = lambda: None
+    ) -> Expansion:
+        return self._counted.expand(parameters, v, tick)
 
 
 class WeightedClusters(Likelihood):
@@ -58,6 +78,26 @@ def _cluster_terms(likelihood: Likelihood, state: Evaluated, v: float) -> Deriva
     return likelihood.family.at(v).log_derivative(state.batch.events, state.at_risk.by_unit, v)
 
 
+def weighted_likelihood(
+    rows: Rows, structure: Structure, settings: Settings, sandwich: Sandwich | None
+) -> Likelihood:
+    """Return the likelihood whose ``expand`` allows for any sampling weights."""
+    if sandwich is None or sandwich.sampling is None:
+        return build_likelihood(rows, structure, settings)
+    kind = WeightedRows if rows.cluster is None else WeightedClusters
+    return kind(rows, structure, settings, sandwich.sampling)
+
+
+def weighted_objective(
+    rows: Rows, structure: Structure, settings: Settings, sandwich: Sandwich
+) -> Objective:
+    """Pair that likelihood with the prior of the rows as they were observed."""
+    objective = build_objective(rows, structure, settings)
+    if sandwich.sampling is not None:
+        objective.likelihood = weighted_likelihood(rows, structure, settings, sandwich)
+    return objective
+
+
 def robust_posterior(
     rows: Rows, plain: Posterior, settings: Settings, sandwich: Sandwich, tick: Callable[[], object]
 ) -> Posterior:
@@ -67,56 +107,75 @@ def robust_posterior(
     is A^-1 (B + P) A^-1: the posterior's own covariance wherever the model is right.
     """
     with blas_threads(plain.structure.size):
-        objective, posterior = _objective(rows, plain.structure, settings, sandwich), plain
+        objective, posterior = weighted_objective(rows, plain.structure, settings, sandwich), plain
         objective.tick = tick
         if sandwich.sampling is not None:
             mode = _search(objective, settings)
             if 0 < mode.step.v <= FLOOR:
                 mode = objective.climb(objective.at(mode.step.x, 0.0), mode.log_lambda)
             posterior = _summarise(objective, mode, plain.misfit)
-        prior, v = objective.prior, posterior.v
-        information = objective.at(prior.working(posterior.mean), v).information
-        precision = np.append(prior.precision(posterior.log_lambda), 0)
-        kept = slice(None if 0 < v < settings.family.ceiling else -1)
-        inverse = np.zeros_like(information)
-        inverse[kept, kept] = inverse_or_nan(information[kept, kept], precision[kept])
-        root, bread = prior.rotation @ inverse, posterior.covariance
-        filling = _filling(rows, posterior, settings, sandwich)
-        filling *= sandwich.n_units / (sandwich.n_units - 1)
-        covariance = bread @ filling @ bread + (root * precision) @ root.T
+        precision = np.append(objective.prior.precision(posterior.log_lambda), 0)
+        root = sensitivity(objective, posterior)
+        scores = UnitScores(objective.likelihood, settings, sandwich, posterior.mean, posterior.v)
+        bread = objective.prior.rotation @ root.T
+        covariance = scores.variance(bread) + (root * precision) @ root.T
     return replace(posterior, covariance=(covariance + covariance.T) / 2)
 
 
-def _objective(
-    rows: Rows, structure: Structure, settings: Settings, sandwich: Sandwich
-) -> Objective:
-    if sandwich.sampling is None or rows.cluster is None:
-        return build_objective(sandwich.weighted(rows), structure, settings)
-    objective = build_objective(rows, structure, settings)
-    objective.likelihood = WeightedClusters(rows, structure, settings, sandwich.sampling)
-    return objective
+def sensitivity(objective: Objective, posterior: Posterior) -> Array:
+    """Return how the parameters and v move with the score in the working coordinates."""
+    prior, v = objective.prior, posterior.v
+    information = objective.at(prior.working(posterior.mean), v).information
+    precision = np.append(prior.precision(posterior.log_lambda), 0)
+    kept = slice(None if 0 < v < objective.likelihood.family.ceiling else -1)
+    inverse = np.zeros_like(information)
+    inverse[kept, kept] = inverse_or_nan(information[kept, kept], precision[kept])
+    return np.asarray(prior.rotation @ inverse)
 
 
-def _filling(rows: Rows, posterior: Posterior, settings: Settings, sandwich: Sandwich) -> Array:
-    """Sum the outer products of the units' scores, a batch at a time where each lies in one."""
-    frail, size = rows.cluster is not None, posterior.structure.size + 1
-    if not frail:  # at v = 0, any grouping of the rows gives the same likelihood
-        rows = replace(sandwich.weighted(rows), cluster=sandwich.group)
-    model = posterior.structure, settings.family, settings.left_truncated and frail
-    group, weight = np.zeros(rows.n_clusters, dtype=np.intp), np.ones(rows.n_clusters)
-    group[rows.cluster] = sandwich.group
-    if frail and sandwich.sampling is not None:
-        weight[rows.cluster] = sandwich.sampling
-    merged = len(sandwich.copies) < rows.n_clusters
-    total = np.zeros((len(sandwich.copies) if merged else size, size))
-    for clusters, scores in cluster_scores(Likelihood(rows, *model), posterior.mean, posterior.v):
-        scores *= weight[clusters, None]
-        scores[:, -1] = scores[:, -1] if posterior.v > 0 else 0
-        if merged:
-            total += sum_by(group[clusters], scores, len(total))
+class UnitScores:
+    """The weighted scores of the independent units, at some parameters and v.
+
+    Each ``matrix`` has shape (parameters and v, combinations).
+    """
+
+    def __init__(
+        self, model: Likelihood, settings: Settings, sandwich: Sandwich, parameters: Array, v: float
+    ) -> None:
+        rows, self._sandwich, self._at = model.rows, sandwich, (parameters, v)
+        frail = rows.cluster is not None
+        if not frail:  # at v = 0, any grouping of the rows gives the same likelihood
+            rows = replace(sandwich.weighted(rows), cluster=sandwich.group)
+            model = Likelihood(rows, model.structure, settings.family, False)
+        self._model, self._weight = model, np.ones(rows.n_clusters)
+        self._group = np.zeros(rows.n_clusters, dtype=np.intp)
+        self._group[rows.cluster] = sandwich.group
+        if frail and sandwich.sampling is not None:
+            self._weight[rows.cluster] = sandwich.sampling
+
+    def _batches(self, matrix: Array) -> Iterator[tuple[Array, Array]]:
+        for clusters, scores in cluster_scores(self._model, *self._at):
+            scores[:, -1] = scores[:, -1] if self._at[1] > 0 else 0
+            yield self._group[clusters], self._weight[clusters, None] * (scores @ matrix)
+
+    def times(self, matrix: Array) -> Array:
+        """Return the combinations of the scores, as (units, combinations)."""
+        total = np.zeros((len(self._sandwich.copies), matrix.shape[1]))
+        for units, scores in self._batches(matrix):
+            present, codes = np.unique(units, return_inverse=True)
+            total[present] += sum_by(codes, scores, len(present))
+        return total
+
+    def variance(self, matrix: Array) -> Array:
+        """Return the covariance of their sums; a batch at a time, where each unit lies in one."""
+        sandwich = self._sandwich
+        if len(sandwich.copies) < len(self._group):
+            total = sandwich.filling(self.times(matrix))
         else:
-            total += (scores.T / sandwich.copies[group[clusters]]) @ scores
-    return sandwich.filling(total) if merged else total
+            total = np.zeros((matrix.shape[1],) * 2)
+            for units, scores in self._batches(matrix):
+                total += (scores.T / sandwich.copies[units]) @ scores
+        return total * sandwich.n_units / (sandwich.n_units - 1)
 
 
 def cluster_scores(
