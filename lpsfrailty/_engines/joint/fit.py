@@ -94,16 +94,6 @@ def fit_joint(
         laid = [adaptive_structure(own, *layout, g) for own, g in zip(rows, groups, strict=True)]
         sides = build_sides(rows, [structure for structure, _ in laid], settings)
         objective, mode, misfits = _checked(sides, [c for _, c in laid], settings, power, tick)
-        parameters = objective.parameters(mode.point.x)
-        finer = [
-            side.structure.refined(parameters[place], side.rows.predictors.varying)
-            for side, _, place, _, _ in objective.by_side()
-        ]
-        if any(new is not old.structure for new, old in zip(finer, sides, strict=True)):
-            objective.likelihood = objective.joint = JointLikelihood(  # type: ignore[assignment]
-                build_sides(rows, finer, settings)
-            )
-            mode = objective.climb(objective.at(mode.point.x, mode.point.v), mode.log_lambda)
         if mode.step.v <= FLOOR:
             mode = objective.climb(objective.at(mode.step.x, 0.0), mode.log_lambda)
         return _summarise(objective, mode, misfits)
@@ -123,6 +113,20 @@ def _search(objective: JointObjective) -> Mode:
     return adaptive_search(objective, objective.at(step.x, step.v), log_lambda, free)
 
 
+def _refined(objective: JointObjective, mode: Mode) -> Mode:
+    """Return the mode on meshes that suit it; a coarse mesh would pass for misfit."""
+    parameters, sides = objective.parameters(mode.point.x), objective.joint.sides
+    finer = [
+        side.structure.refined(parameters[place], side.rows.predictors.varying)
+        for side, place in zip(sides, objective.joint.places, strict=True)
+    ]
+    if all(new is old.structure for new, old in zip(finer, sides, strict=True)):
+        return mode
+    joint: Any = JointLikelihood(build_sides([s.rows for s in sides], finer, objective.settings))
+    objective.likelihood = objective.joint = joint
+    return objective.climb(objective.at(mode.point.x, mode.point.v), mode.log_lambda)
+
+
 def _checked(
     sides: list[Side],
     cells: list[dict[int, Cells]],
@@ -130,12 +134,13 @@ def _checked(
     power: float | None,
     tick: Callable[[], object],
 ) -> tuple[JointObjective, Mode, list[Array]]:
-    """Add steps to the baselines of ``sides``, in place, until both pass their checks."""
+    """Add steps to the baselines until both pass their checks, on meshes that are fine enough."""
     for remaining in range(_ROUNDS, -1, -1):
         objective = JointObjective(sides, settings, power)
         objective.tick = tick
-        mode = _search(objective)
-        parameters, v = objective.parameters(mode.point.x), mode.point.v
+        mode = _refined(objective, _search(objective))
+        sides, parameters = list(objective.joint.sides), objective.parameters(mode.point.x)
+        v = mode.point.v
         given = objective.joint.conditionals(parameters, v)
         reviews = [
             review(side, parameters[place], v, own)
