@@ -55,8 +55,7 @@ def jointfrail(
         The frailty's distribution.
     recurs : {"auto", True, False}
         False is for an event that happens once (semi-competing risks): later rows are at risk of
-        death alone. ``"auto"`` chooses that, with a warning, if nobody has a second event
-        although several would be expected.
+        death alone. ``"auto"`` chooses that, with a warning, if nobody has a second event.
     left_truncated : bool
         Condition the frailty of those who enter late on their survival to entry.
     subset, missing, resolution, n_splines, penalty_order, smoothing, progress

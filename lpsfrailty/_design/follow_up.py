@@ -10,7 +10,7 @@ from lpsfrailty._design.formula import Formula, Response
 from lpsfrailty._design.messages import listed
 from lpsfrailty._design.response import read_times, without_time_at_risk
 from lpsfrailty._design.table import Table
-from lpsfrailty._engines.junctions import Spells
+from lpsfrailty._engines.junctions import ROUND_OFF, Spells
 from lpsfrailty._errors import DataError
 from lpsfrailty._numerics import Array
 
@@ -64,7 +64,12 @@ def read_follow_up(formula: Formula, table: Table, recurrence: Array, death: Arr
         "There are subjects with two deaths or more",
         "Mark a death in the subject's last row only.",
     )
-    empty = without_time_at_risk(response, table, recurrence)
+    empty = without_time_at_risk(response, table, np.zeros(len(table)))
+    refuse(
+        grouping.codes[empty & recurrence],
+        "A recurrence is in a row that stops when it starts",
+        "Count events at one time as one, or set them apart by a part of the unit of time.",
+    )
     if empty.all():
         raise DataError("Every row stops when it starts, so there is no time at risk.")
     times = read_times(response, table.select(~empty))
@@ -94,9 +99,10 @@ def read_follow_up(formula: Formula, table: Table, recurrence: Array, death: Arr
         when = read_times(Response(response.text, response.stop), table.select(empty & death))
         seen = last[owner] >= 0
         owner, beyond = owner[seen], (when.stop - stop[last[owner]])[seen]
-        refuse(owner[beyond < -spells.slack], *after)
+        slack = ROUND_OFF * stop[last[owner]]
+        refuse(owner[beyond < -slack], *after)
         refuse(
-            owner[beyond > spells.slack],
+            owner[beyond > slack],
             "A death is in a row of length 0, after a time without rows",
             "Start that row where the one before it stops.",
         )

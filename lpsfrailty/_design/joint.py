@@ -20,8 +20,7 @@ from lpsfrailty._formula.model import read_model
 from lpsfrailty._formula.parser import parse_formula
 from lpsfrailty._numerics import Array
 
-_SURELY_SOME = 7.0
-"""Where this many second events are expected, to see none has a chance below 1 in 1,000."""
+_MANY_DEATHS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,20 +82,18 @@ def _complete(
     return kept, counts._replace(missing=int(np.sum(chosen & ~kept)), missing_in=causes)
 
 
-def _happens_once(rows: FollowUp) -> bool:
-    """Whether nobody has a second event, although the rate of first ones foretells several."""
-    after, time = rows.earlier > 0, rows.stop - rows.start
-    expected = rows.recurrence.sum() * time[after].sum() / time[~after].sum()
-    return bool(expected > _SURELY_SOME and not rows.recurrence[after].any())
-
-
-def _losses(rows: FollowUp, used: Array) -> Iterator[str]:
+def _doubts(rows: FollowUp, used: Array) -> Iterator[str]:
+    if rows.death.sum() >= _MANY_DEATHS and rows.recurrence[rows.death].all():
+        yield (
+            "Every death comes with a recurrence. If the first formula's event also marks the "
+            "deaths, they count twice, which inflates the power: let it mark recurrences alone."
+        )
     partly = ~used & np.isin(rows.subject, rows.subject[used])
     if partly.any():
         yield (
             "Missing values took some rows, but not all, of "
-            f"{named(rows.labels, rows.subject[partly])}"
-            f" from both parts of the model, with {rows.recurrence[partly].sum():,} recurrences and "
+            f"{named(rows.labels, rows.subject[partly])} from both parts of the model, with "
+            f"{rows.recurrence[partly].sum():,} recurrences and "
             f"{rows.death[partly].sum():,} deaths. If a value is missing because of the event, "
             "that biases the fit: fill it in."
         )
@@ -108,6 +105,11 @@ def _at_risk(rows: FollowUp, used: Array, recurs: bool) -> tuple[Array, Array]:
         raise DataError(
             f"recurs=False allows one event, but there are more for "
             f"{named(rows.labels, rows.subject[again])}."
+        )
+    if not rows.recurrence[used].any():
+        raise DataError(
+            "There are no recurrences among the rows used. Check the event in the first formula, "
+            "or fit death alone with lpsfrail()."
         )
     recurring = used & (recurs | (rows.earlier == 0))
     used = used & np.isin(rows.subject, rows.subject[recurring])
@@ -145,13 +147,14 @@ def build_joint(
     recurrence, died = (own[chosen] == 1 for own in values)
     rows = read_follow_up(formulas[0], table.select(chosen), recurrence, died)
     position, notes = np.flatnonzero(chosen)[rows.position], list(rows.notes)
-    if recurs == "auto" and not (recurs := not _happens_once(rows)):
+    # To stop at a first event is valid even if it can recur, while the converse is biased.
+    if recurs == "auto" and not (recurs := bool(rows.earlier[rows.recurrence].any())):
         notes.append(
             "Nobody has a second event, so the event was taken to happen once at most "
             "(semi-competing risks). Pass recurs=False to confirm this, or recurs=True."
         )
     recurring, used = _at_risk(rows, kept[position], recurs)
-    notes += [*_losses(rows, used), *event_warnings(formulas[1].response.event, events[1].coding)]
+    notes += [*_doubts(rows, used), *event_warnings(formulas[1].response.event, events[1].coding)]
 
     def spread(by_row: Array) -> Array:
         whole = np.zeros(len(table), by_row.dtype)
@@ -179,4 +182,6 @@ def _deaths(template: str, death: str, frame: pd.DataFrame, died: Array, used: A
     text = template.replace("\0", name if name == death and name.isidentifier() else f"`{name}`")
     design = build_design(text, frame, used, "drop", None)
     notes = [note for note in design.notes if not note.startswith("An event is taken")]
-    return replace(design, rows=replace(design.rows, subject=design.rows.cluster), notes=notes)
+    assert design.clusters is not None
+    rows, subjects = replace(design.rows, subject=design.rows.cluster), design.clusters
+    return replace(design, rows=rows, notes=notes, subjects=subjects.to_flat_index())

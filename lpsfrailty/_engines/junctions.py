@@ -11,7 +11,10 @@ from lpsfrailty._numerics import TIE_TOLERANCE, Array, run_starts
 ROUND_OFF = 3e-7
 """Two times this close, as a share of their size, may be one time in single precision."""
 _WIDER, _RARE = 100, 1e-3
-_DEEPEST, _PAIRS = 1000, 200_000  # the stops before a start, and the gaps in all, that are looked at
+_DEEPEST, _PAIRS = (
+    1000,
+    200_000,
+)  # the stops before a start, and the gaps in all, that are looked at
 
 
 class Spells(NamedTuple):

@@ -1,7 +1,7 @@
 """The record of a joint fit of recurrences and death."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -99,9 +99,9 @@ class JointFit:
         posterior: JointPosterior,
     ) -> None:
         self.layout, self.settings, self.held, self.posterior = layout, settings, held, posterior
+        own = replace(settings, left_truncated=False), settings  # only death keeps anyone out
         self.parts = [
-            PartFit(design, settings, side, self)
-            for design, side in zip(designs, posterior.sides, strict=True)
+            PartFit(*fields, self) for fields in zip(designs, own, posterior.sides, strict=True)
         ]
         self.family, self.v, self.power = settings.family, self.parts[0].v, posterior.power
         self.power_error = float(np.sqrt(posterior.covariance[-2, -2]))

@@ -1,5 +1,6 @@
 """The tables of a joint fit: its frailty, its power and its subjects."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ from lpsfrailty._engines.joint.integral import Integral
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._families.quantiles import tabulated_quantiles
 from lpsfrailty._fit.joint import JointFit
-from lpsfrailty._inference import tables
+from lpsfrailty._inference import pooling, tables
+from lpsfrailty._inference.tails import t_quantile
 from lpsfrailty._numerics import LIMITS, normal_quantile
 
 
@@ -36,6 +38,20 @@ def frailty_summary(fit: JointFit, alpha: float) -> pd.DataFrame:
     """
     table = tables.frailty_summary(fit.parts[0], alpha, "profile").drop("kendall_tau")
     table.loc["power"] = [fit.power, *fit.power_limits(normal_quantile(alpha))]
+    return table
+
+
+def pooled_summary(fits: Sequence[JointFit], alpha: float) -> pd.DataFrame:
+    """Pool that table over imputations. Each side of the power keeps its own width."""
+    table = pooling.frailty_summary([fit.parts[0] for fit in fits], alpha).drop("kendall_tau")
+    table.loc["power"] = [fits[0].power, np.nan, np.nan, np.nan]
+    if fits[0].held is None:
+        quantile = normal_quantile(alpha)
+        powers = np.array([[fit.power] * 2 for fit in fits])
+        errors = (np.array([fit.power_limits(quantile) for fit in fits]) - powers) / quantile
+        found = pooling.rubin(powers, errors**2, np.inf)
+        limits = found.estimate + t_quantile(alpha, found.df) * found.error * [-1, 1]
+        table.loc["power"] = [found.estimate[0], *limits, found.fmi.mean()]
     return table
 
 

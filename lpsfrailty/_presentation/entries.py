@@ -54,13 +54,15 @@ class Labels:
 class Effects(NamedTuple):
     """A model's ``hazard_ratios``, and the p-value of each term that is a curve.
 
-    Counts are averaged over ``design`` and those of any further ``imputations``.
+    Counts are averaged over ``design`` and those of any further ``imputations``. They are of
+    rows, or with ``by_subject`` of the clusters that have a row at each level.
     """
 
     design: Design
     ratios: pd.DataFrame
     curves: Mapping[str, float]
     imputations: Sequence[Design] = ()
+    by_subject: bool = False
 
     @property
     def designs(self) -> list[Design]:
@@ -81,6 +83,11 @@ def _counts(effects: Effects, label: str) -> dict[str, str]:
         assert variable.codes is not None
         weights = design.rows.weight * design.rows.failed, design.rows.weight
         sums = np.array([np.bincount(variable.codes, w, len(variable.levels)) for w in weights])
+        if effects.by_subject:
+            assert design.rows.cluster is not None
+            count = len(variable.levels)
+            pairs = np.unique(design.rows.cluster.astype(np.int64) * count + variable.codes)
+            sums[1] = np.bincount(pairs % count, minlength=count)
         for level, own in zip(variable.levels, sums.T / len(effects.designs), strict=True):
             totals[level] = totals.get(level, 0) + own
     return {level: "{:,.0f}/{:,.0f}".format(*own) for level, own in totals.items()}

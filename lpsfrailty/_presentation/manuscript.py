@@ -31,10 +31,15 @@ def _sizes(model: Reported) -> dict[str, int]:
     return {"Observations": round(rows), "Events": round(events)} | model.sizes
 
 
+def _measure(estimate: float, lower: float, upper: float) -> tuple[float, float, float] | str:
+    """Give a value that has no limits, such as a fixed power, by itself."""
+    return f"{estimate:.3g}" if np.isnan([lower, upper]).all() else (estimate, lower, upper)
+
+
 def other_rows(models: Sequence[Reported], labels: Labels) -> list[list[Entry]]:
     """Return each model's frailty and counts. Each has every row, which fixes their order."""
     frailties: list[dict[str, Any]] = [
-        {name: (tuple(row[:3]), row[3]) for name, *row in model.frailty.itertuples()}
+        {name: (_measure(*row[:3]), row[3]) for name, *row in model.frailty.itertuples()}
         for model in models
     ]
     sizes: list[dict[str, Any]] = [
@@ -74,7 +79,8 @@ def footnotes(
     shared: dict[tuple[str, ...], list[str]] = {tuple(names): []}
     for note, own in owners.items():
         shared.setdefault(tuple(own), []).append(note)
-    key = f"HR: hazard ratio. CI: {level(alpha)} interval. N and Observations count rows of data."
+    counted = "Observations" if all(m.effects.by_subject for m in models) else "N and Observations"
+    key = f"HR: hazard ratio. CI: {level(alpha)} interval. {counted} count rows of data."
     return [key] + [
         f"{'; '.join(own)}: " * (len(own) < len(names)) + " ".join(notes)
         for own, notes in shared.items()

@@ -2,22 +2,40 @@
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import pandas as pd
 
-from lpsfrailty._fit.joint import JointFit
+from lpsfrailty._errors import check_choice
+from lpsfrailty._fit.joint import NAMES, JointFit
 from lpsfrailty._inference import joint
 from lpsfrailty._prediction.joint import curves
 from lpsfrailty._prediction.joint.forecast import forecast
-from lpsfrailty._prediction.joint.outlook import Outlook
-from lpsfrailty._presentation.joint import plot, summarise
+from lpsfrailty._prediction.joint.outlook import KINDS, Outlook
+from lpsfrailty._presentation.joint import MEASURES, reported, summarise
+from lpsfrailty._presentation.joint_plots import plot
+from lpsfrailty._presentation.manuscript import Reported
+from lpsfrailty._presentation.plots import Groups
 from lpsfrailty._reporting.report import Summary
 from lpsfrailty._results.joint_part import JointPart
+from lpsfrailty._results.joint_pooled import PooledJointResults
+from lpsfrailty._results.lps import LPSFrailtyResults
 from lpsfrailty._storage import archive
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+_NEITHER = "concordance", "validate", "plot_calibration", "test_frailty", "bic", "fit"
+
+
+def _absent(name: str) -> str:
+    """Say where to find what a fit by ``lpsfrail`` has under this name."""
+    if name.startswith("_") or not hasattr(LPSFrailtyResults, name):
+        return f"'JointFrailtyResults' object has no attribute {name!r}"
+    if hasattr(JointPart, name) and name not in _NEITHER:
+        return f"Each part of a joint fit has its own: use .recurrent.{name} or .terminal.{name}."
+    return f"{name} is not available for a joint fit."
 
 
 class JointFrailtyResults:
@@ -26,8 +44,8 @@ class JointFrailtyResults:
     Attributes
     ----------
     recurrent, terminal
-        Each has ``params``, ``bse``, ``conf_int``, ``hazard_ratios``, the Wald tests,
-        ``baseline`` and ``effect``, as a fit by ``lpsfrail`` does.
+        Each has ``params``, ``bse``, ``conf_int``, ``hazard_ratios``, ``contrast``, the Wald
+        tests, ``baseline`` and ``effect``, as a fit by ``lpsfrail`` does.
     power : float
         The frailty U multiplies the hazard of a recurrence, and U ** power that of death.
     frailty_variance : float
@@ -35,6 +53,8 @@ class JointFrailtyResults:
     llf, df_model, aic, converged, nobs, n_clusters, n_dropped
         As for ``lpsfrail``; the clusters are the subjects.
     """
+
+    _joint = True
 
     def __init__(self, fit: JointFit) -> None:
         self._fit, self.power = fit, fit.power
@@ -47,6 +67,21 @@ class JointFrailtyResults:
     def __repr__(self) -> str:
         formulas = f"{self.recurrent.model.formula}; {self._fit.layout.terminal}"
         return f"<{type(self).__name__}: {formulas}; print .summary() for the report>"
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise AttributeError(_absent(name))
+
+    def _reported(self, alpha: float) -> dict[str, Reported]:
+        return {
+            name: reported(self._fit, side, [measure], alpha)
+            for side, (name, measure) in enumerate(zip(NAMES, MEASURES, strict=True))
+        }
+
+    @staticmethod
+    def _pooled(fits: list["JointFrailtyResults"]) -> PooledJointResults:
+        return PooledJointResults([(fit.recurrent, fit.terminal) for fit in fits])
 
     def summary(self, alpha: float = 0.05, *, digits: int | None = None) -> Summary:
         """Return the report, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
@@ -137,35 +172,46 @@ class JointFrailtyResults:
     ) -> pd.DataFrame:
         """Return the mean of ``predict`` with everyone given each level of ``variable``.
 
-        The options and the columns are those of ``lpsfrail``'s ``standardize``.
+        ``kind`` may also be ``"rmst"``, the mean time alive up to each time. The other options and
+        the columns are those of ``lpsfrail``'s ``standardize``.
         """
-        outlook = Outlook(self._fit, kind, alpha, extrapolate)
-        return curves.standardize(outlook, variable, times, levels, newdata)
+        check_choice("kind", kind, (*KINDS, "rmst"))
+        outlook = Outlook(self._fit, kind.replace("rmst", "survival"), alpha, extrapolate)
+        return curves.standardize(outlook, variable, times, levels, newdata, kind == "rmst")
 
     def plot_survival(
         self,
-        by: str | None = None,
+        by: str | list[str] | None = None,
         km: bool = True,
         *,
         at: Mapping[str, Any] | None = None,
         alpha: float = 0.05,
         ax: "Axes | None" = None,
+        kind: str = "survival",
+        at_risk: Any = False,
+        labels: Mapping[Any, str] | None = None,
     ) -> "Axes":
-        """Draw the mean survival of each group of ``by``, beside Kaplan-Meier."""
-        return plot(Outlook(self._fit, "survival", alpha, False), by, km, at or {}, ax)
+        """Draw the mean survival, or risk of death, of each group of ``by``, beside Kaplan-Meier.
+
+        The options are those of ``lpsfrail``'s ``plot_survival``.
+        """
+        check_choice("kind", kind, ("survival", "risk"))
+        return plot(Outlook(self._fit, kind, alpha, False), Groups(by, at, at_risk, labels), km, ax)
 
     def plot_expected_events(
         self,
-        by: str | None = None,
+        by: str | list[str] | None = None,
         observed: bool = True,
         *,
         at: Mapping[str, Any] | None = None,
         alpha: float = 0.05,
         ax: "Axes | None" = None,
+        at_risk: Any = False,
+        labels: Mapping[Any, str] | None = None,
     ) -> "Axes":
         """Draw each group's mean count allowing for death, beside its nonparametric estimate."""
         outlook = Outlook(self._fit, "expected_events", alpha, False)
-        return plot(outlook, by, observed, at or {}, ax)
+        return plot(outlook, Groups(by, at, at_risk, labels), observed, ax)
 
     def plot_frailties(self, alpha: float = 0.05, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the subjects' frailties, ranked, with their intervals."""

@@ -1,19 +1,24 @@
 """The results for one of the two processes of a joint model."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import pandas as pd
 
+from lpsfrailty._errors import FormulaError
 from lpsfrailty._fit.joint import PartFit
 from lpsfrailty._inference import joint
-from lpsfrailty._presentation.joint import summarise
+from lpsfrailty._presentation.estimate_plots import caterpillar
+from lpsfrailty._presentation.joint import MEASURES, reported, summarise
+from lpsfrailty._presentation.manuscript import Reported
 from lpsfrailty._reporting.report import Summary
 from lpsfrailty._results.base import Results
 from lpsfrailty._results.lps import LPSFrailtyResults
 from lpsfrailty._storage import archive
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from lpsfrailty._results.joint import JointFrailtyResults
 
 
@@ -24,6 +29,8 @@ class JointPart(Results[PartFit]):
     ``frailty_summary``, ``frailties`` and ``save`` are those of the whole model.
     """
 
+    _joint = True
+
     def __init__(self, fit: PartFit, whole: "JointFrailtyResults", name: str) -> None:
         super().__init__(fit)
         self._whole, self._name = whole, name
@@ -31,6 +38,10 @@ class JointPart(Results[PartFit]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return getattr, (self._whole, self._name)
+
+    def _reported(self, alpha: float) -> dict[str, Reported]:
+        whole = self._fit.whole
+        return {"": reported(whole, whole.parts.index(self._fit), MEASURES, alpha)}
 
     def baseline(
         self, times: Any = None, kind: str = "survival", alpha: float = 0.05, **options: Any
@@ -57,6 +68,19 @@ class JointPart(Results[PartFit]):
     def frailties(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the subjects' frailties, which multiply the hazard of a recurrence."""
         return joint.frailties(self._fit.whole, alpha)
+
+    def plot_frailties(self, alpha: float = 0.05, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the subjects' frailties, ranked, with their intervals."""
+        return caterpillar(self.frailties(alpha), alpha, ax)
+
+    def concordance(self, *given: Any, **options: Any) -> NoReturn:
+        """Refuse: one part's predictions would leave out the other."""
+        raise FormulaError(
+            "concordance(), validate() and plot_calibration() are not available for a joint "
+            "model. Check it with plot_survival() and plot_expected_events() of the whole fit."
+        )
+
+    validate = plot_calibration = concordance
 
     def frailty_summary(self, alpha: float = 0.05, interval: str | None = None) -> pd.DataFrame:
         """Return the whole model's table, or with ``interval`` that of the variance alone."""

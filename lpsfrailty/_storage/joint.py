@@ -35,4 +35,5 @@ def joint_from(state: State, parts: list[Fit]) -> JointFit:
         raise ValueError("its two parts do not match")
     sides = first.posterior, second.posterior
     posterior = JointPosterior(sides, state["power"], state["covariance"])
-    return JointFit([first.design, second.design], layout, first.settings, state["held"], posterior)
+    designs = [first.design, second.design]
+    return JointFit(designs, layout, second.settings, state["held"], posterior)

@@ -121,7 +121,7 @@ def test_bladder_from_end_to_end():
     assert copy.summary().as_text() == fit.summary().as_text()
     for ask in (
         lambda f: f.standardize("treatment", [24], kind="expected_events"),
-        lambda f: f.forecast(data[data["id"] == 14], [6], ahead=True),
+        lambda f: f.forecast(data[data["id"] == 12].iloc[:2], [6], ahead=True),
         lambda f: f.terminal.baseline([12]),
         lambda f: f.frailties(),
     ):

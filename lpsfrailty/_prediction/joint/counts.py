@@ -6,7 +6,7 @@ Gradients are in all the joint model's parameters, which end with the power and 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from lpsfrailty._numerics import Array
 from lpsfrailty._prediction.hazards import Values
@@ -53,19 +53,31 @@ def _running(found: Values) -> Values:
     return Values(*(np.cumsum(np.insert(part, 0, 0, axis=0), axis=0) for part in found))
 
 
-def calendar_count(law: Law, recurrent: Values, terminal: Values, recurs: bool) -> Values:
-    """Return the count at the edges of some cells.
+def incidence(law: Law, first: Values, terminal: Values) -> Values:
+    """Return the chance of an event that happens once, at the edges of some cells.
 
-    ``recurrent`` is taken at the edges, and ``terminal`` in the middle of each cell.
+    Its hazard ``first`` is taken at the edges, and ``terminal`` in the middle of each cell.
     """
     frailty, (alive, factor) = np.exp(law.log_frailty), _alive(law, terminal)
-    exposure = np.outer(frailty, recurrent.value)
-    pace = np.ones_like(exposure) if recurs else np.exp(-exposure)
-    terms = np.diff(exposure if recurs else -np.expm1(-exposure)) * alive
+    exposure = np.outer(frailty, first.value)
+    waiting, terms = np.exp(-exposure), np.diff(-np.expm1(-exposure)) * alive
     gradient, weights = _through_death(law, terminal, factor, terms), law.weights * frailty
     for ends, sign in ((slice(1, None), 1), (slice(-1), -1)):
-        gradient += sign * (weights @ (pace[:, ends] * alive))[:, None] * recurrent.gradient[ends]
+        gradient += sign * (weights @ (waiting[:, ends] * alive))[:, None] * first.gradient[ends]
     return _running(law.mean(terms, gradient))
+
+
+def calendar_count(law: Law, recurrent: Values, terminal: Values, units: Array) -> Values:
+    """Return the count at the edges of some cells, with hazards taken as for ``incidence``.
+
+    A cell is 1 / ``units`` of the resolution long, and a unit of time records one event at most.
+    """
+    frailty, (alive, factor) = np.exp(law.log_frailty), _alive(law, terminal)
+    expected = np.outer(frailty, np.diff(recurrent.value))
+    terms = expected * special.exprel(-expected * units) * alive
+    slope = (law.weights * frailty) @ (np.exp(-expected * units) * alive)
+    gradient = slope[:, None] * np.diff(recurrent.gradient, axis=0)
+    return _running(law.mean(terms, gradient + _through_death(law, terminal, factor, terms)))
 
 
 def cell_rule() -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from lpsfrailty._design.factors import level_codes
 from lpsfrailty._design.table import as_frame
 from lpsfrailty._engines.joint.integral import RECURRENT, TERMINAL
 from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._engines.subjects import combined
 from lpsfrailty._errors import DataError, silenced
 from lpsfrailty._fit.joint import JointFit
 from lpsfrailty._fit.subjects import risk_table
@@ -18,17 +19,20 @@ from lpsfrailty._numerics import Array, run_starts
 from lpsfrailty._prediction.curves import check_size, read_times
 from lpsfrailty._prediction.hazards import Values
 from lpsfrailty._prediction.joint.outlook import Outlook
-from lpsfrailty._prediction.observed import kaplan_meier
+from lpsfrailty._prediction.joint.surface import pieces
+from lpsfrailty._prediction.observed import Group, kaplan_meier
 from lpsfrailty._prediction.population import band_table
 from lpsfrailty._prediction.predict import laid_out
-from lpsfrailty._prediction.samples import levels_of
+from lpsfrailty._prediction.samples import MOST_LEVELS, levels_of
+
+_RMST_POINTS = 200
 
 
 class Coded(NamedTuple):
     """The ``distinct`` rows of covariates for each side, and ``which`` each complete row is."""
 
     encoded: Encoded
-    distinct: list[list[Predictors]]
+    distinct: list[Predictors]
     which: Array
 
 
@@ -54,32 +58,35 @@ def code(outlook: Outlook, frame: pd.DataFrame) -> Coded:
     sides = [own.predictors.take(complete[own.complete]) for own in both]
     for query, own in zip(outlook.queries, sides, strict=True):
         query.check_smooths(own)
-    columns = np.column_stack([values for own in sides for values in vars(own).values()])
-    _, first, which = np.unique(columns, axis=0, return_index=True, return_inverse=True)
-    distinct = [[own.take(slice(k, k + 1)) for own in sides] for k in first]
-    return Coded(both[TERMINAL]._replace(complete=complete), distinct, which.ravel())
+    codes = np.zeros(complete.sum(), np.intp)
+    for own in (sides[k] for k in outlook.sides if len(codes)):
+        codes = combined(combined(codes, own.codes()), np.unique(own.offset, False, True)[1])
+    _, first, which = np.unique(codes, return_index=True, return_inverse=True)
+    distinct = [own.take(first) for own in sides]
+    return Coded(both[TERMINAL]._replace(complete=complete), distinct, which)
 
 
-def _times(outlook: Outlook, distinct: list[list[Predictors]], times: Any) -> Array:
-    """Check the times against the follow-up for death; by default, take a grid across it."""
-    query = outlook.queries[TERMINAL]
-    strata = {int(rows[TERMINAL].stratum[0]) for rows in distinct} or {0}
-    times = None if times is None else read_times(times)
-    grids = [query.times(k, times) for k in sorted(strata)]
-    return min(grids, key=lambda grid: grid[-1])
+def _times(outlook: Outlook, samples: list[Coded], times: Any) -> Array:
+    """Check the times against the follow-up; by default, take a grid across it."""
+    layout, times = outlook.fit.layout, None if times is None else read_times(times)
+    grids = []
+    for side in outlook.sides if layout.recurs and layout.timescale != "gap" else [TERMINAL]:
+        strata = np.unique(np.concatenate([sample.distinct[side].stratum for sample in samples]))
+        grids += [outlook.queries[side].times(k, times) for k in strata.tolist() or [0]]
+    return min(reversed(grids), key=lambda grid: grid[-1])
 
 
 def predict(outlook: Outlook, newdata: Any, times: Any) -> pd.DataFrame:
     """Return each row's curve; by default, each fitted subject's."""
     frame = at_entry(outlook.fit) if newdata is None else as_frame(newdata, "newdata")
-    encoded, distinct, which = code(outlook, frame)
-    times = _times(outlook, distinct, times)
+    coded = code(outlook, frame)
+    times = _times(outlook, [coded], times)
     check_size(len(frame), len(times))
-    found = np.empty((3, len(distinct), len(times)))
+    found = np.empty((3, len(coded.distinct[TERMINAL]), len(times)))
     with outlook.queries[TERMINAL].computing():
-        for k, rows in enumerate(distinct):
-            found[:, k] = outlook.band(outlook.curve(rows, times))
-    return laid_out(encoded, found[:, which], time=times)
+        for own, curves in pieces(outlook, coded.distinct, times):
+            found[:, own] = outlook.band(curves)
+    return laid_out(coded.encoded, found[:, coded.which], time=times)
 
 
 def _sample(outlook: Outlook, frame: pd.DataFrame, values: Mapping[str, Any]) -> Coded:
@@ -103,17 +110,29 @@ def _mean(outlook: Outlook, sample: Coded, times: Array) -> Values:
     value, gradient = np.zeros(len(times)), np.zeros((len(times), outlook.size))
     shares = np.bincount(sample.which) / len(sample.which)
     with outlook.queries[TERMINAL].computing():
-        for rows, share in zip(sample.distinct, shares, strict=True):
-            curve = outlook.curve(rows, times)
-            value += share * curve.value
-            gradient += share * curve.gradient
+        for _, part in pieces(outlook, sample.distinct, times, shares):
+            value += part.value[0]
+            gradient += part.gradient[0]
     return Values(value, gradient)
 
 
+def _share_lost(outlook: Outlook, sample: Coded, begin: float, times: Array) -> Values:
+    """Return the mean share of the time from ``begin`` to each of ``times`` that death takes."""
+    times = np.maximum(times, begin)
+    edges = np.union1d(times, begin + (times[-1] - begin) * np.linspace(0, 1, _RMST_POINTS) ** 2)
+    middles = np.append((edges[1:] + edges[:-1]) / 2, edges[-1])
+    weights = np.append(np.diff(edges), 0) * (edges < times[:, None])
+    weights /= np.maximum(times - begin, 1e-300)[:, None]
+    return Values(*(weights @ part for part in _mean(outlook, sample, middles)))
+
+
 def standardize(
-    outlook: Outlook, variable: str, times: Any, levels: Any, newdata: Any
+    outlook: Outlook, variable: str, times: Any, levels: Any, newdata: Any, rmst: bool
 ) -> pd.DataFrame:
-    """Return the mean curve with everyone at each level, and differences from the first."""
+    """Return the mean curve with everyone at each level, and differences from the first.
+
+    With ``rmst`` the outlook is that of survival, and the curve is its integral.
+    """
     fit = outlook.fit
     part = fit.parts[_side_with(fit, variable)]
     if levels is not None and (np.ndim(levels) != 1 or not len(levels)):
@@ -121,14 +140,21 @@ def standardize(
     levels = levels_of(part, variable) if levels is None else list(levels)
     frame = at_entry(fit) if newdata is None else as_frame(newdata, "newdata")
     samples = [_sample(outlook, frame, {variable: level}) for level in levels]
-    times = _times(outlook, [rows for sample in samples for rows in sample.distinct], times)
-    curves, tables = [_mean(outlook, sample, times) for sample in samples], []
+    times, scale, tables = _times(outlook, samples, times), np.ones(1), []
+    if rmst:
+        begin = min(baseline.entry for baseline in fit.parts[TERMINAL].structure.baselines)
+        curves = [_share_lost(outlook, sample, begin, times) for sample in samples]
+        scale = np.maximum(times - begin, 0)
+    else:
+        curves = [_mean(outlook, sample, times) for sample in samples]
     widest = np.inf if outlook.kind == "expected_events" and fit.layout.recurs else 1
     for curve in curves:
         change = (curve.value - curves[0].value) * (-1 if outlook.kind == "survival" else 1) + 0.0
         margin = outlook.margin(curve.gradient - curves[0].gradient)
-        lower, upper = np.clip([change - margin, change + margin], -widest, widest)
-        table = band_table(times, outlook.band(curve))
+        change, lower, upper = scale * np.clip(
+            [change, change - margin, change + margin], -widest, widest
+        )
+        table = band_table(times, scale * outlook.band(curve))
         tables.append(
             table.assign(difference=change, difference_lower=lower, difference_upper=upper)
         )
@@ -137,34 +163,38 @@ def standardize(
     return table
 
 
-def _observed(outlook: Outlook, chosen: Array) -> pd.DataFrame:
-    """Return Kaplan-Meier, or the mean count: each rise of Nelson-Aalen times the share alive."""
-    rows = outlook.fit.parts[TERMINAL].design.rows
-    start = np.zeros(len(rows)) if rows.start is None else rows.start + rows.spells.slack
-    start, stop, weight = start[chosen], rows.stop[chosen], rows.weight[chosen]
-    alive = kaplan_meier(start, stop, rows.event[chosen], weight, outlook.queries[0].quantile)
-    if outlook.kind == "survival":
-        return alive
-    times, events, at_risk = risk_table(start, stop, outlook.fit.layout.recurrence[chosen], weight)
-    before = alive["estimate"].to_numpy()[np.searchsorted(alive["time"], times) - 1]
-    count = np.cumsum(np.r_[0, before * events / at_risk, 0])
-    return pd.DataFrame({"time": np.r_[start.min(), times, stop.max()], "estimate": count})
+def _group(outlook: Outlook, chosen: Array, fitted: pd.DataFrame) -> Group:
+    """Add Kaplan-Meier, or the mean count: each rise of Nelson-Aalen times the share alive."""
+    layout, rows = outlook.fit.layout, outlook.fit.parts[TERMINAL].design.rows
+    assert rows.start is not None
+    start = np.where(rows.entering > 0, rows.start, rows.start + rows.spells.slack)[chosen]
+    stop, weight = rows.stop[chosen], rows.weight[chosen]
+    spells = start, stop, rows.event[chosen], weight
+    steps = kaplan_meier(*spells, outlook.queries[TERMINAL].quantile)
+    if outlook.kind == "expected_events":
+        times, events, at_risk = risk_table(start, stop, layout.recurrence[chosen], weight)
+        alive = steps["estimate"].to_numpy()[np.searchsorted(steps["time"], times) - 1]
+        count = np.cumsum(np.r_[0, alive * events / at_risk, 0])
+        steps = pd.DataFrame({"time": np.r_[start.min(), times, stop.max()], "estimate": count})
+    return Group(fitted, steps, spells)
 
 
 def curves_by_group(
-    outlook: Outlook, by: str | None, at: Mapping[str, Any]
-) -> dict[str, tuple[pd.DataFrame, pd.DataFrame]]:
-    """Return the mean curve of each group, as subjects entered it: fitted and nonparametric."""
+    outlook: Outlook, by: list[str], at: Mapping[str, Any]
+) -> dict[tuple[Any, ...], Group]:
+    """Return the mean curve of each group, as subjects entered it, under the group's levels."""
     fit, frame = outlook.fit, at_entry(outlook.fit)
-    levels, codes, found = ["All"], np.zeros(len(frame), int), {}
-    if by is not None:
-        levels = levels_of(fit.parts[_side_with(fit, by)], by)
-        codes = level_codes(frame[by], pd.Index(levels))
-    for k in np.unique(codes):
-        sample = _sample(outlook, frame[codes == k], at)
-        times = _times(outlook, sample.distinct, None)
-        found[str(levels[k])] = (
-            band_table(times, outlook.band(_mean(outlook, sample, times))),
-            _observed(outlook, (codes == k)[fit.parts[TERMINAL].design.rows.cluster]),
-        )
+    levels = [levels_of(fit.parts[_side_with(fit, name)], name) for name in by]
+    codes = [level_codes(frame[name], pd.Index(own)) for name, own in zip(by, levels, strict=True)]
+    cells, which = np.unique(np.array([np.zeros(len(frame), int), *codes]).T, False, True, axis=0)
+    if len(by) > 1 and len(cells) > MOST_LEVELS:
+        raise DataError(f"by={by!r} makes more than {MOST_LEVELS} groups.")
+    found = {}
+    for k, cell in enumerate(cells):
+        members = which.ravel() == k
+        sample = _sample(outlook, frame[members], at)
+        times = _times(outlook, [sample], None)
+        fitted = band_table(times, outlook.band(_mean(outlook, sample, times)))
+        key = tuple(own[j] for own, j in zip(levels, cell[1:], strict=True))
+        found[key] = _group(outlook, members[fit.parts[TERMINAL].design.rows.cluster], fitted)
     return found

@@ -39,7 +39,22 @@ class Outlook:
         check_choice("kind", kind, KINDS)
         self.fit, self.kind, self.size = fit, kind, len(fit.posterior.covariance)
         self.queries = [Query(part, "marginal", alpha, extrapolate) for part in fit.parts]
+        self.sides = (RECURRENT, TERMINAL) if kind == "expected_events" else (TERMINAL,)
+        self._unit, coarse = (part.structure.clock.lattice.resolution for part in fit.parts)
+        # Rows record recurrences up to the last whole unit within the recorded time of death.
+        self._lag = (coarse - max(self._unit - coarse, 0)) / 2
         self._integral = Integral(fit.family, fit.v, fit.power)
+
+    def static(self, side: int, predictors: Predictors) -> tuple[Array, Array]:
+        """Return the columns whose effects are constant in time, and their linear predictor."""
+        posterior = self.fit.parts[side].posterior
+        columns = posterior.structure.static_columns(predictors)
+        return columns, columns @ posterior.mean[posterior.structure.static] + predictors.offset
+
+    def static_place(self, side: int) -> Array:
+        """Return the places of those columns among the parameters of the whole model."""
+        before = side * self.fit.parts[RECURRENT].structure.size
+        return before + np.r_[self.fit.parts[side].structure.static]
 
     def hazards(self, side: int, predictors: Predictors) -> Iterator[tuple[Array | slice, Hazards]]:
         """Yield the rows of each stratum with their hazards."""
@@ -50,7 +65,7 @@ class Outlook:
     def between(self, side: int, hazards: Hazards, start: Array, stop: Array) -> Values:
         """Return the hazard at U = 1 from (rows, 1) starts to (rows, times) stops."""
         value, gradient = hazards.cumulative(np.hstack([start, np.maximum(start, stop)]))
-        whole, own = np.zeros((*stop.shape, self.size)), slice(hazards.v_column)
+        whole, own = np.zeros((*stop.shape, self.size)), slice(-1)  # all but v
         columns = hazards.columns[own] + side * self.fit.parts[RECURRENT].structure.size
         whole[:, :, columns] = gradient[:, 1:, own] - gradient[:, :1, own]
         return Values(np.maximum(value[:, 1:] - value[:, :1], 0), whole)
@@ -77,13 +92,16 @@ class Outlook:
         ahead = times - past.time
 
         def on_grid(edges: Array) -> tuple[Values, Values]:
-            middles = past.time + (edges[1:] + edges[:-1]) / 2
+            middles = past.time + (edges[1:] + edges[:-1]) / 2 - self._lag
             recurrent = exposure(RECURRENT, past.clock, past.clock + edges)
             return recurrent, exposure(TERMINAL, past.time, middles)
 
         if not (gap and self.fit.layout.recurs):
             edges = _edges(ahead, hazards, past)
-            found = counts.calendar_count(law, *on_grid(edges), self.fit.layout.recurs)
+            if self.fit.layout.recurs:
+                found = counts.calendar_count(law, *on_grid(edges), self._unit / np.diff(edges))
+            else:
+                found = counts.incidence(law, *on_grid(edges))
             return Values(*(part[np.searchsorted(edges, ahead)] for part in found))
         found = Values(np.zeros(len(times)), np.zeros((len(times), self.size)))
         left, (points, means) = ahead > 0, counts.cell_rule()
@@ -91,10 +109,8 @@ class Outlook:
             width = ahead[left].max() / counts.CELLS
             now = left & (ahead >= ahead[left].max() / _SPAN)
             recurrent, terminal = on_grid(width * np.arange(counts.CELLS + 1))
-            first, gaps = (
-                Values(*(p[1:] for p in recurrent)),
-                exposure(RECURRENT, 0, width * points),
-            )
+            first = Values(*(part[1:] for part in recurrent))
+            gaps = exposure(RECURRENT, 0, width * points - self._unit / 2)  # from the unit's end
             shares = np.maximum(
                 1 - np.abs(ahead[now, None] / width - np.arange(counts.CELLS + 1)), 0
             )
@@ -117,7 +133,7 @@ class Outlook:
         return self.queries[0].quantile * np.sqrt(np.maximum(variance, 0))
 
     def band(self, curve: Values) -> Array:
-        """Return the estimate and its limits on the scale of ``kind``, as (3, times)."""
+        """Return the estimate and its limits on the scale of ``kind``, along a new first axis."""
         value, margin = curve.value, self.margin(curve.gradient)
         if self.kind == "expected_events" and self.fit.layout.recurs:
             return log_band(value, margin)
