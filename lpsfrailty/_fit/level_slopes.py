@@ -15,12 +15,14 @@ from lpsfrailty._numerics import Array
 class Curvature(NamedTuple):
     """With the variances known: the whitened coefficients' covariance, and a log determinant.
 
-    ``slope`` is that of the log-likelihood in one variance.
+    ``slope`` is that of the log-likelihood in one variance. ``information`` is that of the
+    working coordinates, without the prior.
     """
 
     covariance: Array
     log_determinant: float
     slope: float
+    information: Array
 
 
 def with_raised(fit: MultilevelFit, part: Component, change: float) -> Curvature:
@@ -36,11 +38,12 @@ def with_raised(fit: MultilevelFit, part: Component, change: float) -> Curvature
     found = likelihood.integrate(exposure, own, v, keep=False)
     hessian = likelihood.derivatives(states, exposure, found, np.zeros((0, len(exposure)))).hessian
     rotation, precision = prior.rotation[:size, :size], prior.precision(fit.posterior.log_lambda)
-    factor = factorise(rotation.T @ -(rotation.T @ hessian).T, precision[:size])
+    information = rotation.T @ -(rotation.T @ hessian).T
+    factor = factorise(information, precision[:size])
     if factor is None:
         raise FloatingPointError("There is no maximum at nearby variances.")
     (covariance,) = factor.inverse_blocks([prior.linear_coordinates])
-    return Curvature(covariance, factor.log_determinant(), _slope(found, part))
+    return Curvature(covariance, factor.log_determinant(), _slope(found, part), information)
 
 
 def _slope(found: Integral, part: Component) -> float:
