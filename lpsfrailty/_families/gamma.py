@@ -8,6 +8,7 @@ from lpsfrailty._families.base import Derivatives, Family, LogDensity
 from lpsfrailty._numerics import Array
 
 _TABLE_LIMIT = 10_000
+_SERIES = 1 / special.factorial(np.arange(2, 10))
 
 
 def log_rising(events: Array, v: float) -> Array:
@@ -40,7 +41,7 @@ def _kernel(y: Array) -> tuple[Array, Array, Array]:
     slope = np.expm1(y)
     value = slope - y
     small = np.abs(y) < 0.02
-    value[small] = y[small] ** 2 * polyval(y[small], 1 / special.factorial(np.arange(2, 10)))
+    value[small] = y[small] ** 2 * polyval(y[small], _SERIES)
     return value, slope, slope + 1
 
 

@@ -62,7 +62,7 @@ def _share_of_events(rows: Rows, clock: Clock, columns: Array) -> TimeEffects:
     position, weight = basis.position(rows.last_seen[rows.failed]), rows.weight[rows.failed]
     passed = np.bincount(np.searchsorted(centres, position - 1e-9), weight, basis.size)
     share = np.cumsum(passed) / weight.sum() - 0.5
-    return TimeEffects(basis, event_mean(rows, columns), (columns.shape[1],), share[:, None])
+    return TimeEffects(basis, event_mean(rows, columns), (columns.shape[1],), share[:, None], True)
 
 
 def _efficient_score(fit: LPSFit, columns: Array) -> tuple[Array, Array]:

@@ -141,7 +141,7 @@ def test_cumulative_hazard_matches_adaptive_quadrature(shape):
 def test_batches_add_up(data, monkeypatch):
     formula = INTERVAL + " + strata(two)"
     whole = lpsfrail(formula, data)
-    monkeypatch.setattr(likelihood, "_batch_size", lambda rows, structure: 10)
+    monkeypatch.setattr(likelihood, "_batch_size", lambda *model: 10)
     parts = lpsfrail(formula, data)
     assert len(parts._fit.objective.likelihood.batches) > 5
     pd.testing.assert_frame_equal(parts.frailties(), whole.frailties(), atol=1e-7)

@@ -14,6 +14,8 @@ MARGIN = 0.05
 """How far outside its fitted range, as a share of it, a smooth is used without remark."""
 _EVEN_SHARE = 0.2
 """The share of a covariate's knots that are spread evenly, to cover its sparse tails."""
+_CUBICS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+"""The four equally spaced splines that cross an interval, by power of the share of it passed."""
 
 
 @lru_cache(maxsize=256)
@@ -94,7 +96,14 @@ class TimeBasis:
 
     def sums(self, times: Array, weight: Array) -> Array:
         """Return the weighted sum of each spline at these times."""
-        return _sums(unit_splines(self.size), self.position(times), weight)
+        count, total = self.size - DEGREE, np.zeros(self.size)
+        share = self.position(times) * count
+        interval = np.minimum(share.astype(np.intp), count - 1)
+        share -= interval
+        for coefficients in _CUBICS:
+            total += np.convolve(np.bincount(interval, weight, count), coefficients)
+            weight = weight * share
+        return total
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,8 +47,8 @@ def review(likelihood: Likelihood, parameters: Array, v: float, cells: dict[int,
     """Compare the observed and expected events in every cell."""
     structure = likelihood.structure
     counts = [
-        np.cumsum([np.r_[0, o], np.r_[0, e]], axis=1)
-        for o, e in zip(*likelihood.counts(parameters, v), strict=True)
+        np.hstack([np.zeros((2, 1)), pair]).cumsum(axis=1)
+        for pair in zip(*likelihood.counts(parameters, v), strict=True)
     ]
     tables = [_tabulate(structure, parameters, counts, k, cells[k]) for k in cells]
     tests, tails = _Tests(*np.hstack(tables)), np.cumsum([table.shape[1] for table in tables]) - 1
@@ -62,8 +62,9 @@ def review(likelihood: Likelihood, parameters: Array, v: float, cells: dict[int,
     found = np.flatnonzero(ranked > 0)
     excess = surprise + np.log(_FALSE_DISCOVERY * (found[-1] + 1 if len(found) else 1) / len(gain))
     for k in tails[(tests.expected[tails] > 0.2) & (tests.spread[tails] < FREE_STEP)]:
-        gain[k], size[k] = _tail_gain(likelihood, parameters, v, _Tests(*np.array(tests)[:, k]))
-        excess[k] = gain[k] + np.log(_FALSE_DISCOVERY * len(tails) ** -1)
+        tail, least = _Tests(*np.array(tests)[:, k]), np.log(len(tails) / _FALSE_DISCOVERY)
+        gain[k], size[k] = _tail_gain(likelihood, parameters, v, tail, least)
+        excess[k] = gain[k] - least
     # The prior widens from nothing as the evidence passes the threshold, so estimates do not jump.
     spread = np.abs(size) * np.sqrt(np.expm1(np.clip(excess / 2, 0, 50)) / np.maximum(2 * gain, 1))
     spread = np.minimum(spread, FREE_STEP)
@@ -107,12 +108,13 @@ def _surprise(gain: Array) -> Array:
 
 
 def _tail_gain(
-    likelihood: Likelihood, parameters: Array, v: float, tail: _Tests
+    likelihood: Likelihood, parameters: Array, v: float, tail: _Tests, least: float
 ) -> tuple[float, float]:
     """Return the gain from lowering the hazard after the bulk of the events, and by how much.
 
     A cluster that is followed far beyond the others explains its lack of events by a frailty
     near 0, and few are then expected. Only the likelihood itself shows what that costs.
+    A gain that cannot reach ``least`` is given as 0.
     """
     structure, stratum = likelihood.structure, int(tail.stratum)
     steps = np.vstack([structure.curve(stratum).steps, np.r_[tail.start, np.inf, FREE_STEP]])
@@ -123,7 +125,7 @@ def _tail_gain(
         return wider.cluster_terms(moved, v)
 
     level = without_events(0.0)
-    if not without_events(-40.0) - level > -np.log(_FALSE_DISCOVERY):
+    if not without_events(-40.0) - level > least:
         return 0.0, 0.0
     exact = likelihood.rows.upper is None
     found = optimize.minimize_scalar(

@@ -8,11 +8,13 @@ where a gap is the cumulative hazard across an interval. The integrand is log-co
 smooth, so the trapezoid rule between the points where it vanishes converges geometrically.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
 from lpsfrailty._families import Family
-from lpsfrailty._numerics import Array, run_starts
+from lpsfrailty._numerics import Array, groups_of, run_starts
 
 _DEPTH = 36.0  # the integrand is cut where it has fallen to machine precision
 _WIDEST_STEP = 0.4
@@ -40,21 +42,55 @@ class IntervalPosterior:
         self._events, self._hazard = events[:, None], hazard[:, None]
         self._gap, self._count = np.maximum(gap, 1e-150)[:, None], count[:, None]
         self._owner, self._first = owner, run_starts(owner)
+        self._summing = sparse.csr_array(
+            (count, np.arange(len(owner)), np.append(self._first, len(owner)))
+        )
         self.log_frailty, log_step = self._nodes(least_nodes)
         self.frailty = np.exp(self.log_frailty)
-        log_terms = self._log_integrand(self.log_frailty)
+        frailty = self.frailty[owner]
+        failing = -np.expm1(frailty * -self._gap)
+        log_terms = self._log_integrand(self.log_frailty, failing)
         peak = log_terms.max(axis=1, keepdims=True)
         terms = np.exp(log_terms - peak)
         total = terms.sum(axis=1, keepdims=True)
         self.weights = terms / total
         self.log_likelihood = (peak + np.log(total) + log_step)[:, 0]
         self.mean = (self.weights * self.frailty).sum(axis=1)
-        frailty = self.frailty[owner]
-        odds = frailty / np.expm1(np.minimum(frailty * self._gap, 700))
-        self._gap_score = self._count * odds
+        ratio = frailty / failing
+        self._gap_score = self._count * (ratio - frailty)
         weighted = self.weights[owner] * self._gap_score
-        self.gap_slope = weighted.sum(axis=1)
-        self.gap_curvature = -(weighted * (frailty + odds)).sum(axis=1)
+        self.gap_slope = np.einsum("ij->i", weighted)
+        self.gap_curvature = -np.einsum("ij,ij->i", weighted, ratio)
+
+    @cached_property
+    def _v_score(self) -> Array:
+        """The log density's slope in v at the nodes."""
+        if self._density is None:
+            return np.zeros_like(self.weights)
+        return self._density.constant[1] + self._density.kernel(self.log_frailty)[0] / self._v**2
+
+    def add_covariance(self, hazard_gradient: Array, gap_gradient: Array, out: Array) -> float:
+        """Add the posterior covariances of ``scores`` to ``out``, and return the summed v score.
+
+        A cluster's scores are combinations of its few gradients, so the covariance of the
+        factors is enough. Clusters with equally many intervals are taken together.
+        """
+        for count, chosen in groups_of(np.diff(self._first, append=len(self._owner))):
+            gaps, weights = self._first[chosen, None] + np.arange(count), self.weights[chosen, None]
+            gradients = np.zeros((len(gaps), count + 2, len(out)))
+            gradients[:, :count, :-1], gradients[:, -2, :-1] = (
+                gap_gradient[gaps],
+                hazard_gradient[chosen],
+            )
+            gradients[:, -1, -1] = 1
+            own = [self._gap_score[gaps], -self.frailty[chosen, None], self._v_score[chosen, None]]
+            factors = np.concatenate(own, axis=1)
+            factors -= factors @ weights.transpose(0, 2, 1)
+            left, right = factors * weights, factors.transpose(0, 2, 1)
+            few = count < factors.shape[2]
+            spread = (left @ right) @ gradients if few else left @ (right @ gradients)
+            out += gradients.reshape(-1, len(out)).T @ spread.reshape(-1, len(out))
+        return float(np.vdot(self.weights, self._v_score))
 
     def scores(self, hazard_gradient: Array, gap_gradient: Array) -> Array:
         """Return the gradient of the log integrand, as (clusters, nodes, parameters and v)."""
@@ -71,22 +107,21 @@ class IntervalPosterior:
             shape=(clusters * nodes, len(owner)),
         )
         scores = (spreading @ gradients).reshape(clusters, nodes, -1)
-        if self._density is not None:
-            kernel = self._density.kernel(self.log_frailty)[0]
-            scores[:, :, -1] = self._density.constant[1] + kernel / self._v**2
+        scores[:, :, -1] = self._v_score
         return scores
 
     def v_curvature(self) -> float:
         """Return the summed posterior means of the log density's second derivative in v."""
         if self._density is None:
             return 0.0
-        kernel = self._density.kernel(self.log_frailty)[0]
-        return float(np.sum(self.weights * (self._density.constant[2] - 2 * kernel / self._v**3)))
+        _, slope, curvature = self._density.constant
+        return float(np.vdot(self.weights, curvature - 2 * (self._v_score - slope) / self._v))
 
-    def _log_integrand(self, y: Array) -> Array:
+    def _log_integrand(self, y: Array, failing: Array | None = None) -> Array:
         frailty = np.exp(y)
-        failing = np.log(-np.expm1(-frailty[self._owner] * self._gap))
-        value = self._events * y - self._hazard * frailty + self._sum(failing)
+        if failing is None:
+            failing = -np.expm1(-frailty[self._owner] * self._gap)
+        value = self._events * y - self._hazard * frailty + self._sum(np.log(failing))
         if self._density is not None:
             constant, tilt, kernel = self._density
             value += constant[0] + tilt * y - kernel(y)[0] / self._v
@@ -105,7 +140,7 @@ class IntervalPosterior:
         )
 
     def _sum(self, values: Array) -> Array:
-        return np.add.reduceat(self._count * values, self._first)
+        return self._summing @ values
 
     def _nodes(self, least: int) -> tuple[Array, Array]:
         if self._density is None:

@@ -13,18 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpsfrailty._engines.lps.integrator import Arranged, Integrator
 from lpsfrailty._engines.lps.intervals import IntervalPosterior
-from lpsfrailty._engines.lps.proportional import (
-    HazardTable,
-    ProportionalExposure,
-    ProportionalSpans,
-)
-from lpsfrailty._engines.lps.spans import DenseJacobian, Exposure, Spans
+from lpsfrailty._engines.lps.spans import Exposure, Spans
 from lpsfrailty._engines.lps.structure import ALL, Structure
-from lpsfrailty._engines.lps.varying import CurveTable, VaryingExposure
 from lpsfrailty._engines.rows import Rows
 from lpsfrailty._families import Derivatives, Family
-from lpsfrailty._numerics import Array, chunks, groups_of, run_starts
+from lpsfrailty._numerics import Array, chunks, groups_of, run_starts, tally
 
 
 @dataclass
@@ -39,7 +34,7 @@ class Expansion:
 class Part(NamedTuple):
     """Some spans, the rows that they come from, and their owners among a batch's clusters."""
 
-    spans: Spans | ProportionalSpans
+    spans: Arranged
     rows: Array
     owner: Array
 
@@ -71,12 +66,18 @@ class Likelihood:
     ) -> None:
         self.rows, self.structure, self.family = rows, structure, family
         self._entering = rows.entering if left_truncated and rows.cluster is not None else None
-        self.batches = [self._batch(*members) for members in _partition(rows, structure)]
+        self._spanned, self._integrator = rows, Integrator(rows, structure)
+
+    @cached_property
+    def batches(self) -> list[Batch]:
+        """The rows, arranged when the first pass needs them."""
+        size = _batch_size(self._spanned, self.structure, self._integrator.dense)
+        return [self._batch(*members) for members in _partition(self._spanned, size)]
 
     def restructured(self, structure: Structure) -> "Likelihood":
         """Return the likelihood of a structure that differs only in its steps."""
         other = copy.copy(self)
-        other.structure = structure
+        other.structure, other._integrator = structure, self._integrator.restructured(structure)
         vars(other).pop("_event_terms", None)
         return other
 
@@ -84,7 +85,7 @@ class Likelihood:
     def _events(self) -> list[tuple[Array, Array]]:
         """Each stratum's rows with an event at a known time, and the times of their hazards."""
         events = np.flatnonzero(self.rows.event)
-        times = self.structure.clock.windows(self.rows.stop[events])[:, 2]
+        times = self.structure.clock.at_risk_until(self.rows.stop[events])
         found = [(events[:0], times[:0])] * self.rows.n_strata
         for k, own in groups_of(self.rows.predictors.stratum[events]):
             mesh = self.structure.baselines[k].mesh
@@ -108,26 +109,22 @@ class Likelihood:
                     score[structure.baseline(curve)] += structure.curve(curve).sums(
                         times[part], weight
                     )
-                score[structure.static.stop :] += structure.effect_sums(
-                    predictors.varying, times[part], weight
-                )
+                if structure.effects:
+                    score[structure.static.stop :] += structure.effect_sums(
+                        predictors.varying, times[part], weight
+                    )
         return score, constant
 
     def evaluate(self, parameters: Array) -> Iterator[Evaluated]:
         """Take one pass over the data."""
-        table = (CurveTable if self.structure.effects else HazardTable)(self.structure, parameters)
-
-        def expose(part: Part) -> Exposure:
-            if isinstance(table, CurveTable):
-                assert isinstance(part.spans, Spans)
-                return VaryingExposure(part.spans, table)
-            assert isinstance(part.spans, ProportionalSpans)
-            return ProportionalExposure(part.spans, table)
-
+        expose = self._integrator.at(parameters)
         for batch in self.batches:
-            entry, gaps = batch.before_entry, batch.gaps
+            at_risk, entry, gaps = batch.at_risk, batch.before_entry, batch.gaps
             yield Evaluated(
-                batch, expose(batch.at_risk), entry and expose(entry), gaps and expose(gaps)
+                batch,
+                expose(at_risk.spans),
+                entry and expose(entry.spans),
+                gaps and expose(gaps.spans),
             )
 
     def expand(
@@ -203,13 +200,15 @@ class Likelihood:
 
     @cached_property
     def _observed(self) -> list[Array]:
-        return [
-            np.bincount(baseline.mesh.segment(times), self.rows.weight[events], len(baseline.mesh))
-            * 1.0
-            for baseline, (events, times) in zip(
-                self.structure.baselines, self._events, strict=True
+        observed = []
+        for baseline, (events, times) in zip(self.structure.baselines, self._events, strict=True):
+            times, weight = tally(
+                times, self.rows.weight[events]
+            )  # in order, they are found faster
+            observed.append(
+                1.0 * np.bincount(baseline.mesh.segment(times), weight, len(baseline.mesh))
             )
-        ]
+        return observed
 
     def entry_terms(self, state: Evaluated, v: float) -> Derivatives:
         """Return minus the log probability that each cluster's members survive to entry."""
@@ -240,29 +239,25 @@ class Likelihood:
         assert state.gaps is not None
         clusters, posterior = self.interval_posterior(state, v)
         gaps, hessian = state.gaps.jacobian, total.hessian[:-1, :-1]
-        scores = posterior.scores(state.at_risk.jacobian.dense()[clusters], gaps.dense())
-        means = posterior.weights[:, None] @ scores
-        scores -= means
-        DenseJacobian(scores.reshape(-1, scores.shape[2])).add_gram(
-            posterior.weights.ravel(), total.hessian
+        by_v = posterior.add_covariance(
+            state.at_risk.jacobian.dense()[clusters], gaps.dense(), total.hessian
         )
-        total.gradient[:-1] += gaps.dot(posterior.gap_slope)
-        total.gradient[-1] += means[:, 0, -1].sum()
+        total.gradient[-1] += by_v
         total.hessian[-1, -1] += posterior.v_curvature()
         gaps.add_gram(posterior.gap_curvature, hessian)
-        state.gaps.add_curvature(posterior.gap_slope, hessian)
+        total.gradient[:-1] += state.gaps.add_curvature(posterior.gap_slope, hessian)
         rest = np.array(terms)
         rest[:, clusters] = 0
         rest[:2, clusters] = posterior.log_likelihood, -posterior.mean
         return Derivatives(*rest)
 
     def _batch(self, clusters: slice, members: Array, unit: Array) -> Batch:
-        rows = self.rows
+        rows = self._spanned
         predictors, weight = rows.predictors.take(members), rows.weight[members]
         events = np.rint(np.bincount(unit, weight * rows.event[members])).astype(np.int64)
 
         def part(spans: Spans, chosen: Array | slice) -> Part:
-            arranged = spans if self.structure.effects else ProportionalSpans(self.structure, spans)
+            arranged = self._integrator.arrange(spans, members[chosen])
             return Part(arranged, members[chosen], unit[chosen])
 
         start, stop, upper = self.structure.clock.spans(rows, members)
@@ -283,27 +278,27 @@ class Likelihood:
 
 def _add_clusters(total: Expansion, exposure: Exposure, terms: Derivatives) -> None:
     """Add the clusters' terms by the chain rule."""
-    jacobian, hessian = exposure.jacobian, total.hessian
+    hessian = total.hessian
     total.value += float(terms.value.sum())
-    total.gradient[:-1] += jacobian.dot(terms.s)
-    exposure.add_curvature(terms.s, hessian[:-1, :-1])
+    total.gradient[:-1] += exposure.add_curvature(terms.s, hessian[:-1, :-1])
     if terms.ss.any():
-        jacobian.add_gram(terms.ss, hessian[:-1, :-1])
-        cross = jacobian.dot(terms.sv)
+        exposure.jacobian.add_gram(terms.ss, hessian[:-1, :-1])
+        cross = exposure.jacobian.dot(terms.sv)
         hessian[-1, :-1] += cross
         hessian[:-1, -1] += cross
         total.gradient[-1] += terms.v.sum()
         hessian[-1, -1] += terms.vv.sum()
 
 
-def _batch_size(rows: Rows, structure: Structure) -> int:
+def _batch_size(rows: Rows, structure: Structure, dense: bool) -> int:
     """Return the rows in a batch: fewer where each needs a dense gradient, more with strata."""
-    if rows.upper is not None or structure.effects:
-        return max((1 << (16 if rows.upper is not None else 20)) // structure.size, 64)
-    return 16_384 * min(rows.n_strata, 16)
+    if rows.upper is not None or dense:
+        return max((1 << (17 if rows.upper is not None else 20)) // structure.size, 64)
+    width = structure.static.stop - structure.static.start
+    return min(32_768, max((1 << 18) // (width + 1), 2048)) * min(rows.n_strata, 8)
 
 
-def _partition(rows: Rows, structure: Structure) -> Iterator[tuple[slice, Array, Array]]:
+def _partition(rows: Rows, size: int) -> Iterator[tuple[slice, Array, Array]]:
     """Yield each batch's clusters, its rows in order, and their cluster within the batch."""
     # Without a frailty any grouping of the rows gives the same sum.
     cluster = np.arange(len(rows)) // 64 if rows.cluster is None else rows.cluster
@@ -311,7 +306,7 @@ def _partition(rows: Rows, structure: Structure) -> Iterator[tuple[slice, Array,
     order = np.argsort(key, kind="stable")
     cluster = cluster[order]
     starts = run_starts(cluster)
-    bounds = np.append(starts[run_starts(starts // _batch_size(rows, structure))], len(rows))
+    bounds = np.append(starts[run_starts(starts // size)], len(rows))
     for first, last in pairwise(bounds):
         clusters = slice(int(cluster[first]), int(cluster[last - 1]) + 1)
         yield clusters, order[first:last], (cluster[first:last] - cluster[first]).astype(np.intp)

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._numerics import Array
 
@@ -25,6 +27,14 @@ class Spans(NamedTuple):
         if self.start is None or self.start_weight is None:
             return [(self.stop, self.weight)]
         return [(self.stop, self.weight), (self.start, -self.start_weight)]
+
+
+def gram(columns: Array, weights: Array) -> Array:
+    """Return columns' diag(weights) columns, in half the time if the weights have one sign."""
+    if columns.shape[1] > 8 and ((negative := weights.max(initial=0) <= 0) or weights.min() >= 0):
+        scaled = columns * np.sqrt(np.abs(weights))[:, None]
+        return scaled.T @ scaled * (-1 if negative else 1)
+    return np.multiply(columns.T, weights, order="C") @ columns
 
 
 class Jacobian(Protocol):
@@ -52,7 +62,7 @@ class DenseJacobian(NamedTuple):
         return weights @ self.matrix
 
     def add_gram(self, weights: Array, out: Array) -> None:
-        out += self.matrix.T @ (weights[:, None] * self.matrix)
+        out += gram(self.matrix, weights)
 
 
 class Exposure(Protocol):
@@ -68,5 +78,5 @@ class Exposure(Protocol):
     def add_by_segment(self, weights: Array, out: list[Array]) -> None:
         """Add the units' sums, each times its weight, to the segments of each stratum's mesh."""
 
-    def add_curvature(self, weights: Array, out: Array) -> None:
-        """Add the units' Hessians, each times its weight, to ``out``."""
+    def add_curvature(self, weights: Array, out: Array) -> Array:
+        """Add the units' Hessians, each times its weight, to ``out``; return that sum's gradient."""

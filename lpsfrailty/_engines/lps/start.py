@@ -59,16 +59,15 @@ def _match_counts(
 ) -> None:
     """Set each step, and then each stratum's level, to make its events as many as expected."""
     strata = range(len(structure.baselines))
-    places = [np.arange(structure.size)[structure.steps(k)] for k in (ALL, *strata)]
+    places = [(k, position) for k in (ALL, *strata) for position in np.r_[structure.steps(k)]]
     if len(strata) > 1:
-        places += [np.array([structure.baseline(k).start]) for k in strata]
-    for position in np.concatenate(places):
+        places += [(k, structure.baseline(k).start) for k in strata]
+    for curve, position in places:
         counts = np.full(2, _PRIOR_EVENTS)
-        for k in strata:
+        for k in strata if curve == ALL else [curve]:
             columns = structure.baselines[k].at_nodes[:, 0]
             timed = structure.timed(k)[: columns.shape[1]]
-            if position in timed:
-                within = columns[:, np.searchsorted(timed, position)] > 0.5
-                expected = exposure[k][within] @ np.exp(columns[within] @ parameters[timed])
-                counts += observed[k][within].sum(), max(expected, 0)
+            within = columns[:, np.searchsorted(timed, position)] > 0.5
+            expected = exposure[k][within] @ np.exp(columns[within] @ parameters[timed])
+            counts += observed[k][within].sum(), max(expected, 0)
         parameters[position] = np.log(counts[0] / counts[1])

@@ -51,17 +51,23 @@ class StratifiedJacobian(NamedTuple):
 
     @classmethod
     def of(
-        cls, structure: Structure, pieces: Pieces, baseline: Array, static: Array
+        cls,
+        structure: Structure,
+        pieces: Pieces,
+        baseline: Array,
+        by_row: list[Array],
+        effects: Array,
     ) -> "StratifiedJacobian":
-        """Sum the pieces' derivatives in the common curve, the last of ``baseline``, by unit."""
+        """Sum by unit the pieces' ``effects``, and the common curve that ends their ``baseline``."""
         own, common = np.hsplit(baseline, [baseline.shape[1] - structure.curve(ALL).width])
-        if len(common) > len(static):
-            common = np.add.reduceat(common, run_starts(pieces.unit))
-        return cls(structure, pieces, own, np.hstack([common, static]))
+        if len(common) > len(by_row[0]):
+            starts = run_starts(pieces.unit)
+            common, effects = np.add.reduceat(common, starts), np.add.reduceat(effects, starts)
+        return cls(structure, pieces, own, np.hstack([common, *by_row, effects]))
 
     @property
     def _shared(self) -> slice:
-        return slice(self.structure.baseline(ALL).start, self.structure.static.stop)
+        return slice(self.structure.baseline(ALL).start, self.structure.size)
 
     def dense(self) -> Array:
         matrix = np.zeros((len(self.border), self.structure.size))

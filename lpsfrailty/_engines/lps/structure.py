@@ -21,13 +21,15 @@ _UNDERFLOW = -750.0
 class TimeEffects:
     """Coefficients that change with time: one curve for each column, in ``groups`` by term.
 
-    Each curve is a combination of ``basis(t) @ reduction``.
+    Each curve is a combination of ``basis(t) @ reduction``. A ``dormant`` effect has one
+    parameter for each column, which is only ever 0: it serves a score test.
     """
 
     basis: TimeBasis
     centre: Array
     groups: tuple[int, ...]
     reduction: Array
+    dormant: bool = False
 
     @property
     def width(self) -> int:
@@ -95,6 +97,8 @@ class Structure:
         common = curves.get(ALL, self.curve(ALL))
         baselines = [
             replace(baseline, own=curves.get(k, baseline.own), common=common)
+            if k in curves or ALL in curves
+            else baseline
             for k, baseline in enumerate(self.baselines)
         ]
         return replace(self, baselines=tuple(baselines))
@@ -152,7 +156,7 @@ class Structure:
         sums, factors = [np.zeros(0)], self.multipliers(varying)[:, 1:].T * weight
         for effect in self.effects:
             own, factors = np.split(factors, [len(effect.centre)])
-            sums.append((own @ effect(times)).ravel())
+            sums += [effect.basis.sums(times, column) @ effect.reduction for column in own]
         return np.concatenate(sums)
 
     def curve_of(self, stratum: int) -> Array:
@@ -164,7 +168,8 @@ class Structure:
     def curves_at_nodes(self, stratum: int, parameters: Array) -> Array:
         """Return the curves that ``multipliers`` multiply, as (segments, nodes, curves)."""
         curve = self.curve_of(stratum)
-        coefficients = parameters[self.timed(stratum), None] * (curve[:, None] == np.unique(curve))
+        chosen = curve[:, None] == np.arange(curve[-1] + 1)
+        coefficients = parameters[self.timed(stratum), None] * chosen
         return self.timed_columns(stratum) @ coefficients
 
     def _steepness(self, stratum: int, parameters: Array, varying: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Cumulative hazards with time-varying coefficients.
+"""Cumulative hazards with time-varying coefficients of columns that take many values.
 
 Each row has a hazard curve of its own shape, so nothing collapses onto the mesh. Rows are
 taken a few hundred at a time, in the order of their times, and their hazards at the nodes
@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lpsfrailty._engines.lps.spans import DenseJacobian, Jacobian, Spans
+from lpsfrailty._engines.lps.spans import DenseJacobian, Jacobian, Spans, gram
 from lpsfrailty._engines.lps.structure import Structure
 from lpsfrailty._numerics import Array, chunks, groups_of
 
-_CHUNK = 256
+_CHUNK = 512
 
 
 class CurveTable:
@@ -34,91 +34,112 @@ class CurveTable:
         ]
 
 
-class _Chunk(NamedTuple):
-    """Some spans of one stratum, with their weighted hazards at the nodes that they reach."""
+class VaryingSpans:
+    """Spans in the order of their strata and times; ``parts`` has each stratum's."""
 
-    spans: Array
-    stratum: int
-    static: Array  # (spans, static parameters)
-    multipliers: Array  # (spans, curves)
-    columns: Array  # (nodes, timed parameters)
-    hazard: Array  # (spans, nodes)
+    def __init__(self, structure: Structure, spans: Spans) -> None:
+        self.order = order = np.lexsort([spans.stop, spans.predictors.stratum])
+        predictors = spans.predictors.take(order)
+        self.unit, self.static = spans.unit[order], structure.static_columns(predictors)
+        self.multipliers = structure.multipliers(predictors.varying)
+        self.offset = predictors.offset - structure.offset_centre
+        self.ends = [(times[order], weight[order]) for times, weight in spans.ends()]
+        positions = np.arange(len(order))
+        self.parts = {
+            k: slice(positions[own][0], positions[own][-1] + 1)
+            for k, own in groups_of(predictors.stratum)
+        }
+
+
+class _Chunk(NamedTuple):
+    """Some spans, with their weighted hazards at the nodes that they reach."""
+
+    spans: slice
+    nodes: slice
+    hazard: Array
 
 
 class VaryingExposure:
     """The sums of spans, with their first and second derivatives."""
 
-    def __init__(self, spans: Spans, table: CurveTable) -> None:
+    def __init__(self, spans: VaryingSpans, table: CurveTable) -> None:
         self._spans, self._table, self._structure = spans, table, table.structure
-        self.by_span = np.zeros(len(spans.unit))
-        self._gradients = []
-        for chunk in self._chunks():
-            self.by_span[chunk.spans] = chunk.hazard.sum(axis=1)
-            factors = chunk.multipliers[:, self._structure.curve_of(chunk.stratum)]
-            gradient = chunk.hazard @ chunk.columns * factors
-            self._gradients.append((chunk.spans, chunk.stratum, chunk.static, gradient))
-        self.by_unit = np.bincount(spans.unit, self.by_span)
+        score = spans.static @ table.parameters[table.structure.static]
+        self._risk, self._sums = np.exp(score + spans.offset), np.empty(len(score))
+        self._gradients = {}
+        for k, own in spans.parts.items():
+            gradient = np.empty((own.stop - own.start, table.columns[k].shape[1]))
+            for part, nodes, hazard in self._chunks(k):
+                self._sums[part] = hazard @ np.ones(hazard.shape[1])
+                gradient[part.start - own.start :][: len(hazard)] = hazard @ table.columns[k][nodes]
+            gradient *= spans.multipliers[own].take(self._structure.curve_of(k), axis=1)
+            self._gradients[k] = gradient
+        self.by_span = np.empty(len(score))
+        self.by_span[spans.order] = self._sums
+        self.by_unit = np.bincount(spans.unit, self._sums)
 
     @cached_property
     def jacobian(self) -> Jacobian:
-        structure = self._structure
+        structure, spans = self._structure, self._spans
         matrix = np.zeros((len(self.by_unit), structure.size))
-        for spans, stratum, static, gradient in self._gradients:
-            units, which = np.unique(self._spans.unit[spans], return_inverse=True)
+        for k, own in spans.parts.items():
+            units, which = np.unique(spans.unit[own], return_inverse=True)
             summing = sparse.csc_array((np.ones(len(which)), which, np.arange(len(which) + 1)))
-            matrix[units[:, None], structure.timed(stratum)] += summing @ gradient
-            matrix[units, structure.static] += summing @ (self.by_span[spans, None] * static)
+            matrix[units[:, None], structure.timed(k)] += summing @ self._gradients[k]
+            matrix[units, structure.static] += summing @ (self._sums[own, None] * spans.static[own])
         return DenseJacobian(matrix)
 
-    def add_curvature(self, weights: Array, out: Array) -> None:
-        structure, static = self._structure, self._structure.static
-        at_nodes: dict[int, Array] = {}
-        for chunk, (*_, gradient) in zip(self._chunks(), self._gradients, strict=True):
-            timed, weight = (
-                structure.timed(chunk.stratum),
-                weights[self._spans.unit[chunk.spans], None],
+    def add_curvature(self, weights: Array, out: Array) -> Array:
+        structure, spans, static = self._structure, self._spans, self._structure.static
+        weights, gradient, count = (
+            weights[spans.unit],
+            np.zeros(len(out)),
+            spans.multipliers.shape[1],
+        )
+        gradient[static] = (weights * self._sums) @ spans.static
+        out[static, static] += gram(spans.static, weights * self._sums)
+        for k, own in spans.parts.items():
+            timed, curve, columns = (
+                structure.timed(k),
+                structure.curve_of(k),
+                self._table.columns[k],
             )
-            out[static, static] += chunk.static.T @ (
-                weight * self.by_span[chunk.spans, None] * chunk.static
-            )
-            cross = gradient.T @ (weight * chunk.static)
+            gradient[timed] += weights[own] @ self._gradients[k]
+            cross = self._gradients[k].T @ (weights[own, None] * spans.static[own])
             out[timed, static] += cross
             out[static, timed] += cross.T
-            count = chunk.multipliers.shape[1]
-            shape = len(self._table.columns[chunk.stratum]), count, count
-            sums = at_nodes.setdefault(chunk.stratum, np.zeros(shape))[: len(chunk.columns)]
-            for k, multiplier in enumerate(chunk.multipliers.T):
-                sums[:, k] += chunk.hazard.T @ (weight * multiplier[:, None] * chunk.multipliers)
-        for stratum, sums in at_nodes.items():
-            timed, curve = structure.timed(stratum), structure.curve_of(stratum)
-            columns = self._table.columns[stratum]
-            for k in range(sums.shape[1]):
-                block = columns[:, curve == k].T @ (columns * sums[:, k, curve])
-                out[timed[curve == k, None], timed] += block
+            sums = np.zeros((count, len(columns), count))
+            for part, nodes, hazard in self._chunks(k):
+                factors = spans.multipliers[part]
+                for j, factor in enumerate(factors.T * weights[part]):
+                    sums[j, nodes] += hazard.T @ (factor[:, None] * factors)
+            for j in range(count):
+                block = columns[:, curve == j].T @ (columns * sums[j][:, curve])
+                out[timed[curve == j, None], timed] += block
+        return gradient
 
     def add_by_segment(self, weights: Array, out: list[Array]) -> None:
-        for chunk in self._chunks():
-            order = self._structure.baselines[chunk.stratum].mesh.order
-            sums = (weights[self._spans.unit[chunk.spans]] @ chunk.hazard).reshape(-1, order)
-            out[chunk.stratum][: len(sums)] += sums.sum(axis=1)
+        for k in self._spans.parts:
+            sums = np.zeros(len(self._table.columns[k]))
+            for part, nodes, hazard in self._chunks(k):
+                sums[nodes] += weights[self._spans.unit[part]] @ hazard
+            out[k] += sums.reshape(len(out[k]), -1).sum(axis=1)
 
-    def _chunks(self) -> Iterator[_Chunk]:
-        for stratum, chosen in groups_of(self._spans.predictors.stratum):
-            members = np.arange(len(self.by_span))[chosen]
-            members = members[np.argsort(self._spans.stop[members], kind="stable")]
-            for part in chunks(len(members), _CHUNK):
-                yield self._chunk(stratum, members[part])
-
-    def _chunk(self, stratum: int, spans: Array) -> _Chunk:
-        structure, predictors = self._structure, self._spans.predictors.take(spans)
-        baseline, static = structure.baselines[stratum], structure.static_columns(predictors)
-        multipliers = structure.multipliers(predictors.varying)
-        score = static @ self._table.parameters[structure.static] + predictors.offset
-        risk = np.exp(score - structure.offset_centre) / baseline.unit
-        ends = [(times[spans], weight[spans] * risk) for times, weight in self._spans.ends()]
-        weights = baseline.mesh.node_weights(ends)
-        hazard = multipliers @ self._table.curves[stratum][: weights.shape[1]].T
-        np.exp(np.minimum(hazard, 600, out=hazard), out=hazard)
-        hazard *= weights
-        columns = self._table.columns[stratum][: weights.shape[1]]
-        return _Chunk(spans, stratum, static, multipliers, columns, hazard)
+    def _chunks(self, stratum: int) -> Iterator[_Chunk]:
+        spans, baseline = self._spans, self._structure.baselines[stratum]
+        own, mesh, curves = spans.parts[stratum], baseline.mesh, self._table.curves[stratum]
+        for part in chunks(own.stop - own.start, _CHUNK):
+            part = slice(own.start + part.start, own.start + part.stop)
+            risk = self._risk[part] / baseline.unit
+            ends = [(times[part], weight[part] * risk) for times, weight in spans.ends]
+            # Before the earliest end, every span takes each node whole or not at all.
+            first = int(mesh.segment(np.array([min(times.min() for times, _ in ends)]))[0])
+            ragged, whole = mesh.node_weights(ends, first), np.sum([w for _, w in ends], axis=0)
+            count = first * mesh.order if whole.any() else 0
+            nodes = slice(first * mesh.order - count, first * mesh.order + ragged.shape[1])
+            hazard = curves[nodes] @ spans.multipliers[part].T
+            np.exp(np.minimum(hazard, 600, out=hazard), out=hazard)
+            hazard[:count] *= whole
+            hazard[:count] *= mesh.weights.reshape(-1, 1)[:count]
+            hazard[count:] *= ragged.T
+            yield _Chunk(part, nodes, hazard.T)

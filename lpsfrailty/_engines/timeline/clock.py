@@ -81,6 +81,10 @@ class Clock:
             found[inside] = window[inside]
         return found
 
+    def at_risk_until(self, times: Array) -> Array:
+        """Return the time at risk of events recorded at these times."""
+        return self.windows(times)[:, 2] if self.lattice.resolution or len(self.ties) else times
+
     def spans(self, rows: Rows, chosen: Array | slice) -> tuple[Array | None, Array, Array | None]:
         """Return the ``start``, ``stop`` and ``upper`` of the chosen rows, as time at risk."""
         recorded, event = rows.stop[chosen], rows.event[chosen]

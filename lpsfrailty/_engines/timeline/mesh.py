@@ -76,18 +76,18 @@ class Mesh:
             np.multiply(powers[k - 1], share, out=powers[k])
         return index, np.moveaxis(powers, 0, -1) @ _gauss(self.order)[2]
 
-    def node_weights(self, ends: list[tuple[Array, Array]]) -> Array:
+    def node_weights(self, ends: list[tuple[Array, Array]], first: int = 0) -> Array:
         """Return (rows, nodes) weights for sums of integrals up to some times, each with a factor.
 
-        Nodes that no row reaches are left off the end.
+        Nodes that no row reaches are left off, as are the segments before ``first``.
         """
         rules = [(*self.rule(times), factor[:, None]) for times, factor in ends]
-        segments = np.arange(max(int(index.max()) for index, _, _ in rules) + 1)
+        segments = np.arange(first, max(int(index.max()) for index, _, _ in rules) + 1)
         whole = sum(factor * (segments < index[:, None]) for index, _, factor in rules)
         weights = np.repeat(whole, self.order, axis=1) * self.weights[segments].ravel()
         by_segment = weights.reshape(len(weights), -1, self.order)
         for index, partial, factor in rules:
-            by_segment[np.arange(len(index)), index] += factor * partial
+            by_segment[np.arange(len(index)), index - first] += factor * partial
         return weights
 
     def sampled(self, times: Array) -> Array:
