@@ -8,14 +8,15 @@ from scipy import special
 
 from lpsfrailty._engines.dense import inverse_or_nan
 from lpsfrailty._engines.lps.basis import DEGREE, TimeBasis
-from lpsfrailty._engines.lps.fit import build_likelihood
 from lpsfrailty._engines.lps.layout import TERM_SPLINES, event_mean
+from lpsfrailty._engines.lps.robust import weighted_likelihood
 from lpsfrailty._engines.lps.structure import TimeEffects
 from lpsfrailty._engines.rows import Rows
 from lpsfrailty._engines.timeline.clock import Clock
 from lpsfrailty._engines.timeline.events import Events
 from lpsfrailty._errors import FormulaError, warn
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.robust import RobustFit
 from lpsfrailty._numerics import Array
 
 
@@ -68,14 +69,17 @@ def _share_of_events(rows: Rows, clock: Clock, columns: Array) -> TimeEffects:
 def _efficient_score(fit: LPSFit, columns: Array) -> tuple[Array, Array]:
     rows, posterior, size = fit.design.rows, fit.posterior, fit.structure.size
     varying = np.hstack([rows.predictors.varying, columns])
-    wider = build_likelihood(
+    likelihood = weighted_likelihood(
         replace(rows, predictors=replace(rows.predictors, varying=varying)),
         replace(
             fit.structure,
             effects=(*fit.structure.effects, _share_of_events(rows, fit.structure.clock, columns)),
         ),
         fit.settings,
-    ).expand(np.r_[posterior.mean, np.zeros(columns.shape[1]), posterior.spread], fit.v)
+        fit.sandwich,
+    )
+    at_null = np.r_[posterior.mean, np.zeros(columns.shape[1]), posterior.spread]
+    wider = likelihood.expand(at_null, fit.v)
     new, prior = slice(size, size + columns.shape[1]), fit.objective.prior
     old = np.r_[:size, new.stop : len(wider.gradient)]
     kept = slice(None if fit.v_error else -1)
@@ -86,4 +90,6 @@ def _efficient_score(fit: LPSFit, columns: Array) -> tuple[Array, Array]:
     cross = (prior.rotation.T @ -wider.hessian[old, new])[kept]
     regression = inverse_or_nan(information[kept, kept], precision[kept]) @ cross
     score = wider.gradient[new] - gradient[kept] @ regression
+    if isinstance(fit, RobustFit):
+        return score, fit.wider_variance(likelihood, regression, precision)
     return score, -wider.hessian[new, new] - cross.T @ regression

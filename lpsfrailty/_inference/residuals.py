@@ -82,7 +82,7 @@ def cox_snell_curve(fit: LPSFit) -> pd.DataFrame:
     Posterior means are shrunken, and would bend that curve under a right model too. So
     each row enters several times, with its frailty at evenly spread posterior quantiles.
     """
-    rows = fit.design.rows
+    rows = fit.population
     with fit.threads():
         terms = _row_terms(fit)
     chosen = slice(None, None, 1 + len(rows) // 50_000)
@@ -106,7 +106,7 @@ def event_order(fit: Fit) -> Array:
 
 
 def _schoenfeld(fit: LPSFit, frailty: Array) -> pd.DataFrame:
-    rows, structure, mean = fit.design.rows, fit.structure, fit.posterior.mean
+    rows, structure, mean = fit.population, fit.structure, fit.posterior.mean
     sets, columns = RiskSets(rows), rows.predictors.linear - structure.centre
     score = (
         structure.static_columns(rows.predictors) @ mean[structure.static] + rows.predictors.offset
