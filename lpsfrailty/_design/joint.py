@@ -106,18 +106,20 @@ def _at_risk(rows: FollowUp, used: Array, recurs: bool) -> tuple[Array, Array]:
             f"recurs=False allows one event, but there are more for "
             f"{named(rows.labels, rows.subject[again])}."
         )
-    if not rows.recurrence[used].any():
-        raise DataError(
-            "There are no recurrences among the rows used. Check the event in the first formula, "
-            "or fit death alone with lpsfrail()."
-        )
     recurring = used & (recurs | (rows.earlier == 0))
     used = used & np.isin(rows.subject, rows.subject[recurring])
-    if not rows.death[used].any():
-        raise DataError(
-            f"There are no deaths among the rows used, of {named(rows.labels, rows.subject)}. "
-            "Check the coding in terminal=, or fit the recurrences alone with lpsfrail()."
-        )
+    for name, events, where, other in (
+        ("deaths", rows.death, "terminal=", "the recurrences"),
+        ("recurrences", rows.recurrence, "the first formula", "death"),
+    ):
+        if not events[used].any():
+            remedy = f"Check the coding in {where}, or fit {other} alone with lpsfrail()."
+            if events.any():
+                remedy = "Every row that has one has a missing value: fill those in."
+            raise DataError(
+                f"There are no {name} among the rows used, of "
+                f"{named(rows.labels, rows.subject)}. {remedy}"
+            )
     return recurring, used
 
 

@@ -30,6 +30,9 @@ from lpsfrailty._fit.running import _UNIDENTIFIED, _identified, check_lps
 NAMES = "Recurrences", "Death"
 _VAGUEST = 1.0
 """A power with a larger standard error cannot tell no link with death from an equal one."""
+_CROWDED, _ENOUGH_EVENTS = 0.2, 20
+"""Once this share of the recurrences follow another in the next unit, estimates shrink by 5%."""
+_NO_INTERVALS = " Give each event's interval"
 
 
 class _NoLikelihood:
@@ -166,6 +169,24 @@ class JointFit:
         return statistic
 
 
+def _crowding(fit: JointFit) -> Iterator[str]:
+    """Warn of a unit of time so long that it must often hide several recurrences."""
+    rows, events = fit.parts[1].design.rows, fit.layout.recurrence
+    unit = fit.parts[0].structure.clock.lattice.resolution
+    if not unit or events.sum() < _ENOUGH_EVENTS:
+        return
+    assert rows.cluster is not None
+    subject, time = rows.cluster[events], rows.stop[events]
+    order = np.lexsort((time, subject))
+    share = np.mean((np.diff(subject[order]) == 0) & (np.diff(time[order]) < 1.5 * unit))
+    if share > _CROWDED:
+        yield (
+            f"{share:.0%} of the recurrences come one unit of time ({unit:.6g}) after another, so "
+            "a unit must often hide several. The recurrences' coefficients, the variance and the "
+            "power then shrink toward 0. Use finer times if there are any."
+        )
+
+
 def joint_problems(fit: JointFit) -> Iterator[tuple[str, type[Warning]]]:
     """Yield what is doubtful in the input or went wrong in the fitting, naming the part."""
     found = [
@@ -174,7 +195,9 @@ def joint_problems(fit: JointFit) -> Iterator[tuple[str, type[Warning]]]:
     ]
     for text, category in (found[0] | found[1]).items():
         where = [name for name, own in zip(NAMES, found, strict=True) if text in own]
-        yield (text if len(where) > 1 else f"{where[0]}: {text}"), category
+        said = text.partition(_NO_INTERVALS)[0]  # a remedy that this model does not offer
+        yield (said if len(where) > 1 else f"{where[0]}: {said}"), category
+    yield from ((text, DataWarning) for text in _crowding(fit))
     if fit.v == 0 and fit.held is None:
         yield (
             "The power is not identified: the frailty's variance is estimated at 0, so there is "

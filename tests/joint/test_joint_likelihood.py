@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from lpsfrailty import jointfrail, simulate_joint
 from lpsfrailty._engines.joint.integral import Integral, Record
 from lpsfrailty._families import resolve
-from lpsfrailty._joint import jointfrail
-from lpsfrailty._simulate_joint import simulate_joint
 
 RECORD = Record(
     np.array([0, 0, 1, 5, 200, 200]),
@@ -17,12 +16,12 @@ RECORD = Record(
 )
 
 
-def brute(name, v, power):
+def brute(name, v, power, record=RECORD):
     y = np.linspace(-130, 25, 31_001)
     density = (
         stats.norm(-v / 2, v**0.5) if name == "lognormal" else stats.loggamma(1 / v, np.log(v))
     )
-    d, e, r, m = (column[:, None] for column in RECORD)
+    d, e, r, m = (column[:, None] for column in record)
     terms = density.logpdf(y) + (d + power * e) * y - r * np.exp(y) - m * np.exp(power * y)
     return special.logsumexp(terms, axis=1) + np.log(0.005)
 
@@ -52,6 +51,39 @@ def test_power_1_is_the_closed_form():
     gamma, (d, e, r, m) = resolve("gamma"), RECORD
     closed = gamma.log_derivative(d + e, r + m, 0.8).value
     assert Integral(gamma, 0.8, 1).terms(RECORD).value == pytest.approx(closed, abs=1e-6)
+
+
+@pytest.mark.parametrize("timescale", ["calendar", "gap"])
+def test_the_likelihood_is_that_of_the_reported_curves(timescale):
+    data = simulate_joint(80, power=0.5, timescale=timescale, seed=4)
+    fit = jointfrail(
+        "Surv(start, stop, event) ~ z1 + frailty(id)",
+        data,
+        terminal="death ~ z2",
+        timescale=timescale,
+        power=-0.7,
+    )
+    total, sums, origin = 0.0, [], data["start"] * (timescale == "gap")
+    for part, event, x, zero in (
+        (fit.recurrent, data["event"], data["z1"], origin),
+        (fit.terminal, data["death"], data["z2"], 0),
+    ):
+
+        def curve(times, kind, part=part):
+            distinct, which = np.unique(times, return_inverse=True)
+            return part.baseline(distinct, kind)["estimate"].to_numpy()[which]
+
+        start, stop, risk = (
+            data["start"] - zero,
+            data["stop"] - zero,
+            np.exp(x * part.params.iloc[0]),
+        )
+        total += np.log(curve(stop, "hazard") * risk)[event == 1].sum()
+        hazard = risk * (curve(stop, "cumulative_hazard") - curve(start, "cumulative_hazard"))
+        sums += [own.groupby(data["id"]).sum().to_numpy() for own in (event, hazard)]
+    record = Record(sums[0], sums[2], sums[1], sums[3])
+    total += brute("gamma", fit.frailty_variance, -0.7, record).sum()
+    assert fit.llf == pytest.approx(total, abs=1e-3)
 
 
 def test_derivatives_with_strata_smooths_and_late_entry():

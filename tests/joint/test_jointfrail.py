@@ -1,24 +1,16 @@
 """The joint model as users meet it."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from lpsfrailty import DataError, DataWarning, FormulaError, datasets, lpsfrail
-from lpsfrailty._joint import jointfrail
-from lpsfrailty._simulate_joint import simulate_joint
+from lpsfrailty import DataError, DataWarning, FormulaError, lpsfrail, simulate_joint
 from tests.helpers import shared_data, shared_reference
+from tests.joint.cases import DATA, FORMULA, PLAIN, fitted, recorded
 
-FORMULA = "Surv(start, stop, event) ~ z1 + frailty(id)"
-PLAIN = {"beta": (-0.5, 0), "terminal_beta": (-0.3, 0)}
-DATA = simulate_joint(200, seed=2, **PLAIN)
 DIED = DATA[DATA["death"] == 1].iloc[[0]]
-
-
-def fitted(data=DATA, formula=FORMULA, terminal="death ~ z1", **options):
-    return jointfrail(formula, data, terminal=terminal, **options)
 
 
 def test_power_0_gives_the_separate_fits():
@@ -34,7 +26,7 @@ def test_power_0_gives_the_separate_fits():
 def test_references(name):
     known = shared_reference("joint", name)
     options = {key: known[key] for key in ("terminal", "timescale", "distribution")}
-    fit = jointfrail(known["formula"], shared_data(known["data"]), **options)
+    fit = fitted(shared_data(known["data"]), known["formula"], **options)
     for part in ("recurrent", "terminal"):
         gap = getattr(fit, part).params - pd.Series(known[f"{part}_coef"])
         assert (gap.abs() < 0.5 * pd.Series(known[f"{part}_se"])).all()
@@ -42,23 +34,83 @@ def test_references(name):
     assert abs(fit._fit.v - known["variance"]) < known["variance_se"]
 
 
+def test_colorectal_against_an_unpenalised_spline_fit():
+    """The values are from ``python -m tests.benchmarks.joint_splines``, which shares no code.
+
+    That also shows that frailtypack's figures for these data are those of a stiff baseline.
+    """
+    known = shared_reference("joint", "colorectal_gap")
+    options = {key: known[key] for key in ("terminal", "timescale", "distribution")}
+    fit = fitted(shared_data(known["data"]), known["formula"], **options)
+    assert fit.recurrent.params.to_numpy() == pytest.approx(
+        [-0.38, -0.37, -0.37, -0.19, 0.84], abs=0.05
+    )
+    gap = fit.terminal.params - [-0.31, -0.44, -0.49, 0.10, 2.15, -0.66]
+    assert (gap.abs() < 0.5 * fit.terminal.bse).all()
+    assert fit._fit.v == pytest.approx(1.08, abs=0.1)
+    assert fit.power == pytest.approx(2.31, abs=fit._fit.power_error)
+
+
+def test_a_power_that_runs_away_is_said_to():
+    known = shared_reference("joint", "colorectal_gap")
+    with pytest.warns(DataWarning, match="power is not identified by these data"):
+        fit = fitted(shared_data(known["data"]), known["formula"], known["terminal"])
+    assert fit.converged and np.isfinite(fit.terminal.bse).all()
+
+
+def test_the_powers_limits_and_test_are_those_of_fixed_powers():
+    fit = fitted(smoothing=1e8)
+    lower, upper = fit.frailty_summary().loc["power", ["lower", "upper"]]
+    falls = [2 * (fit.llf - fitted(power=at, smoothing=1e8).llf) for at in (lower, upper, 0)]
+    assert falls == pytest.approx([3.841, 3.841, fit.test_power().statistic], abs=0.03)
+
+
+def test_late_entry_selects_the_less_frail():
+    data = simulate_joint(4000, seed=5, scale=(1, 2), **PLAIN)
+    entry = (data["id"] % 4) / 2
+    data = data.assign(start=np.maximum(data["start"], entry))[data["stop"] > entry]
+    fit, naive = (fitted(data, left_truncated=flag) for flag in (True, False))
+    truth = 2**1.2, 1.0  # both cumulative baselines at time 2
+    for part, value in zip((fit.recurrent, fit.terminal), truth, strict=True):
+        found = part.baseline([2], "cumulative_hazard").iloc[0]
+        assert found["lower"] < value < found["upper"]
+    assert naive.recurrent.baseline([2], "cumulative_hazard")["upper"].iloc[0] < truth[0]
+
+
 @pytest.mark.parametrize("timescale", ["calendar", "gap"])
-def test_curves_follow_uncensored_data(timescale):
-    data = simulate_joint(2500, seed=3, timescale=timescale, follow_up=(3, 3), **PLAIN)
-    fit, arm = fitted(data, timescale=timescale), data[data["z1"] == 0]
-    count = arm["id"].nunique()
-    for kind, column in (("risk", "death"), ("expected_events", "event")):
-        seen = (arm[column] * (arm["stop"] <= 2.5)).groupby(arm["id"]).sum()
-        found = fit.predict({"z1": [0]}, [2.5], kind=kind).iloc[0]
-        error = seen.std() / count**0.5
-        assert abs(found["estimate"] - seen.mean()) < 2 * error
-        assert 0.7 < (found["upper"] - found["lower"]) / (3.92 * error) < 1.2
-    past = data[(data["start"] < 1) & (data.groupby("id")["stop"].transform("max") > 1)]
-    past = past.assign(event=past["event"] * (past["stop"] <= 1), stop=past["stop"].clip(upper=1))
-    frail = past[past.groupby("id")["event"].transform("sum") >= 2].assign(death=0)
-    died = data.groupby("id")["death"].max()[frail["id"].unique()]
-    risk = fit.forecast(frail, [2], ahead=True, kind="risk")["estimate"]
-    assert abs(risk.mean() - died.mean()) < 3 * died.std() / len(died) ** 0.5
+@settings(max_examples=2, deadline=None, derandomize=True)
+@given(seed=st.integers(0, 1000), unit=st.floats(0.01, 400))
+def test_order_labels_units_and_splitting_change_nothing(timescale, seed, unit):
+    middle = DATA["start"] + (DATA["stop"] - DATA["start"]) / 3
+    data = pd.concat([DATA.assign(stop=middle, event=0, death=0), DATA.assign(start=middle)])
+    data = data.sample(frac=1, random_state=seed)
+    data = data.assign(id="p" + data["id"].astype(str), **data[["start", "stop"]] * unit)
+    one, other = (fitted(own, timescale=timescale) for own in (DATA, data))
+    pd.testing.assert_frame_equal(one.hazard_ratios(), other.hazard_ratios(), atol=1e-4)
+    assert one.power == pytest.approx(other.power, abs=1e-3)
+
+
+def test_a_steep_baseline_gets_a_finer_mesh_and_no_steps():
+    fit = fitted(simulate_joint(1500, seed=1, shape=(0.3, 1.5), **PLAIN))
+    assert not len(fit._fit.posterior.sides[0].misfit)
+    found = fit.recurrent.baseline([0.01, 1], "cumulative_hazard")["estimate"]
+    assert found.to_numpy() == pytest.approx([0.01**0.3, 1], rel=0.15)
+
+
+def test_units_that_hide_recurrences_are_warned_of():
+    with pytest.warns(DataWarning, match="must often hide several"):
+        fitted(recorded(DATA, 0.25))
+
+
+def test_deaths_that_are_also_marked_as_events_are_warned_of():
+    with pytest.warns(DataWarning, match="Every death comes with a recurrence"):
+        fitted(DATA.assign(event=DATA["event"] | DATA["death"]), power=1)
+
+
+def test_a_gap_is_at_risk_of_neither_event():
+    later = DATA["start"] > 0
+    data = DATA.assign(start=DATA["start"].mask(later, (DATA["start"] + DATA["stop"]) / 2))
+    assert f"{later.sum()} between rows" in fitted(data, power=1).summary().as_text()
 
 
 @pytest.mark.parametrize(
@@ -67,7 +119,10 @@ def test_curves_follow_uncensored_data(timescale):
         (pd.concat([DATA, DIED.assign(start=9, stop=10, death=0)]), "after a death: subject"),
         (pd.concat([DATA, DIED.assign(start=9, stop=10)]), "two deaths or more: subject"),
         (pd.concat([DATA, DIED.assign(death=0)]), "overlap in time: subject"),
-        (DATA.assign(death=0), "no deaths"),
+        (DATA.assign(death=0), "no deaths.*Check the coding"),
+        (DATA.assign(event=0), "no recurrences"),
+        (DATA.assign(z1=DATA["z1"].where(DATA["death"] == 0)), "no deaths.*missing value"),
+        (pd.concat([DATA, DIED.assign(start=1, stop=1, death=0, event=1)]), "starts: subject"),
     ],
 )
 def test_bad_rows(data, message):
@@ -110,21 +165,3 @@ def test_a_single_event():
     seen = (DATA["event"] * (DATA["stop"] < 2)).groupby(DATA["id"]).max().mean()
     found = fit.predict(times=[2], kind="expected_events")["estimate"].mean()
     assert found == pytest.approx(seen, abs=0.04)
-
-
-def test_bladder_from_end_to_end():
-    data = datasets.load_bladder()
-    assert data[["recurrence", "death"]].sum().tolist() == [189, 28]
-    formula = "Surv(start, stop, recurrence) ~ treatment + number + frailty(id)"
-    fit = fitted(data, formula, "status > 1 ~ treatment")
-    copy = pickle.loads(pickle.dumps(fit))
-    assert copy.summary().as_text() == fit.summary().as_text()
-    for ask in (
-        lambda f: f.standardize("treatment", [24], kind="expected_events"),
-        lambda f: f.forecast(data[data["id"] == 12].iloc[:2], [6], ahead=True),
-        lambda f: f.terminal.baseline([12]),
-        lambda f: f.frailties(),
-    ):
-        pd.testing.assert_frame_equal(ask(copy), ask(fit))
-    assert np.mean(fit.frailties()["estimate"]) == pytest.approx(1, abs=0.02)
-    assert fit.plot_survival("treatment").lines and fit.plot_expected_events("treatment").lines

@@ -187,4 +187,5 @@ def _summarise(objective: JointObjective, mode: Mode, misfits: list[Array]) -> J
                 misfit=misfit,
             )
         )
-    return JointPosterior(tuple(sides), float(x[-1]) if held is None else held, covariance)
+    estimate = float(x[-1]) if v > 0 else 0.0  # without a frailty there is only the prior
+    return JointPosterior(tuple(sides), estimate if held is None else held, covariance)

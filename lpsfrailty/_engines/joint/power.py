@@ -11,7 +11,7 @@ from lpsfrailty._engines.profile import Profile, ProfilePoint
 FURTHEST = 10.0
 """No power beyond this, on either side of 0, is tried."""
 _SHIFT = 1e3  # so large that the profile's log scale is the power's own
-_TOLERANCE = 1e-5
+_TOLERANCE = 1e-3  # the last step's expected gain is added, so values are far closer than this
 
 
 class PowerProfile:
