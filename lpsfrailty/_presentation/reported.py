@@ -10,6 +10,7 @@ from lpsfrailty._inference import components, smooths, tables, wald
 from lpsfrailty._presentation import summary
 from lpsfrailty._presentation.entries import Effects, curved_terms
 from lpsfrailty._presentation.manuscript import Reported
+from lpsfrailty._presentation.robust import robust_counts, robust_footnotes
 
 
 def effects(fit: Fit, alpha: float) -> Effects:
@@ -58,13 +59,17 @@ def reported(fit: Fit, alpha: float) -> Reported:
     frailty, sizes = pd.DataFrame(), {}
     kind = "approximate credible" if isinstance(fit, LPSFit) else "confidence"
     notes = [f"{summary.title(fit)}, with {kind} intervals."]
+    if fit.sandwich:
+        notes, sizes = robust_footnotes(fit, summary.title(fit)), robust_counts(fit)
     if isinstance(fit, MultilevelFit):
         frailty, sizes = _component_rows(fit, alpha), _group_counts(fit)
         notes.append("Hazard ratios are conditional on all the random effects.")
         notes.append("A normal or lognormal variance is that of the log hazard.")
     elif fit.design.clusters is not None:
         measures = tables.frailty_summary(fit, alpha, summary.default_interval(fit))
-        frailty = frailty_rows(measures, tables.test_frailty(fit).pvalue)
+        frailty = frailty_rows(
+            measures, np.nan if fit.sandwich else tables.test_frailty(fit).pvalue
+        )
         sizes["Clusters"] = fit.design.rows.n_clusters
         notes.append("Hazard ratios are conditional on the frailty (within a cluster).")
     return Reported(effects(fit, alpha), frailty, sizes, notes + summary.warning_notes(fit))
