@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,9 @@ from lpsfrailty._engines.terms import INTERCEPT, Term
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._numerics import Array
 
-_FEW_GROUPS = 5
+_FEW_GROUPS, _DEPENDENT = 5, 1e-9
+_FURTHEST_ORIGIN = 12
+"""In standard deviations of a slope's covariate. Further out, the intercept only mirrors it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,10 +96,11 @@ class RandomTerms:
             relation = None
             if effect.name in correlation:
                 relation = relation_among(correlation[effect.name], labels, effect.name)
+                scale *= np.sqrt(relation.diagonal().mean())
             levels.append(Level(effect.name, labels, names))
             terms.append(Term(len(labels), columns, scale, effect.correlated, relation))
             first += own.shape[1]
-        self._check_distinct(levels, terms)
+        self._check_distinct(levels, terms, slopes)
         return tuple(levels), tuple(terms)
 
     def _check(self, effect: Effect, matrix: Matrix, slopes: Array) -> None:
@@ -116,21 +118,41 @@ class RandomTerms:
         unit = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
         if (effect.slopes and not slopes.size) or np.linalg.eigvalsh(unit.T @ unit)[0] < 1e-11:
             raise DataError(f"A slope in {effect.text} is constant, or collinear with another.")
+        if effect.intercept and effect.correlated:
+            for name, values in zip(matrix.names, slopes.T, strict=True):
+                if abs(mean := values.mean()) > _FURTHEST_ORIGIN * values.std():
+                    raise DataError(
+                        f"The intercept of {effect.text} is the effect at {name} = 0, which is too "
+                        f"far from the data to estimate. Centre it: I({name} - {mean:.4g})."
+                    )
 
-    def _check_distinct(self, levels: list[Level], terms: list[Term]) -> None:
-        """Refuse two variances of which the data show only the sum."""
-        parts = [(self.exact.name, self.exact.name, True)] if self.exact else []
+    def _check_distinct(self, levels: list[Level], terms: list[Term], slopes: Array) -> None:
+        """Refuse variances of which the data show only a sum.
+
+        Each one multiplies a pattern of covariance between the rows. The patterns are linearly
+        dependent if their products with a random vector are.
+        """
+        probe = np.random.default_rng(0).standard_normal(len(slopes))
+        names, products = ["the baseline"], [np.ones(len(slopes))]
+        if self.exact and self.clusters:
+            names.append(repr(self.exact.name))
+            products.append(np.bincount(self.clusters.codes, probe)[self.clusters.codes])
         for level, term in zip(levels, terms, strict=True):
-            alone = term.relation is None or term.relation.nnz == term.size
-            parts += [(level.name, name, alone) for name in level.components]
-        for (one, first, alone), (other, second, too) in combinations(parts, 2):
-            a, b = self._groups[one], self._groups[other]
-            alike = alone and too and first.removesuffix(one) == second.removesuffix(other)
-            if first == second or (alike and len(a.labels) == len(b.labels) and _within(a, b)):
-                raise DataError(
-                    f"The random terms {first!r} and {second!r} have the same groups, so their "
-                    "variances cannot be told apart. Keep one."
-                )
+            codes, values = self._groups[level.name].codes, term.values(slopes).T
+            sums = np.array([np.bincount(codes, column * probe) for column in values]).T
+            shared = (sums if term.relation is None else term.relation @ sums)[codes].T
+            names += [*map(repr, level.components), *["their correlation"] * len(term.pairs)]
+            products += [*(values * shared)]
+            products += [values[j] * shared[k] + values[k] * shared[j] for j, k in term.pairs]
+        unit = np.array([product / np.linalg.norm(product) for product in products]).T
+        _, sizes, directions = np.linalg.svd(np.linalg.qr(unit, mode="r"))
+        if len(sizes) < len(names) or sizes[-1] < _DEPENDENT:
+            *others, last = np.array(names)[np.abs(directions[-1]) > 1e-6].tolist()
+            raise DataError(
+                f"The variance of {last} cannot be told apart from {' and '.join(others)}, as when "
+                "two terms have the same groups, or a slope's covariate is constant within groups. "
+                "Remove one."
+            )
 
     def weak_points(self, weight: Array) -> list[str]:
         """Return what is weakly identified."""

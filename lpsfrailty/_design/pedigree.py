@@ -13,6 +13,8 @@ from lpsfrailty._engines.levels.blocks import ENTRIES
 from lpsfrailty._errors import DataError
 from lpsfrailty._numerics import Array
 
+_NO_TWIN = "In identical=, give each pair its own label, and leave everyone else's missing."
+
 
 def relationship_matrix(
     id: Any, father: Any, mother: Any, *, identical: Any = None
@@ -52,6 +54,10 @@ def relationship_matrix(
     generation = _generations(parents, people)
     twin = np.arange(len(people)) if identical is None else _first_twins(identical, parents, people)
     parents = np.where(parents < 0, -1, twin[parents])
+    if np.any(bad := (parents[0] == parents[1]) & (parents[0] >= 0)):
+        raise DataError(
+            f"The father and the mother of {listed(people[bad])} are identical twins. {_NO_TWIN}"
+        )
     return RelationshipMatrix(_tabulated(parents, generation)[twin][:, twin], people)
 
 
@@ -86,7 +92,9 @@ def _first_twins(identical: Any, parents: Array, people: pd.Index) -> Array:
     codes = np.where(codes < 0, len(codes) + np.arange(len(codes)), codes)
     _, first, which = np.unique(codes, return_index=True, return_inverse=True)
     if np.any(bad := (parents != parents[:, first[which]]).any(axis=0)):
-        raise DataError(f"Identical twins must have the same parents: see {listed(people[bad])}.")
+        raise DataError(
+            f"Identical twins must have the same parents: see {listed(people[bad])}. {_NO_TWIN}"
+        )
     return first[which]
 
 

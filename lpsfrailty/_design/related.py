@@ -10,11 +10,11 @@ from scipy.sparse import csgraph
 
 from lpsfrailty._design.factors import level_codes
 from lpsfrailty._design.messages import listed
-from lpsfrailty._engines.levels.blocks import LINKED_EFFECTS
+from lpsfrailty._engines.levels.blocks import ENTRIES, LINKED_EFFECTS
 from lpsfrailty._errors import DataError
 from lpsfrailty._numerics import groups_of
 
-_ROUNDING = 1e-8
+_ROUNDING = 1e-6  # a matrix may have been kept in single precision
 
 
 class RelationshipMatrix:
@@ -98,6 +98,8 @@ def _check_semidefinite(matrix: Any, labels: pd.Index, what: str) -> None:
         raise DataError(
             f"{what} links {sizes.max():,} groups in one family; the limit is {LINKED_EFFECTS:,}."
         )
+    if (pairs := sizes @ sizes) > ENTRIES:
+        raise DataError(f"{what} has {pairs:,} pairs within families; the limit is {ENTRIES:,}.")
     order, place = np.argsort(family, kind="stable"), np.empty(len(family), dtype=np.intp)
     place[order] = np.arange(len(order)) - (np.cumsum(sizes) - sizes)[family[order]]
     for size, chosen in groups_of(sizes[family[entries.row]]):

@@ -33,7 +33,8 @@ def with_raised(fit: MultilevelFit, part: Component, change: float) -> Curvature
     if part.term == EXACT:
         v += change
     else:
-        own[part.term][part.column, part.column] += change
+        direction = fit.direction(part)
+        own[part.term] += change * np.outer(direction, direction)
     states, exposure = likelihood.exposures(fit.posterior.mean)
     found = likelihood.integrate(exposure, own, v, keep=False)
     hessian = likelihood.derivatives(states, exposure, found, np.zeros((0, len(exposure)))).hessian
@@ -43,10 +44,11 @@ def with_raised(fit: MultilevelFit, part: Component, change: float) -> Curvature
     if factor is None:
         raise FloatingPointError("There is no maximum at nearby variances.")
     (covariance,) = factor.inverse_blocks([prior.linear_coordinates])
-    return Curvature(covariance, factor.log_determinant(), _slope(found, part), information)
+    return Curvature(covariance, factor.log_determinant(), _slope(fit, found, part), information)
 
 
-def _slope(found: Integral, part: Component) -> float:
+def _slope(fit: MultilevelFit, found: Integral, part: Component) -> float:
     if part.term == EXACT:
         return found.by_v
-    return float(found.by_covariance[part.term][part.column, part.column])
+    direction = fit.direction(part)
+    return float(direction @ found.by_covariance[part.term] @ direction)

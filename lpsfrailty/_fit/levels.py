@@ -2,12 +2,13 @@
 
 from lpsfrailty._design.design import Design
 from lpsfrailty._engines.levels.blocks import ENTRIES, LINKED_EFFECTS, TooLinkedError
+from lpsfrailty._engines.levels.propagation import events_per_group, propagates
 from lpsfrailty._engines.lps.fit import Settings
 from lpsfrailty._engines.terms import INTERCEPT
-from lpsfrailty._errors import DataError, FormulaError
+from lpsfrailty._errors import DataError, FormulaError, warn
 
 SEVERAL = "several levels, random slopes or correlation="
-_VALUES = 200_000_000
+_VALUES, _FEW_EVENTS = 200_000_000, 1.0
 
 
 def refuse_levels(design: Design, what: str, remedy: str) -> None:
@@ -36,9 +37,9 @@ def check_levels(design: Design, settings: Settings, n_parameters: int) -> None:
         if plain:
             raise FormulaError(
                 f"A {settings.family.label} frailty for {plain[0]!r} cannot be combined with "
-                "correlation= between the members of its clusters. Pass distribution='lognormal'."
+                "correlation= for effects that vary within it. Pass distribution='lognormal'."
             )
-        if name != "gamma":
+        if name != "gamma" or design.distribution:
             raise FormulaError(
                 f"distribution={name!r} needs a frailty(id) or a plain (1 | id). An intercept "
                 "that comes with a slope or a correlation is normal on the log scale."
@@ -48,6 +49,23 @@ def check_levels(design: Design, settings: Settings, n_parameters: int) -> None:
             f"{len(rows):,} rows by {n_parameters:,} parameters is beyond the limit of "
             f"{_VALUES:,} for strata with {SEVERAL}. Use fewer strata."
         )
+    for note in sparse_terms(design):
+        warn(note)
+
+
+def sparse_terms(design: Design) -> list[str]:
+    """Return a note on each term that is left to Laplace's method with too few events."""
+    if design.clusters is None:
+        return []
+    exact, means = design.cluster_name, events_per_group(design.rows)
+    return [
+        f"{level.name!r} has only {mean:.2g} events for each group, and its effects vary within "
+        f"{exact!r}, the term that is integrated exactly. Its variance may be overstated several "
+        f"times, or have no maximum. Make it the frailty() term, or take {exact!r} as a factor or "
+        "as strata()."
+        for level, mean in zip(design.levels, means, strict=True)
+        if mean < _FEW_EVENTS and not propagates(design.rows)
+    ]
 
 
 def too_linked(error: TooLinkedError) -> DataError:

@@ -10,7 +10,7 @@ from lpsfrailty._engines.levels.cells import first_effects
 from lpsfrailty._engines.levels.laplace import Integral
 from lpsfrailty._engines.lps.components import EXACT, Holder, Peak
 from lpsfrailty._engines.lps.multilevel import MultilevelLikelihood
-from lpsfrailty._engines.terms import covariances, places
+from lpsfrailty._engines.terms import INTERCEPT, covariances, places
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._families import FLOOR
 from lpsfrailty._fit.lps import LPSFit
@@ -20,12 +20,14 @@ from lpsfrailty._numerics import Array
 class Component(NamedTuple):
     """The variance of a ``column`` of a normal ``term``, at ``entry`` of the spread.
 
-    All three are ``EXACT`` for the term that is integrated exactly.
+    All three are ``EXACT`` for the term that is integrated exactly. If ``centred``, an intercept
+    with correlated slopes is taken at their covariates' means, and not at 0.
     """
 
     term: int
     column: int
     entry: int
+    centred: bool = False
 
 
 class Effects(NamedTuple):
@@ -79,9 +81,29 @@ class MultilevelFit(LPSFit):
 
     def variance(self, part: Component) -> float:
         """Return a component's estimate; the exact term's is v."""
-        return (
-            self.v if part.term == EXACT else self.covariances[part.term][part.column, part.column]
-        )
+        if part.term == EXACT:
+            return self.v
+        own = self._recoding(part)[part.column]
+        return max(float(own @ self.covariances[part.term] @ own), 0.0)
+
+    @cached_property
+    def centred_components(self) -> list[Component]:
+        """The variances, in a form that does not depend on the origin of any covariate."""
+        return [part._replace(centred=True) for part in self.components.values()]
+
+    def _recoding(self, part: Component) -> Array:
+        """Return the matrix from a group's effects to those that the component speaks of."""
+        rows = self.design.rows
+        term, slopes = rows.terms[part.term], rows.predictors.slopes
+        matrix = np.eye(term.width)
+        if part.centred and term.pairs and term.columns[0] == INTERCEPT:
+            assert slopes is not None
+            matrix[0] = np.average(term.values(slopes), axis=0, weights=rows.weight)
+        return matrix
+
+    def direction(self, part: Component) -> Array:
+        """Return w, such that a unit more of a normal component adds w w' to its covariance."""
+        return np.linalg.inv(self._recoding(part))[:, part.column]
 
     def require_frailty(self, what: str) -> None:
         if self.design.clusters is None:
@@ -107,8 +129,10 @@ class MultilevelFit(LPSFit):
         if part.term == EXACT:
             events = self.design.rows.cluster_events
             return events / (1 + self.v * events)
-        own = self.effects_of(part)
-        return self.integral.precision[self.likelihood.cells.blocks.position(own, own)]
+        term, direction = self.design.rows.terms[part.term], self.direction(part)
+        own = self.effects_of(part)[:, None] - part.column + np.arange(term.width)
+        where = self.likelihood.cells.blocks.position(own[:, :, None], own[:, None])
+        return self.integral.precision[where] @ direction @ direction * term.typical
 
     @cached_property
     def effects(self) -> Effects:

@@ -95,10 +95,12 @@ def test_component(fit: LPSFit, term: str | None) -> tables.FrailtyTest:
 
 def median_hazard_ratio(fit: LPSFit, alpha: float) -> pd.DataFrame:
     """Return it for each term's intercept."""
-    intercepts = {level.name for level in fit.design.levels}
+    intercepts, terms = {level.name for level in fit.design.levels}, fit.design.rows.terms
     rows = {
         name: [
-            _median_ratio(fit.family if part.term == EXACT else resolve("lognormal"), v)
+            _median_ratio(fit.family, v)
+            if part.term == EXACT
+            else _median_ratio(resolve("lognormal"), v * terms[part.term].typical)
             for v in _with_limits(fit, part, alpha)
         ]
         for name, part in components(fit, "median_hazard_ratio()").items()

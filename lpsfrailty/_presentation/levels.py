@@ -7,6 +7,7 @@ import numpy as np
 from lpsfrailty._engines.lps.components import EXACT
 from lpsfrailty._engines.terms import INTERCEPT
 from lpsfrailty._fit.allowance import contrast
+from lpsfrailty._fit.levels import sparse_terms
 from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._inference import components, smooths, tables
 from lpsfrailty._inference.tails import t_quantile
@@ -37,7 +38,9 @@ def summarise_levels(fit: MultilevelFit, alpha: float, digits: int | None) -> Su
         limits = [f"{side} {level(alpha)}" for side in ("lower", "upper")]
         parts.append(Section(ranges, ["Hazard ratio in a new group", "typical", *limits]))
     title = "Multilevel frailty model, by Laplacian-P-splines"
-    return Summary(title, parts, [" ".join(_notes(fit)), *warning_notes(fit)])
+    return Summary(
+        title, parts, [" ".join(_notes(fit)), *warning_notes(fit), *sparse_terms(fit.design)]
+    )
 
 
 def _group_facts(fit: MultilevelFit) -> Iterator[tuple[str, str]]:

@@ -14,17 +14,18 @@ BASE, TRUTH = "Surv(time, status) ~ z1 + z2 + ", 0.7
 COMMON = {"beta": (TRUTH, -0.3), "shape": 1.5}
 
 
-def nested(centres, subjects, size, seed):
+def nested(centres, subjects, size, seed, censoring=0.3, outer=0.25):
     data = simulate(
         centres * subjects,
         size,
         n_centres=centres,
+        centre_variance=outer,
         frailty_variance=0.5,
-        censoring=0.3,
+        censoring=censoring,
         seed=seed,
         **COMMON,
     )
-    return BASE + "(1 | centre/id)", data, {}, {"centre": 0.25, "centre:id": 0.5}
+    return BASE + "(1 | centre/id)", data, {}, {"centre": outer, "centre:id": 0.5}
 
 
 def crossed(subjects, centres, size, seed):
@@ -63,6 +64,7 @@ def twins(pairs, censoring, seed):
 DESIGNS = {
     "20x15x2": lambda seed: nested(20, 15, 2, seed),
     "150x3x2": lambda seed: nested(150, 3, 2, seed),
+    "1000x2x2": lambda seed: nested(1000, 2, 2, seed, censoring=0.8, outer=1.0),
     "crossed": lambda seed: crossed(150, 30, 5, seed),
     "slope": lambda seed: slope(50, 30, seed),
     "twins50": lambda seed: twins(600, 0.5, seed),
@@ -80,8 +82,16 @@ def one_run(design, seed):
     return table[["truth", "estimate"]].assign(covered=covered, converged=fit.converged)
 
 
+def report(name, runs):
+    groups = pd.concat(runs).groupby(level=0)
+    table = groups.mean().assign(median=groups["estimate"].median(), error=groups["estimate"].sem())
+    print(f"{name}, {len(runs)} runs", table.round(3), sep="\n", flush=True)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for name in sys.argv[2:] or DESIGNS:
-        runs = pd.concat(one_run(name, seed) for seed in range(int(sys.argv[1]))).groupby(level=0)
-        print(name, runs.mean().assign(error=runs["estimate"].sem()).round(3), sep="\n", flush=True)
+    total, done = int(sys.argv[1]), {name: [] for name in sys.argv[2:] or DESIGNS}
+    for first in range(0, total, 50):  # every design reports as the study goes
+        for name, runs in done.items():
+            runs += [one_run(name, seed) for seed in range(first, min(first + 50, total))]
+            report(name, runs)

@@ -10,8 +10,10 @@ import tempfile
 import time
 from pathlib import Path
 
-from lpsfrailty import lpsfrail
+from lpsfrailty import lpsfrail, relationship_matrix
 from tests.benchmarks.levels import BASE, crossed, nested, slope
+from tests.benchmarks.levels_pedigree import FORMULA, SUBSET
+from tests.helpers import available, shared_data
 
 DESIGNS = {
     "nested, 100 x 20 x 5": lambda: nested(100, 20, 5, 1),
@@ -54,6 +56,11 @@ if __name__ == "__main__":
         gamma, normal = (seconds(formula, data, distribution=d) for d in ("gamma", "lognormal"))
         peer = f", glmmTMB {peer_seconds(formula, data):.1f}" if "peer" in sys.argv else ""
         print(f"{name}: gamma {gamma:.3f}, lognormal {normal:.3f}{peer}", flush=True)
+    if available(["minnbreast"]):
+        data, start = shared_data("minnbreast"), time.process_time()
+        related = relationship_matrix(data["id"], data["fatherid"], data["motherid"])
+        seconds(FORMULA, data, 1, subset=SUBSET, correlation={"id": related})
+        print(f"minnbreast, with its pedigree: {time.process_time() - start:.2f}", flush=True)
     if "million" in sys.argv:
         formula, data, *_ = nested(2000, 100, 5, 1)
         one, two = seconds(BASE + "frailty(id)", data, 1), seconds(formula, data, 1)

@@ -11,11 +11,15 @@ from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._families import NoFrailty
 
 BASE = "Surv(time, status) ~ z1 + z2 + "
+SPARSE = {"n_clusters": 120, "cluster_size": 2, "n_centres": 60, "censoring": 0.6}
 CASES = {
     "nested": ("(1 | centre/id)", {"n_centres": 8}, "gamma"),
     "stable": ("(1 | centre/id)", {"n_centres": 8}, "positive_stable"),
     "crossed": ("(1 | centre) + (1 | id)", {"n_centres": 3, "crossed": True}, "inverse_gaussian"),
     "both": ("frailty(id) + (1 + z1 | centre)", {"n_centres": 8, "slope_variance": 0.3}, "gamma"),
+    "sparse": ("(1 | centre/id)", SPARSE, "gamma"),
+    "sparse lognormal": ("(1 | centre/id)", SPARSE, "lognormal"),
+    "sparse stable": ("(1 | centre/id)", SPARSE, "positive_stable"),
     "slope": ("(1 + z2 | id)", {}, "gamma"),
 }
 
@@ -24,7 +28,8 @@ CASES = {
 def point(request):
     """A fit, with parameters and a v that are not its estimates."""
     terms, options, distribution = CASES[request.param]
-    data = simulate(40, 4, shape=2, censoring=0.3, seed=5, **options)
+    usual = {"n_clusters": 40, "cluster_size": 4, "censoring": 0.3}
+    data = simulate(shape=2, seed=5, **usual | options)
     with pytest.warns(match="only 3") if request.param == "crossed" else np.errstate():
         fit = lpsfrail(BASE + terms, data, distribution=distribution)._fit
     spread = np.array([0.5, 0.4, 0.3])[: len(fit.posterior.spread)]

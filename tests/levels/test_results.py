@@ -7,7 +7,8 @@ import pytest
 from matplotlib.figure import Figure
 from scipy import special, stats
 
-from lpsfrailty import DataError, FormulaError, anova, coxfrail, lpsfrail, simulate
+from lpsfrailty import DataError, DataWarning, FormulaError, anova, coxfrail, lpsfrail, simulate
+from lpsfrailty._engines.lps import check
 from lpsfrailty._families import resolve
 from lpsfrailty._inference.components import _median_ratio
 from tests.helpers import has_ordered_limits
@@ -152,9 +153,59 @@ def test_what_cannot_be_done_is_refused_by_name(fits, data):
     ]:
         with pytest.raises(FormulaError, match=words):
             call()
-    for terms, words in [("(1 | id/centre)", "same groups"), ("(1 + I(0 * z1) | id)", "constant")]:
+    for terms, words in [
+        ("(1 | id/centre)", "same groups"),
+        ("(1 + I(0 * z1) | id)", "constant"),
+        ("(1 + big | centre)", "their correlation cannot be told apart"),
+        ("(1 + I(z2 + 2000) | centre)", "too far from the data.*Centre it"),
+    ]:
         with pytest.raises(DataError, match=words):
             lpsfrail(BASE + terms, data)
+
+
+def test_a_slope_does_not_depend_on_the_origin_of_its_covariate(fits, data):
+    moved = lpsfrail(BASE + SLOPE, data.assign(z1=data["z1"] + 5))
+    assert moved.llf == pytest.approx(fits[SLOPE].llf, abs=1e-3)
+    found, expected = (
+        f.variance_components().loc["z1 | centre", LIMITS] for f in (moved, fits[SLOPE])
+    )
+    np.testing.assert_allclose(found.astype(float), expected.astype(float), rtol=0.01)
+    np.testing.assert_allclose(moved.params, fits[SLOPE].params, atol=1e-3)
+
+
+def test_rare_events_in_small_families_leave_both_variances_near_the_truth():
+    options = {"n_centres": 1000, "centre_variance": 1, "frailty_variance": 0.5}
+    rows = simulate(2000, 2, censoring=0.9, shape=1.5, seed=1, **options)
+    fit = lpsfrail(BASE + NESTED, rows)
+    table = fit.variance_components()
+    assert fit.converged and (table["lower"] < [1, 0.5]).all() and (table["upper"] > [1, 0.5]).all()
+    assert fit.residuals().sum() == pytest.approx(0, abs=1e-2)
+    assert has_ordered_limits(fit.frailties())
+    assert has_ordered_limits(fit.predict(rows[:3], [20], frailty="cluster"))
+
+
+def test_a_term_with_too_few_events_for_laplace_is_flagged():
+    rows = simulate(300, 2, censoring=0.7, n_centres=10, seed=1)
+    with pytest.warns(DataWarning, match="'id' has only 0.\\d+ events for each group"):
+        fit = lpsfrail(BASE + "(1 | id) + frailty(centre)", rows)
+    assert "overstated" in str(fit.summary())
+
+
+def test_the_mesh_is_refined_before_each_review(monkeypatch):
+    """A burst of events makes the baseline steep, and calls for steps."""
+    rows = simulate(200, 5, shape=1, n_centres=10, seed=1)
+    rows["time"] = np.interp(rows["time"], [0, 20, 60, 1e6], [0, 20, 20.2, 1e6])
+    reviewed = []
+
+    def review(likelihood, parameters, *rest):
+        finer = likelihood.structure.refined(parameters, likelihood.rows.predictors.varying)
+        reviewed.append(finer is likelihood.structure)
+        return check.review(likelihood, parameters, *rest)
+
+    monkeypatch.setattr("lpsfrailty._engines.lps.fit.review", review)
+    fit = lpsfrail(BASE + NESTED, rows)
+    assert len(reviewed) > 1 and all(reviewed)
+    assert fit.residuals().sum() == pytest.approx(0, abs=1e-2)
 
 
 def test_too_many_crossed_levels_are_refused():

@@ -111,6 +111,10 @@ class Cells:
             for e, where in zip(self._entries, self._places, strict=True)
         ]
 
+    def by_cluster(self, hazard: Array) -> Array:
+        """Sum the cells' hazards times Z within clusters, at the places of ``merged``."""
+        return np.bincount(self.merged_place, self.values * hazard[self.pattern.row])
+
     def variances(self, covariance: Array) -> Array:
         """Return the variance of each cell's log hazard."""
         products = self.pattern.times(self.values, covariance) * self.values

@@ -66,7 +66,7 @@ def laplace(
     here = at(np.zeros(cells.matrix.shape[1]) if start is None else start)
     for _ in range(_STEPS):
         weight = -here.terms.s[cluster] * here.hazard
-        merged = np.bincount(cells.merged_place, cells.values * here.hazard[cells.pattern.row])
+        merged = cells.by_cluster(here.hazard)
         information = cells.pattern.gram(cells.values, weight)
         information -= cells.merged.gram(merged, here.terms.ss)
         covariance = blocks.solve_shifted(blocks.product(prior, information), prior)

@@ -1,43 +1,40 @@
-"""Expectation propagation over the normal effects, where no term is integrated exactly.
+"""Expectation propagation over the normal effects.
 
 Laplace's method fails when an effect meets about one event, as in twins. Here each cell's
 likelihood is replaced by the Gaussian ``site`` that gives its log hazard the right mean and
-variance, given all the other sites.
+variance, given all the other sites. A cluster's frailty can be part of that likelihood only if
+the cluster is one cell.
 """
 
-from functools import cache
-
 import numpy as np
-from scipy import special
 
+from lpsfrailty._engines.levels import tilted
 from lpsfrailty._engines.levels.cells import Cells
 from lpsfrailty._engines.levels.laplace import Integral
+from lpsfrailty._engines.rows import Rows
+from lpsfrailty._families import Family
 from lpsfrailty._numerics import Array, chunks
 
 _SWEEPS, _TOLERANCE = 200, 1e-6
+_AMPLE_EVENTS = 3  # for each group; with more, Laplace's method is as good, and faster
+_LEAST_VARIANCE = 1e-16
 
 
-@cache
-def _rule(size: int) -> tuple[Array, Array]:
-    nodes, weights = special.roots_hermitenorm(size)
-    return nodes[:, None], np.log(weights / np.sqrt(2 * np.pi))[:, None]
+def events_per_group(rows: Rows) -> Array:
+    """Return the mean for each normal term."""
+    return rows.n_events / np.array([term.size for term in rows.terms])
 
 
-def _tilted(events: Array, exposure: Array, mean: Array, variance: Array, size: int) -> Array:
-    """Return log E[exp(d y - h e^y)] for normal y, and the mean and variance of h e^y under it."""
-    nodes, log_weights = _rule(size)
-    level = np.log(exposure) + mean + events * variance
-    w = special.wrightomega(level + np.log(variance)).real
-    hazard, offset = np.exp(level - w), nodes * np.sqrt(variance / (1 + w))
-    growth = np.expm1(offset)
-    weight = np.exp(log_weights - hazard * (growth - offset - offset**2 / 2))
-    total = weight.sum(axis=0)
-    weight *= growth
-    first, second = weight.sum(axis=0) / total, np.einsum("qc,qc->c", weight, growth) / total
-    gap = events - hazard
-    peak = events * (mean + variance * gap) - hazard - variance * gap**2 / 2
-    value = peak + np.log(total) - np.log1p(w) / 2
-    return np.array([value, hazard * (1 + first), hazard**2 * (second - first**2)])
+def propagates(rows: Rows) -> bool:
+    """Whether the effects are integrated by propagation, and not by Laplace's method."""
+    if (cluster := rows.cluster) is None:
+        return True
+    if events_per_group(rows).min() >= _AMPLE_EVENTS:
+        return False
+    groups, slopes = rows.predictors.groups, rows.predictors.slopes
+    assert groups is not None and slopes is not None
+    first = np.unique(cluster, return_index=True)[1][cluster]
+    return np.array_equal(groups[first], groups) and np.array_equal(slopes[first], slopes)
 
 
 class Propagation:
@@ -46,7 +43,9 @@ class Propagation:
     def __init__(self, cells: Cells) -> None:
         self._cells, self._nodes = cells, 8
 
-    def __call__(self, exposure: Array, prior: Array, start: Array | None) -> Integral:
+    def __call__(
+        self, exposure: Array, prior: Array, family: Family, v: float, start: Array | None
+    ) -> Integral:
         """Integrate, given the cells' hazards at effects 0; FloatingPointError on failure."""
         cells, blocks, events = self._cells, self._cells.blocks, self._cells.events
         sites = np.array([exposure, events - exposure]) if start is None else start
@@ -59,11 +58,12 @@ class Propagation:
             product = blocks.product(prior, information)
             covariance = blocks.solve_shifted(product, prior)
             effects = blocks.apply(covariance, cells.transposed @ tilt)
-            shift, own = cells.matrix @ effects, np.maximum(cells.variances(covariance), 1e-300)
+            shift = cells.matrix @ effects
+            own = np.maximum(cells.variances(covariance), _LEAST_VARIANCE)
             kept = 1 - weight * own
             mean, variance = (shift - tilt * own) / kept, own / kept
-            value, expected, spread = self._moments(exposure, mean, variance)
-            curvature = expected - spread
+            cell = np.array([events, exposure, mean, variance])
+            value, expected, curvature, by_v = self._moments(cell, shift, family, v)
             wanted = np.array([curvature, events - expected + curvature * mean])
             wanted /= 1 - curvature * variance
             change = wanted - sites
@@ -79,16 +79,28 @@ class Propagation:
                 precision = information - explained
                 gradient = cells.by_covariance(pull, pull, precision)
                 parts = effects, covariance, precision, weight, wanted
-                return Integral(float(total), -expected, gradient, 0.0, *parts)
+                found = Integral(float(total), -expected, gradient, 0.0, *parts)
+                return self._with_clusters(found, exposure * np.exp(shift), float(by_v.sum()))
             share = max(share / 2, 0.2) if error > before else min(1.5 * share, 1.0)
             sites, before = sites + share * change, error
         raise FloatingPointError("The random effects have no posterior.")
 
-    def _moments(self, exposure: Array, mean: Array, variance: Array) -> Array:
-        needed = 8 << int(np.searchsorted([0.2, 0.7, 2.5], variance.mean()))
-        self._nodes, found = max(self._nodes, needed), np.empty((3, len(mean)))
-        data = self._cells.events, exposure, mean, variance
-        for part in chunks(len(mean), 16_384 // self._nodes):
-            events, own, centre, spread = (values[part] for values in data)
-            found[:, part] = _tilted(events, own, centre, spread, self._nodes)
+    def _moments(self, cell: Array, near: Array, family: Family, v: float) -> Array:
+        normal = not v or family.name == "lognormal"
+        needed = 8 << int(np.searchsorted([0.2, 0.7, 2.5], cell[3].mean() + v * normal))
+        self._nodes, found = max(self._nodes, needed), np.empty_like(cell)
+        for part in chunks(len(near), 16_384 // self._nodes):
+            found[:, part] = (
+                tilted.lognormal(cell[:, part], v, self._nodes)
+                if normal
+                else tilted.with_frailty(cell[:, part], near[part], family, v, self._nodes)
+            )
         return found
+
+    def _with_clusters(self, found: Integral, hazard: Array, by_v: float) -> Integral:
+        """Each cluster is one cell, whose site holds all its information."""
+        cells = self._cells
+        if cells.cluster is None:
+            return found
+        merged = cells.merged.matrix(cells.by_cluster(hazard))
+        return found._replace(by_v=by_v, hazard=hazard, coupling=0 * hazard, merged=merged)

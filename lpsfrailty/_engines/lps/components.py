@@ -112,7 +112,7 @@ class Holder:
             return adjusted(variance)._replace(adjustment=0.0)
 
         estimate = self.estimate if exact else self.estimate**2
-        ceiling = self._likelihood.family.ceiling if exact else _CEILING
+        ceiling = self._likelihood.family.ceiling if exact else _CEILING * (1 + estimate)
         scale = max(estimate, FLOOR), error, shift, ceiling
         lower = Profile(plain, *scale).lower(quantile) if estimate else 0.0
         try:

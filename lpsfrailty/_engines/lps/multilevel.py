@@ -7,6 +7,7 @@ few other columns are differences of the gradient.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy import sparse
 from lpsfrailty._engines.dense import factorise
 from lpsfrailty._engines.levels.cells import Cells
 from lpsfrailty._engines.levels.laplace import Integral, laplace
-from lpsfrailty._engines.levels.propagation import Propagation
+from lpsfrailty._engines.levels.propagation import Propagation, propagates
 from lpsfrailty._engines.lps.likelihood import Evaluated, Expansion, Likelihood
 from lpsfrailty._engines.lps.mode import Objective, Point, Step
 from lpsfrailty._engines.lps.prior import Piece, Prior
@@ -71,7 +72,8 @@ class MultilevelLikelihood(Likelihood):
         predictors = replace(rows.predictors, groups=None, slopes=None)
         pooled = replace(rows, cluster=self.cells.of_row, predictors=predictors)
         super().__init__(pooled, structure, family, False)
-        self.rows, self._propagation = rows, Propagation(self.cells)
+        self.rows, self._propagates = rows, propagates(rows)
+        self._method = Propagation(self.cells) if self._propagates else partial(laplace, self.cells)
         self._start: Array | None = None
         self.held: dict[int, float] = {}
 
@@ -82,14 +84,11 @@ class MultilevelLikelihood(Likelihood):
 
     def integrate(self, exposure: Array, own: list[Array], v: float, keep: bool = True) -> Integral:
         """Integrate over effects with these covariances, starting from the last that was kept."""
-        cells, prior = self.cells, self.cells.prior(own)
+        prior = self.cells.prior(own)
         for start in (self._start, None):
             try:
                 with np.errstate(all="ignore"):
-                    if cells.cluster is None:
-                        found = self._propagation(exposure, prior, start)
-                    else:
-                        found = laplace(cells, exposure, prior, self.family.at(v), v, start)
+                    found = self._method(exposure, prior, self.family.at(v), v, start)
             except (FloatingPointError, np.linalg.LinAlgError):
                 continue
             self._start = found.start if keep else self._start
@@ -149,14 +148,14 @@ class MultilevelLikelihood(Likelihood):
             changes[k] = (other.by_log_hazard - found.by_log_hazard) / step
             moved = self._by_spread(other, point + step * np.eye(len(point))[k])
             corner[k, list(near)] = ((moved - slopes) / step)[list(near)]
-        if self.cells.cluster is None:
+        if self._propagates:
             own = covariances(self.rows.terms, point)
-            raised = self.integrate(exposure * np.exp(_DIFFERENCE), own, 0.0, keep=False)
+            raised = self.integrate(exposure * np.exp(_DIFFERENCE), own, point[-1], keep=False)
             changes[-1] = (raised.by_log_hazard - found.by_log_hazard) / _DIFFERENCE
         derived = self.derivatives(states, exposure, found, changes)
         gradient, *cross, by_level = derived.gradients
         inner, side = derived.hessian, np.array(cross)
-        if self.cells.cluster is None:
+        if self._propagates:
             # With few events an effect, the baseline's level all but mimics the variance. So the
             # Hessian is made exact along the level, by the update of Broyden and others.
             level = level_direction(self.structure)

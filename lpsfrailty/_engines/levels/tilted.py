@@ -1,0 +1,65 @@
+"""One cell's likelihood, averaged over a normal law for its log hazard y.
+
+Each function returns four rows: the log of that average; the cell's expected events, which are
+its events less the slope in y's mean; minus the curvature in that mean; and the slope in v.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from lpsfrailty._families import Family
+from lpsfrailty._numerics import Array
+
+
+@cache
+def _rule(size: int) -> tuple[Array, Array]:
+    nodes, weights = special.roots_hermitenorm(size)
+    return nodes[:, None], np.log(weights / np.sqrt(2 * np.pi))[:, None]
+
+
+def lognormal(cell: Array, v: float, size: int) -> Array:
+    """Average with a lognormal frailty, or none if v is 0: its log only adds to y.
+
+    ``cell`` holds the events, the hazard at y = 0, and y's mean and variance.
+    """
+    (nodes, log_weights), (events, exposure) = _rule(size), cell[:2]
+    mean, variance = cell[2] - v / 2, cell[3] + v
+    level = np.log(exposure) + mean + events * variance
+    w = special.wrightomega(level + np.log(variance)).real
+    hazard, offset = np.exp(level - w), nodes * np.sqrt(variance / (1 + w))
+    growth = np.expm1(offset)
+    weight = np.exp(log_weights - hazard * (growth - offset - offset**2 / 2))
+    total = weight.sum(axis=0)
+    weight *= growth
+    first, second = weight.sum(axis=0) / total, np.einsum("qc,qc->c", weight, growth) / total
+    gap = events - hazard
+    peak = events * (mean + variance * gap) - hazard - variance * gap**2 / 2
+    expected = hazard * (1 + first)
+    curvature, slope = expected - hazard**2 * (second - first**2), events - expected
+    value = peak + np.log(total) - np.log1p(w) / 2
+    return np.array([value, expected, curvature, (slope**2 - slope - curvature) / 2])
+
+
+def with_frailty(cell: Array, near: Array, family: Family, v: float, size: int) -> Array:
+    """Average with any frailty, on nodes about one Newton step from ``near``."""
+    (nodes, log_weights), (events, exposure, mean, variance) = _rule(size), cell
+    counts, hazard = np.rint(events).astype(np.int64), exposure * np.exp(near)
+    terms = family.log_derivative(counts, hazard, v)
+    ratio = 1 / (1 + variance * np.maximum(-hazard * (terms.s + hazard * terms.ss), 0))
+    step = ratio * (variance * (events + hazard * terms.s) + mean - near)
+    apart = near - mean + np.clip(step, -1, 1) + nodes * np.sqrt(ratio * variance)
+    hazard = np.maximum(exposure * np.exp(mean + apart), 1e-60)
+    terms = family.log_derivative(np.tile(counts, size), hazard.ravel(), v)
+    own, s, ss, by_v = (t.reshape(size, -1) for t in (terms.value, terms.s, terms.ss, terms.v))
+    logs = log_weights + own + events * (mean + apart) + (nodes**2 - apart**2 / variance) / 2
+    top = logs.max(axis=0)
+    weight = np.exp(logs - top)
+    total, rate = weight.sum(axis=0), -s * hazard
+    expected, square, by_v = (
+        np.einsum("qc,qc->c", weight, part) / total
+        for part in (rate, rate**2 + ss * hazard**2, by_v)
+    )
+    value = top + np.log(total) + np.log(ratio) / 2
+    return np.array([value, expected, expected - square + expected**2, by_v])

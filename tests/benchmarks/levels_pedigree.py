@@ -1,0 +1,55 @@
+"""The profile of minnbreast by importance sampling: python -m tests.benchmarks.levels_pedigree."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.sparse import csgraph
+
+from lpsfrailty import lpsfrail, relationship_matrix
+from tests.helpers import shared_data
+
+FORMULA, SUBSET = "Surv(endage, cancer) ~ parous + (1 | id)", "sex == 'F' and proband == 0"
+
+
+class Point(NamedTuple):
+    """The coefficient, and the profile log posterior: the package's, and by sampling."""
+
+    coefficient: float
+    value: float
+    sampled: float
+
+
+def profile(fit, variance, draws):
+    """Hold the variance, and sample each family's effects from the package's Gaussian."""
+    record, random = fit._fit, np.random.default_rng(0)
+    (term,), cells = record.design.rows.terms, record.likelihood.cells
+    deviation = np.sqrt(variance) * term.scale[0]
+    mode = record.holder(0).mode(deviation)
+    parameters = np.append(record.objective.parameters(mode.step.x)[:-1], deviation)
+    _, exposure, found = record.likelihood.at_parameters(parameters, 0.0)
+    cell = cells.of_row[np.argsort(record.design.rows.predictors.groups[:, 0])]
+    count, family = csgraph.connected_components(term.relation)
+    total = mode.value - found.value
+    for members in (np.flatnonzero(family == k) for k in range(count)):
+        own = cell[members]
+        root = np.linalg.cholesky(variance * term.relation[members][:, members].toarray())
+        precision = np.eye(len(own)) + (root.T * found.weight[own]) @ root
+        spread = np.linalg.cholesky(np.linalg.inv(precision))
+        noise = random.standard_normal((draws // 2, len(own)))
+        noise = np.vstack([noise, -noise])
+        white = np.linalg.solve(root, found.effects[members]) + noise @ spread.T
+        effects = white @ root.T
+        logs = effects @ cells.events[own] - np.exp(effects) @ exposure[own]
+        logs += (noise**2 - white**2).sum(axis=1) / 2 + np.log(spread.diagonal()).sum()
+        total += special.logsumexp(logs) - np.log(draws)
+    return Point(parameters[record.structure.linear].item(), mode.value, total)
+
+
+if __name__ == "__main__":
+    data = shared_data("minnbreast")
+    related = relationship_matrix(data["id"], data["fatherid"], data["motherid"])
+    fit = lpsfrail(FORMULA, data, subset=SUBSET, correlation={"id": related})
+    print(fit.summary())
+    for variance in (0.5, 0.81, 1.1, 1.456, 1.9, 2.4):
+        print(variance, np.round(profile(fit, variance, 3000), 3), flush=True)
