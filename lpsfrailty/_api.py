@@ -297,6 +297,11 @@ def anova(*fits: LPSFrailtyResults | CoxFrailtyResults) -> pd.DataFrame:
     >>> bool(anova(small, large)["pvalue"].iloc[1] < 0.01)
     True
     """
+    if any(hasattr(type(fit), "_joint") for fit in fits):
+        raise FormulaError(
+            "anova() does not compare joint fits. Use wald_test_terms() of .recurrent or "
+            ".terminal, test_power(), or the fits' aic."
+        )
     if len(fits) < 2 or not all(isinstance(fit, Results) for fit in fits):
         raise ValueError(
             "anova() takes two or more fits, as in anova(small, large). For the terms of one "

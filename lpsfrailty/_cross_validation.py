@@ -10,14 +10,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from lpsfrailty._api import coxfrail, lpsfrail
 from lpsfrailty._design.build import build_design
 from lpsfrailty._design.design import Design
-from lpsfrailty._design.table import as_frame
-from lpsfrailty._errors import DataError, check_choice, check_integer, silenced, warn
+from lpsfrailty._design.messages import listed
+from lpsfrailty._design.selection import read_option
+from lpsfrailty._design.table import Table, as_frame
+from lpsfrailty._errors import DataError, FormulaError, check_choice, check_integer, silenced, warn
 from lpsfrailty._fit.problems import problems, warn_of_data
-from lpsfrailty._fit.progress import progress_bar
+from lpsfrailty._fit.progress import check_progress, progress_bar
 from lpsfrailty._inference.accuracy import accuracy, check_outcomes
 from lpsfrailty._numerics import Array
 from lpsfrailty._prediction.curves import read_times
@@ -65,7 +69,8 @@ def cross_validate(
     times: Any,
     *,
     folds: int = 5,
-    seed: int | None = None,
+    seed: Any,
+    groups: Any = None,
     executor: Executor | None = None,
     model: str = "lpsfrail",
     progress: bool | str = "auto",
@@ -82,9 +87,12 @@ def cross_validate(
     times : array_like
         The times at which to judge the risks.
     folds : int
-        The number of folds. Clusters, or else subjects, are kept whole.
-    seed : int, optional
-        Fixes the folds.
+        The number of folds. Subjects, relatives and the clusters of every level are kept whole.
+    seed : int
+        Fixes the folds; or anything else that ``numpy.random.default_rng`` takes.
+    groups : str or array_like, optional
+        Keep these groups whole instead, as crossed levels need. Models that are given the same
+        rows, groups and seed get the same folds.
     executor : concurrent.futures.Executor, optional
         Fits the folds side by side. The result is the same with any executor.
     model : {"lpsfrail", "coxfrail"}
@@ -95,7 +103,8 @@ def cross_validate(
     Returns
     -------
     pandas.DataFrame
-        The table of ``validate``: ``brier, auc, observed, expected``, indexed by time.
+        The table of ``validate``: ``brier, auc, observed, expected``, indexed by time. The AUC
+        pairs rows within folds.
 
     Examples
     --------
@@ -104,12 +113,16 @@ def cross_validate(
     >>> cross_validate(formula, datasets.load_cgd(), [100, 200], folds=3, seed=1).shape
     (2, 4)
     """
+    if "terminal" in options or model == "jointfrail":
+        raise FormulaError(
+            "cross_validate() does not take joint models. To judge the risk of death, keep one "
+            "row for each subject and use lpsfrail's formula."
+        )
     check_choice("model", model, tuple(_MODELS))
-    folds, times, frame = (
-        check_integer("folds", folds, 2),
-        read_times(times),
-        as_frame(data, "data"),
-    )
+    check_progress(progress)
+    folds, times = check_integer("folds", folds, 2), read_times(times)
+    frame = as_frame(data, "data")
+    groups = None if groups is None else read_option("groups", groups, Table(frame)).to_numpy()
     if not frame.index.is_unique:
         options = {
             name: value.to_numpy() if _on_index(value, frame.index) else value
@@ -122,12 +135,17 @@ def cross_validate(
         options.get("subset"),
         options.get("missing", "drop"),
         *map(options.get, ("weights", "subject", "sampling_weights")),
+        options.get("cov_type", "model"),
+        options.get("correlation"),
     )
     rows = design.sandwich.weighted(design.rows) if design.sandwich else design.rows
     check_outcomes(rows, times, "cross_validate()")
-    warn_of_data(design)
     fold, used = np.full(len(frame), -1), frame.index.get_indexer(design.index)
-    fold[used] = _folds(design, folds, np.random.default_rng(seed))
+    unit = _whole_units(design) if groups is None else pd.factorize(groups[used])[0]
+    if unit.min() < 0:
+        raise DataError(f"groups is missing in rows {listed(design.index[unit < 0])}.")
+    fold[used] = _folds(unit, folds, seed)
+    warn_of_data(design)
     borrowed = design.source.borrowed
     modules = {k: v.__name__ for k, v in borrowed.items() if isinstance(v, ModuleType)}
     values = {k: v for k, v in borrowed.items() if k not in modules}
@@ -145,19 +163,35 @@ def cross_validate(
     finally:
         for future in futures:
             future.cancel()
-    return accuracy(rows, risks, times)
+    return accuracy(rows, risks, times, fold[used])
 
 
 def _on_index(value: Any, index: pd.Index) -> bool:
     return isinstance(value, pd.Series) and value.index.equals(index)
 
 
-def _folds(design: Design, folds: int, random: np.random.Generator) -> Array:
-    """Deal the independent units out at random, and return each row's fold."""
-    rows, sandwich = design.rows, design.sandwich
-    choices = [sandwich.group if sandwich else None, rows.cluster, rows.subject]
-    unit = next((codes for codes in choices if codes is not None), np.arange(len(rows)))
+def _whole_units(design: Design) -> Array:
+    """Number the sets of rows that a cluster, subject, level or known correlation links."""
+    rows, groups = design.rows, design.rows.predictors.groups
+    codings = [design.sandwich and design.sandwich.group, rows.cluster, rows.subject]
+    codings += [] if groups is None else list(groups.T)
+    relations = [None] * 3 + [term.relation for term in rows.terms]
+    unit = np.arange(len(rows))
+    for codes, relation in zip(codings, relations, strict=True):
+        if codes is not None:
+            codes = codes if relation is None else connected_components(relation != 0)[1][codes]
+            size = (count := unit.max() + 1) + codes.max() + 1
+            links = sparse.coo_matrix((np.ones(len(unit)), (unit, count + codes)), (size, size))
+            unit = connected_components(links, directed=False)[1][unit]
+    return unit
+
+
+def _folds(unit: Array, folds: int, seed: Any) -> Array:
+    """Deal the units out at random, and return each row's fold."""
     labels, unit = np.unique(unit, return_inverse=True)
     if len(labels) < folds:
-        raise DataError(f"folds={folds} is more than the {len(labels)} independent clusters.")
-    return (random.permutation(len(labels)) % folds)[unit]
+        raise DataError(
+            f"folds={folds} is more than the {len(labels)} sets of rows that share no cluster. Ask "
+            "for fewer, or name with groups= the one column whose groups are to be kept whole."
+        )
+    return (np.random.default_rng(seed).permutation(len(labels)) % folds)[unit]

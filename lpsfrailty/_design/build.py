@@ -13,7 +13,7 @@ from lpsfrailty._design.design import Design, Source
 from lpsfrailty._design.encoder import Encoder
 from lpsfrailty._design.formula import Formula, parse
 from lpsfrailty._design.functions import categorise
-from lpsfrailty._design.independence import few_units, read_sandwich
+from lpsfrailty._design.independence import few_units, read_sandwich, subjects_of
 from lpsfrailty._design.messages import listed
 from lpsfrailty._design.related import read_correlation
 from lpsfrailty._design.response import (
@@ -98,6 +98,11 @@ def build_design(
         subject=None if subjects is None else subjects.codes.astype(np.intp),
         terms=terms,
     )
+    people = None
+    if subjects is not None:
+        people = subjects.categories.rename(subject if isinstance(subject, str) else "subject")
+    elif found := subjects_of(formula.independent, table, rows):
+        rows, people = replace(rows, subject=found.codes.astype(np.intp)), found.flat_labels()
     checks.check_identified(rows, encoder, coding)
     sampling = None if sampling_weights is None else given["sampling_weights"][kept]
     sandwich = read_sandwich(formula.independent, table, rows, sampling, cov_type)
@@ -144,9 +149,7 @@ def build_design(
         levels=levels,
         sandwich=sandwich,
         distribution=formula.distribution,
-        subjects=None
-        if subjects is None
-        else subjects.categories.rename(subject if isinstance(subject, str) else "subject"),
+        subjects=people,
     )
 
 

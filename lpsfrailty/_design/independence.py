@@ -1,6 +1,7 @@
 """Read ``cluster()``, ``cov_type`` and ``sampling_weights``: which rows are independent."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,15 @@ def read_sandwich(
     if found.n_units < 2:
         raise DataError(f"Robust errors need at least two independent {label}, but there is one.")
     return found
+
+
+def subjects_of(groups: Sequence[Expression], table: Table, rows: Rows) -> Grouping | None:
+    """Return the clusters of ``cluster()``, if the times show that each is one subject."""
+    if not groups or rows.start is None or rows.cluster is not None or rows.subject is not None:
+        return None
+    grouping = Grouping(list(groups), table)
+    who = replace(rows, cluster=grouping.codes).who
+    return grouping if who.source == "clusters" and not who.doubtful else None
 
 
 _COPIES = "Robust errors count a weight as identical subjects: add cluster(id) to the formula."

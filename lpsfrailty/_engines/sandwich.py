@@ -28,6 +28,11 @@ class Sandwich(NamedTuple):
         """The number of independent units."""
         return round(self.copies.sum())
 
+    @property
+    def n_clusters(self) -> int:
+        """The same if they are clusters, and 0 if they are subjects or rows."""
+        return self.n_units * self.label.startswith("clusters")
+
     def weighted(self, rows: Rows) -> Rows:
         """Return the rows with the weights that they have in a sum over the population."""
         return rows if self.sampling is None else replace(rows, weight=self.sampling)

@@ -44,8 +44,8 @@ class RobustFit(LPSFit):
 
         ``regression`` has shape (working coordinates, added), with a last row for v if it is free.
         """
-        size, added = self.structure.size, regression.shape[1]
-        regression = np.vstack([regression, np.zeros((size + 1 - len(regression), added))])
+        added, held = regression.shape[1], len(precision) - len(regression)
+        regression = np.vstack([regression, np.zeros((held, added))])
         old = -(self.objective.prior.rotation @ regression)
         scores = self._scores(wider, np.append(self.posterior.mean, np.zeros(added)))
         own = scores.variance(np.vstack([old[:-1], np.eye(added), old[-1:]]))

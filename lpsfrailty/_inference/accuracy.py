@@ -5,7 +5,7 @@ import pandas as pd
 
 from lpsfrailty._engines.rows import Rows
 from lpsfrailty._errors import DataError, FormulaError, warn
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, groups_of
 
 _TIE_BIAS = 0.02
 
@@ -42,8 +42,13 @@ def _product_limits(rows: Rows) -> tuple[Array, Array, Array, Array]:
     return times, np.r_[1, survival], np.r_[1, censoring], np.r_[0, variance]
 
 
-def accuracy(rows: Rows, risks: Array, times: Array) -> pd.DataFrame:
-    """Return the Brier score, AUC and mean risks, for ``risks`` of shape (rows, times)."""
+def accuracy(rows: Rows, risks: Array, times: Array, fold: Array | None = None) -> pd.DataFrame:
+    """Return the Brier score, AUC and mean risks, for ``risks`` of shape (rows, times).
+
+    The AUC pairs only rows of one ``fold``. A fold with many events is predicted by a fit with
+    few, so pairs across folds would be ranked the wrong way.
+    """
+    folds = [slice(None)] if fold is None else [own for _, own in groups_of(fold)]
     steps, survival, censoring, _ = _product_limits(rows)
     weight, at = rows.weight / rows.weight.sum(), np.searchsorted(steps, times, "right")
     followed = censoring[np.searchsorted(steps, rows.stop, "right")]
@@ -53,23 +58,24 @@ def accuracy(rows: Rows, risks: Array, times: Array) -> pd.DataFrame:
         cases = np.divide(weight, followed, out=np.zeros(len(rows)), where=is_case)
         controls = weight * (rows.stop > time) / censoring[step]
         brier = cases @ (1 - risk) ** 2 + controls @ risk**2
-        table.append([brier, _auc(risk, cases, controls), 1 - survival[step], weight @ risk])
+        right, pairs = np.sum([_pairs(risk[k], cases[k], controls[k]) for k in folds], axis=0)
+        table.append([brier, right / (pairs or np.nan), 1 - survival[step], weight @ risk])
         excess = max(excess, cases.sum() + controls.sum() - 1)
     if excess > _TIE_BIAS:
         warn(
             "Many events are tied with censoring times. Under scikit-survival's rule for such "
             f"ties, which is used here, the weights sum to {1 + excess:.2f} and the Brier score is "
-            "too high. If those censored at a time outlived its events, add a little to their times."
+            "too high. If the censored outlived the events at their time, add a little to theirs."
         )
     columns = ["brier", "auc", "observed", "expected"]
     return pd.DataFrame(table, index=pd.Index(times, name="time"), columns=columns)
 
 
-def _auc(risk: Array, cases: Array, controls: Array) -> float:
-    """Return the weighted chance that a case has a higher risk than a control."""
-    rank = np.unique(risk.astype(np.float64).round(14), return_inverse=True)[1]
-    equal, pairs = np.bincount(rank, controls), cases.sum() * controls.sum()
-    return float(cases @ (np.cumsum(equal) - equal / 2)[rank] / pairs) if pairs else np.nan
+def _pairs(risk: Array, cases: Array, controls: Array) -> tuple[float, float]:
+    """Weigh the pairs in which the case has a higher risk than the control, and all pairs."""
+    rank = np.unique(risk.round(14), return_inverse=True)[1]
+    equal = np.bincount(rank, controls)
+    return cases @ (np.cumsum(equal) - equal / 2)[rank], cases.sum() * controls.sum()
 
 
 def calibration(rows: Rows, risk: Array, time: float, groups: int, quantile: float) -> pd.DataFrame:

@@ -1,16 +1,18 @@
 """Rubin's rules over fits to multiply imputed data."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lpsfrailty._fit.allowance import contrast
 from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.multilevel import MultilevelFit
+from lpsfrailty._inference import components, contrasts
 from lpsfrailty._inference.tables import heterogeneity_table
 from lpsfrailty._inference.tails import t_pvalue, t_quantile, wald_pvalue
-from lpsfrailty._numerics import LIMITS, Array, normal_quantile
+from lpsfrailty._numerics import LIMITS, Array, exp, normal_quantile
 
 
 class Pooled(NamedTuple):
@@ -73,6 +75,13 @@ def coefficient_table(fits: Sequence[Fit], alpha: float) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack(columns), index=names, columns=headings)
 
 
+def hazard_ratios(fits: Sequence[Fit], alpha: float) -> pd.DataFrame:
+    """Return the exponentiated coefficients."""
+    table = coefficient_table(fits, alpha)
+    ratios = exp(table[LIMITS]).rename(columns={"estimate": "hazard_ratio"})
+    return ratios.assign(pvalue=table["pvalue"], fmi=table["fmi"])
+
+
 def joint_test(fits: Sequence[Fit], matrix: Array) -> tuple[float, float, int, float]:
     """Return Li, Raghunathan and Rubin's D1 on the chi-square scale, its p-value and both df."""
     rank, count = len(matrix), len(fits)
@@ -92,30 +101,91 @@ def joint_test(fits: Sequence[Fit], matrix: Array) -> tuple[float, float, int, f
     return statistic, wald_pvalue(statistic, rank, df), rank, df
 
 
-def pooled_variance(values: Array, shift: float, alpha: float) -> tuple[Array, float]:
-    """Pool (imputations, estimate and limits) on the scale log(v + shift), which is finite at 0.
+def contrast_estimates(fits: Sequence[Fit], asked: contrasts.Comparisons) -> contrasts.Estimates:
+    """Pool log hazard ratios, which each fit works out through its own knots and curves."""
+    values, variances, df = np.swapaxes([contrasts.estimates(fit, asked) for fit in fits], 0, 1)
+    found = rubin(values, variances, _complete_df(fits, df))
+    return contrasts.Estimates(found.estimate, found.error**2, found.df)
 
-    Each side's variance is read off the fits' own limits, so that their skew is kept. A lower
-    limit that was stopped at 0 says only that its side is at least so wide.
+
+def pooled_band(
+    values: Array, alpha: float, bounds: tuple[float, float] = (-np.inf, np.inf)
+) -> tuple[Array, float]:
+    """Pool (imputations, estimate and limits); return the same three, and the ``fmi``.
+
+    Each side's variance is read off the fits' own limits, so that their skew is kept. A limit
+    that was stopped at one of the ``bounds`` says only that its side is at least so wide.
     """
-    scaled = np.log(values + shift)
-    widths = np.abs(scaled[:, 1:] - scaled[:, :1]) / normal_quantile(alpha)
-    widths[:, 0] = np.where(values[:, 1] > 0, widths[:, 0], widths.max(axis=1))
+    widths = np.abs(values[:, 1:] - values[:, :1]) / normal_quantile(alpha)
+    stopped = np.column_stack([values[:, 1] <= bounds[0], values[:, 2] >= bounds[1]])
+    widths = np.where(stopped, widths.max(axis=1, keepdims=True), widths)
     known = ~np.isnan(widths).any(axis=1)
     within = np.mean(widths[known] ** 2, axis=0) if known.any() else np.full(2, np.nan)
-    found = rubin(scaled[:, [0, 0]], within[None], np.inf)
+    found = rubin(values[:, [0, 0]], within[None], np.inf)
     margins = t_quantile(alpha, found.df) * found.error * [-1, 1]
-    band = np.maximum(np.exp(found.estimate[0] + np.r_[0, margins]) - shift, 0)
-    band[0] = np.clip(band[0], values[:, 0].min(), values[:, 0].max())
-    return band, float(found.fmi.mean()) if known.any() else np.nan
+    fmi = found.fmi[np.isfinite(within)]
+    band = np.clip(found.estimate[0] + np.r_[0, margins], *bounds)
+    return band, float(fmi.mean()) if len(fmi) else np.nan
+
+
+def pooled_variance(values: Array, shift: float, alpha: float) -> tuple[Array, float]:
+    """Pool variances with their limits on the scale log(1 + v / shift), which is finite at 0."""
+    band, fmi = pooled_band(np.log1p(values / shift), alpha, (0, np.inf))
+    return shift * np.expm1(np.where(band > 700, np.inf, band)), fmi
+
+
+def _pooled_v(fits: Sequence[Fit], alpha: float) -> tuple[list[float], float]:
+    values = np.array([[fit.v, *fit.limits(normal_quantile(alpha))] for fit in fits])
+    shift = float(np.mean([fit.design.rows.null_error for fit in fits]))
+    band, fmi = pooled_variance(values, shift, alpha)
+    return np.where(np.isinf(band), band, np.minimum(band, fits[0].family.ceiling)).tolist(), fmi
 
 
 def frailty_summary(fits: Sequence[Fit], alpha: float) -> pd.DataFrame:
     """Return the pooled measures of heterogeneity, with a last column ``fmi``."""
     fits[0].require_frailty("frailty_summary()")
-    values = np.array([[fit.v, *fit.limits(normal_quantile(alpha))] for fit in fits])
-    shift = float(np.mean([fit.design.rows.null_error for fit in fits]))
-    band, fmi = pooled_variance(values, shift, alpha)
-    family = fits[0].family
-    band = np.where(np.isinf(band), band, np.minimum(band, family.ceiling))
-    return heterogeneity_table(family, *map(float, band)).assign(fmi=fmi)
+    band, fmi = _pooled_v(fits, alpha)
+    return heterogeneity_table(fits[0].family, *band).assign(fmi=fmi)
+
+
+def variance_components(fits: Sequence[Fit], alpha: float) -> pd.DataFrame:
+    """Return the pooled variance of each random term, and each correlation."""
+    first, rows = fits[0], {}
+    if not first.design.levels:
+        first.require_frailty("variance_components()")
+    if first.design.clusters is not None:
+        (band, fmi), family = _pooled_v(fits, alpha), first.family
+        if family.name != "lognormal":
+            band = [v if np.isnan(v) else family.variance(v) for v in band]
+        rows[first.design.cluster_name] = [*band, family.name, fmi]
+    if several := [fit for fit in fits if isinstance(fit, MultilevelFit)]:
+        tables = [components.variance_components(fit, alpha) for fit in several]
+        rows = {
+            name: rows.get(name) or _normal_row(several, tables, name, alpha)
+            for name in tables[0].index
+        }
+    columns = [*LIMITS, "distribution", "fmi"]
+    return pd.DataFrame(list(rows.values()), index=list(rows), columns=columns)
+
+
+def _normal_row(
+    fits: list[MultilevelFit], tables: list[pd.DataFrame], name: str, alpha: float
+) -> list[Any]:
+    """Pool a normal variance; or a correlation as an angle, over the fits that have one."""
+    values = np.array([table.loc[name, LIMITS] for table in tables], dtype=float)
+    if name in fits[0].components:
+        shift = float(np.mean([_null_error(fit, name) for fit in fits]))
+        band, fmi = pooled_variance(values, shift, alpha)
+        return [*band, "normal", fmi]
+    band, fmi, defined = np.full(3, np.nan), np.nan, ~np.isnan(values[:, 0])
+    if defined.sum() > 1:
+        band, fmi = pooled_band(np.arcsin(values[defined]), alpha, (-np.pi / 2, np.pi / 2))
+    return [*np.sin(band if defined.all() else [band[0], -np.pi / 2, np.pi / 2]), "normal", fmi]
+
+
+def _null_error(fit: MultilevelFit, name: str) -> float:
+    """Return roughly the standard error that a variance would have near 0."""
+    precision = fit.precisions(part := fit.components[name])
+    total = precision.sum() / (precision @ precision)
+    noise = max(total - fit.variance(part), 1e-3 * total)
+    return float(noise * np.sqrt(2 / (precision.sum() * total)))

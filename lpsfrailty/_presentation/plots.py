@@ -149,26 +149,24 @@ def _beside(query: Query, groups: Groups, kind: str, names: list[str], ax: "Axes
 
 def residual_panels(fit: LPSFit, ax: Any) -> "Figure":
     """Draw the checks that apply to this fit."""
-    rows, design = fit.design.rows, fit.design
+    rows, design, banded = fit.population, fit.design, fit.sandwich is None
     kind = "deviance" if rows.upper is None else "martingale"
     values, score = residuals.residuals(fit, kind).to_numpy(), fit.score(rows.predictors)
-    label = f"{kind.capitalize()} residual"
-    panels = [diagnostics.scatter(score, values, rows.weight, "Linear predictor", label)]
+    labels = "Linear predictor", f"{kind.capitalize()} residual"
+    panels = [diagnostics.scatter(score, values, rows.weight, *labels, banded)]
     if rows.upper is not None:
         panels.append(lambda own: survival(Query(fit), Groups(), "survival", True, False, own))
         return diagnostics.figure(panels, ax)
     panels.insert(0, diagnostics.cox_snell(residuals.cox_snell_curve(fit)))
     if design.names:
         events = residuals.event_order(fit)
-        scaled = residuals.residuals(fit, "schoenfeld").to_numpy() @ fit.covariance * rows.n_events
+        plain, weight = residuals.residuals(fit, "schoenfeld").to_numpy(), rows.weight[events]
+        scale = fit.covariance * rows.n_events
+        if fit.sandwich:  # its covariance is not the inverse of the information
+            scale = np.linalg.pinv((plain.T * weight) @ plain / weight.sum(), hermitian=True)
+        names = [f"Scaled Schoenfeld residual\n{name}" for name in short_names(design)]
         panels += [
-            diagnostics.scatter(
-                rows.stop[events],
-                column,
-                rows.weight[events],
-                design.time_label,
-                f"Scaled Schoenfeld residual\n{name}",
-            )
-            for name, column in zip(short_names(design)[:_MOST_SCHOENFELD], scaled.T, strict=False)
+            diagnostics.scatter(rows.stop[events], column, weight, design.time_label, name, banded)
+            for name, column in zip(names[:_MOST_SCHOENFELD], (plain @ scale).T, strict=False)
         ]
     return diagnostics.figure(panels, ax)

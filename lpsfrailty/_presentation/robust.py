@@ -23,7 +23,7 @@ def robust_facts(fit: Fit) -> Iterator[tuple[str, str]]:
 def robust_counts(fit: Fit) -> dict[str, int]:
     """Return the clusters that a manuscript's table counts for a model without a frailty."""
     assert fit.sandwich is not None
-    return {"Clusters": fit.sandwich.n_units} if fit.sandwich.label.startswith("clusters") else {}
+    return {"Clusters": fit.sandwich.n_clusters} if fit.sandwich.n_clusters else {}
 
 
 def robust_footnotes(fit: Fit, title: str) -> list[str]:
@@ -32,6 +32,11 @@ def robust_footnotes(fit: Fit, title: str) -> list[str]:
     notes = [f"{title}, with robust confidence intervals over {fit.sandwich.label}."]
     notes += ["Estimates are weighted, and counts are not."] * (fit.sandwich.sampling is not None)
     return notes + [_MARGINAL] * (fit.design.clusters is None)
+
+
+def _recurrent(fit: Fit) -> bool:
+    rows = fit.design.rows
+    return rows.start is not None and bool(np.any(rows.who.after_event & rows.event))
 
 
 def robust_notes(fit: Fit) -> Iterator[str]:
@@ -44,8 +49,13 @@ def robust_notes(fit: Fit) -> Iterator[str]:
             yield "The variance is on its boundary, where it has no robust interval."
     else:
         yield _MARGINAL
-        if robust_counts(fit):
+        if fit.sandwich.n_clusters:
             yield "cluster() changes only the errors; for a shared frailty, write frailty()."
+    if fit.design.clusters is None and _recurrent(fit):
+        yield (
+            "For recurrent events the model is of their mean number (kind='expected_events'); its "
+            "survival curves also take a subject's events as independent."
+        )
     least = fit.robust_df(np.eye(len(fit.coefficients)))[0].min(initial=np.inf)
     reference = f" (the coefficients' by t, on {int(least):,}+ df)" if least < np.inf else ""
     yield f"Limits are robust Wald confidence intervals{reference}."

@@ -30,8 +30,8 @@ def figure(panels: Sequence[Panel], ax: Any) -> "Figure":
     return np.ravel(ax)[0].figure
 
 
-def scatter(x: Array, y: Array, weight: Array, xlabel: str, ylabel: str) -> Panel:
-    """Return a panel of residuals, with their means and a 95% band in up to ten equal bins."""
+def scatter(x: Array, y: Array, weight: Array, xlabel: str, ylabel: str, banded: bool) -> Panel:
+    """Return a panel of residuals, with their means and any 95% band in up to ten equal bins."""
 
     def draw(ax: "Axes") -> None:
         order = np.argsort(x, kind="stable")
@@ -49,9 +49,10 @@ def scatter(x: Array, y: Array, weight: Array, xlabel: str, ylabel: str) -> Pane
         # One more row of the overall spread keeps a small or tied bin from having none.
         margin = 1.96 * np.sqrt(squares + squares.sum() / sizes.sum()) / sizes
         band = means[1] - margin, means[1] + margin
-        ax.fill_between(
-            means[0], *band, color=canvas.COLOURS[1], alpha=0.18, lw=0, label="95% band"
-        )
+        if banded:
+            ax.fill_between(
+                means[0], *band, color=canvas.COLOURS[1], alpha=0.18, lw=0, label="95% band"
+            )
         ax.axhline(0, color=canvas.GREY, linewidth=0.8, zorder=0)
         ax.set(xlabel=canvas.wrapped(xlabel, 50))
         ax.set_ylabel("\n".join(canvas.wrapped(line, 34) for line in ylabel.split("\n")))

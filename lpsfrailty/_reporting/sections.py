@@ -75,7 +75,7 @@ def smooth_terms(table: pd.DataFrame) -> Section:
 
 
 def comparison(
-    table: pd.DataFrame, labels: list[str], short: list[str], alpha: float
+    table: pd.DataFrame, labels: list[str], short: list[str], alpha: float, robust: bool
 ) -> list[Section]:
     """Lay out two models' estimates, and then their hazard ratios, side by side."""
     estimates, hazard_ratios = [], []
@@ -90,7 +90,7 @@ def comparison(
         estimates.append([label, *cells, "" if math.isnan(gap) else f"{round(gap, 2) + 0:.2f}"])
         if ratio_cells:
             hazard_ratios.append([label, *ratio_cells])
-    header = ["LPS", f"{level(alpha)} CrI", "Cox", f"{level(alpha)} CI"]
+    header = ["LPS", f"{level(alpha)} {'CI' if robust else 'CrI'}", "Cox", f"{level(alpha)} CI"]
     return [
         Section(estimates, ["", *header, "diff/SE"], short),
         Section(hazard_ratios, ["Hazard ratio", *header], short[: len(hazard_ratios)]),

@@ -86,8 +86,9 @@ class Results(Reports, Generic[FitT]):
 
     @property
     def n_clusters(self) -> int:
-        """The number of clusters; 0 without a frailty."""
-        return self._fit.design.rows.n_clusters
+        """The number of clusters; without a frailty, those of ``cluster()``, or else 0."""
+        sandwich = self._fit.sandwich
+        return self._fit.design.rows.n_clusters or (sandwich.n_clusters if sandwich else 0)
 
     @property
     def n_dropped(self) -> int:

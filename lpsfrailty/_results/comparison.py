@@ -56,12 +56,11 @@ class CoxComparison(Summary):
         if fit.design.clusters is not None:
             title = f"LPS ({fit.family.label} frailty) beside Cox (gamma frailty)"
             notes.append("Hazard ratios are conditional on the frailty.")
+        key = "CI: robust" if fit.sandwich else "CrI: approximate credible interval. CI:"
         notes.append(
-            "All the limits are robust confidence intervals."
-            if fit.sandwich
-            else "CrI: approximate credible interval. CI: confidence interval."
+            f"{key} confidence interval. diff/SE: LPS less Cox, in standard errors of the LPS "
+            "estimate."
         )
-        notes.append("diff/SE: LPS less Cox, in standard errors of the LPS estimate.")
         if allowance(fit).v_variance:
             notes.append(
                 "The coefficients' LPS intervals allow for the estimated variance; Cox's take it "
@@ -79,7 +78,8 @@ class CoxComparison(Summary):
         notes += dict.fromkeys(summary.warning_notes(fit) + summary.warning_notes(cox))
         facts = Section([*summary.data_facts(fit), ("Ties (Cox)", ties.capitalize())])
         short = short_names(fit.design) + labels[len(names) :]
-        super().__init__(title, [facts, *sections.comparison(table, labels, short, alpha)], notes)
+        parts = sections.comparison(table, labels, short, alpha, fit.sandwich is not None)
+        super().__init__(title, [facts, *parts], notes)
 
     def __reduce__(self) -> tuple[object, ...]:
         raise TypeError("A comparison is not saved: save the fit, and call compare_cox() again.")

@@ -12,11 +12,11 @@ from lpsfrailty._prediction.curves import read_times
 from lpsfrailty._results.validation import Validation
 
 _SMOOTH_ONLY = (
-    "compare_cox edf effect forecast marginal_hazard_ratio plot_baseline plot_diagnostics "
-    "plot_effect plot_expected_events plot_survival predict_quantile residuals rmst "
-    "smooth_terms smoothing standardize test_ph"
+    "compare_cox edf effect forecast marginal_hazard_ratio median_hazard_ratio plot_baseline "
+    "plot_diagnostics plot_expected_events plot_survival predict_quantile random_effects "
+    "residuals rmst smooth_terms smoothing standardize test_ph variance_components"
 )
-_INSTEAD = "needs a smooth baseline: pass the same formula and data to lpsfrail()."
+_INSTEAD = "Pass the same formula and data to lpsfrail(), whose results have it."
 
 
 class CoxFrailtyResults(Validation[CoxFit]):
@@ -34,7 +34,7 @@ class CoxFrailtyResults(Validation[CoxFit]):
 
         def __getattr__(self, name: str) -> Any:
             if name in _SMOOTH_ONLY.split():
-                raise AttributeError(f"coxfrail()'s results have no {name}, which {_INSTEAD}")
+                raise AttributeError(f"coxfrail()'s results have no {name}. {_INSTEAD}")
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def predict(
@@ -51,7 +51,8 @@ class CoxFrailtyResults(Validation[CoxFit]):
         """Return each row's step curve, with pointwise intervals.
 
         Without a frailty these are R's ``survfit(fit, newdata, conf.type = "log-log")``. With
-        one, the limits take its variance as known. Those of a robust fit are robust.
+        one, the limits take its variance as known. Those of a robust fit are robust in the
+        baseline as well as the coefficients.
 
         Parameters
         ----------
@@ -77,7 +78,7 @@ class CoxFrailtyResults(Validation[CoxFit]):
             "start=": start is not None,
         }
         for option in filter(lacking.get, lacking):
-            raise FormulaError(f"predict({option}) {_INSTEAD}")
+            raise FormulaError(f"coxfrail()'s results have no predict({option}). {_INSTEAD}")
         return cox.predict(self._fit, newdata, times, kind, frailty, alpha, extrapolate)
 
     def baseline(self, times: Any = None, kind: str = "survival") -> pd.DataFrame:

@@ -88,8 +88,8 @@ class Figures(Results[LPSFit]):
     def plot_diagnostics(self, *, ax: Any = None) -> "Figure":
         """Draw Cox-Snell, deviance and, for the first six coefficients, Schoenfeld residuals.
 
-        The binned means have a pointwise 95% band. With interval censoring it draws martingale
-        residuals and Turnbull's curve. ``ax`` is one Axes or several, which get as many panels
-        as they can take.
+        The binned means have a pointwise 95% band, unless the fit is robust. With interval
+        censoring it draws martingale residuals and Turnbull's curve. ``ax`` is one Axes or
+        several, which get as many panels as they can take.
         """
         return plots.residual_panels(self._fit, ax)

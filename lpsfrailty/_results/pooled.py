@@ -1,29 +1,38 @@
 """``pool``, and its results."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from lpsfrailty._errors import DataError, FormulaError, warn
 from lpsfrailty._fit.base import Fit
-from lpsfrailty._inference import pooling
-from lpsfrailty._numerics import LIMITS, exp
-from lpsfrailty._presentation.pooled import summarise
+from lpsfrailty._fit.cox import CoxFit
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._inference import contrasts, pooling
+from lpsfrailty._numerics import LIMITS
+from lpsfrailty._presentation import estimate_plots, pooled
+from lpsfrailty._presentation.manuscript import Reported
 from lpsfrailty._reporting.report import Summary
 from lpsfrailty._results.base import Results
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class PooledResults:
     """Fits to multiply imputed data, joined by Rubin's rules, as ``pool`` returns them."""
 
-    def __init__(self, fits: list[Fit], notes: list[str]) -> None:
-        self._fits, self._notes = fits, notes
+    def __init__(self, results: list[Results[Any]], notes: list[str]) -> None:
+        self._results, self._fits, self._notes = results, [one._fit for one in results], notes
 
     def __repr__(self) -> str:
         formula = self._fits[0].design.source.formula
         return f"<PooledResults: {formula}; print .summary() for the report>"
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return pool, (self._results,)
 
     def _column(self, name: str) -> pd.Series:
         return pooling.coefficient_table(self._fits, 0.05)[name].rename(None)
@@ -75,16 +84,32 @@ class PooledResults:
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``hazard_ratio, lower, upper, pvalue, fmi`` for each coefficient."""
-        table = pooling.coefficient_table(self._fits, alpha)
-        ratios = exp(table[LIMITS]).rename(columns={"estimate": "hazard_ratio"})
-        return ratios.assign(pvalue=table["pvalue"], fmi=table["fmi"])
+        return pooling.hazard_ratios(self._fits, alpha)
+
+    def contrast(
+        self,
+        variable: str,
+        values: Any = None,
+        *,
+        by: str | list[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        pairwise: bool = False,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return the pooled ``contrast`` of the fits; it follows each one's own splines."""
+        asked = contrasts.comparisons(self._fits[0], variable, values, by, at, pairwise)
+        return contrasts.ratio_table(asked, pooling.contrast_estimates(self._fits, asked), alpha)
+
+    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``estimate, lower, upper, distribution, fmi`` for each random term."""
+        return pooling.variance_components(self._fits, alpha)
 
     def frailty_summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``estimate, lower, upper, fmi``, pooled on a scale that allows estimates of 0."""
         return pooling.frailty_summary(self._fits, alpha)
 
     def wald_test_terms(self, skip_single: bool = False) -> Any:
-        """Test each term's coefficients jointly, by D1; ``statistic`` is on the chi-square scale."""
+        """Test each term's coefficients jointly, by D1, given on the chi-square scale."""
         from lpsfrailty._inference.wald_results import TermTests
 
         terms = np.array(self._fits[0].design.term_of)
@@ -98,22 +123,38 @@ class PooledResults:
 
     def summary(self, alpha: float = 0.05, *, digits: int | None = None) -> Summary:
         """Return the report, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
-        return summarise(self._fits, self._notes, alpha, digits)
+        return pooled.summarise(self._fits, self._notes, alpha, digits)
+
+    def plot_hazard_ratios(
+        self,
+        alpha: float = 0.05,
+        *,
+        ax: "Axes | None" = None,
+        labels: Mapping[Any, str] | None = None,
+        digits: int = 2,
+    ) -> "Axes":
+        """Draw a forest plot, with the rows, ``labels`` and numbers of ``hazard_ratio_table``."""
+        return estimate_plots.forest(pooled.effects(self._fits, alpha), alpha, labels, digits, ax)
+
+    def _reported(self, alpha: float) -> dict[str, Reported]:
+        return {"": pooled.for_table(self._fits, self._notes, alpha)}
 
 
-def pool(fits: Iterable[Results[Any]]) -> PooledResults:
+def pool(fits: Iterable[Any]) -> Any:
     """Join fits of one model to multiply imputed data sets, by Rubin's rules.
 
     Parameters
     ----------
     fits : iterable of results
-        Two or more results of ``lpsfrail``, or of ``coxfrail``.
+        Two or more results of ``lpsfrail``, of ``coxfrail`` or of ``jointfrail``.
 
     Returns
     -------
     PooledResults
         With ``params``, ``bse``, ``fmi``, ``conf_int``, ``hazard_ratios``, ``frailty_summary``,
-        ``wald_test_terms`` and ``summary``.
+        ``variance_components``, ``contrast``, ``wald_test_terms``, ``summary`` and
+        ``plot_hazard_ratios``; ``hazard_ratio_table`` takes it. Pooled joint fits have the
+        coefficients under ``recurrent`` and ``terminal``.
 
     Examples
     --------
@@ -124,10 +165,12 @@ def pool(fits: Iterable[Results[Any]]) -> PooledResults:
     3
     """
     given = list(fits) if isinstance(fits, Iterable) else [fits]
+    if len(given) > 1 and all(hasattr(type(one), "_pooled") for one in given):
+        return given[0]._pooled(given)  # joint fits, whose parts are pooled one by one
     if len(given) < 2 or not all(isinstance(one, Results) for one in given):
         raise ValueError(
-            "pool() takes a list of two or more results of lpsfrail() or coxfrail(), one for each "
-            "imputed data set."
+            "pool() takes a list of two or more results of one of lpsfrail(), coxfrail() and "
+            "jointfrail(), one for each imputed data set."
         )
     inner = [one._fit for one in given]
     for number, fit in enumerate(inner):
@@ -135,14 +178,21 @@ def pool(fits: Iterable[Results[Any]]) -> PooledResults:
     notes = list(_doubts(inner))
     for note in notes:
         warn(note)
-    return PooledResults(inner, notes)
+    return PooledResults(given, notes)
+
+
+# Pickles name the function that opens them, so they must see only its public address.
+pool.__module__ = "lpsfrailty"
 
 
 def _traits(fit: Fit) -> dict[str, object]:
     return {
         "formula": "".join(fit.design.source.formula.split()),
         "coefficients": fit.design.names,
-        "method": "coxfrail" if hasattr(fit, "ties") else "lpsfrail",
+        "method": f"coxfrail, ties={fit.ties!r}" if isinstance(fit, CoxFit) else "lpsfrail",
+        "left_truncated": isinstance(fit, LPSFit) and fit.settings.left_truncated,
+        "correlation": fit.design.source.related,
+        "use of sampling_weights": bool(fit.sandwich and fit.sandwich.sampling is not None),
         "distribution": fit.family.label,
         "kind of errors": "robust" if fit.sandwich else "model",
     }
@@ -178,5 +228,6 @@ def _doubts(fits: list[Fit]) -> Iterator[str]:
         ):
             yield (
                 f"{part.label} takes its knots, centre or scale from each imputed data set, so its "
-                "coefficients differ in meaning between the fits. Give those as numbers."
+                "coefficients differ in meaning between the fits. Give those as numbers; only "
+                "contrast() is right without."
             )

@@ -42,7 +42,13 @@ class Validation(Results[FitT], ABC):
         return np.asarray(table["estimate"].to_numpy().reshape(-1, len(distinct))[:, order])
 
     def validate(
-        self, newdata: Any, times: Any, *, frailty: str = "marginal", weights: Any = None
+        self,
+        newdata: Any,
+        times: Any,
+        *,
+        frailty: str = "marginal",
+        weights: Any = None,
+        extrapolate: bool = False,
     ) -> pd.DataFrame:
         """Return ``brier, auc, observed, expected`` for each time, weighted for censoring.
 
@@ -53,7 +59,7 @@ class Validation(Results[FitT], ABC):
             weights; that flatters the model, so see ``cross_validate``.
         times : array_like
             Times within the follow-up of both the fit and ``newdata``.
-        frailty : {"marginal", "conditional", "cluster"}
+        frailty, extrapolate
             As for ``predict``.
         weights : str or array_like, optional
             Frequencies or sampling weights for ``newdata``.
@@ -62,12 +68,12 @@ class Validation(Results[FitT], ABC):
         -------
         pandas.DataFrame
             Indexed by time. ``auc`` sets those with an event by then against those without.
-            ``observed`` is Kaplan-Meier's risk, and ``expected`` the mean predicted risk.
+            ``observed`` is Kaplan-Meier's risk, and ``expected`` the mean predicted risk. The
+            censoring weights come from Kaplan-Meier on these same rows.
         """
         times = read_times(times)
-        return accuracy.accuracy(
-            *self._judged(newdata, times, frailty, weights, "validate()"), times
-        )
+        judged = self._judged(newdata, times, frailty, weights, extrapolate, "validate()")
+        return accuracy.accuracy(*judged, times)
 
     def plot_calibration(
         self,
@@ -77,6 +83,7 @@ class Validation(Results[FitT], ABC):
         groups: int | None = None,
         frailty: str = "marginal",
         weights: Any = None,
+        extrapolate: bool = False,
         alpha: float = 0.05,
         ax: "Axes | None" = None,
     ) -> "Axes":
@@ -88,7 +95,7 @@ class Validation(Results[FitT], ABC):
         """
         time, quantile = read_time(time, "time"), normal_quantile(alpha)
         rows, risks = self._judged(
-            newdata, np.array([time]), frailty, weights, "plot_calibration()"
+            newdata, np.array([time]), frailty, weights, extrapolate, "plot_calibration()"
         )
         usual = int(np.clip(np.sum(rows.event & (rows.stop <= time)) // 20, 3, 10))
         count = usual if groups is None else check_integer("groups", groups, 1, 100)
@@ -100,12 +107,12 @@ class Validation(Results[FitT], ABC):
         return calibration.draw(ax, table, time)
 
     def _judged(
-        self, newdata: Any, times: Array, frailty: str, weights: Any, what: str
+        self, newdata: Any, times: Array, frailty: str, weights: Any, extrapolate: bool, what: str
     ) -> tuple[Rows, Array]:
         """Return the outcomes, and their predicted risks."""
         rows, frame = self._fit.population, None
         if newdata is not None:
-            rows, frame, kept = outcomes(self._fit.design, newdata, False)
+            rows, frame, kept = outcomes(self._fit.design, newdata, frailty == "cluster")
         if weights is not None:
             if frame is None:
                 raise DataError("weights are for newdata; the fitted rows keep their own.")
@@ -114,4 +121,5 @@ class Validation(Results[FitT], ABC):
             if not np.all(np.isfinite(rows.weight) & (rows.weight > 0)):
                 raise DataError("weights must be positive and finite in every row of newdata.")
         accuracy.check_outcomes(rows, times, what)
-        return rows, self.predict_array(frame, times, kind="risk", frailty=frailty)
+        options = {"frailty": frailty, "extrapolate": extrapolate}
+        return rows, self.predict_array(frame, times, kind="risk", **options)
