@@ -27,6 +27,7 @@ from lpsfrailty._numerics import Array
 from lpsfrailty._prediction.curves import read_times
 
 _MODELS: dict[str, Callable[..., Any]] = {"lpsfrail": lpsfrail, "coxfrail": coxfrail}
+_OF_THE_DESIGN = "subset missing weights subject sampling_weights cov_type correlation"
 
 
 def _call(_function: Callable[[], Any], /) -> Any:
@@ -129,15 +130,9 @@ def cross_validate(
             for name, value in options.items()
         }
         frame = frame.reset_index(drop=True)
-    design = build_design(
-        formula,
-        frame,
-        options.get("subset"),
-        options.get("missing", "drop"),
-        *map(options.get, ("weights", "subject", "sampling_weights")),
-        options.get("cov_type", "model"),
-        options.get("correlation"),
-    )
+    defaults = {"subset": None, "missing": "drop", "weights": None}
+    reading = {name: options[name] for name in _OF_THE_DESIGN.split() if name in options}
+    design = build_design(formula, frame, **(defaults | reading))
     rows = design.sandwich.weighted(design.rows) if design.sandwich else design.rows
     check_outcomes(rows, times, "cross_validate()")
     fold, used = np.full(len(frame), -1), frame.index.get_indexer(design.index)

@@ -75,7 +75,7 @@ def _pairs(risk: Array, cases: Array, controls: Array) -> tuple[float, float]:
     """Weigh the pairs in which the case has a higher risk than the control, and all pairs."""
     rank = np.unique(risk.round(14), return_inverse=True)[1]
     equal = np.bincount(rank, controls)
-    return cases @ (np.cumsum(equal) - equal / 2)[rank], cases.sum() * controls.sum()
+    return float(cases @ (np.cumsum(equal) - equal / 2)[rank]), cases.sum() * controls.sum()
 
 
 def calibration(rows: Rows, risk: Array, time: float, groups: int, quantile: float) -> pd.DataFrame:

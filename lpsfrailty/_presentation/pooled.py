@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.joint import PartFit
 from lpsfrailty._inference import pooling
 from lpsfrailty._numerics import LIMITS
 from lpsfrailty._presentation import reported
 from lpsfrailty._presentation.entries import Effects, curved_terms
 from lpsfrailty._presentation.manuscript import Reported
-from lpsfrailty._presentation.robust import robust_footnotes
+from lpsfrailty._presentation.robust import robust_counts, robust_footnotes
 from lpsfrailty._presentation.summary import coefficient_sections, title, warning_notes
 from lpsfrailty._reporting import sections
 from lpsfrailty._reporting.report import Section, Summary
@@ -28,7 +29,8 @@ def _with_fmi(section: Section, fmi: Sequence[float]) -> Section:
 
 
 def _title(fit: Fit) -> str:
-    return f"{title(fit).partition(', by ')[0]}, pooled by Rubin's rules"
+    model = "One part of a joint model" if isinstance(fit, PartFit) else title(fit)
+    return f"{model.partition(', by ')[0]}, pooled by Rubin's rules"
 
 
 def _components(fits: Sequence[Fit], alpha: float, digits: int | None) -> Section:
@@ -100,12 +102,14 @@ def effects(fits: Sequence[Fit], alpha: float) -> Effects:
 def for_table(fits: Sequence[Fit], doubts: list[str], alpha: float) -> Reported:
     """Return what pooled fits bring to a manuscript's table, in the rows of a single fit's."""
     first, frailty = fits[0], pd.DataFrame()
-    single = reported.reported(first, alpha)
+    sizes = robust_counts(first) if first.sandwich else {}
     if first.design.levels:
+        single = reported.reported(first, alpha)
         table = pooling.variance_components(fits, alpha)[LIMITS]
-        frailty = table.set_axis(single.frailty.index).assign(pvalue=np.nan)
+        frailty, sizes = table.set_axis(single.frailty.index).assign(pvalue=np.nan), single.sizes
     elif first.design.clusters is not None:
         frailty = reported.frailty_rows(pooling.frailty_summary(fits, alpha)[LIMITS])
+        sizes = {"Clusters": first.design.rows.n_clusters}
     notes = [f"{_title(first)} over {len(fits)} imputations, whose counts are averaged."]
     notes += [*_reading(first), *_warnings(fits, doubts)]
-    return Reported(effects(fits, alpha), frailty, single.sizes, notes)
+    return Reported(effects(fits, alpha), frailty, sizes, notes)

@@ -1,4 +1,4 @@
-"""The coverage of robust 95% intervals, and the size of robust tests at 5%.
+"""The coverage of robust and of pooled 95% intervals, and the size of robust tests at 5%.
 
     python -m tests.benchmarks.robust [--replicates N] [design ...]
 
@@ -11,8 +11,9 @@ import warnings
 import numpy as np
 import pandas as pd
 from scipy import special
+from statsmodels.discrete.discrete_model import Logit
 
-from lpsfrailty import coxfrail, lpsfrail, simulate
+from lpsfrailty import coxfrail, lpsfrail, pool, simulate
 
 BETA = 0.7
 FORMULA = "Surv(time, status) ~ z1 + z2"
@@ -91,6 +92,24 @@ def sampled_clusters(rng):
     }
 
 
+def imputed(rng, variance):
+    """Lose 30% of a binary covariate, and impute it from the event and the cumulative hazard."""
+    data = clustered(rng, 60, 5, frailty_variance=variance)
+    order = np.argsort(data["time"].to_numpy())
+    hazard, lost = np.empty(300), rng.random(300) < 0.3
+    hazard[order] = np.cumsum(data["status"].to_numpy()[order] / np.arange(300, 0, -1))
+    columns = np.column_stack([np.ones(300), data["status"], hazard, data["z2"]])
+    model, fits = Logit(data["z1"].to_numpy()[~lost], columns[~lost]).fit(disp=False), []
+    for drawn in rng.multivariate_normal(model.params, model.cov_params(), 5):
+        filled = data["z1"].mask(lost, 1 * (rng.random(300) < special.expit(columns @ drawn)))
+        fits.append(lpsfrail(f"{FORMULA} + frailty(id)", data.assign(z1=filled)))
+    pooled = pool(fits)
+    return {
+        "coefficient": covers(pooled.conf_int().loc["z1"], BETA),
+        "variance": covers(pooled.frailty_summary().loc["variance"][:3], variance),
+    }
+
+
 DESIGNS = {
     "gamma fitted to lognormal, 100 x 5": lambda rng: wrong_law(
         rng, distribution="lognormal", frailty_variance=1
@@ -104,6 +123,8 @@ DESIGNS = {
     "cluster(id), stable frailty, 30 x 10": lambda rng: marginal(rng, 30, 10),
     "heavy treatment weights, 500 rows": lambda rng: treatment_weights(rng, 500, 1.5),
     "cluster(id), stable frailty, 10 x 20": lambda rng: marginal(rng, 10, 20),
+    "pool of 5, variance 0.05, 60 x 5": lambda rng: imputed(rng, 0.05),
+    "pool of 5, variance 0.5, 60 x 5": lambda rng: imputed(rng, 0.5),
 }
 
 

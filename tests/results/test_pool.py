@@ -15,6 +15,7 @@ from lpsfrailty import (
     coxfrail,
     datasets,
     hazard_ratio_table,
+    jointfrail,
     lpsfrail,
     pool,
     simulate,
@@ -109,6 +110,19 @@ def test_several_levels(terms):
     assert "Multilevel" in str(pooled.summary()) and "centre (normal)" in str(pooled.summary())
     table = hazard_ratio_table(pooled, fits[0]).table
     assert (table.filter(like="Variance of", axis=0).iloc[:, [-4, -2]] != "").all(axis=None)
+
+
+def test_joint_fits():
+    bladder = datasets.load_bladder()
+    formula = "Surv(start, stop, recurrence) ~ number + frailty(id)"
+    fits = [
+        jointfrail(formula, filled, terminal="death ~ number", power=1)
+        for filled in (bladder, bladder.assign(number=bladder["number"].clip(upper=6)))
+    ]
+    pooled = pool(fits)
+    np.testing.assert_allclose(pooled.terminal.params, np.mean([f.terminal.params for f in fits]))
+    assert "2 imputations" in " ".join(str(hazard_ratio_table(pooled)).split())
+    assert "joint" in str(pooled.recurrent.summary())
 
 
 def test_splines_and_the_manuscript():

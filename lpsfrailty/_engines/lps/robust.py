@@ -209,7 +209,7 @@ def _add_events(scores: Array, likelihood: Likelihood, state: Evaluated) -> None
     predictors, weight = rows.predictors.take(events), rows.weight[events, None]
     static = weight * structure.static_columns(predictors)
     scores[:, structure.static] += sum_by(owner, static, len(scores))
-    times = structure.clock.windows(rows.stop[events])[:, 2]
+    times = structure.clock.at_risk_until(rows.stop[events])
     factors = weight * structure.multipliers(predictors.varying)
     for k, own in groups_of(predictors.stratum):
         columns = structure.timed_columns(k, times[own]) * factors[own][:, structure.curve_of(k)]
