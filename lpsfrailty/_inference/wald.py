@@ -9,13 +9,17 @@ import pandas as pd
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._fit.allowance import Contrast, allowance, contrast
 from lpsfrailty._fit.base import Fit
-from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._inference.constraints import read_constraints
 from lpsfrailty._numerics import Array
 
 
-def _delegate(fit: Fit, given: Any) -> tuple[Any, tuple[Array, Array], Contrast]:
-    """Return statsmodels' results, the constraints as arrays, and their uncertainty."""
+def _delegate(
+    fit: Fit, given: Any, options: dict[str, Any]
+) -> tuple[Any, tuple[Array, Array], Contrast]:
+    """Return statsmodels' results, the constraints as arrays, and their uncertainty.
+
+    A covariance that the user supplies is taken as known.
+    """
     from statsmodels.base.model import LikelihoodModelResults
 
     names = list(fit.design.names)
@@ -27,22 +31,30 @@ def _delegate(fit: Fit, given: Any) -> tuple[Any, tuple[Array, Array], Contrast]
     covariance = allowance(fit).covariance.copy()
     results = LikelihoodModelResults(model, fit.coefficients.copy(), covariance)
     results.use_t, results.df_resid = False, np.inf
-    return results, (matrix, values), contrast(fit, matrix)
+    used = matrix.any(axis=1)
+    found, df = contrast(fit, matrix[used]), np.full(len(matrix), np.inf)
+    if any(options.get(name) is not None for name in ("cov_p", "invcov")):
+        return results, (matrix, values), found._replace(df=df, joint_df=np.inf)
+    df[used] = found.df
+    return results, (matrix, values), found._replace(df=df)
 
 
 def t_test(fit: Fit, r_matrix: Any, **options: Any) -> Any:
     """Test each linear constraint, on its own degrees of freedom."""
-    results, constraints, (_, df, _) = _delegate(fit, r_matrix)
+    results, constraints, (_, df, _) = _delegate(fit, r_matrix, options)
     if np.isfinite(df).any():
         results.use_t, results.df_resid = True, df if len(df) > 1 else float(df[0])
-    return results.t_test(constraints, **options)
+    test = results.t_test(constraints, **options)
+    if not options.get("use_t"):
+        test.distribution = "norm"  # names the columns z and P>|z|, whatever the data; dist stays
+    return test
 
 
 def wald_test(fit: Fit, r_matrix: Any, **options: Any) -> Any:
     """Test linear constraints jointly. ``use_f`` asks for a plain F or chi-square test."""
     from lpsfrailty._inference.wald_results import JointTest
 
-    results, constraints, (_, _, df) = _delegate(fit, r_matrix)
+    results, constraints, (_, _, df) = _delegate(fit, r_matrix, options)
     results.df_resid = min(df, 1e10)  # SciPy's F has no infinite limit
     test = results.wald_test(constraints, **{"scalar": True, **options})
     return test if options.get("use_f") is not None else JointTest(test, df)
@@ -68,4 +80,4 @@ def wald_test_terms(
         index=[name for name, _ in tests],
         columns=["statistic", "pvalue", "df_constraint", "df_resid"],
     )
-    return TermTests(table if isinstance(fit, LPSFit) else table.drop(columns="df_resid"))
+    return TermTests(table.drop(columns="df_resid"), table["df_resid"])

@@ -34,10 +34,17 @@ class JointTest(ContrastResults):
 
 
 class TermTests(WaldTestResults):
-    """A table of such tests."""
+    """A table of such tests. ``df_resid`` is in print, but need not be a column of the table."""
 
-    def __init__(self, table: pd.DataFrame) -> None:
+    def __init__(self, table: pd.DataFrame, df_resid: pd.Series | None = None) -> None:
         super().__init__(None, "chi2", None, table=table)
+        self.df_resid = table["df_resid"] if df_resid is None else df_resid
+
+    def __str__(self) -> str:
+        frame, df = self.summary_frame(), self.df_resid.to_numpy(float)
+        return str(
+            (frame.assign(**{"df resid": df}) if np.isfinite(df).any() else frame).to_string()
+        )
 
     @property
     def col_names(self) -> list[str]:
