@@ -26,12 +26,27 @@ _AMPLE = 200
 _NORMAL = 1e8
 
 
+class Source(NamedTuple):
+    """One frailty variance: the ``rise`` to its restricted estimate, and that one's ``variance``.
+
+    ``before`` and ``after`` are the information on the working coordinates at the fit, and with
+    the variance raised by ``change``. ``growth`` is the slope of the coefficients' covariance.
+    """
+
+    before: Array
+    after: Array
+    change: float
+    growth: Array
+    rise: float = 0.0
+    variance: float = 0.0
+
+
 class Allowance(NamedTuple):
     """The coefficients' adjusted covariance, its ``growth`` with v, and what is known of v.
 
     ``v_variance`` is that of the restricted estimate, and 0 where nothing is allowed for.
-    ``slope`` and ``information`` are those of the log-likelihood in v, at the fit. With
-    several variances, ``growths`` has each one's growth times its standard error.
+    ``slope`` and ``information`` are those of the log-likelihood in v, at the fit.
+    ``sources`` has an entry for each variance that is allowed for.
     """
 
     covariance: Array
@@ -39,7 +54,7 @@ class Allowance(NamedTuple):
     v_variance: float = 0.0
     slope: float = 0.0
     information: float = np.inf
-    growths: tuple[Array, ...] = ()
+    sources: tuple[Source, ...] = ()
 
 
 class Contrast(NamedTuple):
@@ -58,16 +73,19 @@ def contrast(fit: Fit, matrix: Array) -> Contrast:
     """
     found = allowance(fit)
     covariance = matrix @ found.covariance @ matrix.T
+    if fit.sandwich:
+        return Contrast(covariance, *fit.robust_df(matrix))
     if not (found.v_variance and len(matrix)):
         return Contrast(covariance, np.full(len(matrix), np.inf), np.inf)
     scale = np.sqrt(np.diag(covariance))
     inverse, rank = linalg.pinvh(covariance / np.outer(scale, scale), rtol=1e-12, return_rank=True)
     squares = np.zeros(len(matrix) + 1)
-    for part in found.growths or [found.growth]:
-        growth = matrix @ part @ matrix.T / np.outer(scale, scale)
+    for source in found.sources:
+        growth = matrix @ source.growth @ matrix.T / np.outer(scale, scale)
         relative = inverse @ growth
-        squares += np.append(np.diag(growth) ** 2, np.sum(relative * relative.T) / rank)
-    df = 2 / np.maximum(found.v_variance * squares, 1 / _NORMAL)
+        own = np.append(np.diag(growth) ** 2, np.sum(relative * relative.T) / rank)
+        squares += source.variance * own
+    df = 2 / np.maximum(squares, 1 / _NORMAL)
     df[df >= _NORMAL] = np.inf
     return Contrast(covariance, df[:-1], float(df[-1]))
 
@@ -87,7 +105,7 @@ def allowance(fit: Fit) -> Allowance:
                 found = (
                     _of_levels(fit) if isinstance(fit, MultilevelFit) else _work_out(fit)
                 ) or found
-        _known[fit] = found
+        _known[fit] = found if len(fit.coefficients) else found._replace(v_variance=0.0)
     return _known[fit]
 
 
@@ -95,7 +113,7 @@ def _applies(fit: LPSFit) -> bool:
     wanted = fit.settings.method != "paper" and fit.settings.small_sample
     random = fit.design.clusters is not None or bool(fit.design.levels)
     estimated = random and fit.converged and fit.v < fit.family.ceiling
-    return wanted and estimated and len(fit.coefficients) > 0
+    return wanted and estimated
 
 
 def _work_out(fit: LPSFit) -> Allowance | None:
@@ -121,13 +139,14 @@ def _of_levels(fit: MultilevelFit) -> Allowance | None:
             slope = 0.0 if variance else min(with_raised(fit, part, 0.0).slope, 0.0)
             adjustment = (here.log_determinant - there.log_determinant) / (2 * change)
             growth = _growth(fit, here.covariance, there.covariance, change)
-            local = _Slopes(slope, adjustment, growth, 0 * growth)
+            source = Source(here.information, there.information, change, growth)
+            local = _Slopes(slope, adjustment, source, 0 * growth)
             parts.append(_restricted(fit, variance, size, local))
     if not parts:
         return None
     covariance = fit.covariance + sum(part.covariance - fit.covariance for part in parts)
-    growths = tuple(part.growth * np.sqrt(part.v_variance) for part in parts)
-    return Allowance(covariance, np.sum(growths, axis=0), 1.0, 0.0, 1.0, growths)
+    growth = np.sum([part.growth * np.sqrt(part.v_variance) for part in parts], axis=0)
+    return Allowance(covariance, growth, 1.0, 0.0, 1.0, tuple(part.sources[0] for part in parts))
 
 
 class _Size(NamedTuple):
@@ -146,6 +165,8 @@ def _size(fit: LPSFit, precision: Array) -> _Size:
 
 def _growth(fit: LPSFit, before: Array, after: Array, change: float) -> Array:
     """Leave alone the directions whose variance falls, so that no interval narrows."""
+    if not len(before):
+        return before
     ratios, directions = linalg.eigh(after, before, check_finite=False)
     root = before @ directions * np.sqrt(np.maximum(ratios - 1, 0) / change)
     root = fit.objective.prior.linear.rotation @ root
@@ -159,11 +180,12 @@ def _restricted(fit: LPSFit, v: float, size: _Size, local: "_Slopes") -> Allowan
     restricted = total + rise
     variance = restricted**2 * _censored_variance(degrees, (total - v) / restricted)
     return Allowance(
-        covariance=fit.covariance + local.drift + rise * local.growth,
-        growth=local.growth,
+        covariance=fit.covariance + local.drift + rise * local.source.growth,
+        growth=local.source.growth,
         v_variance=share * variance,
         slope=local.slope,
         information=clusters / (2 * total**2),
+        sources=(local.source._replace(rise=rise, variance=share * variance),),
     )
 
 
@@ -175,7 +197,7 @@ class _Slopes(NamedTuple):
 
     slope: float
     adjustment: float
-    growth: Array
+    source: Source
     drift: Array
 
 
@@ -185,7 +207,7 @@ def _slopes(fit: LPSFit, change: float) -> _Slopes:
     here = objective.step(point, precision, 0.0, free=False)
     moved = here and objective.at(point.x + here.tangent * change, point.v + change)
     there = moved and objective.step(moved, precision, 0.0, free=False)
-    if here is None or there is None:
+    if here is None or moved is None or there is None:
         raise FloatingPointError("There is no maximum at nearby variances.")
     where, rotation = prior.linear_coordinates, prior.linear.rotation
     columns = np.zeros((len(point.x), len(rotation)))
@@ -203,7 +225,8 @@ def _slopes(fit: LPSFit, change: float) -> _Slopes:
         drift = rotation @ here.tangent[where] * error
     if not np.isfinite([adjustment, growth.sum(), drift.sum()]).all():
         raise FloatingPointError("The likelihood is flat in the variance.")
-    return _Slopes(slope, adjustment, growth, np.outer(drift, drift))
+    source = Source(point.information[:-1, :-1], moved.information[:-1, :-1], change, growth)
+    return _Slopes(slope, adjustment, source, np.outer(drift, drift))
 
 
 def _censored_variance(degrees: float, floor: float) -> float:

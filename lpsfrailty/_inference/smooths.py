@@ -4,17 +4,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
 from lpsfrailty._design.messages import listed
 from lpsfrailty._design.table import plain
 from lpsfrailty._design.text import as_numbers
 from lpsfrailty._engines.lps.basis import MARGIN
-from lpsfrailty._engines.lps.mode import Point
 from lpsfrailty._engines.lps.prior import Block
 from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._errors import DataError, FormulaError
+from lpsfrailty._fit.allowance import Source, allowance
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.margins import Margins
+from lpsfrailty._fit.robust import RobustFit
+from lpsfrailty._inference.tails import wald_pvalue
 from lpsfrailty._numerics import LIMITS, Array, normal_quantile
 from lpsfrailty._prediction.curves import GRID_POINTS, check_size
 
@@ -61,10 +64,7 @@ def effect(fit: LPSFit, term: str | None, at: Any, alpha: float) -> pd.DataFrame
     tables = []
     for where in np.split(np.r_[structure.terms[position]], len(names)):
         estimate = columns @ fit.posterior.mean[where]
-        variance = np.sum(
-            columns @ fit.posterior.covariance[np.ix_(where, where)] * columns, axis=1
-        )
-        margin = quantile * np.sqrt(np.maximum(variance, 0))
+        margin = Margins(fit, where)(columns, quantile)
         band = estimate, estimate - margin, estimate + margin
         tables.append(pd.DataFrame({"at": at} | dict(zip(LIMITS, band, strict=True))))
     table = pd.concat(tables, ignore_index=True)
@@ -134,55 +134,86 @@ class ShapeTest(NamedTuple):
     """
 
     log_lambda: float
-    statistic: float
     weights: Array
 
 
-def _marginal(point: Point, precision: Array, tested: slice, with_v: bool) -> tuple[Array, Array]:
-    """Return the information on some coordinates and their score at 0, all others profiled."""
-    size = len(precision) + with_v
-    precision, x = np.append(precision, 0)[:size], np.append(point.x, 0)[:size]
-    precision[tested] = 0
+def _block_marginal(
+    fit: LPSFit, tested: slice, given: Array | None = None
+) -> tuple[Array, Array, Array | None]:
+    """Return the information on some coordinates and their score at 0, all others profiled.
+
+    Last comes the score's variance, if it is a sandwich's and not that information. An information
+    matrix that is ``given`` stands for the fit's, and takes the frailty variances as known.
+    """
+    point, size = fit.point, len(fit.point.x) + (fit.v_error > 0)
+    if given is not None:
+        point, size = point._replace(information=given), len(given)
+    whole = np.append(fit.objective.prior.precision(fit.posterior.log_lambda), 0)
+    whole[tested] = 0
+    precision, x = whole[:size], np.append(point.x, 0)[:size]
     information = point.information[:size, :size] + np.diag(precision)
     gradient = point.gradient[:size] - precision * x
     others = np.delete(np.arange(size), tested)
     cross = information[others, tested]
     regression = np.linalg.solve(information[np.ix_(others, others)], cross)
-    own = information[tested, tested] - cross.T @ regression
-    return own, own @ x[tested] + gradient[tested] - gradient[others] @ regression
+    own, variance = information[tested, tested] - cross.T @ regression, None
+    if isinstance(fit, RobustFit):
+        combinations = np.zeros((len(whole), len(own)))
+        combinations[tested], combinations[others] = np.eye(len(own)), -regression
+        variance = fit.score_variance(combinations, whole)
+    return own, own @ x[tested] + gradient[tested] - gradient[others] @ regression, variance
 
 
 def shape_test(fit: LPSFit, block: Block) -> ShapeTest:
     """Test a pspline for a straight line, or a tvc for a constant."""
-    information, score = _block_marginal(fit, block.penalised)
+    information = _block_marginal(fit, block.penalised)[0]
     root = np.sqrt(block.weights)
-    values, directions = np.linalg.eigh(information / np.outer(root, root))
-    values = np.maximum(values, 0)
+    values = np.maximum(np.linalg.eigvalsh(information / np.outer(root, root)), 0)
     degrees = min(_TEST_DEGREES, np.sum(values > 1e-9 * values[-1]) / 2)
 
     def excess(log_lambda: float) -> float:
         return float(np.sum(values / (values + np.exp(log_lambda))) - degrees)
 
     log_lambda = optimize.brentq(excess, -40, 80) if excess(-40) > 0 else 30.0
-    total = values + np.exp(log_lambda)
-    statistic = float(np.sum((score / root @ directions) ** 2 / total))
-    return ShapeTest(log_lambda, statistic, values / total)
+    return ShapeTest(log_lambda, values / (values + np.exp(log_lambda)))
 
 
-def _block_marginal(fit: LPSFit, tested: slice) -> tuple[Array, Array]:
-    precision = fit.objective.prior.precision(fit.posterior.log_lambda)
-    return _marginal(fit.point, precision, tested, fit.v_error > 0)
+def _score_growth(fit: LPSFit, source: Source, tested: slice, penalty: Array) -> Array:
+    """Return how fast the variance of a block's score grows with the true frailty variance.
+
+    That is the rate at which its information falls. Directions in which it rises are left alone.
+    """
+    before, after = (_block_marginal(fit, tested, one)[0] for one in (source.before, source.after))
+    values, vectors = np.linalg.eigh(before + penalty)
+    metric = vectors * np.maximum(values, 1e-12 * values[-1]) @ vectors.T
+    falls, directions = linalg.eigh(before - after, metric)
+    root = metric @ directions * np.sqrt(np.maximum(falls, 0) / source.change)
+    return root @ root.T
+
+
+def _score_test(fit: LPSFit, tested: slice, ridge: Array) -> ChiSquare:
+    """Test that some coordinates are 0, allowing for few clusters as ``wald_test`` does."""
+    (variance, score, sandwich), penalty = _block_marginal(fit, tested), np.diag(ridge)
+    growths = [(one, _score_growth(fit, one, tested, penalty)) for one in allowance(fit).sources]
+    variance = variance + sum(source.rise * growth for source, growth in growths)
+    spread, most = (variance, 1) if sandwich is None else (sandwich, np.inf)
+    solved = np.linalg.solve(variance + penalty, np.column_stack([score, spread]))
+    weights = np.clip(np.linalg.eigvals(solved[:, 1:]).real, 0, most)
+    plain, squares = ChiSquare.matching(float(score @ solved[:, 0]), weights), 0.0
+    for source, growth in growths:
+        relative = np.linalg.solve(variance + penalty, growth)
+        squares += source.variance * np.sum(relative * relative.T)
+    if not (plain.df and squares > 1e-8):
+        return plain
+    df = 2 * weights @ weights / squares
+    return plain._replace(pvalue=wald_pvalue(plain.statistic, plain.df, df))
 
 
 def _term_tests(fit: LPSFit, block: Block) -> list[float]:
-    shape = shape_test(fit, block)
-    information, score = _block_marginal(fit, block.whole)
-    free = block.penalised.start - block.whole.start
-    penalty = np.diag(np.r_[np.full(free, 1e-8), np.exp(shape.log_lambda) * block.weights])
-    solved = np.linalg.solve(information + penalty, np.column_stack([score, information]))
-    weights = np.clip(np.linalg.eigvals(solved[:, 1:]).real, 0, 1)
-    overall = ChiSquare.matching(float(score @ solved[:, 0]), weights)
-    return [*overall, ChiSquare.matching(shape.statistic, shape.weights).pvalue]
+    ridge = np.exp(shape_test(fit, block).log_lambda) * block.weights
+    free = np.full(block.penalised.start - block.whole.start, 1e-8)
+    overall = _score_test(fit, block.whole, np.r_[free, ridge])
+    return [*overall, _score_test(fit, block.penalised, ridge).pvalue]
 
 
 def smooth_table(fit: LPSFit) -> pd.DataFrame:

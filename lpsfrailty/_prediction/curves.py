@@ -54,17 +54,26 @@ def check_size(rows: int, times: int) -> None:
 
 @dataclass
 class Curves:
-    """The curves of some ``rows`` of one stratum, from a ``start`` of shape (rows or 1, 1)."""
+    """The curves of some ``rows`` of one stratum, from a ``start`` of shape (rows or 1, 1).
+
+    A start that was ``asked`` for is a time survived, so one of 0 is after the events at 0.
+    """
 
     rows: Array
     hazards: Hazards
     law: Law
     start: Array
+    asked: bool = False
+
+    @property
+    def _late(self) -> Array:
+        basis = self.hazards.basis
+        return (self.start > basis.entry) | ((self.start == 0) & (self.asked and basis.origin < 0))
 
     @cached_property
     def before(self) -> Values | None:
         """The hazard at U = 1 up to the start; None if the curves run from the first entry."""
-        late = self.start > self.hazards.basis.entry
+        late = self._late
         if not late.any():
             return None
         value, gradient = self.hazards.cumulative(self.start)
@@ -81,7 +90,7 @@ class Curves:
         found = self.hazards.cumulative(np.maximum(times, entry))
         if self.before is None:
             return found
-        begun = (times > self.start) | (self.start <= entry)
+        begun = (times > self.start) | ~self._late
         value = np.where(begun, np.maximum(found.value - self.before.value, 0), 0)
         return Values(value, (found.gradient - self.before.gradient) * begun[:, :, None])
 

@@ -12,6 +12,7 @@ import numpy as np
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._families import Gamma
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.margins import Margins
 from lpsfrailty._numerics import Array
 from lpsfrailty._prediction.evidence import Evidence
 from lpsfrailty._prediction.hazards import Values
@@ -55,7 +56,7 @@ class Law:
     """
 
     mixing: Mixing
-    covariance: Array
+    covariance: Margins
     quantile: float
     own: Callable[[Array], Array] | None = None
 
@@ -65,9 +66,7 @@ class Law:
 
     def margin(self, gradient: Array) -> Array:
         """Return half the width of an interval, by the delta method."""
-        flat = gradient.reshape(-1, gradient.shape[-1])
-        variance = np.einsum("ij,ij->i", flat @ self.covariance, flat)
-        return self.quantile * np.sqrt(np.maximum(variance, 0)).reshape(gradient.shape[:-1])
+        return self.covariance(gradient, self.quantile)
 
     def expected_events(self, hazard: Values) -> Values:
         """Return the mean count of a process whose rate is U times the hazard."""
@@ -101,7 +100,7 @@ class Laws:
 
     def __init__(self, fit: LPSFit, quantile: float, evidence: Evidence | None = None) -> None:
         self._fit, self._quantile, self._evidence, self._own = fit, quantile, evidence, None
-        self._covariance = np.zeros(0), np.zeros(0)
+        self._margins = Margins(fit)
         self.width = 0
         """The most terms that one value of a cluster's curve needs."""
         if evidence is not None:
@@ -111,9 +110,9 @@ class Laws:
 
     def conditional(self, columns: Array) -> Law:
         """Return U = 1, for gradients in the parameters ``columns``."""
-        if not np.array_equal(columns, self._covariance[0]):
-            self._covariance = columns, self._fit.posterior.covariance[np.ix_(columns, columns)]
-        return Law(Unmixed(), self._covariance[1], self._quantile)
+        if not np.array_equal(columns, self._margins.columns):
+            self._margins = Margins(self._fit, columns)
+        return Law(Unmixed(), self._margins, self._quantile)
 
     def marginal(self, columns: Array) -> Law:
         """Return the population's law."""

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._design.factors import level_codes
-from lpsfrailty._engines.rows import Rows
 from lpsfrailty._errors import DataError, warn
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.subjects import order_note, risk_table
@@ -76,31 +75,33 @@ class Group(NamedTuple):
 
 
 def _spells(
-    rows: Rows, chosen: Array, start: float, kind: str
+    query: Query, weight: Array, chosen: Array, start: float, kind: str
 ) -> tuple[Array, Array, Array, Array]:
+    rows = query.fit.design.rows
     entry = np.full(len(rows), -np.inf) if rows.start is None else rows.start
     if rows.start is not None:  # so that round-off cannot put a subject at risk twice at once
         entry = np.where(rows.entering < rows.weight, entry + rows.spells.slack, entry)
-    if start > 0:
+    if start > 0 or query.start_asked:
         entry, chosen = np.maximum(entry, start), chosen & (rows.stop > start)
     if kind == "survival":
         chosen = chosen & ~rows.who.after_event
-    return entry[chosen], rows.stop[chosen], rows.event[chosen], rows.weight[chosen]
+    return entry[chosen], rows.stop[chosen], rows.event[chosen], weight[chosen]
 
 
 def _group(query: Query, chosen: Array, fitted: pd.DataFrame, kind: str) -> Group:
     rows, start = query.fit.design.rows, fitted["time"].iloc[0]
-    spells = _spells(rows, chosen, start, kind)
+    weight = query.fit.population.weight
+    spells = _spells(query, weight, chosen, start, kind)
     if rows.upper is not None:
         upper = np.where(rows.event, rows.stop, rows.upper)
-        steps = turnbull(rows.stop[chosen], upper[chosen], rows.weight[chosen])
+        steps = turnbull(rows.stop[chosen], upper[chosen], weight[chosen])
     elif not len(spells[0]):
         steps = pd.DataFrame({"time": [start], "estimate": [float(kind == "survival")]})
     elif kind == "survival":
         steps = kaplan_meier(*spells, query.quantile)
     else:
         steps = nelson_aalen(*spells)
-    return Group(fitted, steps, spells)
+    return Group(fitted, steps, _spells(query, rows.weight, chosen, start, kind))
 
 
 def _members(fit: LPSFit, by: list[str]) -> dict[tuple[Any, ...], Array]:
@@ -128,8 +129,9 @@ def curves_by_group(
     query: Query, kind: str, by: list[str], at: Mapping[str, Any]
 ) -> dict[tuple[Any, ...], Group]:
     """Return each group's mean "survival" or "expected_events", under its levels."""
-    rows, given_start = query.fit.design.rows, query.start
+    rows, given_start = query.fit.population, query.start
     members, subjects, curves = _members(query.fit, by), samples.subject_weights(query.fit), {}
+    query.check_kind(kind)
     if kind == "survival" and rows.upper is None and (note := order_note(rows)):
         warn(note)
     for levels, chosen in members.items():

@@ -8,9 +8,11 @@ import pandas as pd
 
 from lpsfrailty._design.table import as_frame
 from lpsfrailty._errors import DataError
+from lpsfrailty._fit.margins import Margins
 from lpsfrailty._numerics import LIMITS, Array, exp
 from lpsfrailty._prediction.curves import GRID_POINTS, Curves, check_size, read_times
 from lpsfrailty._prediction.hazards import Values
+from lpsfrailty._prediction.head_count import head_count
 from lpsfrailty._prediction.laws import log_band, on_scale
 from lpsfrailty._prediction.query import Query
 from lpsfrailty._prediction.samples import Sample, levels_of, sample_with, subject_weights
@@ -46,7 +48,7 @@ def average(query: Query, sample: Sample, times: Array, kind: str) -> Values:
         terms, slope = _terms(curves, times[None], kind)
         if kind != "expected_events" and curves.before is not None:
             entry = np.minimum(sample.entry[curves.rows, None], curves.start)
-            lost = replace(curves, start=entry).cumulative(curves.start)
+            lost = replace(curves, start=entry, asked=False).cumulative(curves.start)
             weight = weight * np.exp(-lost.value[:, 0])
             slope = slope - terms[:, :, None] * lost.gradient
             total_gradient[columns] -= weight @ lost.gradient[:, 0]
@@ -69,8 +71,7 @@ def _terms(curves: Curves, times: Array, kind: str) -> Values:
 
 
 def _margin(query: Query, gradient: Array) -> Array:
-    variance = np.einsum("tk,tk->t", gradient @ query.fit.posterior.covariance, gradient)
-    return query.quantile * np.sqrt(np.maximum(variance, 0))
+    return Margins(query.fit)(gradient, query.quantile)
 
 
 def mean_curve(query: Query, sample: Sample, times: Array, kind: str) -> tuple[Values, Array]:
@@ -119,7 +120,7 @@ def _arms(
         levels_of(fit, variable) if levels is None else list(np.ravel(np.array(levels, object)))
     )
     frame = None if newdata is None else as_frame(newdata, "newdata")
-    weight = subject_weights(fit) if frame is None else np.ones(len(frame))
+    weight = subject_weights(fit) if frame is None else head_count(fit.design, frame)
     if not (len(levels) and len(weight)):
         raise DataError("There must be at least one level, and one row to average over.")
     check_size(len(levels), GRID_POINTS if times is None else np.size(times))

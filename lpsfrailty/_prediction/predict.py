@@ -15,7 +15,6 @@ from lpsfrailty._prediction.curves import (
     GRID_POINTS,
     KINDS,
     check_size,
-    read_time,
     read_times,
     times_as_given,
 )
@@ -34,7 +33,7 @@ def encode(query: Query, newdata: Any, start: Any, n_values: int) -> Encoded:
     if np.ndim(start):
         query.start_by_row(_starts(start, encoded), encoded.predictors.stratum)
     elif start is not None:
-        query.start = read_time(start, "start")
+        query.start_at(start)
     return encoded
 
 

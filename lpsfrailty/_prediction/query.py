@@ -14,6 +14,7 @@ from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._errors import DataError, check_choice, warn
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.multilevel import MultilevelFit
+from lpsfrailty._fit.subjects import recurs
 from lpsfrailty._numerics import Array, chunks, normal_quantile
 from lpsfrailty._prediction.curves import GRID_POINTS, KINDS, Curves, read_time
 from lpsfrailty._prediction.evidence import fitted_evidence, joined
@@ -40,21 +41,36 @@ class Query:
         check_choice("extrapolate", extrapolate, (False, True))
         self.fit, self.frailty, self.extrapolate = fit, frailty, extrapolate
         self.quantile = normal_quantile(alpha)
-        self.start = None if start is None else read_time(start, "start")
+        self.start: float | None = None
+        self.start_asked = False
         self._by_row: tuple[Array, Array] | None = None
+        if start is not None:
+            self.start_at(start)
+
+    def start_at(self, start: Any) -> None:
+        """Give all the rows one start."""
+        self.start, self.start_asked = read_time(start, "start"), True
 
     def start_by_row(self, starts: Array, strata: Array) -> None:
         """Give each of the rows to come a start of its own."""
-        self._by_row = starts, strata
+        self._by_row, self.start_asked = (starts, strata), True
 
     def check_kind(self, kind: str, kinds: tuple[str, ...] = KINDS) -> None:
         """Refuse an unknown kind, and warn of a count that the model does not describe."""
         check_choice("kind", kind, kinds)
-        if kind == "expected_events" and self.fit.design.rows.start is None:
+        if kind != "expected_events":
+            return
+        if self.fit.design.rows.start is None:
             warn(
                 "kind='expected_events' counts recurrent events on a clock that runs on after "
                 "each, but this fit is to single events or gap times. Fit Surv(start, stop, "
                 "event) in calendar time, or use kind='risk' for the chance of an event."
+            )
+        elif not recurs(self.fit.design.rows):
+            warn(
+                "Expected events count recurrences, but nobody in the fitted data is known to "
+                "have had one, so the count assumes that the hazard goes on after an event. Use "
+                "kind='risk' for the chance of an event; if events do recur, fit with subject=."
             )
 
     def check_smooths(self, predictors: Predictors) -> None:
@@ -155,7 +171,7 @@ class Query:
                     else:
                         law = laws.marginal(hazards.columns)
                     begin = start if self._by_row is None else self._by_row[0][rows, None]
-                    yield Curves(rows, hazards, law, begin)
+                    yield Curves(rows, hazards, law, begin, self.start_asked)
 
     def label(self, table: pd.DataFrame, strata: Array) -> pd.DataFrame:
         """Record on a table the time from which its curves run, if they share one."""

@@ -33,7 +33,8 @@ def subject_weights(fit: LPSFit) -> Array:
     """Count each subject once, with the covariates that they entered with."""
     if note := guess_note(fit.design.rows):
         warn(note)
-    return fit.design.rows.who.weight
+    rows = fit.design.rows
+    return rows.who.weight * (fit.population.weight / rows.weight)
 
 
 def sample_with(

@@ -1,8 +1,9 @@
 """The size of tests of a cluster-level treatment, in trials of few clusters.
 
-    python -m tests.benchmarks.few_clusters [main] [other] [--replicates N]
+    python -m tests.benchmarks.few_clusters [main] [other] [curves] [--replicates N]
 
-Without a name both parts run: ``main`` at 1,000 data sets a design, and ``other`` at 400.
+Without a name all run: ``other`` at 400 data sets a design, and the rest at 1,000. ``curves`` is
+the coverage of bands, and the size of the tests of smooth terms.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from scipy import stats
 
 from lpsfrailty import anova, lpsfrail, simulate
 from tests import scenarios
+from tests.benchmarks.clusters import covered
 
 PLAIN = "Surv(time, status) ~ z2 + frailty(id)"
 
@@ -76,7 +78,60 @@ def outcome(seed, with_anova, visits=None, **design):
     )
 
 
+CURVES = {
+    "6 x 50": (6, 50, 0.5),
+    "8 x 50": (8, 50, 0.5),
+    "20 x 50": (20, 50, 0.5),
+    "8 x 50, variance 0.1": (8, 50, 0.1),
+}
+
+
+def curve_outcome(seed, clusters, size, v, effect=0.5):
+    """Return whether each band holds the truth, and whether true nulls are rejected."""
+    rng, ids = np.random.default_rng(seed), np.repeat(range(clusters), size)
+    rate = rng.gamma(1 / v, v, clusters)[ids]
+    data = pd.DataFrame({"id": ids, "arm": ids % 2})
+    draws, end = rng.exponential(size=len(ids)), rng.uniform(0, 4, len(ids))
+    null, real = (
+        data.assign(time=np.minimum(event, end), status=event < end)
+        for event in ((draws / rate / np.exp(b * data["arm"])) ** (1 / 1.5) for b in (0, effect))
+    )
+    model, times = "Surv(time, status) ~ {} + frailty(id)", np.array([0.3, 0.7, 1.2])
+    fit, arms = lpsfrail(model.format("arm"), real), {"arm": [0, 1]}
+    hazard = np.outer(np.exp([0, effect]), times**1.5)
+    survival = (1 + v * hazard) ** (-1 / v)
+    ratio = np.exp(effect) * (1 + v * hazard[0]) / (1 + v * hazard[1])
+    difference = fit.standardize("arm", times).iloc[3:, -2:].set_axis(["lower", "upper"], axis=1)
+    varying = lpsfrail(model.format("tvc(arm)"), null)
+    tests = varying.smooth_terms().iloc[-1]
+    return {
+        "Marginal curve": covered(fit.predict(arms, times), survival.ravel()),
+        "At U = 1": covered(
+            fit.predict(arms, times, frailty="conditional"), np.exp(-hazard).ravel()
+        ),
+        "Standardised difference": covered(difference, survival[1] - survival[0]),
+        "Marginal hazard ratio": covered(fit.marginal_hazard_ratio("arm", times), ratio),
+        "`tvc` band": covered(varying.effect(at=times), 0),
+        "`tvc` rejected": tests["pvalue"] < 0.05,
+        "Its shape rejected": tests["pvalue_shape"] < 0.05,
+        "By `anova`": anova(lpsfrail(model.format("1"), null), varying)["pvalue"][1] < 0.05,
+    }
+
+
+def report_curves(replicates):
+    for number, (name, design) in enumerate(CURVES.items()):
+        seeds = np.random.SeedSequence([6, number]).generate_state(replicates)
+        found = pd.DataFrame([curve_outcome(int(seed), *design) for seed in seeds]).mean()
+        if not number:
+            print(f"| Design | {' | '.join(found.index)} |\n{'|---' * (len(found) + 1)}|")
+        print(f"| {name} | {' | '.join(f'{share:.1%}' for share in found)} |", flush=True)
+
+
 def report(part, replicates):
+    if part == "curves":
+        return report_curves(replicates)
+    print("| Design | Uncorrected | Wald | `anova` | Median df | `z2` covered | `z2` widened |")
+    print("|---" * 7 + "|")
     for number, (name, design) in enumerate(DESIGNS[part].items()):
         seeds = np.random.SeedSequence([len(part), number]).generate_state(replicates)
         found = np.array([outcome(int(seed), part == "main", **design) for seed in seeds])
@@ -91,11 +146,9 @@ def report(part, replicates):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("parts", nargs="*", default=list(DESIGNS))
+    parser.add_argument("parts", nargs="*", default=[*DESIGNS, "curves"])
     parser.add_argument("--replicates", type=int)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    print("| Design | Uncorrected | Wald | `anova` | Median df | `z2` covered | `z2` widened |")
-    print("|---" * 7 + "|")
     for part in arguments.parts:
-        report(part, arguments.replicates or {"main": 1000, "other": 400}[part])
+        report(part, arguments.replicates or (400 if part == "other" else 1000))

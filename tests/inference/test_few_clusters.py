@@ -169,3 +169,62 @@ def test_the_allowance_costs_two_passes_and_none_with_many_clusters(monkeypatch)
     monkeypatch.setattr(Objective, "at", lambda *given: passes.append(1) or original(*given))
     assert len(few.params) == len(many.conf_int()) == 1 and not passes
     assert len(few.bse) == len(few.conf_int()) == 1 and len(passes) == 2
+
+
+@pytest.mark.parametrize("random", ["frailty(id)", "(1 | id) + frailty(ward)"])
+def test_curves_take_the_coefficients_allowance(random):
+    data = trial(1, 8, 25).assign(ward=lambda d: d.index // 5)
+    fit = lpsfrail(f"Surv(time, status) ~ arm + {random}", data)
+    assert fit.df_params[ARM] < 12
+    at_start = fit.marginal_hazard_ratio("arm", 0)[["lower", "upper"]]
+    np.testing.assert_allclose(np.log(at_start), fit.conf_int(), rtol=1e-4)
+
+
+def test_an_arm_s_curve_has_the_t_interval_of_its_clusters_log_rates():
+    data, groups = large_clusters(8, 2)
+    constant = {"smoothing": 1e12, "penalty_order": 1, "distribution": "lognormal"}
+    fit = lpsfrail("Surv(time, status) ~ arm + frailty(id)", data, **constant)
+    band = fit.predict({"arm": 0}, 1, kind="cumulative_hazard", frailty="conditional")
+    variance, v = np.var(groups, axis=1, ddof=1).mean(), fit._fit.v
+    # At U = 1 the log rate is the clusters' mean plus v / 2, whose variance is v^2 / 16 here.
+    total = variance / 4 + v**2 / 16
+    margin = stats.t.isf(0.025, 6 * (total / (variance / 4)) ** 2) * np.sqrt(total)
+    assert np.log(band["upper"] / band["estimate"])[0] == pytest.approx(margin, rel=0.03)
+
+
+def test_a_flat_tvc_has_the_limits_of_a_coefficient():
+    data = large_clusters(8, 2)[0].assign(x=lambda d: d["id"] % 2)
+    plain, varying = (
+        lpsfrail(f"Surv(time, status) ~ {term} + frailty(id)", data) for term in ("x", "tvc(x)")
+    )
+    lower, upper = varying.effect(at=0.5).loc[0, ["lower", "upper"]]
+    assert upper - lower == pytest.approx(np.ptp(plain.conf_int().to_numpy()), rel=0.03)
+
+
+def test_a_cluster_level_tvc_holds_its_level():
+    """Over the null's sampling law, the test's statistic is t squared plus a chi-square."""
+    data, groups = large_clusters(8, 2)
+    data = data.assign(x=data["id"] % 2)
+    difference, test = np.diff(np.mean(groups, axis=1))[0], stats.ttest_ind(*groups[::-1])
+    shift = difference * (1 - 3 / test.statistic)  # leaves a t of 3
+    formula = "Surv(time, status) ~ tvc(x) + offset(shift * x) + frailty(id)"
+    fit = lpsfrail(formula, data.assign(shift=shift), distribution="lognormal")
+    found = fit.smooth_terms().iloc[-1]
+    rng, draws = np.random.default_rng(0), 200_000
+    null = rng.standard_t(6, draws) ** 2 + rng.chisquare(found["df"] - 1, draws)
+    assert found["pvalue"] == pytest.approx(np.mean(null > found["statistic"]), rel=0.15)
+    assert found["pvalue"] > 1.3 * stats.chi2.sf(found["statistic"], found["df"])
+
+
+def test_the_tables_of_tests_keep_their_columns():
+    fit = lpsfrail(PLAIN + " + arm", trial(1, 8, 25))
+    frame, terms = fit.t_test(ARM).summary_frame(), fit.wald_test_terms()
+    assert frame["z"].item() == pytest.approx(fit.tvalues[ARM])
+    assert frame["P>|z|"].item() == pytest.approx(fit.pvalues[ARM])
+    assert "P>|t|" in fit.t_test(ARM, use_t=True).summary_frame()
+    assert list(terms.table) == ["statistic", "pvalue", "df_constraint"]
+    assert list(terms.summary_frame()) == ["chi2", "P>chi2", "df constraint"]
+    assert terms.df_resid["arm"] == pytest.approx(fit.df_params[ARM]) and "df resid" in str(terms)
+    known = 2 * stats.norm.sf(abs(fit.params[ARM]))
+    for test in (fit.t_test, fit.wald_test):
+        assert test(ARM, cov_p=np.eye(2)).pvalue == pytest.approx(known)

@@ -93,7 +93,9 @@ QUANTITIES = {
 )
 def test_intervals_carry_the_uncertainty_of_every_parameter(data, formula, distribution):
     results = lpsfrail(formula, data, n_splines=5, distribution=distribution)
-    inner, posterior = results._fit, results._fit.posterior
+    # The allowance for few clusters comes on top of the delta method, and has its own tests.
+    inner = replace(results._fit, settings=replace(results._fit.settings, small_sample=False))
+    results, posterior = LPSFrailtyResults(inner), inner.posterior
 
     def on_own_scale(results):
         parts = [
