@@ -30,14 +30,13 @@ def forecast(
     fit, times, path, rows = query.fit, read_times(times), past.path(future), past.rows
     check_size(len(past.end), len(times))
     at = times + past.end[:, None] * ahead
-    until = np.where(np.diff(path.subject, append=-1), np.inf, np.roll(path.start, -1))
+    until = np.where(np.diff(path.track, append=-1), np.inf, np.roll(path.start, -1))
     _check(query, past, path, np.minimum(at[path.subject, -1], until))
-    if np.all(at[:, -1] <= past.end) and not ahead:
+    if np.all(at[:, -1] <= past.survived) and not ahead:
         warn(
             "No time is after the end of the history. Times are on the model's own clock: pass "
             "ahead=True to count them from the end of each subject's rows."
         )
-    assert rows.cluster is not None
     found, columns = np.empty((3, *at.shape)), np.arange(fit.structure.size + 1)
     with query.computing():
         clustered = fit.design.clusters is not None
@@ -47,7 +46,7 @@ def forecast(
             ends = np.minimum(at[path.subject[own]], until[own, None])
             spans = path.predictors.take(own), path.start[own], ends
             exposure = _summed(fit, *spans, path.subject[own] - part.start)
-            cluster = rows.cluster[past.last[part]]
+            cluster = past.cluster[part]
             law = laws.of_clusters(cluster, columns) if clustered else laws.conditional(columns)
             found[:, part] = law.band(exposure, kind)
     table = {"subject": past.labels.repeat(len(times)), "time": np.tile(times, len(at))}
@@ -60,7 +59,7 @@ def _check(query: Query, past: History, path: Path, ends: Array) -> None:
     first = np.zeros(len(rows)) if rows.start is None else rows.start
     for what, predictors, start, stop in (
         ("The history's time", rows.predictors, first, rows.last_seen),
-        ("Time", path.predictors.take(used), path.start[used], ends[used]),
+        ("Time", path.predictors.take(used), np.maximum(path.start[used], 0), ends[used]),
     ):
         query.check_smooths(predictors)
         for k in np.unique(predictors.stratum):
@@ -93,13 +92,16 @@ def _evidence(fit: LPSFit, rows: Rows) -> Evidence:
 
 
 def _summed(fit: LPSFit, predictors: Predictors, start: Array, stop: Array, owner: Array) -> Values:
-    """Sum by ``owner`` the hazards from ``start`` to each of the (rows, times) stops."""
+    """Sum by ``owner`` the hazards from ``start`` to each of the (rows, times) stops.
+
+    Only a start below 0 takes in the events at time 0.
+    """
     value = np.zeros((owner.max() + 1, stop.shape[1]))
     gradient = np.zeros((*value.shape, fit.structure.size + 1))
     for rows, hazards in _in_groups(fit, predictors, stop.shape[1]):
         begin, begun = start[rows, None], stop[rows] > start[rows, None]
         ends = np.hstack([begin, stop[rows]]).clip(hazards.basis.origin)
-        at_ends, late = hazards.cumulative(ends), begin > hazards.basis.entry
+        at_ends, late = hazards.cumulative(ends), (begin > hazards.basis.entry) | (begin == 0)
         both = np.concatenate([at_ends.value[:, :, None], at_ends.gradient], axis=2)
         both = (both[:, 1:] - both[:, :1] * late[:, :, None]) * begun[:, :, None]
         owners, which = np.unique(owner[rows], return_inverse=True)

@@ -12,20 +12,23 @@ from lpsfrailty._design.messages import listed, shown
 from lpsfrailty._design.response import read_events, read_times, without_time_at_risk
 from lpsfrailty._design.selection import read_option
 from lpsfrailty._design.table import Table, as_frame
-from lpsfrailty._engines.junctions import Spells
+from lpsfrailty._engines.junctions import ROUND_OFF, Spells
 from lpsfrailty._engines.rows import Predictors, Rows
+from lpsfrailty._engines.subjects import combined
 from lpsfrailty._errors import DataError, silenced, warn
-from lpsfrailty._fit.subjects import check_people
+from lpsfrailty._fit.subjects import check_people, clusters_are_people
 from lpsfrailty._numerics import Array, run_starts
 from lpsfrailty._prediction.curves import times_as_given
 
-_SAY_WHO = "Pass subject= to say which rows of history are one person."
-
 
 class Path(NamedTuple):
-    """Covariates that hold from ``start`` until the subject's next row; sorted by subject."""
+    """Covariates that hold from ``start`` until the track's next row; sorted by track.
+
+    A subject has a track for each stratum in which they are at risk as their history ends.
+    """
 
     subject: Array
+    track: Array
     start: Array
     predictors: Predictors
 
@@ -33,7 +36,8 @@ class Path(NamedTuple):
 class History:
     """Rows like those of the fit. Subjects are numbered in the order in which they appear.
 
-    ``last`` is each subject's last row, and ``end`` the time from which their forecast runs.
+    Each subject's forecast runs from ``end``. They have ``survived`` that time, unless their clock
+    starts again there: then events at time 0 are still to come, and it is minus infinity.
     """
 
     def __init__(self, design: Design, history: Any, subject: Any) -> None:
@@ -65,41 +69,74 @@ class History:
         self.rows = rows = Rows(
             predictors, times.start, times.stop, event, upper, np.ones(len(table)), cluster, codes
         )
-        order = np.lexsort((np.arange(len(rows)) if rows.start is None else rows.stop, codes))
-        self.last = order[np.append(run_starts(codes[order])[1:], len(rows)) - 1]
-        self.end = rows.stop[self.last]
-        if rows.start is None:  # the clock of gap times starts again at each event
-            self.end = np.where(rows.failed[self.last], 0, self.end)
         self._check(table.index)
+        self._last, self.survived = _last_rows(rows, codes)
+        self._subject, self.end = codes[self._last], np.maximum(self.survived, 0)
+        self.cluster = cluster[self._last[run_starts(self._subject)]]
 
     def path(self, future: Any) -> Path:
         """Return the covariates from the end of each history: the last ones, then ``future``'s."""
-        subjects, carried = np.arange(len(self.last)), self._frame.iloc[self.last]
+        subject, carried = self._subject, self._frame.iloc[self._last]
+        tracks, latest = np.arange(len(subject)), self.rows.predictors.take(self._last)
         if future is None or not len(future := as_frame(future, "future")):
-            return Path(subjects, self.end, self.rows.predictors.take(self.last))
+            return Path(subject, tracks, self.survived[subject], latest)
         table = Table(future, "future")
         start, stop = self._future_times(table)
-        if (owner := self._owners(table)) is None:
-            owner, chosen = np.divmod(np.arange(len(subjects) * len(table)), len(table))
-            future, start, stop = future.iloc[chosen], start[chosen], stop[chosen]
-        spells = Spells(start, stop, np.zeros(len(start), bool), np.ones(len(start)))
-        earlier, later = spells.neighbours(owner)
-        if len(bad := np.flatnonzero(spells.gaps(earlier, later) < 0)):
-            raise DataError(
-                f"Rows {shown(future.index[earlier[bad[0]]])} and "
-                f"{shown(future.index[later[bad[0]]])} of future overlap for subject "
-                f"{shown(self.labels[owner[later[bad[0]]]])}."
-            )
+        chosen, track = self._pairs(self._owners(table), len(table))
         self._check_columns(table)
-        absent = {name: carried[name].array[owner] for name in carried if name not in future}
+        absent = {name: carried[name].array[track] for name in carried if name not in future}
+        future = future.iloc[chosen]
         future = pd.concat([future, pd.DataFrame(absent, index=future.index)], axis=1)
         coming = _encoded(self._design, future, "future").predictors
-        both = zip(*(vars(p).values() for p in (self.path(None).predictors, coming)), strict=True)
-        used = np.r_[subjects >= 0, stop > self.end[owner]]
-        owner, start = np.r_[subjects, owner], np.r_[np.full(len(subjects), -np.inf), start]
-        order = (order := np.lexsort((start, owner)))[used[order]]
-        predictors = Predictors(*map(np.concatenate, both)).take(order)
-        return Path(owner[order], np.maximum(start, self.end[owner])[order], predictors)
+        kept = self._in_own_stratum(table, chosen, track, coming.stratum)
+        chosen, track, coming = chosen[kept], track[kept], coming.take(kept)
+        start, stop = start[chosen], stop[chosen]
+        self._check_times(start, stop, track, table.index[chosen])
+        both = zip(vars(latest).values(), vars(coming).values(), strict=True)
+        used = np.r_[tracks >= 0, stop > self.end[subject[track]]]
+        track, start = np.r_[tracks, track], np.r_[np.zeros(len(tracks)), start]
+        order = (order := np.lexsort((start, track)))[used[order]]
+        start = np.maximum(np.where(start > 0, start, -np.inf), self.survived[subject[track]])
+        predictors = Predictors(*(None if a is None else np.r_[a, b] for a, b in both))
+        return Path(subject[track[order]], track[order], start[order], predictors.take(order))
+
+    def _pairs(self, owner: Array | None, count: int) -> tuple[Array, Array]:
+        """Pair each row of the future with every track of its subject, or of everyone."""
+        first, size = np.zeros(count, dtype=np.intp), np.full(count, len(self._subject))
+        if owner is not None:
+            first, size = np.searchsorted(self._subject, owner), np.bincount(self._subject)[owner]
+        chosen = np.repeat(np.arange(count), size)
+        return chosen, np.arange(len(chosen)) + (first - np.cumsum(size) + size)[chosen]
+
+    def _in_own_stratum(self, future: Table, chosen: Array, track: Array, stratum: Array) -> Array:
+        """Flag the pairs that hold: of several tracks, a row follows the one in its stratum."""
+        subject = self._subject[track]
+        kept = stratum == self.rows.predictors.stratum[self._last[track]]
+        kept |= np.bincount(self._subject)[subject] == 1
+        pair = combined(chosen, subject)
+        if len(bad := np.flatnonzero(np.bincount(pair, kept)[pair] == 0)):
+            raise DataError(
+                f"Subject {shown(self.labels[subject[bad[0]]])} is at risk in several strata as "
+                f"the history ends, and row {shown(future.index[chosen[bad[0]]])} of future is "
+                "in none of them. Forecast each stratum under a subject= label of its own."
+            )
+        return kept
+
+    def _check_times(self, start: Array, stop: Array, track: Array, index: pd.Index) -> None:
+        """Refuse rows of the future that overlap, and question those that are already past."""
+        spells = Spells(start, stop, np.zeros(len(start), bool), np.ones(len(start)))
+        (earlier, later), subject = spells.neighbours(track), self._subject[track]
+        if len(bad := np.flatnonzero(spells.gaps(earlier, later) < 0)):
+            raise DataError(
+                f"Rows {shown(index[earlier[bad[0]]])} and {shown(index[later[bad[0]]])} of "
+                f"future overlap for subject {shown(self.labels[subject[later[bad[0]]]])}."
+            )
+        if (over := stop <= self.end[subject]).any():
+            warn(
+                f"Rows {listed(index[over].unique())} of future are over before the history ends "
+                f"for subject {listed(self.labels[np.unique(subject[over])])}, and are not used "
+                "there. The times of future are on the model's own clock, even with ahead=True."
+            )
 
     def _subjects(self, table: Table, subject: pd.Series | None) -> tuple[Array, pd.Index]:
         if subject is not None:
@@ -117,16 +154,16 @@ class History:
         assert rows.subject is not None
         if self._named:
             check_people(rows, self.labels, index)
-        elif rows.start is not None:
-            if np.any(rows.spells.gaps(*rows.spells.neighbours(rows.subject)) < 0):
-                raise DataError(
-                    f"Some rows are at risk together, so are not one person. {_SAY_WHO}"
+        elif doubt := _why_not_one_person(self._design, rows, rows.subject):
+            raise DataError(f"{doubt} Pass subject= to say which rows of history are one person.")
+        if rows.start is None:
+            latest = _last_of(combined(rows.subject, rows.predictors.stratum))
+            if not np.delete(rows.failed, latest).all():
+                warn(
+                    "A subject's rows were taken as gap times, in the order given, though some "
+                    "before the last are censored. If they are units side by side, give each its "
+                    "own label with subject=."
                 )
-        elif not np.delete(rows.failed, self.last).all():
-            warn(
-                "The rows of a cluster were taken as one person's gap times, in the order given, "
-                f"though some before the last are censored. {_SAY_WHO}"
-            )
 
     def _check_columns(self, future: Table) -> None:
         """Question a future whose covariates may be misspelt, and so would not take effect."""
@@ -162,9 +199,9 @@ class History:
         if self._column in table.names:
             owner = level_codes(table[self._column], self.labels)
         elif self._clusters and all(name in table.names for p in parts for name in p.columns):
-            if self._clusters.codes.max() + 1 < len(self.last):
+            if self._clusters.codes.max() + 1 < len(self.labels):
                 raise DataError("future must have the column that says who the subject is.")
-            by_cluster = np.append(np.argsort(self._clusters.codes[self.last]), -1)
+            by_cluster = np.append(np.argsort(self.cluster), -1)
             owner = by_cluster[self._clusters.lookup(table)]
         else:
             return None
@@ -174,6 +211,48 @@ class History:
                 "does not have."
             )
         return owner
+
+
+def _last_of(group: Array) -> Array:
+    """Return the last row of each group, in the order given."""
+    order = np.argsort(group, kind="stable")
+    return order[np.append(run_starts(group[order])[1:], len(group)) - 1]
+
+
+def _last_rows(rows: Rows, subject: Array) -> tuple[Array, Array]:
+    """Return the rows that carry on, sorted by subject, and the time that each subject survived.
+
+    If no gap time is still running, the clock starts again after the subject's last row.
+    """
+    running = np.arange(len(rows))
+    if rows.start is None:
+        running = _last_of(combined(subject, rows.predictors.stratum))
+        running = running[~rows.failed[running]]
+    survived = np.full(subject.max() + 1, -np.inf)
+    np.maximum.at(survived, subject[running], rows.stop[running])
+    running = running[rows.stop[running] >= survived[subject[running]] * (1 - ROUND_OFF)]
+    running = np.r_[running[np.argsort(rows.stop[running])], _last_of(subject)[survived < 0]]
+    return running[_last_of(combined(subject, rows.predictors.stratum)[running])], survived
+
+
+def _why_not_one_person(design: Design, rows: Rows, group: Array) -> str | None:
+    """Say why the rows of a cluster, or all of them if there is none, may be several people."""
+    if len(rows) == group.max() + 1:
+        return None
+    fitted, unbroken = design.rows, False
+    if rows.start is not None:
+        gaps = rows.spells.gaps(*rows.spells.neighbours(group))
+        if np.any(gaps < 0):
+            return "Some rows are at risk together, so may not be one person."
+        unbroken = not gaps.any()
+    if clusters_are_people(fitted):
+        return None
+    joined = fitted.who.source == "times" and not fitted.who.doubtful
+    if unbroken and (joined or fitted.cluster is None) and design.subjects is None:
+        return None
+    if fitted.cluster is None:
+        return "The rows of history may be one person's or several people's."
+    return "Some rows share a cluster, and the fitted data do not show a cluster to be one person."
 
 
 def _require(table: Table, expressions: list[Any]) -> None:

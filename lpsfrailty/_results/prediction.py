@@ -47,6 +47,7 @@ class Predictions(Validation[LPSFit]):
         start : float, array_like or str, optional
             Condition on survival to this time, or count events from it; by default the first
             entry in the stratum. It may be one time for each row, or a column of ``newdata``.
+            Unlike the default, 0 leaves out any events at time 0.
 
         Returns
         -------
@@ -92,9 +93,11 @@ class Predictions(Validation[LPSFit]):
             response has none). Rows that name no subject are everyone's. An absent column keeps
             its value in the history, and the latest values carry on where no row applies.
         kind : {"survival", "risk", "expected_events", "cumulative_hazard"}
-            Survival is the chance of no further event.
+            Survival is the chance of no further event, in any stratum in which the subject is
+            at risk as the history ends.
         subject : str or array_like, optional
-            Who is who in ``history``; by default the fit's ``subject``, or else the cluster.
+            Who is who in ``history``; by default the fit's ``subject``, or else the cluster,
+            if the fitted clusters are people.
         ahead : bool
             Count ``times`` from the end of each subject's history.
 
@@ -195,7 +198,8 @@ class Predictions(Validation[LPSFit]):
         levels : list, optional
             The values to set, the reference first; by default those in the data.
         newdata : table, optional
-            Another sample to average over.
+            Another sample to average over. Its people too count once, if it has the fit's
+            ``subject`` column or its start-stop response.
         start : float, optional
             Average over those who would still be alive then, at each level. Expected events
             are counted from it, for everyone.

@@ -224,3 +224,106 @@ def test_expected_events_are_the_mean_count_and_follow_nelson_aalen(cgd):
     steps = [line.get_xydata() for line in ax.lines if line.get_drawstyle() != "default"]
     assert max(xy[xy[:, 0] <= 300][-1, 1] for xy in steps) == pytest.approx(0.893, abs=5e-4)
     assert "Nelson-Aalen" in [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_future_rows_that_are_already_past_are_questioned(fit):
+    plan = {"start": [0], "stop": [60], "treat": ["interferon"]}
+    with pytest.warns(DataWarning, match="over before the history ends for subject 'new'"):
+        found = fit.forecast(NEW, 60, future=plan, ahead=True)
+    pd.testing.assert_frame_equal(found, fit.forecast(NEW, 60, ahead=True))
+
+
+@pytest.mark.parametrize("response", ["start, time, status", "time, status"])
+def test_a_subject_in_two_strata_is_at_risk_in_both(response):
+    data = clustered(np.random.default_rng(2), 150, 2, 1.0)[0]
+    data = data.assign(start=0.0, eye=["left", "right"] * 150)
+    fit = lpsfrail(f"Surv({response}) ~ x + strata(eye) + frailty(id)", data, subject="id")
+    eyes = data[:2].assign(x=[0, 1], time=0.4, status=False)
+    left, right, changed = (
+        hazard(fit, [0.4, 0.7, 1], x=x, eye=eye)
+        for x, eye in ((0, "left"), (1, "right"), (1, "left"))
+    )
+    v, plan = fit.frailty_variance, {"start": [0.7], "stop": 1, "time": 1, "x": 1}
+    plan.pop("stop" if "start" in response else "time")
+    rate, on_right = 1 / v + left[0] + right[0], right[2] - right[0]
+    switched = left[1] - left[0] + changed[2] - changed[1]
+    for future, coming in (
+        (None, left[2] - left[0] + on_right),
+        (plan, switched + on_right),
+        (plan | {"eye": "left"}, switched + on_right),
+    ):
+        for history in (eyes, eyes[::-1]):
+            found = fit.forecast(history, 1, future=future)["estimate"]
+            assert found.tolist() == pytest.approx([(1 + coming / rate) ** (-1 / v)])
+    lost = eyes.assign(time=[0.2, 0.4], status=[True, False])
+    rate += hazard(fit, 0.2, x=0, eye="left")[0] - left[0]
+    for history in (lost, lost[::-1]):
+        found = fit.forecast(history, 1)["estimate"][0]
+        assert found == pytest.approx((1 + on_right / rate) ** (-1 / v - 1))
+
+
+@pytest.mark.parametrize("frailty", [" + frailty(id)", ""])
+@pytest.mark.parametrize("response", ["start, time, status", "time, status"])
+@pytest.mark.parametrize("subject", [None, "who"])
+def test_patients_who_share_a_cluster_are_not_merged(response, frailty, subject):
+    data = clustered(np.random.default_rng(3), 20, 10, 0.5)[0].assign(start=0.0, who=range(200))
+    fit = lpsfrail(f"Surv({response}) ~ x{frailty}", data, subject=subject)
+    two = pd.DataFrame({"id": 0, "x": 0, "start": [0, 0.3], "time": [0.2, 0.5], "status": [1, 0]})
+    with pytest.raises(DataError, match="Pass subject="):
+        fit.forecast(two, 1)
+    assert fit.forecast(two, 1, subject=["a", "b"])["subject"].tolist() == ["a", "b"]
+    assert len(fit.forecast(two[1:], 1)) == 1
+
+
+def test_events_at_time_0_are_past_for_whoever_has_survived_it():
+    rng = np.random.default_rng(4)
+    data = clustered(rng, 100, 5, 1.0)[0]
+    data.loc[data["time"] < 0.25, ["time", "status"]] = 0.0, True
+    fit, times = lpsfrail(FORMULA, data), [0, 1]
+    at, v = hazard(fit, times, x=0), fit.frailty_variance
+    marginal = (1 + v * at) ** (-1 / v)
+    assert marginal[0] < 0.95
+    seen = pd.DataFrame({"id": ["new"], "x": 0, "time": 0.0, "status": False})
+    for table in (
+        fit.forecast(seen, times),
+        fit.predict({"x": 0}, times, start=0),
+        fit.predict(seen, times, start="time"),
+        fit.standardize("x", times, start=0)[:2],
+    ):
+        np.testing.assert_allclose(table["estimate"], marginal / marginal[0])
+    np.testing.assert_allclose(fit.standardize("x", times)["estimate"][:2], marginal)
+    steps = fit.plot_survival(start=0).lines
+    assert all(line.get_ydata()[line.get_xdata() == 0].min(initial=1) == 1 for line in steps)
+    again = (1 + at / (1 / v + hazard(fit, 0.5, x=0))) ** (-1 / v - 1)
+    for future in (None, {"start": [0], "stop": 1, "x": 0}):
+        found = fit.forecast(seen.assign(time=0.5, status=True), times, future=future)
+        np.testing.assert_allclose(found["estimate"], again, rtol=1e-4)
+
+
+def test_a_count_without_recurrences_is_questioned(cgd):
+    first = cgd.drop_duplicates("id")
+    fit = lpsfrail("Surv(start, stop, status) ~ treat + frailty(center)", first)
+    for ask in (
+        lambda: fit.predict(first, 100, kind="expected_events"),
+        lambda: fit.standardize("treat", 100, kind="expected_events"),
+        lambda: fit.forecast(first[:1], 50, kind="expected_events", ahead=True),
+        fit.plot_expected_events,
+    ):
+        with pytest.warns(DataWarning, match="nobody in the fitted data"):
+            ask()
+
+
+@pytest.mark.parametrize(
+    ("response", "subject"),
+    [("start, stop, status", "id"), ("start, stop, status", None), ("time, status", "id")],
+)
+def test_a_new_sample_counts_people(cgd, response, subject):
+    fit = lpsfrail(f"Surv({response}) ~ treat + age + frailty(id)", cgd, subject=subject)
+    people = cgd.drop_duplicates("id")
+    expected = fit.predict(people.assign(treat="placebo"), 200)["estimate"].mean()
+    samples = [cgd, people[["age"]], *[cgd[["id", "age"]]] * bool(subject)]
+    if "start" in response:  # only the covariates at entry count
+        samples.append(cgd.assign(age=cgd["age"] + cgd["start"] / 10)[::-1])
+    for sample in samples:
+        found = fit.standardize("treat", 200, levels=["placebo"], newdata=sample)
+        assert found["estimate"][0] == pytest.approx(expected)
