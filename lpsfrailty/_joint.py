@@ -14,6 +14,21 @@ from lpsfrailty._fit.progress import check_progress
 from lpsfrailty._results.joint import JointFrailtyResults
 
 _DISTRIBUTIONS = "gamma", "lognormal"
+_NOT_OFFERED = {
+    "weights": "Repeat a subject's rows under new labels instead.",
+    "sampling_weights": "A joint model has no weights or robust errors.",
+    "cov_type": "A joint model has no weights or robust errors.",
+    "subject": "The subjects are those of frailty().",
+    "correlation": "A joint model has one frailty, independent between subjects.",
+    "method": "The paper's equations have no terminal event.",
+}
+
+
+def _refuse(options: dict[str, Any]) -> None:
+    for name in options:
+        if name in _NOT_OFFERED:
+            raise FormulaError(f"jointfrail() does not take {name}=. {_NOT_OFFERED[name]}")
+        raise TypeError(f"jointfrail() got an unexpected keyword argument {name!r}")
 
 
 def jointfrail(
@@ -33,6 +48,7 @@ def jointfrail(
     penalty_order: int = 2,
     smoothing: float | None = None,
     progress: bool | str = "auto",
+    **others: Any,
 ) -> JointFrailtyResults:
     """Fit recurrent events together with death, by a joint frailty model.
 
@@ -74,6 +90,7 @@ def jointfrail(
     >>> fit.recurrent.n_events, fit.terminal.n_events
     (189, 28)
     """
+    _refuse(others)
     check_choice("timescale", timescale, ("calendar", "gap"))
     check_choice("distribution", distribution, _DISTRIBUTIONS)
     check_choice("recurs", recurs, ("auto", True, False))

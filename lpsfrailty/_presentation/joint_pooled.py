@@ -8,7 +8,7 @@ from lpsfrailty._inference.joint import pooled_summary
 from lpsfrailty._numerics import LIMITS
 from lpsfrailty._presentation import joint
 from lpsfrailty._presentation.manuscript import Reported
-from lpsfrailty._presentation.pooled import _span, _with_fmi
+from lpsfrailty._presentation.pooled import _span, _with_fmi, effects
 from lpsfrailty._presentation.summary import coefficient_sections
 from lpsfrailty._reporting import sections
 from lpsfrailty._reporting.report import Section, Summary
@@ -54,14 +54,9 @@ def summarise(
 
 
 def reported(
-    fits: Sequence[JointFit], models: Sequence[Reported], doubts: list[str], alpha: float
-) -> dict[str, Reported]:
-    """Return both columns, given those of the pooled parts."""
-    table, first = pooled_summary(fits, alpha), fits[0]
-    title = f"{joint.title(first)}, pooled over {len(fits)} imputations by Rubin's rules."
-    return {
-        name: joint.column(
-            first, model.effects, table.loc[[row]], [title, *_warnings(fits, doubts)]
-        )
-        for name, model, row in zip(NAMES, models, joint.MEASURES, strict=True)
-    }
+    fits: Sequence[JointFit], side: int, measures: list[str], doubts: list[str], alpha: float
+) -> Reported:
+    """Return one part's column, with the named rows of ``frailty_summary``."""
+    name = f"{joint.title(fits[0])}, pooled over {len(fits)} imputations by Rubin's rules."
+    own, table = effects([fit.parts[side] for fit in fits], alpha), pooled_summary(fits, alpha)
+    return joint.column(fits[0], own, table.loc[measures], [name, *_warnings(fits, doubts)])

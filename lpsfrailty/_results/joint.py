@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_NEITHER = "concordance", "validate", "plot_calibration", "test_frailty", "bic", "fit"
+_NEITHER = "concordance", "test_frailty", "bic", "fit"
 
 
 def _absent(name: str) -> str:
@@ -35,7 +35,10 @@ def _absent(name: str) -> str:
         return f"'JointFrailtyResults' object has no attribute {name!r}"
     if hasattr(JointPart, name) and name not in _NEITHER:
         return f"Each part of a joint fit has its own: use .recurrent.{name} or .terminal.{name}."
-    return f"{name} is not available for a joint fit."
+    return (
+        f"{name} is not available for a joint fit. It has predict(), forecast() and standardize(), "
+        "and is checked by plot_survival() and plot_expected_events()."
+    )
 
 
 class JointFrailtyResults:
@@ -81,7 +84,7 @@ class JointFrailtyResults:
 
     @staticmethod
     def _pooled(fits: list["JointFrailtyResults"]) -> PooledJointResults:
-        return PooledJointResults([(fit.recurrent, fit.terminal) for fit in fits])
+        return PooledJointResults(fits)
 
     def summary(self, alpha: float = 0.05, *, digits: int | None = None) -> Summary:
         """Return the report, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""

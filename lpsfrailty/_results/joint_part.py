@@ -76,11 +76,9 @@ class JointPart(Results[PartFit]):
     def concordance(self, *given: Any, **options: Any) -> NoReturn:
         """Refuse: one part's predictions would leave out the other."""
         raise FormulaError(
-            "concordance(), validate() and plot_calibration() are not available for a joint "
-            "model. Check it with plot_survival() and plot_expected_events() of the whole fit."
+            "concordance() is not available for a joint model. Check it with plot_survival() and "
+            "plot_expected_events() of the whole fit."
         )
-
-    validate = plot_calibration = concordance
 
     def frailty_summary(self, alpha: float = 0.05, interval: str | None = None) -> pd.DataFrame:
         """Return the whole model's table, or with ``interval`` that of the variance alone."""

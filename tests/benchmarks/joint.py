@@ -47,8 +47,8 @@ def recovery(subjects, replicates, powers=(-0.5, 0, 0.8, 2), **options):
         }
         vague, rejected = np.mean(flags, axis=0)
         print(
-            f"{subjects} subjects, power {power}: {replicates - len(found)} of {replicates} failed; "
-            f"power not identified in {vague:.1%}, and 0 rejected in {rejected:.1%}"
+            f"{subjects} subjects, power {power}: {replicates - len(found)} of {replicates} "
+            f"failed; power not identified in {vague:.1%}, and 0 rejected in {rejected:.1%}"
         )
         print(pd.DataFrame(rows, NAMES).T.round(3), flush=True)
 

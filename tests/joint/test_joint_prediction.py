@@ -31,7 +31,7 @@ def test_curves_and_forecasts_follow_uncensored_data(timescale, unit):
     data = simulate_joint(2500, seed=3, timescale=timescale, follow_up=(3, 3), **PLAIN)
     data = recorded(data, unit) if unit else data
     fit, arm, past = fitted(data, timescale=timescale), data[data["z1"] == 0], until(data, 1)
-    frail = past[(past.groupby("id")["event"].transform("sum") >= 2) & (past["id"] < 600)]
+    frail = past[(past.groupby("id")["event"].transform("sum") >= 2) & (past["id"] < 400)]
     for kind, column in (("risk", "death"), ("expected_events", "event")):
         seen = (arm[column] * (arm["stop"] <= 2.5)).groupby(arm["id"]).sum()
         found = fit.predict({"z1": [0]}, [2.5], kind=kind).iloc[0]

@@ -93,6 +93,8 @@ def test_pooling():
     assert pooled.frailty_summary().loc["power"][:3].to_numpy() == pytest.approx(each, abs=0.03)
     assert "Joint gamma frailty model, pooled" in pooled.summary().as_text()
     assert "Power" in hazard_ratio_table(pooled, fits[0]).table.index
+    copy = pickle.loads(pickle.dumps(pooled.terminal))
+    assert hazard_ratio_table(copy).as_text() == hazard_ratio_table(pooled.terminal).as_text()
     with pytest.raises(FormulaError, match="differ in power="):
         pool([fits[0], fitted(power=1)])
 
@@ -104,6 +106,7 @@ def test_what_is_not_offered_is_refused_by_name(fit):
         fit.test_ph()
     for ask in (
         fit.recurrent.concordance,
+        lambda: fitted(sampling_weights="z1"),
         fit.terminal.test_frailty,
         lambda: anova(fit, fit),
         lambda: anova(fit.terminal, fit.terminal),

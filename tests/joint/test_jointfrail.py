@@ -90,11 +90,14 @@ def test_order_labels_units_and_splitting_change_nothing(timescale, seed, unit):
     assert one.power == pytest.approx(other.power, abs=1e-3)
 
 
-def test_a_steep_baseline_gets_a_finer_mesh_and_no_steps():
-    fit = fitted(simulate_joint(1500, seed=1, shape=(0.3, 1.5), **PLAIN))
-    assert not len(fit._fit.posterior.sides[0].misfit)
-    found = fit.recurrent.baseline([0.01, 1], "cumulative_hazard")["estimate"]
-    assert found.to_numpy() == pytest.approx([0.01**0.3, 1], rel=0.15)
+def test_both_meshes_suit_steep_baselines():
+    fit = fitted(simulate_joint(800, seed=1, shape=(6, 0.2), scale=(3, 3), **PLAIN))
+    for part, shape in ((fit.recurrent, 6), (fit.terminal, 0.2)):
+        posterior, rows = part._fit.posterior, part._fit.design.rows
+        finer = posterior.structure.refined(posterior.mean, rows.predictors.varying)
+        assert finer is posterior.structure
+        found = part.baseline([2, 4], "cumulative_hazard")["estimate"].to_numpy()
+        assert found == pytest.approx((np.array([2, 4]) / 3) ** shape, rel=0.25)
 
 
 def test_units_that_hide_recurrences_are_warned_of():

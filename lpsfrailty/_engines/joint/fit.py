@@ -114,7 +114,7 @@ def _search(objective: JointObjective) -> Mode:
 
 
 def _refined(objective: JointObjective, mode: Mode) -> Mode:
-    """Return the mode on meshes that suit it; a coarse mesh would pass for misfit."""
+    """Return the mode on meshes that suit it; a coarse one hides misfit from the check."""
     parameters, sides = objective.parameters(mode.point.x), objective.joint.sides
     finer = [
         side.structure.refined(parameters[place], side.rows.predictors.varying)
