@@ -56,6 +56,8 @@ def _templates(text: Any, terminal: Any) -> tuple[str, str]:
         )
     if model.effects[0].slopes:
         raise FormulaError("jointfrail() fits no random slope: write frailty(id).")
+    if not terminal.partition("~")[0].strip():
+        raise FormulaError(f"terminal= needs the column for death before its ~, as in {example}.")
     if death.text.startswith("Surv("):
         raise FormulaError(
             f"The times are those of the first formula, so name the death alone: {example}."
@@ -171,7 +173,7 @@ def build_joint(
     second = replace(second, source=source, event_coding=events[1].coding)
     first, second = (
         replace(design, counts=counts, notes=[n for n in own if not n.startswith("Every cluster")])
-        for design, own in ((first, notes + first.notes), (second, second.notes))
+        for design, own in ((first, notes + first.notes), (second, notes + second.notes))
     )
     flags = (spread(own)[spread(used)] for own in (rows.recurrence, recurring))
     return first, second, Layout(parse_formula(terminal).text, expanded, timescale, recurs, *flags)

@@ -139,6 +139,14 @@ def test_bad_terms(term):
         fitted(formula=f"{FORMULA} + {term}")
 
 
+@pytest.mark.parametrize(
+    "terminal", ["~ z1", "death", "Surv(stop, death) ~ z1", "death ~ (1 | id)"]
+)
+def test_bad_formulas_for_death(terminal):
+    with pytest.raises(FormulaError, match="terminal="):
+        fitted(terminal=terminal)
+
+
 def test_a_recurrence_on_the_day_of_death_in_either_coding():
     one_row = DATA.assign(event=DATA["event"] | DATA["death"] * (DATA["id"] % 4 == 0))
     both = one_row[one_row["event"] + one_row["death"] == 2]
