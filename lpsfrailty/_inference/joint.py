@@ -12,7 +12,6 @@ from lpsfrailty._errors import FormulaError
 from lpsfrailty._families.quantiles import tabulated_quantiles
 from lpsfrailty._fit.joint import JointFit
 from lpsfrailty._inference import pooling, tables
-from lpsfrailty._inference.tails import t_quantile
 from lpsfrailty._numerics import LIMITS, normal_quantile
 
 
@@ -42,16 +41,14 @@ def frailty_summary(fit: JointFit, alpha: float) -> pd.DataFrame:
 
 
 def pooled_summary(fits: Sequence[JointFit], alpha: float) -> pd.DataFrame:
-    """Pool that table over imputations. Each side of the power keeps its own width."""
+    """Pool that table over imputations."""
     table = pooling.frailty_summary([fit.parts[0] for fit in fits], alpha).drop("kendall_tau")
     table.loc["power"] = [fits[0].power, np.nan, np.nan, np.nan]
     if fits[0].held is None:
         quantile = normal_quantile(alpha)
-        powers = np.array([[fit.power] * 2 for fit in fits])
-        errors = (np.array([fit.power_limits(quantile) for fit in fits]) - powers) / quantile
-        found = pooling.rubin(powers, errors**2, np.inf)
-        limits = found.estimate + t_quantile(alpha, found.df) * found.error * [-1, 1]
-        table.loc["power"] = [found.estimate[0], *limits, found.fmi.mean()]
+        values = np.array([[fit.power, *fit.power_limits(quantile)] for fit in fits])
+        band, fmi = pooling.pooled_band(values, alpha)
+        table.loc["power"] = [*band, fmi]
     return table
 
 
