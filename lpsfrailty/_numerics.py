@@ -53,12 +53,16 @@ def groups_of(codes: Array) -> Iterator[tuple[int, Array | slice]]:
 
 def tally(values: Array, weight: Array) -> tuple[Array, Array]:
     """Return the sorted distinct values, and the summed weight of each."""
-    if len(weight) and weight.min() == weight.max():  # sorting is far quicker than ranking
+    if np.all(values[1:] >= values[:-1]):
+        pass
+    elif weight.min() == weight.max():  # sorting is far quicker than ranking
         values = np.sort(values)
     else:
         order = np.argsort(values)
         values, weight = values[order], weight[order]
     first = run_starts(values)
+    if len(first) == len(values):
+        return values, weight
     return values[first], np.add.reduceat(weight, first)
 
 

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from lpsfrailty._engines import subjects
 from lpsfrailty._engines.terms import Term
-from lpsfrailty._numerics import Array, chunks
+from lpsfrailty._numerics import Array, chunks, tally
 
 VAGUE = 1e-8
 """The prior precision that keeps a coefficient finite when the data send it to infinity."""
@@ -109,6 +109,11 @@ class Rows:
         """The number of events, counting weights."""
         return round(self.weight[self.failed].sum())
 
+    @cached_property
+    def event_times(self) -> tuple[Array, Array]:
+        """The distinct times of the events that have one, in order, and the weight at each."""
+        return tally(self.stop[self.event], self.weight[self.event])
+
     def by_cluster(self, values: Array | float) -> Array:
         """Sum ``values`` times the weights within each cluster."""
         assert self.cluster is not None
@@ -154,10 +159,11 @@ class Rows:
 def moments(columns: Array, weight: Array) -> tuple[Array, Array]:
     """Return the weighted mean and covariance of (rows, columns), without a full copy."""
     total, width = weight.sum(), columns.shape[1]
-    mean, covariance = np.einsum("i,ij->j", weight, columns) / total, np.zeros((width, width))
-    for part in chunks(len(columns), 1 << 15):
-        centred = (columns[part] - mean) * np.sqrt(weight[part])[:, None]
-        covariance += centred.T @ centred
+    mean, covariance = weight @ columns / total, np.zeros((width, width))
+    for part in chunks(len(columns), (1 << 17) // (width + 1)):
+        centred = np.subtract(columns[part].T, mean[:, None], order="C" if width < 8 else "K")
+        centred *= np.sqrt(weight[part])
+        covariance += centred @ centred.T
     return mean, covariance / total
 
 

@@ -17,6 +17,9 @@ from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._numerics import Array
 
+_QUADRATIC = 0.008
+"""With so small a relative error the profile is a parabola in log v, to 1% of that error."""
+
 
 @dataclass(eq=False)
 class LPSFit(Fit):
@@ -68,7 +71,9 @@ class LPSFit(Fit):
     @cached_property
     def objective(self) -> Objective:
         """The likelihood and prior, for further passes over the data."""
-        return build_objective(self.design.rows, self.structure, self.settings)
+        return build_objective(
+            self.design.rows, self.structure, self.settings, self.posterior.likelihood
+        )
 
     @cached_property
     def point(self) -> Point:
@@ -96,7 +101,13 @@ class LPSFit(Fit):
         Few large clusters need the adjustment there. With small ones it overshoots, and
         would lift the lower limit past the truth.
         """
-        adjusted, shift = self._refitter.profile, self.design.rows.null_error
+        shift = self.design.rows.null_error
+        if 0 < (spread := self.v_error / (self.v + shift)) < _QUADRATIC:
+            lower, upper = (self.v + shift) * np.exp(
+                [-quantile * spread, quantile * spread]
+            ) - shift
+            return float(lower), float(upper)
+        adjusted = self._refitter.profile
         scale = self._refitter.peak.point.v, self.v_error, shift, self.family.ceiling
 
         def plain(v: float) -> ProfilePoint:

@@ -7,7 +7,7 @@ import numpy as np
 from lpsfrailty._design.messages import offenders, shown
 from lpsfrailty._engines.lps.structure import ALL
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._numerics import tally
+from lpsfrailty._numerics import Array, tally
 
 _FEW, _FAR = 0.1, 2.0
 _COARSE, _ENOUGH_EVENTS = 0.3, 20
@@ -60,7 +60,7 @@ def _far_out(fit: LPSFit) -> Iterator[str]:
     time must be one that is repeated as a code is, or it must be further out still.
     """
     rows, curve = fit.design.rows, fit.structure.curve(ALL)
-    if fit.structure.separate:
+    if fit.structure.separate or _unbroken(rows.last_seen - curve.basis.origin, rows.weight):
         return
     times, weight = tally(rows.last_seen, rows.weight)
     first = int(
@@ -78,6 +78,15 @@ def _far_out(fit: LPSFit) -> Iterator[str]:
         f"{last:.6g} to {times[-1]:.6g} rests on these rows alone, which count as having "
         "outlived all the rest, as in the Cox model. If such a time is a code for a missing value, "
         "or a slip, correct it."
+    )
+
+
+def _unbroken(reach: Array, weight: Array) -> bool:
+    """Tell without sorting that none of the last times is twice the one before."""
+    half_octave = np.frexp(np.clip(reach / reach.max(), 1e-100, 1) ** 2)[1]
+    later = np.bincount(1 - half_octave, weight)
+    return bool(
+        later[: np.searchsorted(later.cumsum(), max(_FEW * later.sum(), 1), "right") + 1].all()
     )
 
 

@@ -1,7 +1,7 @@
 """From rows to the Laplace approximation of the posterior."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from lpsfrailty._engines.lps.multilevel import (
     multilevel_start,
     with_spread,
 )
-from lpsfrailty._engines.lps.pilot import warm_start
+from lpsfrailty._engines.lps.pilot import pilot_mode
 from lpsfrailty._engines.lps.prior import Prior, adaptive_prior, paper_prior
 from lpsfrailty._engines.lps.smoothing import adaptive_search, paper_search
 from lpsfrailty._engines.lps.start import START_LOG_LAMBDA, START_V, starting_point
@@ -28,6 +28,9 @@ from lpsfrailty._families import FLOOR, Family
 from lpsfrailty._numerics import Array
 
 _ROUNDS = 12
+_MARGIN = 1.5
+"""A mesh that is cut for a pilot's curves is cut as if they were this much steeper."""
+_KEPT_ROWS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class Posterior:
     ``log_lambda`` has an entry for each block of the prior, and ``edf`` for each stratum,
     pspline and tvc term. ``misfit`` is that of the baseline's last ``Review``.
     ``unbounded`` flags the regression coefficients that run to infinity.
+    ``likelihood`` is the search's own, which spares a fit of modest size from arranging it again.
     """
 
     structure: Structure
@@ -67,6 +71,7 @@ class Posterior:
     passes: int
     misfit: Array = field(default_factory=lambda: np.zeros((0, 5)))
     spread: Array = field(default_factory=lambda: np.zeros(0))
+    likelihood: Likelihood | None = field(default=None, repr=False)
 
     @property
     def parameters(self) -> Array:
@@ -74,10 +79,14 @@ class Posterior:
         return np.append(self.mean, self.spread)
 
 
-def build_objective(rows: Rows, structure: Structure, settings: Settings) -> Objective:
-    """Pair the likelihood with the method's prior."""
+def build_objective(
+    rows: Rows, structure: Structure, settings: Settings, known: Likelihood | None = None
+) -> Objective:
+    """Pair the likelihood, which may be ``known``, with the method's prior."""
+    if known is None or known.rows is not rows or known.structure is not structure:
+        known = build_likelihood(rows, structure, settings)
     kind = MultilevelObjective if rows.terms else Objective
-    return kind(build_likelihood(rows, structure, settings), _prior(rows, structure, settings))
+    return kind(known, _prior(rows, structure, settings))
 
 
 def build_likelihood(rows: Rows, structure: Structure, settings: Settings) -> Likelihood:
@@ -112,38 +121,52 @@ def fit_lps(
             structure, cells = adaptive_structure(rows, *layout)
         objective = build_objective(rows, structure, settings)
         objective.tick = tick
-        mode, misfit = _search(objective, settings), np.zeros((0, 5))
+        mode, misfit = _search(objective, settings, bool(cells)), np.zeros((0, 5))
         if cells:
             mode, misfit = _checked(objective, mode, settings, cells)
         if 0 < mode.step.v <= FLOOR:
             mode = objective.climb(objective.at(mode.step.x, 0.0), mode.log_lambda)
-        return _summarise(objective, mode, misfit)
+        kept = None if rows.terms or len(rows) > _KEPT_ROWS else objective.likelihood
+        return replace(_summarise(objective, mode, misfit), likelihood=kept)
 
 
-def _search(objective: Objective, settings: Settings) -> Mode:
+def _search(objective: Objective, settings: Settings, remesh: bool = False) -> Mode:
+    """Find the mode and the lambdas; with ``remesh`` a pilot may refine the mesh beforehand."""
     rows, prior = objective.likelihood.rows, objective.prior
-    v = 0.0 if rows.cluster is None else START_V
-    x = (multilevel_start if rows.terms else starting_point)(objective.likelihood, prior, v)
     log_lambda = np.array([min(block.piece.ceiling, START_LOG_LAMBDA) for block in prior.blocks])
     free = np.ones(len(prior.blocks), dtype=bool)
     if settings.smoothing is not None:
         free = np.array([not block.piece.curvature for block in prior.blocks])
         log_lambda[~free] = np.log(settings.smoothing)
-    elif settings.method == "paper":
+    paper = settings.method == "paper" and settings.smoothing is None
+    if not paper and (near := pilot_mode(objective, settings.left_truncated, log_lambda, free)):
+        if remesh:
+            _refine(objective, _MARGIN * near.step.x, settings)
+        start = objective.at(near.step.x, near.step.v)
+        return adaptive_search(objective, start, near.log_lambda, free)
+    v = 0.0 if rows.cluster is None else START_V
+    x = (multilevel_start if rows.terms else starting_point)(objective.likelihood, prior, v)
+    if paper:
         return paper_search(objective, objective.at(x, v))
-    x, v, log_lambda = warm_start(objective, settings.left_truncated, x, v, log_lambda, free)
     return adaptive_search(objective, objective.at(x, v), log_lambda, free)
+
+
+def _refine(objective: Objective, x: Array, settings: Settings) -> bool:
+    """Make the objective's meshes fine enough for x, and tell whether they had to change."""
+    rows, structure = objective.likelihood.rows, objective.likelihood.structure
+    finer = structure.refined(objective.parameters(x), rows.predictors.varying)
+    if finer is not structure:
+        objective.likelihood = build_likelihood(rows, finer, settings)
+    return finer is not structure
 
 
 def _checked(
     objective: Objective, mode: Mode, settings: Settings, cells: dict[int, Cells]
 ) -> tuple[Mode, Array]:
     """Add steps to the objective's baseline until it passes its check, and refine its mesh."""
-    rows, varying = objective.likelihood.rows, objective.likelihood.rows.predictors.varying
+    rows = objective.likelihood.rows
     for remaining in range(_ROUNDS, -1, -1):
-        structure, parameters = objective.likelihood.structure, objective.parameters(mode.point.x)
-        if (finer := structure.refined(parameters, varying)) is not structure:
-            objective.likelihood = build_likelihood(rows, finer, settings)
+        if _refine(objective, mode.point.x, settings):
             mode = objective.climb(objective.at(mode.point.x, mode.point.v), mode.log_lambda)
         found = review(
             objective.likelihood, objective.parameters(mode.point.x), mode.point.v, cells

@@ -19,7 +19,7 @@ from lpsfrailty._engines.lps.spans import Exposure, Spans
 from lpsfrailty._engines.lps.structure import ALL, Structure
 from lpsfrailty._engines.rows import Rows
 from lpsfrailty._families import Derivatives, Family
-from lpsfrailty._numerics import Array, chunks, groups_of, run_starts, tally
+from lpsfrailty._numerics import Array, chunks, groups_of, run_starts
 
 
 @dataclass
@@ -200,14 +200,13 @@ class Likelihood:
 
     @cached_property
     def _observed(self) -> list[Array]:
-        observed = []
-        for baseline, (events, times) in zip(self.structure.baselines, self._events, strict=True):
-            times, weight = tally(
-                times, self.rows.weight[events]
-            )  # in order, they are found faster
-            observed.append(
-                1.0 * np.bincount(baseline.mesh.segment(times), weight, len(baseline.mesh))
-            )
+        observed, structure = [], self.structure
+        for baseline, (events, times) in zip(structure.baselines, self._events, strict=True):
+            mesh, weight = baseline.mesh, self.rows.weight[events]
+            if len(structure.baselines) == 1:  # in order, their segments are found faster
+                times, weight = self.rows.event_times
+                times = mesh.sampled(structure.clock.at_risk_until(times))
+            observed.append(1.0 * np.bincount(mesh.segment(times), weight, len(mesh)))
         return observed
 
     def entry_terms(self, state: Evaluated, v: float) -> Derivatives:

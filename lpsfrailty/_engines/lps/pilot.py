@@ -1,16 +1,18 @@
 """A weighted sample of a very large data set, on which to take the first, long steps."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from lpsfrailty._engines.lps.likelihood import Expansion, Likelihood
-from lpsfrailty._engines.lps.mode import Objective
+from lpsfrailty._engines.lps.mode import Mode, Objective
 from lpsfrailty._engines.lps.smoothing import Smoother
+from lpsfrailty._engines.lps.start import START_V, starting_point
 from lpsfrailty._engines.rows import Rows
 from lpsfrailty._numerics import Array
 
-_LEAST_CLUSTERS, _CLUSTERS_PER_PARAMETER = 300_000, 500  # with fewer, a pilot saves no time
+_LEAST_CLUSTERS, _CLUSTERS_PER_PARAMETER = 40_000, 500  # with fewer, a pilot saves no time
 _STRIDE = 31  # a prime, to miss any period in the order of the clusters
 _END_SHARE, _LEAST_END_ROWS = 1e-3, 100
 _WEAKEST_PIVOT = 0.01  # below this, the sample has left a parameter to run away
@@ -43,19 +45,29 @@ class Pilot(Likelihood):
             ends.hessian + _STRIDE * rest.hessian,
         )
 
+    @cached_property
+    def crude_counts(self) -> tuple[list[Array], list[Array]]:
+        observed, exposure = (
+            [ends + _STRIDE * rest for ends, rest in zip(*pair, strict=True)]
+            for pair in zip(self._ends.crude_counts, super().crude_counts, strict=True)
+        )
+        return observed, exposure
 
-def warm_start(
-    objective: Objective, left_truncated: bool, x: Array, v: float, log_lambda: Array, free: Array
-) -> tuple[Array, float, Array]:
-    """Return x, v and the log lambdas at a pilot's mode, or as they are if none would serve."""
+
+def pilot_mode(
+    objective: Objective, left_truncated: bool, log_lambda: Array, free: Array
+) -> Mode | None:
+    """Return a pilot's mode, or None if none would serve."""
     rows, prior = objective.likelihood.rows, objective.prior
-    least = max(_LEAST_CLUSTERS, _CLUSTERS_PER_PARAMETER * len(x))
-    if (rows.n_clusters or len(rows)) >= least and not rows.terms:
-        pilot = Objective(Pilot(objective.likelihood, left_truncated), prior, objective.tick)
-        found = pilot.climb(pilot.at(x, v), log_lambda, choose=Smoother(prior, free), tolerance=1)
-        if found.converged and found.step.factor.lower.diagonal().min() > _WEAKEST_PIVOT:
-            return found.step.x, found.step.v, found.log_lambda
-    return x, v, log_lambda
+    least = max(_LEAST_CLUSTERS, _CLUSTERS_PER_PARAMETER * objective.likelihood.structure.size)
+    if (rows.n_clusters or len(rows)) < least or rows.terms:
+        return None
+    pilot = Objective(Pilot(objective.likelihood, left_truncated), prior, objective.tick)
+    v = 0.0 if rows.cluster is None else START_V
+    start = pilot.at(starting_point(pilot.likelihood, prior, v), v)
+    found = pilot.climb(start, log_lambda, choose=Smoother(prior, free), tolerance=1)
+    sound = found.converged and found.step.factor.lower.diagonal().min() > _WEAKEST_PIVOT
+    return found if sound else None
 
 
 def _end_rows(rows: Rows) -> Array:

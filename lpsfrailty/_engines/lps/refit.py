@@ -34,6 +34,23 @@ def loosened(objective: Objective, point: Point, log_lambda: Array) -> Array:
     return np.minimum(log_lambda, ceilings)
 
 
+def _extrapolated(v: float, shift: float, near: Mode, others: list[Mode]) -> Array:
+    """Guess the mode at v from the nearest, and from the next if it is not too far off.
+
+    On the scale log(v + shift), a cubic passes through both with their tangents.
+    """
+    scale = near.point.v + shift
+    change, slope = np.log((v + shift) / scale), near.step.tangent * scale
+    for other in others[:1]:
+        apart = np.log((other.point.v + shift) / scale)
+        if abs(change) < min(2 * abs(apart), 1):
+            secant = (other.step.x - near.step.x) / apart - slope
+            turn, share = other.step.tangent * (other.point.v + shift) - slope, change / apart
+            slope = slope + share * (3 * secant - turn + share * (turn - 2 * secant))
+            return near.step.x + slope * change
+    return near.step.x + slope * (min(change, 1) if change > 0 else np.expm1(change))
+
+
 class Refitter:
     """Maximises over all else at a given v, starting from the nearest v already done."""
 
@@ -47,11 +64,11 @@ class Refitter:
     def profile(self, v: float) -> ProfilePoint:
         """Return the profile with the Cox-Reid adjustment."""
         shift = self._objective.likelihood.rows.null_error
-        mode = min(self._modes, key=lambda mode: abs(np.log((v + shift) / (mode.point.v + shift))))
-        if abs(change := v - mode.point.v) > 1e-12:
-            scale = mode.point.v + shift
-            change = min(np.log1p(change / scale), 1) * scale if change > 0 else change
-            mode = self._mode(v, [mode.step.x + mode.step.tangent * change, mode.step.x])
+        mode, *others = sorted(
+            self._modes, key=lambda mode: abs(np.log((v + shift) / (mode.point.v + shift)))
+        )
+        if abs(v - mode.point.v) > 1e-12:
+            mode = self._mode(v, [_extrapolated(v, shift, mode, others), mode.step.x])
             self._modes.append(mode)
         return ProfilePoint(mode.value, mode.step.slope, -mode.step.factor.log_determinant() / 2)
 

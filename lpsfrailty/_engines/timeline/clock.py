@@ -39,7 +39,7 @@ class Clock:
     def of(cls, rows: Rows, resolution: float | None) -> "Clock":
         """Read the rows' times; None finds the resolution from them."""
         lattice = find_lattice(rows, resolution)
-        times, events = tally(lattice.ceil(rows.stop[rows.event]), rows.weight[rows.event])
+        times, events = tally(lattice.ceil(rows.event_times[0]), rows.event_times[1])
         last = np.flatnonzero(np.diff(times, append=np.inf) > _ROUND_OFF * times)
         times, events = times[last], np.diff(np.cumsum(events)[last], prepend=0)
         tied = (events >= max(_LEAST_TIE, _SLIGHT * events.sum() / 10)) | (times == 0)

@@ -31,7 +31,10 @@ class Events:
     def of(cls, rows: Rows, chosen: Array | slice, clock: Clock) -> "Events":
         """Gather the events of the chosen rows."""
         failed, seen = rows.failed[chosen], rows.last_seen[chosen]
-        times, counts = tally(seen[failed], rows.weight[chosen][failed])
+        whole = len(seen) == len(rows) and rows.upper is None
+        times, counts = (
+            rows.event_times if whole else tally(seen[failed], rows.weight[chosen][failed])
+        )
         entry = 0.0
         if rows.start is not None:
             entry = float(clock.passed(rows.start[chosen].min(keepdims=True))[0])

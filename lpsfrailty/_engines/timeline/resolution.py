@@ -128,7 +128,7 @@ def _evidence(rows: Rows) -> tuple[Array, Array]:
     Censoring may be recorded more finely than events are, so it counts only where these are
     few. An end of a row that is the start of another does not count: splitting changes nothing.
     """
-    times, weight = rows.stop[rows.event], rows.weight[rows.event]
+    times, weight = rows.event_times
     if rows.upper is not None or weight.sum() < _ENOUGH_EVENTS:
         other = rows.upper if rows.start is None else rows.start
         times, weight = rows.stop, rows.weight
