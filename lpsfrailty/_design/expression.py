@@ -64,7 +64,7 @@ class Expression:
 
     def missing(self, table: Table) -> Array:
         """Flag the rows for which it has no value."""
-        gaps = np.any([table[name].isna().to_numpy() for name in self.columns], axis=0)
+        gaps = np.any([table.missing(name) for name in self.columns], axis=0)
         if not (len(table) and (self._fills or (self.sees_missing and gaps.any()))):
             return gaps
         learnt = self.program.learns

@@ -45,7 +45,9 @@ def categorise(column: pd.Series, most: float = limits.COLUMNS + 1) -> pd.Catego
     More than ``most`` levels are about to be refused, and are not worth sorting.
     """
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.array.remove_unused_categories()
+        coded = column.array
+        used = np.bincount(coded.codes + np.intp(1), minlength=len(coded.categories) + 1)[1:]
+        return coded.copy() if used.all() else coded.remove_unused_categories()
     codes, levels = pd.factorize(column)
     if is_narrow(column.dtype):
         levels = pd.Index(as_typed(levels, column.dtype))
@@ -53,7 +55,8 @@ def categorise(column: pd.Series, most: float = limits.COLUMNS + 1) -> pd.Catego
         order = levels.argsort() if len(levels) <= most else np.arange(len(levels))
     except TypeError:
         order = np.argsort([f"{level} {type(level)}" for level in levels])
-    return pd.Categorical.from_codes(np.append(np.argsort(order), -1)[codes], levels[order])
+    codes = np.append(np.argsort(order), -1)[codes]
+    return pd.Categorical.from_codes(codes, levels.take(order), validate=False)
 
 
 @_stateful

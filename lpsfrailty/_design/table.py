@@ -42,7 +42,7 @@ def _as_array(column: pd.Series, name: str) -> Array | None:
     dtype = column.dtype
     if dtype.kind == "c":
         raise DataError(f"{name!r} holds complex numbers.")
-    if dtype.kind in "bi" and not column.hasnans:
+    if dtype.kind in "bi" and (isinstance(dtype, np.dtype) or not column.hasnans):
         return column.to_numpy(dtype=bool if dtype.kind == "b" else np.int64)
     if dtype.kind == "u" and not column.hasnans:
         return column.to_numpy(dtype=np.int64 if np.all(column < 2**63) else np.uint64)
@@ -184,6 +184,10 @@ class Table:
             self._columns[name] = plain(column, name)
         return self._columns[name]
 
+    def missing(self, name: str) -> Array:
+        """Flag the rows in which a column has no value."""
+        return np.asarray(pd.isna(self[name].values))
+
     def select(self, kept: Array) -> "Table":
         """Return the rows flagged in ``kept``."""
         if kept.all():
@@ -197,6 +201,5 @@ class Table:
 
     def copy_of(self, names: Iterable[str]) -> pd.DataFrame:
         """Return a frame of these columns that later changes to the user's cannot reach."""
-        return pd.DataFrame(
-            {name: self[name] for name in names}, pd.RangeIndex(len(self)), copy=True
-        )
+        columns = {name: self[name].copy() for name in names}
+        return pd.DataFrame(columns, None if columns else pd.RangeIndex(len(self)), copy=False)

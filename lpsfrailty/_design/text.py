@@ -18,6 +18,7 @@ _NUMBER = re.compile(_DIGITS)
 _DRESSED = re.compile(rf"[<>=~\u2264\u2265$\u20ac\xa3(\"']* ?{_DIGITS} ?[%$\u20ac\xa3*)\"']*")
 _WITH_UNIT = re.compile(rf"{_DIGITS} ?[^\d\s]+")
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?:[ t].*)?")
+_MEASURED = 20
 MISSING = {"", ".", "..", "-", "--", "?", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "null"}
 MISSING |= {"<na>", "#n/a", "#value!", "#div/0!", "#null!", "#num!", "#ref!"}
 
@@ -56,8 +57,10 @@ def check_not_numbers(distinct: Array, column: pd.Series, name: str, index: pd.I
 
 def look_measured(levels: pd.Index) -> bool:
     """Whether the categories are many, and text with decimal marks rather than codes."""
+    if len(levels) <= _MEASURED:
+        return False
     marked = (isinstance(level, str) and re.search(r"\d[.,]\d", level) for level in levels[:200])
-    return sum(map(bool, marked)) > 20
+    return sum(map(bool, marked)) > _MEASURED
 
 
 def not_numbers(column: pd.Series, name: str, index: pd.Index) -> str:
