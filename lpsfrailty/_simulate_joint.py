@@ -74,7 +74,8 @@ def simulate_joint(
     z1, z2 = rng.integers(0, 2, count), rng.standard_normal(count)
     rate, risk = np.exp(effects @ np.array([z1, z2])) * [frailty, frailty**power]
     death = scale[1] * (rng.exponential(size=count) / risk) ** (1 / shape[1])
-    end = np.minimum(death, rng.uniform(*sorted(_pair("follow_up", follow_up, 0)), count))
+    earliest, latest = sorted(_pair("follow_up", follow_up, 0))
+    end = np.minimum(death, rng.uniform(earliest, latest, count))
     who, start, rounds, total = np.arange(count), np.zeros(count), [], 0
     while len(who):
         origin = start * (timescale == "gap")

@@ -77,7 +77,7 @@ def _complete(
     formulas: list[Formula], table: Table, chosen: Array, events: list[Array], missing: str
 ) -> tuple[Array, RowCounts]:
     """Flag the rows that both formulas can use."""
-    kept, causes = chosen, {}
+    kept, causes = chosen, dict[str, int]()
     for formula, event in zip(formulas, events, strict=True):
         own, _, counts = select_rows(formula, table, chosen, event, {}, missing)
         kept, causes = kept & own, causes | counts.missing_in

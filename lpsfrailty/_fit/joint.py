@@ -189,7 +189,7 @@ def _crowding(fit: JointFit) -> Iterator[str]:
 
 def joint_problems(fit: JointFit) -> Iterator[tuple[str, type[Warning]]]:
     """Yield what is doubtful in the input or went wrong in the fitting, naming the part."""
-    found = [
+    found: list[dict[str, type[Warning]]] = [
         {**dict.fromkeys(part.design.notes, DataWarning), **dict(problems(part))}
         for part in fit.parts
     ]
