@@ -13,7 +13,7 @@ from lpsfrailty._design.design import Design, Source
 from lpsfrailty._design.encoder import Encoder
 from lpsfrailty._design.formula import Formula, parse
 from lpsfrailty._design.functions import categorise
-from lpsfrailty._design.independence import few_units, read_sandwich, subjects_of
+from lpsfrailty._design.independence import read_sandwich, subjects_of, weak_sandwich
 from lpsfrailty._design.messages import listed
 from lpsfrailty._design.related import read_correlation
 from lpsfrailty._design.response import (
@@ -107,10 +107,11 @@ def build_design(
     sampling = None if sampling_weights is None else given["sampling_weights"][kept]
     sandwich = read_sandwich(formula.independent, table, rows, sampling, cov_type)
     columns, left_out = _identified_columns(encoder, rows.predictors, weight)
-    notes += [*checks.likely_mistakes(rows, encoder), *left_out, *few_units(sandwich)]
+    notes += [*checks.likely_mistakes(rows, encoder), *left_out]
     if len(columns) < len(encoder.linear.names):
         linear = rows.predictors.linear[:, columns]
         rows = replace(rows, predictors=replace(rows.predictors, linear=linear))
+    notes += weak_sandwich(sandwich, rows, table.index)
     used = [name for part in (*formula.predictors, *formula.cluster) for name in part.columns]
     notes += checks.label_warnings(whole, [*consulted, *_compared(formula)])
     notes += checks.label_warnings(table, used)

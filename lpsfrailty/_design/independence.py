@@ -1,6 +1,6 @@
 """Read ``cluster()``, ``cov_type`` and ``sampling_weights``: which rows are independent."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,22 +11,42 @@ from lpsfrailty._design.factors import Grouping
 from lpsfrailty._design.messages import offenders, shown
 from lpsfrailty._design.table import Table
 from lpsfrailty._design.text import as_numbers
-from lpsfrailty._engines.rows import Rows
+from lpsfrailty._engines.rows import Rows, moments, whitening
 from lpsfrailty._engines.sandwich import Sandwich
 from lpsfrailty._errors import DataError, FormulaError, check_choice
 from lpsfrailty._numerics import Array
 
-_FEW_UNITS = 20
+_FEW_UNITS, _MOST_LEVERAGE = 20, 0.49
 
 
-def few_units(sandwich: Sandwich | None) -> list[str]:
-    """Return a note if the sandwich rests on too few units to be trusted."""
-    if sandwich is None or sandwich.n_units >= _FEW_UNITS:
-        return []
-    return [
-        f"There are only {sandwich.n_units} {sandwich.label}. Robust errors from so few are too "
-        "small; the model-based errors of frailty() allow for few clusters."
-    ]
+def weak_sandwich(sandwich: Sandwich | None, rows: Rows, index: pd.Index) -> Iterator[str]:
+    """Yield a note if the sandwich rests on too few units to be trusted."""
+    if sandwich is None:
+        return
+    if sandwich.n_units < _FEW_UNITS:
+        yield (
+            f"There are only {sandwich.n_units} {sandwich.label}. Robust errors from so few are "
+            "too small; the model-based errors of frailty() allow for few clusters."
+        )
+    share, row = max(_leverages(sandwich, rows), default=(0.0, 0))
+    if share > _MOST_LEVERAGE and sandwich.n_units > 4:
+        yield (
+            f"One of the {sandwich.label}, with row {shown(index[row])}, holds {share:.0%} of the "
+            "data on some comparison, whose robust error may then be far too small. Look for a "
+            "level that few of them have, an outlying value or a heavy weight."
+        )
+
+
+def _leverages(sandwich: Sandwich, rows: Rows) -> Iterator[tuple[float, int]]:
+    """Yield the largest leverage and the first row of each unit that may have too much."""
+    weight, linear = sandwich.weighted(rows).weight, rows.predictors.linear
+    mean, covariance = moments(linear, weight)
+    columns = np.column_stack([np.ones(len(rows)), (linear - mean) @ whitening(covariance)])
+    columns *= np.sqrt(weight / weight.sum() / sandwich.copies[sandwich.group])[:, None]
+    totals = np.bincount(sandwich.group, np.einsum("ij,ij->i", columns, columns))
+    for unit in np.flatnonzero(totals > _MOST_LEVERAGE):
+        own = np.flatnonzero(sandwich.group == unit)
+        yield float(np.linalg.norm(columns[own], 2) ** 2), own[0]
 
 
 def read_sandwich(
@@ -36,11 +56,10 @@ def read_sandwich(
     check_choice("cov_type", cov_type, ("model", "robust"))
     if not groups and weights is None and cov_type == "model":
         return None
-    if rows.terms:
+    if len(groups) > 1:
         raise FormulaError(
-            "cluster(), cov_type='robust' and sampling_weights cannot be combined with several "
-            "levels, random slopes or correlation=. For errors that allow for an outer level, "
-            "write frailty(id) + cluster(centre)."
+            "Robust errors take one grouping: name the outermost in cluster(). For the cells of "
+            "two columns, write cluster(interaction(a, b))."
         )
     sampling = None if weights is None else _sampling(weights, table.index, rows)
     group, label = _units(groups, table, rows)

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._fit.base import Fit
-from lpsfrailty._fit.joint import PartFit
 from lpsfrailty._inference import pooling
 from lpsfrailty._numerics import LIMITS
 from lpsfrailty._presentation import reported
@@ -29,8 +28,7 @@ def _with_fmi(section: Section, fmi: Sequence[float]) -> Section:
 
 
 def _title(fit: Fit) -> str:
-    model = "One part of a joint model" if isinstance(fit, PartFit) else title(fit)
-    return f"{model.partition(', by ')[0]}, pooled by Rubin's rules"
+    return f"{title(fit).partition(', by ')[0]}, pooled by Rubin's rules"
 
 
 def _components(fits: Sequence[Fit], alpha: float, digits: int | None) -> Section:

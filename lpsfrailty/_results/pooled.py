@@ -16,6 +16,7 @@ from lpsfrailty._presentation import estimate_plots, pooled
 from lpsfrailty._presentation.manuscript import Reported
 from lpsfrailty._reporting.report import Summary
 from lpsfrailty._results.base import Results
+from lpsfrailty._results.lps import LPSFrailtyResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,6 +31,13 @@ class PooledResults:
     def __repr__(self) -> str:
         formula = self._fits[0].design.source.formula
         return f"<PooledResults: {formula}; print .summary() for the report>"
+
+    if not TYPE_CHECKING:  # so that a misspelt attribute is still a type error
+
+        def __getattr__(self, name: str) -> Any:
+            if not name.startswith("_") and hasattr(LPSFrailtyResults, name):
+                raise AttributeError(f"pool() does not pool {name}: ask each of the fits.")
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __reduce__(self) -> tuple[object, ...]:
         return pool, (self._results,)

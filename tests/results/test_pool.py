@@ -122,7 +122,6 @@ def test_joint_fits():
     pooled = pool(fits)
     np.testing.assert_allclose(pooled.terminal.params, np.mean([f.terminal.params for f in fits]))
     assert "2 imputations" in " ".join(str(hazard_ratio_table(pooled)).split())
-    assert "joint" in str(pooled.recurrent.summary())
 
 
 def test_splines_and_the_manuscript():
@@ -148,6 +147,8 @@ def test_unlike_fits_are_refused_and_doubtful_ones_warned_of():
     ]:
         with pytest.raises(FormulaError, match=message):
             pool([fit, other])
+    with pytest.raises(AttributeError, match="does not pool predict"):
+        pool([fit, coxfrail(formula, second)]).predict(first)
     with pytest.raises(ValueError, match="two or more"):
         pool([fit])
     with pytest.warns(DataWarning, match="119 to 120 rows"):

@@ -191,7 +191,8 @@ def test_kaplan_meier_is_weighted_and_those_at_risk_are_counted():
 
 def test_one_heavy_cluster_leaves_few_degrees_of_freedom():
     even = lpsfrail(MARGINAL, CGD)
-    heavy = lpsfrail(MARGINAL, CGD, sampling_weights=np.where(CGD["id"] == 2, 12, 1))
+    with pytest.warns(DataWarning, match="heavy weight"):
+        heavy = lpsfrail(MARGINAL, CGD, sampling_weights=np.where(CGD["id"] == 2, 30, 1))
     assert heavy.df_params.min() < even.df_params.min() / 2 < 127
     test = even.t_test("age = 0")
     tail = stats.t.sf(abs(test.tvalue.item()), even.df_params["age"])
@@ -257,6 +258,7 @@ def test_what_has_no_robust_form_is_refused_by_name():
         (MARGINAL.removesuffix(" + cluster(id)"), {"cov_type": "robust"}, "one person"),
         (MARGINAL.replace("(id)", "(sex)"), {}, "need more than 2 clusters"),
         ("Surv(time, status) ~ treat + cluster(id)", {"method": "paper"}, "paper"),
+        (MARGINAL + " + cluster(center)", {}, "one grouping"),
         (MARGINAL, {"cov_type": "HC0"}, "cov_type"),
     ],
 )
@@ -269,6 +271,13 @@ def test_few_clusters_are_warned_of_and_missing_ones_dropped():
     with pytest.warns(DataWarning, match="only 18 clusters of inst"):
         fit = coxfrail("Surv(time, status) ~ age + cluster(inst)", datasets.load_lung())
     assert (fit.n_dropped, fit.n_clusters) == (1, 18)
+
+
+@pytest.mark.parametrize("term", ["I(id == 2)", "factor(ifelse(id == 2, 0, 1 + id %% 2))"])
+def test_a_level_that_one_cluster_holds_is_warned_of(term):
+    """Its residuals sum to 0 there, so the sandwich sees none of that cluster's noise."""
+    with pytest.warns(DataWarning, match="with row 3, holds 100%"):
+        coxfrail(f"{MARGINAL} + {term}", CGD)
 
 
 def test_clusters_that_are_plainly_subjects_are_followed_across_gaps():
