@@ -131,7 +131,7 @@ def _work_out(fit: LPSFit) -> Allowance | None:
 def _of_levels(fit: MultilevelFit) -> Allowance | None:
     """Allow for each variance as for a single one, and add up."""
     parts, here = [], None
-    for part in fit.components.values():
+    for part in fit.centred_components:
         size, variance = _size(fit, fit.precisions(part)), fit.variance(part)
         if size.share:
             change, here = _STEP * size.total, here or with_raised(fit, part, 0.0)
