@@ -174,7 +174,8 @@ def _whole_units(design: Design) -> Array:
     unit = np.arange(len(rows))
     for codes, relation in zip(codings, relations, strict=True):
         if codes is not None:
-            codes = codes if relation is None else connected_components(relation != 0)[1][codes]
+            if relation is not None:
+                codes = connected_components(sparse.coo_matrix(relation != 0))[1][codes]
             size = (count := unit.max() + 1) + codes.max() + 1
             links = sparse.coo_matrix((np.ones(len(unit)), (unit, count + codes)), (size, size))
             unit = connected_components(links, directed=False)[1][unit]
