@@ -56,6 +56,14 @@ class Allowance(NamedTuple):
     information: float = np.inf
     sources: tuple[Source, ...] = ()
 
+    def as_wald(self, ratio: float, growth: float) -> float:
+        """Solve a likelihood ratio for the Wald statistic, whose relative ``growth`` is given."""
+        growth = max(growth, 1e-100)
+        clusters, slack = 2 * self.information / growth**2, -2 * self.slope / growth
+        if ratio <= slack:
+            return ratio
+        return float(slack + clusters * np.expm1(min((ratio - slack) / clusters, 300)))
+
 
 class Contrast(NamedTuple):
     """The covariance of some linear combinations, with each one's and their joint ``df``."""

@@ -1,5 +1,6 @@
 """The curves and tests of pspline and tvc terms."""
 
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +15,12 @@ from lpsfrailty._engines.lps.prior import Block
 from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._fit.allowance import Source, allowance
+from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.margins import Margins
+from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._fit.robust import RobustFit
+from lpsfrailty._inference.restriction import free_columns
 from lpsfrailty._inference.tails import wald_pvalue
 from lpsfrailty._numerics import LIMITS, Array, normal_quantile
 from lpsfrailty._prediction.curves import GRID_POINTS, check_size
@@ -138,7 +142,7 @@ class ShapeTest(NamedTuple):
 
 
 def _block_marginal(
-    fit: LPSFit, tested: slice, given: Array | None = None
+    fit: LPSFit, tested: Array, given: Array | None = None
 ) -> tuple[Array, Array, Array | None]:
     """Return the information on some coordinates and their score at 0, all others profiled.
 
@@ -154,9 +158,9 @@ def _block_marginal(
     information = point.information[:size, :size] + np.diag(precision)
     gradient = point.gradient[:size] - precision * x
     others = np.delete(np.arange(size), tested)
-    cross = information[others, tested]
+    cross = information[np.ix_(others, tested)]
     regression = np.linalg.solve(information[np.ix_(others, others)], cross)
-    own, variance = information[tested, tested] - cross.T @ regression, None
+    own, variance = information[np.ix_(tested, tested)] - cross.T @ regression, None
     if isinstance(fit, RobustFit):
         combinations = np.zeros((len(whole), len(own)))
         combinations[tested], combinations[others] = np.eye(len(own)), -regression
@@ -166,7 +170,7 @@ def _block_marginal(
 
 def shape_test(fit: LPSFit, block: Block) -> ShapeTest:
     """Test a pspline for a straight line, or a tvc for a constant."""
-    information = _block_marginal(fit, block.penalised)[0]
+    information = _block_marginal(fit, np.r_[block.penalised])[0]
     root = np.sqrt(block.weights)
     values = np.maximum(np.linalg.eigvalsh(information / np.outer(root, root)), 0)
     degrees = min(_TEST_DEGREES, np.sum(values > 1e-9 * values[-1]) / 2)
@@ -178,7 +182,7 @@ def shape_test(fit: LPSFit, block: Block) -> ShapeTest:
     return ShapeTest(log_lambda, values / (values + np.exp(log_lambda)))
 
 
-def _score_growth(fit: LPSFit, source: Source, tested: slice, penalty: Array) -> Array:
+def _score_growth(fit: LPSFit, source: Source, tested: Array, penalty: Array) -> Array:
     """Return how fast the variance of a block's score grows with the true frailty variance.
 
     That is the rate at which its information falls. Directions in which it rises are left alone.
@@ -191,29 +195,75 @@ def _score_growth(fit: LPSFit, source: Source, tested: slice, penalty: Array) ->
     return root @ root.T
 
 
-def _score_test(fit: LPSFit, tested: slice, ridge: Array) -> ChiSquare:
-    """Test that some coordinates are 0, allowing for few clusters as ``wald_test`` does."""
+class _Score(NamedTuple):
+    """A penalised score statistic, with its null ``weights`` and its denominator's ``df``.
+
+    ``growth`` is its relative fall with the frailty variance, as in ``Allowance``.
+    """
+
+    statistic: float
+    weights: Array
+    df: float
+    growth: float
+
+
+def _score(fit: LPSFit, tested: Array, ridge: Array, sources: tuple[Source, ...]) -> _Score:
+    """Weigh some coordinates against 0, allowing for the ``sources`` as ``wald_test`` does."""
     (variance, score, sandwich), penalty = _block_marginal(fit, tested), np.diag(ridge)
-    growths = [(one, _score_growth(fit, one, tested, penalty)) for one in allowance(fit).sources]
+    growths = [(one, _score_growth(fit, one, tested, penalty)) for one in sources]
+    direction = np.linalg.solve(variance + penalty, score)
     variance = variance + sum(source.rise * growth for source, growth in growths)
     spread, most = (variance, 1) if sandwich is None else (sandwich, np.inf)
     solved = np.linalg.solve(variance + penalty, np.column_stack([score, spread]))
-    weights = np.clip(np.linalg.eigvals(solved[:, 1:]).real, 0, most)
-    plain, squares = ChiSquare.matching(float(score @ solved[:, 0]), weights), 0.0
+    weights, squares, fall = np.clip(np.linalg.eigvals(solved[:, 1:]).real, 0, most), 0.0, 0.0
+    in_errors = isinstance(fit, MultilevelFit)  # several variances are each in their own error
     for source, growth in growths:
         relative = np.linalg.solve(variance + penalty, growth)
         squares += source.variance * np.sum(relative * relative.T)
-    if not (plain.df and squares > 1e-8):
-        return plain
-    df = 2 * weights @ weights / squares
-    return plain._replace(pvalue=wald_pvalue(plain.statistic, plain.df, df))
+        fall += (np.sqrt(source.variance) if in_errors else 1) * direction @ growth @ direction
+    df = 2 * weights @ weights / squares if squares > 1e-8 else np.inf
+    return _Score(float(score @ solved[:, 0]), weights, df, fall / max(score @ direction, 1e-300))
+
+
+def _referred(statistic: float, weights: Array, df: float) -> ChiSquare:
+    plain = ChiSquare.matching(statistic, weights)
+    return plain._replace(pvalue=wald_pvalue(plain.statistic, plain.df, df)) if plain.df else plain
+
+
+def _coordinates(fit: LPSFit, block: Block, whole: bool) -> tuple[Array, Array]:
+    """Return a block's coordinates, or its penalised ones, with the ridge of their test."""
+    ridge = np.exp(shape_test(fit, block).log_lambda) * block.weights
+    tested = np.r_[block.whole if whole else block.penalised]
+    return tested, np.r_[np.full(len(tested) - len(ridge), 1e-8), ridge]
 
 
 def _term_tests(fit: LPSFit, block: Block) -> list[float]:
-    ridge = np.exp(shape_test(fit, block).log_lambda) * block.weights
-    free = np.full(block.penalised.start - block.whole.start, 1e-8)
-    overall = _score_test(fit, block.whole, np.r_[free, ridge])
-    return [*overall, _score_test(fit, block.penalised, ridge).pvalue]
+    overall, shape = (
+        _referred(*_score(fit, *_coordinates(fit, block, whole), allowance(fit).sources)[:3])
+        for whole in (True, False)
+    )
+    return [*overall, shape.pvalue]
+
+
+def added_smooths(small: Fit, large: Fit, statistic: float, weights: Array) -> tuple[float, float]:
+    """Return the p-value of a likelihood ratio for added smooth terms, and its F test's df.
+
+    As for added coefficients, the ratio is solved for a Wald statistic, which takes the allowance.
+    """
+    found, df = allowance(large), np.inf
+    added = [term not in small.design.smooth_terms for term in large.design.smooth_terms]
+    if isinstance(large, LPSFit) and found.sources and any(added):
+        inner, outer = (free_columns(fit.design.rows.predictors).shape[1] for fit in (small, large))
+        blocks = compress(large.objective.prior.blocks[-len(added) :], added)
+        with large.refitting():
+            parts = [_coordinates(large, block, outer > inner) for block in blocks]
+            tested, ridge = map(np.concatenate, zip(*parts, strict=True))
+            plain, moved = (_score(large, tested, ridge, one) for one in ((), found.sources))
+            if plain.statistic > 0:
+                statistic, df = found.as_wald(statistic, moved.growth), moved.df
+                statistic *= moved.statistic / plain.statistic
+                statistic *= plain.weights.sum() / moved.weights.sum()
+    return _referred(statistic, weights, df).pvalue, df
 
 
 def smooth_table(fit: LPSFit) -> pd.DataFrame:
