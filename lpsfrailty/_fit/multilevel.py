@@ -30,6 +30,9 @@ class Component(NamedTuple):
     centred: bool = False
 
 
+EXACT_TERM = Component(EXACT, EXACT, EXACT)
+
+
 class Effects(NamedTuple):
     """The normal effects given the data, and the summed hazard of each exact cluster.
 
@@ -64,7 +67,7 @@ class MultilevelFit(LPSFit):
         """Every variance by name, from the term with the fewest groups to that with the most."""
         design, found = self.design, []
         if design.clusters is not None:
-            found.append((len(design.clusters), design.cluster_name, Component(*[EXACT] * 3)))
+            found.append((len(design.clusters), design.cluster_name, EXACT_TERM))
         for t, (level, where) in enumerate(
             zip(design.levels, places(design.rows.terms), strict=True)
         ):
@@ -206,8 +209,8 @@ class MultilevelFit(LPSFit):
         return statistic
 
     def _profile_limits(self, quantile: float) -> tuple[float, float]:
-        return self.limits_of(Component(*[EXACT] * 3), quantile)
+        return self.limits_of(EXACT_TERM, quantile)
 
     @cached_property
     def likelihood_ratio(self) -> float:
-        return self.likelihood_ratio_of(Component(*[EXACT] * 3))
+        return self.likelihood_ratio_of(EXACT_TERM)

@@ -12,7 +12,7 @@ from lpsfrailty._engines.terms import places
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._families import FLOOR, Family, resolve
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._fit.multilevel import Component, MultilevelFit
+from lpsfrailty._fit.multilevel import EXACT_TERM, Component, MultilevelFit
 from lpsfrailty._inference import tables
 from lpsfrailty._numerics import LIMITS, Array, exp, normal_quantile
 
@@ -24,7 +24,7 @@ def components(fit: LPSFit, what: str) -> dict[str, Component]:
     if isinstance(fit, MultilevelFit):
         return fit.components
     fit.require_frailty(what)
-    return {fit.design.cluster_name: Component(EXACT, EXACT, EXACT)}
+    return {fit.design.cluster_name: EXACT_TERM}
 
 
 def named(fit: LPSFit, term: str | None, what: str) -> Component:

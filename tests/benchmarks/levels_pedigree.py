@@ -1,5 +1,6 @@
 """The profile of minnbreast by importance sampling: python -m tests.benchmarks.levels_pedigree."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -29,11 +30,13 @@ def profile(fit, variance, draws):
     parameters = np.append(record.objective.parameters(mode.step.x)[:-1], deviation)
     _, exposure, found = record.likelihood.at_parameters(parameters, 0.0)
     cell = cells.of_row[np.argsort(record.design.rows.predictors.groups[:, 0])]
-    count, family = csgraph.connected_components(term.relation)
-    total = mode.value - found.value
-    for members in (np.flatnonzero(family == k) for k in range(count)):
+    family = csgraph.connected_components(term.relation)[1]
+    order, total = np.argsort(family), mode.value - found.value
+    relation, ends = term.relation[order][:, order], np.r_[0, np.cumsum(np.bincount(family))]
+    for first, last in pairwise(ends):
+        members = order[first:last]
         own = cell[members]
-        root = np.linalg.cholesky(variance * term.relation[members][:, members].toarray())
+        root = np.linalg.cholesky(variance * relation[first:last, first:last].toarray())
         precision = np.eye(len(own)) + (root.T * found.weight[own]) @ root
         spread = np.linalg.cholesky(np.linalg.inv(precision))
         noise = random.standard_normal((draws // 2, len(own)))
