@@ -15,7 +15,7 @@ from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._inference.equal_smoothing import at_equal_smoothing, same_baselines
 from lpsfrailty._inference.nested_levels import added_variances
 from lpsfrailty._inference.restriction import allowing_for_variance, free_columns
-from lpsfrailty._inference.smooths import ChiSquare
+from lpsfrailty._inference.smooths import ChiSquare, added_smooths
 from lpsfrailty._numerics import Array
 
 
@@ -117,7 +117,7 @@ def _test(small: Fit, large: Fit) -> tuple[float, ...] | None:
         if not len(weights):
             return None
         if correlations or set(large.design.smooth_terms) - set(small.design.smooth_terms):
-            return *plain, np.inf
+            return *plain[:2], *added_smooths(small, large, statistic, weights)
         return *plain[:2], *allowing_for_variance(small, large, statistic, len(weights))
     # Variances are added too, and half the time each one's estimate is on the boundary.
     tail = plain.pvalue if len(weights) else 0.0

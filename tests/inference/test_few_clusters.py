@@ -228,3 +228,17 @@ def test_the_tables_of_tests_keep_their_columns():
     known = 2 * stats.norm.sf(abs(fit.params[ARM]))
     for test in (fit.t_test, fit.wald_test):
         assert test(ARM, cov_p=np.eye(2)).pvalue == pytest.approx(known)
+
+
+@pytest.mark.parametrize("less", ["", "x + "])
+def test_anova_of_a_cluster_level_tvc_agrees_with_its_own_test(less):
+    data = large_clusters(8, 2)[0].assign(x=lambda d: d["id"] % 2)
+    small, large = (
+        lpsfrail(f"Surv(time, status) ~ {terms}frailty(id)", data, distribution="lognormal")
+        for terms in (less, "tvc(x) + ")
+    )
+    own = large.smooth_terms()["pvalue_shape" if less else "pvalue"].iloc[-1]
+    test = anova(small, large).iloc[1]
+    ratio_z, own_z = stats.norm.isf([test["pvalue"] / 2, own / 2])
+    assert ratio_z == pytest.approx(own_z, rel=0.05)
+    assert (test["df_resid"] > 1000) == bool(less)
