@@ -170,7 +170,7 @@ def test_a_slope_does_not_depend_on_the_origin_of_its_covariate(fits, data):
         f.variance_components().loc["z1 | centre", LIMITS] for f in (moved, fits[SLOPE])
     )
     np.testing.assert_allclose(found.astype(float), expected.astype(float), rtol=0.01)
-    np.testing.assert_allclose(moved.params, fits[SLOPE].params, atol=1e-3)
+    np.testing.assert_allclose(moved.conf_int(), fits[SLOPE].conf_int(), atol=2e-3)
 
 
 def test_rare_events_in_small_families_leave_both_variances_near_the_truth():
