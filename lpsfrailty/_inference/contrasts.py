@@ -18,6 +18,7 @@ from lpsfrailty._errors import DataError, FormulaError, check_choice, silenced
 from lpsfrailty._fit import allowance
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.margins import Margins
 from lpsfrailty._inference import smooths
 from lpsfrailty._inference.tails import t_pvalue, t_quantile
 from lpsfrailty._numerics import Array, chunks, exp
@@ -175,13 +176,18 @@ def estimates(fit: Fit, asked: Comparisons) -> Estimates:
     clock = _clock(fit.design, asked.variable)
     times = asked.settings[clock].to_numpy()[asked.first] if clock else None
     curves = smooths.differences(fit, one, other, times)
-    both = curves.copy()
-    both[:, fit.structure.linear] = 2 * matrix
-    total = variance + np.sum(curves @ fit.posterior.covariance * both, axis=1)
-    # Only the linear part moves with the variance, so Satterthwaite's df grow with the rest.
+    value = value + curves[:, : len(fit.posterior.mean)] @ fit.posterior.mean
+    whole = curves.copy()
+    if not fit.sandwich:
+        whole[:, fit.structure.linear] = matrix
+        total, inverse_df = Margins(fit).moments(whole)
+        with np.errstate(divide="ignore"):
+            return Estimates(value, total, 1 / inverse_df)
+    whole[:, fit.structure.linear] = 2 * matrix
+    total = variance + np.sum(curves @ fit.posterior.covariance * whole, axis=1)
+    # Only the linear part has few degrees of freedom, so Satterthwaite's grow with the rest.
     df[moved] *= np.maximum(total[moved] / variance[moved], 1) ** 2
-    mean = fit.posterior.mean
-    return Estimates(value + curves[:, : len(mean)] @ mean, np.maximum(total, 0), df)
+    return Estimates(value, np.maximum(total, 0), df)
 
 
 def ratio_table(asked: Comparisons, found: Estimates, alpha: float) -> pd.DataFrame:
