@@ -17,8 +17,9 @@ from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._numerics import Array
 
-_QUADRATIC = 0.008
-"""With so small a relative error the profile is a parabola in log v, to 1% of that error."""
+_QUADRATIC = 0.08
+"""Wald limits for log v differ from the profile's by less than half the product of its relative
+error and the number of parameters, in standard errors. Below this product they serve."""
 
 
 @dataclass(eq=False)
@@ -102,7 +103,8 @@ class LPSFit(Fit):
         would lift the lower limit past the truth.
         """
         shift = self.design.rows.null_error
-        if 0 < (spread := self.v_error / (self.v + shift)) < _QUADRATIC:
+        spread = self.v_error / (self.v + shift)
+        if 0 < spread * self.n_parameters < _QUADRATIC:
             lower, upper = (self.v + shift) * np.exp(
                 [-quantile * spread, quantile * spread]
             ) - shift

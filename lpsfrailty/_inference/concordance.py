@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from lpsfrailty._engines.cox.risk_sets import RiskSets
 from lpsfrailty._engines.rows import Rows
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import TIE_TOLERANCE, Array, run_starts
 
 
 def concordance(rows: Rows, score: Array) -> float:
@@ -13,37 +12,63 @@ def concordance(rows: Rows, score: Array) -> float:
     An event is comparable with each row of its stratum that is then at risk and does not
     fail at the same time. Tied scores count a half.
     """
-    sets, ordered = RiskSets(rows), np.sort(score)
-    distinct = ordered[np.diff(ordered, prepend=-np.inf) > 1e-12 * np.abs(ordered).max()]
-    rank = np.searchsorted(distinct, score, side="right") - 1
-    # Going back in time, a row joins those that outlast an event, and leaves at its start.
-    leaving = np.flatnonzero(sets.first)
-    when = np.r_[sets.last - rows.event, sets.first[leaving]]
-    order = np.argsort(-when, kind="stable")
-    weight = np.r_[rows.weight, -rows.weight[leaving]][order]
-    length = np.searchsorted(-when[order], -sets.event_time, side="left")
-    below, equal = _count_below(
-        np.r_[rank, rank[leaving]][order], weight, length, rank[sets.events]
+    rank = _ranks(score, 0.0, 1e-12 * np.abs(score).max())
+    stratum, weight, event = rows.predictors.stratum.astype(np.int64), rows.weight, rows.event
+    when = _ranks(rows.stop if rows.start is None else np.r_[rows.stop, rows.start], TIE_TOLERANCE)
+    if (
+        rows.start is not None
+    ):  # going back in time, a row joins at its stop and leaves at its start
+        when[len(rows) :] = np.minimum(when[len(rows) :], when[: len(rows)] - event)
+        rank, stratum, weight = np.tile(rank, 2), np.tile(stratum, 2), np.r_[weight, -weight]
+        event = np.r_[event, np.zeros_like(event)]
+    # Tied events come last, with falling scores, so that none counts as beating another.
+    moment, count = (stratum * (len(when) + 1) + (when.max() - when)) * 2 + event, rank.max() + 1
+    fits = float(moment.max() + 1) * count < 2.0**62
+    order = np.argsort(moment * count - rank) if fits else np.lexsort([-rank, moment])
+    moment, rank, weight = moment[order], rank[order], weight[order]
+    failing, strata = weight * (moment & 1), run_starts(stratum[order])
+    pairs = _earlier(failing, weight, strata) - _earlier(failing, weight, run_starts(moment))
+    below, equal = _below_and_equal(rank.astype(np.int32), failing, weight, strata)
+    equal -= _earlier(
+        failing, weight, np.flatnonzero(np.diff([moment, rank], prepend=-1).any(axis=0))
     )
-    failing = rows.weight[sets.events]
-    pairs = failing @ np.r_[0, np.cumsum(weight)][length]
-    return float(failing @ (below + equal / 2) / pairs) if pairs else np.nan
+    return float((below + equal / 2) / pairs) if pairs > 1e-14 * failing.sum() ** 2 else np.nan
 
 
-def _count_below(rank: Array, weight: Array, length: Array, query: Array) -> tuple[Array, Array]:
-    """Weigh the ranks below and equal to each query, among the first ``length`` entries.
+def _ranks(values: Array, relative: float, absolute: float = 0.0) -> Array:
+    """Number the distinct values in order; neighbours within the tolerance are one."""
+    order, ranks = np.argsort(values), np.empty(len(values), dtype=np.int64)
+    ordered = values[order]
+    ranks[order] = np.cumsum(np.diff(ordered, prepend=ordered[0]) > relative * ordered + absolute)
+    return ranks
 
-    This is a wavelet matrix: at each bit the entries are stably sorted by that bit, and
-    each query follows the range of those that still agree with it.
+
+def _earlier(failing: Array, weight: Array, starts: Array) -> float:
+    """Sum ``failing`` times the weight that comes earlier in its group; groups begin at starts."""
+    before = np.zeros(len(weight) + 1)
+    weight.cumsum(out=before[1:])
+    return float(failing @ before[:-1] - np.add.reduceat(failing, starts) @ before[starts])
+
+
+def _below_and_equal(
+    rank: Array, failing: Array, weight: Array, starts: Array
+) -> tuple[float, float]:
+    """Return ``_earlier`` for the entries of a lower rank, and for those of the same.
+
+    At each bit from the top, the entries are stably sorted by that bit. Those that have agreed
+    so far then stay together, and only they are still to be compared.
     """
-    ends, below = np.array([np.zeros_like(length), length]), np.zeros(len(query))
+    below = 0.0
     for bit in reversed(range(int(rank.max()).bit_length())):
-        clear, is_set = (rank >> bit) & 1 == 0, (query >> bit) & 1 == 1
-        clear_weight, clear_count = np.r_[0, np.cumsum(weight * clear)], np.r_[0, np.cumsum(clear)]
-        below += is_set * (clear_weight[ends[1]] - clear_weight[ends[0]])
-        before = clear_count[ends]
-        ends = np.where(is_set, clear_count[-1] + ends - before, before)
-        order = np.r_[np.flatnonzero(clear), np.flatnonzero(~clear)]
-        rank, weight = rank[order], weight[order]
-    total = np.r_[0, np.cumsum(weight)]
-    return below, total[ends[1]] - total[ends[0]]
+        is_set = rank & (1 << bit) > 0
+        clear, others = np.flatnonzero(~is_set), np.flatnonzero(is_set)
+        order = np.concatenate([clear, others])
+        rank, failing, weight = rank.take(order), failing.take(order), weight.take(order)
+        before, later = np.zeros(len(clear) + 1), failing[len(clear) :]
+        weight[: len(clear)].cumsum(out=before[1:])
+        own = np.searchsorted(clear, starts)
+        sums = np.diff(np.append(0, later.cumsum())[np.append(starts - own, len(others))])
+        below += later @ before[others - np.arange(len(others))] - sums @ before[own]
+        starts = np.concatenate([own, len(clear) + starts - own])
+        starts = starts[np.diff(starts, append=len(rank)) > 0]
+    return below, _earlier(failing, weight, starts)

@@ -33,8 +33,8 @@ def read_constraints(given: Any, names: list[str]) -> tuple[Array, Array]:
             raise ValueError("each constraint needs one value")
         if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
             raise ValueError("a number in it is not finite")
-        if not matrix.any(axis=1).all():
-            raise ValueError("one of them involves no coefficient")
+        if not matrix.any():
+            raise ValueError("it involves no coefficient")
     except (ValueError, TypeError, RecursionError) as error:
         cause = "its brackets are too deep" if isinstance(error, RecursionError) else error
         raise FormulaError(
@@ -52,6 +52,8 @@ def _matrix_and_values(given: Any, names: list[str]) -> tuple[Array, Array]:
     if texts and all(isinstance(text, str) for text in texts):
         with np.errstate(all="ignore"):
             forms = np.array([form for text in texts for form in _Parser(text, names).whole()])
+        if not forms[:, :-1].any(axis=1).all():
+            raise ValueError("one of them involves no coefficient")
         return forms[:, :-1], -forms[:, -1]
     paired = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0])
     matrix, values = given if paired else (given, 0)

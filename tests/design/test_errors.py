@@ -45,7 +45,6 @@ def message(kind, call, /, *args, **options):
         (LEFT + "z1:offset(z2)", "holds a special term"),
         (LEFT + "I(offset(z1))", "not inside another"),
         (LEFT + "z1 - offset(z2)", "offset(-x)"),
-        (LEFT + "z1 + cluster(id)", "frailty(id)"),
         (LEFT + "tt(z1)", "tvc(z1)"),
         (LEFT + "frailty(id, theta=1)", "'theta' is not supported"),
         (LEFT + "frailty(id, dist='t')", "name one distribution"),

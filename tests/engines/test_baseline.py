@@ -1,5 +1,7 @@
 """The baseline on times as studies record them. The long version is benchmarks/baseline.py."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -191,3 +193,11 @@ def test_current_status_data_have_an_interval_and_a_test(seed):
     data = data.assign(lower=np.where(found, 0, visit), upper=np.where(found, visit, np.inf))
     fit = lpsfrail("Surv(lower, upper, type='interval2') ~ x + z + frailty(id)", data)
     assert np.isfinite([*fit.frailty_summary().loc["variance"], *fit.test_frailty()]).all()
+
+
+def test_two_narrow_bunches_far_apart():
+    times = np.random.default_rng(0).random(200) + np.repeat([0, 1000], 100)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        fit = lpsfrail("Surv(time, status) ~ 1", pd.DataFrame({"time": times, "status": 1}))
+    assert fit.baseline(999, "survival")["estimate"].iloc[0] == pytest.approx(0.5, abs=0.02)

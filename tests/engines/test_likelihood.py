@@ -6,9 +6,9 @@ import pytest
 from scipy import integrate, stats
 
 from lpsfrailty import lpsfrail, simulate
-from lpsfrailty._engines.lps import likelihood
+from lpsfrailty._engines.lps import likelihood, structure, table
 from tests import scenarios
-from tests.helpers import DISTRIBUTIONS, central_difference
+from tests.helpers import DISTRIBUTIONS, assert_same_fit, central_difference
 from tests.scenarios import COUNTING, FORMULA, INTERVAL
 
 
@@ -34,6 +34,7 @@ def data():
         (COUNTING + " + strata(two)", {"left_truncated": True}),
         (COUNTING.replace("z1", "tvc(C(three))") + " + strata(two) + offset(o)", {"weights": "w"}),
         (COUNTING.replace("z1", "tvc(z1)").replace("z2", "pspline(z2)"), {"left_truncated": True}),
+        (COUNTING.replace("z2", "tvc(z2)") + " + strata(two)", {"left_truncated": True}),
         (INTERVAL + " + strata(two)", {"weights": "w"}),
         (INTERVAL.replace("z2", "tvc(z2)"), {"distribution": "lognormal"}),
         (INTERVAL, {"distribution": "inverse_gaussian"}),
@@ -148,3 +149,14 @@ def test_batches_add_up(data, monkeypatch):
     pd.testing.assert_series_equal(parts.residuals(), whole.residuals(), atol=1e-7)
     options = {"newdata": data, "times": 30, "frailty": "cluster"}
     pd.testing.assert_frame_equal(parts.predict(**options), whole.predict(**options), atol=1e-7)
+
+
+@pytest.mark.parametrize("base", [FORMULA, COUNTING + " + strata(two)", INTERVAL + " + strata(s)"])
+def test_shared_curves_give_what_a_curve_for_each_row_gives(data, base, monkeypatch):
+    formula = base.replace("z1", "tvc(z1)")
+    shared, trend = lpsfrail(formula, data), lpsfrail(base, data).test_ph()
+    monkeypatch.setattr(table.Patterns, "of", lambda *rows: None)
+    never = property(lambda self: False, lambda self, value: None)
+    monkeypatch.setattr(structure.TimeEffects, "dormant", never)
+    assert_same_fit(lpsfrail(formula, data), shared, atol=1e-9)
+    pd.testing.assert_frame_equal(lpsfrail(base, data).test_ph(), trend, rtol=1e-8)

@@ -8,6 +8,7 @@ from lpsfrailty import ConvergenceWarning, coxfrail, datasets, lpsfrail, simulat
 from lpsfrailty._engines.cox.penalised import Penalised
 from lpsfrailty._engines.lps import mode, pilot
 from lpsfrailty._engines.lps.smoothing import log_evidence
+from lpsfrailty._fit import lps
 from tests import scenarios
 from tests.helpers import CGD, assert_same_fit
 from tests.scenarios import FORMULA
@@ -53,6 +54,17 @@ def test_profile_limits_are_where_the_profiles_fall_by_half_a_chi_square(case):
     assert drop(upper, adjusted=True) == critical
     assert drop(lower, adjusted=False) == critical if lower else drop(0, adjusted=False) < 3.85
     assert (lower > 0) == (results.test_frailty().pvalue < 0.025)
+
+
+@pytest.mark.parametrize(("variance", "clusters"), [(3, 4000), (0.3, 10_000)])
+def test_a_large_fits_limits_are_those_of_its_profile(variance, clusters, monkeypatch):
+    fit = lpsfrail(FORMULA, simulate(clusters, 8, frailty_variance=variance, seed=1))._fit
+    monkeypatch.setattr(lps, "_QUADRATIC", np.inf)
+    quick = fit._profile_limits(1.96)
+    assert "_refitter" not in vars(fit)
+    monkeypatch.setattr(lps, "_QUADRATIC", 0)
+    bound = fit.v_error / fit.v * fit.n_parameters / 2
+    assert quick == pytest.approx(fit._profile_limits(1.96), abs=bound * fit.v_error)
 
 
 def test_cox_limits_are_where_its_profile_falls_by_half_a_chi_square(cgd):

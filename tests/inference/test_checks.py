@@ -96,8 +96,8 @@ def test_wald_tests(fitter, cgd):
     assert fit.wald_test(list(fit.params.index[2:5])).statistic == pytest.approx(statistic)
     table = fit.wald_test_terms(skip_single=True).table
     row = table.loc["hos.cat"]
-    tail = stats.f.sf(statistic / 3, 3, row.get("df_resid", 1e10))
-    assert row.tolist()[:3] == pytest.approx([statistic, tail, 3])
+    tail = stats.f.sf(statistic / 3, 3, min(fit.wald_test_terms().df_resid["hos.cat"], 1e10))
+    assert row.tolist() == pytest.approx([statistic, tail, 3])
     assert len(table) == 1
     with pytest.raises(FormulaError, match="not a list of linear constraints"):
         fit.t_test("weight = 0")

@@ -1,5 +1,7 @@
 """Test a fitted baseline against the events, and add steps where it fails."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -61,9 +63,10 @@ def review(likelihood: Likelihood, parameters: Array, v: float, cells: dict[int,
     )
     found = np.flatnonzero(ranked > 0)
     excess = surprise + np.log(_FALSE_DISCOVERY * (found[-1] + 1 if len(found) else 1) / len(gain))
+    fitted = cache(lambda: likelihood.cluster_terms(parameters, v))
     for k in tails[(tests.expected[tails] > 0.2) & (tests.spread[tails] < FREE_STEP)]:
         tail, least = _Tests(*np.array(tests)[:, k]), np.log(len(tails) / _FALSE_DISCOVERY)
-        gain[k], size[k] = _tail_gain(likelihood, parameters, v, tail, least)
+        gain[k], size[k] = _tail_gain(likelihood, parameters, v, tail, least, fitted)
         excess[k] = gain[k] - least
     # The prior widens from nothing as the evidence passes the threshold, so estimates do not jump.
     spread = np.abs(size) * np.sqrt(np.expm1(np.clip(excess / 2, 0, 50)) / np.maximum(2 * gain, 1))
@@ -108,13 +111,19 @@ def _surprise(gain: Array) -> Array:
 
 
 def _tail_gain(
-    likelihood: Likelihood, parameters: Array, v: float, tail: _Tests, least: float
+    likelihood: Likelihood,
+    parameters: Array,
+    v: float,
+    tail: _Tests,
+    least: float,
+    fitted: Callable[[], float],
 ) -> tuple[float, float]:
     """Return the gain from lowering the hazard after the bulk of the events, and by how much.
 
     A cluster that is followed far beyond the others explains its lack of events by a frailty
     near 0, and few are then expected. Only the likelihood itself shows what that costs.
-    A gain that cannot reach ``least`` is given as 0.
+    A gain that cannot reach ``least`` is given as 0. ``fitted`` gives the cluster terms as
+    they stand.
     """
     structure, stratum = likelihood.structure, int(tail.stratum)
     steps = np.vstack([structure.curve(stratum).steps, np.r_[tail.start, np.inf, FREE_STEP]])
@@ -124,7 +133,7 @@ def _tail_gain(
         moved = np.insert(parameters, structure.steps(stratum).stop, size - tail.step)
         return wider.cluster_terms(moved, v)
 
-    level = without_events(0.0)
+    level = without_events(0.0) if tail.step else fitted()
     if not without_events(-40.0) - level > least:
         return 0.0, 0.0
     exact = likelihood.rows.upper is None

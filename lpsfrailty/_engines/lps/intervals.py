@@ -48,7 +48,8 @@ class IntervalPosterior:
         self.log_frailty, log_step = self._nodes(least_nodes)
         self.frailty = np.exp(self.log_frailty)
         frailty = self.frailty[owner]
-        failing = -np.expm1(frailty * -self._gap)
+        failing = frailty * -self._gap
+        np.negative(np.expm1(failing, out=failing), out=failing)
         log_terms = self._log_integrand(self.log_frailty, failing)
         peak = log_terms.max(axis=1, keepdims=True)
         terms = np.exp(log_terms - peak)
@@ -56,9 +57,11 @@ class IntervalPosterior:
         self.weights = terms / total
         self.log_likelihood = (peak + np.log(total) + log_step)[:, 0]
         self.mean = (self.weights * self.frailty).sum(axis=1)
-        ratio = frailty / failing
-        self._gap_score = self._count * (ratio - frailty)
-        weighted = self.weights[owner] * self._gap_score
+        ratio = np.divide(frailty, failing, out=failing)
+        self._gap_score = np.subtract(ratio, frailty, out=frailty)
+        self._gap_score *= self._count
+        weighted = self.weights[owner]
+        weighted *= self._gap_score
         self.gap_slope = np.einsum("ij->i", weighted)
         self.gap_curvature = -np.einsum("ij,ij->i", weighted, ratio)
 
@@ -78,10 +81,8 @@ class IntervalPosterior:
         for count, chosen in groups_of(np.diff(self._first, append=len(self._owner))):
             gaps, weights = self._first[chosen, None] + np.arange(count), self.weights[chosen, None]
             gradients = np.zeros((len(gaps), count + 2, len(out)))
-            gradients[:, :count, :-1], gradients[:, -2, :-1] = (
-                gap_gradient[gaps],
-                hazard_gradient[chosen],
-            )
+            gradients[:, :count, :-1] = gap_gradient[gaps]
+            gradients[:, -2, :-1] = hazard_gradient[chosen]
             gradients[:, -1, -1] = 1
             own = [self._gap_score[gaps], -self.frailty[chosen, None], self._v_score[chosen, None]]
             factors = np.concatenate(own, axis=1)
@@ -160,6 +161,8 @@ class IntervalPosterior:
         for _ in range(5):
             step = (level - self._log_integrand(ends)) / self._slopes(ends)[0]
             ends += np.clip(step, -25, [25, 3])
+            if np.all(np.abs(step) < np.abs(ends - mode) / 4):
+                break
         width = ends[:, 1:] - ends[:, :1]
         size = int(np.clip(np.nan_to_num(width.max()) / _WIDEST_STEP, least, max(least, 200)))
         return ends[:, :1] + width * np.linspace(0, 1, size), np.log(width / (size - 1))

@@ -86,7 +86,7 @@ class Likelihood:
         """Each stratum's rows with an event at a known time, and the times of their hazards."""
         events = np.flatnonzero(self.rows.event)
         times = self.structure.clock.at_risk_until(self.rows.stop[events])
-        found = [(events[:0], times[:0])] * self.rows.n_strata
+        found = [(events[:0], times[:0])] * len(self.structure.baselines)
         for k, own in groups_of(self.rows.predictors.stratum[events]):
             mesh = self.structure.baselines[k].mesh
             found[k] = events[own], mesh.sampled(times[own])

@@ -79,4 +79,4 @@ class Exposure(Protocol):
         """Add the units' sums, each times its weight, to the segments of each stratum's mesh."""
 
     def add_curvature(self, weights: Array, out: Array) -> Array:
-        """Add the units' Hessians, each times its weight, to ``out``; return that sum's gradient."""
+        """Add the Hessian of the units' weighted sum to ``out``, and return its gradient."""

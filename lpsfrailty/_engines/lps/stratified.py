@@ -58,7 +58,7 @@ class StratifiedJacobian(NamedTuple):
         by_row: list[Array],
         effects: Array,
     ) -> "StratifiedJacobian":
-        """Sum by unit the pieces' ``effects``, and the common curve that ends their ``baseline``."""
+        """Sum by unit the pieces' ``effects``, and the common curve that ends ``baseline``."""
         own, common = np.hsplit(baseline, [baseline.shape[1] - structure.curve(ALL).width])
         if len(common) > len(by_row[0]):
             starts = run_starts(pieces.unit)

@@ -26,7 +26,7 @@ class Patterns(NamedTuple):
 
     @classmethod
     def of(cls, predictors: Predictors, n_strata: int) -> "Patterns | None":
-        """Return the patterns, or None if a curve for each would cost more than one for each row."""
+        """Return the patterns, or None if they are too many to save any work."""
         most = np.clip(
             len(predictors) // (n_strata * _ROWS_PER_CURVE), _FEW_PATTERNS, _MOST_PATTERNS
         )

@@ -1,12 +1,13 @@
 """Cumulative hazards with time-varying coefficients of columns that take many values.
 
 Each row has a hazard curve of its own shape, so nothing collapses onto the mesh. Rows are
-taken a few hundred at a time, in the order of their times, and their hazards at the nodes
-are never kept.
+taken a few hundred at a time, in the order of their times, with their hazards at only those
+nodes that they reach.
 """
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy import sparse
 
 from lpsfrailty._engines.lps.spans import DenseJacobian, Jacobian, Spans, gram
 from lpsfrailty._engines.lps.structure import Structure
-from lpsfrailty._numerics import Array, chunks, groups_of
+from lpsfrailty._numerics import Array, chunks, groups_of, run_starts
 
 _CHUNK = 512
 
@@ -66,17 +67,24 @@ class VaryingExposure:
         self._spans, self._table, self._structure = spans, table, table.structure
         score = spans.static @ table.parameters[table.structure.static]
         self._risk, self._sums = np.exp(score + spans.offset), np.empty(len(score))
-        self._gradients = {}
-        for k, own in spans.parts.items():
-            gradient = np.empty((own.stop - own.start, table.columns[k].shape[1]))
-            for part, nodes, hazard in self._chunks(k):
-                self._sums[part] = hazard @ np.ones(hazard.shape[1])
-                gradient[part.start - own.start :][: len(hazard)] = hazard @ table.columns[k][nodes]
-            gradient *= spans.multipliers[own].take(self._structure.curve_of(k), axis=1)
-            self._gradients[k] = gradient
+        self._chunks = {k: list(self._evaluate(k)) for k in spans.parts}
+        for part, _, hazard in chain(*self._chunks.values()):
+            self._sums[part] = hazard @ np.ones(hazard.shape[1])
         self.by_span = np.empty(len(score))
         self.by_span[spans.order] = self._sums
         self.by_unit = np.bincount(spans.unit, self._sums)
+
+    @cached_property
+    def _gradients(self) -> dict[int, Array]:
+        """The spans' gradients in their stratum's functions of time."""
+        found = {}
+        for k, own in self._spans.parts.items():
+            columns = self._table.columns[k]
+            found[k] = np.vstack([hazard @ columns[nodes] for _, nodes, hazard in self._chunks[k]])
+            effects = np.split(found[k], run_starts(self._structure.curve_of(k))[1:], axis=1)
+            for effect, factor in zip(effects[1:], self._spans.multipliers[own, 1:].T, strict=True):
+                effect *= factor[:, None]
+        return found
 
     @cached_property
     def jacobian(self) -> Jacobian:
@@ -109,7 +117,7 @@ class VaryingExposure:
             out[timed, static] += cross
             out[static, timed] += cross.T
             sums = np.zeros((count, len(columns), count))
-            for part, nodes, hazard in self._chunks(k):
+            for part, nodes, hazard in self._chunks[k]:
                 factors = spans.multipliers[part]
                 for j, factor in enumerate(factors.T * weights[part]):
                     sums[j, nodes] += hazard.T @ (factor[:, None] * factors)
@@ -121,11 +129,11 @@ class VaryingExposure:
     def add_by_segment(self, weights: Array, out: list[Array]) -> None:
         for k in self._spans.parts:
             sums = np.zeros(len(self._table.columns[k]))
-            for part, nodes, hazard in self._chunks(k):
+            for part, nodes, hazard in self._chunks[k]:
                 sums[nodes] += weights[self._spans.unit[part]] @ hazard
             out[k] += sums.reshape(len(out[k]), -1).sum(axis=1)
 
-    def _chunks(self, stratum: int) -> Iterator[_Chunk]:
+    def _evaluate(self, stratum: int) -> Iterator[_Chunk]:
         spans, baseline = self._spans, self._structure.baselines[stratum]
         own, mesh, curves = spans.parts[stratum], baseline.mesh, self._table.curves[stratum]
         for part in chunks(own.stop - own.start, _CHUNK):
