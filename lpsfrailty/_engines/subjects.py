@@ -140,5 +140,5 @@ def _chained(spells: Spells, cluster: Array, alike: Array, late: Array) -> Subje
     return _linked("times" if len(later) else "rows", spells, earlier, later)._replace(
         entering=entering,
         weight=entering,
-        doubtful=int(np.ceil(min(doubtful, spells.weight @ late))),
+        doubtful=int(np.ceil(min(doubtful, float(spells.weight @ late)))),
     )

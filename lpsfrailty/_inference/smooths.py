@@ -221,8 +221,9 @@ def _score(fit: LPSFit, tested: Array, ridge: Array, sources: tuple[Source, ...]
         relative = np.linalg.solve(variance + penalty, growth)
         squares += source.variance * np.sum(relative * relative.T)
         fall += (np.sqrt(source.variance) if in_errors else 1) * direction @ growth @ direction
-    df = 2 * weights @ weights / squares if squares > 1e-8 else np.inf
-    return _Score(float(score @ solved[:, 0]), weights, df, fall / max(score @ direction, 1e-300))
+    df = float(2 * weights @ weights / squares) if squares > 1e-8 else np.inf
+    fall /= max(float(score @ direction), 1e-300)
+    return _Score(float(score @ solved[:, 0]), weights, df, fall)
 
 
 def _referred(statistic: float, weights: Array, df: float) -> ChiSquare:

@@ -97,7 +97,8 @@ class History:
         track, start = np.r_[tracks, track], np.r_[np.zeros(len(tracks)), start]
         order = (order := np.lexsort((start, track)))[used[order]]
         start = np.maximum(np.where(start > 0, start, -np.inf), self.survived[subject[track]])
-        predictors = Predictors(*(None if a is None else np.r_[a, b] for a, b in both))
+        parts: list[Any] = [None if a is None else np.r_[a, b] for a, b in both]
+        predictors = Predictors(*parts)
         return Path(subject[track[order]], track[order], start[order], predictors.take(order))
 
     def _pairs(self, owner: Array | None, count: int) -> tuple[Array, Array]:
