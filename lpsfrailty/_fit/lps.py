@@ -17,9 +17,9 @@ from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._numerics import Array
 
-_QUADRATIC = 0.08
-"""Wald limits for log v differ from the profile's by less than half the product of its relative
-error and the number of parameters, in standard errors. Below this product they serve."""
+_QUADRATIC = 0.03
+"""Wald limits for log v differ from the profile's, in standard errors, by less than its relative
+error times the parameters that could vary between clusters. Below this product they serve."""
 
 
 @dataclass(eq=False)
@@ -104,7 +104,9 @@ class LPSFit(Fit):
         """
         shift = self.design.rows.null_error
         spread = self.v_error / (self.v + shift)
-        if 0 < spread * self.n_parameters < _QUADRATIC:
+        strata = self.design.rows.n_strata
+        count = len(self.coefficients) + strata + self.posterior.edf[strata:].sum()
+        if 0 < spread * count < _QUADRATIC:
             lower, upper = (self.v + shift) * np.exp(
                 [-quantile * spread, quantile * spread]
             ) - shift

@@ -63,7 +63,7 @@ def test_a_large_fits_limits_are_those_of_its_profile(variance, clusters, monkey
     quick = fit._profile_limits(1.96)
     assert "_refitter" not in vars(fit)
     monkeypatch.setattr(lps, "_QUADRATIC", 0)
-    bound = fit.v_error / fit.v * fit.n_parameters / 2
+    bound = 3 * fit.v_error / fit.v
     assert quick == pytest.approx(fit._profile_limits(1.96), abs=bound * fit.v_error)
 
 
