@@ -7,11 +7,14 @@ nav:
   - tutorial.md
   - from-r.md
   - models.md
+  - levels.md
+  - joint.md
   - after-the-fit.md
   - paper.md
   - simulation.md
   - inputs.md
   - method.md
+  - intervals.md
   - validation.md
   - performance.md
   - reference.md

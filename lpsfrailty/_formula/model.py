@@ -46,7 +46,7 @@ def read_model(text: str, others: Callable[[list[Node]], Iterable[str]]) -> Mode
         if len(term) > 1 and any(written[node].name != "strata" for node in term if node in used):
             raise FormulaError(
                 f"The interaction {':'.join(node.text for node in term)} holds a special term. "
-                "frailty(), offset(), pspline() and tvc() must each be added with +."
+                "frailty(), cluster(), offset(), pspline() and tvc() must each be added with +."
             )
     meanings = {node.meaning() for node in used}
     if lost := [node.text for node in written if node.meaning() not in meanings]:

@@ -31,10 +31,8 @@ def allowing_for_variance(
     adjusted = contrast(large, matrix)
     weights = np.linalg.solve(matrix @ large.covariance @ matrix.T, gap)
     if plain := float(gap @ weights):
-        growth = max(float(weights @ matrix @ found.growth @ matrix.T @ weights) / plain, 1e-100)
-        clusters, slack = 2 * found.information / growth**2, -2 * found.slope / growth
-        if statistic > slack:
-            statistic = slack + clusters * np.expm1(min((statistic - slack) / clusters, 300))
+        growth = float(weights @ matrix @ found.growth @ matrix.T @ weights) / plain
+        statistic = found.as_wald(statistic, growth)
         statistic *= float(gap @ np.linalg.solve(adjusted.covariance, gap)) / plain
     return wald_pvalue(statistic, rank, adjusted.joint_df), adjusted.joint_df
 
