@@ -1,4 +1,4 @@
-"""Time whole calls beside R's survival and surpyval, as medians in one run.
+"""Time whole calls beside R's survival, its Rust port and surpyval, as medians in one run.
 
     python -m tests.benchmarks.speed [small] [medium] [large] [huge]
 
@@ -16,11 +16,17 @@ from pathlib import Path
 
 import numpy as np
 
-from lpsfrailty import PVF, coxfrail, datasets, lpsfrail, simulate
+from lpsfrailty import coxfrail, datasets, lpsfrail, simulate
 from tests import scenarios
 from tests.helpers import available, formula_of, shared_data
 from tests.scenarios import FORMULA
 
+MODELS = {
+    "`pspline`": FORMULA.replace("z2", "pspline(z2)"),
+    "`tvc` of a factor": FORMULA.replace("z1", "tvc(C(z1))"),
+    "`tvc` of a number": FORMULA.replace("z2", "tvc(z2)"),
+    "interval censoring": scenarios.INTERVAL,
+}
 R_TIMER = """
 args <- commandArgs(TRUE)
 library(survival)
@@ -86,20 +92,27 @@ def paper_data(n_clusters, size, **options):
     return simulate(n_clusters, size, censoring=0.2, seed=1, **options)
 
 
-def report_summary(work, formula, data, fit_time, repeats):
-    first = timed_first(formula, data, lambda fit: fit.summary(), repeats)
-    report(f"First `summary()`, {work}", first, "the fit", fit_time)
+def timed_summary(formula, data):
+    return timed(lambda: str(lpsfrail(formula, data).summary()))
+
+
+def timed_rust(formula, data):
+    import survival
+
+    return timed(lambda: survival.coxph(formula, data=data))
 
 
 def beside_r(work, formula, data):
     ours, theirs = timed_fit(formula, data), timed_r(formula, data)
-    report(work, ours, "`coxph` with `frailty()`", theirs)
-    report_summary(work, formula, data, ours, 15)
+    report(work, ours, "`coxph`", theirs)
     return ours, theirs
 
 
 def small():
-    beside_r("CGD", "Surv(time, status) ~ treat + sex + frailty(id)", datasets.load_cgd())
+    formula, data = "Surv(time, status) ~ treat + sex + frailty(id)", datasets.load_cgd()
+    ours, in_r = beside_r("CGD", formula, data)
+    report("CGD", ours, "the Rust port", timed_rust(formula, data))
+    report("CGD, with the summary", timed_summary(formula, data), "`coxph`", in_r)
     beside_r("50 clusters of 20", FORMULA, paper_data(50, 20))
     for name in available(["tplant", "insem"]):
         data = shared_data(name)
@@ -114,36 +127,35 @@ def medium():
     columns = data["time"], data[["z1", "z2"]].to_numpy(), 1 - data["status"]
     peer = timed(lambda: surpyval.CoxFrailty.fit(*columns, groups=data["id"]))
     report("2,000 clusters of 5", gamma, "surpyval's `CoxFrailty`", peer)
-    r_label = "`coxph` with `frailty()`, 2,000 clusters"
-    for rows in (data, paper_data(20_000, 5)):
-        ours = timed(lambda rows=rows: coxfrail(FORMULA, rows))
-        report(f"`coxfrail`, {len(rows) // 5:,} clusters of 5", ours, r_label, in_r)
-    for family in ("inverse_gaussian", "positive_stable", "lognormal", PVF(0.5)):
+    report("The same by `coxfrail`", timed(lambda: coxfrail(FORMULA, data)), "`coxph`", in_r)
+    for family in ("inverse_gaussian", "positive_stable", "lognormal"):
         ours = timed_fit(FORMULA, data, distribution=family)
-        report(f"`{family}`, 2,000 clusters of 5", ours, "the gamma", gamma)
-    for work, formula in {
-        "`pspline`": FORMULA.replace("z2", "pspline(z2)"),
-        "`tvc`": FORMULA.replace("z2", "tvc(z2)"),
-        "Interval censoring": scenarios.INTERVAL,
-    }.items():
-        ours = timed_fit(formula, scenarios.with_visits(data, 25, 1))
-        report(f"{work}, 10,000 rows", ours, r_label, in_r)
-        larger = timed_fit(formula, scenarios.with_visits(paper_data(20_000, 5), 25, 1))
-        report(f"{work}, 100,000 rows", larger, "10,000 rows", ours)
+        report(f"The same, `{family}`", ours, "the plain fit", gamma)
+    for rows in (data, paper_data(20_000, 5)):
+        rows = scenarios.with_visits(rows, 25, 1).assign(s=rows["id"] % 200)
+        plain, models = timed_fit(FORMULA, rows), dict(MODELS)
+        if len(rows) > len(data):
+            models["200 strata of whole clusters"] = FORMULA + " + strata(s)"
+        for work, formula in models.items():
+            report(f"{len(rows):,} rows: {work}", timed_fit(formula, rows), "the plain fit", plain)
 
 
 def large():
     data, rng = paper_data(200_000, 5), np.random.default_rng(1)
-    million, plain = timed_fit(FORMULA, data), "the million-row fit"
-    in_r = timed_r("Surv(time, status) ~ z1 + z2", data)
-    report("200,000 clusters of 5", million, "`coxph` with no frailty", in_r)
+    million, plain = timed_fit(FORMULA, data), "the plain fit"
+    cox = "Surv(time, status) ~ z1 + z2"
+    report("A million rows", million, "`coxph`, no frailty", timed_r(cox, data))
+    whole, in_rust = timed_summary(FORMULA, data), timed_rust(cox, data)
+    report("A million rows, with the summary", whole, "the Rust port, no frailty", in_rust)
     print(f"| Its peak memory beyond the data | {peak_megabytes(FORMULA, data):.0f} MB | | | |")
-    report_summary("a million rows", FORMULA, data, million, 3)
     times = np.linspace(1, 120, 100)
-    predicting = timed_first(FORMULA, data, lambda fit: fit.predict(data[:10_000], times))
-    report("`predict`, 10,000 rows at 100 times", predicting, plain, million)
-    frailties = timed_first(FORMULA, data, lambda fit: fit.frailties())
-    report("`frailties()`, 200,000 clusters", frailties, plain, million)
+    for work, question in {
+        "`test_ph()`": lambda fit: fit.test_ph(),
+        "`concordance()`": lambda fit: fit.concordance(),
+        "`frailties()`": lambda fit: fit.frailties(),
+        "`predict`, 10,000 rows at 100 times": lambda fit: fit.predict(data[:10_000], times),
+    }.items():
+        report(f"A million rows: {work}", timed_first(FORMULA, data, question), plain, million)
     for work, (formula, rows) in {
         "shuffled": (FORMULA, data.sample(frac=1, random_state=1)),
         "10 clusters of 100,000": (FORMULA, paper_data(10, 100_000)),
@@ -159,7 +171,6 @@ def large():
             FORMULA + " + strata(s)",
             data.assign(s=rng.integers(0, 20, len(data))),
         ),
-        "20 strata, of whole clusters": (FORMULA + " + strata(s)", data.assign(s=data["id"] % 20)),
     }.items():
         report(f"A million rows: {work}", timed_fit(formula, rows), plain, million)
 
@@ -167,9 +178,8 @@ def large():
 def huge():
     million, data = timed_fit(FORMULA, paper_data(200_000, 5)), paper_data(2_000_000, 5)
     ours = timed_fit(FORMULA, data)
-    report("2,000,000 clusters of 5", ours, "the million-row fit", million)
+    report("Ten million rows", ours, "a million", million)
     print(f"| Its peak memory beyond the data | {peak_megabytes(FORMULA, data):.0f} MB | | | |")
-    report_summary("ten million rows", FORMULA, data, ours, 1)
 
 
 if __name__ == "__main__":
