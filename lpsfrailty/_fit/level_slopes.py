@@ -7,6 +7,7 @@ import numpy as np
 from lpsfrailty._engines.dense import factorise
 from lpsfrailty._engines.levels.laplace import Integral
 from lpsfrailty._engines.lps.components import EXACT
+from lpsfrailty._engines.lps.multilevel import before_spread
 from lpsfrailty._families import FLOOR
 from lpsfrailty._fit.multilevel import Component, MultilevelFit
 from lpsfrailty._numerics import Array
@@ -27,7 +28,8 @@ class Curvature(NamedTuple):
 
 def with_raised(fit: MultilevelFit, part: Component, change: float) -> Curvature:
     """Take one pass with a variance raised by ``change``."""
-    likelihood, prior, size = fit.likelihood, fit.objective.prior, fit.structure.size
+    likelihood, prior = fit.likelihood, fit.objective.prior
+    size, width = before_spread(prior)
     own = [covariance.copy() for covariance in fit.covariances]
     v = 0.0 if fit.design.clusters is None else max(fit.v, FLOOR)
     if part.term == EXACT:
@@ -38,9 +40,9 @@ def with_raised(fit: MultilevelFit, part: Component, change: float) -> Curvature
     states, exposure = likelihood.exposures(fit.posterior.mean)
     found = likelihood.integrate(exposure, own, v, keep=False)
     hessian = likelihood.derivatives(states, exposure, found, np.zeros((0, len(exposure)))).hessian
-    rotation, precision = prior.rotation[:size, :size], prior.precision(fit.posterior.log_lambda)
+    rotation, precision = prior.rotation[:size, :width], prior.precision(fit.posterior.log_lambda)
     information = rotation.T @ -(rotation.T @ hessian).T
-    factor = factorise(information, precision[:size])
+    factor = factorise(information, precision[:width])
     if factor is None:
         raise FloatingPointError("There is no maximum at nearby variances.")
     (covariance,) = factor.inverse_blocks([prior.linear_coordinates])

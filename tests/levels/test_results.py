@@ -95,7 +95,10 @@ def test_an_outer_variance_of_zero_leaves_the_one_level_fit():
     assert two.llf == pytest.approx(one.llf, abs=0.01) and two.test_frailty("centre").pvalue == 0.5
     np.testing.assert_allclose(two.params, one.params, atol=1e-4)
     np.testing.assert_allclose(two.bse, one.bse, rtol=0.01)
-    np.testing.assert_allclose(two.predict(rows[:2], [60]), one.predict(rows[:2], [60]), atol=1e-3)
+    narrow, wide = (fit.predict(rows[:2], [60]) for fit in (one, two))
+    np.testing.assert_allclose(wide["estimate"], narrow["estimate"], atol=1e-3)
+    # A curve's level rests on the five centres, whose variance may not be 0.
+    assert (wide["lower"] <= narrow["lower"]).all() and (wide["upper"] >= narrow["upper"]).all()
 
 
 def test_a_centre_level_covariate_has_the_centres_degrees_of_freedom(data):
@@ -112,6 +115,18 @@ def test_weights_are_repeats_beside_strata_offsets_and_smooths(data):
     repeated = lpsfrail(formula, rows.loc[rows.index.repeat(rows["w"])])
     assert weighted.llf == pytest.approx(repeated.llf, abs=1e-3)
     np.testing.assert_allclose(weighted._fit.covariances, repeated._fit.covariances, rtol=1e-3)
+
+
+@pytest.mark.parametrize("terms", [NESTED, SLOPE])
+def test_smooths_of_linear_effects_leave_the_results_much_the_same(fits, data, terms):
+    rows = data.assign(u=np.random.default_rng(0).standard_normal(len(data)))
+    fit = lpsfrail("Surv(time, status) ~ z1 + pspline(z2) + pspline(u) + " + terms, rows)
+    plain = fits[terms]
+    assert fit.bse["z1"] == pytest.approx(plain.bse["z1"], rel=0.1)
+    found, expected = (f.random_effects("centre")[LIMITS] for f in (fit, plain))
+    np.testing.assert_allclose(found, expected, atol=0.1)
+    assert fit.smooth_terms()["pvalue"].dropna().between(0, 1).all()
+    assert has_ordered_limits(fit.predict(rows[:3], [50], frailty="cluster"))
 
 
 def test_anova_agrees_with_the_test_of_a_variance(fits, data):

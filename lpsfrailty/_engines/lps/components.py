@@ -6,7 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsfrailty._engines.lps.mode import Mode, Objective
-from lpsfrailty._engines.lps.multilevel import MultilevelLikelihood, MultilevelObjective
+from lpsfrailty._engines.lps.multilevel import (
+    MultilevelLikelihood,
+    MultilevelObjective,
+    before_spread,
+)
 from lpsfrailty._engines.profile import Profile, ProfilePoint
 from lpsfrailty._engines.terms import is_deviation
 from lpsfrailty._families import FLOOR
@@ -44,7 +48,7 @@ class Holder:
         self._likelihood = copy.copy(objective.likelihood)
         self._objective = MultilevelObjective(self._likelihood, objective.prior)
         self._peak, self._index = peak, index
-        self._cut = len(peak.x) - len(objective.prior.terms[-1].where)
+        self._cut = before_spread(objective.prior)[1]
         self._modes: dict[float, tuple[Mode, ProfilePoint]] = {}
         self.estimate = peak.v if index == EXACT else float(peak.x[self._cut + index])
 
@@ -83,8 +87,8 @@ class Holder:
         parameters[size + self._index] = value
         states, exposure, found = likelihood.at_parameters(parameters, step.v)
         moves = likelihood.derivatives(states, exposure, found, np.zeros((0, len(exposure))))
-        gradient = moves.of_effects @ self._objective.prior.rotation[:size, :size]
-        (covariance,) = step.factor.inverse_blocks([slice(size)])
+        gradient = moves.of_effects @ self._objective.prior.rotation[:size, : self._cut]
+        (covariance,) = step.factor.inverse_blocks([slice(self._cut)])
         each = np.arange(len(gradient))
         own = found.covariance[likelihood.cells.blocks.position(each, each)]
         return found.effects, own + np.einsum("ij,ij->i", gradient @ covariance, gradient)

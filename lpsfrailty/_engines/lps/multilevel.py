@@ -39,6 +39,12 @@ def with_spread(prior: Prior, rows: Rows, size: int) -> Prior:
     return replace(prior, terms=(*prior.terms, piece))
 
 
+def before_spread(prior: Prior) -> tuple[int, int]:
+    """Count the parameters, and the working coordinates, that come before the spread."""
+    (size, width), rest = prior.rotation.shape, len(prior.terms[-1].where) + 1
+    return size - rest, width - rest
+
+
 def multilevel_start(likelihood: Likelihood, prior: Prior, v: float) -> Array:
     """Return the usual starting point, with modest and uncorrelated effects."""
     x = starting_point(likelihood, replace(prior, terms=prior.terms[:-1]), v)
@@ -212,7 +218,7 @@ class MultilevelObjective(Objective):
     """Steps in the spread are bounded, and do not rely on concavity."""
 
     def step(self, point: Point, precision: Array, damping: float, free: bool) -> Step | None:
-        cut = len(point.x) - len(self.prior.terms[-1].where)
+        cut = before_spread(self.prior)[1]
         information, gradient = point.information.copy(), point.gradient[:-1] - precision * point.x
         factor = factorise(information[:cut, :cut], precision[:cut] + damping)
         if factor is None or not np.isfinite(information).all():
