@@ -130,7 +130,7 @@ def cross_validate(
             for name, value in options.items()
         }
         frame = frame.reset_index(drop=True)
-    defaults = {"subset": None, "missing": "drop", "weights": None}
+    defaults: dict[str, Any] = {"subset": None, "missing": "drop", "weights": None}
     reading = {name: options[name] for name in _OF_THE_DESIGN.split() if name in options}
     design = build_design(formula, frame, **(defaults | reading))
     rows = design.sandwich.weighted(design.rows) if design.sandwich else design.rows
