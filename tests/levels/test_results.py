@@ -7,7 +7,16 @@ import pytest
 from matplotlib.figure import Figure
 from scipy import special, stats
 
-from lpsfrailty import DataError, DataWarning, FormulaError, anova, coxfrail, lpsfrail, simulate
+from lpsfrailty import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    anova,
+    coxfrail,
+    datasets,
+    lpsfrail,
+    simulate,
+)
 from lpsfrailty._engines.lps import check
 from lpsfrailty._families import resolve
 from lpsfrailty._inference.components import _median_ratio
@@ -127,6 +136,13 @@ def test_smooths_of_linear_effects_leave_the_results_much_the_same(fits, data, t
     np.testing.assert_allclose(found, expected, atol=0.1)
     assert fit.smooth_terms()["pvalue"].dropna().between(0, 1).all()
     assert has_ordered_limits(fit.predict(rows[:3], [50], frailty="cluster"))
+
+
+def test_a_small_outer_variance_is_a_maximum():
+    formula, rows = "Surv(start, stop, status) ~ treat + ", datasets.load_cgd()
+    one, two = (lpsfrail(formula + terms, rows) for terms in ("frailty(id)", "(1 | center/id)"))
+    assert two.converged and two.variance_components().loc["center", "estimate"] < 0.01
+    np.testing.assert_allclose(two.params, one.params, atol=0.01)
 
 
 def test_anova_agrees_with_the_test_of_a_variance(fits, data):

@@ -64,7 +64,7 @@ def laplace(
         return _Trial(pull, effects, hazard, total, terms, float(value))
 
     here = at(np.zeros(cells.matrix.shape[1]) if start is None else start)
-    for _ in range(_STEPS):
+    for taken in range(_STEPS):
         weight = -here.terms.s[cluster] * here.hazard
         merged = cells.by_cluster(here.hazard)
         information = cells.pattern.gram(cells.values, weight)
@@ -78,7 +78,9 @@ def laplace(
         )
         if not np.isfinite(longest):
             break
-        if longest < _TOLERANCE:
+        # At a small variance the effects barely move with the pull, on which the gradient in that
+        # variance rests. So even a start within the tolerance takes one step.
+        if longest < _TOLERANCE and taken:
             found = _finish(cells, family, v, here, (prior, information, covariance), merged)
             # The step that is left still counts in the gradient, to first order.
             left = _weighted(cluster, here, cells.matrix @ move)
