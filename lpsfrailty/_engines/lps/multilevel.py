@@ -29,6 +29,7 @@ from lpsfrailty._numerics import Array
 
 _START_DEVIATION = 0.4
 _ANGLE_PRECISION = 1e-4  # holds a correlation whose variance is 0
+_APPROACH = (1 / 64, 1 / 16, 1 / 4, 1 / 2)  # if all else fails, the variances grow by these stages
 _DIFFERENCE, _LONGEST_STEP = 1e-3, 0.4
 
 
@@ -91,9 +92,13 @@ class MultilevelLikelihood(Likelihood):
     def integrate(self, exposure: Array, own: list[Array], v: float, keep: bool = True) -> Integral:
         """Integrate over effects with these covariances, starting from the last that was kept."""
         prior = self.cells.prior(own)
-        for start in (self._start, None):
+        for start, shares in ((self._start, ()), (None, ()), (None, _APPROACH)):
             try:
                 with np.errstate(all="ignore"):
+                    for share in shares:
+                        start = self._method(
+                            exposure, share * prior, self.family.at(v), v, start
+                        ).start
                     found = self._method(exposure, prior, self.family.at(v), v, start)
             except (FloatingPointError, np.linalg.LinAlgError):
                 continue
