@@ -73,7 +73,8 @@ def jointfrail(
         False is for an event that happens once (semi-competing risks): later rows are at risk of
         death alone. ``"auto"`` chooses that, with a warning, if nobody has a second event.
     left_truncated : bool
-        Condition the frailty of those who enter late on their survival to entry.
+        Condition the frailty of those who enter late on their survival to entry, and with
+        ``recurs=False`` on their being free of the event too.
     subset, missing, resolution, n_splines, penalty_order, smoothing, progress
         As for ``lpsfrail``. A row that one formula cannot use is dropped from both.
 

@@ -68,7 +68,8 @@ def read_follow_up(formula: Formula, table: Table, recurrence: Array, death: Arr
     refuse(
         grouping.codes[empty & recurrence],
         "A recurrence is in a row that stops when it starts",
-        "Count events at one time as one, or set them apart by a part of the unit of time.",
+        "An event needs time at risk before it: move one at entry, or a second one at the same "
+        "time, later by a part of the unit of time. Or count two at one time as one.",
     )
     if empty.all():
         raise DataError("Every row stops when it starts, so there is no time at risk.")

@@ -1,6 +1,7 @@
 """From two formulas and one table to a design for the recurrences and a design for death."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -9,8 +10,10 @@ import pandas as pd
 
 from lpsfrailty._design.build import build_design, caller_namespace
 from lpsfrailty._design.design import Design
+from lpsfrailty._design.factors import Grouping
 from lpsfrailty._design.follow_up import FollowUp, named, read_follow_up
 from lpsfrailty._design.formula import Formula, parse
+from lpsfrailty._design.messages import listed
 from lpsfrailty._design.response import event_warnings, read_events
 from lpsfrailty._design.scope import Scope
 from lpsfrailty._design.selection import RowCounts, read_subset, select_rows
@@ -84,6 +87,29 @@ def _complete(
     return kept, counts._replace(missing=int(np.sum(chosen & ~kept)), missing_in=causes)
 
 
+def _follow_up(
+    formula: Formula, table: Table, marks: list[Array], placed: Array, chosen: Array
+) -> FollowUp:
+    """Read the chosen rows, with the past that their subjects' other rows give them."""
+
+    def read(flags: Array) -> FollowUp:
+        rows = read_follow_up(formula, table.select(flags), *(own[flags] for own in marks))
+        return rows._replace(position=np.flatnonzero(flags)[rows.position])
+
+    rows, wider = read(placed & chosen), placed.copy()
+    if not chosen[placed].all():
+        subject = Grouping(formula.cluster, table.select(placed)).codes
+        wider[placed] = np.isin(subject, subject[chosen[placed]])
+    if np.any(wider & ~chosen):
+        # Rows that cannot be one follow-up with the chosen are another record, not their past.
+        with suppress(DataError):
+            whole, place = read(wider), np.zeros(len(table), np.intp)
+            place[whole.position] = np.arange(len(whole.position))
+            own = place[rows.position]
+            return rows._replace(origin=whole.origin[own], earlier=whole.earlier[own])
+    return rows
+
+
 def _doubts(rows: FollowUp, used: Array) -> Iterator[str]:
     if rows.death.sum() >= _MANY_DEATHS and rows.recurrence[rows.death].all():
         yield (
@@ -145,12 +171,17 @@ def build_joint(
     values, chosen = [own.values for own in events], read_subset(subset, table, namespace)[0]
     kept, counts = _complete(formulas, table, chosen, values, missing)
     # Rows that lack only a covariate still say when gap times began, and who has died.
-    response = formulas[0].response
+    response, placed = formulas[0].response, np.ones(len(table), bool)
     for part in (*formulas[0].cluster, response.start, response.stop):
-        chosen = chosen & ~part.missing(table) if part else chosen
-    recurrence, died = (own[chosen] == 1 for own in values)
-    rows = read_follow_up(formulas[0], table.select(chosen), recurrence, died)
-    position, notes = np.flatnonzero(chosen)[rows.position], list(rows.notes)
+        placed = placed & ~part.missing(table) if part else placed
+    marks = [own == 1 for own in values]
+    rows = _follow_up(formulas[0], table, marks, placed, chosen)
+    position, notes = rows.position, list(rows.notes)
+    if any(lost := [int(np.sum(own & chosen & ~placed)) for own in marks]):
+        notes.append(
+            f"Rows without a subject or a time were dropped, with {lost[0]:,} recurrences and "
+            f"{lost[1]:,} deaths: {listed(table.index[chosen & ~placed])}."
+        )
     # To stop at a first event is valid even if it can recur, while the converse is biased.
     if recurs == "auto" and not (recurs := bool(rows.earlier[rows.recurrence].any())):
         notes.append(
@@ -158,6 +189,14 @@ def build_joint(
             "(semi-competing risks). Pass recurs=False to confirm this, or recurs=True."
         )
     recurring, used = _at_risk(rows, kept[position], recurs)
+    if np.any(stranded := kept[position] & ~used):
+        notes.append(
+            f"Dropped {named(rows.labels, rows.subject[stranded])}, of whom "
+            f"{rows.death[stranded].sum():,} died: missing values or the subset left them only "
+            "rows after their event. If the event is why a value is missing, that biases the fit."
+        )
+        causes = counts.missing_in | {"the rows before the event": int(stranded.sum())}
+        counts = counts._replace(missing=counts.missing + int(stranded.sum()), missing_in=causes)
     notes += [*_doubts(rows, used), *event_warnings(formulas[1].response.event, events[1].coding)]
 
     def spread(by_row: Array) -> Array:

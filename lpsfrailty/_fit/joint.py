@@ -12,6 +12,7 @@ from lpsfrailty._design.joint import Layout
 from lpsfrailty._engines.joint.fit import (
     JointObjective,
     JointPosterior,
+    Processes,
     build_sides,
     fit_joint,
 )
@@ -31,8 +32,12 @@ NAMES = "Recurrences", "Death"
 _VAGUEST = 1.0
 """A power with a larger standard error cannot tell no link with death from an equal one."""
 _CROWDED, _ENOUGH_EVENTS = 0.2, 20
-"""Once this share of the recurrences follow another in the next unit, estimates shrink by 5%."""
+"""Beyond this share of recurrences in the unit after another, estimates shrink by about 5%."""
 _NO_INTERVALS = " Give each event's interval"
+
+
+def _processes(designs: list[Design], layout: Layout) -> Processes:
+    return Processes([design.rows for design in designs], layout.recurring, layout.recurs)
 
 
 class _NoLikelihood:
@@ -102,7 +107,7 @@ class JointFit:
         posterior: JointPosterior,
     ) -> None:
         self.layout, self.settings, self.held, self.posterior = layout, settings, held, posterior
-        own = replace(settings, left_truncated=False), settings  # only death keeps anyone out
+        own = replace(settings, left_truncated=False), settings  # so that only death warns of entry
         self.parts = [
             PartFit(*fields, self) for fields in zip(designs, own, posterior.sides, strict=True)
         ]
@@ -124,10 +129,9 @@ class JointFit:
     @cached_property
     def objective(self) -> JointObjective:
         """The likelihood and prior, for further passes over the data."""
-        rows, structures = zip(*((p.design.rows, p.structure) for p in self.parts), strict=True)
-        return JointObjective(
-            build_sides(rows, structures, self.settings), self.settings, self.held
-        )
+        data = _processes([part.design for part in self.parts], self.layout)
+        sides = build_sides(data, [part.structure for part in self.parts], self.settings)
+        return JointObjective(sides, self.settings, self.held)
 
     @cached_property
     def record(self) -> Record:
@@ -182,8 +186,8 @@ def _crowding(fit: JointFit) -> Iterator[str]:
     if share > _CROWDED:
         yield (
             f"{share:.0%} of the recurrences come one unit of time ({unit:.6g}) after another, so "
-            "a unit must often hide several. The recurrences' coefficients, the variance and the "
-            "power then shrink toward 0. Use finer times if there are any."
+            "a unit must often hide several. The recurrences' coefficients and the variance then "
+            "shrink toward 0. Use finer times if there are any."
         )
 
 
@@ -226,7 +230,7 @@ def run_joint(
     check_lps(designs[0], Settings(settings.family, n_splines=settings.n_splines))
     groups = [tuple(map(len, design.varying.values())) for design in designs]
     with progress_bar(progress, "Fitting") as tick, _identified():
-        posterior = fit_joint([design.rows for design in designs], groups, settings, power, tick)
+        posterior = fit_joint(_processes(designs, layout), groups, settings, power, tick)
     if not np.isfinite(posterior.covariance.sum() + posterior.sides[0].log_likelihood):
         raise DataError(_UNIDENTIFIED)
     fit = JointFit(designs, layout, settings, power, posterior)

@@ -85,7 +85,8 @@ def _facts(fit: JointFit) -> Iterator[tuple[str, ...]]:
     np.minimum.at(entry, rows.cluster, rows.start)
     if late := int(np.sum(entry > entry.min())):
         how = "is" if fit.settings.left_truncated else "is not (see left_truncated=)"
-        yield "Late entry", f"{late:,} subjects; the frailty {how} conditioned on survival to entry"
+        what = "survival" if fit.layout.recurs else "event-free survival"
+        yield "Late entry", f"{late:,} subjects; the frailty {how} conditioned on {what} to entry"
     if (gaps := rows.spells.gaps(*rows.spells.neighbours(rows.cluster))).any():
         share = gaps.sum() / (gaps.sum() + np.sum(rows.stop - rows.start))
         count = np.count_nonzero(gaps)

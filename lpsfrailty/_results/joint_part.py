@@ -1,5 +1,6 @@
 """The results for one of the two processes of a joint model."""
 
+import math
 import os
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 class JointPart(Results[PartFit]):
     """The coefficients and the baseline of the recurrences, or of death.
 
-    Their uncertainty is that of the joint fit. ``llf``, ``aic``, ``summary``,
+    Their uncertainty is that of the joint fit. ``llf``, ``aic``, ``bic``, ``summary``,
     ``frailty_summary``, ``frailties`` and ``save`` are those of the whole model.
     """
 
@@ -42,6 +43,12 @@ class JointPart(Results[PartFit]):
     def _reported(self, alpha: float) -> dict[str, Reported]:
         whole = self._fit.whole
         return {"": reported(whole, whole.parts.index(self._fit), MEASURES, alpha)}
+
+    @property
+    def bic(self) -> float:
+        """That of the whole model, counting recurrences and deaths."""
+        events = sum(part.design.rows.n_events for part in self._fit.whole.parts)
+        return math.log(events) * self.df_model - 2 * self.llf
 
     def baseline(
         self, times: Any = None, kind: str = "survival", alpha: float = 0.05, **options: Any

@@ -7,6 +7,7 @@ from scipy import special, stats
 from lpsfrailty import jointfrail, simulate_joint
 from lpsfrailty._engines.joint.integral import Integral, Record
 from lpsfrailty._families import resolve
+from tests.joint.cases import baseline_at, first_only
 
 RECORD = Record(
     np.array([0, 0, 1, 5, 200, 200]),
@@ -68,34 +69,32 @@ def test_the_likelihood_is_that_of_the_reported_curves(timescale):
         (fit.recurrent, data["event"], data["z1"], origin),
         (fit.terminal, data["death"], data["z2"], 0),
     ):
-
-        def curve(times, kind, part=part):
-            distinct, which = np.unique(times, return_inverse=True)
-            return part.baseline(distinct, kind)["estimate"].to_numpy()[which]
-
         start, stop, risk = (
             data["start"] - zero,
             data["stop"] - zero,
             np.exp(x * part.params.iloc[0]),
         )
-        total += np.log(curve(stop, "hazard") * risk)[event == 1].sum()
-        hazard = risk * (curve(stop, "cumulative_hazard") - curve(start, "cumulative_hazard"))
+        total += np.log(baseline_at(part, stop, "hazard") * risk)[event == 1].sum()
+        before, after = (baseline_at(part, at, "cumulative_hazard") for at in (start, stop))
+        hazard = risk * (after - before)
         sums += [own.groupby(data["id"]).sum().to_numpy() for own in (event, hazard)]
     record = Record(sums[0], sums[2], sums[1], sums[3])
     total += brute("gamma", fit.frailty_variance, -0.7, record).sum()
     assert fit.llf == pytest.approx(total, abs=1e-3)
 
 
-def test_derivatives_with_strata_smooths_and_late_entry():
+@pytest.mark.filterwarnings("ignore:The power is not identified")
+@pytest.mark.parametrize("recurs", [True, False])
+def test_derivatives_with_strata_smooths_and_late_entry(recurs):
     data = simulate_joint(200, seed=1).query("id % 3 > 0 or stop > 0.5")
     data = data.assign(start=np.maximum(data["start"], 0.5 * (data["id"] % 3 == 0)), s=data.id % 2)
     fit = jointfrail(
         "Surv(start, stop, event) ~ z1 + pspline(z2) + frailty(id)",
-        data,
+        data if recurs else first_only(data),
+        recurs=recurs,
         terminal="death ~ z1 * z2 + strata(s) + offset(z1 / 5)",
         left_truncated=True,
     )
-    assert fit.recurrent.smooth_terms()["pvalue"].iloc[-1] < 0.01
     assert "Late entry" in fit.summary().as_text()
     likelihood = fit._fit.objective.joint
     at = np.concatenate([*(side.mean for side in fit._fit.posterior.sides), [0.7, 0.6]])

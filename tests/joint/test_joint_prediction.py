@@ -5,17 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from lpsfrailty import DataError, simulate_joint
+from lpsfrailty import DataError, DataWarning, simulate_joint
 from lpsfrailty._fit.joint import JointFit
 from lpsfrailty._prediction.joint.forecast import forecast
 from lpsfrailty._prediction.joint.outlook import Outlook
-from tests.joint.cases import DATA, FORMULA, PLAIN, fitted, recorded
+from tests.joint.cases import DATA, FORMULA, PLAIN, first_only, fitted, recorded
 
-ONCE = DATA.assign(event=DATA["event"].mask(DATA.groupby("id")["event"].cumsum() > 1, 0))
 MODELS = {
     "calendar": (recorded(DATA, 0.05), {}),
     "gap": (recorded(DATA, 0.05), {"timescale": "gap", "distribution": "lognormal"}),
-    "once": (ONCE, {"recurs": False, "power": 1}),
+    "once": (first_only(DATA), {"recurs": False, "power": 1}),
 }
 
 
@@ -82,7 +81,7 @@ def test_many_rows_get_the_curves_that_each_would_alone(model):
     formula, options = FORMULA + " + z2", MODELS[model][1]
     data = simulate_joint(200, seed=6)
     if model == "once":
-        data = data.assign(event=data["event"].mask(data.groupby("id")["event"].cumsum() > 1, 0))
+        data = first_only(data)
     fit = fitted(data, formula, "death ~ z1 + z2 + offset(z1 / 3)", **options)
     rows, limits = data.drop_duplicates("id"), ["estimate", "lower", "upper"]
     for kind in ("survival", "expected_events"):
@@ -92,6 +91,27 @@ def test_many_rows_get_the_curves_that_each_would_alone(model):
     mean = fit.standardize("z1", [3], levels=[1], kind="risk")["estimate"].iloc[0]
     each = fit.predict(rows.assign(z1=1), [3], kind="risk")["estimate"]
     assert mean == pytest.approx(each.mean())
+
+
+def test_counts_on_gap_time_rise_and_ignore_the_other_times():
+    data = simulate_joint(300, seed=1, timescale="gap", shape=(0.6, 0.8), scale=(0.5, 1), **PLAIN)
+    fit, asked = fitted(data, timescale="gap"), {"kind": "expected_events", "extrapolate": True}
+    alone = fit.predict({"z1": [0]}, [2], **asked)["estimate"].iloc[0]
+    curve = fit.predict({"z1": [0]}, np.arange(2001) / 100, **asked)["estimate"]
+    assert curve[200] == pytest.approx(alone) and curve.is_monotonic_increasing
+
+
+def test_averages_warn_of_a_covariate_that_changes():
+    fit = fitted(DATA.assign(later=1 * (DATA["start"] > 0)), FORMULA + " + later", power=1)
+    with pytest.warns(DataWarning, match="'later' changed during follow-up"):
+        fit.standardize("z1", [1])
+
+
+def test_a_missing_value_is_named_once():
+    fit = fitted(terminal="death ~ z1 + z2", power=1)
+    with pytest.warns(DataWarning, match="missing values in 'z1'") as caught:
+        fit.predict({"z1": [0, np.nan], "z2": 0}, [1])
+    assert len(caught) == 1
 
 
 def test_the_dead_have_no_forecast():

@@ -46,6 +46,11 @@ def test_the_summary(fit):
     assert "death is unrelated to frailty: likelihood ratio" in text
 
 
+def test_both_parts_have_the_bic_of_the_whole(fit):
+    wanted = np.log(189 + 28) * fit.df_model - 2 * fit.llf
+    assert fit.recurrent.bic == fit.terminal.bic == pytest.approx(wanted)
+
+
 def test_the_table_counts_subjects(fit):
     table = hazard_ratio_table(fit).table
     thiotepa = BLADDER[BLADDER["treatment"] == "thiotepa"]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from lpsfrailty import DataError, DataWarning, FormulaError, lpsfrail, simulate_joint
 from tests.helpers import shared_data, shared_reference
-from tests.joint.cases import DATA, FORMULA, PLAIN, fitted, recorded
+from tests.joint.cases import DATA, FORMULA, PLAIN, baseline_at, first_only, fitted, recorded
 
 DIED = DATA[DATA["death"] == 1].iloc[[0]]
 
@@ -100,6 +100,59 @@ def test_both_meshes_suit_steep_baselines():
         assert found == pytest.approx((np.array([2, 4]) / 3) ** shape, rel=0.25)
 
 
+def test_late_entrants_are_free_of_an_event_that_happens_once():
+    data = first_only(simulate_joint(400, seed=5, shape=(1, 1), scale=(1.5, 3), **PLAIN))
+    entry = (data["id"] % 4) / 2
+    free = ~(data["event"] * (data["stop"] <= entry)).groupby(data["id"]).transform("any")
+    data = data.assign(start=np.maximum(data["start"], entry))[free & (data["stop"] > entry)]
+    fit = fitted(data, recurs=False, left_truncated=True, power=1)
+    # At power 1 the gamma's integrals are closed, and these baselines are those of the fit.
+    rows, v, total = data.groupby("id"), fit.frailty_variance, 0.0
+    entry, end, z1 = rows["start"].min(), rows["stop"].max(), rows["z1"].first()
+    ill = data["stop"].where(data["event"] == 1).groupby(data["id"]).min()
+    hazards, events = np.zeros((2, len(end))), 0
+    for part, stop, event in (
+        (fit.recurrent, ill.fillna(end), ill.notna()),
+        (fit.terminal, end, rows["death"].max() == 1),
+    ):
+        risk = np.exp(z1 * part.params["z1"]).to_numpy()
+        hazards += [risk * baseline_at(part, at, "cumulative_hazard") for at in (stop, entry)]
+        total += np.log(risk * baseline_at(part, stop, "hazard"))[event].sum()
+        events = events + event.to_numpy()
+    total += np.sum(np.log1p(v) * (events == 2) - (1 / v + events) * np.log1p(v * hazards[0]))
+    assert fit.llf == pytest.approx(total + np.log1p(v * hazards[1]).sum() / v, abs=0.01)
+
+
+def test_whole_months_leave_the_power_where_it_was():
+    data = first_only(simulate_joint(2000, seed=1, shape=(1, 1), scale=(0.5, 1), **PLAIN))
+    exact, months = (fitted(own, recurs=False) for own in (data, recorded(data, 1 / 12)))
+    assert months.power == pytest.approx(exact.power, abs=0.1)
+
+
+def test_a_subset_keeps_the_gap_clock_running():
+    late = DATA["start"] >= 0.5
+    split = ~late & (DATA["stop"] > 0.5)
+    data = pd.concat([DATA[late | ~split], DATA[split].assign(stop=0.5, event=0, death=0)])
+    data = pd.concat([data, DATA[split].assign(start=0.5)]).assign(last=DATA["start"])
+    data = data.assign(a=data["start"] - data["last"], b=data["stop"] - data["last"])
+    fit = fitted(data, timescale="gap", power=0, subset="start >= 0.5")
+    alone = lpsfrail("Surv(a, b, event) ~ z1 + frailty(id)", data, subset="start >= 0.5")
+    assert fit.frailty_variance == pytest.approx(alone.frailty_variance, abs=1e-3)
+
+
+def test_subjects_left_with_only_rows_after_their_event_are_warned_of():
+    data = first_only(DATA)
+    lost = (data["event"] == 1) & (data["id"] % 10 == 0)
+    with pytest.warns(DataWarning, match=f"{lost.sum()} in all.*only rows after their event"):
+        fit = fitted(data.assign(z1=data["z1"].mask(lost)), recurs=False, power=1)
+    assert fit.n_dropped + fit.nobs == len(data)
+
+
+def test_a_death_without_a_subject_is_warned_of():
+    with pytest.warns(DataWarning, match="without a subject or a time.*and 1 deaths"):
+        fitted(DATA.assign(id=DATA["id"].mask(DATA.index == DIED.index[0])), power=1)
+
+
 def test_units_that_hide_recurrences_are_warned_of():
     with pytest.warns(DataWarning, match="must often hide several"):
         fitted(recorded(DATA, 0.25))
@@ -170,9 +223,8 @@ def test_no_frailty_leaves_the_power_unidentified():
 
 @pytest.mark.filterwarnings("ignore:The power is not identified")
 def test_a_single_event():
-    again = DATA.groupby("id")["event"].cumsum() > 1
     with pytest.warns(DataWarning, match="once at most"):
-        fit = fitted(DATA.assign(event=DATA["event"].mask(again, 0)))
+        fit = fitted(first_only(DATA))
     seen = (DATA["event"] * (DATA["stop"] < 2)).groupby(DATA["id"]).max().mean()
     found = fit.predict(times=[2], kind="expected_events")["estimate"].mean()
     assert found == pytest.approx(seen, abs=0.04)

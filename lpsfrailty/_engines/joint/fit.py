@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lpsfrailty._engines.dense import inverse_or_nan
-from lpsfrailty._engines.joint.integral import TERMINAL
+from lpsfrailty._engines.joint.integral import RECURRENT, TERMINAL
 from lpsfrailty._engines.joint.likelihood import JointLikelihood, Side
 from lpsfrailty._engines.lps.check import review
 from lpsfrailty._engines.lps.fit import Posterior, Settings, _degrees
@@ -71,28 +71,46 @@ class JointObjective(Objective):
             yield side, prior, place, x, lambdas
 
 
-def build_sides(
-    rows: Sequence[Rows], structures: Sequence[Structure], settings: Settings
-) -> list[Side]:
-    """Arrange the rows of the recurrences and of death; only death can keep a subject out."""
+class Processes(NamedTuple):
+    """The rows of the recurrences and of death; ``recurring`` flags the former in the latter."""
+
+    rows: Sequence[Rows]
+    recurring: Array
+    recurs: bool
+
+
+def dies_within_unit(structures: Sequence[Structure]) -> bool:
+    """Whether a recurrence could have been recorded in the unit of time that holds a death."""
+    own, of_death = (structure.clock.lattice.resolution for structure in structures)
+    return of_death > 0.99 * own
+
+
+def build_sides(data: Processes, structures: Sequence[Structure], settings: Settings) -> list[Side]:
+    """Arrange the rows. Death can keep a subject out, as can an event that happens once."""
+    (first, second), lost, truncated = data.rows, None, settings.left_truncated
+    if dies_within_unit(structures):
+        lost = second.stop - structures[TERMINAL].clock.spans(second, slice(None))[1]
+        lost = (np.maximum(lost, 0) * second.event)[data.recurring] * ~first.event
+    if also := truncated and not data.recurs:
+        first = replace(first, subject=first.cluster)
     return [
-        Side(own, structure, settings.family, settings.left_truncated and k == TERMINAL)
-        for k, (own, structure) in enumerate(zip(rows, structures, strict=True))
+        Side(first, structures[RECURRENT], settings.family, also, lost),
+        Side(second, structures[TERMINAL], settings.family, truncated, None),
     ]
 
 
 def fit_joint(
-    rows: Sequence[Rows],
+    data: Processes,
     groups: Sequence[tuple[int, ...]],
     settings: Settings,
     power: float | None,
     tick: Callable[[], object],
 ) -> JointPosterior:
     """Fit the model. ``groups`` counts the columns of each side's tvc terms."""
-    layout = settings.n_splines, settings.penalty_order, settings.resolution
+    rows, layout = data.rows, (settings.n_splines, settings.penalty_order, settings.resolution)
     with blas_threads(2 * settings.n_splines + sum(own.predictors.linear.shape[1] for own in rows)):
         laid = [adaptive_structure(own, *layout, g) for own, g in zip(rows, groups, strict=True)]
-        sides = build_sides(rows, [structure for structure, _ in laid], settings)
+        sides = build_sides(data, [structure for structure, _ in laid], settings)
         objective, mode, misfits = _checked(sides, [c for _, c in laid], settings, power, tick)
         if mode.step.v <= FLOOR:
             mode = objective.climb(objective.at(mode.step.x, 0.0), mode.log_lambda)
@@ -122,7 +140,7 @@ def _refined(objective: JointObjective, mode: Mode) -> Mode:
     ]
     if all(new is old.structure for new, old in zip(finer, sides, strict=True)):
         return mode
-    joint: Any = JointLikelihood(build_sides([s.rows for s in sides], finer, objective.settings))
+    joint: Any = JointLikelihood([s.remeshed(own) for s, own in zip(sides, finer, strict=True)])
     objective.likelihood = objective.joint = joint
     return objective.climb(objective.at(mode.point.x, mode.point.v), mode.log_lambda)
 

@@ -5,14 +5,19 @@ The parameters are those of the recurrences, those of death and the power; v fol
 
 import copy
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 
 from lpsfrailty._engines.joint.integral import POWER, RECURRENT, TERMINAL, Integral, Record, Terms
-from lpsfrailty._engines.lps.likelihood import Evaluated, Expansion, Likelihood
+from lpsfrailty._engines.lps.likelihood import Batch, Evaluated, Expansion, Likelihood
 from lpsfrailty._engines.lps.spans import Exposure
-from lpsfrailty._families import Derivatives
+from lpsfrailty._engines.lps.structure import Structure
+from lpsfrailty._engines.rows import Rows
+from lpsfrailty._engines.timeline.clock import Clock
+from lpsfrailty._families import Derivatives, Family
 from lpsfrailty._numerics import Array
 
 _Sums = list[tuple[slice, Exposure]]
@@ -20,14 +25,39 @@ _Sums = list[tuple[slice, Exposure]]
 
 
 class Side(Likelihood):
-    """One of the two processes. Once ``given`` the other's hazards, it can check its baseline."""
+    """One of the two processes. Once ``given`` the other's hazards, it can check its baseline.
 
-    _held: tuple[int, Record, Integral]
+    ``lost`` is the end of each row's last unit of time, in which death left it no longer at risk.
+    """
 
-    def given(self, side: int, record: Record, integral: Integral) -> "Side":
+    _held: tuple[int, Record, Record, Integral]
+
+    def __init__(
+        self, rows: Rows, structure: Structure, family: Family, truncated: bool, lost: Array | None
+    ) -> None:
+        super().__init__(rows, structure, family, truncated)
+        self._truncated, self._lost = truncated, lost
+
+    def remeshed(self, structure: Structure) -> "Side":
+        """Return the same process on other meshes."""
+        return Side(self.rows, structure, self.family, self._truncated, self._lost)
+
+    @cached_property
+    def batches(self) -> list[Batch]:
+        plain = Likelihood(self.rows, self.structure, self.family, self._truncated)
+        if self._lost is not None:  # the clock's work is done here, so that death can shorten it
+            start, stop, _ = self.structure.clock.spans(self.rows, slice(None))
+            stop = np.maximum(
+                stop - self._lost, self.structure.clock.origin if start is None else start
+            )
+            plain._spanned = replace(self.rows, start=start, stop=stop)
+            plain.structure = replace(self.structure, clock=Clock())
+        return plain.batches
+
+    def given(self, side: int, record: Record, entry: Record, integral: Integral) -> "Side":
         """Return the likelihood with the other process, and the frailty's law, held fixed."""
         other = copy.copy(self)
-        other._held = side, record, integral
+        other._held = side, record, entry, integral
         return other
 
     def at_events(self, parameters: Array) -> tuple[float, Array]:
@@ -35,16 +65,19 @@ class Side(Likelihood):
         score, constant = self._event_terms
         return constant + float(score @ parameters), score
 
+    def _terms(self, record: Record, state: Evaluated, exposure: Exposure) -> Terms:
+        own = {"recurrent" if self._held[0] == RECURRENT else "terminal": exposure.by_unit}
+        return self._held[3].terms(record.take(state.batch.clusters)._replace(**own))
+
     def frailty_terms(self, state: Evaluated, v: float) -> tuple[Array, Array, Array | None]:
-        side, record, integral = self._held
-        own = {"recurrent" if side == RECURRENT else "terminal": state.at_risk.by_unit}
-        terms = integral.terms(record.take(state.batch.clusters)._replace(**own))
-        return terms.value, -terms.gradient[:, side], None
+        terms = self._terms(self._held[1], state, state.at_risk)
+        return terms.value, -terms.gradient[:, self._held[0]], None
 
     def entry_terms(self, state: Evaluated, v: float) -> Derivatives:
         assert state.before_entry is not None
-        value, first, second = self._held[2].terms(Record.of_survivors(state.before_entry.by_unit))
-        first, second = -first[:, [TERMINAL, -1]].T, -second[:, [TERMINAL, -1]][..., [TERMINAL, -1]]
+        value, first, second = self._terms(self._held[2], state, state.before_entry)
+        own = [self._held[0], -1]
+        first, second = -first[:, own].T, -second[:, own][..., own]
         return Derivatives(
             -value, first[0], second[:, 0, 0], first[1], second[:, 1, 1], second[:, 0, 1]
         )
@@ -67,8 +100,10 @@ class JointLikelihood:
 
     def conditionals(self, parameters: Array, v: float) -> list[Side]:
         """Return each side with the other held at these values."""
-        held = self.record(parameters), Integral(self.family, v, parameters[-1])
-        return [side.given(k, *held) for k, side in enumerate(self.sides)]
+        states, integral = self._states(parameters), Integral(self.family, v, parameters[-1])
+        record = self._record([_at_risk(own) for own in states])
+        entry = self._entry_record([_before_entry(own) for own in states])
+        return [side.given(k, record, entry, integral) for k, side in enumerate(self.sides)]
 
     def expand(
         self, parameters: Array, v: float, tick: Callable[[], object] = lambda: None
@@ -83,10 +118,9 @@ class JointLikelihood:
             states = self._states(parameters)
             sums = [_at_risk(own) for own in states]
             self._add(total, sums, integral.terms(self._record(sums)))
-            entry = [(s.batch.clusters, s.before_entry) for s in states[TERMINAL] if s.before_entry]
-            if entry:
-                terms = integral.terms(Record.of_survivors(_hazards(entry)))
-                self._add(total, [[], entry], Terms(*(-part for part in terms)))
+            if any(entry := [_before_entry(own) for own in states]):
+                terms = integral.terms(self._entry_record(entry))
+                self._add(total, entry, Terms(*(-part for part in terms)))
         tick()
         return total
 
@@ -97,6 +131,11 @@ class JointLikelihood:
     def _record(self, sums: list[_Sums]) -> Record:
         recurrences, deaths = (side.rows.cluster_events for side in self.sides)
         return Record(recurrences, deaths, *map(_hazards, sums))
+
+    def _entry_record(self, sums: list[_Sums]) -> Record:
+        """Return what each subject had to come through, without an event, to be in the data."""
+        none = np.zeros(self.rows.n_clusters)
+        return Record(none, none, *(_hazards(own) if own else none for own in sums))
 
     def _add(self, total: Expansion, sums: list[_Sums], terms: Terms) -> None:
         """Add the subjects' terms by the chain rule."""
@@ -122,6 +161,10 @@ class JointLikelihood:
 
 def _at_risk(states: list[Evaluated]) -> _Sums:
     return [(state.batch.clusters, state.at_risk) for state in states]
+
+
+def _before_entry(states: list[Evaluated]) -> _Sums:
+    return [(state.batch.clusters, state.before_entry) for state in states if state.before_entry]
 
 
 def _hazards(sums: _Sums) -> Array:

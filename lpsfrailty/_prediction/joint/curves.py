@@ -1,18 +1,21 @@
 """Curves for given rows, and their averages over a sample."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from lpsfrailty._design.design import Design
 from lpsfrailty._design.encoder import Encoded
 from lpsfrailty._design.factors import level_codes
+from lpsfrailty._design.messages import listed
 from lpsfrailty._design.table import as_frame
 from lpsfrailty._engines.joint.integral import RECURRENT, TERMINAL
 from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._engines.subjects import combined
-from lpsfrailty._errors import DataError, silenced
+from lpsfrailty._errors import DataError, silenced, warn
 from lpsfrailty._fit.joint import JointFit
 from lpsfrailty._fit.subjects import risk_table
 from lpsfrailty._numerics import Array, run_starts
@@ -36,6 +39,12 @@ class Coded(NamedTuple):
     which: Array
 
 
+def _changing(design: Design) -> list[str]:
+    """Return the columns that take several values within a subject."""
+    values = design.source.columns.groupby(design.rows.cluster).nunique().max()
+    return list(values.index[values > 1])
+
+
 def at_entry(fit: JointFit) -> pd.DataFrame:
     """Return the columns that the fit used, in each subject's first row."""
     design = fit.parts[TERMINAL].design
@@ -48,12 +57,24 @@ def at_entry(fit: JointFit) -> pd.DataFrame:
         for part, own in zip(fit.parts, places, strict=True)
     ]
     frame = pd.concat(frames, axis=1)
+    if changing := list(dict.fromkeys(name for p in fit.parts for name in _changing(p.design))):
+        warn(
+            f"{listed(changing)} changed during follow-up, but the curves hold each subject's "
+            "first value. If recurrences change it, they are not those of the subjects in the data."
+        )
     return frame.loc[:, ~frame.columns.duplicated()].set_axis(labels)
 
 
 def code(outlook: Outlook, frame: pd.DataFrame) -> Coded:
     """Code new data for both sides; a row is complete if both find it so."""
-    both = [part.design.encode(frame) for part in outlook.fit.parts]
+    first, second = (part.design for part in outlook.fit.parts)
+    both = [first.encode(frame)]
+    others = frame.columns.intersection(second.source.columns.columns).difference(
+        first.source.columns.columns
+    )
+    said = not (both[RECURRENT].complete.all() or frame[others].isna().to_numpy().any())
+    with silenced() if said else nullcontext():  # the same missing values are named once
+        both.append(second.encode(frame))
     complete = both[RECURRENT].complete & both[TERMINAL].complete
     sides = [own.predictors.take(complete[own.complete]) for own in both]
     for query, own in zip(outlook.queries, sides, strict=True):
@@ -61,8 +82,8 @@ def code(outlook: Outlook, frame: pd.DataFrame) -> Coded:
     codes = np.zeros(complete.sum(), np.intp)
     for own in (sides[k] for k in outlook.sides if len(codes)):
         codes = combined(combined(codes, own.codes()), np.unique(own.offset, False, True)[1])
-    _, first, which = np.unique(codes, return_index=True, return_inverse=True)
-    distinct = [own.take(first) for own in sides]
+    _, leaders, which = np.unique(codes, return_index=True, return_inverse=True)
+    distinct = [own.take(leaders) for own in sides]
     return Coded(both[TERMINAL]._replace(complete=complete), distinct, which)
 
 

@@ -58,7 +58,7 @@ def _exposure(
         weight = weight * (fit.layout.recurs | (rows.earlier == 0))
         if fit.layout.timescale == "gap":
             start, stop = start - rows.origin, stop - rows.origin
-    elif fit.settings.left_truncated:
+    if fit.settings.left_truncated and (side == TERMINAL or not fit.layout.recurs):
         start = np.append(0, start[1:])
     clock, value, gradient = fit.parts[side].structure.clock, np.zeros(1), np.zeros(outlook.size)
     begin, end, _ = clock.spans(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpsfrailty._engines.joint.fit import dies_within_unit
 from lpsfrailty._engines.joint.integral import POWER, RECURRENT, TERMINAL, Integral, Record
 from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._errors import check_choice
@@ -16,8 +17,8 @@ from lpsfrailty._prediction.laws import log_band, on_scale
 from lpsfrailty._prediction.query import Query
 
 KINDS = "survival", "risk", "expected_events"
-_SPAN = 4.0
-"""Times within this factor of each other share a grid for the renewal equation."""
+_RATIO, _FINEST = 4, -3
+"""The renewal equation's grids span the follow-up times the powers of this ratio, from this one."""
 
 
 class Past(NamedTuple):
@@ -41,8 +42,9 @@ class Outlook:
         self.queries = [Query(part, "marginal", alpha, extrapolate) for part in fit.parts]
         self.sides = (RECURRENT, TERMINAL) if kind == "expected_events" else (TERMINAL,)
         self._unit, coarse = (part.structure.clock.lattice.resolution for part in fit.parts)
-        # Rows record recurrences up to the last whole unit within the recorded time of death.
-        self._lag = (coarse - max(self._unit - coarse, 0)) / 2
+        self._lag = coarse - self._unit / 2  # rows record whole units before a finely timed death
+        if dies_within_unit([part.structure for part in fit.parts]):
+            self._lag = 0.0
         self._integral = Integral(fit.family, fit.v, fit.power)
 
     def static(self, side: int, predictors: Predictors) -> tuple[Array, Array]:
@@ -104,19 +106,20 @@ class Outlook:
                 found = counts.incidence(law, *on_grid(edges))
             return Values(*(part[np.searchsorted(edges, ahead)] for part in found))
         found = Values(np.zeros(len(times)), np.zeros((len(times), self.size)))
-        left, (points, means) = ahead > 0, counts.cell_rule()
-        while left.any():
-            width = ahead[left].max() / counts.CELLS
-            now = left & (ahead >= ahead[left].max() / _SPAN)
-            recurrent, terminal = on_grid(width * np.arange(counts.CELLS + 1))
+        # Each grid adds the events between the end of the one before and its own.
+        (points, means), done = counts.cell_rule(), 0.0
+        reach = (hazards[TERMINAL].basis.end - begin) * float(_RATIO) ** _FINEST
+        while done < ahead[-1]:
+            width, cells = reach / counts.CELLS, np.arange(counts.CELLS + 1)
+            recurrent, terminal = on_grid(width * cells)
             first = Values(*(part[1:] for part in recurrent))
             gaps = exposure(RECURRENT, 0, width * points - self._unit / 2)  # from the unit's end
-            shares = np.maximum(
-                1 - np.abs(ahead[now, None] / width - np.arange(counts.CELLS + 1)), 0
-            )
+            ends = np.append(done, np.clip(ahead, done, reach))
+            shares = np.maximum(1 - np.abs(ends[:, None] / width - cells), 0)
             count = counts.renewal_count(law, first, gaps, means, terminal)
-            found.value[now], found.gradient[now] = shares @ count.value, shares @ count.gradient
-            left &= ~now
+            for total, part in zip(found, count, strict=True):
+                total += (shares[1:] - shares[0]) @ part
+            done, reach = reach, reach * _RATIO
         return found
 
     def _law(self, past: Past) -> counts.Law:
