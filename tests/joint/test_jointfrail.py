@@ -123,10 +123,15 @@ def test_late_entrants_are_free_of_an_event_that_happens_once():
     assert fit.llf == pytest.approx(total + np.log1p(v * hazards[1]).sum() / v, abs=0.01)
 
 
-def test_whole_months_leave_the_power_where_it_was():
-    data = first_only(simulate_joint(2000, seed=1, shape=(1, 1), scale=(0.5, 1), **PLAIN))
-    exact, months = (fitted(own, recurs=False) for own in (data, recorded(data, 1 / 12)))
-    assert months.power == pytest.approx(exact.power, abs=0.1)
+@pytest.mark.parametrize("timescale", ["calendar", "gap"])
+def test_the_dead_are_at_risk_of_a_recurrence_for_half_of_their_last_month(timescale):
+    data = recorded(DATA, 1 / 12)
+    fit, last = fitted(data, timescale=timescale), data.groupby("id").last()
+    plain = (last["start"] == 0) & (last["event"] == 0)
+    end, risk = last["stop"] - last["death"] / 24, np.exp(last["z1"] * fit.recurrent.params["z1"])
+    wanted = risk[plain] * baseline_at(fit.recurrent, end[plain], "cumulative_hazard")
+    assert last["death"][plain].sum() > 10
+    assert fit._fit.record.recurrent[plain] == pytest.approx(wanted.to_numpy(), abs=1e-3)
 
 
 def test_a_subset_keeps_the_gap_clock_running():
