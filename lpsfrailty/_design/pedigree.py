@@ -10,10 +10,11 @@ from lpsfrailty._design.factors import level_codes
 from lpsfrailty._design.messages import listed
 from lpsfrailty._design.related import RelationshipMatrix
 from lpsfrailty._engines.levels.blocks import ENTRIES
-from lpsfrailty._errors import DataError
+from lpsfrailty._errors import DataError, warn
 from lpsfrailty._numerics import Array
 
 _NO_TWIN = "In identical=, give each pair its own label, and leave everyone else's missing."
+_TRIPLETS = 3
 
 
 def relationship_matrix(
@@ -28,7 +29,8 @@ def relationship_matrix(
     father, mother : array_like
         Their parents' labels. An unknown parent is missing, or 0 or "" if nobody has that label.
     identical : array_like, optional
-        A label that monozygotic twins share, and that is missing for everyone else.
+        A label that monozygotic twins share, and that is missing, 0, "" or False for everyone else.
+        Beside missing values, a 0 that only two or three siblings have is their label.
 
     Returns
     -------
@@ -61,10 +63,15 @@ def relationship_matrix(
     return RelationshipMatrix(_tabulated(parents, generation)[twin][:, twin], people)
 
 
+def _blank(column: pd.Series) -> Array:
+    """Flag the entries that stand for nobody."""
+    return np.array([pd.isna(value) or value in (0, "0", "") for value in column], dtype=bool)
+
+
 def _parents(values: Any, people: pd.Index, role: str) -> Array:
     column = pd.Series(np.asarray(values, dtype=object))
     codes = level_codes(column, people)
-    if np.any(absent := (codes < 0) & ~(column.isna() | column.isin([0, "0", ""])).to_numpy()):
+    if np.any(absent := (codes < 0) & ~_blank(column)):
         raise DataError(
             f"{role} names people who are not in id: {listed(column[absent].unique())}. Add them, "
             "with unknown parents."
@@ -86,10 +93,32 @@ def _generations(parents: Array, people: pd.Index) -> Array:
     return generation[:-1]
 
 
+def _without_twin(column: pd.Series, parents: Array, people: pd.Index) -> Array:
+    """Flag the blanks, minding that 0 is also the first label of pairs that are numbered."""
+    flags, blank = (
+        np.array([isinstance(value, bool | np.bool_) for value in column]),
+        _blank(column),
+    )
+    if np.sum(flags & ~blank) > _TRIPLETS:
+        raise DataError(f"True does not say who is whose twin. {_NO_TWIN}")
+    zero = column.isin([0, "0"]).to_numpy() & ~flags
+    if 1 < zero.sum() <= _TRIPLETS and not np.ptp(parents[:, zero], axis=1).any():
+        if np.any(blank & ~zero):
+            return blank & ~zero
+        warn(
+            f"In identical=, 0 is read as no twin for {listed(people[zero])}. If they are twins, "
+            "give them another label."
+        )
+    return blank
+
+
 def _first_twins(identical: Any, parents: Array, people: pd.Index) -> Array:
     """Return, for each person, the first who has the same genes."""
-    codes = pd.factorize(np.asarray(identical, dtype=object))[0]
-    codes = np.where(codes < 0, len(codes) + np.arange(len(codes)), codes)
+    column = pd.Series(np.asarray(identical, dtype=object))
+    codes = pd.factorize(column)[0]
+    codes = np.where(
+        _without_twin(column, parents, people), len(codes) + np.arange(len(codes)), codes
+    )
     _, first, which = np.unique(codes, return_index=True, return_inverse=True)
     if np.any(bad := (parents != parents[:, first[which]]).any(axis=0)):
         raise DataError(

@@ -9,7 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, sparse, special, stats
 
-from lpsfrailty import DataError, FormulaError, load, lpsfrail, relationship_matrix, simulate
+from lpsfrailty import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    load,
+    lpsfrail,
+    relationship_matrix,
+    simulate,
+)
 from lpsfrailty._design.related import RelationshipMatrix
 from tests.helpers import has_ordered_limits
 
@@ -167,6 +175,18 @@ def test_children_of_identical_twins_are_half_siblings():
     assert table.loc["c"].tolist() == [0.5, 0.5, 1, 1, 0.5, 0.5] and table.loc["e", "f"] == 0.25
 
 
+@pytest.mark.parametrize("blank", [None, np.nan, pd.NA, 0, 0.0, "0", "", False])
+def test_a_blank_is_not_a_label_of_twins(blank):
+    found = relationship_matrix(range(1, 7), [0] * 6, [0] * 6, identical=[7, 7] + [blank] * 4)
+    np.testing.assert_array_equal(found.to_frame(), linalg.block_diag(np.ones((2, 2)), np.eye(4)))
+
+
+def test_a_zero_that_could_be_a_label_of_twins_is_flagged():
+    with pytest.warns(DataWarning, match="0 is read as no twin for 3"):
+        found = relationship_matrix([1, 2, 3, 4], [0] * 4, [0] * 4, identical=[7, 7, 0, 0])
+    assert found.to_frame().loc[3, 4] == 0
+
+
 @pytest.mark.parametrize(
     ("id", "father", "mother", "identical", "words"),
     [
@@ -177,7 +197,8 @@ def test_children_of_identical_twins_are_half_siblings():
         ([1, 2], [0, 1], [0, 1], None, "father is also the mother of 2"),
         ([1, 2], [0], [0, 0], None, "one value for each person"),
         ([1, 2, 3], [0, 0, 1], [0, 0, 2], [None, 5, 5], "same parents"),
-        ([1, 2, 3, 4], [0, 0, 1, 1], [0, 0, 2, 2], [0, 0, 1, 1], "everyone else's missing"),
+        ([1, 2, 3, 4], [0] * 4, [0] * 4, [True] * 4, "who is whose twin"),
+        ([1, 2, 3, 4], [0, 0, 1, 1], [0, 0, 2, 2], [5, 5, 1, 1], "everyone else's missing"),
     ],
 )
 def test_a_bad_pedigree_is_refused(id, father, mother, identical, words):
