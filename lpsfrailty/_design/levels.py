@@ -17,7 +17,7 @@ from lpsfrailty._engines.terms import INTERCEPT, Term
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._numerics import Array
 
-_FEW_GROUPS, _DEPENDENT = 5, 1e-9
+_FEW_GROUPS, _DEPENDENT, _OUTLYING = 5, 1e-9, 20
 _FURTHEST_ORIGIN = 12
 """In standard deviations of a slope's covariate. Further out, the intercept only mirrors it."""
 
@@ -36,6 +36,16 @@ def _within(inner: Grouping, outer: Grouping) -> bool:
     parent = np.empty(len(inner.labels), dtype=np.intp)
     parent[inner.codes] = outer.codes
     return np.array_equal(parent[inner.codes], outer.codes)
+
+
+def _usual_sizes(slopes: Array, weight: Array) -> Array:
+    """Return each column's root mean square, with outliers drawn in.
+
+    The search for a slope's variance starts and ends on this scale, which must suit most rows.
+    """
+    sizes = np.abs(slopes)
+    most = [_OUTLYING * np.median(column[column > 0]) for column in sizes.T]
+    return np.sqrt(weight @ np.minimum(sizes, most) ** 2 / weight.sum())
 
 
 class RandomTerms:
@@ -92,7 +102,7 @@ class RandomTerms:
             names = [effect.name] * effect.intercept
             names += [f"{column} | {effect.name}" for column in matrix.names]
             columns = (INTERCEPT,) * effect.intercept + tuple(range(first, first + own.shape[1]))
-            scale = np.r_[[1.0] * effect.intercept, np.sqrt(weight @ own**2 / weight.sum())]
+            scale = np.r_[[1.0] * effect.intercept, _usual_sizes(own, weight)]
             relation = None
             if effect.name in correlation:
                 relation = relation_among(correlation[effect.name], labels, effect.name)

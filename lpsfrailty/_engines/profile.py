@@ -7,6 +7,7 @@ from typing import NamedTuple
 from lpsfrailty._families import FLOOR
 
 _LONGEST_STEP = 1.5
+_RETREATS = 3
 
 
 class ProfilePoint(NamedTuple):
@@ -21,6 +22,8 @@ class Profile:
     """The adjusted profile on the scale u = log(v + shift), where it is nearly quadratic.
 
     The slope of the adjustment is not known, and is taken from the nearest earlier point.
+    Where the profile cannot be evaluated, a limit is the end of the range. If ``strict``, the
+    search first retreats, and a limit that it cannot find is NaN.
     """
 
     def __init__(
@@ -30,8 +33,10 @@ class Profile:
         error: float,
         shift: float,
         ceiling: float,
+        *,
+        strict: bool = False,
     ) -> None:
-        self._evaluate, self._shift = evaluate, shift
+        self._evaluate, self._shift, self._strict = evaluate, shift, strict
         self._low, self._high = math.log(FLOOR + shift), math.log(ceiling + shift)
         self._points: dict[float, ProfilePoint] = {}
         self._spread = min(error / (start + shift), 1.0) if error > 0 else 1.0
@@ -77,14 +82,19 @@ class Profile:
     def _limit(self, quantile: float, bound: float) -> float | None:
         """Solve on the signed root of the drop, which is nearly linear; None at the bound."""
         side = 1 if bound == self._high else -1
-        inside, outside = self._top, None
+        inside, outside, failures = self._top, None, 0
         u = inside + side * min(quantile * self._spread, _LONGEST_STEP)
         for _ in range(40):
             u = side * min(side * u, side * bound)
             try:
                 value, slope = self._at(u)
-            except FloatingPointError:  # nothing can be ruled out from here on
-                return None
+            except FloatingPointError:
+                if not self._strict:  # nothing can be ruled out from here on
+                    return None
+                if (failures := failures + 1) > _RETREATS:
+                    return math.nan
+                u = (inside + u) / 2
+                continue
             root = math.sqrt(2 * max(self._peak - value, 0))
             if root < quantile and u == bound:
                 return None
@@ -96,4 +106,7 @@ class Profile:
                 break
             if outside is not None and not min(inside, outside) < u < max(inside, outside):
                 u = (inside + outside) / 2
+        else:
+            if self._strict and (outside is None or abs(outside - inside) > 1e-2):
+                return math.nan
         return min(max(u, self._low), self._high)

@@ -11,10 +11,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import linalg, special
 
+from lpsfrailty._errors import ConvergenceWarning, warn
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.level_slopes import with_raised
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._fit.multilevel import MultilevelFit
+from lpsfrailty._fit.multilevel import NO_MAXIMUM, MultilevelFit
 from lpsfrailty._numerics import Array
 
 _STEP = 0.02
@@ -108,11 +109,11 @@ def allowance(fit: Fit) -> Allowance:
     """
     if fit not in _known:
         found = Allowance(fit.covariance, np.zeros_like(fit.covariance))
-        if isinstance(fit, LPSFit) and _applies(fit):
+        if isinstance(fit, MultilevelFit) and _applies(fit):
+            found = _of_levels_or_warn(fit) or found
+        elif isinstance(fit, LPSFit) and _applies(fit):
             with fit.refitting():
-                found = (
-                    _of_levels(fit) if isinstance(fit, MultilevelFit) else _work_out(fit)
-                ) or found
+                found = _work_out(fit) or found
         _known[fit] = found if len(fit.coefficients) else found._replace(v_variance=0.0)
     return _known[fit]
 
@@ -136,8 +137,25 @@ def _work_out(fit: LPSFit) -> Allowance | None:
     return _restricted(fit, fit.v, size, _slopes(fit, _STEP * size.total))
 
 
+def _of_levels_or_warn(fit: MultilevelFit) -> Allowance | None:
+    with fit.refitting():
+        found = _of_levels(fit)
+        if found is None or np.isfinite([found.covariance, found.growth]).all():
+            return found
+    warn(
+        "The limits and p-values take the variances as known, so with few groups they are too "
+        f"small: {NO_MAXIMUM}",
+        ConvergenceWarning,
+    )
+    return None
+
+
 def _of_levels(fit: MultilevelFit) -> Allowance | None:
-    """Allow for each variance as for a single one, and add up."""
+    """Allow for each variance as for a single one, and add up.
+
+    The adjustment's slope is inverse to the variance given correlated effects, so it is rescaled
+    to the whole variance.
+    """
     parts, here = [], None
     for part in fit.centred_components:
         size, variance = _size(fit, fit.precisions(part)), fit.variance(part)
@@ -146,6 +164,7 @@ def _of_levels(fit: MultilevelFit) -> Allowance | None:
             there = with_raised(fit, part, change)
             slope = 0.0 if variance else min(with_raised(fit, part, 0.0).slope, 0.0)
             adjustment = (here.log_determinant - there.log_determinant) / (2 * change)
+            adjustment *= _size(fit, fit.precisions(part, given=True)).total / size.total
             growth = _growth(fit, here.covariance, there.covariance, change)
             source = Source(here.information, there.information, change, growth)
             local = _Slopes(slope, adjustment, source, 0 * growth)
@@ -186,7 +205,8 @@ def _restricted(fit: LPSFit, v: float, size: _Size, local: "_Slopes") -> Allowan
     degrees = max(clusters - 2 * total * local.adjustment, _LEAST_DEGREES)
     rise = share * max(2 * total**2 * (local.slope + local.adjustment) / degrees, 0)
     restricted = total + rise
-    variance = restricted**2 * _censored_variance(degrees, (total - v) / restricted)
+    # What relatives leave unexplained of an effect can be less than v.
+    variance = restricted**2 * _censored_variance(degrees, max(total - v, 0) / restricted)
     return Allowance(
         covariance=fit.covariance + local.drift + rise * local.source.growth,
         growth=local.source.growth,

@@ -1,6 +1,11 @@
 """What a model with several levels cannot be combined with, and how large it may be."""
 
+from collections.abc import Iterator
+
+import numpy as np
+
 from lpsfrailty._design.design import Design
+from lpsfrailty._design.messages import listed
 from lpsfrailty._engines.levels.blocks import ENTRIES, LINKED_EFFECTS, TooLinkedError
 from lpsfrailty._engines.levels.propagation import events_per_group, propagates
 from lpsfrailty._engines.lps.fit import Settings
@@ -8,7 +13,9 @@ from lpsfrailty._engines.terms import INTERCEPT
 from lpsfrailty._errors import DataError, FormulaError, warn
 
 SEVERAL = "several levels, random slopes or correlation="
-_VALUES, _FEW_EVENTS = 200_000_000, 1.0
+_VALUES, _FEW_EVENTS, _COLLINEAR = 200_000_000, 1.0, 1e-12
+_DOMINANT = 3
+"""Outliers that raise a root mean square by this factor outweigh all the other rows."""
 
 
 def refuse_levels(design: Design, what: str, remedy: str) -> None:
@@ -49,11 +56,49 @@ def check_levels(design: Design, settings: Settings, n_parameters: int) -> None:
             f"{len(rows):,} rows by {n_parameters:,} parameters is beyond the limit of "
             f"{_VALUES:,} for strata with {SEVERAL}. Use fewer strata."
         )
-    for note in sparse_terms(design):
+    _check_events(design)
+    for note in doubts(design):
         warn(note)
 
 
-def sparse_terms(design: Design) -> list[str]:
+def _check_events(design: Design) -> None:
+    """Refuse effects of which some combination meets no event, and so has no variance to show."""
+    rows = design.rows
+    assert rows.predictors.slopes is not None
+    for level, term in zip(design.levels, rows.terms, strict=True):
+        values = term.values(rows.predictors.slopes[rows.failed])
+        unit = values / np.maximum(np.linalg.norm(values, axis=0), 1e-300)
+        sizes, directions = np.linalg.eigh(unit.T @ unit)
+        if sizes[0] < _COLLINEAR:
+            names = np.array(level.components)[np.abs(directions[:, 0]) > 1e-6].tolist()
+            raise DataError(
+                f"The variance of {listed(names)} cannot be estimated: a slope is constant or "
+                "collinear among the rows with an event, as when a level has no events. Merge "
+                "levels, or remove the slope."
+            )
+
+
+def doubts(design: Design) -> list[str]:
+    """Return a note on each variance that the data may misstate."""
+    return [*_sparse_terms(design), *_outlying_slopes(design)]
+
+
+def _outlying_slopes(design: Design) -> Iterator[str]:
+    rows = design.rows
+    assert rows.predictors.slopes is not None
+    for level, term in zip(design.levels, rows.terms, strict=True):
+        values = term.values(rows.predictors.slopes)
+        squares = np.average(values**2, axis=0, weights=rows.weight) * term.typical
+        for k in np.flatnonzero(squares > (_DOMINANT * term.scale) ** 2):
+            yield (
+                f"The covariate of {level.components[k]!r} has extreme values, up to "
+                f"{np.abs(values[:, k]).max():.4g} in size. The likelihood may have a second "
+                "maximum in that variance, which the limits and the test do not allow for. Check "
+                "those rows, or transform the covariate."
+            )
+
+
+def _sparse_terms(design: Design) -> list[str]:
     """Return a note on each term that is left to Laplace's method with too few events."""
     if design.clusters is None:
         return []

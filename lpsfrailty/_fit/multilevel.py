@@ -11,7 +11,7 @@ from lpsfrailty._engines.levels.laplace import Integral
 from lpsfrailty._engines.lps.components import EXACT, Holder, Peak
 from lpsfrailty._engines.lps.multilevel import MultilevelLikelihood
 from lpsfrailty._engines.terms import INTERCEPT, covariances, places
-from lpsfrailty._errors import FormulaError
+from lpsfrailty._errors import ConvergenceWarning, FormulaError, warn
 from lpsfrailty._families import FLOOR
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._numerics import Array
@@ -31,6 +31,10 @@ class Component(NamedTuple):
 
 
 EXACT_TERM = Component(EXACT, EXACT, EXACT)
+NO_MAXIMUM = (
+    "no maximum of the likelihood was found at nearby variances, as when groups have too few "
+    "events or a slope's covariate has extreme values. Simplify the random terms."
+)
 
 
 class Effects(NamedTuple):
@@ -127,15 +131,27 @@ class MultilevelFit(LPSFit):
         first, last = first_effects(terms)[part.term :][:2]
         return np.arange(first + part.column, last, terms[part.term].width)
 
-    def precisions(self, part: Component) -> Array:
-        """Return one over the variance of each group's effect as its own data estimate it."""
+    def precisions(self, part: Component, given: bool = False) -> Array:
+        """Return one over the variance of each group's effect as its own data estimate it.
+
+        That is the component's variance plus noise; or, ``given`` the group's other effects, what
+        its correlations with them leave of it.
+        """
         if part.term == EXACT:
             events = self.design.rows.cluster_events
             return events / (1 + self.v * events)
         term, direction = self.design.rows.terms[part.term], self.direction(part)
         own = self.effects_of(part)[:, None] - part.column + np.arange(term.width)
-        where = self.likelihood.cells.blocks.position(own[:, :, None], own[:, None])
-        return self.integral.precision[where] @ direction @ direction * term.typical
+        cells, precision = self.likelihood.cells, self.integral.precision
+        if term.pairs and not given:
+            parts = [part._replace(column=k) for k in range(term.width)]
+            root = np.array([self.direction(p) * np.sqrt(self.variance(p)) for p in parts])
+            change = [0 * covariance for covariance in self.covariances]
+            change[part.term] = root.T @ root - self.covariances[part.term]
+            product = cells.blocks.product(precision, cells.prior(change))
+            precision = cells.blocks.solve_shifted(product, precision)
+        where = cells.blocks.position(own[:, :, None], own[:, None])
+        return precision[where] @ direction @ direction * term.typical
 
     @cached_property
     def effects(self) -> Effects:
@@ -172,8 +188,21 @@ class MultilevelFit(LPSFit):
     def _holders(self) -> dict[int, Holder]:
         return {}
 
+    def warn_if_lost(self, values: Any, what: str, subject: Component | str) -> None:
+        """Say why a further search gave NaN, unless the fit itself has warned."""
+        if self.converged and np.isnan(values).any():
+            names = {part: name for name, part in self.components.items()}
+            name = subject if isinstance(subject, str) else names[subject]
+            warn(f"{what} of {name!r} is NaN: {NO_MAXIMUM}", ConvergenceWarning)
+
     def limits_of(self, part: Component, quantile: float) -> tuple[float, float]:
-        """Return a component's profile limits; NaN if there is no maximum to profile from."""
+        """Return a component's profile limits; NaN, with a warning, where the search fails."""
+        limits = self.quiet_limits_of(part, quantile)
+        self.warn_if_lost(limits, "A limit for the variance", part)
+        return limits
+
+    def quiet_limits_of(self, part: Component, quantile: float) -> tuple[float, float]:
+        """Return the same, for a caller that reports a failure in its own terms."""
         if (part, quantile) not in self._component_limits:
             self._component_limits[part, quantile] = self._profiled(part, quantile)
         return self._component_limits[part, quantile]
@@ -206,6 +235,7 @@ class MultilevelFit(LPSFit):
                 statistic = (
                     self.holder(part.entry).likelihood_ratio() if self.variance(part) else 0.0
                 )
+        self.warn_if_lost(statistic, "The test of the variance", part)
         return statistic
 
     def _profile_limits(self, quantile: float) -> tuple[float, float]:

@@ -70,16 +70,19 @@ def _correlations(fit: MultilevelFit, alpha: float) -> Iterator[tuple[str, list[
         for entry, (j, k) in enumerate(term.pairs, where.start + term.width):
             names, sign = [level.components[i] for i in (j, k)], np.sign(spread[j] * spread[k])
             estimate = float(sign * term.correlation(spread)[j, k]) if sign else np.nan
-            # Where a variance may be 0, every correlation is as good as any other.
-            limits = [-1.0, 1.0]
-            if all(fit.limits_of(fit.components[name], quantile)[0] > 0 for name in names):
-                limits = [np.nan, np.nan]
+            label = f"correlation({level.name if term.width == 2 else ', '.join(names)})"
+            lowest = [fit.quiet_limits_of(fit.components[name], quantile)[0] for name in names]
+            limits = [np.nan, np.nan]
+            if 0 in lowest:  # where a variance may be 0, every correlation is as good as any other
+                limits = [-1.0, 1.0]
+            elif j == 0:  # this correlation is the sine of one angle
                 with fit.refitting():
-                    if j == 0:  # this correlation is the sine of one angle
-                        limits = sorted(sign * np.array(fit.holder(entry).sine_limits(quantile)))
-                        limits = [min(limits[0], estimate), max(limits[1], estimate)]
-            label = level.name if term.width == 2 else ", ".join(names)
-            yield f"correlation({label})", [estimate, *limits]
+                    if not np.isnan(lowest).any():
+                        sines = fit.holder(entry).sine_limits(quantile)
+                        lower, upper = sign * np.array(sines)[:: int(sign)]
+                        limits = [min(lower, estimate), max(upper, estimate)]
+                fit.warn_if_lost(limits, "A limit", label)
+            yield label, [estimate, *limits]
 
 
 def test_component(fit: LPSFit, term: str | None) -> tables.FrailtyTest:

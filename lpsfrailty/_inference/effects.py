@@ -28,6 +28,7 @@ def random_effects(fit: LPSFit, term: str | None, alpha: float) -> pd.DataFrame:
     estimate = fit.integral.effects[fit.effects_of(part)]
     with fit.refitting():
         limits = _limits(fit, part, quantile)
+    fit.warn_if_lost(limits, "A limit for the effects", part)
     values = holding(estimate, limits).T
     assert rows.predictors.groups is not None
     nobs, n_events = (
@@ -45,9 +46,11 @@ def _limits(fit: MultilevelFit, part: Component, quantile: float) -> Array:
     """
     holder, own = fit.holder(part.entry), fit.effects_of(part)
     scale = fit.design.rows.terms[part.term].scale[part.column]
-    low, high = np.minimum(np.sqrt(fit.limits_of(part, _REACH)) * scale, _WIDEST)
-    if not low <= high:
+    if not fit.converged:
         raise FloatingPointError("There is no maximum to profile from.")
+    # The profile's limits only place the nodes: where one is lost, the whole range serves.
+    low, high = np.sqrt(fit.quiet_limits_of(part, _REACH)) * scale
+    low, high = np.fmin([np.fmax(low, 0), high], _WIDEST)
     nodes = np.copysign(low + (high - low) * (np.arange(_NODES) + 0.5) / _NODES, holder.estimate)
     weights = special.softmax([holder.at(x).value + holder.at(x).adjustment for x in nodes])
     means, variances = np.swapaxes([holder.effects(x) for x in nodes], 0, 1)[:, :, own]

@@ -7,11 +7,11 @@ import numpy as np
 from lpsfrailty._engines.lps.components import EXACT
 from lpsfrailty._engines.terms import INTERCEPT
 from lpsfrailty._fit.allowance import contrast
-from lpsfrailty._fit.levels import sparse_terms
-from lpsfrailty._fit.multilevel import MultilevelFit
+from lpsfrailty._fit.levels import doubts
+from lpsfrailty._fit.multilevel import NO_MAXIMUM, MultilevelFit
 from lpsfrailty._inference import components, smooths, tables
 from lpsfrailty._inference.tails import t_quantile
-from lpsfrailty._numerics import exp
+from lpsfrailty._numerics import exp, normal_quantile
 from lpsfrailty._presentation.summary import (
     _model_facts,
     coefficient_sections,
@@ -39,7 +39,7 @@ def summarise_levels(fit: MultilevelFit, alpha: float, digits: int | None) -> Su
         parts.append(Section(ranges, ["Hazard ratio in a new group", "typical", *limits]))
     title = "Multilevel frailty model, by Laplacian-P-splines"
     return Summary(
-        title, parts, [" ".join(_notes(fit)), *warning_notes(fit), *sparse_terms(fit.design)]
+        title, parts, [" ".join(_notes(fit, alpha)), *warning_notes(fit), *doubts(fit.design)]
     )
 
 
@@ -89,12 +89,15 @@ def _slope_ranges(fit: MultilevelFit, alpha: float, digits: int | None) -> Itera
         yield [name, *ratios(exp([centre, centre - margin, centre + margin]).tolist(), digits)]
 
 
-def _notes(fit: MultilevelFit) -> Iterator[str]:
+def _notes(fit: MultilevelFit, alpha: float) -> Iterator[str]:
     yield "Hazard ratios are conditional on all the random effects."
     yield (
         "Limits are approximate credible intervals: the coefficients' allow for the estimated "
         "variances (t on Satterthwaite's df); the variances' are by profile likelihood."
     )
+    limits = [fit.quiet_limits_of(part, normal_quantile(alpha)) for part in fit.components.values()]
+    if fit.converged and np.isnan(limits).any():
+        yield f"A variance lacks a limit: {NO_MAXIMUM}"
     yield "A normal or lognormal variance is that of the log hazard, and p tests it against 0."
     yield "The median HR compares the riskier of two groups with the other."
     if fit.design.smooth_terms:

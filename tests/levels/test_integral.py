@@ -1,20 +1,17 @@
 """The integral over several levels, against quadrature and numerical derivatives."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
-from scipy import special
 
 from lpsfrailty import lpsfrail, simulate
-from lpsfrailty._engines.lps.likelihood import Likelihood
-from lpsfrailty._families import NoFrailty
+from tests.levels.quadrature import by_quadrature
 
 BASE = "Surv(time, status) ~ z1 + z2 + "
 SPARSE = {"n_clusters": 120, "cluster_size": 2, "n_centres": 60, "censoring": 0.6}
 CASES = {
     "nested": ("(1 | centre/id)", {"n_centres": 8}, "gamma"),
     "stable": ("(1 | centre/id)", {"n_centres": 8}, "positive_stable"),
+    "ample stable": ("(1 | centre/id)", {"n_centres": 5, "n_clusters": 50}, "positive_stable"),
     "crossed": ("(1 | centre) + (1 | id)", {"n_centres": 3, "crossed": True}, "inverse_gaussian"),
     "both": ("frailty(id) + (1 + z1 | centre)", {"n_centres": 8, "slope_variance": 0.3}, "gamma"),
     "sparse": ("(1 | centre/id)", SPARSE, "gamma"),
@@ -50,33 +47,7 @@ def test_gradient_is_that_of_the_value(point):
 
 def test_value_is_that_of_quadrature(point):
     fit, parameters, v = point
-    rows, (term,), mean = fit.design.rows, fit.design.rows.terms, fit.posterior.mean
-    plain = Likelihood(
-        replace(rows, cluster=np.arange(len(rows))), fit.structure, NoFrailty(), False
-    )
-    hazard = np.concatenate([state.at_risk.by_unit for state in plain.evaluate(mean)])
-    group, values = rows.predictors.groups[:, 0], term.values(rows.predictors.slopes)
-    crossed = term.size == 3
-    if crossed:
-        values, group = np.eye(3)[group], 0 * group
-    root = (
-        0.5 * np.eye(3) if crossed else np.linalg.cholesky(term.covariance(parameters[len(mean) :]))
-    )
-    width = values.shape[1]
-    axis = np.linspace(-4, 4, 21) if crossed else np.linspace(-5, 5, 41)
-    nodes = np.stack(np.meshgrid(*[axis] * width), axis=-1).reshape(-1, width)
-    log_weights = special.log_softmax(-(nodes**2).sum(axis=1) / 2)
-    total = plain.expand(mean, 0.0).value + hazard.sum()
-    for own in (group == k for k in np.unique(group)):
-        shift = nodes @ root.T @ values[own].T
-        logs, hazards = shift @ rows.event[own], hazard[own] * np.exp(shift)
-        cluster = np.zeros(own.sum()) if rows.cluster is None else rows.cluster[own]
-        for members in (cluster == c for c in np.unique(cluster)):
-            events = np.full(len(nodes), rows.event[own][members].sum())
-            logs += (
-                fit.family.at(v).log_derivative(events, hazards[:, members].sum(axis=1), v).value
-            )
-        total += special.logsumexp(logs + log_weights)
+    total, (term,) = by_quadrature(fit, parameters, v), fit.design.rows.terms
     # Both methods are approximations, whose error adds up over the groups.
     allowed = 0.05 if v else 0.002 * term.size
     assert fit.likelihood.expand(parameters, v).value == pytest.approx(total, abs=allowed)

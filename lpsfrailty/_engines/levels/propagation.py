@@ -17,7 +17,10 @@ from lpsfrailty._numerics import Array, chunks
 
 _SWEEPS, _TOLERANCE = 200, 1e-6
 _AMPLE_EVENTS = 3  # for each group; with more, Laplace's method is as good, and faster
+_AMPLE_CLUSTERS = 5  # with an event, for each group
 _LEAST_VARIANCE = 1e-16
+_TYPICAL, _WIDEST = (0.2, 0.7, 2.5), {8: 0.6, 16: 1.5, 32: 3.0, 64: 5.0}
+"""The cells' mean variances at which the nodes double, and the most that they serve in one."""
 
 
 def events_per_group(rows: Rows) -> Array:
@@ -25,11 +28,16 @@ def events_per_group(rows: Rows) -> Array:
     return rows.n_events / np.array([term.size for term in rows.terms])
 
 
-def propagates(rows: Rows) -> bool:
-    """Whether the effects are integrated by propagation, and not by Laplace's method."""
+def propagates(rows: Rows, heavy_tailed: bool = False) -> bool:
+    """Whether the effects are integrated by propagation, and not by Laplace's method.
+
+    A ``heavy_tailed`` frailty can explain any number of its cluster's events. An effect that
+    meets few such clusters then has a flat top or two modes, where Laplace's method breaks down.
+    """
     if (cluster := rows.cluster) is None:
         return True
-    if events_per_group(rows).min() >= _AMPLE_EVENTS:
+    struck = np.count_nonzero(rows.cluster_events) / max(term.size for term in rows.terms)
+    if struck >= _AMPLE_CLUSTERS if heavy_tailed else events_per_group(rows).min() >= _AMPLE_EVENTS:
         return False
     groups, slopes = rows.predictors.groups, rows.predictors.slopes
     assert groups is not None and slopes is not None
@@ -42,6 +50,7 @@ class Propagation:
 
     def __init__(self, cells: Cells) -> None:
         self._cells, self._nodes = cells, 8
+        self._wide = np.zeros(len(cells.events), dtype=bool)
 
     def __call__(
         self, exposure: Array, prior: Array, family: Family, v: float, start: Array | None
@@ -87,7 +96,8 @@ class Propagation:
 
     def _moments(self, cell: Array, near: Array, family: Family, v: float) -> Array:
         normal = not v or family.name == "lognormal"
-        needed = 8 << int(np.searchsorted([0.2, 0.7, 2.5], cell[3].mean() + v * normal))
+        variance = cell[3] + v * normal
+        needed = 8 << int(np.searchsorted(_TYPICAL, np.minimum(variance, _WIDEST[64]).mean()))
         self._nodes, found = max(self._nodes, needed), np.empty_like(cell)
         for part in chunks(len(near), 16_384 // self._nodes):
             found[:, part] = (
@@ -95,6 +105,11 @@ class Propagation:
                 if normal
                 else tilted.with_frailty(cell[:, part], near[part], family, v, self._nodes)
             )
+        if normal:
+            self._wide |= variance > _WIDEST[self._nodes]
+            wide = np.flatnonzero(self._wide)
+            for part in chunks(len(wide), 16_384 // tilted.WIDE_NODES):
+                found[:, wide[part]] = tilted.wide_lognormal(cell[:, wide[part]], v)
         return found
 
     def _with_clusters(self, found: Integral, hazard: Array, by_v: float) -> Integral:

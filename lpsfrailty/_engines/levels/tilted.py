@@ -12,6 +12,9 @@ from scipy import special
 from lpsfrailty._families import Family
 from lpsfrailty._numerics import Array
 
+_DEPTH, _CLIFF = 30.0, 4.0
+WIDE_NODES = 96
+
 
 @cache
 def _rule(size: int) -> tuple[Array, Array]:
@@ -36,9 +39,38 @@ def lognormal(cell: Array, v: float, size: int) -> Array:
     first, second = weight.sum(axis=0) / total, np.einsum("qc,qc->c", weight, growth) / total
     gap = events - hazard
     peak = events * (mean + variance * gap) - hazard - variance * gap**2 / 2
-    expected = hazard * (1 + first)
-    curvature, slope = expected - hazard**2 * (second - first**2), events - expected
     value = peak + np.log(total) - np.log1p(w) / 2
+    return _rows(value, events, hazard * (1 + first), hazard**2 * (second - first**2))
+
+
+def wide_lognormal(cell: Array, v: float) -> Array:
+    """Do the same for a law of any width, such as an outlying value of a slope gives.
+
+    The integrand is then a wide slope that ends in a cliff, where the hazard passes 1. So the
+    nodes of a trapezoid rule crowd towards that end.
+    """
+    (events, exposure), mean, variance = cell[:2], cell[2] - v / 2, cell[3] + v
+    level = np.log(exposure) + mean + events * variance
+    level -= special.wrightomega(level + np.log(variance)).real
+    hazard, room = np.exp(level), np.log(_DEPTH) - level
+    room = np.logaddexp(room, (room + np.log(2)) / 2)
+    reach = np.sqrt(2 * _DEPTH * variance)
+    right = np.minimum(reach, np.logaddexp(0, room))
+    span = np.arcsinh((right + np.exp(np.minimum(np.log(reach), room))) / _CLIFF)
+    nodes = (np.arange(WIDE_NODES)[:, None] + 0.5) / WIDE_NODES * span
+    offset = right - _CLIFF * np.sinh(nodes)
+    growth = np.exp(level + offset) - hazard
+    weight = np.cosh(nodes) * np.exp(hazard * offset - growth - offset**2 / (2 * variance))
+    total, gap = weight.sum(axis=0), events - hazard
+    first, second = (np.einsum("qc,qc->c", weight, part) / total for part in (growth, growth**2))
+    peak = events * (mean + variance * gap) - hazard - variance * gap**2 / 2
+    value = peak + np.log(total * _CLIFF * span / WIDE_NODES / np.sqrt(2 * np.pi * variance))
+    return _rows(value, events, hazard + first, second - first**2)
+
+
+def _rows(value: Array, events: Array, expected: Array, spread: Array) -> Array:
+    """Complete a lognormal's rows, from the mean and the variance of the cell's hazard."""
+    curvature, slope = expected - spread, events - expected
     return np.array([value, expected, curvature, (slope**2 - slope - curvature) / 2])
 
 

@@ -1,6 +1,7 @@
 """The posterior with one variance or correlation held, for its interval and its test."""
 
 import copy
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,13 @@ def movable(objective: Objective, x: Array) -> Array:
     spread[deviation & (np.abs(spread) < _ASIDE)] = _ASIDE
     spread[~deviation & (np.abs(np.cos(spread)) < _ASIDE)] -= 2 * _ASIDE
     return x
+
+
+def _or_nan(limit: Callable[[], float]) -> float:
+    try:
+        return limit()
+    except (FloatingPointError, np.linalg.LinAlgError):
+        return np.nan
 
 
 class Peak(NamedTuple):
@@ -102,7 +110,10 @@ class Holder:
         )
 
     def variance_limits(self, quantile: float, error: float, shift: float) -> tuple[float, float]:
-        """Return those of v, or of a squared deviation; only the upper is adjusted, as for v."""
+        """Return those of v, or of a squared deviation; only the upper is adjusted, as for v.
+
+        A limit whose search fails is NaN.
+        """
         exact = self._index == EXACT
 
         def adjusted(variance: float) -> ProfilePoint:
@@ -118,11 +129,12 @@ class Holder:
         estimate = self.estimate if exact else self.estimate**2
         ceiling = self._likelihood.family.ceiling if exact else _CEILING * (1 + estimate)
         scale = max(estimate, FLOOR), error, shift, ceiling
-        lower = Profile(plain, *scale).lower(quantile) if estimate else 0.0
-        try:
-            return lower, Profile(adjusted, *scale).upper(quantile)
-        except FloatingPointError:
-            return lower, np.inf
+        return (
+            _or_nan(lambda: Profile(plain, *scale, strict=True).lower(quantile))
+            if estimate
+            else 0.0,
+            _or_nan(lambda: Profile(adjusted, *scale, strict=True).upper(quantile)),
+        )
 
     def sine_limits(self, quantile: float) -> tuple[float, float]:
         """Return those of an angle's sine, which is profiled as 1 + sine."""
@@ -135,5 +147,5 @@ class Holder:
             return ProfilePoint(found.value, found.slope / np.cos(angle))
 
         start = float(np.clip(1 + np.sin(self.estimate), 1e-3, 2 - 1e-3))
-        profile = Profile(plain, start, 0.2, 10.0, 2 - 1e-4)
+        profile = Profile(plain, start, 0.2, 10.0, 2 - 1e-4, strict=True)
         return profile.lower(quantile) - 1, min(profile.upper(quantile) - 1, 1.0)

@@ -79,7 +79,7 @@ class MultilevelLikelihood(Likelihood):
         predictors = replace(rows.predictors, groups=None, slopes=None)
         pooled = replace(rows, cluster=self.cells.of_row, predictors=predictors)
         super().__init__(pooled, structure, family, False)
-        self.rows, self._propagates = rows, propagates(rows)
+        self.rows, self._propagates = rows, propagates(rows, not family.finite_mean)
         self._method = Propagation(self.cells) if self._propagates else partial(laplace, self.cells)
         self._start: Array | None = None
         self.held: dict[int, float] = {}

@@ -1,0 +1,41 @@
+"""The likelihood of a model with one normal term, by brute force."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from lpsfrailty._engines.lps.likelihood import Likelihood
+from lpsfrailty._families import NoFrailty
+
+
+def by_quadrature(fit, parameters, v, size=41):
+    """Sum over a grid of ``size`` nodes for each effect. Three groups are taken as crossed."""
+    rows, (term,), mean = fit.design.rows, fit.design.rows.terms, parameters[: fit.structure.size]
+    plain = Likelihood(
+        replace(rows, cluster=np.arange(len(rows))), fit.structure, NoFrailty(), False
+    )
+    hazard = np.concatenate([state.at_risk.by_unit for state in plain.evaluate(mean)])
+    group, values = rows.predictors.groups[:, 0], term.values(rows.predictors.slopes)
+    crossed = term.size == 3
+    if crossed:
+        values, group = np.eye(3)[group], 0 * group
+    root = (
+        0.5 * np.eye(3) if crossed else np.linalg.cholesky(term.covariance(parameters[len(mean) :]))
+    )
+    width = values.shape[1]
+    axis = np.linspace(-4, 4, 21) if crossed else np.linspace(-5, 5, size)
+    nodes = np.stack(np.meshgrid(*[axis] * width), axis=-1).reshape(-1, width)
+    log_weights = special.log_softmax(-(nodes**2).sum(axis=1) / 2)
+    total = plain.expand(mean, 0.0).value + hazard.sum()
+    for own in (group == k for k in np.unique(group)):
+        shift = nodes @ root.T @ values[own].T
+        logs, hazards = shift @ rows.event[own], hazard[own] * np.exp(shift)
+        cluster = np.zeros(own.sum()) if rows.cluster is None else rows.cluster[own]
+        for members in (cluster == c for c in np.unique(cluster)):
+            events = np.full(len(nodes), rows.event[own][members].sum())
+            logs += (
+                fit.family.at(v).log_derivative(events, hazards[:, members].sum(axis=1), v).value
+            )
+        total += special.logsumexp(logs + log_weights)
+    return total
