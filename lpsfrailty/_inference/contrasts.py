@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._design.design import Design
+from lpsfrailty._design.estimable import Ties, unknown
 from lpsfrailty._design.factors import level_codes
 from lpsfrailty._design.functions import categorise
 from lpsfrailty._design.messages import listed
 from lpsfrailty._design.terms import terms_of
 from lpsfrailty._design.text import as_text, is_text
 from lpsfrailty._engines.rows import Predictors
-from lpsfrailty._errors import DataError, FormulaError, check_choice, silenced
+from lpsfrailty._errors import DataError, FormulaError, check_choice, silenced, warn
 from lpsfrailty._fit import allowance
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.lps import LPSFit
@@ -147,8 +148,11 @@ def comparisons(
     return Comparisons(variable, settings, first, second, index, against)
 
 
-def _predictors(design: Design, asked: Comparisons) -> Predictors:
-    """Code the settings; the other columns, which cancel, come from a fitted row."""
+def _predictors(design: Design, asked: Comparisons) -> tuple[Predictors, Array]:
+    """Code the settings, and flag the comparisons that cannot be estimated.
+
+    The other columns, which cancel, come from a fitted row.
+    """
     columns, settings = design.source.columns, asked.settings
     frame = columns.iloc[np.zeros(len(settings), dtype=int)].reset_index(drop=True)
     for name in settings.columns.difference([_clock(design, asked.variable) or ""]):
@@ -157,12 +161,28 @@ def _predictors(design: Design, asked: Comparisons) -> Predictors:
         encoded = design.encode(frame)
     if not encoded.complete.all():
         raise DataError(f"The model's terms are undefined at some values of {asked.variable!r}.")
-    return encoded.predictors
+    encoder = design.encoder
+    left_out = [k for k, name in enumerate(encoder.linear.names) if name not in design.names]
+    if len(encoder.linear.names) <= len(design.names):
+        return encoded.predictors, np.zeros(len(asked.first), dtype=bool)
+    off = Ties.among(encoder.fitted(), left_out).departures(encoder.encode(frame, False).predictors)
+    return encoded.predictors, unknown(off[asked.second] - off[asked.first])
 
 
 def estimates(fit: Fit, asked: Comparisons) -> Estimates:
     """Return the log hazard ratios, with the uncertainty that ``conf_int`` and the tests use."""
-    predictors = _predictors(fit.design, asked)
+    predictors, lost = _predictors(fit.design, asked)
+    value, variance, df = _estimates(fit, asked, predictors)
+    if lost.any():
+        warn(
+            f"The data cannot estimate the contrast of {asked.variable!r} for "
+            f"{listed(asked.index[lost])}, which is NaN: it needs a column that was left out of "
+            "the model, as when a subgroup lacks a level or one covariate fixes another."
+        )
+    return Estimates(np.where(lost, np.nan, value), variance, df)
+
+
+def _estimates(fit: Fit, asked: Comparisons, predictors: Predictors) -> Estimates:
     one, other = predictors.take(asked.first), predictors.take(asked.second)
     matrix = other.linear - one.linear
     value = matrix @ fit.coefficients + other.offset - one.offset
@@ -187,7 +207,7 @@ def estimates(fit: Fit, asked: Comparisons) -> Estimates:
     total = variance + np.sum(curves @ fit.posterior.covariance * whole, axis=1)
     # Only the linear part has few degrees of freedom, so Satterthwaite's grow with the rest.
     df[moved] *= np.maximum(total[moved] / variance[moved], 1) ** 2
-    return Estimates(value, np.maximum(total, 0), df)
+    return Estimates(value, np.maximum(total, 0), np.minimum(df, fit.curve_df))
 
 
 def ratio_table(asked: Comparisons, found: Estimates, alpha: float) -> pd.DataFrame:

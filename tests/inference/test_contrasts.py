@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lpsfrailty import DataError, FormulaError, coxfrail, datasets, lpsfrail
+from lpsfrailty import DataError, DataWarning, FormulaError, coxfrail, datasets, lpsfrail
 
 CGD = datasets.load_cgd()
 
@@ -113,3 +113,34 @@ def test_what_has_no_single_ratio_is_refused(smooth):
     )
     with pytest.raises(FormulaError, match="strata"):
         stratified.contrast("sex")
+
+
+@pytest.mark.parametrize("terms", ["treat * hos.cat", "treat * strata(hos.cat)"])
+def test_a_subgroup_that_lacks_a_level_has_no_contrast(terms):
+    data = CGD[(CGD["hos.cat"] != "US:NIH") | (CGD["treat"] == "placebo")]
+    with pytest.warns(DataWarning, match="Left out"):
+        fit = coxfrail(f"Surv(time, status) ~ {terms}", data)
+    with pytest.warns(DataWarning, match="cannot estimate .*US:NIH"):
+        found = fit.contrast("treat", by="hos.cat").droplevel("treat")
+    assert found.loc["US:NIH"].isna().all() and found.drop("US:NIH").notna().all(axis=None)
+    if "strata" in terms:
+        alone = coxfrail("Surv(time, status) ~ treat", data[data["hos.cat"] == "Europe:other"])
+        np.testing.assert_allclose(found.loc[["Europe:other"]], alone.hazard_ratios(), rtol=1e-4)
+
+
+def test_a_covariate_cannot_move_while_one_that_it_fixes_is_held():
+    data = CGD.assign(europe=CGD["hos.cat"].str.startswith("Europe") * 1)
+    with pytest.warns(DataWarning, match="Left out"):
+        fit = coxfrail("Surv(time, status) ~ europe + hos.cat", data)
+    with pytest.warns(DataWarning, match="cannot estimate"):
+        found = fit.contrast("hos.cat", pairwise=True)
+    expected = coxfrail("Surv(time, status) ~ hos.cat", data).contrast("hos.cat", pairwise=True)
+    expected[[one[:2] != other[:2] for one, other in expected.index]] = np.nan
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_a_column_that_only_repeats_others_costs_no_contrast():
+    with pytest.warns(DataWarning, match="Left out"):
+        twice = fitted("age + pspline(age) + I(2 * age + 1)")
+    expected = fitted("pspline(age)").contrast("age", [5, 20])
+    np.testing.assert_allclose(twice.contrast("age", [5, 20]), expected)
