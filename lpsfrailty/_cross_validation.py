@@ -22,7 +22,7 @@ from lpsfrailty._design.table import Table, as_frame
 from lpsfrailty._errors import DataError, FormulaError, check_choice, check_integer, silenced, warn
 from lpsfrailty._fit.problems import problems, warn_of_data
 from lpsfrailty._fit.progress import check_progress, progress_bar
-from lpsfrailty._inference.accuracy import accuracy, check_outcomes
+from lpsfrailty._inference.accuracy import accuracy, check_outcomes, share_below
 from lpsfrailty._numerics import Array
 from lpsfrailty._prediction.curves import read_times
 
@@ -45,11 +45,17 @@ class _Task:
     values: dict[str, Any]
     modules: dict[str, str]
     fold: Array
+    weight: Array
     times: Array
 
     def __call__(self, number: int) -> tuple[Array, list[str]]:
-        """Return the risks of one fold from a fit to the others, and that fit's problems."""
-        training = (self.fold >= 0) & (self.fold != number)
+        """Return a fold's risks and their ranks from a fit to the others, and that fit's problems.
+
+        A fold with many events is predicted by a fit with few, so the risks of two folds would
+        be ranked the wrong way. A rank among the same fit's risks for all the rows is not.
+        """
+        used = self.fold >= 0
+        training = used & (self.fold != number)
         options = self.options | {"subset": training, "progress": False}
         fitting = partial(_MODELS[self.model], self.formula, self.frame, **options)
         # A formula looks up names in its caller, so the fit is called from among the user's.
@@ -57,11 +63,15 @@ class _Task:
         try:
             with silenced():
                 fit = FunctionType(_call.__code__, names)(fitting)
-                held_out = self.frame[self.fold == number]
-                risks = fit.predict_array(held_out, self.times, kind="risk", extrapolate=True)
+                risks = fit.predict_array(
+                    self.frame[used], self.times, kind="risk", extrapolate=True
+                )
         except DataError as error:
             raise DataError(f"With fold {number + 1} held out: {error}") from None
-        return risks, [text for text, _ in problems(fit._fit)]
+        ranks = np.column_stack([share_below(risk, self.weight) for risk in risks.T])
+        return np.array([risks, ranks])[:, self.fold[used] == number], [
+            text for text, _ in problems(fit._fit)
+        ]
 
 
 def cross_validate(
@@ -105,7 +115,7 @@ def cross_validate(
     -------
     pandas.DataFrame
         The table of ``validate``: ``brier, auc, observed, expected``, indexed by time. The AUC
-        pairs rows within folds.
+        pairs all the rows, each by its rank among its own fit's risks for the whole sample.
 
     Examples
     --------
@@ -144,21 +154,31 @@ def cross_validate(
     borrowed = design.source.borrowed
     modules = {k: v.__name__ for k, v in borrowed.items() if isinstance(v, ModuleType)}
     values = {k: v for k, v in borrowed.items() if k not in modules}
-    task = _Task(model, formula, frame, options, values, modules, fold, times)
-    risks = np.empty((len(rows), len(times)))
+    task = _Task(
+        model,
+        formula,
+        frame,
+        options,
+        values,
+        modules,
+        fold,
+        rows.weight / rows.weight.sum(),
+        times,
+    )
+    judged = np.empty((2, len(rows), len(times)))
     futures = [executor.submit(task, number) for number in range(folds)] if executor else []
     try:
         with progress_bar(progress, "Folds", folds) as tick:
             for number in range(folds):
                 found, notes = futures[number].result() if futures else task(number)
-                risks[fold[used] == number] = found
+                judged[:, fold[used] == number] = found
                 for note in notes:
                     warn(f"With fold {number + 1} held out: {note}")
                 tick()
     finally:
         for future in futures:
             future.cancel()
-    return accuracy(rows, risks, times, fold[used])
+    return accuracy(rows, judged[0], times, judged[1])
 
 
 def _on_index(value: Any, index: pd.Index) -> bool:

@@ -111,7 +111,8 @@ def build_design(
     if len(columns) < len(encoder.linear.names):
         linear = rows.predictors.linear[:, columns]
         rows = replace(rows, predictors=replace(rows.predictors, linear=linear))
-    notes += weak_sandwich(sandwich, rows, table.index)
+    names = [encoder.linear.names[k] for k in columns]
+    notes += weak_sandwich(sandwich, rows, table.index, [*_special(encoder), *names])
     used = [name for part in (*formula.predictors, *formula.cluster) for name in part.columns]
     notes += checks.label_warnings(whole, [*consulted, *_compared(formula)])
     notes += checks.label_warnings(table, used)
@@ -133,7 +134,7 @@ def build_design(
         ),
         rows=rows,
         index=table.index.copy(),
-        names=[encoder.linear.names[k] for k in columns],
+        names=names,
         term_of=[encoder.linear.term_of[k] for k in columns],
         smooths=[f"pspline({part})" for part in formula.smooths],
         varying={
@@ -160,15 +161,21 @@ def _compared(formula: Formula) -> tuple[str, ...]:
     return event.columns if event and not event.is_column else ()
 
 
-def _identified_columns(
-    encoder: Encoder, predictors: Predictors, weight: Array
-) -> tuple[list[int], list[str]]:
-    """Return the linear columns to keep, and a note on those left out."""
+def _special(encoder: Encoder) -> list[str]:
+    """Return the term of each smooth and each time-varying column."""
     special = [f"pspline({part})" for part in encoder.formula.smooths]
     for part, matrix in zip(encoder.formula.varying, encoder.varying, strict=True):
         if not matrix.names:
             raise DataError(f"tvc({part}) cannot be estimated: {part} has only one level.")
         special += [f"tvc({part})"] * len(matrix.names)
+    return special
+
+
+def _identified_columns(
+    encoder: Encoder, predictors: Predictors, weight: Array
+) -> tuple[list[int], list[str]]:
+    """Return the linear columns to keep, and a note on those left out."""
+    special = _special(encoder)
     names = [*special, *encoder.linear.names]
     with blas_threads(len(names)):
         reasons = checks.redundant_columns(predictors, weight)

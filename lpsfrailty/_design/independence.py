@@ -2,24 +2,27 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from lpsfrailty._design.expression import Expression
 from lpsfrailty._design.factors import Grouping
-from lpsfrailty._design.messages import offenders, shown
+from lpsfrailty._design.messages import listed, offenders, shown
 from lpsfrailty._design.table import Table
 from lpsfrailty._design.text import as_numbers
 from lpsfrailty._engines.rows import Rows, moments, whitening
-from lpsfrailty._engines.sandwich import Sandwich
+from lpsfrailty._engines.sandwich import Sandwich, Support
 from lpsfrailty._errors import DataError, FormulaError, check_choice
 from lpsfrailty._numerics import Array
 
-_FEW_UNITS, _MOST_LEVERAGE = 20, 0.49
+_FEW_UNITS, _LEAST_SUPPORT, _MOST_LEVERAGE = 20, 8, 0.49
 
 
-def weak_sandwich(sandwich: Sandwich | None, rows: Rows, index: pd.Index) -> Iterator[str]:
+def weak_sandwich(
+    sandwich: Sandwich | None, rows: Rows, index: pd.Index, names: list[str]
+) -> Iterator[str]:
     """Yield a note if the sandwich rests on too few units to be trusted."""
     if sandwich is None:
         return
@@ -35,6 +38,14 @@ def weak_sandwich(sandwich: Sandwich | None, rows: Rows, index: pd.Index) -> Ite
             "data on some comparison, whose robust error may then be far too small. Look for a "
             "level that few of them have, an outlying value or a heavy weight."
         )
+    elif sandwich.n_units >= _FEW_UNITS and names:
+        support = Support(sandwich, rows).by_column()
+        if weak := list(dict.fromkeys(compress(names, support < _LEAST_SUPPORT))):
+            yield (
+                f"The robust error of {listed(weak)} rests in effect on as few as "
+                f"{support.min():.1f} of the {sandwich.n_units:,} {sandwich.label}, and may be far "
+                "too small. Look for a level that few of them have, or for heavy weights."
+            )
 
 
 def _leverages(sandwich: Sandwich, rows: Rows) -> Iterator[tuple[float, int]]:

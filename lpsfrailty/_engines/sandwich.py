@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lpsfrailty._engines.rows import Rows
-from lpsfrailty._numerics import Array
+from lpsfrailty._engines.rows import Predictors, Rows, moments
+from lpsfrailty._numerics import Array, groups_of
+
+THIN = 5
+"""A stratum in fewer units than this, in effect, has no robust variance for its baseline."""
 
 
 class Sandwich(NamedTuple):
@@ -40,6 +43,57 @@ class Sandwich(NamedTuple):
     def filling(self, scores: Array) -> Array:
         """Return the summed outer products of the units' scores, given as (units, parameters)."""
         return (scores.T / self.copies) @ scores
+
+    def thin_strata(self, rows: Rows) -> Array:
+        """Flag the strata that lie in a few units, whose residuals there sum to 0."""
+        if rows.n_strata == 1:
+            return np.zeros(1, dtype=bool)
+        weight, cells = self.weighted(rows).weight, (rows.predictors.stratum, self.group)
+        sizes = sparse.csr_array((weight, cells), (rows.n_strata, len(self.copies)))
+        squares = (sizes * sizes) @ (1 / self.copies)
+        return np.asarray(np.bincount(cells[0], weight) ** 2 < (THIN - 1e-9) * squares)
+
+
+class Support:
+    """How many units a comparison rests on in effect, as the design alone tells it.
+
+    That is Kish's number for the units' parts in its variance, were the model linear. A pspline or
+    tvc term counts as its covariate's own columns, which come first.
+    """
+
+    def __init__(self, sandwich: Sandwich, rows: Rows) -> None:
+        weight, predictors = sandwich.weighted(rows).weight, rows.predictors
+        self._columns = within_strata(all_columns(predictors), predictors.stratum, weight)[0]
+        covariance = moments(self._columns, weight)[1]
+        scale = np.outer(*[np.sqrt(np.diag(covariance))] * 2)
+        self._inverse = np.linalg.inv(covariance / scale) / scale
+        self._sandwich, self._weight = sandwich, weight * weight / rows.weight
+
+    def by_column(self) -> Array:
+        """Return the number for each column."""
+        return self(np.eye(len(self._inverse)))
+
+    def __call__(self, matrix: Array) -> Array:
+        """Return the number for each row of ``matrix``, which combines the last columns."""
+        found, sandwich = [], self._sandwich
+        for direction in matrix @ self._inverse[len(self._inverse) - matrix.shape[1] :]:
+            parts = np.bincount(sandwich.group, self._weight * (self._columns @ direction) ** 2)
+            shares = parts / max(parts.sum(), 1e-300)
+            found.append(1 / max(shares @ (shares / sandwich.copies), 1 / sandwich.n_units))
+        return np.array(found)
+
+
+def all_columns(predictors: Predictors) -> Array:
+    """Return the covariates of the pspline and tvc terms, and then the linear columns."""
+    return np.hstack([predictors.smooth, predictors.varying, predictors.linear])
+
+
+def within_strata(columns: Array, stratum: Array, weight: Array) -> tuple[Array, Array]:
+    """Return the columns less their strata's means, and those means."""
+    means = np.zeros((stratum.max() + 1, columns.shape[1]))
+    for k, own in groups_of(stratum):
+        means[k] = np.average(columns[own], axis=0, weights=weight[own])
+    return columns - means[stratum], means
 
 
 def sum_by(codes: Array, values: Array, size: int) -> Array:

@@ -48,11 +48,6 @@ class Fit(ABC):
         """The rows, with any sampling weights in place of their counts."""
         return self.sandwich.weighted(self.design.rows) if self.sandwich else self.design.rows
 
-    @property
-    def curve_df(self) -> float:
-        """The degrees of freedom that a sandwich leaves to the band of a smooth curve."""
-        return self.sandwich.n_units - 1 if self.sandwich else np.inf
-
     def robust_df(self, matrix: Array) -> tuple[Array, float]:
         """Return the df of each row of ``matrix @ coefficients``, and of all, under a sandwich."""
         return np.full(len(matrix), np.inf), np.inf

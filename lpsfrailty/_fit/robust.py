@@ -6,10 +6,11 @@ import numpy as np
 from scipy import linalg
 
 from lpsfrailty._design.design import Design
+from lpsfrailty._design.messages import listed
 from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.mode import Objective
 from lpsfrailty._engines.lps.robust import UnitScores, sensitivity, weighted_objective
-from lpsfrailty._engines.sandwich import Sandwich
+from lpsfrailty._engines.sandwich import THIN, Sandwich, Support
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._numerics import Array
@@ -64,23 +65,37 @@ class RobustFit(LPSFit):
     def robust_df(self, matrix: Array) -> tuple[Array, float]:
         """Match each variance to a chi-square, by the spread of the units' parts in it.
 
-        That is Pan and Wall's rule. A few heavy weights, or a few clusters in one arm, leave few.
+        That is Pan and Wall's rule. The observed parts look even just when they are too small,
+        so it is held below the number of units that the design gives the comparison, less 1.
         """
         if not len(matrix):
             return np.zeros(0), np.inf
-        parts, covariance = self._influence @ matrix.T, matrix @ self.covariance @ matrix.T
+        covariance = matrix @ self.covariance @ matrix.T
         scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
         values, directions = linalg.eigh(covariance / np.outer(scale, scale))
         kept = values > 1e-12 * values[-1]
         root = directions[:, kept] / np.sqrt(values[kept]) @ directions[:, kept].T
-        joint = 1 / np.mean(1 / self._degrees(parts / scale @ root))
-        return self._degrees(parts / scale), float(max(joint - kept.sum() + 1, 1))
+        matrix = matrix / scale[:, None]
+        joint = 1 / np.mean(1 / self._degrees(root @ matrix))
+        return self._degrees(matrix), float(max(joint - kept.sum() + 1, 1))
 
-    def _degrees(self, parts: Array) -> Array:
+    @cached_property
+    def _support(self) -> Support:
+        return Support(self.sandwich, self.design.rows)
+
+    @cached_property
+    def term_df(self) -> Array:
+        """The degrees of freedom that the design leaves to each pspline and tvc term."""
+        widths = [1] * len(self.design.smooths) + list(map(len, self.design.varying.values()))
+        terms = np.split(self._support.by_column(), np.cumsum(widths, dtype=int))[:-1]
+        return np.array([max(own.min() - 1, 1) for own in terms])
+
+    def _degrees(self, matrix: Array) -> Array:
+        parts, most = self._influence @ matrix.T, np.maximum(self._support(matrix) - 1, 1)
         copies, count = self.sandwich.copies, self.sandwich.n_units
         total = copies @ parts**2
         spread = copies @ (parts**2 - total / count) ** 2 * count / (count - 1)
-        return np.clip(2 * total**2 / np.maximum(spread, 1e-300), 1, count - 1)
+        return np.clip(2 * total**2 / np.maximum(spread, 1e-300), 1, most)
 
     def limits(self, quantile: float) -> tuple[float, float]:
         """Return Wald limits for log(v + null_error); on the boundary there are none."""
@@ -89,6 +104,19 @@ class RobustFit(LPSFit):
         ends = (self.v + shift) * np.exp([-spread, spread]) - shift
         lower, upper = np.clip(ends, 0, self.family.ceiling)
         return float(lower), float(upper)
+
+
+def thin_strata_notes(design: Design) -> list[str]:
+    """Return what must be said of the curves of strata that lie in a few units."""
+    sandwich, strata = design.sandwich, design.strata
+    if sandwich is None or strata is None or not (thin := sandwich.thin_strata(design.rows)).any():
+        return []
+    return [
+        f"Strata {listed(strata[thin])} lie in effect in fewer than {THIN} {sandwich.label} each, "
+        "too few for a robust variance of their baselines. The bands of their curves add the "
+        "model's own, which is right only if the model holds within a stratum. The coefficients' "
+        "errors stay robust."
+    ]
 
 
 def check_robust_lps(design: Design, method: str) -> None:

@@ -13,7 +13,7 @@ from lpsfrailty._engines.levels.blocks import TooLinkedError
 from lpsfrailty._engines.lps.fit import Settings, fit_lps, n_baseline_columns
 from lpsfrailty._engines.lps.layout import TERM_SPLINES
 from lpsfrailty._engines.lps.robust import robust_posterior
-from lpsfrailty._errors import DataError, FormulaError, check_choice
+from lpsfrailty._errors import DataError, FormulaError, check_choice, warn
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._fit.levels import check_levels, refuse_levels, too_linked
@@ -21,7 +21,7 @@ from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._fit.problems import warn_of_problems
 from lpsfrailty._fit.progress import progress_bar
-from lpsfrailty._fit.robust import RobustFit, check_robust_cox, check_robust_lps
+from lpsfrailty._fit.robust import RobustFit, check_robust_cox, check_robust_lps, thin_strata_notes
 from lpsfrailty._fit.subjects import check_subjects
 
 _UNIDENTIFIED = (
@@ -136,6 +136,8 @@ def run_lps(design: Design, settings: Settings, progress: bool | str) -> LPSFit:
             posterior = robust_posterior(design.rows, posterior, settings, design.sandwich, tick)
         fit = record_for(design)(design, settings, posterior)
     _accept(fit, fit.posterior.covariance)
+    for note in thin_strata_notes(design):
+        warn(note)
     return fit
 
 

@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from lpsfrailty._design.messages import listed
 from lpsfrailty._engines.rows import Rows
 from lpsfrailty._errors import DataError, FormulaError, warn
-from lpsfrailty._numerics import Array, groups_of
+from lpsfrailty._numerics import Array
 
 _TIE_BIAS = 0.02
+_HEAP, _UNSEEN_RISK = 5, 0.005
 
 
 def check_outcomes(rows: Rows, times: Array, what: str) -> None:
@@ -23,6 +25,23 @@ def check_outcomes(rows: Rows, times: Array, what: str) -> None:
         raise DataError(
             f"{what} needs rows that are followed beyond time {times.max():g}, but the last ends "
             f"at {rows.stop.max():g}."
+        )
+    _warn_between_heaps(rows, times)
+
+
+def _warn_between_heaps(rows: Rows, times: Array) -> None:
+    """Warn of times whose events are recorded later, in a heap, as rounded times are."""
+    steps, survival = _product_limits(rows)[:2]
+    after = np.searchsorted(steps, times, "right")
+    last, following = np.r_[0, steps][after], steps[after]
+    tied = np.bincount(np.searchsorted(steps, rows.stop), rows.event)[after]
+    unseen = -np.diff(survival)[after] * (times - last) / (following - last)
+    if len(found := np.flatnonzero((tied >= _HEAP) & (unseen > _UNSEEN_RISK))):
+        time, before, heap = times[found[0]], last[found[0]], following[found[0]]
+        warn(
+            f"Nothing is recorded between times {before:g} and {heap:g}, where events are heaped, "
+            f"so the outcomes at {time:g} are those at {before:g}. A smooth curve's risk "
+            f"will seem too high. Judge at recorded times, in place of {listed(times[found])}."
         )
 
 
@@ -42,23 +61,22 @@ def _product_limits(rows: Rows) -> tuple[Array, Array, Array, Array]:
     return times, np.r_[1, survival], np.r_[1, censoring], np.r_[0, variance]
 
 
-def accuracy(rows: Rows, risks: Array, times: Array, fold: Array | None = None) -> pd.DataFrame:
+def accuracy(rows: Rows, risks: Array, times: Array, ranks: Array | None = None) -> pd.DataFrame:
     """Return the Brier score, AUC and mean risks, for ``risks`` of shape (rows, times).
 
-    The AUC pairs only rows of one ``fold``. A fold with many events is predicted by a fit with
-    few, so pairs across folds would be ranked the wrong way.
+    The AUC orders the rows by any ``ranks`` of that shape, in place of the risks.
     """
-    folds = [slice(None)] if fold is None else [own for _, own in groups_of(fold)]
+    ranks = risks if ranks is None else ranks
     steps, survival, censoring, _ = _product_limits(rows)
     weight, at = rows.weight / rows.weight.sum(), np.searchsorted(steps, times, "right")
     followed = censoring[np.searchsorted(steps, rows.stop, "right")]
     table, excess = [], 0.0
-    for time, step, risk in zip(times, at, risks.T, strict=True):
+    for time, step, risk, rank in zip(times, at, risks.T, ranks.T, strict=True):
         is_case = rows.event & (rows.stop <= time)
         cases = np.divide(weight, followed, out=np.zeros(len(rows)), where=is_case)
         controls = weight * (rows.stop > time) / censoring[step]
         brier = cases @ (1 - risk) ** 2 + controls @ risk**2
-        right, pairs = np.sum([_pairs(risk[k], cases[k], controls[k]) for k in folds], axis=0)
+        right, pairs = cases @ share_below(rank, controls), cases.sum() * controls.sum()
         table.append([brier, right / (pairs or np.nan), 1 - survival[step], weight @ risk])
         excess = max(excess, cases.sum() + controls.sum() - 1)
     if excess > _TIE_BIAS:
@@ -71,11 +89,11 @@ def accuracy(rows: Rows, risks: Array, times: Array, fold: Array | None = None) 
     return pd.DataFrame(table, index=pd.Index(times, name="time"), columns=columns)
 
 
-def _pairs(risk: Array, cases: Array, controls: Array) -> tuple[float, float]:
-    """Weigh the pairs in which the case has a higher risk than the control, and all pairs."""
+def share_below(risk: Array, weight: Array) -> Array:
+    """Return the weight of the rows with a lower risk than each, and half that of its equals."""
     rank = np.unique(risk.round(14), return_inverse=True)[1]
-    equal = np.bincount(rank, controls)
-    return float(cases @ (np.cumsum(equal) - equal / 2)[rank]), cases.sum() * controls.sum()
+    equal = np.bincount(rank, weight)
+    return np.asarray((np.cumsum(equal) - equal / 2)[rank])
 
 
 def calibration(rows: Rows, risk: Array, time: float, groups: int, quantile: float) -> pd.DataFrame:

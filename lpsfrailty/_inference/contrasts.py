@@ -20,6 +20,7 @@ from lpsfrailty._fit import allowance
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.margins import Margins
+from lpsfrailty._fit.robust import RobustFit
 from lpsfrailty._inference import smooths
 from lpsfrailty._inference.tails import t_pvalue, t_quantile
 from lpsfrailty._numerics import Array, chunks, exp
@@ -198,16 +199,16 @@ def _estimates(fit: Fit, asked: Comparisons, predictors: Predictors) -> Estimate
     curves = smooths.differences(fit, one, other, times)
     value = value + curves[:, : len(fit.posterior.mean)] @ fit.posterior.mean
     whole = curves.copy()
-    if not fit.sandwich:
+    if not isinstance(fit, RobustFit):
         whole[:, fit.structure.linear] = matrix
         total, inverse_df = Margins(fit).moments(whole)
         with np.errstate(divide="ignore"):
             return Estimates(value, total, 1 / inverse_df)
     whole[:, fit.structure.linear] = 2 * matrix
     total = variance + np.sum(curves @ fit.posterior.covariance * whole, axis=1)
-    # Only the linear part has few degrees of freedom, so Satterthwaite's grow with the rest.
-    df[moved] *= np.maximum(total[moved] / variance[moved], 1) ** 2
-    return Estimates(value, np.maximum(total, 0), np.minimum(df, fit.curve_df))
+    for where, most in zip(fit.structure.terms, fit.term_df, strict=True):
+        df = np.where(curves[:, where].any(axis=1), np.minimum(df, most), df)
+    return Estimates(value, np.maximum(total, 0), df)
 
 
 def ratio_table(asked: Comparisons, found: Estimates, alpha: float) -> pd.DataFrame:

@@ -21,7 +21,7 @@ from lpsfrailty._fit.margins import Margins
 from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._fit.robust import RobustFit
 from lpsfrailty._inference.restriction import free_columns
-from lpsfrailty._inference.tails import wald_pvalue
+from lpsfrailty._inference.tails import t_quantile, wald_pvalue
 from lpsfrailty._numerics import LIMITS, Array, normal_quantile
 from lpsfrailty._prediction.curves import GRID_POINTS, check_size
 
@@ -68,7 +68,11 @@ def effect(fit: LPSFit, term: str | None, at: Any, alpha: float) -> pd.DataFrame
     tables = []
     for where in np.split(np.r_[structure.terms[position]], len(names)):
         estimate = columns @ fit.posterior.mean[where]
-        margin = Margins(fit, where)(columns, quantile)
+        margins = Margins(fit, where)
+        margin = margins(columns, quantile)
+        if isinstance(fit, RobustFit):
+            error = np.sqrt(margins.moments(columns)[0])
+            margin = t_quantile(alpha, fit.term_df)[position] * error
         band = estimate, estimate - margin, estimate + margin
         tables.append(pd.DataFrame({"at": at} | dict(zip(LIMITS, band, strict=True))))
     table = pd.concat(tables, ignore_index=True)
@@ -238,11 +242,11 @@ def _coordinates(fit: LPSFit, block: Block, whole: bool) -> tuple[Array, Array]:
     return tested, np.r_[np.full(len(tested) - len(ridge), 1e-8), ridge]
 
 
-def _term_tests(fit: LPSFit, block: Block) -> list[float]:
-    overall, shape = (
-        _referred(*_score(fit, *_coordinates(fit, block, whole), allowance(fit).sources)[:3])
-        for whole in (True, False)
-    )
+def _term_tests(fit: LPSFit, from_end: int) -> list[float]:
+    block, sources = fit.objective.prior.blocks[from_end], allowance(fit).sources
+    most = float(fit.term_df[from_end]) if isinstance(fit, RobustFit) else np.inf
+    scores = (_score(fit, *_coordinates(fit, block, whole), sources) for whole in (True, False))
+    overall, shape = (_referred(s.statistic, s.weights, min(s.df, most)) for s in scores)
     return [*overall, shape.pvalue]
 
 
@@ -274,7 +278,7 @@ def smooth_table(fit: LPSFit) -> pd.DataFrame:
     tests = np.full((len(fit.posterior.edf), 4), np.nan)
     for k in range(count - len(tests), 0) if fit.converged else ():
         with fit.refitting():
-            tests[k] = _term_tests(fit, fit.objective.prior.blocks[k])
+            tests[k] = _term_tests(fit, k)
     return pd.DataFrame(
         np.column_stack([fit.posterior.edf, fit.lambdas, tests]),
         index=names + design.smooth_terms,

@@ -9,8 +9,9 @@ import pandas as pd
 from lpsfrailty._design.messages import shown
 from lpsfrailty._engines.cox.uncertainty import HazardVariance
 from lpsfrailty._engines.rows import Predictors
-from lpsfrailty._errors import DataError, check_choice
+from lpsfrailty._errors import DataError, check_choice, warn
 from lpsfrailty._fit.cox import CoxFit
+from lpsfrailty._fit.robust import thin_strata_notes
 from lpsfrailty._numerics import Array, groups_of, normal_quantile
 from lpsfrailty._prediction.curves import GRID_POINTS, check_size, read_times
 from lpsfrailty._prediction.laws import on_scale
@@ -49,6 +50,8 @@ def predict(
             found[:, own] = _band(fit, k, predictors.take(own), grid, quantile)
         if frailty == "marginal" and fit.v > 0:
             found = np.log1p(fit.v * found) / fit.v
+    if fit.sandwich and fit.sandwich.thin_strata(design.rows)[predictors.stratum].any():
+        warn(thin_strata_notes(design)[0])
     return laid_out(encoded, on_scale(found, kind), time=at)
 
 
@@ -63,7 +66,7 @@ def _band(fit: CoxFit, stratum: int, rows: Predictors, times: Array, quantile: f
     centred = rows.linear - uncertainty.centres[stratum]
     variance = np.tile(np.sum(centred @ fit.covariance * centred, axis=1)[:, None], len(times))
     for count in np.unique(passed[passed > 0]):
-        own, cross = uncertainty.of_log(slice(first, first + count))
+        own, cross = uncertainty.of_log(stratum, slice(first, first + count))
         variance[:, passed == count] += (own + 2 * centred @ cross)[:, None]
     margin = quantile * np.sqrt(np.maximum(variance, 0))
     return np.exp(fit.score(rows)[:, None] + level + np.multiply.outer([0, -1, 1], margin))

@@ -10,6 +10,7 @@ from scipy import sparse
 from lpsfrailty._engines.rows import Predictors, Rows
 from lpsfrailty._errors import check_choice, warn
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.subjects import recurs
 from lpsfrailty._numerics import LIMITS, Array, chunks, run_starts
 from lpsfrailty._prediction.curves import check_size, read_times
 from lpsfrailty._prediction.evidence import Evidence, Gaps
@@ -36,6 +37,12 @@ def forecast(
         warn(
             "No time is after the end of the history. Times are on the model's own clock: pass "
             "ahead=True to count them from the end of each subject's rows."
+        )
+    if fit.sandwich and fit.design.clusters is None and recurs(fit.design.rows):
+        warn(
+            "A marginal model has no frailty to learn from a history, so earlier events change "
+            "this forecast only through the covariates. If some subjects are more prone than "
+            "others, it is too low after many events and too high after none: fit frailty()."
         )
     found, columns = np.empty((3, *at.shape)), np.arange(fit.structure.size + 1)
     with query.computing():

@@ -50,7 +50,8 @@ def robust_notes(fit: Fit) -> Iterator[str]:
     else:
         yield _MARGINAL
         if fit.sandwich.n_clusters:
-            yield "cluster() changes only the errors; for a shared frailty, write frailty()."
+            also = " and the smoothing" * bool(fit.design.smooth_terms)
+            yield f"cluster() changes only the errors{also}; for a shared frailty, write frailty()."
     if fit.design.clusters is None and _recurrent(fit):
         yield (
             "For recurrent events the model is of their mean number (kind='expected_events'); its "

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -214,7 +215,7 @@ def test_reports_and_saved_fits(formula, weights):
         lambda f: f.test_ph(),
         lambda f: f.contrast("age", [5, 15]),
         lambda f: f.standardize("treat", [200], kind="expected_events"),
-        lambda f: f.forecast(CGD[:3], [10], ahead=True),
+        lambda f: f.forecast(CGD[:3], [10], ahead=True) if formula == FRAILTY else f.baseline(),
         lambda f: f.rmst(NEW, 200),
     ):
         pd.testing.assert_frame_equal(ask(again), ask(fit), rtol=1e-6)
@@ -284,3 +285,60 @@ def test_clusters_that_are_plainly_subjects_are_followed_across_gaps():
     gaps = CGD.assign(start=np.where(CGD["enum"] > 1, CGD["start"] + 0.5, 0))
     one, other = lpsfrail(MARGINAL, gaps), lpsfrail(MARGINAL, gaps, subject="id")
     assert one.standardize("treat", [200]).equals(other.standardize("treat", [200]))
+
+
+def centres(count, size, seed, correlation=0.0):
+    """Unit exponential times, joined within each centre by a normal copula."""
+    rng, centre = np.random.default_rng(seed), np.repeat(range(count), size)
+    noise = np.sqrt(1 - correlation) * rng.normal(size=count * size)
+    time = -stats.norm.logcdf(np.sqrt(correlation) * rng.normal(size=count)[centre] + noise)
+    x, z = rng.normal(size=count)[centre], rng.normal(size=count * size)
+    return pd.DataFrame({"id": centre, "time": time, "status": 1, "x": x + 0.1 * z, "z": z})
+
+
+@pytest.mark.parametrize("model", [lpsfrail, coxfrail])
+def test_a_stratum_in_one_cluster_keeps_the_noise_of_its_baseline(model):
+    """At the median of n rows, the log cumulative hazard has variance 1 / (n log(2)^2)."""
+    data = centres(20, 100, 1)
+    data["time"] **= np.linspace(0.4, 2.5, 20)[data["id"]]
+    median = np.log(2) ** np.linspace(0.4, 2.5, 20)[10]
+    with pytest.warns(DataWarning, match="fewer than 5 clusters of id each"):
+        fit = model("Surv(time, status) ~ z + strata(id) + cluster(id)", data)
+        band = fit.predict({"z": [0], "id": [10]}, median, kind="cumulative_hazard")
+    error = np.log(band["upper"] / band["estimate"]).item() / 2
+    assert error == pytest.approx(0.1 / np.log(2), rel=0.2)
+
+
+def test_a_pspline_does_not_follow_the_clusters_noise():
+    formula = "Surv(time, status) ~ pspline(x) + cluster(id)"
+    fits = [lpsfrail(formula, centres(60, 25, seed, 0.4)) for seed in range(8)]
+    assert np.median([fit.smooth_terms()["edf"].iloc[-1] for fit in fits]) < 1.5
+    curved = centres(60, 25, 0, 0.4).eval("time = time * exp(-x**2 / 2)")
+    fit = lpsfrail(formula, curved)
+    assert fit.smooth_terms()["pvalue_shape"].iloc[-1] < 0.001
+    lower, upper = fit.contrast("x", [0, 1.5]).iloc[0, 1:3]
+    assert 1 < lower < np.exp(1.5**2 / 2) < upper
+
+
+def test_copies_of_every_row_do_not_roughen_a_pspline():
+    data = centres(300, 1, 2).eval("time = time * exp(-x**2 / 2)")
+    formula = "Surv(time, status) ~ pspline(x) + cluster(id)"
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The baseline")
+        once, often = (lpsfrail(formula, data, weights=np.full(300, k)) for k in (1, 10))
+    edf = [fit.smooth_terms()["edf"].iloc[-1] for fit in (once, often)]
+    assert edf[1] == pytest.approx(edf[0], abs=0.5)
+
+
+def test_three_exposed_clusters_are_warned_of_and_leave_few_degrees_of_freedom():
+    data = centres(40, 10, 3, 0.2).eval("x = 1 * (id < 3)")
+    units = (1 / 3 + 1 / 37) ** 2 / (1 / 3**3 + 1 / 37**3)
+    for model in (coxfrail, lpsfrail):
+        with pytest.warns(DataWarning, match=f"x.* as few as {units:.1f} of the 40"):
+            fit = model("Surv(time, status) ~ x + cluster(id)", data)
+    assert fit.df_params.item() == pytest.approx(units - 1)
+
+
+def test_a_marginal_forecast_says_that_it_learns_nothing_from_the_history():
+    with pytest.warns(DataWarning, match="no frailty to learn"):
+        lpsfrail(MARGINAL, CGD).forecast(CGD[:3], [10], ahead=True)

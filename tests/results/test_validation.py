@@ -127,3 +127,24 @@ def test_folds_keep_every_level_and_every_family_whole():
         formula = f"Surv(time, status) ~ z1 + {terms}"
         design = build_design(formula, data, None, "drop", None, correlation=correlation)
         assert (pd.factorize(_whole_units(design))[0] == pd.factorize(data[whole])[0]).all()
+
+
+@pytest.mark.parametrize("folds", [3, 12])
+def test_the_auc_compares_rows_of_different_folds(folds):
+    """With one strong predictor every fold's fit ranks the rows as the whole fit does."""
+    rng, centre = np.random.default_rng(1), np.repeat(range(12), 30)
+    x = rng.normal(size=12)[centre]
+    data = pd.DataFrame({"x": x, "time": rng.exponential(np.exp(-x)), "status": 1})
+    case, formula = data["time"] <= 1, "Surv(time, status) ~ x"
+    expected = (1 + np.sign(np.subtract.outer(x[case], x[~case])).mean()) / 2
+    found = cross_validate(formula, data, 1, folds=folds, seed=1, groups=centre, model="coxfrail")
+    assert found["auc"].item() == pytest.approx(expected)
+
+
+def test_a_time_between_those_that_can_be_recorded_is_warned_of():
+    time = np.random.default_rng(0).exponential(8, 1000)
+    data = pd.DataFrame({"time": np.ceil(np.minimum(time, 10)), "status": time < 10})
+    fit = lpsfrail("Surv(time, status) ~ 1", data)
+    assert fit.validate(None, 2)["observed"].item() == pytest.approx(np.mean(time <= 2))
+    with pytest.warns(DataWarning, match="outcomes at 1.5 are those at 1"):
+        fit.validate(None, [1, 1.5])

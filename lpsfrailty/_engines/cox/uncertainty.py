@@ -20,25 +20,27 @@ class HazardVariance:
         if sandwich:
             scores = sum_by(sandwich.group, model.scores(self._found), len(sandwich.copies))
             self._influence = scores @ model.covariance(self._found)
+            self._thin = sandwich.thin_strata(rows)
 
-    def of_log(self, jumps: slice) -> tuple[float, Array]:
+    def of_log(self, stratum: int, jumps: slice) -> tuple[float, Array]:
         """Return the variance of the log of some summed jumps, at their stratum's ``centres``.
 
-        Its covariance with the coefficients comes second.
+        Its covariance with the coefficients comes second. A sandwich cannot see the noise of a
+        stratum that lies in a few units, so there the model's is added.
         """
         model, partial, sandwich = self._model, self._found.partial, self._sandwich
         weight = np.zeros(len(partial.increments))
         weight[jumps] = 1 / partial.increments[jumps].sum()
         variance, dilution = partial.dilution(weight)
         drift, p = model.from_rows(dilution, self._found.v), len(model.rotation)
+        variance *= float(weight.max())
         if not sandwich:
             moved = self._solve(drift, 1e-14)
-            return variance * float(weight.max()) + float(drift @ moved), -model.rotation @ moved[
-                :p
-            ]
+            return variance + float(drift @ moved), -model.rotation @ moved[:p]
         sets, own = model.partial.sets, -dilution
         share = weight * partial.increments / sets.failing(model.rows.weight)
         own[sets.events] += model.rows.weight[sets.events] * share[sets.event_time]
         by_unit = np.bincount(sandwich.group, own) - self._influence @ drift
         each = by_unit / sandwich.copies
-        return float(each @ by_unit), model.rotation @ (each @ self._influence)
+        variance = float(each @ by_unit + variance * self._thin[stratum])
+        return variance, model.rotation @ (each @ self._influence)

@@ -21,13 +21,17 @@ from lpsfrailty._engines.lps.fit import (
     build_objective,
 )
 from lpsfrailty._engines.lps.likelihood import Evaluated, Expansion, Likelihood, _add_clusters
-from lpsfrailty._engines.lps.mode import Objective
+from lpsfrailty._engines.lps.mode import Mode, Objective
+from lpsfrailty._engines.lps.prior import Prior
+from lpsfrailty._engines.lps.smoothing import Spectrum
 from lpsfrailty._engines.lps.structure import Structure
 from lpsfrailty._engines.rows import Rows
 from lpsfrailty._engines.sandwich import Sandwich, sum_by
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._families import FLOOR, Derivatives
 from lpsfrailty._numerics import Array, groups_of
+
+_ROUNDS, _SETTLED = 8, 0.02
 
 
 class WeightedRows(Likelihood):
@@ -104,33 +108,95 @@ def robust_posterior(
     """Refit with any sampling weights, and replace the covariance by the sandwich.
 
     With A the penalised information, B the units' outer scores and P the prior precision, that
-    is A^-1 (B + P) A^-1: the posterior's own covariance wherever the model is right.
+    is A^-1 (B + P) A^-1: the posterior's own covariance wherever the model is right. B cannot
+    see the noise of a stratum that lies in a few units, so there the model's is added.
     """
     with blas_threads(plain.structure.size):
         objective, posterior = weighted_objective(rows, plain.structure, settings, sandwich), plain
         objective.tick = tick
         if sandwich.sampling is not None:
-            mode = _search(objective, settings)
-            if 0 < mode.step.v <= FLOOR:
-                mode = objective.climb(objective.at(mode.step.x, 0.0), mode.log_lambda)
-            posterior = _summarise(objective, mode, plain.misfit)
-        precision = np.append(objective.prior.precision(posterior.log_lambda), 0)
-        root = sensitivity(objective, posterior)
+            posterior = _posterior(objective, _search(objective, settings), plain)
+        posterior, effects = _resmoothed(objective, posterior, settings, sandwich)
+        precision = np.append(objective.prior.precision(posterior.log_lambda), 0) * effects
+        information, inverse = _curvature(objective, posterior)
+        root = np.asarray(objective.prior.rotation @ inverse)
         scores = UnitScores(objective.likelihood, settings, sandwich, posterior.mean, posterior.v)
         bread = objective.prior.rotation @ root.T
         covariance = scores.variance(bread) + (root * precision) @ root.T
+        if (thin := np.flatnonzero(sandwich.thin_strata(rows))).size:
+            own = np.r_[tuple(map(posterior.structure.baseline, thin))]
+            covariance[np.ix_(own, own)] += _noise(objective.prior, information, precision, own)
     return replace(posterior, covariance=(covariance + covariance.T) / 2)
+
+
+def _noise(prior: Prior, information: Array, precision: Array, own: Array) -> Array:
+    """Return the model's sampling variance of some baseline parameters, given all the others."""
+    squares = (prior.rotation * prior.rotation).sum(axis=0)
+    moves = (prior.rotation.T @ np.eye(len(squares))[:, own]) / squares[:, None]
+    data = moves.T @ information @ moves
+    whole = data + (moves.T * precision) @ moves
+    scale = np.outer(*[np.sqrt(np.abs(np.diag(whole)))] * 2)
+    inverse = np.linalg.inv(whole / scale) / scale
+    return np.asarray(inverse @ data @ inverse)
+
+
+def _resmoothed(
+    objective: Objective, posterior: Posterior, settings: Settings, sandwich: Sandwich
+) -> tuple[Posterior, Array]:
+    """Choose the lambdas of pspline and tvc terms again, for the information the data truly hold.
+
+    A term's design effect is its robust variance over the model's. It divides the likelihood, or
+    the term would follow the clusters' noise. The effect in each working coordinate comes second.
+    """
+    prior, effects = objective.prior, np.ones(objective.prior.rotation.shape[1])
+    terms = range(len(prior.blocks) - len(prior.terms), len(prior.blocks))
+    for _ in range(_ROUNDS if terms and posterior.converged else 0):
+        information, inverse = _curvature(objective, posterior)
+        scores = UnitScores(objective.likelihood, settings, sandwich, posterior.mean, posterior.v)
+        x, log_lambda = prior.working(posterior.mean), posterior.log_lambda.copy()
+        for k in terms:
+            block = prior.blocks[k]
+            bread, own = inverse[:, block.penalised], inverse[block.penalised, block.penalised]
+            robust, model = (
+                np.trace(np.linalg.solve(own, variance))
+                for variance in (
+                    scores.variance(prior.rotation @ bread),
+                    bread.T @ information @ bread,
+                )
+            )
+            effect = robust / model if robust > model > 0 else 1.0
+            if max(effect, effects[block.penalised.start]) > 1:
+                log_lambda[k] = Spectrum.of(block, own, x, log_lambda[k]).discounted(effect)
+            effects[block.penalised] = effect
+        if np.abs(log_lambda - posterior.log_lambda).max() < _SETTLED:
+            break
+        v = 0.0 if objective.likelihood.rows.cluster is None else max(posterior.v, FLOOR)
+        posterior = _posterior(
+            objective, objective.climb(objective.at(x, v), log_lambda), posterior
+        )
+    return posterior, effects
+
+
+def _posterior(objective: Objective, mode: Mode, plain: Posterior) -> Posterior:
+    if 0 < mode.step.v <= FLOOR:
+        mode = objective.climb(objective.at(mode.step.x, 0.0), mode.log_lambda)
+    return _summarise(objective, mode, plain.misfit)
 
 
 def sensitivity(objective: Objective, posterior: Posterior) -> Array:
     """Return how the parameters and v move with the score in the working coordinates."""
+    return np.asarray(objective.prior.rotation @ _curvature(objective, posterior)[1])
+
+
+def _curvature(objective: Objective, posterior: Posterior) -> tuple[Array, Array]:
+    """Return the information in the working coordinates, and its penalised inverse."""
     prior, v = objective.prior, posterior.v
     information = objective.at(prior.working(posterior.mean), v).information
     precision = np.append(prior.precision(posterior.log_lambda), 0)
     kept = slice(None if 0 < v < objective.likelihood.family.ceiling else -1)
     inverse = np.zeros_like(information)
     inverse[kept, kept] = inverse_or_nan(information[kept, kept], precision[kept])
-    return np.asarray(prior.rotation @ inverse)
+    return information, inverse
 
 
 class UnitScores:

@@ -79,6 +79,12 @@ class Spectrum(NamedTuple):
         found = (heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])
         return grid[found], heights[1:-1][found]
 
+    def discounted(self, effect: float) -> float:
+        """Return the best log lambda, if the data hold ``effect`` times less than they seem to."""
+        less = self._replace(information=self.information / effect, score=self.score / effect)
+        best = less.ascend(less.grid()[np.argmax(less.log_posterior(less.grid()))])
+        return min(best + float(np.log(effect)), self.ceiling)
+
     def ascend(self, log_lambda: float) -> float:
         """Return the local maximum uphill from ``log_lambda``."""
         log_lambda = min(log_lambda, self.ceiling)
