@@ -188,4 +188,7 @@ def _identified_columns(
         if factor.levels is not None and len(factor.levels) == 1
     ]
     columns = [k - len(special) for k in range(len(special), len(names)) if k not in reasons]
-    return columns, [f"Left out of the model: {', '.join(left_out)}."] if left_out else []
+    note = f"Left out of the model: {', '.join(left_out)}."
+    if any(reason.startswith("collinear") or ":" in names[k] for k, reason in reasons.items()):
+        note += " Related coefficients may then compare other groups than their names say."
+    return columns, [note] if left_out else []

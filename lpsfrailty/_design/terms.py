@@ -51,10 +51,15 @@ class Term(NamedTuple):
 
     def reference(self, position: int) -> str | None:
         """Return the level that a variable's others are compared with, if there is one."""
+        left = self.levels_at_zero(position)
+        return left[0] if len(left) == 1 else None
+
+    def levels_at_zero(self, position: int) -> list[str]:
+        """Return a variable's levels that have no column here, if each column is one level."""
         if not all(column.suffixes[position].startswith("[T.") for column in self.columns):
-            return None
-        left = set(self.variables[position].levels) - {c.levels[position] for c in self.columns}
-        return left.pop() if len(left) == 1 else None
+            return []
+        coded = {column.levels[position] for column in self.columns}
+        return [level for level in self.variables[position].levels if level not in coded]
 
 
 def _split(text: str, separator: str) -> list[str]:
@@ -156,6 +161,26 @@ def terms_of(design: Design) -> list[Term]:
             names.setdefault(term, []).append(name)
         _known[design] = [_term(design, term, own) for term, own in names.items()]
     return _known[design]
+
+
+def modifiers(design: Design, term: Term) -> list[tuple[Variable, list[str]]]:
+    """Return the variables that change a term's effect, with any levels at which it holds."""
+    own, found = {variable.label for variable in term.variables}, {}
+    for wider in reversed(terms_of(design)):
+        if own < {variable.label for variable in wider.variables}:
+            for k, variable in enumerate(wider.variables):
+                if variable.label not in own:
+                    found[variable.label] = variable, wider.levels_at_zero(k)
+    return list(found.values())
+
+
+def varying_reference(design: Design, term: str, coded: list[str]) -> str | None:
+    """Return the level of a tvc term's factor that the ``coded`` ones are compared with."""
+    for factor in _factors(design, [term.removeprefix("tvc(")[:-1]]):
+        levels = () if factor.levels is None else factor.levels
+        if len(left := [as_text(level) for level in levels if str(level) not in coded]) == 1:
+            return left[0]
+    return None
 
 
 def _short(variable: Variable, suffix: str, level: str) -> str:

@@ -1,5 +1,6 @@
 """The rows of a manuscript's table or forest plot, in the user's words."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from lpsfrailty._design.design import Design
 from lpsfrailty._design.messages import listed
-from lpsfrailty._design.terms import Term, Variable, plain_name, terms_of
+from lpsfrailty._design.terms import Term, Variable, modifiers, plain_name, terms_of
 from lpsfrailty._design.text import as_text
 from lpsfrailty._errors import warn
 from lpsfrailty._reporting.manuscript import REFERENCE, Entry
@@ -43,6 +44,23 @@ class Labels:
     def level(self, name: str, level: Any) -> str:
         """Return the label of a level of the named variable."""
         return self.find((name, as_text(level)), as_text(level))
+
+    def within(self, text: str, columns: list[str]) -> str:
+        """Label the columns, and the ``column[T.level]``, in the name of a random term's row."""
+
+        def label(found: re.Match[str]) -> str:
+            name, level = self.find(found[1]), found[2] and self.level(found[1], found[2])
+            unchanged = (name, level) == found.groups()
+            return found[0] if unchanged else name + (f": {level}" if level else "")
+
+        parts = re.fullmatch(
+            r"(Variance of |Groups of |(?=.* \| ))(.*?)( \([a-z ]+\)|)", text, re.S
+        )
+        if not (parts and columns):
+            return text
+        names = "|".join(map(re.escape, sorted(columns, key=len, reverse=True)))
+        pattern = rf"(?<![\w.(])({names})(?:\[(?:T\.)?(.*?)\])?(?![\w.(])"
+        return parts[1] + re.sub(pattern, label, parts[2]) + parts[3]
 
     def warn_of_unused(self, columns: list[str]) -> None:
         """Point out likely slips. Other columns pass, so that one dict serves a whole paper."""
@@ -102,6 +120,7 @@ def _term_entries(effects: Effects, term: Term, labels: Labels) -> Iterator[Entr
             (name, "", _NO_LEVEL), heading, None, "non-linear", p=effects.curves[term.label]
         )
         return
+    along = [labels.variable(v) for v, _ in modifiers(effects.design, term) if v.is_curve]
     reference = term.reference(0) if len(variables) == 1 else None
     counts = {} if reference is None else _counts(effects, term.label)
     # A coefficient shares a row with another model's only if both have the same reference.
@@ -115,14 +134,39 @@ def _term_entries(effects: Effects, term: Term, labels: Labels) -> Iterator[Entr
         ]
         text = labels.find(column.name, default=_TIMES.join(labels.level(*at) for at in levels))
         ratio, lower, upper, p = effects.ratios.loc[column.name].iloc[:4]
+        # The coefficient holds where a basis is 0, which may be at no value of its variable.
+        value = f"varies with {', '.join(along)}" if along else (ratio, lower, upper)
         yield Entry(
             (name, ":".join(column.levels), against),
             heading,
             text if levels else None,
-            (ratio, lower, upper),
-            p,
+            value,
+            np.nan if along else p,
             counts.get(column.levels[0], ""),
         )
+
+
+def _condition(design: Design, variable: Variable, levels: list[str], labels: Labels) -> str:
+    if levels:
+        named = " or ".join(labels.level(variable.name, level) for level in levels)
+        return f"{labels.variable(variable)} is {named}"
+    if variable.levels:
+        return f"the columns of {variable.label} are 0"
+    # A label for scale(age) might be just "Age", which is not what is 0.
+    is_column = variable.name in design.source.columns
+    return f"{labels.variable(variable) if is_column else variable.name} is 0"
+
+
+def interaction_notes(design: Design, labels: Labels) -> list[str]:
+    """Return where the ratios of each term hold, if it is part of a product."""
+    notes = []
+    for term in terms_of(design):
+        others = modifiers(design, term)
+        if others and not any(variable.is_curve for variable, _ in others):
+            name = _TIMES.join(map(labels.variable, term.variables))
+            where = " and ".join(_condition(design, *other, labels) for other in others)
+            notes.append(f"The effect of {name} is that where {where}.")
+    return notes
 
 
 def entries(effects: Effects, labels: Labels) -> list[Entry]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._design.messages import listed
-from lpsfrailty._design.terms import plain_name, terms_of
+from lpsfrailty._design.terms import plain_name, terms_of, varying_reference
 from lpsfrailty._design.text import as_text
 from lpsfrailty._errors import DataError, FormulaError, check_choice, check_integer
 from lpsfrailty._fit.base import Fit
@@ -15,7 +15,7 @@ from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._inference import contrasts, smooths
 from lpsfrailty._numerics import LIMITS, Array
 from lpsfrailty._prediction.curves import GRID_POINTS
-from lpsfrailty._presentation.entries import Effects, Labels, entries
+from lpsfrailty._presentation.entries import Effects, Labels, entries, interaction_notes
 from lpsfrailty._reporting import curves, intervals
 from lpsfrailty._reporting.numbers import MOST_DIGITS
 
@@ -30,7 +30,9 @@ def forest(
     if not effects.design.names:
         raise FormulaError("plot_hazard_ratios() needs a model with regression coefficients.")
     digits = check_integer("digits", digits, 0, MOST_DIGITS)
-    return intervals.forest(ax, entries(effects, Labels(labels)), alpha, digits)
+    words = Labels(labels)
+    note = " ".join(interaction_notes(effects.design, words))
+    return intervals.forest(ax, entries(effects, words), alpha, digits, note)
 
 
 def caterpillar(table: pd.DataFrame, alpha: float, ax: "Axes | None") -> "Axes":
@@ -64,11 +66,16 @@ def _smooth(fit: LPSFit, term: str, request: EffectRequest, labels: Labels) -> _
     groups = curves.groups_of(smooths.effect(fit, term, None, request.alpha), "coefficient")
     if term not in design.varying:
         rug = design.rows.predictors.smooth[:, design.smooths.index(term)]
-        return _Curve(groups, labels.find(term, name), "against the sample's mean", rug)
+        return _Curve(
+            groups, labels.find(term, name), "against the sample's average log hazard", rug
+        )
     if request.reference is not None or request.at:
         raise ValueError(f"reference= and at= do not apply to {term}, which runs along time.")
-    levels = [labels.level(name, own.partition("[T.")[2][:-1]) for own in design.varying[term]]
+    coded = [own.partition("[T.")[2][:-1] for own in design.varying[term]]
+    levels = [labels.level(name, level) for level in coded]
     subject = labels.find(term, name) + f": {levels[0]}" * bool(len(levels) == 1 and levels[0])
+    if all(coded) and (reference := varying_reference(design, term, coded)):
+        subject += f" against {labels.level(name, reference)}"
     groups = (
         dict(zip(levels, groups.values(), strict=True))
         if len(set(levels)) == len(levels)

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.terms import terms_of
-from lpsfrailty._presentation.entries import Effects, Labels
+from lpsfrailty._presentation.entries import Effects, Labels, interaction_notes
 from lpsfrailty._reporting.manuscript import Entry
 from lpsfrailty._reporting.numbers import level
 
@@ -46,9 +45,11 @@ def other_rows(models: Sequence[Reported], labels: Labels) -> list[list[Entry]]:
         {name: (f"{n:,}", np.nan) for name, n in _sizes(model).items()} for model in models
     ]
     names = dict.fromkeys(name for own in (*frailties, *sizes) for name in own)
+    columns = [name for model in models for name in model.effects.design.source.columns]
+    texts = {name: labels.find(name, default=labels.within(name, columns)) for name in names}
     return [
         [
-            Entry((name,), labels.find(name), None, *{**frailty, **size}.get(name, ("", np.nan)))
+            Entry((name,), texts[name], None, *{**frailty, **size}.get(name, ("", np.nan)))
             for name in names
         ]
         for frailty, size in zip(frailties, sizes, strict=True)
@@ -57,11 +58,9 @@ def other_rows(models: Sequence[Reported], labels: Labels) -> list[list[Entry]]:
 
 def _reading(model: Reported, labels: Labels) -> Iterator[str]:
     design = model.effects.design
-    if any(len(term.variables) > 1 for term in terms_of(design)):
-        yield (
-            "Where variables interact, each one's own rows hold at the other's reference level, "
-            "or at 0, and the product's rows multiply them."
-        )
+    if notes := interaction_notes(design, labels):
+        yield from notes
+        yield "A product's rows multiply these effects. Counts are of the whole sample."
     if model.effects.curves:
         yield "A non-linear or time-varying effect has no single hazard ratio; p tests no effect."
     if design.strata is not None:

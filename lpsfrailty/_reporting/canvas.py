@@ -11,10 +11,11 @@ from lpsfrailty._numerics import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-"""Okabe and Ito's colours, which stay apart for colour-blind readers."""
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#882255")
+"""Okabe and Ito's colours, which stay apart for colour-blind readers, and a wine red."""
 GREY = "#666666"
 _DASHES = ("-", "-.", ":")
+_LETTERS_PER_INCH = 16.2
 
 
 def axes(ax: "Axes | None", height: float = 4.2, width: float = 6.4) -> "Axes":
@@ -24,6 +25,11 @@ def axes(ax: "Axes | None", height: float = 4.2, width: float = 6.4) -> "Axes":
     from matplotlib import pyplot
 
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def inches(ax: "Axes") -> float:
+    """Return the present width of the axes."""
+    return float(ax.bbox.width / ax.figure.dpi)
 
 
 def plain(text: Any) -> str:
@@ -73,7 +79,9 @@ def legend(
         place: dict[str, Any] = {}
         if above or len(entries) > 4 or longest > 30:
             place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "fontsize": "small"}
-            place |= {"ncols": min(max(80 // (min(longest, 34) + 6), 1), 4), "borderaxespad": 0.2}
+            letters = int(min(_LETTERS_PER_INCH * inches(ax), 80))
+            columns = min(max(letters // (min(longest, 34) + 6), 1), 4)
+            place |= {"ncols": columns, "borderaxespad": 0.2}
         box = ax.legend(
             [handle for handle, _ in entries],
             ["label"] * len(entries),
@@ -107,7 +115,7 @@ def _ratio_ticks(low: float, high: float) -> Array:
     if high < 5 * low:
         steps = ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(low - 1, high - 1)
         return np.round(1 + np.asarray(steps), 14)
-    stride = int(np.ceil(np.log10(high / low) / 5))
+    stride = int(np.ceil(np.log10(high / low) / 7))
     leading = [1, 2, 5] if high < 100 * low else [1, 3] if high < 1000 * low else [1]
     leading = [1, 2, 3, 5, 7] if high < 12 * low else leading
     return np.outer(10.0 ** (stride * np.arange(-6, 7)), leading).ravel()

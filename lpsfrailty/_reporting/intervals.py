@@ -16,21 +16,21 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_LABELS, _MOST_BARS, _SAMPLED_BARS = 40, 200, 100
-_LABEL_LETTERS, _GAP = 36, 10
+_LABEL_LETTERS, _NOTE_LETTERS, _GAP = 36, 80, 10
 
 
 def _labelled(
-    ax: "Axes | None", values: Array, labels: list[str], beside: float
+    ax: "Axes | None", values: Array, labels: list[str], beside: float, below: int = 0
 ) -> tuple["Axes", Array]:
     """Draw a horizontal interval for each label, the first on top, and return their heights.
 
-    ``beside`` is the room in points that a new figure needs on the right. An interval that
-    runs off the axis ends in an arrow.
+    ``beside`` is the room in points that a new figure needs on the right, and ``below`` that in
+    lines. An interval that runs off the axis ends in an arrow.
     """
     sizes = np.array([1 + 0.75 * label.count("\n") for label in labels])
     rows, colour = np.cumsum(sizes) - sizes / 2 - 0.5, canvas.COLOURS[0]
     width = max(3.6 + (canvas.text_width(labels) + beside) / 72, 6.4)
-    ax = canvas.axes(ax, min(1.2 + 0.26 * sizes.sum(), 100), width)
+    ax = canvas.axes(ax, min(1.2 + 0.26 * sizes.sum() + 0.18 * below, 100), width)
     low, high = canvas.ratio_range(values)
     estimate, lower, upper = np.clip(values, low, high).T
     ax.axvline(1, color=canvas.GREY, linewidth=0.8, zorder=0)
@@ -54,8 +54,10 @@ def _column(ax: "Axes", rows: Array, heading: str, texts: list[str], offset: flo
         ax.annotate(text, (1, row), (offset, 0), ("axes fraction", "data"), va="center", **style)
 
 
-def forest(ax: "Axes | None", entries: Sequence[Entry], alpha: float, digits: int) -> "Axes":
-    """Draw hazard ratios on a log axis, between their labels and their numbers."""
+def forest(
+    ax: "Axes | None", entries: Sequence[Entry], alpha: float, digits: int, note: str
+) -> "Axes":
+    """Draw hazard ratios on a log axis, between their labels and their numbers, over any note."""
     lines = [(label, entry) for label, (entry,) in outline([entries])]
     labels = [
         canvas.wrapped(label, _LABEL_LETTERS, 2 * INDENT * label.startswith(INDENT))
@@ -65,7 +67,8 @@ def forest(ax: "Axes | None", entries: Sequence[Entry], alpha: float, digits: in
     heading = f"HR ({level(alpha)} CI)"
     width = canvas.text_width([*numbers, heading + " " * 3]) + 2 * _GAP
     values = [e.value if e and not isinstance(e.value, str) else [np.nan] * 3 for _, e in lines]
-    ax, rows = _labelled(ax, np.array(values), labels, width + 40)
+    note = canvas.wrapped(note, _NOTE_LETTERS)
+    ax, rows = _labelled(ax, np.array(values), labels, width + 40, len(note.splitlines()))
     references = rows[np.array(numbers) == REFERENCE]
     ax.plot(np.ones(len(references)), references, "s", color=canvas.GREY, markerfacecolor="white")
     _column(ax, rows, heading, numbers, _GAP)
@@ -76,6 +79,10 @@ def forest(ax: "Axes | None", entries: Sequence[Entry], alpha: float, digits: in
     ax.set_ylabel("Variable", rotation=0, ha="left", va="bottom", weight="bold")
     ax.yaxis.set_label_coords(0, 1, canvas.shifted(ax, -pad, 4))
     ax.set_xlabel("Hazard ratio (log scale)")
+    if note:
+        place = "axes fraction", ax.xaxis.label
+        style: dict[str, Any] = {"va": "top", "size": "small", "annotation_clip": False}
+        ax.annotate(note, (0, 0), (-pad, -6), place, "offset points", **style)
     ax.spines[["left", "top", "right"]].set_visible(False)
     return ax
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 from lpsfrailty import DataError, FormulaError, coxfrail, datasets, lpsfrail, simulate
 
@@ -79,3 +80,15 @@ def test_frailties_can_be_read_with_few_or_many_clusters():
 
 def test_schoenfeld_panels_have_a_band(fit):
     assert all(ax.collections for ax in fit.plot_diagnostics().axes[2:])
+
+
+def test_four_groups_fit_a_journal_s_column(fit):
+    figure, ax = pyplot.subplots(figsize=(3.5, 4.5), layout="constrained")
+    fit.plot_survival(["treat", "sex"], at_risk=True, ax=ax)
+    figure.canvas.draw()
+    assert min(ax.bbox.size) > 1.5 * figure.dpi
+
+
+def test_a_varying_effect_names_its_reference(cgd):
+    ax = lpsfrail("Surv(time, status) ~ tvc(treat)", cgd).plot_effect(labels={"placebo": "none"})
+    assert " ".join(ax.get_ylabel().split()) == "Hazard ratio of treat: interferon against none"

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from lpsfrailty import DataWarning, coxfrail, datasets, hazard_ratio_table, load, lpsfrail, simulate
+from lpsfrailty._presentation.entries import Labels
 from lpsfrailty._reporting.numbers import with_limits
 
 LONG = "relevel(Treat, ref='Others') * relevel(type, ref='juvenile') + I(height * 100) + factor(k)"
@@ -156,3 +157,26 @@ def test_latex_fits_the_page(reports, tmp_path, points):
     command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "t.tex"]
     log = subprocess.run(command, cwd=tmp_path, capture_output=True, check=False).stdout
     assert b"t.log" in log and not re.findall(rb"(?m)^(?:!|Overfull).*", log)
+
+
+def test_the_table_and_the_forest_say_where_a_main_effect_holds():
+    fit = cox("treat * sex + treat * scale(age)")
+    table = hazard_ratio_table(fit, labels={"scale(age)": "Age", "male": "a boy"})
+    at = {"sex": "male", "age": datasets.load_cgd()["age"].mean()}
+    assert table.table.iloc[2, 1] == with_limits(fit.contrast("treat", at=at).iloc[0, :3], 2)
+    assert "treat is that where scale(age) is 0 and sex is a boy" in " ".join(str(table).split())
+    assert "sex is male" in fit.plot_hazard_ratios().texts[-1].get_text()
+
+
+@pytest.mark.parametrize("basis", ["ns(age, 3)", "poly(age, 2)"])
+def test_an_effect_that_varies_along_a_basis_has_no_single_ratio(basis):
+    table = hazard_ratio_table(cox(f"treat * {basis}")).table
+    assert table.loc["  interferon"].tolist() == ["20/83", "varies with age", ""]
+
+
+def test_labels_reach_the_rows_of_random_terms(cgd):
+    fit = lpsfrail("Surv(time, status) ~ sex + (1 | id) + (0 + age | center)", cgd)
+    rows = hazard_ratio_table(fit, labels={"age": "Age", "center": "Hospital"}).table.index
+    assert {"Variance of Age | Hospital (normal)", "Groups of Hospital"} <= set(rows)
+    words = Labels({"sex": "Sex", ("sex", "M"): "Men"})
+    assert words.within("Variance of sex[T.M] | id", ["sex", "id"]) == "Variance of Sex: Men | id"
