@@ -79,7 +79,7 @@ class Support:
         for direction in matrix @ self._inverse[len(self._inverse) - matrix.shape[1] :]:
             parts = np.bincount(sandwich.group, self._weight * (self._columns @ direction) ** 2)
             shares = parts / max(parts.sum(), 1e-300)
-            found.append(1 / max(shares @ (shares / sandwich.copies), 1 / sandwich.n_units))
+            found.append(1 / max(float(shares @ (shares / sandwich.copies)), 1 / sandwich.n_units))
         return np.array(found)
 
 

@@ -163,7 +163,7 @@ def test_the_table_and_the_forest_say_where_a_main_effect_holds():
     fit = cox("treat * sex + treat * scale(age)")
     table = hazard_ratio_table(fit, labels={"scale(age)": "Age", "male": "a boy"})
     at = {"sex": "male", "age": datasets.load_cgd()["age"].mean()}
-    assert table.table.iloc[2, 1] == with_limits(fit.contrast("treat", at=at).iloc[0, :3], 2)
+    assert table.table.iloc[2, 1] == with_limits(fit.contrast("treat", at=at).to_numpy()[0, :3], 2)
     assert "treat is that where scale(age) is 0 and sex is a boy" in " ".join(str(table).split())
     assert "sex is male" in fit.plot_hazard_ratios().texts[-1].get_text()
 

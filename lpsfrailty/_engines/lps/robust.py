@@ -124,7 +124,7 @@ def robust_posterior(
         bread = objective.prior.rotation @ root.T
         covariance = scores.variance(bread) + (root * precision) @ root.T
         if (thin := np.flatnonzero(sandwich.thin_strata(rows))).size:
-            own = np.r_[tuple(map(posterior.structure.baseline, thin))]
+            own = np.r_[tuple(map(posterior.structure.baseline, thin.tolist()))]
             covariance[np.ix_(own, own)] += _noise(objective.prior, information, precision, own)
     return replace(posterior, covariance=(covariance + covariance.T) / 2)
 
