@@ -1,0 +1,34 @@
+"""The files of format 2 stand for users' own, and are never written again."""
+
+import json
+
+import numpy as np
+import pytest
+
+from lpsfrailty import load
+from tests.helpers import ROOT
+
+FOLDER = ROOT / "tests" / "fixtures" / "v2"
+NEW = {"z1": 1, "z2": 0.5, "trt": 1, "treat": "placebo", "sex": "male", "age": 12, "height": 140}
+
+
+def answers(fit):
+    ratios = fit.hazard_ratios()
+    curve = fit.predict(NEW, 2 if hasattr(fit, "power") else 60)[["estimate", "lower", "upper"]]
+    return {
+        "names": list(map(str, ratios.index)),
+        "ratios": ratios.to_numpy().tolist(),
+        "survival": curve.to_numpy().tolist(),
+    }
+
+
+@pytest.mark.parametrize("name", ["smooth", "steps", "robust", "cox", "levels", "twins", "joint"])
+def test_version_2_files_open_whole(name):
+    fit = load(FOLDER / f"{name}.fit")
+    found, expected = (
+        answers(fit),
+        json.loads((FOLDER / "expected.json").read_text())[f"{name}.fit"],
+    )
+    assert found["names"] == expected["names"] and "Surv(" in str(fit.summary())
+    for key in ("ratios", "survival"):
+        np.testing.assert_allclose(found[key], expected[key], rtol=1e-4)
