@@ -19,8 +19,8 @@ def log_density(distribution, u, v):
 @pytest.mark.parametrize("distribution", ["gamma", "lognormal"])
 def test_huge_clusters_keep_the_doubt_about_the_baseline_and_the_variance(distribution):
     """Their frailties are known but for a common factor, whose posterior a grid gives."""
-    data = clustered(np.random.default_rng(1), 8, 20, 0.5, distribution)[0].assign(w=500)
-    table = lpsfrail(FORMULA, data, weights="w", distribution=distribution).frailties()
+    data = clustered(np.random.default_rng(1), 8, 10_000, 0.5, distribution)[0]
+    table = lpsfrail(FORMULA, data, distribution=distribution).frailties()
     factor, v = np.geomspace(0.02, 200, 1500)[:, None], np.geomspace(0.01, 30, 200)
     terms = sum(
         log_density(distribution, u * factor, v) + np.log(factor) for u in table["estimate"]
