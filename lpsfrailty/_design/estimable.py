@@ -32,6 +32,8 @@ class Ties(NamedTuple):
         relations[kept] = -root @ (root.T @ covariance[np.ix_(kept, lost)])
         spans, sizes = np.ptp(whole[:, lost], axis=0), np.abs(whole[0, lost])
         relations /= np.where(spans > 1e-9 * sizes, spans, np.where(sizes > 0, sizes, 1))
+        # An earlier version may have read a term otherwise, and left out what is not tied.
+        relations = relations[:, ~unknown((columns @ relations).T)]
         return cls(relations, means @ relations)
 
     def departures(self, new: Predictors) -> Array:
