@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._design.encoder import Encoded, Encoder
+from lpsfrailty._design.estimable import Ties, unknown
 from lpsfrailty._design.formula import parse
 from lpsfrailty._design.levels import Level
 from lpsfrailty._design.matching import Matching, match
-from lpsfrailty._design.messages import unknown_column
+from lpsfrailty._design.messages import listed, unknown_column
 from lpsfrailty._design.scope import Scope
 from lpsfrailty._design.selection import RowCounts
 from lpsfrailty._design.table import Table, as_frame
 from lpsfrailty._engines.rows import Predictors, Rows
 from lpsfrailty._engines.sandwich import Sandwich
-from lpsfrailty._errors import DataError, FormulaError
+from lpsfrailty._errors import DataError, FormulaError, warn
+from lpsfrailty._numerics import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,4 +121,20 @@ class Design:
             )
         frame = as_frame(newdata, "newdata")
         matching = self._matching
-        return matching.applied(self.encoder.encode(frame, with_cluster))
+        encoded = self.encoder.encode(frame, with_cluster)
+        if (lost := unknown(self.departures(encoded.predictors))).any():
+            warn(
+                f"Rows {listed(encoded.labels[encoded.complete][lost])} need a column that was "
+                "left out of the model, so the data cannot estimate their predictions, which take "
+                "its coefficient as 0."
+            )
+        return matching.applied(encoded)
+
+    def departures(self, whole: Predictors) -> Array:
+        """Return how far some rows, with every column, are from the ties among the fitted ones."""
+        return self._ties.departures(whole) if self._ties else np.zeros((len(whole), 0))
+
+    @cached_property
+    def _ties(self) -> Ties | None:
+        unused = np.flatnonzero(abs(self._matching.linear).sum(axis=1) == 0)
+        return Ties.among(self._reread[1], unused.tolist()) if len(unused) else None

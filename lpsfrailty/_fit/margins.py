@@ -42,6 +42,8 @@ class Margins:
         pairs = list(zip(allowance(self._fit).sources, slopes, strict=True))
         variance += sum(source.rise * slope for source, slope in pairs)
         inverse_df, usable = np.zeros(len(flat)), (variance > 0) & np.isfinite(variance)
+        if self._fit.sandwich:
+            inverse_df += 1 / (self._fit.sandwich.n_units - 1)
         for source, slope in pairs:
             inverse_df[usable] += source.variance * (slope[usable] / variance[usable]) ** 2 / 2
         return variance.reshape(gradient.shape[:-1]), inverse_df.reshape(gradient.shape[:-1])

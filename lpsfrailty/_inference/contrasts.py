@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._design.design import Design
-from lpsfrailty._design.estimable import Ties, unknown
+from lpsfrailty._design.estimable import unknown
 from lpsfrailty._design.factors import level_codes
 from lpsfrailty._design.functions import categorise
 from lpsfrailty._design.messages import listed
@@ -162,11 +162,7 @@ def _predictors(design: Design, asked: Comparisons) -> tuple[Predictors, Array]:
         encoded = design.encode(frame)
     if not encoded.complete.all():
         raise DataError(f"The model's terms are undefined at some values of {asked.variable!r}.")
-    encoder = design.encoder
-    left_out = [k for k, name in enumerate(encoder.linear.names) if name not in design.names]
-    if len(encoder.linear.names) <= len(design.names):
-        return encoded.predictors, np.zeros(len(asked.first), dtype=bool)
-    off = Ties.among(encoder.fitted(), left_out).departures(encoder.encode(frame, False).predictors)
+    off = design.departures(design.encoder.encode(frame, False).predictors)
     return encoded.predictors, unknown(off[asked.second] - off[asked.first])
 
 

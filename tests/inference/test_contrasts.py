@@ -123,6 +123,8 @@ def test_a_subgroup_that_lacks_a_level_has_no_contrast(terms):
     with pytest.warns(DataWarning, match="cannot estimate .*US:NIH"):
         found = fit.contrast("treat", by="hos.cat").droplevel("treat")
     assert found.loc["US:NIH"].isna().all() and found.drop("US:NIH").notna().all(axis=None)
+    with pytest.warns(DataWarning, match="Rows 1 need a column that was left out"):
+        fit.predict({"treat": ["placebo", "interferon"], "hos.cat": ["US:NIH"] * 2}, 100)
     if "strata" in terms:
         alone = coxfrail("Surv(time, status) ~ treat", data[data["hos.cat"] == "Europe:other"])
         np.testing.assert_allclose(found.loc[["Europe:other"]], alone.hazard_ratios(), rtol=1e-4)

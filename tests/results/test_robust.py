@@ -101,7 +101,8 @@ def test_errors_are_the_spread_of_the_clusters_influence(small, model, formula, 
     moves = [estimates(small["w"] * (1 + step * (small["id"] == k)))[1] for k in range(1, 25)]
     expected = np.linalg.norm((np.array(moves) - centre) / step, axis=0)
     expected *= np.sqrt(24 / 23) if model is lpsfrail else 1
-    found = [*fit.bse, np.log(risk["upper"] / risk["estimate"]) / stats.norm.ppf(0.975)]
+    quantile = stats.t.ppf(0.975, 23) if model is lpsfrail else stats.norm.ppf(0.975)
+    found = [*fit.bse, np.log(risk["upper"] / risk["estimate"]) / quantile]
     np.testing.assert_allclose(found, expected, rtol=tolerance)
 
 
