@@ -94,7 +94,7 @@ def _gaps(formula: Formula, table: Table, chosen: Array) -> dict[str, Array]:
         if expression.sees_missing:
             gaps[expression.label] = _missing_among(expression, table, chosen)
         else:
-            gaps.update({name: table[name].isna().to_numpy() for name in expression.columns})
+            gaps.update({name: table.missing(name) for name in expression.columns})
     return gaps
 
 

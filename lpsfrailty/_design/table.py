@@ -186,7 +186,9 @@ class Table:
 
     def missing(self, name: str) -> Array:
         """Flag the rows in which a column has no value."""
-        return np.asarray(pd.isna(self[name].values))
+        column = self[name]
+        plain_type = isinstance(column.dtype, np.dtype)
+        return np.asarray(pd.isna(column.to_numpy() if plain_type else column.array))
 
     def select(self, kept: Array) -> "Table":
         """Return the rows flagged in ``kept``."""
