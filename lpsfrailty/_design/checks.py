@@ -79,7 +79,10 @@ def check_identified(rows: Rows, encoder: Encoder, coding: str) -> None:
 def label_warnings(table: Table, names: Iterable[str]) -> Iterator[str]:
     """Yield what is suspicious in the text of these columns."""
     for name in dict.fromkeys(names):
-        if is_text(table[name]):
+        if isinstance(coded := table[name].array, pd.Categorical):
+            labels = coded.categories.tolist()
+            yield from label_problems([labels[k] for k in pd.unique(coded.codes) if k >= 0], name)
+        elif is_text(table[name]):
             yield from label_problems(table[name].dropna().unique(), name)
 
 
@@ -166,8 +169,9 @@ def _lone_truth_values(formula: Formula, matrix: Matrix) -> Iterator[str]:
 
 
 def _without_events(rows: Rows, encoder: Encoder) -> Iterator[str]:
-    def eventless(codes: Array, levels: pd.Index) -> pd.Index:
-        return levels[np.bincount(codes[rows.failed], minlength=len(levels)) == 0]
+    def eventless(codes: Array, levels: pd.Index) -> pd.Index | tuple[()]:
+        empty = np.flatnonzero(np.bincount(codes[rows.failed], minlength=len(levels)) == 0)
+        return levels[empty] if len(empty) else ()
 
     for matrix in (encoder.linear, *encoder.varying):
         for factor in matrix.factors.values():

@@ -38,15 +38,15 @@ once <- function() {
 }
 times <- once()
 if (times < 1) times <- NULL
-while (length(times) < 3 || sum(times) < 1) times <- c(times, once())
+while (length(times) < 3 || sum(times) < 3) times <- c(times, once())
 cat(median(times))
 """
 
 
 def timed(call):
-    """Return the median of at least three calls, and of as many as fit in a second."""
+    """Return the median of at least three calls, and of as many as fit in three seconds."""
     times = []
-    while len(times) < 3 or sum(times) < 1:
+    while len(times) < 3 or sum(times) < 3:
         begun = time.perf_counter()
         call()
         times.append(time.perf_counter() - begun)
@@ -55,6 +55,19 @@ def timed(call):
 
 def timed_fit(formula, data, **options):
     return timed(lambda: lpsfrail(formula, data, **options))
+
+
+def beside_plain(work, formula, data, **options):
+    """Time a model and the plain fit in turns, so that the machine's drift cancels."""
+    times = []
+    while len(times) < 3 or np.sum(times) < 3:
+        begun = time.perf_counter()
+        lpsfrail(formula, data, **options)
+        middle = time.perf_counter()
+        lpsfrail(FORMULA, data)
+        times.append([middle - begun, time.perf_counter() - middle])
+    ours, plain = np.median(times, axis=0)
+    report(work, ours, "the plain fit", plain)
 
 
 def timed_first(formula, data, question, repeats=3):
@@ -129,15 +142,14 @@ def medium():
     report("2,000 clusters of 5", gamma, "surpyval's `CoxFrailty`", peer)
     report("The same by `coxfrail`", timed(lambda: coxfrail(FORMULA, data)), "`coxph`", in_r)
     for family in ("inverse_gaussian", "positive_stable", "lognormal"):
-        ours = timed_fit(FORMULA, data, distribution=family)
-        report(f"The same, `{family}`", ours, "the plain fit", gamma)
+        beside_plain(f"The same, `{family}`", FORMULA, data, distribution=family)
     for rows in (data, paper_data(20_000, 5)):
         rows = scenarios.with_visits(rows, 25, 1).assign(s=rows["id"] % 200)
-        plain, models = timed_fit(FORMULA, rows), dict(MODELS)
+        models = dict(MODELS)
         if len(rows) > len(data):
             models["200 strata of whole clusters"] = FORMULA + " + strata(s)"
         for work, formula in models.items():
-            report(f"{len(rows):,} rows: {work}", timed_fit(formula, rows), "the plain fit", plain)
+            beside_plain(f"{len(rows):,} rows: {work}", formula, rows)
 
 
 def large():

@@ -16,7 +16,7 @@ from scipy import sparse
 from lpsfrailty._families import Family
 from lpsfrailty._numerics import Array, groups_of, run_starts
 
-_DEPTH = 36.0  # the integrand is cut where it has fallen to machine precision
+_DEPTH = 26.0  # the integrand is cut where its tails are below the error of the widest step
 _WIDEST_STEP = 0.4
 
 
@@ -36,7 +36,7 @@ class IntervalPosterior:
         gap: Array,
         count: Array,
         owner: Array,
-        least_nodes: int = 36,
+        least_nodes: int = 30,
     ) -> None:
         self._v, self._density = v, family.log_density(v) if v > 0 else None
         self._events, self._hazard = events[:, None], hazard[:, None]
@@ -86,10 +86,12 @@ class IntervalPosterior:
             gradients[:, -1, -1] = 1
             own = [self._gap_score[gaps], -self.frailty[chosen, None], self._v_score[chosen, None]]
             factors = np.concatenate(own, axis=1)
-            factors -= factors @ weights.transpose(0, 2, 1)
             left, right = factors * weights, factors.transpose(0, 2, 1)
-            few = count < factors.shape[2]
-            spread = (left @ right) @ gradients if few else left @ (right @ gradients)
+            means = factors @ weights.transpose(0, 2, 1)
+            if count < factors.shape[2]:
+                spread = (left @ right - means * means.transpose(0, 2, 1)) @ gradients
+            else:
+                spread = left @ ((right - means.transpose(0, 2, 1)) @ gradients)
             out += gradients.reshape(-1, len(out)).T @ spread.reshape(-1, len(out))
         return float(np.vdot(self.weights, self._v_score))
 
