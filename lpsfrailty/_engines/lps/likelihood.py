@@ -81,38 +81,29 @@ class Likelihood:
         vars(other).pop("_event_terms", None)
         return other
 
-    @cached_property
-    def _events(self) -> list[tuple[Array, Array]]:
-        """Each stratum's rows with an event at a known time, and the times of their hazards."""
-        events = np.flatnonzero(self.rows.event)
-        times = self.structure.clock.at_risk_until(self.rows.stop[events])
-        found = [(events[:0], times[:0])] * len(self.structure.baselines)
-        for k, own in groups_of(self.rows.predictors.stratum[events]):
-            mesh = self.structure.baselines[k].mesh
-            found[k] = events[own], mesh.sampled(times[own])
-        return found
+    def _events(self) -> Iterator[tuple[int, Array, Array]]:
+        """Yield a stratum, some of its rows with an exact event, and the times of their hazards."""
+        rows, structure = self.rows, self.structure
+        for part in chunks(len(rows), min(len(structure.baselines), 8) << 16):
+            events = part.start + np.flatnonzero(rows.event[part])
+            times = structure.clock.at_risk_until(rows.stop[events])
+            for k, own in groups_of(rows.predictors.stratum[events]):
+                yield k, events[own], structure.baselines[k].mesh.sampled(times[own])
 
     @cached_property
     def _event_terms(self) -> tuple[Array, float]:
         """The summed log hazard at those events, as a gradient and a constant."""
         structure, score, constant = self.structure, np.zeros(self.structure.size), 0.0
-        for k, (events, times) in enumerate(self._events):
-            for part in chunks(len(events), 1 << 16):
-                predictors, weight = (
-                    self.rows.predictors.take(events[part]),
-                    self.rows.weight[events[part]],
-                )
-                score[structure.static] += weight @ structure.static_columns(predictors)
-                level = structure.offset_centre + np.log(structure.baselines[k].unit)
-                constant += float(weight @ (predictors.offset - level))
-                for curve in (k, ALL):
-                    score[structure.baseline(curve)] += structure.curve(curve).sums(
-                        times[part], weight
-                    )
-                if structure.effects:
-                    score[structure.static.stop :] += structure.effect_sums(
-                        predictors.varying, times[part], weight
-                    )
+        for k, events, times in self._events():
+            predictors, weight = self.rows.predictors.take(events), self.rows.weight[events]
+            score[structure.static] += weight @ structure.static_columns(predictors)
+            level = structure.offset_centre + np.log(structure.baselines[k].unit)
+            constant += float(weight @ (predictors.offset - level))
+            for curve in (k, ALL):
+                score[structure.baseline(curve)] += structure.curve(curve).sums(times, weight)
+            if structure.effects:
+                sums = structure.effect_sums(predictors.varying, times, weight)
+                score[structure.static.stop :] += sums
         return score, constant
 
     def evaluate(self, parameters: Array) -> Iterator[Evaluated]:
@@ -200,13 +191,15 @@ class Likelihood:
 
     @cached_property
     def _observed(self) -> list[Array]:
-        observed, structure = [], self.structure
-        for baseline, (events, times) in zip(structure.baselines, self._events, strict=True):
-            mesh, weight = baseline.mesh, self.rows.weight[events]
-            if len(structure.baselines) == 1:  # in order, their segments are found faster
-                times, weight = self.rows.event_times
-                times = mesh.sampled(structure.clock.at_risk_until(times))
-            observed.append(1.0 * np.bincount(mesh.segment(times), weight, len(mesh)))
+        meshes = [baseline.mesh for baseline in self.structure.baselines]
+        observed = [np.zeros(len(mesh)) for mesh in meshes]
+        if len(meshes) == 1:  # in order, the events' segments are found faster
+            times, weight = self.rows.event_times
+            times = meshes[0].sampled(self.structure.clock.at_risk_until(times))
+            return [observed[0] + np.bincount(meshes[0].segment(times), weight, len(meshes[0]))]
+        for k, events, times in self._events():
+            weight = self.rows.weight[events]
+            observed[k] += np.bincount(meshes[k].segment(times), weight, len(meshes[k]))
         return observed
 
     def entry_terms(self, state: Evaluated, v: float) -> Derivatives:
@@ -257,7 +250,7 @@ class Likelihood:
 
         def part(spans: Spans, chosen: Array | slice) -> Part:
             arranged = self._integrator.arrange(spans, members[chosen])
-            return Part(arranged, members[chosen], unit[chosen])
+            return Part(arranged, members[chosen].astype(np.int32), unit[chosen])
 
         start, stop, upper = self.structure.clock.spans(rows, members)
         at_risk = Spans(predictors, unit, stop, weight)
@@ -301,11 +294,14 @@ def _partition(rows: Rows, size: int) -> Iterator[tuple[slice, Array, Array]]:
     """Yield each batch's clusters, its rows in order, and their cluster within the batch."""
     # Without a frailty any grouping of the rows gives the same sum.
     cluster = np.arange(len(rows)) // 64 if rows.cluster is None else rows.cluster
-    key = cluster.astype(np.int64) * rows.n_strata + rows.predictors.stratum
-    order = np.argsort(key, kind="stable")
-    cluster = cluster[order]
-    starts = run_starts(cluster)
-    bounds = np.append(starts[run_starts(starts // size)], len(rows))
-    for first, last in pairwise(bounds):
-        clusters = slice(int(cluster[first]), int(cluster[last - 1]) + 1)
-        yield clusters, order[first:last], (cluster[first:last] - cluster[first]).astype(np.intp)
+    key = (
+        cluster
+        if rows.n_strata == 1
+        else cluster * np.int64(rows.n_strata) + rows.predictors.stratum
+    )
+    order, ends = np.argsort(key, kind="stable").astype(np.int32), np.bincount(cluster).cumsum()
+    starts = np.append(0, ends[:-1])
+    for first, last in pairwise(np.append(starts[run_starts(starts // size)], len(rows))):
+        members = order[first:last].astype(np.intp)
+        own = cluster[members]
+        yield slice(int(own[0]), int(own[-1]) + 1), members, (own - own[0]).astype(np.intp)

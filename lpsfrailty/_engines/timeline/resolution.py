@@ -1,11 +1,12 @@
 """The unit to which times were recorded."""
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from lpsfrailty._engines.rows import Rows
-from lpsfrailty._numerics import Array, tally
+from lpsfrailty._numerics import Array, chunks, tally
 
 _ROUND_OFF, _OF_A_UNIT = 2e-5, 1e-3
 """Round-off, float32's included, is below both these shares: of the median time, and of a unit."""
@@ -75,7 +76,10 @@ def _holding(
     for unit in units:
         for offset in (0.0, float(times[np.argmax(weight)]) % unit):
             lattice = Lattice(unit, offset, min(noise, _OF_A_UNIT * unit))
-            if weight[~lattice.holds(times)].sum() <= allowed:
+            strays = (
+                weight[p][~lattice.holds(times[p])].sum() for p in chunks(len(times), 1 << 16)
+            )
+            if all(total <= allowed for total in accumulate(strays)):
                 return lattice
     return None
 
