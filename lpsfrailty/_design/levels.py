@@ -61,7 +61,7 @@ class RandomTerms:
                 f"correlation= names {unknown[0]!r}, but the formula has no (1 | {unknown[0]})."
             )
         self.exact = self._choose(effects, related)
-        self.clusters = self.exact and self._groups[self.exact.name]
+        self.clusters = self._groups[self.exact.name] if self.exact else None
         self.normal = [effect for effect in effects if effect is not self.exact]
         self._matrices = [Matrix(effect.slopes, table) for effect in self.normal]
         self._related = related

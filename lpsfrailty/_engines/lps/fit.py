@@ -181,7 +181,7 @@ def _checked(
 
 def _degrees(rows: Rows, structure: Structure, by_parameter: Array) -> Array:
     """Sum by stratum and by term; the strata share the common curve's as they do the events."""
-    events = np.ones(1)
+    events: Array = np.ones(1)
     if rows.n_strata > 1:
         events = np.bincount(rows.predictors.stratum, rows.weight * rows.failed)
     own = [by_parameter[structure.baseline(k)].sum() for k in range(rows.n_strata)]
