@@ -96,6 +96,14 @@ class LPSFit(Fit):
     def _refitter(self) -> Refitter:
         return Refitter(self.objective, self.point, self.frailty_log_lambda)
 
+    def _wald_limits(self, quantile: float) -> tuple[float, float]:
+        """Return Wald limits for log(v + null_error); on the boundary there are none."""
+        shift = self.design.rows.null_error
+        spread = min(quantile * self.v_error / (self.v + shift), 50) or np.nan
+        ends = (self.v + shift) * np.exp([-spread, spread]) - shift
+        lower, upper = np.clip(ends, 0, self.family.ceiling)
+        return float(lower), float(upper)
+
     def _profile_limits(self, quantile: float) -> tuple[float, float]:
         """Adjust the upper limit alone.
 
@@ -107,10 +115,7 @@ class LPSFit(Fit):
         strata = self.design.rows.n_strata
         count = len(self.coefficients) + strata + self.posterior.edf[strata:].sum()
         if 0 < spread * count < _QUADRATIC:
-            lower, upper = (self.v + shift) * np.exp(
-                [-quantile * spread, quantile * spread]
-            ) - shift
-            return float(lower), float(upper)
+            return self._wald_limits(quantile)
         adjusted = self._refitter.profile
         scale = self._refitter.peak.point.v, self.v_error, shift, self.family.ceiling
 

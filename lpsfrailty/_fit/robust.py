@@ -98,12 +98,8 @@ class RobustFit(LPSFit):
         return np.clip(2 * total**2 / np.maximum(spread, 1e-300), 1, most)
 
     def limits(self, quantile: float) -> tuple[float, float]:
-        """Return Wald limits for log(v + null_error); on the boundary there are none."""
-        shift = self.design.rows.null_error
-        spread = min(quantile * self.v_error / (self.v + shift), 50) or np.nan
-        ends = (self.v + shift) * np.exp([-spread, spread]) - shift
-        lower, upper = np.clip(ends, 0, self.family.ceiling)
-        return float(lower), float(upper)
+        """Return Wald limits, since a profile holds only if the likelihood is right."""
+        return self._wald_limits(quantile)
 
 
 def thin_strata_notes(design: Design) -> list[str]:

@@ -9,13 +9,13 @@ import numpy as np
 from lpsfrailty._engines.dense import inverse_or_nan
 from lpsfrailty._engines.joint.integral import RECURRENT, TERMINAL
 from lpsfrailty._engines.joint.likelihood import JointLikelihood, Side
-from lpsfrailty._engines.lps.check import review
+from lpsfrailty._engines.lps.check import MOST_ROUNDS, review
 from lpsfrailty._engines.lps.fit import Posterior, Settings, _degrees
 from lpsfrailty._engines.lps.layout import Cells, adaptive_structure
 from lpsfrailty._engines.lps.mode import Mode, Objective, Point
 from lpsfrailty._engines.lps.prior import Piece, Prior, adaptive_prior
 from lpsfrailty._engines.lps.smoothing import adaptive_search
-from lpsfrailty._engines.lps.start import START_LOG_LAMBDA, START_V, starting_point
+from lpsfrailty._engines.lps.start import START_V, starting_lambdas, starting_point
 from lpsfrailty._engines.lps.structure import Structure
 from lpsfrailty._engines.rows import Rows, unbounded
 from lpsfrailty._engines.threads import blas_threads
@@ -25,7 +25,6 @@ from lpsfrailty._numerics import Array
 POWER_SPREAD = 5.0
 """The prior standard deviation of the power, which keeps it finite where the data do not."""
 _HELD = 1e14
-_ROUNDS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,11 +118,9 @@ def fit_joint(
 
 def _search(objective: JointObjective) -> Mode:
     """Start from crude rates, and let the power go only once the rest has roughly settled."""
-    blocks, smoothing, held = objective.prior.blocks, objective.settings.smoothing, objective.held
+    held = objective.held
     starts = [starting_point(side, prior, START_V) for side, prior, *_ in objective.by_side()]
-    log_lambda = np.array([min(block.piece.ceiling, START_LOG_LAMBDA) for block in blocks])
-    free = np.array([smoothing is None or not block.piece.curvature for block in blocks])
-    log_lambda[~free] = np.log(smoothing or 1)
+    log_lambda, free = starting_lambdas(objective.prior, objective.settings.smoothing)
     objective.held = held or 0.0
     point = objective.at(np.concatenate([*starts, [0]]), START_V)
     step = objective.climb(point, log_lambda, tolerance=10.0).step
@@ -153,7 +150,7 @@ def _checked(
     tick: Callable[[], object],
 ) -> tuple[JointObjective, Mode, list[Array]]:
     """Add steps to the baselines until both pass their checks, on meshes that are fine enough."""
-    for remaining in range(_ROUNDS, -1, -1):
+    for remaining in range(MOST_ROUNDS, -1, -1):
         objective = JointObjective(sides, settings, power)
         objective.tick = tick
         mode = _refined(objective, _search(objective))

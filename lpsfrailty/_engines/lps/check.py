@@ -13,6 +13,8 @@ from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.structure import ALL, Structure
 from lpsfrailty._numerics import Array
 
+MOST_ROUNDS = 12
+"""The most times that a fit is mended and reviewed again."""
 _FALSE_DISCOVERY = 0.01
 _TOLERATED = 0.02
 """A relative error of the hazard that is no matter, however many events show it."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from lpsfrailty._engines.dense import inverse_or_nan
-from lpsfrailty._engines.lps.check import review
+from lpsfrailty._engines.lps.check import MOST_ROUNDS, review
 from lpsfrailty._engines.lps.layout import Cells, adaptive_structure, own_width, paper_structure
 from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.mode import Mode, Objective
@@ -19,7 +19,7 @@ from lpsfrailty._engines.lps.multilevel import (
 from lpsfrailty._engines.lps.pilot import pilot_mode
 from lpsfrailty._engines.lps.prior import Prior, adaptive_prior, paper_prior
 from lpsfrailty._engines.lps.smoothing import adaptive_search, paper_search
-from lpsfrailty._engines.lps.start import START_LOG_LAMBDA, START_V, starting_point
+from lpsfrailty._engines.lps.start import START_V, starting_lambdas, starting_point
 from lpsfrailty._engines.lps.structure import ALL, Structure
 from lpsfrailty._engines.rows import Rows, unbounded
 from lpsfrailty._engines.terms import snapped
@@ -27,7 +27,6 @@ from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._families import FLOOR, Family
 from lpsfrailty._numerics import Array
 
-_ROUNDS = 12
 _MARGIN = 1.5
 """A mesh that is cut for a pilot's curves is cut as if they were this much steeper."""
 _KEPT_ROWS = 2_000_000
@@ -133,11 +132,7 @@ def fit_lps(
 def _search(objective: Objective, settings: Settings, remesh: bool = False) -> Mode:
     """Find the mode and the lambdas; with ``remesh`` a pilot may refine the mesh beforehand."""
     rows, prior = objective.likelihood.rows, objective.prior
-    log_lambda = np.array([min(block.piece.ceiling, START_LOG_LAMBDA) for block in prior.blocks])
-    free = np.ones(len(prior.blocks), dtype=bool)
-    if settings.smoothing is not None:
-        free = np.array([not block.piece.curvature for block in prior.blocks])
-        log_lambda[~free] = np.log(settings.smoothing)
+    log_lambda, free = starting_lambdas(prior, settings.smoothing)
     paper = settings.method == "paper" and settings.smoothing is None
     if not paper and (near := pilot_mode(objective, settings.left_truncated, log_lambda, free)):
         if remesh:
@@ -165,7 +160,7 @@ def _checked(
 ) -> tuple[Mode, Array]:
     """Add steps to the objective's baseline until it passes its check, and refine its mesh."""
     rows = objective.likelihood.rows
-    for remaining in range(_ROUNDS, -1, -1):
+    for remaining in range(MOST_ROUNDS, -1, -1):
         if _refine(objective, mode.point.x, settings):
             mode = objective.climb(objective.at(mode.point.x, mode.point.v), mode.log_lambda)
         found = review(

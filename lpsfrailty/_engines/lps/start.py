@@ -12,6 +12,16 @@ START_V = 0.3
 _PRIOR_EVENTS = 0.3
 
 
+def starting_lambdas(prior: Prior, smoothing: float | None) -> tuple[Array, Array]:
+    """Return the first log lambdas, and which are free; ``smoothing`` fixes the curvatures'."""
+    log_lambda = np.array([min(block.piece.ceiling, START_LOG_LAMBDA) for block in prior.blocks])
+    free = np.ones(len(prior.blocks), dtype=bool)
+    if smoothing is not None:
+        free = np.array([not block.piece.curvature for block in prior.blocks])
+        log_lambda[~free] = np.log(smoothing)
+    return log_lambda, free
+
+
 def starting_point(likelihood: Likelihood, prior: Prior, v: float) -> Array:
     """Return working coordinates with no covariate effects and smoothed log rates."""
     structure = likelihood.structure
