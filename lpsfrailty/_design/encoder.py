@@ -13,14 +13,13 @@ from lpsfrailty._design.formula import Formula
 from lpsfrailty._design.levels import RandomTerms
 from lpsfrailty._design.matrix import Matrix
 from lpsfrailty._design.messages import listed, offenders
-from lpsfrailty._design.table import Table, as_typed, plain
+from lpsfrailty._design.table import Table, in_precision_of, plain
 from lpsfrailty._design.text import is_text
 from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._errors import DataError, FormulaError, warn
 from lpsfrailty._numerics import Array
 
 _MOST_REPEATED = 5_000_000
-_SINGLE = ("float32", "float[")
 
 
 class Encoded(NamedTuple):
@@ -142,7 +141,7 @@ class Encoder:
         return Table(frame.set_axis(table.index), "the new data")
 
     def _like_fitted(self, table: Table, name: str) -> pd.Series:
-        """Put new datetimes in the fit's zone, and widen new float32 as the fit's were."""
+        """Put new datetimes in the fit's zone, and new numbers in its precision."""
         column, fitted = table[name], self._table[name]
         if column.dtype.kind == fitted.dtype.kind == "M":
             if column.dt.tz is None:
@@ -152,13 +151,7 @@ class Encoder:
             ):
                 warn(f"The fit holds {name!r} without a time zone, so new times are read in UTC.")
             return column.dt.tz_convert(fitted.dt.tz)
-        if fitted.dtype.kind == "f" and str(table.given_type(name)).lower().startswith(_SINGLE):
-            values = fitted.dropna().to_numpy()
-            with np.errstate(over="ignore"):
-                exact = np.all(values.astype(np.float32) == values)
-            if exact and np.any(as_typed(values, np.dtype(np.float32)) != values):
-                return column.astype(np.float32).astype(float)
-        return column
+        return in_precision_of(fitted, column)
 
     def _strata_of(self, table: Table) -> Array | None:
         if self.strata is None:

@@ -71,6 +71,22 @@ def as_typed(values: Any, narrow: Any) -> Array:
     return found
 
 
+def in_precision_of(fitted: pd.Series, column: pd.Series) -> pd.Series:
+    """Hold new numbers as the fitted ones are held, so that 0.2 is 0.2 in either precision."""
+    if is_narrow(column.dtype) and column.dtype != fitted.dtype:
+        known = fitted.dropna().to_numpy() if fitted.dtype.kind == "f" else np.zeros(0)
+        with np.errstate(over="ignore"):  # a format 1 file holds narrow floats widened
+            widened = np.all(known.astype(column.dtype) == known)
+        if widened and np.any(as_typed(known, column.dtype) != known):
+            return column.astype(fitted.dtype)
+        column = pd.Series(as_typed(column, column.dtype))
+    return (
+        column.astype(fitted.dtype)
+        if is_narrow(fitted.dtype) and column.dtype.kind in "iuf"
+        else column
+    )
+
+
 def _from_objects(array: Array, name: str) -> pd.Series:
     missing = pd.isna(array)
     present = array[~missing] if missing.any() else array
@@ -180,10 +196,6 @@ class Table:
             return self
         rows = np.flatnonzero(kept) if self._rows is None else self._rows[kept]
         return Table(self._frame, self._what, rows)
-
-    def given_type(self, name: str) -> Any:
-        """Return the type that a column had before it was made plain."""
-        return self._frame[self._labels[name]].dtype
 
     def copy_of(self, names: Iterable[str]) -> pd.DataFrame:
         """Return a frame of these columns that later changes to the user's cannot reach."""

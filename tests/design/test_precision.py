@@ -78,3 +78,10 @@ def test_arithmetic_is_in_double_precision():
     data = LUNG.assign(x=np.float32(LUNG["age"] + 0.1))
     terms = LEFT + "I(x * x / 7 + 1) + log(x)"
     assert coxfrail(terms, data).llf == coxfrail(terms, data.astype({"x": float})).llf
+
+
+@pytest.mark.parametrize("term", ["I(dose.isin([0.2, 0.3]))", "I(dose.le(0.1))"])
+def test_narrow_new_data_are_read_as_the_decimals_of_a_wide_fit(term):
+    found = coxfrail(LEFT + term, LUNG).linear_predictor(SINGLE)
+    expected = coxfrail(LEFT + "I(dose > 0.15)", LUNG).linear_predictor()
+    np.testing.assert_allclose(np.diff(found), np.diff(expected))
