@@ -128,9 +128,10 @@ def build_design(
         name: copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
         for name, value in scope.borrowed.items()
     }
+    copies = {name: table[name].copy() for name in used}  # safe from later changes to the data
     return Design(
         source=Source(
-            formula.text, whole.names, reserved, table.copy_of(used), borrowed, tuple(related)
+            formula.text, whole.names, reserved, copies, len(table), borrowed, tuple(related)
         ),
         rows=rows,
         index=table.index.copy(),
@@ -152,6 +153,7 @@ def build_design(
         sandwich=sandwich,
         distribution=formula.distribution,
         subjects=people,
+        coded=encoder.linear.coded,
     )
 
 

@@ -80,8 +80,8 @@ def label_warnings(table: Table, names: Iterable[str]) -> Iterator[str]:
     """Yield what is suspicious in the text of these columns."""
     for name in dict.fromkeys(names):
         if isinstance(coded := table[name].array, pd.Categorical):
-            labels = coded.categories.tolist()
-            yield from label_problems([labels[k] for k in pd.unique(coded.codes) if k >= 0], name)
+            labels, codes = coded.categories.tolist(), pd.unique(coded.codes).tolist()
+            yield from label_problems([labels[k] for k in codes if k >= 0], name)
         elif is_text(table[name]):
             yield from label_problems(table[name].dropna().unique(), name)
 
@@ -120,7 +120,7 @@ def likely_mistakes(rows: Rows, encoder: Encoder) -> Iterator[str]:
         yield from expression.notes
     yield from _outcome_as_covariate(formula, rows)
     yield from _lone_truth_values(formula, encoder.linear)
-    typical = np.median(rows.weight)
+    typical = np.median(rows.weight) if rows.weight.max() > 1 else 1
     if typical >= (_LARGE_FREQUENCY if np.ptp(rows.weight) else _LARGE_COMMON_FREQUENCY):
         yield (
             f"The weights are taken as frequencies: a typical row counts as {typical:,.0f} "

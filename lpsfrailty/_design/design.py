@@ -1,7 +1,7 @@
 """The frozen bundle that the design layer hands on."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -27,16 +27,22 @@ from lpsfrailty._numerics import Array
 class Source:
     """All that is needed to read the formula again, as after loading a saved fit.
 
-    ``columns`` holds the columns and rows that were used, and ``borrowed`` the caller's
+    ``values`` holds the columns that were used, each with ``n_rows``, and ``borrowed`` the caller's
     functions and values. ``related`` names the groupings that have a known correlation.
     """
 
     formula: str
     column_names: list[str]
     reserved: list[str]
-    columns: pd.DataFrame
+    values: Mapping[str, Any]
+    n_rows: int
     borrowed: Mapping[str, Any]
     related: tuple[str, ...] = ()
+
+    @cached_property
+    def columns(self) -> pd.DataFrame:
+        """The ``values`` as a frame."""
+        return pd.DataFrame(self.values, index=pd.RangeIndex(self.n_rows), copy=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +52,8 @@ class Design:
     ``names`` and ``term_of`` describe the linear columns. ``smooths`` names the pspline
     terms, and ``varying`` maps each tvc term to the names of its columns. ``subjects`` holds
     the labels of ``subject=``, under the column's name. ``clusters`` are those of the term that
-    is integrated exactly, and ``levels`` describes the others.
+    is integrated exactly, and ``levels`` describes the others. ``coded`` spares a fresh fit from
+    reading its linear factors again: it has each one's levels and codes, or None for numbers.
     """
 
     source: Source
@@ -67,6 +74,7 @@ class Design:
     subjects: pd.Index | None = None
     levels: tuple[Level, ...] = ()
     sandwich: Sandwich | None = None
+    coded: Mapping[str, pd.Categorical | None] = field(default_factory=dict)
 
     @property
     def cluster_name(self) -> str:

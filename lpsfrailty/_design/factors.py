@@ -10,7 +10,7 @@ from formulaic.materializers import FactorValues
 from formulaic.transforms import C
 
 from lpsfrailty._design.expression import Expression, several
-from lpsfrailty._design.functions import Contrasted, categorise, combine
+from lpsfrailty._design.functions import Contrasted, categorise, combine, enumerate_levels
 from lpsfrailty._design.messages import listed, offenders
 from lpsfrailty._design.table import Table
 from lpsfrailty._design.text import as_numbers, as_text, check_not_numbers, is_text, look_measured
@@ -65,14 +65,15 @@ def _check_names(levels: pd.Index, label: str) -> None:
         )
 
 
-def _treatment_dummies(
-    codes: Array, levels: pd.Index, _: Any, reduced_rank: bool, **unused: Any
-) -> Any:
-    """Code the default contrasts, for which formulaic would multiply by an identity matrix."""
+def _dummies(codes: Array, levels: pd.Index, reduced_rank: bool) -> dict[str, Array]:
+    """Return the columns of the default contrasts, by what follows the factor in their names."""
     prefix = "[T." if reduced_rank else "["
-    columns = {
-        f"{prefix}{levels[k]}]": 1.0 * (codes == k) for k in range(reduced_rank, len(levels))
-    }
+    return {f"{prefix}{levels[k]}]": 1.0 * (codes == k) for k in range(reduced_rank, len(levels))}
+
+
+def _treatment(codes: Array, levels: pd.Index, _: Any, reduced_rank: bool, **unused: Any) -> Any:
+    """Hand them to formulaic, which would multiply by an identity matrix."""
+    columns = _dummies(codes, levels, reduced_rank)
     return FactorValues(columns, kind="categorical", format="{name}{field}", encoded=True)
 
 
@@ -92,10 +93,22 @@ class Factor:
         """Return a Categorical, an array of floats, or a dict of such arrays."""
         return self._read(table, learn=False)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one column of numbers, or has levels with the default contrasts."""
+        default = all(value is None for value in self._contrasts.values())
+        return default and not isinstance(self.fitted, dict)
+
+    def main_effect(self, values: Any, rows: slice) -> dict[str, Array]:
+        """Return some rows of a plain factor's columns, by what follows it in their names."""
+        if self.levels is None:
+            return {"": values[rows]}
+        return _dummies(values.codes[rows], self.levels, True)
+
     def for_formulaic(self, values: Any, rows: slice) -> Any:
         """Return some rows of the values, marked so that formulaic need not guess their kind."""
-        if self.levels is not None and all(value is None for value in self._contrasts.values()):
-            dummies = partial(_treatment_dummies, values.codes[rows], self.levels)
+        if self.levels is not None and self.is_plain:
+            dummies = partial(_treatment, values.codes[rows], self.levels)
             return FactorValues((), kind="categorical", spans_intercept=True, encoder=dummies)
         if self.levels is not None:
             return C(pd.Series(values[rows]), **{"levels": list(self.levels), **self._contrasts})
@@ -112,23 +125,23 @@ class Factor:
             self._metadata = getattr(value, "__formulaic_metadata__", None)
             columns = {key: self.expression.as_column(part, table) for key, part in parts.items()}
             return {key: self._numbers(column, table) for key, column in columns.items()}
-        column = self.expression.as_column(value, table)
+        column = value if self.expression.is_column else self.expression.as_column(value, table)
         self.logical |= learn and column.dtype.kind == "b"
         # Python's integers can be too large for int64, but are numbers all the same.
         huge = column.dtype == object and pd.api.types.infer_dtype(column) == "integer"
         if not (is_text(column) and not huge if learn else self.levels is not None):
             return self._numbers(column, table)
-        if column.hasnans:
+        coded = categorise(column) if learn else None
+        if column.hasnans if coded is None else coded.codes.min() < 0:
             values = offenders(
                 table[self.expression.columns[0]], column.isna().to_numpy(), table.index
             )
             raise DataError(
                 f"{self.label!r} has no level for {values}. Cover these values, or remove the rows."
             )
-        if self.levels is not None:
+        if coded is None:
             codes = known_codes(column, self.levels, self.label, table.index)
             return pd.Categorical.from_codes(codes, self.levels)
-        coded = categorise(column)
         if column.dtype == object or (
             self.expression.is_column and look_measured(coded.categories)
         ):
@@ -149,8 +162,7 @@ class Grouping:
         self.names = [expression.label for expression in expressions]
         parts = []
         for expression in expressions:
-            coded = categorise(column := expression.column(table), np.inf)
-            codes, levels = coded.codes.astype(np.intp), coded.categories
+            codes, levels = enumerate_levels(column := expression.column(table), np.inf)
             if codes.min() < 0:
                 raise DataError(
                     f"{expression.label!r} is undefined: "

@@ -48,6 +48,19 @@ def categorise(column: pd.Series, most: float = limits.COLUMNS + 1) -> pd.Catego
         coded = column.array
         used = np.bincount(coded.codes + np.intp(1), minlength=len(coded.categories) + 1)[1:]
         return coded.copy() if used.all() else coded.remove_unused_categories()
+    return pd.Categorical.from_codes(*enumerate_levels(column, most), validate=False)
+
+
+def enumerate_levels(column: pd.Series, most: float) -> tuple[Array, pd.Index]:
+    """Return the codes and the categories that ``categorise`` would give."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        coded = categorise(column)
+        return coded.codes.astype(np.intp), coded.categories
+    if column.dtype == np.int64 and len(values := column.to_numpy()):
+        least = int(values.min())
+        if int(values.max()) - least < 4 * len(values):  # counting is quicker than hashing
+            present = np.bincount(values := values - least) > 0
+            return (present.cumsum() - 1)[values], pd.Index(present.nonzero()[0] + least)
     codes, levels = pd.factorize(column)
     if is_narrow(column.dtype):
         levels = pd.Index(as_typed(levels, column.dtype))
@@ -55,8 +68,7 @@ def categorise(column: pd.Series, most: float = limits.COLUMNS + 1) -> pd.Catego
         order = levels.argsort() if len(levels) <= most else np.arange(len(levels))
     except TypeError:
         order = np.argsort([f"{level} {type(level)}" for level in levels])
-    codes = np.append(np.argsort(order), -1)[codes]
-    return pd.Categorical.from_codes(codes, levels.take(order), validate=False)
+    return np.append(np.argsort(order), -1)[codes], levels.take(order)
 
 
 @_stateful

@@ -1,4 +1,4 @@
-"""Design columns from factors. formulaic supplies the contrasts, the products and the names."""
+"""Design columns from factors. Beyond plain main effects, formulaic codes and names them."""
 
 import math
 from collections.abc import Sequence
@@ -44,6 +44,11 @@ class Matrix:
         self.term_of: list[str] = []
         self._spec: ModelSpec | None = None
 
+    @property
+    def coded(self) -> dict[str, pd.Categorical | None]:
+        """Each factor's fitted levels and codes, by its label; None for numbers."""
+        return {f.label: None if f.levels is None else f.fitted for f in self.factors.values()}
+
     def fitted(self, table: Table) -> Array:
         """Return the columns of the table that the levels were learnt from."""
         return self._build([factor.fitted for factor in self.factors.values()], table)
@@ -81,8 +86,26 @@ class Matrix:
         return total
 
     def _build(self, values: list[Any], table: Table) -> Array:
-        if not self._terms:
-            return np.zeros((len(table), 0))
+        additive = all(len(term) == 1 and term[0].is_plain for term in self._terms)
+        matrix = (self._side_by_side if additive else self._multiplied)(values, table)
+        if len(set(self.names)) < len(self.names):
+            raise DataError("Two design columns have the same name: rename a column or a level.")
+        return matrix
+
+    def _side_by_side(self, values: list[Any], table: Table) -> Array:
+        """Join main effects, which have no products to take and no coding to choose."""
+        matrix, names, term_of = np.empty((len(table), self._width)), self.names, self.term_of
+        for rows in chunks(len(table), _CHUNK_VALUES // 16 // (self._width + 1)):
+            names, term_of = [], []
+            for factor, value in zip(self.factors.values(), values, strict=True):
+                for suffix, column in factor.main_effect(value, rows).items():
+                    matrix[rows, len(names)] = column
+                    names.append(factor.label + suffix)
+                    term_of.append(factor.label)
+        self.names, self.term_of = names, term_of
+        return matrix
+
+    def _multiplied(self, values: list[Any], table: Table) -> Array:
         matrix = None
         for rows in chunks(len(table), _CHUNK_VALUES // (self._width + 1)):
             context = {
@@ -93,8 +116,6 @@ class Matrix:
             matrix = np.empty((len(table), part.shape[1])) if matrix is None else matrix
             matrix[rows] = part
         assert matrix is not None
-        if len(set(self.names)) < len(self.names):
-            raise DataError("Two design columns have the same name: rename a column or a level.")
         if matrix.size and not max(matrix.max(), -matrix.min()) < 1e100:
             for name, column in zip(self.names, matrix.T, strict=True):
                 check_finite(column, name, table.index)

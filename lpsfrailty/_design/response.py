@@ -46,18 +46,20 @@ def read_events(expression: Expression | None, table: Table) -> Events:
         return Events(values, "")
     table = table.select(present)
     column = expression.column(table)
-    column = column.astype(float).round(9) + 0.0 if column.dtype.kind == "f" else column  # no -0
-    codes, distinct = pd.factorize(column)
     if column.dtype.kind == "b":
         values[present] = column.to_numpy()
         return Events(values, f"{name} is true")
+    if column.dtype.kind == "f":
+        column = pd.Series(column.to_numpy(float).round(9) + 0.0)  # no -0
+    codes, distinct = pd.factorize(column.to_numpy() if column.dtype.kind in "if" else column)
+    distinct = distinct.tolist()
     keys = [folded(str(level) if is_text(column) else shown(level)) for level in distinct]
     for words in _WORDS:
         if set(keys) <= set(words):
             values[present] = np.array([*(words[key] for key in keys), np.nan])[codes]
             censored, event = words
             return Events(values, f"{name} = {event} (censored: {censored})")
-    raise DataError(_bad_coding(expression, column, list(distinct), keys, table.index))
+    raise DataError(_bad_coding(expression, column, distinct, keys, table.index))
 
 
 def event_warnings(expression: Expression | None, coding: str) -> Iterator[str]:

@@ -29,13 +29,21 @@ def plain(values: Any, name: str) -> pd.Series:
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         return plain(column.array.__arrow_array__().to_pandas(), name)
     if isinstance(dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
-        return pd.Series(column.array, copy=False)
+        return column if _is_bare(column) else pd.Series(column.array, copy=False)
     if isinstance(dtype, pd.SparseDtype):
         return plain(np.asarray(column), name)
+    if dtype == np.int64 and _is_bare(column):
+        return column
     array = _as_array(column, name)
     if array is None:
         return _from_objects(column.to_numpy(object), name)
     return pd.Series(array, copy=False)
+
+
+def _is_bare(column: pd.Series) -> bool:
+    """Whether its rows are labelled by their positions, so that it can serve as it is."""
+    index = column.index
+    return isinstance(index, pd.RangeIndex) and (index.start, index.step, index.name) == (0, 1, None)
 
 
 def _as_array(column: pd.Series, name: str) -> Array | None:
@@ -163,7 +171,7 @@ class Table:
         self, frame: pd.DataFrame, what: str = "the data", rows: Array | None = None
     ) -> None:
         self._frame, self._what, self._rows = frame, what, rows
-        self._labels = {str(label): label for label in frame.columns}
+        self._labels = {str(label): label for label in frame.columns.tolist()}
         self._columns: dict[str, pd.Series] = {}
         self.names, self.full_length = list(self._labels), len(frame)
         self.index = frame.index if rows is None else frame.index[rows]
@@ -187,8 +195,9 @@ class Table:
     def missing(self, name: str) -> Array:
         """Flag the rows in which a column has no value."""
         column = self[name]
-        plain_type = isinstance(column.dtype, np.dtype)
-        return np.asarray(pd.isna(column.to_numpy() if plain_type else column.array))
+        if column.dtype.kind in "biu":
+            return np.zeros(len(self), dtype=bool)
+        return np.asarray(column.array.isna())
 
     def select(self, kept: Array) -> "Table":
         """Return the rows flagged in ``kept``."""
@@ -198,6 +207,5 @@ class Table:
         return Table(self._frame, self._what, rows)
 
     def copy_of(self, names: Iterable[str]) -> pd.DataFrame:
-        """Return a frame of these columns that later changes to the user's cannot reach."""
-        columns = {name: self[name].copy() for name in names}
-        return pd.DataFrame(columns, None if columns else pd.RangeIndex(len(self)), copy=False)
+        """Return a frame of these columns."""
+        return pd.DataFrame({name: self[name] for name in names}, pd.RangeIndex(len(self)))

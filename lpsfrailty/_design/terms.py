@@ -5,10 +5,10 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import pandas as pd
 
 from lpsfrailty._design.design import Design
 from lpsfrailty._design.encoder import Encoder
-from lpsfrailty._design.factors import Factor
 from lpsfrailty._design.formula import parse
 from lpsfrailty._design.scope import Scope
 from lpsfrailty._design.table import Table
@@ -91,16 +91,21 @@ def _labels(design: Design, term: str) -> list[str]:
     """Split a term into its factors, of which a column is spelt as it is, whatever it holds."""
     labels = []
     while term:
-        columns = [c for c in design.source.columns if f"{term}:".startswith(f"{c}:")]
+        columns = [c for c in design.source.values if f"{term}:".startswith(f"{c}:")]
         labels.append(max(columns, key=len, default=None) or (_split(term, ":") or [term])[0])
         term = term[len(labels[-1]) + 1 :]
     return labels
 
 
-def _factors(design: Design, labels: list[str]) -> list[Factor]:
-    """Read one term again by itself, so that a lost function costs no other term its levels."""
+def _factors(design: Design, labels: list[str]) -> list[pd.Categorical | None]:
+    """Return each factor's levels and codes, or None for numbers.
+
+    A loaded fit reads one term at a time, so that a lost function costs no other its levels.
+    """
+    if all(label in design.coded for label in labels):
+        return [design.coded[label] for label in labels]
     source = design.source
-    term = ":".join(f"`{label}`" if label in source.columns else label for label in labels)
+    term = ":".join(f"`{label}`" if label in source.values else label for label in labels)
     try:
         with silenced():
             scope = Scope(source.column_names, source.borrowed)
@@ -108,22 +113,23 @@ def _factors(design: Design, labels: list[str]) -> list[Factor]:
             encoder = Encoder(formula, Table(source.columns), design.rows.weight)
     except (DataError, FormulaError):
         return []
-    return list(encoder.linear.factors.values())
+    return list(encoder.linear.coded.values())
 
 
 def _variable(
-    label: str, factor: Factor | None, suffixes: set[str]
+    label: str, read: bool, coded: pd.Categorical | None, suffixes: set[str]
 ) -> tuple[Variable, dict[str, str]]:
     """Return a variable, and the level that each of its suffixes stands for."""
     meanings = {suffix: suffix[1:-1].removeprefix("T.") for suffix in suffixes}
-    if factor is None or factor.levels is None:
-        is_curve = len(suffixes) > 1 if factor else label.partition("(")[0] in _CURVES
+    if coded is None:
+        is_curve = len(suffixes) > 1 if read else label.partition("(")[0] in _CURVES
         name = plain_name(label) if is_curve else plain_name(label, _CODINGS)
         return Variable(label, name, is_curve, [], None), meanings
     prefix = "[T." if all(suffix.startswith("[T.") for suffix in suffixes) else "["
-    meanings |= {f"{prefix}{level}]": as_text(level) for level in factor.levels}
-    levels, codes = list(map(as_text, factor.levels)), np.asarray(factor.fitted.codes)
-    return Variable(label, plain_name(label), False, levels, codes), meanings
+    levels = coded.categories.tolist()
+    meanings |= {f"{prefix}{level}]": as_text(level) for level in levels}
+    texts = list(map(as_text, levels))
+    return Variable(label, plain_name(label), False, texts, np.asarray(coded.codes)), meanings
 
 
 def _term(design: Design, label: str, names: list[str]) -> Term:
@@ -134,11 +140,10 @@ def _term(design: Design, label: str, names: list[str]) -> Term:
         whole = Variable(label, label, False, [], None)
         return Term(label, [whole], [Column(name, [""], [name]) for name in names])
     factors = _factors(design, labels) if any(map(any, found)) else []
+    read = len(factors) == len(labels)
     variables, meanings = zip(
         *(
-            _variable(
-                part, factors[k] if len(factors) == len(labels) else None, {s[k] for s in found}
-            )
+            _variable(part, read, factors[k] if read else None, {s[k] for s in found})
             for k, part in enumerate(labels)
         ),
         strict=True,
@@ -177,7 +182,7 @@ def modifiers(design: Design, term: Term) -> list[tuple[Variable, list[str]]]:
 def varying_reference(design: Design, term: str, coded: list[str]) -> str | None:
     """Return the level of a tvc term's factor that the ``coded`` ones are compared with."""
     for factor in _factors(design, [term.removeprefix("tvc(")[:-1]]):
-        levels = () if factor.levels is None else factor.levels
+        levels = () if factor is None else factor.categories
         if len(left := [as_text(level) for level in levels if str(level) not in coded]) == 1:
             return left[0]
     return None

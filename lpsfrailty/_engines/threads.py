@@ -2,8 +2,9 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -12,8 +13,8 @@ _owner = threading.Lock()
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _libraries() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 @contextmanager
@@ -23,8 +24,16 @@ def blas_threads(matrix_size: int = 0) -> Iterator[None]:
     A limit may be process-wide, yet only the thread that set it can lift it. So one block at
     a time owns the limit, and those that overlap it change nothing.
     """
-    with ExitStack() as stack:
-        if matrix_size < _WORTH_THREADS and _owner.acquire(blocking=False):
-            stack.callback(_owner.release)
-            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
+    if matrix_size >= _WORTH_THREADS or not _owner.acquire(blocking=False):
         yield
+        return
+    before = []
+    try:
+        for library in _libraries():
+            before.append((library, library.num_threads))
+            library.set_num_threads(1)
+        yield
+    finally:
+        for library, count in reversed(before):
+            library.set_num_threads(count)
+        _owner.release()

@@ -3,6 +3,7 @@
 import ast
 import warnings
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 from lpsfrailty._errors import FormulaError
@@ -20,6 +21,7 @@ def parse_expression(text: str) -> Node:
     return parser.finished(parser.expression())
 
 
+@lru_cache(maxsize=32)
 def parse_formula(text: str) -> Node:
     """Return a tree whose two parts are the sides of the ~."""
     parser = _Parser(text)

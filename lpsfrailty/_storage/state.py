@@ -7,7 +7,6 @@ private field cannot change it; a change to them needs a new VERSION and a migra
 from collections.abc import Mapping
 from typing import Any
 
-import pandas as pd
 from scipy import sparse
 
 from lpsfrailty._design.design import Design, Source
@@ -162,7 +161,8 @@ def from_state(state: State, given: Mapping[str, Any], caller: Mapping[str, Any]
     source = _read(
         Source,
         state["source"],
-        columns=pd.DataFrame(state["source"]["columns"], index=pd.RangeIndex(len(rows))),
+        values=state["source"]["columns"],
+        n_rows=len(rows),
         borrowed=borrowed.restore(state["source"]["borrowed"], given, caller),
     )
     counts = _read(RowCounts, state["counts"])
