@@ -34,11 +34,27 @@ def chunks(total: int, size: int) -> Iterator[slice]:
     return (slice(first, min(first + size, total)) for first in range(0, total, size))
 
 
+def joined(*parts: Any) -> Array:
+    """Join numbers and arrays into a vector, at a fraction of the cost of ``np.r_``."""
+    return np.concatenate(parts, axis=None)
+
+
+def increments(values: Array) -> Array:
+    """Return each value less the one before it."""
+    return values[1:] - values[:-1]
+
+
+def distinct(values: Array) -> Array:
+    """Return the sorted distinct values of a vector without NaN."""
+    ordered = np.sort(values)
+    return ordered[run_starts(ordered)]
+
+
 def run_starts(values: Array) -> Array:
     """Return the position at which each run of equal values starts."""
-    changed = np.ones(len(values), dtype=bool)
-    changed[1:] = values[1:] != values[:-1]
-    return np.flatnonzero(changed)
+    changed = np.empty(len(values), dtype=bool)
+    changed[:1], changed[1:] = True, values[1:] != values[:-1]
+    return changed.nonzero()[0]
 
 
 def groups_of(codes: Array) -> Iterator[tuple[int, Array | slice]]:
@@ -53,7 +69,7 @@ def groups_of(codes: Array) -> Iterator[tuple[int, Array | slice]]:
 
 def tally(values: Array, weight: Array) -> tuple[Array, Array]:
     """Return the sorted distinct values, and the summed weight of each."""
-    if np.all(values[1:] >= values[:-1]):
+    if (values[1:] >= values[:-1]).all():
         pass
     elif weight.min() == weight.max():  # sorting is far quicker than ranking
         values = np.sort(values)

@@ -1,5 +1,6 @@
-"""Cholesky factors of the small matrices that every step solves with."""
+"""Factors of the small matrices that every step solves with."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,15 @@ def factorise(matrix: Array, ridge: Array | float = 0.0) -> Cholesky | None:
     total = np.array(matrix, order="F")
     total.ravel("K")[:: len(total) + 1] += ridge
     lower, failed = lapack.dpotrf(total, lower=True, overwrite_a=True)
-    return None if failed or not np.isfinite(lower.diagonal()).all() else Cholesky(lower)
+    return None if failed or not math.isfinite(lower.trace()) else Cholesky(lower)
+
+
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """Return a symmetric matrix's rising eigenvalues and its eigenvectors."""
+    values, vectors, failed = lapack.dsyevd(matrix, lower=True)
+    if failed or not math.isfinite(values.sum()):
+        raise np.linalg.LinAlgError("The eigenvalues did not converge.")
+    return values, vectors
 
 
 def inverse_or_nan(matrix: Array, ridge: Array | float = 0.0) -> Array:

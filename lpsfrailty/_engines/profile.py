@@ -8,6 +8,8 @@ from lpsfrailty._families import FLOOR
 
 _LONGEST_STEP = 1.5
 _RETREATS = 3
+_NEAR = 0.015
+"""From this close to a quantile, one Newton step finds a limit to 1 part in 10,000."""
 
 
 class ProfilePoint(NamedTuple):
@@ -102,7 +104,7 @@ class Profile:
             falling = -side * slope > 0 and root > 0
             step = (quantile - root) * root / (-side * slope) if falling else _LONGEST_STEP
             u += side * min(step, _LONGEST_STEP)
-            if falling and abs(root - quantile) < 3e-3:
+            if falling and abs(root - quantile) < _NEAR:
                 break
             if outside is not None and not min(inside, outside) < u < max(inside, outside):
                 u = (inside + outside) / 2

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from lpsfrailty._engines import subjects
+from lpsfrailty._engines.dense import factorise
 from lpsfrailty._engines.terms import Term
 from lpsfrailty._numerics import Array, chunks, tally
 
@@ -133,7 +134,7 @@ class Rows:
         """
         if self.cluster is None:
             return 1.0
-        return float(min(np.sqrt(2 / np.sum(self.cluster_events**2.0)), 0.5))
+        return float(min(np.sqrt(2 / (self.cluster_events**2.0).sum()), 0.5))
 
     @cached_property
     def spells(self) -> subjects.Spells:
@@ -171,9 +172,10 @@ def whitening(covariance: Array) -> Array:
     """Return the matrix that turns columns with this covariance into uncorrelated unit ones."""
     if not len(covariance):
         return covariance
-    scale = np.sqrt(np.diag(covariance))
-    factor = np.linalg.cholesky(covariance / np.outer(scale, scale))
-    return linalg.lapack.dtrtri(factor, lower=True)[0].T / scale[:, None]
+    scale = np.sqrt(covariance.diagonal())
+    if (factor := factorise(covariance / (scale[:, None] * scale))) is None:
+        raise np.linalg.LinAlgError("The columns are collinear.")
+    return linalg.lapack.dtrtri(factor.lower, lower=True)[0].T / scale[:, None]
 
 
 def unbounded(estimate: Array, covariance: Array, rotation: Array) -> Array:
@@ -187,10 +189,10 @@ def unbounded(estimate: Array, covariance: Array, rotation: Array) -> Array:
     if not len(estimate) or not np.isfinite(covariance).all():
         return ~flags
     scaled = rotation / np.abs(rotation).max(axis=1, keepdims=True)
-    if np.diag(covariance).max() > 1e3:
+    if covariance.diagonal().max() > 1e3:
         variances, directions = np.linalg.eigh(covariance)
         flags = ((scaled @ directions[:, variances > 1e4]) ** 2).sum(axis=1) > 1e-4
-    if np.linalg.norm(estimate) > 10:
+    if estimate @ estimate > 100:
         sizes = np.abs(scaled @ estimate)
         flags |= sizes >= sizes.max() / 2
     return flags

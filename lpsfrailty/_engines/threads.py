@@ -2,9 +2,8 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -13,8 +12,8 @@ _owner = threading.Lock()
 
 
 @cache
-def _libraries() -> list[Any]:
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 @contextmanager
@@ -24,16 +23,8 @@ def blas_threads(matrix_size: int = 0) -> Iterator[None]:
     A limit may be process-wide, yet only the thread that set it can lift it. So one block at
     a time owns the limit, and those that overlap it change nothing.
     """
-    if matrix_size >= _WORTH_THREADS or not _owner.acquire(blocking=False):
+    with ExitStack() as stack:
+        if matrix_size < _WORTH_THREADS and _owner.acquire(blocking=False):
+            stack.callback(_owner.release)
+            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
         yield
-        return
-    before = []
-    try:
-        for library in _libraries():
-            before.append((library, library.num_threads))
-            library.set_num_threads(1)
-        yield
-    finally:
-        for library, count in reversed(before):
-            library.set_num_threads(count)
-        _owner.release()

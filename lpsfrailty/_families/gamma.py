@@ -18,10 +18,12 @@ def log_rising(events: Array, v: float) -> Array:
     serve only for counts too large to tabulate.
     """
     largest = int(events.max(initial=0))
-    k = np.arange(min(largest, _TABLE_LIMIT))
-    ratio = k / (1 + k * v)
+    k = np.arange(min(largest, _TABLE_LIMIT), dtype=float)
     table = np.zeros((3, len(k) + 1))
-    np.cumsum([np.log1p(k * v), ratio, -(ratio**2)], axis=1, out=table[:, 1:])
+    table[0, 1:] = np.log1p(kv := k * v)
+    table[1, 1:] = ratio = k / (1 + kv)
+    table[2, 1:] = -ratio * ratio
+    np.add.accumulate(table, axis=1, out=table)
     sums = table.take(events, axis=1, mode="clip")
     if largest > _TABLE_LIMIT:
         large = events > _TABLE_LIMIT
@@ -52,18 +54,17 @@ class Gamma(Family):
 
     def log_derivative(self, events: Array, hazard: Array, v: float) -> Derivatives:
         rising, rising_v, rising_vv = log_rising(events, v)
-        shrink = 1 / (1 + v * hazard)
-        mean = (1 + v * events) * shrink
-        scaled = hazard * shrink
-        laplace = np.log1p(v * hazard) / v
-        gap = (laplace - scaled) / v
+        count, spent = events.astype(float), v * hazard
+        shape, shrink = 1 + v * count, 1 / (1 + spent)
+        mean, scaled, laplace = shape * shrink, hazard * shrink, np.log1p(spent) / v
+        gap, squared = (laplace - scaled) / v, shrink * shrink
         return Derivatives(
-            value=rising - (1 + v * events) * laplace,
+            value=rising - shape * laplace,
             s=-mean,
-            ss=v * mean * shrink,
-            v=rising_v + gap - events * scaled,
-            vv=rising_vv + (scaled**2 - 2 * gap) / v + events * scaled**2,
-            sv=(hazard - events) * shrink**2,
+            ss=v * shape * squared,
+            v=rising_v + gap - count * scaled,
+            vv=rising_vv + (shape * scaled * scaled - 2 * gap) / v,
+            sv=(hazard - count) * squared,
         )
 
     def posterior_quantiles(self, events: Array, hazard: Array, v: float, levels: Array) -> Array:

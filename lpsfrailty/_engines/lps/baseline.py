@@ -7,7 +7,7 @@ import numpy as np
 
 from lpsfrailty._engines.lps.basis import TimeBasis
 from lpsfrailty._engines.timeline.mesh import Mesh
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, joined
 
 FREE_STEP = 10.0
 """The prior standard deviation of a step that the data alone are to decide."""
@@ -47,7 +47,7 @@ class Curve:
         if not self.width:
             return np.zeros(0)
         steps = [weight @ ((times > start) & (times <= end)) for start, end, _ in self.steps]
-        return np.append(self._reduced(self.basis.sums(times, weight)), steps)
+        return joined(self._reduced(self.basis.sums(times, weight)), steps)
 
     def _reduced(self, splines: Array) -> Array:
         return splines if self.reduction is None else splines @ self.reduction

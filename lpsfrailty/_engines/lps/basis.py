@@ -1,5 +1,6 @@
 """Cubic B-splines on a time axis or a covariate, and their penalties."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import interpolate, optimize
 
 from lpsfrailty._engines.timeline.events import Events
-from lpsfrailty._numerics import Array, chunks
+from lpsfrailty._numerics import Array, chunks, joined
 
 DEGREE = 3
 MARGIN = 0.05
@@ -61,34 +62,35 @@ class TimeBasis:
     def adapted(cls, events: Events, size: int) -> "TimeBasis":
         """Span the bulk of the events, with the first interior knot among the early ones."""
         (origin, end), intervals = events.bulk, size - DEGREE
-        first, last = np.searchsorted(events.times, events.bulk, "right")
+        first, last = events.times.searchsorted(events.bulk, "right")
         times, warp = events.times[first:last], 0.0
         if len(times) >= 3 and intervals > 1:
             rank = max((len(times) - 1) / intervals, 2)
             below = min(int(rank), len(times) - 2)
             knot = times[below] + (rank - below) * (times[below + 1] - times[below])
-            log_knot = np.log((knot - origin) / (end - origin))
+            share = float((knot - origin) / (end - origin))
 
             def excess(log_warp: float) -> float:
-                at_knot, at_end = np.logaddexp(0, [log_warp + log_knot, log_warp])
-                return float(at_knot / at_end - 1 / intervals)
+                trial = math.exp(log_warp)
+                return math.log1p(trial * share) / math.log1p(trial) - 1 / intervals
 
             if excess(-12) < 0:
                 log_warp = optimize.brentq(excess, -12, 600) if excess(600) > 0 else 600
-                warp = float(np.exp(log_warp))
+                warp = math.exp(log_warp)
         return cls(origin, end, warp, size)
 
     def position(self, times: Array) -> Array:
         """Map times to the axis [0, 1], holding those outside at its ends."""
-        scaled = np.clip((times - self.origin) / (self.end - self.origin), 0, 1)
+        scaled = np.minimum(np.maximum((times - self.origin) / (self.end - self.origin), 0), 1)
         return np.log1p(self.warp * scaled) / np.log1p(self.warp) if self.warp else scaled
 
     def knots(self, parts: int = 1) -> Array:
         """Return the times of the knots, with each interval between them cut into ``parts``."""
-        position = np.linspace(0, 1, (self.size - DEGREE) * parts + 1)
+        count = (self.size - DEGREE) * parts
+        position = np.arange(count) * (1 / count)
         if self.warp:
             position = np.expm1(position * np.log1p(self.warp)) / self.warp
-        return np.append(self.origin + position[:-1] * (self.end - self.origin), self.end)
+        return joined(self.origin + position * (self.end - self.origin), self.end)
 
     def __call__(self, times: Array) -> Array:
         """Evaluate the splines, adding a last axis of length ``size``."""
@@ -100,9 +102,10 @@ class TimeBasis:
         share = self.position(times) * count
         interval = np.minimum(share.astype(np.intp), count - 1)
         share -= interval
-        for coefficients in _CUBICS:
-            total += np.convolve(np.bincount(interval, weight, count), coefficients)
-            weight = weight * share
+        powers = [np.bincount(interval, weight, count)]
+        powers += [np.bincount(interval, weight := weight * share, count) for _ in range(DEGREE)]
+        for first, part in enumerate(_CUBICS.T @ powers):
+            total[first : first + count] += part
         return total
 
 

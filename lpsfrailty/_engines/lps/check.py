@@ -11,7 +11,7 @@ from lpsfrailty._engines.lps.baseline import FREE_STEP
 from lpsfrailty._engines.lps.layout import Cells
 from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.structure import ALL, Structure
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, joined
 
 MOST_ROUNDS = 12
 """The most times that a fit is mended and reviewed again."""
@@ -51,11 +51,12 @@ def review(likelihood: Likelihood, parameters: Array, v: float, cells: dict[int,
     """Compare the observed and expected events in every cell."""
     structure = likelihood.structure
     counts = [
-        np.hstack([np.zeros((2, 1)), pair]).cumsum(axis=1)
-        for pair in zip(*likelihood.counts(parameters, v), strict=True)
+        joined(0, observed, 0, expected).reshape(2, -1).cumsum(axis=1)
+        for observed, expected in zip(*likelihood.counts(parameters, v), strict=True)
     ]
     tables = [_tabulate(structure, parameters, counts, k, cells[k]) for k in cells]
-    tests, tails = _Tests(*np.hstack(tables)), np.cumsum([table.shape[1] for table in tables]) - 1
+    tests = _Tests(*np.concatenate(tables, axis=1))
+    tails = np.array([table.shape[1] for table in tables]).cumsum() - 1
     # Each cell is judged against the baseline without its own step.
     gain, size = _gain(tests.observed, tests.expected * np.exp(-tests.step))
     surprise = _surprise(gain) - tests.log_choice
@@ -63,38 +64,39 @@ def review(likelihood: Likelihood, parameters: Array, v: float, cells: dict[int,
     ranked = np.sort(surprise)[::-1] + np.log(
         _FALSE_DISCOVERY * np.arange(1, len(gain) + 1) / len(gain)
     )
-    found = np.flatnonzero(ranked > 0)
+    found = (ranked > 0).nonzero()[0]
     excess = surprise + np.log(_FALSE_DISCOVERY * (found[-1] + 1 if len(found) else 1) / len(gain))
     fitted = cache(lambda: likelihood.cluster_terms(parameters, v))
     for k in tails[(tests.expected[tails] > 0.2) & (tests.spread[tails] < FREE_STEP)]:
         tail, least = _Tests(*np.array(tests)[:, k]), np.log(len(tails) / _FALSE_DISCOVERY)
         gain[k], size[k] = _tail_gain(likelihood, parameters, v, tail, least, fitted)
         excess[k] = gain[k] - least
+    misfit = _misfit(tests, likelihood.rows.n_events)
+    if not (excess > 0).any():
+        return Review(None, misfit)
     # The prior widens from nothing as the evidence passes the threshold, so estimates do not jump.
     spread = np.abs(size) * np.sqrt(np.expm1(np.clip(excess / 2, 0, 50)) / np.maximum(2 * gain, 1))
     spread = np.minimum(spread, FREE_STEP)
     wanted = np.flatnonzero(spread > np.minimum(2 * tests.spread, FREE_STEP * 0.999))
     wanted = wanted[tests.spread[wanted] < FREE_STEP]
     chosen = _apart(tests, wanted[np.argsort(-np.round(gain[wanted], 6), kind="stable")], gain)
-    return Review(
-        _mended(structure, tests, chosen, spread), _misfit(tests, likelihood.rows.n_events)
-    )
+    return Review(_mended(structure, tests, chosen, spread), misfit)
 
 
 def _tabulate(
     structure: Structure, parameters: Array, counts: list[Array], stratum: int, cells: Cells
 ) -> Array:
     """Return the fields of ``_Tests`` for one curve's cells, with its tail last."""
-    table = np.vstack([cells.table, [cells.tail, np.inf, 0]])
+    table = joined(cells.table, cells.tail, np.inf, 0).reshape(-1, 3)
     sums = np.zeros((2, len(table)))
     for k in range(len(counts)) if stratum == ALL else [stratum]:
         edges = structure.baselines[k].mesh.edges
-        first, last = np.minimum(np.searchsorted(edges, table[:, :2].T), len(edges) - 1)
+        first, last = np.minimum(edges.searchsorted(table[:, :2].T), len(edges) - 1)
         sums += counts[k][:, last] - counts[k][:, first]
     steps = structure.curve(stratum).steps
     same = (table[:, None, :2] == steps[:, :2]).all(axis=2)
-    present = same @ np.column_stack([parameters[structure.steps(stratum)], steps[:, 2]])
-    return np.vstack([np.full(len(table), stratum), table.T, np.maximum(sums, 0), present.T])
+    present = np.array([parameters[structure.steps(stratum)], steps[:, 2]]) @ same.T
+    return np.concatenate([[[stratum] * len(table)], table.T, np.maximum(sums, 0), present])
 
 
 def _gain(observed: Array, expected: Array) -> tuple[Array, Array]:
@@ -191,6 +193,7 @@ def _misfit(tests: _Tests, n_events: int) -> Array:
     gain = _gain(tests.observed, tests.expected)[0]
     improbable = _surprise(gain) - tests.log_choice > np.log(len(gain) / _WARNING_LEVEL)
     large = np.abs(tests.observed - tests.expected) > _WORTH_A_WARNING * n_events
-    ranked = np.flatnonzero(improbable & large)
+    if not len(ranked := (improbable & large).nonzero()[0]):
+        return np.zeros((0, 5))
     chosen = _apart(tests, ranked[np.argsort(-gain[ranked], kind="stable")], gain)
     return np.array(tests)[[0, 1, 2, 4, 5]].T[chosen]

@@ -25,7 +25,7 @@ from lpsfrailty._engines.rows import Rows, unbounded
 from lpsfrailty._engines.terms import snapped
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._families import FLOOR, Family
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, joined
 
 _MARGIN = 1.5
 """A mesh that is cut for a pilot's curves is cut as if they were this much steeper."""
@@ -181,21 +181,22 @@ def _degrees(rows: Rows, structure: Structure, by_parameter: Array) -> Array:
         events = np.bincount(rows.predictors.stratum, rows.weight * rows.failed)
     own = [by_parameter[structure.baseline(k)].sum() for k in range(rows.n_strata)]
     common = by_parameter[structure.baseline(ALL)].sum() * events / events.sum()
-    return np.append(own + common, [by_parameter[where].sum() for where in structure.terms])
+    return joined(own + common, [by_parameter[where].sum() for where in structure.terms])
 
 
 def _summarise(objective: Objective, mode: Mode, misfit: Array) -> Posterior:
     point, prior = mode.point, objective.prior
     x, v = (mode.step.x, mode.step.v) if mode.converged else (point.x, point.v)
-    precision = np.append(prior.precision(mode.log_lambda), 0)
+    precision = joined(prior.precision(mode.log_lambda), 0)
     interior = 0 < v < objective.likelihood.family.ceiling
     kept = slice(None if interior else -1)
-    covariance = np.zeros_like(point.information)
+    covariance = np.zeros(point.information.shape)
     covariance[kept, kept] = inverse_or_nan(point.information[kept, kept], precision[kept])
-    leverage = 1 - precision * np.diag(covariance)
+    leverage = 1 - precision * covariance.diagonal()
     linear = prior.linear_coordinates
     rows, structure = objective.likelihood.rows, objective.likelihood.structure
-    mean, spread = np.split(objective.parameters(x), [structure.size])
+    parameters = objective.parameters(x)
+    mean, spread = parameters[: structure.size], parameters[structure.size :]
     return Posterior(
         structure=structure,
         mean=mean,
@@ -208,5 +209,5 @@ def _summarise(objective: Objective, mode: Mode, misfit: Array) -> Posterior:
         converged=mode.converged and bool(np.isfinite(covariance).all()),
         passes=objective.passes,
         misfit=misfit,
-        spread=snapped(rows.terms, spread),
+        spread=snapped(rows.terms, spread) if rows.terms else spread,
     )

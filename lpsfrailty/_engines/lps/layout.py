@@ -12,7 +12,7 @@ from lpsfrailty._engines.timeline.changes import jump_times, stratum_means
 from lpsfrailty._engines.timeline.clock import Clock
 from lpsfrailty._engines.timeline.events import Events
 from lpsfrailty._engines.timeline.mesh import Mesh
-from lpsfrailty._numerics import Array, groups_of
+from lpsfrailty._numerics import Array, distinct, groups_of, increments, joined
 
 TERM_SPLINES = 20
 """The size of the basis of a pspline or tvc term."""
@@ -36,7 +36,7 @@ class Cells(NamedTuple):
 
 def event_mean(rows: Rows, columns: Array) -> Array:
     """Average columns over the events, which neither splitting nor repeating rows alters."""
-    return np.einsum("i,ij->j", rows.weight * rows.failed, columns) / rows.n_events
+    return (rows.weight * rows.failed) @ columns / rows.n_events
 
 
 def own_width(n_splines: int, n_strata: int) -> int:
@@ -55,7 +55,9 @@ def adaptive_structure(
     events = Events.of(rows, slice(None), clock)
     basis = TimeBasis.adapted(events, n_splines)
     at_zero = np.array([[clock.origin, 0, FREE_STEP]] if clock.origin else []).reshape(-1, 3)
-    common = Curve(basis, None, np.vstack([at_zero, _jumps(jump_times(rows, slice(None), clock))]))
+    common = Curve(
+        basis, None, np.concatenate([at_zero, _jumps(jump_times(rows, slice(None), clock))])
+    )
     cells = {ALL: Cells(events.cells(), basis.end)}
     vectors = difference_penalty(n_splines, order)[0] * np.sqrt(n_splines)
     vectors = vectors[:, : own_width(n_splines, rows.n_strata)] * np.sign(vectors[0, 0])
@@ -68,7 +70,7 @@ def adaptive_structure(
             jumps = jump_times(rows, chosen, clock)
         own = Curve(basis, vectors[:, : order + 2 + int(seen.total) // 5], _jumps(jumps))
         cuts = [curve.steps[:, :2] for curve in (own, common)]
-        cuts += [np.append(cells[j].table[:, :2], cells[j].tail) for j in {ALL, k} & set(cells)]
+        cuts += [joined(cells[j].table[:, :2], cells[j].tail) for j in {ALL, k} & set(cells)]
         mesh = _mesh(
             basis, seen, clock, cuts, _SEGMENTS // (2 if groups or rows.n_strata > 5 else 1)
         )
@@ -96,7 +98,7 @@ def adaptive_structure(
 
 
 def _jumps(times: Array) -> Array:
-    return np.column_stack([times, np.full(len(times), np.inf), np.full(len(times), _FREE_JUMP)])
+    return np.array([[time, np.inf, _FREE_JUMP] for time in times]).reshape(-1, 3)
 
 
 def _mesh(basis: TimeBasis, events: Events, clock: Clock, cuts: list[Array], count: int) -> Mesh:
@@ -104,9 +106,9 @@ def _mesh(basis: TimeBasis, events: Events, clock: Clock, cuts: list[Array], cou
     knots, lattice = basis.knots(), clock.lattice
     edges, flat_until = basis.knots(-(-count // (len(knots) - 1))), -np.inf
     if count == _SEGMENTS and len(events.times):  # a rising hazard is steepest where it is lowest
-        finer = basis.knots(3 * -(-count // (len(knots) - 1)))
-        edges = np.r_[finer[finer < events.early], edges[edges >= events.early]]
-    close = np.flatnonzero(np.diff(knots) < _UNITS_PER_KNOT * lattice.resolution * (1 + 1e-6))
+        finer, early = basis.knots(3 * -(-count // (len(knots) - 1))), events.early
+        edges = joined(finer[finer < early], edges[edges >= early])
+    close = (increments(knots) < _UNITS_PER_KNOT * lattice.resolution * (1 + 1e-6)).nonzero()[0]
     if len(close):
         first, flat_until = (
             float(lattice.floor(knots[0])),
@@ -115,10 +117,10 @@ def _mesh(basis: TimeBasis, events: Events, clock: Clock, cuts: list[Array], cou
         units = lattice.ceil(
             np.arange(first + lattice.resolution / 2, flat_until, lattice.resolution)
         )
-        edges = np.r_[first, units, edges[edges > flat_until]]
+        edges = joined(first, units, edges[edges > flat_until])
     origin = events.entry or clock.origin
-    edges = np.concatenate([[origin, events.entry, events.end], edges, *map(np.ravel, cuts)])
-    return Mesh(np.unique(np.clip(edges, origin, events.end)), flat_until)
+    edges = joined(origin, events.entry, events.end, edges, *cuts)
+    return Mesh(distinct(np.minimum(np.maximum(edges, origin), events.end)), flat_until)
 
 
 def separate_baseline(entry: float, unit: float, mesh: Mesh, basis: TimeBasis) -> Baseline:

@@ -19,7 +19,7 @@ from lpsfrailty._engines.lps.spans import Exposure, Spans
 from lpsfrailty._engines.lps.structure import ALL, Structure
 from lpsfrailty._engines.rows import Rows
 from lpsfrailty._families import Derivatives, Family
-from lpsfrailty._numerics import Array, chunks, groups_of, run_starts
+from lpsfrailty._numerics import Array, chunks, groups_of, joined, run_starts
 
 
 @dataclass
@@ -85,7 +85,7 @@ class Likelihood:
         """Yield a stratum, some of its rows with an exact event, and the times of their hazards."""
         rows, structure = self.rows, self.structure
         for part in chunks(len(rows), min(len(structure.baselines), 8) << 16):
-            events = part.start + np.flatnonzero(rows.event[part])
+            events = part.start + rows.event[part].nonzero()[0]
             times = structure.clock.at_risk_until(rows.stop[events])
             for k, own in groups_of(rows.predictors.stratum[events]):
                 yield k, events[own], structure.baselines[k].mesh.sampled(times[own])
@@ -125,7 +125,7 @@ class Likelihood:
         size, family = len(parameters) + 1, self.family.at(v)
         score, constant = self._event_terms
         total = Expansion(
-            constant + float(score @ parameters), np.append(score, 0), np.zeros((size, size))
+            constant + float(score @ parameters), joined(score, 0), np.zeros((size, size))
         )
         with np.errstate(all="ignore"):
             for state in self.evaluate(parameters):
@@ -273,7 +273,7 @@ def _add_clusters(total: Expansion, exposure: Exposure, terms: Derivatives) -> N
     hessian = total.hessian
     total.value += float(terms.value.sum())
     total.gradient[:-1] += exposure.add_curvature(terms.s, hessian[:-1, :-1])
-    if terms.ss.any():
+    if np.count_nonzero(terms.ss):
         exposure.jacobian.add_gram(terms.ss, hessian[:-1, :-1])
         cross = exposure.jacobian.dot(terms.sv)
         hessian[-1, :-1] += cross
@@ -299,9 +299,9 @@ def _partition(rows: Rows, size: int) -> Iterator[tuple[slice, Array, Array]]:
         if rows.n_strata == 1
         else cluster * np.int64(rows.n_strata) + rows.predictors.stratum
     )
-    order, ends = np.argsort(key, kind="stable").astype(np.int32), np.bincount(cluster).cumsum()
-    starts = np.append(0, ends[:-1])
-    for first, last in pairwise(np.append(starts[run_starts(starts // size)], len(rows))):
+    order, ends = key.argsort(kind="stable").astype(np.int32), np.bincount(cluster).cumsum()
+    starts = joined(0, ends[:-1])
+    for first, last in pairwise(joined(starts[run_starts(starts // size)], len(rows))):
         members = order[first:last].astype(np.intp)
         own = cluster[members]
         yield slice(int(own[0]), int(own[-1]) + 1), members, (own - own[0]).astype(np.intp)

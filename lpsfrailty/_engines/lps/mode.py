@@ -1,5 +1,6 @@
 """The posterior mode, by Levenberg-Marquardt steps."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from lpsfrailty._engines.dense import Cholesky, factorise
 from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.prior import Prior
 from lpsfrailty._families import FLOOR
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, joined
 
 MAX_STEPS = 200
 _LONGEST_V_STEP = 1.2
@@ -33,7 +34,7 @@ class Point(NamedTuple):
     def penalised(self, precision: Array) -> float:
         """Return the log posterior, up to a constant; minus infinity after overflow."""
         value = self.value - float(precision @ self.x**2) / 2
-        return value if np.isfinite(value) and np.isfinite(self.information).all() else -np.inf
+        return value if math.isfinite(value) and np.isfinite(self.information).all() else -np.inf
 
 
 class Step(NamedTuple):
@@ -77,7 +78,7 @@ class Objective:
 
     def parameters(self, x: Array) -> Array:
         """Map working coordinates to parameters."""
-        return (self.prior.rotation @ np.append(x, 0))[:-1]
+        return (self.prior.rotation @ joined(x, 0))[:-1]
 
     def at(self, x: Array, v: float) -> Point:
         """Take one pass."""
@@ -110,11 +111,13 @@ class Objective:
         if free and v > 0 and slope:
             shift = self.likelihood.rows.null_error
             scale = v + shift
-            curvature = scale**2 * (point.information[-1, -1] + cross @ tangent) - scale * slope
+            curvature = (
+                scale**2 * float(point.information[-1, -1] + cross @ tangent) - scale * slope
+            )
             change = scale * slope / max(curvature + damping, abs(scale * slope) / _LONGEST_V_STEP)
-            v = float(np.clip(v + scale * np.expm1(change), FLOOR, self.likelihood.family.ceiling))
-            change = np.log((v + shift) / scale)
-            move = move + tangent * scale * change
+            v = min(max(v + scale * math.expm1(change), FLOOR), self.likelihood.family.ceiling)
+            change = math.log((v + shift) / scale)
+            move = move + tangent * (scale * change)
             decrement += scale * slope * change
         length = float(move @ move + change**2)
         return Step(point.x + move, v, decrement, length, factor, tangent, slope)
@@ -139,9 +142,9 @@ class Objective:
             settled = True
             if choose and not damping:
                 previous, log_lambda = log_lambda, choose(step, log_lambda)
-                settled = bool(np.abs(log_lambda - previous).max() < 1e-2)
-                precision = self.prior.precision(log_lambda)
-                step, damping = self._uphill(point, precision, damping, free)
+                if change := np.abs(log_lambda - previous).max():
+                    settled, precision = bool(change < 1e-2), self.prior.precision(log_lambda)
+                    step, damping = self._uphill(point, precision, damping, free)
             if step.decrement < tolerance and not damping:
                 if converged := settled:
                     break

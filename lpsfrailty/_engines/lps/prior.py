@@ -6,15 +6,16 @@ every penalty is diagonal. That keeps it well conditioned however large a lambda
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from lpsfrailty._engines.lps.basis import difference_penalty
 from lpsfrailty._engines.lps.structure import ALL, Structure
 from lpsfrailty._engines.rows import VAGUE, Rows, moments, whitening
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, joined
 
 PAPER_RIDGE = 1e-6
 """The paper's epsilon and zeta."""
@@ -67,7 +68,7 @@ class Prior:
     @cached_property
     def _pieces(self) -> list[tuple[Piece, slice]]:
         pieces = [*self.baselines, self.linear, *self.terms]
-        ends = np.cumsum([0] + [piece.rotation.shape[1] for piece in pieces]).tolist()
+        ends = list(accumulate((piece.rotation.shape[1] for piece in pieces), initial=0))
         return [(piece, slice(ends[k], ends[k + 1])) for k, piece in enumerate(pieces)]
 
     @property
@@ -87,12 +88,12 @@ class Prior:
     @cached_property
     def rotation(self) -> Any:
         """The matrix from working coordinates to parameters, with v last in both."""
-        parts = [piece.rotation for piece, _ in self._pieces if piece.rotation.size] + [np.eye(1)]
-        order = np.argsort(np.concatenate([piece.where for piece, _ in self._pieces]))
-        order = np.append(order, len(order))
-        if len(order) > _DENSE:
-            return sparse.csr_array(sparse.block_diag(list(map(sparse.coo_array, parts))))[order]
-        return linalg.block_diag(*parts)[order]
+        size, width = sum(len(piece.where) for piece, _ in self._pieces), self._pieces[-1][1].stop
+        matrix = np.zeros((size + 1, width + 1))
+        for piece, coordinates in self._pieces:
+            matrix[piece.where, coordinates] = piece.rotation
+        matrix[-1, -1] = 1
+        return sparse.csr_array(matrix) if size >= _DENSE else matrix
 
     @cached_property
     def _ridge(self) -> Array:
@@ -112,7 +113,7 @@ class Prior:
         return np.concatenate(
             [
                 np.linalg.solve(piece.rotation, parameters[piece.where])
-                if piece is self.linear
+                if piece is self.linear and parameters[piece.where].any()
                 else parameters[piece.where] @ piece.rotation / (piece.rotation**2).sum(axis=0)
                 for piece, _ in self._pieces
             ]
@@ -121,7 +122,7 @@ class Prior:
     def shares(self, by_coordinate: Array) -> Array:
         """Spread a figure for each working coordinate over the parameters that it moves."""
         squares = self.rotation * self.rotation
-        return (squares @ (np.append(by_coordinate, 0) / squares.sum(axis=0)))[:-1]
+        return (squares @ (joined(by_coordinate, 0) / squares.sum(axis=0)))[:-1]
 
 
 def adaptive_prior(rows: Rows, structure: Structure, order: int) -> Prior:
@@ -168,7 +169,7 @@ def _smooth(structure: Structure, stratum: int, order: int, degrees: float) -> P
     """
     size = structure.curve(stratum).n_smooth
     vectors, values = difference_penalty(size, order)
-    ridge = np.r_[VAGUE, np.full(order - 1, _TREND_PRECISION)] / size
+    ridge = np.array([VAGUE] + [_TREND_PRECISION] * (order - 1)) / size
     degrees = min(degrees, _LEAST_DEGREES, len(values) / 2)
     where = structure.baseline(stratum).start + np.arange(size)
     return Piece(where, vectors, ridge, values, degrees, curvature=True)

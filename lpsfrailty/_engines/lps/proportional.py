@@ -13,7 +13,7 @@ from scipy import sparse
 from lpsfrailty._engines.lps.spans import DenseJacobian, Jacobian, Spans, gram
 from lpsfrailty._engines.lps.stratified import Pieces, StratifiedJacobian
 from lpsfrailty._engines.lps.table import Curves, HazardTable, Shared
-from lpsfrailty._numerics import Array, groups_of, run_starts
+from lpsfrailty._numerics import Array, groups_of, joined, run_starts
 
 
 class ProportionalSpans:
@@ -29,7 +29,7 @@ class ProportionalSpans:
         self.interpolation = matrix = _interpolation(curves, spans, members)
         self.collapse = matrix.T
         self.unit = spans.unit
-        self.bounds = bounds = np.append(run_starts(spans.unit), count).astype(np.int32)
+        self.bounds = bounds = joined(run_starts(spans.unit), count).astype(np.int32)
         self.pieces = None
         if len(structure.baselines) > 1:
             self.pieces = Pieces(len(structure.baselines), spans.unit, stratum)
@@ -51,11 +51,11 @@ def _interpolation(
     entries = np.empty((count, len(ends), size), dtype=np.int32)
     weights = np.empty(entries.shape)
     for k, chosen in members.items():
+        mesh, first = curves.members[k].mesh, curves.members[k].entries.start
         for end, (times, weight) in enumerate(ends):
-            index, partial = curves.members[k].mesh.rule(times[chosen])
-            first, factor = size * index + curves.members[k].entries.start, weight[chosen]
+            (index, partial), factor = mesh.rule(times[chosen]), weight[chosen]
             for entry in range(size):
-                entries[chosen, end, entry] = first + entry
+                entries[chosen, end, entry] = index + (first + entry * len(mesh))
                 weights[chosen, end, entry] = factor * partial[:, entry - 1] if entry else factor
     starts = np.arange(0, entries.size + 1, len(ends) * size, dtype=np.int32)
     shape = count, curves.n_entries
@@ -107,27 +107,24 @@ class ProportionalExposure:
         out[static, static] += gram(spans.columns, hazard)
         by_entry = scaled(spans.collapse, risk) @ spans.columns
         for curve, at_nodes in self._at_nodes(risk):
-            timed, weighted = curve.timed, curve.columns.T * at_nodes.ravel()
-            gradient[timed] += at_nodes.ravel() @ curve.columns
-            out[timed[:, None], timed] += weighted @ curve.columns
-            cross = table.gradient[curve.entries, -len(timed) :].T @ by_entry[curve.entries]
-            out[timed, static] += cross
-            out[static, timed] += cross.T
+            timed, columns, at_nodes = curve.timed, curve.columns, at_nodes.ravel()
+            gradient[timed] += at_nodes @ columns
+            out[curve.square] += gram(columns, at_nodes)
+            cross = by_entry[curve.entries].T @ table.gradient[curve.entries, -columns.shape[1] :]
+            out[static, timed] += cross
+            out[timed, static] += cross.T
         return gradient
 
     def add_by_segment(self, weights: Array, out: list[Array]) -> None:
         for curve, at_nodes in self._at_nodes(weights[self._spans.unit] * self._risk):
-            out[curve.stratum] += at_nodes.sum(axis=1)
+            out[curve.stratum] += at_nodes.sum(axis=0)
 
     def _at_nodes(self, risk: Array) -> Iterator[tuple[Shared, Array]]:
-        """Yield each curve that has spans, with their summed hazard at each of its nodes."""
+        """Yield each curve that has spans, with their summed hazard as (nodes, segments)."""
         table, sums = self._table, self._spans.collapse @ risk
         for k in self._spans.present:
             curve = table.curves.members[k]
-            part, later = (
-                sums[curve.entries].reshape(len(curve.mesh), -1),
-                np.zeros(len(curve.mesh)),
-            )
-            part[:0:-1, 0].cumsum(out=later[-2::-1])
-            exposure = later[:, None] * curve.mesh.weights + part[:, 1:]
+            part = sums[curve.entries].reshape(curve.mesh.order + 1, -1)
+            exposure = part[1:]
+            exposure[:, :-1] += curve.mesh.weights.T[:, :-1] * part[0, :0:-1].cumsum()[::-1]
             yield curve, exposure * table.at_nodes[k].reshape(exposure.shape)

@@ -1,19 +1,23 @@
 """The choice of each lambda, as the mode of its approximate posterior."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
+from lpsfrailty._engines.dense import eigen
 from lpsfrailty._engines.lps.mode import Mode, Objective, Point, Step
 from lpsfrailty._engines.lps.prior import Block, Prior
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, joined
 
 _NU, _A, _B = 3.0, 1e-4, 1e-4
 """The robust hyperprior of Jullion and Lambert, with the paper's constants."""
-_GRID = np.arange(-6, 30.1, 0.5)
+_LOWEST, _HIGHEST = -6.0, 30.0
+_GRID = np.arange(_LOWEST, _HIGHEST + 0.1, 0.5)
 _FURTHEST_FALL = 3.0  # the quadratic says little about much rougher fits
 _GLOBAL_STEPS, _LAST_STEP = 3, 100
+_STILL = 3e-5
 _LEAST_PRECISION = 2e-3
 """That of a baseline's gentlest curve, where the data cannot fill its least degrees of freedom."""
 
@@ -25,14 +29,15 @@ def log_hyperprior(log_lambda: Array) -> Array:
 
 def _allowing(information: Array, degrees: float) -> float:
     """Return the log lambda that leaves these effective degrees of freedom."""
-    log_lambda = float(np.log(np.sort(information)[-int(degrees) - 1] + 1e-9))
+    log_lambda = math.log(sorted(information.tolist())[-int(degrees) - 1] + 1e-9)
     for _ in range(30):
-        shares = information / (information + np.exp(log_lambda))
-        change = (shares.sum() - degrees) / max(shares @ (1 - shares), 1e-9)
+        shares = information / (information + math.exp(log_lambda))
+        total = float(shares.sum())
+        change = (total - degrees) / max(total - float(shares @ shares), 1e-9)
         log_lambda += min(max(change, -2), 2)
-        if abs(change) < 1e-5:
+        if abs(change) < 1e-4:
             break
-    return min(log_lambda, _GRID[-1])
+    return min(log_lambda, _HIGHEST)
 
 
 class Spectrum(NamedTuple):
@@ -46,25 +51,41 @@ class Spectrum(NamedTuple):
     ceiling: float
     information: Array
     score: Array
+    directions: Array
 
     @classmethod
-    def of(cls, block: Block, covariance: Array, x: Array, log_lambda: float) -> "Spectrum":
-        """Take the block's own penalty back out of its posterior."""
-        root, value = np.sqrt(block.weights), np.exp(log_lambda)
-        scaled = covariance * np.outer(root, root)
-        variances, directions = np.linalg.eigh(scaled)
-        variances = np.maximum(variances, 1e-16 * variances[-1])
-        information = np.maximum(1 / variances - value, 0)
+    def of(
+        cls,
+        block: Block,
+        covariance: Array,
+        x: Array,
+        log_lambda: float,
+        directions: Array | None = None,
+    ) -> "Spectrum":
+        """Take the block's own penalty back out of its posterior.
+
+        The ``directions`` of a point nearby will do: any orthonormal ones give the exact slope
+        and degrees of freedom at this lambda, so they change the path but not where it ends.
+        """
+        root, value = np.sqrt(block.weights), math.exp(log_lambda)
+        scaled = covariance * (root[:, None] * root)
+        if directions is None:
+            variances, directions = eigen(scaled)
+        else:
+            variances = (directions * (scaled @ directions)).sum(axis=0)
+        information = np.maximum(1 / np.maximum(variances, 1e-16 * variances.max()) - value, 0)
         score = (information + value) * (root * x[block.penalised] @ directions)
-        ceiling = min(block.piece.ceiling, _GRID[-1])
+        ceiling = min(block.piece.ceiling, _HIGHEST)
         if block.piece.degrees:
-            lowest = max(np.log(_LEAST_PRECISION / block.weights.min()), _GRID[0])
+            lowest = max(math.log(_LEAST_PRECISION / block.weights.min()), _LOWEST)
             ceiling = max(_allowing(information, block.piece.degrees), lowest)
-        return cls(ceiling, information, score)
+        return cls(ceiling, information, score, directions)
 
     def grid(self, lowest: float = -np.inf) -> Array:
         """Return values of log lambda from about ``lowest`` up to the ceiling."""
-        return np.append(_GRID[(lowest <= _GRID) & (self.ceiling > _GRID)], self.ceiling)
+        return joined(
+            _GRID[_GRID.searchsorted(lowest) : _GRID.searchsorted(self.ceiling)], self.ceiling
+        )
 
     def log_posterior(self, log_lambda: Array) -> Array:
         """Return the log posterior of log lambda, up to a constant."""
@@ -75,7 +96,7 @@ class Spectrum(NamedTuple):
     def peaks(self) -> tuple[Array, Array]:
         """Return the local maxima on the grid, and their heights."""
         grid = self.grid()
-        heights = np.concatenate([[-np.inf], self.log_posterior(grid), [-np.inf]])
+        heights = joined(-np.inf, self.log_posterior(grid), -np.inf)
         found = (heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])
         return grid[found], heights[1:-1][found]
 
@@ -87,25 +108,25 @@ class Spectrum(NamedTuple):
 
     def ascend(self, log_lambda: float) -> float:
         """Return the local maximum uphill from ``log_lambda``."""
-        log_lambda = min(log_lambda, self.ceiling)
-        low, high = ends = max(_GRID[0], log_lambda - _FURTHEST_FALL), self.ceiling
+        log_lambda, squares = min(float(log_lambda), self.ceiling), self.score**2
+        low, high = ends = max(_LOWEST, log_lambda - _FURTHEST_FALL), self.ceiling
         for _ in range(40):
-            value = np.exp(log_lambda)
-            shrunk = value / (self.information + value)
-            energy = self.score**2 / value * shrunk**2
-            weight = _NU / 2 * value / (_NU / 2 * value + _B)
+            value = math.exp(log_lambda)
+            shrunk = value / (total := self.information + value)
+            kept, energy = self.information / total, squares * shrunk / total
+            weight, spent = _NU / 2 * value / (_NU / 2 * value + _B), float(energy.sum())
             # The slope is rise - fall. Newton's method runs on the log of their ratio,
             # which stays nearly linear on the plateau.
-            rise = (1 - shrunk).sum() / 2 + _NU / 2 * (1 - weight) + 1e-300
-            fall = energy.sum() / 2 + _A * weight
-            rise_slope = -(shrunk @ (1 - shrunk) + _NU * weight * (1 - weight)) / 2
-            fall_slope = energy @ (0.5 - shrunk) + _A * weight * (1 - weight)
-            excess = np.log(rise / fall)
+            rise = float(kept.sum()) / 2 + _NU / 2 * (1 - weight) + 1e-300
+            fall = spent / 2 + _A * weight
+            rise_slope = -(float(shrunk @ kept) + _NU * weight * (1 - weight)) / 2
+            fall_slope = spent / 2 - float(energy @ shrunk) + _A * weight * (1 - weight)
+            excess = math.log(rise) - math.log(fall)
             low, high = (log_lambda, high) if excess > 0 else (low, log_lambda)
             change = excess / max(fall_slope / fall - rise_slope / rise, abs(excess) / 2, 1e-9)
-            if abs(change) < 1e-4 or high - low < 1e-9:
-                return float(np.clip(log_lambda + change, low, high))
             moved = min(max(log_lambda + change, low), high)
+            if abs(change) < 1e-3 or high - low < 1e-9:
+                return moved
             log_lambda = moved if low < moved < high or moved in ends else (low + high) / 2
         return log_lambda
 
@@ -114,28 +135,32 @@ class Smoother:
     """Revises the lambdas between passes, without touching the data.
 
     The first revisions look at the whole range. Later ones stay with the mode at hand,
-    and extrapolate along a secant to where a revision would change nothing.
+    and extrapolate along a secant to where a revision would change nothing. They cease once
+    neither the lambdas nor the mode move.
     """
 
     def __init__(self, prior: Prior, free: Array, global_steps: int = _GLOBAL_STEPS) -> None:
         self._prior, self._free, self._global_steps = prior, np.flatnonzero(free), global_steps
         self._steps = 0
+        self._moved = np.inf  # by the last revision: squared, and roughly in standard errors
         self._last: tuple[Array, Array] | None = None
         self._pace = np.ones(len(free))
         self.spectra: dict[int, Spectrum] = {}
 
     def __call__(self, step: Step, log_lambda: Array) -> Array:
         self._steps += 1
-        if self._steps > _LAST_STEP:
+        if self._steps > _LAST_STEP or max(self._moved, step.decrement) < _STILL:
             return log_lambda
+        near = self.spectra if self._moved < 1 else {}
         chosen, blocks = log_lambda.copy(), self._prior.blocks
         covariances = step.factor.inverse_blocks([blocks[k].penalised for k in self._free])
         for k, covariance in zip(self._free.tolist(), covariances, strict=True):
-            spectrum = Spectrum.of(blocks[k], covariance, step.x, log_lambda[k])
+            known = near[k].directions if near else None
+            spectrum = Spectrum.of(blocks[k], covariance, step.x, log_lambda[k], known)
             self.spectra[k] = spectrum
             if self._steps <= self._global_steps:
                 reach = spectrum.grid(log_lambda[k] - _FURTHEST_FALL)
-                chosen[k] = reach[np.argmax(spectrum.log_posterior(reach))]
+                chosen[k] = reach[spectrum.log_posterior(reach).argmax()]
             chosen[k] = spectrum.ascend(chosen[k])
         change = chosen - log_lambda
         if self._last is not None and self._steps > self._global_steps + 2:
@@ -145,7 +170,8 @@ class Smoother:
             longest = np.where(np.abs(change) < 0.3, 4, 1)
             self._pace = np.where(secant > 0, np.clip(secant, self._pace / 4, longest), 1)
         self._last = log_lambda, change
-        return np.clip(log_lambda + self._pace * change, _GRID[0], _GRID[-1])
+        self._moved = max(step.decrement, 10 * float(change @ change))
+        return np.minimum(np.maximum(log_lambda + self._pace * change, _LOWEST), _HIGHEST)
 
 
 def log_evidence(prior: Prior, mode: Mode) -> float:
@@ -166,10 +192,12 @@ def adaptive_search(objective: Objective, start: Point, log_lambda: Array, free:
     for k, spectrum in smoother.spectra.items():
         places, heights = spectrum.peaks()
         current = best.log_lambda[k]
+        if not (far := np.abs(places - current) > 1).any():
+            continue
         heights -= spectrum.log_posterior(np.array([current]))
         # With many blocks a close call between two peaks is not worth a refit for each.
         margin = 1.0 if len(smoother.spectra) < 4 else 0.0
-        rivals = (np.abs(places - current) > 1) & (heights > -margin) & (places > _GRID[0])
+        rivals = far & (heights > -margin) & (places > _LOWEST)
         if rivals.any() and best.converged:
             trial = best.log_lambda.copy()
             trial[k] = places[rivals][np.argmax(heights[rivals])]

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from lpsfrailty._engines.dense import factorise
 from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.prior import Prior
 from lpsfrailty._engines.lps.structure import ALL, Structure
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, increments
 
 START_LOG_LAMBDA = 4.0
 START_V = 0.3
@@ -32,9 +33,9 @@ def starting_point(likelihood: Likelihood, prior: Prior, v: float) -> Array:
     for members, block in zip(groups, prior.blocks, strict=False):
         columns, weight, log_rate = _crude_rates(structure, members, observed, exposure, v)
         weighted = (columns := columns @ block.piece.rotation).T * weight
-        normal = weighted @ columns + np.diag(precision[block.whole] + 1e-6)
-        solved = np.linalg.solve(normal, weighted @ log_rate)
-        parameters[block.piece.where] = block.piece.rotation @ solved
+        if (normal := factorise(weighted @ columns, precision[block.whole] + 1e-6)) is None:
+            raise FloatingPointError("The crude rates overflow.")
+        parameters[block.piece.where] = block.piece.rotation @ normal.solve(weighted @ log_rate)
     if not structure.separate:
         _match_counts(structure, parameters, observed, exposure)
     return prior.working(parameters)
@@ -48,18 +49,18 @@ def _crude_rates(
     knots, sums = basis.knots(), np.zeros((2, basis.size))
     for k in strata:
         baseline = structure.baselines[k]
-        times = baseline.mesh.nodes.mean(axis=1)
+        times = baseline.mesh.nodes[:, baseline.mesh.order // 2]
         plain = (times > basis.origin) & (times < basis.end)
         for curve in (baseline.own, baseline.common):
             for start, end, _ in curve.steps[curve.steps[:, 1] < np.inf]:
                 plain &= (times <= start) | (times > end)
-        index = np.searchsorted(knots, times[plain]) - 1
+        index = knots.searchsorted(times[plain]) - 1
         sums += [np.bincount(index, part[k][plain], basis.size) for part in (observed, exposure)]
-    seen = np.flatnonzero(sums[1] > 1e-12 * sums[1].max())
+    seen = (sums[1] > 1e-12 * sums[1].max()).nonzero()[0]
     events = sums[0, seen] + _PRIOR_EVENTS
     rate = events / sums[1, seen]
     # Frailty hides a rise of the hazard: the frail fail first.
-    cumulative = np.cumsum(rate * np.diff(knots)[seen]) / structure.baselines[strata[0]].unit
+    cumulative = (rate * increments(knots)[seen]).cumsum() / structure.baselines[strata[0]].unit
     log_rate = np.log(rate) + np.log1p(v * np.minimum(cumulative, 10))
     return basis((knots[seen] + knots[seen + 1]) / 2), events, log_rate
 
@@ -69,7 +70,8 @@ def _match_counts(
 ) -> None:
     """Set each step, and then each stratum's level, to make its events as many as expected."""
     strata = range(len(structure.baselines))
-    places = [(k, position) for k in (ALL, *strata) for position in np.r_[structure.steps(k)]]
+    positions = range(structure.size)
+    places = [(k, position) for k in (ALL, *strata) for position in positions[structure.steps(k)]]
     if len(strata) > 1:
         places += [(k, structure.baseline(k).start) for k in strata]
     for curve, position in places:

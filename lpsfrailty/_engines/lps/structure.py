@@ -1,7 +1,7 @@
 """What each entry of the parameter vector means."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -10,7 +10,7 @@ from lpsfrailty._engines.lps.baseline import Baseline, Curve
 from lpsfrailty._engines.lps.basis import CovariateBasis, TimeBasis
 from lpsfrailty._engines.rows import Predictors
 from lpsfrailty._engines.timeline.clock import Clock
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, joined
 
 ALL = -1
 """In place of a stratum's number, the curve that is common to them all."""
@@ -128,10 +128,8 @@ class Structure:
     @cached_property
     def _timed(self) -> list[Array]:
         positions = np.arange(self.size)
-        shared = np.append(positions[self.baseline(ALL)], positions[self.static.stop :])
-        return [
-            np.append(positions[where], shared) for where in self._slices[: len(self.baselines)]
-        ]
+        shared = joined(positions[self.baseline(ALL)], positions[self.static.stop :])
+        return [joined(positions[where], shared) for where in self._slices[: len(self.baselines)]]
 
     def timed(self, stratum: int) -> Array:
         """The positions of the parameters that multiply a function of time in one stratum."""
@@ -170,19 +168,20 @@ class Structure:
         curve = self.curve_of(stratum)
         chosen = curve[:, None] == np.arange(curve[-1] + 1)
         coefficients = parameters[self.timed(stratum), None] * chosen
-        return self.timed_columns(stratum) @ coefficients
+        columns = self.timed_columns(stratum)
+        return (columns.reshape(-1, len(curve)) @ coefficients).reshape(*columns.shape[:2], -1)
 
-    def _steepness(self, stratum: int, parameters: Array, varying: Array) -> Array:
+    def _steepness(self, stratum: int, parameters: Array, reach: Array) -> Array:
         """Return the most that any row's log hazard changes across each segment's nodes."""
-        reach = np.abs(self.multipliers(varying)).max(axis=0) if self.effects else np.ones(1)
-        curves = np.maximum(self.curves_at_nodes(stratum, parameters), _UNDERFLOW)
-        return np.ptp(curves, axis=1) @ reach
+        curves = np.maximum(self.curves_at_nodes(stratum, parameters), _UNDERFLOW).swapaxes(0, 1)
+        return (reduce(np.maximum, curves) - reduce(np.minimum, curves)) @ reach
 
     def refined(self, parameters: Array, varying: Array) -> "Structure":
         """Return the structure with meshes that are fine enough for these parameters."""
         baselines = list(self.baselines)
+        reach = np.abs(self.multipliers(varying)).max(axis=0) if self.effects else np.ones(1)
         for k, baseline in enumerate(baselines):
-            mesh = baseline.mesh.refined(self._steepness(k, parameters, varying))
+            mesh = baseline.mesh.refined(self._steepness(k, parameters, reach))
             baselines[k] = baseline if mesh is baseline.mesh else replace(baseline, mesh=mesh)
         if all(new is old for new, old in zip(baselines, self.baselines, strict=True)):
             return self

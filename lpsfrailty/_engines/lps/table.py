@@ -1,9 +1,11 @@
 """The few hazard curves that many rows share, on their meshes.
 
-A table holds, for each segment of each curve, the cumulative hazard at its start and the hazard
-at its nodes. The cumulative hazard at any time is a weighted sum of one segment's entries.
+A table holds, for each curve, the cumulative hazard at the start of every segment, then the hazard
+at every segment's first node, and so on. The cumulative hazard at any time is a weighted sum of
+one segment's entries.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -42,12 +44,17 @@ class Patterns(NamedTuple):
 
 
 class Shared(NamedTuple):
-    """One curve: its log hazard at the nodes is ``columns`` times the parameters at ``timed``."""
+    """One curve: its log hazard at the nodes is ``columns`` times the parameters at ``timed``.
+
+    ``square`` picks those parameters' block of a matrix.
+    """
 
     stratum: int
     mesh: Mesh
-    timed: Array
-    columns: Array  # (nodes, len(timed))
+    unit: float
+    timed: Array | slice
+    square: tuple[Array | slice, Array | slice]
+    columns: Array  # (nodes, parameters)
     entries: slice
 
 
@@ -60,25 +67,37 @@ class Curves:
         self.n_entries = 0
         self.n_effects = 0 if patterns is None else structure.size - structure.static.stop
         for k, baseline in enumerate(structure.baselines):
-            timed, each = structure.timed(k)[: baseline.width], [baseline.at_nodes]
+            timed, mesh = structure.timed(k)[: baseline.width], baseline.mesh
+            each = [baseline.at_nodes]
             if patterns is not None:
                 timed, columns = structure.timed(k), structure.timed_columns(k)
                 factors = structure.multipliers(patterns)[:, structure.curve_of(k)]
                 each = [columns * factor for factor in factors]
             for columns in each:
-                first = self.n_entries
-                self.n_entries += len(baseline.mesh) * (baseline.mesh.order + 1)
-                flat, entries = columns.reshape(-1, len(timed)), slice(first, self.n_entries)
-                self.members.append(Shared(k, baseline.mesh, timed, flat, entries))
+                entries = slice(self.n_entries, self.n_entries + len(mesh) * (mesh.order + 1))
+                flat = columns.transpose(1, 0, 2).reshape(-1, len(timed))
+                self.members.append(Shared(k, mesh, baseline.unit, *_indices(timed), flat, entries))
+                self.n_entries = entries.stop
 
-    def entries(self, at_nodes: list[Array]) -> Array:
+    def entries(self, at_nodes: Iterable[Array], width: int) -> Array:
         """Tabulate functions given as (nodes, columns) for each curve, aligned on the right."""
-        table = np.zeros((self.n_entries, max(values.shape[1] for values in at_nodes)))
-        for (_, mesh, _, _, entries), values in zip(self.members, at_nodes, strict=True):
-            part = table[entries].reshape(len(mesh), mesh.order + 1, -1)[:, :, -values.shape[1] :]
-            part[:, 1:] = values = values.reshape(len(mesh), mesh.order, -1)
-            (mesh.weights[:-1, None] @ values[:-1])[:, 0].cumsum(axis=0, out=part[1:, 0])
+        table = np.zeros((self.n_entries, width))
+        for curve, values in zip(self.members, at_nodes, strict=True):
+            part, mesh = table[curve.entries, -values.shape[1] :], curve.mesh
+            count = len(mesh.widths)
+            part[count:] = values
+            whole = (mesh.shares @ values.reshape(mesh.order, -1)).reshape(count, -1)
+            whole *= mesh.widths[:, None]
+            np.add.accumulate(whole[:-1], out=part[1:count])
         return table
+
+
+def _indices(timed: Array) -> tuple[Array | slice, tuple[Array | slice, Array | slice]]:
+    """Index rising positions and their square by slices if possible, which is far quicker."""
+    run = slice(int(timed[0]), int(timed[-1]) + 1)
+    return (
+        (run, (run, run)) if run.stop - run.start == len(timed) else (timed, np.ix_(timed, timed))
+    )
 
 
 class HazardTable:
@@ -87,14 +106,18 @@ class HazardTable:
     def __init__(self, curves: Curves, parameters: Array) -> None:
         self.curves, self.structure, self.parameters = curves, curves.structure, parameters
         self.at_nodes = [
-            np.exp(curve.columns @ parameters[curve.timed])[:, None]
-            / self.structure.baselines[curve.stratum].unit
+            np.exp(curve.columns @ parameters[curve.timed])[:, None] / curve.unit
             for curve in curves.members
         ]
-        self.values = curves.entries(self.at_nodes)[:, 0]
+        self.values = curves.entries(self.at_nodes, 1)[:, 0]
 
     @cached_property
     def gradient(self) -> Array:
         """The entries' gradients in their curve's columns."""
-        pairs = zip(self.at_nodes, self.curves.members, strict=True)
-        return self.curves.entries([hazard * curve.columns for hazard, curve in pairs])
+        return self.gradient_of(self.at_nodes)
+
+    def gradient_of(self, at_nodes: list[Array]) -> Array:
+        """Tabulate one function for each curve, times the curve's columns."""
+        members = self.curves.members
+        products = (values * c.columns for values, c in zip(at_nodes, members, strict=True))
+        return self.curves.entries(products, max(curve.columns.shape[1] for curve in members))

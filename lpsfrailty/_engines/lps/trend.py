@@ -28,19 +28,18 @@ class TrendTable(HazardTable):
 
     @cached_property
     def _trends(self) -> list[tuple[Array, Array]]:
-        trends = [self.structure.effects[0](c.mesh.nodes.ravel()) for c in self.curves.members]
+        trends = [self.structure.effects[0](c.mesh.nodes.T.ravel()) for c in self.curves.members]
         return list(zip(trends, self.at_nodes, strict=True))
 
     @cached_property
     def powers(self) -> Array:
         """Those for the trend and for its square."""
-        return self.curves.entries([hazard * trend ** [1, 2] for trend, hazard in self._trends])
+        return self.curves.entries((hazard * trend ** [1, 2] for trend, hazard in self._trends), 2)
 
     @cached_property
     def cross(self) -> Array:
         """The gradients of the first in the baseline's columns."""
-        pairs = zip(self._trends, self.curves.members, strict=True)
-        return self.curves.entries([hazard * trend * c.columns for (trend, hazard), c in pairs])
+        return self.gradient_of([hazard * trend for trend, hazard in self._trends])
 
 
 class TrendExposure(ProportionalExposure):
@@ -66,8 +65,9 @@ class TrendExposure(ProportionalExposure):
         out[new, new] += gram(spans.varying, second)
         cross[static] = (spans.columns.T * first) @ spans.varying
         by_entry = scaled(spans.collapse, weights * self._risk) @ spans.varying
-        for _, _, timed, _, entries in (table.curves.members[k] for k in spans.present):
-            cross[timed] += table.cross[entries, -len(timed) :].T @ by_entry[entries]
+        for curve in (table.curves.members[k] for k in spans.present):
+            own = table.cross[curve.entries, -curve.columns.shape[1] :]
+            cross[curve.timed] += own.T @ by_entry[curve.entries]
         out[: static.stop, new] += cross
         out[new, : static.stop] += cross.T
         return gradient

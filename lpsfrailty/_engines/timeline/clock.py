@@ -11,7 +11,7 @@ import numpy as np
 
 from lpsfrailty._engines.rows import Rows
 from lpsfrailty._engines.timeline.resolution import Lattice, find_lattice
-from lpsfrailty._numerics import Array, tally
+from lpsfrailty._numerics import Array, increments, joined, tally
 
 _NARROW = 1e-3
 """The width of a tie's window among exact times, as a share of the median event time."""
@@ -40,8 +40,8 @@ class Clock:
         """Read the rows' times; None finds the resolution from them."""
         lattice = find_lattice(rows, resolution)
         times, events = tally(lattice.ceil(rows.event_times[0]), rows.event_times[1])
-        last = np.flatnonzero(np.diff(times, append=np.inf) > _ROUND_OFF * times)
-        times, events = times[last], np.diff(np.cumsum(events)[last], prepend=0)
+        last = (increments(joined(times, np.inf)) > _ROUND_OFF * times).nonzero()[0]
+        times, events = times[last], increments(joined(0, events.cumsum()[last]))
         tied = (events >= max(_LEAST_TIE, _SLIGHT * events.sum() / 10)) | (times == 0)
         if not tied.any():
             return cls(lattice)
@@ -75,7 +75,7 @@ class Clock:
         """Return rows like those of ``ties`` for events recorded at these times."""
         ends = self.lattice.ceil(times)
         starts = self.lattice.before(ends)
-        found = np.column_stack([starts, ends, (starts + ends) / 2])
+        found = np.array([starts, ends, (starts + ends) / 2]).T
         if len(self.ties):
             window, inside = self._window(ends)
             found[inside] = window[inside]

@@ -1,5 +1,6 @@
 """Where the events lie: their bulk, and the cells of time in which to check a baseline."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from lpsfrailty._engines.rows import Rows
 from lpsfrailty._engines.timeline.clock import Clock
-from lpsfrailty._numerics import Array, tally
+from lpsfrailty._numerics import Array, distinct, joined, run_starts, tally
 
 _MOST_CELLS, _EVENTS_PER_CELL = 50, 10
 _NEIGHBOURS, _LONG_GAP = 10, 5.0
@@ -41,7 +42,7 @@ class Events:
         starts = times
         if clock.lattice.resolution or len(clock.ties):
             starts, times, _ = clock.windows(times).T
-            first = np.flatnonzero(np.diff(times, prepend=-np.inf))
+            first = run_starts(times)
             starts, times, counts = starts[first], times[first], np.add.reduceat(counts, first)
             entry = max(float(starts.min(initial=entry)), 0.0)
         kept = times > 0
@@ -51,16 +52,16 @@ class Events:
 
     @cached_property
     def _cumulative(self) -> Array:
-        return np.cumsum(self.counts)
+        return self.counts.cumsum()
 
-    @property
+    @cached_property
     def total(self) -> float:
         """The number of events."""
         return float(self.counts.sum())
 
     def _rank(self, count: Array | float) -> Array:
         """Return the position of the time by which so many events have happened."""
-        return np.minimum(np.searchsorted(self._cumulative, count), len(self.times) - 1)
+        return np.minimum(self._cumulative.searchsorted(count), len(self.times) - 1)
 
     @property
     def early(self) -> float:
@@ -93,36 +94,36 @@ class Events:
         """
         if not len(self.times):
             return np.zeros((0, 3))
-        count = int(np.clip(self.total // _EVENTS_PER_CELL, 1, _MOST_CELLS))
+        count = int(min(max(self.total // _EVENTS_PER_CELL, 1), _MOST_CELLS))
         cuts = self.times[self._rank(self.total * np.arange(1, count + 1) / count)]
-        cuts = np.unique(np.r_[self.entry, cuts])
-        even = np.column_stack([cuts[:-1], cuts[1:], np.zeros(len(cuts) - 1)])
+        cuts = distinct(joined(self.entry, cuts))
         tied = _largest(self.counts * (self.starts < self.times), _HEAVY_TIE)
-        picked = np.vstack([np.column_stack([self.starts[tied], self.times[tied]]), self._quiet()])
-        choice = np.full((len(picked), 1), np.log(len(self.times) / len(even)))
-        return np.vstack([even, np.hstack([picked, choice])])
+        before, after = self._quiet()
+        starts = joined(cuts[:-1], self.starts[tied], before)
+        choice = np.zeros(len(starts))
+        choice[len(cuts) - 1 :] = math.log(len(self.times) / (len(cuts) - 1))
+        return np.array([starts, joined(cuts[1:], self.times[tied], after), choice]).T
 
-    def _quiet(self) -> Array:
+    def _quiet(self) -> tuple[Array, Array]:
         """Return the gaps that would hold the most events, at the pace of those around them."""
-        before, after = np.r_[self.entry, self.times], np.r_[self.starts, self.end]
+        before, after = joined(self.entry, self.times), joined(self.starts, self.end)
         gaps, count = np.maximum(after - before, 0), len(self.times)
-        counts = np.r_[0, self._cumulative]
-        pad = min(_NEIGHBOURS, count)
+        counts, pad = joined(0, self._cumulative), min(_NEIGHBOURS, count)
 
         def around(values: Array, ends: Array) -> Array:
-            padded = np.r_[np.full(pad, values[0]), values, np.full(pad, ends[-1])]
+            padded = joined(values[:1].repeat(pad), values, ends[-1:].repeat(pad))
             return padded[2 * pad :] - padded[: count + 1]
 
+        rest = np.maximum(around(before, after) - gaps, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            rest = np.maximum(around(before, after) - gaps, 0)
-            chosen = _largest(
-                np.nan_to_num(gaps * around(counts, counts) / rest), max(_LONG_GAP, np.log(count))
-            )
-        return np.column_stack([before[chosen], after[chosen]])
+            sizes = gaps * around(counts, counts) / rest
+        chosen = _largest(sizes, max(_LONG_GAP, math.log(count)))
+        return before[chosen], after[chosen]
 
 
 def _largest(sizes: Array, least: float) -> Array:
     """Return the positions of the largest sizes, the earlier of equals first."""
-    chosen = np.flatnonzero(sizes >= least * (1 - 1e-9))
-    order = np.argsort(-np.round(np.log(sizes[chosen]), 6), kind="stable")
-    return chosen[order[:_MOST_CELLS]]
+    chosen = (sizes >= least * (1 - 1e-9)).nonzero()[0]
+    if len(chosen) > 1:
+        chosen = chosen[np.argsort(-np.round(np.log(sizes[chosen]), 6), kind="stable")]
+    return chosen[:_MOST_CELLS]

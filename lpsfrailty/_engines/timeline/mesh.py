@@ -43,7 +43,7 @@ class Mesh:
     @cached_property
     def widths(self) -> Array:
         """The length of each segment."""
-        return np.diff(self.edges)
+        return self.edges[1:] - self.edges[:-1]
 
     @cached_property
     def nodes(self) -> Array:
@@ -53,15 +53,20 @@ class Mesh:
         return self.edges[:-1, None] + self.widths[:, None] * shares
 
     @cached_property
+    def shares(self) -> Array:
+        """The nodes' weights in the mean over a segment."""
+        return _gauss(self.order)[1]
+
+    @cached_property
     def weights(self) -> Array:
         """The nodes' weights in the integral over a whole segment."""
-        return self.widths[:, None] * _gauss(self.order)[1]
+        return self.widths[:, None] * self.shares
 
     def segment(self, times: Array) -> Array:
         """Return the segment that holds each time; a segment includes its end."""
         if self.stepped:
             return np.minimum(times / self.widths[0], len(self) - 1).astype(np.intp)
-        return np.searchsorted(self.edges[1:-1], times)
+        return self.edges[1:-1].searchsorted(times)
 
     def rule(self, times: Array) -> tuple[Array, Array]:
         """Return each time's segment, and its nodes' weights up to that time, on a last axis."""
@@ -69,12 +74,12 @@ class Mesh:
         if self.stepped:
             return index, self.weights[index]
         width = self.widths[index]
-        share = np.clip((times - self.edges[index]) / width, 0, 1)
+        share = np.minimum(np.maximum((times - self.edges[index]) / width, 0), 1)
         powers = np.empty((self.order, *share.shape))
         powers[0] = share * width
         for k in range(1, self.order):
             np.multiply(powers[k - 1], share, out=powers[k])
-        return index, np.moveaxis(powers, 0, -1) @ _gauss(self.order)[2]
+        return index, powers.transpose(*range(1, powers.ndim), 0) @ _gauss(self.order)[2]
 
     def node_weights(self, ends: list[tuple[Array, Array]], first: int = 0) -> Array:
         """Return (rows, nodes) weights for sums of integrals up to some times, each with a factor.

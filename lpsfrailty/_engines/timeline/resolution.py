@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsfrailty._engines.rows import Rows
-from lpsfrailty._numerics import Array, chunks, tally
+from lpsfrailty._numerics import Array, chunks, distinct, increments, joined, tally
 
 _ROUND_OFF, _OF_A_UNIT = 2e-5, 1e-3
 """Round-off, float32's included, is below both these shares: of the median time, and of a unit."""
@@ -57,15 +57,18 @@ def find_lattice(rows: Rows, resolution: float | None) -> Lattice:
     times, weight = _evidence(rows)
     if not len(times):
         return Lattice(resolution or 0.0)
-    median = float(times[np.searchsorted(np.cumsum(weight), weight.sum() / 2)])
-    noise = min(_ROUND_OFF * median, max(_OF_A_UNIT * float(np.ptp(times)), 1e-9 * median))
-    allowed = max(_STRAYS * weight.sum(), weight.sum() >= _ENOUGH_EVENTS)
+    total = float(weight.sum())
+    median = float(times[weight.cumsum().searchsorted(total / 2)])
+    noise = min(_ROUND_OFF * median, max(_OF_A_UNIT * float(times[-1] - times[0]), 1e-9 * median))
+    allowed = max(_STRAYS * total, total >= _ENOUGH_EVENTS)
     if resolution:
         plain = Lattice(resolution, 0.0, min(noise, _OF_A_UNIT * resolution))
         return _holding(times, weight, noise, allowed, [resolution]) or plain
-    units = _candidates(times, weight, noise, allowed)
+    apart, held = _merged(times, weight, noise)
+    usual = _usual(held, allowed)
+    units = _candidates(apart[usual], noise)
     exact = _holding(times, weight, noise, allowed, units) or Lattice()
-    rough = _through_ties(times, weight, noise, allowed)
+    rough = _through_ties(apart, held, usual, noise)
     return rough if rough and rough.resolution > 1.5 * exact.resolution else exact
 
 
@@ -74,7 +77,7 @@ def _holding(
 ) -> Lattice | None:
     """Return the first lattice of these units that holds all the times but the strays allowed."""
     for unit in units:
-        for offset in (0.0, float(times[np.argmax(weight)]) % unit):
+        for offset in (0.0, float(times[weight.argmax()]) % unit):
             lattice = Lattice(unit, offset, min(noise, _OF_A_UNIT * unit))
             strays = (
                 weight[p][~lattice.holds(times[p])].sum() for p in chunks(len(times), 1 << 16)
@@ -84,16 +87,14 @@ def _holding(
     return None
 
 
-def _through_ties(times: Array, weight: Array, noise: float, allowed: float) -> Lattice | None:
+def _through_ties(times: Array, weight: Array, usual: Array, noise: float) -> Lattice | None:
     """Return a lattice that holds every heavy tie, if those hold most of the events.
 
     Other events may lie between them, as when some dates are known exactly. The ties may also
     be a little off it, as whole months are when they are stored in whole days.
     """
-    times, weight = _merged(times, weight, noise)
-    heavy = weight >= _HEAVY * weight.min()
-    heavy |= weight.min() >= _HEAVY
-    heavy &= _usual(weight, allowed)
+    lightest = weight.min()
+    heavy = usual if lightest >= _HEAVY else usual & (weight >= _HEAVY * lightest)
     ties = times[heavy]
     if len(ties) < 3 or weight[heavy].sum() <= weight.sum() / 2:
         return None
@@ -110,14 +111,14 @@ def _through_ties(times: Array, weight: Array, noise: float, allowed: float) -> 
 
 
 def _merged(times: Array, weight: Array, noise: float) -> tuple[Array, Array]:
-    first = np.flatnonzero(np.diff(times, prepend=-np.inf) > 2 * noise)
+    first = joined(True, increments(times) > 2 * noise).nonzero()[0]
     return times[first], np.add.reduceat(weight, first)
 
 
 def _usual(weight: Array, allowed: float) -> Array:
     """Flag all but the lightest times, which together hold no more than the strays ``allowed``."""
     sizes = np.sort(weight)
-    return weight >= sizes[np.searchsorted(np.cumsum(sizes), allowed, side="right")]
+    return weight >= sizes[sizes.cumsum().searchsorted(allowed, side="right")]
 
 
 def _plain(unit: float) -> float:
@@ -145,14 +146,12 @@ def _evidence(rows: Rows) -> tuple[Array, Array]:
     return times[kept], weight[kept]
 
 
-def _candidates(times: Array, weight: Array, noise: float, allowed: float) -> list[float]:
+def _candidates(times: Array, noise: float) -> list[float]:
     """Return a few units that divide most gaps between the usual times, the coarsest first."""
-    times, weight = _merged(times, weight, noise)
-    times = times[_usual(weight, allowed)]
     # Two or three times always lie on some lattice, so with so few it must pass through 0.
-    gaps = np.diff(times) if len(times) > 3 else np.diff(times, prepend=0)
+    gaps = increments(times if len(times) > 3 else joined(0, times))
     ordered = np.sort(gaps)
-    units = np.sort((ordered[[0, len(gaps) // 4, len(gaps) // 2], None] / _DIVISORS).ravel())[::-1]
+    units = distinct((ordered[[0, len(gaps) // 4, len(gaps) // 2], None] / _DIVISORS).ravel())[::-1]
     units = units[units > 2 * noise]
 
     def misses(values: Array, unit: Array | float) -> Array:
@@ -160,7 +159,7 @@ def _candidates(times: Array, weight: Array, noise: float, allowed: float) -> li
 
     sample = gaps[:: 1 + len(gaps) // 24]
     found: list[float] = []
-    for unit in units[misses(sample, units[:, None]).mean(axis=1) <= 0.25]:
+    for unit in units[misses(sample[:, None], units).sum(axis=0) <= len(sample) / 4].tolist():
         if len(found) < 4 and not (found and unit > 0.99 * found[-1]):
             whole = gaps[~misses(gaps, unit)]
             found.append(_plain(float(whole.sum() / max(np.rint(whole / unit).sum(), 1))))
