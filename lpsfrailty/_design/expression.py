@@ -1,5 +1,6 @@
 """One factor of a formula: a column, or a tree to evaluate on columns."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,7 @@ class Expression:
 
     def missing(self, table: Table) -> Array:
         """Flag the rows for which it has no value."""
-        gaps = np.any([table.missing(name) for name in self.columns], axis=0)
+        gaps = reduce(np.logical_or, map(table.missing, self.columns))
         if not (len(table) and (self._fills or (self.sees_missing and gaps.any()))):
             return gaps
         learnt = self.program.learns

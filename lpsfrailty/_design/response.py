@@ -46,20 +46,19 @@ def read_events(expression: Expression | None, table: Table) -> Events:
         return Events(values, "")
     table = table.select(present)
     column = expression.column(table)
-    if column.dtype.kind == "b":
-        values[present] = column.to_numpy()
-        return Events(values, f"{name} is true")
-    if column.dtype.kind == "f":
-        column = pd.Series(column.to_numpy(float).round(9) + 0.0)  # no -0
-    codes, distinct = pd.factorize(column.to_numpy() if column.dtype.kind in "if" else column)
-    distinct = distinct.tolist()
+    kind = column.dtype.kind
+    if kind in "bif" and ((ones := (given := column.to_numpy()) == 1) | (given == 0)).all():
+        values[present] = ones
+        return Events(values, f"{name} is true" if kind == "b" else f"{name} = 1 (censored: 0)")
+    column = column.astype(float).round(9) + 0.0 if kind == "f" else column  # no -0
+    codes, distinct = pd.factorize(column)
     keys = [folded(str(level) if is_text(column) else shown(level)) for level in distinct]
     for words in _WORDS:
         if set(keys) <= set(words):
             values[present] = np.array([*(words[key] for key in keys), np.nan])[codes]
             censored, event = words
             return Events(values, f"{name} = {event} (censored: {censored})")
-    raise DataError(_bad_coding(expression, column, distinct, keys, table.index))
+    raise DataError(_bad_coding(expression, column, list(distinct), keys, table.index))
 
 
 def event_warnings(expression: Expression | None, coding: str) -> Iterator[str]:

@@ -68,7 +68,7 @@ class Profile:
 
     def _maximise(self, u: float) -> tuple[float, float]:
         self._at(u)
-        other = u + self._spread / 2 * (1 if u + self._spread < self._high else -1)
+        other = u + self._spread / 6 * (1 if u + self._spread < self._high else -1)
         other_slope = self._at(other)[1]
         for _ in range(20):
             value, slope = self._at(u)

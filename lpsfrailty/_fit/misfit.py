@@ -83,11 +83,9 @@ def _far_out(fit: LPSFit) -> Iterator[str]:
 
 def _unbroken(reach: Array, weight: Array) -> bool:
     """Tell without sorting that none of the last times is twice the one before."""
-    half_octave = np.frexp(np.clip(reach / reach.max(), 1e-100, 1) ** 2)[1]
+    half_octave = np.frexp(np.maximum(reach / reach.max(), 1e-100) ** 2)[1]
     later = np.bincount(1 - half_octave, weight)
-    return bool(
-        later[: np.searchsorted(later.cumsum(), max(_FEW * later.sum(), 1), "right") + 1].all()
-    )
+    return bool(later[: later.cumsum().searchsorted(max(_FEW * later.sum(), 1), "right") + 1].all())
 
 
 def _remaining(fit: LPSFit) -> Iterator[str]:

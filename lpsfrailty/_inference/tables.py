@@ -36,14 +36,19 @@ def standard_errors(fit: Fit) -> Array:
     return np.sqrt(np.diag(allowance(fit).covariance))
 
 
-def coefficient_table(fit: Fit, alpha: float) -> pd.DataFrame:
-    """Return each coefficient with its standard error, limits and test."""
+def coefficient_columns(fit: Fit, alpha: float) -> dict[str, Array]:
+    """Return the coefficients with their limits, standard errors and tests."""
     estimate, error = fit.coefficients, standard_errors(fit)
     df, t = contrast(fit, np.eye(len(estimate))).df, estimate / error
     margin = t_quantile(alpha, df) * error
-    columns = [estimate, estimate - margin, estimate + margin, error, t, t_pvalue(t, df), df]
-    names = [*LIMITS, "error", "t", "pvalue", "df"]
-    return pd.DataFrame(np.column_stack(columns), index=fit.design.names, columns=names)
+    limits = dict(zip(LIMITS, [estimate, estimate - margin, estimate + margin], strict=True))
+    return limits | {"error": error, "t": t, "pvalue": t_pvalue(t, df), "df": df}
+
+
+def coefficient_table(fit: Fit, alpha: float) -> pd.DataFrame:
+    """Return them as a frame, which takes longer to make than they do."""
+    columns = coefficient_columns(fit, alpha)
+    return pd.DataFrame(np.column_stack([*columns.values()]), fit.design.names, list(columns))
 
 
 def hazard_ratios(fit: Fit, alpha: float) -> pd.DataFrame:
@@ -54,24 +59,29 @@ def hazard_ratios(fit: Fit, alpha: float) -> pd.DataFrame:
 
 
 def frailty_summary(fit: Fit, alpha: float, interval: str) -> pd.DataFrame:
-    """Carry the limits of v over to each measure of heterogeneity, all monotone in v."""
+    """Return each measure of heterogeneity with its limits."""
+    return heterogeneity_table(fit.family, *frailty_band(fit, alpha, interval))
+
+
+def frailty_band(fit: Fit, alpha: float, interval: str) -> tuple[float, float, float]:
+    """Return v with its limits."""
     fit.require_frailty("frailty_summary()")
     check_choice(
         "interval", interval, ("profile",) if isinstance(fit, CoxFit) else ("profile", "wald")
     )
     if interval == "profile":
         fit.require_model_errors("interval='profile'", "The default is a robust Wald interval.")
-    quantile, family = normal_quantile(alpha), fit.family
+    quantile = normal_quantile(alpha)
     if interval == "profile" or fit.sandwich:
         limits = fit.limits(quantile)
     else:
         factor = float(exp(quantile * fit.v_error / fit.v)) if fit.v_error else np.inf
         limits = fit.v / factor, fit.v * factor if fit.v else np.inf
-    return heterogeneity_table(family, fit.v, *limits)
+    return fit.v, *limits
 
 
-def heterogeneity_table(family: Family, *band: float) -> pd.DataFrame:
-    """Return each measure of heterogeneity, from the estimate and limits of v."""
+def heterogeneity(family: Family, *band: float) -> list[tuple[str, float, float, float]]:
+    """Carry the estimate and limits of v over to each measure, all monotone in v."""
     estimate, first, second = (
         {"variance": family.variance(v), "kendall_tau": family.kendall_tau(v)}
         | family.own_parameter(v)
@@ -79,8 +89,14 @@ def heterogeneity_table(family: Family, *band: float) -> pd.DataFrame:
         else defaultdict(lambda: np.nan)
         for v in band
     )
-    rows = [[value, *sorted((first[name], second[name]))] for name, value in estimate.items()]
-    return pd.DataFrame(rows, index=list(estimate), columns=LIMITS)
+    ends = {name: sorted((first[name], second[name])) for name in estimate}
+    return [(name, estimate[name], low, high) for name, (low, high) in ends.items()]
+
+
+def heterogeneity_table(family: Family, *band: float) -> pd.DataFrame:
+    """Return those as a frame."""
+    rows = heterogeneity(family, *band)
+    return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], LIMITS)
 
 
 def test_frailty(fit: Fit) -> FrailtyTest:

@@ -51,7 +51,7 @@ def summarise(fit: JointFit, alpha: float, digits: int | None) -> Summary:
             terms = sections.smooth_terms(smooths.smooth_table(part)[part.design.rows.n_strata :])
             parts.append(terms._replace(header=[name, *terms.header[1:]]))
     table = joint.frailty_summary(fit, alpha).rename({"power": power_label(fit)})
-    parts.append(sections.frailty(table, alpha, digits))
+    parts.append(sections.frailty(table.itertuples(), alpha, digits))
     if fit.held is None:
         statistic, p = joint.test_power(fit)
         text = pvalue(p).replace("<", "< ") if p < 0.001 else f"= {pvalue(p) or 'unknown'}"

@@ -44,7 +44,9 @@ def summarise(
     if any(dropped := [fit.parts[1].design.counts.missing for fit in fits]):
         facts.append(("Still missing", f"{_span(dropped)} rows, which were dropped"))
     table = pooled_summary(fits, alpha).rename({"power": joint.power_label(first)})
-    tables.append(_with_fmi(sections.frailty(table[LIMITS], alpha, digits), table["fmi"]))
+    tables.append(
+        _with_fmi(sections.frailty(table[LIMITS].itertuples(), alpha, digits), table["fmi"])
+    )
     notes.append("Hazard ratios are conditional on the frailty.")
     return Summary(
         f"{joint.title(first)}, pooled by Rubin's rules",

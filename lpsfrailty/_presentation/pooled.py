@@ -35,7 +35,7 @@ def _components(fits: Sequence[Fit], alpha: float, digits: int | None) -> Sectio
     table = pooling.variance_components(fits, alpha)
     laws = table["distribution"].str.replace("_", " ")
     named = table[LIMITS].set_axis([f"{name} ({law})" for name, law in laws.items()])
-    section = _with_fmi(sections.frailty(named, alpha, digits), table["fmi"])
+    section = _with_fmi(sections.frailty(named.itertuples(), alpha, digits), table["fmi"])
     return section._replace(header=["Variance", *section.header[1:]])
 
 
@@ -75,7 +75,9 @@ def summarise(fits: Sequence[Fit], doubts: list[str], alpha: float, digits: int 
     elif first.design.clusters is not None:
         facts.append(("Clusters", _span([design.rows.n_clusters for design in designs])))
         table = pooling.frailty_summary(fits, alpha)
-        parts.append(_with_fmi(sections.frailty(table[LIMITS], alpha, digits), table["fmi"]))
+        parts.append(
+            _with_fmi(sections.frailty(table[LIMITS].itertuples(), alpha, digits), table["fmi"])
+        )
     notes = [
         "fmi: the fraction of missing information.",
         "The coefficients' limits are t intervals, on Barnard and Rubin's df.",

@@ -14,7 +14,7 @@ from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.problems import problems
 from lpsfrailty._inference import smooths, tables
-from lpsfrailty._numerics import normal_quantile
+from lpsfrailty._numerics import Array, normal_quantile
 from lpsfrailty._presentation.baseline import baseline_facts
 from lpsfrailty._presentation.robust import robust_facts, robust_notes
 from lpsfrailty._presentation.subjects import subject_facts
@@ -41,14 +41,14 @@ def title(fit: Fit) -> str:
 
 
 def coefficient_sections(
-    design: Design, table: pd.DataFrame, alpha: float, digits: int | None
+    design: Design, table: sections.Columns, alpha: float, digits: int | None
 ) -> list[Section]:
-    """Return a ``coefficient_table`` laid out, and under it the reference levels."""
+    """Return the ``coefficient_columns`` laid out, and under it the reference levels."""
     if digits is not None:
         check_integer("digits", digits, 0, MOST_DIGITS)
     levels = "; ".join(references(design))
     return [
-        sections.coefficients(table, alpha, digits, short_names(design)),
+        sections.coefficients(design.names, table, alpha, digits, short_names(design)),
         Section([("Reference", levels)] * bool(levels)),
     ]
 
@@ -56,22 +56,24 @@ def coefficient_sections(
 def summarise(fit: Fit, alpha: float, digits: int | None = None) -> Summary:
     """Return the report on a fit."""
     design, has_frailty = fit.design, fit.design.clusters is not None
+    columns = tables.coefficient_columns(fit, alpha)
     parts = [
         Section([*data_facts(fit), *_model_facts(fit)]),
-        *coefficient_sections(design, tables.coefficient_table(fit, alpha), alpha, digits),
+        *coefficient_sections(design, columns, alpha, digits),
     ]
     if isinstance(fit, LPSFit) and design.smooth_terms:
         parts.append(sections.smooth_terms(smooths.smooth_table(fit).iloc[design.rows.n_strata :]))
     if has_frailty:
-        measures = tables.frailty_summary(fit, alpha, default_interval(fit))
-        parts.append(sections.frailty(measures, alpha, digits))
+        band = tables.frailty_band(fit, alpha, default_interval(fit))
+        parts.append(sections.frailty(tables.heterogeneity(fit.family, *band), alpha, digits))
     if has_frailty and not fit.sandwich:
         test = tables.test_frailty(fit)
         p = pvalue(test.pvalue)
         p = p.replace("<", "< ") if "<" in p else f"= {p or 'unknown'}"
         text = f"likelihood ratio {test.statistic:.2f}, p {p}"
         parts.append(Section([("Heterogeneity test", text)]))
-    return Summary(title(fit), parts, [" ".join(_reading_notes(fit, alpha)), *warning_notes(fit)])
+    reading = " ".join(_reading_notes(fit, alpha, columns["df"]))
+    return Summary(title(fit), parts, [reading, *warning_notes(fit)])
 
 
 def warning_notes(fit: Fit) -> list[str]:
@@ -130,12 +132,11 @@ def _largest_tie(fit: Fit) -> float:
     return float(largest / rows.n_events) if largest >= 10 else 0.0
 
 
-def _coefficient_intervals(fit: Fit) -> str:
+def _coefficient_intervals(fit: Fit, least: float) -> str:
     if not isinstance(fit, LPSFit):
         return "take the variance as known"
     if not allowance(fit).v_variance:
         return "are normal, with no small-sample correction"
-    least = tables.coefficient_table(fit, 0.05)["df"].min()
     if least < sections.FEW_DEGREES:
         return (
             "allow for a variance estimated from few clusters, as do their errors and tests "
@@ -144,7 +145,7 @@ def _coefficient_intervals(fit: Fit) -> str:
     return f"allow for the estimated variance (t, {int(min(least, 1000))}+ df)"
 
 
-def _reading_notes(fit: Fit, alpha: float) -> Iterator[str]:
+def _reading_notes(fit: Fit, alpha: float, df: Array) -> Iterator[str]:
     has_frailty = fit.design.clusters is not None
     kind = "approximate credible" if isinstance(fit, LPSFit) else "confidence"
     if fit.sandwich:
@@ -153,7 +154,7 @@ def _reading_notes(fit: Fit, alpha: float) -> Iterator[str]:
         profiled = default_interval(fit) == "profile"
         ways = "the frailty's are " + ("by profile likelihood" if profiled else "on the log scale")
         if fit.design.names:
-            ways = f"the coefficients' {_coefficient_intervals(fit)}; {ways}"
+            ways = f"the coefficients' {_coefficient_intervals(fit, np.fmin.reduce(df))}; {ways}"
         yield "Hazard ratios are conditional on the frailty (within a cluster)."
         yield f"Limits are {kind} intervals: {ways}."
         if profiled and np.isnan(fit.limits(normal_quantile(alpha))).any():

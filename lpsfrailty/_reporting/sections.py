@@ -1,12 +1,15 @@
 """Finished tables as sections of a report."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from lpsfrailty._reporting.numbers import degrees, level, number, pvalue, ratios
 from lpsfrailty._reporting.report import Section
+
+Columns: TypeAlias = Mapping[str, Any] | pd.DataFrame
 
 FEW_DEGREES = 30
 """Below this a coefficient's degrees of freedom matter enough to have a column."""
@@ -24,10 +27,10 @@ def _exp(value: float) -> float:
 
 
 def coefficients(
-    table: pd.DataFrame, alpha: float, digits: int | None = None, short: Sequence[str] = ()
+    names: Sequence[str], table: Columns, alpha: float, digits: int | None, short: Sequence[str]
 ) -> Section:
     """Lay out the coefficients with their hazard ratios; ``short`` holds plainer names."""
-    columns = table[["estimate", "lower", "upper", "error", "pvalue"]].to_numpy().tolist()
+    columns = [table[key].tolist() for key in ("estimate", "lower", "upper", "error", "pvalue")]
     rows = [
         [
             name,
@@ -36,7 +39,7 @@ def coefficients(
             *ratios([_exp(value), _exp(low), _exp(high)], digits),
             pvalue(p),
         ]
-        for name, (value, low, high, error, p) in zip(table.index, columns, strict=True)
+        for name, value, low, high, error, p in zip(names, *columns, strict=True)
     ]
     limits = [f"HR {side} {level(alpha)}" for side in ("lower", "upper")]
     header = ["", "coef", "std err", "HR", *limits, "p"]
@@ -46,11 +49,11 @@ def coefficients(
     return Section(rows, header, short)
 
 
-def frailty(table: pd.DataFrame, alpha: float, digits: int | None = None) -> Section:
-    """Lay out the measures of heterogeneity."""
+def frailty(measures: Iterable[Sequence[Any]], alpha: float, digits: int | None) -> Section:
+    """Lay out the measures of heterogeneity: each a name, an estimate and two limits."""
     rows = [
         [FRAILTY_LABELS.get(name, name), *(number(value, digits) for value in values)]
-        for name, values in zip(table.index, table.to_numpy().tolist(), strict=True)
+        for name, *values in measures
     ]
     return Section(rows, ["Frailty", "estimate", f"lower {level(alpha)}", f"upper {level(alpha)}"])
 

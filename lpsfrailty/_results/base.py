@@ -42,7 +42,8 @@ class Results(Reports, Generic[FitT]):
         return self
 
     def _column(self, name: str) -> pd.Series:
-        return tables.coefficient_table(self._fit, 0.05)[name].rename(None)
+        values = tables.coefficient_columns(self._fit, 0.05)[name]
+        return pd.Series(values, self._fit.design.names, copy=True)
 
     @property
     def params(self) -> pd.Series:

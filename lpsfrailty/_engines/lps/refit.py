@@ -1,5 +1,8 @@
 """The posterior at other values of v, for its interval and its test."""
 
+import math
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from lpsfrailty._engines.lps.fit import Posterior
@@ -12,6 +15,8 @@ from lpsfrailty._numerics import Array
 
 _TOLERANCE = 1e-5
 """The last Newton step's expected gain is added, so values are far closer than this."""
+_WEAK = 0.5
+"""A frailty is weak below this product of v and the mean events in a cluster."""
 
 
 def point_at(objective: Objective, posterior: Posterior) -> Point:
@@ -37,17 +42,20 @@ def loosened(objective: Objective, point: Point, log_lambda: Array) -> Array:
 def _extrapolated(v: float, shift: float, near: Mode, others: list[Mode]) -> Array:
     """Guess the mode at v from the nearest, and from the next if it is not too far off.
 
-    On the scale log(v + shift), a cubic passes through both with their tangents.
+    On the scale log(v + shift), a cubic passes through both with their tangents. Further away,
+    only the turn of the tangents is trusted.
     """
     scale = near.point.v + shift
     change, slope = np.log((v + shift) / scale), near.step.tangent * scale
     for other in others[:1]:
         apart = np.log((other.point.v + shift) / scale)
+        turn, share = other.step.tangent * (other.point.v + shift) - slope, change / apart
         if abs(change) < min(2 * abs(apart), 1):
             secant = (other.step.x - near.step.x) / apart - slope
-            turn, share = other.step.tangent * (other.point.v + shift) - slope, change / apart
             slope = slope + share * (3 * secant - turn + share * (turn - 2 * secant))
             return near.step.x + slope * change
+        if abs(change) < 1.2 and abs(apart) > 0.01:
+            return near.step.x + (slope + share * turn / 2) * change
     return near.step.x + slope * (min(change, 1) if change > 0 else np.expm1(change))
 
 
@@ -63,25 +71,35 @@ class Refitter:
 
     def profile(self, v: float) -> ProfilePoint:
         """Return the profile with the Cox-Reid adjustment."""
-        shift = self._objective.likelihood.rows.null_error
-        mode, *others = sorted(
-            self._modes, key=lambda mode: abs(np.log((v + shift) / (mode.point.v + shift)))
-        )
-        if abs(v - mode.point.v) > 1e-12:
-            mode = self._mode(v, [_extrapolated(v, shift, mode, others), mode.step.x])
+        mode, guess = self._nearest(v)
+        if guess is not None:
+            mode = self._mode(v, [guess, mode.step.x])
             self._modes.append(mode)
         return ProfilePoint(mode.value, mode.step.slope, -mode.step.factor.log_determinant() / 2)
 
     def likelihood_ratio(self) -> float:
         """Return twice the fall of the penalised log-likelihood when the frailty is removed."""
-        likelihood, prior = self._objective.likelihood, self._objective.prior
-        # Under a strong frailty the crude rates are far nearer to that fit than the mode is.
-        starts = [starting_point(likelihood, prior, 0.0)]
-        if self.peak.point.v < 0.05:
-            starts.insert(0, self.peak.step.x)
-        return max(2 * (self.peak.value - self._mode(0.0, starts).value), 0.0)
+        return max(2 * (self.peak.value - self._mode(0.0, self._without_frailty()).value), 0.0)
 
-    def _mode(self, v: float, starts: list[Array]) -> Mode:
+    def _without_frailty(self) -> Iterator[Array]:
+        """Yield starts for v = 0. Under a strong frailty the crude rates are the nearest."""
+        likelihood, prior = self._objective.likelihood, self._objective.prior
+        mode = min(self._modes, key=lambda mode: mode.point.v)
+        if mode.point.v < max(0.05, _WEAK * likelihood.rows.n_clusters / likelihood.rows.n_events):
+            yield mode.step.x - mode.step.tangent * mode.point.v
+        yield starting_point(likelihood, prior, 0.0)
+
+    def _nearest(self, v: float) -> tuple[Mode, Array | None]:
+        """Return the nearest mode, and a guess at that for v unless it is the same."""
+        shift = self._objective.likelihood.rows.null_error
+        mode, *others = sorted(
+            self._modes, key=lambda mode: abs(math.log((v + shift) / (mode.point.v + shift)))
+        )
+        return mode, _extrapolated(v, shift, mode, others) if abs(
+            v - mode.point.v
+        ) > 1e-12 else None
+
+    def _mode(self, v: float, starts: Iterable[Array]) -> Mode:
         """Climb from the first start at which nothing overflows, or raise FloatingPointError."""
         precision = self._objective.prior.precision(self._log_lambda)
         for x in starts:
