@@ -42,8 +42,9 @@ def _kernel(y: Array) -> tuple[Array, Array, Array]:
     """Return exp(y) - 1 - y and its derivatives, by a series where the difference cancels."""
     slope = np.expm1(y)
     value = slope - y
-    small = np.abs(y) < 0.02
-    value[small] = y[small] ** 2 * polyval(y[small], _SERIES)
+    if len(small := (value < 2e-4).ravel().nonzero()[0]):
+        near = y.take(small)
+        value.put(small, near**2 * polyval(near, _SERIES))
     return value, slope, slope + 1
 
 

@@ -95,7 +95,7 @@ def test_a_pilot_on_a_sample_saves_passes_and_changes_nothing(formula, options, 
     direct = lpsfrail(formula, data, **options)
     monkeypatch.setattr(pilot, "_LEAST_CLUSTERS", 0)
     monkeypatch.setattr(pilot, "_CLUSTERS_PER_PARAMETER", 0)
-    monkeypatch.setattr(pilot, "_STRIDE", 3)
+    monkeypatch.setattr(pilot, "_STRIDES", (3,))
     piloted = lpsfrail(formula, data, **options)
     assert_same_fit(piloted, direct, atol=1e-6)
     assert piloted._fit.posterior.passes < direct._fit.posterior.passes

@@ -92,8 +92,8 @@ class Baseline:
 
     @cached_property
     def at_nodes(self) -> Array:
-        """The columns at the mesh's nodes, as (segments, nodes, columns)."""
-        return self(self.mesh.nodes)
+        """The columns at the mesh's nodes, as (segments, nodes, columns), but stored by node."""
+        return self(self.mesh.nodes.T).swapaxes(0, 1)
 
     @cached_property
     def _landmarks(self) -> Array:

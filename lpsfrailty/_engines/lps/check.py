@@ -66,10 +66,13 @@ def review(likelihood: Likelihood, parameters: Array, v: float, cells: dict[int,
     )
     found = (ranked > 0).nonzero()[0]
     excess = surprise + np.log(_FALSE_DISCOVERY * (found[-1] + 1 if len(found) else 1) / len(gain))
-    fitted = cache(lambda: likelihood.cluster_terms(parameters, v))
+    fitted = cache(lambda part: part.cluster_terms(parameters, v))
     for k in tails[(tests.expected[tails] > 0.2) & (tests.spread[tails] < FREE_STEP)]:
         tail, least = _Tests(*np.array(tests)[:, k]), np.log(len(tails) / _FALSE_DISCOVERY)
-        gain[k], size[k] = _tail_gain(likelihood, parameters, v, tail, least, fitted)
+        if likelihood.rows.upper is not None:  # events in intervals are among the cluster terms
+            tail = tail._replace(observed=np.zeros(()))
+        part = likelihood.reaching(float(tail.start), int(tail.stratum))
+        gain[k], size[k] = _tail_gain(part, parameters, v, tail, least, fitted)
         excess[k] = gain[k] - least
     misfit = _misfit(tests, likelihood.rows.n_events)
     if not (excess > 0).any():
@@ -120,7 +123,7 @@ def _tail_gain(
     v: float,
     tail: _Tests,
     least: float,
-    fitted: Callable[[], float],
+    fitted: Callable[[Likelihood], float],
 ) -> tuple[float, float]:
     """Return the gain from lowering the hazard after the bulk of the events, and by how much.
 
@@ -137,12 +140,11 @@ def _tail_gain(
         moved = np.insert(parameters, structure.steps(stratum).stop, size - tail.step)
         return wider.cluster_terms(moved, v)
 
-    level = without_events(0.0) if tail.step else fitted()
+    level = without_events(0.0) if tail.step else fitted(likelihood)
     if not without_events(-40.0) - level > least:
         return 0.0, 0.0
-    exact = likelihood.rows.upper is None
     found = optimize.minimize_scalar(
-        lambda size: level - without_events(size) - size * (tail.observed * exact + 0.02),
+        lambda size: level - without_events(size) - size * (tail.observed + 0.02),
         bounds=(-40, 0),
         options={"xatol": 0.3},
     )

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from lpsfrailty._engines.lps.proportional import ProportionalExposure, ProportionalSpans
 from lpsfrailty._engines.lps.spans import Exposure, Spans
 from lpsfrailty._engines.lps.structure import Structure
@@ -25,6 +27,9 @@ class Integrator:
 
     def __init__(self, rows: Rows, structure: Structure) -> None:
         self._structure, self._patterns = structure, None
+        self._strata = np.zeros(1, dtype=np.intp)
+        if rows.n_strata > 1:
+            self._strata = np.bincount(rows.predictors.stratum).nonzero()[0]
         active = not all(effect.dormant for effect in structure.effects)
         if active:
             self._patterns = Patterns.of(rows.predictors, rows.n_strata)
@@ -40,7 +45,7 @@ class Integrator:
 
     @cached_property
     def _curves(self) -> Curves:
-        return Curves(self._structure, self._patterns and self._patterns.values)
+        return Curves(self._structure, self._strata, self._patterns and self._patterns.values)
 
     def arrange(self, spans: Spans, rows: Array) -> Arranged:
         """Prepare the spans of these rows."""

@@ -14,10 +14,12 @@ import numpy as np
 from scipy import sparse
 
 from lpsfrailty._families import Family
-from lpsfrailty._numerics import Array, groups_of, run_starts
+from lpsfrailty._numerics import Array, groups_of, increments, joined, run_starts
 
 _DEPTH = 26.0  # the integrand is cut where its tails are below the error of the widest step
 _WIDEST_STEP = 0.4
+_NEAR_MODE = 0.1
+"""The mode only serves to find the ends, so this squared distance from it is near enough."""
 
 
 class IntervalPosterior:
@@ -43,57 +45,77 @@ class IntervalPosterior:
         self._gap, self._count = np.maximum(gap, 1e-150)[:, None], count[:, None]
         self._owner, self._first = owner, run_starts(owner)
         self._summing = sparse.csr_array(
-            (count, np.arange(len(owner)), np.append(self._first, len(owner)))
+            (count, np.arange(len(owner)), joined(self._first, len(owner))),
+            shape=(len(events), len(owner)),
         )
         self.log_frailty, log_step = self._nodes(least_nodes)
         self.frailty = np.exp(self.log_frailty)
-        frailty = self.frailty[owner]
+        frailty = self.frailty.take(owner, axis=0)
         failing = frailty * -self._gap
         np.negative(np.expm1(failing, out=failing), out=failing)
-        log_terms = self._log_integrand(self.log_frailty, failing)
+        self._kernel = self._density.kernel(self.log_frailty)[0] if self._density else 0.0
+        log_terms = self._log_integrand(self.log_frailty, self.frailty, failing, self._kernel)
         peak = log_terms.max(axis=1, keepdims=True)
         terms = np.exp(log_terms - peak)
-        total = terms.sum(axis=1, keepdims=True)
+        total = np.einsum("ij->i", terms)[:, None]
         self.weights = terms / total
         self.log_likelihood = (peak + np.log(total) + log_step)[:, 0]
-        self.mean = (self.weights * self.frailty).sum(axis=1)
-        ratio = np.divide(frailty, failing, out=failing)
-        self._gap_score = np.subtract(ratio, frailty, out=frailty)
-        self._gap_score *= self._count
-        weighted = self.weights[owner]
-        weighted *= self._gap_score
-        self.gap_slope = np.einsum("ij->i", weighted)
-        self.gap_curvature = -np.einsum("ij,ij->i", weighted, ratio)
+        self.mean = np.einsum("ij,ij->i", self.weights, self.frailty)
+        self._ratio = np.divide(frailty, failing, out=failing)
+        self._gap_score = np.subtract(self._ratio, frailty, out=frailty)
+        if (count != 1).any():
+            self._gap_score *= self._count
+        self._weighted = self.weights.take(owner, axis=0)
+        self._weighted *= self._gap_score
+        self.gap_slope = np.einsum("ij->i", self._weighted)
 
     @cached_property
     def _v_score(self) -> Array:
         """The log density's slope in v at the nodes."""
         if self._density is None:
             return np.zeros_like(self.weights)
-        return self._density.constant[1] + self._density.kernel(self.log_frailty)[0] / self._v**2
+        return np.asarray(self._density.constant[1] + self._kernel / self._v**2)
 
-    def add_covariance(self, hazard_gradient: Array, gap_gradient: Array, out: Array) -> float:
-        """Add the posterior covariances of ``scores`` to ``out``, and return the summed v score.
+    def add_hessian(self, hazard_gradient: Array, gap_gradient: Array, out: Array) -> float:
+        """Add the Hessian that the gradients account for to ``out``; return the summed v score.
 
-        A cluster's scores are combinations of its few gradients, so the covariance of the
-        factors is enough. Clusters with equally many intervals are taken together.
+        That of the log of an integral is the posterior mean of the integrand's log Hessian plus
+        the posterior covariance of its ``scores``. A cluster's scores are combinations of its few
+        gradients, so the covariance of the factors is enough. Clusters with equally many
+        intervals are taken together.
         """
-        for count, chosen in groups_of(np.diff(self._first, append=len(self._owner))):
-            gaps, weights = self._first[chosen, None] + np.arange(count), self.weights[chosen, None]
-            gradients = np.zeros((len(gaps), count + 2, len(out)))
-            gradients[:, :count, :-1] = gap_gradient[gaps]
-            gradients[:, -2, :-1] = hazard_gradient[chosen]
-            gradients[:, -1, -1] = 1
-            own = [self._gap_score[gaps], -self.frailty[chosen, None], self._v_score[chosen, None]]
-            factors = np.concatenate(own, axis=1)
-            left, right = factors * weights, factors.transpose(0, 2, 1)
-            means = factors @ weights.transpose(0, 2, 1)
-            if count < factors.shape[2]:
-                spread = (left @ right - means * means.transpose(0, 2, 1)) @ gradients
+        n_gaps, n_clusters, by_v = (
+            len(gap_gradient),
+            len(hazard_gradient),
+            self.weights * self._v_score,
+        )
+        factors = np.concatenate([self._gap_score, -self.frailty, self._v_score])
+        weighted = np.concatenate([self._weighted, -self.frailty * self.weights, by_v])
+        means = joined(self.gap_slope, -self.mean, np.einsum("ij->i", by_v))
+        curvature = joined(
+            -np.einsum("ij,ij->i", self._weighted, self._ratio), np.zeros(2 * n_clusters)
+        )
+        gradients = np.zeros((n_gaps + n_clusters + 1, len(out)))
+        gradients[:n_gaps, :-1], gradients[n_gaps:-1, :-1] = gap_gradient, hazard_gradient
+        gradients[-1, -1] = 1
+        for count, chosen in groups_of(increments(joined(self._first, n_gaps))):
+            rows = self._first[chosen, None] + np.arange(count + 2)
+            rows[:, count:] = np.arange(n_clusters)[chosen, None] + [n_gaps, n_gaps + n_clusters]
+            own, mean = gradients.take(rows, axis=0, mode="clip"), means[rows]
+            left, right = weighted.take(rows, axis=0), factors.take(rows, axis=0).swapaxes(1, 2)
+            if count < left.shape[2]:
+                inner = left @ right - np.einsum("ij,ik->ijk", mean, mean)
+                inner.reshape(len(rows), -1)[:, :: count + 3] += curvature[rows]
+                spread = inner @ own
             else:
-                spread = left @ ((right - means.transpose(0, 2, 1)) @ gradients)
-            out += gradients.reshape(-1, len(out)).T @ spread.reshape(-1, len(out))
-        return float(np.vdot(self.weights, self._v_score))
+                spread = left @ ((right - mean[:, None]) @ own) + curvature[rows, None] * own
+            out += own.reshape(-1, len(out)).T @ spread.reshape(-1, len(out))
+        if self._density is not None:
+            second = self._density.constant[2]
+            out[-1, -1] += (
+                n_clusters * second - 2 * np.vdot(self.weights, self._kernel) / self._v**3
+            )
+        return float(means[n_gaps + n_clusters :].sum())
 
     def scores(self, hazard_gradient: Array, gap_gradient: Array) -> Array:
         """Return the gradient of the log integrand, as (clusters, nodes, parameters and v)."""
@@ -113,31 +135,27 @@ class IntervalPosterior:
         scores[:, :, -1] = self._v_score
         return scores
 
-    def v_curvature(self) -> float:
-        """Return the summed posterior means of the log density's second derivative in v."""
-        if self._density is None:
-            return 0.0
-        _, slope, curvature = self._density.constant
-        return float(np.vdot(self.weights, curvature - 2 * (self._v_score - slope) / self._v))
-
-    def _log_integrand(self, y: Array, failing: Array | None = None) -> Array:
-        frailty = np.exp(y)
-        if failing is None:
-            failing = -np.expm1(-frailty[self._owner] * self._gap)
-        value = self._events * y - self._hazard * frailty + self._sum(np.log(failing))
+    def _log_integrand(
+        self, y: Array, frailty: Array, failing: Array, kernel: Array | float
+    ) -> Array:
+        value = self._sum(np.log(failing))
+        value -= self._hazard * frailty
         if self._density is not None:
-            constant, tilt, kernel = self._density
-            value += constant[0] + tilt * y - kernel(y)[0] / self._v
+            value += (self._events + self._density.tilt) * y
+            value += self._density.constant[0] - kernel / self._v
         return value
 
-    def _slopes(self, y: Array) -> tuple[Array, Array]:
+    def _with_slopes(self, y: Array) -> tuple[Array, Array, Array]:
+        """Return the log integrand at one point for each cluster, and its two derivatives."""
         assert self._density is not None
         frailty = np.exp(y)
-        exposure = np.minimum(frailty[self._owner] * self._gap, 700)
-        ratio = exposure / np.expm1(exposure)
-        _, kernel_y, kernel_yy = self._density.kernel(y)
+        exposure = frailty.take(self._owner, axis=0) * self._gap
+        failing = -np.expm1(-np.minimum(exposure, 700, out=exposure))
+        ratio = exposure / failing - exposure
+        kernel, kernel_y, kernel_yy = self._density.kernel(y)
         expected = self._hazard * frailty
         return (
+            self._log_integrand(y, frailty, failing, kernel),
             self._events + self._density.tilt - expected - kernel_y / self._v + self._sum(ratio),
             self._sum(ratio * (1 - exposure - ratio)) - expected - kernel_yy / self._v,
         )
@@ -152,19 +170,24 @@ class IntervalPosterior:
         expected = self._hazard + self._sum(np.minimum(self._gap, 2) / 2)
         mode = np.log((1 + self._v * failures) / (1 + self._v * expected))
         for iteration in range(40):
-            slope, curvature = self._slopes(mode)
+            value, slope, curvature = self._with_slopes(mode)
             longest = 2 * 0.9**iteration
-            mode += np.clip(-slope / curvature, -longest, longest)
-            if not np.any(slope**2 > -1e-4 * curvature):
+            mode += (step := (-slope / curvature).clip(-longest, longest))
+            if not (slope**2 > -_NEAR_MODE * curvature).any():
                 break
-        # By concavity, Newton's method approaches each end from outside.
-        level = self._log_integrand(mode) - _DEPTH
-        ends = mode + np.minimum(np.sqrt(-2 * _DEPTH / curvature), 4) * np.array([-1, 1])
+        level = value + slope * step / 2 - _DEPTH
+        reach = np.minimum(np.sqrt(-2 * _DEPTH / curvature), 4)
+        low, high = self._end(mode, -reach, level, 25), self._end(mode, reach, level, 3)
+        width = high - low
+        size = int(min(max(least, width.max() / _WIDEST_STEP), max(least, 200)))
+        return low + width * np.linspace(0, 1, size), np.log(width / (size - 1))
+
+    def _end(self, mode: Array, reach: Array, level: Array, longest_rise: float) -> Array:
+        """Find where the log integrand is at ``level``: from outside, by its concavity."""
+        end = mode + reach
         for _ in range(5):
-            step = (level - self._log_integrand(ends)) / self._slopes(ends)[0]
-            ends += np.clip(step, -25, [25, 3])
-            if np.all(np.abs(step) < np.abs(ends - mode) / 4):
+            value, slope = self._with_slopes(end)[:2]
+            end += (step := (level - value) / slope).clip(-25, longest_rise)
+            if (np.abs(step) < np.abs(end - mode) / 4).all():
                 break
-        width = ends[:, 1:] - ends[:, :1]
-        size = int(np.clip(np.nan_to_num(width.max()) / _WIDEST_STEP, least, max(least, 200)))
-        return ends[:, :1] + width * np.linspace(0, 1, size), np.log(width / (size - 1))
+        return end

@@ -17,9 +17,12 @@ from lpsfrailty._engines.lps.integrator import Arranged, Integrator
 from lpsfrailty._engines.lps.intervals import IntervalPosterior
 from lpsfrailty._engines.lps.spans import Exposure, Spans
 from lpsfrailty._engines.lps.structure import ALL, Structure
+from lpsfrailty._engines.memory import keep_freed_memory
 from lpsfrailty._engines.rows import Rows
 from lpsfrailty._families import Derivatives, Family
 from lpsfrailty._numerics import Array, chunks, groups_of, joined, run_starts
+
+_FEW_ROWS = 1000
 
 
 @dataclass
@@ -71,6 +74,8 @@ class Likelihood:
     @cached_property
     def batches(self) -> list[Batch]:
         """The rows, arranged when the first pass needs them."""
+        if len(self._spanned) > _FEW_ROWS:
+            keep_freed_memory()
         size = _batch_size(self._spanned, self.structure, self._integrator.dense)
         return [self._batch(*members) for members in _partition(self._spanned, size)]
 
@@ -80,6 +85,24 @@ class Likelihood:
         other.structure, other._integrator = structure, self._integrator.restructured(structure)
         vars(other).pop("_event_terms", None)
         return other
+
+    def reaching(self, time: float, stratum: int) -> "Likelihood":
+        """Return a likelihood with all the terms that a stratum's hazard after ``time`` enters.
+
+        In a large fit these are a few clusters, which are then taken alone.
+        """
+        rows = self.rows
+        if type(self) is not Likelihood or len(rows) <= _FEW_ROWS:
+            return self
+        late = rows.last_seen >= time * (1 - 1e-6) - 2 * self.structure.clock.lattice.resolution
+        if stratum != ALL:
+            late &= rows.predictors.stratum == stratum
+        if rows.cluster is not None:
+            late = np.bincount(rows.cluster[late], minlength=rows.n_clusters)[rows.cluster] > 0
+        if not 0 < late.sum() < len(rows) / 8:
+            return self
+        truncated = self._entering is not None
+        return Likelihood(rows.take(late.nonzero()[0]), self.structure, self.family, truncated)
 
     def _events(self) -> Iterator[tuple[int, Array, Array]]:
         """Yield a stratum, some of its rows with an exact event, and the times of their hazards."""
@@ -215,7 +238,8 @@ class Likelihood:
         """Return the batch's clusters that have intervals, and their frailties."""
         part = state.batch.gaps
         assert part is not None and state.gaps is not None
-        clusters, owner = np.unique(part.owner, return_inverse=True)
+        clusters = part.owner[run_starts(part.owner)]
+        owner = clusters.searchsorted(part.owner)
         data = state.batch.events[clusters], state.at_risk.by_unit[clusters], state.gaps.by_unit
         count = self.rows.weight[part.rows]
         return clusters, IntervalPosterior(self.family, v, *data, count, owner, least_nodes)
@@ -223,20 +247,12 @@ class Likelihood:
     def _add_intervals(
         self, total: Expansion, state: Evaluated, terms: Derivatives, v: float
     ) -> Derivatives:
-        """Add the clusters with intervals, and return what is left for the closed form.
-
-        The Hessian of the log of an integral is the posterior mean of the integrand's
-        log Hessian plus the posterior covariance of its scores.
-        """
+        """Add the clusters with intervals, and return what is left for the closed form."""
         assert state.gaps is not None
         clusters, posterior = self.interval_posterior(state, v)
-        gaps, hessian = state.gaps.jacobian, total.hessian[:-1, :-1]
-        by_v = posterior.add_covariance(
-            state.at_risk.jacobian.dense()[clusters], gaps.dense(), total.hessian
-        )
-        total.gradient[-1] += by_v
-        total.hessian[-1, -1] += posterior.v_curvature()
-        gaps.add_gram(posterior.gap_curvature, hessian)
+        gradients = state.at_risk.jacobian.dense()[clusters], state.gaps.jacobian.dense()
+        total.gradient[-1] += posterior.add_hessian(*gradients, total.hessian)
+        hessian = total.hessian[:-1, :-1]
         total.gradient[:-1] += state.gaps.add_curvature(posterior.gap_slope, hessian)
         rest = np.array(terms)
         rest[:, clusters] = 0

@@ -141,10 +141,13 @@ class Objective:
             step, damping = self._uphill(point, precision, damping, free)
             settled = True
             if choose and not damping:
-                previous, log_lambda = log_lambda, choose(step, log_lambda)
-                if change := np.abs(log_lambda - previous).max():
-                    settled, precision = bool(change < 1e-2), self.prior.precision(log_lambda)
-                    step, damping = self._uphill(point, precision, damping, free)
+                chosen = choose(step, log_lambda)
+                if change := np.abs(chosen - log_lambda).max():
+                    settled, revised = bool(change < 1e-2), self.prior.precision(chosen)
+                    found = self._uphill(point, revised, damping, free)
+                    # Far from the mode, a lambda too small to keep the quadratic concave can wait.
+                    if not found[1] or step.decrement < 1:
+                        (step, damping), log_lambda, precision = found, chosen, revised
             if step.decrement < tolerance and not damping:
                 if converged := settled:
                     break

@@ -24,7 +24,7 @@ class ProportionalSpans:
         self.columns = structure.static_columns(spans.predictors)
         offset = spans.predictors.offset - structure.offset_centre
         self.offset = offset if offset.any() else 0.0
-        members = dict(groups_of(stratum.astype(np.intp) * curves.per_stratum + pattern))
+        members = dict(groups_of(curves.member(stratum, pattern)))
         self.present = list(members)
         self.interpolation = matrix = _interpolation(curves, spans, members)
         self.collapse = matrix.T

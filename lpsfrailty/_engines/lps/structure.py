@@ -168,8 +168,7 @@ class Structure:
         curve = self.curve_of(stratum)
         chosen = curve[:, None] == np.arange(curve[-1] + 1)
         coefficients = parameters[self.timed(stratum), None] * chosen
-        columns = self.timed_columns(stratum)
-        return (columns.reshape(-1, len(curve)) @ coefficients).reshape(*columns.shape[:2], -1)
+        return (self.timed_columns(stratum).swapaxes(0, 1) @ coefficients).swapaxes(0, 1)
 
     def _steepness(self, stratum: int, parameters: Array, reach: Array) -> Array:
         """Return the most that any row's log hazard changes across each segment's nodes."""

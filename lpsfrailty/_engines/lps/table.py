@@ -59,14 +59,16 @@ class Shared(NamedTuple):
 
 
 class Curves:
-    """A curve for each stratum, or with ``patterns`` for each stratum and pattern."""
+    """A curve for each of the ``strata``, or with ``patterns`` for each stratum and pattern."""
 
-    def __init__(self, structure: Structure, patterns: Array | None) -> None:
-        self.structure, self.per_stratum = structure, 1 if patterns is None else len(patterns)
+    def __init__(self, structure: Structure, strata: Array, patterns: Array | None) -> None:
+        self.structure, self._strata = structure, strata
+        self._per_stratum = 1 if patterns is None else len(patterns)
         self.members: list[Shared] = []
         self.n_entries = 0
         self.n_effects = 0 if patterns is None else structure.size - structure.static.stop
-        for k, baseline in enumerate(structure.baselines):
+        for k in strata.tolist():
+            baseline = structure.baselines[k]
             timed, mesh = structure.timed(k)[: baseline.width], baseline.mesh
             each = [baseline.at_nodes]
             if patterns is not None:
@@ -75,9 +77,13 @@ class Curves:
                 each = [columns * factor for factor in factors]
             for columns in each:
                 entries = slice(self.n_entries, self.n_entries + len(mesh) * (mesh.order + 1))
-                flat = columns.transpose(1, 0, 2).reshape(-1, len(timed))
+                flat = columns.swapaxes(0, 1).reshape(-1, len(timed))
                 self.members.append(Shared(k, mesh, baseline.unit, *_indices(timed), flat, entries))
                 self.n_entries = entries.stop
+
+    def member(self, stratum: Array, pattern: Array | int) -> Array:
+        """Return the position of each row's curve."""
+        return self._strata.searchsorted(stratum) * self._per_stratum + pattern
 
     def entries(self, at_nodes: Iterable[Array], width: int) -> Array:
         """Tabulate functions given as (nodes, columns) for each curve, aligned on the right."""
