@@ -92,6 +92,7 @@ def test_a_fit_takes_about_ten_passes():
 def test_a_pilot_on_a_sample_saves_passes_and_changes_nothing(formula, options, monkeypatch):
     data = scenarios.with_visits(scenarios.truncated_pairs(1, 20_000), 25, 1)
     data = data.assign(w=1 + data["id"] % 2, rare=data["id"] % 200 == 0)
+    monkeypatch.setattr(pilot, "_LEAST_CLUSTERS", np.inf)
     direct = lpsfrail(formula, data, **options)
     monkeypatch.setattr(pilot, "_LEAST_CLUSTERS", 0)
     monkeypatch.setattr(pilot, "_CLUSTERS_PER_PARAMETER", 0)
