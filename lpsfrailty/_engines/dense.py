@@ -14,6 +14,11 @@ class Cholesky(NamedTuple):
 
     lower: Array
 
+    @property
+    def pivots(self) -> Array:
+        """The diagonal of the factor."""
+        return self.lower.diagonal()
+
     def solve(self, right: Array) -> Array:
         """Return the inverse times ``right``."""
         return lapack.dpotrs(self.lower, right, lower=True)[0]
@@ -25,7 +30,7 @@ class Cholesky(NamedTuple):
 
     def log_determinant(self) -> float:
         """Return the log determinant."""
-        return 2 * float(np.log(self.lower.diagonal()).sum())
+        return 2 * float(np.log(self.pivots).sum())
 
 
 def factorise(matrix: Array, ridge: Array | float = 0.0) -> Cholesky | None:

@@ -7,7 +7,7 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_WORTH_THREADS = 1000
+_WORTH_THREADS = 2000
 _owner = threading.Lock()
 
 

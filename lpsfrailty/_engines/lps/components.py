@@ -79,7 +79,7 @@ class Holder:
         if not exact:
             moved = objective.parameters(mode.step.x)
             slope = self._likelihood.slope(moved, mode.step.v, self._index)
-        adjustment = -float(np.log(mode.step.factor.lower.diagonal()[: self._cut]).sum())
+        adjustment = -float(np.log(mode.step.factor.pivots[: self._cut]).sum())
         self._modes[value] = mode, ProfilePoint(mode.value, slope, adjustment)
         return self._modes[value][1]
 

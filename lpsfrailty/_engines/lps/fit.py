@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lpsfrailty._engines.dense import inverse_or_nan
+from lpsfrailty._engines.bordered import factorise_by
 from lpsfrailty._engines.lps.check import MOST_ROUNDS, review
 from lpsfrailty._engines.lps.layout import Cells, adaptive_structure, own_width, paper_structure
 from lpsfrailty._engines.lps.likelihood import Likelihood
@@ -191,7 +191,8 @@ def _summarise(objective: Objective, mode: Mode, misfit: Array) -> Posterior:
     interior = 0 < v < objective.likelihood.family.ceiling
     kept = slice(None if interior else -1)
     covariance = np.zeros(point.information.shape)
-    covariance[kept, kept] = inverse_or_nan(point.information[kept, kept], precision[kept])
+    factor = factorise_by(prior.groups, point.information[kept, kept], precision[kept])
+    covariance[kept, kept] = factor.inverse_blocks([slice(None)])[0] if factor else np.nan
     leverage = 1 - precision * covariance.diagonal()
     linear = prior.linear_coordinates
     rows, structure = objective.likelihood.rows, objective.likelihood.structure

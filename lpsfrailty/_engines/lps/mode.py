@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpsfrailty._engines.dense import Cholesky, factorise
+from lpsfrailty._engines.bordered import Bordered, factorise_by
+from lpsfrailty._engines.dense import Cholesky
 from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.prior import Prior
 from lpsfrailty._families import FLOOR
@@ -44,7 +45,7 @@ class Step(NamedTuple):
     v: float
     decrement: float  # twice the expected gain
     length: float  # squared
-    factor: Cholesky
+    factor: Cholesky | Bordered
     tangent: Array  # the change of the conditional mode with v
     slope: float
 
@@ -83,11 +84,10 @@ class Objective:
     def at(self, x: Array, v: float) -> Point:
         """Take one pass."""
         self.passes += 1
-        rotation = self.prior.rotation
         found = self.likelihood.expand(self.parameters(x), v, self.tick)
         with np.errstate(all="ignore"):
-            gradient = rotation.T @ found.gradient
-            information = rotation.T @ -(rotation.T @ found.hessian).T
+            gradient = self.prior.rotation.T @ found.gradient
+            information = self.prior.information(found.hessian)
         value = found.value
         if v > 0 and (precision := self.prior.log_v_precision):
             value -= precision * np.log(v) ** 2 / 2
@@ -101,7 +101,7 @@ class Objective:
         x is eliminated first. That leaves one dimension, log(v + shift), in which the
         step can be bounded and need not rely on concavity.
         """
-        factor = factorise(point.information[:-1, :-1], precision + damping)
+        factor = factorise_by(self.prior.groups, point.information[:-1, :-1], precision + damping)
         if factor is None:
             return None
         gradient, cross = point.gradient[:-1] - precision * point.x, point.information[:-1, -1]

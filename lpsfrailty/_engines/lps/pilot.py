@@ -75,7 +75,7 @@ def pilot_mode(
         return np.maximum(smoother(step, current), roughest)
 
     found = pilot.climb(start, log_lambda, choose=choose, tolerance=1)
-    sound = found.converged and found.step.factor.lower.diagonal().min() > _WEAKEST_PIVOT
+    sound = found.converged and found.step.factor.pivots.min() > _WEAKEST_PIVOT
     return found if sound else None
 
 

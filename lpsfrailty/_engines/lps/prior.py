@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from lpsfrailty._engines.bordered import Groups
 from lpsfrailty._engines.lps.basis import difference_penalty
 from lpsfrailty._engines.lps.structure import ALL, Structure
 from lpsfrailty._engines.rows import VAGUE, Rows, moments, whitening
@@ -36,6 +37,7 @@ class Piece:
     The first coordinates have the fixed precisions ``ridge``, and the others lambda times
     ``penalty``. An estimated log lambda stays below ``ceiling``, and leaves them at least
     ``degrees`` effective degrees of freedom. The option ``smoothing`` fixes a ``curvature``'s.
+    ``owner`` has each coordinate's stratum, where each belongs to one.
     """
 
     where: Array
@@ -45,6 +47,7 @@ class Piece:
     degrees: float = 0.0
     ceiling: float = np.inf
     curvature: bool = False
+    owner: Array | None = None
 
 
 class Block(NamedTuple):
@@ -94,6 +97,30 @@ class Prior:
             matrix[piece.where, coordinates] = piece.rotation
         matrix[-1, -1] = 1
         return sparse.csr_array(matrix) if size >= _DENSE else matrix
+
+    @cached_property
+    def groups(self) -> Groups | None:
+        """The strata's own coordinates, if they are enough to be worth eliminating first."""
+        owned = [(piece.owner, where) for piece, where in self._pieces if piece.owner is not None]
+        owner = joined(np.zeros(0, dtype=np.intp), *(strata for strata, _ in owned))
+        if len(owner) < _DENSE or owned[-1][1].stop - owned[0][1].start > len(owner):
+            return None
+        return Groups.of(owned[0][1].start, owner)
+
+    def information(self, hessian: Array) -> Array:
+        """Return minus a Hessian in the parameters and v, in working coordinates."""
+        if self.groups is None:
+            return self.rotation.T @ -(self.rotation.T @ hessian).T
+        return -self._rotated(self._rotated(hessian).T)
+
+    def _rotated(self, matrix: Array) -> Array:
+        """Return the rotation's transpose times a matrix; a stratum's own rows only move."""
+        rotated = np.empty((self.rotation.shape[1], matrix.shape[1]))
+        for piece, coordinates in self._pieces:
+            rows = matrix[piece.where]
+            rotated[coordinates] = piece.rotation.T @ rows if piece.owner is None else rows
+        rotated[-1] = matrix[-1]
+        return rotated
 
     @cached_property
     def _ridge(self) -> Array:
@@ -185,7 +212,8 @@ def _departures(structure: Structure, means: Array, order: int, degrees: float) 
     count, size = len(means), structure.curve(ALL).n_smooth
     starts = np.array([structure.baseline(k).start for k in range(count)])
     column = np.concatenate([np.arange(structure.curve(k).n_smooth) for k in range(count)])
-    where = np.repeat(starts, np.diff(np.flatnonzero(np.append(column, 0) == 0))) + column
+    stratum = np.cumsum(column == 0) - 1
+    where = starts[stratum] + column
     curved, sloped = column >= order, (column > 0) & (column < order)
     values = size * difference_penalty(size, order)[1][column[curved] - order]
 
@@ -204,9 +232,15 @@ def _departures(structure: Structure, means: Array, order: int, degrees: float) 
             values,
             min(degrees, len(values) / 2),
             curvature=True,
+            owner=stratum[curved],
         ),
         Piece(
-            where[sloped], np.eye(sloped.sum()), none, ones[sloped], ceiling=ceiling(_TREND_SPREAD)
+            where[sloped],
+            np.eye(sloped.sum()),
+            none,
+            ones[sloped],
+            ceiling=ceiling(_TREND_SPREAD),
+            owner=stratum[sloped],
         ),
         Piece(starts, vectors, ridge, ones[len(ridge) : count], ceiling=ceiling(_LEVEL_SPREAD)),
     ]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from lpsfrailty._engines.bordered import Groups
 from lpsfrailty._engines.dense import eigen
 from lpsfrailty._engines.lps.mode import Mode, Objective, Point, Step
 from lpsfrailty._engines.lps.prior import Block, Prior
@@ -17,6 +18,7 @@ _LOWEST, _HIGHEST = -6.0, 30.0
 _GRID = np.arange(_LOWEST, _HIGHEST + 0.1, 0.5)
 _FURTHEST_FALL = 3.0  # the quadratic says little about much rougher fits
 _GLOBAL_STEPS, _LAST_STEP = 3, 100
+_MANY_STRATA = 50
 _STILL = 3e-5
 _LEAST_PRECISION = 2e-3
 """That of a baseline's gentlest curve, where the data cannot fill its least degrees of freedom."""
@@ -64,12 +66,15 @@ class Spectrum(NamedTuple):
     ) -> "Spectrum":
         """Take the block's own penalty back out of its posterior.
 
-        The ``directions`` of a point nearby will do: any orthonormal ones give the exact slope
-        and degrees of freedom at this lambda, so they change the path but not where it ends.
+        Any orthonormal ``directions`` give the exact slope and degrees of freedom at this lambda,
+        so they change the search's path but not its end. Those of a point nearby will do, and
+        among many strata those of each stratum alone.
         """
         root, value = np.sqrt(block.weights), math.exp(log_lambda)
         scaled = covariance * (root[:, None] * root)
-        if directions is None:
+        if block.piece.owner is not None and len(set(block.piece.owner)) >= _MANY_STRATA:
+            variances, directions = Groups.of(0, block.piece.owner).eigen(scaled)
+        elif directions is None:
             variances, directions = eigen(scaled)
         else:
             variances = (directions * (scaled @ directions)).sum(axis=0)

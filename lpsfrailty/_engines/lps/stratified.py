@@ -4,10 +4,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from lpsfrailty._engines.lps.spans import DenseJacobian
 from lpsfrailty._engines.lps.structure import ALL, Structure
-from lpsfrailty._numerics import Array, groups_of, run_starts
+from lpsfrailty._numerics import Array, groups_of, joined, run_starts
 
 
 class Pieces:
@@ -20,6 +21,13 @@ class Pieces:
         self.unit, self._stratum = unit[starts], stratum[starts].astype(np.int64)
         self.by_stratum = dict(groups_of(self._stratum))
         self.crowded = 2 * len(starts) > (int(unit[-1]) + 1) * n_strata
+
+    @cached_property
+    def summing(self) -> sparse.csr_array:
+        """The matrix that sums the pieces within units."""
+        count = len(self.unit)
+        starts = joined(run_starts(self.unit), count).astype(np.int32)
+        return sparse.csr_array((np.ones(count), np.arange(count, dtype=np.int32), starts))
 
     @cached_property
     def pairs(self) -> list[tuple[int, int, Array, Array]]:
@@ -61,9 +69,8 @@ class StratifiedJacobian(NamedTuple):
         """Sum by unit the pieces' ``effects``, and the common curve that ends ``baseline``."""
         own, common = np.hsplit(baseline, [baseline.shape[1] - structure.curve(ALL).width])
         if len(common) > len(by_row[0]):
-            starts = run_starts(pieces.unit)
-            common, effects = np.add.reduceat(common, starts), np.add.reduceat(effects, starts)
-        return cls(structure, pieces, own, np.hstack([common, *by_row, effects]))
+            common, effects = pieces.summing @ common, pieces.summing @ effects
+        return cls(structure, pieces, own.copy(), np.hstack([common, *by_row, effects]))
 
     @property
     def _shared(self) -> slice:
@@ -95,7 +102,7 @@ class StratifiedJacobian(NamedTuple):
         for k, chosen in pieces.by_stratum.items():
             left = weighted._rows(k, chosen).T
             out[block(k), block(k)] += left @ self._rows(k, chosen)
-            cross = left @ self.border[pieces.unit[chosen]]
+            cross = left @ self.border.take(pieces.unit[chosen], axis=0)
             out[block(k), shared] += cross
             out[shared, block(k)] += cross.T
         for k, other, first, second in pieces.pairs:
@@ -104,4 +111,5 @@ class StratifiedJacobian(NamedTuple):
             out[block(other), block(k)] += cross.T
 
     def _rows(self, stratum: int, chosen: Array | slice) -> Array:
-        return self.own[chosen, -self.structure.curve(stratum).width :]
+        rows = self.own[chosen] if isinstance(chosen, slice) else self.own.take(chosen, axis=0)
+        return rows[:, -self.structure.curve(stratum).width :]
