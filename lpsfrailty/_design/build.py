@@ -25,10 +25,9 @@ from lpsfrailty._design.response import (
 from lpsfrailty._design.scope import Scope
 from lpsfrailty._design.selection import read_option, read_subset, select_rows
 from lpsfrailty._design.table import Table, as_frame
-from lpsfrailty._engines.rows import Predictors, Rows
+from lpsfrailty._engines.rows import Rows
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._errors import DataError, FormulaError, calling_frame, check_choice
-from lpsfrailty._numerics import Array
 
 
 def caller_namespace() -> Mapping[str, Any]:
@@ -106,7 +105,7 @@ def build_design(
     checks.check_identified(rows, encoder, coding)
     sampling = None if sampling_weights is None else given["sampling_weights"][kept]
     sandwich = read_sandwich(formula.independent, table, rows, sampling, cov_type)
-    columns, left_out = _identified_columns(encoder, rows.predictors, weight)
+    columns, left_out = _identified_columns(encoder, rows)
     notes += [*checks.likely_mistakes(rows, encoder), *left_out]
     if len(columns) < len(encoder.linear.names):
         linear = rows.predictors.linear[:, columns]
@@ -173,14 +172,12 @@ def _special(encoder: Encoder) -> list[str]:
     return special
 
 
-def _identified_columns(
-    encoder: Encoder, predictors: Predictors, weight: Array
-) -> tuple[list[int], list[str]]:
+def _identified_columns(encoder: Encoder, rows: Rows) -> tuple[list[int], list[str]]:
     """Return the linear columns to keep, and a note on those left out."""
     special = _special(encoder)
     names = [*special, *encoder.linear.names]
     with blas_threads(len(names)):
-        reasons = checks.redundant_columns(predictors, weight)
+        reasons = checks.redundant_columns(rows)
     if (first := min(reasons, default=len(names))) < len(special):
         raise DataError(f"{names[first]} cannot be estimated: it is {reasons[first]}. Remove it.")
     left_out = [f"{names[k]} ({reason})" for k, reason in reasons.items()]

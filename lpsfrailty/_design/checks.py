@@ -12,7 +12,7 @@ from lpsfrailty._design.matrix import Matrix
 from lpsfrailty._design.messages import listed
 from lpsfrailty._design.table import Table
 from lpsfrailty._design.text import is_text, label_problems
-from lpsfrailty._engines.rows import Predictors, Rows, moments
+from lpsfrailty._engines.rows import Rows, moments
 from lpsfrailty._errors import DataError
 from lpsfrailty._numerics import Array
 
@@ -23,16 +23,17 @@ _LARGE_FREQUENCY = 50
 _LARGE_COMMON_FREQUENCY = 100_000  # equal weights are seldom a survey's
 
 
-def redundant_columns(predictors: Predictors, weight: Array) -> dict[int, str]:
+def redundant_columns(rows: Rows) -> dict[int, str]:
     """Return the columns that add nothing to those before them, each with the reason.
 
     Columns are counted through ``smooth``, ``varying`` and ``linear``, so a plain term
     gives way to a smooth of the same covariate.
     """
-    parts = [predictors.smooth, predictors.varying, predictors.linear]
-    columns = np.hstack(parts) if parts[0].size or parts[1].size else parts[2]
-    mean, total = moments(columns, weight)
-    scale, within = np.diag(total).copy(), total
+    predictors, weight, columns = rows.predictors, rows.weight, rows.predictors.linear
+    if special := predictors.smooth.size or predictors.varying.size:
+        columns = np.hstack([predictors.smooth, predictors.varying, columns])
+    mean, total = moments(columns, weight) if special else rows.linear_moments
+    scale, within = total.diagonal(), total
     if predictors.stratum.any():
         sizes = np.bincount(predictors.stratum, weight)
         for_strata = (

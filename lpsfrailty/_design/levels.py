@@ -143,7 +143,8 @@ class RandomTerms:
         dependent if their products with a random vector are.
         """
         probe = np.random.default_rng(0).standard_normal(len(slopes))
-        names, products = ["the baseline"], [np.ones(len(slopes))]
+        names = ["the baseline"]
+        products: list[Array] = [np.ones(len(slopes))]
         if self.exact and self.clusters:
             names.append(repr(self.exact.name))
             products.append(np.bincount(self.clusters.codes, probe)[self.clusters.codes])

@@ -115,6 +115,11 @@ class Rows:
         """The distinct times of the events that have one, in order, and the weight at each."""
         return tally(self.stop[self.event], self.weight[self.event])
 
+    @cached_property
+    def linear_moments(self) -> tuple[Array, Array]:
+        """The mean and covariance of the plain covariates."""
+        return moments(self.predictors.linear, self.weight)
+
     def by_cluster(self, values: Array | float) -> Array:
         """Sum ``values`` times the weights within each cluster."""
         assert self.cluster is not None

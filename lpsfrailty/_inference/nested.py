@@ -90,7 +90,7 @@ def _is_nested(small: Fit, large: Fit) -> bool:
         [free_columns(inner.predictors), inner.predictors.offset - outer.predictors.offset]
     )
     joined = replace(outer.predictors, linear=np.hstack([outer.predictors.linear, extra]))
-    return len(redundant_columns(joined, outer.weight)) == extra.shape[1]
+    return len(redundant_columns(replace(outer, predictors=joined))) == extra.shape[1]
 
 
 def _test(small: Fit, large: Fit) -> tuple[float, ...] | None:

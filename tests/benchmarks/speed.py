@@ -1,4 +1,4 @@
-"""Time whole calls beside R's survival, its Rust port and surpyval, as medians in one run.
+"""Time whole calls in turns with R's survival, its Rust port and surpyval.
 
     python -m tests.benchmarks.speed [small] [medium] [large] [huge]
 
@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -37,48 +38,47 @@ once <- function() {
   as.numeric(Sys.time() - begun, units = "secs")
 }
 times <- once()
-if (times < 1) times <- NULL
-while (length(times) < 3 || sum(times) < 3) times <- c(times, once())
+if (times < 1) {
+  for (k in seq_len(min(5, 0.2 / times))) once()
+  times <- once()
+  while (sum(times) < 0.5) times <- c(times, once())
+}
 cat(median(times))
 """
 
 
 def timed(call):
-    """Return the median of at least three calls, and of as many as fit in three seconds."""
+    """Return the median of as many calls as fit in half a second."""
     times = []
-    while len(times) < 3 or sum(times) < 3:
+    while sum(times) < 0.5:
         begun = time.perf_counter()
         call()
         times.append(time.perf_counter() - begun)
     return statistics.median(times)
 
 
+def in_turns(*timers, rounds=5):
+    """Return each timer's median over rounds of them all, so that the machine's drift cancels."""
+    return np.median([[timer() for timer in timers] for _ in range(rounds)], axis=0)
+
+
 def timed_fit(formula, data, **options):
     return timed(lambda: lpsfrail(formula, data, **options))
 
 
-def beside_plain(work, formula, data, **options):
-    """Time a model and the plain fit in turns, so that the machine's drift cancels."""
-    times = []
-    while len(times) < 3 or np.sum(times) < 3:
-        begun = time.perf_counter()
-        lpsfrail(formula, data, **options)
-        middle = time.perf_counter()
-        lpsfrail(FORMULA, data)
-        times.append([middle - begun, time.perf_counter() - middle])
-    ours, plain = np.median(times, axis=0)
-    report(work, ours, "the plain fit", plain)
+def beside_plain(work, formula, data, plain=None, **options):
+    plain = partial(timed_fit, FORMULA, data if plain is None else plain)
+    ours, theirs = in_turns(partial(timed_fit, formula, data, **options), plain)
+    report(work, ours, "the plain fit", theirs)
 
 
-def timed_first(formula, data, question, repeats=3):
-    """Return the median time of a question put to a fresh fit."""
-    times = []
-    for _ in range(repeats):
-        fit = lpsfrail(formula, data)
-        begun = time.perf_counter()
-        question(fit)
-        times.append(time.perf_counter() - begun)
-    return statistics.median(times)
+def timed_first(data, question):
+    """Return the times of a question put to a fresh fit, and of that fit."""
+    begun = time.perf_counter()
+    fit = lpsfrail(FORMULA, data)
+    middle = time.perf_counter()
+    question(fit)
+    return time.perf_counter() - middle, middle - begun
 
 
 def timed_r(formula, data):
@@ -115,32 +115,38 @@ def timed_rust(formula, data):
     return timed(lambda: survival.coxph(formula, data=data))
 
 
-def beside_r(work, formula, data):
-    ours, theirs = timed_fit(formula, data), timed_r(formula, data)
-    report(work, ours, "`coxph`", theirs)
-    return ours, theirs
-
-
 def small():
-    formula, data = "Surv(time, status) ~ treat + sex + frailty(id)", datasets.load_cgd()
-    ours, in_r = beside_r("CGD", formula, data)
-    report("CGD", ours, "the Rust port", timed_rust(formula, data))
-    report("CGD, with the summary", timed_summary(formula, data), "`coxph`", in_r)
-    beside_r("50 clusters of 20", FORMULA, paper_data(50, 20))
+    model = "Surv(time, status) ~ treat + sex + frailty(id)", datasets.load_cgd()
+    timers = (partial(timer, *model) for timer in (timed_fit, timed_summary, timed_r, timed_rust))
+    ours, whole, in_r, in_rust = in_turns(*timers, rounds=15)
+    report("CGD", ours, "`coxph`", in_r)
+    report("CGD", ours, "the Rust port", in_rust)
+    report("CGD, with the summary", whole, "`coxph`", in_r)
+    models = {"50 clusters of 20": (FORMULA, paper_data(50, 20))}
     for name in available(["tplant", "insem"]):
-        data = shared_data(name)
-        beside_r(name, formula_of(data.columns[3:]), data)
+        models[name] = formula_of(shared_data(name).columns[3:]), shared_data(name)
+    for work, model in models.items():
+        ours, in_r = in_turns(partial(timed_fit, *model), partial(timed_r, *model))
+        report(work, ours, "`coxph`", in_r)
+    weighted = paper_data(200, 5).assign(w=20)
+    beside_plain("1,000 exact times, each of weight 20", FORMULA, weighted, weights="w")
 
 
 def medium():
     import surpyval
 
     data = paper_data(2000, 5)
-    gamma, in_r = beside_r("2,000 clusters of 5", FORMULA, data)
     columns = data["time"], data[["z1", "z2"]].to_numpy(), 1 - data["status"]
-    peer = timed(lambda: surpyval.CoxFrailty.fit(*columns, groups=data["id"]))
-    report("2,000 clusters of 5", gamma, "surpyval's `CoxFrailty`", peer)
-    report("The same by `coxfrail`", timed(lambda: coxfrail(FORMULA, data)), "`coxph`", in_r)
+    ours, cox, in_r, peer = in_turns(
+        partial(timed_fit, FORMULA, data),
+        partial(timed, lambda: coxfrail(FORMULA, data)),
+        partial(timed_r, FORMULA, data),
+        partial(timed, lambda: surpyval.CoxFrailty.fit(*columns, groups=data["id"])),
+        rounds=3,
+    )
+    report("2,000 clusters of 5", ours, "`coxph`", in_r)
+    report("2,000 clusters of 5", ours, "surpyval's `CoxFrailty`", peer)
+    report("The same by `coxfrail`", cox, "`coxph`", in_r)
     for family in ("inverse_gaussian", "positive_stable", "lognormal"):
         beside_plain(f"The same, `{family}`", FORMULA, data, distribution=family)
     for rows in (data, paper_data(20_000, 5)):
@@ -154,10 +160,14 @@ def medium():
 
 def large():
     data, rng = paper_data(200_000, 5), np.random.default_rng(1)
-    million, plain = timed_fit(FORMULA, data), "the plain fit"
     cox = "Surv(time, status) ~ z1 + z2"
-    report("A million rows", million, "`coxph`, no frailty", timed_r(cox, data))
-    whole, in_rust = timed_summary(FORMULA, data), timed_rust(cox, data)
+    ours, whole, in_r, in_rust = in_turns(
+        partial(timed_fit, FORMULA, data),
+        partial(timed_summary, FORMULA, data),
+        partial(timed_r, cox, data),
+        partial(timed_rust, cox, data),
+    )
+    report("A million rows", ours, "`coxph`, no frailty", in_r)
     report("A million rows, with the summary", whole, "the Rust port, no frailty", in_rust)
     print(f"| Its peak memory beyond the data | {peak_megabytes(FORMULA, data):.0f} MB | | | |")
     times = np.linspace(1, 120, 100)
@@ -167,7 +177,8 @@ def large():
         "`frailties()`": lambda fit: fit.frailties(),
         "`predict`, 10,000 rows at 100 times": lambda fit: fit.predict(data[:10_000], times),
     }.items():
-        report(f"A million rows: {work}", timed_first(FORMULA, data, question), plain, million)
+        ((ours, plain),) = in_turns(partial(timed_first, data, question), rounds=3)
+        report(f"A million rows: {work}", ours, "the plain fit", plain)
     for work, (formula, rows) in {
         "shuffled": (FORMULA, data.sample(frac=1, random_state=1)),
         "10 clusters of 100,000": (FORMULA, paper_data(10, 100_000)),
@@ -184,12 +195,13 @@ def large():
             data.assign(s=rng.integers(0, 20, len(data))),
         ),
     }.items():
-        report(f"A million rows: {work}", timed_fit(formula, rows), plain, million)
+        beside_plain(f"A million rows: {work}", formula, rows, data)
 
 
 def huge():
-    million, data = timed_fit(FORMULA, paper_data(200_000, 5)), paper_data(2_000_000, 5)
-    ours = timed_fit(FORMULA, data)
+    data = paper_data(2_000_000, 5)
+    timers = (partial(timed_fit, FORMULA, rows) for rows in (data, paper_data(200_000, 5)))
+    ours, million = in_turns(*timers)
     report("Ten million rows", ours, "a million", million)
     print(f"| Its peak memory beyond the data | {peak_megabytes(FORMULA, data):.0f} MB | | | |")
 

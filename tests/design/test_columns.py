@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from formulaic import model_matrix
 from scipy import optimize
 
 from lpsfrailty import DataError, DataWarning, coxfrail, datasets, lpsfrail
@@ -152,3 +153,11 @@ def test_read_csv_is_blamed_only_where_it_may_be_the_cause(cgd, cgd_fit):
         with pytest.raises(DataError) as caught:
             call()
         assert phrase in str(caught.value) and "read_csv" not in str(caught.value)
+
+
+def test_main_effects_have_the_columns_and_names_that_formulaic_gives(cgd):
+    terms = "age + treat + inherit + C(enum) + C(steroids > 0)"
+    design = coxfrail(f"Surv(time, status) ~ {terms}", cgd.query("enum < 4"))._fit.design
+    expected = model_matrix(terms, cgd.query("enum < 4")).iloc[:, 1:]
+    assert design.names == list(expected.columns)
+    np.testing.assert_array_equal(design.rows.predictors.linear, expected)

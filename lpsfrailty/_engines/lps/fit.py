@@ -19,7 +19,7 @@ from lpsfrailty._engines.lps.multilevel import (
 from lpsfrailty._engines.lps.pilot import pilot_mode
 from lpsfrailty._engines.lps.prior import Prior, adaptive_prior, paper_prior
 from lpsfrailty._engines.lps.smoothing import adaptive_search, paper_search
-from lpsfrailty._engines.lps.start import START_V, starting_lambdas, starting_point
+from lpsfrailty._engines.lps.start import START_V, carried_over, starting_lambdas, starting_point
 from lpsfrailty._engines.lps.structure import ALL, Structure
 from lpsfrailty._engines.rows import Rows, unbounded
 from lpsfrailty._engines.terms import snapped
@@ -168,9 +168,16 @@ def _checked(
         )
         if found.mended is None or settings.smoothing is not None or not remaining:
             break
+        old, parameters = objective.likelihood.structure, objective.parameters(mode.point.x)
         objective.likelihood = objective.likelihood.restructured(found.mended)
-        objective.prior = _prior(rows, found.mended, settings)
-        mode = _search(objective, settings)
+        objective.prior = prior = _prior(rows, found.mended, settings)
+        # The first misfit may have drawn the fit far off, but later steps change little else.
+        if remaining == MOST_ROUNDS or not mode.converged:
+            mode = _search(objective, settings)
+            continue
+        x = prior.working(carried_over(old, parameters, objective.likelihood, mode.point.v))
+        free = np.ones(len(prior.blocks), dtype=bool)
+        mode = adaptive_search(objective, objective.at(x, mode.point.v), mode.log_lambda, free)
     return mode, found.misfit
 
 

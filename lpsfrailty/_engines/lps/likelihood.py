@@ -89,7 +89,8 @@ class Likelihood:
     def reaching(self, time: float, stratum: int) -> "Likelihood":
         """Return a likelihood with all the terms that a stratum's hazard after ``time`` enters.
 
-        In a large fit these are a few clusters, which are then taken alone.
+        In a large fit these are a few clusters, which are then taken alone. A subclass's terms
+        depend on more than their own rows, so it stays whole.
         """
         rows = self.rows
         if type(self) is not Likelihood or len(rows) <= _FEW_ROWS:

@@ -15,7 +15,7 @@ from scipy import sparse
 from lpsfrailty._engines.bordered import Groups
 from lpsfrailty._engines.lps.basis import difference_penalty
 from lpsfrailty._engines.lps.structure import ALL, Structure
-from lpsfrailty._engines.rows import VAGUE, Rows, moments, whitening
+from lpsfrailty._engines.rows import VAGUE, Rows, whitening
 from lpsfrailty._numerics import Array, joined
 
 PAPER_RIDGE = 1e-6
@@ -168,7 +168,7 @@ def adaptive_prior(rows: Rows, structure: Structure, order: int) -> Prior:
             scale, ridge = np.diag(1 / group), np.full(len(group), VAGUE)
             rotation = np.hstack([np.kron(scale, vectors[:, :1]), np.kron(scale, vectors[:, 1:])])
             terms.append(Piece(next(places), rotation, ridge, np.tile(values, len(group))))
-    rotation = whitening(moments(rows.predictors.linear, rows.weight)[1])
+    rotation = whitening(rows.linear_moments[1])
     linear = Piece(positions[structure.linear], rotation, np.full(len(rotation), VAGUE))
     return Prior(tuple(_baseline_pieces(rows, structure, order)), linear, tuple(terms))
 
@@ -252,6 +252,6 @@ def paper_prior(rows: Rows, structure: Structure, order: int) -> Prior:
     vectors, values = difference_penalty(structure.curve(0).width, order)
     values = np.r_[np.zeros(order), values] + PAPER_RIDGE
     baseline = Piece(positions[structure.baseline(0)], vectors, np.zeros(0), values, curvature=True)
-    scale = np.sqrt(np.diag(moments(rows.predictors.linear, rows.weight)[1]))
+    scale = np.sqrt(np.diag(rows.linear_moments[1]))
     linear = Piece(positions[structure.linear], np.diag(1 / scale), PAPER_RIDGE / scale**2)
     return Prior((baseline,), linear, (), log_v_precision=PAPER_RIDGE)

@@ -1,4 +1,4 @@
-"""Starting values, from crude event rates."""
+"""Starting values, from crude event rates or from an earlier mode."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from lpsfrailty._engines.dense import factorise
 from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.prior import Prior
 from lpsfrailty._engines.lps.structure import ALL, Structure
-from lpsfrailty._numerics import Array, increments
+from lpsfrailty._numerics import Array, increments, joined
 
 START_LOG_LAMBDA = 4.0
 START_V = 0.3
@@ -39,6 +39,29 @@ def starting_point(likelihood: Likelihood, prior: Prior, v: float) -> Array:
     if not structure.separate:
         _match_counts(structure, parameters, observed, exposure)
     return prior.working(parameters)
+
+
+def carried_over(old: Structure, parameters: Array, likelihood: Likelihood, v: float) -> Array:
+    """Return a mode's parameters for a likelihood with more steps, which match their events."""
+    new, strata = likelihood.structure, range(len(old.baselines))
+    added, moved = np.zeros(new.size, dtype=bool), np.zeros(new.size + len(parameters) - old.size)
+    moved[new.static.start :] = parameters[old.static.start :]
+    for k in (ALL, *strata):
+        before, after = old.curve(k).steps[:, :2], new.curve(k).steps[:, :2]
+        same = (after[:, None] == before).all(axis=2)
+        smooth = parameters[old.baseline(k).start : old.steps(k).start]
+        moved[new.baseline(k)] = joined(smooth, same @ parameters[old.steps(k)])
+        added[new.steps(k)] = ~same.any(axis=1)
+    observed, expected = likelihood.counts(moved, v)
+    for k in (ALL, *strata):
+        for position, (start, end, spread) in enumerate(new.curve(k).steps, new.steps(k).start):
+            if added[position]:
+                counts = np.full(2, _PRIOR_EVENTS + spread**-2)
+                for j in strata if k == ALL else [k]:
+                    cell = slice(*new.baselines[j].mesh.edges.searchsorted([start, end]))
+                    counts += observed[j][cell].sum(), max(expected[j][cell].sum(), 0)
+                moved[position] = np.log(counts[0] / counts[1])
+    return moved
 
 
 def _crude_rates(

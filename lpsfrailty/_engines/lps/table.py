@@ -102,7 +102,9 @@ def _indices(timed: Array) -> tuple[Array | slice, tuple[Array | slice, Array | 
     """Index rising positions and their square by slices if possible, which is far quicker."""
     run = slice(int(timed[0]), int(timed[-1]) + 1)
     return (
-        (run, (run, run)) if run.stop - run.start == len(timed) else (timed, np.ix_(timed, timed))
+        (run, (run, run))
+        if run.stop - run.start == len(timed)
+        else (timed, (timed[:, None], timed))
     )
 
 
