@@ -3,6 +3,7 @@
 import copy
 from collections import ChainMap
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -28,6 +29,9 @@ from lpsfrailty._design.table import Table, as_frame
 from lpsfrailty._engines.rows import Rows
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._errors import DataError, FormulaError, calling_frame, check_choice
+
+_UNTHREADED = 2000
+"""BLAS takes so few values in one thread of its own accord."""
 
 
 def caller_namespace() -> Mapping[str, Any]:
@@ -176,7 +180,7 @@ def _identified_columns(encoder: Encoder, rows: Rows) -> tuple[list[int], list[s
     """Return the linear columns to keep, and a note on those left out."""
     special = _special(encoder)
     names = [*special, *encoder.linear.names]
-    with blas_threads(len(names)):
+    with blas_threads(len(names)) if len(rows) * len(names) > _UNTHREADED else nullcontext():
         reasons = checks.redundant_columns(rows)
     if (first := min(reasons, default=len(names))) < len(special):
         raise DataError(f"{names[first]} cannot be estimated: it is {reasons[first]}. Remove it.")

@@ -30,7 +30,8 @@ class Reports:
         ``digits`` sets the decimals of the estimates. By default there are three, and more
         where a number would have fewer than three significant digits.
         """
-        return summary.summarise(self._fit, alpha, digits)
+        with self._fit.threads():
+            return summary.summarise(self._fit, alpha, digits)
 
     def contrast(
         self,

@@ -8,7 +8,9 @@ where a gap is the cumulative hazard across an interval. The integrand is log-co
 smooth, so the trapezoid rule between the points where it vanishes converges geometrically.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 from scipy import sparse
@@ -84,17 +86,14 @@ class IntervalPosterior:
         gradients, so the covariance of the factors is enough. Clusters with equally many
         intervals are taken together.
         """
-        n_gaps, n_clusters, by_v = (
-            len(gap_gradient),
-            len(hazard_gradient),
-            self.weights * self._v_score,
-        )
+        n_gaps, n_clusters = len(gap_gradient), len(hazard_gradient)
+        by_v = self.weights * self._v_score
         factors = np.concatenate([self._gap_score, -self.frailty, self._v_score])
         weighted = np.concatenate([self._weighted, -self.frailty * self.weights, by_v])
         means = joined(self.gap_slope, -self.mean, np.einsum("ij->i", by_v))
-        curvature = joined(
-            -np.einsum("ij,ij->i", self._weighted, self._ratio), np.zeros(2 * n_clusters)
-        )
+        curvature = np.zeros(len(means))
+        curvature[:n_gaps] = -np.einsum("ij,ij->i", self._weighted, self._ratio)
+        # The v scores all share one gradient, the last, to which their positions are clipped.
         gradients = np.zeros((n_gaps + n_clusters + 1, len(out)))
         gradients[:n_gaps, :-1], gradients[n_gaps:-1, :-1] = gap_gradient, hazard_gradient
         gradients[-1, -1] = 1
@@ -111,10 +110,8 @@ class IntervalPosterior:
                 spread = left @ ((right - mean[:, None]) @ own) + curvature[rows, None] * own
             out += own.reshape(-1, len(out)).T @ spread.reshape(-1, len(out))
         if self._density is not None:
-            second = self._density.constant[2]
-            out[-1, -1] += (
-                n_clusters * second - 2 * np.vdot(self.weights, self._kernel) / self._v**3
-            )
+            kernel = np.vdot(self.weights, self._kernel)
+            out[-1, -1] += n_clusters * self._density.constant[2] - 2 * kernel / self._v**3
         return float(means[n_gaps + n_clusters :].sum())
 
     def scores(self, hazard_gradient: Array, gap_gradient: Array) -> Array:
@@ -145,8 +142,8 @@ class IntervalPosterior:
             value += self._density.constant[0] - kernel / self._v
         return value
 
-    def _with_slopes(self, y: Array) -> tuple[Array, Array, Array]:
-        """Return the log integrand at one point for each cluster, and its two derivatives."""
+    def _with_slopes(self, y: Array) -> Iterator[Array]:
+        """Yield the log integrand at one point for each cluster, and then its two derivatives."""
         assert self._density is not None
         frailty = np.exp(y)
         exposure = frailty.take(self._owner, axis=0) * self._gap
@@ -154,11 +151,9 @@ class IntervalPosterior:
         ratio = exposure / failing - exposure
         kernel, kernel_y, kernel_yy = self._density.kernel(y)
         expected = self._hazard * frailty
-        return (
-            self._log_integrand(y, frailty, failing, kernel),
-            self._events + self._density.tilt - expected - kernel_y / self._v + self._sum(ratio),
-            self._sum(ratio * (1 - exposure - ratio)) - expected - kernel_yy / self._v,
-        )
+        yield self._log_integrand(y, frailty, failing, kernel)
+        yield self._events + self._density.tilt - expected - kernel_y / self._v + self._sum(ratio)
+        yield self._sum(ratio * (1 - exposure - ratio)) - expected - kernel_yy / self._v
 
     def _sum(self, values: Array) -> Array:
         return self._summing @ values
@@ -186,7 +181,7 @@ class IntervalPosterior:
         """Find where the log integrand is at ``level``: from outside, by its concavity."""
         end = mode + reach
         for _ in range(5):
-            value, slope = self._with_slopes(end)[:2]
+            value, slope = islice(self._with_slopes(end), 2)
             end += (step := (level - value) / slope).clip(-25, longest_rise)
             if (np.abs(step) < np.abs(end - mode) / 4).all():
                 break

@@ -302,7 +302,7 @@ def _add_clusters(total: Expansion, exposure: Exposure, terms: Derivatives) -> N
 def _batch_size(rows: Rows, structure: Structure, dense: bool) -> int:
     """Return the rows in a batch: fewer where each needs a dense gradient, more with strata."""
     if rows.upper is not None or dense:
-        return max((1 << (17 if rows.upper is not None else 19)) // structure.size, 64)
+        return max((1 << (18 if rows.upper is not None else 19)) // structure.size, 64)
     width = structure.static.stop - structure.static.start
     return min(32_768, max((1 << 18) // (width + 1), 2048)) * min(rows.n_strata, 8)
 

@@ -156,7 +156,7 @@ class Smoother:
         self._steps += 1
         if self._steps > _LAST_STEP or max(self._moved, step.decrement) < _STILL:
             return log_lambda
-        near = self.spectra if self._moved < 1 else {}
+        near = self.spectra if self._moved < 10 else {}
         chosen, blocks = log_lambda.copy(), self._prior.blocks
         covariances = step.factor.inverse_blocks([blocks[k].penalised for k in self._free])
         for k, covariance in zip(self._free.tolist(), covariances, strict=True):
