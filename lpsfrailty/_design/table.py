@@ -43,11 +43,8 @@ def plain(values: Any, name: str) -> pd.Series:
 def _is_bare(column: pd.Series) -> bool:
     """Whether its rows are labelled by their positions, so that it can serve as it is."""
     index = column.index
-    return isinstance(index, pd.RangeIndex) and (index.start, index.step, index.name) == (
-        0,
-        1,
-        None,
-    )
+    counts = isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
+    return counts and index.name is None
 
 
 def _as_array(column: pd.Series, name: str) -> Array | None:

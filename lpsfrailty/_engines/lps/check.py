@@ -129,8 +129,8 @@ def _tail_gain(
 
     A cluster that is followed far beyond the others explains its lack of events by a frailty
     near 0, and few are then expected. Only the likelihood itself shows what that costs.
-    A gain that cannot reach ``least`` is given as 0. ``fitted`` gives the cluster terms as
-    they stand.
+    A gain that cannot reach ``least`` is given as 0. ``fitted`` gives a likelihood's cluster
+    terms as they stand.
     """
     structure, stratum = likelihood.structure, int(tail.stratum)
     steps = np.vstack([structure.curve(stratum).steps, np.r_[tail.start, np.inf, FREE_STEP]])

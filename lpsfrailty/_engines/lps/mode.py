@@ -111,9 +111,8 @@ class Objective:
         if free and v > 0 and slope:
             shift = self.likelihood.rows.null_error
             scale = v + shift
-            curvature = (
-                scale**2 * float(point.information[-1, -1] + cross @ tangent) - scale * slope
-            )
+            information = float(point.information[-1, -1] + cross @ tangent)
+            curvature = scale**2 * information - scale * slope
             change = scale * slope / max(curvature + damping, abs(scale * slope) / _LONGEST_V_STEP)
             v = min(max(v + scale * math.expm1(change), FLOOR), self.likelihood.family.ceiling)
             change = math.log((v + shift) / scale)

@@ -140,7 +140,7 @@ class Prior:
         return np.concatenate(
             [
                 np.linalg.solve(piece.rotation, parameters[piece.where])
-                if piece is self.linear and parameters[piece.where].any()
+                if piece is self.linear
                 else parameters[piece.where] @ piece.rotation / (piece.rotation**2).sum(axis=0)
                 for piece, _ in self._pieces
             ]

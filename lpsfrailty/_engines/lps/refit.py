@@ -1,6 +1,5 @@
 """The posterior at other values of v, for its interval and its test."""
 
-import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -71,9 +70,12 @@ class Refitter:
 
     def profile(self, v: float) -> ProfilePoint:
         """Return the profile with the Cox-Reid adjustment."""
-        mode, guess = self._nearest(v)
-        if guess is not None:
-            mode = self._mode(v, [guess, mode.step.x])
+        shift = self._objective.likelihood.rows.null_error
+        mode, *others = sorted(
+            self._modes, key=lambda mode: abs(np.log((v + shift) / (mode.point.v + shift)))
+        )
+        if abs(v - mode.point.v) > 1e-12:
+            mode = self._mode(v, [_extrapolated(v, shift, mode, others), mode.step.x])
             self._modes.append(mode)
         return ProfilePoint(mode.value, mode.step.slope, -mode.step.factor.log_determinant() / 2)
 
@@ -88,16 +90,6 @@ class Refitter:
         if mode.point.v < max(0.05, _WEAK * likelihood.rows.n_clusters / likelihood.rows.n_events):
             yield mode.step.x - mode.step.tangent * mode.point.v
         yield starting_point(likelihood, prior, 0.0)
-
-    def _nearest(self, v: float) -> tuple[Mode, Array | None]:
-        """Return the nearest mode, and a guess at that for v unless it is the same."""
-        shift = self._objective.likelihood.rows.null_error
-        mode, *others = sorted(
-            self._modes, key=lambda mode: abs(math.log((v + shift) / (mode.point.v + shift)))
-        )
-        return mode, _extrapolated(v, shift, mode, others) if abs(
-            v - mode.point.v
-        ) > 1e-12 else None
 
     def _mode(self, v: float, starts: Iterable[Array]) -> Mode:
         """Climb from the first start at which nothing overflows, or raise FloatingPointError."""

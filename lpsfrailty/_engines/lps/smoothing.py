@@ -20,6 +20,7 @@ _FURTHEST_FALL = 3.0  # the quadratic says little about much rougher fits
 _GLOBAL_STEPS, _LAST_STEP = 3, 100
 _MANY_STRATA = 50
 _STILL = 3e-5
+"""A squared move, roughly in standard errors, after which a revision would change nothing."""
 _LEAST_PRECISION = 2e-3
 """That of a baseline's gentlest curve, where the data cannot fill its least degrees of freedom."""
 
