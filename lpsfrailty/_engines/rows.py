@@ -111,6 +111,11 @@ class Rows:
         return round(self.weight[self.failed].sum())
 
     @cached_property
+    def total_weight(self) -> float:
+        """The number of rows, counting weights."""
+        return float(self.weight.sum())
+
+    @cached_property
     def event_times(self) -> tuple[Array, Array]:
         """The distinct times of the events that have one, in order, and the weight at each."""
         return tally(self.stop[self.event], self.weight[self.event])

@@ -72,7 +72,7 @@ def _refitted(fit: LPSFit) -> list[Node]:
             v, near = scale * np.sinh(u) ** 2, found.get(index - side)
             if (mode := _mode(fit, v, near[1] if near else None)) is None:
                 break
-            laplace = mode.value - mode.step.factor.log_determinant() / 2
+            laplace = mode.value - fit.objective.log_determinant(mode.step) / 2
             found[index] = laplace + np.log(np.sinh(2 * u)) - 2 * np.log1p(v), mode
             if found[index][0] < max(value for value, _ in found.values()) - _DEPTH:
                 break

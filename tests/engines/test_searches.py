@@ -30,7 +30,7 @@ def test_lambda_is_the_most_probable_that_leaves_four_degrees_of_freedom(case):
     point = objective.at(objective.prior.working(fit.posterior.mean), fit.v)
     for log_lambda in fit.posterior.log_lambda[0] - np.arange(8):
         found = objective.climb(point, np.array([log_lambda], dtype=float))
-        heights.append(log_evidence(objective.prior, found))
+        heights.append(log_evidence(objective, found))
     assert heights[0] > max(heights) - 0.1
     assert fit.posterior.edf[0] > 2 + 4 - 0.05
 

@@ -79,7 +79,7 @@ class Holder:
         if not exact:
             moved = objective.parameters(mode.step.x)
             slope = self._likelihood.slope(moved, mode.step.v, self._index)
-        adjustment = -float(np.log(mode.step.factor.pivots[: self._cut]).sum())
+        adjustment = -objective.log_determinant(mode.step, self._cut) / 2
         self._modes[value] = mode, ProfilePoint(mode.value, slope, adjustment)
         return self._modes[value][1]
 

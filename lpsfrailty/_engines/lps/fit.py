@@ -135,10 +135,14 @@ def _search(objective: Objective, settings: Settings, remesh: bool = False) -> M
     log_lambda, free = starting_lambdas(prior, settings.smoothing)
     paper = settings.method == "paper" and settings.smoothing is None
     if not paper and (near := pilot_mode(objective, settings.left_truncated, log_lambda, free)):
+        whole, step = objective.likelihood, near.mode.step
         if remesh:
-            _refine(objective, _MARGIN * near.step.x, settings)
-        start = objective.at(near.step.x, near.step.v)
-        return adaptive_search(objective, start, near.log_lambda, free)
+            _refine(objective, _MARGIN * step.x, settings)
+        if near.serves(objective, start := objective.at(step.x, step.v)):
+            mode = adaptive_search(objective, start, near.mode.log_lambda, free)
+            if mode.converged:
+                return mode
+        objective.likelihood = whole
     v = 0.0 if rows.cluster is None else START_V
     x = (multilevel_start if rows.terms else starting_point)(objective.likelihood, prior, v)
     if paper:

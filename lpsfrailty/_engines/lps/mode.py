@@ -121,6 +121,20 @@ class Objective:
         length = float(move @ move + change**2)
         return Step(point.x + move, v, decrement, length, factor, tangent, slope)
 
+    def log_determinant(self, step: Step, first: int | None = None) -> float:
+        """Return that of the posterior precision of the ``first`` coordinates, by default of all.
+
+        The information on a coefficient that runs to infinity says only where the search stopped.
+        It is at most about the tolerance times the rows, so well above that it is held constant.
+        """
+        rows, vague = self.likelihood.rows, self.prior.vague
+        least = min(1e-5 + 100 * self.tolerance * rows.total_weight, 1e-3 * rows.n_events)
+        total = 2 * float(np.log(step.factor.pivots[:first]).sum())
+        covariance = least * vague.T @ step.factor.solve(vague)
+        if covariance.trace() > 1:
+            total += float(np.log(np.maximum(np.linalg.eigvalsh(covariance), 1)).sum())
+        return total
+
     def climb(
         self,
         point: Point,

@@ -2,38 +2,36 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from lpsfrailty._engines.lps.likelihood import Expansion, Likelihood
-from lpsfrailty._engines.lps.mode import Mode, Objective, Step
+from lpsfrailty._engines.lps.mode import Mode, Objective, Point, Step
 from lpsfrailty._engines.lps.smoothing import Smoother
 from lpsfrailty._engines.lps.start import START_V, starting_point
-from lpsfrailty._engines.rows import Rows
-from lpsfrailty._numerics import Array
+from lpsfrailty._engines.rows import Predictors, Rows
+from lpsfrailty._numerics import Array, chunks, joined
 
 _LEAST_CLUSTERS, _CLUSTERS_PER_PARAMETER = 10_000, 150  # with fewer, a pilot saves no time
 _STRIDES = (31, 17, 11)  # primes, to miss any period in the order of the clusters
 _END_SHARE, _LEAST_END_ROWS = 1e-3, 100
+_MOST_KEPT = 0.25
 _WEAKEST_PIVOT = 0.01  # below this, the sample has left a parameter to run away
 
 
 class Pilot(Likelihood):
     """An estimate of the whole likelihood from a few of its clusters.
 
-    The ends of a baseline rest on a handful of rows, so every cluster with a very early
-    event or a very late time is in. Each of the others that is in stands for ``stride``.
+    Every cluster that is ``kept`` is in. Each of the others that is in stands for ``stride``.
     """
 
-    def __init__(self, whole: Likelihood, left_truncated: bool, stride: int) -> None:
+    def __init__(self, whole: Likelihood, left_truncated: bool, kept: Array, stride: int) -> None:
         self._stride = stride
         rows, model = whole.rows, (whole.structure, whole.family, left_truncated)
-        cluster = np.arange(len(rows)) if rows.cluster is None else rows.cluster
-        at_ends = np.zeros(int(cluster.max()) + 1, dtype=bool)
-        at_ends[cluster[_end_rows(rows)]] = True
-        sampled = np.zeros_like(at_ends)
-        sampled[np.flatnonzero(~at_ends)[::stride]] = True
-        self._ends = Likelihood(rows.take(np.flatnonzero(at_ends[cluster])), *model)
+        cluster, sampled = _clusters(rows), np.zeros_like(kept)
+        sampled[np.flatnonzero(~kept)[::stride]] = True
+        self._ends = Likelihood(rows.take(np.flatnonzero(kept[cluster])), *model)
         super().__init__(rows.take(np.flatnonzero(sampled[cluster])), *model)
 
     def expand(
@@ -55,16 +53,36 @@ class Pilot(Likelihood):
         return observed, exposure
 
 
+class Sampled(NamedTuple):
+    """A pilot's mode, and the most that the Newton decrement there can be by chance."""
+
+    mode: Mode
+    chance: float
+
+    def serves(self, objective: Objective, start: Point) -> bool:
+        """Whether all the data, evaluated at that mode, find it near their own."""
+        precision = objective.prior.precision(self.mode.log_lambda)
+        step = objective.step(start, precision, 0.0, free=True)
+        return bool(step and step.decrement < self.chance and start.penalised(precision) > -np.inf)
+
+
 def pilot_mode(
     objective: Objective, left_truncated: bool, log_lambda: Array, free: Array
-) -> Mode | None:
+) -> Sampled | None:
     """Return a pilot's mode, or None if none would serve."""
     rows, prior = objective.likelihood.rows, objective.prior
     least = max(_LEAST_CLUSTERS, _CLUSTERS_PER_PARAMETER * objective.likelihood.structure.size)
     if (count := rows.n_clusters or len(rows)) < least or rows.terms:
         return None
     stride = next(stride for stride in _STRIDES if count / stride >= least / _STRIDES[-1])
-    pilot = Objective(Pilot(objective.likelihood, left_truncated, stride), prior, objective.tick)
+    # A handful of rows can decide a baseline's ends, a rare level, or a slope with outliers.
+    kept = np.zeros(count, dtype=bool)
+    kept[_clusters(rows)[joined(_end_rows(rows), _outlying_rows(rows.predictors))]] = True
+    if kept.mean() > _MOST_KEPT:
+        return None
+    pilot = Objective(
+        Pilot(objective.likelihood, left_truncated, kept, stride), prior, objective.tick
+    )
     v = 0.0 if rows.cluster is None else START_V
     start = pilot.at(starting_point(pilot.likelihood, prior, v), v)
     # A sample's noise passes for detail, which would call for a mesh that the data do not need.
@@ -76,7 +94,23 @@ def pilot_mode(
 
     found = pilot.climb(start, log_lambda, choose=choose, tolerance=1)
     sound = found.converged and found.step.factor.pivots.min() > _WEAKEST_PIVOT
-    return found if sound else None
+    return Sampled(found, 3 * stride * (len(found.step.x) + 1)) if sound else None
+
+
+def _clusters(rows: Rows) -> Array:
+    return np.arange(len(rows)) if rows.cluster is None else rows.cluster
+
+
+def _outlying_rows(predictors: Predictors) -> Array:
+    """Return the rows with a covariate well outside the range of its middle 99%."""
+    found = [np.zeros(0, dtype=np.intp)]
+    parts = predictors.linear, predictors.smooth, predictors.varying, predictors.offset[:, None]
+    for columns in (part for part in parts if part.size):
+        low, high = np.quantile(columns[:: len(columns) // 2000 | 1], [0.005, 0.995], axis=0)
+        for part in chunks(len(columns), (1 << 16) // columns.shape[1]):
+            far = np.abs(columns[part] - (low + high) / 2) > high - low
+            found.append(part.start + far.ravel().nonzero()[0] // columns.shape[1])
+    return joined(*found)
 
 
 def _end_rows(rows: Rows) -> Array:

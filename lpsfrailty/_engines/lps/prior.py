@@ -27,6 +27,7 @@ _TREND_PENALTY = 0.01
 _LEAST_DEGREES, _EVENTS_PER_DEGREE = 4.0, 5.0
 _LEVEL_SPREAD, _TREND_SPREAD = 3.0, 1.5
 """The least prior standard deviations of two strata's levels and trends; they fall with more."""
+_ALL_BUT_FREE = 2e-6
 _DENSE = 150
 
 
@@ -127,6 +128,12 @@ class Prior:
         return np.concatenate(
             [part for piece, _ in self._pieces for part in (piece.ridge, 0 * piece.penalty)]
         )
+
+    @cached_property
+    def vague(self) -> Array:
+        """Unit columns for the coordinates that the prior leaves all but free."""
+        chosen = ((self._ridge > 0) & (self._ridge < _ALL_BUT_FREE)).nonzero()[0]
+        return (np.arange(len(self._ridge))[:, None] == chosen).astype(float)
 
     def precision(self, log_lambda: Array) -> Array:
         """Return the diagonal of the prior precision."""

@@ -77,7 +77,8 @@ class Refitter:
         if abs(v - mode.point.v) > 1e-12:
             mode = self._mode(v, [_extrapolated(v, shift, mode, others), mode.step.x])
             self._modes.append(mode)
-        return ProfilePoint(mode.value, mode.step.slope, -mode.step.factor.log_determinant() / 2)
+        adjustment = -self._objective.log_determinant(mode.step) / 2
+        return ProfilePoint(mode.value, mode.step.slope, adjustment)
 
     def likelihood_ratio(self) -> float:
         """Return twice the fall of the penalised log-likelihood when the frailty is removed."""

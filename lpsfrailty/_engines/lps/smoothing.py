@@ -180,13 +180,13 @@ class Smoother:
         return np.minimum(np.maximum(log_lambda + self._pace * change, _LOWEST), _HIGHEST)
 
 
-def log_evidence(prior: Prior, mode: Mode) -> float:
+def log_evidence(objective: Objective, mode: Mode) -> float:
     """Return the Laplace approximation to the log posterior of the log lambdas."""
     if not mode.converged:
         return -np.inf
-    ranks = np.array([len(block.weights) for block in prior.blocks])
+    ranks = np.array([len(block.weights) for block in objective.prior.blocks])
     own = ranks * mode.log_lambda / 2 + log_hyperprior(mode.log_lambda)
-    return mode.value + float(own.sum()) - mode.step.factor.log_determinant() / 2
+    return mode.value + float(own.sum()) - objective.log_determinant(mode.step) / 2
 
 
 def adaptive_search(objective: Objective, start: Point, log_lambda: Array, free: Array) -> Mode:
@@ -208,7 +208,7 @@ def adaptive_search(objective: Objective, start: Point, log_lambda: Array, free:
             trial = best.log_lambda.copy()
             trial[k] = places[rivals][np.argmax(heights[rivals])]
             rival = objective.climb(best.point, trial, choose=Smoother(prior, free, 0))
-            if log_evidence(prior, rival) > log_evidence(prior, best) + 1e-3:
+            if log_evidence(objective, rival) > log_evidence(objective, best) + 1e-3:
                 best = rival
     return best
 
@@ -221,7 +221,7 @@ def paper_search(objective: Objective, start: Point) -> Mode:
         nearest = min(modes, key=lambda other: abs(other - log_lambda), default=None)
         origin = start if nearest is None else modes[nearest].point
         mode = modes[log_lambda] = objective.climb(origin, np.array([log_lambda]))
-        point, evidence = mode.point, log_evidence(objective.prior, mode)
+        point, evidence = mode.point, log_evidence(objective, mode)
         if point.v > 0:  # the paper's determinant includes log gamma
             by_v = point.information[-1, -1] + point.information[:-1, -1] @ mode.step.tangent
             curvature = point.v**2 * by_v - point.v * mode.step.slope
