@@ -9,7 +9,8 @@ from lpsfrailty._families import FLOOR
 _LONGEST_STEP = 1.5
 _RETREATS = 3
 _NEAR = 0.015
-"""From this close to a quantile, one Newton step finds a limit to 1 part in 10,000."""
+"""From this close to a limit, in the root and in u, one more Newton step is enough."""
+_LOCAL = 0.3
 
 
 class ProfilePoint(NamedTuple):
@@ -60,11 +61,14 @@ class Profile:
             self._points[u] = self._evaluate(max(math.exp(u) - self._shift, FLOOR))
         point = self._points[u]
         slope = point.slope * math.exp(u)
-        apart = [other for other in self._points if abs(other - u) > 0.02 * self._spread]
-        if apart:
-            other = min(apart, key=lambda other: abs(other - u))
+        if (other := self._nearest(u)) < math.inf:
             slope += (point.adjustment - self._points[other].adjustment) / (u - other)
         return point.value + point.adjustment, slope
+
+    def _nearest(self, u: float) -> float:
+        """Return the nearest point that is far enough from u to give a slope, or infinity."""
+        apart = [other for other in self._points if abs(other - u) > 0.02 * self._spread]
+        return min(apart, key=lambda other: abs(other - u), default=math.inf)
 
     def _maximise(self, u: float) -> tuple[float, float]:
         self._at(u)
@@ -76,7 +80,10 @@ class Profile:
             moved = min(max(u + slope / curvature, self._low), self._high)
             gain = (slope - curvature * (moved - u) / 2) * (moved - u)
             if gain < 1e-3:
-                break
+                if not self._points[u].adjustment or abs(self._nearest(u) - u) < _LOCAL:
+                    break
+                # The adjustment's slope came from too far away to vouch for a peak.
+                moved = u + _LOCAL / 2 * (1 if u + _LOCAL < self._high else -1)
             other, other_slope, u = u, slope, moved
         seen = max(point.value + point.adjustment for point in self._points.values())
         return moved, max(value + gain, seen) if gain < 1e-3 else seen
@@ -104,7 +111,7 @@ class Profile:
             falling = -side * slope > 0 and root > 0
             step = (quantile - root) * root / (-side * slope) if falling else _LONGEST_STEP
             u += side * min(step, _LONGEST_STEP)
-            if falling and abs(root - quantile) < _NEAR:
+            if falling and abs(root - quantile) < _NEAR and abs(step) < _NEAR:
                 break
             if outside is not None and not min(inside, outside) < u < max(inside, outside):
                 u = (inside + outside) / 2

@@ -8,6 +8,7 @@ from lpsfrailty import ConvergenceWarning, coxfrail, datasets, lpsfrail, simulat
 from lpsfrailty._engines.cox.penalised import Penalised
 from lpsfrailty._engines.lps import mode, pilot
 from lpsfrailty._engines.lps.smoothing import log_evidence
+from lpsfrailty._engines.profile import Profile, ProfilePoint
 from lpsfrailty._fit import lps
 from tests import scenarios
 from tests.helpers import CGD, assert_same_fit
@@ -124,3 +125,48 @@ def test_no_convergence_is_reported_three_ways(cgd, monkeypatch):
     assert not fit.converged
     assert "Converged:      NO" in str(fit.summary())
     assert fit.frailty_summary()[["lower", "upper"]].isna().all(axis=None)
+
+
+def pairs(count, seed):
+    rng = np.random.default_rng(seed)
+    data, frailty = scenarios.clusters(rng, count, 2, 0.5)
+    times = rng.exponential(5, len(data)) / frailty / np.exp(0.5 * data["z2"])
+    return scenarios.observe(data, times, rng.uniform(1, 10, len(data)))
+
+
+@pytest.mark.parametrize("outliers_are_sampled", [True, False])
+@pytest.mark.parametrize("terms", ["z2 + frailty(id)", "z2", "pspline(z2) + frailty(id)"])
+def test_outliers_do_not_lead_a_pilot_astray(terms, outliers_are_sampled, monkeypatch):
+    data, formula = pairs(12_000, 0), f"Surv(time, status) ~ z1 + {terms}"
+    data.loc[[777, 4001], "z2"] = 9999
+    if not outliers_are_sampled:
+        monkeypatch.setattr(pilot, "_outlying_rows", lambda _: np.zeros(0, dtype=int))
+    piloted = lpsfrail(formula, data)
+    monkeypatch.setattr(pilot, "_LEAST_CLUSTERS", np.inf)
+    direct = lpsfrail(formula, data)
+    np.testing.assert_allclose(piloted.params / direct.bse, direct.params / direct.bse, atol=1e-3)
+    assert piloted.aic == pytest.approx(direct.aic, abs=0.02)
+
+
+@pytest.mark.parametrize(("count", "more"), [(2000, ""), (30_000, ""), (2000, " + (1 | centre)")])
+def test_a_level_without_events_is_named_and_leaves_the_variance_alone(count, more):
+    data = pairs(count, 1).assign(rare=0, centre=lambda rows: rows["id"] // 50)
+    data.loc[data.index[data["status"] == 0][:3], "rare"] = 1
+    with pytest.warns(ConvergenceWarning, match="No finite estimate exists for rare:"):
+        found = lpsfrail(f"{FORMULA} + rare{more}", data)
+    expected = lpsfrail(FORMULA + more, data.query("rare == 0"))
+    limits = (f.variance_components()[["estimate", "lower", "upper"]] for f in (found, expected))
+    np.testing.assert_allclose(*limits, atol=1e-3)
+
+
+def test_a_flat_adjusted_profile_is_measured_from_its_true_peak():
+    def height(v):
+        return 0.7 * np.log1p(v) - 0.3 * v
+
+    def evaluate(v):
+        return ProfilePoint(-0.3 * v, -0.3, 0.7 * np.log1p(v))
+
+    expected = optimize.brentq(lambda v: height(4 / 3) - height(v) - 1.96**2 / 2, 2, 100)
+    for shift in (0.01, 0.1, 0.5):
+        found = Profile(evaluate, 0.0, 0.0, shift, 1e3).upper(1.96)
+        assert found == pytest.approx(expected, rel=1e-3)

@@ -54,7 +54,7 @@ class Spectrum(NamedTuple):
     ceiling: float
     information: Array
     score: Array
-    directions: Array
+    directions: Array | None
 
     @classmethod
     def of(
@@ -79,13 +79,15 @@ class Spectrum(NamedTuple):
             variances, directions = eigen(scaled)
         else:
             variances = (directions * (scaled @ directions)).sum(axis=0)
-        information = np.maximum(1 / np.maximum(variances, 1e-16 * variances.max()) - value, 0)
+        largest = variances.max()
+        information = np.maximum(1 / np.maximum(variances, 1e-16 * largest) - value, 0)
         score = (information + value) * (root * x[block.penalised] @ directions)
         ceiling = min(block.piece.ceiling, _HIGHEST)
         if block.piece.degrees:
             lowest = max(math.log(_LEAST_PRECISION / block.weights.min()), _LOWEST)
             ceiling = max(_allowing(information, block.piece.degrees), lowest)
-        return cls(ceiling, information, score, directions)
+        # Negative information counts as none, and only its own directions can tell it apart.
+        return cls(ceiling, information, score, directions if largest * value < 1.01 else None)
 
     def grid(self, lowest: float = -np.inf) -> Array:
         """Return values of log lambda from about ``lowest`` up to the ceiling."""
