@@ -52,7 +52,7 @@ def fit_cox(
     converged = found.converged and bool(np.all(np.diag(covariance) > 0))
     if not converged:  # the search ran into overflow, and only the prior's spread is left
         covariance = np.eye(p) / VAGUE
-    runaway = unbounded(found.x[:p], covariance, model.rotation, rows.n_events)
+    runaway = unbounded(found.x[:p], covariance, model.rotation)
     if sandwich and converged:
         scores = sum_by(sandwich.group, model.scores(found), len(sandwich.copies))
         # The prior's term keeps a runaway coefficient's error large, where its scores vanish.

@@ -13,7 +13,7 @@ import numpy as np
 from lpsfrailty._engines.cox.risk_sets import PartialLikelihood, PartialPoint
 from lpsfrailty._engines.dense import inverse_or_nan
 from lpsfrailty._engines.profile import ProfilePoint
-from lpsfrailty._engines.rows import VAGUE, Rows, moments, whitening
+from lpsfrailty._engines.rows import VAGUE, Rows, moments, runs_away, whitening
 from lpsfrailty._families.gamma import log_rising
 from lpsfrailty._numerics import Array
 
@@ -112,14 +112,14 @@ class Penalised:
         return Solution(v, x, value if usable else -np.inf, partial)
 
     def _newton(self, point: Solution) -> Solution:
-        tolerance = 1e-15 * max(self.rows.n_events, 100)
+        tolerance, decrement = 1e-15 * max(self.rows.n_events, 100), np.inf
         for _ in range(MAX_STEPS):
             gradient = self.from_rows(self.partial.observed - point.partial.expected, point.v)
             gradient[: self._p] -= VAGUE * point.x[: self._p]
             gradient[self._p :] -= np.expm1(point.x[self._p :]) / point.v
             step = self.solver(point)(gradient, 1e-6)
-            decrement = float(gradient @ step)
-            if not decrement > tolerance:
+            last, decrement = decrement, float(gradient @ step)
+            if not (decrement > tolerance or runs_away(decrement, last)):
                 return point._replace(converged=bool(abs(decrement) <= tolerance))
             step *= min(1, 8 / np.abs(step).max())
             for _ in range(30):

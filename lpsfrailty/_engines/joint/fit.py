@@ -196,7 +196,7 @@ def _summarise(objective: JointObjective, mode: Mode, misfits: list[Array]) -> J
                 log_lambda=mode.log_lambda[lambdas],
                 edf=_degrees(side.rows, side.structure, prior.shares(leverage[own])),
                 log_likelihood=point.log_likelihood + float(point.gradient[:-1] @ (x - point.x)),
-                unbounded=unbounded(*whitened, prior.linear.rotation, side.rows.n_events),
+                unbounded=unbounded(*whitened, prior.linear.rotation),
                 converged=mode.converged and bool(np.isfinite(working).all()),
                 passes=objective.passes,
                 misfit=misfit,

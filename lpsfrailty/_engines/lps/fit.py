@@ -207,7 +207,7 @@ def _summarise(objective: Objective, mode: Mode, misfit: Array) -> Posterior:
     leverage = 1 - precision * covariance.diagonal()
     linear = prior.linear_coordinates
     rows, structure = objective.likelihood.rows, objective.likelihood.structure
-    parameters, whitened = objective.parameters(x), (x[linear], covariance[linear, linear])
+    parameters = objective.parameters(x)
     mean, spread = parameters[: structure.size], parameters[structure.size :]
     return Posterior(
         structure=structure,
@@ -217,7 +217,7 @@ def _summarise(objective: Objective, mode: Mode, misfit: Array) -> Posterior:
         log_lambda=mode.log_lambda,
         edf=_degrees(rows, structure, prior.shares(leverage[:-1])),
         log_likelihood=point.log_likelihood + float(point.gradient[:-1] @ (x - point.x)),
-        unbounded=unbounded(*whitened, prior.linear.rotation, rows.n_events),
+        unbounded=unbounded(x[linear], covariance[linear, linear], prior.linear.rotation),
         converged=mode.converged and bool(np.isfinite(covariance).all()),
         passes=objective.passes,
         misfit=misfit,

@@ -11,6 +11,7 @@ from lpsfrailty._engines.bordered import Bordered, factorise_by
 from lpsfrailty._engines.dense import Cholesky
 from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.prior import Prior
+from lpsfrailty._engines.rows import RUN_OUT, runs_away
 from lpsfrailty._families import FLOOR
 from lpsfrailty._numerics import Array, joined
 
@@ -125,10 +126,10 @@ class Objective:
         """Return that of the posterior precision of the ``first`` coordinates, by default of all.
 
         The information on a coefficient that runs to infinity says only where the search stopped.
-        It is at most about the tolerance times the rows, so well above that it is held constant.
+        It is at most ``RUN_OUT`` times the rows, so well above that it is held constant.
         """
         rows, vague = self.likelihood.rows, self.prior.vague
-        least = min(1e-5 + 100 * self.tolerance * rows.total_weight, 1e-3 * rows.n_events)
+        least = min(1e-5 + 100 * RUN_OUT * rows.total_weight, 1e-3)
         total = 2 * float(np.log(step.factor.pivots[:first]).sum())
         covariance = least * vague.T @ step.factor.solve(vague)
         if covariance.trace() > 1:
@@ -149,7 +150,7 @@ class Objective:
         ``free`` lets v move. ``choose`` revises lambda before each undamped step.
         """
         precision, damping, converged = self.prior.precision(log_lambda), 0.0, False
-        tolerance = tolerance or self.tolerance
+        final, tolerance, last = tolerance is None, tolerance or self.tolerance, np.inf
         for _ in range(MAX_STEPS):
             step, damping = self._uphill(point, precision, damping, free)
             settled = True
@@ -161,11 +162,12 @@ class Objective:
                     # Far from the mode, a lambda too small to keep the quadratic concave can wait.
                     if not found[1] or step.decrement < 1:
                         (step, damping), log_lambda, precision = found, chosen, revised
-            if step.decrement < tolerance and not damping:
+            running = final and runs_away(step.decrement, last)
+            if step.decrement < tolerance and not (damping or running):
                 if converged := settled:
                     break
                 continue
-            trial = self.at(step.x, step.v)
+            trial, last = self.at(step.x, step.v), step.decrement
             gain = trial.penalised(precision) - point.penalised(precision)
             stiffness = step.decrement / max(step.length, 1e-300)
             if gain > (-_SURE_STEP if step.decrement < _SURE_STEP else 0):

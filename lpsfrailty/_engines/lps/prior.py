@@ -131,9 +131,10 @@ class Prior:
 
     @cached_property
     def vague(self) -> Array:
-        """Unit columns for the coordinates that the prior leaves all but free."""
+        """A column for each coordinate that the prior leaves all but free, on a common scale."""
         chosen = ((self._ridge > 0) & (self._ridge < _ALL_BUT_FREE)).nonzero()[0]
-        return (np.arange(len(self._ridge))[:, None] == chosen).astype(float)
+        scale = np.sqrt(self._ridge[chosen] / VAGUE)
+        return (np.arange(len(self._ridge))[:, None] == chosen) * scale
 
     def precision(self, log_lambda: Array) -> Array:
         """Return the diagonal of the prior precision."""
