@@ -12,11 +12,6 @@ from lpsfrailty._engines.dense import factorise
 from lpsfrailty._engines.terms import Term
 from lpsfrailty._numerics import Array, chunks, tally
 
-VAGUE = 1e-8
-"""The prior precision that keeps a coefficient finite when the data send it to infinity."""
-RUN_OUT = 1e-11
-"""The Newton decrement down to which such a coefficient is followed."""
-
 
 @dataclass(frozen=True, eq=False)
 class Predictors:
@@ -188,31 +183,3 @@ def whitening(covariance: Array) -> Array:
     if (factor := factorise(covariance / (scale[:, None] * scale))) is None:
         raise np.linalg.LinAlgError("The columns are collinear.")
     return linalg.lapack.dtrtri(factor.lower, lower=True)[0].T / scale[:, None]
-
-
-def runs_away(decrement: float, last: float) -> bool:
-    """Whether a search should go on, whatever its tolerance, until ``unbounded`` can tell.
-
-    Toward infinity Newton's decrement falls by a factor of e a step; at a mode it collapses.
-    """
-    return max(0.2 * last, RUN_OUT) < decrement < 0.5 * last
-
-
-def unbounded(estimate: Array, covariance: Array, rotation: Array) -> Array:
-    """Flag the coefficients that the data send to infinity.
-
-    ``estimate`` and ``covariance`` are those of the whitened coefficients, which
-    ``rotation`` maps back. A direction is flagged if only the vague prior holds it, or if
-    its hazard ratio per standard deviation is beyond all reason.
-    """
-    flags = np.zeros(len(estimate), dtype=bool)
-    if not len(estimate) or not np.isfinite(covariance).all():
-        return ~flags
-    scaled = rotation / np.abs(rotation).max(axis=1, keepdims=True)
-    if covariance.diagonal().max() > 1e3:
-        variances, directions = np.linalg.eigh(covariance)
-        flags = ((scaled @ directions[:, variances > 1e4]) ** 2).sum(axis=1) > 1e-4
-    if estimate @ estimate > 100:
-        sizes = np.abs(scaled @ estimate)
-        flags |= sizes >= sizes.max() / 2
-    return flags

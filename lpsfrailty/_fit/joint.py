@@ -144,8 +144,11 @@ class JointFit:
         """The search at other variances, over which the power moves too."""
         sides, objective = self.posterior.sides, self.objective
         x = [prior.working(side.mean) for prior, side in zip(objective.priors, sides, strict=True)]
-        point = objective.at(np.concatenate([*x, [self.power]]), max(self.v, FLOOR))
-        return Refitter(objective, point, np.concatenate([side.log_lambda for side in sides]))
+        fitted = np.concatenate([*x, [self.power]]), max(self.v, FLOOR)
+        log_lambda = np.concatenate([side.log_lambda for side in sides])
+        if any(side.unbounded.any() for side in sides) and not objective.anchor:
+            objective.anchor = objective.anchor_at(objective.at(*fitted), log_lambda)
+        return Refitter(objective, objective.at(*fitted), log_lambda)
 
     @cached_property
     def _profile(self) -> PowerProfile:

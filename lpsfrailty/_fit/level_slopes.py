@@ -42,6 +42,8 @@ def with_raised(fit: MultilevelFit, part: Component, change: float) -> Curvature
     hessian = likelihood.derivatives(states, exposure, found, np.zeros((0, len(exposure)))).hessian
     rotation, precision = prior.rotation[:size, :width], prior.precision(fit.posterior.log_lambda)
     information = rotation.T @ -(rotation.T @ hessian).T
+    if anchor := fit.objective.anchor:
+        information += anchor.information[:width, :width]
     factor = factorise(information, precision[:width])
     if factor is None:
         raise FloatingPointError("There is no maximum at nearby variances.")

@@ -9,7 +9,7 @@ import numpy as np
 from lpsfrailty._design.design import Design
 from lpsfrailty._engines.lps.fit import Posterior, Settings, build_objective
 from lpsfrailty._engines.lps.mode import Objective, Point
-from lpsfrailty._engines.lps.refit import Refitter, loosened, point_at
+from lpsfrailty._engines.lps.refit import Refitter, anchored, loosened, point_at
 from lpsfrailty._engines.lps.structure import Structure
 from lpsfrailty._engines.profile import Profile, ProfilePoint
 from lpsfrailty._engines.rows import Predictors
@@ -72,9 +72,8 @@ class LPSFit(Fit):
     @cached_property
     def objective(self) -> Objective:
         """The likelihood and prior, for further passes over the data."""
-        return build_objective(
-            self.design.rows, self.structure, self.settings, self.posterior.likelihood
-        )
+        model = self.design.rows, self.structure, self.settings
+        return anchored(build_objective(*model, self.posterior.likelihood), self.posterior)
 
     @cached_property
     def point(self) -> Point:

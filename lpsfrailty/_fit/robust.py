@@ -9,6 +9,7 @@ from lpsfrailty._design.design import Design
 from lpsfrailty._design.messages import listed
 from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.mode import Objective
+from lpsfrailty._engines.lps.refit import anchored
 from lpsfrailty._engines.lps.robust import UnitScores, sensitivity, weighted_objective
 from lpsfrailty._engines.sandwich import THIN, Sandwich, Support
 from lpsfrailty._errors import DataError, FormulaError
@@ -29,7 +30,8 @@ class RobustFit(LPSFit):
     @cached_property
     def objective(self) -> Objective:
         """The weighted likelihood and the prior, for further passes over the data."""
-        return weighted_objective(self.design.rows, self.structure, self.settings, self.sandwich)
+        model = self.design.rows, self.structure, self.settings
+        return anchored(weighted_objective(*model, self.sandwich), self.posterior)
 
     def _scores(self, likelihood: Likelihood, parameters: Array) -> UnitScores:
         return UnitScores(likelihood, self.settings, self.sandwich, parameters, self.v)

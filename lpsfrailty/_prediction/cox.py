@@ -63,10 +63,9 @@ def _band(fit: CoxFit, stratum: int, rows: Predictors, times: Array, quantile: f
     first, last = np.searchsorted(estimate.stratum, [stratum, stratum + 1])
     passed = np.searchsorted(estimate.times[first:last], times, "right")
     level = np.logaddexp.accumulate(np.r_[-np.inf, estimate.log_increments[first:last]])[passed]
-    centred = rows.linear - uncertainty.centres[stratum]
-    variance = np.tile(np.sum(centred @ fit.covariance * centred, axis=1)[:, None], len(times))
+    variance = np.zeros((len(rows), len(times)))
     for count in np.unique(passed[passed > 0]):
-        own, cross = uncertainty.of_log(stratum, slice(first, first + count))
-        variance[:, passed == count] += (own + 2 * centred @ cross)[:, None]
+        jumps = slice(first, first + count)
+        variance[:, passed == count] = uncertainty.of_log(stratum, jumps, rows.linear)[:, None]
     margin = quantile * np.sqrt(np.maximum(variance, 0))
     return np.exp(fit.score(rows)[:, None] + level + np.multiply.outer([0, -1, 1], margin))

@@ -108,5 +108,7 @@ def _node(fit: LPSFit, weight: float, mode: Mode) -> Node:
     prior, information = fit.objective.prior, mode.point.information
     covariance = np.zeros_like(information)
     covariance[:-1, :-1] = inverse_or_nan(information[:-1, :-1], prior.precision(mode.log_lambda))
+    if anchor := fit.objective.anchor:
+        covariance = anchor.released(covariance)
     shift = np.append(fit.objective.parameters(mode.step.x) - fit.posterior.mean, 0)
     return Node(weight, mode.point.v, shift, prior.rotation @ (prior.rotation @ covariance).T)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import optimize
 
 from lpsfrailty._engines.cox.penalised import Penalised
-from lpsfrailty._engines.rows import VAGUE, Rows, unbounded
+from lpsfrailty._engines.rows import Rows
+from lpsfrailty._engines.runaway import LOOSE, VAGUE, unbounded
 from lpsfrailty._engines.sandwich import Sandwich, sum_by
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._families import FLOOR, Gamma
@@ -53,10 +54,14 @@ def fit_cox(
     if not converged:  # the search ran into overflow, and only the prior's spread is left
         covariance = np.eye(p) / VAGUE
     runaway = unbounded(found.x[:p], covariance, model.rotation)
-    if sandwich and converged:
-        scores = sum_by(sandwich.group, model.scores(found), len(sandwich.copies))
-        # The prior's term keeps a runaway coefficient's error large, where its scores vanish.
-        covariance = covariance @ (sandwich.filling(scores) + VAGUE * np.eye(p)) @ covariance
+    if converged:
+        anchor, covariance = model.anchored(found, covariance)
+        moves = covariance @ anchor.columns
+        if sandwich:
+            scores = sum_by(sandwich.group, model.scores(found), len(sandwich.copies))
+            # The prior's term keeps an error large where the scores vanish.
+            covariance = covariance @ (sandwich.filling(scores) + VAGUE * np.eye(p)) @ covariance
+        covariance = covariance + LOOSE * moves @ moves.T
     coefficients, hazard = model.rotation @ found.x[:p], np.zeros(0)
     if rows.cluster is not None:
         hazard = rows.by_cluster(found.partial.expected / rows.weight)

@@ -13,7 +13,8 @@ import numpy as np
 from lpsfrailty._engines.cox.risk_sets import PartialLikelihood, PartialPoint
 from lpsfrailty._engines.dense import inverse_or_nan
 from lpsfrailty._engines.profile import ProfilePoint
-from lpsfrailty._engines.rows import VAGUE, Rows, moments, runs_away, whitening
+from lpsfrailty._engines.rows import Rows, moments, whitening
+from lpsfrailty._engines.runaway import VAGUE, Anchor, flat_directions, runs_away
 from lpsfrailty._families.gamma import log_rising
 from lpsfrailty._numerics import Array
 
@@ -71,14 +72,21 @@ class Penalised:
         slope = rising_v + (np.expm1(log_frailty) - log_frailty + growth - v * events) / v**2
         return ProfilePoint(value + float(correction.sum()), float(slope.sum()))
 
-    def covariance(self, found: Solution) -> Array:
+    def covariance(self, found: Solution, anchor: Anchor | None = None) -> Array:
         """Return the whitened coefficients' block of the inverse of the full information."""
         units = np.eye(self._p, len(found.x))
         with np.errstate(all="ignore"):
-            solver = self.solver(found)
+            solver = self.solver(found, anchor)
             block = np.array([solver(unit, 1e-16)[: self._p] for unit in units])
         block = block.reshape(self._p, self._p)
         return (block + block.T) / 2
+
+    def anchored(self, found: Solution, covariance: Array) -> tuple[Anchor, Array]:
+        """Return what holds any runaway coefficients, and the ``covariance`` once they are held."""
+        estimate = found.x[: self._p]
+        flat = flat_directions(estimate, covariance, self.rotation, self.rows.predictors.linear)
+        anchor = Anchor(flat, estimate @ flat)
+        return anchor, self.covariance(found, anchor) if flat.size else covariance
 
     def scores(self, found: Solution) -> Array:
         """Return the rows' scores for the whitened coefficients, as (rows, coefficients)."""
@@ -132,12 +140,15 @@ class Penalised:
             point = trial
         return point
 
-    def solver(self, point: Solution) -> Callable[[Array, float], Array]:
+    def solver(
+        self, point: Solution, anchor: Anchor | None = None
+    ) -> Callable[[Array, float], Array]:
         """Return conjugate gradients, run until the squared residual falls by a given factor."""
         p, partial = self._p, point.partial
         penalty = np.r_[np.full(p, VAGUE), np.exp(point.x[p:]) / point.v]
         diagonal = penalty[p:] + (self._by_cluster(partial.expected) if point.v > 0 else 0)
-        coarse = inverse_or_nan((self._columns.T * partial.expected) @ self._columns, VAGUE)
+        held = anchor.information if anchor else np.zeros((p, p))
+        coarse = inverse_or_nan((self._columns.T * partial.expected) @ self._columns + held, VAGUE)
 
         def precondition(residual: Array) -> Array:
             return np.concatenate([coarse @ residual[:p], residual[p:] / diagonal])
@@ -150,6 +161,7 @@ class Penalised:
                     break
                 image = partial.information_times(self._to_rows(direction))
                 image = self.from_rows(image, point.v) + penalty * direction
+                image[:p] += held @ direction[:p]
                 if not (curvature := direction @ image) > 0:
                     break
                 x, residual = x + size / curvature * direction, residual - size / curvature * image

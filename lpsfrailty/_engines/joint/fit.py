@@ -17,7 +17,8 @@ from lpsfrailty._engines.lps.prior import Piece, Prior, adaptive_prior
 from lpsfrailty._engines.lps.smoothing import adaptive_search
 from lpsfrailty._engines.lps.start import START_V, starting_lambdas, starting_point
 from lpsfrailty._engines.lps.structure import Structure
-from lpsfrailty._engines.rows import Rows, unbounded
+from lpsfrailty._engines.rows import Rows
+from lpsfrailty._engines.runaway import unbounded
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._families import FLOOR
 from lpsfrailty._numerics import Array
@@ -58,6 +59,12 @@ class JointObjective(Objective):
         point = super().at(np.append(x[:-1], self.held), v)
         point.information[-2, -2] += _HELD  # so that Newton's steps leave the power where it is
         return point
+
+    def regressions(self) -> Iterator[tuple[slice, Array, Array]]:
+        for side, prior, _, own, _ in self.by_side():
+            linear = prior.linear_coordinates
+            where = slice(own.start + linear.start, own.start + linear.stop)
+            yield where, prior.linear.rotation, side.rows.predictors.linear
 
     def by_side(self) -> Iterator[tuple[Side, Prior, slice, slice, slice]]:
         """Yield each side with its prior, and its parameters, coordinates and lambdas."""
@@ -180,13 +187,18 @@ def _summarise(objective: JointObjective, mode: Mode, misfits: list[Array]) -> J
     )
     working, inner = np.zeros_like(point.information), np.ix_(kept, kept)
     working[inner] = inverse_or_nan(point.information[inner], precision[kept])
-    leverage, covariance = 1 - precision * np.diag(working), rotation @ (rotation @ working).T
+    leverage = 1 - precision * np.diag(working)
+    runaway = [unbounded(x[own], working[own, own], by) for own, by, _ in objective.regressions()]
+    if any(map(np.any, runaway)) and (anchor := objective.anchor_at(point, mode.log_lambda)):
+        information = point.information + anchor.information
+        working[inner] = inverse_or_nan(information[inner], precision[kept])
+        working = anchor.released(working)
+    covariance = rotation @ (rotation @ working).T
     parameters, sides = objective.parameters(x), []
-    for (side, prior, place, own, lambdas), misfit in zip(
-        objective.by_side(), misfits, strict=True
+    for (side, prior, place, own, lambdas), misfit, flags in zip(
+        objective.by_side(), misfits, runaway, strict=True
     ):
-        with_v, linear = np.r_[place, len(parameters)], prior.linear_coordinates
-        whitened = x[own][linear], working[own, own][linear, linear]
+        with_v = np.r_[place, len(parameters)]
         sides.append(
             Posterior(
                 structure=side.structure,
@@ -196,7 +208,7 @@ def _summarise(objective: JointObjective, mode: Mode, misfits: list[Array]) -> J
                 log_lambda=mode.log_lambda[lambdas],
                 edf=_degrees(side.rows, side.structure, prior.shares(leverage[own])),
                 log_likelihood=point.log_likelihood + float(point.gradient[:-1] @ (x - point.x)),
-                unbounded=unbounded(*whitened, prior.linear.rotation),
+                unbounded=flags,
                 converged=mode.converged and bool(np.isfinite(working).all()),
                 passes=objective.passes,
                 misfit=misfit,

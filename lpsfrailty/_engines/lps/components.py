@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 from lpsfrailty._engines.lps.mode import Mode, Objective
 from lpsfrailty._engines.lps.multilevel import (
     MultilevelLikelihood,
-    MultilevelObjective,
     before_spread,
 )
 from lpsfrailty._engines.profile import Profile, ProfilePoint
@@ -54,7 +54,7 @@ class Holder:
     def __init__(self, objective: Objective, peak: Peak, index: int) -> None:
         assert isinstance(objective.likelihood, MultilevelLikelihood)
         self._likelihood = copy.copy(objective.likelihood)
-        self._objective = MultilevelObjective(self._likelihood, objective.prior)
+        self._objective = replace(objective, likelihood=self._likelihood)
         self._peak, self._index = peak, index
         self._cut = before_spread(objective.prior)[1]
         self._modes: dict[float, tuple[Mode, ProfilePoint]] = {}

@@ -21,7 +21,8 @@ from lpsfrailty._engines.lps.prior import Prior, adaptive_prior, paper_prior
 from lpsfrailty._engines.lps.smoothing import adaptive_search, paper_search
 from lpsfrailty._engines.lps.start import START_V, carried_over, starting_lambdas, starting_point
 from lpsfrailty._engines.lps.structure import ALL, Structure
-from lpsfrailty._engines.rows import Rows, unbounded
+from lpsfrailty._engines.rows import Rows
+from lpsfrailty._engines.runaway import unbounded
 from lpsfrailty._engines.terms import snapped
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._families import FLOOR, Family
@@ -201,11 +202,18 @@ def _summarise(objective: Objective, mode: Mode, misfit: Array) -> Posterior:
     precision = joined(prior.precision(mode.log_lambda), 0)
     interior = 0 < v < objective.likelihood.family.ceiling
     kept = slice(None if interior else -1)
-    covariance = np.zeros(point.information.shape)
-    factor = factorise_by(prior.groups, point.information[kept, kept], precision[kept])
-    covariance[kept, kept] = factor.inverse_blocks([slice(None)])[0] if factor else np.nan
+
+    def inverse(information: Array) -> Array:
+        found = np.zeros(information.shape)
+        factor = factorise_by(prior.groups, information[kept, kept], precision[kept])
+        found[kept, kept] = factor.inverse_blocks([slice(None)])[0] if factor else np.nan
+        return found
+
+    covariance, linear = inverse(point.information), prior.linear_coordinates
     leverage = 1 - precision * covariance.diagonal()
-    linear = prior.linear_coordinates
+    runaway = unbounded(x[linear], covariance[linear, linear], prior.linear.rotation)
+    if runaway.any() and (anchor := objective.anchor_at(point, mode.log_lambda)):
+        covariance = anchor.released(inverse(point.information + anchor.information))
     rows, structure = objective.likelihood.rows, objective.likelihood.structure
     parameters = objective.parameters(x)
     mean, spread = parameters[: structure.size], parameters[structure.size :]
@@ -217,7 +225,7 @@ def _summarise(objective: Objective, mode: Mode, misfit: Array) -> Posterior:
         log_lambda=mode.log_lambda,
         edf=_degrees(rows, structure, prior.shares(leverage[:-1])),
         log_likelihood=point.log_likelihood + float(point.gradient[:-1] @ (x - point.x)),
-        unbounded=unbounded(x[linear], covariance[linear, linear], prior.linear.rotation),
+        unbounded=runaway,
         converged=mode.converged and bool(np.isfinite(covariance).all()),
         passes=objective.passes,
         misfit=misfit,

@@ -1,17 +1,17 @@
 """The posterior mode, by Levenberg-Marquardt steps."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from lpsfrailty._engines.bordered import Bordered, factorise_by
-from lpsfrailty._engines.dense import Cholesky
+from lpsfrailty._engines.dense import Cholesky, inverse_or_nan
 from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.prior import Prior
-from lpsfrailty._engines.rows import RUN_OUT, runs_away
+from lpsfrailty._engines.runaway import FLAT, RUN_OUT, Anchor, flat_directions, runs_away
 from lpsfrailty._families import FLOOR
 from lpsfrailty._numerics import Array, joined
 
@@ -23,7 +23,7 @@ _SURE_STEP = 1e-5  # a gain this small is lost in the rounding of the value
 class Point(NamedTuple):
     """The log-likelihood in working coordinates x, with v last in the derivatives.
 
-    ``value`` includes any prior on v, and ``log_likelihood`` does not.
+    ``value`` includes any prior on v and any anchor, and ``log_likelihood`` does not.
     """
 
     x: Array
@@ -72,6 +72,7 @@ class Objective:
     prior: Prior
     tick: Callable[[], object] = lambda: None
     passes: int = 0
+    anchor: Anchor | None = None
 
     @property
     def tolerance(self) -> float:
@@ -94,7 +95,29 @@ class Objective:
             value -= precision * np.log(v) ** 2 / 2
             gradient[-1] -= precision * np.log(v) / v
             information[-1, -1] += precision * (1 - np.log(v)) / v**2
+        if anchor := self.anchor:
+            strain = joined(x, v) @ anchor.columns - anchor.place
+            value -= float(strain @ strain) / 2
+            gradient -= anchor.columns @ strain
+            information += anchor.information
         return Point(x, v, found.value, value, gradient, information)
+
+    def anchor_at(self, point: Point, log_lambda: Array) -> Anchor | None:
+        """Return what would hold the coefficients that have run to infinity at this point."""
+        ridge, columns = self.prior.precision(log_lambda), []
+        for where, *_ in self.regressions():
+            ridge[where] += FLAT
+        covariance = inverse_or_nan(point.information[:-1, :-1], ridge)
+        for where, *design in self.regressions():
+            flat = flat_directions(point.x[where], covariance[where, where], *design)
+            columns.append(np.eye(len(ridge) + 1)[:, where] @ flat)
+        found = np.hstack(columns)
+        return Anchor(found, point.x @ found[:-1]) if found.size else None
+
+    def regressions(self) -> Iterator[tuple[slice, Array, Array]]:
+        """Yield the regression coefficients' coordinates, their rotation and their covariates."""
+        linear = self.likelihood.rows.predictors.linear
+        yield self.prior.linear_coordinates, self.prior.linear.rotation, linear
 
     def step(self, point: Point, precision: Array, damping: float, free: bool) -> Step | None:
         """Return the damped Newton step, or None if it would not lead uphill.

@@ -22,7 +22,8 @@ from lpsfrailty._engines.lps.mode import Objective, Point, Step
 from lpsfrailty._engines.lps.prior import Piece, Prior
 from lpsfrailty._engines.lps.start import starting_point
 from lpsfrailty._engines.lps.structure import ALL, Structure
-from lpsfrailty._engines.rows import VAGUE, Rows
+from lpsfrailty._engines.rows import Rows
+from lpsfrailty._engines.runaway import VAGUE
 from lpsfrailty._engines.terms import covariances, is_deviation, places
 from lpsfrailty._families import Family
 from lpsfrailty._numerics import Array

@@ -15,7 +15,8 @@ from scipy import sparse
 from lpsfrailty._engines.bordered import Groups
 from lpsfrailty._engines.lps.basis import difference_penalty
 from lpsfrailty._engines.lps.structure import ALL, Structure
-from lpsfrailty._engines.rows import VAGUE, Rows, whitening
+from lpsfrailty._engines.rows import Rows, whitening
+from lpsfrailty._engines.runaway import VAGUE
 from lpsfrailty._numerics import Array, joined
 
 PAPER_RIDGE = 1e-6

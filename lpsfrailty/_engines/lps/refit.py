@@ -1,6 +1,7 @@
 """The posterior at other values of v, for its interval and its test."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,6 +23,14 @@ def point_at(objective: Objective, posterior: Posterior) -> Point:
     """Take a pass at the fitted values, with a frailty on the boundary just inside it."""
     v = 0.0 if objective.likelihood.rows.cluster is None else max(posterior.v, FLOOR)
     return objective.at(objective.prior.working(posterior.parameters), v)
+
+
+def anchored(objective: Objective, posterior: Posterior) -> Objective:
+    """Return the objective with any coefficient that ran to infinity held where it is."""
+    if not posterior.unbounded.any():
+        return objective
+    point = point_at(objective, posterior)
+    return replace(objective, anchor=objective.anchor_at(point, posterior.log_lambda))
 
 
 def loosened(objective: Objective, point: Point, log_lambda: Array) -> Array:

@@ -23,9 +23,11 @@ from lpsfrailty._engines.lps.fit import (
 from lpsfrailty._engines.lps.likelihood import Evaluated, Expansion, Likelihood, _add_clusters
 from lpsfrailty._engines.lps.mode import Mode, Objective
 from lpsfrailty._engines.lps.prior import Prior
+from lpsfrailty._engines.lps.refit import anchored
 from lpsfrailty._engines.lps.smoothing import Spectrum
 from lpsfrailty._engines.lps.structure import Structure
 from lpsfrailty._engines.rows import Rows
+from lpsfrailty._engines.runaway import LOOSE
 from lpsfrailty._engines.sandwich import Sandwich, sum_by
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._families import FLOOR, Derivatives
@@ -117,12 +119,16 @@ def robust_posterior(
         if sandwich.sampling is not None:
             posterior = _posterior(objective, _search(objective, settings), plain)
         posterior, effects = _resmoothed(objective, posterior, settings, sandwich)
+        objective = anchored(objective, posterior)
         precision = np.append(objective.prior.precision(posterior.log_lambda), 0) * effects
         information, inverse = _curvature(objective, posterior)
         root = np.asarray(objective.prior.rotation @ inverse)
         scores = UnitScores(objective.likelihood, settings, sandwich, posterior.mean, posterior.v)
         bread = objective.prior.rotation @ root.T
         covariance = scores.variance(bread) + (root * precision) @ root.T
+        if objective.anchor:
+            moves = root @ objective.anchor.columns
+            covariance += LOOSE * moves @ moves.T
         if (thin := np.flatnonzero(sandwich.thin_strata(rows))).size:
             own = np.r_[tuple(map(posterior.structure.baseline, thin.tolist()))]
             covariance[np.ix_(own, own)] += _noise(objective.prior, information, precision, own)
