@@ -148,17 +148,6 @@ def test_outliers_do_not_lead_a_pilot_astray(terms, outliers_are_sampled, monkey
     assert piloted.aic == pytest.approx(direct.aic, abs=0.02)
 
 
-@pytest.mark.parametrize(("count", "more"), [(2000, ""), (30_000, ""), (2000, " + (1 | centre)")])
-def test_a_level_without_events_is_named_and_leaves_the_variance_alone(count, more):
-    data = pairs(count, 1).assign(rare=0, centre=lambda rows: rows["id"] // 50)
-    data.loc[data.index[data["status"] == 0][:3], "rare"] = 1
-    with pytest.warns(ConvergenceWarning, match="No finite estimate exists for rare:"):
-        found = lpsfrail(f"{FORMULA} + rare{more}", data)
-    expected = lpsfrail(FORMULA + more, data.query("rare == 0"))
-    limits = (f.variance_components()[["estimate", "lower", "upper"]] for f in (found, expected))
-    np.testing.assert_allclose(*limits, atol=1e-3)
-
-
 def test_a_flat_adjusted_profile_is_measured_from_its_true_peak():
     def height(v):
         return 0.7 * np.log1p(v) - 0.3 * v

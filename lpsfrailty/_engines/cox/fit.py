@@ -53,7 +53,7 @@ def fit_cox(
     converged = found.converged and bool(np.all(np.diag(covariance) > 0))
     if not converged:  # the search ran into overflow, and only the prior's spread is left
         covariance = np.eye(p) / VAGUE
-    runaway = unbounded(found.x[:p], covariance, model.rotation)
+    runaway = unbounded(found.x[:p], covariance, model.rotation, rows.predictors.linear)
     if converged:
         anchor, covariance = model.anchored(found, covariance)
         moves = covariance @ anchor.columns

@@ -14,7 +14,7 @@ from lpsfrailty._engines.cox.risk_sets import PartialLikelihood, PartialPoint
 from lpsfrailty._engines.dense import inverse_or_nan
 from lpsfrailty._engines.profile import ProfilePoint
 from lpsfrailty._engines.rows import Rows, moments, whitening
-from lpsfrailty._engines.runaway import VAGUE, Anchor, flat_directions, runs_away
+from lpsfrailty._engines.runaway import VAGUE, Anchor, flat_contrasts, runs_away
 from lpsfrailty._families.gamma import log_rising
 from lpsfrailty._numerics import Array
 
@@ -84,7 +84,7 @@ class Penalised:
     def anchored(self, found: Solution, covariance: Array) -> tuple[Anchor, Array]:
         """Return what holds any runaway coefficients, and the ``covariance`` once they are held."""
         estimate = found.x[: self._p]
-        flat = flat_directions(estimate, covariance, self.rotation, self.rows.predictors.linear)
+        flat = flat_contrasts(estimate, covariance, self.rotation, self.rows.predictors.linear)
         anchor = Anchor(flat, estimate @ flat)
         return anchor, self.covariance(found, anchor) if flat.size else covariance
 

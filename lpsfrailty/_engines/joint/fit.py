@@ -18,7 +18,6 @@ from lpsfrailty._engines.lps.smoothing import adaptive_search
 from lpsfrailty._engines.lps.start import START_V, starting_lambdas, starting_point
 from lpsfrailty._engines.lps.structure import Structure
 from lpsfrailty._engines.rows import Rows
-from lpsfrailty._engines.runaway import unbounded
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._families import FLOOR
 from lpsfrailty._numerics import Array
@@ -180,19 +179,16 @@ def _checked(
 
 def _summarise(objective: JointObjective, mode: Mode, misfits: list[Array]) -> JointPosterior:
     point, rotation, held = mode.point, objective.prior.rotation, objective.held
-    x, v = (mode.step.x, mode.step.v) if mode.converged else (point.x, point.v)
     precision = np.append(objective.prior.precision(mode.log_lambda), 0)
-    kept = np.append(
-        np.ones(len(x) - 1, bool), [held is None, 0 < v < objective.joint.family.ceiling]
-    )
-    working, inner = np.zeros_like(point.information), np.ix_(kept, kept)
-    working[inner] = inverse_or_nan(point.information[inner], precision[kept])
-    leverage = 1 - precision * np.diag(working)
-    runaway = [unbounded(x[own], working[own, own], by) for own, by, _ in objective.regressions()]
-    if any(map(np.any, runaway)) and (anchor := objective.anchor_at(point, mode.log_lambda)):
-        information = point.information + anchor.information
-        working[inner] = inverse_or_nan(information[inner], precision[kept])
-        working = anchor.released(working)
+    interior = 0 < (mode.step if mode.converged else point).v < objective.joint.family.ceiling
+    kept = np.append(np.ones(len(point.x) - 1, bool), [held is None, interior])
+
+    def inverse(information: Array) -> Array:
+        found, inner = np.zeros_like(information), np.ix_(kept, kept)
+        found[inner] = inverse_or_nan(information[inner], precision[kept])
+        return found
+
+    x, v, working, leverage, runaway = objective.estimates(mode, inverse)
     covariance = rotation @ (rotation @ working).T
     parameters, sides = objective.parameters(x), []
     for (side, prior, place, own, lambdas), misfit, flags in zip(

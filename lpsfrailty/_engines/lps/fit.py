@@ -22,7 +22,6 @@ from lpsfrailty._engines.lps.smoothing import adaptive_search, paper_search
 from lpsfrailty._engines.lps.start import START_V, carried_over, starting_lambdas, starting_point
 from lpsfrailty._engines.lps.structure import ALL, Structure
 from lpsfrailty._engines.rows import Rows
-from lpsfrailty._engines.runaway import unbounded
 from lpsfrailty._engines.terms import snapped
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._families import FLOOR, Family
@@ -198,9 +197,8 @@ def _degrees(rows: Rows, structure: Structure, by_parameter: Array) -> Array:
 
 def _summarise(objective: Objective, mode: Mode, misfit: Array) -> Posterior:
     point, prior = mode.point, objective.prior
-    x, v = (mode.step.x, mode.step.v) if mode.converged else (point.x, point.v)
     precision = joined(prior.precision(mode.log_lambda), 0)
-    interior = 0 < v < objective.likelihood.family.ceiling
+    interior = 0 < (mode.step if mode.converged else point).v < objective.likelihood.family.ceiling
     kept = slice(None if interior else -1)
 
     def inverse(information: Array) -> Array:
@@ -209,11 +207,7 @@ def _summarise(objective: Objective, mode: Mode, misfit: Array) -> Posterior:
         found[kept, kept] = factor.inverse_blocks([slice(None)])[0] if factor else np.nan
         return found
 
-    covariance, linear = inverse(point.information), prior.linear_coordinates
-    leverage = 1 - precision * covariance.diagonal()
-    runaway = unbounded(x[linear], covariance[linear, linear], prior.linear.rotation)
-    if runaway.any() and (anchor := objective.anchor_at(point, mode.log_lambda)):
-        covariance = anchor.released(inverse(point.information + anchor.information))
+    x, v, covariance, leverage, (runaway,) = objective.estimates(mode, inverse)
     rows, structure = objective.likelihood.rows, objective.likelihood.structure
     parameters = objective.parameters(x)
     mean, spread = parameters[: structure.size], parameters[structure.size :]
@@ -223,7 +217,7 @@ def _summarise(objective: Objective, mode: Mode, misfit: Array) -> Posterior:
         v=v,
         covariance=prior.rotation @ (prior.rotation @ covariance).T,
         log_lambda=mode.log_lambda,
-        edf=_degrees(rows, structure, prior.shares(leverage[:-1])),
+        edf=_degrees(rows, structure, prior.shares(leverage)),
         log_likelihood=point.log_likelihood + float(point.gradient[:-1] @ (x - point.x)),
         unbounded=runaway,
         converged=mode.converged and bool(np.isfinite(covariance).all()),

@@ -8,15 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsfrailty._engines.bordered import Bordered, factorise_by
-from lpsfrailty._engines.dense import Cholesky, inverse_or_nan
+from lpsfrailty._engines.dense import Cholesky
 from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.prior import Prior
-from lpsfrailty._engines.runaway import FLAT, RUN_OUT, Anchor, flat_directions, runs_away
+from lpsfrailty._engines.runaway import FLAT, RUN_OUT, Anchor, flat_contrasts, runs_away, unbounded
 from lpsfrailty._families import FLOOR
 from lpsfrailty._numerics import Array, joined
 
 MAX_STEPS = 200
 _LONGEST_V_STEP = 1.2
+_RUN_UP = 10  # passes; a runaway log hazard ratio gains about 1 in each
 _SURE_STEP = 1e-5  # a gain this small is lost in the rounding of the value
 
 
@@ -59,6 +60,19 @@ class Mode(NamedTuple):
     log_lambda: Array
     value: float
     converged: bool
+
+
+class Estimates(NamedTuple):
+    """The mode, with its covariance and each coordinate's degrees of freedom.
+
+    ``unbounded`` flags the coefficients of each regression that run to infinity.
+    """
+
+    x: Array
+    v: float
+    covariance: Array
+    leverage: Array
+    unbounded: list[Array]
 
 
 Chooser = Callable[[Step, Array], Array]
@@ -104,15 +118,33 @@ class Objective:
 
     def anchor_at(self, point: Point, log_lambda: Array) -> Anchor | None:
         """Return what would hold the coefficients that have run to infinity at this point."""
-        ridge, columns = self.prior.precision(log_lambda), []
+        ridge = self.prior.precision(log_lambda)
         for where, *_ in self.regressions():
             ridge[where] += FLAT
-        covariance = inverse_or_nan(point.information[:-1, :-1], ridge)
+        factor = factorise_by(self.prior.groups, point.information[:-1, :-1], ridge)
+        return self._anchor(point.x, factor, spent=False) if factor else None
+
+    def _anchor(self, x: Array, factor: Cholesky | Bordered, spent: bool) -> Anchor | None:
+        columns = []
         for where, *design in self.regressions():
-            flat = flat_directions(point.x[where], covariance[where, where], *design)
-            columns.append(np.eye(len(ridge) + 1)[:, where] @ flat)
+            units = np.eye(len(x) + 1, where.stop - where.start, -where.start)
+            covariance = factor.solve(units[:-1])[where] if units.size else units[:0]
+            columns.append(units @ flat_contrasts(x[where], covariance, *design, spent=spent))
         found = np.hstack(columns)
-        return Anchor(found, point.x @ found[:-1]) if found.size else None
+        return Anchor(found, x @ found[:-1]) if found.size else None
+
+    def estimates(self, mode: Mode, inverse: Callable[[Array], Array]) -> Estimates:
+        """Take a search's last step, and ``inverse`` of the information with the prior's added."""
+        point, last = mode.point, mode.step if mode.converged else mode.point
+        covariance = inverse(point.information)
+        leverage = 1 - self.prior.precision(mode.log_lambda) * covariance.diagonal()[:-1]
+        flags = [
+            unbounded(last.x[own], covariance[own, own], *design)
+            for own, *design in self.regressions()
+        ]
+        if any(map(np.any, flags)) and (anchor := self.anchor_at(point, mode.log_lambda)):
+            covariance = anchor.released(inverse(point.information + anchor.information))
+        return Estimates(last.x, last.v, covariance, leverage, flags)
 
     def regressions(self) -> Iterator[tuple[slice, Array, Array]]:
         """Yield the regression coefficients' coordinates, their rotation and their covariates."""
@@ -152,7 +184,7 @@ class Objective:
         It is at most ``RUN_OUT`` times the rows, so well above that it is held constant.
         """
         rows, vague = self.likelihood.rows, self.prior.vague
-        least = min(1e-5 + 100 * RUN_OUT * rows.total_weight, 1e-3)
+        least = min(1e-5 + 10 * RUN_OUT * rows.total_weight, 1e-3)
         total = 2 * float(np.log(step.factor.pivots[:first]).sum())
         covariance = least * vague.T @ step.factor.solve(vague)
         if covariance.trace() > 1:
@@ -204,9 +236,13 @@ class Objective:
     def _uphill(
         self, point: Point, precision: Array, damping: float, free: bool
     ) -> tuple[Step, float]:
-        """Raise the damping until the step leads uphill."""
+        """Raise the damping until the step leads uphill, and let no coefficient run too far."""
         while (step := self.step(point, precision, damping, free)) is None:
             if damping > 1e200:
                 raise FloatingPointError("The likelihood overflows at its starting values.")
             damping = max(4 * damping, 1e-3)
+        if self.passes > _RUN_UP and (anchor := self._anchor(point.x, step.factor, spent=True)):
+            point = point._replace(information=point.information + anchor.information)
+            if held := self.step(point, precision, damping, free):
+                step = held._replace(factor=step.factor)
         return step, damping

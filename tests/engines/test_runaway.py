@@ -1,0 +1,103 @@
+"""A level without events is named, and all else is as if its rows were not there."""
+
+import numpy as np
+import pytest
+
+from lpsfrailty import ConvergenceWarning, coxfrail, jointfrail, lpsfrail, simulate, simulate_joint
+
+pytestmark = pytest.mark.filterwarnings("ignore::lpsfrailty.DataWarning")
+TERMS = "Surv(time, status) ~ z2 + arm + g"
+NEW = {"z2": [0.3], "arm": [1], "g": ["b"]}
+
+
+def with_empty_level(n_clusters, size, count, level="a", seed=1):
+    """Return data in which ``count`` censored rows have ``level``; "a" is the reference."""
+    data = simulate(n_clusters, size, censoring=0.4, seed=seed)
+    data["g"] = np.random.default_rng(seed).choice(["b", "c"], len(data))
+    # A row that leaves before the hazard rises says nothing, not even of its coefficient's sign.
+    exposed = (data["status"] == 0) & data["time"].between(*data["time"].quantile([0.2, 0.9]))
+    data.loc[data.index[exposed][:count], "g"] = level
+    return data.assign(arm=data["id"] % 2, centre=data["id"] // 3, time=np.ceil(data["time"]))
+
+
+def both_fits(engine, formula, data, level="a", **options):
+    names = r"g\[T.b\], g\[T.c\]" if level == "a" else r"g\[T.n\]"
+    with pytest.warns(ConvergenceWarning, match=f"No finite estimate exists for {names}:"):
+        found = engine(formula, data, **options)
+    return found, engine(formula, data[data["g"] != level], **options)
+
+
+def assert_same_finite_part(found, expected, level="a"):
+    finite = ["z2", "arm"]
+    np.testing.assert_allclose(found.params[finite], expected.params[finite], atol=1e-4)
+    np.testing.assert_allclose(found.bse[finite], expected.bse[finite], rtol=1e-3)
+    contrast = found.t_test("g[T.c] = g[T.b]" if level == "a" else "g[T.c] = 0")
+    assert contrast.sd.item() == pytest.approx(expected.bse["g[T.c]"], rel=1e-3)
+    assert found.bse.iloc[-1] > 100
+    assert found.params.iloc[-1] * (1 if level == "a" else -1) > 10
+
+
+@pytest.mark.parametrize("level", ["a", "n"])
+@pytest.mark.parametrize(("size", "count"), [(10, 40), (1000, 1)])
+@pytest.mark.parametrize(
+    ("engine", "more"),
+    [
+        (lpsfrail, "frailty(id)"),
+        (lpsfrail, "cluster(id)"),
+        (lpsfrail, "frailty(id) + (1 | centre)"),
+        (coxfrail, "frailty(id)"),
+        (coxfrail, "cluster(id)"),
+    ],
+)
+def test_errors_and_bands_are_those_without_the_level(engine, more, size, count, level):
+    data = with_empty_level(24, size, count, level)
+    found, expected = both_fits(engine, f"{TERMS} + {more}", data, level)
+    assert_same_finite_part(found, expected, level)
+    band = ["estimate", "lower", "upper"]
+    curves = (fit.predict(NEW, [30], kind="cumulative_hazard")[band] for fit in (found, expected))
+    np.testing.assert_allclose(*curves, rtol=2e-3)
+    unknown = found.predict(NEW | {"g": [level]}, [30])[band]
+    np.testing.assert_allclose(unknown.iloc[0], [1, 0, 1], atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("n_clusters", "size", "more"),
+    [(8, 8000, ""), (2000, 2, ""), (30_000, 2, ""), (300, 4, " + (1 | centre)")],
+)
+def test_the_variance_has_the_limits_that_it_has_without_the_level(n_clusters, size, more):
+    fits = both_fits(
+        lpsfrail, f"{TERMS} + frailty(id){more}", with_empty_level(n_clusters, size, 1)
+    )
+    limits = (fit.variance_components()[["estimate", "lower", "upper"]] for fit in fits)
+    np.testing.assert_allclose(*limits, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_row_among_millions_is_named(seed):
+    data = with_empty_level(6, 2000, 1, seed=seed)
+    data = data.assign(w=np.where(data["g"] == "a", 1, 300), time=np.ceil(data["time"] / 5))
+    found, expected = both_fits(lpsfrail, f"{TERMS} + frailty(id)", data, weights="w")
+    assert_same_finite_part(found, expected)
+    np.testing.assert_allclose(found.frailty_summary(), expected.frailty_summary(), rtol=2e-3)
+
+
+def test_a_joint_fit_keeps_its_finite_contrast():
+    data = simulate_joint(1500, seed=1)
+    data["g"] = np.where(data["id"] % 2, "b", "c")
+    quiet = (data["event"] + data["death"]).groupby(data["id"]).sum() == 0
+    data.loc[data["id"] == quiet.idxmax(), "g"] = "a"
+    formula = "Surv(start, stop, event) ~ z1 + g + frailty(id)"
+    found, expected = both_fits(jointfrail, formula, data, terminal="death ~ z1 + g")
+    for own, other in ((found.recurrent, expected.recurrent), (found.terminal, expected.terminal)):
+        assert own.t_test("g[T.c] = g[T.b]").sd.item() == pytest.approx(other.bse["g[T.c]"], 1e-3)
+    np.testing.assert_allclose(found.frailty_summary(), expected.frailty_summary(), rtol=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore::lpsfrailty.ConvergenceWarning")
+def test_an_outlier_does_not_shrink_its_coefficients_error():
+    data = with_empty_level(200, 4, 0)
+    row = data.index[data["status"] == 0][0]
+    expected = lpsfrail(f"{TERMS} + frailty(id)", data.drop(row))
+    data.loc[row, "z2"] = -1e5 * np.sign(expected.params["z2"])
+    found = lpsfrail(f"{TERMS} + frailty(id)", data)
+    np.testing.assert_allclose(found.bse, expected.bse, rtol=0.02)
