@@ -10,12 +10,10 @@ VAGUE = 1e-8
 """The prior precision that keeps such a coefficient finite."""
 RUN_OUT = 1e-8
 """The Newton decrement down to which it is followed; much lower, rounding would steer it."""
-FLAT = 1e-4
-"""Below this information, the likelihood is flat along a whitened direction."""
 LOOSE = 1e6
-"""The variance that is reported for the log hazard ratio along it."""
+"""The most that is reported as the variance of its log hazard ratio."""
 _FURTHEST = 200.0
-"""A log hazard ratio beyond this comes from an outlier, whose coefficient may well be finite."""
+"""A log hazard ratio beyond this is that of an outlier, and has no bearing on the fit."""
 
 
 def runs_away(decrement: float, last: float) -> bool:
@@ -31,7 +29,7 @@ def unbounded(estimate: Array, covariance: Array, rotation: Array, linear: Array
 
     ``estimate`` and ``covariance`` are those of the whitened coefficients, which ``rotation``
     maps back to those of the covariates ``linear``. A direction is flagged if the likelihood is
-    flat along it, or if its hazard ratio per standard deviation is beyond all reason.
+    flat along it, or if its hazard ratio among the ordinary rows is beyond all reason.
     """
     flags = np.zeros(len(estimate), dtype=bool)
     if not len(estimate) or not np.isfinite(covariance).all():
@@ -41,22 +39,21 @@ def unbounded(estimate: Array, covariance: Array, rotation: Array, linear: Array
         flags = ((scaled @ directions) ** 2).sum(axis=1) > 1e-4
     if estimate @ estimate > 100:
         sizes = np.abs(scaled @ estimate)
-        flags |= sizes >= sizes.max() / 2
+        middle = np.quantile(linear @ (rotation @ estimate), [0.05, 0.95])
+        flags |= (sizes >= sizes.max() / 2) & (np.ptp(middle) > 10)
     return flags
 
 
 def flat_contrasts(
     estimate: Array, covariance: Array, rotation: Array, linear: Array, *, spent: bool = False
 ) -> Array:
-    """Return a column for each flat direction, which measures its log hazard ratio.
+    """Return a column for each flat direction, scaled to have a variance of at least ``LOOSE``.
 
     With ``spent``, only for those that a search has followed far enough.
     """
     directions, variances, reach = _flat(estimate, covariance, rotation, linear)
-    kept = np.abs(estimate @ directions) * reach < _FURTHEST
-    if spent:
-        kept &= variances * reach**2 > 0.5 / RUN_OUT
-    return (directions * reach)[:, kept]
+    columns = directions * np.maximum(reach, np.sqrt(LOOSE / variances))
+    return columns[:, variances * reach**2 > 0.5 / RUN_OUT] if spent else columns
 
 
 def _flat(
@@ -64,16 +61,17 @@ def _flat(
 ) -> tuple[Array, Array, Array]:
     """Return the flat directions, their variances, and the range of log hazards per unit of each.
 
-    A few rows among millions have so wide a range that only their own variance shows the flatness.
-    The covariance may have had ``FLAT`` added to its inverse.
+    Either the vague prior alone holds a direction, or the data say next to nothing of the hazard
+    ratio across that range. The range is given as 0 where it says nothing, as with an outlier.
     """
     if not covariance.trace() > 1:
         return np.zeros((len(estimate), 0)), np.zeros(0), np.zeros(0)
     variances, directions = np.linalg.eigh(covariance)
     variances, directions = variances[variances > 1], directions[:, variances > 1]
     reach = np.array([np.ptp(linear @ column) for column in (rotation @ directions).T])
-    near = np.abs(estimate @ directions) * reach < _FURTHEST
-    flat = (variances > 0.5 / FLAT) | (near & (variances * reach**2 > 0.1 / RUN_OUT))
+    reach[np.abs(estimate @ directions) * reach > _FURTHEST] = 0
+    flat = variances > np.where(reach > 0, 1e4, 0.01 / VAGUE)
+    flat |= variances * reach**2 > 0.1 / RUN_OUT
     return directions[:, flat], variances[flat], reach[flat]
 
 

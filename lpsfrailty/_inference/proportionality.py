@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
 from lpsfrailty._engines.dense import inverse_or_nan
 from lpsfrailty._engines.lps.basis import DEGREE, TimeBasis
@@ -29,7 +29,7 @@ def test_proportionality(fit: LPSFit) -> pd.DataFrame:
     design, structure = fit.design, fit.structure
     smooths = zip(design.rows.predictors.smooth.T, structure.smooths, structure.terms, strict=False)
     curves = [basis(values) @ fit.posterior.mean[where] for values, basis, where in smooths]
-    finite = ~fit.unbounded
+    finite = _testable(fit)
     columns = np.column_stack([design.rows.predictors.linear[:, finite], *curves])
     terms = np.array(
         [*np.array(design.term_of, dtype=object)[finite], *design.smooths], dtype=object
@@ -53,6 +53,20 @@ def test_proportionality(fit: LPSFit) -> pd.DataFrame:
     df = np.array([own.sum() for _, own in groups])
     table = {"statistic": statistic, "df": df, "pvalue": special.chdtrc(df, statistic)}
     return pd.DataFrame(table, index=[term for term, _ in groups])
+
+
+def _testable(fit: LPSFit) -> Array:
+    """Flag the columns to test: all but one for each direction that runs to infinity.
+
+    If a reference level has no events, the other levels still differ by finite amounts.
+    """
+    prior, anchor = fit.objective.prior, fit.objective.anchor
+    if anchor is None:
+        return ~fit.unbounded
+    rotation = prior.linear.rotation / np.abs(prior.linear.rotation).max(axis=1, keepdims=True)
+    moves = rotation @ anchor.columns[prior.linear_coordinates]
+    order = linalg.qr(moves.T, mode="r", pivoting=True)[1]
+    return ~np.isin(np.arange(len(moves)), order[: moves.shape[1]])
 
 
 def _share_of_events(rows: Rows, clock: Clock, columns: Array) -> TimeEffects:

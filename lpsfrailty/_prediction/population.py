@@ -19,6 +19,7 @@ from lpsfrailty._prediction.samples import Sample, levels_of, sample_with, subje
 from lpsfrailty._prediction.summaries import area_band, integration_rule
 
 KINDS = ("survival", "risk", "rmst", "expected_events")
+_BOUNDLESS = 1e20
 
 
 def common_times(query: Query, samples: list[Sample], times: Any) -> Array:
@@ -109,6 +110,25 @@ def band_table(times: Array, band: Array) -> pd.DataFrame:
     return pd.DataFrame({"time": times} | dict(zip(LIMITS, band, strict=True)))
 
 
+def contrast_table(
+    times: Array, band: Array, first: Array, difference: Array, margin: Array, widest: float | Array
+) -> pd.DataFrame:
+    """Return a band, and its difference from the ``first``, which cannot exceed ``widest``.
+
+    A level without events has a band that spans every value, about a curve too flat for the delta
+    method to give it a margin. The limits then come from the two bands.
+    """
+    limits = np.array([difference - margin, difference + margin])
+    if band is not first:
+        width = np.maximum(band[2] - band[1], first[2] - first[1])
+        unknown = width >= np.minimum(0.99 * widest, _BOUNDLESS)
+        limits = np.where(unknown, band[1:] - first[:0:-1], limits)
+    lower, upper = np.clip(limits, -widest, widest)
+    return band_table(times, band).assign(
+        difference=difference, difference_lower=lower, difference_upper=upper
+    )
+
+
 def _arms(
     query: Query, variable: str, times: Any, levels: Any, newdata: Any
 ) -> tuple[list[Any], list[Sample], Array]:
@@ -143,17 +163,11 @@ def standardize(
     levels, samples, times = _arms(query, variable, times, levels, newdata)
     curves, tables = [mean_curve(query, sample, times, kind) for sample in samples], []
     spans = {"rmst": np.maximum(times - query.start, 0), "expected_events": np.inf}
-    first, widest = curves[0][0], spans.get(kind, 1)
+    (first, first_band), widest = curves[0], spans.get(kind, 1)
     for curve, band in curves:
         difference = curve.value - first.value
         margin = _margin(query, curve.gradient - first.gradient)
-        tables.append(
-            band_table(times, band).assign(
-                difference=difference,
-                difference_lower=np.maximum(difference - margin, -widest),
-                difference_upper=np.minimum(difference + margin, widest),
-            )
-        )
+        tables.append(contrast_table(times, band, first_band, difference, margin, widest))
     return _stack(query, levels, tables)
 
 

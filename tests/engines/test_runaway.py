@@ -1,6 +1,7 @@
 """A level without events is named, and all else is as if its rows were not there."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from lpsfrailty import ConvergenceWarning, coxfrail, jointfrail, lpsfrail, simulate, simulate_joint
@@ -91,9 +92,44 @@ def test_a_joint_fit_keeps_its_finite_contrast():
     for own, other in ((found.recurrent, expected.recurrent), (found.terminal, expected.terminal)):
         assert own.t_test("g[T.c] = g[T.b]").sd.item() == pytest.approx(other.bse["g[T.c]"], 1e-3)
     np.testing.assert_allclose(found.frailty_summary(), expected.frailty_summary(), rtol=2e-3)
+    times, rows = [data["stop"].median()], {"z1": [0, 1]}
+    a, b, _ = found.standardize("g", times, newdata=rows, kind="survival").itertuples()
+    assert (a.difference_lower, a.difference_upper) == (0, 0)
+    assert (b.difference_lower, b.difference_upper) == pytest.approx((b.lower - 1, b.upper))
 
 
-@pytest.mark.filterwarnings("ignore::lpsfrailty.ConvergenceWarning")
+@pytest.mark.parametrize("level", ["a", "n"])
+@pytest.mark.parametrize("kind", ["survival", "risk", "rmst", "expected_events"])
+def test_a_difference_from_the_level_is_as_unknown_as_its_curve(kind, level):
+    data = with_empty_level(60, 5, 3, level)
+    fits = both_fits(lpsfrail, f"{TERMS} + frailty(id)", data, level)
+    found = fits[0].standardize("g", [40], levels=["b", "c", level], newdata=data[:50], kind=kind)
+    expected = fits[1].standardize("g", [40], levels=["b", "c"], newdata=data[:50], kind=kind)
+    limits = ["difference_lower", "difference_upper"]
+    np.testing.assert_allclose(found[limits][:2], expected[limits], rtol=5e-3)
+    most = {"rmst": 40, "expected_events": 1e20}.get(kind, 1)
+    lower, upper = expected.loc[0, ["lower", "upper"]]
+    reported = np.minimum(found.loc[2, limits].tolist(), most)
+    np.testing.assert_allclose(reported, [-upper, most - lower], rtol=5e-3)
+
+
+def test_bands_survive_a_dose_that_separates():
+    data = with_empty_level(60, 5, 30, "n")
+    data["dose"] = (data["g"] == "n") * (1 + np.arange(len(data)) % 40)
+    with pytest.warns(ConvergenceWarning, match="No finite estimate exists for dose:"):
+        found = coxfrail("Surv(time, status) ~ z2 + dose + frailty(id)", data)
+    expected = coxfrail("Surv(time, status) ~ z2 + frailty(id)", data[data["dose"] == 0])
+    curves = (fit.predict({"z2": [0.3], "dose": [0]}, [30]) for fit in (found, expected))
+    np.testing.assert_allclose(*(c[["estimate", "lower", "upper"]] for c in curves), rtol=2e-3)
+
+
+@pytest.mark.parametrize("level", ["a", "n"])
+def test_the_other_levels_are_still_tested_for_proportionality(level):
+    data = with_empty_level(60, 5, 3, level)
+    found, expected = both_fits(lpsfrail, f"{TERMS} + frailty(id)", data, level)
+    pd.testing.assert_frame_equal(found.test_ph(), expected.test_ph(), atol=0.01)
+
+
 def test_an_outlier_does_not_shrink_its_coefficients_error():
     data = with_empty_level(200, 4, 0)
     row = data.index[data["status"] == 0][0]

@@ -11,7 +11,7 @@ from lpsfrailty._engines.bordered import Bordered, factorise_by
 from lpsfrailty._engines.dense import Cholesky
 from lpsfrailty._engines.lps.likelihood import Likelihood
 from lpsfrailty._engines.lps.prior import Prior
-from lpsfrailty._engines.runaway import FLAT, RUN_OUT, Anchor, flat_contrasts, runs_away, unbounded
+from lpsfrailty._engines.runaway import RUN_OUT, Anchor, flat_contrasts, runs_away, unbounded
 from lpsfrailty._families import FLOOR
 from lpsfrailty._numerics import Array, joined
 
@@ -119,8 +119,6 @@ class Objective:
     def anchor_at(self, point: Point, log_lambda: Array) -> Anchor | None:
         """Return what would hold the coefficients that have run to infinity at this point."""
         ridge = self.prior.precision(log_lambda)
-        for where, *_ in self.regressions():
-            ridge[where] += FLAT
         factor = factorise_by(self.prior.groups, point.information[:-1, :-1], ridge)
         return self._anchor(point.x, factor, spent=False) if factor else None
 

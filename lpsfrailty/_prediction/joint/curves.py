@@ -24,7 +24,7 @@ from lpsfrailty._prediction.hazards import Values
 from lpsfrailty._prediction.joint.outlook import Outlook
 from lpsfrailty._prediction.joint.surface import pieces
 from lpsfrailty._prediction.observed import Group, kaplan_meier
-from lpsfrailty._prediction.population import band_table
+from lpsfrailty._prediction.population import band_table, contrast_table
 from lpsfrailty._prediction.predict import laid_out
 from lpsfrailty._prediction.samples import MOST_LEVELS, levels_of
 
@@ -169,15 +169,12 @@ def standardize(
     else:
         curves = [_mean(outlook, sample, times) for sample in samples]
     widest = np.inf if outlook.kind == "expected_events" and fit.layout.recurs else 1
-    for curve in curves:
+    bands = [scale * outlook.band(curve) for curve in curves]
+    for curve, band in zip(curves, bands, strict=True):
         change = (curve.value - curves[0].value) * (-1 if outlook.kind == "survival" else 1) + 0.0
         margin = outlook.margin(curve.gradient - curves[0].gradient)
-        change, lower, upper = scale * np.clip(
-            [change, change - margin, change + margin], -widest, widest
-        )
-        table = band_table(times, scale * outlook.band(curve))
         tables.append(
-            table.assign(difference=change, difference_lower=lower, difference_upper=upper)
+            contrast_table(times, band, bands[0], scale * change, scale * margin, scale * widest)
         )
     table = pd.concat(tables, ignore_index=True)
     table.insert(0, "level", pd.Series(levels).repeat(len(times)).to_numpy())
