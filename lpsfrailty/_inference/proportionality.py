@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+from scipy import special
 
 from lpsfrailty._engines.dense import inverse_or_nan
 from lpsfrailty._engines.lps.basis import DEGREE, TimeBasis
@@ -58,15 +58,19 @@ def test_proportionality(fit: LPSFit) -> pd.DataFrame:
 def _testable(fit: LPSFit) -> Array:
     """Flag the columns to test: all but one for each direction that runs to infinity.
 
-    If a reference level has no events, the other levels still differ by finite amounts.
+    If a reference level has no events, the other levels still differ by finite amounts. So the
+    first column of the last term goes, as if the next level had been the reference.
     """
     prior, anchor = fit.objective.prior, fit.objective.anchor
     if anchor is None:
         return ~fit.unbounded
     rotation = prior.linear.rotation / np.abs(prior.linear.rotation).max(axis=1, keepdims=True)
-    moves = rotation @ anchor.columns[prior.linear_coordinates]
-    order = linalg.qr(moves.T, mode="r", pivoting=True)[1]
-    return ~np.isin(np.arange(len(moves)), order[: moves.shape[1]])
+    moves = np.linalg.qr(rotation @ anchor.columns[prior.linear_coordinates])[0]
+    terms, kept = list(fit.design.term_of), np.ones(len(moves), dtype=bool)
+    for k in sorted(range(len(moves)), key=lambda k: -terms.index(terms[k])):
+        if (size := moves[k] @ moves[k]) > 1e-4:
+            kept[k], moves = False, moves - np.outer(moves @ moves[k], moves[k]) / size
+    return kept
 
 
 def _share_of_events(rows: Rows, clock: Clock, columns: Array) -> TimeEffects:

@@ -16,10 +16,10 @@ from lpsfrailty._prediction.head_count import head_count
 from lpsfrailty._prediction.laws import log_band, on_scale
 from lpsfrailty._prediction.query import Query
 from lpsfrailty._prediction.samples import Sample, levels_of, sample_with, subject_weights
+from lpsfrailty._prediction.slack import Mean, beyond_tangent, doubt, widened
 from lpsfrailty._prediction.summaries import area_band, integration_rule
 
 KINDS = ("survival", "risk", "rmst", "expected_events")
-_BOUNDLESS = 1e20
 
 
 def common_times(query: Query, samples: list[Sample], times: Any) -> Array:
@@ -35,7 +35,7 @@ def common_times(query: Query, samples: list[Sample], times: Any) -> Array:
     return times
 
 
-def average(query: Query, sample: Sample, times: Array, kind: str) -> Values:
+def average(query: Query, sample: Sample, times: Array, kind: str) -> Mean:
     """Return the mean "survival", "density" or "expected_events", with shape (times,).
 
     The first two are among those alive at the start, so each row counts by its chance of
@@ -44,6 +44,7 @@ def average(query: Query, sample: Sample, times: Array, kind: str) -> Values:
     width = len(query.fit.posterior.covariance)
     value, gradient = np.zeros(len(times)), np.zeros((len(times), width))
     total, total_gradient = 0.0, np.zeros(width)
+    slack, doubts = np.zeros((2, len(times))), doubt(query.fit, sample.predictors)
     for curves in query.groups(sample.predictors, None, len(times)):
         weight, columns = sample.weight[curves.rows], curves.hazards.columns
         terms, slope = _terms(curves, times[None], kind)
@@ -56,7 +57,10 @@ def average(query: Query, sample: Sample, times: Array, kind: str) -> Values:
         value += weight @ terms
         gradient[:, columns] += np.tensordot(weight, slope, 1)
         total += weight.sum()
-    return Values(value / total, (gradient - np.outer(value / total, total_gradient)) / total)
+        if (doubtful := weight * doubts[curves.rows]).any():
+            slack += doubtful @ _slack(curves, times[None], kind, terms, slope)
+    gradient -= np.outer(value / total, total_gradient)
+    return Mean(value / total, gradient / total, slack / total)
 
 
 def _terms(curves: Curves, times: Array, kind: str) -> Values:
@@ -71,11 +75,24 @@ def _terms(curves: Curves, times: Array, kind: str) -> Values:
     return Values(terms, slope)
 
 
+def _slack(curves: Curves, times: Array, kind: str, terms: Array, slope: Array) -> Array:
+    """Return each row's, from what its term can be within the band of its cumulative hazard."""
+    margin = curves.law.margin(slope)
+    if kind == "expected_events":
+        return beyond_tangent(terms, margin, log_band(terms, margin))
+    hazard, gradient = curves.cumulative(times)
+    band = log_band(hazard, curves.law.margin(gradient))
+    if kind == "survival":
+        return beyond_tangent(terms, margin, np.exp(-band))
+    band[0] = np.clip(1, band[1], band[2])  # where the density peaks
+    return beyond_tangent(terms, margin, terms * np.exp(hazard - band) * (band / hazard))
+
+
 def _margin(query: Query, gradient: Array) -> Array:
     return Margins(query.fit)(gradient, query.quantile)
 
 
-def mean_curve(query: Query, sample: Sample, times: Array, kind: str) -> tuple[Values, Array]:
+def mean_curve(query: Query, sample: Sample, times: Array, kind: str) -> tuple[Mean, Array]:
     """Return a sample's curve of one of the ``KINDS``, and its band as (3, times)."""
     if kind == "rmst":
         return _mean_area(query, sample, times)
@@ -83,26 +100,30 @@ def mean_curve(query: Query, sample: Sample, times: Array, kind: str) -> tuple[V
     margin = _margin(query, found.gradient)
     with np.errstate(over="ignore"):
         if kind == "expected_events":
-            return found, log_band(found.value, margin)
+            return found, widened(log_band(found.value, margin), margin, found.slack, np.inf)
         value = np.clip(found.value, 1e-300, 1)
         hazard = np.where(value < 1 - 1e-13, -np.log(value), 0)
         band = on_scale(log_band(hazard, margin / value), kind)
-    return Values(band[0], found.gradient if kind == "survival" else -found.gradient), band
+    if kind == "risk":
+        found = Mean(found.value, -found.gradient, found.slack[::-1])
+    return found._replace(value=band[0]), widened(band, margin, found.slack, 1)
 
 
-def _mean_area(query: Query, sample: Sample, horizons: Array) -> tuple[Values, Array]:
+def _mean_area(query: Query, sample: Sample, horizons: Array) -> tuple[Mean, Array]:
     assert query.start is not None
     bases = [query.fit.structure.baselines[k] for k in np.unique(sample.predictors.stratum)]
     horizons = np.maximum(horizons, query.start)
     (nodes,), (weights,) = integration_rule(bases, np.full((1, 1), query.start), horizons)
     check_size(query.fit.structure.size, len(nodes))
-    value, gradient = average(query, sample, nodes, "survival")
+    value, gradient, slack = average(query, sample, nodes, "survival")
     counts = np.searchsorted(nodes, horizons)
-    table = np.column_stack([value, np.maximum(1 - value, 0), gradient]) * weights[:, None]
+    table = np.column_stack([value, np.maximum(1 - value, 0), *slack, gradient]) * weights[:, None]
     table = np.cumsum(np.vstack([0 * table[:1], table]), axis=0)[counts]
+    found = Mean(table[:, 0], table[:, 4:], table[:, 2:4].T)
+    margin = _margin(query, found.gradient)
     with np.errstate(divide="ignore", invalid="ignore"):
-        band = area_band(table[:, 0], table[:, 1], _margin(query, table[:, 2:]))
-    return Values(table[:, 0], table[:, 2:]), band
+        band = area_band(found.value, table[:, 1], margin)
+    return found, widened(band, margin, found.slack, horizons - query.start)
 
 
 def band_table(times: Array, band: Array) -> pd.DataFrame:
@@ -111,21 +132,15 @@ def band_table(times: Array, band: Array) -> pd.DataFrame:
 
 
 def contrast_table(
-    times: Array, band: Array, first: Array, difference: Array, margin: Array, widest: float | Array
+    times: Array, band: Array, curve: Mean, first: Mean, margin: Array, widest: float | Array
 ) -> pd.DataFrame:
-    """Return a band, and its difference from the ``first``, which cannot exceed ``widest``.
-
-    A level without events has a band that spans every value, about a curve too flat for the delta
-    method to give it a margin. The limits then come from the two bands.
-    """
-    limits = np.array([difference - margin, difference + margin])
-    if band is not first:
-        width = np.maximum(band[2] - band[1], first[2] - first[1])
-        unknown = width >= np.minimum(0.99 * widest, _BOUNDLESS)
-        limits = np.where(unknown, band[1:] - first[:0:-1], limits)
-    lower, upper = np.clip(limits, -widest, widest)
+    """Return a curve's band, and its difference from the ``first``, which has that ``margin``."""
+    difference = curve.value - first.value
+    below, above = margin + (curve.slack + first.slack[::-1]) * (curve is not first)
     return band_table(times, band).assign(
-        difference=difference, difference_lower=lower, difference_upper=upper
+        difference=difference,
+        difference_lower=np.maximum(difference - below, -widest),
+        difference_upper=np.minimum(difference + above, widest),
     )
 
 
@@ -163,11 +178,10 @@ def standardize(
     levels, samples, times = _arms(query, variable, times, levels, newdata)
     curves, tables = [mean_curve(query, sample, times, kind) for sample in samples], []
     spans = {"rmst": np.maximum(times - query.start, 0), "expected_events": np.inf}
-    (first, first_band), widest = curves[0], spans.get(kind, 1)
+    first, widest = curves[0][0], spans.get(kind, 1)
     for curve, band in curves:
-        difference = curve.value - first.value
         margin = _margin(query, curve.gradient - first.gradient)
-        tables.append(contrast_table(times, band, first_band, difference, margin, widest))
+        tables.append(contrast_table(times, band, curve, first, margin, widest))
     return _stack(query, levels, tables)
 
 
@@ -185,9 +199,13 @@ def hazard_ratio(
         for sample in samples:
             top, bottom = (average(query, sample, at, kind) for kind in ("density", "survival"))
             gradient = top.gradient / top.value[:, None] - bottom.gradient / bottom.value[:, None]
-            logs.append(Values(np.log(top.value / bottom.value), gradient))
-        for value, gradient in logs[1:]:
+            least = np.array([top.value, bottom.value]) - [top.slack[0], bottom.slack[0]]
+            slack = np.array([top.slack[0], bottom.slack[0]]) / np.maximum(least, 0)
+            slack += [bottom.slack[1] / bottom.value, top.slack[1] / top.value]
+            logs.append(Mean(np.log(top.value / bottom.value), gradient, slack))
+        for value, gradient, slack in logs[1:]:
             ratio, margin = value - logs[0].value, _margin(query, gradient - logs[0].gradient)
-            band = exp([ratio, ratio - margin, ratio + margin])
+            below, above = np.fmax(margin, np.log1p(margin + slack + logs[0].slack[::-1]))
+            band = exp([ratio, ratio - below, ratio + above])
             tables.append(band_table(times, band))
     return _stack(query, levels[1:], tables)

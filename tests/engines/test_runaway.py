@@ -92,25 +92,46 @@ def test_a_joint_fit_keeps_its_finite_contrast():
     for own, other in ((found.recurrent, expected.recurrent), (found.terminal, expected.terminal)):
         assert own.t_test("g[T.c] = g[T.b]").sd.item() == pytest.approx(other.bse["g[T.c]"], 1e-3)
     np.testing.assert_allclose(found.frailty_summary(), expected.frailty_summary(), rtol=2e-3)
-    times, rows = [data["stop"].median()], {"z1": [0, 1]}
-    a, b, _ = found.standardize("g", times, newdata=rows, kind="survival").itertuples()
-    assert (a.difference_lower, a.difference_upper) == (0, 0)
-    assert (b.difference_lower, b.difference_upper) == pytest.approx((b.lower - 1, b.upper))
+    times, rows = [data["stop"].median()], pd.DataFrame({"z1": 0, "g": list("abbb")})
+    for kind, most in (("survival", 1), ("risk", 1), ("rmst", times[0])):
+        mixed = found.standardize("z1", times, levels=[0, 1], newdata=rows, kind=kind)
+        known = expected.standardize("z1", times, levels=[0, 1], newdata=rows[1:], kind=kind)
+        assert_a_quarter_is_unknown(mixed, known, most)
+
+
+def assert_a_quarter_is_unknown(mixed, known, most):
+    """That quarter's curve can be anything from 0 to ``most``, at either level."""
+    np.testing.assert_allclose(mixed["lower"], 0.75 * known["lower"], atol=0.02 * most)
+    np.testing.assert_allclose(mixed["upper"], 0.75 * known["upper"] + most / 4, atol=0.02 * most)
+    limits = ["difference_lower", "difference_upper"]
+    expected = [[0, 0], 0.75 * known[limits].iloc[1] + [-most / 4, most / 4]]
+    np.testing.assert_allclose(mixed[limits], expected, atol=2e-3 * most)
 
 
 @pytest.mark.parametrize("level", ["a", "n"])
-@pytest.mark.parametrize("kind", ["survival", "risk", "rmst", "expected_events"])
-def test_a_difference_from_the_level_is_as_unknown_as_its_curve(kind, level):
+def test_an_average_is_as_unknown_as_the_levels_share_of_it(level):
     data = with_empty_level(60, 5, 3, level)
-    fits = both_fits(lpsfrail, f"{TERMS} + frailty(id)", data, level)
-    found = fits[0].standardize("g", [40], levels=["b", "c", level], newdata=data[:50], kind=kind)
-    expected = fits[1].standardize("g", [40], levels=["b", "c"], newdata=data[:50], kind=kind)
-    limits = ["difference_lower", "difference_upper"]
-    np.testing.assert_allclose(found[limits][:2], expected[limits], rtol=5e-3)
-    most = {"rmst": 40, "expected_events": 1e20}.get(kind, 1)
-    lower, upper = expected.loc[0, ["lower", "upper"]]
-    reported = np.minimum(found.loc[2, limits].tolist(), most)
-    np.testing.assert_allclose(reported, [-upper, most - lower], rtol=5e-3)
+    found, expected = both_fits(lpsfrail, f"{TERMS} + frailty(id)", data, level)
+    rows = pd.DataFrame({"z2": [0.0, 0.1, 0.2, 0.3], "g": [level, "b", "c", "b"]})
+    for kind, most in (("survival", 1), ("risk", 1), ("rmst", 60)):
+        mixed = found.standardize("arm", 60, newdata=rows, kind=kind)
+        known = expected.standardize("arm", 60, newdata=rows[1:], kind=kind)
+        assert_a_quarter_is_unknown(mixed, known, most)
+    counts = found.standardize("arm", 60, newdata=rows, kind="expected_events").iloc[1]
+    assert min(counts["upper"], counts["difference_upper"], -counts["difference_lower"]) > 1e20
+    mixed = found.marginal_hazard_ratio("arm", 60, newdata=rows).iloc[0]
+    known = expected.marginal_hazard_ratio("arm", 60, newdata=rows[1:]).iloc[0]
+    assert mixed["lower"] < 0.8 * known["lower"] and mixed["upper"] > 1.25 * known["upper"]
+
+
+@pytest.mark.parametrize("term", ["g", "strata(g)"])
+def test_a_difference_from_one_event_reaches_as_far_as_its_band(term):
+    data = with_empty_level(200, 5, 12, "n")
+    rare = data.index[data["g"] == "n"]
+    data.loc[data.loc[rare, "time"].idxmin(), "status"] = 1
+    fit = lpsfrail(f"Surv(time, status) ~ {term} + frailty(id)", data)
+    b, n = fit.standardize("g", data.loc[rare, "time"].median(), levels=["b", "n"]).itertuples()
+    assert n.lower - b.upper - 0.01 < n.difference_lower < n.lower - b.estimate + 0.01
 
 
 def test_bands_survive_a_dose_that_separates():
@@ -124,9 +145,13 @@ def test_bands_survive_a_dose_that_separates():
 
 
 @pytest.mark.parametrize("level", ["a", "n"])
-def test_the_other_levels_are_still_tested_for_proportionality(level):
-    data = with_empty_level(60, 5, 3, level)
-    found, expected = both_fits(lpsfrail, f"{TERMS} + frailty(id)", data, level)
+@pytest.mark.parametrize("more", ["", "+ z1 * g"])
+def test_the_other_levels_are_still_tested_for_proportionality(level, more):
+    data = with_empty_level(60, 5, 10, level)
+    formula = f"{TERMS} {more} + frailty(id)"
+    with pytest.warns(ConvergenceWarning, match="No finite estimate"):
+        found = lpsfrail(formula, data)
+    expected = lpsfrail(formula, data[data["g"] != level])
     pd.testing.assert_frame_equal(found.test_ph(), expected.test_ph(), atol=0.01)
 
 

@@ -27,6 +27,7 @@ from lpsfrailty._prediction.observed import Group, kaplan_meier
 from lpsfrailty._prediction.population import band_table, contrast_table
 from lpsfrailty._prediction.predict import laid_out
 from lpsfrailty._prediction.samples import MOST_LEVELS, levels_of
+from lpsfrailty._prediction.slack import Mean, beyond_tangent, doubt, widened
 
 _RMST_POINTS = 200
 
@@ -127,24 +128,41 @@ def _side_with(fit: JointFit, name: str) -> int:
     return side
 
 
-def _mean(outlook: Outlook, sample: Coded, times: Array) -> Values:
+def _mean(outlook: Outlook, sample: Coded, times: Array) -> Mean:
+    """Return the mean risk of death, or the mean expected events."""
     value, gradient = np.zeros(len(times)), np.zeros((len(times), outlook.size))
     shares = np.bincount(sample.which) / len(sample.which)
+    doubts = np.max([doubt(outlook.fit.parts[k], sample.distinct[k]) for k in outlook.sides], 0)
+    slack, doubtful = np.zeros((2, len(times))), np.flatnonzero(doubts)
     with outlook.queries[TERMINAL].computing():
         for _, part in pieces(outlook, sample.distinct, times, shares):
             value += part.value[0]
             gradient += part.gradient[0]
-    return Values(value, gradient)
+        for own, part in pieces(outlook, [side.take(doubtful) for side in sample.distinct], times):
+            band = outlook.band(part)
+            band = 1 - band if outlook.kind == "survival" else band
+            beyond = beyond_tangent(part.value, outlook.margin(part.gradient), band)
+            slack += (shares * doubts)[doubtful[own]] @ beyond
+    return Mean(value, gradient, slack)
 
 
-def _share_lost(outlook: Outlook, sample: Coded, begin: float, times: Array) -> Values:
+def _scaled(outlook: Outlook, mean: Mean, scale: Array) -> tuple[Mean, Array]:
+    """Return a mean as the outlook's kind of curve, and its band, both times ``scale``."""
+    band = outlook.band(Values(mean.value, mean.gradient))
+    slack = mean.slack[::-1] if outlook.kind == "survival" else mean.slack
+    band = widened(band, outlook.margin(mean.gradient), slack, outlook.most)
+    return Mean(scale * band[0], scale[:, None] * mean.gradient, scale * slack), scale * band
+
+
+def _share_lost(outlook: Outlook, sample: Coded, begin: float, times: Array) -> Mean:
     """Return the mean share of the time from ``begin`` to each of ``times`` that death takes."""
     times = np.maximum(times, begin)
     edges = np.union1d(times, begin + (times[-1] - begin) * np.linspace(0, 1, _RMST_POINTS) ** 2)
     middles = np.append((edges[1:] + edges[:-1]) / 2, edges[-1])
     weights = np.append(np.diff(edges), 0) * (edges < times[:, None])
     weights /= np.maximum(times - begin, 1e-300)[:, None]
-    return Values(*(weights @ part for part in _mean(outlook, sample, middles)))
+    value, gradient, slack = _mean(outlook, sample, middles)
+    return Mean(weights @ value, weights @ gradient, slack @ weights.T)
 
 
 def standardize(
@@ -168,14 +186,11 @@ def standardize(
         scale = np.maximum(times - begin, 0)
     else:
         curves = [_mean(outlook, sample, times) for sample in samples]
-    widest = np.inf if outlook.kind == "expected_events" and fit.layout.recurs else 1
-    bands = [scale * outlook.band(curve) for curve in curves]
-    for curve, band in zip(curves, bands, strict=True):
-        change = (curve.value - curves[0].value) * (-1 if outlook.kind == "survival" else 1) + 0.0
-        margin = outlook.margin(curve.gradient - curves[0].gradient)
-        tables.append(
-            contrast_table(times, band, bands[0], scale * change, scale * margin, scale * widest)
-        )
+    scaled = [_scaled(outlook, curve, scale) for curve in curves]
+    first = scaled[0][0]
+    for curve, band in scaled:
+        margin = outlook.margin(curve.gradient - first.gradient)
+        tables.append(contrast_table(times, band, curve, first, margin, scale * outlook.most))
     table = pd.concat(tables, ignore_index=True)
     table.insert(0, "level", pd.Series(levels).repeat(len(times)).to_numpy())
     return table
@@ -212,7 +227,7 @@ def curves_by_group(
         members = which.ravel() == k
         sample = _sample(outlook, frame[members], at)
         times = _times(outlook, [sample], None)
-        fitted = band_table(times, outlook.band(_mean(outlook, sample, times)))
+        fitted = band_table(times, _scaled(outlook, _mean(outlook, sample, times), np.ones(1))[1])
         key = tuple(own[j] for own, j in zip(levels, cell[1:], strict=True))
         found[key] = _group(outlook, members[fit.parts[TERMINAL].design.rows.cluster], fitted)
     return found

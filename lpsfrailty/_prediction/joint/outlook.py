@@ -41,6 +41,7 @@ class Outlook:
         self.fit, self.kind, self.size = fit, kind, len(fit.posterior.covariance)
         self.queries = [Query(part, "marginal", alpha, extrapolate) for part in fit.parts]
         self.sides = (RECURRENT, TERMINAL) if kind == "expected_events" else (TERMINAL,)
+        self.most = np.inf if kind == "expected_events" and fit.layout.recurs else 1.0
         self._unit, coarse = (part.structure.clock.lattice.resolution for part in fit.parts)
         self._lag = coarse - self._unit / 2  # rows record whole units before a finely timed death
         if dies_within_unit([part.structure for part in fit.parts]):
@@ -138,7 +139,7 @@ class Outlook:
     def band(self, curve: Values) -> Array:
         """Return the estimate and its limits on the scale of ``kind``, along a new first axis."""
         value, margin = curve.value, self.margin(curve.gradient)
-        if self.kind == "expected_events" and self.fit.layout.recurs:
+        if self.most == np.inf:
             return log_band(value, margin)
         value = np.minimum(value, 1 - 1e-16)
         scale = "survival" if self.kind == "survival" else "risk"
