@@ -16,7 +16,14 @@ from lpsfrailty._prediction.head_count import head_count
 from lpsfrailty._prediction.laws import log_band, on_scale
 from lpsfrailty._prediction.query import Query
 from lpsfrailty._prediction.samples import Sample, levels_of, sample_with, subject_weights
-from lpsfrailty._prediction.slack import Mean, beyond_tangent, doubt, widened
+from lpsfrailty._prediction.slack import (
+    Mean,
+    beyond_tangent,
+    doubt,
+    unknown,
+    warn_of_unknown,
+    widened,
+)
 from lpsfrailty._prediction.summaries import area_band, integration_rule
 
 KINDS = ("survival", "risk", "rmst", "expected_events")
@@ -160,6 +167,7 @@ def _arms(
         raise DataError("There must be at least one level, and one row to average over.")
     check_size(len(levels), GRID_POINTS if times is None else np.size(times))
     samples = [sample_with(query, frame, weight, {variable: level}) for level in levels]
+    warn_of_unknown(max(np.average(unknown(fit, s.predictors), weights=s.weight) for s in samples))
     return levels, samples, common_times(query, samples, times)
 
 

@@ -10,12 +10,14 @@ import numpy as np
 
 from lpsfrailty._engines.lps.fit import Posterior
 from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._errors import warn
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._numerics import Array, chunks, groups_of
 from lpsfrailty._prediction.hazards import Hazards
 
 _DOUBTFUL = 0.4, 0.8
 """A log hazard has a variance of about one over its events; doubt rises across this range."""
+_UNKNOWN = 100.0
 _FRACTIONS = np.array([[0.1, 0.3, 0.6, 1.0]])
 _TYPICAL_ROWS, _AT_ONCE = 16, 1000
 
@@ -39,6 +41,24 @@ def doubt(fit: LPSFit, predictors: Predictors) -> Array:
     with fit.threads(), np.errstate(all="ignore"):
         own, shared = (_log_variance(fit.posterior, p) for p in (predictors, typical))
         return np.nan_to_num(np.interp(own - shared.min(initial=np.inf), _DOUBTFUL, [0, 1]))
+
+
+def unknown(fit: LPSFit, predictors: Predictors) -> Array:
+    """Flag the rows whose hazard depends on a coefficient that runs to infinity."""
+    if not fit.unbounded.any():
+        return np.zeros(len(predictors), dtype=bool)
+    with np.errstate(all="ignore"):
+        return _log_variance(fit.posterior, predictors) > _UNKNOWN
+
+
+def warn_of_unknown(share: float) -> None:
+    """Say why limits are wide, if this share of a sample is ``unknown``."""
+    if share:
+        warn(
+            f"The hazard of {100 * share:.3g}% of the sample depends on a coefficient that runs to "
+            "infinity. The limits allow it to be anything, so they can hide a clear effect. "
+            "Merge levels, or give levels and newdata that leave those rows out."
+        )
 
 
 def _log_variance(posterior: Posterior, predictors: Predictors) -> Array:

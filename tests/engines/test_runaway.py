@@ -4,7 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lpsfrailty import ConvergenceWarning, coxfrail, jointfrail, lpsfrail, simulate, simulate_joint
+from lpsfrailty import (
+    ConvergenceWarning,
+    DataWarning,
+    coxfrail,
+    jointfrail,
+    lpsfrail,
+    simulate,
+    simulate_joint,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::lpsfrailty.DataWarning")
 TERMS = "Surv(time, status) ~ z2 + arm + g"
@@ -99,6 +107,24 @@ def test_a_joint_fit_keeps_its_finite_contrast():
         assert_a_quarter_is_unknown(mixed, known, most)
 
 
+def test_events_may_be_few_where_death_is_unknown():
+    data = simulate_joint(300, seed=1)
+    alive = data["death"].groupby(data["id"]).transform("sum") == 0
+    data["late"] = (alive & (data["id"] % 10 == 0)).astype(int)
+    with pytest.warns(ConvergenceWarning, match="No finite estimate exists for late"):
+        fit = jointfrail(
+            "Surv(start, stop, event) ~ z1 + frailty(id)", data, terminal="death ~ late"
+        )
+    rows, time = pd.DataFrame({"z1": 0, "late": [1, 0]}), data["stop"].median()
+    late, usual = fit.predict(rows, time, kind="expected_events").itertuples()
+    assert late.lower == 0 < usual.lower
+    history = data[data["late"] == 1][:1].assign(stop=time / 10, event=0)
+    assert fit.forecast(history, time, kind="expected_events")["lower"].item() == 0
+    with pytest.warns(DataWarning, match="hazard of 50% of the sample"):
+        mixed = fit.standardize("z1", time, levels=[0], newdata=rows, kind="expected_events")
+    assert mixed["lower"].item() == pytest.approx(usual.lower / 2, rel=0.1)
+
+
 def assert_a_quarter_is_unknown(mixed, known, most):
     """That quarter's curve can be anything from 0 to ``most``, at either level."""
     np.testing.assert_allclose(mixed["lower"], 0.75 * known["lower"], atol=0.02 * most)
@@ -117,7 +143,8 @@ def test_an_average_is_as_unknown_as_the_levels_share_of_it(level):
         mixed = found.standardize("arm", 60, newdata=rows, kind=kind)
         known = expected.standardize("arm", 60, newdata=rows[1:], kind=kind)
         assert_a_quarter_is_unknown(mixed, known, most)
-    counts = found.standardize("arm", 60, newdata=rows, kind="expected_events").iloc[1]
+    with pytest.warns(DataWarning, match="hazard of 25% of the sample"):
+        counts = found.standardize("arm", 60, newdata=rows, kind="expected_events").iloc[1]
     assert min(counts["upper"], counts["difference_upper"], -counts["difference_lower"]) > 1e20
     mixed = found.marginal_hazard_ratio("arm", 60, newdata=rows).iloc[0]
     known = expected.marginal_hazard_ratio("arm", 60, newdata=rows[1:]).iloc[0]

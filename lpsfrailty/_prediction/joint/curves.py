@@ -27,7 +27,14 @@ from lpsfrailty._prediction.observed import Group, kaplan_meier
 from lpsfrailty._prediction.population import band_table, contrast_table
 from lpsfrailty._prediction.predict import laid_out
 from lpsfrailty._prediction.samples import MOST_LEVELS, levels_of
-from lpsfrailty._prediction.slack import Mean, beyond_tangent, doubt, widened
+from lpsfrailty._prediction.slack import (
+    Mean,
+    beyond_tangent,
+    doubt,
+    unknown,
+    warn_of_unknown,
+    widened,
+)
 
 _RMST_POINTS = 200
 
@@ -107,7 +114,7 @@ def predict(outlook: Outlook, newdata: Any, times: Any) -> pd.DataFrame:
     found = np.empty((3, len(coded.distinct[TERMINAL]), len(times)))
     with outlook.queries[TERMINAL].computing():
         for own, curves in pieces(outlook, coded.distinct, times):
-            found[:, own] = outlook.band(curves)
+            found[:, own] = outlook.band_of_rows(curves, coded.distinct[TERMINAL].take(own))
     return laid_out(coded.encoded, found[:, coded.which], time=times)
 
 
@@ -139,7 +146,7 @@ def _mean(outlook: Outlook, sample: Coded, times: Array) -> Mean:
             value += part.value[0]
             gradient += part.gradient[0]
         for own, part in pieces(outlook, [side.take(doubtful) for side in sample.distinct], times):
-            band = outlook.band(part)
+            band = outlook.band_of_rows(part, sample.distinct[TERMINAL].take(doubtful[own]))
             band = 1 - band if outlook.kind == "survival" else band
             beyond = beyond_tangent(part.value, outlook.margin(part.gradient), band)
             slack += (shares * doubts)[doubtful[own]] @ beyond
@@ -152,6 +159,11 @@ def _scaled(outlook: Outlook, mean: Mean, scale: Array) -> tuple[Mean, Array]:
     slack = mean.slack[::-1] if outlook.kind == "survival" else mean.slack
     band = widened(band, outlook.margin(mean.gradient), slack, outlook.most)
     return Mean(scale * band[0], scale[:, None] * mean.gradient, scale * slack), scale * band
+
+
+def _share_unknown(outlook: Outlook, sample: Coded) -> float:
+    flags = [unknown(outlook.fit.parts[k], sample.distinct[k]) for k in outlook.sides]
+    return float(np.max(flags, axis=0)[sample.which].mean())
 
 
 def _share_lost(outlook: Outlook, sample: Coded, begin: float, times: Array) -> Mean:
@@ -180,6 +192,7 @@ def standardize(
     frame = at_entry(fit) if newdata is None else as_frame(newdata, "newdata")
     samples = [_sample(outlook, frame, {variable: level}) for level in levels]
     times, scale, tables = _times(outlook, samples, times), np.ones(1), []
+    warn_of_unknown(max(_share_unknown(outlook, sample) for sample in samples))
     if rmst:
         begin = min(baseline.entry for baseline in fit.parts[TERMINAL].structure.baselines)
         curves = [_share_lost(outlook, sample, begin, times) for sample in samples]

@@ -110,7 +110,7 @@ def forecast(outlook: Outlook, history: Any, times: Any, ahead: bool) -> pd.Data
             outlook.queries[TERMINAL].check_end(last[TERMINAL].stratum[0], max(at[-1], past.time))
             over = not fit.layout.recurs and own_rows.recurrence.any()
             if not (over and outlook.kind == "expected_events"):
-                bands[:, k] = outlook.band(outlook.curve(last, at, past))
+                bands[:, k] = outlook.band_of_rows(outlook.curve(last, at, past), last[TERMINAL])
     columns = {
         "subject": rows.labels[rows.subject[starts[order]]].repeat(len(times)),
         "time": np.tile(times, len(order)),

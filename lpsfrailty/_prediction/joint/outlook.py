@@ -15,6 +15,7 @@ from lpsfrailty._prediction.hazards import Hazards, Values
 from lpsfrailty._prediction.joint import counts
 from lpsfrailty._prediction.laws import log_band, on_scale
 from lpsfrailty._prediction.query import Query
+from lpsfrailty._prediction.slack import unknown
 
 KINDS = "survival", "risk", "expected_events"
 _RATIO, _FINEST = 4, -3
@@ -144,6 +145,13 @@ class Outlook:
         value = np.minimum(value, 1 - 1e-16)
         scale = "survival" if self.kind == "survival" else "risk"
         return on_scale(log_band(-np.log1p(-value), margin / (1 - value)), scale)
+
+    def band_of_rows(self, curves: Values, terminal: Predictors) -> Array:
+        """Return the bands of given subjects, who may have no events if their death is unknown."""
+        band = self.band(curves)
+        if self.kind == "expected_events":
+            np.atleast_2d(band[1])[unknown(self.fit.parts[TERMINAL], terminal)] = 0
+        return band
 
 
 def _edges(ahead: Array, hazards: list[Hazards], past: Past) -> Array:
