@@ -19,6 +19,7 @@ from lpsfrailty._design.design import Design
 from lpsfrailty._design.messages import listed
 from lpsfrailty._design.selection import read_option
 from lpsfrailty._design.table import Table, as_frame
+from lpsfrailty._engines.pool import mapped
 from lpsfrailty._errors import DataError, FormulaError, check_choice, check_integer, silenced, warn
 from lpsfrailty._fit.problems import problems, warn_of_data
 from lpsfrailty._fit.progress import check_progress, progress_bar
@@ -166,18 +167,15 @@ def cross_validate(
         times,
     )
     judged = np.empty((2, len(rows), len(times)))
-    futures = [executor.submit(task, number) for number in range(folds)] if executor else []
-    try:
-        with progress_bar(progress, "Folds", folds) as tick:
-            for number in range(folds):
-                found, notes = futures[number].result() if futures else task(number)
-                judged[:, fold[used] == number] = found
-                for note in notes:
-                    warn(f"With fold {number + 1} held out: {note}")
-                tick()
-    finally:
-        for future in futures:
-            future.cancel()
+    with (
+        progress_bar(progress, "Folds", folds) as tick,
+        mapped(task, range(folds), executor) as results,
+    ):
+        for number, (found, notes) in enumerate(results):
+            judged[:, fold[used] == number] = found
+            for note in notes:
+                warn(f"With fold {number + 1} held out: {note}")
+            tick()
     return accuracy(rows, judged[0], times, judged[1])
 
 

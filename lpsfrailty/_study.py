@@ -1,14 +1,16 @@
 """The paper's simulation study."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lpsfrailty._api import coxfrail, lpsfrail
+from lpsfrailty._engines.pool import mapped
 from lpsfrailty._errors import DataError, check_integer, silenced, warn
 from lpsfrailty._families import PVF, resolve
 from lpsfrailty._fit.progress import progress_bar
@@ -127,34 +129,20 @@ def simulation_study(
         truth["kendall_tau"] = family.kendall_tau(v)
     scenario = _Scenario(data_options, fit_options, formula, list(truth))
     seeds = np.random.SeedSequence(seed).spawn(n_replicates)
-    with progress_bar(progress, "Replicates", n_replicates) as tick:
-        outcomes = list(_run(scenario, seeds, executor, tick))
+    batches = [seeds[part] for part in chunks(len(seeds), min(len(seeds) // 32, 10))]
+    outcomes = []
+    with (
+        progress_bar(progress, "Replicates", n_replicates) as tick,
+        mapped(scenario, batches, executor) as results,
+    ):
+        for outcome in chain.from_iterable(results):
+            outcomes.append(outcome)
+            tick()
     parts = {
         model: _tabulate(model, [outcome[k] for outcome in outcomes], truth)
         for k, model in enumerate(_MODELS)
     }
     return pd.concat(parts, names=["model", "parameter"])
-
-
-def _run(
-    scenario: _Scenario,
-    seeds: list[np.random.SeedSequence],
-    executor: Executor | None,
-    tick: Callable[[], object],
-) -> Iterator[list[_Outcome]]:
-    """Yield the outcomes in order. If that is cut short, the work not yet begun is cancelled."""
-    batches = [seeds[part] for part in chunks(len(seeds), min(len(seeds) // 32, 10))]
-    futures = [] if executor is None else [executor.submit(scenario, batch) for batch in batches]
-    try:
-        for outcomes in (
-            (future.result() for future in futures) if futures else map(scenario, batches)
-        ):
-            for outcome in outcomes:
-                tick()
-                yield outcome
-    finally:
-        for future in futures:
-            future.cancel()
 
 
 def _tabulate(model: str, outcomes: list[_Outcome], truth: dict[str, float]) -> pd.DataFrame:

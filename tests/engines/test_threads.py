@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from threadpoolctl import ThreadpoolController, threadpool_info
 
+from lpsfrailty._engines.pool import mapped
 from lpsfrailty._engines.threads import blas_threads
 
 
@@ -45,3 +46,15 @@ def test_the_first_to_start_may_be_the_first_to_end():
             assert counts() == before
     finally:
         set_to(original)
+
+
+def test_a_pool_keeps_the_limit_between_its_fits():
+    def after_a_fit(_):
+        with blas_threads():
+            pass
+        return counts()
+
+    before = counts()
+    with ThreadPoolExecutor(2) as pool, mapped(after_a_fit, range(4), pool) as results:
+        assert list(results) == [[1] * len(before)] * 4
+    assert counts() == before
