@@ -22,6 +22,14 @@ from lpsfrailty._results.lps import LPSFrailtyResults
 from lpsfrailty._results.model import Model
 
 
+def _read_baseline(n_splines: Any, order: Any, smoothing: Any) -> tuple[int, int, float | None]:
+    n_splines = check_integer("n_splines", n_splines, 4, limits.SPLINES)
+    order = check_integer("penalty_order", order, 1, min(4, n_splines - 1))
+    if smoothing is not None:
+        smoothing = check_number("smoothing", smoothing, 0, 1e100)
+    return n_splines, order, smoothing
+
+
 def _read_resolution(resolution: Any) -> float | None:
     """Return the option as a number, in days if it is a time span, or None for "auto"."""
     if isinstance(resolution, datetime.timedelta | np.timedelta64):
@@ -81,10 +89,7 @@ class LPSFrailty(Model):
         check_choice("left_truncated", left_truncated, (False, True))
         check_choice("method", method, ("adaptive", "paper"))
         check_progress(progress)
-        n_splines = check_integer("n_splines", n_splines, 4, limits.SPLINES)
-        penalty_order = check_integer("penalty_order", penalty_order, 1, min(4, n_splines - 1))
-        if smoothing is not None:
-            smoothing = check_number("smoothing", smoothing, 0, 1e100)
+        n_splines, penalty_order, smoothing = _read_baseline(n_splines, penalty_order, smoothing)
         unit = _read_resolution(resolution)
         design = build_design(
             formula,

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from lpsfrailty._api import _read_resolution
-from lpsfrailty._design import limits
+from lpsfrailty._api import _read_baseline, _read_resolution
 from lpsfrailty._design.joint import build_joint
 from lpsfrailty._engines.joint.power import FURTHEST
 from lpsfrailty._engines.lps.fit import Settings
-from lpsfrailty._errors import FormulaError, check_choice, check_integer, check_number
+from lpsfrailty._errors import FormulaError, check_choice, check_number
 from lpsfrailty._families import resolve
 from lpsfrailty._fit.joint import run_joint
 from lpsfrailty._fit.progress import check_progress
@@ -99,9 +98,7 @@ def jointfrail(
     check_choice("missing", missing, ("drop", "raise"))
     check_progress(progress)
     power = None if power is None else check_number("power", power, -FURTHEST, FURTHEST)
-    n_splines = check_integer("n_splines", n_splines, 4, limits.SPLINES)
-    order = check_integer("penalty_order", penalty_order, 1, min(4, n_splines - 1))
-    smoothing = None if smoothing is None else check_number("smoothing", smoothing, 0, 1e100)
+    n_splines, order, smoothing = _read_baseline(n_splines, penalty_order, smoothing)
     unit, recurs = _read_resolution(resolution), recurs if recurs == "auto" else bool(recurs)
     first, second, layout = build_joint(formula, terminal, data, subset, missing, timescale, recurs)
     name = first.distribution or distribution

@@ -12,7 +12,7 @@ from lpsfrailty._design.factors import Grouping
 from lpsfrailty._design.messages import listed, offenders, shown
 from lpsfrailty._design.table import Table
 from lpsfrailty._design.text import as_numbers
-from lpsfrailty._engines.rows import Rows, moments, whitening
+from lpsfrailty._engines.rows import Rows, whitening
 from lpsfrailty._engines.sandwich import Sandwich, Support
 from lpsfrailty._errors import DataError, FormulaError, check_choice
 from lpsfrailty._numerics import Array
@@ -50,8 +50,8 @@ def weak_sandwich(
 
 def _leverages(sandwich: Sandwich, rows: Rows) -> Iterator[tuple[float, int]]:
     """Yield the largest leverage and the first row of each unit that may have too much."""
-    weight, linear = sandwich.weighted(rows).weight, rows.predictors.linear
-    mean, covariance = moments(linear, weight)
+    weighted, linear = sandwich.weighted(rows), rows.predictors.linear
+    weight, (mean, covariance) = weighted.weight, weighted.linear_moments
     columns = np.column_stack([np.ones(len(rows)), (linear - mean) @ whitening(covariance)])
     columns *= np.sqrt(weight / weight.sum() / sandwich.copies[sandwich.group])[:, None]
     totals = np.bincount(sandwich.group, np.einsum("ij,ij->i", columns, columns))

@@ -90,7 +90,11 @@ class Anchor(NamedTuple):
         """What the prior adds to the likelihood's."""
         return self.columns @ self.columns.T
 
+    def looseness(self, inverse: Array) -> Array:
+        """Return the flat directions' covariance, from an ``inverse`` found under the anchor."""
+        moves = inverse @ self.columns
+        return LOOSE * moves @ moves.T
+
     def released(self, covariance: Array) -> Array:
         """Return a covariance found under the anchor, with the flat directions loose again."""
-        moves = covariance @ self.columns
-        return covariance + LOOSE * moves @ moves.T
+        return covariance + self.looseness(covariance)

@@ -13,7 +13,7 @@ from scipy import linalg, special
 
 from lpsfrailty._errors import ConvergenceWarning, warn
 from lpsfrailty._fit.base import Fit
-from lpsfrailty._fit.level_slopes import with_raised
+from lpsfrailty._fit.level_slopes import Curvature, with_raised
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.multilevel import NO_MAXIMUM, MultilevelFit
 from lpsfrailty._numerics import Array
@@ -156,13 +156,15 @@ def _of_levels(fit: MultilevelFit) -> Allowance | None:
     The adjustment's slope is inverse to the variance given correlated effects, so it is rescaled
     to the whole variance.
     """
-    parts, here = [], None
+    parts = []
+    here: Curvature | None = None
     for part in fit.centred_components:
         size, variance = _size(fit, fit.precisions(part)), fit.variance(part)
         if size.share:
-            change, here = _STEP * size.total, here or with_raised(fit, part, 0.0)
+            own = here if here and variance else with_raised(fit, part, 0.0)
+            change, here = _STEP * size.total, here or own
             there = with_raised(fit, part, change)
-            slope = 0.0 if variance else min(with_raised(fit, part, 0.0).slope, 0.0)
+            slope = 0.0 if variance else min(own.slope, 0.0)
             adjustment = (here.log_determinant - there.log_determinant) / (2 * change)
             adjustment *= _size(fit, fit.precisions(part, given=True)).total / size.total
             growth = _growth(fit, here.covariance, there.covariance, change)

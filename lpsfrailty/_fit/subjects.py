@@ -37,7 +37,8 @@ def check_people(rows: Rows, labels: pd.Index, index: pd.Index) -> None:
                 f"{f', as do {count - 1:,} more' * (count > 1)}. {remedy}"
             )
 
-    first = np.unique(subject, return_index=True)[1][np.unique(subject, return_inverse=True)[1]]
+    _, leaders, which = np.unique(subject, return_index=True, return_inverse=True)
+    first = leaders[which]
     if rows.cluster is not None:
         bad = np.flatnonzero(rows.cluster != rows.cluster[first])
         remedy = (

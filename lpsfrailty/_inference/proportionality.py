@@ -104,7 +104,7 @@ def _efficient_score(fit: LPSFit, columns: Array) -> tuple[Array, Array]:
     precision = np.append(prior.precision(posterior.log_lambda), 0)
     gradient = prior.rotation.T @ wider.gradient[old]
     gradient -= precision * np.append(prior.working(posterior.parameters), 0)
-    information = prior.rotation.T @ -(prior.rotation.T @ wider.hessian[np.ix_(old, old)]).T
+    information = prior.information(wider.hessian[np.ix_(old, old)])
     cross = (prior.rotation.T @ -wider.hessian[old, new])[kept]
     regression = inverse_or_nan(information[kept, kept], precision[kept]) @ cross
     score = wider.gradient[new] - gradient[kept] @ regression

@@ -11,7 +11,7 @@ from lpsfrailty._engines.rows import Predictors, Rows
 from lpsfrailty._errors import check_choice, warn
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.subjects import recurs
-from lpsfrailty._numerics import LIMITS, Array, chunks, run_starts
+from lpsfrailty._numerics import LIMITS, Array, chunks, groups_of
 from lpsfrailty._prediction.curves import check_size, read_times
 from lpsfrailty._prediction.evidence import Evidence, Gaps
 from lpsfrailty._prediction.hazards import Hazards, Values
@@ -122,9 +122,9 @@ def _summed(fit: LPSFit, predictors: Predictors, start: Array, stop: Array, owne
 def _in_groups(
     fit: LPSFit, predictors: Predictors, n_times: int
 ) -> Iterator[tuple[Array, Hazards]]:
-    order = np.argsort(predictors.stratum, kind="stable")
-    for members in np.split(order, run_starts(predictors.stratum[order])[1:]):
-        stratum = int(predictors.stratum[members[0]])
+    positions = np.arange(len(predictors))
+    for stratum, where in groups_of(predictors.stratum):
+        members = positions[where]
         each = max(n_times, 8) * (len(fit.structure.timed(stratum)) + len(fit.structure.centre))
         for part in chunks(len(members), CHUNK_VALUES // each):
             rows = members[part]

@@ -15,7 +15,7 @@ from lpsfrailty._errors import DataError, check_choice, warn
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._fit.subjects import recurs
-from lpsfrailty._numerics import Array, chunks, normal_quantile
+from lpsfrailty._numerics import Array, chunks, groups_of, normal_quantile
 from lpsfrailty._prediction.curves import GRID_POINTS, KINDS, Curves, read_time
 from lpsfrailty._prediction.evidence import fitted_evidence, joined
 from lpsfrailty._prediction.hazards import Hazards
@@ -145,13 +145,11 @@ class Query:
             seen |= (predictors.groups >= 0).any(axis=1)
             whole = wholly_seen(levels, predictors.groups, cluster)
         key = 3 * predictors.stratum.astype(int) + seen + whole
-        order = np.argsort(key, kind="stable")
         with self.computing():
             laws, slot = self._laws(None if levels else cluster, seen)
-            for members in np.split(order, np.flatnonzero(np.diff(key[order])) + 1):
-                if not len(members):
-                    continue
-                stratum, own = divmod(int(key[members[0]]), 3)
+            positions = np.arange(len(key))
+            for code, where in groups_of(key):
+                members, (stratum, own) = positions[where], divmod(code, 3)
                 start = np.full((1, 1), self.window(stratum)[1])
                 width = len(fit.structure.timed(stratum)) + len(fit.structure.centre)
                 each = max(n_times, 32) * (max(fit.structure.size, laws.width) if own else width)

@@ -14,7 +14,7 @@ from lpsfrailty._presentation.manuscript import Reported
 from lpsfrailty._presentation.reported import effects
 from lpsfrailty._presentation.summary import coefficient_sections, data_facts
 from lpsfrailty._reporting import sections
-from lpsfrailty._reporting.numbers import number, pvalue
+from lpsfrailty._reporting.numbers import number, ratio_test
 from lpsfrailty._reporting.report import Section, Summary
 
 MEASURES = ["variance", "power"]
@@ -53,9 +53,7 @@ def summarise(fit: JointFit, alpha: float, digits: int | None) -> Summary:
     table = joint.frailty_summary(fit, alpha).rename({"power": power_label(fit)})
     parts.append(sections.frailty(table.itertuples(), alpha, digits))
     if fit.held is None:
-        statistic, p = joint.test_power(fit)
-        text = pvalue(p).replace("<", "< ") if p < 0.001 else f"= {pvalue(p) or 'unknown'}"
-        text = f"likelihood ratio {statistic:.2f}, p {text}"
+        text = ratio_test(*joint.test_power(fit))
         parts.append(Section([("Test that death is unrelated to frailty", text)]))
     notes = [
         _meaning(fit, alpha),

@@ -19,7 +19,7 @@ from lpsfrailty._presentation.baseline import baseline_facts
 from lpsfrailty._presentation.robust import robust_facts, robust_notes
 from lpsfrailty._presentation.subjects import subject_facts
 from lpsfrailty._reporting import sections
-from lpsfrailty._reporting.numbers import MOST_DIGITS, pvalue
+from lpsfrailty._reporting.numbers import MOST_DIGITS, ratio_test
 from lpsfrailty._reporting.report import Section, Summary
 
 
@@ -68,9 +68,7 @@ def summarise(fit: Fit, alpha: float, digits: int | None = None) -> Summary:
         parts.append(sections.frailty(tables.heterogeneity(fit.family, *band), alpha, digits))
     if has_frailty and not fit.sandwich:
         test = tables.test_frailty(fit)
-        p = pvalue(test.pvalue)
-        p = p.replace("<", "< ") if "<" in p else f"= {p or 'unknown'}"
-        text = f"likelihood ratio {test.statistic:.2f}, p {p}"
+        text = ratio_test(test.statistic, test.pvalue)
         parts.append(Section([("Heterogeneity test", text)]))
     reading = " ".join(_reading_notes(fit, alpha, columns["df"]))
     return Summary(title(fit), parts, [reading, *warning_notes(fit)])

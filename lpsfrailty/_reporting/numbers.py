@@ -44,6 +44,12 @@ def pvalue(value: float) -> str:
     return "" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
+def ratio_test(statistic: float, p: float) -> str:
+    """Print a likelihood-ratio test."""
+    text = "< 0.001" if p < 0.001 else f"= {pvalue(p) or 'unknown'}"
+    return f"likelihood ratio {statistic:.2f}, p {text}"
+
+
 def degrees(value: float) -> str:
     """Print the degrees of freedom of a t distribution."""
     return ">999" if value >= 999.5 else f"{value:.{int(value < 99.95)}f}"

@@ -8,7 +8,7 @@ from scipy import optimize
 
 from lpsfrailty._engines.cox.penalised import Penalised
 from lpsfrailty._engines.rows import Rows
-from lpsfrailty._engines.runaway import LOOSE, VAGUE, unbounded
+from lpsfrailty._engines.runaway import VAGUE, unbounded
 from lpsfrailty._engines.sandwich import Sandwich, sum_by
 from lpsfrailty._engines.threads import blas_threads
 from lpsfrailty._families import FLOOR, Gamma
@@ -56,12 +56,12 @@ def fit_cox(
     runaway = unbounded(found.x[:p], covariance, model.rotation, rows.predictors.linear)
     if converged:
         anchor, covariance = model.anchored(found, covariance)
-        moves = covariance @ anchor.columns
+        loose = anchor.looseness(covariance)
         if sandwich:
             scores = sum_by(sandwich.group, model.scores(found), len(sandwich.copies))
             # The prior's term keeps an error large where the scores vanish.
             covariance = covariance @ (sandwich.filling(scores) + VAGUE * np.eye(p)) @ covariance
-        covariance = covariance + LOOSE * moves @ moves.T
+        covariance = covariance + loose
     coefficients, hazard = model.rotation @ found.x[:p], np.zeros(0)
     if rows.cluster is not None:
         hazard = rows.by_cluster(found.partial.expected / rows.weight)

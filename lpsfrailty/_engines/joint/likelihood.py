@@ -146,8 +146,7 @@ class JointLikelihood:
         for k, place in enumerate(self.places):
             for subjects, exposure in sums[k]:
                 slope, second = terms.gradient[subjects, k], terms.hessian[subjects, k]
-                total.gradient[place] += exposure.jacobian.dot(slope)
-                exposure.add_curvature(slope, hessian[place, place])
+                total.gradient[place] += exposure.add_curvature(slope, hessian[place, place])
                 exposure.jacobian.add_gram(second[:, k], hessian[place, place])
                 for last in (-2, -1):
                     cross = exposure.jacobian.dot(second[:, last])

@@ -8,6 +8,7 @@ from scipy.sparse import csgraph
 
 from lpsfrailty._engines.levels.blocks import Blocks, Pattern
 from lpsfrailty._engines.rows import Predictors, Rows
+from lpsfrailty._engines.subjects import combined
 from lpsfrailty._engines.terms import Term
 from lpsfrailty._numerics import Array
 
@@ -49,8 +50,7 @@ def _refined(code: Array, column: Array) -> Array:
     seen[code] = column
     if np.array_equal(seen[code], column):
         return code
-    distinct, part = np.unique(column, return_inverse=True)
-    return np.unique(code.astype(np.int64) * len(distinct) + part, return_inverse=True)[1]
+    return combined(code, np.unique(column, return_inverse=True)[1])
 
 
 class Cells:

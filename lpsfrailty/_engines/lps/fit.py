@@ -123,10 +123,16 @@ def fit_lps(
         mode, misfit = _search(objective, settings, bool(cells)), np.zeros((0, 5))
         if cells:
             mode, misfit = _checked(objective, mode, settings, cells)
-        if 0 < mode.step.v <= FLOOR:
-            mode = objective.climb(objective.at(mode.step.x, 0.0), mode.log_lambda)
+        mode = off_the_floor(objective, mode)
         kept = None if rows.terms or len(rows) > _KEPT_ROWS else objective.likelihood
         return replace(_summarise(objective, mode, misfit), likelihood=kept)
+
+
+def off_the_floor(objective: Objective, mode: Mode) -> Mode:
+    """Refit without the frailty, if a search has left v at its floor."""
+    if 0 < mode.step.v <= FLOOR:
+        return objective.climb(objective.at(mode.step.x, 0.0), mode.log_lambda)
+    return mode
 
 
 def _search(objective: Objective, settings: Settings, remesh: bool = False) -> Mode:

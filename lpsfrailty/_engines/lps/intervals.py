@@ -72,7 +72,7 @@ class IntervalPosterior:
         self.gap_slope = np.einsum("ij->i", self._weighted)
 
     @cached_property
-    def _v_score(self) -> Array:
+    def v_score(self) -> Array:
         """The log density's slope in v at the nodes."""
         if self._density is None:
             return np.zeros_like(self.weights)
@@ -87,8 +87,8 @@ class IntervalPosterior:
         intervals are taken together.
         """
         n_gaps, n_clusters = len(gap_gradient), len(hazard_gradient)
-        by_v = self.weights * self._v_score
-        factors = np.concatenate([self._gap_score, -self.frailty, self._v_score])
+        by_v = self.weights * self.v_score
+        factors = np.concatenate([self._gap_score, -self.frailty, self.v_score])
         weighted = np.concatenate([self._weighted, -self.frailty * self.weights, by_v])
         means = joined(self.gap_slope, -self.mean, np.einsum("ij->i", by_v))
         curvature = np.zeros(len(means))
@@ -129,7 +129,7 @@ class IntervalPosterior:
             shape=(clusters * nodes, len(owner)),
         )
         scores = (spreading @ gradients).reshape(clusters, nodes, -1)
-        scores[:, :, -1] = self._v_score
+        scores[:, :, -1] = self.v_score
         return scores
 
     def _log_integrand(

@@ -4,7 +4,6 @@ The baseline's layout, its ties and its check come from the rows as they were ob
 those are matters of counting. The weights then enter the likelihood alone.
 """
 
-import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -19,18 +18,18 @@ from lpsfrailty._engines.lps.fit import (
     _summarise,
     build_likelihood,
     build_objective,
+    off_the_floor,
 )
 from lpsfrailty._engines.lps.likelihood import Evaluated, Expansion, Likelihood, _add_clusters
 from lpsfrailty._engines.lps.mode import Mode, Objective
 from lpsfrailty._engines.lps.prior import Prior
-from lpsfrailty._engines.lps.refit import anchored
+from lpsfrailty._engines.lps.refit import anchored, point_at
 from lpsfrailty._engines.lps.smoothing import Spectrum
 from lpsfrailty._engines.lps.structure import Structure
 from lpsfrailty._engines.rows import Rows
-from lpsfrailty._engines.runaway import LOOSE
 from lpsfrailty._engines.sandwich import Sandwich, sum_by
 from lpsfrailty._engines.threads import blas_threads
-from lpsfrailty._families import FLOOR, Derivatives
+from lpsfrailty._families import Derivatives
 from lpsfrailty._numerics import Array, groups_of
 
 _ROUNDS, _SETTLED = 8, 0.02
@@ -58,7 +57,7 @@ class WeightedClusters(Likelihood):
 
     @cached_property
     def _weighted_events(self) -> tuple[Array, float]:
-        other = copy.copy(self).restructured(self.structure)
+        other = self.restructured(self.structure)
         other.rows = replace(self.rows, weight=self._by_row)
         return other._event_terms
 
@@ -127,8 +126,7 @@ def robust_posterior(
         bread = objective.prior.rotation @ root.T
         covariance = scores.variance(bread) + (root * precision) @ root.T
         if objective.anchor:
-            moves = root @ objective.anchor.columns
-            covariance += LOOSE * moves @ moves.T
+            covariance += objective.anchor.looseness(root)
         if (thin := np.flatnonzero(sandwich.thin_strata(rows))).size:
             own = np.r_[tuple(map(posterior.structure.baseline, thin.tolist()))]
             covariance[np.ix_(own, own)] += _noise(objective.prior, information, precision, own)
@@ -176,17 +174,13 @@ def _resmoothed(
             effects[block.penalised] = effect
         if np.abs(log_lambda - posterior.log_lambda).max() < _SETTLED:
             break
-        v = 0.0 if objective.likelihood.rows.cluster is None else max(posterior.v, FLOOR)
-        posterior = _posterior(
-            objective, objective.climb(objective.at(x, v), log_lambda), posterior
-        )
+        mode = objective.climb(point_at(objective, posterior), log_lambda)
+        posterior = _posterior(objective, mode, posterior)
     return posterior, effects
 
 
 def _posterior(objective: Objective, mode: Mode, plain: Posterior) -> Posterior:
-    if 0 < mode.step.v <= FLOOR:
-        mode = objective.climb(objective.at(mode.step.x, 0.0), mode.log_lambda)
-    return _summarise(objective, mode, plain.misfit)
+    return _summarise(objective, off_the_floor(objective, mode), plain.misfit)
 
 
 def sensitivity(objective: Objective, posterior: Posterior) -> Array:
@@ -259,10 +253,9 @@ def cluster_scores(
         scores = np.column_stack([terms.s[:, None] * jacobian, terms.v])
         if state.gaps is not None and state.batch.gaps is not None:
             clusters, found = likelihood.interval_posterior(state, v)
-            at_nodes = found.scores(jacobian[clusters], gaps := state.gaps.jacobian.dense())
-            scores[clusters, -1] = np.sum(found.weights * at_nodes[:, :, -1], axis=1)
+            scores[clusters, -1] = np.sum(found.weights * found.v_score, axis=1)
             scores[clusters, :-1] = -found.mean[:, None] * jacobian[clusters]
-            slopes = found.gap_slope[:, None] * gaps
+            slopes = found.gap_slope[:, None] * state.gaps.jacobian.dense()
             scores[:, :-1] += sum_by(state.batch.gaps.owner, slopes, len(scores))
         if state.before_entry is not None:
             entry = likelihood.entry_terms(state, v)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lpsfrailty._engines.rows import Rows, moments
+from lpsfrailty._engines.subjects import combined
 from lpsfrailty._engines.timeline.clock import Clock
 from lpsfrailty._numerics import Array, tally
 
@@ -21,12 +22,9 @@ def _arrivals(rows: Rows, columns: Array, start: Array, stop: Array) -> Array:
     """Return each row's weight, less its share in rows just like it that stop where it starts."""
     mixing = np.sin(np.arange(1.0, columns.shape[1] + 1)) / (np.ptp(columns, axis=0) + 1e-300)
     pattern = sum(column * factor for column, factor in zip(columns.T, mixing, strict=True))
-    key = rows.predictors.stratum.astype(np.int64)
-    key = np.unique(
-        key * len(rows) + np.unique(pattern, return_inverse=True)[1], return_inverse=True
-    )[1]
+    key = combined(rows.predictors.stratum, np.unique(pattern, return_inverse=True)[1])
     rank = np.unique(np.r_[start, stop], return_inverse=True)[1]
-    key = np.unique(np.tile(key, 2) * len(rank) + rank, return_inverse=True)[1]
+    key = combined(np.tile(key, 2), rank)
     starts, stops = key[: len(rows)], key[len(rows) :]
     supply = np.bincount(stops, rows.weight, len(key))[starts]
     return rows.weight * np.maximum(1 - supply / np.bincount(starts, rows.weight)[starts], 0)

@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import special
 
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, increments
 
 _STEEPEST = 0.35
 """The most that a log hazard may change across a segment's nodes. An integral within the
@@ -43,7 +43,7 @@ class Mesh:
     @cached_property
     def widths(self) -> Array:
         """The length of each segment."""
-        return self.edges[1:] - self.edges[:-1]
+        return increments(self.edges)
 
     @cached_property
     def nodes(self) -> Array:
