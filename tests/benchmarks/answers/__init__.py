@@ -1,0 +1,1 @@
+"""The models, the questions and the comparison behind ``same_answers``."""
