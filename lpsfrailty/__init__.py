@@ -3,7 +3,7 @@
 from lpsfrailty import datasets
 from lpsfrailty._api import LPSFrailty, anova, coxfrail, lpsfrail
 from lpsfrailty._cross_validation import cross_validate
-from lpsfrailty._design.pedigree import relationship_matrix
+from lpsfrailty._data.pedigree import relationship_matrix
 from lpsfrailty._errors import ConvergenceWarning, DataError, DataWarning, FormulaError
 from lpsfrailty._families import PVF
 from lpsfrailty._joint import jointfrail

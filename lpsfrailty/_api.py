@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design import limits
-from lpsfrailty._design.build import build_design
-from lpsfrailty._design.design import Design
-from lpsfrailty._engines.lps.fit import Settings
+from lpsfrailty._core.search import Settings
+from lpsfrailty._data.build import build_design
+from lpsfrailty._data.design import Design
 from lpsfrailty._errors import FormulaError, check_choice, check_integer, check_number
 from lpsfrailty._families import PVF, resolve
 from lpsfrailty._fit.problems import warn_of_data
-from lpsfrailty._fit.progress import check_progress
 from lpsfrailty._fit.running import check_lps, run_cox, run_lps
+from lpsfrailty._formula import limits
 from lpsfrailty._inference import nested
+from lpsfrailty._progress import check_progress
 from lpsfrailty._results.base import Results
 from lpsfrailty._results.cox import CoxFrailtyResults
 from lpsfrailty._results.lps import LPSFrailtyResults

@@ -14,18 +14,18 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from lpsfrailty._api import coxfrail, lpsfrail
-from lpsfrailty._design.build import build_design
-from lpsfrailty._design.design import Design
-from lpsfrailty._design.messages import listed
-from lpsfrailty._design.selection import read_option
-from lpsfrailty._design.table import Table, as_frame
-from lpsfrailty._engines.pool import mapped
+from lpsfrailty._data.build import build_design
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.selection import read_option
 from lpsfrailty._errors import DataError, FormulaError, check_choice, check_integer, silenced, warn
 from lpsfrailty._fit.problems import problems, warn_of_data
-from lpsfrailty._fit.progress import check_progress, progress_bar
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._inference.accuracy import accuracy, check_outcomes, share_below
 from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.executor import mapped
 from lpsfrailty._prediction.curves import read_times
+from lpsfrailty._progress import check_progress, progress_bar
 
 _MODELS: dict[str, Callable[..., Any]] = {"lpsfrail": lpsfrail, "coxfrail": coxfrail}
 _OF_THE_DESIGN = "subset missing weights subject sampling_weights cov_type correlation"
@@ -188,7 +188,7 @@ def _whole_units(design: Design) -> Array:
     rows, groups = design.rows, design.rows.predictors.groups
     codings = [design.sandwich and design.sandwich.group, rows.cluster, rows.subject]
     codings += [] if groups is None else list(groups.T)
-    relations = [None] * 3 + [term.relation for term in rows.terms]
+    relations = [None] * 3 + [term.relation for term in rows.random_terms]
     unit = np.arange(len(rows))
     for codes, relation in zip(codings, relations, strict=True):
         if codes is not None:

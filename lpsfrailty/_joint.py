@@ -3,13 +3,13 @@
 from typing import Any
 
 from lpsfrailty._api import _read_baseline, _read_resolution
-from lpsfrailty._design.joint import build_joint
-from lpsfrailty._engines.joint.power import FURTHEST
-from lpsfrailty._engines.lps.fit import Settings
+from lpsfrailty._core.search import Settings
+from lpsfrailty._data.joint import build_joint
 from lpsfrailty._errors import FormulaError, check_choice, check_number
 from lpsfrailty._families import resolve
 from lpsfrailty._fit.joint import run_joint
-from lpsfrailty._fit.progress import check_progress
+from lpsfrailty._frailty.powers.power import FURTHEST
+from lpsfrailty._progress import check_progress
 from lpsfrailty._results.joint import JointFrailtyResults
 
 _DISTRIBUTIONS = "gamma", "lognormal"

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._api import coxfrail, lpsfrail
-from lpsfrailty._engines.pool import mapped
 from lpsfrailty._errors import DataError, check_integer, silenced, warn
 from lpsfrailty._families import PVF, resolve
-from lpsfrailty._fit.progress import progress_bar
 from lpsfrailty._numerics import Array, chunks
+from lpsfrailty._numerics.executor import mapped
+from lpsfrailty._progress import progress_bar
 from lpsfrailty._results.base import Results
 from lpsfrailty._simulate import PAPER_BETA, heterogeneity, simulate
 
@@ -48,7 +48,7 @@ class _Scenario:
                 fit = lpsfrail(self.formula, data, progress=False, **self.fit_options)
             else:
                 fit = coxfrail(self.formula, data, progress=False)
-            if not fit.converged or fit._fit.unbounded.any() or len(fit.params) < data.shape[1] - 3:
+            if not fit.converged or fit._fit.infinite.any() or len(fit.params) < data.shape[1] - 3:
                 return "no convergence to finite estimates of all the coefficients"
             columns = []
             for alpha in _ALPHAS:

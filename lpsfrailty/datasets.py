@@ -9,7 +9,7 @@ __all__ = ["load_bladder", "load_catheter", "load_cgd", "load_lung", "load_rat_t
 
 def _read(name: str) -> _pd.DataFrame:
     package = _Path(__file__).parent
-    installed = package / "_data" / f"{name}.csv"
+    installed = package / "_datasets" / f"{name}.csv"
     return _pd.read_csv(
         installed if installed.exists() else package.parent / "datasets" / installed.name
     )

@@ -11,7 +11,7 @@ _TABLE_LIMIT = 10_000
 _SERIES = 1 / special.factorial(np.arange(2, 10))
 
 
-def log_rising(events: Array, v: float) -> Array:
+def log_rising(events: Array, frailty_parameter: float) -> Array:
     """Return the sum over k < d of log1p(k v), and its two derivatives in v, as (3, clusters).
 
     Differences of log-gamma functions lose their digits when d v is small, so they
@@ -20,18 +20,18 @@ def log_rising(events: Array, v: float) -> Array:
     largest = int(events.max(initial=0))
     k = np.arange(min(largest, _TABLE_LIMIT), dtype=float)
     table = np.zeros((3, len(k) + 1))
-    table[0, 1:] = np.log1p(kv := k * v)
+    table[0, 1:] = np.log1p(kv := k * frailty_parameter)
     table[1, 1:] = ratio = k / (1 + kv)
     table[2, 1:] = -ratio * ratio
     np.add.accumulate(table, axis=1, out=table)
     sums = table.take(events, axis=1, mode="clip")
     if largest > _TABLE_LIMIT:
         large = events > _TABLE_LIMIT
-        d, shape = events[large], 1 / v
+        d, shape = events[large], 1 / frailty_parameter
         first = shape * (special.digamma(shape + d) - special.digamma(shape))
         second = shape**2 * (special.zeta(2, shape) - special.zeta(2, shape + d))
         sums[:, large] = [
-            special.gammaln(shape + d) - special.gammaln(shape) + d * np.log(v),
+            special.gammaln(shape + d) - special.gammaln(shape) + d * np.log(frailty_parameter),
             shape * (d - first),
             -(shape**2) * (d - 2 * first + second),
         ]
@@ -53,38 +53,46 @@ class Gamma(Family):
 
     name = "gamma"
 
-    def log_derivative(self, events: Array, hazard: Array, v: float) -> Derivatives:
-        rising, rising_v, rising_vv = log_rising(events, v)
-        count, spent = events.astype(float), v * hazard
-        shape, shrink = 1 + v * count, 1 / (1 + spent)
-        mean, scaled, laplace = shape * shrink, hazard * shrink, np.log1p(spent) / v
-        gap, squared = (laplace - scaled) / v, shrink * shrink
+    def log_derivative(self, events: Array, hazard: Array, frailty_parameter: float) -> Derivatives:
+        rising, rising_v, rising_vv = log_rising(events, frailty_parameter)
+        count, spent = events.astype(float), frailty_parameter * hazard
+        shape, shrink = 1 + frailty_parameter * count, 1 / (1 + spent)
+        mean, scaled, laplace = shape * shrink, hazard * shrink, np.log1p(spent) / frailty_parameter
+        gap, squared = (laplace - scaled) / frailty_parameter, shrink * shrink
         return Derivatives(
             value=rising - shape * laplace,
-            s=-mean,
-            ss=v * shape * squared,
-            v=rising_v + gap - count * scaled,
-            vv=rising_vv + (shape * scaled * scaled - 2 * gap) / v,
-            sv=(hazard - count) * squared,
+            by_hazard=-mean,
+            by_hazard_twice=frailty_parameter * shape * squared,
+            by_parameter=rising_v + gap - count * scaled,
+            by_parameter_twice=rising_vv + (shape * scaled * scaled - 2 * gap) / frailty_parameter,
+            by_hazard_and_parameter=(hazard - count) * squared,
         )
 
-    def posterior_quantiles(self, events: Array, hazard: Array, v: float, levels: Array) -> Array:
+    def posterior_quantiles(
+        self, events: Array, hazard: Array, frailty_parameter: float, levels: Array
+    ) -> Array:
         counts, which = np.unique(events, return_inverse=True)
-        quantiles = special.gammaincinv(counts[:, None] + 1 / v, levels)
-        return quantiles[which] / (hazard[:, None] + 1 / v)
+        quantiles = special.gammaincinv(counts[:, None] + 1 / frailty_parameter, levels)
+        return quantiles[which] / (hazard[:, None] + 1 / frailty_parameter)
 
-    def sample(self, rng: np.random.Generator, size: int, v: float) -> Array:
-        return rng.gamma(1 / v, v, size)
+    def sample(self, rng: np.random.Generator, size: int, frailty_parameter: float) -> Array:
+        return rng.gamma(1 / frailty_parameter, frailty_parameter, size)
 
-    def log_density(self, v: float) -> LogDensity:
-        if v < 0.02:  # Stirling's series
+    def log_density(self, frailty_parameter: float) -> LogDensity:
+        if frailty_parameter < 0.02:  # Stirling's series
             constant = (
-                -np.log(2 * np.pi * v) / 2 - v / 12 + v**3 / 360 - v**5 / 1260,
-                -1 / (2 * v) - 1 / 12 + v**2 / 120 - v**4 / 252,
-                1 / (2 * v**2) + v / 60 - v**3 / 63,
+                -np.log(2 * np.pi * frailty_parameter) / 2
+                - frailty_parameter / 12
+                + frailty_parameter**3 / 360
+                - frailty_parameter**5 / 1260,
+                -1 / (2 * frailty_parameter)
+                - 1 / 12
+                + frailty_parameter**2 / 120
+                - frailty_parameter**4 / 252,
+                1 / (2 * frailty_parameter**2) + frailty_parameter / 60 - frailty_parameter**3 / 63,
             )
         else:
-            shape = 1 / v
+            shape = 1 / frailty_parameter
             gap = np.log(shape) - special.digamma(shape)
             constant = (
                 shape * np.log(shape) - shape - special.gammaln(shape),
@@ -93,8 +101,8 @@ class Gamma(Family):
             )
         return LogDensity(constant, 0.0, _kernel)
 
-    def own_parameter(self, v: float) -> dict[str, float]:
-        return {"gamma": 1 / v if v > 0 else np.inf}
+    def own_parameter(self, frailty_parameter: float) -> dict[str, float]:
+        return {"gamma": 1 / frailty_parameter if frailty_parameter > 0 else np.inf}
 
-    def kendall_tau(self, v: float) -> float:
-        return v / (v + 2) if v < np.inf else 1.0
+    def kendall_tau(self, frailty_parameter: float) -> float:
+        return frailty_parameter / (frailty_parameter + 2) if frailty_parameter < np.inf else 1.0

@@ -59,8 +59,8 @@ class PVF(Family):
     def __repr__(self) -> str:
         return f"PVF({self.m!r})"
 
-    def log_derivative(self, events: Array, hazard: Array, v: float) -> Derivatives:
-        m, a = self.m, v / (self.m + 1)
+    def log_derivative(self, events: Array, hazard: Array, frailty_parameter: float) -> Derivatives:
+        m, a = self.m, frailty_parameter / (self.m + 1)
         log_base = np.log1p(a * hazard)
         shrink = 1 / (1 + a * hazard)
         scaled = hazard * shrink
@@ -83,15 +83,17 @@ class PVF(Family):
         by_sa = ((m + 1) * hazard * power - shape) * shrink**2 + spread * slope_s * slope_a
         return Derivatives(
             value=series.log_sum - exponent - events * (m + 1) * log_base,
-            s=-posterior,
-            ss=a * ((m + 1) * power + a * shape) * shrink**2 + spread * slope_s**2,
-            v=(mean / a - shape * scaled - exponent_a) / (m + 1),
-            vv=by_aa / (m + 1) ** 2,
-            sv=by_sa / (m + 1),
+            by_hazard=-posterior,
+            by_hazard_twice=a * ((m + 1) * power + a * shape) * shrink**2 + spread * slope_s**2,
+            by_parameter=(mean / a - shape * scaled - exponent_a) / (m + 1),
+            by_parameter_twice=by_aa / (m + 1) ** 2,
+            by_hazard_and_parameter=by_sa / (m + 1),
         )
 
-    def posterior_quantiles(self, events: Array, hazard: Array, v: float, levels: Array) -> Array:
-        m, a = self.m, v / (self.m + 1)
+    def posterior_quantiles(
+        self, events: Array, hazard: Array, frailty_parameter: float, levels: Array
+    ) -> Array:
+        m, a = self.m, frailty_parameter / (self.m + 1)
         rows = rows_by_count(events, lambda counts: _table(counts, m))
 
         def exact(count: int, hazard: Array) -> Array:
@@ -104,10 +106,10 @@ class PVF(Family):
 
         return interpolated(exact, events, hazard, len(levels))
 
-    def sample(self, rng: np.random.Generator, size: int, v: float) -> Array:
-        m, a = self.m, v / (self.m + 1)
+    def sample(self, rng: np.random.Generator, size: int, frailty_parameter: float) -> Array:
+        m, a = self.m, frailty_parameter / (self.m + 1)
         if m == _INVERSE_GAUSSIAN:
-            return rng.wald(1, 1 / v, size)
+            return rng.wald(1, 1 / frailty_parameter, size)
         if m > 0:
             return rng.gamma(m * rng.poisson(1 / (a * m), size), a)
         # A tempered stable is a sum of pieces, each light enough to draw by rejection.
@@ -121,13 +123,17 @@ class PVF(Family):
             needed[waiting[kept]] -= 1
         return a * total
 
-    def log_density(self, v: float) -> LogDensity | None:
+    def log_density(self, frailty_parameter: float) -> LogDensity | None:
         if self.m != _INVERSE_GAUSSIAN:
             return None
-        constant = (-np.log(2 * np.pi * v) / 2, -1 / (2 * v), 1 / (2 * v**2))
+        constant = (
+            -np.log(2 * np.pi * frailty_parameter) / 2,
+            -1 / (2 * frailty_parameter),
+            1 / (2 * frailty_parameter**2),
+        )
         return LogDensity(
             constant, -0.5, lambda y: (2 * np.sinh(y / 2) ** 2, np.sinh(y), np.cosh(y))
         )
 
-    def mass_at_zero(self, v: float) -> float:
-        return float(np.exp(-(self.m + 1) / (self.m * v))) if self.m > 0 else 0.0
+    def mass_at_zero(self, frailty_parameter: float) -> float:
+        return float(np.exp(-(self.m + 1) / (self.m * frailty_parameter))) if self.m > 0 else 0.0

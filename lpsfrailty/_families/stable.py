@@ -33,8 +33,8 @@ class PositiveStable(Family):
     finite_mean = False
     max_events = 20_000
 
-    def log_derivative(self, events: Array, hazard: Array, v: float) -> Derivatives:
-        index = 1 / (1 + v)
+    def log_derivative(self, events: Array, hazard: Array, frailty_parameter: float) -> Derivatives:
+        index = 1 / (1 + frailty_parameter)
         s = np.maximum(hazard, _LEAST_HAZARD)
         log_s, power = np.log(s), s**index
         # Term j is c(d, j) (index s^index)^(d - j) / s^d.
@@ -52,15 +52,17 @@ class PositiveStable(Family):
         by_s_index = (k - power * (1 + index * log_s) - index * series.mean(j * score)) / s
         return Derivatives(
             value=series.log_sum + events * (log_factor - log_s) - np.where(hazard > 0, power, 0),
-            s=-shape / s,
-            ss=(shape + index**2 * (series.mean(j**2) - power)) / s**2,
-            v=-(index**2) * by_index,
-            vv=index**4 * by_index2 + 2 * index**3 * by_index,
-            sv=-(index**2) * by_s_index,
+            by_hazard=-shape / s,
+            by_hazard_twice=(shape + index**2 * (series.mean(j**2) - power)) / s**2,
+            by_parameter=-(index**2) * by_index,
+            by_parameter_twice=index**4 * by_index2 + 2 * index**3 * by_index,
+            by_hazard_and_parameter=-(index**2) * by_s_index,
         )
 
-    def posterior_quantiles(self, events: Array, hazard: Array, v: float, levels: Array) -> Array:
-        index = 1 / (1 + v)
+    def posterior_quantiles(
+        self, events: Array, hazard: Array, frailty_parameter: float, levels: Array
+    ) -> Array:
+        index = 1 / (1 + frailty_parameter)
         rows = rows_by_count(events, lambda counts: _table(counts, index))
 
         def exact(count: int, hazard: Array) -> Array:
@@ -70,11 +72,11 @@ class PositiveStable(Family):
 
         return interpolated(exact, events, hazard, len(levels))
 
-    def sample(self, rng: np.random.Generator, size: int, v: float) -> Array:
-        return sample_stable(rng, size, 1 / (1 + v))
+    def sample(self, rng: np.random.Generator, size: int, frailty_parameter: float) -> Array:
+        return sample_stable(rng, size, 1 / (1 + frailty_parameter))
 
-    def variance(self, v: float) -> float:
-        return np.inf if v > 0 else 0.0
+    def variance(self, frailty_parameter: float) -> float:
+        return np.inf if frailty_parameter > 0 else 0.0
 
     def from_variance(self, variance: float) -> float:
         if variance > 0:
@@ -84,8 +86,8 @@ class PositiveStable(Family):
             )
         return 0.0
 
-    def own_parameter(self, v: float) -> dict[str, float]:
-        return {"index": 1 / (1 + v)}
+    def own_parameter(self, frailty_parameter: float) -> dict[str, float]:
+        return {"index": 1 / (1 + frailty_parameter)}
 
-    def kendall_tau(self, v: float) -> float:
-        return 1 - 1 / (1 + v)
+    def kendall_tau(self, frailty_parameter: float) -> float:
+        return 1 - 1 / (1 + frailty_parameter)

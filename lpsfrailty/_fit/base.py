@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from lpsfrailty._design.design import Design
-from lpsfrailty._engines.rows import Predictors, Rows
-from lpsfrailty._engines.sandwich import Sandwich
-from lpsfrailty._engines.threads import blas_threads
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.rows import Predictors, Rows
+from lpsfrailty._data.sandwich import Sandwich
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._families import Family
 from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.threads import blas_threads
 
 
 class Fit(ABC):
@@ -23,10 +23,10 @@ class Fit(ABC):
     family: Family
     coefficients: Array
     covariance: Array
-    v: float
+    frailty_parameter: float
     log_likelihood: float
     converged: bool
-    unbounded: Array
+    infinite: Array
 
     @property
     def n_parameters(self) -> float:
@@ -34,7 +34,7 @@ class Fit(ABC):
         return len(self.coefficients) + (self.design.clusters is not None)
 
     @property
-    def v_error(self) -> float:
+    def frailty_parameter_error(self) -> float:
         """The standard error of v; 0 where there is none."""
         return 0.0
 
@@ -95,7 +95,7 @@ class Fit(ABC):
             if self.converged:
                 with self.refitting():
                     lower, upper = self._profile_limits(quantile)
-                    limits = min(lower, self.v), max(upper, self.v)
+                    limits = min(lower, self.frailty_parameter), max(upper, self.frailty_parameter)
             self._limits[quantile] = limits
         return self._limits[quantile]
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lpsfrailty._design.design import Design
-from lpsfrailty._engines.cox.fit import CoxEstimate
-from lpsfrailty._engines.cox.penalised import Penalised
-from lpsfrailty._engines.profile import Profile
+from lpsfrailty._core.profile_limits import ProfileSearch
+from lpsfrailty._cox.fit import CoxEstimate
+from lpsfrailty._cox.penalised import Penalised
+from lpsfrailty._data.design import Design
 from lpsfrailty._families import Gamma
 from lpsfrailty._fit.base import Fit
 
@@ -22,18 +22,20 @@ class CoxFit(Fit):
 
     def __post_init__(self) -> None:
         estimate = self.estimate
-        self.family, self.v = Gamma(), estimate.v
+        self.family, self.frailty_parameter = Gamma(), estimate.frailty_parameter
         self.coefficients, self.covariance = estimate.coefficients, estimate.covariance
         self.log_likelihood, self.converged = estimate.log_likelihood, estimate.converged
-        self.unbounded = estimate.unbounded
+        self.infinite = estimate.infinite
 
     def _profile_limits(self, quantile: float) -> tuple[float, float]:
         rows = self.design.rows
         model = Penalised(rows, self.ties)
         model.solve(0.0)
-        shift = rows.null_error
-        error = shift + self.v * np.sqrt(2 / rows.n_clusters)
-        profile = Profile(model.profile, self.v, error, shift, self.family.ceiling)
+        shift = rows.null_standard_error
+        error = shift + self.frailty_parameter * np.sqrt(2 / rows.n_clusters)
+        profile = ProfileSearch(
+            model.profile, self.frailty_parameter, error, shift, self.family.ceiling
+        )
         return profile.lower(quantile), profile.upper(quantile)
 
     @property

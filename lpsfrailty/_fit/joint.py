@@ -7,26 +7,26 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from lpsfrailty._design.design import Design
-from lpsfrailty._design.joint import Layout
-from lpsfrailty._engines.joint.fit import (
+from lpsfrailty._core.newton import Objective, Point
+from lpsfrailty._core.refit import Refitter
+from lpsfrailty._core.search import Settings
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.joint import JointLayout
+from lpsfrailty._errors import DataError, DataWarning, FormulaError, warn
+from lpsfrailty._families import FLOOR
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.problems import problems
+from lpsfrailty._fit.running import _UNIDENTIFIED, _identified, check_lps
+from lpsfrailty._frailty.powers.fit import (
     JointObjective,
     JointPosterior,
     Processes,
     build_sides,
     fit_joint,
 )
-from lpsfrailty._engines.joint.integral import Record
-from lpsfrailty._engines.joint.power import PowerProfile
-from lpsfrailty._engines.lps.fit import Settings
-from lpsfrailty._engines.lps.mode import Objective, Point
-from lpsfrailty._engines.lps.refit import Refitter
-from lpsfrailty._errors import DataError, DataWarning, FormulaError, warn
-from lpsfrailty._families import FLOOR
-from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._fit.problems import problems
-from lpsfrailty._fit.progress import progress_bar
-from lpsfrailty._fit.running import _UNIDENTIFIED, _identified, check_lps
+from lpsfrailty._frailty.powers.integral import EventCounts
+from lpsfrailty._frailty.powers.power import PowerProfile
+from lpsfrailty._progress import progress_bar
 
 NAMES = "Recurrences", "Death"
 _VAGUEST = 1.0
@@ -36,7 +36,7 @@ _CROWDED, _ENOUGH_EVENTS = 0.2, 20
 _NO_INTERVALS = " Give each event's interval"
 
 
-def _processes(designs: list[Design], layout: Layout) -> Processes:
+def _processes(designs: list[Design], layout: JointLayout) -> Processes:
     return Processes([design.rows for design in designs], layout.recurring, layout.recurs)
 
 
@@ -101,7 +101,7 @@ class JointFit:
     def __init__(
         self,
         designs: list[Design],
-        layout: Layout,
+        layout: JointLayout,
         settings: Settings,
         held: float | None,
         posterior: JointPosterior,
@@ -111,7 +111,11 @@ class JointFit:
         self.parts = [
             PartFit(*fields, self) for fields in zip(designs, own, posterior.sides, strict=True)
         ]
-        self.family, self.v, self.power = settings.family, self.parts[0].v, posterior.power
+        self.family, self.frailty_parameter, self.power = (
+            settings.family,
+            self.parts[0].frailty_parameter,
+            posterior.power,
+        )
         self.power_error = float(np.sqrt(posterior.covariance[-2, -2]))
         self._power_limits: dict[float, tuple[float, float]] = {}
 
@@ -134,7 +138,7 @@ class JointFit:
         return JointObjective(sides, self.settings, self.held)
 
     @cached_property
-    def record(self) -> Record:
+    def record(self) -> EventCounts:
         """Each subject's events and fitted cumulative hazards."""
         means = [side.mean for side in self.posterior.sides]
         return self.objective.joint.record(np.concatenate(means))
@@ -144,9 +148,9 @@ class JointFit:
         """The search at other variances, over which the power moves too."""
         sides, objective = self.posterior.sides, self.objective
         x = [prior.working(side.mean) for prior, side in zip(objective.priors, sides, strict=True)]
-        fitted = np.concatenate([*x, [self.power]]), max(self.v, FLOOR)
+        fitted = np.concatenate([*x, [self.power]]), max(self.frailty_parameter, FLOOR)
         log_lambda = np.concatenate([side.log_lambda for side in sides])
-        if any(side.unbounded.any() for side in sides) and not objective.anchor:
+        if any(side.infinite.any() for side in sides) and not objective.anchor:
             objective.anchor = objective.anchor_at(objective.at(*fitted), log_lambda)
         return Refitter(objective, objective.at(*fitted), log_lambda)
 
@@ -158,7 +162,7 @@ class JointFit:
         """Return the power's profile limits; NaN if it is fixed, or there is no maximum."""
         if quantile not in self._power_limits:
             lower = upper = np.nan
-            if self.v == 0 and self.held is None:
+            if self.frailty_parameter == 0 and self.held is None:
                 lower, upper = -np.inf, np.inf
             elif self.held is None and self.parts[0].converged:
                 with self.parts[0].refitting():
@@ -172,7 +176,7 @@ class JointFit:
         statistic = np.nan
         if self.parts[0].converged:
             with self.parts[0].refitting():
-                statistic = self._profile.likelihood_ratio() if self.v > 0 else 0.0
+                statistic = self._profile.likelihood_ratio() if self.frailty_parameter > 0 else 0.0
         return statistic
 
 
@@ -205,7 +209,7 @@ def joint_problems(fit: JointFit) -> Iterator[tuple[str, type[Warning]]]:
         said = text.partition(_NO_INTERVALS)[0]  # a remedy that this model does not offer
         yield (said if len(where) > 1 else f"{where[0]}: {said}"), category
     yield from ((text, DataWarning) for text in _crowding(fit))
-    if fit.v == 0 and fit.held is None:
+    if fit.frailty_parameter == 0 and fit.held is None:
         yield (
             "The power is not identified: the frailty's variance is estimated at 0, so there is "
             "no frailty for death to depend on. The other estimates stand, as two separate fits.",
@@ -223,7 +227,7 @@ def joint_problems(fit: JointFit) -> Iterator[tuple[str, type[Warning]]]:
 
 def run_joint(
     designs: list[Design],
-    layout: Layout,
+    layout: JointLayout,
     settings: Settings,
     power: float | None,
     progress: bool | str,

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpsfrailty._engines.dense import factorise
-from lpsfrailty._engines.levels.laplace import Integral
-from lpsfrailty._engines.lps.components import EXACT
-from lpsfrailty._engines.lps.multilevel import before_spread
 from lpsfrailty._families import FLOOR
 from lpsfrailty._fit.multilevel import Component, MultilevelFit
+from lpsfrailty._frailty.normal.holder import EXACT
+from lpsfrailty._frailty.normal.laplace import EffectsIntegral
+from lpsfrailty._frailty.normal.model import before_spread
 from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.cholesky import factorise
 
 
 class Curvature(NamedTuple):
@@ -31,14 +31,14 @@ def with_raised(fit: MultilevelFit, part: Component, change: float) -> Curvature
     likelihood, prior = fit.likelihood, fit.objective.prior
     size, width = before_spread(prior)
     own = [covariance.copy() for covariance in fit.covariances]
-    v = 0.0 if fit.design.clusters is None else max(fit.v, FLOOR)
+    frailty_parameter = 0.0 if fit.design.clusters is None else max(fit.frailty_parameter, FLOOR)
     if part.term == EXACT:
-        v += change
+        frailty_parameter += change
     else:
         direction = fit.direction(part)
         own[part.term] += change * np.outer(direction, direction)
     states, exposure = likelihood.exposures(fit.posterior.mean)
-    found = likelihood.integrate(exposure, own, v, keep=False)
+    found = likelihood.integrate(exposure, own, frailty_parameter, keep=False)
     hessian = likelihood.derivatives(states, exposure, found, np.zeros((0, len(exposure)))).hessian
     rotation, precision = prior.rotation[:size, :width], prior.precision(fit.posterior.log_lambda)
     information = rotation.T @ -(rotation.T @ hessian).T
@@ -51,8 +51,8 @@ def with_raised(fit: MultilevelFit, part: Component, change: float) -> Curvature
     return Curvature(covariance, factor.log_determinant(), _slope(fit, found, part), information)
 
 
-def _slope(fit: MultilevelFit, found: Integral, part: Component) -> float:
+def _slope(fit: MultilevelFit, found: EffectsIntegral, part: Component) -> float:
     if part.term == EXACT:
-        return found.by_v
+        return found.by_frailty_parameter
     direction = fit.direction(part)
     return float(direction @ found.by_covariance[part.term] @ direction)

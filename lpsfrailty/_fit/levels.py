@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lpsfrailty._design.design import Design
-from lpsfrailty._design.messages import listed
-from lpsfrailty._engines.levels.blocks import ENTRIES, LINKED_EFFECTS, TooLinkedError
-from lpsfrailty._engines.levels.propagation import events_per_group, propagates
-from lpsfrailty._engines.lps.fit import Settings
-from lpsfrailty._engines.terms import INTERCEPT
+from lpsfrailty._core.search import Settings
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.random_terms import INTERCEPT
 from lpsfrailty._errors import DataError, FormulaError, warn
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._frailty.normal.propagation import events_per_group, propagates
+from lpsfrailty._numerics.block_diagonal import ENTRIES, LINKED_EFFECTS, TooLinkedError
 
 SEVERAL = "several levels, random slopes or correlation="
 _VALUES, _FEW_EVENTS, _COLLINEAR = 200_000_000, 1.0, 1e-12
@@ -20,7 +20,7 @@ _DOMINANT = 3
 
 def refuse_levels(design: Design, what: str, remedy: str) -> None:
     """Refuse a request that takes one shared frailty at most."""
-    if design.levels:
+    if design.random_terms:
         raise FormulaError(f"{what} cannot be combined with {SEVERAL}. {remedy}")
 
 
@@ -38,7 +38,7 @@ def check_levels(design: Design, settings: Settings, n_parameters: int) -> None:
     if rows.cluster is None and name != "lognormal":
         plain = [
             level.name
-            for level, term in zip(design.levels, rows.terms, strict=True)
+            for level, term in zip(design.random_terms, rows.random_terms, strict=True)
             if term.columns == (INTERCEPT,) and term.relation is None
         ]
         if plain:
@@ -65,7 +65,7 @@ def _check_events(design: Design) -> None:
     """Refuse effects of which some combination meets no event, and so has no variance to show."""
     rows = design.rows
     assert rows.predictors.slopes is not None
-    for level, term in zip(design.levels, rows.terms, strict=True):
+    for level, term in zip(design.random_terms, rows.random_terms, strict=True):
         values = term.values(rows.predictors.slopes[rows.failed])
         unit = values / np.maximum(np.linalg.norm(values, axis=0), 1e-300)
         sizes, directions = np.linalg.eigh(unit.T @ unit)
@@ -86,7 +86,7 @@ def doubts(design: Design) -> list[str]:
 def _outlying_slopes(design: Design) -> Iterator[str]:
     rows = design.rows
     assert rows.predictors.slopes is not None
-    for level, term in zip(design.levels, rows.terms, strict=True):
+    for level, term in zip(design.random_terms, rows.random_terms, strict=True):
         values = term.values(rows.predictors.slopes)
         squares = np.average(values**2, axis=0, weights=rows.weight) * term.typical
         for k in np.flatnonzero(squares > (_DOMINANT * term.scale) ** 2):
@@ -108,7 +108,7 @@ def _sparse_terms(design: Design) -> list[str]:
         f"{exact!r}, the term that is integrated exactly. Its variance may be overstated several "
         f"times, or have no maximum. Make it the frailty() term, or take {exact!r} as a factor or "
         "as strata()."
-        for level, mean in zip(design.levels, means, strict=True)
+        for level, mean in zip(design.random_terms, means, strict=True)
         if mean < _FEW_EVENTS and not propagates(design.rows)
     ]
 

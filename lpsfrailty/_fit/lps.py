@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from lpsfrailty._design.design import Design
-from lpsfrailty._engines.lps.fit import Posterior, Settings, build_objective
-from lpsfrailty._engines.lps.mode import Objective, Point
-from lpsfrailty._engines.lps.refit import Refitter, anchored, loosened, point_at
-from lpsfrailty._engines.lps.structure import Structure
-from lpsfrailty._engines.profile import Profile, ProfilePoint
-from lpsfrailty._engines.rows import Predictors
-from lpsfrailty._engines.threads import blas_threads
+from lpsfrailty._core.newton import Objective, Point
+from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
+from lpsfrailty._core.refit import Refitter, anchored, loosened, point_at
+from lpsfrailty._core.search import Posterior, Settings, build_objective
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.rows import Predictors
 from lpsfrailty._fit.base import Fit
+from lpsfrailty._hazard.structure import HazardStructure
 from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.threads import blas_threads
 
 _QUADRATIC = 0.03
 """Wald limits for log v differ from the profile's, in standard errors, by less than its relative
@@ -32,14 +32,14 @@ class LPSFit(Fit):
 
     def __post_init__(self) -> None:
         posterior, linear = self.posterior, self.posterior.structure.linear
-        self.family, self.v = self.settings.family, posterior.v
+        self.family, self.frailty_parameter = self.settings.family, posterior.frailty_parameter
         self.coefficients = posterior.mean[linear]
         self.covariance = posterior.covariance[linear, linear]
         self.log_likelihood, self.converged = posterior.log_likelihood, posterior.converged
-        self.unbounded = posterior.unbounded
+        self.infinite = posterior.infinite
 
     @property
-    def structure(self) -> Structure:
+    def structure(self) -> HazardStructure:
         """The layout of the parameters."""
         return self.posterior.structure
 
@@ -63,7 +63,7 @@ class LPSFit(Fit):
         return super().n_parameters + float(self.posterior.edf.sum())
 
     @property
-    def v_error(self) -> float:
+    def frailty_parameter_error(self) -> float:
         return float(np.sqrt(self.posterior.covariance[-1, -1]))
 
     def threads(self) -> AbstractContextManager[None]:
@@ -97,9 +97,12 @@ class LPSFit(Fit):
 
     def _wald_limits(self, quantile: float) -> tuple[float, float]:
         """Return Wald limits for log(v + null_error); on the boundary there are none."""
-        shift = self.design.rows.null_error
-        spread = min(quantile * self.v_error / (self.v + shift), 50) or np.nan
-        ends = (self.v + shift) * np.exp([-spread, spread]) - shift
+        shift = self.design.rows.null_standard_error
+        spread = (
+            min(quantile * self.frailty_parameter_error / (self.frailty_parameter + shift), 50)
+            or np.nan
+        )
+        ends = (self.frailty_parameter + shift) * np.exp([-spread, spread]) - shift
         lower, upper = np.clip(ends, 0, self.family.ceiling)
         return float(lower), float(upper)
 
@@ -109,21 +112,26 @@ class LPSFit(Fit):
         Few large clusters need the adjustment there. With small ones it overshoots, and
         would lift the lower limit past the truth.
         """
-        shift = self.design.rows.null_error
-        spread = self.v_error / (self.v + shift)
+        shift = self.design.rows.null_standard_error
+        spread = self.frailty_parameter_error / (self.frailty_parameter + shift)
         strata = self.design.rows.n_strata
         count = len(self.coefficients) + strata + self.posterior.edf[strata:].sum()
         if 0 < spread * count < _QUADRATIC:
             return self._wald_limits(quantile)
         adjusted = self._refitter.profile
-        scale = self._refitter.peak.point.v, self.v_error, shift, self.family.ceiling
+        scale = (
+            self._refitter.peak.point.frailty_parameter,
+            self.frailty_parameter_error,
+            shift,
+            self.family.ceiling,
+        )
 
-        def plain(v: float) -> ProfilePoint:
-            return adjusted(v)._replace(adjustment=0.0)
+        def plain(frailty_parameter: float) -> ProfilePoint:
+            return adjusted(frailty_parameter)._replace(adjustment=0.0)
 
-        lower, upper = Profile(plain, *scale).lower(quantile), np.inf
+        lower, upper = ProfileSearch(plain, *scale).lower(quantile), np.inf
         with suppress(FloatingPointError):  # the adjusted profile rises for as far as it exists
-            upper = Profile(adjusted, *scale).upper(quantile)
+            upper = ProfileSearch(adjusted, *scale).upper(quantile)
         return lower, upper
 
     @cached_property
@@ -131,7 +139,7 @@ class LPSFit(Fit):
         statistic = np.nan
         if self.converged:
             with self.refitting():
-                statistic = self._refitter.likelihood_ratio() if self.v > 0 else 0.0
+                statistic = self._refitter.likelihood_ratio() if self.frailty_parameter > 0 else 0.0
         return statistic
 
     def score(self, predictors: Predictors) -> Array:

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lpsfrailty._design.messages import offenders, shown
-from lpsfrailty._engines.lps.structure import ALL
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._formula.messages import offenders, shown
+from lpsfrailty._hazard.structure import COMMON
 from lpsfrailty._numerics import Array, tally
 
 _FEW, _FAR = 0.1, 2.0
@@ -59,7 +59,7 @@ def _far_out(fit: LPSFit) -> Iterator[str]:
     A long tail has wide gaps too. So the hazard must have had to fall for these rows, or their
     time must be one that is repeated as a code is, or it must be further out still.
     """
-    rows, curve = fit.design.rows, fit.structure.curve(ALL)
+    rows, curve = fit.design.rows, fit.structure.curve(COMMON)
     if fit.structure.separate or _unbroken(rows.last_seen - curve.basis.origin, rows.weight):
         return
     times, weight = tally(rows.last_seen, rows.weight)
@@ -92,7 +92,7 @@ def _remaining(fit: LPSFit) -> Iterator[str]:
     places, strata = [], fit.design.strata
     for stratum, start, end, observed, expected in fit.posterior.misfit[:_NAMED]:
         where = stretch(fit, start, end)
-        if stratum != ALL and strata is not None:
+        if stratum != COMMON and strata is not None:
             where += f" in stratum {shown(strata[int(stratum)])}"
         places.append(f"{where} there are {observed:,.0f} events, and it expects {expected:,.0f}")
     if places:

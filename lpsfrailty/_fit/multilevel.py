@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpsfrailty._engines.levels.cells import first_effects
-from lpsfrailty._engines.levels.laplace import Integral
-from lpsfrailty._engines.lps.components import EXACT, Holder, Peak
-from lpsfrailty._engines.lps.multilevel import MultilevelLikelihood
-from lpsfrailty._engines.terms import INTERCEPT, covariances, places
+from lpsfrailty._data.random_terms import INTERCEPT, covariances, places
 from lpsfrailty._errors import ConvergenceWarning, FormulaError, warn
 from lpsfrailty._families import FLOOR
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._frailty.normal.cells import first_effects
+from lpsfrailty._frailty.normal.holder import EXACT, Holder, Peak
+from lpsfrailty._frailty.normal.laplace import EffectsIntegral
+from lpsfrailty._frailty.normal.model import MultilevelLikelihood
 from lpsfrailty._numerics import Array
 
 
@@ -73,7 +73,7 @@ class MultilevelFit(LPSFit):
         if design.clusters is not None:
             found.append((len(design.clusters), design.cluster_name, EXACT_TERM))
         for t, (level, where) in enumerate(
-            zip(design.levels, places(design.rows.terms), strict=True)
+            zip(design.random_terms, places(design.rows.random_terms), strict=True)
         ):
             found += [
                 (len(level.labels), name, Component(t, k, where.start + k))
@@ -84,12 +84,12 @@ class MultilevelFit(LPSFit):
     @cached_property
     def covariances(self) -> list[Array]:
         """That of each normal term's effects."""
-        return covariances(self.design.rows.terms, self.posterior.spread)
+        return covariances(self.design.rows.random_terms, self.posterior.spread)
 
     def variance(self, part: Component) -> float:
         """Return a component's estimate; the exact term's is v."""
         if part.term == EXACT:
-            return self.v
+            return self.frailty_parameter
         own = self._recoding(part)[part.column]
         return max(float(own @ self.covariances[part.term] @ own), 0.0)
 
@@ -101,7 +101,7 @@ class MultilevelFit(LPSFit):
     def _recoding(self, part: Component) -> Array:
         """Return the matrix from a group's effects to those that the component speaks of."""
         rows = self.design.rows
-        term, slopes = rows.terms[part.term], rows.predictors.slopes
+        term, slopes = rows.random_terms[part.term], rows.predictors.slopes
         matrix = np.eye(term.width)
         if part.centred and term.pairs and term.columns[0] == INTERCEPT:
             assert slopes is not None
@@ -120,14 +120,16 @@ class MultilevelFit(LPSFit):
             )
 
     @cached_property
-    def integral(self) -> Integral:
+    def integral(self) -> EffectsIntegral:
         """The integral over the effects, at the estimates."""
         with self.threads():
-            return self.likelihood.at_parameters(self.posterior.parameters, self.v)[2]
+            return self.likelihood.at_parameters(self.posterior.parameters, self.frailty_parameter)[
+                2
+            ]
 
     def effects_of(self, part: Component) -> Array:
         """Return the places of a normal component's effects among all."""
-        terms = self.design.rows.terms
+        terms = self.design.rows.random_terms
         first, last = first_effects(terms)[part.term :][:2]
         return np.arange(first + part.column, last, terms[part.term].width)
 
@@ -139,8 +141,8 @@ class MultilevelFit(LPSFit):
         """
         if part.term == EXACT:
             events = self.design.rows.cluster_events
-            return events / (1 + self.v * events)
-        term, direction = self.design.rows.terms[part.term], self.direction(part)
+            return events / (1 + self.frailty_parameter * events)
+        term, direction = self.design.rows.random_terms[part.term], self.direction(part)
         own = self.effects_of(part)[:, None] - part.column + np.arange(term.width)
         cells, precision = self.likelihood.cells, self.integral.precision
         if term.pairs and not given:
@@ -158,9 +160,11 @@ class MultilevelFit(LPSFit):
         """What the data say of every effect."""
         likelihood, cells = self.likelihood, self.likelihood.cells
         with self.threads():
-            states, exposure, found = likelihood.at_parameters(self.posterior.parameters, self.v)
+            states, exposure, found = likelihood.at_parameters(
+                self.posterior.parameters, self.frailty_parameter
+            )
             derived = likelihood.derivatives(states, exposure, found, np.zeros((0, len(exposure))))
-            point = np.append(self.posterior.spread, self.v)
+            point = np.append(self.posterior.spread, self.frailty_parameter)
             more = np.zeros((len(found.effects), len(point)))
             for k, (step, other) in likelihood.neighbours(exposure, point).items():
                 more[:, k] = (other.effects - found.effects) / step
@@ -179,8 +183,14 @@ class MultilevelFit(LPSFit):
         """Return the profile in one entry of the spread, or in v."""
         if entry not in self._holders:
             posterior, objective = self.posterior, self.objective
-            v = 0.0 if self.design.clusters is None else max(self.v, FLOOR)
-            peak = Peak(objective.prior.working(posterior.parameters), v, posterior.log_lambda)
+            frailty_parameter = (
+                0.0 if self.design.clusters is None else max(self.frailty_parameter, FLOOR)
+            )
+            peak = Peak(
+                objective.prior.working(posterior.parameters),
+                frailty_parameter,
+                posterior.log_lambda,
+            )
             self._holders[entry] = Holder(objective, peak, entry)
         return self._holders[entry]
 
@@ -213,9 +223,9 @@ class MultilevelFit(LPSFit):
 
     def _profiled(self, part: Component, quantile: float) -> tuple[float, float]:
         limits, estimate, unit = (np.nan, np.nan), self.variance(part), 1.0
-        error, precision = self.v_error, self.precisions(part)
+        error, precision = self.frailty_parameter_error, self.precisions(part)
         if part.term != EXACT:
-            unit = float(self.design.rows.terms[part.term].scale[part.column]) ** 2
+            unit = float(self.design.rows.random_terms[part.term].scale[part.column]) ** 2
             at = self.structure.size + part.entry
             error = 2 * np.sqrt(estimate * unit * self.posterior.covariance[at, at])
         if self.converged:

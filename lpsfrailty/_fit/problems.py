@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lpsfrailty._design.design import Design
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.subject_checks import entry_warnings
 from lpsfrailty._errors import ConvergenceWarning, DataWarning, warn
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.misfit import baseline_warnings
-from lpsfrailty._fit.subjects import entry_warnings
 
 
 class UnboundedWarning(DataWarning, ConvergenceWarning):
@@ -30,14 +30,14 @@ def problems(fit: Fit) -> Iterator[tuple[str, type[Warning]]]:
             "or look for covariates that separate the events from the other rows.",
             ConvergenceWarning,
         )
-    if fit.unbounded.any():
-        names = ", ".join(np.array(fit.design.names)[fit.unbounded])
+    if fit.infinite.any():
+        names = ", ".join(np.array(fit.design.names)[fit.infinite])
         yield (
             f"No finite estimate exists for {names}: the coefficient runs to infinity, as when a "
             "level has no events. Merge levels or remove the term. The other estimates stand.",
             UnboundedWarning,
         )
-    if fit.v >= fit.family.ceiling:
+    if fit.frailty_parameter >= fit.family.ceiling:
         yield (
             f"The {fit.family.label} frailty's variance runs to infinity, and was stopped at "
             "the end of its range. Try another distribution.",

@@ -5,15 +5,15 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from lpsfrailty._design.design import Design
-from lpsfrailty._design.messages import listed
-from lpsfrailty._engines.lps.likelihood import Likelihood
-from lpsfrailty._engines.lps.mode import Objective
-from lpsfrailty._engines.lps.refit import anchored
-from lpsfrailty._engines.lps.robust import UnitScores, sensitivity, weighted_objective
-from lpsfrailty._engines.sandwich import THIN, Sandwich, Support
+from lpsfrailty._core.likelihood import Likelihood
+from lpsfrailty._core.newton import Objective
+from lpsfrailty._core.refit import anchored
+from lpsfrailty._core.robust import UnitScores, sensitivity, weighted_objective
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.sandwich import THIN, EffectiveSampleSize, Sandwich
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._formula.messages import listed
 from lpsfrailty._numerics import Array
 
 _OPTIONS = "cluster(), cov_type='robust' or sampling_weights"
@@ -34,7 +34,9 @@ class RobustFit(LPSFit):
         return anchored(weighted_objective(*model, self.sandwich), self.posterior)
 
     def _scores(self, likelihood: Likelihood, parameters: Array) -> UnitScores:
-        return UnitScores(likelihood, self.settings, self.sandwich, parameters, self.v)
+        return UnitScores(
+            likelihood, self.settings, self.sandwich, parameters, self.frailty_parameter
+        )
 
     def score_variance(self, combinations: Array, precision: Array) -> Array:
         """Return that of (working coordinates and v, combinations) of the penalised score."""
@@ -82,8 +84,8 @@ class RobustFit(LPSFit):
         return self._degrees(matrix), float(max(joint - kept.sum() + 1, 1))
 
     @cached_property
-    def _support(self) -> Support:
-        return Support(self.sandwich, self.design.rows)
+    def _support(self) -> EffectiveSampleSize:
+        return EffectiveSampleSize(self.sandwich, self.design.rows)
 
     @cached_property
     def term_df(self) -> Array:

@@ -5,14 +5,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from lpsfrailty._design import limits
-from lpsfrailty._design.design import Design
-from lpsfrailty._design.messages import listed
-from lpsfrailty._engines.cox.fit import fit_cox
-from lpsfrailty._engines.levels.blocks import TooLinkedError
-from lpsfrailty._engines.lps.fit import Settings, fit_lps, n_baseline_columns
-from lpsfrailty._engines.lps.layout import TERM_SPLINES
-from lpsfrailty._engines.lps.robust import robust_posterior
+from lpsfrailty._core.robust import robust_posterior
+from lpsfrailty._core.search import Settings, fit_lps, n_baseline_columns
+from lpsfrailty._cox.fit import fit_cox
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.subject_checks import check_subjects
 from lpsfrailty._errors import DataError, FormulaError, check_choice, warn
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
@@ -20,9 +17,12 @@ from lpsfrailty._fit.levels import check_levels, refuse_levels, too_linked
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._fit.problems import warn_of_problems
-from lpsfrailty._fit.progress import progress_bar
 from lpsfrailty._fit.robust import RobustFit, check_robust_cox, check_robust_lps, thin_strata_notes
-from lpsfrailty._fit.subjects import check_subjects
+from lpsfrailty._formula import limits
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._hazard.layout import TERM_SPLINES
+from lpsfrailty._numerics.block_diagonal import TooLinkedError
+from lpsfrailty._progress import progress_bar
 
 _UNIDENTIFIED = (
     "The data cannot identify this model: the likelihood has no finite maximum. Look for too few "
@@ -59,7 +59,7 @@ def check_lps(design: Design, settings: Settings) -> None:
         _refuse("method='paper'", features | _beyond_cox(design), "Use the default method.")
     if settings.left_truncated and rows.start is None:
         raise FormulaError("left_truncated=True needs entry times: write Surv(start, stop, event).")
-    if rows.cluster is None and family.name != "gamma" and not design.levels:
+    if rows.cluster is None and family.name != "gamma" and not design.random_terms:
         raise FormulaError(f"distribution={family.name!r} needs a frailty(id) term in the formula.")
     if rows.upper is not None and family.log_density(1.0) is None:
         raise FormulaError(
@@ -78,7 +78,7 @@ def check_lps(design: Design, settings: Settings) -> None:
             f"The model has {size:,} parameters; the limit is {limits.PARAMETERS:,}. "
             "Use fewer splines, strata, smooth terms or tvc() levels."
         )
-    if design.levels:
+    if design.random_terms:
         check_levels(design, settings, size)
     _check_follow_up(design)
     if rows.cluster is not None:
@@ -124,7 +124,7 @@ def _accept(fit: Fit, *numbers: np.ndarray | float) -> None:
 
 def record_for(design: Design) -> type[LPSFit]:
     """Return the kind of record that an LPS fit of the design has."""
-    return MultilevelFit if design.levels else RobustFit if design.sandwich else LPSFit
+    return MultilevelFit if design.random_terms else RobustFit if design.sandwich else LPSFit
 
 
 def run_lps(design: Design, settings: Settings, progress: bool | str) -> LPSFit:

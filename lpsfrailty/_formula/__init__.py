@@ -1,1 +1,1 @@
-"""The formula language: text in, one tree and its terms out. It knows no data."""
+"""Formulas: their terms, and the values and matrices that they give on a table."""

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.messages import listed
-from lpsfrailty._engines.rows import Rows
+from lpsfrailty._data.rows import Rows
 from lpsfrailty._errors import DataError, FormulaError, warn
+from lpsfrailty._formula.messages import listed
 from lpsfrailty._numerics import Array
 
 _TIE_BIAS = 0.02

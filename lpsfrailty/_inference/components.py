@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lpsfrailty._design.messages import listed
-from lpsfrailty._engines.lps.components import EXACT
-from lpsfrailty._engines.terms import places
+from lpsfrailty._data.random_terms import places
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._families import FLOOR, Family, resolve
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.multilevel import EXACT_TERM, Component, MultilevelFit
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._frailty.normal.holder import EXACT
 from lpsfrailty._inference import tables
 from lpsfrailty._numerics import LIMITS, Array, exp, normal_quantile
 
@@ -44,7 +44,7 @@ def _with_limits(fit: LPSFit, part: Component, alpha: float) -> list[float]:
         return [fit.variance(part), *fit.limits_of(part, quantile)]
     if fit.settings.method == "paper":
         return list(tables.frailty_summary(fit, alpha, "wald").loc["variance"])
-    return [fit.v, *fit.limits(quantile)]
+    return [fit.frailty_parameter, *fit.limits(quantile)]
 
 
 def variance_components(fit: LPSFit, alpha: float) -> pd.DataFrame:
@@ -64,8 +64,8 @@ def variance_components(fit: LPSFit, alpha: float) -> pd.DataFrame:
 
 
 def _correlations(fit: MultilevelFit, alpha: float) -> Iterator[tuple[str, list[float]]]:
-    terms, quantile = fit.design.rows.terms, normal_quantile(alpha)
-    for level, term, where in zip(fit.design.levels, terms, places(terms), strict=True):
+    terms, quantile = fit.design.rows.random_terms, normal_quantile(alpha)
+    for level, term, where in zip(fit.design.random_terms, terms, places(terms), strict=True):
         spread = fit.posterior.spread[where]
         for entry, (j, k) in enumerate(term.pairs, where.start + term.width):
             names, sign = [level.components[i] for i in (j, k)], np.sign(spread[j] * spread[k])
@@ -90,7 +90,7 @@ def test_component(fit: LPSFit, term: str | None) -> tables.FrailtyTest:
     part = named(fit, term, "test_frailty()")
     if not isinstance(fit, MultilevelFit) or part.term == EXACT:
         return tables.test_frailty(fit)
-    pairs = sum(part.column in pair for pair in fit.design.rows.terms[part.term].pairs)
+    pairs = sum(part.column in pair for pair in fit.design.rows.random_terms[part.term].pairs)
     statistic = fit.likelihood_ratio_of(part)
     fewer = special.chdtrc(pairs, statistic) if pairs else 0.0
     return tables.FrailtyTest(statistic, float(special.chdtrc(pairs + 1, statistic) + fewer) / 2)
@@ -98,13 +98,16 @@ def test_component(fit: LPSFit, term: str | None) -> tables.FrailtyTest:
 
 def median_hazard_ratio(fit: LPSFit, alpha: float) -> pd.DataFrame:
     """Return it for each term's intercept."""
-    intercepts, terms = {level.name for level in fit.design.levels}, fit.design.rows.terms
+    intercepts, terms = (
+        {level.name for level in fit.design.random_terms},
+        fit.design.rows.random_terms,
+    )
     rows = {
         name: [
-            _median_ratio(fit.family, v)
+            _median_ratio(fit.family, frailty_parameter)
             if part.term == EXACT
-            else _median_ratio(resolve("lognormal"), v * terms[part.term].typical)
-            for v in _with_limits(fit, part, alpha)
+            else _median_ratio(resolve("lognormal"), frailty_parameter * terms[part.term].typical)
+            for frailty_parameter in _with_limits(fit, part, alpha)
         ]
         for name, part in components(fit, "median_hazard_ratio()").items()
         if part.term == EXACT or name in intercepts
@@ -112,17 +115,17 @@ def median_hazard_ratio(fit: LPSFit, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), index=list(rows), columns=LIMITS, dtype=float)
 
 
-def _median_ratio(family: Family, v: float) -> float:
+def _median_ratio(family: Family, frailty_parameter: float) -> float:
     """Return the median of the larger of two frailties over the smaller."""
-    if family.name == "lognormal" or not FLOOR <= v < np.inf:
-        return float(exp(np.sqrt(2 * v) * special.ndtri(0.75)))
+    if family.name == "lognormal" or not FLOOR <= frailty_parameter < np.inf:
+        return float(exp(np.sqrt(2 * frailty_parameter) * special.ndtri(0.75)))
     if family.name == "gamma":
-        return float(special.fdtri(2 / v, 2 / v, 0.75))
+        return float(special.fdtri(2 / frailty_parameter, 2 / frailty_parameter, 0.75))
     if not family.finite_mean:  # Lamperti's law of the ratio of two stable variables
-        index = family.own_parameter(v)["index"]
+        index = family.own_parameter(frailty_parameter)["index"]
         return float(exp(np.log(np.sin(0.75 * np.pi * index) / np.sin(np.pi * index / 4)) / index))
     levels, none = (np.arange(_GRID) + 0.5) / _GRID, np.zeros(1, dtype=int)
-    frailty = family.posterior_quantiles(none, np.full(1, 1e-12), v, levels)[0]
+    frailty = family.posterior_quantiles(none, np.full(1, 1e-12), frailty_parameter, levels)[0]
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios: Array = (frailty[:, None] / frailty)[np.tril_indices(_GRID, -1)]
     return float(np.nanmedian(ratios))  # two frailties of 0 are a tie, and are left out

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lpsfrailty._engines.rows import Rows
+from lpsfrailty._data.rows import Rows
 from lpsfrailty._numerics import TIE_TOLERANCE, Array, run_starts
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from lpsfrailty._design.messages import listed
 from lpsfrailty._errors import FormulaError
+from lpsfrailty._formula.messages import listed
 from lpsfrailty._formula.parser import parse_expression
 from lpsfrailty._numerics import Array
 

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.design import Design
-from lpsfrailty._design.estimable import unknown
-from lpsfrailty._design.factors import level_codes
-from lpsfrailty._design.functions import categorise
-from lpsfrailty._design.messages import listed
-from lpsfrailty._design.terms import terms_of
-from lpsfrailty._design.text import as_text, is_text
-from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.estimable import unknown
+from lpsfrailty._data.rows import Predictors
+from lpsfrailty._data.term_labels import terms_of
 from lpsfrailty._errors import DataError, FormulaError, check_choice, silenced, warn
-from lpsfrailty._fit import allowance
+from lpsfrailty._fit import small_sample
 from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.delta_method import DeltaMethod
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._fit.margins import Margins
 from lpsfrailty._fit.robust import RobustFit
+from lpsfrailty._formula.factors import level_codes
+from lpsfrailty._formula.functions import categorise
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.text import as_text, is_text
 from lpsfrailty._inference import smooths
 from lpsfrailty._inference.tails import t_pvalue, t_quantile
 from lpsfrailty._numerics import Array, chunks, exp
@@ -186,7 +186,7 @@ def _estimates(fit: Fit, asked: Comparisons, predictors: Predictors) -> Estimate
     variance, df = np.zeros(len(value)), np.full(len(value), np.inf)
     moved = np.flatnonzero(matrix.any(axis=1))
     for part in chunks(len(moved), _AT_ONCE):
-        found = allowance.contrast(fit, matrix[moved[part]])
+        found = small_sample.contrast(fit, matrix[moved[part]])
         variance[moved[part]], df[moved[part]] = np.diag(found.covariance), found.df
     if not (isinstance(fit, LPSFit) and fit.design.smooth_terms):
         return Estimates(value, variance, df)
@@ -197,7 +197,7 @@ def _estimates(fit: Fit, asked: Comparisons, predictors: Predictors) -> Estimate
     whole = curves.copy()
     if not isinstance(fit, RobustFit):
         whole[:, fit.structure.linear] = matrix
-        total, inverse_df = Margins(fit).moments(whole)
+        total, inverse_df = DeltaMethod(fit).moments(whole)
         with np.errstate(divide="ignore"):
             return Estimates(value, total, 1 / inverse_df)
     whole[:, fit.structure.linear] = 2 * matrix

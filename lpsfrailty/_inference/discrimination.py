@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.design import Design
-from lpsfrailty._design.messages import listed
-from lpsfrailty._design.response import read_events, read_times, without_time_at_risk
-from lpsfrailty._design.table import Table, as_frame
-from lpsfrailty._engines.rows import Rows
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.response import read_events, read_times, without_time_at_risk
+from lpsfrailty._data.rows import Rows
 from lpsfrailty._errors import DataError, FormulaError, check_choice, silenced, warn
 from lpsfrailty._fit.base import Fit
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._inference import frailties
 from lpsfrailty._inference.concordance import concordance
 from lpsfrailty._inference.residuals import require_exact_times

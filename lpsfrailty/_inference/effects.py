@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lpsfrailty._engines.lps.components import EXACT
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.multilevel import Component, MultilevelFit
+from lpsfrailty._frailty.normal.holder import EXACT
 from lpsfrailty._inference.components import named
 from lpsfrailty._inference.frailties import frailties
 from lpsfrailty._numerics import LIMITS, Array, normal_quantile
@@ -35,7 +35,9 @@ def random_effects(fit: LPSFit, term: str | None, alpha: float) -> pd.DataFrame:
         np.rint(np.bincount(rows.predictors.groups[:, part.term], weight)).astype(np.int64)
         for weight in (rows.weight, rows.weight * rows.event)
     )
-    table = pd.DataFrame(values, index=fit.design.levels[part.term].labels.copy(), columns=LIMITS)
+    table = pd.DataFrame(
+        values, index=fit.design.random_terms[part.term].labels.copy(), columns=LIMITS
+    )
     return table.assign(nobs=nobs, n_events=n_events)
 
 
@@ -45,7 +47,7 @@ def _limits(fit: MultilevelFit, part: Component, quantile: float) -> Array:
     At its estimate alone the limits would be too narrow among few groups, and shut at 0.
     """
     holder, own = fit.holder(part.entry), fit.effects_of(part)
-    scale = fit.design.rows.terms[part.term].scale[part.column]
+    scale = fit.design.rows.random_terms[part.term].scale[part.column]
     if not fit.converged:
         raise FloatingPointError("There is no maximum to profile from.")
     # The profile's limits only place the nodes: where one is lost, the whole range serves.

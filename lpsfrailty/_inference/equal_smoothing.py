@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from lpsfrailty._engines.lps.components import movable
-from lpsfrailty._engines.lps.fit import build_objective
-from lpsfrailty._engines.lps.mode import Objective, Point
+from lpsfrailty._core.newton import Objective, Point
+from lpsfrailty._core.search import build_objective
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._frailty.normal.holder import movable
 from lpsfrailty._inference.smooths import shape_test
 from lpsfrailty._numerics import Array
 
@@ -54,7 +54,7 @@ def _on_baseline_of(small: LPSFit, large: LPSFit) -> tuple[Objective, Point]:
         small.posterior.parameters[small.structure.linear.start :],
     )
     x = movable(objective, objective.prior.working(start))
-    return objective, objective.at(x, small.point.v)
+    return objective, objective.at(x, small.point.frailty_parameter)
 
 
 def _maximum(objective: Objective, start: Point, log_lambda: Array) -> float:

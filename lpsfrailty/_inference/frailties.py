@@ -62,8 +62,8 @@ def at_estimates(fit: Fit, levels: Array) -> Array:
         for state in likelihood.evaluate(fit.posterior.mean):
             part = state.batch.clusters
             events[part], hazard[part] = state.batch.events, state.at_risk.by_unit
-            if state.gaps is not None and fit.v > 0:
-                clusters, found = likelihood.interval_posterior(state, fit.v)
+            if state.gaps is not None and fit.frailty_parameter > 0:
+                clusters, found = likelihood.interval_posterior(state, fit.frailty_parameter)
                 table[part][clusters] = found.mean[:, None]
                 closed[part][clusters] = False
         if closed.any():
@@ -72,10 +72,12 @@ def at_estimates(fit: Fit, levels: Array) -> Array:
 
 
 def _closed(fit: Fit, events: Array, hazard: Array, levels: Array) -> Array:
-    family = fit.family.at(fit.v)
-    means = -family.log_derivative(events, hazard, fit.v).s
+    family = fit.family.at(fit.frailty_parameter)
+    means = -family.log_derivative(events, hazard, fit.frailty_parameter).by_hazard
     if not family.finite_mean:
         means[hazard == 0] = np.inf
     if not len(levels):
         return means[:, None]
-    return np.column_stack([means, family.posterior_quantiles(events, hazard, fit.v, levels)])
+    return np.column_stack(
+        [means, family.posterior_quantiles(events, hazard, fit.frailty_parameter, levels)]
+    )

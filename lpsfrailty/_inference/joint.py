@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lpsfrailty._engines.joint.integral import Integral
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._families.quantiles import tabulated_quantiles
 from lpsfrailty._fit.joint import JointFit
+from lpsfrailty._frailty.powers.integral import PowerIntegral
 from lpsfrailty._inference import pooling, tables
 from lpsfrailty._numerics import LIMITS, normal_quantile
 
@@ -63,9 +63,11 @@ def frailties(fit: JointFit, alpha: float) -> pd.DataFrame:
     """Return each subject's frailty given their recurrences and survival, at the estimates."""
     levels, record = special.ndtr(normal_quantile(alpha) * np.array([-1, 1])), fit.record
     found, design = np.ones((len(record.deaths), 3)), fit.parts[1].design
-    if fit.v > 0:
+    if fit.frailty_parameter > 0:
         with fit.parts[0].threads():
-            for own, (y, weights, *_) in Integral(fit.family, fit.v, fit.power).groups(record, 256):
+            for own, (y, weights, *_) in PowerIntegral(
+                fit.family, fit.frailty_parameter, fit.power
+            ).groups(record, 256):
                 found[own, 0] = np.sum(weights * np.exp(y), axis=1)
                 found[own, 1:] = tabulated_quantiles(y, weights, levels)
     return pd.DataFrame(found, index=design.clusters, columns=LIMITS).assign(

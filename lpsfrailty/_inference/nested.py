@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lpsfrailty._design.checks import redundant_columns
+from lpsfrailty._data.checks import redundant_columns
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
@@ -43,7 +43,7 @@ def compare(fits: Sequence[Fit]) -> pd.DataFrame:
 
 def _distribution(fit: Fit) -> str:
     if fit.design.clusters is None:
-        return "normal" if fit.design.levels else "none"
+        return "normal" if fit.design.random_terms else "none"
     return fit.family.name
 
 

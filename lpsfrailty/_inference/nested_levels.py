@@ -30,7 +30,7 @@ def _variances(fit: Fit) -> list[_Variance]:
         found.append(
             _Variance(fit.family.name, pd.factorize(rows.cluster)[0], np.ones(len(rows)), none)
         )
-    for k, term in enumerate(rows.terms):
+    for k, term in enumerate(rows.random_terms):
         assert rows.predictors.groups is not None and rows.predictors.slopes is not None
         groups, order = pd.factorize(rows.predictors.groups[:, k])
         relation = none

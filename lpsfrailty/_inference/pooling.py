@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._fit.allowance import contrast
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.multilevel import MultilevelFit
+from lpsfrailty._fit.small_sample import contrast
 from lpsfrailty._inference import components, contrasts
 from lpsfrailty._inference.tables import heterogeneity_table
 from lpsfrailty._inference.tails import t_pvalue, t_quantile, wald_pvalue
@@ -135,8 +135,10 @@ def pooled_variance(values: Array, shift: float, alpha: float) -> tuple[Array, f
 
 
 def _pooled_v(fits: Sequence[Fit], alpha: float) -> tuple[list[float], float]:
-    values = np.array([[fit.v, *fit.limits(normal_quantile(alpha))] for fit in fits])
-    shift = float(np.mean([fit.design.rows.null_error for fit in fits]))
+    values = np.array(
+        [[fit.frailty_parameter, *fit.limits(normal_quantile(alpha))] for fit in fits]
+    )
+    shift = float(np.mean([fit.design.rows.null_standard_error for fit in fits]))
     band, fmi = pooled_variance(values, shift, alpha)
     return np.where(np.isinf(band), band, np.minimum(band, fits[0].family.ceiling)).tolist(), fmi
 
@@ -151,12 +153,17 @@ def frailty_summary(fits: Sequence[Fit], alpha: float) -> pd.DataFrame:
 def variance_components(fits: Sequence[Fit], alpha: float) -> pd.DataFrame:
     """Return the pooled variance of each random term, and each correlation."""
     first, rows = fits[0], {}
-    if not first.design.levels:
+    if not first.design.random_terms:
         first.require_frailty("variance_components()")
     if first.design.clusters is not None:
         (band, fmi), family = _pooled_v(fits, alpha), first.family
         if family.name != "lognormal":
-            band = [v if np.isnan(v) else family.variance(v) for v in band]
+            band = [
+                frailty_parameter
+                if np.isnan(frailty_parameter)
+                else family.variance(frailty_parameter)
+                for frailty_parameter in band
+            ]
         rows[first.design.cluster_name] = [*band, family.name, fmi]
     if several := [fit for fit in fits if isinstance(fit, MultilevelFit)]:
         tables = [components.variance_components(fit, alpha) for fit in several]

@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lpsfrailty._engines.dense import inverse_or_nan
-from lpsfrailty._engines.lps.basis import DEGREE, TimeBasis
-from lpsfrailty._engines.lps.layout import TERM_SPLINES, event_mean
-from lpsfrailty._engines.lps.robust import weighted_likelihood
-from lpsfrailty._engines.lps.structure import TimeEffects
-from lpsfrailty._engines.rows import Rows
-from lpsfrailty._engines.timeline.clock import Clock
-from lpsfrailty._engines.timeline.events import Events
+from lpsfrailty._core.robust import weighted_likelihood
+from lpsfrailty._data.rows import Rows
+from lpsfrailty._data.times.clock import Clock
+from lpsfrailty._data.times.events import Events
 from lpsfrailty._errors import FormulaError, warn
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.robust import RobustFit
+from lpsfrailty._hazard.basis import DEGREE, TimeBasis
+from lpsfrailty._hazard.layout import TERM_SPLINES, event_mean
+from lpsfrailty._hazard.structure import TimeEffects
 from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.cholesky import inverse_or_nan
 
 
 def test_proportionality(fit: LPSFit) -> pd.DataFrame:
@@ -63,7 +63,7 @@ def _testable(fit: LPSFit) -> Array:
     """
     prior, anchor = fit.objective.prior, fit.objective.anchor
     if anchor is None:
-        return ~fit.unbounded
+        return ~fit.infinite
     rotation = prior.linear.rotation / np.abs(prior.linear.rotation).max(axis=1, keepdims=True)
     moves = np.linalg.qr(rotation @ anchor.columns[prior.linear_coordinates])[0]
     terms, kept = list(fit.design.term_of), np.ones(len(moves), dtype=bool)
@@ -97,10 +97,10 @@ def _efficient_score(fit: LPSFit, columns: Array) -> tuple[Array, Array]:
         fit.sandwich,
     )
     at_null = np.r_[posterior.mean, np.zeros(columns.shape[1]), posterior.spread]
-    wider = likelihood.expand(at_null, fit.v)
+    wider = likelihood.expand(at_null, fit.frailty_parameter)
     new, prior = slice(size, size + columns.shape[1]), fit.objective.prior
     old = np.r_[:size, new.stop : len(wider.gradient)]
-    kept = slice(None if fit.v_error else -1)
+    kept = slice(None if fit.frailty_parameter_error else -1)
     precision = np.append(prior.precision(posterior.log_lambda), 0)
     gradient = prior.rotation.T @ wider.gradient[old]
     gradient -= precision * np.append(prior.working(posterior.parameters), 0)

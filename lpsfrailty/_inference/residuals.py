@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lpsfrailty._engines.cox.risk_sets import RiskSets
+from lpsfrailty._cox.risk_sets import RiskSets
 from lpsfrailty._errors import FormulaError, check_choice
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.lps import LPSFit
@@ -42,16 +42,22 @@ def _row_terms(fit: LPSFit) -> _RowTerms:
         return _RowTerms(frailty, expected, rows.event - expected)
     for state in likelihood.evaluate(fit.posterior.mean):
         batch, part = state.batch, state.batch.at_risk
-        mean = -fit.family.at(fit.v).log_derivative(batch.events, state.at_risk.by_unit, fit.v).s
+        mean = (
+            -fit.family.at(fit.frailty_parameter)
+            .log_derivative(batch.events, state.at_risk.by_unit, fit.frailty_parameter)
+            .by_hazard
+        )
         hazard = state.at_risk.by_span
         if state.gaps is not None and batch.gaps is not None:
-            clusters, posterior = likelihood.interval_posterior(state, fit.v)
+            clusters, posterior = likelihood.interval_posterior(state, fit.frailty_parameter)
             mean[clusters] = posterior.mean
             extra[batch.gaps.rows] = posterior.gap_slope * state.gaps.by_span
         if state.before_entry is not None:
             entry = state.before_entry.by_span
             hazard = hazard - entry
-            extra[part.rows] = (likelihood.entry_terms(state, fit.v).s - mean)[part.owner] * entry
+            extra[part.rows] = (
+                likelihood.entry_terms(state, fit.frailty_parameter).by_hazard - mean
+            )[part.owner] * entry
         frailty[part.rows] = mean[part.owner]
         expected[part.rows] = mean[part.owner] * np.maximum(hazard, 0)
     expected /= rows.weight

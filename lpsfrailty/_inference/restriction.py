@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import linalg
 
-from lpsfrailty._engines.rows import Predictors, moments
-from lpsfrailty._fit.allowance import allowance, contrast
+from lpsfrailty._data.rows import Predictors, moments
 from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.small_sample import contrast, small_sample_correction
 from lpsfrailty._inference.tails import wald_pvalue
 from lpsfrailty._numerics import Array
 
@@ -24,7 +24,7 @@ def allowing_for_variance(
     from k clusters, that leaves a ratio of k log(1 + W / k), though the variance stays at 0
     until W passes ``slack``. Solving for W gives a statistic that takes the same allowance.
     """
-    found = allowance(large)
+    found = small_sample_correction(large)
     if not found.v_variance:
         return wald_pvalue(statistic, rank, np.inf), np.inf
     matrix, gap = _constraints(small, large, rank)

@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, optimize, special
 
-from lpsfrailty._design.messages import listed
-from lpsfrailty._design.table import plain
-from lpsfrailty._design.text import as_numbers
-from lpsfrailty._engines.lps.basis import MARGIN
-from lpsfrailty._engines.lps.prior import Block
-from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._core.prior import PenalisedBlock
+from lpsfrailty._data.rows import Predictors
 from lpsfrailty._errors import DataError, FormulaError
-from lpsfrailty._fit.allowance import Source, allowance
 from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.delta_method import DeltaMethod
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._fit.margins import Margins
 from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._fit.robust import RobustFit
+from lpsfrailty._fit.small_sample import VarianceCorrection, small_sample_correction
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.table import plain
+from lpsfrailty._formula.text import as_numbers
+from lpsfrailty._hazard.basis import MARGIN
 from lpsfrailty._inference.restriction import free_columns
 from lpsfrailty._inference.tails import t_quantile, wald_pvalue
 from lpsfrailty._numerics import LIMITS, Array, normal_quantile
@@ -68,7 +68,7 @@ def effect(fit: LPSFit, term: str | None, at: Any, alpha: float) -> pd.DataFrame
     tables = []
     for where in np.split(np.r_[structure.terms[position]], len(names)):
         estimate = columns @ fit.posterior.mean[where]
-        margins = Margins(fit, where)
+        margins = DeltaMethod(fit, where)
         margin = margins(columns, quantile)
         if isinstance(fit, RobustFit):
             error = np.sqrt(margins.moments(columns)[0])
@@ -153,7 +153,7 @@ def _block_marginal(
     Last comes the score's variance, if it is a sandwich's and not that information. An information
     matrix that is ``given`` stands for the fit's, and takes the frailty variances as known.
     """
-    point, size = fit.point, len(fit.point.x) + (fit.v_error > 0)
+    point, size = fit.point, len(fit.point.x) + (fit.frailty_parameter_error > 0)
     if given is not None:
         point, size = point._replace(information=given), len(given)
     whole = np.append(fit.objective.prior.precision(fit.posterior.log_lambda), 0)
@@ -172,7 +172,7 @@ def _block_marginal(
     return own, own @ x[tested] + gradient[tested] - gradient[others] @ regression, variance
 
 
-def shape_test(fit: LPSFit, block: Block) -> ShapeTest:
+def shape_test(fit: LPSFit, block: PenalisedBlock) -> ShapeTest:
     """Test a pspline for a straight line, or a tvc for a constant."""
     information = _block_marginal(fit, np.r_[block.penalised])[0]
     root = np.sqrt(block.weights)
@@ -186,7 +186,7 @@ def shape_test(fit: LPSFit, block: Block) -> ShapeTest:
     return ShapeTest(log_lambda, values / (values + np.exp(log_lambda)))
 
 
-def _score_growth(fit: LPSFit, source: Source, tested: Array, penalty: Array) -> Array:
+def _score_growth(fit: LPSFit, source: VarianceCorrection, tested: Array, penalty: Array) -> Array:
     """Return how fast the variance of a block's score grows with the true frailty variance.
 
     That is the rate at which its information falls. Directions in which it rises are left alone.
@@ -211,7 +211,9 @@ class _Score(NamedTuple):
     growth: float
 
 
-def _score(fit: LPSFit, tested: Array, ridge: Array, sources: tuple[Source, ...]) -> _Score:
+def _score(
+    fit: LPSFit, tested: Array, ridge: Array, sources: tuple[VarianceCorrection, ...]
+) -> _Score:
     """Weigh some coordinates against 0, allowing for the ``sources`` as ``wald_test`` does."""
     (variance, score, sandwich), penalty = _block_marginal(fit, tested), np.diag(ridge)
     growths = [(one, _score_growth(fit, one, tested, penalty)) for one in sources]
@@ -235,7 +237,7 @@ def _referred(statistic: float, weights: Array, df: float) -> ChiSquare:
     return plain._replace(pvalue=wald_pvalue(plain.statistic, plain.df, df)) if plain.df else plain
 
 
-def _coordinates(fit: LPSFit, block: Block, whole: bool) -> tuple[Array, Array]:
+def _coordinates(fit: LPSFit, block: PenalisedBlock, whole: bool) -> tuple[Array, Array]:
     """Return a block's coordinates, or its penalised ones, with the ridge of their test."""
     ridge = np.exp(shape_test(fit, block).log_lambda) * block.weights
     tested = np.r_[block.whole if whole else block.penalised]
@@ -243,7 +245,7 @@ def _coordinates(fit: LPSFit, block: Block, whole: bool) -> tuple[Array, Array]:
 
 
 def _term_tests(fit: LPSFit, from_end: int) -> list[float]:
-    block, sources = fit.objective.prior.blocks[from_end], allowance(fit).sources
+    block, sources = fit.objective.prior.blocks[from_end], small_sample_correction(fit).sources
     most = float(fit.term_df[from_end]) if isinstance(fit, RobustFit) else np.inf
     scores = (_score(fit, *_coordinates(fit, block, whole), sources) for whole in (True, False))
     overall, shape = (_referred(s.statistic, s.weights, min(s.df, most)) for s in scores)
@@ -255,7 +257,7 @@ def added_smooths(small: Fit, large: Fit, statistic: float, weights: Array) -> t
 
     As for added coefficients, the ratio is solved for a Wald statistic, which takes the allowance.
     """
-    found, df = allowance(large), np.inf
+    found, df = small_sample_correction(large), np.inf
     added = [term not in small.design.smooth_terms for term in large.design.smooth_terms]
     if isinstance(large, LPSFit) and found.sources and any(added):
         inner, outer = (free_columns(fit.design.rows.predictors).shape[1] for fit in (small, large))

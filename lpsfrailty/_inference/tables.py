@@ -9,9 +9,9 @@ from scipy import special
 
 from lpsfrailty._errors import check_choice
 from lpsfrailty._families import Family
-from lpsfrailty._fit.allowance import allowance, contrast
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
+from lpsfrailty._fit.small_sample import contrast, small_sample_correction
 from lpsfrailty._inference.tails import t_pvalue, t_quantile
 from lpsfrailty._numerics import LIMITS, Array, exp, normal_quantile
 
@@ -33,7 +33,7 @@ class FrailtyTest(NamedTuple):
 
 def standard_errors(fit: Fit) -> Array:
     """Return those of the coefficients."""
-    return np.sqrt(np.diag(allowance(fit).covariance))
+    return np.sqrt(np.diag(small_sample_correction(fit).covariance))
 
 
 def coefficient_columns(fit: Fit, alpha: float) -> dict[str, Array]:
@@ -75,19 +75,29 @@ def frailty_band(fit: Fit, alpha: float, interval: str) -> tuple[float, float, f
     if interval == "profile" or fit.sandwich:
         limits = fit.limits(quantile)
     else:
-        factor = float(exp(quantile * fit.v_error / fit.v)) if fit.v_error else np.inf
-        limits = fit.v / factor, fit.v * factor if fit.v else np.inf
-    return fit.v, *limits
+        factor = (
+            float(exp(quantile * fit.frailty_parameter_error / fit.frailty_parameter))
+            if fit.frailty_parameter_error
+            else np.inf
+        )
+        limits = (
+            fit.frailty_parameter / factor,
+            fit.frailty_parameter * factor if fit.frailty_parameter else np.inf,
+        )
+    return fit.frailty_parameter, *limits
 
 
 def heterogeneity(family: Family, *band: float) -> list[tuple[str, float, float, float]]:
     """Carry the estimate and limits of v over to each measure, all monotone in v."""
     estimate, first, second = (
-        {"variance": family.variance(v), "kendall_tau": family.kendall_tau(v)}
-        | family.own_parameter(v)
-        if not np.isnan(v)
+        {
+            "variance": family.variance(frailty_parameter),
+            "kendall_tau": family.kendall_tau(frailty_parameter),
+        }
+        | family.own_parameter(frailty_parameter)
+        if not np.isnan(frailty_parameter)
         else defaultdict(lambda: np.nan)
-        for v in band
+        for frailty_parameter in band
     )
     ends = {name: sorted((first[name], second[name])) for name in estimate}
     return [(name, estimate[name], low, high) for name, (low, high) in ends.items()]

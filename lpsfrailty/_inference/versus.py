@@ -34,8 +34,10 @@ def side_by_side(lps: LPSFit, cox: CoxFit, alpha: float, interval: str) -> pd.Da
     table = frailty[0].assign(difference_se=np.nan)
     if lps.family.name == "gamma":
         # On the boundary there is no standard error; the profile's reach stands in for it.
-        error = lps.v_error or lps.limits(normal_quantile(0.05))[1] / normal_quantile(0.05)
-        gap = (lps.v - cox.v) / error
+        error = lps.frailty_parameter_error or lps.limits(normal_quantile(0.05))[
+            1
+        ] / normal_quantile(0.05)
+        gap = (lps.frailty_parameter - cox.frailty_parameter) / error
         table["difference_se"] = [gap, gap, -gap]
     return (
         pd.concat([coefficients, table])

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._errors import FormulaError
-from lpsfrailty._fit.allowance import Contrast, allowance, contrast
 from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.small_sample import Contrast, contrast, small_sample_correction
 from lpsfrailty._inference.constraints import read_constraints
 from lpsfrailty._numerics import Array
 
@@ -28,7 +28,7 @@ def _delegate(
     matrix, values = read_constraints(given, names)
     data = SimpleNamespace(param_names=names, cov_names=names, xnames=names)
     model = SimpleNamespace(data=data, exog_names=names)
-    covariance = allowance(fit).covariance.copy()
+    covariance = small_sample_correction(fit).covariance.copy()
     results = LikelihoodModelResults(model, fit.coefficients.copy(), covariance)
     results.use_t, results.df_resid = False, np.inf
     used = matrix.any(axis=1)

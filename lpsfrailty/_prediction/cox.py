@@ -6,12 +6,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.messages import shown
-from lpsfrailty._engines.cox.uncertainty import HazardVariance
-from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._cox.uncertainty import HazardVariance
+from lpsfrailty._data.rows import Predictors
 from lpsfrailty._errors import DataError, check_choice, warn
 from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._fit.robust import thin_strata_notes
+from lpsfrailty._formula.messages import shown
 from lpsfrailty._numerics import Array, groups_of, normal_quantile
 from lpsfrailty._prediction.curves import GRID_POINTS, check_size, read_times
 from lpsfrailty._prediction.laws import on_scale
@@ -48,8 +48,8 @@ def predict(
                 )
             at[positions[own]] = grid
             found[:, own] = _band(fit, k, predictors.take(own), grid, quantile)
-        if frailty == "marginal" and fit.v > 0:
-            found = np.log1p(fit.v * found) / fit.v
+        if frailty == "marginal" and fit.frailty_parameter > 0:
+            found = np.log1p(fit.frailty_parameter * found) / fit.frailty_parameter
     if fit.sandwich and fit.sandwich.thin_strata(design.rows)[predictors.stratum].any():
         warn(thin_strata_notes(design)[0])
     return laid_out(encoded, on_scale(found, kind), time=at)
@@ -58,7 +58,7 @@ def predict(
 def _band(fit: CoxFit, stratum: int, rows: Predictors, times: Array, quantile: float) -> Array:
     """Return the cumulative hazard at U = 1 with its limits, as (3, rows, times)."""
     if fit not in _kept:
-        _kept[fit] = HazardVariance(fit.design.rows, fit.ties, fit.v, fit.sandwich)
+        _kept[fit] = HazardVariance(fit.design.rows, fit.ties, fit.frailty_parameter, fit.sandwich)
     uncertainty, estimate = _kept[fit], fit.estimate
     first, last = np.searchsorted(estimate.stratum, [stratum, stratum + 1])
     passed = np.searchsorted(estimate.times[first:last], times, "right")

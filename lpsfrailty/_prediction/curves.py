@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from lpsfrailty._design import limits
-from lpsfrailty._design.messages import shown
-from lpsfrailty._design.table import plain
-from lpsfrailty._design.text import as_numbers
 from lpsfrailty._errors import DataError
+from lpsfrailty._formula import limits
+from lpsfrailty._formula.messages import shown
+from lpsfrailty._formula.table import plain
+from lpsfrailty._formula.text import as_numbers
 from lpsfrailty._numerics import Array
 from lpsfrailty._prediction.hazards import Hazards, Values
 from lpsfrailty._prediction.laws import Law, holding

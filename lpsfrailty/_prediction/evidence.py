@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpsfrailty._engines.lps.intervals import IntervalPosterior
 from lpsfrailty._families import Family
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._frailty.shared.intervals import IntervalPosterior
 from lpsfrailty._numerics import Array, run_starts
 
 _MOST_VALUES, _GAPS_AT_ONCE = 1 << 22, 512
@@ -54,11 +54,13 @@ class Evidence(NamedTuple):
             if len(part):
                 yield part, self.take(part)
 
-    def on_nodes(self, family: Family, v: float, scale: Array, nodes: int) -> IntervalPosterior:
+    def on_nodes(
+        self, family: Family, frailty_parameter: float, scale: Array, nodes: int
+    ) -> IntervalPosterior:
         """Return the posterior of clusters that all have intervals, with hazards rescaled."""
         owner, count, hazard, _ = self.gaps
         data = self.events, self.hazard * scale, hazard * scale[owner]
-        return IntervalPosterior(family, v, *data, count, owner, nodes)
+        return IntervalPosterior(family, frailty_parameter, *data, count, owner, nodes)
 
 
 def joined(parts: list[Evidence]) -> Evidence:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lpsfrailty._engines.rows import Predictors, Rows
+from lpsfrailty._data.rows import Predictors, Rows
+from lpsfrailty._data.subject_checks import recurs
 from lpsfrailty._errors import check_choice, warn
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._fit.subjects import recurs
 from lpsfrailty._numerics import LIMITS, Array, chunks, groups_of
 from lpsfrailty._prediction.curves import check_size, read_times
 from lpsfrailty._prediction.evidence import Evidence, Gaps

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpsfrailty._engines.lps.fit import Posterior
-from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._core.search import Posterior
+from lpsfrailty._data.rows import Predictors
 from lpsfrailty._numerics import Array
 
 

@@ -5,18 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.design import Design
-from lpsfrailty._design.encoder import Encoded
-from lpsfrailty._design.factors import Grouping, level_codes
-from lpsfrailty._design.messages import listed, shown
-from lpsfrailty._design.response import read_events, read_times, without_time_at_risk
-from lpsfrailty._design.selection import read_option
-from lpsfrailty._design.table import Table, as_frame
-from lpsfrailty._engines.junctions import ROUND_OFF, Spells
-from lpsfrailty._engines.rows import Predictors, Rows
-from lpsfrailty._engines.subjects import combined
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.encoder import Encoded
+from lpsfrailty._data.response import read_events, read_times, without_time_at_risk
+from lpsfrailty._data.row_linkage import ROUND_OFF, Spells
+from lpsfrailty._data.rows import Predictors, Rows
+from lpsfrailty._data.selection import read_option
+from lpsfrailty._data.subject_checks import check_people, clusters_are_people
+from lpsfrailty._data.subjects import combined
 from lpsfrailty._errors import DataError, silenced, warn
-from lpsfrailty._fit.subjects import check_people, clusters_are_people
+from lpsfrailty._formula.factors import Grouping, level_codes
+from lpsfrailty._formula.messages import listed, shown
+from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._numerics import Array, run_starts
 from lpsfrailty._prediction.curves import times_as_given
 
@@ -248,7 +248,7 @@ def _why_not_one_person(design: Design, rows: Rows, group: Array) -> str | None:
         unbroken = not gaps.any()
     if clusters_are_people(fitted):
         return None
-    joined = fitted.who.source == "times" and not fitted.who.doubtful
+    joined = fitted.subjects.source == "times" and not fitted.subjects.doubtful
     if unbroken and (joined or fitted.cluster is None) and design.subjects is None:
         return None
     if fitted.cluster is None:

@@ -11,8 +11,8 @@ import numpy as np
 
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._families import Gamma
+from lpsfrailty._fit.delta_method import DeltaMethod
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._fit.margins import Margins
 from lpsfrailty._numerics import Array
 from lpsfrailty._prediction.evidence import Evidence
 from lpsfrailty._prediction.hazards import Values
@@ -56,7 +56,7 @@ class Law:
     """
 
     mixing: Mixing
-    covariance: Margins
+    covariance: DeltaMethod
     quantile: float
     own: Callable[[Array], Array] | None = None
 
@@ -100,7 +100,7 @@ class Laws:
 
     def __init__(self, fit: LPSFit, quantile: float, evidence: Evidence | None = None) -> None:
         self._fit, self._quantile, self._evidence, self._own = fit, quantile, evidence, None
-        self._margins = Margins(fit)
+        self._margins = DeltaMethod(fit)
         self.width = 0
         """The most terms that one value of a cluster's curve needs."""
         if evidence is not None:
@@ -111,22 +111,30 @@ class Laws:
     def conditional(self, columns: Array) -> Law:
         """Return U = 1, for gradients in the parameters ``columns``."""
         if not np.array_equal(columns, self._margins.columns):
-            self._margins = Margins(self._fit, columns)
+            self._margins = DeltaMethod(self._fit, columns)
         return Law(Unmixed(), self._margins, self._quantile)
 
     def marginal(self, columns: Array) -> Law:
         """Return the population's law."""
         law = self.conditional(columns)
-        return replace(law, mixing=self._population(columns)) if self._fit.v > 0 else law
+        return (
+            replace(law, mixing=self._population(columns))
+            if self._fit.frailty_parameter > 0
+            else law
+        )
 
     def of_clusters(self, clusters: Array, columns: Array) -> Law:
         """Return the law given each row's cluster; ``columns`` must list every parameter."""
         own = partial(self._own.factors, clusters, columns=columns) if self._own else None
         law = replace(self.conditional(columns), own=own)
-        return replace(law, mixing=self._given(clusters, columns)) if self._fit.v > 0 else law
+        return (
+            replace(law, mixing=self._given(clusters, columns))
+            if self._fit.frailty_parameter > 0
+            else law
+        )
 
     def _population(self, columns: Array) -> LaplaceMixing:
-        return LaplaceMixing(self._fit.family, self._fit.v, int(np.argmax(columns)))
+        return LaplaceMixing(self._fit.family, self._fit.frailty_parameter, int(np.argmax(columns)))
 
     def _given(self, clusters: Array, columns: Array) -> Mixing:
         evidence, fit = self._evidence, self._fit
@@ -141,5 +149,7 @@ class Laws:
         if not len(rows):
             return closed
         distinct, which = np.unique(clusters[rows], return_inverse=True)
-        found = evidence.take(distinct).on_nodes(fit.family, fit.v, np.ones(len(distinct)), _NODES)
+        found = evidence.take(distinct).on_nodes(
+            fit.family, fit.frailty_parameter, np.ones(len(distinct)), _NODES
+        )
         return NodeMixing(closed, rows, found.frailty[which], np.log(found.weights)[which])

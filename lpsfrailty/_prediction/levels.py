@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lpsfrailty._engines.lps.multilevel import level_direction
-from lpsfrailty._engines.rows import Predictors
-from lpsfrailty._engines.terms import places
+from lpsfrailty._data.random_terms import places
+from lpsfrailty._data.rows import Predictors
 from lpsfrailty._families import Family
 from lpsfrailty._fit.multilevel import MultilevelFit
+from lpsfrailty._frailty.normal.model import level_direction
 from lpsfrailty._numerics import Array
 from lpsfrailty._prediction.hazards import Values
 from lpsfrailty._prediction.laws import Law
@@ -33,8 +33,8 @@ class NormalMixing(NamedTuple):
     """
 
     family: Family
-    v: float
-    v_column: int
+    frailty_parameter: float
+    frailty_column: int
     shift: Array
     log_weights: Array
     events: Array
@@ -70,22 +70,29 @@ class NormalMixing(NamedTuple):
         factor = np.exp(self.shift)
         added = np.minimum(value[:, :, None] * factor, 1e250)
         prior, _, prior_v = self._terms(self.events, self.hazard)
-        log_terms, by_hazard, by_v = self._terms(self.events + power, self.hazard + added)
+        log_terms, by_hazard, by_frailty_parameter = self._terms(
+            self.events + power, self.hazard + added
+        )
         log_terms = log_terms - prior + self.log_weights + power * self.shift
         total = special.logsumexp(log_terms, axis=2)
         weights = np.exp(log_terms - total[:, :, None])
         slope = np.where(value > 0, (weights * by_hazard * factor).sum(axis=2), 0)
         gradient = gradient * slope[:, :, None]
         by_variance = weights * (power + np.nan_to_num(by_hazard * added)) * self.by_variance
-        spread = slice(self.v_column - self.by_spread.shape[2], self.v_column)
+        spread = slice(self.frailty_column - self.by_spread.shape[2], self.frailty_column)
         gradient[:, :, spread] = by_variance.sum(axis=2, keepdims=True) * self.by_spread
-        gradient[:, :, self.v_column] = (weights * (by_v - prior_v)).sum(axis=2)
+        gradient[:, :, self.frailty_column] = (weights * (by_frailty_parameter - prior_v)).sum(
+            axis=2
+        )
         return Values(total, gradient)
 
     def _terms(self, events: Array, hazard: Array) -> list[Array]:
         events, hazard = np.broadcast_arrays(events, hazard)
-        terms = self.family.log_derivative(events.ravel(), hazard.ravel(), self.v)
-        return [term.reshape(hazard.shape) for term in (terms.value, terms.s, terms.v)]
+        terms = self.family.log_derivative(events.ravel(), hazard.ravel(), self.frailty_parameter)
+        return [
+            term.reshape(hazard.shape)
+            for term in (terms.value, terms.by_hazard, terms.by_parameter)
+        ]
 
 
 @dataclass(frozen=True)
@@ -109,7 +116,7 @@ class SeenLaw(Law):
 def _unseen(fit: MultilevelFit, predictors: Predictors, groups: Array) -> tuple[Array, Array]:
     """Return the variance of each row's unseen effects, and its gradient in the spread."""
     assert predictors.slopes is not None
-    terms, variance, gradients = fit.design.rows.terms, np.zeros(len(groups)), []
+    terms, variance, gradients = fit.design.rows.random_terms, np.zeros(len(groups)), []
     for k, (term, where) in enumerate(zip(terms, places(terms), strict=True)):
         values = term.values(predictors.slopes) * (groups[:, k, None] < 0) * np.sqrt(term.typical)
         variance += np.einsum("ij,jk,ik->i", values, fit.covariances[k], values)
@@ -147,9 +154,9 @@ def law_of_rows(
     nodes, weights = _hermite(20 if variance.max() < 1 else 60)
     deviation = np.sqrt(np.maximum(variance, 1e-12))[:, None, None]
     mixing = NormalMixing(
-        family=fit.family.at(fit.v),
-        v=fit.v,
-        v_column=int(np.argmax(columns)),
+        family=fit.family.at(fit.frailty_parameter),
+        frailty_parameter=fit.frailty_parameter,
+        frailty_column=int(np.argmax(columns)),
         shift=mean[:, None, None] + deviation * nodes,
         log_weights=np.log(weights / weights.sum()),
         events=events[:, None, None],

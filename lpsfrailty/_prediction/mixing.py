@@ -44,8 +44,8 @@ class LaplaceMixing(NamedTuple):
     """U given ``events`` and a summed ``hazard``, as (rows, 1); both are 0 for the population."""
 
     family: Family
-    v: float
-    v_column: int
+    frailty_parameter: float
+    frailty_column: int
     events: Array = np.zeros((1, 1), dtype=int)
     hazard: Array = np.zeros((1, 1))
     hazard_gradient: Array | None = None
@@ -53,14 +53,22 @@ class LaplaceMixing(NamedTuple):
     def cumulative(self, hazard: Values) -> Values:
         before, after = self._terms(np.zeros((1, 1))), self._terms(hazard.value)
         value = np.where(hazard.value > 0, np.maximum(before.value - after.value, 0), 0)
-        return self._chain(value, hazard.gradient, -after.s, before.s - after.s, before.v - after.v)
+        return self._chain(
+            value,
+            hazard.gradient,
+            -after.by_hazard,
+            before.by_hazard - after.by_hazard,
+            before.by_parameter - after.by_parameter,
+        )
 
     def log_mean(self, hazard: Values) -> Values:
         terms = self._terms(hazard.value)
-        value, slope = np.log(-terms.s), terms.ss / terms.s
+        value, slope = np.log(-terms.by_hazard), terms.by_hazard_twice / terms.by_hazard
         if not self.family.finite_mean:
             value[hazard.value + self.hazard == 0] = np.inf
-        return self._chain(value, hazard.gradient, slope, slope, terms.sv / terms.s)
+        return self._chain(
+            value, hazard.gradient, slope, slope, terms.by_hazard_and_parameter / terms.by_hazard
+        )
 
     def after(self, hazard: Values) -> "LaplaceMixing":
         earlier = 0 if self.hazard_gradient is None else self.hazard_gradient
@@ -70,14 +78,19 @@ class LaplaceMixing(NamedTuple):
 
     def _terms(self, added: Array) -> Derivatives:
         events, total = np.broadcast_arrays(self.events, self.hazard + added)
-        terms = self.family.log_derivative(events.ravel(), total.ravel(), self.v)
+        terms = self.family.log_derivative(events.ravel(), total.ravel(), self.frailty_parameter)
         return Derivatives(*(term.reshape(total.shape) for term in terms))
 
     def _chain(
-        self, value: Array, gradient: Array, by_added: Array, by_hazard: Array, by_v: Array
+        self,
+        value: Array,
+        gradient: Array,
+        by_added: Array,
+        by_hazard: Array,
+        by_frailty_parameter: Array,
     ) -> Values:
         gradient *= by_added[:, :, None]
-        gradient[:, :, self.v_column] = by_v
+        gradient[:, :, self.frailty_column] = by_frailty_parameter
         if self.hazard_gradient is not None:
             gradient += by_hazard[:, :, None] * self.hazard_gradient
         return Values(value, gradient)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.factors import level_codes
+from lpsfrailty._data.subject_checks import order_note, risk_table
 from lpsfrailty._errors import DataError, warn
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._fit.subjects import order_note, risk_table
+from lpsfrailty._formula.factors import level_codes
 from lpsfrailty._numerics import Array
 from lpsfrailty._prediction import population, samples
 from lpsfrailty._prediction.laws import log_band, on_scale
@@ -84,7 +84,7 @@ def _spells(
     if start > 0 or query.start_asked:
         entry, chosen = np.maximum(entry, start), chosen & (rows.stop > start)
     if kind == "survival":
-        chosen = chosen & ~rows.who.after_event
+        chosen = chosen & ~rows.subjects.after_event
     return entry[chosen], rows.stop[chosen], rows.event[chosen], weight[chosen]
 
 

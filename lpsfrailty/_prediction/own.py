@@ -8,9 +8,9 @@ order. That leaves one skewed law for each node of v, and the limits are their m
 import numpy as np
 from scipy import special
 
-from lpsfrailty._engines.lps.intervals import IntervalPosterior
 from lpsfrailty._families.quantiles import tabulated_quantiles
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._frailty.shared.intervals import IntervalPosterior
 from lpsfrailty._numerics import Array, chunks, solve_increasing
 from lpsfrailty._prediction.evidence import Evidence
 from lpsfrailty._prediction.variance import Node, variance_nodes
@@ -72,20 +72,26 @@ class OwnFrailties:
     def _add_closed(self, clusters: Array, events: Array, hazard: Array) -> None:
         for k, node in enumerate(self._nodes):
             moved = hazard * self._scale(clusters, node)
-            quantiles = self._family.posterior_quantiles(events, moved, node.v, self._levels)
-            terms = self._family.log_derivative(events, moved, node.v)
+            quantiles = self._family.posterior_quantiles(
+                events, moved, node.frailty_parameter, self._levels
+            )
+            terms = self._family.log_derivative(events, moved, node.frailty_parameter)
             self._logs[k, clusters] = np.log(np.maximum(quantiles, _LEAST))
-            self._slope[k, clusters] = moved * terms.ss / np.minimum(terms.s, -1e-300)
+            self._slope[k, clusters] = (
+                moved * terms.by_hazard_twice / np.minimum(terms.by_hazard, -1e-300)
+            )
 
     def _add_intervals(self, clusters: Array, part: Evidence) -> None:
         gaps, likeliest = part.gaps, max(self._nodes, key=lambda node: node.weight)
-        found = part.on_nodes(self._family, likeliest.v, np.ones(len(clusters)), _NODES)
+        found = part.on_nodes(
+            self._family, likeliest.frailty_parameter, np.ones(len(clusters)), _NODES
+        )
         level = _pull(found, part.hazard[:, None], gaps.hazard[:, None])
         pull = _pull(found, part.gradient, gaps.gradient)
         self._direction[clusters] = pull / np.minimum(level, -1e-12)
         for k, node in enumerate(self._nodes):
             scale = self._scale(clusters, node)
-            found = part.on_nodes(self._family, node.v, scale, _NODES)
+            found = part.on_nodes(self._family, node.frailty_parameter, scale, _NODES)
             quantiles = tabulated_quantiles(found.log_frailty, found.weights, self._levels)
             hazards = part.hazard * scale, gaps.hazard * scale[gaps.owner]
             self._logs[k, clusters] = np.log(np.maximum(quantiles, _LEAST))

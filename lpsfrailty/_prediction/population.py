@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.table import as_frame
 from lpsfrailty._errors import DataError
-from lpsfrailty._fit.margins import Margins
+from lpsfrailty._fit.delta_method import DeltaMethod
+from lpsfrailty._formula.table import as_frame
 from lpsfrailty._numerics import LIMITS, Array, exp
 from lpsfrailty._prediction.curves import GRID_POINTS, Curves, check_size, read_times
 from lpsfrailty._prediction.hazards import Values
-from lpsfrailty._prediction.head_count import head_count
 from lpsfrailty._prediction.laws import log_band, on_scale
 from lpsfrailty._prediction.query import Query
 from lpsfrailty._prediction.samples import Sample, levels_of, sample_with, subject_weights
@@ -24,6 +23,7 @@ from lpsfrailty._prediction.slack import (
     warn_of_unknown,
     widened,
 )
+from lpsfrailty._prediction.subject_weights import head_count
 from lpsfrailty._prediction.summaries import area_band, integration_rule
 
 KINDS = ("survival", "risk", "rmst", "expected_events")
@@ -96,7 +96,7 @@ def _slack(curves: Curves, times: Array, kind: str, terms: Array, slope: Array) 
 
 
 def _margin(query: Query, gradient: Array) -> Array:
-    return Margins(query.fit)(gradient, query.quantile)
+    return DeltaMethod(query.fit)(gradient, query.quantile)
 
 
 def mean_curve(query: Query, sample: Sample, times: Array, kind: str) -> tuple[Mean, Array]:

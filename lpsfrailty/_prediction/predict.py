@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.encoder import Encoded
-from lpsfrailty._design.table import as_frame
-from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._data.encoder import Encoded
+from lpsfrailty._data.rows import Predictors
 from lpsfrailty._errors import DataError, check_choice
 from lpsfrailty._fit.base import Fit
+from lpsfrailty._formula.table import as_frame
 from lpsfrailty._numerics import LIMITS, Array, chunks
 from lpsfrailty._prediction.curves import (
     GRID_POINTS,

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.messages import shown
-from lpsfrailty._engines.lps.baseline import Baseline
-from lpsfrailty._engines.lps.basis import MARGIN
-from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._data.rows import Predictors
+from lpsfrailty._data.subject_checks import recurs
 from lpsfrailty._errors import DataError, check_choice, warn
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.multilevel import MultilevelFit
-from lpsfrailty._fit.subjects import recurs
+from lpsfrailty._formula.messages import shown
+from lpsfrailty._hazard.baseline import Baseline
+from lpsfrailty._hazard.basis import MARGIN
 from lpsfrailty._numerics import Array, chunks, groups_of, normal_quantile
 from lpsfrailty._prediction.curves import GRID_POINTS, KINDS, Curves, read_time
 from lpsfrailty._prediction.evidence import fitted_evidence, joined

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lpsfrailty._design.functions import categorise
-from lpsfrailty._design.text import is_text
-from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._data.rows import Predictors
+from lpsfrailty._data.subject_checks import guess_note
 from lpsfrailty._errors import DataError, silenced, warn
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._fit.subjects import guess_note
+from lpsfrailty._formula.functions import categorise
+from lpsfrailty._formula.text import is_text
 from lpsfrailty._numerics import Array
 from lpsfrailty._prediction.query import Query
 
@@ -34,7 +34,7 @@ def subject_weights(fit: LPSFit) -> Array:
     if note := guess_note(fit.design.rows):
         warn(note)
     rows = fit.design.rows
-    return rows.who.weight * (fit.population.weight / rows.weight)
+    return rows.subjects.weight * (fit.population.weight / rows.weight)
 
 
 def sample_with(

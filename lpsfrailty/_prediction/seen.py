@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from lpsfrailty._engines.levels.cells import loadings
-from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._data.rows import Predictors
 from lpsfrailty._fit.multilevel import MultilevelFit
+from lpsfrailty._frailty.normal.cells import loadings
 from lpsfrailty._numerics import Array
 
 
@@ -37,26 +37,26 @@ def seen_effects(fit: MultilevelFit, matrix: sparse.csr_array, cluster: Array) -
     variance = np.asarray(spread.multiply(matrix).sum(axis=1)).ravel()
     events, (hazard, tie, own) = np.zeros(count, dtype=np.int64), np.zeros((3, count))
     gradient, shared = matrix @ effects.sensitivity, variance
-    if known.any() and fit.v > 0:
+    if known.any() and fit.frailty_parameter > 0:
         chosen, slope = np.maximum(cluster, 0), np.zeros(count)
         events[known] = fit.design.rows.cluster_events[cluster[known]]
         hazard[known] = effects.hazard[cluster[known]]
-        terms = fit.family.log_derivative(events[known], hazard[known], fit.v)
-        slope[known] = hazard[known] * terms.ss / terms.s
-        own[known] = np.log1p(terms.ss / terms.s**2)
+        terms = fit.family.log_derivative(events[known], hazard[known], fit.frailty_parameter)
+        slope[known] = hazard[known] * terms.by_hazard_twice / terms.by_hazard
+        own[known] = np.log1p(terms.by_hazard_twice / terms.by_hazard**2)
         by_effect = effects.by_effect[chosen]
         tie = np.asarray(spread.multiply(by_effect).sum(axis=1)).ravel()
         itself = (by_effect @ effects.covariance).multiply(by_effect).sum(axis=1)
         shared = variance + 2 * slope * tie + slope**2 * np.asarray(itself).ravel()
         gradient += slope[:, None] * (by_effect @ effects.sensitivity)
         gradient[:, : fit.structure.size] += slope[:, None] * effects.by_parameter[chosen]
-        gradient[known, -1] += terms.sv / terms.s
+        gradient[known, -1] += terms.by_hazard_and_parameter / terms.by_hazard
     return Seen(matrix @ effects.mean, variance, events, hazard, tie, gradient, shared, own)
 
 
 def loading_matrix(fit: MultilevelFit, predictors: Predictors) -> sparse.csr_array:
     """Return the matrix from the normal effects to the rows' log hazards."""
-    index, values = loadings(fit.design.rows.terms, predictors)
+    index, values = loadings(fit.design.rows.random_terms, predictors)
     starts, shape = np.arange(len(index) + 1) * index.shape[1], (len(index), len(fit.effects.mean))
     return sparse.csr_array((values.ravel(), index.ravel(), starts), shape)
 
@@ -81,7 +81,9 @@ def own_factors(
     are widened by the uncertainty of all else, and the result is (2, rows, times).
     """
     levels = special.ndtr(quantile * np.r_[-1, 0, 1])
-    found = fit.family.at(fit.v).posterior_quantiles(seen.events, seen.hazard, fit.v, levels)
+    found = fit.family.at(fit.frailty_parameter).posterior_quantiles(
+        seen.events, seen.hazard, fit.frailty_parameter, levels
+    )
     lower, median, upper = np.log(np.maximum(found, 1e-300)).T[:, :, None]
     total = gradient + seen.gradient[:, None, columns]
     known = (total @ fit.posterior.covariance[np.ix_(columns, columns)] * total).sum(axis=2)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpsfrailty._engines.lps.fit import Posterior
-from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._core.search import Posterior
+from lpsfrailty._data.rows import Predictors
 from lpsfrailty._errors import warn
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._numerics import Array, chunks, groups_of
@@ -45,7 +45,7 @@ def doubt(fit: LPSFit, predictors: Predictors) -> Array:
 
 def unknown(fit: LPSFit, predictors: Predictors) -> Array:
     """Flag the rows whose hazard depends on a coefficient that runs to infinity."""
-    if not fit.unbounded.any():
+    if not fit.infinite.any():
         return np.zeros(len(predictors), dtype=bool)
     with np.errstate(all="ignore"):
         return _log_variance(fit.posterior, predictors) > _UNKNOWN

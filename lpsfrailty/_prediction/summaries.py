@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lpsfrailty._engines.lps.baseline import Baseline
 from lpsfrailty._errors import DataError, check_number
+from lpsfrailty._hazard.baseline import Baseline
 from lpsfrailty._numerics import Array, solve_increasing
 from lpsfrailty._prediction.curves import Curves, read_times
 from lpsfrailty._prediction.laws import holding, log_gradient

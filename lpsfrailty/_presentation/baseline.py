@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lpsfrailty._engines.lps.structure import ALL
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.misfit import stretch
+from lpsfrailty._hazard.structure import COMMON
 
 _NAMED_STEPS = 3
 
@@ -50,7 +50,7 @@ def _resolution(fit: LPSFit) -> tuple[str, str]:
 
 def _steps(fit: LPSFit) -> Iterator[tuple[str, str]]:
     """Say where the baseline leaves its smooth curve."""
-    curves = map(fit.structure.curve, range(ALL, fit.design.rows.n_strata))
+    curves = map(fit.structure.curve, range(COMMON, fit.design.rows.n_strata))
     steps = np.vstack([curve.steps[curve.steps[:, 1] > 0] for curve in curves])
     if len(steps := steps[np.argsort(-steps[:, 2], kind="stable")]):
         names = [stretch(fit, *step[:2]) for step in steps[:_NAMED_STEPS]]

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.design import Design
-from lpsfrailty._design.messages import listed
-from lpsfrailty._design.terms import Term, Variable, modifiers, plain_name, terms_of
-from lpsfrailty._design.text import as_text
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.term_labels import Term, Variable, modifiers, plain_name, terms_of
 from lpsfrailty._errors import warn
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.text import as_text
 from lpsfrailty._reporting.manuscript import REFERENCE, Entry
 
 _TIMES = " \u00d7 "

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.messages import listed
-from lpsfrailty._design.terms import plain_name, terms_of, varying_reference
-from lpsfrailty._design.text import as_text
+from lpsfrailty._data.term_labels import plain_name, terms_of, varying_reference
 from lpsfrailty._errors import DataError, FormulaError, check_choice, check_integer
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.text import as_text
 from lpsfrailty._inference import contrasts, smooths
 from lpsfrailty._numerics import LIMITS, Array
 from lpsfrailty._prediction.curves import GRID_POINTS

@@ -98,7 +98,7 @@ def _facts(fit: JointFit) -> Iterator[tuple[str, ...]]:
 
 def _meaning(fit: JointFit, alpha: float) -> str:
     """Say in one sentence what the power means."""
-    if not (fit.identified and fit.v > 0):
+    if not (fit.identified and fit.frailty_parameter > 0):
         return "The power links the frailty to death, and these data do not settle its size."
     lower, upper = fit.power_limits(normal_quantile(alpha))
     return (

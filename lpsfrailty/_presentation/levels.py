@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lpsfrailty._engines.lps.components import EXACT
-from lpsfrailty._engines.terms import INTERCEPT
-from lpsfrailty._fit.allowance import contrast
+from lpsfrailty._data.random_terms import INTERCEPT
 from lpsfrailty._fit.levels import doubts
 from lpsfrailty._fit.multilevel import NO_MAXIMUM, MultilevelFit
+from lpsfrailty._fit.small_sample import contrast
+from lpsfrailty._frailty.normal.holder import EXACT
 from lpsfrailty._inference import components, smooths, tables
 from lpsfrailty._inference.tails import t_quantile
 from lpsfrailty._numerics import exp, normal_quantile
@@ -48,7 +48,9 @@ def _group_facts(fit: MultilevelFit) -> Iterator[tuple[str, str]]:
     assert rows.predictors.groups is not None
     if rows.cluster is not None:
         groupings[design.cluster_name] = rows.cluster
-    groupings |= {own.name: rows.predictors.groups[:, k] for k, own in enumerate(design.levels)}
+    groupings |= {
+        own.name: rows.predictors.groups[:, k] for k, own in enumerate(design.random_terms)
+    }
     for name, codes in sorted(groupings.items(), key=lambda item: item[1].max()):
         sizes = np.bincount(codes, rows.weight)
         span = f"{sizes.min():,.0f}" + f" to {sizes.max():,.0f}" * bool(np.ptp(sizes))
@@ -75,10 +77,10 @@ def _slope_ranges(fit: MultilevelFit, alpha: float, digits: int | None) -> Itera
     for name, part in fit.components.items():
         if (
             part.term == EXACT
-            or (term := design.rows.terms[part.term]).columns[part.column] == INTERCEPT
+            or (term := design.rows.random_terms[part.term]).columns[part.column] == INTERCEPT
         ):
             continue
-        column = name.removesuffix(f" | {design.levels[part.term].name}")
+        column = name.removesuffix(f" | {design.random_terms[part.term].name}")
         own = np.array([column == other for other in design.names], dtype=float)
         variance, centre = fit.variance(part) * term.typical, float(own @ fit.coefficients)
         if own.any():

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lpsfrailty._design.terms import short_names
+from lpsfrailty._data.term_labels import short_names
 from lpsfrailty._errors import DataError, FormulaError, check_choice
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._inference import residuals
@@ -90,7 +90,7 @@ def survival(
     if km_limits:
         query.fit.require_model_errors("km_limits=True", "The model's own band is robust.")
     name = "Kaplan-Meier" if rows.upper is None else "Turnbull"
-    name += " (first event)" * bool(rows.who.after_event.any() and rows.start is None)
+    name += " (first event)" * bool(rows.subjects.after_event.any() and rows.start is None)
     names = [name] * bool(km) + [f"Its {level(2 * special.ndtr(-query.quantile))} limits"] * bool(
         km_limits
     )

@@ -40,7 +40,7 @@ def _components(fits: Sequence[Fit], alpha: float, digits: int | None) -> Sectio
 
 
 def _reading(fit: Fit) -> Iterator[str]:
-    if fit.design.levels:
+    if fit.design.random_terms:
         yield "Hazard ratios are conditional on all the random effects."
         yield "A normal or lognormal variance is that of the log hazard."
     elif fit.design.clusters is not None:
@@ -70,7 +70,7 @@ def summarise(fits: Sequence[Fit], doubts: list[str], alpha: float, digits: int 
     table = pooling.coefficient_table(fits, alpha)
     coefficients, references = coefficient_sections(first.design, table, alpha, digits)
     parts = [_with_fmi(coefficients, table["fmi"]), references]
-    if first.design.levels:
+    if first.design.random_terms:
         parts.append(_components(fits, alpha, digits))
     elif first.design.clusters is not None:
         facts.append(("Clusters", _span([design.rows.n_clusters for design in designs])))
@@ -103,7 +103,7 @@ def for_table(fits: Sequence[Fit], doubts: list[str], alpha: float) -> Reported:
     """Return what pooled fits bring to a manuscript's table, in the rows of a single fit's."""
     first, frailty = fits[0], pd.DataFrame()
     sizes = robust_counts(first) if first.sandwich else {}
-    if first.design.levels:
+    if first.design.random_terms:
         single = reported.reported(first, alpha)
         table = pooling.variance_components(fits, alpha)[LIMITS]
         frailty, sizes = table.set_axis(single.frailty.index).assign(pvalue=np.nan), single.sizes

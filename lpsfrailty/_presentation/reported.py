@@ -47,7 +47,8 @@ def _component_rows(fit: MultilevelFit, alpha: float) -> pd.DataFrame:
 def _group_counts(fit: MultilevelFit) -> dict[str, int]:
     design = fit.design
     counts = {
-        own.name: term.size for own, term in zip(design.levels, design.rows.terms, strict=True)
+        own.name: term.size
+        for own, term in zip(design.random_terms, design.rows.random_terms, strict=True)
     }
     if design.clusters is not None:
         counts[design.cluster_name] = design.rows.n_clusters

@@ -36,7 +36,7 @@ def robust_footnotes(fit: Fit, title: str) -> list[str]:
 
 def _recurrent(fit: Fit) -> bool:
     rows = fit.design.rows
-    return rows.start is not None and bool(np.any(rows.who.after_event & rows.event))
+    return rows.start is not None and bool(np.any(rows.subjects.after_event & rows.event))
 
 
 def robust_notes(fit: Fit) -> Iterator[str]:
@@ -45,7 +45,7 @@ def robust_notes(fit: Fit) -> Iterator[str]:
     if fit.design.clusters is not None:
         yield "Hazard ratios are conditional on the frailty (within a cluster)."
         yield "The likelihood-ratio test of the frailty is not robust, and is left out."
-        if not fit.v_error:
+        if not fit.frailty_parameter_error:
             yield "The variance is on its boundary, where it has no robust interval."
     else:
         yield _MARGINAL

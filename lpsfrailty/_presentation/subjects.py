@@ -18,7 +18,7 @@ def subject_facts(fit: Fit) -> Iterator[tuple[str, str]]:
     """Yield the number of subjects, where rows and people may differ, and how they entered."""
     design, rows = fit.design, fit.design.rows
     if design.subjects is not None or rows.start is not None:
-        who = rows.who
+        who = rows.subjects
         text = f"{round(who.weight.sum()):,}, "
         if design.subjects is not None:
             text += f"by {design.subjects.name}"

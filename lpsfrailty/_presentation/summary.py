@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.design import Design
-from lpsfrailty._design.terms import references, short_names
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.term_labels import references, short_names
 from lpsfrailty._errors import check_integer
-from lpsfrailty._fit.allowance import allowance
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.problems import problems
+from lpsfrailty._fit.small_sample import small_sample_correction
 from lpsfrailty._inference import smooths, tables
 from lpsfrailty._numerics import Array, normal_quantile
 from lpsfrailty._presentation.baseline import baseline_facts
@@ -32,7 +32,7 @@ def default_interval(fit: Fit) -> str:
 def title(fit: Fit) -> str:
     """Return the name of the model and its method."""
     model = "Proportional hazards"
-    if fit.design.levels:
+    if fit.design.random_terms:
         model = "Multilevel frailty"
     elif fit.design.clusters is not None:
         model = f"Shared {fit.family.label} frailty"
@@ -133,7 +133,7 @@ def _largest_tie(fit: Fit) -> float:
 def _coefficient_intervals(fit: Fit, least: float) -> str:
     if not isinstance(fit, LPSFit):
         return "take the variance as known"
-    if not allowance(fit).v_variance:
+    if not small_sample_correction(fit).v_variance:
         return "are normal, with no small-sample correction"
     if least < sections.FEW_DEGREES:
         return (
@@ -159,7 +159,7 @@ def _reading_notes(fit: Fit, alpha: float, df: Array) -> Iterator[str]:
             yield "Here there are none, as the model has no finite maximum at nearby variances."
     else:
         yield f"Limits are {kind if isinstance(fit, LPSFit) else 'Wald confidence'} intervals."
-    if has_frailty and fit.v == 0:
+    if has_frailty and fit.frailty_parameter == 0:
         yield "The variance is estimated at 0, so the coefficients are those without a frailty."
     if isinstance(fit, CoxFit) and (share := _largest_tie(fit)) > 0.25:
         yield (

@@ -6,15 +6,15 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._fit.allowance import allowance
 from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.small_sample import small_sample_correction
 from lpsfrailty._inference import frailties, tables, wald
 from lpsfrailty._inference.discrimination import harrell
+from lpsfrailty._io import archive
 from lpsfrailty._prediction.predict import linear_predictor
 from lpsfrailty._presentation import summary
 from lpsfrailty._results.model import Model
 from lpsfrailty._results.reports import Reports
-from lpsfrailty._storage import archive
 
 FitT = TypeVar("FitT", bound=Fit)
 ResultsT = TypeVar("ResultsT", bound="Results[Any]")
@@ -125,7 +125,7 @@ class Results(Reports, Generic[FitT]):
     @property
     def frailty_variance(self) -> float:
         """The variance of the frailty: 0 on the boundary, else infinite for the positive stable."""
-        return float(self._fit.family.variance(self._fit.v))
+        return float(self._fit.family.variance(self._fit.frailty_parameter))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficients' lower and upper limits, in columns 0 and 1."""
@@ -136,7 +136,9 @@ class Results(Reports, Generic[FitT]):
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the coefficients."""
         names = self._fit.design.names
-        return pd.DataFrame(allowance(self._fit).covariance.copy(), index=names, columns=names)
+        return pd.DataFrame(
+            small_sample_correction(self._fit).covariance.copy(), index=names, columns=names
+        )
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``hazard_ratio, lower, upper, pvalue`` for each coefficient.

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from lpsfrailty._design.terms import short_names
+from lpsfrailty._data.term_labels import short_names
 from lpsfrailty._errors import FormulaError
-from lpsfrailty._fit.allowance import allowance
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.running import run_cox
+from lpsfrailty._fit.small_sample import small_sample_correction
 from lpsfrailty._inference.versus import side_by_side
 from lpsfrailty._numerics import normal_quantile
 from lpsfrailty._presentation import plots, summary
@@ -61,7 +61,7 @@ class CoxComparison(Summary):
             f"{key} confidence interval. diff/SE: LPS less Cox, in standard errors of the LPS "
             "estimate."
         )
-        if allowance(fit).v_variance:
+        if small_sample_correction(fit).v_variance:
             notes.append(
                 "The coefficients' LPS intervals allow for the estimated variance; Cox's take it "
                 "as known."

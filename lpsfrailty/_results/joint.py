@@ -9,6 +9,7 @@ import pandas as pd
 from lpsfrailty._errors import check_choice
 from lpsfrailty._fit.joint import NAMES, JointFit
 from lpsfrailty._inference import joint
+from lpsfrailty._io import archive
 from lpsfrailty._prediction.joint import curves
 from lpsfrailty._prediction.joint.forecast import forecast
 from lpsfrailty._prediction.joint.outlook import KINDS, Outlook
@@ -20,7 +21,6 @@ from lpsfrailty._reporting.report import Summary
 from lpsfrailty._results.joint_part import JointPart
 from lpsfrailty._results.joint_pooled import PooledJointResults
 from lpsfrailty._results.lps import LPSFrailtyResults
-from lpsfrailty._storage import archive
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

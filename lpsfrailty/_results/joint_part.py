@@ -9,13 +9,13 @@ import pandas as pd
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._fit.joint import PartFit
 from lpsfrailty._inference import joint
+from lpsfrailty._io import archive
 from lpsfrailty._presentation.estimate_plots import caterpillar
 from lpsfrailty._presentation.joint import MEASURES, reported, summarise
 from lpsfrailty._presentation.manuscript import Reported
 from lpsfrailty._reporting.report import Summary
 from lpsfrailty._results.base import Results
 from lpsfrailty._results.lps import LPSFrailtyResults
-from lpsfrailty._storage import archive
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -25,7 +25,7 @@ class Levels(Predictions):
     @property
     def frailty_variance(self) -> float:
         """The variance of the frailty; with several levels, that of the exact term."""
-        if self._fit.design.levels:
+        if self._fit.design.random_terms:
             self._fit.require_frailty("frailty_variance")
         return super().frailty_variance
 
@@ -91,7 +91,9 @@ class Levels(Predictions):
         self, alpha: float = 0.05, *, term: str | None = None, ax: "Axes | None" = None
     ) -> "Axes":
         """Draw one term's factors on the hazard, ranked; by default the exact term's frailties."""
-        if term is None and (self._fit.design.clusters is not None or not self._fit.design.levels):
+        if term is None and (
+            self._fit.design.clusters is not None or not self._fit.design.random_terms
+        ):
             return super().plot_frailties(alpha, ax=ax)
         components.named(self._fit, term, "plot_frailties()")
         table = self.random_effects(term, alpha)

@@ -7,15 +7,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lpsfrailty._design.build import caller_namespace
+from lpsfrailty._data.build import caller_namespace
 from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._fit.joint import JointFit
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._io import archive
 from lpsfrailty._results.base import Results
 from lpsfrailty._results.cox import CoxFrailtyResults
 from lpsfrailty._results.joint import JointFrailtyResults
 from lpsfrailty._results.lps import LPSFrailtyResults
-from lpsfrailty._storage import archive
 
 
 def load(

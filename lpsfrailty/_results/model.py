@@ -1,6 +1,6 @@
 """The names of a model, as statsmodels' tools look for them."""
 
-from lpsfrailty._design.design import Design
+from lpsfrailty._data.design import Design
 
 
 class Model:

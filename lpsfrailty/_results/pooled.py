@@ -213,7 +213,7 @@ def _check_alike(first: Fit, fit: Fit, number: int) -> None:
                 f"pool() needs fits of one model, but fits[{number}] differs from fits[0] in its "
                 f"{name}: {found} against {wanted}."
             )
-    if not fit.converged or fit.unbounded.any():
+    if not fit.converged or fit.infinite.any():
         raise DataError(
             f"fits[{number}] has no finite maximum, so it cannot be pooled. Simplify the model, or "
             "merge levels without events."

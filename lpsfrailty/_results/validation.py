@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.selection import read_option
-from lpsfrailty._design.table import Table, as_frame
-from lpsfrailty._design.text import as_numbers
-from lpsfrailty._engines.rows import Rows
+from lpsfrailty._data.rows import Rows
+from lpsfrailty._data.selection import read_option
 from lpsfrailty._errors import DataError, check_integer, warn
+from lpsfrailty._formula.table import Table, as_frame
+from lpsfrailty._formula.text import as_numbers
 from lpsfrailty._inference import accuracy
 from lpsfrailty._inference.discrimination import outcomes
 from lpsfrailty._numerics import Array, normal_quantile

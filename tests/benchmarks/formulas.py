@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty import DataError, DataWarning, FormulaError
-from lpsfrailty._design.build import build_design
+from lpsfrailty._data.build import build_design
 
 STORED = Path(__file__).parents[1] / "formula" / "from_r.json"
 ROWS = 160

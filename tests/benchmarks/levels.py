@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from lpsfrailty import lpsfrail, simulate
-from lpsfrailty._design.related import RelationshipMatrix
+from lpsfrailty._data.related import RelationshipMatrix
 
 BASE, TRUTH = "Surv(time, status) ~ z1 + z2 + ", 0.7
 COMMON = {"beta": (TRUTH, -0.3), "shape": 1.5}

@@ -24,7 +24,7 @@ class Point(NamedTuple):
 def profile(fit, variance, draws):
     """Hold the variance, and sample each family's effects from the package's Gaussian."""
     record, random = fit._fit, np.random.default_rng(0)
-    (term,), cells = record.design.rows.terms, record.likelihood.cells
+    (term,), cells = record.design.rows.random_terms, record.likelihood.cells
     deviation = np.sqrt(variance) * term.scale[0]
     mode = record.holder(0).mode(deviation)
     parameters = np.append(record.objective.parameters(mode.step.x)[:-1], deviation)

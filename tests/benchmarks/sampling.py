@@ -54,7 +54,10 @@ def check(name, formula, data):
         inner.posterior.mean, inner.posterior.covariance[:-1, :-1], WALKERS
     )
     start = np.column_stack(
-        [[prior.working(draw) for draw in laplace], np.log(inner.v) + rng.normal(0, 0.3, WALKERS)]
+        [
+            [prior.working(draw) for draw in laplace],
+            np.log(inner.frailty_parameter) + rng.normal(0, 0.3, WALKERS),
+        ]
     )
     sampler = emcee.EnsembleSampler(
         WALKERS, start.shape[1], log_posterior_of(fit), vectorize=True, moves=emcee.moves.DEMove()

@@ -6,7 +6,9 @@ import pytest
 from scipy import integrate, stats
 
 from lpsfrailty import lpsfrail, simulate
-from lpsfrailty._engines.lps import likelihood, structure, table
+from lpsfrailty._core import likelihood
+from lpsfrailty._hazard import structure
+from lpsfrailty._hazard.exposure import table
 from tests import scenarios
 from tests.helpers import DISTRIBUTIONS, assert_same_fit, central_difference
 from tests.scenarios import COUNTING, FORMULA, INTERVAL
@@ -72,7 +74,7 @@ def at_own_times(fit, data, column, kind="cumulative_hazard"):
 
 
 def prior_of(fit):
-    v = fit._fit.v
+    v = fit._fit.frailty_parameter
     if fit._fit.family.name == "lognormal":
         return stats.lognorm(np.sqrt(v), scale=np.exp(-v / 2))
     return stats.gamma(1 / v, scale=v)

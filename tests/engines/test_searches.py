@@ -5,10 +5,11 @@ import pytest
 from scipy import optimize, stats
 
 from lpsfrailty import ConvergenceWarning, coxfrail, datasets, lpsfrail, simulate
-from lpsfrailty._engines.cox.penalised import Penalised
-from lpsfrailty._engines.lps import mode, pilot
-from lpsfrailty._engines.lps.smoothing import log_evidence
-from lpsfrailty._engines.profile import Profile, ProfilePoint
+from lpsfrailty._core import newton as mode
+from lpsfrailty._core import pilot
+from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
+from lpsfrailty._core.smoothing import log_evidence
+from lpsfrailty._cox.penalised import Penalised
 from lpsfrailty._fit import lps
 from tests import scenarios
 from tests.helpers import CGD, assert_same_fit
@@ -28,7 +29,7 @@ CASES = {
 def test_lambda_is_the_most_probable_that_leaves_four_degrees_of_freedom(case):
     fit = lpsfrail(*CASES[case]())._fit
     objective, heights = fit.objective, []
-    point = objective.at(objective.prior.working(fit.posterior.mean), fit.v)
+    point = objective.at(objective.prior.working(fit.posterior.mean), fit.frailty_parameter)
     for log_lambda in fit.posterior.log_lambda[0] - np.arange(8):
         found = objective.climb(point, np.array([log_lambda], dtype=float))
         heights.append(log_evidence(objective, found))
@@ -64,8 +65,10 @@ def test_a_large_fits_limits_are_those_of_its_profile(variance, clusters, monkey
     quick = fit._profile_limits(1.96)
     assert "_refitter" not in vars(fit)
     monkeypatch.setattr(lps, "_QUADRATIC", 0)
-    bound = 3 * fit.v_error / fit.v
-    assert quick == pytest.approx(fit._profile_limits(1.96), abs=bound * fit.v_error)
+    bound = 3 * fit.frailty_parameter_error / fit.frailty_parameter
+    assert quick == pytest.approx(
+        fit._profile_limits(1.96), abs=bound * fit.frailty_parameter_error
+    )
 
 
 def test_cox_limits_are_where_its_profile_falls_by_half_a_chi_square(cgd):
@@ -157,5 +160,5 @@ def test_a_flat_adjusted_profile_is_measured_from_its_true_peak():
 
     expected = optimize.brentq(lambda v: height(4 / 3) - height(v) - 1.96**2 / 2, 2, 100)
     for shift in (0.01, 0.1, 0.5):
-        found = Profile(evaluate, 0.0, 0.0, shift, 1e3).upper(1.96)
+        found = ProfileSearch(evaluate, 0.0, 0.0, shift, 1e3).upper(1.96)
         assert found == pytest.approx(expected, rel=1e-3)

@@ -6,8 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lpsfrailty import lpsfrail, simulate
-from lpsfrailty._engines import bordered
-from lpsfrailty._engines.lps import check, fit, likelihood, prior, smoothing, varying
+from lpsfrailty._core import goodness_of_fit as check
+from lpsfrailty._core import likelihood, prior, smoothing
+from lpsfrailty._core import search as fit
+from lpsfrailty._hazard.exposure import varying
+from lpsfrailty._numerics import bordered
 from tests import scenarios
 from tests.helpers import assert_same_fit
 from tests.scenarios import COUNTING, FORMULA, INTERVAL
@@ -21,7 +24,7 @@ def bordered_matrix(seed, n_groups):
     rows = rng.normal(size=(n_groups, 12, len(places)))
     rows *= (places == np.arange(n_groups)[:, None, None]) | (places < 0)
     rows = rows.reshape(-1, len(places))
-    return bordered.Groups.of(3, owner), rows.T @ rows, rng.uniform(0.1, 2, len(places))
+    return bordered.DiagonalBlocks.of(3, owner), rows.T @ rows, rng.uniform(0.1, 2, len(places))
 
 
 @settings(max_examples=40, derandomize=True, deadline=None)
@@ -107,7 +110,7 @@ def test_later_steps_start_from_the_last_mode_and_reach_that_of_a_fresh_start():
     record = lpsfrail(FORMULA, data, weights="w")._fit
     assert len(record.structure.curve(-1).steps) > 50
     fresh = fit._search(record.objective, record.settings)
-    assert fresh.step.v == pytest.approx(record.v, abs=1e-5)
+    assert fresh.step.frailty_parameter == pytest.approx(record.frailty_parameter, abs=1e-5)
     found = record.objective.parameters(fresh.step.x)[record.structure.linear]
     np.testing.assert_allclose(found, record.coefficients, atol=1e-5)
     assert record.posterior.passes < 5 * record.objective.passes

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lpsfrailty import DataError, DataWarning, coxfrail, lpsfrail
-from lpsfrailty._design.build import build_design
-from lpsfrailty._fit.subjects import entry_warnings
+from lpsfrailty._data.build import build_design
+from lpsfrailty._data.subject_checks import entry_warnings
 from lpsfrailty._presentation.subjects import subject_facts
 from tests.helpers import assert_same_fit, shared_data
 
@@ -55,14 +55,14 @@ def test_split_rows_are_joined_in_any_order_unit_and_weight(seed, frailty, unit)
     data = cohort(seed, 40, 3).assign(w=lambda d: 1 + d["id"] % 3)
     pieces = split(data).assign(first=np.repeat([1, 0], len(data))).sample(frac=1, random_state=0)
     pieces[["start", "stop"]] *= unit
-    who = rows_of(pieces, frailty, weights="w").who
+    who = rows_of(pieces, frailty, weights="w").subjects
     np.testing.assert_array_equal(who.entering, pieces["first"] * pieces["w"])
     assert not who.doubtful and not who.after_event.any()
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_times_that_are_near_by_chance_are_not_round_off(seed):
-    who = rows_of(cohort(seed, 3000, 1)).who
+    who = rows_of(cohort(seed, 3000, 1)).subjects
     assert who.source == "rows" and not who.doubtful
 
 
@@ -70,7 +70,7 @@ def test_times_that_are_near_by_chance_are_not_round_off(seed):
 def test_whole_years_do_not_chain_strangers(frailty):
     data = cohort(2, 10, 100, whole_clusters=False)
     data = data.assign(start=np.floor(data["start"]), stop=np.ceil(data["stop"]))
-    who = rows_of(data, frailty).who
+    who = rows_of(data, frailty).subjects
     assert who.entering.all() and who.doubtful
     with pytest.warns(DataWarning, match="subject="):
         guessed = lpsfrail(ROWS + frailty, data).standardize("x", 80, start=60)
@@ -81,7 +81,7 @@ def test_whole_years_do_not_chain_strangers(frailty):
 @pytest.mark.parametrize("frailty", ["", " + frailty(id)", " + frailty(centre)"])
 def test_recurrent_events_are_followed_whatever_the_cluster(cgd, frailty):
     data = cgd.assign(x=cgd["treat"], centre=cgd["hos.cat"])
-    who, later = rows_of(data, frailty).who, data["id"].duplicated()
+    who, later = rows_of(data, frailty).subjects, data["id"].duplicated()
     np.testing.assert_array_equal(who.after_event, later)
     np.testing.assert_array_equal(who.weight, ~later)
     assert not who.doubtful
@@ -141,7 +141,7 @@ def test_subjects_that_the_rows_contradict_are_refused(fit):
 def test_a_subject_may_be_at_risk_in_two_strata_at_once():
     data = cohort(5, 30, 2)
     both = pd.concat([split(data).assign(s=0), data.assign(s=1)])
-    who = rows_of(both, " + strata(s)", subject="id").who
+    who = rows_of(both, " + strata(s)", subject="id").subjects
     assert (who.weight.sum(), who.entering.sum()) == (len(data), 2 * len(data))
 
 
@@ -162,7 +162,7 @@ def test_split_rows_with_a_gap_ask_for_the_subject(gap, changing):
         pieces["x"] = np.r_[data["x"], 1 - data["x"]]
     with pytest.warns(DataWarning, match="first row.*subject="):
         fit = lpsfrail(formula, pieces, left_truncated=True)
-    assert fit._fit.design.rows.who.doubtful >= len(data)
+    assert fit._fit.design.rows.subjects.doubtful >= len(data)
     named = rows_of(pieces, " + frailty(g)", subject="id")
     assert named.entering.sum() == len(data) and not list(entry_warnings(named))
 
@@ -171,19 +171,19 @@ def test_split_rows_with_a_gap_ask_for_the_subject(gap, changing):
 def test_a_few_returns_on_the_next_day_are_noticed(frailty):
     data = cohort(7, 10, 60, whole_clusters=False).query("stop - start > 0.2")
     pieces = pd.concat([split(data[:30], lambda cut: cut + 1 / 365.25), data[30:]])
-    assert rows_of(pieces, frailty).who.doubtful >= 30
+    assert rows_of(pieces, frailty).subjects.doubtful >= 30
 
 
 @pytest.mark.parametrize(("clusters", "size"), [(30, 2), (2000, 2), (300, 6), (12, 80)])
 @pytest.mark.parametrize("seed", range(3))
 def test_strangers_are_not_taken_for_returns(seed, clusters, size):
     data = cohort(seed, clusters, size, whole_clusters=size < 10)
-    assert not rows_of(data, " + frailty(g)").who.doubtful
+    assert not rows_of(data, " + frailty(g)").subjects.doubtful
 
 
 def test_the_count_of_doubtful_rows_holds_all_that_are_wrong(cgd):
     data = cgd.assign(x=cgd["treat"], start=cgd["start"] + (cgd["start"] > 0)).query("stop > start")
-    who = rows_of(data, " + frailty(center)").who
+    who = rows_of(data, " + frailty(center)").subjects
     wrong = np.sum((who.entering > 0) == data["id"].duplicated())
     assert 70 < wrong <= who.doubtful <= data["id"].duplicated().sum()
 

@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 from threadpoolctl import ThreadpoolController, threadpool_info
 
-from lpsfrailty._engines.pool import mapped
-from lpsfrailty._engines.threads import blas_threads
+from lpsfrailty._numerics.executor import mapped
+from lpsfrailty._numerics.threads import blas_threads
 
 
 def counts():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 from lpsfrailty import DataWarning, lpsfrail
-from lpsfrailty._engines.timeline.mesh import Mesh
+from lpsfrailty._hazard.mesh import Mesh
 from tests import shapes
 from tests.helpers import assert_same_fit
 from tests.shapes import FORMULA

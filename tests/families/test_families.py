@@ -68,7 +68,7 @@ def test_value_and_posterior_mean_match_high_precision(family, d, s, v):
         value = exact(family, d, s, v)
         mean = mp.exp(exact(family, d + 1, s, v) - value)
     assert found.value[0] == pytest.approx(float(value), rel=1e-11, abs=2e-8)
-    assert -found.s[0] == pytest.approx(float(mean), rel=1e-7)
+    assert -found.by_hazard[0] == pytest.approx(float(mean), rel=1e-7)
 
 
 @every_family
@@ -80,12 +80,24 @@ def test_derivatives_match_numerical_ones(family, d, s, v):
     by_s = (np.array(terms(family, d, s * (1 + h), v)) - terms(family, d, s * (1 - h), v)) / (
         2 * h * s
     )
-    by_v = (np.array(terms(family, d, s, v * (1 + h))) - terms(family, d, s, v * (1 - h))) / (
-        2 * h * v
-    )
+    by_frailty_parameter = (
+        np.array(terms(family, d, s, v * (1 + h))) - terms(family, d, s, v * (1 - h))
+    ) / (2 * h * v)
     np.testing.assert_allclose(
-        [here.s, here.ss, here.v, here.vv, here.sv],
-        [by_s[0], by_s[1], by_v[0], by_v[3], by_v[1]],
+        [
+            here.by_hazard,
+            here.by_hazard_twice,
+            here.frailty_parameter,
+            here.by_parameter_twice,
+            here.by_hazard_and_parameter,
+        ],
+        [
+            by_s[0],
+            by_s[1],
+            by_frailty_parameter[0],
+            by_frailty_parameter[3],
+            by_frailty_parameter[1],
+        ],
         rtol=2e-5,
         atol=1e-8,
     )
@@ -94,7 +106,9 @@ def test_derivatives_match_numerical_ones(family, d, s, v):
 @pytest.mark.parametrize("name", ["gamma", "inverse_gaussian", "lognormal", PVF(2)])
 def test_score_near_no_frailty_is_the_classical_one(name):
     d, s = 6, 3.5
-    assert terms(resolve(name), d, s, 1e-6).v[0] == pytest.approx(((d - s) ** 2 - d) / 2, abs=1e-3)
+    assert terms(resolve(name), d, s, 1e-6).frailty_parameter[0] == pytest.approx(
+        ((d - s) ** 2 - d) / 2, abs=1e-3
+    )
 
 
 def test_gamma_with_more_events_than_are_tabulated():
@@ -102,7 +116,11 @@ def test_gamma_with_more_events_than_are_tabulated():
     found = terms(gamma, d, s, v)
     with mp.workdps(40):
         expected = [float(mp.diff(lambda v: exact(gamma, d, s, v), v, order)) for order in range(3)]
-    np.testing.assert_allclose([found.value[0], found.v[0], found.vv[0]], expected, rtol=1e-8)
+    np.testing.assert_allclose(
+        [found.value[0], found.frailty_parameter[0], found.by_parameter_twice[0]],
+        expected,
+        rtol=1e-8,
+    )
 
 
 DENSITIES = {

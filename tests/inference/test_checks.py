@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from lpsfrailty import DataError, FormulaError, anova, coxfrail, lpsfrail, simulate
-from lpsfrailty._engines.rows import Predictors, Rows
+from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._inference.concordance import concordance
 from tests import scenarios
 from tests.helpers import CGD

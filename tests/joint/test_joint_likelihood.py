@@ -5,11 +5,11 @@ import pytest
 from scipy import special, stats
 
 from lpsfrailty import jointfrail, simulate_joint
-from lpsfrailty._engines.joint.integral import Integral, Record
 from lpsfrailty._families import resolve
+from lpsfrailty._frailty.powers.integral import EventCounts, PowerIntegral
 from tests.joint.cases import baseline_at, first_only
 
-RECORD = Record(
+RECORD = EventCounts(
     np.array([0, 0, 1, 5, 200, 200]),
     np.array([0, 1, 1, 0, 1, 0]),
     np.array([0.01, 3, 0.5, 2, 40, 300]),
@@ -35,7 +35,7 @@ def test_integral(name, v, power):
         record = RECORD._replace(
             recurrent=RECORD.recurrent * (1 + scales[0]), terminal=RECORD.terminal * (1 + scales[1])
         )
-        return Integral(resolve(name), v * (1 + scales[3]), power + scales[2]).terms(record)
+        return PowerIntegral(resolve(name), v * (1 + scales[3]), power + scales[2]).terms(record)
 
     found = terms(np.zeros(4))
     assert found.value == pytest.approx(brute(name, v, power), abs=1e-6)
@@ -51,7 +51,7 @@ def test_integral(name, v, power):
 def test_power_1_is_the_closed_form():
     gamma, (d, e, r, m) = resolve("gamma"), RECORD
     closed = gamma.log_derivative(d + e, r + m, 0.8).value
-    assert Integral(gamma, 0.8, 1).terms(RECORD).value == pytest.approx(closed, abs=1e-6)
+    assert PowerIntegral(gamma, 0.8, 1).terms(RECORD).value == pytest.approx(closed, abs=1e-6)
 
 
 @pytest.mark.parametrize("timescale", ["calendar", "gap"])
@@ -78,7 +78,7 @@ def test_the_likelihood_is_that_of_the_reported_curves(timescale):
         before, after = (baseline_at(part, at, "cumulative_hazard") for at in (start, stop))
         hazard = risk * (after - before)
         sums += [own.groupby(data["id"]).sum().to_numpy() for own in (event, hazard)]
-    record = Record(sums[0], sums[2], sums[1], sums[3])
+    record = EventCounts(sums[0], sums[2], sums[1], sums[3])
     total += brute("gamma", fit.frailty_variance, -0.7, record).sum()
     assert fit.llf == pytest.approx(total, abs=1e-3)
 

@@ -54,7 +54,7 @@ def moved(fit, step):
     """Return the fit with a step added to all its parameters, the power and v."""
     steps = np.split(step[:-2], [fit.parts[0].structure.size])
     sides = tuple(
-        replace(side, mean=side.mean + own, v=side.v + step[-1])
+        replace(side, mean=side.mean + own, v=side.frailty_parameter + step[-1])
         for side, own in zip(fit.posterior.sides, steps, strict=True)
     )
     posterior = replace(fit.posterior, sides=sides, power=fit.power + step[-2])

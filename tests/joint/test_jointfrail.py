@@ -31,7 +31,7 @@ def test_references(name):
         gap = getattr(fit, part).params - pd.Series(known[f"{part}_coef"])
         assert (gap.abs() < 0.5 * pd.Series(known[f"{part}_se"])).all()
     assert abs(fit.power - known["power"]) < known["power_se"]
-    assert abs(fit._fit.v - known["variance"]) < known["variance_se"]
+    assert abs(fit._fit.frailty_parameter - known["variance"]) < known["variance_se"]
 
 
 def test_colorectal_against_an_unpenalised_spline_fit():
@@ -47,7 +47,7 @@ def test_colorectal_against_an_unpenalised_spline_fit():
     )
     gap = fit.terminal.params - [-0.31, -0.44, -0.49, 0.10, 2.15, -0.66]
     assert (gap.abs() < 0.5 * fit.terminal.bse).all()
-    assert fit._fit.v == pytest.approx(1.08, abs=0.1)
+    assert fit._fit.frailty_parameter == pytest.approx(1.08, abs=0.1)
     assert fit.power == pytest.approx(2.31, abs=fit._fit.power_error)
 
 

@@ -5,13 +5,17 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from lpsfrailty._engines.lps.likelihood import Likelihood
+from lpsfrailty._core.likelihood import Likelihood
 from lpsfrailty._families import NoFrailty
 
 
 def by_quadrature(fit, parameters, v, size=41):
     """Sum over a grid of ``size`` nodes for each effect. Three groups are taken as crossed."""
-    rows, (term,), mean = fit.design.rows, fit.design.rows.terms, parameters[: fit.structure.size]
+    rows, (term,), mean = (
+        fit.design.rows,
+        fit.design.rows.random_terms,
+        parameters[: fit.structure.size],
+    )
     plain = Likelihood(
         replace(rows, cluster=np.arange(len(rows))), fit.structure, NoFrailty(), False
     )

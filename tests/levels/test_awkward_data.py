@@ -8,9 +8,9 @@ import pytest
 from scipy import integrate, stats
 
 from lpsfrailty import ConvergenceWarning, DataError, DataWarning, lpsfrail, pool
-from lpsfrailty._engines.levels.tilted import wide_lognormal
-from lpsfrailty._engines.lps.components import Holder
-from lpsfrailty._engines.profile import Profile, ProfilePoint
+from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
+from lpsfrailty._frailty.normal.holder import Holder
+from lpsfrailty._frailty.normal.tilted import wide_lognormal
 from tests.helpers import has_ordered_limits
 from tests.levels.quadrature import by_quadrature
 
@@ -41,14 +41,14 @@ def exact_profile(fit, entry, deviation, size):
     parameters = fit.objective.parameters(mode.step.x)
     parameters[fit.structure.size + entry] = deviation
     penalty = fit.objective.prior.precision(mode.log_lambda) @ mode.step.x**2 / 2
-    return by_quadrature(fit, parameters, mode.step.v, size) - penalty
+    return by_quadrature(fit, parameters, mode.step.frailty_parameter, size) - penalty
 
 
 def exact_ratio_at_lower_limit(result, name, size):
     fit = result._fit
     part = fit.components[name]
     lower = fit.limits_of(part, np.sqrt(CUTOFF))[0]
-    deviation = np.sqrt(lower) * fit.design.rows.terms[0].scale[part.column]
+    deviation = np.sqrt(lower) * fit.design.rows.random_terms[0].scale[part.column]
     peak = fit.holder(part.entry).estimate
     top, side = (
         exact_profile(fit, part.entry, value, size) for value in (peak, np.sign(peak) * deviation)
@@ -143,7 +143,7 @@ def test_a_strict_profile_retreats_from_a_failure(reach, expected):
             raise FloatingPointError
         return ProfilePoint(-12.5 * np.log(v) ** 2, -25 * np.log(v) / v)
 
-    found = Profile(evaluate, 1.0, 0.5, 0.0, 100.0, strict=True).upper(1.96)
+    found = ProfileSearch(evaluate, 1.0, 0.5, 0.0, 100.0, strict=True).upper(1.96)
     assert found == pytest.approx(expected, rel=1e-3, nan_ok=True)
 
 
@@ -168,6 +168,6 @@ def test_a_lost_allowance_for_few_groups_is_flagged(monkeypatch):
     def fail(*_):
         raise FloatingPointError
 
-    monkeypatch.setattr("lpsfrailty._fit.allowance.with_raised", fail)
+    monkeypatch.setattr("lpsfrailty._fit.small_sample.with_raised", fail)
     with pytest.warns(ConvergenceWarning, match="take the variances as known"):
         assert np.isinf(lpsfrail(SLOPE, with_outlier(2, 0)).df_params["z"])

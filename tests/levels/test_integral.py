@@ -47,7 +47,7 @@ def test_gradient_is_that_of_the_value(point):
 
 def test_value_is_that_of_quadrature(point):
     fit, parameters, v = point
-    total, (term,) = by_quadrature(fit, parameters, v), fit.design.rows.terms
+    total, (term,) = by_quadrature(fit, parameters, v), fit.design.rows.random_terms
     # Both methods are approximations, whose error adds up over the groups.
     allowed = 0.05 if v else 0.002 * term.size
     assert fit.likelihood.expand(parameters, v).value == pytest.approx(total, abs=allowed)

@@ -18,7 +18,7 @@ from lpsfrailty import (
     relationship_matrix,
     simulate,
 )
-from lpsfrailty._design.related import RelationshipMatrix
+from lpsfrailty._data.related import RelationshipMatrix
 from tests.helpers import has_ordered_limits
 
 BASE, SHARED = "Surv(time, status) ~ z1 + z2 + ", np.resize([1, 0.5], 150)

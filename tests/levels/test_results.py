@@ -17,7 +17,7 @@ from lpsfrailty import (
     lpsfrail,
     simulate,
 )
-from lpsfrailty._engines.lps import check
+from lpsfrailty._core import goodness_of_fit as check
 from lpsfrailty._families import resolve
 from lpsfrailty._inference.components import _median_ratio
 from tests.helpers import has_ordered_limits
@@ -231,9 +231,9 @@ def test_the_mesh_is_refined_before_each_review(monkeypatch):
     def review(likelihood, parameters, *rest):
         finer = likelihood.structure.refined(parameters, likelihood.rows.predictors.varying)
         reviewed.append(finer is likelihood.structure)
-        return check.review(likelihood, parameters, *rest)
+        return check.goodness_of_fit(likelihood, parameters, *rest)
 
-    monkeypatch.setattr("lpsfrailty._engines.lps.fit.review", review)
+    monkeypatch.setattr("lpsfrailty._core.search.goodness_of_fit", review)
     fit = lpsfrail(BASE + NESTED, rows)
     assert len(reviewed) > 1 and all(reviewed)
     assert fit.residuals().sum() == pytest.approx(0, abs=1e-2)

@@ -83,7 +83,7 @@ def test_a_patient_s_outlook_is_not_that_of_a_new_member_of_the_cluster(cgd):
 
 
 def density(fit, distribution, u):
-    v = fit._fit.v
+    v = fit._fit.frailty_parameter
     if distribution == "lognormal":
         return stats.lognorm.pdf(u, np.sqrt(v), scale=np.exp(-v / 2))
     if distribution == "inverse_gaussian":
@@ -112,7 +112,10 @@ def test_other_families_match_integration(exact, distribution):
 
 def test_the_stable_matches_the_derivatives_of_its_transform(exact):
     fit = lpsfrail(CALENDAR, exact, distribution="positive_stable")
-    index, at = 1 / (1 + fit._fit.v), hazard(fit, [90, 120, 200, 300], treat="placebo")
+    index, at = (
+        1 / (1 + fit._fit.frailty_parameter),
+        hazard(fit, [90, 120, 200, 300], treat="placebo"),
+    )
     s = at[0] - at[1] + at[2:]
     second = np.exp(-(s**index)) * s ** (index - 2) * (index * s**index + 1 - index)
     assert fit.forecast(NEW, 300)["estimate"][0] == pytest.approx(second[1] / second[0])

@@ -108,7 +108,7 @@ def test_intervals_carry_the_uncertainty_of_every_parameter(data, formula, distr
         other = replace(inner, posterior=replace(posterior, mean=x[:-1], v=x[-1]))
         return on_own_scale(LPSFrailtyResults(other))[:, 0]
 
-    gradient = central_difference(moved, np.r_[posterior.mean, posterior.v])
+    gradient = central_difference(moved, np.r_[posterior.mean, posterior.frailty_parameter])
     errors = np.sqrt(np.diag(gradient @ posterior.covariance @ gradient.T))
     np.testing.assert_allclose(np.ptp(on_own_scale(results), axis=1), 2 * Z * errors, rtol=1e-5)
 

@@ -12,8 +12,8 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from lpsfrailty import LPSFrailty, coxfrail, lpsfrail, simulate
-from lpsfrailty._engines.lps.likelihood import Likelihood
-from lpsfrailty._fit import progress
+from lpsfrailty import _progress as progress
+from lpsfrailty._core.likelihood import Likelihood
 from tests.helpers import CGD, ROOT
 from tests.scenarios import FORMULA
 

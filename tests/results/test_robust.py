@@ -22,8 +22,8 @@ from lpsfrailty import (
     lpsfrail,
     simulate,
 )
-from lpsfrailty._engines.lps.fit import build_likelihood
-from lpsfrailty._engines.lps.robust import cluster_scores
+from lpsfrailty._core.robust import cluster_scores
+from lpsfrailty._core.search import build_likelihood
 from tests import scenarios
 from tests.helpers import ROOT, has_ordered_limits
 
@@ -120,12 +120,17 @@ def test_errors_are_the_spread_of_the_clusters_influence(small, model, formula, 
 def test_each_cluster_s_score_is_the_gradient_of_its_own_likelihood(small, formula, options):
     fit = lpsfrail(formula, small, cov_type="robust", **options)._fit
     rows, mean, likelihood = fit.design.rows, fit.posterior.mean, fit.objective.likelihood
-    scores = np.vstack([part for _, part in cluster_scores(likelihood, mean, fit.v)])
+    scores = np.vstack(
+        [part for _, part in cluster_scores(likelihood, mean, fit.frailty_parameter)]
+    )
     for k in (0, 11):
         others = build_likelihood(
             rows.take(np.flatnonzero(rows.cluster != k)), fit.structure, fit.settings
         )
-        own = likelihood.expand(mean, fit.v).gradient - others.expand(mean, fit.v).gradient
+        own = (
+            likelihood.expand(mean, fit.frailty_parameter).gradient
+            - others.expand(mean, fit.frailty_parameter).gradient
+        )
         np.testing.assert_allclose(scores[k], own, atol=1e-6)
 
 

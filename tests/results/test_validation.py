@@ -18,7 +18,7 @@ from lpsfrailty import (
     simulate,
 )
 from lpsfrailty._cross_validation import _whole_units
-from lpsfrailty._design.build import build_design
+from lpsfrailty._data.build import build_design
 from tests.helpers import ROOT
 
 FROM_SKSURV, FROM_R = (

@@ -16,7 +16,7 @@ import pytest
 
 import lpsfrailty
 from lpsfrailty import DataError, FormulaError, coxfrail, load, lpsfrail
-from lpsfrailty._storage import archive
+from lpsfrailty._io import archive
 from tests.helpers import CGD, ROOT
 
 FIXTURES = ROOT / "tests" / "fixtures"

@@ -17,7 +17,7 @@ import pyarrow
 import pytest
 
 from lpsfrailty import DataError, coxfrail, load, lpsfrail
-from lpsfrailty._storage import archive, values
+from lpsfrailty._io import archive, values
 
 
 class Arm(enum.Enum):

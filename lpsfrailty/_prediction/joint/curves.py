@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.design import Design
-from lpsfrailty._design.encoder import Encoded
-from lpsfrailty._design.factors import level_codes
-from lpsfrailty._design.messages import listed
-from lpsfrailty._design.table import as_frame
-from lpsfrailty._engines.joint.integral import RECURRENT, TERMINAL
-from lpsfrailty._engines.rows import Predictors
-from lpsfrailty._engines.subjects import combined
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.encoder import Encoded
+from lpsfrailty._data.rows import Predictors
+from lpsfrailty._data.subject_checks import risk_table
+from lpsfrailty._data.subjects import combined
 from lpsfrailty._errors import DataError, silenced, warn
 from lpsfrailty._fit.joint import JointFit
-from lpsfrailty._fit.subjects import risk_table
+from lpsfrailty._formula.factors import level_codes
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.table import as_frame
+from lpsfrailty._frailty.powers.integral import RECURRENT, TERMINAL
 from lpsfrailty._numerics import Array, run_starts
 from lpsfrailty._prediction.curves import check_size, read_times
 from lpsfrailty._prediction.hazards import Values
@@ -122,7 +122,12 @@ def _sample(outlook: Outlook, frame: pd.DataFrame, values: Mapping[str, Any]) ->
     for name in values:
         _side_with(outlook.fit, name)
     with silenced():
-        coded = code(outlook, frame.assign(**{k: [v] * len(frame) for k, v in values.items()}))
+        coded = code(
+            outlook,
+            frame.assign(
+                **{k: [frailty_parameter] * len(frame) for k, frailty_parameter in values.items()}
+            ),
+        )
     if not (len(frame) and coded.encoded.complete.all()):
         raise DataError("The sample must have rows, and none with missing covariates.")
     return coded

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._design.follow_up import FollowUp, named, read_follow_up
-from lpsfrailty._design.formula import parse
-from lpsfrailty._design.messages import listed
-from lpsfrailty._design.response import read_events
-from lpsfrailty._design.scope import Scope
-from lpsfrailty._design.table import Table, as_frame
-from lpsfrailty._engines.joint.integral import RECURRENT, TERMINAL, Record
-from lpsfrailty._engines.rows import Predictors, Rows
+from lpsfrailty._data.follow_up import FollowUp, named, read_follow_up
+from lpsfrailty._data.response import read_events
+from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._errors import DataError, check_choice, warn
 from lpsfrailty._fit.joint import JointFit
+from lpsfrailty._formula.formula import parse
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.scope import Scope
+from lpsfrailty._formula.table import Table, as_frame
+from lpsfrailty._frailty.powers.integral import RECURRENT, TERMINAL, EventCounts
 from lpsfrailty._numerics import LIMITS, Array, run_starts
 from lpsfrailty._prediction.curves import check_size, read_times
 from lpsfrailty._prediction.history import _encoded, _events
@@ -77,7 +77,7 @@ def _past(outlook: Outlook, rows: FollowUp, sides: list[Predictors]) -> Past:
     clock = end = float(rows.stop[-1])
     if outlook.fit.layout.timescale == "gap":
         clock = 0.0 if rows.recurrence[-1] else end - rows.origin[-1]
-    record = Record(np.array([rows.recurrence.sum()]), np.zeros(1), *values)
+    record = EventCounts(np.array([rows.recurrence.sum()]), np.zeros(1), *values)
     return Past(record, np.array(gradients), end, clock)
 
 

@@ -5,11 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpsfrailty._engines.joint.fit import dies_within_unit
-from lpsfrailty._engines.joint.integral import POWER, RECURRENT, TERMINAL, Integral, Record
-from lpsfrailty._engines.rows import Predictors
+from lpsfrailty._data.rows import Predictors
 from lpsfrailty._errors import check_choice
 from lpsfrailty._fit.joint import JointFit
+from lpsfrailty._frailty.powers.fit import dies_within_unit
+from lpsfrailty._frailty.powers.integral import (
+    POWER,
+    RECURRENT,
+    TERMINAL,
+    EventCounts,
+    PowerIntegral,
+)
 from lpsfrailty._numerics import Array, groups_of
 from lpsfrailty._prediction.hazards import Hazards, Values
 from lpsfrailty._prediction.joint import counts
@@ -28,7 +34,7 @@ class Past(NamedTuple):
     Their curves run from ``time``, when their recurrence clock stands at ``clock``.
     """
 
-    record: Record
+    record: EventCounts
     gradient: Array
     time: float
     clock: float
@@ -47,7 +53,7 @@ class Outlook:
         self._lag = coarse - self._unit / 2  # rows record whole units before a finely timed death
         if dies_within_unit([part.structure for part in fit.parts]):
             self._lag = 0.0
-        self._integral = Integral(fit.family, fit.v, fit.power)
+        self._integral = PowerIntegral(fit.family, fit.frailty_parameter, fit.power)
 
     def static(self, side: int, predictors: Predictors) -> tuple[Array, Array]:
         """Return the columns whose effects are constant in time, and their linear predictor."""
@@ -83,7 +89,10 @@ class Outlook:
         begin, gap = hazards[TERMINAL].basis.entry, self.fit.layout.timescale == "gap"
         if past is None:
             past = Past(
-                Record.of_survivors(np.zeros(1)), np.zeros((2, self.size)), begin, begin * (not gap)
+                EventCounts.of_survivors(np.zeros(1)),
+                np.zeros((2, self.size)),
+                begin,
+                begin * (not gap),
             )
         law, times = self._law(past), np.maximum(times, past.time)
 

@@ -11,9 +11,9 @@ from itertools import product
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from lpsfrailty._engines.joint.integral import RECURRENT
-from lpsfrailty._engines.rows import Predictors
-from lpsfrailty._engines.subjects import combined
+from lpsfrailty._data.rows import Predictors
+from lpsfrailty._data.subjects import combined
+from lpsfrailty._frailty.powers.integral import RECURRENT
 from lpsfrailty._numerics import Array, chunks, groups_of
 from lpsfrailty._prediction.hazards import Values
 from lpsfrailty._prediction.joint.outlook import Outlook

@@ -1,0 +1,1 @@
+"""The solver of the Cox model with a gamma frailty."""

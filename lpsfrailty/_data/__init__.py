@@ -1,0 +1,1 @@
+"""Reading and checking the data: columns, responses, ties, subjects and clusters."""

@@ -1,0 +1,197 @@
+"""From a formula and a data frame to a design."""
+
+import copy
+from collections import ChainMap
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lpsfrailty._data import checks
+from lpsfrailty._data.design import Design, FormulaSource
+from lpsfrailty._data.encoder import Encoder
+from lpsfrailty._data.independence import read_sandwich, subjects_of, weak_sandwich
+from lpsfrailty._data.related import read_correlation
+from lpsfrailty._data.response import (
+    event_warnings,
+    read_events,
+    read_times,
+    without_time_at_risk,
+)
+from lpsfrailty._data.rows import Rows
+from lpsfrailty._data.selection import read_option, read_subset, select_rows
+from lpsfrailty._errors import DataError, FormulaError, calling_frame, check_choice
+from lpsfrailty._formula.formula import Formula, parse
+from lpsfrailty._formula.functions import categorise
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.scope import Scope
+from lpsfrailty._formula.table import Table, as_frame
+from lpsfrailty._numerics.threads import blas_threads
+
+_UNTHREADED = 2000
+"""BLAS takes so few values in one thread of its own accord."""
+
+
+def caller_namespace() -> Mapping[str, Any]:
+    """Return the names that the user's calling code can see."""
+    frame = calling_frame()[0]
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def build_design(
+    text: str,
+    data: Any,
+    subset: Any,
+    missing: str,
+    weights: Any,
+    subject: Any = None,
+    sampling_weights: Any = None,
+    cov_type: str = "model",
+    correlation: Any = None,
+) -> Design:
+    """Check the input, and return the arrays with notes on anything doubtful."""
+    check_choice("missing", missing, ("drop", "raise"))
+    if not isinstance(text, str):
+        raise FormulaError(
+            "The formula comes first, as text: 'Surv(time, status) ~ x + frailty(id)'."
+        )
+    whole = Table(as_frame(data, "data"))
+    namespace = caller_namespace()
+    options = {"weights": weights, "subject": subject, "sampling_weights": sampling_weights}
+    scope = Scope(whole.names, namespace)
+    reserved = [option for option in options.values() if isinstance(option, str)]
+    formula = parse(text, scope, reserved)
+    chosen, consulted = read_subset(subset, whole, namespace)
+    events = read_events(formula.response.event, whole)
+    given = {
+        name: read_option(name, value, whole)
+        for name, value in options.items()
+        if value is not None
+    }
+    kept, weight, counts = select_rows(formula, whole, chosen, events.values, given, missing)
+    table, notes = whole.select(kept), list(event_warnings(formula.response.event, events.coding))
+    empty = without_time_at_risk(formula.response, table, events.values[kept])
+    if empty.any() and not empty.all():
+        notes.append(
+            f"Dropped {empty.sum():,} of the rows, which stop when they start and have no event: "
+            f"{listed(table.index[empty])}."
+        )
+        kept[np.flatnonzero(kept)[empty]] = False
+        table, weight = whole.select(kept), weight[~empty]
+    subjects = None if subject is None else categorise(given["subject"][kept])
+    times = read_times(formula.response, table)
+    event, upper, coding = events.values[kept] == 1, times.upper, events.coding
+    if upper is not None:
+        event, coding = upper == times.stop, "the upper end is finite"
+        upper = np.where(event, np.inf, upper)
+    related = read_correlation(correlation)
+    encoder = Encoder(formula, table, weight, related)
+    predictors = encoder.fitted()
+    levels, terms = encoder.random.described(predictors.slopes, weight, related)
+    rows = Rows(
+        predictors=predictors,
+        start=times.start,
+        stop=times.stop,
+        event=event,
+        upper=upper if upper is not None and np.isfinite(upper).any() else None,
+        weight=weight,
+        cluster=encoder.clusters.codes if encoder.clusters else None,
+        subject=None if subjects is None else subjects.codes.astype(np.intp),
+        random_terms=terms,
+    )
+    people = None
+    if subjects is not None:
+        people = subjects.categories.rename(subject if isinstance(subject, str) else "subject")
+    elif found := subjects_of(formula.independent, table, rows):
+        rows, people = replace(rows, subject=found.codes.astype(np.intp)), found.flat_labels()
+    checks.check_identified(rows, encoder, coding)
+    sampling = None if sampling_weights is None else given["sampling_weights"][kept]
+    sandwich = read_sandwich(formula.independent, table, rows, sampling, cov_type)
+    columns, left_out = _identified_columns(encoder, rows)
+    notes += [*checks.likely_mistakes(rows, encoder), *left_out]
+    if len(columns) < len(encoder.linear.names):
+        linear = rows.predictors.linear[:, columns]
+        rows = replace(rows, predictors=replace(rows.predictors, linear=linear))
+    names = [encoder.linear.names[k] for k in columns]
+    notes += weak_sandwich(sandwich, rows, table.index, [*_special(encoder), *names])
+    used = [name for part in (*formula.predictors, *formula.cluster) for name in part.columns]
+    notes += checks.label_warnings(whole, [*consulted, *_compared(formula)])
+    notes += checks.label_warnings(table, used)
+    notes += checks.weak_points(rows, encoder, len(columns))
+    notes += encoder.random.weak_points(weight)
+    notes += [
+        f"{name!r}, which looks like row numbers, is a covariate."
+        for name in used
+        if name == "Unnamed: 0"
+    ]
+    notes = list(dict.fromkeys(notes))
+    borrowed = {
+        name: copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
+        for name, value in scope.borrowed.items()
+    }
+    copies = {name: table[name].copy() for name in used}  # safe from later changes to the data
+    return Design(
+        source=FormulaSource(
+            formula.text, whole.names, reserved, copies, len(table), borrowed, tuple(related)
+        ),
+        rows=rows,
+        index=table.index.copy(),
+        names=names,
+        term_of=[encoder.linear.term_of[k] for k in columns],
+        smooths=[f"pspline({part})" for part in formula.smooths],
+        varying={
+            f"tvc({part})": matrix.names
+            for part, matrix in zip(formula.varying, encoder.varying, strict=True)
+        },
+        clusters=encoder.clusters.labels if encoder.clusters else None,
+        strata=encoder.strata.flat_labels() if encoder.strata else None,
+        response=formula.response.text,
+        time_label=times.label,
+        event_coding=coding,
+        counts=counts,
+        notes=notes,
+        random_terms=levels,
+        sandwich=sandwich,
+        distribution=formula.distribution,
+        subjects=people,
+        coded=encoder.linear.coded,
+    )
+
+
+def _compared(formula: Formula) -> tuple[str, ...]:
+    """Return the columns that the event compares with a label, where case matters."""
+    event = formula.response.event
+    return event.columns if event and not event.is_column else ()
+
+
+def _special(encoder: Encoder) -> list[str]:
+    """Return the term of each smooth and each time-varying column."""
+    special = [f"pspline({part})" for part in encoder.formula.smooths]
+    for part, matrix in zip(encoder.formula.varying, encoder.varying, strict=True):
+        if not matrix.names:
+            raise DataError(f"tvc({part}) cannot be estimated: {part} has only one level.")
+        special += [f"tvc({part})"] * len(matrix.names)
+    return special
+
+
+def _identified_columns(encoder: Encoder, rows: Rows) -> tuple[list[int], list[str]]:
+    """Return the linear columns to keep, and a note on those left out."""
+    special = _special(encoder)
+    names = [*special, *encoder.linear.names]
+    with blas_threads(len(names)) if len(rows) * len(names) > _UNTHREADED else nullcontext():
+        reasons = checks.redundant_columns(rows)
+    if (first := min(reasons, default=len(names))) < len(special):
+        raise DataError(f"{names[first]} cannot be estimated: it is {reasons[first]}. Remove it.")
+    left_out = [f"{names[k]} ({reason})" for k, reason in reasons.items()]
+    left_out += [
+        f"{factor.label} (a factor with one level)"
+        for factor in encoder.linear.factors.values()
+        if factor.levels is not None and len(factor.levels) == 1
+    ]
+    columns = [k - len(special) for k in range(len(special), len(names)) if k not in reasons]
+    note = f"Left out of the model: {', '.join(left_out)}."
+    if any(reason.startswith("collinear") or ":" in names[k] for k, reason in reasons.items()):
+        note += " Related coefficients may then compare other groups than their names say."
+    return columns, [note] if left_out else []

@@ -1,0 +1,191 @@
+"""What the data can and cannot identify."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._data.encoder import Encoder
+from lpsfrailty._data.rows import Rows, moments
+from lpsfrailty._errors import DataError
+from lpsfrailty._formula.expression import Expression
+from lpsfrailty._formula.formula import Formula
+from lpsfrailty._formula.matrix import Matrix
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.table import Table
+from lpsfrailty._formula.text import is_text, label_problems
+from lpsfrailty._numerics import Array
+
+_COLLINEAR = 1e-11
+_FEW_CLUSTERS = 5
+_FEW_EVENTS = 5
+_LARGE_FREQUENCY = 50
+_LARGE_COMMON_FREQUENCY = 100_000  # equal weights are seldom a survey's
+
+
+def redundant_columns(rows: Rows) -> dict[int, str]:
+    """Return the columns that add nothing to those before them, each with the reason.
+
+    Columns are counted through ``smooth``, ``varying`` and ``linear``, so a plain term
+    gives way to a smooth of the same covariate.
+    """
+    predictors, weight, columns = rows.predictors, rows.weight, rows.predictors.linear
+    if special := predictors.smooth.size or predictors.varying.size:
+        columns = np.hstack([predictors.smooth, predictors.varying, columns])
+    mean, total = moments(columns, weight) if special else rows.linear_moments
+    scale, within = total.diagonal(), total
+    if predictors.stratum.any():
+        sizes = np.bincount(predictors.stratum, weight)
+        for_strata = (
+            np.bincount(predictors.stratum, weight * (column - centre)) / sizes
+            for column, centre in zip(columns.T, mean, strict=True)
+        )
+        between = np.array(list(for_strata)).reshape(len(mean), len(sizes))
+        within = total - (between * sizes / sizes.sum()) @ between.T
+    reasons, factor = {}, np.zeros_like(total)
+    for k in range(len(mean)):
+        residual = within[k:, k] - factor[k:, :k] @ factor[k, :k]
+        if scale[k] <= max((1e-12 * mean[k]) ** 2, 1e-280):
+            reasons[k] = "constant"
+        elif within[k, k] <= _COLLINEAR * scale[k]:
+            reasons[k] = "constant within strata"
+        elif residual[0] <= _COLLINEAR * scale[k]:
+            reasons[k] = "collinear with other columns"
+        else:
+            factor[k:, k] = residual / np.sqrt(residual[0])
+    return reasons
+
+
+def check_identified(rows: Rows, encoder: Encoder, coding: str) -> None:
+    """Refuse data that no model can be fitted to."""
+    if not rows.n_events:
+        raise DataError(
+            f"There are no events in the {len(rows):,} rows used; an event means that {coding}. "
+            "Check the event coding and the subset."
+        )
+    if encoder.clusters and rows.n_clusters < 2:
+        raise DataError(
+            f"frailty({', '.join(encoder.clusters.names)}) has only one cluster, "
+            f"{listed(encoder.clusters.labels)}, so its variance cannot be estimated. "
+            "Remove the frailty() term."
+        )
+    for expression, values in zip(encoder.formula.smooths, rows.predictors.smooth.T, strict=True):
+        if np.all((values == values.min()) | (values == values.max())):
+            raise DataError(
+                f"pspline({expression}) needs at least three distinct values. "
+                f"Enter {expression} as a plain term."
+            )
+
+
+def label_warnings(table: Table, names: Iterable[str]) -> Iterator[str]:
+    """Yield what is suspicious in the text of these columns."""
+    for name in dict.fromkeys(names):
+        if isinstance(coded := table[name].array, pd.Categorical):
+            labels, codes = coded.categories.tolist(), pd.unique(coded.codes).tolist()
+            yield from label_problems([labels[k] for k in codes if k >= 0], name)
+        elif is_text(table[name]):
+            yield from label_problems(table[name].dropna().unique(), name)
+
+
+def weak_points(rows: Rows, encoder: Encoder, n_coefficients: int) -> Iterator[str]:
+    """Yield what is weakly identified."""
+    if clusters := encoder.clusters:
+        if rows.by_cluster(1.0).max() == 1:
+            yield (
+                "Every cluster has one row, so the frailty variance is weakly identified: only "
+                "through proportional hazards and the smoothness of the baseline."
+            )
+        elif rows.n_clusters < _FEW_CLUSTERS:
+            yield (
+                f"There are only {rows.n_clusters} clusters, so the frailty variance is weakly "
+                "identified. Consider strata() or a factor in place of frailty()."
+            )
+        labels = clusters.labels
+        if labels.dtype.kind == "f" and np.abs(labels.to_numpy()).max() > 2**53:
+            yield (
+                f"The labels of {clusters.names[0]!r} are floats too large to keep every digit, "
+                "so clusters may have merged. Read the column with dtype=str."
+            )
+    if rows.n_events < _FEW_EVENTS * max(n_coefficients, 1):
+        yield (
+            f"There are very few events: {rows.n_events} for {n_coefficients} coefficients. "
+            "The estimates are weakly identified, and their intervals unreliable."
+        )
+    yield from _without_events(rows, encoder)
+
+
+def likely_mistakes(rows: Rows, encoder: Encoder) -> Iterator[str]:
+    """Yield what is fitted as written, and is seldom what was meant."""
+    formula = encoder.formula
+    for expression in (*formula.response.expressions, *formula.predictors, *formula.cluster):
+        yield from expression.notes
+    yield from _outcome_as_covariate(formula, rows)
+    yield from _lone_truth_values(formula, encoder.linear)
+    typical = np.median(rows.weight) if rows.weight.max() > 1 else 1
+    if typical >= (_LARGE_FREQUENCY if np.ptp(rows.weight) else _LARGE_COMMON_FREQUENCY):
+        yield (
+            f"The weights are taken as frequencies: a typical row counts as {typical:,.0f} "
+            "identical ones in its cluster. If they are survey or other sampling weights, the "
+            "errors are far too small and any frailty variance is wrong: pass them as "
+            "sampling_weights= instead."
+        )
+
+
+def _outcome_as_covariate(formula: Formula, rows: Rows) -> Iterator[str]:
+    response = formula.response
+    known = set(response.start.columns if response.start else ())
+    ends = [set(end.columns) - known for end in (response.stop, response.upper) if end]
+    terms = [p.label for p in formula.predictors if any(e and e <= set(p.columns) for e in ends)]
+    if terms and rows.start is not None:  # rows split at every event time may use their stop
+        times = np.unique(rows.stop[rows.event])
+        if np.all(np.searchsorted(times, rows.stop) == np.searchsorted(times, rows.start, "right")):
+            return
+    if terms:
+        yield (
+            f"The covariate {listed(terms)} uses the time at which follow-up ended, which is the "
+            "outcome, so its effect is spurious. For an effect of x that changes with time, "
+            "write tvc(x) in lpsfrail()."
+        )
+
+
+def _lone_truth_values(formula: Formula, matrix: Matrix) -> Iterator[str]:
+    """Name the interactions to which R would give a column for false as well as for true."""
+    terms = {frozenset(term) for term in formula.terms}
+    lone: dict[frozenset[object], list[tuple[str, Expression]]] = {}
+    for term in formula.terms:
+        for part in term:
+            rest = frozenset(term) - {part}
+            absorbed = all(other.is_strata for other in rest)
+            if matrix.factors[part].logical and not absorbed and rest not in terms:
+                lone.setdefault(rest, []).append((":".join(map(str, term)), part))
+    for found in lone.values():
+        name, flag = found[0]
+        covered = sum(matrix.factors[part].fitted for _, part in found)
+        if not np.all(covered == 1):  # x:early + x:late leaves no row out
+            yield (
+                f"In {name}, {flag} counts as 0 or 1, so the term has no effect where it is false. "
+                f"R would fit one there too: for that write factor({flag}), and otherwise "
+                f"as.numeric({flag})."
+            )
+
+
+def _without_events(rows: Rows, encoder: Encoder) -> Iterator[str]:
+    def eventless(codes: Array, levels: pd.Index) -> pd.Index | tuple[()]:
+        empty = np.flatnonzero(np.bincount(codes[rows.failed], minlength=len(levels)) == 0)
+        return levels[empty] if len(empty) else ()
+
+    for matrix in (encoder.linear, *encoder.varying):
+        for factor in matrix.factors.values():
+            if factor.expression.is_strata:
+                continue
+            if factor.levels is not None and len(
+                empty := eventless(factor.fitted.codes, factor.levels)
+            ):
+                yield f"{factor.label!r} has levels with no events: {listed(empty)}."
+    if encoder.strata and len(empty := eventless(encoder.strata.codes, encoder.strata.labels)):
+        yield (
+            f"strata({', '.join(encoder.strata.names)}) has no events in {listed(empty)} "
+            f"({len(empty):,} of {rows.n_strata:,} strata). "
+            "The data say little of such a stratum's hazard, and it says little or nothing of "
+            "the coefficients."
+        )

@@ -1,0 +1,148 @@
+"""The frozen bundle that the design layer hands on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._data.encoder import Encoded, Encoder
+from lpsfrailty._data.estimable import Ties, unknown
+from lpsfrailty._data.matching import Matching, match
+from lpsfrailty._data.random_design import RandomTermLabels
+from lpsfrailty._data.rows import Predictors, Rows
+from lpsfrailty._data.sandwich import Sandwich
+from lpsfrailty._data.selection import RowCounts
+from lpsfrailty._errors import DataError, FormulaError, warn
+from lpsfrailty._formula.formula import parse
+from lpsfrailty._formula.messages import listed, unknown_column
+from lpsfrailty._formula.scope import Scope
+from lpsfrailty._formula.table import Table, as_frame
+from lpsfrailty._numerics import Array
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaSource:
+    """All that is needed to read the formula again, as after loading a saved fit.
+
+    ``values`` holds the columns that were used, each with ``n_rows``, and ``borrowed`` the caller's
+    functions and values. ``related`` names the groupings that have a known correlation.
+    """
+
+    formula: str
+    column_names: list[str]
+    reserved: list[str]
+    values: Mapping[str, Any]
+    n_rows: int
+    borrowed: Mapping[str, Any]
+    related: tuple[str, ...] = ()
+
+    @cached_property
+    def columns(self) -> pd.DataFrame:
+        """The ``values`` as a frame."""
+        return pd.DataFrame(self.values, index=pd.RangeIndex(self.n_rows), copy=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The rows to fit, with the names and labels that turn results back into the user's terms.
+
+    ``names`` and ``term_of`` describe the linear columns. ``smooths`` names the pspline
+    terms, and ``varying`` maps each tvc term to the names of its columns. ``subjects`` holds
+    the labels of ``subject=``, under the column's name. ``clusters`` are those of the term that
+    is integrated exactly, and ``random_terms`` describes the others. ``coded`` spares a fresh fit from
+    reading its linear factors again: it has each one's levels and codes, or None for numbers.
+    """
+
+    source: FormulaSource
+    rows: Rows
+    index: pd.Index
+    names: list[str]
+    term_of: list[str]
+    smooths: list[str]
+    varying: dict[str, list[str]]
+    clusters: pd.Index | None
+    strata: pd.Index | None
+    response: str
+    time_label: str
+    event_coding: str
+    counts: RowCounts
+    notes: list[str]
+    distribution: str | None
+    subjects: pd.Index | None = None
+    random_terms: tuple[RandomTermLabels, ...] = ()
+    sandwich: Sandwich | None = None
+    coded: Mapping[str, pd.Categorical | None] = field(default_factory=dict)
+
+    @property
+    def cluster_name(self) -> str:
+        """The name of the exact term's grouping."""
+        assert self.clusters is not None
+        return ":".join(map(str, self.clusters.names))
+
+    @property
+    def smooth_terms(self) -> list[str]:
+        """The pspline and tvc terms, in the order of their parameters."""
+        return [*self.smooths, *self.varying]
+
+    @property
+    def encoder(self) -> Encoder:
+        """The coding of new data, learnt from the source on first use."""
+        return self._reread[0]
+
+    @cached_property
+    def _reread(self) -> tuple[Encoder, Predictors]:
+        source = self.source
+        try:
+            scope = Scope(source.column_names, source.borrowed)
+            formula = parse(source.formula, scope, source.reserved)
+            encoder = Encoder(formula, Table(source.columns), self.rows.weight, source.related)
+            return encoder, encoder.fitted()
+        except (DataError, FormulaError) as error:
+            advice = "If an earlier version saved this fit, fit the model again."
+            if getattr(source.borrowed, "lost", None):
+                advice = (
+                    "A saved fit cannot hold your own functions: define them before loading it, "
+                    "or pass load(path, namespace={...})."
+                )
+            raise FormulaError(f"New data cannot be coded. {error} {advice}") from None
+
+    @cached_property
+    def _matching(self) -> Matching:
+        return match(*self._reread, self.rows, self.names, self.term_of)
+
+    def column(self, name: str) -> pd.Series:
+        """Return one of the columns that the fit used."""
+        if not isinstance(name, str) or name not in self.source.columns:
+            place = "the model's formula"
+            raise DataError(unknown_column(str(name), list(self.source.columns), place))
+        return self.source.columns[name]
+
+    def encode(self, newdata: Any, *, with_cluster: bool = False) -> Encoded:
+        """Code new data as the fitted rows were; None stands for those rows."""
+        if newdata is None:
+            cluster = self.rows.cluster if with_cluster else None
+            return Encoded(
+                self.index, np.ones(len(self.index), bool), self.rows.predictors, cluster
+            )
+        frame = as_frame(newdata, "newdata")
+        matching = self._matching
+        encoded = self.encoder.encode(frame, with_cluster)
+        if (lost := unknown(self.departures(encoded.predictors))).any():
+            warn(
+                f"Rows {listed(encoded.labels[encoded.complete][lost])} need a column that was "
+                "left out of the model, so the data cannot estimate their predictions, which take "
+                "its coefficient as 0."
+            )
+        return matching.applied(encoded)
+
+    def departures(self, whole: Predictors) -> Array:
+        """Return how far some rows, with every column, are from the ties among the fitted ones."""
+        return self._ties.departures(whole) if self._ties else np.zeros((len(whole), 0))
+
+    @cached_property
+    def _ties(self) -> Ties | None:
+        unused = np.flatnonzero(abs(self._matching.linear).sum(axis=1) == 0)
+        return Ties.among(self._reread[1], unused.tolist()) if len(unused) else None

@@ -1,0 +1,46 @@
+"""Which rows and comparisons the data can speak of, when columns were left out of the model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lpsfrailty._data.rows import Predictors, moments, whitening
+from lpsfrailty._data.sandwich import all_columns, within_strata
+from lpsfrailty._numerics import Array
+
+_TOLERANCE = 1e-4
+
+
+class Ties(NamedTuple):
+    """The linear relations that hold among all the formula's columns in every fitted row.
+
+    ``relations`` has shape (columns, relations), and ``levels`` their values in each stratum.
+    """
+
+    relations: Array
+    levels: Array
+
+    @classmethod
+    def among(cls, fitted: Predictors, left_out: list[int]) -> "Ties":
+        """Regress the linear columns that were ``left_out`` on the others."""
+        whole, ones = all_columns(fitted), np.ones(len(fitted))
+        columns, means = within_strata(whole, fitted.stratum, ones)
+        lost = np.array(left_out) + whole.shape[1] - fitted.linear.shape[1]
+        kept, covariance = np.delete(np.arange(whole.shape[1]), lost), moments(columns, ones)[1]
+        root = whitening(covariance[np.ix_(kept, kept)])
+        relations = np.eye(whole.shape[1])[:, lost]
+        relations[kept] = -root @ (root.T @ covariance[np.ix_(kept, lost)])
+        spans, sizes = np.ptp(whole[:, lost], axis=0), np.abs(whole[0, lost])
+        relations /= np.where(spans > 1e-9 * sizes, spans, np.where(sizes > 0, sizes, 1))
+        # An earlier version may have read a term otherwise, and left out what is not tied.
+        relations = relations[:, ~unknown((columns @ relations).T)]
+        return cls(relations, means @ relations)
+
+    def departures(self, new: Predictors) -> Array:
+        """Return how far each row is from each relation."""
+        return np.asarray(all_columns(new) @ self.relations - self.levels[new.stratum])
+
+
+def unknown(departures: Array) -> Array:
+    """Flag the rows, or differences of rows, that need a coefficient which was left out."""
+    return np.asarray((np.abs(departures) > _TOLERANCE).any(axis=1))

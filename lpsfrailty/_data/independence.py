@@ -1,0 +1,148 @@
+"""Read ``cluster()``, ``cov_type`` and ``sampling_weights``: which rows are independent."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._data.rows import Rows, whitening
+from lpsfrailty._data.sandwich import EffectiveSampleSize, Sandwich
+from lpsfrailty._errors import DataError, FormulaError, check_choice
+from lpsfrailty._formula.expression import Expression
+from lpsfrailty._formula.factors import Grouping
+from lpsfrailty._formula.messages import listed, offenders, shown
+from lpsfrailty._formula.table import Table
+from lpsfrailty._formula.text import as_numbers
+from lpsfrailty._numerics import Array
+
+_FEW_UNITS, _LEAST_SUPPORT, _MOST_LEVERAGE = 20, 8, 0.49
+
+
+def weak_sandwich(
+    sandwich: Sandwich | None, rows: Rows, index: pd.Index, names: list[str]
+) -> Iterator[str]:
+    """Yield a note if the sandwich rests on too few units to be trusted."""
+    if sandwich is None:
+        return
+    if sandwich.n_units < _FEW_UNITS:
+        yield (
+            f"There are only {sandwich.n_units} {sandwich.label}. Robust errors from so few are "
+            "too small; the model-based errors of frailty() allow for few clusters."
+        )
+    share, row = max(_leverages(sandwich, rows), default=(0.0, 0))
+    if share > _MOST_LEVERAGE and sandwich.n_units > 4:
+        yield (
+            f"One of the {sandwich.label}, with row {shown(index[row])}, holds {share:.0%} of the "
+            "data on some comparison, whose robust error may then be far too small. Look for a "
+            "level that few of them have, an outlying value or a heavy weight."
+        )
+    elif sandwich.n_units >= _FEW_UNITS and names:
+        support = EffectiveSampleSize(sandwich, rows).by_column()
+        if weak := list(dict.fromkeys(compress(names, support < _LEAST_SUPPORT))):
+            yield (
+                f"The robust error of {listed(weak)} rests in effect on as few as "
+                f"{support.min():.1f} of the {sandwich.n_units:,} {sandwich.label}, and may be far "
+                "too small. Look for a level that few of them have, or for heavy weights."
+            )
+
+
+def _leverages(sandwich: Sandwich, rows: Rows) -> Iterator[tuple[float, int]]:
+    """Yield the largest leverage and the first row of each unit that may have too much."""
+    weighted, linear = sandwich.weighted(rows), rows.predictors.linear
+    weight, (mean, covariance) = weighted.weight, weighted.linear_moments
+    columns = np.column_stack([np.ones(len(rows)), (linear - mean) @ whitening(covariance)])
+    columns *= np.sqrt(weight / weight.sum() / sandwich.copies[sandwich.group])[:, None]
+    totals = np.bincount(sandwich.group, np.einsum("ij,ij->i", columns, columns))
+    for unit in np.flatnonzero(totals > _MOST_LEVERAGE):
+        own = np.flatnonzero(sandwich.group == unit)
+        yield float(np.linalg.norm(columns[own], 2) ** 2), own[0]
+
+
+def read_sandwich(
+    groups: Sequence[Expression], table: Table, rows: Rows, weights: pd.Series | None, cov_type: str
+) -> Sandwich | None:
+    """Return the sample's units, or None if the errors are to be the model's."""
+    check_choice("cov_type", cov_type, ("model", "robust"))
+    if not groups and weights is None and cov_type == "model":
+        return None
+    if len(groups) > 1:
+        raise FormulaError(
+            "Robust errors take one grouping: name the outermost in cluster(). For the cells of "
+            "two columns, write cluster(interaction(a, b))."
+        )
+    sampling = None if weights is None else _sampling(weights, table.index, rows)
+    group, label = _units(groups, table, rows)
+    copies = np.ones(int(group.max()) + 1)
+    if not groups and rows.cluster is None:  # a frequency then counts separate people
+        _constant(rows.weight, group, table.index, "weights differ within a subject", _COPIES)
+        copies[group] = rows.weight
+    found = Sandwich(group, copies, label, sampling)
+    if found.n_units < 2:
+        raise DataError(f"Robust errors need at least two independent {label}, but there is one.")
+    return found
+
+
+def subjects_of(groups: Sequence[Expression], table: Table, rows: Rows) -> Grouping | None:
+    """Return the clusters of ``cluster()``, if the times show that each is one subject."""
+    if not groups or rows.start is None or rows.cluster is not None or rows.subject is not None:
+        return None
+    grouping = Grouping(list(groups), table)
+    who = replace(rows, cluster=grouping.codes).subjects
+    return grouping if who.source == "clusters" and not who.doubtful else None
+
+
+_COPIES = "Robust errors count a weight as identical subjects: add cluster(id) to the formula."
+
+
+def _units(groups: Sequence[Expression], table: Table, rows: Rows) -> tuple[Array, str]:
+    if groups:
+        grouping = Grouping(list(groups), table)
+        name, codes = ", ".join(grouping.names), grouping.codes.astype(np.intp)
+        remedy = "Robust errors need independent clusters: name a grouping that holds each whole."
+        for inner, what in ((rows.cluster, "a frailty's cluster"), (rows.subject, "a subject")):
+            if inner is not None:
+                _constant(codes, inner, table.index, f"cluster({name}) divides {what}", remedy)
+        return codes, f"clusters of {name}"
+    if rows.cluster is not None:
+        return rows.cluster, "clusters"
+    if rows.subject is not None:
+        return np.unique(rows.subject, return_inverse=True)[1], "subjects"
+    if rows.subjects.source != "rows" or rows.subjects.doubtful:
+        raise FormulaError(
+            "Robust errors need to know which start-stop rows are one person: add cluster(id) to "
+            "the formula, or pass subject=."
+        )
+    return np.arange(len(rows)), "rows"
+
+
+def _sampling(weights: pd.Series, index: pd.Index, rows: Rows) -> Array:
+    """Return the weights, scaled so that the events sum to their effective number (Kish's)."""
+    values = as_numbers(weights, "sampling_weights", index)
+    if np.any(bad := ~np.isfinite(values) | (values <= 0)):
+        raise DataError(
+            f"sampling_weights must be positive and finite: {offenders(values, bad, index)}. "
+            "Leave rows out with subset=."
+        )
+    if rows.weight.max() > 1:
+        raise FormulaError(
+            "weights cannot be combined with sampling_weights. Repeat the rows, or pass the "
+            "product of the two as sampling_weights."
+        )
+    if rows.cluster is not None:
+        remedy = (
+            "A frailty is integrated out of a whole cluster's likelihood, so only whole clusters "
+            "can be weighted. For weights of single rows, write cluster() in place of frailty()."
+        )
+        _constant(values, rows.cluster, index, "sampling_weights vary within a cluster", remedy)
+    values = values / values.max()
+    at_events = values[rows.failed]
+    return values * (at_events.sum() / (at_events @ at_events))
+
+
+def _constant(values: Array, within: Array, index: pd.Index, fault: str, remedy: str) -> None:
+    _, first, codes = np.unique(within, return_index=True, return_inverse=True)
+    if len(bad := np.flatnonzero(np.abs(values - values[first[codes]]) > 1e-10 * values)):
+        pair = f"{shown(index[first[codes[bad[0]]]])} and {shown(index[bad[0]])}"
+        raise DataError(f"{fault}, as in rows {pair}. {remedy}")

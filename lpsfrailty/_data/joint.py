@@ -1,0 +1,234 @@
+"""From two formulas and one table to a design for the recurrences and a design for death."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._data.build import build_design, caller_namespace
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.follow_up import FollowUp, named, read_follow_up
+from lpsfrailty._data.response import event_warnings, read_events
+from lpsfrailty._data.selection import RowCounts, read_subset, select_rows
+from lpsfrailty._errors import DataError, FormulaError
+from lpsfrailty._formula.factors import Grouping
+from lpsfrailty._formula.formula import Formula, parse
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.model import read_model
+from lpsfrailty._formula.parser import parse_formula
+from lpsfrailty._formula.scope import Scope
+from lpsfrailty._formula.table import Table, as_frame
+from lpsfrailty._numerics import Array
+
+_MANY_DEATHS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class JointLayout:
+    """How the rows were read.
+
+    ``terminal`` is the formula as given, and ``expanded`` the same with its times and frailty.
+    ``recurrence`` flags the rows of the design for death that end in a recurrence, and
+    ``recurring`` those that are at risk of one.
+    """
+
+    terminal: str
+    expanded: str
+    timescale: str
+    recurs: bool
+    recurrence: Array
+    recurring: Array
+
+
+def _no_dot(_: object) -> NoReturn:
+    raise FormulaError("A dot would make each event a covariate of the other. Name the covariates.")
+
+
+def _templates(text: Any, terminal: Any) -> tuple[str, str]:
+    """Return the death as written, and its whole formula with a place for it."""
+    example = "jointfrail('Surv(start, stop, event) ~ x + frailty(id)', data, terminal='death ~ x')"
+    if not (isinstance(text, str) and isinstance(terminal, str) and "~" in terminal):
+        raise FormulaError(f"Give both formulas as text, as in {example}.")
+    model, (death, right) = read_model(text, _no_dot), parse_formula(terminal).parts
+    if not {"start", "event"} <= set(model.response) or len(model.effects) != 1:
+        raise FormulaError(
+            f"The joint model needs start-stop rows and one frailty, the subject's: {example}."
+        )
+    if model.effects[0].slopes:
+        raise FormulaError("jointfrail() fits no random slope: write frailty(id).")
+    if not terminal.partition("~")[0].strip():
+        raise FormulaError(f"terminal= needs the column for death before its ~, as in {example}.")
+    if death.text.startswith("Surv("):
+        raise FormulaError(
+            f"The times are those of the first formula, so name the death alone: {example}."
+        )
+    start, stop = (model.response[role].text for role in ("start", "stop"))
+    template = f"Surv({start}, {stop}, \0) ~ {right.text}"
+    second = read_model(template.replace("\0", death.text), _no_dot)
+    if model.arguments("cluster") or second.arguments("cluster"):
+        raise FormulaError("jointfrail() has no robust errors: leave cluster() out.")
+    if second.effects:
+        raise FormulaError("terminal= shares the first formula's frailty: leave its own out.")
+    groups = ", ".join(node.text for node in model.effects[0].groups)
+    return death.text, f"{template} + frailty({groups})"
+
+
+def _complete(
+    formulas: list[Formula], table: Table, chosen: Array, events: list[Array], missing: str
+) -> tuple[Array, RowCounts]:
+    """Flag the rows that both formulas can use."""
+    kept, causes = chosen, dict[str, int]()
+    for formula, event in zip(formulas, events, strict=True):
+        own, _, counts = select_rows(formula, table, chosen, event, {}, missing)
+        kept, causes = kept & own, causes | counts.missing_in
+    return kept, counts._replace(missing=int(np.sum(chosen & ~kept)), missing_in=causes)
+
+
+def _follow_up(
+    formula: Formula, table: Table, marks: list[Array], placed: Array, chosen: Array
+) -> FollowUp:
+    """Read the chosen rows, with the past that their subjects' other rows give them."""
+
+    def read(flags: Array) -> FollowUp:
+        rows = read_follow_up(formula, table.select(flags), *(own[flags] for own in marks))
+        return rows._replace(position=np.flatnonzero(flags)[rows.position])
+
+    rows, wider = read(placed & chosen), placed.copy()
+    if not chosen[placed].all():
+        subject = Grouping(formula.cluster, table.select(placed)).codes
+        wider[placed] = np.isin(subject, subject[chosen[placed]])
+    if np.any(wider & ~chosen):
+        # Rows that cannot be one follow-up with the chosen are another record, not their past.
+        with suppress(DataError):
+            whole, place = read(wider), np.zeros(len(table), np.intp)
+            place[whole.position] = np.arange(len(whole.position))
+            own = place[rows.position]
+            return rows._replace(origin=whole.origin[own], earlier=whole.earlier[own])
+    return rows
+
+
+def _doubts(rows: FollowUp, used: Array) -> Iterator[str]:
+    if rows.death.sum() >= _MANY_DEATHS and rows.recurrence[rows.death].all():
+        yield (
+            "Every death comes with a recurrence. If the first formula's event also marks the "
+            "deaths, they count twice, which inflates the power: let it mark recurrences alone."
+        )
+    partly = ~used & np.isin(rows.subject, rows.subject[used])
+    if partly.any():
+        yield (
+            "Missing values took some rows, but not all, of "
+            f"{named(rows.labels, rows.subject[partly])} from both parts of the model, with "
+            f"{rows.recurrence[partly].sum():,} recurrences and "
+            f"{rows.death[partly].sum():,} deaths. If a value is missing because of the event, "
+            "that biases the fit: fill it in."
+        )
+
+
+def _at_risk(rows: FollowUp, used: Array, recurs: bool) -> tuple[Array, Array]:
+    """Flag the rows at risk of a recurrence, and of death; a subject has both kinds or neither."""
+    if not recurs and np.any(again := rows.recurrence & (rows.earlier > 0)):
+        raise DataError(
+            f"recurs=False allows one event, but there are more for "
+            f"{named(rows.labels, rows.subject[again])}."
+        )
+    recurring = used & (recurs | (rows.earlier == 0))
+    used = used & np.isin(rows.subject, rows.subject[recurring])
+    for name, events, where, other in (
+        ("deaths", rows.death, "terminal=", "the recurrences"),
+        ("recurrences", rows.recurrence, "the first formula", "death"),
+    ):
+        if not events[used].any():
+            remedy = f"Check the coding in {where}, or fit {other} alone with lpsfrail()."
+            if events.any():
+                remedy = "Every row that has one has a missing value: fill those in."
+            raise DataError(
+                f"There are no {name} among the rows used, of "
+                f"{named(rows.labels, rows.subject)}. {remedy}"
+            )
+    return recurring, used
+
+
+def _on_gap_time(design: Design, origin: Array) -> Design:
+    assert design.rows.start is not None
+    start, stop = design.rows.start - origin, design.rows.stop - origin
+    rows = replace(design.rows, start=start if start.any() else None, stop=stop)
+    return replace(design, rows=rows, time_label="gap time")
+
+
+def build_joint(
+    text: Any, terminal: Any, data: Any, subset: Any, missing: str, timescale: str, recurs: Any
+) -> tuple[Design, Design, JointLayout]:
+    """Check the input, and return the two designs. A row that either lacks is used by neither."""
+    death, template = _templates(text, terminal)
+    frame, namespace = as_frame(data, "data"), caller_namespace()
+    table, expanded = Table(frame), template.replace("\0", death)
+    scopes = [Scope(table.names, namespace) for _ in range(2)]
+    formulas = list(map(parse, (text, expanded), scopes))
+    events = [read_events(formula.response.event, table) for formula in formulas]
+    values, chosen = [own.values for own in events], read_subset(subset, table, namespace)[0]
+    kept, counts = _complete(formulas, table, chosen, values, missing)
+    # Rows that lack only a covariate still say when gap times began, and who has died.
+    response, placed = formulas[0].response, np.ones(len(table), bool)
+    for part in (*formulas[0].cluster, response.start, response.stop):
+        placed = placed & ~part.missing(table) if part else placed
+    marks = [own == 1 for own in values]
+    rows = _follow_up(formulas[0], table, marks, placed, chosen)
+    position, notes = rows.position, list(rows.notes)
+    if any(lost := [int(np.sum(own & chosen & ~placed)) for own in marks]):
+        notes.append(
+            f"Rows without a subject or a time were dropped, with {lost[0]:,} recurrences and "
+            f"{lost[1]:,} deaths: {listed(table.index[chosen & ~placed])}."
+        )
+    # To stop at a first event is valid even if it can recur, while the converse is biased.
+    if recurs == "auto" and not (recurs := bool(rows.earlier[rows.recurrence].any())):
+        notes.append(
+            "Nobody has a second event, so the event was taken to happen once at most "
+            "(semi-competing risks). Pass recurs=False to confirm this, or recurs=True."
+        )
+    recurring, used = _at_risk(rows, kept[position], recurs)
+    if np.any(stranded := kept[position] & ~used):
+        notes.append(
+            f"Dropped {named(rows.labels, rows.subject[stranded])}, of whom "
+            f"{rows.death[stranded].sum():,} died: missing values or the subset left them only "
+            "rows after their event. If the event is why a value is missing, that biases the fit."
+        )
+        causes = counts.missing_in | {"the rows before the event": int(stranded.sum())}
+        counts = counts._replace(missing=counts.missing + int(stranded.sum()), missing_in=causes)
+    notes += [*_doubts(rows, used), *event_warnings(formulas[1].response.event, events[1].coding)]
+
+    def spread(by_row: Array) -> Array:
+        whole = np.zeros(len(table), by_row.dtype)
+        whole[position] = by_row
+        return whole
+
+    first = build_design(text, frame, spread(recurring), "drop", None)
+    if timescale == "gap":
+        first = _on_gap_time(first, spread(rows.origin)[spread(recurring)])
+    second = _deaths(template, death, frame, spread(rows.death), spread(used))
+    source = replace(second.source, borrowed={**scopes[1].borrowed, **second.source.borrowed})
+    second = replace(second, source=source, event_coding=events[1].coding)
+    first, second = (
+        replace(design, counts=counts, notes=[n for n in own if not n.startswith("Every cluster")])
+        for design, own in ((first, notes + first.notes), (second, notes + second.notes))
+    )
+    flags = (spread(own)[spread(used)] for own in (rows.recurrence, recurring))
+    return (
+        first,
+        second,
+        JointLayout(parse_formula(terminal).text, expanded, timescale, recurs, *flags),
+    )
+
+
+def _deaths(template: str, death: str, frame: pd.DataFrame, died: Array, used: Array) -> Design:
+    """Build the design for death from a column of its own, as some deaths have changed rows."""
+    name, frame = death.replace("`", ""), frame.copy(deep=False)
+    frame[name] = died
+    text = template.replace("\0", name if name == death and name.isidentifier() else f"`{name}`")
+    design = build_design(text, frame, used, "drop", None)
+    notes = [note for note in design.notes if not note.startswith("An event is taken")]
+    assert design.clusters is not None
+    rows, subjects = replace(design.rows, subject=design.rows.cluster), design.clusters
+    return replace(design, rows=rows, notes=notes, subjects=subjects.to_flat_index())

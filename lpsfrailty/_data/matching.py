@@ -1,0 +1,89 @@
+"""Match the columns that a formula gives now with those that were fitted.
+
+A fit may have been saved by a version that labelled or read a term otherwise, and a user's
+function may have changed. So names only propose a match, and all the fitted rows confirm it.
+"""
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lpsfrailty._data.encoder import Encoded, Encoder, same_values
+from lpsfrailty._data.rows import Predictors, Rows
+from lpsfrailty._errors import FormulaError
+from lpsfrailty._numerics import Array
+
+
+class Matching(NamedTuple):
+    """The fitted linear columns from the present ones, and the fitted code of each group."""
+
+    linear: sparse.csc_array
+    constant: Array
+    stratum: Array
+    cluster: Array | None
+
+    def applied(self, encoded: Encoded) -> Encoded:
+        """Return new data in the terms of the fit."""
+        new, cluster = encoded.predictors, encoded.cluster
+        linear = np.ascontiguousarray(new.linear @ self.linear) + self.constant
+        if cluster is not None:
+            if self.cluster is None:
+                raise _changed("The cluster")
+            cluster = self.cluster[cluster]
+        predictors = replace(new, linear=linear, stratum=self.stratum[new.stratum])
+        return encoded._replace(predictors=predictors, cluster=cluster)
+
+
+def _changed(name: str) -> FormulaError:
+    return FormulaError(
+        f"{name} cannot be computed for new data, since it no longer gives the values that were "
+        "fitted. Either a function or value that it uses has changed, or the fit was saved by a "
+        "version that read the term otherwise than R does. Fit the model again."
+    )
+
+
+def match(
+    encoder: Encoder, now: Predictors, rows: Rows, names: list[str], term_of: list[str]
+) -> Matching:
+    """Return the matching; ``now`` holds the fitted rows as the encoder codes them."""
+    then = rows.predictors
+    for field, name in (("smooth", "pspline()"), ("varying", "tvc()"), ("offset", "offset()")):
+        old, new = np.atleast_2d(getattr(then, field).T, getattr(now, field).T)
+        if len(old) != len(new) or not all(map(same_values, old, new)):
+            raise _changed(name)
+    if (stratum := _recoding(now.stratum, then.stratum)) is None:
+        raise _changed("strata()")
+    cluster = None
+    if encoder.clusters and rows.cluster is not None:
+        cluster = _recoding(encoder.clusters.codes, rows.cluster)
+    position = {name: k for k, name in enumerate(encoder.linear.names)}
+    letters = [_letters(term) for term in encoder.linear.term_of]
+    linear = sparse.lil_array((len(position), len(names)))
+    constant = np.zeros(len(names))
+    for k, (name, term, values) in enumerate(zip(names, term_of, then.linear.T, strict=True)):
+        if name in position and same_values(values, now.linear[:, position[name]]):
+            linear[position[name], k] = 1
+            continue
+        kin = [j for j, other in enumerate(letters) if other == _letters(term)]
+        if equal := [j for j in kin if same_values(values, now.linear[:, j])]:
+            linear[equal[0], k] = 1
+        elif "interaction(" in term and same_values(values, 1 - now.linear[:, kin].sum(axis=1)):
+            linear[kin, k], constant[k] = -1, 1  # the level that is now the reference
+        else:
+            raise _changed(name)
+    return Matching(linear.tocsc(), constant, stratum, cluster)
+
+
+def _letters(term: str) -> list[str]:
+    """Return what a term's labels share, whatever their brackets and the order of the factors."""
+    return sorted(re.sub(r"[() ]", "", term).split(":"))
+
+
+def _recoding(now: Array, then: Array) -> Array | None:
+    """Return the fitted code of each present one, and -1 for -1; None if the groups differ."""
+    codes = np.full(int(now.max()) + 2, -1, dtype=then.dtype)
+    codes[now] = then
+    return codes if now.max() == then.max() and np.array_equal(codes[now], then) else None

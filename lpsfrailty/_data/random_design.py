@@ -1,0 +1,185 @@
+"""The random terms of a formula: the one that is integrated exactly, and the normal ones."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._data.random_terms import INTERCEPT, RandomTerm
+from lpsfrailty._data.related import relation_among
+from lpsfrailty._errors import DataError, FormulaError
+from lpsfrailty._formula.factors import Grouping
+from lpsfrailty._formula.formula import Effect
+from lpsfrailty._formula.matrix import Matrix
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.table import Table
+from lpsfrailty._numerics import Array
+
+_FEW_GROUPS, _DEPENDENT, _OUTLYING = 5, 1e-9, 20
+_FURTHEST_ORIGIN = 12
+"""In standard deviations of a slope's covariate. Further out, the intercept only mirrors it."""
+
+
+@dataclass(frozen=True, eq=False)
+class RandomTermLabels:
+    """A term of normal effects: its grouping's name and labels, and each column's component."""
+
+    name: str
+    labels: pd.Index
+    components: list[str]
+
+
+def _within(inner: Grouping, outer: Grouping) -> bool:
+    """Whether each group of ``inner`` lies in one group of ``outer``."""
+    parent = np.empty(len(inner.labels), dtype=np.intp)
+    parent[inner.codes] = outer.codes
+    return np.array_equal(parent[inner.codes], outer.codes)
+
+
+def _usual_sizes(slopes: Array, weight: Array) -> Array:
+    """Return each column's root mean square, with outliers drawn in.
+
+    The search for a slope's variance starts and ends on this scale, which must suit most rows.
+    """
+    sizes = np.abs(slopes)
+    most = [_OUTLYING * np.median(column[column > 0]) for column in sizes.T]
+    return np.sqrt(weight @ np.minimum(sizes, most) ** 2 / weight.sum())
+
+
+class RandomTerms:
+    """Learns the groups, and sets apart the ``exact`` term with its ``clusters``.
+
+    ``related`` names the groupings that have a known correlation.
+    """
+
+    def __init__(self, effects: list[Effect], table: Table, related: Collection[str]) -> None:
+        self._groups = {effect.name: Grouping(effect.groups, table) for effect in effects}
+        if unknown := [name for name in related if name not in self._groups]:
+            raise FormulaError(
+                f"correlation= names {unknown[0]!r}, but the formula has no (1 | {unknown[0]})."
+            )
+        self.exact = self._choose(effects, related)
+        self.clusters = self._groups[self.exact.name] if self.exact else None
+        self.normal = [effect for effect in effects if effect is not self.exact]
+        self._matrices = [Matrix(effect.slopes, table) for effect in self.normal]
+        self._related = related
+
+    def _choose(self, effects: list[Effect], related: Collection[str]) -> Effect | None:
+        plain = [e for e in effects if not e.slopes and e.name not in related]
+        sizes = {name: len(grouping.labels) for name, grouping in self._groups.items()}
+        exact = max(plain, key=lambda effect: (effect.frailty, sizes[effect.name]), default=None)
+        # Related effects within a cluster meet too few events for Laplace's method.
+        if exact and all(_within(self._groups[exact.name], self._groups[k]) for k in related):
+            return exact
+        return None
+
+    def coded(self, table: Table, fitted: bool, grouped: bool) -> tuple[Array | None, Array | None]:
+        """Return the rows' groups, which are -1 if unseen or not ``grouped``, and their slopes."""
+        if not self.normal:
+            return None, None
+        groups = np.full((len(table), len(self.normal)), -1)
+        for k, effect in enumerate(self.normal if grouped else []):
+            grouping = self._groups[effect.name]
+            groups[:, k] = grouping.codes if fitted else grouping.lookup(table)
+        columns = [m.fitted(table) if fitted else m.build(table) for m in self._matrices]
+        return groups, np.hstack(columns)
+
+    def described(
+        self, slopes: Array | None, weight: Array, correlation: Mapping[str, Any]
+    ) -> tuple[tuple[RandomTermLabels, ...], tuple[RandomTerm, ...]]:
+        """Return the normal terms, for the user and for the engine, having checked them."""
+        if slopes is None:
+            return (), ()
+        levels, terms, first = [], [], 0
+        for effect, matrix in zip(self.normal, self._matrices, strict=True):
+            labels, own = (
+                self._groups[effect.name].labels,
+                slopes[:, first:][:, : len(matrix.names)],
+            )
+            self._check(effect, matrix, own)
+            names = [effect.name] * effect.intercept
+            names += [f"{column} | {effect.name}" for column in matrix.names]
+            columns = (INTERCEPT,) * effect.intercept + tuple(range(first, first + own.shape[1]))
+            scale = np.r_[[1.0] * effect.intercept, _usual_sizes(own, weight)]
+            relation = None
+            if effect.name in correlation:
+                relation = relation_among(correlation[effect.name], labels, effect.name)
+                scale *= np.sqrt(relation.diagonal().mean())
+            levels.append(RandomTermLabels(effect.name, labels, names))
+            terms.append(RandomTerm(len(labels), columns, scale, effect.correlated, relation))
+            first += own.shape[1]
+        self._check_distinct(levels, terms, slopes)
+        return tuple(levels), tuple(terms)
+
+    def _check(self, effect: Effect, matrix: Matrix, slopes: Array) -> None:
+        if len(labels := self._groups[effect.name].labels) < 2:
+            raise DataError(
+                f"{effect.name!r} has only one group, {listed(labels)}, so its variance cannot be "
+                f"estimated. Remove it from {effect.text}."
+            )
+        if not effect.intercept and any(f.levels is not None for f in matrix.factors.values()):
+            raise FormulaError(
+                f"{effect.text} has a factor but no intercept. Keep the intercept, or give the "
+                "slope a column of 0s and 1s."
+            )
+        columns = np.column_stack([np.ones((len(slopes), int(effect.intercept))), slopes])
+        unit = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+        if (effect.slopes and not slopes.size) or np.linalg.eigvalsh(unit.T @ unit)[0] < 1e-11:
+            raise DataError(f"A slope in {effect.text} is constant, or collinear with another.")
+        if effect.intercept and effect.correlated:
+            for name, values in zip(matrix.names, slopes.T, strict=True):
+                if abs(mean := values.mean()) > _FURTHEST_ORIGIN * values.std():
+                    raise DataError(
+                        f"The intercept of {effect.text} is the effect at {name} = 0, which is too "
+                        f"far from the data to estimate. Centre it: I({name} - {mean:.4g})."
+                    )
+
+    def _check_distinct(
+        self, levels: list[RandomTermLabels], terms: list[RandomTerm], slopes: Array
+    ) -> None:
+        """Refuse variances of which the data show only a sum.
+
+        Each one multiplies a pattern of covariance between the rows. The patterns are linearly
+        dependent if their products with a random vector are.
+        """
+        probe = np.random.default_rng(0).standard_normal(len(slopes))
+        names = ["the baseline"]
+        products: list[Array] = [np.ones(len(slopes))]
+        if self.exact and self.clusters:
+            names.append(repr(self.exact.name))
+            products.append(np.bincount(self.clusters.codes, probe)[self.clusters.codes])
+        for level, term in zip(levels, terms, strict=True):
+            codes, values = self._groups[level.name].codes, term.values(slopes).T
+            sums = np.array([np.bincount(codes, column * probe) for column in values]).T
+            shared = (sums if term.relation is None else term.relation @ sums)[codes].T
+            names += [*map(repr, level.components), *["their correlation"] * len(term.pairs)]
+            products += [*(values * shared)]
+            products += [values[j] * shared[k] + values[k] * shared[j] for j, k in term.pairs]
+        unit = np.array([product / np.linalg.norm(product) for product in products]).T
+        _, sizes, directions = np.linalg.svd(np.linalg.qr(unit, mode="r"))
+        if len(sizes) < len(names) or sizes[-1] < _DEPENDENT:
+            *others, last = np.array(names)[np.abs(directions[-1]) > 1e-6].tolist()
+            raise DataError(
+                f"The variance of {last} cannot be told apart from {' and '.join(others)}, as when "
+                "two terms have the same groups, or a slope's covariate is constant within groups. "
+                "Remove one."
+            )
+
+    def weak_points(self, weight: Array) -> list[str]:
+        """Return what is weakly identified."""
+        notes = []
+        for effect in self.normal:
+            grouping = self._groups[effect.name]
+            if (count := len(grouping.labels)) < _FEW_GROUPS:
+                notes.append(
+                    f"{effect.name!r} has only {count} groups, so its variance is weakly "
+                    "identified. Consider strata() or a factor in its place."
+                )
+            elif count == weight.sum() and effect.name not in self._related:
+                notes.append(
+                    f"Every group of {effect.name!r} has one row, so its variance is weakly "
+                    "identified."
+                )
+        return notes

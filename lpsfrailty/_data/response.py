@@ -1,0 +1,154 @@
+"""Times and events, checked."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._errors import DataError
+from lpsfrailty._formula.expression import Expression
+from lpsfrailty._formula.formula import Response
+from lpsfrailty._formula.messages import as_written, folded, listed, offenders, shown
+from lpsfrailty._formula.table import Table
+from lpsfrailty._formula.text import MISSING, as_numbers, is_text
+from lpsfrailty._numerics import Array
+
+_WORDS = ({"false": 0, "true": 1}, {"no": 0, "yes": 1}, {"0": 0, "1": 1}, {"1": 0, "2": 1})
+_NOT_AN_EVENT = re.compile(r"(?<![a-z])(?<!not.)(?<!non.)(?<!un.)(?:is)?(?:cnsr|censor|alive)")
+_NARROWEST_INTERVAL = 1e-10
+
+
+class Events(NamedTuple):
+    """Each row's event as 1, 0 or NaN, and the coding in words."""
+
+    values: Array
+    coding: str
+
+
+class Times(NamedTuple):
+    """The response's part of the rows, and the time's name for plots."""
+
+    start: Array | None
+    stop: Array
+    upper: Array | None
+    label: str
+
+
+def read_events(expression: Expression | None, table: Table) -> Events:
+    """Decide the coding from all the rows, so that a subset cannot change it."""
+    if expression is None:
+        return Events(np.ones(len(table)), "every row is an event")
+    present = ~expression.missing(table)
+    values, name = np.full(len(table), np.nan), expression.label
+    if not present.any():
+        return Events(values, "")
+    table = table.select(present)
+    column = expression.column(table)
+    kind = column.dtype.kind
+    if kind in "bif" and ((ones := (given := column.to_numpy()) == 1) | (given == 0)).all():
+        values[present] = ones
+        return Events(values, f"{name} is true" if kind == "b" else f"{name} = 1 (censored: 0)")
+    column = column.astype(float).round(9) + 0.0 if kind == "f" else column  # no -0
+    codes, distinct = pd.factorize(column)
+    keys = [folded(str(level) if is_text(column) else shown(level)) for level in distinct]
+    for words in _WORDS:
+        if set(keys) <= set(words):
+            values[present] = np.array([*(words[key] for key in keys), np.nan])[codes]
+            censored, event = words
+            return Events(values, f"{name} = {event} (censored: {censored})")
+    raise DataError(_bad_coding(expression, column, list(distinct), keys, table.index))
+
+
+def event_warnings(expression: Expression | None, coding: str) -> Iterator[str]:
+    """Question an event column whose name says that it marks the rows without one."""
+    if expression and expression.is_column:
+        words = re.sub(r"([a-z])([A-Z])", r"\1 \2", expression.label).lower()
+        if _NOT_AN_EVENT.search(words):
+            yield (
+                f"An event is taken to mean that {coding}, but the name {expression.label!r} "
+                "suggests that it marks the censored rows, which would invert the fit. Say which "
+                f"value is the event: Surv(time, {as_written(expression.label)} == ...)."
+            )
+
+
+def _bad_coding(
+    event: Expression, column: pd.Series, distinct: list[object], keys: list[str], index: pd.Index
+) -> str:
+    usual = max(_WORDS, key=lambda words: len(set(words) & set(keys)))
+    odd = {level: key for level, key in zip(distinct, keys, strict=True) if key not in usual}
+    name = event.label
+    written = as_written(name) if event.is_column else name
+    remedy = f"Say which value is the event: Surv(time, {written} == ...)."
+    if set(odd.values()) <= MISSING:
+        remedy += f" If {listed(odd)} means missing, use read_csv(..., na_values=[{listed(odd)}])."
+    elif len(distinct) > 8:
+        remedy = "The event comes last: Surv(time, event), or Surv(start, stop, event)."
+    return (
+        f"The event {name!r} must be coded 0/1, 1/2, true/false or yes/no, but it takes the values "
+        f"{listed(sorted(distinct[:50], key=str), 8)}: "
+        f"{offenders(column, column.isin(list(odd)).to_numpy(), index)}. {remedy}"
+    )
+
+
+def without_time_at_risk(response: Response, table: Table, event: Array) -> Array:
+    """Flag the start-stop rows of length 0 that have no event, and so say nothing."""
+    if response.start is None:
+        return np.zeros(len(table), dtype=bool)
+    start, stop = (_time_column(part, table, False)[0] for part in (response.start, response.stop))
+    return (start == stop) & np.isfinite(stop) & (stop >= 0) & (event != 1)
+
+
+def read_times(response: Response, table: Table) -> Times:
+    """Return the times; for interval censoring, ``upper`` equals ``stop`` at an exact time."""
+    parts = [part for part in (response.start, response.stop, response.upper) if part]
+    open_ends = response.upper is not None
+    columns = [_time_column(part, table, open_ends) for part in parts]
+    spans = {kind == "m" for _, kind in columns if kind}
+    if len(spans) > 1:
+        raise DataError(f"{response.text} mixes time spans with plain numbers; use one unit.")
+    label = "time" if open_ends or response.stop.label == "time" else f"time ({response.stop})"
+    label += ", in days" * (True in spans)
+    first, last = columns[0][0], columns[-1][0]
+    if open_ends:
+        first = np.where(np.isnan(first) | (first == -np.inf), 0, first)
+        last = np.where(np.isnan(last), np.inf, last)
+    for part, times in zip(parts, (first, last), strict=False):
+        bad = ~(times >= 0) | ((times > 1e150) & (part is not response.upper))
+        if bad.any():
+            raise DataError(
+                f"Times must be finite and not negative, but {part.label!r} has "
+                f"{offenders(times, bad, table.index)}. Correct or remove these rows."
+            )
+    if len(parts) == 1:
+        return Times(None, first, None, label)
+    if np.any(bad := last < first if open_ends else last <= first):
+        relation = "at least" if open_ends else "after"
+        pairs = pd.Series(list(zip(first, last, strict=True))) if len(bad) < 1e5 else last
+        raise DataError(
+            f"In {response.text}, {parts[1].label!r} must be {relation} "
+            f"{parts[0].label!r}, but ({parts[0]}, {parts[1]}) is "
+            f"{offenders(pairs, bad, table.index)}. Correct or remove these rows."
+        )
+    if not open_ends:
+        return Times(first, last, None, label)
+    return Times(
+        None, first, np.where(last <= first * (1 + _NARROWEST_INTERVAL), first, last), label
+    )
+
+
+def _time_column(expression: Expression, table: Table, open_ends: bool) -> tuple[Array, str]:
+    """Return floats, NaN at an open end, and the kind of their type."""
+    present = ~expression.missing(table) if open_ends else np.ones(len(table), dtype=bool)
+    times = np.full(len(table), np.nan)
+    if not present.any():
+        return times, ""
+    table = table.select(present)
+    column = expression.column(table)
+    if column.dtype.kind == "b":
+        raise DataError(
+            f"The time {expression.label!r} holds true and false. The order is Surv(time, event)."
+        )
+    times[present] = as_numbers(column, expression.label, table.index)
+    return times, column.dtype.kind

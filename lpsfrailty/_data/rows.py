@@ -1,0 +1,186 @@
+"""The bundle of arrays that the engines fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from lpsfrailty._data.random_terms import RandomTerm
+from lpsfrailty._data.row_linkage import Spells
+from lpsfrailty._data.subjects import Subjects, combined, from_durations, from_labels, from_times
+from lpsfrailty._numerics import Array, chunks, tally
+from lpsfrailty._numerics.cholesky import factorise
+
+
+@dataclass(frozen=True, eq=False)
+class Predictors:
+    """What the hazard depends on, with one entry per row.
+
+    ``linear``, ``smooth`` and ``varying`` have shape (rows, columns), and hold the plain
+    covariates, the arguments of ``pspline`` and those of ``tvc``. With normal effects,
+    ``groups`` has each row's group in each term, or -1, and ``slopes`` what they multiply.
+    """
+
+    linear: Array
+    smooth: Array
+    varying: Array
+    offset: Array
+    stratum: Array
+    groups: Array | None = None
+    slopes: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.linear)
+
+    def take(self, rows: Array | slice) -> "Predictors":
+        """Select rows."""
+        parts: list[Any] = [None if part is None else part[rows] for part in vars(self).values()]
+        return Predictors(*parts)
+
+    def codes(self) -> Array:
+        """Number the distinct rows of covariates."""
+        codes = self.stratum.astype(np.intp)
+        for column in (*self.linear.T, *self.smooth.T, *self.varying.T):
+            if codes.max() < len(codes) - 1:
+                codes = combined(codes, np.unique(column, return_inverse=True)[1])
+        return codes
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Survival data: each row is at risk on (start, stop], with an event at stop or none.
+
+    ``start`` is None when every row is at risk from time 0 on. A finite ``upper`` marks
+    an event that lies in (stop, upper]. Clusters, strata and subjects are numbered from 0;
+    ``subject`` is None unless the user has said who is who. ``random_terms`` are the normal effects.
+    """
+
+    predictors: Predictors
+    start: Array | None
+    stop: Array
+    event: Array
+    upper: Array | None
+    weight: Array
+    cluster: Array | None
+    subject: Array | None = None
+    random_terms: tuple[RandomTerm, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.stop)
+
+    def take(self, rows: Array) -> "Rows":
+        """Select rows, and number their clusters anew."""
+        start, upper, cluster, subject = (
+            None if values is None else values[rows]
+            for values in (self.start, self.upper, self.cluster, self.subject)
+        )
+        if cluster is not None:
+            cluster = np.unique(cluster, return_inverse=True)[1]
+        stop, event, weight = self.stop[rows], self.event[rows], self.weight[rows]
+        return Rows(self.predictors.take(rows), start, stop, event, upper, weight, cluster, subject)
+
+    @cached_property
+    def n_clusters(self) -> int:
+        """The number of clusters; 0 without a frailty."""
+        return 0 if self.cluster is None else int(self.cluster.max()) + 1
+
+    @cached_property
+    def n_strata(self) -> int:
+        """The number of strata; 1 without any."""
+        return int(self.predictors.stratum.max()) + 1
+
+    @cached_property
+    def failed(self) -> Array:
+        """Whether each row has an event, at a known time or within an interval."""
+        return self.event if self.upper is None else self.event | np.isfinite(self.upper)
+
+    @cached_property
+    def last_seen(self) -> Array:
+        """The last time that each row says anything about."""
+        if self.upper is None:
+            return self.stop
+        return np.where(np.isfinite(self.upper), self.upper, self.stop)
+
+    @cached_property
+    def n_events(self) -> int:
+        """The number of events, counting weights."""
+        return round(self.weight[self.failed].sum())
+
+    @cached_property
+    def total_weight(self) -> float:
+        """The number of rows, counting weights."""
+        return float(self.weight.sum())
+
+    @cached_property
+    def event_times(self) -> tuple[Array, Array]:
+        """The distinct times of the events that have one, in order, and the weight at each."""
+        return tally(self.stop[self.event], self.weight[self.event])
+
+    @cached_property
+    def linear_moments(self) -> tuple[Array, Array]:
+        """The mean and covariance of the plain covariates."""
+        return moments(self.predictors.linear, self.weight)
+
+    def by_cluster(self, values: Array | float) -> Array:
+        """Sum ``values`` times the weights within each cluster."""
+        assert self.cluster is not None
+        return np.bincount(self.cluster, self.weight * values, self.n_clusters)
+
+    @cached_property
+    def cluster_events(self) -> Array:
+        """The number of events in each cluster."""
+        return np.rint(self.by_cluster(self.failed)).astype(np.int64)
+
+    @cached_property
+    def null_standard_error(self) -> float:
+        """Roughly the standard error of a frailty variance near 0.
+
+        Searches run on log(v + null_error), which is like v at the boundary and like
+        log v far from it.
+        """
+        if self.cluster is None:
+            return 1.0
+        return float(min(np.sqrt(2 / (self.cluster_events**2.0).sum()), 0.5))
+
+    @cached_property
+    def spells(self) -> Spells:
+        """The times at risk of start-stop rows."""
+        assert self.start is not None
+        return Spells(self.start, self.stop, self.event, self.weight)
+
+    @cached_property
+    def subjects(self) -> Subjects:
+        """Which rows are one person."""
+        if self.start is None:
+            return from_durations(self.failed, self.weight, self.subject)
+        if self.subject is not None:
+            return from_labels(self.spells, self.subject, self.predictors.stratum)
+        return from_times(self.spells, self.cluster, self.predictors.codes)
+
+    @property
+    def entering(self) -> Array:
+        """The weight with which each row is a new entry, and not the sequel of another."""
+        return self.subjects.entering
+
+
+def moments(columns: Array, weight: Array) -> tuple[Array, Array]:
+    """Return the weighted mean and covariance of (rows, columns), without a full copy."""
+    total, width = weight.sum(), columns.shape[1]
+    mean, covariance = weight @ columns / total, np.zeros((width, width))
+    for part in chunks(len(columns), (1 << 17) // (width + 1)):
+        centred = np.subtract(columns[part].T, mean[:, None], order="C" if width < 8 else "K")
+        centred *= np.sqrt(weight[part])
+        covariance += centred @ centred.T
+    return mean, covariance / total
+
+
+def whitening(covariance: Array) -> Array:
+    """Return the matrix that turns columns with this covariance into uncorrelated unit ones."""
+    if not len(covariance):
+        return covariance
+    scale = np.sqrt(covariance.diagonal())
+    if (factor := factorise(covariance / (scale[:, None] * scale))) is None:
+        raise np.linalg.LinAlgError("The columns are collinear.")
+    return linalg.lapack.dtrtri(factor.lower, lower=True)[0].T / scale[:, None]

@@ -1,0 +1,145 @@
+"""Refusals and warnings about who is who, and about how people came to be in the data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.rows import Rows
+from lpsfrailty._data.subjects import combined, from_durations
+from lpsfrailty._errors import DataError
+from lpsfrailty._formula.messages import shown
+from lpsfrailty._numerics import Array
+
+_ASK = "Fit with subject= naming the column that says which rows are one person."
+_IMPLAUSIBLE = np.log(100)  # expected events before entry, at which 1 cluster in 100 has none
+_LEAST_AT_RISK = 10.0
+
+
+def check_subjects(design: Design) -> None:
+    """Refuse a ``subject=`` that the rows contradict."""
+    if design.subjects is not None:
+        check_people(design.rows, design.subjects, design.index)
+
+
+def check_people(rows: Rows, labels: pd.Index, index: pd.Index) -> None:
+    """Refuse subjects that are in two clusters, at risk twice at once, or unevenly weighted."""
+    subject = rows.subject
+    assert subject is not None
+
+    def refuse(one: Array, other: Array, fault: str, remedy: str) -> None:
+        if len(one):
+            count = len(np.unique(subject[one]))
+            raise DataError(
+                f"Subject {shown(labels[subject[one[0]]])} of {labels.name!r} {fault}, in rows "
+                f"{shown(index[one[0]])} and {shown(index[other[0]])}"
+                f"{f', as do {count - 1:,} more' * (count > 1)}. {remedy}"
+            )
+
+    _, leaders, which = np.unique(subject, return_index=True, return_inverse=True)
+    first = leaders[which]
+    if rows.cluster is not None:
+        bad = np.flatnonzero(rows.cluster != rows.cluster[first])
+        remedy = (
+            "A subject has one frailty. If the labels start again in each cluster, join them to "
+            "the cluster's in a new column."
+        )
+        refuse(first[bad], bad, "lies in two clusters", remedy)
+    if rows.start is not None:
+        earlier, later = rows.spells.neighbours(combined(subject, rows.predictors.stratum))
+        bad = np.flatnonzero(rows.spells.gaps(earlier, later) < 0)
+        remedy = "Correct the times, or name with subject= a column that tells these people apart."
+        refuse(earlier[bad], later[bad], "has times at risk that overlap", remedy)
+        bad = np.flatnonzero(rows.weight != rows.weight[first])
+        remedy = "A weight counts identical subjects, so it is the same in all their rows."
+        refuse(first[bad], bad, "has two weights", remedy)
+
+
+def guess_note(rows: Rows) -> str | None:
+    """Return what was guessed about who is who, if the data did not make it plain."""
+    who = rows.subjects
+    if not who.doubtful:
+        return None
+    taken = {
+        "rows": "Each row was taken as a different person",
+        "clusters": "Each cluster was taken as one person",
+        "times": "Rows that start where another stops were taken as one person",
+    }[who.source]
+    return (
+        f"The data do not make plain who is who. {taken}, which may be wrong for as many as "
+        f"{who.doubtful:,} rows. {_ASK}"
+    )
+
+
+def order_note(rows: Rows) -> str | None:
+    """Return the doubt about which of a subject's gap times is the first, if there is any."""
+    if not rows.subjects.unordered:
+        return None
+    return (
+        "No subject has two censored rows, as with gap times, but the censored row is not always "
+        "the last. So the Kaplan-Meier curve counts every row, not first events. If these are gap "
+        "times, put each subject's rows in order of time before the fit."
+    )
+
+
+def recurs(rows: Rows) -> bool:
+    """Whether subjects have events after their first; a guess makes a few by its own mistakes."""
+    again = np.sum(rows.subjects.after_event & rows.event)
+    return bool(again > (0.2 * rows.event.sum() if rows.subjects.doubtful else 0))
+
+
+def clusters_are_people(rows: Rows) -> bool:
+    """Whether the fitted rows show each cluster to be one person, with several rows in turn."""
+    if rows.cluster is None:
+        return False
+    if rows.subject is not None:
+        return len(np.unique(rows.subject)) == rows.n_clusters
+    if rows.start is not None:
+        return rows.subjects.source == "clusters" or len(rows) == rows.n_clusters
+    gap_times = from_durations(rows.failed, rows.weight, rows.cluster).after_event.any()
+    return bool(gap_times) or len(rows) == rows.n_clusters
+
+
+def entry_warnings(rows: Rows) -> Iterator[str]:
+    """Yield what is doubtful in fitting these rows with ``left_truncated=True``."""
+    if rows.cluster is None or rows.start is None:
+        return
+    if note := guess_note(rows):
+        yield f"left_truncated=True needs each person's first row. {note}"
+    if recurs(rows):
+        yield (
+            "Subjects carry on after their events, as with recurrent events. "
+            "left_truncated=True is for people who had to survive to be seen: leave it out."
+        )
+    elif (expected := float(np.median(_expected_before_entry(rows)))) > _IMPLAUSIBLE:
+        yield (
+            "left_truncated=True says that a cluster is in the data only because all its members "
+            f"survived to entry, but a typical one would have had {expected:.0f} events by then. "
+            "Such clusters cannot have been sampled whole, and the curves and the variance will "
+            "be far out. Where the living members of each were recruited, leave the option out."
+        )
+
+
+def risk_table(
+    start: Array, stop: Array, event: Array, weight: Array
+) -> tuple[Array, Array, Array]:
+    """Return the event times, with the weight of the events and of the rows at risk at each."""
+    times, which = np.unique(stop[event], return_inverse=True)
+
+    def weight_before(values: Array) -> Array:
+        return np.cumsum(
+            np.bincount(np.searchsorted(times, values, "right"), weight, len(times) + 1)
+        )
+
+    at_risk = (weight_before(start) - weight_before(stop))[:-1]
+    return times, np.bincount(which, weight[event], len(times)), at_risk
+
+
+def _expected_before_entry(rows: Rows) -> Array:
+    """Sum Nelson and Aalen's estimate at entry over each cluster's members."""
+    assert rows.start is not None and rows.cluster is not None
+    times, events, at_risk = risk_table(*rows.spells)
+    hazard = np.r_[0, np.cumsum(events / np.maximum(at_risk, _LEAST_AT_RISK))]
+    at_entry = hazard[np.searchsorted(times, rows.start, "right")]
+    return np.bincount(rows.cluster, rows.entering * at_entry)

@@ -1,1 +1,0 @@
-"""Formula and data frame in; one validated bundle of arrays out. Only here is formulaic used."""

@@ -1,1 +1,0 @@
-"""The fitting engines, which know only NumPy and SciPy arrays."""

@@ -1,1 +1,0 @@
-"""The gamma-frailty Cox model, by penalised partial likelihood."""

@@ -1,1 +1,0 @@
-"""Recurrent events and death, joined by one frailty."""

@@ -1,1 +1,0 @@
-"""Normal effects at further levels, integrated out of the likelihood."""

@@ -1,1 +1,0 @@
-"""Laplacian-P-splines: basis, likelihood, mode and smoothing."""

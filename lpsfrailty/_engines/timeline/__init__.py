@@ -1,1 +1,0 @@
-"""What the recorded times say before any model is fitted."""

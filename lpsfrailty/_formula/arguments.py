@@ -1,0 +1,56 @@
+"""The arguments of a call: whether the function takes them, and in which types."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from lpsfrailty._errors import FormulaError
+from lpsfrailty._formula.functions import FUNCTIONS
+from lpsfrailty._formula.operators import alike, countable, in_days, real
+from lpsfrailty._formula.tree import Node
+
+_ADVICE = {
+    "max": " For the larger value in each row, write pmax().",
+    "min": " For the smaller value in each row, write pmin().",
+    "poly": " For two variables, write poly(a, 2) + poly(b, 2) + a:b.",
+    "factor": " To leave a level's rows out, use subset=.",
+}
+_OF_LABELS = frozenset(["C", "factor", "as.factor", "relevel", "interaction", "I", "ifelse", "cut"])
+_OF_SPANS = [FUNCTIONS[name] for name in ("pmin", "pmax", "abs", "mean", "median", "min", "max")]
+_OF_SPANS += [np.minimum, np.maximum, np.fmin, np.fmax, np.clip, np.where]
+
+
+def prepared(name: str | None, function: Any, arguments: list[Any]) -> list[Any]:
+    """Give a function the types that it needs.
+
+    Labels stay as they are, so that 2 does not become 2.0. Other whole numbers become floats,
+    and our own arithmetic sees truth values as 0 and 1, and time spans in days.
+    """
+    if name in _OF_LABELS:
+        return arguments
+    if any(function is known for known in _OF_SPANS):
+        arguments = alike(*arguments)
+    elif FUNCTIONS.get(name or "") is getattr(function, "func", function):
+        arguments = [in_days(countable(argument)) for argument in arguments]
+    return [real(argument) for argument in arguments]
+
+
+def check_arguments(call: Node) -> None:
+    """Refuse a call of a built-in function that does not fit it, and say what it takes."""
+    name, parts = str(call.function), call.parts[1:]
+    if isinstance(FUNCTIONS[name], type) or any(part.kind == "spread" for part in parts):
+        return
+    parameters = inspect.signature(FUNCTIONS[name]).parameters.values()
+    taken = [parameter for parameter in parameters if not parameter.name.startswith("_")]
+    named = {part.value.replace(".", "_"): part for part in parts if part.kind == "keyword"}
+    try:
+        inspect.Signature(taken).bind(*(p for p in parts if p.kind != "keyword"), **named)
+    except TypeError:
+        usage = ", ".join(
+            "..." if p.kind == p.VAR_POSITIONAL else p.name + "=" * (p.default is not p.empty)
+            for p in taken
+        ).replace("na_rm", "na.rm")
+        raise FormulaError(
+            f"The arguments of {call.text[:200]} do not fit {name}({usage}).{_ADVICE.get(name, '')}"
+        ) from None

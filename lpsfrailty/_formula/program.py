@@ -1,0 +1,209 @@
+"""A tree as a function of the columns, with what the tree tells of how it treats the rows."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._errors import FormulaError
+from lpsfrailty._formula import operators
+from lpsfrailty._formula.arguments import check_arguments, prepared
+from lpsfrailty._formula.functions import FUNCTIONS, ROW_BY_ROW, SEE_MISSING, is_stateful
+from lpsfrailty._formula.scope import Reference, Scope
+from lpsfrailty._formula.table import Table, as_typed, is_narrow
+from lpsfrailty._formula.tree import COMPARE, Node
+
+_Step: TypeAlias = Callable[[Table, dict[str, Any]], Any]
+"""Gives a node's value from the table and the arguments of the lambdas about it."""
+
+_PER_ROW = object()
+
+
+def _braces(*entries: Any) -> Any:
+    pairs = all(isinstance(entry, slice) for entry in entries)
+    return {entry.start: entry.stop for entry in entries} if pairs else set(entries)
+
+
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    "group": lambda value: value,
+    "keyword": lambda value: value,
+    "spread": lambda value: value,
+    "tuple": lambda *entries: entries,
+    "list": lambda *entries: list(entries),
+    "braces": _braces,
+    "colons": slice,
+    "index": lambda target, *keys: target[keys[0] if len(keys) == 1 else keys],
+    "strata": partial(FUNCTIONS["interaction"], sep=", "),
+}
+
+
+class Program:
+    """Evaluates a tree. A summary of the rows, such as a mean, keeps the value that it first had.
+
+    ``calls`` holds the last names of the functions and methods that are not the user's.
+    ``foreign`` says whether any function may fail to pass missing values on, and ``unknown``
+    whether any may look at other rows.
+    """
+
+    def __init__(self, node: Node, scope: Scope) -> None:
+        self._scope = scope
+        self.references: list[Reference] = []
+        self.calls: set[str] = set()
+        self.foreign = self.unknown = False
+        self.states: list[dict[str, Any]] = []
+        self._summaries: dict[Node, Any] = {}
+        self._types: dict[str, Any] = {}
+        self._local_uses, self._reading = 0, set[Node]()
+        self._run = self._compile(node, frozenset())
+
+    def __call__(self, table: Table) -> Any:
+        return self._run(table, {})
+
+    @property
+    def learns(self) -> bool:
+        """Whether its values depend on statistics of the rows that it first saw."""
+        return any(self.states) or any(kept is not _PER_ROW for kept in self._summaries.values())
+
+    def forget(self) -> None:
+        """Drop what was learnt."""
+        self._summaries.clear()
+        for state in self.states:
+            state.clear()
+
+    def _compile(self, node: Node, local: frozenset[str], call: Node | None = None) -> _Step:
+        known, uses = len(self.references), self._local_uses
+        if node.kind in ("name", "column", "outside"):
+            step = self._name(node, local, call)
+        else:
+            step = self._compound(node, local)
+        reads = any(reference.column is not None for reference in self.references[known:])
+        if reads:
+            self._reading.add(node)
+        if node.kind == "chain":  # a column as the set that is looked in brings in other rows
+            pairs = zip(node.value, node.parts[1:], strict=True)
+            self.unknown |= any("in" in name and part in self._reading for name, part in pairs)
+        reduces = node.kind in ("call", "index", "attribute") or (
+            reads and node.kind == "name" and self.references[-1].attributes
+        )
+        return self._kept(node, step) if reads and reduces and uses == self._local_uses else step
+
+    def _kept(self, node: Node, step: _Step) -> _Step:
+        def kept(table: Table, local: dict[str, Any]) -> Any:
+            if (value := self._summaries.get(node, _PER_ROW)) is _PER_ROW:
+                value = step(table, local)
+                self._summaries.setdefault(node, value if _is_summary(value, table) else _PER_ROW)
+            return value
+
+        return kept
+
+    def _name(self, node: Node, local: frozenset[str], call: Node | None) -> _Step:
+        root, dot, rest = node.value.partition(".")
+        if node.kind == "name" and root in local:
+            self._local_uses += 1
+            return lambda _, given: _follow(given[root], dot + rest)
+        column, attributes, value, borrowed = reference = self._scope.find(node, call)
+        self.references.append(reference)
+        if attributes or (call and node.value.startswith(("np.", "pd."))):
+            self._note_method(node.value, isinstance(value, np.ufunc))
+        elif call and not borrowed and node.value in FUNCTIONS:
+            self.calls.add(node.value)
+            check_arguments(call)
+        elif call and not isinstance(value, np.ufunc):
+            self.calls |= {node.value, node.value.rpartition(".")[2]} & SEE_MISSING
+            self.foreign = self.unknown = True
+        if column is not None:
+            return lambda table, _: _follow(self._column(table, column), attributes)
+        if call and is_stateful(value):
+            self.states.append({})
+            value = partial(value, _state=self.states[-1])
+        return lambda *_: value
+
+    def _column(self, table: Table, name: str) -> pd.Series:
+        """Return a copy of a column, in the precision that it had at first."""
+        column = table[name]
+        first = self._types.setdefault(name, column.dtype)
+        if is_narrow(column.dtype) and column.dtype != first:
+            column = pd.Series(as_typed(column, column.dtype))
+        return (
+            column.astype(first)
+            if is_narrow(first) and column.dtype.kind in "iuf"
+            else column.copy()
+        )
+
+    def _precision(self, references: list[Reference]) -> Any:
+        """Return the type in which pandas would combine these columns' numbers."""
+        types = [self._types.get(found.column or "", np.dtype(object)) for found in references]
+        return np.result_type(*[dtype for dtype in types if dtype.kind in "iuf"] or [float])
+
+    def _note_method(self, name: str, is_ufunc: bool = False) -> None:
+        *owners, last = name.split(".")
+        self.calls.add(last)
+        self.foreign |= not is_ufunc
+        self.unknown |= not (is_ufunc or last in ROW_BY_ROW or {"dt", "str"} & set(owners[1:]))
+
+    def _compound(self, node: Node, local: frozenset[str]) -> _Step:
+        if node.kind == "constant":
+            return lambda *_: node.value
+        if node.kind == "lambda":
+            body = self._compile(node.parts[0], local | set(node.value))
+            return lambda table, given: (
+                lambda *values: body(table, given | dict(zip(node.value, values, strict=True)))
+            )
+        known = len(self.references)
+        steps = [
+            self._compile(part, local, node if node.kind == "call" and not k else None)
+            for k, part in enumerate(node.parts)
+        ]
+        if node.kind == "choice":
+            return lambda *place: steps[0 if steps[1](*place) else 2](*place)
+        if node.kind == "chain":
+            join = operators.compare_all if node.level == COMPARE else operators.fold
+            read = self.references[known:]
+
+            def chain(*place: Any) -> Any:
+                values = [step(*place) for step in steps]
+                return join(node.value, self._precision(read), *values)
+
+            return chain
+        combine = self._combiner(node)
+        return lambda *place: combine(*[step(*place) for step in steps])
+
+    def _combiner(self, node: Node) -> Callable[..., Any]:
+        """Return what makes a node's value from those of its parts."""
+        if node.kind == "index":
+            self.foreign = self.unknown = True
+        if node.kind == "attribute":
+            self._note_method(node.value)
+            return partial(_follow, attributes=node.value)
+        if node.kind == "prefix":
+            return operators.PREFIXES[node.value]
+        names = [part.value for part in node.parts if part.kind == "keyword"]
+        if len(set(names)) < len(names):
+            raise FormulaError(f"{node.text} gives an argument twice.")
+        return partial(_call, node) if node.kind == "call" else _BUILDERS[node.kind]
+
+
+def _call(node: Node, function: Callable[..., Any], *values: Any) -> Any:
+    positional, named = [], {}
+    for part, value in zip(node.parts[1:], values, strict=True):
+        if part.kind == "keyword":
+            named[part.value.replace(".", "_")] = value  # R's names, such as include.lowest
+        elif part.kind != "spread":
+            positional.append(value)
+        elif part.value == "*":
+            positional.extend(value)
+        else:
+            named.update(value)
+    return function(*prepared(node.function, function, positional), **named)
+
+
+def _follow(value: Any, attributes: str) -> Any:
+    return reduce(getattr, attributes.split(".")[1:], value)
+
+
+def _is_summary(value: Any, table: Table) -> bool:
+    if isinstance(value, pd.Series | pd.Index | np.ndarray) or type(value) in (list, tuple):
+        return np.ndim(value) == 0 or len(value) != len(table)
+    return pd.api.types.is_scalar(value) and not isinstance(value, dict)  # a wrapped basis is both

@@ -1,0 +1,1 @@
+"""The frailty models: how the hazards within a cluster depend on each other."""

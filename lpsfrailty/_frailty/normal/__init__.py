@@ -1,0 +1,1 @@
+"""Normal random effects: nested and crossed groups, random slopes and related subjects."""

@@ -1,0 +1,1 @@
+"""One frailty for each subject, which multiplies one hazard and, raised to a power, another."""

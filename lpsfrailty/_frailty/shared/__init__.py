@@ -1,0 +1,1 @@
+"""One frailty for each cluster, which multiplies its hazard; or no frailty."""

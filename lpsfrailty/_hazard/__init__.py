@@ -1,0 +1,1 @@
+"""One hazard: its baseline, its terms, their penalties, and its cumulative hazards."""

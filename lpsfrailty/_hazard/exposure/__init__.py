@@ -1,0 +1,1 @@
+"""Cumulative hazards summed within clusters, with their derivatives."""

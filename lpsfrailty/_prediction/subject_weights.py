@@ -1,0 +1,79 @@
+"""Who is who in a new sample, read as in the fitted one."""
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.response import read_events, read_times, without_time_at_risk
+from lpsfrailty._data.row_linkage import Spells
+from lpsfrailty._data.subjects import combined, from_labels, from_times
+from lpsfrailty._errors import DataError, silenced, warn
+from lpsfrailty._formula.expression import Expression
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.table import Table
+from lpsfrailty._numerics import Array
+
+
+def head_count(design: Design, frame: pd.DataFrame) -> Array:
+    """Return each row's share of its person: all goes to their entry, if the times are there."""
+    table, formula, subject = Table(frame, "newdata"), design.encoder.formula, None
+    weight = np.ones(len(table))
+    if not len(table):
+        return weight
+    if design.subjects is not None and design.subjects.name in table.names:
+        subject = pd.factorize(table[design.subjects.name])[0]
+        if subject.min() < 0:
+            rows = listed(table.index[subject < 0])
+            raise DataError(f"The subject is missing in rows {rows} of newdata.")
+        weight /= np.bincount(subject)[subject]
+        if weight.min() == 1:
+            return weight
+    try:
+        found = _spells(design, table)
+    except DataError as error:
+        warn(f"The times in newdata were not used to find each person's first row. {error}")
+        return weight
+    if found is None:
+        return weight
+    spells, kept = found
+    table, weight = table.select(kept), np.zeros(len(kept))
+    if subject is not None:
+        who = from_labels(spells, subject[kept], _codes(table, formula.strata))
+    else:
+        cluster = _codes(table, formula.cluster) if _has(table, formula.cluster) else None
+        who = from_times(spells, cluster, lambda: _codes(table, formula.predictors))
+    if who.doubtful:
+        warn(
+            f"newdata does not make plain who is who, so as many as {who.doubtful:,} of its rows "
+            "may be miscounted. Give one row for each person, without the response."
+        )
+    weight[kept] = who.weight
+    return weight
+
+
+def _spells(design: Design, table: Table) -> tuple[Spells, Array] | None:
+    """Return the start-stop rows that have time at risk, and flag them; None without times."""
+    response = design.encoder.formula.response
+    if response.start is None or not _has(table, [response.start, response.stop]):
+        return None
+    event = np.zeros(len(table), dtype=bool)
+    with silenced():
+        if _has(table, response.expressions):
+            event = read_events(response.event, table)[0] == 1
+        if not (kept := ~without_time_at_risk(response, table, event)).any():
+            return None
+        times = read_times(response, table.select(kept))
+    assert times.start is not None
+    return Spells(times.start, times.stop, event[kept], np.ones(len(times.stop))), kept
+
+
+def _has(table: Table, parts: list[Expression]) -> bool:
+    return bool(parts) and all(name in table.names for part in parts for name in part.columns)
+
+
+def _codes(table: Table, parts: list[Expression]) -> Array:
+    """Number the distinct values of those columns of the ``parts`` that the table has."""
+    codes = np.zeros(len(table), dtype=np.intp)
+    for name in sorted({name for part in parts for name in part.columns} & set(table.names)):
+        codes = combined(codes, pd.factorize(table[name])[0] + 1)
+    return codes

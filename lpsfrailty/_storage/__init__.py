@@ -1,1 +1,0 @@
-"""Saved fits: a versioned state of plain values, in a zip file."""
