@@ -22,8 +22,8 @@ from lpsfrailty._formula.functions import categorise
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._formula.text import as_text, is_text
 from lpsfrailty._inference import smooths
-from lpsfrailty._inference.tails import t_pvalue, t_quantile
 from lpsfrailty._numerics import Array, chunks, exp
+from lpsfrailty._numerics.tails import t_pvalue, t_quantile
 from lpsfrailty._prediction.samples import MOST_LEVELS
 
 _MOST_ROWS, _AT_ONCE = 100_000, 100

@@ -11,8 +11,8 @@ from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._fit.small_sample import contrast
 from lpsfrailty._inference import components, contrasts
 from lpsfrailty._inference.tables import heterogeneity_table
-from lpsfrailty._inference.tails import t_pvalue, t_quantile, wald_pvalue
 from lpsfrailty._numerics import LIMITS, Array, exp, normal_quantile
+from lpsfrailty._numerics.tails import t_pvalue, t_quantile, wald_pvalue
 
 
 class Pooled(NamedTuple):

@@ -6,8 +6,8 @@ from scipy import linalg
 from lpsfrailty._data.rows import Predictors, moments
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.small_sample import contrast, small_sample_correction
-from lpsfrailty._inference.tails import wald_pvalue
 from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.tails import wald_pvalue
 
 
 def free_columns(predictors: Predictors) -> Array:

@@ -21,8 +21,8 @@ from lpsfrailty._formula.table import plain
 from lpsfrailty._formula.text import as_numbers
 from lpsfrailty._hazard.basis import MARGIN
 from lpsfrailty._inference.restriction import free_columns
-from lpsfrailty._inference.tails import t_quantile, wald_pvalue
 from lpsfrailty._numerics import LIMITS, Array, normal_quantile
+from lpsfrailty._numerics.tails import t_quantile, wald_pvalue
 from lpsfrailty._prediction.curves import GRID_POINTS, check_size
 
 _TEST_DEGREES = 3.0

@@ -12,8 +12,8 @@ from lpsfrailty._families import Family
 from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._fit.small_sample import contrast, small_sample_correction
-from lpsfrailty._inference.tails import t_pvalue, t_quantile
 from lpsfrailty._numerics import LIMITS, Array, exp, normal_quantile
+from lpsfrailty._numerics.tails import t_pvalue, t_quantile
 
 
 class FrailtyTest(NamedTuple):

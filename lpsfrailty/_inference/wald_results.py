@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from lpsfrailty._inference.tails import wald_pvalue
+from lpsfrailty._numerics.tails import wald_pvalue
 
 
 class JointTest(ContrastResults):

@@ -10,8 +10,8 @@ from lpsfrailty._fit.multilevel import NO_MAXIMUM, MultilevelFit
 from lpsfrailty._fit.small_sample import contrast
 from lpsfrailty._frailty.normal.holder import EXACT
 from lpsfrailty._inference import components, smooths, tables
-from lpsfrailty._inference.tails import t_quantile
 from lpsfrailty._numerics import exp, normal_quantile
+from lpsfrailty._numerics.tails import t_quantile
 from lpsfrailty._presentation.summary import (
     _model_facts,
     coefficient_sections,

@@ -5,11 +5,20 @@ from scipy import special
 
 from lpsfrailty._numerics import Array, normal_quantile
 
+_INVERSE_DF = 4 * np.linspace(0, 1, 1025) ** 2
+
 
 def t_quantile(alpha: float, df: Array) -> Array:
     """Return the multiples of a standard error that give 1 - alpha intervals."""
-    quantiles, finite = np.full(len(df), normal_quantile(alpha)), np.isfinite(df)
-    quantiles[finite] = -special.stdtrit(df[finite], alpha / 2)
+    quantiles = np.full(np.shape(df), normal_quantile(alpha))
+    finite = np.isfinite(df)
+    if np.count_nonzero(finite) <= len(_INVERSE_DF):
+        quantiles[finite] = -special.stdtrit(df[finite], alpha / 2)
+        return quantiles
+    # The exact quantile is too slow for every point of many curves, so it is interpolated.
+    exact = -special.stdtrit(1 / _INVERSE_DF[1:], alpha / 2)
+    logs = np.log(np.append(normal_quantile(alpha), exact))
+    quantiles[finite] = np.exp(np.interp(1 / df[finite], _INVERSE_DF, logs))
     return quantiles
 
 
