@@ -150,6 +150,7 @@ def build_design(
         response=formula.response.text,
         time_label=times.label,
         event_coding=coding,
+        censored_code=events.censored_code,
         counts=counts,
         notes=notes,
         random_terms=levels,

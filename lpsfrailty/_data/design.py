@@ -54,6 +54,7 @@ class Design:
     the labels of ``subject=``, under the column's name. ``clusters`` are those of the term that
     is integrated exactly, and ``random_terms`` describes the others. ``coded`` spares a fresh fit from
     reading its linear factors again: it has each one's levels and codes, or None for numbers.
+    ``censored_code`` is 0 for a status coded 0/1, 1 for one coded 1/2, and otherwise None.
     """
 
     source: FormulaSource
@@ -68,6 +69,7 @@ class Design:
     response: str
     time_label: str
     event_coding: str
+    censored_code: int | None
     counts: RowCounts
     notes: list[str]
     distribution: str | None

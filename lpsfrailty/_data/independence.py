@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.rows import Rows, whitening
-from lpsfrailty._data.sandwich import EffectiveSampleSize, Sandwich
+from lpsfrailty._data.sandwich import EffectiveSampleSize, Sandwich, UnitKind
 from lpsfrailty._errors import DataError, FormulaError, check_choice
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.factors import Grouping
@@ -73,12 +73,12 @@ def read_sandwich(
             "two columns, write cluster(interaction(a, b))."
         )
     sampling = None if weights is None else _sampling(weights, table.index, rows)
-    group, label = _units(groups, table, rows)
+    group, unit_kind, label = _units(groups, table, rows)
     copies = np.ones(int(group.max()) + 1)
     if not groups and rows.cluster is None:  # a frequency then counts separate people
         _constant(rows.weight, group, table.index, "weights differ within a subject", _COPIES)
         copies[group] = rows.weight
-    found = Sandwich(group, copies, label, sampling)
+    found = Sandwich(group, copies, unit_kind, label, sampling)
     if found.n_units < 2:
         raise DataError(f"Robust errors need at least two independent {label}, but there is one.")
     return found
@@ -96,7 +96,8 @@ def subjects_of(groups: Sequence[Expression], table: Table, rows: Rows) -> Group
 _COPIES = "Robust errors count a weight as identical subjects: add cluster(id) to the formula."
 
 
-def _units(groups: Sequence[Expression], table: Table, rows: Rows) -> tuple[Array, str]:
+def _units(groups: Sequence[Expression], table: Table, rows: Rows) -> tuple[Array, UnitKind, str]:
+    """Return each row's independent unit, the kind of unit, and their name in messages."""
     if groups:
         grouping = Grouping(list(groups), table)
         name, codes = ", ".join(grouping.names), grouping.codes.astype(np.intp)
@@ -104,17 +105,17 @@ def _units(groups: Sequence[Expression], table: Table, rows: Rows) -> tuple[Arra
         for inner, what in ((rows.cluster, "a frailty's cluster"), (rows.subject, "a subject")):
             if inner is not None:
                 _constant(codes, inner, table.index, f"cluster({name}) divides {what}", remedy)
-        return codes, f"clusters of {name}"
+        return codes, "clusters", f"clusters of {name}"
     if rows.cluster is not None:
-        return rows.cluster, "clusters"
+        return rows.cluster, "clusters", "clusters"
     if rows.subject is not None:
-        return np.unique(rows.subject, return_inverse=True)[1], "subjects"
+        return np.unique(rows.subject, return_inverse=True)[1], "subjects", "subjects"
     if rows.subjects.source != "rows" or rows.subjects.doubtful:
         raise FormulaError(
             "Robust errors need to know which start-stop rows are one person: add cluster(id) to "
             "the formula, or pass subject=."
         )
-    return np.arange(len(rows)), "rows"
+    return np.arange(len(rows)), "rows", "rows"
 
 
 def _sampling(weights: pd.Series, index: pd.Index, rows: Rows) -> Array:

@@ -209,7 +209,9 @@ def build_joint(
         first = _on_gap_time(first, spread(rows.origin)[spread(recurring)])
     second = _deaths(template, death, frame, spread(rows.death), spread(used))
     source = replace(second.source, borrowed={**scopes[1].borrowed, **second.source.borrowed})
-    second = replace(second, source=source, event_coding=events[1].coding)
+    second = replace(
+        second, source=source, event_coding=events[1].coding, censored_code=events[1].censored_code
+    )
     first, second = (
         replace(design, counts=counts, notes=[n for n in own if not n.startswith("Every cluster")])
         for design, own in ((first, notes + first.notes), (second, notes + second.notes))

@@ -21,10 +21,11 @@ _NARROWEST_INTERVAL = 1e-10
 
 
 class Events(NamedTuple):
-    """Each row's event as 1, 0 or NaN, and the coding in words."""
+    """Each row's event as 1, 0 or NaN, the coding in words, and the number that marks censoring."""
 
     values: Array
     coding: str
+    censored_code: int | None = None
 
 
 class Times(NamedTuple):
@@ -49,7 +50,9 @@ def read_events(expression: Expression | None, table: Table) -> Events:
     kind = column.dtype.kind
     if kind in "bif" and ((ones := (given := column.to_numpy()) == 1) | (given == 0)).all():
         values[present] = ones
-        return Events(values, f"{name} is true" if kind == "b" else f"{name} = 1 (censored: 0)")
+        if kind == "b":
+            return Events(values, f"{name} is true")
+        return Events(values, f"{name} = 1 (censored: 0)", 0)
     column = column.astype(float).round(9) + 0.0 if kind == "f" else column  # no -0
     codes, distinct = pd.factorize(column)
     keys = [folded(str(level) if is_text(column) else shown(level)) for level in distinct]
@@ -57,7 +60,8 @@ def read_events(expression: Expression | None, table: Table) -> Events:
         if set(keys) <= set(words):
             values[present] = np.array([*(words[key] for key in keys), np.nan])[codes]
             censored, event = words
-            return Events(values, f"{name} = {event} (censored: {censored})")
+            censored_code = int(censored) if censored.isdigit() else None
+            return Events(values, f"{name} = {event} (censored: {censored})", censored_code)
     raise DataError(_bad_coding(expression, column, list(distinct), keys, table.index))
 
 

@@ -1,7 +1,7 @@
 """What a sandwich estimate of the covariance needs to know of the sample."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,8 @@ from lpsfrailty._numerics import Array, groups_of
 
 THIN = 5
 """A stratum in fewer units than this, in effect, has no robust variance for its baseline."""
+
+UnitKind = Literal["clusters", "subjects", "rows"]
 
 
 class Sandwich(NamedTuple):
@@ -23,6 +25,7 @@ class Sandwich(NamedTuple):
 
     group: Array
     copies: Array
+    unit_kind: UnitKind
     label: str
     sampling: Array | None
 
@@ -34,7 +37,7 @@ class Sandwich(NamedTuple):
     @property
     def n_clusters(self) -> int:
         """The same if they are clusters, and 0 if they are subjects or rows."""
-        return self.n_units * self.label.startswith("clusters")
+        return self.n_units if self.unit_kind == "clusters" else 0
 
     def weighted(self, rows: Rows) -> Rows:
         """Return the rows with the weights that they have in a sum over the population."""

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.design import Design
-from lpsfrailty._data.response import read_events, read_times, without_time_at_risk
+from lpsfrailty._data.new_events import read_events_as_fitted
+from lpsfrailty._data.response import read_times, without_time_at_risk
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._errors import DataError, FormulaError, check_choice, silenced, warn
 from lpsfrailty._fit.base import Fit
@@ -31,7 +32,7 @@ def outcomes(design: Design, newdata: Any, with_cluster: bool) -> tuple[Rows, pd
     needed = [name for part in response.expressions for name in part.columns]
     if absent := [name for name in needed if name not in table.names]:
         raise DataError(f"newdata needs the response {response.text}, but lacks {listed(absent)}.")
-    event = _coded_as_fitted(design, table)
+    event = read_events_as_fitted(design, table)
     with silenced():
         encoded = design.encode(frame, with_cluster=with_cluster)
     kept = encoded.complete & ~np.isnan(event)
@@ -47,15 +48,6 @@ def outcomes(design: Design, newdata: Any, with_cluster: bool) -> tuple[Rows, pd
     predictors, ones = encoded.predictors.take(among), np.ones(kept.sum())
     rows = Rows(predictors, times.start, times.stop, event[kept] == 1, None, ones, cluster)
     return rows, frame[kept], kept
-
-
-def _coded_as_fitted(design: Design, table: Table) -> Array:
-    """Read the events, minding that a column of 1s may be the censored rows of a 1/2 coding."""
-    values, coding = read_events(design.encoder.formula.response.event, table)
-    endings = [text.rpartition("censored: ")[2] for text in (design.event_coding, coding)]
-    if endings == ["1)", "0)"] and not np.any(values == 0):
-        return values - 1
-    return values
 
 
 def harrell(fit: Fit, newdata: Any, frailty: str) -> float:

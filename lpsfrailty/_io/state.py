@@ -113,6 +113,20 @@ def _read_term(part: State) -> RandomTerm:
     return term
 
 
+def _read_sandwich(part: State) -> Sandwich:
+    """Read a sandwich. The format holds the kind of unit only as the first word of its label."""
+    sandwich: Sandwich = _read(Sandwich, part, unit_kind=part["label"].split()[0])
+    return sandwich
+
+
+def _censored_code(design: State) -> int | None:
+    """Return the status of a censored row, which the format holds only in words."""
+    for code in (0, 1):
+        if design["event_coding"].endswith(f"(censored: {code})"):
+            return code
+    return None
+
+
 def _with_basis(value: BaselineCurve | TimeEffects) -> State:
     return _write(value, basis=_write(value.basis))
 
@@ -171,9 +185,15 @@ def from_state(state: State, given: Mapping[str, Any], caller: Mapping[str, Any]
         borrowed=borrowed.restore(state["source"]["borrowed"], given, caller),
     )
     counts = _read(RowCounts, state["counts"])
-    sandwich = state["sandwich"] and _read(Sandwich, state["sandwich"])
+    sandwich = state["sandwich"] and _read_sandwich(state["sandwich"])
     parts = {"source": source, "rows": rows, "counts": counts, "random_terms": levels}
-    design = _read(Design, state["design"], sandwich=sandwich, **parts)
+    design = _read(
+        Design,
+        state["design"],
+        sandwich=sandwich,
+        censored_code=_censored_code(state["design"]),
+        **parts,
+    )
     if state["model"] == "cox":
         return CoxFit(design, state["ties"], _read(CoxEstimate, state["estimate"]))
     name, mean = state["distribution"], state["posterior"]["mean"]

@@ -7,7 +7,8 @@ import pandas as pd
 
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.encoder import Encoded
-from lpsfrailty._data.response import read_events, read_times, without_time_at_risk
+from lpsfrailty._data.new_events import read_events_as_fitted
+from lpsfrailty._data.response import read_times, without_time_at_risk
 from lpsfrailty._data.row_linkage import ROUND_OFF, Spells
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._data.selection import read_option
@@ -275,16 +276,8 @@ def _encoded(design: Design, frame: pd.DataFrame, name: str) -> Encoded:
 
 
 def _events(design: Design, table: Table) -> Array:
-    """Read the events as the fit did: a few rows cannot tell a coding of 1/2 from one of 0/1."""
-    values, coding = read_events(design.encoder.formula.response.event, table)
+    """Flag the rows of a history that end in an event, refusing a missing status."""
+    values = read_events_as_fitted(design, table, require_same_coding=True)
     if np.isnan(values).any():
         raise DataError(f"The event is missing in rows {listed(table.index[np.isnan(values)])}.")
-    fitted, own = (text[-14:] for text in (design.event_coding, coding))
-    if {fitted, own} == {" (censored: 0)", " (censored: 1)"}:
-        if own.endswith("0)") and values.all():
-            return values == 0
-        raise DataError(
-            f"In history an event seems to mean that {coding}, but in the fit it meant that "
-            f"{design.event_coding}. Code them alike."
-        )
     return values == 1

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.design import Design
-from lpsfrailty._data.response import read_events, read_times, without_time_at_risk
+from lpsfrailty._data.new_events import read_events_as_fitted
+from lpsfrailty._data.response import read_times, without_time_at_risk
 from lpsfrailty._data.row_linkage import Spells
 from lpsfrailty._data.subjects import combined, from_labels, from_times
 from lpsfrailty._errors import DataError, silenced, warn
@@ -59,7 +60,7 @@ def _spells(design: Design, table: Table) -> tuple[Spells, Array] | None:
     event = np.zeros(len(table), dtype=bool)
     with silenced():
         if _has(table, response.expressions):
-            event = read_events(response.event, table)[0] == 1
+            event = read_events_as_fitted(design, table) == 1
         if not (kept := ~without_time_at_risk(response, table, event)).any():
             return None
         times = read_times(response, table.select(kept))

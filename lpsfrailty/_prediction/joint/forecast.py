@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.follow_up import FollowUp, named, read_follow_up
-from lpsfrailty._data.response import read_events
+from lpsfrailty._data.new_events import read_events_as_fitted
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._errors import DataError, check_choice, warn
 from lpsfrailty._fit.joint import JointFit
@@ -33,9 +33,7 @@ def _read(fit: JointFit, frame: pd.DataFrame) -> FollowUp:
     scope = Scope(first.source.column_names, second.source.borrowed)
     death, died = parse(fit.layout.expanded, scope).response.event, np.zeros(len(table), bool)
     if death and set(death.columns) <= set(table.names):
-        died = read_events(death, table).values == 1
-        if second.event_coding.endswith("(censored: 1)"):  # a column of ones then means alive
-            died &= not (death.column(table).astype(str).isin(["1", "1.0"])).all()
+        died = read_events_as_fitted(second, table, death) == 1
     recurrence = _events(first, table)
     rows = read_follow_up(formula, table, recurrence, died)
     if rows.death.any():
