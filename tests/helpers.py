@@ -1,7 +1,10 @@
 """Reference values, and checks that many tests share."""
 
+import csv
+import io
 import json
 import os
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -65,6 +68,32 @@ def available(names):
 
 def formula_of(terms):
     return f"Surv(time, status) ~ {' + '.join(terms)} + frailty(id)"
+
+
+def summary_entry(fit, label):
+    """Return what the summary prints beside a label, or "" if it has no such line."""
+    rows = csv.reader(io.StringIO(fit.summary().as_csv()))
+    return next((row[1] for row in rows if row[0] == label), "")
+
+
+def saved_file(fit):
+    """Return what ``save`` writes, as a stream."""
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(path := Path(folder, "saved.fit"))
+        return io.BytesIO(path.read_bytes())
+
+
+def frailty_parameter(fit):
+    """Return the variance; that of log U for the lognormal; or 1 / index - 1 for the stable."""
+    estimates = fit.frailty_summary()["estimate"]
+    if "index" in estimates:
+        return 1 / estimates["index"] - 1
+    return estimates.get("log_variance", estimates["variance"])
+
+
+def uncorrected_covariance(fit):
+    """Return the coefficients' covariance before the small-sample correction, which is private."""
+    return fit._fit.covariance
 
 
 def assert_same_fit(one, other, scale=1.0, atol=1e-5):

@@ -11,14 +11,14 @@ import pytest
 
 import lpsfrailty
 from lpsfrailty import simulate
-from lpsfrailty._results.comparison import CoxComparison
-from tests.helpers import ROOT
+from tests.helpers import CGD, ROOT
 
 EXAMPLES = ROOT / "docs" / "examples"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 OBJECTS = [getattr(lpsfrailty, name) for name in lpsfrailty.__all__]
 OBJECTS += [getattr(lpsfrailty.datasets, name) for name in lpsfrailty.datasets.__all__]
-OBJECTS += [lpsfrailty.LPSFrailtyResults.predict, *CoxComparison.mro()[:2]]
+_FIT = lpsfrailty.lpsfrail(CGD, lpsfrailty.datasets.load_cgd())
+OBJECTS += [type(_FIT).predict, type(_FIT.compare_cox()), type(_FIT.summary())]
 
 
 def blocks(page, language):

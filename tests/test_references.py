@@ -5,7 +5,14 @@ import pytest
 from scipy import stats
 
 from lpsfrailty import coxfrail, datasets, lpsfrail
-from tests.helpers import CGD, FROM_R, formula_of, shared_data, shared_reference
+from tests.helpers import (
+    CGD,
+    FROM_R,
+    formula_of,
+    shared_data,
+    shared_reference,
+    uncorrected_covariance,
+)
 
 PAPER = ["cgd", "rats2", "tplant"]
 GAMMA = [*PAPER, "kidney", "lung", "kidneytx", "readmission", "asthma", "insem", "eortc"]
@@ -28,7 +35,7 @@ def errors_apart(values, reference, errors):
 
 def test_the_published_cgd_hazard_ratio(cgd_fit):
     """The paper's baseline is stiffer, and its interval has no allowance for the variance."""
-    estimate, error = cgd_fit.params.iloc[0], np.sqrt(cgd_fit._fit.covariance[0, 0])
+    estimate, error = cgd_fit.params.iloc[0], np.sqrt(uncorrected_covariance(cgd_fit)[0, 0])
     margin = 1.96 * error
     found = [estimate, estimate - margin, estimate + margin]
     assert errors_apart(found, np.log([0.324, 0.165, 0.637]), error) < 0.15

@@ -13,6 +13,7 @@ import pandas as pd
 
 from lpsfrailty import coxfrail, lpsfrail
 from tests import shapes
+from tests.helpers import summary_entry
 
 ORIGIN = {"x": [0], "z": [0]}
 
@@ -27,14 +28,15 @@ def beside_cox(formula, data):
 def awkward_times(shape, rng):
     data, times, survival = shape(rng)
     fit, found = beside_cox(shapes.FORMULA, data)
-    curve, steps = fit.predict(ORIGIN, times), fit._fit.structure.curve(-1).steps
+    curve = fit.predict(ORIGIN, times)
+    n_steps = int(summary_entry(fit, "Steps").partition(" ")[0] or 0)
     covered = (curve["lower"] <= survival) & (survival <= curve["upper"])
     found |= {f"bias {k}": bias for k, bias in enumerate(curve["estimate"] - survival)}
     found |= {f"covered {k}": share for k, share in enumerate(covered)}
     rejects = fit.test_ph().loc["GLOBAL", "pvalue"] < 0.05
     return found | {
         "test_ph": rejects,
-        "steps": np.sum(steps[:, 1] > 0),
+        "steps": n_steps,
         "converged": fit.converged,
     }
 

@@ -16,6 +16,7 @@ from scipy import stats
 from lpsfrailty import anova, lpsfrail, simulate
 from tests import scenarios
 from tests.benchmarks.clusters import covered
+from tests.helpers import uncorrected_covariance
 
 PLAIN = "Surv(time, status) ~ z2 + frailty(id)"
 
@@ -65,7 +66,7 @@ def outcome(seed, with_anova, visits=None, **design):
     options = {"distribution": design.get("distribution", "gamma")}
     fit = lpsfrail(formula + " + arm", data, **options)
     test = fit.wald_test(list(fit.params.index[1:]))
-    estimate, plain = fit.params.to_numpy()[1:], fit._fit.covariance
+    estimate, plain = fit.params.to_numpy()[1:], uncorrected_covariance(fit)
     lower, upper = fit.conf_int().loc["z2"]
     ratio = anova(lpsfrail(formula, data, **options), fit)["pvalue"][1] if with_anova else np.nan
     return (

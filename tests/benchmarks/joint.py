@@ -37,7 +37,8 @@ def recovery(subjects, replicates, powers=(-0.5, 0, 0.8, 2), **options):
             limits = np.vstack([np.log(fit.hazard_ratios().iloc[:, :3]), frailty])
             if fit.converged and not np.isnan(limits).any():
                 found.append(limits)
-                flags.append([not fit._fit.identified, fit.test_power().pvalue < 0.05])
+                unidentified = "is not identified" in " ".join(str(fit.summary()).split())
+                flags.append([unidentified, fit.test_power().pvalue < 0.05])
         estimate, lower, upper = np.array(found).T - np.c_[truth]
         rows = {
             "bias": estimate.mean(axis=1),

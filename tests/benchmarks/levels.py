@@ -5,10 +5,8 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from lpsfrailty import lpsfrail, simulate
-from lpsfrailty._data.related import RelationshipMatrix
 
 BASE, TRUTH = "Surv(time, status) ~ z1 + z2 + ", 0.7
 COMMON = {"beta": (TRUTH, -0.3), "shape": 1.5}
@@ -54,10 +52,16 @@ def twins(pairs, censoring, seed):
     data = simulate(
         pairs, 2, frailty_variance=0, relatedness=shared, censoring=censoring, seed=seed, **COMMON
     )
-    beside = np.column_stack([shared, 0 * shared]).ravel()[:-1]
-    matrix = sparse.csr_array(sparse.diags([beside, np.ones(2 * pairs), beside], [-1, 0, 1]))
-    matrix.eliminate_zeros()
-    options = {"correlation": {"person": RelationshipMatrix(matrix, pd.Index(data["person"]))}}
+    pair = data["id"].to_numpy()
+    parents = np.r_[-2 * np.unique(pair), -2 * np.unique(pair) - 1]
+    unknown = np.zeros_like(parents)
+    related = relationship_matrix(
+        np.r_[data["person"], parents],
+        np.r_[-2 * pair, unknown],
+        np.r_[-2 * pair - 1, unknown],
+        identical=np.r_[np.where(np.repeat(shared, 2) == 1, pair, 0), unknown],
+    )
+    options = {"correlation": {"person": related}}
     return BASE + "(1 | person)", data, options, {"person": 1.0}
 
 

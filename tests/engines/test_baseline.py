@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from lpsfrailty import DataWarning, anova, coxfrail, load, lpsfrail, simulate
 from tests import scenarios, shapes
-from tests.helpers import DISTRIBUTIONS, ROOT, assert_same_fit
+from tests.helpers import DISTRIBUTIONS, ROOT, assert_same_fit, summary_entry
 from tests.shapes import FORMULA, SHAPES
 
 pytestmark = pytest.mark.filterwarnings(
@@ -108,7 +108,7 @@ def test_splits_units_and_order_change_nothing(shape, seed, share, exponent):
 
 def test_smooth_data_keep_a_smooth_baseline():
     fits = [lpsfrail(scenarios.FORMULA, simulate(100, 4, seed=seed)) for seed in range(40)]
-    assert sum(len(fit._fit.structure.curve(-1).steps) > 0 for fit in fits) <= 2
+    assert sum(bool(summary_entry(fit, "Steps")) for fit in fits) <= 2
 
 
 def test_the_summary_says_where_steps_were_added():

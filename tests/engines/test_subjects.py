@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from lpsfrailty import DataError, DataWarning, coxfrail, lpsfrail
 from lpsfrailty._data.build import build_design
 from lpsfrailty._data.subject_checks import entry_warnings
-from lpsfrailty._presentation.subjects import subject_facts
-from tests.helpers import assert_same_fit, shared_data
+from tests.helpers import assert_same_fit, shared_data, summary_entry
 
 ROWS = "Surv(start, stop, status) ~ x"
 
@@ -43,9 +42,8 @@ def test_round_off_makes_no_new_entry(restart, subject):
     whole = lpsfrail(formula, data, left_truncated=True)
     pieces = lpsfrail(formula, split(data, restart), left_truncated=True, subject=subject)
     assert_same_fit(whole, pieces, atol=1e-4)
-    assert (
-        f"{len(data):,}, {'by id' if subject else 'inferred'}"
-        in dict(subject_facts(pieces._fit))["Subjects"]
+    assert f"{len(data):,}, {'by id' if subject else 'inferred'}" in summary_entry(
+        pieces, "Subjects"
     )
 
 

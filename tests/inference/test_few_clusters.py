@@ -14,7 +14,7 @@ from lpsfrailty._core.newton import Objective
 from lpsfrailty._fit.small_sample import _censored_variance
 from tests import scenarios
 from tests.benchmarks.few_clusters import PLAIN, trial
-from tests.helpers import DISTRIBUTIONS
+from tests.helpers import DISTRIBUTIONS, uncorrected_covariance
 
 ARM = "arm[T.1]"
 
@@ -154,7 +154,7 @@ def test_the_cox_model_the_paper_s_method_and_no_frailty_stay_normal():
         lpsfrail("Surv(time, status) ~ arm", data),
     ):
         assert np.isinf(fit.df_params).all() and "Satterthwaite" not in str(fit.summary())
-        np.testing.assert_array_equal(fit.cov_params(), fit._fit.covariance)
+        np.testing.assert_array_equal(fit.cov_params(), uncorrected_covariance(fit))
         assert fit.wald_test(ARM).pvalue == pytest.approx(2 * stats.norm.sf(abs(fit.tvalues[ARM])))
 
 

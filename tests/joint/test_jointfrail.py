@@ -48,7 +48,7 @@ def test_colorectal_against_an_unpenalised_spline_fit():
     gap = fit.terminal.params - [-0.31, -0.44, -0.49, 0.10, 2.15, -0.66]
     assert (gap.abs() < 0.5 * fit.terminal.bse).all()
     assert fit._fit.frailty_parameter == pytest.approx(1.08, abs=0.1)
-    assert fit.power == pytest.approx(2.31, abs=fit._fit.power_error)
+    assert fit.power == pytest.approx(2.31, abs=POWERSE)
 
 
 def test_a_power_that_runs_away_is_said_to():

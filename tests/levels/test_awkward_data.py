@@ -11,7 +11,7 @@ from lpsfrailty import ConvergenceWarning, DataError, DataWarning, lpsfrail, poo
 from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
 from lpsfrailty._frailty.normal.holder import Holder
 from lpsfrailty._frailty.normal.tilted import wide_lognormal
-from tests.helpers import has_ordered_limits
+from tests.helpers import has_ordered_limits, uncorrected_covariance
 from tests.levels.quadrature import by_quadrature
 
 SLOPE, CUTOFF = "Surv(time, status) ~ z + (1 + z || centre)", stats.chi2.ppf(0.95, 1)
@@ -63,7 +63,7 @@ def test_a_correlated_slope_has_the_centres_degrees_of_freedom(correlation):
     fit = lpsfrail(SLOPE.replace("||", "|"), data)
     assert fit.df_params["z"] == pytest.approx(7, abs=0.7)
     # The restricted estimate of a variance among 8 is 8 / 7 of the likelihood's.
-    assert fit.bse["z"] ** 2 / fit._fit.covariance.item() == pytest.approx(8 / 7, rel=0.03)
+    assert fit.bse["z"] ** 2 / uncorrected_covariance(fit).item() == pytest.approx(8 / 7, rel=0.03)
     other = lpsfrail(SLOPE.replace("||", "|"), data.assign(z=np.r_[1, 0, 1, 0, data["z"][4:]]))
     assert 0 < pool([fit, other]).fmi["z"] < 1
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import linalg, sparse, special, stats
+from scipy import linalg, special, stats
 
 from lpsfrailty import (
     DataError,
@@ -18,7 +18,6 @@ from lpsfrailty import (
     relationship_matrix,
     simulate,
 )
-from lpsfrailty._data.related import RelationshipMatrix
 from tests.helpers import has_ordered_limits
 
 BASE, SHARED = "Surv(time, status) ~ z1 + z2 + ", np.resize([1, 0.5], 150)
@@ -135,10 +134,16 @@ def test_terms_that_do_not_go_with_the_matrix_are_refused():
 )
 def test_families_beyond_the_limits_are_refused(families, size, limit):
     rows = simulate(families, size, relatedness=0, seed=1)
-    chain = sparse.diags([0.4, 1, 0.4], [-1, 0, 1], shape=(size, size))
-    matrix = sparse.csr_array(sparse.block_diag([chain] * families))
+    # Each person shares a parent with the next, so a family is one chain of half-siblings.
+    parent = -(rows["person"] + rows["id"])
+    parents = np.union1d(parent, parent - 1)
+    unknown = np.zeros_like(parents)
+    father, mother = parent // 2 * 2, (parent - 1) // 2 * 2 + 1
+    related = relationship_matrix(
+        np.r_[rows["person"], parents], np.r_[father, unknown], np.r_[mother, unknown]
+    )
     with pytest.raises(DataError, match=f"limit is {limit}"):
-        fitted(RelationshipMatrix(matrix, pd.Index(rows["person"])), data=rows)
+        fitted(related, data=rows)
 
 
 def test_a_pedigree_beyond_the_limit_is_refused():

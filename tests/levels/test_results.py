@@ -18,9 +18,7 @@ from lpsfrailty import (
     simulate,
 )
 from lpsfrailty._core import goodness_of_fit as check
-from lpsfrailty._families import resolve
-from lpsfrailty._inference.components import _median_ratio
-from tests.helpers import has_ordered_limits
+from tests.helpers import frailty_parameter, has_ordered_limits
 
 BASE = "Surv(time, status) ~ z1 + z2 + "
 NESTED, SLOPE = "(1 | centre/id)", "(1 + z1 | centre)"
@@ -123,7 +121,8 @@ def test_weights_are_repeats_beside_strata_offsets_and_smooths(data):
     weighted = lpsfrail(formula, rows, weights="w")
     repeated = lpsfrail(formula, rows.loc[rows.index.repeat(rows["w"])])
     assert weighted.llf == pytest.approx(repeated.llf, abs=1e-3)
-    np.testing.assert_allclose(weighted._fit.covariances, repeated._fit.covariances, rtol=1e-3)
+    found, expected = (fit.variance_components()["estimate"] for fit in (weighted, repeated))
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize("terms", [NESTED, SLOPE])
@@ -159,11 +158,21 @@ def test_anova_agrees_with_the_test_of_a_variance(fits, data):
     assert special.ndtri(found / 2) == pytest.approx(-abs(fits[NESTED].tvalues["z2"]), rel=0.05)
 
 
-@pytest.mark.parametrize("name", ["gamma", "lognormal", "inverse_gaussian", "positive_stable"])
-def test_median_hazard_ratio_is_that_of_drawn_pairs(name):
-    logs = np.log(resolve(name).sample(np.random.default_rng(0), 200_000, 0.6))
+FRAILTIES = {
+    "gamma": lambda v: stats.gamma(1 / v),
+    "lognormal": lambda v: stats.lognorm(np.sqrt(v)),
+    "inverse_gaussian": stats.invgauss,
+    "positive_stable": lambda v: stats.levy_stable(1 / (1 + v), 1),
+}
+"""Each distribution up to its scale, on which a ratio does not depend."""
+
+
+@pytest.mark.parametrize("name", FRAILTIES)
+def test_median_hazard_ratio_is_that_of_drawn_pairs(data, name):
+    fit = lpsfrail(BASE + "frailty(id)", data, distribution=name)
+    logs = np.log(FRAILTIES[name](frailty_parameter(fit)).rvs(200_000, random_state=0))
     expected = np.exp(np.median(np.abs(logs[::2] - logs[1::2])))
-    assert _median_ratio(resolve(name), 0.6) == pytest.approx(expected, rel=0.015)
+    assert fit.median_hazard_ratio()["estimate"].item() == pytest.approx(expected, rel=0.015)
 
 
 def test_what_cannot_be_done_is_refused_by_name(fits, data):

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 from lpsfrailty import DataWarning, coxfrail, datasets, hazard_ratio_table, load, lpsfrail, simulate
-from lpsfrailty._presentation.entries import Labels
 from lpsfrailty._reporting.numbers import with_limits
 
 LONG = "relevel(Treat, ref='Others') * relevel(type, ref='juvenile') + I(height * 100) + factor(k)"
@@ -163,7 +162,8 @@ def test_the_table_and_the_forest_say_where_a_main_effect_holds():
     fit = cox("treat * sex + treat * scale(age)")
     table = hazard_ratio_table(fit, labels={"scale(age)": "Age", "male": "a boy"})
     at = {"sex": "male", "age": datasets.load_cgd()["age"].mean()}
-    assert table.table.iloc[2, 1] == with_limits(fit.contrast("treat", at=at).to_numpy()[0, :3], 2)
+    expected = fit.contrast("treat", at=at).to_numpy()[0, :3]
+    assert table.table.iloc[2, 1] == "{:.2f} ({:.2f} to {:.2f})".format(*expected)
     assert "treat is that where scale(age) is 0 and sex is a boy" in " ".join(str(table).split())
     assert "sex is male" in fit.plot_hazard_ratios().texts[-1].get_text()
 
@@ -178,5 +178,6 @@ def test_labels_reach_the_rows_of_random_terms(cgd):
     fit = lpsfrail("Surv(time, status) ~ sex + (1 | id) + (0 + age | center)", cgd)
     rows = hazard_ratio_table(fit, labels={"age": "Age", "center": "Hospital"}).table.index
     assert {"Variance of Age | Hospital (normal)", "Groups of Hospital"} <= set(rows)
-    words = Labels({"sex": "Sex", ("sex", "M"): "Men"})
-    assert words.within("Variance of sex[T.M] | id", ["sex", "id"]) == "Variance of Sex: Men | id"
+    fit = lpsfrail("Surv(time, status) ~ sex + (1 + sex || center)", cgd)
+    rows = hazard_ratio_table(fit, labels={"sex": "Sex", ("sex", "female"): "Girls"}).table.index
+    assert "Variance of Sex: Girls | center (normal)" in rows

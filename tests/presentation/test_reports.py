@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -12,8 +13,6 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from lpsfrailty import LPSFrailty, coxfrail, lpsfrail, simulate
-from lpsfrailty import _progress as progress
-from lpsfrailty._core.likelihood import Likelihood
 from tests.helpers import CGD, ROOT
 from tests.scenarios import FORMULA
 
@@ -148,8 +147,9 @@ def test_the_bar_shows_only_when_wanted(cgd, capsys, monkeypatch):
     assert capsys.readouterr().err == ""
     lpsfrail(CGD, cgd, progress=True)
     assert "Fitting" in capsys.readouterr().err
-    monkeypatch.setattr(progress, "_watched", lambda: True)
-    monkeypatch.setattr(progress, "_DELAY", 0)
+    # A terminal, and a clock by which every step takes 10 seconds.
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr("tqdm.std.time", itertools.count(step=10).__next__)
     lpsfrail(CGD, cgd)
     assert "Fitting" in capsys.readouterr().err
 
@@ -162,7 +162,7 @@ def test_ctrl_c_leaves_nothing_behind(cgd, monkeypatch):
         raise KeyboardInterrupt
 
     before = threadpool_info(), np.geterr()
-    monkeypatch.setattr(Likelihood, "expand", interrupt)
+    monkeypatch.setattr(tqdm, "update", interrupt)
     with pytest.raises(KeyboardInterrupt):
         lpsfrail(CGD, cgd, progress=True)
     assert (threadpool_info(), np.geterr()) == before

@@ -17,8 +17,6 @@ from lpsfrailty import (
     lpsfrail,
     simulate,
 )
-from lpsfrailty._cross_validation import _whole_units
-from lpsfrailty._data.build import build_design
 from tests.helpers import ROOT
 
 FROM_SKSURV, FROM_R = (
@@ -118,15 +116,19 @@ def test_a_model_without_covariates_has_no_discrimination(data):
 
 
 def test_folds_keep_every_level_and_every_family_whole():
-    data = simulate(20, 2, n_centres=5, relatedness=0.5, seed=1)
+    data = simulate(20, 2, n_centres=10, relatedness=0.5, seed=1)
     related = pd.DataFrame(np.kron(np.eye(20), [[1, 0.5], [0.5, 1]]), data.person, data.person)
     for terms, correlation, whole in [
         ("(1 | centre/id)", None, "centre"),
         ("(1 | person)", {"person": related}, "id"),
     ]:
         formula = f"Surv(time, status) ~ z1 + {terms}"
-        design = build_design(formula, data, None, "drop", None, correlation=correlation)
-        assert (pd.factorize(_whole_units(design))[0] == pd.factorize(data[whole])[0]).all()
+        options = {"seed": 1, "correlation": correlation}
+        found = cross_validate(formula, data, 60, folds=3, **options)
+        expected = cross_validate(formula, data, 60, folds=3, groups=whole, **options)
+        pd.testing.assert_frame_equal(found, expected)
+        with pytest.raises(DataError, match=f"more than the {data[whole].nunique()} sets"):
+            cross_validate(formula, data, 60, folds=30, **options)
 
 
 @pytest.mark.parametrize("folds", [3, 12])

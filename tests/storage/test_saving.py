@@ -16,8 +16,7 @@ import pytest
 
 import lpsfrailty
 from lpsfrailty import DataError, FormulaError, coxfrail, load, lpsfrail
-from lpsfrailty._io import archive
-from tests.helpers import CGD, ROOT
+from tests.helpers import CGD, ROOT, saved_file
 
 FIXTURES = ROOT / "tests" / "fixtures"
 RICH = "Surv(time, status) ~ treat + bs(age, df=4) + center(height) + strata(sex) + frailty(id)"
@@ -100,13 +99,15 @@ def test_a_fit_opens_without_the_user_s_function(cgd, tmp_path):
 
 
 def test_a_failed_save_leaves_the_good_file(cgd_fit, tmp_path, monkeypatch):
-    def fail(fit, stream):
-        stream.write(b"half")
-        raise OSError("disk full")
+    def fail_after_one_member(file, *arguments, **options):
+        if file.namelist():
+            raise OSError("disk full")
+        return open_member(file, *arguments, **options)
 
     cgd_fit.save(path := tmp_path / "fit")
-    monkeypatch.setattr(archive, "write", fail)
-    with pytest.raises(OSError, match="disk full"):
+    open_member = zipfile.ZipFile.open
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="disk full"):
+        patch.setattr(zipfile.ZipFile, "open", fail_after_one_member)
         cgd_fit.save(path)
     assert list(tmp_path.iterdir()) == [path] and load(path).llf == cgd_fit.llf
 
@@ -175,7 +176,7 @@ def test_only_the_columns_and_rows_used_are_saved(cgd, tmp_path):
 
 
 def rewritten(fit, name, change):
-    archive.write(fit._fit, stream := io.BytesIO())
+    stream = saved_file(fit)
     with zipfile.ZipFile(stream) as old, zipfile.ZipFile(result := io.BytesIO(), "w") as new:
         for member in old.namelist():
             new.writestr(member, change(old.read(member)) if member == name else old.read(member))

@@ -6,7 +6,6 @@ import datetime
 import decimal
 import enum
 import fractions
-import io
 import json
 import pickle
 import types
@@ -17,7 +16,8 @@ import pyarrow
 import pytest
 
 from lpsfrailty import DataError, coxfrail, load, lpsfrail
-from lpsfrailty._io import archive, values
+from lpsfrailty._io import values
+from tests.helpers import saved_file
 
 
 class Arm(enum.Enum):
@@ -113,7 +113,7 @@ def test_records_in_the_formula_survive(cgd, make):
 def test_a_value_that_is_more_than_data_is_asked_for_and_not_cut_down(cgd, score):
     data = cgd.assign(dose=cgd["propylac"])
     fit = coxfrail("Surv(time, status) ~ I(dose.map(score))", data)
-    archive.write(fit._fit, stream := io.BytesIO())
+    stream = saved_file(fit)
     new = pd.DataFrame({"dose": [0, 1, 7]})
     found = load(stream, namespace={"score": score}).linear_predictor(new)
     assert found.notna().all() and found.equals(fit.linear_predictor(new))
