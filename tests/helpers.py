@@ -100,7 +100,9 @@ def assert_same_fit(one, other, scale=1.0, atol=1e-5):
     """Check the coefficients (``one``'s times ``scale``), their errors and the frailty."""
     np.testing.assert_allclose(one.params * scale, other.params, rtol=0, atol=atol)
     np.testing.assert_allclose(one.bse * np.abs(scale), other.bse, rtol=0, atol=atol)
-    assert one._fit.frailty_parameter == pytest.approx(other._fit.frailty_parameter, abs=atol)
+    assert one.frailty_variance == pytest.approx(other.frailty_variance, abs=atol)
+    if np.isinf(one.frailty_variance):
+        assert frailty_parameter(one) == pytest.approx(frailty_parameter(other), abs=atol)
     assert (one.n_events, one.n_clusters) == (other.n_events, other.n_clusters)
 
 

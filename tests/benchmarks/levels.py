@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from lpsfrailty import lpsfrail, simulate
+from lpsfrailty import lpsfrail, relationship_matrix, simulate
 
 BASE, TRUTH = "Surv(time, status) ~ z1 + z2 + ", 0.7
 COMMON = {"beta": (TRUTH, -0.3), "shape": 1.5}

@@ -160,7 +160,8 @@ def test_split_rows_with_a_gap_ask_for_the_subject(gap, changing):
         pieces["x"] = np.r_[data["x"], 1 - data["x"]]
     with pytest.warns(DataWarning, match="first row.*subject="):
         fit = lpsfrail(formula, pieces, left_truncated=True)
-    assert fit._fit.design.rows.subjects.doubtful >= len(data)
+    assert "guessed" in summary_entry(fit, "Subjects")
+    assert rows_of(pieces, " + frailty(g)").subjects.doubtful >= len(data)
     named = rows_of(pieces, " + frailty(g)", subject="id")
     assert named.entering.sum() == len(data) and not list(entry_warnings(named))
 

@@ -14,7 +14,7 @@ from lpsfrailty._core.newton import Objective
 from lpsfrailty._fit.small_sample import _censored_variance
 from tests import scenarios
 from tests.benchmarks.few_clusters import PLAIN, trial
-from tests.helpers import DISTRIBUTIONS, uncorrected_covariance
+from tests.helpers import DISTRIBUTIONS, frailty_parameter, uncorrected_covariance
 
 ARM = "arm[T.1]"
 
@@ -185,7 +185,7 @@ def test_an_arm_s_curve_has_the_t_interval_of_its_clusters_log_rates():
     constant = {"smoothing": 1e12, "penalty_order": 1, "distribution": "lognormal"}
     fit = lpsfrail("Surv(time, status) ~ arm + frailty(id)", data, **constant)
     band = fit.predict({"arm": 0}, 1, kind="cumulative_hazard", frailty="conditional")
-    variance, v = np.var(groups, axis=1, ddof=1).mean(), fit._fit.frailty_parameter
+    variance, v = np.var(groups, axis=1, ddof=1).mean(), frailty_parameter(fit)
     # At U = 1 the log rate is the clusters' mean plus v / 2, whose variance is v^2 / 16 here.
     total = variance / 4 + v**2 / 16
     margin = stats.t.isf(0.025, 6 * (total / (variance / 4)) ** 2) * np.sqrt(total)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lpsfrailty import DataError, DataWarning, FormulaError, lpsfrail, simulate_joint
-from tests.helpers import shared_data, shared_reference
+from tests.helpers import frailty_parameter, shared_data, shared_reference
 from tests.joint.cases import DATA, FORMULA, PLAIN, baseline_at, first_only, fitted, recorded
 
 DIED = DATA[DATA["death"] == 1].iloc[[0]]
@@ -31,7 +31,7 @@ def test_references(name):
         gap = getattr(fit, part).params - pd.Series(known[f"{part}_coef"])
         assert (gap.abs() < 0.5 * pd.Series(known[f"{part}_se"])).all()
     assert abs(fit.power - known["power"]) < known["power_se"]
-    assert abs(fit._fit.frailty_parameter - known["variance"]) < known["variance_se"]
+    assert abs(frailty_parameter(fit) - known["variance"]) < known["variance_se"]
 
 
 def test_colorectal_against_an_unpenalised_spline_fit():
@@ -47,8 +47,8 @@ def test_colorectal_against_an_unpenalised_spline_fit():
     )
     gap = fit.terminal.params - [-0.31, -0.44, -0.49, 0.10, 2.15, -0.66]
     assert (gap.abs() < 0.5 * fit.terminal.bse).all()
-    assert fit._fit.frailty_parameter == pytest.approx(1.08, abs=0.1)
-    assert fit.power == pytest.approx(2.31, abs=POWERSE)
+    assert frailty_parameter(fit) == pytest.approx(1.08, abs=0.1)
+    assert fit.power == pytest.approx(2.31, abs=0.69)  # one standard error
 
 
 def test_a_power_that_runs_away_is_said_to():

@@ -9,7 +9,7 @@ from scipy import stats
 
 from lpsfrailty import PVF, DataError, DataWarning, FormulaError, datasets, lpsfrail
 from tests.benchmarks.clusters import FORMULA, clustered
-from tests.helpers import CGD, has_ordered_limits
+from tests.helpers import CGD, frailty_parameter, has_ordered_limits
 
 CALENDAR = "Surv(start, stop, status) ~ treat + frailty(id)"
 NEW = pd.DataFrame(
@@ -83,7 +83,7 @@ def test_a_patient_s_outlook_is_not_that_of_a_new_member_of_the_cluster(cgd):
 
 
 def density(fit, distribution, u):
-    v = fit._fit.frailty_parameter
+    v = frailty_parameter(fit)
     if distribution == "lognormal":
         return stats.lognorm.pdf(u, np.sqrt(v), scale=np.exp(-v / 2))
     if distribution == "inverse_gaussian":
@@ -113,7 +113,7 @@ def test_other_families_match_integration(exact, distribution):
 def test_the_stable_matches_the_derivatives_of_its_transform(exact):
     fit = lpsfrail(CALENDAR, exact, distribution="positive_stable")
     index, at = (
-        1 / (1 + fit._fit.frailty_parameter),
+        1 / (1 + frailty_parameter(fit)),
         hazard(fit, [90, 120, 200, 300], treat="placebo"),
     )
     s = at[0] - at[1] + at[2:]

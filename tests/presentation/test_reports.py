@@ -11,6 +11,7 @@ import matplotlib
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info
+from tqdm import tqdm
 
 from lpsfrailty import LPSFrailty, coxfrail, lpsfrail, simulate
 from tests.helpers import CGD, ROOT
