@@ -23,10 +23,10 @@ from lpsfrailty._data.response import (
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.selection import read_option, read_subset, select_rows
 from lpsfrailty._errors import DataError, FormulaError, calling_frame, check_choice
-from lpsfrailty._formula.formula import Formula, parse
-from lpsfrailty._formula.functions import categorise
+from lpsfrailty._formula.categories import categorise
+from lpsfrailty._formula.formula import Formula, read_formula
 from lpsfrailty._formula.messages import listed
-from lpsfrailty._formula.scope import Scope
+from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._numerics.threads import blas_threads
 
@@ -62,7 +62,7 @@ def build_design(
     options = {"weights": weights, "subject": subject, "sampling_weights": sampling_weights}
     scope = Scope(whole.names, namespace)
     reserved = [option for option in options.values() if isinstance(option, str)]
-    formula = parse(text, scope, reserved)
+    formula = read_formula(text, scope, reserved)
     chosen, consulted = read_subset(subset, whole, namespace)
     events = read_events(formula.response.event, whole)
     given = {
@@ -104,11 +104,11 @@ def build_design(
     people = None
     if subjects is not None:
         people = subjects.categories.rename(subject if isinstance(subject, str) else "subject")
-    elif found := subjects_of(formula.independent, table, rows):
+    elif found := subjects_of(formula.robust_clusters, table, rows):
         rows, people = replace(rows, subject=found.codes.astype(np.intp)), found.flat_labels()
     checks.check_identified(rows, encoder, coding)
     sampling = None if sampling_weights is None else given["sampling_weights"][kept]
-    sandwich = read_sandwich(formula.independent, table, rows, sampling, cov_type)
+    sandwich = read_sandwich(formula.robust_clusters, table, rows, sampling, cov_type)
     columns, left_out = _identified_columns(encoder, rows)
     notes += [*checks.likely_mistakes(rows, encoder), *left_out]
     if len(columns) < len(encoder.linear.names):

@@ -10,7 +10,7 @@ from lpsfrailty._data.rows import Rows, moments
 from lpsfrailty._errors import DataError
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.formula import Formula
-from lpsfrailty._formula.matrix import Matrix
+from lpsfrailty._formula.matrix import DesignMatrixBuilder
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._formula.table import Table
 from lpsfrailty._formula.text import is_text, label_problems
@@ -148,7 +148,7 @@ def _outcome_as_covariate(formula: Formula, rows: Rows) -> Iterator[str]:
         )
 
 
-def _lone_truth_values(formula: Formula, matrix: Matrix) -> Iterator[str]:
+def _lone_truth_values(formula: Formula, matrix: DesignMatrixBuilder) -> Iterator[str]:
     """Name the interactions to which R would give a column for false as well as for true."""
     terms = {frozenset(term) for term in formula.terms}
     lone: dict[frozenset[object], list[tuple[str, Expression]]] = {}

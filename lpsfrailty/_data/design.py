@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._data.encoder import Encoded, Encoder
-from lpsfrailty._data.estimable import Ties, unknown
-from lpsfrailty._data.matching import Matching, match
+from lpsfrailty._data.encoder import EncodedData, Encoder
+from lpsfrailty._data.estimable import LinearDependencies, not_estimable
+from lpsfrailty._data.matching import ColumnMatching, match
 from lpsfrailty._data.random_design import RandomTermLabels
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._data.sandwich import Sandwich
 from lpsfrailty._data.selection import RowCounts
 from lpsfrailty._errors import DataError, FormulaError, warn
-from lpsfrailty._formula.formula import parse
+from lpsfrailty._formula.formula import read_formula
 from lpsfrailty._formula.messages import listed, unknown_column
-from lpsfrailty._formula.scope import Scope
+from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._numerics import Array
 
@@ -99,7 +99,7 @@ class Design:
         source = self.source
         try:
             scope = Scope(source.column_names, source.borrowed)
-            formula = parse(source.formula, scope, source.reserved)
+            formula = read_formula(source.formula, scope, source.reserved)
             encoder = Encoder(formula, Table(source.columns), self.rows.weight, source.related)
             return encoder, encoder.fitted()
         except (DataError, FormulaError) as error:
@@ -112,7 +112,7 @@ class Design:
             raise FormulaError(f"New data cannot be coded. {error} {advice}") from None
 
     @cached_property
-    def _matching(self) -> Matching:
+    def _matching(self) -> ColumnMatching:
         return match(*self._reread, self.rows, self.names, self.term_of)
 
     def column(self, name: str) -> pd.Series:
@@ -122,17 +122,17 @@ class Design:
             raise DataError(unknown_column(str(name), list(self.source.columns), place))
         return self.source.columns[name]
 
-    def encode(self, newdata: Any, *, with_cluster: bool = False) -> Encoded:
+    def encode(self, newdata: Any, *, with_cluster: bool = False) -> EncodedData:
         """Code new data as the fitted rows were; None stands for those rows."""
         if newdata is None:
             cluster = self.rows.cluster if with_cluster else None
-            return Encoded(
+            return EncodedData(
                 self.index, np.ones(len(self.index), bool), self.rows.predictors, cluster
             )
         frame = as_frame(newdata, "newdata")
         matching = self._matching
         encoded = self.encoder.encode(frame, with_cluster)
-        if (lost := unknown(self.departures(encoded.predictors))).any():
+        if (lost := not_estimable(self.departures(encoded.predictors))).any():
             warn(
                 f"Rows {listed(encoded.labels[encoded.complete][lost])} need a column that was "
                 "left out of the model, so the data cannot estimate their predictions, which take "
@@ -145,6 +145,6 @@ class Design:
         return self._ties.departures(whole) if self._ties else np.zeros((len(whole), 0))
 
     @cached_property
-    def _ties(self) -> Ties | None:
+    def _ties(self) -> LinearDependencies | None:
         unused = np.flatnonzero(abs(self._matching.linear).sum(axis=1) == 0)
-        return Ties.among(self._reread[1], unused.tolist()) if len(unused) else None
+        return LinearDependencies.among(self._reread[1], unused.tolist()) if len(unused) else None

@@ -13,7 +13,7 @@ from lpsfrailty._errors import DataError, FormulaError, warn
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.factors import Grouping, check_finite, known_codes
 from lpsfrailty._formula.formula import Formula
-from lpsfrailty._formula.matrix import Matrix
+from lpsfrailty._formula.matrix import DesignMatrixBuilder
 from lpsfrailty._formula.messages import listed, offenders
 from lpsfrailty._formula.table import Table, in_precision_of, plain
 from lpsfrailty._formula.text import is_text
@@ -22,7 +22,7 @@ from lpsfrailty._numerics import Array
 _MOST_REPEATED = 5_000_000
 
 
-class Encoded(NamedTuple):
+class EncodedData(NamedTuple):
     """New data: the rows' labels, which are complete, and the complete rows' predictors."""
 
     labels: pd.Index
@@ -58,8 +58,10 @@ class Encoder:
         if weight.max() > 1:
             self._learn_from_repeats(table, weight)
         self.strata = Grouping(formula.strata, table) if formula.strata else None
-        self.linear = Matrix(formula.terms, table)
-        self.varying = [Matrix([[expression]], table) for expression in formula.varying]
+        self.linear = DesignMatrixBuilder(formula.terms, table)
+        self.varying = [
+            DesignMatrixBuilder([[expression]], table) for expression in formula.varying
+        ]
         self.random = RandomTerms(formula.effects, table, related)
         self.clusters = self.random.clusters
 
@@ -71,7 +73,7 @@ class Encoder:
         groups, slopes = self.random.coded(table, fitted=True, grouped=True)
         return replace(predictors, groups=groups, slopes=slopes)
 
-    def encode(self, frame: pd.DataFrame, with_cluster: bool) -> Encoded:
+    def encode(self, frame: pd.DataFrame, with_cluster: bool) -> EncodedData:
         """Code new data, with every linear column."""
         table = self._conformed(Table(frame, "the new data"), with_cluster)
         expressions = self.formula.predictors + (self.formula.cluster if with_cluster else [])
@@ -89,17 +91,17 @@ class Encoder:
         if not complete.any():
             nothing = self.encode(self._table.copy_of(self._names(True)).iloc[:1], with_cluster)
             none = None if nothing.cluster is None else nothing.cluster[:0]
-            return Encoded(frame.index, complete, nothing.predictors.take(slice(0)), none)
+            return EncodedData(frame.index, complete, nothing.predictors.take(slice(0)), none)
         table = table.select(complete)
         for expression in expressions:
-            if expression.program.unknown:
+            if expression.evaluator.may_use_other_rows:
                 self._check_row_by_row(expression, table)
         columns = [matrix.build(table) for matrix in (self.linear, *self.varying)]
         cluster = self.clusters.lookup(table) if with_cluster and self.clusters else None
         predictors = self._predictors(table, columns, self._strata_of(table))
         groups, slopes = self.random.coded(table, fitted=False, grouped=with_cluster)
         predictors = replace(predictors, groups=groups, slopes=slopes)
-        return Encoded(frame.index, complete, predictors, cluster)
+        return EncodedData(frame.index, complete, predictors, cluster)
 
     def _check_row_by_row(self, expression: Expression, table: Table) -> None:
         """Refuse an unknown function if the fitted rows and the new ones affect each other."""
@@ -184,7 +186,7 @@ class Encoder:
         repeats = np.ceil(weight * min(1, _MOST_REPEATED / weight.sum())).astype(np.intp)
         for expression in self.formula.predictors:
             expression.evaluate(table)
-            if expression.program.learns:
-                expression.program.forget()
+            if expression.evaluator.depends_on_fitted_rows:
+                expression.evaluator.forget()
                 frame = table.copy_of(expression.columns)
                 expression.evaluate(Table(frame, rows=np.repeat(np.arange(len(table)), repeats)))

@@ -11,7 +11,7 @@ from lpsfrailty._numerics import Array
 _TOLERANCE = 1e-4
 
 
-class Ties(NamedTuple):
+class LinearDependencies(NamedTuple):
     """The linear relations that hold among all the formula's columns in every fitted row.
 
     ``relations`` has shape (columns, relations), and ``levels`` their values in each stratum.
@@ -21,7 +21,7 @@ class Ties(NamedTuple):
     levels: Array
 
     @classmethod
-    def among(cls, fitted: Predictors, left_out: list[int]) -> "Ties":
+    def among(cls, fitted: Predictors, left_out: list[int]) -> "LinearDependencies":
         """Regress the linear columns that were ``left_out`` on the others."""
         whole, ones = all_columns(fitted), np.ones(len(fitted))
         columns, means = within_strata(whole, fitted.stratum, ones)
@@ -33,7 +33,7 @@ class Ties(NamedTuple):
         spans, sizes = np.ptp(whole[:, lost], axis=0), np.abs(whole[0, lost])
         relations /= np.where(spans > 1e-9 * sizes, spans, np.where(sizes > 0, sizes, 1))
         # An earlier version may have read a term otherwise, and left out what is not tied.
-        relations = relations[:, ~unknown((columns @ relations).T)]
+        relations = relations[:, ~not_estimable((columns @ relations).T)]
         return cls(relations, means @ relations)
 
     def departures(self, new: Predictors) -> Array:
@@ -41,6 +41,6 @@ class Ties(NamedTuple):
         return np.asarray(all_columns(new) @ self.relations - self.levels[new.stratum])
 
 
-def unknown(departures: Array) -> Array:
+def not_estimable(departures: Array) -> Array:
     """Flag the rows, or differences of rows, that need a coefficient which was left out."""
     return np.asarray((np.abs(departures) > _TOLERANCE).any(axis=1))

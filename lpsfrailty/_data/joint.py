@@ -15,11 +15,11 @@ from lpsfrailty._data.response import event_warnings, read_events
 from lpsfrailty._data.selection import RowCounts, read_subset, select_rows
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._formula.factors import Grouping
-from lpsfrailty._formula.formula import Formula, parse
+from lpsfrailty._formula.formula import Formula, read_formula
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._formula.model import read_model
-from lpsfrailty._formula.parser import parse_formula
-from lpsfrailty._formula.scope import Scope
+from lpsfrailty._formula.r_language.parser import parse_formula
+from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._numerics import Array
 
@@ -166,7 +166,7 @@ def build_joint(
     frame, namespace = as_frame(data, "data"), caller_namespace()
     table, expanded = Table(frame), template.replace("\0", death)
     scopes = [Scope(table.names, namespace) for _ in range(2)]
-    formulas = list(map(parse, (text, expanded), scopes))
+    formulas = list(map(read_formula, (text, expanded), scopes))
     events = [read_events(formula.response.event, table) for formula in formulas]
     values, chosen = [own.values for own in events], read_subset(subset, table, namespace)[0]
     kept, counts = _complete(formulas, table, chosen, values, missing)

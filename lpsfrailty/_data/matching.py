@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lpsfrailty._data.encoder import Encoded, Encoder, same_values
+from lpsfrailty._data.encoder import EncodedData, Encoder, same_values
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._numerics import Array
 
 
-class Matching(NamedTuple):
+class ColumnMatching(NamedTuple):
     """The fitted linear columns from the present ones, and the fitted code of each group."""
 
     linear: sparse.csc_array
@@ -25,7 +25,7 @@ class Matching(NamedTuple):
     stratum: Array
     cluster: Array | None
 
-    def applied(self, encoded: Encoded) -> Encoded:
+    def applied(self, encoded: EncodedData) -> EncodedData:
         """Return new data in the terms of the fit."""
         new, cluster = encoded.predictors, encoded.cluster
         linear = np.ascontiguousarray(new.linear @ self.linear) + self.constant
@@ -47,7 +47,7 @@ def _changed(name: str) -> FormulaError:
 
 def match(
     encoder: Encoder, now: Predictors, rows: Rows, names: list[str], term_of: list[str]
-) -> Matching:
+) -> ColumnMatching:
     """Return the matching; ``now`` holds the fitted rows as the encoder codes them."""
     then = rows.predictors
     for field, name in (("smooth", "pspline()"), ("varying", "tvc()"), ("offset", "offset()")):
@@ -74,7 +74,7 @@ def match(
             linear[kin, k], constant[k] = -1, 1  # the level that is now the reference
         else:
             raise _changed(name)
-    return Matching(linear.tocsc(), constant, stratum, cluster)
+    return ColumnMatching(linear.tocsc(), constant, stratum, cluster)
 
 
 def _letters(term: str) -> list[str]:

@@ -11,8 +11,8 @@ from lpsfrailty._data.random_terms import INTERCEPT, RandomTerm
 from lpsfrailty._data.related import relation_among
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._formula.factors import Grouping
-from lpsfrailty._formula.formula import Effect
-from lpsfrailty._formula.matrix import Matrix
+from lpsfrailty._formula.formula import RandomEffectTerm
+from lpsfrailty._formula.matrix import DesignMatrixBuilder
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._formula.table import Table
 from lpsfrailty._numerics import Array
@@ -54,7 +54,9 @@ class RandomTerms:
     ``related`` names the groupings that have a known correlation.
     """
 
-    def __init__(self, effects: list[Effect], table: Table, related: Collection[str]) -> None:
+    def __init__(
+        self, effects: list[RandomEffectTerm], table: Table, related: Collection[str]
+    ) -> None:
         self._groups = {effect.name: Grouping(effect.groups, table) for effect in effects}
         if unknown := [name for name in related if name not in self._groups]:
             raise FormulaError(
@@ -63,10 +65,12 @@ class RandomTerms:
         self.exact = self._choose(effects, related)
         self.clusters = self._groups[self.exact.name] if self.exact else None
         self.normal = [effect for effect in effects if effect is not self.exact]
-        self._matrices = [Matrix(effect.slopes, table) for effect in self.normal]
+        self._matrices = [DesignMatrixBuilder(effect.slopes, table) for effect in self.normal]
         self._related = related
 
-    def _choose(self, effects: list[Effect], related: Collection[str]) -> Effect | None:
+    def _choose(
+        self, effects: list[RandomEffectTerm], related: Collection[str]
+    ) -> RandomEffectTerm | None:
         plain = [e for e in effects if not e.slopes and e.name not in related]
         sizes = {name: len(grouping.labels) for name, grouping in self._groups.items()}
         exact = max(plain, key=lambda effect: (effect.frailty, sizes[effect.name]), default=None)
@@ -113,7 +117,7 @@ class RandomTerms:
         self._check_distinct(levels, terms, slopes)
         return tuple(levels), tuple(terms)
 
-    def _check(self, effect: Effect, matrix: Matrix, slopes: Array) -> None:
+    def _check(self, effect: RandomEffectTerm, matrix: DesignMatrixBuilder, slopes: Array) -> None:
         if len(labels := self._groups[effect.name].labels) < 2:
             raise DataError(
                 f"{effect.name!r} has only one group, {listed(labels)}, so its variance cannot be "

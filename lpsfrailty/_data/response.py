@@ -20,7 +20,7 @@ _NOT_AN_EVENT = re.compile(r"(?<![a-z])(?<!not.)(?<!non.)(?<!un.)(?:is)?(?:cnsr|
 _NARROWEST_INTERVAL = 1e-10
 
 
-class Events(NamedTuple):
+class EventIndicator(NamedTuple):
     """Each row's event as 1, 0 or NaN, the coding in words, and the number that marks censoring."""
 
     values: Array
@@ -28,7 +28,7 @@ class Events(NamedTuple):
     censored_code: int | None = None
 
 
-class Times(NamedTuple):
+class ResponseTimes(NamedTuple):
     """The response's part of the rows, and the time's name for plots."""
 
     start: Array | None
@@ -37,22 +37,22 @@ class Times(NamedTuple):
     label: str
 
 
-def read_events(expression: Expression | None, table: Table) -> Events:
+def read_events(expression: Expression | None, table: Table) -> EventIndicator:
     """Decide the coding from all the rows, so that a subset cannot change it."""
     if expression is None:
-        return Events(np.ones(len(table)), "every row is an event")
+        return EventIndicator(np.ones(len(table)), "every row is an event")
     present = ~expression.missing(table)
     values, name = np.full(len(table), np.nan), expression.label
     if not present.any():
-        return Events(values, "")
+        return EventIndicator(values, "")
     table = table.select(present)
     column = expression.column(table)
     kind = column.dtype.kind
     if kind in "bif" and ((ones := (given := column.to_numpy()) == 1) | (given == 0)).all():
         values[present] = ones
         if kind == "b":
-            return Events(values, f"{name} is true")
-        return Events(values, f"{name} = 1 (censored: 0)", 0)
+            return EventIndicator(values, f"{name} is true")
+        return EventIndicator(values, f"{name} = 1 (censored: 0)", 0)
     column = column.astype(float).round(9) + 0.0 if kind == "f" else column  # no -0
     codes, distinct = pd.factorize(column)
     keys = [folded(str(level) if is_text(column) else shown(level)) for level in distinct]
@@ -61,7 +61,7 @@ def read_events(expression: Expression | None, table: Table) -> Events:
             values[present] = np.array([*(words[key] for key in keys), np.nan])[codes]
             censored, event = words
             censored_code = int(censored) if censored.isdigit() else None
-            return Events(values, f"{name} = {event} (censored: {censored})", censored_code)
+            return EventIndicator(values, f"{name} = {event} (censored: {censored})", censored_code)
     raise DataError(_bad_coding(expression, column, list(distinct), keys, table.index))
 
 
@@ -104,7 +104,7 @@ def without_time_at_risk(response: Response, table: Table, event: Array) -> Arra
     return (start == stop) & np.isfinite(stop) & (stop >= 0) & (event != 1)
 
 
-def read_times(response: Response, table: Table) -> Times:
+def read_times(response: Response, table: Table) -> ResponseTimes:
     """Return the times; for interval censoring, ``upper`` equals ``stop`` at an exact time."""
     parts = [part for part in (response.start, response.stop, response.upper) if part]
     open_ends = response.upper is not None
@@ -126,7 +126,7 @@ def read_times(response: Response, table: Table) -> Times:
                 f"{offenders(times, bad, table.index)}. Correct or remove these rows."
             )
     if len(parts) == 1:
-        return Times(None, first, None, label)
+        return ResponseTimes(None, first, None, label)
     if np.any(bad := last < first if open_ends else last <= first):
         relation = "at least" if open_ends else "after"
         pairs = pd.Series(list(zip(first, last, strict=True))) if len(bad) < 1e5 else last
@@ -136,8 +136,8 @@ def read_times(response: Response, table: Table) -> Times:
             f"{offenders(pairs, bad, table.index)}. Correct or remove these rows."
         )
     if not open_ends:
-        return Times(first, last, None, label)
-    return Times(
+        return ResponseTimes(first, last, None, label)
+    return ResponseTimes(
         None, first, np.where(last <= first * (1 + _NARROWEST_INTERVAL), first, last), label
     )
 

@@ -12,8 +12,8 @@ from lpsfrailty._formula import limits
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.formula import Formula
 from lpsfrailty._formula.messages import offenders, shown, unknown_column
-from lpsfrailty._formula.parser import parse_expression
-from lpsfrailty._formula.scope import Scope
+from lpsfrailty._formula.r_language.parser import parse_expression
+from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.table import Table, plain
 from lpsfrailty._formula.text import as_numbers
 from lpsfrailty._numerics import Array
@@ -84,7 +84,7 @@ def _missing_among(expression: Expression, table: Table, rows: Array) -> Array:
 def _gaps(formula: Formula, table: Table, chosen: Array) -> dict[str, Array]:
     """Flag the missing values by column, or by term where a term can do without a column."""
     response, gaps = formula.response, {}
-    expressions = [*formula.predictors, *formula.cluster, *formula.independent]
+    expressions = [*formula.predictors, *formula.cluster, *formula.robust_clusters]
     if response.upper is None:
         expressions = response.expressions + expressions
     else:

@@ -10,8 +10,8 @@ import pandas as pd
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.encoder import Encoder
 from lpsfrailty._errors import DataError, FormulaError, silenced
-from lpsfrailty._formula.formula import parse
-from lpsfrailty._formula.scope import Scope
+from lpsfrailty._formula.formula import read_formula
+from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.table import Table
 from lpsfrailty._formula.text import as_text
 from lpsfrailty._numerics import Array
@@ -109,7 +109,7 @@ def _factors(design: Design, labels: list[str]) -> list[pd.Categorical | None]:
     try:
         with silenced():
             scope = Scope(source.column_names, source.borrowed)
-            formula = parse(f"{design.response} ~ {term}", scope)
+            formula = read_formula(f"{design.response} ~ {term}", scope)
             encoder = Encoder(formula, Table(source.columns), design.rows.weight)
     except (DataError, FormulaError):
         return []

@@ -7,10 +7,10 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import TypeAlias
 
 from lpsfrailty._errors import FormulaError
-from lpsfrailty._formula.tree import POWER, SUM, Node
+from lpsfrailty._formula.r_language.tree import POWER, SUM, SyntaxNode
 
-Term: TypeAlias = tuple[Node, ...]
-_Terms: TypeAlias = dict[frozenset[Node], Term]
+Term: TypeAlias = tuple[SyntaxNode, ...]
+_Terms: TypeAlias = dict[frozenset[SyntaxNode], Term]
 
 _OPERATORS = frozenset(["+", "-", "*", "/", ":", "^", "**", "%in%"])
 _HIGHEST_ORDER = 8
@@ -18,13 +18,13 @@ _MOST_TERMS = 2_000
 _MOST_PRODUCTS = 200_000
 
 
-def _joins_terms(node: Node) -> bool:
+def _joins_terms(node: SyntaxNode) -> bool:
     if node.kind == "chain":
         return _OPERATORS.issuperset(node.value)
     return node.kind == "prefix" and node.value in _OPERATORS
 
 
-def variables(node: Node) -> Iterator[Node]:
+def variables(node: SyntaxNode) -> Iterator[SyntaxNode]:
     """Yield what the operators between terms join, with any brackets about it."""
     if not _joins_terms(node.bare):
         yield node
@@ -33,7 +33,7 @@ def variables(node: Node) -> Iterator[Node]:
             yield from variables(part)
 
 
-def has_intercept(node: Node, before: bool = True, added: bool = True) -> bool:
+def has_intercept(node: SyntaxNode, before: bool = True, added: bool = True) -> bool:
     """Whether an intercept is left: the last 0 or 1 decides."""
     node = node.bare
     if node.kind == "constant":
@@ -45,12 +45,12 @@ def has_intercept(node: Node, before: bool = True, added: bool = True) -> bool:
     return before
 
 
-def expand(node: Node, dot: Callable[[], Iterable[Node]] = tuple) -> list[Term]:
+def expand(node: SyntaxNode, dot: Callable[[], Iterable[SyntaxNode]] = tuple) -> list[Term]:
     """Return the terms, main effects first. Variables of one meaning are one node."""
     return sorted(_Expansion(dot).terms(node).values(), key=len)
 
 
-def _misplaced(node: Node) -> FormulaError:
+def _misplaced(node: SyntaxNode) -> FormulaError:
     return FormulaError(
         f"The formula has {node.text[:200]!r} where it does not fit. Join terms with +, and put "
         "arithmetic or a comparison inside I(), as in I(age > 50)."
@@ -58,11 +58,11 @@ def _misplaced(node: Node) -> FormulaError:
 
 
 class _Expansion:
-    def __init__(self, dot: Callable[[], Iterable[Node]]) -> None:
+    def __init__(self, dot: Callable[[], Iterable[SyntaxNode]]) -> None:
         self._dot, self._products = dot, 0
-        self._seen: dict[Hashable, Node] = {}
+        self._seen: dict[Hashable, SyntaxNode] = {}
 
-    def terms(self, written: Node) -> _Terms:
+    def terms(self, written: SyntaxNode) -> _Terms:
         node = written.bare
         if not _joins_terms(node):
             return self._variable(written)
@@ -78,7 +78,7 @@ class _Expansion:
             terms = self._check(self._join(terms, operator, right))
         return terms
 
-    def _variable(self, written: Node) -> _Terms:
+    def _variable(self, written: SyntaxNode) -> _Terms:
         node = written.bare
         if node.kind == "constant" and node.value in (0, 1):
             return {}
@@ -103,7 +103,7 @@ class _Expansion:
             right = _merged(dict(right), self._cross(left.values(), right))
         return _merged(left, right)
 
-    def _power(self, base: _Terms, exponent: Node) -> _Terms:
+    def _power(self, base: _Terms, exponent: SyntaxNode) -> _Terms:
         if exponent.kind != "constant" or not isinstance(exponent.value, int) or exponent.value < 1:
             raise FormulaError("A whole number must follow ^. For a power, write I(x^2).")
         if len(base) == 1 and exponent.value > 1:

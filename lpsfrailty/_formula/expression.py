@@ -9,13 +9,13 @@ from formulaic.materializers import FactorValues
 from formulaic.utils.cast import as_columns
 
 from lpsfrailty._errors import DataError, FormulaError
-from lpsfrailty._formula.functions import ACROSS_ROWS, SEE_MISSING, Contrasted
-from lpsfrailty._formula.labels import label
-from lpsfrailty._formula.program import Program
-from lpsfrailty._formula.scope import Scope
+from lpsfrailty._formula.r_language.evaluator import Evaluator
+from lpsfrailty._formula.r_language.functions import ACROSS_ROWS, SEE_MISSING, FactorWithContrasts
+from lpsfrailty._formula.r_language.labels import label
+from lpsfrailty._formula.r_language.scope import Scope
+from lpsfrailty._formula.r_language.tree import BOTH, EITHER, POWER, SyntaxNode
 from lpsfrailty._formula.table import Table, plain
 from lpsfrailty._formula.text import as_numbers, check_not_numbers
-from lpsfrailty._formula.tree import BOTH, EITHER, POWER, Node
 from lpsfrailty._numerics import Array
 
 
@@ -25,22 +25,22 @@ class Expression:
     An ``option`` such as ``subset`` is evaluated only once, and may use any outside value.
     """
 
-    def __init__(self, node: Node, scope: Scope, *, option: bool = False) -> None:
+    def __init__(self, node: SyntaxNode, scope: Scope, *, option: bool = False) -> None:
         node = node.bare
         self.label, self._meaning, self._option = label(node), node.meaning(), option
         self.is_column = node.kind in ("name", "column") and node.value == self.label
         self.is_strata = node.kind == "strata"
         if self.is_column and "." not in node.value:
             scope.column(node.value)
-        self.program = program = Program(node, scope)
-        found = program.references
+        self.evaluator = evaluator = Evaluator(node, scope)
+        found = evaluator.references
         self.is_column &= not any(reference.attributes for reference in found)
         self.columns = tuple(dict.fromkeys(r.column for r in found if r.column is not None))
         self.opaque = any(reference.borrowed or reference.attributes for reference in found)
-        self.across_rows = bool(program.calls & ACROSS_ROWS)
-        self._fills = bool(program.calls & {*SEE_MISSING, "ifelse"})
+        self.across_rows = bool(evaluator.calls & ACROSS_ROWS)
+        self._fills = bool(evaluator.calls & {*SEE_MISSING, "ifelse"})
         self.sees_missing = self._fills or (
-            not program.foreign and any(map(_passes_over_gaps, node.walk()))
+            not evaluator.may_fill_missing and any(map(_passes_over_gaps, node.walk()))
         )
         if not self.columns:
             called = [part.parts[0] for part in node.walk() if part.kind == "call"]
@@ -61,24 +61,26 @@ class Expression:
     @property
     def notes(self) -> list[str]:
         """Where its functions have read the fitted data otherwise than R would."""
-        return [f"In {self}, {state['note']}." for state in self.program.states if "note" in state]
+        return [
+            f"In {self}, {state['note']}." for state in self.evaluator.states if "note" in state
+        ]
 
     def missing(self, table: Table) -> Array:
         """Flag the rows for which it has no value."""
         gaps = reduce(np.logical_or, map(table.missing, self.columns))
         if not (len(table) and (self._fills or (self.sees_missing and gaps.any()))):
             return gaps
-        learnt = self.program.learns
+        learnt = self.evaluator.depends_on_fitted_rows
         undefined = np.any([part.isna() for part in self.parts(table)], axis=0)
         if not learnt:
-            self.program.forget()
+            self.evaluator.forget()
         return undefined if self._fills else undefined & gaps
 
     def evaluate(self, table: Table) -> Any:
         """Return the value as the last function gave it."""
         if self.is_column:
             return table[self.label]
-        for reference in self.program.references:
+        for reference in self.evaluator.references:
             if reference.column is not None:
                 table[reference.column]  # a column that is absent or unreadable speaks for itself
             elif not self._option and _one_per_row(reference.value, table):
@@ -88,7 +90,7 @@ class Expression:
                 )
         try:
             with np.errstate(all="ignore"):
-                value = self.program(table)
+                value = self.evaluator(table)
             if type(value) in (list, tuple) and not all(map(pd.api.types.is_scalar, value)):
                 raise ValueError("it gives several things where one column is needed")
             return value
@@ -110,7 +112,7 @@ class Expression:
 
     def as_column(self, value: Any, table: Table) -> pd.Series:
         """Check that a value has one entry for each row."""
-        value = value.values if isinstance(value, Contrasted) else value
+        value = value.values if isinstance(value, FactorWithContrasts) else value
         if isinstance(value, FactorValues):
             categorical = value.__formulaic_metadata__.kind.value == "categorical"
             value = pd.Categorical(value.__wrapped__) if categorical else value.__wrapped__
@@ -127,12 +129,14 @@ class Expression:
 
 def several(value: Any) -> dict[Any, Any] | None:
     """Return the columns of a value such as a basis; None if it is just one."""
-    if isinstance(value, Contrasted) or not (isinstance(value, dict) or np.ndim(value) == 2):
+    if isinstance(value, FactorWithContrasts) or not (
+        isinstance(value, dict) or np.ndim(value) == 2
+    ):
         return None
     return {key: part for key, part in as_columns(value).items() if not str(key).startswith("__")}
 
 
-def _passes_over_gaps(node: Node) -> bool:
+def _passes_over_gaps(node: SyntaxNode) -> bool:
     """Whether R can answer without an operand, as in NA | TRUE, NA %in% 1 and 1^NA."""
     if node.function in ("pmin", "pmax"):
         return any(part.kind == "keyword" for part in node.parts)  # na.rm

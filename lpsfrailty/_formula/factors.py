@@ -10,9 +10,10 @@ from formulaic.materializers import FactorValues
 from formulaic.transforms import C
 
 from lpsfrailty._errors import DataError
+from lpsfrailty._formula.categories import categorise, combine_codes, enumerate_levels
 from lpsfrailty._formula.expression import Expression, several
-from lpsfrailty._formula.functions import Contrasted, categorise, combine, enumerate_levels
 from lpsfrailty._formula.messages import listed, offenders
+from lpsfrailty._formula.r_language.functions import FactorWithContrasts
 from lpsfrailty._formula.table import Table
 from lpsfrailty._formula.text import as_numbers, as_text, check_not_numbers, is_text, look_measured
 from lpsfrailty._numerics import Array
@@ -77,7 +78,7 @@ def _treatment(codes: Array, levels: pd.Index, _: Any, reduced_rank: bool, **unu
     return FactorValues(columns, kind="categorical", format="{name}{field}", encoded=True)
 
 
-class Factor:
+class CodedVariable:
     """An expression with the levels that it had in the fit, if it is categorical."""
 
     def __init__(self, expression: Expression, table: Table) -> None:
@@ -119,7 +120,7 @@ class Factor:
 
     def _read(self, table: Table, learn: bool) -> Any:
         value = self.expression.evaluate(table)
-        if isinstance(value, Contrasted):
+        if isinstance(value, FactorWithContrasts):
             self._contrasts = value.options
         if parts := several(value):
             self._metadata = getattr(value, "__formulaic_metadata__", None)
@@ -172,7 +173,7 @@ class Grouping:
             self._levels.append(levels.rename(expression.label))
         self.codes, self.labels = parts[0], self._levels[0]
         if len(parts) > 1:
-            self.codes, self._seen = combine(parts)
+            self.codes, self._seen = combine_codes(parts)
             self.labels = pd.MultiIndex.from_arrays(
                 [levels[part] for levels, part in zip(self._levels, self._seen.T, strict=True)]
             )

@@ -6,9 +6,9 @@ from functools import cache
 
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.model import read_model
-from lpsfrailty._formula.scope import Scope
+from lpsfrailty._formula.r_language.scope import Scope
+from lpsfrailty._formula.r_language.tree import SyntaxNode
 from lpsfrailty._formula.specials import read_special
-from lpsfrailty._formula.tree import Node
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Response:
 
 
 @dataclass(frozen=True, eq=False)
-class Effect:
+class RandomEffectTerm:
     """One level of a ``frailty()`` or ``( | )`` term, which ``text`` gives as written."""
 
     text: str
@@ -48,19 +48,19 @@ class Effect:
 class Formula:
     """A formula taken apart.
 
-    ``independent`` holds the arguments of ``cluster()``, and ``distribution`` is the one that
+    ``robust_clusters`` holds the arguments of ``cluster()``, and ``distribution`` is the one that
     ``frailty()`` names, if any.
     """
 
     text: str
     response: Response
     terms: list[tuple[Expression, ...]]
-    effects: list[Effect]
+    effects: list[RandomEffectTerm]
     strata: list[Expression]
     offsets: list[Expression]
     smooths: list[Expression]
     varying: list[Expression]
-    independent: list[Expression]
+    robust_clusters: list[Expression]
     distribution: str | None
 
     @property
@@ -76,16 +76,16 @@ class Formula:
         return [*dict.fromkeys(factors), *self.strata, *self.offsets, *self.smooths, *self.varying]
 
 
-def parse(text: str, scope: Scope, reserved: Collection[str] = ()) -> Formula:
+def read_formula(text: str, scope: Scope, reserved: Collection[str] = ()) -> Formula:
     """Read a formula. ``reserved`` are further columns that a dot leaves out."""
 
     @cache
-    def bound(node: Node) -> Expression:
+    def bound(node: SyntaxNode) -> Expression:
         if strata := read_special(node):  # within an interaction, the factor of the strata
             return Expression(replace(node.bare, kind="strata", parts=strata.arguments), scope)
         return Expression(node, scope)
 
-    def others(taken: list[Node]) -> list[str]:
+    def others(taken: list[SyntaxNode]) -> list[str]:
         left_out = {
             *reserved,
             *(name for node in taken for name in Expression(node, scope).columns),
@@ -102,7 +102,7 @@ def parse(text: str, scope: Scope, reserved: Collection[str] = ()) -> Formula:
         response=Response(model.tree.parts[0].text, **response),
         terms=[tuple(map(bound, term)) for term in model.terms],
         effects=[
-            Effect(
+            RandomEffectTerm(
                 effect.text,
                 list(map(bound, effect.groups)),
                 [tuple(map(bound, term)) for term in effect.slopes],
@@ -116,6 +116,6 @@ def parse(text: str, scope: Scope, reserved: Collection[str] = ()) -> Formula:
         offsets=arguments("offset"),
         smooths=arguments("pspline"),
         varying=arguments("tvc"),
-        independent=arguments("cluster"),
+        robust_clusters=arguments("cluster"),
         distribution=next((e.distribution for e in model.effects if e.distribution), None),
     )

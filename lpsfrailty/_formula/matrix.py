@@ -16,14 +16,14 @@ from formulaic.parser.types import Term
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._formula import limits
 from lpsfrailty._formula.expression import Expression
-from lpsfrailty._formula.factors import Factor, check_finite
+from lpsfrailty._formula.factors import CodedVariable, check_finite
 from lpsfrailty._formula.table import Table
 from lpsfrailty._numerics import Array, chunks
 
 _CHUNK_VALUES = 1 << 22
 
 
-class Matrix:
+class DesignMatrixBuilder:
     """The columns of some terms, coded as if beside an intercept, which is the baseline.
 
     Strata have baselines too, so a ``strata()`` in an interaction is coded as if beside its own
@@ -34,7 +34,7 @@ class Matrix:
 
     def __init__(self, terms: Sequence[Sequence[Expression]], table: Table) -> None:
         expressions = dict.fromkeys(factor for term in terms for factor in term)
-        self.factors = {expression: Factor(expression, table) for expression in expressions}
+        self.factors = {expression: CodedVariable(expression, table) for expression in expressions}
         if len({expression.label for expression in expressions}) < len(expressions):
             raise FormulaError("A column has the same name as a computed term: rename it.")
         self._terms = [[self.factors[factor] for factor in term] for term in terms]

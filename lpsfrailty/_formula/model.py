@@ -5,40 +5,47 @@ from dataclasses import dataclass
 
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula.algebra import Term, expand, variables
-from lpsfrailty._formula.parser import parse_formula
-from lpsfrailty._formula.specials import RandomEffect, Special, read_response, read_special
-from lpsfrailty._formula.tokens import Token
-from lpsfrailty._formula.tree import Node
+from lpsfrailty._formula.r_language.parser import parse_formula
+from lpsfrailty._formula.r_language.tokens import Token
+from lpsfrailty._formula.r_language.tree import SyntaxNode
+from lpsfrailty._formula.specials import (
+    RandomEffectSyntax,
+    SpecialTerm,
+    read_response,
+    read_special,
+)
 
 
 @dataclass(frozen=True)
-class Model:
+class ParsedFormula:
     """A formula taken apart. ``terms`` may hold ``strata()`` calls, within interactions."""
 
-    tree: Node
-    response: dict[str, Node]
+    tree: SyntaxNode
+    response: dict[str, SyntaxNode]
     terms: list[Term]
-    specials: list[Special]
+    specials: list[SpecialTerm]
 
-    def arguments(self, name: str) -> list[Node]:
+    def arguments(self, name: str) -> list[SyntaxNode]:
         """Return the arguments of all the special terms of one name."""
         return [part for term in self.specials if term.name == name for part in term.arguments]
 
     @property
-    def effects(self) -> list[RandomEffect]:
+    def effects(self) -> list[RandomEffectSyntax]:
         """The levels of all the random effects."""
         return [effect for term in self.specials for effect in term.effects]
 
 
-def read_model(text: str, others: Callable[[list[Node]], Iterable[str]]) -> Model:
+def read_model(text: str, others: Callable[[list[SyntaxNode]], Iterable[str]]) -> ParsedFormula:
     """Read a formula. A dot stands for the names that ``others`` gives beside these nodes."""
     tree = parse_formula(text)
     response, right = read_response(tree.parts[0]), tree.parts[1]
     written = {node: special for node in variables(right) if (special := read_special(node))}
     taken = [*response.values(), *(part for s in written.values() for part in s.arguments)]
 
-    def dot() -> list[Node]:
-        return [Node("column", name, tokens=[Token("quoted", name)]) for name in others(taken)]
+    def dot() -> list[SyntaxNode]:
+        return [
+            SyntaxNode("column", name, tokens=[Token("quoted", name)]) for name in others(taken)
+        ]
 
     terms = expand(right, dot)
     used = dict.fromkeys(node for term in terms for node in term if node in written)
@@ -61,4 +68,4 @@ def read_model(text: str, others: Callable[[list[Node]], Iterable[str]]) -> Mode
             "of clustering is written (1 | a)."
         )
     ordinary = [term for term in terms if not all(node in used for node in term)]
-    return Model(tree, response, ordinary, [written[node] for node in used])
+    return ParsedFormula(tree, response, ordinary, [written[node] for node in used])

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula.algebra import Term, expand, has_intercept
-from lpsfrailty._formula.parser import EXAMPLE
-from lpsfrailty._formula.tree import COLON, COMPARE, EITHER, POWER, SUM, Node
+from lpsfrailty._formula.r_language.parser import EXAMPLE
+from lpsfrailty._formula.r_language.tree import COLON, COMPARE, EITHER, POWER, SUM, SyntaxNode
 
 FRAILTY = ("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t")
 SPECIALS = (*FRAILTY, "cluster", "strata", "offset", "pspline", "tvc")
@@ -13,7 +13,7 @@ _DISTRIBUTIONS = {"gamma": "gamma", "gaussian": "lognormal", "gauss": "lognormal
 _DISTRIBUTIONS |= {name: name for name in ("lognormal", "inverse_gaussian", "positive_stable")}
 
 
-class RandomEffect(NamedTuple):
+class RandomEffectSyntax(NamedTuple):
     """One level of a ``frailty()`` or ``( | )`` term, which ``text`` gives as written.
 
     The combinations of ``groups`` are its clusters. ``frailty`` marks the level that a
@@ -29,15 +29,15 @@ class RandomEffect(NamedTuple):
     distribution: str | None = None
 
 
-class Special(NamedTuple):
+class SpecialTerm(NamedTuple):
     """A special term: its arguments or, if its name is "random", its levels."""
 
     name: str
-    arguments: tuple[Node, ...]
-    effects: tuple[RandomEffect, ...] = ()
+    arguments: tuple[SyntaxNode, ...]
+    effects: tuple[RandomEffectSyntax, ...] = ()
 
 
-def read_special(written: Node) -> Special | None:
+def read_special(written: SyntaxNode) -> SpecialTerm | None:
     """Take a variable apart, unless it is an ordinary one."""
     node = written.bare
     if written.kind == "group" and node.level == EITHER and not any(map(_is_test, node.parts)):
@@ -57,17 +57,19 @@ def read_special(written: Node) -> Special | None:
     if not positional:
         raise FormulaError(f"{node.text} lacks a column, as in {name}(x).")
     if name in FRAILTY:
-        *outer, inner = (RandomEffect(node.text, level) for level in _levels(positional, node.text))
+        *outer, inner = (
+            RandomEffectSyntax(node.text, level) for level in _levels(positional, node.text)
+        )
         inner = inner._replace(frailty=True, distribution=distribution)
-        return Special("random", inner.groups, (*outer, inner))
+        return SpecialTerm("random", inner.groups, (*outer, inner))
     if name in ("strata", "cluster"):
-        return Special(name, tuple(part for whole in positional for part in _combined(whole)))
+        return SpecialTerm(name, tuple(part for whole in positional for part in _combined(whole)))
     if len(positional) > 1:
         raise FormulaError(f"{node.text} takes one argument; write a term for each column.")
-    return Special(name, tuple(positional))
+    return SpecialTerm(name, tuple(positional))
 
 
-def _is_test(node: Node) -> bool:
+def _is_test(node: SyntaxNode) -> bool:
     """Whether a side of a bar is a truth value, which makes the bar R's "or"."""
     if node.kind == "group":
         return _is_test(node.bare)
@@ -75,27 +77,27 @@ def _is_test(node: Node) -> bool:
     return negation or 0 < node.level <= COMPARE
 
 
-def _bar(node: Node, text: str) -> Special:
+def _bar(node: SyntaxNode, text: str) -> SpecialTerm:
     if node.value not in (("|",), ("||",)):
         raise FormulaError(f"{text} is not of the form (1 | id). For a logical 'or', use I().")
     slopes, intercept = tuple(expand(node.parts[0])), has_intercept(node.parts[0])
     if not (slopes or intercept):
         raise FormulaError(f"{text} has neither an intercept nor a slope. Write (1 | id).")
     effects = tuple(
-        RandomEffect(text, level, slopes, intercept, correlated=node.value == ("|",))
+        RandomEffectSyntax(text, level, slopes, intercept, correlated=node.value == ("|",))
         for level in _levels([node.parts[1]], text)
     )
-    return Special("random", effects[-1].groups, effects)
+    return SpecialTerm("random", effects[-1].groups, effects)
 
 
-def _combined(node: Node) -> Term:
+def _combined(node: SyntaxNode) -> Term:
     """Return a and b for a:b."""
     if node.bare.level != COLON:
         return (node.bare,)
     return tuple(part for side in node.bare.parts for part in _combined(side))
 
 
-def _levels(arguments: list[Node], text: str) -> list[Term]:
+def _levels(arguments: list[SyntaxNode], text: str) -> list[Term]:
     """Return the groupings, outermost first: a and a:b for a/b."""
     first = arguments[0].bare
     if len(arguments) == 1 and first.kind == "chain" and set(first.value) == {"/"}:
@@ -114,7 +116,7 @@ def _levels(arguments: list[Node], text: str) -> list[Term]:
     return [groups]
 
 
-def _arguments(call: Node) -> tuple[list[Node], dict[str, Node]]:
+def _arguments(call: SyntaxNode) -> tuple[list[SyntaxNode], dict[str, SyntaxNode]]:
     positional, named = [], {}
     for part in call.parts[1:]:
         if part.kind == "spread":
@@ -128,11 +130,13 @@ def _arguments(call: Node) -> tuple[list[Node], dict[str, Node]]:
     return positional, named
 
 
-def _word(node: Node) -> str:
+def _word(node: SyntaxNode) -> str:
     return node.value if isinstance(node.value, str) and not node.parts else node.text
 
 
-def _distribution(call: Node, positional: list[Node], named: dict[str, Node]) -> str | None:
+def _distribution(
+    call: SyntaxNode, positional: list[SyntaxNode], named: dict[str, SyntaxNode]
+) -> str | None:
     """Take the distribution, and R's purely numerical options, out of the arguments."""
     named.pop("sparse", None)
     given = [named.pop(key) for key in list(named) if "distribution".startswith(key) and key != "d"]
@@ -146,7 +150,7 @@ def _distribution(call: Node, positional: list[Node], named: dict[str, Node]) ->
     return _DISTRIBUTIONS[names[0]] if names else None
 
 
-def read_response(call: Node) -> dict[str, Node]:
+def read_response(call: SyntaxNode) -> dict[str, SyntaxNode]:
     """Return the arguments of ``Surv`` as some of start, stop, upper and event."""
     if call.function != "Surv":
         raise FormulaError(

@@ -10,7 +10,7 @@ import numpy as np
 
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula.messages import listed
-from lpsfrailty._formula.parser import parse_expression
+from lpsfrailty._formula.r_language.parser import parse_expression
 from lpsfrailty._numerics import Array
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"

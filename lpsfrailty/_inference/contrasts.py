@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.design import Design
-from lpsfrailty._data.estimable import unknown
+from lpsfrailty._data.estimable import not_estimable
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._data.term_labels import terms_of
 from lpsfrailty._errors import DataError, FormulaError, check_choice, silenced, warn
@@ -17,8 +17,8 @@ from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.delta_method import DeltaMethod
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.robust import RobustFit
+from lpsfrailty._formula.categories import categorise
 from lpsfrailty._formula.factors import level_codes
-from lpsfrailty._formula.functions import categorise
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._formula.text import as_text, is_text
 from lpsfrailty._inference import smooths
@@ -163,7 +163,7 @@ def _predictors(design: Design, asked: Comparisons) -> tuple[Predictors, Array]:
     if not encoded.complete.all():
         raise DataError(f"The model's terms are undefined at some values of {asked.variable!r}.")
     off = design.departures(design.encoder.encode(frame, False).predictors)
-    return encoded.predictors, unknown(off[asked.second] - off[asked.first])
+    return encoded.predictors, not_estimable(off[asked.second] - off[asked.first])
 
 
 def estimates(fit: Fit, asked: Comparisons) -> Estimates:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.design import Design
-from lpsfrailty._data.encoder import Encoded
+from lpsfrailty._data.encoder import EncodedData
 from lpsfrailty._data.new_events import read_events_as_fitted
 from lpsfrailty._data.response import read_times, without_time_at_risk
 from lpsfrailty._data.row_linkage import ROUND_OFF, Spells
@@ -264,7 +264,7 @@ def _require(table: Table, expressions: list[Any]) -> None:
             table[name]
 
 
-def _encoded(design: Design, frame: pd.DataFrame, name: str) -> Encoded:
+def _encoded(design: Design, frame: pd.DataFrame, name: str) -> EncodedData:
     with silenced():
         encoded = design.encode(frame)
     if not encoded.complete.all():

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._data.encoder import Encoded
+from lpsfrailty._data.encoder import EncodedData
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._errors import DataError, check_choice
 from lpsfrailty._fit.base import Fit
@@ -21,7 +21,7 @@ from lpsfrailty._prediction.curves import (
 from lpsfrailty._prediction.query import Query
 
 
-def encode(query: Query, newdata: Any, start: Any, n_values: int) -> Encoded:
+def encode(query: Query, newdata: Any, start: Any, n_values: int) -> EncodedData:
     """Code the rows, and tell the query where their curves start."""
     design = query.fit.design
     newdata = None if newdata is None else as_frame(newdata, "newdata")
@@ -37,7 +37,7 @@ def encode(query: Query, newdata: Any, start: Any, n_values: int) -> Encoded:
     return encoded
 
 
-def _starts(start: Any, encoded: Encoded) -> Array:
+def _starts(start: Any, encoded: EncodedData) -> Array:
     """Return the start of each complete row, matching a Series by its labels."""
     labels = encoded.labels
     if isinstance(start, pd.Series) and not start.index.equals(labels):
@@ -55,7 +55,7 @@ def _starts(start: Any, encoded: Encoded) -> Array:
     return times_as_given(kept, "start") if len(kept) else np.zeros(0)
 
 
-def laid_out(encoded: Encoded, found: Array, **keys: Array) -> pd.DataFrame:
+def laid_out(encoded: EncodedData, found: Array, **keys: Array) -> pd.DataFrame:
     """Lay out (3, complete rows, values), with NaN for the other rows, beside any ``keys``."""
     values, shape = found, (len(encoded.labels), found.shape[2])
     if not encoded.complete.all():
@@ -66,7 +66,9 @@ def laid_out(encoded: Encoded, found: Array, **keys: Array) -> pd.DataFrame:
     return pd.DataFrame(columns | dict(zip(LIMITS, values.reshape(3, -1), strict=True)), copy=False)
 
 
-def _curve_table(query: Query, encoded: Encoded, times: Array | None, kind: str) -> pd.DataFrame:
+def _curve_table(
+    query: Query, encoded: EncodedData, times: Array | None, kind: str
+) -> pd.DataFrame:
     strata = encoded.predictors.stratum
     grids = {k: query.times(k, times) for k in np.unique(strata)}
     if times is None and kind == "hazard" and not query.fit.family.finite_mean:
@@ -112,6 +114,6 @@ def baseline(query: Query, times: Any, kind: str) -> pd.DataFrame:
         stratum=np.arange(count),
     )
     labels = pd.RangeIndex(1) if fit.design.strata is None else fit.design.strata
-    table = _curve_table(query, Encoded(labels, np.ones(count, bool), zeros, None), times, kind)
+    table = _curve_table(query, EncodedData(labels, np.ones(count, bool), zeros, None), times, kind)
     stratum = table.pop("row")
     return table if fit.design.strata is None else table.assign(stratum=stratum)

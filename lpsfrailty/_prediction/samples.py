@@ -12,7 +12,7 @@ from lpsfrailty._data.rows import Predictors
 from lpsfrailty._data.subject_checks import guess_note
 from lpsfrailty._errors import DataError, silenced, warn
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._formula.functions import categorise
+from lpsfrailty._formula.categories import categorise
 from lpsfrailty._formula.text import is_text
 from lpsfrailty._numerics import Array
 from lpsfrailty._prediction.query import Query

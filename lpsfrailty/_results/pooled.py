@@ -231,7 +231,7 @@ def _doubts(fits: list[Fit]) -> Iterator[str]:
         yield "The fits are all the same, so nothing that the model uses was imputed."
     for part in dict.fromkeys(part for term in first.encoder.formula.terms for part in term):
         columns = list(part.columns)
-        if part.program.learns and not all(
+        if part.evaluator.depends_on_fitted_rows and not all(
             fit.design.source.columns[columns].equals(first.source.columns[columns]) for fit in fits
         ):
             yield (

@@ -6,9 +6,9 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from lpsfrailty import FormulaError
-from lpsfrailty._formula.labels import label
 from lpsfrailty._formula.model import read_model
-from lpsfrailty._formula.parser import parse_expression
+from lpsfrailty._formula.r_language.labels import label
+from lpsfrailty._formula.r_language.parser import parse_expression
 
 
 def model(right):

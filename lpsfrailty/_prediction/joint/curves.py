@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.design import Design
-from lpsfrailty._data.encoder import Encoded
+from lpsfrailty._data.encoder import EncodedData
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._data.subject_checks import risk_table
 from lpsfrailty._data.subjects import combined
@@ -42,7 +42,7 @@ _RMST_POINTS = 200
 class Coded(NamedTuple):
     """The ``distinct`` rows of covariates for each side, and ``which`` each complete row is."""
 
-    encoded: Encoded
+    encoded: EncodedData
     distinct: list[Predictors]
     which: Array
 

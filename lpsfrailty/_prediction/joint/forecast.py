@@ -10,9 +10,9 @@ from lpsfrailty._data.new_events import read_events_as_fitted
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._errors import DataError, check_choice, warn
 from lpsfrailty._fit.joint import JointFit
-from lpsfrailty._formula.formula import parse
+from lpsfrailty._formula.formula import read_formula
 from lpsfrailty._formula.messages import listed
-from lpsfrailty._formula.scope import Scope
+from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._frailty.powers.integral import RECURRENT, TERMINAL, EventCounts
 from lpsfrailty._numerics import LIMITS, Array, run_starts
@@ -31,7 +31,10 @@ def _read(fit: JointFit, frame: pd.DataFrame) -> FollowUp:
         if (gaps := part.missing(table)).any():
             raise DataError(f"{part} is missing in rows {listed(table.index[gaps])} of history.")
     scope = Scope(first.source.column_names, second.source.borrowed)
-    death, died = parse(fit.layout.expanded, scope).response.event, np.zeros(len(table), bool)
+    death, died = (
+        read_formula(fit.layout.expanded, scope).response.event,
+        np.zeros(len(table), bool),
+    )
     if death and set(death.columns) <= set(table.names):
         died = read_events_as_fitted(second, table, death) == 1
     recurrence = _events(first, table)

@@ -7,10 +7,10 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from lpsfrailty._errors import FormulaError
-from lpsfrailty._formula.functions import CONSTANTS, FUNCTIONS
 from lpsfrailty._formula.messages import unknown_column
+from lpsfrailty._formula.r_language.functions import CONSTANTS, FUNCTIONS
+from lpsfrailty._formula.r_language.tree import SyntaxNode
 from lpsfrailty._formula.specials import SPECIALS
-from lpsfrailty._formula.tree import Node
 
 _ABSENT = object()
 _ACCESSORS = ("dt", "str", "cat", "values")
@@ -21,7 +21,7 @@ _INSTEAD = {
 }
 
 
-class Reference(NamedTuple):
+class ResolvedName(NamedTuple):
     """A column with any attributes that follow it, or else a value, perhaps the caller's."""
 
     column: str | None = None
@@ -40,7 +40,7 @@ class Scope:
         self.columns, self._namespace = dict.fromkeys(columns), namespace
         self.borrowed: dict[str, Any] = {}
 
-    def find(self, node: Node, call: Node | None) -> Reference:
+    def find(self, node: SyntaxNode, call: SyntaxNode | None) -> ResolvedName:
         """Look up a name, which is that of a function if ``call`` is given."""
         if node.kind == "column":
             return self.column(node.value)
@@ -49,17 +49,17 @@ class Scope:
         if call:
             return self.function(node.value, ", ".join(part.text for part in call.parts[1:]))
         if node.value in self.columns:
-            return Reference(node.value)
+            return ResolvedName(node.value)
         found = self.outside(node.value) or self._attribute(node.value, _ACCESSORS)
         return found or self.column(node.value)
 
-    def column(self, name: str) -> Reference:
+    def column(self, name: str) -> ResolvedName:
         """Look up a name that can only be a column."""
         if name not in self.columns:
             raise FormulaError(unknown_column(name, self.columns))
-        return Reference(name)
+        return ResolvedName(name)
 
-    def outside(self, name: str, *, called: bool = False) -> Reference | None:
+    def outside(self, name: str, *, called: bool = False) -> ResolvedName | None:
         """Look up a name among the caller's and the built-in ones."""
         root, *attributes = name.split(".")
         known = FUNCTIONS if called else {**FUNCTIONS, **CONSTANTS}
@@ -71,11 +71,11 @@ class Scope:
             usable = callable(found) if called else not isinstance(found, ModuleType)
             if found is not _ABSENT and usable and not superseded:
                 self.borrowed[root] = self._namespace[root]
-                return Reference(value=found, borrowed=True)
+                return ResolvedName(value=found, borrowed=True)
         found = known[name] if name in known else _follow(known.get(root, _ABSENT), attributes)
-        return None if found is _ABSENT else Reference(value=found)
+        return None if found is _ABSENT else ResolvedName(value=found)
 
-    def function(self, name: str, arguments: str) -> Reference:
+    def function(self, name: str, arguments: str) -> ResolvedName:
         """Look up a name that is called."""
         if name in SPECIALS:
             raise FormulaError(f"{name}() must stand as a term of its own, not inside another.")
@@ -88,13 +88,13 @@ class Scope:
         advice = _INSTEAD[name].format(arguments=arguments) if name in _INSTEAD else advice
         raise FormulaError(f"The function {name}() is not available in this formula. {advice}")
 
-    def _attribute(self, name: str, accessors: tuple[str, ...] | None) -> Reference | None:
+    def _attribute(self, name: str, accessors: tuple[str, ...] | None) -> ResolvedName | None:
         """Read ``age.clip`` or ``day.dt.year`` as a column and its attributes."""
         parts = name.split(".")
         for cut in range(len(parts) - 1, 0, -1):
             column = ".".join(parts[:cut])
             if column in self.columns and (accessors is None or parts[cut] in accessors):
-                return Reference(column, name[len(column) :])
+                return ResolvedName(column, name[len(column) :])
         return None
 
 

@@ -7,24 +7,24 @@ from functools import lru_cache
 from typing import Any
 
 from lpsfrailty._errors import FormulaError
-from lpsfrailty._formula.tokens import CLOSING, Token, spell, tokenize
-from lpsfrailty._formula.tree import COLON, LEVELS, POWER, PREFIXES, Node
+from lpsfrailty._formula.r_language.tokens import CLOSING, Token, spell, tokenize
+from lpsfrailty._formula.r_language.tree import COLON, LEVELS, POWER, PREFIXES, SyntaxNode
 
 EXAMPLE = "Surv(time, status) ~ x + frailty(id)"
 _DEEPEST = 160
 _END = Token("end", "")
 
 
-def parse_expression(text: str) -> Node:
+def parse_expression(text: str) -> SyntaxNode:
     """Return the tree of a query or a single term."""
-    parser = _Parser(text)
+    parser = ExpressionParser(text)
     return parser.finished(parser.expression())
 
 
 @lru_cache(maxsize=32)
-def parse_formula(text: str) -> Node:
+def parse_formula(text: str) -> SyntaxNode:
     """Return a tree whose two parts are the sides of the ~."""
-    parser = _Parser(text)
+    parser = ExpressionParser(text)
     left = parser.node("name", "", [], 0) if parser.peek().text == "~" else parser.expression()
     if parser.take("~"):
         right = parser.expression()
@@ -35,7 +35,7 @@ def parse_formula(text: str) -> Node:
     raise FormulaError(f"A formula has exactly one ~, as in {EXAMPLE!r}.")
 
 
-class _Parser:
+class ExpressionParser:
     def __init__(self, text: str) -> None:
         self._tokens, self._position, self._depth = tokenize(text), 0, 0
 
@@ -54,7 +54,7 @@ class _Parser:
         if not self.take(text):
             raise self.unexpected()
 
-    def finished(self, node: Node) -> Node:
+    def finished(self, node: SyntaxNode) -> SyntaxNode:
         if self.peek() is not _END:
             raise self.unexpected()
         return node
@@ -74,16 +74,18 @@ class _Parser:
         advice = " To compare, write ==." * (token.text == "=")
         return FormulaError(f"{near!r} is not valid syntax: {token.text!r} does not fit.{advice}")
 
-    def node(self, kind: str, value: Any, parts: list[Node], start: int) -> Node:
+    def node(self, kind: str, value: Any, parts: list[SyntaxNode], start: int) -> SyntaxNode:
         depth = self._checked(1 + max((part.depth for part in parts), default=0))
-        return Node(kind, value, tuple(parts), self._tokens[start : self._position], start, depth)
+        return SyntaxNode(
+            kind, value, tuple(parts), self._tokens[start : self._position], start, depth
+        )
 
     def _checked(self, depth: int) -> int:
         if depth > _DEEPEST:
             raise FormulaError("A term is nested too deep. Compute it as a column first.")
         return depth
 
-    def expression(self, above: int = 0, ranges: bool = True) -> Node:
+    def expression(self, above: int = 0, ranges: bool = True) -> SyntaxNode:
         """Read all that binds more tightly than ``above``; without ``ranges`` a colon ends it."""
         start, self._depth = self._position, self._checked(self._depth + 1)
         node = self._operand(ranges)
@@ -105,7 +107,7 @@ class _Parser:
         text = self.peek().text
         return "not in" if (text, self.peek(1).text) == ("not", "in") else text
 
-    def _operand(self, ranges: bool) -> Node:
+    def _operand(self, ranges: bool) -> SyntaxNode:
         start, text, after = self._position, self.peek().text, self.peek(1)
         if text in PREFIXES and (text != "not" or after is not _END):
             self._next()
@@ -128,7 +130,7 @@ class _Parser:
             else:
                 return node
 
-    def _atom(self) -> Node:
+    def _atom(self) -> SyntaxNode:
         start, (kind, text, _) = self._position, self.peek()
         if self.take(*CLOSING):
             entries = self._entries(CLOSING[text], self._colons if text == "{" else self.expression)
@@ -152,7 +154,7 @@ class _Parser:
         value = _string(text) if kind == "string" else _number(text)
         return self.node("constant", value, [], start)
 
-    def _entries(self, closing: str, read: Callable[[], Node]) -> list[Node]:
+    def _entries(self, closing: str, read: Callable[[], SyntaxNode]) -> list[SyntaxNode]:
         entries = []
         while not self.take(closing):
             entries.append(read())
@@ -160,7 +162,7 @@ class _Parser:
                 self._expect(",")
         return entries
 
-    def _argument(self) -> Node:
+    def _argument(self) -> SyntaxNode:
         start = self._position
         if self.peek().kind == "name" and self.peek(1).text == "=":
             name, _ = self._next().text, self._next()
@@ -169,9 +171,9 @@ class _Parser:
             return self.node("spread", stars, [self.expression()], start)
         return self.expression()
 
-    def _colons(self) -> Node:
+    def _colons(self) -> SyntaxNode:
         """Read an entry in which a colon is Python's: a slice, or a key and its value."""
-        start, parts = self._position, list[Node]()
+        start, parts = self._position, list[SyntaxNode]()
         while not parts or self.take(":"):
             absent = self.peek().text in (":", "]")
             nothing = self.node("constant", None, [], self._position)

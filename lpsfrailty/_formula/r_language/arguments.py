@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from lpsfrailty._errors import FormulaError
-from lpsfrailty._formula.functions import FUNCTIONS
-from lpsfrailty._formula.operators import alike, countable, in_days, real
-from lpsfrailty._formula.tree import Node
+from lpsfrailty._formula.r_language.functions import FUNCTIONS
+from lpsfrailty._formula.r_language.operators import alike, countable, in_days, real
+from lpsfrailty._formula.r_language.tree import SyntaxNode
 
 _ADVICE = {
     "max": " For the larger value in each row, write pmax().",
@@ -36,7 +36,7 @@ def prepared(name: str | None, function: Any, arguments: list[Any]) -> list[Any]
     return [real(argument) for argument in arguments]
 
 
-def check_arguments(call: Node) -> None:
+def check_arguments(call: SyntaxNode) -> None:
     """Refuse a call of a built-in function that does not fit it, and say what it takes."""
     name, parts = str(call.function), call.parts[1:]
     if isinstance(FUNCTIONS[name], type) or any(part.kind == "spread" for part in parts):

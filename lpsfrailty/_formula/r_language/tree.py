@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from lpsfrailty._formula.tokens import Tokens, spell
+from lpsfrailty._formula.r_language.tokens import Tokens, spell
 
 EITHER, BOTH, NOT, COMPARE, SUM, PRODUCT, SPECIAL, COLON, SIGN, POWER = range(1, 11)
 LEVELS = {
@@ -23,7 +23,7 @@ PREFIXES = {"!": NOT, "not": NOT, "+": SIGN, "-": SIGN, "~": SIGN}
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class SyntaxNode:
     """A piece of an expression, written as ``tokens`` from position ``start``.
 
     ========================== ==================== ==================================
@@ -44,7 +44,7 @@ class Node:
 
     kind: str
     value: Any
-    parts: tuple["Node", ...] = ()
+    parts: tuple["SyntaxNode", ...] = ()
     tokens: Tokens = ()
     start: int = 0
     depth: int = 0
@@ -60,7 +60,7 @@ class Node:
         return LEVELS[self.value[0]] if self.kind == "chain" else 0
 
     @property
-    def bare(self) -> "Node":
+    def bare(self) -> "SyntaxNode":
         """The node without the round brackets about it."""
         return self.parts[0].bare if self.kind == "group" else self
 
@@ -70,7 +70,7 @@ class Node:
         named = self.kind == "call" and self.parts[0].kind == "name"
         return self.parts[0].value if named else None
 
-    def walk(self) -> Iterator["Node"]:
+    def walk(self) -> Iterator["SyntaxNode"]:
         """Yield the node and all that it holds."""
         yield self
         for part in self.parts:

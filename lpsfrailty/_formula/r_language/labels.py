@@ -2,11 +2,11 @@
 
 import ast
 
-from lpsfrailty._formula.parser import parse_expression
-from lpsfrailty._formula.tree import Node
+from lpsfrailty._formula.r_language.parser import parse_expression
+from lpsfrailty._formula.r_language.tree import SyntaxNode
 
 
-def label(node: Node) -> str:
+def label(node: SyntaxNode) -> str:
     """Return the tidiest spelling that means the node; one that only R has stays as written."""
     if node.kind in ("name", "column") and len(node.tokens) == 1:
         return node.value
@@ -20,7 +20,7 @@ def label(node: Node) -> str:
     return node.text
 
 
-def _tidied(node: Node, keep_brackets: bool) -> str:
+def _tidied(node: SyntaxNode, keep_brackets: bool) -> str:
     """Space the node by Python's printer, which drops the brackets that Python does not need."""
     words, names = [token.text for token in node.tokens], {}
     for part in node.walk():

@@ -14,15 +14,16 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from lpsfrailty._errors import FormulaError
-from lpsfrailty._formula import limits, splines
+from lpsfrailty._formula import limits
+from lpsfrailty._formula.categories import categorise, combine_codes
 from lpsfrailty._formula.messages import listed, shown
-from lpsfrailty._formula.operators import alike, countable, in_days, logical, real
+from lpsfrailty._formula.r_language import splines
+from lpsfrailty._formula.r_language.operators import alike, countable, in_days, logical, real
 from lpsfrailty._formula.table import as_typed, is_narrow, plain
 from lpsfrailty._formula.text import as_text
-from lpsfrailty._numerics import Array
 
 
-class Contrasted(NamedTuple):
+class FactorWithContrasts(NamedTuple):
     """A factor with the arguments for formulaic's ``C``."""
 
     values: pd.Series
@@ -37,38 +38,6 @@ def _stateful(function: Callable[..., Any]) -> Callable[..., Any]:
 def is_stateful(function: Any) -> bool:
     """Whether a function takes a ``_state``."""
     return getattr(function, "__is_stateful_transform__", False) is True
-
-
-def categorise(column: pd.Series, most: float = limits.COLUMNS + 1) -> pd.Categorical:
-    """Return the column with the levels that occur: in their given order, or else sorted.
-
-    More than ``most`` levels are about to be refused, and are not worth sorting.
-    """
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        coded = column.array
-        used = np.bincount(coded.codes + np.intp(1), minlength=len(coded.categories) + 1)[1:]
-        return coded.copy() if used.all() else coded.remove_unused_categories()
-    return pd.Categorical.from_codes(*enumerate_levels(column, most), validate=False)
-
-
-def enumerate_levels(column: pd.Series, most: float) -> tuple[Array, pd.Index]:
-    """Return the codes and the categories that ``categorise`` would give."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        coded = categorise(column)
-        return coded.codes.astype(np.intp), coded.categories
-    if column.dtype == np.int64 and len(values := column.to_numpy()):
-        least = int(values.min())
-        if int(values.max()) - least < 4 * len(values):  # counting is quicker than hashing
-            present = np.bincount(values := values - least) > 0
-            return (present.cumsum() - 1)[values], pd.Index(present.nonzero()[0] + least)
-    codes, levels = pd.factorize(column)
-    if is_narrow(column.dtype):
-        levels = pd.Index(as_typed(levels, column.dtype))
-    try:
-        order = levels.argsort() if len(levels) <= most else np.arange(len(levels))
-    except TypeError:
-        order = np.argsort([f"{level} {type(level)}" for level in levels])
-    return np.append(np.argsort(order), -1)[codes], levels.take(order)
 
 
 @_stateful
@@ -100,15 +69,15 @@ def _in_decimals(column: pd.Series, marks: Any) -> tuple[pd.Series, list[Any]]:
 
 def _c(
     data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
-) -> Contrasted:
-    data = data.values if isinstance(data, Contrasted) else data
+) -> FactorWithContrasts:
+    data = data.values if isinstance(data, FactorWithContrasts) else data
     options = {"contrasts": contrasts} | ({} if spans_intercept else {"spans_intercept": False})
-    return Contrasted(_factor(data, levels, _state={}), options)
+    return FactorWithContrasts(_factor(data, levels, _state={}), options)
 
 
 @_stateful
 def _relevel(x: Any, ref: Any, *, _state: dict[str, Any]) -> Any:
-    if isinstance(x, Contrasted):
+    if isinstance(x, FactorWithContrasts):
         return x._replace(values=_relevel(x.values, ref, _state=_state))
     column = pd.Series(categorise(plain(x, "the factor")))
     levels = list(column.cat.categories)
@@ -233,24 +202,15 @@ def _learning(transform: Callable[..., Any]) -> Callable[..., Any]:
     return learning
 
 
-def combine(codes: list[Array]) -> tuple[Array, Array]:
-    """Number the combinations of codes that occur, in sorted order; return them too, as rows."""
-    joined = np.zeros(len(codes[0]), dtype=np.intp)
-    for part in codes:
-        joined = pd.factorize(joined * (int(part.max(initial=0)) + 1) + part, sort=True)[0]
-    seen = np.zeros((joined.max(initial=-1) + 1, len(codes)), dtype=np.intp)
-    seen[joined] = np.column_stack(codes)
-    return joined, seen
-
-
 def _interaction(*columns: Any, sep: str = ".", drop: bool = True) -> pd.Series:
     """Combine factors as R does, the first varying fastest; a gap in any is a gap."""
     factors = [
-        categorise(plain(c[0] if isinstance(c, Contrasted) else c, ""), np.inf) for c in columns
+        categorise(plain(c[0] if isinstance(c, FactorWithContrasts) else c, ""), np.inf)
+        for c in columns
     ]
     present = np.all([factor.codes >= 0 for factor in factors], axis=0)
     joined = np.full(len(present), -1)
-    joined[present], seen = combine([factor.codes[present] for factor in factors[::-1]])
+    joined[present], seen = combine_codes([factor.codes[present] for factor in factors[::-1]])
     texts = [[as_text(level) for level in factor.categories] for factor in factors]
     names = [sep.join(text[k] for text, k in zip(texts, row[::-1], strict=True)) for row in seen]
     if len(set(names)) < len(names):

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._errors import FormulaError
-from lpsfrailty._formula import operators
-from lpsfrailty._formula.arguments import check_arguments, prepared
-from lpsfrailty._formula.functions import FUNCTIONS, ROW_BY_ROW, SEE_MISSING, is_stateful
-from lpsfrailty._formula.scope import Reference, Scope
+from lpsfrailty._formula.r_language import operators
+from lpsfrailty._formula.r_language.arguments import check_arguments, prepared
+from lpsfrailty._formula.r_language.functions import FUNCTIONS, ROW_BY_ROW, SEE_MISSING, is_stateful
+from lpsfrailty._formula.r_language.scope import ResolvedName, Scope
+from lpsfrailty._formula.r_language.tree import COMPARE, SyntaxNode
 from lpsfrailty._formula.table import Table, as_typed, is_narrow
-from lpsfrailty._formula.tree import COMPARE, Node
 
 _Step: TypeAlias = Callable[[Table, dict[str, Any]], Any]
 """Gives a node's value from the table and the arguments of the lambdas about it."""
@@ -39,30 +39,30 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 }
 
 
-class Program:
+class Evaluator:
     """Evaluates a tree. A summary of the rows, such as a mean, keeps the value that it first had.
 
     ``calls`` holds the last names of the functions and methods that are not the user's.
-    ``foreign`` says whether any function may fail to pass missing values on, and ``unknown``
-    whether any may look at other rows.
+    ``may_fill_missing`` says whether any function may fail to pass missing values on, and
+    ``may_use_other_rows`` whether any may look at other rows.
     """
 
-    def __init__(self, node: Node, scope: Scope) -> None:
+    def __init__(self, node: SyntaxNode, scope: Scope) -> None:
         self._scope = scope
-        self.references: list[Reference] = []
+        self.references: list[ResolvedName] = []
         self.calls: set[str] = set()
-        self.foreign = self.unknown = False
+        self.may_fill_missing = self.may_use_other_rows = False
         self.states: list[dict[str, Any]] = []
-        self._summaries: dict[Node, Any] = {}
+        self._summaries: dict[SyntaxNode, Any] = {}
         self._types: dict[str, Any] = {}
-        self._local_uses, self._reading = 0, set[Node]()
+        self._local_uses, self._reading = 0, set[SyntaxNode]()
         self._run = self._compile(node, frozenset())
 
     def __call__(self, table: Table) -> Any:
         return self._run(table, {})
 
     @property
-    def learns(self) -> bool:
+    def depends_on_fitted_rows(self) -> bool:
         """Whether its values depend on statistics of the rows that it first saw."""
         return any(self.states) or any(kept is not _PER_ROW for kept in self._summaries.values())
 
@@ -72,7 +72,9 @@ class Program:
         for state in self.states:
             state.clear()
 
-    def _compile(self, node: Node, local: frozenset[str], call: Node | None = None) -> _Step:
+    def _compile(
+        self, node: SyntaxNode, local: frozenset[str], call: SyntaxNode | None = None
+    ) -> _Step:
         known, uses = len(self.references), self._local_uses
         if node.kind in ("name", "column", "outside"):
             step = self._name(node, local, call)
@@ -83,13 +85,15 @@ class Program:
             self._reading.add(node)
         if node.kind == "chain":  # a column as the set that is looked in brings in other rows
             pairs = zip(node.value, node.parts[1:], strict=True)
-            self.unknown |= any("in" in name and part in self._reading for name, part in pairs)
+            self.may_use_other_rows |= any(
+                "in" in name and part in self._reading for name, part in pairs
+            )
         reduces = node.kind in ("call", "index", "attribute") or (
             reads and node.kind == "name" and self.references[-1].attributes
         )
         return self._kept(node, step) if reads and reduces and uses == self._local_uses else step
 
-    def _kept(self, node: Node, step: _Step) -> _Step:
+    def _kept(self, node: SyntaxNode, step: _Step) -> _Step:
         def kept(table: Table, local: dict[str, Any]) -> Any:
             if (value := self._summaries.get(node, _PER_ROW)) is _PER_ROW:
                 value = step(table, local)
@@ -98,7 +102,7 @@ class Program:
 
         return kept
 
-    def _name(self, node: Node, local: frozenset[str], call: Node | None) -> _Step:
+    def _name(self, node: SyntaxNode, local: frozenset[str], call: SyntaxNode | None) -> _Step:
         root, dot, rest = node.value.partition(".")
         if node.kind == "name" and root in local:
             self._local_uses += 1
@@ -112,7 +116,7 @@ class Program:
             check_arguments(call)
         elif call and not isinstance(value, np.ufunc):
             self.calls |= {node.value, node.value.rpartition(".")[2]} & SEE_MISSING
-            self.foreign = self.unknown = True
+            self.may_fill_missing = self.may_use_other_rows = True
         if column is not None:
             return lambda table, _: _follow(self._column(table, column), attributes)
         if call and is_stateful(value):
@@ -132,7 +136,7 @@ class Program:
             else column.copy()
         )
 
-    def _precision(self, references: list[Reference]) -> Any:
+    def _precision(self, references: list[ResolvedName]) -> Any:
         """Return the type in which pandas would combine these columns' numbers."""
         types = [self._types.get(found.column or "", np.dtype(object)) for found in references]
         return np.result_type(*[dtype for dtype in types if dtype.kind in "iuf"] or [float])
@@ -140,10 +144,12 @@ class Program:
     def _note_method(self, name: str, is_ufunc: bool = False) -> None:
         *owners, last = name.split(".")
         self.calls.add(last)
-        self.foreign |= not is_ufunc
-        self.unknown |= not (is_ufunc or last in ROW_BY_ROW or {"dt", "str"} & set(owners[1:]))
+        self.may_fill_missing |= not is_ufunc
+        self.may_use_other_rows |= not (
+            is_ufunc or last in ROW_BY_ROW or {"dt", "str"} & set(owners[1:])
+        )
 
-    def _compound(self, node: Node, local: frozenset[str]) -> _Step:
+    def _compound(self, node: SyntaxNode, local: frozenset[str]) -> _Step:
         if node.kind == "constant":
             return lambda *_: node.value
         if node.kind == "lambda":
@@ -170,10 +176,10 @@ class Program:
         combine = self._combiner(node)
         return lambda *place: combine(*[step(*place) for step in steps])
 
-    def _combiner(self, node: Node) -> Callable[..., Any]:
+    def _combiner(self, node: SyntaxNode) -> Callable[..., Any]:
         """Return what makes a node's value from those of its parts."""
         if node.kind == "index":
-            self.foreign = self.unknown = True
+            self.may_fill_missing = self.may_use_other_rows = True
         if node.kind == "attribute":
             self._note_method(node.value)
             return partial(_follow, attributes=node.value)
@@ -185,7 +191,7 @@ class Program:
         return partial(_call, node) if node.kind == "call" else _BUILDERS[node.kind]
 
 
-def _call(node: Node, function: Callable[..., Any], *values: Any) -> Any:
+def _call(node: SyntaxNode, function: Callable[..., Any], *values: Any) -> Any:
     positional, named = [], {}
     for part, value in zip(node.parts[1:], values, strict=True):
         if part.kind == "keyword":
