@@ -1,0 +1,45 @@
+"""Fits of every kind, saved or pickled by a release, give that release's answers.
+
+A change of method may move the limits and the tests, but never the estimates.
+"""
+
+import json
+from functools import cache
+
+import numpy as np
+import pytest
+
+from tests.helpers import ROOT
+from tests.storage.saved_answers import answer, opened
+
+FOLDER = ROOT / "tests" / "fixtures" / "v2" / "more"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+
+pytestmark = pytest.mark.filterwarnings("ignore::lpsfrailty.DataWarning")
+
+
+@cache
+def answers_of(name):
+    fit = opened(FOLDER / name)
+    assert "Surv(" in str(fit.summary())
+    return {question: answer(fit, question) for question in EXPECTED[name]}
+
+
+def assert_same(name, kind, rtol, atol):
+    for question, expected in EXPECTED[name].items():
+        found = answers_of(name)[question]
+        assert found["labels"] == expected["labels"], question
+        for column, values in expected[kind].items():
+            np.testing.assert_allclose(
+                found[kind][column], values, rtol, atol, err_msg=f"{question}: {column}"
+            )
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_estimates_are_those_of_the_release(name):
+    assert_same(name, "estimates", rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_limits_and_tests_are_those_of_the_release(name):
+    assert_same(name, "limits", rtol=1e-3, atol=1e-6)
