@@ -30,7 +30,7 @@ def record(package, names, arguments):
         answers = recording[name] = answers_of(package, CASES[name])
         refusals = sum(bool(answer.error) for answer in answers.values())
         print(
-            f"{name:26}{time.process_time() - started:5.1f} s  {len(answers)} questions, "
+            f"{name:28}{time.process_time() - started:5.1f} s  {len(answers)} questions, "
             f"{refusals} refused  {answers['fitting'].error}",
             flush=True,
         )
@@ -58,7 +58,7 @@ def compare(package, names, arguments):
         if answers["fitting"].error:
             verdict = "THE FIT FAILED"
         seconds = time.process_time() - started
-        print(f"{name:26}{seconds:5.1f} s {len(sizes):4} compared, {verdict}", flush=True)
+        print(f"{name:28}{seconds:5.1f} s {len(sizes):4} compared, {verdict}", flush=True)
     print(differences.report(arguments.limit))
     return int(bool(differences))
 

@@ -164,12 +164,58 @@ JOINT = {
     "joint_steps": joint("", samples.recurrent_with_heavy_tie),
 }
 
+_VARYING = "Surv(time, status) ~ z1 * grade + tvc(z2)"
+
+MIXED = {
+    "mixed_time_0": lps(SHARED, "", samples.with_events_at_time_0),
+    "mixed_missing": lps(SHARED, "", samples.with_missing_values),
+    "mixed_formula": lps(
+        "Surv(time, status) ~ z1 * grade + ns(z2, 3) + z1:strata(site) + frailty(id)",
+        questions=ask.USUAL + ask.VARYING_CONTRASTS,
+    ),
+    "mixed_varying": lps(_VARYING + " + frailty(id)", questions=ask.USUAL + ask.VARYING_CONTRASTS),
+    "mixed_thin_strata": lps(RIGHT + " + strata(id %% 15)", "n_splines=10"),
+    "mixed_interval_smooth": lps(
+        INTERVAL.replace("z2", "pspline(z2) + strata(site)"), "", samples.interval_censored
+    ),
+    "mixed_interval_robust": lps(INTERVAL, "cov_type='robust'", samples.interval_censored),
+    "mixed_truncated": lps(
+        RECURRENT + " + strata(site)",
+        "left_truncated=True, weights='frequency', distribution='inverse_gaussian'",
+        samples.truncated,
+    ),
+    "mixed_robust_strata": lps(_VARYING + " + strata(site) + cluster(id)"),
+    "mixed_robust_eventless": lps(
+        RIGHT + " + grade + cluster(id)", "", samples.with_eventless_level
+    ),
+    "mixed_robust_zero_variance": lps(SHARED, "cov_type='robust'", samples.homogeneous),
+    "mixed_recurrent_coarse": lps(RECURRENT, "", samples.recurrent_in_whole_units),
+    "mixed_levels_recurrent": lps(COUNTING + " + (1 | centre/id)", "", samples.recurrent),
+    "mixed_levels_smooth": lps(
+        SMOOTH + " + strata(site) + (1 | centre/id)",
+        "weights='frequency', n_splines=10",
+        samples.multilevel,
+    ),
+    "mixed_levels_few_events": levels(
+        "(1 | centre/id)", ["centre"], partial(samples.multilevel, 50, 100, 2)
+    ),
+    "mixed_levels_only_slope": levels("(0 + z1 | centre)", ["z1 | centre"], _SLOPES),
+    "mixed_levels_eventless": lps(
+        SHARED + " + grade + (1 | centre)",
+        "",
+        lambda: samples.with_eventless_level().eval("centre = id % 10"),
+    ),
+    "mixed_joint_coarse": joint("", samples.recurrent_in_whole_units),
+}
+
 POOLS = {
     "pool_plain": pooled(lps(RIGHT)),
     "pool_frailty": pooled(ONE_LEVEL["gamma"]),
     "pool_cox": pooled(COX["cox_frailty"]),
     "pool_robust": pooled(ROBUST["robust_cluster"]),
     "pool_levels": pooled(MULTILEVEL["levels_nested"]),
+    "pool_slopes": pooled(MULTILEVEL["levels_slopes"]),
+    "pool_pspline": pooled(ONE_LEVEL["pspline"]),
     "pool_joint": pooled(joint("n_splines=10"), ask.JOINT_POOLED),
 }
 
@@ -214,6 +260,7 @@ SEVERAL_FITS = {
             lps(SHARED, "distribution='absent'").fit,
             lps(SHARED, "left_truncated=True").fit,
             cox(NESTED).fit,
+            cox(SHARED, "cov_type='robust'").fit,
             cox(SMOOTH).fit,
             call("jointfrail", SHARED, "terminal='status ~ z1', weights='frequency'"),
         ],
@@ -236,4 +283,4 @@ SAVED = {
     "saved_2_twins": saved("v2/twins.fit"),
 }
 
-CASES = ONE_LEVEL | ROBUST | MULTILEVEL | COX | JOINT | POOLS | SEVERAL_FITS | SAVED
+CASES = ONE_LEVEL | ROBUST | MULTILEVEL | COX | JOINT | MIXED | POOLS | SEVERAL_FITS | SAVED

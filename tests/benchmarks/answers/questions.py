@@ -220,6 +220,11 @@ fit.random_effects(TERM)
 fit.test_frailty(TERM)
 fit.plot_frailties(term=TERM)
 """
+VARYING_CONTRASTS = lines("""
+fit.contrast("z2", [0, 1], at={"time": times})
+fit.contrast("z1", by="grade", at={"z2": 0.5, "time": times[0]})
+fit.plot_effect("z2", reference=0.5)
+""")
 SMOOTH_TERM = """
 fit.effect(TERM)
 fit.effect(TERM, at=[0.5, 1], alpha=0.1)

@@ -13,6 +13,7 @@ import pandas as pd
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator
 
 from tests.benchmarks.answers import samples
 
@@ -31,6 +32,13 @@ class Answer:
     traceback: str = ""
 
 
+def _named_ticks(axis):
+    """Return the labels of the ticks that were placed by the package, and not by matplotlib."""
+    if not isinstance(axis.get_major_locator(), FixedLocator):
+        return []
+    return [label.get_text() for label in axis.get_ticklabels()]
+
+
 def _axes_contents(ax):
     legend = ax.get_legend()
     return {
@@ -38,9 +46,7 @@ def _axes_contents(ax):
         "scales": [ax.get_xscale(), ax.get_yscale()],
         "legend": [text.get_text() for text in legend.get_texts()] if legend else [],
         "texts": [text.get_text() for text in ax.texts],
-        "ticks": [
-            str(getattr(axis.get_major_formatter(), "seq", "")) for axis in (ax.xaxis, ax.yaxis)
-        ],
+        "ticks": _named_ticks(ax.xaxis) + _named_ticks(ax.yaxis),
         "line": {k: line.get_xydata() for k, line in enumerate(ax.lines)},
         "band": {
             k: np.concatenate([band.get_offsets(), *(path.vertices for path in band.get_paths())])

@@ -66,6 +66,16 @@ def in_whole_units():
     return data.assign(time=np.ceil(data["time"] * 4) / 4)
 
 
+def with_events_at_time_0():
+    data = clustered()
+    return data.assign(time=np.floor(data["time"] * 2) / 2)
+
+
+def with_missing_values():
+    data = clustered()
+    return data.assign(z2=data["z2"].mask(data["person"] % 17 == 0))
+
+
 def truncated():
     """Return the pairs in which both members survive to their entry."""
     data = clustered(130, 2)
@@ -135,6 +145,12 @@ def recurrent(n_subjects=60, variance=0.7, death_rate=0.1, seed=6):
         died = int(death_time < censoring_time)
         rows.append(subject | {"start": start, "time": end, "status": 0, "death": died})
     return pd.DataFrame(rows).eval("gap = time - start")
+
+
+def recurrent_in_whole_units(unit=0.1):
+    data = recurrent()
+    data[["start", "time"]] = np.ceil(data[["start", "time"]] / unit) * unit
+    return data[data["time"] > data["start"]]
 
 
 def once_only():
