@@ -1,4 +1,4 @@
-"""Frailty distributions: one small class each."""
+"""The frailty distributions, one class each, and their look-up by name."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from lpsfrailty._families.stable import PositiveStable
 
 __all__ = ["FLOOR", "PVF", "Derivatives", "Family", "Gamma", "NoFrailty", "resolve"]
 
-_NAMED: dict[str, Family] = {
+_FAMILY_BY_NAME: dict[str, Family] = {
     family.name: family for family in (Gamma(), PVF(-0.5), PositiveStable(), Lognormal())
 }
 
@@ -19,9 +19,9 @@ def resolve(distribution: Any) -> Family:
     """Return the family that a ``distribution`` option stands for."""
     if isinstance(distribution, Family):
         return distribution
-    if isinstance(distribution, str) and distribution in _NAMED:
-        return _NAMED[distribution]
+    if isinstance(distribution, str) and distribution in _FAMILY_BY_NAME:
+        return _FAMILY_BY_NAME[distribution]
     raise ValueError(
         f"distribution={distribution!r} is not valid. Choose one of "
-        f"{', '.join(map(repr, _NAMED))}, or pass PVF(m)."
+        f"{', '.join(map(repr, _FAMILY_BY_NAME))}, or pass PVF(m)."
     )

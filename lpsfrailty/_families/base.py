@@ -1,4 +1,12 @@
-"""The question that every frailty family answers."""
+"""The interface of a frailty distribution.
+
+A cluster with d events and summed cumulative hazard s (at frailty U = 1) contributes
+
+    E[U^d exp(-s U)] = (-1)^d L^(d)(s)
+
+to the marginal likelihood, where L is the Laplace transform of U. This is the paper's Eq. 3. A
+family computes the log of that factor with its derivatives, which is all that a fit needs.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,11 +18,16 @@ from scipy import optimize
 from lpsfrailty._numerics import Array
 
 FLOOR = 1e-6
-"""The smallest heterogeneity that is told apart from none."""
+"""The smallest frailty parameter that is told apart from 0, that is, from no frailty."""
 
 
 class Derivatives(NamedTuple):
-    """log E[U^d exp(-s U)], and its derivatives in s and in the heterogeneity v."""
+    """log E[U^d exp(-s U)] for each cluster, with its first and second derivatives.
+
+    ``by_hazard`` is the derivative in the summed cumulative hazard s, and equals minus the
+    posterior mean of U; ``by_hazard_twice`` is the posterior variance. ``by_parameter`` is the
+    derivative in the frailty parameter.
+    """
 
     value: Array
     by_hazard: Array
@@ -25,10 +38,10 @@ class Derivatives(NamedTuple):
 
 
 class LogDensity(NamedTuple):
-    """The density of y = log U, written as exp(constant + tilt * y - kernel(y) / v).
+    """The density of y = log U, as exp(constant + tilt * y - kernel(y) / frailty_parameter).
 
-    ``constant`` holds a value and its two derivatives in v; ``kernel`` returns a value
-    and its two derivatives in y.
+    ``constant`` holds the log normalising constant and its first two derivatives in the frailty
+    parameter. ``kernel`` returns its value and its first two derivatives in y.
     """
 
     constant: tuple[float, float, float]
@@ -37,22 +50,25 @@ class LogDensity(NamedTuple):
 
 
 class Family(ABC):
-    """A frailty distribution, indexed by a heterogeneity v >= 0 where 0 means U = 1.
+    """A family of frailty distributions with one parameter, the ``frailty_parameter``.
 
-    In every method ``events`` (integers) and ``hazard`` have shape (clusters,).
+    That parameter is 0 where U = 1, and grows with the heterogeneity between clusters. It is
+    Var(U) unless a family says otherwise. In every method, ``events`` (the integers d) and
+    ``hazard`` (the summed cumulative hazards s) have shape (clusters,).
     """
 
     name: str
     """The value of the ``distribution`` option."""
     ceiling: float = 1e3
-    """The largest v that a search will try."""
+    """The largest frailty parameter that a search will try."""
     finite_mean: bool = True
+    """Whether E[U] is finite."""
     max_events: float = np.inf
     """The most events in one cluster that can be handled in reasonable time."""
 
     @property
     def label(self) -> str:
-        """The name in running text."""
+        """The family's name as it is written in a sentence."""
         return self.name.replace("_", " ").replace("gaussian", "Gaussian")
 
     @abstractmethod
@@ -61,13 +77,13 @@ class Family(ABC):
 
     @abstractmethod
     def posterior_quantiles(
-        self, events: Array, hazard: Array, frailty_parameter: float, levels: Array
+        self, events: Array, hazard: Array, frailty_parameter: float, probabilities: Array
     ) -> Array:
-        """Return quantiles of U given each cluster's data, with shape (clusters, levels)."""
+        """Return quantiles of U given each cluster's data, as (clusters, probabilities)."""
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, size: int, frailty_parameter: float) -> Array:
-        """Draw frailties."""
+        """Draw ``size`` independent frailties."""
 
     def log_density(self, frailty_parameter: float) -> LogDensity | None:
         """Return the density of log U if it has a closed form; interval censoring needs it."""
@@ -78,7 +94,7 @@ class Family(ABC):
         return frailty_parameter
 
     def from_variance(self, variance: float) -> float:
-        """Return the v at which Var(U) takes this value."""
+        """Return the frailty parameter at which Var(U) takes this value."""
         return variance
 
     def own_parameter(self, frailty_parameter: float) -> dict[str, float]:
@@ -95,39 +111,33 @@ class Family(ABC):
         It is 1 - 4 * integral of s L'(s)^2 ds / (1 - P(U = 0)^2), here by the trapezoid
         rule in log s.
         """
-        if frailty_parameter < FLOOR or frailty_parameter == np.inf:
-            return (
-                frailty_parameter / 2
-                if frailty_parameter < FLOOR
-                else self.kendall_tau(self.ceiling)
-            )
-        log_s = np.arange(-45, 90, 0.2)
-        slope = self.log_derivative(
-            np.ones(len(log_s), dtype=int), np.exp(log_s), frailty_parameter
-        ).value
-        integral = 0.2 * np.exp(2 * (log_s + slope)).sum()
+        if frailty_parameter < FLOOR:
+            return frailty_parameter / 2
+        if frailty_parameter == np.inf:
+            return self.kendall_tau(self.ceiling)
+        step = 0.2
+        log_s = np.arange(-45, 90, step)
+        one_event = np.ones(len(log_s), dtype=int)
+        log_slope = self.log_derivative(one_event, np.exp(log_s), frailty_parameter).value
+        integral = step * np.exp(2 * (log_s + log_slope)).sum()
         return float(1 - 4 * integral / (1 - self.mass_at_zero(frailty_parameter) ** 2))
 
     def from_kendall_tau(self, tau: float) -> float:
-        """Return the v at which Kendall's tau takes this value."""
+        """Return the frailty parameter at which Kendall's tau takes this value."""
         if tau >= (largest := self.kendall_tau(self.ceiling)):
             raise ValueError(
                 f"kendall_tau={tau:g} is out of reach: the {self.label} frailty "
                 f"stays below {largest:.3g}."
             )
-        return float(
-            optimize.brentq(
-                lambda frailty_parameter: self.kendall_tau(frailty_parameter) - tau, 0, self.ceiling
-            )
-        )
+        return float(optimize.brentq(lambda trial: self.kendall_tau(trial) - tau, 0, self.ceiling))
 
     def at(self, frailty_parameter: float) -> "Family":
-        """Return the family that does the work at v: no frailty when v is 0."""
+        """Return this family, or ``NoFrailty`` if the parameter is 0, where its formulas fail."""
         return self if frailty_parameter > 0 else NoFrailty()
 
 
 class NoFrailty(Family):
-    """U = 1."""
+    """The degenerate frailty U = 1, under which rows are independent."""
 
     name = "none"
 
@@ -136,9 +146,9 @@ class NoFrailty(Family):
         return Derivatives(-hazard, zero - 1, zero, zero, zero, zero)
 
     def posterior_quantiles(
-        self, events: Array, hazard: Array, frailty_parameter: float, levels: Array
+        self, events: Array, hazard: Array, frailty_parameter: float, probabilities: Array
     ) -> Array:
-        return np.ones((len(hazard), len(levels)))
+        return np.ones((len(hazard), len(probabilities)))
 
     def sample(self, rng: np.random.Generator, size: int, frailty_parameter: float) -> Array:
         return np.ones(size)

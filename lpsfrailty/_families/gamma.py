@@ -1,4 +1,12 @@
-"""The gamma frailty, with mean 1 and variance v."""
+"""The gamma frailty, with mean 1.
+
+It is conjugate, so everything has a closed form. With d events and summed cumulative hazard s,
+
+    log E[U^d exp(-s U)] = sum over k < d of log(1 + k variance)
+                           - (d + 1 / variance) log(1 + variance s),
+
+and the posterior of U is gamma, with shape d + 1 / variance and rate s + 1 / variance.
+"""
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -7,99 +15,111 @@ from scipy import special
 from lpsfrailty._families.base import Derivatives, Family, LogDensity
 from lpsfrailty._numerics import Array
 
-_TABLE_LIMIT = 10_000
-_SERIES = 1 / special.factorial(np.arange(2, 10))
+_MAX_TABULATED_EVENTS = 10_000
+_TAYLOR_COEFFICIENTS = 1 / special.factorial(np.arange(2, 10))
+"""The coefficients of the Taylor series of (exp(y) - 1 - y) / y^2."""
 
 
-def log_rising(events: Array, frailty_parameter: float) -> Array:
-    """Return the sum over k < d of log1p(k v), and its two derivatives in v, as (3, clusters).
+def log_rising(events: Array, variance: float) -> Array:
+    """Return the log of the rising factorial of 1 / variance, scaled by variance^d.
 
-    Differences of log-gamma functions lose their digits when d v is small, so they
-    serve only for counts too large to tabulate.
+    That is the sum over k < d of log1p(k variance). The result is (3, clusters): the sum and its
+    first two derivatives in the variance. Differences of log-gamma functions lose their digits
+    when d * variance is small, so they serve only for counts too large to tabulate.
     """
-    largest = int(events.max(initial=0))
-    k = np.arange(min(largest, _TABLE_LIMIT), dtype=float)
+    most_events = int(events.max(initial=0))
+    k = np.arange(min(most_events, _MAX_TABULATED_EVENTS), dtype=float)
     table = np.zeros((3, len(k) + 1))
-    table[0, 1:] = np.log1p(kv := k * frailty_parameter)
-    table[1, 1:] = ratio = k / (1 + kv)
+    increment = k * variance
+    table[0, 1:] = np.log1p(increment)
+    table[1, 1:] = ratio = k / (1 + increment)
     table[2, 1:] = -ratio * ratio
     np.add.accumulate(table, axis=1, out=table)
     sums = table.take(events, axis=1, mode="clip")
-    if largest > _TABLE_LIMIT:
-        large = events > _TABLE_LIMIT
-        d, shape = events[large], 1 / frailty_parameter
-        first = shape * (special.digamma(shape + d) - special.digamma(shape))
-        second = shape**2 * (special.zeta(2, shape) - special.zeta(2, shape + d))
+    if most_events > _MAX_TABULATED_EVENTS:
+        large = events > _MAX_TABULATED_EVENTS
+        d = events[large]
+        shape = 1 / variance
+        digamma_term = shape * (special.digamma(shape + d) - special.digamma(shape))
+        trigamma_term = shape**2 * (special.zeta(2, shape) - special.zeta(2, shape + d))
         sums[:, large] = [
-            special.gammaln(shape + d) - special.gammaln(shape) + d * np.log(frailty_parameter),
-            shape * (d - first),
-            -(shape**2) * (d - 2 * first + second),
+            special.gammaln(shape + d) - special.gammaln(shape) + d * np.log(variance),
+            shape * (d - digamma_term),
+            -(shape**2) * (d - 2 * digamma_term + trigamma_term),
         ]
     return sums
 
 
-def _kernel(y: Array) -> tuple[Array, Array, Array]:
-    """Return exp(y) - 1 - y and its derivatives, by a series where the difference cancels."""
+def _log_density_kernel(y: Array) -> tuple[Array, Array, Array]:
+    """Return exp(y) - 1 - y and its first two derivatives, by a series where y is near 0."""
     slope = np.expm1(y)
     value = slope - y
     if len(small := (value < 2e-4).ravel().nonzero()[0]):
-        near = y.take(small)
-        value.put(small, near**2 * polyval(near, _SERIES))
+        small_y = y.take(small)
+        value.put(small, small_y**2 * polyval(small_y, _TAYLOR_COEFFICIENTS))
     return value, slope, slope + 1
 
 
 class Gamma(Family):
-    """U ~ Gamma(1/v, 1/v); the paper's gamma is 1/v."""
+    """U ~ Gamma(shape = rate = 1 / variance). The paper's gamma is 1 / variance."""
 
     name = "gamma"
 
     def log_derivative(self, events: Array, hazard: Array, frailty_parameter: float) -> Derivatives:
-        rising, rising_v, rising_vv = log_rising(events, frailty_parameter)
-        count, spent = events.astype(float), frailty_parameter * hazard
-        shape, shrink = 1 + frailty_parameter * count, 1 / (1 + spent)
-        mean, scaled, laplace = shape * shrink, hazard * shrink, np.log1p(spent) / frailty_parameter
-        gap, squared = (laplace - scaled) / frailty_parameter, shrink * shrink
+        variance = frailty_parameter
+        rising, rising_slope, rising_curvature = log_rising(events, variance)
+        count = events.astype(float)
+        variance_times_hazard = variance * hazard
+        # The posterior's shape and rate, both times the variance, are shape and 1 / shrinkage.
+        shape = 1 + variance * count
+        shrinkage = 1 / (1 + variance_times_hazard)
+        posterior_mean = shape * shrinkage
+        shrunk_hazard = hazard * shrinkage
+        exponent = np.log1p(variance_times_hazard) / variance  # -log L(s)
+        transform_slope = (exponent - shrunk_hazard) / variance  # d log L(s) / d variance
+        shrinkage_squared = shrinkage * shrinkage
         return Derivatives(
-            value=rising - shape * laplace,
-            by_hazard=-mean,
-            by_hazard_twice=frailty_parameter * shape * squared,
-            by_parameter=rising_v + gap - count * scaled,
-            by_parameter_twice=rising_vv + (shape * scaled * scaled - 2 * gap) / frailty_parameter,
-            by_hazard_and_parameter=(hazard - count) * squared,
+            value=rising - shape * exponent,
+            by_hazard=-posterior_mean,
+            by_hazard_twice=variance * shape * shrinkage_squared,
+            by_parameter=rising_slope + transform_slope - count * shrunk_hazard,
+            by_parameter_twice=rising_curvature
+            + (shape * shrunk_hazard * shrunk_hazard - 2 * transform_slope) / variance,
+            by_hazard_and_parameter=(hazard - count) * shrinkage_squared,
         )
 
     def posterior_quantiles(
-        self, events: Array, hazard: Array, frailty_parameter: float, levels: Array
+        self, events: Array, hazard: Array, frailty_parameter: float, probabilities: Array
     ) -> Array:
-        counts, which = np.unique(events, return_inverse=True)
-        quantiles = special.gammaincinv(counts[:, None] + 1 / frailty_parameter, levels)
-        return quantiles[which] / (hazard[:, None] + 1 / frailty_parameter)
+        counts, count_index = np.unique(events, return_inverse=True)
+        unit_rate_quantiles = special.gammaincinv(
+            counts[:, None] + 1 / frailty_parameter, probabilities
+        )
+        return unit_rate_quantiles[count_index] / (hazard[:, None] + 1 / frailty_parameter)
 
     def sample(self, rng: np.random.Generator, size: int, frailty_parameter: float) -> Array:
         return rng.gamma(1 / frailty_parameter, frailty_parameter, size)
 
     def log_density(self, frailty_parameter: float) -> LogDensity:
-        if frailty_parameter < 0.02:  # Stirling's series
+        variance = frailty_parameter
+        if variance < 0.02:  # Stirling's series
             constant = (
-                -np.log(2 * np.pi * frailty_parameter) / 2
-                - frailty_parameter / 12
-                + frailty_parameter**3 / 360
-                - frailty_parameter**5 / 1260,
-                -1 / (2 * frailty_parameter)
-                - 1 / 12
-                + frailty_parameter**2 / 120
-                - frailty_parameter**4 / 252,
-                1 / (2 * frailty_parameter**2) + frailty_parameter / 60 - frailty_parameter**3 / 63,
+                -np.log(2 * np.pi * variance) / 2
+                - variance / 12
+                + variance**3 / 360
+                - variance**5 / 1260,
+                -1 / (2 * variance) - 1 / 12 + variance**2 / 120 - variance**4 / 252,
+                1 / (2 * variance**2) + variance / 60 - variance**3 / 63,
             )
         else:
-            shape = 1 / frailty_parameter
-            gap = np.log(shape) - special.digamma(shape)
+            shape = 1 / variance
+            log_minus_digamma = np.log(shape) - special.digamma(shape)
             constant = (
                 shape * np.log(shape) - shape - special.gammaln(shape),
-                -(shape**2) * gap,
-                shape**3 * (2 * gap + 1 - shape * special.zeta(2, shape)),
+                -(shape**2) * log_minus_digamma,
+                shape**3 * (2 * log_minus_digamma + 1 - shape * special.zeta(2, shape)),
             )
-        return LogDensity(constant, 0.0, _kernel)
+        return LogDensity(constant, 0.0, _log_density_kernel)
 
     def own_parameter(self, frailty_parameter: float) -> dict[str, float]:
         return {"gamma": 1 / frailty_parameter if frailty_parameter > 0 else np.inf}

@@ -1,4 +1,10 @@
-"""The lognormal frailty, by adaptive Gauss-Hermite quadrature."""
+"""The lognormal frailty, with mean 1.
+
+Its Laplace transform has no closed form, so E[U^d exp(-s U)] is integrated over log U by
+adaptive Gauss-Hermite quadrature: the nodes are centred on each cluster's posterior mode and
+scaled by the curvature there. The derivatives are posterior moments, on the same nodes.
+Throughout, ``log_variance`` is Var(log U), the family's frailty parameter.
+"""
 
 from functools import cache
 
@@ -17,94 +23,102 @@ def _hermite_rule(size: int) -> tuple[Array, Array]:
     return nodes[:, None], (np.log(weights / np.sqrt(2 * np.pi)) + nodes**2 / 2)[:, None]
 
 
-def _mode(events: Array, hazard: Array, frailty_parameter: float) -> tuple[Array, Array]:
-    """Return the posterior mode of log U, and w such that its curvature is (1 + w) / v."""
-    centre = (events - 0.5) * frailty_parameter
-    w = special.wrightomega(np.log(np.maximum(hazard * frailty_parameter, 1e-300)) + centre).real
-    return centre - w, w
+def _posterior_mode(events: Array, hazard: Array, log_variance: float) -> tuple[Array, Array]:
+    """Return the posterior mode of log U, and the value of the Wright omega function behind it.
+
+    The curvature of the log posterior at the mode is -(1 + omega) / log_variance.
+    """
+    mode_at_zero_hazard = (events - 0.5) * log_variance
+    omega = special.wrightomega(
+        np.log(np.maximum(hazard * log_variance, 1e-300)) + mode_at_zero_hazard
+    ).real
+    return mode_at_zero_hazard - omega, omega
 
 
-def _moments(events: Array, hazard: Array, frailty_parameter: float) -> Derivatives:
-    # The integrand grows more skewed with v, and needs more nodes for the same accuracy.
-    nodes, log_weights = _hermite_rule(
-        16
-        if frailty_parameter < 0.15
-        else 32
-        if frailty_parameter < 1
-        else 64
-        if frailty_parameter < 3
-        else 160
-    )
-    mode, w = _mode(events, hazard, frailty_parameter)
-    offset = nodes * np.sqrt(frailty_parameter / (1 + w))
-    growth = np.expm1(offset)
-    weight = np.exp(log_weights - (w * (growth - offset) + offset**2 / 2) / frailty_parameter)
+def _n_nodes(log_variance: float) -> int:
+    """Return the number of nodes, which grows with the skewness of the integrand."""
+    for limit, size in ((0.15, 16), (1, 32), (3, 64)):
+        if log_variance < limit:
+            return size
+    return 160
+
+
+def _gauss_hermite(events: Array, hazard: Array, log_variance: float) -> Derivatives:
+    """Return log E[U^d exp(-s U)] and its derivatives, for a chunk of clusters."""
+    nodes, log_weights = _hermite_rule(_n_nodes(log_variance))
+    mode, omega = _posterior_mode(events, hazard, log_variance)
+    from_mode = nodes * np.sqrt(log_variance / (1 + omega))
+    excess = np.expm1(from_mode)  # U / exp(mode) - 1, as (nodes, clusters)
+    weight = np.exp(log_weights - (omega * (excess - from_mode) + from_mode**2 / 2) / log_variance)
     total = weight.sum(axis=0)
     weight /= total
-    square = (mode + offset) ** 2 / (2 * frailty_parameter)
-    mean_growth = np.einsum("qc,qc->c", weight, growth)
+    # The score in log_variance is linear in this square.
+    square = (mode + from_mode) ** 2 / (2 * log_variance)
+    mean_excess = np.einsum("qc,qc->c", weight, excess)
     mean_square = np.einsum("qc,qc->c", weight, square)
-    growth -= mean_growth
+    excess -= mean_excess
     square -= mean_square
-    scale = np.exp(mode)
-    peak = (
-        events * mode
-        - hazard * scale
-        - (mode + frailty_parameter / 2) ** 2 / (2 * frailty_parameter)
+    modal_frailty = np.exp(mode)
+    log_peak = (
+        events * mode - hazard * modal_frailty - (mode + log_variance / 2) ** 2 / (2 * log_variance)
     )
+    square_variance = np.einsum("qc,qc,qc->c", weight, square, square)
+    covariance = np.einsum("qc,qc,qc->c", weight, excess, square)
     return Derivatives(
-        value=peak + np.log(total) - np.log1p(w) / 2,
-        by_hazard=-scale * (1 + mean_growth),
-        by_hazard_twice=scale**2 * np.einsum("qc,qc,qc->c", weight, growth, growth),
-        by_parameter=(mean_square - 0.5) / frailty_parameter - 1 / 8,
-        by_parameter_twice=(
-            0.5 - 2 * mean_square + np.einsum("qc,qc,qc->c", weight, square, square)
-        )
-        / frailty_parameter**2,
-        by_hazard_and_parameter=-scale
-        * np.einsum("qc,qc,qc->c", weight, growth, square)
-        / frailty_parameter,
+        value=log_peak + np.log(total) - np.log1p(omega) / 2,
+        by_hazard=-modal_frailty * (1 + mean_excess),
+        by_hazard_twice=modal_frailty**2 * np.einsum("qc,qc,qc->c", weight, excess, excess),
+        by_parameter=(mean_square - 0.5) / log_variance - 1 / 8,
+        by_parameter_twice=(0.5 - 2 * mean_square + square_variance) / log_variance**2,
+        by_hazard_and_parameter=-modal_frailty * covariance / log_variance,
     )
 
 
 class Lognormal(Family):
-    """log U ~ Normal(-v/2, v), so that U has mean 1."""
+    """log U ~ Normal(-log_variance / 2, log_variance), so that U has mean 1."""
 
     name = "lognormal"
     ceiling = 40.0
 
     def log_derivative(self, events: Array, hazard: Array, frailty_parameter: float) -> Derivatives:
-        parts = np.empty((len(Derivatives._fields), len(hazard)))
-        for part in chunks(len(hazard), 1024):
-            parts[:, part] = _moments(events[part], hazard[part], frailty_parameter)
-        return Derivatives(*parts)
+        derivatives = np.empty((len(Derivatives._fields), len(hazard)))
+        for chunk in chunks(len(hazard), 1024):
+            derivatives[:, chunk] = _gauss_hermite(events[chunk], hazard[chunk], frailty_parameter)
+        return Derivatives(*derivatives)
 
     def posterior_quantiles(
-        self, events: Array, hazard: Array, frailty_parameter: float, levels: Array
+        self, events: Array, hazard: Array, frailty_parameter: float, probabilities: Array
     ) -> Array:
-        def exact(count: int, hazard: Array) -> Array:
-            mode, w = _mode(np.full(len(hazard), count), hazard, frailty_parameter)
-            spread = np.sqrt(frailty_parameter / (1 + w))
-            # To the left the tail falls at least as fast as the prior's, and as exp(w y / v).
-            left = np.minimum(
-                8 * np.sqrt(frailty_parameter), 8 * spread + 32 * frailty_parameter / (w + 1e-300)
-            )
-            offset = np.linspace(-left, 8 * spread, 401, axis=1)
-            log_density = (
-                -(w[:, None] * (np.expm1(offset) - offset) + offset**2 / 2) / frailty_parameter
-            )
-            return tabulated_quantiles(mode[:, None] + offset, np.exp(log_density), levels)
+        log_variance = frailty_parameter
 
-        return interpolated(exact, events, hazard, len(levels))
+        def exact(count: int, hazard: Array) -> Array:
+            mode, omega = _posterior_mode(np.full(len(hazard), count), hazard, log_variance)
+            sd = np.sqrt(log_variance / (1 + omega))
+            # The left tail falls at least as fast as the prior's, and as
+            # exp(omega * from_mode / log_variance).
+            left_reach = np.minimum(
+                8 * np.sqrt(log_variance), 8 * sd + 32 * log_variance / (omega + 1e-300)
+            )
+            from_mode = np.linspace(-left_reach, 8 * sd, 401, axis=1)
+            log_density = (
+                -(omega[:, None] * (np.expm1(from_mode) - from_mode) + from_mode**2 / 2)
+                / log_variance
+            )
+            return tabulated_quantiles(
+                mode[:, None] + from_mode, np.exp(log_density), probabilities
+            )
+
+        return interpolated(exact, events, hazard, len(probabilities))
 
     def sample(self, rng: np.random.Generator, size: int, frailty_parameter: float) -> Array:
         return rng.lognormal(-frailty_parameter / 2, np.sqrt(frailty_parameter), size)
 
     def log_density(self, frailty_parameter: float) -> LogDensity:
+        log_variance = frailty_parameter
         constant = (
-            -np.log(2 * np.pi * frailty_parameter) / 2 - frailty_parameter / 8,
-            -1 / (2 * frailty_parameter) - 1 / 8,
-            1 / (2 * frailty_parameter**2),
+            -np.log(2 * np.pi * log_variance) / 2 - log_variance / 8,
+            -1 / (2 * log_variance) - 1 / 8,
+            1 / (2 * log_variance**2),
         )
         return LogDensity(constant, -0.5, lambda y: (y**2 / 2, y, np.ones_like(y)))
 
@@ -122,8 +136,5 @@ class Lognormal(Family):
         if frailty_parameter == np.inf:
             return 1.0
         z = np.arange(-9, 9, 0.01)
-        return float(
-            np.average(
-                np.tanh(z * np.sqrt(frailty_parameter / 2)) ** 2, weights=np.exp(-(z**2) / 2)
-            )
-        )
+        contrast = np.tanh(z * np.sqrt(frailty_parameter / 2))
+        return float(np.average(contrast**2, weights=np.exp(-(z**2) / 2)))

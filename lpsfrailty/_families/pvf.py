@@ -1,4 +1,11 @@
-"""The power variance function family, which holds the inverse Gaussian."""
+"""The power variance function (PVF) frailties, which include the inverse Gaussian.
+
+With a = variance / (m + 1), the Laplace transform L(s) = exp(-(1 - (1 + a s)^-m) / (a m)) has
+
+    (-1)^d L^(d)(s) = L(s) (1 + a s)^(-d (m + 1)) * sum over j of c(d, j) (a (1 + a s)^m)^j.
+
+The module ``series`` computes the coefficients c(d, j) and the sum.
+"""
 
 from functools import lru_cache
 
@@ -8,20 +15,28 @@ from scipy import special
 from lpsfrailty._errors import check_number
 from lpsfrailty._families.base import Derivatives, Family, LogDensity
 from lpsfrailty._families.quantiles import interpolated
-from lpsfrailty._families.series import Posterior, Series, log_coefficients, rows_by_count
+from lpsfrailty._families.series import (
+    DerivativeSeries,
+    MixturePosterior,
+    coefficients_by_count,
+    log_coefficients,
+)
 from lpsfrailty._families.stable import PositiveStable, sample_stable
 from lpsfrailty._numerics import Array
 
 _INVERSE_GAUSSIAN = -0.5
+"""The value of m that gives the inverse Gaussian."""
 
 
 @lru_cache(maxsize=256)
-def _table(counts: tuple[int, ...], m: float) -> Array:
+def _coefficient_table(counts: tuple[int, ...], m: float) -> Array:
+    """Return ``log_coefficients``, in closed form for the inverse Gaussian."""
     if m != _INVERSE_GAUSSIAN:
         return log_coefficients(counts, m)
     # Bessel polynomials: c(d, j) = (d + j - 1)! / ((d - j - 1)! j! 4^j).
     sizes = np.maximum(counts, 1)
-    d, j = np.repeat(sizes, sizes), np.concatenate([np.arange(size) for size in sizes])
+    d = np.repeat(sizes, sizes)
+    j = np.concatenate([np.arange(size) for size in sizes])
     log_gamma = special.gammaln
     return (log_gamma(d + j) - log_gamma(d - j) - log_gamma(j + 1) - j * np.log(4))[None]
 
@@ -29,8 +44,8 @@ def _table(counts: tuple[int, ...], m: float) -> Array:
 class PVF(Family):
     """A member of the power variance function family, for ``distribution=``.
 
-    The frailty has mean 1, an estimated variance v, and the Laplace transform
-    ``exp(-(1 - (1 + a s) ** -m) / (a m))`` with ``a = v / (m + 1)``.
+    The frailty has mean 1, an estimated variance, and the Laplace transform
+    ``exp(-(1 - (1 + a s) ** -m) / (a m))`` with ``a = variance / (m + 1)``.
 
     Parameters
     ----------
@@ -60,76 +75,89 @@ class PVF(Family):
         return f"PVF({self.m!r})"
 
     def log_derivative(self, events: Array, hazard: Array, frailty_parameter: float) -> Derivatives:
-        m, a = self.m, frailty_parameter / (self.m + 1)
+        m = self.m
+        a = frailty_parameter / (self.m + 1)
         log_base = np.log1p(a * hazard)
-        shrink = 1 / (1 + a * hazard)
-        scaled = hazard * shrink
-        series = Series(events, np.log(a) + m * log_base, lambda counts: _table(counts, m))
-        mean = series.mean(series.j)
-        spread = series.mean((series.j - series.spread(mean)) ** 2)
-        # The exponent of the transform, its slope in s, and its slope in a.
-        exponent = -np.expm1(-m * log_base) / (a * m)
-        power = np.exp(-m * log_base)
-        exponent_a = (scaled * power - exponent) / a
-        shape = events * (m + 1) - m * mean
-        posterior = (power + a * shape) * shrink
-        slope_s, slope_a = m * a * shrink, 1 / a + m * scaled
-        by_aa = (
-            ((m + 1) * scaled**2 * power + 2 * exponent_a) / a
-            + shape * scaled**2
-            + spread * slope_a**2
-            - mean / a**2
+        shrinkage = 1 / (1 + a * hazard)
+        shrunk_hazard = hazard * shrinkage
+        series = DerivativeSeries(
+            events, np.log(a) + m * log_base, lambda counts: _coefficient_table(counts, m)
         )
-        by_sa = ((m + 1) * hazard * power - shape) * shrink**2 + spread * slope_s * slope_a
+        mean_j = series.mean(series.j)
+        variance_j = series.mean((series.j - series.repeat(mean_j)) ** 2)
+        # The exponent -log L(s), and its derivatives in s and in a.
+        exponent = -np.expm1(-m * log_base) / (a * m)
+        exponent_by_s = np.exp(-m * log_base)
+        exponent_by_a = (shrunk_hazard * exponent_by_s - exponent) / a
+        shape = events * (m + 1) - m * mean_j
+        posterior_mean = (exponent_by_s + a * shape) * shrinkage
+        # The derivatives of the log of the series' argument, a (1 + a s)^m.
+        argument_by_s = m * a * shrinkage
+        argument_by_a = 1 / a + m * shrunk_hazard
+        by_a_twice = (
+            ((m + 1) * shrunk_hazard**2 * exponent_by_s + 2 * exponent_by_a) / a
+            + shape * shrunk_hazard**2
+            + variance_j * argument_by_a**2
+            - mean_j / a**2
+        )
+        by_s_and_a = (
+            (m + 1) * hazard * exponent_by_s - shape
+        ) * shrinkage**2 + variance_j * argument_by_s * argument_by_a
         return Derivatives(
             value=series.log_sum - exponent - events * (m + 1) * log_base,
-            by_hazard=-posterior,
-            by_hazard_twice=a * ((m + 1) * power + a * shape) * shrink**2 + spread * slope_s**2,
-            by_parameter=(mean / a - shape * scaled - exponent_a) / (m + 1),
-            by_parameter_twice=by_aa / (m + 1) ** 2,
-            by_hazard_and_parameter=by_sa / (m + 1),
+            by_hazard=-posterior_mean,
+            by_hazard_twice=a * ((m + 1) * exponent_by_s + a * shape) * shrinkage**2
+            + variance_j * argument_by_s**2,
+            by_parameter=(mean_j / a - shape * shrunk_hazard - exponent_by_a) / (m + 1),
+            by_parameter_twice=by_a_twice / (m + 1) ** 2,
+            by_hazard_and_parameter=by_s_and_a / (m + 1),
         )
 
     def posterior_quantiles(
-        self, events: Array, hazard: Array, frailty_parameter: float, levels: Array
+        self, events: Array, hazard: Array, frailty_parameter: float, probabilities: Array
     ) -> Array:
-        m, a = self.m, frailty_parameter / (self.m + 1)
-        rows = rows_by_count(events, lambda counts: _table(counts, m))
+        m = self.m
+        a = frailty_parameter / (self.m + 1)
+        coefficients = coefficients_by_count(events, lambda counts: _coefficient_table(counts, m))
 
         def exact(count: int, hazard: Array) -> Array:
             log_base = np.log1p(a * hazard)
             intensity = np.exp(-m * log_base) / (a * m)
-            posterior = Posterior(
-                count, m, rows[count], np.log(a) + m * log_base, intensity, 1 / a + hazard
+            posterior = MixturePosterior(
+                count, m, coefficients[count], np.log(a) + m * log_base, intensity, 1 / a + hazard
             )
-            return posterior.quantiles(levels)
+            return posterior.quantiles(probabilities)
 
-        return interpolated(exact, events, hazard, len(levels))
+        return interpolated(exact, events, hazard, len(probabilities))
 
     def sample(self, rng: np.random.Generator, size: int, frailty_parameter: float) -> Array:
-        m, a = self.m, frailty_parameter / (self.m + 1)
+        m = self.m
+        a = frailty_parameter / (self.m + 1)
         if m == _INVERSE_GAUSSIAN:
             return rng.wald(1, 1 / frailty_parameter, size)
         if m > 0:
+            # Compound Poisson: the sum of a Poisson number of gamma variables.
             return rng.gamma(m * rng.poisson(1 / (a * m), size), a)
-        # A tempered stable is a sum of pieces, each light enough to draw by rejection.
-        pieces = int(np.ceil(-1 / (a * m)))
-        scale = (-a * m * pieces) ** (1 / m)
-        total, needed = np.zeros(size), np.full(size, pieces)
-        while len(waiting := np.flatnonzero(needed)):
-            draws = scale * sample_stable(rng, len(waiting), -m)
-            kept = rng.exponential(size=len(waiting)) > draws
-            total[waiting[kept]] += draws[kept]
-            needed[waiting[kept]] -= 1
+        # A tempered stable is a sum of several, each tempered so little that rejection is quick.
+        n_summands = int(np.ceil(-1 / (a * m)))
+        scale = (-a * m * n_summands) ** (1 / m)
+        total = np.zeros(size)
+        remaining = np.full(size, n_summands)
+        while len(unfinished := np.flatnonzero(remaining)):
+            draws = scale * sample_stable(rng, len(unfinished), -m)
+            accepted = rng.exponential(size=len(unfinished)) > draws
+            total[unfinished[accepted]] += draws[accepted]
+            remaining[unfinished[accepted]] -= 1
         return a * total
 
     def log_density(self, frailty_parameter: float) -> LogDensity | None:
+        variance = frailty_parameter
         if self.m != _INVERSE_GAUSSIAN:
             return None
         constant = (
-            -np.log(2 * np.pi * frailty_parameter) / 2,
-            -1 / (2 * frailty_parameter),
-            1 / (2 * frailty_parameter**2),
+            -np.log(2 * np.pi * variance) / 2,
+            -1 / (2 * variance),
+            1 / (2 * variance**2),
         )
         return LogDensity(
             constant, -0.5, lambda y: (2 * np.sinh(y / 2) ** 2, np.sinh(y), np.cosh(y))

@@ -1,4 +1,8 @@
-"""Posterior quantiles for the families that have no closed form for them."""
+"""Posterior quantiles of the frailty, for the families that have no closed form for them.
+
+They come from a tabulated density or from numerical inversion of the Laplace transform. Both are
+slow, so among many clusters the quantiles are computed for a few and interpolated.
+"""
 
 from collections.abc import Callable
 
@@ -7,84 +11,106 @@ from scipy import interpolate, special
 
 from lpsfrailty._numerics import Array, solve_increasing
 
-_SUPPORT_POINTS = 96
+_GRID_SIZE = 96
+"""The number of hazards at which quantiles are computed, where the rest are interpolated."""
 
 
-def tabulated_quantiles(log_frailty: Array, density: Array, levels: Array) -> Array:
-    """Return quantiles of U from a density of log U on equally spaced (clusters, nodes)."""
+def tabulated_quantiles(log_frailty: Array, density: Array, probabilities: Array) -> Array:
+    """Return quantiles of U from an unnormalised density of log U.
+
+    ``log_frailty`` and ``density`` are (clusters, nodes), with equally spaced nodes.
+    """
     nodes = np.arange(density.shape[1], dtype=float)
-    curve = interpolate.make_interp_spline(nodes, density, k=5, axis=1)
-    mass = curve.antiderivative()(nodes)
-    total = mass[:, -1:]
-    mass, density, slope = mass / total, density / total, curve.derivative()(nodes) / total
-    cell = np.clip((mass[:, :, None] < levels).sum(axis=1) - 1, 0, len(nodes) - 2)
-    (m0, d0, s0), (m1, d1, s1) = (
-        [np.take_along_axis(table, cell + side, axis=1) for table in (mass, density, slope)]
+    spline = interpolate.make_interp_spline(nodes, density, k=5, axis=1)
+    cdf = spline.antiderivative()(nodes)
+    total = cdf[:, -1:]
+    cdf = cdf / total
+    density = density / total
+    slope = spline.derivative()(nodes) / total
+    cell = np.clip((cdf[:, :, None] < probabilities).sum(axis=1) - 1, 0, len(nodes) - 2)
+    (cdf0, density0, slope0), (cdf1, density1, slope1) = (
+        [np.take_along_axis(table, cell + side, axis=1) for table in (cdf, density, slope)]
         for side in (0, 1)
     )
-    # Within a cell the distribution function is the quintic that matches both ends.
-    bezier = np.array(
-        [m0, m0 + d0 / 5, m0 + (8 * d0 + s0) / 20, m1 - (8 * d1 - s1) / 20, m1 - d1 / 5, m1]
+    # Within a cell, the distribution function is the quintic Hermite interpolant between its
+    # ends (0 and 1). It is held in Bezier form and evaluated by de Casteljau's algorithm.
+    control_points = np.array(
+        [
+            cdf0,
+            cdf0 + density0 / 5,
+            cdf0 + (8 * density0 + slope0) / 20,
+            cdf1 - (8 * density1 - slope1) / 20,
+            cdf1 - density1 / 5,
+            cdf1,
+        ]
     )
 
     def excess(t: Array) -> tuple[Array, Array]:
-        points = bezier
+        points = control_points
         while len(points) > 2:
             points = points[:-1] + t * np.diff(points, axis=0)
-        return points[0] + t * (points[1] - points[0]) - levels, 5 * (points[1] - points[0])
+        return points[0] + t * (points[1] - points[0]) - probabilities, 5 * (points[1] - points[0])
 
-    within = solve_increasing(excess, np.full(cell.shape, 0.5), 0 * m0, 0 * m0 + 1, 1e-10)
+    fraction = solve_increasing(excess, np.full(cell.shape, 0.5), 0 * cdf0, 0 * cdf0 + 1, 1e-10)
     step = log_frailty[:, 1:2] - log_frailty[:, :1]
-    return np.exp(log_frailty[:, :1] + (cell + within) * step)
+    return np.exp(log_frailty[:, :1] + (cell + fraction) * step)
 
 
 def inverted_quantiles(
-    transform: Callable[[Array], Array], mean: Array, spread: Array, levels: Array
+    transform: Callable[[Array], Array], mean: Array, feature_width: Array, probabilities: Array
 ) -> Array:
-    """Return quantiles of U from its Laplace transform, by Euler summation.
+    """Return quantiles of U by inverting its Laplace transform with Euler summation.
 
-    ``transform`` takes complex arguments of shape (clusters, levels, terms). ``spread``
-    is the width of the density's narrowest feature, which sets the number of terms.
+    ``transform`` takes complex arguments of shape (clusters, probabilities, terms).
+    ``feature_width`` is the width of the density's narrowest feature, which sets the number of
+    terms. Markov's inequality bounds each quantile from above.
     """
-    damping, averaged = 18.0, 12
-    plain = int(np.clip(3 * np.max(mean / spread), 24, 4000))
-    k = np.arange(plain + averaged + 1)
-    signs = np.exp(damping / 2) * (-1.0) ** k * special.bdtrc(k - plain - 1, averaged, 0.5)
-    signs[0] /= 2
+    damping = 18.0
+    n_averaged = 12
+    n_summed = int(np.clip(3 * np.max(mean / feature_width), 24, 4000))
+    k = np.arange(n_summed + n_averaged + 1)
+    term_weights = (
+        np.exp(damping / 2) * (-1.0) ** k * special.bdtrc(k - n_summed - 1, n_averaged, 0.5)
+    )
+    term_weights[0] /= 2
     argument = damping / 2 + 1j * np.pi * k
 
     def excess(log_frailty: Array) -> tuple[Array, Array]:
         values = transform(argument * np.exp(-log_frailty)[:, :, None])
-        return (values / argument).real @ signs - levels, values.real @ signs
+        return (values / argument).real @ term_weights - probabilities, values.real @ term_weights
 
-    centre = np.log(mean)[:, None] + 0 * levels
-    start = centre + special.ndtri(levels) * np.minimum(spread / mean, 0.5)[:, None]
-    markov = centre - np.log1p(-levels)
-    return np.exp(solve_increasing(excess, np.minimum(start, markov), centre - 60, markov, 1e-7))
+    log_mean = np.log(mean)[:, None] + 0 * probabilities
+    start = log_mean + special.ndtri(probabilities) * np.minimum(feature_width / mean, 0.5)[:, None]
+    markov_bound = log_mean - np.log1p(-probabilities)
+    return np.exp(
+        solve_increasing(excess, np.minimum(start, markov_bound), log_mean - 60, markov_bound, 1e-7)
+    )
 
 
 def interpolated(
-    exact: Callable[[int, Array], Array], events: Array, hazard: Array, n_levels: int
+    exact: Callable[[int, Array], Array], events: Array, hazard: Array, n_probabilities: int
 ) -> Array:
-    """Apply ``exact(d, hazards)`` to the clusters with each number of events.
+    """Return each cluster's quantiles, given ``exact(d, hazards)`` for clusters with d events.
 
-    Where there are many, their log quantiles are interpolated in log hazard instead.
+    Where many clusters have the same d, their log quantiles are interpolated in the log hazard
+    by a cubic spline. Those with the most extreme hazards are always computed exactly.
     """
-    quantiles = np.empty((len(hazard), n_levels))
+    quantiles = np.empty((len(hazard), n_probabilities))
     for count in np.unique(events):
-        group = events == count
-        values, which = np.unique(hazard[group], return_inverse=True)
-        position = np.log(np.maximum(values, 1e-300))
-        direct = np.ones(len(values), dtype=bool)
-        found = np.empty((len(values), n_levels))
-        if len(values) > 4 * _SUPPORT_POINTS:
-            inner = slice(_SUPPORT_POINTS // 2, -_SUPPORT_POINTS // 2)
-            support = np.linspace(position[inner][0], position[inner][-1], _SUPPORT_POINTS)
-            table = exact(int(count), np.exp(support))
-            if np.all(table > 0) and np.all(np.diff(support) > 0):
-                curve = interpolate.CubicSpline(support, np.log(table))
-                found[inner], direct[inner] = np.exp(curve(position[inner])), False
-        for part in np.array_split(np.flatnonzero(direct), 1 + direct.sum() // 256):
-            found[part] = exact(int(count), values[part])
-        quantiles[group] = found[which]
+        has_count = events == count
+        hazards, hazard_index = np.unique(hazard[has_count], return_inverse=True)
+        log_hazards = np.log(np.maximum(hazards, 1e-300))
+        needs_exact = np.ones(len(hazards), dtype=bool)
+        by_hazard = np.empty((len(hazards), n_probabilities))
+        if len(hazards) > 4 * _GRID_SIZE:
+            inner = slice(_GRID_SIZE // 2, -_GRID_SIZE // 2)
+            grid = np.linspace(log_hazards[inner][0], log_hazards[inner][-1], _GRID_SIZE)
+            on_grid = exact(int(count), np.exp(grid))
+            if np.all(on_grid > 0) and np.all(np.diff(grid) > 0):
+                spline = interpolate.CubicSpline(grid, np.log(on_grid))
+                by_hazard[inner] = np.exp(spline(log_hazards[inner]))
+                needs_exact[inner] = False
+        for chunk in np.array_split(np.flatnonzero(needs_exact), 1 + needs_exact.sum() // 256):
+            by_hazard[chunk] = exact(int(count), hazards[chunk])
+        quantiles[has_count] = by_hazard[hazard_index]
     return quantiles

@@ -19,110 +19,126 @@ from lpsfrailty._numerics import Array
 
 
 def log_coefficients(counts: tuple[int, ...], m: float, derivatives: bool = False) -> Array:
-    """Return log c(d, j) for j < max(d, 1), end to end for the increasing ``counts``.
+    """Return log c(d, j) for j < max(d, 1), concatenated over the increasing ``counts`` d.
 
-    The result has one row, or three with the first and second derivatives in m.
+    The result has one row or, with ``derivatives``, three: the logs and their first and second
+    derivatives in m.
     """
-    state = np.zeros((3 if derivatives else 1, max(counts[-1], 1)))
-    state[0, 1:] = -np.inf
-    rows, reached = [], 1
+    current = np.zeros((3 if derivatives else 1, max(counts[-1], 1)))
+    current[0, 1:] = -np.inf
+    rows = []
+    n_terms = 1
     for count in counts:
-        for d in range(reached, count):
+        for d in range(n_terms, count):
             k = np.arange(d, 0, -1)
             factor = (d - k) + (1 + m) * k
-            kept, added = state[:, 1 : d + 1], state[:, :d].copy()
-            added[0] += np.log(factor)
-            total = np.logaddexp(kept[0], added[0])
+            # The two terms of the recurrence. The first is a view, and is updated in place.
+            same_j = current[:, 1 : d + 1]
+            previous_j = current[:, :d].copy()
+            previous_j[0] += np.log(factor)
+            log_sum = np.logaddexp(same_j[0], previous_j[0])
             if derivatives:
-                share, rest = np.exp(added[0] - total), np.exp(kept[0] - total)
-                added[1] += k / factor
-                added[2] -= (k / factor) ** 2
-                kept[2] = share * (added[2] + rest * (added[1] - kept[1]) ** 2) + rest * kept[2]
-                kept[1] = share * added[1] + rest * kept[1]
-            kept[0] = total
-        reached = max(count, 1)
-        rows.append(state[:, :reached].copy())
+                previous_share = np.exp(previous_j[0] - log_sum)
+                same_share = np.exp(same_j[0] - log_sum)
+                previous_j[1] += k / factor
+                previous_j[2] -= (k / factor) ** 2
+                same_j[2] = (
+                    previous_share * (previous_j[2] + same_share * (previous_j[1] - same_j[1]) ** 2)
+                    + same_share * same_j[2]
+                )
+                same_j[1] = previous_share * previous_j[1] + same_share * same_j[1]
+            same_j[0] = log_sum
+        n_terms = max(count, 1)
+        rows.append(current[:, :n_terms].copy())
     return np.concatenate(rows, axis=1)
 
 
-class Series:
-    """The sums over j of c(d, j) exp(j * slope), for all clusters end to end.
+class DerivativeSeries:
+    """Each cluster's sum over j of c(d, j) exp(j * log_argument).
 
-    Normalised, the terms of a cluster are a distribution on j, whose moments are the
-    derivatives of the log of its sum.
+    The terms of all clusters lie end to end in flat arrays, such as ``j`` and ``weights``.
+    Divided by their sum, a cluster's terms are a distribution on j, whose moments give the
+    derivatives of ``log_sum``. ``table`` returns ``log_coefficients`` for the distinct counts.
     """
 
     def __init__(
-        self, events: Array, slope: Array, table: Callable[[tuple[int, ...]], Array]
+        self, events: Array, log_argument: Array, table: Callable[[tuple[int, ...]], Array]
     ) -> None:
-        counts, which = np.unique(events, return_inverse=True)
-        widths = np.maximum(counts, 1)
-        self._sizes = widths[which]
-        self._first = np.cumsum(self._sizes) - self._sizes
-        self.j = np.arange(self._sizes.sum()) - self.spread(self._first)
-        position = self.spread((np.cumsum(widths) - widths)[which]) + self.j
+        counts, count_index = np.unique(events, return_inverse=True)
+        n_terms = np.maximum(counts, 1)
+        self._n_terms = n_terms[count_index]
+        self._starts = np.cumsum(self._n_terms) - self._n_terms
+        self.j = np.arange(self._n_terms.sum()) - self.repeat(self._starts)
+        position = self.repeat((np.cumsum(n_terms) - n_terms)[count_index]) + self.j
         self.coefficients = table(tuple(counts.tolist())).take(position, axis=1)
-        terms = self.coefficients[0] + self.j * self.spread(slope)
-        peak = np.maximum.reduceat(terms, self._first)
-        terms = np.exp(terms - self.spread(peak))
-        total = np.add.reduceat(terms, self._first)
-        self.log_sum = peak + np.log(total)
-        self.weights = terms / self.spread(total)
+        terms = self.coefficients[0] + self.j * self.repeat(log_argument)
+        largest = np.maximum.reduceat(terms, self._starts)
+        terms = np.exp(terms - self.repeat(largest))
+        total = np.add.reduceat(terms, self._starts)
+        self.log_sum = largest + np.log(total)
+        self.weights = terms / self.repeat(total)
 
-    def spread(self, values: Array) -> Array:
+    def repeat(self, values: Array) -> Array:
         """Repeat each cluster's value for each of its terms."""
-        return np.repeat(values, self._sizes)
+        return np.repeat(values, self._n_terms)
 
     def mean(self, values: Array) -> Array:
-        """Average over each cluster's terms."""
-        return np.add.reduceat(self.weights * values, self._first)
+        """Return the weighted mean of ``values`` over each cluster's terms."""
+        return np.add.reduceat(self.weights * values, self._starts)
 
 
-def rows_by_count(events: Array, table: Callable[[tuple[int, ...]], Array]) -> dict[int, Array]:
+def coefficients_by_count(
+    events: Array, table: Callable[[tuple[int, ...]], Array]
+) -> dict[int, Array]:
     """Return log c(d, j) for each number of events d that occurs."""
     counts = tuple(np.unique(events).tolist())
     ends = np.cumsum(np.maximum(counts, 1))[:-1]
     return dict(zip(counts, np.split(table(counts)[0], ends), strict=True))
 
 
-class Posterior(NamedTuple):
-    """The frailties of clusters with the same number of events, given their data.
+class MixturePosterior(NamedTuple):
+    """The posterior distributions of the frailties of clusters with the same number of events.
 
-    Each is the sum of two parts. With q = 1 + t / rate, one has the Laplace transform
-    exp(intensity * (q^-m - 1)), and the other is a mixture over the series' terms j of
-    gammas with the transform q^-(d + m (d - j)).
+    Each frailty is the sum of two independent variables. With q = 1 + t / rate, one has the
+    Laplace transform exp(intensity * (q^-m - 1)). The other is a mixture, over the terms j of
+    the series, of gamma variables with the transforms q^-(d + m (d - j)).
     """
 
     events: int
     m: float
     log_coefficient: Array
-    slope: Array
+    log_argument: Array
     intensity: Array
     rate: Array
 
-    def quantiles(self, levels: Array) -> Array:
-        """Return quantiles with shape (clusters, levels)."""
-        m, j = self.m, np.arange(len(self.log_coefficient))
-        weights = special.softmax(self.log_coefficient + j * self.slope[:, None], axis=1)
+    def quantiles(self, probabilities: Array) -> Array:
+        """Return the quantiles, as (clusters, probabilities)."""
+        m = self.m
+        j = np.arange(len(self.log_coefficient))
+        weights = special.softmax(self.log_coefficient + j * self.log_argument[:, None], axis=1)
         shapes = self.events + m * (self.events - j)
-        used = np.flatnonzero(weights.max(axis=0) > 1e-14)
-        terms = sorted(range(used[0], used[-1] + 1), key=lambda term: -shapes[term])
+        non_negligible = np.flatnonzero(weights.max(axis=0) > 1e-14)
+        terms = sorted(
+            range(non_negligible[0], non_negligible[-1] + 1), key=lambda term: -shapes[term]
+        )
 
         def transform(t: Array) -> Array:
-            """Sum by Horner's rule, from the largest shape down in steps of |m|."""
+            """Return the Laplace transform, by Horner's rule: the shapes are |m| apart."""
             log_q = np.log1p(t / self.rate[:, None, None])
-            ratio, total = np.exp(-abs(m) * log_q), np.zeros_like(log_q)
+            ratio = np.exp(-abs(m) * log_q)
+            total = np.zeros_like(log_q)
             for term in terms:
                 total *= ratio
                 total += weights[:, term, None, None]
             exponent = self.intensity[:, None, None] * np.expm1(-m * log_q)
             return total * np.exp(exponent - shapes[terms[-1]] * log_q)
 
-        shape = weights @ shapes + self.intensity * m
-        mean = shape / self.rate
+        mean_shape = weights @ shapes + self.intensity * m
+        mean = mean_shape / self.rate
         # As m nears -1 the density has a spike of relative width m + 1.
-        spread = mean * np.minimum(np.sqrt(min(m + 1, 1) / np.maximum(shape, 1)), m + 1)
-        quantiles = inverted_quantiles(transform, mean, spread, levels)
+        feature_width = mean * np.minimum(np.sqrt(min(m + 1, 1) / np.maximum(mean_shape, 1)), m + 1)
+        quantiles = inverted_quantiles(transform, mean, feature_width, probabilities)
         if m > 0 and self.events == 0:
-            quantiles[np.exp(-self.intensity)[:, None] >= levels] = 0
+            # A compound Poisson frailty without events has an atom at 0.
+            quantiles[np.exp(-self.intensity)[:, None] >= probabilities] = 0
         return quantiles

@@ -1,4 +1,11 @@
-"""The positive stable frailty."""
+"""The positive stable frailty, under which the marginal hazards are proportional too.
+
+Its Laplace transform L(s) = exp(-s^index) has
+
+    (-1)^d L^(d)(s) = L(s) s^-d * sum over j of c(d, j) (index s^index)^(d - j),
+
+with the coefficients c(d, j) of the module ``series`` at m = -index.
+"""
 
 from functools import lru_cache
 
@@ -6,27 +13,34 @@ import numpy as np
 
 from lpsfrailty._families.base import Derivatives, Family
 from lpsfrailty._families.quantiles import interpolated
-from lpsfrailty._families.series import Posterior, Series, log_coefficients, rows_by_count
+from lpsfrailty._families.series import (
+    DerivativeSeries,
+    MixturePosterior,
+    coefficients_by_count,
+    log_coefficients,
+)
 from lpsfrailty._numerics import Array
 
-_LEAST_HAZARD = 1e-100  # the mean is infinite, so the derivatives are too at s = 0
+_MIN_HAZARD = 1e-100  # the mean is infinite, so the derivatives are too at s = 0
 
 
 @lru_cache(maxsize=4)
-def _table(counts: tuple[int, ...], index: float) -> Array:
+def _coefficient_table(counts: tuple[int, ...], index: float) -> Array:
     return log_coefficients(counts, -index, derivatives=True)
 
 
 def sample_stable(rng: np.random.Generator, size: int, index: float) -> Array:
-    """Draw from the law with Laplace transform exp(-s^index), by Kanter's representation."""
+    """Draw variables with Laplace transform exp(-s^index), by Kanter's representation."""
     angle = np.pi * (1 - rng.random(size))
-    tail = np.log(np.sin((1 - index) * angle) / rng.exponential(size=size))
-    log_draw = np.log(np.sin(index * angle)) + ((1 - index) * tail - np.log(np.sin(angle))) / index
+    log_ratio = np.log(np.sin((1 - index) * angle) / rng.exponential(size=size))
+    log_draw = (
+        np.log(np.sin(index * angle)) + ((1 - index) * log_ratio - np.log(np.sin(angle))) / index
+    )
     return np.exp(np.clip(log_draw, -600, 600))
 
 
 class PositiveStable(Family):
-    """L(s) = exp(-s^index), with index = 1 / (1 + v)."""
+    """L(s) = exp(-s^index), with index = 1 / (1 + frailty_parameter)."""
 
     name = "positive_stable"
     ceiling = 30.0
@@ -35,42 +49,59 @@ class PositiveStable(Family):
 
     def log_derivative(self, events: Array, hazard: Array, frailty_parameter: float) -> Derivatives:
         index = 1 / (1 + frailty_parameter)
-        s = np.maximum(hazard, _LEAST_HAZARD)
-        log_s, power = np.log(s), s**index
+        s = np.maximum(hazard, _MIN_HAZARD)
+        log_s = np.log(s)
+        exponent = s**index
         # Term j is c(d, j) (index s^index)^(d - j) / s^d.
         log_factor = np.log(index) + index * log_s
-        series = Series(events, -log_factor, lambda counts: _table(counts, index))
+        series = DerivativeSeries(
+            events, -log_factor, lambda counts: _coefficient_table(counts, index)
+        )
         factor_slope = 1 / index + log_s
         mean_j = series.mean(series.j)
-        score = -series.coefficients[1] - series.j * series.spread(factor_slope)
+        # The derivative of each log term in the index, less a part common to all the terms.
+        score = -series.coefficients[1] - series.j * series.repeat(factor_slope)
         mean_score = series.mean(score)
-        j, score = series.j - series.spread(mean_j), score - series.spread(mean_score)
-        k = events - mean_j
-        shape = index * power + events * (1 - index) + index * mean_j
-        by_index = mean_score + events * factor_slope - power * log_s
-        by_index2 = series.mean(series.coefficients[2] + score**2) - k / index**2 - power * log_s**2
-        by_s_index = (k - power * (1 + index * log_s) - index * series.mean(j * score)) / s
+        centred_j = series.j - series.repeat(mean_j)
+        score = score - series.repeat(mean_score)
+        mean_power = events - mean_j
+        shape = index * exponent + events * (1 - index) + index * mean_j
+        by_index = mean_score + events * factor_slope - exponent * log_s
+        by_index_twice = (
+            series.mean(series.coefficients[2] + score**2)
+            - mean_power / index**2
+            - exponent * log_s**2
+        )
+        by_s_and_index = (
+            mean_power - exponent * (1 + index * log_s) - index * series.mean(centred_j * score)
+        ) / s
         return Derivatives(
-            value=series.log_sum + events * (log_factor - log_s) - np.where(hazard > 0, power, 0),
+            value=series.log_sum
+            + events * (log_factor - log_s)
+            - np.where(hazard > 0, exponent, 0),
             by_hazard=-shape / s,
-            by_hazard_twice=(shape + index**2 * (series.mean(j**2) - power)) / s**2,
+            by_hazard_twice=(shape + index**2 * (series.mean(centred_j**2) - exponent)) / s**2,
             by_parameter=-(index**2) * by_index,
-            by_parameter_twice=index**4 * by_index2 + 2 * index**3 * by_index,
-            by_hazard_and_parameter=-(index**2) * by_s_index,
+            by_parameter_twice=index**4 * by_index_twice + 2 * index**3 * by_index,
+            by_hazard_and_parameter=-(index**2) * by_s_and_index,
         )
 
     def posterior_quantiles(
-        self, events: Array, hazard: Array, frailty_parameter: float, levels: Array
+        self, events: Array, hazard: Array, frailty_parameter: float, probabilities: Array
     ) -> Array:
         index = 1 / (1 + frailty_parameter)
-        rows = rows_by_count(events, lambda counts: _table(counts, index))
+        coefficients = coefficients_by_count(
+            events, lambda counts: _coefficient_table(counts, index)
+        )
 
         def exact(count: int, hazard: Array) -> Array:
             s = np.maximum(hazard, 1e-20)
-            slope = -np.log(index * s**index)
-            return Posterior(count, -index, rows[count], slope, -(s**index), s).quantiles(levels)
+            log_argument = -np.log(index * s**index)
+            return MixturePosterior(
+                count, -index, coefficients[count], log_argument, -(s**index), s
+            ).quantiles(probabilities)
 
-        return interpolated(exact, events, hazard, len(levels))
+        return interpolated(exact, events, hazard, len(probabilities))
 
     def sample(self, rng: np.random.Generator, size: int, frailty_parameter: float) -> Array:
         return sample_stable(rng, size, 1 / (1 + frailty_parameter))
