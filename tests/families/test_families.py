@@ -87,7 +87,7 @@ def test_derivatives_match_numerical_ones(family, d, s, v):
         [
             here.by_hazard,
             here.by_hazard_twice,
-            here.frailty_parameter,
+            here.by_parameter,
             here.by_parameter_twice,
             here.by_hazard_and_parameter,
         ],
