@@ -1,4 +1,4 @@
-"""Run tasks on a user's executor, with the results that they would give in turn."""
+"""Run tasks on a user's executor, with the same results as running them one after another."""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
@@ -11,20 +11,26 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
+def _on_one_blas_thread(task: Callable[[_Item], _Result], item: _Item) -> _Result:
+    with blas_threads():
+        return task(item)
+
+
 @contextmanager
 def mapped(
     task: Callable[[_Item], _Result], items: Iterable[_Item], executor: Executor | None
 ) -> Iterator[Iterator[_Result]]:
-    """Give the results in order. On leaving, the work not yet begun is cancelled.
+    """Give the results in order. On leaving the block, tasks that have not begun are cancelled.
 
-    BLAS is limited here, or one thread's fit would lift the limit under another's as it ended, and
-    change that one's rounding.
+    Round-off depends on the number of BLAS threads, so every task runs on one. A worker process
+    sets that limit for each task. Worker threads share a limit that is held here throughout, or
+    else the first task to end would lift it for the others.
     """
-    if executor is None:
-        yield map(task, items)
-        return
     with blas_threads():
-        futures = [executor.submit(task, item) for item in items]
+        if executor is None:
+            yield map(task, items)
+            return
+        futures = [executor.submit(_on_one_blas_thread, task, item) for item in items]
         try:
             yield (future.result() for future in futures)
         finally:

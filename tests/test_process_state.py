@@ -1,0 +1,78 @@
+"""The package leaves its process, and the user's workers, as it found them."""
+
+import multiprocessing
+import subprocess
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import pandas as pd
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from lpsfrailty import cross_validate, simulate, simulation_study
+from tests.helpers import ROOT
+
+FORMULA = "Surv(time, status) ~ z1 + log(abs(z2)) + frailty(id)"
+DATA = simulate(40, 4, seed=1)
+
+SESSION = """
+import multiprocessing, random, threading, warnings
+import matplotlib, matplotlib.pyplot, numpy, pandas
+# On import, these add warning filters of their own.
+import scipy.sparse, scipy.special, statsmodels.tools.sm_exceptions
+
+def state():
+    return {
+        "warning filters": list(warnings.filters),
+        "floating-point errors": numpy.geterr(),
+        "print options": numpy.get_printoptions(),
+        "NumPy's random state": [numpy.ravel(part).tolist() for part in numpy.random.get_state()],
+        "Python's random state": random.getstate(),
+        "rcParams": dict(matplotlib.rcParams),
+        "threads": threading.enumerate(),
+        "start method": multiprocessing.get_start_method(allow_none=True),
+    }
+
+matplotlib.use("Agg")
+before = state()
+import lpsfrailty
+data = lpsfrailty.simulate(40, 4, seed=1)
+fit = lpsfrailty.lpsfrail("Surv(time, status) ~ z1 * z2 + frailty(id)", data, progress=True)
+str(fit.summary())
+fit.wald_test_terms()
+fit.predict(data, 50)
+fit.plot_survival()
+print([name for name, value in state().items() if value != before[name]])
+"""
+
+
+def test_a_session_changes_no_global_setting():
+    run = subprocess.run(
+        [sys.executable, "-c", SESSION], cwd=ROOT, capture_output=True, text=True, check=True
+    )
+    assert run.stdout.strip() == "[]"
+
+
+def blas_thread_counts():
+    return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forking is safe on Linux alone")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize(
+    "study",
+    [
+        lambda **options: cross_validate(FORMULA, DATA, 60, folds=2, seed=1, **options),
+        lambda **options: simulation_study(20, 10, n_replicates=2, seed=1, **options),
+    ],
+    ids=["cross_validate", "simulation_study"],
+)
+def test_forked_workers_keep_their_blas_threads(study):
+    with (
+        threadpool_limits(2, "blas"),
+        ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as executor,
+    ):
+        before = blas_thread_counts()
+        pd.testing.assert_frame_equal(study(executor=executor), study(), check_exact=True)
+        assert executor.submit(blas_thread_counts).result() == before
+        assert blas_thread_counts() == before
