@@ -1,17 +1,18 @@
-"""The frailty variance of the Cox model, by profile likelihood."""
+"""Fit the Cox model, choosing the variance of its gamma frailty by profile likelihood."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
 
 from lpsfrailty._core.separation import VAGUE, infinite_coefficients
-from lpsfrailty._cox.penalised import Penalised
+from lpsfrailty._cox.penalised import Penalised, Solution
+from lpsfrailty._cox.risk_sets import RiskSets
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.sandwich import Sandwich, sum_by
 from lpsfrailty._families import FLOOR, Gamma
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, run_starts
 from lpsfrailty._numerics.threads import blas_threads
 
 
@@ -19,8 +20,10 @@ from lpsfrailty._numerics.threads import blas_threads
 class CoxEstimate:
     """The fitted model.
 
-    ``times``, ``stratum`` and ``log_increments`` give the jumps of the baseline at
-    covariates 0. ``cluster_hazard`` is each cluster's summed cumulative hazard at U = 1.
+    ``times``, ``stratum`` and ``log_increments`` give the jumps of the cumulative baseline hazard,
+    at covariates 0. ``cluster_hazard`` is each cluster's summed cumulative hazard at a frailty of
+    1. ``null_log_likelihood`` is that without a frailty. ``infinite`` flags the coefficients that
+    have no finite estimate.
     """
 
     coefficients: Array
@@ -35,77 +38,109 @@ class CoxEstimate:
     infinite: Array
     converged: bool
 
+    def with_near_ties_merged(self, rows: Rows) -> "CoxEstimate":
+        """Return the estimate with one jump for each of the rows' risk sets.
+
+        A saved fit may have separate jumps at times that differ only by round-off. They are added.
+        """
+        risk_sets = RiskSets(rows)
+        if risk_sets.size == len(self.times):
+            return self
+        # Complex numbers sort by their real part and then their imaginary part.
+        risk_set = np.searchsorted(
+            risk_sets.stratum + 1j * risk_sets.times, self.stratum + 1j * self.times, "right"
+        )
+        merged = np.logaddexp.reduceat(self.log_increments, run_starts(risk_set))
+        return replace(
+            self, times=risk_sets.times, stratum=risk_sets.stratum, log_increments=merged
+        )
+
 
 def fit_cox(
     rows: Rows, ties: str, tick: Callable[[], object], sandwich: Sandwich | None = None
 ) -> CoxEstimate:
     """Fit the model; ``tick`` marks progress. A ``sandwich`` is for a model without a frailty."""
     rows = sandwich.weighted(rows) if sandwich else rows
-    p = rows.predictors.linear.shape[1]
-    with blas_threads(p):
-        model = Penalised(rows, ties, tick, sandwich is not None and sandwich.sampling is not None)
-        null = model.solve(0.0)
-        if not np.isfinite(null.value):
+    sampling_weights = sandwich is not None and sandwich.sampling is not None
+    covariates = rows.predictors.linear
+    with blas_threads(covariates.shape[1]):
+        model = Penalised(rows, ties, tick, sampling_weights)
+        without_frailty = model.solve(0.0)
+        if not np.isfinite(without_frailty.value):
             raise FloatingPointError("The likelihood overflows at its starting values.")
-        frailty_parameter = 0.0 if rows.cluster is None else _best_variance(model)
-        found = model.solve(frailty_parameter)
-        covariance = model.covariance(found)
-    converged = found.converged and bool(np.all(np.diag(covariance) > 0))
-    if not converged:  # the search ran into overflow, and only the prior's spread is left
-        covariance = np.eye(p) / VAGUE
-    runaway = infinite_coefficients(found.x[:p], covariance, model.rotation, rows.predictors.linear)
+        frailty_variance = 0.0 if rows.cluster is None else _maximise_profile(model)
+        solution = model.solve(frailty_variance)
+        covariance = model.covariance(solution)
+    converged = solution.converged and bool(np.all(np.diag(covariance) > 0))
+    if not converged:  # the search ran into overflow, so only the prior's variance is known
+        covariance = np.eye(model.n_coefficients) / VAGUE
+    whitened, log_frailty = model.split(solution.parameters)
+    infinite = infinite_coefficients(whitened, covariance, model.rotation, covariates)
     if converged:
-        anchor, covariance = model.anchored(found, covariance)
-        loose = anchor.looseness(covariance)
-        if sandwich:
-            scores = sum_by(sandwich.group, model.scores(found), len(sandwich.copies))
-            # The prior's term keeps an error large where the scores vanish.
-            covariance = covariance @ (sandwich.meat(scores) + VAGUE * np.eye(p)) @ covariance
-        covariance = covariance + loose
-    coefficients, hazard = model.rotation @ found.x[:p], np.zeros(0)
+        covariance = _reported_covariance(model, solution, covariance, sandwich)
+    coefficients = model.rotation @ whitened
+
+    cluster_hazard = np.zeros(0)
     if rows.cluster is not None:
-        hazard = rows.by_cluster(found.partial.expected / rows.weight)
-        hazard *= np.exp(-found.x[p:]) if frailty_parameter > 0 else 1
-    level = found.partial.level + (model.centres @ coefficients)[model.partial.sets.stratum]
+        cluster_hazard = rows.by_cluster(solution.partial.expected / rows.weight)
+    log_likelihood = without_frailty.partial.value
+    if frailty_variance > 0:
+        cluster_hazard *= np.exp(-log_frailty)
+        log_likelihood = model.profile(frailty_variance).value
+
+    risk_sets = model.partial.risk_sets
+    reference = solution.partial.reference + (model.centres @ coefficients)[risk_sets.stratum]
     return CoxEstimate(
         coefficients=coefficients,
         covariance=model.rotation @ covariance @ model.rotation.T,
-        frailty_parameter=frailty_parameter,
-        log_likelihood=model.profile(frailty_parameter).value
-        if frailty_parameter > 0
-        else null.partial.value,
-        null_log_likelihood=null.partial.value,
-        cluster_hazard=hazard,
-        times=model.partial.sets.times,
-        stratum=model.partial.sets.stratum,
-        log_increments=np.log(found.partial.increments) - level,
-        infinite=runaway,
+        frailty_parameter=frailty_variance,
+        log_likelihood=log_likelihood,
+        null_log_likelihood=without_frailty.partial.value,
+        cluster_hazard=cluster_hazard,
+        times=risk_sets.times,
+        stratum=risk_sets.stratum,
+        log_increments=np.log(solution.partial.increments) - reference,
+        infinite=infinite,
         converged=converged,
     )
 
 
-def _best_variance(model: Penalised) -> float:
-    """Bracket the root of the profile's slope, starting from a middling variance."""
+def _reported_covariance(
+    model: Penalised, solution: Solution, inverse_information: Array, sandwich: Sandwich | None
+) -> Array:
+    """Return the whitened coefficients' covariance, which is very large where one is infinite."""
+    constraint, covariance = model.constrained(solution, inverse_information)
+    of_infinite = constraint.looseness(covariance)
+    if sandwich:
+        scores = sum_by(sandwich.group, model.score_residuals(solution), len(sandwich.copies))
+        # The prior's term keeps a standard error large where the scores vanish.
+        meat = sandwich.meat(scores) + VAGUE * np.eye(model.n_coefficients)
+        covariance = covariance @ meat @ covariance
+    return covariance + of_infinite
+
+
+def _maximise_profile(model: Penalised) -> float:
+    """Return the frailty variance at which the profile log-likelihood is highest.
+
+    The search is on the scale log(variance + shift). It steps uphill from a variance of 0.5 until
+    the derivative changes sign, and then finds the root.
+    """
     shift = model.rows.null_standard_error
 
-    def variance(u: float) -> float:
-        frailty_parameter = float(np.exp(u) - shift)
-        return frailty_parameter if frailty_parameter > FLOOR else 0.0
+    def variance_at(position: float) -> float:
+        variance = float(np.exp(position) - shift)
+        return variance if variance > FLOOR else 0.0
 
-    def slope(u: float) -> float:
-        return model.profile(variance(u)).slope * float(np.exp(u))
+    def slope(position: float) -> float:
+        return model.profile(variance_at(position)).slope * float(np.exp(position))
 
-    bottom, top = np.log(shift), np.log(Gamma.ceiling + shift)
-    here = np.log(0.5 + shift)
-    direction = 1 if slope(here) > 0 else -1
-    while bottom < here < top:
-        there = np.clip(here + 0.8 * direction, bottom, top)
-        if slope(there) * direction < 0:
-            frailty_parameter = variance(optimize.brentq(slope, here, there, xtol=1e-7))
-            return (
-                frailty_parameter
-                if model.profile(frailty_parameter).value > model.profile(0.0).value
-                else 0.0
-            )
-        here = there
+    lowest, highest = np.log(shift), np.log(Gamma.ceiling + shift)
+    position = np.log(0.5 + shift)
+    direction = 1 if slope(position) > 0 else -1
+    while lowest < position < highest:
+        next_position = np.clip(position + 0.8 * direction, lowest, highest)
+        if slope(next_position) * direction < 0:
+            variance = variance_at(optimize.brentq(slope, position, next_position, xtol=1e-7))
+            return variance if model.profile(variance).value > model.profile(0.0).value else 0.0
+        position = next_position
     return Gamma.ceiling if direction > 0 else 0.0

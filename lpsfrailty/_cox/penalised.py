@@ -1,8 +1,9 @@
-"""The penalised partial likelihood at a given frailty variance.
+"""The penalised partial likelihood of the gamma frailty model, at a given frailty variance.
 
-The unknowns are the whitened coefficients and then the clusters' log frailties. Their
-information matrix is never formed: it is diagonal but for a few large eigenvalues, so
-conjugate gradients solve with it in a few products, each linear in the rows.
+The parameters are the whitened coefficients (those of uncorrelated covariates with variance 1)
+and then the clusters' log frailties. Their information matrix is never formed: it is diagonal
+but for a few large eigenvalues, so conjugate gradients solve with it in a few products, each of
+which takes time linear in the rows.
 """
 
 from collections.abc import Callable
@@ -12,140 +13,217 @@ import numpy as np
 
 from lpsfrailty._core.profile_limits import ProfilePoint
 from lpsfrailty._core.separation import VAGUE, Constraint, flat_contrasts, runs_away
-from lpsfrailty._cox.risk_sets import PartialLikelihood, PartialPoint
+from lpsfrailty._cox.risk_sets import PartialLikelihood, PartialLikelihoodPoint
 from lpsfrailty._data.rows import Rows, moments, whitening
 from lpsfrailty._families.gamma import log_rising
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.cholesky import inverse_or_nan
 
-MAX_STEPS = 100
+_MAX_NEWTON_STEPS = 100
+_MAX_STEP_HALVINGS = 30
+_MAX_STEP_LENGTH = 8
 
 
 class Solution(NamedTuple):
-    """A point of the search; ``x`` has no log frailties when v is 0."""
+    """The penalised log-likelihood at some parameters, which omit the frailties at variance 0."""
 
-    frailty_parameter: float
-    x: Array
+    frailty_variance: float
+    parameters: Array
     value: float
-    partial: PartialPoint
+    partial: PartialLikelihoodPoint
     converged: bool = False
 
 
 class Penalised:
-    """Solves at any variance, starting from the nearest one already solved."""
+    """Maximises the penalised partial likelihood at any frailty variance, and keeps the solutions.
+
+    ``centres`` holds the covariates' means in each stratum, and ``rotation`` maps whitened
+    coefficients to those of the covariates. ``tick`` is called at each evaluation.
+    """
 
     def __init__(
         self,
         rows: Rows,
         ties: str,
         tick: Callable[[], object] = lambda: None,
-        sampled: bool = False,
+        sampling_weights: bool = False,
     ) -> None:
-        self.rows, self.partial, self._tick = rows, PartialLikelihood(rows, ties, sampled), tick
+        self.rows = rows
+        self.partial = PartialLikelihood(rows, ties, sampling_weights)
+        self._tick = tick
+        covariates = rows.predictors.linear
+        stratum = rows.predictors.stratum
+        self.n_coefficients = covariates.shape[1]
         # Only differences within a stratum count, so each has its own centre.
-        linear, stratum = rows.predictors.linear, rows.predictors.stratum
-        self._p, sizes = linear.shape[1], np.bincount(stratum, rows.weight)
-        sums = [np.bincount(stratum, rows.weight * column) for column in linear.T]
-        self.centres = np.reshape(sums, (self._p, len(sizes))).T / sizes[:, None]
-        centred = linear - (self.centres if len(sizes) == 1 else self.centres[stratum])
+        sizes = np.bincount(stratum, rows.weight)
+        sums = [np.bincount(stratum, rows.weight * column) for column in covariates.T]
+        self.centres = np.reshape(sums, (self.n_coefficients, len(sizes))).T / sizes[:, None]
+        centred = covariates - (self.centres if len(sizes) == 1 else self.centres[stratum])
         self.rotation = whitening(moments(centred, rows.weight)[1])
-        self._columns = np.asfortranarray(centred @ self.rotation)
-        self._solved: dict[float, Solution] = {}
+        self._whitened = np.asfortranarray(centred @ self.rotation)
+        self._solutions: dict[float, Solution] = {}
 
-    def solve(self, frailty_parameter: float) -> Solution:
-        """Maximise by Newton's method."""
-        if frailty_parameter not in self._solved:
+    def split(self, parameters: Array) -> tuple[Array, Array]:
+        """Return the whitened coefficients and the log frailties."""
+        return parameters[: self.n_coefficients], parameters[self.n_coefficients :]
+
+    def solve(self, frailty_variance: float) -> Solution:
+        """Maximise by Newton's method, starting from the solution at the nearest variance."""
+        if frailty_variance not in self._solutions:
             with np.errstate(all="ignore"):
-                self._solved[frailty_parameter] = self._newton(
-                    self._point(frailty_parameter, self._start(frailty_parameter))
-                )
-        return self._solved[frailty_parameter]
+                start = self._evaluate(frailty_variance, self._starting_values(frailty_variance))
+                self._solutions[frailty_variance] = self._newton(start)
+        return self._solutions[frailty_variance]
 
-    def profile(self, frailty_parameter: float) -> ProfilePoint:
-        """Return the likelihood with the frailties integrated out, and its slope in v."""
-        found, events = self.solve(frailty_parameter), self.rows.cluster_events
-        value = found.value + VAGUE * float(found.x[: self._p] @ found.x[: self._p]) / 2
-        if frailty_parameter == 0:
-            residual = events - self._by_cluster(found.partial.expected)
+    def profile(self, frailty_variance: float) -> ProfilePoint:
+        """Return the log-likelihood with the frailties integrated out, and its derivative.
+
+        With variance v, it exceeds the penalised one by a sum over the clusters. One with d events
+        adds d - (1/v + d) log(1 + v d) + the sum of log(1 + v k) over k < d.
+        """
+        solution = self.solve(frailty_variance)
+        events = self.rows.cluster_events
+        coefficients, log_frailty = self.split(solution.parameters)
+        value = solution.value + VAGUE * float(coefficients @ coefficients) / 2
+        if frailty_variance == 0:
+            residual = events - self._sum_by_cluster(solution.partial.expected)
             return ProfilePoint(value, float(np.sum(residual**2 - events)) / 2)
-        rising, rising_v, _ = log_rising(events, frailty_parameter)
-        log_frailty, growth = found.x[self._p :], np.log1p(frailty_parameter * events)
-        correction = rising - (1 / frailty_parameter + events) * growth + events
+        log_product, log_product_slope, _ = log_rising(events, frailty_variance)
+        log_shape_ratio = np.log1p(frailty_variance * events)
+        correction = log_product - (1 / frailty_variance + events) * log_shape_ratio + events
+        penalty = np.expm1(log_frailty) - log_frailty
         slope = (
-            rising_v
-            + (np.expm1(log_frailty) - log_frailty + growth - frailty_parameter * events)
-            / frailty_parameter**2
+            log_product_slope
+            + (penalty + log_shape_ratio - frailty_variance * events) / frailty_variance**2
         )
         return ProfilePoint(value + float(correction.sum()), float(slope.sum()))
 
-    def covariance(self, found: Solution, anchor: Constraint | None = None) -> Array:
+    def covariance(self, solution: Solution, constraint: Constraint | None = None) -> Array:
         """Return the whitened coefficients' block of the inverse of the full information."""
-        units = np.eye(self._p, len(found.x))
+        size = self.n_coefficients
+        unit_vectors = np.eye(size, len(solution.parameters))
         with np.errstate(all="ignore"):
-            solver = self.solver(found, anchor)
-            block = np.array([solver(unit, 1e-16)[: self._p] for unit in units])
-        block = block.reshape(self._p, self._p)
+            solve = self.information_solver(solution, constraint)
+            block = np.array([solve(vector, 1e-16)[:size] for vector in unit_vectors])
+        block = block.reshape(size, size)
         return (block + block.T) / 2
 
-    def anchored(self, found: Solution, covariance: Array) -> tuple[Constraint, Array]:
-        """Return what holds any runaway coefficients, and the ``covariance`` once they are held."""
-        estimate = found.x[: self._p]
-        flat = flat_contrasts(estimate, covariance, self.rotation, self.rows.predictors.linear)
-        anchor = Constraint(flat, estimate @ flat)
-        return anchor, self.covariance(found, anchor) if flat.size else covariance
+    def constrained(self, solution: Solution, covariance: Array) -> tuple[Constraint, Array]:
+        """Return the constraint that fixes infinite coefficients, and the covariance under it."""
+        coefficients, _ = self.split(solution.parameters)
+        flat = flat_contrasts(coefficients, covariance, self.rotation, self.rows.predictors.linear)
+        constraint = Constraint(flat, coefficients @ flat)
+        return constraint, self.covariance(solution, constraint) if flat.size else covariance
 
-    def scores(self, found: Solution) -> Array:
-        """Return the rows' scores for the whitened coefficients, as (rows, coefficients)."""
-        columns = [found.partial.scores(column) for column in self._columns.T]
-        return np.reshape(columns, (self._p, len(self.rows))).T
+    def score_residuals(self, solution: Solution) -> Array:
+        """Return the score residuals of the whitened coefficients, as (rows, coefficients)."""
+        columns = [solution.partial.score_residuals(column) for column in self._whitened.T]
+        return np.reshape(columns, (self.n_coefficients, len(self.rows))).T
 
-    def _start(self, frailty_parameter: float) -> Array:
-        x = np.zeros(self._p + (self.rows.n_clusters if frailty_parameter > 0 else 0))
-        if self._solved:
-            shift = self.rows.null_standard_error
-            near = min(
-                self._solved.values(),
-                key=lambda s: abs(
-                    np.log((s.frailty_parameter + shift) / (frailty_parameter + shift))
-                ),
+    def information_solver(
+        self, point: Solution, constraint: Constraint | None = None
+    ) -> Callable[[Array, float], Array]:
+        """Return a function that solves linear equations in the penalised information matrix.
+
+        It takes the right-hand side, and the factor by which the squared residual is to fall. The
+        preconditioner has a dense block for the coefficients and a diagonal for the frailties.
+        """
+        size = self.n_coefficients
+        partial = point.partial
+        _, log_frailty = self.split(point.parameters)
+        frailty_penalty = np.exp(log_frailty) / point.frailty_variance
+        penalty = np.r_[np.full(size, VAGUE), frailty_penalty]
+        frailty_diagonal = frailty_penalty
+        if point.frailty_variance > 0:
+            frailty_diagonal = frailty_penalty + self._sum_by_cluster(partial.expected)
+        constraint_information = constraint.information if constraint else np.zeros((size, size))
+        coefficient_block = (self._whitened.T * partial.expected) @ self._whitened
+        block_inverse = inverse_or_nan(coefficient_block + constraint_information, VAGUE)
+
+        def precondition(residual: Array) -> Array:
+            return np.concatenate(
+                [block_inverse @ residual[:size], residual[size:] / frailty_diagonal]
             )
-            x[: self._p] = near.x[: self._p]
-            if frailty_parameter > 0:
-                hazard = self._by_cluster(near.partial.expected)
-                hazard *= np.exp(-near.x[self._p :]) if near.frailty_parameter > 0 else 1
-                x[self._p :] = np.log1p(frailty_parameter * self.rows.cluster_events) - np.log1p(
-                    frailty_parameter * hazard
-                )
-        return x
 
-    def _point(self, frailty_parameter: float, x: Array) -> Solution:
+        def multiply(direction: Array) -> Array:
+            by_row = partial.information_times(self._linear_predictor(direction))
+            product = self.parameter_gradient(by_row, point.frailty_variance) + penalty * direction
+            product[:size] += constraint_information @ direction[:size]
+            return product
+
+        def solve(right_side: Array, reduction: float) -> Array:
+            return _conjugate_gradients(
+                multiply, precondition, right_side, reduction, max_steps=200 + 2 * size
+            )
+
+        return solve
+
+    def parameter_gradient(self, row_gradient: Array, frailty_variance: float) -> Array:
+        """Turn a gradient in the rows' linear predictors into one in the parameters."""
+        by_coefficient = row_gradient @ self._whitened
+        if frailty_variance == 0:
+            return by_coefficient
+        return np.concatenate([by_coefficient, self._sum_by_cluster(row_gradient)])
+
+    def _starting_values(self, frailty_variance: float) -> Array:
+        """Take the nearest solution's coefficients, and the frailties' posterior means at them."""
+        size = self.n_coefficients
+        start = np.zeros(size + (self.rows.n_clusters if frailty_variance > 0 else 0))
+        if not self._solutions:
+            return start
+        shift = self.rows.null_standard_error
+
+        def distance(solution: Solution) -> float:
+            ratio = (solution.frailty_variance + shift) / (frailty_variance + shift)
+            return float(abs(np.log(ratio)))
+
+        nearest = min(self._solutions.values(), key=distance)
+        start[:size], log_frailty = self.split(nearest.parameters)
+        if frailty_variance > 0:
+            hazard = self._sum_by_cluster(nearest.partial.expected)
+            if nearest.frailty_variance > 0:
+                hazard *= np.exp(-log_frailty)
+            events = self.rows.cluster_events
+            start[size:] = np.log1p(frailty_variance * events) - np.log1p(frailty_variance * hazard)
+        return start
+
+    def _evaluate(self, frailty_variance: float, parameters: Array) -> Solution:
+        """Return the penalised log-likelihood, which is minus infinity where it overflows."""
         self._tick()
-        partial = self.partial.at(self._to_rows(x) + self.rows.predictors.offset)
-        coefficients, log_frailty = x[: self._p], x[self._p :]
+        partial = self.partial.at(self._linear_predictor(parameters) + self.rows.predictors.offset)
+        coefficients, log_frailty = self.split(parameters)
         value = partial.value - VAGUE * float(coefficients @ coefficients) / 2
-        if frailty_parameter > 0:
-            value -= float(np.sum(np.expm1(log_frailty) - log_frailty)) / frailty_parameter
-        usable = (
-            np.isfinite(value) and 0 < partial.increments.min() <= partial.increments.max() < 1e150
-        )
-        return Solution(frailty_parameter, x, value if usable else -np.inf, partial)
+        if frailty_variance > 0:
+            value -= float(np.sum(np.expm1(log_frailty) - log_frailty)) / frailty_variance
+        increments = partial.increments
+        if not (np.isfinite(value) and 0 < increments.min() <= increments.max() < 1e150):
+            value = -np.inf
+        return Solution(frailty_variance, parameters, value, partial)
+
+    def _gradient(self, point: Solution) -> Array:
+        coefficients, log_frailty = self.split(point.parameters)
+        martingale_residuals = self.partial.observed - point.partial.expected
+        gradient = self.parameter_gradient(martingale_residuals, point.frailty_variance)
+        gradient[: self.n_coefficients] -= VAGUE * coefficients
+        gradient[self.n_coefficients :] -= np.expm1(log_frailty) / point.frailty_variance
+        return gradient
 
     def _newton(self, point: Solution) -> Solution:
-        tolerance, decrement = 1e-15 * max(self.rows.n_events, 100), np.inf
-        for _ in range(MAX_STEPS):
-            gradient = self.from_rows(
-                self.partial.observed - point.partial.expected, point.frailty_parameter
-            )
-            gradient[: self._p] -= VAGUE * point.x[: self._p]
-            gradient[self._p :] -= np.expm1(point.x[self._p :]) / point.frailty_parameter
-            step = self.solver(point)(gradient, 1e-6)
-            last, decrement = decrement, float(gradient @ step)
-            if not (decrement > tolerance or runs_away(decrement, last)):
+        tolerance = 1e-15 * max(self.rows.n_events, 100)
+        decrement = np.inf
+        for _ in range(_MAX_NEWTON_STEPS):
+            gradient = self._gradient(point)
+            step = self.information_solver(point)(gradient, 1e-6)
+            last_decrement = decrement
+            decrement = float(gradient @ step)
+            if not (decrement > tolerance or runs_away(decrement, last_decrement)):
                 return point._replace(converged=bool(abs(decrement) <= tolerance))
-            step *= min(1, 8 / np.abs(step).max())
-            for _ in range(30):
-                trial = self._point(point.frailty_parameter, point.x + step)
-                if trial.value > point.value - (1e-5 if decrement < 1e-5 else 0):
+            step *= min(1, _MAX_STEP_LENGTH / np.abs(step).max())
+            # Near the maximum, round-off in the value can exceed the gain of a good step.
+            allowed_loss = 1e-5 if decrement < 1e-5 else 0
+            for _ in range(_MAX_STEP_HALVINGS):
+                trial = self._evaluate(point.frailty_variance, point.parameters + step)
+                if trial.value > point.value - allowed_loss:
                     break
                 step /= 2
             else:
@@ -153,52 +231,44 @@ class Penalised:
             point = trial
         return point
 
-    def solver(
-        self, point: Solution, anchor: Constraint | None = None
-    ) -> Callable[[Array, float], Array]:
-        """Return conjugate gradients, run until the squared residual falls by a given factor."""
-        p, partial = self._p, point.partial
-        penalty = np.r_[np.full(p, VAGUE), np.exp(point.x[p:]) / point.frailty_parameter]
-        diagonal = penalty[p:] + (
-            self._by_cluster(partial.expected) if point.frailty_parameter > 0 else 0
-        )
-        held = anchor.information if anchor else np.zeros((p, p))
-        coarse = inverse_or_nan((self._columns.T * partial.expected) @ self._columns + held, VAGUE)
+    def _linear_predictor(self, parameters: Array) -> Array:
+        coefficients, log_frailty = self.split(parameters)
+        predictor = self._whitened @ coefficients
+        return predictor + log_frailty[self.rows.cluster] if len(log_frailty) else predictor
 
-        def precondition(residual: Array) -> Array:
-            return np.concatenate([coarse @ residual[:p], residual[p:] / diagonal])
-
-        def solve(right: Array, reduction: float) -> Array:
-            x, residual, direction = np.zeros_like(right), right, precondition(right)
-            size = first = residual @ direction
-            for _ in range(200 + 2 * p):
-                if not size > reduction * first:
-                    break
-                image = partial.information_times(self._to_rows(direction))
-                image = self.from_rows(image, point.frailty_parameter) + penalty * direction
-                image[:p] += held @ direction[:p]
-                if not (curvature := direction @ image) > 0:
-                    break
-                x, residual = x + size / curvature * direction, residual - size / curvature * image
-                scaled, before = precondition(residual), size
-                size = residual @ scaled
-                direction = scaled + size / before * direction
-            return x if np.isfinite(first) else np.full_like(x, np.nan)
-
-        return solve
-
-    def _to_rows(self, x: Array) -> Array:
-        score = self._columns @ x[: self._p]
-        return score + x[self._p :][self.rows.cluster] if len(x) > self._p else score
-
-    def from_rows(self, values: Array, frailty_parameter: float) -> Array:
-        coefficients = values @ self._columns
-        return (
-            np.concatenate([coefficients, self._by_cluster(values)])
-            if frailty_parameter > 0
-            else coefficients
-        )
-
-    def _by_cluster(self, values: Array) -> Array:
+    def _sum_by_cluster(self, values: Array) -> Array:
         assert self.rows.cluster is not None
         return np.bincount(self.rows.cluster, values, self.rows.n_clusters)
+
+
+def _conjugate_gradients(
+    multiply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    right_side: Array,
+    reduction: float,
+    max_steps: int,
+) -> Array:
+    """Solve a positive definite system, until the squared residual has fallen by ``reduction``.
+
+    Unlike SciPy's solver, this stops with the solution so far where round-off leaves a direction
+    without positive curvature, as it does when a coefficient is infinite.
+    """
+    solution = np.zeros_like(right_side)
+    residual = right_side
+    direction = precondition(residual)
+    squared_norm = initial_norm = residual @ direction
+    for _ in range(max_steps):
+        if not squared_norm > reduction * initial_norm:
+            break
+        product = multiply(direction)
+        curvature = direction @ product
+        if not curvature > 0:
+            break
+        step_length = squared_norm / curvature
+        solution = solution + step_length * direction
+        residual = residual - step_length * product
+        preconditioned = precondition(residual)
+        last_norm = squared_norm
+        squared_norm = residual @ preconditioned
+        direction = preconditioned + squared_norm / last_norm * direction
+    return solution if np.isfinite(initial_norm) else np.full_like(solution, np.nan)

@@ -5,31 +5,36 @@ from functools import cached_property
 import numpy as np
 
 from lpsfrailty._data.rows import Rows
-from lpsfrailty._numerics import Array, distinct_times
+from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.ties import distinct_times
 
 
 class RiskSets:
-    """The distinct event times of every stratum, end to end, and each row's range of them.
+    """The distinct event times of each stratum in turn, and the rows at risk at each.
 
-    A row is at risk at the event times numbered from ``first`` up to, but not
-    including, ``last``.
+    Row i is at risk at the event times numbered ``first[i]`` to ``last[i] - 1``. ``times`` and
+    ``stratum`` describe the ``size`` event times. ``events`` lists the rows with an event, and
+    ``event_time`` numbers the time of each. Times that differ only by round-off are tied.
     """
 
     def __init__(self, rows: Rows) -> None:
         stratum = rows.predictors.stratum.astype(np.int64)
         times = distinct_times(rows.stop if rows.start is None else np.r_[rows.start, rows.stop])
-        span = len(times) + 1
+        keys_per_stratum = len(times) + 1
 
-        def key(values: Array) -> Array:
-            return stratum * span + np.searchsorted(times, values, side="right")
+        def sort_key(values: Array) -> Array:
+            """Return integers that sort by stratum and then by time."""
+            return stratum * keys_per_stratum + np.searchsorted(times, values, side="right")
 
-        stops = key(rows.stop)
-        keys = np.unique(stops[rows.event])
-        self.times, self.stratum, self.size = times[keys % span - 1], keys // span, len(keys)
-        self.last = np.searchsorted(keys, stops, side="right")
-        starts = stratum * span if rows.start is None else key(rows.start)
-        self.first = np.searchsorted(keys, starts, side="right")
-        self._late = bool(self.first.any())
+        stop_keys = sort_key(rows.stop)
+        start_keys = stratum * keys_per_stratum if rows.start is None else sort_key(rows.start)
+        event_keys = np.unique(stop_keys[rows.event])
+        self.size = len(event_keys)
+        self.times = times[event_keys % keys_per_stratum - 1]
+        self.stratum = event_keys // keys_per_stratum
+        self.first = np.searchsorted(event_keys, start_keys, side="right")
+        self.last = np.searchsorted(event_keys, stop_keys, side="right")
+        self._has_late_entry = bool(self.first.any())
         self.events = np.flatnonzero(rows.event)
         self.event_time = self.last[self.events] - 1
         # An event is in its own risk set even when its start ties with its stop.
@@ -38,120 +43,161 @@ class RiskSets:
     def at_risk(self, values: Array) -> Array:
         """Sum the rows' values over the risk set of each event time."""
         change = np.bincount(self.last, values, self.size + 1)
-        if self._late:
+        if self._has_late_entry:
             change -= np.bincount(self.first, values, self.size + 1)
         return np.cumsum(change[:0:-1])[::-1]
 
-    def failing(self, values: Array) -> Array:
+    def at_events(self, values: Array) -> Array:
         """Sum the rows' values over the events at each event time."""
         return np.bincount(self.event_time, values[self.events], self.size)
 
     def accumulate(self, increments: Array) -> Array:
         """Sum the increments over the event times at which each row is at risk."""
         total = np.concatenate([[0], np.cumsum(increments)])
-        return total[self.last] - total[self.first] if self._late else total[self.last]
+        return total[self.last] - total[self.first] if self._has_late_entry else total[self.last]
 
 
 class PartialLikelihood:
-    """Cox's partial likelihood, with weights as repeated rows.
+    """Cox's partial likelihood, in which a frequency weight stands for repeated rows.
 
-    Under Efron's rule the k-th of d tied events sees the risk set less k/d of the tied
-    rows. Under Breslow's all d see the whole of it, and count as one term d times.
-    Weights that are ``sampled`` repeat nothing: d counts rows, and a term has their mean weight.
+    Its denominator is a product of terms. With Efron's approximation, d tied events give d terms,
+    and the k-th (from 0) is the sum over the risk set less k/d of the sum over the tied rows.
+    With Breslow's they give one term, the sum over the risk set, which counts d times.
+    Sampling weights do not repeat rows: d is then the number of tied rows, and each of Efron's
+    terms has their mean weight, as in ``coxph``.
+
+    For each term, ``term_time`` numbers its event time, ``term_weight`` is how often it counts,
+    and ``efron_fraction`` is k/d.
     """
 
-    def __init__(self, rows: Rows, ties: str, sampled: bool = False) -> None:
-        self.sets, self.weight = RiskSets(rows), rows.weight
-        self._stratum, self._n_strata = rows.predictors.stratum.astype(np.intp), rows.n_strata
+    def __init__(self, rows: Rows, ties: str, sampling_weights: bool = False) -> None:
+        self.risk_sets = risk_sets = RiskSets(rows)
+        self.weight = rows.weight
         self.observed = rows.weight * rows.event
-        failing = self.sets.failing(rows.weight)
-        counted = np.bincount(self.sets.event_time) if sampled else np.rint(failing)
-        self.deaths = counted.astype(np.int64)
-        self.efron = ties == "efron" and bool(self.deaths.max() > 1)
-        self.time = np.repeat(np.arange(self.sets.size), self.deaths if self.efron else 1)
-        self.count = (failing / self.deaths)[self.time] if self.efron else failing
-        first = np.cumsum(self.deaths) - self.deaths
-        self.share = np.zeros(len(self.time))
+        self._stratum = rows.predictors.stratum.astype(np.intp)
+        self._n_strata = rows.n_strata
+        event_weight = risk_sets.at_events(rows.weight)
+        if sampling_weights:
+            n_tied = np.bincount(risk_sets.event_time)
+        else:
+            n_tied = np.rint(event_weight).astype(np.int64)
+        self.efron = ties == "efron" and bool(n_tied.max() > 1)
         if self.efron:
-            self.share = (np.arange(len(self.time)) - first[self.time]) / self.deaths[self.time]
+            self.term_time = np.repeat(np.arange(risk_sets.size), n_tied)
+            self.term_weight = (event_weight / n_tied)[self.term_time]
+            first_term = np.cumsum(n_tied) - n_tied
+            k = np.arange(len(self.term_time)) - first_term[self.term_time]
+            self.efron_fraction = k / n_tied[self.term_time]
+        else:
+            self.term_time = np.arange(risk_sets.size)
+            self.term_weight = event_weight
+            self.efron_fraction = np.zeros(risk_sets.size)
 
-    def at(self, score: Array) -> "PartialPoint":
+    def at(self, linear_predictor: Array) -> "PartialLikelihoodPoint":
         """Evaluate at the rows' linear predictors."""
-        return PartialPoint(self, score)
+        return PartialLikelihoodPoint(self, linear_predictor)
 
-    def levels(self, score: Array) -> tuple[Array, Array]:
-        """Return the largest score in the stratum of each row, and of each event time.
+    def stratum_maxima(self, linear_predictor: Array) -> tuple[Array, Array]:
+        """Return the largest linear predictor in the stratum of each row, and of each event time.
 
-        The strata share one running sum, in which a stratum of high risk would swamp the rest.
+        These are subtracted before exponentiating. All strata share one running sum, in which a
+        stratum of high risk would otherwise swamp the rest.
         """
         if self._n_strata == 1:
-            return score.max(), score.max()
-        top = np.full(self._n_strata, -np.inf)
-        np.maximum.at(top, self._stratum, score)
-        return top[self._stratum], top[self.sets.stratum]
+            return linear_predictor.max(), linear_predictor.max()
+        maxima = np.full(self._n_strata, -np.inf)
+        np.maximum.at(maxima, self._stratum, linear_predictor)
+        return maxima[self._stratum], maxima[self.risk_sets.stratum]
 
-    def by_time(self, values: Array) -> Array:
-        """Sum over the terms of each event time."""
-        return np.bincount(self.time, self.count * values, self.sets.size)
+    def sum_terms(self, values: Array) -> Array:
+        """Return the weighted sum of the terms' values at each event time."""
+        return np.bincount(self.term_time, self.term_weight * values, self.risk_sets.size)
 
 
-class PartialPoint:
-    """The value, each row's expected events, and products with the information."""
+class PartialLikelihoodPoint:
+    """The log partial likelihood (``value``) and its derivatives at given linear predictors.
 
-    def __init__(self, model: PartialLikelihood, score: Array) -> None:
-        self._model, sets = model, model.sets
-        level, self.level = model.levels(score)
-        self._risk = model.weight * np.exp(score - level)
-        total = sets.at_risk(self._risk)[model.time]
-        if model.efron:
-            total -= model.share * sets.failing(self._risk)[model.time]
-        self._inverse = 1 / total
-        self.value = float(model.observed @ (score - level) - model.count @ np.log(total))
-        self.increments = model.by_time(self._inverse)
-        tied = model.by_time(model.share * self._inverse) if model.efron else None
-        self.expected = self._spread(self.increments, tied)
+    ``increments`` are the jumps of the cumulative hazard for a linear predictor of ``reference``,
+    the largest in the stratum. ``expected`` is each row's weighted expected number of events.
+    """
+
+    def __init__(self, likelihood: PartialLikelihood, linear_predictor: Array) -> None:
+        self._likelihood = likelihood
+        risk_sets = likelihood.risk_sets
+        row_reference, self.reference = likelihood.stratum_maxima(linear_predictor)
+        log_risk = linear_predictor - row_reference
+        self._risk = likelihood.weight * np.exp(log_risk)
+        denominators = risk_sets.at_risk(self._risk)[likelihood.term_time]
+        if likelihood.efron:
+            tied_risk = risk_sets.at_events(self._risk)[likelihood.term_time]
+            denominators -= likelihood.efron_fraction * tied_risk
+        self._reciprocals = 1 / denominators
+        self.value = float(
+            likelihood.observed @ log_risk - likelihood.term_weight @ np.log(denominators)
+        )
+        self.increments = likelihood.sum_terms(self._reciprocals)
+        efron_correction = None
+        if likelihood.efron:
+            efron_correction = likelihood.sum_terms(likelihood.efron_fraction * self._reciprocals)
+        self.expected = self._integrate(self.increments, efron_correction)
 
     def information_times(self, direction: Array) -> Array:
-        """Multiply by the information matrix of the rows' linear predictors."""
-        sets, moved = self._model.sets, self._risk * direction
-        at_risk = sets.at_risk(moved)
-        if not self._model.efron:
-            return self.expected * direction - self._spread(self._squares[0] * at_risk, None)
-        failing, (plain, once, twice) = sets.failing(moved), self._squares
-        return self.expected * direction - self._spread(
-            plain * at_risk - once * failing, once * at_risk - twice * failing
+        """Multiply a vector by the information matrix of the rows' linear predictors."""
+        risk_sets = self._likelihood.risk_sets
+        risk_change = self._risk * direction
+        at_risk = risk_sets.at_risk(risk_change)
+        if not self._likelihood.efron:
+            return self.expected * direction - self._integrate(self._squared_sums[0] * at_risk)
+        at_events = risk_sets.at_events(risk_change)
+        sum_0, sum_1, sum_2 = self._squared_sums
+        return self.expected * direction - self._integrate(
+            sum_0 * at_risk - sum_1 * at_events, sum_1 * at_risk - sum_2 * at_events
         )
 
-    def scores(self, column: Array) -> Array:
-        """Return each row's weighted score residual for the column's coefficient."""
-        model, sets = self._model, self._model.sets
-        moved = self._risk * column
-        total = sets.at_risk(moved)[model.time] - model.share * sets.failing(moved)[model.time]
-        mean = total * self._inverse
-        drift = mean * self._inverse
-        scores = self._spread(model.by_time(drift), model.by_time(model.share * drift))
-        scores += (model.observed - self.expected) * column
-        at_event = model.by_time(mean) / sets.failing(model.weight)
-        scores[sets.events] -= model.weight[sets.events] * at_event[sets.event_time]
-        return scores
+    def score_residuals(self, covariate: Array) -> Array:
+        """Return each row's weighted score residual for the covariate's coefficient."""
+        likelihood = self._likelihood
+        risk_sets = likelihood.risk_sets
+        weighted = self._risk * covariate
+        at_risk = risk_sets.at_risk(weighted)[likelihood.term_time]
+        at_events = risk_sets.at_events(weighted)[likelihood.term_time]
+        risk_set_mean = (at_risk - likelihood.efron_fraction * at_events) * self._reciprocals
+        mean_times_hazard = risk_set_mean * self._reciprocals
+        residuals = self._integrate(
+            likelihood.sum_terms(mean_times_hazard),
+            likelihood.sum_terms(likelihood.efron_fraction * mean_times_hazard),
+        )
+        residuals += (likelihood.observed - self.expected) * covariate
+        mean_by_time = likelihood.sum_terms(risk_set_mean) / risk_sets.at_events(likelihood.weight)
+        event_weight = likelihood.weight[risk_sets.events]
+        residuals[risk_sets.events] -= event_weight * mean_by_time[risk_sets.event_time]
+        return residuals
 
-    def dilution(self, weights: Array) -> tuple[float, Array]:
+    def increments_variance(self, weights: Array) -> tuple[float, Array]:
         """Return the weighted sum of the variances of ``increments``, and each row's part in it.
 
-        That part is minus the slope of ``weights @ increments`` in the row's linear predictor.
+        That part is minus the derivative of ``weights @ increments`` in the row's linear predictor.
         """
-        plain, *tied = (weights * square for square in self._squares)
-        return float(plain.sum()), self._spread(plain, tied[0] if tied else None)
+        variances = weights * self._squared_sums[0]
+        efron_correction = weights * self._squared_sums[1] if self._likelihood.efron else None
+        return float(variances.sum()), self._integrate(variances, efron_correction)
 
     @cached_property
-    def _squares(self) -> list[Array]:
-        model = self._model
-        powers = range(3 if model.efron else 1)
-        return [model.by_time(model.share**power * self._inverse**2) for power in powers]
+    def _squared_sums(self) -> list[Array]:
+        """The sums of (k/d)^j / denominator^2 at each event time, for j = 0 and Efron's 1 and 2."""
+        likelihood = self._likelihood
+        return [
+            likelihood.sum_terms(likelihood.efron_fraction**power * self._reciprocals**2)
+            for power in range(3 if likelihood.efron else 1)
+        ]
 
-    def _spread(self, increments: Array, tied: Array | None) -> Array:
-        sets = self._model.sets
-        total = sets.accumulate(increments)
-        if tied is not None:
-            total[sets.events] -= tied[sets.event_time]
+    def _integrate(self, increments: Array, efron_correction: Array | None = None) -> Array:
+        """Return each row's risk times the sum of the increments over its time at risk.
+
+        A row with a tied event is only partly at risk at that time, by ``efron_correction``.
+        """
+        risk_sets = self._likelihood.risk_sets
+        total = risk_sets.accumulate(increments)
+        if efron_correction is not None:
+            total[risk_sets.events] -= efron_correction[risk_sets.event_time]
         return self._risk * total

@@ -10,58 +10,79 @@ from lpsfrailty._numerics import Array
 
 
 class HazardVariance:
-    """The delta method at a known frailty variance, or with a ``sandwich`` the units' influence.
+    """Variances of log cumulative hazards, with the frailty variance taken as known.
 
-    The terms of a variance can nearly cancel, so all of them come from one solution.
+    They come from the delta method, or with a ``sandwich`` from the influence of each independent
+    unit. The terms of a variance can nearly cancel, so the model is solved again here and all of
+    them come from that one solution.
     """
 
     def __init__(
         self, rows: Rows, ties: str, frailty_parameter: float, sandwich: Sandwich | None
     ) -> None:
-        sampled = sandwich is not None and sandwich.sampling is not None
-        model = Penalised(sandwich.weighted(rows) if sandwich else rows, ties, sampled=sampled)
-        model.solve(0.0)
-        self._model, self._sandwich = model, sandwich
-        self._found = found = model.solve(frailty_parameter)
-        anchor, covariance = model.anchored(found, model.covariance(found))
-        self._solve = model.solver(found, anchor)
-        frailties = np.zeros(len(found.x) - len(covariance))
-        self._flat = [self._solve(np.append(own, frailties), 1e-16) for own in anchor.columns.T]
+        model = Penalised(
+            sandwich.weighted(rows) if sandwich else rows,
+            ties,
+            sampling_weights=sandwich is not None and sandwich.sampling is not None,
+        )
+        model.solve(0.0)  # for starting values
+        solution = model.solve(frailty_parameter)
+        constraint, covariance = model.constrained(solution, model.covariance(solution))
+        self._model = model
+        self._solution = solution
+        self._sandwich = sandwich
+        self._solve = model.information_solver(solution, constraint)
+        zero_frailties = np.zeros(len(solution.parameters) - model.n_coefficients)
+        self._infinite_directions = [
+            self._solve(np.append(column, zero_frailties), 1e-16) for column in constraint.columns.T
+        ]
         if sandwich:
-            scores = sum_by(sandwich.group, model.scores(found), len(sandwich.copies))
-            self._influence, self._thin = scores @ covariance, sandwich.thin_strata(rows)
-            covariance = sandwich.meat(self._influence)
+            scores = sum_by(sandwich.group, model.score_residuals(solution), len(sandwich.copies))
+            self._dfbeta = scores @ covariance
+            self._thin_strata = sandwich.thin_strata(rows)
+            covariance = sandwich.meat(self._dfbeta)
         self._covariance = covariance
 
     def of_log(self, stratum: int, jumps: slice, linear: Array) -> Array:
-        """Return the variance of the log of some summed jumps, for each row of covariates."""
+        """Return the variance of the log of the summed ``jumps``, for each row of covariates."""
         model = self._model
-        rows = (linear - model.centres[stratum]) @ model.rotation
-        own, cross, drift = self._at_centre(stratum, jumps)
-        variance = own + np.sum((rows @ self._covariance + 2 * cross) * rows, axis=1)
-        for flat in self._flat:
-            variance += LOOSE * (rows @ flat[: len(cross)] - drift @ flat) ** 2
+        whitened = (linear - model.centres[stratum]) @ model.rotation
+        at_centre, with_coefficients, minus_gradient = self._at_centre(stratum, jumps)
+        variance = at_centre + np.sum(
+            (whitened @ self._covariance + 2 * with_coefficients) * whitened, axis=1
+        )
+        for direction in self._infinite_directions:
+            slope = whitened @ direction[: model.n_coefficients] - minus_gradient @ direction
+            variance += LOOSE * slope**2
         return variance
 
     def _at_centre(self, stratum: int, jumps: slice) -> tuple[float, Array, Array]:
-        """Return that variance, its covariance with the coefficients, and minus the log's gradient.
+        """Describe the log cumulative hazard at the stratum's mean covariates.
 
-        A sandwich cannot see the noise of a stratum that lies in a few units, so there the
-        model's is added.
+        Return its variance, its covariance with the whitened coefficients, and minus its gradient
+        in the parameters. A sandwich misses the sampling error of a stratum that lies in a few
+        units, so there the model-based variance is added.
         """
-        model, partial, sandwich = self._model, self._found.partial, self._sandwich
-        weight = np.zeros(len(partial.increments))
+        model = self._model
+        partial = self._solution.partial
+        weight = np.zeros(len(partial.increments))  # the derivative of the log in each jump
         weight[jumps] = 1 / partial.increments[jumps].sum()
-        variance, dilution = partial.dilution(weight)
-        drift, p = model.from_rows(dilution, self._found.frailty_parameter), len(model.rotation)
+        variance, minus_row_gradient = partial.increments_variance(weight)
         variance *= float(weight.max())
-        if not sandwich:
-            moved = self._solve(drift, 1e-14)
-            return variance + float(drift @ moved), -moved[:p], drift
-        sets, own = model.partial.sets, -dilution
-        share = weight * partial.increments / sets.failing(model.rows.weight)
-        own[sets.events] += model.rows.weight[sets.events] * share[sets.event_time]
-        by_unit = np.bincount(sandwich.group, own) - self._influence @ drift
-        each = by_unit / sandwich.copies
-        variance = float(each @ by_unit + variance * self._thin[stratum])
-        return variance, each @ self._influence, drift
+        minus_gradient = model.parameter_gradient(
+            minus_row_gradient, self._solution.frailty_variance
+        )
+        if not (sandwich := self._sandwich):
+            solved = self._solve(minus_gradient, 1e-14)
+            variance += float(minus_gradient @ solved)
+            return variance, -solved[: model.n_coefficients], minus_gradient
+        risk_sets = model.partial.risk_sets
+        per_event = weight * partial.increments / risk_sets.at_events(model.rows.weight)
+        row_influence = -minus_row_gradient
+        row_influence[risk_sets.events] += (
+            model.rows.weight[risk_sets.events] * per_event[risk_sets.event_time]
+        )
+        influence = np.bincount(sandwich.group, row_influence) - self._dfbeta @ minus_gradient
+        per_copy = influence / sandwich.copies
+        variance = float(per_copy @ influence + variance * self._thin_strata[stratum])
+        return variance, per_copy @ self._dfbeta, minus_gradient

@@ -11,6 +11,7 @@ from lpsfrailty._data.subjects import combined, from_durations
 from lpsfrailty._errors import DataError
 from lpsfrailty._formula.messages import shown
 from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.ties import merge_near_ties
 
 _ASK = "Fit with subject= naming the column that says which rows are one person."
 _IMPLAUSIBLE = np.log(100)  # expected events before entry, at which 1 cluster in 100 has none
@@ -125,6 +126,9 @@ def risk_table(
     start: Array, stop: Array, event: Array, weight: Array
 ) -> tuple[Array, Array, Array]:
     """Return the event times, with the weight of the events and of the rows at risk at each."""
+    start, stop = merge_near_ties(start, stop)
+    # An event is in its own risk set even when its start ties with its stop.
+    start = np.where(event & (start == stop), np.nextafter(stop, -np.inf), start)
     times, which = np.unique(stop[event], return_inverse=True)
 
     def weight_before(values: Array) -> Array:

@@ -1,5 +1,7 @@
 """How well predicted risks agree with censored outcomes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -7,9 +9,16 @@ from lpsfrailty._data.rows import Rows
 from lpsfrailty._errors import DataError, FormulaError, warn
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.ties import merge_near_ties
 
 _TIE_BIAS = 0.02
 _HEAP, _UNSEEN_RISK = 5, 0.005
+
+
+def _without_near_ties(rows: Rows, times: Array) -> tuple[Rows, Array]:
+    """Make exact the near ties among the rows' times, and between them and the horizons."""
+    stop, times = merge_near_ties(rows.stop, times)
+    return replace(rows, stop=stop), times
 
 
 def check_outcomes(rows: Rows, times: Array, what: str) -> None:
@@ -21,6 +30,7 @@ def check_outcomes(rows: Rows, times: Array, what: str) -> None:
             f"{what} needs one row a subject, followed from time 0, but some rows start later. "
             "Keep each subject's first row, or use concordance(newdata)."
         )
+    rows, times = _without_near_ties(rows, times)
     if times.max() >= rows.stop.max():
         raise DataError(
             f"{what} needs rows that are followed beyond time {times.max():g}, but the last ends "
@@ -67,6 +77,8 @@ def accuracy(rows: Rows, risks: Array, times: Array, ranks: Array | None = None)
     The AUC orders the rows by any ``ranks`` of that shape, in place of the risks.
     """
     ranks = risks if ranks is None else ranks
+    index = pd.Index(times, name="time")
+    rows, times = _without_near_ties(rows, times)
     steps, survival, censoring, _ = _product_limits(rows)
     weight, at = rows.weight / rows.weight.sum(), np.searchsorted(steps, times, "right")
     followed = censoring[np.searchsorted(steps, rows.stop, "right")]
@@ -86,7 +98,7 @@ def accuracy(rows: Rows, risks: Array, times: Array, ranks: Array | None = None)
             "too high. If the censored outlived the events at their time, add a little to theirs."
         )
     columns = ["brier", "auc", "observed", "expected"]
-    return pd.DataFrame(table, index=pd.Index(times, name="time"), columns=columns)
+    return pd.DataFrame(table, index=index, columns=columns)
 
 
 def share_below(risk: Array, weight: Array) -> Array:
@@ -101,6 +113,7 @@ def calibration(rows: Rows, risk: Array, time: float, groups: int, quantile: flo
 
     A group whose follow-up ends in censoring before the time has no observed risk.
     """
+    rows, (time,) = _without_near_ties(rows, np.array([time]))
     risk = risk.round(14)
     cuts = np.quantile(risk, np.arange(1, groups) / groups, method="inverted_cdf")
     codes, table = np.searchsorted(cuts, risk), []

@@ -3,7 +3,8 @@
 import numpy as np
 
 from lpsfrailty._data.rows import Rows
-from lpsfrailty._numerics import TIE_TOLERANCE, Array, run_starts
+from lpsfrailty._numerics import Array, run_starts
+from lpsfrailty._numerics.ties import rank_times
 
 
 def concordance(rows: Rows, score: Array) -> float:
@@ -12,9 +13,9 @@ def concordance(rows: Rows, score: Array) -> float:
     An event is comparable with each row of its stratum that is then at risk and does not
     fail at the same time. Tied scores count a half.
     """
-    rank = _ranks(score, 0.0, 1e-12 * np.abs(score).max())
+    rank = _ranks(score, 1e-12 * np.abs(score).max())
     stratum, weight, event = rows.predictors.stratum.astype(np.int64), rows.weight, rows.event
-    when = _ranks(rows.stop if rows.start is None else np.r_[rows.stop, rows.start], TIE_TOLERANCE)
+    _, when = rank_times(rows.stop if rows.start is None else np.r_[rows.stop, rows.start])
     if (
         rows.start is not None
     ):  # going back in time, a row joins at its stop and leaves at its start
@@ -35,11 +36,11 @@ def concordance(rows: Rows, score: Array) -> float:
     return float((below + equal / 2) / pairs) if pairs > 1e-14 * failing.sum() ** 2 else np.nan
 
 
-def _ranks(values: Array, relative: float, absolute: float = 0.0) -> Array:
+def _ranks(values: Array, tolerance: float) -> Array:
     """Number the distinct values in order; neighbours within the tolerance are one."""
     order, ranks = np.argsort(values), np.empty(len(values), dtype=np.int64)
     ordered = values[order]
-    ranks[order] = np.cumsum(np.diff(ordered, prepend=ordered[0]) > relative * ordered + absolute)
+    ranks[order] = np.cumsum(np.diff(ordered, prepend=ordered[0]) > tolerance)
     return ranks
 
 

@@ -195,7 +195,9 @@ def from_state(state: State, given: Mapping[str, Any], caller: Mapping[str, Any]
         **parts,
     )
     if state["model"] == "cox":
-        return CoxFit(design, state["ties"], _read(CoxEstimate, state["estimate"]))
+        return CoxFit(
+            design, state["ties"], _read(CoxEstimate, state["estimate"]).with_near_ties_merged(rows)
+        )
     name, mean = state["distribution"], state["posterior"]["mean"]
     structure = _read_structure(state["structure"]).refined(mean, rows.predictors.varying)
     family = resolve(name) if isinstance(name, str) else PVF(name)

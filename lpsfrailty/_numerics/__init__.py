@@ -14,11 +14,11 @@ Array: TypeAlias = NDArray[Any]
 LIMITS = ["estimate", "lower", "upper"]
 """The columns of an estimate with its interval."""
 TIE_TOLERANCE = 1e-11
-"""Times that differ by less than this share of their size are equal but for rounding."""
+"""Times that differ by less than this share of their size always count as tied."""
 
 
 def exp(values: Any) -> Any:
-    """Exponentiate, letting the limits of an unbounded estimate reach 0 or infinity."""
+    """Exponentiate, letting the limits of an infinite estimate reach 0 or infinity."""
     with np.errstate(over="ignore"):
         return np.exp(values)
 
@@ -40,7 +40,7 @@ def joined(*parts: Any) -> Array:
 
 
 def increments(values: Array) -> Array:
-    """Return each value less the one before it."""
+    """Return the successive differences of a vector, at a fraction of the cost of ``np.diff``."""
     return values[1:] - values[:-1]
 
 
@@ -53,12 +53,13 @@ def distinct(values: Array) -> Array:
 def run_starts(values: Array) -> Array:
     """Return the position at which each run of equal values starts."""
     changed = np.empty(len(values), dtype=bool)
-    changed[:1], changed[1:] = True, values[1:] != values[:-1]
+    changed[:1] = True
+    changed[1:] = values[1:] != values[:-1]
     return changed.nonzero()[0]
 
 
 def groups_of(codes: Array) -> Iterator[tuple[int, Array | slice]]:
-    """Yield each code that occurs, with its positions in order."""
+    """Yield each group code that occurs, with the positions at which it occurs."""
     if len(codes) and codes.min() == codes.max():
         yield int(codes[0]), slice(None)
     elif len(codes):
@@ -69,23 +70,16 @@ def groups_of(codes: Array) -> Iterator[tuple[int, Array | slice]]:
 
 def tally(values: Array, weight: Array) -> tuple[Array, Array]:
     """Return the sorted distinct values, and the summed weight of each."""
-    if (values[1:] >= values[:-1]).all():
-        pass
-    elif weight.min() == weight.max():  # sorting is far quicker than ranking
+    is_sorted = (values[1:] >= values[:-1]).all()
+    if not is_sorted and weight.min() == weight.max():  # np.sort is far quicker than np.argsort
         values = np.sort(values)
-    else:
+    elif not is_sorted:
         order = np.argsort(values)
         values, weight = values[order], weight[order]
     first = run_starts(values)
     if len(first) == len(values):
         return values, weight
     return values[first], np.add.reduceat(weight, first)
-
-
-def distinct_times(times: Array) -> Array:
-    """Return the sorted distinct times, keeping the first of those equal but for rounding."""
-    ordered = np.sort(times)
-    return ordered[np.diff(ordered, prepend=-np.inf) > TIE_TOLERANCE * ordered]
 
 
 def solve_increasing(
@@ -100,16 +94,19 @@ def solve_increasing(
     ``function`` maps an array of points to their values and slopes. A step that leaves
     its bracket, or fails to halve, is replaced by bisection.
     """
-    point, last = start, np.abs(high - low)
+    point = start
+    last_step = np.abs(high - low)
     for _ in range(200):
         value, slope = function(point)
-        low, high = np.where(value < 0, point, low), np.where(value < 0, high, point)
+        low = np.where(value < 0, point, low)
+        high = np.where(value < 0, high, point)
         with np.errstate(all="ignore"):
             newton = point - value / slope
-        trusted = (newton >= low) & (newton <= high) & (np.abs(newton - point) <= last / 2)
-        moved = np.where(trusted, newton, (low + high) / 2)
-        moved = np.where(last <= tolerance, point, moved)
-        point, last = moved, np.abs(moved - point)
-        if np.all(last <= tolerance):
+        accepted = (newton >= low) & (newton <= high) & (np.abs(newton - point) <= last_step / 2)
+        next_point = np.where(accepted, newton, (low + high) / 2)
+        next_point = np.where(last_step <= tolerance, point, next_point)
+        last_step = np.abs(next_point - point)
+        point = next_point
+        if np.all(last_step <= tolerance):
             break
     return point

@@ -6,6 +6,7 @@ import pandas as pd
 from lpsfrailty._errors import check_choice
 from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._numerics import Array, exp
+from lpsfrailty._numerics.ties import snap_to
 from lpsfrailty._prediction.curves import KINDS, check_size
 
 
@@ -19,7 +20,7 @@ def breslow_baseline(fit: CoxFit, times: Array | None, kind: str) -> pd.DataFram
         check_size(count, len(times))
         # Each jump is in force from the first of the sorted times that reaches it.
         steps = np.zeros((count, len(times) + 1))
-        np.maximum.at(steps, (stratum, np.searchsorted(times, at)), hazard)
+        np.maximum.at(steps, (stratum, np.searchsorted(snap_to(times, at), at)), hazard)
         hazard = np.maximum.accumulate(steps, axis=1)[:, :-1].ravel()
         at, stratum = np.tile(times, count), np.repeat(np.arange(count), len(times))
     table = pd.DataFrame(

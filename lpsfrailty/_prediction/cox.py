@@ -13,6 +13,7 @@ from lpsfrailty._fit.cox import CoxFit
 from lpsfrailty._fit.robust import thin_strata_notes
 from lpsfrailty._formula.messages import shown
 from lpsfrailty._numerics import Array, groups_of, normal_quantile
+from lpsfrailty._numerics.ties import snap_to
 from lpsfrailty._prediction.curves import GRID_POINTS, check_size, read_times
 from lpsfrailty._prediction.laws import on_scale
 from lpsfrailty._prediction.predict import laid_out
@@ -61,7 +62,8 @@ def _band(fit: CoxFit, stratum: int, rows: Predictors, times: Array, quantile: f
         _kept[fit] = HazardVariance(fit.design.rows, fit.ties, fit.frailty_parameter, fit.sandwich)
     uncertainty, estimate = _kept[fit], fit.estimate
     first, last = np.searchsorted(estimate.stratum, [stratum, stratum + 1])
-    passed = np.searchsorted(estimate.times[first:last], times, "right")
+    event_times = estimate.times[first:last]
+    passed = np.searchsorted(event_times, snap_to(times, event_times), "right")
     level = np.logaddexp.accumulate(np.r_[-np.inf, estimate.log_increments[first:last]])[passed]
     variance = np.zeros((len(rows), len(times)))
     for count in np.unique(passed[passed > 0]):
