@@ -1,7 +1,8 @@
-"""Values of the user's own classes that are only data: Enum members, named tuples and records.
+"""Save instances of the user's own classes that hold only data: Enum members and records.
 
-Each comes back in its class where that is already loaded, and otherwise as a stand-in that
-reads the same. Nothing is imported for them.
+A record is a named tuple, a dataclass or a ``SimpleNamespace``. On loading, an Enum member or a
+named tuple gets its class back if that is already imported. Anything else becomes a stand-in with
+the same fields. Nothing is imported for them.
 """
 
 import collections
@@ -9,30 +10,38 @@ import dataclasses
 import enum
 import sys
 from contextlib import suppress
-from functools import reduce
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 
-def _address(value: Any) -> list[str]:
-    return [type(value).__module__, type(value).__qualname__]
+def _find_imported_class(module: str, qualified_name: str) -> Any:
+    """Return a class of a module that is already imported, or None."""
+    found = sys.modules.get(module)
+    for name in qualified_name.split("."):
+        found = getattr(found, name, None)
+    return found
 
 
-def _loaded(module: str, path: str) -> Any:
-    return reduce(
-        lambda found, name: getattr(found, name, None), path.split("."), sys.modules.get(module)
-    )
+class _SavedMember(NamedTuple):
+    """An Enum member as it is stored. ``base_type`` names any str, int or float that it also is."""
+
+    module: str
+    class_name: str
+    name: str
+    value: Any
+    base_type: str
+    text: str
 
 
-class Member:
-    """Stands in for an Enum's member, and equals it."""
+class EnumStandIn:
+    """Stands in for a member of an Enum that cannot be found. It prints as it, and equals it."""
 
-    parts: list[Any]
+    saved: _SavedMember
     name: str
     value: Any
 
     def __str__(self) -> str:
-        return str(self.parts[-1])
+        return self.saved.text
 
     __repr__ = __str__
 
@@ -40,48 +49,66 @@ class Member:
         return format(str(self), specification)
 
     def __eq__(self, other: object) -> bool:
-        if isinstance(other, enum.Enum | Member):
-            return member_parts(other)[1:3] == self.parts[1:3]
+        if isinstance(other, enum.Enum | EnumStandIn):
+            saved = _describe_member(other)
+            return saved.class_name == self.saved.class_name and saved.name == self.name
         return super().__eq__(other)
 
     def __hash__(self) -> int:
         return hash(self.value if isinstance(self, str | int | float) else self.name)
 
 
-class _TextMember(Member, str): ...
+class _StrStandIn(EnumStandIn, str): ...
 
 
-class _IntegerMember(Member, int): ...
+class _IntStandIn(EnumStandIn, int): ...
 
 
-class _FloatMember(Member, float): ...
+class _FloatStandIn(EnumStandIn, float): ...
 
 
-_MIXED_IN = {"str": _TextMember, "int": _IntegerMember, "float": _FloatMember}
+_STAND_IN_BY_BASE_TYPE = {"str": _StrStandIn, "int": _IntStandIn, "float": _FloatStandIn}
 
 
-def member_parts(member: enum.Enum | Member) -> list[Any]:
-    """Return the class's address, and the member's name, value, base type and text."""
-    if isinstance(member, Member):
-        return member.parts
-    base = next((kind.__name__ for kind in (str, int, float) if isinstance(member, kind)), "")
-    return [*_address(member), member.name, member.value, base, str(member)]
+def _describe_member(member: enum.Enum | EnumStandIn) -> _SavedMember:
+    if isinstance(member, EnumStandIn):
+        return member.saved
+    return _SavedMember(
+        module=type(member).__module__,
+        class_name=type(member).__qualname__,
+        name=member.name,
+        value=member.value,
+        base_type=next(
+            (base.__name__ for base in (str, int, float) if isinstance(member, base)), ""
+        ),
+        text=str(member),
+    )
+
+
+def member_parts(member: enum.Enum | EnumStandIn) -> list[Any]:
+    """Return what is stored of an Enum member."""
+    return list(_describe_member(member))
 
 
 def member_from(parts: list[Any]) -> Any:
-    """Return the member, or its stand-in."""
-    module, path, name, value, base, _ = parts
-    if isinstance(kind := _loaded(module, path), enum.EnumMeta):
+    """Return the Enum member that was stored, or a stand-in if its class is absent or changed."""
+    saved = _SavedMember(*parts)
+    enum_class = _find_imported_class(saved.module, saved.class_name)
+    if isinstance(enum_class, enum.EnumMeta):
         with suppress(ValueError):
-            member: enum.Enum = kind(value)
-            if member_parts(member) == parts:
+            member: enum.Enum = enum_class(saved.value)
+            if _describe_member(member) == saved:
                 return member
-    stand_in = _MIXED_IN[base](value) if base else Member()
-    stand_in.parts, stand_in.name, stand_in.value = parts, name, value
+    stand_in = EnumStandIn()
+    if saved.base_type:
+        stand_in = _STAND_IN_BY_BASE_TYPE[saved.base_type](saved.value)
+    stand_in.saved = saved
+    stand_in.name = saved.name
+    stand_in.value = saved.value
     return stand_in
 
 
-def _fields(value: Any) -> list[str] | None:
+def _field_names(value: Any) -> list[str] | None:
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         return list(value._fields)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
@@ -90,25 +117,26 @@ def _fields(value: Any) -> list[str] | None:
 
 
 def is_record(value: Any) -> bool:
-    """Whether a value is named fields alone, with no method or property that would be lost."""
-    if (fields := _fields(value)) is None or callable(value):
+    """Whether a value has only named fields, and no method or property that saving would lose."""
+    if (fields := _field_names(value)) is None or callable(value):
         return False
     inherited = dir(tuple) if isinstance(value, tuple) else []
     return all(name.startswith("_") for name in set(dir(value)) - {*fields, *inherited})
 
 
 def record_parts(record: Any) -> list[Any]:
-    """Return whether it is a tuple, the class's address, and the fields."""
-    fields = {name: getattr(record, name) for name in _fields(record) or []}
-    return [isinstance(record, tuple), *_address(record), fields]
+    """Return what is stored of a record: whether it is a tuple, its class, and its fields."""
+    fields = {name: getattr(record, name) for name in _field_names(record) or []}
+    return [isinstance(record, tuple), type(record).__module__, type(record).__qualname__, fields]
 
 
 def record_from(parts: list[Any]) -> Any:
-    """Return a named tuple, or a namespace with the record's fields."""
-    is_tuple, module, path, fields = parts
+    """Return the named tuple that was stored, or a namespace with another record's fields."""
+    is_tuple, module, class_name, fields = parts
     if not is_tuple:
         return SimpleNamespace(**fields)
-    kind = _loaded(module, path)
-    if isinstance(kind, type) and getattr(kind, "_fields", None) == tuple(fields):
-        return tuple.__new__(kind, fields.values())
-    return collections.namedtuple(path.rpartition(".")[2], fields, rename=True)(*fields.values())
+    tuple_class = _find_imported_class(module, class_name)
+    if isinstance(tuple_class, type) and getattr(tuple_class, "_fields", None) == tuple(fields):
+        return tuple.__new__(tuple_class, fields.values())
+    short_name = class_name.rpartition(".")[2]
+    return collections.namedtuple(short_name, fields, rename=True)(*fields.values())
