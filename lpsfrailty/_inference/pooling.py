@@ -10,6 +10,7 @@ from lpsfrailty._fit.base import Fit
 from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._fit.small_sample import contrast
 from lpsfrailty._inference import components, contrasts
+from lpsfrailty._inference.d1 import reiter_df
 from lpsfrailty._inference.tables import heterogeneity_table
 from lpsfrailty._numerics import LIMITS, Array, exp, normal_quantile
 from lpsfrailty._numerics.tails import t_pvalue, t_quantile, wald_pvalue
@@ -97,7 +98,10 @@ def joint_test(fits: Sequence[Fit], matrix: Array) -> tuple[float, float, int, f
         if size > 4:
             inverse = increase**2 / (4 * increase**2 + (size - 4) * (increase + 1 - 2 / size) ** 2)
         own = np.array([contrast(fit, matrix).joint_df for fit in fits])
-        df = float(_degrees(inverse, share, _complete_df(fits, own)))
+        complete_df = float(_complete_df(fits, own))
+        df = reiter_df(rank, count, increase, complete_df) or float(
+            _degrees(inverse, share, complete_df)
+        )
     return statistic, wald_pvalue(statistic, rank, df), rank, df
 
 

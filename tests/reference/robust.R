@@ -1,5 +1,5 @@
 # Reference values from R's survival and mice: robust errors, curves, concordance and pooling.
-# Run from the top of the repository: Rscript tests/reference/robust.R  (needs jsonlite)
+# Run from the top of the repository: Rscript tests/reference/robust.R  (needs jsonlite, mice and mitml)
 library(survival)
 
 cgd <- transform(cgd, start = tstart, stop = tstop, time = tstop - tstart)
@@ -55,6 +55,10 @@ large <- lapply(filled, function(data) {
   coxph(Surv(time, status) ~ sex + meal.cal + factor(ph.ecog), data, control = control)
 })
 pooled <- mice::pool(mice::as.mira(large))
+small <- lapply(filled, function(data) {
+  coxph(Surv(time, status) ~ sex + meal.cal, data, control = control)
+})
+d1 <- mice::D1(mice::as.mira(large), mice::as.mira(small))$result[1, ]
 
 jsonlite::write_json(
   list(
@@ -64,7 +68,7 @@ jsonlite::write_json(
     new_concordance = concordance(fit, newdata = lung[-(1:150), ])$concordance,
     pooled = c(
       lapply(pooled$pooled[c("estimate", "t", "df", "fmi")], numbers),
-      list(pvalue = summary(pooled)$p.value)
+      list(pvalue = summary(pooled)$p.value, d1 = numbers(d1[1:4]))
     )
   ),
   "tests/reference/robust.json", auto_unbox = TRUE, digits = I(10)

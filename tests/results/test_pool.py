@@ -61,16 +61,24 @@ def test_pooling_is_that_of_mice(lung_fits):
     assert str(pickle.loads(pickle.dumps(pooled)).summary()) == str(pooled.summary())
 
 
-def test_the_joint_test_is_d1(lung_fits):
-    estimates = np.array([fit.params[2:] for fit in lung_fits])
-    inverse = np.linalg.inv(np.mean([fit.cov_params().iloc[2:, 2:] for fit in lung_fits], axis=0))
-    increase, mean = 1.2 * np.trace(np.cov(estimates.T) @ inverse) / 2, estimates.mean(axis=0)
-    df, complete = 4 + 4 * (1 + (1 - 2 / 8) / increase) ** 2, 165 - 4
-    df = 1 / (1 / df + (1 + increase) * (complete + 3) / (complete * (complete + 1)))
-    statistic, table = mean @ inverse @ mean / (1 + increase), pool(lung_fits).wald_test_terms()
-    expected = [statistic, stats.f.sf(statistic / 2, 2, df), 2, df]
-    assert table.table.iloc[2].tolist() == pytest.approx(expected)
+def test_the_joint_test_is_the_d1_of_mice(lung_fits):
+    f_statistic, df, denominator_df, pvalue = MICE["d1"]
+    table = pool(lung_fits).wald_test_terms()
+    expected = [f_statistic * df, pvalue, df, denominator_df]
+    assert table.table.iloc[2].tolist() == pytest.approx(expected, rel=1e-5)
     assert table.table["pvalue"][:2].tolist() == pytest.approx(MICE["pvalue"][:2], rel=1e-4)
+
+
+def test_d1_has_degrees_of_freedom_where_reiter_s_formula_has_none(lung_fits):
+    """With three imputations of two coefficients: Li's df, joined with Barnard and Rubin's."""
+    fits = lung_fits[:3]
+    estimates = np.array([fit.params[2:] for fit in fits])
+    within = np.mean([fit.cov_params().iloc[2:, 2:] for fit in fits], axis=0)
+    increase = 4 / 3 * np.trace(np.linalg.solve(within, np.cov(estimates.T))) / 2
+    large_sample = 4 * (1 + 1 / 2) * (1 + 1 / increase) ** 2 / 2
+    observed = 161 * 162 / 164 / (1 + increase)
+    found = pool(fits).wald_test_terms().table.iloc[2, 3]
+    assert found == pytest.approx(1 / (1 / large_sample + 1 / observed))
 
 
 @pytest.mark.parametrize("options", [{}, {"cov_type": "robust"}, {"distribution": "lognormal"}])
