@@ -6,20 +6,17 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from lpsfrailty._api import coxfrail, lpsfrail
 from lpsfrailty._data.build import build_design
-from lpsfrailty._data.design import Design
+from lpsfrailty._data.folds import assign_folds
 from lpsfrailty._data.selection import read_option
 from lpsfrailty._errors import DataError, FormulaError, check_choice, check_integer, silenced, warn
 from lpsfrailty._fit.problems import problems, warn_of_data
-from lpsfrailty._formula.messages import listed
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._inference.accuracy import accuracy, check_outcomes, share_below
 from lpsfrailty._numerics import Array
@@ -28,51 +25,75 @@ from lpsfrailty._prediction.curves import read_times
 from lpsfrailty._progress import check_progress, progress_bar
 
 _MODELS: dict[str, Callable[..., Any]] = {"lpsfrail": lpsfrail, "coxfrail": coxfrail}
-_OF_THE_DESIGN = "subset missing weights subject sampling_weights cov_type correlation"
+_DESIGN_OPTIONS = (
+    "subset",
+    "missing",
+    "weights",
+    "subject",
+    "sampling_weights",
+    "cov_type",
+    "correlation",
+)
+_UNUSED = -1
+"""The fold of a row that the model leaves out."""
 
 
 def _call(_function: Callable[[], Any], /) -> Any:
     return _function()
 
 
+class _HeldOut(NamedTuple):
+    """A fold's risks and their ranks, as (rows, times), and the warnings of the fit to the rest."""
+
+    risks: Array
+    ranks: Array
+    warnings: list[str]
+
+
 @dataclass(frozen=True)
-class _Task:
-    """All that a worker needs. ``fold`` is -1 in the rows that are not used."""
+class _FoldTask:
+    """Fits the model without one fold and predicts that fold. It is sent to an executor's workers.
+
+    ``variables`` and ``modules`` are the caller's names that the formula uses; a module cannot be
+    pickled, so it is named. ``fold`` has an entry for each row of the frame, and ``weight`` for
+    each row that is used.
+    """
 
     model: str
     formula: str
     frame: pd.DataFrame
     options: dict[str, Any]
-    values: dict[str, Any]
+    variables: dict[str, Any]
     modules: dict[str, str]
     fold: Array
     weight: Array
     times: Array
 
-    def __call__(self, number: int) -> tuple[Array, list[str]]:
-        """Return a fold's risks and their ranks from a fit to the others, and that fit's problems.
+    def __call__(self, number: int) -> _HeldOut:
+        """Predict the fold with this number.
 
-        A fold with many events is predicted by a fit with few, so the risks of two folds would
-        be ranked the wrong way. A rank among the same fit's risks for all the rows is not.
+        A fold with many events is predicted by a fit with few, so risks from different folds are
+        not comparable. Their ranks among the same fit's risks for the whole sample are.
         """
-        used = self.fold >= 0
-        training = used & (self.fold != number)
-        options = self.options | {"subset": training, "progress": False}
-        fitting = partial(_MODELS[self.model], self.formula, self.frame, **options)
-        # A formula looks up names in its caller, so the fit is called from among the user's.
-        names = self.values | {k: importlib.import_module(v) for k, v in self.modules.items()}
+        used = self.fold != _UNUSED
         try:
             with silenced():
-                fit = FunctionType(_call.__code__, names)(fitting)
+                fit = self._fit_to(used & (self.fold != number))
                 risks = fit.predict_array(
                     self.frame[used], self.times, kind="risk", extrapolate=True
                 )
         except DataError as error:
             raise DataError(f"With fold {number + 1} held out: {error}") from None
         ranks = np.column_stack([share_below(risk, self.weight) for risk in risks.T])
-        return np.array([risks, ranks])[:, self.fold[used] == number], [
-            text for text, _ in problems(fit._fit)
-        ]
+        held_out = self.fold[used] == number
+        return _HeldOut(risks[held_out], ranks[held_out], [text for text, _ in problems(fit._fit)])
+
+    def _fit_to(self, training: Array) -> Any:
+        options = self.options | {"subset": training, "progress": False}
+        modules = {name: importlib.import_module(module) for name, module in self.modules.items()}
+        # A formula looks up names in its caller, so the caller is given the user's as its globals.
+        caller = FunctionType(_call.__code__, self.variables | modules)
+        return caller(partial(_MODELS[self.model], self.formula, self.frame, **options))
 
 
 def cross_validate(
@@ -88,35 +109,37 @@ def cross_validate(
     progress: bool | str = "auto",
     **options: Any,
 ) -> pd.DataFrame:
-    """Judge a model's marginal predictions for clusters that it has not seen.
+    """Cross-validate a model's marginal risk predictions, holding out whole clusters.
 
-    Each fold is predicted from a fit to the others, and all the predictions are judged together.
+    Each fold is predicted from a fit to the others, and all the predictions are scored together.
 
     Parameters
     ----------
     formula, data, progress
         As for ``lpsfrail``. Every row must be followed from time 0.
     times : array_like
-        The times at which to judge the risks.
+        The times at which to score the risks.
     folds : int
         The number of folds. Subjects, relatives and the clusters of every level are kept whole.
     seed : int
-        Fixes the folds; or anything else that ``numpy.random.default_rng`` takes.
+        Fixes the folds, whatever the order of the rows. Anything else that
+        ``numpy.random.default_rng`` takes will also do.
     groups : str or array_like, optional
         Keep these groups whole instead, as crossed levels need. Models that are given the same
         rows, groups and seed get the same folds.
     executor : concurrent.futures.Executor, optional
-        Fits the folds side by side. The result is the same with any executor.
+        Fits the folds in parallel. The result is the same with any executor.
     model : {"lpsfrail", "coxfrail"}
-        The function that fits.
+        The fitting function.
     **options
-        Its options. Weights also weight the scores.
+        Options of the fitting function. Weights also weight the scores.
 
     Returns
     -------
     pandas.DataFrame
         The table of ``validate``: ``brier, auc, observed, expected``, indexed by time. The AUC
-        pairs all the rows, each by its rank among its own fit's risks for the whole sample.
+        compares rows of all folds. For that, each row's risk is replaced by its rank among the
+        risks that the same fit predicts for the whole sample.
 
     Examples
     --------
@@ -132,80 +155,59 @@ def cross_validate(
         )
     check_choice("model", model, tuple(_MODELS))
     check_progress(progress)
-    folds, times = check_integer("folds", folds, 2), read_times(times)
+    folds = check_integer("folds", folds, 2)
+    times = read_times(times)
     frame = as_frame(data, "data")
-    groups = None if groups is None else read_option("groups", groups, Table(frame)).to_numpy()
+    if groups is not None:
+        groups = read_option("groups", groups, Table(frame))
     if not frame.index.is_unique:
         options = {
-            name: value.to_numpy() if _on_index(value, frame.index) else value
+            name: value.to_numpy() if _is_aligned(value, frame.index) else value
             for name, value in options.items()
         }
         frame = frame.reset_index(drop=True)
-    defaults: dict[str, Any] = {"subset": None, "missing": "drop", "weights": None}
-    reading = {name: options[name] for name in _OF_THE_DESIGN.split() if name in options}
-    design = build_design(formula, frame, **(defaults | reading))
+    design_options: dict[str, Any] = {"subset": None, "missing": "drop", "weights": None}
+    design_options |= {name: options[name] for name in _DESIGN_OPTIONS if name in options}
+    design = build_design(formula, frame, **design_options)
     rows = design.sandwich.weighted(design.rows) if design.sandwich else design.rows
     check_outcomes(rows, times, "cross_validate()")
-    fold, used = np.full(len(frame), -1), frame.index.get_indexer(design.index)
-    unit = _whole_units(design) if groups is None else pd.factorize(groups[used])[0]
-    if unit.min() < 0:
-        raise DataError(f"groups is missing in rows {listed(design.index[unit < 0])}.")
-    fold[used] = _folds(unit, folds, seed)
+
+    used = frame.index.get_indexer(design.index)
+    fold = np.full(len(frame), _UNUSED)
+    fold[used] = assign_folds(
+        design, frame.iloc[used], None if groups is None else groups.iloc[used], folds, seed
+    )
     warn_of_data(design)
     borrowed = design.source.borrowed
-    modules = {k: v.__name__ for k, v in borrowed.items() if isinstance(v, ModuleType)}
-    values = {k: v for k, v in borrowed.items() if k not in modules}
-    task = _Task(
-        model,
-        formula,
-        frame,
-        options,
-        values,
-        modules,
-        fold,
-        rows.weight / rows.weight.sum(),
-        times,
+    modules = {
+        name: value.__name__ for name, value in borrowed.items() if isinstance(value, ModuleType)
+    }
+    task = _FoldTask(
+        model=model,
+        formula=formula,
+        frame=frame,
+        options=options,
+        variables={name: value for name, value in borrowed.items() if name not in modules},
+        modules=modules,
+        fold=fold,
+        weight=rows.weight / rows.weight.sum(),
+        times=times,
     )
-    judged = np.empty((2, len(rows), len(times)))
+    risks = np.empty((len(rows), len(times)))
+    ranks = np.empty_like(risks)
     with (
         progress_bar(progress, "Folds", folds) as tick,
         mapped(task, range(folds), executor) as results,
     ):
-        for number, (found, notes) in enumerate(results):
-            judged[:, fold[used] == number] = found
-            for note in notes:
-                warn(f"With fold {number + 1} held out: {note}")
+        for number, held_out in enumerate(results):
+            in_fold = fold[used] == number
+            risks[in_fold] = held_out.risks
+            ranks[in_fold] = held_out.ranks
+            for warning in held_out.warnings:
+                warn(f"With fold {number + 1} held out: {warning}")
             tick()
-    return accuracy(rows, judged[0], times, judged[1])
+    return accuracy(rows, risks, times, ranks)
 
 
-def _on_index(value: Any, index: pd.Index) -> bool:
+def _is_aligned(value: Any, index: pd.Index) -> bool:
     return isinstance(value, pd.Series) and value.index.equals(index)
-
-
-def _whole_units(design: Design) -> Array:
-    """Number the sets of rows that a cluster, subject, level or known correlation links."""
-    rows, groups = design.rows, design.rows.predictors.groups
-    codings = [design.sandwich and design.sandwich.group, rows.cluster, rows.subject]
-    codings += [] if groups is None else list(groups.T)
-    relations = [None] * 3 + [term.relation for term in rows.random_terms]
-    unit = np.arange(len(rows))
-    for codes, relation in zip(codings, relations, strict=True):
-        if codes is not None:
-            if relation is not None:
-                codes = connected_components(sparse.coo_matrix(relation != 0))[1][codes]
-            size = (count := unit.max() + 1) + codes.max() + 1
-            links = sparse.coo_matrix((np.ones(len(unit)), (unit, count + codes)), (size, size))
-            unit = connected_components(links, directed=False)[1][unit]
-    return unit
-
-
-def _folds(unit: Array, folds: int, seed: Any) -> Array:
-    """Deal the units out at random, and return each row's fold."""
-    labels, unit = np.unique(unit, return_inverse=True)
-    if len(labels) < folds:
-        raise DataError(
-            f"folds={folds} is more than the {len(labels)} sets of rows that share no cluster. Ask "
-            "for fewer, or name with groups= the one column whose groups are to be kept whole."
-        )
-    return (np.random.default_rng(seed).permutation(len(labels)) % folds)[unit]

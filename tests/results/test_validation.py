@@ -150,3 +150,28 @@ def test_a_time_between_those_that_can_be_recorded_is_warned_of():
     assert fit.validate(None, 2)["observed"].item() == pytest.approx(np.mean(time <= 2))
     with pytest.warns(DataWarning, match="outcomes at 1.5 are those at 1"):
         fit.validate(None, [1, 1.5])
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("frailty(id)", {}),
+        ("cluster(id)", {}),
+        ("(1 | centre/id)", {}),
+        ("z2", {"groups": "name"}),
+        ("z2", {"subject": "name"}),
+        ("z2", {}),
+        ("z2", {"cov_type": "robust"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::lpsfrailty.DataWarning")
+def test_folds_do_not_depend_on_the_order_of_the_rows(terms, options):
+    data = simulate(40, 3, n_centres=8, seed=3)
+    data = data.assign(time=np.ceil(data["time"] / 2) * 2, name="p" + data["id"].astype(str))
+    data.insert(0, "unsortable", [[k % 2] for k in range(len(data))])
+    shuffled = data.sample(frac=1, random_state=0).reset_index(drop=True)
+    found, expected = (
+        cross_validate(f"Surv(time, status) ~ z1 + {terms}", rows, 60, folds=3, seed=1, **options)
+        for rows in (shuffled, data)
+    )
+    pd.testing.assert_frame_equal(found, expected, atol=1e-5)
