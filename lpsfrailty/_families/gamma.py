@@ -78,13 +78,15 @@ class Gamma(Family):
         exponent = np.log1p(variance_times_hazard) / variance  # -log L(s)
         transform_slope = (exponent - shrunk_hazard) / variance  # d log L(s) / d variance
         shrinkage_squared = shrinkage * shrinkage
+        transform_curvature = (
+            shape * shrunk_hazard * shrunk_hazard - 2 * transform_slope
+        ) / variance
         return Derivatives(
             value=rising - shape * exponent,
             by_hazard=-posterior_mean,
             by_hazard_twice=variance * shape * shrinkage_squared,
             by_parameter=rising_slope + transform_slope - count * shrunk_hazard,
-            by_parameter_twice=rising_curvature
-            + (shape * shrunk_hazard * shrunk_hazard - 2 * transform_slope) / variance,
+            by_parameter_twice=rising_curvature + transform_curvature,
             by_hazard_and_parameter=(hazard - count) * shrinkage_squared,
         )
 

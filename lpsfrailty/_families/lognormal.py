@@ -29,9 +29,8 @@ def _posterior_mode(events: Array, hazard: Array, log_variance: float) -> tuple[
     The curvature of the log posterior at the mode is -(1 + omega) / log_variance.
     """
     mode_at_zero_hazard = (events - 0.5) * log_variance
-    omega = special.wrightomega(
-        np.log(np.maximum(hazard * log_variance, 1e-300)) + mode_at_zero_hazard
-    ).real
+    log_scaled_hazard = np.log(np.maximum(hazard * log_variance, 1e-300))
+    omega = special.wrightomega(log_scaled_hazard + mode_at_zero_hazard).real
     return mode_at_zero_hazard - omega, omega
 
 
@@ -59,9 +58,8 @@ def _gauss_hermite(events: Array, hazard: Array, log_variance: float) -> Derivat
     excess -= mean_excess
     square -= mean_square
     modal_frailty = np.exp(mode)
-    log_peak = (
-        events * mode - hazard * modal_frailty - (mode + log_variance / 2) ** 2 / (2 * log_variance)
-    )
+    prior_penalty = (mode + log_variance / 2) ** 2 / (2 * log_variance)
+    log_peak = events * mode - hazard * modal_frailty - prior_penalty
     square_variance = np.einsum("qc,qc,qc->c", weight, square, square)
     covariance = np.einsum("qc,qc,qc->c", weight, excess, square)
     return Derivatives(
@@ -100,10 +98,8 @@ class Lognormal(Family):
                 8 * np.sqrt(log_variance), 8 * sd + 32 * log_variance / (omega + 1e-300)
             )
             from_mode = np.linspace(-left_reach, 8 * sd, 401, axis=1)
-            log_density = (
-                -(omega[:, None] * (np.expm1(from_mode) - from_mode) + from_mode**2 / 2)
-                / log_variance
-            )
+            fall = omega[:, None] * (np.expm1(from_mode) - from_mode) + from_mode**2 / 2
+            log_density = -(fall) / log_variance
             return tabulated_quantiles(
                 mode[:, None] + from_mode, np.exp(log_density), probabilities
             )

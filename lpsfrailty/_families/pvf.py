@@ -80,8 +80,9 @@ class PVF(Family):
         log_base = np.log1p(a * hazard)
         shrinkage = 1 / (1 + a * hazard)
         shrunk_hazard = hazard * shrinkage
+        log_argument = np.log(a) + m * log_base
         series = DerivativeSeries(
-            events, np.log(a) + m * log_base, lambda counts: _coefficient_table(counts, m)
+            events, log_argument, lambda counts: _coefficient_table(counts, m)
         )
         mean_j = series.mean(series.j)
         variance_j = series.mean((series.j - series.repeat(mean_j)) ** 2)
@@ -103,11 +104,13 @@ class PVF(Family):
         by_s_and_a = (
             (m + 1) * hazard * exponent_by_s - shape
         ) * shrinkage**2 + variance_j * argument_by_s * argument_by_a
+        by_s_twice = (
+            a * ((m + 1) * exponent_by_s + a * shape) * shrinkage**2 + variance_j * argument_by_s**2
+        )
         return Derivatives(
             value=series.log_sum - exponent - events * (m + 1) * log_base,
             by_hazard=-posterior_mean,
-            by_hazard_twice=a * ((m + 1) * exponent_by_s + a * shape) * shrinkage**2
-            + variance_j * argument_by_s**2,
+            by_hazard_twice=by_s_twice,
             by_parameter=(mean_j / a - shape * shrunk_hazard - exponent_by_a) / (m + 1),
             by_parameter_twice=by_a_twice / (m + 1) ** 2,
             by_hazard_and_parameter=by_s_and_a / (m + 1),
@@ -154,11 +157,7 @@ class PVF(Family):
         variance = frailty_parameter
         if self.m != _INVERSE_GAUSSIAN:
             return None
-        constant = (
-            -np.log(2 * np.pi * variance) / 2,
-            -1 / (2 * variance),
-            1 / (2 * variance**2),
-        )
+        constant = (-np.log(2 * np.pi * variance) / 2, -1 / (2 * variance), 1 / (2 * variance**2))
         return LogDensity(
             constant, -0.5, lambda y: (2 * np.sinh(y / 2) ** 2, np.sinh(y), np.cosh(y))
         )

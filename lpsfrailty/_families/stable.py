@@ -75,10 +75,9 @@ class PositiveStable(Family):
         by_s_and_index = (
             mean_power - exponent * (1 + index * log_s) - index * series.mean(centred_j * score)
         ) / s
+        exact_exponent = np.where(hazard > 0, exponent, 0)  # undoes the floor at s = 0
         return Derivatives(
-            value=series.log_sum
-            + events * (log_factor - log_s)
-            - np.where(hazard > 0, exponent, 0),
+            value=series.log_sum + events * (log_factor - log_s) - exact_exponent,
             by_hazard=-shape / s,
             by_hazard_twice=(shape + index**2 * (series.mean(centred_j**2) - exponent)) / s**2,
             by_parameter=-(index**2) * by_index,

@@ -106,7 +106,7 @@ def test_derivatives_match_numerical_ones(family, d, s, v):
 @pytest.mark.parametrize("name", ["gamma", "inverse_gaussian", "lognormal", PVF(2)])
 def test_score_near_no_frailty_is_the_classical_one(name):
     d, s = 6, 3.5
-    assert terms(resolve(name), d, s, 1e-6).frailty_parameter[0] == pytest.approx(
+    assert terms(resolve(name), d, s, 1e-6).by_parameter[0] == pytest.approx(
         ((d - s) ** 2 - d) / 2, abs=1e-3
     )
 
@@ -117,7 +117,7 @@ def test_gamma_with_more_events_than_are_tabulated():
     with mp.workdps(40):
         expected = [float(mp.diff(lambda v: exact(gamma, d, s, v), v, order)) for order in range(3)]
     np.testing.assert_allclose(
-        [found.value[0], found.frailty_parameter[0], found.by_parameter_twice[0]],
+        [found.value[0], found.by_parameter[0], found.by_parameter_twice[0]],
         expected,
         rtol=1e-8,
     )
