@@ -1,4 +1,8 @@
-"""The functions of time that make up a log baseline hazard."""
+"""The log baseline hazard of a stratum, as a linear combination of functions of time.
+
+The functions, or columns, are B-splines and steps. A step is the indicator of an interval of
+time, and is added where a smooth curve does not fit (see "The baseline" in docs/method.md).
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,15 +14,16 @@ from lpsfrailty._hazard.mesh import Mesh
 from lpsfrailty._numerics import Array, joined
 
 FREE_STEP = 10.0
-"""The prior standard deviation of a step that the data alone are to decide."""
+"""The prior standard deviation of a step that is all but unpenalised."""
 
 
 @dataclass(frozen=True, eq=False)
 class BaselineCurve:
-    """Splines, or the combinations of them in ``reduction``, and then steps.
+    """The columns of one curve in time: smooth columns, and then steps.
 
-    ``steps`` has rows of a start, an end and a prior standard deviation. A step is 1 on
-    (start, end], and 0 elsewhere.
+    The smooth columns are the splines of ``basis``, times the matrix ``reduction`` if there is
+    one. Each row of ``steps`` has a step's start, its end and the prior standard deviation of
+    its height. A step is 1 on (start, end], and 0 elsewhere.
     """
 
     basis: TimeBasis
@@ -27,7 +32,7 @@ class BaselineCurve:
 
     @property
     def n_smooth(self) -> int:
-        """The number of columns before the steps."""
+        """The number of smooth columns."""
         return self.basis.size if self.reduction is None else int(self.reduction.shape[1])
 
     @property
@@ -40,7 +45,9 @@ class BaselineCurve:
         if not self.width:
             return np.zeros((*times.shape, 0))
         smooth = self._reduced(self.basis(times))
-        return np.concatenate([smooth, self._within(times)], -1) if len(self.steps) else smooth
+        return (
+            np.concatenate([smooth, self._step_columns(times)], -1) if len(self.steps) else smooth
+        )
 
     def sums(self, times: Array, weight: Array) -> Array:
         """Return the weighted sum of each column at these times."""
@@ -52,15 +59,16 @@ class BaselineCurve:
     def _reduced(self, splines: Array) -> Array:
         return splines if self.reduction is None else splines @ self.reduction
 
-    def _within(self, times: Array) -> Array:
+    def _step_columns(self, times: Array) -> Array:
         return (times[..., None] > self.steps[:, 0]) & (times[..., None] <= self.steps[:, 1])
 
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """One stratum's log hazard per ``unit`` of time: its ``own`` curve plus the ``common`` one.
+    """One stratum's log baseline hazard: the ``common`` curve plus the stratum's ``own`` one.
 
-    Its follow-up runs from ``entry`` to the end of its mesh.
+    The hazard is per ``unit`` of the user's time, so that the parameters do not depend on
+    whether that is in days or years. Follow-up runs from ``entry`` to the end of the ``mesh``.
     """
 
     entry: float
@@ -81,11 +89,11 @@ class Baseline:
 
     @property
     def width(self) -> int:
-        """The number of columns, the own ones first."""
+        """The number of columns: those of the stratum's curve, then those of the common curve."""
         return self.own.width + self.common.width
 
     def __call__(self, times: Array) -> Array:
-        """Evaluate the columns at times that the mesh has ``sampled``, adding a last axis."""
+        """Evaluate the columns, adding a last axis, at times from ``Mesh.sampled``."""
         if not self.own.width:
             return self.common(times)
         return np.concatenate([self.own(times), self.common(times)], axis=-1)
@@ -96,20 +104,20 @@ class Baseline:
         return self(self.mesh.nodes.T).swapaxes(0, 1)
 
     @cached_property
-    def _landmarks(self) -> Array:
+    def _knots_and_step_ends(self) -> Array:
         ends = [curve.steps[:, :2].ravel() for curve in (self.own, self.common)]
         times = np.concatenate([[self.entry, self.end], self.own.basis.knots(), *ends])
         return np.unique(np.clip(times, self.entry, self.end))
 
     @cached_property
     def breaks(self) -> Array:
-        """Times from entry to the end, between which the hazard is smooth."""
+        """The times, from entry to the end of follow-up, between which the hazard is smooth."""
         edges = self.mesh.edges
         kinks = edges if self.mesh.stepped else edges[edges <= self.mesh.flat_until]
-        return np.union1d(self._landmarks, kinks[kinks > self.entry])
+        return np.union1d(self._knots_and_step_ends, kinks[kinks > self.entry])
 
     def grid(self, start: float, count: int) -> Array:
-        """Return times from ``start`` to the end, spaced as the knots and steps are."""
-        ranks = np.arange(len(self._landmarks))
-        chosen = np.linspace(np.interp(start, self._landmarks, ranks), ranks[-1], count)
-        return np.r_[start, np.interp(chosen[1:], ranks, self._landmarks)]
+        """Return ``count`` times from ``start`` to the end, densest where knots and steps are."""
+        ranks = np.arange(len(self._knots_and_step_ends))
+        chosen = np.linspace(np.interp(start, self._knots_and_step_ends, ranks), ranks[-1], count)
+        return np.r_[start, np.interp(chosen[1:], ranks, self._knots_and_step_ends)]

@@ -1,4 +1,4 @@
-"""Cubic B-splines on a time axis or a covariate, and their penalties."""
+"""Cubic B-spline bases on the time axis and on a covariate, with their P-spline penalties."""
 
 import math
 from dataclasses import dataclass
@@ -12,11 +12,14 @@ from lpsfrailty._numerics import Array, chunks, joined
 
 DEGREE = 3
 MARGIN = 0.05
-"""How far outside its fitted range, as a share of it, a smooth is used without remark."""
+"""How far a smooth is extrapolated without a warning, as a share of its fitted range."""
 _EVEN_SHARE = 0.2
 """The share of a covariate's knots that are spread evenly, to cover its sparse tails."""
-_CUBICS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
-"""The four equally spaced splines that cross an interval, by power of the share of it passed."""
+_SPLINE_POLYNOMIALS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+"""The four equally spaced B-splines that are not 0 on a knot interval, one to a column.
+
+Row k has the coefficients of u^k, where u runs from 0 to 1 across the interval.
+"""
 
 
 @lru_cache(maxsize=256)
@@ -26,31 +29,38 @@ def unit_splines(size: int) -> interpolate.BSpline:
     return interpolate.BSpline(knots, np.eye(size), DEGREE)
 
 
-def _sums(splines: interpolate.BSpline, values: Array, weight: Array) -> Array:
+def _weighted_sums(splines: interpolate.BSpline, values: Array, weight: Array) -> Array:
     """Return the weighted sum of each spline at these values."""
     total = np.zeros(len(splines.c))
-    for part in chunks(len(values), 2048):
-        total += weight[part] @ splines(values[part])
+    for chunk in chunks(len(values), 2048):
+        total += weight[chunk] @ splines(values[chunk])
     return total
 
 
-def _eigen(differences: Array, unpenalised: Array) -> tuple[Array, Array]:
-    _, singular, vectors = np.linalg.svd(differences, full_matrices=False)
-    return np.hstack([np.linalg.qr(unpenalised)[0], vectors[::-1].T]), singular[::-1] ** 2
+def _penalty_eigenvectors(differences: Array, unpenalised: Array) -> tuple[Array, Array]:
+    """Return what ``difference_penalty`` does, given D and a basis of its null space."""
+    _, singular_values, vectors = np.linalg.svd(differences, full_matrices=False)
+    return np.hstack([np.linalg.qr(unpenalised)[0], vectors[::-1].T]), singular_values[::-1] ** 2
 
 
 @lru_cache(maxsize=256)
 def difference_penalty(size: int, order: int) -> tuple[Array, Array]:
-    """Return orthonormal eigenvectors of D'D, polynomials first, and the eigenvalues above 0."""
+    """Return the eigenvectors and the positive eigenvalues of the difference penalty D'D.
+
+    The eigenvectors are orthonormal columns: first the ``order`` unpenalised polynomials, then
+    the rest by increasing eigenvalue.
+    """
     polynomials = np.vander(np.linspace(-1, 1, size), order, increasing=True)
-    return _eigen(np.diff(np.eye(size), order, axis=0), polynomials)
+    return _penalty_eigenvectors(np.diff(np.eye(size), order, axis=0), polynomials)
 
 
 @dataclass(frozen=True)
 class TimeBasis:
-    """Splines equally spaced in x = log1p(warp * u) / log1p(warp), and level outside [0, 1].
+    """B-splines in time, with knots that are closer together early on.
 
-    u is time scaled to run from 0 at ``origin`` to 1 at ``end``; ``warp`` 0 means x = u.
+    With u the time scaled to run from 0 at ``origin`` to 1 at ``end``, the knots are equally
+    spaced in log1p(warp * u) / log1p(warp). A ``warp`` of 0 spaces them equally in u. The
+    splines are constant before ``origin`` and after ``end``.
     """
 
     origin: float
@@ -60,19 +70,26 @@ class TimeBasis:
 
     @classmethod
     def adapted(cls, events: Events, size: int) -> "TimeBasis":
-        """Span the bulk of the events, with the first interior knot among the early ones."""
-        (origin, end), intervals = events.bulk, size - DEGREE
+        """Return a basis that spans the bulk of the events.
+
+        The warp puts the first interior knot at the quantile 1 / (number of knot intervals) of
+        their distinct times, unless equal spacing already puts it earlier.
+        """
+        origin, end = events.bulk
+        n_intervals = size - DEGREE
         first, last = events.times.searchsorted(events.bulk, "right")
-        times, warp = events.times[first:last], 0.0
-        if len(times) >= 3 and intervals > 1:
-            rank = max((len(times) - 1) / intervals, 2)
+        times = events.times[first:last]
+        warp = 0.0
+        if len(times) >= 3 and n_intervals > 1:
+            rank = max((len(times) - 1) / n_intervals, 2)
             below = min(int(rank), len(times) - 2)
-            knot = times[below] + (rank - below) * (times[below + 1] - times[below])
-            share = float((knot - origin) / (end - origin))
+            first_knot = times[below] + (rank - below) * (times[below + 1] - times[below])
+            scaled_knot = float((first_knot - origin) / (end - origin))
 
             def excess(log_warp: float) -> float:
-                trial = math.exp(log_warp)
-                return math.log1p(trial * share) / math.log1p(trial) - 1 / intervals
+                trial_warp = math.exp(log_warp)
+                position = math.log1p(trial_warp * scaled_knot) / math.log1p(trial_warp)
+                return position - 1 / n_intervals
 
             if excess(-12) < 0:
                 log_warp = optimize.brentq(excess, -12, 600) if excess(600) > 0 else 600
@@ -80,7 +97,7 @@ class TimeBasis:
         return cls(origin, end, warp, size)
 
     def position(self, times: Array) -> Array:
-        """Map times to the axis [0, 1], holding those outside at its ends."""
+        """Map times to [0, 1], where the knots are equally spaced, clipping at the ends."""
         scaled = np.minimum(np.maximum((times - self.origin) / (self.end - self.origin), 0), 1)
         return np.log1p(self.warp * scaled) / np.log1p(self.warp) if self.warp else scaled
 
@@ -97,21 +114,30 @@ class TimeBasis:
         return unit_splines(self.size)(self.position(times))
 
     def sums(self, times: Array, weight: Array) -> Array:
-        """Return the weighted sum of each spline at these times."""
-        count, total = self.size - DEGREE, np.zeros(self.size)
-        share = self.position(times) * count
-        interval = np.minimum(share.astype(np.intp), count - 1)
-        share -= interval
-        powers = [np.bincount(interval, weight, count)]
-        powers += [np.bincount(interval, weight := weight * share, count) for _ in range(DEGREE)]
-        for first, part in enumerate(_CUBICS.T @ powers):
-            total[first : first + count] += part
+        """Return the weighted sum of each spline at these times.
+
+        The splines are cubics within a knot interval, so four sums of powers there are enough.
+        """
+        n_intervals = self.size - DEGREE
+        total = np.zeros(self.size)
+        fraction = self.position(times) * n_intervals
+        interval = np.minimum(fraction.astype(np.intp), n_intervals - 1)
+        fraction -= interval
+        power_sums = [np.bincount(interval, weight, n_intervals)]
+        for _ in range(DEGREE):
+            weight = weight * fraction
+            power_sums.append(np.bincount(interval, weight, n_intervals))
+        for first, by_interval in enumerate(_SPLINE_POLYNOMIALS.T @ power_sums):
+            total[first : first + n_intervals] += by_interval
         return total
 
 
 @dataclass(frozen=True, eq=False)
 class CovariateBasis:
-    """Splines between ``knots``, less their sample means; straight lines carry on outside."""
+    """The centred B-splines of a pspline term: each spline less its sample mean, in ``means``.
+
+    Beyond the outer ``knots`` they continue as straight lines.
+    """
 
     knots: Array
     means: Array
@@ -123,7 +149,7 @@ class CovariateBasis:
         even = (distinct - distinct[0]) / (distinct[-1] - distinct[0])
         share = _EVEN_SHARE * even + (1 - _EVEN_SHARE) * np.linspace(0, 1, len(distinct))
         knots = np.interp(np.linspace(0, share[-1], size - DEGREE + 1), share, distinct)
-        return cls(knots, _sums(_splines_between(knots), values, weight) / weight.sum())
+        return cls(knots, _weighted_sums(_splines_on_knots(knots), values, weight) / weight.sum())
 
     @property
     def low(self) -> float:
@@ -132,24 +158,26 @@ class CovariateBasis:
 
     @property
     def high(self) -> float:
-        """The largest."""
+        """The largest value that was fitted."""
         return float(self.knots[-1])
 
     @cached_property
     def _splines(self) -> interpolate.BSpline:
-        return _splines_between(self.knots)
+        return _splines_on_knots(self.knots)
 
     def penalty(self) -> tuple[Array, Array]:
-        """Return what ``difference_penalty`` does, for changes of slope times the local spacing.
+        """Return the penalty's eigenvectors and eigenvalues, as ``difference_penalty`` does.
 
-        On even knots these are second differences; on any, only straight lines go free.
+        The penalty is on changes of slope between the coefficients, placed at their Greville
+        abscissae, times the local spacing. On equally spaced knots these are second differences.
+        On any knots, only straight lines are unpenalised.
         """
-        centres = np.convolve(self._splines.t[1:-1] - self.low, np.ones(DEGREE), "valid")
-        gaps = np.diff(centres)[:, None]
-        slopes = np.diff(np.eye(len(centres)), axis=0) / gaps
+        greville = np.convolve(self._splines.t[1:-1] - self.low, np.ones(DEGREE), "valid")
+        gaps = np.diff(greville)[:, None]
+        slopes = np.diff(np.eye(len(greville)), axis=0) / gaps
         spacing = 2 / (1 / gaps[1:] + 1 / gaps[:-1])
-        line = np.vander(centres / np.ptp(centres), 2, increasing=True)
-        return _eigen(np.diff(slopes, axis=0) * spacing, line)
+        line = np.vander(greville / np.ptp(greville), 2, increasing=True)
+        return _penalty_eigenvectors(np.diff(slopes, axis=0) * spacing, line)
 
     def __call__(self, values: Array) -> Array:
         """Return the columns, with shape (values, splines); NaN stands for the sample's mean."""
@@ -161,7 +189,8 @@ class CovariateBasis:
         return columns
 
 
-def _splines_between(knots: Array) -> interpolate.BSpline:
+def _splines_on_knots(knots: Array) -> interpolate.BSpline:
+    """Return the B-splines on these knots, which are continued evenly past each end."""
     steps = np.arange(1, DEGREE + 1)
     below = knots[0] - (knots[1] - knots[0]) * steps[::-1]
     above = knots[-1] + (knots[-1] - knots[-2]) * steps

@@ -1,5 +1,10 @@
-"""Lay out a model for given rows."""
+"""The choice of a hazard's structure from the data: its knots, steps, meshes and centring.
 
+``adaptive_structure`` makes the default choices, and ``paper_structure`` the published ones.
+"The baseline" in docs/method.md compares them.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,73 +22,92 @@ from lpsfrailty._numerics import Array, distinct, groups_of, increments, joined
 TERM_SPLINES = 20
 """The size of the basis of a pspline or tvc term."""
 PAPER_SEGMENTS = 300
+"""The number of segments in the paper's Riemann sum."""
 _SEGMENTS = 108
-"""Across the axis; half as many where every row, or each of many strata, has its own curve."""
+"""The segments of a mesh before it is refined; half as many with tvc terms or many strata."""
 _UNITS_PER_KNOT = 8
 """Where knots are closer than this many units of time, the hazard is constant across each unit."""
-_OWN_COLUMNS, _FEWEST_OWN = 300, 6
-"""The strata's own smooth columns, in all and at least for each: the cost is cubic in them."""
+_STRATUM_COLUMNS_IN_ALL = 300
+"""The smooth columns that the strata's own curves share out. The cost is cubic in them."""
+_MIN_STRATUM_COLUMNS = 6
+"""The smooth columns that a stratum may have, however many strata there are."""
 _LARGE_STRATUM = 20
-_FREE_JUMP = 1e3
+"""A stratum with this many events has its own check of fit, and its own steps."""
+_JUMP_PRIOR_SD = 1e3
+"""The prior standard deviation of the baseline's jump where many rows' covariates change."""
 
 
 class TimeCells(NamedTuple):
-    """Where to check a curve: ``Events.cells``, and the time at which the bulk of events ends."""
+    """The intervals of time in which the fit of a baseline curve is checked.
+
+    ``table`` is as ``Events.cells`` returns it. ``tail`` is the time at which the bulk of the
+    events ends.
+    """
 
     table: Array
     tail: float
 
 
 def event_mean(rows: Rows, columns: Array) -> Array:
-    """Average columns over the events, which neither splitting nor repeating rows alters."""
+    """Return the columns' means over the events, which splitting a row in time does not alter."""
     return (rows.weight * rows.failed) @ columns / rows.n_events
 
 
 def own_width(n_splines: int, n_strata: int) -> int:
     """Return the most smooth columns by which a stratum departs from the common curve."""
-    return min(n_splines, max(_OWN_COLUMNS // n_strata, _FEWEST_OWN)) if n_strata > 1 else 0
+    share = _STRATUM_COLUMNS_IN_ALL // n_strata
+    return min(n_splines, max(share, _MIN_STRATUM_COLUMNS)) if n_strata > 1 else 0
 
 
 def adaptive_structure(
-    rows: Rows, n_splines: int, order: int, resolution: float | None, groups: tuple[int, ...]
+    rows: Rows,
+    n_splines: int,
+    penalty_order: int,
+    resolution: float | None,
+    tvc_widths: tuple[int, ...],
 ) -> tuple[HazardStructure, dict[int, TimeCells]]:
-    """Lay out the default model, with the cells of each curve that is to be checked.
+    """Return the default structure, and the cells in which to check each curve, by stratum.
 
-    ``groups`` counts the columns of each tvc term.
+    ``tvc_widths`` holds the number of columns of each tvc term.
     """
-    predictors, clock = rows.predictors, Clock.of(rows, resolution)
+    predictors = rows.predictors
+    clock = Clock.of(rows, resolution)
     events = Events.of(rows, slice(None), clock)
     basis = TimeBasis.adapted(events, n_splines)
-    at_zero = np.array([[clock.origin, 0, FREE_STEP]] if clock.origin else []).reshape(-1, 3)
-    common = BaselineCurve(
-        basis, None, np.concatenate([at_zero, _jumps(jump_times(rows, slice(None), clock))])
-    )
+    step_at_zero = np.array([[clock.origin, 0, FREE_STEP]] if clock.origin else []).reshape(-1, 3)
+    common_jumps = _jump_steps(jump_times(rows, slice(None), clock))
+    common = BaselineCurve(basis, None, np.concatenate([step_at_zero, common_jumps]))
     cells = {COMMON: TimeCells(events.cells(), basis.end)}
-    vectors = difference_penalty(n_splines, order)[0] * np.sqrt(n_splines)
-    vectors = vectors[:, : own_width(n_splines, rows.n_strata)] * np.sign(vectors[0, 0])
+    # A stratum departs from the common curve along the penalty's smoothest eigenvectors.
+    eigenvectors = difference_penalty(n_splines, penalty_order)[0] * np.sqrt(n_splines)
+    sign = np.sign(eigenvectors[0, 0])
+    eigenvectors = eigenvectors[:, : own_width(n_splines, rows.n_strata)] * sign
+    n_segments = _SEGMENTS // (2 if tvc_widths or rows.n_strata > 5 else 1)
     baselines = []
     for k, chosen in groups_of(predictors.stratum):
-        seen, jumps = events, np.zeros(0)
-        if rows.n_strata > 1 and (seen := Events.of(rows, chosen, clock)).total >= _LARGE_STRATUM:
-            picked = cells[COMMON].table[cells[COMMON].table[:, 2] > 0]
+        stratum_events = events
+        jumps = np.zeros(0)
+        if rows.n_strata > 1:
+            stratum_events = Events.of(rows, chosen, clock)
+        if rows.n_strata > 1 and stratum_events.total >= _LARGE_STRATUM:
+            extreme_cells = cells[COMMON].table[cells[COMMON].table[:, 2] > 0]
             cells[k] = TimeCells(
-                np.vstack([seen.cells(), picked, at_zero * [1, 1, 0]]), seen.bulk[1]
+                np.vstack([stratum_events.cells(), extreme_cells, step_at_zero * [1, 1, 0]]),
+                stratum_events.bulk[1],
             )
             jumps = jump_times(rows, chosen, clock)
-        own = BaselineCurve(basis, vectors[:, : order + 2 + int(seen.total) // 5], _jumps(jumps))
-        cuts = [curve.steps[:, :2] for curve in (own, common)]
+        n_columns = penalty_order + 2 + int(stratum_events.total) // 5
+        stratum_curve = BaselineCurve(basis, eigenvectors[:, :n_columns], _jump_steps(jumps))
+        cuts = [curve.steps[:, :2] for curve in (stratum_curve, common)]
         cuts += [joined(cells[j].table[:, :2], cells[j].tail) for j in {COMMON, k} & set(cells)]
-        mesh = _mesh(
-            basis, seen, clock, cuts, _SEGMENTS // (2 if groups or rows.n_strata > 5 else 1)
-        )
-        baselines.append(Baseline(seen.entry, basis.end - basis.origin, mesh, own, common))
+        mesh = _mesh(basis, stratum_events, clock, cuts, n_segments)
+        time_scale = basis.end - basis.origin
+        baselines.append(Baseline(stratum_events.entry, time_scale, mesh, stratum_curve, common))
     effects = []
-    if groups:
-        centre, basis = (
-            event_mean(rows, predictors.varying),
-            TimeBasis.adapted(events, TERM_SPLINES),
-        )
-        effects.append(TimeEffects(basis, centre, groups, np.eye(basis.size)))
+    if tvc_widths:
+        centre = event_mean(rows, predictors.varying)
+        basis = TimeBasis.adapted(events, TERM_SPLINES)
+        effects.append(TimeEffects(basis, centre, tvc_widths, np.eye(basis.size)))
     structure = HazardStructure(
         baselines=tuple(baselines),
         centre=event_mean(rows, predictors.linear),
@@ -99,41 +123,50 @@ def adaptive_structure(
     return structure, cells
 
 
-def _jumps(times: Array) -> Array:
-    return np.array([[time, np.inf, _FREE_JUMP] for time in times]).reshape(-1, 3)
+def _jump_steps(times: Array) -> Array:
+    """Return rows of ``BaselineCurve.steps`` for steps that begin at these times and never end."""
+    return np.array([[time, np.inf, _JUMP_PRIOR_SD] for time in times]).reshape(-1, 3)
 
 
-def _mesh(basis: TimeBasis, events: Events, clock: Clock, cuts: list[Array], count: int) -> Mesh:
-    """Cut time at the knots and the cuts, and at each unit where knots are close."""
-    knots, lattice = basis.knots(), clock.lattice
-    edges, flat_until = basis.knots(-(-count // (len(knots) - 1))), -np.inf
-    if count == _SEGMENTS and len(events.times):  # a rising hazard is steepest where it is lowest
-        finer, early = basis.knots(3 * -(-count // (len(knots) - 1))), events.early
+def _mesh(
+    basis: TimeBasis, events: Events, clock: Clock, cuts: list[Array], n_segments: int
+) -> Mesh:
+    """Return a mesh of about ``n_segments``, with edges at the knots and at the ``cuts``.
+
+    Where knots are close for the resolution of the times, each unit of time is one segment.
+    """
+    knots = basis.knots()
+    lattice = clock.lattice
+    per_interval = math.ceil(n_segments / (len(knots) - 1))
+    edges = basis.knots(per_interval)
+    flat_until = -np.inf
+    if n_segments == _SEGMENTS and len(events.times):
+        # A rising log hazard is steepest early on, where it is lowest.
+        finer = basis.knots(3 * per_interval)
+        early = events.early
         edges = joined(finer[finer < early], edges[edges >= early])
-    close = (increments(knots) < _UNITS_PER_KNOT * lattice.resolution * (1 + 1e-6)).nonzero()[0]
-    if len(close):
-        first, flat_until = (
-            float(lattice.floor(knots[0])),
-            float(lattice.ceil(knots[close[-1] + 1])),
-        )
-        units = lattice.ceil(
+    is_close = increments(knots) < _UNITS_PER_KNOT * lattice.resolution * (1 + 1e-6)
+    close_knots = (is_close).nonzero()[0]
+    if len(close_knots):
+        first = float(lattice.floor(knots[0]))
+        flat_until = float(lattice.ceil(knots[close_knots[-1] + 1]))
+        lattice_points = lattice.ceil(
             np.arange(first + lattice.resolution / 2, flat_until, lattice.resolution)
         )
-        edges = joined(first, units, edges[edges > flat_until])
+        edges = joined(first, lattice_points, edges[edges > flat_until])
     origin = events.entry or clock.origin
     edges = joined(origin, events.entry, events.end, edges, *cuts)
     return Mesh(distinct(np.minimum(np.maximum(edges, origin), events.end)), flat_until)
 
 
-def separate_baseline(entry: float, unit: float, mesh: Mesh, basis: TimeBasis) -> Baseline:
-    """Return a baseline that is splines of its own, and nothing else."""
-    return Baseline(
-        entry, unit, mesh, BaselineCurve(basis), BaselineCurve(basis, np.zeros((basis.size, 0)))
-    )
+def separate_baseline(entry: float, time_scale: float, mesh: Mesh, basis: TimeBasis) -> Baseline:
+    """Return a baseline with splines of its own, and no common curve or steps."""
+    no_curve = BaselineCurve(basis, np.zeros((basis.size, 0)))
+    return Baseline(entry, time_scale, mesh, BaselineCurve(basis), no_curve)
 
 
 def paper_structure(rows: Rows, n_splines: int) -> HazardStructure:
-    """Lay out the published model: equal spacing in the user's time, and no centring."""
+    """Return the published structure: knots equally spaced in time, and no centring."""
     end = float(rows.stop.max())
     mesh = Mesh(np.linspace(0, end, PAPER_SEGMENTS + 1), order=1, stepped=True)
     baseline = separate_baseline(0.0, 1.0, mesh, TimeBasis(0.0, end, 0.0, n_splines))

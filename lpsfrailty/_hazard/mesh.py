@@ -1,4 +1,9 @@
-"""The one rule by which hazards are integrated over time."""
+"""The quadrature rule for cumulative hazards, which the likelihood and predictions share.
+
+It is composite Gauss-Legendre quadrature on a mesh of segments of time. Up to a time inside a
+segment, the integral is that of the polynomial through the hazard at the segment's nodes. So
+every cumulative hazard is a weighted sum of the hazard at the same fixed nodes.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -8,14 +13,20 @@ from scipy import special
 
 from lpsfrailty._numerics import Array, increments
 
-_STEEPEST = 0.35
-"""The most that a log hazard may change across a segment's nodes. An integral within the
-segment is then right to 1 part in 10,000; it could fall only at six times this."""
+_MAX_LOG_HAZARD_CHANGE = 0.35
+"""The most that a log hazard may change across a segment's nodes.
+
+An integral within the segment is then right to 1 part in 10,000. The interpolated cumulative
+hazard could decrease only at six times this change.
+"""
 
 
 @cache
-def _gauss(order: int) -> tuple[Array, Array, Array]:
-    """Return nodes and weights on [0, 1], and the integrals of their Lagrange polynomials."""
+def _gauss_legendre(order: int) -> tuple[Array, Array, Array]:
+    """Return the nodes and weights on [0, 1], and the integrals of the Lagrange polynomials.
+
+    Column j of the last holds the coefficients of u, u^2, ... in node j's integral from 0 to u.
+    """
     nodes, weights = special.roots_sh_legendre(order)
     lagrange = np.linalg.inv(np.vander(nodes, increasing=True))
     return nodes, weights, lagrange / np.arange(1, order + 1)[:, None]
@@ -23,13 +34,11 @@ def _gauss(order: int) -> tuple[Array, Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Segments of time, each with ``order`` Gauss-Legendre nodes.
+    """Segments of time between ``edges``, each with ``order`` Gauss-Legendre nodes.
 
-    A hazard enters only through its values at the nodes. Up to a time within a segment, the
-    integral is that of the polynomial through them, so every cumulative hazard is a weighted
-    sum of the same few values. Up to ``flat_until`` each segment is one unit of the recorded
-    times, across which the hazard is constant. ``stepped`` selects the paper's Riemann sum,
-    which counts the whole segment that holds a time.
+    Up to ``flat_until``, each segment is one unit of the recorded times, and the hazard is
+    constant across it. ``stepped`` selects the paper's Riemann sum, which counts the whole of
+    the segment that holds a time.
     """
 
     edges: Array
@@ -47,15 +56,15 @@ class Mesh:
 
     @cached_property
     def nodes(self) -> Array:
-        """The times at which the hazard is taken, as (segments, order)."""
+        """The times at which the hazard is evaluated, as (segments, order)."""
         flat = (self.edges[1:] <= self.flat_until)[:, None]
-        shares = np.where(flat, 0.5, _gauss(self.order)[0])
-        return self.edges[:-1, None] + self.widths[:, None] * shares
+        fractions = np.where(flat, 0.5, _gauss_legendre(self.order)[0])
+        return self.edges[:-1, None] + self.widths[:, None] * fractions
 
     @cached_property
     def shares(self) -> Array:
         """The nodes' weights in the mean over a segment."""
-        return _gauss(self.order)[1]
+        return _gauss_legendre(self.order)[1]
 
     @cached_property
     def weights(self) -> Array:
@@ -69,47 +78,51 @@ class Mesh:
         return self.edges[1:-1].searchsorted(times)
 
     def rule(self, times: Array) -> tuple[Array, Array]:
-        """Return each time's segment, and its nodes' weights up to that time, on a last axis."""
-        index = self.segment(times)
+        """Return each time's segment, and the weights that integrate from its start to the time.
+
+        The weights have a last axis for the segment's nodes.
+        """
+        segment = self.segment(times)
         if self.stepped:
-            return index, self.weights[index]
-        width = self.widths[index]
-        share = np.minimum(np.maximum((times - self.edges[index]) / width, 0), 1)
-        powers = np.empty((self.order, *share.shape))
-        powers[0] = share * width
+            return segment, self.weights[segment]
+        width = self.widths[segment]
+        fraction = np.minimum(np.maximum((times - self.edges[segment]) / width, 0), 1)
+        powers = np.empty((self.order, *fraction.shape))
+        powers[0] = fraction * width
         for k in range(1, self.order):
-            np.multiply(powers[k - 1], share, out=powers[k])
-        return index, powers.transpose(*range(1, powers.ndim), 0) @ _gauss(self.order)[2]
+            np.multiply(powers[k - 1], fraction, out=powers[k])
+        return segment, powers.transpose(*range(1, powers.ndim), 0) @ _gauss_legendre(self.order)[2]
 
     def node_weights(self, ends: list[tuple[Array, Array]], first: int = 0) -> Array:
-        """Return (rows, nodes) weights for sums of integrals up to some times, each with a factor.
+        """Return the (rows, nodes) weights that give a weighted sum of cumulative hazards.
 
-        Nodes that no row reaches are left off, as are the segments before ``first``.
+        Each of ``ends`` holds a time and a factor for every row. The segments before ``first``,
+        and those that no row reaches, are left off.
         """
         rules = [(*self.rule(times), factor[:, None]) for times, factor in ends]
-        segments = np.arange(first, max(int(index.max()) for index, _, _ in rules) + 1)
-        whole = sum(factor * (segments < index[:, None]) for index, _, factor in rules)
-        weights = np.repeat(whole, self.order, axis=1) * self.weights[segments].ravel()
+        segments = np.arange(first, max(int(segment.max()) for segment, _, _ in rules) + 1)
+        in_full = sum(factor * (segments < segment[:, None]) for segment, _, factor in rules)
+        weights = np.repeat(in_full, self.order, axis=1) * self.weights[segments].ravel()
         by_segment = weights.reshape(len(weights), -1, self.order)
-        for index, partial, factor in rules:
-            by_segment[np.arange(len(index)), index - first] += factor * partial
+        for segment, partial_weights, factor in rules:
+            by_segment[np.arange(len(segment)), segment - first] += factor * partial_weights
         return weights
 
     def sampled(self, times: Array) -> Array:
-        """Return the time at which the hazard at each of these times is taken."""
+        """Move each time to the middle of its segment if the hazard is constant across that."""
         if self.flat_until <= self.edges[0]:
             return times
         flat = times <= min(self.flat_until, self.edges[-1])
         return np.where(flat, self.nodes[self.segment(times), 0], times)
 
     def refined(self, change: Array) -> "Mesh":
-        """Cut the segments across which the log hazard has too large a ``change``."""
-        if not change.max() > _STEEPEST:
+        """Subdivide the segments in which the log hazard's ``change`` is too large."""
+        if not change.max() > _MAX_LOG_HAZARD_CHANGE:
             return self
-        parts = np.ceil(np.minimum(2 * change / _STEEPEST, 16)).astype(int)
+        n_pieces = np.ceil(np.minimum(2 * change / _MAX_LOG_HAZARD_CHANGE, 16)).astype(int)
         cuts = [
-            np.linspace(self.edges[k], self.edges[k + 1], parts[k] + 1)
-            for k in np.flatnonzero(parts > 1)
+            np.linspace(self.edges[k], self.edges[k + 1], n_pieces[k] + 1)
+            for k in np.flatnonzero(n_pieces > 1)
         ]
         edges = np.unique(np.concatenate([self.edges, *cuts]))
         return replace(self, edges=edges) if len(edges) > len(self.edges) else self

@@ -1,4 +1,4 @@
-"""What each entry of the parameter vector means."""
+"""The terms of one log hazard, and the positions of their coefficients among its parameters."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
@@ -13,16 +13,18 @@ from lpsfrailty._hazard.basis import CovariateBasis, TimeBasis
 from lpsfrailty._numerics import Array, joined
 
 COMMON = -1
-"""In place of a stratum's number, the curve that is common to them all."""
-_UNDERFLOW = -750.0
+"""Stands in place of a stratum's number for the baseline curve that all strata share."""
+_LOG_UNDERFLOW = -750.0
+"""A log hazard below this gives a hazard of exactly 0."""
 
 
 @dataclass(frozen=True, eq=False)
 class TimeEffects:
-    """Coefficients that change with time: one curve for each column, in ``groups`` by term.
+    """The time-varying coefficients of the tvc columns: one curve in time for each column.
 
-    Each curve is a combination of ``basis(t) @ reduction``. A ``dormant`` effect has one
-    parameter for each column, which is only ever 0: it serves a score test.
+    Each curve is a linear combination of the functions ``basis(t) @ reduction``, and multiplies
+    its column less ``centre``. ``groups`` holds the number of columns of each tvc term. If
+    ``dormant``, each column has one parameter, which stays at 0 and serves only a score test.
     """
 
     basis: TimeBasis
@@ -43,13 +45,13 @@ class TimeEffects:
 
 @dataclass(frozen=True, eq=False)
 class HazardStructure:
-    """The log hazard of a row is
+    """The terms of a log hazard. For one row, it is
 
         its stratum's own curve + the common curve + centred covariates and smooths + offset
-        + centred varying covariates times their curves,
+        + centred tvc columns times their curves,
 
-    and the parameters are laid out in that order. The heterogeneity v follows them.
-    ``stratum_means`` holds the covariates' means, as (strata, columns), if there are strata.
+    and the parameters are laid out in that order. The covariates are centred at ``centre``. With
+    strata, ``stratum_means`` holds the covariates' means, as (strata, columns).
     """
 
     baselines: tuple[Baseline, ...]
@@ -62,6 +64,7 @@ class HazardStructure:
 
     @cached_property
     def _slices(self) -> list[slice]:
+        """The positions of each block of parameters, in order."""
         sizes = [baseline.own.width for baseline in self.baselines]
         sizes += [self.curve(COMMON).width, len(self.centre)]
         sizes += [len(basis.means) for basis in self.smooths]
@@ -70,29 +73,29 @@ class HazardStructure:
 
     @property
     def size(self) -> int:
-        """The number of parameters, not counting v."""
+        """The number of the hazard's parameters, which do not include the frailty's."""
         return self._slices[-1].stop
 
     @property
     def separate(self) -> bool:
-        """Whether each stratum has a whole baseline of its own: the paper's, and format 1's."""
+        """Whether there is no common curve, as with the paper's method and in format 1 files."""
         return not self.curve(COMMON).width
 
     def curve(self, stratum: int) -> BaselineCurve:
-        """A stratum's own curve, or the common one."""
+        """Return a stratum's own baseline curve or, for ``COMMON``, the common one."""
         return self.baselines[0].common if stratum == COMMON else self.baselines[stratum].own
 
     def baseline(self, stratum: int) -> slice:
-        """The coefficients of that curve."""
+        """Return the positions of the coefficients of ``curve(stratum)``."""
         return self._slices[len(self.baselines) if stratum == COMMON else stratum]
 
     def steps(self, stratum: int) -> slice:
-        """Those of its steps."""
-        where = self.baseline(stratum)
-        return slice(where.start + self.curve(stratum).n_smooth, where.stop)
+        """Return the positions of the heights of the steps in ``curve(stratum)``."""
+        positions = self.baseline(stratum)
+        return slice(positions.start + self.curve(stratum).n_smooth, positions.stop)
 
     def with_steps(self, steps: dict[int, Array]) -> "HazardStructure":
-        """Return the structure with other steps in some curves."""
+        """Return the structure with the steps of some curves replaced; the keys are strata."""
         curves = {k: replace(self.curve(k), steps=table) for k, table in steps.items()}
         common = curves.get(COMMON, self.curve(COMMON))
         baselines = [
@@ -105,17 +108,17 @@ class HazardStructure:
 
     @property
     def linear(self) -> slice:
-        """The regression coefficients."""
+        """The positions of the regression coefficients."""
         return self._slices[len(self.baselines) + 1]
 
     @property
     def terms(self) -> list[slice]:
-        """The coefficients of each pspline term, and then of each tvc term."""
+        """The positions of the coefficients of each pspline term, and then of each tvc term."""
         return self._slices[len(self.baselines) + 2 :]
 
     @property
     def static(self) -> slice:
-        """The regression and pspline coefficients."""
+        """The positions of the regression and pspline coefficients, which do not involve time."""
         last = self._slices[len(self.baselines) + 1 + len(self.smooths)]
         return slice(self.linear.start, last.stop)
 
@@ -126,61 +129,76 @@ class HazardStructure:
         return np.hstack([linear, *smooths]) if smooths else linear
 
     @cached_property
-    def _timed(self) -> list[Array]:
+    def _time_dependent_positions(self) -> list[Array]:
         positions = np.arange(self.size)
         shared = joined(positions[self.baseline(COMMON)], positions[self.static.stop :])
-        return [joined(positions[where], shared) for where in self._slices[: len(self.baselines)]]
+        return [joined(positions[block], shared) for block in self._slices[: len(self.baselines)]]
 
     def timed(self, stratum: int) -> Array:
-        """The positions of the parameters that multiply a function of time in one stratum."""
-        return self._timed[stratum]
+        """Return the positions of the parameters that multiply functions of time in a stratum.
+
+        They are those of its own curve, of the common curve and of the tvc terms.
+        """
+        return self._time_dependent_positions[stratum]
 
     def timed_columns(self, stratum: int, times: Array | None = None) -> Array:
-        """Evaluate those functions, adding a last axis; by default at the mesh's nodes."""
+        """Evaluate the functions of time that the ``timed`` parameters multiply.
+
+        They form a new last axis. The times are by default the nodes of the stratum's mesh.
+        """
         baseline = self.baselines[stratum]
-        at = baseline.mesh.nodes if times is None else baseline.mesh.sampled(times)
-        columns = [baseline.at_nodes if times is None else baseline(at)]
+        evaluated_at = baseline.mesh.nodes if times is None else baseline.mesh.sampled(times)
+        columns = [baseline.at_nodes if times is None else baseline(evaluated_at)]
         for effect in self.effects:
-            columns += [effect(at)] * len(effect.centre)
+            columns += [effect(evaluated_at)] * len(effect.centre)
         return np.concatenate(columns, axis=-1) if self.effects else columns[0]
 
     def multipliers(self, varying: Array) -> Array:
-        """Return what multiplies each curve: 1 for the baseline, then the centred columns."""
+        """Return each row's factor on each curve: 1, and then its centred tvc columns."""
         centre = np.concatenate([np.zeros(0), *(effect.centre for effect in self.effects)])
         return np.hstack([np.ones((len(varying), 1)), varying - centre])
 
     def effect_sums(self, varying: Array, times: Array, weight: Array) -> Array:
-        """Return the weighted sums of the columns that the curves' parameters multiply."""
-        sums, factors = [np.zeros(0)], self.multipliers(varying)[:, 1:].T * weight
+        """Return the weighted sum over rows of the log hazard's gradient in the tvc parameters."""
+        sums = [np.zeros(0)]
+        factors = self.multipliers(varying)[:, 1:].T * weight
         for effect in self.effects:
-            own, factors = np.split(factors, [len(effect.centre)])
-            sums += [effect.basis.sums(times, column) @ effect.reduction for column in own]
+            effect_factors, factors = np.split(factors, [len(effect.centre)])
+            sums += [
+                effect.basis.sums(times, column) @ effect.reduction for column in effect_factors
+            ]
         return np.concatenate(sums)
 
     def curve_of(self, stratum: int) -> Array:
-        """For each of the ``timed`` parameters, its column of ``multipliers``."""
+        """Return the column of ``multipliers`` that goes with each ``timed`` parameter."""
         widths = [self.baselines[stratum].width]
         widths += [effect.width for effect in self.effects for _ in effect.centre]
         return np.repeat(np.arange(len(widths)), widths)
 
     def curves_at_nodes(self, stratum: int, parameters: Array) -> Array:
-        """Return the curves that ``multipliers`` multiply, as (segments, nodes, curves)."""
+        """Return the log baseline hazard and the tvc curves, as (segments, nodes, curves)."""
         curve = self.curve_of(stratum)
-        chosen = curve[:, None] == np.arange(curve[-1] + 1)
-        coefficients = parameters[self.timed(stratum), None] * chosen
+        in_curve = curve[:, None] == np.arange(curve[-1] + 1)
+        coefficients = parameters[self.timed(stratum), None] * in_curve
         return (self.timed_columns(stratum).swapaxes(0, 1) @ coefficients).swapaxes(0, 1)
 
-    def _steepness(self, stratum: int, parameters: Array, reach: Array) -> Array:
-        """Return the most that any row's log hazard changes across each segment's nodes."""
-        curves = np.maximum(self.curves_at_nodes(stratum, parameters), _UNDERFLOW).swapaxes(0, 1)
-        return (reduce(np.maximum, curves) - reduce(np.minimum, curves)) @ reach
+    def _log_hazard_change(
+        self, stratum: int, parameters: Array, largest_multipliers: Array
+    ) -> Array:
+        """Return a bound on the change in any row's log hazard across each segment's nodes."""
+        by_segment = self.curves_at_nodes(stratum, parameters)
+        curves = np.maximum(by_segment, _LOG_UNDERFLOW).swapaxes(0, 1)
+        return (reduce(np.maximum, curves) - reduce(np.minimum, curves)) @ largest_multipliers
 
     def refined(self, parameters: Array, varying: Array) -> "HazardStructure":
         """Return the structure with meshes that are fine enough for these parameters."""
         baselines = list(self.baselines)
-        reach = np.abs(self.multipliers(varying)).max(axis=0) if self.effects else np.ones(1)
+        largest_multipliers = (
+            np.abs(self.multipliers(varying)).max(axis=0) if self.effects else np.ones(1)
+        )
         for k, baseline in enumerate(baselines):
-            mesh = baseline.mesh.refined(self._steepness(k, parameters, reach))
+            change = self._log_hazard_change(k, parameters, largest_multipliers)
+            mesh = baseline.mesh.refined(change)
             baselines[k] = baseline if mesh is baseline.mesh else replace(baseline, mesh=mesh)
         if all(new is old for new, old in zip(baselines, self.baselines, strict=True)):
             return self

@@ -76,11 +76,13 @@ def test_hazards_interpolated_across_a_tvc_column_are_exact(formula, effect, mon
     record = lpsfrail(formula.replace("z2", "tvc(z2)"), data, **options)._fit
     point, curve = record.posterior.mean.copy(), record.structure.terms[0]
     point[curve] = effect * np.cos(np.arange(curve.stop - curve.start) / 4)
-    used, factorised = [], varying._factorised
-    monkeypatch.setattr(varying, "_factorised", lambda *a: used.append(factorised(*a)) or used[-1])
+    used, factorised = [], varying._chebyshev_factors
+    monkeypatch.setattr(
+        varying, "_chebyshev_factors", lambda *a: used.append(factorised(*a)) or used[-1]
+    )
     quick = record.objective.likelihood.expand(point, 0.5)
     assert all(used)
-    monkeypatch.setattr(varying, "_factorised", lambda *_: None)
+    monkeypatch.setattr(varying, "_chebyshev_factors", lambda *_: None)
     plain = record.objective.likelihood.expand(point, 0.5)
     assert quick.value == pytest.approx(plain.value, rel=1e-11)
     np.testing.assert_allclose(quick.gradient, plain.gradient, atol=1e-7)

@@ -1,4 +1,12 @@
-"""Choose the cheapest exact way to the cumulative hazards of a model's rows."""
+"""The choice of how to compute the exposures of a model's rows.
+
+All three ways give the same sums. They differ in cost:
+
+- ``proportional``: the rows share a few hazard curves, which are tabulated once. This serves
+  models without tvc terms, and tvc columns that take few values.
+- ``trend``: the same, with the derivatives that the score test of proportional hazards needs.
+- ``varying``: each row has a curve of its own, because a tvc column takes many values.
+"""
 
 import copy
 from collections.abc import Callable
@@ -20,24 +28,28 @@ Arranged = ProportionalSpans | VaryingSpans
 
 
 class Integrator:
-    """Arranges spans once, and gives their exposures at any parameters.
+    """Arranges spans once, and then gives their exposures at any parameters.
 
-    It is ``dense`` if each row has a curve of its own.
+    ``dense`` says whether each row has a hazard curve of its own, which costs the most.
     """
 
     def __init__(self, rows: Rows, structure: HazardStructure) -> None:
-        self._structure, self._patterns = structure, None
+        self._structure = structure
+        self._patterns = None
         self._strata = np.zeros(1, dtype=np.intp)
         if rows.n_strata > 1:
             self._strata = np.bincount(rows.predictors.stratum).nonzero()[0]
-        active = not all(effect.dormant for effect in structure.effects)
-        if active:
+        time_varying = not all(effect.dormant for effect in structure.effects)
+        if time_varying:
             self._patterns = Patterns.of(rows.predictors, rows.n_strata)
-        self.dense = active and self._patterns is None
-        self._trend = bool(structure.effects) and not active
+        self.dense = time_varying and self._patterns is None
+        self._has_trend = bool(structure.effects) and not time_varying
 
     def restructured(self, structure: HazardStructure) -> "Integrator":
-        """Return one for other steps on the same meshes, which takes the same arranged spans."""
+        """Return an integrator for a structure with other steps but the same meshes.
+
+        Spans that this integrator has arranged serve the new one too.
+        """
         other = copy.copy(self)
         other._structure = structure
         vars(other).pop("_curves", None)
@@ -48,18 +60,21 @@ class Integrator:
         return SharedCurves(self._structure, self._strata, self._patterns and self._patterns.values)
 
     def arrange(self, spans: Spans, rows: Array) -> Arranged:
-        """Prepare the spans of these rows."""
+        """Do the work on the spans that does not depend on the parameters.
+
+        ``rows`` holds each span's position in the data.
+        """
         if self.dense:
             return VaryingSpans(self._structure, spans)
-        if self._trend:
+        if self._has_trend:
             return TrendSpans(self._curves, spans)
         pattern = self._patterns.codes[rows] if self._patterns else 0
         return ProportionalSpans(self._curves, spans, pattern)
 
     def at(self, parameters: Array) -> Callable[[Any], Exposure]:
-        """Return the function from arranged spans to their exposure."""
+        """Return a function that gives the exposure of arranged spans at these parameters."""
         if self.dense:
             return partial(VaryingExposure, table=CurveTable(self._structure, parameters))
-        if self._trend:
+        if self._has_trend:
             return partial(TrendExposure, table=TrendTable(self._curves, parameters))
         return partial(ProportionalExposure, table=HazardTable(self._curves, parameters))

@@ -1,4 +1,4 @@
-"""Sums of cumulative hazards, and what the likelihood needs to know of them."""
+"""The interface of exposures: the spans that go in, and the sums and derivatives that come out."""
 
 from typing import NamedTuple, Protocol
 
@@ -9,10 +9,12 @@ from lpsfrailty._numerics import Array
 
 
 class Spans(NamedTuple):
-    """Each span adds weight * H(stop) - start_weight * H(start) to the sum of its ``unit``.
+    """Times at risk, whose cumulative hazards H are to be summed.
 
-    A unit is usually a cluster. Units are numbered from 0, each has a span, and the
-    spans are sorted by unit and then by stratum.
+    Each span adds weight * H(stop) - start_weight * H(start) to one sum, whose number is in
+    ``unit``. There is usually a sum for each cluster, and so the sums are called clusters here.
+    They are numbered from 0, each has a span, and the spans are sorted by cluster and then
+    stratum.
     """
 
     predictors: Predictors
@@ -30,7 +32,10 @@ class Spans(NamedTuple):
 
 
 def gram(columns: Array, weights: Array) -> Array:
-    """Return columns' diag(weights) columns, in half the time if the weights have one sign."""
+    """Return X' diag(weights) X for X = ``columns``.
+
+    If the weights have one sign, a symmetric product takes half the time.
+    """
     if columns.shape[1] > 8 and ((negative := weights.max(initial=0) <= 0) or weights.min() >= 0):
         scaled = columns * np.sqrt(np.abs(weights))[:, None]
         return scaled.T @ scaled * (-1 if negative else 1)
@@ -38,7 +43,7 @@ def gram(columns: Array, weights: Array) -> Array:
 
 
 class Jacobian(Protocol):
-    """The gradient of each unit's sum: in effect a (units, parameters) matrix J."""
+    """The (clusters, parameters) matrix J of the exposures' gradients, however it is stored."""
 
     def dense(self) -> Array:
         """Return J."""
@@ -51,7 +56,7 @@ class Jacobian(Protocol):
 
 
 class DenseJacobian(NamedTuple):
-    """A Jacobian held as it is."""
+    """A Jacobian stored as a full matrix."""
 
     matrix: Array
 
@@ -66,7 +71,11 @@ class DenseJacobian(NamedTuple):
 
 
 class Exposure(Protocol):
-    """The sums of some spans at one value of the parameters."""
+    """The cumulative hazards of some spans, at one value of the parameters.
+
+    ``by_span`` has each span's weighted cumulative hazard, and ``by_unit`` their sums by
+    cluster.
+    """
 
     by_span: Array
     by_unit: Array
@@ -76,7 +85,10 @@ class Exposure(Protocol):
         """The gradients of ``by_unit``."""
 
     def add_by_segment(self, weights: Array, out: list[Array]) -> None:
-        """Add the units' sums, each times its weight, to the segments of each stratum's mesh."""
+        """Split the weighted sum of the exposures by segment of the mesh, and add it to ``out``.
+
+        ``weights`` has an entry for each cluster, and ``out`` an array for each stratum.
+        """
 
     def add_curvature(self, weights: Array, out: Array) -> Array:
-        """Add the Hessian of the units' weighted sum to ``out``, and return its gradient."""
+        """Add the Hessian of the weighted sum of exposures to ``out``; return its gradient."""

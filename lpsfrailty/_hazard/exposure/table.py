@@ -1,8 +1,8 @@
-"""The few hazard curves that many rows share, on their meshes.
+"""Tables of the few hazard curves that many rows share.
 
-A table holds, for each curve, the cumulative hazard at the start of every segment, then the hazard
-at every segment's first node, and so on. The cumulative hazard at any time is a weighted sum of
-one segment's entries.
+For each curve, a table holds the cumulative hazard at the start of every segment of the mesh,
+then the hazard at every segment's first node, then at its second, and so on. The cumulative
+hazard at any time is a weighted sum of the entries of the segment that holds it.
 """
 
 from collections.abc import Iterable
@@ -17,11 +17,16 @@ from lpsfrailty._hazard.mesh import Mesh
 from lpsfrailty._hazard.structure import HazardStructure
 from lpsfrailty._numerics import Array
 
-_FEW_PATTERNS, _MOST_PATTERNS, _ROWS_PER_CURVE = 4, 64, 200
+_ROWS_PER_CURVE = 200
+"""A table pays for itself if each curve serves about this many rows."""
+_FEW_PATTERNS = 4
+"""So many patterns of the tvc columns are always tabulated."""
+_MOST_PATTERNS = 64
+"""More patterns than this are never tabulated."""
 
 
 class Patterns(NamedTuple):
-    """The distinct rows of the tvc columns, and which of them each row of the data has."""
+    """The distinct rows (``values``) of the tvc columns, and each data row's number among them."""
 
     values: Array
     codes: Array
@@ -29,14 +34,17 @@ class Patterns(NamedTuple):
     @classmethod
     def of(cls, predictors: Predictors, n_strata: int) -> "Patterns | None":
         """Return the patterns, or None if they are too many to save any work."""
-        most = np.clip(
+        limit = np.clip(
             len(predictors) // (n_strata * _ROWS_PER_CURVE), _FEW_PATTERNS, _MOST_PATTERNS
         )
-        none = predictors.linear[:, :0]
-        bare = replace(predictors, linear=none, smooth=none, stratum=0 * predictors.stratum)
-        if bare.take(slice(4 * _MOST_PATTERNS)).codes().max() >= most:
+        no_columns = predictors.linear[:, :0]
+        tvc_only = replace(
+            predictors, linear=no_columns, smooth=no_columns, stratum=0 * predictors.stratum
+        )
+        # The first rows are often enough to show that there are too many.
+        if tvc_only.take(slice(4 * _MOST_PATTERNS)).codes().max() >= limit:
             return None
-        if (codes := bare.codes()).max() >= most:
+        if (codes := tvc_only.codes()).max() >= limit:
             return None
         values = np.empty((codes.max() + 1, predictors.varying.shape[1]))
         values[codes] = predictors.varying
@@ -44,90 +52,104 @@ class Patterns(NamedTuple):
 
 
 class SharedCurve(NamedTuple):
-    """One curve: its log hazard at the nodes is ``columns`` times the parameters at ``timed``.
+    """One hazard curve, for a stratum and a pattern of the tvc columns.
 
-    ``square`` picks those parameters' block of a matrix.
+    Its log hazard per ``time_scale`` at the nodes is ``columns`` times the parameters at
+    ``positions``. ``block`` indexes those parameters' rows and columns of a Hessian, and
+    ``entries`` is the curve's share of the table.
     """
 
     stratum: int
     mesh: Mesh
-    unit: float
-    timed: Array | slice
-    square: tuple[Array | slice, Array | slice]
+    time_scale: float
+    positions: Array | slice
+    block: tuple[Array | slice, Array | slice]
     columns: Array  # (nodes, parameters)
     entries: slice
 
 
 class SharedCurves:
-    """A curve for each of the ``strata``, or with ``patterns`` for each stratum and pattern."""
+    """The layout of a table: a curve for each of the ``strata`` and each of any ``patterns``."""
 
     def __init__(self, structure: HazardStructure, strata: Array, patterns: Array | None) -> None:
-        self.structure, self._strata = structure, strata
+        self.structure = structure
+        self._strata = strata
         self._per_stratum = 1 if patterns is None else len(patterns)
         self.members: list[SharedCurve] = []
         self.n_entries = 0
-        self.n_effects = 0 if patterns is None else structure.size - structure.static.stop
+        self.n_tvc_parameters = 0 if patterns is None else structure.size - structure.static.stop
         for k in strata.tolist():
             baseline = structure.baselines[k]
-            timed, mesh = structure.timed(k)[: baseline.width], baseline.mesh
-            each = [baseline.at_nodes]
+            positions = structure.timed(k)[: baseline.width]
+            mesh = baseline.mesh
+            columns_by_pattern = [baseline.at_nodes]
             if patterns is not None:
-                timed, columns = structure.timed(k), structure.timed_columns(k)
+                positions = structure.timed(k)
+                columns = structure.timed_columns(k)
                 factors = structure.multipliers(patterns)[:, structure.curve_of(k)]
-                each = [columns * factor for factor in factors]
-            for columns in each:
+                columns_by_pattern = [columns * factor for factor in factors]
+            for columns in columns_by_pattern:
                 entries = slice(self.n_entries, self.n_entries + len(mesh) * (mesh.order + 1))
-                flat = columns.swapaxes(0, 1).reshape(-1, len(timed))
+                flat = columns.swapaxes(0, 1).reshape(-1, len(positions))
                 self.members.append(
-                    SharedCurve(k, mesh, baseline.unit, *_indices(timed), flat, entries)
+                    SharedCurve(k, mesh, baseline.unit, *_indices(positions), flat, entries)
                 )
                 self.n_entries = entries.stop
 
-    def member(self, stratum: Array, pattern: Array | int) -> Array:
-        """Return the position of each row's curve."""
+    def position_of(self, stratum: Array, pattern: Array | int) -> Array:
+        """Return the position of each row's curve in ``members``."""
         return self._strata.searchsorted(stratum) * self._per_stratum + pattern
 
-    def entries(self, at_nodes: Iterable[Array], width: int) -> Array:
-        """Tabulate functions given as (nodes, columns) for each curve, aligned on the right."""
+    def tabulate(self, at_nodes: Iterable[Array], width: int) -> Array:
+        """Return the (entries, width) table of some functions of time and their integrals.
+
+        ``at_nodes`` has a (nodes, functions) array for each curve. One with fewer than ``width``
+        functions fills the columns on the right.
+        """
         table = np.zeros((self.n_entries, width))
         for curve, values in zip(self.members, at_nodes, strict=True):
-            part, mesh = table[curve.entries, -values.shape[1] :], curve.mesh
-            count = len(mesh.widths)
-            part[count:] = values
-            whole = (mesh.shares @ values.reshape(mesh.order, -1)).reshape(count, -1)
-            whole *= mesh.widths[:, None]
-            np.add.accumulate(whole[:-1], out=part[1:count])
+            entries = table[curve.entries, -values.shape[1] :]
+            mesh = curve.mesh
+            n_segments = len(mesh.widths)
+            entries[n_segments:] = values
+            segment_means = mesh.shares @ values.reshape(mesh.order, -1)
+            segment_integrals = (segment_means).reshape(n_segments, -1)
+            segment_integrals *= mesh.widths[:, None]
+            np.add.accumulate(segment_integrals[:-1], out=entries[1:n_segments])
         return table
 
 
-def _indices(timed: Array) -> tuple[Array | slice, tuple[Array | slice, Array | slice]]:
-    """Index rising positions and their square by slices if possible, which is far quicker."""
-    run = slice(int(timed[0]), int(timed[-1]) + 1)
-    return (
-        (run, (run, run))
-        if run.stop - run.start == len(timed)
-        else (timed, (timed[:, None], timed))
-    )
+def _indices(positions: Array) -> tuple[Array | slice, tuple[Array | slice, Array | slice]]:
+    """Return indices of increasing positions in a vector, and of their block in a matrix.
+
+    They are slices where possible, which are far quicker.
+    """
+    run = slice(int(positions[0]), int(positions[-1]) + 1)
+    if run.stop - run.start == len(positions):
+        return run, (run, run)
+    return positions, (positions[:, None], positions)
 
 
 class HazardTable:
-    """The curves at one value of the parameters."""
+    """The table of the hazard curves at one value of the parameters."""
 
     def __init__(self, curves: SharedCurves, parameters: Array) -> None:
-        self.curves, self.structure, self.parameters = curves, curves.structure, parameters
+        self.curves = curves
+        self.structure = curves.structure
+        self.parameters = parameters
         self.at_nodes = [
-            np.exp(curve.columns @ parameters[curve.timed])[:, None] / curve.unit
+            np.exp(curve.columns @ parameters[curve.positions])[:, None] / curve.time_scale
             for curve in curves.members
         ]
-        self.values = curves.entries(self.at_nodes, 1)[:, 0]
+        self.values = curves.tabulate(self.at_nodes, 1)[:, 0]
 
     @cached_property
     def gradient(self) -> Array:
-        """The entries' gradients in their curve's columns."""
+        """The gradient of each entry in the parameters of its curve."""
         return self.gradient_of(self.at_nodes)
 
     def gradient_of(self, at_nodes: list[Array]) -> Array:
-        """Tabulate one function for each curve, times the curve's columns."""
+        """Tabulate a function of time for each curve, multiplied by each of the curve's columns."""
         members = self.curves.members
         products = (values * c.columns for values, c in zip(at_nodes, members, strict=True))
-        return self.curves.entries(products, max(curve.columns.shape[1] for curve in members))
+        return self.curves.tabulate(products, max(curve.columns.shape[1] for curve in members))

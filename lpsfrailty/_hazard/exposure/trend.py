@@ -1,4 +1,10 @@
-"""Derivatives in trends that are held at 0, where the hazards are still proportional."""
+"""Exposures for the score test of proportional hazards.
+
+The test adds a term gamma x g(t) to the log hazard for each column x, where the trend g is one
+fixed function of time. It needs the derivatives in each gamma, but only at gamma = 0. There the
+hazards are still proportional, so the tables of ``proportional`` serve, with further entries for
+the hazard times g and times g squared.
+"""
 
 from functools import cached_property
 
@@ -7,7 +13,7 @@ import numpy as np
 from lpsfrailty._hazard.exposure.proportional import (
     ProportionalExposure,
     ProportionalSpans,
-    scaled,
+    scale_by_span,
     with_values,
 )
 from lpsfrailty._hazard.exposure.spans import Spans, gram
@@ -16,7 +22,7 @@ from lpsfrailty._numerics import Array
 
 
 class TrendSpans(ProportionalSpans):
-    """Spans with the columns that multiply the trend."""
+    """Spans with the centred columns x that multiply the trend."""
 
     def __init__(self, curves: SharedCurves, spans: Spans) -> None:
         super().__init__(curves, spans)
@@ -24,50 +30,58 @@ class TrendSpans(ProportionalSpans):
 
 
 class TrendTable(HazardTable):
-    """Further entries, for the hazard times the trend."""
+    """A hazard table with further entries for the hazard times the trend."""
 
     @cached_property
     def _trends(self) -> list[tuple[Array, Array]]:
-        trends = [self.structure.effects[0](c.mesh.nodes.T.ravel()) for c in self.curves.members]
+        """The trend and the hazard at the nodes of each curve."""
+        trends = [
+            self.structure.effects[0](curve.mesh.nodes.T.ravel()) for curve in self.curves.members
+        ]
         return list(zip(trends, self.at_nodes, strict=True))
 
     @cached_property
-    def powers(self) -> Array:
-        """Those for the trend and for its square."""
-        return self.curves.entries((hazard * trend ** [1, 2] for trend, hazard in self._trends), 2)
+    def trend_moments(self) -> Array:
+        """The table of the hazard times the trend, and times its square, as (entries, 2)."""
+        return self.curves.tabulate((hazard * trend ** [1, 2] for trend, hazard in self._trends), 2)
 
     @cached_property
-    def cross(self) -> Array:
-        """The gradients of the first in the baseline's columns."""
+    def trend_gradient(self) -> Array:
+        """The gradient of the table of the hazard times the trend, in the baseline's parameters."""
         return self.gradient_of([hazard * trend for trend, hazard in self._trends])
 
 
 class TrendExposure(ProportionalExposure):
-    """The sums of spans, with derivatives in each column times one function of time."""
+    """An ``Exposure`` with derivatives in the trends' coefficients too, which come last."""
 
     _spans: TrendSpans
     _table: TrendTable
 
     @cached_property
-    def _powers(self) -> Array:
-        return (self._spans.interpolation @ self._table.powers).T * self._risk
+    def _span_moments(self) -> Array:
+        """Each span's integral of its hazard times the trend, and its square, as (2, spans)."""
+        return (self._spans.interpolation @ self._table.trend_moments).T * self._relative_risk
 
-    def _by_row(self) -> list[Array]:
-        summing = with_values(self._spans.summing, np.ascontiguousarray(self._powers[0]))
-        return [*super()._by_row(), summing @ self._spans.varying]
+    def _covariate_gradients(self) -> list[Array]:
+        summing = with_values(self._spans.summing, np.ascontiguousarray(self._span_moments[0]))
+        return [*super()._covariate_gradients(), summing @ self._spans.varying]
 
     def add_curvature(self, weights: Array, out: Array) -> Array:
-        gradient, spans, table = super().add_curvature(weights, out), self._spans, self._table
-        static, weights = table.structure.static, weights[spans.unit]
-        first, second = self._powers * weights
-        new, cross = slice(static.stop, None), np.zeros((static.stop, spans.varying.shape[1]))
-        gradient[new] = first @ spans.varying
-        out[new, new] += gram(spans.varying, second)
-        cross[static] = (spans.columns.T * first) @ spans.varying
-        by_entry = scaled(spans.collapse, weights * self._risk) @ spans.varying
-        for curve in (table.curves.members[k] for k in spans.present):
-            own = table.cross[curve.entries, -curve.columns.shape[1] :]
-            cross[curve.timed] += own.T @ by_entry[curve.entries]
-        out[: static.stop, new] += cross
-        out[new, : static.stop] += cross.T
+        gradient = super().add_curvature(weights, out)
+        spans = self._spans
+        table = self._table
+        time_constant = table.structure.static
+        weights = weights[spans.unit]
+        first, second = self._span_moments * weights
+        trends = slice(time_constant.stop, None)
+        cross = np.zeros((time_constant.stop, spans.varying.shape[1]))
+        gradient[trends] = first @ spans.varying
+        out[trends, trends] += gram(spans.varying, second)
+        cross[time_constant] = (spans.columns.T * first) @ spans.varying
+        by_entry = scale_by_span(spans.transposed, weights * self._relative_risk) @ spans.varying
+        for curve in (table.curves.members[k] for k in spans.curves_used):
+            by_baseline = table.trend_gradient[curve.entries, -curve.columns.shape[1] :]
+            cross[curve.positions] += by_baseline.T @ by_entry[curve.entries]
+        out[: time_constant.stop, trends] += cross
+        out[trends, : time_constant.stop] += cross.T
         return gradient

@@ -1,9 +1,10 @@
-"""Cumulative hazards with time-varying coefficients of columns that take many values.
+"""Exposures under time-varying coefficients (tvc) of columns that take many values.
 
-Each row has a hazard curve of its own shape, so nothing collapses onto the mesh. Rows are
-taken a few hundred at a time, in the order of their times, with their hazards at only those
-nodes that they reach. With one such column the hazard is a smooth function of it, so the nodes that
-all those rows pass are taken at a few of its values, and interpolated to round-off.
+Each row then has a hazard curve of its own shape, so no table can be shared. The rows are taken
+in chunks, in the order of their times, and their hazards are evaluated at only those nodes that
+the chunk reaches. With a single tvc column, the hazard is a smooth function of that column. At
+the nodes that a whole chunk passes, it is then interpolated by Chebyshev polynomials from a few
+of the column's values.
 """
 
 import math
@@ -19,16 +20,24 @@ from lpsfrailty._hazard.exposure.spans import DenseJacobian, Jacobian, Spans, gr
 from lpsfrailty._hazard.structure import HazardStructure
 from lpsfrailty._numerics import Array, chunks, groups_of, run_starts
 
-_CHUNK = 512
+_SPANS_PER_CHUNK = 512
 _WIDEST_RANGE = 16.0
-"""Of the log hazard across a column's values. Up to here, interpolation keeps 9 digits or more."""
+"""The range of the log hazard across a column's values up to which interpolation is used.
+
+Within it, interpolation keeps 9 digits or more.
+"""
 
 
 class CurveTable:
-    """Each stratum's functions of time at its nodes, and its curves at some parameters."""
+    """The functions of time at each stratum's nodes, at one value of the parameters.
+
+    ``columns`` holds the basis functions, as (nodes, parameters). ``curves`` holds the log
+    baseline hazard and each time-varying coefficient, as (nodes, curves).
+    """
 
     def __init__(self, structure: HazardStructure, parameters: Array) -> None:
-        self.structure, self.parameters = structure, parameters
+        self.structure = structure
+        self.parameters = parameters
         strata = range(len(structure.baselines))
         self.columns = [
             structure.timed_columns(k).reshape(-1, len(structure.timed(k))) for k in strata
@@ -40,169 +49,198 @@ class CurveTable:
 
 
 class VaryingSpans:
-    """Spans in the order of their strata and times; ``parts`` has each stratum's."""
+    """Spans sorted by stratum and then by time; ``by_stratum`` has each stratum's slice."""
 
     def __init__(self, structure: HazardStructure, spans: Spans) -> None:
         self.order = order = np.lexsort([spans.stop, spans.predictors.stratum])
         predictors = spans.predictors.take(order)
-        self.unit, self.static = spans.unit[order], structure.static_columns(predictors)
+        self.cluster = spans.unit[order]
+        self.columns = structure.static_columns(predictors)
         self.multipliers = structure.multipliers(predictors.varying)
         self.offset = predictors.offset - structure.offset_centre
         self.ends = [(times[order], weight[order]) for times, weight in spans.ends()]
         positions = np.arange(len(order))
-        self.parts = {
-            k: slice(positions[own][0], positions[own][-1] + 1)
-            for k, own in groups_of(predictors.stratum)
+        self.by_stratum = {
+            k: slice(positions[chosen][0], positions[chosen][-1] + 1)
+            for k, chosen in groups_of(predictors.stratum)
         }
 
     @cached_property
     def summing(self) -> dict[int, tuple[Array, sparse.csc_array]]:
-        """The units of each stratum, and the matrix that sums its spans within them."""
-        found = {}
-        for k, own in self.parts.items():
-            units, which = np.unique(self.unit[own], return_inverse=True)
-            starts = np.arange(len(which) + 1)
-            found[k] = units, sparse.csc_array((np.ones(len(which)), which, starts))
-        return found
+        """For each stratum, its clusters and the matrix that sums its spans by cluster."""
+        matrices = {}
+        for k, in_stratum in self.by_stratum.items():
+            clusters, cluster_index = np.unique(self.cluster[in_stratum], return_inverse=True)
+            starts = np.arange(len(cluster_index) + 1)
+            summing = sparse.csc_array((np.ones(len(cluster_index)), cluster_index, starts))
+            matrices[k] = (clusters, summing)
+        return matrices
 
 
-class _Block(NamedTuple):
-    """The weighted hazards of some spans at some nodes: ``left``, times ``right`` if given."""
+class _HazardBlock(NamedTuple):
+    """A (spans, nodes) matrix of hazards times quadrature weights: ``left``, or left @ right."""
 
     spans: slice
     nodes: slice
     left: Array
     right: Array | None = None
 
-    def times(self, by_node: Array) -> Array:
+    def dot(self, by_node: Array) -> Array:
+        """Return the matrix times ``by_node``, which integrates functions against the hazards."""
         return self.left @ (by_node if self.right is None else self.right @ by_node)
 
     def summed(self, weights: Array) -> Array:
-        """Return the sums at each node, for weights of shape (sums, spans)."""
+        """Return ``weights``, of shape (sums, spans), times the matrix."""
         return weights @ self.left if self.right is None else weights @ self.left @ self.right
 
 
-def _factorised(curves: Array, multipliers: Array) -> tuple[Array, Array] | None:
-    """Return exp(multipliers @ curves.T) as Chebyshev polynomials and their coefficients."""
+def _chebyshev_factors(curves: Array, multipliers: Array) -> tuple[Array, Array] | None:
+    """Factorise the hazards exp(multipliers @ curves.T) by Chebyshev interpolation.
+
+    Return the polynomials at each span's value of the tvc column, and their coefficients at each
+    node. Return None if there are several columns, or if it would be inaccurate or save nothing.
+    """
     if multipliers.shape[1] > 2:
         return None
     low, high = multipliers[:, 1].min(), multipliers[:, 1].max()
-    spread = float(np.abs(curves[:, 1]).max() * (high - low))
-    if not (low < high and spread < _WIDEST_RANGE):
+    log_range = float(np.abs(curves[:, 1]).max() * (high - low))
+    if not (low < high and log_range < _WIDEST_RANGE):
         return None
-    if 4 * (count := 10 + math.ceil(1.5 * spread)) > len(multipliers):
+    if 4 * (n_points := 10 + math.ceil(1.5 * log_range)) > len(multipliers):
         return None
-    middle, half, points = (low + high) / 2, (high - low) / 2, chebyshev.chebpts1(count)
-    logs = curves[:, 0] + (middle + half * points[:, None]) * curves[:, 1]
-    coefficients = chebyshev.chebvander(points, count - 1).T @ np.exp(np.minimum(logs, 600))
+    middle = (low + high) / 2
+    half_width = (high - low) / 2
+    points = chebyshev.chebpts1(n_points)
+    log_hazards = curves[:, 0] + (middle + half_width * points[:, None]) * curves[:, 1]
+    hazards = np.exp(np.minimum(log_hazards, 600))
+    coefficients = chebyshev.chebvander(points, n_points - 1).T @ hazards
     coefficients[1:] *= 2
-    polynomials = chebyshev.chebvander((multipliers[:, 1] - middle) / half, count - 1)
-    return polynomials, coefficients / count
+    polynomials = chebyshev.chebvander((multipliers[:, 1] - middle) / half_width, n_points - 1)
+    return polynomials, coefficients / n_points
 
 
 class VaryingExposure:
-    """The sums of spans, with their first and second derivatives."""
+    """An ``Exposure`` of spans that each have their own hazard curve."""
 
     def __init__(self, spans: VaryingSpans, table: CurveTable) -> None:
-        self._spans, self._table, self._structure = spans, table, table.structure
-        score = spans.static @ table.parameters[table.structure.static]
-        self._risk, self._sums = np.exp(score + spans.offset), np.zeros(len(score))
-        self._blocks = {k: list(self._evaluate(k)) for k in spans.parts}
+        self._spans = spans
+        self._table = table
+        self._structure = table.structure
+        linear_predictor = spans.columns @ table.parameters[table.structure.static]
+        self._relative_risk = np.exp(linear_predictor + spans.offset)
+        self._sorted_hazards = np.zeros(len(linear_predictor))
+        self._blocks = {k: list(self._hazard_blocks(k)) for k in spans.by_stratum}
         for k, blocks in self._blocks.items():
             ones = np.ones(len(table.curves[k]))
             for block in blocks:
-                self._sums[block.spans] += block.times(ones[block.nodes])
-        self.by_span = np.empty(len(score))
-        self.by_span[spans.order] = self._sums
-        self.by_unit = np.bincount(spans.unit, self._sums)
+                self._sorted_hazards[block.spans] += block.dot(ones[block.nodes])
+        self.by_span = np.empty(len(linear_predictor))
+        self.by_span[spans.order] = self._sorted_hazards
+        self.by_unit = np.bincount(spans.cluster, self._sorted_hazards)
 
     @cached_property
     def _gradients(self) -> dict[int, Array]:
-        """The spans' gradients in their stratum's functions of time."""
-        found = {}
-        for k, own in self._spans.parts.items():
+        """For each stratum, its spans' gradients in the parameters of the functions of time."""
+        gradients = {}
+        for k, in_stratum in self._spans.by_stratum.items():
             columns = self._table.columns[k]
-            found[k] = np.zeros((own.stop - own.start, columns.shape[1]))
+            first = in_stratum.start
+            gradients[k] = np.zeros((in_stratum.stop - first, columns.shape[1]))
             for block in self._blocks[k]:
-                part = slice(block.spans.start - own.start, block.spans.stop - own.start)
-                found[k][part] += block.times(columns[block.nodes])
-            effects = np.split(found[k], run_starts(self._structure.curve_of(k))[1:], axis=1)
-            for effect, factor in zip(effects[1:], self._spans.multipliers[own, 1:].T, strict=True):
-                effect *= factor[:, None]
-        return found
+                rows = slice(block.spans.start - in_stratum.start, block.spans.stop - first)
+                gradients[k][rows] += block.dot(columns[block.nodes])
+            by_curve = np.split(gradients[k], run_starts(self._structure.curve_of(k))[1:], axis=1)
+            multipliers = self._spans.multipliers[in_stratum, 1:].T
+            for gradient, multiplier in zip(by_curve[1:], multipliers, strict=True):
+                gradient *= multiplier[:, None]
+        return gradients
 
     @cached_property
     def jacobian(self) -> Jacobian:
-        structure, spans = self._structure, self._spans
+        structure = self._structure
+        spans = self._spans
         matrix = np.zeros((len(self.by_unit), structure.size))
-        for k, own in spans.parts.items():
-            units, summing = spans.summing[k]
-            matrix[units[:, None], structure.timed(k)] += summing @ self._gradients[k]
-            matrix[units, structure.static] += summing @ (self._sums[own, None] * spans.static[own])
+        for k, in_stratum in spans.by_stratum.items():
+            clusters, summing = spans.summing[k]
+            matrix[clusters[:, None], structure.timed(k)] += summing @ self._gradients[k]
+            by_span = self._sorted_hazards[in_stratum, None] * spans.columns[in_stratum]
+            matrix[clusters, structure.static] += summing @ (by_span)
         return DenseJacobian(matrix)
 
     def add_curvature(self, weights: Array, out: Array) -> Array:
-        structure, spans, static = self._structure, self._spans, self._structure.static
-        weights, gradient, count = (
-            weights[spans.unit],
-            np.zeros(len(out)),
-            spans.multipliers.shape[1],
-        )
-        gradient[static] = (weights * self._sums) @ spans.static
-        out[static, static] += gram(spans.static, weights * self._sums)
-        for k, own in spans.parts.items():
-            timed, curve, columns = (
-                structure.timed(k),
-                structure.curve_of(k),
-                self._table.columns[k],
-            )
-            gradient[timed] += weights[own] @ self._gradients[k]
-            cross = self._gradients[k].T @ (weights[own, None] * spans.static[own])
-            out[timed, static] += cross
-            out[static, timed] += cross.T
-            for j in range(count):
+        structure = self._structure
+        spans = self._spans
+        time_constant = self._structure.static
+        weights = weights[spans.cluster]
+        gradient = np.zeros(len(out))
+        n_curves = spans.multipliers.shape[1]
+        gradient[time_constant] = (weights * self._sorted_hazards) @ spans.columns
+        out[time_constant, time_constant] += gram(spans.columns, weights * self._sorted_hazards)
+        for k, in_stratum in spans.by_stratum.items():
+            time_dependent = structure.timed(k)
+            curve = structure.curve_of(k)
+            columns = self._table.columns[k]
+            gradient[time_dependent] += weights[in_stratum] @ self._gradients[k]
+            cross = self._gradients[k].T @ (weights[in_stratum, None] * spans.columns[in_stratum])
+            out[time_dependent, time_constant] += cross
+            out[time_constant, time_dependent] += cross.T
+            # The Hessian's blocks for curve j with itself and with each later curve.
+            for j in range(n_curves):
                 factors = spans.multipliers[:, j:].T * (spans.multipliers[:, j] * weights)
-                sums, later = self._at_nodes(k, factors), curve >= j
-                block = columns[:, curve == j].T @ (columns[:, later] * sums[curve[later] - j].T)
-                out[timed[curve == j, None], timed[later]] += block
-                out[timed[curve > j, None], timed[curve == j]] += block[:, curve[later] > j].T
+                sums = self._hazard_at_nodes(k, factors)
+                from_j = curve >= j
+                block = columns[:, curve == j].T @ (columns[:, from_j] * sums[curve[from_j] - j].T)
+                out[time_dependent[curve == j, None], time_dependent[from_j]] += block
+                off_diagonal = block[:, curve[from_j] > j]
+                out[time_dependent[curve > j, None], time_dependent[curve == j]] += off_diagonal.T
         return gradient
 
     def add_by_segment(self, weights: Array, out: list[Array]) -> None:
-        for k in self._spans.parts:
-            sums = self._at_nodes(k, weights[None, self._spans.unit])
+        for k in self._spans.by_stratum:
+            sums = self._hazard_at_nodes(k, weights[None, self._spans.cluster])
             out[k] += sums.reshape(len(out[k]), -1).sum(axis=1)
 
-    def _at_nodes(self, stratum: int, weights: Array) -> Array:
-        """Return the summed hazards at each node, for weights of shape (sums, spans)."""
+    def _hazard_at_nodes(self, stratum: int, weights: Array) -> Array:
+        """Return weighted sums of the spans' hazards at each node; ``weights`` is (sums, spans)."""
         sums = np.zeros((len(weights), len(self._table.curves[stratum])))
         for block in self._blocks[stratum]:
             sums[:, block.nodes] += block.summed(weights[:, block.spans])
         return sums
 
-    def _evaluate(self, stratum: int) -> Iterator[_Block]:
-        spans, baseline = self._spans, self._structure.baselines[stratum]
-        own, mesh, curves = spans.parts[stratum], baseline.mesh, self._table.curves[stratum]
-        factors, node_weights = _factorised(curves, spans.multipliers[own]), mesh.weights.ravel()
+    def _hazard_blocks(self, stratum: int) -> Iterator[_HazardBlock]:
+        """Yield the hazards of a stratum's spans, in an early and a late block for each chunk."""
+        spans = self._spans
+        baseline = self._structure.baselines[stratum]
+        in_stratum = spans.by_stratum[stratum]
+        mesh = baseline.mesh
+        curves = self._table.curves[stratum]
+        factors = _chebyshev_factors(curves, spans.multipliers[in_stratum])
+        node_weights = mesh.weights.ravel()
 
-        def hazards(part: slice, nodes: slice) -> Array:
-            logs = spans.multipliers[part] @ curves[nodes].T
-            return np.exp(np.minimum(logs, 600, out=logs), out=logs)
+        def hazards(chunk: slice, nodes: slice) -> Array:
+            log_hazards = spans.multipliers[chunk] @ curves[nodes].T
+            return np.exp(np.minimum(log_hazards, 600, out=log_hazards), out=log_hazards)
 
-        for within in chunks(own.stop - own.start, _CHUNK):
-            part = slice(own.start + within.start, own.start + within.stop)
-            risk = self._risk[part] / baseline.unit
-            ends = [(times[part], weight[part] * risk) for times, weight in spans.ends]
+        for within in chunks(in_stratum.stop - in_stratum.start, _SPANS_PER_CHUNK):
+            chunk = slice(in_stratum.start + within.start, in_stratum.start + within.stop)
+            risk = self._relative_risk[chunk] / baseline.unit
+            ends = [(times[chunk], weight[chunk] * risk) for times, weight in spans.ends]
             # Before the earliest end, every span takes each node whole or not at all.
-            first = int(mesh.segment(np.array([min(times.min() for times, _ in ends)]))[0])
-            ragged, early = mesh.node_weights(ends, first), slice(first * mesh.order)
-            late = slice(early.stop, early.stop + ragged.shape[1])
-            yield _Block(part, late, np.multiply(ragged, hazards(part, late), out=ragged))
-            whole = reduce(np.add, (weight for _, weight in ends))[:, None]
-            if first and whole.any() and factors:
-                right = factors[1][:, early] * node_weights[early]
-                yield _Block(part, early, factors[0][within] * whole, right)
-            elif first and whole.any():
-                hazard = hazards(part, early)
-                hazard *= whole
-                yield _Block(part, early, np.multiply(hazard, node_weights[early], out=hazard))
+            first_segment = int(mesh.segment(np.array([min(times.min() for times, _ in ends)]))[0])
+            late_weights = mesh.node_weights(ends, first_segment)
+            early = slice(first_segment * mesh.order)
+            late = slice(early.stop, early.stop + late_weights.shape[1])
+            yield _HazardBlock(
+                chunk, late, np.multiply(late_weights, hazards(chunk, late), out=late_weights)
+            )
+            net_weight = reduce(np.add, (weight for _, weight in ends))[:, None]
+            if first_segment and net_weight.any() and factors:
+                polynomials, coefficients = factors
+                right = coefficients[:, early] * node_weights[early]
+                yield _HazardBlock(chunk, early, polynomials[within] * net_weight, right)
+            elif first_segment and net_weight.any():
+                hazard = hazards(chunk, early)
+                hazard *= net_weight
+                yield _HazardBlock(
+                    chunk, early, np.multiply(hazard, node_weights[early], out=hazard)
+                )
