@@ -1,4 +1,9 @@
-"""Terms of normal effects, and the parameters of their covariances."""
+"""Terms of normal random effects, and the parameters of their covariance matrices.
+
+A term's covariance is written as standard deviations and a correlation matrix, whose Cholesky
+factor is given by angles (the spherical parametrisation). These covariance parameters are all
+unconstrained, so that a variance of 0 and a correlation of 1 are ordinary maxima.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,16 +14,17 @@ from lpsfrailty._families import FLOOR
 from lpsfrailty._numerics import Array
 
 INTERCEPT = -1
+"""Stands in ``RandomTerm.columns`` for a random intercept."""
 
 
 @dataclass(frozen=True, eq=False)
 class RandomTerm:
-    """For each of ``size`` groups, an effect on each of some ``columns`` of the slopes.
+    """One term of random effects: each of ``size`` groups has an effect on each of ``columns``.
 
-    ``relation`` is the sparse known correlation between groups, if they are not independent.
-    The parameters are a standard deviation for each column, in units of its ``scale``, and then
-    an angle for each pair. They are all unbounded, so that a variance of 0 and a correlation
-    of 1 are ordinary maxima.
+    The columns are positions in ``Predictors.slopes``, or ``INTERCEPT``. ``relation`` is the
+    known sparse correlation between groups, such as a kinship matrix, or None if they are
+    independent. The term's parameters are a standard deviation for each column, multiplied by
+    that column's ``scale``, and then, if the effects are ``correlated``, an angle for each pair.
     """
 
     size: int
@@ -43,57 +49,60 @@ class RandomTerm:
         return 1.0 if self.relation is None else float(self.relation.diagonal().mean())
 
     def representatives(self) -> Array:
-        """Return, for each group, the first whose effects are the same, as identical twins' are."""
+        """Return, for each group, the first group with identical effects, as a twin may have."""
         first = np.arange(self.size)
         if self.relation is not None:
-            entries, own = self.relation.tocoo(), self.relation.diagonal()
-            same = (entries.data == own[entries.row]) & (entries.data == own[entries.col])
+            entries = self.relation.tocoo()
+            diagonal = self.relation.diagonal()
+            same = (entries.data == diagonal[entries.row]) & (entries.data == diagonal[entries.col])
             np.minimum.at(first, entries.row[same], entries.col[same])
         return first
 
     def values(self, slopes: Array) -> Array:
-        """Return what the effects multiply, as (rows, width)."""
+        """Return the covariates that the effects multiply, as (rows, width)."""
         ones = np.ones(len(slopes))
         return np.column_stack([ones if k == INTERCEPT else slopes[:, k] for k in self.columns])
 
     def correlation(self, parameters: Array) -> Array:
-        """Return the correlation that the angles give."""
-        root = np.eye(self.width) + 0 * parameters[..., :1, None]
+        """Return the correlation matrix of one group's effects, from the term's parameters."""
+        factor = np.eye(self.width) + 0 * parameters[..., :1, None]
         for (j, k), angle in zip(self.pairs, parameters.T[self.width :], strict=True):
-            root[..., k, j] = root[..., k, k] * np.sin(angle)
-            root[..., k, k] *= np.cos(angle)
-        return root @ np.swapaxes(root, -1, -2)
+            factor[..., k, j] = factor[..., k, k] * np.sin(angle)
+            factor[..., k, k] *= np.cos(angle)
+        return factor @ np.swapaxes(factor, -1, -2)
 
     def covariance(self, parameters: Array) -> Array:
-        """Return that of one group's effects, or a stack of them for rows of parameters."""
+        """Return the covariance of one group's effects; a stack of them for rows of parameters."""
         deviations = parameters[..., : self.width] / self.scale
         return self.correlation(parameters) * deviations[..., None] * deviations[..., None, :]
 
     def jacobian(self, parameters: Array) -> Array:
-        """Return its derivatives, by complex steps, as (parameters, width, width)."""
+        """Return the covariance's complex-step derivatives, as (parameters, width, width)."""
         return self.covariance(parameters + 1e-20j * np.eye(len(parameters))).imag * 1e20
 
 
 def places(terms: tuple[RandomTerm, ...]) -> list[slice]:
-    """Return where each term's parameters lie in the ``spread``, which holds them all."""
+    """Return the positions of each term's parameters among the covariance parameters."""
     ends = np.cumsum([0, *(term.width + len(term.pairs) for term in terms)]).tolist()
     return [slice(ends[k], ends[k + 1]) for k in range(len(terms))]
 
 
 def is_deviation(terms: tuple[RandomTerm, ...]) -> Array:
-    """Flag the standard deviations in the spread."""
-    return np.array([k < t.width for t in terms for k in range(t.width + len(t.pairs))], bool)
-
-
-def covariances(terms: tuple[RandomTerm, ...], spread: Array) -> list[Array]:
-    """Return each term's covariance."""
-    return [t.covariance(spread[where]) for t, where in zip(terms, places(terms), strict=True)]
-
-
-def snapped(terms: tuple[RandomTerm, ...], spread: Array) -> Array:
-    """Put on its boundary each variance and correlation that a search has left beside it."""
-    deviation = is_deviation(terms)
-    spread = np.where(deviation & (spread**2 < FLOOR), 0, spread)
-    return np.where(
-        ~deviation & (np.abs(np.cos(spread)) < 1e-2), np.sign(np.sin(spread)) * np.pi / 2, spread
+    """Flag the covariance parameters that are standard deviations, and not angles."""
+    return np.array(
+        [k < term.width for term in terms for k in range(term.width + len(term.pairs))], bool
     )
+
+
+def covariances(terms: tuple[RandomTerm, ...], covariance_parameters: Array) -> list[Array]:
+    """Return each term's covariance matrix."""
+    by_term = zip(terms, places(terms), strict=True)
+    return [term.covariance(covariance_parameters[positions]) for term, positions in by_term]
+
+
+def snapped(terms: tuple[RandomTerm, ...], parameters: Array) -> Array:
+    """Round variances that are nearly 0, and correlations that are nearly 1 or -1, to those."""
+    deviation = is_deviation(terms)
+    parameters = np.where(deviation & (parameters**2 < FLOOR), 0, parameters)
+    near_right_angle = ~deviation & (np.abs(np.cos(parameters)) < 1e-2)
+    return np.where(near_right_angle, np.sign(np.sin(parameters)) * np.pi / 2, parameters)

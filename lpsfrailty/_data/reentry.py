@@ -1,7 +1,9 @@
-"""Evidence that rows which look like entries are returns after a gap.
+"""Tests of whether rows that look like new subjects are old ones who return after a gap.
 
-``supply`` is the weight of each row that nothing follows, and ``demand`` the weight that
-follows nothing. A row can be a return only if an earlier row of its group has stopped.
+Such rows start where no row stops, so ``row_linkage`` cannot link them. They are counted here
+only to warn the user. ``open_stops`` is each row's weight that no row continues, and
+``open_starts`` its weight that continues no row. A row can be a return only if an earlier row of
+its group has stopped.
 """
 
 import numpy as np
@@ -9,54 +11,78 @@ import numpy as np
 from lpsfrailty._data.row_linkage import RowLinkage, Spells
 from lpsfrailty._numerics import Array, run_starts
 
-_SHUFFLES, _ERRORS, _SLIGHT = 2, 3.0, 0.1
+_N_PERMUTATIONS = 2
+_STANDARD_ERRORS = 3.0
+"""An excess over the permutations counts if it is this many Poisson standard errors."""
+_RELATIVE_EXCESS = 0.1
+"""That threshold is raised by this share of the count under permutation."""
 
 
-def returning(spells: Spells, cluster: Array, alike: Array, supply: Array, demand: Array) -> float:
-    """Count the entries that follow other rows more neatly than strangers would."""
-    if not demand.any():
+def returning(
+    intervals: Spells, cluster: Array, covariate_group: Array, open_stops: Array, open_starts: Array
+) -> float:
+    """Estimate how many apparent entries are returns, as the largest count of three tests."""
+    if not open_starts.any():
         return 0.0
     return max(
-        _seldom_together(spells, alike, demand),
-        RowLinkage(spells, cluster).after_one_gap(supply, demand),
-        *(_in_turn(spells, group, supply, demand) for group in (cluster, alike)),
+        _returns_by_covariates(intervals, covariate_group, open_starts),
+        RowLinkage(intervals, cluster).after_one_gap(open_stops, open_starts),
+        *(
+            _excess_over_permutations(intervals, group, open_stops, open_starts)
+            for group in (cluster, covariate_group)
+        ),
     )
 
 
-def could_follow(spells: Spells, group: Array, supplies: Array, demand: Array) -> Array:
-    """Return the most demand that each of (supplies, rows) can meet, after a gap of any length."""
-    times, groups = np.r_[spells.stop, spells.start + spells.slack], np.tile(group, 2)
-    used = np.flatnonzero(np.r_[supplies.any(axis=0), demand > 0])
+def could_follow(intervals: Spells, group: Array, stop_sets: Array, open_starts: Array) -> Array:
+    """Return the most weight of open starts that could continue earlier rows, after any gap.
+
+    ``stop_sets`` is (sets, rows), with open stops in each row. The result has an entry for each
+    set. Within a group, the starts left over are the deepest deficit of a running balance of
+    stops less starts.
+    """
+    times = np.r_[intervals.stop, intervals.start + intervals.slack]
+    groups = np.tile(group, 2)
+    used = np.flatnonzero(np.r_[stop_sets.any(axis=0), open_starts > 0])
     order = used[np.lexsort((times[used], groups[used]))]
-    changes = np.hstack([supplies, np.broadcast_to(-demand, supplies.shape)])[:, order]
-    stock, runs = np.cumsum(changes, axis=1), run_starts(groups[order])
-    lowest = np.minimum.reduceat(stock, runs, axis=1) - (stock - changes)[:, runs]
-    return demand.sum() + np.minimum(lowest, 0).sum(axis=1)
+    changes = np.hstack([stop_sets, np.broadcast_to(-open_starts, stop_sets.shape)])[:, order]
+    balance = np.cumsum(changes, axis=1)
+    runs = run_starts(groups[order])
+    lowest = np.minimum.reduceat(balance, runs, axis=1) - (balance - changes)[:, runs]
+    return open_starts.sum() + np.minimum(lowest, 0).sum(axis=1)
 
 
-def _in_turn(spells: Spells, group: Array, supply: Array, demand: Array) -> float:
-    """Count how many more rows could follow in their own group than in one dealt at random.
+def _excess_over_permutations(
+    intervals: Spells, group: Array, open_stops: Array, open_starts: Array
+) -> float:
+    """Count how many more rows could be returns within their groups than within permuted ones.
 
-    The deal is fixed by the times, so that the order of the rows has no say.
+    The rows are sorted before they are permuted, so that their order in the data does not
+    matter.
     """
     if group.min() == group.max():
         return 0.0
-    supplies, demand = np.array([~spells.event, spells.event]) * (supply > 0), 1.0 * (demand > 0)
-    order = np.lexsort((group, spells.event, spells.stop, spells.start))
-    chance, dealt, rng = np.zeros(2), np.empty_like(group), np.random.default_rng(0)
-    for _ in range(_SHUFFLES):
-        dealt[order] = rng.permutation(group[order])
-        chance += could_follow(spells, dealt, supplies, demand) / _SHUFFLES
-    excess = could_follow(spells, group, supplies, demand) - chance
-    return float(excess @ (excess > _ERRORS * np.sqrt(chance + 1) + _SLIGHT * chance))
+    stop_sets = np.array([~intervals.event, intervals.event]) * (open_stops > 0)
+    open_starts = 1.0 * (open_starts > 0)
+    order = np.lexsort((group, intervals.event, intervals.stop, intervals.start))
+    chance = np.zeros(2)
+    permuted = np.empty_like(group)
+    rng = np.random.default_rng(0)
+    for _ in range(_N_PERMUTATIONS):
+        permuted[order] = rng.permutation(group[order])
+        chance += could_follow(intervals, permuted, stop_sets, open_starts) / _N_PERMUTATIONS
+    excess = could_follow(intervals, group, stop_sets, open_starts) - chance
+    threshold = _STANDARD_ERRORS * np.sqrt(chance + 1) + _RELATIVE_EXCESS * chance
+    return float(excess @ (excess > threshold))
 
 
-def _seldom_together(spells: Spells, alike: Array, demand: Array) -> float:
-    """Count the entries after rows with the same covariates, if such rows seldom overlap.
+def _returns_by_covariates(intervals: Spells, covariate_group: Array, open_starts: Array) -> float:
+    """Count the entries after a row with the same covariates, if such rows seldom overlap.
 
-    Strangers would often be at risk together, and many of them would have nobody to follow.
+    Different subjects with the same covariates would often be at risk at the same time.
     """
-    earlier, later = spells.neighbours(alike)
-    gaps = spells.gaps(earlier, later)
-    apart, together = float(demand[later[gaps > 0]].sum()), max(int(np.sum(gaps < 0)), 0.5)
-    return apart if apart > (2 if apart > 0.8 * demand.sum() else 10) * together else 0.0
+    earlier, later = intervals.neighbours(covariate_group)
+    gaps = intervals.gaps(earlier, later)
+    apart = float(open_starts[later[gaps > 0]].sum())
+    overlapping = max(int(np.sum(gaps < 0)), 0.5)
+    return apart if apart > (2 if apart > 0.8 * open_starts.sum() else 10) * overlapping else 0.0

@@ -1,4 +1,4 @@
-"""The bundle of arrays that the engines fit."""
+"""The data as arrays of numbers: the rows' times, events, weights, clusters and covariates."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,11 +16,12 @@ from lpsfrailty._numerics.cholesky import factorise
 
 @dataclass(frozen=True, eq=False)
 class Predictors:
-    """What the hazard depends on, with one entry per row.
+    """The covariates, offset and stratum of each row.
 
     ``linear``, ``smooth`` and ``varying`` have shape (rows, columns), and hold the plain
-    covariates, the arguments of ``pspline`` and those of ``tvc``. With normal effects,
-    ``groups`` has each row's group in each term, or -1, and ``slopes`` what they multiply.
+    covariates, the arguments of ``pspline`` and those of ``tvc``. With normal random effects,
+    ``groups`` has each row's group in each term (-1 for a group that was not fitted), and
+    ``slopes`` has the covariates that have random slopes.
     """
 
     linear: Array
@@ -36,11 +37,13 @@ class Predictors:
 
     def take(self, rows: Array | slice) -> "Predictors":
         """Select rows."""
-        parts: list[Any] = [None if part is None else part[rows] for part in vars(self).values()]
-        return Predictors(*parts)
+        arrays: list[Any] = [
+            None if array is None else array[rows] for array in vars(self).values()
+        ]
+        return Predictors(*arrays)
 
     def codes(self) -> Array:
-        """Number the distinct rows of covariates."""
+        """Return a code from 0 for each distinct combination of stratum and covariates."""
         codes = self.stratum.astype(np.intp)
         for column in (*self.linear.T, *self.smooth.T, *self.varying.T):
             if codes.max() < len(codes) - 1:
@@ -52,9 +55,10 @@ class Predictors:
 class Rows:
     """Survival data: each row is at risk on (start, stop], with an event at stop or none.
 
-    ``start`` is None when every row is at risk from time 0 on. A finite ``upper`` marks
-    an event that lies in (stop, upper]. Clusters, strata and subjects are numbered from 0;
-    ``subject`` is None unless the user has said who is who. ``random_terms`` are the normal effects.
+    ``start`` is None when every row is at risk from time 0 on. A finite ``upper`` marks an
+    interval-censored event, in (stop, upper]. Clusters, strata and subjects are numbered from 0.
+    ``subject`` is None unless the user gave ``subject=``. ``random_terms`` describes the normal
+    random effects.
     """
 
     predictors: Predictors
@@ -78,7 +82,9 @@ class Rows:
         )
         if cluster is not None:
             cluster = np.unique(cluster, return_inverse=True)[1]
-        stop, event, weight = self.stop[rows], self.event[rows], self.weight[rows]
+        stop = self.stop[rows]
+        event = self.event[rows]
+        weight = self.weight[rows]
         return Rows(self.predictors.take(rows), start, stop, event, upper, weight, cluster, subject)
 
     @cached_property
@@ -98,7 +104,7 @@ class Rows:
 
     @cached_property
     def last_seen(self) -> Array:
-        """The last time that each row says anything about."""
+        """Each row's last recorded time: ``upper`` if it is interval-censored, else ``stop``."""
         if self.upper is None:
             return self.stop
         return np.where(np.isfinite(self.upper), self.upper, self.stop)
@@ -115,7 +121,7 @@ class Rows:
 
     @cached_property
     def event_times(self) -> tuple[Array, Array]:
-        """The distinct times of the events that have one, in order, and the weight at each."""
+        """The sorted distinct times of the exactly observed events, and the weight at each."""
         return tally(self.stop[self.event], self.weight[self.event])
 
     @cached_property
@@ -137,8 +143,8 @@ class Rows:
     def null_standard_error(self) -> float:
         """Roughly the standard error of a frailty variance near 0.
 
-        Searches run on log(v + null_error), which is like v at the boundary and like
-        log v far from it.
+        Searches run on log(frailty_parameter + null_standard_error), which is nearly linear in
+        the parameter at the boundary, and nearly its log far from there.
         """
         if self.cluster is None:
             return 1.0
@@ -152,7 +158,7 @@ class Rows:
 
     @cached_property
     def subjects(self) -> Subjects:
-        """Which rows are one person."""
+        """Which rows belong to the same subject, as given or as inferred."""
         if self.start is None:
             return from_durations(self.failed, self.weight, self.subject)
         if self.subject is not None:
@@ -161,23 +167,25 @@ class Rows:
 
     @property
     def entering(self) -> Array:
-        """The weight with which each row is a new entry, and not the sequel of another."""
+        """Each row's weight if it is an entry into follow-up, and 0 if it continues another row."""
         return self.subjects.entering
 
 
 def moments(columns: Array, weight: Array) -> tuple[Array, Array]:
     """Return the weighted mean and covariance of (rows, columns), without a full copy."""
-    total, width = weight.sum(), columns.shape[1]
-    mean, covariance = weight @ columns / total, np.zeros((width, width))
-    for part in chunks(len(columns), (1 << 17) // (width + 1)):
-        centred = np.subtract(columns[part].T, mean[:, None], order="C" if width < 8 else "K")
-        centred *= np.sqrt(weight[part])
+    total = weight.sum()
+    width = columns.shape[1]
+    mean = weight @ columns / total
+    covariance = np.zeros((width, width))
+    for chunk in chunks(len(columns), (1 << 17) // (width + 1)):
+        centred = np.subtract(columns[chunk].T, mean[:, None], order="C" if width < 8 else "K")
+        centred *= np.sqrt(weight[chunk])
         covariance += centred @ centred.T
     return mean, covariance / total
 
 
 def whitening(covariance: Array) -> Array:
-    """Return the matrix that turns columns with this covariance into uncorrelated unit ones."""
+    """Return W such that, if columns X have this covariance, X W have the identity."""
     if not len(covariance):
         return covariance
     scale = np.sqrt(covariance.diagonal())

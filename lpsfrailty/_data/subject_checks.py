@@ -1,4 +1,4 @@
-"""Refusals and warnings about who is who, and about how people came to be in the data."""
+"""Errors and warnings about which rows belong to one subject, and about left truncation."""
 
 from collections.abc import Iterator
 
@@ -13,9 +13,11 @@ from lpsfrailty._formula.messages import shown
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.ties import merge_near_ties
 
-_ASK = "Fit with subject= naming the column that says which rows are one person."
-_IMPLAUSIBLE = np.log(100)  # expected events before entry, at which 1 cluster in 100 has none
-_LEAST_AT_RISK = 10.0
+_ASK_FOR_SUBJECT = "Fit with subject= naming the column that says which rows are one person."
+_IMPLAUSIBLE_EVENTS = np.log(100)
+"""The expected number of events before entry at which only 1 cluster in 100 has none."""
+_MIN_AT_RISK = 10.0
+"""Smaller risk sets count as this large, so that a few early entries cannot inflate a hazard."""
 
 
 def check_subjects(design: Design) -> None:
@@ -38,8 +40,8 @@ def check_people(rows: Rows, labels: pd.Index, index: pd.Index) -> None:
                 f"{f', as do {count - 1:,} more' * (count > 1)}. {remedy}"
             )
 
-    _, leaders, which = np.unique(subject, return_index=True, return_inverse=True)
-    first = leaders[which]
+    _, first_rows, subject_index = np.unique(subject, return_index=True, return_inverse=True)
+    first = first_rows[subject_index]
     if rows.cluster is not None:
         bad = np.flatnonzero(rows.cluster != rows.cluster[first])
         remedy = (
@@ -58,23 +60,23 @@ def check_people(rows: Rows, labels: pd.Index, index: pd.Index) -> None:
 
 
 def guess_note(rows: Rows) -> str | None:
-    """Return what was guessed about who is who, if the data did not make it plain."""
-    who = rows.subjects
-    if not who.doubtful:
+    """Return a warning of what was assumed about the subjects, if it may be wrong."""
+    subjects = rows.subjects
+    if not subjects.doubtful:
         return None
-    taken = {
+    assumption = {
         "rows": "Each row was taken as a different person",
         "clusters": "Each cluster was taken as one person",
         "times": "Rows that start where another stops were taken as one person",
-    }[who.source]
+    }[subjects.source]
     return (
-        f"The data do not make plain who is who. {taken}, which may be wrong for as many as "
-        f"{who.doubtful:,} rows. {_ASK}"
+        f"The data do not make plain who is who. {assumption}, which may be wrong for as many as "
+        f"{subjects.doubtful:,} rows. {_ASK_FOR_SUBJECT}"
     )
 
 
 def order_note(rows: Rows) -> str | None:
-    """Return the doubt about which of a subject's gap times is the first, if there is any."""
+    """Return a warning if the rows look like gap times that are out of order."""
     if not rows.subjects.unordered:
         return None
     return (
@@ -85,9 +87,12 @@ def order_note(rows: Rows) -> str | None:
 
 
 def recurs(rows: Rows) -> bool:
-    """Whether subjects have events after their first; a guess makes a few by its own mistakes."""
-    again = np.sum(rows.subjects.after_event & rows.event)
-    return bool(again > (0.2 * rows.event.sum() if rows.subjects.doubtful else 0))
+    """Whether subjects have events after their first.
+
+    Where the subjects are in doubt, wrong links make a few recurrences, so more are required.
+    """
+    n_recurrences = np.sum(rows.subjects.after_event & rows.event)
+    return bool(n_recurrences > (0.2 * rows.event.sum() if rows.subjects.doubtful else 0))
 
 
 def clusters_are_people(rows: Rows) -> bool:
@@ -103,7 +108,7 @@ def clusters_are_people(rows: Rows) -> bool:
 
 
 def entry_warnings(rows: Rows) -> Iterator[str]:
-    """Yield what is doubtful in fitting these rows with ``left_truncated=True``."""
+    """Yield the warnings for a fit of these rows with ``left_truncated=True``."""
     if rows.cluster is None or rows.start is None:
         return
     if note := guess_note(rows):
@@ -113,7 +118,7 @@ def entry_warnings(rows: Rows) -> Iterator[str]:
             "Subjects carry on after their events, as with recurrent events. "
             "left_truncated=True is for people who had to survive to be seen: leave it out."
         )
-    elif (expected := float(np.median(_expected_before_entry(rows)))) > _IMPLAUSIBLE:
+    elif (expected := float(np.median(_expected_before_entry(rows)))) > _IMPLAUSIBLE_EVENTS:
         yield (
             "left_truncated=True says that a cluster is in the data only because all its members "
             f"survived to entry, but a typical one would have had {expected:.0f} events by then. "
@@ -125,11 +130,11 @@ def entry_warnings(rows: Rows) -> Iterator[str]:
 def risk_table(
     start: Array, stop: Array, event: Array, weight: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the event times, with the weight of the events and of the rows at risk at each."""
+    """Return the distinct event times, with the weighted numbers of events and at risk at each."""
     start, stop = merge_near_ties(start, stop)
     # An event is in its own risk set even when its start ties with its stop.
     start = np.where(event & (start == stop), np.nextafter(stop, -np.inf), start)
-    times, which = np.unique(stop[event], return_inverse=True)
+    times, time_index = np.unique(stop[event], return_inverse=True)
 
     def weight_before(values: Array) -> Array:
         return np.cumsum(
@@ -137,13 +142,13 @@ def risk_table(
         )
 
     at_risk = (weight_before(start) - weight_before(stop))[:-1]
-    return times, np.bincount(which, weight[event], len(times)), at_risk
+    return times, np.bincount(time_index, weight[event], len(times)), at_risk
 
 
 def _expected_before_entry(rows: Rows) -> Array:
-    """Sum Nelson and Aalen's estimate at entry over each cluster's members."""
+    """Return each cluster's sum of the Nelson-Aalen cumulative hazard at its members' entries."""
     assert rows.start is not None and rows.cluster is not None
     times, events, at_risk = risk_table(*rows.spells)
-    hazard = np.r_[0, np.cumsum(events / np.maximum(at_risk, _LEAST_AT_RISK))]
+    hazard = np.r_[0, np.cumsum(events / np.maximum(at_risk, _MIN_AT_RISK))]
     at_entry = hazard[np.searchsorted(times, rows.start, "right")]
     return np.bincount(rows.cluster, rows.entering * at_entry)

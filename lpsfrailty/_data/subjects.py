@@ -1,4 +1,10 @@
-"""Who is who: which rows are one person, as the user says or as the times make plain."""
+"""Which rows belong to the same subject.
+
+Left truncation, counts of subjects and Kaplan-Meier curves of first events all need to know.
+With ``subject=`` the user has said. Otherwise it is inferred from the times: a row that starts
+where another stops may continue it. The inference counts the rows that it may have got wrong, so
+that the user can be warned.
+"""
 
 from collections.abc import Callable
 from itertools import product
@@ -10,95 +16,115 @@ from lpsfrailty._data.reentry import could_follow, returning
 from lpsfrailty._data.row_linkage import ROUND_OFF, RowLinkage, Spells
 from lpsfrailty._numerics import Array
 
-_NEGLIGIBLE = 0.005  # the share of the subjects that a guess may misplace without remark
+_NEGLIGIBLE_SHARE = 0.005
+"""The share of the subjects that the inference may get wrong without a warning."""
 
 
 class Subjects(NamedTuple):
-    """What each row is to its subject. The arrays have one entry per row."""
+    """Each row's place in the follow-up of its subject. The arrays have one entry per row."""
 
     source: str
-    """How that is known: "given", "rows" (one each), "clusters" (one each) or "times"."""
+    """How subjects were told apart: "given", "rows" (one each), "clusters" (one each), "times"."""
     entering: Array
-    """The weight with which the row is an entry, and not the sequel of another."""
+    """The row's weight if it is an entry into follow-up, and 0 if it continues another row."""
     weight: Array
-    """Its share of the head count; a subject's entries divide one between them."""
+    """The row's share in the number of subjects. A subject's entries share its weight."""
     after_event: Array
-    """Whether it follows an event of its subject."""
+    """Whether the row comes after an event of its subject."""
     doubtful: int = 0
-    """How many rows may have been given to the wrong subject, where that is a guess."""
+    """The number of rows that may have been given to the wrong subject."""
     unordered: bool = False
     """Whether the rows look like gap times that are out of order."""
 
 
 def combined(first: Array, second: Array) -> Array:
-    """Number the pairs of two codes."""
+    """Return a code from 0 for each distinct pair of two integer codes, in sorted order."""
     return np.unique(first.astype(np.int64) * (int(second.max()) + 1) + second, False, True)[1]
 
 
 def from_durations(event: Array, weight: Array, subject: Array | None) -> Subjects:
-    """Read rows that all start at 0: a subject's are units side by side, or gap times.
+    """Return the subjects of rows that all start at time 0.
 
-    They are gap times if, in the order given, only a subject's last row is ever censored.
-    If another order would make that so, they are left side by side, and marked ``unordered``.
+    A subject's rows are either parallel, as two eyes are, or successive gap times. They are
+    taken as gap times if, in the order given, only a subject's last row is ever censored. If
+    only another order would make that so, they are taken as parallel and marked ``unordered``.
     """
-    later = np.zeros(len(event), dtype=bool)
+    after_event = np.zeros(len(event), dtype=bool)
     if subject is None:
-        return Subjects("rows", weight, weight, later)
+        return Subjects("rows", weight, weight, after_event)
     order = np.argsort(subject, kind="stable")
-    same = subject[order[1:]] == subject[order[:-1]]
-    could_be = len(np.unique(subject[~event])) == np.sum(~event) > 0
-    in_order = bool(event[order[:-1][same]].all())
-    later[order[1:][same]] = could_be and in_order
+    same_subject = subject[order[1:]] == subject[order[:-1]]
+    censored_at_most_once = len(np.unique(subject[~event])) == np.sum(~event) > 0
+    in_order = bool(event[order[:-1][same_subject]].all())
+    after_event[order[1:][same_subject]] = censored_at_most_once and in_order
     share = weight / np.bincount(subject)[subject]
-    return Subjects("given", weight, share, later, unordered=bool(could_be and not in_order))
+    return Subjects(
+        "given", weight, share, after_event, unordered=bool(censored_at_most_once and not in_order)
+    )
 
 
-def from_labels(spells: Spells, subject: Array, stratum: Array) -> Subjects:
-    """Follow named subjects; one at risk in several strata at once enters each."""
-    pairs = spells.neighbours(subject)
-    if np.any(spells.gaps(*pairs) < 0):
-        pairs = spells.neighbours(combined(subject, stratum))
-    found = _linked("given", spells, *pairs)
-    entries = np.bincount(subject, found.entering > 0)[subject]
-    return found._replace(weight=found.entering / entries)
+def from_labels(intervals: Spells, subject: Array, stratum: Array) -> Subjects:
+    """Return the subjects of start-stop rows that the user has labelled.
 
-
-def from_times(spells: Spells, cluster: Array | None, covariates: Callable[[], Array]) -> Subjects:
-    """Infer the subjects. ``covariates`` returns a code for each row's values of them."""
-    late = spells.start > spells.start.min() * (1 + ROUND_OFF)
-    if not late.any():
-        return Subjects("rows", spells.weight, spells.weight, late)
-    if cluster is None:
-        cluster = np.zeros(len(late), dtype=np.intp)
-    elif (found := _one_to_a_cluster(spells, cluster, late)) is not None:
-        return found
-    return _chained(spells, cluster, combined(cluster, covariates()), late)
-
-
-def _one_to_a_cluster(spells: Spells, cluster: Array, late: Array) -> Subjects | None:
-    """Take clusters as subjects if none is ever at risk twice at once.
-
-    Relatives seen at different ages look the same, so it is plain only if everyone starts
-    together, or if rows mostly resume at once or after an event.
+    A subject who is at risk in several strata at once has an entry in each.
     """
-    earlier, later = spells.neighbours(cluster)
-    gaps = spells.gaps(earlier, later)
-    if not len(gaps) or np.any(gaps < 0) or np.any(spells.weight[earlier] != spells.weight[later]):
+    pairs = intervals.neighbours(subject)
+    if np.any(intervals.gaps(*pairs) < 0):
+        pairs = intervals.neighbours(combined(subject, stratum))
+    subjects = _from_links("given", intervals, *pairs)
+    n_entries = np.bincount(subject, subjects.entering > 0)[subject]
+    return subjects._replace(weight=subjects.entering / n_entries)
+
+
+def from_times(
+    intervals: Spells, cluster: Array | None, covariates: Callable[[], Array]
+) -> Subjects:
+    """Infer the subjects of start-stop rows without labels.
+
+    ``covariates`` returns a code for each distinct row of covariates. It is called only if
+    needed.
+    """
+    starts_late = intervals.start > intervals.start.min() * (1 + ROUND_OFF)
+    if not starts_late.any():
+        return Subjects("rows", intervals.weight, intervals.weight, starts_late)
+    if cluster is None:
+        cluster = np.zeros(len(starts_late), dtype=np.intp)
+    elif (subjects := _from_clusters(intervals, cluster, starts_late)) is not None:
+        return subjects
+    return _from_matching_times(intervals, cluster, combined(cluster, covariates()), starts_late)
+
+
+def _from_clusters(intervals: Spells, cluster: Array, starts_late: Array) -> Subjects | None:
+    """Take each cluster as one subject if its rows never overlap in time; else return None.
+
+    Relatives who were seen at different ages do not overlap either. So this also needs every
+    cluster to start at the same time, or gaps to follow only events, or most rows to have no
+    gap.
+    """
+    earlier, later = intervals.neighbours(cluster)
+    gaps = intervals.gaps(earlier, later)
+    if (
+        not len(gaps)
+        or np.any(gaps < 0)
+        or np.any(intervals.weight[earlier] != intervals.weight[later])
+    ):
         return None
-    found = _linked("clusters", spells, earlier, later)
-    unexplained = int(np.sum((gaps > 0) & ~spells.event[earlier]))
-    if not np.any(late & (found.entering > 0)) or not unexplained:
-        return found
-    return found._replace(doubtful=unexplained) if np.mean(gaps == 0) > 0.5 else None
+    subjects = _from_links("clusters", intervals, earlier, later)
+    unexplained = int(np.sum((gaps > 0) & ~intervals.event[earlier]))
+    if not np.any(starts_late & (subjects.entering > 0)) or not unexplained:
+        return subjects
+    return subjects._replace(doubtful=unexplained) if np.mean(gaps == 0) > 0.5 else None
 
 
-def _linked(source: str, spells: Spells, earlier: Array, later: Array) -> Subjects:
-    """Return the subjects in which each ``later`` row is the sequel of its ``earlier`` one."""
-    entering, previous = spells.weight.copy(), np.arange(len(spells.weight))
-    entering[later], previous[later] = 0, earlier
+def _from_links(source: str, intervals: Spells, earlier: Array, later: Array) -> Subjects:
+    """Return the subjects, given that each ``later`` row continues its ``earlier`` one."""
+    entering = intervals.weight.copy()
+    previous = np.arange(len(intervals.weight))
+    entering[later] = 0
+    previous[later] = earlier
     after_event = np.zeros(len(previous), dtype=bool)
-    after_event[later] = spells.event[earlier]
-    for _ in range(len(previous).bit_length()):  # each round looks twice as far back
+    after_event[later] = intervals.event[earlier]
+    for _ in range(len(previous).bit_length()):  # pointer doubling along each chain of rows
         after_event |= after_event[previous]
         if np.array_equal(previous, further := previous[previous]):
             break
@@ -106,39 +132,53 @@ def _linked(source: str, spells: Spells, earlier: Array, later: Array) -> Subjec
     return Subjects(source, entering, entering, after_event)
 
 
-def _chained(spells: Spells, cluster: Array, alike: Array, late: Array) -> Subjects:
-    """Join rows to those that stop where they start, unless chance explains as much.
+def _from_matching_times(
+    intervals: Spells, cluster: Array, covariate_group: Array, starts_late: Array
+) -> Subjects:
+    """Link rows to those that stop where they start, unless chance explains as many matches.
 
-    The commoner kind of join, after censoring or after an event, is made first, and within
-    it those between rows with the same covariates. If every late row has a row to follow,
-    nobody entered late, and all are joined.
+    The commoner kind of link, after censoring or after an event, is made first. Within each
+    kind, rows with the same covariates are linked first. If every row that starts late has a row
+    to continue, then nobody entered late, and all are linked.
     """
-    supply, demand = spells.weight.astype(float), spells.weight * late
-    same, anyone = RowLinkage(spells, alike), RowLinkage(spells, cluster)
-    endings = [~spells.event, spells.event]
-    endings.sort(key=lambda ending: -anyone.flow(supply * ending, demand).sum())
-    complete, doubtful = anyone.flow(supply, demand).sum() == demand.sum(), 0.0
-    if complete and anyone.chance(supply, demand) > 0.9 * demand.sum():
-        spare = anyone.flow(supply * endings[0], 1e15 * demand).sum() - demand.sum()
-        doubtful = demand.sum() * (spare > 0.2 * demand.sum())
+    open_stops = intervals.weight.astype(float)
+    open_starts = intervals.weight * starts_late
+    within_covariates = RowLinkage(intervals, covariate_group)
+    within_cluster = RowLinkage(intervals, cluster)
+    endings = [~intervals.event, intervals.event]
+    endings.sort(key=lambda ending: -within_cluster.flow(open_stops * ending, open_starts).sum())
+    all_matched = within_cluster.flow(open_stops, open_starts).sum() == open_starts.sum()
+    doubtful = 0.0
+    # Where times are so coarse that any rows would match, spare stops leave the links in doubt.
+    if all_matched and within_cluster.chance(open_stops, open_starts) > 0.9 * open_starts.sum():
+        can_continue = within_cluster.flow(open_stops * endings[0], 1e15 * open_starts).sum()
+        spare = can_continue - open_starts.sum()
+        doubtful = open_starts.sum() * (spare > 0.2 * open_starts.sum())
     links = [(np.zeros(0, dtype=np.intp),) * 2]
-    for ending, junctions in product(endings, (same, anyone)):
-        flow = junctions.flow(supply * ending, demand)
-        chance = junctions.chance(supply * ending, demand) if flow.any() and not complete else 0
-        if flow.sum() <= 2 * chance:
-            doubtful += flow.sum() * (junctions is anyone)
+    for ending, linkage in product(endings, (within_covariates, within_cluster)):
+        matched = linkage.flow(open_stops * ending, open_starts)
+        by_chance = (
+            linkage.chance(open_stops * ending, open_starts)
+            if matched.any() and not all_matched
+            else 0
+        )
+        if matched.sum() <= 2 * by_chance:
+            doubtful += matched.sum() * (linkage is within_cluster)
             continue
-        given, taken, pairs = junctions.join(supply * ending, demand)
-        supply, demand, doubtful = supply - given, demand - taken, doubtful + chance
+        used_stops, used_starts, pairs = linkage.join(open_stops * ending, open_starts)
+        open_stops = open_stops - used_stops
+        open_starts = open_starts - used_starts
+        doubtful = doubtful + by_chance
         links.append(pairs)
     earlier, later = (np.concatenate(side) for side in zip(*links, strict=True))
-    entering = np.where(late, demand, spells.weight)
-    if doubtful + returning(spells, cluster, alike, supply, demand) <= _NEGLIGIBLE * entering.sum():
+    entering = np.where(starts_late, open_starts, intervals.weight)
+    returns = returning(intervals, cluster, covariate_group, open_stops, open_starts)
+    if doubtful + returns <= _NEGLIGIBLE_SHARE * entering.sum():
         doubtful = 0.0
-    elif demand.any():  # once the times mislead, any entry that has a row to follow is in doubt
-        doubtful += could_follow(spells, cluster, supply[None], demand)[0]
-    return _linked("times" if len(later) else "rows", spells, earlier, later)._replace(
+    elif open_starts.any():  # the times mislead, so any entry that could continue a row is in doubt
+        doubtful += could_follow(intervals, cluster, open_stops[None], open_starts)[0]
+    return _from_links("times" if len(later) else "rows", intervals, earlier, later)._replace(
         entering=entering,
         weight=entering,
-        doubtful=int(np.ceil(min(doubtful, float(spells.weight @ late)))),
+        doubtful=int(np.ceil(min(doubtful, float(intervals.weight @ starts_late)))),
     )

@@ -1,4 +1,8 @@
-"""Where the events lie: their bulk, and the cells of time in which to check a baseline."""
+"""The distribution of the event times, from which the baseline is laid out.
+
+It gives the range that the splines span, which is robust to outlying times, and the intervals of
+time (cells) in which observed and expected events are compared after the fit.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,16 +14,24 @@ from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.times.clock import Clock
 from lpsfrailty._numerics import Array, distinct, joined, run_starts, tally
 
-_MOST_CELLS, _EVENTS_PER_CELL = 50, 10
-_NEIGHBOURS, _LONG_GAP = 10, 5.0
+_MAX_CELLS = 50
+"""The most cells of each kind."""
+_EVENTS_PER_CELL = 10
+"""The fewest events in each of the cells that share the events equally."""
+_NEIGHBOURS = 10
+"""The number of event times on each side of a gap that give the local rate of events."""
+_LONG_GAP = 5.0
+"""A gap without events is a cell if the local rate would put at least this many in it."""
 _HEAVY_TIE = 4
+"""A tie is a cell if it has at least this many events."""
 
 
 @dataclass(frozen=True, eq=False)
 class Events:
     """The distinct event times of rows that are followed from ``entry`` to ``end``.
 
-    Each has ``counts`` events, after ``starts`` and by ``times``. Those at time 0 are left out.
+    ``counts`` events happened in each window (``starts``, ``times``]. Events at time 0 are left
+    out.
     """
 
     entry: float
@@ -31,10 +43,13 @@ class Events:
     @classmethod
     def of(cls, rows: Rows, chosen: Array | slice, clock: Clock) -> "Events":
         """Gather the events of the chosen rows."""
-        failed, seen = rows.failed[chosen], rows.last_seen[chosen]
-        whole = len(seen) == len(rows) and rows.upper is None
+        failed = rows.failed[chosen]
+        last_seen = rows.last_seen[chosen]
+        all_exact_rows = len(last_seen) == len(rows) and rows.upper is None
         times, counts = (
-            rows.event_times if whole else tally(seen[failed], rows.weight[chosen][failed])
+            rows.event_times
+            if all_exact_rows
+            else tally(last_seen[failed], rows.weight[chosen][failed])
         )
         entry = 0.0
         if rows.start is not None:
@@ -43,12 +58,13 @@ class Events:
         if clock.lattice.resolution or len(clock.ties):
             starts, times, _ = clock.windows(times).T
             first = run_starts(times)
-            starts, times, counts = starts[first], times[first], np.add.reduceat(counts, first)
+            starts = starts[first]
+            times = times[first]
+            counts = np.add.reduceat(counts, first)
             entry = max(float(starts.min(initial=entry)), 0.0)
         kept = times > 0
-        return cls(
-            entry, float(times.max(initial=seen.max())), starts[kept], times[kept], counts[kept]
-        )
+        end = float(times.max(initial=last_seen.max()))
+        return cls(entry, end, starts[kept], times[kept], counts[kept])
 
     @cached_property
     def _cumulative(self) -> Array:
@@ -59,71 +75,79 @@ class Events:
         """The number of events."""
         return float(self.counts.sum())
 
-    def _rank(self, count: Array | float) -> Array:
-        """Return the position of the time by which so many events have happened."""
+    def _position_of_event(self, count: Array | float) -> Array:
+        """Return the position in ``times`` by which ``count`` events have happened."""
         return np.minimum(self._cumulative.searchsorted(count), len(self.times) - 1)
 
     @property
     def early(self) -> float:
         """The time by which a fiftieth of the events have happened."""
-        return float(self.times[self._rank(self.total / _MOST_CELLS)])
+        return float(self.times[self._position_of_event(self.total / _MAX_CELLS)])
 
     @cached_property
     def bulk(self) -> tuple[float, float]:
-        """The stretch of time that a few far-out events or rows cannot lengthen.
+        """The range of the event times without outliers, which ends at an event.
 
-        Its limits mirror the median about the outer quantiles: the upper on the log scale, since
-        times have long tails, and three times over for the lower. It ends at an event.
+        As in a box plot, fences lie beyond a low and a high quantile. The lower fence is below
+        the low quantile by three times its distance from the median, or by the distance between
+        the two quantiles if that is more. The upper fence mirrors the median about the high
+        quantile on the log scale, since survival times have long right tails.
         """
         total = self.total
         if len(self.times) < 3:
             return self.entry, float(self.times.max(initial=0) or self.end)
-        outer = min(max(min(0.02 * total, np.sqrt(total) / 2), 1.5), total / 4)
-        low, middle, high = self._rank(np.array([outer, total / 2, total - outer]))
-        low, middle, high = self.starts[low], self.times[middle], self.times[high]
-        first = max(self.entry, low - max(3 * (middle - low), high - low))
+        n_in_tail = min(max(min(0.02 * total, np.sqrt(total) / 2), 1.5), total / 4)
+        positions = self._position_of_event(np.array([n_in_tail, total / 2, total - n_in_tail]))
+        low = self.starts[positions[0]]
+        median, high = self.times[positions[1:]]
+        first = max(self.entry, low - max(3 * (median - low), high - low))
         first = first if first < low else self.entry
-        reach = first + (high - first) * max((high - first) / (middle - first), 1 + 20 / total)
-        return float(first), float(self.times[self.times <= reach * (1 + 1e-9)][-1])
+        stretch = max((high - first) / (median - first), 1 + 20 / total)
+        upper_fence = first + (high - first) * stretch
+        return float(first), float(self.times[self.times <= upper_fence * (1 + 1e-9)][-1])
 
     def cells(self) -> Array:
-        """Return rows of a cell's start, its end, and the log of how many it was picked from.
+        """Return the cells in which to check a baseline: rows of start, end, log multiplicity.
 
-        There are cells with equal shares of the events, the longest quiet stretches and the
-        heaviest ties. The last two are picked for being extreme, which their test allows for.
+        There are cells with equal shares of the events, then the heaviest ties, then the longest
+        gaps without events. The last two kinds are picked for being extreme, so their tests
+        allow for the number of candidates that each was picked from: its multiplicity.
         """
         if not len(self.times):
             return np.zeros((0, 3))
-        count = int(min(max(self.total // _EVENTS_PER_CELL, 1), _MOST_CELLS))
-        cuts = self.times[self._rank(self.total * np.arange(1, count + 1) / count)]
+        n_equal = int(min(max(self.total // _EVENTS_PER_CELL, 1), _MAX_CELLS))
+        cuts = self.times[self._position_of_event(self.total * np.arange(1, n_equal + 1) / n_equal)]
         cuts = distinct(joined(self.entry, cuts))
         tied = _largest(self.counts * (self.starts < self.times), _HEAVY_TIE)
-        before, after = self._quiet()
-        starts = joined(cuts[:-1], self.starts[tied], before)
-        choice = np.zeros(len(starts))
-        choice[len(cuts) - 1 :] = math.log(len(self.times) / (len(cuts) - 1))
-        return np.array([starts, joined(cuts[1:], self.times[tied], after), choice]).T
+        gap_starts, gap_ends = self._long_gaps()
+        starts = joined(cuts[:-1], self.starts[tied], gap_starts)
+        log_multiplicity = np.zeros(len(starts))
+        log_multiplicity[len(cuts) - 1 :] = math.log(len(self.times) / (len(cuts) - 1))
+        return np.array([starts, joined(cuts[1:], self.times[tied], gap_ends), log_multiplicity]).T
 
-    def _quiet(self) -> tuple[Array, Array]:
-        """Return the gaps that would hold the most events, at the pace of those around them."""
-        before, after = joined(self.entry, self.times), joined(self.starts, self.end)
-        gaps, count = np.maximum(after - before, 0), len(self.times)
-        counts, pad = joined(0, self._cumulative), min(_NEIGHBOURS, count)
+    def _long_gaps(self) -> tuple[Array, Array]:
+        """Return the starts and ends of the gaps in which the local rate predicts most events."""
+        gap_starts = joined(self.entry, self.times)
+        gap_ends = joined(self.starts, self.end)
+        gaps = np.maximum(gap_ends - gap_starts, 0)
+        count = len(self.times)
+        cumulative = joined(0, self._cumulative)
+        pad = min(_NEIGHBOURS, count)
 
-        def around(values: Array, ends: Array) -> Array:
+        def across_neighbours(values: Array, ends: Array) -> Array:
             padded = joined(values[:1].repeat(pad), values, ends[-1:].repeat(pad))
             return padded[2 * pad :] - padded[: count + 1]
 
-        rest = np.maximum(around(before, after) - gaps, 0)
+        time_around = np.maximum(across_neighbours(gap_starts, gap_ends) - gaps, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            sizes = gaps * around(counts, counts) / rest
-        chosen = _largest(sizes, max(_LONG_GAP, math.log(count)))
-        return before[chosen], after[chosen]
+            expected = gaps * across_neighbours(cumulative, cumulative) / time_around
+        chosen = _largest(expected, max(_LONG_GAP, math.log(count)))
+        return gap_starts[chosen], gap_ends[chosen]
 
 
-def _largest(sizes: Array, least: float) -> Array:
-    """Return the positions of the largest sizes, the earlier of equals first."""
-    chosen = (sizes >= least * (1 - 1e-9)).nonzero()[0]
+def _largest(sizes: Array, minimum: float) -> Array:
+    """Return the positions of the largest sizes that reach ``minimum``, largest first."""
+    chosen = (sizes >= minimum * (1 - 1e-9)).nonzero()[0]
     if len(chosen) > 1:
         chosen = chosen[np.argsort(-np.round(np.log(sizes[chosen]), 6), kind="stable")]
-    return chosen[:_MOST_CELLS]
+    return chosen[:_MAX_CELLS]
