@@ -1,4 +1,9 @@
-"""The factor of a matrix that is block diagonal but for a border, as under many strata."""
+"""The Cholesky factorisation of a bordered block-diagonal (arrowhead) matrix.
+
+With many strata, the information matrix has a block for each stratum, and a dense border for the
+parameters that they share. Factorising the blocks one by one, and then the Schur complement of
+the border, takes time in proportion to the number of strata.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,67 +17,72 @@ from lpsfrailty._numerics.cholesky import Cholesky, factorise
 
 @dataclass(frozen=True, eq=False)
 class DiagonalBlocks:
-    """The coordinates at ``inner``, as (groups, width); a short group is padded with -1."""
+    """A partition of the coordinates at ``inner`` into groups, one for each diagonal block.
+
+    ``members`` lists them, as (groups, width). A short group is padded with -1.
+    """
 
     inner: slice
     members: Array
 
     @classmethod
-    def of(cls, first: int, owner: Array) -> "DiagonalBlocks":
-        """Group the coordinates from ``first`` on by their ``owner``."""
-        sizes = np.bincount(owner)
+    def of(cls, first: int, group: Array) -> "DiagonalBlocks":
+        """Partition the coordinates from ``first`` on, given the ``group`` of each."""
+        sizes = np.bincount(group)
         members = np.full((len(sizes), sizes.max()), -1)
-        members[np.arange(sizes.max()) < sizes[:, None]] = first + owner.argsort(kind="stable")
-        return cls(slice(first, first + len(owner)), members)
+        members[np.arange(sizes.max()) < sizes[:, None]] = first + group.argsort(kind="stable")
+        return cls(slice(first, first + len(group)), members)
 
     @cached_property
-    def real(self) -> Array:
-        """Flags for the members that are not padding."""
+    def is_member(self) -> Array:
+        """Flags for the entries of ``members`` that are not padding."""
         return self.members >= 0
 
     @cached_property
-    def pairs(self) -> Array:
-        """The same for each group's block."""
-        return self.real[:, :, None] & self.real[:, None]
+    def is_entry(self) -> Array:
+        """Flags for the entries of each block that are not padding, as (groups, width, width)."""
+        return self.is_member[:, :, None] & self.is_member[:, None]
 
     def blocks(self, matrix: Array) -> Array:
         """Return each group's block of a matrix, padded with zeros."""
-        return matrix[self.members[:, :, None], self.members[:, None]] * self.pairs
+        return matrix[self.members[:, :, None], self.members[:, None]] * self.is_entry
 
     def eigen(self, matrix: Array) -> tuple[Array, Array]:
-        """Return the eigenvalues and eigenvectors of a matrix's blocks alone."""
-        values, vectors = np.empty(len(matrix)), np.zeros(matrix.shape)
-        for size, chosen in groups_of(self.real.sum(axis=1)):
-            own = self.members[chosen, :size]
-            square = own[:, :, None], own[:, None]
-            values[own], vectors[square] = np.linalg.eigh(matrix[square])
+        """Return the eigenvalues and eigenvectors of a matrix's diagonal blocks alone."""
+        values = np.empty(len(matrix))
+        vectors = np.zeros(matrix.shape)
+        for size, chosen in groups_of(self.is_member.sum(axis=1)):
+            members = self.members[chosen, :size]
+            block = members[:, :, None], members[:, None]
+            values[members], vectors[block] = np.linalg.eigh(matrix[block])
         return values, vectors
 
-    def are_apart(self, matrix: Array) -> bool:
+    def is_block_diagonal(self, matrix: Array) -> bool:
         """Whether no entry of the matrix links two groups."""
-        linked = np.count_nonzero(matrix[self.inner, self.inner] != 0)
-        return bool(linked == np.count_nonzero(self.blocks(matrix)))
+        n_nonzero = np.count_nonzero(matrix[self.inner, self.inner] != 0)
+        return bool(n_nonzero == np.count_nonzero(self.blocks(matrix)))
 
 
 @dataclass(frozen=True, eq=False)
 class Bordered:
-    """A Cholesky factor with the groups first, which answers as ``Cholesky`` does.
+    """A Cholesky factor with the blocks ordered before the border; it is used like ``Cholesky``.
 
-    ``halves`` are the inverses of the groups' factors, ``cross`` those times their rows of the
-    ``border``, and ``rest`` is the factor of the Schur complement.
+    ``inverse_factors`` holds the inverse of each block's factor. ``cross`` holds those times the
+    blocks' columns at the coordinates ``border``. ``schur`` is the factor of the Schur
+    complement.
     """
 
     groups: DiagonalBlocks
     border: Array
-    halves: Array
+    inverse_factors: Array
     cross: Array
-    rest: Cholesky
+    schur: Cholesky
 
     @property
     def pivots(self) -> Array:
         """The diagonal of the factor."""
-        own = self.halves.diagonal(axis1=1, axis2=2)[self.groups.real]
-        return joined(1 / own, self.rest.pivots)
+        inverse_pivots = self.inverse_factors.diagonal(axis1=1, axis2=2)[self.groups.is_member]
+        return joined(1 / inverse_pivots, self.schur.pivots)
 
     def log_determinant(self) -> float:
         """Return the log determinant."""
@@ -80,46 +90,62 @@ class Bordered:
 
     def solve(self, right: Array) -> Array:
         """Return the inverse times ``right``."""
-        members, real = self.groups.members, self.groups.real
-        columns, found = right.reshape(len(right), -1), np.empty((len(right), right[:1].size))
-        own = self.halves @ (columns[members] * real[:, :, None])
-        moved = np.tensordot(self.cross, own, ([0, 1], [0, 1]))
-        found[self.border] = outer = self.rest.solve(columns[self.border] - moved)
-        found[members[real]] = (self.halves.swapaxes(1, 2) @ (own - self.cross @ outer))[real]
-        return found.reshape(right.shape)
+        members = self.groups.members
+        is_member = self.groups.is_member
+        columns = right.reshape(len(right), -1)
+        solution = np.empty((len(right), right[:1].size))
+        forward = self.inverse_factors @ (columns[members] * is_member[:, :, None])
+        eliminated = np.tensordot(self.cross, forward, ([0, 1], [0, 1]))
+        at_border = self.schur.solve(columns[self.border] - eliminated)
+        solution[self.border] = at_border
+        in_blocks = self.inverse_factors.swapaxes(1, 2) @ (forward - self.cross @ at_border)
+        solution[members[is_member]] = (in_blocks)[is_member]
+        return solution.reshape(right.shape)
 
     def inverse_blocks(self, blocks: list[slice]) -> list[Array]:
-        """Return these diagonal blocks of the inverse: the groups' own, plus a low rank."""
-        groups, back = self.groups, self.halves.swapaxes(1, 2)
-        root = np.empty((len(self.border) + groups.real.sum(), len(self.border)))
-        root[self.border] = half = lapack.dtrtri(self.rest.lower, lower=True)[0].T
-        root[groups.members[groups.real]] = -(back @ self.cross)[groups.real] @ half
+        """Return these diagonal blocks of the inverse.
+
+        The inverse is that of the groups' blocks alone, plus a term with the rank of the border.
+        """
+        groups = self.groups
+        transposed = self.inverse_factors.swapaxes(1, 2)
+        low_rank = np.empty((len(self.border) + groups.is_member.sum(), len(self.border)))
+        low_rank[self.border] = border_root = lapack.dtrtri(self.schur.lower, lower=True)[0].T
+        low_rank[groups.members[groups.is_member]] = (
+            -(transposed @ self.cross)[groups.is_member] @ border_root
+        )
         rows, columns = np.broadcast_arrays(groups.members[:, :, None], groups.members[:, None])
-        own, found = back @ self.halves, []
+        block_inverses = transposed @ self.inverse_factors
+        inverses = []
         for block in blocks:
-            first, last, _ = block.indices(len(root))
+            first, last, _ = block.indices(len(low_rank))
             inside = (np.minimum(rows, columns) >= first) & (np.maximum(rows, columns) < last)
-            found.append(root[block] @ root[block].T)
-            found[-1][rows[inside] - first, columns[inside] - first] += own[inside]
-        return found
+            inverses.append(low_rank[block] @ low_rank[block].T)
+            inverses[-1][rows[inside] - first, columns[inside] - first] += block_inverses[inside]
+        return inverses
 
 
 def factorise_by(
     groups: DiagonalBlocks | None, matrix: Array, ridge: Array
 ) -> Cholesky | Bordered | None:
-    """Do as ``factorise`` does, but group by group if the matrix links no two of them."""
-    if groups is None or not groups.are_apart(matrix):
+    """Factorise ``matrix`` plus the diagonal ``ridge``; None if that is not positive definite.
+
+    The factor is ``Bordered`` if the matrix links no two of the groups.
+    """
+    if groups is None or not groups.is_block_diagonal(matrix):
         return factorise(matrix, ridge)
-    members, real, blocks = groups.members, groups.real, groups.blocks(matrix)
+    members = groups.members
+    is_member = groups.is_member
+    blocks = groups.blocks(matrix)
     diagonal = np.arange(members.shape[1])
-    blocks[:, diagonal, diagonal] += np.where(real, ridge[members], 1)
+    blocks[:, diagonal, diagonal] += np.where(is_member, ridge[members], 1)
     try:
-        halves = np.linalg.inv(np.linalg.cholesky(blocks))
+        inverse_factors = np.linalg.inv(np.linalg.cholesky(blocks))
     except np.linalg.LinAlgError:
         return None
     border = np.delete(np.arange(len(matrix)), groups.inner)
-    edge = matrix[border].T
-    cross = halves @ (edge[members] * real[:, :, None])
+    border_columns = matrix[border].T
+    cross = inverse_factors @ (border_columns[members] * is_member[:, :, None])
     flat = cross.reshape(-1, len(border))
-    rest = factorise(edge[border] - flat.T @ flat, ridge[border])
-    return rest and Bordered(groups, border, halves, cross, rest)
+    schur = factorise(border_columns[border] - flat.T @ flat, ridge[border])
+    return schur and Bordered(groups, border, inverse_factors, cross, schur)

@@ -1,4 +1,7 @@
-"""Factors of the small matrices that every step solves with."""
+"""Cholesky and eigenvalue decompositions of small dense matrices.
+
+They call LAPACK directly, because at these sizes SciPy's checks cost more than the arithmetic.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,7 +13,7 @@ from lpsfrailty._numerics import Array
 
 
 class Cholesky(NamedTuple):
-    """A positive definite matrix, factorised."""
+    """The lower triangular Cholesky factor of a positive definite matrix."""
 
     lower: Array
 
@@ -20,21 +23,21 @@ class Cholesky(NamedTuple):
         return self.lower.diagonal()
 
     def solve(self, right: Array) -> Array:
-        """Return the inverse times ``right``."""
+        """Return the matrix's inverse times ``right``."""
         return lapack.dpotrs(self.lower, right, lower=True)[0]
 
     def inverse_blocks(self, blocks: list[slice]) -> list[Array]:
-        """Return these diagonal blocks of the inverse."""
-        half = lapack.dtrtri(self.lower, lower=True)[0]
-        return [half[:, block].T @ half[:, block] for block in blocks]
+        """Return these diagonal blocks of the matrix's inverse."""
+        inverse_factor = lapack.dtrtri(self.lower, lower=True)[0]
+        return [inverse_factor[:, block].T @ inverse_factor[:, block] for block in blocks]
 
     def log_determinant(self) -> float:
-        """Return the log determinant."""
+        """Return the matrix's log determinant."""
         return 2 * float(np.log(self.pivots).sum())
 
 
 def factorise(matrix: Array, ridge: Array | float = 0.0) -> Cholesky | None:
-    """Factorise ``matrix`` plus a diagonal; None if that is not positive definite."""
+    """Factorise ``matrix`` plus the diagonal ``ridge``; None if that is not positive definite."""
     total = np.array(matrix, order="F")
     total.ravel("K")[:: len(total) + 1] += ridge
     lower, failed = lapack.dpotrf(total, lower=True, overwrite_a=True)
@@ -42,7 +45,7 @@ def factorise(matrix: Array, ridge: Array | float = 0.0) -> Cholesky | None:
 
 
 def eigen(matrix: Array) -> tuple[Array, Array]:
-    """Return a symmetric matrix's rising eigenvalues and its eigenvectors."""
+    """Return a symmetric matrix's eigenvalues, in increasing order, and its eigenvectors."""
     values, vectors, failed = lapack.dsyevd(matrix, lower=True)
     if failed or not math.isfinite(values.sum()):
         raise np.linalg.LinAlgError("The eigenvalues did not converge.")
@@ -50,8 +53,8 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
 
 
 def inverse_or_nan(matrix: Array, ridge: Array | float = 0.0) -> Array:
-    """Invert ``matrix`` plus a diagonal; all NaN if that is not positive definite."""
+    """Invert ``matrix`` plus the diagonal ``ridge``; all NaN if that is not positive definite."""
     factor = factorise(matrix, ridge) if len(matrix) else None
-    return (
-        np.full(matrix.shape, np.nan) if factor is None else factor.inverse_blocks([slice(None)])[0]
-    )
+    if factor is None:
+        return np.full(matrix.shape, np.nan)
+    return factor.inverse_blocks([slice(None)])[0]

@@ -1,4 +1,10 @@
-"""Rows pooled into cells that share their cluster and all their normal effects."""
+"""The design matrix Z of the normal random effects, on rows that are pooled into cells.
+
+Rows with the same cluster and the same row of Z enter the integral over the effects only through
+their summed events and cumulative hazard. Each such set of rows is a cell. Effects that no cell,
+cluster or relationship links are independent given the data, so all matrices over the effects
+are block diagonal.
+"""
 
 from typing import Any, NamedTuple
 
@@ -14,72 +20,91 @@ from lpsfrailty._numerics.block_diagonal import BlockDiagonal, SparsePattern
 
 
 def first_effects(terms: tuple[RandomTerm, ...]) -> Array:
-    """Return where each term's effects begin, and where the last end. They run group by group."""
+    """Return the position of each term's first effect, and then the number of all effects.
+
+    Within a term, the effects are ordered by group and then by column.
+    """
     return np.cumsum([0, *(term.size * term.width for term in terms)])
 
 
 def loadings(terms: tuple[RandomTerm, ...], predictors: Predictors) -> tuple[Array, Array]:
-    """Return each row's effects and what they multiply, which is 0 in an unseen group."""
+    """Return each row's entries of Z: the positions of its effects, and what they multiply.
+
+    The latter is 0 for a group that was not fitted.
+    """
     assert predictors.groups is not None and predictors.slopes is not None
-    effects, values = [], []
+    effects = []
+    values = []
     for term, first, group in zip(terms, first_effects(terms), predictors.groups.T, strict=False):
         effects.append(first + np.maximum(group, 0)[:, None] * term.width + np.arange(term.width))
         values.append(term.values(predictors.slopes) * (group >= 0)[:, None])
     return np.hstack(effects), np.hstack(values)
 
 
-class _Entries(NamedTuple):
-    """Where a term's covariance goes: arrays of (related pairs of groups, width, width)."""
+class _CovarianceEntries(NamedTuple):
+    """The entries of the effects' covariance that one term fills.
+
+    ``first`` and ``second`` are their rows and columns, as (pairs of related groups, width,
+    width). ``relation`` is the known correlation of each pair.
+    """
 
     first: Array
     second: Array
     relation: Array
 
 
-def _entries(term: RandomTerm, start: int) -> _Entries:
+def _covariance_entries(term: RandomTerm, start: int) -> _CovarianceEntries:
     relation = sparse.coo_array(sparse.eye(term.size) if term.relation is None else term.relation)
-    own = start + np.arange(term.width)
-    first, second = (k[:, None, None] * term.width for k in (relation.row, relation.col))
-    first, second = np.broadcast_arrays(first + own[:, None], second + own)
-    return _Entries(first, second, relation.data)
+    first_group = start + np.arange(term.width)
+    first, second = (group[:, None, None] * term.width for group in (relation.row, relation.col))
+    first, second = np.broadcast_arrays(first + first_group[:, None], second + first_group)
+    return _CovarianceEntries(first, second, relation.data)
 
 
-def _refined(code: Array, column: Array) -> Array:
-    """Number the pairs of code and value, in the order of the codes."""
-    seen = np.empty(code.max() + 1, dtype=column.dtype)
-    seen[code] = column
-    if np.array_equal(seen[code], column):
+def _split_codes(code: Array, column: Array) -> Array:
+    """Split the sets of rows with equal codes so that ``column`` is constant within each."""
+    value_of_code = np.empty(code.max() + 1, dtype=column.dtype)
+    value_of_code[code] = column
+    if np.array_equal(value_of_code[code], column):
         return code
     return combined(code, np.unique(column, return_inverse=True)[1])
 
 
 class Cells:
-    """The cells, the matrix Z from effects to their log hazards, and the blocks of effects."""
+    """The cells, and the sparse matrix Z from the effects to the cells' log hazards.
+
+    ``of_row`` is each row's cell. Z is ``matrix``, with the entries ``values`` at ``pattern``.
+    ``merged`` is the pattern of Z once its rows are summed by cluster, and ``merged_place`` has
+    the position there of each entry of Z.
+    """
 
     def __init__(self, rows: Rows) -> None:
-        predictors, self.terms = rows.predictors, rows.random_terms
+        predictors = rows.predictors
+        self.terms = rows.random_terms
         assert predictors.groups is not None and predictors.slopes is not None
         code = np.zeros(len(rows), np.int64) if rows.cluster is None else rows.cluster
         groups = [
-            t.representatives()[k] for t, k in zip(self.terms, predictors.groups.T, strict=True)
+            term.representatives()[group]
+            for term, group in zip(self.terms, predictors.groups.T, strict=True)
         ]
         for column in (*groups, *predictors.slopes.T):
-            code = _refined(code, column)
-        self.of_row, self.events = code, np.bincount(code, rows.weight * rows.event)
-        example = np.empty(len(self.events), dtype=np.intp)
-        example[code] = np.arange(len(code))
-        self.cluster = None if rows.cluster is None else rows.cluster[example].astype(np.intp)
+            code = _split_codes(code, column)
+        self.of_row = code
+        self.events = np.bincount(code, rows.weight * rows.event)
+        example_row = np.empty(len(self.events), dtype=np.intp)
+        example_row[code] = np.arange(len(code))
+        self.cluster = None if rows.cluster is None else rows.cluster[example_row].astype(np.intp)
         self.cluster_events = np.zeros(0, int) if rows.cluster is None else rows.cluster_events
-        effects, values = loadings(self.terms, predictors.take(example))
+        effects, values = loadings(self.terms, predictors.take(example_row))
         starts = first_effects(self.terms)
-        self._entries = [_entries(*pair) for pair in zip(self.terms, starts, strict=False)]
-        self.blocks = BlockDiagonal(self._components(effects, starts[-1]))
-        self._places = [self.blocks.position(e.first, e.second) for e in self._entries]
-        cell = np.repeat(np.arange(len(example)), effects.shape[1])
-        self.pattern, self.values = (
-            SparsePattern(self.blocks, cell, effects.ravel()),
-            values.ravel(),
-        )
+        self._entries = [
+            _covariance_entries(*pair) for pair in zip(self.terms, starts, strict=False)
+        ]
+        self.blocks = BlockDiagonal(self._connected_components(effects, starts[-1]))
+        self._positions = [self.blocks.position(e.first, e.second) for e in self._entries]
+        cell = np.repeat(np.arange(len(example_row)), effects.shape[1])
+        self.pattern = SparsePattern(self.blocks, cell, effects.ravel())
+        self.values = values.ravel()
         self.matrix = self.pattern.matrix(self.values)
         self.transposed = self.matrix.T
         if self.cluster is not None:
@@ -87,8 +112,9 @@ class Cells:
             keys, self.merged_place = np.unique(keys, return_inverse=True)
             self.merged = SparsePattern(self.blocks, *np.divmod(keys, starts[-1]))
 
-    def _components(self, effects: Array, count: int) -> Array:
-        """Number the sets of effects that a cell, a cluster or a relation links."""
+    def _connected_components(self, effects: Array, n_effects: int) -> Array:
+        """Label the sets of effects that cells, clusters or relationships connect."""
+        # Linking each effect to one effect of its cell or cluster is enough to connect them all.
         hub = effects[:, 0]
         if self.cluster is not None:
             hubs = np.empty(len(self.cluster_events), dtype=np.intp)
@@ -97,28 +123,35 @@ class Cells:
         first = [np.repeat(hub, effects.shape[1]), *(e.first.ravel() for e in self._entries)]
         second = [effects.ravel(), *(e.second.ravel() for e in self._entries)]
         ends: Any = tuple(np.concatenate(end).astype(np.int32) for end in (first, second))
-        links = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(count, count))
+        links = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(n_effects, n_effects))
         return csgraph.connected_components(links, directed=False)[1]
 
     def prior(self, covariances: list[Array]) -> Array:
-        """Return the covariance of all the effects."""
+        """Return the prior covariance of all the effects, given each term's covariance."""
         matrix = np.zeros(self.blocks.size)
-        for entries, where, own in zip(self._entries, self._places, covariances, strict=True):
-            matrix[where] = entries.relation[:, None, None] * own
+        for entries, positions, covariance in zip(
+            self._entries, self._positions, covariances, strict=True
+        ):
+            matrix[positions] = entries.relation[:, None, None] * covariance
         return matrix
 
     def by_covariance(self, left: Array, right: Array, matrix: Array) -> list[Array]:
-        """Carry (left right' - matrix) / 2, a gradient in ``prior``, to each term's covariance."""
+        """Return the gradient in each term's covariance, by the chain rule.
+
+        The gradient in the prior covariance of all effects is (left right' - matrix) / 2.
+        """
         return [
-            np.einsum("p,pjk->jk", e.relation / 2, left[e.first] * right[e.second] - matrix[where])
-            for e, where in zip(self._entries, self._places, strict=True)
+            np.einsum(
+                "p,pjk->jk", e.relation / 2, left[e.first] * right[e.second] - matrix[positions]
+            )
+            for e, positions in zip(self._entries, self._positions, strict=True)
         ]
 
     def by_cluster(self, hazard: Array) -> Array:
-        """Sum the cells' hazards times Z within clusters, at the places of ``merged``."""
+        """Return the entries, at ``merged``, of diag(hazard) Z with its rows summed by cluster."""
         return np.bincount(self.merged_place, self.values * hazard[self.pattern.row])
 
     def variances(self, covariance: Array) -> Array:
-        """Return the variance of each cell's log hazard."""
+        """Return the variance of each cell's log hazard, diag(Z covariance Z')."""
         products = self.pattern.times(self.values, covariance) * self.values
         return np.bincount(self.pattern.row, products)

@@ -1,8 +1,9 @@
-"""Laplace's method over the normal effects b, with each cluster's frailty integrated exactly.
+"""Laplace's approximation to the integral over the normal random effects b.
 
-With C the effects' covariance and G their information, the log integral is the peak less half
-the log determinant of I + C G. C is never inverted, so it may be singular: the search keeps a
-``pull`` a, with b = C a.
+Each cluster's own frailty is integrated exactly first. With C the prior covariance of b and G
+their information, the log integral is then the log integrand at its mode, less half the log
+determinant of I + C G. The mode is found by damped Newton steps. C may be singular, so it is
+never inverted: the search is over the dual vector a, with b = C a.
 """
 
 from typing import Any, NamedTuple
@@ -13,15 +14,21 @@ from lpsfrailty._families import Derivatives, Family
 from lpsfrailty._frailty.normal.cells import Cells
 from lpsfrailty._numerics import Array
 
-_STEPS, _TOLERANCE = 100, 1e-6
+_MAX_STEPS = 100
+_TOLERANCE = 1e-6
+"""The search stops when its next step would move no cell's log hazard by this much."""
 
 
 class EffectsIntegral(NamedTuple):
-    """The log integral over all effects, its gradient, and the Gaussian that the effects follow.
+    """The log integral over all effects, its gradient, and the effects' Gaussian posterior.
+
+    The fields that begin with "by" are the derivatives of ``value``: in each cell's log hazard,
+    each term's covariance, and the frailty parameter. ``effects`` and ``covariance`` are the
+    posterior's mean and covariance. ``start`` is a warm start for the next integration.
 
     The information in the cells' log hazards is diag(``weight``), less ``coupling`` times the
-    outer product of ``hazard`` within each cluster. ``merged`` sums hazard times Z by cluster.
-    ``start`` is for the next search.
+    outer product of ``hazard`` within each cluster. ``merged`` is diag(hazard) Z with its rows
+    summed by cluster.
     """
 
     value: float
@@ -38,11 +45,13 @@ class EffectsIntegral(NamedTuple):
     merged: Any = None
 
 
-class _Trial(NamedTuple):
-    pull: Array
+class _Iterate(NamedTuple):
+    """The log integrand (``value``) at one dual vector, with the quantities behind it."""
+
+    dual: Array
     effects: Array
     hazard: Array
-    total: Array
+    cluster_hazard: Array
     terms: Derivatives
     value: float
 
@@ -55,109 +64,126 @@ def laplace(
     frailty_parameter: float,
     start: Array | None,
 ) -> EffectsIntegral:
-    """Integrate, given the cells' hazards at effects 0. Raises FloatingPointError on failure."""
-    blocks, cluster = cells.blocks, cells.cluster
+    """Return the integral, given the cells' cumulative hazards (``exposure``) at effects 0.
+
+    ``prior`` is the covariance C. Raises FloatingPointError if no mode is found.
+    """
+    blocks = cells.blocks
+    cluster = cells.cluster
     assert cluster is not None
 
-    def at(pull: Array) -> _Trial:
-        effects = blocks.apply(prior, pull)
+    def evaluate(dual: Array) -> _Iterate:
+        effects = blocks.apply(prior, dual)
         shift = cells.matrix @ effects
         hazard = exposure * np.exp(shift)
-        total = np.maximum(np.bincount(cluster, hazard), 1e-60)
-        terms = family.log_derivative(cells.cluster_events, total, frailty_parameter)
-        value = cells.events @ shift + terms.value.sum() - pull @ effects / 2
-        return _Trial(pull, effects, hazard, total, terms, float(value))
+        cluster_hazard = np.maximum(np.bincount(cluster, hazard), 1e-60)
+        terms = family.log_derivative(cells.cluster_events, cluster_hazard, frailty_parameter)
+        value = cells.events @ shift + terms.value.sum() - dual @ effects / 2
+        return _Iterate(dual, effects, hazard, cluster_hazard, terms, float(value))
 
-    here = at(np.zeros(cells.matrix.shape[1]) if start is None else start)
-    for taken in range(_STEPS):
-        weight = -here.terms.by_hazard[cluster] * here.hazard
-        merged = cells.by_cluster(here.hazard)
+    current = evaluate(np.zeros(cells.matrix.shape[1]) if start is None else start)
+    for n_steps in range(_MAX_STEPS):
+        weight = -current.terms.by_hazard[cluster] * current.hazard
+        merged = cells.by_cluster(current.hazard)
         information = cells.pattern.gram(cells.values, weight)
-        information -= cells.merged.gram(merged, here.terms.by_hazard_twice)
+        information -= cells.merged.gram(merged, current.terms.by_hazard_twice)
         covariance = blocks.solve_shifted(blocks.product(prior, information), prior)
-        gradient = cells.transposed @ (cells.events - weight) - here.pull
-        move = blocks.apply(covariance, gradient)
-        change, longest = (
-            gradient - blocks.apply(information, move),
-            np.abs(cells.matrix @ move).max(),
-        )
-        if not np.isfinite(longest):
+        gradient = cells.transposed @ (cells.events - weight) - current.dual
+        effects_step = blocks.apply(covariance, gradient)
+        dual_step = gradient - blocks.apply(information, effects_step)
+        largest_shift = np.abs(cells.matrix @ effects_step).max()
+        if not np.isfinite(largest_shift):
             break
-        # At a small variance the effects barely move with the pull, on which the gradient in that
-        # variance rests. So even a start within the tolerance takes one step.
-        if longest < _TOLERANCE and taken:
-            found = _finish(
-                cells, family, frailty_parameter, here, (prior, information, covariance), merged
+        # At a small variance the effects barely move with the dual vector, on which the gradient
+        # in that variance rests. So even a start within the tolerance takes one step.
+        if largest_shift < _TOLERANCE and n_steps:
+            integral = _integral_at_mode(
+                cells, family, frailty_parameter, current, (prior, information, covariance), merged
             )
-            # The step that is left still counts in the gradient, to first order.
-            left = _weighted(cluster, here, cells.matrix @ move)
-            return found._replace(
-                by_log_hazard=found.by_log_hazard - left, start=here.pull + change
+            # The step that was not taken still counts in the gradient, to first order.
+            remainder = _information_times(cluster, current, cells.matrix @ effects_step)
+            return integral._replace(
+                by_log_hazard=integral.by_log_hazard - remainder, start=current.dual + dual_step
             )
-        share = min(1.0, 2 / longest)
-        while not (trial := at(here.pull + share * change)).value > here.value:
-            if share * longest < 1e-2:
+        step_length = min(1.0, 2 / largest_shift)
+        while not (trial := evaluate(current.dual + step_length * dual_step)).value > current.value:
+            if step_length * largest_shift < 1e-2:
                 break
-            share /= 3
-        here = trial
+            step_length /= 3
+        current = trial
     raise FloatingPointError("The random effects have no mode.")
 
 
-def _weighted(cluster: Array, here: _Trial, shift: Array) -> Array:
-    """Multiply by the information in the cells' log hazards."""
-    shared = here.terms.by_hazard_twice * np.bincount(cluster, here.hazard * shift)
-    return -here.hazard * (here.terms.by_hazard[cluster] * shift + shared[cluster])
+def _information_times(cluster: Array, current: _Iterate, shift: Array) -> Array:
+    """Return the information matrix of the cells' log hazards times ``shift``."""
+    by_cluster = current.terms.by_hazard_twice * np.bincount(cluster, current.hazard * shift)
+    return -current.hazard * (current.terms.by_hazard[cluster] * shift + by_cluster[cluster])
 
 
-def _finish(
+def _integral_at_mode(
     cells: Cells,
     family: Family,
     frailty_parameter: float,
-    here: _Trial,
+    current: _Iterate,
     matrices: tuple[Array, ...],
     merged: Array,
 ) -> EffectsIntegral:
-    """Differentiate the determinant too, both directly and through the moving mode."""
+    """Return the approximation and its gradient, which includes that of the log determinant."""
     prior, information, covariance = matrices
-    blocks, cluster, terms, hazard = cells.blocks, cells.cluster, here.terms, here.hazard
+    blocks = cells.blocks
+    cluster = cells.cluster
+    terms = current.terms
+    hazard = current.hazard
     assert cluster is not None
-    # One more event adds log(-s) to the log integral, which gives its third derivatives.
-    more, ratio = (
-        family.log_derivative(cells.cluster_events + 1, here.total, frailty_parameter),
-        terms.by_hazard_twice / terms.by_hazard,
+    # With f(d) the log of a cluster's factor, f(d + 1) = f(d) + log(-f'(d)), where ' is the
+    # derivative in the hazard. So second derivatives at d + 1 events give third ones at d.
+    one_more = family.log_derivative(
+        cells.cluster_events + 1, current.cluster_hazard, frailty_parameter
     )
-    sss = terms.by_hazard * (more.by_hazard_twice - terms.by_hazard_twice + ratio**2)
-    ssv = (
-        terms.by_hazard * (more.by_hazard_and_parameter - terms.by_hazard_and_parameter)
+    ratio = terms.by_hazard_twice / terms.by_hazard
+    by_hazard_thrice = terms.by_hazard * (
+        one_more.by_hazard_twice - terms.by_hazard_twice + ratio**2
+    )
+    by_hazard_twice_and_parameter = (
+        terms.by_hazard * (one_more.by_hazard_and_parameter - terms.by_hazard_and_parameter)
         + ratio * terms.by_hazard_and_parameter
     )
-    own, spread = cells.variances(covariance), cells.merged.times(merged, covariance)
-    summed, joint = (
-        np.bincount(cluster, hazard * own),
-        np.bincount(cells.merged.row, spread * merged),
+    cell_variance = cells.variances(covariance)
+    merged_covariance = cells.merged.times(merged, covariance)
+    summed_variance = np.bincount(cluster, hazard * cell_variance)
+    cluster_variance = np.bincount(cells.merged.row, merged_covariance * merged)
+    cell_cluster_covariance = np.bincount(
+        cells.pattern.row, merged_covariance[cells.merged_place] * cells.values
     )
-    cross = np.bincount(cells.pattern.row, spread[cells.merged_place] * cells.values)
-    direct = terms.by_hazard[cluster] * own + 2 * terms.by_hazard_twice[cluster] * cross
-    direct = -hazard * (direct + (terms.by_hazard_twice * summed + sss * joint)[cluster])
+    # The log determinant's derivative in each cell's log hazard, with the mode held fixed.
+    direct = (
+        terms.by_hazard[cluster] * cell_variance
+        + 2 * terms.by_hazard_twice[cluster] * cell_cluster_covariance
+    )
+    cluster_terms = terms.by_hazard_twice * summed_variance + by_hazard_thrice * cluster_variance
+    direct = -hazard * (direct + (cluster_terms)[cluster])
+    # Its change through the mode, by implicit differentiation.
     by_effect = cells.transposed @ direct
-    move = blocks.apply(covariance, by_effect)
-    shift, weight = cells.matrix @ move, -terms.by_hazard[cluster] * hazard
-    by_frailty_parameter = (
-        terms.by_hazard_and_parameter @ (np.bincount(cluster, hazard * shift) - summed)
-        - ssv @ joint
+    mode_shift = blocks.apply(covariance, by_effect)
+    shift = cells.matrix @ mode_shift
+    weight = -terms.by_hazard[cluster] * hazard
+    determinant_by_parameter = (
+        terms.by_hazard_and_parameter @ (np.bincount(cluster, hazard * shift) - summed_variance)
+        - by_hazard_twice_and_parameter @ cluster_variance
     )
     precision = information - blocks.product(blocks.product(information, covariance), information)
-    left = here.pull - by_effect + blocks.apply(information, move)
+    adjusted_dual = current.dual - by_effect + blocks.apply(information, mode_shift)
+    log_determinant = blocks.log_determinant_shifted(blocks.product(prior, information))
     return EffectsIntegral(
-        value=here.value - blocks.log_determinant_shifted(blocks.product(prior, information)) / 2,
-        by_log_hazard=-weight - (direct - _weighted(cluster, here, shift)) / 2,
-        by_covariance=cells.by_covariance(left, here.pull, precision),
-        by_frailty_parameter=float(terms.by_parameter.sum() - by_frailty_parameter / 2),
-        effects=here.effects,
+        value=current.value - log_determinant / 2,
+        by_log_hazard=-weight - (direct - _information_times(cluster, current, shift)) / 2,
+        by_covariance=cells.by_covariance(adjusted_dual, current.dual, precision),
+        by_frailty_parameter=float(terms.by_parameter.sum() - determinant_by_parameter / 2),
+        effects=current.effects,
         covariance=covariance,
         precision=precision,
         weight=weight,
-        start=here.pull,
+        start=current.dual,
         hazard=hazard,
         coupling=terms.by_hazard_twice,
         merged=cells.merged.matrix(merged),

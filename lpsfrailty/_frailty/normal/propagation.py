@@ -1,9 +1,12 @@
-"""Expectation propagation over the normal effects.
+"""Expectation propagation (EP) for the integral over the normal random effects.
 
-Laplace's method fails when an effect meets about one event, as in twins. Here each cell's
-likelihood is replaced by the Gaussian ``site`` that gives its log hazard the right mean and
-variance, given all the other sites. A cluster's frailty can be part of that likelihood only if
-the cluster is one cell.
+Laplace's method fails when an effect meets about one event, as in twins. EP replaces each cell's
+likelihood by a Gaussian factor in its log hazard, called a site. Leaving a cell's site out of
+the posterior gives its cavity distribution, and the cavity times the true likelihood is its
+tilted distribution. All sites are updated in parallel, with damping, until the posterior has the
+mean and variance of every tilted distribution.
+
+A cluster's frailty can be part of a cell's likelihood only if the cluster is one cell.
 """
 
 import numpy as np
@@ -15,16 +18,22 @@ from lpsfrailty._frailty.normal.cells import Cells
 from lpsfrailty._frailty.normal.laplace import EffectsIntegral
 from lpsfrailty._numerics import Array, chunks
 
-_SWEEPS, _TOLERANCE = 200, 1e-6
-_AMPLE_EVENTS = 3  # for each group; with more, Laplace's method is as good, and faster
-_AMPLE_CLUSTERS = 5  # with an event, for each group
-_LEAST_VARIANCE = 1e-16
-_TYPICAL, _WIDEST = (0.2, 0.7, 2.5), {8: 0.6, 16: 1.5, 32: 3.0, 64: 5.0}
-"""The cells' mean variances at which the nodes double, and the most that they serve in one."""
+_MAX_SWEEPS = 200
+_TOLERANCE = 1e-6
+"""The change in the sites at which they have converged."""
+_AMPLE_EVENTS = 3
+"""With this many events for each group, Laplace's method is as good, and faster."""
+_AMPLE_CLUSTERS = 5
+"""Under a heavy-tailed frailty, it needs this many clusters with an event for each group."""
+_MIN_VARIANCE = 1e-16
+_DOUBLING_VARIANCES = (0.2, 0.7, 2.5)
+"""The mean cavity variances at which the number of Gauss-Hermite nodes doubles, from 8."""
+_MAX_VARIANCE_BY_NODES = {8: 0.6, 16: 1.5, 32: 3.0, 64: 5.0}
+"""The largest variance of one cavity for which each number of nodes is accurate."""
 
 
 def events_per_group(rows: Rows) -> Array:
-    """Return the mean for each normal term."""
+    """Return the mean number of events in a group, for each term of random effects."""
     return rows.n_events / np.array([term.size for term in rows.random_terms])
 
 
@@ -36,21 +45,31 @@ def propagates(rows: Rows, heavy_tailed: bool = False) -> bool:
     """
     if (cluster := rows.cluster) is None:
         return True
-    struck = np.count_nonzero(rows.cluster_events) / max(term.size for term in rows.random_terms)
-    if struck >= _AMPLE_CLUSTERS if heavy_tailed else events_per_group(rows).min() >= _AMPLE_EVENTS:
+    most_groups = max(term.size for term in rows.random_terms)
+    clusters_with_events = np.count_nonzero(rows.cluster_events) / most_groups
+    if heavy_tailed and clusters_with_events >= _AMPLE_CLUSTERS:
         return False
-    groups, slopes = rows.predictors.groups, rows.predictors.slopes
+    if not heavy_tailed and events_per_group(rows).min() >= _AMPLE_EVENTS:
+        return False
+    groups = rows.predictors.groups
+    slopes = rows.predictors.slopes
     assert groups is not None and slopes is not None
+    # Propagation needs every cluster to be one cell.
     first = np.unique(cluster, return_index=True)[1][cluster]
     return np.array_equal(groups[first], groups) and np.array_equal(slopes[first], slopes)
 
 
 class Propagation:
-    """Integrates repeatedly. Its quadrature only ever grows finer, so that searches settle."""
+    """EP for one set of cells, called at each point of a search.
+
+    Its quadrature only ever grows finer, so that the search does not see the integral jump back
+    and forth.
+    """
 
     def __init__(self, cells: Cells) -> None:
-        self._cells, self._nodes = cells, 8
-        self._wide = np.zeros(len(cells.events), dtype=bool)
+        self._cells = cells
+        self._n_nodes = 8
+        self._is_wide = np.zeros(len(cells.events), dtype=bool)
 
     def __call__(
         self,
@@ -60,78 +79,115 @@ class Propagation:
         frailty_parameter: float,
         start: Array | None,
     ) -> EffectsIntegral:
-        """Integrate, given the cells' hazards at effects 0; FloatingPointError on failure."""
-        cells, blocks, events = self._cells, self._cells.blocks, self._cells.events
+        """Return the integral, given the cells' cumulative hazards (``exposure``) at effects 0.
+
+        ``prior`` is the effects' covariance. Raises FloatingPointError if EP does not converge.
+        """
+        cells = self._cells
+        blocks = self._cells.blocks
+        events = self._cells.events
+        # A site is exp(linear * y - site_precision * y^2 / 2) in its cell's log hazard y.
         sites = np.array([exposure, events - exposure]) if start is None else start
         if start is None:  # a cell's own events temper the first step
             sites[0] = np.maximum(exposure, (exposure + events) / 2)
-        share, before = 1.0, np.inf
-        for _ in range(_SWEEPS):
-            weight, tilt = sites
-            information = cells.pattern.gram(cells.values, weight)
+        damping = 1.0
+        previous_error = np.inf
+        for _ in range(_MAX_SWEEPS):
+            site_precision, linear = sites
+            information = cells.pattern.gram(cells.values, site_precision)
             product = blocks.product(prior, information)
             covariance = blocks.solve_shifted(product, prior)
-            effects = blocks.apply(covariance, cells.transposed @ tilt)
-            shift = cells.matrix @ effects
-            own = np.maximum(cells.variances(covariance), _LEAST_VARIANCE)
-            kept = 1 - weight * own
-            mean, variance = (shift - tilt * own) / kept, own / kept
-            cell = np.array([events, exposure, mean, variance])
-            value, expected, curvature, by_frailty_parameter = self._moments(
-                cell, shift, family, frailty_parameter
+            effects = blocks.apply(covariance, cells.transposed @ linear)
+            posterior_mean = cells.matrix @ effects
+            posterior_variance = np.maximum(cells.variances(covariance), _MIN_VARIANCE)
+            cavity_share = 1 - site_precision * posterior_variance
+            cavity_mean = (posterior_mean - linear * posterior_variance) / cavity_share
+            cavity_variance = posterior_variance / cavity_share
+            cavity = np.array([events, exposure, cavity_mean, cavity_variance])
+            value, expected, curvature, by_frailty_parameter = self._tilted_moments(
+                cavity, posterior_mean, family, frailty_parameter
             )
-            wanted = np.array([curvature, events - expected + curvature * mean])
-            wanted /= 1 - curvature * variance
-            change = wanted - sites
-            error = np.max(np.abs([change[0], change[1] - change[0] * shift]) / (1 + weight))
+            updated = np.array([curvature, events - expected + curvature * cavity_mean])
+            updated /= 1 - curvature * cavity_variance
+            change = updated - sites
+            error = np.max(
+                np.abs([change[0], change[1] - change[0] * posterior_mean]) / (1 + site_precision)
+            )
             if not np.isfinite(error):
                 break
             if error < _TOLERANCE:
-                value -= kept * (2 * mean * tilt + tilt**2 * variance - weight * mean**2) / 2
-                total = (value - np.log(kept) / 2).sum() + tilt @ shift / 2
-                total -= blocks.log_determinant_shifted(product) / 2
-                pull = cells.transposed @ (tilt - weight * shift)
+                quadratic = (
+                    2 * cavity_mean * linear
+                    + linear**2 * cavity_variance
+                    - site_precision * cavity_mean**2
+                )
+                value -= cavity_share * (quadratic) / 2
+                log_site_constants = value - np.log(cavity_share) / 2
+                log_integral = (log_site_constants).sum() + linear @ posterior_mean / 2
+                log_integral -= blocks.log_determinant_shifted(product) / 2
+                dual = cells.transposed @ (linear - site_precision * posterior_mean)
                 explained = blocks.product(blocks.product(information, covariance), information)
                 precision = information - explained
-                gradient = cells.by_covariance(pull, pull, precision)
-                parts = effects, covariance, precision, weight, wanted
-                found = EffectsIntegral(float(total), -expected, gradient, 0.0, *parts)
-                return self._with_clusters(
-                    found, exposure * np.exp(shift), float(by_frailty_parameter.sum())
+                gradient = cells.by_covariance(dual, dual, precision)
+                integral = EffectsIntegral(
+                    value=float(log_integral),
+                    by_log_hazard=-expected,
+                    by_covariance=gradient,
+                    by_frailty_parameter=0.0,
+                    effects=effects,
+                    covariance=covariance,
+                    precision=precision,
+                    weight=site_precision,
+                    start=updated,
                 )
-            share = max(share / 2, 0.2) if error > before else min(1.5 * share, 1.0)
-            sites, before = sites + share * change, error
+                return self._with_clusters(
+                    integral, exposure * np.exp(posterior_mean), float(by_frailty_parameter.sum())
+                )
+            damping = max(damping / 2, 0.2) if error > previous_error else min(1.5 * damping, 1.0)
+            sites = sites + damping * change
+            previous_error = error
         raise FloatingPointError("The random effects have no posterior.")
 
-    def _moments(self, cell: Array, near: Array, family: Family, frailty_parameter: float) -> Array:
-        normal = not frailty_parameter or family.name == "lognormal"
-        variance = cell[3] + frailty_parameter * normal
-        needed = 8 << int(np.searchsorted(_TYPICAL, np.minimum(variance, _WIDEST[64]).mean()))
-        self._nodes, found = max(self._nodes, needed), np.empty_like(cell)
-        for part in chunks(len(near), 16_384 // self._nodes):
-            found[:, part] = (
-                tilted.lognormal(cell[:, part], frailty_parameter, self._nodes)
-                if normal
+    def _tilted_moments(
+        self, cavity: Array, posterior_mean: Array, family: Family, frailty_parameter: float
+    ) -> Array:
+        """Return the four rows described in ``tilted``, by a rule to suit each cell."""
+        is_lognormal = not frailty_parameter or family.name == "lognormal"
+        variance = cavity[3] + frailty_parameter * is_lognormal
+        mean_variance = np.minimum(variance, _MAX_VARIANCE_BY_NODES[64]).mean()
+        needed = 8 << int(np.searchsorted(_DOUBLING_VARIANCES, mean_variance))
+        self._n_nodes = max(self._n_nodes, needed)
+        moments = np.empty_like(cavity)
+        for chunk in chunks(len(posterior_mean), 16_384 // self._n_nodes):
+            moments[:, chunk] = (
+                tilted.lognormal(cavity[:, chunk], frailty_parameter, self._n_nodes)
+                if is_lognormal
                 else tilted.with_frailty(
-                    cell[:, part], near[part], family, frailty_parameter, self._nodes
+                    cavity[:, chunk],
+                    posterior_mean[chunk],
+                    family,
+                    frailty_parameter,
+                    self._n_nodes,
                 )
             )
-        if normal:
-            self._wide |= variance > _WIDEST[self._nodes]
-            wide = np.flatnonzero(self._wide)
-            for part in chunks(len(wide), 16_384 // tilted.WIDE_NODES):
-                found[:, wide[part]] = tilted.wide_lognormal(cell[:, wide[part]], frailty_parameter)
-        return found
+        if is_lognormal:
+            self._is_wide |= variance > _MAX_VARIANCE_BY_NODES[self._n_nodes]
+            wide = np.flatnonzero(self._is_wide)
+            for chunk in chunks(len(wide), 16_384 // tilted.WIDE_NODES):
+                moments[:, wide[chunk]] = tilted.wide_lognormal(
+                    cavity[:, wide[chunk]], frailty_parameter
+                )
+        return moments
 
     def _with_clusters(
-        self, found: EffectsIntegral, hazard: Array, by_frailty_parameter: float
+        self, integral: EffectsIntegral, hazard: Array, by_frailty_parameter: float
     ) -> EffectsIntegral:
-        """Each cluster is one cell, whose site holds all its information."""
+        """Fill in the clusters' fields. Each is one cell, so nothing couples the cells."""
         cells = self._cells
         if cells.cluster is None:
-            return found
+            return integral
         merged = cells.merged.matrix(cells.by_cluster(hazard))
-        return found._replace(
+        return integral._replace(
             by_frailty_parameter=by_frailty_parameter,
             hazard=hazard,
             coupling=0 * hazard,

@@ -1,7 +1,13 @@
-"""One cell's likelihood, averaged over a normal law for its log hazard y.
+"""The moments of the tilted distributions of expectation propagation, by quadrature.
 
-Each function returns four rows: the log of that average; the cell's expected events, which are
-its events less the slope in y's mean; minus the curvature in that mean; and the slope in v.
+A cell's likelihood is averaged over a normal (cavity) distribution for the random part y of its
+log hazard. The argument ``cavity`` has four rows, with a column for each cell: the events, the
+cumulative hazard at y = 0, and the mean and variance of y. Each function returns four rows:
+
+- the log of the average likelihood;
+- the expected events, which are the events less that log's derivative in the mean of y;
+- minus its second derivative in the mean of y;
+- its derivative in the frailty parameter.
 """
 
 from functools import cache
@@ -12,97 +18,123 @@ from scipy import special
 from lpsfrailty._families import Family
 from lpsfrailty._numerics import Array
 
-_DEPTH, _CLIFF = 30.0, 4.0
+_LOG_CUTOFF = 30.0
+"""The fall from its peak at which the log integrand is cut."""
+_SINH_SCALE = 4.0
+"""The distance in y from the upper end of the grid within which nodes are about evenly spaced."""
 WIDE_NODES = 96
+"""The number of nodes of ``wide_lognormal``."""
 
 
 @cache
-def _rule(size: int) -> tuple[Array, Array]:
-    nodes, weights = special.roots_hermitenorm(size)
+def _hermite_rule(n_nodes: int) -> tuple[Array, Array]:
+    """Return Gauss-Hermite nodes and log weights for the standard normal density, as columns."""
+    nodes, weights = special.roots_hermitenorm(n_nodes)
     return nodes[:, None], np.log(weights / np.sqrt(2 * np.pi))[:, None]
 
 
-def lognormal(cell: Array, frailty_parameter: float, size: int) -> Array:
-    """Average with a lognormal frailty, or none if v is 0: its log only adds to y.
+def lognormal(cavity: Array, frailty_parameter: float, n_nodes: int) -> Array:
+    """Return the moments under a lognormal frailty or none, by Gauss-Hermite quadrature.
 
-    ``cell`` holds the events, the hazard at y = 0, and y's mean and variance.
+    The log of such a frailty is normal, so it only changes the mean and variance of y. The
+    Wright omega function gives the mode.
     """
-    (nodes, log_weights), (events, exposure) = _rule(size), cell[:2]
-    mean, variance = cell[2] - frailty_parameter / 2, cell[3] + frailty_parameter
-    level = np.log(exposure) + mean + events * variance
-    w = special.wrightomega(level + np.log(variance)).real
-    hazard, offset = np.exp(level - w), nodes * np.sqrt(variance / (1 + w))
-    growth = np.expm1(offset)
-    weight = np.exp(log_weights - hazard * (growth - offset - offset**2 / 2))
+    nodes, log_weights = _hermite_rule(n_nodes)
+    events, exposure = cavity[:2]
+    mean = cavity[2] - frailty_parameter / 2
+    variance = cavity[3] + frailty_parameter
+    log_hazard = np.log(exposure) + mean + events * variance
+    omega = special.wrightomega(log_hazard + np.log(variance)).real
+    hazard = np.exp(log_hazard - omega)
+    from_mode = nodes * np.sqrt(variance / (1 + omega))
+    excess = np.expm1(from_mode)
+    weight = np.exp(log_weights - hazard * (excess - from_mode - from_mode**2 / 2))
     total = weight.sum(axis=0)
-    weight *= growth
-    first, second = weight.sum(axis=0) / total, np.einsum("qc,qc->c", weight, growth) / total
-    gap = events - hazard
-    peak = events * (mean + variance * gap) - hazard - variance * gap**2 / 2
-    value = peak + np.log(total) - np.log1p(w) / 2
-    return _rows(value, events, hazard * (1 + first), hazard**2 * (second - first**2))
+    weight *= excess
+    mean_excess = weight.sum(axis=0) / total
+    mean_square = np.einsum("qc,qc->c", weight, excess) / total
+    residual = events - hazard
+    log_peak = events * (mean + variance * residual) - hazard - variance * residual**2 / 2
+    value = log_peak + np.log(total) - np.log1p(omega) / 2
+    expected = hazard * (1 + mean_excess)
+    return _lognormal_moments(value, events, expected, hazard**2 * (mean_square - mean_excess**2))
 
 
-def wide_lognormal(cell: Array, frailty_parameter: float) -> Array:
-    """Do the same for a law of any width, such as an outlying value of a slope gives.
+def wide_lognormal(cavity: Array, frailty_parameter: float) -> Array:
+    """Return what ``lognormal`` does, for a cavity of any variance.
 
-    The integrand is then a wide slope that ends in a cliff, where the hazard passes 1. So the
-    nodes of a trapezoid rule crowd towards that end.
+    An outlying covariate with a random slope gives a very wide cavity. The integrand then has a
+    long left tail, and drops steeply where the cumulative hazard passes 1. So a trapezoid rule
+    is used, after a sinh transformation that crowds the nodes towards the upper end.
     """
-    (events, exposure), mean, variance = (
-        cell[:2],
-        cell[2] - frailty_parameter / 2,
-        cell[3] + frailty_parameter,
+    events, exposure = cavity[:2]
+    mean = cavity[2] - frailty_parameter / 2
+    variance = cavity[3] + frailty_parameter
+    log_hazard = np.log(exposure) + mean + events * variance
+    log_hazard -= special.wrightomega(log_hazard + np.log(variance)).real
+    hazard = np.exp(log_hazard)
+    log_room = np.log(_LOG_CUTOFF) - log_hazard
+    log_room = np.logaddexp(log_room, (log_room + np.log(2)) / 2)
+    reach = np.sqrt(2 * _LOG_CUTOFF * variance)
+    upper_end = np.minimum(reach, np.logaddexp(0, log_room))
+    left_reach = np.exp(np.minimum(np.log(reach), log_room))
+    grid_length = np.arcsinh((upper_end + left_reach) / _SINH_SCALE)
+    nodes = (np.arange(WIDE_NODES)[:, None] + 0.5) / WIDE_NODES * grid_length
+    from_mode = upper_end - _SINH_SCALE * np.sinh(nodes)
+    excess = np.exp(log_hazard + from_mode) - hazard
+    weight = np.cosh(nodes) * np.exp(hazard * from_mode - excess - from_mode**2 / (2 * variance))
+    total = weight.sum(axis=0)
+    residual = events - hazard
+    mean_excess, mean_square = (
+        np.einsum("qc,qc->c", weight, part) / total for part in (excess, excess**2)
     )
-    level = np.log(exposure) + mean + events * variance
-    level -= special.wrightomega(level + np.log(variance)).real
-    hazard, room = np.exp(level), np.log(_DEPTH) - level
-    room = np.logaddexp(room, (room + np.log(2)) / 2)
-    reach = np.sqrt(2 * _DEPTH * variance)
-    right = np.minimum(reach, np.logaddexp(0, room))
-    span = np.arcsinh((right + np.exp(np.minimum(np.log(reach), room))) / _CLIFF)
-    nodes = (np.arange(WIDE_NODES)[:, None] + 0.5) / WIDE_NODES * span
-    offset = right - _CLIFF * np.sinh(nodes)
-    growth = np.exp(level + offset) - hazard
-    weight = np.cosh(nodes) * np.exp(hazard * offset - growth - offset**2 / (2 * variance))
-    total, gap = weight.sum(axis=0), events - hazard
-    first, second = (np.einsum("qc,qc->c", weight, part) / total for part in (growth, growth**2))
-    peak = events * (mean + variance * gap) - hazard - variance * gap**2 / 2
-    value = peak + np.log(total * _CLIFF * span / WIDE_NODES / np.sqrt(2 * np.pi * variance))
-    return _rows(value, events, hazard + first, second - first**2)
+    log_peak = events * (mean + variance * residual) - hazard - variance * residual**2 / 2
+    scaled_total = total * _SINH_SCALE * grid_length / WIDE_NODES
+    value = log_peak + np.log(scaled_total / np.sqrt(2 * np.pi * variance))
+    return _lognormal_moments(value, events, hazard + mean_excess, mean_square - mean_excess**2)
 
 
-def _rows(value: Array, events: Array, expected: Array, spread: Array) -> Array:
-    """Complete a lognormal's rows, from the mean and the variance of the cell's hazard."""
-    curvature, slope = expected - spread, events - expected
+def _lognormal_moments(
+    value: Array, events: Array, expected: Array, hazard_variance: Array
+) -> Array:
+    """Return the four rows, from the tilted mean and variance of the cell's cumulative hazard."""
+    curvature = expected - hazard_variance
+    slope = events - expected
     return np.array([value, expected, curvature, (slope**2 - slope - curvature) / 2])
 
 
 def with_frailty(
-    cell: Array, near: Array, family: Family, frailty_parameter: float, size: int
+    cavity: Array, start: Array, family: Family, frailty_parameter: float, n_nodes: int
 ) -> Array:
-    """Average with any frailty, on nodes about one Newton step from ``near``."""
-    (nodes, log_weights), (events, exposure, mean, variance) = _rule(size), cell
-    counts, hazard = np.rint(events).astype(np.int64), exposure * np.exp(near)
+    """Return the moments under any frailty, by Gauss-Hermite quadrature.
+
+    The nodes are centred one Newton step from ``start``, a value of y near the mode.
+    """
+    nodes, log_weights = _hermite_rule(n_nodes)
+    events, exposure, mean, variance = cavity
+    counts = np.rint(events).astype(np.int64)
+    hazard = exposure * np.exp(start)
     terms = family.log_derivative(counts, hazard, frailty_parameter)
-    ratio = 1 / (
-        1 + variance * np.maximum(-hazard * (terms.by_hazard + hazard * terms.by_hazard_twice), 0)
+    curvature = np.maximum(-hazard * (terms.by_hazard + hazard * terms.by_hazard_twice), 0)
+    variance_ratio = 1 / (1 + variance * curvature)
+    step = variance_ratio * (variance * (events + hazard * terms.by_hazard) + mean - start)
+    from_mean = start - mean + np.clip(step, -1, 1) + nodes * np.sqrt(variance_ratio * variance)
+    hazard = np.maximum(exposure * np.exp(mean + from_mean), 1e-60)
+    terms = family.log_derivative(np.tile(counts, n_nodes), hazard.ravel(), frailty_parameter)
+    log_factor, by_hazard, by_hazard_twice, by_frailty_parameter = (
+        values.reshape(n_nodes, -1)
+        for values in (terms.value, terms.by_hazard, terms.by_hazard_twice, terms.by_parameter)
     )
-    step = ratio * (variance * (events + hazard * terms.by_hazard) + mean - near)
-    apart = near - mean + np.clip(step, -1, 1) + nodes * np.sqrt(ratio * variance)
-    hazard = np.maximum(exposure * np.exp(mean + apart), 1e-60)
-    terms = family.log_derivative(np.tile(counts, size), hazard.ravel(), frailty_parameter)
-    own, s, ss, by_frailty_parameter = (
-        t.reshape(size, -1)
-        for t in (terms.value, terms.by_hazard, terms.by_hazard_twice, terms.by_parameter)
+    density_ratio = (nodes**2 - from_mean**2 / variance) / 2
+    log_terms = log_weights + log_factor + events * (mean + from_mean) + density_ratio
+    largest = log_terms.max(axis=0)
+    weight = np.exp(log_terms - largest)
+    total = weight.sum(axis=0)
+    expected_at_node = -by_hazard * hazard
+    square_at_node = expected_at_node**2 + by_hazard_twice * hazard**2
+    expected, mean_square, by_frailty_parameter = (
+        np.einsum("qc,qc->c", weight, at_nodes) / total
+        for at_nodes in (expected_at_node, square_at_node, by_frailty_parameter)
     )
-    logs = log_weights + own + events * (mean + apart) + (nodes**2 - apart**2 / variance) / 2
-    top = logs.max(axis=0)
-    weight = np.exp(logs - top)
-    total, rate = weight.sum(axis=0), -s * hazard
-    expected, square, by_frailty_parameter = (
-        np.einsum("qc,qc->c", weight, part) / total
-        for part in (rate, rate**2 + ss * hazard**2, by_frailty_parameter)
-    )
-    value = top + np.log(total) + np.log(ratio) / 2
-    return np.array([value, expected, expected - square + expected**2, by_frailty_parameter])
+    value = largest + np.log(total) + np.log(variance_ratio) / 2
+    return np.array([value, expected, expected - mean_square + expected**2, by_frailty_parameter])

@@ -1,8 +1,9 @@
-"""The integral over a frailty U that multiplies one hazard, and as U^a another.
+"""The joint model's integral over a frailty U, which multiplies one hazard, and as U^a another.
 
-With d recurrences, e deaths and cumulative hazards R and M, a subject contributes
-E[U^(d + a e) exp(-U R - U^a M)]. The integrand is log-concave and smooth in y = log U, so the
-trapezoid rule between the points where it vanishes converges geometrically.
+With d recurrences, e deaths, cumulative hazards R (recurrent) and M (terminal) and the power a,
+a subject contributes E[U^(d + a e) exp(-U R - U^a M)]. The integrand is log-concave and smooth
+in y = log U, so the trapezoid rule between the points where it vanishes converges geometrically.
+Newton's method finds the mode, and then those two points.
 """
 
 from collections.abc import Iterator
@@ -14,15 +15,21 @@ from lpsfrailty._families import Family
 from lpsfrailty._numerics import Array, chunks, groups_of
 
 RECURRENT, TERMINAL, POWER, V = range(4)
-"""The order of the derivatives: in R, M, a and the heterogeneity v."""
-_DEPTH = 27.0  # the fall of the log integrand at which it is cut
-_WIDEST_STEP, _STEP_IN_ERRORS = 0.45, 0.65
-_SIZES = np.array([24, 32, 44, 64, 90, 128, 180, 256, 512, 1024, 2048])
-_CACHE = 1 << 14
+"""The order of the derivatives: in R, M, a and the frailty parameter."""
+_LOG_CUTOFF = 27.0
+"""The fall from its peak at which the log integrand is cut."""
+_MAX_STEP = 0.45
+"""The widest spacing of the nodes, in log U and in log U^a."""
+_MAX_STEP_IN_SD = 0.65
+"""The widest spacing of the nodes, in posterior standard deviations."""
+_GRID_SIZES = np.array([24, 32, 44, 64, 90, 128, 180, 256, 512, 1024, 2048])
+"""The numbers of nodes on offer. Subjects with the same number are computed together."""
+_CHUNK_SIZE = 1 << 14
+"""The number of array entries worked on at once, so that they stay in the processor's cache."""
 
 
 class EventCounts(NamedTuple):
-    """What is known of some subjects: d, e, R and M, each with shape (subjects,)."""
+    """The sufficient statistics d, e, R and M of some subjects, each with shape (subjects,)."""
 
     recurrences: Array
     deaths: Array
@@ -35,15 +42,16 @@ class EventCounts(NamedTuple):
 
     @classmethod
     def of_survivors(cls, terminal: Array) -> "EventCounts":
-        """Return the record of subjects who are only known to have survived this hazard."""
-        none = np.zeros(len(terminal))
-        return cls(none, none, none, terminal)
+        """Return the counts of subjects only known to have survived this terminal hazard."""
+        zeros = np.zeros(len(terminal))
+        return cls(zeros, zeros, zeros, terminal)
 
 
 class Nodes(NamedTuple):
-    """Frailties on a grid, given a record. Arrays end in the axes (subjects, nodes).
+    """The posterior of some subjects' frailties on a grid; arrays end in (subjects, nodes).
 
-    ``scores`` holds the log integrand's four derivatives, and ``log_integral`` is by subject.
+    ``scores`` holds the log integrand's four derivatives. ``log_integral`` has shape
+    (subjects,).
     """
 
     log_frailty: Array
@@ -60,110 +68,131 @@ class Terms(NamedTuple):
     hessian: Array
 
 
-def _exp(values: Array) -> Array:
+def _capped_exp(values: Array) -> Array:
     return np.exp(np.minimum(values, 300))
 
 
 class PowerIntegral:
-    """The integral at one power and heterogeneity."""
+    """The integral at one value of the frailty parameter and of the power."""
 
     def __init__(self, family: Family, frailty_parameter: float, power: float) -> None:
-        self._v, self._power = frailty_parameter, power
+        self._frailty_parameter = frailty_parameter
+        self._power = power
         self._density = family.log_density(frailty_parameter) if frailty_parameter > 0 else None
 
-    def terms(self, record: EventCounts) -> Terms:
+    def terms(self, counts: EventCounts) -> Terms:
         """Return the log integrals and their derivatives.
 
-        The Hessian of the log of an integral is the posterior mean of the integrand's log
-        Hessian plus the posterior covariance of its scores.
+        By Louis's identity, the Hessian is the posterior mean of the log integrand's Hessian
+        plus the posterior covariance of its scores.
         """
-        count = len(record.deaths)
-        found = Terms(np.empty(count), np.empty((count, 4)), np.empty((count, 4, 4)))
-        for chosen, (y, weights, scores, value) in self.groups(record):
-            mean = np.einsum("kcq,cq->ck", scores, weights)
-            tilted = weights * scores[TERMINAL] * y
-            scores -= mean.T[:, :, None]
+        n_subjects = len(counts.deaths)
+        terms = Terms(np.empty(n_subjects), np.empty((n_subjects, 4)), np.empty((n_subjects, 4, 4)))
+        for chosen, (y, weights, scores, value) in self.groups(counts):
+            mean_score = np.einsum("kcq,cq->ck", scores, weights)
+            mixed_derivative = weights * scores[TERMINAL] * y
+            scores -= mean_score.T[:, :, None]
             hessian = (scores * weights).transpose(1, 0, 2) @ scores.transpose(1, 2, 0)
-            hessian[:, TERMINAL, POWER] += tilted.sum(axis=1)
+            hessian[:, TERMINAL, POWER] += mixed_derivative.sum(axis=1)
             hessian[:, POWER, TERMINAL] = hessian[:, TERMINAL, POWER]
-            hessian[:, POWER, POWER] += record.terminal[chosen] * np.einsum("cq,cq->c", tilted, y)
+            by_power_twice = np.einsum("cq,cq->c", mixed_derivative, y)
+            hessian[:, POWER, POWER] += counts.terminal[chosen] * by_power_twice
             if self._density is not None:
-                _, first, second = self._density.constant
-                hessian[:, V, V] += second - 2 * (mean[:, V] - first) / self._v
-            found.value[chosen], found.gradient[chosen] = value, mean
-            found.hessian[chosen] = hessian
-        return found
+                _, constant_slope, constant_curvature = self._density.constant
+                hessian[:, V, V] += (
+                    constant_curvature
+                    - 2 * (mean_score[:, V] - constant_slope) / self._frailty_parameter
+                )
+            terms.value[chosen] = value
+            terms.gradient[chosen] = mean_score
+            terms.hessian[chosen] = hessian
+        return terms
 
-    def groups(self, record: EventCounts, least: int = 0) -> Iterator[tuple[Array, Nodes]]:
-        """Yield subjects who need equally many nodes, at least ``least``, with those nodes."""
-        everyone = np.arange(len(record.deaths))
-        for block in chunks(len(everyone), _CACHE):
-            own = record.take(block)
+    def groups(self, counts: EventCounts, least: int = 0) -> Iterator[tuple[Array, Nodes]]:
+        """Yield the positions of subjects who need equally many nodes, with their posteriors.
+
+        Each has at least ``least`` nodes, unless there is no frailty.
+        """
+        subjects = np.arange(len(counts.deaths))
+        for block in chunks(len(subjects), _CHUNK_SIZE):
+            in_block = counts.take(block)
             if self._density is None:
-                yield everyone[block], self._nodes(own, np.zeros((len(own.deaths), 1)), 0.0)
+                no_frailty = np.zeros((len(in_block.deaths), 1))
+                yield (subjects[block], self._nodes(in_block, no_frailty, 0.0))
                 continue
-            (low, high), step = self._range(own)
+            (low, high), step = self._grid_limits(in_block)
             needed = np.maximum(np.nan_to_num((high - low) / step + 1), least)
-            for k, members in groups_of(np.searchsorted(_SIZES[:-1], needed)):
-                size, places = int(_SIZES[k]), np.arange(len(low))[members]
-                for part in chunks(len(places), _CACHE // size):
-                    at = places[part]
-                    spacing = (high[at] - low[at]) / (size - 1)
-                    y = low[at, None] + spacing[:, None] * np.arange(size)
-                    yield everyone[block][at], self._nodes(own.take(at), y, np.log(spacing))
+            for k, members in groups_of(np.searchsorted(_GRID_SIZES[:-1], needed)):
+                size = int(_GRID_SIZES[k])
+                positions = np.arange(len(low))[members]
+                for chunk in chunks(len(positions), _CHUNK_SIZE // size):
+                    chosen = positions[chunk]
+                    spacing = (high[chosen] - low[chosen]) / (size - 1)
+                    y = low[chosen, None] + spacing[:, None] * np.arange(size)
+                    nodes = self._nodes(in_block.take(chosen), y, np.log(spacing))
+                    yield (subjects[block][chosen], nodes)
 
-    def _nodes(self, record: EventCounts, y: Array, log_step: Array | float) -> Nodes:
-        recurrences, deaths, recurrent, terminal = (values[:, None] for values in record)
+    def _nodes(self, counts: EventCounts, y: Array, log_step: Array | float) -> Nodes:
+        """Return the posterior on the grid ``y``, whose spacing has the log ``log_step``."""
+        recurrences, deaths, recurrent, terminal = (values[:, None] for values in counts)
         scores = np.zeros((4, *y.shape))
-        scores[RECURRENT], scores[TERMINAL] = -_exp(y), -_exp(self._power * y)
-        dying, slope = terminal * scores[TERMINAL], recurrences + self._power * deaths
-        scores[POWER] = y * (deaths + dying)
-        log_terms = recurrent * scores[RECURRENT] + dying
+        scores[RECURRENT] = -_capped_exp(y)
+        scores[TERMINAL] = -_capped_exp(self._power * y)
+        terminal_term = terminal * scores[TERMINAL]
+        exponent = recurrences + self._power * deaths
+        scores[POWER] = y * (deaths + terminal_term)
+        log_terms = recurrent * scores[RECURRENT] + terminal_term
         if self._density is not None:
             constant, tilt, kernel = self._density
-            scaled = kernel(y)[0] / self._v
-            log_terms += (slope + tilt) * y - scaled
-            scores[V], log_step = constant[1] + scaled / self._v, log_step + constant[0]
+            scaled_kernel = kernel(y)[0] / self._frailty_parameter
+            log_terms += (exponent + tilt) * y - scaled_kernel
+            scores[V] = constant[1] + scaled_kernel / self._frailty_parameter
+            log_step = log_step + constant[0]
         peak = log_terms.max(axis=1)
         weights = np.exp(log_terms - peak[:, None])
         total = weights.sum(axis=1)
         return Nodes(y, weights / total[:, None], scores, peak + np.log(total) + log_step)
 
-    def _shape(self, record: EventCounts, y: Array) -> tuple[Array, Array, Array]:
-        """Return the log integrand but for a constant, its slope, and minus its curvature."""
+    def _log_integrand(self, counts: EventCounts, y: Array) -> tuple[Array, Array, Array]:
+        """Return the log integrand up to a constant, its slope, and minus its second derivative."""
         assert self._density is not None
-        power, kernel = self._power, self._density.kernel(np.minimum(y, 300))
-        slope = record.recurrences + power * record.deaths + self._density.tilt
-        recurring, dying = record.recurrent * _exp(y), record.terminal * _exp(power * y)
+        power = self._power
+        kernel = self._density.kernel(np.minimum(y, 300))
+        exponent = counts.recurrences + power * counts.deaths + self._density.tilt
+        recurrent_term = counts.recurrent * _capped_exp(y)
+        terminal_term = counts.terminal * _capped_exp(power * y)
         return (
-            slope * y - recurring - dying - kernel[0] / self._v,
-            slope - recurring - power * dying - kernel[1] / self._v,
-            recurring + power**2 * dying + kernel[2] / self._v,
+            exponent * y - recurrent_term - terminal_term - kernel[0] / self._frailty_parameter,
+            exponent - recurrent_term - power * terminal_term - kernel[1] / self._frailty_parameter,
+            recurrent_term + power**2 * terminal_term + kernel[2] / self._frailty_parameter,
         )
 
-    def _range(self, record: EventCounts) -> tuple[Array, Array]:
-        """Return where the integrand vanishes, as (2, subjects), and the widest safe step."""
-        frailty_parameter, steepness = self._v, max(abs(self._power), 1)
+    def _grid_limits(self, counts: EventCounts) -> tuple[Array, Array]:
+        """Return the ends of the grid, as (2, subjects), and the widest accurate spacing."""
+        frailty_parameter = self._frailty_parameter
+        steepness = max(abs(self._power), 1)
         mode = np.log(
-            (1 + frailty_parameter * record.recurrences)
-            / (1 + frailty_parameter * record.recurrent)
+            (1 + frailty_parameter * counts.recurrences)
+            / (1 + frailty_parameter * counts.recurrent)
         )
         for iteration in range(80):
-            peak, slope, curvature = self._shape(record, mode)
+            peak, slope, curvature = self._log_integrand(counts, mode)
             if not np.any(slope**2 > 1e-3 * curvature):
                 break
-            longest = 2 * 0.96**iteration
-            mode += np.clip(slope / curvature, -longest, longest)
-        # The derivatives in a small v are differences of large terms, and need more digits.
-        depth, error = _DEPTH - 1.2 * min(np.log(frailty_parameter), 0), curvature**-0.5
+            max_step = 2 * 0.96**iteration
+            mode += np.clip(slope / curvature, -max_step, max_step)
+        # Derivatives in a small frailty parameter are differences of large terms: keep more digits.
+        depth = _LOG_CUTOFF - 1.2 * min(np.log(frailty_parameter), 0)
+        sd = curvature**-0.5
         side = np.array([[-1.0], [1.0]])
-        reach = np.tile(np.minimum(np.sqrt(2 * depth) * error, 6), (2, 1))
-        for _ in range(20):  # Newton's method on the log of the fall, which a wall makes linear
-            value, slope, _ = self._shape(record, mode + side * reach)
+        reach = np.tile(np.minimum(np.sqrt(2 * depth) * sd, 6), (2, 1))
+        # Newton's method on the log of the fall from the peak, which is linear in a steep tail.
+        for _ in range(20):
+            value, slope, _ = self._log_integrand(counts, mode + side * reach)
             fall = np.maximum(peak - value, 1e-9)
-            gap = np.log(depth / fall)
-            change = gap * fall / np.maximum(-side * slope, 1e-9)
+            log_ratio = np.log(depth / fall)
+            change = log_ratio * fall / np.maximum(-side * slope, 1e-9)
             reach = np.clip(reach + change, reach / 4, 3 * reach)
-            if not np.any(np.abs(gap) > 0.1):
+            if not np.any(np.abs(log_ratio) > 0.1):
                 break
-        return mode + side * reach, np.minimum(_WIDEST_STEP / steepness, _STEP_IN_ERRORS * error)
+        return mode + side * reach, np.minimum(_MAX_STEP / steepness, _MAX_STEP_IN_SD * sd)

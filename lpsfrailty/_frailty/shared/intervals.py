@@ -1,11 +1,13 @@
-"""Integration over the frailty for clusters with interval-censored events.
+"""Integration over the frailty U for clusters with interval-censored events.
 
-With y = log U, such a cluster's likelihood is the integral of
+With y = log U, d exact events and summed cumulative hazard s, such a cluster's likelihood is the
+integral of
 
     density(y) * exp(d y - s U) * product over its intervals of (1 - exp(-U gap)),
 
-where a gap is the cumulative hazard across an interval. The integrand is log-concave and
-smooth, so the trapezoid rule between the points where it vanishes converges geometrically.
+where a gap is the cumulative hazard across an interval. The integrand is log-concave and smooth,
+so the trapezoid rule between the points where it vanishes converges geometrically. Newton's
+method finds the mode, and then those two points.
 """
 
 from collections.abc import Iterator
@@ -18,17 +20,25 @@ from scipy import sparse
 from lpsfrailty._families import Family
 from lpsfrailty._numerics import Array, groups_of, increments, joined, run_starts
 
-_DEPTH = 26.0  # the integrand is cut where its tails are below the error of the widest step
-_WIDEST_STEP = 0.4
-_NEAR_MODE = 0.1
-"""The mode only serves to find the ends, so this squared distance from it is near enough."""
+_LOG_CUTOFF = 26.0
+"""The fall from its peak at which the log integrand is cut, to match the widest step's error."""
+_MAX_STEP = 0.4
+"""The widest spacing of the nodes, in log U."""
+_MODE_TOLERANCE = 0.1
+"""The squared distance from the mode, in standard deviations, at which its search stops.
+
+The mode only serves to find the ends of the grid, so it need not be precise.
+"""
 
 
 class IntervalPosterior:
-    """The frailties of such clusters on a grid of nodes, given their data.
+    """The posterior of each cluster's frailty on a grid of nodes, and its log-likelihood.
 
-    ``events`` and ``hazard`` have shape (clusters,). ``gap``, ``count`` and the sorted
-    ``owner`` have shape (intervals,).
+    ``events`` and ``hazard`` have shape (clusters,). Each interval has a ``gap``, a frequency
+    weight in ``count`` and a ``cluster``, by which the intervals are sorted.
+
+    ``log_frailty``, ``frailty`` and the posterior ``weights`` are (clusters, nodes). ``mean`` is
+    the posterior mean of U, and ``gap_slope`` the log-likelihood's derivative in each gap.
     """
 
     def __init__(
@@ -39,155 +49,195 @@ class IntervalPosterior:
         hazard: Array,
         gap: Array,
         count: Array,
-        owner: Array,
+        cluster: Array,
         least_nodes: int = 30,
     ) -> None:
-        self._v, self._density = (
-            frailty_parameter,
-            family.log_density(frailty_parameter) if frailty_parameter > 0 else None,
-        )
-        self._events, self._hazard = events[:, None], hazard[:, None]
-        self._gap, self._count = np.maximum(gap, 1e-150)[:, None], count[:, None]
-        self._owner, self._first = owner, run_starts(owner)
+        self._frailty_parameter = frailty_parameter
+        self._density = family.log_density(frailty_parameter) if frailty_parameter > 0 else None
+        self._events = events[:, None]
+        self._hazard = hazard[:, None]
+        self._gap = np.maximum(gap, 1e-150)[:, None]
+        self._count = count[:, None]
+        self._cluster = cluster
+        self._first_interval = run_starts(cluster)
+        # Sums over each cluster's intervals, counting their weights.
         self._summing = sparse.csr_array(
-            (count, np.arange(len(owner)), joined(self._first, len(owner))),
-            shape=(len(events), len(owner)),
+            (count, np.arange(len(cluster)), joined(self._first_interval, len(cluster))),
+            shape=(len(events), len(cluster)),
         )
         self.log_frailty, log_step = self._nodes(least_nodes)
         self.frailty = np.exp(self.log_frailty)
-        frailty = self.frailty.take(owner, axis=0)
-        failing = frailty * -self._gap
-        np.negative(np.expm1(failing, out=failing), out=failing)
+        frailty = self.frailty.take(cluster, axis=0)
+        # 1 - exp(-U gap). The (intervals, nodes) arrays are large, so they are reused in place.
+        event_probability = frailty * -self._gap
+        np.negative(np.expm1(event_probability, out=event_probability), out=event_probability)
         self._kernel = self._density.kernel(self.log_frailty)[0] if self._density else 0.0
-        log_terms = self._log_integrand(self.log_frailty, self.frailty, failing, self._kernel)
+        log_terms = self._log_integrand(
+            self.log_frailty, self.frailty, event_probability, self._kernel
+        )
         peak = log_terms.max(axis=1, keepdims=True)
         terms = np.exp(log_terms - peak)
         total = np.einsum("ij->i", terms)[:, None]
         self.weights = terms / total
         self.log_likelihood = (peak + np.log(total) + log_step)[:, 0]
         self.mean = np.einsum("ij,ij->i", self.weights, self.frailty)
-        self._ratio = np.divide(frailty, failing, out=failing)
-        self._gap_score = np.subtract(self._ratio, frailty, out=frailty)
+        # The derivative of log(1 - exp(-U gap)) in the gap is U / (1 - exp(-U gap)) - U.
+        self._frailty_per_probability = np.divide(frailty, event_probability, out=event_probability)
+        self._gap_score = np.subtract(self._frailty_per_probability, frailty, out=frailty)
         if (count != 1).any():
             self._gap_score *= self._count
-        self._weighted = self.weights.take(owner, axis=0)
-        self._weighted *= self._gap_score
-        self.gap_slope = np.einsum("ij->i", self._weighted)
+        self._weighted_gap_score = self.weights.take(cluster, axis=0)
+        self._weighted_gap_score *= self._gap_score
+        self.gap_slope = np.einsum("ij->i", self._weighted_gap_score)
 
     @cached_property
     def frailty_score(self) -> Array:
-        """The log density's slope in v at the nodes."""
+        """The derivative of the log density in the frailty parameter, at the nodes."""
         if self._density is None:
             return np.zeros_like(self.weights)
-        return np.asarray(self._density.constant[1] + self._kernel / self._v**2)
+        return np.asarray(self._density.constant[1] + self._kernel / self._frailty_parameter**2)
 
     def add_hessian(self, hazard_gradient: Array, gap_gradient: Array, out: Array) -> float:
-        """Add the Hessian that the gradients account for to ``out``; return the summed v score.
+        """Add the log-likelihood's Hessian to ``out``; return the frailty parameter's score.
 
-        That of the log of an integral is the posterior mean of the integrand's log Hessian plus
-        the posterior covariance of its ``scores``. A cluster's scores are combinations of its few
-        gradients, so the covariance of the factors is enough. Clusters with equally many
-        intervals are taken together.
+        The terms in the second derivatives of the hazards and gaps are left to the caller.
+
+        By Louis's identity, the Hessian is the posterior mean of the log integrand's Hessian
+        plus the posterior covariance of its ``scores``. A cluster's scores are its few gradients
+        times factors that vary by node, so the covariance of the factors is enough. Clusters
+        with equally many intervals are taken together.
         """
-        n_gaps, n_clusters = len(gap_gradient), len(hazard_gradient)
-        by_frailty_parameter = self.weights * self.frailty_score
+        n_gaps = len(gap_gradient)
+        n_clusters = len(hazard_gradient)
+        weighted_frailty_score = self.weights * self.frailty_score
         factors = np.concatenate([self._gap_score, -self.frailty, self.frailty_score])
         weighted = np.concatenate(
-            [self._weighted, -self.frailty * self.weights, by_frailty_parameter]
+            [self._weighted_gap_score, -self.frailty * self.weights, weighted_frailty_score]
         )
-        means = joined(self.gap_slope, -self.mean, np.einsum("ij->i", by_frailty_parameter))
+        means = joined(self.gap_slope, -self.mean, np.einsum("ij->i", weighted_frailty_score))
         curvature = np.zeros(len(means))
-        curvature[:n_gaps] = -np.einsum("ij,ij->i", self._weighted, self._ratio)
-        # The v scores all share one gradient, the last, to which their positions are clipped.
+        curvature[:n_gaps] = -np.einsum(
+            "ij,ij->i", self._weighted_gap_score, self._frailty_per_probability
+        )
+        # The frailty parameter's scores share the last gradient: their positions are clipped to it.
         gradients = np.zeros((n_gaps + n_clusters + 1, len(out)))
-        gradients[:n_gaps, :-1], gradients[n_gaps:-1, :-1] = gap_gradient, hazard_gradient
+        gradients[:n_gaps, :-1] = gap_gradient
+        gradients[n_gaps:-1, :-1] = hazard_gradient
         gradients[-1, -1] = 1
-        for count, chosen in groups_of(increments(joined(self._first, n_gaps))):
-            rows = self._first[chosen, None] + np.arange(count + 2)
-            rows[:, count:] = np.arange(n_clusters)[chosen, None] + [n_gaps, n_gaps + n_clusters]
-            own, mean = gradients.take(rows, axis=0, mode="clip"), means[rows]
+        for n_intervals, chosen in groups_of(increments(joined(self._first_interval, n_gaps))):
+            rows = self._first_interval[chosen, None] + np.arange(n_intervals + 2)
+            cluster_rows = np.arange(n_clusters)[chosen, None]
+            rows[:, n_intervals:] = np.add(cluster_rows, [n_gaps, n_gaps + n_clusters])
+            cluster_gradients = gradients.take(rows, axis=0, mode="clip")
+            mean = means[rows]
             left, right = weighted.take(rows, axis=0), factors.take(rows, axis=0).swapaxes(1, 2)
-            if count < left.shape[2]:
-                inner = left @ right - np.einsum("ij,ik->ijk", mean, mean)
-                inner.reshape(len(rows), -1)[:, :: count + 3] += curvature[rows]
-                spread = inner @ own
+            # Two orders of the same product: the cheaper depends on the number of nodes.
+            if n_intervals < left.shape[2]:
+                factor_hessian = left @ right - np.einsum("ij,ik->ijk", mean, mean)
+                factor_hessian.reshape(len(rows), -1)[:, :: n_intervals + 3] += curvature[rows]
+                product = factor_hessian @ cluster_gradients
             else:
-                spread = left @ ((right - mean[:, None]) @ own) + curvature[rows, None] * own
-            out += own.reshape(-1, len(out)).T @ spread.reshape(-1, len(out))
+                centred = (right - mean[:, None]) @ cluster_gradients
+                product = left @ (centred) + curvature[rows, None] * cluster_gradients
+            out += cluster_gradients.reshape(-1, len(out)).T @ product.reshape(-1, len(out))
         if self._density is not None:
             kernel = np.vdot(self.weights, self._kernel)
-            out[-1, -1] += n_clusters * self._density.constant[2] - 2 * kernel / self._v**3
+            kernel_term = 2 * kernel / self._frailty_parameter**3
+            out[-1, -1] += n_clusters * self._density.constant[2] - kernel_term
         return float(means[n_gaps + n_clusters :].sum())
 
     def scores(self, hazard_gradient: Array, gap_gradient: Array) -> Array:
-        """Return the gradient of the log integrand, as (clusters, nodes, parameters and v)."""
-        clusters, nodes = self.weights.shape
-        gradients = np.zeros((clusters + len(gap_gradient), hazard_gradient.shape[1] + 1))
-        gradients[:clusters, :-1], gradients[clusters:, :-1] = hazard_gradient, gap_gradient
-        owner = np.concatenate([np.arange(clusters), self._owner])
-        spreading = sparse.csc_array(
+        """Return the gradient of the log integrand, as (clusters, nodes, parameters).
+
+        The frailty parameter comes last.
+        """
+        n_clusters, n_nodes = self.weights.shape
+        gradients = np.zeros((n_clusters + len(gap_gradient), hazard_gradient.shape[1] + 1))
+        gradients[:n_clusters, :-1] = hazard_gradient
+        gradients[n_clusters:, :-1] = gap_gradient
+        cluster = np.concatenate([np.arange(n_clusters), self._cluster])
+        factors = sparse.csc_array(
             (
                 np.concatenate([-self.frailty, self._gap_score]).ravel(),
-                (owner[:, None] * nodes + np.arange(nodes)).ravel(),
-                np.arange(len(owner) + 1) * nodes,
+                (cluster[:, None] * n_nodes + np.arange(n_nodes)).ravel(),
+                np.arange(len(cluster) + 1) * n_nodes,
             ),
-            shape=(clusters * nodes, len(owner)),
+            shape=(n_clusters * n_nodes, len(cluster)),
         )
-        scores = (spreading @ gradients).reshape(clusters, nodes, -1)
+        scores = (factors @ gradients).reshape(n_clusters, n_nodes, -1)
         scores[:, :, -1] = self.frailty_score
         return scores
 
     def _log_integrand(
-        self, y: Array, frailty: Array, failing: Array, kernel: Array | float
+        self, y: Array, frailty: Array, event_probability: Array, kernel: Array | float
     ) -> Array:
-        value = self._sum(np.log(failing))
+        value = self._sum_by_cluster(np.log(event_probability))
         value -= self._hazard * frailty
         if self._density is not None:
             value += (self._events + self._density.tilt) * y
-            value += self._density.constant[0] - kernel / self._v
+            value += self._density.constant[0] - kernel / self._frailty_parameter
         return value
 
-    def _with_slopes(self, y: Array) -> Iterator[Array]:
+    def _log_integrand_and_derivatives(self, y: Array) -> Iterator[Array]:
         """Yield the log integrand at one point for each cluster, and then its two derivatives."""
         assert self._density is not None
         frailty = np.exp(y)
-        exposure = frailty.take(self._owner, axis=0) * self._gap
-        failing = -np.expm1(-np.minimum(exposure, 700, out=exposure))
-        ratio = exposure / failing - exposure
-        kernel, kernel_y, kernel_yy = self._density.kernel(y)
+        exposure = frailty.take(self._cluster, axis=0) * self._gap
+        event_probability = -np.expm1(-np.minimum(exposure, 700, out=exposure))
+        interval_slope = exposure / event_probability - exposure
+        kernel, kernel_slope, kernel_curvature = self._density.kernel(y)
         expected = self._hazard * frailty
-        yield self._log_integrand(y, frailty, failing, kernel)
-        yield self._events + self._density.tilt - expected - kernel_y / self._v + self._sum(ratio)
-        yield self._sum(ratio * (1 - exposure - ratio)) - expected - kernel_yy / self._v
+        yield self._log_integrand(y, frailty, event_probability, kernel)
+        yield (
+            self._events
+            + self._density.tilt
+            - expected
+            - kernel_slope / self._frailty_parameter
+            + self._sum_by_cluster(interval_slope)
+        )
+        yield (
+            self._sum_by_cluster(interval_slope * (1 - exposure - interval_slope))
+            - expected
+            - kernel_curvature / self._frailty_parameter
+        )
 
-    def _sum(self, values: Array) -> Array:
+    def _sum_by_cluster(self, values: Array) -> Array:
         return self._summing @ values
 
-    def _nodes(self, least: int) -> tuple[Array, Array]:
+    def _nodes(self, least_nodes: int) -> tuple[Array, Array]:
+        """Return the (clusters, nodes) grid of log U, and the log of each cluster's spacing."""
         if self._density is None:
             return np.zeros_like(self._hazard), np.zeros_like(self._hazard)
-        failures = self._events + self._sum(np.ones_like(self._gap))
-        expected = self._hazard + self._sum(np.minimum(self._gap, 2) / 2)
-        mode = np.log((1 + self._v * failures) / (1 + self._v * expected))
+        failures = self._events + self._sum_by_cluster(np.ones_like(self._gap))
+        expected = self._hazard + self._sum_by_cluster(np.minimum(self._gap, 2) / 2)
+        mode = np.log(
+            (1 + self._frailty_parameter * failures) / (1 + self._frailty_parameter * expected)
+        )
         for iteration in range(40):
-            value, slope, curvature = self._with_slopes(mode)
-            longest = 2 * 0.9**iteration
-            mode += (step := (-slope / curvature).clip(-longest, longest))
-            if not (slope**2 > -_NEAR_MODE * curvature).any():
+            value, slope, curvature = self._log_integrand_and_derivatives(mode)
+            max_step = 2 * 0.9**iteration
+            step = (-slope / curvature).clip(-max_step, max_step)
+            mode += step
+            if not (slope**2 > -_MODE_TOLERANCE * curvature).any():
                 break
-        level = value + slope * step / 2 - _DEPTH
-        reach = np.minimum(np.sqrt(-2 * _DEPTH / curvature), 4)
-        low, high = self._end(mode, -reach, level, 25), self._end(mode, reach, level, 3)
+        cutoff = value + slope * step / 2 - _LOG_CUTOFF
+        reach = np.minimum(np.sqrt(-2 * _LOG_CUTOFF / curvature), 4)
+        low = self._cutoff_point(mode, -reach, cutoff, 25)
+        high = self._cutoff_point(mode, reach, cutoff, 3)
         width = high - low
-        size = int(min(max(least, width.max() / _WIDEST_STEP), max(least, 200)))
-        return low + width * np.linspace(0, 1, size), np.log(width / (size - 1))
+        n_nodes = int(min(max(least_nodes, width.max() / _MAX_STEP), max(least_nodes, 200)))
+        return low + width * np.linspace(0, 1, n_nodes), np.log(width / (n_nodes - 1))
 
-    def _end(self, mode: Array, reach: Array, level: Array, longest_rise: float) -> Array:
-        """Find where the log integrand is at ``level``: from outside, by its concavity."""
+    def _cutoff_point(self, mode: Array, reach: Array, cutoff: Array, max_step_up: float) -> Array:
+        """Find where the log integrand falls to ``cutoff``, by Newton steps from mode + reach.
+
+        The function is concave, so a full step lands on the safe side, outside that point.
+        """
         end = mode + reach
         for _ in range(5):
-            value, slope = islice(self._with_slopes(end), 2)
-            end += (step := (level - value) / slope).clip(-25, longest_rise)
+            value, slope = islice(self._log_integrand_and_derivatives(end), 2)
+            step = (cutoff - value) / slope
+            end += step.clip(-25, max_step_up)
             if (np.abs(step) < np.abs(end - mode) / 4).all():
                 break
         return end
