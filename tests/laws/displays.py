@@ -1,0 +1,37 @@
+"""The table of plots and reports. Each must be drawn, or be refused with the package's error."""
+
+from matplotlib.figure import Figure
+
+from lpsfrailty import hazard_ratio_table
+from tests.laws.models import Trait
+from tests.laws.quantities import FROM_TIME_ZERO, NO_FRAILTY, ONE_FIT, Quantity
+
+
+def plot(name, *arguments, **fields):
+    def ask(fit, case):
+        return getattr(fit, name)(*arguments, ax=Figure().add_subplot())
+
+    return Quantity(name, ask, **fields)
+
+
+def plot_frailties(fit, case):
+    term = {"term": case.model.random_term} if Trait.MULTILEVEL in case.model.traits else {}
+    return fit.plot_frailties(ax=Figure().add_subplot(), **term)
+
+
+DISPLAYS = [
+    Quantity("summary", lambda fit, case: fit.summary()),
+    Quantity("hazard_ratio_table", lambda fit, case: hazard_ratio_table(fit)),
+    plot("plot_hazard_ratios", per_hazard=True),
+    plot("plot_baseline", per_hazard=True),
+    plot("plot_effect", "x", per_hazard=True),
+    Quantity("plot_frailties", plot_frailties, NO_FRAILTY | ONE_FIT),
+    plot("plot_survival", "arm"),
+    plot("plot_expected_events", "arm", only=Trait.RECURRENT),
+    plot("plot_diagnostics", refused=ONE_FIT),
+    Quantity(
+        "plot_calibration",
+        lambda fit, case: fit.plot_calibration(case.data, case.times[0], ax=Figure().add_subplot()),
+        ONE_FIT | FROM_TIME_ZERO,
+    ),
+]

@@ -1,0 +1,184 @@
+"""The table of models. A new kind of model needs only a row in ``MODELS``."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from functools import partial
+
+import pandas as pd
+
+from lpsfrailty import PVF, coxfrail, jointfrail, lpsfrail, pool
+from tests.laws import samples
+
+FROM_ZERO = "Surv(stop, status)"
+START_STOP = "Surv(start, stop, status)"
+INTERVAL = "Surv(lower, upper, type='interval2')"
+
+
+class Trait(Enum):
+    """What a model is, as far as that decides which questions and laws have a meaning."""
+
+    NO_FRAILTY = auto()
+    TIED_TIMES = auto()
+    RECURRENT = auto()
+    LEFT_TRUNCATED = auto()
+    INTERVAL_CENSORED = auto()
+    SMOOTH_TERM = auto()
+    ROBUST = auto()
+    FREQUENCY_WEIGHTS = auto()
+    SAMPLING_WEIGHTS = auto()
+    PAPER = auto()
+    MULTILEVEL = auto()
+    NORMAL_EFFECTS_ONLY = auto()
+    EMPTY_CELL = auto()
+    COX = auto()
+    JOINT = auto()
+    FIXED_POWER = auto()
+    POOLED = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """One kind of model, with a sample to fit it to."""
+
+    name: str
+    terms: str
+    traits: set[Trait] = field(default_factory=set)
+    sample: Callable[[], pd.DataFrame] = samples.clustered
+    response: str = FROM_ZERO
+    fitter: Callable = lpsfrail
+    options: dict = field(default_factory=dict)
+    """The fitter's options. One that is a function is called with the data."""
+    random_term: str = "id"
+    """The row of ``variance_components`` that questions about one term ask for."""
+    nested: dict[str, dict] = field(default_factory=dict)
+    """Smaller models within this one, each as the fields in which it differs."""
+    changed_by: dict[str, list[str]] = field(default_factory=dict)
+    """For a law, the public names whose meaning it changes in this model alone."""
+
+
+def pooled_lpsfrail(formula, data, **options):
+    """Pool the fits to two imputations of x."""
+    imputations = [data, data.assign(x=data["x_imputed"])]
+    return pool([lpsfrail(formula, imputed, **options) for imputed in imputations])
+
+
+FIXED = "arm + x"
+SHARED = "arm + x + frailty(id)"
+NO_FRAILTY = {"no frailty": {"terms": FIXED, "options": {}}}
+ONE_LEVEL = {"one level": {"terms": SHARED}}
+
+
+def _shared(name, traits=(), **fields):
+    return Model(name, SHARED, set(traits), **{"nested": NO_FRAILTY} | fields)
+
+
+def _multilevel(name, random_terms, traits=(), sample=samples.centres, **fields):
+    return Model(name, f"{FIXED} + {random_terms}", {Trait.MULTILEVEL, *traits}, sample, **fields)
+
+
+def _joint(name, sample, traits=(), **options):
+    options = {"terminal": "death ~ arm + x", **options}
+    powers = [] if "power" in options else [0, 1]
+    nested = {f"power {power}": {"options": options | {"power": power}} for power in powers}
+    traits = {Trait.JOINT, Trait.RECURRENT, *traits}
+    return Model(name, SHARED, traits, sample, START_STOP, jointfrail, options, nested=nested)
+
+
+MODELS = [
+    Model("no frailty", FIXED, {Trait.NO_FRAILTY}),
+    _shared("gamma"),
+    _shared("inverse Gaussian", options={"distribution": "inverse_gaussian"}),
+    _shared("positive stable", options={"distribution": "positive_stable"}),
+    _shared("lognormal", options={"distribution": "lognormal"}),
+    _shared("PVF", options={"distribution": PVF(0.8)}),
+    _shared("tied times", [Trait.TIED_TIMES], sample=samples.rounded),
+    _shared("recurrent", [Trait.RECURRENT], sample=samples.recurrent, response=START_STOP),
+    _shared(
+        "left truncation",
+        [Trait.LEFT_TRUNCATED],
+        sample=samples.late_entry,
+        response=START_STOP,
+        options={"left_truncated": True},
+    ),
+    _shared(
+        "interval censoring", [Trait.INTERVAL_CENSORED], sample=samples.visits, response=INTERVAL
+    ),
+    Model("strata", f"{SHARED} + strata(site)"),
+    Model(
+        "pspline",
+        "arm + pspline(x) + frailty(id)",
+        {Trait.SMOOTH_TERM},
+        samples.curved,
+        nested={"a straight line": {"terms": SHARED}},
+    ),
+    Model(
+        "tvc",
+        "arm + tvc(x) + frailty(id)",
+        {Trait.SMOOTH_TERM},
+        samples.reversing,
+        nested={"a constant effect": {"terms": SHARED}},
+    ),
+    Model(
+        "empty cell",
+        "grade * arm + x",
+        {Trait.NO_FRAILTY, Trait.EMPTY_CELL},
+        samples.empty_cell,
+        # A main effect beside its interaction is that at the other factor's reference level.
+        changed_by={"level order": ["wald_test_terms", "test_ph"]},
+    ),
+    Model("robust", f"{FIXED} + cluster(id)", {Trait.NO_FRAILTY, Trait.ROBUST}),
+    _shared(
+        "frequency weights",
+        [Trait.FREQUENCY_WEIGHTS],
+        options={"weights": "count"},
+        nested={"no frailty": {"terms": FIXED}},
+    ),
+    _shared(
+        "sampling weights",
+        [Trait.ROBUST, Trait.SAMPLING_WEIGHTS],
+        options={"sampling_weights": "sampling_weight"},
+        nested={},
+    ),
+    _shared("paper", [Trait.PAPER], options={"method": "paper"}, nested={}),
+    _multilevel("nested", "(1 | centre/id)", random_term="centre", nested=ONE_LEVEL),
+    _multilevel("crossed", "(1 | id) + (1 | surgeon)", random_term="surgeon", nested=ONE_LEVEL),
+    _multilevel(
+        "slopes",
+        "(1 + arm | centre)",
+        [Trait.NORMAL_EFFECTS_ONLY],
+        random_term="centre",
+        # The intercept, and so its variance and its effects, are those of the reference arm.
+        changed_by={
+            "level order": [
+                "variance_components",
+                "median_hazard_ratio",
+                "random_effects",
+                "test_frailty",
+            ]
+        },
+        nested={"no correlation": {"terms": f"{FIXED} + (1 + arm || centre)"}},
+    ),
+    _multilevel(
+        "related",
+        "(1 | relative)",
+        [Trait.NORMAL_EFFECTS_ONLY],
+        sample=samples.siblings,
+        options={"correlation": samples.sibling_correlation},
+        random_term="relative",
+        nested=NO_FRAILTY,
+    ),
+    Model("Cox", FIXED, {Trait.COX, Trait.NO_FRAILTY}, fitter=coxfrail),
+    _shared("Cox frailty", [Trait.COX], fitter=coxfrail),
+    Model(
+        "Cox robust",
+        f"{FIXED} + cluster(id)",
+        {Trait.COX, Trait.NO_FRAILTY, Trait.ROBUST},
+        fitter=coxfrail,
+    ),
+    _joint("joint calendar", samples.recurrent),
+    _joint("joint gap", partial(samples.recurrent, "gap"), timescale="gap"),
+    _joint("joint once only", partial(samples.illness_and_death, 100, seed=1), recurs=False),
+    _joint("joint fixed power", samples.recurrent, [Trait.FIXED_POWER], power=1),
+    _shared("pooled", [Trait.POOLED], fitter=pooled_lpsfrail, nested={}),
+]

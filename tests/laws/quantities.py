@@ -1,0 +1,415 @@
+"""The table of quantities. A new method needs only a row in ``QUANTITIES``.
+
+A row asks its question in the terms of the case, and gives the answer in those of the original
+sample: the original unit of time, scale of x, and labels and order of clusters and rows.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from operator import attrgetter
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty import anova, cross_validate
+from tests.laws.models import Trait
+from tests.laws.samples import ARMS
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One question to put to a fit."""
+
+    name: str
+    """The public name, and after a space whatever tells this row from others of that name."""
+    ask: Callable
+    """Takes the results and the case. Returns a table, a dict of columns, an array or a number."""
+    refused: dict[Trait, str] = field(default_factory=dict)
+    """The models that must refuse the question, each with the reason."""
+    changed_by: dict[str, str] = field(default_factory=dict)
+    """The laws that do not apply, each with the reason."""
+    only: Trait | None = None
+    """The trait without which a model is not asked at all."""
+    not_of: set[Trait] = field(default_factory=set)
+    """The traits with which a model is not asked at all."""
+    per_hazard: bool = False
+    """Whether a joint fit answers for each of its hazards in turn."""
+    takes_newdata: bool = False
+    """Whether it passes ``case.newdata`` in place of the fitted rows."""
+
+    @property
+    def public_name(self):
+        return self.name.split()[0]
+
+    def is_asked_of(self, model):
+        return self.only in (None, *model.traits) and not self.not_of & model.traits
+
+    def refusal(self, model):
+        """Return the reason that the model must refuse the question, if there is one."""
+        return next((why for trait, why in self.refused.items() if trait in model.traits), None)
+
+
+# Reasons to refuse that several rows share.
+NO_FRAILTY = {Trait.NO_FRAILTY: "The model has no frailty."}
+ONE_FIT = {Trait.POOLED: "It belongs to one fit; Rubin's rules do not combine it."}
+ONE_HAZARD = {Trait.JOINT: "It is defined for a single hazard."}
+STEP_BASELINE = {Trait.COX: "A Cox model has no smooth baseline or terms."}
+COX_CURVES = {Trait.COX: "A Cox model's curves start at entry, and are of no one cluster."}
+EXACT_TIMES = {Trait.INTERVAL_CENSORED: "It needs the times of the events."}
+FROM_TIME_ZERO = EXACT_TIMES | {
+    Trait.LEFT_TRUNCATED: "It needs everyone to be followed from time 0.",
+    Trait.RECURRENT: "It needs one row for each subject.",
+}
+LIKELIHOOD = ONE_FIT | {Trait.SAMPLING_WEIGHTS: "A weighted sum is not a likelihood."}
+SHARED_FRAILTY = NO_FRAILTY | {Trait.NORMAL_EFFECTS_ONLY: "No term is a shared frailty."}
+LIKELIHOOD_RATIO = ONE_FIT | {Trait.ROBUST: "A robust fit does not trust its likelihood."}
+
+WITHOUT_COX_COUNTERPART = [
+    Trait.LEFT_TRUNCATED,
+    Trait.INTERVAL_CENSORED,
+    Trait.SMOOTH_TERM,
+    Trait.SAMPLING_WEIGHTS,
+    Trait.MULTILEVEL,
+    Trait.JOINT,
+    Trait.POOLED,
+]
+
+# Reasons for a law not to apply that several rows share.
+REFERENCE_LEVEL = {"level order": "It is measured from the reference level."}
+COVARIATES_ZERO = REFERENCE_LEVEL | {"covariate origin and scale": "It is the value at x = 0."}
+ROW_BY_ROW = {
+    "split rows": "It has a value for each row, and the parts' values do not add up.",
+    "weights are repeats": "It has a value for each row, whatever the row's weight.",
+}
+WHOLE_ROWS = {"split rows": "It needs one row for each subject, from time 0."}
+
+
+def attribute(name, **fields):
+    return Quantity(name, lambda fit, case: attrgetter(name)(fit), **fields)
+
+
+def coefficients(name, ask):
+    return Quantity(name, ask, changed_by=REFERENCE_LEVEL, per_hazard=True)
+
+
+def in_original_time(table, case, power=1):
+    """Convert the columns of a table whose unit is time to the given power."""
+    columns = table.filter(regex="estimate|lower|upper|difference").columns
+    return table.assign(**{name: table[name] / case.time_unit**power for name in columns})
+
+
+def covariance(fit, case):
+    return case.per_original_x(case.per_original_x(fit.cov_params()).T)
+
+
+def hazard_ratios(fit, case):
+    table = fit.hazard_ratios()
+    ratios = ["hazard_ratio", "lower", "upper"]
+    return table.assign(**np.exp(case.per_original_x(np.log(table[ratios]))))
+
+
+def log_likelihood_shift(fit, case):
+    """An event's density is per unit of time; a partial likelihood or a probability is not."""
+    if case.model.traits & {Trait.COX, Trait.INTERVAL_CENSORED}:
+        return 0
+    events = case.data["status"]
+    if Trait.JOINT in case.model.traits:
+        events = events + case.data["death"]
+    return (events * case.frequencies).sum() * np.log(case.time_unit)
+
+
+def criterion(name, multiple):
+    def ask(fit, case):
+        return getattr(fit, name) + multiple * log_likelihood_shift(fit, case)
+
+    return Quantity(name, ask, LIKELIHOOD)
+
+
+def statistic_and_pvalue(test):
+    return {"statistic": test.statistic, "pvalue": test.pvalue}
+
+
+def t_test(fit, case):
+    test = fit.t_test(f"{fit.params.index[0]} = 0")
+    return {"estimate": test.effect, "sd": test.sd, "pvalue": test.pvalue}
+
+
+def wald_test(fit, case):
+    return statistic_and_pvalue(fit.wald_test(np.eye(len(fit.params))))
+
+
+def anova_without_arm(fit, case):
+    terms = case.model.terms.replace("grade * arm", "grade").removeprefix("arm + ")
+    smaller = replace(case, model=replace(case.model, terms=terms), derive_fit=None)
+    return anova(smaller.fit, fit).iloc[1:][["statistic", "df", "pvalue"]]
+
+
+def contrast_of_x(fit, case):
+    at = {"time": case.times} if "tvc(x)" in case.model.terms else None
+    return fit.contrast("x", values=list(case.x_values), at=at)
+
+
+def contrast_of_arm(fit, case):
+    at = {"grade": "middle"} if Trait.EMPTY_CELL in case.model.traits else None
+    return fit.contrast("arm", values=ARMS, at=at)
+
+
+def effect(fit, case):
+    if "tvc(x)" not in case.model.terms:
+        return fit.effect("x", at=case.x_values)
+    return fit.effect("x", at=case.times)[["estimate", "lower", "upper"]] * case.x_scale
+
+
+def frailties(fit, case):
+    return case.by_cluster(fit.frailties().drop(columns="nobs"))
+
+
+def random_effects(fit, case):
+    return case.by_cluster(fit.random_effects(case.model.random_term).drop(columns="nobs"))
+
+
+def likelihood_ratio_of_frailty(fit, case):
+    term = [case.model.random_term] if Trait.MULTILEVEL in case.model.traits else []
+    return statistic_and_pvalue(fit.test_frailty(*term))
+
+
+def linear_predictor(fit, case):
+    """Give the differences between rows, which no change of origin or reference level moves."""
+    values = fit.linear_predictor(case.newdata).groupby(level=0).first().loc[case.people.index]
+    return values - values.iloc[0]
+
+
+def prediction(name, refused=None, only=None, **options):
+    def ask(fit, case):
+        table = fit.predict(case.people, case.times, **options)
+        return in_original_time(table, case, -1) if options.get("kind") == "hazard" else table
+
+    return Quantity(f"predict {name}", ask, refused or {}, only=only)
+
+
+def prediction_for_fitted_rows(fit, case):
+    table = fit.predict(case.newdata, case.times[-1])
+    by_subject = Trait.JOINT in case.model.traits and case.newdata is None
+    rows = case.people["id"] if by_subject else case.people.index
+    return table.drop_duplicates("row").set_index("row").loc[rows]
+
+
+def standardized(kind, only=None, refused=None, later=False):
+    def ask(fit, case):
+        start = {"start": case.start} if later else {}
+        table = fit.standardize(
+            "arm", case.times, levels=ARMS, newdata=case.newdata, kind=kind, **start
+        )
+        return in_original_time(table, case) if kind == "rmst" else table
+
+    name = f"standardize {kind}" + (" from a later start" if later else "")
+    return Quantity(name, ask, refused or {}, only=only, takes_newdata=True)
+
+
+def forecast(fit, case, **options):
+    if Trait.JOINT not in case.model.traits:
+        options["subject"] = "subject"
+    table = fit.forecast(case.history, case.times / 4, ahead=True, extrapolate=True, **options)
+    # After a last event the clock restarts for gap times, but not for start-stop rows.
+    last_rows = case.history.sort_values("stop").drop_duplicates("subject", keep="last")
+    censored = last_rows.loc[last_rows["status"] == 0, options.get("subject", "id")]
+    return case.by_cluster(table[table["subject"].isin(censored)].set_index(["subject", "time"]))
+
+
+def forecast_with_future(fit, case):
+    future = {"start": [0.0], "stop": [10 * case.time_unit], "x": case.x_values[-1:]}
+    return forecast(fit, case, future=future)
+
+
+def martingale_residuals(fit, case):
+    """Add up the rows that came from each original row."""
+    return (fit.residuals("martingale") * case.frequencies).groupby(level=0).sum()
+
+
+def residuals(kind):
+    def ask(fit, case):
+        return fit.residuals(kind).sort_index()
+
+    return Quantity(f"residuals {kind}", ask, ONE_FIT | EXACT_TIMES, ROW_BY_ROW, per_hazard=True)
+
+
+def schoenfeld_residuals(fit, case):
+    table = fit.residuals("schoenfeld").groupby(level=0).first()
+    return table / case.per_original_x(pd.Series(1.0, table.columns))
+
+
+def cross_validation(fit, case):
+    model = case.model.fitter.__name__
+    return cross_validate(
+        case.formula,
+        case.data,
+        case.times,
+        folds=2,
+        seed=1,
+        groups="id",
+        model=model,
+        **case.options,
+    )
+
+
+QUANTITIES = [
+    # Coefficients and their tests
+    coefficients("params", lambda fit, case: case.per_original_x(fit.params)),
+    coefficients("bse", lambda fit, case: case.per_original_x(fit.bse)),
+    coefficients(
+        "conf_int",
+        lambda fit, case: case.per_original_x(fit.conf_int().set_axis(["lower", "upper"], axis=1)),
+    ),
+    coefficients("cov_params", covariance),
+    coefficients("tvalues", lambda fit, case: fit.tvalues),
+    coefficients("pvalues", lambda fit, case: {"pvalue": fit.pvalues}),
+    coefficients("df_params", lambda fit, case: {"1 / df": 1 / fit.df_params}),
+    Quantity("hazard_ratios", hazard_ratios, changed_by=REFERENCE_LEVEL),
+    Quantity(
+        "params of both hazards",
+        lambda fit, case: case.per_original_x(
+            pd.concat([fit.params, fit.bse, fit.conf_int()], axis=1)
+        ),
+        changed_by=REFERENCE_LEVEL,
+        only=Trait.JOINT,
+    ),
+    Quantity("contrast of arm", contrast_of_arm, per_hazard=True),
+    Quantity("contrast of x", contrast_of_x, per_hazard=True),
+    coefficients("t_test", t_test),
+    Quantity("wald_test", wald_test, per_hazard=True),
+    Quantity("wald_test_terms", lambda fit, case: fit.wald_test_terms().table, per_hazard=True),
+    Quantity("anova", anova_without_arm, LIKELIHOOD_RATIO),
+    Quantity("effect", effect, only=Trait.SMOOTH_TERM),
+    Quantity(
+        "smooth_terms",
+        lambda fit, case: fit.smooth_terms().drop(columns="smoothing").sort_index(),
+        ONE_FIT | STEP_BASELINE,
+        per_hazard=True,
+    ),
+    # Counts and measures of fit
+    attribute("nobs", changed_by={"split rows": "It counts rows."}),
+    attribute("n_events", per_hazard=True),
+    attribute("n_clusters"),
+    attribute("n_dropped", refused=ONE_FIT),
+    attribute("converged", refused=ONE_FIT),
+    attribute("df_model", refused=ONE_FIT),
+    attribute("edf", refused=ONE_FIT | STEP_BASELINE | ONE_HAZARD),
+    Quantity(
+        "smoothing", lambda fit, case: np.log(fit.smoothing), ONE_FIT | STEP_BASELINE | ONE_HAZARD
+    ),
+    criterion("llf", 1),
+    criterion("aic", -2),
+    criterion("bic", -2),
+    attribute("fmi", only=Trait.POOLED),
+    attribute("n_imputations", only=Trait.POOLED),
+    # Frailties and their variances
+    attribute(
+        "frailty_variance", refused={Trait.NORMAL_EFFECTS_ONLY: "No term is a shared frailty."}
+    ),
+    Quantity("frailty_summary", lambda fit, case: fit.frailty_summary(), SHARED_FRAILTY),
+    Quantity("variance_components", lambda fit, case: fit.variance_components(), NO_FRAILTY),
+    Quantity("median_hazard_ratio", lambda fit, case: fit.median_hazard_ratio(), NO_FRAILTY),
+    Quantity("test_frailty", likelihood_ratio_of_frailty, NO_FRAILTY | LIKELIHOOD_RATIO),
+    Quantity("frailties", frailties, SHARED_FRAILTY | ONE_FIT),
+    Quantity("random_effects", random_effects, NO_FRAILTY | ONE_FIT),
+    attribute("power", only=Trait.JOINT),
+    Quantity(
+        "test_power",
+        lambda fit, case: statistic_and_pvalue(fit.test_power()),
+        {Trait.FIXED_POWER: "The power was not estimated."},
+        only=Trait.JOINT,
+    ),
+    # Predictions
+    Quantity(
+        "baseline",
+        lambda fit, case: fit.baseline(case.times),
+        changed_by=COVARIATES_ZERO,
+        per_hazard=True,
+    ),
+    Quantity("linear_predictor", linear_predictor, ONE_FIT, per_hazard=True, takes_newdata=True),
+    prediction("marginal"),
+    prediction("conditional", frailty="conditional"),
+    prediction("cluster", frailty="cluster", refused=COX_CURVES),
+    prediction("hazard", kind="hazard", refused=STEP_BASELINE),
+    prediction("expected_events", kind="expected_events", only=Trait.RECURRENT),
+    Quantity(
+        "predict from a later start",
+        lambda fit, case: fit.predict(case.people, case.times, start=case.start),
+        COX_CURVES,
+    ),
+    Quantity("predict for the fitted rows", prediction_for_fitted_rows, takes_newdata=True),
+    Quantity("predict_array", lambda fit, case: fit.predict_array(case.people, case.times)),
+    Quantity(
+        "predict_quantile",
+        lambda fit, case: in_original_time(fit.predict_quantile(case.people, 0.15), case),
+    ),
+    Quantity("rmst", lambda fit, case: in_original_time(fit.rmst(case.people, case.times), case)),
+    standardized("survival"),
+    standardized("survival", later=True),
+    standardized("rmst"),
+    standardized("expected_events", only=Trait.RECURRENT),
+    Quantity(
+        "marginal_hazard_ratio",
+        lambda fit, case: fit.marginal_hazard_ratio(
+            "arm", case.times, levels=ARMS, newdata=case.newdata
+        ),
+        STEP_BASELINE,
+        takes_newdata=True,
+    ),
+    Quantity("forecast", forecast),
+    Quantity("forecast with future covariates", forecast_with_future, only=Trait.RECURRENT),
+    # Checks of the model
+    Quantity("residuals martingale", martingale_residuals, ONE_FIT, per_hazard=True),
+    residuals("deviance"),
+    residuals("cox_snell"),
+    Quantity(
+        "residuals schoenfeld",
+        schoenfeld_residuals,
+        ONE_FIT | EXACT_TIMES,
+        REFERENCE_LEVEL,
+        per_hazard=True,
+    ),
+    Quantity("test_ph", lambda fit, case: fit.test_ph(), ONE_FIT, per_hazard=True),
+    Quantity(
+        "concordance",
+        lambda fit, case: fit.concordance(case.newdata),
+        ONE_FIT | EXACT_TIMES,
+        per_hazard=True,
+        takes_newdata=True,
+    ),
+    Quantity(
+        "concordance with frailties",
+        lambda fit, case: fit.concordance(case.newdata, frailty="cluster"),
+        ONE_FIT | EXACT_TIMES,
+        per_hazard=True,
+        takes_newdata=True,
+    ),
+    Quantity(
+        "validate",
+        lambda fit, case: fit.validate(case.newdata, case.times),
+        ONE_FIT | FROM_TIME_ZERO,
+        WHOLE_ROWS,
+        takes_newdata=True,
+        not_of={Trait.JOINT},
+    ),
+    Quantity(
+        "validate the risk of death",
+        lambda fit, case: fit.validate(case.newdata, case.times),
+        only=Trait.JOINT,
+        takes_newdata=True,
+    ),
+    Quantity(
+        "cross_validate",
+        cross_validation,
+        FROM_TIME_ZERO,
+        WHOLE_ROWS,
+        not_of={Trait.JOINT, Trait.POOLED},
+    ),
+    Quantity(
+        "compare_cox",
+        lambda fit, case: fit.compare_cox().table.filter(["arm[T.treated]", "variance"], axis=0),
+        dict.fromkeys(WITHOUT_COX_COUNTERPART, "coxfrail cannot fit the same model."),
+        REFERENCE_LEVEL,
+        not_of={Trait.COX},
+    ),
+]
