@@ -89,14 +89,15 @@ def require(law_name, model, quantities, complaint_about):
         pytest.fail("\n".join(lines), pytrace=False)
 
 
-def difference(expected, found, law):
+def difference(expected, found, law, model):
     """Describe the largest difference between two answers, if it is beyond the law's tolerance."""
     if law.ignored_columns:
         expected = expected.drop(columns=expected.filter(regex=law.ignored_columns).columns)
     if len(found) != len(expected):
         return f"has {len(found)} rows in place of {len(expected)}"
     before, after = expected.to_numpy(), found[expected.columns].to_numpy()
-    close = np.isclose(after, before, rtol=law.tolerance, atol=law.tolerance, equal_nan=True)
+    tolerance = np.array([law.tolerance_for(model, column) for column in expected])
+    close = np.isclose(after, before, rtol=tolerance, atol=tolerance, equal_nan=True)
     if close.all():
         return None
     with np.errstate(invalid="ignore"):
@@ -136,7 +137,9 @@ def _cases(laws, model_name):
 
 def _breach(laws, model, quantity):
     before, after = _cases(laws, model.name)
-    return _attempt(lambda: difference(before.answer(quantity), after.answer(quantity), laws[0]))
+    return _attempt(
+        lambda: difference(before.answer(quantity), after.answer(quantity), laws[0], model)
+    )
 
 
 def require_same_answers(laws, model):

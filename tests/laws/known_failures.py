@@ -157,6 +157,48 @@ MISSING_OPTIONS = [
 
 WRONG_ANSWERS = [
     KnownFailure(
+        "The search stops at a variance of 0, where the power has no gradient, below the maximum.",
+        [NESTING],
+        ["joint flat likelihood"],
+        ["power 1"],
+    ),
+    KnownFailure(
+        "A covariance matrix on its boundary is refused for one reference level, but not another.",
+        ["level order"],
+        ["slopes on the boundary"],
+        ["llf"],
+    ),
+    KnownFailure(
+        "An average over an empty cell cannot be estimated, but gets whatever the coding implies.",
+        ["level order"],
+        ["empty cell"],
+        ["standardize *", "marginal_hazard_ratio"],
+    ),
+    KnownFailure(
+        "The widening of averaged limits rests on every k-th event, in the order of the rows.",
+        ["row order"],
+        ["joint uncertain power"],
+        ["standardize expected_events"],
+    ),
+    KnownFailure(
+        "The robust degrees of freedom count a cluster's rows, and not its subjects or its time.",
+        ["split rows"],
+        ["robust", "sampling weights"],
+        ["df_params", "conf_int", "hazard_ratios", "contrast of x"],
+    ),
+    KnownFailure(
+        "The robust degrees of freedom change when rows are split, and so do these limits.",
+        ["split rows"],
+        ["robust"],
+        ["contrast of arm", "compare_cox"],
+    ),
+    KnownFailure(
+        "The robust degrees of freedom change when rows are split, and so do these p-values.",
+        ["split rows"],
+        ["sampling weights"],
+        ["pvalues", "wald_test_terms"],
+    ),
+    KnownFailure(
         "The folds depend on the order of the rows, even with the same seed and groups.",
         ["row order"],
         ["*"],

@@ -1,6 +1,7 @@
 """The laws that say that two fits give the same answers, each written once for every model."""
 
 import pickle
+import re
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -19,6 +20,9 @@ from tests.laws.models import START_STOP, Trait
 SEARCH_TOLERANCE = 1e-4
 # Where the fit is the same, only a multilevel model's inner iterations are repeated, to 1e-6.
 SAME_FIT_TOLERANCE = 1e-6
+# Expectation propagation stops at 1e-6, from wherever it last stopped, and the curvature in the
+# variances is a difference of its results over a step of 1e-3. So limits are good to their ratio.
+PROPAGATION_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,12 @@ class Law:
 
     def applies_to(self, model):
         return not model.traits & set(self.exempt)
+
+    def tolerance_for(self, model, column):
+        propagated = Trait.NORMAL_EFFECTS_ONLY in model.traits
+        if propagated and re.search("lower|upper|statistic|pvalue", str(column)):
+            return PROPAGATION_TOLERANCE
+        return self.tolerance
 
     def covers(self, model, quantity):
         return (

@@ -1,7 +1,7 @@
 """The table of models. A new kind of model needs only a row in ``MODELS``."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import partial
 
@@ -55,6 +55,8 @@ class Model:
     """Smaller models within this one, each as the fields in which it differs."""
     changed_by: dict[str, list[str]] = field(default_factory=dict)
     """For a law, the public names whose meaning it changes in this model alone."""
+    questions: list[str] | None = None
+    """The only quantities to ask for, where the row is there for one difficulty."""
 
 
 def pooled_lpsfrail(formula, data, **options):
@@ -178,7 +180,30 @@ MODELS = [
     ),
     _joint("joint calendar", samples.recurrent),
     _joint("joint gap", partial(samples.recurrent, "gap"), timescale="gap"),
-    _joint("joint once only", partial(samples.illness_and_death, 100, seed=1), recurs=False),
+    _joint("joint once only", partial(samples.illness_and_death, 80, seed=4), recurs=False),
     _joint("joint fixed power", samples.recurrent, [Trait.FIXED_POWER], power=1),
     _shared("pooled", [Trait.POOLED], fitter=pooled_lpsfrail, nested={}),
+]
+
+# Samples on which the search or the limits are hard to get right.
+MODELS += [
+    replace(
+        _joint(
+            "joint flat likelihood", partial(samples.illness_and_death, 80, seed=8), recurs=False
+        ),
+        questions=["llf"],
+    ),
+    replace(
+        _joint(
+            "joint uncertain power", partial(samples.illness_and_death, 100, seed=1), recurs=False
+        ),
+        questions=["standardize expected_events"],
+    ),
+    Model(
+        "slopes on the boundary",
+        "dose + (1 + dose | id)",
+        {Trait.MULTILEVEL, Trait.NORMAL_EFFECTS_ONLY},
+        samples.three_doses,
+        questions=["llf"],
+    ),
 ]

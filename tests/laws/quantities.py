@@ -42,6 +42,8 @@ class Quantity:
         return self.name.split()[0]
 
     def is_asked_of(self, model):
+        if model.questions:
+            return self.name in model.questions
         return self.only in (None, *model.traits) and not self.not_of & model.traits
 
     def refusal(self, model):

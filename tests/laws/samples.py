@@ -115,6 +115,14 @@ def centres():
     return _followed(data, log_hazard, rng)
 
 
+def three_doses():
+    """Ten centres that differ in their level of risk, but not in the effects of three doses."""
+    rng = np.random.default_rng(1)
+    data = _subjects(10, 15, rng)
+    data = _followed(data, rng.normal(0, 0.5, 10)[data["id"]], rng)
+    return data.assign(dose=_factor((data.index + 2) % 3, ["low", "middle", "high"]))
+
+
 def siblings():
     """Families of four, whose members' normal effects have a correlation of one half."""
     rng = np.random.default_rng(6)
@@ -149,7 +157,6 @@ def illness_and_death(n, seed):
     """An event that happens once, and death, with a gamma frailty of variance 1 and power 1."""
     rng = np.random.default_rng(seed)
     data = _subjects(n, 1, rng)
-    data["x"] = data["x"].round().clip(-1, 1)
     risk = rng.gamma(1, 1, n) * np.exp(-0.5 * (data["arm"] == "treated") + 0.3 * data["x"])
     illness = rng.exponential(size=n) / (0.5 * risk)
     death = rng.exponential(size=n) / (0.25 * risk)

@@ -15,9 +15,10 @@ from tests.laws.models import MODELS, Trait
 pytestmark = ignore_data_warnings
 
 # Each model chooses its own smoothing, and it is the penalised likelihood that is at its maximum.
-# A degree of freedom that the smoothing adds or takes away is worth 1/2 in the log-likelihood.
+# A degree of freedom more in a smooth gains about 1/2, so this allows for a fifth of one.
 SMOOTHING_ALLOWANCE = 0.1
-EVENT_TOLERANCE = 1e-4
+# For each event: ten times the step in the log hazard at which the search stops.
+EVENT_TOLERANCE = 1e-5
 
 
 class Smaller(NamedTuple):
@@ -118,7 +119,7 @@ def test_fitted_events_add_up(law_name, model, excesses):
         by_row = excess.find(case).mul(weights, axis=0)
         totals = by_row.groupby(case.data["arm"], observed=True).sum().rename(index=str)
         totals.loc["all"] = by_row.sum()
-        if (totals.abs() <= EVENT_TOLERANCE).all(axis=None):
+        if (totals.abs() <= EVENT_TOLERANCE * case.data["status"].sum()).all(axis=None):
             return None
         return f"observed less fitted events are {totals.T.to_dict('list')}"
 
