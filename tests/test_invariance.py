@@ -1,4 +1,7 @@
-"""Changes to the data that must not change the fit."""
+"""Changes to the data that must not change the fit, over many samples and extreme values.
+
+The table in ``tests/laws`` makes one such change of each kind, for every model and quantity.
+"""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +11,7 @@ from hypothesis import strategies as st
 
 from lpsfrailty import coxfrail, lpsfrail, simulate
 from tests import scenarios
-from tests.helpers import DISTRIBUTIONS, assert_same_fit
+from tests.helpers import assert_same_fit
 from tests.scenarios import COUNTING, FORMULA
 
 seeds = st.integers(0, 10_000)
@@ -70,9 +73,9 @@ def test_order_labels_index_and_dtypes(fitter, seed, label, index, first, second
     assert one.linear_predictor().index.equals(other.index)
 
 
+# Features in combination, which the table of laws has only one at a time.
 MODELS = [
     (coxfrail, COUNTING + " + strata(s)", {}),
-    *[(lpsfrail, COUNTING, {"distribution": name}) for name in DISTRIBUTIONS],
     (lpsfrail, COUNTING + " + strata(s)", {"left_truncated": True}),
     (lpsfrail, COUNTING.replace("z1", "tvc(z1)").replace("z2", "pspline(z2)"), {}),
 ]
@@ -102,13 +105,12 @@ def test_splitting_rows(fitter, formula, options, seed, cut):
     [
         *MODELS,
         (lpsfrail, COUNTING.replace("z2", "bs(z2, df=4)"), {}),
-        (lpsfrail, scenarios.INTERVAL, {}),
     ],
 )
 @settings(max_examples=2)
 @given(seed=seeds)
-def test_weights_are_repeated_rows(fitter, formula, options, seed):
-    data = scenarios.with_visits(entering_late(seed), 10, seed)
+def test_weights_from_zero_up_are_repeated_rows(fitter, formula, options, seed):
+    data = entering_late(seed)
     one = fitter(formula, data, weights="w", **options)
     repeated = fitter(formula, data.loc[data.index.repeat(data["w"])], **options)
     assert_same_fit(one, repeated)

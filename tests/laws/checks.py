@@ -97,7 +97,11 @@ def difference(expected, found, law, model):
         return f"has {len(found)} rows in place of {len(expected)}"
     before, after = expected.to_numpy(), found[expected.columns].to_numpy()
     tolerance = np.array([law.tolerance_for(model, column) for column in expected])
-    close = np.isclose(after, before, rtol=tolerance, atol=tolerance, equal_nan=True)
+    is_pvalue = expected.columns.astype(str).str.startswith("pvalue")
+    absolute = np.where(is_pvalue, 0, tolerance)
+    # A small p-value moves, relative to itself, by about its statistic's absolute change.
+    relative = np.where(is_pvalue, 10 * tolerance, tolerance)
+    close = np.isclose(after, before, rtol=relative, atol=absolute, equal_nan=True)
     if close.all():
         return None
     with np.errstate(invalid="ignore"):

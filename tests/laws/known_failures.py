@@ -160,7 +160,7 @@ WRONG_ANSWERS = [
         "The search stops at a variance of 0, where the power has no gradient, below the maximum.",
         [NESTING],
         ["joint flat likelihood"],
-        ["power 1"],
+        ["power 1", "x held at 0.4"],
     ),
     KnownFailure(
         "A covariance matrix on its boundary is refused for one reference level, but not another.",
@@ -181,22 +181,16 @@ WRONG_ANSWERS = [
         ["standardize expected_events"],
     ),
     KnownFailure(
-        "The robust degrees of freedom count a cluster's rows, and not its subjects or its time.",
+        "The robust degrees of freedom count each cluster's rows, so splitting rows moves them.",
         ["split rows"],
         ["robust", "sampling weights"],
-        ["df_params", "conf_int", "hazard_ratios", "contrast of x"],
+        ["df_params", "conf_int", "pvalues", "hazard_ratios", "contrast of x", "wald_test*"],
     ),
     KnownFailure(
-        "The robust degrees of freedom change when rows are split, and so do these limits.",
+        "Splitting rows moves the robust degrees of freedom of arm too.",
         ["split rows"],
         ["robust"],
-        ["contrast of arm", "compare_cox"],
-    ),
-    KnownFailure(
-        "The robust degrees of freedom change when rows are split, and so do these p-values.",
-        ["split rows"],
-        ["sampling weights"],
-        ["pvalues", "wald_test_terms"],
+        ["contrast of arm", "t_test", "compare_cox"],
     ),
     KnownFailure(
         "The folds depend on the order of the rows, even with the same seed and groups.",

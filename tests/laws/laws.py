@@ -167,6 +167,7 @@ def pool_with_itself(case):
 
 
 def _uses_fit(quantity):
+    """Cross-validation makes its own fits."""
     return quantity.public_name != "cross_validate"
 
 
@@ -207,6 +208,7 @@ IDENTICAL_POOL = Law(
 # The laws of one group are checked together, with their changes made in this order.
 SAME_DATA = {
     "rewritten": [
+        WEIGHTS_ARE_REPEATS,
         SPLIT_ROWS,
         Law("row order", shuffle_rows),
         Law("cluster labels", relabel_clusters),
@@ -214,7 +216,6 @@ SAME_DATA = {
         Law("covariate origin and scale", move_and_scale_x, exempt=PAPER_RIDGE),
         Law("level order", rotate_levels, exempt=PAPER_RIDGE),
     ],
-    "weighted": [WEIGHTS_ARE_REPEATS],
 }
 SAME_FIT = {
     "stored": [

@@ -309,6 +309,12 @@ QUANTITIES = [
         "frailty_variance", refused={Trait.NORMAL_EFFECTS_ONLY: "No term is a shared frailty."}
     ),
     Quantity("frailty_summary", lambda fit, case: fit.frailty_summary(), SHARED_FRAILTY),
+    Quantity(
+        "frailty_summary with Wald limits",
+        lambda fit, case: fit.frailty_summary(interval="wald"),
+        SHARED_FRAILTY,
+        not_of={Trait.COX, Trait.JOINT, Trait.POOLED},
+    ),
     Quantity("variance_components", lambda fit, case: fit.variance_components(), NO_FRAILTY),
     Quantity("median_hazard_ratio", lambda fit, case: fit.median_hazard_ratio(), NO_FRAILTY),
     Quantity("test_frailty", likelihood_ratio_of_frailty, NO_FRAILTY | LIKELIHOOD_RATIO),
