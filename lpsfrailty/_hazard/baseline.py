@@ -65,7 +65,7 @@ class BaselineCurve:
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """One stratum's log baseline hazard: the ``common`` curve plus the stratum's ``own`` one.
+    """One stratum's log baseline hazard: a curve of its own plus the one common to all.
 
     The hazard is per ``unit`` of the user's time, so that the parameters do not depend on
     whether that is in days or years. Follow-up runs from ``entry`` to the end of the ``mesh``.

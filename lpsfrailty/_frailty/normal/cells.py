@@ -148,7 +148,7 @@ class Cells:
         ]
 
     def by_cluster(self, hazard: Array) -> Array:
-        """Return the entries, at ``merged``, of diag(hazard) Z with its rows summed by cluster."""
+        """Return the entries of diag(hazard) Z once its rows are summed by cluster."""
         return np.bincount(self.merged_place, self.values * hazard[self.pattern.row])
 
     def variances(self, covariance: Array) -> Array:
