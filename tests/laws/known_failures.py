@@ -193,12 +193,6 @@ WRONG_ANSWERS = [
         ["contrast of arm", "t_test", "compare_cox"],
     ),
     KnownFailure(
-        "The folds depend on the order of the rows, even with the same seed and groups.",
-        ["row order"],
-        ["*"],
-        ["cross_validate"],
-    ),
-    KnownFailure(
         "The fit's weights are lost when its own frame is passed as newdata.",
         ["own frame as newdata"],
         ["frequency weights", "sampling weights"],

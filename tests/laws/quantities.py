@@ -410,7 +410,7 @@ QUANTITIES = [
         "cross_validate",
         cross_validation,
         FROM_TIME_ZERO,
-        WHOLE_ROWS,
+        WHOLE_ROWS | {"cluster labels": "The seed deals the groups into folds in sorted order."},
         not_of={Trait.JOINT, Trait.POOLED},
     ),
     Quantity(
