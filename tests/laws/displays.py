@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from lpsfrailty import hazard_ratio_table
 from tests.laws.models import Trait
-from tests.laws.quantities import FROM_TIME_ZERO, NO_FRAILTY, ONE_FIT, Quantity
+from tests.laws.rows import FROM_TIME_ZERO, NO_FRAILTY, ONE_FIT, Quantity
 
 
 def plot(name, *arguments, **fields):

@@ -145,6 +145,9 @@ MISSING_ANSWERS = [
 ]
 
 MISSING_OPTIONS = [
+    KnownFailure(
+        "The model has no robust errors.", [ANSWERS], ["nested robust", "joint robust"], ["bse"]
+    ),
     KnownFailure("A joint model takes no weights.", ["weights are repeats"], ["joint *"], ["*"]),
     KnownFailure("A pool cannot be saved.", ["saved and opened"], ["pooled"], ["*"]),
     KnownFailure(

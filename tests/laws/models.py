@@ -185,6 +185,21 @@ MODELS = [
     _shared("pooled", [Trait.POOLED], fitter=pooled_lpsfrail, nested={}),
 ]
 
+# Robust errors change nothing else in these models, so only the errors are asked for.
+MODELS += [
+    _multilevel(
+        "nested robust",
+        "(1 | centre/id)",
+        [Trait.ROBUST],
+        options={"cov_type": "robust"},
+        questions=["bse"],
+    ),
+    replace(
+        _joint("joint robust", samples.recurrent, [Trait.ROBUST], cov_type="robust"),
+        questions=["bse"],
+    ),
+]
+
 # Samples on which the search or the limits are hard to get right.
 MODELS += [
     replace(

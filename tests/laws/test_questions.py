@@ -90,7 +90,9 @@ WITHOUT_A_ROW = {
 }
 
 
-@pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
+@pytest.mark.parametrize(
+    "model", [model for model in MODELS if not model.questions], ids=lambda model: model.name
+)
 def test_every_public_name_has_a_row(model):
     fit = original_case(model.name).fit
     results = [fit, fit.recurrent, fit.terminal] if Trait.JOINT in model.traits else [fit]
