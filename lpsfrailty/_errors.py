@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 _silent = ContextVar("silent", default=False)
+_INTERNAL_PACKAGES = ("lpsfrailty", "functools", "contextlib", "copy")
+"""This package, and the standard modules through which it calls its own functions."""
 
 
 class FormulaError(ValueError):
@@ -23,23 +25,20 @@ class DataError(ValueError):
 
 
 class DataWarning(UserWarning):
-    """The work went ahead, but something in the data deserves a look."""
+    """A result was computed, but something in the data may make it misleading."""
 
 
 class ConvergenceWarning(UserWarning):
-    """The optimiser stopped short of a finite maximum."""
+    """The optimiser did not converge, or an estimate is infinite."""
 
 
 def calling_frame() -> tuple[FrameType, int]:
-    """Return the nearest frame outside the package, and its distance from our caller."""
-    frame, depth = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
-        "lpsfrailty",
-        "functools",
-        "contextlib",
-        "copy",
-    ):
-        frame, depth = frame.f_back, depth + 1
+    """Return the nearest stack frame of the user's code, and its ``stacklevel`` for our caller."""
+    frame = sys._getframe(1)
+    depth = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _INTERNAL_PACKAGES:
+        frame = frame.f_back
+        depth += 1
     return frame, depth
 
 
@@ -51,7 +50,7 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """Hold back the package's warnings in this thread alone, which ``warnings`` cannot do."""
+    """Suppress the package's warnings in this thread alone; a warning filter would act on all."""
     token = _silent.set(True)
     try:
         yield
@@ -61,7 +60,9 @@ def silenced() -> Iterator[None]:
 
 def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
     """Refuse an option that is not one of ``choices``."""
-    valid, value = list(choices), bool(value) if isinstance(value, np.bool_) else value
+    valid = list(choices)
+    if isinstance(value, np.bool_):
+        value = bool(value)
     if not any(isinstance(value, type(choice)) and value == choice for choice in valid):
         listed = ", ".join(map(repr, valid))
         raise ValueError(f"{name}={value!r} is not valid. Choose one of {listed}.")
@@ -69,10 +70,10 @@ def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
 
 def check_integer(name: str, value: Any, low: int, high: float = float("inf")) -> int:
     """Refuse an option that is not a whole number from ``low`` to ``high``."""
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not (whole and low <= int(value) <= high):
-        span = f"from {low} to {high}" if high < float("inf") else f"of at least {low}"
-        raise ValueError(f"{name}={value!r} is not valid. Give a whole number {span}.")
+    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (is_integer and low <= int(value) <= high):
+        allowed = f"from {low} to {high}" if high < float("inf") else f"of at least {low}"
+        raise ValueError(f"{name}={value!r} is not valid. Give a whole number {allowed}.")
     return int(value)
 
 
@@ -80,9 +81,9 @@ def check_number(
     name: str, value: Any, low: float, high: float = float("inf"), *, closed: bool = False
 ) -> float:
     """Refuse an option outside (low, high), or outside [low, high) if ``closed``."""
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and (low < float(value) < high or (closed and value == low))):
-        span = f"{'of at least' if closed else 'above'} {low:g}"
-        span += f" and below {high:g}" if high < float("inf") else ""
-        raise ValueError(f"{name}={value!r} is not valid. Give a finite number {span}.")
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_real and (low < float(value) < high or (closed and value == low))):
+        allowed = f"{'of at least' if closed else 'above'} {low:g}"
+        allowed += f" and below {high:g}" if high < float("inf") else ""
+        raise ValueError(f"{name}={value!r} is not valid. Give a finite number {allowed}.")
     return float(value)

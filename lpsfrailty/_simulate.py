@@ -1,4 +1,4 @@
-"""Clustered survival data by the paper's algorithm."""
+"""Simulate clustered survival data from a frailty model with a Weibull baseline."""
 
 import math
 from collections.abc import Sequence
@@ -14,12 +14,13 @@ from lpsfrailty._numerics import Array
 
 PAPER_BETA = (math.log(2), -0.15)
 _PAPER_GAMMA = 1.5
+"""The shape and rate of the gamma frailty in the paper's first scenarios."""
 
 
-def heterogeneity(
+def frailty_parameter_from(
     family: Family, frailty_variance: float | None, kendall_tau: float | None
 ) -> float:
-    """Return the family's v for the one measure given, or else for the paper's frailty."""
+    """Return the family's parameter for the variance or tau given, or else for the paper's."""
     if frailty_variance is not None and kendall_tau is not None:
         raise ValueError("Give frailty_variance or kendall_tau, not both.")
     if kendall_tau is None and (family.finite_mean or frailty_variance is not None):
@@ -51,7 +52,7 @@ def simulate(
 ) -> pd.DataFrame:
     """Draw clustered data from a shared frailty model with a Weibull baseline.
 
-    The defaults are those of the paper's first scenarios. What is observed is the
+    The defaults are those of the paper's first scenarios. The observed time is the
     earlier of the event time and an exponential censoring time.
 
     Parameters
@@ -61,7 +62,8 @@ def simulate(
     cluster_size : int or sequence of int
         One size for all, or one for each cluster.
     beta : sequence of float
-        The coefficients of ``z1``, which is 0 or 1, and of ``z2`` on, which are standard normal.
+        The coefficients of ``z1``, which is 0 or 1, and of ``z2``, ``z3`` and so on, which are
+        standard normal.
     frailty_variance : float, optional
         The variance of the frailty, whose mean is 1; by default 2/3.
     censoring : float
@@ -73,10 +75,11 @@ def simulate(
     distribution : str or PVF
         As for ``lpsfrail``.
     kendall_tau : float, optional
-        The dependence, in place of the variance. The positive stable needs it, and has
-        0.25 by default, as the paper's gamma does.
+        Kendall's tau, in place of the variance. The positive stable frailty has no variance, and
+        by default a tau of 0.25, as the paper's gamma frailty does.
     n_centres : int, optional
-        Share the clusters out among centres, each with a normal effect on the log hazard.
+        Divide the clusters among this many centres, each with a normal effect on the log
+        hazard.
     centre_variance : float, optional
         The variance of that effect; by default 0.25.
     slope_variance, slope_correlation : float
@@ -101,45 +104,55 @@ def simulate(
     >>> simulate(3, [2, 5, 1], seed=1)["id"].tolist()
     [1, 1, 2, 2, 2, 2, 2, 3]
     """
-    family, sizes = resolve(distribution), _sizes(n_clusters, cluster_size)
-    v = heterogeneity(family, frailty_variance, kendall_tau)
+    family = resolve(distribution)
+    sizes = _cluster_sizes(n_clusters, cluster_size)
+    frailty_parameter = frailty_parameter_from(family, frailty_variance, kendall_tau)
     censoring = check_number("censoring", censoring, 0, 1, closed=True)
-    shape, scale = check_number("shape", shape, 0), check_number("scale", scale, 0)
+    shape = check_number("shape", shape, 0)
+    scale = check_number("scale", scale, 0)
     if np.ndim(beta) != 1:
         raise ValueError(f"beta={beta!r} is not valid. Give one number for each covariate.")
     beta = [check_number("beta", value, -100, 100) for value in beta]
-    rng, total = np.random.default_rng(seed), int(sizes.sum())
-    risk = np.repeat(family.at(v).sample(rng, len(sizes), v), sizes)
+
+    rng = np.random.default_rng(seed)
+    n_rows = int(sizes.sum())
+    cluster = np.repeat(np.arange(len(sizes)), sizes)
+    frailty = family.at(frailty_parameter).sample(rng, len(sizes), frailty_parameter)
+    relative_hazard = frailty[cluster]
     covariates = {}
     for k, coefficient in enumerate(beta):
-        values = rng.standard_normal(total) if k else rng.integers(0, 2, total)
+        values = rng.integers(0, 2, n_rows) if k == 0 else rng.standard_normal(n_rows)
         covariates[f"z{k + 1}"] = values
-        risk *= np.exp(coefficient * values)
-    cluster, groups = np.repeat(np.arange(len(sizes)), sizes), {}
+        relative_hazard *= np.exp(coefficient * values)
+
+    groups = {}
     if n_centres is not None:
-        count = check_integer("n_centres", n_centres, 1, total if crossed else len(sizes))
-        centre = rng.integers(0, count, total) if crossed else cluster * count // len(sizes)
-        level, slope = _centre_effects(
-            rng, count, centre_variance, slope_variance, slope_correlation
+        n_centres = check_integer("n_centres", n_centres, 1, n_rows if crossed else len(sizes))
+        centre = (
+            rng.integers(0, n_centres, n_rows) if crossed else cluster * n_centres // len(sizes)
+        )
+        intercept, slope = _centre_effects(
+            rng, n_centres, centre_variance, slope_variance, slope_correlation
         )
         if slope_variance and not beta:
             raise ValueError("slope_variance needs a covariate: give beta at least one number.")
-        risk *= np.exp(level[centre] + slope[centre] * covariates.get("z1", 0))
+        relative_hazard *= np.exp(intercept[centre] + slope[centre] * covariates.get("z1", 0))
         groups["centre"] = centre + 1
     elif centre_variance is not None or slope_variance or slope_correlation or crossed:
         raise ValueError("centre_variance, the slope's options and crossed need n_centres.")
     if relatedness is not None:
-        risk *= np.exp(_genetic_effects(rng, cluster, relatedness, genetic_variance))
-        groups["person"] = np.arange(1, total + 1)
+        relative_hazard *= np.exp(_genetic_effects(rng, cluster, relatedness, genetic_variance))
+        groups["person"] = np.arange(1, n_rows + 1)
     elif genetic_variance is not None:
         raise ValueError("genetic_variance needs relatedness.")
+
     with np.errstate(divide="ignore", over="ignore"):
-        times = scale * (rng.exponential(size=total) / risk) ** (1 / shape)
-    limit = rng.exponential(size=total) * _mean_censoring_time(times, censoring)
+        event_time = scale * (rng.exponential(size=n_rows) / relative_hazard) ** (1 / shape)
+    censoring_time = rng.exponential(size=n_rows) * _mean_censoring_time(event_time, censoring)
     return pd.DataFrame(
         {
-            "time": np.minimum(times, limit),
-            "status": (times <= limit).astype(np.int64),
+            "time": np.minimum(event_time, censoring_time),
+            "status": (event_time <= censoring_time).astype(np.int64),
             **covariates,
             "id": cluster + 1,
             **groups,
@@ -148,35 +161,44 @@ def simulate(
 
 
 def _centre_effects(
-    rng: np.random.Generator, count: int, variance: float | None, slope: float, correlation: float
+    rng: np.random.Generator,
+    n_centres: int,
+    intercept_variance: float | None,
+    slope_variance: float,
+    correlation: float,
 ) -> tuple[Array, Array]:
-    variance = check_number(
-        "centre_variance", 0.25 if variance is None else variance, 0, 100, closed=True
-    )
-    slope = check_number("slope_variance", slope, 0, 100, closed=True)
+    """Draw each centre's random intercept and random slope."""
+    if intercept_variance is None:
+        intercept_variance = 0.25
+    intercept_variance = check_number("centre_variance", intercept_variance, 0, 100, closed=True)
+    slope_variance = check_number("slope_variance", slope_variance, 0, 100, closed=True)
     correlation = check_number(
         "slope_correlation", correlation, -1, np.nextafter(1, 2), closed=True
     )
-    first, second = rng.standard_normal((2, count))
-    mixed = correlation * first + math.sqrt(1 - correlation**2) * second
-    return math.sqrt(variance) * first, math.sqrt(slope) * mixed
+    intercept, independent = rng.standard_normal((2, n_centres))
+    slope = correlation * intercept + math.sqrt(1 - correlation**2) * independent
+    return math.sqrt(intercept_variance) * intercept, math.sqrt(slope_variance) * slope
 
 
 def _genetic_effects(
     rng: np.random.Generator, cluster: Array, relatedness: Any, variance: float | None
 ) -> Array:
+    """Draw a normal effect for each row, with the correlation ``relatedness`` within clusters."""
     variance = check_number(
         "genetic_variance", 1 if variance is None else variance, 0, 100, closed=True
     )
-    count, share = cluster[-1] + 1, np.asarray(relatedness, dtype=float)
-    if share.shape not in ((), (count,)) or not np.all((share >= 0) & (share <= 1)):
+    n_clusters = cluster[-1] + 1
+    correlation = np.asarray(relatedness, dtype=float)
+    in_range = np.all((correlation >= 0) & (correlation <= 1))
+    if correlation.shape not in ((), (n_clusters,)) or not in_range:
         raise ValueError("relatedness must be from 0 to 1: one number, or one for each cluster.")
-    share = np.broadcast_to(share, count)[cluster]
-    common, own = rng.standard_normal(count)[cluster], rng.standard_normal(len(cluster))
-    return math.sqrt(variance) * (np.sqrt(share) * common + np.sqrt(1 - share) * own)
+    correlation = np.broadcast_to(correlation, n_clusters)[cluster]
+    shared = np.sqrt(correlation) * rng.standard_normal(n_clusters)[cluster]
+    individual = np.sqrt(1 - correlation) * rng.standard_normal(len(cluster))
+    return np.asarray(math.sqrt(variance) * (shared + individual))
 
 
-def _sizes(n_clusters: int, cluster_size: Any) -> Array:
+def _cluster_sizes(n_clusters: int, cluster_size: Any) -> Array:
     n_clusters = check_integer("n_clusters", n_clusters, 1)
     if np.ndim(cluster_size) == 0:
         return np.full(n_clusters, check_integer("cluster_size", cluster_size, 1))
@@ -188,25 +210,27 @@ def _sizes(n_clusters: int, cluster_size: Any) -> Array:
     return np.array([check_integer("cluster_size", size, 1) for size in cluster_size])
 
 
-def _mean_censoring_time(times: Array, censoring: float) -> float:
-    """Return the mean that censors the asked share of the rows that can fail at all.
+def _mean_censoring_time(event_times: Array, censoring: float) -> float:
+    """Return the mean of the exponential censoring time that censors this share of the rows.
 
-    Rows with frailty 0 never fail. They count toward the share where there is room for
-    them, and otherwise come on top of it.
+    Rows with a frailty of 0 are cured, and so always censored. They count toward the share if it
+    is larger than theirs. Otherwise the share applies to the other rows alone.
     """
-    finite = times[np.isfinite(times)]
-    immune = 1 - len(finite) / len(times)
-    if immune and not (censoring and len(finite)):
+    finite = event_times[np.isfinite(event_times)]
+    cured = 1 - len(finite) / len(event_times)
+    if cured and not (censoring and len(finite)):
         raise ValueError(
             "Some clusters have frailty 0 and never fail, so censoring must be above 0, "
             "and there must be clusters enough for some to fail."
         )
     if not censoring:
         return np.inf
-    share = (censoring - immune) / (1 - immune) if censoring > immune else censoring
-    logs = np.log(np.maximum(finite, 1e-300))
+    target = (censoring - cured) / (1 - cured) if censoring > cured else censoring
+    log_times = np.log(np.maximum(finite, 1e-300))
 
-    def excess(log_mean: float) -> float:
-        return float(-np.expm1(-np.exp(np.minimum(logs - log_mean, 50))).mean() - share)
+    def excess_censoring(log_mean: float) -> float:
+        return float(-np.expm1(-np.exp(np.minimum(log_times - log_mean, 50))).mean() - target)
 
-    return float(np.exp(optimize.brentq(excess, logs.min() - 5, logs.max() + 1 - np.log(share))))
+    lowest = log_times.min() - 5
+    highest = log_times.max() + 1 - np.log(target)
+    return float(np.exp(optimize.brentq(excess_censoring, lowest, highest)))

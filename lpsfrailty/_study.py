@@ -16,17 +16,16 @@ from lpsfrailty._numerics import Array, chunks
 from lpsfrailty._numerics.executor import mapped
 from lpsfrailty._progress import progress_bar
 from lpsfrailty._results.base import Results
-from lpsfrailty._simulate import PAPER_BETA, heterogeneity, simulate
+from lpsfrailty._simulate import PAPER_BETA, frailty_parameter_from, simulate
 
 _MODELS = ("lpsfrail", "coxfrail")
-_ALPHAS = (0.1, 0.05)
 _Outcome = Array | str
 """Each parameter's estimate, 90% limits and 95% limits, or else why the fit failed."""
 
 
 @dataclass(frozen=True)
 class _Scenario:
-    """The work that is sent to an executor."""
+    """Simulates a data set from each seed and fits both models. It is sent to an executor."""
 
     data_options: dict[str, Any]
     fit_options: dict[str, Any]
@@ -48,16 +47,20 @@ class _Scenario:
                 fit = lpsfrail(self.formula, data, progress=False, **self.fit_options)
             else:
                 fit = coxfrail(self.formula, data, progress=False)
-            if not fit.converged or fit._fit.infinite.any() or len(fit.params) < data.shape[1] - 3:
+            n_covariates = len(data.columns.difference(["time", "status", "id"]))
+            if not fit.converged or fit._fit.infinite.any() or len(fit.params) < n_covariates:
                 return "no convergence to finite estimates of all the coefficients"
-            columns = []
-            for alpha in _ALPHAS:
-                frailty = fit.frailty_summary(alpha).reindex(self.parameters[len(fit.params) :])
-                coefficients = np.column_stack([fit.params, fit.conf_int(alpha)])
-                columns.append(np.vstack([coefficients, frailty]))
+            with_90_limits = self._estimates(fit, alpha=0.1)
+            with_95_limits = self._estimates(fit, alpha=0.05)
         except DataError as error:
             return str(error)
-        return np.hstack([columns[0], columns[1][:, 1:]])
+        return np.hstack([with_90_limits, with_95_limits[:, 1:]])
+
+    def _estimates(self, fit: Results[Any], alpha: float) -> Array:
+        """Return a row for each parameter, with its estimate and its lower and upper limits."""
+        frailty = fit.frailty_summary(alpha).reindex(self.parameters[len(fit.params) :])
+        coefficients = np.column_stack([fit.params, fit.conf_int(alpha)])
+        return np.vstack([coefficients, frailty])
 
 
 def simulation_study(
@@ -78,7 +81,7 @@ def simulation_study(
     executor: Executor | None = None,
     progress: bool | str = "auto",
 ) -> pd.DataFrame:
-    """Fit ``lpsfrail`` and ``coxfrail`` to many simulated data sets, and tabulate how they do.
+    """Fit ``lpsfrail`` and ``coxfrail`` to simulated data sets, and tabulate bias and coverage.
 
     A fit that fails is counted, warned of and left out of the other columns; it is never
     redrawn. Each replicate has its own random stream, so the table does not depend on
@@ -103,8 +106,9 @@ def simulation_study(
     -------
     pandas.DataFrame
         Indexed by ``model`` and ``parameter``, with columns ``truth, mean, bias, ese, rmse,
-        coverage_90, coverage_95`` (shares of 1), ``n_fits`` and ``n_failed``. The mean of
-        gamma is infinite if any variance is estimated at 0.
+        coverage_90, coverage_95`` (proportions), ``n_fits`` and ``n_failed``. ``ese`` is the
+        empirical standard error. The mean of gamma, the reciprocal of the variance, is infinite if
+        any variance is estimated at 0.
 
     Examples
     --------
@@ -114,22 +118,32 @@ def simulation_study(
     ['z1', 'z2', 'variance', 'gamma']
     """
     n_replicates = check_integer("n_replicates", n_replicates, 1)
-    data_options: dict[str, Any] = {"n_clusters": n_clusters, "cluster_size": cluster_size}
-    data_options |= {"beta": beta, "frailty_variance": frailty_variance, "censoring": censoring}
-    data_options |= {"shape": shape, "scale": scale, "kendall_tau": kendall_tau}
-    fit_options: dict[str, Any] = {"n_splines": n_splines, "method": method}
-    data_options["distribution"] = fit_options["distribution"] = distribution
+    data_options: dict[str, Any] = {
+        "n_clusters": n_clusters,
+        "cluster_size": cluster_size,
+        "beta": beta,
+        "frailty_variance": frailty_variance,
+        "censoring": censoring,
+        "shape": shape,
+        "scale": scale,
+        "distribution": distribution,
+        "kendall_tau": kendall_tau,
+    }
+    fit_options = {"n_splines": n_splines, "method": method, "distribution": distribution}
     simulate(**data_options, seed=0)  # a bad option is refused here, not in a worker
     family = resolve(distribution)
-    v = heterogeneity(family, frailty_variance, kendall_tau)
+    frailty_parameter = frailty_parameter_from(family, frailty_variance, kendall_tau)
     truth = {f"z{k + 1}": value for k, value in enumerate(beta)}
     formula = "Surv(time, status) ~ " + " + ".join([*truth, "frailty(id)"])
-    truth |= {"variance": family.variance(v)} | family.own_parameter(v)
+    truth |= {"variance": family.variance(frailty_parameter)} | family.own_parameter(
+        frailty_parameter
+    )
     if family.name != "gamma":
-        truth["kendall_tau"] = family.kendall_tau(v)
+        truth["kendall_tau"] = family.kendall_tau(frailty_parameter)
     scenario = _Scenario(data_options, fit_options, formula, list(truth))
     seeds = np.random.SeedSequence(seed).spawn(n_replicates)
-    batches = [seeds[part] for part in chunks(len(seeds), min(len(seeds) // 32, 10))]
+    batch_size = min(n_replicates // 32, 10)  # enough batches to keep many workers busy
+    batches = [seeds[part] for part in chunks(n_replicates, batch_size)]
     outcomes = []
     with (
         progress_bar(progress, "Replicates", n_replicates) as tick,
@@ -138,11 +152,11 @@ def simulation_study(
         for outcome in chain.from_iterable(results):
             outcomes.append(outcome)
             tick()
-    parts = {
+    tables = {
         model: _tabulate(model, [outcome[k] for outcome in outcomes], truth)
         for k, model in enumerate(_MODELS)
     }
-    return pd.concat(parts, names=["model", "parameter"])
+    return pd.concat(tables, names=["model", "parameter"])
 
 
 def _tabulate(model: str, outcomes: list[_Outcome], truth: dict[str, float]) -> pd.DataFrame:
@@ -150,19 +164,25 @@ def _tabulate(model: str, outcomes: list[_Outcome], truth: dict[str, float]) -> 
     if failures:
         warn(f"{len(failures)} of {len(outcomes)} {model} fits failed. The first: {failures[0]}")
     fits = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
-    fits, true = fits.reshape(-1, len(truth), 5), np.array(list(truth.values()))
-    estimates, count = fits[:, :, 0], np.float64(len(fits))
+    fits = fits.reshape(-1, len(truth), 5)
+    estimates, lower_90, upper_90, lower_95, upper_95 = np.moveaxis(fits, 2, 0)
+    true = np.array(list(truth.values()))
+    n_fits = np.float64(len(fits))  # with no fits, dividing by it gives NaN and not an error
     with np.errstate(all="ignore"):
-        mean = estimates.sum(axis=0) / count
-        spread = np.sqrt(np.sum((estimates - mean) ** 2, axis=0) / max(count - 1, 0))
+        mean = estimates.sum(axis=0) / n_fits
+        standard_error = np.sqrt(np.sum((estimates - mean) ** 2, axis=0) / max(n_fits - 1, 0))
+
+        def coverage(lower: Array, upper: Array) -> Array:
+            covered = (lower <= true) & (true <= upper)
+            return np.where(np.isnan(mean), np.nan, covered.sum(axis=0) / n_fits)
+
         table = {
             "truth": true,
             "mean": mean,
             "bias": mean - true,
-            "ese": np.where(np.isinf(mean), np.inf, spread),
-            "rmse": np.sqrt(np.sum((estimates - true) ** 2, axis=0) / count),
+            "ese": np.where(np.isinf(mean), np.inf, standard_error),
+            "rmse": np.sqrt(np.sum((estimates - true) ** 2, axis=0) / n_fits),
+            "coverage_90": coverage(lower_90, upper_90),
+            "coverage_95": coverage(lower_95, upper_95),
         }
-        for name, first in (("coverage_90", 1), ("coverage_95", 3)):
-            covered = (fits[:, :, first] <= true) & (true <= fits[:, :, first + 1])
-            table[name] = np.where(np.isnan(mean), np.nan, covered.sum(axis=0) / count)
     return pd.DataFrame(table, index=list(truth)).assign(n_fits=len(fits), n_failed=len(failures))

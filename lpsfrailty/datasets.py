@@ -10,15 +10,17 @@ __all__ = ["load_bladder", "load_catheter", "load_cgd", "load_lung", "load_rat_t
 def _read(name: str) -> _pd.DataFrame:
     package = _Path(__file__).parent
     installed = package / "_datasets" / f"{name}.csv"
-    return _pd.read_csv(
-        installed if installed.exists() else package.parent / "datasets" / installed.name
-    )
+    in_source_tree = package.parent / "datasets" / f"{name}.csv"
+    return _pd.read_csv(installed if installed.exists() else in_source_tree)
+
+
+def _with_columns_first(data: _pd.DataFrame, first: list[str]) -> _pd.DataFrame:
+    return data[first + [name for name in data.columns if name not in first]].copy()
 
 
 def _with_gap_time(data: _pd.DataFrame, start: str, stop: str, first: list[str]) -> _pd.DataFrame:
     data = data.rename(columns={start: "start", stop: "stop"}).assign(time=data[stop] - data[start])
-    first = [*first, "time", "status", "start", "stop"]
-    return data[first + [name for name in data.columns if name not in first]].copy()
+    return _with_columns_first(data, [*first, "time", "status", "start", "stop"])
 
 
 def load_cgd() -> _pd.DataFrame:
@@ -31,9 +33,9 @@ def load_cgd() -> _pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        ``id``; ``treat`` (placebo, interferon); ``sex`` (male, female); ``time``, the gap
-        in days; ``status``, 1 for an infection; ``start`` and ``stop``, in days since
-        randomisation; and the other covariates under their names in R.
+        ``id``; ``treat`` (placebo, interferon); ``sex`` (male, female); ``time``, the days
+        since randomisation or the last infection; ``status``, 1 for an infection; ``start`` and
+        ``stop``, in days since randomisation; and the other covariates under their names in R.
 
     Examples
     --------
@@ -59,7 +61,7 @@ def load_rat_tumors() -> _pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        ``id``; ``trt``, 1 for the drug; ``time``, the gap in days, which is 0 for tumours
+        ``id``; ``trt``, 1 for the drug; ``time``, the gap time in days, which is 0 for tumours
         found together; ``status``, 1 for a tumour; ``start`` and ``stop``, in days since
         the carcinogen; ``obs``, the row's number within its rat.
 
@@ -140,5 +142,4 @@ def load_bladder() -> _pd.DataFrame:
         death=(data["status"] > 1).astype("int64"),
         **{name: _pd.to_numeric(data[name], errors="coerce") for name in ("rtumor", "rsize")},
     )
-    first = ["id", "treatment", "start", "stop", "recurrence", "death"]
-    return data[first + [name for name in data.columns if name not in first]].copy()
+    return _with_columns_first(data, ["id", "treatment", "start", "stop", "recurrence", "death"])

@@ -1,4 +1,4 @@
-"""What a sandwich estimate of the covariance needs to know of the sample."""
+"""The independent units and sampling weights behind a robust (sandwich) covariance."""
 
 from dataclasses import replace
 from typing import Literal, NamedTuple
@@ -10,17 +10,17 @@ from lpsfrailty._data.rows import Predictors, Rows, moments
 from lpsfrailty._numerics import Array, groups_of
 
 THIN = 5
-"""A stratum in fewer units than this, in effect, has no robust variance for its baseline."""
-
+"""A stratum's baseline has no robust variance if its effective number of units is below this."""
 UnitKind = Literal["clusters", "subjects", "rows"]
 
 
 class Sandwich(NamedTuple):
     """The independent units of a sample, and its sampling weights.
 
-    ``group`` numbers each row's unit, and ``copies`` counts the identical units that each
-    stands for. ``label`` names the units, in the plural. ``sampling`` has an entry for each row,
-    and is kept apart from ``Rows.weight``, which stays a count of rows.
+    ``group`` numbers each row's unit. ``copies`` counts the identical units that each stands for,
+    which exceeds 1 only with frequency weights. ``label`` names the units in messages, in the
+    plural. ``sampling`` has each row's sampling weight; it is kept apart from ``Rows.weight``,
+    which is a frequency.
     """
 
     group: Array
@@ -36,11 +36,11 @@ class Sandwich(NamedTuple):
 
     @property
     def n_clusters(self) -> int:
-        """The same if they are clusters, and 0 if they are subjects or rows."""
+        """The number of units if they are clusters, and 0 if they are subjects or rows."""
         return self.n_units if self.unit_kind == "clusters" else 0
 
     def weighted(self, rows: Rows) -> Rows:
-        """Return the rows with the weights that they have in a sum over the population."""
+        """Return the rows with any sampling weights as their weights."""
         return rows if self.sampling is None else replace(rows, weight=self.sampling)
 
     def meat(self, scores: Array) -> Array:
@@ -48,42 +48,54 @@ class Sandwich(NamedTuple):
         return (scores.T / self.copies) @ scores
 
     def thin_strata(self, rows: Rows) -> Array:
-        """Flag the strata that lie in a few units, whose residuals there sum to 0."""
+        """Flag the strata whose effective number of units (Kish's) is below ``THIN``.
+
+        A stratum's residuals sum to 0, so a few units say nothing of its baseline's variance.
+        """
         if rows.n_strata == 1:
             return np.zeros(1, dtype=bool)
-        weight, cells = self.weighted(rows).weight, (rows.predictors.stratum, self.group)
-        sizes = sparse.csr_array((weight, cells), (rows.n_strata, len(self.copies)))
-        squares = (sizes * sizes) @ (1 / self.copies)
-        return np.asarray(np.bincount(cells[0], weight) ** 2 < (THIN - 1e-9) * squares)
+        weight = self.weighted(rows).weight
+        stratum = rows.predictors.stratum
+        shape = (rows.n_strata, len(self.copies))
+        unit_weights = sparse.csr_array((weight, (stratum, self.group)), shape)
+        sum_of_squares = (unit_weights * unit_weights) @ (1 / self.copies)
+        return np.asarray(np.bincount(stratum, weight) ** 2 < (THIN - 1e-9) * sum_of_squares)
 
 
 class EffectiveSampleSize:
-    """How many units a comparison rests on in effect, as the design alone tells it.
+    """The effective number of independent units behind a contrast, from the covariates alone.
 
-    That is Kish's number for the units' parts in its variance, were the model linear. A pspline or
-    tvc term counts as its covariate's own columns, which come first.
+    In a linear model each unit would contribute a share of the contrast's variance. The effective
+    number is Kish's: one over the sum of the squared shares. A pspline or tvc term is represented
+    by its covariate's columns, which come before the linear ones.
     """
 
     def __init__(self, sandwich: Sandwich, rows: Rows) -> None:
-        weight, predictors = sandwich.weighted(rows).weight, rows.predictors
-        self._columns = within_strata(all_columns(predictors), predictors.stratum, weight)[0]
-        covariance = moments(self._columns, weight)[1]
-        scale = np.outer(*[np.sqrt(np.diag(covariance))] * 2)
-        self._inverse = np.linalg.inv(covariance / scale) / scale
-        self._sandwich, self._weight = sandwich, weight * weight / rows.weight
+        weight = sandwich.weighted(rows).weight
+        predictors = rows.predictors
+        self._sandwich = sandwich
+        self._squared_weight = weight * weight / rows.weight
+        self._centred, _ = within_strata(all_columns(predictors), predictors.stratum, weight)
+        _, covariance = moments(self._centred, weight)
+        deviations = np.sqrt(np.diag(covariance))
+        scale = np.outer(deviations, deviations)
+        self._precision = np.linalg.inv(covariance / scale) / scale
 
     def by_column(self) -> Array:
-        """Return the number for each column."""
-        return self(np.eye(len(self._inverse)))
+        """Return the effective number of units for each column's coefficient."""
+        return self(np.eye(len(self._precision)))
 
     def __call__(self, matrix: Array) -> Array:
-        """Return the number for each row of ``matrix``, which combines the last columns."""
-        found, sandwich = [], self._sandwich
-        for direction in matrix @ self._inverse[len(self._inverse) - matrix.shape[1] :]:
-            parts = np.bincount(sandwich.group, self._weight * (self._columns @ direction) ** 2)
-            shares = parts / max(parts.sum(), 1e-300)
-            found.append(1 / max(float(shares @ (shares / sandwich.copies)), 1 / sandwich.n_units))
-        return np.array(found)
+        """Return the number for each row of ``matrix``, a contrast of the last columns."""
+        sandwich = self._sandwich
+        first_column = len(self._precision) - matrix.shape[1]
+        sizes = []
+        for direction in matrix @ self._precision[first_column:]:
+            by_row = self._squared_weight * (self._centred @ direction) ** 2
+            by_unit = np.bincount(sandwich.group, by_row)
+            shares = by_unit / max(by_unit.sum(), 1e-300)
+            sizes.append(1 / max(float(shares @ (shares / sandwich.copies)), 1 / sandwich.n_units))
+        return np.array(sizes)
 
 
 def all_columns(predictors: Predictors) -> Array:
@@ -92,14 +104,14 @@ def all_columns(predictors: Predictors) -> Array:
 
 
 def within_strata(columns: Array, stratum: Array, weight: Array) -> tuple[Array, Array]:
-    """Return the columns less their strata's means, and those means."""
+    """Return the columns centred within strata, and the strata's weighted means."""
     means = np.zeros((stratum.max() + 1, columns.shape[1]))
-    for k, own in groups_of(stratum):
-        means[k] = np.average(columns[own], axis=0, weights=weight[own])
+    for code, members in groups_of(stratum):
+        means[code] = np.average(columns[members], axis=0, weights=weight[members])
     return columns - means[stratum], means
 
 
 def sum_by(codes: Array, values: Array, size: int) -> Array:
-    """Sum the rows of a matrix that share a code."""
-    count = len(codes)
-    return sparse.csr_array((np.ones(count), (codes, np.arange(count))), (size, count)) @ values
+    """Sum the rows of a matrix by group, given each row's group code from 0 to ``size - 1``."""
+    n_rows = len(codes)
+    return sparse.csr_array((np.ones(n_rows), (codes, np.arange(n_rows))), (size, n_rows)) @ values

@@ -1,4 +1,4 @@
-"""The file: a zip of ``state.json`` and one ``.npy`` file for each array."""
+"""The file of a saved fit: a zip of ``state.json`` and one ``.npy`` file for each array."""
 
 import io
 import json
@@ -46,29 +46,30 @@ def write(fit: Fit | JointFit, stream: IO[bytes]) -> None:
 
 
 def save(fit: Fit | JointFit, path: str | os.PathLike[str]) -> None:
-    """Write a fit beside its destination, and move it there only once it is whole."""
+    """Write a fit to a temporary file and then rename it, so that a failure spoils no old file."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {str(target.parent)!r} to save into.")
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    temporary = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
-        with draft.open("xb") as stream:
+        with temporary.open("xb") as stream:
             if target.is_file():
-                shutil.copymode(target, draft)
+                shutil.copymode(target, temporary)
             write(fit, stream)
             stream.flush()
             os.fsync(stream.fileno())
-        os.replace(draft, target)
+        os.replace(temporary, target)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
-def _array(content: bytes) -> Array:
+def _read_array(content: bytes) -> Array:
     """Read an .npy file, having checked that it holds all that its header declares."""
     stream = io.BytesIO(content)
-    first = np.lib.format.read_magic(stream) == (1, 0)
-    header = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-    shape, _, dtype = header(stream)
+    if np.lib.format.read_magic(stream) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
     if math.prod(shape) * max(dtype.itemsize, 1) != len(content) - stream.tell():
         raise ValueError(f"an array declares the shape {shape}, which its contents do not fill")
     stream.seek(0)
@@ -97,7 +98,7 @@ def read(
             if manifest["format"] != _FORMAT:
                 raise ValueError("another program's file")
             if (version := manifest["version"]) <= VERSION:
-                state = unpack(manifest["state"], lambda k: _array(archive.read(f"{k}.npy")))
+                state = unpack(manifest["state"], lambda k: _read_array(archive.read(f"{k}.npy")))
 
                 def one(own: State) -> Fit:
                     return _consistent(from_state(migrated(own, version), given, caller))

@@ -1,4 +1,7 @@
-"""The caller's names that a formula uses: values are saved, functions and modules only named."""
+"""Save the caller's variables that a formula uses.
+
+Data are stored. A function or module is stored only by name, and must be found again on loading.
+"""
 
 import importlib
 from collections.abc import Mapping
@@ -8,28 +11,37 @@ from typing import Any
 
 from lpsfrailty._io.values import Packer, UnsavableError
 
+_NOT_IMPORTABLE = "<none>"
+
 
 def describe(borrowed: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """Return each name's value, or else where to import it from."""
+    """Return each variable's value, or else where to import it from."""
     described: dict[str, dict[str, Any]] = {}
     for name, value in borrowed.items():
         try:
             Packer().pack_checked(value)
             described[name] = {"value": value}
         except UnsavableError:
-            if isinstance(value, ModuleType):
-                described[name] = {"module": value.__name__, "path": ""}
-            else:
-                module = getattr(value, "__module__", "numpy")  # old ufuncs name no module
-                path = getattr(value, "__qualname__", None) or getattr(value, "__name__", "<none>")
-                described[name] = {"module": module, "path": path}
-                if _imported(described[name]) is not value:  # as for a bound method
-                    described[name]["path"] = "<none>"
+            described[name] = _import_location(value)
     return described
 
 
-class Restored(dict[str, Any]):
-    """The names that were found again. ``lost`` describes the others, for saving once more."""
+def _import_location(value: Any) -> dict[str, Any]:
+    """Return the module that holds a value, and the dotted path to it within the module."""
+    if isinstance(value, ModuleType):
+        return {"module": value.__name__, "path": ""}
+    module = getattr(value, "__module__", "numpy")  # ufuncs of older NumPy name no module
+    path = getattr(value, "__qualname__", None) or getattr(value, "__name__", _NOT_IMPORTABLE)
+    if _import(module, path) is not value:  # as for a bound method
+        path = _NOT_IMPORTABLE
+    return {"module": module, "path": path}
+
+
+class RestoredVariables(dict[str, Any]):
+    """The variables that were found on loading.
+
+    ``lost`` keeps the descriptions of the others, so that saving the fit again does not drop them.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -38,26 +50,30 @@ class Restored(dict[str, Any]):
 
 def restore(
     described: Mapping[str, Mapping[str, Any]], given: Mapping[str, Any], caller: Mapping[str, Any]
-) -> Restored:
-    """Look for each function among the ``given`` names, by import, and among the caller's."""
-    found = Restored()
+) -> RestoredVariables:
+    """Return the variables that ``describe`` described.
+
+    A function is looked for among the names ``given`` to ``load``, then by import, and then among
+    the variables of the ``caller``.
+    """
+    restored = RestoredVariables()
     for name, entry in described.items():
         if "value" in entry:
-            found[name] = entry["value"]
+            restored[name] = entry["value"]
         elif name in given:
-            found[name] = given[name]
-        elif (value := _imported(entry) or caller.get(name)) is not None:
-            found[name] = value
+            restored[name] = given[name]
+        elif (value := _import(entry["module"], entry["path"]) or caller.get(name)) is not None:
+            restored[name] = value
         else:
-            found.lost[name] = dict(entry)
-    return found
+            restored.lost[name] = dict(entry)
+    return restored
 
 
-def _imported(entry: Mapping[str, Any]) -> Any:
-    if "<" in entry["path"] or not entry["module"]:  # local, or a lambda
+def _import(module: str | None, path: str) -> Any:
+    """Return the object at a dotted path in a module, or None if there is none."""
+    if "<" in path or not module:  # a local function, or a lambda
         return None
     try:
-        path = filter(None, entry["path"].split("."))
-        return reduce(getattr, path, importlib.import_module(entry["module"]))
+        return reduce(getattr, filter(None, path.split(".")), importlib.import_module(module))
     except (ImportError, AttributeError, TypeError, ValueError):
         return None
