@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._core.search import Settings
+from lpsfrailty._core.methods import METHODS, Settings
 from lpsfrailty._data.build import build_design
-from lpsfrailty._data.design import Design
-from lpsfrailty._errors import FormulaError, check_choice, check_integer, check_number
+from lpsfrailty._errors import FormulaError, check_choice, check_integer, check_number, warn
 from lpsfrailty._families import PVF, resolve
-from lpsfrailty._fit.problems import warn_of_data
-from lpsfrailty._fit.running import check_lps, run_cox, run_lps
 from lpsfrailty._formula import limits
 from lpsfrailty._inference import nested
+from lpsfrailty._models.cox import run_cox
+from lpsfrailty._models.fitting import run_lps
+from lpsfrailty._models.single import SingleHazard
 from lpsfrailty._progress import check_progress
 from lpsfrailty._results.base import Results
 from lpsfrailty._results.cox import CoxFrailtyResults
@@ -58,9 +58,10 @@ class LPSFrailty(Model):
     True
     """
 
-    def __init__(self, design: Design, settings: Settings, progress: bool | str) -> None:
-        super().__init__(design)
-        self._settings, self._progress = settings, progress
+    def __init__(self, specification: SingleHazard, progress: bool | str) -> None:
+        super().__init__(specification.designs[""])
+        self._specification = specification
+        self._progress = progress
 
     @classmethod
     def from_formula(
@@ -87,7 +88,7 @@ class LPSFrailty(Model):
         """Check a formula, data and options, which are those of ``lpsfrail``."""
         family = resolve(distribution)
         check_choice("left_truncated", left_truncated, (False, True))
-        check_choice("method", method, ("adaptive", "paper"))
+        check_choice("method", method, METHODS)
         check_progress(progress)
         n_splines, penalty_order, smoothing = _read_baseline(n_splines, penalty_order, smoothing)
         unit = _read_resolution(resolution)
@@ -109,11 +110,13 @@ class LPSFrailty(Model):
                     f"distribution={family.name!r}. Name the distribution once."
                 )
             family = resolve(design.distribution)
-        options = n_splines, penalty_order, smoothing, method, unit
+        options = n_splines, penalty_order, smoothing, METHODS[method], unit
         settings = Settings(family, left_truncated, *options, small_sample=design.sandwich is None)
-        check_lps(design, settings)
-        warn_of_data(design)
-        return cls(design, settings, progress)
+        specification = SingleHazard(design, settings)
+        specification.check()
+        for message, category in specification.data_problems():
+            warn(message, category)
+        return cls(specification, progress)
 
     def fit(self, **unknown: Any) -> LPSFrailtyResults:
         """Fit the model. Every option belongs to ``from_formula``."""
@@ -125,7 +128,7 @@ class LPSFrailty(Model):
             )
         if unknown:
             raise TypeError(f"fit() takes no options: give {', '.join(unknown)} to from_formula().")
-        return LPSFrailtyResults(run_lps(self._design, self._settings, self._progress), self)
+        return LPSFrailtyResults(run_lps(self._specification, self._progress), self)
 
 
 def lpsfrail(
@@ -274,7 +277,8 @@ def coxfrail(
         raise FormulaError(
             f"coxfrail() fits only the gamma frailty, not {design.distribution}. Use lpsfrail()."
         )
-    warn_of_data(design)
+    for note in design.notes:
+        warn(note)
     return CoxFrailtyResults(run_cox(design, ties, progress, "coxfrail()"))
 
 

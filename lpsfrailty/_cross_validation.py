@@ -16,7 +16,7 @@ from lpsfrailty._data.build import build_design
 from lpsfrailty._data.folds import assign_folds
 from lpsfrailty._data.selection import read_option
 from lpsfrailty._errors import DataError, FormulaError, check_choice, check_integer, silenced, warn
-from lpsfrailty._fit.problems import problems, warn_of_data
+from lpsfrailty._models.problems import problems, warn_of_data
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._inference.accuracy import accuracy, check_outcomes, share_below
 from lpsfrailty._numerics import Array

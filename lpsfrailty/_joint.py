@@ -3,12 +3,13 @@
 from typing import Any
 
 from lpsfrailty._api import _read_baseline, _read_resolution
-from lpsfrailty._core.search import Settings
+from lpsfrailty._core.methods import Settings
 from lpsfrailty._data.joint import build_joint
-from lpsfrailty._errors import FormulaError, check_choice, check_number
+from lpsfrailty._errors import FormulaError, check_choice, check_number, warn
 from lpsfrailty._families import resolve
-from lpsfrailty._fit.joint import run_joint
-from lpsfrailty._frailty.powers.power import FURTHEST
+from lpsfrailty._frailty.powers.model import LARGEST_POWER
+from lpsfrailty._models.fitting import run_lps
+from lpsfrailty._models.joint import RecurrenceAndDeath
 from lpsfrailty._progress import check_progress
 from lpsfrailty._results.joint import JointFrailtyResults
 
@@ -97,7 +98,7 @@ def jointfrail(
     check_choice("left_truncated", left_truncated, (False, True))
     check_choice("missing", missing, ("drop", "raise"))
     check_progress(progress)
-    power = None if power is None else check_number("power", power, -FURTHEST, FURTHEST)
+    power = None if power is None else check_number("power", power, -LARGEST_POWER, LARGEST_POWER)
     n_splines, order, smoothing = _read_baseline(n_splines, penalty_order, smoothing)
     unit, recurs = _read_resolution(resolution), recurs if recurs == "auto" else bool(recurs)
     first, second, layout = build_joint(formula, terminal, data, subset, missing, timescale, recurs)
@@ -115,4 +116,8 @@ def jointfrail(
         resolution=unit,
         small_sample=False,
     )
-    return JointFrailtyResults(run_joint([first, second], layout, settings, power, progress))
+    specification = RecurrenceAndDeath(first, second, layout, settings, power)
+    specification.check()
+    for message, category in specification.data_problems():
+        warn(message, category)
+    return JointFrailtyResults(run_lps(specification, progress))

@@ -48,7 +48,8 @@ class _Scenario:
             else:
                 fit = coxfrail(self.formula, data, progress=False)
             n_covariates = len(data.columns.difference(["time", "status", "id"]))
-            if not fit.converged or fit._fit.infinite.any() or len(fit.params) < n_covariates:
+            infinite = fit._fit.submodels[0].infinite.any()
+            if not fit.converged or infinite or len(fit.params) < n_covariates:
                 return "no convergence to finite estimates of all the coefficients"
             with_90_limits = self._estimates(fit, alpha=0.1)
             with_95_limits = self._estimates(fit, alpha=0.05)

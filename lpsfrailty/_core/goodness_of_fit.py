@@ -1,6 +1,6 @@
 """Test a fitted baseline against the events, and add steps where it fails."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from scipy import optimize, special
 
 from lpsfrailty._core.likelihood import Likelihood
 from lpsfrailty._hazard.baseline import FREE_STEP
+from lpsfrailty._hazard.hazard import SegmentCounts
 from lpsfrailty._hazard.layout import TimeCells
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array, joined
@@ -30,7 +31,7 @@ class GoodnessOfFit(NamedTuple):
     ``misfit`` has rows of a stratum, a start, an end, and the observed and expected events.
     """
 
-    mended: HazardStructure | None
+    refined: HazardStructure | None
     misfit: Array
 
 
@@ -48,17 +49,29 @@ class _Tests(NamedTuple):
 
 
 def goodness_of_fit(
-    likelihood: Likelihood, parameters: Array, frailty_parameter: float, cells: dict[int, TimeCells]
+    likelihood: Likelihood, parameters: Array, cells: Sequence[dict[int, TimeCells]]
+) -> list[GoodnessOfFit]:
+    """Compare the observed and expected events of each hazard, in each of its cells of time."""
+    return [
+        _check_hazard(likelihood, parameters, index, counts, cells[index])
+        for index, counts in enumerate(likelihood.counts(parameters))
+    ]
+
+
+def _check_hazard(
+    likelihood: Likelihood,
+    parameters: Array,
+    index: int,
+    by_segment: SegmentCounts,
+    cells: dict[int, TimeCells],
 ) -> GoodnessOfFit:
-    """Compare the observed and expected events in every cell."""
-    structure = likelihood.structure
+    rows, structure = likelihood.hazards[index].rows, likelihood.hazards[index].structure
     counts = [
         joined(0, observed, 0, expected).reshape(2, -1).cumsum(axis=1)
-        for observed, expected in zip(
-            *likelihood.counts(parameters, frailty_parameter), strict=True
-        )
+        for observed, expected in zip(*by_segment, strict=True)
     ]
-    tables = [_tabulate(structure, parameters, counts, k, cells[k]) for k in cells]
+    of_hazard = parameters[likelihood.hazards.positions[index]]
+    tables = [_tabulate(structure, of_hazard, counts, k, cells[k]) for k in cells]
     tests = _Tests(*np.concatenate(tables, axis=1))
     tails = np.array([table.shape[1] for table in tables]).cumsum() - 1
     # Each cell is judged against the baseline without its own step.
@@ -70,15 +83,15 @@ def goodness_of_fit(
     )
     found = (ranked > 0).nonzero()[0]
     excess = surprise + np.log(_FALSE_DISCOVERY * (found[-1] + 1 if len(found) else 1) / len(gain))
-    fitted = cache(lambda part: part.cluster_terms(parameters, frailty_parameter))
+    fitted = cache(lambda part: part.without_event_terms(parameters))
     for k in tails[(tests.expected[tails] > 0.2) & (tests.spread[tails] < FREE_STEP)]:
         tail, least = _Tests(*np.array(tests)[:, k]), np.log(len(tails) / _FALSE_DISCOVERY)
-        if likelihood.rows.upper is not None:  # events in intervals are among the cluster terms
+        if rows.upper is not None:  # events in intervals are among the cluster terms
             tail = tail._replace(observed=np.zeros(()))
-        part = likelihood.reaching(float(tail.start), int(tail.stratum))
-        gain[k], size[k] = _tail_gain(part, parameters, frailty_parameter, tail, least, fitted)
+        part = likelihood.followed_beyond(index, float(tail.start), int(tail.stratum))
+        gain[k], size[k] = _tail_gain(part, parameters, index, tail, least, fitted)
         excess[k] = gain[k] - least
-    misfit = _misfit(tests, likelihood.rows.n_events)
+    misfit = _misfit(tests, rows.n_events)
     if not (excess > 0).any():
         return GoodnessOfFit(None, misfit)
     # The prior widens from nothing as the evidence passes the threshold, so estimates do not jump.
@@ -87,7 +100,7 @@ def goodness_of_fit(
     wanted = np.flatnonzero(spread > np.minimum(2 * tests.spread, FREE_STEP * 0.999))
     wanted = wanted[tests.spread[wanted] < FREE_STEP]
     chosen = _apart(tests, wanted[np.argsort(-np.round(gain[wanted], 6), kind="stable")], gain)
-    return GoodnessOfFit(_mended(structure, tests, chosen, spread), misfit)
+    return GoodnessOfFit(_with_steps(structure, tests, chosen, spread), misfit)
 
 
 def _tabulate(
@@ -128,7 +141,7 @@ def _surprise(gain: Array) -> Array:
 def _tail_gain(
     likelihood: Likelihood,
     parameters: Array,
-    frailty_parameter: float,
+    index: int,
     tail: _Tests,
     least: float,
     fitted: Callable[[Likelihood], float],
@@ -140,13 +153,14 @@ def _tail_gain(
     A gain that cannot reach ``least`` is given as 0. ``fitted`` gives a likelihood's cluster
     terms as they stand.
     """
-    structure, stratum = likelihood.structure, int(tail.stratum)
+    structure, stratum = likelihood.hazards[index].structure, int(tail.stratum)
     steps = np.vstack([structure.curve(stratum).steps, np.r_[tail.start, np.inf, FREE_STEP]])
-    wider = likelihood.restructured(structure.with_steps({stratum: steps}))
+    wider = likelihood.with_steps({index: structure.with_steps({stratum: steps})})
+    position = likelihood.hazards.positions[index].start + structure.steps(stratum).stop
 
     def without_events(size: float) -> float:
-        moved = np.insert(parameters, structure.steps(stratum).stop, size - tail.step)
-        return wider.cluster_terms(moved, frailty_parameter)
+        moved = np.insert(parameters, position, size - tail.step)
+        return wider.without_event_terms(moved)
 
     level = without_events(0.0) if tail.step else fitted(likelihood)
     if not without_events(-40.0) - level > least:
@@ -170,7 +184,7 @@ def _apart(tests: _Tests, ranked: Array, gain: Array) -> list[int]:
     return chosen
 
 
-def _mended(
+def _with_steps(
     structure: HazardStructure, tests: _Tests, chosen: list[int], spread: Array
 ) -> HazardStructure | None:
     room = _MOST_STEPS - sum(

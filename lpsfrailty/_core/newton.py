@@ -1,36 +1,41 @@
-"""The posterior mode, by Levenberg-Marquardt steps."""
+"""The posterior mode, by Newton's method with Levenberg-Marquardt damping.
+
+``x`` stands for the working coordinates. Gradients and information matrices have one more entry,
+the last, for the frailty parameter.
+"""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from lpsfrailty._core.likelihood import Likelihood
 from lpsfrailty._core.prior import Prior
-from lpsfrailty._core.separation import (
-    RUN_OUT,
-    Constraint,
-    flat_contrasts,
-    infinite_coefficients,
-    runs_away,
-)
+from lpsfrailty._core.separation import RUN_OUT, Constraint, flat_contrasts, runs_away
 from lpsfrailty._families import FLOOR
 from lpsfrailty._numerics import Array, joined
 from lpsfrailty._numerics.bordered import Bordered, factorise_by
-from lpsfrailty._numerics.cholesky import Cholesky
+from lpsfrailty._numerics.cholesky import Cholesky, factorise
 
 MAX_STEPS = 200
-_LONGEST_V_STEP = 1.2
-_RUN_UP = 10  # passes; a runaway log hazard ratio gains about 1 in each
-_SURE_STEP = 1e-5  # a gain this small is lost in the rounding of the value
+LONGEST_COVARIANCE_STEP = 0.4
+_LONGEST_FRAILTY_STEP = 1.2
+"""On the scale log(frailty parameter + its standard error at 0)."""
+_PASSES_BEFORE_SEPARATION = 10
+"""A log hazard ratio that runs to infinity gains about 1 a pass, so none is far out before."""
+_NEGLIGIBLE_GAIN = 1e-5
+"""A gain this small is lost in the rounding of the value, so the step is taken on trust."""
 
 
 class Point(NamedTuple):
-    """The log-likelihood in working coordinates x, with v last in the derivatives.
+    """The log-likelihood and its derivatives at one point.
 
-    ``value`` includes any prior on v and any anchor, and ``log_likelihood`` does not.
+    ``value`` includes any prior on the frailty parameter and any constraint, and
+    ``log_likelihood`` does not. A fixed coordinate is cut off from the others in ``gradient`` and
+    ``information``, so that Newton's steps leave it alone. Its true derivative and its true row
+    of the information are in ``of_fixed``.
     """
 
     x: Array
@@ -39,6 +44,7 @@ class Point(NamedTuple):
     value: float
     gradient: Array
     information: Array
+    of_fixed: Mapping[int, tuple[float, Array]]
 
     def penalised(self, precision: Array) -> float:
         """Return the log posterior, up to a constant; minus infinity after overflow."""
@@ -47,19 +53,23 @@ class Point(NamedTuple):
 
 
 class Step(NamedTuple):
-    """A Newton step, with what the factorisation says of the profile in v."""
+    """Where a Newton step ends, and what its factorisation says of the frailty parameter.
+
+    ``decrement`` is twice the expected gain. ``tangent`` is the change of the mode of x with the
+    frailty parameter, and ``slope`` the derivative of the profile likelihood in it.
+    """
 
     x: Array
     frailty_parameter: float
-    decrement: float  # twice the expected gain
-    length: float  # squared
+    decrement: float
+    squared_length: float
     factor: Cholesky | Bordered
-    tangent: Array  # the change of the conditional mode with v
+    tangent: Array
     slope: float
 
 
 class Mode(NamedTuple):
-    """The last point evaluated, and the short step from it to the mode."""
+    """The last point evaluated, the short step from it to the mode, and the value there."""
 
     point: Point
     step: Step
@@ -68,134 +78,142 @@ class Mode(NamedTuple):
     converged: bool
 
 
-class Estimates(NamedTuple):
-    """The mode, with its covariance and each coordinate's degrees of freedom.
-
-    ``unbounded`` flags the coefficients of each regression that run to infinity.
-    """
-
-    x: Array
-    frailty_parameter: float
-    covariance: Array
-    leverage: Array
-    infinite_coefficients: list[Array]
-
-
-Chooser = Callable[[Step, Array], Array]
+LambdaChooser = Callable[[Step, Array], Array]
 
 
 @dataclass
 class Objective:
-    """A likelihood and a prior, counting the passes over the data."""
+    """The log posterior. It counts its passes over the data, and ``tick`` marks progress.
+
+    ``fixed`` holds some of the frailty model's scalars at given values, by name. ``constraint``
+    holds any coefficients that run to infinity where a search has left them.
+    """
 
     likelihood: Likelihood
     prior: Prior
+    fixed: Mapping[str, float] = field(default_factory=dict)
     tick: Callable[[], object] = lambda: None
     passes: int = 0
-    anchor: Constraint | None = None
+    constraint: Constraint | None = None
 
     @property
     def tolerance(self) -> float:
         """The decrement at which the next step moves the log hazard by about 1e-6."""
         return 1e-12 * max(self.likelihood.rows.n_events, 100)
 
-    def parameters(self, x: Array) -> Array:
-        """Map working coordinates to parameters."""
-        return (self.prior.rotation @ joined(x, 0))[:-1]
+    @property
+    def n_concave(self) -> int:
+        """The number of coordinates that come before any covariance parameters."""
+        return self.prior.n_coordinates - self.likelihood.frailty.n_covariance_parameters
+
+    def fixing(self, values: Mapping[str, float]) -> "Objective":
+        """Return the objective with more scalars held."""
+        return replace(self, fixed={**self.fixed, **values})
+
+    def parameters(self, at: Point | Step) -> Array:
+        """Return the whole parameter vector at a point, or at the end of a step."""
+        return self.prior.parameters(at.x, at.frailty_parameter)
+
+    def off_stationary_points(self, x: Array) -> Array:
+        """Return working coordinates from which a search can move every parameter."""
+        first = self.prior.hazards[-1].whole.stop
+        return joined(x[:first], self.likelihood.frailty.off_stationary_points(x[first:]))
 
     def at(self, x: Array, frailty_parameter: float) -> Point:
-        """Take one pass."""
+        """Take one pass over the data."""
         self.passes += 1
-        found = self.likelihood.expand(self.parameters(x), frailty_parameter, self.tick)
+        prior = self.prior
+        fixed = [prior.coordinates(name).start for name in self.fixed]
+        if fixed:
+            x = x.copy()
+            x[fixed] = list(self.fixed.values())
+        found = self.likelihood.expand(prior.parameters(x, frailty_parameter), self.tick)
         with np.errstate(all="ignore"):
-            gradient = self.prior.rotation.T @ found.gradient
-            information = self.prior.information(found.hessian)
+            gradient = prior.rotation.T @ found.gradient
+            information = prior.information(found.hessian)
         value = found.value
-        if frailty_parameter > 0 and (precision := self.prior.log_v_precision):
-            value -= precision * np.log(frailty_parameter) ** 2 / 2
-            gradient[-1] -= precision * np.log(frailty_parameter) / frailty_parameter
-            information[-1, -1] += (
-                precision * (1 - np.log(frailty_parameter)) / frailty_parameter**2
-            )
-        if anchor := self.anchor:
-            strain = joined(x, frailty_parameter) @ anchor.columns - anchor.place
-            value -= float(strain @ strain) / 2
-            gradient -= anchor.columns @ strain
-            information += anchor.information
-        return Point(x, frailty_parameter, found.value, value, gradient, information)
-
-    def anchor_at(self, point: Point, log_lambda: Array) -> Constraint | None:
-        """Return what would hold the coefficients that have run to infinity at this point."""
-        ridge = self.prior.precision(log_lambda)
-        factor = factorise_by(self.prior.groups, point.information[:-1, :-1], ridge)
-        return self._anchor(point.x, factor, spent=False) if factor else None
-
-    def _anchor(self, x: Array, factor: Cholesky | Bordered, spent: bool) -> Constraint | None:
-        columns = []
-        for where, *design in self.regressions():
-            units = np.eye(len(x) + 1, where.stop - where.start, -where.start)
-            covariance = factor.solve(units[:-1])[where] if units.size else units[:0]
-            columns.append(units @ flat_contrasts(x[where], covariance, *design, spent=spent))
-        found = np.hstack(columns)
-        return Constraint(found, x @ found[:-1]) if found.size else None
-
-    def estimates(self, mode: Mode, inverse: Callable[[Array], Array]) -> Estimates:
-        """Take a search's last step, and ``inverse`` of the information with the prior's added."""
-        point, last = mode.point, mode.step if mode.converged else mode.point
-        covariance = inverse(point.information)
-        leverage = 1 - self.prior.precision(mode.log_lambda) * covariance.diagonal()[:-1]
-        flags = [
-            infinite_coefficients(last.x[own], covariance[own, own], *design)
-            for own, *design in self.regressions()
-        ]
-        if any(map(np.any, flags)) and (anchor := self.anchor_at(point, mode.log_lambda)):
-            covariance = anchor.released(inverse(point.information + anchor.information))
-        return Estimates(last.x, last.frailty_parameter, covariance, leverage, flags)
+        if frailty_parameter > 0 and (precision := prior.log_frailty_precision):
+            log_frailty = np.log(frailty_parameter)
+            value -= precision * log_frailty**2 / 2
+            gradient[-1] -= precision * log_frailty / frailty_parameter
+            information[-1, -1] += precision * (1 - log_frailty) / frailty_parameter**2
+        if constraint := self.constraint:
+            departure = joined(x, frailty_parameter) @ constraint.columns - constraint.place
+            value -= float(departure @ departure) / 2
+            gradient -= constraint.columns @ departure
+            information += constraint.information
+        of_fixed = {k: (float(gradient[k]), information[k].copy()) for k in fixed}
+        for k in fixed:
+            gradient[k] = prior.ridge[k] * x[k]  # which the prior's own gradient cancels
+            information[k] = information[:, k] = 0
+            information[k, k] = 1
+        return Point(x, frailty_parameter, found.value, value, gradient, information, of_fixed)
 
     def regressions(self) -> Iterator[tuple[slice, Array, Array]]:
-        """Yield the regression coefficients' coordinates, their rotation and their covariates."""
-        linear = self.likelihood.rows.predictors.linear
-        yield self.prior.linear_coordinates, self.prior.linear.rotation, linear
+        """Yield each hazard's coefficients: their coordinates, rotation and covariates."""
+        for hazard, where in zip(self.likelihood.hazards, self.prior.hazards, strict=True):
+            yield where.coefficients, where.rotation, hazard.rows.predictors.linear
+
+    def constraint_at(self, point: Point, log_lambda: Array) -> Constraint | None:
+        """Return what would hold the coefficients that have run to infinity at this point."""
+        precision = self.prior.precision(log_lambda)
+        factor = factorise_by(self.prior.groups, point.information[:-1, :-1], precision)
+        return self._constraint(point.x, factor, spent=False) if factor else None
+
+    def _constraint(self, x: Array, factor: Cholesky | Bordered, spent: bool) -> Constraint | None:
+        columns = []
+        for where, rotation, covariates in self.regressions():
+            units = np.eye(len(x) + 1, where.stop - where.start, -where.start)
+            covariance = factor.solve(units[:-1])[where] if units.size else units[:0]
+            flat = flat_contrasts(x[where], covariance, rotation, covariates, spent=spent)
+            columns.append(units @ flat)
+        found = np.hstack(columns)
+        return Constraint(found, x @ found[:-1]) if found.size else None
 
     def step(self, point: Point, precision: Array, damping: float, free: bool) -> Step | None:
         """Return the damped Newton step, or None if it would not lead uphill.
 
-        x is eliminated first. That leaves one dimension, log(v + shift), in which the
-        step can be bounded and need not rely on concavity.
+        x is eliminated first. That leaves the frailty parameter, which moves only if ``free``.
+        Its step is taken on a shifted log scale, is bounded, and does not rely on concavity.
         """
-        factor = factorise_by(self.prior.groups, point.information[:-1, :-1], precision + damping)
+        frailty = self.likelihood.frailty
+        gradient, information = point.gradient[:-1] - precision * point.x, point.information
+        if frailty.n_covariance_parameters:
+            bounded = _bounding_steps(information, gradient, precision, damping, self.n_concave)
+            if bounded is None:
+                return None
+            information = bounded
+        factor = factorise_by(self.prior.groups, information[:-1, :-1], precision + damping)
         if factor is None:
             return None
-        gradient, cross = point.gradient[:-1] - precision * point.x, point.information[:-1, -1]
+        cross = information[:-1, -1]
         move, tangent = factor.solve(np.array([gradient, -cross]).T).T
         slope = float(point.gradient[-1] - cross @ move)
-        decrement, frailty_parameter, change = float(gradient @ move), point.frailty_parameter, 0.0
-        if free and frailty_parameter > 0 and slope:
-            shift = self.likelihood.rows.null_standard_error
-            scale = frailty_parameter + shift
-            information = float(point.information[-1, -1] + cross @ tangent)
-            curvature = scale**2 * information - scale * slope
-            change = scale * slope / max(curvature + damping, abs(scale * slope) / _LONGEST_V_STEP)
-            frailty_parameter = min(
-                max(frailty_parameter + scale * math.expm1(change), FLOOR),
-                self.likelihood.family.ceiling,
-            )
-            change = math.log((frailty_parameter + shift) / scale)
+        decrement = float(gradient @ move)
+        value, change = point.frailty_parameter, 0.0
+        if free and value > 0 and slope:
+            shift = frailty.null_standard_error
+            scale = value + shift
+            curvature = scale**2 * float(information[-1, -1] + cross @ tangent) - scale * slope
+            least_curvature = abs(scale * slope) / _LONGEST_FRAILTY_STEP
+            change = scale * slope / max(curvature + damping, least_curvature)
+            value = min(max(value + scale * math.expm1(change), FLOOR), frailty.family.ceiling)
+            change = math.log((value + shift) / scale)
             move = move + tangent * (scale * change)
             decrement += scale * slope * change
-        length = float(move @ move + change**2)
-        return Step(point.x + move, frailty_parameter, decrement, length, factor, tangent, slope)
+        squared_length = float(move @ move + change**2)
+        return Step(point.x + move, value, decrement, squared_length, factor, tangent, slope)
 
     def log_determinant(self, step: Step, first: int | None = None) -> float:
-        """Return that of the posterior precision of the ``first`` coordinates, by default of all.
+        """Return the log determinant of the posterior precision of x, or of its ``first`` entries.
 
         The information on a coefficient that runs to infinity says only where the search stopped.
-        It is at most ``RUN_OUT`` times the rows, so well above that it is held constant.
+        It is at most ``RUN_OUT`` times the rows, so up to well above that it is held constant.
         """
-        rows, vague = self.likelihood.rows, self.prior.vague
-        least = min(1e-5 + 10 * RUN_OUT * rows.total_weight, 1e-3)
+        flat = self.prior.flat_directions
+        least = min(1e-5 + 10 * RUN_OUT * self.likelihood.rows.total_weight, 1e-3)
         total = 2 * float(np.log(step.factor.pivots[:first]).sum())
-        covariance = least * vague.T @ step.factor.solve(vague)
+        covariance = least * flat.T @ step.factor.solve(flat)
         if covariance.trace() > 1:
             total += float(np.log(np.maximum(np.linalg.eigvalsh(covariance), 1)).sum())
         return total
@@ -206,39 +224,46 @@ class Objective:
         log_lambda: Array,
         *,
         free: bool = True,
-        choose: Chooser | None = None,
+        choose: LambdaChooser | None = None,
         tolerance: float | None = None,
     ) -> Mode:
         """Find the mode from ``point``.
 
-        ``free`` lets v move. ``choose`` revises lambda before each undamped step.
+        ``free`` lets the frailty parameter move. ``choose`` revises the lambdas before each
+        undamped step. Without a ``tolerance`` the search goes to full precision, and follows any
+        coefficient that runs to infinity until that is plain.
         """
-        precision, damping, converged = self.prior.precision(log_lambda), 0.0, False
-        final, tolerance, last = tolerance is None, tolerance or self.tolerance, np.inf
+        precision = self.prior.precision(log_lambda)
+        to_full_precision = tolerance is None
+        tolerance = tolerance or self.tolerance
+        damping, last_decrement, converged = 0.0, np.inf, False
         for _ in range(MAX_STEPS):
             step, damping = self._uphill(point, precision, damping, free)
-            settled = True
+            lambdas_settled = True
             if choose and not damping:
                 chosen = choose(step, log_lambda)
                 if change := np.abs(chosen - log_lambda).max():
-                    settled, revised = bool(change < 1e-2), self.prior.precision(chosen)
-                    found = self._uphill(point, revised, damping, free)
+                    lambdas_settled = bool(change < 1e-2)
+                    revised = self.prior.precision(chosen)
+                    other_step, other_damping = self._uphill(point, revised, damping, free)
                     # Far from the mode, a lambda too small to keep the quadratic concave can wait.
-                    if not found[1] or step.decrement < 1:
-                        (step, damping), log_lambda, precision = found, chosen, revised
-            running = final and runs_away(step.decrement, last)
-            if step.decrement < tolerance and not (damping or running):
-                if converged := settled:
+                    if not other_damping or step.decrement < 1:
+                        step, damping = other_step, other_damping
+                        log_lambda, precision = chosen, revised
+            diverging = to_full_precision and runs_away(step.decrement, last_decrement)
+            if step.decrement < tolerance and not (damping or diverging):
+                if converged := lambdas_settled:
                     break
                 continue
-            trial, last = self.at(step.x, step.frailty_parameter), step.decrement
+            trial = self.at(step.x, step.frailty_parameter)
+            last_decrement = step.decrement
             gain = trial.penalised(precision) - point.penalised(precision)
-            stiffness = step.decrement / max(step.length, 1e-300)
-            if gain > (-_SURE_STEP if step.decrement < _SURE_STEP else 0):
+            curvature = step.decrement / max(step.squared_length, 1e-300)
+            if gain > (-_NEGLIGIBLE_GAIN if step.decrement < _NEGLIGIBLE_GAIN else 0):
                 point = trial
-                damping = damping / 5 if damping > stiffness / 4 and gain > tolerance else 0.0
+                damping = damping / 5 if damping > curvature / 4 and gain > tolerance else 0.0
             else:
-                damping = max(4 * damping, stiffness)
+                damping = max(4 * damping, curvature)
         value = point.penalised(precision) + step.decrement / 2 * converged
         return Mode(point, step, log_lambda, value, converged)
 
@@ -250,8 +275,33 @@ class Objective:
             if damping > 1e200:
                 raise FloatingPointError("The likelihood overflows at its starting values.")
             damping = max(4 * damping, 1e-3)
-        if self.passes > _RUN_UP and (anchor := self._anchor(point.x, step.factor, spent=True)):
-            point = point._replace(information=point.information + anchor.information)
-            if held := self.step(point, precision, damping, free):
-                step = held._replace(factor=step.factor)
+        if self.passes > _PASSES_BEFORE_SEPARATION and (
+            constraint := self._constraint(point.x, step.factor, spent=True)
+        ):
+            point = point._replace(information=point.information + constraint.information)
+            if constrained := self.step(point, precision, damping, free):
+                step = constrained._replace(factor=step.factor)
         return step, damping
+
+
+def _bounding_steps(
+    information: Array, gradient: Array, precision: Array, damping: float, first: int
+) -> Array | None:
+    """Return an information under which the coordinates from ``first`` on take bounded steps.
+
+    With the earlier coordinates profiled out, each eigenvalue is replaced by its size, and is
+    raised if the step along it would be too long. None means that no such step leads uphill.
+    """
+    factor = factorise(information[:first, :first], precision[:first] + damping)
+    if factor is None or not np.isfinite(information).all():
+        return None
+    last = slice(first, -1)
+    regression = factor.solve(information[:first, last])
+    profiled = information[last, last] + np.diag(precision[first:])
+    profiled -= information[last, :first] @ regression
+    values, vectors = np.linalg.eigh(profiled)
+    slopes = (gradient[first:] - gradient[:first] @ regression) @ vectors
+    wanted = np.maximum(np.abs(values), np.abs(slopes) / LONGEST_COVARIANCE_STEP + 1e-6)
+    bounded = information.copy()
+    bounded[last, last] += (vectors * (wanted - values)) @ vectors.T
+    return bounded

@@ -1,4 +1,4 @@
-"""A weighted sample of a very large data set, on which to take the first, long steps."""
+"""A pilot fit: the first, long Newton steps on a weighted sample of a very large data set."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -6,102 +6,96 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpsfrailty._core.likelihood import Expansion, Likelihood
+from lpsfrailty._core.frailty_model import Expansion
+from lpsfrailty._core.likelihood import Likelihood
 from lpsfrailty._core.newton import Mode, Objective, Point, Step
 from lpsfrailty._core.smoothing import Smoother
-from lpsfrailty._core.start import START_FRAILTY_PARAMETER, starting_point
+from lpsfrailty._core.start import first_point
 from lpsfrailty._data.rows import Predictors, Rows
+from lpsfrailty._hazard.hazard import SegmentCounts
 from lpsfrailty._numerics import Array, chunks, joined
 
 _LEAST_CLUSTERS, _CLUSTERS_PER_PARAMETER = 10_000, 150  # with fewer, a pilot saves no time
 _STRIDES = (31, 17, 11)  # primes, to miss any period in the order of the clusters
 _END_SHARE, _LEAST_END_ROWS = 1e-3, 100
-_MOST_KEPT = 0.25
-_WEAKEST_PIVOT = 0.01  # below this, the sample has left a parameter to run away
+_MOST_CERTAIN = 0.25
+_WEAKEST_PIVOT = 0.01  # below this, the sample has left a parameter free to run to infinity
 
 
-class Pilot(Likelihood):
-    """An estimate of the whole likelihood from a few of its clusters.
+class SampledLikelihood(Likelihood):
+    """An estimate of the whole likelihood from a systematic sample of its clusters.
 
-    Every cluster that is ``kept`` is in. Each of the others that is in stands for ``stride``.
+    Every ``certain`` cluster is in the sample. Each of the others that is in stands for ``stride``.
     """
 
-    def __init__(self, whole: Likelihood, left_truncated: bool, kept: Array, stride: int) -> None:
+    def __init__(self, whole: Likelihood, certain: Array, stride: int) -> None:
+        sampled = np.zeros_like(certain)
+        sampled[np.flatnonzero(~certain)[::stride]] = True
+        super().__init__(list(whole.of_units(sampled).hazards), whole.frailty)
+        self._certain = whole.of_units(certain)
         self._stride = stride
-        rows, model = whole.rows, (whole.structure, whole.family, left_truncated)
-        cluster, sampled = _clusters(rows), np.zeros_like(kept)
-        sampled[np.flatnonzero(~kept)[::stride]] = True
-        self._ends = Likelihood(rows.take(np.flatnonzero(kept[cluster])), *model)
-        super().__init__(rows.take(np.flatnonzero(sampled[cluster])), *model)
 
-    def expand(
-        self, parameters: Array, frailty_parameter: float, tick: Callable[[], object] = lambda: None
-    ) -> Expansion:
-        ends, rest = (
-            self._ends.expand(parameters, frailty_parameter, tick),
-            super().expand(parameters, frailty_parameter, tick),
-        )
+    def expand(self, parameters: Array, tick: Callable[[], object] = lambda: None) -> Expansion:
+        certain = self._certain.expand(parameters, tick)
+        sampled = super().expand(parameters, tick)
         return Expansion(
-            ends.value + self._stride * rest.value,
-            ends.gradient + self._stride * rest.gradient,
-            ends.hessian + self._stride * rest.hessian,
+            certain.value + self._stride * sampled.value,
+            certain.gradient + self._stride * sampled.gradient,
+            certain.hessian + self._stride * sampled.hessian,
         )
 
     @cached_property
-    def crude_counts(self) -> tuple[list[Array], list[Array]]:
-        observed, exposure = (
-            [ends + self._stride * rest for ends, rest in zip(*pair, strict=True)]
-            for pair in zip(self._ends.crude_counts, super().crude_counts, strict=True)
-        )
-        return observed, exposure
+    def crude_counts(self) -> list[SegmentCounts]:
+        def total(certain: list[Array], sampled: list[Array]) -> list[Array]:
+            return [one + self._stride * other for one, other in zip(certain, sampled, strict=True)]
+
+        pairs = zip(self._certain.crude_counts, super().crude_counts, strict=True)
+        return [(total(one[0], other[0]), total(one[1], other[1])) for one, other in pairs]
 
 
-class Sampled(NamedTuple):
-    """A pilot's mode, and the most that the Newton decrement there can be by chance."""
+class Pilot(NamedTuple):
+    """A pilot's mode, and the most that the full data's Newton decrement there is by chance."""
 
     mode: Mode
-    chance: float
+    largest_decrement: float
 
-    def serves(self, objective: Objective, start: Point) -> bool:
-        """Whether all the data, evaluated at that mode, find it near their own."""
+    def is_near(self, objective: Objective, start: Point) -> bool:
+        """Whether the full data, evaluated at the pilot's mode, find it near their own."""
         precision = objective.prior.precision(self.mode.log_lambda)
         step = objective.step(start, precision, 0.0, free=True)
-        return bool(step and step.decrement < self.chance and start.penalised(precision) > -np.inf)
+        near = step is not None and step.decrement < self.largest_decrement
+        return near and start.penalised(precision) > -np.inf
 
 
-def pilot_mode(
-    objective: Objective, left_truncated: bool, log_lambda: Array, free: Array
-) -> Sampled | None:
-    """Return a pilot's mode, or None if none would serve."""
-    rows, prior = objective.likelihood.rows, objective.prior
-    least = max(_LEAST_CLUSTERS, _CLUSTERS_PER_PARAMETER * objective.likelihood.structure.size)
-    if (count := rows.n_clusters or len(rows)) < least or rows.random_terms:
+def pilot_mode(objective: Objective, log_lambda: Array, free: Array) -> Pilot | None:
+    """Fit a sample of the data; None if that would not save time, or cannot be trusted."""
+    whole, prior = objective.likelihood, objective.prior
+    least = max(_LEAST_CLUSTERS, _CLUSTERS_PER_PARAMETER * whole.hazards.size)
+    count = whole.n_independent_units
+    if count < least or not whole.frailty.independent_clusters:
         return None
     stride = next(stride for stride in _STRIDES if count / stride >= least / _STRIDES[-1])
     # A handful of rows can decide a baseline's ends, a rare level, or a slope with outliers.
-    kept = np.zeros(count, dtype=bool)
-    kept[_clusters(rows)[joined(_end_rows(rows), _outlying_rows(rows.predictors))]] = True
-    if kept.mean() > _MOST_KEPT:
+    certain = np.zeros(count, dtype=bool)
+    for index, hazard in enumerate(whole.hazards):
+        influential = joined(_end_rows(hazard.rows), _outlying_rows(hazard.rows.predictors))
+        certain |= whole.units_of(index, influential)
+    if certain.mean() > _MOST_CERTAIN:
         return None
-    pilot = Objective(
-        Pilot(objective.likelihood, left_truncated, kept, stride), prior, objective.tick
-    )
-    frailty_parameter = 0.0 if rows.cluster is None else START_FRAILTY_PARAMETER
-    start = pilot.at(starting_point(pilot.likelihood, prior, frailty_parameter), frailty_parameter)
+    sample = SampledLikelihood(whole, certain, stride)
+    pilot = Objective(sample, prior, objective.fixed, objective.tick)
     # A sample's noise passes for detail, which would call for a mesh that the data do not need.
-    roughest = np.minimum(log_lambda, [0 if b.piece.curvature else np.inf for b in prior.blocks])
+    caps = [0 if penalty.block.curvature else np.inf for penalty in prior.penalties]
+    roughest = np.minimum(log_lambda, caps)
     smoother = Smoother(prior, free)
 
     def choose(step: Step, current: Array) -> Array:
         return np.maximum(smoother(step, current), roughest)
 
-    found = pilot.climb(start, log_lambda, choose=choose, tolerance=1)
-    sound = found.converged and found.step.factor.pivots.min() > _WEAKEST_PIVOT
-    return Sampled(found, 3 * stride * (len(found.step.x) + 1)) if sound else None
-
-
-def _clusters(rows: Rows) -> Array:
-    return np.arange(len(rows)) if rows.cluster is None else rows.cluster
+    mode = pilot.climb(first_point(pilot, log_lambda), log_lambda, choose=choose, tolerance=1)
+    if not (mode.converged and mode.step.factor.pivots.min() > _WEAKEST_PIVOT):
+        return None
+    return Pilot(mode, 3 * stride * (len(mode.step.x) + 1))
 
 
 def _outlying_rows(predictors: Predictors) -> Array:

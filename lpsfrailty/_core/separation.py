@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpsfrailty._hazard.blocks import VAGUE
 from lpsfrailty._numerics import Array
 
-VAGUE = 1e-8
-"""The prior precision that keeps such a coefficient finite."""
 RUN_OUT = 1e-8
 """The Newton decrement down to which it is followed; much lower, rounding would steer it."""
 LOOSE = 1e6

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from lpsfrailty._core.newton import Mode, Objective, Point, Step
-from lpsfrailty._core.prior import PenalisedBlock, Prior
+from lpsfrailty._core.prior import Penalty, Prior
 from lpsfrailty._numerics import Array, joined
 from lpsfrailty._numerics.bordered import DiagonalBlocks
 from lpsfrailty._numerics.cholesky import eigen
@@ -59,7 +59,7 @@ class Spectrum(NamedTuple):
     @classmethod
     def of(
         cls,
-        block: PenalisedBlock,
+        penalty: Penalty,
         covariance: Array,
         x: Array,
         log_lambda: float,
@@ -71,21 +71,21 @@ class Spectrum(NamedTuple):
         so they change the search's path but not its end. Those of a point nearby will do, and
         among many strata those of each stratum alone.
         """
-        root, value = np.sqrt(block.weights), math.exp(log_lambda)
+        root, value = np.sqrt(penalty.weights), math.exp(log_lambda)
         scaled = covariance * (root[:, None] * root)
-        if block.piece.owner is not None and len(set(block.piece.owner)) >= _MANY_STRATA:
-            variances, directions = DiagonalBlocks.of(0, block.piece.owner).eigen(scaled)
+        if penalty.block.owner is not None and len(set(penalty.block.owner)) >= _MANY_STRATA:
+            variances, directions = DiagonalBlocks.of(0, penalty.block.owner).eigen(scaled)
         elif directions is None:
             variances, directions = eigen(scaled)
         else:
             variances = (directions * (scaled @ directions)).sum(axis=0)
         largest = variances.max()
         information = np.maximum(1 / np.maximum(variances, 1e-16 * largest) - value, 0)
-        score = (information + value) * (root * x[block.penalised] @ directions)
-        ceiling = min(block.piece.ceiling, _HIGHEST)
-        if block.piece.degrees:
-            lowest = max(math.log(_LEAST_PRECISION / block.weights.min()), _LOWEST)
-            ceiling = max(_allowing(information, block.piece.degrees), lowest)
+        score = (information + value) * (root * x[penalty.penalised] @ directions)
+        ceiling = min(penalty.block.ceiling, _HIGHEST)
+        if penalty.block.degrees:
+            lowest = max(math.log(_LEAST_PRECISION / penalty.weights.min()), _LOWEST)
+            ceiling = max(_allowing(information, penalty.block.degrees), lowest)
         # Negative information counts as none, and only its own directions can tell it apart.
         return cls(ceiling, information, score, directions if largest * value < 1.01 else None)
 
@@ -160,11 +160,11 @@ class Smoother:
         if self._steps > _LAST_STEP or max(self._moved, step.decrement) < _STILL:
             return log_lambda
         near = self.spectra if self._moved < 10 else {}
-        chosen, blocks = log_lambda.copy(), self._prior.blocks
-        covariances = step.factor.inverse_blocks([blocks[k].penalised for k in self._free])
+        chosen, penalties = log_lambda.copy(), self._prior.penalties
+        covariances = step.factor.inverse_blocks([penalties[k].penalised for k in self._free])
         for k, covariance in zip(self._free.tolist(), covariances, strict=True):
             known = near[k].directions if near else None
-            spectrum = Spectrum.of(blocks[k], covariance, step.x, log_lambda[k], known)
+            spectrum = Spectrum.of(penalties[k], covariance, step.x, log_lambda[k], known)
             self.spectra[k] = spectrum
             if self._steps <= self._global_steps:
                 reach = spectrum.grid(log_lambda[k] - _FURTHEST_FALL)
@@ -186,7 +186,7 @@ def log_evidence(objective: Objective, mode: Mode) -> float:
     """Return the Laplace approximation to the log posterior of the log lambdas."""
     if not mode.converged:
         return -np.inf
-    ranks = np.array([len(block.weights) for block in objective.prior.blocks])
+    ranks = np.array([len(penalty.weights) for penalty in objective.prior.penalties])
     own = ranks * mode.log_lambda / 2 + log_hyperprior(mode.log_lambda)
     return mode.value + float(own.sum()) - objective.log_determinant(mode.step) / 2
 
@@ -215,8 +215,10 @@ def adaptive_search(objective: Objective, start: Point, log_lambda: Array, free:
     return best
 
 
-def paper_search(objective: Objective, start: Point) -> Mode:
+def paper_search(objective: Objective, start: Point, first: Array, free: Array) -> Mode:
     """Maximise the paper's posterior of log lambda, finding the mode anew at each value."""
+    if not free.any():
+        return objective.climb(start, first)
     modes: dict[float, Mode] = {}
 
     def cost(log_lambda: float) -> float:
@@ -232,7 +234,7 @@ def paper_search(objective: Objective, start: Point) -> Mode:
                 point.frailty_parameter**2 * by_frailty_parameter
                 - point.frailty_parameter * mode.step.slope
             )
-            evidence -= np.log(max(curvature, objective.prior.log_v_precision)) / 2
+            evidence -= np.log(max(curvature, objective.prior.log_frailty_precision)) / 2
         return -evidence if mode.converged else 1e100
 
     grid = np.r_[np.arange(6.0, 20), np.arange(5.0, -3, -1)]

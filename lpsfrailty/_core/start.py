@@ -3,7 +3,9 @@
 import numpy as np
 
 from lpsfrailty._core.likelihood import Likelihood
+from lpsfrailty._core.newton import Objective, Point
 from lpsfrailty._core.prior import Prior
+from lpsfrailty._hazard.hazard import SegmentCounts
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array, increments, joined
 from lpsfrailty._numerics.cholesky import factorise
@@ -11,61 +13,107 @@ from lpsfrailty._numerics.cholesky import factorise
 START_LOG_LAMBDA = 4.0
 START_FRAILTY_PARAMETER = 0.3
 _PRIOR_EVENTS = 0.3
+"""Added to each count, so that every crude log rate is finite."""
+_ROUGHLY_SETTLED = 10.0
 
 
 def starting_lambdas(prior: Prior, smoothing: float | None) -> tuple[Array, Array]:
     """Return the first log lambdas, and which are free; ``smoothing`` fixes the curvatures'."""
-    log_lambda = np.array([min(block.piece.ceiling, START_LOG_LAMBDA) for block in prior.blocks])
-    free = np.ones(len(prior.blocks), dtype=bool)
+    blocks = [penalty.block for penalty in prior.penalties]
+    log_lambda = np.array([min(block.ceiling, START_LOG_LAMBDA) for block in blocks])
+    free = np.ones(len(blocks), dtype=bool)
     if smoothing is not None:
-        free = np.array([not block.piece.curvature for block in prior.blocks])
+        free = np.array([not block.curvature for block in blocks])
         log_lambda[~free] = np.log(smoothing)
     return log_lambda, free
 
 
-def starting_point(likelihood: Likelihood, prior: Prior, frailty_parameter: float) -> Array:
-    """Return working coordinates with no covariate effects and smoothed log rates."""
-    structure = likelihood.structure
-    observed, exposure = likelihood.crude_counts
-    strata, parameters = range(len(structure.baselines)), np.zeros(structure.size)
-    groups = [[k] for k in strata] if structure.separate else [list(strata)]
-    precision = prior.precision(np.full(len(prior.blocks), START_LOG_LAMBDA))
-    for members, block in zip(groups, prior.blocks, strict=False):
-        columns, weight, log_rate = _crude_rates(
-            structure, members, observed, exposure, frailty_parameter
-        )
-        weighted = (columns := columns @ block.piece.rotation).T * weight
-        if (normal := factorise(weighted @ columns, precision[block.whole] + 1e-6)) is None:
-            raise FloatingPointError("The crude rates overflow.")
-        parameters[block.piece.where] = block.piece.rotation @ normal.solve(weighted @ log_rate)
-    if not structure.separate:
-        _match_counts(structure, parameters, observed, exposure)
+def first_point(objective: Objective, log_lambda: Array) -> Point:
+    """Return the point from which a search sets out."""
+    likelihood = objective.likelihood
+    frailty_parameter = START_FRAILTY_PARAMETER if likelihood.frailty.has_shared_frailty else 0.0
+    x = starting_coordinates(likelihood, objective.prior, frailty_parameter)
+    if at_first := likelihood.frailty.fixed_at_first():
+        held = objective.fixing({**at_first, **objective.fixed})
+        start = held.at(x, frailty_parameter)
+        step = held.climb(start, log_lambda, tolerance=_ROUGHLY_SETTLED).step
+        x, frailty_parameter = step.x, step.frailty_parameter
+        objective.passes = held.passes
+    return objective.at(x, frailty_parameter)
+
+
+def starting_coordinates(likelihood: Likelihood, prior: Prior, frailty_parameter: float) -> Array:
+    """Return working coordinates with no covariate effects and smoothed crude log rates."""
+    scalars = [scalar.start for scalar in likelihood.frailty.scalars]
+    parameters = joined(np.zeros(likelihood.hazards.size), scalars)
+    precision = prior.precision(np.full(len(prior.penalties), START_LOG_LAMBDA))
+    for index, (hazard, where) in enumerate(likelihood.hazards.items()):
+        structure = hazard.structure
+        observed, exposure = likelihood.crude_counts[index]
+        strata = list(range(len(structure.baselines)))
+        # The first penalised blocks are the smooth baselines: one each, or one in common.
+        curves = [[stratum] for stratum in strata] if structure.separate else [strata]
+        penalties = prior.penalties[prior.hazards[index].lambdas]
+        for members, (block, coordinates, _) in zip(curves, penalties, strict=False):
+            splines, weight, log_rate = _crude_rates(
+                structure, members, observed, exposure, frailty_parameter
+            )
+            columns = splines @ block.rotation
+            weighted = columns.T * weight
+            normal_equations = factorise(weighted @ columns, precision[coordinates] + 1e-6)
+            if normal_equations is None:
+                raise FloatingPointError("The crude rates overflow.")
+            parameters[block.where] = block.rotation @ normal_equations.solve(weighted @ log_rate)
+        if not structure.separate:
+            _match_counts(structure, parameters[where], observed, exposure)
     return prior.working(parameters)
 
 
-def carried_over(
-    old: HazardStructure, parameters: Array, likelihood: Likelihood, frailty_parameter: float
-) -> Array:
+def carried_over(old: Likelihood, parameters: Array, new: Likelihood) -> Array:
     """Return a mode's parameters for a likelihood with more steps, which match their events."""
-    new, strata = likelihood.structure, range(len(old.baselines))
-    added, moved = np.zeros(new.size, dtype=bool), np.zeros(new.size + len(parameters) - old.size)
-    moved[new.static.start :] = parameters[old.static.start :]
-    for k in (COMMON, *strata):
-        before, after = old.curve(k).steps[:, :2], new.curve(k).steps[:, :2]
-        same = (after[:, None] == before).all(axis=2)
-        smooth = parameters[old.baseline(k).start : old.steps(k).start]
-        moved[new.baseline(k)] = joined(smooth, same @ parameters[old.steps(k)])
-        added[new.steps(k)] = ~same.any(axis=1)
-    observed, expected = likelihood.counts(moved, frailty_parameter)
-    for k in (COMMON, *strata):
-        for position, (start, end, spread) in enumerate(new.curve(k).steps, new.steps(k).start):
-            if added[position]:
-                counts = np.full(2, _PRIOR_EVENTS + spread**-2)
-                for j in strata if k == COMMON else [k]:
-                    cell = slice(*new.baselines[j].mesh.edges.searchsorted([start, end]))
-                    counts += observed[j][cell].sum(), max(expected[j][cell].sum(), 0)
-                moved[position] = np.log(counts[0] / counts[1])
+    pairs = zip(old.hazards.items(), new.hazards, strict=True)
+    parts = [
+        _with_new_steps(before.structure, parameters[where], after.structure)
+        for (before, where), after in pairs
+    ]
+    moved = joined(*(values for values, _ in parts), parameters[old.hazards.size :])
+    for (hazard, where), (_, added), counts in zip(
+        new.hazards.items(), parts, new.counts(moved), strict=True
+    ):
+        _match_new_steps(hazard.structure, moved[where], added, counts)
     return moved
+
+
+def _with_new_steps(
+    old: HazardStructure, parameters: Array, new: HazardStructure
+) -> tuple[Array, Array]:
+    """Return one hazard's parameters with 0 for each added step, and flag those steps."""
+    moved, added = np.zeros(new.size), np.zeros(new.size, dtype=bool)
+    moved[new.static.start :] = parameters[old.static.start :]
+    for curve in (COMMON, *range(len(old.baselines))):
+        before, after = old.curve(curve).steps[:, :2], new.curve(curve).steps[:, :2]
+        same = (after[:, None] == before).all(axis=2)
+        smooth = parameters[old.baseline(curve).start : old.steps(curve).start]
+        moved[new.baseline(curve)] = joined(smooth, same @ parameters[old.steps(curve)])
+        added[new.steps(curve)] = ~same.any(axis=1)
+    return moved, added
+
+
+def _match_new_steps(
+    structure: HazardStructure, parameters: Array, added: Array, counts: SegmentCounts
+) -> None:
+    """Set each added step to the shrunken log ratio of its observed to its expected events."""
+    observed, expected = counts
+    strata = range(len(structure.baselines))
+    for curve in (COMMON, *strata):
+        steps = enumerate(structure.curve(curve).steps, structure.steps(curve).start)
+        for position, (start, end, prior_deviation) in steps:
+            if added[position]:
+                totals = np.full(2, _PRIOR_EVENTS + prior_deviation**-2)
+                for k in strata if curve == COMMON else [curve]:
+                    cell = slice(*structure.baselines[k].mesh.edges.searchsorted([start, end]))
+                    totals += observed[k][cell].sum(), max(expected[k][cell].sum(), 0)
+                parameters[position] = np.log(totals[0] / totals[1])
 
 
 def _crude_rates(

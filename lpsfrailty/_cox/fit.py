@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
-from lpsfrailty._core.separation import VAGUE, infinite_coefficients
+from lpsfrailty._core.separation import infinite_coefficients
 from lpsfrailty._cox.penalised import Penalised, Solution
 from lpsfrailty._cox.risk_sets import RiskSets
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.sandwich import Sandwich, sum_by
 from lpsfrailty._families import FLOOR, Gamma
+from lpsfrailty._hazard.blocks import VAGUE
 from lpsfrailty._numerics import Array, run_starts
 from lpsfrailty._numerics.threads import blas_threads
 

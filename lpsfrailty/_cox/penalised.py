@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsfrailty._core.profile_limits import ProfilePoint
-from lpsfrailty._core.separation import VAGUE, Constraint, flat_contrasts, runs_away
+from lpsfrailty._core.separation import Constraint, flat_contrasts, runs_away
 from lpsfrailty._cox.risk_sets import PartialLikelihood, PartialLikelihoodPoint
 from lpsfrailty._data.rows import Rows, moments, whitening
 from lpsfrailty._families.gamma import log_rising
+from lpsfrailty._hazard.blocks import VAGUE
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.cholesky import inverse_or_nan
 

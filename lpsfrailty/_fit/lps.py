@@ -1,158 +1,202 @@
-"""The record of a Laplacian-P-splines fit."""
+"""A fit by Laplacian-P-splines, of any number of hazards and any frailty model."""
 
-from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
 
-from lpsfrailty._core.newton import Objective, Point
-from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
-from lpsfrailty._core.refit import Refitter, anchored, loosened, point_at
-from lpsfrailty._core.search import Posterior, Settings, build_objective
+from lpsfrailty._core.likelihood import Likelihood
+from lpsfrailty._core.newton import Mode, Objective, Point
+from lpsfrailty._core.posterior import Posterior, point_at, with_infinite_held
+from lpsfrailty._core.prior import HazardCoordinates, Penalty
+from lpsfrailty._core.refit import Profiler, capped_lambdas, refit
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._fit.base import Fit
-from lpsfrailty._hazard.structure import HazardStructure
+from lpsfrailty._fit.fit import Fit, Problem, Submodel
+from lpsfrailty._fit.frailty import FittedFrailty
+from lpsfrailty._fit.robust import SandwichUncertainty
+from lpsfrailty._fit.specification import Specification
+from lpsfrailty._fit.uncertainty import PosteriorUncertainty, SplineUncertainty
+from lpsfrailty._fit.variance_nodes import VarianceNode, variance_nodes
+from lpsfrailty._hazard.hazard import Hazard
+from lpsfrailty._hazard.hazard_set import positions_of
 from lpsfrailty._numerics import Array
-from lpsfrailty._numerics.threads import blas_threads
-
-_QUADRATIC = 0.03
-"""Wald limits for log v differ from the profile's, in standard errors, by less than its relative
-error times the parameters that could vary between clusters. Below this product they serve."""
 
 
-@dataclass(eq=False)
-class LPSFit(Fit):
-    """A Laplacian-P-splines fit."""
+class SplineSubmodel(Submodel["LPSFit"]):
+    """A fitted hazard with a smooth baseline.
 
-    design: Design
-    settings: Settings
-    posterior: Posterior
+    Its ``parameters`` lie at ``positions`` in the fit's, laid out as ``structure`` says. ``edf``
+    has the effective degrees of freedom of each stratum's baseline, pspline and tvc term.
+    """
 
-    def __post_init__(self) -> None:
-        posterior, linear = self.posterior, self.posterior.structure.linear
-        self.family, self.frailty_parameter = self.settings.family, posterior.frailty_parameter
-        self.coefficients = posterior.mean[linear]
-        self.covariance = posterior.covariance[linear, linear]
-        self.log_likelihood, self.converged = posterior.log_likelihood, posterior.converged
-        self.infinite = posterior.infinite
+    def __init__(
+        self, fit: "LPSFit", index: int, name: str, design: Design, positions: slice
+    ) -> None:
+        posterior = fit.posterior.hazards[index]
+        linear = posterior.structure.linear
+        coefficients = slice(positions.start + linear.start, positions.start + linear.stop)
+        super().__init__(fit, name, design, coefficients, posterior.infinite)
+        self.index = index
+        self.positions = positions
+        self.parameters = fit.parameters[positions]
+        self.structure = posterior.structure
+        self.log_lambda = posterior.log_lambda
+        self.edf = posterior.edf
+        self.misfit = posterior.misfit
+        self.left_truncated = fit.specification.is_left_truncated(name)
 
     @property
-    def structure(self) -> HazardStructure:
-        """The layout of the parameters."""
-        return self.posterior.structure
+    def hazard(self) -> Hazard:
+        """The rows, arranged for further passes."""
+        return self.fit.likelihood.hazards[self.index]
+
+    @property
+    def coordinates(self) -> HazardCoordinates:
+        """Where this hazard lies among the working coordinates and the lambdas."""
+        return self.fit.objective.prior.hazards[self.index]
+
+    @property
+    def term_penalties(self) -> list[Penalty]:
+        """The penalty of each pspline and tvc term."""
+        return [self.fit.objective.prior.penalties[k] for k in self.coordinates.term_lambdas]
 
     @property
     def lambdas(self) -> Array:
         """A lambda for each stratum's own curvature, and then for each pspline and tvc term."""
-        values, structure = np.exp(self.posterior.log_lambda), self.structure
+        values, structure = np.exp(self.log_lambda), self.structure
         if structure.separate or len(structure.baselines) == 1:
             return values
-        terms = values[len(values) - len(structure.terms) :]
-        return np.append(np.full(len(structure.baselines), values[1]), terms)
+        of_terms = values[len(values) - len(structure.terms) :]
+        return np.append(np.full(len(structure.baselines), values[1]), of_terms)
 
     @property
     def smoothing(self) -> float:
         """The lambda of the common curve, or the geometric mean of separate baselines'."""
         count = len(self.structure.baselines) if self.structure.separate else 1
-        return self.settings.smoothing or float(np.exp(self.posterior.log_lambda[:count].mean()))
+        return self.fit.settings.smoothing or float(np.exp(self.log_lambda[:count].mean()))
 
     @property
     def n_parameters(self) -> float:
-        return super().n_parameters + float(self.posterior.edf.sum())
+        return super().n_parameters + float(self.edf.sum())
 
     @property
-    def frailty_parameter_error(self) -> float:
-        return float(np.sqrt(self.posterior.covariance[-1, -1]))
+    def n_between_cluster_parameters(self) -> float:
+        of_terms = float(self.edf[self.design.rows.n_strata :].sum())
+        return super().n_between_cluster_parameters + of_terms
 
-    def threads(self) -> AbstractContextManager[None]:
-        return blas_threads(self.structure.size)
+    def linear_predictor(self, predictors: Predictors) -> Array:
+        """Add the smooth terms; a time-varying effect counts as its mean over the events."""
+        structure, rows = self.structure, self.design.rows
+        total = super().linear_predictor(predictors)
+        smooths = zip(predictors.smooth.T, structure.smooths, structure.terms, strict=False)
+        for values, basis, where in smooths:
+            total += basis(values) @ self.parameters[where]
+        for effect in structure.effects:
+            times, weight = rows.last_seen[rows.failed], rows.weight[rows.failed]
+            mean_basis = np.average(effect(times), axis=0, weights=weight)
+            curves = self.parameters[structure.static.stop :].reshape(-1, effect.width)
+            total += predictors.varying @ (curves @ mean_basis)
+        return total
+
+
+class LPSFit(Fit):
+    """A model's specification, with the Laplace approximation to its posterior."""
+
+    has_smooth_baseline = True
+
+    def __init__(self, specification: Specification, posterior: Posterior) -> None:
+        self.specification = specification
+        self.settings = specification.settings
+        self.posterior = posterior
+        self.estimator = self.settings.method.name
+        self.family = self.settings.family
+        self.parameters = posterior.parameters
+        self.covariance = posterior.covariance
+        self.log_likelihood = posterior.log_likelihood
+        self.converged = posterior.converged
+        self.intervals = ("wald",) if self.sandwich else self.settings.method.intervals
+        self._profiles: dict[str, Profiler] = {}
+
+    @cached_property
+    def submodels(self) -> tuple[SplineSubmodel, ...]:
+        positions = positions_of(hazard.structure for hazard in self.posterior.hazards)
+        return tuple(
+            SplineSubmodel(self, index, name, design, positions[index])
+            for index, (name, design) in enumerate(self.specification.designs.items())
+        )
+
+    @cached_property
+    def frailty(self) -> FittedFrailty["LPSFit"]:
+        return self.specification.fitted_frailty(self)
+
+    @cached_property
+    def uncertainty(self) -> SplineUncertainty:
+        return SandwichUncertainty(self) if self.sandwich else PosteriorUncertainty(self)
+
+    def data_problems(self) -> Iterator[Problem]:
+        return self.specification.data_problems()
+
+    def fitting_problems(self) -> Iterator[Problem]:
+        return self.specification.fitting_problems(self)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The likelihood with any sampling weights, for further passes over the data."""
+        structures = [submodel.structure for submodel in self.submodels]
+        likelihood = self.posterior.likelihood or self.specification.likelihood(structures)
+        if self.sandwich is None or self.sandwich.sampling is None:
+            return likelihood
+        sandwiches = [submodel.design.sandwich for submodel in self.submodels]
+        return likelihood.with_sampling_weights([each.sampling for each in sandwiches if each])
 
     @cached_property
     def objective(self) -> Objective:
-        """The likelihood and prior, for further passes over the data."""
-        model = self.design.rows, self.structure, self.settings
-        return anchored(build_objective(*model, self.posterior.likelihood), self.posterior)
+        """The log posterior, with any coefficient that ran to infinity held where it is."""
+        prior = self.settings.prior(self.likelihood)
+        objective = Objective(self.likelihood, prior, self.specification.fixed)
+        return with_infinite_held(objective, self.posterior)
 
     @cached_property
     def point(self) -> Point:
-        """The likelihood and its derivatives at the fitted values."""
+        """The log-likelihood and its derivatives at the estimates."""
         return point_at(self.objective, self.posterior)
 
     @cached_property
-    def frailty_log_lambda(self) -> Array:
-        """The log lambdas at which v is profiled and tested.
+    def profile_log_lambda(self) -> Array:
+        """The log lambdas at which the frailty's parameters are profiled and tested.
 
         They are the fit's own, unless it was saved in format 1, whose baselines could be stiff.
         """
-        settings = self.settings
-        if settings.smoothing or settings.method == "paper" or not self.structure.separate:
+        if self.settings.smoothing or not self.submodels[0].structure.separate:
             return self.posterior.log_lambda
-        return loosened(self.objective, self.point, self.posterior.log_lambda)
+        return capped_lambdas(self.objective, self.point, self.posterior.log_lambda)
 
-    @cached_property
-    def _refitter(self) -> Refitter:
-        return Refitter(self.objective, self.point, self.frailty_log_lambda)
+    def refit(
+        self, fixed: Mapping[str, float], x: Array | None = None, tolerance: float | None = None
+    ) -> Mode:
+        """Maximise over all but some named parameters, at the fit's lambdas.
 
-    def _wald_limits(self, quantile: float) -> tuple[float, float]:
-        """Return Wald limits for log(v + null_error); on the boundary there are none."""
-        shift = self.design.rows.null_standard_error
-        spread = (
-            min(quantile * self.frailty_parameter_error / (self.frailty_parameter + shift), 50)
-            or np.nan
-        )
-        ends = (self.frailty_parameter + shift) * np.exp([-spread, spread]) - shift
-        lower, upper = np.clip(ends, 0, self.family.ceiling)
-        return float(lower), float(upper)
-
-    def _profile_limits(self, quantile: float) -> tuple[float, float]:
-        """Adjust the upper limit alone.
-
-        Few large clusters need the adjustment there. With small ones it overshoots, and
-        would lift the lower limit past the truth.
+        The search starts from the working coordinates ``x``, by default the estimates. It raises
+        FloatingPointError if it finds no mode.
         """
-        shift = self.design.rows.null_standard_error
-        spread = self.frailty_parameter_error / (self.frailty_parameter + shift)
-        strata = self.design.rows.n_strata
-        count = len(self.coefficients) + strata + self.posterior.edf[strata:].sum()
-        if 0 < spread * count < _QUADRATIC:
-            return self._wald_limits(quantile)
-        adjusted = self._refitter.profile
-        scale = (
-            self._refitter.peak.point.frailty_parameter,
-            self.frailty_parameter_error,
-            shift,
-            self.family.ceiling,
-        )
-
-        def plain(frailty_parameter: float) -> ProfilePoint:
-            return adjusted(frailty_parameter)._replace(adjustment=0.0)
-
-        lower, upper = ProfileSearch(plain, *scale).lower(quantile), np.inf
-        with suppress(FloatingPointError):  # the adjusted profile rises for as far as it exists
-            upper = ProfileSearch(adjusted, *scale).upper(quantile)
-        return lower, upper
+        start = self.point.x if x is None else x, self.point.frailty_parameter
+        return refit(self.objective, self.posterior.log_lambda, fixed, [start], tolerance)
 
     @cached_property
-    def likelihood_ratio(self) -> float:
-        statistic = np.nan
-        if self.converged:
-            with self.refitting():
-                statistic = self._refitter.likelihood_ratio() if self.frailty_parameter > 0 else 0.0
-        return statistic
+    def _peak(self) -> Mode:
+        tolerance = self.likelihood.frailty.profile_tolerance / 100
+        peak = self.objective.climb(self.point, self.profile_log_lambda, tolerance=tolerance)
+        if not peak.converged:
+            raise FloatingPointError("There is no mode at these lambdas.")
+        return peak
 
-    def score(self, predictors: Predictors) -> Array:
-        """Add the smooth terms; a time-varying effect counts as its mean over the events."""
-        structure, mean, rows = self.structure, self.posterior.mean, self.design.rows
-        score = super().score(predictors)
-        for values, basis, where in zip(
-            predictors.smooth.T, structure.smooths, structure.terms, strict=False
-        ):
-            score += basis(values) @ mean[where]
-        for effect in structure.effects:
-            times = rows.last_seen[rows.failed]
-            typical = np.average(effect(times), axis=0, weights=rows.weight[rows.failed])
-            curves = mean[structure.static.stop :].reshape(-1, effect.width)
-            score += predictors.varying @ (curves @ typical)
-        return score
+    def profile(self, name: str) -> Profiler:
+        if name not in self._profiles:
+            self._profiles[name] = Profiler(self.objective, self._peak, name)
+        return self._profiles[name]
+
+    @cached_property
+    def frailty_parameter_nodes(self) -> list[VarianceNode]:
+        """The posterior of the frailty parameter, on a few values whose weights sum to 1."""
+        return variance_nodes(self)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import combinations, product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -12,21 +12,18 @@ from lpsfrailty._data.estimable import not_estimable
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._data.term_labels import terms_of
 from lpsfrailty._errors import DataError, FormulaError, check_choice, silenced, warn
-from lpsfrailty._fit import small_sample
-from lpsfrailty._fit.base import Fit
-from lpsfrailty._fit.delta_method import DeltaMethod
-from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._fit.robust import RobustFit
+from lpsfrailty._fit.fit import Fit, Submodel
+from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._formula.categories import categorise
 from lpsfrailty._formula.factors import level_codes
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._formula.text import as_text, is_text
 from lpsfrailty._inference import smooths
-from lpsfrailty._numerics import Array, chunks, exp
-from lpsfrailty._numerics.tails import t_pvalue, t_quantile
+from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.estimate import LOG, Estimate
 from lpsfrailty._prediction.samples import MOST_LEVELS
 
-_MOST_ROWS, _AT_ONCE = 100_000, 100
+_MOST_ROWS = 100_000
 
 
 class Comparisons(NamedTuple):
@@ -40,14 +37,6 @@ class Comparisons(NamedTuple):
     against: str | None
 
 
-class Estimates(NamedTuple):
-    """Log hazard ratios, with their variances and degrees of freedom."""
-
-    value: Array
-    variance: Array
-    df: Array
-
-
 def _listed(values: Any, name: str) -> list[Any]:
     values = list(values) if pd.api.types.is_list_like(values) else [values]
     if not values or not all(pd.api.types.is_scalar(v) and pd.notna(v) for v in values):
@@ -55,13 +44,13 @@ def _listed(values: Any, name: str) -> list[Any]:
     return values
 
 
-def _levels(fit: Fit, name: str, advice: str) -> list[Any]:
+def _levels(design: Design, name: str, advice: str) -> list[Any]:
     """Return a column's few values, with any reference level of the model first."""
-    column = fit.design.column(name)
+    column = design.column(name)
     if not is_text(column) and column.nunique() > MOST_LEVELS:
         raise DataError(f"{name!r} takes many values, so choose some: {advice}.")
     levels = list(categorise(column).categories)
-    for term in terms_of(fit.design):
+    for term in terms_of(design):
         for k, variable in enumerate(term.variables):
             if variable.name == name and (reference := term.reference(k)) is not None:
                 row = np.flatnonzero(variable.codes == variable.levels.index(reference))[:1]
@@ -98,22 +87,22 @@ def _clock(design: Design, variable: str) -> str | None:
     return "follow-up time" if taken else "time"
 
 
-def _subgroups(fit: Fit, variable: str, by: Any, at: Any) -> dict[str, list[Any]]:
+def _subgroups(design: Design, variable: str, by: Any, at: Any) -> dict[str, list[Any]]:
     """Return the values of each other variable, and refuse to guess one that matters."""
     if not isinstance(at, Mapping | None):
         raise TypeError("at= must be a dict, such as {'age': 60}.")
-    partners, clock = _partners(fit.design, variable), _clock(fit.design, variable)
+    partners, clock = _partners(design, variable), _clock(design, variable)
     names = [] if by is None else _listed(by, "by")
     if variable in (*names, *(at or {})) or set(names) & set(at or {}):
         raise DataError("A column may be only one of the variable, by= and at=.")
-    groups = {name: _levels(fit, name, f"at={{{name!r}: [...]}}") for name in names}
+    groups = {name: _levels(design, name, f"at={{{name!r}: [...]}}") for name in names}
     groups |= {name: _listed(values, name) for name, values in (at or {}).items()}
     if clock and clock not in groups:
         raise FormulaError(
             f"The effect of {variable!r} changes with time: give at={{{clock!r}: [...]}}."
         )
     for name in groups.keys() - {clock}:
-        fit.design.column(name)
+        design.column(name)
     if free := [name for name in partners if name not in groups]:
         raise FormulaError(
             f"The effect of {variable!r} depends on {listed(free)}. Ask for each subgroup with "
@@ -123,13 +112,13 @@ def _subgroups(fit: Fit, variable: str, by: Any, at: Any) -> dict[str, list[Any]
 
 
 def comparisons(
-    fit: Fit, variable: str, values: Any, by: Any, at: Any, pairwise: bool
+    design: Design, variable: str, values: Any, by: Any, at: Any, pairwise: bool
 ) -> Comparisons:
     """Return what to compare."""
     check_choice("pairwise", pairwise, (True, False))
-    groups = _subgroups(fit, variable, by, at)
+    groups = _subgroups(design, variable, by, at)
     if values is None:
-        values = _levels(fit, variable, f"contrast({variable!r}, [50, 60]) is 60 against 50")
+        values = _levels(design, variable, f"contrast({variable!r}, [50, 60]) is 60 against 50")
     if (count := len(values := _listed(values, variable))) < 2:
         raise DataError(
             f"A contrast needs at least two values of {variable!r}, the reference first."
@@ -166,52 +155,23 @@ def _predictors(design: Design, asked: Comparisons) -> tuple[Predictors, Array]:
     return encoded.predictors, not_estimable(off[asked.second] - off[asked.first])
 
 
-def estimates(fit: Fit, asked: Comparisons) -> Estimates:
-    """Return the log hazard ratios, with the uncertainty that ``conf_int`` and the tests use."""
-    predictors, lost = _predictors(fit.design, asked)
-    value, variance, df = _estimates(fit, asked, predictors)
-    if lost.any():
+def estimates(submodel: Submodel[Fit], asked: Comparisons) -> Estimate:
+    """Return the hazard ratios, with the uncertainty that ``conf_int`` and the tests use."""
+    design, fit = submodel.design, submodel.fit
+    predictors, inestimable = _predictors(design, asked)
+    one, other = predictors.take(asked.first), predictors.take(asked.second)
+    linear, smooth = other.linear - one.linear, None
+    value = linear @ submodel.coefficients + other.offset - one.offset
+    if design.smooth_terms:
+        clock = _clock(design, asked.variable)
+        times = asked.settings[clock].to_numpy()[asked.first] if clock else None
+        smooth = smooths.differences(cast(SplineSubmodel, submodel), one, other, times)
+        value = value + smooth @ fit.parameters
+    variance, df = fit.uncertainty.log_hazard_ratio(submodel, linear, smooth)
+    if inestimable.any():
         warn(
             f"The data cannot estimate the contrast of {asked.variable!r} for "
-            f"{listed(asked.index[lost])}, which is NaN: it needs a column that was left out of "
-            "the model, as when a subgroup lacks a level or one covariate fixes another."
+            f"{listed(asked.index[inestimable])}, which is NaN: it needs a column that was left "
+            "out of the model, as when a subgroup lacks a level or one covariate fixes another."
         )
-    return Estimates(np.where(lost, np.nan, value), variance, df)
-
-
-def _estimates(fit: Fit, asked: Comparisons, predictors: Predictors) -> Estimates:
-    one, other = predictors.take(asked.first), predictors.take(asked.second)
-    matrix = other.linear - one.linear
-    value = matrix @ fit.coefficients + other.offset - one.offset
-    variance, df = np.zeros(len(value)), np.full(len(value), np.inf)
-    moved = np.flatnonzero(matrix.any(axis=1))
-    for part in chunks(len(moved), _AT_ONCE):
-        found = small_sample.contrast(fit, matrix[moved[part]])
-        variance[moved[part]], df[moved[part]] = np.diag(found.covariance), found.df
-    if not (isinstance(fit, LPSFit) and fit.design.smooth_terms):
-        return Estimates(value, variance, df)
-    clock = _clock(fit.design, asked.variable)
-    times = asked.settings[clock].to_numpy()[asked.first] if clock else None
-    curves = smooths.differences(fit, one, other, times)
-    value = value + curves[:, : len(fit.posterior.mean)] @ fit.posterior.mean
-    whole = curves.copy()
-    if not isinstance(fit, RobustFit):
-        whole[:, fit.structure.linear] = matrix
-        total, inverse_df = DeltaMethod(fit).moments(whole)
-        with np.errstate(divide="ignore"):
-            return Estimates(value, total, 1 / inverse_df)
-    whole[:, fit.structure.linear] = 2 * matrix
-    total = variance + np.sum(curves @ fit.posterior.covariance * whole, axis=1)
-    for where, most in zip(fit.structure.terms, fit.term_df, strict=True):
-        df = np.where(curves[:, where].any(axis=1), np.minimum(df, most), df)
-    return Estimates(value, np.maximum(total, 0), df)
-
-
-def ratio_table(asked: Comparisons, found: Estimates, alpha: float) -> pd.DataFrame:
-    """Return the hazard ratios. One that the model fixes has no p-value."""
-    value, error = found.value, np.sqrt(found.variance)
-    margin = t_quantile(alpha, found.df) * error
-    pvalue = t_pvalue(value / np.where(error > 0, error, np.nan), found.df)
-    values = np.column_stack([*exp([value, value - margin, value + margin]), pvalue])
-    columns = pd.Index(["hazard_ratio", "lower", "upper", "pvalue"], name=asked.against)
-    return pd.DataFrame(values, asked.index, columns)
+    return Estimate(np.where(inestimable, np.nan, value), variance, df, LOG, asked.index)

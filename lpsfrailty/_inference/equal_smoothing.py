@@ -1,59 +1,70 @@
-"""Two nested LPS fits, refitted with the same baseline and the same smoothness."""
+"""Two nested fits, refitted with the same baselines and the same smoothness."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from lpsfrailty._core.likelihood import Likelihood
 from lpsfrailty._core.newton import Objective, Point
-from lpsfrailty._core.search import build_objective
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._frailty.normal.holder import movable
-from lpsfrailty._inference.smooths import shape_test
+from lpsfrailty._inference.smooth_tests import shape_test
 from lpsfrailty._numerics import Array
 
 
 def same_baselines(small: LPSFit, large: LPSFit) -> bool:
-    """Whether the two fits were given the same kind of baseline."""
-    one, other = (
-        (fit.settings.n_splines, fit.settings.penalty_order, fit.structure.clock.lattice)
-        for fit in (small, large)
-    )
-    return one == other
+    """Whether the two fits were given the same kind of baselines."""
+
+    def options(fit: LPSFit) -> tuple[object, ...]:
+        lattices = [submodel.structure.clock.lattice for submodel in fit.submodels]
+        return fit.settings.n_splines, fit.settings.penalty_order, lattices
+
+    return options(small) == options(large)
 
 
 def at_equal_smoothing(small: LPSFit, large: LPSFit) -> tuple[float, list[Array]]:
-    """Return the statistic with the larger fit's baseline, and shared smooths at its lambdas.
+    """Return the likelihood ratio with the larger fit's baselines and lambdas in both models.
 
-    Otherwise a rougher baseline in one fit would pass for an effect. A smooth that only
-    the larger fit has is held at its test's lambda, whose null weights are returned too.
+    Otherwise a rougher baseline in one fit would pass for an effect. A smooth term that only the
+    larger fit has is held at its test's lambda, and its null weights are returned too.
     """
     adds_frailty = small.design.clusters is None and large.design.clusters is not None
-    log_lambda = np.copy(large.frailty_log_lambda if adds_frailty else large.posterior.log_lambda)
-    count, added = len(log_lambda) - len(large.design.smooth_terms), []
-    position = {term: count + k for k, term in enumerate(large.design.smooth_terms)}
-    for term, k in position.items():
-        if term not in small.design.smooth_terms:
-            shape = shape_test(large, large.objective.prior.blocks[k])
-            log_lambda[k] = shape.log_lambda
-            added.append(shape.weights)
-    shared = [*range(count), *(position[term] for term in small.design.smooth_terms)]
-    lower = _maximum(*_on_baseline_of(small, large), log_lambda[shared])
-    return 2 * (_maximum(large.objective, large.point, log_lambda) - lower), added
+    log_lambda = np.copy(large.profile_log_lambda if adds_frailty else large.posterior.log_lambda)
+    shared: list[int] = []
+    null_weights = []
+    for inner, outer in zip(small.submodels, large.submodels, strict=True):
+        where = outer.coordinates
+        lambda_of = dict(zip(outer.design.smooth_terms, where.term_lambdas, strict=True))
+        for term, k in lambda_of.items():
+            if term not in inner.design.smooth_terms:
+                test = shape_test(large, large.objective.prior.penalties[k])
+                log_lambda[k] = test.log_lambda
+                null_weights.append(test.weights)
+        shared += range(where.lambdas.start, where.term_lambdas.start)
+        shared += [lambda_of[term] for term in inner.design.smooth_terms]
+    lower = _maximum(*_on_baselines_of(small, large), log_lambda[shared])
+    return 2 * (_maximum(large.objective, large.point, log_lambda) - lower), null_weights
 
 
-def _on_baseline_of(small: LPSFit, large: LPSFit) -> tuple[Objective, Point]:
-    """Return the smaller model with the larger's baseline, and a point to start from."""
-    rows, theirs = small.design.rows, large.structure
-    predictors = replace(rows.predictors, stratum=large.design.rows.predictors.stratum)
-    structure = replace(
-        small.structure, baselines=theirs.baselines, stratum_means=theirs.stratum_means
-    )
-    objective = build_objective(replace(rows, predictors=predictors), structure, small.settings)
-    start = np.append(
-        large.posterior.mean[: theirs.linear.start],
-        small.posterior.parameters[small.structure.linear.start :],
-    )
-    x = movable(objective, objective.prior.working(start))
+def _on_baselines_of(small: LPSFit, large: LPSFit) -> tuple[Objective, Point]:
+    """Return the smaller model with the larger's baselines, and a point to start from."""
+    hazards, start = [], []
+    for inner, outer in zip(small.submodels, large.submodels, strict=True):
+        rows, theirs = inner.hazard.rows, outer.structure
+        predictors = replace(rows.predictors, stratum=outer.design.rows.predictors.stratum)
+        structure = replace(
+            inner.structure, baselines=theirs.baselines, stratum_means=theirs.stratum_means
+        )
+        hazards.append(
+            replace(inner.hazard, rows=replace(rows, predictors=predictors), structure=structure)
+        )
+        start += [
+            outer.parameters[: theirs.linear.start],
+            inner.parameters[inner.structure.linear.start :],
+        ]
+    start.append(small.parameters[small.likelihood.hazards.size :])
+    likelihood = Likelihood(hazards, small.likelihood.frailty)
+    objective = Objective(likelihood, small.settings.prior(likelihood), small.specification.fixed)
+    x = objective.off_stationary_points(objective.prior.working(np.concatenate(start)))
     return objective, objective.at(x, small.point.frailty_parameter)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -9,36 +10,30 @@ from scipy import special
 
 from lpsfrailty._data.checks import redundant_columns
 from lpsfrailty._errors import DataError, FormulaError
-from lpsfrailty._fit.base import Fit
-from lpsfrailty._fit.cox import CoxFit
+from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._inference.added_coefficients import added_coefficients, unpenalised_columns
 from lpsfrailty._inference.equal_smoothing import at_equal_smoothing, same_baselines
-from lpsfrailty._inference.nested_levels import added_variances
-from lpsfrailty._inference.restriction import allowing_for_variance, free_columns
-from lpsfrailty._inference.smooths import ChiSquare, added_smooths
+from lpsfrailty._inference.nested_variances import added_variances
+from lpsfrailty._inference.smooth_tests import ChiSquare, added_smooths
 from lpsfrailty._numerics import Array
+
+_COLUMNS = ["formula", "distribution", "llf", "df_model", "aic", "statistic", "df", "pvalue"]
 
 
 def compare(fits: Sequence[Fit]) -> pd.DataFrame:
     """Return each fit's AIC, and its test against the one before where they are nested."""
-    for k, fit in enumerate(fits[1:], start=2):
-        _check_comparable(fits[0], fit, k)
+    for number, fit in enumerate(fits[1:], start=2):
+        _check_comparable(fits[0], fit, number)
     rows = []
     for before, fit in zip([None, *fits], fits, strict=False):
         test = before and (_test(before, fit) or _test(fit, before))
-        rows.append(
-            (
-                fit.design.source.formula,
-                _distribution(fit),
-                fit.log_likelihood,
-                fit.n_parameters,
-                2 * (fit.n_parameters - fit.log_likelihood),
-                *(test or [np.nan] * 4),
-            )
-        )
-    names = ["formula", "distribution", "llf", "df_model", "aic", "statistic", "df", "pvalue"]
-    table = pd.DataFrame(rows, columns=[*names, "df_resid"])
-    return table if isinstance(fits[0], LPSFit) else table[names]
+        formula = "; ".join(submodel.design.source.formula for submodel in fit.submodels)
+        aic = 2 * (fit.n_parameters - fit.log_likelihood)
+        sizes = fit.log_likelihood, fit.n_parameters, aic
+        rows.append((formula, _distribution(fit), *sizes, *(test or [np.nan] * 4)))
+    table = pd.DataFrame(rows, columns=[*_COLUMNS, "df_resid"])
+    return table if fits[0].has_smooth_baseline else table[_COLUMNS]
 
 
 def _distribution(fit: Fit) -> str:
@@ -48,24 +43,28 @@ def _distribution(fit: Fit) -> str:
 
 
 def _check_comparable(first: Fit, other: Fit, number: int) -> None:
-    if isinstance(first, CoxFit) != isinstance(other, CoxFit):
+    if first.has_smooth_baseline != other.has_smooth_baseline:
         raise FormulaError("anova() cannot compare a full likelihood with Cox's partial one.")
-    one, two = first.design.rows, other.design.rows
-    same = len(one) == len(two) and all(
-        np.array_equal(getattr(one, name), getattr(two, name))
-        for name in ("start", "stop", "event", "upper", "weight")
-    )
-    if not same:
-        raise DataError(
-            f"Fits 1 and {number} are on different rows ({len(one):,} and {len(two):,}), or on "
-            "other times, events or weights. Fit all to the same rows, in the same order: a "
-            "missing value in one covariate drops its row from that model alone."
+    if [each.name for each in first.submodels] != [each.name for each in other.submodels]:
+        raise FormulaError(
+            f"Fits 1 and {number} model different events, so their likelihoods cannot be compared."
         )
-    if isinstance(first, CoxFit) and isinstance(other, CoxFit):
-        strata = _same_groups(one.predictors.stratum, two.predictors.stratum)
-        if first.ties != other.ties or not strata:
-            raise FormulaError("anova() needs Cox fits with the same ties and the same strata.")
-    if len({fit.settings.method for fit in (first, other) if isinstance(fit, LPSFit)}) > 1:
+    same_strata = True
+    for one, two in zip(first.submodels, other.submodels, strict=True):
+        rows, others = one.design.rows, two.design.rows
+        if len(rows) != len(others) or not all(
+            np.array_equal(getattr(rows, name), getattr(others, name))
+            for name in ("start", "stop", "event", "upper", "weight")
+        ):
+            raise DataError(
+                f"Fits 1 and {number} are on different rows ({len(rows):,} and {len(others):,}), "
+                "or on other times, events or weights. Fit all to the same rows, in the same "
+                "order: a missing value in one covariate drops its row from that model alone."
+            )
+        same_strata &= _same_groups(rows.predictors.stratum, others.predictors.stratum)
+    if not first.has_smooth_baseline and not (same_strata and first.estimator == other.estimator):
+        raise FormulaError("anova() needs Cox fits with the same ties and the same strata.")
+    if first.estimator != other.estimator:
         raise FormulaError("anova() needs fits made with the same method.")
 
 
@@ -73,55 +72,67 @@ def _same_groups(one: Array, two: Array) -> bool:
     return np.array_equal(pd.factorize(one)[0], pd.factorize(two)[0])
 
 
-def _is_nested(small: Fit, large: Fit) -> bool:
+def _added_columns(small: Submodel[Fit], large: Submodel[Fit]) -> int | None:
+    """Count the unpenalised columns that the larger hazard adds; None if it lacks any term."""
     inner, outer = small.design.rows, large.design.rows
-    if isinstance(small, LPSFit) and isinstance(large, LPSFit):
-        truncation = (
-            inner.cluster is None or small.settings.left_truncated == large.settings.left_truncated
-        )
-        if not (truncation and same_baselines(small, large)):
-            return False
     if not (
-        _same_groups(inner.predictors.stratum, outer.predictors.stratum)
+        (inner.cluster is None or small.left_truncated == large.left_truncated)
+        and _same_groups(inner.predictors.stratum, outer.predictors.stratum)
         and set(small.design.smooth_terms) <= set(large.design.smooth_terms)
     ):
-        return False
-    extra = np.column_stack(
-        [free_columns(inner.predictors), inner.predictors.offset - outer.predictors.offset]
+        return None
+    needed = unpenalised_columns(inner.predictors)
+    extra = np.column_stack([needed, inner.predictors.offset - outer.predictors.offset])
+    together = replace(outer.predictors, linear=np.hstack([outer.predictors.linear, extra]))
+    if len(redundant_columns(replace(outer, predictors=together))) != extra.shape[1]:
+        return None
+    return unpenalised_columns(outer.predictors).shape[1] - needed.shape[1]
+
+
+def _freed_parameters(small: Fit, large: Fit) -> int | None:
+    """Count the parameters that only the smaller model fixes; None if it frees or moves any."""
+    inner, outer = (
+        {name: each.value for name, each in fit.frailty.parameters.items() if each.is_fixed}
+        for fit in (small, large)
     )
-    joined = replace(outer.predictors, linear=np.hstack([outer.predictors.linear, extra]))
-    return len(redundant_columns(replace(outer, predictors=joined))) == extra.shape[1]
+    return len(inner) - len(outer) if outer.items() <= inner.items() else None
 
 
 def _test(small: Fit, large: Fit) -> tuple[float, ...] | None:
     """Return ``statistic, df, pvalue, df_resid``; None unless the models are strictly nested."""
+    pairs = list(zip(small.submodels, large.submodels, strict=True))
     counts = added_variances(small, large)
-    if counts is None or not _is_nested(small, large):
+    added = [_freed_parameters(small, large), *(_added_columns(*pair) for pair in pairs)]
+    if counts is None or None in added:
         return None
     variances, correlations = counts
-    inner, outer = small.design.rows, large.design.rows
-    weights = np.ones(
-        free_columns(outer.predictors).shape[1]
-        - free_columns(inner.predictors).shape[1]
-        + correlations
-    )
+    weights = np.ones(sum(count or 0 for count in added) + correlations)
     statistic = 2 * (large.log_likelihood - small.log_likelihood)
-    if isinstance(small, LPSFit) and isinstance(large, LPSFit):
-        statistic, added = np.nan, list[Array]()
+    smooth_fits = cast(LPSFit, small), cast(LPSFit, large)
+    if large.has_smooth_baseline:
+        if not same_baselines(*smooth_fits):
+            return None
+        statistic, of_smooths = np.nan, list[Array]()
         with large.refitting():
-            statistic, added = at_equal_smoothing(small, large)
-        weights = np.concatenate([weights, *added])
+            statistic, of_smooths = at_equal_smoothing(*smooth_fits)
+        weights = np.concatenate([weights, *of_smooths])
     statistic = max(statistic, 0.0)
     plain = ChiSquare.matching(statistic, weights)
-    if not variances:
-        if not len(weights):
-            return None
-        if correlations or set(large.design.smooth_terms) - set(small.design.smooth_terms):
-            return *plain[:2], *added_smooths(small, large, statistic, weights)
-        return *plain[:2], *allowing_for_variance(small, large, statistic, len(weights))
-    # Variances are added too, and half the time each one's estimate is on the boundary.
-    tail = plain.pvalue if len(weights) else 0.0
+    if variances:
+        return _on_boundary(statistic, weights, variances)
+    if not len(weights):
+        return None
+    if correlations or any(
+        set(b.design.smooth_terms) - set(a.design.smooth_terms) for a, b in pairs
+    ):
+        return *plain[:2], *added_smooths(*smooth_fits, statistic, weights)
+    return *plain[:2], *added_coefficients(small, large, statistic, len(weights))
+
+
+def _on_boundary(statistic: float, weights: Array, variances: int) -> tuple[float, ...]:
+    """Test for added variances too: half the time, each one's estimate is on the boundary."""
+    tail = ChiSquare.matching(statistic, weights).pvalue if len(weights) else 0.0
     for count in range(1, variances + 1):
         wider = ChiSquare.matching(statistic, np.append(weights, np.ones(count)))
-        tail += float(special.comb(variances, count) * special.chdtrc(wider.df, wider.statistic))
+        tail += float(special.comb(variances, count)) * wider.pvalue
     return *wider[:2], tail / 2**variances, np.inf

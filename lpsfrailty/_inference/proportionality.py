@@ -6,13 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lpsfrailty._core.robust import weighted_likelihood
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.times.clock import Clock
 from lpsfrailty._data.times.events import Events
 from lpsfrailty._errors import FormulaError, warn
-from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._fit.robust import RobustFit
+from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._hazard.basis import DEGREE, TimeBasis
 from lpsfrailty._hazard.layout import TERM_SPLINES, event_mean
 from lpsfrailty._hazard.structure import TimeEffects
@@ -20,16 +18,16 @@ from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.cholesky import inverse_or_nan
 
 
-def test_proportionality(fit: LPSFit) -> pd.DataFrame:
+def test_proportionality(submodel: SplineSubmodel) -> pd.DataFrame:
     """Test, by term and jointly, for adding each column times a rising function of time.
 
     The score's variance allows for every estimated parameter: the coefficients, the
     baselines and the heterogeneity. A pspline term is tested through its fitted curve.
     """
-    design, structure = fit.design, fit.structure
+    design, structure = submodel.design, submodel.structure
     smooths = zip(design.rows.predictors.smooth.T, structure.smooths, structure.terms, strict=False)
-    curves = [basis(values) @ fit.posterior.mean[where] for values, basis, where in smooths]
-    finite = _testable(fit)
+    curves = [basis(values) @ submodel.parameters[where] for values, basis, where in smooths]
+    finite = _testable(submodel)
     columns = np.column_stack([design.rows.predictors.linear[:, finite], *curves])
     terms = np.array(
         [*np.array(design.term_of, dtype=object)[finite], *design.smooths], dtype=object
@@ -38,8 +36,8 @@ def test_proportionality(fit: LPSFit) -> pd.DataFrame:
         raise FormulaError(
             "test_ph() needs a covariate whose effect is finite and constant in time."
         )
-    with fit.threads():
-        score, information = _efficient_score(fit, columns / columns.std(axis=0))
+    with submodel.fit.threads():
+        score, information = _efficient_score(submodel, columns / columns.std(axis=0))
     groups = [(term, terms == term) for term in dict.fromkeys(terms)]
     groups.append(("GLOBAL", np.ones(len(terms), dtype=bool)))
     statistic = np.array(
@@ -55,18 +53,19 @@ def test_proportionality(fit: LPSFit) -> pd.DataFrame:
     return pd.DataFrame(table, index=[term for term, _ in groups])
 
 
-def _testable(fit: LPSFit) -> Array:
+def _testable(submodel: SplineSubmodel) -> Array:
     """Flag the columns to test: all but one for each direction that runs to infinity.
 
     If a reference level has no events, the other levels still differ by finite amounts. So the
     first column of the last term goes, as if the next level had been the reference.
     """
-    prior, anchor = fit.objective.prior, fit.objective.anchor
-    if anchor is None:
-        return ~fit.infinite
-    rotation = prior.linear.rotation / np.abs(prior.linear.rotation).max(axis=1, keepdims=True)
-    moves = np.linalg.qr(rotation @ anchor.columns[prior.linear_coordinates])[0]
-    terms, kept = list(fit.design.term_of), np.ones(len(moves), dtype=bool)
+    where, constraint = submodel.coordinates, submodel.fit.objective.constraint
+    if constraint is None:
+        return ~submodel.infinite
+    rotation = where.rotation / np.abs(where.rotation).max(axis=1, keepdims=True)
+    infinite_directions = constraint.columns[where.coefficients]
+    moves = np.linalg.qr(rotation @ infinite_directions[:, infinite_directions.any(axis=0)])[0]
+    terms, kept = list(submodel.design.term_of), np.ones(len(moves), dtype=bool)
     for k in sorted(range(len(moves)), key=lambda k: -terms.index(terms[k])):
         if (size := moves[k] @ moves[k]) > 1e-4:
             kept[k], moves = False, moves - np.outer(moves @ moves[k], moves[k]) / size
@@ -84,30 +83,41 @@ def _share_of_events(rows: Rows, clock: Clock, columns: Array) -> TimeEffects:
     return TimeEffects(basis, event_mean(rows, columns), (columns.shape[1],), share[:, None], True)
 
 
-def _efficient_score(fit: LPSFit, columns: Array) -> tuple[Array, Array]:
-    rows, posterior, size = fit.design.rows, fit.posterior, fit.structure.size
-    varying = np.hstack([rows.predictors.varying, columns])
-    likelihood = weighted_likelihood(
-        replace(rows, predictors=replace(rows.predictors, varying=varying)),
-        replace(
-            fit.structure,
-            effects=(*fit.structure.effects, _share_of_events(rows, fit.structure.clock, columns)),
-        ),
-        fit.settings,
-        fit.sandwich,
+def _efficient_score(submodel: SplineSubmodel, columns: Array) -> tuple[Array, Array]:
+    """Return the score for the columns' trends and its variance, with all else profiled out."""
+    fit, hazard, structure = submodel.fit, submodel.hazard, submodel.structure
+    rows, prior = hazard.rows, fit.objective.prior
+    predictors = replace(rows.predictors, varying=np.hstack([rows.predictors.varying, columns]))
+    effects = (*structure.effects, _share_of_events(rows, structure.clock, columns))
+    with_trends = replace(
+        hazard,
+        rows=replace(rows, predictors=predictors),
+        structure=replace(structure, effects=effects),
     )
-    at_null = np.r_[posterior.mean, np.zeros(columns.shape[1]), posterior.spread]
-    wider = likelihood.expand(at_null, fit.frailty_parameter)
-    new, prior = slice(size, size + columns.shape[1]), fit.objective.prior
-    old = np.r_[:size, new.stop : len(wider.gradient)]
-    kept = slice(None if fit.frailty_parameter_error else -1)
-    precision = np.append(prior.precision(posterior.log_lambda), 0)
+    likelihood = fit.likelihood.with_hazard(submodel.index, with_trends)
+    new = slice(submodel.positions.stop, submodel.positions.stop + columns.shape[1])
+    at_null = np.insert(fit.parameters, new.start, np.zeros(columns.shape[1]))
+    old = np.delete(np.arange(len(at_null)), new)
+    wider = likelihood.expand(at_null)
+
+    precision = np.append(prior.precision(fit.posterior.log_lambda), 0)
     gradient = prior.rotation.T @ wider.gradient[old]
-    gradient -= precision * np.append(prior.working(posterior.parameters), 0)
+    gradient -= precision * np.append(prior.working(fit.parameters), 0)
     information = prior.information(wider.hessian[np.ix_(old, old)])
-    cross = (prior.rotation.T @ -wider.hessian[old, new])[kept]
-    regression = inverse_or_nan(information[kept, kept], precision[kept]) @ cross
-    score = wider.gradient[new] - gradient[kept] @ regression
-    if isinstance(fit, RobustFit):
-        return score, fit.wider_variance(likelihood, regression, precision)
+    cross = prior.rotation.T @ -wider.hessian[old, new]
+    estimated = np.ones(len(precision), dtype=bool)
+    estimated[-1] = fit.frailty_parameter_error > 0
+    for name in fit.specification.fixed:
+        estimated[prior.coordinates(name)] = False
+    inverse = inverse_or_nan(information[np.ix_(estimated, estimated)], precision[estimated])
+    regression = np.zeros(cross.shape)
+    regression[estimated] = inverse @ cross[estimated]
+    score = wider.gradient[new] - gradient @ regression
+
+    combinations = np.empty((len(at_null), columns.shape[1]))
+    combinations[old] = -(prior.rotation @ regression)
+    combinations[new] = np.eye(columns.shape[1])
+    robust = fit.uncertainty.score_variance(likelihood, at_null, combinations)
+    if robust is not None:
+        return score, robust + (regression.T * precision) @ regression
     return score, -wider.hessian[new, new] - cross.T @ regression

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._errors import FormulaError
-from lpsfrailty._fit.base import Fit
-from lpsfrailty._fit.small_sample import Contrast, contrast, small_sample_correction
+from lpsfrailty._fit.fit import Fit, Submodel
+from lpsfrailty._fit.uncertainty import Contrast
 from lpsfrailty._inference.constraints import read_constraints
 from lpsfrailty._numerics import Array
 
 
 def _delegate(
-    fit: Fit, given: Any, options: dict[str, Any]
+    submodel: Submodel[Fit], given: Any, options: dict[str, Any]
 ) -> tuple[Any, tuple[Array, Array], Contrast]:
     """Return statsmodels' results, the constraints as arrays, and their uncertainty.
 
@@ -22,26 +22,26 @@ def _delegate(
     """
     from statsmodels.base.model import LikelihoodModelResults
 
-    names = list(fit.design.names)
+    names, uncertainty = list(submodel.design.names), submodel.fit.uncertainty
     if not names:
         raise FormulaError("The model has no regression coefficients to test.")
     matrix, values = read_constraints(given, names)
     data = SimpleNamespace(param_names=names, cov_names=names, xnames=names)
     model = SimpleNamespace(data=data, exog_names=names)
-    covariance = small_sample_correction(fit).covariance.copy()
-    results = LikelihoodModelResults(model, fit.coefficients.copy(), covariance)
+    covariance = uncertainty.coefficient_covariance(submodel).copy()
+    results = LikelihoodModelResults(model, submodel.coefficients.copy(), covariance)
     results.use_t, results.df_resid = False, np.inf
     used = matrix.any(axis=1)
-    found, df = contrast(fit, matrix[used]), np.full(len(matrix), np.inf)
+    found, df = uncertainty.contrast(submodel, matrix[used]), np.full(len(matrix), np.inf)
     if any(options.get(name) is not None for name in ("cov_p", "invcov")):
         return results, (matrix, values), found._replace(df=df, joint_df=np.inf)
     df[used] = found.df
     return results, (matrix, values), found._replace(df=df)
 
 
-def t_test(fit: Fit, r_matrix: Any, **options: Any) -> Any:
+def t_test(submodel: Submodel[Fit], r_matrix: Any, **options: Any) -> Any:
     """Test each linear constraint, on its own degrees of freedom."""
-    results, constraints, (_, df, _) = _delegate(fit, r_matrix, options)
+    results, constraints, (_, df, _) = _delegate(submodel, r_matrix, options)
     if np.isfinite(df).any():
         results.use_t, results.df_resid = True, df if len(df) > 1 else float(df[0])
     test = results.t_test(constraints, **options)
@@ -50,23 +50,26 @@ def t_test(fit: Fit, r_matrix: Any, **options: Any) -> Any:
     return test
 
 
-def wald_test(fit: Fit, r_matrix: Any, **options: Any) -> Any:
+def wald_test(submodel: Submodel[Fit], r_matrix: Any, **options: Any) -> Any:
     """Test linear constraints jointly. ``use_f`` asks for a plain F or chi-square test."""
     from lpsfrailty._inference.wald_results import JointTest
 
-    results, constraints, (_, _, df) = _delegate(fit, r_matrix, options)
+    results, constraints, (_, _, df) = _delegate(submodel, r_matrix, options)
     results.df_resid = min(df, 1e10)  # SciPy's F has no infinite limit
     test = results.wald_test(constraints, **{"scalar": True, **options})
     return test if options.get("use_f") is not None else JointTest(test, df)
 
 
 def wald_test_terms(
-    fit: Fit, skip_single: bool, extra_constraints: Any, combine_terms: list[str] | None
+    submodel: Submodel[Fit],
+    skip_single: bool,
+    extra_constraints: Any,
+    combine_terms: list[str] | None,
 ) -> Any:
     """Test the coefficients of each term jointly."""
     from lpsfrailty._inference.wald_results import TermTests
 
-    terms, identity = np.array(fit.design.term_of), np.eye(len(fit.coefficients))
+    terms, identity = np.array(submodel.design.term_of), np.eye(len(submodel.coefficients))
     tests = [(str(term), identity[terms == term]) for term in dict.fromkeys(terms)]
     tests = [test for test in tests if len(test[1]) > skip_single]
     for part in combine_terms or []:
@@ -74,7 +77,7 @@ def wald_test_terms(
             raise FormulaError(f"combine_terms has {part!r}, which is in no term of the model.")
         tests.append((part, identity[chosen]))
     tests += extra_constraints or []
-    results = [wald_test(fit, constraint) for _, constraint in tests]
+    results = [wald_test(submodel, constraint) for _, constraint in tests]
     table = pd.DataFrame(
         [(float(r.statistic), float(r.pvalue), int(r.df_denom), r.df_resid) for r in results],
         index=[name for name, _ in tests],

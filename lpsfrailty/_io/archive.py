@@ -14,24 +14,20 @@ from typing import IO, Any
 import numpy as np
 
 from lpsfrailty._errors import DataError
-from lpsfrailty._fit.base import Fit
-from lpsfrailty._fit.joint import JointFit
-from lpsfrailty._io.joint import joint_from, joint_state
-from lpsfrailty._io.migrations import migrated
-from lpsfrailty._io.state import VERSION, State, from_state, to_state
+from lpsfrailty._fit.fit import Fit
+from lpsfrailty._io.fits import from_state, to_state
+from lpsfrailty._io.state import VERSION
 from lpsfrailty._io.values import Packer, UnsavableError, unpack
 from lpsfrailty._numerics import Array
 
 _FORMAT = "lpsfrailty"
 
 
-def write(fit: Fit | JointFit, stream: IO[bytes]) -> None:
+def write(fit: Fit, stream: IO[bytes]) -> None:
     """Write a fit to an open file."""
     packer = Packer()
     try:
-        state = packer.pack_checked(
-            joint_state(fit) if isinstance(fit, JointFit) else to_state(fit)
-        )
+        state = packer.pack_checked(to_state(fit))
     except UnsavableError as error:
         raise DataError(
             f"In the data's labels or index, {error}. Convert them to text and fit again."
@@ -45,7 +41,7 @@ def write(fit: Fit | JointFit, stream: IO[bytes]) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def save(fit: Fit | JointFit, path: str | os.PathLike[str]) -> None:
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write a fit to a temporary file and then rename it, so that a failure spoils no old file."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
@@ -78,19 +74,18 @@ def _read_array(content: bytes) -> Array:
 
 def _consistent(fit: Fit) -> Fit:
     """Check the counts that later work would take memory for."""
-    design, rows = fit.design, fit.design.rows
-    clusters, strata = (
-        0 if labels is None else len(labels) for labels in (design.clusters, design.strata)
-    )
-    declared = len(design.index), clusters, max(strata, 1), len(design.names)
-    if declared != (len(rows), rows.n_clusters, rows.n_strata, len(fit.coefficients)):
-        raise ValueError("its labels do not match its rows")
+    for submodel in fit.submodels:
+        design, rows = submodel.design, submodel.design.rows
+        clusters, strata = (
+            0 if labels is None else len(labels) for labels in (design.clusters, design.strata)
+        )
+        declared = len(design.index), clusters, max(strata, 1), len(design.names)
+        if declared != (len(rows), rows.n_clusters, rows.n_strata, len(submodel.coefficients)):
+            raise ValueError("its labels do not match its rows")
     return fit
 
 
-def read(
-    stream: IO[bytes], name: str, given: Mapping[str, Any], caller: Mapping[str, Any]
-) -> Fit | JointFit:
+def read(stream: IO[bytes], name: str, given: Mapping[str, Any], caller: Mapping[str, Any]) -> Fit:
     """Read a fit from an open file; the zip's checksums reveal any damage."""
     try:
         with zipfile.ZipFile(stream) as archive:
@@ -99,13 +94,7 @@ def read(
                 raise ValueError("another program's file")
             if (version := manifest["version"]) <= VERSION:
                 state = unpack(manifest["state"], lambda k: _read_array(archive.read(f"{k}.npy")))
-
-                def one(own: State) -> Fit:
-                    return _consistent(from_state(migrated(own, version), given, caller))
-
-                if state["model"] == "joint":
-                    return joint_from(state, [one(part) for part in state["parts"]])
-                return one(state)
+                return _consistent(from_state(state, version, given, caller))
     except MemoryError as error:
         raise DataError(
             f"{name} needs more memory than there is. It is damaged, or too large for this machine."

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lpsfrailty._data.random_terms import INTERCEPT
-from lpsfrailty._fit.levels import doubts
+from lpsfrailty._frailty.normal.checks import doubts
 from lpsfrailty._fit.multilevel import NO_MAXIMUM, MultilevelFit
 from lpsfrailty._fit.small_sample import contrast
 from lpsfrailty._frailty.normal.holder import EXACT

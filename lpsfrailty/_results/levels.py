@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from lpsfrailty._fit.levels import refuse_levels
+from lpsfrailty._frailty.normal.checks import refuse_levels
 from lpsfrailty._fit.multilevel import MultilevelFit
 from lpsfrailty._inference import components, effects
 from lpsfrailty._inference.tables import FrailtyTest

@@ -1,250 +1,249 @@
-"""The likelihood with normal effects at further levels integrated out, and its search.
+"""Normal random effects on the log hazard, beside any shared frailty.
 
-The parameters are the structure's, then the terms' ``spread``, and v last as ever. The gradient
-is exact. The Hessian in the structure's parameters is that of the effects' Gaussian, and the
-few other columns are differences of the gradient.
+The rows are pooled into cells that share all their effects. The effects link the cells, so they
+are integrated out over the whole data at once: by Laplace's method, or by expectation
+propagation where an effect meets few events. The gradient is exact. The Hessian in the hazard's
+parameters is that of the effects' normal approximation, and its few other columns are finite
+differences of the gradient.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from lpsfrailty._core.likelihood import Evaluated, Expansion, Likelihood
-from lpsfrailty._core.newton import Objective, Point, Step
-from lpsfrailty._core.prior import Prior, PriorBlock
-from lpsfrailty._core.separation import VAGUE
-from lpsfrailty._core.start import starting_point
-from lpsfrailty._data.random_terms import covariances, is_deviation, places
+from lpsfrailty._core.frailty_model import (
+    BatchTerms,
+    ClusterTerms,
+    Expansion,
+    FrailtyModel,
+    ScalarParameter,
+)
+from lpsfrailty._data.random_terms import covariances, is_deviation, places, snapped
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._families import Family
 from lpsfrailty._frailty.normal.cells import Cells
 from lpsfrailty._frailty.normal.laplace import EffectsIntegral, laplace
 from lpsfrailty._frailty.normal.propagation import Propagation, propagates
+from lpsfrailty._hazard.batches import BatchHazards
+from lpsfrailty._hazard.blocks import VAGUE
+from lpsfrailty._hazard.hazard_set import HazardSet
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array
-from lpsfrailty._numerics.cholesky import factorise
 
 _START_DEVIATION = 0.4
-_ANGLE_PRECISION = 1e-4  # holds a correlation whose variance is 0
-_APPROACH = (1 / 64, 1 / 16, 1 / 4, 1 / 2)  # if all else fails, the variances grow by these stages
-_DIFFERENCE, _LONGEST_STEP = 1e-3, 0.4
-
-
-def with_spread(prior: Prior, rows: Rows, size: int) -> Prior:
-    """Add flat coordinates for the spread, after all the others."""
-    ridge = np.where(is_deviation(rows.random_terms), VAGUE, _ANGLE_PRECISION)
-    piece = PriorBlock(size + np.arange(len(ridge)), np.eye(len(ridge)), ridge)
-    return replace(prior, terms=(*prior.terms, piece))
-
-
-def before_spread(prior: Prior) -> tuple[int, int]:
-    """Count the parameters, and the working coordinates, that come before the spread."""
-    (size, width), rest = prior.rotation.shape, len(prior.terms[-1].where) + 1
-    return size - rest, width - rest
-
-
-def multilevel_start(likelihood: Likelihood, prior: Prior, frailty_parameter: float) -> Array:
-    """Return the usual starting point, with modest and uncorrelated effects."""
-    x = starting_point(likelihood, replace(prior, terms=prior.terms[:-1]), frailty_parameter)
-    return np.append(x, _START_DEVIATION * is_deviation(likelihood.rows.random_terms))
+_ANGLE_PRECISION = 1e-4
+"""The prior precision of a correlation's angle, which holds it where a variance is 0."""
+_STAGES = (1 / 64, 1 / 16, 1 / 4, 1 / 2)
+"""If no other start serves, the integral is approached with these shares of the variances."""
+_DIFFERENCE = 1e-3
+_ASIDE = 0.05
+"""A standard deviation of 0 is a stationary point, so a refit starts this far from it."""
 
 
 def level_direction(structure: HazardStructure) -> Array:
-    """Return the change of the parameters that adds 1 to every log hazard."""
+    """Return the change of a hazard's parameters that adds 1 to every log hazard."""
     direction = np.zeros(structure.size)
     direction[structure.baseline(COMMON).start : structure.steps(COMMON).start] = 1
     return direction
 
 
-class Derived(NamedTuple):
-    """Derivatives in the structure's parameters; ``of_effects`` is that of the effects' mode."""
+class HazardDerivatives(NamedTuple):
+    """Derivatives in the hazard's parameters.
+
+    ``gradients`` has the log integral's, and then a row for each change that was asked about.
+    ``of_effects`` is the derivative of the effects' mode, and ``of_clusters`` that of each
+    cluster's summed hazard with the effects held.
+    """
 
     gradients: Array
     hessian: Array
     of_effects: Array
-    of_clusters: Array  # of each cluster's summed hazard, with the effects held
+    of_clusters: Array
 
 
-class MultilevelLikelihood(Likelihood):
-    """A likelihood whose units are cells.
+class NormalEffects(FrailtyModel):
+    """The multilevel model of one hazard.
 
-    ``held`` names entries of the spread that a search must leave where they are.
+    Its scalars are the covariance parameters of each random term in turn, under the given
+    ``names``: a standard deviation for each effect, and then an angle for each correlation.
     """
 
-    def __init__(self, rows: Rows, structure: HazardStructure, family: Family) -> None:
-        self.cells = Cells(rows)
-        predictors = replace(rows.predictors, groups=None, slopes=None)
-        pooled = replace(rows, cluster=self.cells.of_row, predictors=predictors)
-        super().__init__(pooled, structure, family, False)
-        self.rows, self._propagates = rows, propagates(rows, not family.finite_mean)
+    independent_clusters = False
+    profile_tolerance = 1e-3
+
+    def __init__(self, family: Family, rows: Rows, names: Sequence[str]) -> None:
+        super().__init__(family, rows)
+        self.terms, self.cells = rows.random_terms, Cells(rows)
+        self.groups = self.cells.of_row
+        self._is_deviation = is_deviation(self.terms)
+        self.scalars = [
+            ScalarParameter(name, VAGUE, _START_DEVIATION)
+            if deviation
+            else ScalarParameter(name, _ANGLE_PRECISION, 0.0)
+            for name, deviation in zip(names, self._is_deviation, strict=True)
+        ]
+        self.n_covariance_parameters = len(self.scalars)
+        self._propagates = propagates(rows, not family.finite_mean)
         self._method = Propagation(self.cells) if self._propagates else partial(laplace, self.cells)
         self._start: Array | None = None
-        self.held: dict[int, float] = {}
 
-    def exposures(self, parameters: Array) -> tuple[list[Evaluated], Array]:
-        """Take one pass, and return it with the cells' hazards at effects 0."""
-        states = list(self.evaluate(parameters[: self.structure.size]))
-        return states, np.maximum(np.concatenate([s.at_risk.by_unit for s in states]), 1e-100)
+    def off_stationary_points(self, scalars: Array) -> Array:
+        moved = scalars.copy()
+        moved[self._is_deviation & (np.abs(scalars) < _ASIDE)] = _ASIDE
+        moved[~self._is_deviation & (np.abs(np.cos(scalars)) < _ASIDE)] -= 2 * _ASIDE
+        return moved
 
-    def integrate(
-        self, exposure: Array, own: list[Array], frailty_parameter: float, keep: bool = True
+    def as_reported(self, scalars: Array, frailty_parameter: float) -> Array:
+        return snapped(self.terms, scalars)
+
+    @staticmethod
+    def cell_hazards(hazards: HazardSet, parameters: Array) -> tuple[list[BatchHazards], Array]:
+        """Take one pass, and return it with each cell's cumulative hazard at effects of 0."""
+        states = [state for (state,) in hazards.evaluate(parameters)]
+        by_cell = np.concatenate([state.at_risk.by_unit for state in states])
+        return states, np.maximum(by_cell, 1e-100)
+
+    def integral(
+        self, exposure: Array, by_term: list[Array], frailty_parameter: float, keep: bool = True
     ) -> EffectsIntegral:
-        """Integrate over effects with these covariances, starting from the last that was kept."""
-        prior = self.cells.prior(own)
-        for start, shares in ((self._start, ()), (None, ()), (None, _APPROACH)):
+        """Integrate over effects with a covariance matrix for each term.
+
+        The search for their mode starts from the last one that was kept.
+        """
+        covariance = self.cells.prior(by_term)
+        family = self.family.at(frailty_parameter)
+        for start, shares in ((self._start, ()), (None, ()), (None, _STAGES)):
             try:
                 with np.errstate(all="ignore"):
-                    for share in shares:
-                        start = self._method(
-                            exposure,
-                            share * prior,
-                            self.family.at(frailty_parameter),
-                            frailty_parameter,
-                            start,
-                        ).start
-                    found = self._method(
-                        exposure, prior, self.family.at(frailty_parameter), frailty_parameter, start
-                    )
+                    for share in (*shares, 1):
+                        scaled = covariance if share == 1 else share * covariance
+                        found = self._method(exposure, scaled, family, frailty_parameter, start)
+                        start = found.start
             except (FloatingPointError, np.linalg.LinAlgError):
                 continue
-            self._start = found.start if keep else self._start
+            if keep:
+                self._start = found.start
             return found
         raise FloatingPointError("The random effects cannot be integrated out.")
 
-    def at_parameters(
-        self, parameters: Array, frailty_parameter: float
-    ) -> tuple[list[Evaluated], Array, EffectsIntegral]:
-        """Return a pass, the cells' hazards at effects 0, and the integral."""
-        states, exposure = self.exposures(parameters)
-        own = covariances(self.rows.random_terms, parameters[self.structure.size :])
-        return states, exposure, self.integrate(exposure, own, frailty_parameter)
+    def _integral_at(self, exposure: Array, values: Array, keep: bool = True) -> EffectsIntegral:
+        """Integrate at values of the scalars and the frailty parameter."""
+        return self.integral(exposure, covariances(self.terms, values), float(values[-1]), keep)
 
-    def neighbours(self, exposure: Array, point: Array) -> dict[int, tuple[float, EffectsIntegral]]:
-        """Integrate a short step along each free entry of ``point``: the spread, and then v."""
-        found = {}
-        for k in range(len(point) - (point[-1] == 0)):
-            if k not in self.held:
-                moved, step = point.copy(), _DIFFERENCE * (abs(point[k]) + 0.1)
-                moved[k] += step
-                own = covariances(self.rows.random_terms, moved)
-                found[k] = step, self.integrate(exposure, own, moved[-1], keep=False)
-        return found
+    def evaluate(
+        self, hazards: HazardSet, parameters: Array
+    ) -> tuple[list[BatchHazards], Array, EffectsIntegral]:
+        """Return a pass over the data, the cells' hazards at effects of 0, and the integral."""
+        states, exposure = self.cell_hazards(hazards, parameters)
+        return states, exposure, self._integral_at(exposure, parameters[hazards.size :])
 
-    def _by_spread(self, found: EffectsIntegral, point: Array) -> Array:
-        terms = self.rows.random_terms
-        parts = [
-            np.tensordot(term.jacobian(point[where]), gradient)
-            for term, where, gradient in zip(terms, places(terms), found.by_covariance, strict=True)
-        ]
+    def integrate(self, hazards: HazardSet, parameters: Array) -> Iterator[BatchTerms]:
+        """Yield each cell's slope in its hazard, with an equal share of the whole log integral."""
+        states, exposure, found = self.evaluate(hazards, parameters)
+        slope = found.by_log_hazard / exposure
+        value = np.full(len(exposure), found.value / len(exposure))
+        for state in states:
+            cells = state.batch.clusters
+            yield BatchTerms((state,), ClusterTerms(value[cells], [slope[cells]], []))
+
+    def nearby_integrals(
+        self, exposure: Array, values: Array
+    ) -> dict[int, tuple[float, EffectsIntegral]]:
+        """Integrate a short step along each scalar, and along a frailty parameter above 0."""
+        nearby = {}
+        for k in range(len(values) - (values[-1] == 0)):
+            moved, step = values.copy(), _DIFFERENCE * (abs(values[k]) + 0.1)
+            moved[k] += step
+            nearby[k] = step, self._integral_at(exposure, moved, keep=False)
+        return nearby
+
+    def _frailty_gradient(self, found: EffectsIntegral, values: Array) -> Array:
+        """Return the log integral's gradient in the scalars and the frailty parameter."""
+        terms = zip(self.terms, places(self.terms), found.by_covariance, strict=True)
+        parts = [np.tensordot(term.jacobian(values[where]), slope) for term, where, slope in terms]
         return np.concatenate([*parts, [found.by_frailty_parameter]])
 
-    def slope(self, parameters: Array, frailty_parameter: float, entry: int) -> float:
-        """Return the gradient in an entry of the spread that is held."""
-        moved = parameters.copy()
-        moved[self.structure.size + entry] = self.held[entry]
-        found = self.at_parameters(moved, frailty_parameter)[2]
-        return float(self._by_spread(found, moved[self.structure.size :])[entry])
-
-    def expand(
-        self, parameters: Array, frailty_parameter: float, tick: Callable[[], object] = lambda: None
-    ) -> Expansion:
-        size, width = self.structure.size, len(parameters) + 1
-        point = np.append(parameters[size:], frailty_parameter)
-        point[list(self.held)] = list(self.held.values())
-        with np.errstate(all="ignore"):
-            try:
-                return self._expand(parameters[:size], point, tick)
-            except FloatingPointError:
-                return Expansion(np.nan, np.zeros(width), np.full((width, width), np.nan))
-
-    def _expand(self, parameters: Array, point: Array, tick: Callable[[], object]) -> Expansion:
-        size, (score, constant) = len(parameters), self._event_terms
-        states, exposure, found = self.at_parameters(np.append(parameters, point[:-1]), point[-1])
-        near, slopes = self.neighbours(exposure, point), self._by_spread(found, point)
-        changes, corner = np.zeros((len(point) + 1, len(exposure))), -np.eye(len(point))
-        for k, (step, other) in near.items():
-            changes[k] = (other.by_log_hazard - found.by_log_hazard) / step
-            moved = self._by_spread(other, point + step * np.eye(len(point))[k])
-            corner[k, list(near)] = ((moved - slopes) / step)[list(near)]
-        if self._propagates:
-            own = covariances(self.rows.random_terms, point)
-            raised = self.integrate(exposure * np.exp(_DIFFERENCE), own, point[-1], keep=False)
-            changes[-1] = (raised.by_log_hazard - found.by_log_hazard) / _DIFFERENCE
-        derived = self.derivatives(states, exposure, found, changes)
-        gradient, *cross, by_level = derived.gradients
-        inner, side = derived.hessian, np.array(cross)
-        if self._propagates:
-            # With few events an effect, the baseline's level all but mimics the variance. So the
-            # Hessian is made exact along the level, by the update of Broyden and others.
-            level = level_direction(self.structure)
-            rough = inner @ level
-            inner += np.outer(by_level, by_level) / (by_level @ level)
-            inner -= np.outer(rough, rough) / (rough @ level)
-        slopes[list(self.held)] = 0
+    def add_derivatives(
+        self, total: Expansion, hazards: HazardSet, parameters: Array, tick: Callable[[], object]
+    ) -> None:
+        try:
+            self._add_derivatives(total, hazards, parameters)
+        except FloatingPointError:
+            total.value = total.hessian[:] = np.nan
         tick()
-        return Expansion(
-            constant + float(score @ parameters) + found.value,
-            np.concatenate([score[:size] + gradient, slopes]),
-            np.block([[inner, side.T], [side, (corner + corner.T) / 2]]),
+
+    def _add_derivatives(self, total: Expansion, hazards: HazardSet, parameters: Array) -> None:
+        size, values = hazards.size, parameters[hazards.size :]
+        states, exposure, found = self.evaluate(hazards, parameters)
+        slopes = self._frailty_gradient(found, values)
+        nearby = self.nearby_integrals(exposure, values)
+
+        # A row for each of the frailty's parameters, and a last one for the hazard's level.
+        changes = np.zeros((len(values) + 1, len(exposure)))
+        frailty_hessian = -np.eye(len(values))
+        for k, (step, other) in nearby.items():
+            changes[k] = (other.by_log_hazard - found.by_log_hazard) / step
+            moved = self._frailty_gradient(other, values + step * np.eye(len(values))[k])
+            frailty_hessian[k, list(nearby)] = ((moved - slopes) / step)[list(nearby)]
+        if self._propagates:
+            raised = self._integral_at(exposure * np.exp(_DIFFERENCE), values, keep=False)
+            changes[-1] = (raised.by_log_hazard - found.by_log_hazard) / _DIFFERENCE
+
+        derivatives = self.hazard_derivatives(states, exposure, found, size, changes)
+        gradient, *cross, by_level = derivatives.gradients
+        hessian = derivatives.hessian
+        if self._propagates:
+            # With few events to an effect, the baseline's level all but mimics the variance. So
+            # the Hessian is made exact along the level, by a BFGS update.
+            level = level_direction(hazards[0].structure)
+            approximate = hessian @ level
+            hessian += np.outer(by_level, by_level) / (by_level @ level)
+            hessian -= np.outer(approximate, approximate) / (approximate @ level)
+        total.value += found.value
+        total.gradient += np.concatenate([gradient, slopes])
+        side = np.array(cross)
+        total.hessian += np.block(
+            [[hessian, side.T], [side, (frailty_hessian + frailty_hessian.T) / 2]]
         )
 
-    def derivatives(
-        self, states: list[Evaluated], exposure: Array, found: EffectsIntegral, changes: Array
-    ) -> Derived:
-        """Apply the chain rule to the gradient, and to each of its ``changes``, using up a pass."""
-        cells, size = self.cells, self.structure.size
-        vectors = np.vstack([found.by_log_hazard, changes])
-        gradients, hessian = np.zeros((len(vectors), size)), np.zeros((size, size))
-        cross, sums = np.zeros((len(found.effects), size)), np.zeros((len(found.coupling), size))
+    def hazard_derivatives(
+        self,
+        states: list[BatchHazards],
+        exposure: Array,
+        found: EffectsIntegral,
+        size: int,
+        changes: Array | None = None,
+    ) -> HazardDerivatives:
+        """Carry derivatives in the cells' log hazards over to the hazard's ``size`` parameters.
+
+        Each row of ``changes`` is a further gradient to carry over. ``states`` is emptied, so
+        that each batch's memory is freed as it is used.
+        """
+        cells = self.cells
+        by_cell = np.vstack([found.by_log_hazard, *(() if changes is None else changes)])
+        gradients = np.zeros((len(by_cell), size))
+        hessian = np.zeros((size, size))
+        with_effects = np.zeros((len(found.effects), size))
+        of_clusters = np.zeros((len(found.coupling), size))
         while states:
             batch, at_risk, *_ = states.pop()
             part = batch.clusters
-            logs, weight = at_risk.jacobian.dense() / exposure[part, None], found.weight[part]
-            gradients += vectors[:, part] @ logs
-            at_risk.add_curvature(vectors[0, part] / exposure[part], hessian)
-            hessian -= (logs.T * (vectors[0, part] + weight)) @ logs
-            cross += cells.matrix[part].T @ (weight[:, None] * logs)
+            log_jacobian = at_risk.jacobian.dense() / exposure[part, None]
+            weight = found.weight[part]
+            gradients += by_cell[:, part] @ log_jacobian
+            at_risk.add_curvature(by_cell[0, part] / exposure[part], hessian)
+            hessian -= (log_jacobian.T * (by_cell[0, part] + weight)) @ log_jacobian
+            with_effects += cells.matrix[part].T @ (weight[:, None] * log_jacobian)
             if cells.cluster is not None:
                 owner, each = cells.cluster[part], np.arange(len(weight) + 1)
                 summing = sparse.csc_array((found.hazard[part], owner - owner[0], each))
-                sums[owner[0] : owner[-1] + 1] += summing @ logs
+                of_clusters[owner[0] : owner[-1] + 1] += summing @ log_jacobian
         if cells.cluster is not None:
-            coupled = found.coupling[:, None] * sums
-            hessian += sums.T @ coupled
-            cross -= found.merged.T @ coupled
-        moves = cells.blocks.apply(found.covariance, cross)
-        return Derived(gradients, hessian + cross.T @ moves, -moves, sums)
-
-    def cluster_terms(self, parameters: Array, frailty_parameter: float) -> float:
-        return self.at_parameters(parameters, frailty_parameter)[2].value
-
-    def counts(
-        self, parameters: Array, frailty_parameter: float
-    ) -> tuple[list[Array], list[Array]]:
-        states, exposure, found = self.at_parameters(parameters, frailty_parameter)
-        expected, mean = [0 * counts for counts in self._observed], -found.by_log_hazard / exposure
-        for state in states:
-            state.at_risk.add_by_segment(mean[state.batch.clusters], expected)
-        return [np.copy(counts) for counts in self._observed], expected
-
-
-class MultilevelObjective(Objective):
-    """Steps in the spread are bounded, and do not rely on concavity."""
-
-    def step(self, point: Point, precision: Array, damping: float, free: bool) -> Step | None:
-        cut = before_spread(self.prior)[1]
-        information, gradient = point.information.copy(), point.gradient[:-1] - precision * point.x
-        factor = factorise(information[:cut, :cut], precision[:cut] + damping)
-        if factor is None or not np.isfinite(information).all():
-            return None
-        own, solved = information[cut:-1, cut:-1], factor.solve(information[:cut, cut:-1])
-        profile = own + np.diag(precision[cut:]) - information[cut:-1, :cut] @ solved
-        values, vectors = np.linalg.eigh(profile)
-        slopes = (gradient[cut:] - gradient[:cut] @ solved) @ vectors
-        wanted = np.maximum(np.abs(values), np.abs(slopes) / _LONGEST_STEP + 1e-6)
-        own += (vectors * (wanted - values)) @ vectors.T
-        return super().step(point._replace(information=information), precision, damping, free)
+            coupled = found.coupling[:, None] * of_clusters
+            hessian += of_clusters.T @ coupled
+            with_effects -= found.merged.T @ coupled
+        moves = cells.blocks.apply(found.covariance, with_effects)
+        return HazardDerivatives(gradients, hessian + with_effects.T @ moves, -moves, of_clusters)

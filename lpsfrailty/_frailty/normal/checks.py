@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lpsfrailty._core.search import Settings
+from lpsfrailty._core.methods import Settings
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.random_terms import INTERCEPT
 from lpsfrailty._errors import DataError, FormulaError, warn
@@ -28,7 +28,6 @@ def check_levels(design: Design, settings: Settings, n_parameters: int) -> None:
     """Refuse, by name, what cannot be fitted with normal effects."""
     rows, name = design.rows, settings.family.name
     for what, present in {
-        "method='paper'": settings.method == "paper",
         "left_truncated=True": settings.left_truncated,
         "Interval censoring (type='interval2')": rows.upper is not None,
         "cluster(), cov_type='robust' or sampling_weights": design.sandwich is not None,
@@ -57,7 +56,7 @@ def check_levels(design: Design, settings: Settings, n_parameters: int) -> None:
             f"{_VALUES:,} for strata with {SEVERAL}. Use fewer strata."
         )
     _check_events(design)
-    for note in doubts(design):
+    for note in doubtful_variances(design):
         warn(note)
 
 
@@ -78,7 +77,7 @@ def _check_events(design: Design) -> None:
             )
 
 
-def doubts(design: Design) -> list[str]:
+def doubtful_variances(design: Design) -> list[str]:
     """Return a note on each variance that the data may misstate."""
     return [*_sparse_terms(design), *_outlying_slopes(design)]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._fit.base import Fit
+from lpsfrailty._fit.fit import Fit
 from lpsfrailty._numerics import Array
 
 

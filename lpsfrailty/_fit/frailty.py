@@ -1,0 +1,187 @@
+"""The questions that every fitted frailty model answers: its parameters, their limits and tests."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
+from lpsfrailty._errors import ConvergenceWarning, warn
+from lpsfrailty._fit.fit import FitT, PartOfFit
+from lpsfrailty._fit.small_sample import SmallSampleCorrection
+
+NO_MAXIMUM = (
+    "no maximum of the likelihood was found at nearby variances, as when groups have too few "
+    "events or a slope's covariate has extreme values. Simplify the random terms."
+)
+
+
+class LikelihoodRatioTest(NamedTuple):
+    """A likelihood-ratio test that a variance, or a joint model's power, is 0.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the gain in log-likelihood.
+    pvalue : float
+        The chi-square tail area. A variance of 0 is on the boundary, so its p-value is from the
+        usual half-and-half mixture of chi-squares.
+    """
+
+    statistic: float
+    pvalue: float
+
+
+class FrailtyParameter(PartOfFit[FitT], ABC):
+    """One reported parameter of a frailty model.
+
+    Attributes
+    ----------
+    name : str
+        Its row in tables, such as ``id``, ``x | centre``, ``correlation(centre)`` or ``power``.
+    distribution : str
+        The name of the frailty's family, or "normal" for a normal effect on the log hazard.
+    value : float
+        The estimate, on the scale of ``limits``. For a shared frailty that is the family's own
+        parameter, which ``as_variance`` turns into a variance.
+    """
+
+    kind: Literal["variance", "correlation", "power"] = "variance"
+    is_shared = False
+    is_intercept = False
+    """Whether it is the variance of an effect that is the same for all of a group's rows."""
+    is_fixed = False
+    has_profile = True
+    """Whether it has limits at all; if so, a limit of NaN means that a search failed."""
+    n_correlations = 0
+    """The correlations that vanish with it, and so are tested with it."""
+
+    def __init__(self, fit: FitT, name: str, distribution: str, value: float) -> None:
+        super().__init__(fit)
+        self.name = name
+        self.distribution = distribution
+        self.value = value
+        self._limits: dict[float, tuple[float, float]] = {}
+
+    @abstractmethod
+    def _profile_limits(self, quantile: float) -> tuple[float, float]:
+        """Search for the limits; FloatingPointError means that there is no maximum."""
+
+    def _likelihood_ratio(self) -> float:
+        """Return the statistic against 0; FloatingPointError means that there is no maximum."""
+        raise NotImplementedError
+
+    def limits(
+        self, quantile: float, interval: str | None = None, *, quiet: bool = False
+    ) -> tuple[float, float]:
+        """Return the profile-likelihood limits at a normal ``quantile``, holding the estimate.
+
+        A limit whose search fails is NaN, with a warning unless ``quiet``. Only a shared frailty
+        has another kind of ``interval``.
+        """
+        if quantile not in self._limits:
+            lower = upper = np.nan
+            if self.fit.converged and not self.is_fixed:
+                with self.fit.refitting():
+                    lower, upper = self._profile_limits(quantile)
+            self._limits[quantile] = min(lower, self.value), max(upper, self.value)
+        if self.has_profile and not (quiet or self.is_fixed):
+            what = "A limit for the variance" if self.kind == "variance" else "A limit"
+            self.warn_of_failure(self._limits[quantile], what)
+        return self._limits[quantile]
+
+    @cached_property
+    def _statistic(self) -> float:
+        statistic = np.nan
+        if self.fit.converged:
+            with self.fit.refitting():
+                statistic = self._likelihood_ratio()
+        return statistic
+
+    def test(self) -> LikelihoodRatioTest:
+        """Test against a value of 0, which for a variance is on the boundary."""
+        statistic, df = self._statistic, self.n_correlations
+        self.warn_of_failure(statistic, f"The test of the {self.kind}")
+        pvalue = float(special.chdtrc(df + 1, statistic))
+        if self.kind == "variance":
+            pvalue = (pvalue + (float(special.chdtrc(df, statistic)) if df else 0.0)) / 2
+        return LikelihoodRatioTest(statistic, pvalue)
+
+    def warn_of_failure(self, values: object, what: str) -> None:
+        """Say why a further search gave NaN, unless the fit itself has warned."""
+        if self.fit.converged and np.isnan(np.asarray(values, dtype=float)).any():
+            warn(f"{what} of {self.name!r} is NaN: {NO_MAXIMUM}", ConvergenceWarning)
+
+    def as_variance(self, value: float) -> float:
+        """Return the figure that ``variance_components`` reports for a value or a limit."""
+        return value
+
+    def median_hazard_ratio(self, value: float) -> float:
+        """Return the median hazard ratio between two groups, at a value of a variance."""
+        raise NotImplementedError
+
+    @property
+    def standard_error_at_zero(self) -> float:
+        """Roughly the standard error that a variance would have if it were near 0."""
+        raise NotImplementedError
+
+
+class FittedFrailty(PartOfFit[FitT], ABC):
+    """A frailty model at its estimates."""
+
+    has_kendall_tau = True
+    """Whether Kendall's tau describes the dependence between two of a cluster's times."""
+
+    @property
+    @abstractmethod
+    def parameters(self) -> dict[str, FrailtyParameter[FitT]]:
+        """Every parameter by name, in the order of the tables."""
+
+    @property
+    def shared(self) -> FrailtyParameter[FitT] | None:
+        """The parameter of the shared frailty, which is integrated exactly, if there is one."""
+        return next((each for each in self.parameters.values() if each.is_shared), None)
+
+    @property
+    def variances(self) -> dict[str, FrailtyParameter[FitT]]:
+        """The parameters that are variances."""
+        return {name: each for name, each in self.parameters.items() if each.kind == "variance"}
+
+    def small_sample_correction(self) -> SmallSampleCorrection | None:
+        """Return the correction for variances that are estimated from few clusters, if any."""
+        return None
+
+    def notes(self) -> list[str]:
+        """Return a note on each variance that the data may misstate."""
+        return []
+
+
+def variance_limits(
+    profile: Callable[[float], ProfilePoint],
+    quantile: float,
+    scales: tuple[float, float, float, float],
+    *,
+    at_zero: bool = False,
+    strict: bool = False,
+) -> tuple[float, float]:
+    """Return the profile limits of a variance; ``scales`` and ``strict`` are ``ProfileSearch``'s.
+
+    Only the upper limit has the Cox-Reid adjustment. Few large clusters need it there. With small
+    clusters it overshoots, and would lift the lower limit past the truth.
+    """
+
+    def unadjusted(variance: float) -> ProfilePoint:
+        return profile(variance)._replace(adjustment=0.0)
+
+    # An adjusted profile may rise for as far as it exists, and then it rules out nothing.
+    lower, upper = 0.0 if at_zero else np.nan, np.nan if strict else np.inf
+    if not at_zero:
+        with suppress(FloatingPointError, np.linalg.LinAlgError):
+            lower = ProfileSearch(unadjusted, *scales, strict=strict).lower(quantile)
+    with suppress(FloatingPointError, np.linalg.LinAlgError):
+        upper = ProfileSearch(profile, *scales, strict=strict).upper(quantile)
+    return lower, upper

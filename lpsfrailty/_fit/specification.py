@@ -1,0 +1,73 @@
+"""A model before it is fitted: its hazards, and the frailty model that links them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from lpsfrailty._core.frailty_model import FrailtyModel
+from lpsfrailty._core.likelihood import Likelihood
+from lpsfrailty._core.methods import Settings
+from lpsfrailty._data.design import Design
+from lpsfrailty._errors import DataWarning
+from lpsfrailty._hazard.hazard import Hazard
+from lpsfrailty._hazard.structure import HazardStructure
+
+if TYPE_CHECKING:
+    from lpsfrailty._fit.fit import Problem
+    from lpsfrailty._fit.frailty import FittedFrailty
+    from lpsfrailty._fit.lps import LPSFit
+
+
+class Specification(ABC):
+    """All that is particular to one kind of model.
+
+    Attributes
+    ----------
+    designs : dict
+        The data of each hazard, under the hazard's name. All have the same clusters.
+    fixed : dict
+        The parameters of the frailty model that the user has fixed, by name.
+    """
+
+    def __init__(
+        self, designs: Mapping[str, Design], settings: Settings, fixed: Mapping[str, float]
+    ) -> None:
+        self.designs = dict(designs)
+        self.settings = settings
+        self.fixed = dict(fixed)
+
+    @abstractmethod
+    def check(self) -> None:
+        """Refuse, by name, whatever cannot be fitted."""
+
+    @abstractmethod
+    def hazards(self, structures: Sequence[HazardStructure]) -> list[Hazard]:
+        """Return the unweighted hazards, given the structure of each."""
+
+    @abstractmethod
+    def frailty_model(self) -> FrailtyModel:
+        """Return the frailty model."""
+
+    @abstractmethod
+    def fitted_frailty(self, fit: "LPSFit") -> "FittedFrailty[LPSFit]":
+        """Return what answers questions about the frailty of a fit."""
+
+    @abstractmethod
+    def fitting_problems(self, fit: "LPSFit") -> Iterator["Problem"]:
+        """Yield what the user is to be warned of once the model is fitted."""
+
+    def data_problems(self) -> Iterator["Problem"]:
+        """Yield what the user is to be warned of in the data, before any fitting."""
+        return ((note, DataWarning) for design in self.designs.values() for note in design.notes)
+
+    def is_left_truncated(self, name: str) -> bool:
+        """Whether the frailty is conditioned on being free of a hazard's event at entry."""
+        return self.settings.left_truncated
+
+    def likelihood(self, structures: Sequence[HazardStructure]) -> Likelihood:
+        """Return the likelihood, without any sampling weights."""
+        frailty, hazards = self.frailty_model(), self.hazards(structures)
+        if frailty.groups is not None:
+            hazards = [replace(hazard, groups=frailty.groups) for hazard in hazards]
+        return Likelihood(hazards, frailty)

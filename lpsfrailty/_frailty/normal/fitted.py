@@ -1,0 +1,144 @@
+"""Fitted normal random effects: their covariances, and what the data say of each effect."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lpsfrailty._data.random_terms import covariances, places
+from lpsfrailty._errors import ConvergenceWarning, warn
+from lpsfrailty._fit.frailty import NO_MAXIMUM, FittedFrailty, FrailtyParameter
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.small_sample import SmallSampleCorrection
+from lpsfrailty._frailty.normal.checks import doubtful_variances
+from lpsfrailty._frailty.normal.laplace import EffectsIntegral
+from lpsfrailty._frailty.normal.model import NormalEffects
+from lpsfrailty._frailty.normal.parameters import (
+    Correlation,
+    NormalVariance,
+    SharedVarianceAmongLevels,
+)
+from lpsfrailty._frailty.normal.small_sample import multilevel_correction
+from lpsfrailty._numerics import Array
+
+
+class ConditionalModes(NamedTuple):
+    """The normal effects given the data, and the summed hazard of each shared-frailty cluster.
+
+    ``covariance`` takes the parameters as known, and ``sensitivity`` is the gradient of ``mean``
+    in them. The log of ``hazard`` has the gradients ``by_effect`` and ``by_parameter``.
+    """
+
+    mean: Array
+    covariance: Any
+    sensitivity: Array
+    hazard: Array
+    by_effect: Any
+    by_parameter: Array
+
+
+class FittedNormalEffects(FittedFrailty[LPSFit]):
+    """Normal effects, beside any shared frailty."""
+
+    @property
+    def model(self) -> NormalEffects:
+        """The frailty model, for further passes over the data."""
+        model = self.fit.likelihood.frailty
+        assert isinstance(model, NormalEffects)
+        return model
+
+    @property
+    def covariance_parameters(self) -> Array:
+        """The standard deviations and the correlations' angles of every term."""
+        return self.fit.parameters[self.fit.submodels[0].positions.stop : -1]
+
+    @cached_property
+    def covariances(self) -> list[Array]:
+        """The covariance matrix of one group's effects, for each random term."""
+        return covariances(self.fit.design.rows.random_terms, self.covariance_parameters)
+
+    @cached_property
+    def components(self) -> dict[str, NormalVariance | SharedVarianceAmongLevels]:
+        """Every variance by name, from the term with the fewest groups to that with the most."""
+        fit, design = self.fit, self.fit.design
+        found: list[tuple[int, NormalVariance | SharedVarianceAmongLevels]] = []
+        if design.clusters is not None:
+            found.append((len(design.clusters), SharedVarianceAmongLevels(fit)))
+        for index, term in enumerate(design.rows.random_terms):
+            found += [(term.size, NormalVariance(fit, index, k)) for k in range(term.width)]
+        return {each.name: each for _, each in sorted(found, key=lambda item: item[0])}
+
+    @cached_property
+    def parameters(self) -> dict[str, FrailtyParameter[LPSFit]]:
+        terms = self.fit.design.rows.random_terms
+        correlations = [
+            Correlation(self.fit, index, pair, entry)
+            for index, (term, where) in enumerate(zip(terms, places(terms), strict=True))
+            for entry, pair in enumerate(term.pairs, where.start + term.width)
+        ]
+        return {**self.components, **{each.name: each for each in correlations}}
+
+    def notes(self) -> list[str]:
+        return doubtful_variances(self.fit.design)
+
+    def small_sample_correction(self) -> SmallSampleCorrection | None:
+        with self.fit.refitting():
+            found = multilevel_correction(self)
+            if found is None or np.isfinite([found.covariance, found.variance_slope]).all():
+                return found
+        warn(
+            "The limits and p-values take the variances as known, so with few groups they are too "
+            f"small: {NO_MAXIMUM}",
+            ConvergenceWarning,
+        )
+        return None
+
+    @cached_property
+    def integral(self) -> EffectsIntegral:
+        """The integral over the effects, at the estimates."""
+        with self.fit.threads():
+            return self.model.evaluate(self.fit.likelihood.hazards, self.fit.parameters)[2]
+
+    @cached_property
+    def effects(self) -> ConditionalModes:
+        """What the data say of every effect."""
+        fit, model, cells = self.fit, self.model, self.model.cells
+        hazards = fit.likelihood.hazards
+        with fit.threads():
+            states, exposure, found = model.evaluate(hazards, fit.parameters)
+            derivatives = model.hazard_derivatives(states, exposure, found, hazards.size)
+            values = fit.parameters[hazards.size :]
+            by_variances = np.zeros((len(found.effects), len(values)))
+            for k, (step, other) in model.nearby_integrals(exposure, values).items():
+                by_variances[:, k] = (other.effects - found.effects) / step
+        hazard: Array = np.zeros(0)
+        by_effect = None
+        if cells.cluster is not None:
+            hazard = np.bincount(cells.cluster, found.hazard)
+            by_effect = cells.merged.matrix(found.merged.data / hazard[cells.merged.row])
+        return ConditionalModes(
+            mean=found.effects,
+            covariance=cells.blocks.as_sparse(found.covariance),
+            sensitivity=np.hstack([derivatives.of_effects, by_variances]),
+            hazard=hazard,
+            by_effect=by_effect,
+            by_parameter=derivatives.of_clusters / hazard[:, None],
+        )
+
+    def effects_given(self, variance: NormalVariance, deviation: float) -> tuple[Array, Array]:
+        """Return every effect's mean and variance, with one standard deviation held at a value.
+
+        The variances allow for the hazard's parameters.
+        """
+        objective, model = self.fit.objective, self.model
+        hazards, width = objective.likelihood.hazards, objective.n_concave
+        step = variance.profile.mode(deviation).step
+        states, exposure, found = model.evaluate(hazards, objective.parameters(step))
+        by_parameter = model.hazard_derivatives(states, exposure, found, hazards.size).of_effects
+        gradient = by_parameter @ objective.prior.rotation[: hazards.size, :width]
+        (covariance,) = step.factor.inverse_blocks([slice(width)])
+        each = np.arange(len(gradient))
+        given_parameters = found.covariance[model.cells.blocks.position(each, each)]
+        return found.effects, given_parameters + np.einsum(
+            "ij,ij->i", gradient @ covariance, gradient
+        )

@@ -1,0 +1,188 @@
+"""The variances and the correlations of a model with normal effects, with their profile limits."""
+
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from lpsfrailty._core.frailty_model import FRAILTY_PARAMETER
+from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
+from lpsfrailty._core.refit import Profiler
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.random_terms import INTERCEPT, places
+from lpsfrailty._families import FLOOR
+from lpsfrailty._fit.frailty import FrailtyParameter, variance_limits
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._frailty.normal.cells import first_effects
+from lpsfrailty._frailty.shared.fitted import SharedVariance, normal_median_hazard_ratio
+from lpsfrailty._numerics import Array
+
+if TYPE_CHECKING:
+    from lpsfrailty._frailty.normal.fitted import FittedNormalEffects
+
+_CEILING = 40.0
+"""The search for a normal variance's upper limit ends at this multiple of 1 plus the estimate."""
+
+
+def scalar_names(design: Design) -> list[str]:
+    """Name the covariance parameters of every random term, in their order."""
+    names = []
+    for labels, term in zip(design.random_terms, design.rows.random_terms, strict=True):
+        names += [f"{name}.deviation" for name in labels.components]
+        names += [f"{labels.components[j]}, {labels.components[k]}.angle" for j, k in term.pairs]
+    return names
+
+
+def _effects_of(fit: LPSFit) -> "FittedNormalEffects":
+    return cast("FittedNormalEffects", fit.frailty)
+
+
+def _search_scales(
+    variance: float, error: float, precision: Array, ceiling: float
+) -> tuple[float, float, float, float]:
+    """Return the scales of a ``ProfileSearch``, given the precision of each group's effect."""
+    information = precision @ precision
+    noise = float(np.clip(precision.sum() / information - variance, 1e-3, 0.5))
+    return max(variance, FLOOR), error or float(np.sqrt(2 / information)), noise, ceiling
+
+
+class SharedVarianceAmongLevels(SharedVariance[LPSFit]):
+    """The shared frailty's parameter, when normal effects link its clusters."""
+
+    def _profile_limits(self, quantile: float) -> tuple[float, float]:
+        fit = self.fit
+        error, ceiling = fit.frailty_parameter_error, fit.family.ceiling
+        scales = _search_scales(self.value, error, self.cluster_precisions(), ceiling)
+        profile = fit.profile(FRAILTY_PARAMETER).at
+        return variance_limits(profile, quantile, scales, at_zero=not self.value, strict=True)
+
+
+class NormalVariance(FrailtyParameter[LPSFit]):
+    """The variance of the effects on one ``column`` of a random term.
+
+    If ``centred``, an intercept with correlated slopes is taken at their covariates' means and
+    not at 0, so that it does not depend on the origin of any covariate.
+    """
+
+    def __init__(self, fit: LPSFit, term_index: int, column: int, centred: bool = False) -> None:
+        rows = fit.design.rows
+        self.term_index, self.column, self._centred = term_index, column, centred
+        self.term = term = rows.random_terms[term_index]
+        self.labels = fit.design.random_terms[term_index]
+        self.is_intercept = term.columns[column] == INTERCEPT
+        self.n_correlations = sum(column in pair for pair in term.pairs)
+        self._entry = places(rows.random_terms)[term_index].start + column
+        # The matrix from a group's effects to those that this variance speaks of.
+        recoding = np.eye(term.width)
+        if centred and term.pairs and term.columns[0] == INTERCEPT:
+            assert rows.predictors.slopes is not None
+            recoding[0] = np.average(term.values(rows.predictors.slopes), 0, rows.weight)
+        self.direction = np.linalg.inv(recoding)[:, column]
+        """One unit more of this variance adds the outer product of this to the term's covariance."""
+        variance = recoding[column] @ _effects_of(fit).covariances[term_index] @ recoding[column]
+        super().__init__(fit, self.labels.components[column], "normal", max(float(variance), 0.0))
+
+    def centred(self) -> "NormalVariance":
+        """Return the form of this variance that does not depend on any covariate's origin."""
+        return NormalVariance(self.fit, self.term_index, self.column, centred=True)
+
+    @property
+    def profile(self) -> Profiler:
+        """The profile in the standard deviation, in units of the column's scale."""
+        return self.fit.profile(scalar_names(self.fit.design)[self._entry])
+
+    @property
+    def effect_positions(self) -> Array:
+        """The positions of this column's effects among all the effects."""
+        first, last = first_effects(self.fit.design.rows.random_terms)[self.term_index :][:2]
+        return np.arange(first + self.column, last, self.term.width)
+
+    def cluster_precisions(self, given_others: bool = False) -> Array:
+        """Return one over the variance of each group's effect as its own data estimate it.
+
+        That is this variance plus noise, or with ``given_others`` what the correlations with the
+        group's other effects leave of it.
+        """
+        fitted, term = _effects_of(self.fit), self.term
+        cells, precision = fitted.model.cells, fitted.integral.precision
+        if term.pairs and not given_others:  # take the correlations out of the effects' covariance
+            variances = [
+                NormalVariance(self.fit, self.term_index, k, self._centred)
+                for k in range(term.width)
+            ]
+            root = np.array([each.direction * np.sqrt(each.value) for each in variances])
+            change = [0 * covariance for covariance in fitted.covariances]
+            change[self.term_index] = root.T @ root - fitted.covariances[self.term_index]
+            product = cells.blocks.product(precision, cells.prior(change))
+            precision = cells.blocks.solve_shifted(product, precision)
+        by_group = self.effect_positions[:, None] - self.column + np.arange(term.width)
+        where = cells.blocks.position(by_group[:, :, None], by_group[:, None])
+        return np.asarray(precision[where] @ self.direction @ self.direction * term.typical)
+
+    @property
+    def standard_error_at_zero(self) -> float:
+        precision = self.cluster_precisions()
+        total = precision.sum() / (precision @ precision)
+        noise = max(total - self.value, 1e-3 * total)
+        return float(noise * np.sqrt(2 / (precision.sum() * total)))
+
+    def _profile_limits(self, quantile: float) -> tuple[float, float]:
+        fit, profile = self.fit, self.profile
+        unit = float(self.term.scale[self.column]) ** 2
+        variance, position = self.value * unit, fit.submodels[0].positions.stop + self._entry
+        error = 2 * float(np.sqrt(variance * fit.covariance[position, position]))
+
+        def at_variance(value: float) -> ProfilePoint:
+            deviation = float(np.copysign(np.sqrt(value), profile.estimate))
+            point = profile.at(deviation)
+            return point._replace(slope=point.slope / (2 * deviation))
+
+        precision = self.cluster_precisions() / unit
+        scales = _search_scales(variance, error, precision, _CEILING * (1 + variance))
+        lower, upper = variance_limits(
+            at_variance, quantile, scales, at_zero=not variance, strict=True
+        )
+        return lower / unit, upper / unit
+
+    def _likelihood_ratio(self) -> float:
+        return self.profile.likelihood_ratio() if self.value else 0.0
+
+    def median_hazard_ratio(self, value: float) -> float:
+        return normal_median_hazard_ratio(value * self.term.typical)
+
+
+class Correlation(FrailtyParameter[LPSFit]):
+    """The correlation between the effects on a ``pair`` of columns; NaN if a variance is 0."""
+
+    kind = "correlation"
+
+    def __init__(self, fit: LPSFit, term_index: int, pair: tuple[int, int], entry: int) -> None:
+        terms, labels = fit.design.rows.random_terms, fit.design.random_terms[term_index]
+        values = _effects_of(fit).covariance_parameters[places(terms)[term_index]]
+        self._variance_names = [labels.components[k] for k in pair]
+        self._entry = entry
+        self._sign = float(np.sign(values[pair[0]] * values[pair[1]]))
+        self.has_profile = pair[0] == 0  # only then is the correlation the sine of one angle
+        between = labels.name if terms[term_index].width == 2 else ", ".join(self._variance_names)
+        value = self._sign * terms[term_index].correlation(values)[pair] if self._sign else np.nan
+        super().__init__(fit, f"correlation({between})", "normal", float(value))
+
+    def _profile_limits(self, quantile: float) -> tuple[float, float]:
+        variances = [self.fit.frailty.parameters[name] for name in self._variance_names]
+        lowest = [variance.limits(quantile, quiet=True)[0] for variance in variances]
+        if 0 in lowest:  # where a variance may be 0, every correlation is as good as any other
+            return -1.0, 1.0
+        if not self.has_profile or np.isnan(lowest).any():
+            return np.nan, np.nan
+        profile = self.fit.profile(scalar_names(self.fit.design)[self._entry])
+        rising = np.cos(profile.estimate) >= 0
+
+        def at_sine(above_lowest: float) -> ProfilePoint:
+            angle = float(np.arcsin(above_lowest - 1))
+            angle = angle if rising else np.pi - angle
+            point = profile.at(angle)
+            return ProfilePoint(point.value, point.slope / np.cos(angle))
+
+        start = float(np.clip(1 + np.sin(profile.estimate), 1e-3, 2 - 1e-3))
+        search = ProfileSearch(at_sine, start, 0.2, 10.0, 2 - 1e-4, strict=True)
+        lower, upper = search.lower(quantile) - 1, min(search.upper(quantile) - 1, 1.0)
+        return (lower, upper) if self._sign > 0 else (-upper, -lower)

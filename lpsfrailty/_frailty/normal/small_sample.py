@@ -1,0 +1,111 @@
+"""The correction for few groups, with several variances: each is taken as if it were alone."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from lpsfrailty._families import FLOOR
+from lpsfrailty._fit.small_sample import (
+    SLOPE_STEP,
+    EffectiveClusters,
+    SmallSampleCorrection,
+    VarianceCorrection,
+    at_restricted_estimate,
+    covariance_slope,
+)
+from lpsfrailty._frailty.normal.parameters import NormalVariance
+from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.cholesky import factorise
+
+if TYPE_CHECKING:
+    from lpsfrailty._frailty.normal.fitted import FittedNormalEffects
+
+
+class _GivenVariances(NamedTuple):
+    """The posterior of the hazard's working coordinates, with the variances taken as known.
+
+    ``covariance`` is that of the coefficients' coordinates, and ``information`` is without the
+    prior. ``slope`` is the log-likelihood's in one variance.
+    """
+
+    covariance: Array
+    log_determinant: float
+    slope: float
+    information: Array
+
+
+def multilevel_correction(fitted: "FittedNormalEffects") -> SmallSampleCorrection | None:
+    """Return the sum of the variances' corrections, or None if all have ample groups."""
+    (submodel,) = fitted.fit.submodels
+    n_coefficients = len(submodel.coefficients)
+    corrections = []
+    at_estimates: _GivenVariances | None = None
+    for component in fitted.components.values():
+        normal = component.centred() if isinstance(component, NormalVariance) else None
+        variance = normal or component
+        clusters = EffectiveClusters.of(variance.cluster_precisions(), n_coefficients)
+        if not clusters.share:
+            continue
+        slope = 0.0
+        if at_estimates is None or not variance.value:
+            here = _with_raised(fitted, normal, 0.0)
+            at_estimates = at_estimates or here
+            slope = 0.0 if variance.value else min(here.slope, 0.0)
+        change = SLOPE_STEP * clusters.total_variance
+        raised = _with_raised(fitted, normal, change)
+        adjustment_slope = (at_estimates.log_determinant - raised.log_determinant) / (2 * change)
+        if normal:  # that slope is inverse to the variance given correlated effects, not the whole
+            given = EffectiveClusters.of(
+                normal.cluster_precisions(given_others=True), n_coefficients
+            )
+            adjustment_slope *= given.total_variance / clusters.total_variance
+        rotation = submodel.coordinates.rotation
+        variance_slope = covariance_slope(
+            at_estimates.covariance, raised.covariance, change, rotation
+        )
+        found = VarianceCorrection(
+            at_estimates.information, raised.information, change, variance_slope
+        )
+        found = at_restricted_estimate(found, variance.value, clusters, slope, adjustment_slope)
+        corrections.append(found._replace(unit=float(np.sqrt(found.sampling_variance))))
+    if not corrections:
+        return None
+    shifts = np.sum([each.reml_shift * each.variance_slope for each in corrections], axis=0)
+    return SmallSampleCorrection(
+        covariance=submodel.coefficient_covariance + shifts,
+        variance_slope=np.sum([each.unit * each.variance_slope for each in corrections], axis=0),
+        slope=0.0,
+        information=1.0,
+        by_variance=tuple(corrections),
+    )
+
+
+def _with_raised(
+    fitted: "FittedNormalEffects", normal: NormalVariance | None, change: float
+) -> _GivenVariances:
+    """Take one pass with a normal variance, or else the shared frailty's, raised by ``change``."""
+    fit, model = fitted.fit, fitted.model
+    objective, hazards = fit.objective, fit.likelihood.hazards
+    covariances = [covariance.copy() for covariance in fitted.covariances]
+    frailty_parameter = max(fit.frailty_parameter, FLOOR) if model.has_shared_frailty else 0.0
+    if normal:
+        covariances[normal.term_index] += change * np.outer(normal.direction, normal.direction)
+    else:
+        frailty_parameter += change
+    states, exposure = model.cell_hazards(hazards, fit.parameters)
+    found = model.integral(exposure, covariances, frailty_parameter, keep=False)
+    hessian = model.hazard_derivatives(states, exposure, found, hazards.size).hessian
+
+    width = objective.n_concave
+    rotation = objective.prior.rotation[: hazards.size, :width]
+    information = rotation.T @ -(rotation.T @ hessian).T
+    if objective.constraint:
+        information += objective.constraint.information[:width, :width]
+    factor = factorise(information, objective.prior.precision(fit.posterior.log_lambda)[:width])
+    if factor is None:
+        raise FloatingPointError("There is no maximum at nearby variances.")
+    (covariance,) = factor.inverse_blocks([fit.submodels[0].coordinates.coefficients])
+    slope = found.by_frailty_parameter
+    if normal:
+        slope = float(normal.direction @ found.by_covariance[normal.term_index] @ normal.direction)
+    return _GivenVariances(covariance, factor.log_determinant(), slope, information)

@@ -1,0 +1,97 @@
+"""A fitted frailty with a power: the limits and the tests of its two parameters."""
+
+from functools import cached_property
+from typing import NoReturn
+
+import numpy as np
+
+from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
+from lpsfrailty._errors import FormulaError
+from lpsfrailty._fit.frailty import FittedFrailty, FrailtyParameter, LikelihoodRatioTest
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._frailty.powers.integral import EventCounts
+from lpsfrailty._frailty.powers.model import LARGEST_POWER, POWER_NAME
+from lpsfrailty._frailty.shared.fitted import SharedVariance
+
+_LARGEST_ERROR = 1.0
+"""A power with a larger standard error cannot tell no link with death from an equal one."""
+_SHIFT = 1e3
+"""So large that the search's shifted log scale is the power's own."""
+
+
+class Power(FrailtyParameter[LPSFit]):
+    """The power to which the frailty is raised in the second hazard."""
+
+    kind = "power"
+
+    def __init__(self, fit: LPSFit) -> None:
+        super().__init__(fit, POWER_NAME, fit.family.name, float(fit.parameters[-2]))
+        self.is_fixed = POWER_NAME in fit.specification.fixed
+        self.standard_error = float(np.sqrt(fit.covariance[-2, -2]))
+
+    @property
+    def is_identified(self) -> bool:
+        """Whether the data, and not the prior, settle it."""
+        return self.standard_error < _LARGEST_ERROR
+
+    def _profile_limits(self, quantile: float) -> tuple[float, float]:
+        """Return limits that are infinite where no power can be ruled out."""
+        if self.fit.frailty_parameter == 0:
+            return -np.inf, np.inf
+        profile = self.fit.profile(POWER_NAME)
+
+        def from_lowest(distance: float) -> ProfilePoint:
+            return profile.at(distance - LARGEST_POWER)._replace(adjustment=0.0)
+
+        start = profile.estimate + LARGEST_POWER
+        search = ProfileSearch(from_lowest, start, self.standard_error, _SHIFT, 2 * LARGEST_POWER)
+        lower, upper = search.lower(quantile), search.upper(quantile)
+        return lower - LARGEST_POWER if lower else -np.inf, upper - LARGEST_POWER
+
+    def _likelihood_ratio(self) -> float:
+        return (
+            self.fit.profile(POWER_NAME).likelihood_ratio() if self.fit.frailty_parameter else 0.0
+        )
+
+    def test(self) -> LikelihoodRatioTest:
+        if self.is_fixed:
+            raise FormulaError("test_power() needs an estimated power: leave out power=.")
+        return super().test()
+
+
+class _VarianceBesidePower(SharedVariance[LPSFit]):
+    def test(self) -> NoReturn:
+        raise FormulaError(
+            "A joint model has no test of variance 0, where its power is undefined. Use the "
+            "interval in frailty_summary(), or test_frailty() of an lpsfrail() fit."
+        )
+
+
+class FittedPoweredFrailty(FittedFrailty[LPSFit]):
+    """One frailty for each subject, with a power in the second hazard."""
+
+    has_kendall_tau = False  # it would be read as that of a recurrence and death
+
+    @cached_property
+    def power(self) -> Power:
+        """The power."""
+        return Power(self.fit)
+
+    @cached_property
+    def parameters(self) -> dict[str, FrailtyParameter[LPSFit]]:
+        variance = _VarianceBesidePower(self.fit)
+        # The subjects' column may itself be called "power".
+        key = variance.name if variance.name != POWER_NAME else f"frailty({variance.name})"
+        return {key: variance, POWER_NAME: self.power}
+
+    @cached_property
+    def event_counts(self) -> EventCounts:
+        """Each subject's events and fitted cumulative hazards, of both kinds."""
+        submodels = self.fit.submodels
+        hazards = [
+            np.concatenate(
+                [state.at_risk.by_unit for state in each.hazard.evaluate(each.parameters)]
+            )
+            for each in submodels
+        ]
+        return EventCounts(*(each.design.rows.cluster_events for each in submodels), *hazards)

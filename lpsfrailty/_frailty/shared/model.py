@@ -1,0 +1,91 @@
+"""One frailty U for each cluster, which multiplies the hazard of all its rows.
+
+With d events and a summed cumulative hazard s, a cluster contributes log E[U^d exp(-U s)], which
+its family gives. A frailty parameter of 0 means U = 1, and so covers the model without a frailty.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lpsfrailty._core.frailty_model import BatchTerms, ClusterTerms, FrailtyModel
+from lpsfrailty._families import Derivatives
+from lpsfrailty._frailty.shared.intervals import IntervalPosterior
+from lpsfrailty._hazard.batches import BatchHazards
+from lpsfrailty._hazard.hazard_set import HazardSet
+from lpsfrailty._numerics import Array, run_starts
+
+
+class _IntervalClusters(NamedTuple):
+    """The clusters of a batch that have interval-censored events, and their frailties."""
+
+    state: BatchHazards
+    clusters: Array
+    posterior: IntervalPosterior
+
+    @property
+    def gap_slope(self) -> Array:
+        return self.posterior.gap_slope
+
+    def add_hessian(self, out: Array) -> None:
+        assert self.state.gaps is not None
+        at_risk = self.state.at_risk.jacobian.dense()[self.clusters]
+        self.posterior.add_hessian(at_risk, self.state.gaps.jacobian.dense(), out)
+
+
+class SharedFrailty(FrailtyModel):
+    """The shared frailty model of one hazard."""
+
+    def integrate(self, hazards: HazardSet, parameters: Array) -> Iterator[BatchTerms]:
+        frailty_parameter = float(parameters[-1])
+        log_integral = self.family.at(frailty_parameter).log_derivative
+        for (state,) in hazards.evaluate(parameters):
+            at_risk = log_integral(state.batch.events, state.at_risk.by_unit, frailty_parameter)
+            intervals = before_entry = None
+            if state.gaps is not None:
+                intervals = self._intervals(state, hazards[0].rows.weight, frailty_parameter)
+                at_risk = _replaced(at_risk, intervals)
+            if state.before_entry is not None:
+                no_events = np.zeros_like(state.batch.events)
+                survival = log_integral(no_events, state.before_entry.by_unit, frailty_parameter)
+                before_entry = _as_cluster_terms(survival).times(-1)
+            yield BatchTerms((state,), _as_cluster_terms(at_risk), before_entry, intervals)
+
+    def _intervals(
+        self, state: BatchHazards, weight: Array, frailty_parameter: float
+    ) -> _IntervalClusters:
+        gaps = state.batch.gaps
+        assert gaps is not None and state.gaps is not None
+        clusters = gaps.owner[run_starts(gaps.owner)]
+        posterior = IntervalPosterior(
+            self.family,
+            frailty_parameter,
+            state.batch.events[clusters],
+            state.at_risk.by_unit[clusters],
+            state.gaps.by_unit,
+            weight[gaps.rows],
+            clusters.searchsorted(gaps.owner),
+        )
+        return _IntervalClusters(state, clusters, posterior)
+
+
+def _replaced(closed_form: Derivatives, intervals: _IntervalClusters) -> Derivatives:
+    """Give the clusters with intervals their own values and slopes; their Hessian comes apart."""
+    clusters, posterior = intervals.clusters, intervals.posterior
+    table = np.array(closed_form)
+    table[:, clusters] = 0
+    terms = Derivatives(*table)
+    terms.value[clusters] = posterior.log_likelihood
+    terms.by_hazard[clusters] = -posterior.mean
+    terms.by_parameter[clusters] = np.einsum("ij,ij->i", posterior.weights, posterior.frailty_score)
+    return terms
+
+
+def _as_cluster_terms(terms: Derivatives) -> ClusterTerms:
+    cross = terms.by_hazard_and_parameter
+    return ClusterTerms(
+        terms.value,
+        (terms.by_hazard, terms.by_parameter),
+        ((terms.by_hazard_twice, cross), (cross, terms.by_parameter_twice)),
+    )

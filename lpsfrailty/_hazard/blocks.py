@@ -1,0 +1,59 @@
+"""A named part of a model's parameter vector, with its transform and its normal prior."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from lpsfrailty._numerics import Array
+
+VAGUE = 1e-8
+"""The precision of a prior that is flat in effect, but keeps a parameter finite."""
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterBlock:
+    """The parameters at the positions ``where``, as ``rotation`` times some working coordinates.
+
+    In working coordinates the prior precision is diagonal.
+
+    Attributes
+    ----------
+    ridge : Array
+        The fixed precisions of the first coordinates.
+    penalty : Array
+        The precisions of the remaining ones, per unit of the block's smoothing parameter lambda.
+    degrees : float
+        The effective degrees of freedom that an estimated lambda must leave to those.
+    ceiling : float
+        The most that an estimated log lambda may be.
+    curvature : bool
+        Whether lambda penalises a baseline's curvature, so that the option ``smoothing`` fixes it.
+    owner : Array, optional
+        Each coordinate's stratum, where each belongs to one.
+    orthogonal : bool
+        Whether the columns of ``rotation`` are orthogonal. If not, it is square.
+    """
+
+    name: str
+    where: Array
+    rotation: Array
+    ridge: Array
+    penalty: Array = field(default_factory=lambda: np.zeros(0))
+    degrees: float = 0.0
+    ceiling: float = np.inf
+    curvature: bool = False
+    owner: Array | None = None
+    orthogonal: bool = True
+
+    def within(self, hazard: str, first: int) -> "ParameterBlock":
+        """Return the block as part of a named hazard whose parameters start at ``first``."""
+        if not (hazard or first):
+            return self
+        return replace(self, name=f"{hazard}.{self.name}", where=self.where + first)
+
+    def working(self, parameters: Array) -> Array:
+        """Return the block's working coordinates, given the whole parameter vector."""
+        values = parameters[self.where]
+        if self.orthogonal:
+            return np.asarray(values @ self.rotation / (self.rotation**2).sum(axis=0))
+        return np.linalg.solve(self.rotation, values)

@@ -1,0 +1,222 @@
+"""One hazard of a model: its rows, its baseline and its terms.
+
+The log-likelihood has two kinds of term. The log hazard at each event is linear in the
+parameters, and comes from here whole. The rest depends on the parameters only through each
+cluster's summed cumulative hazard, which a frailty model takes from here.
+"""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lpsfrailty._data.rows import Rows
+from lpsfrailty._hazard.batches import (
+    Batch,
+    BatchHazards,
+    BatchSpans,
+    first_clusters,
+    partition,
+    rows_per_batch,
+)
+from lpsfrailty._hazard.exposure.integrator import Integrator
+from lpsfrailty._hazard.exposure.spans import Spans
+from lpsfrailty._hazard.structure import COMMON, HazardStructure
+from lpsfrailty._numerics import Array, chunks, groups_of
+from lpsfrailty._numerics.memory import keep_freed_memory
+
+_FEW_ROWS = 1000
+_ROWS_PER_SUM = 64
+"""Without a frailty any grouping of the rows gives the same likelihood; this one is quick."""
+
+SegmentCounts = tuple[list[Array], list[Array]]
+"""Observed and expected events: for each stratum, an entry for each segment of its mesh."""
+
+
+@dataclass(frozen=True, eq=False)
+class Hazard:
+    """The rows at risk of one kind of event, arranged for repeated passes.
+
+    Attributes
+    ----------
+    name : str
+        Such as "terminal"; empty for a model's only hazard.
+    left_truncated : bool
+        Whether the frailty is conditioned on being free of this event at entry.
+    time_lost : Array, optional
+        The end of each row's last unit of time, in which another event took it out of risk.
+    sampling : Array, optional
+        Each row's sampling weight.
+    groups : Array, optional
+        Numbers the sets of rows whose hazards are summed, where these are not the clusters.
+    batch_starts : Array, optional
+        The first cluster of each batch, where that must agree with another hazard's.
+    """
+
+    rows: Rows
+    structure: HazardStructure
+    name: str = ""
+    left_truncated: bool = False
+    time_lost: Array | None = None
+    sampling: Array | None = None
+    groups: Array | None = None
+    batch_starts: Array | None = None
+
+    @property
+    def cluster(self) -> Array | None:
+        """Numbers the sets of rows that share all their random effects; None without any."""
+        return self.rows.cluster if self.groups is None else self.groups
+
+    def take(self, chosen: Array) -> "Hazard":
+        """Return the unweighted hazard of the rows at some positions, which are whole clusters."""
+        time_lost = None if self.time_lost is None else self.time_lost[chosen]
+        rows = self.rows.take(chosen)
+        return Hazard(rows, self.structure, self.name, self.left_truncated, time_lost)
+
+    def with_steps(self, structure: HazardStructure) -> "Hazard":
+        """Return the hazard for a structure that differs only in its steps, without rearranging."""
+        other = copy.copy(self)
+        cached = vars(other)
+        cached.update(structure=structure, _integrator=self._integrator.restructured(structure))
+        cached.pop("event_terms", None)
+        return other
+
+    def with_weights_as_counts(self) -> "Hazard":
+        """Without a frailty, return the hazard in which each sampling weight counts rows."""
+        if self.sampling is None or self.cluster is not None:
+            return self
+        return replace(self, rows=replace(self.rows, weight=self.sampling), sampling=None)
+
+    @cached_property
+    def _integrator(self) -> Integrator:
+        return Integrator(self.rows, self.structure)
+
+    def _summed_within(self) -> Array:
+        cluster = self.cluster
+        return np.arange(len(self.rows)) // _ROWS_PER_SUM if cluster is None else cluster
+
+    def preferred_batch_starts(self) -> Array:
+        """Return the first cluster of each batch, were this the model's only hazard."""
+        size = rows_per_batch(self.rows, self.structure, self._integrator.dense)
+        if size >= len(self.rows):
+            return np.zeros(1, dtype=np.intp)
+        return first_clusters(self._summed_within(), size)
+
+    @cached_property
+    def batches(self) -> list[Batch]:
+        """The rows, arranged when the first pass needs them."""
+        if len(self.rows) > _FEW_ROWS:
+            keep_freed_memory()
+        starts = self.preferred_batch_starts() if self.batch_starts is None else self.batch_starts
+        return [
+            self._batch(*found) for found in partition(self.rows, self._summed_within(), starts)
+        ]
+
+    def _batch(self, clusters: slice, members: Array, owner: Array) -> Batch:
+        rows, clock = self.rows, self.structure.clock
+        predictors = rows.predictors.take(members)
+        weight = rows.weight[members]
+        events = np.rint(np.bincount(owner, weight * rows.event[members])).astype(np.int64)
+
+        def arranged(spans: Spans, chosen: Array | slice = slice(None)) -> BatchSpans:
+            prepared = self._integrator.arrange(spans, members[chosen])
+            return BatchSpans(prepared, members[chosen].astype(np.int32), owner[chosen])
+
+        start, stop, upper = clock.spans(rows, members)
+        if self.time_lost is not None:
+            earliest = clock.origin if start is None else start
+            stop = np.maximum(stop - self.time_lost[members], earliest)
+
+        before_entry = gaps = None
+        start_weight = None if start is None else weight
+        if start is not None and self.left_truncated and rows.cluster is not None:
+            # An entrant's hazard counts from time 0, and their survival to entry is divided out.
+            entering = rows.entering[members]
+            start_weight = weight - entering
+            before_entry = arranged(Spans(predictors, owner, start, entering))
+        if upper is not None and np.any(censored := np.isfinite(upper)):
+            each, ones = np.arange(censored.sum()), np.ones(censored.sum())
+            covariates = predictors.take(censored)
+            intervals = Spans(covariates, each, upper[censored], ones, stop[censored], ones)
+            gaps = arranged(intervals, censored)
+        at_risk = arranged(Spans(predictors, owner, stop, weight, start, start_weight))
+        return Batch(clusters, events, at_risk, before_entry, gaps)
+
+    def evaluate(self, parameters: Array) -> Iterator[BatchHazards]:
+        """Take one pass over the data, at values of this hazard's own parameters."""
+        exposure = self._integrator.at(parameters)
+        for batch in self.batches:
+            yield BatchHazards(
+                batch,
+                exposure(batch.at_risk.spans),
+                batch.before_entry and exposure(batch.before_entry.spans),
+                batch.gaps and exposure(batch.gaps.spans),
+            )
+
+    def _exact_events(self) -> Iterator[tuple[int, Array, Array]]:
+        """Yield a stratum, some of its rows with an exactly timed event, and those times."""
+        rows, structure = self.rows, self.structure
+        for part in chunks(len(rows), min(len(structure.baselines), 8) << 16):
+            events = part.start + rows.event[part].nonzero()[0]
+            times = structure.clock.at_risk_until(rows.stop[events])
+            for stratum, chosen in groups_of(rows.predictors.stratum[events]):
+                mesh = structure.baselines[stratum].mesh
+                yield stratum, events[chosen], mesh.sampled(times[chosen])
+
+    @cached_property
+    def event_terms(self) -> tuple[Array, float]:
+        """The summed log hazard at the events, at a frailty of 1: its gradient and its constant."""
+        structure = self.structure
+        weights = self.rows.weight if self.sampling is None else self.sampling
+        gradient = np.zeros(structure.size)
+        constant = 0.0
+        for stratum, events, times in self._exact_events():
+            predictors, weight = self.rows.predictors.take(events), weights[events]
+            gradient[structure.static] += weight @ structure.static_columns(predictors)
+            level = structure.offset_centre + np.log(structure.baselines[stratum].unit)
+            constant += float(weight @ (predictors.offset - level))
+            for curve in (stratum, COMMON):
+                gradient[structure.baseline(curve)] += structure.curve(curve).sums(times, weight)
+            if structure.effects:
+                sums = structure.effect_sums(predictors.varying, times, weight)
+                gradient[structure.static.stop :] += sums
+        return gradient, constant
+
+    @cached_property
+    def _events_by_segment(self) -> list[Array]:
+        meshes = [baseline.mesh for baseline in self.structure.baselines]
+        observed = [np.zeros(len(mesh)) for mesh in meshes]
+        if len(meshes) == 1:  # in the order of time, the events' segments are found faster
+            times, weight = self.rows.event_times
+            times = meshes[0].sampled(self.structure.clock.at_risk_until(times))
+            return [observed[0] + np.bincount(meshes[0].segment(times), weight, len(meshes[0]))]
+        for stratum, events, times in self._exact_events():
+            mesh = meshes[stratum]
+            observed[stratum] += np.bincount(
+                mesh.segment(times), self.rows.weight[events], len(mesh)
+            )
+        return observed
+
+    def initial_counts(self) -> SegmentCounts:
+        """Return new arrays of the exactly timed events in each segment, and of zeros."""
+        observed = [np.copy(counts) for counts in self._events_by_segment]
+        return observed, [np.zeros(len(counts)) for counts in observed]
+
+    def crude_counts(self) -> SegmentCounts:
+        """Return the events and the time at risk in each segment, for starting values.
+
+        An interval-censored event is spread evenly over its interval.
+        """
+        observed, exposure = self.initial_counts()
+        for state in self.evaluate(np.zeros(self.structure.size)):
+            ones = np.ones(len(state.batch.events))
+            state.at_risk.add_by_segment(ones, exposure)
+            if state.before_entry is not None:
+                state.before_entry.add_by_segment(-ones, exposure)
+            if state.gaps is not None and state.batch.gaps is not None:
+                weight = self.rows.weight[state.batch.gaps.rows]
+                state.gaps.add_by_segment(weight / np.maximum(state.gaps.by_unit, 1e-300), observed)
+                state.gaps.add_by_segment(weight / 2, exposure)
+        return observed, exposure

@@ -1,0 +1,156 @@
+"""The parameter blocks of one hazard, each with its prior: a roughness penalty, or a flat one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lpsfrailty._data.rows import Rows, whitening
+from lpsfrailty._hazard.basis import difference_penalty
+from lpsfrailty._hazard.blocks import VAGUE, ParameterBlock
+from lpsfrailty._hazard.structure import COMMON, HazardStructure
+from lpsfrailty._numerics import Array
+
+PAPER_RIDGE = 1e-6
+"""The paper's epsilon and zeta."""
+_TREND_PRECISION = 1e-3
+"""Keeps the trend of a baseline finite when its only events are at one end of the axis."""
+_TREND_PENALTY = 0.01
+"""The penalty on a tvc's linear trend, as a share of that on its gentlest curve."""
+_LEAST_DEGREES, _EVENTS_PER_DEGREE = 4.0, 5.0
+_LEVEL_SPREAD, _TREND_SPREAD = 3.0, 1.5
+"""The least prior standard deviations of two strata's levels and trends; they fall with more."""
+
+
+class HazardBlocks(NamedTuple):
+    """The blocks of the baselines, the regression coefficients, and the pspline and tvc terms."""
+
+    baselines: list[ParameterBlock]
+    coefficients: ParameterBlock
+    terms: list[ParameterBlock]
+
+
+def adaptive_blocks(rows: Rows, structure: HazardStructure, order: int) -> HazardBlocks:
+    """Return the default priors, which are flat, in effect, wherever they do not penalise."""
+    positions = np.arange(structure.size)
+    places = iter([positions[where] for where in structure.terms])
+    terms = []
+    for number, smooth in enumerate(structure.smooths):
+        vectors, values = smooth.penalty()
+        name, ridge = f"pspline[{number}]", np.full(1, VAGUE)
+        terms.append(ParameterBlock(name, next(places), vectors[:, 1:], ridge, values))
+    for effect in structure.effects:
+        vectors, values = difference_penalty(effect.width, 2)
+        # The linear trend is penalised too, though least, so that the limit is a constant.
+        values = np.r_[values[0] * _TREND_PENALTY, values]
+        ranges = np.ptp(rows.predictors.varying, axis=0)
+        for number, group in enumerate(np.split(ranges, np.cumsum(effect.groups)[:-1])):
+            scale, ridge = np.diag(1 / group), np.full(len(group), VAGUE)
+            rotation = np.hstack([np.kron(scale, vectors[:, :1]), np.kron(scale, vectors[:, 1:])])
+            penalty = np.tile(values, len(group))
+            terms.append(ParameterBlock(f"tvc[{number}]", next(places), rotation, ridge, penalty))
+    rotation = whitening(rows.linear_moments[1])
+    ridge = np.full(len(rotation), VAGUE)
+    coefficients = ParameterBlock(
+        "coefficients", positions[structure.linear], rotation, ridge, orthogonal=False
+    )
+    return HazardBlocks(_baseline_blocks(rows, structure, order), coefficients, terms)
+
+
+def _baseline_blocks(rows: Rows, structure: HazardStructure, order: int) -> list[ParameterBlock]:
+    positions, strata = np.arange(structure.size), range(rows.n_strata)
+    if structure.separate:
+        events = np.bincount(rows.predictors.stratum, rows.weight * rows.failed)
+        return [_smooth(structure, k, order, events[k] / _EVENTS_PER_DEGREE) for k in strata]
+    mesh_times = max(len(baseline.mesh) for baseline in structure.baselines)
+    degrees = min(rows.n_events / _EVENTS_PER_DEGREE, (mesh_times - order) / 2)
+    blocks = [_smooth(structure, COMMON, order, degrees)]
+    if structure.stratum_means is not None:
+        blocks += _departures(structure, structure.stratum_means, order, blocks[0].degrees)
+    where = np.concatenate([positions[structure.steps(k)] for k in (COMMON, *strata)])
+    spread = np.concatenate([structure.curve(k).steps[:, 2] for k in (COMMON, *strata)])
+    return [*blocks, ParameterBlock("steps", where, np.eye(len(where)), spread**-2.0)]
+
+
+def _smooth(structure: HazardStructure, stratum: int, order: int, degrees: float) -> ParameterBlock:
+    """Return the block for a whole baseline, which is never stiff.
+
+    A frailty bends the population's hazard, so it can stand in for curvature that the
+    penalty took from the baseline. In small clusters that passes for heterogeneity.
+    """
+    size = structure.curve(stratum).n_smooth
+    vectors, values = difference_penalty(size, order)
+    ridge = np.array([VAGUE] + [_TREND_PRECISION] * (order - 1)) / size
+    degrees = min(degrees, _LEAST_DEGREES, len(values) / 2)
+    where = structure.baseline(stratum).start + np.arange(size)
+    name = "baseline" if stratum == COMMON else f"baseline[{stratum}]"
+    return ParameterBlock(name, where, vectors, ridge, values, degrees, curvature=True)
+
+
+def _departures(
+    structure: HazardStructure, means: Array, order: int, degrees: float
+) -> list[ParameterBlock]:
+    """Return blocks for the strata's curvatures, trends and levels, each pooled over the strata.
+
+    The levels are free to follow the strata's mean covariates, so that the differences between
+    strata say nothing of the coefficients. A few strata say little of their own spread, so
+    its lower limit leaves them all but free.
+    """
+    count, size = len(means), structure.curve(COMMON).n_smooth
+    starts = np.array([structure.baseline(k).start for k in range(count)])
+    column = np.concatenate([np.arange(structure.curve(k).n_smooth) for k in range(count)])
+    stratum = np.cumsum(column == 0) - 1
+    where = starts[stratum] + column
+    curved, sloped = column >= order, (column > 0) & (column < order)
+    values = size * difference_penalty(size, order)[1][column[curved] - order]
+
+    def ceiling(spread: float) -> float:
+        return 2 * float(np.log((count - 1) / spread))
+
+    centred = means - means.mean(axis=0)
+    vectors, singular, _ = np.linalg.svd(centred / (np.abs(means).max(axis=0) + 1e-300))
+    ridge = np.full(np.count_nonzero(singular > 1e-9), 1e-4)
+    none, ones = np.zeros(0), np.ones(len(column))
+    return [
+        ParameterBlock(
+            "stratum_curves",
+            where[curved],
+            np.eye(len(values)),
+            none,
+            values,
+            min(degrees, len(values) / 2),
+            curvature=True,
+            owner=stratum[curved],
+        ),
+        ParameterBlock(
+            "stratum_trends",
+            where[sloped],
+            np.eye(sloped.sum()),
+            none,
+            ones[sloped],
+            ceiling=ceiling(_TREND_SPREAD),
+            owner=stratum[sloped],
+        ),
+        ParameterBlock(
+            "stratum_levels",
+            starts,
+            vectors,
+            ridge,
+            ones[len(ridge) : count],
+            ceiling=ceiling(_LEVEL_SPREAD),
+        ),
+    ]
+
+
+def paper_blocks(rows: Rows, structure: HazardStructure, order: int) -> HazardBlocks:
+    """Return the published priors: lambda (D'D + epsilon I), and zeta on the coefficients."""
+    positions = np.arange(structure.size)
+    vectors, values = difference_penalty(structure.curve(0).width, order)
+    values = np.r_[np.zeros(order), values] + PAPER_RIDGE
+    baseline = ParameterBlock(
+        "baseline", positions[structure.baseline(0)], vectors, np.zeros(0), values, curvature=True
+    )
+    scale = np.sqrt(np.diag(rows.linear_moments[1]))
+    coefficients = ParameterBlock(
+        "coefficients", positions[structure.linear], np.diag(1 / scale), PAPER_RIDGE / scale**2
+    )
+    return HazardBlocks([baseline], coefficients, [])

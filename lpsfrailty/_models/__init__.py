@@ -1,0 +1,1 @@
+"""The kinds of model: each says which hazards it has, which frailty model, and what it refuses."""

@@ -1,0 +1,111 @@
+"""The Cox model with a gamma frailty, which has its own solver but answers as any fit does."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from lpsfrailty._core.profile_limits import ProfilePoint
+from lpsfrailty._cox.fit import CoxEstimate, fit_cox
+from lpsfrailty._cox.penalised import Penalised
+from lpsfrailty._data.design import Design
+from lpsfrailty._errors import check_choice
+from lpsfrailty._families import Gamma
+from lpsfrailty._fit.fit import Fit, Problem, Submodel
+from lpsfrailty._fit.frailty import FittedFrailty, FrailtyParameter
+from lpsfrailty._fit.uncertainty import Uncertainty
+from lpsfrailty._frailty.shared.fitted import SharedVariance
+from lpsfrailty._models.checks import check_cox
+from lpsfrailty._models.fitting import accept, refusing_unidentified
+from lpsfrailty._models.problems import convergence_problems
+from lpsfrailty._progress import progress_bar
+
+
+class CoxSubmodel(Submodel["CoxFit"]):
+    """The hazard of a Cox fit, whose baseline is a step function."""
+
+
+class _CoxProfile:
+    """The profile likelihood of the variance."""
+
+    def __init__(self, design: Design, ties: str, estimate: CoxEstimate) -> None:
+        self.estimate = estimate.frailty_parameter
+        self._rows, self._ties = design.rows, ties
+        self._gain = estimate.log_likelihood - estimate.null_log_likelihood
+
+    @cached_property
+    def _model(self) -> Penalised:
+        model = Penalised(self._rows, self._ties)
+        model.solve(0.0)
+        return model
+
+    def at(self, value: float) -> ProfilePoint:
+        return self._model.profile(value)
+
+    def likelihood_ratio(self) -> float:
+        return max(2 * self._gain, 0.0)
+
+
+class _CoxVariance(SharedVariance["CoxFit"]):
+    """The variance has no standard error, so the search for its limits takes a rough one."""
+
+    @property
+    def _search_scale(self) -> float:
+        n_clusters = self.fit.design.rows.n_clusters
+        return self.standard_error_at_zero + self.value * float(np.sqrt(2 / n_clusters))
+
+
+class FittedCoxFrailty(FittedFrailty["CoxFit"]):
+    """A gamma frailty for each cluster, or none."""
+
+    @cached_property
+    def parameters(self) -> dict[str, FrailtyParameter["CoxFit"]]:
+        design = self.fit.design
+        return {} if design.clusters is None else {design.cluster_name: _CoxVariance(self.fit)}
+
+
+class CoxFit(Fit):
+    """A semiparametric fit. Its parameters are the coefficients, and then the variance."""
+
+    intervals = ("profile",)
+    has_smooth_baseline = False
+
+    def __init__(self, design: Design, ties: str, estimate: CoxEstimate) -> None:
+        self._design = design
+        self.ties = self.estimator = ties
+        self.estimate = estimate
+        self.family = Gamma()
+        self.parameters = np.append(estimate.coefficients, estimate.frailty_parameter)
+        self.covariance = np.zeros((len(self.parameters),) * 2)
+        self.covariance[:-1, :-1] = estimate.covariance
+        self.log_likelihood = estimate.log_likelihood
+        self.converged = estimate.converged
+
+    @cached_property
+    def submodels(self) -> tuple[CoxSubmodel]:
+        coefficients = slice(0, len(self.parameters) - 1)
+        return (CoxSubmodel(self, "", self._design, coefficients, self.estimate.infinite),)
+
+    @cached_property
+    def frailty(self) -> FittedCoxFrailty:
+        return FittedCoxFrailty(self)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty["CoxFit"]:
+        return Uncertainty(self)
+
+    def profile(self, name: str) -> _CoxProfile:
+        return _CoxProfile(self._design, self.ties, self.estimate)
+
+    def fitting_problems(self) -> Iterator[Problem]:
+        return convergence_problems(self.submodels[0])
+
+
+def run_cox(design: Design, ties: str, progress: bool | str, caller: str) -> CoxFit:
+    """Check and fit the Cox model, on behalf of ``caller``."""
+    check_choice("ties", ties, ("efron", "breslow"))
+    check_cox(design, ties, caller)
+    with progress_bar(progress, "Fitting") as tick, refusing_unidentified():
+        fit = CoxFit(design, ties, fit_cox(design.rows, ties, tick, design.sandwich))
+    accept(fit)
+    return fit

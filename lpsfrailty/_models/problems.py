@@ -1,0 +1,68 @@
+"""What can go wrong in fitting one hazard, as warnings."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.sandwich import THIN
+from lpsfrailty._data.subject_checks import entry_warnings
+from lpsfrailty._errors import ConvergenceWarning, DataWarning
+from lpsfrailty._fit.fit import Fit, Problem, Submodel
+from lpsfrailty._fit.lps import SplineSubmodel
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._models.baseline_warnings import baseline_warnings
+
+
+class UnboundedWarning(DataWarning, ConvergenceWarning):
+    """The data send an estimate to infinity."""
+
+
+def convergence_problems(submodel: Submodel[Fit]) -> Iterator[Problem]:
+    """Yield a failure to converge, and each estimate that runs to infinity."""
+    fit = submodel.fit
+    if not fit.converged:
+        yield (
+            "The fit did not converge, so its numbers cannot be trusted. Simplify the model, "
+            "or look for covariates that separate the events from the other rows.",
+            ConvergenceWarning,
+        )
+    if submodel.infinite.any():
+        names = ", ".join(np.array(submodel.design.names)[submodel.infinite])
+        yield (
+            f"No finite estimate exists for {names}: the coefficient runs to infinity, as when a "
+            "level has no events. Merge levels or remove the term. The other estimates stand.",
+            UnboundedWarning,
+        )
+    if fit.frailty_parameter >= fit.family.ceiling:
+        yield (
+            f"The {fit.family.label} frailty's variance runs to infinity, and was stopped at "
+            "the end of its range. Try another distribution.",
+            UnboundedWarning,
+        )
+
+
+def spline_problems(
+    submodel: SplineSubmodel, *, offers_intervals: bool = True, checks_entry: bool = True
+) -> Iterator[Problem]:
+    """Yield those, and what is doubtful in a smooth baseline or in left truncation.
+
+    ``offers_intervals`` says whether interval censoring can be suggested as a remedy.
+    """
+    yield from convergence_problems(submodel)
+    yield from ((note, DataWarning) for note in baseline_warnings(submodel, offers_intervals))
+    if submodel.left_truncated and checks_entry:
+        yield from ((note, DataWarning) for note in entry_warnings(submodel.design.rows))
+
+
+def thin_strata_notes(design: Design) -> list[str]:
+    """Return what must be said of the curves of strata that lie in a few independent units."""
+    sandwich, strata = design.sandwich, design.strata
+    if sandwich is None or strata is None or not (thin := sandwich.thin_strata(design.rows)).any():
+        return []
+    return [
+        f"Strata {listed(strata[thin])} lie in effect in fewer than {THIN} {sandwich.label} each, "
+        "too few for a robust variance of their baselines. The bands of their curves add the "
+        "model's own, which is right only if the model holds within a stratum. The coefficients' "
+        "errors stay robust."
+    ]
