@@ -93,7 +93,7 @@ def frailty_parameter(fit):
 
 def uncorrected_covariance(fit):
     """Return the coefficients' covariance before the small-sample correction, which is private."""
-    return fit._fit.covariance
+    return fit._fit.submodels[0].coefficient_covariance
 
 
 def assert_same_fit(one, other, scale=1.0, atol=1e-5):

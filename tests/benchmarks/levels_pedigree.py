@@ -24,11 +24,11 @@ class Point(NamedTuple):
 def profile(fit, variance, draws):
     """Hold the variance, and sample each family's effects from the package's Gaussian."""
     record, random = fit._fit, np.random.default_rng(0)
-    (term,), cells = record.design.rows.random_terms, record.likelihood.cells
+    (term,), cells = record.design.rows.random_terms, record.frailty.model.cells
     deviation = np.sqrt(variance) * term.scale[0]
-    mode = record.holder(0).mode(deviation)
-    parameters = np.append(record.objective.parameters(mode.step.x)[:-1], deviation)
-    _, exposure, found = record.likelihood.at_parameters(parameters, 0.0)
+    mode = record.frailty.parameters["id"].profile.mode(deviation)
+    parameters = record.objective.parameters(mode.step)
+    _, exposure, found = record.frailty.model.evaluate(record.likelihood.hazards, parameters)
     cell = cells.of_row[np.argsort(record.design.rows.predictors.groups[:, 0])]
     family = csgraph.connected_components(term.relation)[1]
     order, total = np.argsort(family), mode.value - found.value
@@ -46,7 +46,7 @@ def profile(fit, variance, draws):
         logs = effects @ cells.events[own] - np.exp(effects) @ exposure[own]
         logs += (noise**2 - white**2).sum(axis=1) / 2 + np.log(spread.diagonal()).sum()
         total += special.logsumexp(logs) - np.log(draws)
-    return Point(parameters[record.structure.linear].item(), mode.value, total)
+    return Point(parameters[record.submodels[0].coefficient_positions].item(), mode.value, total)
 
 
 if __name__ == "__main__":

@@ -22,16 +22,20 @@ WALKERS, STEPS, LEAST_VARIANCE = 128, 30_000, 0.01
 def log_posterior_of(fit):
     """Return the log density of (walkers, working coordinates and log variance)."""
     inner = fit._fit
-    rows, basis, prior = inner.design.rows, inner.structure.baselines[0], inner.objective.prior
+    rows, basis, prior = (
+        inner.design.rows,
+        inner.submodels[0].structure.baselines[0],
+        inner.objective.prior,
+    )
     precision, rotation = prior.precision(inner.posterior.log_lambda), prior.rotation[:-1, :-1]
-    stop = inner.structure.clock.spans(rows, slice(None))[1]
+    stop = inner.submodels[0].structure.clock.spans(rows, slice(None))[1]
     edges = np.union1d(basis.breaks, stop)
     nodes, weights = special.roots_sh_legendre(3)
     times = (edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel()
     at_nodes, at_stops = (basis(basis.mesh.sampled(at)) for at in (times, stop))
     lengths = (np.diff(edges)[:, None] * weights).ravel() / basis.unit
     exposure = (np.repeat(edges[1:], 3) <= stop[:, None]) * lengths
-    covariates = rows.predictors.linear - inner.structure.centre
+    covariates = rows.predictors.linear - inner.submodels[0].structure.centre
     at_events = np.hstack([at_stops, covariates])[rows.event].sum(axis=0)
     members, events = np.eye(rows.n_clusters)[rows.cluster], rows.cluster_events
 
@@ -51,7 +55,7 @@ def check(name, formula, data):
     fit, rng = lpsfrail(formula, data), np.random.default_rng(1)
     inner, prior = fit._fit, fit._fit.objective.prior
     laplace = rng.multivariate_normal(
-        inner.posterior.mean, inner.posterior.covariance[:-1, :-1], WALKERS
+        inner.parameters[:-1], inner.posterior.covariance[:-1, :-1], WALKERS
     )
     start = np.column_stack(
         [
@@ -68,7 +72,9 @@ def check(name, formula, data):
     seconds, chain = time.perf_counter() - begun, sampler.get_chain(discard=STEPS // 50)
     effective = chain[:, :, 0].size / emcee.autocorr.integrated_time(chain, quiet=True).max()
     draws = chain.reshape(-1, start.shape[1])
-    coefficients = (draws[:, :-1] @ prior.rotation[:-1, :-1].T)[:, inner.structure.linear]
+    coefficients = (draws[:, :-1] @ prior.rotation[:-1, :-1].T)[
+        :, inner.submodels[0].structure.linear
+    ]
     ours = [*np.column_stack([fit.params, fit.conf_int()]), fit.frailty_summary().iloc[0]]
     for label, values, sample in zip(
         [*fit.params.index, "variance"], ours, [*coefficients.T, np.exp(draws[:, -1])], strict=True

@@ -11,7 +11,7 @@ from scipy import stats
 
 from lpsfrailty import DataWarning, anova, coxfrail, lpsfrail, simulate
 from lpsfrailty._core.newton import Objective
-from lpsfrailty._fit.small_sample import _censored_variance
+from lpsfrailty._fit.small_sample import censored_chi_square_variance
 from tests import scenarios
 from tests.benchmarks.few_clusters import PLAIN, trial
 from tests.helpers import DISTRIBUTIONS, frailty_parameter, uncorrected_covariance
@@ -109,7 +109,7 @@ def test_nothing_jumps_as_the_variance_reaches_0():
 def test_the_variance_of_an_estimate_that_stops_at_0(degrees, floor):
     draws = stats.chi2.ppf((np.arange(50_000) + 0.5) / 50_000, degrees) / degrees
     expected = np.maximum(draws, floor).var()
-    assert _censored_variance(degrees, floor) == pytest.approx(expected, rel=2e-3)
+    assert censored_chi_square_variance(degrees, floor) == pytest.approx(expected, rel=2e-3)
 
 
 @settings(max_examples=5)

@@ -96,9 +96,9 @@ def test_derivatives_with_strata_smooths_and_late_entry(recurs):
         left_truncated=True,
     )
     assert "Late entry" in fit.summary().as_text()
-    likelihood = fit._fit.objective.joint
-    at = np.concatenate([*(side.mean for side in fit._fit.posterior.sides), [0.7, 0.6]])
+    likelihood = fit._fit.likelihood
+    at = np.r_[fit._fit.parameters[:-2], 0.7, 0.6]
     step = 1e-5 * np.random.default_rng(0).normal(size=len(at))
-    here, up, down = (likelihood.expand(x[:-1], x[-1]) for x in (at, at + step, at - step))
+    here, up, down = (likelihood.expand(x) for x in (at, at + step, at - step))
     assert here.gradient @ step == pytest.approx((up.value - down.value) / 2, rel=1e-4)
     assert here.hessian @ step == pytest.approx((up.gradient - down.gradient) / 2, abs=1e-7)

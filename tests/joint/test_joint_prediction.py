@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from lpsfrailty._fit.joint import JointFit
 
 from lpsfrailty import DataError, DataWarning, simulate_joint
-from lpsfrailty._fit.joint import JointFit
 from lpsfrailty._prediction.joint.forecast import forecast
 from lpsfrailty._prediction.joint.outlook import Outlook
 from tests.joint.cases import DATA, FORMULA, PLAIN, first_only, fitted, recorded

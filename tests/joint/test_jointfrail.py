@@ -92,10 +92,9 @@ def test_order_labels_units_and_splitting_change_nothing(timescale, seed, unit):
 
 def test_both_meshes_suit_steep_baselines():
     fit = fitted(simulate_joint(800, seed=1, shape=(6, 0.2), scale=(3, 3), **PLAIN))
+    likelihood = fit._fit.likelihood
+    assert likelihood.on_finer_meshes(fit._fit.parameters) is likelihood
     for part, shape in ((fit.recurrent, 6), (fit.terminal, 0.2)):
-        posterior, rows = part._fit.posterior, part._fit.design.rows
-        finer = posterior.structure.refined(posterior.mean, rows.predictors.varying)
-        assert finer is posterior.structure
         found = part.baseline([2, 4], "cumulative_hazard")["estimate"].to_numpy()
         assert found == pytest.approx((np.array([2, 4]) / 3) ** shape, rel=0.25)
 
@@ -131,7 +130,9 @@ def test_the_dead_are_at_risk_of_a_recurrence_for_half_of_their_last_month(times
     end, risk = last["stop"] - last["death"] / 24, np.exp(last["z1"] * fit.recurrent.params["z1"])
     wanted = risk[plain] * baseline_at(fit.recurrent, end[plain], "cumulative_hazard")
     assert last["death"][plain].sum() > 10
-    assert fit._fit.record.recurrent[plain] == pytest.approx(wanted.to_numpy(), abs=1e-3)
+    assert fit._fit.frailty.event_counts.recurrent[plain] == pytest.approx(
+        wanted.to_numpy(), abs=1e-3
+    )
 
 
 def test_a_subset_keeps_the_gap_clock_running():

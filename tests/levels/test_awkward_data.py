@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 from lpsfrailty import ConvergenceWarning, DataError, DataWarning, lpsfrail, pool
 from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
-from lpsfrailty._frailty.normal.holder import Holder
+from lpsfrailty._core.refit import Profiler
 from lpsfrailty._frailty.normal.tilted import wide_lognormal
 from tests.helpers import has_ordered_limits, uncorrected_covariance
 from tests.levels.quadrature import by_quadrature
@@ -35,23 +35,20 @@ def with_outlier(seed, value):
     return data
 
 
-def exact_profile(fit, entry, deviation, size):
+def exact_profile(fit, variance, deviation, size):
     """Return the penalised likelihood by brute force, at the mode with one deviation held."""
-    mode = fit.holder(entry).mode(deviation)
-    parameters = fit.objective.parameters(mode.step.x)
-    parameters[fit.structure.size + entry] = deviation
+    mode = variance.profile.mode(deviation)
     penalty = fit.objective.prior.precision(mode.log_lambda) @ mode.step.x**2 / 2
-    return by_quadrature(fit, parameters, mode.step.frailty_parameter, size) - penalty
+    return by_quadrature(fit, fit.objective.parameters(mode.step), size) - penalty
 
 
 def exact_ratio_at_lower_limit(result, name, size):
     fit = result._fit
-    part = fit.components[name]
-    lower = fit.limits_of(part, np.sqrt(CUTOFF))[0]
-    deviation = np.sqrt(lower) * fit.design.rows.random_terms[0].scale[part.column]
-    peak = fit.holder(part.entry).estimate
+    variance = fit.frailty.parameters[name]
+    deviation = np.sqrt(variance.limits(np.sqrt(CUTOFF))[0]) * variance.term.scale[variance.column]
+    peak = variance.profile.estimate
     top, side = (
-        exact_profile(fit, part.entry, value, size) for value in (peak, np.sign(peak) * deviation)
+        exact_profile(fit, variance, value, size) for value in (peak, np.sign(peak) * deviation)
     )
     return 2 * (top - side)
 
@@ -148,14 +145,14 @@ def test_a_strict_profile_retreats_from_a_failure(reach, expected):
 
 
 def test_a_search_that_fails_gives_nan_and_says_why(monkeypatch):
-    fit, working = lpsfrail(SLOPE.replace("||", "|"), with_outlier(2, 0)), Holder.at
+    fit, working = lpsfrail(SLOPE.replace("||", "|"), with_outlier(2, 0)), Profiler.at
 
-    def at(holder, value):
-        if abs(value) < 0.9 * abs(holder.estimate):
+    def at(profiler, value):
+        if abs(value) < 0.9 * abs(profiler.estimate):
             raise FloatingPointError
-        return working(holder, value)
+        return working(profiler, value)
 
-    monkeypatch.setattr(Holder, "at", at)
+    monkeypatch.setattr(Profiler, "at", at)
     with pytest.warns(ConvergenceWarning, match="is NaN: no maximum") as caught:
         table, test = fit.variance_components(), fit.test_frailty("centre")
         effects, text = fit.random_effects("centre"), str(fit.summary())
@@ -164,10 +161,10 @@ def test_a_search_that_fails_gives_nan_and_says_why(monkeypatch):
     assert np.isnan(test.pvalue) and effects["lower"].isna().all() and "lacks a limit" in text
 
 
-def test_a_lost_allowance_for_few_groups_is_flagged(monkeypatch):
+def test_a_lost_correction_for_few_groups_is_flagged(monkeypatch):
     def fail(*_):
         raise FloatingPointError
 
-    monkeypatch.setattr("lpsfrailty._fit.small_sample.with_raised", fail)
+    monkeypatch.setattr("lpsfrailty._frailty.normal.small_sample._with_raised", fail)
     with pytest.warns(ConvergenceWarning, match="take the variances as known"):
         assert np.isinf(lpsfrail(SLOPE, with_outlier(2, 0)).df_params["z"])

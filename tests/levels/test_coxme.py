@@ -28,7 +28,7 @@ def test_a_pedigree_is_nearer_to_the_exact_maximum_than_coxme():
     entry, data = shared_reference("multilevel", "minnbreast_kinship"), shared_data("minnbreast")
     related = relationship_matrix(data["id"], data["fatherid"], data["motherid"])
     fit = lpsfrail(FORMULA, data, subset=SUBSET, correlation={"id": related})
-    variances = entry["variances"]["id"], fit._fit.covariances[0].item()
+    variances = entry["variances"]["id"], fit._fit.frailty.covariances[0].item()
     theirs, ours = (profile(fit, variance, draws=200) for variance in variances)
     assert ours.sampled - theirs.sampled > 1.92
     assert ours.sampled - theirs.sampled == pytest.approx(ours.value - theirs.value, abs=1)

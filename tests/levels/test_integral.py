@@ -23,22 +23,22 @@ CASES = {
 
 @pytest.fixture(scope="module", params=CASES)
 def point(request):
-    """A fit, with parameters and a v that are not its estimates."""
+    """A fit, with parameters that are not its estimates."""
     terms, options, distribution = CASES[request.param]
     usual = {"n_clusters": 40, "cluster_size": 4, "censoring": 0.3}
     data = simulate(shape=2, seed=5, **usual | options)
     with pytest.warns(match="only 3") if request.param == "crossed" else np.errstate():
         fit = lpsfrail(BASE + terms, data, distribution=distribution)._fit
-    spread = np.array([0.5, 0.4, 0.3])[: len(fit.posterior.spread)]
-    return fit, np.append(fit.posterior.mean, spread), 0.4 * (fit.design.clusters is not None)
+    scalars = np.array([0.5, 0.4, 0.3])[: len(fit.frailty.covariance_parameters)]
+    return fit, np.r_[fit.submodels[0].parameters, scalars, 0.4 * (fit.design.clusters is not None)]
 
 
 def test_gradient_is_that_of_the_value(point):
-    fit, parameters, v = point
-    found = fit.likelihood.expand(parameters, v)
-    for k in [3, *range(fit.structure.linear.start, len(parameters) + (v > 0))]:
-        step = 1e-4 * np.eye(len(parameters) + 1)[k]
-        up, down = (fit.likelihood.expand(parameters + s[:-1], v + s[-1]) for s in (step, -step))
+    fit, parameters = point
+    found, first = fit.likelihood.expand(parameters), fit.submodels[0].structure.linear.start
+    for k in [3, *range(first, len(parameters) - (parameters[-1] == 0))]:
+        step = 1e-4 * np.eye(len(parameters))[k]
+        up, down = (fit.likelihood.expand(parameters + s) for s in (step, -step))
         assert (up.value - down.value) / 2e-4 == pytest.approx(found.gradient[k], abs=2e-3)
         if k > 3:
             exact = (up.gradient[k] - down.gradient[k]) / 2e-4
@@ -46,8 +46,8 @@ def test_gradient_is_that_of_the_value(point):
 
 
 def test_value_is_that_of_quadrature(point):
-    fit, parameters, v = point
-    total, (term,) = by_quadrature(fit, parameters, v), fit.design.rows.random_terms
+    fit, parameters = point
+    total, (term,) = by_quadrature(fit, parameters), fit.design.rows.random_terms
     # Both methods are approximations, whose error adds up over the groups.
-    allowed = 0.05 if v else 0.002 * term.size
-    assert fit.likelihood.expand(parameters, v).value == pytest.approx(total, abs=allowed)
+    allowed = 0.05 if parameters[-1] else 0.002 * term.size
+    assert fit.likelihood.expand(parameters).value == pytest.approx(total, abs=allowed)

@@ -39,10 +39,10 @@ def fit():
 
 def test_the_integral_and_the_effects_are_those_of_quadrature(fit):
     record = fit._fit
-    _, exposure, found = record.likelihood.at_parameters(record.posterior.parameters, 0.0)
-    cell = record.likelihood.cells.of_row
+    _, exposure, found = record.frailty.model.evaluate(record.likelihood.hazards, record.parameters)
+    cell = record.frailty.model.cells.of_row
     hazard = (exposure / np.bincount(cell))[cell].reshape(-1, 2)  # identical twins are one cell
-    axis, deviation = np.linspace(-6, 6, 61), np.sqrt(record.covariances[0].item())
+    axis, deviation = np.linspace(-6, 6, 61), np.sqrt(record.frailty.covariances[0].item())
     first, second = (grid.ravel() for grid in np.meshgrid(axis, axis))
     other = np.outer(SHARED, first) + np.outer(np.sqrt(1 - SHARED**2), second)
     effects = deviation * np.stack(np.broadcast_arrays(first, other), axis=1)

@@ -86,7 +86,7 @@ def test_prediction_averages_over_what_is_unseen(fits):
     marginal = fit.predict(new, [50])
     assert marginal["estimate"][0] == pytest.approx(survival(0, np.sqrt(outer)), rel=1e-6)
     np.testing.assert_allclose(fit.predict(new, [50], frailty="cluster"), marginal)
-    known = fit._fit.effects
+    known = fit._fit.frailty.effects
     seen = fit.predict(new | {"centre": [4]}, [50], frailty="cluster")["estimate"][0]
     assert seen == pytest.approx(survival(known.mean[3], np.sqrt(known.covariance[3, 3])), rel=1e-6)
     later = fit.predict(new, [50], start=30)["estimate"][0]
@@ -238,8 +238,7 @@ def test_the_mesh_is_refined_before_each_review(monkeypatch):
     reviewed = []
 
     def review(likelihood, parameters, *rest):
-        finer = likelihood.structure.refined(parameters, likelihood.rows.predictors.varying)
-        reviewed.append(finer is likelihood.structure)
+        reviewed.append(likelihood.on_finer_meshes(parameters) is likelihood)
         return check.goodness_of_fit(likelihood, parameters, *rest)
 
     monkeypatch.setattr("lpsfrailty._core.search.goodness_of_fit", review)

@@ -22,8 +22,7 @@ from lpsfrailty import (
     lpsfrail,
     simulate,
 )
-from lpsfrailty._core.robust import cluster_scores
-from lpsfrailty._core.search import build_likelihood
+from lpsfrailty._core.scores import cluster_scores
 from tests import scenarios
 from tests.helpers import ROOT, has_ordered_limits
 
@@ -119,18 +118,11 @@ def test_errors_are_the_spread_of_the_clusters_influence(small, model, formula, 
 )
 def test_each_cluster_s_score_is_the_gradient_of_its_own_likelihood(small, formula, options):
     fit = lpsfrail(formula, small, cov_type="robust", **options)._fit
-    rows, mean, likelihood = fit.design.rows, fit.posterior.mean, fit.objective.likelihood
-    scores = np.vstack(
-        [part for _, part in cluster_scores(likelihood, mean, fit.frailty_parameter)]
-    )
+    likelihood, parameters = fit.likelihood, fit.parameters
+    scores = np.vstack([part for _, part in cluster_scores(likelihood, parameters)])
     for k in (0, 11):
-        others = build_likelihood(
-            rows.take(np.flatnonzero(rows.cluster != k)), fit.structure, fit.settings
-        )
-        own = (
-            likelihood.expand(mean, fit.frailty_parameter).gradient
-            - others.expand(mean, fit.frailty_parameter).gradient
-        )
+        others = likelihood.of_units(np.arange(len(scores)) != k)
+        own = likelihood.expand(parameters).gradient - others.expand(parameters).gradient
         np.testing.assert_allclose(scores[k], own, atol=1e-6)
 
 

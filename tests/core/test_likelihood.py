@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 from lpsfrailty import lpsfrail, simulate
-from lpsfrailty._core import likelihood
+from lpsfrailty._frailty.shared.intervals import IntervalPosterior
 from lpsfrailty._hazard import structure
 from lpsfrailty._hazard.exposure import table
 from tests import scenarios
@@ -44,19 +44,18 @@ def data():
 )
 def test_gradient_and_hessian_match_numerical_derivatives(data, formula, options, monkeypatch):
     # The nodes in log U move with the parameters, so their error would enter the differences.
-    monkeypatch.setattr(likelihood.Likelihood.interval_posterior, "__defaults__", (72,))
+    monkeypatch.setattr(IntervalPosterior.__init__, "__defaults__", (72,))
     fit = lpsfrail(formula, data, n_splines=6, **options)._fit
-    point = np.r_[
-        fit.posterior.mean + np.random.default_rng(0).normal(0, 0.05, fit.structure.size), 0.6
-    ]
+    noise = np.random.default_rng(0).normal(0, 0.05, len(fit.parameters) - 1)
+    point = np.r_[fit.parameters[:-1] + noise, 0.6]
 
     def value_and_gradient(x):
-        found = fit.objective.likelihood.expand(x[:-1], x[-1])
+        found = fit.likelihood.expand(x)
         return np.r_[found.value, found.gradient]
 
     numerical, found = (
         central_difference(value_and_gradient, point),
-        fit.objective.likelihood.expand(point[:-1], 0.6),
+        fit.likelihood.expand(point),
     )
     np.testing.assert_allclose(found.gradient, numerical[0], atol=1e-5)
     np.testing.assert_allclose(found.hessian, numerical[1:], atol=1e-5)
@@ -144,9 +143,9 @@ def test_cumulative_hazard_matches_adaptive_quadrature(shape):
 def test_batches_add_up(data, monkeypatch):
     formula = INTERVAL + " + strata(two)"
     whole = lpsfrail(formula, data)
-    monkeypatch.setattr(likelihood, "_batch_size", lambda *model: 10)
+    monkeypatch.setattr("lpsfrailty._hazard.hazard.rows_per_batch", lambda *model: 10)
     parts = lpsfrail(formula, data)
-    assert len(parts._fit.objective.likelihood.batches) > 5
+    assert len(parts._fit.submodels[0].hazard.batches) > 5
     pd.testing.assert_frame_equal(parts.frailties(), whole.frailties(), atol=1e-7)
     pd.testing.assert_series_equal(parts.residuals(), whole.residuals(), atol=1e-7)
     options = {"newdata": data, "times": 30, "frailty": "cluster"}

@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 
 from lpsfrailty import lpsfrail, simulate
 from lpsfrailty._core import goodness_of_fit as check
-from lpsfrailty._core import likelihood, prior, smoothing
-from lpsfrailty._core import search as fit
+from lpsfrailty._core import likelihood, prior, search, smoothing
 from lpsfrailty._hazard.exposure import varying
 from lpsfrailty._numerics import bordered
 from tests import scenarios
@@ -57,7 +56,7 @@ def test_many_strata_give_the_fit_of_dense_algebra(monkeypatch):
     data["s"] = data["id"] % 55
     data["time"] = (data["time"] / 70) ** np.exp(rng.normal(0, 0.15, 55))[data["s"]]
     quick = lpsfrail(FORMULA + " + strata(s)", data)
-    assert isinstance(quick._fit._refitter.peak.step.factor, bordered.Bordered)
+    assert isinstance(quick._fit._peak.step.factor, bordered.Bordered)
     monkeypatch.setattr(prior.Prior, "groups", None)
     monkeypatch.setattr(smoothing, "_MANY_STRATA", np.inf)
     plain = lpsfrail(FORMULA + " + strata(s)", data)
@@ -74,16 +73,16 @@ def test_hazards_interpolated_across_a_tvc_column_are_exact(formula, effect, mon
     data = scenarios.truncated_pairs(1, 900).assign(s=lambda rows: rows["id"] % 2)
     options = {"left_truncated": formula == COUNTING, "n_splines": 8}
     record = lpsfrail(formula.replace("z2", "tvc(z2)"), data, **options)._fit
-    point, curve = record.posterior.mean.copy(), record.structure.terms[0]
+    point, curve = np.r_[record.parameters[:-1], 0.5], record.submodels[0].structure.terms[0]
     point[curve] = effect * np.cos(np.arange(curve.stop - curve.start) / 4)
     used, factorised = [], varying._chebyshev_factors
     monkeypatch.setattr(
         varying, "_chebyshev_factors", lambda *a: used.append(factorised(*a)) or used[-1]
     )
-    quick = record.objective.likelihood.expand(point, 0.5)
+    quick = record.likelihood.expand(point)
     assert all(used)
     monkeypatch.setattr(varying, "_chebyshev_factors", lambda *_: None)
-    plain = record.objective.likelihood.expand(point, 0.5)
+    plain = record.likelihood.expand(point)
     assert quick.value == pytest.approx(plain.value, rel=1e-11)
     np.testing.assert_allclose(quick.gradient, plain.gradient, atol=1e-7)
     np.testing.assert_allclose(quick.hessian, plain.hessian, atol=1e-7)
@@ -110,9 +109,9 @@ def test_the_tail_is_judged_from_its_own_clusters_as_from_all(formula, monkeypat
 def test_later_steps_start_from_the_last_mode_and_reach_that_of_a_fresh_start():
     data = simulate(150, 5, censoring=0.2, seed=1).assign(w=5)
     record = lpsfrail(FORMULA, data, weights="w")._fit
-    assert len(record.structure.curve(-1).steps) > 50
-    fresh = fit._search(record.objective, record.settings)
+    assert len(record.submodels[0].structure.curve(-1).steps) > 50
+    fresh = search.find_mode(record.objective, record.settings)
     assert fresh.step.frailty_parameter == pytest.approx(record.frailty_parameter, abs=1e-5)
-    found = record.objective.parameters(fresh.step.x)[record.structure.linear]
-    np.testing.assert_allclose(found, record.coefficients, atol=1e-5)
+    found = record.objective.parameters(fresh.step)[record.submodels[0].structure.linear]
+    np.testing.assert_allclose(found, record.submodels[0].coefficients, atol=1e-5)
     assert record.posterior.passes < 5 * record.objective.passes

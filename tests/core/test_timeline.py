@@ -18,7 +18,7 @@ def resolution_of(times, status=1, **options):
     fit = lpsfrail(
         "Surv(time, status) ~ 1", {"time": times, "status": status + 0 * times}, **options
     )
-    return fit._fit.structure.clock.lattice.resolution
+    return fit._fit.submodels[0].structure.clock.lattice.resolution
 
 
 @settings(max_examples=25)

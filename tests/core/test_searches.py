@@ -5,12 +5,11 @@ import pytest
 from scipy import optimize, stats
 
 from lpsfrailty import ConvergenceWarning, coxfrail, datasets, lpsfrail, simulate
-from lpsfrailty._core import newton as mode
-from lpsfrailty._core import pilot
+from lpsfrailty._core import newton, pilot
 from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
 from lpsfrailty._core.smoothing import log_evidence
 from lpsfrailty._cox.penalised import Penalised
-from lpsfrailty._fit import lps
+from lpsfrailty._frailty.shared import fitted
 from tests import scenarios
 from tests.helpers import CGD, assert_same_fit
 from tests.scenarios import FORMULA
@@ -29,22 +28,22 @@ CASES = {
 def test_lambda_is_the_most_probable_that_leaves_four_degrees_of_freedom(case):
     fit = lpsfrail(*CASES[case]())._fit
     objective, heights = fit.objective, []
-    point = objective.at(objective.prior.working(fit.posterior.mean), fit.frailty_parameter)
+    point = objective.at(objective.prior.working(fit.parameters), fit.frailty_parameter)
     for log_lambda in fit.posterior.log_lambda[0] - np.arange(8):
         found = objective.climb(point, np.array([log_lambda], dtype=float))
         heights.append(log_evidence(objective, found))
     assert heights[0] > max(heights) - 0.1
-    assert fit.posterior.edf[0] > 2 + 4 - 0.05
+    assert fit.submodels[0].edf[0] > 2 + 4 - 0.05
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_profile_limits_are_where_the_profiles_fall_by_half_a_chi_square(case):
     results = lpsfrail(*CASES[case]())
     fit, (estimate, lower, upper) = results._fit, results.frailty_summary().loc["variance"]
-    start = fit.objective.prior.working(fit.posterior.mean)
+    start = fit.objective.prior.working(fit.parameters)
 
     def profile(v, adjusted):
-        found = fit.objective.climb(fit.objective.at(start, v), fit.frailty_log_lambda, free=False)
+        found = fit.objective.climb(fit.objective.at(start, v), fit.profile_log_lambda, free=False)
         return found.value - adjusted * found.step.factor.log_determinant() / 2
 
     def drop(limit, adjusted):
@@ -61,13 +60,13 @@ def test_profile_limits_are_where_the_profiles_fall_by_half_a_chi_square(case):
 @pytest.mark.parametrize(("variance", "clusters"), [(3, 4000), (0.3, 10_000)])
 def test_a_large_fits_limits_are_those_of_its_profile(variance, clusters, monkeypatch):
     fit = lpsfrail(FORMULA, simulate(clusters, 8, frailty_variance=variance, seed=1))._fit
-    monkeypatch.setattr(lps, "_QUADRATIC", np.inf)
-    quick = fit._profile_limits(1.96)
-    assert "_refitter" not in vars(fit)
-    monkeypatch.setattr(lps, "_QUADRATIC", 0)
+    monkeypatch.setattr(fitted, "_QUADRATIC", np.inf)
+    quick = fit.frailty.shared._profile_limits(1.96)
+    assert "_peak" not in vars(fit)
+    monkeypatch.setattr(fitted, "_QUADRATIC", 0)
     bound = 3 * fit.frailty_parameter_error / fit.frailty_parameter
     assert quick == pytest.approx(
-        fit._profile_limits(1.96), abs=bound * fit.frailty_parameter_error
+        fit.frailty.shared._profile_limits(1.96), abs=bound * fit.frailty_parameter_error
     )
 
 
@@ -122,7 +121,7 @@ def test_a_constant_hazard_has_its_closed_form(cgd):
 
 
 def test_no_convergence_is_reported_three_ways(cgd, monkeypatch):
-    monkeypatch.setattr(mode, "MAX_STEPS", 2)
+    monkeypatch.setattr(newton, "MAX_STEPS", 2)
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         fit = lpsfrail(CGD, cgd)
     assert not fit.converged

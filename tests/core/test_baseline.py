@@ -47,7 +47,7 @@ def test_estimates_are_the_cox_models_and_curves_are_kaplan_meiers(shape):
 
 def assert_one_cumulative_hazard(fit, rows, frailty):
     """Check against Gauss's rule on pieces within which the hazard is smooth."""
-    breaks = fit._fit.structure.baselines[0].breaks
+    breaks = fit._fit.submodels[0].structure.baselines[0].breaks
     first = breaks[1] * np.geomspace(1e-3, 1, 12)
     breaks = np.union1d(np.union1d(breaks[1:], (breaks[2:] + breaks[1:-1]) / 2), first)
     nodes, weights = np.polynomial.legendre.leggauss(12)
