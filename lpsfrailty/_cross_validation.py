@@ -16,12 +16,12 @@ from lpsfrailty._data.build import build_design
 from lpsfrailty._data.folds import assign_folds
 from lpsfrailty._data.selection import read_option
 from lpsfrailty._errors import DataError, FormulaError, check_choice, check_integer, silenced, warn
-from lpsfrailty._models.problems import problems, warn_of_data
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._inference.accuracy import accuracy, check_outcomes, share_below
+from lpsfrailty._models.problems import problems, warn_of_data
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.executor import mapped
-from lpsfrailty._prediction.curves import read_times
+from lpsfrailty._prediction.times import read_times
 from lpsfrailty._progress import check_progress, progress_bar
 
 _MODELS: dict[str, Callable[..., Any]] = {"lpsfrail": lpsfrail, "coxfrail": coxfrail}

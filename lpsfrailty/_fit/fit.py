@@ -114,6 +114,8 @@ class Fit(ABC):
         The kinds of interval for the frailty variance, the default first.
     estimator : str
         The option that chose the likelihood: the method, or for a Cox model the rule for ties.
+    has_terminal_event : bool
+        Whether the last hazard is that of death, which ends the events of the others.
     has_smooth_baseline : bool
         Whether the baselines are splines, and not the steps of a Cox model.
     """
@@ -126,6 +128,7 @@ class Fit(ABC):
     intervals: tuple[str, ...]
     estimator: str
     has_smooth_baseline: bool
+    has_terminal_event: bool = False
 
     @property
     @abstractmethod

@@ -12,6 +12,7 @@ from scipy import special
 from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
 from lpsfrailty._errors import ConvergenceWarning, warn
 from lpsfrailty._fit.fit import FitT, PartOfFit
+from lpsfrailty._fit.frailty_distribution import FrailtyPredictor
 from lpsfrailty._fit.small_sample import SmallSampleCorrection
 
 NO_MAXIMUM = (
@@ -140,6 +141,11 @@ class FittedFrailty(PartOfFit[FitT], ABC):
     @abstractmethod
     def parameters(self) -> dict[str, FrailtyParameter[FitT]]:
         """Every parameter by name, in the order of the tables."""
+
+    @property
+    @abstractmethod
+    def predictor(self) -> FrailtyPredictor[FitT]:
+        """The distributions of the frailties, for prediction."""
 
     @property
     def shared(self) -> FrailtyParameter[FitT] | None:

@@ -109,6 +109,7 @@ class LPSFit(Fit):
         self.specification = specification
         self.settings = specification.settings
         self.posterior = posterior
+        self.has_terminal_event = specification.has_terminal_event
         self.estimator = self.settings.method.name
         self.family = self.settings.family
         self.parameters = posterior.parameters

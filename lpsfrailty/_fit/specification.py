@@ -30,6 +30,9 @@ class Specification(ABC):
         The parameters of the frailty model that the user has fixed, by name.
     """
 
+    has_terminal_event = False
+    """Whether the last hazard is that of death, which ends the events of the others."""
+
     def __init__(
         self, designs: Mapping[str, Design], settings: Settings, fixed: Mapping[str, float]
     ) -> None:

@@ -21,7 +21,7 @@ from lpsfrailty._formula.text import as_text, is_text
 from lpsfrailty._inference import smooths
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import LOG, Estimate
-from lpsfrailty._prediction.samples import MOST_LEVELS
+from lpsfrailty._prediction.sample import MOST_LEVELS
 
 _MOST_ROWS = 100_000
 

@@ -10,9 +10,8 @@ from lpsfrailty._cox.risk_sets import RiskSets
 from lpsfrailty._errors import FormulaError, check_choice
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._fit.lps import SplineSubmodel
-from lpsfrailty._inference.frailties import relative_frailty_quantiles
 from lpsfrailty._numerics import Array, chunks
-from lpsfrailty._prediction.observed import kaplan_meier
+from lpsfrailty._prediction.nonparametric import kaplan_meier
 
 _FRAILTY_QUANTILES = 20
 
@@ -79,9 +78,11 @@ def cox_snell_curve(submodel: SplineSubmodel) -> pd.DataFrame:
         terms = _row_terms(submodel)
     chosen = slice(None, None, 1 + len(rows) // 50_000)
     levels = (np.arange(_FRAILTY_QUANTILES) + 0.5) / _FRAILTY_QUANTILES
-    values = terms.expected[chosen, None] * relative_frailty_quantiles(submodel, chosen, levels)
+    values = terms.expected[chosen, None] * submodel.fit.frailty.predictor.relative_quantiles(
+        chosen, levels
+    )
     event, weight = (np.repeat(x[chosen], values.shape[1]) for x in (rows.event, rows.weight))
-    return kaplan_meier(np.full(values.size, -1.0), values.ravel(), event, weight, 0)
+    return kaplan_meier(np.full(values.size, -1.0), values.ravel(), event, weight)
 
 
 def event_order(submodel: Submodel[Fit]) -> Array:

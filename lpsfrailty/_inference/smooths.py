@@ -14,7 +14,7 @@ from lpsfrailty._formula.text import as_numbers
 from lpsfrailty._hazard.basis import MARGIN
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import Estimate
-from lpsfrailty._prediction.curves import GRID_POINTS, check_size
+from lpsfrailty._prediction.times import GRID_POINTS, check_size
 
 
 def matching_terms(submodel: SplineSubmodel, term: str | None) -> list[str]:

@@ -8,21 +8,49 @@ import numpy as np
 from lpsfrailty._core.profile_limits import ProfilePoint
 from lpsfrailty._cox.fit import CoxEstimate, fit_cox
 from lpsfrailty._cox.penalised import Penalised
+from lpsfrailty._cox.uncertainty import HazardVariance
 from lpsfrailty._data.design import Design
+from lpsfrailty._data.rows import Predictors
 from lpsfrailty._errors import check_choice
 from lpsfrailty._families import Gamma
 from lpsfrailty._fit.fit import Fit, Problem, Submodel
 from lpsfrailty._fit.frailty import FittedFrailty, FrailtyParameter
+from lpsfrailty._fit.frailty_distribution import FrailtyDistribution, FrailtyPredictor
 from lpsfrailty._fit.uncertainty import Uncertainty
 from lpsfrailty._frailty.shared.fitted import SharedVariance
+from lpsfrailty._frailty.shared.predictor import closed_form_summaries, population_distribution
 from lpsfrailty._models.checks import check_cox
 from lpsfrailty._models.fitting import accept, refusing_unidentified
 from lpsfrailty._models.problems import convergence_problems
+from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.ties import snap_to
 from lpsfrailty._progress import progress_bar
 
 
 class CoxSubmodel(Submodel["CoxFit"]):
     """The hazard of a Cox fit, whose baseline is a step function."""
+
+    @cached_property
+    def _hazard_variance(self) -> HazardVariance:
+        fit = self.fit
+        return HazardVariance(self.design.rows, fit.ties, fit.frailty_parameter, fit.sandwich)
+
+    def log_cumulative_hazard(
+        self, stratum: int, predictors: Predictors, times: Array
+    ) -> tuple[Array, Array]:
+        """Return the log cumulative hazard at a frailty of 1, and its variance: (rows, times)."""
+        estimate = self.fit.estimate
+        first, last = np.searchsorted(estimate.stratum, [stratum, stratum + 1])
+        event_times = estimate.times[first:last]
+        n_jumps = np.searchsorted(event_times, snap_to(times, event_times), "right")
+        log_baseline = np.logaddexp.accumulate(np.r_[-np.inf, estimate.log_increments[first:last]])
+        variance = np.zeros((len(predictors), len(times)))
+        for count in np.unique(n_jumps[n_jumps > 0]):
+            of_rows = self._hazard_variance.of_log(
+                stratum, slice(first, first + count), predictors.linear
+            )
+            variance[:, n_jumps == count] = np.maximum(of_rows, 0)[:, None]
+        return self.linear_predictor(predictors)[:, None] + log_baseline[n_jumps], variance
 
 
 class _CoxProfile:
@@ -55,8 +83,24 @@ class _CoxVariance(SharedVariance["CoxFit"]):
         return self.standard_error_at_zero + self.value * float(np.sqrt(2 / n_clusters))
 
 
+class CoxFrailtyPredictor(FrailtyPredictor["CoxFit"]):
+    """The gamma frailties of a Cox fit, whose parameters are taken as known."""
+
+    def population(self, predictors: Predictors, columns: Array) -> FrailtyDistribution:
+        return population_distribution(self.fit, columns)
+
+    def means_and_quantiles(self, levels: Array) -> tuple[Array, Array]:
+        fit = self.fit
+        events, hazard = fit.design.rows.cluster_events, fit.estimate.cluster_hazard
+        return closed_form_summaries(fit, events, hazard, levels)
+
+
 class FittedCoxFrailty(FittedFrailty["CoxFit"]):
     """A gamma frailty for each cluster, or none."""
+
+    @cached_property
+    def predictor(self) -> CoxFrailtyPredictor:
+        return CoxFrailtyPredictor(self.fit)
 
     @cached_property
     def parameters(self) -> dict[str, FrailtyParameter["CoxFit"]]:

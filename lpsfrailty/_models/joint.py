@@ -35,6 +35,8 @@ def dies_within_unit(structures: Sequence[HazardStructure]) -> bool:
 class RecurrenceAndDeath(Specification):
     """What ``jointfrail`` fits. ``layout`` says how the rows of the two hazards correspond."""
 
+    has_terminal_event = True
+
     def __init__(
         self,
         recurrent: Design,

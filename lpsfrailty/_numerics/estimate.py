@@ -1,21 +1,25 @@
 """An estimate with its uncertainty: what every quantity returns, and every table and plot takes."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._numerics import LIMITS, Array, exp
+from lpsfrailty._numerics import LIMITS, Array, exp, normal_quantile
 from lpsfrailty._numerics.tails import t_pvalue, t_quantile
 
 
 class Scale(NamedTuple):
-    """The way back from the scale on which an estimate is close to normal to the one reported."""
+    """The way back from the scale on which an estimate is close to normal to the one reported.
+
+    No limit is further than ``widest_margin`` from its estimate, on the normal scale.
+    """
 
     to_reported: Callable[[Array], Array]
     increasing: bool = True
+    widest_margin: float = np.inf
 
 
 IDENTITY = Scale(np.asarray)
@@ -40,6 +44,8 @@ class Estimate:
         Lower and upper limits as reported, along a first axis, where they do not follow from the
         variance: those of a profile likelihood, for example. They hold at the level that the
         quantity was asked for.
+    attrs : mapping
+        What a table of the estimates records in its ``attrs``, such as the start of some curves.
     """
 
     value: Array
@@ -48,6 +54,31 @@ class Estimate:
     scale: Scale = IDENTITY
     index: pd.Index | None = None
     limits: Array | None = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_limits(
+        cls,
+        value: Array,
+        limits: Array,
+        alpha: float,
+        scale: Scale = IDENTITY,
+        index: pd.Index | None = None,
+    ) -> "Estimate":
+        """Return an estimate from 1 - alpha limits on the normal scale, along a first axis.
+
+        Its variance is that of a normal distribution whose limits are as far apart.
+        """
+        with np.errstate(invalid="ignore"):
+            width = np.where(limits[1] == limits[0], 0, limits[1] - limits[0])
+        variance = (width / (2 * normal_quantile(alpha))) ** 2
+        reported = scale.to_reported(limits if scale.increasing else limits[::-1])
+        return cls(value, variance, np.broadcast_to(np.inf, value.shape), scale, index, reported)
+
+    @property
+    def reported(self) -> Array:
+        """The values on the scale that is reported."""
+        return self.scale.to_reported(self.value)
 
     @property
     def standard_error(self) -> Array:
@@ -65,17 +96,42 @@ class Estimate:
         """The two-sided p-value of that statistic."""
         return t_pvalue(self.statistic, self.df)
 
+    def margin(self, alpha: float) -> Array:
+        """Return half the width of the 1 - alpha intervals that the variances give."""
+        margin = t_quantile(alpha, self.df) * self.standard_error
+        return np.minimum(margin, self.scale.widest_margin)
+
     def band(self, alpha: float) -> Array:
         """Return the reported estimate, lower limit and upper limit, along a new first axis."""
         if self.limits is not None:
-            return np.array([self.scale.to_reported(self.value), *self.limits])
-        margin = t_quantile(alpha, self.df) * self.standard_error
-        if not self.scale.increasing:
-            margin = -margin
-        return self.scale.to_reported(
-            np.array([self.value, self.value - margin, self.value + margin])
+            return np.array([self.reported, *self.limits])
+        margin = self.margin(alpha) if self.scale.increasing else -self.margin(alpha)
+        band = np.empty((3, *np.shape(margin)))
+        band[0] = self.reported
+        band[1] = self.scale.to_reported(self.value - margin)
+        band[2] = self.scale.to_reported(self.value + margin)
+        return band
+
+    def take(self, points: Array) -> "Estimate":
+        """Select along the first axis."""
+        return replace(
+            self,
+            value=self.value[points],
+            variance=self.variance[points],
+            df=self.df[points],
+            index=None if self.index is None else self.index[points],
+            limits=None if self.limits is None else self.limits[:, points],
         )
 
     def table(self, alpha: float) -> pd.DataFrame:
         """Return a row for each point, with the columns ``estimate, lower, upper``."""
         return pd.DataFrame(self.band(alpha).reshape(3, -1).T, self.index, LIMITS)
+
+
+def stretched_to_contain(value: Array, limits: Array) -> Array:
+    """Return limits, along a first axis, that contain a value that was found apart from them.
+
+    A value of plus infinity, such as the mean of a positive stable frailty, leaves them alone.
+    """
+    held = np.where(value == np.inf, limits, value)
+    return np.array([np.minimum(limits[0], held[0]), np.maximum(limits[1], held[1])])

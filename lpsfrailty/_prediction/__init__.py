@@ -1,1 +1,1 @@
-"""Curves, and the quantities that follow from them."""
+"""Curves and other predictions from a fit, each written once for every model."""

@@ -1,73 +1,115 @@
-"""The step curves of a Cox fit, for given rows."""
+"""The step curves of a Cox model."""
 
-from typing import Any
-from weakref import WeakKeyDictionary
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._cox.uncertainty import HazardVariance
-from lpsfrailty._data.rows import Predictors
-from lpsfrailty._errors import DataError, check_choice, warn
-from lpsfrailty._fit.cox import CoxFit
-from lpsfrailty._fit.robust import thin_strata_notes
-from lpsfrailty._formula.messages import shown
-from lpsfrailty._numerics import Array, groups_of, normal_quantile
+from lpsfrailty._errors import FormulaError, warn
+from lpsfrailty._models.cox import CoxSubmodel
+from lpsfrailty._models.problems import thin_strata_notes
+from lpsfrailty._numerics import Array, exp, groups_of
+from lpsfrailty._numerics.estimate import LOG, Estimate
 from lpsfrailty._numerics.ties import snap_to
-from lpsfrailty._prediction.curves import GRID_POINTS, check_size, read_times
-from lpsfrailty._prediction.laws import on_scale
-from lpsfrailty._prediction.predict import laid_out
-
-_kept: WeakKeyDictionary[CoxFit, HazardVariance] = WeakKeyDictionary()
+from lpsfrailty._prediction.predictor import CodedRows, CurvePredictor, PredictionOptions
+from lpsfrailty._prediction.times import TimeRange, check_size, read_times
 
 
-def predict(
-    fit: CoxFit, newdata: Any, times: Any, kind: str, frailty: str, alpha: float, extrapolate: bool
-) -> pd.DataFrame:
-    """Return each row's curve, with limits that are symmetric in the log cumulative hazard."""
-    check_choice("kind", kind, ("survival", "risk", "cumulative_hazard"))
-    check_choice("frailty", frailty, ("marginal", "conditional"))
-    check_choice("extrapolate", extrapolate, (False, True))
-    design, quantile = fit.design, normal_quantile(alpha)
-    times, encoded = None if times is None else read_times(times), design.encode(newdata)
-    size, predictors = GRID_POINTS if times is None else len(times), encoded.predictors
-    check_size(len(encoded.labels), size)
-    ends = np.zeros(design.rows.n_strata)
-    np.maximum.at(ends, design.rows.predictors.stratum, design.rows.stop)
-    at = np.tile(
-        np.linspace(0, ends.max(), size) if times is None else times, (len(encoded.labels), 1)
+def needs_smooth_baseline(what: str) -> FormulaError:
+    """Return the refusal of a question that a step baseline does not answer."""
+    return FormulaError(
+        f"coxfrail()'s results have no {what}. Pass the same formula and data to lpsfrail(), "
+        "whose results have it."
     )
-    found, positions = np.empty((3, len(predictors), size)), np.flatnonzero(encoded.complete)
-    with fit.threads(), np.errstate(all="ignore"):
-        for k, own in groups_of(predictors.stratum) if len(predictors) else ():
-            grid = np.linspace(0, ends[k], size) if times is None else times
-            if grid[-1] > ends[k] and not extrapolate:
-                where = "" if design.strata is None else f" in stratum {shown(design.strata[k])}"
-                raise DataError(
-                    f"Time {grid[-1]:g} is past the end of follow-up{where}, {ends[k]:g}. Pass "
-                    "extrapolate=True to carry the last step forward."
-                )
-            at[positions[own]] = grid
-            found[:, own] = _band(fit, k, predictors.take(own), grid, quantile)
-        if frailty == "marginal" and fit.frailty_parameter > 0:
-            found = np.log1p(fit.frailty_parameter * found) / fit.frailty_parameter
-    if fit.sandwich and fit.sandwich.thin_strata(design.rows)[predictors.stratum].any():
-        warn(thin_strata_notes(design)[0])
-    return laid_out(encoded, on_scale(found, kind), time=at)
 
 
-def _band(fit: CoxFit, stratum: int, rows: Predictors, times: Array, quantile: float) -> Array:
-    """Return the cumulative hazard at U = 1 with its limits, as (3, rows, times)."""
-    if fit not in _kept:
-        _kept[fit] = HazardVariance(fit.design.rows, fit.ties, fit.frailty_parameter, fit.sandwich)
-    uncertainty, estimate = _kept[fit], fit.estimate
-    first, last = np.searchsorted(estimate.stratum, [stratum, stratum + 1])
-    event_times = estimate.times[first:last]
-    passed = np.searchsorted(event_times, snap_to(times, event_times), "right")
-    level = np.logaddexp.accumulate(np.r_[-np.inf, estimate.log_increments[first:last]])[passed]
-    variance = np.zeros((len(rows), len(times)))
-    for count in np.unique(passed[passed > 0]):
-        jumps = slice(first, first + count)
-        variance[:, passed == count] = uncertainty.of_log(stratum, jumps, rows.linear)[:, None]
-    margin = quantile * np.sqrt(np.maximum(variance, 0))
-    return np.exp(fit.score(rows)[:, None] + level + np.multiply.outer([0, -1, 1], margin))
+class StepFollowUp(NamedTuple):
+    """The follow-up of a stratum with a step baseline, which is flat until its first event."""
+
+    end: float
+    entry: float = 0.0
+
+    def grid(self, start: float, count: int) -> Array:
+        """Return evenly spaced times."""
+        return np.linspace(start, self.end, count)
+
+
+class CoxPredictor(CurvePredictor):
+    """Curves from Breslow's estimate. Their limits take the frailty's variance as known."""
+
+    kinds = ("survival", "risk", "cumulative_hazard")
+    submodel: CoxSubmodel
+
+    def __init__(self, submodel: CoxSubmodel, options: PredictionOptions) -> None:
+        super().__init__([submodel], options)
+
+    def check_kind(self, kinds: tuple[str, ...] | None = None) -> None:
+        if self.options.kind in ("hazard", "expected_events"):
+            raise needs_smooth_baseline(f"predict(kind={self.options.kind!r})")
+        super().check_kind(kinds)
+
+    def read_rows(self, newdata: Any, start: Any, n_values: int) -> tuple[CodedRows, TimeRange]:
+        if self.options.frailty == "cluster":
+            raise needs_smooth_baseline("predict(frailty='cluster')")
+        if start is not None:
+            raise needs_smooth_baseline("predict(start=)")
+        return super().read_rows(newdata, start, n_values)
+
+    def time_range(self) -> TimeRange:
+        design = self.submodel.design
+        ends = np.zeros(design.rows.n_strata)
+        np.maximum.at(ends, design.rows.predictors.stratum, design.rows.stop)
+        follow_up = [StepFollowUp(end) for end in ends]
+        return TimeRange(follow_up, design.strata, self.options.extrapolate, "step")
+
+    def estimates(
+        self, rows: CodedRows, time_range: TimeRange, grids: dict[int, Array]
+    ) -> Iterator[tuple[Array, slice, Estimate]]:
+        predictors, design = rows.predictors, self.submodel.design
+        positions = np.arange(len(predictors))
+        for stratum, chosen in groups_of(predictors.stratum):
+            value, variance = self.submodel.log_cumulative_hazard(
+                stratum, predictors.take(chosen), grids[stratum]
+            )
+            estimate = Estimate(value, variance, np.broadcast_to(np.inf, value.shape), self.scale)
+            if self.options.frailty == "marginal" and self.fit.frailty_parameter > 0:
+                estimate = self._marginal(estimate)
+            yield positions[chosen], slice(None), estimate
+        if design.sandwich and design.sandwich.thin_strata(design.rows)[predictors.stratum].any():
+            warn(thin_strata_notes(design)[0])
+
+    def baseline(self, times: Any, start: Any) -> Estimate:
+        """Return Breslow's steps without limits, at the event times unless others are given."""
+        times = None if times is None else read_times(times)
+        CurvePredictor.check_kind(self, ("survival", "cumulative_hazard"))
+        if start is not None:
+            raise needs_smooth_baseline("baseline(start=)")
+        steps, design = self.submodel.fit.estimate, self.submodel.design
+        at, stratum = steps.times, steps.stratum
+        hazard = pd.Series(exp(steps.log_increments)).groupby(stratum).cumsum().to_numpy()
+        if times is not None:
+            n_strata = design.rows.n_strata
+            check_size(n_strata, len(times))
+            # Each jump is in force from the first of the sorted times that reaches it.
+            reached = np.zeros((n_strata, len(times) + 1))
+            np.maximum.at(reached, (stratum, np.searchsorted(snap_to(times, at), at)), hazard)
+            hazard = np.maximum.accumulate(reached, axis=1)[:, :-1].ravel()
+            at = np.tile(times, n_strata)
+            stratum = np.repeat(np.arange(n_strata), len(times))
+        levels = {"time": at}
+        if design.strata is not None:
+            levels = {"stratum": design.strata.to_flat_index()[stratum]} | levels
+        index = pd.MultiIndex.from_arrays(list(levels.values()), names=list(levels))
+        with np.errstate(divide="ignore"):
+            value = np.log(hazard)
+        unknown = np.full(len(value), np.nan)
+        return Estimate(value, unknown, np.full(len(value), np.inf), self.scale, index)
+
+    def _marginal(self, conditional: Estimate) -> Estimate:
+        """Average over the gamma frailty, which turns H and its limits into log(1 + v H) / v."""
+        variance, alpha = self.fit.frailty_parameter, self.options.alpha
+        hazards = replace(conditional, scale=LOG).band(alpha)
+        logs = np.log(np.log1p(variance * hazards) / variance)
+        return Estimate.from_limits(logs[0], logs[1:], alpha, self.scale)

@@ -1,127 +1,127 @@
-"""The curves of a group of rows, and the reading of the times at which they are wanted."""
+"""The curves of some rows: their conditional hazards, averaged over their frailty."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from lpsfrailty._errors import DataError
-from lpsfrailty._formula import limits
-from lpsfrailty._formula.messages import shown
-from lpsfrailty._formula.table import plain
-from lpsfrailty._formula.text import as_numbers
+from lpsfrailty._fit.frailty_distribution import RowFrailty
 from lpsfrailty._numerics import Array
-from lpsfrailty._prediction.hazards import Hazards, Values
-from lpsfrailty._prediction.laws import Law, holding
-
-KINDS = ("survival", "cumulative_hazard", "hazard", "risk", "expected_events")
-GRID_POINTS = 101
-
-
-def read_times(times: Any, name: str = "times") -> Array:
-    """Return the user's times as sorted floats, with time spans in days."""
-    return np.sort(times_as_given(times, name))
+from lpsfrailty._numerics.estimate import Estimate, stretched_to_contain
+from lpsfrailty._numerics.gradient import ValueAndGradient
+from lpsfrailty._prediction.hazards import RowHazards
+from lpsfrailty._prediction.scales import SCALES, log_estimate
 
 
-def times_as_given(times: Any, name: str) -> Array:
-    """Return the user's times as floats, in their own order."""
-    if times is None or np.ndim(times) > 1 or (np.ndim(times) == 1 and not len(times)):
-        raise DataError(f"{name} must be a number, or a list of numbers that is not empty.")
-    check_size(1, np.size(times))
-    column = plain(times if np.ndim(times) else [times], name)
-    values = as_numbers(column, name, column.index)
-    if np.any(bad := ~np.isfinite(values) | (values < 0)):
-        raise DataError(f"{name} must be finite and not negative, but has {shown(values[bad][0])}.")
-    return values
-
-
-def read_time(time: Any, name: str) -> float:
-    """Return one time."""
-    if np.ndim(time):
-        raise DataError(f"{name} must be a single time.")
-    return float(read_times(time, name)[0])
-
-
-def check_size(rows: int, times: int) -> None:
-    """Refuse a prediction that would not fit in memory."""
-    if rows * times > limits.PREDICTED_VALUES:
-        raise DataError(
-            f"{rows:,} rows at {times:,} times are {rows * times:,} values; the limit is "
-            f"{limits.PREDICTED_VALUES:,}. Give fewer rows or times, or predict in parts."
-        )
+def curve_estimate(
+    frailty: RowFrailty, conditional: ValueAndGradient, kind: str, alpha: float
+) -> Estimate:
+    """Return any kind of curve but the hazard, from the conditional cumulative hazards."""
+    distribution = frailty.distribution
+    average = (
+        distribution.expected_events
+        if kind == "expected_events"
+        else distribution.cumulative_hazard
+    )
+    if frailty.cluster_limits is None:
+        value, gradient = average(conditional)
+        return log_estimate(value, *frailty.moments(gradient), SCALES[kind])
+    limits = np.log(conditional.value * frailty.cluster_limits(conditional.gradient_of_log()))
+    value = np.log(average(conditional).value)
+    return Estimate.from_limits(value, stretched_to_contain(value, limits), alpha, SCALES[kind])
 
 
 @dataclass
-class Curves:
-    """The curves of some ``rows`` of one stratum, from a ``start`` of shape (rows or 1, 1).
+class RowCurves:
+    """The curves of some rows of one stratum, given survival to their start.
 
-    A start that was ``asked`` for is a time survived, so one of 0 is after the events at 0.
+    Attributes
+    ----------
+    rows : Array
+        The positions of the rows among all those that were asked for.
+    frailty : RowFrailty
+        Their frailty at the first entry into the stratum.
+    start : Array
+        Of shape (rows, 1), or (1, 1) if the rows share it.
+    start_given : bool
+        Whether the user chose the start, so that one of 0 comes after any events at time 0.
     """
 
     rows: Array
-    hazards: Hazards
-    law: Law
+    stratum: int
+    hazards: RowHazards
+    frailty: RowFrailty
     start: Array
-    asked: bool = False
-
-    @property
-    def _late(self) -> Array:
-        basis = self.hazards.basis
-        return (self.start > basis.entry) | ((self.start == 0) & (self.asked and basis.origin < 0))
+    start_given: bool
 
     @cached_property
-    def before(self) -> Values | None:
-        """The hazard at U = 1 up to the start; None if the curves run from the first entry."""
-        late = self._late
+    def hazard_before_start(self) -> ValueAndGradient | None:
+        """The conditional cumulative hazard at the start; None if all run from the first entry."""
+        late = self._starts_late
         if not late.any():
             return None
         value, gradient = self.hazards.cumulative(self.start)
-        return Values(value * late, gradient * late[:, :, None])
+        return ValueAndGradient(value * late, gradient * late[:, :, None])
 
     @cached_property
-    def survivors(self) -> Law:
-        """The law of the frailty, given survival to the start."""
-        return self.law if self.before is None else self.law.after(self.before)
+    def frailty_at_start(self) -> RowFrailty:
+        """The frailty of those who survive to the start."""
+        before = self.hazard_before_start
+        return self.frailty if before is None else self.frailty.given_survival(before)
 
-    def exposure(self, times: Array) -> Values:
-        """Return the hazard at U = 1, integrated from the start."""
-        entry = self.hazards.basis.entry
-        found = self.hazards.cumulative(np.maximum(times, entry))
-        if self.before is None:
-            return found
-        begun = (times > self.start) | ~self._late
-        value = np.where(begun, np.maximum(found.value - self.before.value, 0), 0)
-        return Values(value, (found.gradient - self.before.gradient) * begun[:, :, None])
+    def conditional_cumulative_hazard(self, times: Array) -> ValueAndGradient:
+        """Return the hazard at a frailty of 1, integrated from the start."""
+        total = self.hazards.cumulative(np.maximum(times, self.hazards.baseline.entry))
+        before = self.hazard_before_start
+        if before is None:
+            return total
+        begun = (times > self.start) | ~self._starts_late
+        value = np.where(begun, np.maximum(total.value - before.value, 0), 0)
+        return ValueAndGradient(value, (total.gradient - before.gradient) * begun[:, :, None])
 
-    def cumulative(self, times: Array) -> Values:
+    def cumulative_hazard(self, times: Array) -> ValueAndGradient:
         """Return minus the log of survival, given survival to the start."""
-        return self.survivors.mixing.cumulative(self.exposure(times))
+        conditional = self.conditional_cumulative_hazard(times)
+        return self.frailty_at_start.distribution.cumulative_hazard(conditional)
 
-    def log_hazard(self, times: Array) -> Values:
-        """Return the log hazard among survivors."""
-        value, gradient = self._own_log_hazard(times)
-        mean = self.law.mixing.log_mean(self.hazards.cumulative(times))
-        return Values(
-            np.where(np.isfinite(value), value + mean.value, value), gradient + mean.gradient
-        )
+    def expected_events(self, times: Array) -> ValueAndGradient:
+        """Return the mean number of events since the start, whatever happened before it."""
+        return self.frailty.distribution.expected_events(self.conditional_cumulative_hazard(times))
 
-    def band(self, times: Array, kind: str) -> Array:
-        """Return the estimate and its limits, as (3, rows, times)."""
-        if kind != "hazard":  # events before the start do not end a count
-            law = self.law if kind == "expected_events" else self.survivors
-            return law.band(self.exposure(times), kind)
+    def log_hazard(self, times: Array) -> ValueAndGradient:
+        """Return the log hazard among those who survive to each time."""
+        value, gradient = self._conditional_log_hazard(times)
+        log_mean = self.frailty.distribution.log_mean(self.hazards.cumulative(times))
+        value = np.where(np.isfinite(value), value + log_mean.value, value)
+        return ValueAndGradient(value, gradient + log_mean.gradient)
+
+    def estimate(self, times: Array, kind: str, alpha: float) -> Estimate:
+        """Return one kind of curve, with the shape (rows, times)."""
+        if kind == "hazard":
+            return self._hazard_estimate(times, alpha)
+        # Events before the start do not end a count, so it is not conditional on survival.
+        frailty = self.frailty if kind == "expected_events" else self.frailty_at_start
+        return curve_estimate(frailty, self.conditional_cumulative_hazard(times), kind, alpha)
+
+    @property
+    def _starts_late(self) -> Array:
+        baseline = self.hazards.baseline
+        skips_events_at_zero = self.start_given and baseline.origin < 0
+        return (self.start > baseline.entry) | ((self.start == 0) & skips_events_at_zero)
+
+    def _hazard_estimate(self, times: Array, alpha: float) -> Estimate:
         value, gradient = self.log_hazard(times)
-        if self.law.own is None:
-            margin = np.nan_to_num(self.law.margin(gradient))
-            return np.exp([value, value - margin, value + margin])
-        own = self._own_log_hazard(times)
-        return holding(np.exp(value), np.exp(own.value) * self.law.own(own.gradient))
+        if self.frailty.cluster_limits is None:
+            variance, df = self.frailty.moments(gradient)
+            return Estimate(value, np.nan_to_num(variance), df, SCALES["hazard"])
+        conditional = self._conditional_log_hazard(times)
+        limits = conditional.value + np.log(self.frailty.cluster_limits(conditional.gradient))
+        limits = stretched_to_contain(value, limits)
+        return Estimate.from_limits(value, limits, alpha, SCALES["hazard"])
 
-    def _own_log_hazard(self, times: Array) -> Values:
-        """Return that at U = 1, which is unknown before the first entry."""
-        basis, (value, gradient) = self.hazards.basis, self.hazards.log_hazard(times)
-        value = np.where(
-            times < basis.entry, np.nan, np.where(times < basis.origin, -np.inf, value)
-        )
-        return Values(value, gradient)
+    def _conditional_log_hazard(self, times: Array) -> ValueAndGradient:
+        """Return the log hazard at a frailty of 1, which is unknown before the first entry."""
+        baseline = self.hazards.baseline
+        value, gradient = self.hazards.log_hazard(times)
+        value = np.where(times < baseline.origin, -np.inf, value)
+        return ValueAndGradient(np.where(times < baseline.entry, np.nan, value), gradient)

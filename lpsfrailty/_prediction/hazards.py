@@ -1,98 +1,151 @@
-"""The hazard and cumulative hazard of given rows at U = 1, with their gradients."""
+"""The conditional hazard and cumulative hazard of given rows, with their gradients."""
 
+from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from lpsfrailty._core.search import Posterior
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._numerics import Array
+from lpsfrailty._fit.lps import SplineSubmodel
+from lpsfrailty._numerics import Array, chunks, groups_of
+from lpsfrailty._numerics.gradient import ValueAndGradient
+
+CHUNK_VALUES = 1 << 18
+"""The most entries of a gradient that stay in the processor's cache."""
 
 
-class Values(NamedTuple):
-    """Values with shape (rows, times), and gradients with a last axis of parameters."""
+def gradient_columns(submodel: SplineSubmodel, stratum: int, all_parameters: bool) -> Array:
+    """Return the places, among the fit's parameters, of those that a stratum's curves depend on.
 
-    value: Array
-    gradient: Array
+    They are the coefficients of functions of time, those that are constant in time, and the
+    parameters of the frailty model. With ``all_parameters`` the rest follow.
+    """
+    fit, structure = submodel.fit, submodel.structure
+    of_hazard = submodel.positions.start + np.r_[structure.timed(stratum), structure.static]
+    everything = np.arange(len(fit.covariance))
+    columns = np.r_[of_hazard, everything[fit.submodels[-1].positions.stop :]]
+    return np.r_[columns, np.setdiff1d(everything, columns)] if all_parameters else columns
 
 
-class Hazards:
-    """Rows of one stratum. ``times`` have shape (rows, times), or (1, times) if shared.
+class RowHazards:
+    """The hazards at a frailty of 1 of some rows of one stratum.
 
-    Gradients are in the parameters listed in ``columns``: those that multiply functions
-    of time, the static ones, the variances with v last, and with ``whole`` the other strata's
-    baselines too.
+    Times have the shape (rows, times), or (1, times) if the rows share them. Gradients are in the
+    ``columns`` that ``gradient_columns`` gives.
     """
 
     def __init__(
-        self, posterior: Posterior, stratum: int, predictors: Predictors, whole: bool
+        self, submodel: SplineSubmodel, stratum: int, predictors: Predictors, columns: Array
     ) -> None:
-        structure = self._structure = posterior.structure
-        self.basis, self._stratum = structure.baselines[stratum], stratum
-        timed = structure.timed(stratum)
-        self.columns = np.r_[timed, structure.static, structure.size : len(posterior.covariance)]
-        if whole:
-            self.columns = np.r_[
-                self.columns, np.setdiff1d(np.arange(structure.size), self.columns)
-            ]
-        self._static = structure.static_columns(predictors)
-        score = self._static @ posterior.mean[structure.static] + predictors.offset
-        self._score = (score - structure.offset_centre)[:, None]
-        # Without time-varying effects all the rows share one curve.
+        structure, parameters = submodel.structure, submodel.parameters
+        self.baseline = structure.baselines[stratum]
+        self.columns = columns
+        self._structure = structure
+        self._stratum = stratum
+        self._static_columns = structure.static_columns(predictors)
+        log_risk = self._static_columns @ parameters[structure.static] + predictors.offset
+        self._log_risk = (log_risk - structure.offset_centre)[:, None]
+        # Without time-varying effects all the rows share one function of time.
         varying = predictors.varying if structure.effects else predictors.varying[:1]
         self._multipliers = structure.multipliers(varying)[:, structure.curve_of(stratum)]
-        self._coefficients = self._multipliers * posterior.mean[timed]
+        self._time_coefficients = self._multipliers * parameters[structure.timed(stratum)]
 
-    def log_hazard(self, times: Array) -> Values:
-        """Return the log hazard, which is held at its last value beyond follow-up."""
-        basis = self.basis
+    def log_hazard(self, times: Array) -> ValueAndGradient:
+        """Return the log hazard, which is held at its last value beyond the follow-up."""
         # The hazard at a recorded time is that just before it, whatever the round-off.
-        at = np.maximum(times * (1 - 1e-13), np.nextafter(basis.entry, np.inf))
-        columns = self._structure.timed_columns(self._stratum, at)
-        value = (columns @ self._coefficients[:, :, None])[:, :, 0] - np.log(basis.unit)
-        value = value + self._score
-        return Values(value, self._assemble(columns, np.ones((len(value), 1)), np.ones_like(value)))
+        times = np.maximum(times * (1 - 1e-13), np.nextafter(self.baseline.entry, np.inf))
+        basis = self._structure.timed_columns(self._stratum, times)
+        of_time = (basis @ self._time_coefficients[:, :, None])[:, :, 0]
+        value = of_time - np.log(self.baseline.unit) + self._log_risk
+        gradient = self._gradient(basis, np.ones((len(value), 1)), np.ones_like(value))
+        return ValueAndGradient(value, gradient)
+
+    def cumulative(self, times: Array) -> ValueAndGradient:
+        """Return the hazard integrated from the origin of the stratum's baseline."""
+        baseline = self.baseline
+        basis, hazard, before_segment = self._at_nodes
+        segment, weights = baseline.mesh.rule(times)
+        beyond = times > baseline.end
+        segment[beyond] = len(baseline.mesh)
+        weights[beyond] = 0
+        weights[beyond, 0] = times[beyond] - baseline.end
+        weights[times <= baseline.origin] = 0
+        curve = np.arange(len(hazard))[:, None]
+        within_segment = ((hazard[curve, segment] * weights)[:, :, None] @ basis[segment])[:, :, 0]
+        integrals = before_segment[curve, segment] + within_segment
+        risk = np.exp(np.minimum(self._log_risk, 500)) / baseline.unit
+        value = risk * integrals[:, :, 0]
+        return ValueAndGradient(value, self._gradient(integrals[:, :, 1:], risk, value))
 
     @cached_property
     def _at_nodes(self) -> tuple[Array, Array, Array]:
-        """The nodes' columns after one of ones, their hazards, and the sums before each segment.
+        """The basis and the hazard at the nodes, and their product's integral up to each segment.
 
-        One more segment, with all its weight on one node, carries the last hazard forward.
+        The basis gains a first column of ones, so that the first integral is the hazard's own.
+        One more segment, after the end of follow-up, carries the last hazard forward.
         """
-        structure, mesh = self._structure, self.basis.mesh
-        beyond = np.full((1, mesh.order), np.nextafter(self.basis.end, np.inf))
-        columns = np.vstack([structure.timed_columns(self._stratum, at) for at in (None, beyond)])
-        hazard = np.exp(np.minimum(np.tensordot(self._coefficients, columns, (1, 2)), 500))
-        columns = np.concatenate([np.ones_like(columns[:, :, :1]), columns], axis=2)
-        sums = ((hazard[:, :-1] * mesh.weights).transpose(1, 0, 2) @ columns[:-1]).transpose(
-            1, 0, 2
-        )
-        return columns, hazard, np.cumsum(np.concatenate([0 * sums[:, :1], sums], axis=1), axis=1)
+        structure, mesh = self._structure, self.baseline.mesh
+        beyond = np.full((1, mesh.order), np.nextafter(self.baseline.end, np.inf))
+        basis = np.vstack([structure.timed_columns(self._stratum, at) for at in (None, beyond)])
+        hazard = np.exp(np.minimum(np.tensordot(self._time_coefficients, basis, (1, 2)), 500))
+        basis = np.concatenate([np.ones_like(basis[:, :, :1]), basis], axis=2)
+        weighted = (hazard[:, :-1] * mesh.weights).transpose(1, 0, 2)
+        by_segment = (weighted @ basis[:-1]).transpose(1, 0, 2)
+        by_segment = np.concatenate([np.zeros_like(by_segment[:, :1]), by_segment], axis=1)
+        return basis, hazard, np.cumsum(by_segment, axis=1)
 
-    def cumulative(self, times: Array) -> Values:
-        """Return the hazard integrated from the start of the stratum's mesh."""
-        basis, (columns, hazard, before) = self.basis, self._at_nodes
-        index, weights = basis.mesh.rule(times)
-        past = times > basis.end
-        index[past], weights[past] = len(basis.mesh), 0
-        weights[past, 0] = times[past] - basis.end
-        weights[times <= basis.origin] = 0
-        curve = np.arange(len(hazard))[:, None]
-        sums = (
-            before[curve, index]
-            + ((hazard[curve, index] * weights)[:, :, None] @ columns[index])[:, :, 0]
-        )
-        risk = np.exp(np.minimum(self._score, 500)) / basis.unit
-        value = risk * sums[:, :, 0]
-        return Values(value, self._assemble(sums[:, :, 1:], risk, value))
-
-    def _assemble(self, timed: Array, timed_factor: Array, static_factor: Array) -> Array:
+    def _gradient(self, of_time: Array, time_factor: Array, static_factor: Array) -> Array:
+        """Assemble a gradient from the functions of time and the constant columns."""
         gradient = np.empty((*static_factor.shape, len(self.columns)))
-        first, last = timed.shape[2], timed.shape[2] + self._static.shape[1]
-        np.multiply(timed, (timed_factor * self._multipliers)[:, None], out=gradient[:, :, :first])
+        first = of_time.shape[2]
+        last = first + self._static_columns.shape[1]
+        np.multiply(of_time, (time_factor * self._multipliers)[:, None], out=gradient[:, :, :first])
         np.multiply(
-            static_factor[:, :, None], self._static[:, None], out=gradient[:, :, first:last]
+            static_factor[:, :, None], self._static_columns[:, None], out=gradient[:, :, first:last]
         )
         gradient[:, :, last:] = 0
         return gradient
+
+
+def hazards_in_chunks(
+    submodel: SplineSubmodel, predictors: Predictors, n_times: int
+) -> Iterator[tuple[Array, RowHazards]]:
+    """Yield rows of one stratum at a time, few enough for their gradients to fit in the cache."""
+    positions = np.arange(len(predictors))
+    for stratum, where in groups_of(predictors.stratum):
+        members = positions[where]
+        columns = gradient_columns(submodel, stratum, all_parameters=False)
+        for part in chunks(len(members), CHUNK_VALUES // (max(n_times, 8) * len(columns))):
+            rows = members[part]
+            yield rows, RowHazards(submodel, stratum, predictors.take(rows), columns)
+
+
+def summed_hazards(
+    submodel: SplineSubmodel,
+    predictors: Predictors,
+    start: Array,
+    stop: Array,
+    owner: Array,
+    n_owners: int,
+) -> ValueAndGradient:
+    """Sum, by ``owner``, the rows' cumulative hazards from ``start`` to (rows, times) stops.
+
+    Only a start below 0 takes in the events at time 0. The gradient is in all the parameters.
+    """
+    n_times = stop.shape[1]
+    value = np.zeros((n_owners, n_times))
+    gradient = np.zeros((n_owners, n_times, len(submodel.fit.covariance)))
+    for rows, hazards in hazards_in_chunks(submodel, predictors, n_times):
+        begin = start[rows, None]
+        ends = hazards.cumulative(np.hstack([begin, stop[rows]]).clip(hazards.baseline.origin))
+        stacked = np.concatenate([ends.value[:, :, None], ends.gradient], axis=2)
+        starts_late = (begin > hazards.baseline.entry) | (begin == 0)
+        spans = stacked[:, 1:] - stacked[:, :1] * starts_late[:, :, None]
+        spans *= (stop[rows] > begin)[:, :, None]
+        owners, which = np.unique(owner[rows], return_inverse=True)
+        summing = sparse.csr_array((np.ones(len(rows)), (which, np.arange(len(rows)))))
+        sums = (summing @ spans.reshape(len(rows), -1)).reshape(len(owners), *spans.shape[1:])
+        value[owners] += np.maximum(sums[:, :, 0], 0)
+        gradient[np.ix_(owners, np.arange(n_times), hazards.columns)] += sums[:, :, 1:]
+    return ValueAndGradient(value, gradient)

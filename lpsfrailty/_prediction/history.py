@@ -1,240 +1,257 @@
-"""Reading the past and the future of the subjects of a forecast."""
+"""Reading the past of the subjects of a forecast."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.design import Design
-from lpsfrailty._data.encoder import EncodedData
 from lpsfrailty._data.new_events import read_events_as_fitted
 from lpsfrailty._data.response import read_times, without_time_at_risk
-from lpsfrailty._data.row_linkage import ROUND_OFF, Spells
+from lpsfrailty._data.row_linkage import ROUND_OFF
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._data.selection import read_option
 from lpsfrailty._data.subject_checks import check_people, clusters_are_people
 from lpsfrailty._data.subjects import combined
 from lpsfrailty._errors import DataError, silenced, warn
-from lpsfrailty._formula.factors import Grouping, level_codes
-from lpsfrailty._formula.messages import listed, shown
+from lpsfrailty._fit.cluster_statistics import CensoringIntervals, ClusterStatistics
+from lpsfrailty._fit.lps import SplineSubmodel
+from lpsfrailty._formula.expression import Expression
+from lpsfrailty._formula.factors import Grouping
+from lpsfrailty._formula.messages import listed
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._numerics import Array, run_starts
-from lpsfrailty._prediction.curves import times_as_given
+from lpsfrailty._prediction.hazards import summed_hazards
 
 
-class Path(NamedTuple):
-    """Covariates that hold from ``start`` until the track's next row; sorted by track.
+class PastRows(NamedTuple):
+    """A history's rows that were at risk of one submodel's event, on that submodel's clock.
 
-    A subject has a track for each stratum in which they are at risk as their history ends.
+    ``since_origin`` flags the rows whose subject is also known to have survived up to their start,
+    because the model conditions on entry.
     """
 
-    subject: Array
-    track: Array
-    start: Array
-    predictors: Predictors
+    submodel: SplineSubmodel
+    rows: Rows
+    since_origin: Array | None
+
+    def statistics(self, n_clusters: int) -> ClusterStatistics:
+        """Sum the rows within clusters, as the likelihood does."""
+        submodel, rows = self.submodel, self.rows
+        assert rows.cluster is not None
+        start, stop, upper = submodel.structure.clock.spans(rows, slice(None))
+        if start is None:
+            start = np.full(len(rows), -np.inf)
+        elif self.since_origin is not None:
+            start = np.where(self.since_origin, -np.inf, start)
+        intervals = CensoringIntervals.empty(len(submodel.fit.covariance))
+        if upper is not None and len(chosen := np.flatnonzero(np.isfinite(upper))):
+            chosen = chosen[np.argsort(rows.cluster[chosen], kind="stable")]
+            spans = rows.predictors.take(chosen), stop[chosen], upper[chosen, None]
+            value, gradient = summed_hazards(submodel, *spans, np.arange(len(chosen)), len(chosen))
+            intervals = CensoringIntervals(
+                rows.cluster[chosen], np.ones(len(chosen)), value[:, 0], gradient[:, 0]
+            )
+        value, gradient = summed_hazards(
+            submodel, rows.predictors, start, stop[:, None], rows.cluster, n_clusters
+        )
+        events = np.bincount(rows.cluster, rows.event, n_clusters).astype(np.int64)
+        return ClusterStatistics(events, value[:, 0], gradient[:, 0], intervals)
 
 
+@dataclass(frozen=True, eq=False)
 class History:
     """Rows like those of the fit. Subjects are numbered in the order in which they appear.
 
-    Each subject's forecast runs from ``end``. They have ``survived`` that time, unless their clock
-    starts again there: then events at time 0 are still to come, and it is minus infinity.
+    Attributes
+    ----------
+    frame : pandas.DataFrame
+        The user's rows that have time at risk.
+    by_submodel : tuple of Predictors
+        Their covariates, coded for each submodel.
+    past : sequence of PastRows
+        Those at risk in each submodel. The last has all the rows, and is the one to be forecast.
+    labels : pandas.Index
+        The subjects.
+    subject_column : str, optional
+        The column that named them, if one did.
+    clusters : Grouping, optional
+        The clusters of the rows, if the model has any.
+    last_rows : Array
+        The rows whose covariates carry on, sorted by subject. A subject has one for each stratum
+        in which they are at risk as their history ends.
+    survived : Array
+        The time that each subject has survived. It is minus infinity if their clock starts again,
+        since events at time 0 are then still to come.
     """
 
-    def __init__(self, design: Design, history: Any, subject: Any) -> None:
-        self._design, self._frame = design, as_frame(history, "history")
-        table, formula = Table(self._frame, "history"), design.encoder.formula
-        if not len(table):
-            raise DataError("history has no rows. For someone without a past, use predict().")
-        _require(table, [*formula.response.expressions, *formula.predictors, *formula.cluster])
-        if subject is None and design.subjects is not None and design.subjects.name in table.names:
-            subject = design.subjects.name
-        self._column = subject if isinstance(subject, str) else None
-        self._named = subject is not None
-        given = None if subject is None else read_option("subject", subject, table)
-        event = _events(design, table)
-        empty = without_time_at_risk(formula.response, table, event)
-        if empty.any() and not empty.all():
-            rows_named = listed(table.index[empty])
-            warn(f"Dropped rows {rows_named} of history, which have no time at risk and no event.")
-            self._frame, table, event = self._frame[~empty], table.select(~empty), event[~empty]
-            given = None if given is None else given[~empty]
-        self._clusters = Grouping(formula.cluster, table) if formula.cluster else None
-        codes, self.labels = self._subjects(table, given)
-        times = read_times(formula.response, table)
-        upper = times.upper
-        if upper is not None:
-            event, upper = upper == times.stop, np.where(upper == times.stop, np.inf, upper)
-        cluster = codes if self._clusters is None else self._clusters.codes
-        predictors = _encoded(design, self._frame, "history").predictors
-        self.rows = rows = Rows(
-            predictors, times.start, times.stop, event, upper, np.ones(len(table)), cluster, codes
+    frame: pd.DataFrame
+    by_submodel: tuple[Predictors, ...]
+    past: Sequence[PastRows]
+    labels: pd.Index
+    subject_column: str | None
+    clusters: Grouping | None
+    last_rows: Array
+    survived: Array
+
+    @property
+    def design(self) -> Design:
+        """The design of the submodel to be forecast."""
+        return self.past[-1].submodel.design
+
+    @property
+    def rows(self) -> Rows:
+        """All the rows, on the clock of the forecast."""
+        return self.past[-1].rows
+
+    @property
+    def end(self) -> Array:
+        """The time from which each subject's forecast runs."""
+        return np.maximum(self.survived, 0)
+
+    @property
+    def subject_of_last_rows(self) -> Array:
+        """The subject of each of the ``last_rows``."""
+        assert self.rows.subject is not None
+        return self.rows.subject[self.last_rows]
+
+    @property
+    def cluster(self) -> Array:
+        """Each subject's cluster."""
+        assert self.rows.cluster is not None
+        return self.rows.cluster[self.last_rows[run_starts(self.subject_of_last_rows)]]
+
+    def statistics(self) -> list[ClusterStatistics]:
+        """Return what the rows say of each cluster's frailty, through each submodel."""
+        return [past.statistics(self.rows.n_clusters) for past in self.past]
+
+
+def read_history(submodel: SplineSubmodel, history: Any, subject: Any) -> History:
+    """Read the history for a model of one hazard; ``subject`` says who is who."""
+    design, frame = submodel.design, as_frame(history, "history")
+    table, formula = history_table(frame), design.encoder.formula
+    require_columns(table, [*formula.response.expressions, *formula.predictors, *formula.cluster])
+    if subject is None and design.subjects is not None and design.subjects.name in table.names:
+        subject = design.subjects.name
+    subject_column = subject if isinstance(subject, str) else None
+    named = None if subject is None else read_option("subject", subject, table)
+    event = history_events(design, table)
+    empty = without_time_at_risk(formula.response, table, event)
+    if empty.any() and not empty.all():
+        dropped = listed(table.index[empty])
+        warn(f"Dropped rows {dropped} of history, which have no time at risk and no event.")
+        frame, table, event = frame[~empty], table.select(~empty), event[~empty]
+        named = None if named is None else named[~empty]
+    clusters = Grouping(formula.cluster, table) if formula.cluster else None
+    codes, labels = _subjects(table, named, subject_column, clusters)
+    times = read_times(formula.response, table)
+    upper = times.upper
+    if upper is not None:
+        event = upper == times.stop
+        upper = np.where(event, np.inf, upper)
+    cluster = codes if clusters is None else clusters.codes
+    predictors = complete_predictors(design, frame, "history")
+    rows = Rows(
+        predictors, times.start, times.stop, event, upper, np.ones(len(table)), cluster, codes
+    )
+    if named is not None:
+        check_people(rows, labels, table.index)
+    elif reason := _why_not_one_person(design, rows, codes):
+        raise DataError(f"{reason} Pass subject= to say which rows of history are one person.")
+    if rows.start is None:
+        _check_gap_times(rows, codes)
+    truncated = submodel.left_truncated and rows.start is not None
+    past = PastRows(submodel, rows, rows.entering > 0 if truncated else None)
+    last_rows, survived = rows_that_carry_on(rows, codes)
+    return History(
+        frame, (predictors,), [past], labels, subject_column, clusters, last_rows, survived
+    )
+
+
+def history_table(frame: pd.DataFrame) -> Table:
+    """Return a history's columns, refusing one without rows."""
+    table = Table(frame, "history")
+    if not len(table):
+        raise DataError("history has no rows. For someone without a past, use predict().")
+    return table
+
+
+def history_events(design: Design, table: Table) -> Array:
+    """Flag the rows of a history that end in an event, refusing a missing status."""
+    values = read_events_as_fitted(design, table, require_same_coding=True)
+    if np.isnan(values).any():
+        raise DataError(f"The event is missing in rows {listed(table.index[np.isnan(values)])}.")
+    return values == 1
+
+
+def require_columns(table: Table, expressions: Sequence[Expression]) -> None:
+    """Refuse a table that lacks a column, by asking it for each."""
+    for part in expressions:
+        for name in part.columns:
+            table[name]
+
+
+def complete_predictors(design: Design, frame: pd.DataFrame, name: str) -> Predictors:
+    """Code the rows of the argument ``name``, refusing any with a missing covariate."""
+    with silenced():
+        encoded = design.encode(frame)
+    if not encoded.complete.all():
+        raise DataError(
+            f"Rows {listed(frame.index[~encoded.complete])} of {name} have missing covariates. "
+            "A forecast rests on every row, so fill them in."
         )
-        self._check(table.index)
-        self._last, self.survived = _last_rows(rows, codes)
-        self._subject, self.end = codes[self._last], np.maximum(self.survived, 0)
-        self.cluster = cluster[self._last[run_starts(self._subject)]]
-
-    def path(self, future: Any) -> Path:
-        """Return the covariates from the end of each history: the last ones, then ``future``'s."""
-        subject, carried = self._subject, self._frame.iloc[self._last]
-        tracks, latest = np.arange(len(subject)), self.rows.predictors.take(self._last)
-        if future is None or not len(future := as_frame(future, "future")):
-            return Path(subject, tracks, self.survived[subject], latest)
-        table = Table(future, "future")
-        start, stop = self._future_times(table)
-        chosen, track = self._pairs(self._owners(table), len(table))
-        self._check_columns(table)
-        absent = {name: carried[name].array[track] for name in carried if name not in future}
-        future = future.iloc[chosen]
-        future = pd.concat([future, pd.DataFrame(absent, index=future.index)], axis=1)
-        coming = _encoded(self._design, future, "future").predictors
-        kept = self._in_own_stratum(table, chosen, track, coming.stratum)
-        chosen, track, coming = chosen[kept], track[kept], coming.take(kept)
-        start, stop = start[chosen], stop[chosen]
-        self._check_times(start, stop, track, table.index[chosen])
-        both = zip(vars(latest).values(), vars(coming).values(), strict=True)
-        used = np.r_[tracks >= 0, stop > self.end[subject[track]]]
-        track, start = np.r_[tracks, track], np.r_[np.zeros(len(tracks)), start]
-        order = (order := np.lexsort((start, track)))[used[order]]
-        start = np.maximum(np.where(start > 0, start, -np.inf), self.survived[subject[track]])
-        parts: list[Any] = [None if a is None else np.r_[a, b] for a, b in both]
-        predictors = Predictors(*parts)
-        return Path(subject[track[order]], track[order], start[order], predictors.take(order))
-
-    def _pairs(self, owner: Array | None, count: int) -> tuple[Array, Array]:
-        """Pair each row of the future with every track of its subject, or of everyone."""
-        first, size = np.zeros(count, dtype=np.intp), np.full(count, len(self._subject))
-        if owner is not None:
-            first, size = np.searchsorted(self._subject, owner), np.bincount(self._subject)[owner]
-        chosen = np.repeat(np.arange(count), size)
-        return chosen, np.arange(len(chosen)) + (first - np.cumsum(size) + size)[chosen]
-
-    def _in_own_stratum(self, future: Table, chosen: Array, track: Array, stratum: Array) -> Array:
-        """Flag the pairs that hold: of several tracks, a row follows the one in its stratum."""
-        subject = self._subject[track]
-        kept = stratum == self.rows.predictors.stratum[self._last[track]]
-        kept |= np.bincount(self._subject)[subject] == 1
-        pair = combined(chosen, subject)
-        if len(bad := np.flatnonzero(np.bincount(pair, kept)[pair] == 0)):
-            raise DataError(
-                f"Subject {shown(self.labels[subject[bad[0]]])} is at risk in several strata as "
-                f"the history ends, and row {shown(future.index[chosen[bad[0]]])} of future is "
-                "in none of them. Forecast each stratum under a subject= label of its own."
-            )
-        return kept
-
-    def _check_times(self, start: Array, stop: Array, track: Array, index: pd.Index) -> None:
-        """Refuse rows of the future that overlap, and question those that are already past."""
-        spells = Spells(start, stop, np.zeros(len(start), bool), np.ones(len(start)))
-        (earlier, later), subject = spells.neighbours(track), self._subject[track]
-        if len(bad := np.flatnonzero(spells.gaps(earlier, later) < 0)):
-            raise DataError(
-                f"Rows {shown(index[earlier[bad[0]]])} and {shown(index[later[bad[0]]])} of "
-                f"future overlap for subject {shown(self.labels[subject[later[bad[0]]]])}."
-            )
-        if (over := stop <= self.end[subject]).any():
-            warn(
-                f"Rows {listed(index[over].unique())} of future are over before the history ends "
-                f"for subject {listed(self.labels[np.unique(subject[over])])}, and are not used "
-                "there. The times of future are on the model's own clock, even with ahead=True."
-            )
-
-    def _subjects(self, table: Table, subject: pd.Series | None) -> tuple[Array, pd.Index]:
-        if subject is not None:
-            codes, labels = pd.factorize(subject)
-            if codes.min() < 0:
-                raise DataError(f"The subject is missing in rows {listed(table.index[codes < 0])}.")
-            return codes, pd.Index(labels, name=self._column or "subject")
-        if self._clusters is None:
-            return np.zeros(len(table), dtype=np.intp), pd.RangeIndex(1)
-        codes, order = pd.factorize(self._clusters.codes)
-        return codes, self._clusters.labels[order].to_flat_index()
-
-    def _check(self, index: pd.Index) -> None:
-        rows = self.rows
-        assert rows.subject is not None
-        if self._named:
-            check_people(rows, self.labels, index)
-        elif doubt := _why_not_one_person(self._design, rows, rows.subject):
-            raise DataError(f"{doubt} Pass subject= to say which rows of history are one person.")
-        if rows.start is None:
-            latest = _last_of(combined(rows.subject, rows.predictors.stratum))
-            if not np.delete(rows.failed, latest).all():
-                warn(
-                    "A subject's rows were taken as gap times, in the order given, though some "
-                    "before the last are censored. If they are units side by side, give each its "
-                    "own label with subject=."
-                )
-
-    def _check_columns(self, future: Table) -> None:
-        """Question a future whose covariates may be misspelt, and so would not take effect."""
-        wanted = {name for part in self._design.encoder.formula.predictors for name in part.columns}
-        absent = wanted - set(future.names)
-        strange = set(future.names) - {*Table(self._frame).names, "start", "stop"}
-        if absent and (strange or absent == wanted):
-            warn(
-                f"future has no column {listed(sorted(absent))}, so the history's last values "
-                "carry on."
-                + f" It has {listed(sorted(strange))}, which is not used."
-                * bool(strange)
-            )
-
-    def _future_times(self, table: Table) -> tuple[Array, Array]:
-        response = self._design.encoder.formula.response
-        if response.start is not None:
-            _require(table, [response.start, response.stop])
-            times = read_times(response, table)
-            assert times.start is not None
-            return times.start, times.stop
-        start, stop = (
-            times_as_given(table[name], f"future's {name}") for name in ("start", "stop")
-        )
-        if np.any(stop <= start):
-            rows = listed(table.index[stop <= start])
-            raise DataError(f"In future, stop must be after start, but is not in rows {rows}.")
-        return start, stop
-
-    def _owners(self, table: Table) -> Array | None:
-        """Return the subject of each row of the future; None if it is everyone's."""
-        parts = self._design.encoder.formula.cluster
-        if self._column in table.names:
-            owner = level_codes(table[self._column], self.labels)
-        elif self._clusters and all(name in table.names for p in parts for name in p.columns):
-            if self._clusters.codes.max() + 1 < len(self.labels):
-                raise DataError("future must have the column that says who the subject is.")
-            by_cluster = np.append(np.argsort(self.cluster), -1)
-            owner = by_cluster[self._clusters.lookup(table)]
-        else:
-            return None
-        if owner.min() < 0:
-            raise DataError(
-                f"Rows {listed(table.index[owner < 0])} of future are of subjects that history "
-                "does not have."
-            )
-        return owner
+    return encoded.predictors
 
 
-def _last_of(group: Array) -> Array:
+def rows_that_carry_on(rows: Rows, subject: Array) -> tuple[Array, Array]:
+    """Return the ``last_rows`` of a history, and the time that each subject has survived.
+
+    If none of a subject's gap times is still running, the clock starts again after their last row.
+    """
+    subject_and_stratum = combined(subject, rows.predictors.stratum)
+    running = np.arange(len(rows))
+    if rows.start is None:
+        running = last_of_each(subject_and_stratum)
+        running = running[~rows.failed[running]]
+    survived = np.full(subject.max() + 1, -np.inf)
+    np.maximum.at(survived, subject[running], rows.stop[running])
+    running = running[rows.stop[running] >= survived[subject[running]] * (1 - ROUND_OFF)]
+    restarting = last_of_each(subject)[survived < 0]
+    candidates = np.r_[running[np.argsort(rows.stop[running])], restarting]
+    return candidates[last_of_each(subject_and_stratum[candidates])], survived
+
+
+def last_of_each(group: Array) -> Array:
     """Return the last row of each group, in the order given."""
     order = np.argsort(group, kind="stable")
     return order[np.append(run_starts(group[order])[1:], len(group)) - 1]
 
 
-def _last_rows(rows: Rows, subject: Array) -> tuple[Array, Array]:
-    """Return the rows that carry on, sorted by subject, and the time that each subject survived.
+def _subjects(
+    table: Table, named: pd.Series | None, column: str | None, clusters: Grouping | None
+) -> tuple[Array, pd.Index]:
+    """Number the subjects: those named, or else the clusters, or else one for all the rows."""
+    if named is not None:
+        codes, labels = pd.factorize(named)
+        if codes.min() < 0:
+            raise DataError(f"The subject is missing in rows {listed(table.index[codes < 0])}.")
+        return codes, pd.Index(labels, name=column or "subject")
+    if clusters is None:
+        return np.zeros(len(table), dtype=np.intp), pd.RangeIndex(1)
+    codes, order = pd.factorize(clusters.codes)
+    return codes, clusters.labels[order].to_flat_index()
 
-    If no gap time is still running, the clock starts again after the subject's last row.
-    """
-    running = np.arange(len(rows))
-    if rows.start is None:
-        running = _last_of(combined(subject, rows.predictors.stratum))
-        running = running[~rows.failed[running]]
-    survived = np.full(subject.max() + 1, -np.inf)
-    np.maximum.at(survived, subject[running], rows.stop[running])
-    running = running[rows.stop[running] >= survived[subject[running]] * (1 - ROUND_OFF)]
-    running = np.r_[running[np.argsort(rows.stop[running])], _last_of(subject)[survived < 0]]
-    return running[_last_of(combined(subject, rows.predictors.stratum)[running])], survived
+
+def _check_gap_times(rows: Rows, subject: Array) -> None:
+    last = last_of_each(combined(subject, rows.predictors.stratum))
+    if not np.delete(rows.failed, last).all():
+        warn(
+            "A subject's rows were taken as gap times, in the order given, though some "
+            "before the last are censored. If they are units side by side, give each its "
+            "own label with subject=."
+        )
 
 
 def _why_not_one_person(design: Design, rows: Rows, group: Array) -> str | None:
@@ -249,35 +266,9 @@ def _why_not_one_person(design: Design, rows: Rows, group: Array) -> str | None:
         unbroken = not gaps.any()
     if clusters_are_people(fitted):
         return None
-    joined = fitted.subjects.source == "times" and not fitted.subjects.doubtful
-    if unbroken and (joined or fitted.cluster is None) and design.subjects is None:
+    linked_by_times = fitted.subjects.source == "times" and not fitted.subjects.doubtful
+    if unbroken and (linked_by_times or fitted.cluster is None) and design.subjects is None:
         return None
     if fitted.cluster is None:
         return "The rows of history may be one person's or several people's."
     return "Some rows share a cluster, and the fitted data do not show a cluster to be one person."
-
-
-def _require(table: Table, expressions: list[Any]) -> None:
-    """Name any column that is absent."""
-    for part in expressions:
-        for name in part.columns:
-            table[name]
-
-
-def _encoded(design: Design, frame: pd.DataFrame, name: str) -> EncodedData:
-    with silenced():
-        encoded = design.encode(frame)
-    if not encoded.complete.all():
-        raise DataError(
-            f"Rows {listed(frame.index[~encoded.complete])} of {name} have missing covariates. "
-            "A forecast rests on every row, so fill them in."
-        )
-    return encoded
-
-
-def _events(design: Design, table: Table) -> Array:
-    """Flag the rows of a history that end in an event, refusing a missing status."""
-    values = read_events_as_fitted(design, table, require_same_coding=True)
-    if np.isnan(values).any():
-        raise DataError(f"The event is missing in rows {listed(table.index[np.isnan(values)])}.")
-    return values == 1

@@ -1,4 +1,4 @@
-"""Who is who in a new sample, read as in the fitted one."""
+"""The weights with which each subject of a new sample counts once, found as in the fit."""
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,19 @@ from lpsfrailty._formula.table import Table
 from lpsfrailty._numerics import Array
 
 
-def head_count(design: Design, frame: pd.DataFrame) -> Array:
-    """Return each row's share of its person: all goes to their entry, if the times are there."""
-    table, formula, subject = Table(frame, "newdata"), design.encoder.formula, None
-    weight = np.ones(len(table))
+def new_subject_weights(design: Design, subjects: pd.Index | None, frame: pd.DataFrame) -> Array:
+    """Return each row's share of its subject.
+
+    If the frame has the design's start and stop times, all of a subject's weight goes to the row
+    in which they enter. Otherwise their rows share it equally. ``subjects`` are those of the fit,
+    under the name of their column.
+    """
+    table, formula = Table(frame, "newdata"), design.encoder.formula
+    weight, subject = np.ones(len(table)), None
     if not len(table):
         return weight
-    if design.subjects is not None and design.subjects.name in table.names:
-        subject = pd.factorize(table[design.subjects.name])[0]
+    if subjects is not None and subjects.name in table.names:
+        subject = pd.factorize(table[subjects.name])[0]
         if subject.min() < 0:
             rows = listed(table.index[subject < 0])
             raise DataError(f"The subject is missing in rows {rows} of newdata.")
@@ -30,36 +35,40 @@ def head_count(design: Design, frame: pd.DataFrame) -> Array:
         if weight.min() == 1:
             return weight
     try:
-        found = _spells(design, table)
+        at_risk = _spells(design, table)
     except DataError as error:
         warn(f"The times in newdata were not used to find each person's first row. {error}")
         return weight
-    if found is None:
+    if at_risk is None:
         return weight
-    spells, kept = found
+    spells, kept = at_risk
     table, weight = table.select(kept), np.zeros(len(kept))
     if subject is not None:
-        who = from_labels(spells, subject[kept], _codes(table, formula.strata))
+        linked = from_labels(spells, subject[kept], _distinct_values(table, formula.strata))
     else:
-        cluster = _codes(table, formula.cluster) if _has(table, formula.cluster) else None
-        who = from_times(spells, cluster, lambda: _codes(table, formula.predictors))
-    if who.doubtful:
-        warn(
-            f"newdata does not make plain who is who, so as many as {who.doubtful:,} of its rows "
-            "may be miscounted. Give one row for each person, without the response."
+        cluster = (
+            _distinct_values(table, formula.cluster)
+            if _has_columns(table, formula.cluster)
+            else None
         )
-    weight[kept] = who.weight
+        linked = from_times(spells, cluster, lambda: _distinct_values(table, formula.predictors))
+    if linked.doubtful:
+        warn(
+            f"newdata does not make plain who is who, so as many as {linked.doubtful:,} of its "
+            "rows may be miscounted. Give one row for each person, without the response."
+        )
+    weight[kept] = linked.weight
     return weight
 
 
 def _spells(design: Design, table: Table) -> tuple[Spells, Array] | None:
     """Return the start-stop rows that have time at risk, and flag them; None without times."""
     response = design.encoder.formula.response
-    if response.start is None or not _has(table, [response.start, response.stop]):
+    if response.start is None or not _has_columns(table, [response.start, response.stop]):
         return None
     event = np.zeros(len(table), dtype=bool)
     with silenced():
-        if _has(table, response.expressions):
+        if _has_columns(table, response.expressions):
             event = read_events_as_fitted(design, table) == 1
         if not (kept := ~without_time_at_risk(response, table, event)).any():
             return None
@@ -68,11 +77,11 @@ def _spells(design: Design, table: Table) -> tuple[Spells, Array] | None:
     return Spells(times.start, times.stop, event[kept], np.ones(len(times.stop))), kept
 
 
-def _has(table: Table, parts: list[Expression]) -> bool:
+def _has_columns(table: Table, parts: list[Expression]) -> bool:
     return bool(parts) and all(name in table.names for part in parts for name in part.columns)
 
 
-def _codes(table: Table, parts: list[Expression]) -> Array:
+def _distinct_values(table: Table, parts: list[Expression]) -> Array:
     """Number the distinct values of those columns of the ``parts`` that the table has."""
     codes = np.zeros(len(table), dtype=np.intp)
     for name in sorted({name for part in parts for name in part.columns} & set(table.names)):

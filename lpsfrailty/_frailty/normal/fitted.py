@@ -18,6 +18,7 @@ from lpsfrailty._frailty.normal.parameters import (
     NormalVariance,
     SharedVarianceAmongLevels,
 )
+from lpsfrailty._frailty.normal.predictor import NormalEffectsPredictor
 from lpsfrailty._frailty.normal.small_sample import multilevel_correction
 from lpsfrailty._numerics import Array
 
@@ -77,6 +78,10 @@ class FittedNormalEffects(FittedFrailty[LPSFit]):
             for entry, pair in enumerate(term.pairs, where.start + term.width)
         ]
         return {**self.components, **{each.name: each for each in correlations}}
+
+    @cached_property
+    def predictor(self) -> NormalEffectsPredictor:
+        return NormalEffectsPredictor(self.fit)
 
     def notes(self) -> list[str]:
         return doubtful_variances(self.fit.design)

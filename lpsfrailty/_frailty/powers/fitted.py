@@ -9,6 +9,7 @@ from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._fit.frailty import FittedFrailty, FrailtyParameter, LikelihoodRatioTest
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._frailty.powers.distribution import PowerFrailtyPredictor
 from lpsfrailty._frailty.powers.integral import EventCounts
 from lpsfrailty._frailty.powers.model import LARGEST_POWER, POWER_NAME
 from lpsfrailty._frailty.shared.fitted import SharedVariance
@@ -83,6 +84,10 @@ class FittedPoweredFrailty(FittedFrailty[LPSFit]):
         # The subjects' column may itself be called "power".
         key = variance.name if variance.name != POWER_NAME else f"frailty({variance.name})"
         return {key: variance, POWER_NAME: self.power}
+
+    @cached_property
+    def predictor(self) -> PowerFrailtyPredictor:
+        return PowerFrailtyPredictor(self.fit)
 
     @cached_property
     def event_counts(self) -> EventCounts:

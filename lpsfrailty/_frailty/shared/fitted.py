@@ -11,6 +11,7 @@ from lpsfrailty._fit.fit import FitT
 from lpsfrailty._fit.frailty import FittedFrailty, FrailtyParameter, variance_limits
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.small_sample import SmallSampleCorrection
+from lpsfrailty._frailty.shared.predictor import SharedFrailtyPredictor
 from lpsfrailty._frailty.shared.small_sample import shared_correction
 from lpsfrailty._numerics import Array, exp
 
@@ -96,6 +97,10 @@ class FittedSharedFrailty(FittedFrailty[LPSFit]):
     @property
     def parameters(self) -> dict[str, FrailtyParameter[LPSFit]]:
         return {self._variance.name: self._variance} if self._variance else {}
+
+    @cached_property
+    def predictor(self) -> SharedFrailtyPredictor:
+        return SharedFrailtyPredictor(self.fit)
 
     def small_sample_correction(self) -> SmallSampleCorrection | None:
         correction = None

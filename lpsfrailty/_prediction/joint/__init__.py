@@ -1,1 +1,1 @@
-"""Predictions of the joint model of recurrences and death."""
+"""What is particular to the curves of a joint model of recurrences and death."""

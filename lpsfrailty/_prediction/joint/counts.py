@@ -1,121 +1,129 @@
-"""The mean number of events before death, given the frailty's law on a grid of nodes.
+"""One subject's mean number of events before death, on a grid of time cells.
 
-Gradients are in all the joint model's parameters, which end with the power and v.
+The cumulative hazards that come in are at a frailty of 1, and have the shape (times,). That of
+recurrence is taken at the edges of the cells, and that of death in their middles. Gradients are in
+all the joint model's parameters, which end with the power and the frailty parameter.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
 
+from lpsfrailty._frailty.powers.distribution import SubjectQuadrature
 from lpsfrailty._numerics import Array
-from lpsfrailty._prediction.hazards import Values
+from lpsfrailty._numerics.gradient import ValueAndGradient
 
-CELLS = 64
-"""Of the grid on which the renewal equation is solved."""
-
-
-class Law(NamedTuple):
-    """One subject's log frailties and their weights, with the gradients of the log weights."""
-
-    log_frailty: Array
-    weights: Array
-    scores: Array
-    power: float
-
-    def mean(self, values: Array, gradient: Array) -> Values:
-        """Average (nodes, times) values, given the averaged gradient at fixed weights."""
-        return Values(self.weights @ values, gradient + (values.T * self.weights) @ self.scores)
+RENEWAL_CELLS = 64
+"""The cells of the grid on which the renewal equation is solved."""
+_POWER_COLUMN = -2
+_NEGLIGIBLE_NODE = 1e-9
 
 
-def _alive(law: Law, terminal: Values) -> tuple[Array, Array]:
-    """Return survival at each node and time, and each node's multiple of the hazard of death."""
-    factor = np.exp(np.minimum(law.power * law.log_frailty, 300))
-    return np.exp(-np.outer(factor, terminal.value)), factor
+def cumulative_incidence(
+    nodes: SubjectQuadrature, recurrent: ValueAndGradient, terminal: ValueAndGradient
+) -> ValueAndGradient:
+    """Return the chance of an event that happens at most once, by each edge."""
+    frailty, alive = np.exp(nodes.log_frailty), _survival(nodes, terminal)
+    hazard = np.outer(frailty, recurrent.value)
+    event_free = np.exp(-hazard)
+    events = np.diff(-np.expm1(-hazard)) * alive
+    weights = nodes.weights * frailty
+    by_cell_end = weights @ (event_free[:, 1:] * alive)
+    by_cell_start = weights @ (event_free[:, :-1] * alive)
+    gradient = (
+        by_cell_end[:, None] * recurrent.gradient[1:]
+        - by_cell_start[:, None] * recurrent.gradient[:-1]
+    )
+    return _accumulated(nodes, terminal, events, gradient)
 
 
-def _through_death(law: Law, terminal: Values, factor: Array, terms: Array) -> Array:
-    """Return the gradient of the mean of (nodes, times) terms that are multiples of survival."""
-    weights = law.weights * factor
-    gradient = -(weights @ terms)[:, None] * terminal.gradient
-    gradient[:, -2] -= (weights * law.log_frailty) @ terms * terminal.value
-    return gradient
+def calendar_count(
+    nodes: SubjectQuadrature,
+    recurrent: ValueAndGradient,
+    terminal: ValueAndGradient,
+    unit_in_cells: Array,
+) -> ValueAndGradient:
+    """Return the count by each edge, when the clock of recurrences runs on after each.
 
-
-def risk(law: Law, terminal: Values) -> Values:
-    """Return the chance of death, for cumulative hazards at U = 1 with shape (times,)."""
-    alive, factor = _alive(law, terminal)
-    dead = -np.expm1(-np.outer(factor, terminal.value))
-    return law.mean(dead, -_through_death(law, terminal, factor, alive))
-
-
-def _running(found: Values) -> Values:
-    return Values(*(np.cumsum(np.insert(part, 0, 0, axis=0), axis=0) for part in found))
-
-
-def incidence(law: Law, first: Values, terminal: Values) -> Values:
-    """Return the chance of an event that happens once, at the edges of some cells.
-
-    Its hazard ``first`` is taken at the edges, and ``terminal`` in the middle of each cell.
+    A unit of recorded time holds one event at most. ``unit_in_cells`` is its length over that of
+    each cell, and 0 for exact times.
     """
-    frailty, (alive, factor) = np.exp(law.log_frailty), _alive(law, terminal)
-    exposure = np.outer(frailty, first.value)
-    waiting, terms = np.exp(-exposure), np.diff(-np.expm1(-exposure)) * alive
-    gradient, weights = _through_death(law, terminal, factor, terms), law.weights * frailty
-    for ends, sign in ((slice(1, None), 1), (slice(-1), -1)):
-        gradient += sign * (weights @ (waiting[:, ends] * alive))[:, None] * first.gradient[ends]
-    return _running(law.mean(terms, gradient))
+    frailty, alive = np.exp(nodes.log_frailty), _survival(nodes, terminal)
+    hazard = np.outer(frailty, np.diff(recurrent.value))
+    events = hazard * special.exprel(-hazard * unit_in_cells) * alive
+    by_hazard = (nodes.weights * frailty) @ (np.exp(-hazard * unit_in_cells) * alive)
+    gradient = by_hazard[:, None] * np.diff(recurrent.gradient, axis=0)
+    return _accumulated(nodes, terminal, events, gradient)
 
 
-def calendar_count(law: Law, recurrent: Values, terminal: Values, units: Array) -> Values:
-    """Return the count at the edges of some cells, with hazards taken as for ``incidence``.
-
-    A cell is 1 / ``units`` of the resolution long, and a unit of time records one event at most.
-    """
-    frailty, (alive, factor) = np.exp(law.log_frailty), _alive(law, terminal)
-    expected = np.outer(frailty, np.diff(recurrent.value))
-    terms = expected * special.exprel(-expected * units) * alive
-    slope = (law.weights * frailty) @ (np.exp(-expected * units) * alive)
-    gradient = slope[:, None] * np.diff(recurrent.gradient, axis=0)
-    return _running(law.mean(terms, gradient + _through_death(law, terminal, factor, terms)))
-
-
-def cell_rule() -> tuple[Array, Array]:
+def cell_means_rule() -> tuple[Array, Array]:
     """Return points in units of a cell, and the (cells, points) matrix of means over each cell.
 
     The frailest have most of their gaps early in the first cell, so it is cut ever finer.
     """
-    edges = np.r_[0, 0.5 ** np.arange(14, 0, -1), np.arange(1, CELLS + 1)]
+    edges = np.r_[0, 0.5 ** np.arange(14, 0, -1), np.arange(1, RENEWAL_CELLS + 1)]
     nodes, weights = np.polynomial.legendre.leggauss(2)
     half = np.diff(edges)[:, None] / 2
     points = (edges[:-1, None] + half * (1 + nodes)).ravel()
-    return points, (points // 1 == np.arange(CELLS)[:, None]) * (half * weights).ravel()
+    return points, (points // 1 == np.arange(RENEWAL_CELLS)[:, None]) * (half * weights).ravel()
 
 
-def renewal_count(law: Law, first: Values, gaps: Values, means: Array, terminal: Values) -> Values:
-    """Return the count at the edges of equal cells, when each event restarts the clock.
+def renewal_count(
+    nodes: SubjectQuadrature,
+    next_event: ValueAndGradient,
+    new_gap: ValueAndGradient,
+    cell_means: Array,
+    terminal: ValueAndGradient,
+) -> ValueAndGradient:
+    """Return the count by the edges of equal cells, when each event restarts the clock.
 
-    Someone has had an event by t exactly when there is a last one before t, so the chance of
-    a first event is the convolution of the events' rate with the survival of a gap. ``first``
-    is the hazard of the next event at each cell's end, and ``gaps`` that of a fresh gap at the
-    points of ``cell_rule``, whose matrix is ``means``.
+    Someone has had an event by t exactly when there is a last one before t. So the chance of a
+    first event is the convolution of the rate of events with the survival of a gap, and the rate
+    is found by undoing that convolution. ``next_event`` is the cumulative hazard of the next event
+    at each cell's end, and ``new_gap`` that of a new gap at the points of ``cell_means_rule``.
     """
-    alive, factor = _alive(law, terminal)
-    terms, lags = np.zeros_like(alive), np.subtract.outer(*[np.arange(CELLS)] * 2)
-    by_first, by_gap = np.zeros((CELLS, CELLS)), np.zeros((CELLS, len(gaps.value)))
+    alive, cells = _survival(nodes, terminal), np.arange(RENEWAL_CELLS)
+    lags = np.subtract.outer(cells, cells)
+    events = np.zeros_like(alive)
+    by_next_event = np.zeros((RENEWAL_CELLS, RENEWAL_CELLS))
+    by_new_gap = np.zeros((RENEWAL_CELLS, len(new_gap.value)))
 
-    def convolution(series: Array) -> Array:
-        return np.append(series, np.zeros(CELLS))[lags]
+    def convolution_matrix(series: Array) -> Array:
+        return np.append(series, np.zeros(RENEWAL_CELLS))[lags]
 
-    for k in np.flatnonzero(law.weights * (1 + np.exp(law.log_frailty)) > 1e-9):
-        frailty = np.exp(law.log_frailty[k])
-        waiting, lasting = np.exp(-frailty * first.value), np.exp(-frailty * gaps.value)
-        survival = np.maximum(means @ lasting, 1e-12 * (np.arange(CELLS) == 0))
-        inverse = linalg.lapack.dtrtri(convolution(survival), lower=True)[0]
-        events = inverse @ (1 - waiting)
-        terms[k] = events * alive[k]
-        inverse *= (law.weights[k] * frailty * alive[k])[:, None]
-        by_first += inverse * waiting
-        by_gap += inverse @ convolution(events) @ means * lasting
-    gradient = by_first @ first.gradient + by_gap @ gaps.gradient
-    return _running(law.mean(terms, gradient + _through_death(law, terminal, factor, terms)))
+    for k in np.flatnonzero(nodes.weights * (1 + np.exp(nodes.log_frailty)) > _NEGLIGIBLE_NODE):
+        frailty = np.exp(nodes.log_frailty[k])
+        event_free = np.exp(-frailty * next_event.value)
+        gap_survival = np.exp(-frailty * new_gap.value)
+        mean_gap_survival = np.maximum(cell_means @ gap_survival, 1e-12 * (cells == 0))
+        inverse = linalg.lapack.dtrtri(convolution_matrix(mean_gap_survival), lower=True)[0]
+        without_death = inverse @ (1 - event_free)
+        events[k] = without_death * alive[k]
+        inverse *= (nodes.weights[k] * frailty * alive[k])[:, None]
+        by_next_event += inverse * event_free
+        by_new_gap += inverse @ convolution_matrix(without_death) @ cell_means * gap_survival
+    gradient = by_next_event @ next_event.gradient + by_new_gap @ new_gap.gradient
+    return _accumulated(nodes, terminal, events, gradient)
+
+
+def _factor_on_death(nodes: SubjectQuadrature) -> Array:
+    return np.exp(np.minimum(nodes.power * nodes.log_frailty, 300))
+
+
+def _survival(nodes: SubjectQuadrature, terminal: ValueAndGradient) -> Array:
+    """Return the chance of being alive at each node and time."""
+    return np.exp(-np.outer(_factor_on_death(nodes), terminal.value))
+
+
+def _accumulated(
+    nodes: SubjectQuadrature, terminal: ValueAndGradient, events: Array, gradient: Array
+) -> ValueAndGradient:
+    """Average (nodes, cells) events over the frailty, and sum them up to each edge.
+
+    ``gradient`` is that of the average through the hazard of recurrence. The events are multiples
+    of survival, which gives the part through the hazard of death and the power.
+    """
+    weights = nodes.weights * _factor_on_death(nodes)
+    gradient = gradient - (weights @ events)[:, None] * terminal.gradient
+    gradient[:, _POWER_COLUMN] -= (weights * nodes.log_frailty) @ events * terminal.value
+    by_cell = nodes.mean(events, gradient)
+    return ValueAndGradient(*(np.cumsum(np.insert(part, 0, 0, axis=0), axis=0) for part in by_cell))

@@ -1,0 +1,182 @@
+"""The covariates of the subjects of a forecast, from the end of their histories on.
+
+A *track* is one subject's stay in one stratum. A subject has a track for each stratum in which
+they are at risk as their history ends, and it begins with the last row there.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._data.response import read_times
+from lpsfrailty._data.row_linkage import Spells
+from lpsfrailty._data.rows import Predictors
+from lpsfrailty._data.subjects import combined
+from lpsfrailty._errors import DataError, warn
+from lpsfrailty._formula.factors import level_codes
+from lpsfrailty._formula.messages import listed, shown
+from lpsfrailty._formula.table import Table, as_frame
+from lpsfrailty._numerics import Array
+from lpsfrailty._prediction.history import History, complete_predictors, require_columns
+from lpsfrailty._prediction.times import times_as_given
+
+
+class CovariatePath(NamedTuple):
+    """Rows of covariates that hold from ``start`` to ``stop``, sorted by subject.
+
+    ``changes`` says whether the user gave any, beyond those of the history that carry on.
+    """
+
+    subject: Array
+    start: Array
+    stop: Array
+    predictors: Predictors
+    changes: bool
+
+
+def covariate_path(history: History, future: Any) -> CovariatePath:
+    """Return the last covariates of each history, and then those of the rows of ``future``."""
+    subject_of_track = history.subject_of_last_rows
+    latest = history.rows.predictors.take(history.last_rows)
+    if future is None or not len(future := as_frame(future, "future")):
+        start, stop = history.survived[subject_of_track], np.full(len(latest), np.inf)
+        return CovariatePath(subject_of_track, start, stop, latest, changes=False)
+
+    track, start, coming = _read_future(history, future)
+    track = np.r_[np.arange(len(latest)), track]
+    start = np.r_[np.zeros(len(latest)), start]
+    order = np.lexsort((start, track))
+    track, start = track[order], start[order]
+    subject = subject_of_track[track]
+    start = np.maximum(np.where(start > 0, start, -np.inf), history.survived[subject])
+    # Covariates hold until the next row of their track, whatever the stop that was given.
+    stop = np.where(np.diff(track, append=-1), np.inf, np.roll(start, -1))
+    predictors = _concatenated(latest, coming).take(order)
+    return CovariatePath(subject, start, stop, predictors, changes=True)
+
+
+def _read_future(history: History, future: pd.DataFrame) -> tuple[Array, Array, Predictors]:
+    """Return the track, start and covariates of each row to come, once for each of its tracks."""
+    table = Table(future, "future")
+    start, stop = _future_times(history, table)
+    row, track = _rows_by_tracks(history, table)
+    _check_columns(history, table)
+    carried = history.frame.iloc[history.last_rows]
+    absent = {name: carried[name].array[track] for name in carried if name not in future}
+    future = future.iloc[row]
+    future = pd.concat([future, pd.DataFrame(absent, index=future.index)], axis=1)
+    coming = complete_predictors(history.design, future, "future")
+    kept = _in_stratum_of_track(history, table, row, track, coming.stratum)
+    row, track, coming = row[kept], track[kept], coming.take(kept)
+    start, stop = start[row], stop[row]
+    _check_overlap(history, start, stop, track, table.index[row])
+    subject = history.subject_of_last_rows[track]
+    over = stop <= history.end[subject]
+    if over.any():
+        warn(
+            f"Rows {listed(table.index[row][over].unique())} of future are over before the history "
+            f"ends for subject {listed(history.labels[np.unique(subject[over])])}, and are not "
+            "used there. The times of future are on the model's own clock, even with ahead=True."
+        )
+    return track[~over], start[~over], coming.take(~over)
+
+
+def _concatenated(first: Predictors, second: Predictors) -> Predictors:
+    pairs = zip(vars(first).values(), vars(second).values(), strict=True)
+    fields: list[Any] = [None if one is None else np.r_[one, other] for one, other in pairs]
+    return Predictors(*fields)
+
+
+def _future_times(history: History, table: Table) -> tuple[Array, Array]:
+    response = history.design.encoder.formula.response
+    if response.start is not None:
+        require_columns(table, [response.start, response.stop])
+        times = read_times(response, table)
+        assert times.start is not None
+        return times.start, times.stop
+    start, stop = (times_as_given(table[name], f"future's {name}") for name in ("start", "stop"))
+    if np.any(stop <= start):
+        rows = listed(table.index[stop <= start])
+        raise DataError(f"In future, stop must be after start, but is not in rows {rows}.")
+    return start, stop
+
+
+def _subject_of_rows(history: History, table: Table) -> Array | None:
+    """Return the subject of each row of the future; None if the rows are everyone's."""
+    clusters = history.clusters
+    cluster_columns = [n for part in history.design.encoder.formula.cluster for n in part.columns]
+    if history.subject_column in table.names:
+        subject = level_codes(table[history.subject_column], history.labels)
+    elif clusters and all(name in table.names for name in cluster_columns):
+        if clusters.codes.max() + 1 < len(history.labels):
+            raise DataError("future must have the column that says who the subject is.")
+        subject_of_cluster = np.append(np.argsort(history.cluster), -1)
+        subject = subject_of_cluster[clusters.lookup(table)]
+    else:
+        return None
+    if subject.min() < 0:
+        raise DataError(
+            f"Rows {listed(table.index[subject < 0])} of future are of subjects that history "
+            "does not have."
+        )
+    return subject
+
+
+def _rows_by_tracks(history: History, table: Table) -> tuple[Array, Array]:
+    """Pair each row of the future with every track of its subject, or of everyone."""
+    subject_of_track, subject = history.subject_of_last_rows, _subject_of_rows(history, table)
+    if subject is None:
+        first = np.zeros(len(table), dtype=np.intp)
+        n_tracks = np.full(len(table), len(subject_of_track))
+    else:
+        first = np.searchsorted(subject_of_track, subject)
+        n_tracks = np.bincount(subject_of_track)[subject]
+    row = np.repeat(np.arange(len(table)), n_tracks)
+    return row, np.arange(len(row)) + (first - np.cumsum(n_tracks) + n_tracks)[row]
+
+
+def _in_stratum_of_track(
+    history: History, table: Table, row: Array, track: Array, stratum: Array
+) -> Array:
+    """Flag the pairs that apply: of a subject's several tracks, a row follows its own stratum's."""
+    subject_of_track = history.subject_of_last_rows
+    subject = subject_of_track[track]
+    applies = stratum == history.rows.predictors.stratum[history.last_rows[track]]
+    applies |= np.bincount(subject_of_track)[subject] == 1
+    row_and_subject = combined(row, subject)
+    if len(bad := np.flatnonzero(np.bincount(row_and_subject, applies)[row_and_subject] == 0)):
+        raise DataError(
+            f"Subject {shown(history.labels[subject[bad[0]]])} is at risk in several strata as "
+            f"the history ends, and row {shown(table.index[row[bad[0]]])} of future is "
+            "in none of them. Forecast each stratum under a subject= label of its own."
+        )
+    return applies
+
+
+def _check_overlap(
+    history: History, start: Array, stop: Array, track: Array, index: pd.Index
+) -> None:
+    spells = Spells(start, stop, np.zeros(len(start), bool), np.ones(len(start)))
+    earlier, later = spells.neighbours(track)
+    if len(bad := np.flatnonzero(spells.gaps(earlier, later) < 0)):
+        first, second = earlier[bad[0]], later[bad[0]]
+        subject = history.labels[history.subject_of_last_rows[track[second]]]
+        raise DataError(
+            f"Rows {shown(index[first])} and {shown(index[second])} of "
+            f"future overlap for subject {shown(subject)}."
+        )
+
+
+def _check_columns(history: History, table: Table) -> None:
+    """Warn of a future whose covariates may be misspelt, and so would not take effect."""
+    wanted = {name for part in history.design.encoder.formula.predictors for name in part.columns}
+    absent = wanted - set(table.names)
+    unused = set(table.names) - {*Table(history.frame).names, "start", "stop"}
+    if absent and (unused or absent == wanted):
+        message = (
+            f"future has no column {listed(sorted(absent))}, so the history's last values carry on."
+        )
+        if unused:
+            message += f" It has {listed(sorted(unused))}, which is not used."
+        warn(message)

@@ -1,0 +1,141 @@
+"""The mean curve of each group of the fitted rows, beside its nonparametric estimate."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._data.rows import Rows
+from lpsfrailty._data.subject_checks import order_note
+from lpsfrailty._errors import DataError, warn
+from lpsfrailty._fit.fit import Fit
+from lpsfrailty._formula.factors import level_codes
+from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.estimate import Estimate
+from lpsfrailty._prediction.models import smooth_predictor
+from lpsfrailty._prediction.nonparametric import RiskSpells, kaplan_meier, turnbull
+from lpsfrailty._prediction.predictor import PredictionOptions
+from lpsfrailty._prediction.sample import MOST_LEVELS, cohort_of, levels_of, sample_at
+from lpsfrailty._prediction.spline import SplinePredictor
+from lpsfrailty._prediction.standardize import mean_curve
+from lpsfrailty._prediction.tables import grid_index
+
+
+class GroupCurves(NamedTuple):
+    """A group's fitted and nonparametric curves from ``start`` on, and its rows at risk."""
+
+    fitted: Estimate
+    observed: pd.DataFrame
+    spells: RiskSpells
+    start: float
+
+    def at_risk(self, times: Array) -> Array:
+        """Count those at risk just before each time; at the curve's start, just after it."""
+        entry, stop, _, weight = self.spells
+        from_start = entry <= self.start
+        return np.array([weight[((entry < t) | from_start) & (stop >= t)].sum() for t in times])
+
+
+class GroupedCurves(NamedTuple):
+    """The curves of each group under its levels, and the ``names`` of what those are levels of."""
+
+    names: list[str]
+    groups: dict[tuple[Any, ...], GroupCurves]
+
+
+def curves_by_group(
+    fit: Fit,
+    *,
+    kind: str = "survival",
+    by: Sequence[str] = (),
+    at: Mapping[str, Any] | None = None,
+    alpha: float = 0.05,
+    start: Any = None,
+) -> GroupedCurves:
+    """Return each group's mean "survival", "risk" or "expected_events", with ``at`` held fixed."""
+    predictor = smooth_predictor(fit, PredictionOptions(kind, alpha=alpha), f"plot of {kind}")
+    time_range, rows = predictor.time_range().starting_at(start), predictor.submodel.population
+    cohort = cohort_of(predictor, None, time_range)
+    names, members = _members(predictor, cohort.covariates, list(by))
+    predictor.check_kind(("survival", "risk", "expected_events"))
+    if kind != "expected_events" and rows.upper is None and (note := order_note(rows)):
+        warn(note)
+    groups = {}
+    for levels, chosen in members.items():
+        # A group that nobody enters in, such as that of second events, counts each of its rows.
+        weight = cohort.weight if cohort.weight[chosen].any() else rows.weight
+        group = cohort._replace(weight=weight * chosen)
+        sample = predictor.condensed(sample_at(predictor, group, at or {}))
+        own_range, times = predictor.common_times([sample], time_range, None)
+        fitted = mean_curve(predictor, sample, own_range, times).estimate
+        fitted = replace(fitted, index=grid_index(None, pd.RangeIndex(1), "time", times))
+        groups[levels] = _with_observed(
+            predictor, fitted, chosen, float(times[0]), time_range.start_given
+        )
+    return GroupedCurves(names, groups)
+
+
+def _members(
+    predictor: SplinePredictor, covariates: pd.DataFrame, by: list[str]
+) -> tuple[list[str], dict[tuple[Any, ...], Array]]:
+    """Return what the groups are of, and flag the rows of each combination of levels."""
+    design, everyone = predictor.submodel.design, np.ones(len(covariates), dtype=bool)
+    if not by:
+        if design.strata is None or not predictor.plots_each_stratum:
+            return [""], {("All",): everyone}
+        stratum = design.rows.predictors.stratum
+        by_stratum = {(label,): stratum == k for k, label in enumerate(design.strata)}
+        return [str(design.strata.name)], by_stratum
+    members: dict[tuple[Any, ...], Array] = {(): everyone}
+    for name in by:
+        levels = levels_of(predictor.submodels, name)
+        codes = level_codes(covariates[name], pd.Index(levels))
+        members = {
+            (*key, level): chosen
+            for key, rows in members.items()
+            for k, level in enumerate(levels)
+            if (chosen := rows & (codes == k)).any()
+        }
+        if len(by) > 1 and len(members) > MOST_LEVELS:
+            raise DataError(f"by={by!r} makes more than {MOST_LEVELS} groups.")
+    return by, members
+
+
+def _with_observed(
+    predictor: SplinePredictor, fitted: Estimate, chosen: Array, start: float, start_given: bool
+) -> GroupCurves:
+    """Add the nonparametric estimate from the ``chosen`` rows to a group's fitted curve."""
+    rows, weight = predictor.submodel.design.rows, predictor.submodel.population.weight
+    kind, entry = predictor.options.kind, _entry_times(rows)
+    used = chosen if kind == "expected_events" else chosen & ~rows.subjects.after_event
+    if start > 0 or start_given:
+        entry = np.maximum(entry, start)
+        used = used & (rows.stop > start)
+    spells = RiskSpells(entry[used], rows.stop[used], rows.event[used], weight[used])
+    if rows.upper is not None:
+        upper = np.where(rows.event, rows.stop, rows.upper)
+        observed = turnbull(rows.stop[chosen], upper[chosen], weight[chosen])
+    elif not used.any():
+        observed = pd.DataFrame({"time": [start], "estimate": [float(kind != "expected_events")]})
+    elif kind == "expected_events":
+        observed = predictor.observed_events(spells, used)
+    else:
+        observed = kaplan_meier(*spells, predictor.options.alpha)
+    if kind == "risk":
+        complement = (1 - observed).rename(columns={"lower": "upper", "upper": "lower"})
+        observed = complement.assign(time=observed["time"])[observed.columns]
+    # The numbers at risk count people, whatever their sampling weights.
+    return GroupCurves(fitted, observed, spells._replace(weight=rows.weight[used]), start)
+
+
+def _entry_times(rows: Rows) -> Array:
+    """Return when each row enters the risk set.
+
+    A row that carries on from another enters a little later, so that round-off cannot put its
+    subject at risk twice at once.
+    """
+    if rows.start is None:
+        return np.full(len(rows), -np.inf)
+    return np.where(rows.entering < rows.weight, rows.start + rows.spells.slack, rows.start)

@@ -1,0 +1,176 @@
+"""What every quantity asks of a fitted model: its curves for given rows, and their average."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._data.encoder import EncodedData
+from lpsfrailty._data.rows import Predictors
+from lpsfrailty._errors import check_choice, silenced
+from lpsfrailty._fit.fit import Fit, Submodel
+from lpsfrailty._formula.table import as_frame
+from lpsfrailty._numerics import Array, normal_quantile
+from lpsfrailty._numerics.estimate import Estimate, Scale
+from lpsfrailty._prediction.scales import KINDS, SCALES
+from lpsfrailty._prediction.tables import EstimateCollector, grid_index
+from lpsfrailty._prediction.times import TimeRange, check_size, read_row_starts
+
+
+@dataclass(frozen=True)
+class PredictionOptions:
+    """The options that all predictions share, as the public ``predict`` describes them."""
+
+    kind: str = "survival"
+    frailty: str = "marginal"
+    alpha: float = 0.05
+    extrapolate: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("frailty", self.frailty, ("marginal", "conditional", "cluster"))
+        check_choice("extrapolate", self.extrapolate, (False, True))
+        normal_quantile(self.alpha)
+
+
+class CodedRows(NamedTuple):
+    """Rows to predict for.
+
+    Attributes
+    ----------
+    labels, complete
+        The label of each row, and whether it has all its covariates.
+    by_submodel : tuple of Predictors
+        The complete rows, coded for each of the predictor's submodels.
+    cluster : Array, optional
+        The fitted cluster of each complete row, or -1, if curves are wanted for the clusters.
+    """
+
+    labels: pd.Index
+    complete: Array
+    by_submodel: tuple[Predictors, ...]
+    cluster: Array | None = None
+
+    @property
+    def predictors(self) -> Predictors:
+        """The coding for the submodel whose event ends survival."""
+        return self.by_submodel[-1]
+
+
+class CurvePredictor(ABC):
+    """The curves of a fit, or of one of its hazards, under some options.
+
+    ``submodels`` are those whose covariates a row must have. The last of them is ``submodel``:
+    its event ends survival, and times are on its clock.
+    """
+
+    kinds: ClassVar[tuple[str, ...]] = KINDS
+    """The kinds of curve that the model has."""
+
+    def __init__(self, submodels: Sequence[Submodel[Fit]], options: PredictionOptions) -> None:
+        self.submodels = submodels
+        self.submodel = submodels[-1]
+        self.fit = self.submodel.fit
+        self.options = options
+
+    @property
+    def scale(self) -> Scale:
+        """The scale on which this kind of curve is estimated."""
+        return SCALES[self.options.kind]
+
+    def check_kind(self, kinds: tuple[str, ...] | None = None) -> None:
+        """Refuse a kind of curve that the model does not have, or that is not among ``kinds``."""
+        check_choice("kind", self.options.kind, self.kinds if kinds is None else kinds)
+
+    @abstractmethod
+    def time_range(self) -> TimeRange:
+        """Return the follow-up, with curves that start at the first entry in their stratum."""
+
+    @abstractmethod
+    def estimates(
+        self, rows: CodedRows, time_range: TimeRange, grids: dict[int, Array]
+    ) -> Iterator[tuple[Array, slice, Estimate]]:
+        """Yield some complete rows, some of the times in their stratum's grid, and their curves."""
+
+    @abstractmethod
+    def baseline(self, times: Any, start: Any) -> Estimate:
+        """Return each stratum's curve at covariates 0 and a frailty of 1."""
+
+    def grids(
+        self, rows: CodedRows, time_range: TimeRange, times: Array | None
+    ) -> dict[int, Array]:
+        """Return the checked times, or else a default grid, for each stratum of the rows."""
+        strata = np.unique(rows.predictors.stratum).tolist() or [0]
+        return {k: time_range.times(k, times) for k in strata}
+
+    def code(self, frame: pd.DataFrame | None) -> CodedRows:
+        """Code rows for every submodel; None stands for the fitted rows."""
+        with_cluster = self.options.frailty == "cluster"
+        encoded: list[EncodedData] = []
+        reported = set[str]()
+        for submodel in self.submodels:
+            # Missing values are named once, though several submodels may use the column.
+            missing = set[str]()
+            if frame is not None and len(self.submodels) > 1:
+                used = frame.columns.intersection(list(submodel.design.source.values))
+                missing = set(used[frame[used].isna().any()])
+            repeats = bool(encoded) and not encoded[0].complete.all() and missing <= reported
+            with silenced() if repeats else nullcontext():
+                encoded.append(submodel.design.encode(frame, with_cluster=with_cluster))
+            reported |= missing
+        last = encoded[-1]
+        if len(encoded) == 1:
+            return CodedRows(last.labels, last.complete, (last.predictors,), last.cluster)
+        complete = np.all([part.complete for part in encoded], axis=0)
+        by_submodel = tuple(part.predictors.take(complete[part.complete]) for part in encoded)
+        cluster = None if last.cluster is None else last.cluster[complete[last.complete]]
+        return CodedRows(last.labels, complete, by_submodel, cluster)
+
+    def check_covariates(self, by_submodel: Sequence[Predictors]) -> None:  # noqa: B027
+        """Warn of covariates for which the model must extrapolate; linear ones never count."""
+
+    def default_newdata(self) -> pd.DataFrame | None:
+        """Return the rows to predict for if the user gives none; None means the fitted rows."""
+        return None
+
+    def fitted_covariates(self) -> pd.DataFrame:
+        """Return the covariates with which each fitted row counts in an average."""
+        return self.submodel.design.source.columns
+
+    def read_rows(self, newdata: Any, start: Any, n_values: int) -> tuple[CodedRows, TimeRange]:
+        """Read the rows that are to get ``n_values`` each, and where their curves start."""
+        frame = self.default_newdata() if newdata is None else as_frame(newdata, "newdata")
+        check_size(len(self.submodel.design.rows if frame is None else frame), n_values)
+        rows = self.code(frame)
+        self.check_covariates(rows.by_submodel)
+        if isinstance(start, str) and frame is not None and start in frame.columns:
+            start = frame[start]
+        if not np.ndim(start):
+            return rows, self.time_range().starting_at(start)
+        starts = read_row_starts(start, rows.labels, rows.complete)
+        return rows, self.time_range().starting_by_row(starts, rows.predictors.stratum)
+
+    def estimate_rows(
+        self, rows: CodedRows, time_range: TimeRange, times: Array | None, row_name: str | None
+    ) -> Estimate:
+        """Return each row's curve, by row and then time; incomplete rows get NaN."""
+        strata, grids = rows.predictors.stratum, self.grids(rows, time_range, times)
+        all_times = np.array(list(grids.values()))
+        positions = np.flatnonzero(rows.complete)
+        collector = EstimateCollector(len(rows.labels), all_times.shape[1], self.options.alpha)
+        with self.computing():
+            for chosen, part, estimate in self.estimates(rows, time_range, grids):
+                collector.set(positions[chosen], part, estimate)
+        grid_of_row = np.zeros(len(rows.labels), dtype=np.intp)
+        grid_of_row[positions] = np.searchsorted(list(grids), strata)
+        index = grid_index(row_name, rows.labels, "time", all_times, grid_of_row)
+        return collector.estimate(self.scale, index, time_range.attrs(strata))
+
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        """Limit the threads, and let a hazard that overflows give its limiting answer."""
+        with self.fit.threads(), np.errstate(all="ignore"):
+            yield

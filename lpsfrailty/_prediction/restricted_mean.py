@@ -1,0 +1,106 @@
+"""The restricted mean survival time of given rows: the area under their curves."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from lpsfrailty._errors import DataError
+from lpsfrailty._fit.fit import Fit
+from lpsfrailty._hazard.baseline import Baseline
+from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.estimate import Estimate
+from lpsfrailty._prediction.curves import RowCurves
+from lpsfrailty._prediction.models import smooth_predictor
+from lpsfrailty._prediction.predictor import PredictionOptions
+from lpsfrailty._prediction.scales import area_estimate, area_scale
+from lpsfrailty._prediction.tables import EstimateCollector, grid_index
+from lpsfrailty._prediction.times import read_times
+
+_NODES, _WEIGHTS = special.roots_sh_legendre(6)
+_TYPICAL_NODES = 250
+
+
+def restricted_mean(
+    fit: Fit,
+    newdata: Any = None,
+    horizon: Any = None,
+    *,
+    frailty: str = "marginal",
+    alpha: float = 0.05,
+    extrapolate: bool = False,
+    start: Any = None,
+) -> Estimate:
+    """Integrate each row's survival from its start up to each horizon.
+
+    The index has the level ``row``, and ``horizon`` too if that is a list.
+    """
+    if horizon is None:
+        raise ValueError("rmst() needs a horizon, as in fit.rmst(newdata, horizon=365).")
+    options = PredictionOptions(frailty=frailty, alpha=alpha, extrapolate=extrapolate)
+    predictor = smooth_predictor(fit, options, "rmst")
+    horizons = read_times(horizon, "horizon")
+    rows, time_range = predictor.read_rows(newdata, start, len(horizons))
+    strata, positions = rows.predictors.stratum, np.flatnonzero(rows.complete)
+    for stratum in np.unique(strata):
+        if horizons[0] <= (latest := time_range.start_bounds(stratum)[1]):
+            raise DataError(f"horizon={horizons[0]:g} must be after the curves' start, {latest:g}.")
+        time_range.times(stratum, horizons)
+    collector = EstimateCollector(len(rows.labels), len(horizons), alpha)
+    spans = np.full((len(rows.labels), len(horizons)), np.nan)
+    with predictor.computing():
+        for curves in predictor.curves(rows.predictors, rows.cluster, time_range, _TYPICAL_NODES):
+            spans[positions[curves.rows]] = horizons - curves.start
+            for k, end in enumerate(horizons):
+                rule = integration_rule([curves.hazards.baseline], curves.start, np.array([end]))
+                collector.set(positions[curves.rows], slice(k, k + 1), _area(curves, *rule, alpha))
+    index = grid_index("row", rows.labels, "horizon" if np.ndim(horizon) else None, horizons)
+    return collector.estimate(area_scale(spans.ravel()), index, time_range.attrs(strata))
+
+
+def _area(curves: RowCurves, nodes: Array, weights: Array, alpha: float) -> Estimate:
+    """Return the area under each curve, with the shape (rows, 1)."""
+
+    def areas_below_and_above(cumulative_hazard: Array) -> tuple[Array, Array]:
+        below = (np.exp(-cumulative_hazard) * weights).sum(axis=-1, keepdims=True)
+        return below, (-np.expm1(-cumulative_hazard) * weights).sum(axis=-1, keepdims=True)
+
+    frailty, hazard = curves.frailty_at_start, curves.cumulative_hazard(nodes)
+    area, lost = areas_below_and_above(hazard.value)
+    terms = np.exp(-hazard.value) * weights
+    if frailty.cluster_limits is None:
+        return area_estimate(area, lost, *frailty.moments(terms[:, None] @ hazard.gradient))
+    # A cluster's limits scale the whole hazard by one factor. That comes from the log hazard
+    # averaged over time, with weights that say how much the area depends on each time.
+    conditional = curves.conditional_cumulative_hazard(nodes)
+    influence = np.nan_to_num(terms * hazard.value) + 1e-300
+    influence /= influence.sum(axis=1, keepdims=True)
+    factors = frailty.cluster_limits(influence[:, None] @ conditional.gradient_of_log())
+    limits = np.log(np.divide(*areas_below_and_above(factors[::-1] * conditional.value)))
+    logit = np.log(area / lost)
+    # A share of 1, whose logit is infinite, must be held within the limits like any other.
+    limits = np.array([np.minimum(limits[0], logit), np.maximum(limits[1], logit)])
+    return Estimate.from_limits(logit, limits, alpha, area_scale(area + lost))
+
+
+def integration_rule(
+    baselines: Sequence[Baseline], start: Array, horizons: Array
+) -> tuple[Array, Array]:
+    """Return Gauss-Legendre nodes and weights from each (rows, 1) start to the last horizon.
+
+    No panel straddles a horizon or a break in a baseline. The panels are finer near the start,
+    where a curve can fall steeply.
+    """
+    last, cuts = horizons[-1], [horizons]
+    for baseline in baselines:
+        cuts.append(baseline.breaks)
+        if last > baseline.end:
+            cuts.append(np.geomspace(baseline.end, last, 20))
+    edges = np.unique(np.concatenate(cuts).clip(start.min(), last))
+    next_edge = edges[np.searchsorted(edges, start, "right").clip(max=len(edges) - 1)]
+    near_start = start + (next_edge - start) * np.r_[0, 3.0 ** np.arange(-8, 0)]
+    edges = np.sort(np.hstack([near_start, np.maximum(edges, start)]), axis=1)
+    widths = np.diff(edges)[:, :, None]
+    nodes = edges[:, :-1, None] + widths * _NODES
+    return nodes.reshape(len(start), -1), (widths * _WEIGHTS).reshape(len(start), -1)

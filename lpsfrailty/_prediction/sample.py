@@ -1,0 +1,138 @@
+"""Who is averaged over, and with what weights.
+
+Every standardised curve and every plotted group gets its sample here. Each subject counts once,
+with the covariates that they entered with.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.rows import Predictors
+from lpsfrailty._data.subject_checks import guess_note
+from lpsfrailty._errors import DataError, silenced, warn
+from lpsfrailty._fit.fit import Fit, Submodel
+from lpsfrailty._formula.categories import categorise
+from lpsfrailty._formula.table import as_frame
+from lpsfrailty._formula.text import is_text
+from lpsfrailty._numerics import Array
+from lpsfrailty._prediction.predictor import CurvePredictor
+from lpsfrailty._prediction.subject_weights import new_subject_weights
+from lpsfrailty._prediction.times import TimeRange
+
+MOST_LEVELS = 20
+_RISK_BINS, _ENTRY_BINS = 4000, 30
+
+
+class Cohort(NamedTuple):
+    """The people to average over, as rows of a table.
+
+    ``weight`` is each row's share of the head count, and ``entry`` the time at which its subject
+    was known to be alive.
+    """
+
+    covariates: pd.DataFrame
+    weight: Array
+    entry: Array
+
+
+class Sample(NamedTuple):
+    """A cohort's rows of positive weight, coded for each submodel."""
+
+    by_submodel: tuple[Predictors, ...]
+    weight: Array
+    entry: Array
+
+    @property
+    def predictors(self) -> Predictors:
+        """The coding for the submodel whose event ends survival."""
+        return self.by_submodel[-1]
+
+
+def cohort_of(predictor: CurvePredictor, newdata: Any, time_range: TimeRange) -> Cohort:
+    """Return the subjects of ``newdata``, or if that is None those of the fit."""
+    submodel = predictor.submodel
+    if newdata is not None:
+        frame = as_frame(newdata, "newdata")
+        weight = new_subject_weights(predictor.fit.design, submodel.design.subjects, frame)
+        return Cohort(frame, weight, np.zeros(len(frame)))
+    rows = submodel.design.rows
+    if note := guess_note(rows):
+        warn(note)
+    weight = rows.subjects.weight * (submodel.population.weight / rows.weight)
+    entry = np.zeros(len(rows))
+    if rows.start is not None:
+        # All entries after the start of the curves come to the same, so they can share a bin.
+        latest = max(time_range.start or 0, *(part.entry for part in time_range.follow_up))
+        entry = np.minimum(rows.start, latest)
+    return Cohort(predictor.fitted_covariates(), weight, entry)
+
+
+def sample_at(predictor: CurvePredictor, cohort: Cohort, values: Mapping[str, Any]) -> Sample:
+    """Return a cohort's sample, with some of its columns set to these values for everyone."""
+    counted = cohort.weight > 0
+    frame = cohort.covariates[counted].copy()
+    for name, value in values.items():
+        design_with_column(predictor.submodels, name)
+        frame[name] = [value] * len(frame)
+    with silenced():
+        rows = predictor.code(frame)
+    if not rows.complete.all():
+        raise DataError(
+            f"{np.sum(~rows.complete):,} rows of the sample have missing covariates. "
+            "Fill them in or remove them."
+        )
+    return Sample(rows.by_submodel, cohort.weight[counted], cohort.entry[counted])
+
+
+def binned(submodel: Submodel[Fit], sample: Sample) -> Sample:
+    """Pool the rows of a large sample into narrow bins of their linear predictor and entry.
+
+    A curve depends on a row through those two alone, and its gradient is linear in the row's
+    covariates, so a bin's mean row stands for it to second order.
+    """
+    predictors, weight, entry = sample.predictors, sample.weight, sample.entry
+    has_random_slopes = predictors.slopes is not None and predictors.slopes.size
+    if len(weight) <= _RISK_BINS or submodel.design.smooth_terms or has_random_slopes:
+        return sample
+    keys = predictors.stratum.astype(np.int64)
+    for values, count in (
+        (submodel.linear_predictor(predictors), _RISK_BINS),
+        (entry, _ENTRY_BINS),
+    ):
+        bins = (values - values.min()) / (np.ptp(values) + 1e-300) * (count - 1)
+        keys = keys * count + bins.astype(np.int64)
+    keys, bin_of_row = np.unique(keys, return_inverse=True)
+    total = np.bincount(bin_of_row, weight)
+    averaging = sparse.csr_array((weight / total[bin_of_row], (bin_of_row, np.arange(len(weight)))))
+    pooled = replace(
+        predictors.take(slice(len(keys))),
+        linear=averaging @ predictors.linear,
+        offset=averaging @ predictors.offset,
+        stratum=keys // (_RISK_BINS * _ENTRY_BINS),
+    )
+    return Sample((pooled,), total, averaging @ entry)
+
+
+def design_with_column(submodels: Sequence[Submodel[Fit]], name: str) -> Design:
+    """Return the design of a submodel whose formula uses a column, or refuse the name."""
+    having = (s.design for s in submodels if name in list(s.design.source.values))
+    design = next(having, submodels[-1].design)
+    design.column(name)
+    return design
+
+
+def levels_of(submodels: Sequence[Submodel[Fit]], variable: str) -> list[Any]:
+    """Return the values that a column takes, if they are few."""
+    column = design_with_column(submodels, variable).column(variable)
+    if not is_text(column) and column.nunique() > MOST_LEVELS:
+        raise DataError(
+            f"{variable!r} takes more than {MOST_LEVELS} values. Group it first, or where "
+            "there is a levels= option, name the values to compare."
+        )
+    return list(categorise(column).categories)

@@ -1,0 +1,252 @@
+"""The curves of a model with a smooth baseline."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._data.rows import Predictors
+from lpsfrailty._data.subject_checks import recurs
+from lpsfrailty._errors import check_choice, warn
+from lpsfrailty._fit.delta_method import DeltaMethod
+from lpsfrailty._fit.frailty_distribution import RowFrailty, UnitFrailty
+from lpsfrailty._fit.lps import SplineSubmodel
+from lpsfrailty._hazard.basis import MARGIN
+from lpsfrailty._numerics import Array, chunks, groups_of
+from lpsfrailty._numerics.estimate import Estimate
+from lpsfrailty._prediction.average import average_of_curves
+from lpsfrailty._prediction.curves import RowCurves, curve_estimate
+from lpsfrailty._prediction.future import CovariatePath
+from lpsfrailty._prediction.hazards import (
+    CHUNK_VALUES,
+    RowHazards,
+    gradient_columns,
+    summed_hazards,
+)
+from lpsfrailty._prediction.history import History, read_history
+from lpsfrailty._prediction.nonparametric import RiskSpells, nelson_aalen
+from lpsfrailty._prediction.predictor import CodedRows, CurvePredictor
+from lpsfrailty._prediction.sample import Sample, binned
+from lpsfrailty._prediction.scales import area_estimate
+from lpsfrailty._prediction.sparse_rows import AverageCurve, sparseness
+from lpsfrailty._prediction.times import GRID_POINTS, TimeRange, check_size, read_optional_times
+
+_TIMES_AT_ONCE = 4096
+
+
+class SplinePredictor(CurvePredictor):
+    """The curves of one hazard, averaged over any frailty distribution."""
+
+    submodels: Sequence[SplineSubmodel]
+    submodel: SplineSubmodel
+
+    plots_each_stratum: ClassVar[bool] = True
+    """Whether the groups of a plot are by default the strata, and not everyone together."""
+
+    @property
+    def is_count(self) -> bool:
+        """Whether the curve is a mean number of events, and not a probability."""
+        return self.options.kind == "expected_events"
+
+    @property
+    def relevant(self) -> list[int]:
+        """The places among ``submodels`` of those that this kind of curve depends on."""
+        return [len(self.submodels) - 1]
+
+    def check_kind(self, kinds: tuple[str, ...] | None = None) -> None:
+        """Also warn of a count that the model does not describe."""
+        super().check_kind(kinds)
+        if self.options.kind == "expected_events":
+            self._check_that_events_recur()
+
+    def _check_that_events_recur(self) -> None:
+        rows = self.submodel.design.rows
+        if rows.start is None:
+            warn(
+                "kind='expected_events' counts recurrent events on a clock that runs on after "
+                "each, but this fit is to single events or gap times. Fit Surv(start, stop, "
+                "event) in calendar time, or use kind='risk' for the chance of an event."
+            )
+        elif not recurs(rows):
+            warn(
+                "Expected events count recurrences, but nobody in the fitted data is known to "
+                "have had one, so the count assumes that the hazard goes on after an event. Use "
+                "kind='risk' for the chance of an event; if events do recur, fit with subject=."
+            )
+
+    def check_covariates(self, by_submodel: Sequence[Predictors]) -> None:
+        for submodel, predictors in zip(self.submodels, by_submodel, strict=True):
+            self.check_smooths(submodel, predictors)
+
+    def check_smooths(self, submodel: SplineSubmodel, predictors: Predictors) -> None:
+        """Warn of covariates beyond the range of their splines."""
+        smooths = zip(submodel.design.smooths, submodel.structure.smooths, strict=True)
+        for (name, basis), values in zip(smooths, predictors.smooth.T, strict=True):
+            beyond = np.maximum(basis.low - values, values - basis.high) / (basis.high - basis.low)
+            if not self.options.extrapolate and np.any(beyond > MARGIN):
+                warn(
+                    f"{name} was fitted from {basis.low:g} to {basis.high:g}; outside that range "
+                    "it is continued as a straight line. Pass extrapolate=True to accept this."
+                )
+
+    def time_range(self) -> TimeRange:
+        submodel = self.submodel
+        extrapolate = self.options.extrapolate
+        return TimeRange(submodel.structure.baselines, submodel.design.strata, extrapolate)
+
+    def grids(
+        self, rows: CodedRows, time_range: TimeRange, times: Array | None
+    ) -> dict[int, Array]:
+        grids = super().grids(rows, time_range, times)
+        if times is None and self.options.kind == "hazard" and not self.fit.family.finite_mean:
+            for grid in grids.values():  # the marginal hazard is infinite at the very start
+                grid[0] += (grid[1] - grid[0]) / 2
+        return grids
+
+    def curves(
+        self, predictors: Predictors, cluster: Array | None, time_range: TimeRange, n_times: int
+    ) -> Iterator[RowCurves]:
+        """Yield the rows' curves, so few at a time that their gradients fit in the cache."""
+        submodel, positions = self.submodel, np.arange(len(predictors))
+        posterior, category = None, np.zeros(len(predictors), dtype=int)
+        if self.options.frailty == "cluster":
+            cluster = np.full(len(predictors), -1) if cluster is None else cluster
+            posterior = self.fit.frailty.predictor.given_fitted_clusters(
+                predictors, cluster, self.options.alpha
+            )
+            category = posterior.category if posterior else category
+        n_categories = category.max(initial=0) + 1
+        for key, where in groups_of(n_categories * predictors.stratum.astype(int) + category):
+            members, stratum = positions[where], int(key // n_categories)
+            given = posterior if key % n_categories else None
+            columns = gradient_columns(submodel, stratum, all_parameters=given is not None)
+            delta_method = self.fit.uncertainty.delta_method(columns)
+            per_row = max(n_times, 32) * max(len(columns), given.n_terms if given else 0)
+            for part in chunks(len(members), CHUNK_VALUES // per_row):
+                rows = members[part]
+                chosen = predictors.take(rows)
+                if given:
+                    frailty = given.of_rows(rows, delta_method)
+                else:
+                    frailty = self._frailty_of_new_clusters(chosen, delta_method)
+                hazards = RowHazards(submodel, stratum, chosen, columns)
+                start = time_range.starts_of(rows, stratum)
+                yield RowCurves(rows, stratum, hazards, frailty, start, time_range.start_given)
+
+    def _frailty_of_new_clusters(
+        self, predictors: Predictors, delta_method: DeltaMethod
+    ) -> RowFrailty:
+        if self.options.frailty == "conditional":
+            return RowFrailty(UnitFrailty(), delta_method.moments)
+        frailties = self.fit.frailty.predictor
+        population = frailties.population(predictors, delta_method.columns)
+        return RowFrailty(population, delta_method.moments)
+
+    def estimates(
+        self, rows: CodedRows, time_range: TimeRange, grids: dict[int, Array]
+    ) -> Iterator[tuple[Array, slice, Estimate]]:
+        n_times = max(map(len, grids.values()))
+        for curves in self.curves(rows.predictors, rows.cluster, time_range, n_times):
+            for part in chunks(n_times, _TIMES_AT_ONCE):
+                times = grids[curves.stratum][None, part]
+                yield (
+                    curves.rows,
+                    part,
+                    curves.estimate(times, self.options.kind, self.options.alpha),
+                )
+
+    def baseline(self, times: Any, start: Any) -> Estimate:
+        """Every smooth term is at its mean over the sample, which is 0."""
+        time_range = self.time_range().starting_at(start)
+        check_choice("kind", self.options.kind, self.kinds)
+        times, design = read_optional_times(times), self.submodel.design
+        n_strata, fitted = design.rows.n_strata, design.rows.predictors
+        check_size(n_strata, GRID_POINTS if times is None else len(times))
+        origin = Predictors(
+            linear=np.zeros((n_strata, fitted.linear.shape[1])),
+            smooth=np.full((n_strata, fitted.smooth.shape[1]), np.nan),
+            varying=np.zeros((n_strata, fitted.varying.shape[1])),
+            offset=np.zeros(n_strata),
+            stratum=np.arange(n_strata),
+        )
+        labels = pd.RangeIndex(1) if design.strata is None else design.strata
+        rows = CodedRows(labels, np.ones(n_strata, dtype=bool), (origin,))
+        row_name = None if design.strata is None else "stratum"
+        return self.estimate_rows(rows, time_range, times, row_name)
+
+    # Averages over a sample.
+
+    def condensed(self, sample: Sample) -> Sample:
+        """Return a smaller sample with the same average curves."""
+        return binned(self.submodel, sample)
+
+    def common_times(
+        self, samples: Sequence[Sample], time_range: TimeRange, times: Array | None
+    ) -> tuple[TimeRange, Array]:
+        """Return one start for all the samples' curves, and times that all their strata cover."""
+        strata = np.concatenate([sample.predictors.stratum for sample in samples])
+        time_range, times = time_range.common_to(strata, times)
+        check_size(self.submodel.structure.size, len(times))
+        return time_range, times
+
+    def average(
+        self, sample: Sample, time_range: TimeRange, times: Array, quantity: str
+    ) -> AverageCurve:
+        """Return a sample's mean "survival", "density" or "expected_events"."""
+        row_sparseness = sparseness(self.submodel, sample.predictors)
+        with self.computing():
+            all_curves = self.curves(sample.predictors, None, time_range, len(times))
+            return average_of_curves(
+                all_curves,
+                sample,
+                row_sparseness,
+                times,
+                quantity,
+                self.options.alpha,
+                len(self.fit.covariance),
+            )
+
+    def area_estimate(self, area: Array, lost: Array, variance: Array, df: Array) -> Estimate:
+        """Return a sample's restricted mean, on the scale on which its limits are symmetric."""
+        return area_estimate(area, lost, variance, df)
+
+    def observed_events(self, spells: RiskSpells, rows: Array) -> pd.DataFrame:
+        """Return the nonparametric mean number of events, from the spells of these fitted rows."""
+        return nelson_aalen(*spells)
+
+    # Forecasts from a history.
+
+    def read_history(self, history: Any, subject: Any) -> History:
+        """Read rows like those of the fit."""
+        return read_history(self.submodel, history, subject)
+
+    def forecasts(
+        self, history: History, path: CovariatePath, times: Array
+    ) -> Iterator[tuple[Array, Estimate]]:
+        """Yield some subjects at a time with their curves, at (subjects, times) ``times``."""
+        fit, options = self.fit, self.options
+        delta_method = fit.uncertainty.delta_method()
+        posterior = None
+        if fit.frailty.parameters:
+            posterior = fit.frailty.predictor.given_history(
+                history.statistics(), history.cluster, options.alpha
+            )
+        per_value = max(len(fit.covariance), posterior.n_terms if posterior else 0)
+        for part in chunks(len(times), CHUNK_VALUES // (times.shape[1] * per_value)):
+            subjects = np.arange(part.start, part.stop)
+            rows = slice(*np.searchsorted(path.subject, [part.start, part.stop]))
+            stops = np.minimum(times[path.subject[rows]], path.stop[rows, None])
+            conditional = summed_hazards(
+                self.submodel,
+                path.predictors.take(rows),
+                path.start[rows],
+                stops,
+                path.subject[rows] - part.start,
+                len(subjects),
+            )
+            if posterior:
+                frailty = posterior.of_rows(subjects, delta_method)
+            else:
+                frailty = RowFrailty(UnitFrailty(), delta_method.moments)
+            yield subjects, curve_estimate(frailty, conditional, options.kind, options.alpha)
