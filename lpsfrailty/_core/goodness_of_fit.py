@@ -1,4 +1,9 @@
-"""Test a fitted baseline against the events, and add steps where it fails."""
+"""The goodness of fit of a baseline hazard, and its refinement by steps.
+
+A smooth baseline cannot follow events that bunch or cease. So observed and expected events are
+compared in cells of time, by Poisson likelihood ratio tests under the Benjamini-Hochberg procedure.
+A cell that fails gets a step in the log hazard, with a normal prior.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -15,18 +20,20 @@ from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array, joined
 
 MOST_ROUNDS = 12
-"""The most times that a fit is mended and reviewed again."""
-_FALSE_DISCOVERY = 0.01
-_TOLERATED = 0.02
-"""A relative error of the hazard that is no matter, however many events show it."""
-_WORTH_A_WARNING, _WARNING_LEVEL = 0.01, 1e-4
-"""Misfit that remains counts if it is this share of the events, and this improbable."""
-_MUCH = 0.25
+"""The most times that a baseline is refined and tested again."""
+_FALSE_DISCOVERY_RATE = 0.01
+_TOLERATED_ERROR = 0.02
+"""A relative error of the hazard that does not matter, however many events show it."""
+_WARNING_SHARE, _WARNING_LEVEL = 0.01, 1e-4
+"""Remaining misfit is reported if it is this share of the events, and significant at this level."""
+_STEPPED_SHARE = 0.25
+"""If large steps cover more than this share of the spline's axis, every regular cell gets one."""
+_LARGE_STEP_SD = 0.75
 _MOST_STEPS = 400
 
 
 class GoodnessOfFit(NamedTuple):
-    """A structure that mends the worst misfit, if there is any, and the misfit worth a warning.
+    """A structure with steps for the worst misfit, if any, and the misfit worth a warning.
 
     ``misfit`` has rows of a stratum, a start, an end, and the observed and expected events.
     """
@@ -35,17 +42,21 @@ class GoodnessOfFit(NamedTuple):
     misfit: Array
 
 
-class _Tests(NamedTuple):
-    """For each cell: what it is, its counts, its step if any, and the evidence for one."""
+class _CellTable(NamedTuple):
+    """The cells (start, end] of time, with their events, and any step and its prior SD.
+
+    ``log_multiplicity`` is the log number of candidates from which a cell was picked, for a
+    Bonferroni correction. It is 0 for the regular cells, which have equal shares of the events.
+    """
 
     stratum: Array
     start: Array
     end: Array
-    log_choice: Array
+    log_multiplicity: Array
     observed: Array
     expected: Array
     step: Array
-    spread: Array
+    prior_sd: Array
 
 
 def goodness_of_fit(
@@ -66,117 +77,120 @@ def _check_hazard(
     cells: dict[int, TimeCells],
 ) -> GoodnessOfFit:
     rows, structure = likelihood.hazards[index].rows, likelihood.hazards[index].structure
-    counts = [
+    cumulative_counts = [
         joined(0, observed, 0, expected).reshape(2, -1).cumsum(axis=1)
         for observed, expected in zip(*by_segment, strict=True)
     ]
     of_hazard = parameters[likelihood.hazards.positions[index]]
-    tables = [_tabulate(structure, of_hazard, counts, k, cells[k]) for k in cells]
-    tests = _Tests(*np.concatenate(tables, axis=1))
+    tables = [_tabulate(structure, of_hazard, cumulative_counts, k, cells[k]) for k in cells]
+    tests = _CellTable(*np.concatenate(tables, axis=1))
     tails = np.array([table.shape[1] for table in tables]).cumsum() - 1
     # Each cell is judged against the baseline without its own step.
-    gain, size = _gain(tests.observed, tests.expected * np.exp(-tests.step))
-    surprise = _surprise(gain) - tests.log_choice
-    surprise[tails] = 0
-    ranked = np.sort(surprise)[::-1] + np.log(
-        _FALSE_DISCOVERY * np.arange(1, len(gain) + 1) / len(gain)
-    )
-    found = (ranked > 0).nonzero()[0]
-    excess = surprise + np.log(_FALSE_DISCOVERY * (found[-1] + 1 if len(found) else 1) / len(gain))
-    fitted = cache(lambda part: part.without_event_terms(parameters))
-    for k in tails[(tests.expected[tails] > 0.2) & (tests.spread[tails] < FREE_STEP)]:
-        tail, least = _Tests(*np.array(tests)[:, k]), np.log(len(tails) / _FALSE_DISCOVERY)
+    log_lr, step_size = _poisson_test(tests.observed, tests.expected * np.exp(-tests.step))
+    minus_log_p = _minus_log_p(log_lr) - tests.log_multiplicity
+    minus_log_p[tails] = 0
+    n_cells = len(log_lr)
+    log_levels = np.log(_FALSE_DISCOVERY_RATE * np.arange(1, n_cells + 1) / n_cells)
+    rejected = (np.sort(minus_log_p)[::-1] + log_levels > 0).nonzero()[0]
+    n_rejected = rejected[-1] + 1 if len(rejected) else 1
+    excess = minus_log_p + np.log(_FALSE_DISCOVERY_RATE * n_rejected / n_cells)
+    at_fit = cache(lambda part: part.without_event_terms(parameters))
+    for k in tails[(tests.expected[tails] > 0.2) & (tests.prior_sd[tails] < FREE_STEP)]:
+        tail = _CellTable(*np.array(tests)[:, k])
+        threshold = np.log(len(tails) / _FALSE_DISCOVERY_RATE)
         if rows.upper is not None:  # events in intervals are among the cluster terms
             tail = tail._replace(observed=np.zeros(()))
         part = likelihood.followed_beyond(index, float(tail.start), int(tail.stratum))
-        gain[k], size[k] = _tail_gain(part, parameters, index, tail, least, fitted)
-        excess[k] = gain[k] - least
+        log_lr[k], step_size[k] = _tail_test(part, parameters, index, tail, threshold, at_fit)
+        excess[k] = log_lr[k] - threshold
     misfit = _misfit(tests, rows.n_events)
     if not (excess > 0).any():
         return GoodnessOfFit(None, misfit)
     # The prior widens from nothing as the evidence passes the threshold, so estimates do not jump.
-    spread = np.abs(size) * np.sqrt(np.expm1(np.clip(excess / 2, 0, 50)) / np.maximum(2 * gain, 1))
-    spread = np.minimum(spread, FREE_STEP)
-    wanted = np.flatnonzero(spread > np.minimum(2 * tests.spread, FREE_STEP * 0.999))
-    wanted = wanted[tests.spread[wanted] < FREE_STEP]
-    chosen = _apart(tests, wanted[np.argsort(-np.round(gain[wanted], 6), kind="stable")], gain)
-    return GoodnessOfFit(_with_steps(structure, tests, chosen, spread), misfit)
+    relative_variance = np.expm1(np.clip(excess / 2, 0, 50)) / np.maximum(2 * log_lr, 1)
+    prior_sd = np.minimum(np.abs(step_size) * np.sqrt(relative_variance), FREE_STEP)
+    wanted = np.flatnonzero(prior_sd > np.minimum(2 * tests.prior_sd, FREE_STEP * 0.999))
+    wanted = wanted[tests.prior_sd[wanted] < FREE_STEP]
+    ranked = wanted[np.argsort(-np.round(log_lr[wanted], 6), kind="stable")]
+    chosen = _worst_disjoint(tests, ranked, log_lr)
+    return GoodnessOfFit(_with_steps(structure, tests, chosen, prior_sd), misfit)
 
 
 def _tabulate(
     structure: HazardStructure,
     parameters: Array,
-    counts: list[Array],
+    cumulative_counts: list[Array],
     stratum: int,
     cells: TimeCells,
 ) -> Array:
-    """Return the fields of ``_Tests`` for one curve's cells, with its tail last."""
+    """Return the fields of ``_CellTable`` for one curve's cells, with its tail last."""
     table = joined(cells.table, cells.tail, np.inf, 0).reshape(-1, 3)
     sums = np.zeros((2, len(table)))
-    for k in range(len(counts)) if stratum == COMMON else [stratum]:
+    for k in range(len(cumulative_counts)) if stratum == COMMON else [stratum]:
         edges = structure.baselines[k].mesh.edges
         first, last = np.minimum(edges.searchsorted(table[:, :2].T), len(edges) - 1)
-        sums += counts[k][:, last] - counts[k][:, first]
+        sums += cumulative_counts[k][:, last] - cumulative_counts[k][:, first]
     steps = structure.curve(stratum).steps
     same = (table[:, None, :2] == steps[:, :2]).all(axis=2)
-    present = np.array([parameters[structure.steps(stratum)], steps[:, 2]]) @ same.T
-    return np.concatenate([[[stratum] * len(table)], table.T, np.maximum(sums, 0), present])
+    current_steps = np.array([parameters[structure.steps(stratum)], steps[:, 2]]) @ same.T
+    return np.concatenate([[[stratum] * len(table)], table.T, np.maximum(sums, 0), current_steps])
 
 
-def _gain(observed: Array, expected: Array) -> tuple[Array, Array]:
-    """Return what a free step would add to the log-likelihood, and its size.
+def _poisson_test(observed: Array, expected: Array) -> tuple[Array, Array]:
+    """Return the log likelihood ratio for a free step in each cell, and the size of that step.
 
-    Cells are cut at events, so one event in a cell is never a surprise.
+    Cells are cut at events, so a single event in a cell is no evidence of misfit.
     """
     expected = np.maximum(expected, np.minimum(observed, 1))
-    gain = special.kl_div(observed, expected) / (1 + _TOLERATED**2 * np.minimum(observed, expected))
-    return gain, np.log((observed + 0.5) / (expected + 0.5))
+    overdispersion = 1 + _TOLERATED_ERROR**2 * np.minimum(observed, expected)
+    log_lr = special.kl_div(observed, expected) / overdispersion
+    return log_lr, np.log((observed + 0.5) / (expected + 0.5))
 
 
-def _surprise(gain: Array) -> Array:
-    """Return minus the log of the p-value."""
-    return -np.log(2) - special.log_ndtr(-np.sqrt(2 * np.maximum(gain, 0)))
+def _minus_log_p(log_lr: Array) -> Array:
+    """Return minus the log p-value of a likelihood ratio test on 1 degree of freedom."""
+    return -np.log(2) - special.log_ndtr(-np.sqrt(2 * np.maximum(log_lr, 0)))
 
 
-def _tail_gain(
+def _tail_test(
     likelihood: Likelihood,
     parameters: Array,
     index: int,
-    tail: _Tests,
-    least: float,
-    fitted: Callable[[Likelihood], float],
+    tail: _CellTable,
+    threshold: float,
+    at_fit: Callable[[Likelihood], float],
 ) -> tuple[float, float]:
-    """Return the gain from lowering the hazard after the bulk of the events, and by how much.
+    """Return the log likelihood ratio and size of a step down after the bulk of the events.
 
-    A cluster that is followed far beyond the others explains its lack of events by a frailty
-    near 0, and few are then expected. Only the likelihood itself shows what that costs.
-    A gain that cannot reach ``least`` is given as 0. ``fitted`` gives a likelihood's cluster
-    terms as they stand.
+    A cluster that is followed far beyond the others explains its lack of events by a frailty near
+    0. Few are then expected, so the test needs the marginal likelihood and not counts. A ratio that
+    cannot reach ``threshold`` is given as 0. ``at_fit`` returns a likelihood's cluster terms at the
+    fitted parameters.
     """
     structure, stratum = likelihood.hazards[index].structure, int(tail.stratum)
     steps = np.vstack([structure.curve(stratum).steps, np.r_[tail.start, np.inf, FREE_STEP]])
-    wider = likelihood.with_steps({index: structure.with_steps({stratum: steps})})
+    with_step = likelihood.with_steps({index: structure.with_steps({stratum: steps})})
     position = likelihood.hazards.positions[index].start + structure.steps(stratum).stop
 
-    def without_events(size: float) -> float:
-        moved = np.insert(parameters, position, size - tail.step)
-        return wider.without_event_terms(moved)
+    def without_events(step_size: float) -> float:
+        moved = np.insert(parameters, position, step_size - tail.step)
+        return with_step.without_event_terms(moved)
 
-    level = without_events(0.0) if tail.step else fitted(likelihood)
-    if not without_events(-40.0) - level > least:
+    null = without_events(0.0) if tail.step else at_fit(likelihood)
+    if not without_events(-40.0) - null > threshold:
         return 0.0, 0.0
-    found = optimize.minimize_scalar(
-        lambda size: level - without_events(size) - size * (tail.observed + 0.02),
+    result = optimize.minimize_scalar(
+        lambda step_size: null - without_events(step_size) - step_size * (tail.observed + 0.02),
         bounds=(-40, 0),
         options={"xatol": 0.3},
     )
-    return max(-float(found.fun), 0.0), float(found.x)
+    return max(-float(result.fun), 0.0), float(result.x)
 
 
-def _apart(tests: _Tests, ranked: Array, gain: Array) -> list[int]:
-    """Pick the worst cells that do not overlap; lesser misfit may be just their shadow."""
+def _worst_disjoint(tests: _CellTable, ranked: Array, log_lr: Array) -> list[int]:
+    """Pick the worst cells that do not overlap; lesser misfit may only be a result of theirs."""
     chosen: list[int] = []
-    for k in ranked[gain[ranked] >= gain[ranked[:1]] / 8]:
+    for k in ranked[log_lr[ranked] >= log_lr[ranked[:1]] / 8]:
         related = (tests.stratum[chosen] == tests.stratum[k]) | (tests.stratum[chosen] == COMMON)
         overlap = (tests.start[chosen] < tests.end[k]) & (tests.end[chosen] > tests.start[k])
         if not np.any(overlap & (related | (tests.stratum[k] == COMMON))):
@@ -185,8 +199,9 @@ def _apart(tests: _Tests, ranked: Array, gain: Array) -> list[int]:
 
 
 def _with_steps(
-    structure: HazardStructure, tests: _Tests, chosen: list[int], spread: Array
+    structure: HazardStructure, tests: _CellTable, chosen: list[int], prior_sd: Array
 ) -> HazardStructure | None:
+    """Return the structure with steps in the chosen cells, or None if none can be added."""
     room = _MOST_STEPS - sum(
         len(structure.curve(k).steps) for k in range(COMMON, len(structure.baselines))
     )
@@ -194,30 +209,36 @@ def _with_steps(
     for k in chosen[: max(room, 0)]:
         stratum = int(tests.stratum[k])
         table = steps.get(stratum, structure.curve(stratum).steps)
-        steps[stratum] = _widened(table, np.array([[tests.start[k], tests.end[k], spread[k]]]))
+        steps[stratum] = _merge_steps(
+            table, np.array([[tests.start[k], tests.end[k], prior_sd[k]]])
+        )
     for stratum, table in steps.items():
         # A baseline that is steps for much of the time is not to be trusted between them either.
-        large = table[(table[:, 2] > 1 - _MUCH) & (table[:, 1] < np.inf), :2]
-        rough = min(np.diff(structure.curve(stratum).basis.position(large)).sum(), 1) - _MUCH
-        even = (tests.stratum == stratum) & (tests.log_choice == 0) & (tests.end < np.inf)
-        if rough > 0 and room > len(chosen) + even.sum():
-            cells = [tests.start[even], tests.end[even], np.full(even.sum(), rough)]
-            steps[stratum] = _widened(table, np.column_stack(cells))
+        large = table[(table[:, 2] > _LARGE_STEP_SD) & (table[:, 1] < np.inf), :2]
+        covered = np.diff(structure.curve(stratum).basis.position(large)).sum()
+        common_sd = min(covered, 1) - _STEPPED_SHARE
+        regular = (tests.stratum == stratum) & (tests.log_multiplicity == 0) & (tests.end < np.inf)
+        if common_sd > 0 and room > len(chosen) + regular.sum():
+            cells = [tests.start[regular], tests.end[regular], np.full(regular.sum(), common_sd)]
+            steps[stratum] = _merge_steps(table, np.column_stack(cells))
     return structure.with_steps(steps) if steps else None
 
 
-def _widened(steps: Array, more: Array) -> Array:
+def _merge_steps(steps: Array, more: Array) -> Array:
     """Join two tables of steps; a cell that is in both keeps its wider prior."""
-    joined = np.vstack([steps, more])
-    joined = joined[np.lexsort(joined.T[::-1])]
-    return joined[np.append(np.any(joined[1:, :2] != joined[:-1, :2], axis=1), True)]
+    merged = np.vstack([steps, more])
+    merged = merged[np.lexsort(merged.T[::-1])]
+    return merged[np.append(np.any(merged[1:, :2] != merged[:-1, :2], axis=1), True)]
 
 
-def _misfit(tests: _Tests, n_events: int) -> Array:
-    gain = _gain(tests.observed, tests.expected)[0]
-    improbable = _surprise(gain) - tests.log_choice > np.log(len(gain) / _WARNING_LEVEL)
-    large = np.abs(tests.observed - tests.expected) > _WORTH_A_WARNING * n_events
-    if not len(ranked := (improbable & large).nonzero()[0]):
+def _misfit(tests: _CellTable, n_events: int) -> Array:
+    """Return the cells whose misfit is both significant, by Bonferroni, and large."""
+    log_lr = _poisson_test(tests.observed, tests.expected)[0]
+    significant = _minus_log_p(log_lr) - tests.log_multiplicity > np.log(
+        len(log_lr) / _WARNING_LEVEL
+    )
+    large = np.abs(tests.observed - tests.expected) > _WARNING_SHARE * n_events
+    if not len(ranked := (significant & large).nonzero()[0]):
         return np.zeros((0, 5))
-    chosen = _apart(tests, ranked[np.argsort(-gain[ranked], kind="stable")], gain)
+    chosen = _worst_disjoint(tests, ranked[np.argsort(-log_lr[ranked], kind="stable")], log_lr)
     return np.array(tests)[[0, 1, 2, 4, 5]].T[chosen]

@@ -13,7 +13,12 @@ import numpy as np
 
 from lpsfrailty._core.likelihood import Likelihood
 from lpsfrailty._core.prior import Prior
-from lpsfrailty._core.separation import RUN_OUT, Constraint, flat_contrasts, runs_away
+from lpsfrailty._core.separation import (
+    SEPARATION_DECREMENT,
+    Constraint,
+    flat_contrasts,
+    is_diverging,
+)
 from lpsfrailty._families import FLOOR
 from lpsfrailty._numerics import Array, joined
 from lpsfrailty._numerics.bordered import Bordered, factorise_by
@@ -138,7 +143,7 @@ class Objective:
             gradient[-1] -= precision * log_frailty / frailty_parameter
             information[-1, -1] += precision * (1 - log_frailty) / frailty_parameter**2
         if constraint := self.constraint:
-            departure = joined(x, frailty_parameter) @ constraint.columns - constraint.place
+            departure = joined(x, frailty_parameter) @ constraint.columns - constraint.values
             value -= float(departure @ departure) / 2
             gradient -= constraint.columns @ departure
             information += constraint.information
@@ -158,14 +163,18 @@ class Objective:
         """Return what would hold the coefficients that have run to infinity at this point."""
         precision = self.prior.precision(log_lambda)
         factor = factorise_by(self.prior.groups, point.information[:-1, :-1], precision)
-        return self._constraint(point.x, factor, spent=False) if factor else None
+        return self._constraint(point.x, factor, only_exhausted=False) if factor else None
 
-    def _constraint(self, x: Array, factor: Cholesky | Bordered, spent: bool) -> Constraint | None:
+    def _constraint(
+        self, x: Array, factor: Cholesky | Bordered, only_exhausted: bool
+    ) -> Constraint | None:
         columns = []
         for where, rotation, covariates in self.regressions():
             units = np.eye(len(x) + 1, where.stop - where.start, -where.start)
             covariance = factor.solve(units[:-1])[where] if units.size else units[:0]
-            flat = flat_contrasts(x[where], covariance, rotation, covariates, spent=spent)
+            flat = flat_contrasts(
+                x[where], covariance, rotation, covariates, only_exhausted=only_exhausted
+            )
             columns.append(units @ flat)
         found = np.hstack(columns)
         return Constraint(found, x @ found[:-1]) if found.size else None
@@ -208,10 +217,11 @@ class Objective:
         """Return the log determinant of the posterior precision of x, or of its ``first`` entries.
 
         The information on a coefficient that runs to infinity says only where the search stopped.
-        It is at most ``RUN_OUT`` times the rows, so up to well above that it is held constant.
+        It is at most ``SEPARATION_DECREMENT`` times the rows, so up to well above that it is held
+        constant.
         """
         flat = self.prior.flat_directions
-        least = min(1e-5 + 10 * RUN_OUT * self.likelihood.rows.total_weight, 1e-3)
+        least = min(1e-5 + 10 * SEPARATION_DECREMENT * self.likelihood.rows.total_weight, 1e-3)
         total = 2 * float(np.log(step.factor.pivots[:first]).sum())
         covariance = least * flat.T @ step.factor.solve(flat)
         if covariance.trace() > 1:
@@ -250,7 +260,7 @@ class Objective:
                     if not other_damping or step.decrement < 1:
                         step, damping = other_step, other_damping
                         log_lambda, precision = chosen, revised
-            diverging = to_full_precision and runs_away(step.decrement, last_decrement)
+            diverging = to_full_precision and is_diverging(step.decrement, last_decrement)
             if step.decrement < tolerance and not (damping or diverging):
                 if converged := lambdas_settled:
                     break
@@ -276,7 +286,7 @@ class Objective:
                 raise FloatingPointError("The likelihood overflows at its starting values.")
             damping = max(4 * damping, 1e-3)
         if self.passes > _PASSES_BEFORE_SEPARATION and (
-            constraint := self._constraint(point.x, step.factor, spent=True)
+            constraint := self._constraint(point.x, step.factor, only_exhausted=True)
         ):
             point = point._replace(information=point.information + constraint.information)
             if constrained := self.step(point, precision, damping, free):

@@ -9,7 +9,7 @@ import numpy as np
 from lpsfrailty._core.frailty_model import Expansion
 from lpsfrailty._core.likelihood import Likelihood
 from lpsfrailty._core.newton import Mode, Objective, Point, Step
-from lpsfrailty._core.smoothing import Smoother
+from lpsfrailty._core.smoothing import LambdaUpdater
 from lpsfrailty._core.start import first_point
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._hazard.hazard import SegmentCounts
@@ -87,10 +87,10 @@ def pilot_mode(objective: Objective, log_lambda: Array, free: Array) -> Pilot | 
     # A sample's noise passes for detail, which would call for a mesh that the data do not need.
     caps = [0 if penalty.block.curvature else np.inf for penalty in prior.penalties]
     roughest = np.minimum(log_lambda, caps)
-    smoother = Smoother(prior, free)
+    updater = LambdaUpdater(prior, free)
 
     def choose(step: Step, current: Array) -> Array:
-        return np.maximum(smoother(step, current), roughest)
+        return np.maximum(updater(step, current), roughest)
 
     mode = pilot.climb(first_point(pilot, log_lambda), log_lambda, choose=choose, tolerance=1)
     if not (mode.converged and mode.step.factor.pivots.min() > _WEAKEST_PIVOT):
@@ -100,24 +100,25 @@ def pilot_mode(objective: Objective, log_lambda: Array, free: Array) -> Pilot | 
 
 def _outlying_rows(predictors: Predictors) -> Array:
     """Return the rows with a covariate well outside the range of its middle 99%."""
-    found = [np.zeros(0, dtype=np.intp)]
-    parts = predictors.linear, predictors.smooth, predictors.varying, predictors.offset[:, None]
-    for columns in (part for part in parts if part.size):
-        low, high = np.quantile(columns[:: len(columns) // 2000 | 1], [0.005, 0.995], axis=0)
+    outliers = [np.zeros(0, dtype=np.intp)]
+    matrices = predictors.linear, predictors.smooth, predictors.varying, predictors.offset[:, None]
+    for columns in (matrix for matrix in matrices if matrix.size):
+        sample = columns[:: len(columns) // 2000 | 1]  # an odd stride sees both rows of pairs
+        low, high = np.quantile(sample, [0.005, 0.995], axis=0)
         for part in chunks(len(columns), (1 << 16) // columns.shape[1]):
-            far = np.abs(columns[part] - (low + high) / 2) > high - low
-            found.append(part.start + far.ravel().nonzero()[0] // columns.shape[1])
-    return joined(*found)
+            is_outlier = np.abs(columns[part] - (low + high) / 2) > high - low
+            outliers.append(part.start + is_outlier.ravel().nonzero()[0] // columns.shape[1])
+    return joined(*outliers)
 
 
 def _end_rows(rows: Rows) -> Array:
-    """Return the rows at either end of their stratum's times."""
-    found = []
+    """Return each stratum's rows with the longest follow-up, and those with the first events."""
+    extremes = []
     for k in range(rows.n_strata):
-        own = np.flatnonzero(rows.predictors.stratum == k)
-        times = rows.last_seen[own]
-        count = min(max(int(_END_SHARE * len(own)), _LEAST_END_ROWS), len(own))
-        found.append(own[np.argpartition(-times, count - 1)[:count]])
-        times[~rows.failed[own]] = np.inf
-        found.append(own[np.argpartition(times, count - 1)[:count]])
-    return np.concatenate(found)
+        members = np.flatnonzero(rows.predictors.stratum == k)
+        times = rows.last_seen[members]
+        count = min(max(int(_END_SHARE * len(members)), _LEAST_END_ROWS), len(members))
+        extremes.append(members[np.argpartition(-times, count - 1)[:count]])
+        times[~rows.failed[members]] = np.inf
+        extremes.append(members[np.argpartition(times, count - 1)[:count]])
+    return np.concatenate(extremes)

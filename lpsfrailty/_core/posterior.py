@@ -101,7 +101,7 @@ def laplace_approximation(objective: Objective, mode: Mode, misfits: Sequence[Ar
     if any(map(np.any, infinite)) and (constraint := objective.constraint_at(point, log_lambda)):
         constrained = point.information + constraint.information
         covariance = penalised_inverse(objective, constrained, log_lambda, end.frailty_parameter)
-        covariance = constraint.released(covariance)
+        covariance = constraint.unconstrained(covariance)
 
     parameters, scalars = objective.parameters(end), slice(hazards.size, -1)
     frailty = objective.likelihood.frailty

@@ -1,4 +1,8 @@
-"""Profile-likelihood limits for the heterogeneity v, from few evaluations."""
+"""Profile-likelihood confidence limits for any parameter on a range (0, ceiling).
+
+Each value of a profile costs a refit. So the limits are u by Newton's method on the signed root
+of the likelihood ratio statistic, which is nearly linear, with bisection as a safeguard.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,15 +10,16 @@ from typing import NamedTuple
 
 from lpsfrailty._families import FLOOR
 
-_LONGEST_STEP = 1.5
-_RETREATS = 3
-_NEAR = 0.015
-"""From this close to a limit, in the root and in u, one more Newton step is enough."""
-_LOCAL = 0.3
+_LONGEST_STEP = 1.5  # in u
+_MOST_FAILURES = 3  # of the profile's evaluation, in a strict search for one limit
+_TOLERANCE = 0.015
+"""From this close to a limit, in the signed root and in u, one more Newton step is enough."""
+_LONGEST_SECANT = 0.3
+"""The furthest apart in u that two points give the adjustment's slope well enough for a maximum."""
 
 
 class ProfilePoint(NamedTuple):
-    """The profile log-likelihood at one v, its slope in v, and a smooth adjustment to it."""
+    """The profile log-likelihood at one value, its slope, and a smooth adjustment to add."""
 
     value: float
     slope: float
@@ -22,11 +27,14 @@ class ProfilePoint(NamedTuple):
 
 
 class ProfileSearch:
-    """The adjusted profile on the scale u = log(v + shift), where it is nearly quadratic.
+    """The search for the profile limits of a parameter on the range (0, ``ceiling``).
 
-    The slope of the adjustment is not known, and is taken from the nearest earlier point.
-    Where the profile cannot be evaluated, a limit is the end of the range. If ``strict``, the
-    search first retreats, and a limit that it cannot find is NaN.
+    ``evaluate`` gives the profile at a value. ``start`` is the estimate, and ``error`` its rough
+    standard error. The search runs on u = log(parameter + ``shift``), where the profile is nearly
+    quadratic. The adjustment's slope is a secant through the nearest earlier point.
+
+    Where the profile cannot be evaluated, a limit is the end of the range. A ``strict`` search
+    first steps back toward the estimate, and gives NaN for a limit that it cannot find.
     """
 
     def __init__(
@@ -42,18 +50,18 @@ class ProfileSearch:
         self._evaluate, self._shift, self._strict = evaluate, shift, strict
         self._low, self._high = math.log(FLOOR + shift), math.log(ceiling + shift)
         self._points: dict[float, ProfilePoint] = {}
-        self._spread = min(error / (start + shift), 1.0) if error > 0 else 1.0
-        self._top, self._peak = self._maximise(max(math.log(start + shift), self._low))
+        self._error_in_u = min(error / (start + shift), 1.0) if error > 0 else 1.0
+        self._u_at_maximum, self._maximum = self._maximise(max(math.log(start + shift), self._low))
 
     def lower(self, quantile: float) -> float:
-        """Return where the profile lies quantile^2 / 2 below its peak, on the left."""
-        found = self._limit(quantile, self._low)
-        return 0.0 if found is None else math.exp(found) - self._shift
+        """Return the lower limit, where the profile is quantile^2 / 2 below its maximum, or 0."""
+        u = self._limit(quantile, self._low)
+        return 0.0 if u is None else math.exp(u) - self._shift
 
     def upper(self, quantile: float) -> float:
-        """Return the same on the right."""
-        found = self._limit(quantile, self._high)
-        return math.inf if found is None else math.exp(found) - self._shift
+        """Return the upper limit, or infinity if the profile stays higher up to the ceiling."""
+        u = self._limit(quantile, self._high)
+        return math.inf if u is None else math.exp(u) - self._shift
 
     def _at(self, u: float) -> tuple[float, float]:
         """Return the adjusted profile and its slope in u."""
@@ -67,32 +75,34 @@ class ProfileSearch:
 
     def _nearest(self, u: float) -> float:
         """Return the nearest point that is far enough from u to give a slope, or infinity."""
-        apart = [other for other in self._points if abs(other - u) > 0.02 * self._spread]
+        apart = [other for other in self._points if abs(other - u) > 0.02 * self._error_in_u]
         return min(apart, key=lambda other: abs(other - u), default=math.inf)
 
     def _maximise(self, u: float) -> tuple[float, float]:
+        """Return where the adjusted profile is highest, and its height, by the secant method."""
         self._at(u)
-        other = u + self._spread / 6 * (1 if u + self._spread < self._high else -1)
+        other = u + self._error_in_u / 6 * (1 if u + self._error_in_u < self._high else -1)
         other_slope = self._at(other)[1]
         for _ in range(20):
             value, slope = self._at(u)
             curvature = max((other_slope - slope) / (u - other), abs(slope) / _LONGEST_STEP, 1e-9)
             moved = min(max(u + slope / curvature, self._low), self._high)
-            gain = (slope - curvature * (moved - u) / 2) * (moved - u)
-            if gain < 1e-3:
-                if not self._points[u].adjustment or abs(self._nearest(u) - u) < _LOCAL:
+            increase = (slope - curvature * (moved - u) / 2) * (moved - u)
+            if increase < 1e-3:
+                if not self._points[u].adjustment or abs(self._nearest(u) - u) < _LONGEST_SECANT:
                     break
-                # The adjustment's slope came from too far away to vouch for a peak.
-                moved = u + _LOCAL / 2 * (1 if u + _LOCAL < self._high else -1)
+                # The adjustment's slope came from too far away to confirm a maximum.
+                moved = u + _LONGEST_SECANT / 2 * (1 if u + _LONGEST_SECANT < self._high else -1)
             other, other_slope, u = u, slope, moved
-        seen = max(point.value + point.adjustment for point in self._points.values())
-        return moved, max(value + gain, seen) if gain < 1e-3 else seen
+        highest = max(point.value + point.adjustment for point in self._points.values())
+        return moved, max(value + increase, highest) if increase < 1e-3 else highest
 
     def _limit(self, quantile: float, bound: float) -> float | None:
-        """Solve on the signed root of the drop, which is nearly linear; None at the bound."""
+        """Return the u, toward ``bound``, where the signed root is ``quantile``; None if none."""
         side = 1 if bound == self._high else -1
-        inside, outside, failures = self._top, None, 0
-        u = inside + side * min(quantile * self._spread, _LONGEST_STEP)
+        inside, outside = self._u_at_maximum, None  # the bracket of the limit
+        failures = 0
+        u = inside + side * min(quantile * self._error_in_u, _LONGEST_STEP)
         for _ in range(40):
             u = side * min(side * u, side * bound)
             try:
@@ -100,18 +110,18 @@ class ProfileSearch:
             except FloatingPointError:
                 if not self._strict:  # nothing can be ruled out from here on
                     return None
-                if (failures := failures + 1) > _RETREATS:
+                if (failures := failures + 1) > _MOST_FAILURES:
                     return math.nan
                 u = (inside + u) / 2
                 continue
-            root = math.sqrt(2 * max(self._peak - value, 0))
+            root = math.sqrt(2 * max(self._maximum - value, 0))
             if root < quantile and u == bound:
                 return None
             inside, outside = (u, outside) if root < quantile else (inside, u)
             falling = -side * slope > 0 and root > 0
             step = (quantile - root) * root / (-side * slope) if falling else _LONGEST_STEP
             u += side * min(step, _LONGEST_STEP)
-            if falling and abs(root - quantile) < _NEAR and abs(step) < _NEAR:
+            if falling and abs(root - quantile) < _TOLERANCE and abs(step) < _TOLERANCE:
                 break
             if outside is not None and not min(inside, outside) < u < max(inside, outside):
                 u = (inside + outside) / 2

@@ -58,7 +58,7 @@ def robust_posterior(
     bread = prior.rotation @ sensitivity.T
     covariance = scores.variance(bread) + (sensitivity * precision) @ sensitivity.T
     if objective.constraint:
-        covariance += objective.constraint.looseness(sensitivity)
+        covariance += objective.constraint.flat_covariance(sensitivity)
     for (hazard, where), sandwich in zip(
         objective.likelihood.hazards.items(), sandwiches, strict=True
     ):
@@ -115,9 +115,8 @@ def _smoothed_for_design_effects(
             model = np.trace(np.linalg.solve(covariance, bread.T @ information @ bread))
             effect = robust / model if robust > model > 0 else 1.0
             if max(effect, design_effects[penalty.penalised.start]) > 1:
-                log_lambda[k] = Spectrum.of(penalty, covariance, x, log_lambda[k]).discounted(
-                    effect
-                )
+                spectrum = Spectrum.of(penalty, covariance, x, log_lambda[k])
+                log_lambda[k] = spectrum.best_given_design_effect(effect)
             design_effects[penalty.penalised] = effect
         if np.abs(log_lambda - posterior.log_lambda).max() < _SETTLED:
             break

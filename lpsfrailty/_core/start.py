@@ -123,44 +123,51 @@ def _crude_rates(
     exposure: list[Array],
     frailty_parameter: float,
 ) -> tuple[Array, Array, Array]:
-    """Return the splines, a weight and a log rate between each two knots, away from any step."""
+    """Return the splines, the events and the crude log rate in each interval between knots.
+
+    Times that a step covers are left out, and so are intervals without exposure.
+    """
     basis = structure.curve(strata[0]).basis
-    knots, sums = basis.knots(), np.zeros((2, basis.size))
+    knots, totals = basis.knots(), np.zeros((2, basis.size))
     for k in strata:
         baseline = structure.baselines[k]
         times = baseline.mesh.nodes[:, baseline.mesh.order // 2]
-        plain = (times > basis.origin) & (times < basis.end)
+        outside_steps = (times > basis.origin) & (times < basis.end)
         for curve in (baseline.own, baseline.common):
             for start, end, _ in curve.steps[curve.steps[:, 1] < np.inf]:
-                plain &= (times <= start) | (times > end)
-        index = knots.searchsorted(times[plain]) - 1
-        sums += [np.bincount(index, part[k][plain], basis.size) for part in (observed, exposure)]
-    seen = (sums[1] > 1e-12 * sums[1].max()).nonzero()[0]
-    events = sums[0, seen] + _PRIOR_EVENTS
-    rate = events / sums[1, seen]
-    # Frailty hides a rise of the hazard: the frail fail first.
-    cumulative = (rate * increments(knots)[seen]).cumsum() / structure.baselines[strata[0]].unit
+                outside_steps &= (times <= start) | (times > end)
+        interval = knots.searchsorted(times[outside_steps]) - 1
+        totals += [
+            np.bincount(interval, part[k][outside_steps], basis.size)
+            for part in (observed, exposure)
+        ]
+    exposed = (totals[1] > 1e-12 * totals[1].max()).nonzero()[0]
+    events = totals[0, exposed] + _PRIOR_EVENTS
+    rate = events / totals[1, exposed]
+    # The frail fail first, so the conditional hazard is about the marginal one times
+    # 1 + variance * cumulative hazard.
+    cumulative = (rate * increments(knots)[exposed]).cumsum() / structure.baselines[strata[0]].unit
     log_rate = np.log(rate) + np.log1p(frailty_parameter * np.minimum(cumulative, 10))
-    return basis((knots[seen] + knots[seen + 1]) / 2), events, log_rate
+    return basis((knots[exposed] + knots[exposed + 1]) / 2), events, log_rate
 
 
 def _match_counts(
     structure: HazardStructure, parameters: Array, observed: list[Array], exposure: list[Array]
 ) -> None:
-    """Set each step, and then each stratum's level, to make its events as many as expected."""
+    """Set each step, then each stratum's level, to the log of observed over expected events."""
     strata = range(len(structure.baselines))
     positions = range(structure.size)
-    places = [
+    indicators = [
         (k, position) for k in (COMMON, *strata) for position in positions[structure.steps(k)]
     ]
     if len(strata) > 1:
-        places += [(k, structure.baseline(k).start) for k in strata]
-    for curve, position in places:
+        indicators += [(k, structure.baseline(k).start) for k in strata]
+    for curve, position in indicators:
         counts = np.full(2, _PRIOR_EVENTS)
         for k in strata if curve == COMMON else [curve]:
             columns = structure.baselines[k].at_nodes[:, 0]
             timed = structure.timed(k)[: columns.shape[1]]
-            within = columns[:, np.searchsorted(timed, position)] > 0.5
-            expected = exposure[k][within] @ np.exp(columns[within] @ parameters[timed])
-            counts += observed[k][within].sum(), max(expected, 0)
+            covered = columns[:, np.searchsorted(timed, position)] > 0.5
+            expected = exposure[k][covered] @ np.exp(columns[covered] @ parameters[timed])
+            counts += observed[k][covered].sum(), max(expected, 0)
         parameters[position] = np.log(counts[0] / counts[1])

@@ -111,7 +111,7 @@ def _reported_covariance(
 ) -> Array:
     """Return the whitened coefficients' covariance, which is very large where one is infinite."""
     constraint, covariance = model.constrained(solution, inverse_information)
-    of_infinite = constraint.looseness(covariance)
+    of_infinite = constraint.flat_covariance(covariance)
     if sandwich:
         scores = sum_by(sandwich.group, model.score_residuals(solution), len(sandwich.copies))
         # The prior's term keeps a standard error large where the scores vanish.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsfrailty._core.profile_limits import ProfilePoint
-from lpsfrailty._core.separation import Constraint, flat_contrasts, runs_away
+from lpsfrailty._core.separation import Constraint, flat_contrasts, is_diverging
 from lpsfrailty._cox.risk_sets import PartialLikelihood, PartialLikelihoodPoint
 from lpsfrailty._data.rows import Rows, moments, whitening
 from lpsfrailty._families.gamma import log_rising
@@ -217,7 +217,7 @@ class Penalised:
             step = self.information_solver(point)(gradient, 1e-6)
             last_decrement = decrement
             decrement = float(gradient @ step)
-            if not (decrement > tolerance or runs_away(decrement, last_decrement)):
+            if not (decrement > tolerance or is_diverging(decrement, last_decrement)):
                 return point._replace(converged=bool(abs(decrement) <= tolerance))
             step *= min(1, _MAX_STEP_LENGTH / np.abs(step).max())
             # Near the maximum, round-off in the value can exceed the gain of a good step.

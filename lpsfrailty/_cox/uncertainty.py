@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lpsfrailty._core.separation import LOOSE
+from lpsfrailty._core.separation import FLAT_VARIANCE
 from lpsfrailty._cox.penalised import Penalised
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.sandwich import Sandwich, sum_by
@@ -53,7 +53,7 @@ class HazardVariance:
         )
         for direction in self._infinite_directions:
             slope = whitened @ direction[: model.n_coefficients] - minus_gradient @ direction
-            variance += LOOSE * slope**2
+            variance += FLAT_VARIANCE * slope**2
         return variance
 
     def _at_centre(self, stratum: int, jumps: slice) -> tuple[float, Array, Array]:

@@ -112,7 +112,7 @@ def _node(fit: "LPSFit", weight: float, mode: Mode) -> VarianceNode:
     objective = fit.objective
     covariance = penalised_inverse(objective, mode.point.information, mode.log_lambda, 0.0)
     if objective.constraint:
-        covariance = objective.constraint.released(covariance)
+        covariance = objective.constraint.unconstrained(covariance)
     shift = np.append((objective.parameters(mode.step) - fit.parameters)[:-1], 0)
     frailty_parameter = mode.point.frailty_parameter
     return VarianceNode(weight, frailty_parameter, shift, objective.prior.covariance(covariance))
