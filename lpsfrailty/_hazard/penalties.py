@@ -17,7 +17,8 @@ _TREND_PRECISION = 1e-3
 _TREND_PENALTY = 0.01
 """The penalty on a tvc's linear trend, as a share of that on its gentlest curve."""
 _LEAST_DEGREES, _EVENTS_PER_DEGREE = 4.0, 5.0
-_LEVEL_SPREAD, _TREND_SPREAD = 3.0, 1.5
+"""A baseline keeps this many degrees of freedom of curvature, if it has the events for each."""
+_LEVEL_SD, _TREND_SD = 3.0, 1.5
 """The least prior standard deviations of two strata's levels and trends; they fall with more."""
 
 
@@ -57,25 +58,28 @@ def adaptive_blocks(rows: Rows, structure: HazardStructure, order: int) -> Hazar
 
 
 def _baseline_blocks(rows: Rows, structure: HazardStructure, order: int) -> list[ParameterBlock]:
+    """Return the blocks of the baseline splines, any strata's departures, and the steps."""
     positions, strata = np.arange(structure.size), range(rows.n_strata)
     if structure.separate:
         events = np.bincount(rows.predictors.stratum, rows.weight * rows.failed)
-        return [_smooth(structure, k, order, events[k] / _EVENTS_PER_DEGREE) for k in strata]
+        return [_spline_block(structure, k, order, events[k] / _EVENTS_PER_DEGREE) for k in strata]
     mesh_times = max(len(baseline.mesh) for baseline in structure.baselines)
     degrees = min(rows.n_events / _EVENTS_PER_DEGREE, (mesh_times - order) / 2)
-    blocks = [_smooth(structure, COMMON, order, degrees)]
+    blocks = [_spline_block(structure, COMMON, order, degrees)]
     if structure.stratum_means is not None:
-        blocks += _departures(structure, structure.stratum_means, order, blocks[0].degrees)
+        blocks += _stratum_blocks(structure, structure.stratum_means, order, blocks[0].degrees)
     where = np.concatenate([positions[structure.steps(k)] for k in (COMMON, *strata)])
-    spread = np.concatenate([structure.curve(k).steps[:, 2] for k in (COMMON, *strata)])
-    return [*blocks, ParameterBlock("steps", where, np.eye(len(where)), spread**-2.0)]
+    prior_sd = np.concatenate([structure.curve(k).steps[:, 2] for k in (COMMON, *strata)])
+    return [*blocks, ParameterBlock("steps", where, np.eye(len(where)), prior_sd**-2.0)]
 
 
-def _smooth(structure: HazardStructure, stratum: int, order: int, degrees: float) -> ParameterBlock:
-    """Return the block for a whole baseline, which is never stiff.
+def _spline_block(
+    structure: HazardStructure, stratum: int, order: int, degrees: float
+) -> ParameterBlock:
+    """Return the block of a baseline's spline, with a floor on its degrees of freedom.
 
-    A frailty bends the population's hazard, so it can stand in for curvature that the
-    penalty took from the baseline. In small clusters that passes for heterogeneity.
+    A frailty bends the marginal hazard, so it can stand in for curvature that the penalty took from
+    the baseline. In small clusters an oversmoothed baseline would inflate the variance.
     """
     size = structure.curve(stratum).n_smooth
     vectors, values = difference_penalty(size, order)
@@ -86,57 +90,57 @@ def _smooth(structure: HazardStructure, stratum: int, order: int, degrees: float
     return ParameterBlock(name, where, vectors, ridge, values, degrees, curvature=True)
 
 
-def _departures(
-    structure: HazardStructure, means: Array, order: int, degrees: float
+def _stratum_blocks(
+    structure: HazardStructure, covariate_means: Array, order: int, degrees: float
 ) -> list[ParameterBlock]:
-    """Return blocks for the strata's curvatures, trends and levels, each pooled over the strata.
+    """Return blocks for the strata's departures in curvature, trend and level, one lambda each.
 
-    The levels are free to follow the strata's mean covariates, so that the differences between
-    strata say nothing of the coefficients. A few strata say little of their own spread, so
-    its lower limit leaves them all but free.
+    The levels follow the strata's mean covariates without penalty (Mundlak's device), so that
+    differences between strata do not confound the coefficients. A few strata say little of the
+    variance between them, so a ceiling on lambda then leaves them almost unpenalised.
     """
-    count, size = len(means), structure.curve(COMMON).n_smooth
-    starts = np.array([structure.baseline(k).start for k in range(count)])
-    column = np.concatenate([np.arange(structure.curve(k).n_smooth) for k in range(count)])
+    n_strata, n_splines = len(covariate_means), structure.curve(COMMON).n_smooth
+    starts = np.array([structure.baseline(k).start for k in range(n_strata)])
+    column = np.concatenate([np.arange(structure.curve(k).n_smooth) for k in range(n_strata)])
     stratum = np.cumsum(column == 0) - 1
     where = starts[stratum] + column
-    curved, sloped = column >= order, (column > 0) & (column < order)
-    values = size * difference_penalty(size, order)[1][column[curved] - order]
+    is_curvature, is_trend = column >= order, (column > 0) & (column < order)
+    eigenvalues = n_splines * difference_penalty(n_splines, order)[1][column[is_curvature] - order]
 
-    def ceiling(spread: float) -> float:
-        return 2 * float(np.log((count - 1) / spread))
+    def ceiling(prior_sd: float) -> float:
+        return 2 * float(np.log((n_strata - 1) / prior_sd))
 
-    centred = means - means.mean(axis=0)
-    vectors, singular, _ = np.linalg.svd(centred / (np.abs(means).max(axis=0) + 1e-300))
+    centred = covariate_means - covariate_means.mean(axis=0)
+    vectors, singular, _ = np.linalg.svd(centred / (np.abs(covariate_means).max(axis=0) + 1e-300))
     ridge = np.full(np.count_nonzero(singular > 1e-9), 1e-4)
-    none, ones = np.zeros(0), np.ones(len(column))
+    no_ridge, ones = np.zeros(0), np.ones(len(column))
     return [
         ParameterBlock(
             "stratum_curves",
-            where[curved],
-            np.eye(len(values)),
-            none,
-            values,
-            min(degrees, len(values) / 2),
+            where[is_curvature],
+            np.eye(len(eigenvalues)),
+            no_ridge,
+            eigenvalues,
+            min(degrees, len(eigenvalues) / 2),
             curvature=True,
-            owner=stratum[curved],
+            owner=stratum[is_curvature],
         ),
         ParameterBlock(
             "stratum_trends",
-            where[sloped],
-            np.eye(sloped.sum()),
-            none,
-            ones[sloped],
-            ceiling=ceiling(_TREND_SPREAD),
-            owner=stratum[sloped],
+            where[is_trend],
+            np.eye(is_trend.sum()),
+            no_ridge,
+            ones[is_trend],
+            ceiling=ceiling(_TREND_SD),
+            owner=stratum[is_trend],
         ),
         ParameterBlock(
             "stratum_levels",
             starts,
             vectors,
             ridge,
-            ones[len(ridge) : count],
-            ceiling=ceiling(_LEVEL_SPREAD),
+            ones[len(ridge) : n_strata],
+            ceiling=ceiling(_LEVEL_SD),
         ),
     ]
 

@@ -1,4 +1,4 @@
-"""The likelihood ratio for added coefficients, on the same footing as their Wald test."""
+"""The likelihood ratio test of added coefficients, with the small-sample correction."""
 
 import numpy as np
 from scipy import linalg
@@ -15,11 +15,11 @@ def unpenalised_columns(predictors: Predictors) -> Array:
 
 
 def added_coefficients(small: Fit, large: Fit, statistic: float, rank: int) -> tuple[float, float]:
-    """Return the p-value of a likelihood ratio, and the degrees of freedom of its F test.
+    """Return the p-value of a likelihood ratio, and the denominator df of its F test.
 
-    The smaller model's variance rises to absorb a cluster-level effect. For a Wald statistic W
-    from k clusters, that leaves a ratio of k log(1 + W / k), though the variance stays at 0
-    until W passes a threshold. Solving for W gives a statistic that takes the same correction.
+    The smaller model's frailty variance rises to absorb a cluster-level effect. With k clusters, a
+    Wald statistic W then corresponds to a likelihood ratio statistic of k log(1 + W / k). Solving
+    for W gives a statistic that takes the same correction as the Wald test.
     """
     submodel, correction = large.submodels[0], large.uncertainty.correction
     if not (correction and correction.has_finite_df):
@@ -37,25 +37,27 @@ def added_coefficients(small: Fit, large: Fit, statistic: float, rank: int) -> t
 def _constraints(small: Fit, large: Fit, rank: int) -> tuple[Array, Array]:
     """Return the contrasts that the smaller model fixes, and their distance from those values.
 
-    They span what is left of the larger model's columns after regression on the smaller's.
+    They span the residuals of the larger model's columns, regressed on the smaller's in strata.
     """
     inner, outer = small.design.rows.predictors, large.design.rows.predictors
     columns = np.column_stack(
         [outer.offset - inner.offset, outer.linear, unpenalised_columns(inner)]
     )
-    sizes = np.bincount(outer.stratum)
+    stratum_sizes = np.bincount(outer.stratum)
     for column in columns.T:
-        column -= (np.bincount(outer.stratum, column) / sizes)[outer.stratum]
+        column -= (np.bincount(outer.stratum, column) / stratum_sizes)[outer.stratum]
     products = moments(columns, np.ones(len(columns)))[1]
     scale = np.sqrt(np.diag(products))
-    scale[0], scale[scale == 0] = 1, 1
+    scale[0] = 1  # the offset, whose coefficient is fixed
+    scale[scale == 0] = 1
     products /= np.outer(scale, scale)
-    cut = 1 + len(large.submodels[0].coefficients)
-    cross = products[cut:, :cut]
-    left = products[:cut, :cut]
+    n_large = 1 + len(large.submodels[0].coefficients)
+    cross = products[n_large:, :n_large]
+    residual = products[:n_large, :n_large]
     if len(cross):
-        left = left - cross.T @ linalg.pinvh(products[cut:, cut:]) @ cross
-    values, vectors = np.linalg.eigh(left[1:, 1:])
+        residual = residual - cross.T @ linalg.pinvh(products[n_large:, n_large:]) @ cross
+    eigenvalues, vectors = np.linalg.eigh(residual[1:, 1:])
     basis = vectors[:, -rank:].T
-    matrix = basis * scale[1:cut]
-    return matrix, matrix @ large.submodels[0].coefficients + basis @ left[1:, 0] / values[-rank:]
+    matrix = basis * scale[1:n_large]
+    from_offsets = basis @ residual[1:, 0] / eigenvalues[-rank:]
+    return matrix, matrix @ large.submodels[0].coefficients + from_offsets

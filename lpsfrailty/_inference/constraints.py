@@ -1,4 +1,4 @@
-"""Linear constraints on the coefficients, in the forms that statsmodels takes."""
+"""Linear hypotheses R b = q about the coefficients, in the forms that statsmodels takes."""
 
 import re
 from collections.abc import Hashable, Iterator, Mapping
@@ -51,7 +51,7 @@ def _matrix_and_values(given: Any, names: list[str]) -> tuple[Array, Array]:
     texts = [given] if isinstance(given, str) else list(given)
     if texts and all(isinstance(text, str) for text in texts):
         with np.errstate(all="ignore"):
-            forms = np.array([form for text in texts for form in _Parser(text, names).whole()])
+            forms = np.array([form for text in texts for form in _Parser(text, names).parse()])
         if not forms[:, :-1].any(axis=1).all():
             raise ValueError("one of them involves no coefficient")
         return forms[:, :-1], -forms[:, -1]
@@ -61,7 +61,7 @@ def _matrix_and_values(given: Any, names: list[str]) -> tuple[Array, Array]:
 
 
 def _calls(text: str) -> Iterator[tuple[str, Hashable]]:
-    """Yield the outermost calls in a text, each with its meaning."""
+    """Yield each outermost function call in a text, with a key that ignores its spelling."""
     end = 0
     while opening := _CALL.search(text, end):
         depths = accumulate((mark == "(") - (mark == ")") for mark in text[opening.end() :])
@@ -77,13 +77,13 @@ def _as_labelled(text: str, names: list[str]) -> str:
     """Respell calls as the names have them, so that ``I(age^2)`` finds ``I(age ^ 2)``."""
     for call, meaning in list(_calls(text)):
         if not any(call in name for name in names):
-            labels = (label for name in names for label, same in _calls(name) if same == meaning)
+            labels = (label for name in names for label, other in _calls(name) if other == meaning)
             text = text.replace(call, next(labels, call))
     return text
 
 
 def _tokens(text: str, names: list[str]) -> Iterator[_Token]:
-    """Names are matched first, the longest before the rest, since they may hold any character."""
+    """Yield the tokens. Names may hold any character, so they match first, longest first."""
     choices = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     pattern = rf"(`?)({choices})\1(?![\w.])|({_NUMBER})|(==?|[-+*/(),])|([^\s=,]+)"
     for _, name, number, symbol, unknown in re.findall(pattern, _as_labelled(text, names)):
@@ -95,31 +95,32 @@ def _tokens(text: str, names: list[str]) -> Iterator[_Token]:
 
 
 class _Parser:
-    """Recursive descent, from the comma, which binds most loosely, down to a sign."""
+    """A recursive descent parser. From loosest to tightest: comma, =, + and -, * and /, sign."""
 
     def __init__(self, text: str, names: list[str]) -> None:
-        self._left: list[_Token] = ["$", *reversed(list(_tokens(text, names)))]
+        # The next token is last, and "$" marks the end of the text.
+        self._stack: list[_Token] = ["$", *reversed(list(_tokens(text, names)))]
 
-    def whole(self) -> list[Array]:
-        """Return the forms that the text sets to 0."""
+    def parse(self) -> list[Array]:
+        """Return the linear forms that the text sets to 0."""
         forms = self._list()
         self._expect("$")
         return forms
 
-    def _take(self, symbols: str) -> str:
-        token = self._left[-1]
+    def _accept(self, symbols: str) -> str:
+        token = self._stack[-1]
         if isinstance(token, str) and token in symbols:
-            self._left.pop()
+            self._stack.pop()
             return token
         return ""
 
     def _expect(self, symbol: str) -> None:
-        if not self._take(symbol):
+        if not self._accept(symbol):
             raise ValueError("an operator or a bracket is missing or out of place")
 
     def _list(self) -> list[Array]:
         forms = self._equation()
-        while self._take(","):
+        while self._accept(","):
             forms += self._equation()
         return forms
 
@@ -130,14 +131,14 @@ class _Parser:
             self._expect(")")
             return forms
         sides = [self._sum()]
-        while self._take("="):
+        while self._accept("="):
             sides.append(self._sum())
         return [left - right for left, right in pairwise(sides)] or sides
 
     def _brackets_hold_constraints(self) -> bool:
         """Tell ``(a = b)`` from ``(a + b) / 2 = c``."""
         depth = 0
-        for token in reversed(self._left):
+        for token in reversed(self._stack):
             symbol = token if isinstance(token, str) else ""
             depth += (symbol == "(") - (symbol == ")")
             if depth <= 0 or symbol in ("=", ","):
@@ -146,13 +147,13 @@ class _Parser:
 
     def _sum(self) -> Array:
         total = self._product()
-        while symbol := self._take("+-"):
+        while symbol := self._accept("+-"):
             total = total + self._product() if symbol == "+" else total - self._product()
         return total
 
     def _product(self) -> Array:
         left = self._signed()
-        while symbol := self._take("*/"):
+        while symbol := self._accept("*/"):
             right = self._signed()
             if symbol == "*" and right[:-1].any():
                 left, right = right, left
@@ -162,12 +163,12 @@ class _Parser:
         return left
 
     def _signed(self) -> Array:
-        if symbol := self._take("+-"):
+        if symbol := self._accept("+-"):
             return -self._signed() if symbol == "-" else self._signed()
-        if self._take("("):
+        if self._accept("("):
             form = self._sum()
             self._expect(")")
             return form
-        if isinstance(token := self._left.pop(), str):
+        if isinstance(token := self._stack.pop(), str):
             raise ValueError("a coefficient or a number is missing")
         return token

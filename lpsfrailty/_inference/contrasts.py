@@ -1,4 +1,8 @@
-"""Hazard ratios between values of one variable, through every term that holds it."""
+"""Hazard ratios between values of one variable, through every term that holds it.
+
+With interactions, splines or tvc terms, no single coefficient is such a ratio. So each value is
+coded as new data would be, and the log hazard ratio is the difference of two linear predictors.
+"""
 
 from collections.abc import Mapping
 from itertools import combinations, product
@@ -23,11 +27,14 @@ from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import LOG, Estimate
 from lpsfrailty._prediction.sample import MOST_LEVELS
 
-_MOST_ROWS = 100_000
+_MOST_CONTRASTS = 100_000
 
 
 class Comparisons(NamedTuple):
-    """Pairs of rows of ``settings``, each with a label; ``against`` names a shared reference."""
+    """The hazard ratios to estimate: rows ``second`` of ``settings`` against rows ``first``.
+
+    ``index`` labels each ratio, and ``against`` names their reference value if they share one.
+    """
 
     variable: str
     settings: pd.DataFrame
@@ -37,15 +44,15 @@ class Comparisons(NamedTuple):
     against: str | None
 
 
-def _listed(values: Any, name: str) -> list[Any]:
+def _as_list(values: Any, name: str) -> list[Any]:
     values = list(values) if pd.api.types.is_list_like(values) else [values]
-    if not values or not all(pd.api.types.is_scalar(v) and pd.notna(v) for v in values):
+    if not values or not all(pd.api.types.is_scalar(value) and pd.notna(value) for value in values):
         raise DataError(f"The values of {name!r} must be a flat list, with none missing.")
     return values
 
 
 def _levels(design: Design, name: str, advice: str) -> list[Any]:
-    """Return a column's few values, with any reference level of the model first."""
+    """Return a column's distinct values, with any reference level of the model first."""
     column = design.column(name)
     if not is_text(column) and column.nunique() > MOST_LEVELS:
         raise DataError(f"{name!r} takes many values, so choose some: {advice}.")
@@ -59,7 +66,7 @@ def _levels(design: Design, name: str, advice: str) -> list[Any]:
     return levels
 
 
-def _partners(design: Design, variable: str) -> list[str]:
+def _effect_modifiers(design: Design, variable: str) -> list[str]:
     """Return the columns that share a term with the variable."""
     design.column(variable)
     formula = design.encoder.formula
@@ -78,7 +85,7 @@ def _partners(design: Design, variable: str) -> list[str]:
     return list(dict.fromkeys(name for names in holding for name in names if name != variable))
 
 
-def _clock(design: Design, variable: str) -> str | None:
+def _time_key(design: Design, variable: str) -> str | None:
     """Return the key of ``at`` that holds the time, if the variable's effect changes with it."""
     formula = design.encoder.formula
     if not any(variable in part.columns for part in formula.varying):
@@ -88,25 +95,25 @@ def _clock(design: Design, variable: str) -> str | None:
 
 
 def _subgroups(design: Design, variable: str, by: Any, at: Any) -> dict[str, list[Any]]:
-    """Return the values of each other variable, and refuse to guess one that matters."""
+    """Return the values of each ``by`` and ``at`` variable; every effect modifier needs some."""
     if not isinstance(at, Mapping | None):
         raise TypeError("at= must be a dict, such as {'age': 60}.")
-    partners, clock = _partners(design, variable), _clock(design, variable)
-    names = [] if by is None else _listed(by, "by")
+    modifiers, time_key = _effect_modifiers(design, variable), _time_key(design, variable)
+    names = [] if by is None else _as_list(by, "by")
     if variable in (*names, *(at or {})) or set(names) & set(at or {}):
         raise DataError("A column may be only one of the variable, by= and at=.")
     groups = {name: _levels(design, name, f"at={{{name!r}: [...]}}") for name in names}
-    groups |= {name: _listed(values, name) for name, values in (at or {}).items()}
-    if clock and clock not in groups:
+    groups |= {name: _as_list(values, name) for name, values in (at or {}).items()}
+    if time_key and time_key not in groups:
         raise FormulaError(
-            f"The effect of {variable!r} changes with time: give at={{{clock!r}: [...]}}."
+            f"The effect of {variable!r} changes with time: give at={{{time_key!r}: [...]}}."
         )
-    for name in groups.keys() - {clock}:
+    for name in groups.keys() - {time_key}:
         design.column(name)
-    if free := [name for name in partners if name not in groups]:
+    if unspecified := [name for name in modifiers if name not in groups]:
         raise FormulaError(
-            f"The effect of {variable!r} depends on {listed(free)}. Ask for each subgroup with "
-            f"by={free[0]!r}, or choose a value with at={{{free[0]!r}: ...}}."
+            f"The effect of {variable!r} depends on {listed(unspecified)}. Ask for each subgroup "
+            f"with by={unspecified[0]!r}, or choose a value with at={{{unspecified[0]!r}: ...}}."
         )
     return groups
 
@@ -114,64 +121,75 @@ def _subgroups(design: Design, variable: str, by: Any, at: Any) -> dict[str, lis
 def comparisons(
     design: Design, variable: str, values: Any, by: Any, at: Any, pairwise: bool
 ) -> Comparisons:
-    """Return what to compare."""
+    """Pair the values of a variable within each subgroup: all pairs, or each with the first."""
     check_choice("pairwise", pairwise, (True, False))
     groups = _subgroups(design, variable, by, at)
     if values is None:
         values = _levels(design, variable, f"contrast({variable!r}, [50, 60]) is 60 against 50")
-    if (count := len(values := _listed(values, variable))) < 2:
+    values = _as_list(values, variable)
+    if (count := len(values)) < 2:
         raise DataError(
             f"A contrast needs at least two values of {variable!r}, the reference first."
         )
-    size = np.prod([len(own) for own in groups.values()], dtype=float) * (count - 1)
-    if size * (count / 2 if pairwise else 1) > _MOST_ROWS:
-        raise DataError(f"That is more than {_MOST_ROWS:,} contrasts: ask for fewer values.")
-    cells = list(product(*groups.values()))
-    settings = pd.DataFrame([(*c, v) for c in cells for v in values], columns=[*groups, variable])
+    n_contrasts = np.prod([len(levels) for levels in groups.values()], dtype=float) * (count - 1)
+    if n_contrasts * (count / 2 if pairwise else 1) > _MOST_CONTRASTS:
+        raise DataError(f"That is more than {_MOST_CONTRASTS:,} contrasts: ask for fewer values.")
+    subgroups = list(product(*groups.values()))
+    settings = pd.DataFrame(
+        [(*subgroup, value) for subgroup in subgroups for value in values],
+        columns=[*groups, variable],
+    )
     pairs = list(combinations(range(count), 2)) if pairwise else [(0, k) for k in range(1, count)]
-    first, second = np.vstack([np.array(pairs) + k * count for k in range(len(cells))]).T
+    first, second = np.vstack([np.array(pairs) + k * count for k in range(len(subgroups))]).T
     shown = [name for name in groups if pd.api.types.is_list_like((at or {}).get(name, []))]
     keys = [settings[name].iloc[second] for name in (*shown, variable)]
-    keys += [settings[variable].iloc[first].rename("against")] * pairwise
+    if pairwise:
+        keys.append(settings[variable].iloc[first].rename("against"))
     index = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else pd.Index(keys[0])
     against = None if pairwise else f"against {as_text(values[0])}"
     return Comparisons(variable, settings, first, second, index, against)
 
 
-def _predictors(design: Design, asked: Comparisons) -> tuple[Predictors, Array]:
+def _predictors(design: Design, requested: Comparisons) -> tuple[Predictors, Array]:
     """Code the settings, and flag the comparisons that cannot be estimated.
 
     The other columns, which cancel, come from a fitted row.
     """
-    columns, settings = design.source.columns, asked.settings
+    columns, settings = design.source.columns, requested.settings
     frame = columns.iloc[np.zeros(len(settings), dtype=int)].reset_index(drop=True)
-    for name in settings.columns.difference([_clock(design, asked.variable) or ""]):
+    for name in settings.columns.difference([_time_key(design, requested.variable) or ""]):
         frame[name] = settings[name]
     with silenced():
         encoded = design.encode(frame)
     if not encoded.complete.all():
-        raise DataError(f"The model's terms are undefined at some values of {asked.variable!r}.")
-    off = design.departures(design.encoder.encode(frame, False).predictors)
-    return encoded.predictors, not_estimable(off[asked.second] - off[asked.first])
+        raise DataError(
+            f"The model's terms are undefined at some values of {requested.variable!r}."
+        )
+    departures = design.departures(design.encoder.encode(frame, False).predictors)
+    differences = departures[requested.second] - departures[requested.first]
+    return encoded.predictors, not_estimable(differences)
 
 
-def estimates(submodel: Submodel[Fit], asked: Comparisons) -> Estimate:
+def estimates(submodel: Submodel[Fit], requested: Comparisons) -> Estimate:
     """Return the hazard ratios, with the uncertainty that ``conf_int`` and the tests use."""
     design, fit = submodel.design, submodel.fit
-    predictors, inestimable = _predictors(design, asked)
-    one, other = predictors.take(asked.first), predictors.take(asked.second)
-    linear, smooth = other.linear - one.linear, None
-    value = linear @ submodel.coefficients + other.offset - one.offset
+    predictors, inestimable = _predictors(design, requested)
+    reference, compared = predictors.take(requested.first), predictors.take(requested.second)
+    linear, smooth = compared.linear - reference.linear, None
+    value = linear @ submodel.coefficients + compared.offset - reference.offset
     if design.smooth_terms:
-        clock = _clock(design, asked.variable)
-        times = asked.settings[clock].to_numpy()[asked.first] if clock else None
-        smooth = smooths.differences(cast(SplineSubmodel, submodel), one, other, times)
+        time_key = _time_key(design, requested.variable)
+        times = requested.settings[time_key].to_numpy()[requested.first] if time_key else None
+        smooth = smooths.contrast_gradient(
+            cast(SplineSubmodel, submodel), reference, compared, times
+        )
         value = value + smooth @ fit.parameters
     variance, df = fit.uncertainty.log_hazard_ratio(submodel, linear, smooth)
     if inestimable.any():
         warn(
-            f"The data cannot estimate the contrast of {asked.variable!r} for "
-            f"{listed(asked.index[inestimable])}, which is NaN: it needs a column that was left "
-            "out of the model, as when a subgroup lacks a level or one covariate fixes another."
+            f"The data cannot estimate the contrast of {requested.variable!r} for "
+            f"{listed(requested.index[inestimable])}, which is NaN: it needs a column that was "
+            "left out of the model, as when a subgroup lacks a level or one covariate fixes "
+            "another."
         )
-    return Estimate(np.where(inestimable, np.nan, value), variance, df, LOG, asked.index)
+    return Estimate(np.where(inestimable, np.nan, value), variance, df, LOG, requested.index)

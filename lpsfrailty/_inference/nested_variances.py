@@ -1,4 +1,4 @@
-"""Whether one model's random terms are among another's, and what the other adds."""
+"""Whether one model's random effects are nested in another's, for a likelihood ratio test."""
 
 from typing import NamedTuple
 
@@ -9,50 +9,58 @@ from lpsfrailty._fit.fit import Fit
 from lpsfrailty._numerics import Array
 
 
-class _Variance(NamedTuple):
-    """Effects of one ``kind`` on some values by group; ``partners`` are those correlated."""
+class _RandomEffect(NamedTuple):
+    """One variance component, described by its data so that its name does not matter.
 
-    kind: str
+    ``values`` is the covariate that the effects multiply, and ``relation`` their flattened
+    correlation matrix, if any. ``correlated_with`` holds the positions of other components.
+    """
+
+    distribution: str
     groups: Array
     values: Array
     relation: Array
-    partners: frozenset[int] = frozenset()
+    correlated_with: frozenset[int] = frozenset()
 
-    def matches(self, other: "_Variance") -> bool:
-        """Whether the two are the same, but for their partners."""
+    def matches(self, other: "_RandomEffect") -> bool:
+        """Whether the two are the same, apart from their correlations with other components."""
         pairs = zip(self[1:4], other[1:4], strict=True)
-        return self.kind == other.kind and all(np.array_equal(*pair) for pair in pairs)
+        same_data = (np.array_equal(*pair) for pair in pairs)
+        return self.distribution == other.distribution and all(same_data)
 
 
-def _variances(fit: Fit) -> list[_Variance]:
-    rows, found, none = fit.design.rows, [], np.zeros(0)
+def _random_effects(fit: Fit) -> list[_RandomEffect]:
+    rows, independent = fit.design.rows, np.zeros(0)
+    effects = []
     if rows.cluster is not None:
-        found.append(
-            _Variance(fit.family.name, pd.factorize(rows.cluster)[0], np.ones(len(rows)), none)
-        )
+        groups = pd.factorize(rows.cluster)[0]
+        effects.append(_RandomEffect(fit.family.name, groups, np.ones(len(rows)), independent))
     for k, term in enumerate(rows.random_terms):
         assert rows.predictors.groups is not None and rows.predictors.slopes is not None
         groups, order = pd.factorize(rows.predictors.groups[:, k])
-        relation = none
+        relation = independent
         if term.relation is not None:
             entries = term.relation[order][:, order].sorted_indices()
             relation = np.concatenate([entries.data, entries.indices, entries.indptr])
-        block = frozenset(range(len(found), len(found) + term.width * term.correlated))
+        block = frozenset(range(len(effects), len(effects) + term.width * term.correlated))
         for values in term.values(rows.predictors.slopes).T:
-            found.append(_Variance("lognormal", groups, values, relation, block - {len(found)}))
-    return found
+            others = block - {len(effects)}
+            effects.append(_RandomEffect("lognormal", groups, values, relation, others))
+    return effects
 
 
 def added_variances(small: Fit, large: Fit) -> tuple[int, int] | None:
     """Count the variances and the correlations that ``large`` adds; None if it lacks any."""
-    inner, outer, places = _variances(small), _variances(large), []
-    for own in inner:
-        same = (k for k, other in enumerate(outer) if own.matches(other))
-        if (place := next(same, None)) is None:
+    inner, outer = _random_effects(small), _random_effects(large)
+    positions = []
+    for effect in inner:
+        same = (k for k, other in enumerate(outer) if effect.matches(other))
+        if (position := next(same, None)) is None:
             return None
-        places.append(place)
-    for own, place in zip(inner, places, strict=True):
-        if not {places[k] for k in own.partners} <= outer[place].partners:
+        positions.append(position)
+    for effect, position in zip(inner, positions, strict=True):
+        if not {positions[k] for k in effect.correlated_with} <= outer[position].correlated_with:
             return None
-    before, after = (sum(len(part.partners) for part in parts) // 2 for parts in (inner, outer))
+    before = sum(len(effect.correlated_with) for effect in inner) // 2
+    after = sum(len(effect.correlated_with) for effect in outer) // 2
     return len(outer) - len(inner), after - before

@@ -1,4 +1,4 @@
-"""Residuals, with each cluster's frailty at its posterior mean."""
+"""Martingale, deviance, Cox-Snell and Schoenfeld residuals, at the posterior mean frailties."""
 
 from typing import NamedTuple
 
@@ -13,10 +13,12 @@ from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._numerics import Array, chunks
 from lpsfrailty._prediction.nonparametric import kaplan_meier
 
-_FRAILTY_QUANTILES = 20
+_FRAILTY_QUANTILES = 20  # for each row, in the Cox-Snell curve
 
 
 class _RowTerms(NamedTuple):
+    """Each row's posterior mean frailty, expected events and martingale residual."""
+
     frailty: Array
     expected: Array
     martingale: Array
@@ -29,13 +31,17 @@ def require_exact_times(submodel: Submodel[Fit], what: str) -> None:
 
 
 def _row_terms(submodel: SplineSubmodel) -> _RowTerms:
-    """Return the martingale residual as each row's score for a shift of its log hazard."""
+    """Take each row's martingale residual as the score for a shift of its log hazard.
+
+    That is observed less expected events, plus terms for interval censoring and left truncation.
+    """
     fit, rows = submodel.fit, submodel.design.rows
     frailty, expected, other_scores = (np.zeros(len(rows)) for _ in range(3))
     for batch in fit.likelihood.batch_terms(fit.parameters):
         state = batch.states[submodel.index]
         _, members, owner = state.batch.at_risk
-        mean, hazard = np.maximum(batch.mean_frailty(submodel.index), 1e-300), state.at_risk.by_span
+        mean = np.maximum(batch.mean_frailty(submodel.index), 1e-300)
+        hazard = state.at_risk.by_span
         if batch.intervals and state.gaps is not None and state.batch.gaps is not None:
             other_scores[state.batch.gaps.rows] = batch.intervals.gap_slope * state.gaps.by_span
         if batch.before_entry and state.before_entry is not None:
@@ -60,7 +66,8 @@ def residuals(submodel: SplineSubmodel, kind: str) -> pd.Series | pd.DataFrame:
             return _schoenfeld(submodel, terms.frailty)
     values = terms.martingale if kind == "martingale" else terms.expected
     if kind == "deviance":
-        # An event at time 0 has met no hazard; it counts as having met the least that any has.
+        # An event at time 0 has a cumulative hazard of 0, and so would have an infinite residual.
+        # It gets the least positive cumulative hazard of any event.
         least = values[event & (values > 0)].min(initial=1)
         expected = np.where(event, np.maximum(values, least), values)
         values = np.sign(event - expected) * np.sqrt(2 * special.kl_div(event * 1.0, expected))
@@ -92,31 +99,36 @@ def event_order(submodel: Submodel[Fit]) -> Array:
 
 
 def _schoenfeld(submodel: SplineSubmodel, frailty: Array) -> pd.DataFrame:
-    rows, structure, mean = submodel.population, submodel.structure, submodel.parameters
-    sets, columns = RiskSets(rows), rows.predictors.linear - structure.centre
-    score = (
-        structure.static_columns(rows.predictors) @ mean[structure.static] + rows.predictors.offset
+    """Return each event's covariates less their hazard-weighted mean over its risk set."""
+    rows, structure, parameters = submodel.population, submodel.structure, submodel.parameters
+    risk_sets, columns = RiskSets(rows), rows.predictors.linear - structure.centre
+    linear_predictor = (
+        structure.static_columns(rows.predictors) @ parameters[structure.static]
+        + rows.predictors.offset
     )
-    risk = rows.weight * np.minimum(frailty, 1e12) * np.exp(score - score.max())
+    risk = (
+        rows.weight * np.minimum(frailty, 1e12) * np.exp(linear_predictor - linear_predictor.max())
+    )
     weighted = np.column_stack([risk, risk[:, None] * columns])
     if structure.effects:
-        sums = _varying_sums(submodel, sets, weighted)
+        sums = _varying_sums(submodel, risk_sets, weighted)
     else:
-        sums = np.column_stack([sets.at_risk(column) for column in weighted.T])
+        sums = np.column_stack([risk_sets.at_risk(column) for column in weighted.T])
     events = event_order(submodel)
-    sums = sums[sets.last[events] - 1]
+    sums = sums[risk_sets.last[events] - 1]
     values = columns[events] - sums[:, 1:] / sums[:, :1]
     return pd.DataFrame(values, index=submodel.design.index[events], columns=submodel.design.names)
 
 
-def _varying_sums(submodel: SplineSubmodel, sets: RiskSets, weighted: Array) -> Array:
+def _varying_sums(submodel: SplineSubmodel, risk_sets: RiskSets, weighted: Array) -> Array:
     """Sum over risk sets whose weights change with time, a few event times at once."""
     structure, effect = submodel.structure, submodel.structure.effects[0]
     coefficients = submodel.parameters[structure.static.stop :].reshape(-1, effect.width)
     varying = submodel.design.rows.predictors.varying - effect.centre
-    sums = np.empty((sets.size, weighted.shape[1]))
-    for part in chunks(sets.size, (1 << 20) // len(weighted)):
+    sums = np.empty((risk_sets.size, weighted.shape[1]))
+    for part in chunks(risk_sets.size, (1 << 20) // len(weighted)):
         index = np.arange(part.start, part.stop)[:, None]
-        factor = np.exp(effect(sets.times[part]) @ coefficients.T @ varying.T)
-        sums[part] = (factor * ((sets.first <= index) & (index < sets.last))) @ weighted
+        factor = np.exp(effect(risk_sets.times[part]) @ coefficients.T @ varying.T)
+        at_risk = (risk_sets.first <= index) & (index < risk_sets.last)
+        sums[part] = (factor * at_risk) @ weighted
     return sums

@@ -1,4 +1,4 @@
-"""The curves of pspline and tvc terms."""
+"""The estimated curves of pspline and tvc terms, as log hazard ratios."""
 
 from typing import Any
 
@@ -28,9 +28,9 @@ def matching_terms(submodel: SplineSubmodel, term: str | None) -> list[str]:
 
 
 def find_term(submodel: SplineSubmodel, term: str | None) -> str:
-    """Return a smooth term's name, given that, its argument, or None if there is only one."""
-    terms, found = submodel.design.smooth_terms, matching_terms(submodel, term)
-    if len(found) != 1:
+    """Return the full name of the one smooth term that ``term`` matches."""
+    terms, matches = submodel.design.smooth_terms, matching_terms(submodel, term)
+    if len(matches) != 1:
         raise FormulaError(
             f"term={term!r} does not name one smooth term. "
             + (
@@ -39,7 +39,7 @@ def find_term(submodel: SplineSubmodel, term: str | None) -> str:
                 else "The model has no pspline() or tvc()."
             )
         )
-    return found[0]
+    return matches[0]
 
 
 def effect(submodel: SplineSubmodel, term: str | None, at: Any) -> Estimate:
@@ -68,24 +68,25 @@ def effect(submodel: SplineSubmodel, term: str | None, at: Any) -> Estimate:
     return delta_method.estimate(gradient @ fit.parameters[columns], gradient, index=index)
 
 
-def differences(
-    submodel: SplineSubmodel, one: Predictors, other: Predictors, times: Array | None
+def contrast_gradient(
+    submodel: SplineSubmodel, reference: Predictors, compared: Predictors, times: Array | None
 ) -> Array:
-    """Return the gradient of the smooth terms' part of ``other`` against ``one``.
+    """Return the gradient of the smooth terms' log hazard ratio, ``compared`` to ``reference``.
 
     It has a row for each pair, and a column for every parameter of the fit.
     """
     structure, terms = submodel.structure, submodel.design.smooth_terms
-    gradient = np.zeros((len(one), len(submodel.fit.parameters)))
+    gradient = np.zeros((len(reference), len(submodel.fit.parameters)))
     of_hazard = gradient[:, submodel.positions]
     for k, basis in enumerate(structure.smooths):
         ends = np.array([basis.low, basis.high])
-        first, second = (basis(_points(rows.smooth[:, k], ends, terms[k])) for rows in (one, other))
+        first = basis(_points(reference.smooth[:, k], ends, terms[k]))
+        second = basis(_points(compared.smooth[:, k], ends, terms[k]))
         of_hazard[:, structure.terms[k]] = second - first
     if times is not None:
         curve = structure.effects[0](_points(times, _follow_up(submodel), "tvc()"))
-        change = (other.varying - one.varying)[:, :, None] * curve[:, None]
-        of_hazard[:, structure.static.stop :] = change.reshape(len(one), -1)
+        change = (compared.varying - reference.varying)[:, :, None] * curve[:, None]
+        of_hazard[:, structure.static.stop :] = change.reshape(len(reference), -1)
     return gradient
 
 
@@ -97,13 +98,14 @@ def _follow_up(submodel: SplineSubmodel) -> Array:
 
 
 def _points(at: Any, grid: Array, term: str) -> Array:
+    """Return ``at`` as numbers within about the range of ``grid``, which is the default."""
     if at is None:
         return grid
     check_size(1, np.size(at))
     column = plain(np.ravel(at), "at")
     values = as_numbers(column, "at", column.index)
-    slack = MARGIN * (grid[-1] - grid[0])
-    if np.any(outside := ~((values >= grid[0] - slack) & (values <= grid[-1] + slack))):
+    margin = MARGIN * (grid[-1] - grid[0])
+    if np.any(outside := ~((values >= grid[0] - margin) & (values <= grid[-1] + margin))):
         raise DataError(
             f"{term} was fitted from {grid[0]:g} to {grid[-1]:g}, and has no estimate at "
             f"{listed(values[outside])}."

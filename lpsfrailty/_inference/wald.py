@@ -1,4 +1,8 @@
-"""Wald tests, by way of a statsmodels results object that holds only arrays."""
+"""Wald tests of linear hypotheses about the coefficients.
+
+statsmodels computes them, from a results object that holds only the coefficients and their
+covariance. The degrees of freedom are those of the small-sample correction or the sandwich.
+"""
 
 from types import SimpleNamespace
 from typing import Any
@@ -13,7 +17,7 @@ from lpsfrailty._inference.constraints import read_constraints
 from lpsfrailty._numerics import Array
 
 
-def _delegate(
+def _statsmodels_results(
     submodel: Submodel[Fit], given: Any, options: dict[str, Any]
 ) -> tuple[Any, tuple[Array, Array], Contrast]:
     """Return statsmodels' results, the constraints as arrays, and their uncertainty.
@@ -32,21 +36,24 @@ def _delegate(
     results = LikelihoodModelResults(model, submodel.coefficients.copy(), covariance)
     results.use_t, results.df_resid = False, np.inf
     used = matrix.any(axis=1)
-    found, df = uncertainty.contrast(submodel, matrix[used]), np.full(len(matrix), np.inf)
+    contrast = uncertainty.contrast(submodel, matrix[used])
+    df = np.full(len(matrix), np.inf)
     if any(options.get(name) is not None for name in ("cov_p", "invcov")):
-        return results, (matrix, values), found._replace(df=df, joint_df=np.inf)
-    df[used] = found.df
-    return results, (matrix, values), found._replace(df=df)
+        return results, (matrix, values), contrast._replace(df=df, joint_df=np.inf)
+    df[used] = contrast.df
+    return results, (matrix, values), contrast._replace(df=df)
 
 
 def t_test(submodel: Submodel[Fit], r_matrix: Any, **options: Any) -> Any:
     """Test each linear constraint, on its own degrees of freedom."""
-    results, constraints, (_, df, _) = _delegate(submodel, r_matrix, options)
+    results, constraints, contrast = _statsmodels_results(submodel, r_matrix, options)
+    df = contrast.df
     if np.isfinite(df).any():
         results.use_t, results.df_resid = True, df if len(df) > 1 else float(df[0])
     test = results.t_test(constraints, **options)
     if not options.get("use_t"):
-        test.distribution = "norm"  # names the columns z and P>|z|, whatever the data; dist stays
+        # This only heads the columns z and P>|z|. The p-values and limits still use test.dist.
+        test.distribution = "norm"
     return test
 
 
@@ -54,7 +61,8 @@ def wald_test(submodel: Submodel[Fit], r_matrix: Any, **options: Any) -> Any:
     """Test linear constraints jointly. ``use_f`` asks for a plain F or chi-square test."""
     from lpsfrailty._inference.wald_results import JointTest
 
-    results, constraints, (_, _, df) = _delegate(submodel, r_matrix, options)
+    results, constraints, contrast = _statsmodels_results(submodel, r_matrix, options)
+    df = contrast.joint_df
     results.df_resid = min(df, 1e10)  # SciPy's F has no infinite limit
     test = results.wald_test(constraints, **{"scalar": True, **options})
     return test if options.get("use_f") is not None else JointTest(test, df)
@@ -69,7 +77,8 @@ def wald_test_terms(
     """Test the coefficients of each term jointly."""
     from lpsfrailty._inference.wald_results import TermTests
 
-    terms, identity = np.array(submodel.design.term_of), np.eye(len(submodel.coefficients))
+    terms = np.array(submodel.design.term_of)
+    identity = np.eye(len(submodel.coefficients))
     tests = [(str(term), identity[terms == term]) for term in dict.fromkeys(terms)]
     tests = [test for test in tests if len(test[1]) > skip_single]
     for part in combine_terms or []:

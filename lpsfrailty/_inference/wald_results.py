@@ -1,4 +1,4 @@
-"""statsmodels' chi-square tests, with the denominator's degrees of freedom as ``df_resid``.
+"""Results of Wald tests: statsmodels' classes, with a finite denominator df as ``df_resid``.
 
 statsmodels is slow to import, so this module is imported only when a test is asked for.
 """
@@ -13,9 +13,9 @@ from lpsfrailty._numerics.tails import wald_pvalue
 
 
 class JointTest(ContrastResults):
-    """A Wald statistic, with the p-value of its ratio to the number of constraints as an F.
+    """A Wald statistic W for k constraints, with the p-value of W / k on F(k, ``df_resid``).
 
-    As in statsmodels' chi-square test, ``df_denom`` is the number of constraints.
+    As in statsmodels' chi-square test, k is called ``df_denom``.
     """
 
     def __init__(self, test: Any, df_resid: float) -> None:
@@ -34,7 +34,7 @@ class JointTest(ContrastResults):
 
 
 class TermTests(WaldTestResults):
-    """A table of such tests. ``df_resid`` is in print, but need not be a column of the table."""
+    """A table of Wald tests by term. It prints ``df_resid``, which need not be a column."""
 
     def __init__(self, table: pd.DataFrame, df_resid: pd.Series | None = None) -> None:
         super().__init__(None, "chi2", None, table=table)
@@ -42,13 +42,13 @@ class TermTests(WaldTestResults):
 
     def __str__(self) -> str:
         frame, df = self.summary_frame(), self.df_resid.to_numpy(float)
-        return str(
-            (frame.assign(**{"df resid": df}) if np.isfinite(df).any() else frame).to_string()
-        )
+        if np.isfinite(df).any():
+            frame = frame.assign(**{"df resid": df})
+        return str(frame.to_string())
 
     @property
     def col_names(self) -> list[str]:
-        """The headings in print."""
+        """The column headings of the printed table."""
         if "df_resid" not in self.table:
             return list(super().col_names)
         return ["chi2", "P>chi2", "df constraint", "df resid"]

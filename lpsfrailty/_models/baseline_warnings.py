@@ -9,22 +9,24 @@ from lpsfrailty._formula.messages import offenders, shown
 from lpsfrailty._hazard.structure import COMMON
 from lpsfrailty._numerics import Array, tally
 
-_FEW, _FAR = 0.1, 2.0
-_COARSE, _ENOUGH_EVENTS = 0.3, 20
-_SMALL_STRATUM = 2
-_NAMED = 3
+_OUTLYING_SHARE = 0.1  # at most this share of the rows can be called outlying
+_GAP_RATIO = 2.0  # the least ratio of successive times that counts as a gap
+_COARSE_SHARE = 0.3  # times are coarse if this share of a risk set fails at once
+_ENOUGH_EVENTS = 20  # to judge that
+_SMALL_STRATUM = 2  # events
+_MOST_NAMED = 3  # intervals of misfit in one warning
 
 
 def baseline_warnings(submodel: SplineSubmodel, offers_intervals: bool) -> Iterator[str]:
-    """Yield what the user should know of the baseline."""
+    """Yield the text of each warning; ``offers_intervals`` if interval censoring is an option."""
     yield from _small_strata(submodel)
-    yield from _coarse(submodel, offers_intervals)
-    yield from _far_out(submodel)
-    yield from _remaining(submodel)
+    yield from _coarse_times(submodel, offers_intervals)
+    yield from _outlying_times(submodel)
+    yield from _remaining_misfit(submodel)
 
 
 def stretch(submodel: SplineSubmodel, start: float, end: float) -> str:
-    """Name the times in (start, end]."""
+    """Describe the time interval (start, end] in words."""
     if end == np.inf:
         return f"after {start:.6g}"
     if submodel.structure.clock.windows(np.array([end]))[0, 0] <= start:
@@ -43,9 +45,9 @@ def _small_strata(submodel: SplineSubmodel) -> Iterator[str]:
         )
 
 
-def _coarse(submodel: SplineSubmodel, offers_intervals: bool) -> Iterator[str]:
+def _coarse_times(submodel: SplineSubmodel, offers_intervals: bool) -> Iterator[str]:
     share = submodel.structure.clock.coarseness
-    if share > _COARSE and submodel.design.rows.n_events >= _ENOUGH_EVENTS:
+    if share > _COARSE_SHARE and submodel.design.rows.n_events >= _ENOUGH_EVENTS:
         yield (
             f"The times are so coarse that {share:.0%} of those at risk fail together with the "
             "average event. As in the Cox model, the coefficients and the variance then shrink "
@@ -55,55 +57,58 @@ def _coarse(submodel: SplineSubmodel, offers_intervals: bool) -> Iterator[str]:
         )
 
 
-def _far_out(submodel: SplineSubmodel) -> Iterator[str]:
-    """Name the few rows whose times come long after all the others.
+def _outlying_times(submodel: SplineSubmodel) -> Iterator[str]:
+    """Warn of a few rows whose times come long after all the others.
 
-    A long tail has wide gaps too. So the hazard must have had to fall for these rows, or their
-    time must be one that is repeated as a code is, or it must be further out still.
+    A long-tailed distribution has wide gaps too, so the gap that counts depends on other evidence.
+    It is least if the baseline needed a step there, wider if the time is repeated, as a code for a
+    missing value would be, and widest otherwise.
     """
     rows, curve = submodel.design.rows, submodel.structure.curve(COMMON)
-    if submodel.structure.separate or _unbroken(rows.last_seen - curve.basis.origin, rows.weight):
+    if submodel.structure.separate or _has_no_gap(rows.last_seen - curve.basis.origin, rows.weight):
         return
     times, weight = tally(rows.last_seen, rows.weight)
-    first = int(
-        np.searchsorted(np.cumsum(weight), min(1 - _FEW, 1 - 1 / weight.sum()) * weight.sum())
-    )
-    reach = np.maximum(times[first:] - curve.basis.origin, 1e-300)
-    fell = np.any((curve.steps[:, 0] >= curve.basis.end) & (curve.steps[:, 2] >= 1))
-    least = np.where(weight[first + 1 :] > 1, _FAR**2, _FAR**5) if not fell else _FAR
-    if not len(gaps := np.flatnonzero(reach[1:] > least * reach[:-1])):
+    ordinary_share = min(1 - _OUTLYING_SHARE, 1 - 1 / weight.sum())
+    first = int(np.searchsorted(np.cumsum(weight), ordinary_share * weight.sum()))
+    elapsed = np.maximum(times[first:] - curve.basis.origin, 1e-300)
+    has_tail_step = np.any((curve.steps[:, 0] >= curve.basis.end) & (curve.steps[:, 2] >= 1))
+    repeated = weight[first + 1 :] > 1
+    least_ratio = _GAP_RATIO if has_tail_step else np.where(repeated, _GAP_RATIO**2, _GAP_RATIO**5)
+    if not len(gaps := np.flatnonzero(elapsed[1:] > least_ratio * elapsed[:-1])):
         return
-    last = times[first + gaps[0]]
+    last_ordinary = times[first + gaps[0]]
+    outliers = offenders(rows.last_seen, rows.last_seen > last_ordinary, submodel.design.index)
     yield (
-        f"Some times lie far beyond the others: "
-        f"{offenders(rows.last_seen, rows.last_seen > last, submodel.design.index)}. The baseline from "
-        f"{last:.6g} to {times[-1]:.6g} rests on these rows alone, which count as having "
+        f"Some times lie far beyond the others: {outliers}. The baseline from "
+        f"{last_ordinary:.6g} to {times[-1]:.6g} rests on these rows alone, which count as having "
         "outlived all the rest, as in the Cox model. If such a time is a code for a missing value, "
         "or a slip, correct it."
     )
 
 
-def _unbroken(reach: Array, weight: Array) -> bool:
-    """Tell without sorting that none of the last times is twice the one before."""
-    half_octave = np.frexp(np.maximum(reach / reach.max(), 1e-100) ** 2)[1]
-    later = np.bincount(1 - half_octave, weight)
-    return bool(later[: later.cumsum().searchsorted(max(_FEW * later.sum(), 1), "right") + 1].all())
+def _has_no_gap(elapsed: Array, weight: Array) -> bool:
+    """Whether a histogram shows, without a sort, that no late time is twice the one before."""
+    # Each bin spans a factor of sqrt(2), and the latest times come first.
+    exponent = np.frexp(np.maximum(elapsed / elapsed.max(), 1e-100) ** 2)[1]
+    histogram = np.bincount(1 - exponent, weight)
+    most_outlying = max(_OUTLYING_SHARE * histogram.sum(), 1)
+    return bool(histogram[: histogram.cumsum().searchsorted(most_outlying, "right") + 1].all())
 
 
-def _remaining(submodel: SplineSubmodel) -> Iterator[str]:
-    places, strata = [], submodel.design.strata
-    for stratum, start, end, observed, expected in submodel.misfit[:_NAMED]:
+def _remaining_misfit(submodel: SplineSubmodel) -> Iterator[str]:
+    clauses, strata = [], submodel.design.strata
+    for stratum, start, end, observed, expected in submodel.misfit[:_MOST_NAMED]:
         where = stretch(submodel, start, end)
         if stratum != COMMON and strata is not None:
             where += f" in stratum {shown(strata[int(stratum)])}"
-        places.append(f"{where} there are {observed:,.0f} events, and it expects {expected:,.0f}")
-    if places:
-        cause = (
+        clauses.append(f"{where} there are {observed:,.0f} events, and it expects {expected:,.0f}")
+    if clauses:
+        advice = (
             "Leave out smoothing=, so that it can add steps."
             if submodel.fit.settings.smoothing is not None
             else "Look for events that bunch at visits, a far-out time, or a wrong resolution=."
         )
         yield (
-            f"The baseline does not follow the events: {'; '.join(places)}. Curves are unreliable "
-            f"there, and the variance may be too. {cause}"
+            f"The baseline does not follow the events: {'; '.join(clauses)}. Curves are unreliable "
+            f"there, and the variance may be too. {advice}"
         )

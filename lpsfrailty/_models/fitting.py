@@ -13,7 +13,7 @@ from lpsfrailty._errors import DataError, warn
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.specification import Specification
-from lpsfrailty._frailty.normal.checks import too_linked
+from lpsfrailty._frailty.normal.checks import too_large_error
 from lpsfrailty._models.checks import n_hazard_parameters
 from lpsfrailty._models.problems import thin_strata_notes
 from lpsfrailty._numerics.block_diagonal import TooLinkedError
@@ -64,7 +64,7 @@ def refusing_unidentified() -> Iterator[None]:
     except (FloatingPointError, np.linalg.LinAlgError) as error:
         raise DataError(_UNIDENTIFIED) from error
     except TooLinkedError as error:
-        raise too_linked(error) from None
+        raise too_large_error(error) from None
 
 
 def accept(fit: Fit) -> None:

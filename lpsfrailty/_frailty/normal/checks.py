@@ -1,4 +1,4 @@
-"""What a model with several levels cannot be combined with, and how large it may be."""
+"""Checks of a model with normal random effects: what is refused, and what earns a warning."""
 
 from collections.abc import Iterator
 
@@ -12,20 +12,22 @@ from lpsfrailty._formula.messages import listed
 from lpsfrailty._frailty.normal.propagation import events_per_group, propagates
 from lpsfrailty._numerics.block_diagonal import ENTRIES, LINKED_EFFECTS, TooLinkedError
 
-SEVERAL = "several levels, random slopes or correlation="
-_VALUES, _FEW_EVENTS, _COLLINEAR = 200_000_000, 1.0, 1e-12
-_DOMINANT = 3
+_NORMAL_EFFECTS = "several levels, random slopes or correlation="
+_MOST_ENTRIES = 200_000_000  # rows times parameters, in a model with strata
+_FEW_EVENTS = 1.0  # per group; with fewer, Laplace's method overstates a variance
+_COLLINEAR = 1e-12  # the least eigenvalue of the slopes' scaled cross-products
+_OUTLIER_RATIO = 3
 """Outliers that raise a root mean square by this factor outweigh all the other rows."""
 
 
 def refuse_levels(design: Design, what: str, remedy: str) -> None:
-    """Refuse a request that takes one shared frailty at most."""
+    """Refuse ``what``, which allows one shared frailty at most, if there are normal effects."""
     if design.random_terms:
-        raise FormulaError(f"{what} cannot be combined with {SEVERAL}. {remedy}")
+        raise FormulaError(f"{what} cannot be combined with {_NORMAL_EFFECTS}. {remedy}")
 
 
 def check_levels(design: Design, settings: Settings, n_parameters: int) -> None:
-    """Refuse, by name, what cannot be fitted with normal effects."""
+    """Refuse options that cannot be fitted with normal effects; warn of doubtful variances."""
     rows, name = design.rows, settings.family.name
     for what, present in {
         "left_truncated=True": settings.left_truncated,
@@ -35,25 +37,26 @@ def check_levels(design: Design, settings: Settings, n_parameters: int) -> None:
         if present:
             refuse_levels(design, what, "Keep one level, as frailty(id).")
     if rows.cluster is None and name != "lognormal":
-        plain = [
+        plain_intercepts = [
             level.name
             for level, term in zip(design.random_terms, rows.random_terms, strict=True)
             if term.columns == (INTERCEPT,) and term.relation is None
         ]
-        if plain:
+        if plain_intercepts:
             raise FormulaError(
-                f"A {settings.family.label} frailty for {plain[0]!r} cannot be combined with "
-                "correlation= for effects that vary within it. Pass distribution='lognormal'."
+                f"A {settings.family.label} frailty for {plain_intercepts[0]!r} cannot be "
+                "combined with correlation= for effects that vary within it. "
+                "Pass distribution='lognormal'."
             )
         if name != "gamma" or design.distribution:
             raise FormulaError(
                 f"distribution={name!r} needs a frailty(id) or a plain (1 | id). An intercept "
                 "that comes with a slope or a correlation is normal on the log scale."
             )
-    if rows.n_strata > 1 and len(rows) * n_parameters > _VALUES:
+    if rows.n_strata > 1 and len(rows) * n_parameters > _MOST_ENTRIES:
         raise DataError(
             f"{len(rows):,} rows by {n_parameters:,} parameters is beyond the limit of "
-            f"{_VALUES:,} for strata with {SEVERAL}. Use fewer strata."
+            f"{_MOST_ENTRIES:,} for strata with {_NORMAL_EFFECTS}. Use fewer strata."
         )
     _check_events(design)
     for note in doubtful_variances(design):
@@ -61,14 +64,14 @@ def check_levels(design: Design, settings: Settings, n_parameters: int) -> None:
 
 
 def _check_events(design: Design) -> None:
-    """Refuse effects of which some combination meets no event, and so has no variance to show."""
+    """Refuse random slopes that are constant or collinear among the rows with an event."""
     rows = design.rows
     assert rows.predictors.slopes is not None
     for level, term in zip(design.random_terms, rows.random_terms, strict=True):
         values = term.values(rows.predictors.slopes[rows.failed])
-        unit = values / np.maximum(np.linalg.norm(values, axis=0), 1e-300)
-        sizes, directions = np.linalg.eigh(unit.T @ unit)
-        if sizes[0] < _COLLINEAR:
+        scaled = values / np.maximum(np.linalg.norm(values, axis=0), 1e-300)
+        eigenvalues, directions = np.linalg.eigh(scaled.T @ scaled)
+        if eigenvalues[0] < _COLLINEAR:
             names = np.array(level.components)[np.abs(directions[:, 0]) > 1e-6].tolist()
             raise DataError(
                 f"The variance of {listed(names)} cannot be estimated: a slope is constant or "
@@ -87,8 +90,8 @@ def _outlying_slopes(design: Design) -> Iterator[str]:
     assert rows.predictors.slopes is not None
     for level, term in zip(design.random_terms, rows.random_terms, strict=True):
         values = term.values(rows.predictors.slopes)
-        squares = np.average(values**2, axis=0, weights=rows.weight) * term.typical
-        for k in np.flatnonzero(squares > (_DOMINANT * term.scale) ** 2):
+        mean_squares = np.average(values**2, axis=0, weights=rows.weight) * term.typical
+        for k in np.flatnonzero(mean_squares > (_OUTLIER_RATIO * term.scale) ** 2):
             yield (
                 f"The covariate of {level.components[k]!r} has extreme values, up to "
                 f"{np.abs(values[:, k]).max():.4g} in size. The likelihood may have a second "
@@ -112,8 +115,8 @@ def _sparse_terms(design: Design) -> list[str]:
     ]
 
 
-def too_linked(error: TooLinkedError) -> DataError:
-    """Return the refusal of a model that is too large."""
+def too_large_error(error: TooLinkedError) -> DataError:
+    """Return the error for a model that links too many random effects."""
     return DataError(
         f"The random terms are too large: {error}. The limits are {LINKED_EFFECTS:,} normal "
         f"effects in a set that rows, clusters or relatives link, and {ENTRIES:,} pairs in all. "
