@@ -1,1 +1,1 @@
-"""Summaries and plots of finished tables."""
+"""Format finished numbers as text, HTML, LaTeX, CSV and figures. Nothing here sees a fit."""

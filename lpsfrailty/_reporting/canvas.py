@@ -16,6 +16,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 GREY = "#666666"
 _DASHES = ("-", "-.", ":")
 _LETTERS_PER_INCH = 16.2
+_LEADING_DIGITS = (12, [1, 2, 3, 5, 7]), (100, [1, 2, 5]), (1000, [1, 3])
+"""The ticks within each power of ten, for an axis that spans less than each factor."""
 
 
 def axes(ax: "Axes | None", height: float = 4.2, width: float = 6.4) -> "Axes":
@@ -27,19 +29,19 @@ def axes(ax: "Axes | None", height: float = 4.2, width: float = 6.4) -> "Axes":
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
 
 
-def inches(ax: "Axes") -> float:
+def _width_in_inches(ax: "Axes") -> float:
     """Return the present width of the axes."""
     return float(ax.bbox.width / ax.figure.dpi)
 
 
-def plain(text: Any) -> str:
+def _escape(text: Any) -> str:
     """Keep matplotlib from reading a user's dollar signs as mathematics."""
     return str(text).replace("$", r"\$")
 
 
 def wrapped(text: Any, letters: int, indent: str = "") -> str:
-    """Return a user's text as it is, but on lines of at most so many letters."""
-    return plain(
+    """Escape a user's text, and wrap it to lines of at most so many letters."""
+    return _escape(
         textwrap.fill(str(text).strip(), letters, initial_indent=indent, subsequent_indent=indent)
     )
 
@@ -54,8 +56,8 @@ def text_width(texts: Iterable[str]) -> float:
     return max((1.04 * measure(f"|{line}", font, False)[0] for line in lines), default=0)
 
 
-def shifted(ax: "Axes", right: float, up: float) -> Any:
-    """Return the axes' own coordinates, moved by so many points."""
+def offset_transform(ax: "Axes", right: float, up: float) -> Any:
+    """Return the transform of axes coordinates, moved right and up by so many points."""
     from matplotlib.transforms import offset_copy
 
     return offset_copy(ax.transAxes, ax.figure.figure, right, up, "points")
@@ -63,23 +65,23 @@ def shifted(ax: "Axes", right: float, up: float) -> Any:
 
 def line_style(number: int) -> dict[str, Any]:
     """Return a group's colour, with another dash each time the colours run out."""
-    turn, colour = divmod(number, len(COLOURS))
-    return {"color": COLOURS[colour], "linestyle": _DASHES[turn % len(_DASHES)]}
+    cycle, colour = divmod(number, len(COLOURS))
+    return {"color": COLOURS[colour], "linestyle": _DASHES[cycle % len(_DASHES)]}
 
 
 def legend(
     ax: "Axes", entries: list[tuple[Any, str]], title: str | None = None, above: bool = False
 ) -> None:
-    """Add a legend. A large one goes above the axes, where it cannot hide a curve.
+    """Add a legend of 2 to 24 entries. A large one goes above the axes, clear of the curves.
 
-    Labels are set afterwards, since one that starts with _ would be hidden.
+    The labels are set afterwards, because matplotlib hides a label that starts with _.
     """
     if 1 < len(entries) <= 24:
         longest = max(len(label) for _, label in entries)
         place: dict[str, Any] = {}
         if above or len(entries) > 4 or longest > 30:
             place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "fontsize": "small"}
-            letters = int(min(_LETTERS_PER_INCH * inches(ax), 80))
+            letters = int(min(_LETTERS_PER_INCH * _width_in_inches(ax), 80))
             columns = min(max(letters // (min(longest, 34) + 6), 1), 4)
             place |= {"ncols": columns, "borderaxespad": 0.2}
         box = ax.legend(
@@ -94,7 +96,7 @@ def legend(
             text.set_text(wrapped(label, 36))
 
 
-def key(**style: Any) -> Any:
+def legend_line(**style: Any) -> Any:
     """Return a grey line that stands for a kind of curve in a legend."""
     from matplotlib.lines import Line2D
 
@@ -102,22 +104,21 @@ def key(**style: Any) -> Any:
 
 
 def ratio_range(values: Array) -> tuple[float, float]:
-    """Return limits for a log axis that hold 1, and that a runaway estimate does not stretch."""
+    """Return limits for a log axis of ratios. They include 1, and ignore extreme values."""
     usable = np.log(np.append(values[(values > 1e-5) & (values < 1e5)], 1))
     margin = 0.06 * np.ptp(usable) or 0.1
     return float(np.exp(usable.min() - margin)), float(np.exp(usable.max() + margin))
 
 
 def _ratio_ticks(low: float, high: float) -> Array:
-    """Return a few round numbers, with 1 among them."""
+    """Return round numbers for the ticks of a log axis, with 1 among them."""
     from matplotlib import ticker
 
     if high < 5 * low:
         steps = ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(low - 1, high - 1)
         return np.round(1 + np.asarray(steps), 14)
     stride = int(np.ceil(np.log10(high / low) / 7))
-    leading = [1, 2, 5] if high < 100 * low else [1, 3] if high < 1000 * low else [1]
-    leading = [1, 2, 3, 5, 7] if high < 12 * low else leading
+    leading = next((digits for span, digits in _LEADING_DIGITS if high < span * low), [1])
     return np.outer(10.0 ** (stride * np.arange(-6, 7)), leading).ravel()
 
 

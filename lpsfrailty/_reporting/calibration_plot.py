@@ -11,9 +11,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def draw(ax: "Axes | None", table: pd.DataFrame, time: float) -> "Axes":
+def draw_calibration(ax: "Axes | None", table: pd.DataFrame, time: float) -> "Axes":
     """Draw each group's observed risk against the predicted, over the line of equality."""
-    ax, colour = canvas.axes(ax, height=5.2), canvas.COLOURS[0]
+    ax = canvas.axes(ax, height=5.2)
+    colour = canvas.COLOURS[0]
     top = min(1.08 * float(np.nanmax(table.to_numpy())), 1) or 1
     ax.plot([0, top], [0, top], color=canvas.GREY, linewidth=0.8, linestyle="--", zorder=0)
     ax.vlines(table["expected"], table["lower"], table["upper"], color=colour, linewidth=1.2)
