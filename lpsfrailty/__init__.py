@@ -7,12 +7,14 @@ from lpsfrailty._data.pedigree import relationship_matrix
 from lpsfrailty._errors import ConvergenceWarning, DataError, DataWarning, FormulaError
 from lpsfrailty._families import PVF
 from lpsfrailty._joint import jointfrail
-from lpsfrailty._results.cox import CoxFrailtyResults
-from lpsfrailty._results.joint import JointFrailtyResults
+from lpsfrailty._results.fitted_results import (
+    CoxFrailtyResults,
+    JointFrailtyResults,
+    LPSFrailtyResults,
+)
 from lpsfrailty._results.loading import load
-from lpsfrailty._results.lps import LPSFrailtyResults
-from lpsfrailty._results.manuscript import hazard_ratio_table
-from lpsfrailty._results.pooled import PooledResults, pool
+from lpsfrailty._results.pooled_results import PooledResults, pool
+from lpsfrailty._results.ratio_table import hazard_ratio_table
 from lpsfrailty._simulate import simulate
 from lpsfrailty._simulate_joint import simulate_joint
 from lpsfrailty._study import simulation_study

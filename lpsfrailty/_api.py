@@ -12,14 +12,18 @@ from lpsfrailty._errors import FormulaError, check_choice, check_integer, check_
 from lpsfrailty._families import PVF, resolve
 from lpsfrailty._formula import limits
 from lpsfrailty._inference import nested
+from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._models.cox import run_cox
 from lpsfrailty._models.fitting import run_lps
 from lpsfrailty._models.single import SingleHazard
 from lpsfrailty._progress import check_progress
-from lpsfrailty._results.base import Results
-from lpsfrailty._results.cox import CoxFrailtyResults
-from lpsfrailty._results.lps import LPSFrailtyResults
+from lpsfrailty._results.fitted_results import (
+    CoxFrailtyResults,
+    JointFrailtyResults,
+    LPSFrailtyResults,
+)
 from lpsfrailty._results.model import Model
+from lpsfrailty._results.results import Results
 
 
 def _read_baseline(n_splines: Any, order: Any, smoothing: Any) -> tuple[int, int, float | None]:
@@ -128,7 +132,7 @@ class LPSFrailty(Model):
             )
         if unknown:
             raise TypeError(f"fit() takes no options: give {', '.join(unknown)} to from_formula().")
-        return LPSFrailtyResults(run_lps(self._specification, self._progress), self)
+        return LPSFrailtyResults(Analysis([run_lps(self._specification, self._progress)]), self)
 
 
 def lpsfrail(
@@ -279,10 +283,10 @@ def coxfrail(
         )
     for note in design.notes:
         warn(note)
-    return CoxFrailtyResults(run_cox(design, ties, progress, "coxfrail()"))
+    return CoxFrailtyResults(Analysis([run_cox(design, ties, progress, "coxfrail()")]))
 
 
-def anova(*fits: LPSFrailtyResults | CoxFrailtyResults) -> pd.DataFrame:
+def anova(*fits: LPSFrailtyResults | CoxFrailtyResults | JointFrailtyResults) -> pd.DataFrame:
     """Compare fits of the same rows by AIC, and nested ones by likelihood ratio.
 
     Each fit is tested against the one before it. The smaller of two LPS fits is refitted
@@ -306,15 +310,17 @@ def anova(*fits: LPSFrailtyResults | CoxFrailtyResults) -> pd.DataFrame:
     >>> bool(anova(small, large)["pvalue"].iloc[1] < 0.01)
     True
     """
-    if any(hasattr(type(fit), "_joint") for fit in fits):
-        raise FormulaError(
-            "anova() does not compare joint fits. Use wald_test_terms() of .recurrent or "
-            ".terminal, test_power(), or the fits' aic."
-        )
-    if len(fits) < 2 or not all(isinstance(fit, Results) for fit in fits):
+    if len(fits) < 2 or any(
+        not isinstance(fit, Results) or fit._analysis.is_pooled for fit in fits
+    ):
         raise ValueError(
             "anova() takes two or more fits, as in anova(small, large). For the terms of one "
             "fit, use fit.wald_test_terms()."
+        )
+    if any(fit._analysis.position is not None for fit in fits):
+        raise FormulaError(
+            "anova() compares whole joint fits, and not their parts. For the terms of one part, "
+            "use its wald_test_terms()."
         )
     for fit in fits:
         fit._fit.require_model_errors("anova()", "Use the larger fit's wald_test_terms().")

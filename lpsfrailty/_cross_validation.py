@@ -17,7 +17,7 @@ from lpsfrailty._data.folds import assign_folds
 from lpsfrailty._data.selection import read_option
 from lpsfrailty._errors import DataError, FormulaError, check_choice, check_integer, silenced, warn
 from lpsfrailty._formula.table import Table, as_frame
-from lpsfrailty._inference.accuracy import accuracy, check_outcomes, share_below
+from lpsfrailty._inference.accuracy import accuracy_table, check_outcomes, share_below
 from lpsfrailty._models.problems import problems, warn_of_data
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.executor import mapped
@@ -206,7 +206,7 @@ def cross_validate(
             for warning in held_out.warnings:
                 warn(f"With fold {number + 1} held out: {warning}")
             tick()
-    return accuracy(rows, risks, times, ranks)
+    return accuracy_table(rows, risks, times, ranks)
 
 
 def _is_aligned(value: Any, index: pd.Index) -> bool:

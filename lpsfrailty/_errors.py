@@ -20,6 +20,10 @@ class FormulaError(ValueError):
     """The formula cannot be read, or asks for a model that cannot be fitted."""
 
 
+class UnavailableError(FormulaError, AttributeError):
+    """These results have no such method or attribute, for the reason given."""
+
+
 class DataError(ValueError):
     """The data cannot be used as they are."""
 

@@ -8,10 +8,11 @@ from lpsfrailty._data.joint import build_joint
 from lpsfrailty._errors import FormulaError, check_choice, check_number, warn
 from lpsfrailty._families import resolve
 from lpsfrailty._frailty.powers.model import LARGEST_POWER
+from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._models.fitting import run_lps
 from lpsfrailty._models.joint import RecurrenceAndDeath
 from lpsfrailty._progress import check_progress
-from lpsfrailty._results.joint import JointFrailtyResults
+from lpsfrailty._results.fitted_results import JointFrailtyResults
 
 _DISTRIBUTIONS = "gamma", "lognormal"
 _NOT_OFFERED = {
@@ -120,4 +121,4 @@ def jointfrail(
     specification.check()
     for message, category in specification.data_problems():
         warn(message, category)
-    return JointFrailtyResults(run_lps(specification, progress))
+    return JointFrailtyResults(Analysis([run_lps(specification, progress)]))

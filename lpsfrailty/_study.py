@@ -15,7 +15,7 @@ from lpsfrailty._families import PVF, resolve
 from lpsfrailty._numerics import Array, chunks
 from lpsfrailty._numerics.executor import mapped
 from lpsfrailty._progress import progress_bar
-from lpsfrailty._results.base import Results
+from lpsfrailty._results.results import Results
 from lpsfrailty._simulate import PAPER_BETA, frailty_parameter_from, simulate
 
 _MODELS = ("lpsfrail", "coxfrail")
@@ -42,7 +42,7 @@ class _Scenario:
 
     def _outcome(self, model: str, data: pd.DataFrame) -> _Outcome:
         try:
-            fit: Results[Any]
+            fit: Results
             if model == "lpsfrail":
                 fit = lpsfrail(self.formula, data, progress=False, **self.fit_options)
             else:
@@ -57,7 +57,7 @@ class _Scenario:
             return str(error)
         return np.hstack([with_90_limits, with_95_limits[:, 1:]])
 
-    def _estimates(self, fit: Results[Any], alpha: float) -> Array:
+    def _estimates(self, fit: Results, alpha: float) -> Array:
         """Return a row for each parameter, with its estimate and its lower and upper limits."""
         frailty = fit.frailty_summary(alpha).reindex(self.parameters[len(fit.params) :])
         coefficients = np.column_stack([fit.params, fit.conf_int(alpha)])

@@ -38,6 +38,8 @@ class Method:
         and the coefficients too.
     intervals : tuple of str
         The kinds of interval for the frailty variance, the default first.
+    description : str
+        What a summary calls the method, unless it is the default.
     """
 
     name: str
@@ -48,6 +50,7 @@ class Method:
     uses_pilot: bool
     integrates_over_parameters: bool
     intervals: tuple[str, ...]
+    description: str = ""
 
 
 def _paper_layout(rows: Rows, n_splines: int, *_: object) -> Layout:
@@ -73,6 +76,7 @@ PAPER = Method(
     uses_pilot=False,
     integrates_over_parameters=False,
     intervals=("wald", "profile"),
+    description="the paper's equations",
 )
 METHODS = {method.name: method for method in (ADAPTIVE, PAPER)}
 

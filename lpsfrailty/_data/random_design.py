@@ -31,6 +31,11 @@ class RandomTermLabels:
     components: list[str]
 
 
+def slope_name(column: str, grouping: str) -> str:
+    """Return the name of the variance of a random slope."""
+    return f"{column} | {grouping}"
+
+
 def _within(inner: Grouping, outer: Grouping) -> bool:
     """Whether each group of ``inner`` lies in one group of ``outer``."""
     parent = np.empty(len(inner.labels), dtype=np.intp)
@@ -104,7 +109,7 @@ class RandomTerms:
             )
             self._check(effect, matrix, own)
             names = [effect.name] * effect.intercept
-            names += [f"{column} | {effect.name}" for column in matrix.names]
+            names += [slope_name(column, effect.name) for column in matrix.names]
             columns = (INTERCEPT,) * effect.intercept + tuple(range(first, first + own.shape[1]))
             scale = np.r_[[1.0] * effect.intercept, _usual_sizes(own, weight)]
             relation = None

@@ -188,6 +188,15 @@ def varying_reference(design: Design, term: str, coded: list[str]) -> str | None
     return None
 
 
+def varying_levels(design: Design, term: str) -> tuple[list[str], str | None]:
+    """Return the level of each column of a tvc term ("" for a number), and any reference level."""
+    variable = term.removeprefix("tvc(")[:-1]
+    pattern = rf"(?:{re.escape(term)}|{re.escape(variable)})\[T\.(.*)\]"
+    matches = [re.fullmatch(pattern, name, re.S) for name in design.varying[term]]
+    levels = [match[1] if match else "" for match in matches]
+    return levels, varying_reference(design, term, levels) if all(levels) else None
+
+
 def _short(variable: Variable, suffix: str, level: str) -> str:
     if not variable.levels:
         return variable.label + suffix

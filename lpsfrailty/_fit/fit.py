@@ -56,6 +56,8 @@ class Submodel(PartOfFit[FitT]):
 
     left_truncated = False
     """Whether the frailty is conditioned on being free of this hazard's event at entry."""
+    label = ""
+    """What reports call this hazard, if the model has several."""
 
     def __init__(
         self, fit: FitT, name: str, design: Design, coefficient_positions: slice, infinite: Array
@@ -166,6 +168,21 @@ class Fit(ABC):
     def design(self) -> Design:
         """The first hazard's data, which have the clusters and the independent units."""
         return self.submodels[0].design
+
+    @property
+    def follow_up_design(self) -> Design:
+        """The data of a hazard that has every row used, on the clock of the predictions."""
+        return self.design
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        """Each formula that the user gave, under its heading in a summary."""
+        return {"Formula": self.design.source.formula}
+
+    @property
+    @abstractmethod
+    def options(self) -> dict[str, object]:
+        """The options, beyond the formula and the family, that make two fits' models differ."""
 
     @property
     def frailty_parameter(self) -> float:

@@ -14,6 +14,7 @@ from lpsfrailty._errors import ConvergenceWarning, warn
 from lpsfrailty._fit.fit import FitT, PartOfFit
 from lpsfrailty._fit.frailty_distribution import FrailtyPredictor
 from lpsfrailty._fit.small_sample import SmallSampleCorrection
+from lpsfrailty._numerics.estimate import Estimate
 
 NO_MAXIMUM = (
     "no maximum of the likelihood was found at nearby variances, as when groups have too few "
@@ -35,6 +36,17 @@ class LikelihoodRatioTest(NamedTuple):
 
     statistic: float
     pvalue: float
+
+
+class SlopeInNewGroup(NamedTuple):
+    """The log hazard ratio of a covariate in a new group, whose limits are a prediction interval.
+
+    Without ``has_mean`` the covariate has no fixed effect of the same name, and the estimate is
+    of the departure from its mean effect.
+    """
+
+    effect: Estimate
+    has_mean: bool
 
 
 class FrailtyParameter(PartOfFit[FitT], ABC):
@@ -125,6 +137,10 @@ class FrailtyParameter(PartOfFit[FitT], ABC):
         """Return the median hazard ratio between two groups, at a value of a variance."""
         raise NotImplementedError
 
+    def slope_in_new_group(self) -> "SlopeInNewGroup | None":
+        """Return the effect of a random slope's covariate in a new group; None if not a slope."""
+        return None
+
     @property
     def standard_error_at_zero(self) -> float:
         """Roughly the standard error that a variance would have if it were near 0."""
@@ -146,6 +162,11 @@ class FittedFrailty(PartOfFit[FitT], ABC):
     @abstractmethod
     def predictor(self) -> FrailtyPredictor[FitT]:
         """The distributions of the frailties, for prediction."""
+
+    @property
+    def model_name(self) -> str:
+        """The name of the model, by which reports choose their contents."""
+        return "shared_frailty" if self.parameters else "proportional_hazards"
 
     @property
     def shared(self) -> FrailtyParameter[FitT] | None:

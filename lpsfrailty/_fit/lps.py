@@ -45,6 +45,7 @@ class SplineSubmodel(Submodel["LPSFit"]):
         self.edf = posterior.edf
         self.misfit = posterior.misfit
         self.left_truncated = fit.specification.is_left_truncated(name)
+        self.label = fit.specification.label(name)
 
     @property
     def hazard(self) -> Hazard:
@@ -134,6 +135,18 @@ class LPSFit(Fit):
     @cached_property
     def uncertainty(self) -> SplineUncertainty:
         return SandwichUncertainty(self) if self.sandwich else PosteriorUncertainty(self)
+
+    @property
+    def follow_up_design(self) -> Design:
+        return self.specification.follow_up_design
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        return super().formulas | self.specification.further_formulas
+
+    @property
+    def options(self) -> dict[str, object]:
+        return {"method": "lpsfrail"} | self.specification.options
 
     def data_problems(self) -> Iterator[Problem]:
         return self.specification.data_problems()

@@ -64,6 +64,25 @@ class Specification(ABC):
         """Yield what the user is to be warned of in the data, before any fitting."""
         return ((note, DataWarning) for design in self.designs.values() for note in design.notes)
 
+    @property
+    def follow_up_design(self) -> Design:
+        """The data of a hazard that has every row used, on the clock of the predictions."""
+        return next(iter(self.designs.values()))
+
+    @property
+    def further_formulas(self) -> dict[str, str]:
+        """Any formulas beside the main one, under their headings in a summary."""
+        return {}
+
+    @property
+    def options(self) -> dict[str, object]:
+        """The options, beyond the formula and the family, that define the model."""
+        return {"left_truncated": self.settings.left_truncated}
+
+    def label(self, name: str) -> str:
+        """Return what reports call a hazard."""
+        return name
+
     def is_left_truncated(self, name: str) -> bool:
         """Whether the frailty is conditioned on being free of a hazard's event at entry."""
         return self.settings.left_truncated

@@ -1,6 +1,7 @@
-"""How well predicted risks agree with censored outcomes."""
+"""How well predicted risks agree with censored outcomes: Brier score, AUC and calibration."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,47 @@ from lpsfrailty._formula.messages import listed
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.ties import merge_near_ties
 
-_TIE_BIAS = 0.02
-_HEAP, _UNSEEN_RISK = 5, 0.005
+_MAX_EXCESS_WEIGHT = 0.02
+"""Censoring weights that sum to more than 1 by this much bias the Brier score noticeably."""
+_HEAPED_EVENTS = 5
+_MAX_UNRECORDED_RISK = 0.005
+
+
+class _KaplanMeier(NamedTuple):
+    """Product-limit curves. Each array but ``times`` starts with its value before the first time.
+
+    Attributes
+    ----------
+    times
+        The distinct times at which rows end.
+    survival, uncensored
+        The chance of no event, and that of no censoring. At a tie, events come first.
+    log_variance
+        Greenwood's variance of the log of ``survival``.
+    """
+
+    times: Array
+    survival: Array
+    uncensored: Array
+    log_variance: Array
+
+    def step_at(self, times: Array | float) -> Array:
+        """Return the position in the curves that holds at each time."""
+        return np.searchsorted(self.times, times, "right")
+
+
+def _kaplan_meier(rows: Rows) -> _KaplanMeier:
+    times, position = np.unique(rows.stop, return_inverse=True)
+    events = np.bincount(position, rows.weight * rows.event)
+    leaving = np.bincount(position, rows.weight)
+    at_risk = np.cumsum(leaving[::-1])[::-1]
+    surviving = np.maximum(at_risk - events, 1e-100)
+    # The variance of a weighted sum, which is Greenwood's where the weights are equal.
+    squared_weights = np.cumsum(np.bincount(position, rows.weight**2)[::-1])[::-1]
+    variance = np.cumsum(events / (at_risk * surviving) * squared_weights / at_risk)
+    survival = np.cumprod(surviving / at_risk)
+    uncensored = np.cumprod(1 - (leaving - events) / surviving)
+    return _KaplanMeier(times, np.r_[1, survival], np.r_[1, uncensored], np.r_[0, variance])
 
 
 def _without_near_ties(rows: Rows, times: Array) -> tuple[Rows, Array]:
@@ -21,112 +61,111 @@ def _without_near_ties(rows: Rows, times: Array) -> tuple[Rows, Array]:
     return replace(rows, stop=stop), times
 
 
-def check_outcomes(rows: Rows, times: Array, what: str) -> None:
+def check_outcomes(rows: Rows, times: Array, caller: str) -> None:
     """Refuse outcomes whose status at these times cannot be weighted for censoring."""
     if rows.upper is not None:
-        raise FormulaError(f"{what} cannot be had for interval-censored data (type='interval2').")
+        raise FormulaError(f"{caller} cannot be had for interval-censored data (type='interval2').")
     if rows.start is not None and rows.start.any():
         raise FormulaError(
-            f"{what} needs one row a subject, followed from time 0, but some rows start later. "
+            f"{caller} needs one row a subject, followed from time 0, but some rows start later. "
             "Keep each subject's first row, or use concordance(newdata)."
         )
     rows, times = _without_near_ties(rows, times)
     if times.max() >= rows.stop.max():
         raise DataError(
-            f"{what} needs rows that are followed beyond time {times.max():g}, but the last ends "
+            f"{caller} needs rows that are followed beyond time {times.max():g}, but the last ends "
             f"at {rows.stop.max():g}."
         )
     _warn_between_heaps(rows, times)
 
 
 def _warn_between_heaps(rows: Rows, times: Array) -> None:
-    """Warn of times whose events are recorded later, in a heap, as rounded times are."""
-    steps, survival = _product_limits(rows)[:2]
-    after = np.searchsorted(steps, times, "right")
-    last, following = np.r_[0, steps][after], steps[after]
-    tied = np.bincount(np.searchsorted(steps, rows.stop), rows.event)[after]
-    unseen = -np.diff(survival)[after] * (times - last) / (following - last)
-    if len(found := np.flatnonzero((tied >= _HEAP) & (unseen > _UNSEEN_RISK))):
-        time, before, heap = times[found[0]], last[found[0]], following[found[0]]
+    """Warn of times that fall between rounded event times.
+
+    Events that had happened by such a time are recorded at the next rounded time, so the observed
+    risk is too low. Their share is estimated by spreading the next heap evenly over its interval.
+    """
+    curve = _kaplan_meier(rows)
+    step = curve.step_at(times)
+    previous, following = np.r_[0, curve.times][step], curve.times[step]
+    heap_size = np.bincount(np.searchsorted(curve.times, rows.stop), rows.event)[step]
+    unrecorded = -np.diff(curve.survival)[step] * (times - previous) / (following - previous)
+    affected = np.flatnonzero((heap_size >= _HEAPED_EVENTS) & (unrecorded > _MAX_UNRECORDED_RISK))
+    if len(affected):
+        time, before, after = (values[affected[0]] for values in (times, previous, following))
         warn(
-            f"Nothing is recorded between times {before:g} and {heap:g}, where events are heaped, "
+            f"Nothing is recorded between times {before:g} and {after:g}, where events are heaped, "
             f"so the outcomes at {time:g} are those at {before:g}. A smooth curve's risk "
-            f"will seem too high. Judge at recorded times, in place of {listed(times[found])}."
+            f"will seem too high. Judge at recorded times, in place of {listed(times[affected])}."
         )
 
 
-def _product_limits(rows: Rows) -> tuple[Array, Array, Array, Array]:
-    """Return the distinct times and, from 1 on, the curves of events and of censoring.
-
-    The last is Greenwood's sum. At a tie, events come before censoring.
-    """
-    times, which = np.unique(rows.stop, return_inverse=True)
-    events, leaving = np.bincount(which, rows.weight * rows.event), np.bincount(which, rows.weight)
-    at_risk = np.cumsum(leaving[::-1])[::-1]
-    left = np.maximum(at_risk - events, 1e-100)
-    # The variance of a weighted sum, which is Greenwood's where the weights are equal.
-    squares = np.cumsum(np.bincount(which, rows.weight**2)[::-1])[::-1]
-    variance = np.cumsum(events / (at_risk * left) * squares / at_risk)
-    survival, censoring = np.cumprod(left / at_risk), np.cumprod(1 - (leaving - events) / left)
-    return times, np.r_[1, survival], np.r_[1, censoring], np.r_[0, variance]
-
-
-def accuracy(rows: Rows, risks: Array, times: Array, ranks: Array | None = None) -> pd.DataFrame:
+def accuracy_table(
+    rows: Rows, risks: Array, times: Array, ranks: Array | None = None
+) -> pd.DataFrame:
     """Return the Brier score, AUC and mean risks, for ``risks`` of shape (rows, times).
 
-    The AUC orders the rows by any ``ranks`` of that shape, in place of the risks.
+    Cases and controls are weighted by the inverse of their chance of being uncensored. The AUC
+    orders the rows by any ``ranks`` of the same shape, in place of the risks.
     """
     ranks = risks if ranks is None else ranks
     index = pd.Index(times, name="time")
     rows, times = _without_near_ties(rows, times)
-    steps, survival, censoring, _ = _product_limits(rows)
-    weight, at = rows.weight / rows.weight.sum(), np.searchsorted(steps, times, "right")
-    followed = censoring[np.searchsorted(steps, rows.stop, "right")]
-    table, excess = [], 0.0
-    for time, step, risk, rank in zip(times, at, risks.T, ranks.T, strict=True):
+    curve = _kaplan_meier(rows)
+    weight = rows.weight / rows.weight.sum()
+    uncensored_at_stop = curve.uncensored[curve.step_at(rows.stop)]
+    table, excess_weight = [], 0.0
+    for time, step, risk, rank in zip(times, curve.step_at(times), risks.T, ranks.T, strict=True):
         is_case = rows.event & (rows.stop <= time)
-        cases = np.divide(weight, followed, out=np.zeros(len(rows)), where=is_case)
-        controls = weight * (rows.stop > time) / censoring[step]
+        cases = np.divide(weight, uncensored_at_stop, out=np.zeros(len(rows)), where=is_case)
+        controls = weight * (rows.stop > time) / curve.uncensored[step]
         brier = cases @ (1 - risk) ** 2 + controls @ risk**2
-        right, pairs = cases @ share_below(rank, controls), cases.sum() * controls.sum()
-        table.append([brier, right / (pairs or np.nan), 1 - survival[step], weight @ risk])
-        excess = max(excess, cases.sum() + controls.sum() - 1)
-    if excess > _TIE_BIAS:
+        pairs = cases.sum() * controls.sum()
+        auc = cases @ share_below(rank, controls) / (pairs or np.nan)
+        table.append([brier, auc, 1 - curve.survival[step], weight @ risk])
+        excess_weight = max(excess_weight, cases.sum() + controls.sum() - 1)
+    if excess_weight > _MAX_EXCESS_WEIGHT:
         warn(
             "Many events are tied with censoring times. Under scikit-survival's rule for such "
-            f"ties, which is used here, the weights sum to {1 + excess:.2f} and the Brier score is "
-            "too high. If the censored outlived the events at their time, add a little to theirs."
+            f"ties, which is used here, the weights sum to {1 + excess_weight:.2f} and the Brier "
+            "score is too high. If the censored outlived the events at their time, add a little "
+            "to theirs."
         )
     columns = ["brier", "auc", "observed", "expected"]
     return pd.DataFrame(table, index=index, columns=columns)
 
 
 def share_below(risk: Array, weight: Array) -> Array:
-    """Return the weight of the rows with a lower risk than each, and half that of its equals."""
+    """Return, for each row, the weight of the rows at lower risk plus half that of its ties."""
     rank = np.unique(risk.round(14), return_inverse=True)[1]
-    equal = np.bincount(rank, weight)
-    return np.asarray((np.cumsum(equal) - equal / 2)[rank])
+    tied = np.bincount(rank, weight)
+    return np.asarray((np.cumsum(tied) - tied / 2)[rank])
 
 
-def calibration(rows: Rows, risk: Array, time: float, groups: int, quantile: float) -> pd.DataFrame:
-    """Return the mean predicted and Kaplan-Meier's risk, in groups of about equal size.
+def calibration_table(
+    rows: Rows, risk: Array, time: float, n_groups: int, quantile: float
+) -> pd.DataFrame:
+    """Return the mean predicted risk and Kaplan-Meier's, in groups of about equal size.
 
-    A group whose follow-up ends in censoring before the time has no observed risk.
+    The limits are symmetric in the log cumulative hazard. A group whose follow-up ends in
+    censoring before the time has no observed risk.
     """
     rows, (time,) = _without_near_ties(rows, np.array([time]))
     risk = risk.round(14)
-    cuts = np.quantile(risk, np.arange(1, groups) / groups, method="inverted_cdf")
-    codes, table = np.searchsorted(cuts, risk), []
-    for code in np.unique(codes):
-        part = rows.take(members := np.flatnonzero(codes == code))
-        steps, survival, _, variance = _product_limits(part)
-        step = np.searchsorted(steps, time, "right")
+    cuts = np.quantile(risk, np.arange(1, n_groups) / n_groups, method="inverted_cdf")
+    group_of = np.searchsorted(cuts, risk)
+    table = []
+    for group in np.unique(group_of):
+        members = np.flatnonzero(group_of == group)
+        curve = _kaplan_meier(rows.take(members))
+        step = curve.step_at(time)
+        survival = curve.survival[step]
         band = np.full(3, np.nan)
-        if time <= steps[-1] or survival[step] < 1e-12:
-            band[0] = 1 - survival[step]
+        if time <= curve.times[-1] or survival < 1e-12:
+            band[0] = 1 - survival
         if 1e-12 < band[0] < 1 - 1e-12:
-            hazard = -np.log(survival[step])
-            spread = quantile * np.sqrt(variance[step]) / hazard
-            band = -np.expm1(-hazard * np.exp([0, -spread, spread]))
-        table.append([np.average(risk[members], weights=part.weight), *band])
+            hazard = -np.log(survival)
+            margin = quantile * np.sqrt(curve.log_variance[step]) / hazard
+            band = -np.expm1(-hazard * np.exp([0, -margin, margin]))
+        table.append([np.average(risk[members], weights=rows.weight[members]), *band])
     return pd.DataFrame(table, columns=["expected", "observed", "lower", "upper"])

@@ -12,64 +12,86 @@ def concordance(rows: Rows, score: Array) -> float:
 
     An event is comparable with each row of its stratum that is then at risk and does not
     fail at the same time. Tied scores count a half.
+
+    The rows are sorted by stratum and then backwards in time, so that the rows at risk at an event
+    are the entries before it. A start-stop row is two entries: it joins the risk set at its stop,
+    and leaves it at its start, with a negative weight.
     """
-    rank = _ranks(score, 1e-12 * np.abs(score).max())
+    score_rank = _dense_ranks(score, 1e-12 * np.abs(score).max())
     stratum, weight, event = rows.predictors.stratum.astype(np.int64), rows.weight, rows.event
-    _, when = rank_times(rows.stop if rows.start is None else np.r_[rows.stop, rows.start])
-    if (
-        rows.start is not None
-    ):  # going back in time, a row joins at its stop and leaves at its start
-        when[len(rows) :] = np.minimum(when[len(rows) :], when[: len(rows)] - event)
-        rank, stratum, weight = np.tile(rank, 2), np.tile(stratum, 2), np.r_[weight, -weight]
+    times = rows.stop if rows.start is None else np.r_[rows.stop, rows.start]
+    _, time_rank = rank_times(times)
+    if rows.start is not None:
+        n_rows = len(rows)
+        time_rank[n_rows:] = np.minimum(time_rank[n_rows:], time_rank[:n_rows] - event)
+        score_rank, stratum = np.tile(score_rank, 2), np.tile(stratum, 2)
+        weight = np.r_[weight, -weight]
         event = np.r_[event, np.zeros_like(event)]
-    # Tied events come last, with falling scores, so that none counts as beating another.
-    moment, count = (stratum * (len(when) + 1) + (when.max() - when)) * 2 + event, rank.max() + 1
-    fits = float(moment.max() + 1) * count < 2.0**62
-    order = np.argsort(moment * count - rank) if fits else np.lexsort([-rank, moment])
-    moment, rank, weight = moment[order], rank[order], weight[order]
-    failing, strata = weight * (moment & 1), run_starts(stratum[order])
-    pairs = _earlier(failing, weight, strata) - _earlier(failing, weight, run_starts(moment))
-    below, equal = _below_and_equal(rank.astype(np.int32), failing, weight, strata)
-    equal -= _earlier(
-        failing, weight, np.flatnonzero(np.diff([moment, rank], prepend=-1).any(axis=0))
+
+    # Tied events come last, with falling scores, so that none counts as concordant with another.
+    time_key = (stratum * (len(time_rank) + 1) + (time_rank.max() - time_rank)) * 2 + event
+    n_scores = score_rank.max() + 1
+    if float(time_key.max() + 1) * n_scores < 2.0**62:  # one integer key sorts faster than two
+        order = np.argsort(time_key * n_scores - score_rank)
+    else:
+        order = np.lexsort([-score_rank, time_key])
+    time_key, score_rank, weight = time_key[order], score_rank[order], weight[order]
+    event_weight = weight * (time_key & 1)
+    stratum_starts = run_starts(stratum[order])
+
+    comparable = _count_pairs(event_weight, weight, stratum_starts)
+    comparable -= _count_pairs(event_weight, weight, run_starts(time_key))
+    concordant, tied = _count_pairs_by_score(
+        score_rank.astype(np.int32), event_weight, weight, stratum_starts
     )
-    return float((below + equal / 2) / pairs) if pairs > 1e-14 * failing.sum() ** 2 else np.nan
+    tie_starts = np.flatnonzero(np.diff([time_key, score_rank], prepend=-1).any(axis=0))
+    tied -= _count_pairs(event_weight, weight, tie_starts)
+    if comparable <= 1e-14 * event_weight.sum() ** 2:
+        return np.nan
+    return float((concordant + tied / 2) / comparable)
 
 
-def _ranks(values: Array, tolerance: float) -> Array:
-    """Number the distinct values in order; neighbours within the tolerance are one."""
-    order, ranks = np.argsort(values), np.empty(len(values), dtype=np.int64)
+def _dense_ranks(values: Array, tolerance: float) -> Array:
+    """Number the distinct values in order; neighbours within the tolerance are one value."""
+    order = np.argsort(values)
     ordered = values[order]
+    ranks = np.empty(len(values), dtype=np.int64)
     ranks[order] = np.cumsum(np.diff(ordered, prepend=ordered[0]) > tolerance)
     return ranks
 
 
-def _earlier(failing: Array, weight: Array, starts: Array) -> float:
-    """Sum ``failing`` times the weight that comes earlier in its group; groups begin at starts."""
+def _count_pairs(event_weight: Array, weight: Array, starts: Array) -> float:
+    """Sum each event's weight times the weight before it in its group; groups begin at starts."""
     before = np.zeros(len(weight) + 1)
     weight.cumsum(out=before[1:])
-    return float(failing @ before[:-1] - np.add.reduceat(failing, starts) @ before[starts])
+    across_groups = np.add.reduceat(event_weight, starts) @ before[starts]
+    return float(event_weight @ before[:-1] - across_groups)
 
 
-def _below_and_equal(
-    rank: Array, failing: Array, weight: Array, starts: Array
+def _count_pairs_by_score(
+    rank: Array, event_weight: Array, weight: Array, starts: Array
 ) -> tuple[float, float]:
-    """Return ``_earlier`` for the entries of a lower rank, and for those of the same.
+    """Return ``_count_pairs`` for earlier entries of a lower rank, and for those of the same rank.
 
-    At each bit from the top, the entries are stably sorted by that bit. Those that have agreed
-    so far then stay together, and only they are still to be compared.
+    This is a radix sort from the top bit. Two ranks are ordered by the first bit in which they
+    differ, so each pass counts the pairs that its bit decides, and then splits every group by that
+    bit. The groups that are left at the end hold equal ranks.
     """
-    below = 0.0
+    lower = 0.0
     for bit in reversed(range(int(rank.max()).bit_length())):
         is_set = rank & (1 << bit) > 0
-        clear, others = np.flatnonzero(~is_set), np.flatnonzero(is_set)
-        order = np.concatenate([clear, others])
-        rank, failing, weight = rank.take(order), failing.take(order), weight.take(order)
-        before, later = np.zeros(len(clear) + 1), failing[len(clear) :]
-        weight[: len(clear)].cumsum(out=before[1:])
-        own = np.searchsorted(clear, starts)
-        sums = np.diff(np.append(0, later.cumsum())[np.append(starts - own, len(others))])
-        below += later @ before[others - np.arange(len(others))] - sums @ before[own]
-        starts = np.concatenate([own, len(clear) + starts - own])
+        zeros, ones = np.flatnonzero(~is_set), np.flatnonzero(is_set)
+        order = np.concatenate([zeros, ones])
+        rank, event_weight, weight = rank.take(order), event_weight.take(order), weight.take(order)
+        zeros_before = np.zeros(len(zeros) + 1)
+        weight[: len(zeros)].cumsum(out=zeros_before[1:])
+        events_of_ones = event_weight[len(zeros) :]
+        zero_starts = np.searchsorted(zeros, starts)
+        one_starts = starts - zero_starts
+        cumulative = np.append(0, events_of_ones.cumsum())
+        events_by_group = np.diff(cumulative[np.append(one_starts, len(ones))])
+        lower += events_of_ones @ zeros_before[ones - np.arange(len(ones))]
+        lower -= events_by_group @ zeros_before[zero_starts]
+        starts = np.concatenate([zero_starts, len(zeros) + one_starts])
         starts = starts[np.diff(starts, append=len(rank)) > 0]
-    return below, _earlier(failing, weight, starts)
+    return lower, _count_pairs(event_weight, weight, starts)

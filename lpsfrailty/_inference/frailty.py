@@ -1,7 +1,4 @@
-"""The tables and tests of a frailty model's parameters."""
-
-from collections import defaultdict
-from collections.abc import Sequence
+"""The limits and tests of a frailty model's parameters."""
 
 import numpy as np
 import pandas as pd
@@ -11,55 +8,20 @@ from lpsfrailty._fit.fit import Fit
 from lpsfrailty._fit.frailty import FrailtyParameter, LikelihoodRatioTest
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._numerics import LIMITS, normal_quantile
-
-Measure = tuple[str, float, float, float]
-"""A name, with an estimate and its lower and upper limits."""
+from lpsfrailty._numerics.estimate import Estimate
 
 
-def frailty_band(fit: Fit, alpha: float, interval: str | None = None) -> tuple[float, float, float]:
-    """Return the shared frailty's parameter with its limits, by default of the fit's own kind."""
-    fit.require_frailty("frailty_summary()")
+def parameter_estimate(
+    parameter: FrailtyParameter[Fit], alpha: float, interval: str | None = None
+) -> Estimate:
+    """Return a parameter with its limits, by default of the fit's own kind of interval."""
+    fit = parameter.fit
     interval = fit.intervals[0] if interval is None else interval
     if interval == "profile":
         fit.require_model_errors("interval='profile'", "The default is a robust Wald interval.")
     check_choice("interval", interval, sorted(fit.intervals))
-    shared = fit.frailty.shared
-    assert shared is not None
-    return shared.value, *shared.limits(normal_quantile(alpha), interval)
-
-
-def heterogeneity(fit: Fit, band: Sequence[float]) -> list[Measure]:
-    """Carry the frailty parameter's estimate and limits over to each measure of heterogeneity.
-
-    Every measure is monotone in the parameter.
-    """
-    family = fit.family
-
-    def measures(value: float) -> dict[str, float]:
-        if np.isnan(value):
-            return defaultdict(lambda: np.nan)
-        found = {"variance": family.variance(value)}
-        if fit.frailty.has_kendall_tau:
-            found["kendall_tau"] = family.kendall_tau(value)
-        return found | family.own_parameter(value)
-
-    estimate, first, second = map(measures, band)
-    ends = {name: sorted((first[name], second[name])) for name in estimate}
-    return [(name, estimate[name], lower, upper) for name, (lower, upper) in ends.items()]
-
-
-def frailty_measures(fit: Fit, alpha: float, interval: str | None = None) -> list[Measure]:
-    """Return each measure of the shared frailty's heterogeneity, and then any power."""
-    quantile, parameters = normal_quantile(alpha), fit.frailty.parameters.values()
-    measures = heterogeneity(fit, frailty_band(fit, alpha, interval))
-    powers = [each for each in parameters if each.kind == "power"]
-    return measures + [(each.name, each.value, *each.limits(quantile)) for each in powers]
-
-
-def frailty_summary(fit: Fit, alpha: float, interval: str | None = None) -> pd.DataFrame:
-    """Return ``frailty_measures`` as a table."""
-    rows = frailty_measures(fit, alpha, interval)
-    return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], LIMITS)
+    limits = np.array(parameter.limits(normal_quantile(alpha), interval))
+    return Estimate.from_limits(np.full(1, parameter.value), limits[:, None], alpha)
 
 
 def variances(fit: Fit, what: str) -> dict[str, FrailtyParameter[Fit]]:
@@ -79,25 +41,13 @@ def named_variance(fit: Fit, term: str | None, what: str) -> FrailtyParameter[Fi
     raise FormulaError(f"{what} {problem}. The random terms are {listed(list(found), 20)}.")
 
 
-def _with_limits(parameter: FrailtyParameter[Fit], alpha: float) -> list[float]:
-    return [parameter.value, *parameter.limits(normal_quantile(alpha), parameter.fit.intervals[0])]
-
-
-def variance_components(fit: Fit, alpha: float) -> pd.DataFrame:
-    """Return each variance, and then each correlation, with its limits and its distribution."""
-    variances(fit, "variance_components()")
-    rows = {
-        name: [*map(parameter.as_variance, _with_limits(parameter, alpha)), parameter.distribution]
-        for name, parameter in fit.frailty.parameters.items()
-        if parameter.kind != "power"
-    }
-    return pd.DataFrame(list(rows.values()), index=list(rows), columns=[*LIMITS, "distribution"])
-
-
 def median_hazard_ratio(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return the median hazard ratio between two groups, for each term's intercept."""
     rows = {
-        name: list(map(variance.median_hazard_ratio, _with_limits(variance, alpha)))
+        name: [
+            variance.median_hazard_ratio(value)
+            for value in parameter_estimate(variance, alpha).band(alpha)[:, 0].tolist()
+        ]
         for name, variance in variances(fit, "median_hazard_ratio()").items()
         if variance.is_intercept
     }

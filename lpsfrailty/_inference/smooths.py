@@ -12,7 +12,7 @@ from lpsfrailty._formula.messages import listed
 from lpsfrailty._formula.table import plain
 from lpsfrailty._formula.text import as_numbers
 from lpsfrailty._hazard.basis import MARGIN
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import LIMITS, Array
 from lpsfrailty._numerics.estimate import Estimate
 from lpsfrailty._prediction.times import GRID_POINTS, check_size
 
@@ -66,6 +66,12 @@ def effect(submodel: SplineSubmodel, term: str | None, at: Any) -> Estimate:
     if len(names) > 1:
         index = pd.MultiIndex.from_product([names, at], names=["coefficient", "at"])
     return delta_method.estimate(gradient @ fit.parameters[columns], gradient, index=index)
+
+
+def effect_table(curve: Estimate, alpha: float) -> pd.DataFrame:
+    """Return an ``effect`` as ``at, estimate, lower, upper``, and any ``coefficient``."""
+    table = curve.table(alpha).reset_index()
+    return table[["at", *LIMITS, *table.columns.intersection(["coefficient"])]]
 
 
 def contrast_gradient(

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lpsfrailty._data.design import Design
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._fit.uncertainty import Contrast
@@ -68,6 +69,12 @@ def wald_test(submodel: Submodel[Fit], r_matrix: Any, **options: Any) -> Any:
     return test if options.get("use_f") is not None else JointTest(test, df)
 
 
+def term_matrices(design: Design) -> dict[str, Array]:
+    """Return, for each term, the matrix that picks out its coefficients."""
+    terms, identity = np.array(design.term_of), np.eye(len(design.names))
+    return {term: identity[terms == term] for term in dict.fromkeys(design.term_of)}
+
+
 def wald_test_terms(
     submodel: Submodel[Fit],
     skip_single: bool,
@@ -77,10 +84,8 @@ def wald_test_terms(
     """Test the coefficients of each term jointly."""
     from lpsfrailty._inference.wald_results import TermTests
 
-    terms = np.array(submodel.design.term_of)
-    identity = np.eye(len(submodel.coefficients))
-    tests = [(str(term), identity[terms == term]) for term in dict.fromkeys(terms)]
-    tests = [test for test in tests if len(test[1]) > skip_single]
+    terms, identity = submodel.design.term_of, np.eye(len(submodel.coefficients))
+    tests = [test for test in term_matrices(submodel.design).items() if len(test[1]) > skip_single]
     for part in combine_terms or []:
         if not any(chosen := [part in term for term in terms]):
             raise FormulaError(f"combine_terms has {part!r}, which is in no term of the model.")

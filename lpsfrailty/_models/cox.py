@@ -138,6 +138,10 @@ class CoxFit(Fit):
     def uncertainty(self) -> Uncertainty["CoxFit"]:
         return Uncertainty(self)
 
+    @property
+    def options(self) -> dict[str, object]:
+        return {"method": f"coxfrail, ties={self.ties!r}"}
+
     def profile(self, name: str) -> _CoxProfile:
         return _CoxProfile(self._design, self.ties, self.estimate)
 

@@ -54,6 +54,25 @@ class RecurrenceAndDeath(Specification):
         # Gap times may all start at 0, so the entry times are checked among the rows of death.
         check_hazard(self.designs["recurrent"], replace(self.settings, left_truncated=False))
 
+    @property
+    def follow_up_design(self) -> Design:
+        return self.designs["terminal"]
+
+    @property
+    def further_formulas(self) -> dict[str, str]:
+        return {"Terminal": self.layout.terminal}
+
+    @property
+    def options(self) -> dict[str, object]:
+        return super().options | {
+            "power": self.fixed.get(POWER_NAME),
+            "timescale": self.layout.timescale,
+            "recurs": self.layout.recurs,
+        }
+
+    def label(self, name: str) -> str:
+        return TITLES[name]
+
     def is_left_truncated(self, name: str) -> bool:
         """Death keeps a subject out of the data, and so does an event that happens only once."""
         return self.settings.left_truncated and (name == "terminal" or not self.layout.recurs)

@@ -46,6 +46,8 @@ class Estimate:
         quantity was asked for.
     attrs : mapping
         What a table of the estimates records in its ``attrs``, such as the start of some curves.
+    missing_information : Array, optional
+        The fraction of missing information, of an estimate that is pooled over imputations.
     """
 
     value: Array
@@ -55,6 +57,7 @@ class Estimate:
     index: pd.Index | None = None
     limits: Array | None = None
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    missing_information: Array | None = None
 
     @classmethod
     def from_limits(
@@ -74,6 +77,12 @@ class Estimate:
         variance = (width / (2 * normal_quantile(alpha))) ** 2
         reported = scale.to_reported(limits if scale.increasing else limits[::-1])
         return cls(value, variance, np.broadcast_to(np.inf, value.shape), scale, index, reported)
+
+    @property
+    def labels(self) -> list[Any]:
+        """The entries of the index, which must be there."""
+        assert self.index is not None
+        return list(self.index)
 
     @property
     def reported(self) -> Array:
@@ -114,8 +123,10 @@ class Estimate:
 
     def take(self, points: Array) -> "Estimate":
         """Select along the first axis."""
+        fractions = self.missing_information
         return replace(
             self,
+            missing_information=None if fractions is None else fractions[points],
             value=self.value[points],
             variance=self.variance[points],
             df=self.df[points],

@@ -1,1 +1,1 @@
-"""What a summary says and a plot shows, gathered from a fit."""
+"""Decide what each summary, manuscript table and figure shows, and gather it from the fits."""

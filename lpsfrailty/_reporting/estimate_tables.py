@@ -54,20 +54,25 @@ def coefficient_section(
     header = [heading, "coef", "std err", "HR", *limit_headings(alpha, "HR "), "p"]
     section = Section(rows, header, short_names)
     if (coefficients.df < FEW_DF).any():
-        return section.with_column("df", [format_df(df) for df in coefficients.df])
-    return section
+        section = section.with_column("df", [format_df(df) for df in coefficients.df])
+    return _with_fmi(section, coefficients)
 
 
 def interval_section(
-    heading: str, rows: Iterable[tuple[str, Sequence[float]]], alpha: float, digits: int | None
+    heading: str, labels: Sequence[str], estimate: Estimate, alpha: float, digits: int | None
 ) -> Section:
-    """Lay out rows that each have a label, and an estimate with its two limits."""
-    cells = [[label, *(format_number(value, digits) for value in band)] for label, band in rows]
-    return Section(cells, [heading, "estimate", *limit_headings(alpha)])
+    """Lay out estimates with their limits."""
+    rows = [
+        [label, *(format_number(value, digits) for value in band)]
+        for label, band in zip(labels, estimate.band(alpha).T.tolist(), strict=True)
+    ]
+    return _with_fmi(Section(rows, [heading, "estimate", *limit_headings(alpha)]), estimate)
 
 
-def with_missing_information(section: Section, fractions: Iterable[float]) -> Section:
-    """Add a column for each row's fraction of missing information."""
+def _with_fmi(section: Section, estimate: Estimate) -> Section:
+    """Add a column for the fraction of missing information, if the estimate is a pooled one."""
+    if (fractions := estimate.missing_information) is None:
+        return section
     cells = ["" if math.isnan(fraction) else f"{fraction:.2f}" for fraction in fractions]
     return section.with_column("fmi", cells)
 

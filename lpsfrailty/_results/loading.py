@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from lpsfrailty._data.build import caller_namespace
-from lpsfrailty._fit.cox import CoxFit
-from lpsfrailty._fit.joint import JointFit
-from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._io import archive
-from lpsfrailty._results.base import Results
-from lpsfrailty._results.cox import CoxFrailtyResults
-from lpsfrailty._results.joint import JointFrailtyResults
-from lpsfrailty._results.lps import LPSFrailtyResults
+from lpsfrailty._results.fitted_results import (
+    CoxFrailtyResults,
+    JointFrailtyResults,
+    LPSFrailtyResults,
+    results_of,
+)
+from lpsfrailty._results.results import Results
 
 
 def load(
@@ -33,6 +33,11 @@ def load(
         Your own functions that the formula calls, which only new data need. By default
         they are imported from their modules, or taken from where ``load`` is called.
 
+    Returns
+    -------
+    LPSFrailtyResults, CoxFrailtyResults or JointFrailtyResults
+        The results that were saved.
+
     Examples
     --------
     >>> import lpsfrailty
@@ -47,15 +52,10 @@ def load(
     else:
         with Path(path).expanduser().open("rb") as stream:
             fit = archive.read(stream, repr(os.fspath(path)), given, caller)
-    if isinstance(fit, JointFit):
-        return JointFrailtyResults(fit)
-    if isinstance(fit, CoxFit):
-        return CoxFrailtyResults(fit)
-    assert isinstance(fit, LPSFit)
-    return LPSFrailtyResults(fit)
+    return results_of(fit)
 
 
-def _pickled(results: Results[Any] | JointFrailtyResults) -> tuple[Any, ...]:
+def _pickled(results: Results) -> tuple[Any, ...]:
     stream = io.BytesIO()
     archive.write(results._fit, stream)
     return load, (stream,)

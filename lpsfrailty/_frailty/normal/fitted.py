@@ -42,6 +42,10 @@ class FittedNormalEffects(FittedFrailty[LPSFit]):
     """Normal effects, beside any shared frailty."""
 
     @property
+    def model_name(self) -> str:
+        return "multilevel"
+
+    @property
     def model(self) -> NormalEffects:
         """The frailty model, for further passes over the data."""
         model = self.fit.likelihood.frailty

@@ -8,13 +8,15 @@ from lpsfrailty._core.frailty_model import FRAILTY_PARAMETER
 from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
 from lpsfrailty._core.refit import Profiler
 from lpsfrailty._data.design import Design
+from lpsfrailty._data.random_design import slope_name
 from lpsfrailty._data.random_terms import INTERCEPT, places
 from lpsfrailty._families import FLOOR
-from lpsfrailty._fit.frailty import FrailtyParameter, variance_limits
+from lpsfrailty._fit.frailty import FrailtyParameter, SlopeInNewGroup, variance_limits
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._frailty.normal.cells import first_effects
 from lpsfrailty._frailty.shared.fitted import SharedVariance, normal_median_hazard_ratio
 from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.estimate import Estimate
 
 if TYPE_CHECKING:
     from lpsfrailty._frailty.normal.fitted import FittedNormalEffects
@@ -148,6 +150,19 @@ class NormalVariance(FrailtyParameter[LPSFit]):
 
     def median_hazard_ratio(self, value: float) -> float:
         return normal_median_hazard_ratio(value * self.term.typical)
+
+    def slope_in_new_group(self) -> SlopeInNewGroup | None:
+        """As in meta-analysis, the limits are by t on the number of groups less two."""
+        if self.is_intercept:
+            return None
+        submodel = self.fit.submodels[0]
+        slopes = [slope_name(column, self.labels.name) for column in submodel.design.names]
+        is_mean = np.array([[slope == self.name for slope in slopes]], dtype=float)
+        variance = np.full(1, self.value * self.term.typical)
+        if has_mean := bool(is_mean.any()):
+            variance += self.fit.uncertainty.contrast(submodel, is_mean).covariance[0]
+        df = np.full(1, max(self.term.size - 2.0, 1))
+        return SlopeInNewGroup(Estimate(is_mean @ submodel.coefficients, variance, df), has_mean)
 
 
 class Correlation(FrailtyParameter[LPSFit]):

@@ -73,6 +73,10 @@ class FittedPoweredFrailty(FittedFrailty[LPSFit]):
 
     has_kendall_tau = False  # it would be read as that of a recurrence and death
 
+    @property
+    def model_name(self) -> str:
+        return "joint"
+
     @cached_property
     def power(self) -> Power:
         """The power."""

@@ -5,13 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from lpsfrailty._errors import check_integer
 from lpsfrailty._numerics import normal_quantile
-from lpsfrailty._presentation.entries import Labels, entries
-from lpsfrailty._presentation.manuscript import Reported, footnotes, other_rows
-from lpsfrailty._reporting.manuscript import side_by_side
-from lpsfrailty._reporting.numbers import MOST_DIGITS
+from lpsfrailty._presentation.manuscript_table import manuscript_table
+from lpsfrailty._presentation.user_labels import UserLabels
+from lpsfrailty._reporting.formatting import check_digits
 from lpsfrailty._reporting.report import Summary
+from lpsfrailty._results.results import Results
 
 
 class HazardRatioTable(Summary):
@@ -22,14 +21,14 @@ class HazardRatioTable(Summary):
         """The cells as they are printed, under the models' names if there are any."""
         (section,) = self._sections
         columns = pd.Index(section.header[1:])
-        if section.spans:
-            columns = pd.MultiIndex.from_arrays([section.spans[1:], columns])
+        if section.column_titles:
+            columns = pd.MultiIndex.from_arrays([section.column_titles[1:], columns])
         return pd.DataFrame(
             [row[1:] for row in section.rows], [row[0] for row in section.rows], columns
         )
 
 
-def _names(given: Sequence[str] | None, count: int) -> list[str]:
+def _read_model_names(given: Sequence[str] | None, count: int) -> list[str]:
     if given is None:
         return [f"Model {k + 1}" for k in range(count)] if count > 1 else [""]
     names = [given] if isinstance(given, str) else list(map(str, given))
@@ -39,7 +38,7 @@ def _names(given: Sequence[str] | None, count: int) -> list[str]:
 
 
 def hazard_ratio_table(
-    *fits: Any,
+    *fits: Results,
     labels: Mapping[Any, str] | None = None,
     model_names: Sequence[str] | None = None,
     digits: int = 2,
@@ -50,7 +49,7 @@ def hazard_ratio_table(
     Parameters
     ----------
     *fits : results
-        The models, which stand side by side.
+        The models, which stand side by side. A joint fit has a column for each part.
     labels : dict, optional
         Your words for variables, for levels, and for ``(variable, level)`` pairs.
     model_names : list of str, optional
@@ -72,21 +71,15 @@ def hazard_ratio_table(
     >>> hazard_ratio_table(fit, labels={"treat": "Treatment"}).table.index[:3].tolist()
     ['Treatment', '  placebo', '  interferon']
     """
-    normal_quantile(alpha)
-    digits, words = check_integer("digits", digits, 0, MOST_DIGITS), Labels(labels)
-    if not fits or not all(hasattr(type(fit), "_reported") for fit in fits):
+    normal_quantile(alpha)  # refuses a bad alpha
+    digits = check_digits(digits)
+    user_labels = UserLabels(labels)
+    if not fits or not all(isinstance(fit, Results) for fit in fits):
         raise TypeError(
             "hazard_ratio_table() takes fitted models, one by one: hazard_ratio_table(fit), or "
             "hazard_ratio_table(*fits) for a list."
         )
-    models: list[Reported] = []
-    names = []
-    for fit, name in zip(fits, _names(model_names, len(fits)), strict=True):
-        for part, model in fit._reported(alpha).items():
-            models.append(model)
-            names.append(", ".join(filter(None, (name, part))))
-    effects = [entries(model.effects, words) for model in models]
-    section = side_by_side(effects, other_rows(models, words), names, alpha, digits)
-    notes = footnotes(models, names, words, alpha)
-    words.warn_of_unused([name for m in models for name in m.effects.design.source.column_names])
+    names = _read_model_names(model_names, len(fits))
+    models = {name: fit._analysis for name, fit in zip(names, fits, strict=True)}
+    section, notes = manuscript_table(models, user_labels, alpha, digits)
     return HazardRatioTable("Hazard ratios", [section], notes)

@@ -1,0 +1,141 @@
+"""What results answer from: one fit, or the fits to several imputed data sets.
+
+Tables, summaries and plots ask an ``Analysis`` for estimates, and so are written once for both.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._data.design import Design
+from lpsfrailty._fit.fit import Fit, Submodel
+from lpsfrailty._fit.frailty import FrailtyParameter, LikelihoodRatioTest
+from lpsfrailty._fit.lps import SplineSubmodel
+from lpsfrailty._inference import coefficients, contrasts, frailty, smooth_tests, wald
+from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.estimate import Estimate
+
+AnalysisT = TypeVar("AnalysisT", bound="Analysis")
+
+
+class Analysis:
+    """A fit, seen as a whole or through one of its hazards.
+
+    Attributes
+    ----------
+    fits
+        The one fit; a pool has one for each imputed data set.
+    position
+        The place among ``submodels`` of the chosen hazard, or None for the whole model. Questions
+        about one hazard are for a chosen hazard, or for a model that has only one.
+    """
+
+    is_pooled = False
+
+    def __init__(self, fits: Sequence[Fit], position: int | None = None) -> None:
+        self.fits = tuple(fits)
+        self.position = position
+
+    @property
+    def fit(self) -> Fit:
+        """The fit; of a pool the first, which has the same model as the others."""
+        return self.fits[0]
+
+    @property
+    def whole(self: AnalysisT) -> AnalysisT:
+        """The analysis of the whole model."""
+        return self if self.position is None else type(self)(self.fits)
+
+    @property
+    def parts(self: AnalysisT) -> list[AnalysisT]:
+        """The analysis of each hazard that this one covers."""
+        n_hazards = len(self.fit.submodels)
+        if self.position is not None or n_hazards == 1:
+            return [self]
+        return [type(self)(self.fits, position) for position in range(n_hazards)]
+
+    @property
+    def submodels(self) -> list[Submodel[Fit]]:
+        """The hazard in each of the fits."""
+        return [fit.submodels[self.position or 0] for fit in self.fits]
+
+    @property
+    def submodel(self) -> Submodel[Fit]:
+        """The hazard in the first fit."""
+        return self.fit.submodels[self.position or 0]
+
+    @property
+    def spline_submodel(self) -> SplineSubmodel:
+        """The same, for the questions that only a fit with a smooth baseline is asked."""
+        assert self.fit.has_smooth_baseline
+        return cast(SplineSubmodel, self.submodel)
+
+    @property
+    def designs(self) -> list[Design]:
+        """The hazard's data in each of the fits."""
+        return [submodel.design for submodel in self.submodels]
+
+    @property
+    def design(self) -> Design:
+        """The hazard's data in the first fit."""
+        return self.submodel.design
+
+    @property
+    def counted_design(self) -> Design:
+        """The data whose rows are counted: the chosen hazard's, or else all that were used."""
+        return self.fit.follow_up_design if self.position is None else self.design
+
+    @property
+    def coefficient_values(self) -> Array:
+        """The coefficients alone, which are quicker to get than their uncertainty."""
+        return np.mean([submodel.coefficients for submodel in self.submodels], axis=0)
+
+    def estimate(self, quantity: Callable[[Submodel[Fit]], Estimate]) -> Estimate:
+        """Return a quantity of the hazard."""
+        return quantity(self.submodel)
+
+    def coefficients(self) -> Estimate:
+        """Return the regression coefficients."""
+        return self.estimate(coefficients.coefficients)
+
+    def contrasts(self, asked: contrasts.Comparisons) -> Estimate:
+        """Return hazard ratios between values of a variable."""
+        return self.estimate(lambda submodel: contrasts.estimates(submodel, asked))
+
+    def coefficient_covariance(self) -> Array:
+        """Return the covariance of the coefficients."""
+        return self.fit.uncertainty.coefficient_covariance(self.submodel)
+
+    def term_pvalue(self, term: str) -> float:
+        """Return the p-value of the Wald test that all of a term's coefficients are 0."""
+        return float(wald.wald_test(self.submodel, wald.term_matrices(self.design)[term]).pvalue)
+
+    def test_terms(
+        self, skip_single: bool, extra_constraints: Any, combine_terms: list[str] | None
+    ) -> Any:
+        """Return the Wald test of each term, and any others that are asked for."""
+        return wald.wald_test_terms(self.submodel, skip_single, extra_constraints, combine_terms)
+
+    def smooth_term_tests(self) -> pd.DataFrame | None:
+        """Return the rows of ``smooth_terms()`` for the pspline and tvc terms, if they have any."""
+        if not self.design.smooth_terms:
+            return None
+        return smooth_tests.smooth_table(self.spline_submodel).iloc[self.design.rows.n_strata :]
+
+    def frailty_parameter(
+        self, parameter: FrailtyParameter[Fit], alpha: float, interval: str | None = None
+    ) -> Estimate:
+        """Return one of ``fit.frailty.parameters``, with its limits."""
+        return frailty.parameter_estimate(parameter, alpha, interval)
+
+    def parameter_test(self, parameter: FrailtyParameter[Fit]) -> LikelihoodRatioTest | None:
+        """Return the test that a parameter of the frailty model is 0, if it has one."""
+        if self.fit.sandwich or parameter.is_fixed or parameter.kind == "correlation":
+            return None
+        return parameter.test()
+
+    def warnings(self) -> list[str]:
+        """Return all that the user was warned of."""
+        return [text for text, _ in self.fit.problems()]

@@ -1,0 +1,98 @@
+"""The estimates behind ``frailty_summary`` and ``variance_components``, for one fit or a pool."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._families import Family
+from lpsfrailty._inference.analysis import Analysis
+from lpsfrailty._inference.frailty import variances
+from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.estimate import Estimate
+
+_Row = tuple[Sequence[float] | Array, Estimate]
+"""A reported estimate with its two limits, and the parameter's estimate from which they come."""
+
+
+def _stacked(rows: dict[str, _Row], alpha: float) -> Estimate:
+    """Join rows into one estimate, whose index has their names."""
+    bands = np.array([band for band, _ in rows.values()], dtype=float).T
+    stacked = Estimate.from_limits(bands[0], bands[1:], alpha, index=pd.Index(list(rows)))
+    fractions = [source.missing_information for _, source in rows.values()]
+    if fractions[0] is None:
+        return stacked
+    return replace(stacked, missing_information=np.ravel(np.array(fractions)))
+
+
+def _heterogeneity(family: Family, band: Array, with_tau: bool) -> dict[str, list[float]]:
+    """Carry the frailty parameter's estimate and limits over to each measure of heterogeneity.
+
+    Every measure is monotone in the parameter.
+    """
+
+    def measures(value: float) -> dict[str, float]:
+        if np.isnan(value):
+            return defaultdict(lambda: np.nan)
+        found = {"variance": family.variance(value)}
+        if with_tau:
+            found["kendall_tau"] = family.kendall_tau(value)
+        return found | family.own_parameter(value)
+
+    estimate, first, second = map(measures, band.tolist())
+    return {name: [estimate[name], *sorted((first[name], second[name]))] for name in estimate}
+
+
+def frailty_measures(analysis: Analysis, alpha: float, interval: str | None = None) -> Estimate:
+    """Return each measure of the shared frailty's heterogeneity, and then any power.
+
+    Given an ``interval``, one hazard of several describes the frailty as if it stood alone.
+    """
+    fit = analysis.fit
+    fit.require_frailty("frailty_summary()")
+    assert fit.frailty.shared is not None
+    alone = interval is not None and analysis.position is not None
+    shared = analysis.frailty_parameter(fit.frailty.shared, alpha, interval)
+    with_tau = alone or fit.frailty.has_kendall_tau
+    measures = _heterogeneity(fit.family, shared.band(alpha)[:, 0], with_tau)
+    rows: dict[str, _Row] = {name: (band, shared) for name, band in measures.items()}
+    for parameter in fit.frailty.parameters.values():
+        if parameter.kind == "power" and not alone:
+            power = analysis.frailty_parameter(parameter, alpha)
+            rows[parameter.name] = power.band(alpha)[:, 0], power
+    return _stacked(rows, alpha)
+
+
+def component_estimates(analysis: Analysis, alpha: float) -> Estimate:
+    """Return each variance, and then each correlation."""
+    variances(analysis.fit, "variance_components()")
+    rows: dict[str, _Row] = {}
+    for name, parameter in analysis.fit.frailty.parameters.items():
+        if parameter.kind != "power":
+            estimate = analysis.frailty_parameter(parameter, alpha)
+            band = estimate.band(alpha)[:, 0].tolist()
+            rows[name] = [parameter.as_variance(value) for value in band], estimate
+    return _stacked(rows, alpha)
+
+
+def with_fmi(table: pd.DataFrame, estimate: Estimate) -> pd.DataFrame:
+    """Give the table of a pooled estimate a last column, the fraction of missing information."""
+    if estimate.missing_information is None:
+        return table
+    return table.assign(fmi=estimate.missing_information)
+
+
+def frailty_summary(analysis: Analysis, alpha: float, interval: str | None) -> pd.DataFrame:
+    """Return ``frailty_measures`` as a table."""
+    measures = frailty_measures(analysis, alpha, interval)
+    return with_fmi(measures.table(alpha), measures)
+
+
+def variance_components(analysis: Analysis, alpha: float) -> pd.DataFrame:
+    """Return ``component_estimates`` as a table, with each one's distribution."""
+    components = component_estimates(analysis, alpha)
+    table, parameters = components.table(alpha), analysis.fit.frailty.parameters
+    table["distribution"] = [parameters[name].distribution for name in table.index]
+    return with_fmi(table, components)

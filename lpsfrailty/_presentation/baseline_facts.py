@@ -1,0 +1,79 @@
+"""The lines of a summary that describe a baseline hazard."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lpsfrailty._fit.lps import SplineSubmodel
+from lpsfrailty._hazard.structure import COMMON
+from lpsfrailty._inference.analysis import Analysis
+from lpsfrailty._models.baseline_warnings import stretch
+from lpsfrailty._reporting.formatting import format_range
+
+_MAX_NAMED_STEPS = 3
+
+
+def baseline_facts(part: Analysis) -> Iterator[tuple[str, str]]:
+    """Yield the rule for ties of a step baseline, or the make-up of a smooth one."""
+    if not part.fit.has_smooth_baseline:
+        yield "Ties", part.fit.estimator.capitalize()
+        return
+    submodel = part.spline_submodel
+    if description := submodel.fit.settings.method.description:
+        yield "Method", description
+    else:
+        yield "Resolution", _resolution(submodel)
+    yield "Baseline", _smoothness(submodel)
+    yield from _step_facts(submodel)
+    yield from _start_facts(submodel)
+
+
+def _resolution(submodel: SplineSubmodel) -> str:
+    """Say to what unit the times are taken to be rounded."""
+    lattice, rows = submodel.structure.clock.lattice, submodel.design.rows
+    if not lattice.resolution:
+        return "0: times are taken as exact"
+    source = "found from the data" if submodel.fit.settings.resolution is None else "as given"
+    text = f"{lattice.resolution:.6g}, {source}"
+    if rounded := round(rows.weight[rows.event & ~lattice.holds(rows.stop)].sum()):
+        text += f"; {rounded:,} event time{'s' if rounded > 1 else ''} rounded up to it"
+    return text
+
+
+def _smoothness(submodel: SplineSubmodel) -> str:
+    structure = submodel.structure
+    n_strata = len(structure.baselines)
+    edf = f"{submodel.edf[:n_strata].sum():.2f} effective degrees of freedom"
+    in_all = " in all" if n_strata > 1 else ""
+    n_splines = format_range([baseline.own.basis.size for baseline in structure.baselines], "d")
+    lambdas = submodel.lambdas[:n_strata].tolist() if structure.separate else [submodel.smoothing]
+    fixed = "" if submodel.fit.settings.smoothing is None else "fixed at "
+    return f"{edf}{in_all}; {n_splines} splines, lambda {fixed}{format_range(lambdas, '.3g')}"
+
+
+def _step_facts(submodel: SplineSubmodel) -> Iterator[tuple[str, str]]:
+    """Name the most important steps by which the baseline leaves its smooth curve."""
+    curves = map(submodel.structure.curve, range(COMMON, submodel.design.rows.n_strata))
+    steps = np.vstack([curve.steps[curve.steps[:, 1] > 0] for curve in curves])
+    if not len(steps):
+        return
+    named = steps[np.argsort(-steps[:, 2], kind="stable")][:_MAX_NAMED_STEPS]
+    text = "; ".join(stretch(submodel, start, end) for start, end in named[:, :2])
+    if unnamed := len(steps) - len(named):
+        text += f"; and {unnamed} more"
+    yield "Steps", f"{len(steps)} added to the smooth baseline: {text}"
+    if unnamed:
+        yield "Curves", "follow the times as recorded; for events found at visits, give intervals"
+
+
+def _start_facts(submodel: SplineSubmodel) -> Iterator[tuple[str, str]]:
+    """Say so if the survival curves do not start from 1 at time 0."""
+    structure, rows = submodel.structure, submodel.design.rows
+    entries = [baseline.entry for baseline in structure.baselines]
+    if max(entries) > 0:
+        first_entry = format_range(entries, ".6g")
+        yield "Curves", f"conditional on survival to the first entry, at {first_entry}"
+    if any(baseline.origin < baseline.entry for baseline in structure.baselines):
+        at_zero = rows.event & (structure.clock.lattice.ceil(rows.stop) == 0)
+        count = round(rows.weight[at_zero].sum())
+        yield "Time 0", f"has {count:,} of the events, so survival starts below 1"

@@ -1,0 +1,82 @@
+"""Gather what the plots of residuals and of calibration show."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lpsfrailty._data.term_labels import short_names
+from lpsfrailty._fit.fit import Fit, Submodel
+from lpsfrailty._fit.lps import SplineSubmodel
+from lpsfrailty._inference import residuals, validation
+from lpsfrailty._prediction.times import read_time
+from lpsfrailty._presentation.curve_figures import GroupOptions, plot_survival
+from lpsfrailty._reporting.calibration_plot import draw_calibration
+from lpsfrailty._reporting.residual_plots import Panel, cox_snell_panel, draw_panels, scatter_panel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MAX_SCHOENFELD_PANELS = 6
+
+
+def plot_calibration(
+    submodel: Submodel[Fit],
+    sample: validation.ValidationSample,
+    time: float,
+    groups: int | None,
+    alpha: float,
+    ax: "Axes | None",
+) -> "Axes":
+    """Draw the observed against the predicted risk by one time."""
+    time = read_time(time, "time")
+    return draw_calibration(ax, validation.calibrate(submodel, sample, time, groups, alpha), time)
+
+
+def plot_diagnostics(submodel: SplineSubmodel, ax: Any) -> "Figure":
+    """Draw the residual plots that the kind of censoring allows."""
+    fit = submodel.fit
+    if submodel.design.rows.upper is not None:
+        panels = [
+            _linear_predictor_panel(submodel, "martingale"),
+            lambda axes: plot_survival(fit, GroupOptions(), "survival", True, False, axes),
+        ]
+    else:
+        panels = [
+            cox_snell_panel(residuals.cox_snell_curve(submodel)),
+            _linear_predictor_panel(submodel, "deviance"),
+            *_schoenfeld_panels(submodel),
+        ]
+    return draw_panels(panels, ax)
+
+
+def _linear_predictor_panel(submodel: SplineSubmodel, kind: str) -> Panel:
+    rows = submodel.population
+    return scatter_panel(
+        submodel.linear_predictor(rows.predictors),
+        residuals.residuals(submodel, kind).to_numpy(),
+        rows.weight,
+        "Linear predictor",
+        f"{kind.capitalize()} residual",
+        with_band=submodel.fit.sandwich is None,
+    )
+
+
+def _schoenfeld_panels(submodel: SplineSubmodel) -> Iterator[Panel]:
+    """Yield the residuals against time, scaled by the inverse of the information per event."""
+    design, rows = submodel.design, submodel.population
+    if not design.names:
+        return
+    events = residuals.event_order(submodel)
+    unscaled = residuals.residuals(submodel, "schoenfeld").to_numpy()
+    times, weight = rows.stop[events], rows.weight[events]
+    robust = submodel.fit.sandwich is not None
+    if robust:  # a sandwich covariance is not the inverse of the information
+        scale = np.linalg.pinv((unscaled.T * weight) @ unscaled / weight.sum(), hermitian=True)
+    else:
+        scale = submodel.coefficient_covariance * rows.n_events
+    names = short_names(design)[:_MAX_SCHOENFELD_PANELS]
+    for name, scaled in zip(names, (unscaled @ scale).T, strict=False):
+        y_label = f"Scaled Schoenfeld residual\n{name}"
+        yield scatter_panel(times, scaled, weight, design.time_label, y_label, not robust)

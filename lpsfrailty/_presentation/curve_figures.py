@@ -1,0 +1,155 @@
+"""Gather what the plots of curves over time show, and the words on their axes."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._errors import DataError, FormulaError, check_choice
+from lpsfrailty._fit.fit import Fit, Submodel
+from lpsfrailty._prediction.groups import curves_by_group
+from lpsfrailty._prediction.predict import baseline
+from lpsfrailty._prediction.tables import baseline_table, long_table
+from lpsfrailty._prediction.times import read_times
+from lpsfrailty._presentation.model_reports import report_class
+from lpsfrailty._presentation.user_labels import UserLabels
+from lpsfrailty._reporting import curve_plots
+from lpsfrailty._reporting.curve_plots import StepCurves
+from lpsfrailty._reporting.formatting import format_level
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class GroupOptions(NamedTuple):
+    """The options that ``plot_survival`` and ``plot_expected_events`` share."""
+
+    by: Any = None
+    at: Mapping[str, Any] | None = None
+    alpha: float = 0.05
+    start: float | None = None
+    at_risk: Any = False
+    labels: Mapping[Any, str] | None = None
+
+
+def read_observed(observed: bool | None, other_name: str, other_value: bool) -> bool:
+    """Return whether to draw the nonparametric curve, for which an option has two names."""
+    check_choice(other_name, other_value, (True, False))
+    if observed is None:
+        return bool(other_value)
+    check_choice("observed", observed, (True, False))
+    if observed and not other_value:
+        raise ValueError(f"observed=True contradicts {other_name}=False. Give only one of them.")
+    return bool(observed)
+
+
+def _from_when(tables: Mapping[str, pd.DataFrame], kind: str) -> str:
+    """Return the end of an axis label that says from when the curves run, if not from 0."""
+    starts = {float(table["time"].iloc[0]) for table in tables.values()}
+    if starts == {0} or kind == "hazard":
+        return ""
+    start = f"{starts.pop():.4g}" if len(starts) == 1 else "first entry"
+    return f" since {start}" if kind == "expected_events" else f", given survival to {start}"
+
+
+def plot_baseline(
+    submodel: Submodel[Fit],
+    kind: str,
+    alpha: float,
+    start: float | None,
+    ax: "Axes | None",
+    breslow: pd.DataFrame | None = None,
+) -> "Axes":
+    """Draw each stratum's baseline, over the steps of any table of Breslow's estimate."""
+    design = submodel.design
+    estimate = baseline(submodel, None, kind=kind, alpha=alpha, extrapolate=False, start=start)
+    tables = curve_plots.split_by(baseline_table(estimate, alpha), "stratum")
+    steps = None
+    if breslow is not None:
+        from_start = {
+            label: pd.concat([tables[label][["time", "estimate"]][:1], jumps], ignore_index=True)
+            for label, jumps in curve_plots.split_by(breslow, "stratum").items()
+        }
+        steps = StepCurves(from_start, "LPS", "Breslow")
+    y_label = f"Baseline {kind.replace('_', ' ')}{_from_when(tables, kind)}"
+    legend_title = None if design.strata is None else str(design.strata.name)
+    ax = curve_plots.draw_curves(ax, tables, design.time_label, y_label, legend_title, steps)
+    curve_plots.set_vertical_range(ax, tables, kind)
+    return ax
+
+
+def plot_survival(
+    fit: Fit, options: GroupOptions, kind: str, km: bool, km_limits: bool, ax: "Axes | None"
+) -> "Axes":
+    """Draw the marginal survival or risk of each group, beside its nonparametric estimate."""
+    check_choice("kind", kind, ("survival", "risk"))
+    check_choice("km_limits", km_limits, (True, False))
+    if fit.design.rows.upper is not None and (km_limits or options.at_risk is not False):
+        raise FormulaError("at_risk= and km_limits= cannot be had for interval-censored data.")
+    if km_limits and not km:
+        raise ValueError("km_limits=True needs km=True.")
+    if km_limits:
+        fit.require_model_errors("km_limits=True", "The model's own band is robust.")
+    return _plot_groups(fit, options, kind, km, km_limits, ax)
+
+
+def plot_expected_events(
+    fit: Fit, options: GroupOptions, observed: bool, ax: "Axes | None"
+) -> "Axes":
+    """Draw the mean number of events in each group, beside its nonparametric estimate."""
+    if fit.follow_up_design.rows.start is None:
+        raise FormulaError(
+            "plot_expected_events() needs recurrent events in calendar time: fit "
+            "Surv(start, stop, event)."
+        )
+    return _plot_groups(fit, options, "expected_events", observed, False, ax)
+
+
+def _plot_groups(
+    fit: Fit,
+    options: GroupOptions,
+    kind: str,
+    observed: bool,
+    observed_limits: bool,
+    ax: "Axes | None",
+) -> "Axes":
+    labels, alpha = UserLabels(options.labels), options.alpha
+    by = options.by
+    by = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+    curves = curves_by_group(
+        fit, kind=kind, by=by, at=options.at or {}, alpha=alpha, start=options.start
+    )
+    group_labels = [", ".join(map(labels.level, curves.names, key)) for key in curves.groups]
+    if len(set(group_labels)) < len(group_labels):
+        raise DataError(f"Two groups have the same label, among {group_labels}: change labels=.")
+    groups = dict(zip(group_labels, curves.groups.values(), strict=True))
+    fitted = {label: long_table(group.fitted, alpha) for label, group in groups.items()}
+
+    report = report_class(fit)
+    steps = None
+    if observed:
+        steps = StepCurves(
+            {label: group.observed for label, group in groups.items()},
+            "Model (marginal)",
+            report.nonparametric_name(fit, kind),
+            f"Its {format_level(alpha)} limits" if observed_limits else None,
+        )
+    times_given = not isinstance(options.at_risk, bool | np.bool_ | None)
+    risk_times = read_times(options.at_risk) if times_given else None
+    if with_risk_table := times_given or options.at_risk:
+        ax = curve_plots.axes_with_risk_table(ax, group_labels)
+    ax = curve_plots.draw_curves(
+        ax,
+        fitted,
+        labels.find(fit.follow_up_design.time_label),
+        report.curve_names[kind] + _from_when(fitted, kind),
+        ", ".join(map(labels.find, curves.names)),
+        steps,
+    )
+    curve_plots.set_vertical_range(ax, fitted, kind)
+    if with_risk_table:
+        times = curve_plots.visible_ticks(ax) if risk_times is None else risk_times
+        counts = {label: group.at_risk(times) for label, group in groups.items()}
+        curve_plots.draw_risk_table(ax, times, counts)
+    return ax

@@ -1,0 +1,146 @@
+"""The rows that show the covariates' effects, in a manuscript's table or a forest plot."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.term_labels import Term, Variable, modifiers, plain_name, terms_of
+from lpsfrailty._inference.analysis import Analysis
+from lpsfrailty._numerics import exp
+from lpsfrailty._presentation.user_labels import UserLabels
+from lpsfrailty._reporting.manuscript_layout import RowKey, TableEntry
+
+_TIMES = " \u00d7 "
+_NUMERIC = (None,)
+"""The reference levels of one numeric variable. A curve has the same, so as to share its row."""
+
+
+def _is_curve(term: Term) -> bool:
+    """Whether the term holds a spline basis, whose coefficients are not hazard ratios."""
+    return any(variable.is_curve for variable in term.variables)
+
+
+def has_curves(design: Design) -> bool:
+    """Whether any term is non-linear or time-varying."""
+    return bool(design.smooth_terms) or any(map(_is_curve, terms_of(design)))
+
+
+def _level_counts(part: Analysis, label: str, count_subjects: bool) -> dict[str, str]:
+    """Return "events/N" at each level of a term's only variable, averaged over any imputations.
+
+    N counts rows, or with ``count_subjects`` the clusters that have a row at that level.
+    """
+    totals: dict[str, Any] = {}
+    for design in part.designs:
+        (variable,) = next(term.variables for term in terms_of(design) if term.label == label)
+        assert variable.codes is not None
+        rows, n_levels = design.rows, len(variable.levels)
+        events = np.bincount(variable.codes, rows.weight * rows.failed, n_levels)
+        sizes = np.bincount(variable.codes, rows.weight, n_levels)
+        if count_subjects:
+            assert rows.cluster is not None
+            pairs = np.unique(rows.cluster.astype(np.int64) * n_levels + variable.codes)
+            sizes = np.bincount(pairs % n_levels, minlength=n_levels)
+        shares = np.column_stack([events, sizes]) / len(part.designs)
+        for level, share in zip(variable.levels, shares, strict=True):
+            totals[level] = totals.get(level, 0) + share
+    return {level: f"{events:,.0f}/{size:,.0f}" for level, (events, size) in totals.items()}
+
+
+def _term_entries(
+    part: Analysis,
+    term: Term,
+    ratios: dict[str, list[float]],
+    labels: UserLabels,
+    count_subjects: bool,
+) -> Iterator[TableEntry]:
+    """Yield a term's rows. ``ratios`` has each coefficient's ratio, limits and p-value."""
+    variables = term.variables
+    heading = labels.find(term.label, default=_TIMES.join(map(labels.variable, variables)))
+    name = ":".join(variable.name for variable in variables)
+    if _is_curve(term):
+        pvalue = part.term_pvalue(term.label)
+        yield TableEntry(RowKey(name, "", _NUMERIC), heading, None, "non-linear", pvalue)
+        return
+    curves = [labels.variable(other) for other, _ in modifiers(part.design, term) if other.is_curve]
+    references = tuple(term.reference(k) for k in range(len(variables)))
+    counts: dict[str, str] = {}
+    if len(variables) == 1 and (reference := references[0]) is not None:
+        counts = _level_counts(part, term.label, count_subjects)
+        yield TableEntry(
+            RowKey(name, reference, references),
+            heading,
+            labels.level(name, reference),
+            "1 (reference)",
+            counts=counts[reference],
+            is_reference=True,
+        )
+    for column in term.columns:
+        levels = [
+            labels.level(variable.name, level)
+            for variable, level in zip(variables, column.levels, strict=True)
+            if level or variable.levels
+        ]
+        level_label = labels.find(column.name, default=_TIMES.join(levels))
+        ratio, lower, upper, pvalue = ratios[column.name]
+        entry = TableEntry(
+            RowKey(name, ":".join(column.levels), references),
+            heading,
+            level_label if levels else None,
+            (ratio, lower, upper),
+            pvalue,
+            counts.get(column.levels[0], ""),
+        )
+        if curves:  # the coefficient holds where a basis is 0, perhaps at no value of its variable
+            entry = entry._replace(value=f"varies with {', '.join(curves)}", pvalue=np.nan)
+        yield entry
+
+
+def effect_entries(
+    part: Analysis, alpha: float, labels: UserLabels, count_subjects: bool = False
+) -> list[TableEntry]:
+    """Return a row for each numeric covariate, each level and each curve of one hazard."""
+    design, coefficients = part.design, part.coefficients()
+    values = np.column_stack([*exp(coefficients.band(alpha)), coefficients.pvalue])
+    ratios = dict(zip(design.names, values.tolist(), strict=True))
+    entries = [
+        entry
+        for term in terms_of(design)
+        for entry in _term_entries(part, term, ratios, labels, count_subjects)
+    ]
+    tests = part.smooth_term_tests()
+    for term in design.smooth_terms:
+        pvalue = np.nan if tests is None else float(tests["pvalue"][term])
+        name = plain_name(term)
+        if term in design.varying:
+            key, text = RowKey(name, "", "time"), "time-varying"
+        else:
+            key, text = RowKey(name, "", _NUMERIC), "non-linear"
+        entries.append(TableEntry(key, labels.find(term, name), None, text, pvalue))
+    return entries
+
+
+def _condition(design: Design, variable: Variable, levels: list[str], labels: UserLabels) -> str:
+    """Say where all the columns of a variable are 0."""
+    if levels:
+        named = " or ".join(labels.level(variable.name, level) for level in levels)
+        return f"{labels.variable(variable)} is {named}"
+    if variable.levels:
+        return f"the columns of {variable.label} are 0"
+    # A label for scale(age) might be just "Age", which is not what is 0.
+    is_column = variable.name in design.source.columns
+    return f"{labels.variable(variable) if is_column else variable.name} is 0"
+
+
+def interaction_notes(design: Design, labels: UserLabels) -> list[str]:
+    """Say, for each term that is part of an interaction, where its hazard ratios hold."""
+    notes = []
+    for term in terms_of(design):
+        others = modifiers(design, term)
+        if others and not any(variable.is_curve for variable, _ in others):
+            name = _TIMES.join(map(labels.variable, term.variables))
+            where = " and ".join(_condition(design, *other, labels) for other in others)
+            notes.append(f"The effect of {name} is that where {where}.")
+    return notes

@@ -1,0 +1,46 @@
+"""Gather what the forest plot and the plot of frailties show."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from lpsfrailty._errors import FormulaError
+from lpsfrailty._fit.fit import Fit
+from lpsfrailty._formula.text import as_text
+from lpsfrailty._inference import frailties
+from lpsfrailty._inference.analysis import Analysis
+from lpsfrailty._inference.frailty import named_variance
+from lpsfrailty._numerics import exp
+from lpsfrailty._presentation.effect_rows import effect_entries, interaction_notes
+from lpsfrailty._presentation.user_labels import UserLabels
+from lpsfrailty._reporting import interval_plots
+from lpsfrailty._reporting.formatting import check_digits
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_hazard_ratios(
+    part: Analysis, alpha: float, labels: Mapping[Any, str] | None, digits: int, ax: "Axes | None"
+) -> "Axes":
+    """Draw one hazard's rows of the manuscript's table as a forest plot."""
+    if not part.design.names:
+        raise FormulaError("plot_hazard_ratios() needs a model with regression coefficients.")
+    digits = check_digits(digits)
+    user_labels = UserLabels(labels)
+    note = " ".join(interaction_notes(part.design, user_labels))
+    entries = effect_entries(part, alpha, user_labels)
+    return interval_plots.draw_forest(ax, entries, alpha, digits, note)
+
+
+def plot_frailties(fit: Fit, term: str | None, alpha: float, ax: "Axes | None") -> "Axes":
+    """Draw the frailties, or one random term's factors on the hazard, in rank order."""
+    design = fit.design
+    if term is None and (design.clusters is not None or not design.random_terms):
+        table = frailties.frailties(fit, alpha).table(alpha)
+    else:
+        named_variance(fit, term, "plot_frailties()")
+        table = exp(frailties.random_effects(fit, term, alpha).table(alpha))
+    grouping = ", ".join(map(str, table.index.names))
+    # as_text prints a cluster that is numbered 21.0 as 21.
+    clusters = [", ".join(map(as_text, k if isinstance(k, tuple) else [k])) for k in table.index]
+    return interval_plots.draw_caterpillar(ax, table.set_axis(clusters), grouping, alpha)

@@ -1,0 +1,144 @@
+"""The contents of the reports on a joint model of recurrences and death."""
+
+from collections.abc import Iterator
+from typing import ClassVar, cast
+
+import numpy as np
+
+from lpsfrailty._data.joint import JointLayout
+from lpsfrailty._fit.fit import Fit
+from lpsfrailty._frailty.powers.fitted import FittedPoweredFrailty, Power
+from lpsfrailty._inference.analysis import Analysis
+from lpsfrailty._models.joint import RecurrenceAndDeath
+from lpsfrailty._numerics import normal_quantile
+from lpsfrailty._presentation import data_facts
+from lpsfrailty._presentation.model_reports.model_report import (
+    FMI_NOTE,
+    Fact,
+    FooterRow,
+    ModelReport,
+    RowLabel,
+    interval_row,
+)
+from lpsfrailty._reporting.formatting import format_number, format_range, format_ratio_test
+from lpsfrailty._reporting.section import Section
+
+_CONDITIONAL = "Hazard ratios are conditional on the frailty."
+
+
+class JointReport(ModelReport):
+    """Describes the subjects' follow-up, and adds the power that links the frailty to death."""
+
+    counts_subjects = True
+    curve_names: ClassVar[dict[str, str]] = {
+        "survival": "Survival",
+        "risk": "Risk of death",
+        "expected_events": "Mean number of events, allowing for death",
+    }
+
+    @property
+    def name(self) -> str:
+        return f"Joint {self.fit.family.label} frailty model"
+
+    @classmethod
+    def nonparametric_name(cls, fit: Fit, kind: str) -> str:
+        return "Nonparametric mean" if kind == "expected_events" else "Kaplan-Meier"
+
+    @property
+    def _power(self) -> Power:
+        return cast(FittedPoweredFrailty, self.fit.frailty).power
+
+    @property
+    def _layout(self) -> JointLayout:
+        return cast(RecurrenceAndDeath, self.analysis.spline_submodel.fit.specification).layout
+
+    def data_facts(self) -> Iterator[Fact]:
+        recurrent, terminal = self.fit.submodels
+        layout, rows = self._layout, terminal.design.rows
+        yield "Rows", data_facts.describe_rows(terminal.design)
+        yield "Subjects", f"{rows.n_clusters:,}"
+        at_most_one = "" if layout.recurs else "; at most one each"
+        yield "Recurrences", data_facts.describe_events(recurrent.design) + at_most_one
+        yield "Deaths", data_facts.describe_events(terminal.design)
+        if layout.timescale == "gap":
+            yield "Time scale", "gap time for recurrences, calendar time for death"
+        else:
+            yield "Time scale", "calendar"
+        assert rows.start is not None and rows.cluster is not None
+        entry = np.full(rows.n_clusters, np.inf)
+        np.minimum.at(entry, rows.cluster, rows.start)
+        if late := int(np.sum(entry > entry.min())):
+            verb = "is" if terminal.left_truncated else "is not (see left_truncated=)"
+            survival = "survival" if layout.recurs else "event-free survival"
+            text = f"{late:,} subjects; the frailty {verb} conditioned on {survival} to entry"
+            yield "Late entry", text
+        gaps = rows.spells.gaps(*rows.spells.neighbours(rows.cluster))
+        if count := np.count_nonzero(gaps):
+            share = gaps.sum() / (gaps.sum() + np.sum(rows.stop - rows.start))
+            text = f"{count:,} between rows, {share:.1%} of the time, at risk of neither event"
+            yield "Gaps", text
+
+    def pooled_sizes(self) -> Iterator[Fact]:
+        fits = self.analysis.fits
+        yield "Subjects", format_range([fit.follow_up_design.rows.n_clusters for fit in fits])
+        for part in self.analysis.parts:
+            events = format_range([design.rows.n_events for design in part.designs])
+            yield part.submodel.label, f"{events} events"
+
+    def _measure_label(self, name: str) -> str:
+        if name == self._power.name and self._power.is_fixed:
+            return "power (fixed)"
+        return super()._measure_label(name)
+
+    def frailty_sections(self, digits: int | None) -> Iterator[Section]:
+        yield self._frailty_measures(digits)
+        if test := self.analysis.parameter_test(self._power):
+            yield Section([("Test that death is unrelated to frailty", format_ratio_test(*test))])
+
+    def notes(self) -> list[str]:
+        return [
+            self._meaning_of_power(),
+            f"{_CONDITIONAL} Limits are approximate credible intervals: the coefficients' are "
+            "normal; the variance's and the power's are by profile likelihood.",
+        ]
+
+    def _meaning_of_power(self) -> str:
+        if not (self._power.is_identified and self.fit.frailty_parameter > 0):
+            return "The power links the frailty to death, and these data do not settle its size."
+        power = self._power.value
+        lower, upper = self._power.limits(normal_quantile(self.alpha), quiet=True)
+        return (
+            f"A power of {format_number(power)} means that a subject whose frailty doubles their "
+            f"rate of recurrence has {format_number(2**power)} times the hazard of death"
+            + (", though the data also allow no link at all." if lower < 0 < upper else ".")
+        )
+
+    def pooled_notes(self) -> list[str]:
+        unpooled = [
+            f"{submodel.label}: adjusted for {', '.join(submodel.design.smooth_terms)}, not pooled."
+            for submodel in self.fit.submodels
+            if submodel.design.smooth_terms
+        ]
+        return [" ".join([FMI_NOTE, *unpooled, _CONDITIONAL])]
+
+    def frailty_rows(self, shown: Analysis) -> list[list[FooterRow]]:
+        """Put the variance under recurrences and the power under death, or both under one part."""
+        bands = self._frailty_bands()
+        variance = interval_row(RowLabel("Frailty variance"), bands["variance"])
+        label = RowLabel(self._measure_label(self._power.name).capitalize())
+        power = interval_row(label, bands[self._power.name], self._pvalue(self._power))
+        return [[variance], [power]] if len(shown.parts) > 1 else [[variance, power]]
+
+    def cluster_counts(self, part: Analysis) -> dict[RowLabel, int]:
+        return {RowLabel("Subjects"): part.design.rows.n_clusters}
+
+    def table_notes(self) -> Iterator[str]:
+        if self.analysis.is_pooled:
+            count = len(self.analysis.fits)
+            yield f"{self.name}, pooled over {count} imputations by Rubin's rules."
+        else:
+            yield f"{self.title}, with {self._interval_name} intervals."
+        yield (
+            "Hazard ratios are conditional on the frailty, which multiplies the hazard of a "
+            "recurrence and, raised to the power, that of death. N counts subjects."
+        )

@@ -1,0 +1,240 @@
+"""The contents of the reports on a model without a frailty, which other models add to."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._fit.fit import Fit
+from lpsfrailty._fit.frailty import FrailtyParameter
+from lpsfrailty._inference.analysis import Analysis
+from lpsfrailty._inference.frailty_tables import frailty_measures
+from lpsfrailty._presentation import data_facts
+from lpsfrailty._presentation.robust_notes import robust_footnotes, robust_summary_notes
+from lpsfrailty._reporting.estimate_tables import interval_section
+from lpsfrailty._reporting.formatting import format_range
+from lpsfrailty._reporting.section import Section
+
+Fact = tuple[str, ...]
+"""A name and its text, perhaps followed by a second name and text for the same line."""
+FMI_NOTE = "fmi: the fraction of missing information."
+MEASURE_LABELS = {
+    "variance": "variance",
+    "kendall_tau": "Kendall's tau",
+    "gamma": "gamma (1 / variance)",
+    "log_variance": "variance of log frailty",
+    "index": "stable index",
+    "power": "power",
+}
+"""How each row of ``frailty_summary`` is printed."""
+_HEAVY_TIE_EVENTS, _HEAVY_TIE_SHARE = 10, 0.25
+
+
+class RowLabel(NamedTuple):
+    """The label of a row, around any random term whose columns the user may relabel."""
+
+    prefix: str
+    term: str = ""
+    suffix: str = ""
+
+    @property
+    def text(self) -> str:
+        """The whole label."""
+        return self.prefix + self.term + self.suffix
+
+
+class FooterRow(NamedTuple):
+    """A row under the hazard ratios of a manuscript's table: a variance, or a count."""
+
+    label: RowLabel
+    value: tuple[float, float, float] | str
+    pvalue: float = math.nan
+
+
+def interval_row(label: RowLabel, band: Sequence[float], pvalue: float = math.nan) -> FooterRow:
+    """Return the row of an estimate; one without limits, such as a fixed power, stands alone."""
+    estimate, lower, upper = band
+    if math.isnan(lower) and math.isnan(upper):
+        return FooterRow(label, f"{estimate:.3g}", pvalue)
+    return FooterRow(label, (estimate, lower, upper), pvalue)
+
+
+class ModelReport:
+    """Supplies the summary and the manuscript's table with all that depends on the model.
+
+    Attributes
+    ----------
+    counts_subjects
+        Whether the N beside each level of a factor counts subjects, and not rows.
+    curve_names
+        The axis label for each kind of marginal curve.
+    """
+
+    counts_subjects = False
+    curve_names: ClassVar[dict[str, str]] = {
+        "survival": "Survival",
+        "risk": "Risk (1 - survival)",
+        "expected_events": "Mean number of events",
+    }
+
+    def __init__(self, analysis: Analysis, alpha: float) -> None:
+        self.analysis = analysis
+        self.fit = analysis.fit
+        self.alpha = alpha
+
+    @property
+    def name(self) -> str:
+        """The name of the model."""
+        return "Proportional hazards model"
+
+    @property
+    def title(self) -> str:
+        """The name of the model, with how it was estimated."""
+        if self.analysis.is_pooled:
+            return f"{self.name}, pooled by Rubin's rules"
+        method = (
+            "Laplacian-P-splines" if self.fit.has_smooth_baseline else "Cox's partial likelihood"
+        )
+        return f"{self.name}, by {method}"
+
+    @classmethod
+    def nonparametric_name(cls, fit: Fit, kind: str) -> str:
+        """Return the legend's name for the step estimate of a kind of marginal curve."""
+        if kind == "expected_events":
+            return "Nelson-Aalen"
+        rows = fit.design.rows
+        name = "Kaplan-Meier" if rows.upper is None else "Turnbull"
+        recurrent_gap_times = rows.start is None and rows.subjects.after_event.any()
+        return f"{name} (first event)" if recurrent_gap_times else name
+
+    def data_facts(self) -> Iterator[Fact]:
+        """Yield the lines that describe the data of a single fit."""
+        design = self.fit.design
+        yield "Rows", data_facts.describe_rows(design)
+        yield "Events", data_facts.describe_events(design)
+        yield from data_facts.subject_facts(self.analysis.submodel)
+        yield from self._cluster_facts()
+        if design.strata is not None:
+            yield "Strata", f"{design.rows.n_strata}, each with its own baseline"
+        yield from data_facts.robust_facts(design)
+
+    def _cluster_facts(self) -> Iterator[Fact]:
+        yield from ()
+
+    def pooled_sizes(self) -> Iterator[Fact]:
+        """Yield the sizes of the imputed data sets."""
+        designs = self.analysis.designs
+        yield "Rows", format_range([len(design.rows) for design in designs])
+        yield "Events", format_range([design.rows.n_events for design in designs])
+
+    def pooled_clusters(self) -> Iterator[Fact]:
+        """Yield their numbers of clusters."""
+        yield from ()
+
+    def frailty_sections(self, digits: int | None) -> Iterator[Section]:
+        """Yield the summary's tables and tests of the frailty."""
+        yield from ()
+
+    def _frailty_measures(self, digits: int | None) -> Section:
+        """Return the table of ``frailty_summary``."""
+        measures = frailty_measures(self.analysis, self.alpha)
+        labels = [self._measure_label(name) for name in measures.labels]
+        return interval_section("Frailty", labels, measures, self.alpha, digits)
+
+    def _frailty_bands(self) -> dict[str, list[float]]:
+        """Return the estimate and the limits in each row of ``frailty_summary``."""
+        measures = frailty_measures(self.analysis, self.alpha)
+        return dict(zip(measures.labels, measures.band(self.alpha).T.tolist(), strict=True))
+
+    def _pvalue(self, parameter: FrailtyParameter[Fit]) -> float:
+        test = self.analysis.parameter_test(parameter)
+        return test.pvalue if test else math.nan
+
+    def _measure_label(self, name: str) -> str:
+        return MEASURE_LABELS[name]
+
+    def notes(self) -> list[str]:
+        """Return the paragraphs that say how to read the summary of a single fit."""
+        sentences = [*self._conditioning_notes(), *self._interval_notes(), *self._tie_notes()]
+        if self.fit.design.smooth_terms:
+            sentences.append(
+                "For a smooth term, p tests no effect, and p (shape) a straight line (pspline) or "
+                "a constant effect (tvc)."
+            )
+        return [" ".join(sentences)]
+
+    def _tie_notes(self) -> Iterator[str]:
+        """Say so if the ties are too heavy for a partial likelihood."""
+        if self.fit.has_smooth_baseline:
+            return
+        rows = self.fit.design.rows
+        largest = np.bincount(pd.factorize(rows.stop[rows.event])[0], rows.weight[rows.event]).max()
+        share = largest / rows.n_events
+        if largest >= _HEAVY_TIE_EVENTS and share > _HEAVY_TIE_SHARE:
+            yield (
+                f"One time holds {share:.0%} of the events. With ties this heavy, "
+                f"{self.fit.estimator.capitalize()}'s rule shrinks the coefficients toward 0."
+            )
+
+    def _conditioning_notes(self) -> Iterator[str]:
+        """Say what the hazard ratios are conditional on."""
+        yield from ()
+
+    def _interval_notes(self) -> Iterator[str]:
+        """Say how the limits were found."""
+        if self.fit.sandwich:
+            yield from robust_summary_notes(self.fit, self.analysis.coefficients().df)
+        elif self.fit.has_smooth_baseline:
+            yield "Limits are approximate credible intervals."
+        else:
+            yield "Limits are Wald confidence intervals."
+
+    @property
+    def _interval_name(self) -> str:
+        return "approximate credible" if self.fit.has_smooth_baseline else "confidence"
+
+    def pooled_notes(self) -> list[str]:
+        """Return the paragraphs that say how to read the summary of pooled fits."""
+        intervals = "The coefficients' limits are t intervals, on Barnard and Rubin's df."
+        return [" ".join([FMI_NOTE, intervals, *self._pooled_reading()])]
+
+    def _pooled_reading(self) -> Iterator[str]:
+        yield from self._conditioning_notes()
+        if self.fit.sandwich:
+            yield from robust_footnotes(self.fit, "Each fit")
+        if terms := self.fit.design.smooth_terms:
+            yield f"There is no pooled test of {', '.join(terms)}: see contrast()."
+
+    def warnings(self) -> list[str]:
+        """Return all that the user was warned of when the model was fitted or pooled."""
+        return [f"Warning: {text}" for text in self.analysis.warnings()]
+
+    def caveats(self) -> list[str]:
+        """Return any doubts about the variances, which close the summary of a single fit."""
+        return [] if self.analysis.is_pooled else self.fit.frailty.notes()
+
+    def frailty_rows(self, shown: Analysis) -> list[list[FooterRow]]:
+        """Return a manuscript table's rows on the frailty, for each hazard that it shows."""
+        return [[]]
+
+    def cluster_counts(self, part: Analysis) -> dict[RowLabel, int]:
+        """Return a manuscript table's counts of clusters, for one hazard."""
+        sandwich = self.fit.sandwich
+        if sandwich and sandwich.n_clusters:
+            return {RowLabel("Clusters"): sandwich.n_clusters}
+        return {}
+
+    def table_notes(self) -> Iterator[str]:
+        """Yield the footnotes of a manuscript's table."""
+        if self.analysis.is_pooled:
+            count = len(self.analysis.fits)
+            yield f"{self.title} over {count} imputations, whose counts are averaged."
+            yield from self._pooled_reading()
+            return
+        if self.fit.sandwich:
+            yield from robust_footnotes(self.fit, self.title)
+        else:
+            yield f"{self.title}, with {self._interval_name} intervals."
+        yield from self._conditioning_notes()

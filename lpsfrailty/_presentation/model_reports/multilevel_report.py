@@ -1,0 +1,142 @@
+"""The contents of the reports on a model with several levels, random slopes or relatives."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lpsfrailty._fit.fit import Fit
+from lpsfrailty._fit.frailty import NO_MAXIMUM, FrailtyParameter
+from lpsfrailty._inference.analysis import Analysis
+from lpsfrailty._inference.frailty_tables import component_estimates
+from lpsfrailty._numerics import normal_quantile
+from lpsfrailty._presentation.model_reports.model_report import (
+    Fact,
+    FooterRow,
+    ModelReport,
+    RowLabel,
+    interval_row,
+)
+from lpsfrailty._reporting.estimate_tables import (
+    format_hazard_ratios,
+    interval_section,
+    limit_headings,
+)
+from lpsfrailty._reporting.formatting import (
+    format_number,
+    format_pvalue,
+    format_range,
+    format_ratios,
+)
+from lpsfrailty._reporting.section import Section
+
+_CONDITIONAL = "Hazard ratios are conditional on all the random effects."
+
+
+def _distribution(parameter: FrailtyParameter[Fit]) -> str:
+    return parameter.distribution.replace("_", " ")
+
+
+class MultilevelReport(ModelReport):
+    """Adds the groups of each level, the variance components and the range of random slopes."""
+
+    @property
+    def name(self) -> str:
+        return "Multilevel frailty model"
+
+    def data_facts(self) -> Iterator[Fact]:
+        yield from super().data_facts()
+        design, rows = self.fit.design, self.fit.design.rows
+        assert rows.predictors.groups is not None
+        groupings = {} if rows.cluster is None else {design.cluster_name: rows.cluster}
+        for term, codes in zip(design.random_terms, rows.predictors.groups.T, strict=True):
+            groupings[term.name] = codes
+        for name, codes in sorted(groupings.items(), key=lambda item: item[1].max()):
+            sizes = np.bincount(codes, rows.weight)
+            text = f"{len(sizes):,}, of size {format_range([sizes.min(), sizes.max()], ',.0f')}"
+            if name in design.source.related:
+                text += ", with a known correlation"
+            yield f"Groups of {name}", text
+
+    def _components(self) -> Iterator[tuple[FrailtyParameter[Fit], list[float]]]:
+        """Return each variance and correlation, with its reported estimate and limits."""
+        bands = component_estimates(self.analysis, self.alpha).band(self.alpha).T.tolist()
+        return zip(self.fit.frailty.parameters.values(), bands, strict=True)
+
+    def frailty_sections(self, digits: int | None) -> Iterator[Section]:
+        parameters = self.fit.frailty.parameters.values()
+        if self.analysis.is_pooled:
+            labels = [f"{each.name} ({_distribution(each)})" for each in parameters]
+            estimates = component_estimates(self.analysis, self.alpha)
+            yield interval_section("Variance", labels, estimates, self.alpha, digits)
+        else:
+            yield self._component_section(digits)
+            yield self._slope_section(digits)
+
+    def _component_section(self, digits: int | None) -> Section:
+        rows = []
+        for parameter, band in self._components():
+            median = (
+                parameter.median_hazard_ratio(parameter.value) if parameter.is_intercept else None
+            )
+            rows.append(
+                [
+                    parameter.name,
+                    _distribution(parameter),
+                    *(format_number(value, digits) for value in band),
+                    "" if median is None else format_ratios([median], digits)[0],
+                    format_pvalue(self._pvalue(parameter)),
+                ]
+            )
+        limits = limit_headings(self.alpha)
+        return Section(rows, ["Variance", "law", "estimate", *limits, "median HR", "p"])
+
+    def _slope_section(self, digits: int | None) -> Section:
+        """Return a prediction interval for the hazard ratio of each random slope's covariate."""
+        rows = []
+        for name, variance in self.fit.frailty.variances.items():
+            if slope := variance.slope_in_new_group():
+                label = name if slope.has_mean else f"{name} (relative to its mean effect)"
+                band = slope.effect.band(self.alpha)[:, 0]
+                rows.append([label, *format_hazard_ratios(band, digits)])
+        limits = limit_headings(self.alpha)
+        return Section(rows, ["Hazard ratio in a new group", "typical", *limits])
+
+    def notes(self) -> list[str]:
+        sentences = [
+            _CONDITIONAL,
+            "Limits are approximate credible intervals: the coefficients' allow for the estimated "
+            "variances (t on Satterthwaite's df); the variances' are by profile likelihood.",
+        ]
+        quantile = normal_quantile(self.alpha)
+        limits = [each.limits(quantile, quiet=True) for each in self.fit.frailty.variances.values()]
+        if self.fit.converged and np.isnan(limits).any():
+            sentences.append(f"A variance lacks a limit: {NO_MAXIMUM}")
+        sentences += [
+            "A normal or lognormal variance is that of the log hazard, and p tests it against 0.",
+            "The median HR compares the riskier of two groups with the other.",
+        ]
+        if self.fit.design.smooth_terms:
+            sentences.append(
+                "For a smooth term, p tests no effect, and p (shape) a straight line or a constant."
+            )
+        return [" ".join(sentences)]
+
+    def _conditioning_notes(self) -> Iterator[str]:
+        yield _CONDITIONAL
+        yield "A normal or lognormal variance is that of the log hazard."
+
+    def frailty_rows(self, shown: Analysis) -> list[list[FooterRow]]:
+        rows = []
+        for parameter, band in self._components():
+            label = RowLabel("", parameter.name)
+            if parameter.kind == "variance":
+                label = RowLabel("Variance of ", parameter.name, f" ({_distribution(parameter)})")
+            rows.append(interval_row(label, band, self._pvalue(parameter)))
+        return [rows]
+
+    def cluster_counts(self, part: Analysis) -> dict[RowLabel, int]:
+        design = part.design
+        counts = {term.name: len(term.labels) for term in design.random_terms}
+        if design.clusters is not None:
+            counts[design.cluster_name] = design.rows.n_clusters
+        return {RowLabel("Groups of ", name): count for name, count in counts.items()}

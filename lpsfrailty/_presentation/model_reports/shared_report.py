@@ -1,0 +1,90 @@
+"""The contents of the reports on a model with one shared frailty."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lpsfrailty._fit.fit import Fit
+from lpsfrailty._fit.frailty import FrailtyParameter
+from lpsfrailty._inference.analysis import Analysis
+from lpsfrailty._numerics import normal_quantile
+from lpsfrailty._presentation import data_facts
+from lpsfrailty._presentation.model_reports.model_report import (
+    Fact,
+    FooterRow,
+    ModelReport,
+    RowLabel,
+    interval_row,
+)
+from lpsfrailty._reporting.estimate_tables import FEW_DF
+from lpsfrailty._reporting.formatting import format_range, format_ratio_test
+from lpsfrailty._reporting.section import Section
+
+
+class SharedFrailtyReport(ModelReport):
+    """Adds the clusters, the measures of heterogeneity and the test against no frailty."""
+
+    @property
+    def name(self) -> str:
+        return f"Shared {self.fit.family.label} frailty model"
+
+    @property
+    def _variance(self) -> FrailtyParameter[Fit]:
+        assert self.fit.frailty.shared is not None
+        return self.fit.frailty.shared
+
+    def _cluster_facts(self) -> Iterator[Fact]:
+        return data_facts.cluster_facts(self.fit.design)
+
+    def pooled_clusters(self) -> Iterator[Fact]:
+        yield "Clusters", format_range([design.rows.n_clusters for design in self.analysis.designs])
+
+    def frailty_sections(self, digits: int | None) -> Iterator[Section]:
+        yield self._frailty_measures(digits)
+        if test := self.analysis.parameter_test(self._variance):
+            yield Section([("Heterogeneity test", format_ratio_test(*test))])
+
+    def _conditioning_notes(self) -> Iterator[str]:
+        yield "Hazard ratios are conditional on the frailty (within a cluster)."
+
+    def _interval_notes(self) -> Iterator[str]:
+        yield from super()._interval_notes() if self.fit.sandwich else self._model_interval_notes()
+        if self.fit.frailty_parameter == 0:
+            yield "The variance is estimated at 0, so the coefficients are those without a frailty."
+
+    def _model_interval_notes(self) -> Iterator[str]:
+        profiled = self.fit.intervals[0] == "profile"
+        how = "the frailty's are " + ("by profile likelihood" if profiled else "on the log scale")
+        if self.fit.design.names:
+            how = f"the coefficients' {self._coefficient_intervals()}; {how}"
+        yield f"Limits are {self._interval_name} intervals: {how}."
+        if (
+            profiled
+            and np.isnan(self._variance.limits(normal_quantile(self.alpha), quiet=True)).any()
+        ):
+            yield "Here there are none, as the model has no finite maximum at nearby variances."
+
+    def _coefficient_intervals(self) -> str:
+        if not self.fit.has_smooth_baseline:
+            return "take the variance as known"
+        correction = self.fit.uncertainty.correction
+        if not (correction and correction.has_finite_df):
+            return "are normal, with no small-sample correction"
+        fewest_df = np.fmin.reduce(self.analysis.coefficients().df)
+        if fewest_df < FEW_DF:
+            return (
+                "allow for a variance estimated from few clusters, as do their errors and tests "
+                "(t on Satterthwaite's df)"
+            )
+        return f"allow for the estimated variance (t, {int(min(fewest_df, 1000))}+ df)"
+
+    def frailty_rows(self, shown: Analysis) -> list[list[FooterRow]]:
+        bands, pvalue = self._frailty_bands(), self._pvalue(self._variance)
+        if self.fit.family.finite_mean:
+            size = interval_row(RowLabel("Frailty variance"), bands["variance"], pvalue)
+        else:  # the variance of the positive stable is infinite, so its index stands in
+            size = interval_row(RowLabel("Stable index"), bands["index"], pvalue)
+        return [[size, interval_row(RowLabel("Kendall's tau"), bands["kendall_tau"])]]
+
+    def cluster_counts(self, part: Analysis) -> dict[RowLabel, int]:
+        return {RowLabel("Clusters"): part.design.rows.n_clusters}

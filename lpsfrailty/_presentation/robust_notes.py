@@ -1,0 +1,43 @@
+"""The notes that explain robust errors and sampling weights."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lpsfrailty._fit.fit import Fit
+from lpsfrailty._numerics import Array
+
+_MARGINAL = "The model has no frailty: hazard ratios are marginal (population-averaged)."
+
+
+def robust_footnotes(fit: Fit, subject: str) -> Iterator[str]:
+    """Yield the short form, for a manuscript's table or a pool; it opens with ``subject``."""
+    assert fit.sandwich is not None
+    yield f"{subject}, with robust confidence intervals over {fit.sandwich.label}."
+    if fit.sandwich.sampling is not None:
+        yield "Estimates are weighted, and counts are not."
+    if fit.design.clusters is None:
+        yield _MARGINAL
+
+
+def robust_summary_notes(fit: Fit, df: Array) -> Iterator[str]:
+    """Yield the long form, for a summary whose coefficients have these degrees of freedom."""
+    assert fit.sandwich is not None
+    design, rows = fit.design, fit.design.rows
+    if design.clusters is not None:
+        yield "The likelihood-ratio test of the frailty is not robust, and is left out."
+        if not fit.frailty_parameter_error:
+            yield "The variance is on its boundary, where it has no robust interval."
+    else:
+        yield _MARGINAL
+        if fit.sandwich.n_clusters:
+            also = " and the smoothing" if design.smooth_terms else ""
+            yield f"cluster() changes only the errors{also}; for a shared frailty, write frailty()."
+        if rows.start is not None and np.any(rows.subjects.after_event & rows.event):
+            yield (
+                "For recurrent events the model is of their mean number (kind='expected_events'); "
+                "its survival curves also take a subject's events as independent."
+            )
+    fewest = df.min(initial=np.inf)
+    distribution = f" (the coefficients' by t, on {int(fewest):,}+ df)" if fewest < np.inf else ""
+    yield f"Limits are robust Wald confidence intervals{distribution}."

@@ -1,0 +1,68 @@
+"""The ``labels=`` option of tables and plots: the user's own words for variables and levels."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from lpsfrailty._data.term_labels import Variable
+from lpsfrailty._errors import warn
+from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.text import as_text
+
+
+class UserLabels:
+    """Looks up labels by variable, by level, or by ``(variable, level)`` pair."""
+
+    def __init__(self, given: Mapping[Any, Any] | None) -> None:
+        if not isinstance(given, Mapping | None):
+            raise TypeError("labels= must be a dict, such as {'age': 'Age, years'}.")
+        self._given = {
+            tuple(map(as_text, key)) if isinstance(key, tuple) else as_text(key): str(text)
+            for key, text in (given or {}).items()
+        }
+        self._looked_up: set[Any] = set()
+
+    def find(self, *keys: Any, default: str | None = None) -> str:
+        """Return the label of the first key that has one; else the default, or the last key."""
+        self._looked_up.update(keys)
+        fallback = keys[-1] if default is None else default
+        return next((self._given[key] for key in keys if key in self._given), fallback)
+
+    def variable(self, variable: Variable) -> str:
+        """Return a variable's label."""
+        return self.find(variable.label, variable.name)
+
+    def level(self, name: str, level: Any) -> str:
+        """Return the label of a level of the named variable."""
+        return self.find((name, as_text(level)), as_text(level))
+
+    def random_term(self, term: str, columns: list[str]) -> str:
+        """Label the data's columns and levels in a random term, such as ``sex[T.M] | centre``."""
+
+        def label(match: re.Match[str]) -> str:
+            column, level = match.groups()
+            column_label = self.find(column)
+            level_label = level and self.level(column, level)
+            if (column_label, level_label) == (column, level):
+                return match[0]
+            return f"{column_label}: {level_label}" if level_label else column_label
+
+        if not columns:
+            return term
+        names = "|".join(map(re.escape, sorted(columns, key=len, reverse=True)))
+        return re.sub(rf"(?<![\w.(])({names})(?:\[(?:T\.)?(.*?)\])?(?![\w.(])", label, term)
+
+    def warn_of_unused(self, columns: list[str]) -> None:
+        """Warn of keys that are probably misspelt.
+
+        A column of the data that the model does not use is allowed, so that one dict can serve
+        all the tables of a paper.
+        """
+        unused = [
+            key
+            for key in self._given
+            if key not in self._looked_up
+            and (key[0] if isinstance(key, tuple) else key) not in columns
+        ]
+        if unused:
+            warn(f"labels= has {listed(unused)}, which is no column of the data, term or level.")

@@ -1,0 +1,100 @@
+"""``pool``, and the classes of its results."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from lpsfrailty._errors import warn
+from lpsfrailty._inference.analysis import Analysis
+from lpsfrailty._inference.pooled_analysis import PooledAnalysis, check_poolable
+from lpsfrailty._results import unavailable
+from lpsfrailty._results.fitted_results import JointMembers, results_of
+from lpsfrailty._results.results import Results
+
+
+class PooledResults(Results, unavailable=unavailable.POOLED):
+    """Fits to multiply imputed data, joined by Rubin's rules, as ``pool`` returns them."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pool, ([results_of(fit) for fit in self._analysis.fits],)
+
+    @property
+    def n_imputations(self) -> int:
+        """The number of fits."""
+        return len(self._analysis.fits)
+
+    @property
+    def fmi(self) -> pd.Series:
+        """Each coefficient's fraction of missing information."""
+        return self._series(lambda part: part.coefficients().missing_information)
+
+
+class PooledPart(PooledResults, unavailable=unavailable.POOLED_PART):
+    """One part of pooled joint fits. Its summary and its frailty are those of the whole model."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (PooledJointResults(self._analysis.whole), self._analysis.submodel.name)
+
+
+class PooledJointResults(
+    JointMembers[PooledPart], PooledResults, unavailable=unavailable.POOLED_JOINT
+):
+    """Joint fits to multiply imputed data, joined by Rubin's rules."""
+
+    _part_class = PooledPart
+
+    def __repr__(self) -> str:
+        return f"<PooledJointResults of {self.n_imputations} fits; print .summary() for the report>"
+
+
+def _read_analyses(fits: Any) -> list[Analysis]:
+    """Refuse anything but two or more single fits, or the same part of each of them."""
+    given = list(fits) if isinstance(fits, Iterable) else [fits]
+    analyses = [results._analysis for results in given if isinstance(results, Results)]
+    shapes = {(len(analysis.fit.submodels), analysis.position) for analysis in analyses}
+    pooled_already = any(analysis.is_pooled for analysis in analyses)
+    if len(analyses) < max(len(given), 2) or len(shapes) > 1 or pooled_already:
+        raise ValueError(
+            "pool() takes a list of two or more results of one of lpsfrail(), coxfrail() and "
+            "jointfrail(), one for each imputed data set."
+        )
+    return analyses
+
+
+def pool(fits: Iterable[Results]) -> Any:
+    """Join fits of one model to multiply imputed data sets, by Rubin's rules.
+
+    Parameters
+    ----------
+    fits : iterable of results
+        Two or more results of ``lpsfrail``, of ``coxfrail`` or of ``jointfrail``.
+
+    Returns
+    -------
+    PooledResults
+        With ``params``, ``bse``, ``fmi``, ``conf_int``, ``hazard_ratios``, ``frailty_summary``,
+        ``variance_components``, ``contrast``, ``wald_test_terms``, ``summary`` and
+        ``plot_hazard_ratios``; ``hazard_ratio_table`` takes it. Pooled joint fits also have
+        ``recurrent``, ``terminal`` and ``power``.
+
+    Examples
+    --------
+    >>> from lpsfrailty import coxfrail, datasets, pool
+    >>> lung = datasets.load_lung()
+    >>> filled = [lung.fillna({"wt.loss": value}) for value in (0, 10, 20)]
+    >>> pool(coxfrail("Surv(time, status) ~ wt.loss", data) for data in filled).n_imputations
+    3
+    """
+    analyses = _read_analyses(fits)
+    pooled = PooledAnalysis([analysis.fit for analysis in analyses], analyses[0].position)
+    check_poolable(pooled.fits)
+    for doubt in pooled.doubts():
+        warn(doubt)
+    if pooled.position is not None:
+        return PooledPart(pooled)
+    return PooledJointResults(pooled) if len(pooled.parts) > 1 else PooledResults(pooled)
+
+
+# Pickles name the function that opens them, so they must see only its public address.
+pool.__module__ = "lpsfrailty"

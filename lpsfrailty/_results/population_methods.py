@@ -1,0 +1,116 @@
+"""The results' methods for curves that are averaged over a sample."""
+
+from typing import Any, Literal
+
+import pandas as pd
+
+from lpsfrailty._inference.analysis import Analysis
+from lpsfrailty._prediction.standardize import marginal_hazard_ratio, standardize
+from lpsfrailty._prediction.tables import long_table, standardized_table
+
+
+class PopulationMethods:
+    """Regression standardisation."""
+
+    _analysis: Analysis
+
+    def standardize(
+        self,
+        variable: str,
+        times: Any = None,
+        *,
+        levels: Any = None,
+        newdata: Any = None,
+        alpha: float = 0.05,
+        extrapolate: bool = False,
+        start: float | None = None,
+        kind: Literal["survival", "risk", "rmst", "expected_events"] = "survival",
+    ) -> pd.DataFrame:
+        """Return the population's curve with everyone given each level of ``variable``.
+
+        The average is over the frailty and over the other covariates as they are in the
+        sample, which the intervals take as fixed. Each subject counts once, with the
+        covariates that they entered with.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the model.
+        times : array_like, optional
+            By default 101 times across the follow-up.
+        levels : list, optional
+            The values to set, the reference first; by default those in the data.
+        newdata : table, optional
+            Another sample to average over. Its people too count once, if it has the fit's
+            ``subject`` column or its start-stop response.
+        alpha : float
+            0.05 gives 95% intervals.
+        extrapolate : bool
+            Allow times past the follow-up, as in ``predict``.
+        start : float, optional
+            Average over those who would still be alive then, at each level. Expected events
+            are counted from it, for everyone.
+        kind : {"survival", "risk", "rmst", "expected_events"}
+            As for ``predict``. For ``"rmst"``, the restricted mean survival time, the times are
+            the horizons.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``level, time, estimate, lower, upper``, and ``difference,
+            difference_lower, difference_upper`` from the first level.
+        """
+        curves = standardize(
+            self._analysis.fit,
+            variable,
+            times,
+            levels=levels,
+            newdata=newdata,
+            kind=kind,
+            alpha=alpha,
+            extrapolate=extrapolate,
+            start=start,
+        )
+        return standardized_table(curves, alpha)
+
+    def marginal_hazard_ratio(
+        self,
+        variable: str,
+        times: Any = None,
+        *,
+        levels: Any = None,
+        newdata: Any = None,
+        alpha: float = 0.05,
+        extrapolate: bool = False,
+        start: float | None = None,
+    ) -> pd.DataFrame:
+        """Return the population's hazard ratio over time, between levels of ``variable``.
+
+        It is the hazard of each curve of ``standardize`` over that of the first. Frailty
+        pulls it toward 1, because the group at higher risk loses its frail members sooner.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the model.
+        times : array_like, optional
+            By default 101 times across the follow-up.
+        levels, newdata, alpha, extrapolate, start
+            As for ``standardize``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``level, time, estimate, lower, upper``.
+        """
+        ratios = marginal_hazard_ratio(
+            self._analysis.fit,
+            variable,
+            times,
+            levels=levels,
+            newdata=newdata,
+            alpha=alpha,
+            extrapolate=extrapolate,
+            start=start,
+        )
+        return long_table(ratios, alpha)
