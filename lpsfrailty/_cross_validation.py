@@ -18,7 +18,6 @@ from lpsfrailty._data.selection import read_option
 from lpsfrailty._errors import DataError, FormulaError, check_choice, check_integer, silenced, warn
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._inference.accuracy import accuracy_table, check_outcomes, share_below
-from lpsfrailty._models.problems import problems, warn_of_data
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.executor import mapped
 from lpsfrailty._prediction.times import read_times
@@ -86,7 +85,9 @@ class _FoldTask:
             raise DataError(f"With fold {number + 1} held out: {error}") from None
         ranks = np.column_stack([share_below(risk, self.weight) for risk in risks.T])
         held_out = self.fold[used] == number
-        return _HeldOut(risks[held_out], ranks[held_out], [text for text, _ in problems(fit._fit)])
+        return _HeldOut(
+            risks[held_out], ranks[held_out], [text for text, _ in fit._fit.fitting_problems()]
+        )
 
     def _fit_to(self, training: Array) -> Any:
         options = self.options | {"subset": training, "progress": False}
@@ -177,7 +178,8 @@ def cross_validate(
     fold[used] = assign_folds(
         design, frame.iloc[used], None if groups is None else groups.iloc[used], folds, seed
     )
-    warn_of_data(design)
+    for note in design.notes:
+        warn(note)
     borrowed = design.source.borrowed
     modules = {
         name: value.__name__ for name, value in borrowed.items() if isinstance(value, ModuleType)

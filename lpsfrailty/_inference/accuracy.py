@@ -166,6 +166,6 @@ def calibration_table(
         if 1e-12 < band[0] < 1 - 1e-12:
             hazard = -np.log(survival)
             margin = quantile * np.sqrt(curve.log_variance[step]) / hazard
-            band = -np.expm1(-hazard * np.exp([0, -margin, margin]))
+            band = -np.expm1(-hazard * np.exp(margin * np.array([0, -1, 1])))
         table.append([np.average(risk[members], weights=rows.weight[members]), *band])
     return pd.DataFrame(table, columns=["expected", "observed", "lower", "upper"])

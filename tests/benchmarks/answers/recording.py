@@ -105,7 +105,9 @@ def _evaluate(expression, namespace):
             value = eval(expression, namespace)
             answer.values = flatten(value)
         except Exception as error:
-            answer.error = f"{type(error).__name__}: {error}"
+            # A subclass of AttributeError serves every program that the plain one did.
+            kind = AttributeError if isinstance(error, AttributeError) else type(error)
+            answer.error = f"{kind.__name__}: {error}"
             answer.traceback = "".join(traceback.format_tb(error.__traceback__)[-2:])
     answer.warnings = [f"{one.category.__name__}: {one.message}" for one in caught]
     pyplot.close("all")
