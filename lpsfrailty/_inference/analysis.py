@@ -83,6 +83,13 @@ class Analysis:
         return self.submodel.design
 
     @property
+    def formulas(self) -> list[str]:
+        """The formula of the chosen hazard, or else all that the user gave."""
+        if self.position is None:
+            return list(self.fit.formulas.values())
+        return [self.design.source.formula]
+
+    @property
     def counted_design(self) -> Design:
         """The data whose rows are counted: the chosen hazard's, or else all that were used."""
         return self.fit.follow_up_design if self.position is None else self.design

@@ -19,6 +19,9 @@ class PooledResults(Results, unavailable=unavailable.POOLED):
     def __reduce__(self) -> tuple[Any, ...]:
         return pool, ([results_of(fit) for fit in self._analysis.fits],)
 
+    def _description(self) -> str:
+        return f"PooledResults: {self._analysis.design.source.formula}"
+
     @property
     def n_imputations(self) -> int:
         """The number of fits."""
@@ -44,8 +47,8 @@ class PooledJointResults(
 
     _part_class = PooledPart
 
-    def __repr__(self) -> str:
-        return f"<PooledJointResults of {self.n_imputations} fits; print .summary() for the report>"
+    def _description(self) -> str:
+        return f"PooledJointResults of {self.n_imputations} fits"
 
 
 def _read_analyses(fits: Any) -> list[Analysis]:

@@ -80,7 +80,9 @@ class PredictionMethods:
             extrapolate=extrapolate,
             start=start,
         )
-        return baseline_table(curve, alpha)
+        table = baseline_table(curve, alpha)
+        has_limits = self._analysis.fit.has_smooth_baseline
+        return table if has_limits else table.drop(columns=["lower", "upper"])
 
     def predict(
         self,

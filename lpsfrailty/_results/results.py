@@ -42,8 +42,10 @@ class Results(
         return self._analysis.fit
 
     def __repr__(self) -> str:
-        formulas = "; ".join(self._fit.formulas.values())
-        return f"<{type(self).__name__}: {formulas}; print .summary() for the report>"
+        return f"<{self._description()}; print .summary() for the report>"
+
+    def _description(self) -> str:
+        return f"{type(self).__name__}: {'; '.join(self._analysis.formulas)}"
 
     def __dir__(self) -> list[str]:
         return available(type(self), super().__dir__())

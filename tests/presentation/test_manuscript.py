@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from lpsfrailty import DataWarning, coxfrail, datasets, hazard_ratio_table, load, lpsfrail, simulate
-from lpsfrailty._reporting.numbers import with_limits
+from lpsfrailty._reporting.formatting import format_interval
 
 LONG = "relevel(Treat, ref='Others') * relevel(type, ref='juvenile') + I(height * 100) + factor(k)"
 WORDS = {"Treat": "=Arm <b> & $50% " + "very " * 20, ("k", 1): "x" * 120, "Laser": r"\laser_{1}"}
@@ -80,8 +80,8 @@ def test_a_multilevel_fit_has_each_variance(cgd):
 
 
 def test_rounding_hides_no_estimate():
-    assert with_limits([0.99987, 0.99942, 1.00033], 2) == "0.9999 (0.9994 to 1.0003)"
-    assert with_limits([0.02, 0.001, np.inf], 2) == "0.02 (0.00100 to inf)"
+    assert format_interval([0.99987, 0.99942, 1.00033], 2) == "0.9999 (0.9994 to 1.0003)"
+    assert format_interval([0.02, 0.001, np.inf], 2) == "0.02 (0.00100 to inf)"
 
 
 def test_a_lost_function_costs_no_reference(cgd, tmp_path):
