@@ -4,11 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from lpsfrailty._fit.joint import JointFit
+from scipy import integrate
 
 from lpsfrailty import DataError, DataWarning, simulate_joint
-from lpsfrailty._prediction.joint.forecast import forecast
-from lpsfrailty._prediction.joint.outlook import Outlook
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._prediction.forecast import forecast
+from lpsfrailty._prediction.predict import predict
+from lpsfrailty._prediction.restricted_mean import restricted_mean
+from lpsfrailty._prediction.standardize import marginal_hazard_ratio, standardize
 from tests.joint.cases import DATA, FORMULA, PLAIN, first_only, fitted, recorded
 
 MODELS = {
@@ -44,36 +47,62 @@ def test_curves_and_forecasts_follow_uncensored_data(timescale, unit):
     assert abs(found["estimate"] - alive.mean()) < 2 * alive.sem()
 
 
-class Recording(Outlook):
-    def band(self, curve):
-        self.last = curve
-        return super().band(curve)
-
-
-def moved(fit, step):
-    """Return the fit with a step added to all its parameters, the power and v."""
-    steps = np.split(step[:-2], [fit.parts[0].structure.size])
-    sides = tuple(
-        replace(side, mean=side.mean + own, v=side.frailty_parameter + step[-1])
-        for side, own in zip(fit.posterior.sides, steps, strict=True)
-    )
-    posterior = replace(fit.posterior, sides=sides, power=fit.power + step[-2])
-    return JointFit([p.design for p in fit.parts], fit.layout, fit.settings, fit.held, posterior)
-
-
 @pytest.mark.parametrize("model", MODELS)
-def test_gradients_of_forecasts(model):
+def test_gradients_of_curves(model):
+    """If the parameters vary along one step alone, a standard error is the change over it."""
     data, options = MODELS[model]
     fit, past = fitted(data, **options)._fit, until(data, 1)
     events = past.groupby("id")["event"].sum()
     history = past[past["id"] == (events.idxmin() if model == "once" else events.idxmax())]
-    step = 1e-5 * np.random.default_rng(0).normal(size=len(fit.posterior.covariance))
-    for kind in ("risk", "expected_events"):
-        here, up, down = (Recording(moved(fit, k * step), kind, 0.05, False) for k in (0, 1, -1))
-        for outlook in (here, up, down):
-            forecast(outlook, history, [1.2, 3], False)
-        change = (up.last.value - down.last.value) / 2
-        assert here.last.gradient @ step == pytest.approx(change, rel=1e-3)
+    step = 1e-5 * np.random.default_rng(0).normal(size=len(fit.parameters))
+    along_step = replace(fit.posterior, covariance=np.outer(step, step))
+    fits = [
+        LPSFit(fit.specification, replace(along_step, parameters=fit.parameters + k * step))
+        for k in (0, 1, -1)
+    ]
+    for quantity in (
+        lambda fit: forecast(fit, history, [1.2, 3], kind="risk"),
+        lambda fit: forecast(fit, history, [1.2, 3], kind="expected_events"),
+        lambda fit: predict(fit, {"z1": [1]}, [1.2, 3], start=1),
+        lambda fit: standardize(fit, "z1", [3], start=1).curves,
+        lambda fit: marginal_hazard_ratio(fit, "z1", [2]),
+    ):
+        here, up, down = map(quantity, fits)
+        assert here.standard_error == pytest.approx(abs(up.value - down.value) / 2, rel=1e-3)
+
+
+def test_with_power_1_death_has_the_gamma_frailty_s_closed_forms():
+    results, times = fitted(power=1), np.linspace(1, 3, 201)
+    fit, variance, row = results._fit, results.frailty_variance, {"z1": [0]}
+    hazard = results.terminal.baseline(times, "cumulative_hazard")["estimate"].to_numpy()
+    survival = ((1 + variance * hazard) / (1 + variance * hazard[0])) ** (-1 / variance)
+    assert predict(fit, row, times, start=1).reported == pytest.approx(survival)
+    assert predict(fit, row, times, frailty="conditional").reported == pytest.approx(
+        np.exp(-hazard)
+    )
+    area = restricted_mean(fit, row, 3, start=1).reported
+    assert area == pytest.approx(integrate.simpson(survival, x=times))
+
+
+def test_a_forecast_of_death_follows_the_covariates_to_come():
+    results = fitted(power=1)
+    history = {"id": 1, "start": [0], "stop": [1], "event": [1], "z1": [0]}
+    future = {"start": [2], "stop": [3], "z1": [1]}
+    recurrent = results.recurrent.baseline(1, "cumulative_hazard")["estimate"][0]
+    past, by_2, by_3 = results.terminal.baseline([1, 2, 3], "cumulative_hazard")["estimate"]
+    to_come = by_2 - past + (by_3 - by_2) * np.exp(results.terminal.params["z1"])
+    shape, rate = 1 / results.frailty_variance + np.array([1, recurrent + past])
+    found = forecast(results._fit, history, [3], future=future).reported
+    assert found == pytest.approx((1 + to_come / rate) ** -shape)
+
+
+def test_a_subject_counts_once_in_a_sample_however_many_rows_they_have():
+    fit = fitted(terminal="death ~ z1 + z2", power=1)
+    first_rows = DATA.drop_duplicates("id")
+    each = fit.predict(first_rows.assign(z1=1), [3])["estimate"]
+    for sample in (None, DATA, first_rows[["z1", "z2"]]):
+        mean = fit.standardize("z1", [3], levels=[1], newdata=sample)["estimate"]
+        assert mean[0] == pytest.approx(each.mean())
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -8,7 +8,8 @@ import pytest
 from scipy import integrate, stats
 
 from lpsfrailty import DataError, DataWarning, LPSFrailtyResults, lpsfrail, simulate
-from lpsfrailty._prediction import observed, samples
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._prediction import nonparametric, sample
 from tests import scenarios
 from tests.helpers import FROM_R, central_difference
 from tests.scenarios import FORMULA, INTERVAL
@@ -92,10 +93,11 @@ QUANTITIES = {
     ],
 )
 def test_intervals_carry_the_uncertainty_of_every_parameter(data, formula, distribution):
+    # The correction for few clusters comes on top of the delta method, and has its own tests.
     results = lpsfrail(formula, data, n_splines=5, distribution=distribution)
-    # The allowance for few clusters comes on top of the delta method, and has its own tests.
-    inner = replace(results._fit, settings=replace(results._fit.settings, small_sample=False))
-    results, posterior = LPSFrailtyResults(inner), inner.posterior
+    specification, posterior = results._fit.specification, results._fit.posterior
+    specification.settings = replace(specification.settings, small_sample=False)
+    results = LPSFrailtyResults(LPSFit(specification, posterior))
 
     def on_own_scale(results):
         parts = [
@@ -105,10 +107,10 @@ def test_intervals_carry_the_uncertainty_of_every_parameter(data, formula, distr
         return np.vstack(parts)
 
     def moved(x):
-        other = replace(inner, posterior=replace(posterior, mean=x[:-1], v=x[-1]))
+        other = LPSFit(specification, replace(posterior, parameters=x))
         return on_own_scale(LPSFrailtyResults(other))[:, 0]
 
-    gradient = central_difference(moved, np.r_[posterior.mean, posterior.frailty_parameter])
+    gradient = central_difference(moved, posterior.parameters)
     errors = np.sqrt(np.diag(gradient @ posterior.covariance @ gradient.T))
     np.testing.assert_allclose(np.ptp(on_own_scale(results), axis=1), 2 * Z * errors, rtol=1e-5)
 
@@ -189,7 +191,7 @@ def test_standardised_survival_is_the_mean_prediction(fit, data, monkeypatch):
     np.testing.assert_allclose(table["difference"], [0, means[1] - means[0]])
     pieces = lpsfrail(scenarios.COUNTING, scenarios.split_rows(data, 40))
     pd.testing.assert_frame_equal(pieces.standardize("z1", [50]), table, atol=1e-6)
-    monkeypatch.setattr(samples, "_BINS", 100)
+    monkeypatch.setattr(sample, "_RISK_BINS", 100)
     pd.testing.assert_frame_equal(fit.standardize("z1", [50]), table, atol=1e-5)
     with pytest.raises(DataError, match="levels="):
         fit.standardize("z2", [50])
@@ -229,7 +231,7 @@ def test_a_factor_s_varying_effect_has_a_curve_for_each_level(data):
 
 def test_kaplan_meier_matches_r(cgd):
     columns = [cgd[name].to_numpy() for name in ("start", "stop")]
-    curve = observed.kaplan_meier(*columns, cgd["status"].to_numpy() == 1, np.ones(len(cgd)), Z)
+    curve = nonparametric.kaplan_meier(*columns, cgd["status"].to_numpy() == 1, np.ones(len(cgd)))
     np.testing.assert_allclose(
         curve[curve["time"] <= 200].iloc[-1, 1:], FROM_R["kaplan_meier_at_200"]
     )
@@ -237,6 +239,6 @@ def test_kaplan_meier_matches_r(cgd):
 
 def test_turnbull_is_kaplan_meier_for_exact_times(data):
     times, event, ones = data["time"].to_numpy(), data["status"].to_numpy() == 1, np.ones(160)
-    expected = observed.kaplan_meier(-ones, times, event, ones, Z)[:-1]
-    found = observed.turnbull(times, np.where(event, times, np.inf), ones)
+    expected = nonparametric.kaplan_meier(-ones, times, event, ones)[:-1]
+    found = nonparametric.turnbull(times, np.where(event, times, np.inf), ones)
     np.testing.assert_allclose(found, expected[["time", "estimate"]], atol=1e-5)

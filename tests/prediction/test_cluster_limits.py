@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, special, stats
 
 from lpsfrailty import coxfrail, datasets, lpsfrail
-from lpsfrailty._prediction.own import mixture_limits
+from lpsfrailty._numerics.mixture import mixture_limits
 from tests.benchmarks.clusters import FORMULA, cluster_study, clustered
 from tests.helpers import has_ordered_limits
 
@@ -17,7 +17,7 @@ def log_density(distribution, u, v):
 
 
 @pytest.mark.parametrize("distribution", ["gamma", "lognormal"])
-def test_huge_clusters_keep_the_doubt_about_the_baseline_and_the_variance(distribution):
+def test_huge_clusters_keep_the_uncertainty_of_the_baseline_and_the_variance(distribution):
     """Their frailties are known but for a common factor, whose posterior a grid gives."""
     data = clustered(np.random.default_rng(1), 8, 10_000, 0.5, distribution)[0]
     table = lpsfrail(FORMULA, data, distribution=distribution).frailties()
@@ -75,12 +75,16 @@ def test_narrow_intervals_give_the_limits_of_exact_times():
     np.testing.assert_allclose(one, other, atol=0.005)
 
 
-def test_a_mixture_of_skewed_laws_has_nearly_the_right_quantiles():
-    laws = [stats.gamma(shape, scale=1 / (shape + 1)) for shape in (1.5, 3, 12)]
+def test_a_mixture_of_skewed_distributions_has_nearly_the_right_quantiles():
+    components = [stats.gamma(shape, scale=1 / (shape + 1)) for shape in (1.5, 3, 12)]
     weights, z = np.array([0.2, 0.5, 0.3]), stats.norm.ppf(0.975)
-    lower, median, upper = np.log([law.ppf([0.025, 0.5, 0.975]) for law in laws]).T
+    lower, median, upper = np.log(
+        [component.ppf([0.025, 0.5, 0.975]) for component in components]
+    ).T
     expected = [
-        optimize.brentq(lambda u, p=p: weights @ [law.cdf(u) for law in laws] - p, 1e-3, 10)
+        optimize.brentq(
+            lambda u, p=p: weights @ [component.cdf(u) for component in components] - p, 1e-3, 10
+        )
         for p in (0.025, 0.975)
     ]
     found = mixture_limits(weights, median, median - lower, upper - median, z)
