@@ -40,6 +40,7 @@ class CoxPredictor(CurvePredictor):
     """Curves from Breslow's estimate. Their limits take the frailty's variance as known."""
 
     kinds = ("survival", "risk", "cumulative_hazard")
+    frailty_choices = ("marginal", "conditional")
     submodel: CoxSubmodel
 
     def __init__(self, submodel: CoxSubmodel, options: PredictionOptions) -> None:

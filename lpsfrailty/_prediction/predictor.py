@@ -31,7 +31,6 @@ class PredictionOptions:
     extrapolate: bool = False
 
     def __post_init__(self) -> None:
-        check_choice("frailty", self.frailty, ("marginal", "conditional", "cluster"))
         check_choice("extrapolate", self.extrapolate, (False, True))
         normal_quantile(self.alpha)
 
@@ -69,8 +68,11 @@ class CurvePredictor(ABC):
 
     kinds: ClassVar[tuple[str, ...]] = KINDS
     """The kinds of curve that the model has."""
+    frailty_choices: ClassVar[tuple[str, ...]] = ("marginal", "conditional", "cluster")
 
     def __init__(self, submodels: Sequence[Submodel[Fit]], options: PredictionOptions) -> None:
+        if options.frailty != "cluster":  # a model without it gives its own reason
+            check_choice("frailty", options.frailty, self.frailty_choices)
         self.submodels = submodels
         self.submodel = submodels[-1]
         self.fit = self.submodel.fit

@@ -58,7 +58,8 @@ def _levels_and_codes(labels: pd.Index) -> tuple[pd.Index, Array]:
     if labels.is_unique:
         codes, levels = np.arange(len(labels)), labels
     else:
-        codes, levels = labels.factorize(use_na_sentinel=False)
+        codes = labels.factorize(use_na_sentinel=False)[0]
+        levels = labels[np.unique(codes, return_index=True)[1]]  # as given, even if missing
     return levels, codes.astype(np.min_scalar_type(-len(levels) - 1))
 
 

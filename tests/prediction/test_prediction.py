@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 from scipy import integrate, stats
 
-from lpsfrailty import DataError, DataWarning, LPSFrailtyResults, lpsfrail, simulate
+from lpsfrailty import DataError, DataWarning, lpsfrail, simulate
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._prediction import nonparametric, sample
+from lpsfrailty._results.fitted_results import results_of
 from tests import scenarios
 from tests.helpers import FROM_R, central_difference
 from tests.scenarios import FORMULA, INTERVAL
@@ -97,7 +98,7 @@ def test_intervals_carry_the_uncertainty_of_every_parameter(data, formula, distr
     results = lpsfrail(formula, data, n_splines=5, distribution=distribution)
     specification, posterior = results._fit.specification, results._fit.posterior
     specification.settings = replace(specification.settings, small_sample=False)
-    results = LPSFrailtyResults(LPSFit(specification, posterior))
+    results = results_of(LPSFit(specification, posterior))
 
     def on_own_scale(results):
         parts = [
@@ -108,7 +109,7 @@ def test_intervals_carry_the_uncertainty_of_every_parameter(data, formula, distr
 
     def moved(x):
         other = LPSFit(specification, replace(posterior, parameters=x))
-        return on_own_scale(LPSFrailtyResults(other))[:, 0]
+        return on_own_scale(results_of(other))[:, 0]
 
     gradient = central_difference(moved, posterior.parameters)
     errors = np.sqrt(np.diag(gradient @ posterior.covariance @ gradient.T))

@@ -31,7 +31,13 @@ from lpsfrailty._prediction.joint.surface import InterpolatedCurves
 from lpsfrailty._prediction.nonparametric import RiskSpells, mean_count_before_death
 from lpsfrailty._prediction.predictor import CodedRows
 from lpsfrailty._prediction.sample import Sample
-from lpsfrailty._prediction.scales import RISK, log_estimate, log_log_area_estimate, risk_estimate
+from lpsfrailty._prediction.scales import (
+    POSITIVE,
+    RISK,
+    log_estimate,
+    log_log_area_estimate,
+    risk_estimate,
+)
 from lpsfrailty._prediction.sparse_rows import (
     AverageCurve,
     excess_over_margin,
@@ -48,6 +54,7 @@ class JointPredictor(SplinePredictor):
     """The curves of recurrences and death. A fitted subject keeps their covariates at entry."""
 
     kinds = ("survival", "risk", "expected_events")
+    frailty_choices = ("marginal", "conditional")
     plots_each_stratum = False
 
     @property
@@ -142,7 +149,8 @@ class JointPredictor(SplinePredictor):
         piece_of, place_in_piece = np.empty_like(leaders), np.empty_like(leaders)
         for chosen, curves in self._interpolated(distinct, times).each():
             piece_of[chosen], place_in_piece[chosen] = len(pieces), np.arange(len(chosen))
-            pieces.append(self._estimate(curves, distinct[TERMINAL].take(chosen)))
+            estimate = self._estimate(curves, distinct[TERMINAL].take(chosen))
+            pieces.append(replace(estimate, scale=self.scale))
         positions = np.arange(len(which))
         for k, where in groups_of(piece_of[which]):
             yield positions[where], slice(None), pieces[k].take(place_in_piece[which[where]])
@@ -161,11 +169,9 @@ class JointPredictor(SplinePredictor):
         with self.computing():
             value, gradient = self._interpolated(sample.by_submodel, times).weighted_sum(shares)
             for chosen, curves in self._interpolated(sparse_rows, times).each():
-                scale = self.scale if self._of_recurrences else RISK
                 estimate = self._estimate(curves, sparse_rows[TERMINAL].take(chosen))
                 margin = self.fit.uncertainty.delta_method().margin(curves.gradient, alpha)
-                possible = replace(estimate, scale=scale).band(alpha)
-                excess = excess_over_margin(curves.value, margin, possible)
+                excess = excess_over_margin(curves.value, margin, estimate.band(alpha))
                 extra_margin += sparse_shares[sparse[chosen]] @ excess
         average = AverageCurve(value, gradient, extra_margin)
         return average if self._of_recurrences else average.complement()
@@ -281,8 +287,10 @@ class JointPredictor(SplinePredictor):
     def _estimate(self, curves: ValueAndGradient, terminal: Predictors) -> Estimate:
         """Return the estimate of some subjects' risks of death, or of their counts."""
         moments = self.fit.uncertainty.delta_method().moments(curves.gradient)
-        estimate_of = log_estimate if self.is_count else risk_estimate
-        estimate = estimate_of(curves.value, *moments, self.scale)
+        if self.is_count:
+            estimate = log_estimate(curves.value, *moments, POSITIVE)
+        else:
+            estimate = risk_estimate(curves.value, *moments, RISK)
         if not self._of_recurrences:
             return estimate
         # Someone whose hazard of death could be anything may die before any event.
