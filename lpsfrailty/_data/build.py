@@ -30,8 +30,8 @@ from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._numerics.threads import blas_threads
 
-_UNTHREADED = 2000
-"""BLAS takes so few values in one thread of its own accord."""
+_SINGLE_THREAD_VALUES = 2000
+"""BLAS uses one thread for a matrix this small, so its threads need not be limited."""
 
 
 def caller_namespace() -> Mapping[str, Any]:
@@ -50,8 +50,15 @@ def build_design(
     sampling_weights: Any = None,
     cov_type: str = "model",
     correlation: Any = None,
+    *,
+    shares_frailty: bool = False,
+    check_event_name: bool = True,
 ) -> Design:
-    """Check the input, and return the arrays with notes on anything doubtful."""
+    """Check the input, and return the arrays with notes on anything doubtful.
+
+    ``shares_frailty`` marks one hazard of several with the same frailty. ``check_event_name`` is
+    false where the event column is one that the package has made.
+    """
     check_choice("missing", missing, ("drop", "raise"))
     if not isinstance(text, str):
         raise FormulaError(
@@ -71,7 +78,8 @@ def build_design(
         if value is not None
     }
     kept, weight, counts = select_rows(formula, whole, chosen, events.values, given, missing)
-    table, notes = whole.select(kept), list(event_warnings(formula.response.event, events.coding))
+    table = whole.select(kept)
+    notes = list(event_warnings(formula.response.event, events.coding)) if check_event_name else []
     empty = without_time_at_risk(formula.response, table, events.values[kept])
     if empty.any() and not empty.all():
         notes.append(
@@ -115,11 +123,13 @@ def build_design(
         linear = rows.predictors.linear[:, columns]
         rows = replace(rows, predictors=replace(rows.predictors, linear=linear))
     names = [encoder.linear.names[k] for k in columns]
-    notes += weak_sandwich(sandwich, rows, table.index, [*_special(encoder), *names])
+    notes += weak_sandwich(sandwich, rows, table.index, [*_smooth_column_terms(encoder), *names])
     used = [name for part in (*formula.predictors, *formula.cluster) for name in part.columns]
-    notes += checks.label_warnings(whole, [*consulted, *_compared(formula)])
+    notes += checks.label_warnings(whole, [*consulted, *_compared_columns(formula)])
     notes += checks.label_warnings(table, used)
-    notes += checks.weak_points(rows, encoder, len(columns))
+    notes += checks.weak_identification_notes(
+        rows, encoder, len(columns), single_rows_suffice=shares_frailty
+    )
     notes += encoder.random.weak_points(weight)
     notes += [
         f"{name!r}, which looks like row numbers, is a covariate."
@@ -161,13 +171,13 @@ def build_design(
     )
 
 
-def _compared(formula: Formula) -> tuple[str, ...]:
+def _compared_columns(formula: Formula) -> tuple[str, ...]:
     """Return the columns that the event compares with a label, where case matters."""
     event = formula.response.event
     return event.columns if event and not event.is_column else ()
 
 
-def _special(encoder: Encoder) -> list[str]:
+def _smooth_column_terms(encoder: Encoder) -> list[str]:
     """Return the term of each smooth and each time-varying column."""
     special = [f"pspline({part})" for part in encoder.formula.smooths]
     for part, matrix in zip(encoder.formula.varying, encoder.varying, strict=True):
@@ -179,20 +189,29 @@ def _special(encoder: Encoder) -> list[str]:
 
 def _identified_columns(encoder: Encoder, rows: Rows) -> tuple[list[int], list[str]]:
     """Return the linear columns to keep, and a note on those left out."""
-    special = _special(encoder)
+    special = _smooth_column_terms(encoder)
     names = [*special, *encoder.linear.names]
-    with blas_threads(len(names)) if len(rows) * len(names) > _UNTHREADED else nullcontext():
+    with (
+        blas_threads(len(names))
+        if len(rows) * len(names) > _SINGLE_THREAD_VALUES
+        else nullcontext()
+    ):
         reasons = checks.redundant_columns(rows)
     if (first := min(reasons, default=len(names))) < len(special):
-        raise DataError(f"{names[first]} cannot be estimated: it is {reasons[first]}. Remove it.")
-    left_out = [f"{names[k]} ({reason})" for k, reason in reasons.items()]
+        raise DataError(
+            f"{names[first]} cannot be estimated: it is {reasons[first].value}. Remove it."
+        )
+    left_out = [f"{names[k]} ({reason.value})" for k, reason in reasons.items()]
     left_out += [
         f"{factor.label} (a factor with one level)"
-        for factor in encoder.linear.factors.values()
+        for factor in encoder.linear.variables.values()
         if factor.levels is not None and len(factor.levels) == 1
     ]
     columns = [k - len(special) for k in range(len(special), len(names)) if k not in reasons]
     note = f"Left out of the model: {', '.join(left_out)}."
-    if any(reason.startswith("collinear") or ":" in names[k] for k, reason in reasons.items()):
+    if any(
+        reason is checks.Redundancy.COLLINEAR or encoder.linear.is_interaction(k - len(special))
+        for k, reason in reasons.items()
+    ):
         note += " Related coefficients may then compare other groups than their names say."
     return columns, [note] if left_out else []

@@ -1,6 +1,7 @@
 """What the data can and cannot identify."""
 
 from collections.abc import Iterable, Iterator
+from enum import Enum
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,15 @@ _LARGE_FREQUENCY = 50
 _LARGE_COMMON_FREQUENCY = 100_000  # equal weights are seldom a survey's
 
 
-def redundant_columns(rows: Rows) -> dict[int, str]:
+class Redundancy(Enum):
+    """Why a column adds nothing to the model. The values are the words of the messages."""
+
+    CONSTANT = "constant"
+    CONSTANT_IN_STRATA = "constant within strata"
+    COLLINEAR = "collinear with other columns"
+
+
+def redundant_columns(rows: Rows) -> dict[int, Redundancy]:
     """Return the columns that add nothing to those before them, each with the reason.
 
     Columns are counted through ``smooth``, ``varying`` and ``linear``, so a plain term
@@ -33,7 +42,8 @@ def redundant_columns(rows: Rows) -> dict[int, str]:
     if special := predictors.smooth.size or predictors.varying.size:
         columns = np.hstack([predictors.smooth, predictors.varying, columns])
     mean, total = moments(columns, weight) if special else rows.linear_moments
-    scale, within = total.diagonal(), total
+    variances = total.diagonal()
+    within = total
     if predictors.stratum.any():
         sizes = np.bincount(predictors.stratum, weight)
         for_strata = (
@@ -42,17 +52,18 @@ def redundant_columns(rows: Rows) -> dict[int, str]:
         )
         between = np.array(list(for_strata)).reshape(len(mean), len(sizes))
         within = total - (between * sizes / sizes.sum()) @ between.T
-    reasons, factor = {}, np.zeros_like(total)
+    reasons = {}
+    cholesky = np.zeros_like(total)  # of the columns that are kept
     for k in range(len(mean)):
-        residual = within[k:, k] - factor[k:, :k] @ factor[k, :k]
-        if scale[k] <= max((1e-12 * mean[k]) ** 2, 1e-280):
-            reasons[k] = "constant"
-        elif within[k, k] <= _COLLINEAR * scale[k]:
-            reasons[k] = "constant within strata"
-        elif residual[0] <= _COLLINEAR * scale[k]:
-            reasons[k] = "collinear with other columns"
+        residual = within[k:, k] - cholesky[k:, :k] @ cholesky[k, :k]
+        if variances[k] <= max((1e-12 * mean[k]) ** 2, 1e-280):
+            reasons[k] = Redundancy.CONSTANT
+        elif within[k, k] <= _COLLINEAR * variances[k]:
+            reasons[k] = Redundancy.CONSTANT_IN_STRATA
+        elif residual[0] <= _COLLINEAR * variances[k]:
+            reasons[k] = Redundancy.COLLINEAR
         else:
-            factor[k:, k] = residual / np.sqrt(residual[0])
+            cholesky[k:, k] = residual / np.sqrt(residual[0])
     return reasons
 
 
@@ -78,7 +89,7 @@ def check_identified(rows: Rows, encoder: Encoder, coding: str) -> None:
 
 
 def label_warnings(table: Table, names: Iterable[str]) -> Iterator[str]:
-    """Yield what is suspicious in the text of these columns."""
+    """Yield warnings of labels in these columns that look alike, or look like missing values."""
     for name in dict.fromkeys(names):
         if isinstance(coded := table[name].array, pd.Categorical):
             labels, codes = coded.categories.tolist(), pd.unique(coded.codes).tolist()
@@ -87,15 +98,21 @@ def label_warnings(table: Table, names: Iterable[str]) -> Iterator[str]:
             yield from label_problems(table[name].dropna().unique(), name)
 
 
-def weak_points(rows: Rows, encoder: Encoder, n_coefficients: int) -> Iterator[str]:
-    """Yield what is weakly identified."""
+def weak_identification_notes(
+    rows: Rows, encoder: Encoder, n_coefficients: int, *, single_rows_suffice: bool = False
+) -> Iterator[str]:
+    """Yield warnings of what is weakly identified.
+
+    ``single_rows_suffice`` says that another hazard shares the frailty, and so identifies it.
+    """
     if clusters := encoder.clusters:
-        if rows.by_cluster(1.0).max() == 1:
+        single_rows = rows.by_cluster(1.0).max() == 1
+        if single_rows and not single_rows_suffice:
             yield (
                 "Every cluster has one row, so the frailty variance is weakly identified: only "
                 "through proportional hazards and the smoothness of the baseline."
             )
-        elif rows.n_clusters < _FEW_CLUSTERS:
+        elif rows.n_clusters < _FEW_CLUSTERS and not single_rows:
             yield (
                 f"There are only {rows.n_clusters} clusters, so the frailty variance is weakly "
                 "identified. Consider strata() or a factor in place of frailty()."
@@ -115,12 +132,16 @@ def weak_points(rows: Rows, encoder: Encoder, n_coefficients: int) -> Iterator[s
 
 
 def likely_mistakes(rows: Rows, encoder: Encoder) -> Iterator[str]:
-    """Yield what is fitted as written, and is seldom what was meant."""
+    """Yield warnings of what is fitted as written, but is seldom what was meant."""
     formula = encoder.formula
     for expression in (*formula.response.expressions, *formula.predictors, *formula.cluster):
         yield from expression.notes
+    yield from formula.notes
+    for builder in encoder.builders:
+        for variable in builder.variables.values():
+            yield from variable.notes
     yield from _outcome_as_covariate(formula, rows)
-    yield from _lone_truth_values(formula, encoder.linear)
+    yield from _logical_interactions(formula, encoder.linear)
     typical = np.median(rows.weight) if rows.weight.max() > 1 else 1
     if typical >= (_LARGE_FREQUENCY if np.ptp(rows.weight) else _LARGE_COMMON_FREQUENCY):
         yield (
@@ -132,6 +153,7 @@ def likely_mistakes(rows: Rows, encoder: Encoder) -> Iterator[str]:
 
 
 def _outcome_as_covariate(formula: Formula, rows: Rows) -> Iterator[str]:
+    """Warn of a covariate that is computed from the time at which follow-up ended."""
     response = formula.response
     known = set(response.start.columns if response.start else ())
     ends = [set(end.columns) - known for end in (response.stop, response.upper) if end]
@@ -148,7 +170,7 @@ def _outcome_as_covariate(formula: Formula, rows: Rows) -> Iterator[str]:
         )
 
 
-def _lone_truth_values(formula: Formula, matrix: DesignMatrixBuilder) -> Iterator[str]:
+def _logical_interactions(formula: Formula, matrix: DesignMatrixBuilder) -> Iterator[str]:
     """Name the interactions to which R would give a column for false as well as for true."""
     terms = {frozenset(term) for term in formula.terms}
     lone: dict[frozenset[object], list[tuple[str, Expression]]] = {}
@@ -156,11 +178,11 @@ def _lone_truth_values(formula: Formula, matrix: DesignMatrixBuilder) -> Iterato
         for part in term:
             rest = frozenset(term) - {part}
             absorbed = all(other.is_strata for other in rest)
-            if matrix.factors[part].logical and not absorbed and rest not in terms:
+            if matrix.variables[part].is_logical and not absorbed and rest not in terms:
                 lone.setdefault(rest, []).append((":".join(map(str, term)), part))
     for found in lone.values():
         name, flag = found[0]
-        covered = sum(matrix.factors[part].fitted for _, part in found)
+        covered = sum(matrix.variables[part].fitted for _, part in found)
         if not np.all(covered == 1):  # x:early + x:late leaves no row out
             yield (
                 f"In {name}, {flag} counts as 0 or 1, so the term has no effect where it is false. "
@@ -175,7 +197,7 @@ def _without_events(rows: Rows, encoder: Encoder) -> Iterator[str]:
         return levels[empty] if len(empty) else ()
 
     for matrix in (encoder.linear, *encoder.varying):
-        for factor in matrix.factors.values():
+        for factor in matrix.variables.values():
             if factor.expression.is_strata:
                 continue
             if factor.levels is not None and len(

@@ -1,4 +1,4 @@
-"""The frozen bundle that the design layer hands on."""
+"""The checked data of a model, with what is needed to name its results and to code new data."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ import pandas as pd
 
 from lpsfrailty._data.encoder import EncodedData, Encoder
 from lpsfrailty._data.estimable import LinearDependencies, not_estimable
-from lpsfrailty._data.matching import ColumnMatching, match
+from lpsfrailty._data.matching import ColumnMatching, match_columns
 from lpsfrailty._data.random_design import RandomTermLabels
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._data.sandwich import Sandwich
@@ -18,6 +18,7 @@ from lpsfrailty._data.selection import RowCounts
 from lpsfrailty._errors import DataError, FormulaError, warn
 from lpsfrailty._formula.formula import read_formula
 from lpsfrailty._formula.messages import listed, unknown_column
+from lpsfrailty._formula.model_spec import FixedEffectsSpec, fixed_effects_spec
 from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._numerics import Array
@@ -52,8 +53,8 @@ class Design:
     ``names`` and ``term_of`` describe the linear columns. ``smooths`` names the pspline
     terms, and ``varying`` maps each tvc term to the names of its columns. ``subjects`` holds
     the labels of ``subject=``, under the column's name. ``clusters`` are those of the term that
-    is integrated exactly, and ``random_terms`` describes the others. ``coded`` spares a fresh fit from
-    reading its linear factors again: it has each one's levels and codes, or None for numbers.
+    is integrated exactly, and ``random_terms`` describes the others. ``coded`` has each linear
+    variable's levels and codes, or None for numbers; a loaded fit has to read them again.
     ``censored_code`` is 0 for a status coded 0/1, 1 for one coded 1/2, and otherwise None.
     """
 
@@ -92,10 +93,10 @@ class Design:
     @property
     def encoder(self) -> Encoder:
         """The coding of new data, learnt from the source on first use."""
-        return self._reread[0]
+        return self._encoder_and_predictors[0]
 
     @cached_property
-    def _reread(self) -> tuple[Encoder, Predictors]:
+    def _encoder_and_predictors(self) -> tuple[Encoder, Predictors]:
         source = self.source
         try:
             scope = Scope(source.column_names, source.borrowed)
@@ -113,7 +114,32 @@ class Design:
 
     @cached_property
     def _matching(self) -> ColumnMatching:
-        return match(*self._reread, self.rows, self.names, self.term_of)
+        return match_columns(*self._encoder_and_predictors, self.rows, self.names, self.term_of)
+
+    @property
+    def exog(self) -> Array:
+        """The matrix of the fixed effects, as a view that cannot be changed."""
+        view = self.rows.predictors.linear.view()
+        view.flags.writeable = False
+        return view
+
+    @cached_property
+    def model_spec(self) -> FixedEffectsSpec:
+        """formulaic's description of the columns of ``exog``."""
+        builder = self.encoder.linear
+        # A saved fit may label a term otherwise, so each column is traced to its present term.
+        sources = self._matching.linear
+        terms = [builder.term_of[sources.indices[first]] for first in sources.indptr[:-1]]
+        term_of_column = dict(zip(self.names, terms, strict=True))
+        return fixed_effects_spec(builder, term_of_column, self._fixed_effects)
+
+    def _fixed_effects(self, newdata: Any) -> pd.DataFrame:
+        """Return the fitted columns for new data, with NaN in the incomplete rows."""
+        frame = as_frame(newdata, "newdata")
+        complete, present = self.encoder.encode_linear(frame)
+        values = np.full((len(frame), len(self.names)), np.nan)
+        values[complete] = self._matching.fitted_columns(present)
+        return pd.DataFrame(values, index=frame.index, columns=self.names)
 
     def column(self, name: str) -> pd.Series:
         """Return one of the columns that the fit used."""
@@ -141,10 +167,18 @@ class Design:
         return matching.applied(encoded)
 
     def departures(self, whole: Predictors) -> Array:
-        """Return how far some rows, with every column, are from the ties among the fitted ones."""
-        return self._ties.departures(whole) if self._ties else np.zeros((len(whole), 0))
+        """Return how far some rows, with every column, depart from the fitted collinearities."""
+        return (
+            self._dependencies.departures(whole)
+            if self._dependencies
+            else np.zeros((len(whole), 0))
+        )
 
     @cached_property
-    def _ties(self) -> LinearDependencies | None:
+    def _dependencies(self) -> LinearDependencies | None:
         unused = np.flatnonzero(abs(self._matching.linear).sum(axis=1) == 0)
-        return LinearDependencies.among(self._reread[1], unused.tolist()) if len(unused) else None
+        return (
+            LinearDependencies.among(self._encoder_and_predictors[1], unused.tolist())
+            if len(unused)
+            else None
+        )

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from lpsfrailty._data.random_design import RandomTerms
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._errors import DataError, FormulaError, warn
+from lpsfrailty._errors import DataError, FormulaError, silenced, warn
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.factors import Grouping, check_finite, known_codes
 from lpsfrailty._formula.formula import Formula
@@ -23,7 +24,7 @@ _MOST_REPEATED = 5_000_000
 
 
 class EncodedData(NamedTuple):
-    """New data: the rows' labels, which are complete, and the complete rows' predictors."""
+    """New data: each row's label and whether it is complete, and the complete rows' predictors."""
 
     labels: pd.Index
     complete: Array
@@ -48,8 +49,22 @@ def _depends_on_rows(label: str) -> FormulaError:
     )
 
 
+def _columns(expressions: list[Expression]) -> list[str]:
+    return list(dict.fromkeys(name for part in expressions for name in part.columns))
+
+
+def _without_gaps(gaps: dict[str, Array], n_rows: int) -> Array:
+    return ~reduce(np.logical_or, gaps.values(), np.zeros(n_rows, dtype=bool))
+
+
+def _warn_of_extrapolation(expressions: list[Expression]) -> None:
+    for expression in dict.fromkeys(expressions):
+        for note in expression.extrapolation_notes:
+            warn(note)
+
+
 class Encoder:
-    """Learns levels, knots and centres from the fitted rows."""
+    """Learns levels, knots and centres from the fitted rows, and codes new data with them."""
 
     def __init__(
         self, formula: Formula, table: Table, weight: Array, related: Collection[str] = ()
@@ -65,6 +80,11 @@ class Encoder:
         self.random = RandomTerms(formula.effects, table, related)
         self.clusters = self.random.clusters
 
+    @property
+    def builders(self) -> list[DesignMatrixBuilder]:
+        """Those of the linear terms, of each ``tvc()`` and of the random slopes."""
+        return [self.linear, *self.varying, *self.random.slope_builders]
+
     def fitted(self) -> Predictors:
         """Return the predictors of the fitted rows, with every linear column."""
         table = self._table
@@ -75,35 +95,57 @@ class Encoder:
 
     def encode(self, frame: pd.DataFrame, with_cluster: bool) -> EncodedData:
         """Code new data, with every linear column."""
-        table = self._conformed(Table(frame, "the new data"), with_cluster)
         expressions = self.formula.predictors + (self.formula.cluster if with_cluster else [])
-        if across := [part.label for part in expressions if part.across_rows]:
-            raise _depends_on_rows(across[0])
-        complete = np.ones(len(table), dtype=bool)
-        gaps = {expression.label: expression.missing(table) for expression in expressions}
-        for gap in gaps.values():
-            complete &= ~gap
+        table, gaps = self._read_new(frame, expressions)
+        complete = _without_gaps(gaps, len(table))
         if not complete.all():
             warn(
                 f"The new data have missing values in {listed(k for k in gaps if gaps[k].any())}, "
                 f"so the predictions are NaN for rows {listed(table.index[~complete])}."
             )
-        if not complete.any():
-            nothing = self.encode(self._table.copy_of(self._names(True)).iloc[:1], with_cluster)
-            none = None if nothing.cluster is None else nothing.cluster[:0]
-            return EncodedData(frame.index, complete, nothing.predictors.take(slice(0)), none)
+        if not complete.any():  # code one fitted row and drop it, to get empty arrays of the shape
+            with silenced():
+                one = self.encode(self._table.copy_of(_columns(expressions))[:1], with_cluster)
+            cluster = None if one.cluster is None else one.cluster[:0]
+            return EncodedData(frame.index, complete, one.predictors.take(slice(0)), cluster)
         table = table.select(complete)
-        for expression in expressions:
-            if expression.evaluator.may_use_other_rows:
-                self._check_row_by_row(expression, table)
+        self._check_row_by_row(expressions, table)
         columns = [matrix.build(table) for matrix in (self.linear, *self.varying)]
         cluster = self.clusters.lookup(table) if with_cluster and self.clusters else None
         predictors = self._predictors(table, columns, self._strata_of(table))
         groups, slopes = self.random.coded(table, fitted=False, grouped=with_cluster)
         predictors = replace(predictors, groups=groups, slopes=slopes)
+        _warn_of_extrapolation(expressions)
         return EncodedData(frame.index, complete, predictors, cluster)
 
-    def _check_row_by_row(self, expression: Expression, table: Table) -> None:
+    def encode_linear(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+        """Code the linear terms alone. Return the complete rows' flags, and those rows' columns."""
+        expressions = list(self.linear.variables)
+        table, gaps = self._read_new(frame, expressions)
+        complete = _without_gaps(gaps, len(table))
+        if not complete.any():
+            return complete, np.zeros((0, len(self.linear.names)))
+        table = table.select(complete)
+        self._check_row_by_row(expressions, table)
+        columns = self.linear.build(table)
+        _warn_of_extrapolation(expressions)
+        return complete, columns
+
+    def _read_new(
+        self, frame: pd.DataFrame, expressions: list[Expression]
+    ) -> tuple[Table, dict[str, Array]]:
+        """Return the columns that the expressions need, and where each expression is missing."""
+        table = self._with_fitted_types(Table(frame, "the new data"), expressions)
+        if across := [part.label for part in expressions if part.across_rows]:
+            raise _depends_on_rows(across[0])
+        return table, {part.label: part.missing(table) for part in expressions}
+
+    def _check_row_by_row(self, expressions: list[Expression], table: Table) -> None:
+        for expression in expressions:
+            if expression.evaluator.may_use_other_rows:
+                self._compare_apart_and_together(expression, table)
+
+    def _compare_apart_and_together(self, expression: Expression, table: Table) -> None:
         """Refuse an unknown function if the fitted rows and the new ones affect each other."""
         tables = (self._table, table)
         apart = zip(*(expression.parts(one) for one in tables), strict=True)
@@ -120,18 +162,17 @@ class Encoder:
             if not same_values(whole, plain(joined, "")):
                 raise _depends_on_rows(expression.label)
 
-    def _names(self, with_cluster: bool) -> list[str]:
-        expressions = self.formula.predictors + (self.formula.cluster if with_cluster else [])
-        return list(dict.fromkeys(name for part in expressions for name in part.columns))
-
-    def _conformed(self, table: Table, with_cluster: bool) -> Table:
+    def _with_fitted_types(self, table: Table, expressions: list[Expression]) -> Table:
         """Give labels the types that they had in the fit, so that terms treat them alike."""
-        columns = {name: self._like_fitted(table, name) for name in self._names(with_cluster)}
+        columns = {name: self._like_fitted(table, name) for name in _columns(expressions)}
+        # A new cluster is allowed, a new stratum has its own message, and the user's own
+        # function may know labels that the fit has not seen.
         checked = [
             name
             for part in self.formula.predictors
+            if part in expressions and part not in self.formula.strata
             for name in part.columns
-            if not part.opaque and part not in self.formula.strata and is_text(self._table[name])
+            if not part.uses_python_objects and is_text(self._table[name])
         ]
         for name in dict.fromkeys(checked):
             fitted = self._table[name]
@@ -149,7 +190,8 @@ class Encoder:
             if column.dt.tz is None:
                 return column.dt.tz_localize(fitted.dt.tz)
             if fitted.dt.tz is None and any(
-                part.opaque and name in part.columns for part in self.formula.predictors
+                part.uses_python_objects and name in part.columns
+                for part in self.formula.predictors
             ):
                 warn(f"The fit holds {name!r} without a time zone, so new times are read in UTC.")
             return column.dt.tz_convert(fitted.dt.tz)

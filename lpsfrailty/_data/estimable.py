@@ -1,4 +1,4 @@
-"""Which rows and comparisons the data can speak of, when columns were left out of the model."""
+"""Which predictions and contrasts are estimable, when columns were left out of the model."""
 
 from typing import NamedTuple
 
@@ -14,11 +14,11 @@ _TOLERANCE = 1e-4
 class LinearDependencies(NamedTuple):
     """The linear relations that hold among all the formula's columns in every fitted row.
 
-    ``relations`` has shape (columns, relations), and ``levels`` their values in each stratum.
+    ``relations`` has shape (columns, relations), and ``values`` has their values in each stratum.
     """
 
     relations: Array
-    levels: Array
+    values: Array
 
     @classmethod
     def among(cls, fitted: Predictors, left_out: list[int]) -> "LinearDependencies":
@@ -32,13 +32,13 @@ class LinearDependencies(NamedTuple):
         relations[kept] = -root @ (root.T @ covariance[np.ix_(kept, lost)])
         spans, sizes = np.ptp(whole[:, lost], axis=0), np.abs(whole[0, lost])
         relations /= np.where(spans > 1e-9 * sizes, spans, np.where(sizes > 0, sizes, 1))
-        # An earlier version may have read a term otherwise, and left out what is not tied.
+        # An earlier version may have read a term otherwise, and left out an independent column.
         relations = relations[:, ~not_estimable((columns @ relations).T)]
         return cls(relations, means @ relations)
 
     def departures(self, new: Predictors) -> Array:
-        """Return how far each row is from each relation."""
-        return np.asarray(all_columns(new) @ self.relations - self.levels[new.stratum])
+        """Return how far each row is from satisfying each relation."""
+        return np.asarray(all_columns(new) @ self.relations - self.values[new.stratum])
 
 
 def not_estimable(departures: Array) -> Array:

@@ -17,9 +17,10 @@ from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._formula.factors import Grouping
 from lpsfrailty._formula.formula import Formula, read_formula
 from lpsfrailty._formula.messages import listed
-from lpsfrailty._formula.model import read_model
-from lpsfrailty._formula.r_language.parser import parse_formula
+from lpsfrailty._formula.parsed_formula import parse_formula
+from lpsfrailty._formula.pieces import split_formula
 from lpsfrailty._formula.r_language.scope import Scope
+from lpsfrailty._formula.r_language.tokens import spell, tokenize
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._numerics import Array
 
@@ -47,27 +48,28 @@ def _no_dot(_: object) -> NoReturn:
     raise FormulaError("A dot would make each event a covariate of the other. Name the covariates.")
 
 
-def _templates(text: Any, terminal: Any) -> tuple[str, str]:
-    """Return the death as written, and its whole formula with a place for it."""
+def _terminal_formula(text: Any, terminal: Any) -> tuple[str, str]:
+    """Return the death as written, and its whole formula with a null character in its place."""
     example = "jointfrail('Surv(start, stop, event) ~ x + frailty(id)', data, terminal='death ~ x')"
     if not (isinstance(text, str) and isinstance(terminal, str) and "~" in terminal):
         raise FormulaError(f"Give both formulas as text, as in {example}.")
-    model, (death, right) = read_model(text, _no_dot), parse_formula(terminal).parts
+    model = parse_formula(text, _no_dot)
+    death, right_side = split_formula(terminal)
     if not {"start", "event"} <= set(model.response) or len(model.effects) != 1:
         raise FormulaError(
             f"The joint model needs start-stop rows and one frailty, the subject's: {example}."
         )
     if model.effects[0].slopes:
         raise FormulaError("jointfrail() fits no random slope: write frailty(id).")
-    if not terminal.partition("~")[0].strip():
+    if not death.tokens:
         raise FormulaError(f"terminal= needs the column for death before its ~, as in {example}.")
-    if death.text.startswith("Surv("):
+    if any(node.function == "Surv" for node in death.walk()):
         raise FormulaError(
             f"The times are those of the first formula, so name the death alone: {example}."
         )
     start, stop = (model.response[role].text for role in ("start", "stop"))
-    template = f"Surv({start}, {stop}, \0) ~ {right.text}"
-    second = read_model(template.replace("\0", death.text), _no_dot)
+    template = f"Surv({start}, {stop}, \0) ~ {spell(right_side)}"
+    second = parse_formula(template.replace("\0", death.text), _no_dot)
     if model.arguments("cluster") or second.arguments("cluster"):
         raise FormulaError("jointfrail() has no robust errors: leave cluster() out.")
     if second.effects:
@@ -110,7 +112,7 @@ def _follow_up(
     return rows
 
 
-def _doubts(rows: FollowUp, used: Array) -> Iterator[str]:
+def _follow_up_notes(rows: FollowUp, used: Array) -> Iterator[str]:
     if rows.death.sum() >= _MANY_DEATHS and rows.recurrence[rows.death].all():
         yield (
             "Every death comes with a recurrence. If the first formula's event also marks the "
@@ -162,7 +164,7 @@ def build_joint(
     text: Any, terminal: Any, data: Any, subset: Any, missing: str, timescale: str, recurs: Any
 ) -> tuple[Design, Design, JointLayout]:
     """Check the input, and return the two designs. A row that either lacks is used by neither."""
-    death, template = _templates(text, terminal)
+    death, template = _terminal_formula(text, terminal)
     frame, namespace = as_frame(data, "data"), caller_namespace()
     table, expanded = Table(frame), template.replace("\0", death)
     scopes = [Scope(table.names, namespace) for _ in range(2)]
@@ -197,40 +199,44 @@ def build_joint(
         )
         causes = counts.missing_in | {"the rows before the event": int(stranded.sum())}
         counts = counts._replace(missing=counts.missing + int(stranded.sum()), missing_in=causes)
-    notes += [*_doubts(rows, used), *event_warnings(formulas[1].response.event, events[1].coding)]
+    notes += [
+        *_follow_up_notes(rows, used),
+        *event_warnings(formulas[1].response.event, events[1].coding),
+    ]
 
     def spread(by_row: Array) -> Array:
         whole = np.zeros(len(table), by_row.dtype)
         whole[position] = by_row
         return whole
 
-    first = build_design(text, frame, spread(recurring), "drop", None)
+    first = build_design(text, frame, spread(recurring), "drop", None, shares_frailty=True)
     if timescale == "gap":
         first = _on_gap_time(first, spread(rows.origin)[spread(recurring)])
-    second = _deaths(template, death, frame, spread(rows.death), spread(used))
+    second = _death_design(template, death, frame, spread(rows.death), spread(used))
     source = replace(second.source, borrowed={**scopes[1].borrowed, **second.source.borrowed})
     second = replace(
         second, source=source, event_coding=events[1].coding, censored_code=events[1].censored_code
     )
-    first, second = (
-        replace(design, counts=counts, notes=[n for n in own if not n.startswith("Every cluster")])
-        for design, own in ((first, notes + first.notes), (second, notes + second.notes))
-    )
+    first = replace(first, counts=counts, notes=notes + first.notes)
+    second = replace(second, counts=counts, notes=notes + second.notes)
     flags = (spread(own)[spread(used)] for own in (rows.recurrence, recurring))
     return (
         first,
         second,
-        JointLayout(parse_formula(terminal).text, expanded, timescale, recurs, *flags),
+        JointLayout(spell(tokenize(terminal)), expanded, timescale, recurs, *flags),
     )
 
 
-def _deaths(template: str, death: str, frame: pd.DataFrame, died: Array, used: Array) -> Design:
+def _death_design(
+    template: str, death: str, frame: pd.DataFrame, died: Array, used: Array
+) -> Design:
     """Build the design for death from a column of its own, as some deaths have changed rows."""
     name, frame = death.replace("`", ""), frame.copy(deep=False)
     frame[name] = died
     text = template.replace("\0", name if name == death and name.isidentifier() else f"`{name}`")
-    design = build_design(text, frame, used, "drop", None)
-    notes = [note for note in design.notes if not note.startswith("An event is taken")]
+    design = build_design(
+        text, frame, used, "drop", None, shares_frailty=True, check_event_name=False
+    )
     assert design.clusters is not None
     rows, subjects = replace(design.rows, subject=design.rows.cluster), design.clusters
-    return replace(design, rows=rows, notes=notes, subjects=subjects.to_flat_index())
+    return replace(design, rows=rows, subjects=subjects.to_flat_index())

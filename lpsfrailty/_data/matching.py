@@ -18,17 +18,25 @@ from lpsfrailty._numerics import Array
 
 
 class ColumnMatching(NamedTuple):
-    """The fitted linear columns from the present ones, and the fitted code of each group."""
+    """How to get what was fitted from what the formula gives now.
+
+    The fitted linear columns are the present ones times ``linear``, plus ``constant``.
+    ``stratum`` and ``cluster`` give the fitted code of each present group.
+    """
 
     linear: sparse.csc_array
     constant: Array
     stratum: Array
     cluster: Array | None
 
+    def fitted_columns(self, present: Array) -> Array:
+        """Return the fitted linear columns of some rows."""
+        return np.ascontiguousarray(present @ self.linear) + self.constant
+
     def applied(self, encoded: EncodedData) -> EncodedData:
         """Return new data in the terms of the fit."""
         new, cluster = encoded.predictors, encoded.cluster
-        linear = np.ascontiguousarray(new.linear @ self.linear) + self.constant
+        linear = self.fitted_columns(new.linear)
         if cluster is not None:
             if self.cluster is None:
                 raise _changed("The cluster")
@@ -45,7 +53,7 @@ def _changed(name: str) -> FormulaError:
     )
 
 
-def match(
+def match_columns(
     encoder: Encoder, now: Predictors, rows: Rows, names: list[str], term_of: list[str]
 ) -> ColumnMatching:
     """Return the matching; ``now`` holds the fitted rows as the encoder codes them."""
@@ -60,24 +68,34 @@ def match(
     if encoder.clusters and rows.cluster is not None:
         cluster = _recoding(encoder.clusters.codes, rows.cluster)
     position = {name: k for k, name in enumerate(encoder.linear.names)}
-    letters = [_letters(term) for term in encoder.linear.term_of]
+    term_keys = [_term_key(term) for term in encoder.linear.term_of]
     linear = sparse.lil_array((len(position), len(names)))
     constant = np.zeros(len(names))
     for k, (name, term, values) in enumerate(zip(names, term_of, then.linear.T, strict=True)):
         if name in position and same_values(values, now.linear[:, position[name]]):
             linear[position[name], k] = 1
             continue
-        kin = [j for j, other in enumerate(letters) if other == _letters(term)]
-        if equal := [j for j in kin if same_values(values, now.linear[:, j])]:
+        same_term = [j for j, other in enumerate(term_keys) if other == _term_key(term)]
+        if equal := [j for j in same_term if same_values(values, now.linear[:, j])]:
             linear[equal[0], k] = 1
-        elif "interaction(" in term and same_values(values, 1 - now.linear[:, kin].sum(axis=1)):
-            linear[kin, k], constant[k] = -1, 1  # the level that is now the reference
+        elif _is_factor(encoder, same_term) and same_values(
+            values, 1 - now.linear[:, same_term].sum(axis=1)
+        ):  # the column of the level that is now the reference
+            linear[same_term, k] = -1
+            constant[k] = 1
         else:
             raise _changed(name)
     return ColumnMatching(linear.tocsc(), constant, stratum, cluster)
 
 
-def _letters(term: str) -> list[str]:
+def _is_factor(encoder: Encoder, columns: list[int]) -> bool:
+    """Whether some columns are the main effect of a categorical variable."""
+    return (
+        bool(columns) and encoder.linear.coded.get(encoder.linear.term_of[columns[0]]) is not None
+    )
+
+
+def _term_key(term: str) -> list[str]:
     """Return what a term's labels share, whatever their brackets and the order of the factors."""
     return sorted(re.sub(r"[() ]", "", term).split(":"))
 

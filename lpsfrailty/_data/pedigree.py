@@ -1,5 +1,6 @@
 """The relationship matrix of a pedigree."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from lpsfrailty._numerics.block_diagonal import ENTRIES
 
 _NO_TWIN = "In identical=, give each pair its own label, and leave everyone else's missing."
 _TRIPLETS = 3
+_NOT_IDENTICAL = re.compile(r"(os|ss)?[ _-]?dz[ _-]?(os|ss|[mfo])?|di-?zygo\w*|fraternal", re.I)
 
 
 def relationship_matrix(
@@ -30,6 +32,7 @@ def relationship_matrix(
         Their parents' labels. An unknown parent is missing, or 0 or "" if nobody has that label.
     identical : array_like, optional
         A label that monozygotic twins share, and that is missing, 0, "" or False for everyone else.
+        Each pair needs its own label, so this is not a column of zygosity such as "MZ" and "DZ".
         Beside missing values, a 0 that only two or three siblings have is their label.
 
     Returns
@@ -124,7 +127,23 @@ def _first_twins(identical: Any, parents: Array, people: pd.Index) -> Array:
         raise DataError(
             f"Identical twins must have the same parents: see {listed(people[bad])}. {_NO_TWIN}"
         )
+    _check_not_zygosity(column, np.bincount(which)[which], parents)
     return first[which]
+
+
+def _check_not_zygosity(column: pd.Series, set_size: Array, parents: Array) -> None:
+    """Refuse labels that mark a kind of twin, which would make clones of unrelated people.
+
+    Known parents expose such labels by themselves. Without them, only the size of a set does.
+    """
+    too_many = (set_size > _TRIPLETS) & (parents < 0).any(axis=0)
+    fraternal = [isinstance(v, str) and bool(_NOT_IDENTICAL.fullmatch(v.strip())) for v in column]
+    if np.any(bad := too_many | np.array(fraternal)):
+        raise DataError(
+            f"identical= looks like a column of zygosity: it would give the same genes to all "
+            f"{set_size[bad][0]:,} people with the label {listed(column[bad][:1])}. {_NO_TWIN} "
+            "For example, pass data['pair'].where(data['zygosity'] == 'MZ')."
+        )
 
 
 def _tabulated(parents: Array, generation: Array) -> Any:

@@ -65,7 +65,7 @@ class RandomTerms:
         self.exact = self._choose(effects, related)
         self.clusters = self._groups[self.exact.name] if self.exact else None
         self.normal = [effect for effect in effects if effect is not self.exact]
-        self._matrices = [DesignMatrixBuilder(effect.slopes, table) for effect in self.normal]
+        self.slope_builders = [DesignMatrixBuilder(effect.slopes, table) for effect in self.normal]
         self._related = related
 
     def _choose(
@@ -87,7 +87,7 @@ class RandomTerms:
         for k, effect in enumerate(self.normal if grouped else []):
             grouping = self._groups[effect.name]
             groups[:, k] = grouping.codes if fitted else grouping.lookup(table)
-        columns = [m.fitted(table) if fitted else m.build(table) for m in self._matrices]
+        columns = [m.fitted(table) if fitted else m.build(table) for m in self.slope_builders]
         return groups, np.hstack(columns)
 
     def described(
@@ -97,7 +97,7 @@ class RandomTerms:
         if slopes is None:
             return (), ()
         levels, terms, first = [], [], 0
-        for effect, matrix in zip(self.normal, self._matrices, strict=True):
+        for effect, matrix in zip(self.normal, self.slope_builders, strict=True):
             labels, own = (
                 self._groups[effect.name].labels,
                 slopes[:, first:][:, : len(matrix.names)],
@@ -123,7 +123,7 @@ class RandomTerms:
                 f"{effect.name!r} has only one group, {listed(labels)}, so its variance cannot be "
                 f"estimated. Remove it from {effect.text}."
             )
-        if not effect.intercept and any(f.levels is not None for f in matrix.factors.values()):
+        if not effect.intercept and any(f.levels is not None for f in matrix.variables.values()):
             raise FormulaError(
                 f"{effect.text} has a factor but no intercept. Keep the intercept, or give the "
                 "slope a column of 0s and 1s."

@@ -1,4 +1,4 @@
-"""Times and events, checked."""
+"""Read and check the times and the events of ``Surv()``."""
 
 import re
 from collections.abc import Iterator
@@ -12,10 +12,10 @@ from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.formula import Response
 from lpsfrailty._formula.messages import as_written, folded, listed, offenders, shown
 from lpsfrailty._formula.table import Table
-from lpsfrailty._formula.text import MISSING, as_numbers, is_text
+from lpsfrailty._formula.text import MISSING_MARKERS, as_numbers, is_text
 from lpsfrailty._numerics import Array
 
-_WORDS = ({"false": 0, "true": 1}, {"no": 0, "yes": 1}, {"0": 0, "1": 1}, {"1": 0, "2": 1})
+_EVENT_CODINGS = ({"false": 0, "true": 1}, {"no": 0, "yes": 1}, {"0": 0, "1": 1}, {"1": 0, "2": 1})
 _NOT_AN_EVENT = re.compile(r"(?<![a-z])(?<!not.)(?<!non.)(?<!un.)(?:is)?(?:cnsr|censor|alive)")
 _NARROWEST_INTERVAL = 1e-10
 
@@ -29,7 +29,7 @@ class EventIndicator(NamedTuple):
 
 
 class ResponseTimes(NamedTuple):
-    """The response's part of the rows, and the time's name for plots."""
+    """Each row's times, as in ``Rows``, and the time's name for plots."""
 
     start: Array | None
     stop: Array
@@ -56,7 +56,7 @@ def read_events(expression: Expression | None, table: Table) -> EventIndicator:
     column = column.astype(float).round(9) + 0.0 if kind == "f" else column  # no -0
     codes, distinct = pd.factorize(column)
     keys = [folded(str(level) if is_text(column) else shown(level)) for level in distinct]
-    for words in _WORDS:
+    for words in _EVENT_CODINGS:
         if set(keys) <= set(words):
             values[present] = np.array([*(words[key] for key in keys), np.nan])[codes]
             censored, event = words
@@ -80,12 +80,12 @@ def event_warnings(expression: Expression | None, coding: str) -> Iterator[str]:
 def _bad_coding(
     event: Expression, column: pd.Series, distinct: list[object], keys: list[str], index: pd.Index
 ) -> str:
-    usual = max(_WORDS, key=lambda words: len(set(words) & set(keys)))
+    usual = max(_EVENT_CODINGS, key=lambda words: len(set(words) & set(keys)))
     odd = {level: key for level, key in zip(distinct, keys, strict=True) if key not in usual}
     name = event.label
     written = as_written(name) if event.is_column else name
     remedy = f"Say which value is the event: Surv(time, {written} == ...)."
-    if set(odd.values()) <= MISSING:
+    if set(odd.values()) <= MISSING_MARKERS:
         remedy += f" If {listed(odd)} means missing, use read_csv(..., na_values=[{listed(odd)}])."
     elif len(distinct) > 8:
         remedy = "The event comes last: Surv(time, event), or Surv(start, stop, event)."

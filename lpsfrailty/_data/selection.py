@@ -1,4 +1,4 @@
-"""Which rows are used, and how often."""
+"""Choose the rows to fit, by ``subset``, missing values and frequency weights."""
 
 from collections.abc import Mapping
 from functools import reduce
@@ -81,7 +81,7 @@ def _missing_among(expression: Expression, table: Table, rows: Array) -> Array:
     return gap
 
 
-def _gaps(formula: Formula, table: Table, chosen: Array) -> dict[str, Array]:
+def _missing_by_cause(formula: Formula, table: Table, chosen: Array) -> dict[str, Array]:
     """Flag the missing values by column, or by term where a term can do without a column."""
     response, gaps = formula.response, {}
     expressions = [*formula.predictors, *formula.cluster, *formula.robust_clusters]
@@ -98,10 +98,10 @@ def _gaps(formula: Formula, table: Table, chosen: Array) -> dict[str, Array]:
     return gaps
 
 
-def _settled(
+def _drop_until_stable(
     terms: list[Expression], table: Table, chosen: Array, dropped: Array, gaps: dict[str, Array]
 ) -> Array:
-    """Drop further rows while a statistic of those left, such as a median, opens new gaps."""
+    """Drop the rows in which a term becomes missing when a median or the like is taken anew."""
     before = ~chosen
     while np.any(dropped & ~before):
         before = before | dropped
@@ -121,13 +121,13 @@ def select_rows(
     missing: str,
 ) -> tuple[Array, Array, RowCounts]:
     """Apply one mask for all missing values; return it, the rows' weights and the counts."""
-    response, gaps = formula.response, _gaps(formula, table, chosen)
+    response, gaps = formula.response, _missing_by_cause(formula, table, chosen)
     for name, values in options.items():
         gaps[name] = gaps.get(name, False) | values.isna().to_numpy()
     dropped = reduce(np.logical_or, gaps.values(), np.zeros(len(table), dtype=bool))
     if np.any(undefined := np.isnan(event) & ~dropped):
         gaps[str(response.event)], dropped = undefined, dropped | undefined
-    dropped = _settled(formula.predictors, table, chosen, dropped, gaps)
+    dropped = _drop_until_stable(formula.predictors, table, chosen, dropped, gaps)
     counts = {name: count for name, gap in gaps.items() if (count := int(np.sum(gap & chosen)))}
     dropped &= chosen
     causes = ", ".join(f"{name!r} in {count:,}" for name, count in counts.items())

@@ -13,7 +13,7 @@ from lpsfrailty._errors import DataError, FormulaError, silenced
 from lpsfrailty._formula.formula import read_formula
 from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.table import Table
-from lpsfrailty._formula.text import as_text
+from lpsfrailty._formula.text import as_in_names, as_text
 from lpsfrailty._numerics import Array
 
 _CODINGS = ("relevel", "factor", "as.factor", "C", "I", "Q", "strata", "cut")
@@ -127,7 +127,7 @@ def _variable(
         return Variable(label, name, is_curve, [], None), meanings
     prefix = "[T." if all(suffix.startswith("[T.") for suffix in suffixes) else "["
     levels = coded.categories.tolist()
-    meanings |= {f"{prefix}{level}]": as_text(level) for level in levels}
+    meanings |= {f"{prefix}{as_in_names(level)}]": as_text(level) for level in levels}
     texts = list(map(as_text, levels))
     return Variable(label, plain_name(label), False, texts, np.asarray(coded.codes)), meanings
 
@@ -183,7 +183,10 @@ def varying_reference(design: Design, term: str, coded: list[str]) -> str | None
     """Return the level of a tvc term's factor that the ``coded`` ones are compared with."""
     for factor in _factors(design, [term.removeprefix("tvc(")[:-1]]):
         levels = () if factor is None else factor.categories
-        if len(left := [as_text(level) for level in levels if str(level) not in coded]) == 1:
+        if (
+            len(left := [as_text(level) for level in levels if as_in_names(level) not in coded])
+            == 1
+        ):
             return left[0]
     return None
 

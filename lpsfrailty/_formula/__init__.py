@@ -1,1 +1,1 @@
-"""Formulas: their terms, and the values and matrices that they give on a table."""
+"""From a formula and a table to columns of numbers. formulaic expands and codes the terms."""

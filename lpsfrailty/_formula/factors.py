@@ -1,30 +1,42 @@
-"""The values of factors and groups, coded the same way for the fit and for new data."""
+"""The values of variables and groupings, coded the same way for the fit and for new data."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.materializers import FactorValues
-from formulaic.transforms import C
+from formulaic.transforms.contrasts import Contrasts
 
-from lpsfrailty._errors import DataError
+from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._formula.categories import categorise, combine_codes, enumerate_levels
-from lpsfrailty._formula.expression import Expression, several
+from lpsfrailty._formula.expression import Expression
+from lpsfrailty._formula.formulaic_adapter import (
+    basis_columns,
+    categorical_values,
+    numerical_values,
+)
 from lpsfrailty._formula.messages import listed, offenders
-from lpsfrailty._formula.r_language.functions import FactorWithContrasts
+from lpsfrailty._formula.r_language.contrasts import choose_contrasts
+from lpsfrailty._formula.r_language.factor_functions import FactorWithContrasts, without_contrasts
 from lpsfrailty._formula.table import Table
-from lpsfrailty._formula.text import as_numbers, as_text, check_not_numbers, is_text, look_measured
+from lpsfrailty._formula.text import (
+    as_in_names,
+    as_numbers,
+    as_text,
+    check_not_numbers,
+    is_text,
+    look_like_measurements,
+)
 from lpsfrailty._numerics import Array
 
-_LARGEST = 1e100
+LARGEST_VALUE = 1e100
 
 
 def check_finite(values: Array, label: str, index: pd.Index) -> Array:
     """Refuse values that are infinite, undefined, or too large to square."""
-    if not (values.min() > -_LARGEST and values.max() < _LARGEST):
-        bad = ~(np.abs(values) < _LARGEST)
+    if not (values.min() > -LARGEST_VALUE and values.max() < LARGEST_VALUE):
+        bad = ~(np.abs(values) < LARGEST_VALUE)
         raise DataError(
             f"{label!r} is infinite or undefined: {offenders(values, bad, index)}. Correct or "
             "remove these rows; before a log, look for zeros and negative values."
@@ -66,90 +78,100 @@ def _check_names(levels: pd.Index, label: str) -> None:
         )
 
 
-def _dummies(codes: Array, levels: pd.Index, reduced_rank: bool) -> dict[str, Array]:
-    """Return the columns of the default contrasts, by what follows the factor in their names."""
-    prefix = "[T." if reduced_rank else "["
-    return {f"{prefix}{levels[k]}]": 1.0 * (codes == k) for k in range(reduced_rank, len(levels))}
-
-
-def _treatment(codes: Array, levels: pd.Index, _: Any, reduced_rank: bool, **unused: Any) -> Any:
-    """Hand them to formulaic, which would multiply by an identity matrix."""
-    columns = _dummies(codes, levels, reduced_rank)
-    return FactorValues(columns, kind="categorical", format="{name}{field}", encoded=True)
-
-
 class CodedVariable:
-    """An expression with the levels that it had in the fit, if it is categorical."""
+    """A variable with its values in the fit and, if it is categorical, its levels and contrasts.
+
+    ``fitted`` is a Categorical, an array of floats, or a dict of such arrays for a basis, which
+    has ``width`` columns. ``levels`` is None for numbers.
+    """
 
     def __init__(self, expression: Expression, table: Table) -> None:
-        self.expression, self.label = expression, expression.label
+        self.expression = expression
+        self.label = expression.label
         self.levels: pd.Index | None = None
-        self._contrasts: dict[str, Any] = {}
-        self._metadata: Any = None
-        self.logical = False
-        self.fitted = self._read(table, learn=True)
+        self.is_logical = False
+        self.notes: list[str] = []
+        value = expression.evaluate(table)
+        self._metadata = getattr(value, "__formulaic_metadata__", None)
+        self._interval_labels = expression.interval_labels
+        self.fitted = self._read(value, table, fitting=True)
         self.width = len(self.fitted) if isinstance(self.fitted, dict) else 1
+        options = value if isinstance(value, FactorWithContrasts) else FactorWithContrasts(value)
+        self._spans_intercept = options.spans_intercept
+        self._contrasts = self._choose_contrasts(options)
 
     def values(self, table: Table) -> Any:
-        """Return a Categorical, an array of floats, or a dict of such arrays."""
-        return self._read(table, learn=False)
+        """Return its values in new data, in the form of ``fitted``."""
+        return self._read(self.expression.evaluate(table), table, fitting=False)
 
     @property
-    def is_plain(self) -> bool:
-        """Whether it is one column of numbers, or has levels with the default contrasts."""
-        default = all(value is None for value in self._contrasts.values())
-        return default and not isinstance(self.fitted, dict)
-
-    def main_effect(self, values: Any, rows: slice) -> dict[str, Array]:
-        """Return some rows of a plain factor's columns, by what follows it in their names."""
+    def labelled(self) -> pd.Categorical | None:
+        """The fitted factor, with its levels as tables print them; None for numbers."""
         if self.levels is None:
-            return {"": values[rows]}
-        return _dummies(values.codes[rows], self.levels, True)
+            return None
+        if not self._interval_labels:
+            return self.fitted
+        labels = [self._interval_labels.get(level, level) for level in self.levels]
+        return pd.Categorical.from_codes(self.fitted.codes, pd.Index(labels, dtype=object))
 
-    def for_formulaic(self, values: Any, rows: slice) -> Any:
+    def for_formulaic(self, values: Any, rows: slice) -> FactorValues:
         """Return some rows of the values, marked so that formulaic need not guess their kind."""
-        if self.levels is not None and self.is_plain:
-            dummies = partial(_treatment, values.codes[rows], self.levels)
-            return FactorValues((), kind="categorical", spans_intercept=True, encoder=dummies)
         if self.levels is not None:
-            return C(pd.Series(values[rows]), **{"levels": list(self.levels), **self._contrasts})
-        if not isinstance(values, dict):
-            return FactorValues(values[rows], kind="numerical")
-        columns = {key: column[rows] for key, column in values.items()}
-        return FactorValues(columns, kind="numerical", metadata=self._metadata)
+            names = {level: as_in_names(label) for level, label in self._interval_labels.items()}
+            return categorical_values(
+                values.codes[rows], list(self.levels), self._contrasts, names, self._spans_intercept
+            )
+        if isinstance(values, dict):
+            columns = {key: column[rows] for key, column in values.items()}
+            return numerical_values(columns, self._metadata)
+        return numerical_values(values[rows], None)
 
-    def _read(self, table: Table, learn: bool) -> Any:
-        value = self.expression.evaluate(table)
-        if isinstance(value, FactorWithContrasts):
-            self._contrasts = value.options
-        if parts := several(value):
-            self._metadata = getattr(value, "__formulaic_metadata__", None)
+    def _choose_contrasts(self, options: FactorWithContrasts) -> Contrasts:
+        levels = [] if self.levels is None else list(self.levels)
+        try:
+            contrasts, note = choose_contrasts(options.contrasts, options.base, levels)
+        except (TypeError, ValueError) as error:
+            raise FormulaError(f"The term {self.label!r} cannot be coded: {error}.") from error
+        if note:
+            self.notes.append(f"In {self.label}, {note}.")
+        return contrasts
+
+    def _read(self, value: Any, table: Table, fitting: bool) -> Any:
+        if parts := basis_columns(without_contrasts(value)):
             columns = {key: self.expression.as_column(part, table) for key, part in parts.items()}
             return {key: self._numbers(column, table) for key, column in columns.items()}
         column = value if self.expression.is_column else self.expression.as_column(value, table)
-        self.logical |= learn and column.dtype.kind == "b"
-        # Python's integers can be too large for int64, but are numbers all the same.
-        huge = column.dtype == object and pd.api.types.infer_dtype(column) == "integer"
-        if not (is_text(column) and not huge if learn else self.levels is not None):
+        if fitting:
+            return self._read_fitted(column, table)
+        if self.levels is None:
             return self._numbers(column, table)
-        coded = categorise(column) if learn else None
-        if column.hasnans if coded is None else coded.codes.min() < 0:
-            values = offenders(
-                table[self.expression.columns[0]], column.isna().to_numpy(), table.index
-            )
-            raise DataError(
-                f"{self.label!r} has no level for {values}. Cover these values, or remove the rows."
-            )
-        if coded is None:
-            codes = known_codes(column, self.levels, self.label, table.index)
-            return pd.Categorical.from_codes(codes, self.levels)
+        if column.hasnans:
+            raise self._no_level(column, table)
+        codes = known_codes(column, self.levels, self.label, table.index)
+        return pd.Categorical.from_codes(codes, self.levels)
+
+    def _read_fitted(self, column: pd.Series, table: Table) -> Any:
+        self.is_logical = column.dtype.kind == "b"
+        # Python's integers can be too large for int64, but are numbers all the same.
+        huge_integers = column.dtype == object and pd.api.types.infer_dtype(column) == "integer"
+        if huge_integers or not is_text(column):
+            return self._numbers(column, table)
+        coded = categorise(column)
+        if coded.codes.min() < 0:
+            raise self._no_level(column, table)
         if column.dtype == object or (
-            self.expression.is_column and look_measured(coded.categories)
+            self.expression.is_column and look_like_measurements(coded.categories)
         ):
             check_not_numbers(coded.categories.to_numpy(), column, self.label, table.index)
         _check_names(coded.categories, self.label)
         self.levels = coded.categories
         return coded
+
+    def _no_level(self, column: pd.Series, table: Table) -> DataError:
+        values = offenders(table[self.expression.columns[0]], column.isna().to_numpy(), table.index)
+        return DataError(
+            f"{self.label!r} has no level for {values}. Cover these values, or remove the rows."
+        )
 
     def _numbers(self, column: pd.Series, table: Table) -> Array:
         return check_finite(as_numbers(column, self.label, table.index), self.label, table.index)
@@ -159,7 +181,8 @@ class Grouping:
     """Clusters or strata: the combinations of some columns that occur, in sorted order."""
 
     def __init__(self, expressions: Sequence[Expression], table: Table) -> None:
-        self._expressions, self._levels = expressions, []
+        self._expressions = expressions
+        self._levels: list[pd.Index] = []
         self.names = [expression.label for expression in expressions]
         parts = []
         for expression in expressions:
@@ -173,9 +196,12 @@ class Grouping:
             self._levels.append(levels.rename(expression.label))
         self.codes, self.labels = parts[0], self._levels[0]
         if len(parts) > 1:
-            self.codes, self._seen = combine_codes(parts)
+            self.codes, self._combinations = combine_codes(parts)
             self.labels = pd.MultiIndex.from_arrays(
-                [levels[part] for levels, part in zip(self._levels, self._seen.T, strict=True)]
+                [
+                    levels[part]
+                    for levels, part in zip(self._levels, self._combinations.T, strict=True)
+                ]
             )
 
     def lookup(self, table: Table) -> Array:
@@ -186,7 +212,7 @@ class Grouping:
         ]
         if len(codes) == 1:
             return codes[0]
-        known = pd.MultiIndex.from_arrays(list(self._seen.T))
+        known = pd.MultiIndex.from_arrays(list(self._combinations.T))
         return known.get_indexer(pd.MultiIndex.from_arrays(codes))
 
     def describe(self, table: Table) -> pd.Series:

@@ -1,6 +1,9 @@
 """Sizes beyond which a request is refused before any memory is taken."""
 
 COLUMNS = 2_000
+TERMS = COLUMNS + 8  # with room for special terms, which have no design columns
+INTERACTION_ORDER = 8
+TERM_PRODUCTS = 200_000
 STRATA = 200
 SPLINES = 200
 PARAMETERS = 8_000

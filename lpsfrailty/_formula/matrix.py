@@ -1,4 +1,4 @@
-"""Design columns from factors. Beyond plain main effects, formulaic codes and names them."""
+"""The design matrix of some terms, which formulaic's materialiser builds in batches of rows."""
 
 import math
 from collections.abc import Sequence
@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
-from formulaic.formula import SimpleFormula
-from formulaic.materializers import PandasMaterializer
-from formulaic.parser.types import Factor as FormulaicFactor
-from formulaic.parser.types import Term
+from formulaic.materializers.base import EncodedTermStructure
 
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._formula import limits
 from lpsfrailty._formula.expression import Expression
-from lpsfrailty._formula.factors import CodedVariable, check_finite
+from lpsfrailty._formula.factors import LARGEST_VALUE, CodedVariable, check_finite
+from lpsfrailty._formula.formulaic_adapter import materialise, spec_with_intercept
 from lpsfrailty._formula.table import Table
 from lpsfrailty._numerics import Array, chunks
 
-_CHUNK_VALUES = 1 << 22
+_BATCH_VALUES = 1 << 22
+_BATCH_ROWS = 1 << 16
+"""formulaic holds several copies of a batch, so batches are small beside a large matrix."""
 
 
 class DesignMatrixBuilder:
@@ -29,118 +29,96 @@ class DesignMatrixBuilder:
     Strata have baselines too, so a ``strata()`` in an interaction is coded as if beside its own
     main effect.
 
-    ``names`` and ``term_of`` give each column's name and term once it has been built.
+    Once ``fitted`` has been called, ``structure`` has formulaic's record of each term, by label.
     """
 
     def __init__(self, terms: Sequence[Sequence[Expression]], table: Table) -> None:
-        expressions = dict.fromkeys(factor for term in terms for factor in term)
-        self.factors = {expression: CodedVariable(expression, table) for expression in expressions}
+        expressions = dict.fromkeys(expression for term in terms for expression in term)
+        self.variables = {part: CodedVariable(part, table) for part in expressions}
         if len({expression.label for expression in expressions}) < len(expressions):
             raise FormulaError("A column has the same name as a computed term: rename it.")
-        self._terms = [[self.factors[factor] for factor in term] for term in terms]
-        self._absorbed = [[f] for f in self.factors.values() if f.expression.is_strata]
-        self._width = self._count_columns()
+        self._terms = [[self.variables[expression] for expression in term] for term in terms]
+        self._n_columns = self._count_columns()
+        strata = [[expression.label] for expression in expressions if expression.is_strata]
+        self.spec = spec_with_intercept(strata + [[part.label for part in term] for term in terms])
+        self.structure: dict[str, EncodedTermStructure] = {}
         self.names: list[str] = []
         self.term_of: list[str] = []
-        self._spec: ModelSpec | None = None
 
     @property
     def coded(self) -> dict[str, pd.Categorical | None]:
-        """Each factor's fitted levels and codes, by its label; None for numbers."""
-        return {f.label: None if f.levels is None else f.fitted for f in self.factors.values()}
+        """Each variable's fitted levels and codes, by its label; None for numbers."""
+        return {variable.label: variable.labelled for variable in self.variables.values()}
+
+    def is_interaction(self, column: int) -> bool:
+        """Whether a column belongs to a term of several variables."""
+        return len(self.structure[self.term_of[column]].term.factors) > 1
 
     def fitted(self, table: Table) -> Array:
         """Return the columns of the table that the levels were learnt from."""
-        return self._build([factor.fitted for factor in self.factors.values()], table)
+        return self._build([variable.fitted for variable in self.variables.values()], table)
 
     def build(self, table: Table) -> Array:
         """Return the columns of new data."""
-        return self._build([factor.values(table) for factor in self.factors.values()], table)
+        return self._build([variable.values(table) for variable in self.variables.values()], table)
 
     def _count_columns(self) -> int:
-        """Count the columns from the levels alone, and refuse too many."""
-        spanned, total = set(), 0
+        """Count the columns from the levels alone, and refuse too many before any is built."""
+        spanned: set[frozenset[str]] = set()
+        total = 0
         for term in self._terms:
-            numbers = [factor for factor in term if factor.levels is None]
-            coded = {f.label: len(f.levels) - 1 for f in term if f.levels is not None}
-            for size in range(len(coded) + 1):
-                for chosen in combinations(coded, size):
-                    key = frozenset([*chosen, *(factor.label for factor in numbers)])
+            numeric = {part.label: part.width for part in term if part.levels is None}
+            factors = {part.label: len(part.levels) - 1 for part in term if part.levels is not None}
+            for size in range(len(factors) + 1):
+                for chosen in combinations(factors, size):
+                    key = frozenset([*chosen, *numeric])
                     if key and key not in spanned:
                         spanned.add(key)
-                        widths = [*(coded[name] for name in chosen), *(f.width for f in numbers)]
-                        total += math.prod(widths)
+                        total += math.prod([*map(factors.__getitem__, chosen), *numeric.values()])
             if total > limits.COLUMNS:
-                sizes = {
-                    f.label: len(f.levels) for f in self.factors.values() if f.levels is not None
-                }
-                name = max(sizes, key=sizes.__getitem__, default=None)
-                cause = name and (
-                    f" {name!r} has {sizes[name]:,} levels; if it is an identifier, it belongs "
-                    "in frailty()."
-                )
-                raise DataError(
-                    f"The formula needs at least {total:,} design columns; the limit is "
-                    f"{limits.COLUMNS:,}.{cause or ''}"
-                )
+                raise self._too_many_columns(total)
         return total
 
+    def _too_many_columns(self, total: int) -> DataError:
+        message = (
+            f"The formula needs at least {total:,} design columns; the limit is {limits.COLUMNS:,}."
+        )
+        sizes = {v.label: len(v.levels) for v in self.variables.values() if v.levels is not None}
+        if sizes:
+            name = max(sizes, key=sizes.__getitem__)
+            message += (
+                f" {name!r} has {sizes[name]:,} levels; if it is an identifier, it belongs "
+                "in frailty()."
+            )
+        return DataError(message)
+
     def _build(self, values: list[Any], table: Table) -> Array:
-        additive = all(len(term) == 1 and term[0].is_plain for term in self._terms)
-        matrix = (self._side_by_side if additive else self._multiplied)(values, table)
-        if len(set(self.names)) < len(self.names):
-            raise DataError("Two design columns have the same name: rename a column or a level.")
-        return matrix
-
-    def _side_by_side(self, values: list[Any], table: Table) -> Array:
-        """Join main effects, which have no products to take and no coding to choose."""
-        matrix, names, term_of = np.empty((len(table), self._width)), self.names, self.term_of
-        for rows in chunks(len(table), _CHUNK_VALUES // 16 // (self._width + 1)):
-            names, term_of = [], []
-            for factor, value in zip(self.factors.values(), values, strict=True):
-                for suffix, column in factor.main_effect(value, rows).items():
-                    matrix[rows, len(names)] = column
-                    names.append(factor.label + suffix)
-                    term_of.append(factor.label)
-        self.names, self.term_of = names, term_of
-        return matrix
-
-    def _multiplied(self, values: list[Any], table: Table) -> Array:
         matrix = None
-        for rows in chunks(len(table), _CHUNK_VALUES // (self._width + 1)):
-            context = {
-                factor.label: factor.for_formulaic(value, rows)
-                for factor, value in zip(self.factors.values(), values, strict=True)
+        for rows in chunks(len(table), min(_BATCH_ROWS, _BATCH_VALUES // (self._n_columns + 1))):
+            batch = {
+                variable.label: variable.for_formulaic(value, rows)
+                for variable, value in zip(self.variables.values(), values, strict=True)
             }
-            part = self._materialise(context, rows.stop - rows.start)
-            matrix = np.empty((len(table), part.shape[1])) if matrix is None else matrix
-            matrix[rows] = part
+            columns, spec = materialise(self.spec, batch, rows.stop - rows.start)
+            if self.spec.structure is None:
+                self._record(spec)
+            if matrix is None:
+                matrix = np.empty((len(table), len(self.names)))
+            matrix[rows] = columns[:, columns.shape[1] - len(self.names) :]
         assert matrix is not None
-        if matrix.size and not max(matrix.max(), -matrix.min()) < 1e100:
+        if matrix.size and not max(matrix.max(), -matrix.min()) < LARGEST_VALUE:
             for name, column in zip(self.names, matrix.T, strict=True):
                 check_finite(column, name, table.index)
         return matrix
 
-    def _materialise(self, context: dict[str, Any], length: int) -> Array:
-        spec = self._spec
-        if spec is None:
-            terms = [Term([FormulaicFactor("1.0", eval_method="literal")])] + [
-                Term([FormulaicFactor(factor.label, eval_method="lookup") for factor in term])
-                for term in self._absorbed + self._terms
-            ]
-            formula = SimpleFormula(terms, _ordering="none")
-            spec = ModelSpec(formula=formula, output="numpy", na_action="ignore")
-        try:
-            with np.errstate(all="ignore"):
-                empty = pd.DataFrame(index=pd.RangeIndex(length))
-                matrix: Any = PandasMaterializer(empty, context=context).get_model_matrix(spec)
-        except Exception as error:
-            raise FormulaError(f"The terms cannot be coded as columns: {error}") from error
-        if self._spec is None:
-            self._spec = matrix.model_spec
-            structure = matrix.model_spec.structure[1 + len(self._absorbed) :]
-            for term, row in zip(self._terms, structure, strict=True):
-                self.names += row.columns
-                self.term_of += [":".join(factor.label for factor in term)] * len(row.columns)
-        columns = np.asarray(matrix.__wrapped__)
-        return columns[:, columns.shape[1] - len(self.names) :]
+    def _record(self, spec: ModelSpec) -> None:
+        """Keep the names that formulaic gave, apart from the intercept's and the strata's."""
+        self.spec = spec
+        assert spec.structure is not None
+        for row in spec.structure[len(spec.structure) - len(self._terms) :]:
+            label = ":".join(factor.expr for factor in row.term.factors)
+            self.structure[label] = row
+            self.names += row.columns
+            self.term_of += [label] * len(row.columns)
+        if len(set(self.names)) < len(self.names):
+            raise DataError("Two design columns have the same name: rename a column or a level.")

@@ -1,16 +1,17 @@
-"""The calls that shape the model: ``Surv``, ``frailty``, ``( | )``, ``strata`` and the like."""
+"""The terms that shape the model: ``Surv``, ``frailty``, ``( | )``, ``strata`` and the like."""
 
 from typing import NamedTuple
 
 from lpsfrailty._errors import FormulaError
-from lpsfrailty._formula.algebra import Term, expand, has_intercept
-from lpsfrailty._formula.r_language.parser import EXAMPLE
-from lpsfrailty._formula.r_language.tree import COLON, COMPARE, EITHER, POWER, SUM, SyntaxNode
+from lpsfrailty._formula.formulaic_adapter import Interaction
+from lpsfrailty._formula.pieces import EXAMPLE
+from lpsfrailty._formula.r_language.scope import FRAILTY_FUNCTIONS, SPECIAL_FUNCTIONS
+from lpsfrailty._formula.r_language.tree import COLON, POWER, SUM, SyntaxNode
 
-FRAILTY = ("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t")
-SPECIALS = (*FRAILTY, "cluster", "strata", "offset", "pspline", "tvc")
 _DISTRIBUTIONS = {"gamma": "gamma", "gaussian": "lognormal", "gauss": "lognormal"}
 _DISTRIBUTIONS |= {name: name for name in ("lognormal", "inverse_gaussian", "positive_stable")}
+_FIXING_ARGUMENTS = ("theta", "df", "method", "eps")
+"""The arguments with which R fixes, or searches for, a variance or a smoothness."""
 
 
 class RandomEffectSyntax(NamedTuple):
@@ -21,8 +22,8 @@ class RandomEffectSyntax(NamedTuple):
     """
 
     text: str
-    groups: Term
-    slopes: tuple[Term, ...] = ()
+    groups: Interaction
+    slopes: tuple[Interaction, ...] = ()
     intercept: bool = True
     correlated: bool = True
     frailty: bool = False
@@ -38,81 +39,108 @@ class SpecialTerm(NamedTuple):
 
 
 def read_special(written: SyntaxNode) -> SpecialTerm | None:
-    """Take a variable apart, unless it is an ordinary one."""
-    node = written.bare
-    if written.kind == "group" and node.level == EITHER and not any(map(_is_test, node.parts)):
-        return _bar(node, written.text)
-    if node.function is None or node.function not in SPECIALS:
+    """Take a call such as ``strata(a, b)`` apart. Return None for an ordinary variable."""
+    call = written.bare
+    name = call.function
+    if name is None or name not in SPECIAL_FUNCTIONS:
         return None
-    name, (positional, named) = node.function, _arguments(node)
-    positional = [named.pop("x"), *positional] if "x" in named else positional
-    distribution = _distribution(node, positional, named) if name in FRAILTY else None
+    positional, named = _arguments(call)
+    if "x" in named:
+        positional.insert(0, named.pop("x"))
+    distribution = _distribution(call, positional, named) if name in FRAILTY_FUNCTIONS else None
     if name == "pspline" and "df" in named and named["df"].text == "0":  # R's "estimate it"
         del named["df"]
     if named:
-        reason = " Its parameter is always estimated." * (name in (*FRAILTY, "pspline", "tvc"))
-        raise FormulaError(
-            f"{node.text}: the argument {next(iter(named))!r} is not supported.{reason}"
-        )
+        raise _unsupported_argument(call, next(iter(named)))
     if not positional:
-        raise FormulaError(f"{node.text} lacks a column, as in {name}(x).")
-    if name in FRAILTY:
-        *outer, inner = (
-            RandomEffectSyntax(node.text, level) for level in _levels(positional, node.text)
-        )
+        raise FormulaError(f"{call.text} lacks a column, as in {name}(x).")
+    if name in FRAILTY_FUNCTIONS:
+        levels = _nested_groupings(positional, call.text)
+        *outer, inner = (RandomEffectSyntax(call.text, groups) for groups in levels)
         inner = inner._replace(frailty=True, distribution=distribution)
         return SpecialTerm("random", inner.groups, (*outer, inner))
     if name in ("strata", "cluster"):
-        return SpecialTerm(name, tuple(part for whole in positional for part in _combined(whole)))
+        return SpecialTerm(name, tuple(part for whole in positional for part in crossed(whole)))
     if len(positional) > 1:
-        raise FormulaError(f"{node.text} takes one argument; write a term for each column.")
+        raise FormulaError(f"{call.text} takes one argument; write a term for each column.")
     return SpecialTerm(name, tuple(positional))
 
 
-def _is_test(node: SyntaxNode) -> bool:
-    """Whether a side of a bar is a truth value, which makes the bar R's "or"."""
-    if node.kind == "group":
-        return _is_test(node.bare)
-    negation = node.kind == "prefix" and node.value in ("!", "not")
-    return negation or 0 < node.level <= COMPARE
+def _unsupported_argument(call: SyntaxNode, argument: str) -> FormulaError:
+    advice = ""
+    if argument in _FIXING_ARGUMENTS and call.function in (*FRAILTY_FUNCTIONS, "pspline", "tvc"):
+        advice = " Its parameter is always estimated."
+    elif argument == "by" and call.function in FRAILTY_FUNCTIONS:
+        advice = (
+            " A frailty has one variance for all clusters. For a variance in each group, fit the "
+            "groups apart with subset=; for an effect that varies by cluster, write (1 + x | id)."
+        )
+    return FormulaError(f"{call.text}: the argument {argument!r} is not supported.{advice}")
 
 
-def _bar(node: SyntaxNode, text: str) -> SpecialTerm:
-    if node.value not in (("|",), ("||",)):
-        raise FormulaError(f"{text} is not of the form (1 | id). For a logical 'or', use I().")
-    slopes, intercept = tuple(expand(node.parts[0])), has_intercept(node.parts[0])
+def read_random_effect(written: SyntaxNode, slopes: list[Interaction]) -> SpecialTerm:
+    """Take a term such as ``(1 + x | centre/id)`` apart, given its expanded slopes."""
+    bar, text = written.bare, written.text
+    left_side, grouping = bar.parts
+    intercept = _has_intercept(left_side)
     if not (slopes or intercept):
         raise FormulaError(f"{text} has neither an intercept nor a slope. Write (1 | id).")
+    for slope in (node for term in slopes for node in term):
+        if (special := read_special(slope)) and special.name != "strata":
+            raise FormulaError(f"{slope.text} cannot be a random slope, as it is in {text}.")
     effects = tuple(
-        RandomEffectSyntax(text, level, slopes, intercept, correlated=node.value == ("|",))
-        for level in _levels([node.parts[1]], text)
+        RandomEffectSyntax(text, groups, tuple(slopes), intercept, correlated=bar.value == ("|",))
+        for groups in _nested_groupings([grouping], text)
     )
     return SpecialTerm("random", effects[-1].groups, effects)
 
 
-def _combined(node: SyntaxNode) -> Term:
-    """Return a and b for a:b."""
-    if node.bare.level != COLON:
+def _has_intercept(node: SyntaxNode, so_far: bool = True, added: bool = True) -> bool:
+    """Whether a sum of terms keeps its intercept. As in R, the last 0 or 1 decides."""
+    node = node.bare
+    if node.kind == "constant":
+        return bool(node.value) == added
+    if node.precedence == SUM or node.kind == "prefix":
+        signs = node.value if node.kind == "prefix" else ("+", *node.value)
+        for sign, part in zip(signs, node.parts, strict=False):
+            so_far = _has_intercept(part, so_far, added == (sign == "+"))
+    return so_far
+
+
+def crossed(node: SyntaxNode) -> Interaction:
+    """Return a and b for ``a:b``, and any other node by itself."""
+    if node.bare.precedence != COLON:
         return (node.bare,)
-    return tuple(part for side in node.bare.parts for part in _combined(side))
+    return tuple(part for side in node.bare.parts for part in crossed(side))
 
 
-def _levels(arguments: list[SyntaxNode], text: str) -> list[Term]:
+def is_nesting(node: SyntaxNode) -> bool:
+    """Whether a node has the form ``a/b``, or ``a/b/c``."""
+    return node.kind == "chain" and set(node.value) == {"/"}
+
+
+def is_arithmetic(node: SyntaxNode) -> bool:
+    """Whether a node computes with an operator that means something else between terms."""
+    if node.kind != "chain":
+        return False
+    return node.precedence in (SUM, POWER) or bool({"*", "/", "%in%"} & set(node.value))
+
+
+def _nested_groupings(arguments: list[SyntaxNode], text: str) -> list[Interaction]:
     """Return the groupings, outermost first: a and a:b for a/b."""
     first = arguments[0].bare
-    if len(arguments) == 1 and first.kind == "chain" and set(first.value) == {"/"}:
-        levels: list[Term] = []
+    if len(arguments) == 1 and is_nesting(first):
+        levels: list[Interaction] = []
         for part in first.parts:
             outer = levels[-1] if levels else ()
-            levels += [outer + inner for inner in _levels([part], text)]
+            levels += [outer + inner for inner in _nested_groupings([part], text)]
         return levels
-    groups = tuple(part for whole in arguments for part in _combined(whole))
-    for part in groups:
-        if part.level in (SUM, POWER) or (part.level and {"*", "/", "%in%"} & set(part.value)):
-            raise FormulaError(
-                f"{text} would do arithmetic on the labels, which can merge clusters. Write a:b "
-                "for the combinations of two columns, or I() if arithmetic is meant."
-            )
+    groups = tuple(part for whole in arguments for part in crossed(whole))
+    if any(map(is_arithmetic, groups)):
+        raise FormulaError(
+            f"{text} would do arithmetic on the labels, which can merge clusters. Write a:b "
+            "for the combinations of two columns, or I() if arithmetic is meant."
+        )
     return [groups]
 
 
@@ -131,6 +159,7 @@ def _arguments(call: SyntaxNode) -> tuple[list[SyntaxNode], dict[str, SyntaxNode
 
 
 def _word(node: SyntaxNode) -> str:
+    """Return an option's value, which may be written with or without quotes."""
     return node.value if isinstance(node.value, str) and not node.parts else node.text
 
 
@@ -166,9 +195,9 @@ def read_response(call: SyntaxNode) -> dict[str, SyntaxNode]:
         )
     given = {slots[key]: value for key, value in named.items()}
     given.update(zip([k for k in range(9) if k not in given], positional, strict=False))
-    forms = {"": (1, 2, 3), "right": (1, 2), "counting": (3,), "interval2": (2,)}
+    valid_counts = {"": (1, 2, 3), "right": (1, 2), "counting": (3,), "interval2": (2,)}
     complete = len(given) == len(named) + len(positional)
-    if len(given) not in forms.get(kind, ()) or not complete or set(given) == {2}:
+    if len(given) not in valid_counts.get(kind, ()) or not complete or set(given) == {2}:
         raise FormulaError(
             f"{call.text} is not one of Surv(time), Surv(time, event), Surv(start, stop, event) "
             "and Surv(lower, upper, type='interval2')."

@@ -15,12 +15,26 @@ from lpsfrailty._numerics import Array
 
 _DIGITS = r"[-+\u2212]?(?:\d[\d.,'\u2019 ]*|[.,]\d+)(?:e[-+]?\d+)?"
 _NUMBER = re.compile(_DIGITS)
-_DRESSED = re.compile(rf"[<>=~\u2264\u2265$\u20ac\xa3(\"']* ?{_DIGITS} ?[%$\u20ac\xa3*)\"']*")
+_WITH_SYMBOLS = re.compile(rf"[<>=~\u2264\u2265$\u20ac\xa3(\"']* ?{_DIGITS} ?[%$\u20ac\xa3*)\"']*")
 _WITH_UNIT = re.compile(rf"{_DIGITS} ?[^\d\s]+")
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?:[ t].*)?")
-_MEASURED = 20
-MISSING = {"", ".", "..", "-", "--", "?", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "null"}
-MISSING |= {"<na>", "#n/a", "#value!", "#div/0!", "#null!", "#num!", "#ref!"}
+_MANY_LEVELS = 20
+MISSING_MARKERS = {
+    "",
+    ".",
+    "..",
+    "-",
+    "--",
+    "?",
+    "\u2013",
+    "\u2014",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+}
+MISSING_MARKERS |= {"<na>", "#n/a", "#value!", "#div/0!", "#null!", "#num!", "#ref!"}
 
 
 def is_text(column: pd.Series) -> bool:
@@ -28,8 +42,26 @@ def is_text(column: pd.Series) -> bool:
     return column.dtype.kind in "OU"
 
 
+class IntervalLabel(str):
+    """A level of ``cut()`` as R prints it. ``in_names`` is how coefficients' names spell it."""
+
+    in_names: str
+
+    def __new__(cls, text: str, in_names: str = "") -> "IntervalLabel":
+        label = super().__new__(cls, text)
+        label.in_names = in_names
+        return label
+
+
+def as_in_names(level: Any) -> str:
+    """Return a level as it stands in the name of a coefficient."""
+    return level.in_names if isinstance(level, IntervalLabel) else str(level)
+
+
 def as_text(label: Any) -> str:
     """Return a label as text, in which 2 and 2.0 are the same."""
+    if isinstance(label, IntervalLabel):
+        return label
     whole = isinstance(label, float | np.floating) and label.is_integer()
     return str(int(label) if whole else label)
 
@@ -37,13 +69,14 @@ def as_text(label: Any) -> str:
 def check_not_numbers(distinct: Array, column: pd.Series, name: str, index: pd.Index) -> None:
     """Refuse text that is mostly numbers, which would otherwise become a factor."""
     texts = [folded(str(value)) for value in distinct[:: 1 + len(distinct) // 2000]]
-    texts = [text for text in texts if text not in MISSING]
-    numbers = sum(bool(_DRESSED.fullmatch(text)) for text in texts)
+    texts = [text for text in texts if text not in MISSING_MARKERS]
+    numbers = sum(bool(_WITH_SYMBOLS.fullmatch(text)) for text in texts)
     bare = any(map(_NUMBER.fullmatch, texts))
     if len(texts) > 12:  # a few doses or bands make a fine factor; many do not
         bare = True
         numbers = sum(
-            any(form.fullmatch(text) for form in (_DRESSED, _WITH_UNIT, _DATE)) for text in texts
+            any(form.fullmatch(text) for form in (_WITH_SYMBOLS, _WITH_UNIT, _DATE))
+            for text in texts
         )
     if bare and 2 * numbers > len(texts):
         advice = f" If these are categories, write C({name})."
@@ -55,12 +88,12 @@ def check_not_numbers(distinct: Array, column: pd.Series, name: str, index: pd.I
         raise DataError(not_numbers(column, name, index) + advice)
 
 
-def look_measured(levels: pd.Index) -> bool:
+def look_like_measurements(levels: pd.Index) -> bool:
     """Whether the categories are many, and text with decimal marks rather than codes."""
-    if len(levels) <= _MEASURED:
+    if len(levels) <= _MANY_LEVELS:
         return False
     marked = (isinstance(level, str) and re.search(r"\d[.,]\d", level) for level in levels[:200])
-    return sum(map(bool, marked)) > _MEASURED
+    return sum(map(bool, marked)) > _MANY_LEVELS
 
 
 def not_numbers(column: pd.Series, name: str, index: pd.Index) -> str:
@@ -76,18 +109,20 @@ def not_numbers(column: pd.Series, name: str, index: pd.Index) -> str:
         )
     found = list(dict.fromkeys(str(value) for value in values[bad].iloc[:5000]))
     remedy = " ".join(dict.fromkeys(_remedies(found)))
-    if bad.all() and not any(re.search(r"\d", text) or folded(text) in MISSING for text in found):
+    if bad.all() and not any(
+        re.search(r"\d", text) or folded(text) in MISSING_MARKERS for text in found
+    ):
         remedy = "Give the numbers themselves, not a name or a label."
     examples = offenders(values, bad, index) if len(values) > 1 else listed(values)
     return f"{name!r} holds text where numbers are needed: {examples}. {remedy}"
 
 
 def _remedies(found: list[str]) -> Iterable[str]:
-    markers = [text for text in found if folded(text) in MISSING]
+    markers = [text for text in found if folded(text) in MISSING_MARKERS]
     if markers:
         yield f"Read the file with pandas.read_csv(..., na_values=[{listed(markers)}])."
     for text in map(folded, found):
-        if text in MISSING:
+        if text in MISSING_MARKERS:
             continue
         if _DATE.fullmatch(text):
             yield "For dates, convert with pandas.to_datetime and subtract the origin."
@@ -130,7 +165,7 @@ def label_problems(labels: Iterable[Any], name: str) -> Iterable[str]:
         text = str(label)
         simple = text.isascii() and text.isalnum()
         key = text.lower() if simple else folded(text)
-        groups[key if key in MISSING else key.rstrip(".,;\0 ")].append(label)
+        groups[key if key in MISSING_MARKERS else key.rstrip(".,;\0 ")].append(label)
     if alike := [group for group in groups.values() if len(group) > 1]:
         examples = "; ".join(listed(group) for group in alike[:3])
         yield (
@@ -139,7 +174,7 @@ def label_problems(labels: Iterable[Any], name: str) -> Iterable[str]:
             "as with .str.strip().str.lower()."
         )
     signs = {"-"} if "+" in groups else set()
-    if blank := [label for key in sorted(MISSING - signs) for label in groups.get(key, [])]:
+    if blank := [label for key in sorted(MISSING_MARKERS - signs) for label in groups.get(key, [])]:
         yield (
             f"{name!r} has labels that look like missing values, and they are used as labels: "
             f"{listed(blank)}. If they are missing, use pandas.read_csv(..., na_values=[...])."

@@ -11,7 +11,7 @@ from lpsfrailty._data.design import Design
 from lpsfrailty._data.term_labels import Term, Variable, modifiers, plain_name, terms_of
 from lpsfrailty._errors import warn
 from lpsfrailty._formula.messages import listed
-from lpsfrailty._formula.text import as_text
+from lpsfrailty._formula.text import as_in_names, as_text
 from lpsfrailty._reporting.manuscript import REFERENCE, Entry
 
 _TIMES = " \u00d7 "
@@ -43,7 +43,9 @@ class Labels:
 
     def level(self, name: str, level: Any) -> str:
         """Return the label of a level of the named variable."""
-        return self.find((name, as_text(level)), as_text(level))
+        text = as_text(level)
+        in_names = as_in_names(text)  # differs for the intervals of cut()
+        return self.find((name, text), (name, in_names), in_names, text)
 
     def within(self, text: str, columns: list[str]) -> str:
         """Label the columns, and the ``column[T.level]``, in the name of a random term's row."""

@@ -1,6 +1,12 @@
 """The names of a model, as statsmodels' tools look for them."""
 
+from typing import TYPE_CHECKING
+
 from lpsfrailty._data.design import Design
+from lpsfrailty._numerics import Array
+
+if TYPE_CHECKING:
+    from formulaic import ModelSpec
 
 
 class Model:
@@ -18,6 +24,24 @@ class Model:
     def exog_names(self) -> list[str]:
         """The names of the regression coefficients."""
         return list(self._design.names)
+
+    @property
+    def exog(self) -> Array:
+        """The design matrix of the fixed effects, which cannot be changed.
+
+        It has a row for each row used in the fit, in the order of the data, and a column for each
+        of ``exog_names``. It has no intercept, and no columns for ``pspline()`` or ``tvc()``.
+        """
+        return self._design.exog
+
+    @property
+    def model_spec(self) -> "ModelSpec":
+        """formulaic's ``ModelSpec`` of the fixed effects.
+
+        ``model_spec.get_model_matrix(newdata)`` returns the columns of ``exog`` for new data, with
+        the fitted levels, knots and centres. As in formulaic, incomplete rows are dropped.
+        """
+        return self._design.model_spec
 
     @property
     def endog_names(self) -> str:

@@ -44,7 +44,7 @@ def test_values(term, values):
         ("poly(age, ph.karno)", "takes one variable"),
         ("sqrt(age, sex)", "do not fit sqrt(x)"),
         ("ifelse(age > 60, 1)", "ifelse(test, yes, no)"),
-        ("cut(age, c(0, 60, 99), dig.lab=2)", "do not fit cut(x, breaks, labels="),
+        ("cut(age, c(0, 60, 99), digits=2)", "cut(x, breaks, labels=, include.lowest=, right="),
         ("bs(age, dof=4)", "do not fit bs(x, df="),
         ("I(ph.ecog == NA)", "is.na(x)"),
         ("I(np.nan != ph.ecog)", "is.na(x)"),

@@ -6,13 +6,13 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from lpsfrailty import FormulaError
-from lpsfrailty._formula.model import read_model
+from lpsfrailty._formula.parsed_formula import parse_formula
 from lpsfrailty._formula.r_language.labels import label
 from lpsfrailty._formula.r_language.parser import parse_expression
 
 
 def model(right):
-    return read_model(f"Surv(t) ~ {right}", lambda taken: ["p", "q"])
+    return parse_formula(f"Surv(t) ~ {right}", lambda taken: ["p", "q"])
 
 
 def spelled(term):
@@ -117,7 +117,7 @@ def test_random_effects_are_read_as_lme4_reads_them(text, levels):
 
 def read_or_refused(text):
     try:
-        found = read_model(text, lambda taken: ["p", "q"])
+        found = parse_formula(text, lambda taken: ["p", "q"])
     except FormulaError as error:
         assert len(str(error)) > 20
     else:

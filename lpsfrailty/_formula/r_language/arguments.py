@@ -1,39 +1,43 @@
 """The arguments of a call: whether the function takes them, and in which types."""
 
 import inspect
+import re
 from typing import Any
 
 import numpy as np
 
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula.r_language.functions import FUNCTIONS
-from lpsfrailty._formula.r_language.operators import alike, countable, in_days, real
+from lpsfrailty._formula.r_language.operators import as_double, as_summable, as_time_spans, in_days
 from lpsfrailty._formula.r_language.tree import SyntaxNode
 
+_R_SPELLING = re.compile(r"\b(na|dig|lex|Boundary|include(?=_lowest))_(\w+)")
 _ADVICE = {
     "max": " For the larger value in each row, write pmax().",
     "min": " For the smaller value in each row, write pmin().",
     "poly": " For two variables, write poly(a, 2) + poly(b, 2) + a:b.",
     "factor": " To leave a level's rows out, use subset=.",
 }
-_OF_LABELS = frozenset(["C", "factor", "as.factor", "relevel", "interaction", "I", "ifelse", "cut"])
-_OF_SPANS = [FUNCTIONS[name] for name in ("pmin", "pmax", "abs", "mean", "median", "min", "max")]
-_OF_SPANS += [np.minimum, np.maximum, np.fmin, np.fmax, np.clip, np.where]
+_TAKE_LABELS = {"C", "factor", "as.factor", "relevel", "interaction", "I", "ifelse", "cut"}
+_TAKE_TIME_SPANS = [
+    FUNCTIONS[name] for name in ("pmin", "pmax", "abs", "mean", "median", "min", "max")
+]
+_TAKE_TIME_SPANS += [np.minimum, np.maximum, np.fmin, np.fmax, np.clip, np.where]
 
 
-def prepared(name: str | None, function: Any, arguments: list[Any]) -> list[Any]:
+def convert_arguments(name: str | None, function: Any, arguments: list[Any]) -> list[Any]:
     """Give a function the types that it needs.
 
     Labels stay as they are, so that 2 does not become 2.0. Other whole numbers become floats,
     and our own arithmetic sees truth values as 0 and 1, and time spans in days.
     """
-    if name in _OF_LABELS:
+    if name in _TAKE_LABELS:
         return arguments
-    if any(function is known for known in _OF_SPANS):
-        arguments = alike(*arguments)
+    if any(function is known for known in _TAKE_TIME_SPANS):
+        arguments = as_time_spans(*arguments)
     elif FUNCTIONS.get(name or "") is getattr(function, "func", function):
-        arguments = [in_days(countable(argument)) for argument in arguments]
-    return [real(argument) for argument in arguments]
+        arguments = [in_days(as_summable(argument)) for argument in arguments]
+    return [as_double(argument) for argument in arguments]
 
 
 def check_arguments(call: SyntaxNode) -> None:
@@ -50,7 +54,8 @@ def check_arguments(call: SyntaxNode) -> None:
         usage = ", ".join(
             "..." if p.kind == p.VAR_POSITIONAL else p.name + "=" * (p.default is not p.empty)
             for p in taken
-        ).replace("na_rm", "na.rm")
+        )
+        usage = _R_SPELLING.sub(r"\1.\2", usage)
         raise FormulaError(
             f"The arguments of {call.text[:200]} do not fit {name}({usage}).{_ADVICE.get(name, '')}"
         ) from None

@@ -1,4 +1,4 @@
-"""A tree as a function of the columns, with what the tree tells of how it treats the rows."""
+"""Evaluate a syntax tree on a table, and record how its functions treat the rows."""
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -9,9 +9,10 @@ import pandas as pd
 
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula.r_language import operators
-from lpsfrailty._formula.r_language.arguments import check_arguments, prepared
-from lpsfrailty._formula.r_language.functions import FUNCTIONS, ROW_BY_ROW, SEE_MISSING, is_stateful
+from lpsfrailty._formula.r_language.arguments import check_arguments, convert_arguments
+from lpsfrailty._formula.r_language.functions import FUNCTIONS, READS_MISSING, ROW_BY_ROW
 from lpsfrailty._formula.r_language.scope import ResolvedName, Scope
+from lpsfrailty._formula.r_language.state import TransformState, is_stateful
 from lpsfrailty._formula.r_language.tree import COMPARE, SyntaxNode
 from lpsfrailty._formula.table import Table, as_typed, is_narrow
 
@@ -19,9 +20,11 @@ _Step: TypeAlias = Callable[[Table, dict[str, Any]], Any]
 """Gives a node's value from the table and the arguments of the lambdas about it."""
 
 _PER_ROW = object()
+"""Marks a node whose value has an entry for each row, and so is computed anew for new data."""
 
 
 def _braces(*entries: Any) -> Any:
+    """Return a dict for ``{key: value}``, and otherwise a set."""
     pairs = all(isinstance(entry, slice) for entry in entries)
     return {entry.start: entry.stop for entry in entries} if pairs else set(entries)
 
@@ -52,14 +55,21 @@ class Evaluator:
         self.references: list[ResolvedName] = []
         self.calls: set[str] = set()
         self.may_fill_missing = self.may_use_other_rows = False
-        self.states: list[dict[str, Any]] = []
+        self.states: list[TransformState] = []
         self._summaries: dict[SyntaxNode, Any] = {}
-        self._types: dict[str, Any] = {}
-        self._local_uses, self._reading = 0, set[SyntaxNode]()
+        self._fitted_dtypes: dict[str, Any] = {}
+        self._lambda_argument_uses = 0
+        self._nodes_with_columns: set[SyntaxNode] = set()
         self._run = self._compile(node, frozenset())
 
     def __call__(self, table: Table) -> Any:
         return self._run(table, {})
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns of the data that it uses."""
+        names = (reference.column for reference in self.references)
+        return tuple(dict.fromkeys(name for name in names if name is not None))
 
     @property
     def depends_on_fitted_rows(self) -> bool:
@@ -67,7 +77,7 @@ class Evaluator:
         return any(self.states) or any(kept is not _PER_ROW for kept in self._summaries.values())
 
     def forget(self) -> None:
-        """Drop what was learnt."""
+        """Drop the summaries, knots and levels that were taken from the data."""
         self._summaries.clear()
         for state in self.states:
             state.clear()
@@ -75,38 +85,44 @@ class Evaluator:
     def _compile(
         self, node: SyntaxNode, local: frozenset[str], call: SyntaxNode | None = None
     ) -> _Step:
-        known, uses = len(self.references), self._local_uses
+        """Return the node as a function. ``call`` is given if the node is what that calls."""
+        n_references = len(self.references)
+        lambda_uses = self._lambda_argument_uses
         if node.kind in ("name", "column", "outside"):
             step = self._name(node, local, call)
         else:
             step = self._compound(node, local)
-        reads = any(reference.column is not None for reference in self.references[known:])
-        if reads:
-            self._reading.add(node)
-        if node.kind == "chain":  # a column as the set that is looked in brings in other rows
+        uses_columns = any(found.column is not None for found in self.references[n_references:])
+        if uses_columns:
+            self._nodes_with_columns.add(node)
+        if node.kind == "chain":  # "x %in% column" looks at the other rows of that column
             pairs = zip(node.value, node.parts[1:], strict=True)
             self.may_use_other_rows |= any(
-                "in" in name and part in self._reading for name, part in pairs
+                "in" in name and part in self._nodes_with_columns for name, part in pairs
             )
-        reduces = node.kind in ("call", "index", "attribute") or (
-            reads and node.kind == "name" and self.references[-1].attributes
+        may_summarise = node.kind in ("call", "index", "attribute") or (
+            uses_columns and node.kind == "name" and self.references[-1].attributes
         )
-        return self._kept(node, step) if reads and reduces and uses == self._local_uses else step
+        if uses_columns and may_summarise and lambda_uses == self._lambda_argument_uses:
+            return self._keeping_summary(node, step)
+        return step
 
-    def _kept(self, node: SyntaxNode, step: _Step) -> _Step:
-        def kept(table: Table, local: dict[str, Any]) -> Any:
+    def _keeping_summary(self, node: SyntaxNode, step: _Step) -> _Step:
+        """Make a step repeat its first value, if that was a summary such as a mean."""
+
+        def keeping(table: Table, local: dict[str, Any]) -> Any:
             if (value := self._summaries.get(node, _PER_ROW)) is _PER_ROW:
                 value = step(table, local)
                 self._summaries.setdefault(node, value if _is_summary(value, table) else _PER_ROW)
             return value
 
-        return kept
+        return keeping
 
     def _name(self, node: SyntaxNode, local: frozenset[str], call: SyntaxNode | None) -> _Step:
         root, dot, rest = node.value.partition(".")
         if node.kind == "name" and root in local:
-            self._local_uses += 1
-            return lambda _, given: _follow(given[root], dot + rest)
+            self._lambda_argument_uses += 1
+            return lambda _, given: _get_attributes(given[root], dot + rest)
         column, attributes, value, borrowed = reference = self._scope.find(node, call)
         self.references.append(reference)
         if attributes or (call and node.value.startswith(("np.", "pd."))):
@@ -115,19 +131,19 @@ class Evaluator:
             self.calls.add(node.value)
             check_arguments(call)
         elif call and not isinstance(value, np.ufunc):
-            self.calls |= {node.value, node.value.rpartition(".")[2]} & SEE_MISSING
+            self.calls |= {node.value, node.value.rpartition(".")[2]} & READS_MISSING
             self.may_fill_missing = self.may_use_other_rows = True
         if column is not None:
-            return lambda table, _: _follow(self._column(table, column), attributes)
+            return lambda table, _: _get_attributes(self._column(table, column), attributes)
         if call and is_stateful(value):
-            self.states.append({})
+            self.states.append(TransformState())
             value = partial(value, _state=self.states[-1])
         return lambda *_: value
 
     def _column(self, table: Table, name: str) -> pd.Series:
         """Return a copy of a column, in the precision that it had at first."""
         column = table[name]
-        first = self._types.setdefault(name, column.dtype)
+        first = self._fitted_dtypes.setdefault(name, column.dtype)
         if is_narrow(column.dtype) and column.dtype != first:
             column = pd.Series(as_typed(column, column.dtype))
         return (
@@ -138,7 +154,9 @@ class Evaluator:
 
     def _precision(self, references: list[ResolvedName]) -> Any:
         """Return the type in which pandas would combine these columns' numbers."""
-        types = [self._types.get(found.column or "", np.dtype(object)) for found in references]
+        types = [
+            self._fitted_dtypes.get(found.column or "", np.dtype(object)) for found in references
+        ]
         return np.result_type(*[dtype for dtype in types if dtype.kind in "iuf"] or [float])
 
     def _note_method(self, name: str, is_ufunc: bool = False) -> None:
@@ -165,7 +183,9 @@ class Evaluator:
         if node.kind == "choice":
             return lambda *place: steps[0 if steps[1](*place) else 2](*place)
         if node.kind == "chain":
-            join = operators.compare_all if node.level == COMPARE else operators.fold
+            join = (
+                operators.compare_all if node.precedence == COMPARE else operators.apply_operators
+            )
             read = self.references[known:]
 
             def chain(*place: Any) -> Any:
@@ -182,7 +202,7 @@ class Evaluator:
             self.may_fill_missing = self.may_use_other_rows = True
         if node.kind == "attribute":
             self._note_method(node.value)
-            return partial(_follow, attributes=node.value)
+            return partial(_get_attributes, attributes=node.value)
         if node.kind == "prefix":
             return operators.PREFIXES[node.value]
         names = [part.value for part in node.parts if part.kind == "keyword"]
@@ -202,10 +222,11 @@ def _call(node: SyntaxNode, function: Callable[..., Any], *values: Any) -> Any:
             positional.extend(value)
         else:
             named.update(value)
-    return function(*prepared(node.function, function, positional), **named)
+    return function(*convert_arguments(node.function, function, positional), **named)
 
 
-def _follow(value: Any, attributes: str) -> Any:
+def _get_attributes(value: Any, attributes: str) -> Any:
+    """Look up a path of attributes, such as ".dt.year"."""
     return reduce(getattr, attributes.split(".")[1:], value)
 
 

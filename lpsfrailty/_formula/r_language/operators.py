@@ -15,25 +15,25 @@ from lpsfrailty._formula.text import is_text
 _LONGEST_RANGE = 100_000
 
 
-def countable(value: Any) -> Any:
+def as_summable(value: Any) -> Any:
     """Make truth values count as 0 and 1 in sums, and give floats double precision."""
     if isinstance(value, pd.Series | np.ndarray) and value.dtype.kind == "b":
         return plain(value, "") * 1
-    return _double(value)
+    return _widened(value)
 
 
-def _double(value: Any) -> Any:
+def _widened(value: Any) -> Any:
     narrow = isinstance(value, pd.Series | np.ndarray | np.generic) and is_narrow(value.dtype)
     return value.astype(float) if narrow else value
 
 
-def real(value: Any) -> Any:
-    """Make numbers doubles, which neither overflow nor wrap round."""
+def as_double(value: Any) -> Any:
+    """Convert numbers to doubles, which do not overflow as integers do."""
     whole = isinstance(value, pd.Series) and value.dtype.kind in "iu"
-    return value.astype(float) if whole else _double(value)
+    return value.astype(float) if whole else _widened(value)
 
 
-def _kind(value: Any) -> str:
+def _type_letter(value: Any) -> str:
     """Return NumPy's letter for the type: "m" for a time span, and "M" for a date."""
     if isinstance(value, datetime.timedelta | datetime.date):
         return "m" if isinstance(value, datetime.timedelta) else "M"
@@ -43,16 +43,17 @@ def _kind(value: Any) -> str:
 
 def in_days(value: Any) -> Any:
     """Make a time span a number of days."""
-    return value / pd.Timedelta(days=1) if _kind(value) == "m" else value
+    return value / pd.Timedelta(days=1) if _type_letter(value) == "m" else value
 
 
-def alike(*values: Any, beside: str = "m") -> list[Any]:
-    """Make plain numbers that stand beside a time span, or other kinds, spans of so many days."""
-    if not any(_kind(value) in beside for value in values):
+def as_time_spans(*values: Any, beside: str = "m") -> list[Any]:
+    """Read plain numbers as days, if any value has one of the NumPy type letters ``beside``."""
+    if not any(_type_letter(value) in beside for value in values):
         return list(values)
-    spans = [pd.to_timedelta(v, unit="D") if _kind(v) in "iuf" else v for v in values]
+    spans = [pd.to_timedelta(v, unit="D") if _type_letter(v) in "iuf" else v for v in values]
     return [
-        pd.Timedelta(v).to_timedelta64() if _kind(v) == "m" and not np.ndim(v) else v for v in spans
+        pd.Timedelta(v).to_timedelta64() if _type_letter(v) == "m" and not np.ndim(v) else v
+        for v in spans
     ]
 
 
@@ -61,22 +62,22 @@ def _number(value: Any) -> Any:
         raise TypeError("text cannot be used in arithmetic")
     if isinstance(value, list | tuple):
         raise TypeError("Python repeats a list where R multiplies it; write c(...)")
-    return real(countable(value))
+    return as_double(as_summable(value))
 
 
 def _add(combine: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
-    return combine(*alike(countable(left), countable(right), beside="mM"))
+    return combine(*as_time_spans(as_summable(left), as_summable(right), beside="mM"))
 
 
 def _divide(combine: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
-    return combine(in_days(countable(left)), in_days(countable(right)))
+    return combine(in_days(as_summable(left)), in_days(as_summable(right)))
 
 
 def _power(base: Any, exponent: Any) -> Any:
     return np.float_power(_number(in_days(base)), _number(exponent))
 
 
-def logical(value: Any) -> Any:
+def as_logical(value: Any) -> Any:
     """Return truth values that can be missing."""
     if np.ndim(value) == 0:
         return pd.NA if pd.isna(value) else bool(value)
@@ -91,8 +92,15 @@ def logical(value: Any) -> Any:
     return column.astype("boolean")
 
 
-def _kinds(value: Any) -> set[bool]:
-    """Return whether the entries are text, as a set that is mixed if they are."""
+def as_flag(value: Any, name: str) -> bool:
+    """Return an option that must be TRUE or FALSE, as opposed to a misplaced value."""
+    if np.ndim(value) or value not in (0, 1):
+        raise TypeError(f"the argument {name} must be TRUE or FALSE")
+    return bool(value)
+
+
+def _text_flags(value: Any) -> set[bool]:
+    """Return {True} for text, {False} for numbers, and both for a mixture or for dates."""
     if isinstance(value, pd.Series):
         if not is_text(value):
             return {value.dtype.kind in "mM", False}
@@ -101,7 +109,7 @@ def _kinds(value: Any) -> set[bool]:
     return {isinstance(entry, str) for entry in entries if not pd.isna(entry)}
 
 
-def _member(left: Any, right: Any) -> Any:
+def _is_member(left: Any, right: Any) -> Any:
     values = list(right) if np.ndim(right) else [right]
     if np.ndim(left) == 0:
         return left in (right if isinstance(right, str) else values)
@@ -116,9 +124,9 @@ _RELATIONS: dict[str, Callable[[Any, Any], Any]] = {
     "<=": operator.le,
     ">": operator.gt,
     ">=": operator.ge,
-    "%in%": _member,
-    "in": _member,
-    "not in": lambda left, right: _member(left, right) ^ True,
+    "%in%": _is_member,
+    "in": _is_member,
+    "not in": lambda left, right: _is_member(left, right) ^ True,
 }
 
 
@@ -130,7 +138,7 @@ def _compare(relation: str, left: Any, right: Any) -> Any:
         right = right.item() if isinstance(right, np.ndarray) and right.size == 1 else right
         if isinstance(right, list | tuple | np.ndarray) and np.size(right) != np.size(left):
             raise TypeError("use %in% to compare with several values")
-    first, second = _kinds(left), _kinds(right)
+    first, second = _text_flags(left), _text_flags(right)
     mixed = isinstance(left, pd.Series) and is_text(left) and len(first) > 1 and True not in second
     if first and second and (mixed or not first & second):
         raise TypeError("text is compared with a number")
@@ -159,25 +167,25 @@ def _sequence(first: Any, last: Any) -> Any:
 
 
 _INFIXES: dict[str, Callable[[Any, Any], Any]] = {
-    **dict.fromkeys(["|", "||", "or"], lambda left, right: logical(left) | logical(right)),
-    **dict.fromkeys(["&", "&&", "and"], lambda left, right: logical(left) & logical(right)),
+    **dict.fromkeys(["|", "||", "or"], lambda left, right: as_logical(left) | as_logical(right)),
+    **dict.fromkeys(["&", "&&", "and"], lambda left, right: as_logical(left) & as_logical(right)),
     "+": partial(_add, operator.add),
     "-": partial(_add, operator.sub),
     "*": lambda left, right: _number(left) * _number(right),
-    "/": lambda left, right: countable(left) / countable(right),
+    "/": lambda left, right: as_summable(left) / as_summable(right),
     **dict.fromkeys(["%/%", "//"], partial(_divide, operator.floordiv)),
     **dict.fromkeys(["%%", "%"], partial(_divide, operator.mod)),
     ":": _sequence,
     **dict.fromkeys(["^", "**"], _power),
 }
 PREFIXES: dict[str, Callable[[Any], Any]] = {
-    **dict.fromkeys(["!", "not", "~"], lambda value: logical(value) ^ True),
-    "+": lambda value: +countable(value),
-    "-": lambda value: -countable(value),
+    **dict.fromkeys(["!", "not", "~"], lambda value: as_logical(value) ^ True),
+    "+": lambda value: +as_summable(value),
+    "-": lambda value: -as_summable(value),
 }
 
 
-def _rounded(value: Any, precision: Any) -> Any:
+def _in_precision(value: Any, precision: Any) -> Any:
     """Round one side of a comparison to the precision of the columns that are compared."""
     value = list(value) if isinstance(value, Set | Mapping) else value
     if not is_narrow(precision) or np.asarray(value).dtype.kind != "f":
@@ -186,11 +194,11 @@ def _rounded(value: Any, precision: Any) -> Any:
     return value.astype(precision).astype(float)
 
 
-def fold(operators: tuple[str, ...], precision: Any, value: Any, *others: Any) -> Any:
+def apply_operators(operators: tuple[str, ...], precision: Any, value: Any, *others: Any) -> Any:
     """Apply operators of one level from left to right."""
     for name, other in zip(operators, others, strict=True):
         if name == "%in%":
-            value = _compare(name, _rounded(value, precision), _rounded(other, precision))
+            value = _compare(name, _in_precision(value, precision), _in_precision(other, precision))
         else:
             value = _INFIXES[name](value, other)
     return value
@@ -198,5 +206,5 @@ def fold(operators: tuple[str, ...], precision: Any, value: Any, *others: Any) -
 
 def compare_all(relations: tuple[str, ...], precision: Any, *sides: Any) -> Any:
     """Compare each side with the next, as Python does in ``30 < age < 50``."""
-    sides = tuple(_rounded(side, precision) for side in sides)
-    return reduce(_INFIXES["&"], map(logical, map(_compare, relations, sides, sides[1:])))
+    sides = tuple(_in_precision(side, precision) for side in sides)
+    return reduce(_INFIXES["&"], map(as_logical, map(_compare, relations, sides, sides[1:])))

@@ -1,49 +1,49 @@
-"""Tokens to a tree, by precedence climbing."""
+"""Parse an expression, such as a call or a ``subset=`` query, with R's precedence."""
 
 import ast
-import warnings
+import re
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any
 
 from lpsfrailty._errors import FormulaError
-from lpsfrailty._formula.r_language.tokens import CLOSING, Token, spell, tokenize
-from lpsfrailty._formula.r_language.tree import COLON, LEVELS, POWER, PREFIXES, SyntaxNode
+from lpsfrailty._formula.r_language.tokens import CLOSING, Token, Tokens, spell, tokenize
+from lpsfrailty._formula.r_language.tree import COLON, POWER, PRECEDENCE, PREFIXES, SyntaxNode
 
-EXAMPLE = "Surv(time, status) ~ x + frailty(id)"
 _DEEPEST = 160
 _END = Token("end", "")
+_ESCAPE = re.compile(r"""\\(?:(?P<octal>[0-7]{1,3})|(?P<known>[\n\\'"abfnrtvxNuU])|.)""")
 
 
 def parse_expression(text: str) -> SyntaxNode:
     """Return the tree of a query or a single term."""
-    parser = ExpressionParser(text)
+    parser = ExpressionParser(tokenize(text))
     return parser.finished(parser.expression())
 
 
-@lru_cache(maxsize=32)
-def parse_formula(text: str) -> SyntaxNode:
-    """Return a tree whose two parts are the sides of the ~."""
-    parser = ExpressionParser(text)
-    left = parser.node("name", "", [], 0) if parser.peek().text == "~" else parser.expression()
-    if parser.take("~"):
-        right = parser.expression()
-        if parser.peek().text != "~":
-            return parser.finished(parser.node("formula", None, [left, right], 0))
-    elif parser.peek() is not _END:
-        raise parser.unexpected()
-    raise FormulaError(f"A formula has exactly one ~, as in {EXAMPLE!r}.")
-
-
 class ExpressionParser:
-    def __init__(self, text: str) -> None:
-        self._tokens, self._position, self._depth = tokenize(text), 0, 0
+    """Reads expressions from a list of tokens, by precedence climbing."""
+
+    def __init__(self, tokens: Tokens) -> None:
+        self._tokens = tokens
+        self._position = 0
+        self._depth = 0
+
+    @property
+    def remaining(self) -> Tokens:
+        """The tokens that have not been read."""
+        return self._tokens[self._position :]
+
+    @property
+    def at_end(self) -> bool:
+        """Whether every token has been read."""
+        return self._position >= len(self._tokens)
 
     def peek(self, ahead: int = 0) -> Token:
         position = self._position + ahead
         return self._tokens[position] if position < len(self._tokens) else _END
 
     def take(self, *texts: str) -> str | None:
+        """Read the next token if it is one of these, and return its text."""
         return self._next().text if self.peek().text in texts else None
 
     def _next(self) -> Token:
@@ -60,6 +60,7 @@ class ExpressionParser:
         return node
 
     def unexpected(self) -> FormulaError:
+        """Return the error for a next token that does not fit."""
         token = self.peek()
         near = spell(self._tokens[max(self._position - 5, 0) : self._position + 4])[:200]
         if token is _END:
@@ -88,13 +89,15 @@ class ExpressionParser:
     def expression(self, above: int = 0, ranges: bool = True) -> SyntaxNode:
         """Read all that binds more tightly than ``above``; without ``ranges`` a colon ends it."""
         start, self._depth = self._position, self._checked(self._depth + 1)
-        node = self._operand(ranges)
-        while (level := LEVELS.get(self._operator(), 0)) > above and (ranges or level != COLON):
+        node = self.operand(ranges)
+        while (precedence := PRECEDENCE.get(self._operator(), 0)) > above and (
+            ranges or precedence != COLON
+        ):
             operators, parts = [], [node]
-            while LEVELS.get(operator := self._operator()) == level:
+            while PRECEDENCE.get(operator := self._operator()) == precedence:
                 self._position += len(operator.split())
                 operators.append(operator)
-                parts.append(self.expression(level - (level == POWER), ranges))
+                parts.append(self.expression(precedence - (precedence == POWER), ranges))
             node = self.node("chain", tuple(operators), parts, start)
         if not above and self.take("if"):
             test = self.expression(0, ranges)
@@ -107,13 +110,15 @@ class ExpressionParser:
         text = self.peek().text
         return "not in" if (text, self.peek(1).text) == ("not", "in") else text
 
-    def _operand(self, ranges: bool) -> SyntaxNode:
+    def operand(self, ranges: bool = True) -> SyntaxNode:
+        """Read a name, constant or bracket with any calls, indices and attributes after it."""
         start, text, after = self._position, self.peek().text, self.peek(1)
         if text in PREFIXES and (text != "not" or after is not _END):
             self._next()
             return self.node("prefix", text, [self.expression(PREFIXES[text], ranges)], start)
-        if text == "lambda" and after.kind == "name" and after.text not in LEVELS:
-            names = [self._next().text, self._next().text][1:]
+        if text == "lambda" and after.kind == "name" and after.text not in PRECEDENCE:
+            self._next()
+            names = [self._next().text]
             while self.take(","):
                 names.append(self._next().text)
             self._expect(":")
@@ -186,12 +191,17 @@ def _number(text: str) -> float:
     return int(text) if text.isdecimal() and len(text) < 100 else float(text)
 
 
+def _valid_escape(escape: re.Match[str]) -> str:
+    """Respell the escapes that Python would warn of. A pattern's ``\\d`` keeps its backslash."""
+    if escape["octal"]:
+        return f"\\u{int(escape['octal'], 8):04x}"
+    return escape[0] if escape["known"] else "\\" + escape[0]
+
+
 def _string(text: str) -> str:
     if "\\" not in text:
         return text[1:-1]
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a pattern's \d is kept as it is
-            return ast.literal_eval(text)
+        return ast.literal_eval(_ESCAPE.sub(_valid_escape, text))
     except (SyntaxError, ValueError):
         raise FormulaError(f"The text {text[:60]} has a backslash that is not valid.") from None

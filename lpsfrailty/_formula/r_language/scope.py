@@ -10,7 +10,10 @@ from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula.messages import unknown_column
 from lpsfrailty._formula.r_language.functions import CONSTANTS, FUNCTIONS
 from lpsfrailty._formula.r_language.tree import SyntaxNode
-from lpsfrailty._formula.specials import SPECIALS
+
+FRAILTY_FUNCTIONS = ("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t")
+SPECIAL_FUNCTIONS = (*FRAILTY_FUNCTIONS, "cluster", "strata", "offset", "pspline", "tvc")
+"""The calls that shape the model, and so must stand as terms of their own."""
 
 _ABSENT = object()
 _ACCESSORS = ("dt", "str", "cat", "values")
@@ -77,13 +80,15 @@ class Scope:
 
     def function(self, name: str, arguments: str) -> ResolvedName:
         """Look up a name that is called."""
-        if name in SPECIALS:
+        if name in SPECIAL_FUNCTIONS:
             raise FormulaError(f"{name}() must stand as a term of its own, not inside another.")
         found = None if name == "Surv" else self.outside(name, called=True)
         if found := found or self._attribute(name, None):
             return found
         advice = "Define or import it where the model is fitted."
-        if nearest := difflib.get_close_matches(name, [*SPECIALS, *FUNCTIONS], n=1, cutoff=0.7):
+        if nearest := difflib.get_close_matches(
+            name, [*SPECIAL_FUNCTIONS, *FUNCTIONS], n=1, cutoff=0.7
+        ):
             advice = f"Did you mean {nearest[0]}()?"
         advice = _INSTEAD[name].format(arguments=arguments) if name in _INSTEAD else advice
         raise FormulaError(f"The function {name}() is not available in this formula. {advice}")

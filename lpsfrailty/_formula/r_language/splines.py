@@ -1,14 +1,46 @@
 """Fixed spline bases. Each keeps its knots in ``_state``."""
 
+import inspect
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 from scipy.interpolate import BSpline
 
+from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula import limits
 from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.r_language.operators import as_flag
+from lpsfrailty._formula.r_language.state import TransformState, stateful
 from lpsfrailty._numerics import Array
+
+_QUIET_EXTRAPOLATION = 0.05
+"""How far beyond its boundary knots ``bs()`` goes without a warning, as a share of their range."""
+
+
+def fitted_transform(transform: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a transform learn from the values that are present, and refuse too many columns."""
+    first, *others = inspect.signature(transform).parameters.values()
+    signature = inspect.Signature([first.replace(name="x"), *others])
+    size_arguments = ("knots", "parms") if transform is rcs else ("df", "degree")
+
+    @stateful
+    def checked(x: Any, *args: Any, _state: TransformState, **options: Any) -> Any:
+        given = signature.bind_partial(x, *args, **options).arguments
+        if np.size(given.get("degree", 0)) > 1:
+            raise ValueError("a basis takes one variable, and one number as its degree")
+        for size in (given.get(name, 0) for name in size_arguments):
+            if np.size(size) == 1 and size and np.max(size) > limits.SPLINES:
+                raise FormulaError(f"a basis may have at most {limits.SPLINES} columns")
+        x = np.asarray(x, dtype=float)
+        if x.ndim == 1 and not _state and np.isnan(x).any():
+            transform(x[~np.isnan(x)], *args, _state=_state, **options)
+        return transform(x, *args, _state=_state, **options)
+
+    checked.__signature__ = signature  # type: ignore[attr-defined]
+    return checked
 
 
 def _sorted(knots: Any) -> Array:
@@ -32,29 +64,66 @@ def bs(
     include_intercept: bool = False,
     lower_bound: Any = None,
     upper_bound: Any = None,
-    extrapolation: str = "raise",
+    extrapolation: str | None = None,
     *,
     intercept: bool = False,
     Boundary_knots: Any = None,
-    _state: Any,
+    _state: TransformState,
 ) -> Any:
-    """formulaic's B-splines, with the knots in any order and R's names for the options."""
+    """formulaic's B-splines, with R's arguments beside its own, and the knots in any order.
+
+    Unless ``extrapolation`` says otherwise, the outer polynomials go on past the boundary, as in R.
+    """
+    if np.size(lower_bound) == 2:  # R's sixth argument
+        Boundary_knots = lower_bound
     ends = (lower_bound, upper_bound) if Boundary_knots is None else _sorted(Boundary_knots)
-    knots, intercept = None if knots is None else _sorted(knots), intercept or include_intercept
-    basis = TRANSFORMS["bs"](x, df, knots, degree, intercept, *ends, extrapolation, _state=_state)
+    knots = None if knots is None else _sorted(knots)
+    intercept = as_flag(intercept or include_intercept, "intercept")
+    evaluate = partial(TRANSFORMS["bs"], x, df, knots, degree, intercept, *ends, _state=_state)
+    basis = evaluate(extrapolation or "clip")  # "clip" takes the knots from the values inside
     if np.any(np.diff(_state["knots"]) < 0):
         raise ValueError("the knots must lie within the range of the values")
+    if extrapolation is None and _check_extrapolation(x, degree, _state):
+        return evaluate("extend")
     return basis
 
 
+def _check_extrapolation(x: Array, degree: int, state: TransformState) -> bool:
+    """Return whether any value lies beyond the boundary knots, and note those far beyond."""
+    knots = state["knots"][degree : len(state["knots"]) - degree]
+    low, high = knots[0], knots[-1]
+    if (knots[1] == low and np.any(x < low)) or (knots[-2] == high and np.any(x > high)):
+        raise ValueError(
+            f"the basis cannot go beyond {low:g} to {high:g}, since a knot lies on that boundary; "
+            "lower df, or give knots="
+        )
+    margin = _QUIET_EXTRAPOLATION * (high - low)
+    far = np.unique(x[(x < low - margin) | (x > high + margin)])
+    state.extrapolation = None
+    if len(far):
+        state.extrapolation = (
+            f"the values {listed(far)} lie well outside the boundary knots, {low:g} and {high:g}. "
+            "The curve goes on as a polynomial, which may be far off there; ns() goes on straight"
+        )
+    return bool(np.any((x < low) | (x > high)))
+
+
 def ns(
-    x: Array, df: Any = None, knots: Any = None, *, Boundary_knots: Any = None, _state: Any
+    x: Array,
+    df: Any = None,
+    knots: Any = None,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+    *,
+    _state: TransformState,
 ) -> dict[int, Array]:
     """R's natural cubic splines: the B-splines that are straight beyond the boundary knots."""
+    intercept = as_flag(intercept, "intercept")
     if not _state:
         low, high = _sorted([x.min(), x.max()] if Boundary_knots is None else Boundary_knots)
         if knots is None:
-            shares = np.linspace(0, 1, _whole(1 if df is None else df, "df", 1) + 1)[1:-1]
+            n_pieces = 1 if df is None else _whole(df, "df", 1 + intercept) - intercept
+            shares = np.linspace(0, 1, n_pieces + 1)[1:-1]
             knots = np.quantile(x[(x >= low) & (x <= high)], shares)
         inner = _sorted(knots)
         if not (low < high and np.all((inner > low) & (inner < high))):
@@ -63,14 +132,17 @@ def ns(
                 "lower df, or give knots="
             )
         _state["knots"] = np.r_[[low] * 4, inner, [high] * 4]
-    ends, units = _state["knots"][[0, -1]], np.eye(len(_state["knots"]) - 4)[:, 1:]
-    curvature = BSpline(_state["knots"], units, 3)(ends, 2)
-    straight = np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
-    spline, inside = BSpline(_state["knots"], units @ straight, 3), np.clip(x, *ends)
+    all_knots = _state["knots"]
+    ends = all_knots[[0, -1]]
+    b_splines = np.eye(len(all_knots) - 4)[:, (0 if intercept else 1) :]
+    curvature_at_ends = BSpline(all_knots, b_splines, 3)(ends, 2)
+    without_curvature = np.linalg.qr(curvature_at_ends.T, mode="complete")[0][:, 2:]
+    spline = BSpline(all_knots, b_splines @ without_curvature, 3)
+    inside = np.clip(x, *ends)
     return dict(enumerate((spline(inside) + spline(inside, 1) * (x - inside)[:, None]).T, 1))
 
 
-def rcs(x: Array, knots: Any = None, *, parms: Any = 5, _state: Any) -> dict[int, Array]:
+def rcs(x: Array, knots: Any = None, *, parms: Any = 5, _state: TransformState) -> dict[int, Array]:
     """Harrell's restricted cubic splines, given the knots or their number; x comes first."""
     if not _state:
         knots = _sorted(parms if knots is None else knots)

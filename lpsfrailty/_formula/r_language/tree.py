@@ -1,19 +1,19 @@
-"""The tree of an expression, from which its terms, its label and its values all come."""
+"""The syntax tree of an expression, from which both its label and its values come."""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from lpsfrailty._formula.r_language.tokens import Tokens, spell
+from lpsfrailty._formula.r_language.tokens import Token, Tokens, spell
 
-EITHER, BOTH, NOT, COMPARE, SUM, PRODUCT, SPECIAL, COLON, SIGN, POWER = range(1, 11)
-LEVELS = {
-    **dict.fromkeys(["|", "||", "or"], EITHER),
-    **dict.fromkeys(["&", "&&", "and"], BOTH),
+OR, AND, NOT, COMPARE, SUM, PRODUCT, PERCENT, COLON, SIGN, POWER = range(1, 11)
+PRECEDENCE = {
+    **dict.fromkeys(["|", "||", "or"], OR),
+    **dict.fromkeys(["&", "&&", "and"], AND),
     **dict.fromkeys(["<", ">", "<=", ">=", "==", "!=", "in", "not in", "is"], COMPARE),
     **dict.fromkeys(["+", "-"], SUM),
     **dict.fromkeys(["*", "/", "//", "%"], PRODUCT),
-    **dict.fromkeys(["%in%", "%%", "%/%"], SPECIAL),
+    **dict.fromkeys(["%in%", "%%", "%/%"], PERCENT),
     ":": COLON,
     **dict.fromkeys(["^", "**"], POWER),
 }
@@ -32,7 +32,7 @@ class SyntaxNode:
     name, column, outside      the name
     constant                   a number or text
     prefix, spread             the operator         the operand
-    chain                      the operators        the operands, all of one level
+    chain                      the operators        the operands, of one precedence
     group, tuple, list, braces                      the entries
     call, index                                     the target, then the arguments
     keyword, attribute         the name             the argument; the owner
@@ -55,9 +55,9 @@ class SyntaxNode:
         return spell(self.tokens)
 
     @property
-    def level(self) -> int:
-        """The level of a chain's operators, and 0 for any other node."""
-        return LEVELS[self.value[0]] if self.kind == "chain" else 0
+    def precedence(self) -> int:
+        """The precedence of a chain's operators, and 0 for any other node."""
+        return PRECEDENCE[self.value[0]] if self.kind == "chain" else 0
 
     @property
     def bare(self) -> "SyntaxNode":
@@ -80,8 +80,16 @@ class SyntaxNode:
         """Return what two nodes share if they differ only by spacing, quotes or idle brackets."""
         node = self.bare
         value, parts = node.value, tuple(part.meaning() for part in node.parts)
-        if node.level not in (0, COMPARE, POWER) and node.parts[0].bare.level == node.level:
+        if (
+            node.precedence not in (0, COMPARE, POWER)
+            and node.parts[0].bare.precedence == node.precedence
+        ):
             first: Any = parts[0]
             value, parts = first[1] + value, first[2:] + parts[1:]
         kind = "name" if node.kind == "column" else node.kind
         return (kind, value, *parts)
+
+
+def column_node(name: str) -> SyntaxNode:
+    """Return the node that refers to a column, whatever characters its name has."""
+    return SyntaxNode("column", name, tokens=[Token("quoted", name)])
