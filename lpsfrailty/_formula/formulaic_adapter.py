@@ -169,7 +169,11 @@ class ROperatorResolver(DefaultOperatorResolver):
         Workaround: formulaic has no limits, and ``a * b * c * ...`` doubles with each variable.
         """
         if not left or not (right or symbol == "*"):
-            raise FormulaError(f"In the formula, one side of {symbol} has no term.")
+            left_text, right_text = (self._spelled(side) or "nothing" for side in (left, right))
+            raise FormulaError(
+                f"One side of {symbol} has no term: the formula comes to "
+                f"({left_text}) {symbol} ({right_text}) there."
+            )
         self._n_products += (
             len(left) * len(right) if symbol in ("*", ":") else len(left) + len(right)
         )
@@ -194,13 +198,18 @@ class ROperatorResolver(DefaultOperatorResolver):
         """
         order = int(next(iter(exponent)).factors[0].expr)
         if len(base) == 1 and order > 1:
-            name = ":".join(self._nodes[factor.expr].text for factor in next(iter(base)).factors)
+            name = self._spelled(base)
             raise FormulaError(
                 f"In a formula {name}^{order} means {name} crossed with itself, which is "
                 f"just {name}. For a power, write I({name}^{order})."
             )
         copies = min(order, limits.INTERACTION_ORDER + 1)
         return reduce(interact, [base] * copies) if base else base
+
+    def _spelled(self, terms: _Terms) -> str:
+        """Return the start of some terms in the user's words, for a message."""
+        texts = (":".join(self._nodes[part.expr].text for part in term.factors) for term in terms)
+        return " + ".join(texts)[:200]
 
 
 def _random_effect(slopes: _Terms, effect: _Terms) -> _Terms:

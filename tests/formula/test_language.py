@@ -1,4 +1,4 @@
-"""Text to a tree, its label and its terms, with no data."""
+"""The syntax of formulas: precedence, labels and terms, with no data."""
 
 import pytest
 from formulaic import Formula
@@ -92,6 +92,21 @@ def test_terms_come_in_formulaic_s_order(text):
         assume("has no term" not in str(error))
         raise
     assert list(map(spelled, terms)) == [str(term) for term in Formula(text)][1:]
+
+
+@pytest.mark.parametrize(
+    ("text", "terms"),
+    [
+        ("a + b + -b", "a b"),
+        ("(1 + a):b", "a:b"),
+        ("a * b %in% c", "a c:b a:c:b"),
+        ("(a + b) %in% (c + d)", "c:d:a c:d:b"),
+        ("(a + b + c)^12 - a:b", "a b c a:c b:c a:b:c"),
+        (". * a - q", "p a p:a q:a"),
+    ],
+)
+def test_terms_are_r_s_where_formulaic_s_defaults_differ(text, terms):
+    assert list(map(spelled, model(text).terms)) == terms.split()
 
 
 @pytest.mark.parametrize(

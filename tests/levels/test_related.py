@@ -204,6 +204,15 @@ def test_a_zero_that_could_be_a_label_of_twins_is_flagged():
         ([1, 2, 3], [0, 0, 1], [0, 0, 2], [None, 5, 5], "same parents"),
         ([1, 2, 3, 4], [0] * 4, [0] * 4, [True] * 4, "who is whose twin"),
         ([1, 2, 3, 4], [0, 0, 1, 1], [0, 0, 2, 2], [5, 5, 1, 1], "everyone else's missing"),
+        (range(1, 9), [0] * 8, [0] * 8, ["MZ"] * 4 + ["DZ"] * 4, "column of zygosity"),
+        (range(1, 9), [0] * 8, [0] * 8, [1] * 4 + [0] * 4, "all 4 people with the label 1"),
+        (
+            range(1, 7),
+            [0, 0, 1, 1, 1, 1],
+            [0, 0, 2, 2, 2, 2],
+            [0, 0, "MZ", "MZ", "DZ", "DZ"],
+            "'DZ'",
+        ),
     ],
 )
 def test_a_bad_pedigree_is_refused(id, father, mother, identical, words):
