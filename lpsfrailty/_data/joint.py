@@ -18,9 +18,9 @@ from lpsfrailty._formula.factors import Grouping
 from lpsfrailty._formula.formula import Formula, read_formula
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._formula.parsed_formula import parse_formula
-from lpsfrailty._formula.pieces import split_formula
 from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.r_language.tokens import spell, tokenize
+from lpsfrailty._formula.scanner import split_formula
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._numerics import Array
 

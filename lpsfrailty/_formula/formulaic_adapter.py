@@ -19,8 +19,8 @@ from formulaic.utils.cast import as_columns
 
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula import limits
-from lpsfrailty._formula.pieces import Piece, split_formula, split_terms
 from lpsfrailty._formula.r_language.tree import SyntaxNode, column_node
+from lpsfrailty._formula.scanner import FormulaPiece, split_formula, split_terms
 from lpsfrailty._numerics import Array
 
 Interaction: TypeAlias = tuple[SyntaxNode, ...]
@@ -104,7 +104,7 @@ class RFormulaParser(DefaultFormulaParser):
                 context["__formulaic_variables_used_lhs__"] = []
             yield self._token(piece)
 
-    def _token(self, piece: Piece) -> Token:
+    def _token(self, piece: FormulaPiece) -> Token:
         if piece.node is not None:
             place = piece.slope_of.meaning() if piece.slope_of else None
             key = self._key(piece.node, "random" if piece.kind == "random effect" else place)
@@ -285,6 +285,18 @@ def categorical_values(
         return FactorValues(columns, kind="categorical", format="{name}{field}", encoded=True)
 
     return FactorValues((), kind="categorical", spans_intercept=spans_intercept, encoder=encode)
+
+
+class SpecWithDottedNames(ModelSpec):
+    """A ``ModelSpec`` whose variables are whole names of columns.
+
+    Workaround: formulaic takes ``ph.ecog`` for an attribute of a variable ``ph``.
+    """
+
+    @property
+    def required_variables(self) -> set[Any]:
+        """The columns of the data that the terms use."""
+        return set(self.variables)
 
 
 def spec_with_intercept(terms: list[list[str]]) -> ModelSpec:

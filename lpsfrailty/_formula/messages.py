@@ -1,4 +1,4 @@
-"""Pieces of the messages about bad input."""
+"""Format values, rows and column names for the messages about bad input."""
 
 import difflib
 import unicodedata
@@ -23,7 +23,7 @@ def shown(value: Any) -> str:
 
 
 def listed(values: Iterable[Any], most: int = 5) -> str:
-    """Return the first few values."""
+    """Return the first few values, separated by commas."""
     first = list(islice(values, most + 1))
     return ", ".join(map(shown, first[:most])) + (", ..." if len(first) > most else "")
 

@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelMatrix, ModelSpec, SimpleFormula
+from formulaic import ModelMatrix, SimpleFormula
 from formulaic.materializers import NAAction
 from formulaic.materializers.base import EncodedTermStructure
 from formulaic.utils.variables import Variable
 from scipy import sparse
 
 from lpsfrailty._errors import DataError, check_choice
+from lpsfrailty._formula.formulaic_adapter import SpecWithDottedNames
 from lpsfrailty._formula.matrix import DesignMatrixBuilder
 from lpsfrailty._formula.messages import listed
 
 
 @dataclass(frozen=True)
-class FixedEffectsSpec(ModelSpec):
+class FixedEffectsSpec(SpecWithDottedNames):
     """A ``ModelSpec`` whose variables keep R's meaning, and whose columns are the fitted ones.
 
     ``encode`` turns data into a frame of all the fitted columns, with NaN in incomplete rows.

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula.formulaic_adapter import ExpandedTerms, Interaction, expand_terms
-from lpsfrailty._formula.pieces import is_random_effect
 from lpsfrailty._formula.r_language.scope import FRAILTY_FUNCTIONS
 from lpsfrailty._formula.r_language.tree import SyntaxNode
+from lpsfrailty._formula.scanner import is_random_effect
 from lpsfrailty._formula.specials import (
     RandomEffectSyntax,
     SpecialTerm,

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula.formulaic_adapter import Interaction
-from lpsfrailty._formula.pieces import EXAMPLE
 from lpsfrailty._formula.r_language.scope import FRAILTY_FUNCTIONS, SPECIAL_FUNCTIONS
 from lpsfrailty._formula.r_language.tree import COLON, POWER, SUM, SyntaxNode
+from lpsfrailty._formula.scanner import EXAMPLE
 
 _DISTRIBUTIONS = {"gamma": "gamma", "gaussian": "lognormal", "gauss": "lognormal"}
 _DISTRIBUTIONS |= {name: name for name in ("lognormal", "inverse_gaussian", "positive_stable")}

@@ -15,7 +15,7 @@ from lpsfrailty._errors import DataError
 from lpsfrailty._formula.messages import unknown_column
 from lpsfrailty._numerics import Array
 
-_NUMBERS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
+_NUMERIC_KINDS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
 _SAS_ZERO = 16.0**-65  # what pandas makes of a 0 in a SAS transport file
 
 
@@ -29,10 +29,10 @@ def plain(values: Any, name: str) -> pd.Series:
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         return plain(column.array.__arrow_array__().to_pandas(), name)
     if isinstance(dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
-        return column if _is_bare(column) else pd.Series(column.array, copy=False)
+        return column if _has_default_index(column) else pd.Series(column.array, copy=False)
     if isinstance(dtype, pd.SparseDtype):
         return plain(np.asarray(column), name)
-    if dtype == np.int64 and _is_bare(column):
+    if dtype == np.int64 and _has_default_index(column):
         return column
     array = _as_array(column, name)
     if array is None:
@@ -40,7 +40,7 @@ def plain(values: Any, name: str) -> pd.Series:
     return pd.Series(array, copy=False)
 
 
-def _is_bare(column: pd.Series) -> bool:
+def _has_default_index(column: pd.Series) -> bool:
     """Whether its rows are labelled by their positions, so that it can serve as it is."""
     index = column.index
     counts = isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
@@ -81,7 +81,7 @@ def as_typed(values: Any, narrow: Any) -> Array:
 
 
 def in_precision_of(fitted: pd.Series, column: pd.Series) -> pd.Series:
-    """Hold new numbers as the fitted ones are held, so that 0.2 is 0.2 in either precision."""
+    """Convert new numbers to the fitted precision, so that a float32 0.2 matches a double 0.2."""
     if is_narrow(column.dtype) and column.dtype != fitted.dtype:
         known = fitted.dropna().to_numpy() if fitted.dtype.kind == "f" else np.zeros(0)
         with np.errstate(over="ignore"):  # a format 1 file holds narrow floats widened
@@ -106,7 +106,7 @@ def _from_objects(array: Array, name: str) -> pd.Series:
             return column.astype(bool if kind == "boolean" else np.int64)
         except OverflowError:
             return column
-    if kind in _NUMBERS or (kind != "string" and _all_real(present)):
+    if kind in _NUMERIC_KINDS or (kind != "string" and _all_real(present)):
         return column.astype(float)
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(column)
@@ -166,7 +166,10 @@ def _from_polars(frame: Any) -> pd.DataFrame:
 
 
 class Table:
-    """Some rows of a frame, which is never changed. Columns are converted on first use."""
+    """Some rows of a frame, which is never changed. Columns are converted on first use.
+
+    ``what`` names the frame in messages. ``full_length`` counts its rows before any selection.
+    """
 
     def __init__(
         self, frame: pd.DataFrame, what: str = "the data", rows: Array | None = None

@@ -1,4 +1,4 @@
-"""Text that is not what it seems: numbers kept as text, and labels that look alike."""
+"""Labels as text, and checks for numbers stored as text and for labels that look alike."""
 
 import re
 from collections import defaultdict

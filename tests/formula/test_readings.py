@@ -66,7 +66,7 @@ def test_arithmetic_with_a_constant_is_no_cause_for_a_warning(term):
 
 def test_b_splines_can_be_cross_validated():
     found = cross_validate(LEFT + "bs(age, 4) + frailty(inst)", LUNG, [365], seed=1)
-    assert found is not None
+    assert np.isfinite(found.to_numpy()).all()  # one fold lacks the oldest, and one the youngest
 
 
 def test_b_splines_warn_far_beyond_their_boundary():
@@ -103,7 +103,7 @@ def test_a_backslash_in_a_pattern_is_kept():
     [
         ("(. | inst)", "A dot cannot stand for the slopes"),
         ("(offset(age) | inst)", "cannot be a random slope"),
-        ("((1 | sex) | inst)", "not of the form"),
+        ("(age + (1 | sex) | inst)", "not of the form"),
         ("-age * sex", "(nothing) * (sex)"),
     ],
 )

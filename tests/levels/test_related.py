@@ -210,7 +210,7 @@ def test_a_zero_that_could_be_a_label_of_twins_is_flagged():
             range(1, 7),
             [0, 0, 1, 1, 1, 1],
             [0, 0, 2, 2, 2, 2],
-            [0, 0, "MZ", "MZ", "DZ", "DZ"],
+            ["", "", "MZ", "MZ", "DZ", "DZ"],
             "'DZ'",
         ),
     ],

@@ -1,4 +1,4 @@
-"""A term's label: spaced as formulaic spaces it, and always read back as the same tree."""
+"""A variable's label in coefficients' names, spaced as formulaic spaces it."""
 
 import ast
 
@@ -7,12 +7,16 @@ from lpsfrailty._formula.r_language.tree import SyntaxNode
 
 
 def label(node: SyntaxNode) -> str:
-    """Return the tidiest spelling that means the node; one that only R has stays as written."""
+    """Return the node as Python would print it, provided that R reads that text the same way.
+
+    Python drops brackets that R needs, as in ``(a / b)^2``, so a second attempt keeps them all.
+    Syntax that only R has, such as ``%in%``, stays as it was written.
+    """
     if node.kind in ("name", "column") and len(node.tokens) == 1:
         return node.value
     for keep_brackets in (False, True):
         try:
-            text = _tidied(node, keep_brackets)
+            text = _printed_by_python(node, keep_brackets)
             if parse_expression(text).meaning() == node.meaning():
                 return text
         except (SyntaxError, ValueError, RecursionError, MemoryError):
@@ -20,9 +24,10 @@ def label(node: SyntaxNode) -> str:
     return node.text
 
 
-def _tidied(node: SyntaxNode, keep_brackets: bool) -> str:
+def _printed_by_python(node: SyntaxNode, keep_brackets: bool) -> str:
     """Space the node by Python's printer, which drops the brackets that Python does not need."""
-    words, names = [token.text for token in node.tokens], {}
+    words = [token.text for token in node.tokens]
+    names = {}  # the placeholders that stand in for names which Python cannot parse
     for part in node.walk():
         at = part.start - node.start
         if part.kind in ("name", "column"):

@@ -9,7 +9,7 @@ from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula.r_language.tokens import CLOSING, Token, Tokens, spell, tokenize
 from lpsfrailty._formula.r_language.tree import COLON, POWER, PRECEDENCE, PREFIXES, SyntaxNode
 
-_DEEPEST = 160
+_MAX_TREE_DEPTH = 160
 _END = Token("end", "")
 _ESCAPE = re.compile(r"""\\(?:(?P<octal>[0-7]{1,3})|(?P<known>[\n\\'"abfnrtvxNuU])|.)""")
 
@@ -76,19 +76,19 @@ class ExpressionParser:
         return FormulaError(f"{near!r} is not valid syntax: {token.text!r} does not fit.{advice}")
 
     def node(self, kind: str, value: Any, parts: list[SyntaxNode], start: int) -> SyntaxNode:
-        depth = self._checked(1 + max((part.depth for part in parts), default=0))
+        depth = self._check_depth(1 + max((part.depth for part in parts), default=0))
         return SyntaxNode(
             kind, value, tuple(parts), self._tokens[start : self._position], start, depth
         )
 
-    def _checked(self, depth: int) -> int:
-        if depth > _DEEPEST:
+    def _check_depth(self, depth: int) -> int:
+        if depth > _MAX_TREE_DEPTH:
             raise FormulaError("A term is nested too deep. Compute it as a column first.")
         return depth
 
     def expression(self, above: int = 0, ranges: bool = True) -> SyntaxNode:
         """Read all that binds more tightly than ``above``; without ``ranges`` a colon ends it."""
-        start, self._depth = self._position, self._checked(self._depth + 1)
+        start, self._depth = self._position, self._check_depth(self._depth + 1)
         node = self.operand(ranges)
         while (precedence := PRECEDENCE.get(self._operator(), 0)) > above and (
             ranges or precedence != COLON

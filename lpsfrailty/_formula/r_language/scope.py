@@ -17,7 +17,7 @@ SPECIAL_FUNCTIONS = (*FRAILTY_FUNCTIONS, "cluster", "strata", "offset", "pspline
 
 _ABSENT = object()
 _ACCESSORS = ("dt", "str", "cat", "values")
-_INSTEAD = {
+_ADVICE_BY_FUNCTION = {
     "tt": "For an effect that changes with time write tvc({arguments}).",
     "s": "For a smooth effect write pspline({arguments}).",
     "Surv": "Surv() stands once, alone, on the left of ~.",
@@ -67,15 +67,17 @@ class Scope:
         root, *attributes = name.split(".")
         known = FUNCTIONS if called else {**FUNCTIONS, **CONSTANTS}
         if root in self._namespace and not (name in CONSTANTS and name.isupper() and len(name) > 1):
-            found = _follow(self._namespace[root], attributes)
-            # math's log takes no columns, and formulaic's own C has a stricter twin here.
+            found = _find_attribute(self._namespace[root], attributes)
+            # Ours replace an imported math.log, which takes no columns, and formulaic's own C.
             package = str(getattr(found, "__module__", "")).split(".")[0]
             superseded = package in ("math", "formulaic") and name in known
             usable = callable(found) if called else not isinstance(found, ModuleType)
             if found is not _ABSENT and usable and not superseded:
                 self.borrowed[root] = self._namespace[root]
                 return ResolvedName(value=found, borrowed=True)
-        found = known[name] if name in known else _follow(known.get(root, _ABSENT), attributes)
+        found = (
+            known[name] if name in known else _find_attribute(known.get(root, _ABSENT), attributes)
+        )
         return None if found is _ABSENT else ResolvedName(value=found)
 
     def function(self, name: str, arguments: str) -> ResolvedName:
@@ -90,7 +92,11 @@ class Scope:
             name, [*SPECIAL_FUNCTIONS, *FUNCTIONS], n=1, cutoff=0.7
         ):
             advice = f"Did you mean {nearest[0]}()?"
-        advice = _INSTEAD[name].format(arguments=arguments) if name in _INSTEAD else advice
+        advice = (
+            _ADVICE_BY_FUNCTION[name].format(arguments=arguments)
+            if name in _ADVICE_BY_FUNCTION
+            else advice
+        )
         raise FormulaError(f"The function {name}() is not available in this formula. {advice}")
 
     def _attribute(self, name: str, accessors: tuple[str, ...] | None) -> ResolvedName | None:
@@ -103,5 +109,5 @@ class Scope:
         return None
 
 
-def _follow(root: Any, attributes: list[str]) -> Any:
+def _find_attribute(root: Any, attributes: list[str]) -> Any:
     return reduce(lambda found, attribute: getattr(found, attribute, _ABSENT), attributes, root)

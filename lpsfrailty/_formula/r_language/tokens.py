@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeAlias
 
 from lpsfrailty._errors import FormulaError
 
-_LONGEST = 20_000
-_DEEPEST = 50
+_MAX_CHARACTERS = 20_000
+_MAX_BRACKET_DEPTH = 50
 _PATTERN = re.compile(
     r"""
     (?P<skip>\s+|\#[^\n]*|(?:survival|splines|rms|stats|base|coxme)::)
@@ -35,10 +35,10 @@ Tokens: TypeAlias = Sequence[Token]
 
 def tokenize(source: str) -> list[Token]:
     """Return the tokens, having checked the length and the brackets."""
-    if len(source) > _LONGEST:
+    if len(source) > _MAX_CHARACTERS:
         raise FormulaError(
             f"The formula has {len(source):,} characters; the limit is "
-            f"{_LONGEST:,}. Write '.' for all the other columns."
+            f"{_MAX_CHARACTERS:,}. Write '.' for all the other columns."
         )
     tokens, position, spaced = [], 0, False
     while position < len(source):
@@ -67,9 +67,9 @@ def _check_brackets(tokens: Tokens) -> None:
     for index, token in enumerate(tokens):
         if token.text in CLOSING:
             expected.append(CLOSING[token.text])
-            if len(expected) > _DEEPEST:
+            if len(expected) > _MAX_BRACKET_DEPTH:
                 raise FormulaError(
-                    f"The formula is nested too deep: the limit is {_DEEPEST} "
+                    f"The formula is nested too deep: the limit is {_MAX_BRACKET_DEPTH} "
                     "levels of brackets. Compute the term as a column first."
                 )
         elif token.text in CLOSING.values() and (not expected or expected.pop() != token.text):

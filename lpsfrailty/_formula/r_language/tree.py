@@ -77,14 +77,15 @@ class SyntaxNode:
             yield from part.walk()
 
     def meaning(self) -> tuple[Hashable, ...]:
-        """Return what two nodes share if they differ only by spacing, quotes or idle brackets."""
+        """Return what two nodes share if they differ only in spacing, quotes or brackets."""
         node = self.bare
-        value, parts = node.value, tuple(part.meaning() for part in node.parts)
+        value = node.value
+        parts = tuple(part.meaning() for part in node.parts)
         if (
             node.precedence not in (0, COMPARE, POWER)
             and node.parts[0].bare.precedence == node.precedence
         ):
-            first: Any = parts[0]
+            first: Any = parts[0]  # (a + b) + c is a + b + c
             value, parts = first[1] + value, first[2:] + parts[1:]
         kind = "name" if node.kind == "column" else node.kind
         return (kind, value, *parts)

@@ -15,7 +15,7 @@ EXAMPLE = "Surv(time, status) ~ x + frailty(id)"
 _TERM_OPERATORS = frozenset(["+", "-", "*", "/", ":", "^", "**", "%in%"])
 
 
-class Piece(NamedTuple):
+class FormulaPiece(NamedTuple):
     """What formulaic receives as one token. A variable or a random effect has a ``node``.
 
     ``slope_of`` is the random effect before whose bar the piece stands, if any.
@@ -38,16 +38,16 @@ def split_formula(text: str) -> tuple[SyntaxNode, Tokens]:
     raise _not_one_tilde() if parser.at_end else parser.unexpected()
 
 
-def split_terms(tokens: Tokens, slope_of: SyntaxNode | None = None) -> Iterator[Piece]:
+def split_terms(tokens: Tokens, slope_of: SyntaxNode | None = None) -> Iterator[FormulaPiece]:
     """Yield the variables of some terms, and the operators and brackets between them."""
     parser = ExpressionParser(tokens)
     while True:
         signs = set(iter(lambda: parser.take("+", "-"), None))
         if "-" in signs:
-            yield Piece("operator", "negate")
+            yield FormulaPiece("operator", "negate")
         yield from _operand_pieces(parser.operand(), slope_of)
         if parser.take("^", "**"):
-            yield Piece("operator", "^")
+            yield FormulaPiece("operator", "^")
             yield _exponent(parser)
         if parser.at_end:
             return
@@ -56,7 +56,7 @@ def split_terms(tokens: Tokens, slope_of: SyntaxNode | None = None) -> Iterator[
             raise _not_one_tilde()
         if symbol is None:
             raise _misplaced(tokens) if parser.peek().text in PRECEDENCE else parser.unexpected()
-        yield Piece("operator", symbol)
+        yield FormulaPiece("operator", symbol)
 
 
 def is_random_effect(written: SyntaxNode) -> bool:
@@ -67,40 +67,42 @@ def is_random_effect(written: SyntaxNode) -> bool:
     )
 
 
-def _operand_pieces(written: SyntaxNode, slope_of: SyntaxNode | None) -> Iterator[Piece]:
+def _operand_pieces(written: SyntaxNode, slope_of: SyntaxNode | None) -> Iterator[FormulaPiece]:
     node = written.bare
     if _joins_terms(node):
-        yield Piece("bracket", "(")
+        yield FormulaPiece("bracket", "(")
         yield from split_terms(node.tokens, slope_of)
-        yield Piece("bracket", ")")
+        yield FormulaPiece("bracket", ")")
     elif is_random_effect(written):
         if slope_of or node.value not in (("|",), ("||",)):
             text = (slope_of or written).text
             raise FormulaError(f"{text} is not of the form (1 | id). For a logical 'or', use I().")
-        yield Piece("bracket", "(")
+        yield FormulaPiece("bracket", "(")
         yield from split_terms(node.parts[0].tokens, slope_of=written)
-        yield Piece("operator", node.value[0])
-        yield Piece("random effect", written.text, written)
-        yield Piece("bracket", ")")
+        yield FormulaPiece("operator", node.value[0])
+        yield FormulaPiece("random effect", written.text, written)
+        yield FormulaPiece("bracket", ")")
     elif node.kind == "constant" and node.value in (0, 1):
-        yield Piece("intercept", node.text)
+        yield FormulaPiece("intercept", node.text)
     elif node.kind == "constant" or written.kind in ("prefix", "lambda"):
         raise _misplaced(node.tokens)
     elif node.kind == "name" and node.value == ".":
         if slope_of:
             raise FormulaError(f"A dot cannot stand for the slopes of {slope_of.text}. Name them.")
-        yield Piece("dot", ".")
+        yield FormulaPiece("dot", ".")
     else:
         in_braces = node.kind == "braces" and len(node.parts) == 1  # formulaic's {x + 1}
-        yield Piece("variable", written.text, node.parts[0] if in_braces else written, slope_of)
+        yield FormulaPiece(
+            "variable", written.text, node.parts[0] if in_braces else written, slope_of
+        )
 
 
-def _exponent(parser: ExpressionParser) -> Piece:
+def _exponent(parser: ExpressionParser) -> FormulaPiece:
     node = parser.operand().bare
     is_count = node.kind == "constant" and isinstance(node.value, int) and node.value >= 1
     if not is_count or parser.peek().text in ("^", "**"):
         raise FormulaError("A whole number must follow ^. For a power, write I(x^2).")
-    return Piece("exponent", str(node.value))
+    return FormulaPiece("exponent", str(node.value))
 
 
 def _joins_terms(node: SyntaxNode) -> bool:
