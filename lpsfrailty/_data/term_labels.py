@@ -183,11 +183,9 @@ def varying_reference(design: Design, term: str, coded: list[str]) -> str | None
     """Return the level of a tvc term's factor that the ``coded`` ones are compared with."""
     for factor in _factors(design, [term.removeprefix("tvc(")[:-1]]):
         levels = () if factor is None else factor.categories
-        if (
-            len(left := [as_text(level) for level in levels if as_in_names(level) not in coded])
-            == 1
-        ):
-            return left[0]
+        left = [level for level in levels if as_in_names(level) not in coded]
+        if len(left) == 1:
+            return as_in_names(as_text(left[0]))  # spelt like the coded levels beside it
     return None
 
 
