@@ -7,7 +7,7 @@ from typing import Any
 from lpsfrailty._data.term_labels import Variable
 from lpsfrailty._errors import warn
 from lpsfrailty._formula.messages import listed
-from lpsfrailty._formula.text import as_text
+from lpsfrailty._formula.text import as_in_names, as_text
 
 
 class UserLabels:
@@ -34,7 +34,9 @@ class UserLabels:
 
     def level(self, name: str, level: Any) -> str:
         """Return the label of a level of the named variable."""
-        return self.find((name, as_text(level)), as_text(level))
+        text = as_text(level)
+        in_names = as_in_names(text)  # differs for the intervals of cut()
+        return self.find((name, text), (name, in_names), in_names, text)
 
     def random_term(self, term: str, columns: list[str]) -> str:
         """Label the data's columns and levels in a random term, such as ``sex[T.M] | centre``."""

@@ -1,4 +1,4 @@
-"""Text to a tree, its label and its terms, with no data."""
+"""The syntax of formulas: precedence, labels and terms, with no data."""
 
 import pytest
 from formulaic import Formula
@@ -6,13 +6,13 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from lpsfrailty import FormulaError
-from lpsfrailty._formula.model import read_model
+from lpsfrailty._formula.parsed_formula import parse_formula
 from lpsfrailty._formula.r_language.labels import label
 from lpsfrailty._formula.r_language.parser import parse_expression
 
 
 def model(right):
-    return read_model(f"Surv(t) ~ {right}", lambda taken: ["p", "q"])
+    return parse_formula(f"Surv(t) ~ {right}", lambda taken: ["p", "q"])
 
 
 def spelled(term):
@@ -95,6 +95,21 @@ def test_terms_come_in_formulaic_s_order(text):
 
 
 @pytest.mark.parametrize(
+    ("text", "terms"),
+    [
+        ("a + b + -b", "a b"),
+        ("(1 + a):b", "a:b"),
+        ("a * b %in% c", "a c:b a:c:b"),
+        ("(a + b) %in% (c + d)", "c:d:a c:d:b"),
+        ("(a + b + c)^12 - a:b", "a b c a:c b:c a:b:c"),
+        (". * a - q", "p a p:a q:a"),
+    ],
+)
+def test_terms_are_r_s_where_formulaic_s_defaults_differ(text, terms):
+    assert list(map(spelled, model(text).terms)) == terms.split()
+
+
+@pytest.mark.parametrize(
     ("text", "levels"),
     [
         ("(1 | a/b)", [("a", [], True, True, False), ("a:b", [], True, True, False)]),
@@ -117,7 +132,7 @@ def test_random_effects_are_read_as_lme4_reads_them(text, levels):
 
 def read_or_refused(text):
     try:
-        found = read_model(text, lambda taken: ["p", "q"])
+        found = parse_formula(text, lambda taken: ["p", "q"])
     except FormulaError as error:
         assert len(str(error)) > 20
     else:

@@ -10,11 +10,14 @@ from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula.messages import unknown_column
 from lpsfrailty._formula.r_language.functions import CONSTANTS, FUNCTIONS
 from lpsfrailty._formula.r_language.tree import SyntaxNode
-from lpsfrailty._formula.specials import SPECIALS
+
+FRAILTY_FUNCTIONS = ("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t")
+SPECIAL_FUNCTIONS = (*FRAILTY_FUNCTIONS, "cluster", "strata", "offset", "pspline", "tvc")
+"""The calls that shape the model, and so must stand as terms of their own."""
 
 _ABSENT = object()
 _ACCESSORS = ("dt", "str", "cat", "values")
-_INSTEAD = {
+_ADVICE_BY_FUNCTION = {
     "tt": "For an effect that changes with time write tvc({arguments}).",
     "s": "For a smooth effect write pspline({arguments}).",
     "Surv": "Surv() stands once, alone, on the left of ~.",
@@ -64,28 +67,36 @@ class Scope:
         root, *attributes = name.split(".")
         known = FUNCTIONS if called else {**FUNCTIONS, **CONSTANTS}
         if root in self._namespace and not (name in CONSTANTS and name.isupper() and len(name) > 1):
-            found = _follow(self._namespace[root], attributes)
-            # math's log takes no columns, and formulaic's own C has a stricter twin here.
+            found = _find_attribute(self._namespace[root], attributes)
+            # Ours replace an imported math.log, which takes no columns, and formulaic's own C.
             package = str(getattr(found, "__module__", "")).split(".")[0]
             superseded = package in ("math", "formulaic") and name in known
             usable = callable(found) if called else not isinstance(found, ModuleType)
             if found is not _ABSENT and usable and not superseded:
                 self.borrowed[root] = self._namespace[root]
                 return ResolvedName(value=found, borrowed=True)
-        found = known[name] if name in known else _follow(known.get(root, _ABSENT), attributes)
+        found = (
+            known[name] if name in known else _find_attribute(known.get(root, _ABSENT), attributes)
+        )
         return None if found is _ABSENT else ResolvedName(value=found)
 
     def function(self, name: str, arguments: str) -> ResolvedName:
         """Look up a name that is called."""
-        if name in SPECIALS:
+        if name in SPECIAL_FUNCTIONS:
             raise FormulaError(f"{name}() must stand as a term of its own, not inside another.")
         found = None if name == "Surv" else self.outside(name, called=True)
         if found := found or self._attribute(name, None):
             return found
         advice = "Define or import it where the model is fitted."
-        if nearest := difflib.get_close_matches(name, [*SPECIALS, *FUNCTIONS], n=1, cutoff=0.7):
+        if nearest := difflib.get_close_matches(
+            name, [*SPECIAL_FUNCTIONS, *FUNCTIONS], n=1, cutoff=0.7
+        ):
             advice = f"Did you mean {nearest[0]}()?"
-        advice = _INSTEAD[name].format(arguments=arguments) if name in _INSTEAD else advice
+        advice = (
+            _ADVICE_BY_FUNCTION[name].format(arguments=arguments)
+            if name in _ADVICE_BY_FUNCTION
+            else advice
+        )
         raise FormulaError(f"The function {name}() is not available in this formula. {advice}")
 
     def _attribute(self, name: str, accessors: tuple[str, ...] | None) -> ResolvedName | None:
@@ -98,5 +109,5 @@ class Scope:
         return None
 
 
-def _follow(root: Any, attributes: list[str]) -> Any:
+def _find_attribute(root: Any, attributes: list[str]) -> Any:
     return reduce(lambda found, attribute: getattr(found, attribute, _ABSENT), attributes, root)
