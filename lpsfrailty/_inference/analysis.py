@@ -4,6 +4,7 @@ Tables, summaries and plots ask an ``Analysis`` for estimates, and so are writte
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -103,8 +104,9 @@ class Analysis:
         """Return a quantity of the hazard."""
         return quantity(self.submodel)
 
+    @cached_property
     def coefficients(self) -> Estimate:
-        """Return the regression coefficients."""
+        """The regression coefficients, with their uncertainty."""
         return self.estimate(coefficients.coefficients)
 
     def contrasts(self, asked: contrasts.Comparisons) -> Estimate:

@@ -23,7 +23,7 @@ def fit_comparator(lps: Analysis, ties: str) -> Analysis:
 def _tables(analysis: Analysis, prefix: str, alpha: float) -> list[pd.DataFrame]:
     """Return one model's coefficients, and any measures of heterogeneity."""
     columns = [prefix, f"{prefix}_lower", f"{prefix}_upper"]
-    coefficients = analysis.coefficients()
+    coefficients = analysis.coefficients
     table = pd.DataFrame(coefficients.band(alpha).T, analysis.design.names, columns)
     table[f"{prefix}_hazard_ratio"] = exp(coefficients.value)
     if analysis.design.clusters is None:
@@ -47,7 +47,7 @@ def comparison_table(lps: Analysis, cox: Analysis, alpha: float) -> pd.DataFrame
     pairs = zip(_tables(lps, "lps", alpha), _tables(cox, "cox", alpha), strict=True)
     coefficients, *heterogeneity = (pd.concat(pair, axis=1) for pair in pairs)
     difference = lps.coefficient_values - cox.coefficient_values
-    coefficients["difference_se"] = difference / lps.coefficients().standard_error
+    coefficients["difference_se"] = difference / lps.coefficients.standard_error
     if not heterogeneity:
         return coefficients
     measures = heterogeneity[0].assign(difference_se=np.nan)

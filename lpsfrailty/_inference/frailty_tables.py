@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,21 +11,33 @@ import pandas as pd
 from lpsfrailty._families import Family
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._inference.frailty import variances
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import LIMITS, Array
 from lpsfrailty._numerics.estimate import Estimate
 
 _Row = tuple[Sequence[float] | Array, Estimate]
 """A reported estimate with its two limits, and the parameter's estimate from which they come."""
 
 
-def _stacked(rows: dict[str, _Row], alpha: float) -> Estimate:
-    """Join rows into one estimate, whose index has their names."""
+class NamedEstimates(NamedTuple):
+    """Estimates with their names, in a list since a pandas index would slow a small summary."""
+
+    names: list[str]
+    estimate: Estimate
+
+    def table(self, alpha: float, **columns: list[str]) -> pd.DataFrame:
+        """Return ``estimate, lower, upper``, any further columns, and any ``fmi``."""
+        table = pd.DataFrame(self.estimate.band(alpha).T, self.names, LIMITS)
+        return with_fmi(table.assign(**columns), self.estimate)
+
+
+def _stacked(rows: dict[str, _Row], alpha: float) -> NamedEstimates:
+    """Join rows into one estimate."""
     bands = np.array([band for band, _ in rows.values()], dtype=float).T
-    stacked = Estimate.from_limits(bands[0], bands[1:], alpha, index=pd.Index(list(rows)))
+    stacked = Estimate.from_limits(bands[0], bands[1:], alpha)
     fractions = [source.missing_information for _, source in rows.values()]
-    if fractions[0] is None:
-        return stacked
-    return replace(stacked, missing_information=np.ravel(np.array(fractions)))
+    if fractions[0] is not None:
+        stacked = replace(stacked, missing_information=np.ravel(np.array(fractions)))
+    return NamedEstimates(list(rows), stacked)
 
 
 def _heterogeneity(family: Family, band: Array, with_tau: bool) -> dict[str, list[float]]:
@@ -45,7 +58,9 @@ def _heterogeneity(family: Family, band: Array, with_tau: bool) -> dict[str, lis
     return {name: [estimate[name], *sorted((first[name], second[name]))] for name in estimate}
 
 
-def frailty_measures(analysis: Analysis, alpha: float, interval: str | None = None) -> Estimate:
+def frailty_measures(
+    analysis: Analysis, alpha: float, interval: str | None = None
+) -> NamedEstimates:
     """Return each measure of the shared frailty's heterogeneity, and then any power.
 
     Given an ``interval``, one hazard of several describes the frailty as if it stood alone.
@@ -65,7 +80,7 @@ def frailty_measures(analysis: Analysis, alpha: float, interval: str | None = No
     return _stacked(rows, alpha)
 
 
-def component_estimates(analysis: Analysis, alpha: float) -> Estimate:
+def component_estimates(analysis: Analysis, alpha: float) -> NamedEstimates:
     """Return each variance, and then each correlation."""
     variances(analysis.fit, "variance_components()")
     rows: dict[str, _Row] = {}
@@ -84,15 +99,9 @@ def with_fmi(table: pd.DataFrame, estimate: Estimate) -> pd.DataFrame:
     return table.assign(fmi=estimate.missing_information)
 
 
-def frailty_summary(analysis: Analysis, alpha: float, interval: str | None) -> pd.DataFrame:
-    """Return ``frailty_measures`` as a table."""
-    measures = frailty_measures(analysis, alpha, interval)
-    return with_fmi(measures.table(alpha), measures)
-
-
 def variance_components(analysis: Analysis, alpha: float) -> pd.DataFrame:
     """Return ``component_estimates`` as a table, with each one's distribution."""
     components = component_estimates(analysis, alpha)
-    table, parameters = components.table(alpha), analysis.fit.frailty.parameters
-    table["distribution"] = [parameters[name].distribution for name in table.index]
-    return with_fmi(table, components)
+    parameters = analysis.fit.frailty.parameters
+    distributions = [parameters[name].distribution for name in components.names]
+    return components.table(alpha, distribution=distributions)

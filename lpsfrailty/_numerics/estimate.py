@@ -79,12 +79,6 @@ class Estimate:
         return cls(value, variance, np.broadcast_to(np.inf, value.shape), scale, index, reported)
 
     @property
-    def labels(self) -> list[Any]:
-        """The entries of the index, which must be there."""
-        assert self.index is not None
-        return list(self.index)
-
-    @property
     def reported(self) -> Array:
         """The values on the scale that is reported."""
         return self.scale.to_reported(self.value)

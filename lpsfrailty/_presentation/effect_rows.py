@@ -102,7 +102,7 @@ def effect_entries(
     part: Analysis, alpha: float, labels: UserLabels, count_subjects: bool = False
 ) -> list[TableEntry]:
     """Return a row for each numeric covariate, each level and each curve of one hazard."""
-    design, coefficients = part.design, part.coefficients()
+    design, coefficients = part.design, part.coefficients
     values = np.column_stack([*exp(coefficients.band(alpha)), coefficients.pvalue])
     ratios = dict(zip(design.names, values.tolist(), strict=True))
     entries = [

@@ -56,7 +56,7 @@ def _hazard_sections(part: Analysis, alpha: float, digits: int | None) -> Iterat
     """Yield one hazard's coefficients, their reference levels, and its smooth terms."""
     design, heading = part.design, part.submodel.label
     yield estimate_tables.coefficient_section(
-        heading, design.names, short_names(design), part.coefficients(), alpha, digits
+        heading, design.names, short_names(design), part.coefficients, alpha, digits
     )
     if levels := references(design):
         yield Section([("Reference", "; ".join(levels))])

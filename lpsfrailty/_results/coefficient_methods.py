@@ -50,17 +50,17 @@ class CoefficientMethods:
         Those of ``lpsfrail`` allow for a frailty variance that is estimated from few clusters.
         Those of ``pool`` hold the variance within and between imputations.
         """
-        return self._series(lambda part: part.coefficients().standard_error)
+        return self._series(lambda part: part.coefficients.standard_error)
 
     @property
     def tvalues(self) -> pd.Series:
         """The coefficients divided by their standard errors."""
-        return self._series(lambda part: part.coefficients().statistic)
+        return self._series(lambda part: part.coefficients.statistic)
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values of the coefficients, from the t distribution on ``df_params``."""
-        return self._series(lambda part: part.coefficients().pvalue)
+        return self._series(lambda part: part.coefficients.pvalue)
 
     @property
     def df_params(self) -> pd.Series:
@@ -70,7 +70,7 @@ class CoefficientMethods:
         means the normal distribution, for ``coxfrail``, for ``method="paper"``, and with neither a
         frailty nor robust errors. Pooled fits have Barnard and Rubin's.
         """
-        return self._series(lambda part: part.coefficients().df)
+        return self._series(lambda part: part.coefficients.df)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the limits of the coefficients, on the log hazard ratio scale.
@@ -87,7 +87,7 @@ class CoefficientMethods:
         """
         return self._by_part(
             lambda part: pd.DataFrame(
-                part.coefficients().band(alpha)[1:].T, part.design.names, [0, 1]
+                part.coefficients.band(alpha)[1:].T, part.design.names, [0, 1]
             )
         )
 
@@ -114,7 +114,7 @@ class CoefficientMethods:
         """
 
         def table_of(part: Analysis) -> pd.DataFrame:
-            ratios = replace(part.coefficients(), scale=LOG, index=pd.Index(part.design.names))
+            ratios = replace(part.coefficients, scale=LOG, index=pd.Index(part.design.names))
             return with_fmi(_ratio_table(ratios, alpha), ratios)
 
         return self._by_part(table_of)

@@ -46,7 +46,7 @@ class FrailtyMethods:
         pandas.DataFrame
             Columns ``estimate, lower, upper``, and ``fmi`` for pooled fits.
         """
-        return frailty_tables.frailty_summary(self._analysis, alpha, interval)
+        return frailty_tables.frailty_measures(self._analysis, alpha, interval).table(alpha)
 
     def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the variance of each random term, and each correlation between them.

@@ -30,7 +30,7 @@ class PooledResults(Results, unavailable=unavailable.POOLED):
     @property
     def fmi(self) -> pd.Series:
         """Each coefficient's fraction of missing information."""
-        return self._series(lambda part: part.coefficients().missing_information)
+        return self._series(lambda part: part.coefficients.missing_information)
 
 
 class PooledPart(PooledResults, unavailable=unavailable.POOLED_PART):

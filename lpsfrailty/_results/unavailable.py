@@ -15,19 +15,23 @@ _OF_THE_WHOLE_MODEL = refusals(
     "{name} belongs to the whole joint model, not to one part. Ask the fit itself.",
 )
 _OF_EACH_PART = "Each part of a joint fit has its own: use .recurrent.{name} or .terminal.{name}."
+_NOT_POOLED = "pool() does not pool {name}: ask each of the fits."
+_NOT_JOINT = (
+    "{name} is not available for a joint fit. It has predict(), forecast() and standardize(), "
+    "and is checked by plot_survival() and plot_expected_events()."
+)
 _NOT_FOR_JOINT_MODELS = refusals(
     "compare_cox marginal_hazard_ratio median_hazard_ratio plot_calibration plot_diagnostics "
     "predict_quantile random_effects residuals rmst test_ph validate variance_components",
-    "{name} is not available for a joint fit. It has predict(), forecast() and standardize(), "
-    "and is checked by plot_survival() and plot_expected_events().",
+    _NOT_JOINT,
 )
 
 LPS = _OF_POOLS | _OF_JOINT_MODELS
 
 COX = LPS | refusals(
-    "compare_cox edf effect forecast marginal_hazard_ratio median_hazard_ratio plot_baseline "
-    "plot_diagnostics plot_expected_events plot_survival predict_quantile random_effects "
-    "residuals rmst smooth_terms smoothing standardize test_ph variance_components",
+    "compare_cox edf effect forecast marginal_hazard_ratio plot_baseline plot_diagnostics "
+    "plot_expected_events plot_survival predict_quantile residuals rmst smooth_terms smoothing "
+    "standardize test_ph",
     "coxfrail()'s results have no {name}. Pass the same formula and data to lpsfrail(), whose "
     "results have it.",
 )
@@ -35,11 +39,7 @@ COX = LPS | refusals(
 JOINT = (
     _OF_POOLS
     | _NOT_FOR_JOINT_MODELS
-    | refusals(
-        "concordance test_frailty",
-        "{name} is not available for a joint fit. It has predict(), forecast() and standardize(), "
-        "and is checked by plot_survival() and plot_expected_events().",
-    )
+    | refusals("concordance test_frailty", _NOT_JOINT)
     | refusals(
         "baseline contrast cov_params edf effect linear_predictor model n_events plot_baseline "
         "plot_effect plot_hazard_ratios smooth_terms smoothing t_test wald_test wald_test_terms",
@@ -64,10 +64,10 @@ POOLED = _OF_JOINT_MODELS | refusals(
     "plot_effect plot_expected_events plot_frailties plot_survival predict predict_array "
     "predict_quantile random_effects residuals rmst save smooth_terms smoothing standardize "
     "t_test test_frailty test_ph validate wald_test",
-    "pool() does not pool {name}: ask each of the fits.",
+    _NOT_POOLED,
 )
 
-POOLED_JOINT = refusals("test_power", "pool() does not pool {name}: ask each of the fits.") | (
+POOLED_JOINT = refusals("test_power", _NOT_POOLED) | (
     refusals("contrast cov_params plot_hazard_ratios wald_test_terms", _OF_EACH_PART)
 )
 

@@ -100,20 +100,19 @@ def test_pooling():
     assert "Power" in hazard_ratio_table(pooled, fits[0]).table.index
     copy = pickle.loads(pickle.dumps(pooled.terminal))
     assert hazard_ratio_table(copy).as_text() == hazard_ratio_table(pooled.terminal).as_text()
-    with pytest.raises(FormulaError, match="differ in power="):
+    with pytest.raises(FormulaError, match="in its power"):
         pool([fits[0], fitted(power=1)])
 
 
 def test_what_is_not_offered_is_refused_by_name(fit):
-    with pytest.raises(AttributeError, match=r"use \.recurrent\.params or \.terminal\.params"):
-        _ = fit.params
+    with pytest.raises(AttributeError, match=r"use \.recurrent\.baseline or \.terminal\.baseline"):
+        fit.baseline()
     with pytest.raises(AttributeError, match="test_ph is not available for a joint fit"):
         fit.test_ph()
     for ask in (
         fit.recurrent.concordance,
         lambda: fitted(sampling_weights="z1"),
         fit.terminal.test_frailty,
-        lambda: anova(fit, fit),
         lambda: anova(fit.terminal, fit.terminal),
     ):
         with pytest.raises(FormulaError, match="joint"):

@@ -139,14 +139,14 @@ class ModelReport:
 
     def _frailty_measures(self, digits: int | None) -> Section:
         """Return the table of ``frailty_summary``."""
-        measures = frailty_measures(self.analysis, self.alpha)
-        labels = [self._measure_label(name) for name in measures.labels]
+        names, measures = frailty_measures(self.analysis, self.alpha)
+        labels = [self._measure_label(name) for name in names]
         return interval_section("Frailty", labels, measures, self.alpha, digits)
 
     def _frailty_bands(self) -> dict[str, list[float]]:
         """Return the estimate and the limits in each row of ``frailty_summary``."""
-        measures = frailty_measures(self.analysis, self.alpha)
-        return dict(zip(measures.labels, measures.band(self.alpha).T.tolist(), strict=True))
+        names, measures = frailty_measures(self.analysis, self.alpha)
+        return dict(zip(names, measures.band(self.alpha).T.tolist(), strict=True))
 
     def _pvalue(self, parameter: FrailtyParameter[Fit]) -> float:
         test = self.analysis.parameter_test(parameter)
@@ -185,7 +185,7 @@ class ModelReport:
     def _interval_notes(self) -> Iterator[str]:
         """Say how the limits were found."""
         if self.fit.sandwich:
-            yield from robust_summary_notes(self.fit, self.analysis.coefficients().df)
+            yield from robust_summary_notes(self.fit, self.analysis.coefficients.df)
         elif self.fit.has_smooth_baseline:
             yield "Limits are approximate credible intervals."
         else:

@@ -59,14 +59,15 @@ class MultilevelReport(ModelReport):
 
     def _components(self) -> Iterator[tuple[FrailtyParameter[Fit], list[float]]]:
         """Return each variance and correlation, with its reported estimate and limits."""
-        bands = component_estimates(self.analysis, self.alpha).band(self.alpha).T.tolist()
+        components = component_estimates(self.analysis, self.alpha).estimate
+        bands = components.band(self.alpha).T.tolist()
         return zip(self.fit.frailty.parameters.values(), bands, strict=True)
 
     def frailty_sections(self, digits: int | None) -> Iterator[Section]:
         parameters = self.fit.frailty.parameters.values()
         if self.analysis.is_pooled:
             labels = [f"{each.name} ({_distribution(each)})" for each in parameters]
-            estimates = component_estimates(self.analysis, self.alpha)
+            estimates = component_estimates(self.analysis, self.alpha).estimate
             yield interval_section("Variance", labels, estimates, self.alpha, digits)
         else:
             yield self._component_section(digits)

@@ -70,7 +70,7 @@ class SharedFrailtyReport(ModelReport):
         correction = self.fit.uncertainty.correction
         if not (correction and correction.has_finite_df):
             return "are normal, with no small-sample correction"
-        fewest_df = np.fmin.reduce(self.analysis.coefficients().df)
+        fewest_df = np.fmin.reduce(self.analysis.coefficients.df)
         if fewest_df < FEW_DF:
             return (
                 "allow for a variance estimated from few clusters, as do their errors and tests "
