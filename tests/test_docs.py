@@ -18,7 +18,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 OBJECTS = [getattr(lpsfrailty, name) for name in lpsfrailty.__all__]
 OBJECTS += [getattr(lpsfrailty.datasets, name) for name in lpsfrailty.datasets.__all__]
 _FIT = lpsfrailty.lpsfrail(CGD, lpsfrailty.datasets.load_cgd())
-OBJECTS += [type(_FIT).predict, type(_FIT.compare_cox()), type(_FIT.summary())]
+OBJECTS += [type(_FIT.compare_cox()), type(_FIT.summary())]
+OBJECTS += [f for _, f in inspect.getmembers(type(_FIT), inspect.isfunction) if f.__doc__]
 
 
 def blocks(page, language):
