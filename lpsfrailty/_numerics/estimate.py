@@ -7,20 +7,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._numerics import LIMITS, Array, exp, normal_quantile
+from lpsfrailty._numerics import LIMITS, Array, chunks, exp, normal_quantile
 from lpsfrailty._numerics.tails import t_pvalue, t_quantile
 
 
 class Scale(NamedTuple):
     """The way back from the scale on which an estimate is close to normal to the one reported.
 
-    No limit is further than ``widest_margin`` from its estimate, on the normal scale.
+    No limit is further than ``widest_margin`` from its estimate, on the normal scale. A scale is
+    ``elementwise`` unless it differs from point to point, and so must be given all of them.
     """
 
     to_reported: Callable[[Array], Array]
     increasing: bool = True
     widest_margin: float = np.inf
+    elementwise: bool = True
 
+
+_POINTS_AT_ONCE = 1 << 15
 
 IDENTITY = Scale(np.asarray)
 LOG = Scale(exp)
@@ -108,14 +112,17 @@ class Estimate:
         """Return the reported estimate, lower limit and upper limit, along a new first axis."""
         if self.limits is not None:
             return np.array([self.reported, *self.limits])
+        if self.scale.elementwise and np.ndim(self.value) and len(self.value) > _POINTS_AT_ONCE:
+            band, unlabelled = np.empty((3, *self.value.shape)), replace(self, index=None)
+            for part in chunks(len(self.value), _POINTS_AT_ONCE):
+                band[:, part] = unlabelled.take(part).band(alpha)
+            return band
         margin = self.margin(alpha) if self.scale.increasing else -self.margin(alpha)
-        band = np.empty((3, *np.shape(margin)))
-        band[0] = self.reported
-        band[1] = self.scale.to_reported(self.value - margin)
-        band[2] = self.scale.to_reported(self.value + margin)
-        return band
+        return self.scale.to_reported(
+            np.array([self.value, self.value - margin, self.value + margin])
+        )
 
-    def take(self, points: Array) -> "Estimate":
+    def take(self, points: Array | slice) -> "Estimate":
         """Select along the first axis."""
         fractions = self.missing_information
         return replace(

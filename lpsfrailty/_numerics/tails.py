@@ -1,5 +1,7 @@
 """The t and F distributions, whose degrees of freedom may be infinite."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import special
 
@@ -16,10 +18,15 @@ def t_quantile(alpha: float, df: Array) -> Array:
         quantiles[finite] = -special.stdtrit(df[finite], alpha / 2)
         return quantiles
     # The exact quantile is too slow for every point of many curves, so it is interpolated.
-    exact = -special.stdtrit(1 / _INVERSE_DF[1:], alpha / 2)
-    logs = np.log(np.append(normal_quantile(alpha), exact))
-    quantiles[finite] = np.exp(np.interp(1 / df[finite], _INVERSE_DF, logs))
+    quantiles[finite] = np.exp(np.interp(1 / df[finite], _INVERSE_DF, _log_quantiles(alpha)))
     return quantiles
+
+
+@lru_cache(8)
+def _log_quantiles(alpha: float) -> Array:
+    """Tabulate the log of the t quantile, which depends on no fit."""
+    exact = -special.stdtrit(1 / _INVERSE_DF[1:], alpha / 2)
+    return np.log(np.append(normal_quantile(alpha), exact))
 
 
 def t_pvalue(t: Array, df: Array) -> Array:

@@ -10,11 +10,13 @@ import pandas as pd
 from lpsfrailty._errors import FormulaError, warn
 from lpsfrailty._models.cox import CoxSubmodel
 from lpsfrailty._models.problems import thin_strata_notes
-from lpsfrailty._numerics import Array, exp, groups_of
+from lpsfrailty._numerics import Array, chunks, exp, groups_of
 from lpsfrailty._numerics.estimate import LOG, Estimate
 from lpsfrailty._numerics.ties import snap_to
 from lpsfrailty._prediction.predictor import CodedRows, CurvePredictor, PredictionOptions
 from lpsfrailty._prediction.times import TimeRange, check_size, read_times
+
+_VALUES_AT_ONCE = 1 << 15
 
 
 def needs_smooth_baseline(what: str) -> FormulaError:
@@ -75,9 +77,11 @@ class CoxPredictor(CurvePredictor):
                 stratum, predictors.take(chosen), grids[stratum]
             )
             estimate = Estimate(value, variance, np.broadcast_to(np.inf, value.shape), self.scale)
-            if self.options.frailty == "marginal" and self.fit.frailty_parameter > 0:
-                estimate = self._marginal(estimate)
-            yield positions[chosen], slice(None), estimate
+            for part in chunks(len(value), _VALUES_AT_ONCE // value.shape[1]):
+                piece = estimate.take(part)
+                if self.options.frailty == "marginal" and self.fit.frailty_parameter > 0:
+                    piece = self._marginal(piece)
+                yield positions[chosen][part], slice(None), piece
         if design.sandwich and design.sandwich.thin_strata(design.rows)[predictors.stratum].any():
             warn(thin_strata_notes(design)[0])
 

@@ -32,11 +32,17 @@ class RowHazards:
     """The hazards at a frailty of 1 of some rows of one stratum.
 
     Times have the shape (rows, times), or (1, times) if the rows share them. Gradients are in the
-    ``columns`` that ``gradient_columns`` gives.
+    ``columns`` that ``gradient_columns`` gives. ``previous`` may be the hazards of other rows of
+    the stratum, whose integrals over time serve again if there are no time-varying effects.
     """
 
     def __init__(
-        self, submodel: SplineSubmodel, stratum: int, predictors: Predictors, columns: Array
+        self,
+        submodel: SplineSubmodel,
+        stratum: int,
+        predictors: Predictors,
+        columns: Array,
+        previous: "RowHazards | None" = None,
     ) -> None:
         structure, parameters = submodel.structure, submodel.parameters
         self.baseline = structure.baselines[stratum]
@@ -50,6 +56,8 @@ class RowHazards:
         varying = predictors.varying if structure.effects else predictors.varying[:1]
         self._multipliers = structure.multipliers(varying)[:, structure.curve_of(stratum)]
         self._time_coefficients = self._multipliers * parameters[structure.timed(stratum)]
+        if previous is not None and not structure.effects:
+            self._at_nodes = previous._at_nodes
 
     def log_hazard(self, times: Array) -> ValueAndGradient:
         """Return the log hazard, which is held at its last value beyond the follow-up."""
@@ -116,9 +124,11 @@ def hazards_in_chunks(
     for stratum, where in groups_of(predictors.stratum):
         members = positions[where]
         columns = gradient_columns(submodel, stratum, all_parameters=False)
+        hazards = None
         for part in chunks(len(members), CHUNK_VALUES // (max(n_times, 8) * len(columns))):
             rows = members[part]
-            yield rows, RowHazards(submodel, stratum, predictors.take(rows), columns)
+            hazards = RowHazards(submodel, stratum, predictors.take(rows), columns, hazards)
+            yield rows, hazards
 
 
 def summed_hazards(

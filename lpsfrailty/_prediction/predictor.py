@@ -112,17 +112,11 @@ class CurvePredictor(ABC):
         """Code rows for every submodel; None stands for the fitted rows."""
         with_cluster = self.options.frailty == "cluster"
         encoded: list[EncodedData] = []
-        reported = set[str]()
         for submodel in self.submodels:
             # Missing values are named once, though several submodels may use the column.
-            missing = set[str]()
-            if frame is not None and len(self.submodels) > 1:
-                used = frame.columns.intersection(list(submodel.design.source.values))
-                missing = set(used[frame[used].isna().any()])
-            repeats = bool(encoded) and not encoded[0].complete.all() and missing <= reported
-            with silenced() if repeats else nullcontext():
+            named = any(not part.complete.all() for part in encoded)
+            with silenced() if named and not self._adds_missing(frame, submodel) else nullcontext():
                 encoded.append(submodel.design.encode(frame, with_cluster=with_cluster))
-            reported |= missing
         last = encoded[-1]
         if len(encoded) == 1:
             return CodedRows(last.labels, last.complete, (last.predictors,), last.cluster)
@@ -130,6 +124,12 @@ class CurvePredictor(ABC):
         by_submodel = tuple(part.predictors.take(complete[part.complete]) for part in encoded)
         cluster = None if last.cluster is None else last.cluster[complete[last.complete]]
         return CodedRows(last.labels, complete, by_submodel, cluster)
+
+    def _adds_missing(self, frame: pd.DataFrame | None, submodel: Submodel[Fit]) -> bool:
+        """Whether a value is missing in a column that a submodel uses and the first does not."""
+        assert frame is not None
+        columns = set(submodel.design.source.values) - set(self.submodels[0].design.source.values)
+        return bool(frame[frame.columns.intersection(list(columns))].isna().any(axis=None))
 
     def check_covariates(self, by_submodel: Sequence[Predictors]) -> None:  # noqa: B027
         """Warn of covariates for which the model must extrapolate; linear ones never count."""

@@ -47,7 +47,7 @@ def risk_estimate(risk: Array, variance: Array, df: Array, scale: Scale) -> Esti
 
 def area_scale(span: Array) -> Scale:
     """Return the scale of a restricted mean: the logit of its share of the time ``span``."""
-    return Scale(lambda logit: span * special.expit(logit))
+    return Scale(lambda logit: span * special.expit(logit), elementwise=False)
 
 
 def area_estimate(area: Array, lost: Array, variance: Array, df: Array) -> Estimate:
@@ -63,5 +63,7 @@ def log_log_area_estimate(area: Array, lost: Array, variance: Array, df: Array) 
     """Return the same on the log(-log) scale of the area's share, as if that were a survival."""
     span = area + lost
     divisor = np.where(span > 0, span, 1)
-    scale = SURVIVAL._replace(to_reported=lambda value: span * SURVIVAL.to_reported(value))
+    scale = SURVIVAL._replace(
+        to_reported=lambda value: span * SURVIVAL.to_reported(value), elementwise=False
+    )
     return risk_estimate(lost / divisor, variance / divisor**2, df, scale)

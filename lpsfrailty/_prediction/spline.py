@@ -123,6 +123,7 @@ class SplinePredictor(CurvePredictor):
             columns = gradient_columns(submodel, stratum, all_parameters=given is not None)
             delta_method = self.fit.uncertainty.delta_method(columns)
             per_row = max(n_times, 32) * max(len(columns), given.n_terms if given else 0)
+            hazards = None
             for part in chunks(len(members), CHUNK_VALUES // per_row):
                 rows = members[part]
                 chosen = predictors.take(rows)
@@ -130,7 +131,7 @@ class SplinePredictor(CurvePredictor):
                     frailty = given.of_rows(rows, delta_method)
                 else:
                     frailty = self._frailty_of_new_clusters(chosen, delta_method)
-                hazards = RowHazards(submodel, stratum, chosen, columns)
+                hazards = RowHazards(submodel, stratum, chosen, columns, hazards)
                 start = time_range.starts_of(rows, stratum)
                 yield RowCurves(rows, stratum, hazards, frailty, start, time_range.start_given)
 

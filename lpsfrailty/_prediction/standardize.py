@@ -9,7 +9,7 @@ import pandas as pd
 from lpsfrailty._errors import DataError
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._numerics import Array, exp
-from lpsfrailty._numerics.estimate import IDENTITY, LOG, Estimate
+from lpsfrailty._numerics.estimate import IDENTITY, LOG, Estimate, Scale
 from lpsfrailty._prediction.models import smooth_predictor
 from lpsfrailty._prediction.predictor import PredictionOptions
 from lpsfrailty._prediction.restricted_mean import integration_rule
@@ -59,16 +59,19 @@ class _Arms(NamedTuple):
         labels = pd.Index(pd.Series(self.levels[-len(estimates) :]), tupleize_cols=False)
         index = grid_index("level", labels, "time", times)
         strata = np.concatenate([sample.predictors.stratum for sample in self.samples])
-        scale, n_levels = estimates[0].scale, len(estimates)
+        scale = estimates[0].scale
+        scale = scale if scale.elementwise else _for_each_level(scale, len(estimates))
+        return collector.estimate(scale, index, self.time_range.attrs(strata))
 
-        def to_reported(values: Array) -> Array:
-            # The scale of a restricted mean differs from time to time, so it needs that axis.
-            by_level = values.reshape(*values.shape[:-1], n_levels, len(times))
-            return scale.to_reported(by_level).reshape(values.shape)
 
-        return collector.estimate(
-            scale._replace(to_reported=to_reported), index, self.time_range.attrs(strata)
-        )
+def _for_each_level(scale: Scale, n_levels: int) -> Scale:
+    """Repeat a scale that differs from time to time, for curves that are laid end to end."""
+
+    def to_reported(values: Array) -> Array:
+        by_level = values.reshape(*values.shape[:-1], n_levels, -1)
+        return scale.to_reported(by_level).reshape(values.shape)
+
+    return scale._replace(to_reported=to_reported)
 
 
 def standardize(

@@ -26,7 +26,8 @@ class EstimateCollector:
         self._value = np.full((n_rows, n_times), np.nan)
         self._variance = np.full((n_rows, n_times), np.nan)
         self._df: Array | None = None
-        self._explicit: list[tuple[Array | int, slice, Array]] = []
+        self._limits: Array | None = None
+        self._has_limits = np.zeros((n_rows, n_times), dtype=bool)
 
     def set(self, rows: Array | int, times: slice, estimate: Estimate) -> None:
         """Record the estimates of some rows at some of the times."""
@@ -37,7 +38,10 @@ class EstimateCollector:
         if self._df is not None:
             self._df[rows, times] = estimate.df
         if estimate.limits is not None:
-            self._explicit.append((rows, times, estimate.limits))
+            if self._limits is None:
+                self._limits = np.full((2, *self._value.shape), np.nan)
+            self._limits[:, rows, times] = estimate.limits
+            self._has_limits[rows, times] = True
 
     def estimate(
         self, scale: Scale, index: pd.Index, attrs: Mapping[str, Any] | None = None
@@ -46,12 +50,13 @@ class EstimateCollector:
         value = self._value.ravel()
         df = np.broadcast_to(np.inf, value.shape) if self._df is None else self._df.ravel()
         estimate = Estimate(value, self._variance.ravel(), df, scale, index, attrs=attrs or {})
-        if not self._explicit:
+        if self._limits is None:
             return estimate
-        limits = estimate.band(self._alpha)[1:].reshape(2, *self._value.shape)
-        for rows, times, explicit in self._explicit:
-            limits[:, rows, times] = explicit
-        return replace(estimate, limits=limits.reshape(2, -1))
+        # If some points have explicit limits, all must.
+        limits, lacking = self._limits.reshape(2, -1), ~self._has_limits.ravel()
+        if lacking.any():
+            limits[:, lacking] = estimate.band(self._alpha)[1:, lacking]
+        return replace(estimate, limits=limits)
 
 
 def _levels_and_codes(labels: pd.Index) -> tuple[pd.Index, Array]:
@@ -93,15 +98,16 @@ def grid_index(
 
 def long_table(estimate: Estimate, alpha: float) -> pd.DataFrame:
     """Return a column for each level of the index, and then ``estimate, lower, upper``."""
-    index = estimate.index
+    index, attrs = estimate.index, estimate.attrs
     assert isinstance(index, pd.MultiIndex)
     band = dict(zip(LIMITS, estimate.band(alpha), strict=True))
+    del estimate  # frees a large prediction's arrays, unless the caller keeps them
     labels = {
         name: level.take(codes)
         for name, level, codes in zip(index.names, index.levels, index.codes, strict=True)
     }
     table = pd.DataFrame(labels | band, copy=False)
-    table.attrs.update(estimate.attrs)
+    table.attrs.update(attrs)
     return table
 
 

@@ -143,17 +143,20 @@ class PredictionMethods:
         >>> fit.predict({"treat": ["placebo", "interferon"]}, [100, 300]).shape
         (4, 5)
         """
-        curves = predict(
-            self._analysis.fit,
-            newdata,
-            times,
-            kind=kind,
-            frailty=frailty,
-            alpha=alpha,
-            extrapolate=extrapolate,
-            start=start,
+        # The estimate is not kept in a variable, so that its memory can serve for the table.
+        return long_table(
+            predict(
+                self._analysis.fit,
+                newdata,
+                times,
+                kind=kind,
+                frailty=frailty,
+                alpha=alpha,
+                extrapolate=extrapolate,
+                start=start,
+            ),
+            alpha,
         )
-        return long_table(curves, alpha)
 
     def predict_array(self, newdata: Any, times: Any, **options: Any) -> Array:
         """Return the estimates of ``predict`` in the shape that scikit-survival's metrics take.

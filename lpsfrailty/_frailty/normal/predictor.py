@@ -87,7 +87,7 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
         seen = predictors.groups >= 0
         if self.fit.design.clusters is not None:
             seen = np.column_stack([seen, cluster >= 0])
-        all_seen = seen.all(axis=1)
+        all_seen = np.asarray(seen.all(axis=1))
 
         def of_rows(rows: Array, delta_method: DeltaMethod) -> RowFrailty:
             chosen, columns = predictors.take(rows), delta_method.columns
