@@ -182,7 +182,8 @@ class CovariateBasis:
     def __call__(self, values: Array) -> Array:
         """Return the columns, with shape (values, splines); NaN stands for the sample's mean."""
         inside = np.clip(values, self.low, self.high)
-        columns = self._splines(inside) - self.means
+        columns = self._splines(inside)
+        columns -= self.means
         if np.any(beyond := values != inside):
             columns[beyond] += (values - inside)[beyond, None] * self._splines(inside[beyond], nu=1)
         columns[np.isnan(values)] = 0

@@ -13,6 +13,8 @@ Array: TypeAlias = NDArray[Any]
 
 LIMITS = ["estimate", "lower", "upper"]
 """The columns of an estimate with its interval."""
+CACHED_VALUES = 1 << 15
+"""The size of a temporary array that stays in the processor's cache."""
 TIE_TOLERANCE = 1e-11
 """Times that differ by less than this share of their size always count as tied."""
 

@@ -18,7 +18,15 @@ import numpy as np
 from scipy import sparse
 
 from lpsfrailty._families import Family
-from lpsfrailty._numerics import Array, groups_of, increments, joined, run_starts
+from lpsfrailty._numerics import (
+    CACHED_VALUES,
+    Array,
+    chunks,
+    groups_of,
+    increments,
+    joined,
+    run_starts,
+)
 
 _LOG_CUTOFF = 26.0
 """The fall from its peak at which the log integrand is cut, to match the widest step's error."""
@@ -67,13 +75,19 @@ class IntervalPosterior:
         )
         self.log_frailty, log_step = self._nodes(least_nodes)
         self.frailty = np.exp(self.log_frailty)
-        frailty = self.frailty.take(cluster, axis=0)
-        # 1 - exp(-U gap). The (intervals, nodes) arrays are large, so they are reused in place.
-        event_probability = frailty * -self._gap
+        # One work array holds all the (intervals, nodes) quantities. Many separate arrays would
+        # be handed back to the system after each batch, and paged in again for the next.
+        n_gaps = len(cluster)
+        work = np.empty((3, n_gaps + 2 * len(events), self.frailty.shape[1]))
+        self._factors, self._weighted_factors, _ = work
+        frailty, scratch, event_probability = work[:, :n_gaps]
+        self.frailty.take(cluster, axis=0, out=frailty, mode="clip")
+        # 1 - exp(-U gap)
+        np.multiply(frailty, -self._gap, out=event_probability)
         np.negative(np.expm1(event_probability, out=event_probability), out=event_probability)
         self._kernel = self._density.kernel(self.log_frailty)[0] if self._density else 0.0
         log_terms = self._log_integrand(
-            self.log_frailty, self.frailty, event_probability, self._kernel
+            self.log_frailty, self.frailty, np.log(event_probability, out=scratch), self._kernel
         )
         peak = log_terms.max(axis=1, keepdims=True)
         terms = np.exp(log_terms - peak)
@@ -86,7 +100,7 @@ class IntervalPosterior:
         self._gap_score = np.subtract(self._frailty_per_probability, frailty, out=frailty)
         if (count != 1).any():
             self._gap_score *= self._count
-        self._weighted_gap_score = self.weights.take(cluster, axis=0)
+        self._weighted_gap_score = self.weights.take(cluster, axis=0, out=scratch, mode="clip")
         self._weighted_gap_score *= self._gap_score
         self.gap_slope = np.einsum("ij->i", self._weighted_gap_score)
 
@@ -110,25 +124,24 @@ class IntervalPosterior:
         n_gaps = len(gap_gradient)
         n_clusters = len(hazard_gradient)
         weighted_frailty_score = self.weights * self.frailty_score
-        factors = np.concatenate([self._gap_score, -self.frailty, self.frailty_score])
-        weighted = np.concatenate(
-            [self._weighted_gap_score, -self.frailty * self.weights, weighted_frailty_score]
-        )
+        # The first rows of these already hold the gaps' factors.
+        factors = self._factors
+        weighted = self._weighted_factors
+        factors[n_gaps:] = np.concatenate([-self.frailty, self.frailty_score])
+        weighted[n_gaps:] = np.concatenate([-self.frailty * self.weights, weighted_frailty_score])
         means = joined(self.gap_slope, -self.mean, np.einsum("ij->i", weighted_frailty_score))
         curvature = np.zeros(len(means))
         curvature[:n_gaps] = -np.einsum(
             "ij,ij->i", self._weighted_gap_score, self._frailty_per_probability
         )
-        # The frailty parameter's scores share the last gradient: their positions are clipped to it.
-        gradients = np.zeros((n_gaps + n_clusters + 1, len(out)))
-        gradients[:n_gaps, :-1] = gap_gradient
-        gradients[n_gaps:-1, :-1] = hazard_gradient
-        gradients[-1, -1] = 1
-        for n_intervals, chosen in groups_of(increments(joined(self._first_interval, n_gaps))):
+        for n_intervals, chosen in self._equal_clusters(max(len(out), factors.shape[1])):
             rows = self._first_interval[chosen, None] + np.arange(n_intervals + 2)
-            cluster_rows = np.arange(n_clusters)[chosen, None]
+            cluster_rows = chosen[:, None]
             rows[:, n_intervals:] = np.add(cluster_rows, [n_gaps, n_gaps + n_clusters])
-            cluster_gradients = gradients.take(rows, axis=0, mode="clip")
+            cluster_gradients = np.zeros((*rows.shape, len(out)))
+            cluster_gradients[:, :-2, :-1] = gap_gradient.take(rows[:, :-2], axis=0)
+            cluster_gradients[:, -2, :-1] = hazard_gradient.take(chosen, axis=0)
+            cluster_gradients[:, -1, -1] = 1
             mean = means[rows]
             left, right = weighted.take(rows, axis=0), factors.take(rows, axis=0).swapaxes(1, 2)
             # Two orders of the same product: the cheaper depends on the number of nodes.
@@ -138,13 +151,24 @@ class IntervalPosterior:
                 product = factor_hessian @ cluster_gradients
             else:
                 centred = (right - mean[:, None]) @ cluster_gradients
-                product = left @ (centred) + curvature[rows, None] * cluster_gradients
+                product = left @ centred + curvature[rows, None] * cluster_gradients
             out += cluster_gradients.reshape(-1, len(out)).T @ product.reshape(-1, len(out))
         if self._density is not None:
             kernel = np.vdot(self.weights, self._kernel)
             kernel_term = 2 * kernel / self._frailty_parameter**3
             out[-1, -1] += n_clusters * self._density.constant[2] - kernel_term
         return float(means[n_gaps + n_clusters :].sum())
+
+    def _equal_clusters(self, width: int) -> Iterator[tuple[int, Array]]:
+        """Yield a number of intervals, and a few of the clusters that have so many.
+
+        They are few enough for an array of ``width`` values per interval to stay in the cache.
+        """
+        sizes = increments(joined(self._first_interval, len(self._cluster)))
+        for n_intervals, chosen in groups_of(sizes):
+            clusters = np.arange(len(sizes))[chosen]
+            for part in chunks(len(clusters), CACHED_VALUES // ((n_intervals + 2) * width)):
+                yield n_intervals, clusters[part]
 
     def scores(self, hazard_gradient: Array, gap_gradient: Array) -> Array:
         """Return the gradient of the log integrand, as (clusters, nodes, parameters).
@@ -169,9 +193,9 @@ class IntervalPosterior:
         return scores
 
     def _log_integrand(
-        self, y: Array, frailty: Array, event_probability: Array, kernel: Array | float
+        self, y: Array, frailty: Array, log_probability: Array, kernel: Array | float
     ) -> Array:
-        value = self._sum_by_cluster(np.log(event_probability))
+        value = self._sum_by_cluster(log_probability)
         value -= self._hazard * frailty
         if self._density is not None:
             value += (self._events + self._density.tilt) * y
@@ -187,7 +211,7 @@ class IntervalPosterior:
         interval_slope = exposure / event_probability - exposure
         kernel, kernel_slope, kernel_curvature = self._density.kernel(y)
         expected = self._hazard * frailty
-        yield self._log_integrand(y, frailty, event_probability, kernel)
+        yield self._log_integrand(y, frailty, np.log(event_probability), kernel)
         yield (
             self._events
             + self._density.tilt

@@ -15,7 +15,10 @@ from scipy import sparse
 from lpsfrailty._hazard.exposure.spans import DenseJacobian, Jacobian, Spans, gram
 from lpsfrailty._hazard.exposure.stratified import ClusterStrata, StratifiedJacobian
 from lpsfrailty._hazard.exposure.table import HazardTable, SharedCurve, SharedCurves
-from lpsfrailty._numerics import Array, groups_of, joined, run_starts
+from lpsfrailty._hazard.structure import COMMON
+from lpsfrailty._numerics import Array, chunks, groups_of, joined, run_starts
+
+_SPANS_PER_CHUNK = 8192
 
 
 class ProportionalSpans:
@@ -49,6 +52,22 @@ class ProportionalSpans:
         # The pattern of the matrix that sums spans by cluster; each pass supplies its values.
         summing = np.empty(n_spans), np.arange(n_spans, dtype=np.int32), self.bounds
         self.summing = with_values(sparse.csr_array(summing), np.zeros(0))
+
+    def summed_in_chunks(self) -> Iterator[tuple[slice, slice, sparse.csr_array]]:
+        """Yield some rows of ``summed_interpolation``, the spans they sum, and their matrix."""
+        whole = self.summed_interpolation
+        n_rows, n_entries = whole.shape
+        n_spans = len(self.unit)
+        if n_spans <= _SPANS_PER_CHUNK:
+            yield slice(None), slice(None), whole
+            return
+        per_span = len(whole.data) // n_spans
+        for rows in chunks(n_rows, n_rows * _SPANS_PER_CHUNK // n_spans):
+            starts = whole.indptr[rows.start : rows.stop + 1]
+            stored = slice(starts[0], starts[-1])
+            arrays = whole.data[stored], whole.indices[stored], starts - starts[0]
+            spans = slice(stored.start // per_span, stored.stop // per_span)
+            yield rows, spans, sparse.csr_array(arrays, shape=(len(starts) - 1, n_entries))
 
 
 def _interpolation_matrix(
@@ -107,15 +126,40 @@ class ProportionalExposure:
     def jacobian(self) -> Jacobian:
         spans = self._spans
         structure = self._table.structure
-        by_entry = scale_by_span(spans.summed_interpolation, self._relative_risk)
-        by_curve = by_entry @ self._table.gradient
-        n_baseline = by_curve.shape[1] - self._table.curves.n_tvc_parameters
-        baseline = by_curve[:, :n_baseline]
-        tvc = by_curve[:, n_baseline:]
+        n_rows = spans.summed_interpolation.shape[0]
+        n_tvc = self._table.curves.n_tvc_parameters
+        n_baseline = self._table.gradient.shape[1] - n_tvc
         covariates = self._covariate_gradients()
         if spans.cluster_strata is None:
-            return DenseJacobian(np.concatenate([baseline, *covariates, tvc], axis=1))
-        return StratifiedJacobian.of(structure, spans.cluster_strata, baseline, covariates, tvc)
+            matrix = np.empty((n_rows, structure.size))
+            first_tvc = structure.size - n_tvc
+            np.concatenate(covariates, axis=1, out=matrix[:, n_baseline:first_tvc])
+            self._fill_curve_gradients(matrix[:, :n_baseline], matrix[:, first_tvc:])
+            return DenseJacobian(matrix)
+        n_common = structure.curve(COMMON).width
+        widths = [n_baseline - n_common, n_common, n_tvc]
+        # The three share one allocation, which the allocator can reuse whole in the next pass.
+        work = np.split(np.empty(n_rows * sum(widths)), n_rows * np.cumsum(widths[:-1]))
+        by_stratum, common, tvc = (part.reshape(n_rows, -1) for part in work)
+        self._fill_curve_gradients(by_stratum, common, tvc)
+        return StratifiedJacobian.of(
+            structure, spans.cluster_strata, by_stratum, common, covariates, tvc
+        )
+
+    def _fill_curve_gradients(self, *blocks: Array) -> None:
+        """Write the gradients in the curves' parameters into successive blocks of columns.
+
+        They are computed for a few clusters at a time. Large temporary arrays would be handed back
+        to the system after each batch, and paged in again for the next.
+        """
+        for rows, spans, interpolation in self._spans.summed_in_chunks():
+            gradients = (
+                scale_by_span(interpolation, self._relative_risk[spans]) @ self._table.gradient
+            )
+            first = 0
+            for block in blocks:
+                block[rows] = gradients[:, first : first + block.shape[1]]
+                first += block.shape[1]
 
     def _covariate_gradients(self) -> list[Array]:
         """Return the exposures' gradients in the coefficients of the rows' own covariates."""
@@ -131,7 +175,10 @@ class ProportionalExposure:
         gradient = np.zeros(len(out))
         gradient[time_constant] = weighted_hazard @ spans.columns
         out[time_constant, time_constant] += gram(spans.columns, weighted_hazard)
-        by_entry = scale_by_span(spans.transposed, weighted_risk) @ spans.columns
+        if spans.columns.size < len(spans.transposed.data):  # weight the smaller of the two factors
+            by_entry = spans.transposed @ np.einsum("ij,i->ij", spans.columns, weighted_risk)
+        else:
+            by_entry = scale_by_span(spans.transposed, weighted_risk) @ spans.columns
         for curve, at_nodes in self._hazard_at_nodes(weighted_risk):
             time_dependent = curve.positions
             columns = curve.columns

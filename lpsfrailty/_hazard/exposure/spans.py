@@ -1,11 +1,15 @@
 """The interface of exposures: the spans that go in, and the sums and derivatives that come out."""
 
+from functools import reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import CACHED_VALUES, Array, chunks
+
+_FEWEST_ROWS = 1024
+"""A product of fewer rows than this is too short for BLAS to run at full speed."""
 
 
 class Spans(NamedTuple):
@@ -34,8 +38,12 @@ class Spans(NamedTuple):
 def gram(columns: Array, weights: Array) -> Array:
     """Return X' diag(weights) X for X = ``columns``.
 
-    If the weights have one sign, a symmetric product takes half the time.
+    If the weights have one sign, a symmetric product takes half the time. Many rows are taken in
+    chunks, so that their weighted copy is small and stays in the cache.
     """
+    if columns.size > CACHED_VALUES and len(columns) > _FEWEST_ROWS:
+        parts = chunks(len(columns), max(CACHED_VALUES // columns.shape[1], _FEWEST_ROWS))
+        return reduce(np.add, (gram(columns[part], weights[part]) for part in parts))
     if columns.shape[1] > 8 and ((negative := weights.max(initial=0) <= 0) or weights.min() >= 0):
         scaled = columns * np.sqrt(np.abs(weights))[:, None]
         return scaled.T @ scaled * (-1 if negative else 1)

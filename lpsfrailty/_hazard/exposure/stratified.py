@@ -76,22 +76,21 @@ class StratifiedJacobian(NamedTuple):
         cls,
         structure: HazardStructure,
         cluster_strata: ClusterStrata,
-        baseline: Array,
+        by_stratum: Array,
+        common: Array,
         covariates: list[Array],
         tvc: Array,
     ) -> "StratifiedJacobian":
         """Assemble the Jacobian from the gradients in each kind of parameter.
 
-        ``baseline`` (the stratum's curve, then the common one) and ``tvc`` have a row for each
+        ``by_stratum``, ``common`` (the curve that all strata share) and ``tvc`` have a row for each
         combination. The arrays in ``covariates`` have a row for each cluster.
         """
-        n_stratum_columns = baseline.shape[1] - structure.curve(COMMON).width
-        by_stratum, common = np.hsplit(baseline, [n_stratum_columns])
         if len(common) > len(covariates[0]):
             common = cluster_strata.summing @ common
             tvc = cluster_strata.summing @ tvc
         by_shared = np.hstack([common, *covariates, tvc])
-        return cls(structure, cluster_strata, by_stratum.copy(), by_shared)
+        return cls(structure, cluster_strata, by_stratum, by_shared)
 
     @property
     def _shared(self) -> slice:
@@ -121,16 +120,18 @@ class StratifiedJacobian(NamedTuple):
         if cluster_strata.mostly_filled:
             DenseJacobian(self.dense()).add_gram(weights, out)
             return
-        weighted = self._replace(by_stratum=self.by_stratum * weights[cluster_strata.cluster, None])
+        by_combination = weights[cluster_strata.cluster, None]
         DenseJacobian(self.by_shared).add_gram(weights, out[shared, shared])
         for k, chosen in cluster_strata.by_stratum.items():
-            left = weighted._stratum_gradients(k, chosen).T
-            out[positions(k), positions(k)] += left @ self._stratum_gradients(k, chosen)
+            gradients = self._stratum_gradients(k, chosen)
+            left = (gradients * by_combination[chosen]).T
+            out[positions(k), positions(k)] += left @ gradients
             cross = left @ self.by_shared.take(cluster_strata.cluster[chosen], axis=0)
             out[positions(k), shared] += cross
             out[shared, positions(k)] += cross.T
         for k, other, first, second in cluster_strata.pairs:
-            cross = weighted._stratum_gradients(k, first).T @ self._stratum_gradients(other, second)
+            left = (self._stratum_gradients(k, first) * by_combination[first]).T
+            cross = left @ self._stratum_gradients(other, second)
             out[positions(k), positions(other)] += cross
             out[positions(other), positions(k)] += cross.T
 
