@@ -1,15 +1,17 @@
 """The package leaves its process, and the user's workers, as it found them."""
 
+import ast
 import multiprocessing
 import subprocess
 import sys
-from concurrent.futures import ProcessPoolExecutor
+import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pandas as pd
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from lpsfrailty import cross_validate, simulate, simulation_study
+from lpsfrailty import cross_validate, lpsfrail, simulate, simulation_study
 from tests.helpers import ROOT
 
 FORMULA = "Surv(time, status) ~ z1 + log(abs(z2)) + frailty(id)"
@@ -51,6 +53,27 @@ def test_a_session_changes_no_global_setting():
         [sys.executable, "-c", SESSION], cwd=ROOT, capture_output=True, text=True, check=True
     )
     assert run.stdout.strip() == "[]"
+
+
+def test_no_source_file_changes_a_global_setting():
+    """Even a change that is undone is unsafe: two threads may undo theirs in the wrong order."""
+    forbidden = {"catch_warnings", "simplefilter", "filterwarnings", "seterr", "rc_context"}
+    found = [
+        f"{path.name}: {name}"
+        for path in (ROOT / "lpsfrailty").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if (name := getattr(node, "attr", None) or getattr(node, "id", None)) in forbidden
+    ]
+    assert found == []
+
+
+def test_fits_in_parallel_threads_leave_the_warning_filters():
+    expected = lpsfrail(FORMULA, DATA).params
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as executor:
+        for fit in executor.map(lambda _: lpsfrail(FORMULA, DATA), range(12)):
+            pd.testing.assert_series_equal(fit.params, expected)
+    assert warnings.filters == before
 
 
 def blas_thread_counts():
