@@ -9,7 +9,7 @@ import pandas as pd
 from lpsfrailty._core.methods import METHODS, Settings
 from lpsfrailty._data.build import build_design
 from lpsfrailty._errors import FormulaError, check_choice, check_integer, check_number, warn
-from lpsfrailty._families import PVF, resolve
+from lpsfrailty._families import PVF, resolve_family
 from lpsfrailty._formula import limits
 from lpsfrailty._inference import nested
 from lpsfrailty._inference.analysis import Analysis
@@ -90,7 +90,7 @@ class LPSFrailty(Model):
         progress: bool | str = "auto",
     ) -> "LPSFrailty":
         """Check a formula, data and options, which are those of ``lpsfrail``."""
-        family = resolve(distribution)
+        family = resolve_family(distribution)
         check_choice("left_truncated", left_truncated, (False, True))
         check_choice("method", method, METHODS)
         check_progress(progress)
@@ -113,7 +113,7 @@ class LPSFrailty(Model):
                     f"The formula asks for a {design.distribution} frailty, but the option is "
                     f"distribution={family.name!r}. Name the distribution once."
                 )
-            family = resolve(design.distribution)
+            family = resolve_family(design.distribution)
         options = n_splines, penalty_order, smoothing, METHODS[method], unit
         settings = Settings(family, left_truncated, *options, small_sample=design.sandwich is None)
         specification = SingleHazard(design, settings)

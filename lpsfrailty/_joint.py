@@ -6,7 +6,7 @@ from lpsfrailty._api import _read_baseline, _read_resolution
 from lpsfrailty._core.methods import Settings
 from lpsfrailty._data.joint import build_joint
 from lpsfrailty._errors import FormulaError, check_choice, check_number, warn
-from lpsfrailty._families import resolve
+from lpsfrailty._families import resolve_family
 from lpsfrailty._frailty.powers.model import LARGEST_POWER
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._models.fitting import run_lps
@@ -109,7 +109,7 @@ def jointfrail(
             f"The formula asks for a {name} frailty. Name one distribution, gamma or lognormal."
         )
     settings = Settings(
-        resolve(name),
+        resolve_family(name),
         left_truncated,
         n_splines,
         order,

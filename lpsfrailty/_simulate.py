@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import optimize
 
 from lpsfrailty._errors import check_integer, check_number
-from lpsfrailty._families import PVF, Family, resolve
+from lpsfrailty._families import PVF, Family, resolve_family
 from lpsfrailty._numerics import Array
 
 PAPER_BETA = (math.log(2), -0.15)
@@ -104,7 +104,7 @@ def simulate(
     >>> simulate(3, [2, 5, 1], seed=1)["id"].tolist()
     [1, 1, 2, 2, 2, 2, 2, 3]
     """
-    family = resolve(distribution)
+    family = resolve_family(distribution)
     sizes = _cluster_sizes(n_clusters, cluster_size)
     frailty_parameter = frailty_parameter_from(family, frailty_variance, kendall_tau)
     censoring = check_number("censoring", censoring, 0, 1, closed=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._errors import check_choice, check_integer, check_number
-from lpsfrailty._families import resolve
+from lpsfrailty._families import resolve_family
 from lpsfrailty._numerics import Array
 
 _MAX_ROWS = 50_000_000
@@ -77,7 +77,7 @@ def simulate_joint(
     earliest, latest = sorted(_check_pair("follow_up", follow_up, 0))
 
     rng = np.random.default_rng(seed)
-    family = resolve(distribution)
+    family = resolve_family(distribution)
     frailty_parameter = family.from_variance(frailty_variance)
     frailty = family.at(frailty_parameter).sample(rng, n_subjects, frailty_parameter)
     frailty = np.maximum(frailty, 1e-30)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from lpsfrailty._api import coxfrail, lpsfrail
 from lpsfrailty._errors import DataError, check_integer, silenced, warn
-from lpsfrailty._families import PVF, resolve
+from lpsfrailty._families import PVF, resolve_family
 from lpsfrailty._numerics import Array, chunks
 from lpsfrailty._numerics.executor import mapped
 from lpsfrailty._progress import progress_bar
@@ -132,11 +132,11 @@ def simulation_study(
     }
     fit_options = {"n_splines": n_splines, "method": method, "distribution": distribution}
     simulate(**data_options, seed=0)  # a bad option is refused here, not in a worker
-    family = resolve(distribution)
+    family = resolve_family(distribution)
     frailty_parameter = frailty_parameter_from(family, frailty_variance, kendall_tau)
     truth = {f"z{k + 1}": value for k, value in enumerate(beta)}
     formula = "Surv(time, status) ~ " + " + ".join([*truth, "frailty(id)"])
-    truth |= {"variance": family.variance(frailty_parameter)} | family.own_parameter(
+    truth |= {"variance": family.variance(frailty_parameter)} | family.conventional_parameter(
         frailty_parameter
     )
     if family.name != "gamma":

@@ -129,9 +129,7 @@ class FrailtyModel(ABC):
                 batch.intervals.add_hessian(total.hessian)
                 where = hazards.positions[0]
                 slope = batch.intervals.gap_slope
-                total.gradient[where] += first.gaps.add_curvature(
-                    slope, total.hessian[where, where]
-                )
+                total.gradient[where] += first.gaps.add_hessian(slope, total.hessian[where, where])
             for exposures, terms in batch.parts():
                 if weights is not None:
                     terms = terms.times(weights[first.batch.clusters])
@@ -161,7 +159,7 @@ def _add_by_chain_rule(
     of_frailty = range(len(exposures) - len(terms.gradient), 0)
     total.value += float(terms.value.sum())
     for k, where, exposure in present:
-        gradient[where] += exposure.add_curvature(terms.gradient[k], hessian[where, where])
+        gradient[where] += exposure.add_hessian(terms.gradient[k], hessian[where, where])
     for j in of_frailty:
         gradient[j] += terms.gradient[j].sum()
     if not np.count_nonzero(terms.hessian[0][0]):  # without a frailty the terms are linear

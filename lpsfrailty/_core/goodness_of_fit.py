@@ -13,7 +13,7 @@ import numpy as np
 from scipy import optimize, special
 
 from lpsfrailty._core.likelihood import Likelihood
-from lpsfrailty._hazard.baseline import FREE_STEP
+from lpsfrailty._hazard.baseline import FREE_STEP_SD
 from lpsfrailty._hazard.hazard import SegmentCounts
 from lpsfrailty._hazard.layout import TimeCells
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
@@ -95,7 +95,7 @@ def _check_hazard(
     n_rejected = rejected[-1] + 1 if len(rejected) else 1
     excess = minus_log_p + np.log(_FALSE_DISCOVERY_RATE * n_rejected / n_cells)
     at_fit = cache(lambda part: part.without_event_terms(parameters))
-    for k in tails[(tests.expected[tails] > 0.2) & (tests.prior_sd[tails] < FREE_STEP)]:
+    for k in tails[(tests.expected[tails] > 0.2) & (tests.prior_sd[tails] < FREE_STEP_SD)]:
         tail = _CellTable(*np.array(tests)[:, k])
         threshold = np.log(len(tails) / _FALSE_DISCOVERY_RATE)
         if rows.upper is not None:  # events in intervals are among the cluster terms
@@ -108,9 +108,9 @@ def _check_hazard(
         return GoodnessOfFit(None, misfit)
     # The prior widens from nothing as the evidence passes the threshold, so estimates do not jump.
     relative_variance = np.expm1(np.clip(excess / 2, 0, 50)) / np.maximum(2 * log_lr, 1)
-    prior_sd = np.minimum(np.abs(step_size) * np.sqrt(relative_variance), FREE_STEP)
-    wanted = np.flatnonzero(prior_sd > np.minimum(2 * tests.prior_sd, FREE_STEP * 0.999))
-    wanted = wanted[tests.prior_sd[wanted] < FREE_STEP]
+    prior_sd = np.minimum(np.abs(step_size) * np.sqrt(relative_variance), FREE_STEP_SD)
+    wanted = np.flatnonzero(prior_sd > np.minimum(2 * tests.prior_sd, FREE_STEP_SD * 0.999))
+    wanted = wanted[tests.prior_sd[wanted] < FREE_STEP_SD]
     ranked = wanted[np.argsort(-np.round(log_lr[wanted], 6), kind="stable")]
     chosen = _worst_disjoint(tests, ranked, log_lr)
     return GoodnessOfFit(_with_steps(structure, tests, chosen, prior_sd), misfit)
@@ -124,7 +124,7 @@ def _tabulate(
     cells: TimeCells,
 ) -> Array:
     """Return the fields of ``_CellTable`` for one curve's cells, with its tail last."""
-    table = joined(cells.table, cells.tail, np.inf, 0).reshape(-1, 3)
+    table = joined(cells.table, cells.tail_start, np.inf, 0).reshape(-1, 3)
     sums = np.zeros((2, len(table)))
     for k in range(len(cumulative_counts)) if stratum == COMMON else [stratum]:
         edges = structure.baselines[k].mesh.edges
@@ -168,7 +168,7 @@ def _tail_test(
     fitted parameters.
     """
     structure, stratum = likelihood.hazards[index].structure, int(tail.stratum)
-    steps = np.vstack([structure.curve(stratum).steps, np.r_[tail.start, np.inf, FREE_STEP]])
+    steps = np.vstack([structure.curve(stratum).steps, np.r_[tail.start, np.inf, FREE_STEP_SD]])
     with_step = likelihood.with_steps({index: structure.with_steps({stratum: steps})})
     position = likelihood.hazards.positions[index].start + structure.steps(stratum).stop
 

@@ -83,7 +83,7 @@ class Likelihood:
         rows, structure = self.hazards[index].rows, self.hazards[index].structure
         if not self.frailty.independent_clusters or len(rows) <= _FEW_ROWS:
             return self
-        late = rows.last_seen >= time * (1 - 1e-6) - 2 * structure.clock.lattice.resolution
+        late = rows.last_time >= time * (1 - 1e-6) - 2 * structure.clock.lattice.resolution
         if stratum != COMMON:
             late &= rows.predictors.stratum == stratum
         units = self.units_of(index, late.nonzero()[0])

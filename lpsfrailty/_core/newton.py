@@ -19,9 +19,9 @@ from lpsfrailty._core.separation import (
     flat_contrasts,
     is_diverging,
 )
-from lpsfrailty._families import FLOOR
+from lpsfrailty._families import MIN_FRAILTY_PARAMETER
 from lpsfrailty._numerics import Array, joined
-from lpsfrailty._numerics.bordered import Bordered, factorise_by
+from lpsfrailty._numerics.bordered import BorderedCholesky, factorise_by_blocks
 from lpsfrailty._numerics.cholesky import Cholesky, factorise
 
 MAX_STEPS = 200
@@ -68,7 +68,7 @@ class Step(NamedTuple):
     frailty_parameter: float
     decrement: float
     squared_length: float
-    factor: Cholesky | Bordered
+    factor: Cholesky | BorderedCholesky
     tangent: Array
     slope: float
 
@@ -162,11 +162,11 @@ class Objective:
     def constraint_at(self, point: Point, log_lambda: Array) -> Constraint | None:
         """Return what would hold the coefficients that have run to infinity at this point."""
         precision = self.prior.precision(log_lambda)
-        factor = factorise_by(self.prior.groups, point.information[:-1, :-1], precision)
+        factor = factorise_by_blocks(self.prior.groups, point.information[:-1, :-1], precision)
         return self._constraint(point.x, factor, only_exhausted=False) if factor else None
 
     def _constraint(
-        self, x: Array, factor: Cholesky | Bordered, only_exhausted: bool
+        self, x: Array, factor: Cholesky | BorderedCholesky, only_exhausted: bool
     ) -> Constraint | None:
         columns = []
         for where, rotation, covariates in self.regressions():
@@ -192,7 +192,7 @@ class Objective:
             if bounded is None:
                 return None
             information = bounded
-        factor = factorise_by(self.prior.groups, information[:-1, :-1], precision + damping)
+        factor = factorise_by_blocks(self.prior.groups, information[:-1, :-1], precision + damping)
         if factor is None:
             return None
         cross = information[:-1, -1]
@@ -206,7 +206,10 @@ class Objective:
             curvature = scale**2 * float(information[-1, -1] + cross @ tangent) - scale * slope
             least_curvature = abs(scale * slope) / _LONGEST_FRAILTY_STEP
             change = scale * slope / max(curvature + damping, least_curvature)
-            value = min(max(value + scale * math.expm1(change), FLOOR), frailty.family.ceiling)
+            value = min(
+                max(value + scale * math.expm1(change), MIN_FRAILTY_PARAMETER),
+                frailty.family.max_parameter,
+            )
             change = math.log((value + shift) / scale)
             move = move + tangent * (scale * change)
             decrement += scale * slope * change

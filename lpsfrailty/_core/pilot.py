@@ -116,7 +116,7 @@ def _end_rows(rows: Rows) -> Array:
     extremes = []
     for k in range(rows.n_strata):
         members = np.flatnonzero(rows.predictors.stratum == k)
-        times = rows.last_seen[members]
+        times = rows.last_time[members]
         count = min(max(int(_END_SHARE * len(members)), _LEAST_END_ROWS), len(members))
         extremes.append(members[np.argpartition(-times, count - 1)[:count]])
         times[~rows.failed[members]] = np.inf

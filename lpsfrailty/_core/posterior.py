@@ -9,10 +9,10 @@ from lpsfrailty._core.likelihood import Likelihood
 from lpsfrailty._core.newton import Mode, Objective, Point
 from lpsfrailty._core.separation import infinite_coefficients
 from lpsfrailty._data.rows import Rows
-from lpsfrailty._families import FLOOR
+from lpsfrailty._families import MIN_FRAILTY_PARAMETER
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array, joined
-from lpsfrailty._numerics.bordered import factorise_by
+from lpsfrailty._numerics.bordered import factorise_by_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +74,10 @@ def penalised_inverse(
     """
     prior = objective.prior
     precision = joined(prior.precision(log_lambda), 0)
-    interior = 0 < frailty_parameter < objective.likelihood.frailty.family.ceiling
+    interior = 0 < frailty_parameter < objective.likelihood.frailty.family.max_parameter
     kept = slice(None if interior else -1)
     inverse = np.zeros(information.shape)
-    factor = factorise_by(prior.groups, information[kept, kept], precision[kept])
+    factor = factorise_by_blocks(prior.groups, information[kept, kept], precision[kept])
     inverse[kept, kept] = factor.inverse_blocks([slice(None)])[0] if factor else np.nan
     for name in objective.fixed:
         inverse[prior.coordinates(name)] = inverse[:, prior.coordinates(name)] = 0
@@ -86,7 +86,9 @@ def penalised_inverse(
 
 def laplace_approximation(objective: Objective, mode: Mode, misfits: Sequence[Array]) -> Posterior:
     """Take a search's last step, and return the posterior about its end."""
-    if 0 < mode.step.frailty_parameter <= FLOOR:  # the estimate is 0, so refit without the frailty
+    if (
+        0 < mode.step.frailty_parameter <= MIN_FRAILTY_PARAMETER
+    ):  # the estimate is 0, so refit without the frailty
         mode = objective.climb(objective.at(mode.step.x, 0.0), mode.log_lambda)
     prior, hazards = objective.prior, objective.likelihood.hazards
     point, log_lambda = mode.point, mode.log_lambda
@@ -141,7 +143,7 @@ def point_at(objective: Objective, posterior: Posterior) -> Point:
     """Take a pass at the estimates, with a frailty parameter of 0 moved just off its boundary."""
     frailty_parameter = 0.0
     if objective.likelihood.frailty.has_shared_frailty:
-        frailty_parameter = max(posterior.frailty_parameter, FLOOR)
+        frailty_parameter = max(posterior.frailty_parameter, MIN_FRAILTY_PARAMETER)
     return objective.at(objective.prior.working(posterior.parameters), frailty_parameter)
 
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from lpsfrailty._families import FLOOR
+from lpsfrailty._families import MIN_FRAILTY_PARAMETER
 
 _LONGEST_STEP = 1.5  # in u
 _MOST_FAILURES = 3  # of the profile's evaluation, in a strict search for one limit
@@ -48,7 +48,7 @@ class ProfileSearch:
         strict: bool = False,
     ) -> None:
         self._evaluate, self._shift, self._strict = evaluate, shift, strict
-        self._low, self._high = math.log(FLOOR + shift), math.log(ceiling + shift)
+        self._low, self._high = math.log(MIN_FRAILTY_PARAMETER + shift), math.log(ceiling + shift)
         self._points: dict[float, ProfilePoint] = {}
         self._error_in_u = min(error / (start + shift), 1.0) if error > 0 else 1.0
         self._u_at_maximum, self._maximum = self._maximise(max(math.log(start + shift), self._low))
@@ -66,7 +66,7 @@ class ProfileSearch:
     def _at(self, u: float) -> tuple[float, float]:
         """Return the adjusted profile and its slope in u."""
         if u not in self._points:
-            self._points[u] = self._evaluate(max(math.exp(u) - self._shift, FLOOR))
+            self._points[u] = self._evaluate(max(math.exp(u) - self._shift, MIN_FRAILTY_PARAMETER))
         point = self._points[u]
         slope = point.slope * math.exp(u)
         if (other := self._nearest(u)) < math.inf:

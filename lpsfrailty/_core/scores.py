@@ -86,11 +86,11 @@ def _add_events(scores: Array, hazard: Hazard, at_risk: BatchSpans) -> None:
     if not len(events):
         return
     predictors, weight = rows.predictors.take(events), rows.weight[events, None]
-    static = weight * structure.static_columns(predictors)
-    scores[:, structure.static] += sum_by(owner, static, len(scores))
-    times = structure.clock.at_risk_until(rows.stop[events])
+    static = weight * structure.time_constant_columns(predictors)
+    scores[:, structure.time_constant] += sum_by(owner, static, len(scores))
+    times = structure.clock.event_times(rows.stop[events])
     factors = weight * structure.multipliers(predictors.varying)
     for stratum, chosen in groups_of(predictors.stratum):
-        columns = structure.timed_columns(stratum, times[chosen])
-        columns = columns * factors[chosen][:, structure.curve_of(stratum)]
-        scores[:, structure.timed(stratum)] += sum_by(owner[chosen], columns, len(scores))
+        columns = structure.time_dependent_columns(stratum, times[chosen])
+        columns = columns * factors[chosen][:, structure.multiplier_index(stratum)]
+        scores[:, structure.time_dependent(stratum)] += sum_by(owner[chosen], columns, len(scores))

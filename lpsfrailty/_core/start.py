@@ -52,7 +52,7 @@ def starting_coordinates(likelihood: Likelihood, prior: Prior, frailty_parameter
         observed, exposure = likelihood.crude_counts[index]
         strata = list(range(len(structure.baselines)))
         # The first penalised blocks are the smooth baselines: one each, or one in common.
-        curves = [[stratum] for stratum in strata] if structure.separate else [strata]
+        curves = [[stratum] for stratum in strata] if structure.has_separate_baselines else [strata]
         penalties = prior.penalties[prior.hazards[index].lambdas]
         for members, (block, coordinates, _) in zip(curves, penalties, strict=False):
             splines, weight, log_rate = _crude_rates(
@@ -64,7 +64,7 @@ def starting_coordinates(likelihood: Likelihood, prior: Prior, frailty_parameter
             if normal_equations is None:
                 raise FloatingPointError("The crude rates overflow.")
             parameters[block.where] = block.rotation @ normal_equations.solve(weighted @ log_rate)
-        if not structure.separate:
+        if not structure.has_separate_baselines:
             _match_counts(structure, parameters[where], observed, exposure)
     return prior.working(parameters)
 
@@ -89,7 +89,7 @@ def _with_new_steps(
 ) -> tuple[Array, Array]:
     """Return one hazard's parameters with 0 for each added step, and flag those steps."""
     moved, added = np.zeros(new.size), np.zeros(new.size, dtype=bool)
-    moved[new.static.start :] = parameters[old.static.start :]
+    moved[new.time_constant.start :] = parameters[old.time_constant.start :]
     for curve in (COMMON, *range(len(old.baselines))):
         before, after = old.curve(curve).steps[:, :2], new.curve(curve).steps[:, :2]
         same = (after[:, None] == before).all(axis=2)
@@ -133,7 +133,7 @@ def _crude_rates(
         baseline = structure.baselines[k]
         times = baseline.mesh.nodes[:, baseline.mesh.order // 2]
         outside_steps = (times > basis.origin) & (times < basis.end)
-        for curve in (baseline.own, baseline.common):
+        for curve in (baseline.stratum_curve, baseline.common_curve):
             for start, end, _ in curve.steps[curve.steps[:, 1] < np.inf]:
                 outside_steps &= (times <= start) | (times > end)
         interval = knots.searchsorted(times[outside_steps]) - 1
@@ -146,7 +146,9 @@ def _crude_rates(
     rate = events / totals[1, exposed]
     # The frail fail first, so the conditional hazard is about the marginal one times
     # 1 + variance * cumulative hazard.
-    cumulative = (rate * increments(knots)[exposed]).cumsum() / structure.baselines[strata[0]].unit
+    cumulative = (rate * increments(knots)[exposed]).cumsum() / structure.baselines[
+        strata[0]
+    ].time_scale
     log_rate = np.log(rate) + np.log1p(frailty_parameter * np.minimum(cumulative, 10))
     return basis((knots[exposed] + knots[exposed + 1]) / 2), events, log_rate
 
@@ -166,7 +168,7 @@ def _match_counts(
         counts = np.full(2, _PRIOR_EVENTS)
         for k in strata if curve == COMMON else [curve]:
             columns = structure.baselines[k].at_nodes[:, 0]
-            timed = structure.timed(k)[: columns.shape[1]]
+            timed = structure.time_dependent(k)[: columns.shape[1]]
             covered = columns[:, np.searchsorted(timed, position)] > 0.5
             expected = exposure[k][covered] @ np.exp(columns[covered] @ parameters[timed])
             counts += observed[k][covered].sum(), max(expected, 0)

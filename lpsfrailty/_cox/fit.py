@@ -11,7 +11,7 @@ from lpsfrailty._cox.penalised import Penalised, Solution
 from lpsfrailty._cox.risk_sets import RiskSets
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.sandwich import Sandwich, sum_by
-from lpsfrailty._families import FLOOR, Gamma
+from lpsfrailty._families import MIN_FRAILTY_PARAMETER, Gamma
 from lpsfrailty._hazard.blocks import VAGUE
 from lpsfrailty._numerics import Array, run_starts
 from lpsfrailty._numerics.threads import blas_threads
@@ -130,12 +130,12 @@ def _maximise_profile(model: Penalised) -> float:
 
     def variance_at(position: float) -> float:
         variance = float(np.exp(position) - shift)
-        return variance if variance > FLOOR else 0.0
+        return variance if variance > MIN_FRAILTY_PARAMETER else 0.0
 
     def slope(position: float) -> float:
         return model.profile(variance_at(position)).slope * float(np.exp(position))
 
-    lowest, highest = np.log(shift), np.log(Gamma.ceiling + shift)
+    lowest, highest = np.log(shift), np.log(Gamma.max_parameter + shift)
     position = np.log(0.5 + shift)
     direction = 1 if slope(position) > 0 else -1
     while lowest < position < highest:
@@ -144,4 +144,4 @@ def _maximise_profile(model: Penalised) -> float:
             variance = variance_at(optimize.brentq(slope, position, next_position, xtol=1e-7))
             return variance if model.profile(variance).value > model.profile(0.0).value else 0.0
         position = next_position
-    return Gamma.ceiling if direction > 0 else 0.0
+    return Gamma.max_parameter if direction > 0 else 0.0

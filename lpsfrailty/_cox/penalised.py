@@ -15,7 +15,7 @@ from lpsfrailty._core.profile_limits import ProfilePoint
 from lpsfrailty._core.separation import Constraint, flat_contrasts, is_diverging
 from lpsfrailty._cox.risk_sets import PartialLikelihood, PartialLikelihoodPoint
 from lpsfrailty._data.rows import Rows, moments, whitening
-from lpsfrailty._families.gamma import log_rising
+from lpsfrailty._families.gamma import log_rising_factorial
 from lpsfrailty._hazard.blocks import VAGUE
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.cholesky import inverse_or_nan
@@ -89,7 +89,7 @@ class Penalised:
         if frailty_variance == 0:
             residual = events - self._sum_by_cluster(solution.partial.expected)
             return ProfilePoint(value, float(np.sum(residual**2 - events)) / 2)
-        log_product, log_product_slope, _ = log_rising(events, frailty_variance)
+        log_product, log_product_slope, _ = log_rising_factorial(events, frailty_variance)
         log_shape_ratio = np.log1p(frailty_variance * events)
         correction = log_product - (1 / frailty_variance + events) * log_shape_ratio + events
         penalty = np.expm1(log_frailty) - log_frailty

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.response import read_times, without_time_at_risk
-from lpsfrailty._data.row_linkage import ROUND_OFF, Spells
+from lpsfrailty._data.row_linkage import ROUND_OFF, StartStopRows
 from lpsfrailty._errors import DataError
 from lpsfrailty._formula.factors import Grouping
 from lpsfrailty._formula.formula import Formula, Response
@@ -80,7 +80,7 @@ def read_follow_up(formula: Formula, table: Table, recurrence: Array, death: Arr
     subject, recurrence, died = grouping.codes[position], recurrence[position], death[position]
     first = np.append(True, subject[1:] != subject[:-1])
     later = np.flatnonzero(~first)
-    spells = Spells(start, stop, recurrence, np.ones(len(stop)))
+    spells = StartStopRows(start, stop, recurrence, np.ones(len(stop)))
     refuse(
         subject[later][spells.gaps(later - 1, later) < 0],
         "Rows overlap in time",

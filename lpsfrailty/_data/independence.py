@@ -90,7 +90,7 @@ def subjects_of(groups: Sequence[Expression], table: Table, rows: Rows) -> Group
         return None
     grouping = Grouping(list(groups), table)
     who = replace(rows, cluster=grouping.codes).subjects
-    return grouping if who.source == "clusters" and not who.doubtful else None
+    return grouping if who.source == "clusters" and not who.n_doubtful else None
 
 
 _COPIES = "Robust errors count a weight as identical subjects: add cluster(id) to the formula."
@@ -110,7 +110,7 @@ def _units(groups: Sequence[Expression], table: Table, rows: Rows) -> tuple[Arra
         return rows.cluster, "clusters", "clusters"
     if rows.subject is not None:
         return np.unique(rows.subject, return_inverse=True)[1], "subjects", "subjects"
-    if rows.subjects.source != "rows" or rows.subjects.doubtful:
+    if rows.subjects.source != "rows" or rows.subjects.n_doubtful:
         raise FormulaError(
             "Robust errors need to know which start-stop rows are one person: add cluster(id) to "
             "the formula, or pass subject=."

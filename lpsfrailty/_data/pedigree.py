@@ -12,7 +12,7 @@ from lpsfrailty._errors import DataError, warn
 from lpsfrailty._formula.factors import level_codes
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._numerics import Array
-from lpsfrailty._numerics.block_diagonal import ENTRIES
+from lpsfrailty._numerics.block_diagonal import MAX_ENTRIES
 
 _NO_TWIN = "In identical=, give each pair its own label, and leave everyone else's missing."
 _TRIPLETS = 3
@@ -171,5 +171,7 @@ def _tabulated(parents: Array, generation: Array) -> Any:
 
 
 def _check_size(pairs: float) -> None:
-    if pairs > ENTRIES:
-        raise DataError(f"The pedigree has more pairs of relatives than the limit of {ENTRIES:,}.")
+    if pairs > MAX_ENTRIES:
+        raise DataError(
+            f"The pedigree has more pairs of relatives than the limit of {MAX_ENTRIES:,}."
+        )

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lpsfrailty._families import FLOOR
+from lpsfrailty._families import MIN_FRAILTY_PARAMETER
 from lpsfrailty._numerics import Array
 
 INTERCEPT = -1
@@ -44,7 +44,7 @@ class RandomTerm:
         return [(j, k) for k in range(self.width) for j in range(k)] if self.correlated else []
 
     @property
-    def typical(self) -> float:
+    def mean_relation_diagonal(self) -> float:
         """The mean of the relation's diagonal, which scales the variance of a new group."""
         return 1.0 if self.relation is None else float(self.relation.diagonal().mean())
 
@@ -81,13 +81,13 @@ class RandomTerm:
         return self.covariance(parameters + 1e-20j * np.eye(len(parameters))).imag * 1e20
 
 
-def places(terms: tuple[RandomTerm, ...]) -> list[slice]:
+def parameter_slices(terms: tuple[RandomTerm, ...]) -> list[slice]:
     """Return the positions of each term's parameters among the covariance parameters."""
     ends = np.cumsum([0, *(term.width + len(term.pairs) for term in terms)]).tolist()
     return [slice(ends[k], ends[k + 1]) for k in range(len(terms))]
 
 
-def is_deviation(terms: tuple[RandomTerm, ...]) -> Array:
+def is_standard_deviation(terms: tuple[RandomTerm, ...]) -> Array:
     """Flag the covariance parameters that are standard deviations, and not angles."""
     return np.array(
         [k < term.width for term in terms for k in range(term.width + len(term.pairs))], bool
@@ -96,13 +96,13 @@ def is_deviation(terms: tuple[RandomTerm, ...]) -> Array:
 
 def covariances(terms: tuple[RandomTerm, ...], covariance_parameters: Array) -> list[Array]:
     """Return each term's covariance matrix."""
-    by_term = zip(terms, places(terms), strict=True)
+    by_term = zip(terms, parameter_slices(terms), strict=True)
     return [term.covariance(covariance_parameters[positions]) for term, positions in by_term]
 
 
-def snapped(terms: tuple[RandomTerm, ...], parameters: Array) -> Array:
+def round_to_boundary(terms: tuple[RandomTerm, ...], parameters: Array) -> Array:
     """Round variances that are nearly 0, and correlations that are nearly 1 or -1, to those."""
-    deviation = is_deviation(terms)
-    parameters = np.where(deviation & (parameters**2 < FLOOR), 0, parameters)
+    deviation = is_standard_deviation(terms)
+    parameters = np.where(deviation & (parameters**2 < MIN_FRAILTY_PARAMETER), 0, parameters)
     near_right_angle = ~deviation & (np.abs(np.cos(parameters)) < 1e-2)
     return np.where(near_right_angle, np.sign(np.sin(parameters)) * np.pi / 2, parameters)

@@ -8,7 +8,7 @@ its group has stopped.
 
 import numpy as np
 
-from lpsfrailty._data.row_linkage import RowLinkage, Spells
+from lpsfrailty._data.row_linkage import RowLinkage, StartStopRows
 from lpsfrailty._numerics import Array, run_starts
 
 _N_PERMUTATIONS = 2
@@ -18,15 +18,19 @@ _RELATIVE_EXCESS = 0.1
 """That threshold is raised by this share of the count under permutation."""
 
 
-def returning(
-    intervals: Spells, cluster: Array, covariate_group: Array, open_stops: Array, open_starts: Array
+def count_reentries(
+    intervals: StartStopRows,
+    cluster: Array,
+    covariate_group: Array,
+    open_stops: Array,
+    open_starts: Array,
 ) -> float:
     """Estimate how many apparent entries are returns, as the largest count of three tests."""
     if not open_starts.any():
         return 0.0
     return max(
         _returns_by_covariates(intervals, covariate_group, open_starts),
-        RowLinkage(intervals, cluster).after_one_gap(open_stops, open_starts),
+        RowLinkage(intervals, cluster).matched_across_gap(open_stops, open_starts),
         *(
             _excess_over_permutations(intervals, group, open_stops, open_starts)
             for group in (cluster, covariate_group)
@@ -34,14 +38,16 @@ def returning(
     )
 
 
-def could_follow(intervals: Spells, group: Array, stop_sets: Array, open_starts: Array) -> Array:
+def possible_reentries(
+    intervals: StartStopRows, group: Array, stop_sets: Array, open_starts: Array
+) -> Array:
     """Return the most weight of open starts that could continue earlier rows, after any gap.
 
     ``stop_sets`` is (sets, rows), with open stops in each row. The result has an entry for each
     set. Within a group, the starts left over are the deepest deficit of a running balance of
     stops less starts.
     """
-    times = np.r_[intervals.stop, intervals.start + intervals.slack]
+    times = np.r_[intervals.stop, intervals.start + intervals.round_off]
     groups = np.tile(group, 2)
     used = np.flatnonzero(np.r_[stop_sets.any(axis=0), open_starts > 0])
     order = used[np.lexsort((times[used], groups[used]))]
@@ -53,7 +59,7 @@ def could_follow(intervals: Spells, group: Array, stop_sets: Array, open_starts:
 
 
 def _excess_over_permutations(
-    intervals: Spells, group: Array, open_stops: Array, open_starts: Array
+    intervals: StartStopRows, group: Array, open_stops: Array, open_starts: Array
 ) -> float:
     """Count how many more rows could be returns within their groups than within permuted ones.
 
@@ -70,18 +76,20 @@ def _excess_over_permutations(
     rng = np.random.default_rng(0)
     for _ in range(_N_PERMUTATIONS):
         permuted[order] = rng.permutation(group[order])
-        chance += could_follow(intervals, permuted, stop_sets, open_starts) / _N_PERMUTATIONS
-    excess = could_follow(intervals, group, stop_sets, open_starts) - chance
+        chance += possible_reentries(intervals, permuted, stop_sets, open_starts) / _N_PERMUTATIONS
+    excess = possible_reentries(intervals, group, stop_sets, open_starts) - chance
     threshold = _STANDARD_ERRORS * np.sqrt(chance + 1) + _RELATIVE_EXCESS * chance
     return float(excess @ (excess > threshold))
 
 
-def _returns_by_covariates(intervals: Spells, covariate_group: Array, open_starts: Array) -> float:
+def _returns_by_covariates(
+    intervals: StartStopRows, covariate_group: Array, open_starts: Array
+) -> float:
     """Count the entries after a row with the same covariates, if such rows seldom overlap.
 
     Different subjects with the same covariates would often be at risk at the same time.
     """
-    earlier, later = intervals.neighbours(covariate_group)
+    earlier, later = intervals.consecutive_pairs(covariate_group)
     gaps = intervals.gaps(earlier, later)
     apart = float(open_starts[later[gaps > 0]].sum())
     overlapping = max(int(np.sum(gaps < 0)), 0.5)

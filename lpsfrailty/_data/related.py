@@ -12,7 +12,7 @@ from lpsfrailty._errors import DataError
 from lpsfrailty._formula.factors import level_codes
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._numerics import groups_of
-from lpsfrailty._numerics.block_diagonal import ENTRIES, LINKED_EFFECTS
+from lpsfrailty._numerics.block_diagonal import MAX_ENTRIES, MAX_LINKED_EFFECTS
 
 _ROUNDING = 1e-6  # a matrix may have been kept in single precision
 
@@ -94,12 +94,15 @@ def relation_among(given: pd.DataFrame | RelationshipMatrix, labels: pd.Index, n
 def _check_semidefinite(matrix: Any, labels: pd.Index, what: str) -> None:
     family = csgraph.connected_components(matrix, directed=False)[1]
     sizes, entries = np.bincount(family), sparse.coo_array(matrix)
-    if sizes.max() > LINKED_EFFECTS:
+    if sizes.max() > MAX_LINKED_EFFECTS:
         raise DataError(
-            f"{what} links {sizes.max():,} groups in one family; the limit is {LINKED_EFFECTS:,}."
+            f"{what} links {sizes.max():,} groups in one family; "
+            f"the limit is {MAX_LINKED_EFFECTS:,}."
         )
-    if (pairs := sizes @ sizes) > ENTRIES:
-        raise DataError(f"{what} has {pairs:,} pairs within families; the limit is {ENTRIES:,}.")
+    if (pairs := sizes @ sizes) > MAX_ENTRIES:
+        raise DataError(
+            f"{what} has {pairs:,} pairs within families; the limit is {MAX_ENTRIES:,}."
+        )
     order, place = np.argsort(family, kind="stable"), np.empty(len(family), dtype=np.intp)
     place[order] = np.arange(len(order)) - (np.cumsum(sizes) - sizes)[family[order]]
     for size, chosen in groups_of(sizes[family[entries.row]]):

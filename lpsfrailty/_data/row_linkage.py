@@ -25,7 +25,7 @@ _MAX_PAIRS = 200_000
 """About the most pairs of a stop and a start that it looks at in all."""
 
 
-class Spells(NamedTuple):
+class StartStopRows(NamedTuple):
     """Start-stop rows, each at risk on (start, stop]."""
 
     start: Array
@@ -34,11 +34,11 @@ class Spells(NamedTuple):
     weight: Array
 
     @property
-    def slack(self) -> Array:
+    def round_off(self) -> Array:
         """How far round-off may have moved each start."""
         return np.minimum(ROUND_OFF * self.start, 0.1 * (self.stop - self.start))
 
-    def neighbours(self, group: Array) -> tuple[Array, Array]:
+    def consecutive_pairs(self, group: Array) -> tuple[Array, Array]:
         """Return the (earlier, later) pairs of rows that are consecutive within a group."""
         order = np.lexsort((self.start, group))
         same = group[order[1:]] == group[order[:-1]]
@@ -47,16 +47,16 @@ class Spells(NamedTuple):
     def gaps(self, earlier: Array, later: Array) -> Array:
         """Return the time between rows: negative if they overlap, and 0 if it is round-off."""
         gap = self.start[later] - self.stop[earlier]
-        return np.where(np.abs(gap) <= self.slack[later], 0, gap)
+        return np.where(np.abs(gap) <= self.round_off[later], 0, gap)
 
 
-def _matching_tolerance(intervals: Spells, distance: Array) -> Array:
+def _matching_tolerance(intervals: StartStopRows, distance: Array) -> Array:
     """Return how far each start may be from a stop that it matches.
 
     The tolerance is that of single precision only if, by a Poisson test, more starts are that
     near to a stop than chance explains. ``distance`` is from each start to the nearest stop.
     """
-    single_precision = intervals.slack
+    single_precision = intervals.round_off
     double_precision = np.minimum(single_precision, TIE_TOLERANCE * intervals.start)
     observed = np.count_nonzero((distance > double_precision) & (distance <= single_precision))
     in_window = (distance > single_precision) & (distance <= _REFERENCE_WINDOW * single_precision)
@@ -76,7 +76,7 @@ class RowLinkage:
     no row yet. A start that matches no junction is given the number after the last.
     """
 
-    def __init__(self, intervals: Spells, group: Array) -> None:
+    def __init__(self, intervals: StartStopRows, group: Array) -> None:
         self._intervals = intervals
         self._order = np.lexsort((intervals.start, group))
         # Complex numbers sort by their real part and then their imaginary one.
@@ -87,11 +87,11 @@ class RowLinkage:
         self._tolerance = _matching_tolerance(intervals, distance)
         self._start_junction = np.where(distance <= self._tolerance, nearest, len(self._junctions))
 
-    def flow(self, open_stops: Array, open_starts: Array) -> Array:
+    def matched_weight(self, open_stops: Array, open_starts: Array) -> Array:
         """Return the weight that can be matched at each junction."""
         return self._matched(open_stops, open_starts, self._start_junction)
 
-    def chance(self, open_stops: Array, open_starts: Array) -> float:
+    def matched_by_chance(self, open_stops: Array, open_starts: Array) -> float:
         """Estimate the total weight that matches by chance, from four shifts of the starts.
 
         Any data have some times that are one step apart, so the two largest totals are passed
@@ -103,11 +103,11 @@ class RowLinkage:
         ]
         return float(np.sort(totals)[1])
 
-    def join(
+    def link(
         self, open_stops: Array, open_starts: Array
     ) -> tuple[Array, Array, tuple[Array, Array]]:
         """Return the weights of stops and of starts that match, and the (earlier, later) rows."""
-        matched = self.flow(open_stops, open_starts)
+        matched = self.matched_weight(open_stops, open_starts)
         used_stops, stop_offsets, stopping = self._allocate(
             open_stops, self._stop_junction, matched
         )
@@ -117,7 +117,7 @@ class RowLinkage:
         earlier = stopping[np.searchsorted(stop_offsets, start_offsets, "right") - 1]
         return used_stops, used_starts, (earlier, later)
 
-    def after_one_gap(self, open_stops: Array, open_starts: Array) -> float:
+    def matched_across_gap(self, open_stops: Array, open_starts: Array) -> float:
         """Return the weight that matches across the commonest gap, or 0 if chance explains it.
 
         Such a gap arises where, say, each row starts on the day after the last one stopped.

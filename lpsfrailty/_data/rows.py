@@ -8,8 +8,8 @@ import numpy as np
 from scipy import linalg
 
 from lpsfrailty._data.random_terms import RandomTerm
-from lpsfrailty._data.row_linkage import Spells
-from lpsfrailty._data.subjects import Subjects, combined, from_durations, from_labels, from_times
+from lpsfrailty._data.row_linkage import StartStopRows
+from lpsfrailty._data.subjects import Subjects, from_durations, from_labels, from_times, pair_codes
 from lpsfrailty._numerics import Array, chunks, tally
 from lpsfrailty._numerics.cholesky import factorise
 
@@ -47,7 +47,7 @@ class Predictors:
         codes = self.stratum.astype(np.intp)
         for column in (*self.linear.T, *self.smooth.T, *self.varying.T):
             if codes.max() < len(codes) - 1:
-                codes = combined(codes, np.unique(column, return_inverse=True)[1])
+                codes = pair_codes(codes, np.unique(column, return_inverse=True)[1])
         return codes
 
 
@@ -103,7 +103,7 @@ class Rows:
         return self.event if self.upper is None else self.event | np.isfinite(self.upper)
 
     @cached_property
-    def last_seen(self) -> Array:
+    def last_time(self) -> Array:
         """Each row's last recorded time: ``upper`` if it is interval-censored, else ``stop``."""
         if self.upper is None:
             return self.stop
@@ -151,10 +151,10 @@ class Rows:
         return float(min(np.sqrt(2 / (self.cluster_events**2.0).sum()), 0.5))
 
     @cached_property
-    def spells(self) -> Spells:
+    def start_stop(self) -> StartStopRows:
         """The times at risk of start-stop rows."""
         assert self.start is not None
-        return Spells(self.start, self.stop, self.event, self.weight)
+        return StartStopRows(self.start, self.stop, self.event, self.weight)
 
     @cached_property
     def subjects(self) -> Subjects:
@@ -162,13 +162,13 @@ class Rows:
         if self.start is None:
             return from_durations(self.failed, self.weight, self.subject)
         if self.subject is not None:
-            return from_labels(self.spells, self.subject, self.predictors.stratum)
-        return from_times(self.spells, self.cluster, self.predictors.codes)
+            return from_labels(self.start_stop, self.subject, self.predictors.stratum)
+        return from_times(self.start_stop, self.cluster, self.predictors.codes)
 
     @property
-    def entering(self) -> Array:
+    def entry_weight(self) -> Array:
         """Each row's weight if it is an entry into follow-up, and 0 if it continues another row."""
-        return self.subjects.entering
+        return self.subjects.entry_weight
 
 
 def moments(columns: Array, weight: Array) -> tuple[Array, Array]:

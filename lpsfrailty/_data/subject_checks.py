@@ -7,7 +7,7 @@ import pandas as pd
 
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.rows import Rows
-from lpsfrailty._data.subjects import combined, from_durations
+from lpsfrailty._data.subjects import from_durations, pair_codes
 from lpsfrailty._errors import DataError
 from lpsfrailty._formula.messages import shown
 from lpsfrailty._numerics import Array
@@ -23,10 +23,10 @@ _MIN_AT_RISK = 10.0
 def check_subjects(design: Design) -> None:
     """Refuse a ``subject=`` that the rows contradict."""
     if design.subjects is not None:
-        check_people(design.rows, design.subjects, design.index)
+        check_subject_labels(design.rows, design.subjects, design.index)
 
 
-def check_people(rows: Rows, labels: pd.Index, index: pd.Index) -> None:
+def check_subject_labels(rows: Rows, labels: pd.Index, index: pd.Index) -> None:
     """Refuse subjects that are in two clusters, at risk twice at once, or unevenly weighted."""
     subject = rows.subject
     assert subject is not None
@@ -50,8 +50,10 @@ def check_people(rows: Rows, labels: pd.Index, index: pd.Index) -> None:
         )
         refuse(first[bad], bad, "lies in two clusters", remedy)
     if rows.start is not None:
-        earlier, later = rows.spells.neighbours(combined(subject, rows.predictors.stratum))
-        bad = np.flatnonzero(rows.spells.gaps(earlier, later) < 0)
+        earlier, later = rows.start_stop.consecutive_pairs(
+            pair_codes(subject, rows.predictors.stratum)
+        )
+        bad = np.flatnonzero(rows.start_stop.gaps(earlier, later) < 0)
         remedy = "Correct the times, or name with subject= a column that tells these people apart."
         refuse(earlier[bad], later[bad], "has times at risk that overlap", remedy)
         bad = np.flatnonzero(rows.weight != rows.weight[first])
@@ -59,10 +61,10 @@ def check_people(rows: Rows, labels: pd.Index, index: pd.Index) -> None:
         refuse(first[bad], bad, "has two weights", remedy)
 
 
-def guess_note(rows: Rows) -> str | None:
+def inferred_subjects_warning(rows: Rows) -> str | None:
     """Return a warning of what was assumed about the subjects, if it may be wrong."""
     subjects = rows.subjects
-    if not subjects.doubtful:
+    if not subjects.n_doubtful:
         return None
     assumption = {
         "rows": "Each row was taken as a different person",
@@ -71,11 +73,11 @@ def guess_note(rows: Rows) -> str | None:
     }[subjects.source]
     return (
         f"The data do not make plain who is who. {assumption}, which may be wrong for as many as "
-        f"{subjects.doubtful:,} rows. {_ASK_FOR_SUBJECT}"
+        f"{subjects.n_doubtful:,} rows. {_ASK_FOR_SUBJECT}"
     )
 
 
-def order_note(rows: Rows) -> str | None:
+def gap_time_order_warning(rows: Rows) -> str | None:
     """Return a warning if the rows look like gap times that are out of order."""
     if not rows.subjects.unordered:
         return None
@@ -86,16 +88,16 @@ def order_note(rows: Rows) -> str | None:
     )
 
 
-def recurs(rows: Rows) -> bool:
+def has_recurrent_events(rows: Rows) -> bool:
     """Whether subjects have events after their first.
 
     Where the subjects are in doubt, wrong links make a few recurrences, so more are required.
     """
     n_recurrences = np.sum(rows.subjects.after_event & rows.event)
-    return bool(n_recurrences > (0.2 * rows.event.sum() if rows.subjects.doubtful else 0))
+    return bool(n_recurrences > (0.2 * rows.event.sum() if rows.subjects.n_doubtful else 0))
 
 
-def clusters_are_people(rows: Rows) -> bool:
+def clusters_are_subjects(rows: Rows) -> bool:
     """Whether the fitted rows show each cluster to be one person, with several rows in turn."""
     if rows.cluster is None:
         return False
@@ -107,13 +109,13 @@ def clusters_are_people(rows: Rows) -> bool:
     return bool(gap_times) or len(rows) == rows.n_clusters
 
 
-def entry_warnings(rows: Rows) -> Iterator[str]:
+def left_truncation_warnings(rows: Rows) -> Iterator[str]:
     """Yield the warnings for a fit of these rows with ``left_truncated=True``."""
     if rows.cluster is None or rows.start is None:
         return
-    if note := guess_note(rows):
+    if note := inferred_subjects_warning(rows):
         yield f"left_truncated=True needs each person's first row. {note}"
-    if recurs(rows):
+    if has_recurrent_events(rows):
         yield (
             "Subjects carry on after their events, as with recurrent events. "
             "left_truncated=True is for people who had to survive to be seen: leave it out."
@@ -148,7 +150,7 @@ def risk_table(
 def _expected_before_entry(rows: Rows) -> Array:
     """Return each cluster's sum of the Nelson-Aalen cumulative hazard at its members' entries."""
     assert rows.start is not None and rows.cluster is not None
-    times, events, at_risk = risk_table(*rows.spells)
+    times, events, at_risk = risk_table(*rows.start_stop)
     hazard = np.r_[0, np.cumsum(events / np.maximum(at_risk, _MIN_AT_RISK))]
     at_entry = hazard[np.searchsorted(times, rows.start, "right")]
-    return np.bincount(rows.cluster, rows.entering * at_entry)
+    return np.bincount(rows.cluster, rows.entry_weight * at_entry)

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpsfrailty._data.reentry import could_follow, returning
-from lpsfrailty._data.row_linkage import ROUND_OFF, RowLinkage, Spells
+from lpsfrailty._data.reentry import count_reentries, possible_reentries
+from lpsfrailty._data.row_linkage import ROUND_OFF, RowLinkage, StartStopRows
 from lpsfrailty._numerics import Array
 
 _NEGLIGIBLE_SHARE = 0.005
@@ -25,19 +25,19 @@ class Subjects(NamedTuple):
 
     source: str
     """How subjects were told apart: "given", "rows" (one each), "clusters" (one each), "times"."""
-    entering: Array
+    entry_weight: Array
     """The row's weight if it is an entry into follow-up, and 0 if it continues another row."""
     weight: Array
     """The row's share in the number of subjects. A subject's entries share its weight."""
     after_event: Array
     """Whether the row comes after an event of its subject."""
-    doubtful: int = 0
+    n_doubtful: int = 0
     """The number of rows that may have been given to the wrong subject."""
     unordered: bool = False
     """Whether the rows look like gap times that are out of order."""
 
 
-def combined(first: Array, second: Array) -> Array:
+def pair_codes(first: Array, second: Array) -> Array:
     """Return a code from 0 for each distinct pair of two integer codes, in sorted order."""
     return np.unique(first.astype(np.int64) * (int(second.max()) + 1) + second, False, True)[1]
 
@@ -63,21 +63,21 @@ def from_durations(event: Array, weight: Array, subject: Array | None) -> Subjec
     )
 
 
-def from_labels(intervals: Spells, subject: Array, stratum: Array) -> Subjects:
+def from_labels(intervals: StartStopRows, subject: Array, stratum: Array) -> Subjects:
     """Return the subjects of start-stop rows that the user has labelled.
 
     A subject who is at risk in several strata at once has an entry in each.
     """
-    pairs = intervals.neighbours(subject)
+    pairs = intervals.consecutive_pairs(subject)
     if np.any(intervals.gaps(*pairs) < 0):
-        pairs = intervals.neighbours(combined(subject, stratum))
+        pairs = intervals.consecutive_pairs(pair_codes(subject, stratum))
     subjects = _from_links("given", intervals, *pairs)
-    n_entries = np.bincount(subject, subjects.entering > 0)[subject]
-    return subjects._replace(weight=subjects.entering / n_entries)
+    n_entries = np.bincount(subject, subjects.entry_weight > 0)[subject]
+    return subjects._replace(weight=subjects.entry_weight / n_entries)
 
 
 def from_times(
-    intervals: Spells, cluster: Array | None, covariates: Callable[[], Array]
+    intervals: StartStopRows, cluster: Array | None, covariates: Callable[[], Array]
 ) -> Subjects:
     """Infer the subjects of start-stop rows without labels.
 
@@ -91,17 +91,17 @@ def from_times(
         cluster = np.zeros(len(starts_late), dtype=np.intp)
     elif (subjects := _from_clusters(intervals, cluster, starts_late)) is not None:
         return subjects
-    return _from_matching_times(intervals, cluster, combined(cluster, covariates()), starts_late)
+    return _from_matching_times(intervals, cluster, pair_codes(cluster, covariates()), starts_late)
 
 
-def _from_clusters(intervals: Spells, cluster: Array, starts_late: Array) -> Subjects | None:
+def _from_clusters(intervals: StartStopRows, cluster: Array, starts_late: Array) -> Subjects | None:
     """Take each cluster as one subject if its rows never overlap in time; else return None.
 
     Relatives who were seen at different ages do not overlap either. So this also needs every
     cluster to start at the same time, or gaps to follow only events, or most rows to have no
     gap.
     """
-    earlier, later = intervals.neighbours(cluster)
+    earlier, later = intervals.consecutive_pairs(cluster)
     gaps = intervals.gaps(earlier, later)
     if (
         not len(gaps)
@@ -111,12 +111,12 @@ def _from_clusters(intervals: Spells, cluster: Array, starts_late: Array) -> Sub
         return None
     subjects = _from_links("clusters", intervals, earlier, later)
     unexplained = int(np.sum((gaps > 0) & ~intervals.event[earlier]))
-    if not np.any(starts_late & (subjects.entering > 0)) or not unexplained:
+    if not np.any(starts_late & (subjects.entry_weight > 0)) or not unexplained:
         return subjects
-    return subjects._replace(doubtful=unexplained) if np.mean(gaps == 0) > 0.5 else None
+    return subjects._replace(n_doubtful=unexplained) if np.mean(gaps == 0) > 0.5 else None
 
 
-def _from_links(source: str, intervals: Spells, earlier: Array, later: Array) -> Subjects:
+def _from_links(source: str, intervals: StartStopRows, earlier: Array, later: Array) -> Subjects:
     """Return the subjects, given that each ``later`` row continues its ``earlier`` one."""
     entering = intervals.weight.copy()
     previous = np.arange(len(intervals.weight))
@@ -133,7 +133,7 @@ def _from_links(source: str, intervals: Spells, earlier: Array, later: Array) ->
 
 
 def _from_matching_times(
-    intervals: Spells, cluster: Array, covariate_group: Array, starts_late: Array
+    intervals: StartStopRows, cluster: Array, covariate_group: Array, starts_late: Array
 ) -> Subjects:
     """Link rows to those that stop where they start, unless chance explains as many matches.
 
@@ -146,39 +146,46 @@ def _from_matching_times(
     within_covariates = RowLinkage(intervals, covariate_group)
     within_cluster = RowLinkage(intervals, cluster)
     endings = [~intervals.event, intervals.event]
-    endings.sort(key=lambda ending: -within_cluster.flow(open_stops * ending, open_starts).sum())
-    all_matched = within_cluster.flow(open_stops, open_starts).sum() == open_starts.sum()
+    endings.sort(
+        key=lambda ending: -within_cluster.matched_weight(open_stops * ending, open_starts).sum()
+    )
+    all_matched = within_cluster.matched_weight(open_stops, open_starts).sum() == open_starts.sum()
     doubtful = 0.0
     # Where times are so coarse that any rows would match, spare stops leave the links in doubt.
-    if all_matched and within_cluster.chance(open_stops, open_starts) > 0.9 * open_starts.sum():
-        can_continue = within_cluster.flow(open_stops * endings[0], 1e15 * open_starts).sum()
+    if (
+        all_matched
+        and within_cluster.matched_by_chance(open_stops, open_starts) > 0.9 * open_starts.sum()
+    ):
+        can_continue = within_cluster.matched_weight(
+            open_stops * endings[0], 1e15 * open_starts
+        ).sum()
         spare = can_continue - open_starts.sum()
         doubtful = open_starts.sum() * (spare > 0.2 * open_starts.sum())
     links = [(np.zeros(0, dtype=np.intp),) * 2]
     for ending, linkage in product(endings, (within_covariates, within_cluster)):
-        matched = linkage.flow(open_stops * ending, open_starts)
+        matched = linkage.matched_weight(open_stops * ending, open_starts)
         by_chance = (
-            linkage.chance(open_stops * ending, open_starts)
+            linkage.matched_by_chance(open_stops * ending, open_starts)
             if matched.any() and not all_matched
             else 0
         )
         if matched.sum() <= 2 * by_chance:
             doubtful += matched.sum() * (linkage is within_cluster)
             continue
-        used_stops, used_starts, pairs = linkage.join(open_stops * ending, open_starts)
+        used_stops, used_starts, pairs = linkage.link(open_stops * ending, open_starts)
         open_stops = open_stops - used_stops
         open_starts = open_starts - used_starts
         doubtful = doubtful + by_chance
         links.append(pairs)
     earlier, later = (np.concatenate(side) for side in zip(*links, strict=True))
     entering = np.where(starts_late, open_starts, intervals.weight)
-    returns = returning(intervals, cluster, covariate_group, open_stops, open_starts)
+    returns = count_reentries(intervals, cluster, covariate_group, open_stops, open_starts)
     if doubtful + returns <= _NEGLIGIBLE_SHARE * entering.sum():
         doubtful = 0.0
     elif open_starts.any():  # the times mislead, so any entry that could continue a row is in doubt
-        doubtful += could_follow(intervals, cluster, open_stops[None], open_starts)[0]
+        doubtful += possible_reentries(intervals, cluster, open_stops[None], open_starts)[0]
     return _from_links("times" if len(later) else "rows", intervals, earlier, later)._replace(
-        entering=entering,
+        entry_weight=entering,
         weight=entering,
-        doubtful=int(np.ceil(min(doubtful, float(intervals.weight @ starts_late)))),
+        n_doubtful=int(np.ceil(min(doubtful, float(intervals.weight @ starts_late)))),
     )

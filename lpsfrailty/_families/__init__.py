@@ -2,20 +2,33 @@
 
 from typing import Any
 
-from lpsfrailty._families.base import FLOOR, Derivatives, Family, NoFrailty
+from lpsfrailty._families.base import (
+    MIN_FRAILTY_PARAMETER,
+    Family,
+    LogLaplaceDerivatives,
+    NoFrailty,
+)
 from lpsfrailty._families.gamma import Gamma
 from lpsfrailty._families.lognormal import Lognormal
 from lpsfrailty._families.pvf import PVF
 from lpsfrailty._families.stable import PositiveStable
 
-__all__ = ["FLOOR", "PVF", "Derivatives", "Family", "Gamma", "NoFrailty", "resolve"]
+__all__ = [
+    "MIN_FRAILTY_PARAMETER",
+    "PVF",
+    "Family",
+    "Gamma",
+    "LogLaplaceDerivatives",
+    "NoFrailty",
+    "resolve_family",
+]
 
 _FAMILY_BY_NAME: dict[str, Family] = {
     family.name: family for family in (Gamma(), PVF(-0.5), PositiveStable(), Lognormal())
 }
 
 
-def resolve(distribution: Any) -> Family:
+def resolve_family(distribution: Any) -> Family:
     """Return the family that a ``distribution`` option stands for."""
     if isinstance(distribution, Family):
         return distribution

@@ -17,11 +17,11 @@ from scipy import optimize
 
 from lpsfrailty._numerics import Array
 
-FLOOR = 1e-6
+MIN_FRAILTY_PARAMETER = 1e-6
 """The smallest frailty parameter that is told apart from 0, that is, from no frailty."""
 
 
-class Derivatives(NamedTuple):
+class LogLaplaceDerivatives(NamedTuple):
     """log E[U^d exp(-s U)] for each cluster, with its first and second derivatives.
 
     ``by_hazard`` is the derivative in the summed cumulative hazard s, and equals minus the
@@ -59,7 +59,7 @@ class Family(ABC):
 
     name: str
     """The value of the ``distribution`` option."""
-    ceiling: float = 1e3
+    max_parameter: float = 1e3
     """The largest frailty parameter that a search will try."""
     finite_mean: bool = True
     """Whether E[U] is finite."""
@@ -72,7 +72,9 @@ class Family(ABC):
         return self.name.replace("_", " ").replace("gaussian", "Gaussian")
 
     @abstractmethod
-    def log_derivative(self, events: Array, hazard: Array, frailty_parameter: float) -> Derivatives:
+    def log_derivative(
+        self, events: Array, hazard: Array, frailty_parameter: float
+    ) -> LogLaplaceDerivatives:
         """Return log((-1)^d L^(d)(s)) for d events and summed cumulative hazard s."""
 
     @abstractmethod
@@ -97,7 +99,7 @@ class Family(ABC):
         """Return the frailty parameter at which Var(U) takes this value."""
         return variance
 
-    def own_parameter(self, frailty_parameter: float) -> dict[str, float]:
+    def conventional_parameter(self, frailty_parameter: float) -> dict[str, float]:
         """Return the parameter by which the literature knows this family, if it has one."""
         return {}
 
@@ -111,10 +113,10 @@ class Family(ABC):
         It is 1 - 4 * integral of s L'(s)^2 ds / (1 - P(U = 0)^2), here by the trapezoid
         rule in log s.
         """
-        if frailty_parameter < FLOOR:
+        if frailty_parameter < MIN_FRAILTY_PARAMETER:
             return frailty_parameter / 2
         if frailty_parameter == np.inf:
-            return self.kendall_tau(self.ceiling)
+            return self.kendall_tau(self.max_parameter)
         step = 0.2
         log_s = np.arange(-45, 90, step)
         one_event = np.ones(len(log_s), dtype=int)
@@ -124,12 +126,14 @@ class Family(ABC):
 
     def from_kendall_tau(self, tau: float) -> float:
         """Return the frailty parameter at which Kendall's tau takes this value."""
-        if tau >= (largest := self.kendall_tau(self.ceiling)):
+        if tau >= (largest := self.kendall_tau(self.max_parameter)):
             raise ValueError(
                 f"kendall_tau={tau:g} is out of reach: the {self.label} frailty "
                 f"stays below {largest:.3g}."
             )
-        return float(optimize.brentq(lambda trial: self.kendall_tau(trial) - tau, 0, self.ceiling))
+        return float(
+            optimize.brentq(lambda trial: self.kendall_tau(trial) - tau, 0, self.max_parameter)
+        )
 
     def at(self, frailty_parameter: float) -> "Family":
         """Return this family, or ``NoFrailty`` if the parameter is 0, where its formulas fail."""
@@ -141,9 +145,11 @@ class NoFrailty(Family):
 
     name = "none"
 
-    def log_derivative(self, events: Array, hazard: Array, frailty_parameter: float) -> Derivatives:
+    def log_derivative(
+        self, events: Array, hazard: Array, frailty_parameter: float
+    ) -> LogLaplaceDerivatives:
         zero = np.zeros_like(hazard)
-        return Derivatives(-hazard, zero - 1, zero, zero, zero, zero)
+        return LogLaplaceDerivatives(-hazard, zero - 1, zero, zero, zero, zero)
 
     def posterior_quantiles(
         self, events: Array, hazard: Array, frailty_parameter: float, probabilities: Array

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy import special
 
-from lpsfrailty._families.base import Derivatives, Family, LogDensity
+from lpsfrailty._families.base import Family, LogDensity, LogLaplaceDerivatives
 from lpsfrailty._numerics import Array
 
 _MAX_TABULATED_EVENTS = 10_000
@@ -20,7 +20,7 @@ _TAYLOR_COEFFICIENTS = 1 / special.factorial(np.arange(2, 10))
 """The coefficients of the Taylor series of (exp(y) - 1 - y) / y^2."""
 
 
-def log_rising(events: Array, variance: float) -> Array:
+def log_rising_factorial(events: Array, variance: float) -> Array:
     """Return the log of the rising factorial of 1 / variance, scaled by variance^d.
 
     That is the sum over k < d of log1p(k variance). The result is (3, clusters): the sum and its
@@ -65,9 +65,11 @@ class Gamma(Family):
 
     name = "gamma"
 
-    def log_derivative(self, events: Array, hazard: Array, frailty_parameter: float) -> Derivatives:
+    def log_derivative(
+        self, events: Array, hazard: Array, frailty_parameter: float
+    ) -> LogLaplaceDerivatives:
         variance = frailty_parameter
-        rising, rising_slope, rising_curvature = log_rising(events, variance)
+        rising, rising_slope, rising_curvature = log_rising_factorial(events, variance)
         count = events.astype(float)
         variance_times_hazard = variance * hazard
         # The posterior's shape and rate, both times the variance, are shape and 1 / shrinkage.
@@ -81,7 +83,7 @@ class Gamma(Family):
         transform_curvature = (
             shape * shrunk_hazard * shrunk_hazard - 2 * transform_slope
         ) / variance
-        return Derivatives(
+        return LogLaplaceDerivatives(
             value=rising - shape * exponent,
             by_hazard=-posterior_mean,
             by_hazard_twice=variance * shape * shrinkage_squared,
@@ -123,7 +125,7 @@ class Gamma(Family):
             )
         return LogDensity(constant, 0.0, _log_density_kernel)
 
-    def own_parameter(self, frailty_parameter: float) -> dict[str, float]:
+    def conventional_parameter(self, frailty_parameter: float) -> dict[str, float]:
         return {"gamma": 1 / frailty_parameter if frailty_parameter > 0 else np.inf}
 
     def kendall_tau(self, frailty_parameter: float) -> float:

@@ -11,8 +11,8 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from lpsfrailty._families.base import Derivatives, Family, LogDensity
-from lpsfrailty._families.quantiles import interpolated, tabulated_quantiles
+from lpsfrailty._families.base import Family, LogDensity, LogLaplaceDerivatives
+from lpsfrailty._families.quantiles import interpolated_quantiles, tabulated_quantiles
 from lpsfrailty._numerics import Array, chunks
 
 
@@ -42,7 +42,7 @@ def _n_nodes(log_variance: float) -> int:
     return 160
 
 
-def _gauss_hermite(events: Array, hazard: Array, log_variance: float) -> Derivatives:
+def _gauss_hermite(events: Array, hazard: Array, log_variance: float) -> LogLaplaceDerivatives:
     """Return log E[U^d exp(-s U)] and its derivatives, for a chunk of clusters."""
     nodes, log_weights = _hermite_rule(_n_nodes(log_variance))
     mode, omega = _posterior_mode(events, hazard, log_variance)
@@ -62,7 +62,7 @@ def _gauss_hermite(events: Array, hazard: Array, log_variance: float) -> Derivat
     log_peak = events * mode - hazard * modal_frailty - prior_penalty
     square_variance = np.einsum("qc,qc,qc->c", weight, square, square)
     covariance = np.einsum("qc,qc,qc->c", weight, excess, square)
-    return Derivatives(
+    return LogLaplaceDerivatives(
         value=log_peak + np.log(total) - np.log1p(omega) / 2,
         by_hazard=-modal_frailty * (1 + mean_excess),
         by_hazard_twice=modal_frailty**2 * np.einsum("qc,qc,qc->c", weight, excess, excess),
@@ -76,13 +76,15 @@ class Lognormal(Family):
     """log U ~ Normal(-log_variance / 2, log_variance), so that U has mean 1."""
 
     name = "lognormal"
-    ceiling = 40.0
+    max_parameter = 40.0
 
-    def log_derivative(self, events: Array, hazard: Array, frailty_parameter: float) -> Derivatives:
-        derivatives = np.empty((len(Derivatives._fields), len(hazard)))
+    def log_derivative(
+        self, events: Array, hazard: Array, frailty_parameter: float
+    ) -> LogLaplaceDerivatives:
+        derivatives = np.empty((len(LogLaplaceDerivatives._fields), len(hazard)))
         for chunk in chunks(len(hazard), 1024):
             derivatives[:, chunk] = _gauss_hermite(events[chunk], hazard[chunk], frailty_parameter)
-        return Derivatives(*derivatives)
+        return LogLaplaceDerivatives(*derivatives)
 
     def posterior_quantiles(
         self, events: Array, hazard: Array, frailty_parameter: float, probabilities: Array
@@ -104,7 +106,7 @@ class Lognormal(Family):
                 mode[:, None] + from_mode, np.exp(log_density), probabilities
             )
 
-        return interpolated(exact, events, hazard, len(probabilities))
+        return interpolated_quantiles(exact, events, hazard, len(probabilities))
 
     def sample(self, rng: np.random.Generator, size: int, frailty_parameter: float) -> Array:
         return rng.lognormal(-frailty_parameter / 2, np.sqrt(frailty_parameter), size)
@@ -124,7 +126,7 @@ class Lognormal(Family):
     def from_variance(self, variance: float) -> float:
         return float(np.log1p(variance))
 
-    def own_parameter(self, frailty_parameter: float) -> dict[str, float]:
+    def conventional_parameter(self, frailty_parameter: float) -> dict[str, float]:
         return {"log_variance": frailty_parameter}
 
     def kendall_tau(self, frailty_parameter: float) -> float:

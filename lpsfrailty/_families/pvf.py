@@ -13,8 +13,8 @@ import numpy as np
 from scipy import special
 
 from lpsfrailty._errors import check_number
-from lpsfrailty._families.base import Derivatives, Family, LogDensity
-from lpsfrailty._families.quantiles import interpolated
+from lpsfrailty._families.base import Family, LogDensity, LogLaplaceDerivatives
+from lpsfrailty._families.quantiles import interpolated_quantiles
 from lpsfrailty._families.series import (
     DerivativeSeries,
     MixturePosterior,
@@ -62,7 +62,7 @@ class PVF(Family):
     True
     """
 
-    ceiling = 1e4
+    max_parameter = 1e4
 
     def __init__(self, m: float) -> None:
         self.m = check_number("m", m, -1)
@@ -74,7 +74,9 @@ class PVF(Family):
     def __repr__(self) -> str:
         return f"PVF({self.m!r})"
 
-    def log_derivative(self, events: Array, hazard: Array, frailty_parameter: float) -> Derivatives:
+    def log_derivative(
+        self, events: Array, hazard: Array, frailty_parameter: float
+    ) -> LogLaplaceDerivatives:
         m = self.m
         a = frailty_parameter / (self.m + 1)
         log_base = np.log1p(a * hazard)
@@ -107,7 +109,7 @@ class PVF(Family):
         by_s_twice = (
             a * ((m + 1) * exponent_by_s + a * shape) * shrinkage**2 + variance_j * argument_by_s**2
         )
-        return Derivatives(
+        return LogLaplaceDerivatives(
             value=series.log_sum - exponent - events * (m + 1) * log_base,
             by_hazard=-posterior_mean,
             by_hazard_twice=by_s_twice,
@@ -131,7 +133,7 @@ class PVF(Family):
             )
             return posterior.quantiles(probabilities)
 
-        return interpolated(exact, events, hazard, len(probabilities))
+        return interpolated_quantiles(exact, events, hazard, len(probabilities))
 
     def sample(self, rng: np.random.Generator, size: int, frailty_parameter: float) -> Array:
         m = self.m

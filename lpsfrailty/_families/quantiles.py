@@ -87,7 +87,7 @@ def inverted_quantiles(
     )
 
 
-def interpolated(
+def interpolated_quantiles(
     exact: Callable[[int, Array], Array], events: Array, hazard: Array, n_probabilities: int
 ) -> Array:
     """Return each cluster's quantiles, given ``exact(d, hazards)`` for clusters with d events.

@@ -11,8 +11,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from lpsfrailty._families.base import Derivatives, Family
-from lpsfrailty._families.quantiles import interpolated
+from lpsfrailty._families.base import Family, LogLaplaceDerivatives
+from lpsfrailty._families.quantiles import interpolated_quantiles
 from lpsfrailty._families.series import (
     DerivativeSeries,
     MixturePosterior,
@@ -43,11 +43,13 @@ class PositiveStable(Family):
     """L(s) = exp(-s^index), with index = 1 / (1 + frailty_parameter)."""
 
     name = "positive_stable"
-    ceiling = 30.0
+    max_parameter = 30.0
     finite_mean = False
     max_events = 20_000
 
-    def log_derivative(self, events: Array, hazard: Array, frailty_parameter: float) -> Derivatives:
+    def log_derivative(
+        self, events: Array, hazard: Array, frailty_parameter: float
+    ) -> LogLaplaceDerivatives:
         index = 1 / (1 + frailty_parameter)
         s = np.maximum(hazard, _MIN_HAZARD)
         log_s = np.log(s)
@@ -76,7 +78,7 @@ class PositiveStable(Family):
             mean_power - exponent * (1 + index * log_s) - index * series.mean(centred_j * score)
         ) / s
         exact_exponent = np.where(hazard > 0, exponent, 0)  # undoes the floor at s = 0
-        return Derivatives(
+        return LogLaplaceDerivatives(
             value=series.log_sum + events * (log_factor - log_s) - exact_exponent,
             by_hazard=-shape / s,
             by_hazard_twice=(shape + index**2 * (series.mean(centred_j**2) - exponent)) / s**2,
@@ -100,7 +102,7 @@ class PositiveStable(Family):
                 count, -index, coefficients[count], log_argument, -(s**index), s
             ).quantiles(probabilities)
 
-        return interpolated(exact, events, hazard, len(probabilities))
+        return interpolated_quantiles(exact, events, hazard, len(probabilities))
 
     def sample(self, rng: np.random.Generator, size: int, frailty_parameter: float) -> Array:
         return sample_stable(rng, size, 1 / (1 + frailty_parameter))
@@ -116,7 +118,7 @@ class PositiveStable(Family):
             )
         return 0.0
 
-    def own_parameter(self, frailty_parameter: float) -> dict[str, float]:
+    def conventional_parameter(self, frailty_parameter: float) -> dict[str, float]:
         return {"index": 1 / (1 + frailty_parameter)}
 
     def kendall_tau(self, frailty_parameter: float) -> float:

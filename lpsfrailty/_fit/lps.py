@@ -66,7 +66,7 @@ class SplineSubmodel(Submodel["LPSFit"]):
     def lambdas(self) -> Array:
         """A lambda for each stratum's own curvature, and then for each pspline and tvc term."""
         values, structure = np.exp(self.log_lambda), self.structure
-        if structure.separate or len(structure.baselines) == 1:
+        if structure.has_separate_baselines or len(structure.baselines) == 1:
             return values
         of_terms = values[len(values) - len(structure.terms) :]
         return np.append(np.full(len(structure.baselines), values[1]), of_terms)
@@ -74,7 +74,7 @@ class SplineSubmodel(Submodel["LPSFit"]):
     @property
     def smoothing(self) -> float:
         """The lambda of the common curve, or the geometric mean of separate baselines'."""
-        count = len(self.structure.baselines) if self.structure.separate else 1
+        count = len(self.structure.baselines) if self.structure.has_separate_baselines else 1
         return self.fit.settings.smoothing or float(np.exp(self.log_lambda[:count].mean()))
 
     @property
@@ -94,9 +94,9 @@ class SplineSubmodel(Submodel["LPSFit"]):
         for values, basis, where in smooths:
             total += basis(values) @ self.parameters[where]
         for effect in structure.effects:
-            times, weight = rows.last_seen[rows.failed], rows.weight[rows.failed]
+            times, weight = rows.last_time[rows.failed], rows.weight[rows.failed]
             mean_basis = np.average(effect(times), axis=0, weights=weight)
-            curves = self.parameters[structure.static.stop :].reshape(-1, effect.width)
+            curves = self.parameters[structure.time_constant.stop :].reshape(-1, effect.width)
             total += predictors.varying @ (curves @ mean_basis)
         return total
 
@@ -182,7 +182,7 @@ class LPSFit(Fit):
 
         They are the fit's own, unless it was saved in format 1, whose baselines could be stiff.
         """
-        if self.settings.smoothing or not self.submodels[0].structure.separate:
+        if self.settings.smoothing or not self.submodels[0].structure.has_separate_baselines:
             return self.posterior.log_lambda
         return capped_lambdas(self.objective, self.point, self.posterior.log_lambda)
 

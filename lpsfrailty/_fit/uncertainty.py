@@ -115,7 +115,7 @@ class PosteriorUncertainty(SplineUncertainty):
         """The correction, which takes two passes over the data on first use."""
         fit, settings = self.fit, self.fit.settings
         wanted = settings.small_sample and settings.method.integrates_over_parameters
-        if not (wanted and fit.converged and fit.frailty_parameter < fit.family.ceiling):
+        if not (wanted and fit.converged and fit.frailty_parameter < fit.family.max_parameter):
             return None
         return fit.frailty.small_sample_correction()
 
@@ -140,7 +140,7 @@ class PosteriorUncertainty(SplineUncertainty):
 
     @cached_property
     def _whole_delta_method(self) -> DeltaMethod:
-        """Every quantity takes the coefficients' correction, so a coefficient has its own limits."""
+        """Every quantity takes the coefficients' correction, so that their limits agree."""
         fit, correction = self.fit, self.correction
         if correction is None:
             return super()._whole_delta_method

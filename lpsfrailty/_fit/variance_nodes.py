@@ -8,7 +8,7 @@ from scipy import special
 from lpsfrailty._core.frailty_model import FRAILTY_PARAMETER
 from lpsfrailty._core.newton import Mode
 from lpsfrailty._core.posterior import penalised_inverse
-from lpsfrailty._families import FLOOR
+from lpsfrailty._families import MIN_FRAILTY_PARAMETER
 from lpsfrailty._numerics import Array
 
 if TYPE_CHECKING:
@@ -25,7 +25,8 @@ _TOLERANCE = 1e-7
 class VarianceNode(NamedTuple):
     """One value of the frailty parameter, and the normal posterior of the others given it.
 
-    ``shift`` is their mean less their estimates. Both arrays end in zeros for the frailty parameter.
+    ``shift`` is their mean less their estimates. Both arrays end in zeros for the frailty
+    parameter.
     """
 
     weight: float
@@ -47,7 +48,9 @@ def _from_normal_approximation(fit: "LPSFit") -> list[VarianceNode]:
     """Apply the two-point Gauss-Hermite rule to the fit's own posterior, on the log scale."""
     estimate, error, covariance = fit.frailty_parameter, fit.frailty_parameter_error, fit.covariance
     if not error > 0:
-        return [VarianceNode(1.0, max(estimate, FLOOR), 0 * covariance[-1], covariance)]
+        return [
+            VarianceNode(1.0, max(estimate, MIN_FRAILTY_PARAMETER), 0 * covariance[-1], covariance)
+        ]
     regression = covariance[-1] / error
     conditional = covariance - np.outer(regression, regression)
     log_error, shift = min(error / estimate, 1), np.append(regression[:-1], 0)
@@ -96,14 +99,14 @@ def _by_refitting(fit: "LPSFit") -> list[VarianceNode]:
 
 def _mode_at(fit: "LPSFit", value: float, near: Mode | None) -> Mode | None:
     """Refit at one value of the frailty parameter; None where there is no maximum."""
-    if value > fit.family.ceiling:
+    if value > fit.family.max_parameter:
         return None
     x = None
     if near is not None:
         before = near.point.frailty_parameter
         x = near.step.x + near.step.tangent * before * np.log(value / before)
     try:
-        return fit.refit({FRAILTY_PARAMETER: max(value, FLOOR)}, x, _TOLERANCE)
+        return fit.refit({FRAILTY_PARAMETER: max(value, MIN_FRAILTY_PARAMETER)}, x, _TOLERANCE)
     except FloatingPointError:
         return None
 

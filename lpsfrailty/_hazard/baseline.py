@@ -13,7 +13,7 @@ from lpsfrailty._hazard.basis import TimeBasis
 from lpsfrailty._hazard.mesh import Mesh
 from lpsfrailty._numerics import Array, joined
 
-FREE_STEP = 10.0
+FREE_STEP_SD = 10.0
 """The prior standard deviation of a step that is all but unpenalised."""
 
 
@@ -49,12 +49,12 @@ class BaselineCurve:
             np.concatenate([smooth, self._step_columns(times)], -1) if len(self.steps) else smooth
         )
 
-    def sums(self, times: Array, weight: Array) -> Array:
+    def weighted_sums(self, times: Array, weight: Array) -> Array:
         """Return the weighted sum of each column at these times."""
         if not self.width:
             return np.zeros(0)
         steps = [weight @ ((times > start) & (times <= end)) for start, end, _ in self.steps]
-        return joined(self._reduced(self.basis.sums(times, weight)), steps)
+        return joined(self._reduced(self.basis.weighted_sums(times, weight)), steps)
 
     def _reduced(self, splines: Array) -> Array:
         return splines if self.reduction is None else splines @ self.reduction
@@ -67,15 +67,15 @@ class BaselineCurve:
 class Baseline:
     """One stratum's log baseline hazard: a curve of its own plus the one common to all.
 
-    The hazard is per ``unit`` of the user's time, so that the parameters do not depend on
+    The hazard is per ``time_scale`` of the user's time, so that the parameters do not depend on
     whether that is in days or years. Follow-up runs from ``entry`` to the end of the ``mesh``.
     """
 
     entry: float
-    unit: float
+    time_scale: float
     mesh: Mesh
-    own: BaselineCurve
-    common: BaselineCurve
+    stratum_curve: BaselineCurve
+    common_curve: BaselineCurve
 
     @property
     def origin(self) -> float:
@@ -90,13 +90,13 @@ class Baseline:
     @property
     def width(self) -> int:
         """The number of columns: those of the stratum's curve, then those of the common curve."""
-        return self.own.width + self.common.width
+        return self.stratum_curve.width + self.common_curve.width
 
     def __call__(self, times: Array) -> Array:
-        """Evaluate the columns, adding a last axis, at times from ``Mesh.sampled``."""
-        if not self.own.width:
-            return self.common(times)
-        return np.concatenate([self.own(times), self.common(times)], axis=-1)
+        """Evaluate the columns, adding a last axis, at times from ``Mesh.evaluation_times``."""
+        if not self.stratum_curve.width:
+            return self.common_curve(times)
+        return np.concatenate([self.stratum_curve(times), self.common_curve(times)], axis=-1)
 
     @cached_property
     def at_nodes(self) -> Array:
@@ -105,15 +105,15 @@ class Baseline:
 
     @cached_property
     def _knots_and_step_ends(self) -> Array:
-        ends = [curve.steps[:, :2].ravel() for curve in (self.own, self.common)]
-        times = np.concatenate([[self.entry, self.end], self.own.basis.knots(), *ends])
+        ends = [curve.steps[:, :2].ravel() for curve in (self.stratum_curve, self.common_curve)]
+        times = np.concatenate([[self.entry, self.end], self.stratum_curve.basis.knots(), *ends])
         return np.unique(np.clip(times, self.entry, self.end))
 
     @cached_property
     def breaks(self) -> Array:
         """The times, from entry to the end of follow-up, between which the hazard is smooth."""
         edges = self.mesh.edges
-        kinks = edges if self.mesh.stepped else edges[edges <= self.mesh.flat_until]
+        kinks = edges if self.mesh.riemann_sum else edges[edges <= self.mesh.flat_until]
         return np.union1d(self._knots_and_step_ends, kinks[kinks > self.entry])
 
     def grid(self, start: float, count: int) -> Array:

@@ -7,11 +7,11 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import interpolate, optimize
 
-from lpsfrailty._data.times.events import Events
+from lpsfrailty._data.times.events import EventTimes
 from lpsfrailty._numerics import Array, chunks, joined
 
 DEGREE = 3
-MARGIN = 0.05
+EXTRAPOLATION_MARGIN = 0.05
 """How far a smooth is extrapolated without a warning, as a share of its fitted range."""
 _EVEN_SHARE = 0.2
 """The share of a covariate's knots that are spread evenly, to cover its sparse tails."""
@@ -69,15 +69,15 @@ class TimeBasis:
     size: int
 
     @classmethod
-    def adapted(cls, events: Events, size: int) -> "TimeBasis":
+    def for_events(cls, events: EventTimes, size: int) -> "TimeBasis":
         """Return a basis that spans the bulk of the events.
 
         The warp puts the first interior knot at the quantile 1 / (number of knot intervals) of
         their distinct times, unless equal spacing already puts it earlier.
         """
-        origin, end = events.bulk
+        origin, end = events.main_range
         n_intervals = size - DEGREE
-        first, last = events.times.searchsorted(events.bulk, "right")
+        first, last = events.times.searchsorted(events.main_range, "right")
         times = events.times[first:last]
         warp = 0.0
         if len(times) >= 3 and n_intervals > 1:
@@ -113,7 +113,7 @@ class TimeBasis:
         """Evaluate the splines, adding a last axis of length ``size``."""
         return unit_splines(self.size)(self.position(times))
 
-    def sums(self, times: Array, weight: Array) -> Array:
+    def weighted_sums(self, times: Array, weight: Array) -> Array:
         """Return the weighted sum of each spline at these times.
 
         The splines are cubics within a knot interval, so four sums of powers there are enough.

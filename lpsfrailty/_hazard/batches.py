@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsfrailty._data.rows import Rows
-from lpsfrailty._hazard.exposure.integrator import Arranged
+from lpsfrailty._hazard.exposure.integrator import ArrangedSpans
 from lpsfrailty._hazard.exposure.spans import Exposure
 from lpsfrailty._hazard.structure import HazardStructure
 from lpsfrailty._numerics import Array, joined, run_starts
@@ -16,7 +16,7 @@ from lpsfrailty._numerics import Array, joined, run_starts
 class BatchSpans(NamedTuple):
     """Stretches of time, with each one's row of the data and its cluster within the batch."""
 
-    spans: Arranged
+    spans: ArrangedSpans
     rows: Array
     owner: Array
 
@@ -48,7 +48,7 @@ def rows_per_batch(rows: Rows, structure: HazardStructure, dense: bool) -> int:
     """Return the size of a batch: less where each row needs a dense gradient, more with strata."""
     if rows.upper is not None or dense:
         return max((1 << (18 if rows.upper is not None else 19)) // structure.size, 64)
-    width = structure.static.stop - structure.static.start
+    width = structure.time_constant.stop - structure.time_constant.start
     return min(32_768, max((1 << 18) // (width + 1), 2048)) * min(rows.n_strata, 8)
 
 

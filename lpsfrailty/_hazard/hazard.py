@@ -21,7 +21,7 @@ from lpsfrailty._hazard.batches import (
     partition,
     rows_per_batch,
 )
-from lpsfrailty._hazard.exposure.integrator import Integrator
+from lpsfrailty._hazard.exposure.integrator import HazardIntegrator
 from lpsfrailty._hazard.exposure.spans import Spans
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array, chunks, groups_of
@@ -79,7 +79,7 @@ class Hazard:
         """Return the hazard for a structure that differs only in its steps, without rearranging."""
         other = copy.copy(self)
         cached = vars(other)
-        cached.update(structure=structure, _integrator=self._integrator.restructured(structure))
+        cached.update(structure=structure, _integrator=self._integrator.with_structure(structure))
         cached.pop("event_terms", None)
         return other
 
@@ -90,8 +90,8 @@ class Hazard:
         return replace(self, rows=replace(self.rows, weight=self.sampling), sampling=None)
 
     @cached_property
-    def _integrator(self) -> Integrator:
-        return Integrator(self.rows, self.structure)
+    def _integrator(self) -> HazardIntegrator:
+        return HazardIntegrator(self.rows, self.structure)
 
     def _summed_within(self) -> Array:
         cluster = self.cluster
@@ -99,7 +99,7 @@ class Hazard:
 
     def preferred_batch_starts(self) -> Array:
         """Return the first cluster of each batch, were this the model's only hazard."""
-        size = rows_per_batch(self.rows, self.structure, self._integrator.dense)
+        size = rows_per_batch(self.rows, self.structure, self._integrator.has_curve_per_row)
         if size >= len(self.rows):
             return np.zeros(1, dtype=np.intp)
         return first_clusters(self._summed_within(), size)
@@ -124,7 +124,7 @@ class Hazard:
             prepared = self._integrator.arrange(spans, members[chosen])
             return BatchSpans(prepared, members[chosen].astype(np.int32), owner[chosen])
 
-        start, stop, upper = clock.spans(rows, members)
+        start, stop, upper = clock.times_at_risk(rows, members)
         if self.time_lost is not None:
             earliest = clock.origin if start is None else start
             stop = np.maximum(stop - self.time_lost[members], earliest)
@@ -133,7 +133,7 @@ class Hazard:
         start_weight = None if start is None else weight
         if start is not None and self.left_truncated and rows.cluster is not None:
             # An entrant's hazard counts from time 0, and their survival to entry is divided out.
-            entering = rows.entering[members]
+            entering = rows.entry_weight[members]
             start_weight = weight - entering
             before_entry = arranged(Spans(predictors, owner, start, entering))
         if upper is not None and np.any(censored := np.isfinite(upper)):
@@ -160,10 +160,10 @@ class Hazard:
         rows, structure = self.rows, self.structure
         for part in chunks(len(rows), min(len(structure.baselines), 8) << 16):
             events = part.start + rows.event[part].nonzero()[0]
-            times = structure.clock.at_risk_until(rows.stop[events])
+            times = structure.clock.event_times(rows.stop[events])
             for stratum, chosen in groups_of(rows.predictors.stratum[events]):
                 mesh = structure.baselines[stratum].mesh
-                yield stratum, events[chosen], mesh.sampled(times[chosen])
+                yield stratum, events[chosen], mesh.evaluation_times(times[chosen])
 
     @cached_property
     def event_terms(self) -> tuple[Array, float]:
@@ -174,14 +174,18 @@ class Hazard:
         constant = 0.0
         for stratum, events, times in self._exact_events():
             predictors, weight = self.rows.predictors.take(events), weights[events]
-            gradient[structure.static] += weight @ structure.static_columns(predictors)
-            level = structure.offset_centre + np.log(structure.baselines[stratum].unit)
+            gradient[structure.time_constant] += weight @ structure.time_constant_columns(
+                predictors
+            )
+            level = structure.offset_centre + np.log(structure.baselines[stratum].time_scale)
             constant += float(weight @ (predictors.offset - level))
             for curve in (stratum, COMMON):
-                gradient[structure.baseline(curve)] += structure.curve(curve).sums(times, weight)
+                gradient[structure.baseline(curve)] += structure.curve(curve).weighted_sums(
+                    times, weight
+                )
             if structure.effects:
-                sums = structure.effect_sums(predictors.varying, times, weight)
-                gradient[structure.static.stop :] += sums
+                sums = structure.tvc_sums(predictors.varying, times, weight)
+                gradient[structure.time_constant.stop :] += sums
         return gradient, constant
 
     @cached_property
@@ -190,7 +194,7 @@ class Hazard:
         observed = [np.zeros(len(mesh)) for mesh in meshes]
         if len(meshes) == 1:  # in the order of time, the events' segments are found faster
             times, weight = self.rows.event_times
-            times = meshes[0].sampled(self.structure.clock.at_risk_until(times))
+            times = meshes[0].evaluation_times(self.structure.clock.event_times(times))
             return [observed[0] + np.bincount(meshes[0].segment(times), weight, len(meshes[0]))]
         for stratum, events, times in self._exact_events():
             mesh = meshes[stratum]
@@ -217,6 +221,8 @@ class Hazard:
                 state.before_entry.add_by_segment(-ones, exposure)
             if state.gaps is not None and state.batch.gaps is not None:
                 weight = self.rows.weight[state.batch.gaps.rows]
-                state.gaps.add_by_segment(weight / np.maximum(state.gaps.by_unit, 1e-300), observed)
+                state.gaps.add_by_segment(
+                    weight / np.maximum(state.gaps.by_cluster, 1e-300), observed
+                )
                 state.gaps.add_by_segment(weight / 2, exposure)
         return observed, exposure

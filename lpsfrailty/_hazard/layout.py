@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsfrailty._data.rows import Rows
-from lpsfrailty._data.times.clock import Clock
+from lpsfrailty._data.times.clock import TimeRounding
 from lpsfrailty._data.times.covariate_changes import jump_times, stratum_means
-from lpsfrailty._data.times.events import Events
-from lpsfrailty._hazard.baseline import FREE_STEP, Baseline, BaselineCurve
+from lpsfrailty._data.times.events import EventTimes
+from lpsfrailty._hazard.baseline import FREE_STEP_SD, Baseline, BaselineCurve
 from lpsfrailty._hazard.basis import CovariateBasis, TimeBasis, difference_penalty
 from lpsfrailty._hazard.mesh import Mesh
-from lpsfrailty._hazard.structure import COMMON, HazardStructure, TimeEffects
+from lpsfrailty._hazard.structure import COMMON, HazardStructure, TimeVaryingCoefficients
 from lpsfrailty._numerics import Array, distinct, groups_of, increments, joined
 
 TERM_SPLINES = 20
@@ -40,12 +40,12 @@ _JUMP_PRIOR_SD = 1e3
 class TimeCells(NamedTuple):
     """The intervals of time in which the fit of a baseline curve is checked.
 
-    ``table`` is as ``Events.cells`` returns it. ``tail`` is the time at which the bulk of the
-    events ends.
+    ``table`` is as ``EventTimes.cells`` returns it. ``tail_start`` is the time at which the bulk of
+    the events ends.
     """
 
     table: Array
-    tail: float
+    tail_start: float
 
 
 def event_mean(rows: Rows, columns: Array) -> Array:
@@ -53,7 +53,7 @@ def event_mean(rows: Rows, columns: Array) -> Array:
     return (rows.weight * rows.failed) @ columns / rows.n_events
 
 
-def own_width(n_splines: int, n_strata: int) -> int:
+def max_stratum_columns(n_splines: int, n_strata: int) -> int:
     """Return the most smooth columns by which a stratum departs from the common curve."""
     share = _STRATUM_COLUMNS_IN_ALL // n_strata
     return min(n_splines, max(share, _MIN_STRATUM_COLUMNS)) if n_strata > 1 else 0
@@ -71,43 +71,47 @@ def adaptive_structure(
     ``tvc_widths`` holds the number of columns of each tvc term.
     """
     predictors = rows.predictors
-    clock = Clock.of(rows, resolution)
-    events = Events.of(rows, slice(None), clock)
-    basis = TimeBasis.adapted(events, n_splines)
-    step_at_zero = np.array([[clock.origin, 0, FREE_STEP]] if clock.origin else []).reshape(-1, 3)
+    clock = TimeRounding.of(rows, resolution)
+    events = EventTimes.of(rows, slice(None), clock)
+    basis = TimeBasis.for_events(events, n_splines)
+    step_at_zero = np.array([[clock.origin, 0, FREE_STEP_SD]] if clock.origin else []).reshape(
+        -1, 3
+    )
     common_jumps = _jump_steps(jump_times(rows, slice(None), clock))
     common = BaselineCurve(basis, None, np.concatenate([step_at_zero, common_jumps]))
     cells = {COMMON: TimeCells(events.cells(), basis.end)}
     # A stratum departs from the common curve along the penalty's smoothest eigenvectors.
     eigenvectors = difference_penalty(n_splines, penalty_order)[0] * np.sqrt(n_splines)
     sign = np.sign(eigenvectors[0, 0])
-    eigenvectors = eigenvectors[:, : own_width(n_splines, rows.n_strata)] * sign
+    eigenvectors = eigenvectors[:, : max_stratum_columns(n_splines, rows.n_strata)] * sign
     n_segments = _SEGMENTS // (2 if tvc_widths or rows.n_strata > 5 else 1)
     baselines = []
     for k, chosen in groups_of(predictors.stratum):
         stratum_events = events
         jumps = np.zeros(0)
         if rows.n_strata > 1:
-            stratum_events = Events.of(rows, chosen, clock)
+            stratum_events = EventTimes.of(rows, chosen, clock)
         if rows.n_strata > 1 and stratum_events.total >= _LARGE_STRATUM:
             extreme_cells = cells[COMMON].table[cells[COMMON].table[:, 2] > 0]
             cells[k] = TimeCells(
                 np.vstack([stratum_events.cells(), extreme_cells, step_at_zero * [1, 1, 0]]),
-                stratum_events.bulk[1],
+                stratum_events.main_range[1],
             )
             jumps = jump_times(rows, chosen, clock)
         n_columns = penalty_order + 2 + int(stratum_events.total) // 5
         stratum_curve = BaselineCurve(basis, eigenvectors[:, :n_columns], _jump_steps(jumps))
         cuts = [curve.steps[:, :2] for curve in (stratum_curve, common)]
-        cuts += [joined(cells[j].table[:, :2], cells[j].tail) for j in {COMMON, k} & set(cells)]
+        cuts += [
+            joined(cells[j].table[:, :2], cells[j].tail_start) for j in {COMMON, k} & set(cells)
+        ]
         mesh = _mesh(basis, stratum_events, clock, cuts, n_segments)
         time_scale = basis.end - basis.origin
         baselines.append(Baseline(stratum_events.entry, time_scale, mesh, stratum_curve, common))
     effects = []
     if tvc_widths:
         centre = event_mean(rows, predictors.varying)
-        basis = TimeBasis.adapted(events, TERM_SPLINES)
-        effects.append(TimeEffects(basis, centre, tvc_widths, np.eye(basis.size)))
+        basis = TimeBasis.for_events(events, TERM_SPLINES)
+        effects.append(TimeVaryingCoefficients(basis, centre, tvc_widths, np.eye(basis.size)))
     structure = HazardStructure(
         baselines=tuple(baselines),
         centre=event_mean(rows, predictors.linear),
@@ -129,7 +133,7 @@ def _jump_steps(times: Array) -> Array:
 
 
 def _mesh(
-    basis: TimeBasis, events: Events, clock: Clock, cuts: list[Array], n_segments: int
+    basis: TimeBasis, events: EventTimes, clock: TimeRounding, cuts: list[Array], n_segments: int
 ) -> Mesh:
     """Return a mesh of about ``n_segments``, with edges at the knots and at the ``cuts``.
 
@@ -143,7 +147,7 @@ def _mesh(
     if n_segments == _SEGMENTS and len(events.times):
         # A rising log hazard is steepest early on, where it is lowest.
         finer = basis.knots(3 * per_interval)
-        early = events.early
+        early = events.early_quantile
         edges = joined(finer[finer < early], edges[edges >= early])
     is_close = increments(knots) < _UNITS_PER_KNOT * lattice.resolution * (1 + 1e-6)
     close_knots = (is_close).nonzero()[0]
@@ -168,6 +172,6 @@ def separate_baseline(entry: float, time_scale: float, mesh: Mesh, basis: TimeBa
 def paper_structure(rows: Rows, n_splines: int) -> HazardStructure:
     """Return the published structure: knots equally spaced in time, and no centring."""
     end = float(rows.stop.max())
-    mesh = Mesh(np.linspace(0, end, PAPER_SEGMENTS + 1), order=1, stepped=True)
+    mesh = Mesh(np.linspace(0, end, PAPER_SEGMENTS + 1), order=1, riemann_sum=True)
     baseline = separate_baseline(0.0, 1.0, mesh, TimeBasis(0.0, end, 0.0, n_splines))
     return HazardStructure((baseline,), np.zeros(rows.predictors.linear.shape[1]), 0.0, (), ())

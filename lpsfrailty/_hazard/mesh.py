@@ -37,14 +37,14 @@ class Mesh:
     """Segments of time between ``edges``, each with ``order`` Gauss-Legendre nodes.
 
     Up to ``flat_until``, each segment is one unit of the recorded times, and the hazard is
-    constant across it. ``stepped`` selects the paper's Riemann sum, which counts the whole of
+    constant across it. ``riemann_sum`` selects the paper's Riemann sum, which counts the whole of
     the segment that holds a time.
     """
 
     edges: Array
     flat_until: float = -np.inf
     order: int = 3
-    stepped: bool = False
+    riemann_sum: bool = False
 
     def __len__(self) -> int:
         return len(self.edges) - 1
@@ -62,28 +62,28 @@ class Mesh:
         return self.edges[:-1, None] + self.widths[:, None] * fractions
 
     @cached_property
-    def shares(self) -> Array:
+    def relative_weights(self) -> Array:
         """The nodes' weights in the mean over a segment."""
         return _gauss_legendre(self.order)[1]
 
     @cached_property
     def weights(self) -> Array:
         """The nodes' weights in the integral over a whole segment."""
-        return self.widths[:, None] * self.shares
+        return self.widths[:, None] * self.relative_weights
 
     def segment(self, times: Array) -> Array:
         """Return the segment that holds each time; a segment includes its end."""
-        if self.stepped:
+        if self.riemann_sum:
             return np.minimum(times / self.widths[0], len(self) - 1).astype(np.intp)
         return self.edges[1:-1].searchsorted(times)
 
-    def rule(self, times: Array) -> tuple[Array, Array]:
+    def partial_weights(self, times: Array) -> tuple[Array, Array]:
         """Return each time's segment, and the weights that integrate from its start to the time.
 
         The weights have a last axis for the segment's nodes.
         """
         segment = self.segment(times)
-        if self.stepped:
+        if self.riemann_sum:
             return segment, self.weights[segment]
         width = self.widths[segment]
         fraction = np.minimum(np.maximum((times - self.edges[segment]) / width, 0), 1)
@@ -99,7 +99,7 @@ class Mesh:
         Each of ``ends`` holds a time and a factor for every row. The segments before ``first``,
         and those that no row reaches, are left off.
         """
-        rules = [(*self.rule(times), factor[:, None]) for times, factor in ends]
+        rules = [(*self.partial_weights(times), factor[:, None]) for times, factor in ends]
         segments = np.arange(first, max(int(segment.max()) for segment, _, _ in rules) + 1)
         in_full = sum(factor * (segments < segment[:, None]) for segment, _, factor in rules)
         weights = np.repeat(in_full, self.order, axis=1) * self.weights[segments].ravel()
@@ -108,7 +108,7 @@ class Mesh:
             by_segment[np.arange(len(segment)), segment - first] += factor * partial_weights
         return weights
 
-    def sampled(self, times: Array) -> Array:
+    def evaluation_times(self, times: Array) -> Array:
         """Move each time to the middle of its segment if the hazard is constant across that."""
         if self.flat_until <= self.edges[0]:
             return times

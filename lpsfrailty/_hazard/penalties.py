@@ -60,7 +60,7 @@ def adaptive_blocks(rows: Rows, structure: HazardStructure, order: int) -> Hazar
 def _baseline_blocks(rows: Rows, structure: HazardStructure, order: int) -> list[ParameterBlock]:
     """Return the blocks of the baseline splines, any strata's departures, and the steps."""
     positions, strata = np.arange(structure.size), range(rows.n_strata)
-    if structure.separate:
+    if structure.has_separate_baselines:
         events = np.bincount(rows.predictors.stratum, rows.weight * rows.failed)
         return [_spline_block(structure, k, order, events[k] / _EVENTS_PER_DEGREE) for k in strata]
     mesh_times = max(len(baseline.mesh) for baseline in structure.baselines)

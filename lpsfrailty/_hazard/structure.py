@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._data.times.clock import Clock
+from lpsfrailty._data.times.clock import TimeRounding
 from lpsfrailty._hazard.baseline import Baseline, BaselineCurve
 from lpsfrailty._hazard.basis import CovariateBasis, TimeBasis
 from lpsfrailty._numerics import Array, joined
@@ -19,19 +19,19 @@ _LOG_UNDERFLOW = -750.0
 
 
 @dataclass(frozen=True, eq=False)
-class TimeEffects:
+class TimeVaryingCoefficients:
     """The time-varying coefficients of the tvc columns: one curve in time for each column.
 
     Each curve is a linear combination of the functions ``basis(t) @ reduction``, and multiplies
     its column less ``centre``. ``groups`` holds the number of columns of each tvc term. If
-    ``dormant``, each column has one parameter, which stays at 0 and serves only a score test.
+    ``held_at_zero``, each column has one parameter, which stays at 0 and serves only a score test.
     """
 
     basis: TimeBasis
     centre: Array
     groups: tuple[int, ...]
     reduction: Array
-    dormant: bool = False
+    held_at_zero: bool = False
 
     @property
     def width(self) -> int:
@@ -58,14 +58,14 @@ class HazardStructure:
     centre: Array
     offset_centre: float
     smooths: tuple[CovariateBasis, ...]
-    effects: tuple[TimeEffects, ...]
-    clock: Clock = field(default_factory=Clock)
+    effects: tuple[TimeVaryingCoefficients, ...]
+    clock: TimeRounding = field(default_factory=TimeRounding)
     stratum_means: Array | None = None
 
     @cached_property
     def _slices(self) -> list[slice]:
         """The positions of each block of parameters, in order."""
-        sizes = [baseline.own.width for baseline in self.baselines]
+        sizes = [baseline.stratum_curve.width for baseline in self.baselines]
         sizes += [self.curve(COMMON).width, len(self.centre)]
         sizes += [len(basis.means) for basis in self.smooths]
         sizes += [effect.width * size for effect in self.effects for size in effect.groups]
@@ -77,13 +77,17 @@ class HazardStructure:
         return self._slices[-1].stop
 
     @property
-    def separate(self) -> bool:
+    def has_separate_baselines(self) -> bool:
         """Whether there is no common curve, as with the paper's method and in format 1 files."""
         return not self.curve(COMMON).width
 
     def curve(self, stratum: int) -> BaselineCurve:
         """Return a stratum's own baseline curve or, for ``COMMON``, the common one."""
-        return self.baselines[0].common if stratum == COMMON else self.baselines[stratum].own
+        return (
+            self.baselines[0].common_curve
+            if stratum == COMMON
+            else self.baselines[stratum].stratum_curve
+        )
 
     def baseline(self, stratum: int) -> slice:
         """Return the positions of the coefficients of ``curve(stratum)``."""
@@ -99,7 +103,9 @@ class HazardStructure:
         curves = {k: replace(self.curve(k), steps=table) for k, table in steps.items()}
         common = curves.get(COMMON, self.curve(COMMON))
         baselines = [
-            replace(baseline, own=curves.get(k, baseline.own), common=common)
+            replace(
+                baseline, stratum_curve=curves.get(k, baseline.stratum_curve), common_curve=common
+            )
             if k in curves or COMMON in curves
             else baseline
             for k, baseline in enumerate(self.baselines)
@@ -117,13 +123,13 @@ class HazardStructure:
         return self._slices[len(self.baselines) + 2 :]
 
     @property
-    def static(self) -> slice:
+    def time_constant(self) -> slice:
         """The positions of the regression and pspline coefficients, which do not involve time."""
         last = self._slices[len(self.baselines) + 1 + len(self.smooths)]
         return slice(self.linear.start, last.stop)
 
-    def static_columns(self, predictors: Predictors) -> Array:
-        """Return the columns that the ``static`` coefficients multiply."""
+    def time_constant_columns(self, predictors: Predictors) -> Array:
+        """Return the columns that the ``time_constant`` coefficients multiply."""
         smooths = [basis(predictors.smooth[:, k]) for k, basis in enumerate(self.smooths)]
         linear = predictors.linear - self.centre
         return np.hstack([linear, *smooths]) if smooths else linear
@@ -131,23 +137,25 @@ class HazardStructure:
     @cached_property
     def _time_dependent_positions(self) -> list[Array]:
         positions = np.arange(self.size)
-        shared = joined(positions[self.baseline(COMMON)], positions[self.static.stop :])
+        shared = joined(positions[self.baseline(COMMON)], positions[self.time_constant.stop :])
         return [joined(positions[block], shared) for block in self._slices[: len(self.baselines)]]
 
-    def timed(self, stratum: int) -> Array:
+    def time_dependent(self, stratum: int) -> Array:
         """Return the positions of the parameters that multiply functions of time in a stratum.
 
         They are those of its own curve, of the common curve and of the tvc terms.
         """
         return self._time_dependent_positions[stratum]
 
-    def timed_columns(self, stratum: int, times: Array | None = None) -> Array:
-        """Evaluate the functions of time that the ``timed`` parameters multiply.
+    def time_dependent_columns(self, stratum: int, times: Array | None = None) -> Array:
+        """Evaluate the functions of time that the ``time_dependent`` parameters multiply.
 
         They form a new last axis. The times are by default the nodes of the stratum's mesh.
         """
         baseline = self.baselines[stratum]
-        evaluated_at = baseline.mesh.nodes if times is None else baseline.mesh.sampled(times)
+        evaluated_at = (
+            baseline.mesh.nodes if times is None else baseline.mesh.evaluation_times(times)
+        )
         columns = [baseline.at_nodes if times is None else baseline(evaluated_at)]
         for effect in self.effects:
             columns += [effect(evaluated_at)] * len(effect.centre)
@@ -158,29 +166,30 @@ class HazardStructure:
         centre = np.concatenate([np.zeros(0), *(effect.centre for effect in self.effects)])
         return np.hstack([np.ones((len(varying), 1)), varying - centre])
 
-    def effect_sums(self, varying: Array, times: Array, weight: Array) -> Array:
+    def tvc_sums(self, varying: Array, times: Array, weight: Array) -> Array:
         """Return the weighted sum over rows of the log hazard's gradient in the tvc parameters."""
         sums = [np.zeros(0)]
         factors = self.multipliers(varying)[:, 1:].T * weight
         for effect in self.effects:
             effect_factors, factors = np.split(factors, [len(effect.centre)])
             sums += [
-                effect.basis.sums(times, column) @ effect.reduction for column in effect_factors
+                effect.basis.weighted_sums(times, column) @ effect.reduction
+                for column in effect_factors
             ]
         return np.concatenate(sums)
 
-    def curve_of(self, stratum: int) -> Array:
-        """Return the column of ``multipliers`` that goes with each ``timed`` parameter."""
+    def multiplier_index(self, stratum: int) -> Array:
+        """Return the column of ``multipliers`` that goes with each ``time_dependent`` parameter."""
         widths = [self.baselines[stratum].width]
         widths += [effect.width for effect in self.effects for _ in effect.centre]
         return np.repeat(np.arange(len(widths)), widths)
 
     def curves_at_nodes(self, stratum: int, parameters: Array) -> Array:
         """Return the log baseline hazard and the tvc curves, as (segments, nodes, curves)."""
-        curve = self.curve_of(stratum)
+        curve = self.multiplier_index(stratum)
         in_curve = curve[:, None] == np.arange(curve[-1] + 1)
-        coefficients = parameters[self.timed(stratum), None] * in_curve
-        return (self.timed_columns(stratum).swapaxes(0, 1) @ coefficients).swapaxes(0, 1)
+        coefficients = parameters[self.time_dependent(stratum), None] * in_curve
+        return (self.time_dependent_columns(stratum).swapaxes(0, 1) @ coefficients).swapaxes(0, 1)
 
     def _log_hazard_change(
         self, stratum: int, parameters: Array, largest_multipliers: Array

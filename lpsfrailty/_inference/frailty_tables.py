@@ -52,7 +52,7 @@ def _heterogeneity(family: Family, band: Array, with_tau: bool) -> dict[str, lis
         found = {"variance": family.variance(value)}
         if with_tau:
             found["kendall_tau"] = family.kendall_tau(value)
-        return found | family.own_parameter(value)
+        return found | family.conventional_parameter(value)
 
     estimate, first, second = map(measures, band.tolist())
     return {name: [estimate[name], *sorted((first[name], second[name]))] for name in estimate}

@@ -116,7 +116,7 @@ def pool_parameter(parameters: Sequence[FrailtyParameter[Fit]], alpha: float) ->
         shift = float(np.mean([each.standard_error_at_zero for each in parameters]))
         band, fmi = _pool_variances(bands, shift, alpha)
         if first.is_shared:
-            band = np.where(np.isinf(band), band, np.minimum(band, first.fit.family.ceiling))
+            band = np.where(np.isinf(band), band, np.minimum(band, first.fit.family.max_parameter))
     elif first.kind == "correlation":
         band, fmi = _pool_correlations(bands, alpha)
     else:

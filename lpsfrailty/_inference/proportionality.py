@@ -11,13 +11,13 @@ import pandas as pd
 from scipy import special
 
 from lpsfrailty._data.rows import Rows
-from lpsfrailty._data.times.clock import Clock
-from lpsfrailty._data.times.events import Events
+from lpsfrailty._data.times.clock import TimeRounding
+from lpsfrailty._data.times.events import EventTimes
 from lpsfrailty._errors import FormulaError, warn
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._hazard.basis import DEGREE, TimeBasis
 from lpsfrailty._hazard.layout import TERM_SPLINES, event_mean
-from lpsfrailty._hazard.structure import TimeEffects
+from lpsfrailty._hazard.structure import TimeVaryingCoefficients
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.cholesky import inverse_or_nan
 
@@ -79,15 +79,17 @@ def _testable(submodel: SplineSubmodel) -> Array:
     return kept
 
 
-def _share_of_events(rows: Rows, clock: Clock, columns: Array) -> TimeEffects:
+def _share_of_events(rows: Rows, clock: TimeRounding, columns: Array) -> TimeVaryingCoefficients:
     """Return the time-varying effects of the alternative: each column times g(t)."""
-    events = Events.of(rows, slice(None), clock)
-    basis = TimeBasis.adapted(events, TERM_SPLINES)
+    events = EventTimes.of(rows, slice(None), clock)
+    basis = TimeBasis.for_events(events, TERM_SPLINES)
     centres = (np.arange(basis.size) - 1) / (basis.size - DEGREE)
-    position, weight = basis.position(rows.last_seen[rows.failed]), rows.weight[rows.failed]
+    position, weight = basis.position(rows.last_time[rows.failed]), rows.weight[rows.failed]
     counts = np.bincount(np.searchsorted(centres, position - 1e-9), weight, basis.size)
     share = np.cumsum(counts) / weight.sum() - 0.5
-    return TimeEffects(basis, event_mean(rows, columns), (columns.shape[1],), share[:, None], True)
+    return TimeVaryingCoefficients(
+        basis, event_mean(rows, columns), (columns.shape[1],), share[:, None], True
+    )
 
 
 def _efficient_score(submodel: SplineSubmodel, columns: Array) -> tuple[Array, Array]:

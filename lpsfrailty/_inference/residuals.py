@@ -103,7 +103,7 @@ def _schoenfeld(submodel: SplineSubmodel, frailty: Array) -> pd.DataFrame:
     rows, structure, parameters = submodel.population, submodel.structure, submodel.parameters
     risk_sets, columns = RiskSets(rows), rows.predictors.linear - structure.centre
     linear_predictor = (
-        structure.static_columns(rows.predictors) @ parameters[structure.static]
+        structure.time_constant_columns(rows.predictors) @ parameters[structure.time_constant]
         + rows.predictors.offset
     )
     risk = (
@@ -123,7 +123,7 @@ def _schoenfeld(submodel: SplineSubmodel, frailty: Array) -> pd.DataFrame:
 def _varying_sums(submodel: SplineSubmodel, risk_sets: RiskSets, weighted: Array) -> Array:
     """Sum over risk sets whose weights change with time, a few event times at once."""
     structure, effect = submodel.structure, submodel.structure.effects[0]
-    coefficients = submodel.parameters[structure.static.stop :].reshape(-1, effect.width)
+    coefficients = submodel.parameters[structure.time_constant.stop :].reshape(-1, effect.width)
     varying = submodel.design.rows.predictors.varying - effect.centre
     sums = np.empty((risk_sets.size, weighted.shape[1]))
     for part in chunks(risk_sets.size, (1 << 20) // len(weighted)):

@@ -11,7 +11,7 @@ from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._formula.table import plain
 from lpsfrailty._formula.text import as_numbers
-from lpsfrailty._hazard.basis import MARGIN
+from lpsfrailty._hazard.basis import EXTRAPOLATION_MARGIN
 from lpsfrailty._numerics import LIMITS, Array
 from lpsfrailty._numerics.estimate import Estimate
 from lpsfrailty._prediction.times import GRID_POINTS, check_size
@@ -92,7 +92,7 @@ def contrast_gradient(
     if times is not None:
         curve = structure.effects[0](_points(times, _follow_up(submodel), "tvc()"))
         change = (compared.varying - reference.varying)[:, :, None] * curve[:, None]
-        of_hazard[:, structure.static.stop :] = change.reshape(len(reference), -1)
+        of_hazard[:, structure.time_constant.stop :] = change.reshape(len(reference), -1)
     return gradient
 
 
@@ -110,7 +110,7 @@ def _points(at: Any, grid: Array, term: str) -> Array:
     check_size(1, np.size(at))
     column = plain(np.ravel(at), "at")
     values = as_numbers(column, "at", column.index)
-    margin = MARGIN * (grid[-1] - grid[0])
+    margin = EXTRAPOLATION_MARGIN * (grid[-1] - grid[0])
     if np.any(outside := ~((values >= grid[0] - margin) & (values <= grid[-1] + margin))):
         raise DataError(
             f"{term} was fitted from {grid[0]:g} to {grid[-1]:g}, and has no estimate at "

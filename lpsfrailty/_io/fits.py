@@ -9,7 +9,7 @@ from lpsfrailty._core.methods import METHODS, Settings
 from lpsfrailty._core.posterior import HazardPosterior, Posterior
 from lpsfrailty._cox.fit import CoxEstimate
 from lpsfrailty._data.joint import JointLayout
-from lpsfrailty._families import PVF, resolve
+from lpsfrailty._families import PVF, resolve_family
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._fit.lps import LPSFit, SplineSubmodel
 from lpsfrailty._frailty.powers.model import POWER_NAME
@@ -89,7 +89,7 @@ def from_state(
         structure = read_structure(part["structure"]).refined(mean, varying)
         hazards.append(read_fields(HazardPosterior, part["posterior"], structure=structure))
     name, stored = last["distribution"], last["posterior"]
-    family = resolve(name) if isinstance(name, str) else PVF(name)
+    family = resolve_family(name) if isinstance(name, str) else PVF(name)
     method = METHODS[last["settings"]["method"]]
     settings = read_fields(Settings, last["settings"], family=family, method=method)
 

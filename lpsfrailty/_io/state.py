@@ -19,12 +19,12 @@ from lpsfrailty._data.random_terms import RandomTerm
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._data.sandwich import Sandwich
 from lpsfrailty._data.selection import RowCounts
-from lpsfrailty._data.times.clock import Clock
+from lpsfrailty._data.times.clock import TimeRounding
 from lpsfrailty._data.times.resolution import Lattice
 from lpsfrailty._hazard.baseline import Baseline, BaselineCurve
 from lpsfrailty._hazard.basis import CovariateBasis, TimeBasis
 from lpsfrailty._hazard.mesh import Mesh
-from lpsfrailty._hazard.structure import COMMON, HazardStructure, TimeEffects
+from lpsfrailty._hazard.structure import COMMON, HazardStructure, TimeVaryingCoefficients
 from lpsfrailty._io import borrowed
 
 VERSION = 2
@@ -46,9 +46,9 @@ _KEYS: dict[type, str] = {
     BaselineCurve: "reduction steps",
     Baseline: "entry unit",
     Lattice: "resolution offset slack",
-    Clock: "ties coarseness",
+    TimeRounding: "ties coarseness",
     CovariateBasis: "knots means",
-    TimeEffects: "centre groups reduction",
+    TimeVaryingCoefficients: "centre groups reduction",
     HazardStructure: "centre offset_centre stratum_means",
     HazardPosterior: "log_lambda edf unbounded misfit",
     JointLayout: "terminal expanded timescale recurs recurrence recurring",
@@ -57,7 +57,13 @@ _KEYS: dict[type, str] = {
 }
 
 
-_ATTRIBUTES = {"v": "frailty_parameter", "unbounded": "infinite"}
+_ATTRIBUTES = {
+    "unit": "time_scale",
+    "stepped": "riemann_sum",
+    "slack": "tolerance",
+    "v": "frailty_parameter",
+    "unbounded": "infinite",
+}
 """The attribute behind each key that is not the attribute's own name."""
 
 
@@ -117,7 +123,7 @@ def _censored_code(design: State) -> int | None:
     return None
 
 
-def _with_basis(value: BaselineCurve | TimeEffects) -> State:
+def _with_basis(value: BaselineCurve | TimeVaryingCoefficients) -> State:
     return write_fields(value, basis=write_fields(value.basis))
 
 
@@ -127,7 +133,9 @@ def write_structure(structure: HazardStructure) -> State:
         structure,
         common=_with_basis(structure.curve(COMMON)),
         baselines=[
-            write_fields(baseline, mesh=write_fields(baseline.mesh), own=_with_basis(baseline.own))
+            write_fields(
+                baseline, mesh=write_fields(baseline.mesh), own=_with_basis(baseline.stratum_curve)
+            )
             for baseline in structure.baselines
         ],
         smooths=[write_fields(basis) for basis in structure.smooths],
@@ -158,15 +166,15 @@ def read_structure(parts: State) -> HazardStructure:
         parts,
         baselines=tuple(baselines),
         smooths=tuple(read_fields(CovariateBasis, part) for part in parts["smooths"]),
-        effects=tuple(with_basis(TimeEffects, part) for part in parts["effects"]),
+        effects=tuple(with_basis(TimeVaryingCoefficients, part) for part in parts["effects"]),
         clock=read_fields(
-            Clock, parts["clock"], lattice=read_fields(Lattice, parts["clock"]["lattice"])
+            TimeRounding, parts["clock"], lattice=read_fields(Lattice, parts["clock"]["lattice"])
         ),
     )
 
 
 def read_design(state: State, given: Mapping[str, Any], caller: Mapping[str, Any]) -> Design:
-    """Return a hazard's data, looking for the formula's functions among ``given`` and the caller's."""
+    """Return a hazard's data. The formula's functions are among ``given`` or the caller's."""
     terms = tuple(map(_read_term, state["rows"]["terms"]))
     levels = tuple(read_fields(RandomTermLabels, part) for part in state["design"]["levels"])
     rows = read_fields(

@@ -65,9 +65,11 @@ def _outlying_times(submodel: SplineSubmodel) -> Iterator[str]:
     missing value would be, and widest otherwise.
     """
     rows, curve = submodel.design.rows, submodel.structure.curve(COMMON)
-    if submodel.structure.separate or _has_no_gap(rows.last_seen - curve.basis.origin, rows.weight):
+    if submodel.structure.has_separate_baselines or _has_no_gap(
+        rows.last_time - curve.basis.origin, rows.weight
+    ):
         return
-    times, weight = tally(rows.last_seen, rows.weight)
+    times, weight = tally(rows.last_time, rows.weight)
     ordinary_share = min(1 - _OUTLYING_SHARE, 1 - 1 / weight.sum())
     first = int(np.searchsorted(np.cumsum(weight), ordinary_share * weight.sum()))
     elapsed = np.maximum(times[first:] - curve.basis.origin, 1e-300)
@@ -77,7 +79,7 @@ def _outlying_times(submodel: SplineSubmodel) -> Iterator[str]:
     if not len(gaps := np.flatnonzero(elapsed[1:] > least_ratio * elapsed[:-1])):
         return
     last_ordinary = times[first + gaps[0]]
-    outliers = offenders(rows.last_seen, rows.last_seen > last_ordinary, submodel.design.index)
+    outliers = offenders(rows.last_time, rows.last_time > last_ordinary, submodel.design.index)
     yield (
         f"Some times lie far beyond the others: {outliers}. The baseline from "
         f"{last_ordinary:.6g} to {times[-1]:.6g} rests on these rows alone, which count as having "

@@ -9,7 +9,7 @@ from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._formula import limits
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._frailty.normal.checks import check_levels, refuse_levels
-from lpsfrailty._hazard.layout import TERM_SPLINES, own_width
+from lpsfrailty._hazard.layout import TERM_SPLINES, max_stratum_columns
 
 _ROBUST_OPTIONS = "cluster(), cov_type='robust' or sampling_weights"
 
@@ -30,7 +30,9 @@ def _beyond_cox(design: Design) -> dict[str, bool]:
 def n_hazard_parameters(design: Design, settings: Settings) -> int:
     """Return the most parameters that a hazard has before any step is added to its baseline."""
     rows = design.rows
-    baselines = settings.n_splines + rows.n_strata * own_width(settings.n_splines, rows.n_strata)
+    baselines = settings.n_splines + rows.n_strata * max_stratum_columns(
+        settings.n_splines, rows.n_strata
+    )
     curves = len(design.smooths) + rows.predictors.varying.shape[1]
     return baselines + len(design.names) + TERM_SPLINES * curves
 
@@ -72,7 +74,7 @@ def check_hazard(design: Design, settings: Settings) -> None:
 
 def _check_follow_up(design: Design) -> None:
     rows = design.rows
-    empty = np.bincount(rows.predictors.stratum, rows.last_seen > 1e-150) == 0
+    empty = np.bincount(rows.predictors.stratum, rows.last_time > 1e-150) == 0
     if empty.any():
         where = "" if design.strata is None else f" in stratum {listed(design.strata[empty])}"
         raise DataError(f"Every time is 0{where}, so there is no follow-up to fit a hazard to.")
@@ -124,7 +126,8 @@ def check_cox(design: Design, ties: str, caller: str) -> None:
     if design.sandwich is not None:
         if design.clusters is not None:  # coxph refuses this too
             raise FormulaError(
-                f"{caller} cannot combine a frailty with {_ROBUST_OPTIONS}: the penalised Cox model "
+                f"{caller} cannot combine a frailty with {_ROBUST_OPTIONS}: "
+                "the penalised Cox model "
                 "has no robust errors. Use lpsfrail(), or write cluster() in place of frailty()."
             )
         _check_robust(design)

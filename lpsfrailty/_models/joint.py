@@ -81,7 +81,7 @@ class RecurrenceAndDeath(Specification):
         recurrent, terminal = (design.rows for design in self.designs.values())
         time_lost = None
         if dies_within_unit(structures):  # death ends the risk of a recurrence within its unit
-            died_at = structures[1].clock.spans(terminal, slice(None))[1]
+            died_at = structures[1].clock.times_at_risk(terminal, slice(None))[1]
             after_death = np.maximum(terminal.stop - died_at, 0) * terminal.event
             time_lost = after_death[self.layout.recurring] * ~recurrent.event
         if truncated := self.is_left_truncated("recurrent"):

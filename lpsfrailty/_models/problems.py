@@ -6,7 +6,7 @@ import numpy as np
 
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.sandwich import THIN
-from lpsfrailty._data.subject_checks import entry_warnings
+from lpsfrailty._data.subject_checks import left_truncation_warnings
 from lpsfrailty._errors import ConvergenceWarning, DataWarning
 from lpsfrailty._fit.fit import Fit, Problem, Submodel
 from lpsfrailty._fit.lps import SplineSubmodel
@@ -34,7 +34,7 @@ def convergence_problems(submodel: Submodel[Fit]) -> Iterator[Problem]:
             "level has no events. Merge levels or remove the term. The other estimates stand.",
             UnboundedWarning,
         )
-    if fit.frailty_parameter >= fit.family.ceiling:
+    if fit.frailty_parameter >= fit.family.max_parameter:
         yield (
             f"The {fit.family.label} frailty's variance runs to infinity, and was stopped at "
             "the end of its range. Try another distribution.",
@@ -52,7 +52,7 @@ def spline_problems(
     yield from convergence_problems(submodel)
     yield from ((note, DataWarning) for note in baseline_warnings(submodel, offers_intervals))
     if submodel.left_truncated and checks_entry:
-        yield from ((note, DataWarning) for note in entry_warnings(submodel.design.rows))
+        yield from ((note, DataWarning) for note in left_truncation_warnings(submodel.design.rows))
 
 
 def thin_strata_notes(design: Design) -> list[str]:

@@ -11,9 +11,9 @@ from scipy import sparse
 
 from lpsfrailty._numerics import Array, groups_of
 
-LINKED_EFFECTS = 2_000
+MAX_LINKED_EFFECTS = 2_000
 """The most effects in one block."""
-ENTRIES = 20_000_000
+MAX_ENTRIES = 20_000_000
 """The most entries of all blocks together, and the most pairs of effects that rows link."""
 
 
@@ -32,7 +32,7 @@ class BlockDiagonal:
     def __init__(self, component: Array) -> None:
         self.component = component
         counts = np.bincount(component)
-        if counts.max() > LINKED_EFFECTS or counts @ counts > ENTRIES:
+        if counts.max() > MAX_LINKED_EFFECTS or counts @ counts > MAX_ENTRIES:
             raise TooLinkedError(f"{counts.max():,} effects are linked in one set")
         # Round each size up to three significant bits, which leaves few distinct sizes.
         grain = 2 ** np.maximum(np.log2(counts).astype(int) - 2, 0)
@@ -112,10 +112,10 @@ class SparsePattern:
         self._starts = np.append(0, np.cumsum(counts))
         self.shape = height, width = len(counts), len(blocks.component)
         n_pairs = int(counts @ counts)
-        dense_is_cheaper = height * width**2 < 200 * n_pairs and height * width <= ENTRIES
+        dense_is_cheaper = height * width**2 < 200 * n_pairs and height * width <= MAX_ENTRIES
         self._dense = dense_is_cheaper and not blocks.component.any()
         if not self._dense:
-            if n_pairs > ENTRIES:
+            if n_pairs > MAX_ENTRIES:
                 raise TooLinkedError(f"the rows link {n_pairs:,} pairs of effects")
             # List every pair of entries that share a row, and its position in a matrix of blocks.
             repeats = counts[row]

@@ -64,7 +64,7 @@ class DiagonalBlocks:
 
 
 @dataclass(frozen=True, eq=False)
-class Bordered:
+class BorderedCholesky:
     """A Cholesky factor with the blocks ordered before the border; it is used like ``Cholesky``.
 
     ``inverse_factors`` holds the inverse of each block's factor. ``cross`` holds those times the
@@ -125,12 +125,12 @@ class Bordered:
         return inverses
 
 
-def factorise_by(
+def factorise_by_blocks(
     groups: DiagonalBlocks | None, matrix: Array, ridge: Array
-) -> Cholesky | Bordered | None:
+) -> Cholesky | BorderedCholesky | None:
     """Factorise ``matrix`` plus the diagonal ``ridge``; None if that is not positive definite.
 
-    The factor is ``Bordered`` if the matrix links no two of the groups.
+    The factor is ``BorderedCholesky`` if the matrix links no two of the groups.
     """
     if groups is None or not groups.is_block_diagonal(matrix):
         return factorise(matrix, ridge)
@@ -148,4 +148,4 @@ def factorise_by(
     cross = inverse_factors @ (border_columns[members] * is_member[:, :, None])
     flat = cross.reshape(-1, len(border))
     schur = factorise(border_columns[border] - flat.T @ flat, ridge[border])
-    return schur and Bordered(groups, border, inverse_factors, cross, schur)
+    return schur and BorderedCholesky(groups, border, inverse_factors, cross, schur)

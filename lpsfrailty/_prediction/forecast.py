@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lpsfrailty._data.subject_checks import recurs
+from lpsfrailty._data.subject_checks import has_recurrent_events
 from lpsfrailty._errors import check_choice, warn
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._frailty.normal.checks import refuse_levels
@@ -53,7 +53,7 @@ def forecast(
             "No time is after the end of the history. Times are on the model's own clock: pass "
             "ahead=True to count them from the end of each subject's rows."
         )
-    if fit.sandwich and fit.design.clusters is None and recurs(fit.design.rows):
+    if fit.sandwich and fit.design.clusters is None and has_recurrent_events(fit.design.rows):
         warn(
             "A marginal model has no frailty to learn from a history, so earlier events change "
             "this forecast only through the covariates. If some subjects are more prone than "
@@ -77,7 +77,7 @@ def _check_against_follow_up(
     predictor.check_smooths(predictor.submodel, path.predictors.take(used))
     past_start = np.zeros(len(rows)) if rows.start is None else rows.start
     for what, strata, start, stop in (
-        ("The history's time", rows.predictors.stratum, past_start, rows.last_seen),
+        ("The history's time", rows.predictors.stratum, past_start, rows.last_time),
         ("Time", path.predictors.stratum[used], np.maximum(path.start[used], 0), path_stop[used]),
     ):
         for k in np.unique(strata):

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.response import read_times
-from lpsfrailty._data.row_linkage import Spells
+from lpsfrailty._data.row_linkage import StartStopRows
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._data.subjects import combined
+from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._errors import DataError, warn
 from lpsfrailty._formula.factors import level_codes
 from lpsfrailty._formula.messages import listed, shown
@@ -144,7 +144,7 @@ def _in_stratum_of_track(
     subject = subject_of_track[track]
     applies = stratum == history.rows.predictors.stratum[history.last_rows[track]]
     applies |= np.bincount(subject_of_track)[subject] == 1
-    row_and_subject = combined(row, subject)
+    row_and_subject = pair_codes(row, subject)
     if len(bad := np.flatnonzero(np.bincount(row_and_subject, applies)[row_and_subject] == 0)):
         raise DataError(
             f"Subject {shown(history.labels[subject[bad[0]]])} is at risk in several strata as "
@@ -157,8 +157,8 @@ def _in_stratum_of_track(
 def _check_overlap(
     history: History, start: Array, stop: Array, track: Array, index: pd.Index
 ) -> None:
-    spells = Spells(start, stop, np.zeros(len(start), bool), np.ones(len(start)))
-    earlier, later = spells.neighbours(track)
+    spells = StartStopRows(start, stop, np.zeros(len(start), bool), np.ones(len(start)))
+    earlier, later = spells.consecutive_pairs(track)
     if len(bad := np.flatnonzero(spells.gaps(earlier, later) < 0)):
         first, second = earlier[bad[0]], later[bad[0]]
         subject = history.labels[history.subject_of_last_rows[track[second]]]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.rows import Rows
-from lpsfrailty._data.subject_checks import order_note
+from lpsfrailty._data.subject_checks import gap_time_order_warning
 from lpsfrailty._errors import DataError, warn
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._formula.factors import level_codes
@@ -60,7 +60,7 @@ def curves_by_group(
     cohort = cohort_of(predictor, None, time_range)
     names, members = _members(predictor, cohort.covariates, list(by))
     predictor.check_kind(("survival", "risk", "expected_events"))
-    if kind != "expected_events" and rows.upper is None and (note := order_note(rows)):
+    if kind != "expected_events" and rows.upper is None and (note := gap_time_order_warning(rows)):
         warn(note)
     groups = {}
     for levels, chosen in members.items():
@@ -138,4 +138,6 @@ def _entry_times(rows: Rows) -> Array:
     """
     if rows.start is None:
         return np.full(len(rows), -np.inf)
-    return np.where(rows.entering < rows.weight, rows.start + rows.spells.slack, rows.start)
+    return np.where(
+        rows.entry_weight < rows.weight, rows.start + rows.start_stop.round_off, rows.start
+    )

@@ -22,7 +22,9 @@ def gradient_columns(submodel: SplineSubmodel, stratum: int, all_parameters: boo
     parameters of the frailty model. With ``all_parameters`` the rest follow.
     """
     fit, structure = submodel.fit, submodel.structure
-    of_hazard = submodel.positions.start + np.r_[structure.timed(stratum), structure.static]
+    of_hazard = (
+        submodel.positions.start + np.r_[structure.time_dependent(stratum), structure.time_constant]
+    )
     everything = np.arange(len(fit.covariance))
     columns = np.r_[of_hazard, everything[fit.submodels[-1].positions.stop :]]
     return np.r_[columns, np.setdiff1d(everything, columns)] if all_parameters else columns
@@ -49,13 +51,13 @@ class RowHazards:
         self.columns = columns
         self._structure = structure
         self._stratum = stratum
-        self._static_columns = structure.static_columns(predictors)
-        log_risk = self._static_columns @ parameters[structure.static] + predictors.offset
+        self._static_columns = structure.time_constant_columns(predictors)
+        log_risk = self._static_columns @ parameters[structure.time_constant] + predictors.offset
         self._log_risk = (log_risk - structure.offset_centre)[:, None]
         # Without time-varying effects all the rows share one function of time.
         varying = predictors.varying if structure.effects else predictors.varying[:1]
-        self._multipliers = structure.multipliers(varying)[:, structure.curve_of(stratum)]
-        self._time_coefficients = self._multipliers * parameters[structure.timed(stratum)]
+        self._multipliers = structure.multipliers(varying)[:, structure.multiplier_index(stratum)]
+        self._time_coefficients = self._multipliers * parameters[structure.time_dependent(stratum)]
         if previous is not None and not structure.effects:
             self._at_nodes = previous._at_nodes
 
@@ -63,9 +65,9 @@ class RowHazards:
         """Return the log hazard, which is held at its last value beyond the follow-up."""
         # The hazard at a recorded time is that just before it, whatever the round-off.
         times = np.maximum(times * (1 - 1e-13), np.nextafter(self.baseline.entry, np.inf))
-        basis = self._structure.timed_columns(self._stratum, times)
+        basis = self._structure.time_dependent_columns(self._stratum, times)
         of_time = (basis @ self._time_coefficients[:, :, None])[:, :, 0]
-        value = of_time - np.log(self.baseline.unit) + self._log_risk
+        value = of_time - np.log(self.baseline.time_scale) + self._log_risk
         gradient = self._gradient(basis, np.ones((len(value), 1)), np.ones_like(value))
         return ValueAndGradient(value, gradient)
 
@@ -73,7 +75,7 @@ class RowHazards:
         """Return the hazard integrated from the origin of the stratum's baseline."""
         baseline = self.baseline
         basis, hazard, before_segment = self._at_nodes
-        segment, weights = baseline.mesh.rule(times)
+        segment, weights = baseline.mesh.partial_weights(times)
         beyond = times > baseline.end
         segment[beyond] = len(baseline.mesh)
         weights[beyond] = 0
@@ -82,7 +84,7 @@ class RowHazards:
         curve = np.arange(len(hazard))[:, None]
         within_segment = ((hazard[curve, segment] * weights)[:, :, None] @ basis[segment])[:, :, 0]
         integrals = before_segment[curve, segment] + within_segment
-        risk = np.exp(np.minimum(self._log_risk, 500)) / baseline.unit
+        risk = np.exp(np.minimum(self._log_risk, 500)) / baseline.time_scale
         value = risk * integrals[:, :, 0]
         return ValueAndGradient(value, self._gradient(integrals[:, :, 1:], risk, value))
 
@@ -95,7 +97,9 @@ class RowHazards:
         """
         structure, mesh = self._structure, self.baseline.mesh
         beyond = np.full((1, mesh.order), np.nextafter(self.baseline.end, np.inf))
-        basis = np.vstack([structure.timed_columns(self._stratum, at) for at in (None, beyond)])
+        basis = np.vstack(
+            [structure.time_dependent_columns(self._stratum, at) for at in (None, beyond)]
+        )
         hazard = np.exp(np.minimum(np.tensordot(self._time_coefficients, basis, (1, 2)), 500))
         basis = np.concatenate([np.ones_like(basis[:, :, :1]), basis], axis=2)
         weighted = (hazard[:, :-1] * mesh.weights).transpose(1, 0, 2)

@@ -13,8 +13,8 @@ from lpsfrailty._data.response import read_times, without_time_at_risk
 from lpsfrailty._data.row_linkage import ROUND_OFF
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._data.selection import read_option
-from lpsfrailty._data.subject_checks import check_people, clusters_are_people
-from lpsfrailty._data.subjects import combined
+from lpsfrailty._data.subject_checks import check_subject_labels, clusters_are_subjects
+from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._errors import DataError, silenced, warn
 from lpsfrailty._fit.cluster_statistics import CensoringIntervals, ClusterStatistics
 from lpsfrailty._fit.lps import SplineSubmodel
@@ -41,7 +41,7 @@ class PastRows(NamedTuple):
         """Sum the rows within clusters, as the likelihood does."""
         submodel, rows = self.submodel, self.rows
         assert rows.cluster is not None
-        start, stop, upper = submodel.structure.clock.spans(rows, slice(None))
+        start, stop, upper = submodel.structure.clock.times_at_risk(rows, slice(None))
         if start is None:
             start = np.full(len(rows), -np.inf)
         elif self.since_origin is not None:
@@ -157,13 +157,13 @@ def read_history(submodel: SplineSubmodel, history: Any, subject: Any) -> Histor
         predictors, times.start, times.stop, event, upper, np.ones(len(table)), cluster, codes
     )
     if named is not None:
-        check_people(rows, labels, table.index)
+        check_subject_labels(rows, labels, table.index)
     elif reason := _why_not_one_person(design, rows, codes):
         raise DataError(f"{reason} Pass subject= to say which rows of history are one person.")
     if rows.start is None:
         _check_gap_times(rows, codes)
     truncated = submodel.left_truncated and rows.start is not None
-    past = PastRows(submodel, rows, rows.entering > 0 if truncated else None)
+    past = PastRows(submodel, rows, rows.entry_weight > 0 if truncated else None)
     last_rows, survived = rows_that_carry_on(rows, codes)
     return History(
         frame, (predictors,), [past], labels, subject_column, clusters, last_rows, survived
@@ -210,7 +210,7 @@ def rows_that_carry_on(rows: Rows, subject: Array) -> tuple[Array, Array]:
 
     If none of a subject's gap times is still running, the clock starts again after their last row.
     """
-    subject_and_stratum = combined(subject, rows.predictors.stratum)
+    subject_and_stratum = pair_codes(subject, rows.predictors.stratum)
     running = np.arange(len(rows))
     if rows.start is None:
         running = last_of_each(subject_and_stratum)
@@ -245,7 +245,7 @@ def _subjects(
 
 
 def _check_gap_times(rows: Rows, subject: Array) -> None:
-    last = last_of_each(combined(subject, rows.predictors.stratum))
+    last = last_of_each(pair_codes(subject, rows.predictors.stratum))
     if not np.delete(rows.failed, last).all():
         warn(
             "A subject's rows were taken as gap times, in the order given, though some "
@@ -260,13 +260,13 @@ def _why_not_one_person(design: Design, rows: Rows, group: Array) -> str | None:
         return None
     fitted, unbroken = design.rows, False
     if rows.start is not None:
-        gaps = rows.spells.gaps(*rows.spells.neighbours(group))
+        gaps = rows.start_stop.gaps(*rows.start_stop.consecutive_pairs(group))
         if np.any(gaps < 0):
             return "Some rows are at risk together, so may not be one person."
         unbroken = not gaps.any()
-    if clusters_are_people(fitted):
+    if clusters_are_subjects(fitted):
         return None
-    linked_by_times = fitted.subjects.source == "times" and not fitted.subjects.doubtful
+    linked_by_times = fitted.subjects.source == "times" and not fitted.subjects.n_doubtful
     if unbroken and (linked_by_times or fitted.cluster is None) and design.subjects is None:
         return None
     if fitted.cluster is None:

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._data.subject_checks import guess_note
+from lpsfrailty._data.subject_checks import inferred_subjects_warning
 from lpsfrailty._errors import DataError, silenced, warn
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._formula.categories import categorise
@@ -62,7 +62,7 @@ def cohort_of(predictor: CurvePredictor, newdata: Any, time_range: TimeRange) ->
         weight = new_subject_weights(predictor.fit.design, submodel.design.subjects, frame)
         return Cohort(frame, weight, np.zeros(len(frame)))
     rows = submodel.design.rows
-    if note := guess_note(rows):
+    if note := inferred_subjects_warning(rows):
         warn(note)
     weight = rows.subjects.weight * (submodel.population.weight / rows.weight)
     entry = np.zeros(len(rows))

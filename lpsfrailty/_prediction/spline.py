@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._data.subject_checks import recurs
+from lpsfrailty._data.subject_checks import has_recurrent_events
 from lpsfrailty._errors import check_choice, warn
 from lpsfrailty._fit.delta_method import DeltaMethod
 from lpsfrailty._fit.frailty_distribution import RowFrailty, UnitFrailty
 from lpsfrailty._fit.lps import SplineSubmodel
-from lpsfrailty._hazard.basis import MARGIN
+from lpsfrailty._hazard.basis import EXTRAPOLATION_MARGIN
 from lpsfrailty._numerics import Array, chunks, groups_of
 from lpsfrailty._numerics.estimate import Estimate
 from lpsfrailty._prediction.average import average_of_curves
@@ -68,7 +68,7 @@ class SplinePredictor(CurvePredictor):
                 "each, but this fit is to single events or gap times. Fit Surv(start, stop, "
                 "event) in calendar time, or use kind='risk' for the chance of an event."
             )
-        elif not recurs(rows):
+        elif not has_recurrent_events(rows):
             warn(
                 "Expected events count recurrences, but nobody in the fitted data is known to "
                 "have had one, so the count assumes that the hazard goes on after an event. Use "
@@ -84,7 +84,7 @@ class SplinePredictor(CurvePredictor):
         smooths = zip(submodel.design.smooths, submodel.structure.smooths, strict=True)
         for (name, basis), values in zip(smooths, predictors.smooth.T, strict=True):
             beyond = np.maximum(basis.low - values, values - basis.high) / (basis.high - basis.low)
-            if not self.options.extrapolate and np.any(beyond > MARGIN):
+            if not self.options.extrapolate and np.any(beyond > EXTRAPOLATION_MARGIN):
                 warn(
                     f"{name} was fitted from {basis.low:g} to {basis.high:g}; outside that range "
                     "it is continued as a straight line. Pass extrapolate=True to accept this."

@@ -6,8 +6,8 @@ import pandas as pd
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.new_events import read_events_as_fitted
 from lpsfrailty._data.response import read_times, without_time_at_risk
-from lpsfrailty._data.row_linkage import Spells
-from lpsfrailty._data.subjects import combined, from_labels, from_times
+from lpsfrailty._data.row_linkage import StartStopRows
+from lpsfrailty._data.subjects import from_labels, from_times, pair_codes
 from lpsfrailty._errors import DataError, silenced, warn
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.messages import listed
@@ -52,16 +52,16 @@ def new_subject_weights(design: Design, subjects: pd.Index | None, frame: pd.Dat
             else None
         )
         linked = from_times(spells, cluster, lambda: _distinct_values(table, formula.predictors))
-    if linked.doubtful:
+    if linked.n_doubtful:
         warn(
-            f"newdata does not make plain who is who, so as many as {linked.doubtful:,} of its "
+            f"newdata does not make plain who is who, so as many as {linked.n_doubtful:,} of its "
             "rows may be miscounted. Give one row for each person, without the response."
         )
     weight[kept] = linked.weight
     return weight
 
 
-def _spells(design: Design, table: Table) -> tuple[Spells, Array] | None:
+def _spells(design: Design, table: Table) -> tuple[StartStopRows, Array] | None:
     """Return the start-stop rows that have time at risk, and flag them; None without times."""
     response = design.encoder.formula.response
     if response.start is None or not _has_columns(table, [response.start, response.stop]):
@@ -74,7 +74,7 @@ def _spells(design: Design, table: Table) -> tuple[Spells, Array] | None:
             return None
         times = read_times(response, table.select(kept))
     assert times.start is not None
-    return Spells(times.start, times.stop, event[kept], np.ones(len(times.stop))), kept
+    return StartStopRows(times.start, times.stop, event[kept], np.ones(len(times.stop))), kept
 
 
 def _has_columns(table: Table, parts: list[Expression]) -> bool:
@@ -85,5 +85,5 @@ def _distinct_values(table: Table, parts: list[Expression]) -> Array:
     """Number the distinct values of those columns of the ``parts`` that the table has."""
     codes = np.zeros(len(table), dtype=np.intp)
     for name in sorted({name for part in parts for name in part.columns} & set(table.names)):
-        codes = combined(codes, pd.factorize(table[name])[0] + 1)
+        codes = pair_codes(codes, pd.factorize(table[name])[0] + 1)
     return codes

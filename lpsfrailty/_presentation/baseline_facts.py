@@ -35,7 +35,7 @@ def _resolution(submodel: SplineSubmodel) -> str:
         return "0: times are taken as exact"
     source = "found from the data" if submodel.fit.settings.resolution is None else "as given"
     text = f"{lattice.resolution:.6g}, {source}"
-    if rounded := round(rows.weight[rows.event & ~lattice.holds(rows.stop)].sum()):
+    if rounded := round(rows.weight[rows.event & ~lattice.contains(rows.stop)].sum()):
         text += f"; {rounded:,} event time{'s' if rounded > 1 else ''} rounded up to it"
     return text
 
@@ -45,8 +45,14 @@ def _smoothness(submodel: SplineSubmodel) -> str:
     n_strata = len(structure.baselines)
     edf = f"{submodel.edf[:n_strata].sum():.2f} effective degrees of freedom"
     in_all = " in all" if n_strata > 1 else ""
-    n_splines = format_range([baseline.own.basis.size for baseline in structure.baselines], "d")
-    lambdas = submodel.lambdas[:n_strata].tolist() if structure.separate else [submodel.smoothing]
+    n_splines = format_range(
+        [baseline.stratum_curve.basis.size for baseline in structure.baselines], "d"
+    )
+    lambdas = (
+        submodel.lambdas[:n_strata].tolist()
+        if structure.has_separate_baselines
+        else [submodel.smoothing]
+    )
     fixed = "" if submodel.fit.settings.smoothing is None else "fixed at "
     return f"{edf}{in_all}; {n_splines} splines, lambda {fixed}{format_range(lambdas, '.3g')}"
 

@@ -51,14 +51,14 @@ def subject_facts(submodel: Submodel[Fit]) -> Iterator[tuple[str, str]]:
         subjects = rows.subjects
         if design.subjects is not None:
             source = f"by {design.subjects.name}"
-        elif subjects.doubtful:
+        elif subjects.n_doubtful:
             source = f"guessed, {_HOW_SUBJECTS_WERE_FOUND[subjects.source]}; give subject="
         else:
             source = f"inferred, {_HOW_SUBJECTS_WERE_FOUND[subjects.source]}"
         yield "Subjects", f"{round(subjects.weight.sum()):,}, {source}"
     if submodel.left_truncated and rows.cluster is not None:
         text = "left truncated: frailties are conditional on survival to entry"
-        if continuing := np.count_nonzero(rows.entering < rows.weight):
+        if continuing := np.count_nonzero(rows.entry_weight < rows.weight):
             text += f"; {continuing:,} rows carry on from an earlier row, and are not entries"
         yield "Entry", text
 

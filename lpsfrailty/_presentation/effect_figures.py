@@ -119,7 +119,7 @@ def _time_varying_curves(
         subject += f" against {labels.level(name, reference)}"
     if len(set(level_labels)) == len(tables):
         tables = dict(zip(level_labels, tables.values(), strict=True))
-    event_times = design.rows.last_seen[design.rows.failed]
+    event_times = design.rows.last_time[design.rows.failed]
     return _EffectCurves(tables, labels.find(design.time_label), f"of {subject}", event_times)
 
 

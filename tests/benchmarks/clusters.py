@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty import lpsfrail
-from lpsfrailty._families import resolve
+from lpsfrailty._families import resolve_family
 
 EFFECT, SHAPE = 0.7, 1.5
 FORMULA = "Surv(time, status) ~ x + frailty(id)"
@@ -36,7 +36,10 @@ def covered(table, truth):
 
 def clustered(rng, clusters, size, v, distribution="gamma"):
     """Return Weibull times, about 35% censored, and the clusters' frailties."""
-    frailty, ids = resolve(distribution).sample(rng, clusters, v), np.repeat(range(clusters), size)
+    frailty, ids = (
+        resolve_family(distribution).sample(rng, clusters, v),
+        np.repeat(range(clusters), size),
+    )
     x = rng.integers(0, 2, len(ids))
     event = (rng.exponential(size=len(ids)) / frailty[ids] / np.exp(EFFECT * x)) ** (1 / SHAPE)
     end = rng.uniform(0, 2.8, len(ids))

@@ -28,12 +28,12 @@ def log_posterior_of(fit):
         inner.objective.prior,
     )
     precision, rotation = prior.precision(inner.posterior.log_lambda), prior.rotation[:-1, :-1]
-    stop = inner.submodels[0].structure.clock.spans(rows, slice(None))[1]
+    stop = inner.submodels[0].structure.clock.times_at_risk(rows, slice(None))[1]
     edges = np.union1d(basis.breaks, stop)
     nodes, weights = special.roots_sh_legendre(3)
     times = (edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel()
-    at_nodes, at_stops = (basis(basis.mesh.sampled(at)) for at in (times, stop))
-    lengths = (np.diff(edges)[:, None] * weights).ravel() / basis.unit
+    at_nodes, at_stops = (basis(basis.mesh.evaluation_times(at)) for at in (times, stop))
+    lengths = (np.diff(edges)[:, None] * weights).ravel() / basis.time_scale
     exposure = (np.repeat(edges[1:], 3) <= stop[:, None]) * lengths
     covariates = rows.predictors.linear - inner.submodels[0].structure.centre
     at_events = np.hstack([at_stops, covariates])[rows.event].sum(axis=0)

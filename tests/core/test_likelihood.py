@@ -156,8 +156,8 @@ def test_batches_add_up(data, monkeypatch):
 def test_shared_curves_give_what_a_curve_for_each_row_gives(data, base, monkeypatch):
     formula = base.replace("z1", "tvc(z1)")
     shared, trend = lpsfrail(formula, data), lpsfrail(base, data).test_ph()
-    monkeypatch.setattr(table.Patterns, "of", lambda *rows: None)
+    monkeypatch.setattr(table.TvcPatterns, "of", lambda *rows: None)
     never = property(lambda self: False, lambda self, value: None)
-    monkeypatch.setattr(structure.TimeEffects, "dormant", never)
+    monkeypatch.setattr(structure.TimeVaryingCoefficients, "held_at_zero", never)
     assert_same_fit(lpsfrail(formula, data), shared, atol=1e-9)
     pd.testing.assert_frame_equal(lpsfrail(base, data).test_ph(), trend, rtol=1e-8)

@@ -33,8 +33,8 @@ def test_a_bordered_factor_solves_and_inverts_as_numpy_does(seed, n_groups, link
     if linked:
         first, second = groups.members[:2, 0]
         matrix[first, second] = matrix[second, first] = 0.01
-    factor, whole = bordered.factorise_by(groups, matrix, ridge), matrix + np.diag(ridge)
-    assert isinstance(factor, bordered.Bordered) != linked
+    factor, whole = bordered.factorise_by_blocks(groups, matrix, ridge), matrix + np.diag(ridge)
+    assert isinstance(factor, bordered.BorderedCholesky) != linked
     inverse, blocks = np.linalg.inv(whole), [slice(None), slice(2, 5), slice(4, len(whole) - 1)]
     for right in (matrix[:, 0], matrix[:, :2]):
         np.testing.assert_allclose(factor.solve(right), inverse @ right, atol=1e-10)
@@ -48,7 +48,7 @@ def test_a_bordered_factor_solves_and_inverts_as_numpy_does(seed, n_groups, link
 def test_a_bordered_matrix_that_is_not_positive_has_no_factor(place, value):
     groups, matrix, ridge = bordered_matrix(1, 4)
     matrix[place, place] = value
-    assert bordered.factorise_by(groups, matrix, 0 * ridge) is None
+    assert bordered.factorise_by_blocks(groups, matrix, 0 * ridge) is None
 
 
 def test_many_strata_give_the_fit_of_dense_algebra(monkeypatch):
@@ -56,7 +56,7 @@ def test_many_strata_give_the_fit_of_dense_algebra(monkeypatch):
     data["s"] = data["id"] % 55
     data["time"] = (data["time"] / 70) ** np.exp(rng.normal(0, 0.15, 55))[data["s"]]
     quick = lpsfrail(FORMULA + " + strata(s)", data)
-    assert isinstance(quick._fit._peak.step.factor, bordered.Bordered)
+    assert isinstance(quick._fit._peak.step.factor, bordered.BorderedCholesky)
     monkeypatch.setattr(prior.Prior, "groups", None)
     monkeypatch.setattr(smoothing, "_MANY_STRATA", np.inf)
     plain = lpsfrail(FORMULA + " + strata(s)", data)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from lpsfrailty import DataError, DataWarning, coxfrail, lpsfrail
 from lpsfrailty._data.build import build_design
-from lpsfrailty._data.subject_checks import entry_warnings
+from lpsfrailty._data.subject_checks import left_truncation_warnings
 from tests.helpers import assert_same_fit, shared_data, summary_entry
 
 ROWS = "Surv(start, stop, status) ~ x"
@@ -54,14 +54,14 @@ def test_split_rows_are_joined_in_any_order_unit_and_weight(seed, frailty, unit)
     pieces = split(data).assign(first=np.repeat([1, 0], len(data))).sample(frac=1, random_state=0)
     pieces[["start", "stop"]] *= unit
     who = rows_of(pieces, frailty, weights="w").subjects
-    np.testing.assert_array_equal(who.entering, pieces["first"] * pieces["w"])
-    assert not who.doubtful and not who.after_event.any()
+    np.testing.assert_array_equal(who.entry_weight, pieces["first"] * pieces["w"])
+    assert not who.n_doubtful and not who.after_event.any()
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_times_that_are_near_by_chance_are_not_round_off(seed):
     who = rows_of(cohort(seed, 3000, 1)).subjects
-    assert who.source == "rows" and not who.doubtful
+    assert who.source == "rows" and not who.n_doubtful
 
 
 @pytest.mark.parametrize("frailty", ["", " + frailty(g)"])
@@ -69,7 +69,7 @@ def test_whole_years_do_not_chain_strangers(frailty):
     data = cohort(2, 10, 100, whole_clusters=False)
     data = data.assign(start=np.floor(data["start"]), stop=np.ceil(data["stop"]))
     who = rows_of(data, frailty).subjects
-    assert who.entering.all() and who.doubtful
+    assert who.entry_weight.all() and who.n_doubtful
     with pytest.warns(DataWarning, match="subject="):
         guessed = lpsfrail(ROWS + frailty, data).standardize("x", 80, start=60)
     told = lpsfrail(ROWS + frailty, data, subject="id").standardize("x", 80, start=60)
@@ -82,7 +82,7 @@ def test_recurrent_events_are_followed_whatever_the_cluster(cgd, frailty):
     who, later = rows_of(data, frailty).subjects, data["id"].duplicated()
     np.testing.assert_array_equal(who.after_event, later)
     np.testing.assert_array_equal(who.weight, ~later)
-    assert not who.doubtful
+    assert not who.n_doubtful
 
 
 def test_a_subject_s_gap_times_count_as_one_person(cgd):
@@ -118,7 +118,7 @@ def test_clusters_that_cannot_have_been_sampled_whole_are_questioned(cgd):
     centres = cohort(3, 40, 100, whole_clusters=False)
     with pytest.warns(DataWarning, match="sampled whole"):
         lpsfrail(ROWS + " + frailty(g)", centres, left_truncated=True)
-    assert not list(entry_warnings(rows_of(cohort(3, 400, 4), " + frailty(g)")))
+    assert not list(left_truncation_warnings(rows_of(cohort(3, 400, 4), " + frailty(g)")))
     with pytest.warns(DataWarning, match="recurrent"):
         lpsfrail(ROWS + " + frailty(id)", cgd.assign(x=cgd["treat"]), left_truncated=True)
 
@@ -140,7 +140,7 @@ def test_a_subject_may_be_at_risk_in_two_strata_at_once():
     data = cohort(5, 30, 2)
     both = pd.concat([split(data).assign(s=0), data.assign(s=1)])
     who = rows_of(both, " + strata(s)", subject="id").subjects
-    assert (who.weight.sum(), who.entering.sum()) == (len(data), 2 * len(data))
+    assert (who.weight.sum(), who.entry_weight.sum()) == (len(data), 2 * len(data))
 
 
 GAPS = {
@@ -161,30 +161,30 @@ def test_split_rows_with_a_gap_ask_for_the_subject(gap, changing):
     with pytest.warns(DataWarning, match="first row.*subject="):
         fit = lpsfrail(formula, pieces, left_truncated=True)
     assert "guessed" in summary_entry(fit, "Subjects")
-    assert rows_of(pieces, " + frailty(g)").subjects.doubtful >= len(data)
+    assert rows_of(pieces, " + frailty(g)").subjects.n_doubtful >= len(data)
     named = rows_of(pieces, " + frailty(g)", subject="id")
-    assert named.entering.sum() == len(data) and not list(entry_warnings(named))
+    assert named.entry_weight.sum() == len(data) and not list(left_truncation_warnings(named))
 
 
 @pytest.mark.parametrize("frailty", ["", " + frailty(g)"])
 def test_a_few_returns_on_the_next_day_are_noticed(frailty):
     data = cohort(7, 10, 60, whole_clusters=False).query("stop - start > 0.2")
     pieces = pd.concat([split(data[:30], lambda cut: cut + 1 / 365.25), data[30:]])
-    assert rows_of(pieces, frailty).subjects.doubtful >= 30
+    assert rows_of(pieces, frailty).subjects.n_doubtful >= 30
 
 
 @pytest.mark.parametrize(("clusters", "size"), [(30, 2), (2000, 2), (300, 6), (12, 80)])
 @pytest.mark.parametrize("seed", range(3))
 def test_strangers_are_not_taken_for_returns(seed, clusters, size):
     data = cohort(seed, clusters, size, whole_clusters=size < 10)
-    assert not rows_of(data, " + frailty(g)").subjects.doubtful
+    assert not rows_of(data, " + frailty(g)").subjects.n_doubtful
 
 
 def test_the_count_of_doubtful_rows_holds_all_that_are_wrong(cgd):
     data = cgd.assign(x=cgd["treat"], start=cgd["start"] + (cgd["start"] > 0)).query("stop > start")
     who = rows_of(data, " + frailty(center)").subjects
-    wrong = np.sum((who.entering > 0) == data["id"].duplicated())
-    assert 70 < wrong <= who.doubtful <= data["id"].duplicated().sum()
+    wrong = np.sum((who.entry_weight > 0) == data["id"].duplicated())
+    assert 70 < wrong <= who.n_doubtful <= data["id"].duplicated().sum()
 
 
 def test_gap_times_out_of_order_are_questioned(cgd):

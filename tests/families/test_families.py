@@ -6,11 +6,11 @@ import pytest
 from scipy import integrate, stats
 
 from lpsfrailty import PVF
-from lpsfrailty._families import resolve
+from lpsfrailty._families import resolve_family
 from tests.helpers import DISTRIBUTIONS
 
 every_family = pytest.mark.parametrize(
-    "family", [resolve(d) for d in DISTRIBUTIONS], ids=lambda f: f.name
+    "family", [resolve_family(d) for d in DISTRIBUTIONS], ids=lambda f: f.name
 )
 
 
@@ -106,13 +106,13 @@ def test_derivatives_match_numerical_ones(family, d, s, v):
 @pytest.mark.parametrize("name", ["gamma", "inverse_gaussian", "lognormal", PVF(2)])
 def test_score_near_no_frailty_is_the_classical_one(name):
     d, s = 6, 3.5
-    assert terms(resolve(name), d, s, 1e-6).by_parameter[0] == pytest.approx(
+    assert terms(resolve_family(name), d, s, 1e-6).by_parameter[0] == pytest.approx(
         ((d - s) ** 2 - d) / 2, abs=1e-3
     )
 
 
 def test_gamma_with_more_events_than_are_tabulated():
-    gamma, (d, s, v) = resolve("gamma"), (50_000, 42_000, 0.4)
+    gamma, (d, s, v) = resolve_family("gamma"), (50_000, 42_000, 0.4)
     found = terms(gamma, d, s, v)
     with mp.workdps(40):
         expected = [float(mp.diff(lambda v: exact(gamma, d, s, v), v, order)) for order in range(3)]
@@ -134,7 +134,7 @@ DENSITIES = {
 @pytest.mark.parametrize("name", DENSITIES)
 @pytest.mark.parametrize(("d", "s"), [(0, 0.5), (4, 2.0), (1000, 800.0)])
 def test_posterior_quantiles_match_integration(name, d, s):
-    family, levels = resolve(name), np.array([0.025, 0.5, 0.975])
+    family, levels = resolve_family(name), np.array([0.025, 0.5, 0.975])
     quantiles = family.posterior_quantiles(np.array([d]), np.array([s]), 1.0, levels)[0]
     log_total, prior = terms(family, d, s, 1.0).value[0], DENSITIES[name](1.0)
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from lpsfrailty import jointfrail, simulate_joint
-from lpsfrailty._families import resolve
+from lpsfrailty._families import resolve_family
 from lpsfrailty._frailty.powers.integral import EventCounts, PowerIntegral
 from tests.joint.cases import baseline_at, first_only
 
@@ -35,7 +35,9 @@ def test_integral(name, v, power):
         record = RECORD._replace(
             recurrent=RECORD.recurrent * (1 + scales[0]), terminal=RECORD.terminal * (1 + scales[1])
         )
-        return PowerIntegral(resolve(name), v * (1 + scales[3]), power + scales[2]).terms(record)
+        return PowerIntegral(
+            resolve_family(name), v * (1 + scales[3]), power + scales[2]
+        ).log_integrals(record)
 
     found = terms(np.zeros(4))
     assert found.value == pytest.approx(brute(name, v, power), abs=1e-6)
@@ -49,9 +51,11 @@ def test_integral(name, v, power):
 
 
 def test_power_1_is_the_closed_form():
-    gamma, (d, e, r, m) = resolve("gamma"), RECORD
+    gamma, (d, e, r, m) = resolve_family("gamma"), RECORD
     closed = gamma.log_derivative(d + e, r + m, 0.8).value
-    assert PowerIntegral(gamma, 0.8, 1).terms(RECORD).value == pytest.approx(closed, abs=1e-6)
+    assert PowerIntegral(gamma, 0.8, 1).log_integrals(RECORD).value == pytest.approx(
+        closed, abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("timescale", ["calendar", "gap"])

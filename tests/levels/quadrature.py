@@ -15,7 +15,7 @@ def by_quadrature(fit, parameters, size=41):
     (term,), mean = rows.random_terms, parameters[: structure.size]
     by_row = Hazard(rows, structure, groups=np.arange(len(rows)))
     plain = Likelihood([by_row], SharedFrailty(NoFrailty(), rows))
-    hazard = np.concatenate([state.at_risk.by_unit for state in by_row.evaluate(mean)])
+    hazard = np.concatenate([state.at_risk.by_cluster for state in by_row.evaluate(mean)])
     group, values = rows.predictors.groups[:, 0], term.values(rows.predictors.slopes)
     crossed = term.size == 3
     if crossed:

@@ -27,7 +27,7 @@ _RELATIVE_RISK_OF_FAILURES = 1.3
 
 
 @dataclass(frozen=True, eq=False)
-class Clock:
+class TimeRounding:
     """The lattice of the recorded times, and a window for each tie.
 
     Each row of ``ties`` has a window's start, its end, and the time up to which its events are
@@ -40,7 +40,7 @@ class Clock:
     coarseness: float = 0.0
 
     @classmethod
-    def of(cls, rows: Rows, resolution: float | None) -> "Clock":
+    def of(cls, rows: Rows, resolution: float | None) -> "TimeRounding":
         """Find the ties in the rows' times, and their resolution too if that is None."""
         lattice = find_lattice(rows, resolution)
         times, events = tally(lattice.ceil(rows.event_times[0]), rows.event_times[1])
@@ -54,12 +54,12 @@ class Clock:
         if lattice.resolution:
             starts = np.where(times > 0, lattice.before(times), -lattice.resolution)
         else:
-            width = _EXACT_TIE_WIDTH * float(np.median(times) or rows.last_seen.max())
+            width = _EXACT_TIE_WIDTH * float(np.median(times) or rows.last_time.max())
             starts = np.maximum(times - width, np.r_[0 if times[0] else -width, times[:-1]])
         starts = starts[tied]
         ends = times[tied]
         events = events[tied]
-        at_risk = _number_at_risk(rows, ends * (1 - _RELATIVE_TOLERANCE) - lattice.slack)
+        at_risk = _number_at_risk(rows, ends * (1 - _RELATIVE_TOLERANCE) - lattice.tolerance)
         share_failing = events / (np.maximum(at_risk, events) + 1)
         until = starts + _share_at_risk(share_failing) * (ends - starts)
         ties = np.column_stack([starts, ends, until])
@@ -71,7 +71,7 @@ class Clock:
         """The start of time: 0, or the start of the window of any events recorded at time 0."""
         return float(self.ties[:1, 0].min(initial=0))
 
-    def passed(self, times: Array) -> Array:
+    def censoring_times(self, times: Array) -> Array:
         """Convert recorded times of entry or censoring to times at risk."""
         times = self.lattice.floor(times)
         if self.lattice.resolution or not len(self.ties):
@@ -90,11 +90,13 @@ class Clock:
             windows[inside] = window[inside]
         return windows
 
-    def at_risk_until(self, times: Array) -> Array:
+    def event_times(self, times: Array) -> Array:
         """Convert recorded event times to times at risk."""
         return self.windows(times)[:, 2] if self.lattice.resolution or len(self.ties) else times
 
-    def spans(self, rows: Rows, chosen: Array | slice) -> tuple[Array | None, Array, Array | None]:
+    def times_at_risk(
+        self, rows: Rows, chosen: Array | slice
+    ) -> tuple[Array | None, Array, Array | None]:
         """Return the ``start``, ``stop`` and ``upper`` of the chosen rows, as times at risk."""
         recorded = rows.stop[chosen]
         event = rows.event[chosen]
@@ -102,11 +104,11 @@ class Clock:
         upper = None if rows.upper is None else rows.upper[chosen]
         if not (self.lattice.resolution or len(self.ties)):
             return start, recorded, upper
-        stop = self.passed(recorded)
+        stop = self.censoring_times(recorded)
         windows = self.windows(recorded[event])
         stop[event] = windows[:, 2]
         if start is not None:
-            start = np.where(start > 0, self.passed(start), self.origin)
+            start = np.where(start > 0, self.censoring_times(start), self.origin)
             start[event] = np.minimum(start[event], windows[:, 0])
         if upper is not None:
             interval_censored = np.isfinite(upper)
@@ -137,7 +139,7 @@ def _number_at_risk(rows: Rows, times: Array) -> Array:
         if rows.start is None
         else weight_at_or_after(np.where(rows.start > 0, rows.start, -np.inf))
     )
-    return weight_at_or_after(rows.last_seen) - not_yet_entered
+    return weight_at_or_after(rows.last_time) - not_yet_entered
 
 
 def _share_at_risk(share_failing: Array) -> Array:

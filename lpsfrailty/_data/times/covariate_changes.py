@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 
 from lpsfrailty._data.rows import Rows, moments
-from lpsfrailty._data.subjects import combined
-from lpsfrailty._data.times.clock import Clock
+from lpsfrailty._data.subjects import pair_codes
+from lpsfrailty._data.times.clock import TimeRounding
 from lpsfrailty._numerics import Array, tally
 
 _MAX_JUMPS = 50
@@ -35,9 +35,9 @@ def _arrivals(rows: Rows, columns: Array, start: Array, stop: Array) -> Array:
     # An arbitrary linear combination tells the distinct rows of covariates apart.
     factors = np.sin(np.arange(1.0, columns.shape[1] + 1)) / (np.ptp(columns, axis=0) + 1e-300)
     pattern = sum(column * factor for column, factor in zip(columns.T, factors, strict=True))
-    key = combined(rows.predictors.stratum, np.unique(pattern, return_inverse=True)[1])
+    key = pair_codes(rows.predictors.stratum, np.unique(pattern, return_inverse=True)[1])
     rank = np.unique(np.r_[start, stop], return_inverse=True)[1]
-    key = combined(np.tile(key, 2), rank)
+    key = pair_codes(np.tile(key, 2), rank)
     start_keys = key[: len(rows)]
     stop_keys = key[len(rows) :]
     stopping = np.bincount(stop_keys, rows.weight, len(key))[start_keys]
@@ -56,7 +56,7 @@ def stratum_means(rows: Rows) -> Array:
     return sums.reshape(-1, rows.n_strata).T / np.bincount(stratum, weight)[:, None]
 
 
-def jump_times(rows: Rows, chosen: Array | slice, clock: Clock) -> Array:
+def jump_times(rows: Rows, chosen: Array | slice, clock: TimeRounding) -> Array:
     """Return the times at which the covariates of many rows shift together.
 
     The baseline is the hazard at covariates 0, so it must be free to jump there. Otherwise a
@@ -64,7 +64,7 @@ def jump_times(rows: Rows, chosen: Array | slice, clock: Clock) -> Array:
     """
     if rows.start is None:
         return np.zeros(0)
-    times, starting = tally(clock.passed(rows.start[chosen]), rows.weight[chosen])
+    times, starting = tally(clock.censoring_times(rows.start[chosen]), rows.weight[chosen])
     times = times[1:][starting[1:] >= _MIN_ARRIVALS]
     if not len(times):
         return times
@@ -72,7 +72,7 @@ def jump_times(rows: Rows, chosen: Array | slice, clock: Clock) -> Array:
     if not (columns := _covariates(rows)).size or not rows.event.any():
         return np.zeros(0)
     assert rows.start is not None
-    start, stop = clock.passed(rows.start), clock.passed(rows.stop)
+    start, stop = clock.censoring_times(rows.start), clock.censoring_times(rows.stop)
     mean, covariance = moments(columns[rows.event], rows.weight[rows.event])
     sd = np.sqrt(np.diag(covariance)) + 1e-12 * np.ptp(columns, axis=0) + 1e-300
     # Clipping keeps a few outliers from passing for many rows.

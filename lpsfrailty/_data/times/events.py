@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from lpsfrailty._data.rows import Rows
-from lpsfrailty._data.times.clock import Clock
+from lpsfrailty._data.times.clock import TimeRounding
 from lpsfrailty._numerics import Array, distinct, joined, run_starts, tally
 
 _MAX_CELLS = 50
@@ -27,7 +27,7 @@ _HEAVY_TIE = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Events:
+class EventTimes:
     """The distinct event times of rows that are followed from ``entry`` to ``end``.
 
     ``counts`` events happened in each window (``starts``, ``times``]. Events at time 0 are left
@@ -41,10 +41,10 @@ class Events:
     counts: Array
 
     @classmethod
-    def of(cls, rows: Rows, chosen: Array | slice, clock: Clock) -> "Events":
+    def of(cls, rows: Rows, chosen: Array | slice, clock: TimeRounding) -> "EventTimes":
         """Gather the events of the chosen rows."""
         failed = rows.failed[chosen]
-        last_seen = rows.last_seen[chosen]
+        last_seen = rows.last_time[chosen]
         all_exact_rows = len(last_seen) == len(rows) and rows.upper is None
         times, counts = (
             rows.event_times
@@ -53,7 +53,7 @@ class Events:
         )
         entry = 0.0
         if rows.start is not None:
-            entry = float(clock.passed(rows.start[chosen].min(keepdims=True))[0])
+            entry = float(clock.censoring_times(rows.start[chosen].min(keepdims=True))[0])
         starts = times
         if clock.lattice.resolution or len(clock.ties):
             starts, times, _ = clock.windows(times).T
@@ -80,12 +80,12 @@ class Events:
         return np.minimum(self._cumulative.searchsorted(count), len(self.times) - 1)
 
     @property
-    def early(self) -> float:
+    def early_quantile(self) -> float:
         """The time by which a fiftieth of the events have happened."""
         return float(self.times[self._position_of_event(self.total / _MAX_CELLS)])
 
     @cached_property
-    def bulk(self) -> tuple[float, float]:
+    def main_range(self) -> tuple[float, float]:
         """The range of the event times without outliers, which ends at an event.
 
         As in a box plot, fences lie beyond a low and a high quantile. The lower fence is below

@@ -34,26 +34,26 @@ _DIVISORS = np.arange(1, 101)
 class Lattice(NamedTuple):
     """The times ``offset + k * resolution`` for whole k; a resolution of 0 means exact times.
 
-    A time within ``slack`` of a point of the lattice counts as that point.
+    A time within ``tolerance`` of a point of the lattice counts as that point.
     """
 
     resolution: float = 0.0
     offset: float = 0.0
-    slack: float = 0.0
+    tolerance: float = 0.0
 
     def floor(self, times: Array) -> Array:
         """Move times back onto the lattice, but not before 0."""
-        return self._round(times, np.floor, self.slack)
+        return self._round(times, np.floor, self.tolerance)
 
     def ceil(self, times: Array) -> Array:
         """Move times forward onto the lattice, except for 0."""
-        return self._round(times, np.ceil, -self.slack)
+        return self._round(times, np.ceil, -self.tolerance)
 
     def before(self, points: Array) -> Array:
         """Return the point of the lattice that precedes each of these, or 0."""
         return self.floor(points - self.resolution / 2)
 
-    def holds(self, times: Array) -> Array:
+    def contains(self, times: Array) -> Array:
         """Flag the times that are on the lattice."""
         return self.floor(times) == self.ceil(times)
 
@@ -62,7 +62,7 @@ class Lattice(NamedTuple):
             return times
         multiples = rounding((times + (shift - self.offset)) / self.resolution)
         points = self.offset + self.resolution * multiples
-        return np.where(times > self.slack, np.maximum(points, 0), 0)
+        return np.where(times > self.tolerance, np.maximum(points, 0), 0)
 
 
 def find_lattice(rows: Rows, resolution: float | None) -> Lattice:
@@ -96,7 +96,7 @@ def _exact_lattice(
         for offset in (0.0, float(times[weight.argmax()]) % unit):
             lattice = Lattice(unit, offset, min(round_off, _ROUND_OFF_OF_UNIT * unit))
             weight_off = (
-                weight[chunk][~lattice.holds(times[chunk])].sum()
+                weight[chunk][~lattice.contains(times[chunk])].sum()
                 for chunk in chunks(len(times), 1 << 16)
             )
             if all(total <= allowed_off for total in accumulate(weight_off)):

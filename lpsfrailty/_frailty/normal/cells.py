@@ -14,12 +14,12 @@ from scipy.sparse import csgraph
 
 from lpsfrailty._data.random_terms import RandomTerm
 from lpsfrailty._data.rows import Predictors, Rows
-from lpsfrailty._data.subjects import combined
+from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.block_diagonal import BlockDiagonal, SparsePattern
 
 
-def first_effects(terms: tuple[RandomTerm, ...]) -> Array:
+def term_starts(terms: tuple[RandomTerm, ...]) -> Array:
     """Return the position of each term's first effect, and then the number of all effects.
 
     Within a term, the effects are ordered by group and then by column.
@@ -35,7 +35,7 @@ def loadings(terms: tuple[RandomTerm, ...], predictors: Predictors) -> tuple[Arr
     assert predictors.groups is not None and predictors.slopes is not None
     effects = []
     values = []
-    for term, first, group in zip(terms, first_effects(terms), predictors.groups.T, strict=False):
+    for term, first, group in zip(terms, term_starts(terms), predictors.groups.T, strict=False):
         effects.append(first + np.maximum(group, 0)[:, None] * term.width + np.arange(term.width))
         values.append(term.values(predictors.slopes) * (group >= 0)[:, None])
     return np.hstack(effects), np.hstack(values)
@@ -67,15 +67,15 @@ def _split_codes(code: Array, column: Array) -> Array:
     value_of_code[code] = column
     if np.array_equal(value_of_code[code], column):
         return code
-    return combined(code, np.unique(column, return_inverse=True)[1])
+    return pair_codes(code, np.unique(column, return_inverse=True)[1])
 
 
-class Cells:
+class EffectCells:
     """The cells, and the sparse matrix Z from the effects to the cells' log hazards.
 
     ``of_row`` is each row's cell. Z is ``matrix``, with the entries ``values`` at ``pattern``.
-    ``merged`` is the pattern of Z once its rows are summed by cluster, and ``merged_place`` has
-    the position there of each entry of Z.
+    ``cluster_pattern`` is the pattern of Z once its rows are summed by cluster, and
+    ``cluster_position`` has the position there of each entry of Z.
     """
 
     def __init__(self, rows: Rows) -> None:
@@ -96,7 +96,7 @@ class Cells:
         self.cluster = None if rows.cluster is None else rows.cluster[example_row].astype(np.intp)
         self.cluster_events = np.zeros(0, int) if rows.cluster is None else rows.cluster_events
         effects, values = loadings(self.terms, predictors.take(example_row))
-        starts = first_effects(self.terms)
+        starts = term_starts(self.terms)
         self._entries = [
             _covariance_entries(*pair) for pair in zip(self.terms, starts, strict=False)
         ]
@@ -109,8 +109,8 @@ class Cells:
         self.transposed = self.matrix.T
         if self.cluster is not None:
             keys = self.cluster[cell] * starts[-1] + effects.ravel()
-            keys, self.merged_place = np.unique(keys, return_inverse=True)
-            self.merged = SparsePattern(self.blocks, *np.divmod(keys, starts[-1]))
+            keys, self.cluster_position = np.unique(keys, return_inverse=True)
+            self.cluster_pattern = SparsePattern(self.blocks, *np.divmod(keys, starts[-1]))
 
     def _connected_components(self, effects: Array, n_effects: int) -> Array:
         """Label the sets of effects that cells, clusters or relationships connect."""
@@ -126,7 +126,7 @@ class Cells:
         links = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(n_effects, n_effects))
         return csgraph.connected_components(links, directed=False)[1]
 
-    def prior(self, covariances: list[Array]) -> Array:
+    def prior_covariance(self, covariances: list[Array]) -> Array:
         """Return the prior covariance of all the effects, given each term's covariance."""
         matrix = np.zeros(self.blocks.size)
         for entries, positions, covariance in zip(
@@ -149,7 +149,7 @@ class Cells:
 
     def by_cluster(self, hazard: Array) -> Array:
         """Return the entries of diag(hazard) Z once its rows are summed by cluster."""
-        return np.bincount(self.merged_place, self.values * hazard[self.pattern.row])
+        return np.bincount(self.cluster_position, self.values * hazard[self.pattern.row])
 
     def variances(self, covariance: Array) -> Array:
         """Return the variance of each cell's log hazard, diag(Z covariance Z')."""

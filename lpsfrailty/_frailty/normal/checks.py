@@ -9,8 +9,8 @@ from lpsfrailty._data.design import Design
 from lpsfrailty._data.random_terms import INTERCEPT
 from lpsfrailty._errors import DataError, FormulaError, warn
 from lpsfrailty._formula.messages import listed
-from lpsfrailty._frailty.normal.propagation import events_per_group, propagates
-from lpsfrailty._numerics.block_diagonal import ENTRIES, LINKED_EFFECTS, TooLinkedError
+from lpsfrailty._frailty.normal.propagation import events_per_group, uses_propagation
+from lpsfrailty._numerics.block_diagonal import MAX_ENTRIES, MAX_LINKED_EFFECTS, TooLinkedError
 
 _NORMAL_EFFECTS = "several levels, random slopes or correlation="
 _MOST_ENTRIES = 200_000_000  # rows times parameters, in a model with strata
@@ -90,7 +90,9 @@ def _outlying_slopes(design: Design) -> Iterator[str]:
     assert rows.predictors.slopes is not None
     for level, term in zip(design.random_terms, rows.random_terms, strict=True):
         values = term.values(rows.predictors.slopes)
-        mean_squares = np.average(values**2, axis=0, weights=rows.weight) * term.typical
+        mean_squares = (
+            np.average(values**2, axis=0, weights=rows.weight) * term.mean_relation_diagonal
+        )
         for k in np.flatnonzero(mean_squares > (_OUTLIER_RATIO * term.scale) ** 2):
             yield (
                 f"The covariate of {level.components[k]!r} has extreme values, up to "
@@ -111,14 +113,15 @@ def _sparse_terms(design: Design) -> list[str]:
         f"times, or have no maximum. Make it the frailty() term, or take {exact!r} as a factor or "
         "as strata()."
         for level, mean in zip(design.random_terms, means, strict=True)
-        if mean < _FEW_EVENTS and not propagates(design.rows)
+        if mean < _FEW_EVENTS and not uses_propagation(design.rows)
     ]
 
 
 def too_large_error(error: TooLinkedError) -> DataError:
     """Return the error for a model that links too many random effects."""
     return DataError(
-        f"The random terms are too large: {error}. The limits are {LINKED_EFFECTS:,} normal "
-        f"effects in a set that rows, clusters or relatives link, and {ENTRIES:,} pairs in all. "
+        f"The random terms are too large: {error}. The limits are {MAX_LINKED_EFFECTS:,} normal "
+        f"effects in a set that rows, clusters or relatives link, "
+        f"and {MAX_ENTRIES:,} pairs in all. "
         "Remove a crossed term, or merge its levels."
     )

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from lpsfrailty._families import Derivatives, Family
+from lpsfrailty._families import Family, LogLaplaceDerivatives
 from lpsfrailty._fit.frailty_distribution import FrailtyDistribution
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.gradient import ValueAndGradient
@@ -91,7 +91,7 @@ class NormalEffectsDistribution(FrailtyDistribution):
         gradient[:, :, self.frailty_column] = by_frailty_parameter
         return ValueAndGradient(log_moment, gradient)
 
-    def _log_derivative(self, events: Array, hazard: Array) -> Derivatives:
+    def _log_derivative(self, events: Array, hazard: Array) -> LogLaplaceDerivatives:
         events, hazard = np.broadcast_arrays(events, hazard)
         terms = self.family.log_derivative(events.ravel(), hazard.ravel(), self.frailty_parameter)
-        return Derivatives(*(term.reshape(hazard.shape) for term in terms))
+        return LogLaplaceDerivatives(*(term.reshape(hazard.shape) for term in terms))

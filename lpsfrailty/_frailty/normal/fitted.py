@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpsfrailty._data.random_terms import covariances, places
+from lpsfrailty._data.random_terms import covariances, parameter_slices
 from lpsfrailty._errors import ConvergenceWarning, warn
 from lpsfrailty._fit.frailty import NO_MAXIMUM, FittedFrailty, FrailtyParameter
 from lpsfrailty._fit.lps import LPSFit
@@ -78,7 +78,7 @@ class FittedNormalEffects(FittedFrailty[LPSFit]):
         terms = self.fit.design.rows.random_terms
         correlations = [
             Correlation(self.fit, index, pair, entry)
-            for index, (term, where) in enumerate(zip(terms, places(terms), strict=True))
+            for index, (term, where) in enumerate(zip(terms, parameter_slices(terms), strict=True))
             for entry, pair in enumerate(term.pairs, where.start + term.width)
         ]
         return {**self.components, **{each.name: each for each in correlations}}
@@ -124,7 +124,9 @@ class FittedNormalEffects(FittedFrailty[LPSFit]):
         by_effect = None
         if cells.cluster is not None:
             hazard = np.bincount(cells.cluster, found.hazard)
-            by_effect = cells.merged.matrix(found.merged.data / hazard[cells.merged.row])
+            by_effect = cells.cluster_pattern.matrix(
+                found.cluster_loadings.data / hazard[cells.cluster_pattern.row]
+            )
         return ConditionalModes(
             mean=found.effects,
             covariance=cells.blocks.as_sparse(found.covariance),

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpsfrailty._families import Derivatives, Family
-from lpsfrailty._frailty.normal.cells import Cells
+from lpsfrailty._families import Family, LogLaplaceDerivatives
+from lpsfrailty._frailty.normal.cells import EffectCells
 from lpsfrailty._numerics import Array
 
 _MAX_STEPS = 100
@@ -26,8 +26,8 @@ class EffectsIntegral(NamedTuple):
     each term's covariance, and the frailty parameter. ``effects`` and ``covariance`` are the
     posterior's mean and covariance. ``start`` is a warm start for the next integration.
 
-    The information in the cells' log hazards is diag(``weight``), less ``coupling`` times the
-    outer product of ``hazard`` within each cluster. ``merged`` is diag(hazard) Z with its rows
+    The information in the cells' log hazards is diag(``weight``), less ``coupling`` times the outer
+    product of ``hazard`` within each cluster. ``cluster_loadings`` is diag(hazard) Z with its rows
     summed by cluster.
     """
 
@@ -42,7 +42,7 @@ class EffectsIntegral(NamedTuple):
     start: Array
     hazard: Array = np.zeros(0)
     coupling: Array = np.zeros(0)
-    merged: Any = None
+    cluster_loadings: Any = None
 
 
 class _Iterate(NamedTuple):
@@ -52,12 +52,12 @@ class _Iterate(NamedTuple):
     effects: Array
     hazard: Array
     cluster_hazard: Array
-    terms: Derivatives
+    terms: LogLaplaceDerivatives
     value: float
 
 
 def laplace(
-    cells: Cells,
+    cells: EffectCells,
     exposure: Array,
     prior: Array,
     family: Family,
@@ -86,7 +86,7 @@ def laplace(
         weight = -current.terms.by_hazard[cluster] * current.hazard
         merged = cells.by_cluster(current.hazard)
         information = cells.pattern.gram(cells.values, weight)
-        information -= cells.merged.gram(merged, current.terms.by_hazard_twice)
+        information -= cells.cluster_pattern.gram(merged, current.terms.by_hazard_twice)
         covariance = blocks.solve_shifted(blocks.product(prior, information), prior)
         gradient = cells.transposed @ (cells.events - weight) - current.dual
         effects_step = blocks.apply(covariance, gradient)
@@ -121,7 +121,7 @@ def _information_times(cluster: Array, current: _Iterate, shift: Array) -> Array
 
 
 def _integral_at_mode(
-    cells: Cells,
+    cells: EffectCells,
     family: Family,
     frailty_parameter: float,
     current: _Iterate,
@@ -149,11 +149,11 @@ def _integral_at_mode(
         + ratio * terms.by_hazard_and_parameter
     )
     cell_variance = cells.variances(covariance)
-    merged_covariance = cells.merged.times(merged, covariance)
+    merged_covariance = cells.cluster_pattern.times(merged, covariance)
     summed_variance = np.bincount(cluster, hazard * cell_variance)
-    cluster_variance = np.bincount(cells.merged.row, merged_covariance * merged)
+    cluster_variance = np.bincount(cells.cluster_pattern.row, merged_covariance * merged)
     cell_cluster_covariance = np.bincount(
-        cells.pattern.row, merged_covariance[cells.merged_place] * cells.values
+        cells.pattern.row, merged_covariance[cells.cluster_position] * cells.values
     )
     # The log determinant's derivative in each cell's log hazard, with the mode held fixed.
     direct = (
@@ -186,5 +186,5 @@ def _integral_at_mode(
         start=current.dual,
         hazard=hazard,
         coupling=terms.by_hazard_twice,
-        merged=cells.merged.matrix(merged),
+        cluster_loadings=cells.cluster_pattern.matrix(merged),
     )

@@ -21,12 +21,17 @@ from lpsfrailty._core.frailty_model import (
     FrailtyModel,
     ScalarParameter,
 )
-from lpsfrailty._data.random_terms import covariances, is_deviation, places, snapped
+from lpsfrailty._data.random_terms import (
+    covariances,
+    is_standard_deviation,
+    parameter_slices,
+    round_to_boundary,
+)
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._families import Family
-from lpsfrailty._frailty.normal.cells import Cells
+from lpsfrailty._frailty.normal.cells import EffectCells
 from lpsfrailty._frailty.normal.laplace import EffectsIntegral, laplace
-from lpsfrailty._frailty.normal.propagation import Propagation, propagates
+from lpsfrailty._frailty.normal.propagation import ExpectationPropagation, uses_propagation
 from lpsfrailty._hazard.batches import BatchHazards
 from lpsfrailty._hazard.blocks import VAGUE
 from lpsfrailty._hazard.hazard_set import HazardSet
@@ -76,9 +81,9 @@ class NormalEffects(FrailtyModel):
 
     def __init__(self, family: Family, rows: Rows, names: Sequence[str]) -> None:
         super().__init__(family, rows)
-        self.terms, self.cells = rows.random_terms, Cells(rows)
+        self.terms, self.cells = rows.random_terms, EffectCells(rows)
         self.groups = self.cells.of_row
-        self._is_deviation = is_deviation(self.terms)
+        self._is_deviation = is_standard_deviation(self.terms)
         self.scalars = [
             ScalarParameter(name, VAGUE, _START_DEVIATION)
             if deviation
@@ -86,8 +91,10 @@ class NormalEffects(FrailtyModel):
             for name, deviation in zip(names, self._is_deviation, strict=True)
         ]
         self.n_covariance_parameters = len(self.scalars)
-        self._propagates = propagates(rows, not family.finite_mean)
-        self._method = Propagation(self.cells) if self._propagates else partial(laplace, self.cells)
+        self._propagates = uses_propagation(rows, not family.finite_mean)
+        self._method = (
+            ExpectationPropagation(self.cells) if self._propagates else partial(laplace, self.cells)
+        )
         self._start: Array | None = None
 
     def off_stationary_points(self, scalars: Array) -> Array:
@@ -97,13 +104,13 @@ class NormalEffects(FrailtyModel):
         return moved
 
     def as_reported(self, scalars: Array, frailty_parameter: float) -> Array:
-        return snapped(self.terms, scalars)
+        return round_to_boundary(self.terms, scalars)
 
     @staticmethod
     def cell_hazards(hazards: HazardSet, parameters: Array) -> tuple[list[BatchHazards], Array]:
         """Take one pass, and return it with each cell's cumulative hazard at effects of 0."""
         states = [state for (state,) in hazards.evaluate(parameters)]
-        by_cell = np.concatenate([state.at_risk.by_unit for state in states])
+        by_cell = np.concatenate([state.at_risk.by_cluster for state in states])
         return states, np.maximum(by_cell, 1e-100)
 
     def integral(
@@ -113,7 +120,7 @@ class NormalEffects(FrailtyModel):
 
         The search for their mode starts from the last one that was kept.
         """
-        covariance = self.cells.prior(by_term)
+        covariance = self.cells.prior_covariance(by_term)
         family = self.family.at(frailty_parameter)
         for start, shares in ((self._start, ()), (None, ()), (None, _STAGES)):
             try:
@@ -162,7 +169,7 @@ class NormalEffects(FrailtyModel):
 
     def _frailty_gradient(self, found: EffectsIntegral, values: Array) -> Array:
         """Return the log integral's gradient in the scalars and the frailty parameter."""
-        terms = zip(self.terms, places(self.terms), found.by_covariance, strict=True)
+        terms = zip(self.terms, parameter_slices(self.terms), found.by_covariance, strict=True)
         parts = [np.tensordot(term.jacobian(values[where]), slope) for term, where, slope in terms]
         return np.concatenate([*parts, [found.by_frailty_parameter]])
 
@@ -234,7 +241,7 @@ class NormalEffects(FrailtyModel):
             log_jacobian = at_risk.jacobian.dense() / exposure[part, None]
             weight = found.weight[part]
             gradients += by_cell[:, part] @ log_jacobian
-            at_risk.add_curvature(by_cell[0, part] / exposure[part], hessian)
+            at_risk.add_hessian(by_cell[0, part] / exposure[part], hessian)
             hessian -= (log_jacobian.T * (by_cell[0, part] + weight)) @ log_jacobian
             with_effects += cells.matrix[part].T @ (weight[:, None] * log_jacobian)
             if cells.cluster is not None:
@@ -244,6 +251,6 @@ class NormalEffects(FrailtyModel):
         if cells.cluster is not None:
             coupled = found.coupling[:, None] * of_clusters
             hessian += of_clusters.T @ coupled
-            with_effects -= found.merged.T @ coupled
+            with_effects -= found.cluster_loadings.T @ coupled
         moves = cells.blocks.apply(found.covariance, with_effects)
         return HazardDerivatives(gradients, hessian + with_effects.T @ moves, -moves, of_clusters)

@@ -9,11 +9,11 @@ from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
 from lpsfrailty._core.refit import Profiler
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.random_design import slope_name
-from lpsfrailty._data.random_terms import INTERCEPT, places
-from lpsfrailty._families import FLOOR
+from lpsfrailty._data.random_terms import INTERCEPT, parameter_slices
+from lpsfrailty._families import MIN_FRAILTY_PARAMETER
 from lpsfrailty._fit.frailty import FrailtyParameter, SlopeInNewGroup, variance_limits
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._frailty.normal.cells import first_effects
+from lpsfrailty._frailty.normal.cells import term_starts
 from lpsfrailty._frailty.shared.fitted import SharedVariance, normal_median_hazard_ratio
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import Estimate
@@ -44,7 +44,12 @@ def _search_scales(
     """Return the scales of a ``ProfileSearch``, given the precision of each group's effect."""
     information = precision @ precision
     noise = float(np.clip(precision.sum() / information - variance, 1e-3, 0.5))
-    return max(variance, FLOOR), error or float(np.sqrt(2 / information)), noise, ceiling
+    return (
+        max(variance, MIN_FRAILTY_PARAMETER),
+        error or float(np.sqrt(2 / information)),
+        noise,
+        ceiling,
+    )
 
 
 class SharedVarianceAmongLevels(SharedVariance[LPSFit]):
@@ -52,7 +57,7 @@ class SharedVarianceAmongLevels(SharedVariance[LPSFit]):
 
     def _profile_limits(self, quantile: float) -> tuple[float, float]:
         fit = self.fit
-        error, ceiling = fit.frailty_parameter_error, fit.family.ceiling
+        error, ceiling = fit.frailty_parameter_error, fit.family.max_parameter
         scales = _search_scales(self.value, error, self.cluster_precisions(), ceiling)
         profile = fit.profile(FRAILTY_PARAMETER).at
         return variance_limits(profile, quantile, scales, at_zero=not self.value, strict=True)
@@ -72,14 +77,14 @@ class NormalVariance(FrailtyParameter[LPSFit]):
         self.labels = fit.design.random_terms[term_index]
         self.is_intercept = term.columns[column] == INTERCEPT
         self.n_correlations = sum(column in pair for pair in term.pairs)
-        self._entry = places(rows.random_terms)[term_index].start + column
+        self._entry = parameter_slices(rows.random_terms)[term_index].start + column
         # The matrix from a group's effects to those that this variance speaks of.
         recoding = np.eye(term.width)
         if centred and term.pairs and term.columns[0] == INTERCEPT:
             assert rows.predictors.slopes is not None
             recoding[0] = np.average(term.values(rows.predictors.slopes), 0, rows.weight)
         self.direction = np.linalg.inv(recoding)[:, column]
-        """One unit more of this variance adds the outer product of this to the term's covariance."""
+        """A unit more of this variance adds this vector's outer product to the term's covariance."""
         variance = recoding[column] @ _effects_of(fit).covariances[term_index] @ recoding[column]
         super().__init__(fit, self.labels.components[column], "normal", max(float(variance), 0.0))
 
@@ -95,7 +100,7 @@ class NormalVariance(FrailtyParameter[LPSFit]):
     @property
     def effect_positions(self) -> Array:
         """The positions of this column's effects among all the effects."""
-        first, last = first_effects(self.fit.design.rows.random_terms)[self.term_index :][:2]
+        first, last = term_starts(self.fit.design.rows.random_terms)[self.term_index :][:2]
         return np.arange(first + self.column, last, self.term.width)
 
     def cluster_precisions(self, given_others: bool = False) -> Array:
@@ -114,11 +119,13 @@ class NormalVariance(FrailtyParameter[LPSFit]):
             root = np.array([each.direction * np.sqrt(each.value) for each in variances])
             change = [0 * covariance for covariance in fitted.covariances]
             change[self.term_index] = root.T @ root - fitted.covariances[self.term_index]
-            product = cells.blocks.product(precision, cells.prior(change))
+            product = cells.blocks.product(precision, cells.prior_covariance(change))
             precision = cells.blocks.solve_shifted(product, precision)
         by_group = self.effect_positions[:, None] - self.column + np.arange(term.width)
         where = cells.blocks.position(by_group[:, :, None], by_group[:, None])
-        return np.asarray(precision[where] @ self.direction @ self.direction * term.typical)
+        return np.asarray(
+            precision[where] @ self.direction @ self.direction * term.mean_relation_diagonal
+        )
 
     @property
     def standard_error_at_zero(self) -> float:
@@ -149,7 +156,7 @@ class NormalVariance(FrailtyParameter[LPSFit]):
         return self.profile.likelihood_ratio() if self.value else 0.0
 
     def median_hazard_ratio(self, value: float) -> float:
-        return normal_median_hazard_ratio(value * self.term.typical)
+        return normal_median_hazard_ratio(value * self.term.mean_relation_diagonal)
 
     def slope_in_new_group(self) -> SlopeInNewGroup | None:
         """As in meta-analysis, the limits are by t on the number of groups less two."""
@@ -158,7 +165,7 @@ class NormalVariance(FrailtyParameter[LPSFit]):
         submodel = self.fit.submodels[0]
         slopes = [slope_name(column, self.labels.name) for column in submodel.design.names]
         is_mean = np.array([[slope == self.name for slope in slopes]], dtype=float)
-        variance = np.full(1, self.value * self.term.typical)
+        variance = np.full(1, self.value * self.term.mean_relation_diagonal)
         if has_mean := bool(is_mean.any()):
             variance += self.fit.uncertainty.contrast(submodel, is_mean).covariance[0]
         df = np.full(1, max(self.term.size - 2.0, 1))
@@ -172,7 +179,7 @@ class Correlation(FrailtyParameter[LPSFit]):
 
     def __init__(self, fit: LPSFit, term_index: int, pair: tuple[int, int], entry: int) -> None:
         terms, labels = fit.design.rows.random_terms, fit.design.random_terms[term_index]
-        values = _effects_of(fit).covariance_parameters[places(terms)[term_index]]
+        values = _effects_of(fit).covariance_parameters[parameter_slices(terms)[term_index]]
         self._variance_names = [labels.components[k] for k in pair]
         self._entry = entry
         self._sign = float(np.sign(values[pair[0]] * values[pair[1]]))

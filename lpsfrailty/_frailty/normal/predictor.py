@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 from scipy import sparse, special
 
-from lpsfrailty._data.random_terms import places
+from lpsfrailty._data.random_terms import parameter_slices
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._fit.delta_method import DeltaMethod
 from lpsfrailty._fit.frailty import FrailtyParameter
@@ -185,8 +185,12 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
         assert predictors.slopes is not None
         fitted, terms = self._fitted, self.fit.design.rows.random_terms
         variance, gradients = np.zeros(len(predictors)), []
-        for k, (term, where) in enumerate(zip(terms, places(terms), strict=True)):
-            values = term.values(predictors.slopes) * is_new[:, k, None] * np.sqrt(term.typical)
+        for k, (term, where) in enumerate(zip(terms, parameter_slices(terms), strict=True)):
+            values = (
+                term.values(predictors.slopes)
+                * is_new[:, k, None]
+                * np.sqrt(term.mean_relation_diagonal)
+            )
             variance += np.einsum("ij,jk,ik->i", values, fitted.covariances[k], values)
             jacobian = term.jacobian(fitted.covariance_parameters[where])
             gradients.append(np.einsum("ij,pjk,ik->ip", values, jacobian, values))

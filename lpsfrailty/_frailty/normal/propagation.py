@@ -14,7 +14,7 @@ import numpy as np
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._families import Family
 from lpsfrailty._frailty.normal import tilted
-from lpsfrailty._frailty.normal.cells import Cells
+from lpsfrailty._frailty.normal.cells import EffectCells
 from lpsfrailty._frailty.normal.laplace import EffectsIntegral
 from lpsfrailty._numerics import Array, chunks
 
@@ -37,7 +37,7 @@ def events_per_group(rows: Rows) -> Array:
     return rows.n_events / np.array([term.size for term in rows.random_terms])
 
 
-def propagates(rows: Rows, heavy_tailed: bool = False) -> bool:
+def uses_propagation(rows: Rows, heavy_tailed: bool = False) -> bool:
     """Whether the effects are integrated by propagation, and not by Laplace's method.
 
     A ``heavy_tailed`` frailty can explain any number of its cluster's events. An effect that
@@ -59,14 +59,14 @@ def propagates(rows: Rows, heavy_tailed: bool = False) -> bool:
     return np.array_equal(groups[first], groups) and np.array_equal(slopes[first], slopes)
 
 
-class Propagation:
+class ExpectationPropagation:
     """EP for one set of cells, called at each point of a search.
 
     Its quadrature only ever grows finer, so that the search does not see the integral jump back
     and forth.
     """
 
-    def __init__(self, cells: Cells) -> None:
+    def __init__(self, cells: EffectCells) -> None:
         self._cells = cells
         self._n_nodes = 8
         self._is_wide = np.zeros(len(cells.events), dtype=bool)
@@ -186,10 +186,10 @@ class Propagation:
         cells = self._cells
         if cells.cluster is None:
             return integral
-        merged = cells.merged.matrix(cells.by_cluster(hazard))
+        merged = cells.cluster_pattern.matrix(cells.by_cluster(hazard))
         return integral._replace(
             by_frailty_parameter=by_frailty_parameter,
             hazard=hazard,
             coupling=0 * hazard,
-            merged=merged,
+            cluster_loadings=merged,
         )

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from lpsfrailty._families import FLOOR
+from lpsfrailty._families import MIN_FRAILTY_PARAMETER
 from lpsfrailty._fit.small_sample import (
     SLOPE_STEP,
     EffectiveClusters,
@@ -87,7 +87,9 @@ def _with_raised(
     fit, model = fitted.fit, fitted.model
     objective, hazards = fit.objective, fit.likelihood.hazards
     covariances = [covariance.copy() for covariance in fitted.covariances]
-    frailty_parameter = max(fit.frailty_parameter, FLOOR) if model.has_shared_frailty else 0.0
+    frailty_parameter = (
+        max(fit.frailty_parameter, MIN_FRAILTY_PARAMETER) if model.has_shared_frailty else 0.0
+    )
     if normal:
         covariances[normal.term_index] += change * np.outer(normal.direction, normal.direction)
     else:

@@ -20,12 +20,12 @@ from lpsfrailty._fit.frailty_distribution import (
 )
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._frailty.powers.integral import (
+    FRAILTY_PARAMETER,
     POWER,
     RECURRENT,
     TERMINAL,
     EventCounts,
     PowerIntegral,
-    V,
 )
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.gradient import ValueAndGradient
@@ -179,7 +179,7 @@ class PowerFrailtyPredictor(FrailtyPredictor[LPSFit]):
         means, quantiles = np.ones(len(counts.deaths)), np.ones((len(counts.deaths), len(levels)))
         if self.fit.frailty_parameter > 0:
             with self.fit.threads():
-                for subjects, nodes in self._integral.groups(counts, _QUANTILE_NODES):
+                for subjects, nodes in self._integral.posteriors(counts, _QUANTILE_NODES):
                     log_frailty, weights = nodes.log_frailty, nodes.weights
                     means[subjects] = np.sum(weights * np.exp(log_frailty), axis=1)
                     if len(levels):
@@ -191,12 +191,12 @@ class PowerFrailtyPredictor(FrailtyPredictor[LPSFit]):
         last = len(self.fit.covariance) - 1
         jacobian = np.zeros((n_rows, 4, len(columns)))
         jacobian[:, POWER] = columns == last - 1
-        jacobian[:, V] = columns == last
+        jacobian[:, FRAILTY_PARAMETER] = columns == last
         return jacobian
 
     def _quadrature(self, counts: EventCounts) -> tuple[Array, Array, Array]:
         """Return the nodes, log weights and scores, padded to one size by nodes of weight 0."""
-        groups = list(self._integral.groups(counts, _CURVE_NODES))
+        groups = list(self._integral.posteriors(counts, _CURVE_NODES))
         shape = len(counts.deaths), max(nodes.weights.shape[1] for _, nodes in groups)
         log_frailty, weights, scores = np.zeros(shape), np.zeros(shape), np.zeros((*shape, 4))
         for subjects, nodes in groups:

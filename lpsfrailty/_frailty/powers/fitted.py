@@ -99,7 +99,7 @@ class FittedPoweredFrailty(FittedFrailty[LPSFit]):
         submodels = self.fit.submodels
         hazards = [
             np.concatenate(
-                [state.at_risk.by_unit for state in each.hazard.evaluate(each.parameters)]
+                [state.at_risk.by_cluster for state in each.hazard.evaluate(each.parameters)]
             )
             for each in submodels
         ]

@@ -14,7 +14,7 @@ import numpy as np
 from lpsfrailty._families import Family
 from lpsfrailty._numerics import Array, chunks, groups_of
 
-RECURRENT, TERMINAL, POWER, V = range(4)
+RECURRENT, TERMINAL, POWER, FRAILTY_PARAMETER = range(4)
 """The order of the derivatives: in R, M, a and the frailty parameter."""
 _LOG_CUTOFF = 27.0
 """The fall from its peak at which the log integrand is cut."""
@@ -47,7 +47,7 @@ class EventCounts(NamedTuple):
         return cls(zeros, zeros, zeros, terminal)
 
 
-class Nodes(NamedTuple):
+class GridPosterior(NamedTuple):
     """The posterior of some subjects' frailties on a grid; arrays end in (subjects, nodes).
 
     ``scores`` holds the log integrand's four derivatives. ``log_integral`` has shape
@@ -60,7 +60,7 @@ class Nodes(NamedTuple):
     log_integral: Array
 
 
-class Terms(NamedTuple):
+class LogIntegrals(NamedTuple):
     """The log integrals, with (subjects, 4) first and (subjects, 4, 4) second derivatives."""
 
     value: Array
@@ -80,15 +80,17 @@ class PowerIntegral:
         self._power = power
         self._density = family.log_density(frailty_parameter) if frailty_parameter > 0 else None
 
-    def terms(self, counts: EventCounts) -> Terms:
+    def log_integrals(self, counts: EventCounts) -> LogIntegrals:
         """Return the log integrals and their derivatives.
 
         By Louis's identity, the Hessian is the posterior mean of the log integrand's Hessian
         plus the posterior covariance of its scores.
         """
         n_subjects = len(counts.deaths)
-        terms = Terms(np.empty(n_subjects), np.empty((n_subjects, 4)), np.empty((n_subjects, 4, 4)))
-        for chosen, (y, weights, scores, value) in self.groups(counts):
+        terms = LogIntegrals(
+            np.empty(n_subjects), np.empty((n_subjects, 4)), np.empty((n_subjects, 4, 4))
+        )
+        for chosen, (y, weights, scores, value) in self.posteriors(counts):
             mean_score = np.einsum("kcq,cq->ck", scores, weights)
             mixed_derivative = weights * scores[TERMINAL] * y
             scores -= mean_score.T[:, :, None]
@@ -99,16 +101,20 @@ class PowerIntegral:
             hessian[:, POWER, POWER] += counts.terminal[chosen] * by_power_twice
             if self._density is not None:
                 _, constant_slope, constant_curvature = self._density.constant
-                hessian[:, V, V] += (
+                hessian[:, FRAILTY_PARAMETER, FRAILTY_PARAMETER] += (
                     constant_curvature
-                    - 2 * (mean_score[:, V] - constant_slope) / self._frailty_parameter
+                    - 2
+                    * (mean_score[:, FRAILTY_PARAMETER] - constant_slope)
+                    / self._frailty_parameter
                 )
             terms.value[chosen] = value
             terms.gradient[chosen] = mean_score
             terms.hessian[chosen] = hessian
         return terms
 
-    def groups(self, counts: EventCounts, least: int = 0) -> Iterator[tuple[Array, Nodes]]:
+    def posteriors(
+        self, counts: EventCounts, least: int = 0
+    ) -> Iterator[tuple[Array, GridPosterior]]:
         """Yield the positions of subjects who need equally many nodes, with their posteriors.
 
         Each has at least ``least`` nodes, unless there is no frailty.
@@ -132,7 +138,7 @@ class PowerIntegral:
                     nodes = self._nodes(in_block.take(chosen), y, np.log(spacing))
                     yield (subjects[block][chosen], nodes)
 
-    def _nodes(self, counts: EventCounts, y: Array, log_step: Array | float) -> Nodes:
+    def _nodes(self, counts: EventCounts, y: Array, log_step: Array | float) -> GridPosterior:
         """Return the posterior on the grid ``y``, whose spacing has the log ``log_step``."""
         recurrences, deaths, recurrent, terminal = (values[:, None] for values in counts)
         scores = np.zeros((4, *y.shape))
@@ -146,12 +152,12 @@ class PowerIntegral:
             constant, tilt, kernel = self._density
             scaled_kernel = kernel(y)[0] / self._frailty_parameter
             log_terms += (exponent + tilt) * y - scaled_kernel
-            scores[V] = constant[1] + scaled_kernel / self._frailty_parameter
+            scores[FRAILTY_PARAMETER] = constant[1] + scaled_kernel / self._frailty_parameter
             log_step = log_step + constant[0]
         peak = log_terms.max(axis=1)
         weights = np.exp(log_terms - peak[:, None])
         total = weights.sum(axis=1)
-        return Nodes(y, weights / total[:, None], scores, peak + np.log(total) + log_step)
+        return GridPosterior(y, weights / total[:, None], scores, peak + np.log(total) + log_step)
 
     def _log_integrand(self, counts: EventCounts, y: Array) -> tuple[Array, Array, Array]:
         """Return the log integrand up to a constant, its slope, and minus its second derivative."""

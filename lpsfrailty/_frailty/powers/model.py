@@ -25,16 +25,16 @@ class PoweredFrailty(FrailtyModel):
         integral = PowerIntegral(self.family, float(parameters[-1]), float(parameters[-2]))
 
         def terms(counts: EventCounts) -> ClusterTerms:
-            value, gradient, hessian = integral.terms(counts)
+            value, gradient, hessian = integral.log_integrals(counts)
             return ClusterTerms(value, gradient.T, hessian.transpose(1, 2, 0))
 
         for states in hazards.evaluate(parameters):
             events = [state.batch.events for state in states]
-            at_risk = terms(EventCounts(*events, *(state.at_risk.by_unit for state in states)))
+            at_risk = terms(EventCounts(*events, *(state.at_risk.by_cluster for state in states)))
             before_entry = None
             if any(state.before_entry for state in states):
                 none = np.zeros(len(events[0]))
-                survived = [s.before_entry.by_unit if s.before_entry else none for s in states]
+                survived = [s.before_entry.by_cluster if s.before_entry else none for s in states]
                 before_entry = terms(EventCounts(none, none, *survived)).times(-1)
             yield BatchTerms(states, at_risk, before_entry)
 

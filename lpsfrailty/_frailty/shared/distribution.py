@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import special
 
-from lpsfrailty._families import Derivatives, Family
+from lpsfrailty._families import Family, LogLaplaceDerivatives
 from lpsfrailty._fit.cluster_statistics import ClusterStatistics
 from lpsfrailty._fit.frailty_distribution import FrailtyDistribution
 from lpsfrailty._frailty.shared.intervals import IntervalPosterior
@@ -64,10 +64,10 @@ class LaplaceTransformDistribution(FrailtyDistribution):
             hazard_gradient=past_gradient + conditional.gradient,
         )
 
-    def _log_derivative(self, added_hazard: Array) -> Derivatives:
+    def _log_derivative(self, added_hazard: Array) -> LogLaplaceDerivatives:
         events, total = np.broadcast_arrays(self.events, self.hazard + added_hazard)
         terms = self.family.log_derivative(events.ravel(), total.ravel(), self.frailty_parameter)
-        return Derivatives(*(term.reshape(total.shape) for term in terms))
+        return LogLaplaceDerivatives(*(term.reshape(total.shape) for term in terms))
 
     def _chain_rule(
         self,

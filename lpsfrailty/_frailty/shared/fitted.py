@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from lpsfrailty._core.frailty_model import FRAILTY_PARAMETER
-from lpsfrailty._families import FLOOR, Family
+from lpsfrailty._families import MIN_FRAILTY_PARAMETER, Family
 from lpsfrailty._fit.fit import FitT
 from lpsfrailty._fit.frailty import FittedFrailty, FrailtyParameter, variance_limits
 from lpsfrailty._fit.lps import LPSFit
@@ -58,7 +58,7 @@ class SharedVariance(FrailtyParameter[FitT]):
         shifted = self.value + self.standard_error_at_zero
         margin = min(quantile * self.fit.frailty_parameter_error / shifted, 50) or np.nan
         ends = shifted * np.exp([-margin, margin]) - self.standard_error_at_zero
-        lower, upper = np.clip(ends, 0, self.fit.family.ceiling)
+        lower, upper = np.clip(ends, 0, self.fit.family.max_parameter)
         return float(lower), float(upper)
 
     def _profile_limits(self, quantile: float) -> tuple[float, float]:
@@ -67,7 +67,7 @@ class SharedVariance(FrailtyParameter[FitT]):
         if 0 < relative_error * fit.submodels[0].n_between_cluster_parameters < _QUADRATIC:
             return self._shifted_wald_limits(quantile)
         profile = fit.profile(FRAILTY_PARAMETER)
-        scales = profile.estimate, self._search_scale, shift, fit.family.ceiling
+        scales = profile.estimate, self._search_scale, shift, fit.family.max_parameter
         return variance_limits(profile.at, quantile, scales)
 
     def _likelihood_ratio(self) -> float:
@@ -117,12 +117,12 @@ def normal_median_hazard_ratio(variance: float) -> float:
 
 def median_hazard_ratio(family: Family, frailty_parameter: float) -> float:
     """Return the median of the larger of two frailties over the smaller."""
-    if family.name == "lognormal" or not FLOOR <= frailty_parameter < np.inf:
+    if family.name == "lognormal" or not MIN_FRAILTY_PARAMETER <= frailty_parameter < np.inf:
         return normal_median_hazard_ratio(frailty_parameter)
     if family.name == "gamma":
         return float(special.fdtri(2 / frailty_parameter, 2 / frailty_parameter, 0.75))
     if not family.finite_mean:  # Lamperti's distribution of the ratio of two stable variables
-        index = family.own_parameter(frailty_parameter)["index"]
+        index = family.conventional_parameter(frailty_parameter)["index"]
         return float(exp(np.log(np.sin(0.75 * np.pi * index) / np.sin(np.pi * index / 4)) / index))
     levels = (np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES
     no_events, no_hazard = np.zeros(1, dtype=int), np.full(1, 1e-12)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsfrailty._core.frailty_model import BatchTerms, ClusterTerms, FrailtyModel
-from lpsfrailty._families import Derivatives
+from lpsfrailty._families import LogLaplaceDerivatives
 from lpsfrailty._frailty.shared.intervals import IntervalPosterior
 from lpsfrailty._hazard.batches import BatchHazards
 from lpsfrailty._hazard.hazard_set import HazardSet
@@ -41,14 +41,14 @@ class SharedFrailty(FrailtyModel):
         frailty_parameter = float(parameters[-1])
         log_integral = self.family.at(frailty_parameter).log_derivative
         for (state,) in hazards.evaluate(parameters):
-            at_risk = log_integral(state.batch.events, state.at_risk.by_unit, frailty_parameter)
+            at_risk = log_integral(state.batch.events, state.at_risk.by_cluster, frailty_parameter)
             intervals = before_entry = None
             if state.gaps is not None:
                 intervals = self._intervals(state, hazards[0].rows.weight, frailty_parameter)
                 at_risk = _replaced(at_risk, intervals)
             if state.before_entry is not None:
                 no_events = np.zeros_like(state.batch.events)
-                survival = log_integral(no_events, state.before_entry.by_unit, frailty_parameter)
+                survival = log_integral(no_events, state.before_entry.by_cluster, frailty_parameter)
                 before_entry = _as_cluster_terms(survival).times(-1)
             yield BatchTerms((state,), _as_cluster_terms(at_risk), before_entry, intervals)
 
@@ -62,27 +62,29 @@ class SharedFrailty(FrailtyModel):
             self.family,
             frailty_parameter,
             state.batch.events[clusters],
-            state.at_risk.by_unit[clusters],
-            state.gaps.by_unit,
+            state.at_risk.by_cluster[clusters],
+            state.gaps.by_cluster,
             weight[gaps.rows],
             clusters.searchsorted(gaps.owner),
         )
         return _IntervalClusters(state, clusters, posterior)
 
 
-def _replaced(closed_form: Derivatives, intervals: _IntervalClusters) -> Derivatives:
+def _replaced(
+    closed_form: LogLaplaceDerivatives, intervals: _IntervalClusters
+) -> LogLaplaceDerivatives:
     """Give the clusters with intervals their own values and slopes; their Hessian comes apart."""
     clusters, posterior = intervals.clusters, intervals.posterior
     table = np.array(closed_form)
     table[:, clusters] = 0
-    terms = Derivatives(*table)
+    terms = LogLaplaceDerivatives(*table)
     terms.value[clusters] = posterior.log_likelihood
     terms.by_hazard[clusters] = -posterior.mean
     terms.by_parameter[clusters] = np.einsum("ij,ij->i", posterior.weights, posterior.frailty_score)
     return terms
 
 
-def _as_cluster_terms(terms: Derivatives) -> ClusterTerms:
+def _as_cluster_terms(terms: LogLaplaceDerivatives) -> ClusterTerms:
     cross = terms.by_hazard_and_parameter
     return ClusterTerms(
         terms.value,

@@ -99,9 +99,9 @@ class SharedFrailtyPredictor(FrailtyPredictor[LPSFit]):
         with fit.threads():
             for terms in fit.likelihood.batch_terms(fit.parameters):
                 (state,) = terms.states
-                mean, hazard[state.batch.clusters] = terms.mean_frailty(0), state.at_risk.by_unit
+                mean, hazard[state.batch.clusters] = terms.mean_frailty(0), state.at_risk.by_cluster
                 if not fit.family.at(fit.frailty_parameter).finite_mean:
-                    without_data = state.at_risk.by_unit == 0
+                    without_data = state.at_risk.by_cluster == 0
                     if state.batch.gaps is not None:
                         without_data[state.batch.gaps.owner] = False
                     mean[without_data] = np.inf
@@ -161,10 +161,12 @@ class SharedFrailtyPredictor(FrailtyPredictor[LPSFit]):
                 n_events = submodel.design.rows.weight[batch.gaps.rows]
                 gradient = _with_frailty_column(state.gaps.jacobian.dense())
                 intervals = CensoringIntervals(
-                    batch.gaps.owner, n_events, state.gaps.by_unit, gradient
+                    batch.gaps.owner, n_events, state.gaps.by_cluster, gradient
                 )
             gradient = _with_frailty_column(state.at_risk.jacobian.dense())
-            statistics = ClusterStatistics(batch.events, state.at_risk.by_unit, gradient, intervals)
+            statistics = ClusterStatistics(
+                batch.events, state.at_risk.by_cluster, gradient, intervals
+            )
             parts.append(statistics.take(in_batch))
             n_values += parts[-1].gradient.size + parts[-1].intervals.gradient.size
             if n_values > _MOST_VALUES:

@@ -18,19 +18,19 @@ import numpy as np
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._hazard.exposure.proportional import ProportionalExposure, ProportionalSpans
 from lpsfrailty._hazard.exposure.spans import Exposure, Spans
-from lpsfrailty._hazard.exposure.table import HazardTable, Patterns, SharedCurves
+from lpsfrailty._hazard.exposure.table import HazardTable, SharedCurves, TvcPatterns
 from lpsfrailty._hazard.exposure.trend import TrendExposure, TrendSpans, TrendTable
 from lpsfrailty._hazard.exposure.varying import CurveTable, VaryingExposure, VaryingSpans
 from lpsfrailty._hazard.structure import HazardStructure
 from lpsfrailty._numerics import Array
 
-Arranged = ProportionalSpans | VaryingSpans
+ArrangedSpans = ProportionalSpans | VaryingSpans
 
 
-class Integrator:
+class HazardIntegrator:
     """Arranges spans once, and then gives their exposures at any parameters.
 
-    ``dense`` says whether each row has a hazard curve of its own, which costs the most.
+    ``has_curve_per_row`` says whether each row has a hazard curve of its own, which costs the most.
     """
 
     def __init__(self, rows: Rows, structure: HazardStructure) -> None:
@@ -39,13 +39,13 @@ class Integrator:
         self._strata = np.zeros(1, dtype=np.intp)
         if rows.n_strata > 1:
             self._strata = np.bincount(rows.predictors.stratum).nonzero()[0]
-        time_varying = not all(effect.dormant for effect in structure.effects)
+        time_varying = not all(effect.held_at_zero for effect in structure.effects)
         if time_varying:
-            self._patterns = Patterns.of(rows.predictors, rows.n_strata)
-        self.dense = time_varying and self._patterns is None
+            self._patterns = TvcPatterns.of(rows.predictors, rows.n_strata)
+        self.has_curve_per_row = time_varying and self._patterns is None
         self._has_trend = bool(structure.effects) and not time_varying
 
-    def restructured(self, structure: HazardStructure) -> "Integrator":
+    def with_structure(self, structure: HazardStructure) -> "HazardIntegrator":
         """Return an integrator for a structure with other steps but the same meshes.
 
         Spans that this integrator has arranged serve the new one too.
@@ -59,12 +59,12 @@ class Integrator:
     def _curves(self) -> SharedCurves:
         return SharedCurves(self._structure, self._strata, self._patterns and self._patterns.values)
 
-    def arrange(self, spans: Spans, rows: Array) -> Arranged:
+    def arrange(self, spans: Spans, rows: Array) -> ArrangedSpans:
         """Do the work on the spans that does not depend on the parameters.
 
         ``rows`` holds each span's position in the data.
         """
-        if self.dense:
+        if self.has_curve_per_row:
             return VaryingSpans(self._structure, spans)
         if self._has_trend:
             return TrendSpans(self._curves, spans)
@@ -73,7 +73,7 @@ class Integrator:
 
     def at(self, parameters: Array) -> Callable[[Any], Exposure]:
         """Return a function that gives the exposure of arranged spans at these parameters."""
-        if self.dense:
+        if self.has_curve_per_row:
             return partial(VaryingExposure, table=CurveTable(self._structure, parameters))
         if self._has_trend:
             return partial(TrendExposure, table=TrendTable(self._curves, parameters))

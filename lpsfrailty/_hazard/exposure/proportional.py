@@ -30,19 +30,19 @@ class ProportionalSpans:
     def __init__(self, curves: SharedCurves, spans: Spans, pattern: Array | int = 0) -> None:
         structure = curves.structure
         stratum = spans.predictors.stratum
-        n_spans = len(spans.unit)
-        self.columns = structure.static_columns(spans.predictors)
+        n_spans = len(spans.cluster)
+        self.columns = structure.time_constant_columns(spans.predictors)
         offset = spans.predictors.offset - structure.offset_centre
         self.offset = offset if offset.any() else 0.0
         spans_by_curve = dict(groups_of(curves.position_of(stratum, pattern)))
         self.curves_used = list(spans_by_curve)
         self.interpolation = matrix = _interpolation_matrix(curves, spans, spans_by_curve)
         self.transposed = matrix.T
-        self.unit = spans.unit
-        self.bounds = bounds = joined(run_starts(spans.unit), n_spans).astype(np.int32)
+        self.cluster = spans.cluster
+        self.bounds = bounds = joined(run_starts(spans.cluster), n_spans).astype(np.int32)
         self.cluster_strata = None
         if len(structure.baselines) > 1:
-            self.cluster_strata = ClusterStrata(len(structure.baselines), spans.unit, stratum)
+            self.cluster_strata = ClusterStrata(len(structure.baselines), spans.cluster, stratum)
             bounds = self.cluster_strata.bounds
         # Merging rows of the interpolation matrix sums them by cluster, or by cluster and stratum.
         self.summed_interpolation = sparse.csr_array(
@@ -57,7 +57,7 @@ class ProportionalSpans:
         """Yield some rows of ``summed_interpolation``, the spans they sum, and their matrix."""
         whole = self.summed_interpolation
         n_rows, n_entries = whole.shape
-        n_spans = len(self.unit)
+        n_spans = len(self.cluster)
         if n_spans <= _SPANS_PER_CHUNK:
             yield slice(None), slice(None), whole
             return
@@ -75,7 +75,7 @@ def _interpolation_matrix(
 ) -> sparse.csr_array:
     """Return the (spans, entries) matrix that turns the table into cumulative hazards."""
     ends = spans.ends()
-    n_spans = len(spans.unit)
+    n_spans = len(spans.cluster)
     per_segment = curves.members[0].mesh.order + 1
     entries = np.empty((n_spans, len(ends), per_segment), dtype=np.int32)
     weights = np.empty(entries.shape)
@@ -83,7 +83,7 @@ def _interpolation_matrix(
         mesh = curves.members[k].mesh
         first_entry = curves.members[k].entries.start
         for end, (times, weight) in enumerate(ends):
-            segment, node_weights = mesh.rule(times[chosen])
+            segment, node_weights = mesh.partial_weights(times[chosen])
             factor = weight[chosen]
             for entry in range(per_segment):
                 entries[chosen, end, entry] = segment + (first_entry + entry * len(mesh))
@@ -117,10 +117,10 @@ class ProportionalExposure:
     def __init__(self, spans: ProportionalSpans, table: HazardTable) -> None:
         self._spans = spans
         self._table = table
-        coefficients = table.parameters[table.structure.static]
+        coefficients = table.parameters[table.structure.time_constant]
         self._relative_risk = np.exp(spans.columns @ coefficients + spans.offset)
         self.by_span = self._relative_risk * (spans.interpolation @ table.values)
-        self.by_unit = np.add.reduceat(self.by_span, spans.bounds[:-1])
+        self.by_cluster = np.add.reduceat(self.by_span, spans.bounds[:-1])
 
     @cached_property
     def jacobian(self) -> Jacobian:
@@ -165,11 +165,11 @@ class ProportionalExposure:
         """Return the exposures' gradients in the coefficients of the rows' own covariates."""
         return [with_values(self._spans.summing, self.by_span) @ self._spans.columns]
 
-    def add_curvature(self, weights: Array, out: Array) -> Array:
+    def add_hessian(self, weights: Array, out: Array) -> Array:
         spans = self._spans
         table = self._table
-        time_constant = table.structure.static
-        weights = weights[spans.unit]
+        time_constant = table.structure.time_constant
+        weights = weights[spans.cluster]
         weighted_risk = weights * self._relative_risk
         weighted_hazard = weights * self.by_span
         gradient = np.zeros(len(out))
@@ -191,7 +191,7 @@ class ProportionalExposure:
         return gradient
 
     def add_by_segment(self, weights: Array, out: list[Array]) -> None:
-        weighted_risk = weights[self._spans.unit] * self._relative_risk
+        weighted_risk = weights[self._spans.cluster] * self._relative_risk
         for curve, at_nodes in self._hazard_at_nodes(weighted_risk):
             out[curve.stratum] += at_nodes.sum(axis=0)
 

@@ -16,13 +16,13 @@ class Spans(NamedTuple):
     """Times at risk, whose cumulative hazards H are to be summed.
 
     Each span adds weight * H(stop) - start_weight * H(start) to one sum, whose number is in
-    ``unit``. There is usually a sum for each cluster, and so the sums are called clusters here.
+    ``cluster``. There is usually a sum for each cluster, and so the sums are called clusters here.
     They are numbered from 0, each has a span, and the spans are sorted by cluster and then
     stratum.
     """
 
     predictors: Predictors
-    unit: Array
+    cluster: Array
     stop: Array
     weight: Array
     start: Array | None = None
@@ -81,16 +81,16 @@ class DenseJacobian(NamedTuple):
 class Exposure(Protocol):
     """The cumulative hazards of some spans, at one value of the parameters.
 
-    ``by_span`` has each span's weighted cumulative hazard, and ``by_unit`` their sums by
+    ``by_span`` has each span's weighted cumulative hazard, and ``by_cluster`` their sums by
     cluster.
     """
 
     by_span: Array
-    by_unit: Array
+    by_cluster: Array
 
     @property
     def jacobian(self) -> Jacobian:
-        """The gradients of ``by_unit``."""
+        """The gradients of ``by_cluster``."""
 
     def add_by_segment(self, weights: Array, out: list[Array]) -> None:
         """Split the weighted sum of the exposures by segment of the mesh, and add it to ``out``.
@@ -98,5 +98,5 @@ class Exposure(Protocol):
         ``weights`` has an entry for each cluster, and ``out`` an array for each stratum.
         """
 
-    def add_curvature(self, weights: Array, out: Array) -> Array:
+    def add_hessian(self, weights: Array, out: Array) -> Array:
         """Add the Hessian of the weighted sum of exposures to ``out``; return its gradient."""

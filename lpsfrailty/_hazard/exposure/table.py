@@ -25,14 +25,14 @@ _MOST_PATTERNS = 64
 """More patterns than this are never tabulated."""
 
 
-class Patterns(NamedTuple):
+class TvcPatterns(NamedTuple):
     """The distinct rows (``values``) of the tvc columns, and each data row's number among them."""
 
     values: Array
     codes: Array
 
     @classmethod
-    def of(cls, predictors: Predictors, n_strata: int) -> "Patterns | None":
+    def of(cls, predictors: Predictors, n_strata: int) -> "TvcPatterns | None":
         """Return the patterns, or None if they are too many to save any work."""
         limit = np.clip(
             len(predictors) // (n_strata * _ROWS_PER_CURVE), _FEW_PATTERNS, _MOST_PATTERNS
@@ -77,22 +77,24 @@ class SharedCurves:
         self._per_stratum = 1 if patterns is None else len(patterns)
         self.members: list[SharedCurve] = []
         self.n_entries = 0
-        self.n_tvc_parameters = 0 if patterns is None else structure.size - structure.static.stop
+        self.n_tvc_parameters = (
+            0 if patterns is None else structure.size - structure.time_constant.stop
+        )
         for k in strata.tolist():
             baseline = structure.baselines[k]
-            positions = structure.timed(k)[: baseline.width]
+            positions = structure.time_dependent(k)[: baseline.width]
             mesh = baseline.mesh
             columns_by_pattern = [baseline.at_nodes]
             if patterns is not None:
-                positions = structure.timed(k)
-                columns = structure.timed_columns(k)
-                factors = structure.multipliers(patterns)[:, structure.curve_of(k)]
+                positions = structure.time_dependent(k)
+                columns = structure.time_dependent_columns(k)
+                factors = structure.multipliers(patterns)[:, structure.multiplier_index(k)]
                 columns_by_pattern = [columns * factor for factor in factors]
             for columns in columns_by_pattern:
                 entries = slice(self.n_entries, self.n_entries + len(mesh) * (mesh.order + 1))
                 flat = columns.swapaxes(0, 1).reshape(-1, len(positions))
                 self.members.append(
-                    SharedCurve(k, mesh, baseline.unit, *_indices(positions), flat, entries)
+                    SharedCurve(k, mesh, baseline.time_scale, *_indices(positions), flat, entries)
                 )
                 self.n_entries = entries.stop
 
@@ -112,7 +114,7 @@ class SharedCurves:
             mesh = curve.mesh
             n_segments = len(mesh.widths)
             entries[n_segments:] = values
-            segment_means = mesh.shares @ values.reshape(mesh.order, -1)
+            segment_means = mesh.relative_weights @ values.reshape(mesh.order, -1)
             segment_integrals = (segment_means).reshape(n_segments, -1)
             segment_integrals *= mesh.widths[:, None]
             np.add.accumulate(segment_integrals[:-1], out=entries[1:n_segments])

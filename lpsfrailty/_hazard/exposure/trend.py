@@ -66,12 +66,12 @@ class TrendExposure(ProportionalExposure):
         summing = with_values(self._spans.summing, np.ascontiguousarray(self._span_moments[0]))
         return [*super()._covariate_gradients(), summing @ self._spans.varying]
 
-    def add_curvature(self, weights: Array, out: Array) -> Array:
-        gradient = super().add_curvature(weights, out)
+    def add_hessian(self, weights: Array, out: Array) -> Array:
+        gradient = super().add_hessian(weights, out)
         spans = self._spans
         table = self._table
-        time_constant = table.structure.static
-        weights = weights[spans.unit]
+        time_constant = table.structure.time_constant
+        weights = weights[spans.cluster]
         first, second = self._span_moments * weights
         trends = slice(time_constant.stop, None)
         cross = np.zeros((time_constant.stop, spans.varying.shape[1]))

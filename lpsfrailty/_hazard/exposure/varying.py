@@ -40,7 +40,8 @@ class CurveTable:
         self.parameters = parameters
         strata = range(len(structure.baselines))
         self.columns = [
-            structure.timed_columns(k).reshape(-1, len(structure.timed(k))) for k in strata
+            structure.time_dependent_columns(k).reshape(-1, len(structure.time_dependent(k)))
+            for k in strata
         ]
         self.curves = [
             structure.curves_at_nodes(k, parameters).reshape(len(self.columns[k]), -1)
@@ -54,8 +55,8 @@ class VaryingSpans:
     def __init__(self, structure: HazardStructure, spans: Spans) -> None:
         self.order = order = np.lexsort([spans.stop, spans.predictors.stratum])
         predictors = spans.predictors.take(order)
-        self.cluster = spans.unit[order]
-        self.columns = structure.static_columns(predictors)
+        self.cluster = spans.cluster[order]
+        self.columns = structure.time_constant_columns(predictors)
         self.multipliers = structure.multipliers(predictors.varying)
         self.offset = predictors.offset - structure.offset_centre
         self.ends = [(times[order], weight[order]) for times, weight in spans.ends()]
@@ -126,7 +127,7 @@ class VaryingExposure:
         self._spans = spans
         self._table = table
         self._structure = table.structure
-        linear_predictor = spans.columns @ table.parameters[table.structure.static]
+        linear_predictor = spans.columns @ table.parameters[table.structure.time_constant]
         self._relative_risk = np.exp(linear_predictor + spans.offset)
         self._sorted_hazards = np.zeros(len(linear_predictor))
         self._blocks = {k: list(self._hazard_blocks(k)) for k in spans.by_stratum}
@@ -136,7 +137,7 @@ class VaryingExposure:
                 self._sorted_hazards[block.spans] += block.dot(ones[block.nodes])
         self.by_span = np.empty(len(linear_predictor))
         self.by_span[spans.order] = self._sorted_hazards
-        self.by_unit = np.bincount(spans.cluster, self._sorted_hazards)
+        self.by_cluster = np.bincount(spans.cluster, self._sorted_hazards)
 
     @cached_property
     def _gradients(self) -> dict[int, Array]:
@@ -149,7 +150,9 @@ class VaryingExposure:
             for block in self._blocks[k]:
                 rows = slice(block.spans.start - in_stratum.start, block.spans.stop - first)
                 gradients[k][rows] += block.dot(columns[block.nodes])
-            by_curve = np.split(gradients[k], run_starts(self._structure.curve_of(k))[1:], axis=1)
+            by_curve = np.split(
+                gradients[k], run_starts(self._structure.multiplier_index(k))[1:], axis=1
+            )
             multipliers = self._spans.multipliers[in_stratum, 1:].T
             for gradient, multiplier in zip(by_curve[1:], multipliers, strict=True):
                 gradient *= multiplier[:, None]
@@ -159,26 +162,26 @@ class VaryingExposure:
     def jacobian(self) -> Jacobian:
         structure = self._structure
         spans = self._spans
-        matrix = np.zeros((len(self.by_unit), structure.size))
+        matrix = np.zeros((len(self.by_cluster), structure.size))
         for k, in_stratum in spans.by_stratum.items():
             clusters, summing = spans.summing[k]
-            matrix[clusters[:, None], structure.timed(k)] += summing @ self._gradients[k]
+            matrix[clusters[:, None], structure.time_dependent(k)] += summing @ self._gradients[k]
             by_span = self._sorted_hazards[in_stratum, None] * spans.columns[in_stratum]
-            matrix[clusters, structure.static] += summing @ (by_span)
+            matrix[clusters, structure.time_constant] += summing @ (by_span)
         return DenseJacobian(matrix)
 
-    def add_curvature(self, weights: Array, out: Array) -> Array:
+    def add_hessian(self, weights: Array, out: Array) -> Array:
         structure = self._structure
         spans = self._spans
-        time_constant = self._structure.static
+        time_constant = self._structure.time_constant
         weights = weights[spans.cluster]
         gradient = np.zeros(len(out))
         n_curves = spans.multipliers.shape[1]
         gradient[time_constant] = (weights * self._sorted_hazards) @ spans.columns
         out[time_constant, time_constant] += gram(spans.columns, weights * self._sorted_hazards)
         for k, in_stratum in spans.by_stratum.items():
-            time_dependent = structure.timed(k)
-            curve = structure.curve_of(k)
+            time_dependent = structure.time_dependent(k)
+            curve = structure.multiplier_index(k)
             columns = self._table.columns[k]
             gradient[time_dependent] += weights[in_stratum] @ self._gradients[k]
             cross = self._gradients[k].T @ (weights[in_stratum, None] * spans.columns[in_stratum])
@@ -223,7 +226,7 @@ class VaryingExposure:
 
         for within in chunks(in_stratum.stop - in_stratum.start, _SPANS_PER_CHUNK):
             chunk = slice(in_stratum.start + within.start, in_stratum.start + within.stop)
-            risk = self._relative_risk[chunk] / baseline.unit
+            risk = self._relative_risk[chunk] / baseline.time_scale
             ends = [(times[chunk], weight[chunk] * risk) for times, weight in spans.ends]
             # Before the earliest end, every span takes each node whole or not at all.
             first_segment = int(mesh.segment(np.array([min(times.min() for times, _ in ends)]))[0])

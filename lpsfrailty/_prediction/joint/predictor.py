@@ -14,7 +14,7 @@ import pandas as pd
 
 from lpsfrailty._data.joint import JointLayout
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._data.subjects import combined
+from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._errors import FormulaError, warn
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._frailty.powers.distribution import PowerFrailtyPredictor
@@ -247,9 +247,9 @@ class JointPredictor(SplinePredictor):
         codes = np.zeros(len(rows[TERMINAL]), dtype=np.intp)
         if len(codes):
             for k in self.relevant:
-                codes = combined(codes, rows[k].codes())
+                codes = pair_codes(codes, rows[k].codes())
             for values in (*(rows[k].offset for k in self.relevant), *others):
-                codes = combined(codes, np.unique(values, return_inverse=True)[1])
+                codes = pair_codes(codes, np.unique(values, return_inverse=True)[1])
         _, leaders, which = np.unique(codes, return_index=True, return_inverse=True)
         return leaders, which
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._data.subjects import combined
+from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._numerics import Array, chunks, groups_of
 from lpsfrailty._numerics.gradient import ValueAndGradient
@@ -29,8 +29,10 @@ _CURVES_AT_ONCE, _SUMMED_AT_ONCE = 64, 4096
 
 def _static_part(submodel: SplineSubmodel, predictors: Predictors) -> tuple[Array, Array]:
     """Return the columns whose effects are constant in time, and their linear predictor."""
-    columns = submodel.structure.static_columns(predictors)
-    return columns, columns @ submodel.parameters[submodel.structure.static] + predictors.offset
+    columns = submodel.structure.time_constant_columns(predictors)
+    return columns, columns @ submodel.parameters[
+        submodel.structure.time_constant
+    ] + predictors.offset
 
 
 class _Axis:
@@ -44,7 +46,7 @@ class _Axis:
         columns, linear_predictor = _static_part(submodel, members)
         self.columns = columns - columns[0]
         self.shifts = linear_predictor - linear_predictor[0]
-        self.positions = submodel.positions.start + np.r_[submodel.structure.static]
+        self.positions = submodel.positions.start + np.r_[submodel.structure.time_constant]
         self._centre = (self.shifts.max() + self.shifts.min()) / 2
         self._half_range = max(np.ptp(self.shifts) / 2, 0.01)
         unit_points = chebyshev.chebpts1(4 + int(np.ceil(density * self._half_range)))
@@ -163,5 +165,5 @@ class InterpolatedCurves:
             linear_predictor = _static_part(self._submodels[k], rows)[1]
             band = (linear_predictor - linear_predictor.min()) // _WIDEST_GROUP
             for column in (rows.stratum, band, *rows.varying.T):
-                group = combined(group, np.unique(column, return_inverse=True)[1])
+                group = pair_codes(group, np.unique(column, return_inverse=True)[1])
         return group

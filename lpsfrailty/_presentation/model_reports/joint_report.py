@@ -72,7 +72,7 @@ class JointReport(ModelReport):
             survival = "survival" if layout.recurs else "event-free survival"
             text = f"{late:,} subjects; the frailty {verb} conditioned on {survival} to entry"
             yield "Late entry", text
-        gaps = rows.spells.gaps(*rows.spells.neighbours(rows.cluster))
+        gaps = rows.start_stop.gaps(*rows.start_stop.consecutive_pairs(rows.cluster))
         if count := np.count_nonzero(gaps):
             share = gaps.sum() / (gaps.sum() + np.sum(rows.stop - rows.start))
             text = f"{count:,} between rows, {share:.1%} of the time, at risk of neither event"
