@@ -84,7 +84,7 @@ class NormalVariance(FrailtyParameter[LPSFit]):
             assert rows.predictors.slopes is not None
             recoding[0] = np.average(term.values(rows.predictors.slopes), 0, rows.weight)
         self.direction = np.linalg.inv(recoding)[:, column]
-        """A unit more of this variance adds this vector's outer product to the term's covariance."""
+        """The vector whose outer product is the slope of the covariance in this variance."""
         variance = recoding[column] @ _effects_of(fit).covariances[term_index] @ recoding[column]
         super().__init__(fit, self.labels.components[column], "normal", max(float(variance), 0.0))
 
