@@ -19,6 +19,7 @@ from lpsfrailty._hazard.structure import COMMON
 from lpsfrailty._numerics import Array, chunks, groups_of, joined, run_starts
 
 _SPANS_PER_CHUNK = 8192
+_SUMS_PER_CHUNK = 2048
 
 
 class ProportionalSpans:
@@ -58,11 +59,12 @@ class ProportionalSpans:
         whole = self.summed_interpolation
         n_rows, n_entries = whole.shape
         n_spans = len(self.unit)
-        if n_spans <= _SPANS_PER_CHUNK:
+        rows_per_chunk = min(n_rows * _SPANS_PER_CHUNK // n_spans, _SUMS_PER_CHUNK)
+        if n_rows <= rows_per_chunk:
             yield slice(None), slice(None), whole
             return
         per_span = len(whole.data) // n_spans
-        for rows in chunks(n_rows, n_rows * _SPANS_PER_CHUNK // n_spans):
+        for rows in chunks(n_rows, rows_per_chunk):
             starts = whole.indptr[rows.start : rows.stop + 1]
             stored = slice(starts[0], starts[-1])
             arrays = whole.data[stored], whole.indices[stored], starts - starts[0]
