@@ -19,7 +19,7 @@ from lpsfrailty._simulate import simulate
 from lpsfrailty._simulate_joint import simulate_joint
 from lpsfrailty._study import simulation_study
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "PVF",

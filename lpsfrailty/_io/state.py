@@ -27,7 +27,7 @@ from lpsfrailty._hazard.mesh import Mesh
 from lpsfrailty._hazard.structure import COMMON, HazardStructure, TimeVaryingCoefficients
 from lpsfrailty._io import borrowed
 
-VERSION = 2
+VERSION = 3
 State = dict[str, Any]
 
 _KEYS: dict[type, str] = {
