@@ -58,14 +58,9 @@ class ProportionalSpans:
         """Yield some rows of ``summed_interpolation``, the spans they sum, and their matrix."""
         whole = self.summed_interpolation
         n_rows, n_entries = whole.shape
-<<<<<<< HEAD
         n_spans = len(self.cluster)
-        if n_spans <= _SPANS_PER_CHUNK:
-=======
-        n_spans = len(self.unit)
         rows_per_chunk = min(n_rows * _SPANS_PER_CHUNK // n_spans, _SUMS_PER_CHUNK)
         if n_rows <= rows_per_chunk:
->>>>>>> 9ea21ac2cccd40e75495ac1ee9867dad125116d3
             yield slice(None), slice(None), whole
             return
         per_span = len(whole.data) // n_spans
