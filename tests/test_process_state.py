@@ -2,6 +2,7 @@
 
 import ast
 import multiprocessing
+import platform
 import subprocess
 import sys
 import warnings
@@ -48,11 +49,16 @@ print([name for name, value in state().items() if value != before[name]])
 """
 
 
-def test_a_session_changes_no_global_setting():
+def output_of(program):
+    """Run a program in a fresh process."""
     run = subprocess.run(
-        [sys.executable, "-c", SESSION], cwd=ROOT, capture_output=True, text=True, check=True
+        [sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True, check=True
     )
-    assert run.stdout.strip() == "[]"
+    return run.stdout.strip()
+
+
+def test_a_session_changes_no_global_setting():
+    assert output_of(SESSION) == "[]"
 
 
 def test_no_source_file_changes_a_global_setting():
@@ -99,3 +105,27 @@ def test_forked_workers_keep_their_blas_threads(study):
         pd.testing.assert_frame_equal(study(executor=executor), study(), check_exact=True)
         assert executor.submit(blas_thread_counts).result() == before
         assert blas_thread_counts() == before
+
+
+LARGE_ARRAY_AFTER_A_FIT = """
+import ctypes, numpy
+
+class MallocInfo(ctypes.Structure):
+    _fields_ = [
+        ("heap", ctypes.c_int * 3), ("mapped_blocks", ctypes.c_int), ("rest", ctypes.c_int * 6)
+    ]
+
+mallinfo = ctypes.CDLL(None).mallinfo
+mallinfo.restype = MallocInfo
+import lpsfrailty
+lpsfrailty.lpsfrail("Surv(time, status) ~ z1 + frailty(id)", lpsfrailty.simulate(500, 4, seed=1))
+before = mallinfo().mapped_blocks
+array = numpy.empty(24 << 20, dtype=numpy.uint8)
+print(mallinfo().mapped_blocks - before)
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="asks glibc's allocator")
+def test_a_fit_does_not_make_the_allocator_keep_large_arrays():
+    """A block that glibc maps apart from its heap goes back to the system when it is freed."""
+    assert output_of(LARGE_ARRAY_AFTER_A_FIT) == "1"

@@ -25,9 +25,7 @@ from lpsfrailty._hazard.exposure.integrator import HazardIntegrator
 from lpsfrailty._hazard.exposure.spans import Spans
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array, chunks, groups_of
-from lpsfrailty._numerics.memory import keep_freed_memory
 
-_FEW_ROWS = 1000
 _ROWS_PER_SUM = 64
 """Without a frailty any grouping of the rows gives the same likelihood; this one is quick."""
 
@@ -107,8 +105,6 @@ class Hazard:
     @cached_property
     def batches(self) -> list[Batch]:
         """The rows, arranged when the first pass needs them."""
-        if len(self.rows) > _FEW_ROWS:
-            keep_freed_memory()
         starts = self.preferred_batch_starts() if self.batch_starts is None else self.batch_starts
         return [
             self._batch(*found) for found in partition(self.rows, self._summed_within(), starts)
