@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
-from scipy import stats
 
 from lpsfrailty._formula.r_language import factor_functions, splines
 from lpsfrailty._formula.r_language.contrasts import CONTR
@@ -100,6 +99,8 @@ def _mean(x: Any, trim: float = 0, na_rm: bool = True) -> Any:
         raise ValueError("the second argument of mean() is trim, a fraction from 0 to 0.5")
     if trim <= 0:
         return values.mean()
+    from scipy import stats  # slow to import, and needed only here
+
     values = in_days(values).dropna()
     return values.median() if trim >= 0.5 else stats.trim_mean(values.to_numpy(float), trim)
 
