@@ -156,8 +156,8 @@ def read_structure(parts: State) -> HazardStructure:
             Baseline,
             part,
             mesh=read_fields(Mesh, part["mesh"]),
-            own=with_basis(BaselineCurve, part["own"]),
-            common=common,
+            stratum_curve=with_basis(BaselineCurve, part["own"]),
+            common_curve=common,
         )
         for part in parts["baselines"]
     ]
