@@ -53,13 +53,15 @@ class Spectrum(NamedTuple):
 
     The other parameters are integrated out and the penalty is scaled to the identity. The block
     then has independent ``directions``, each with an ``information`` and a ``score`` at 0.
-    ``ceiling`` is the largest log lambda to consider.
+    ``ceiling`` is the largest log lambda to consider. ``reusable`` says whether the directions
+    will do at a nearby point.
     """
 
     ceiling: float
     information: Array
     score: Array
-    directions: Array | None
+    directions: Array
+    reusable: bool
 
     @classmethod
     def of(
@@ -93,7 +95,7 @@ class Spectrum(NamedTuple):
             ceiling = max(_log_lambda_for_edf(information, penalty.block.degrees), lowest)
         # Negative information is set to 0, and only the exact eigenvectors isolate it.
         reusable = largest * lambda_ < 1.01
-        return cls(ceiling, information, score, directions if reusable else None)
+        return cls(ceiling, information, score, directions, reusable)
 
     def grid(self, lowest: float = -np.inf) -> Array:
         """Return values of log lambda from about ``lowest`` up to the ceiling."""
@@ -114,9 +116,13 @@ class Spectrum(NamedTuple):
         is_peak = (heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])
         return grid[is_peak], heights[1:-1][is_peak]
 
+    def deflated(self, effect: float) -> "Spectrum":
+        """Return the spectrum of the log-likelihood divided by a design effect."""
+        return self._replace(information=self.information / effect, score=self.score / effect)
+
     def best_given_design_effect(self, effect: float) -> float:
         """Return the best log lambda once the information is divided by a design effect."""
-        deflated = self._replace(information=self.information / effect, score=self.score / effect)
+        deflated = self.deflated(effect)
         grid = deflated.grid()
         best = deflated.local_maximum(grid[np.argmax(deflated.log_posterior(grid))])
         return min(best + float(np.log(effect)), self.ceiling)
@@ -176,7 +182,7 @@ class LambdaUpdater:
         chosen, penalties = log_lambda.copy(), self._prior.penalties
         covariances = step.factor.inverse_blocks([penalties[k].penalised for k in self._free])
         for k, covariance in zip(self._free.tolist(), covariances, strict=True):
-            directions = nearby[k].directions if nearby else None
+            directions = nearby[k].directions if nearby and nearby[k].reusable else None
             spectrum = Spectrum.of(penalties[k], covariance, step.x, log_lambda[k], directions)
             self.spectra[k] = spectrum
             if self._updates <= self._grid_updates:

@@ -7,9 +7,11 @@ import numpy as np
 
 from lpsfrailty._core.likelihood import Likelihood
 from lpsfrailty._core.newton import Mode, Objective, Point
-from lpsfrailty._core.posterior import Posterior, point_at, with_infinite_held
+from lpsfrailty._core.posterior import Posterior, penalised_inverse, point_at, with_infinite_held
 from lpsfrailty._core.prior import HazardCoordinates, Penalty
 from lpsfrailty._core.refit import Profiler, capped_lambdas, refit
+from lpsfrailty._core.smoothness_average import SmoothnessAverage, smoothness_average
+from lpsfrailty._core.start import starting_lambdas
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._fit.fit import Fit, Problem, Submodel
@@ -175,6 +177,33 @@ class LPSFit(Fit):
     def point(self) -> Point:
         """The log-likelihood and its derivatives at the estimates."""
         return point_at(self.objective, self.posterior)
+
+    @cached_property
+    def smoothness_average(self) -> SmoothnessAverage:
+        """The posterior of the estimated lambdas. A robust fit takes a pass for its information.
+
+        The paper's method and fits saved in format 1 take their lambdas as known.
+        """
+        if self.submodels[0].structure.separate or not self.converged:
+            return SmoothnessAverage(len(self.parameters))
+        prior, log_lambda = self.objective.prior, self.posterior.log_lambda
+        estimated = starting_lambdas(prior, self.settings.smoothing)[1]
+        with self.threads():
+            covariance, sandwich = self.covariance, None
+            if self.sandwich and estimated.any():
+                inverse = penalised_inverse(
+                    self.objective, self.point.information, log_lambda, self.frailty_parameter
+                )
+                covariance, sandwich = prior.covariance(inverse), self.covariance
+            return smoothness_average(
+                prior, self.parameters, covariance, log_lambda, estimated, sandwich
+            )
+
+    @cached_property
+    def smoothness_covariance(self) -> Array:
+        """What the uncertainty of the lambdas adds to ``covariance``, as a moment about the mode."""
+        with self.threads():
+            return self.smoothness_average.added_covariance()
 
     @cached_property
     def profile_log_lambda(self) -> Array:

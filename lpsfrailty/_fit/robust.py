@@ -1,5 +1,6 @@
 """Limits from a sandwich, with degrees of freedom for the few units that it may rest on."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,7 +29,7 @@ class SandwichUncertainty(SplineUncertainty):
         self._influences: dict[str, Array] = {}
         self._sample_sizes: dict[str, EffectiveSampleSize] = {}
 
-    @property
+    @cached_property
     def _whole_delta_method(self) -> DeltaMethod:
         return super()._whole_delta_method._replace(df=self._sandwich.n_units - 1)
 

@@ -91,7 +91,17 @@ class Uncertainty(PartOfFit[FitT]):
 
 
 class SplineUncertainty(Uncertainty["LPSFit"]):
-    """The further questions that score tests ask of a fit with smooth baselines."""
+    """Limits that allow for the estimated lambdas, and the questions that score tests ask."""
+
+    def coefficient_covariance(self, submodel: Submodel[Fit]) -> Array:
+        linear = submodel.coefficient_positions
+        added = self.fit.smoothness_covariance[linear, linear]
+        return super().coefficient_covariance(submodel) + added
+
+    @property
+    def _whole_delta_method(self) -> DeltaMethod:
+        covariance = self.fit.covariance + self.fit.smoothness_covariance
+        return DeltaMethod(np.arange(len(covariance)), covariance)
 
     def term_df(self, submodel: Submodel[Fit]) -> Array:
         """Return the most degrees of freedom that each pspline and tvc term can have."""
@@ -147,6 +157,7 @@ class PosteriorUncertainty(SplineUncertainty):
         covariance, linear = fit.covariance.copy(), fit.submodels[0].coefficient_positions
         shifts = sum(each.reml_shift * each.variance_slope for each in correction.by_variance)
         covariance[linear, linear] = correction.covariance - shifts
+        covariance += fit.smoothness_covariance
         with fit.threads():
             slopes = [(each, self._covariance_slope(each)) for each in correction.by_variance]
         return DeltaMethod(np.arange(len(covariance)), covariance, slopes)

@@ -1,0 +1,157 @@
+"""The Gaussian approximation, averaged over the posterior of each estimated lambda.
+
+Limits that take a lambda as known are too narrow wherever a rougher curve would differ from the
+fitted one. So each lambda gets a quadrature rule for its marginal posterior. The likelihood is
+replaced by its quadratic approximation at the mode, so no pass over the data is needed.
+
+In a block's Demmler-Reinsch basis, a direction with the information i and the score u is normal
+with the mean u / (i + lambda) and the variance 1 / (i + lambda). All other parameters follow by
+their regression on the block, which does not depend on its lambda. The lambdas are taken as
+independent of each other, and the frailty parameter is held, as it is when they are chosen.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lpsfrailty._core.prior import Penalty, Prior
+from lpsfrailty._core.smoothing import Spectrum
+from lpsfrailty._numerics import Array
+
+_OFFSETS = np.sinh(np.arange(-14, 20) / 4) / 4
+"""The nodes of log lambda less its mode, from -4.1 to 14.4, closest together at the mode.
+
+They stop at a prior standard deviation of 8 times the fitted one, since the quadratic
+approximation says little of fits that are much rougher.
+"""
+
+
+class LambdaNodes(NamedTuple):
+    """The posterior of one lambda on some nodes, and what each node does to its block.
+
+    Attributes
+    ----------
+    log_lambda, weights : Array
+        The nodes, and their posterior probabilities.
+    shifts, variance_ratios : Array
+        Each direction's change of mean, in standard deviations at the mode, and its variance over
+        that at the mode, as (nodes, directions).
+    standardising : Array or sparse array
+        Turns a change of the parameters into those standard units, as (parameters, directions).
+    loadings : Array
+        The change of the parameters that goes with one such unit, as (parameters, directions).
+    """
+
+    log_lambda: Array
+    weights: Array
+    shifts: Array
+    variance_ratios: Array
+    standardising: Any
+    loadings: Array
+
+    def root_of_addition(self) -> Array:
+        """Return R such that the average adds R R' to the second moment about the mode.
+
+        No direction's variance is lowered, so that the sum over blocks is a covariance too.
+        """
+        growth = np.maximum(self.weights @ self.variance_ratios - 1, 0)
+        between_nodes = self.loadings @ (self.shifts.T * np.sqrt(self.weights))
+        return np.hstack([self.loadings * np.sqrt(growth), between_nodes])
+
+
+class SmoothnessAverage(NamedTuple):
+    """The nodes of every estimated lambda, for a parameter vector of length ``size``."""
+
+    size: int
+    lambdas: tuple[LambdaNodes, ...] = ()
+
+    def added_covariance(self) -> Array:
+        """Return the average's second moment about the mode, less the covariance at the mode."""
+        total = np.zeros((self.size, self.size))
+        for nodes in self.lambdas:
+            root = nodes.root_of_addition()
+            total += root @ root.T
+        return total
+
+    def mixed(self, deviations: Array, generator: np.random.Generator) -> Array:
+        """Turn draws at the fitted lambdas into draws from the average.
+
+        ``deviations`` are normal draws less their mean, as (draws, parameters). Each is given a
+        node of every lambda at random, and is rescaled and shifted to that node's distribution.
+        """
+        total = deviations.copy()
+        for nodes in self.lambdas:
+            chosen = generator.choice(len(nodes.weights), len(deviations), p=nodes.weights)
+            stretch = np.sqrt(nodes.variance_ratios[chosen]) - 1
+            change = (deviations @ nodes.standardising) * stretch + nodes.shifts[chosen]
+            total += change @ nodes.loadings.T
+        return total
+
+
+def smoothness_average(
+    prior: Prior,
+    parameters: Array,
+    covariance: Array,
+    log_lambda: Array,
+    estimated: Array,
+    sandwich: Array | None = None,
+) -> SmoothnessAverage:
+    """Return the average over the lambdas that are flagged as ``estimated``.
+
+    ``covariance`` is the model's own. With a ``sandwich`` covariance, the likelihood of a pspline
+    or tvc term is divided by its design effect, as it was when the term's lambda was chosen.
+    """
+    x = prior.working(parameters)
+    terms = {k for hazard in prior.hazards for k in hazard.term_lambdas}
+    lambdas = [
+        _nodes(
+            prior,
+            prior.penalties[k],
+            x,
+            covariance,
+            log_lambda[k],
+            sandwich if k in terms else None,
+        )
+        for k in np.flatnonzero(estimated)
+    ]
+    return SmoothnessAverage(len(parameters), tuple(lambdas))
+
+
+def _nodes(
+    prior: Prior,
+    penalty: Penalty,
+    x: Array,
+    covariance: Array,
+    log_lambda: float,
+    sandwich: Array | None,
+) -> LambdaNodes:
+    """Return the quadrature rule of one block's lambda."""
+    columns = prior.rotation[:, penalty.penalised]
+    to_block = columns * (1 / (columns * columns).sum(axis=0))  # the columns are orthogonal
+    cross = to_block.T @ covariance
+    if covariance[-1, -1] > 0:
+        cross -= np.outer(cross[:, -1], covariance[-1] / covariance[-1, -1])
+    spectrum = Spectrum.of(penalty, cross @ to_block, x, log_lambda)
+    precision = spectrum.information + np.exp(log_lambda)
+    directions: Any = spectrum.directions * np.sqrt(np.outer(penalty.weights, precision))
+    if sparse.issparse(columns):
+        directions = sparse.csr_array(directions)
+    standardising, loadings = to_block @ directions, (directions.T @ cross).T
+
+    if sandwich is not None:
+        robust_variances = (standardising * (standardising.T @ sandwich).T).sum(axis=0)
+        effect = max(float(robust_variances.mean()), 1.0)
+        spectrum, log_lambda = spectrum.deflated(effect), log_lambda - np.log(effect)
+        precision = precision / effect
+        standardising, loadings = standardising / np.sqrt(effect), loadings * np.sqrt(effect)
+
+    nodes = np.minimum(log_lambda + _OFFSETS, max(spectrum.ceiling, log_lambda))
+    # The search refitted at any rival peak, so a greater height is the approximation's error.
+    heights = spectrum.log_posterior(nodes)
+    heights = np.minimum(heights - heights[_OFFSETS == 0], 0)
+    trapezoids = np.convolve(np.diff(nodes), [0.5, 0.5])
+    weights = trapezoids * np.exp(heights)
+    ratios = precision / (spectrum.information + np.exp(nodes)[:, None])
+    shifts = spectrum.score / np.sqrt(precision) * (ratios - 1)
+    return LambdaNodes(nodes, weights / weights.sum(), shifts, ratios, standardising, loadings)
