@@ -10,14 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from lpsfrailty._core.hyperpriors import Hyperprior, hyperprior_of
 from lpsfrailty._core.newton import Mode, Objective, Point, Step
 from lpsfrailty._core.prior import Penalty, Prior
 from lpsfrailty._numerics import Array, joined
 from lpsfrailty._numerics.bordered import DiagonalBlocks
 from lpsfrailty._numerics.cholesky import eigen
 
-_NU, _A, _B = 3.0, 1e-4, 1e-4
-"""The robust hyperprior of Jullion and Lambert, with the paper's constants."""
 _LOWEST, _HIGHEST = -6.0, 30.0  # the range of log lambda
 _GRID = np.arange(_LOWEST, _HIGHEST + 0.1, 0.5)
 _LARGEST_DECREASE = 3.0  # of log lambda in one update: the quadratic says little of rougher fits
@@ -28,11 +27,6 @@ _NEGLIGIBLE_MOVE = 3e-5
 """A squared move, roughly in standard errors, after which an update would change nothing."""
 _LEAST_PRECISION = 2e-3
 """The least prior precision of a baseline's smoothest curve, however few the events."""
-
-
-def log_hyperprior(log_lambda: Array) -> Array:
-    """Return the log prior of log lambda, with kappa integrated out."""
-    return _NU / 2 * log_lambda - (_NU / 2 + _A) * np.log(_NU / 2 * np.exp(log_lambda) + _B)
 
 
 def _log_lambda_for_edf(information: Array, target_edf: float) -> float:
@@ -62,6 +56,7 @@ class Spectrum(NamedTuple):
     score: Array
     directions: Array
     reusable: bool
+    hyperprior: Hyperprior
 
     @classmethod
     def of(
@@ -95,7 +90,7 @@ class Spectrum(NamedTuple):
             ceiling = max(_log_lambda_for_edf(information, penalty.block.degrees), lowest)
         # Negative information is set to 0, and only the exact eigenvectors isolate it.
         reusable = largest * lambda_ < 1.01
-        return cls(ceiling, information, score, directions, reusable)
+        return cls(ceiling, information, score, directions, reusable, hyperprior_of(penalty.block))
 
     def grid(self, lowest: float = -np.inf) -> Array:
         """Return values of log lambda from about ``lowest`` up to the ceiling."""
@@ -103,11 +98,15 @@ class Spectrum(NamedTuple):
             _GRID[_GRID.searchsorted(lowest) : _GRID.searchsorted(self.ceiling)], self.ceiling
         )
 
-    def log_posterior(self, log_lambda: Array) -> Array:
-        """Return the log posterior of log lambda, up to a constant."""
+    def log_likelihood(self, log_lambda: Array) -> Array:
+        """Return the log marginal likelihood of lambda, less that of an infinite lambda."""
         lambda_ = np.exp(log_lambda)[:, None]
         terms = self.score**2 / (self.information + lambda_) - np.log1p(self.information / lambda_)
-        return terms.sum(axis=1) / 2 + log_hyperprior(log_lambda)
+        return np.asarray(terms.sum(axis=1) / 2)
+
+    def log_posterior(self, log_lambda: Array) -> Array:
+        """Return the log posterior of log lambda, up to a constant."""
+        return self.log_likelihood(log_lambda) + self.hyperprior.log_density(log_lambda)
 
     def peaks(self) -> tuple[Array, Array]:
         """Return the local maxima of the log posterior on the grid, and their heights."""
@@ -138,13 +137,13 @@ class Spectrum(NamedTuple):
             shrinkage, edf = lambda_ / precision, self.information / precision
             penalties = squared_scores * shrinkage / precision  # lambda times each squared mode
             penalty = float(penalties.sum())
-            weight = _NU / 2 * lambda_ / (_NU / 2 * lambda_ + _B)  # from the hyperprior
+            prior = self.hyperprior.slope(lambda_)
             # The slope is upward - downward: half the edf against half the penalty. Newton's
             # method runs on the log of their ratio, which stays nearly linear at large lambda.
-            upward = float(edf.sum()) / 2 + _NU / 2 * (1 - weight) + 1e-300
-            downward = penalty / 2 + _A * weight
-            upward_slope = -(float(shrinkage @ edf) + _NU * weight * (1 - weight)) / 2
-            downward_slope = penalty / 2 - float(penalties @ shrinkage) + _A * weight * (1 - weight)
+            upward = float(edf.sum()) / 2 + prior.upward + 1e-300
+            downward = penalty / 2 + prior.downward
+            upward_slope = prior.upward_slope - float(shrinkage @ edf) / 2
+            downward_slope = prior.downward_slope + penalty / 2 - float(penalties @ shrinkage)
             log_ratio = math.log(upward) - math.log(downward)
             low, high = (log_lambda, high) if log_ratio > 0 else (low, log_lambda)
             decline = downward_slope / downward - upward_slope / upward
@@ -207,9 +206,11 @@ def log_evidence(objective: Objective, mode: Mode) -> float:
     """Return the Laplace approximation to the log posterior of the log lambdas."""
     if not mode.converged:
         return -np.inf
-    ranks = np.array([len(penalty.weights) for penalty in objective.prior.penalties])
-    prior_terms = ranks * mode.log_lambda / 2 + log_hyperprior(mode.log_lambda)
-    return mode.value + float(prior_terms.sum()) - objective.log_determinant(mode.step) / 2
+    prior_terms = sum(
+        len(penalty.weights) * value / 2 + hyperprior_of(penalty.block).log_density(value)
+        for penalty, value in zip(objective.prior.penalties, mode.log_lambda, strict=True)
+    )
+    return mode.value + float(prior_terms) - objective.log_determinant(mode.step) / 2
 
 
 def adaptive_search(objective: Objective, start: Point, log_lambda: Array, free: Array) -> Mode:

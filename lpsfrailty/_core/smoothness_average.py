@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from lpsfrailty._core.hyperpriors import EXPONENTIAL
 from lpsfrailty._core.prior import Penalty, Prior
 from lpsfrailty._core.smoothing import Spectrum
 from lpsfrailty._numerics import Array
@@ -25,6 +26,7 @@ _OFFSETS = np.sinh(np.arange(-14, 20) / 4) / 4
 They stop at a prior standard deviation of 8 times the fitted one, since the quadratic
 approximation says little of fits that are much rougher.
 """
+_AT_CEILING = 0.05  # the ceiling moves a little in the search's last steps
 
 
 class LambdaNodes(NamedTuple):
@@ -32,6 +34,10 @@ class LambdaNodes(NamedTuple):
 
     Attributes
     ----------
+    spectrum : Spectrum
+        The block's likelihood.
+    mode : float
+        The fitted log lambda, on that likelihood's scale.
     log_lambda, weights : Array
         The nodes, and their posterior probabilities.
     shifts, variance_ratios : Array
@@ -43,12 +49,25 @@ class LambdaNodes(NamedTuple):
         The change of the parameters that goes with one such unit, as (parameters, directions).
     """
 
+    spectrum: Spectrum
+    mode: float
     log_lambda: Array
     weights: Array
     shifts: Array
     variance_ratios: Array
     standardising: Any
     loadings: Array
+
+    @property
+    def is_at_ceiling(self) -> bool:
+        """Whether the data would take a larger lambda than the block allows."""
+        return self.mode > self.spectrum.ceiling - _AT_CEILING
+
+    @property
+    def is_held_by_prior(self) -> bool:
+        """Whether the data fit an infinite lambda as well, and the hyperprior keeps it finite."""
+        gain = self.spectrum.log_likelihood(np.array([self.mode]))[0]
+        return self.spectrum.hyperprior is EXPONENTIAL and bool(gain <= 0)
 
     def root_of_addition(self) -> Array:
         """Return R such that the average adds R R' to the second moment about the mode.
@@ -61,15 +80,15 @@ class LambdaNodes(NamedTuple):
 
 
 class SmoothnessAverage(NamedTuple):
-    """The nodes of every estimated lambda, for a parameter vector of length ``size``."""
+    """The nodes of every estimated lambda by its position, for ``size`` parameters."""
 
     size: int
-    lambdas: tuple[LambdaNodes, ...] = ()
+    lambdas: dict[int, LambdaNodes]
 
     def added_covariance(self) -> Array:
         """Return the average's second moment about the mode, less the covariance at the mode."""
         total = np.zeros((self.size, self.size))
-        for nodes in self.lambdas:
+        for nodes in self.lambdas.values():
             root = nodes.root_of_addition()
             total += root @ root.T
         return total
@@ -81,7 +100,7 @@ class SmoothnessAverage(NamedTuple):
         node of every lambda at random, and is rescaled and shifted to that node's distribution.
         """
         total = deviations.copy()
-        for nodes in self.lambdas:
+        for nodes in self.lambdas.values():
             chosen = generator.choice(len(nodes.weights), len(deviations), p=nodes.weights)
             stretch = np.sqrt(nodes.variance_ratios[chosen]) - 1
             change = (deviations @ nodes.standardising) * stretch + nodes.shifts[chosen]
@@ -104,18 +123,11 @@ def smoothness_average(
     """
     x = prior.working(parameters)
     terms = {k for hazard in prior.hazards for k in hazard.term_lambdas}
-    lambdas = [
-        _nodes(
-            prior,
-            prior.penalties[k],
-            x,
-            covariance,
-            log_lambda[k],
-            sandwich if k in terms else None,
-        )
-        for k in np.flatnonzero(estimated)
-    ]
-    return SmoothnessAverage(len(parameters), tuple(lambdas))
+    lambdas = {}
+    for k in np.flatnonzero(estimated).tolist():
+        robust = sandwich if k in terms else None
+        lambdas[k] = _nodes(prior, prior.penalties[k], x, covariance, log_lambda[k], robust)
+    return SmoothnessAverage(len(parameters), lambdas)
 
 
 def _nodes(
@@ -154,4 +166,7 @@ def _nodes(
     weights = trapezoids * np.exp(heights)
     ratios = precision / (spectrum.information + np.exp(nodes)[:, None])
     shifts = spectrum.score / np.sqrt(precision) * (ratios - 1)
-    return LambdaNodes(nodes, weights / weights.sum(), shifts, ratios, standardising, loadings)
+    weights /= weights.sum()
+    return LambdaNodes(
+        spectrum, log_lambda, nodes, weights, shifts, ratios, standardising, loadings
+    )

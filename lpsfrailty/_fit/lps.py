@@ -80,6 +80,22 @@ class SplineSubmodel(Submodel["LPSFit"]):
         return self.fit.settings.smoothing or float(np.exp(self.log_lambda[:count].mean()))
 
     @property
+    def binding_floor(self) -> float | None:
+        """The least degrees of freedom of the baseline's curvature, if the data would take fewer."""
+        first = self.coordinates.lambdas.start
+        nodes = self.fit.smoothness_average.lambdas.get(first)
+        if nodes is None or not nodes.is_at_ceiling:
+            return None
+        return self.fit.objective.prior.penalties[first].block.degrees or None
+
+    @property
+    def terms_smoothed_by_prior(self) -> list[str]:
+        """The pspline and tvc terms that the data would leave straight, or constant."""
+        lambdas = self.fit.smoothness_average.lambdas
+        terms = zip(self.design.smooth_terms, self.coordinates.term_lambdas, strict=True)
+        return [term for term, k in terms if k in lambdas and lambdas[k].is_held_by_prior]
+
+    @property
     def n_parameters(self) -> float:
         return super().n_parameters + float(self.edf.sum())
 
@@ -185,7 +201,7 @@ class LPSFit(Fit):
         The paper's method and fits saved in format 1 take their lambdas as known.
         """
         if self.submodels[0].structure.separate or not self.converged:
-            return SmoothnessAverage(len(self.parameters))
+            return SmoothnessAverage(len(self.parameters), {})
         prior, log_lambda = self.objective.prior, self.posterior.log_lambda
         estimated = starting_lambdas(prior, self.settings.smoothing)[1]
         with self.threads():

@@ -37,12 +37,6 @@ def _weighted_sums(splines: interpolate.BSpline, values: Array, weight: Array) -
     return total
 
 
-def _penalty_eigenvectors(differences: Array, unpenalised: Array) -> tuple[Array, Array]:
-    """Return what ``difference_penalty`` does, given D and a basis of its null space."""
-    _, singular_values, vectors = np.linalg.svd(differences, full_matrices=False)
-    return np.hstack([np.linalg.qr(unpenalised)[0], vectors[::-1].T]), singular_values[::-1] ** 2
-
-
 @lru_cache(maxsize=256)
 def difference_penalty(size: int, order: int) -> tuple[Array, Array]:
     """Return the eigenvectors and the positive eigenvalues of the difference penalty D'D.
@@ -51,7 +45,9 @@ def difference_penalty(size: int, order: int) -> tuple[Array, Array]:
     the rest by increasing eigenvalue.
     """
     polynomials = np.vander(np.linspace(-1, 1, size), order, increasing=True)
-    return _penalty_eigenvectors(np.diff(np.eye(size), order, axis=0), polynomials)
+    differences = np.diff(np.eye(size), order, axis=0)
+    _, singular_values, vectors = np.linalg.svd(differences, full_matrices=False)
+    return np.hstack([np.linalg.qr(polynomials)[0], vectors[::-1].T]), singular_values[::-1] ** 2
 
 
 @dataclass(frozen=True)
@@ -109,6 +105,11 @@ class TimeBasis:
             position = np.expm1(position * np.log1p(self.warp)) / self.warp
         return joined(self.origin + position * (self.end - self.origin), self.end)
 
+    def centres(self) -> Array:
+        """Return the scaled time u at the centre of each spline; the outer two are beyond 0 and 1."""
+        position = (np.arange(self.size) - 1) / (self.size - DEGREE)
+        return np.expm1(position * np.log1p(self.warp)) / self.warp if self.warp else position
+
     def __call__(self, times: Array) -> Array:
         """Evaluate the splines, adding a last axis of length ``size``."""
         return unit_splines(self.size)(self.position(times))
@@ -136,11 +137,13 @@ class TimeBasis:
 class CovariateBasis:
     """The centred B-splines of a pspline term: each spline less its sample mean, in ``means``.
 
-    Beyond the outer ``knots`` they continue as straight lines.
+    Beyond the outer ``knots`` they continue as straight lines. ``by_differences`` marks the
+    penalty of a fit that was saved in format 1 or 2.
     """
 
     knots: Array
     means: Array
+    by_differences: bool = False
 
     @classmethod
     def centred(cls, values: Array, weight: Array, size: int) -> "CovariateBasis":
@@ -165,19 +168,9 @@ class CovariateBasis:
     def _splines(self) -> interpolate.BSpline:
         return _splines_on_knots(self.knots)
 
-    def penalty(self) -> tuple[Array, Array]:
-        """Return the penalty's eigenvectors and eigenvalues, as ``difference_penalty`` does.
-
-        The penalty is on changes of slope between the coefficients, placed at their Greville
-        abscissae, times the local spacing. On equally spaced knots these are second differences.
-        On any knots, only straight lines are unpenalised.
-        """
-        greville = np.convolve(self._splines.t[1:-1] - self.low, np.ones(DEGREE), "valid")
-        gaps = np.diff(greville)[:, None]
-        slopes = np.diff(np.eye(len(greville)), axis=0) / gaps
-        spacing = 2 / (1 / gaps[1:] + 1 / gaps[:-1])
-        line = np.vander(greville / np.ptp(greville), 2, increasing=True)
-        return _penalty_eigenvectors(np.diff(slopes, axis=0) * spacing, line)
+    def centres(self) -> Array:
+        """Return the centre of each spline (its Greville abscissa), less the smallest value."""
+        return np.convolve(self._splines.t[1:-1] - self.low, np.ones(DEGREE) / DEGREE, "valid")
 
     def __call__(self, values: Array) -> Array:
         """Return the columns, with shape (values, splines); NaN stands for the sample's mean."""

@@ -32,6 +32,9 @@ class ParameterBlock:
         Each coordinate's stratum, where each belongs to one.
     orthogonal : bool
         Whether the columns of ``rotation`` are orthogonal. If not, it is square.
+    exponential_hyperprior : bool
+        Whether 1 / sqrt(lambda) has a standard exponential prior, which keeps lambda finite. If
+        not, lambda has Jullion and Lambert's prior, which is all but flat in its log.
     """
 
     name: str
@@ -44,6 +47,7 @@ class ParameterBlock:
     curvature: bool = False
     owner: Array | None = None
     orthogonal: bool = True
+    exponential_hyperprior: bool = False
 
     def within(self, hazard: str, first: int) -> "ParameterBlock":
         """Return the block as part of a named hazard whose parameters start at ``first``."""

@@ -53,6 +53,18 @@ def event_mean(rows: Rows, columns: Array) -> Array:
     return (rows.weight * rows.failed) @ columns / rows.n_events
 
 
+def _typical_changes(rows: Rows, columns: Array) -> Array:
+    """Return twice each column's variance over its mean absolute deviation.
+
+    That is 1 for any indicator, however rare, and 2.5 standard deviations for a normal column.
+    The weights are half time at risk and half events, which splitting a row does not alter.
+    """
+    duration = rows.weight * (rows.last_seen - (0 if rows.start is None else rows.start))
+    weight = (duration / duration.sum() + rows.weight * rows.failed / rows.n_events) / 2
+    deviations = np.abs(columns - weight @ columns / weight.sum()) + 1e-9 * np.ptp(columns, axis=0)
+    return np.asarray(2 * (weight @ deviations**2) / (weight @ deviations))
+
+
 def max_stratum_columns(n_splines: int, n_strata: int) -> int:
     """Return the most smooth columns by which a stratum departs from the common curve."""
     share = _STRATUM_COLUMNS_IN_ALL // n_strata
@@ -111,13 +123,15 @@ def adaptive_structure(
     if tvc_widths:
         centre = event_mean(rows, predictors.varying)
         basis = TimeBasis.for_events(events, TERM_SPLINES)
-        effects.append(TimeVaryingCoefficients(basis, centre, tvc_widths, np.eye(basis.size)))
+        units = _typical_changes(rows, predictors.varying)
+        reduction = np.eye(basis.size)
+        effects.append(TimeVaryingCoefficients(basis, centre, tvc_widths, reduction, units=units))
     structure = HazardStructure(
         baselines=tuple(baselines),
         centre=event_mean(rows, predictors.linear),
         offset_centre=float(event_mean(rows, predictors.offset[:, None])[0]),
         smooths=tuple(
-            CovariateBasis.centred(values, rows.weight, TERM_SPLINES)
+            CovariateBasis.centred(values, rows.entering, TERM_SPLINES)
             for values in predictors.smooth.T
         ),
         effects=tuple(effects),

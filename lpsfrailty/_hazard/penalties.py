@@ -7,6 +7,12 @@ import numpy as np
 from lpsfrailty._data.rows import Rows, whitening
 from lpsfrailty._hazard.basis import difference_penalty
 from lpsfrailty._hazard.blocks import VAGUE, ParameterBlock
+from lpsfrailty._hazard.curve_priors import (
+    covariate_differences,
+    covariate_prior,
+    time_differences,
+    time_prior,
+)
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array
 
@@ -14,8 +20,6 @@ PAPER_RIDGE = 1e-6
 """The paper's epsilon and zeta."""
 _TREND_PRECISION = 1e-3
 """Keeps the trend of a baseline finite when its only events are at one end of the axis."""
-_TREND_PENALTY = 0.01
-"""The penalty on a tvc's linear trend, as a share of that on its gentlest curve."""
 _LEAST_DEGREES, _EVENTS_PER_DEGREE = 4.0, 5.0
 """A baseline keeps this many degrees of freedom of curvature, if it has the events for each."""
 _LEVEL_SD, _TREND_SD = 3.0, 1.5
@@ -33,28 +37,52 @@ class HazardBlocks(NamedTuple):
 def adaptive_blocks(rows: Rows, structure: HazardStructure, order: int) -> HazardBlocks:
     """Return the default priors, which are flat, in effect, wherever they do not penalise."""
     positions = np.arange(structure.size)
-    places = iter([positions[where] for where in structure.terms])
-    terms = []
-    for number, smooth in enumerate(structure.smooths):
-        vectors, values = smooth.penalty()
-        name, ridge = f"pspline[{number}]", np.full(1, VAGUE)
-        terms.append(ParameterBlock(name, next(places), vectors[:, 1:], ridge, values))
-    for effect in structure.effects:
-        vectors, values = difference_penalty(effect.width, 2)
-        # The linear trend is penalised too, though least, so that the limit is a constant.
-        values = np.r_[values[0] * _TREND_PENALTY, values]
-        ranges = np.ptp(rows.predictors.varying, axis=0)
-        for number, group in enumerate(np.split(ranges, np.cumsum(effect.groups)[:-1])):
-            scale, ridge = np.diag(1 / group), np.full(len(group), VAGUE)
-            rotation = np.hstack([np.kron(scale, vectors[:, :1]), np.kron(scale, vectors[:, 1:])])
-            penalty = np.tile(values, len(group))
-            terms.append(ParameterBlock(f"tvc[{number}]", next(places), rotation, ridge, penalty))
     rotation = whitening(rows.linear_moments[1])
     ridge = np.full(len(rotation), VAGUE)
     coefficients = ParameterBlock(
         "coefficients", positions[structure.linear], rotation, ridge, orthogonal=False
     )
+    terms = _term_blocks(rows, structure)
     return HazardBlocks(_baseline_blocks(rows, structure, order), coefficients, terms)
+
+
+def _term_blocks(rows: Rows, structure: HazardStructure) -> list[ParameterBlock]:
+    """Return a block for each pspline term, and then for each tvc term."""
+    positions = (np.arange(where.start, where.stop) for where in structure.terms)
+    blocks = []
+    for number, smooth in enumerate(structure.smooths):
+        prior_of = covariate_differences if smooth.by_differences else covariate_prior
+        vectors, precisions = prior_of(smooth)
+        blocks.append(
+            ParameterBlock(
+                f"pspline[{number}]",
+                next(positions),
+                vectors[:, 1:],  # the centred splines cannot make a constant
+                np.full(1, VAGUE),
+                precisions,
+                exponential_hyperprior=not smooth.by_differences,
+            )
+        )
+    for effect in structure.effects:
+        if effect.units is None:
+            vectors, precisions = time_differences(effect.basis)
+            units = np.ptp(rows.predictors.varying, axis=0)
+        else:
+            vectors, precisions = time_prior(effect.basis)
+            units = effect.units
+        for number, group in enumerate(np.split(units, np.cumsum(effect.groups)[:-1])):
+            scale = np.diag(1 / group)
+            blocks.append(
+                ParameterBlock(
+                    f"tvc[{number}]",
+                    next(positions),
+                    np.hstack([np.kron(scale, vectors[:, :1]), np.kron(scale, vectors[:, 1:])]),
+                    np.full(len(group), VAGUE),
+                    np.tile(precisions, len(group)),
+                    exponential_hyperprior=effect.units is not None,
+                )
+            )
+    return blocks
 
 
 def _baseline_blocks(rows: Rows, structure: HazardStructure, order: int) -> list[ParameterBlock]:

@@ -25,6 +25,8 @@ class TimeVaryingCoefficients:
     Each curve is a linear combination of the functions ``basis(t) @ reduction``, and multiplies
     its column less ``centre``. ``groups`` holds the number of columns of each tvc term. If
     ``held_at_zero``, each column has one parameter, which stays at 0 and serves only a score test.
+    ``units`` holds the change in each column whose effect the prior describes. It is None in a
+    fit that was saved in format 1 or 2, whose penalty is on differences.
     """
 
     basis: TimeBasis
@@ -32,6 +34,7 @@ class TimeVaryingCoefficients:
     groups: tuple[int, ...]
     reduction: Array
     held_at_zero: bool = False
+    units: Array | None = None
 
     @property
     def width(self) -> int:

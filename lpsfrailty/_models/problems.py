@@ -12,6 +12,7 @@ from lpsfrailty._fit.fit import Fit, Problem, Submodel
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._models.baseline_warnings import baseline_warnings
+from lpsfrailty._models.term_warnings import empty_range_warnings, infinite_terms
 
 
 class UnboundedWarning(DataWarning, ConvergenceWarning):
@@ -50,6 +51,13 @@ def spline_problems(
     ``offers_intervals`` says whether interval censoring can be suggested as a remedy.
     """
     yield from convergence_problems(submodel)
+    if names := ", ".join(infinite_terms(submodel)):
+        yield (
+            f"No finite estimate exists for {names}: the whole curve runs to infinity, as when a "
+            "level has no events. Merge levels or remove the term.",
+            UnboundedWarning,
+        )
+    yield from ((note, DataWarning) for note in empty_range_warnings(submodel))
     yield from ((note, DataWarning) for note in baseline_warnings(submodel, offers_intervals))
     if submodel.left_truncated and checks_entry:
         yield from ((note, DataWarning) for note in left_truncation_warnings(submodel.design.rows))

@@ -54,7 +54,22 @@ def _smoothness(submodel: SplineSubmodel) -> str:
         else [submodel.smoothing]
     )
     fixed = "" if submodel.fit.settings.smoothing is None else "fixed at "
-    return f"{edf}{in_all}; {n_splines} splines, lambda {fixed}{format_range(lambdas, '.3g')}"
+    text = f"{edf}{in_all}; {n_splines} splines, lambda {fixed}{format_range(lambdas, '.3g')}"
+    if fixed:
+        return f"{text}. The option smoothing= set the smoothness."
+    if floor := submodel.binding_floor:
+        degrees = f"{floor:.2g} degree{'' if floor == 1 else 's'} of freedom"
+        return f"{text}. The floor of {degrees} for curvature set the smoothness, not the data."
+    return f"{text}. The data set the smoothness."
+
+
+def term_smoothness_facts(submodel: SplineSubmodel) -> list[tuple[str, str]]:
+    """Name the pspline and tvc terms whose smoothness was not set by the data."""
+    facts = []
+    for term in submodel.terms_smoothed_by_prior:
+        simplest = "constant" if term in submodel.design.varying else "straight line"
+        facts.append(("Smoothness", f"The prior set that of {term}: a {simplest} fits as well."))
+    return facts
 
 
 def _step_facts(submodel: SplineSubmodel) -> Iterator[tuple[str, str]]:

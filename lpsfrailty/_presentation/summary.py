@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from lpsfrailty._data.term_labels import references, short_names
 from lpsfrailty._inference.analysis import Analysis
-from lpsfrailty._presentation.baseline_facts import baseline_facts
+from lpsfrailty._presentation.baseline_facts import baseline_facts, term_smoothness_facts
 from lpsfrailty._presentation.model_reports import report_for
 from lpsfrailty._presentation.model_reports.model_report import Fact, ModelReport
 from lpsfrailty._reporting import estimate_tables
@@ -62,3 +62,5 @@ def _hazard_sections(part: Analysis, alpha: float, digits: int | None) -> Iterat
         yield Section([("Reference", "; ".join(levels))])
     if (tests := part.smooth_term_tests()) is not None:
         yield estimate_tables.smooth_term_section(heading or "Smooth term", tests)
+        if not part.is_pooled and (facts := term_smoothness_facts(part.spline_submodel)):
+            yield Section(facts)

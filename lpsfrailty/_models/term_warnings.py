@@ -1,0 +1,136 @@
+"""Separation inside a pspline or tvc term: a level, or a range, that has no events.
+
+The penalty keeps such a curve finite and smooth, so nothing in the fit itself shows that the data
+put no lower limit on the hazard there.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lpsfrailty._data.rows import Rows
+from lpsfrailty._fit.lps import SplineSubmodel
+from lpsfrailty._numerics import Array, joined, tally
+
+_INFINITE_VARIANCE = 1e4
+"""A log hazard ratio across a term's range with this variance is held only by the vague prior."""
+_NEIGHBOURS = 10
+"""The values with events, on each side of an empty range, whose rate it is compared with."""
+_FALSE_ALARMS = 1e-3
+"""How often chance alone empties a range: at each end, and anywhere between them."""
+_CONSEQUENCE = (
+    "The data put no lower limit on the hazard there, so that part of the curve and of its band "
+    "comes from the smoothing prior. Do not quote it."
+)
+
+
+class EmptyRange(NamedTuple):
+    """An open interval without events, and the number ``expected`` at the rate next to it."""
+
+    low: float
+    high: float
+    expected: float
+
+    def in_words(self, below: str, above: str) -> str:
+        """Describe the interval, with these words for one that is unbounded on one side."""
+        where = f"between {self.low:.6g} and {self.high:.6g}"
+        if np.isinf(self.low):
+            where = f"{below} {self.high:.6g}"
+        elif np.isinf(self.high):
+            where = f"{above} {self.low:.6g}"
+        return f"{where}, though the rate nearby would give about {self.expected:.0f}"
+
+
+def infinite_terms(submodel: SplineSubmodel) -> list[str]:
+    """Return the pspline terms and tvc columns whose unpenalised part runs to infinity."""
+    design, structure = submodel.design, submodel.structure
+    covariance = submodel.fit.covariance[submodel.positions, submodel.positions]
+    variances = {}
+    for term, basis, where in zip(design.smooths, structure.smooths, structure.terms, strict=False):
+        across = np.diff(basis(np.array([basis.low, basis.high])), axis=0)[0]
+        variances[term] = across @ covariance[where, where] @ across
+    names = [name for columns in design.varying.values() for name in columns]
+    for k, (name, values) in enumerate(zip(names, design.rows.predictors.varying.T, strict=True)):
+        width = structure.effects[0].width
+        where = slice(structure.static.stop + k * width, structure.static.stop + (k + 1) * width)
+        variances[name] = covariance[where, where].mean() * np.ptp(values) ** 2
+    return [name for name, variance in variances.items() if variance > _INFINITE_VARIANCE]
+
+
+def empty_range_warnings(submodel: SplineSubmodel) -> Iterator[str]:
+    """Yield a warning for each pspline, and each level of a tvc, with a range that has no events."""
+    design, rows = submodel.design, submodel.design.rows
+    levels = list(_tvc_levels(submodel))
+    if not (levels or design.smooths):
+        return
+    times, events = tally(rows.last_seen[rows.failed], rows.weight[rows.failed])
+    # A row is at risk at times[first:last], and its own event is at times[last - 1].
+    last = times.searchsorted(rows.last_seen, "right")
+    first = np.zeros_like(last) if rows.start is None else times.searchsorted(rows.start, "right")
+    first = np.minimum(first, last - rows.failed)
+
+    def at_risk(weight: Array) -> Array:
+        entering, leaving = (np.bincount(end, weight, len(times) + 1) for end in (first, last))
+        return np.cumsum(entering - leaving)[:-1]
+
+    hazard = events / np.maximum(at_risk(rows.weight), events)  # Nelson and Aalen's
+    cumulative = joined(0, hazard.cumsum())
+    for term, values in zip(design.smooths, rows.predictors.smooth.T, strict=True):
+        by_value = tally(values, rows.weight * (cumulative[last] - cumulative[first]))
+        if found := _emptiest_range(*by_value, *_independent_events(rows, values)):
+            where = found.in_words("below", "above")
+            yield f"{term} has no events at values {where}. {_CONSEQUENCE}"
+    for level, members in levels:
+        weight = rows.weight * members
+        own = np.bincount(last[rows.failed] - 1, weight[rows.failed], len(times))
+        if found := _emptiest_range(times, hazard * at_risk(weight), times[own > 0], own[own > 0]):
+            where = found.in_words("before", "after")
+            yield f"{level} has no events at times {where}. {_CONSEQUENCE}"
+
+
+def _tvc_levels(submodel: SplineSubmodel) -> Iterator[tuple[str, Array]]:
+    """Yield a name for each level of the tvc terms that are factors, and flags for its rows."""
+    columns = iter(submodel.design.rows.predictors.varying.T)
+    for term, names in submodel.design.varying.items():
+        values = np.array([next(columns) for _ in names])
+        highest = values == values.max(axis=1, keepdims=True)
+        if (highest | (values == values.min(axis=1, keepdims=True))).all():
+            yield f"The reference level of {term}", ~highest.any(axis=0)
+            for name, members in zip(names, highest, strict=True):
+                yield f"The level {name}" if name != term else f"The other level of {term}", members
+
+
+def _independent_events(rows: Rows, values: Array) -> tuple[Array, Array]:
+    """Return the distinct values that have events, and how many; a cluster counts once at each."""
+    if rows.cluster is None:
+        return tally(values[rows.failed], rows.weight[rows.failed])
+    distinct, code = np.unique(values[rows.failed], return_inverse=True)
+    pairs = np.unique(rows.cluster[rows.failed] * np.int64(len(distinct)) + code)
+    return distinct, np.bincount(pairs % len(distinct))
+
+
+def _emptiest_range(
+    values: Array, exposure: Array, event_values: Array, events: Array
+) -> EmptyRange | None:
+    """Return the gap between events that chance explains least, unless it explains them all.
+
+    Both sets of values are sorted. At an even rate, each event near a gap falls in it with the
+    gap's share of their exposure. A smooth trend, however strong, is nearly even on that scale.
+    """
+    if not len(events):
+        return None
+    cumulative, counts = joined(0, exposure.cumsum()), joined(0, events.cumsum())
+    starts = joined(0, cumulative[values.searchsorted(event_values, "right")])
+    ends = joined(cumulative[values.searchsorted(event_values, "left")], cumulative[-1])
+    gaps = np.arange(len(starts))
+    before, after = np.maximum(gaps - _NEIGHBOURS, 0), np.minimum(gaps + _NEIGHBOURS, len(events))
+    nearby_events = counts[after] - counts[before]
+    nearby_exposure = np.maximum(ends[after] - starts[before] - (ends - starts), 1e-12)
+    odds = np.maximum(ends - starts, 0) / nearby_exposure
+    log_chance = -nearby_events * np.log1p(odds)
+    log_chance[1:-1] += np.log(len(events))
+    if log_chance[k := int(log_chance.argmin())] > np.log(_FALSE_ALARMS):
+        return None
+    edges = joined(-np.inf, event_values, np.inf)
+    return EmptyRange(edges[k], edges[k + 1], nearby_events[k] * odds[k])
