@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import interpolate, optimize
+from scipy import interpolate, optimize, special
 
 from lpsfrailty._data.times.events import EventTimes
 from lpsfrailty._numerics import Array, chunks, joined
@@ -15,6 +15,11 @@ EXTRAPOLATION_MARGIN = 0.05
 """How far a smooth is extrapolated without a warning, as a share of its fitted range."""
 _EVEN_SHARE = 0.2
 """The share of a covariate's knots that are spread evenly, to cover its sparse tails."""
+_KNOT_SCORE = 1.3
+"""The others are at quantiles that are equally spaced in normal scores up to this size.
+
+They are then twice as close at the ends, where a curve often bends most, as in the middle.
+"""
 _SPLINE_POLYNOMIALS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 """The four equally spaced B-splines that are not 0 on a knot interval, one to a column.
 
@@ -106,7 +111,7 @@ class TimeBasis:
         return joined(self.origin + position * (self.end - self.origin), self.end)
 
     def centres(self) -> Array:
-        """Return the scaled time u at the centre of each spline; the outer two are beyond 0 and 1."""
+        """Return the scaled time u at the centre of each spline, the outer two beyond [0, 1]."""
         position = (np.arange(self.size) - 1) / (self.size - DEGREE)
         return np.expm1(position * np.log1p(self.warp)) / self.warp if self.warp else position
 
@@ -151,7 +156,8 @@ class CovariateBasis:
         distinct = np.unique(values)
         even = (distinct - distinct[0]) / (distinct[-1] - distinct[0])
         share = _EVEN_SHARE * even + (1 - _EVEN_SHARE) * np.linspace(0, 1, len(distinct))
-        knots = np.interp(np.linspace(0, share[-1], size - DEGREE + 1), share, distinct)
+        levels = special.ndtr(np.linspace(-_KNOT_SCORE, _KNOT_SCORE, size - DEGREE + 1))
+        knots = np.interp((levels - levels[0]) / np.ptp(levels) * share[-1], share, distinct)
         return cls(knots, _weighted_sums(_splines_on_knots(knots), values, weight) / weight.sum())
 
     @property

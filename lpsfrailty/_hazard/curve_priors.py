@@ -18,12 +18,12 @@ from lpsfrailty._hazard.basis import CovariateBasis, TimeBasis, difference_penal
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.cholesky import eigen
 
-_TIME_LINE, _TIME_WALK = 2.3, 2.5
-_LOG_TIME_LINE, _LOG_TIME_WALK = 2.3, 0.5
-_COVARIATE_SLOPE_WALK = 15.0
-_SCORE_LINE, _SCORE_WALK, _SCORE_SLOPE_WALK = 5.0, 1.0, 35.0
+_TIME_LINE, _TIME_WALK = 3.5, 4.0
+_LOG_TIME_LINE, _LOG_TIME_WALK = 3.5, 0.7
+_COVARIATE_SLOPE_WALK = 18.0
+_SCORE_LINE, _SCORE_WALK, _SCORE_SLOPE_WALK = 12.0, 3.0, 35.0
 _TREND_PENALTY = 0.01
-"""Under second differences, the penalty on a tvc's trend as a share of that on its gentlest curve."""
+"""Under differences, the penalty on a tvc's trend as a share of that on its gentlest curve."""
 
 
 class CurvePrior(NamedTuple):
@@ -49,8 +49,8 @@ def time_prior(basis: TimeBasis) -> CurvePrior:
 def covariate_prior(basis: CovariateBasis) -> CurvePrior:
     """Return the prior of a pspline's curve, which leaves only straight lines unpenalised.
 
-    The knots are close to quantiles, so the normal scores of their ranks are close to the
-    covariate's. That axis stretches both tails, as a logarithm does the low end of a skewed one.
+    The second axis is the normal score of each spline's rank. The knots follow the quantiles, so
+    it stretches both tails, as a logarithm does the low end of a skewed covariate.
     """
     plain = _unit_length(basis.centres())
     scores = _unit_length(special.ndtri((np.arange(len(plain)) + 0.5) / len(plain)))
@@ -99,7 +99,7 @@ def _slope_walk(axis: Array, deviation: float) -> Array:
 
 
 def _diagonalised(covariance: Array, unpenalised: Array) -> CurvePrior:
-    """Return the prior that is flat along the columns of ``unpenalised``, smoothest curves first."""
+    """Return the prior that is flat along the ``unpenalised`` columns, smooth curves first."""
     flat, rest = np.hsplit(np.linalg.qr(unpenalised, mode="complete")[0], [unpenalised.shape[1]])
     variances, vectors = eigen(rest.T @ covariance @ rest)
     return CurvePrior(np.hstack([flat, rest @ vectors[:, ::-1]]), 1 / variances[::-1])

@@ -59,7 +59,7 @@ def infinite_terms(submodel: SplineSubmodel) -> list[str]:
 
 
 def empty_range_warnings(submodel: SplineSubmodel) -> Iterator[str]:
-    """Yield a warning for each pspline, and each level of a tvc, with a range that has no events."""
+    """Yield a warning for each pspline, and each level of a tvc, with a range without events."""
     design, rows = submodel.design, submodel.design.rows
     levels = list(_tvc_levels(submodel))
     if not (levels or design.smooths):
