@@ -11,7 +11,7 @@ import numpy as np
 
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._fit.lps import SplineSubmodel
-from lpsfrailty._numerics import Array, joined, tally
+from lpsfrailty._numerics import Array, distinct, joined, tally
 
 _INFINITE_VARIANCE = 1e4
 """A log hazard ratio across a term's range with this variance is held only by the vague prior."""
@@ -50,7 +50,7 @@ def infinite_terms(submodel: SplineSubmodel) -> list[str]:
     for term, basis, where in zip(design.smooths, structure.smooths, structure.terms, strict=False):
         across = np.diff(basis(np.array([basis.low, basis.high])), axis=0)[0]
         variances[term] = across @ covariance[where, where] @ across
-    names = [name for columns in design.varying.values() for name in columns]
+    names = [f"{name} in {term}" for term, columns in design.varying.items() for name in columns]
     for k, (name, values) in enumerate(zip(names, design.rows.predictors.varying.T, strict=True)):
         width = structure.effects[0].width
         where = slice(structure.static.stop + k * width, structure.static.stop + (k + 1) * width)
@@ -66,8 +66,8 @@ def empty_range_warnings(submodel: SplineSubmodel) -> Iterator[str]:
         return
     times, events = tally(rows.last_seen[rows.failed], rows.weight[rows.failed])
     # A row is at risk at times[first:last], and its own event is at times[last - 1].
-    last = times.searchsorted(rows.last_seen, "right")
-    first = np.zeros_like(last) if rows.start is None else times.searchsorted(rows.start, "right")
+    last = _count_up_to(times, rows.last_seen)
+    first = np.zeros_like(last) if rows.start is None else _count_up_to(times, rows.start)
     first = np.minimum(first, last - rows.failed)
 
     def at_risk(weight: Array) -> Array:
@@ -77,8 +77,9 @@ def empty_range_warnings(submodel: SplineSubmodel) -> Iterator[str]:
     hazard = events / np.maximum(at_risk(rows.weight), events)  # Nelson and Aalen's
     cumulative = joined(0, hazard.cumsum())
     for term, values in zip(design.smooths, rows.predictors.smooth.T, strict=True):
-        by_value = tally(values, rows.weight * (cumulative[last] - cumulative[first]))
-        if found := _emptiest_range(*by_value, *_independent_events(rows, values)):
+        order = values.argsort()
+        exposure = (rows.weight * (cumulative[last] - cumulative[first]))[order]
+        if found := _emptiest_range(values[order], exposure, *_independent_events(rows, values)):
             where = found.in_words("below", "above")
             yield f"{term} has no events at values {where}. {_CONSEQUENCE}"
     for level, members in levels:
@@ -86,28 +87,35 @@ def empty_range_warnings(submodel: SplineSubmodel) -> Iterator[str]:
         own = np.bincount(last[rows.failed] - 1, weight[rows.failed], len(times))
         if found := _emptiest_range(times, hazard * at_risk(weight), times[own > 0], own[own > 0]):
             where = found.in_words("before", "after")
-            yield f"{level} has no events at times {where}. {_CONSEQUENCE}"
+            yield f"{level} have no events at times {where}. {_CONSEQUENCE}"
+
+
+def _count_up_to(times: Array, ends: Array) -> Array:
+    """Count the sorted times at or before each end. Searching in order is much the quicker."""
+    order, counts = ends.argsort(), np.empty(len(ends), dtype=np.intp)
+    counts[order] = times.searchsorted(ends[order], "right")
+    return counts
 
 
 def _tvc_levels(submodel: SplineSubmodel) -> Iterator[tuple[str, Array]]:
-    """Yield a name for each level of the tvc terms that are factors, and flags for its rows."""
+    """Describe the rows at each level of the tvc terms that are factors, and flag them."""
     columns = iter(submodel.design.rows.predictors.varying.T)
     for term, names in submodel.design.varying.items():
         values = np.array([next(columns) for _ in names])
         highest = values == values.max(axis=1, keepdims=True)
         if (highest | (values == values.min(axis=1, keepdims=True))).all():
-            yield f"The reference level of {term}", ~highest.any(axis=0)
-            for name, members in zip(names, highest, strict=True):
-                yield f"The level {name}" if name != term else f"The other level of {term}", members
+            yield f"In {term}, the rows at the reference level", ~highest.any(axis=0)
+            for name, value, members in zip(names, values.max(axis=1), highest, strict=True):
+                yield f"In {term}, the rows with {name} = {value:g}", members
 
 
 def _independent_events(rows: Rows, values: Array) -> tuple[Array, Array]:
     """Return the distinct values that have events, and how many; a cluster counts once at each."""
     if rows.cluster is None:
         return tally(values[rows.failed], rows.weight[rows.failed])
-    distinct, code = np.unique(values[rows.failed], return_inverse=True)
-    pairs = np.unique(rows.cluster[rows.failed] * np.int64(len(distinct)) + code)
-    return distinct, np.bincount(pairs % len(distinct))
+    event_values, code = np.unique(values[rows.failed], return_inverse=True)
+    pairs = distinct(rows.cluster[rows.failed] * np.int64(len(event_values)) + code)
+    return event_values, np.bincount(pairs % len(event_values))
 
 
 def _emptiest_range(
