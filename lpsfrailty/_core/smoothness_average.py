@@ -20,10 +20,10 @@ from lpsfrailty._core.prior import Penalty, Prior
 from lpsfrailty._core.smoothing import Spectrum
 from lpsfrailty._numerics import Array
 
-_OFFSETS = np.sinh(np.arange(-14, 20) / 4) / 4
-"""The nodes of log lambda less its mode, from -4.1 to 14.4, closest together at the mode.
+_OFFSETS = np.sinh(np.arange(-16, 20) / 4) / 4
+"""The nodes of log lambda less its mode, from -6.8 to 14.4, closest together at the mode.
 
-They stop at a prior standard deviation of 8 times the fitted one, since the quadratic
+They stop at a prior standard deviation of 30 times the fitted one, since the quadratic
 approximation says little of fits that are much rougher.
 """
 _AT_CEILING = 0.05  # the ceiling moves a little in the search's last steps

@@ -18,8 +18,8 @@ from lpsfrailty._hazard.basis import CovariateBasis, TimeBasis, difference_penal
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.cholesky import eigen
 
-_TIME_LINE, _TIME_WALK = 3.5, 4.0
-_LOG_TIME_LINE, _LOG_TIME_WALK = 3.5, 0.7
+_TIME_LINE, _TIME_WALK = 5.0, 6.0
+_LOG_TIME_LINE, _LOG_TIME_WALK = 4.5, 1.0
 _COVARIATE_SLOPE_WALK = 18.0
 _SCORE_LINE, _SCORE_WALK, _SCORE_SLOPE_WALK = 12.0, 3.0, 35.0
 _TREND_PENALTY = 0.01

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpsfrailty._data.rows import Rows
+from lpsfrailty._data.design import Design
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._numerics import Array, distinct, joined, tally
 
@@ -79,13 +79,13 @@ def empty_range_warnings(submodel: SplineSubmodel) -> Iterator[str]:
     for term, values in zip(design.smooths, rows.predictors.smooth.T, strict=True):
         order = values.argsort()
         exposure = (rows.weight * (cumulative[last] - cumulative[first]))[order]
-        if found := _emptiest_range(values[order], exposure, *_independent_events(rows, values)):
+        observed = _independent_events(design, values, rows.failed)
+        if found := _emptiest_range(values[order], exposure, *observed):
             where = found.in_words("below", "above")
             yield f"{term} has no events at values {where}. {_CONSEQUENCE}"
     for level, members in levels:
-        weight = rows.weight * members
-        own = np.bincount(last[rows.failed] - 1, weight[rows.failed], len(times))
-        if found := _emptiest_range(times, hazard * at_risk(weight), times[own > 0], own[own > 0]):
+        observed = _independent_events(design, rows.last_seen, rows.failed & members)
+        if found := _emptiest_range(times, hazard * at_risk(rows.weight * members), *observed):
             where = found.in_words("before", "after")
             yield f"{level} have no events at times {where}. {_CONSEQUENCE}"
 
@@ -109,12 +109,19 @@ def _tvc_levels(submodel: SplineSubmodel) -> Iterator[tuple[str, Array]]:
                 yield f"In {term}, the rows with {name} = {value:g}", members
 
 
-def _independent_events(rows: Rows, values: Array) -> tuple[Array, Array]:
-    """Return the distinct values that have events, and how many; a cluster counts once at each."""
-    if rows.cluster is None:
-        return tally(values[rows.failed], rows.weight[rows.failed])
-    event_values, code = np.unique(values[rows.failed], return_inverse=True)
-    pairs = distinct(rows.cluster[rows.failed] * np.int64(len(event_values)) + code)
+def _independent_events(design: Design, values: Array, chosen: Array) -> tuple[Array, Array]:
+    """Return the distinct values at the chosen events, and how many events each has.
+
+    A cluster counts once at each value, since its events are not independent.
+    """
+    rows, sandwich = design.rows, design.sandwich
+    cluster = sandwich.group if sandwich and sandwich.n_clusters else rows.cluster
+    if not chosen.any():
+        return np.zeros(0), np.zeros(0)
+    if cluster is None:
+        return tally(values[chosen], rows.weight[chosen])
+    event_values, code = np.unique(values[chosen], return_inverse=True)
+    pairs = distinct(cluster[chosen] * np.int64(len(event_values)) + code)
     return event_values, np.bincount(pairs % len(event_values))
 
 

@@ -213,12 +213,6 @@ WRONG_ANSWERS = [
         ["left truncation"],
         ["standardize survival from a later start"],
     ),
-    KnownFailure(
-        "A pspline is centred over rows and not subjects, so splitting rows moves its zero.",
-        ["split rows"],
-        ["pspline"],
-        ["effect", "baseline"],
-    ),
 ]
 
 KNOWN_FAILURES = MISSING_ANSWERS + MISSING_OPTIONS + WRONG_ANSWERS
