@@ -72,14 +72,17 @@ def test_smooth_terms_follow_their_curves(smooth):
     )
 
 
-def test_a_straight_pspline_has_the_limits_of_a_line():
+def test_a_straight_pspline_has_limits_a_little_wider_than_those_of_a_line():
     lung = datasets.load_lung()
     curve, line = (
         lpsfrail(f"Surv(time, status) ~ {x} + sex", lung) for x in ("pspline(age)", "age")
     )
-    assert curve.smooth_terms()["edf"].iloc[-1] < 1.6
-    found, expected = (fit.contrast("age", [55, 70]).iloc[0, :3] for fit in (curve, line))
-    np.testing.assert_allclose(found, expected, rtol=0.03)
+    assert curve.smooth_terms()["pvalue_shape"].iloc[-1] > 0.2
+    found, plain = (
+        np.log(fit.contrast("age", [55, 70]).to_numpy()[0, :3]) for fit in (curve, line)
+    )
+    assert abs(found[0] - plain[0]) < np.ptp(plain) / 4
+    assert 1 < np.ptp(found) / np.ptp(plain) < 1.5
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from scipy import stats
 from lpsfrailty import DataWarning, anova, coxfrail, lpsfrail, simulate
 from lpsfrailty._core.newton import Objective
 from lpsfrailty._fit.small_sample import censored_chi_square_variance
+from lpsfrailty._inference.smooth_tests import shape_test
 from tests import scenarios
 from tests.benchmarks.few_clusters import PLAIN, trial
 from tests.helpers import DISTRIBUTIONS, frailty_parameter, uncorrected_covariance
@@ -202,7 +203,7 @@ def test_a_flat_tvc_has_the_limits_of_a_coefficient():
 
 
 def test_a_cluster_level_tvc_holds_its_level():
-    """Over the null's sampling law, the test's statistic is t squared plus a chi-square."""
+    """Over the null's sampling law, the test's statistic is t squared plus weighted chi-squares."""
     data, groups = large_clusters(8, 2)
     data = data.assign(x=data["id"] % 2)
     difference, test = np.diff(np.mean(groups, axis=1))[0], stats.ttest_ind(*groups[::-1])
@@ -211,7 +212,10 @@ def test_a_cluster_level_tvc_holds_its_level():
     fit = lpsfrail(formula, data.assign(shift=shift), distribution="lognormal")
     found = fit.smooth_terms().iloc[-1]
     rng, draws = np.random.default_rng(0), 200_000
-    null = rng.standard_t(6, draws) ** 2 + rng.chisquare(found["df"] - 1, draws)
+    weights = shape_test(fit._fit, fit._fit.submodels[0].term_penalties[0]).weights
+    null = rng.standard_t(6, draws) ** 2 + rng.chisquare(1, (draws, len(weights))) @ weights
+    first, second, third = (1 + np.sum(weights**power) for power in (1, 2, 3))
+    null = (null - first) * second / third + found["df"]  # as the table scales its statistic
     assert found["pvalue"] == pytest.approx(np.mean(null > found["statistic"]), rel=0.15)
     assert found["pvalue"] > 1.3 * stats.chi2.sf(found["statistic"], found["df"])
 

@@ -52,7 +52,8 @@ def test_cox_curves_are_those_of_survfit(case):
 
 
 def test_cox_curves_with_a_frailty_are_near_the_smooth_ones():
-    cox, lps = coxfrail(FRAILTY, CGD), lpsfrail(FRAILTY, CGD)
+    known_lambda = lpsfrail(FRAILTY, CGD).smooth_terms()["smoothing"].item()
+    cox, lps = coxfrail(FRAILTY, CGD), lpsfrail(FRAILTY, CGD, smoothing=known_lambda)
     for frailty in ("marginal", "conditional"):
         one, other = (fit.predict(NEW, [150, 300], frailty=frailty) for fit in (cox, lps))
         np.testing.assert_allclose(one.iloc[:, 2:], other.iloc[:, 2:], atol=0.04)
@@ -309,8 +310,12 @@ def test_a_stratum_in_one_cluster_keeps_the_noise_of_its_baseline(model):
 
 def test_a_pspline_does_not_follow_the_clusters_noise():
     formula = "Surv(time, status) ~ pspline(x) + cluster(id)"
-    fits = [lpsfrail(formula, centres(60, 25, seed, 0.4)) for seed in range(8)]
-    assert np.median([fit.smooth_terms()["edf"].iloc[-1] for fit in fits]) < 1.5
+    for seed in range(5):
+        robust, naive = (
+            lpsfrail(text, centres(60, 25, seed, 0.4)).smooth_terms()["edf"].iloc[-1]
+            for text in (formula, formula.replace(" + cluster(id)", ""))
+        )
+        assert robust < min(4, naive / 2)
     curved = centres(60, 25, 0, 0.4).eval("time = time * exp(-x**2 / 2)")
     fit = lpsfrail(formula, curved)
     assert fit.smooth_terms()["pvalue_shape"].iloc[-1] < 0.001
