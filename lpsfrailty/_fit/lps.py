@@ -200,7 +200,7 @@ class LPSFit(Fit):
 
         The paper's method and fits saved in format 1 take their lambdas as known.
         """
-        if self.submodels[0].structure.separate or not self.converged:
+        if self.submodels[0].structure.has_separate_baselines or not self.converged:
             return SmoothnessAverage(len(self.parameters), {})
         prior, log_lambda = self.objective.prior, self.posterior.log_lambda
         estimated = starting_lambdas(prior, self.settings.smoothing)[1]

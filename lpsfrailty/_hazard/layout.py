@@ -59,7 +59,7 @@ def _typical_changes(rows: Rows, columns: Array) -> Array:
     That is 1 for any indicator, however rare, and 2.5 standard deviations for a normal column.
     The weights are half time at risk and half events, which splitting a row does not alter.
     """
-    duration = rows.weight * (rows.last_seen - (0 if rows.start is None else rows.start))
+    duration = rows.weight * (rows.last_time - (0 if rows.start is None else rows.start))
     weight = (duration / duration.sum() + rows.weight * rows.failed / rows.n_events) / 2
     deviations = np.abs(columns - weight @ columns / weight.sum()) + 1e-9 * np.ptp(columns, axis=0)
     return np.asarray(2 * (weight @ deviations**2) / (weight @ deviations))
@@ -131,7 +131,7 @@ def adaptive_structure(
         centre=event_mean(rows, predictors.linear),
         offset_centre=float(event_mean(rows, predictors.offset[:, None])[0]),
         smooths=tuple(
-            CovariateBasis.centred(values, rows.entering, TERM_SPLINES)
+            CovariateBasis.centred(values, rows.entry_weight, TERM_SPLINES)
             for values in predictors.smooth.T
         ),
         effects=tuple(effects),

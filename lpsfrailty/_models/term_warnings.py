@@ -53,7 +53,9 @@ def infinite_terms(submodel: SplineSubmodel) -> list[str]:
     names = [f"{name} in {term}" for term, columns in design.varying.items() for name in columns]
     for k, (name, values) in enumerate(zip(names, design.rows.predictors.varying.T, strict=True)):
         width = structure.effects[0].width
-        where = slice(structure.static.stop + k * width, structure.static.stop + (k + 1) * width)
+        where = slice(
+            structure.time_constant.stop + k * width, structure.time_constant.stop + (k + 1) * width
+        )
         variances[name] = covariance[where, where].mean() * np.ptp(values) ** 2
     return [name for name, variance in variances.items() if variance > _INFINITE_VARIANCE]
 
@@ -64,9 +66,9 @@ def empty_range_warnings(submodel: SplineSubmodel) -> Iterator[str]:
     levels = list(_tvc_levels(submodel))
     if not (levels or design.smooths):
         return
-    times, events = tally(rows.last_seen[rows.failed], rows.weight[rows.failed])
+    times, events = tally(rows.last_time[rows.failed], rows.weight[rows.failed])
     # A row is at risk at times[first:last], and its own event is at times[last - 1].
-    last = _count_up_to(times, rows.last_seen)
+    last = _count_up_to(times, rows.last_time)
     first = np.zeros_like(last) if rows.start is None else _count_up_to(times, rows.start)
     first = np.minimum(first, last - rows.failed)
 
@@ -84,7 +86,7 @@ def empty_range_warnings(submodel: SplineSubmodel) -> Iterator[str]:
             where = found.in_words("below", "above")
             yield f"{term} has no events at values {where}. {_CONSEQUENCE}"
     for level, members in levels:
-        observed = _independent_events(design, rows.last_seen, rows.failed & members)
+        observed = _independent_events(design, rows.last_time, rows.failed & members)
         if found := _emptiest_range(times, hazard * at_risk(rows.weight * members), *observed):
             where = found.in_words("before", "after")
             yield f"{level} have no events at times {where}. {_CONSEQUENCE}"
