@@ -53,6 +53,11 @@ def _mesh(basis: State) -> State:
 
 def _from_2(state: State) -> None:
     """Give each key that format 3 added the value that leaves an older fit as it was."""
+    if state["model"] != "cox":
+        for smooth in state["structure"]["smooths"]:
+            smooth["by_differences"] = True
+        for effect in state["structure"]["effects"]:
+            effect["units"] = None
 
 
 _STEPS = [_from_1, _from_2]
