@@ -81,7 +81,7 @@ class SplineSubmodel(Submodel["LPSFit"]):
 
     @property
     def binding_floor(self) -> float | None:
-        """The least degrees of freedom of the baseline's curvature, if the data would take fewer."""
+        """The floor on the degrees of freedom of the baseline's curvature, if it binds."""
         first = self.coordinates.lambdas.start
         nodes = self.fit.smoothness_average.lambdas.get(first)
         if nodes is None or not nodes.is_at_ceiling:
@@ -217,7 +217,7 @@ class LPSFit(Fit):
 
     @cached_property
     def smoothness_covariance(self) -> Array:
-        """What the uncertainty of the lambdas adds to ``covariance``, as a moment about the mode."""
+        """What the uncertainty of the lambdas adds to the second moment about the mode."""
         with self.threads():
             return self.smoothness_average.added_covariance()
 
