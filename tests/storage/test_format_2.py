@@ -23,7 +23,7 @@ def answers(fit):
 
 
 @pytest.mark.parametrize("name", ["smooth", "steps", "robust", "cox", "levels", "twins", "joint"])
-def test_version_2_files_open_whole(name):
+def test_version_2_files_open_whole(name, known_lambdas):
     fit = load(FOLDER / f"{name}.fit")
     found, expected = (
         answers(fit),
@@ -32,3 +32,10 @@ def test_version_2_files_open_whole(name):
     assert found["names"] == expected["names"] and "Surv(" in str(fit.summary())
     for key in ("ratios", "survival"):
         np.testing.assert_allclose(found[key], expected[key], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["smooth", "steps", "robust", "levels", "joint"])
+def test_their_bands_widen_a_little_for_the_estimated_lambdas(name):
+    found = answers(load(FOLDER / f"{name}.fit"))["survival"]
+    expected = json.loads((FOLDER / "expected.json").read_text())[f"{name}.fit"]["survival"]
+    assert 1 < np.ptp(found) / np.ptp(expected) < 1.25

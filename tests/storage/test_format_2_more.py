@@ -15,7 +15,10 @@ from tests.storage.saved_answers import answer, opened
 FOLDER = ROOT / "tests" / "fixtures" / "v2" / "more"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 
-pytestmark = pytest.mark.filterwarnings("ignore::lpsfrailty.DataWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::lpsfrailty.DataWarning"),
+    pytest.mark.usefixtures("known_lambdas"),
+]
 
 
 @cache
