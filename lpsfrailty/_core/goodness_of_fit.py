@@ -2,9 +2,11 @@
 
 A smooth baseline cannot follow events that bunch or cease. So observed and expected events are
 compared in cells of time, by Poisson likelihood ratio tests under the Benjamini-Hochberg procedure.
-A cell that fails gets a step in the log hazard, with a normal prior.
+A cell that fails gets a step in the log hazard, with a normal prior. Where a jump at one time
+explains more than any cell does, the step starts at that time and never ends.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
@@ -12,9 +14,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from lpsfrailty._core.change_point import (
+    TOLERATED_ERROR,
+    FittedSpline,
+    JumpTest,
+    best_jump,
+    jump_time,
+)
 from lpsfrailty._core.likelihood import Likelihood
+from lpsfrailty._core.newton import Mode, Objective
 from lpsfrailty._hazard.baseline import FREE_STEP_SD
-from lpsfrailty._hazard.hazard import SegmentCounts
+from lpsfrailty._hazard.hazard import Hazard, SegmentCounts
 from lpsfrailty._hazard.layout import TimeCells
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array, joined
@@ -22,8 +32,8 @@ from lpsfrailty._numerics import Array, joined
 MOST_ROUNDS = 12
 """The most times that a baseline is refined and tested again."""
 _FALSE_DISCOVERY_RATE = 0.01
-_TOLERATED_ERROR = 0.02
-"""A relative error of the hazard that does not matter, however many events show it."""
+_JUMP_THRESHOLD = 6.0
+"""A log likelihood ratio that the best jump in a smooth hazard seldom reaches."""
 _WARNING_SHARE, _WARNING_LEVEL = 0.01, 1e-4
 """Remaining misfit is reported if it is this share of the events, and significant at this level."""
 _STEPPED_SHARE = 0.25
@@ -60,11 +70,13 @@ class _CellTable(NamedTuple):
 
 
 def goodness_of_fit(
-    likelihood: Likelihood, parameters: Array, cells: Sequence[dict[int, TimeCells]]
+    objective: Objective, mode: Mode, cells: Sequence[dict[int, TimeCells]]
 ) -> list[GoodnessOfFit]:
     """Compare the observed and expected events of each hazard, in each of its cells of time."""
+    likelihood, parameters = objective.likelihood, objective.parameters(mode.point)
+    splines = [FittedSpline.of(objective.prior, mode, index) for index in range(len(cells))]
     return [
-        _check_hazard(likelihood, parameters, index, counts, cells[index])
+        _check_hazard(likelihood, parameters, index, splines[index], counts, cells[index])
         for index, counts in enumerate(likelihood.counts(parameters))
     ]
 
@@ -73,10 +85,12 @@ def _check_hazard(
     likelihood: Likelihood,
     parameters: Array,
     index: int,
+    spline: FittedSpline,
     by_segment: SegmentCounts,
     cells: dict[int, TimeCells],
 ) -> GoodnessOfFit:
-    rows, structure = likelihood.hazards[index].rows, likelihood.hazards[index].structure
+    hazard = likelihood.hazards[index]
+    rows, structure = hazard.rows, hazard.structure
     cumulative_counts = [
         joined(0, observed, 0, expected).reshape(2, -1).cumsum(axis=1)
         for observed, expected in zip(*by_segment, strict=True)
@@ -104,16 +118,52 @@ def _check_hazard(
         log_lr[k], step_size[k] = _tail_test(part, parameters, index, tail, threshold, at_fit)
         excess[k] = log_lr[k] - threshold
     misfit = _misfit(tests, rows.n_events)
+    # Only exactly timed events can place a jump.
+    if rows.upper is None:
+        jumps = [best_jump(structure, spline, cumulative_counts, k) for k in cells]
+        rival = log_lr[(excess > 0) & (tests.prior_sd < FREE_STEP_SD)].max(initial=0)
+        if with_jump := _with_jump(hazard, of_hazard, by_segment[1], jumps, rival):
+            return GoodnessOfFit(with_jump, misfit)
     if not (excess > 0).any():
         return GoodnessOfFit(None, misfit)
-    # The prior widens from nothing as the evidence passes the threshold, so estimates do not jump.
-    relative_variance = np.expm1(np.clip(excess / 2, 0, 50)) / np.maximum(2 * log_lr, 1)
-    prior_sd = np.minimum(np.abs(step_size) * np.sqrt(relative_variance), FREE_STEP_SD)
+    prior_sd = _prior_sd(step_size, log_lr, excess)
     wanted = np.flatnonzero(prior_sd > np.minimum(2 * tests.prior_sd, FREE_STEP_SD * 0.999))
     wanted = wanted[tests.prior_sd[wanted] < FREE_STEP_SD]
     ranked = wanted[np.argsort(-np.round(log_lr[wanted], 6), kind="stable")]
     chosen = _worst_disjoint(tests, ranked, log_lr)
     return GoodnessOfFit(_with_steps(structure, tests, chosen, prior_sd), misfit)
+
+
+def _prior_sd(step_size: Array | float, log_lr: Array | float, excess: Array | float) -> Array:
+    """Return a step's prior SD, given the ``excess`` of its evidence over the threshold, as a log.
+
+    The prior widens from nothing as the evidence passes the threshold, so estimates do not jump.
+    """
+    relative_variance = np.expm1(np.clip(excess / 2, 0, 50)) / np.maximum(2 * log_lr, 1)
+    return np.minimum(np.abs(step_size) * np.sqrt(relative_variance), FREE_STEP_SD)
+
+
+def _with_jump(
+    hazard: Hazard, parameters: Array, expected: list[Array], jumps: list[JumpTest], rival: float
+) -> HazardStructure | None:
+    """Return the structure with the best jump, if that is significant and beats the ``rival``.
+
+    That is the largest log likelihood ratio of any cell that fails its test.
+    """
+    threshold = _JUMP_THRESHOLD + math.log(len(jumps))
+    if not (jumps := [jump for jump in jumps if jump.log_lr > max(threshold, rival)]):
+        return None
+    # A jump that one stratum accounts for the greater part of is that stratum's own.
+    best = max(jumps, key=lambda jump: round(jump.log_lr / (2 if jump.stratum == COMMON else 1), 6))
+    excess = best.log_lr - threshold
+    time = jump_time(hazard, parameters, expected, best)
+    prior_sd = _prior_sd(best.size, best.log_lr, excess)
+    steps = hazard.structure.curve(best.stratum).steps
+    same = (steps[:, 0] == time) & (steps[:, 1] == np.inf)
+    if np.any(steps[same, 2] >= prior_sd / 2):
+        return None
+    steps = _merge_steps(steps, np.array([[time, np.inf, prior_sd]]))
+    return hazard.structure.with_steps({best.stratum: steps}).cut_at(time)
 
 
 def _tabulate(
@@ -142,7 +192,7 @@ def _poisson_test(observed: Array, expected: Array) -> tuple[Array, Array]:
     Cells are cut at events, so a single event in a cell is no evidence of misfit.
     """
     expected = np.maximum(expected, np.minimum(observed, 1))
-    overdispersion = 1 + _TOLERATED_ERROR**2 * np.minimum(observed, expected)
+    overdispersion = 1 + TOLERATED_ERROR**2 * np.minimum(observed, expected)
     log_lr = special.kl_div(observed, expected) / overdispersion
     return log_lr, np.log((observed + 0.5) / (expected + 0.5))
 

@@ -74,7 +74,7 @@ def _add_steps_until_it_fits(
     for remaining in range(MOST_ROUNDS, -1, -1):
         mode = _on_finer_meshes(objective, mode)
         before, parameters = objective.likelihood, objective.parameters(mode.point)
-        checks = goodness_of_fit(before, parameters, cells)
+        checks = goodness_of_fit(objective, mode, cells)
         refined = {k: check.refined for k, check in enumerate(checks) if check.refined is not None}
         if not (refined and remaining) or settings.smoothing is not None:
             break

@@ -150,7 +150,8 @@ def _crude_rates(
         strata[0]
     ].time_scale
     log_rate = np.log(rate) + np.log1p(frailty_parameter * np.minimum(cumulative, 10))
-    return basis((knots[exposed] + knots[exposed + 1]) / 2), events, log_rate
+    curve = structure.curve(strata[0] if structure.has_separate_baselines else COMMON)
+    return curve.smooth_columns((knots[exposed] + knots[exposed + 1]) / 2), events, log_rate
 
 
 def _match_counts(

@@ -74,7 +74,10 @@ class Hazard:
         return Hazard(rows, self.structure, self.name, self.left_truncated, time_lost)
 
     def with_steps(self, structure: HazardStructure) -> "Hazard":
-        """Return the hazard for a structure that differs only in its steps, without rearranging."""
+        """Return the hazard with other steps, rearranging its rows only if they changed a mesh."""
+        pairs = zip(structure.baselines, self.structure.baselines, strict=True)
+        if any(new.mesh is not old.mesh for new, old in pairs):
+            return replace(self, structure=structure)
         other = copy.copy(self)
         cached = vars(other)
         cached.update(structure=structure, _integrator=self._integrator.with_structure(structure))

@@ -8,14 +8,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.times.clock import TimeRounding
 from lpsfrailty._data.times.covariate_changes import jump_times, stratum_means
 from lpsfrailty._data.times.events import EventTimes
-from lpsfrailty._hazard.baseline import FREE_STEP_SD, Baseline, BaselineCurve
+from lpsfrailty._hazard.baseline import FREE_STEP_SD, Baseline, BaselineCurve, LogTime
 from lpsfrailty._hazard.basis import CovariateBasis, TimeBasis, difference_penalty
-from lpsfrailty._hazard.mesh import Mesh
+from lpsfrailty._hazard.mesh import MAX_LOG_HAZARD_CHANGE, Mesh
 from lpsfrailty._hazard.structure import COMMON, HazardStructure, TimeVaryingCoefficients
 from lpsfrailty._numerics import Array, distinct, groups_of, increments, joined
 
@@ -33,6 +34,15 @@ _MIN_STRATUM_COLUMNS = 6
 """The smooth columns that a stratum may have, however many strata there are."""
 _LARGE_STRATUM = 20
 """A stratum with this many events has its own check of fit, and its own steps."""
+_LOG_TIME_START = 0.1
+"""The log of time is constant before this share of the third event time."""
+_LEAST_SHAPE_SD, _SHAPE_SD_PER_UNIT = 0.5, 1.5
+"""The prior SD of the coefficient of log time, which widens as a crude Weibull shape leaves 1.
+
+A steep start then costs the prior little, and an ordinary one leaves the hazard near 0 steady.
+"""
+_SHAPE_MARGIN = 0.6
+"""The error in a crude Weibull shape for which the first mesh allows."""
 _JUMP_PRIOR_SD = 1e3
 """The prior standard deviation of the baseline's jump where many rows' covariates change."""
 
@@ -90,7 +100,8 @@ def adaptive_structure(
         -1, 3
     )
     common_jumps = _jump_steps(jump_times(rows, slice(None), clock))
-    common = BaselineCurve(basis, None, np.concatenate([step_at_zero, common_jumps]))
+    log_time = _log_time(basis, events, clock)
+    common = BaselineCurve(basis, None, np.concatenate([step_at_zero, common_jumps]), log_time)
     cells = {COMMON: TimeCells(events.cells(), basis.end)}
     # A stratum departs from the common curve along the penalty's smoothest eigenvectors.
     eigenvectors = difference_penalty(n_splines, penalty_order)[0] * np.sqrt(n_splines)
@@ -111,12 +122,17 @@ def adaptive_structure(
             )
             jumps = jump_times(rows, chosen, clock)
         n_columns = penalty_order + 2 + int(stratum_events.total) // 5
-        stratum_curve = BaselineCurve(basis, eigenvectors[:, :n_columns], _jump_steps(jumps))
+        stratum_curve = BaselineCurve(
+            basis,
+            eigenvectors[:, :n_columns],
+            _jump_steps(jumps),
+            log_time if rows.n_strata > 1 else None,
+        )
         cuts = [curve.steps[:, :2] for curve in (stratum_curve, common)]
         cuts += [
             joined(cells[j].table[:, :2], cells[j].tail_start) for j in {COMMON, k} & set(cells)
         ]
-        mesh = _mesh(basis, stratum_events, clock, cuts, n_segments)
+        mesh = _mesh(basis, log_time, stratum_events, clock, cuts, n_segments)
         time_scale = basis.end - basis.origin
         baselines.append(Baseline(stratum_events.entry, time_scale, mesh, stratum_curve, common))
     effects = []
@@ -141,13 +157,38 @@ def adaptive_structure(
     return structure, cells
 
 
+def _log_time(basis: TimeBasis, events: EventTimes, clock: TimeRounding) -> LogTime:
+    """Return the log of time, over the range in which the events can tell its coefficient.
+
+    Its start depends on the third event time, so that a stray time just above 0 has no leverage.
+    Rounded times say nothing of the hazard within their first unit, so it is constant there.
+    """
+    shape = events.weibull_shape
+    third_time = float(events.times[:3].max(initial=0)) or basis.end
+    first = start = max(_LOG_TIME_START * third_time, basis.origin)
+    resolution = clock.lattice.resolution
+    first_unit = resolution and float(clock.lattice.ceil(np.array(resolution / 4)))
+    if first_unit > start:
+        # The mean of t^(shape - 1) over (0, r] is its value at r shape^(-1 / (shape - 1)).
+        start = first_unit
+        first = first_unit * math.exp(-1 / special.exprel(math.log(shape)))
+    median = float(events.times[len(events.times) // 2]) if len(events.times) else basis.end
+    prior_sd = math.hypot(_LEAST_SHAPE_SD, _SHAPE_SD_PER_UNIT * (shape - 1))
+    return LogTime(first, start, max(median, start), basis.end, prior_sd)
+
+
 def _jump_steps(times: Array) -> Array:
     """Return rows of ``BaselineCurve.steps`` for steps that begin at these times and never end."""
     return np.array([[time, np.inf, _JUMP_PRIOR_SD] for time in times]).reshape(-1, 3)
 
 
 def _mesh(
-    basis: TimeBasis, events: EventTimes, clock: TimeRounding, cuts: list[Array], n_segments: int
+    basis: TimeBasis,
+    log_time: LogTime,
+    events: EventTimes,
+    clock: TimeRounding,
+    cuts: list[Array],
+    n_segments: int,
 ) -> Mesh:
     """Return a mesh of about ``n_segments``, with edges at the knots and at the ``cuts``.
 
@@ -157,12 +198,8 @@ def _mesh(
     lattice = clock.lattice
     per_interval = math.ceil(n_segments / (len(knots) - 1))
     edges = basis.knots(per_interval)
+    edges = joined(edges, _early_edges(edges, log_time.start, events.weibull_shape))
     flat_until = -np.inf
-    if n_segments == _SEGMENTS and len(events.times):
-        # A rising log hazard is steepest early on, where it is lowest.
-        finer = basis.knots(3 * per_interval)
-        early = events.early_quantile
-        edges = joined(finer[finer < early], edges[edges >= early])
     is_close = increments(knots) < _UNITS_PER_KNOT * lattice.resolution * (1 + 1e-6)
     close_knots = (is_close).nonzero()[0]
     if len(close_knots):
@@ -175,6 +212,17 @@ def _mesh(
     origin = events.entry or clock.origin
     edges = joined(origin, events.entry, events.end, edges, *cuts)
     return Mesh(distinct(np.minimum(np.maximum(edges, origin), events.end)), flat_until)
+
+
+def _early_edges(edges: Array, start: float, shape: float) -> Array:
+    """Return edges from ``start``, in a constant ratio, for as long as ``edges`` are coarser.
+
+    The ratio suits a Weibull hazard of about this ``shape``, so the mesh seldom needs refining.
+    """
+    log_ratio = MAX_LOG_HAZARD_CHANGE / (abs(shape - 1) + _SHAPE_MARGIN)
+    coarse_until = edges[1:][edges[1:] > math.exp(log_ratio) * edges[:-1]].max(initial=start)
+    count = max(math.ceil(math.log(coarse_until / start) / log_ratio - 0.5), 1)
+    return start * np.exp(log_ratio * np.arange(count))
 
 
 def separate_baseline(entry: float, time_scale: float, mesh: Mesh, basis: TimeBasis) -> Baseline:

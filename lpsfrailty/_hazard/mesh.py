@@ -13,7 +13,7 @@ from scipy import special
 
 from lpsfrailty._numerics import Array, increments
 
-_MAX_LOG_HAZARD_CHANGE = 0.35
+MAX_LOG_HAZARD_CHANGE = 0.35
 """The most that a log hazard may change across a segment's nodes.
 
 An integral within the segment is then right to 1 part in 10,000. The interpolated cumulative
@@ -115,11 +115,17 @@ class Mesh:
         flat = times <= min(self.flat_until, self.edges[-1])
         return np.where(flat, self.nodes[self.segment(times), 0], times)
 
+    def cut_at(self, time: float) -> "Mesh":
+        """Return the mesh with an edge at this time, if that is within it."""
+        if time in self.edges or not self.edges[0] < time < self.edges[-1]:
+            return self
+        return replace(self, edges=np.union1d(self.edges, time))
+
     def refined(self, change: Array) -> "Mesh":
         """Subdivide the segments in which the log hazard's ``change`` is too large."""
-        if not change.max() > _MAX_LOG_HAZARD_CHANGE:
+        if not change.max() > MAX_LOG_HAZARD_CHANGE:
             return self
-        n_pieces = np.ceil(np.minimum(2 * change / _MAX_LOG_HAZARD_CHANGE, 16)).astype(int)
+        n_pieces = np.ceil(np.minimum(2 * change / MAX_LOG_HAZARD_CHANGE, 16)).astype(int)
         cuts = [
             np.linspace(self.edges[k], self.edges[k + 1], n_pieces[k] + 1)
             for k in np.flatnonzero(n_pieces > 1)

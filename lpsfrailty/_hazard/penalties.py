@@ -14,7 +14,7 @@ from lpsfrailty._hazard.curve_priors import (
     time_prior,
 )
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, joined
 
 PAPER_RIDGE = 1e-6
 """The paper's epsilon and zeta."""
@@ -109,11 +109,17 @@ def _spline_block(
     A frailty bends the marginal hazard, so it can stand in for curvature that the penalty took from
     the baseline. In small clusters an oversmoothed baseline would inflate the variance.
     """
-    size = structure.curve(stratum).n_smooth
+    curve = structure.curve(stratum)
+    size = curve.n_splines
     vectors, values = difference_penalty(size, order)
     ridge = np.array([VAGUE] + [_TREND_PRECISION] * (order - 1)) / size
     degrees = min(degrees, _LEAST_DEGREES, len(values) / 2)
-    where = structure.baseline(stratum).start + np.arange(size)
+    if curve.log_time is not None:  # the last parameter, and the first working coordinate
+        splines, vectors = vectors, np.zeros((size + 1, size + 1))
+        vectors[:-1, 1:] = splines
+        vectors[-1, 0] = 1
+        ridge = joined(curve.log_time.prior_sd**-2, ridge)
+    where = structure.baseline(stratum).start + np.arange(curve.n_smooth)
     name = "baseline" if stratum == COMMON else f"baseline[{stratum}]"
     return ParameterBlock(name, where, vectors, ridge, values, degrees, curvature=True)
 
@@ -127,12 +133,14 @@ def _stratum_blocks(
     differences between strata do not confound the coefficients. A few strata say little of the
     variance between them, so a ceiling on lambda then leaves them almost unpenalised.
     """
-    n_strata, n_splines = len(covariate_means), structure.curve(COMMON).n_smooth
+    n_strata, n_splines = len(covariate_means), structure.curve(COMMON).n_splines
     starts = np.array([structure.baseline(k).start for k in range(n_strata)])
     column = np.concatenate([np.arange(structure.curve(k).n_smooth) for k in range(n_strata)])
     stratum = np.cumsum(column == 0) - 1
     where = starts[stratum] + column
-    is_curvature, is_trend = column >= order, (column > 0) & (column < order)
+    is_spline = column < np.array([structure.curve(k).n_splines for k in range(n_strata)])[stratum]
+    is_curvature = is_spline & (column >= order)
+    is_trend = (column > 0) & ~is_curvature  # the unpenalised polynomials, and the log of time
     eigenvalues = n_splines * difference_penalty(n_splines, order)[1][column[is_curvature] - order]
 
     def ceiling(prior_sd: float) -> float:

@@ -115,7 +115,12 @@ class HazardStructure:
         ]
         return replace(self, baselines=tuple(baselines))
 
-    @property
+    def cut_at(self, time: float) -> "HazardStructure":
+        """Return the structure with an edge at this time in every mesh, for a step to start at."""
+        baselines = [replace(each, mesh=each.mesh.cut_at(time)) for each in self.baselines]
+        return replace(self, baselines=tuple(baselines))
+
+    @cached_property
     def linear(self) -> slice:
         """The positions of the regression coefficients."""
         return self._slices[len(self.baselines) + 1]
@@ -125,7 +130,7 @@ class HazardStructure:
         """The positions of the coefficients of each pspline term, and then of each tvc term."""
         return self._slices[len(self.baselines) + 2 :]
 
-    @property
+    @cached_property
     def time_constant(self) -> slice:
         """The positions of the regression and pspline coefficients, which do not involve time."""
         last = self._slices[len(self.baselines) + 1 + len(self.smooths)]

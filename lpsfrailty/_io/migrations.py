@@ -54,10 +54,13 @@ def _mesh(basis: State) -> State:
 def _from_2(state: State) -> None:
     """Give each key that format 3 added the value that leaves an older fit as it was."""
     if state["model"] != "cox":
-        for smooth in state["structure"]["smooths"]:
+        structure = state["structure"]
+        for smooth in structure["smooths"]:
             smooth["by_differences"] = True
-        for effect in state["structure"]["effects"]:
+        for effect in structure["effects"]:
             effect["units"] = None
+        for curve in (structure["common"], *(part["own"] for part in structure["baselines"])):
+            curve["log_time"] = None
 
 
 _STEPS = [_from_1, _from_2]

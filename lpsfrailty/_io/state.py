@@ -21,7 +21,7 @@ from lpsfrailty._data.sandwich import Sandwich
 from lpsfrailty._data.selection import RowCounts
 from lpsfrailty._data.times.clock import TimeRounding
 from lpsfrailty._data.times.resolution import Lattice
-from lpsfrailty._hazard.baseline import Baseline, BaselineCurve
+from lpsfrailty._hazard.baseline import Baseline, BaselineCurve, LogTime
 from lpsfrailty._hazard.basis import CovariateBasis, TimeBasis
 from lpsfrailty._hazard.mesh import Mesh
 from lpsfrailty._hazard.structure import COMMON, HazardStructure, TimeVaryingCoefficients
@@ -44,6 +44,7 @@ _KEYS: dict[type, str] = {
     TimeBasis: "origin end warp size",
     Mesh: "edges flat_until order stepped",
     BaselineCurve: "reduction steps",
+    LogTime: "first start centre end prior_sd",
     Baseline: "entry unit",
     Lattice: "resolution offset slack",
     TimeRounding: "ties coarseness",
@@ -127,14 +128,25 @@ def _with_basis(value: BaselineCurve | TimeVaryingCoefficients) -> State:
     return write_fields(value, basis=write_fields(value.basis))
 
 
+def _write_curve(curve: BaselineCurve) -> State:
+    return _with_basis(curve) | {"log_time": curve.log_time and write_fields(curve.log_time)}
+
+
+def _read_curve(part: State) -> BaselineCurve:
+    basis = read_fields(TimeBasis, part["basis"])
+    log_time = part["log_time"] and read_fields(LogTime, part["log_time"])
+    curve: BaselineCurve = read_fields(BaselineCurve, part, basis=basis, log_time=log_time)
+    return curve
+
+
 def write_structure(structure: HazardStructure) -> State:
     """Return the state of a hazard's baselines and terms."""
     return write_fields(
         structure,
-        common=_with_basis(structure.curve(COMMON)),
+        common=_write_curve(structure.curve(COMMON)),
         baselines=[
             write_fields(
-                baseline, mesh=write_fields(baseline.mesh), own=_with_basis(baseline.stratum_curve)
+                baseline, mesh=write_fields(baseline.mesh), own=_write_curve(baseline.stratum_curve)
             )
             for baseline in structure.baselines
         ],
@@ -150,13 +162,13 @@ def read_structure(parts: State) -> HazardStructure:
     def with_basis(kind: type, part: State) -> Any:
         return read_fields(kind, part, basis=read_fields(TimeBasis, part["basis"]))
 
-    common = with_basis(BaselineCurve, parts["common"])
+    common = _read_curve(parts["common"])
     baselines = [
         read_fields(
             Baseline,
             part,
             mesh=read_fields(Mesh, part["mesh"]),
-            stratum_curve=with_basis(BaselineCurve, part["own"]),
+            stratum_curve=_read_curve(part["own"]),
             common_curve=common,
         )
         for part in parts["baselines"]

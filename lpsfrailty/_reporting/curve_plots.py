@@ -90,11 +90,16 @@ def draw_curves(
 
 
 def set_vertical_range(ax: "Axes", curves: Mapping[str, pd.DataFrame], kind: str) -> None:
-    """Start the axis at 0, and keep a very wide band in the tail from flattening the curves."""
-    estimate, upper = (
+    """Start the axis at 0, and keep extremes from flattening the curves.
+
+    These are a very wide band in the tail, and a hazard that falls from a spike at the very start.
+    """
+    time, estimate, upper = (
         np.concatenate([table[column].to_numpy() for table in curves.values()])
-        for column in ("estimate", "upper")
+        for column in ("time", "estimate", "upper")
     )
+    if kind == "hazard":
+        estimate = estimate[time >= time.min() + 0.01 * np.ptp(time)]
     top = 1 if kind == "survival" else min(upper.max(), 2.5 * estimate.max())
     if np.isfinite(top) and top > 0:
         ax.set_ylim(0, 1.03 * top)

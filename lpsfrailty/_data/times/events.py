@@ -24,6 +24,10 @@ _LONG_GAP = 5.0
 """A gap without events is a cell if the local rate would put at least this many in it."""
 _HEAVY_TIE = 4
 """A tie is a cell if it has at least this many events."""
+_FEWEST_FOR_SHAPE = 6
+"""The fewest event times before the median from which to estimate a Weibull shape."""
+_STEEPEST_SHAPE = 6.0
+"""Events that seem to start more steeply than this just start late."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +83,17 @@ class EventTimes:
         """Return the position in ``times`` by which ``count`` events have happened."""
         return np.minimum(self._cumulative.searchsorted(count), len(self.times) - 1)
 
-    @property
-    def early_quantile(self) -> float:
-        """The time by which a fiftieth of the events have happened."""
-        return float(self.times[self._position_of_event(self.total / _MAX_CELLS)])
+    @cached_property
+    def weibull_shape(self) -> float:
+        """A crude power of time at which the count of events grows, from the third to the median.
+
+        It is 1 where the events are too few to tell.
+        """
+        median = int(self._position_of_event(self.total / 2))
+        if median < _FEWEST_FOR_SHAPE:
+            return 1.0
+        growth = math.log(self._cumulative[median] / self._cumulative[2])
+        return min(growth / math.log(self.times[median] / self.times[2]), _STEEPEST_SHAPE)
 
     @cached_property
     def main_range(self) -> tuple[float, float]:

@@ -51,7 +51,7 @@ _ASIDE = 0.05
 def level_direction(structure: HazardStructure) -> Array:
     """Return the change of a hazard's parameters that adds 1 to every log hazard."""
     direction = np.zeros(structure.size)
-    direction[structure.baseline(COMMON).start : structure.steps(COMMON).start] = 1
+    direction[structure.baseline(COMMON)][: structure.curve(COMMON).n_splines] = 1
     return direction
 
 

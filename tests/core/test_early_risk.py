@@ -1,0 +1,111 @@
+"""The baseline near time 0 and at a jump. The long version is benchmarks/early_risk.py."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate
+
+from lpsfrailty import load, lpsfrail
+from tests.benchmarks import early_risk
+from tests.benchmarks.early_risk import draw, jump, weibull
+from tests.helpers import summary_entry
+
+FORMULA = "Surv(time, status) ~ x + frailty(id)"
+ORIGIN = {"x": [0]}
+JUMP = jump(0.01, 0.26, 1, [1])
+
+
+def sample(truth, n_clusters=400):
+    return draw(np.random.default_rng(0), truth.inverse, n_clusters)[0]
+
+
+def jump_times(fit):
+    steps = summary_entry(fit, "Steps").partition(": ")[2].split("; ")
+    return [float(step.removeprefix("after ")) for step in steps if step.startswith("after")]
+
+
+@pytest.mark.parametrize(
+    "study",
+    ["shape_0.5", "shape_1.3", "shape_2", "shape_5", "days_0.5", "jump_up", "strata", "joint_gaps"],
+)
+def test_risk_is_unbiased_at_every_time(study):
+    """The mean error over some data sets is within 3.5 of its own standard errors."""
+    n_sets = 6
+    found = pd.concat(early_risk.STUDIES[study](np.random.default_rng(k)) for k in range(n_sets))
+    standard_error = np.log(found["upper"] / found["lower"]) / 3.92
+    errors = np.log(found["estimate"] / found["truth"]) / standard_error
+    assert errors.groupby(errors.index.to_flat_index()).mean().abs().max() < 3.5 / np.sqrt(n_sets)
+
+
+@pytest.mark.parametrize("shape", [0.3, 0.5, 1, 5])
+def test_curves_are_finite_and_ordered_down_to_time_zero(shape):
+    fit = lpsfrail(FORMULA, sample(weibull(shape)))
+    times = np.r_[0, np.geomspace(1e-30, 5, 600)]
+    hazard = fit.baseline(times, kind="hazard")[["lower", "estimate", "upper"]].to_numpy()
+    assert np.all(np.isfinite(hazard) & (hazard > 0)) and np.all(np.diff(hazard) > 0)
+    total = fit.baseline(times, kind="cumulative_hazard")[["lower", "estimate", "upper"]].to_numpy()
+    assert np.all(total[0] == 0) and np.all(np.diff(total, axis=0) > 0)
+    assert total[1, 1] == pytest.approx(hazard[0, 1] * times[1], rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("shape", [0.3, 5])
+def test_early_quantiles_and_restricted_means_agree_with_the_curve(shape):
+    fit = lpsfrail(FORMULA, sample(weibull(shape)))
+    shares = [1e-5, 1e-3, 0.01, 0.5]
+    times = fit.predict_quantile(ORIGIN, shares)["estimate"].to_numpy()
+    np.testing.assert_allclose(fit.predict(ORIGIN, times, kind="risk")["estimate"], shares, 1e-5)
+    for horizon in times[2:]:
+        grid = np.geomspace(horizon * 1e-12, horizon, 8001)
+        risk = fit.predict(ORIGIN, grid, kind="risk")["estimate"].to_numpy()
+        time_lost = horizon - fit.rmst(ORIGIN, horizon)["estimate"].item()
+        assert time_lost == pytest.approx(integrate.simpson(risk, x=grid), rel=1e-4, abs=0)
+
+
+def test_a_stray_time_just_above_zero_has_no_leverage():
+    data = sample(weibull(1))
+    first = data["time"].idxmin()
+    stray = data.assign(time=data["time"].mask(data.index == first, 1e-200))
+    risks = [
+        lpsfrail(FORMULA, rows).predict(ORIGIN, [0.1, 1], kind="risk") for rows in (data, stray)
+    ]
+    np.testing.assert_allclose(risks[1]["estimate"], risks[0]["estimate"], rtol=0.03)
+
+
+@pytest.mark.parametrize("recorded", [np.asarray, early_risk.in_days])
+def test_a_jump_is_placed_where_it_is(recorded):
+    data = sample(JUMP)
+    fit = lpsfrail(FORMULA, data.assign(time=recorded(data["time"])))
+    assert jump_times(fit) == pytest.approx([1], abs=0.02)
+
+
+def test_a_jump_in_one_stratum_leaves_the_other_smooth():
+    parts = [sample(JUMP).assign(arm="jumps"), sample(weibull(1)).assign(arm="level")]
+    parts[1] = parts[1].assign(id=parts[1]["id"] + 400)
+    fit = lpsfrail(FORMULA + " + strata(arm)", pd.concat(parts, ignore_index=True))
+    for arm, ratio in (("jumps", 26), ("level", 1)):
+        rows = {"x": [0], "arm": [arm]}
+        hazard = fit.predict(rows, [0.95, 1.05], kind="hazard", frailty="conditional")["estimate"]
+        assert np.log(hazard.iloc[1] / hazard.iloc[0] / ratio) == pytest.approx(0, abs=0.7)
+
+
+def test_a_smooth_hazard_gets_no_jump():
+    for shape in (0.5, 1, 2, 5):
+        assert not jump_times(lpsfrail(FORMULA, sample(weibull(shape))))
+
+
+@pytest.mark.parametrize("truth", [JUMP, weibull(0.5)], ids=["jump", "falling"])
+def test_the_unit_of_time_split_rows_and_saving_change_nothing(truth, tmp_path):
+    data, times = sample(truth), np.array([1e-4, 0.5, 1, 1.1, 4])
+
+    def risk(fit, unit=1):
+        return fit.predict(ORIGIN, times * unit, kind="risk")[["estimate", "lower", "upper"]].values
+
+    fit = lpsfrail(FORMULA, data)
+    in_days = lpsfrail(FORMULA, data.assign(time=data["time"] * 365.25))
+    np.testing.assert_allclose(risk(in_days, 365.25), risk(fit), rtol=1e-5)
+    early = data.assign(start=0.0, time=data["time"] * 0.4, status=False)
+    split = pd.concat([early, data.assign(start=early["time"])], ignore_index=True)
+    in_pieces = lpsfrail("Surv(start, time, status) ~ x + frailty(id)", split)
+    np.testing.assert_allclose(risk(in_pieces), risk(fit), rtol=1e-5)
+    fit.save(tmp_path / "fit")
+    np.testing.assert_array_equal(risk(load(tmp_path / "fit")), risk(fit))
