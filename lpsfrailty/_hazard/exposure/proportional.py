@@ -67,9 +67,15 @@ class ProportionalSpans:
         for rows in chunks(n_rows, rows_per_chunk):
             starts = whole.indptr[rows.start : rows.stop + 1]
             stored = slice(starts[0], starts[-1])
-            arrays = whole.data[stored], whole.indices[stored], starts - starts[0]
+            # SciPy's constructor would check and copy the arrays, which is slow.
+            part = with_values(whole, whole.data[stored])
+            vars(part).update(
+                indices=whole.indices[stored],
+                indptr=starts - starts[0],
+                _shape=(len(starts) - 1, n_entries),
+            )
             spans = slice(stored.start // per_span, stored.stop // per_span)
-            yield rows, spans, sparse.csr_array(arrays, shape=(len(starts) - 1, n_entries))
+            yield rows, spans, part
 
 
 def _interpolation_matrix(
