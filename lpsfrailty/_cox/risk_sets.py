@@ -154,24 +154,37 @@ class PartialLikelihoodPoint:
             sum_0 * at_risk - sum_1 * at_events, sum_1 * at_risk - sum_2 * at_events
         )
 
-    def score_residuals(self, covariate: Array) -> Array:
-        """Return each row's weighted score residual for the covariate's coefficient."""
+    def risk_set_means(self, covariate: Array) -> Array:
+        """Return a covariate's mean over the risk set of each term, weighted by the hazards."""
+        likelihood = self._likelihood
+        weighted = self._risk * covariate
+        at_risk = likelihood.risk_sets.at_risk(weighted)[likelihood.term_time]
+        at_events = likelihood.risk_sets.at_events(weighted)[likelihood.term_time]
+        return (at_risk - likelihood.efron_fraction * at_events) * self._reciprocals
+
+    def weighted_expected(self, time_weight: Array) -> Array:
+        """Return each row's ``expected``, with a weight on each event time."""
+        return self._integrate_terms(time_weight[self._likelihood.term_time])
+
+    def score_residuals(self, covariate: Array, time_weight: Array | None = None) -> Array:
+        """Return each row's weighted score residual for a covariate, times any ``time_weight``."""
         likelihood = self._likelihood
         risk_sets = likelihood.risk_sets
-        weighted = self._risk * covariate
-        at_risk = risk_sets.at_risk(weighted)[likelihood.term_time]
-        at_events = risk_sets.at_events(weighted)[likelihood.term_time]
-        risk_set_mean = (at_risk - likelihood.efron_fraction * at_events) * self._reciprocals
-        mean_times_hazard = risk_set_mean * self._reciprocals
-        residuals = self._integrate(
-            likelihood.sum_terms(mean_times_hazard),
-            likelihood.sum_terms(likelihood.efron_fraction * mean_times_hazard),
-        )
-        residuals += (likelihood.observed - self.expected) * covariate
+        events, event_time = risk_sets.events, risk_sets.event_time
+        expected = self.expected if time_weight is None else self.weighted_expected(time_weight)
+        time_weight = np.ones(risk_sets.size) if time_weight is None else time_weight
+        risk_set_mean = self.risk_set_means(covariate)
+        residuals = self._integrate_terms(risk_set_mean * time_weight[likelihood.term_time])
+        residuals -= expected * covariate
         mean_by_time = likelihood.sum_terms(risk_set_mean) / risk_sets.at_events(likelihood.weight)
-        event_weight = likelihood.weight[risk_sets.events]
-        residuals[risk_sets.events] -= event_weight * mean_by_time[risk_sets.event_time]
+        event_weight = likelihood.weight[events] * time_weight[event_time]
+        residuals[events] += event_weight * (covariate[events] - mean_by_time[event_time])
         return residuals
+
+    @property
+    def increment_variances(self) -> Array:
+        """The variance of each of the ``increments``, given the linear predictors."""
+        return self._squared_sums[0]
 
     def increments_variance(self, weights: Array) -> tuple[float, Array]:
         """Return the weighted sum of the variances of ``increments``, and each row's part in it.
@@ -190,6 +203,14 @@ class PartialLikelihoodPoint:
             likelihood.sum_terms(likelihood.efron_fraction**power * self._reciprocals**2)
             for power in range(3 if likelihood.efron else 1)
         ]
+
+    def _integrate_terms(self, values: Array) -> Array:
+        """Return each row's risk times the sum, over its time at risk, of values times hazards."""
+        likelihood, weighted = self._likelihood, values * self._reciprocals
+        return self._integrate(
+            likelihood.sum_terms(weighted),
+            likelihood.sum_terms(likelihood.efron_fraction * weighted),
+        )
 
     def _integrate(self, increments: Array, efron_correction: Array | None = None) -> Array:
         """Return each row's risk times the sum of the increments over its time at risk.

@@ -28,6 +28,7 @@ class HazardVariance:
         model.solve(0.0)  # for starting values
         solution = model.solve(frailty_parameter)
         constraint, covariance = model.constrained(solution, model.covariance(solution))
+        self.centres = model.centres
         self._model = model
         self._solution = solution
         self._sandwich = sandwich
@@ -76,13 +77,48 @@ class HazardVariance:
             solved = self._solve(minus_gradient, 1e-14)
             variance += float(minus_gradient @ solved)
             return variance, -solved[: model.n_coefficients], minus_gradient
-        risk_sets = model.partial.risk_sets
-        per_event = weight * partial.increments / risk_sets.at_events(model.rows.weight)
-        row_influence = -minus_row_gradient
-        row_influence[risk_sets.events] += (
-            model.rows.weight[risk_sets.events] * per_event[risk_sets.event_time]
-        )
-        influence = np.bincount(sandwich.group, row_influence) - self._dfbeta @ minus_gradient
+        influence = self._influence(sandwich, weight, minus_row_gradient)
+        influence -= self._dfbeta @ minus_gradient
         per_copy = influence / sandwich.copies
         variance = float(per_copy @ influence + variance * self._thin_strata[stratum])
         return variance, per_copy @ self._dfbeta, minus_gradient
+
+    def _influence(self, sandwich: Sandwich, weight: Array, minus_row_gradient: Array) -> Array:
+        """Return each unit's influence on a weighted sum of the jumps, given the coefficients."""
+        rows, risk_sets = self._model.rows, self._model.partial.risk_sets
+        per_event = weight * self._solution.partial.increments / risk_sets.at_events(rows.weight)
+        row_influence = -minus_row_gradient
+        row_influence[risk_sets.events] += (
+            rows.weight[risk_sets.events] * per_event[risk_sets.event_time]
+        )
+        return np.bincount(sandwich.group, row_influence)
+
+    def covariance(self, directions: Array) -> Array:
+        """Return the covariance of some weighted sums of the log jumps, and the coefficients.
+
+        ``directions`` holds the weights, as (sums, jumps). The jumps are those at ``centres``.
+        Given the parameters they are independent, and the rest is by the delta method.
+        """
+        model, sandwich, partial = self._model, self._sandwich, self._solution.partial
+        size, n_sums = model.n_coefficients, len(directions)
+        weights = directions / partial.increments
+        gradients = np.zeros((n_sums + size, len(self._solution.parameters)))
+        gradients[n_sums:, :size] = model.rotation
+        influence = np.zeros((n_sums + size, len(sandwich.copies) if sandwich else 0))
+        for k, weight in enumerate(weights):
+            by_row = partial.increments_variance(weight)[1]
+            gradients[k] = -model.parameter_gradient(by_row, self._solution.frailty_variance)
+            if sandwich:
+                influence[k] = self._influence(sandwich, weight, by_row)
+        of_jumps = partial.increment_variances
+        if sandwich:
+            influence += gradients @ self._dfbeta.T
+            covariance = (influence / sandwich.copies) @ influence.T
+            of_jumps = of_jumps * self._thin_strata[model.partial.risk_sets.stratum]
+        else:
+            solved = np.reshape([self._solve(row, 1e-16) for row in gradients], gradients.shape)
+            covariance = (gradients @ solved.T + solved @ gradients.T) / 2
+        covariance[:n_sums, :n_sums] += (weights * of_jumps) @ weights.T
+        for direction in self._infinite_directions:
+            covariance += FLAT_VARIANCE * np.outer(gradients @ direction, gradients @ direction)
+        return np.asarray(covariance)

@@ -23,7 +23,6 @@ from lpsfrailty._models.checks import check_cox
 from lpsfrailty._models.fitting import accept, refusing_unidentified
 from lpsfrailty._models.problems import convergence_problems
 from lpsfrailty._numerics import Array
-from lpsfrailty._numerics.ties import snap_to
 from lpsfrailty._progress import progress_bar
 
 
@@ -31,22 +30,21 @@ class CoxSubmodel(Submodel["CoxFit"]):
     """The hazard of a Cox fit, whose baseline is a step function."""
 
     @cached_property
-    def _hazard_variance(self) -> HazardVariance:
+    def hazard_variance(self) -> HazardVariance:
+        """The uncertainty of the baselines, which takes a refit on first use."""
         fit = self.fit
         return HazardVariance(self.design.rows, fit.ties, fit.frailty_parameter, fit.sandwich)
 
     def log_cumulative_hazard(
-        self, stratum: int, predictors: Predictors, times: Array
+        self, stratum: int, predictors: Predictors, n_jumps: Array
     ) -> tuple[Array, Array]:
-        """Return the log cumulative hazard at a frailty of 1, and its variance: (rows, times)."""
+        """Return the log cumulative hazard after so many jumps, and its variance: (rows, jumps)."""
         estimate = self.fit.estimate
         first, last = np.searchsorted(estimate.stratum, [stratum, stratum + 1])
-        event_times = estimate.times[first:last]
-        n_jumps = np.searchsorted(event_times, snap_to(times, event_times), "right")
         log_baseline = np.logaddexp.accumulate(np.r_[-np.inf, estimate.log_increments[first:last]])
-        variance = np.zeros((len(predictors), len(times)))
+        variance = np.zeros((len(predictors), len(n_jumps)))
         for count in np.unique(n_jumps[n_jumps > 0]):
-            of_rows = self._hazard_variance.of_log(
+            of_rows = self.hazard_variance.of_log(
                 stratum, slice(first, first + count), predictors.linear
             )
             variance[:, n_jumps == count] = np.maximum(of_rows, 0)[:, None]
