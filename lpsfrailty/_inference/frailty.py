@@ -19,6 +19,11 @@ def parameter_estimate(
     interval = fit.intervals[0] if interval is None else interval
     if interval == "profile":
         fit.require_model_errors("interval='profile'", "The default is a robust Wald interval.")
+    if interval == "wald" and interval not in fit.intervals:
+        raise FormulaError(
+            "This model gives its frailty variance no standard error to rest a Wald interval on. "
+            "Leave out interval= for the profile-likelihood interval."
+        )
     check_choice("interval", interval, sorted(fit.intervals))
     limits = np.array(parameter.limits(normal_quantile(alpha), interval))
     return Estimate.from_limits(np.full(1, parameter.value), limits[:, None], alpha)

@@ -14,20 +14,27 @@ from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.times.clock import TimeRounding
 from lpsfrailty._data.times.events import EventTimes
 from lpsfrailty._errors import FormulaError, warn
+from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._hazard.basis import DEGREE, TimeBasis
 from lpsfrailty._hazard.layout import TERM_SPLINES, event_mean
 from lpsfrailty._hazard.structure import TimeVaryingCoefficients
+from lpsfrailty._inference import cox_checks
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.cholesky import inverse_or_nan
 
 
-def test_proportionality(submodel: SplineSubmodel) -> pd.DataFrame:
+def test_proportionality(submodel: Submodel[Fit]) -> pd.DataFrame:
     """Test proportional hazards for each term, and for all terms jointly.
 
     The score's variance allows for every estimated parameter: the coefficients, the baselines and
     the frailty's. A pspline term is tested through its fitted curve.
     """
+    if not isinstance(submodel, SplineSubmodel):
+        terms = np.array(submodel.design.term_of, dtype=object)[~submodel.infinite]
+        _require_terms(terms)
+        with submodel.fit.threads():
+            return _table(terms, *cox_checks.trend_score(submodel, ~submodel.infinite))
     design, structure = submodel.design, submodel.structure
     smooths = zip(design.rows.predictors.smooth.T, structure.smooths, structure.terms, strict=False)
     curves = [basis(values) @ submodel.parameters[where] for values, basis, where in smooths]
@@ -36,12 +43,21 @@ def test_proportionality(submodel: SplineSubmodel) -> pd.DataFrame:
     terms = np.array(
         [*np.array(design.term_of, dtype=object)[testable], *design.smooths], dtype=object
     )
+    _require_terms(terms)
+    with submodel.fit.threads():
+        score, information = _efficient_score(submodel, columns / columns.std(axis=0))
+    return _table(terms, score, information)
+
+
+def _require_terms(terms: Array) -> None:
     if not len(terms):
         raise FormulaError(
             "test_ph() needs a covariate whose effect is finite and constant in time."
         )
-    with submodel.fit.threads():
-        score, information = _efficient_score(submodel, columns / columns.std(axis=0))
+
+
+def _table(terms: Array, score: Array, information: Array) -> pd.DataFrame:
+    """Return the tests of the scores of each term, and of all."""
     groups = [(term, terms == term) for term in dict.fromkeys(terms)]
     groups.append(("GLOBAL", np.ones(len(terms), dtype=bool)))
     statistic = np.array(

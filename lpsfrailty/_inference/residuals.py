@@ -10,6 +10,7 @@ from lpsfrailty._cox.risk_sets import RiskSets
 from lpsfrailty._errors import FormulaError, check_choice
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._fit.lps import SplineSubmodel
+from lpsfrailty._inference import cox_checks
 from lpsfrailty._numerics import Array, chunks
 from lpsfrailty._prediction.nonparametric import kaplan_meier
 
@@ -30,11 +31,14 @@ def require_exact_times(submodel: Submodel[Fit], what: str) -> None:
         raise FormulaError(f"{what} cannot be had for interval-censored data (type='interval2').")
 
 
-def _row_terms(submodel: SplineSubmodel) -> _RowTerms:
+def _row_terms(submodel: Submodel[Fit]) -> _RowTerms:
     """Take each row's martingale residual as the score for a shift of its log hazard.
 
     That is observed less expected events, plus terms for interval censoring and left truncation.
     """
+    if not isinstance(submodel, SplineSubmodel):
+        frailty, expected = cox_checks.frailty_and_expected(submodel)
+        return _RowTerms(frailty, expected, submodel.design.rows.event - expected)
     fit, rows = submodel.fit, submodel.design.rows
     frailty, expected, other_scores = (np.zeros(len(rows)) for _ in range(3))
     for batch in fit.likelihood.batch_terms(fit.parameters):
@@ -55,7 +59,7 @@ def _row_terms(submodel: SplineSubmodel) -> _RowTerms:
     return _RowTerms(frailty, expected, rows.event - expected + other_scores / rows.weight)
 
 
-def residuals(submodel: SplineSubmodel, kind: str) -> pd.Series | pd.DataFrame:
+def residuals(submodel: Submodel[Fit], kind: str) -> pd.Series | pd.DataFrame:
     """Return one kind of residual."""
     check_choice("kind", kind, ("martingale", "deviance", "cox_snell", "schoenfeld"))
     if kind != "martingale":
@@ -74,7 +78,7 @@ def residuals(submodel: SplineSubmodel, kind: str) -> pd.Series | pd.DataFrame:
     return pd.Series(values, index=submodel.design.index.copy(), name=kind)
 
 
-def cox_snell_curve(submodel: SplineSubmodel) -> pd.DataFrame:
+def cox_snell_curve(submodel: Submodel[Fit]) -> pd.DataFrame:
     """Return the survival curve of the Cox-Snell residuals, exp(-x) if the model is right.
 
     Posterior means are shrunken, and would bend that curve under a right model too. So
@@ -98,8 +102,12 @@ def event_order(submodel: Submodel[Fit]) -> Array:
     return events[np.argsort(submodel.design.rows.stop[events], kind="stable")]
 
 
-def _schoenfeld(submodel: SplineSubmodel, frailty: Array) -> pd.DataFrame:
+def _schoenfeld(submodel: Submodel[Fit], frailty: Array) -> pd.DataFrame:
     """Return each event's covariates less their hazard-weighted mean over its risk set."""
+    design, events = submodel.design, event_order(submodel)
+    if not isinstance(submodel, SplineSubmodel):
+        values = cox_checks.schoenfeld(submodel, events)
+        return pd.DataFrame(values, index=design.index[events], columns=design.names)
     rows, structure, parameters = submodel.population, submodel.structure, submodel.parameters
     risk_sets, columns = RiskSets(rows), rows.predictors.linear - structure.centre
     linear_predictor = (
@@ -114,10 +122,9 @@ def _schoenfeld(submodel: SplineSubmodel, frailty: Array) -> pd.DataFrame:
         sums = _varying_sums(submodel, risk_sets, weighted)
     else:
         sums = np.column_stack([risk_sets.at_risk(column) for column in weighted.T])
-    events = event_order(submodel)
     sums = sums[risk_sets.last[events] - 1]
     values = columns[events] - sums[:, 1:] / sums[:, :1]
-    return pd.DataFrame(values, index=submodel.design.index[events], columns=submodel.design.names)
+    return pd.DataFrame(values, index=design.index[events], columns=design.names)
 
 
 def _varying_sums(submodel: SplineSubmodel, risk_sets: RiskSets, weighted: Array) -> Array:

@@ -10,11 +10,11 @@ from lpsfrailty._fit.fit import Fit
 from lpsfrailty._frailty.normal.checks import refuse_levels
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import Estimate
+from lpsfrailty._prediction.averaging import AveragingPredictor
 from lpsfrailty._prediction.future import CovariatePath, covariate_path
 from lpsfrailty._prediction.history import History
-from lpsfrailty._prediction.models import smooth_predictor
+from lpsfrailty._prediction.models import curve_predictor
 from lpsfrailty._prediction.predictor import PredictionOptions
-from lpsfrailty._prediction.spline import SplinePredictor
 from lpsfrailty._prediction.tables import EstimateCollector, grid_index
 from lpsfrailty._prediction.times import check_size, read_times
 
@@ -39,7 +39,7 @@ def forecast(
     """
     refuse_levels(fit.design, "forecast()", "Use predict(frailty='cluster', start=...).")
     options = PredictionOptions(kind, alpha=alpha, extrapolate=extrapolate)
-    predictor = smooth_predictor(fit, options, "forecast")
+    predictor = curve_predictor(fit, options)
     past = predictor.read_history(history, subject)
     predictor.check_kind(tuple(kind for kind in _KINDS if kind in predictor.kinds))
     check_choice("ahead", ahead, (False, True))
@@ -67,7 +67,7 @@ def forecast(
 
 
 def _check_against_follow_up(
-    predictor: SplinePredictor, past: History, path: CovariatePath, last_times: Array
+    predictor: AveragingPredictor, past: History, path: CovariatePath, last_times: Array
 ) -> None:
     """Refuse times after the fit's follow-up, and warn of times before it."""
     time_range, rows = predictor.time_range(), past.rows

@@ -14,11 +14,11 @@ from lpsfrailty._fit.fit import Fit
 from lpsfrailty._formula.factors import level_codes
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import Estimate
-from lpsfrailty._prediction.models import smooth_predictor
+from lpsfrailty._prediction.averaging import AveragingPredictor
+from lpsfrailty._prediction.models import curve_predictor
 from lpsfrailty._prediction.nonparametric import RiskSpells, kaplan_meier, turnbull
 from lpsfrailty._prediction.predictor import PredictionOptions
 from lpsfrailty._prediction.sample import MOST_LEVELS, cohort_of, levels_of, sample_at
-from lpsfrailty._prediction.spline import SplinePredictor
 from lpsfrailty._prediction.standardize import mean_curve
 from lpsfrailty._prediction.tables import grid_index
 
@@ -55,7 +55,7 @@ def curves_by_group(
     start: Any = None,
 ) -> GroupedCurves:
     """Return each group's mean "survival", "risk" or "expected_events", with ``at`` held fixed."""
-    predictor = smooth_predictor(fit, PredictionOptions(kind, alpha=alpha), f"plot of {kind}")
+    predictor = curve_predictor(fit, PredictionOptions(kind, alpha=alpha))
     time_range, rows = predictor.time_range().starting_at(start), predictor.submodel.population
     cohort = cohort_of(predictor, None, time_range)
     names, members = _members(predictor, cohort.covariates, list(by))
@@ -69,6 +69,7 @@ def curves_by_group(
         group = cohort._replace(weight=weight * chosen)
         sample = predictor.condensed(sample_at(predictor, group, at or {}))
         own_range, times = predictor.common_times([sample], time_range, None)
+        times = predictor.plotted_times(times, sample.predictors.stratum)
         fitted = mean_curve(predictor, sample, own_range, times).estimate
         fitted = replace(fitted, index=grid_index(None, pd.RangeIndex(1), "time", times))
         groups[levels] = _with_observed(
@@ -78,7 +79,7 @@ def curves_by_group(
 
 
 def _members(
-    predictor: SplinePredictor, covariates: pd.DataFrame, by: list[str]
+    predictor: AveragingPredictor, covariates: pd.DataFrame, by: list[str]
 ) -> tuple[list[str], dict[tuple[Any, ...], Array]]:
     """Return what the groups are of, and flag the rows of each combination of levels."""
     design, everyone = predictor.submodel.design, np.ones(len(covariates), dtype=bool)
@@ -104,7 +105,7 @@ def _members(
 
 
 def _with_observed(
-    predictor: SplinePredictor, fitted: Estimate, chosen: Array, start: float, start_given: bool
+    predictor: AveragingPredictor, fitted: Estimate, chosen: Array, start: float, start_given: bool
 ) -> GroupCurves:
     """Add the nonparametric estimate from the ``chosen`` rows to a group's fitted curve."""
     rows, weight = predictor.submodel.design.rows, predictor.submodel.population.weight

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from lpsfrailty._data.subject_checks import check_subject_labels, clusters_are_s
 from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._errors import DataError, silenced, warn
 from lpsfrailty._fit.cluster_statistics import CensoringIntervals, ClusterStatistics
+from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.factors import Grouping
@@ -33,13 +34,13 @@ class PastRows(NamedTuple):
     because the model conditions on entry.
     """
 
-    submodel: SplineSubmodel
+    submodel: Submodel[Fit]
     rows: Rows
     since_origin: Array | None
 
     def statistics(self, n_clusters: int) -> ClusterStatistics:
         """Sum the rows within clusters, as the likelihood does."""
-        submodel, rows = self.submodel, self.rows
+        submodel, rows = cast(SplineSubmodel, self.submodel), self.rows
         assert rows.cluster is not None
         start, stop, upper = submodel.structure.clock.times_at_risk(rows, slice(None))
         if start is None:
@@ -128,7 +129,7 @@ class History:
         return [past.statistics(self.rows.n_clusters) for past in self.past]
 
 
-def read_history(submodel: SplineSubmodel, history: Any, subject: Any) -> History:
+def read_history(submodel: Submodel[Fit], history: Any, subject: Any) -> History:
     """Read the history for a model of one hazard; ``subject`` says who is who."""
     design, frame = submodel.design, as_frame(history, "history")
     table, formula = history_table(frame), design.encoder.formula

@@ -46,6 +46,12 @@ def baseline(
     return hazard_predictor(submodel, options).baseline(times, start)
 
 
+def plotted_baseline(submodel: Submodel[Fit], kind: str, alpha: float, start: Any) -> Estimate:
+    """Return the baseline across the follow-up, with limits even if it is a step function."""
+    options = PredictionOptions(kind, "conditional", alpha)
+    return hazard_predictor(submodel, options).plotted_baseline(start)
+
+
 def linear_predictor(submodel: Submodel[Fit], newdata: Any = None) -> pd.Series:
     """Return the log hazard ratio of each row against covariates 0."""
     encoded = submodel.design.encode(newdata)

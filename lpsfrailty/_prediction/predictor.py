@@ -18,7 +18,7 @@ from lpsfrailty._numerics import Array, normal_quantile
 from lpsfrailty._numerics.estimate import Estimate, Scale
 from lpsfrailty._prediction.scales import KINDS, SCALES
 from lpsfrailty._prediction.tables import EstimateCollector, grid_index
-from lpsfrailty._prediction.times import TimeRange, check_size, read_row_starts
+from lpsfrailty._prediction.times import GRID_POINTS, TimeRange, check_size, read_row_starts
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,27 @@ class CurvePredictor(ABC):
     @abstractmethod
     def baseline(self, times: Any, start: Any) -> Estimate:
         """Return each stratum's curve at covariates 0 and a frailty of 1."""
+
+    def plotted_baseline(self, start: Any) -> Estimate:
+        """Return the same as it is drawn."""
+        return self.baseline(None, start)
+
+    def at_covariates_zero(self, time_range: TimeRange, times: Array | None) -> Estimate:
+        """Return each stratum's curve, with every smooth term at its mean, which is 0."""
+        design = self.submodel.design
+        n_strata, fitted = design.rows.n_strata, design.rows.predictors
+        check_size(n_strata, GRID_POINTS if times is None else len(times))
+        origin = Predictors(
+            linear=np.zeros((n_strata, fitted.linear.shape[1])),
+            smooth=np.full((n_strata, fitted.smooth.shape[1]), np.nan),
+            varying=np.zeros((n_strata, fitted.varying.shape[1])),
+            offset=np.zeros(n_strata),
+            stratum=np.arange(n_strata),
+        )
+        labels = pd.RangeIndex(1) if design.strata is None else design.strata
+        rows = CodedRows(labels, np.ones(n_strata, dtype=bool), (origin,))
+        row_name = None if design.strata is None else "stratum"
+        return self.estimate_rows(rows, time_range, times, row_name)
 
     def grids(
         self, rows: CodedRows, time_range: TimeRange, times: Array | None

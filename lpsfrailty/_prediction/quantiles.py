@@ -1,6 +1,7 @@
 """Quantiles of the time to the event, for given rows."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, cast
 
 import numpy as np
 
@@ -8,10 +9,14 @@ from lpsfrailty._errors import check_number
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._numerics import Array, solve_increasing
 from lpsfrailty._numerics.estimate import IDENTITY, Estimate
+from lpsfrailty._prediction.cox import CoxPredictor
 from lpsfrailty._prediction.curves import RowCurves
-from lpsfrailty._prediction.models import smooth_predictor
-from lpsfrailty._prediction.predictor import PredictionOptions
+from lpsfrailty._prediction.models import curve_predictor
+from lpsfrailty._prediction.predictor import CodedRows, PredictionOptions
+from lpsfrailty._prediction.spline import SplinePredictor
+from lpsfrailty._prediction.step_summaries import step_quantiles
 from lpsfrailty._prediction.tables import EstimateCollector, grid_index
+from lpsfrailty._prediction.times import TimeRange
 
 _BY_CROSSING = [0, 2, 1]
 """The upper limit of the cumulative hazard crosses first, and gives the lower limit of a time."""
@@ -32,23 +37,35 @@ def quantile(
     The index has the level ``row``, and ``q`` too if that is a list.
     """
     options = PredictionOptions(frailty=frailty, alpha=alpha)
-    predictor = smooth_predictor(fit, options, "predict_quantile")
+    predictor = curve_predictor(fit, options)
     if np.ndim(q) > 1 or not np.size(q):
         raise ValueError("q must be a number, or a list of numbers that is not empty.")
     shares = np.sort([check_number("q", share, 0, 1) for share in (q if np.ndim(q) else [q])])
     rows, time_range = predictor.read_rows(newdata, start, len(shares))
     positions = np.flatnonzero(rows.complete)
     collector = EstimateCollector(len(rows.labels), len(shares), alpha)
+    targets = -np.log1p(-shares)
+    if isinstance(predictor, CoxPredictor):
+        found = step_quantiles(predictor, rows, time_range, targets)
+    else:
+        found = _smooth_quantiles(cast(SplinePredictor, predictor), rows, time_range, targets)
     with predictor.computing():
-        for curves in predictor.curves(rows.predictors, rows.cluster, time_range, _TIMES_PER_CHUNK):
-            grid = time_range.times(curves.stratum, None)[::2]
-            band = curves.estimate(grid[None], "cumulative_hazard", alpha).band(alpha)
-            targets = -np.log1p(-shares)
-            times = np.dstack([_crossings(curves, grid, band, goal, alpha) for goal in targets])
+        for chosen, times in found:
             estimate = Estimate.from_limits(times[0], times[1:], alpha)
-            collector.set(positions[curves.rows], slice(None), estimate)
+            collector.set(positions[chosen], slice(None), estimate)
     index = grid_index("row", rows.labels, "q" if np.ndim(q) else None, shares)
     return collector.estimate(IDENTITY, index, time_range.attrs(rows.predictors.stratum))
+
+
+def _smooth_quantiles(
+    predictor: SplinePredictor, rows: CodedRows, time_range: TimeRange, targets: Array
+) -> Iterator[tuple[Array, Array]]:
+    """Yield some rows, and the (3, rows, targets) times at which their hazards reach targets."""
+    alpha = predictor.options.alpha
+    for curves in predictor.curves(rows.predictors, rows.cluster, time_range, _TIMES_PER_CHUNK):
+        grid = time_range.times(curves.stratum, None)[::2]
+        band = curves.estimate(grid[None], "cumulative_hazard", alpha).band(alpha)
+        yield curves.rows, np.dstack([_crossings(curves, grid, band, at, alpha) for at in targets])
 
 
 def _crossings(curves: RowCurves, grid: Array, band: Array, target: float, alpha: float) -> Array:

@@ -1,7 +1,7 @@
 """The restricted mean survival time of given rows: the area under their curves."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -11,12 +11,15 @@ from lpsfrailty._fit.fit import Fit
 from lpsfrailty._hazard.baseline import Baseline
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import Estimate
+from lpsfrailty._prediction.cox import CoxPredictor
 from lpsfrailty._prediction.curves import RowCurves
-from lpsfrailty._prediction.models import smooth_predictor
-from lpsfrailty._prediction.predictor import PredictionOptions
+from lpsfrailty._prediction.models import curve_predictor
+from lpsfrailty._prediction.predictor import CodedRows, PredictionOptions
 from lpsfrailty._prediction.scales import area_estimate, area_scale
+from lpsfrailty._prediction.spline import SplinePredictor
+from lpsfrailty._prediction.step_summaries import step_areas
 from lpsfrailty._prediction.tables import EstimateCollector, grid_index
-from lpsfrailty._prediction.times import read_times
+from lpsfrailty._prediction.times import TimeRange, read_times
 
 _NODES, _WEIGHTS = special.roots_sh_legendre(6)
 _TYPICAL_NODES = 250
@@ -39,7 +42,7 @@ def restricted_mean(
     if horizon is None:
         raise ValueError("rmst() needs a horizon, as in fit.rmst(newdata, horizon=365).")
     options = PredictionOptions(frailty=frailty, alpha=alpha, extrapolate=extrapolate)
-    predictor = smooth_predictor(fit, options, "rmst")
+    predictor = curve_predictor(fit, options)
     horizons = read_times(horizon, "horizon")
     rows, time_range = predictor.read_rows(newdata, start, len(horizons))
     strata, positions = rows.predictors.stratum, np.flatnonzero(rows.complete)
@@ -49,14 +52,28 @@ def restricted_mean(
         time_range.times(stratum, horizons)
     collector = EstimateCollector(len(rows.labels), len(horizons), alpha)
     spans = np.full((len(rows.labels), len(horizons)), np.nan)
+    if isinstance(predictor, CoxPredictor):
+        found = step_areas(predictor, rows, time_range, horizons)
+    else:
+        found = _smooth_areas(cast(SplinePredictor, predictor), rows, time_range, horizons)
     with predictor.computing():
-        for curves in predictor.curves(rows.predictors, rows.cluster, time_range, _TYPICAL_NODES):
-            spans[positions[curves.rows]] = horizons - curves.start
-            for k, end in enumerate(horizons):
-                rule = integration_rule([curves.hazards.baseline], curves.start, np.array([end]))
-                collector.set(positions[curves.rows], slice(k, k + 1), _area(curves, *rule, alpha))
+        for chosen, start, areas in found:
+            spans[positions[chosen]] = horizons - start
+            for k, area in enumerate(areas):
+                collector.set(positions[chosen], slice(k, k + 1), area)
     index = grid_index("row", rows.labels, "horizon" if np.ndim(horizon) else None, horizons)
     return collector.estimate(area_scale(spans.ravel()), index, time_range.attrs(strata))
+
+
+def _smooth_areas(
+    predictor: SplinePredictor, rows: CodedRows, time_range: TimeRange, horizons: Array
+) -> Iterator[tuple[Array, Array, list[Estimate]]]:
+    """Yield some rows, their (rows, 1) start, and their areas up to each horizon."""
+    for curves in predictor.curves(rows.predictors, rows.cluster, time_range, _TYPICAL_NODES):
+        baselines = [curves.hazards.baseline]
+        rules = (integration_rule(baselines, curves.start, end) for end in horizons[:, None])
+        areas = [_area(curves, *rule, predictor.options.alpha) for rule in rules]
+        yield curves.rows, curves.start, areas
 
 
 def _area(curves: RowCurves, nodes: Array, weights: Array, alpha: float) -> Estimate:

@@ -18,7 +18,7 @@ from lpsfrailty._prediction.hazards import hazards_in_chunks
 
 _SPARSE_VARIANCES = 0.4, 0.8
 """A log hazard has a variance of about one over its events; sparseness rises across this range."""
-_UNKNOWN_VARIANCE = 100.0
+UNKNOWN_VARIANCE = 100.0
 _SHARES_OF_FOLLOW_UP = np.array([[0.1, 0.3, 0.6, 1.0]])
 _TYPICAL_ROWS = 16
 
@@ -51,7 +51,12 @@ def sparseness(submodel: SplineSubmodel, predictors: Predictors) -> Array:
     with submodel.fit.threads(), np.errstate(all="ignore"):
         shared = _log_hazard_variance(submodel, typical).min(initial=np.inf)
         excess = _log_hazard_variance(submodel, predictors) - shared
-        return np.nan_to_num(np.interp(excess, _SPARSE_VARIANCES, [0, 1]))
+        return sparseness_of(excess)
+
+
+def sparseness_of(excess_variance: Array) -> Array:
+    """Return the same, from how far a log hazard's variance exceeds that of the best known."""
+    return np.nan_to_num(np.interp(excess_variance, _SPARSE_VARIANCES, [0, 1]))
 
 
 def has_unknown_hazard(submodel: SplineSubmodel, predictors: Predictors) -> Array:
@@ -59,7 +64,7 @@ def has_unknown_hazard(submodel: SplineSubmodel, predictors: Predictors) -> Arra
     if not submodel.infinite.any():
         return np.zeros(len(predictors), dtype=bool)
     with np.errstate(all="ignore"):
-        return _log_hazard_variance(submodel, predictors) > _UNKNOWN_VARIANCE
+        return _log_hazard_variance(submodel, predictors) > UNKNOWN_VARIANCE
 
 
 def warn_of_unknown_hazards(share: float) -> None:

@@ -1,13 +1,11 @@
 """The curves of a model with a smooth baseline."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._data.subject_checks import has_recurrent_events
 from lpsfrailty._errors import check_choice, warn
 from lpsfrailty._fit.delta_method import DeltaMethod
 from lpsfrailty._fit.frailty_distribution import RowFrailty, UnitFrailty
@@ -16,6 +14,7 @@ from lpsfrailty._hazard.basis import EXTRAPOLATION_MARGIN
 from lpsfrailty._numerics import Array, chunks, groups_of
 from lpsfrailty._numerics.estimate import Estimate
 from lpsfrailty._prediction.average import average_of_curves
+from lpsfrailty._prediction.averaging import AveragingPredictor
 from lpsfrailty._prediction.curves import RowCurves, curve_estimate
 from lpsfrailty._prediction.future import CovariatePath
 from lpsfrailty._prediction.hazards import (
@@ -24,56 +23,20 @@ from lpsfrailty._prediction.hazards import (
     gradient_columns,
     summed_hazards,
 )
-from lpsfrailty._prediction.history import History, read_history
-from lpsfrailty._prediction.nonparametric import RiskSpells, nelson_aalen
-from lpsfrailty._prediction.predictor import CodedRows, CurvePredictor
-from lpsfrailty._prediction.sample import Sample, binned
-from lpsfrailty._prediction.scales import area_estimate
-from lpsfrailty._prediction.sparse_rows import AverageCurve, sparseness
-from lpsfrailty._prediction.times import GRID_POINTS, TimeRange, check_size, read_optional_times
+from lpsfrailty._prediction.history import History
+from lpsfrailty._prediction.predictor import CodedRows
+from lpsfrailty._prediction.sample import Sample
+from lpsfrailty._prediction.sparse_rows import AverageCurve, has_unknown_hazard, sparseness
+from lpsfrailty._prediction.times import TimeRange, read_optional_times
 
 _TIMES_AT_ONCE = 4096
 
 
-class SplinePredictor(CurvePredictor):
+class SplinePredictor(AveragingPredictor):
     """The curves of one hazard, averaged over any frailty distribution."""
 
     submodels: Sequence[SplineSubmodel]
     submodel: SplineSubmodel
-
-    plots_each_stratum: ClassVar[bool] = True
-    """Whether the groups of a plot are by default the strata, and not everyone together."""
-
-    @property
-    def is_count(self) -> bool:
-        """Whether the curve is a mean number of events, and not a probability."""
-        return self.options.kind == "expected_events"
-
-    @property
-    def relevant(self) -> list[int]:
-        """The places among ``submodels`` of those that this kind of curve depends on."""
-        return [len(self.submodels) - 1]
-
-    def check_kind(self, kinds: tuple[str, ...] | None = None) -> None:
-        """Also warn of a count that the model does not describe."""
-        super().check_kind(kinds)
-        if self.options.kind == "expected_events":
-            self._check_that_events_recur()
-
-    def _check_that_events_recur(self) -> None:
-        rows = self.submodel.design.rows
-        if rows.start is None:
-            warn(
-                "kind='expected_events' counts recurrent events on a clock that runs on after "
-                "each, but this fit is to single events or gap times. Fit Surv(start, stop, "
-                "event) in calendar time, or use kind='risk' for the chance of an event."
-            )
-        elif not has_recurrent_events(rows):
-            warn(
-                "Expected events count recurrences, but nobody in the fitted data is known to "
-                "have had one, so the count assumes that the hazard goes on after an event. Use "
-                "kind='risk' for the chance of an event; if events do recur, fit with subject=."
-            )
 
     def check_covariates(self, by_submodel: Sequence[Predictors]) -> None:
         for submodel, predictors in zip(self.submodels, by_submodel, strict=True):
@@ -158,43 +121,20 @@ class SplinePredictor(CurvePredictor):
                 )
 
     def baseline(self, times: Any, start: Any) -> Estimate:
-        """Every smooth term is at its mean over the sample, which is 0."""
         time_range = self.time_range().starting_at(start)
         check_choice("kind", self.options.kind, self.kinds)
-        times, design = read_optional_times(times), self.submodel.design
-        n_strata, fitted = design.rows.n_strata, design.rows.predictors
-        check_size(n_strata, GRID_POINTS if times is None else len(times))
-        origin = Predictors(
-            linear=np.zeros((n_strata, fitted.linear.shape[1])),
-            smooth=np.full((n_strata, fitted.smooth.shape[1]), np.nan),
-            varying=np.zeros((n_strata, fitted.varying.shape[1])),
-            offset=np.zeros(n_strata),
-            stratum=np.arange(n_strata),
-        )
-        labels = pd.RangeIndex(1) if design.strata is None else design.strata
-        rows = CodedRows(labels, np.ones(n_strata, dtype=bool), (origin,))
-        row_name = None if design.strata is None else "stratum"
-        return self.estimate_rows(rows, time_range, times, row_name)
+        return self.at_covariates_zero(time_range, read_optional_times(times))
 
-    # Averages over a sample.
+    @property
+    def gradient_size(self) -> int:
+        return self.submodel.structure.size
 
-    def condensed(self, sample: Sample) -> Sample:
-        """Return a smaller sample with the same average curves."""
-        return binned(self.submodel, sample)
-
-    def common_times(
-        self, samples: Sequence[Sample], time_range: TimeRange, times: Array | None
-    ) -> tuple[TimeRange, Array]:
-        """Return one start for all the samples' curves, and times that all their strata cover."""
-        strata = np.concatenate([sample.predictors.stratum for sample in samples])
-        time_range, times = time_range.common_to(strata, times)
-        check_size(self.submodel.structure.size, len(times))
-        return time_range, times
+    def has_unknown_hazard(self, position: int, predictors: Predictors) -> Array:
+        return has_unknown_hazard(self.submodels[position], predictors)
 
     def average(
         self, sample: Sample, time_range: TimeRange, times: Array, quantity: str
     ) -> AverageCurve:
-        """Return a sample's mean "survival", "density" or "expected_events"."""
         row_sparseness = sparseness(self.submodel, sample.predictors)
         with self.computing():
             all_curves = self.curves(sample.predictors, None, time_range, len(times))
@@ -208,24 +148,9 @@ class SplinePredictor(CurvePredictor):
                 len(self.fit.covariance),
             )
 
-    def area_estimate(self, area: Array, lost: Array, variance: Array, df: Array) -> Estimate:
-        """Return a sample's restricted mean, on the scale on which its limits are symmetric."""
-        return area_estimate(area, lost, variance, df)
-
-    def observed_events(self, spells: RiskSpells, rows: Array) -> pd.DataFrame:
-        """Return the nonparametric mean number of events, from the spells of these fitted rows."""
-        return nelson_aalen(*spells)
-
-    # Forecasts from a history.
-
-    def read_history(self, history: Any, subject: Any) -> History:
-        """Read rows like those of the fit."""
-        return read_history(self.submodel, history, subject)
-
     def forecasts(
         self, history: History, path: CovariatePath, times: Array
     ) -> Iterator[tuple[Array, Estimate]]:
-        """Yield some subjects at a time with their curves, at (subjects, times) ``times``."""
         fit, options = self.fit, self.options
         delta_method = fit.uncertainty.delta_method()
         posterior = None

@@ -10,7 +10,9 @@ from lpsfrailty._errors import DataError
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._numerics import Array, exp
 from lpsfrailty._numerics.estimate import IDENTITY, LOG, Estimate, Scale
-from lpsfrailty._prediction.models import smooth_predictor
+from lpsfrailty._prediction.averaging import AveragingPredictor
+from lpsfrailty._prediction.cox import CoxPredictor
+from lpsfrailty._prediction.models import curve_predictor, smooth_predictor
 from lpsfrailty._prediction.predictor import PredictionOptions
 from lpsfrailty._prediction.restricted_mean import integration_rule
 from lpsfrailty._prediction.sample import (
@@ -23,7 +25,6 @@ from lpsfrailty._prediction.sample import (
 from lpsfrailty._prediction.scales import log_estimate, probability_estimate, risk_estimate
 from lpsfrailty._prediction.sparse_rows import (
     AverageCurve,
-    has_unknown_hazard,
     warn_of_unknown_hazards,
     widened_limits,
 )
@@ -88,11 +89,11 @@ def standardize(
 ) -> Standardized:
     """Return the mean curve with everyone at each level, and its difference from the first."""
     options = PredictionOptions(kind, "marginal", alpha, extrapolate)
-    predictor = smooth_predictor(fit, options, "standardize")
+    predictor = curve_predictor(fit, options)
     predictor.check_kind(_KINDS)
     arms = _arms(predictor, variable, times, levels, newdata, start)
     curves = [mean_curve(predictor, sample, arms.time_range, arms.times) for sample in arms.samples]
-    differences = [_difference(fit, curve, curves[0], alpha) for curve in curves]
+    differences = [_difference(predictor, curve, curves[0], alpha) for curve in curves]
     return Standardized(
         arms.stacked([curve.estimate for curve in curves], alpha), arms.stacked(differences, alpha)
     )
@@ -134,11 +135,11 @@ def marginal_hazard_ratio(
 
 
 def mean_curve(
-    predictor: SplinePredictor, sample: Sample, time_range: TimeRange, times: Array
+    predictor: AveragingPredictor, sample: Sample, time_range: TimeRange, times: Array
 ) -> MeanCurve:
     """Return a sample's curve of the predictor's kind; for "rmst" the times are the horizons."""
     kind, alpha = predictor.options.kind, predictor.options.alpha
-    delta_method = predictor.fit.uncertainty.delta_method()
+    delta_method = predictor.delta_method()
     bound: float | Array = np.inf if predictor.is_count else 1.0
     if kind == "rmst":
         average, lost, bound = _mean_area(predictor, sample, time_range, times)
@@ -162,9 +163,12 @@ def mean_curve(
 
 
 def _mean_area(
-    predictor: SplinePredictor, sample: Sample, time_range: TimeRange, horizons: Array
+    predictor: AveragingPredictor, sample: Sample, time_range: TimeRange, horizons: Array
 ) -> tuple[AverageCurve, Array, Array]:
     """Return the area under a sample's survival, that above it, and the time that they span."""
+    if isinstance(predictor, CoxPredictor):
+        return predictor.mean_area(sample, time_range, horizons)
+    assert isinstance(predictor, SplinePredictor)
     strata, structure = np.unique(sample.predictors.stratum), predictor.submodel.structure
     start = min(time_range.start_bounds(k)[0] for k in strata)
     horizons = np.maximum(horizons, start)
@@ -185,7 +189,7 @@ def _mean_area(
 
 
 def _mean_log_hazard(
-    predictor: SplinePredictor, sample: Sample, time_range: TimeRange, times: Array
+    predictor: AveragingPredictor, sample: Sample, time_range: TimeRange, times: Array
 ) -> AverageCurve:
     """Return the log of the mean density over the mean survival, with a relative extra margin."""
     density = predictor.average(sample, time_range, times, "density")
@@ -206,10 +210,12 @@ def _mean_log_hazard(
     )
 
 
-def _difference(fit: Fit, curve: MeanCurve, reference: MeanCurve, alpha: float) -> Estimate:
+def _difference(
+    predictor: AveragingPredictor, curve: MeanCurve, reference: MeanCurve, alpha: float
+) -> Estimate:
     """Return the difference of two curves, with limits that stay within its possible range."""
     own, other = curve.average, reference.average
-    difference = fit.uncertainty.delta_method().estimate(
+    difference = predictor.delta_method().estimate(
         own.value - other.value, own.gradient - other.gradient, IDENTITY
     )
     extra_margin = (own.extra_margin + other.extra_margin[::-1]) * (curve is not reference)
@@ -220,7 +226,7 @@ def _difference(fit: Fit, curve: MeanCurve, reference: MeanCurve, alpha: float) 
 
 
 def _arms(
-    predictor: SplinePredictor, variable: str, times: Any, levels: Any, newdata: Any, start: Any
+    predictor: AveragingPredictor, variable: str, times: Any, levels: Any, newdata: Any, start: Any
 ) -> _Arms:
     """Read the user's arguments, and set everyone in the cohort to each level in turn."""
     submodels, time_range = predictor.submodels, predictor.time_range().starting_at(start)
@@ -244,9 +250,6 @@ def _arms(
     return _Arms(levels, samples, time_range, times)
 
 
-def _share_unknown(predictor: SplinePredictor, sample: Sample) -> float:
-    unknown = [
-        has_unknown_hazard(predictor.submodels[k], sample.by_submodel[k])
-        for k in predictor.relevant
-    ]
+def _share_unknown(predictor: AveragingPredictor, sample: Sample) -> float:
+    unknown = [predictor.has_unknown_hazard(k, sample.by_submodel[k]) for k in predictor.relevant]
     return float(np.average(np.any(unknown, axis=0), weights=sample.weight))

@@ -7,7 +7,6 @@ import numpy as np
 
 from lpsfrailty._data.term_labels import short_names
 from lpsfrailty._fit.fit import Fit, Submodel
-from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._inference import residuals, validation
 from lpsfrailty._prediction.times import read_time
 from lpsfrailty._presentation.curve_figures import GroupOptions, plot_survival
@@ -34,7 +33,7 @@ def plot_calibration(
     return draw_calibration(ax, validation.calibrate(submodel, sample, time, groups, alpha), time)
 
 
-def plot_diagnostics(submodel: SplineSubmodel, ax: Any) -> "Figure":
+def plot_diagnostics(submodel: Submodel[Fit], ax: Any) -> "Figure":
     """Draw the residual plots that the kind of censoring allows."""
     fit = submodel.fit
     if submodel.design.rows.upper is not None:
@@ -51,7 +50,7 @@ def plot_diagnostics(submodel: SplineSubmodel, ax: Any) -> "Figure":
     return draw_panels(panels, ax)
 
 
-def _linear_predictor_panel(submodel: SplineSubmodel, kind: str) -> Panel:
+def _linear_predictor_panel(submodel: Submodel[Fit], kind: str) -> Panel:
     rows = submodel.population
     return scatter_panel(
         submodel.linear_predictor(rows.predictors),
@@ -63,7 +62,7 @@ def _linear_predictor_panel(submodel: SplineSubmodel, kind: str) -> Panel:
     )
 
 
-def _schoenfeld_panels(submodel: SplineSubmodel) -> Iterator[Panel]:
+def _schoenfeld_panels(submodel: Submodel[Fit]) -> Iterator[Panel]:
     """Yield the residuals against time, scaled by the inverse of the information per event."""
     design, rows = submodel.design, submodel.population
     if not design.names:

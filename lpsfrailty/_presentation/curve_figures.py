@@ -9,7 +9,7 @@ import pandas as pd
 from lpsfrailty._errors import DataError, FormulaError, check_choice
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._prediction.groups import curves_by_group
-from lpsfrailty._prediction.predict import baseline
+from lpsfrailty._prediction.predict import plotted_baseline
 from lpsfrailty._prediction.tables import baseline_table, long_table
 from lpsfrailty._prediction.times import read_times
 from lpsfrailty._presentation.model_reports import report_class
@@ -63,7 +63,7 @@ def plot_baseline(
 ) -> "Axes":
     """Draw each stratum's baseline, over the steps of any table of Breslow's estimate."""
     design = submodel.design
-    estimate = baseline(submodel, None, kind=kind, alpha=alpha, extrapolate=False, start=start)
+    estimate = plotted_baseline(submodel, kind, alpha, start)
     tables = curve_plots.split_by(baseline_table(estimate, alpha), "stratum")
     steps = None
     if breslow is not None:
@@ -74,7 +74,15 @@ def plot_baseline(
         steps = StepCurves(from_start, "LPS", "Breslow")
     y_label = f"Baseline {kind.replace('_', ' ')}{_from_when(tables, kind)}"
     legend_title = None if design.strata is None else str(design.strata.name)
-    ax = curve_plots.draw_curves(ax, tables, design.time_label, y_label, legend_title, steps)
+    ax = curve_plots.draw_curves(
+        ax,
+        tables,
+        design.time_label,
+        y_label,
+        legend_title,
+        steps,
+        not submodel.fit.has_smooth_baseline,
+    )
     curve_plots.set_vertical_range(ax, tables, kind)
     return ax
 
@@ -146,6 +154,7 @@ def _plot_groups(
         report.curve_names[kind] + _from_when(fitted, kind),
         ", ".join(map(labels.find, curves.names)),
         steps,
+        not fit.has_smooth_baseline,
     )
     curve_plots.set_vertical_range(ax, fitted, kind)
     if with_risk_table:

@@ -42,11 +42,13 @@ def split_by(table: pd.DataFrame, column: str) -> dict[str, pd.DataFrame]:
     return {str(k): part for k, part in table.groupby(column, sort=False, observed=True)}
 
 
-def _draw_band(ax: "Axes", table: pd.DataFrame, group: int, opacity: float) -> Any:
+def _draw_band(ax: "Axes", table: pd.DataFrame, group: int, opacity: float, stepped: bool) -> Any:
     style = canvas.line_style(group)
-    x = table.iloc[:, 0]
-    (line,) = ax.plot(x, table["estimate"], linewidth=2, **style)
-    ax.fill_between(x, table["lower"], table["upper"], color=style["color"], alpha=opacity, lw=0)
+    x, estimate, lower, upper = table.iloc[:, 0], *(table[name] for name in LIMITS)
+    drawstyle = "steps-post" if stepped else "default"
+    (line,) = ax.plot(x, estimate, linewidth=2, drawstyle=drawstyle, **style)
+    step: Any = "post" if stepped else None
+    ax.fill_between(x, lower, upper, step=step, color=style["color"], alpha=opacity, lw=0)
     return line
 
 
@@ -64,16 +66,18 @@ def draw_curves(
     y_label: str,
     legend_title: str | None = None,
     steps: StepCurves | None = None,
+    stepped: bool = False,
 ) -> "Axes":
     """Draw each group's curve with its band, and any step estimates beside them.
 
     Each table has the x values in its first column, and then ``estimate, lower, upper``.
+    ``stepped`` curves hold each value until the next x.
     """
     ax = canvas.axes(ax)
     opacity = 0.18 if len(curves) < 3 else 0.09
     entries = []
     for group, (label, table) in enumerate(curves.items()):
-        line = _draw_band(ax, table, group, opacity)
+        line = _draw_band(ax, table, group, opacity, stepped)
         if len(curves) > 1:
             entries.append((line, label))
         if steps and label in steps.tables:

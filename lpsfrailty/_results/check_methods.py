@@ -36,7 +36,7 @@ class CheckMethods:
             A Series on the index of the rows used. Schoenfeld residuals have a column for each
             coefficient and a row for each row with an event, in the order of time.
         """
-        return residuals.residuals(self._analysis.spline_submodel, kind)
+        return residuals.residuals(self._analysis.submodel, kind)
 
     def test_ph(self) -> pd.DataFrame:
         """Test that hazards are proportional given the frailty, by a score test.
@@ -48,7 +48,7 @@ class CheckMethods:
         pandas.DataFrame
             Columns ``statistic, df, pvalue``, with a row for each term and a ``GLOBAL`` one.
         """
-        return test_proportionality(self._analysis.spline_submodel)
+        return test_proportionality(self._analysis.submodel)
 
     def concordance(
         self, newdata: Any = None, *, frailty: Literal["marginal", "cluster"] = "marginal"
@@ -160,4 +160,4 @@ class CheckMethods:
         -------
         matplotlib.figure.Figure
         """
-        return check_figures.plot_diagnostics(self._analysis.spline_submodel, ax)
+        return check_figures.plot_diagnostics(self._analysis.submodel, ax)

@@ -28,12 +28,18 @@ _NOT_FOR_JOINT_MODELS = refusals(
 
 LPS = _OF_POOLS | _OF_JOINT_MODELS
 
-COX = LPS | refusals(
-    "compare_cox edf effect forecast marginal_hazard_ratio plot_baseline plot_diagnostics "
-    "plot_expected_events plot_survival predict_quantile residuals rmst smooth_terms smoothing "
-    "standardize test_ph",
-    "coxfrail()'s results have no {name}. Pass the same formula and data to lpsfrail(), whose "
-    "results have it.",
+COX = (
+    LPS
+    | refusals(
+        "edf effect marginal_hazard_ratio smooth_terms smoothing",
+        "coxfrail()'s results have no {name}, since their baseline is a step function and their "
+        "terms are not penalised. Pass the same formula and data to lpsfrail(), whose results "
+        "have it.",
+    )
+    | refusals(
+        "compare_cox",
+        "This is the Cox model itself. Fit the formula with lpsfrail(), and call its {name}().",
+    )
 )
 
 JOINT = (

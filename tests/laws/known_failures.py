@@ -23,32 +23,6 @@ class KnownFailure:
 
 MISSING_ANSWERS = [
     KnownFailure(
-        "A Cox fit lacks the method, and raises AttributeError.",
-        [ANSWERS, DRAWS],
-        ["Cox*"],
-        [
-            "standardize *",
-            "rmst",
-            "predict_quantile",
-            "residuals *",
-            "test_ph",
-            "forecast",
-            "variance_components",
-            "median_hazard_ratio",
-            "random_effects",
-            "plot_baseline",
-            "plot_survival",
-            "plot_expected_events",
-            "plot_diagnostics",
-        ],
-    ),
-    KnownFailure(
-        "A Cox fit raises AttributeError where it should say that it has no smooth baseline.",
-        [ANSWERS],
-        ["Cox*"],
-        ["edf", "smoothing", "smooth_terms", "marginal_hazard_ratio"],
-    ),
-    KnownFailure(
         "A joint fit lacks the method or the option, and raises AttributeError or TypeError.",
         [ANSWERS, DRAWS],
         ["joint *"],

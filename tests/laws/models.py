@@ -178,6 +178,13 @@ MODELS = [
         {Trait.COX, Trait.NO_FRAILTY, Trait.ROBUST},
         fitter=coxfrail,
     ),
+    _shared(
+        "Cox recurrent",
+        [Trait.COX, Trait.RECURRENT],
+        sample=samples.recurrent,
+        response=START_STOP,
+        fitter=coxfrail,
+    ),
     _joint("joint calendar", samples.recurrent),
     _joint("joint gap", partial(samples.recurrent, "gap"), timescale="gap"),
     _joint("joint once only", partial(samples.illness_and_death, 80, seed=4), recurs=False),

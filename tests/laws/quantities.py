@@ -290,7 +290,6 @@ QUANTITIES = [
     Quantity(
         "predict from a later start",
         lambda fit, case: fit.predict(case.people, case.times, start=case.start),
-        COX_CURVES,
     ),
     Quantity("predict for the fitted rows", prediction_for_fitted_rows, takes_newdata=True),
     Quantity("predict_array", lambda fit, case: fit.predict_array(case.people, case.times)),

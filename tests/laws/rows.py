@@ -46,7 +46,7 @@ NO_FRAILTY = {Trait.NO_FRAILTY: "The model has no frailty."}
 ONE_FIT = {Trait.POOLED: "It belongs to one fit; Rubin's rules do not combine it."}
 ONE_HAZARD = {Trait.JOINT: "It is defined for a single hazard."}
 STEP_BASELINE = {Trait.COX: "A Cox model has no smooth baseline or terms."}
-COX_CURVES = {Trait.COX: "A Cox model's curves start at entry, and are of no one cluster."}
+COX_CURVES = {Trait.COX: "A Cox model's curves are of no one cluster, but for a forecast."}
 EXACT_TIMES = {Trait.INTERVAL_CENSORED: "It needs the times of the events."}
 FROM_TIME_ZERO = EXACT_TIMES | {
     Trait.LEFT_TRUNCATED: "It needs everyone to be followed from time 0.",

@@ -71,7 +71,7 @@ def test_copies_and_pickles_keep_their_class_and_answers(fits, kind):
 
 def test_help_shows_what_a_class_has():
     text = pydoc.plain(pydoc.render_doc(CoxFrailtyResults))
-    assert "hazard_ratios(self" in text and "test_ph(self" not in text
+    assert "hazard_ratios(self" in text and "smooth_terms(self" not in text
     for kind in PUBLIC:
         members = [member for name, member in inspect.getmembers(kind) if name in NAMES]
         assert all(member.__doc__ for member in members)

@@ -1,0 +1,87 @@
+"""The restricted means and the quantiles of a Cox model's step curves."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lpsfrailty._numerics import Array, chunks, groups_of
+from lpsfrailty._numerics.estimate import Estimate
+from lpsfrailty._prediction.cox import CoxPredictor, StepRows
+from lpsfrailty._prediction.predictor import CodedRows
+from lpsfrailty._prediction.scales import area_estimate
+from lpsfrailty._prediction.step_average import step_widths
+from lpsfrailty._prediction.steps import VALUES_AT_ONCE, marginal_hazard
+from lpsfrailty._prediction.times import TimeRange
+
+_BRACKETS = 64
+_ROWS_AT_ONCE = 1 << 14
+
+
+def step_areas(
+    predictor: CoxPredictor, rows: CodedRows, time_range: TimeRange, horizons: Array
+) -> Iterator[tuple[Array, Array, list[Estimate]]]:
+    """Yield some rows, their (rows, 1) start, and their areas up to each horizon."""
+    for of_stratum in predictor.by_stratum(rows.predictors, time_range):
+        for part in chunks(len(of_stratum.positions), VALUES_AT_ONCE // predictor.gradient_size):
+            chosen = of_stratum.take(part)
+            areas = [_area(predictor, chosen, horizon) for horizon in horizons]
+            yield chosen.positions, chosen.start[:, None], areas
+
+
+def _area(predictor: CoxPredictor, rows: StepRows, horizon: float) -> Estimate:
+    """Return the area under each row's survival, with the shape (rows, 1)."""
+    baseline, variance = rows.baseline, predictor.frailty_variance
+    risk = baseline.risk(rows.predictors)[:, None]
+    hazard, at_start = risk * baseline.cumulative, risk * baseline.cumulative[rows.before, None]
+    added = np.maximum(marginal_hazard(hazard, variance) - marginal_hazard(at_start, variance), 0)
+    widths = step_widths(baseline, rows.start[:, None], horizon)
+    terms = np.exp(-added) * widths
+    area = terms.sum(axis=1, keepdims=True)
+    lost = (-np.expm1(-added) * widths).sum(axis=1, keepdims=True)
+
+    by_cumulative = -terms * risk / (1 + variance * hazard)
+    through_start = area * risk / (1 + variance * at_start)
+    by_cumulative[np.arange(len(risk)), rows.before] += through_start[:, 0]
+    by_coefficient = (by_cumulative @ baseline.cumulative)[:, None] * baseline.centred(
+        rows.predictors
+    )
+    gradient = baseline.gradient(by_cumulative, by_coefficient)
+    return area_estimate(area, lost, *predictor.delta_method().moments(gradient[:, None]))
+
+
+def step_quantiles(
+    predictor: CoxPredictor, rows: CodedRows, time_range: TimeRange, targets: Array
+) -> Iterator[tuple[Array, Array]]:
+    """Yield some rows, and the (3, rows, targets) times at which their hazards reach targets.
+
+    The three are the first jumps that take the cumulative hazard, its upper limit and its lower
+    limit there. They are NaN if there is no such jump.
+    """
+    for of_stratum in predictor.by_stratum(rows.predictors, time_range):
+        times = np.r_[np.nan, of_stratum.baseline.times]
+        for part in chunks(len(of_stratum.positions), _ROWS_AT_ONCE):
+            chosen = of_stratum.take(part)
+            yield chosen.positions, times[_first_counts(predictor, chosen, targets)]
+
+
+def _first_counts(predictor: CoxPredictor, rows: StepRows, targets: Array) -> Array:
+    """Bracket each crossing on a grid of counts, and then bisect; 0 means that there is none."""
+
+    def hazards(chosen: StepRows, counts: Array) -> Array:
+        pieces = [piece for _, piece in predictor.after_jumps(chosen, counts)]
+        bands = np.concatenate([piece.band(predictor.options.alpha) for piece in pieces], axis=1)
+        return -np.log(bands)  # the lower limit of survival is the first to fall
+
+    grid = np.unique(np.linspace(0, len(rows.baseline.times), _BRACKETS + 1).astype(int))
+    reached = hazards(rows, grid)[:, :, None] >= targets[:, None]
+    bracket = reached.argmax(axis=-1)
+    low, high = grid[np.maximum(bracket - 1, 0)], grid[bracket]
+    while (unsettled := np.argwhere(high - low > 1)).size:
+        middles = (low + high)[tuple(unsettled.T)] // 2
+        for count, members in groups_of(middles):
+            line, row, target = unsettled[members].T
+            at_middle = hazards(rows.take(row), np.array([count]))[line, np.arange(len(row)), 0]
+            beyond = at_middle >= targets[target]
+            high[line[beyond], row[beyond], target[beyond]] = count
+            low[line[~beyond], row[~beyond], target[~beyond]] = count
+    return np.asarray(high)
