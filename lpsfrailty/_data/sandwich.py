@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from lpsfrailty._data.rows import Predictors, Rows, moments
-from lpsfrailty._numerics import Array, groups_of
+from lpsfrailty._numerics import Array, groups_of, joined, tally
 
 THIN = 5
 """A stratum's baseline has no robust variance if its effective number of units is below this."""
@@ -63,18 +63,18 @@ class Sandwich(NamedTuple):
 
 
 class EffectiveSampleSize:
-    """The effective number of independent units behind a contrast, from the covariates alone.
+    """The effective number of independent units behind a coefficient, before any fit.
 
-    In a linear model each unit would contribute a share of the contrast's variance. The effective
-    number is Kish's: one over the sum of the squared shares. A pspline or tvc term is represented
-    by its covariate's columns, which come before the linear ones.
+    In a linear model each unit would contribute a share of the coefficient's variance. The
+    effective number is Kish's: one over the sum of the squared shares. A pspline or tvc term is
+    represented by its covariate's columns, which come before the linear ones.
     """
 
     def __init__(self, sandwich: Sandwich, rows: Rows) -> None:
-        weight = sandwich.weighted(rows).weight
-        predictors = rows.predictors
+        at_risk, sampling = share_of_events_at_risk(rows), sandwich.weighted(rows).weight
+        weight, predictors = at_risk * sampling, rows.predictors
         self._sandwich = sandwich
-        self._squared_weight = weight * weight / rows.weight
+        self._squared_weight = weight * sampling / rows.weight
         self._centred, _ = within_strata(all_columns(predictors), predictors.stratum, weight)
         _, covariance = moments(self._centred, weight)
         deviations = np.sqrt(np.diag(covariance))
@@ -83,19 +83,29 @@ class EffectiveSampleSize:
 
     def by_column(self) -> Array:
         """Return the effective number of units for each column's coefficient."""
-        return self(np.eye(len(self._precision)))
-
-    def __call__(self, matrix: Array) -> Array:
-        """Return the number for each row of ``matrix``, a contrast of the last columns."""
-        sandwich = self._sandwich
-        first_column = len(self._precision) - matrix.shape[1]
-        sizes = []
-        for direction in matrix @ self._precision[first_column:]:
+        sandwich, sizes = self._sandwich, []
+        for direction in self._precision:
             by_row = self._squared_weight * (self._centred @ direction) ** 2
             by_unit = np.bincount(sandwich.group, by_row)
             shares = by_unit / max(by_unit.sum(), 1e-300)
             sizes.append(1 / max(float(shares @ (shares / sandwich.copies)), 1 / sandwich.n_units))
         return np.array(sizes)
+
+
+def share_of_events_at_risk(rows: Rows) -> Array:
+    """Return the share of all the events that happen while each row is at risk.
+
+    It measures a row's information from the data alone, and is additive when a row is split. A
+    little is added in proportion to the time at risk, so that every row counts.
+    """
+    times, events = tally(rows.last_time[rows.failed], rows.weight[rows.failed])
+    shares, end = joined(0, events.cumsum()) / events.sum(), rows.last_time.max() or 1.0
+
+    def reached(time: Array) -> Array:
+        return np.asarray(shares[times.searchsorted(time * (1 + 1e-9), "right")] + time / end / 100)
+
+    before = 0.0 if rows.start is None else reached(rows.start) * (rows.start > 0)
+    return np.maximum(reached(rows.last_time) - before, 1e-12)
 
 
 def all_columns(predictors: Predictors) -> Array:

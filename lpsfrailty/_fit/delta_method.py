@@ -1,6 +1,6 @@
 """The delta method: the one way from a value and its gradient to a variance and limits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +16,13 @@ class DeltaMethod(NamedTuple):
     """For gradients whose last axis runs over the parameters at the positions ``columns``.
 
     ``slopes`` pairs the correction for each frailty variance with the slope of ``covariance`` in
-    that variance. ``df`` are the degrees of freedom that every quantity has at most.
+    that variance. ``df_of`` gives the degrees of freedom of robust variances, from their gradients.
     """
 
     columns: Array
     covariance: Array
     slopes: Sequence[tuple[VarianceCorrection, Array]] = ()
-    df: float = np.inf
+    df_of: Callable[[Array], Array] | None = None
 
     def moments(self, gradient: Array) -> tuple[Array, Array]:
         """Return the variance and its degrees of freedom, without the gradient's last axis."""
@@ -34,7 +34,7 @@ class DeltaMethod(NamedTuple):
         slopes = [(correction, quadratic_form(matrix)) for correction, matrix in self.slopes]
         variance = quadratic_form(self.covariance)
         variance += sum(correction.reml_shift * slope for correction, slope in slopes)
-        inverse_df = np.full(len(flat), 1 / self.df)
+        inverse_df = 1 / self.df_of(flat) if self.df_of else np.zeros(len(flat))
         usable = (variance > 0) & np.isfinite(variance)
         for correction, slope in slopes:  # Satterthwaite's approximation
             relative_slope = slope[usable] / variance[usable]

@@ -12,11 +12,32 @@ from lpsfrailty._core.scores import UnitScores
 from lpsfrailty._data.sandwich import EffectiveSampleSize, Sandwich
 from lpsfrailty._fit.delta_method import DeltaMethod
 from lpsfrailty._fit.fit import Fit, Submodel
+from lpsfrailty._fit.robust_df import RobustDegreesOfFreedom, UnitDesign
 from lpsfrailty._fit.uncertainty import SplineUncertainty
 from lpsfrailty._numerics import Array
 
 if TYPE_CHECKING:
-    from lpsfrailty._fit.lps import LPSFit
+    from lpsfrailty._fit.lps import LPSFit, SplineSubmodel
+
+_UNITS_FOR_CURVES = 300
+"""Curves have many points, so only this many units, those with most leverage, are taken singly."""
+
+
+def _unit_design(submodel: "SplineSubmodel", bread: Array) -> UnitDesign:
+    """Return a hazard's design, given the columns of the inverse information that are wanted."""
+    design, population = submodel.design, submodel.population
+    assert design.sandwich is not None
+    # The log hazard's mean gradient over the events gives the shift of its general level.
+    n_events = max(float(population.weight @ population.event), 1.0)
+    mean_gradient = submodel.hazard.event_terms[0] / n_events
+    if population.upper is not None:  # events in intervals have no term of their own
+        states = submodel.hazard.evaluate(submodel.parameters)
+        exposures = [state.at_risk for state in states]
+        mean_gradient = sum(each.jacobian.dot(np.ones(len(each.by_cluster))) for each in exposures)
+        mean_gradient /= sum(each.by_cluster.sum() for each in exposures)
+    level = mean_gradient @ bread[submodel.positions]
+    directions = np.column_stack([level, bread[submodel.coefficient_positions].T])
+    return UnitDesign.of(design.sandwich, design.rows, directions)
 
 
 class SandwichUncertainty(SplineUncertainty):
@@ -26,12 +47,11 @@ class SandwichUncertainty(SplineUncertainty):
         super().__init__(fit)
         assert fit.sandwich is not None
         self._sandwich: Sandwich = fit.sandwich
-        self._influences: dict[str, Array] = {}
         self._sample_sizes: dict[str, EffectiveSampleSize] = {}
 
-    @cached_property
-    def _whole_delta_method(self) -> DeltaMethod:
-        return super()._whole_delta_method._replace(df=self._sandwich.n_units - 1)
+    def delta_method(self, columns: Array | None = None) -> DeltaMethod:
+        df = self._df_of_curves if columns is None else self._df_of_curves.in_columns(columns)
+        return super().delta_method(columns)._replace(df_of=df)
 
     def score_variance(
         self, likelihood: Likelihood, parameters: Array, combinations: Array
@@ -45,17 +65,29 @@ class SandwichUncertainty(SplineUncertainty):
             self._sample_sizes[submodel.name] = EffectiveSampleSize(design.sandwich, design.rows)
         return self._sample_sizes[submodel.name]
 
-    def _influence(self, submodel: Submodel[Fit]) -> Array:
-        """Return what one copy of each unit adds to the coefficients, as (units, coefficients)."""
-        if submodel.name not in self._influences:
-            fit, rotation = self.fit, self.fit.objective.prior.rotation
-            with fit.threads(), np.errstate(all="ignore"):
-                inverse = information_and_inverse(fit.objective, fit.posterior)[1]
-                sensitivity = np.asarray(rotation @ inverse)[submodel.coefficient_positions]
-                scores = UnitScores(fit.likelihood, self._sandwich, fit.parameters)
-                influence = scores.times(rotation @ sensitivity.T)
-            self._influences[submodel.name] = influence / self._sandwich.copies[:, None]
-        return self._influences[submodel.name]
+    def _df_function(self, columns: Array) -> RobustDegreesOfFreedom:
+        """Return the rule for gradients in some of the parameters."""
+        fit, sandwich, rotation = self.fit, self._sandwich, self.fit.objective.prior.rotation
+        with fit.threads(), np.errstate(all="ignore"):
+            inverse = information_and_inverse(fit.objective, fit.posterior)[1]
+            bread = rotation @ np.asarray(rotation @ inverse)[columns].T
+            influence = UnitScores(fit.likelihood, sandwich, fit.parameters).times(bread)
+            meat = sandwich.meat(influence)
+            influence /= sandwich.copies[:, None]
+            designs = [_unit_design(submodel, bread) for submodel in fit.submodels]
+        return RobustDegreesOfFreedom(influence, sandwich.copies, meat, sandwich.n_units, designs)
+
+    @cached_property
+    def _df_of_curves(self) -> RobustDegreesOfFreedom:
+        return self._df_function(np.arange(len(self.fit.parameters))).of_largest(_UNITS_FOR_CURVES)
+
+    @cached_property
+    def _df_of_coefficients(self) -> dict[str, RobustDegreesOfFreedom]:
+        positions = np.arange(len(self.fit.parameters))
+        return {
+            submodel.name: self._df_function(positions[submodel.coefficient_positions])
+            for submodel in self.fit.submodels
+        }
 
     def _contrast_df(
         self, submodel: Submodel[Fit], matrix: Array, covariance: Array
@@ -66,21 +98,9 @@ class SandwichUncertainty(SplineUncertainty):
         kept = values > 1e-12 * values[-1]
         inverse_root = directions[:, kept] / np.sqrt(values[kept]) @ directions[:, kept].T
         standardised = matrix / errors[:, None]
-        joint = 1 / np.mean(1 / self._df(submodel, inverse_root @ standardised))
-        return self._df(submodel, standardised), float(max(joint - kept.sum() + 1, 1))
-
-    def _df(self, submodel: Submodel[Fit], matrix: Array) -> Array:
-        """Match each variance to a chi-square, by how unevenly the units contribute to it.
-
-        That is Pan and Wall's rule. The contributions look even just when they are too small, so
-        it is held below the number of units that the design gives the comparison, less 1.
-        """
-        copies, count = self._sandwich.copies, self._sandwich.n_units
-        squares = (self._influence(submodel) @ matrix.T) ** 2
-        variance = copies @ squares
-        variance_of_variance = copies @ (squares - variance / count) ** 2 * count / (count - 1)
-        most = np.maximum(self._sample_size(submodel)(matrix) - 1, 1)
-        return np.clip(2 * variance**2 / np.maximum(variance_of_variance, 1e-300), 1, most)
+        df_of = self._df_of_coefficients[submodel.name]
+        joint = 1 / np.mean(1 / df_of(inverse_root @ standardised))
+        return df_of(standardised), float(max(joint - kept.sum() + 1, 1))
 
     def term_df(self, submodel: Submodel[Fit]) -> Array:
         design = submodel.design

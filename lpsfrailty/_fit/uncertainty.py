@@ -83,7 +83,7 @@ class Uncertainty(PartOfFit[FitT]):
             return whole
         square = np.ix_(columns, columns)
         slopes = [(correction, slope[square]) for correction, slope in whole.slopes]
-        return DeltaMethod(columns, whole.covariance[square], slopes, whole.df)
+        return DeltaMethod(columns, whole.covariance[square], slopes)
 
     @property
     def _whole_delta_method(self) -> DeltaMethod:

@@ -52,6 +52,26 @@ def marginal(rng, n_clusters, size):
     }
 
 
+def unequal(rng, n_clusters, spread):
+    """Follow curves at single times, in clusters whose sizes are lognormal with a median of 10.
+
+    Under a positive stable frailty the marginal hazards are proportional, so the model is right.
+    """
+    sizes = np.ceil(10 * np.exp(spread * special.ndtri((np.arange(n_clusters) + 0.5) / n_clusters)))
+    data = clustered(
+        rng, n_clusters, int(sizes.max()), distribution="positive_stable", kendall_tau=0.25
+    )
+    by_cluster = data.groupby("id")
+    data = data[by_cluster.cumcount() < sizes[by_cluster.ngroup()]]
+    fit, times = lpsfrail(f"{FORMULA} + cluster(id)", data), np.array([10, 25, 50, 80, 110])
+    curve = fit.predict({"z1": [0], "z2": [0]}, times, extrapolate=True)
+    found = {"coefficient": covers(fit.conf_int().loc["z1"], 0.75 * BETA)}
+    for time, (_, point) in zip(times, curve.iterrows(), strict=True):
+        found[f"survival at {time}"] = covers(point, np.exp(-((time / 70) ** 1.5)))
+        found[f"its width at {time}"] = point["upper"] - point["lower"]
+    return found
+
+
 def treated(rng, n, confounding):
     """Return a confounded study, with inverse probabilities of treatment in ``w``."""
     health, other = rng.normal(size=(2, n))
@@ -125,6 +145,7 @@ DESIGNS = {
     "cluster(id), stable frailty, 10 x 20": lambda rng: marginal(rng, 10, 20),
     "pool of 5, variance 0.05, 60 x 5": lambda rng: imputed(rng, 0.05),
     "pool of 5, variance 0.5, 60 x 5": lambda rng: imputed(rng, 0.5),
+    "cluster(id), 30 unequal clusters of 2 to 84": lambda rng: unequal(rng, 30, 1.0),
 }
 
 

@@ -158,18 +158,6 @@ WRONG_ANSWERS = [
         ["standardize expected_events"],
     ),
     KnownFailure(
-        "The robust degrees of freedom count each cluster's rows, so splitting rows moves them.",
-        ["split rows"],
-        ["robust", "sampling weights"],
-        ["df_params", "conf_int", "pvalues", "hazard_ratios", "contrast of x", "wald_test*"],
-    ),
-    KnownFailure(
-        "Splitting rows moves the robust degrees of freedom of arm too.",
-        ["split rows"],
-        ["robust"],
-        ["contrast of arm", "t_test", "compare_cox"],
-    ),
-    KnownFailure(
         "The fit's weights are lost when its own frame is passed as newdata.",
         ["own frame as newdata"],
         ["frequency weights", "sampling weights"],

@@ -71,6 +71,17 @@ def test_cox_results_say_where_to_find_what_they_lack(cgd_fit):
         cox.predict(NEW, [1000])
 
 
+def error_and_df(fit, row, time):
+    """Recover the standard error of a log cumulative hazard, and its df, from two intervals."""
+    alphas = np.array([0.05, 0.5])
+    found = [fit.predict(row, [time], kind="cumulative_hazard", alpha=a).iloc[0] for a in alphas]
+    margins = np.log([each["upper"] / each["estimate"] for each in found])
+    dfs = np.geomspace(1, 1e4, 5000)
+    quantiles = stats.t.isf(alphas / 2, dfs[:, None])
+    best = np.abs(quantiles[:, 0] / quantiles[:, 1] - margins[0] / margins[1]).argmin()
+    return margins[0] / quantiles[best, 0], dfs[best]
+
+
 @pytest.fixture(scope="module")
 def small():
     data = simulate(24, 5, shape=2, censoring=0.3, frailty_variance=1, seed=3)
@@ -95,15 +106,27 @@ def test_errors_are_the_spread_of_the_clusters_influence(small, model, formula, 
     def estimates(weights):
         fit = model(formula, small, sampling_weights=weights, **options)
         risk = fit.predict({"z1": [1], "z2": [0.5]}, [40], kind="cumulative_hazard").iloc[0, 2:]
-        return fit, np.r_[fit.params, np.log(risk["estimate"])], risk
+        return fit, np.r_[fit.params, np.log(risk["estimate"])]
 
-    step, (fit, centre, risk) = 0.005, estimates(small["w"])
+    step, (fit, centre) = 0.005, estimates(small["w"])
     moves = [estimates(small["w"] * (1 + step * (small["id"] == k)))[1] for k in range(1, 25)]
     expected = np.linalg.norm((np.array(moves) - centre) / step, axis=0)
     expected *= np.sqrt(24 / 23) if model is lpsfrail else 1
-    quantile = stats.t.ppf(0.975, 23) if model is lpsfrail else stats.norm.ppf(0.975)
-    found = [*fit.bse, np.log(risk["upper"] / risk["estimate"]) / quantile]
+    found = [*fit.bse, error_and_df(fit, {"z1": [1], "z2": [0.5]}, 40)[0]]
     np.testing.assert_allclose(found, expected, rtol=tolerance)
+
+
+def test_a_curve_that_rests_on_one_large_cluster_has_few_degrees_of_freedom():
+    """Kish's effective number is 50^2 / (21^2 + 29) = 5.3 when one cluster is 21 of the others."""
+    data = simulate(50, 10, frailty_variance=0.3, censoring=0.3, seed=1)
+    data["time"] = data.groupby("id").cumcount() + 1.0
+    data["centre"] = np.maximum(data["id"], 21)
+    even, uneven = (
+        error_and_df(lpsfrail(f"Surv(time, status) ~ cluster({unit})", data), {"z1": [0]}, 5)[1]
+        for unit in ("id", "centre")
+    )
+    assert 20 < even <= 49.01
+    assert 1 <= uneven <= 50**2 / (21**2 + 29) - 0.99
 
 
 @pytest.mark.parametrize(
@@ -335,6 +358,8 @@ def test_copies_of_every_row_do_not_roughen_a_pspline():
 
 def test_three_exposed_clusters_are_warned_of_and_leave_few_degrees_of_freedom():
     data = centres(40, 10, 3, 0.2).eval("x = 1 * (id < 3)")
+    data["time"] = data.groupby("id").cumcount() + 1.0  # so that the clusters count alike
+    data["status"] = np.random.default_rng(0).random(400) < 0.7
     units = (1 / 3 + 1 / 37) ** 2 / (1 / 3**3 + 1 / 37**3)
     for model in (coxfrail, lpsfrail):
         with pytest.warns(DataWarning, match=f"x.* as few as {units:.1f} of the 40"):
