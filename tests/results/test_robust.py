@@ -364,7 +364,7 @@ def test_three_exposed_clusters_are_warned_of_and_leave_few_degrees_of_freedom()
     for model in (coxfrail, lpsfrail):
         with pytest.warns(DataWarning, match=f"x.* as few as {units:.1f} of the 40"):
             fit = model("Surv(time, status) ~ x + cluster(id)", data)
-    assert fit.df_params.item() == pytest.approx(units - 1)
+    assert fit.df_params.item() == pytest.approx(units - 1, abs=1e-3)  # the prior has a small part
 
 
 def test_a_marginal_forecast_says_that_it_learns_nothing_from_the_history():
