@@ -115,7 +115,6 @@ def jointfrail(
         order,
         smoothing,
         resolution=unit,
-        small_sample=False,
     )
     specification = RecurrenceAndDeath(first, second, layout, settings, power)
     specification.check()

@@ -83,7 +83,7 @@ METHODS = {method.name: method for method in (ADAPTIVE, PAPER)}
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of a fit. ``small_sample`` asks for the correction for few clusters."""
+    """The options of a fit. ``small_sample`` asks for limits averaged over the variances."""
 
     family: Family
     left_truncated: bool = False

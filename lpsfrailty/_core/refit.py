@@ -52,8 +52,11 @@ class Profiler:
     A scalar's own prior is left out, so that it rules out nothing that the data allow.
     """
 
-    def __init__(self, objective: Objective, peak: Mode, name: str) -> None:
+    def __init__(
+        self, objective: Objective, peak: Mode, name: str, tolerance: float | None = None
+    ) -> None:
         self._objective, self._peak, self._name = objective, peak, name
+        self._tolerance = tolerance
         self._modes: dict[float, Mode] = {}
         self._coordinate = None
         if name == FRAILTY_PARAMETER:
@@ -69,7 +72,9 @@ class Profiler:
         if nearest and abs(value - nearest[0]) <= 1e-12:
             return self._modes[nearest[0]]
         starts = self._starts(value, [self._modes[other] for other in nearest] or [self._peak])
-        mode = refit(self._objective, self._peak.log_lambda, {self._name: value}, starts)
+        mode = refit(
+            self._objective, self._peak.log_lambda, {self._name: value}, starts, self._tolerance
+        )
         self._modes[value] = mode
         return mode
 

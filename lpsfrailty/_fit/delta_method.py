@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._fit.small_sample import VarianceCorrection
+from lpsfrailty._fit.variance_average import VarianceAverage
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import IDENTITY, Estimate, Scale
 from lpsfrailty._numerics.tails import t_quantile
@@ -15,13 +15,13 @@ from lpsfrailty._numerics.tails import t_quantile
 class DeltaMethod(NamedTuple):
     """For gradients whose last axis runs over the parameters at the positions ``columns``.
 
-    ``slopes`` pairs the correction for each frailty variance with the slope of ``covariance`` in
+    ``slopes`` pairs the average over each frailty variance with the slope of ``covariance`` in
     that variance. ``df_of`` gives the degrees of freedom of robust variances, from their gradients.
     """
 
     columns: Array
     covariance: Array
-    slopes: Sequence[tuple[VarianceCorrection, Array]] = ()
+    slopes: Sequence[tuple[VarianceAverage, Array]] = ()
     df_of: Callable[[Array], Array] | None = None
 
     def moments(self, gradient: Array) -> tuple[Array, Array]:
@@ -31,14 +31,14 @@ class DeltaMethod(NamedTuple):
         def quadratic_form(matrix: Array) -> Array:
             return np.maximum(np.einsum("ij,ij->i", flat @ matrix, flat), 0)
 
-        slopes = [(correction, quadratic_form(matrix)) for correction, matrix in self.slopes]
+        slopes = [(average, quadratic_form(matrix)) for average, matrix in self.slopes]
         variance = quadratic_form(self.covariance)
-        variance += sum(correction.reml_shift * slope for correction, slope in slopes)
+        variance += sum(average.shift * slope for average, slope in slopes)
         inverse_df = 1 / self.df_of(flat) if self.df_of else np.zeros(len(flat))
         usable = (variance > 0) & np.isfinite(variance)
-        for correction, slope in slopes:  # Satterthwaite's approximation
+        for average, slope in slopes:  # Satterthwaite's approximation
             relative_slope = slope[usable] / variance[usable]
-            inverse_df[usable] += correction.sampling_variance * relative_slope**2 / 2
+            inverse_df[usable] += average.sampling_variance * relative_slope**2 / 2
         with np.errstate(divide="ignore", over="ignore"):
             df = 1 / inverse_df
         return variance.reshape(gradient.shape[:-1]), df.reshape(gradient.shape[:-1])

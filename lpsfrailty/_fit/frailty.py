@@ -13,7 +13,7 @@ from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
 from lpsfrailty._errors import ConvergenceWarning, warn
 from lpsfrailty._fit.fit import FitT, PartOfFit
 from lpsfrailty._fit.frailty_distribution import FrailtyPredictor
-from lpsfrailty._fit.small_sample import SmallSampleCorrection
+from lpsfrailty._fit.variance_average import AveragedPosterior
 from lpsfrailty._numerics.estimate import Estimate
 
 NO_MAXIMUM = (
@@ -178,8 +178,8 @@ class FittedFrailty(PartOfFit[FitT], ABC):
         """The parameters that are variances."""
         return {name: each for name, each in self.parameters.items() if each.kind == "variance"}
 
-    def small_sample_correction(self) -> SmallSampleCorrection | None:
-        """Return the correction for variances that are estimated from few clusters, if any."""
+    def averaged_posterior(self) -> AveragedPosterior | None:
+        """Return the average over the frailty variances, if it differs from the fit's normal."""
         return None
 
     def notes(self) -> list[str]:

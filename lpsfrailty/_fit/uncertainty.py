@@ -1,6 +1,7 @@
-"""Where a fit's limits come from: its covariance as it stands, or corrected for few clusters."""
+"""Where a fit's limits come from: its covariance as it stands, or its averaged posterior."""
 
 from functools import cached_property
+from itertools import takewhile
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import linalg
 from lpsfrailty._core.likelihood import Likelihood
 from lpsfrailty._fit.delta_method import DeltaMethod
 from lpsfrailty._fit.fit import Fit, FitT, PartOfFit, Submodel
-from lpsfrailty._fit.small_sample import SmallSampleCorrection, VarianceCorrection
+from lpsfrailty._fit.variance_average import AveragedPosterior, VarianceAverage
 from lpsfrailty._numerics import Array, chunks
 from lpsfrailty._numerics.cholesky import inverse_or_nan
 
@@ -37,13 +38,13 @@ class Uncertainty(PartOfFit[FitT]):
     """Normal limits from the fit's covariance, which is taken as known."""
 
     @property
-    def correction(self) -> SmallSampleCorrection | None:
-        """The correction for few clusters, if there is one."""
+    def average(self) -> AveragedPosterior | None:
+        """The average over the frailty variances, if there is one."""
         return None
 
     def coefficient_covariance(self, submodel: Submodel[Fit]) -> Array:
         """Return the covariance of one hazard's coefficients."""
-        return self.correction.covariance if self.correction else submodel.coefficient_covariance
+        return submodel.coefficient_covariance
 
     def contrast(self, submodel: Submodel[Fit], matrix: Array) -> Contrast:
         """Return the uncertainty of ``matrix @ submodel.coefficients``."""
@@ -82,7 +83,7 @@ class Uncertainty(PartOfFit[FitT]):
         if columns is None:
             return whole
         square = np.ix_(columns, columns)
-        slopes = [(correction, slope[square]) for correction, slope in whole.slopes]
+        slopes = [(average, slope[square]) for average, slope in whole.slopes]
         return DeltaMethod(columns, whole.covariance[square], slopes)
 
     @property
@@ -118,60 +119,74 @@ class SplineUncertainty(Uncertainty["LPSFit"]):
 
 
 class PosteriorUncertainty(SplineUncertainty):
-    """Limits from the posterior, allowing for frailty variances estimated from few clusters."""
+    """Limits from the posterior, averaged over the frailty variances and the smoothness."""
 
     @cached_property
-    def correction(self) -> SmallSampleCorrection | None:
-        """The correction, which takes two passes over the data on first use."""
+    def average(self) -> AveragedPosterior | None:
+        """The average, which takes a few passes over the data on first use."""
         fit, settings = self.fit, self.fit.settings
         wanted = settings.small_sample and settings.method.integrates_over_parameters
         if not (wanted and fit.converged and fit.frailty_parameter < fit.family.max_parameter):
             return None
-        return fit.frailty.small_sample_correction()
+        return fit.frailty.averaged_posterior()
 
     def _contrast_df(
         self, submodel: Submodel[Fit], matrix: Array, covariance: Array
     ) -> tuple[Array, float]:
         """Return Satterthwaite's, and their harmonic mean over the principal directions."""
-        if not (self.correction and self.correction.has_finite_df):
+        if not (self.average and self.average.has_finite_df):
             return super()._contrast_df(submodel, matrix, covariance)
         errors = np.sqrt(np.diag(covariance))
         scale = np.outer(errors, errors)
         inverse, rank = linalg.pinvh(covariance / scale, rtol=1e-12, return_rank=True)
+        block = self._among_coefficients(submodel)
         relative_variance = np.zeros(len(matrix) + 1)
-        for correction in self.correction.by_variance:
-            slope = matrix @ correction.variance_slope @ matrix.T / scale
+        for average in self.average.by_variance:
+            slope = matrix @ average.variance_slope[block] @ matrix.T / scale
             joint = inverse @ slope
             squares = np.append(np.diag(slope) ** 2, np.sum(joint * joint.T) / rank)
-            relative_variance += correction.sampling_variance * squares
+            relative_variance += average.sampling_variance * squares
         df = 2 / np.maximum(relative_variance, 1 / _NORMAL_DF)
         df[df >= _NORMAL_DF] = np.inf
         return df[:-1], float(df[-1])
 
     @cached_property
-    def _whole_delta_method(self) -> DeltaMethod:
-        """Every quantity takes the coefficients' correction, so that their limits agree."""
-        fit, correction = self.fit, self.correction
-        if correction is None:
-            return super()._whole_delta_method
-        covariance, linear = fit.covariance.copy(), fit.submodels[0].coefficient_positions
-        shifts = sum(each.reml_shift * each.variance_slope for each in correction.by_variance)
-        covariance[linear, linear] = correction.covariance - shifts
-        covariance += fit.smoothness_covariance
-        with fit.threads():
-            slopes = [(each, self._covariance_slope(each)) for each in correction.by_variance]
-        return DeltaMethod(np.arange(len(covariance)), covariance, slopes)
+    def _covariance(self) -> Array:
+        """The second moment about the estimates, but for the slopes in the variances."""
+        covariance, average = self.fit.covariance + self.fit.smoothness_covariance, self.average
+        if average is None or average.tangent is None:
+            return covariance
+        return covariance + average.excess * np.outer(average.tangent, average.tangent)
 
-    def _covariance_slope(self, correction: VarianceCorrection) -> Array:
-        """Return the slope of all the parameters' covariance; the variances' own rows are 0."""
-        fit, (submodel,) = self.fit, self.fit.submodels
-        prior, size = fit.objective.prior, submodel.structure.size
-        precision = prior.precision(fit.posterior.log_lambda)[: len(correction.before)]
+    def _among_coefficients(self, submodel: Submodel[Fit]) -> tuple[slice, slice]:
+        """Return a hazard's block of a matrix over all the hazards' coefficients."""
+        earlier = takewhile(lambda each: each is not submodel, self.fit.submodels)
+        first = sum(len(each.coefficients) for each in earlier)
+        return (slice(first, first + len(submodel.coefficients)),) * 2
+
+    def coefficient_covariance(self, submodel: Submodel[Fit]) -> Array:
+        where, block = submodel.coefficient_positions, self._among_coefficients(submodel)
+        by_variance = self.average.by_variance if self.average else ()
+        shifts = sum(each.shift * each.variance_slope[block] for each in by_variance)
+        return self._covariance[where, where] + shifts
+
+    @cached_property
+    def _whole_delta_method(self) -> DeltaMethod:
+        by_variance = self.average.by_variance if self.average else ()
+        with self.fit.threads():
+            slopes = [(each, self._covariance_slope(each)) for each in by_variance]
+        return DeltaMethod(np.arange(len(self._covariance)), self._covariance, slopes)
+
+    def _covariance_slope(self, average: VarianceAverage) -> Array:
+        """Return the slope of all the parameters' covariance; the frailty model's rows are 0."""
+        fit = self.fit
+        prior, size = fit.objective.prior, fit.submodels[-1].positions.stop
+        precision = prior.precision(fit.posterior.log_lambda)[: len(average.before)]
         rotation = prior.rotation[:size, : len(precision)]
-        before = inverse_or_nan(correction.before, precision)
-        after = inverse_or_nan(correction.after, precision)
+        before = inverse_or_nan(average.before, precision)
+        after = inverse_or_nan(average.after, precision)
         slope = np.zeros_like(fit.covariance)
-        slope[:size, :size] = rotation @ (rotation @ (after - before)).T / correction.change
-        linear = submodel.coefficient_positions
-        slope[linear, linear] = correction.variance_slope
+        slope[:size, :size] = rotation @ (rotation @ (after - before)).T / average.change
+        coefficients = np.r_[tuple(submodel.coefficient_positions for submodel in fit.submodels)]
+        slope[np.ix_(coefficients, coefficients)] = average.variance_slope
         return slope

@@ -9,6 +9,7 @@ from lpsfrailty._core.frailty_model import FRAILTY_PARAMETER
 from lpsfrailty._core.newton import Mode
 from lpsfrailty._core.posterior import penalised_inverse
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER
+from lpsfrailty._fit.variance_posterior import jeffreys_log_prior
 from lpsfrailty._numerics import Array
 
 if TYPE_CHECKING:
@@ -41,7 +42,10 @@ def variance_nodes(fit: "LPSFit") -> list[VarianceNode]:
     if fit.converged and not 0 < fit.frailty_parameter_error < _PRECISE * fit.frailty_parameter:
         with fit.refitting():
             nodes = _by_refitting(fit)
-    return nodes or _from_normal_approximation(fit)
+    return [
+        node._replace(covariance=node.covariance + fit.smoothness_covariance)
+        for node in nodes or _from_normal_approximation(fit)
+    ]
 
 
 def _from_normal_approximation(fit: "LPSFit") -> list[VarianceNode]:
@@ -64,13 +68,14 @@ def _by_refitting(fit: "LPSFit") -> list[VarianceNode]:
     """Apply the midpoint rule outward from the estimate, in u, where the value is scale sinh(u)^2.
 
     u is like the frailty's standard deviation near 0, and like its log far from there. The other
-    parameters are integrated out by Laplace's method, and value / (1 + value) has a uniform prior.
+    parameters are integrated out by Laplace's method, and the prior is Jeffreys'.
     """
     scale = fit.design.rows.null_standard_error
     error = fit.frailty_parameter_error if fit.frailty_parameter_error > 0 else scale
     within_error = np.maximum(fit.frailty_parameter + error * np.r_[-1, 0, 1], 0)
     low, peak, high = np.arcsinh(np.sqrt(within_error / scale))
     step = min(0.6 * (high - low), _WIDEST_STEP)
+    events, counts = np.unique(fit.design.rows.cluster_events, return_counts=True)
     modes: dict[int, Mode] = {}
     log_density: dict[int, float] = {}
     for side in (1, -1):
@@ -82,7 +87,8 @@ def _by_refitting(fit: "LPSFit") -> list[VarianceNode]:
                 break
             laplace = mode.value - fit.objective.log_determinant(mode.step) / 2
             modes[index] = mode
-            log_density[index] = laplace + np.log(np.sinh(2 * u)) - 2 * np.log1p(value)
+            log_prior = jeffreys_log_prior(events / (1 + value * events), counts)
+            log_density[index] = laplace + log_prior + np.log(np.sinh(2 * u))
             if log_density[index] < max(log_density.values()) - _DEPTH:
                 break
             index += side

@@ -1,4 +1,4 @@
-"""The likelihood ratio test of added coefficients, with the small-sample correction."""
+"""The likelihood ratio test of added coefficients, allowing for few clusters."""
 
 import numpy as np
 from scipy import linalg
@@ -19,17 +19,18 @@ def added_coefficients(small: Fit, large: Fit, statistic: float, rank: int) -> t
 
     The smaller model's frailty variance rises to absorb a cluster-level effect. With k clusters, a
     Wald statistic W then corresponds to a likelihood ratio statistic of k log(1 + W / k). Solving
-    for W gives a statistic that takes the same correction as the Wald test.
+    for W gives a statistic that takes the same correction as the Wald test. A joint model has a
+    cluster for each subject, and keeps the chi-square.
     """
-    submodel, correction = large.submodels[0], large.uncertainty.correction
-    if not (correction and correction.has_finite_df):
+    submodel, average = large.submodels[0], large.uncertainty.average
+    if len(large.submodels) > 1 or not (average and average.has_finite_df):
         return wald_pvalue(statistic, rank, np.inf), np.inf
     matrix, distance = _constraints(small, large, rank)
     corrected = large.uncertainty.contrast(submodel, matrix)
     weights = np.linalg.solve(matrix @ submodel.coefficient_covariance @ matrix.T, distance)
     if wald := float(distance @ weights):
-        slope = float(weights @ matrix @ correction.variance_slope @ matrix.T @ weights)
-        statistic = correction.as_wald(statistic, slope / wald)
+        slope = float(weights @ matrix @ average.variance_slope @ matrix.T @ weights)
+        statistic = average.as_wald(statistic, slope / wald)
         statistic *= float(distance @ np.linalg.solve(corrected.covariance, distance)) / wald
     return wald_pvalue(statistic, rank, corrected.joint_df), corrected.joint_df
 

@@ -13,7 +13,7 @@ from scipy import linalg, optimize
 
 from lpsfrailty._core.prior import Penalty
 from lpsfrailty._fit.lps import LPSFit, SplineSubmodel
-from lpsfrailty._fit.small_sample import VarianceCorrection
+from lpsfrailty._fit.variance_average import VarianceAverage
 from lpsfrailty._inference.added_coefficients import unpenalised_columns
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.tails import wald_pvalue
@@ -100,18 +100,18 @@ def shape_test(fit: LPSFit, penalty: Penalty) -> ShapeTest:
 
 
 def _score_variance_slope(
-    fit: LPSFit, correction: VarianceCorrection, tested: Array, penalty: Array
+    fit: LPSFit, average: VarianceAverage, tested: Array, penalty: Array
 ) -> Array:
     """Return how fast the variance of a term's score grows with the true frailty variance.
 
     That is the rate at which its information falls. Directions in which it rises are left alone.
     """
-    before = _efficient_score(fit, tested, correction.before).information
-    after = _efficient_score(fit, tested, correction.after).information
+    before = _efficient_score(fit, tested, average.before).information
+    after = _efficient_score(fit, tested, average.after).information
     values, vectors = np.linalg.eigh(before + penalty)
     metric = vectors * np.maximum(values, 1e-12 * values[-1]) @ vectors.T
     falls, directions = linalg.eigh(before - after, metric)
-    root = metric @ directions * np.sqrt(np.maximum(falls, 0) / correction.change)
+    root = metric @ directions * np.sqrt(np.maximum(falls, 0) / average.change)
     return root @ root.T
 
 
@@ -130,11 +130,11 @@ class _ScoreTest(NamedTuple):
 def _score_test(fit: LPSFit, tested: Array, ridge: Array, corrected: bool = True) -> _ScoreTest:
     """Test some coordinates against 0, if ``corrected`` allowing for few clusters."""
     score, information, combinations, precision = _efficient_score(fit, tested)
-    penalty, correction = np.diag(ridge), fit.uncertainty.correction
-    corrections = correction.by_variance if correction and corrected else ()
-    slopes = [(each, _score_variance_slope(fit, each, tested, penalty)) for each in corrections]
+    penalty, average = np.diag(ridge), fit.uncertainty.average
+    averages = average.by_variance if average and corrected else ()
+    slopes = [(each, _score_variance_slope(fit, each, tested, penalty)) for each in averages]
     direction = np.linalg.solve(information + penalty, score)
-    information = information + sum(each.reml_shift * slope for each, slope in slopes)
+    information = information + sum(each.shift * slope for each, slope in slopes)
 
     variance, largest_weight = information, 1.0
     in_parameters = fit.objective.prior.rotation @ combinations
@@ -178,9 +178,9 @@ def added_smooths(
     As for added coefficients, the ratio is solved for a Wald statistic, which then takes the
     correction for few clusters.
     """
-    correction, df = large.uncertainty.correction, np.inf
+    average, df = large.uncertainty.average, np.inf
     added = [term not in small.design.smooth_terms for term in large.design.smooth_terms]
-    if correction and any(added):
+    if average and len(large.submodels) == 1 and any(added):
         inner, outer = (unpenalised_columns(fit.design.rows.predictors) for fit in (small, large))
         penalties = compress(large.submodels[0].term_penalties, added)
         with large.refitting():
@@ -191,7 +191,7 @@ def added_smooths(
             corrected = _score_test(large, tested, ridge)
             if plain.statistic > 0:
                 statistic, df = (
-                    correction.as_wald(statistic, corrected.relative_slope),
+                    average.as_wald(statistic, corrected.relative_slope),
                     corrected.df,
                 )
                 statistic *= corrected.statistic / plain.statistic

@@ -1,7 +1,7 @@
 """Wald tests of linear hypotheses about the coefficients.
 
 statsmodels computes them, from a results object that holds only the coefficients and their
-covariance. The degrees of freedom are those of the small-sample correction or the sandwich.
+covariance. The degrees of freedom are those of the averaged posterior or the sandwich.
 """
 
 from types import SimpleNamespace

@@ -76,9 +76,9 @@ class Estimate:
 
         Its variance is that of a normal distribution whose limits are as far apart.
         """
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
             width = np.where(limits[1] == limits[0], 0, limits[1] - limits[0])
-        variance = (width / (2 * normal_quantile(alpha))) ** 2
+            variance = (width / (2 * normal_quantile(alpha))) ** 2
         reported = scale.to_reported(limits if scale.increasing else limits[::-1])
         return cls(value, variance, np.broadcast_to(np.inf, value.shape), scale, index, reported)
 

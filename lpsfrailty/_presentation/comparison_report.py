@@ -48,7 +48,7 @@ def _notes(lps: Analysis, disagreeing: list[str]) -> Iterator[str]:
     yield (
         f"{key} confidence interval. diff/SE: LPS less Cox, in standard errors of the LPS estimate."
     )
-    if fit.uncertainty.correction and fit.uncertainty.correction.has_finite_df:
+    if fit.uncertainty.average and fit.uncertainty.average.has_finite_df:
         yield (
             "The coefficients' LPS intervals allow for the estimated variance; Cox's take it as "
             "known."

@@ -11,7 +11,6 @@ from scipy import stats
 
 from lpsfrailty import DataWarning, anova, coxfrail, lpsfrail, simulate
 from lpsfrailty._core.newton import Objective
-from lpsfrailty._fit.small_sample import censored_chi_square_variance
 from lpsfrailty._inference.smooth_tests import shape_test
 from tests import scenarios
 from tests.benchmarks.few_clusters import PLAIN, trial
@@ -106,13 +105,6 @@ def test_nothing_jumps_as_the_variance_reaches_0():
     assert_all_agree(at_0)
 
 
-@pytest.mark.parametrize(("degrees", "floor"), [(0.5, 1), (4, 0), (4, 0.6), (30, 1)])
-def test_the_variance_of_an_estimate_that_stops_at_0(degrees, floor):
-    draws = stats.chi2.ppf((np.arange(50_000) + 0.5) / 50_000, degrees) / degrees
-    expected = np.maximum(draws, floor).var()
-    assert censored_chi_square_variance(degrees, floor) == pytest.approx(expected, rel=2e-3)
-
-
 @settings(max_examples=5)
 @given(st.integers(0, 99), st.floats(-3, 3), st.floats(1e-4, 1e4))
 def test_a_contrast_does_not_depend_on_the_coding(seed, mixed, scale):
@@ -144,7 +136,8 @@ def test_anova_finds_the_contrast_that_the_smaller_model_fixes():
 def test_one_cluster_in_each_arm_proves_nothing():
     with pytest.warns(DataWarning, match="clusters"):
         fit = lpsfrail(PLAIN + " + arm", large_clusters(2, 2)[0])
-    assert abs(fit.tvalues[ARM]) > 3 and fit.pvalues[ARM] > 0.05 and fit.df_params["z2"] > 100
+    assert abs(fit.params[ARM]) > 3 * np.sqrt(uncorrected_covariance(fit)[-1, -1])
+    assert fit.pvalues[ARM] > 0.05 and fit.df_params["z2"] > 100
 
 
 def test_the_cox_model_the_paper_s_method_and_no_frailty_stay_normal():
@@ -164,16 +157,16 @@ def test_a_reopened_fit_has_the_same_intervals():
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).conf_int(), fit.conf_int())
 
 
-def test_the_allowance_costs_two_passes_and_none_with_many_clusters(monkeypatch):
+def test_averaging_costs_a_few_passes_and_none_with_many_clusters(monkeypatch):
     few, many = (lpsfrail(PLAIN, simulate(count, 3, seed=1)) for count in (30, 1500))
     passes, original = [], Objective.at
     monkeypatch.setattr(Objective, "at", lambda *given: passes.append(1) or original(*given))
     assert len(few.params) == len(many.conf_int()) == 1 and not passes
-    assert len(few.bse) == len(few.conf_int()) == 1 and len(passes) == 2
+    assert len(few.bse) == len(few.conf_int()) == 1 and 2 <= len(passes) <= 8
 
 
 @pytest.mark.parametrize("random", ["frailty(id)", "(1 | id) + frailty(ward)"])
-def test_curves_take_the_coefficients_allowance(random):
+def test_curves_and_coefficients_share_one_posterior(random):
     data = trial(1, 8, 25).assign(ward=lambda d: d.index // 5)
     fit = lpsfrail(f"Surv(time, status) ~ arm + {random}", data)
     assert fit.df_params[ARM] < 12

@@ -165,6 +165,6 @@ def test_a_lost_correction_for_few_groups_is_flagged(monkeypatch):
     def fail(*_):
         raise FloatingPointError
 
-    monkeypatch.setattr("lpsfrailty._frailty.normal.small_sample._with_raised", fail)
+    monkeypatch.setattr("lpsfrailty._frailty.normal.average._with_raised", fail)
     with pytest.warns(ConvergenceWarning, match="take the variances as known"):
         assert np.isinf(lpsfrail(SLOPE, with_outlier(2, 0)).df_params["z"])

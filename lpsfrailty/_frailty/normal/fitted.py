@@ -9,7 +9,8 @@ from lpsfrailty._data.random_terms import covariances, parameter_slices
 from lpsfrailty._errors import ConvergenceWarning, warn
 from lpsfrailty._fit.frailty import NO_MAXIMUM, FittedFrailty, FrailtyParameter
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._fit.small_sample import SmallSampleCorrection
+from lpsfrailty._fit.variance_average import AveragedPosterior
+from lpsfrailty._frailty.normal.average import multilevel_average
 from lpsfrailty._frailty.normal.checks import doubtful_variances
 from lpsfrailty._frailty.normal.laplace import EffectsIntegral
 from lpsfrailty._frailty.normal.model import NormalEffects
@@ -19,7 +20,6 @@ from lpsfrailty._frailty.normal.parameters import (
     SharedVarianceAmongLevels,
 )
 from lpsfrailty._frailty.normal.predictor import NormalEffectsPredictor
-from lpsfrailty._frailty.normal.small_sample import multilevel_correction
 from lpsfrailty._numerics import Array
 
 
@@ -90,10 +90,10 @@ class FittedNormalEffects(FittedFrailty[LPSFit]):
     def notes(self) -> list[str]:
         return doubtful_variances(self.fit.design)
 
-    def small_sample_correction(self) -> SmallSampleCorrection | None:
+    def averaged_posterior(self) -> AveragedPosterior | None:
         with self.fit.refitting():
-            found = multilevel_correction(self)
-            if found is None or np.isfinite([found.covariance, found.variance_slope]).all():
+            found = multilevel_average(self)
+            if found is None or np.isfinite(found.variance_slope).all():
                 return found
         warn(
             "The limits and p-values take the variances as known, so with few groups they are too "

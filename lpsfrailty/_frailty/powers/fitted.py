@@ -9,9 +9,11 @@ from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._fit.frailty import FittedFrailty, FrailtyParameter, LikelihoodRatioTest
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.variance_average import AveragedPosterior
 from lpsfrailty._frailty.powers.distribution import PowerFrailtyPredictor
 from lpsfrailty._frailty.powers.integral import EventCounts
 from lpsfrailty._frailty.powers.model import LARGEST_POWER, POWER_NAME
+from lpsfrailty._frailty.shared.average import shared_average
 from lpsfrailty._frailty.shared.fitted import SharedVariance
 
 _LARGEST_ERROR = 1.0
@@ -92,6 +94,17 @@ class FittedPoweredFrailty(FittedFrailty[LPSFit]):
     @cached_property
     def predictor(self) -> PowerFrailtyPredictor:
         return PowerFrailtyPredictor(self.fit)
+
+    def averaged_posterior(self) -> AveragedPosterior | None:
+        """Return None at a variance of 0, which leaves the power, and so every slope, undefined."""
+        variance, (first, second) = self.fit.frailty_parameter, self.fit.submodels
+        if not variance > 0:
+            return None
+        # An event of the second kind says power^2 times as much of the log frailty.
+        events = first.design.rows.cluster_events
+        events = events + self.power.value**2 * second.design.rows.cluster_events
+        with self.fit.refitting():
+            return shared_average(self.fit, events / (1 + variance * events))
 
     @cached_property
     def event_counts(self) -> EventCounts:

@@ -1,5 +1,6 @@
 """The distribution of a shared frailty, in the population or given a cluster's data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import special
 
 from lpsfrailty._families import Family, LogLaplaceDerivatives
 from lpsfrailty._fit.cluster_statistics import ClusterStatistics
-from lpsfrailty._fit.frailty_distribution import FrailtyDistribution
+from lpsfrailty._fit.frailty_distribution import FrailtyDistribution, UnitFrailty
 from lpsfrailty._frailty.shared.intervals import IntervalPosterior
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.gradient import ValueAndGradient
@@ -82,6 +83,42 @@ class LaplaceTransformDistribution(FrailtyDistribution):
         if self.hazard_gradient is not None:
             gradient += by_past_hazard[:, :, None] * self.hazard_gradient
         return gradient
+
+
+@dataclass(frozen=True)
+class BoundaryDistribution(FrailtyDistribution):
+    """A frailty whose parameter is estimated at 0: U = 1, but the parameter might be larger.
+
+    ``nearby`` is the distribution just above the boundary, which gives the derivatives in the
+    parameter. Its gradients have that one column.
+    """
+
+    nearby: LaplaceTransformDistribution
+    frailty_column: int
+
+    def cumulative_hazard(self, conditional: ValueAndGradient) -> ValueAndGradient:
+        nearby = self.nearby.cumulative_hazard
+        return self._with_frailty_derivative(conditional, nearby, conditional.value)
+
+    def log_mean(self, conditional: ValueAndGradient) -> ValueAndGradient:
+        zero = UnitFrailty().log_mean(conditional)
+        return self._with_frailty_derivative(zero, self.nearby.log_mean, conditional.value)
+
+    def given_survival(self, conditional: ValueAndGradient) -> FrailtyDistribution:
+        hazard = self.nearby.hazard + conditional.value
+        return replace(self, nearby=replace(self.nearby, hazard=hazard))
+
+    def _with_frailty_derivative(
+        self,
+        at_boundary: ValueAndGradient,
+        nearby: Callable[[ValueAndGradient], ValueAndGradient],
+        hazard: Array,
+    ) -> ValueAndGradient:
+        with np.errstate(all="ignore"):  # the positive stable has no derivative at a hazard of 0
+            derivative = nearby(ValueAndGradient(hazard, np.zeros((*hazard.shape, 1)))).gradient
+        finite = np.where(np.isfinite(derivative), derivative, 0)
+        at_boundary.gradient[:, :, self.frailty_column] = finite[:, :, 0]
+        return at_boundary
 
 
 @dataclass(frozen=True)

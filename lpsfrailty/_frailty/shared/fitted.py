@@ -10,9 +10,9 @@ from lpsfrailty._families import MIN_FRAILTY_PARAMETER, Family
 from lpsfrailty._fit.fit import FitT
 from lpsfrailty._fit.frailty import FittedFrailty, FrailtyParameter, variance_limits
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._fit.small_sample import SmallSampleCorrection
+from lpsfrailty._fit.variance_average import AveragedPosterior
+from lpsfrailty._frailty.shared.average import shared_average
 from lpsfrailty._frailty.shared.predictor import SharedFrailtyPredictor
-from lpsfrailty._frailty.shared.small_sample import shared_correction
 from lpsfrailty._numerics import Array, exp
 
 _QUADRATIC = 0.03
@@ -102,12 +102,12 @@ class FittedSharedFrailty(FittedFrailty[LPSFit]):
     def predictor(self) -> SharedFrailtyPredictor:
         return SharedFrailtyPredictor(self.fit)
 
-    def small_sample_correction(self) -> SmallSampleCorrection | None:
-        correction = None
+    def averaged_posterior(self) -> AveragedPosterior | None:
+        average = None
         if self._variance:
             with self.fit.refitting():
-                correction = shared_correction(self.fit, self._variance.cluster_precisions())
-        return correction
+                average = shared_average(self.fit, self._variance.cluster_precisions())
+        return average
 
 
 def normal_median_hazard_ratio(variance: float) -> float:

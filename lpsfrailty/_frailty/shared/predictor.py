@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._families import Gamma
+from lpsfrailty._families import MIN_FRAILTY_PARAMETER, Gamma
 from lpsfrailty._fit.cluster_statistics import CensoringIntervals, ClusterStatistics
 from lpsfrailty._fit.delta_method import DeltaMethod
 from lpsfrailty._fit.fit import Fit
@@ -20,6 +20,7 @@ from lpsfrailty._fit.frailty_distribution import (
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._frailty.shared.cluster_limits import ClusterLimits
 from lpsfrailty._frailty.shared.distribution import (
+    BoundaryDistribution,
     IntervalCensoredDistribution,
     LaplaceTransformDistribution,
     interval_posterior,
@@ -33,9 +34,13 @@ _MOST_VALUES = 1 << 22
 
 def population_distribution(fit: Fit, columns: Array) -> FrailtyDistribution:
     """Return the distribution of a shared frailty, for gradients in the parameters ``columns``."""
-    if not fit.frailty_parameter > 0:
+    if fit.design.clusters is None:
         return UnitFrailty()
-    return LaplaceTransformDistribution(fit.family, fit.frailty_parameter, int(np.argmax(columns)))
+    frailty_column = int(np.argmax(columns))
+    if fit.frailty_parameter > 0:
+        return LaplaceTransformDistribution(fit.family, fit.frailty_parameter, frailty_column)
+    nearby = LaplaceTransformDistribution(fit.family, MIN_FRAILTY_PARAMETER, frailty_column=0)
+    return BoundaryDistribution(nearby, frailty_column)
 
 
 def closed_form_summaries(

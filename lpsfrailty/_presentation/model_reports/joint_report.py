@@ -98,8 +98,8 @@ class JointReport(ModelReport):
     def notes(self) -> list[str]:
         return [
             self._meaning_of_power(),
-            f"{_CONDITIONAL} Limits are approximate credible intervals: the coefficients' are "
-            "normal; the variance's and the power's are by profile likelihood.",
+            f"{_CONDITIONAL} Limits are approximate credible intervals: the coefficients' allow "
+            "for the estimated variance; the variance's and the power's are by profile likelihood.",
         ]
 
     def _meaning_of_power(self) -> str:

@@ -67,16 +67,15 @@ class SharedFrailtyReport(ModelReport):
     def _coefficient_intervals(self) -> str:
         if not self.fit.has_smooth_baseline:
             return "take the variance as known"
-        correction = self.fit.uncertainty.correction
-        if not (correction and correction.has_finite_df):
-            return "are normal, with no small-sample correction"
-        fewest_df = np.fmin.reduce(self.analysis.coefficients.df)
-        if fewest_df < FEW_DF:
+        average = self.fit.uncertainty.average
+        if not (average and average.has_finite_df):
+            return "use the normal distribution"
+        if np.fmin.reduce(self.analysis.coefficients.df) < FEW_DF:
             return (
                 "allow for a variance estimated from few clusters, as do their errors and tests "
                 "(t on Satterthwaite's df)"
             )
-        return f"allow for the estimated variance (t, {int(min(fewest_df, 1000))}+ df)"
+        return "allow for the uncertainty of the frailty variance"
 
     def frailty_rows(self, shown: Analysis) -> list[list[FooterRow]]:
         bands, pvalue = self._frailty_bands(), self._pvalue(self._variance)

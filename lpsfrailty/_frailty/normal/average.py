@@ -1,24 +1,29 @@
-"""The correction for few groups, with several variances: each is taken as if it were alone."""
+"""The average over several variances, each of which is taken as if it were alone.
+
+A variance's posterior is the normal-sample approximation, without refits: each would cost as much
+as the fit, and holding an intercept's variance would make limits depend on its slopes' origins.
+"""
 
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER
-from lpsfrailty._fit.small_sample import (
+from lpsfrailty._fit.variance_average import (
     SLOPE_STEP,
-    EffectiveClusters,
-    SmallSampleCorrection,
-    VarianceCorrection,
-    at_restricted_estimate,
+    AveragedPosterior,
+    VarianceAverage,
     covariance_slope,
 )
+from lpsfrailty._fit.variance_posterior import EffectiveClusters, ProfileShape, variance_posterior
 from lpsfrailty._frailty.normal.parameters import NormalVariance
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.cholesky import factorise
 
 if TYPE_CHECKING:
     from lpsfrailty._frailty.normal.fitted import FittedNormalEffects
+
+_CEILING = 1e3
 
 
 class _GivenVariances(NamedTuple):
@@ -34,11 +39,11 @@ class _GivenVariances(NamedTuple):
     information: Array
 
 
-def multilevel_correction(fitted: "FittedNormalEffects") -> SmallSampleCorrection | None:
-    """Return the sum of the variances' corrections, or None if all have ample groups."""
+def multilevel_average(fitted: "FittedNormalEffects") -> AveragedPosterior | None:
+    """Return the average, or None if all have ample groups."""
     (submodel,) = fitted.fit.submodels
     n_coefficients = len(submodel.coefficients)
-    corrections = []
+    averages = []
     at_estimates: _GivenVariances | None = None
     for component in fitted.components.values():
         normal = component.centred() if isinstance(component, NormalVariance) else None
@@ -63,21 +68,14 @@ def multilevel_correction(fitted: "FittedNormalEffects") -> SmallSampleCorrectio
         variance_slope = covariance_slope(
             at_estimates.covariance, raised.covariance, change, rotation
         )
-        found = VarianceCorrection(
+        found = VarianceAverage(
             at_estimates.information, raised.information, change, variance_slope
         )
-        found = at_restricted_estimate(found, variance.value, clusters, slope, adjustment_slope)
-        corrections.append(found._replace(unit=float(np.sqrt(found.sampling_variance))))
-    if not corrections:
-        return None
-    shifts = np.sum([each.reml_shift * each.variance_slope for each in corrections], axis=0)
-    return SmallSampleCorrection(
-        covariance=submodel.coefficient_covariance + shifts,
-        variance_slope=np.sum([each.unit * each.variance_slope for each in corrections], axis=0),
-        slope=0.0,
-        information=1.0,
-        by_variance=tuple(corrections),
-    )
+        shape = ProfileShape(variance.value, slope, adjustment_slope)
+        posterior = variance_posterior(shape, clusters, _CEILING * (1 + variance.value))
+        found = found.over(posterior, variance.value, clusters)
+        averages.append(found._replace(unit=float(np.sqrt(found.sampling_variance))))
+    return AveragedPosterior(tuple(averages), slope=0.0, information=1.0) if averages else None
 
 
 def _with_raised(
