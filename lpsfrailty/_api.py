@@ -115,7 +115,9 @@ class LPSFrailty(Model):
                 )
             family = resolve_family(design.distribution)
         options = n_splines, penalty_order, smoothing, METHODS[method], unit
-        settings = Settings(family, left_truncated, *options, small_sample=design.sandwich is None)
+        settings = Settings(
+            family, left_truncated, *options, averages_over_variances=design.sandwich is None
+        )
         specification = SingleHazard(design, settings)
         specification.check()
         for message, category in specification.data_problems():

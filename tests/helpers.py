@@ -92,8 +92,14 @@ def frailty_parameter(fit):
 
 
 def uncorrected_covariance(fit):
-    """Return the coefficients' covariance before the small-sample correction, which is private."""
+    """Return the coefficients' covariance before any averaging, which is private."""
     return fit._fit.submodels[0].coefficient_covariance
+
+
+def penalised_llf(fit):
+    """Return the log-likelihood plus the log prior, which profiles and tests compare."""
+    fit = fit._fit
+    return fit.point.penalised(fit.objective.prior.precision(fit.posterior.log_lambda))
 
 
 def assert_same_fit(one, other, scale=1.0, atol=1e-5):

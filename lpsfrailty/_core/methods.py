@@ -83,7 +83,7 @@ METHODS = {method.name: method for method in (ADAPTIVE, PAPER)}
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of a fit. ``small_sample`` asks for limits averaged over the variances."""
+    """The options of a fit. Robust fits and those of format 1 do not average over variances."""
 
     family: Family
     left_truncated: bool = False
@@ -92,7 +92,7 @@ class Settings:
     smoothing: float | None = None
     method: Method = ADAPTIVE
     resolution: float | None = None
-    small_sample: bool = True
+    averages_over_variances: bool = True
 
     def lay_out(self, rows: Rows, tvc_widths: tuple[int, ...]) -> Layout:
         """Return the layout of one hazard. ``tvc_widths`` counts the columns of each tvc term."""

@@ -1,6 +1,6 @@
 """Profile-likelihood confidence limits for any parameter on a range (0, ceiling).
 
-Each value of a profile costs a refit. So the limits are u by Newton's method on the signed root
+Each value of a profile costs a refit. So the limits are found by Newton's method on the signed root
 of the likelihood ratio statistic, which is nearly linear, with bisection as a safeguard.
 """
 

@@ -125,7 +125,7 @@ class PosteriorUncertainty(SplineUncertainty):
     def average(self) -> AveragedPosterior | None:
         """The average, which takes a few passes over the data on first use."""
         fit, settings = self.fit, self.fit.settings
-        wanted = settings.small_sample and settings.method.integrates_over_parameters
+        wanted = settings.averages_over_variances and settings.method.integrates_over_parameters
         if not (wanted and fit.converged and fit.frailty_parameter < fit.family.max_parameter):
             return None
         return fit.frailty.averaged_posterior()

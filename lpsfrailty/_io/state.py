@@ -62,6 +62,7 @@ _ATTRIBUTES = {
     "unit": "time_scale",
     "stepped": "riemann_sum",
     "slack": "tolerance",
+    "small_sample": "averages_over_variances",
     "v": "frailty_parameter",
     "unbounded": "infinite",
 }

@@ -123,7 +123,9 @@ def test_anova_holds_the_smoothing_fixed(cgd, cgd_fit):
     assert table["statistic"][1] == pytest.approx(2 * np.diff(plain)[0], abs=0.2)
     assert cox["statistic"][1] == pytest.approx(2 * np.diff(cox["llf"])[0])
     assert cox["pvalue"][1] == pytest.approx(stats.chi2.sf(cox["statistic"][1], 2))
-    assert table["pvalue"][1] == pytest.approx(cox["pvalue"][1], abs=0.002)
+    assert stats.chi2.sf(table["statistic"][1], 2) == pytest.approx(cox["pvalue"][1], abs=0.002)
+    wald = cgd_fit.wald_test(list(cgd_fit.params.index))
+    assert table["pvalue"][1] == pytest.approx(wald.pvalue, abs=0.002)
     assert table["aic"][1] == cgd_fit.aic
 
 

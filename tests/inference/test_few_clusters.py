@@ -140,7 +140,7 @@ def test_one_cluster_in_each_arm_proves_nothing():
     assert fit.pvalues[ARM] > 0.05 and fit.df_params["z2"] > 100
 
 
-def test_the_cox_model_the_paper_s_method_and_no_frailty_stay_normal():
+def test_the_cox_model_the_paper_s_method_and_no_frailty_stay_normal(known_lambdas):
     data, formula = trial(1, 6, 20), PLAIN + " + arm"
     for fit in (
         coxfrail(formula, data),

@@ -48,13 +48,14 @@ def test_curves_and_forecasts_follow_uncensored_data(timescale, unit):
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_gradients_of_curves(model):
+def test_gradients_of_curves(model, known_lambdas):
     """If the parameters vary along one step alone, a standard error is the change over it."""
     data, options = MODELS[model]
     fit, past = fitted(data, **options)._fit, until(data, 1)
     events = past.groupby("id")["event"].sum()
     history = past[past["id"] == (events.idxmin() if model == "once" else events.idxmax())]
     step = 1e-5 * np.random.default_rng(0).normal(size=len(fit.parameters))
+    fit.specification.settings = replace(fit.settings, averages_over_variances=False)
     along_step = replace(fit.posterior, covariance=np.outer(step, step))
     fits = [
         LPSFit(fit.specification, replace(along_step, parameters=fit.parameters + k * step))

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lpsfrailty import DataError, DataWarning, FormulaError, lpsfrail, simulate_joint
-from tests.helpers import frailty_parameter, shared_data, shared_reference
+from tests.helpers import frailty_parameter, penalised_llf, shared_data, shared_reference
 from tests.joint.cases import DATA, FORMULA, PLAIN, baseline_at, first_only, fitted, recorded
 
 DIED = DATA[DATA["death"] == 1].iloc[[0]]
@@ -61,7 +61,8 @@ def test_a_power_that_runs_away_is_said_to():
 def test_the_powers_limits_and_test_are_those_of_fixed_powers():
     fit = fitted(smoothing=1e8)
     lower, upper = fit.frailty_summary().loc["power", ["lower", "upper"]]
-    falls = [2 * (fit.llf - fitted(power=at, smoothing=1e8).llf) for at in (lower, upper, 0)]
+    held = [fitted(power=at, smoothing=1e8) for at in (lower, upper, 0)]
+    falls = [2 * (penalised_llf(fit) - penalised_llf(each)) for each in held]
     assert falls == pytest.approx([3.841, 3.841, fit.test_power().statistic], abs=0.03)
 
 

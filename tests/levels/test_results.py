@@ -237,9 +237,10 @@ def test_the_mesh_is_refined_before_each_review(monkeypatch):
     rows["time"] = np.interp(rows["time"], [0, 20, 60, 1e6], [0, 20, 20.2, 1e6])
     reviewed = []
 
-    def review(likelihood, parameters, *rest):
-        reviewed.append(likelihood.on_finer_meshes(parameters) is likelihood)
-        return check.goodness_of_fit(likelihood, parameters, *rest)
+    def review(objective, mode, cells):
+        likelihood = objective.likelihood
+        reviewed.append(likelihood.on_finer_meshes(objective.parameters(mode.step)) is likelihood)
+        return check.goodness_of_fit(objective, mode, cells)
 
     monkeypatch.setattr("lpsfrailty._core.search.goodness_of_fit", review)
     fit = lpsfrail(BASE + NESTED, rows)

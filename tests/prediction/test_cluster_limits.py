@@ -25,7 +25,7 @@ def test_huge_clusters_keep_the_uncertainty_of_the_baseline_and_the_variance(dis
     terms = sum(
         log_density(distribution, u * factor, v) + np.log(factor) for u in table["estimate"]
     )
-    mass = np.cumsum(special.softmax(terms + np.log(v / (1 + v) ** 2)).sum(axis=1))
+    mass = np.cumsum(special.softmax(terms).sum(axis=1))  # Jeffreys' prior is flat in log v
     expected = np.interp([0.025, 0.975], mass, factor[:, 0])
     found = table[["lower", "upper"]].div(table["estimate"], axis=0).median()
     np.testing.assert_allclose(found, expected, rtol=0.08)

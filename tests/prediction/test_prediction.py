@@ -94,10 +94,10 @@ QUANTITIES = {
     ],
 )
 def test_intervals_carry_the_uncertainty_of_every_parameter(data, formula, distribution):
-    # The correction for few clusters comes on top of the delta method, and has its own tests.
+    # The average over the variance comes on top of the delta method, and has its own tests.
     results = lpsfrail(formula, data, n_splines=5, distribution=distribution)
     specification, posterior = results._fit.specification, results._fit.posterior
-    specification.settings = replace(specification.settings, small_sample=False)
+    specification.settings = replace(specification.settings, averages_over_variances=False)
     results = results_of(LPSFit(specification, posterior))
 
     def on_own_scale(results):

@@ -30,12 +30,14 @@ def test_version_2_files_open_whole(name, known_lambdas):
         json.loads((FOLDER / "expected.json").read_text())[f"{name}.fit"],
     )
     assert found["names"] == expected["names"] and "Surv(" in str(fit.summary())
+    columns = slice(None) if name in ("robust", "cox", "joint") else 0  # else limits are averaged
     for key in ("ratios", "survival"):
-        np.testing.assert_allclose(found[key], expected[key], rtol=1e-4)
+        tables = (np.array(each[key])[:, columns] for each in (found, expected))
+        np.testing.assert_allclose(*tables, rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["smooth", "steps", "robust", "levels", "joint"])
-def test_their_bands_widen_a_little_for_the_estimated_lambdas(name):
+def test_their_bands_widen_a_little_for_the_estimated_lambdas_and_variances(name):
     found = answers(load(FOLDER / f"{name}.fit"))["survival"]
     expected = json.loads((FOLDER / "expected.json").read_text())[f"{name}.fit"]["survival"]
     assert 1 < np.ptp(found) / np.ptp(expected) < 1.25

@@ -14,6 +14,8 @@ from tests.storage.saved_answers import answer, opened
 
 FOLDER = ROOT / "tests" / "fixtures" / "v2" / "more"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+NOT_AVERAGED = ("cox", "joint", "paper", "plain", "robust", "sampled_rows")
+"""How the names begin of the fits whose limits do not average over a frailty variance."""
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::lpsfrailty.DataWarning"),
@@ -43,6 +45,16 @@ def test_estimates_are_those_of_the_release(name):
     assert_same(name, "estimates", rtol=1e-5, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize("name", [name for name in EXPECTED if name.startswith(NOT_AVERAGED)])
 def test_limits_and_tests_are_those_of_the_release(name):
     assert_same(name, "limits", rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", [name for name in EXPECTED if not name.startswith(NOT_AVERAGED)])
+def test_limits_that_average_over_a_variance_are_close_to_the_release_s(name):
+    for question, expected in EXPECTED[name].items():
+        before, after = expected["limits"], answers_of(name)[question]["limits"]
+        if "lower" in before:
+            with np.errstate(invalid="ignore"):  # a positive stable frailty's variance is infinite
+                widths = [np.subtract(each["upper"], each["lower"]) for each in (after, before)]
+            np.testing.assert_allclose(*widths, rtol=0.3, atol=1e-6, err_msg=question)

@@ -166,7 +166,7 @@ def test_a_version_1_file_keeps_the_intervals_that_it_was_saved_with():
     for found in (fit, pickle.loads(pickle.dumps(fit))):
         expected = [[-1.985753, -0.555759], [-1.276645, 0.112271]]
         np.testing.assert_allclose(found.conf_int(), expected, atol=1e-6)
-        assert "no small-sample correction" in " ".join(str(found.summary()).split())
+        assert "use the normal distribution" in " ".join(str(found.summary()).split())
 
 
 def test_only_the_columns_and_rows_used_are_saved(cgd, tmp_path):
