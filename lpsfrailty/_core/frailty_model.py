@@ -5,7 +5,7 @@ hazards, one for each of the model's hazards, into a log-likelihood term with tw
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple, Protocol
@@ -29,6 +29,17 @@ class ScalarParameter(NamedTuple):
     name: str
     precision: float
     start: float
+
+
+class Restart(NamedTuple):
+    """Values of the scalars and the frailty parameter, from which to search again.
+
+    ``held`` names one of them that stays there until all else has roughly settled. Without one,
+    the values are near the mode, whose hazards serve as the start.
+    """
+
+    values: Array
+    held: str | None = None
 
 
 @dataclass
@@ -100,7 +111,7 @@ class FrailtyModel(ABC):
     """The parameters that come between the hazards' and the frailty parameter."""
     n_covariance_parameters = 0
     """How many of the last ``scalars`` describe a covariance matrix. The likelihood need not be
-    concave in those, and the Cox-Reid adjustment leaves them out."""
+    concave in those."""
     independent_clusters = True
     """Whether each cluster's term depends on its own rows alone."""
     groups: Array | None = None
@@ -139,6 +150,15 @@ class FrailtyModel(ABC):
     def fixed_at_first(self) -> Mapping[str, float]:
         """Return the scalars to hold at these values until the others have roughly settled."""
         return {}
+
+    def restarts(
+        self, hazards: HazardSet, parameters: Array, standard_errors: Callable[[], Array]
+    ) -> Iterable[Restart]:
+        """Return starts that may lead higher than the ``parameters`` at which a search ended.
+
+        ``standard_errors`` computes those of the scalars and the frailty parameter.
+        """
+        return ()
 
     def off_stationary_points(self, scalars: Array) -> Array:
         """Return values of the scalars from which a search can move each of them."""

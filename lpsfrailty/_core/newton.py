@@ -26,6 +26,8 @@ from lpsfrailty._numerics.cholesky import Cholesky, factorise
 
 MAX_STEPS = 200
 LONGEST_COVARIANCE_STEP = 0.4
+FLAT_INFORMATION = 1e-2
+"""With less information than this, a direction of the covariance parameters counts as flat."""
 _LONGEST_FRAILTY_STEP = 1.2
 """On the scale log(frailty parameter + its standard error at 0)."""
 _PASSES_BEFORE_SEPARATION = 10
@@ -107,6 +109,11 @@ class Objective:
         return 1e-12 * max(self.likelihood.rows.n_events, 100)
 
     @property
+    def n_hazard_coordinates(self) -> int:
+        """The number of coordinates that come before the frailty model's."""
+        return self.prior.hazards[-1].whole.stop
+
+    @property
     def n_concave(self) -> int:
         """The number of coordinates that come before any covariance parameters."""
         return self.prior.n_coordinates - self.likelihood.frailty.n_covariance_parameters
@@ -121,7 +128,7 @@ class Objective:
 
     def off_stationary_points(self, x: Array) -> Array:
         """Return working coordinates from which a search can move every parameter."""
-        first = self.prior.hazards[-1].whole.stop
+        first = self.n_hazard_coordinates
         return joined(x[:first], self.likelihood.frailty.off_stationary_points(x[first:]))
 
     def at(self, x: Array, frailty_parameter: float) -> Point:
@@ -264,7 +271,8 @@ class Objective:
                         step, damping = other_step, other_damping
                         log_lambda, precision = chosen, revised
             diverging = to_full_precision and is_diverging(step.decrement, last_decrement)
-            if step.decrement < tolerance and not (damping or diverging):
+            arrived = step.decrement < tolerance or self._has_stalled(point, step, last_decrement)
+            if arrived and not (damping or diverging):
                 if converged := lambdas_settled:
                     break
                 continue
@@ -279,6 +287,13 @@ class Objective:
                 damping = max(4 * damping, curvature)
         value = point.penalised(precision) + step.decrement / 2 * converged
         return Mode(point, step, log_lambda, value, converged)
+
+    def _has_stalled(self, point: Point, step: Step, last_decrement: float) -> bool:
+        """Whether only rounding error steers the search, along a covariance's flat direction."""
+        if not last_decrement / 2 < step.decrement < _NEGLIGIBLE_GAIN / 10:
+            return False
+        move = (step.x - point.x)[self.n_concave :]
+        return bool(step.decrement < 10 * FLAT_INFORMATION * (move @ move))
 
     def _uphill(
         self, point: Point, precision: Array, damping: float, free: bool

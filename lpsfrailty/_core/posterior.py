@@ -6,13 +6,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from lpsfrailty._core.likelihood import Likelihood
-from lpsfrailty._core.newton import Mode, Objective, Point
+from lpsfrailty._core.newton import FLAT_INFORMATION, Mode, Objective, Point
 from lpsfrailty._core.separation import infinite_coefficients
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array, joined
 from lpsfrailty._numerics.bordered import factorise_by_blocks
+from lpsfrailty._numerics.cholesky import factorise
+
+_HELD_INFORMATION = 1e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +79,10 @@ def penalised_inverse(
     precision = joined(prior.precision(log_lambda), 0)
     interior = 0 < frailty_parameter < objective.likelihood.frailty.family.max_parameter
     kept = slice(None if interior else -1)
+    if objective.likelihood.frailty.n_covariance_parameters:
+        information = _with_flat_directions_held(
+            information, precision, objective.n_concave, interior
+        )
     inverse = np.zeros(information.shape)
     factor = factorise_by_blocks(prior.groups, information[kept, kept], precision[kept])
     inverse[kept, kept] = factor.inverse_blocks([slice(None)])[0] if factor else np.nan
@@ -84,11 +91,32 @@ def penalised_inverse(
     return inverse
 
 
+def _with_flat_directions_held(
+    information: Array, precision: Array, first: int, interior: bool
+) -> Array:
+    """Return the information with any flat direction of the covariance parameters held.
+
+    These are the coordinates from ``first`` on. Where a covariance matrix is singular, some of
+    its angles have no effect on it, and their information is rounding error of either sign.
+    The frailty parameter is profiled out with the others if it is ``interior``.
+    """
+    own = np.arange(first, len(information) - 1)
+    others = np.r_[:first, len(information) - 1] if interior else np.arange(first)
+    factor = factorise(information[np.ix_(others, others)], precision[others])
+    if factor is None or not np.isfinite(information).all():
+        return information
+    cross = information[np.ix_(others, own)]
+    values, vectors = np.linalg.eigh(information[np.ix_(own, own)] - cross.T @ factor.solve(cross))
+    flat = vectors[:, values < FLAT_INFORMATION]
+    held = information.copy()
+    held[np.ix_(own, own)] += _HELD_INFORMATION * flat @ flat.T
+    return held
+
+
 def laplace_approximation(objective: Objective, mode: Mode, misfits: Sequence[Array]) -> Posterior:
     """Take a search's last step, and return the posterior about its end."""
-    if (
-        0 < mode.step.frailty_parameter <= MIN_FRAILTY_PARAMETER
-    ):  # the estimate is 0, so refit without the frailty
+    if 0 < mode.step.frailty_parameter <= MIN_FRAILTY_PARAMETER:
+        # The estimate is 0, so refit without the frailty.
         mode = objective.climb(objective.at(mode.step.x, 0.0), mode.log_lambda)
     prior, hazards = objective.prior, objective.likelihood.hazards
     point, log_lambda = mode.point, mode.log_lambda

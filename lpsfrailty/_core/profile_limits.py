@@ -11,7 +11,7 @@ from typing import NamedTuple
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER
 
 _LONGEST_STEP = 1.5  # in u
-_MOST_FAILURES = 3  # of the profile's evaluation, in a strict search for one limit
+_MOST_FAILURES = 3  # of the profile's evaluation, in the search for one limit
 _TOLERANCE = 0.015
 """From this close to a limit, in the signed root and in u, one more Newton step is enough."""
 _LONGEST_SECANT = 0.3
@@ -33,8 +33,8 @@ class ProfileSearch:
     standard error. The search runs on u = log(parameter + ``shift``), where the profile is nearly
     quadratic. The adjustment's slope is a secant through the nearest earlier point.
 
-    Where the profile cannot be evaluated, a limit is the end of the range. A ``strict`` search
-    first steps back toward the estimate, and gives NaN for a limit that it cannot find.
+    Where the profile cannot be evaluated, the search steps back toward the estimate. A limit that
+    it cannot find is NaN.
     """
 
     def __init__(
@@ -44,10 +44,8 @@ class ProfileSearch:
         error: float,
         shift: float,
         ceiling: float,
-        *,
-        strict: bool = False,
     ) -> None:
-        self._evaluate, self._shift, self._strict = evaluate, shift, strict
+        self._evaluate, self._shift = evaluate, shift
         self._low, self._high = math.log(MIN_FRAILTY_PARAMETER + shift), math.log(ceiling + shift)
         self._points: dict[float, ProfilePoint] = {}
         self._error_in_u = min(error / (start + shift), 1.0) if error > 0 else 1.0
@@ -108,8 +106,6 @@ class ProfileSearch:
             try:
                 value, slope = self._at(u)
             except FloatingPointError:
-                if not self._strict:  # nothing can be ruled out from here on
-                    return None
                 if (failures := failures + 1) > _MOST_FAILURES:
                     return math.nan
                 u = (inside + u) / 2
@@ -126,6 +122,6 @@ class ProfileSearch:
             if outside is not None and not min(inside, outside) < u < max(inside, outside):
                 u = (inside + outside) / 2
         else:
-            if self._strict and (outside is None or abs(outside - inside) > 1e-2):
+            if outside is None or abs(outside - inside) > 1e-2:
                 return math.nan
         return min(max(u, self._low), self._high)

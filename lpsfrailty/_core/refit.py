@@ -79,10 +79,14 @@ class Profiler:
         return mode
 
     def at(self, value: float) -> ProfilePoint:
-        """Return the profile, its slope and its Cox-Reid adjustment."""
+        """Return the profile, its slope and its Cox-Reid adjustment.
+
+        The adjustment is for the hazards' parameters alone. The information on a power or a
+        correlation vanishes with the variance, and would draw the adjusted profile toward 0.
+        """
         objective, mode = self._objective, self.mode(value)
         point, step = mode.point, mode.step
-        adjustment = -objective.log_determinant(step, objective.n_concave) / 2
+        adjustment = -objective.log_determinant(step, objective.n_hazard_coordinates) / 2
         if self._coordinate is None:
             return ProfilePoint(mode.value, step.slope, adjustment)
         gradient, information = point.of_fixed[self._coordinate]

@@ -7,9 +7,10 @@ import numpy as np
 
 from lpsfrailty._core.goodness_of_fit import MOST_ROUNDS, goodness_of_fit
 from lpsfrailty._core.methods import Settings
-from lpsfrailty._core.newton import Mode, Objective
+from lpsfrailty._core.newton import Mode, Objective, Point
 from lpsfrailty._core.pilot import pilot_mode
 from lpsfrailty._core.posterior import Posterior, laplace_approximation
+from lpsfrailty._core.restarts import highest_mode
 from lpsfrailty._core.smoothing import adaptive_search
 from lpsfrailty._core.start import carried_over, first_point, starting_lambdas
 from lpsfrailty._hazard.layout import TimeCells
@@ -41,8 +42,23 @@ def fit_posterior(
 
 
 def find_mode(objective: Objective, settings: Settings, refine_meshes: bool = False) -> Mode:
-    """Find the mode and the lambdas from crude starting values, or from a pilot's mode."""
+    """Find the highest mode, and the lambdas."""
     log_lambda, free = starting_lambdas(objective.prior, settings.smoothing)
+    mode = _first_mode(objective, settings, log_lambda, free, refine_meshes)
+    return _after_restarts(objective, settings, mode, free)
+
+
+def _after_restarts(objective: Objective, settings: Settings, mode: Mode, free: Array) -> Mode:
+    def search(start: Point, log_lambda: Array) -> Mode:
+        return settings.method.search(objective, start, log_lambda, free)
+
+    return highest_mode(objective, mode, search)
+
+
+def _first_mode(
+    objective: Objective, settings: Settings, log_lambda: Array, free: Array, refine_meshes: bool
+) -> Mode:
+    """Search from crude starting values, or from a pilot's mode."""
     if settings.method.uses_pilot and (pilot := pilot_mode(objective, log_lambda, free)):
         coarse, step = objective.likelihood, pilot.mode.step
         if refine_meshes:
@@ -88,4 +104,5 @@ def _add_steps_until_it_fits(
         start = objective.at(x, mode.point.frailty_parameter)
         free = np.ones(len(prior.penalties), dtype=bool)
         mode = adaptive_search(objective, start, mode.log_lambda, free)
+        mode = _after_restarts(objective, settings, mode, free)
     return mode, [check.misfit for check in checks]

@@ -14,6 +14,7 @@ import numpy as np
 from lpsfrailty._core.profile_limits import ProfilePoint
 from lpsfrailty._core.separation import Constraint, flat_contrasts, is_diverging
 from lpsfrailty._cox.risk_sets import PartialLikelihood, PartialLikelihoodPoint
+from lpsfrailty._data.extreme_values import ordinary_covariance
 from lpsfrailty._data.rows import Rows, moments, whitening
 from lpsfrailty._families.gamma import log_rising_factorial
 from lpsfrailty._hazard.blocks import VAGUE
@@ -59,8 +60,13 @@ class Penalised:
         sizes = np.bincount(stratum, rows.weight)
         sums = [np.bincount(stratum, rows.weight * column) for column in covariates.T]
         self.centres = np.reshape(sums, (self.n_coefficients, len(sizes))).T / sizes[:, None]
+        for extreme in rows.extreme_values:
+            self.centres[:, extreme.column] = extreme.mean
         centred = covariates - (self.centres if len(sizes) == 1 else self.centres[stratum])
-        self.rotation = whitening(moments(centred, rows.weight)[1])
+        covariance = moments(centred, rows.weight)[1]
+        self.rotation = whitening(ordinary_covariance(covariance, rows.extreme_values))
+        # A row that is in no risk set has no bearing on the fit, but its risk could overflow.
+        centred[self.partial.risk_sets.first == self.partial.risk_sets.last] = 0
         self._whitened = np.asfortranarray(centred @ self.rotation)
         self._solutions: dict[float, Solution] = {}
 

@@ -44,6 +44,11 @@ class RandomTerm:
         return [(j, k) for k in range(self.width) for j in range(k)] if self.correlated else []
 
     @property
+    def n_parameters(self) -> int:
+        """The number of standard deviations and angles."""
+        return self.width * (self.width + 1) // 2 if self.correlated else self.width
+
+    @property
     def mean_relation_diagonal(self) -> float:
         """The mean of the relation's diagonal, which scales the variance of a new group."""
         return 1.0 if self.relation is None else float(self.relation.diagonal().mean())
@@ -76,6 +81,15 @@ class RandomTerm:
         deviations = parameters[..., : self.width] / self.scale
         return self.correlation(parameters) * deviations[..., None] * deviations[..., None, :]
 
+    def parameters_of(self, covariance: Array) -> Array:
+        """Return the term's parameters at a positive definite covariance matrix."""
+        deviations = np.sqrt(covariance.diagonal())
+        factor = np.linalg.cholesky(covariance)
+        angles = [
+            np.arctan2(factor[k, j], np.linalg.norm(factor[k, j + 1 :])) for j, k in self.pairs
+        ]
+        return np.append(deviations * self.scale, angles)
+
     def jacobian(self, parameters: Array) -> Array:
         """Return the covariance's complex-step derivatives, as (parameters, width, width)."""
         return self.covariance(parameters + 1e-20j * np.eye(len(parameters))).imag * 1e20
@@ -83,15 +97,13 @@ class RandomTerm:
 
 def parameter_slices(terms: tuple[RandomTerm, ...]) -> list[slice]:
     """Return the positions of each term's parameters among the covariance parameters."""
-    ends = np.cumsum([0, *(term.width + len(term.pairs) for term in terms)]).tolist()
+    ends = np.cumsum([0, *(term.n_parameters for term in terms)]).tolist()
     return [slice(ends[k], ends[k + 1]) for k in range(len(terms))]
 
 
 def is_standard_deviation(terms: tuple[RandomTerm, ...]) -> Array:
     """Flag the covariance parameters that are standard deviations, and not angles."""
-    return np.array(
-        [k < term.width for term in terms for k in range(term.width + len(term.pairs))], bool
-    )
+    return np.array([k < term.width for term in terms for k in range(term.n_parameters)], bool)
 
 
 def covariances(terms: tuple[RandomTerm, ...], covariance_parameters: Array) -> list[Array]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from lpsfrailty._data.extreme_values import ExtremeValues, find_extreme_values
 from lpsfrailty._data.random_terms import RandomTerm
 from lpsfrailty._data.row_linkage import StartStopRows
 from lpsfrailty._data.subjects import Subjects, from_durations, from_labels, from_times, pair_codes
@@ -128,6 +129,11 @@ class Rows:
     def linear_moments(self) -> tuple[Array, Array]:
         """The mean and covariance of the plain covariates."""
         return moments(self.predictors.linear, self.weight)
+
+    @cached_property
+    def extreme_values(self) -> list[ExtremeValues]:
+        """The plain covariates' values that lie far beyond all their others."""
+        return find_extreme_values(self.predictors.linear, self.weight)
 
     def by_cluster(self, values: Array | float) -> Array:
         """Sum ``values`` times the weights within each cluster."""

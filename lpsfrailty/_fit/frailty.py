@@ -18,7 +18,7 @@ from lpsfrailty._numerics.estimate import Estimate
 
 NO_MAXIMUM = (
     "no maximum of the likelihood was found at nearby variances, as when groups have too few "
-    "events or a slope's covariate has extreme values. Simplify the random terms."
+    "events or a covariate has extreme values. Simplify the frailty or the random terms."
 )
 
 
@@ -193,9 +193,8 @@ def variance_limits(
     scales: tuple[float, float, float, float],
     *,
     at_zero: bool = False,
-    strict: bool = False,
 ) -> tuple[float, float]:
-    """Return the profile limits of a variance; ``scales`` and ``strict`` are ``ProfileSearch``'s.
+    """Return the profile limits of a variance; ``scales`` are ``ProfileSearch``'s.
 
     Only the upper limit has the Cox-Reid adjustment. Few large clusters need it there. With small
     clusters it overshoots, and would lift the lower limit past the truth.
@@ -204,11 +203,11 @@ def variance_limits(
     def unadjusted(variance: float) -> ProfilePoint:
         return profile(variance)._replace(adjustment=0.0)
 
-    # An adjusted profile may rise for as far as it exists, and then it rules out nothing.
-    lower, upper = 0.0 if at_zero else np.nan, np.nan if strict else np.inf
+    lower = 0.0 if at_zero else np.nan
+    upper = np.nan
     if not at_zero:
         with suppress(FloatingPointError, np.linalg.LinAlgError):
-            lower = ProfileSearch(unadjusted, *scales, strict=strict).lower(quantile)
+            lower = ProfileSearch(unadjusted, *scales).lower(quantile)
     with suppress(FloatingPointError, np.linalg.LinAlgError):
-        upper = ProfileSearch(profile, *scales, strict=strict).upper(quantile)
+        upper = ProfileSearch(profile, *scales).upper(quantile)
     return lower, upper

@@ -136,7 +136,6 @@ class LPSFit(Fit):
         self.log_likelihood = posterior.log_likelihood
         self.converged = posterior.converged
         self.intervals = ("wald",) if self.sandwich else self.settings.method.intervals
-        self._profiles: dict[str, Profiler] = {}
 
     @cached_property
     def submodels(self) -> tuple[SplineSubmodel, ...]:
@@ -251,9 +250,8 @@ class LPSFit(Fit):
         return peak
 
     def profile(self, name: str) -> Profiler:
-        if name not in self._profiles:
-            self._profiles[name] = Profiler(self.objective, self._peak, name)
-        return self._profiles[name]
+        """Return a new profile, so that no answer depends on the refits of an earlier one."""
+        return Profiler(self.objective, self._peak, name)
 
     @cached_property
     def frailty_parameter_nodes(self) -> list[VarianceNode]:

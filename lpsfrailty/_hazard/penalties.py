@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpsfrailty._data.extreme_values import ordinary_covariance
 from lpsfrailty._data.rows import Rows, whitening
 from lpsfrailty._hazard.basis import difference_penalty
 from lpsfrailty._hazard.blocks import VAGUE, ParameterBlock
@@ -37,7 +38,7 @@ class HazardBlocks(NamedTuple):
 def adaptive_blocks(rows: Rows, structure: HazardStructure, order: int) -> HazardBlocks:
     """Return the default priors, which are flat, in effect, wherever they do not penalise."""
     positions = np.arange(structure.size)
-    rotation = whitening(rows.linear_moments[1])
+    rotation = whitening(ordinary_covariance(rows.linear_moments[1], rows.extreme_values))
     ridge = np.full(len(rotation), VAGUE)
     coefficients = ParameterBlock(
         "coefficients", positions[structure.linear], rotation, ridge, orthogonal=False
@@ -189,7 +190,7 @@ def paper_blocks(rows: Rows, structure: HazardStructure, order: int) -> HazardBl
     baseline = ParameterBlock(
         "baseline", positions[structure.baseline(0)], vectors, np.zeros(0), values, curvature=True
     )
-    scale = np.sqrt(np.diag(rows.linear_moments[1]))
+    scale = np.sqrt(np.diag(ordinary_covariance(rows.linear_moments[1], rows.extreme_values)))
     coefficients = ParameterBlock(
         "coefficients", positions[structure.linear], np.diag(1 / scale), PAPER_RIDGE / scale**2
     )

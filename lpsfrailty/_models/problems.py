@@ -12,6 +12,7 @@ from lpsfrailty._fit.fit import Fit, Problem, Submodel
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._models.baseline_warnings import baseline_warnings
+from lpsfrailty._models.influence import decisive_row_warnings
 from lpsfrailty._models.term_warnings import empty_range_warnings, infinite_terms
 
 
@@ -20,7 +21,7 @@ class UnboundedWarning(DataWarning, ConvergenceWarning):
 
 
 def convergence_problems(submodel: Submodel[Fit]) -> Iterator[Problem]:
-    """Yield a failure to converge, and each estimate that runs to infinity."""
+    """Yield a failure to converge, and each estimate that is infinite or rests on a few rows."""
     fit = submodel.fit
     if not fit.converged:
         yield (
@@ -35,6 +36,7 @@ def convergence_problems(submodel: Submodel[Fit]) -> Iterator[Problem]:
             "level has no events. Merge levels or remove the term. The other estimates stand.",
             UnboundedWarning,
         )
+    yield from ((note, DataWarning) for note in decisive_row_warnings(submodel))
     if fit.frailty_parameter >= fit.family.max_parameter:
         yield (
             f"The {fit.family.label} frailty's variance runs to infinity, and was stopped at "

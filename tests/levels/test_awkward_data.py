@@ -134,13 +134,13 @@ def test_a_slope_of_a_level_without_events_is_refused(level, words):
 
 
 @pytest.mark.parametrize(("reach", "expected"), [(2.0, np.exp(0.392)), (1.4, np.nan)])
-def test_a_strict_profile_retreats_from_a_failure(reach, expected):
+def test_a_profile_retreats_from_a_failure(reach, expected):
     def evaluate(v):
         if v > reach:
             raise FloatingPointError
         return ProfilePoint(-12.5 * np.log(v) ** 2, -25 * np.log(v) / v)
 
-    found = ProfileSearch(evaluate, 1.0, 0.5, 0.0, 100.0, strict=True).upper(1.96)
+    found = ProfileSearch(evaluate, 1.0, 0.5, 0.0, 100.0).upper(1.96)
     assert found == pytest.approx(expected, rel=1e-3, nan_ok=True)
 
 

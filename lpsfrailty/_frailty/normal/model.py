@@ -19,6 +19,7 @@ from lpsfrailty._core.frailty_model import (
     ClusterTerms,
     Expansion,
     FrailtyModel,
+    Restart,
     ScalarParameter,
 )
 from lpsfrailty._data.random_terms import (
@@ -46,6 +47,8 @@ _STAGES = (1 / 64, 1 / 16, 1 / 4, 1 / 2)
 _DIFFERENCE = 1e-3
 _ASIDE = 0.05
 """A standard deviation of 0 is a stationary point, so a refit starts this far from it."""
+_LEAST_SCORE = 5e-3
+"""A variance's score, in its standard deviations, below which there is nothing to gain."""
 
 
 def level_direction(structure: HazardStructure) -> Array:
@@ -102,6 +105,39 @@ class NormalEffects(FrailtyModel):
         moved[self._is_deviation & (np.abs(scalars) < _ASIDE)] = _ASIDE
         moved[~self._is_deviation & (np.abs(np.cos(scalars)) < _ASIDE)] -= 2 * _ASIDE
         return moved
+
+    def restarts(
+        self, hazards: HazardSet, parameters: Array, standard_errors: Callable[[], Array]
+    ) -> Iterator[Restart]:
+        """Yield a start for each term to which some more variance would add likelihood.
+
+        At a maximum over the positive semi-definite matrices, the gradient in the matrix has no
+        positive eigenvalue. The gradient in the angles can vanish without that.
+        """
+        values = parameters[hazards.size :]
+        try:
+            gradients = self.evaluate(hazards, parameters)[2].by_covariance
+        except FloatingPointError:
+            return
+        for term, where, gradient in zip(
+            self.terms, parameter_slices(self.terms), gradients, strict=True
+        ):
+            units = np.outer(term.scale, term.scale)
+            covariance = term.covariance(values[where]) * units
+            gradient = (gradient + gradient.T) / (2 * units)
+            if not term.correlated:
+                gradient = np.diag(gradient.diagonal())
+            slopes, directions = np.linalg.eigh(gradient)
+            direction = directions[:, -1]
+            # Roughly the standard error of the variance in that direction, with equal groups.
+            noise = term.size / self.cells.events.sum()
+            error = (noise + direction @ covariance @ direction) * np.sqrt(2 / term.size)
+            if slopes[-1] * error > _LEAST_SCORE:
+                added = np.outer(direction, direction) + np.eye(term.width) / 100
+                step = error * min(slopes[-1] * error, 1)
+                moved = values.copy()
+                moved[where] = term.parameters_of((covariance + step * added) / units)
+                yield Restart(moved)
 
     def as_reported(self, scalars: Array, frailty_parameter: float) -> Array:
         return round_to_boundary(self.terms, scalars)
@@ -161,8 +197,9 @@ class NormalEffects(FrailtyModel):
     ) -> dict[int, tuple[float, EffectsIntegral]]:
         """Integrate a short step along each scalar, and along a frailty parameter above 0."""
         nearby = {}
+        typical_size = np.append(np.where(self._is_deviation, 0.1, 1.0), 0.1)
         for k in range(len(values) - (values[-1] == 0)):
-            moved, step = values.copy(), _DIFFERENCE * (abs(values[k]) + 0.1)
+            moved, step = values.copy(), _DIFFERENCE * (abs(values[k]) + typical_size[k])
             moved[k] += step
             nearby[k] = step, self._integral_at(exposure, moved, keep=False)
         return nearby

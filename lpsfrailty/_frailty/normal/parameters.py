@@ -1,5 +1,6 @@
 """The variances and the correlations of a model with normal effects, with their profile limits."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -60,7 +61,7 @@ class SharedVarianceAmongLevels(SharedVariance[LPSFit]):
         error, ceiling = fit.frailty_parameter_error, fit.family.max_parameter
         scales = _search_scales(self.value, error, self.cluster_precisions(), ceiling)
         profile = fit.profile(FRAILTY_PARAMETER).at
-        return variance_limits(profile, quantile, scales, at_zero=not self.value, strict=True)
+        return variance_limits(profile, quantile, scales, at_zero=not self.value)
 
 
 class NormalVariance(FrailtyParameter[LPSFit]):
@@ -92,9 +93,12 @@ class NormalVariance(FrailtyParameter[LPSFit]):
         """Return the form of this variance that does not depend on any covariate's origin."""
         return NormalVariance(self.fit, self.term_index, self.column, centred=True)
 
-    @property
+    @cached_property
     def profile(self) -> Profiler:
         """The profile in the standard deviation, in units of the column's scale."""
+        return self._new_profile()
+
+    def _new_profile(self) -> Profiler:
         return self.fit.profile(scalar_names(self.fit.design)[self._entry])
 
     @property
@@ -135,7 +139,7 @@ class NormalVariance(FrailtyParameter[LPSFit]):
         return float(noise * np.sqrt(2 / (precision.sum() * total)))
 
     def _profile_limits(self, quantile: float) -> tuple[float, float]:
-        fit, profile = self.fit, self.profile
+        fit, profile = self.fit, self._new_profile()
         unit = float(self.term.scale[self.column]) ** 2
         variance, position = self.value * unit, fit.submodels[0].positions.stop + self._entry
         error = 2 * float(np.sqrt(variance * fit.covariance[position, position]))
@@ -147,13 +151,11 @@ class NormalVariance(FrailtyParameter[LPSFit]):
 
         precision = self.cluster_precisions() / unit
         scales = _search_scales(variance, error, precision, _CEILING * (1 + variance))
-        lower, upper = variance_limits(
-            at_variance, quantile, scales, at_zero=not variance, strict=True
-        )
+        lower, upper = variance_limits(at_variance, quantile, scales, at_zero=not variance)
         return lower / unit, upper / unit
 
     def _likelihood_ratio(self) -> float:
-        return self.profile.likelihood_ratio() if self.value else 0.0
+        return self._new_profile().likelihood_ratio() if self.value else 0.0
 
     def median_hazard_ratio(self, value: float) -> float:
         return normal_median_hazard_ratio(value * self.term.mean_relation_diagonal)
@@ -205,6 +207,6 @@ class Correlation(FrailtyParameter[LPSFit]):
             return ProfilePoint(point.value, point.slope / np.cos(angle))
 
         start = float(np.clip(1 + np.sin(profile.estimate), 1e-3, 2 - 1e-3))
-        search = ProfileSearch(at_sine, start, 0.2, 10.0, 2 - 1e-4, strict=True)
+        search = ProfileSearch(at_sine, start, 0.2, 10.0, 2 - 1e-4)
         lower, upper = search.lower(quantile) - 1, min(search.upper(quantile) - 1, 1.0)
         return (lower, upper) if self._sign > 0 else (-upper, -lower)

@@ -5,9 +5,15 @@ from typing import NoReturn
 
 import numpy as np
 
+from lpsfrailty._core.frailty_model import FRAILTY_PARAMETER
 from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
 from lpsfrailty._errors import FormulaError
-from lpsfrailty._fit.frailty import FittedFrailty, FrailtyParameter, LikelihoodRatioTest
+from lpsfrailty._fit.frailty import (
+    FittedFrailty,
+    FrailtyParameter,
+    LikelihoodRatioTest,
+    variance_limits,
+)
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.variance_average import AveragedPosterior
 from lpsfrailty._frailty.powers.distribution import PowerFrailtyPredictor
@@ -18,6 +24,8 @@ from lpsfrailty._frailty.shared.fitted import SharedVariance
 
 _LARGEST_ERROR = 1.0
 """A power with a larger standard error cannot tell no link with death from an equal one."""
+_LARGEST_VARIANCE = 40.0
+"""The integral loses precision beyond this, so an upper limit that is larger counts as infinite."""
 _SHIFT = 1e3
 """So large that the search's shifted log scale is the power's own."""
 
@@ -63,6 +71,18 @@ class Power(FrailtyParameter[LPSFit]):
 
 
 class _VarianceBesidePower(SharedVariance[LPSFit]):
+    def _search_limits(self, quantile: float) -> tuple[float, float]:
+        """Return limits without the Cox-Reid adjustment, which is meant for few large clusters.
+
+        With one event to a subject, it grows with the variance faster than the likelihood falls.
+        """
+        profile = self.fit.profile(FRAILTY_PARAMETER)
+        ceiling = min(max(_LARGEST_VARIANCE, 2 * self.value), self.fit.family.max_parameter)
+        scales = profile.estimate, self._search_scale, self.standard_error_at_zero, ceiling
+        return variance_limits(
+            lambda value: profile.at(value)._replace(adjustment=0.0), quantile, scales
+        )
+
     def test(self) -> NoReturn:
         raise FormulaError(
             "A joint model has no test of variance 0, where its power is undefined. Use the "

@@ -66,8 +66,11 @@ class SharedVariance(FrailtyParameter[FitT]):
         relative_error = fit.frailty_parameter_error / (self.value + shift)
         if 0 < relative_error * fit.submodels[0].n_between_cluster_parameters < _QUADRATIC:
             return self._shifted_wald_limits(quantile)
-        profile = fit.profile(FRAILTY_PARAMETER)
-        scales = profile.estimate, self._search_scale, shift, fit.family.max_parameter
+        return self._search_limits(quantile)
+
+    def _search_limits(self, quantile: float) -> tuple[float, float]:
+        profile, ceiling = self.fit.profile(FRAILTY_PARAMETER), self.fit.family.max_parameter
+        scales = profile.estimate, self._search_scale, self.standard_error_at_zero, ceiling
         return variance_limits(profile.at, quantile, scales)
 
     def _likelihood_ratio(self) -> float:

@@ -4,17 +4,25 @@ With d events and a summed cumulative hazard s, a cluster contributes log E[U^d 
 its family gives. A frailty parameter of 0 means U = 1, and so covers the model without a frailty.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from lpsfrailty._core.frailty_model import BatchTerms, ClusterTerms, FrailtyModel
-from lpsfrailty._families import LogLaplaceDerivatives
+from lpsfrailty._core.frailty_model import (
+    FRAILTY_PARAMETER,
+    BatchTerms,
+    ClusterTerms,
+    FrailtyModel,
+    Restart,
+)
+from lpsfrailty._families import MIN_FRAILTY_PARAMETER, LogLaplaceDerivatives
 from lpsfrailty._frailty.shared.intervals import IntervalPosterior
 from lpsfrailty._hazard.batches import BatchHazards
 from lpsfrailty._hazard.hazard_set import HazardSet
 from lpsfrailty._numerics import Array, run_starts
+
+_LARGE_PARAMETER = 8.0
 
 
 class _IntervalClusters(NamedTuple):
@@ -51,6 +59,20 @@ class SharedFrailty(FrailtyModel):
                 survival = log_integral(no_events, state.before_entry.by_cluster, frailty_parameter)
                 before_entry = _as_cluster_terms(survival).times(-1)
             yield BatchTerms((state,), _as_cluster_terms(at_risk), before_entry, intervals)
+
+    def restarts(
+        self, hazards: HazardSet, parameters: Array, standard_errors: Callable[[], Array]
+    ) -> Iterator[Restart]:
+        """Yield a small and a large variance, if no cluster has two events.
+
+        Only the shape of the hazards then shows the frailty, and may suit two distant variances.
+        """
+        if self.has_shared_frailty and hazards[0].rows.cluster_events.max() < 2:
+            for value in (
+                MIN_FRAILTY_PARAMETER,
+                min(_LARGE_PARAMETER, self.family.max_parameter / 2),
+            ):
+                yield Restart(np.array([value]), FRAILTY_PARAMETER)
 
     def _intervals(
         self, state: BatchHazards, weight: Array, frailty_parameter: float
