@@ -8,6 +8,7 @@ import pandas as pd
 ILLNESS = "Surv(start, stop, status) ~ x + frailty(id)"
 ILLNESS_OPTIONS = {"terminal": "death ~ x", "recurs": False}
 ARM_SLOPES = "Surv(time, status) ~ arm + (1 + arm | centre)"
+COHORT = "Surv(time, status) ~ x + z + frailty(id)"
 
 
 def illness_and_death(seed, n=500, variance=1.0, power=1.0):

@@ -134,18 +134,6 @@ MISSING_OPTIONS = [
 
 WRONG_ANSWERS = [
     KnownFailure(
-        "The search stops at a variance of 0, where the power has no gradient, below the maximum.",
-        [NESTING],
-        ["joint flat likelihood"],
-        ["power 1", "x held at 0.4"],
-    ),
-    KnownFailure(
-        "A covariance matrix on its boundary is refused for one reference level, but not another.",
-        ["level order"],
-        ["slopes on the boundary"],
-        ["llf"],
-    ),
-    KnownFailure(
         "An average over an empty cell cannot be estimated, but gets whatever the coding implies.",
         ["level order"],
         ["empty cell"],
