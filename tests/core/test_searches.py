@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from lpsfrailty import ConvergenceWarning, coxfrail, datasets, lpsfrail, simulate
+from lpsfrailty import ConvergenceWarning, DataWarning, coxfrail, datasets, lpsfrail, simulate
 from lpsfrailty._core import newton, pilot
 from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
 from lpsfrailty._core.smoothing import log_evidence
@@ -143,9 +143,11 @@ def test_outliers_do_not_lead_a_pilot_astray(terms, outliers_are_sampled, monkey
     data.loc[[777, 4001], "z2"] = 9999
     if not outliers_are_sampled:
         monkeypatch.setattr(pilot, "_outlying_rows", lambda _: np.zeros(0, dtype=int))
-    piloted = lpsfrail(formula, data)
+    with pytest.warns(DataWarning, match="extreme values"):
+        piloted = lpsfrail(formula, data)
     monkeypatch.setattr(pilot, "_LEAST_CLUSTERS", np.inf)
-    direct = lpsfrail(formula, data)
+    with pytest.warns(DataWarning, match="extreme values"):
+        direct = lpsfrail(formula, data)
     np.testing.assert_allclose(piloted.params / direct.bse, direct.params / direct.bse, atol=1e-3)
     assert piloted.aic == pytest.approx(direct.aic, abs=0.02)
 
