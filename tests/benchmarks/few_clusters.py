@@ -1,9 +1,10 @@
 """The size of tests of a cluster-level treatment, in trials of few clusters.
 
-    python -m tests.benchmarks.few_clusters [main] [other] [curves] [--replicates N]
+    python -m tests.benchmarks.few_clusters [main] [other] [curves] [points] [--replicates N]
 
 Without a name all run: ``other`` at 400 data sets a design, and the rest at 1,000. ``curves`` is
-the coverage of bands, and the size of the tests of smooth terms.
+the coverage of bands, and the size of the tests of smooth terms. ``points`` is the coverage and
+width of limits at single points, as the variance goes to 0.
 """
 
 import argparse
@@ -128,7 +129,48 @@ def report_curves(replicates):
         print(f"| {name} | {' | '.join(f'{share:.1%}' for share in found)} |", flush=True)
 
 
+SIZES = {
+    "6 x 50": np.full(6, 50),
+    "12, of 1 to 400": np.geomspace(1, 400, 12).round().astype(int),
+    "20 x 10": np.full(20, 10),
+    "100 x 2": np.full(100, 2),
+}
+TIMES = np.array([0.5, 3, 9])
+
+
+def point_outcome(seed, sizes, variance):
+    """Return whether each limit holds the truth, and its width. The rate is 0.15."""
+    rng, ids = np.random.default_rng(seed), np.repeat(range(len(sizes)), sizes)
+    frailty = rng.gamma(1 / variance, variance, len(sizes))[ids] if variance else 1
+    arm, x = rng.permutation(len(sizes))[ids] % 2, rng.standard_normal(len(ids))
+    event = rng.exponential(np.exp(0.5 * arm - 0.3 * x) / (0.15 * frailty))
+    end = rng.uniform(2, 14, len(ids))
+    columns = {"time": np.minimum(event, end), "status": event < end, "arm": arm, "x": x}
+    data = pd.DataFrame(columns | {"id": ids})
+    fit = lpsfrail("Surv(time, status) ~ arm + x + frailty(id)", data)
+    hazard = 0.15 * np.outer(TIMES, np.exp(0.3 * x))
+    survival = (1 + variance * hazard) ** (-1 / variance) if variance else np.exp(-hazard)
+    curve = fit.standardize("arm", TIMES).iloc[: len(TIMES)]
+    lower, upper = np.r_[fit.conf_int(), curve[["lower", "upper"]]].T
+    truth = np.r_[-0.5, 0.3, survival.mean(axis=1)]
+    return (lower <= truth) & (truth <= upper), upper - lower
+
+
+def report_points(replicates):
+    print("| Clusters | Variance | Treatment | `x` | Survival at 0.5 | At 3 | At 9 |")
+    print("|---" * 7 + "|")
+    for number, (name, sizes) in enumerate(SIZES.items()):
+        for variance in (0, 0.05, 0.5):
+            seeds = np.random.SeedSequence([7, number]).generate_state(replicates)
+            found = np.array([point_outcome(int(seed), sizes, variance) for seed in seeds])
+            cells = zip(found[:, 0].mean(axis=0), np.median(found[:, 1], axis=0), strict=True)
+            text = " | ".join(f"{share:.1%}, {width:.2f}" for share, width in cells)
+            print(f"| {name} | {variance} | {text} |", flush=True)
+
+
 def report(part, replicates):
+    if part == "points":
+        return report_points(replicates)
     if part == "curves":
         return report_curves(replicates)
     print("| Design | Uncorrected | Wald | `anova` | Median df | `z2` covered | `z2` widened |")
@@ -147,7 +189,7 @@ def report(part, replicates):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("parts", nargs="*", default=[*DESIGNS, "curves"])
+    parser.add_argument("parts", nargs="*", default=[*DESIGNS, "curves", "points"])
     parser.add_argument("--replicates", type=int)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -62,7 +62,9 @@ def test_the_powers_limits_and_test_are_those_of_fixed_powers():
     fit = fitted(smoothing=1e8)
     lower, upper = fit.frailty_summary().loc["power", ["lower", "upper"]]
     held = [fitted(power=at, smoothing=1e8) for at in (lower, upper, 0)]
-    falls = [2 * (penalised_llf(fit) - penalised_llf(each)) for each in held]
+    # The profile leaves out the power's own prior, whose standard deviation is 5.
+    peak, *others = (penalised_llf(each) + (each.power / 5) ** 2 / 2 for each in (fit, *held))
+    falls = [2 * (peak - other) for other in others]
     assert falls == pytest.approx([3.841, 3.841, fit.test_power().statistic], abs=0.03)
 
 
