@@ -187,6 +187,16 @@ class FrailtyPredictor(PartOfFit[FitT], ABC):
         with np.errstate(divide="ignore"):
             return replace(frailties, scale=IDENTITY, limits=np.log(frailties.band(alpha)[1:]))
 
+    def log_hazard_ratios_in_groups(
+        self, reference: Predictors, compared: Predictors, gradient: Array
+    ) -> tuple[Array, Array]:
+        """Return what their groups' random slopes add to the log hazard ratios of pairs of rows.
+
+        Also return the variance of each whole log hazard ratio, whose fixed part has this
+        ``gradient`` in all the parameters.
+        """
+        raise FormulaError("This model has no random slopes.")
+
     def group_of_rows(self, variance: "FrailtyParameter[FitT]") -> Array:
         """Return the group of each fitted row, in the term with this variance."""
         cluster = self.fit.design.rows.cluster

@@ -2,9 +2,11 @@
 
 With interactions, splines or tvc terms, no single coefficient is such a ratio. So each value is
 coded as new data would be, and the log hazard ratio is the difference of two linear predictors.
+Where the subgroups are those of a random term, it includes their own random slopes.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import combinations, product
 from typing import Any, NamedTuple, cast
 
@@ -14,9 +16,18 @@ import pandas as pd
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.estimable import not_estimable
 from lpsfrailty._data.rows import Predictors
+from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._data.term_labels import terms_of
-from lpsfrailty._errors import DataError, FormulaError, check_choice, silenced, warn
+from lpsfrailty._errors import (
+    ConvergenceWarning,
+    DataError,
+    FormulaError,
+    check_choice,
+    silenced,
+    warn,
+)
 from lpsfrailty._fit.fit import Fit, Submodel
+from lpsfrailty._fit.frailty import NO_MAXIMUM
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._formula.categories import categorise
 from lpsfrailty._formula.factors import level_codes
@@ -51,10 +62,17 @@ def _as_list(values: Any, name: str) -> list[Any]:
     return values
 
 
+def grouping_columns(design: Design) -> set[str]:
+    """Return the columns that name the groups of the frailty and of the other random terms."""
+    effects = design.encoder.formula.effects
+    return {name for effect in effects for part in effect.groups for name in part.columns}
+
+
 def _levels(design: Design, name: str, advice: str) -> list[Any]:
     """Return a column's distinct values, with any reference level of the model first."""
     column = design.column(name)
-    if not is_text(column) and column.nunique() > MOST_LEVELS:
+    are_labels = is_text(column) or name in grouping_columns(design)
+    if not are_labels and column.nunique() > MOST_LEVELS:
         raise DataError(f"{name!r} takes many values, so choose some: {advice}.")
     levels = list(categorise(column).categories)
     for term in terms_of(design):
@@ -66,8 +84,8 @@ def _levels(design: Design, name: str, advice: str) -> list[Any]:
     return levels
 
 
-def _effect_modifiers(design: Design, variable: str) -> list[str]:
-    """Return the columns that share a term with the variable."""
+def _effect_modifiers(design: Design, variable: str, within_groups: bool) -> list[str]:
+    """Return the columns that share a term with the variable; within groups, a random one too."""
     design.column(variable)
     formula = design.encoder.formula
     if any(variable in part.columns for part in formula.strata):
@@ -79,6 +97,8 @@ def _effect_modifiers(design: Design, variable: str) -> list[str]:
         *formula.terms,
         *([part] for part in (*formula.offsets, *formula.smooths, *formula.varying)),
     ]
+    if within_groups:
+        terms += [term for effect in formula.effects for term in effect.slopes]
     columns = [[name for part in term for name in part.columns] for term in terms]
     if not (holding := [names for names in columns if variable in names]):
         raise FormulaError(f"{variable!r} is not a covariate with a fixed effect in the model.")
@@ -98,8 +118,10 @@ def _subgroups(design: Design, variable: str, by: Any, at: Any) -> dict[str, lis
     """Return the values of each ``by`` and ``at`` variable; every effect modifier needs some."""
     if not isinstance(at, Mapping | None):
         raise TypeError("at= must be a dict, such as {'age': 60}.")
-    modifiers, time_key = _effect_modifiers(design, variable), _time_key(design, variable)
     names = [] if by is None else _as_list(by, "by")
+    within_groups = not grouping_columns(design).isdisjoint([*names, *(at or {})])
+    modifiers = _effect_modifiers(design, variable, within_groups)
+    time_key = _time_key(design, variable)
     if variable in (*names, *(at or {})) or set(names) & set(at or {}):
         raise DataError("A column may be only one of the variable, by= and at=.")
     groups = {name: _levels(design, name, f"at={{{name!r}: [...]}}") for name in names}
@@ -170,6 +192,65 @@ def _predictors(design: Design, requested: Comparisons) -> tuple[Predictors, Arr
     return encoded.predictors, not_estimable(differences)
 
 
+def _groups_of_settings(design: Design, settings: pd.DataFrame, columns: list[str]) -> Array:
+    """Return each setting's group in each normal term, or -1 if these columns do not decide it.
+
+    A centre decides its country too, but a country does not decide a centre.
+    """
+    fitted = design.rows.predictors.groups
+    assert fitted is not None
+    n_fitted = len(fitted)
+    cell = np.zeros(n_fitted + len(settings), dtype=np.intp)
+    for name in columns:
+        column = categorise(design.column(name))
+        codes = np.r_[column.codes, level_codes(settings[name], column.categories)]
+        cell = pair_codes(cell, codes + 1)
+    groups = np.full((cell.max() + 1, fitted.shape[1]), -1)
+    groups[cell[:n_fitted]] = fitted
+    decided = np.all(groups[cell[:n_fitted]] == fitted, axis=0)
+    return np.where(decided, groups[cell[n_fitted:]], -1)
+
+
+def _within_groups(
+    submodel: Submodel[Fit],
+    requested: Comparisons,
+    predictors: Predictors,
+    mean_effect: Estimate,
+    gradient: Array,
+) -> Estimate:
+    """Add the random slopes of any groups that the subgroups name to the mean effect."""
+    design, variable = submodel.design, requested.variable
+    columns = sorted(grouping_columns(design) & set(requested.settings) - {variable})
+    if not columns:
+        return mean_effect
+    has_slope = np.zeros(len(design.random_terms), dtype=bool)
+    if design.random_terms:
+        assert predictors.slopes is not None
+        groups = _groups_of_settings(design, requested.settings, columns)
+        change = predictors.slopes[requested.second] - predictors.slopes[requested.first]
+        varies = [np.any(term.values(change) != term.values(0 * change)) for term in design.rows.random_terms]
+        has_slope = np.any(groups >= 0, axis=0) & varies
+    if not has_slope.any():
+        if set(columns).isdisjoint(_effect_modifiers(design, variable, within_groups=False)):
+            warn(
+                f"The model has no random slope of {variable!r} for these values of "
+                f"{listed(columns)}, so all get the mean hazard ratio. For each group's own, add "
+                f"a term such as (1 + {variable} | {columns[-1]})."
+            )
+        return mean_effect
+    predictors = replace(predictors, groups=groups)
+    slopes, variance = submodel.fit.frailty.predictor.log_hazard_ratios_in_groups(
+        predictors.take(requested.first), predictors.take(requested.second), gradient
+    )
+    if np.isnan(variance).any():
+        warn(f"The limits of the groups' hazard ratios are NaN: {NO_MAXIMUM}", ConvergenceWarning)
+    unseen = np.any(groups[requested.first][:, has_slope] < 0, axis=1)
+    if unseen.any():
+        warn(f"The fit has no group for {listed(requested.index[unseen])}, whose contrast is NaN.")
+    value = np.where(unseen, np.nan, mean_effect.value + slopes)
+    return replace(mean_effect, value=value, variance=variance, df=np.full(len(value), np.inf))
+
+
 def estimates(submodel: Submodel[Fit], requested: Comparisons) -> Estimate:
     """Return the hazard ratios, with the uncertainty that ``conf_int`` and the tests use."""
     design, fit = submodel.design, submodel.fit
@@ -192,4 +273,7 @@ def estimates(submodel: Submodel[Fit], requested: Comparisons) -> Estimate:
             "left out of the model, as when a subgroup lacks a level or one covariate fixes "
             "another."
         )
-    return Estimate(np.where(inestimable, np.nan, value), variance, df, LOG, requested.index)
+    mean_effect = Estimate(np.where(inestimable, np.nan, value), variance, df, LOG, requested.index)
+    gradient = np.zeros((len(value), len(fit.parameters))) if smooth is None else smooth.copy()
+    gradient[:, submodel.coefficient_positions] = linear
+    return _within_groups(submodel, requested, predictors, mean_effect, gradient)

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from scipy import special
 
 from lpsfrailty._core.frailty_model import FRAILTY_PARAMETER
 from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
@@ -24,6 +25,9 @@ if TYPE_CHECKING:
 
 _CEILING = 40.0
 """The search for a normal variance's upper limit ends at this multiple of 1 plus the estimate."""
+_DEVIATION_NODES, _DEVIATION_QUANTILE, _LARGEST_DEVIATION = 8, 3.0, 6.0
+"""A standard deviation is integrated out on this many nodes, between its profile limits at this
+normal quantile, but not beyond this value."""
 
 
 def scalar_names(design: Design) -> list[str]:
@@ -100,6 +104,18 @@ class NormalVariance(FrailtyParameter[LPSFit]):
 
     def _new_profile(self) -> Profiler:
         return self.fit.profile(scalar_names(self.fit.design)[self._entry])
+
+    @cached_property
+    def deviation_posterior(self) -> tuple[Array, Array]:
+        """Values for ``profile``, and their weights under a flat prior by the midpoint rule."""
+        profile, scale = self.profile, self.term.scale[self.column]
+        # The profile's limits only place the nodes: where one is lost, the whole range serves.
+        low, high = np.sqrt(self.limits(_DEVIATION_QUANTILE, quiet=True)) * scale
+        low, high = np.fmin([np.fmax(low, 0), high], _LARGEST_DEVIATION)
+        midpoints = (np.arange(_DEVIATION_NODES) + 0.5) / _DEVIATION_NODES
+        nodes = np.copysign(low + (high - low) * midpoints, profile.estimate)
+        points = [profile.at(node) for node in nodes]
+        return nodes, special.softmax([point.value + point.adjustment for point in points])
 
     @property
     def effect_positions(self) -> Array:

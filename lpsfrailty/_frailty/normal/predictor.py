@@ -19,6 +19,7 @@ from lpsfrailty._fit.frailty_distribution import (
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._frailty.normal.cells import loadings
 from lpsfrailty._frailty.normal.distribution import NormalEffectsDistribution
+from lpsfrailty._frailty.normal.group_ratios import error_variance
 from lpsfrailty._frailty.normal.model import level_direction
 from lpsfrailty._frailty.normal.parameters import NormalVariance
 from lpsfrailty._frailty.shared.predictor import closed_form_summaries
@@ -31,9 +32,6 @@ if TYPE_CHECKING:
     from lpsfrailty._frailty.normal.fitted import FittedNormalEffects
 
 _ROWS_AT_ONCE = 2048
-_DEVIATION_NODES, _DEVIATION_QUANTILE, _LARGEST_DEVIATION = 8, 3.0, 6.0
-"""A standard deviation is integrated out on this many nodes, between its profile limits at this
-normal quantile, but not beyond this value."""
 
 
 class SummedEffects(NamedTuple):
@@ -116,6 +114,13 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
         variance.warn_of_failure(limits, "A limit for the effects")
         limits = stretched_to_contain(effects, limits)
         return Estimate.from_limits(effects, limits, alpha, index=variance.labels.labels.copy())
+
+    def log_hazard_ratios_in_groups(
+        self, reference: Predictors, compared: Predictors, gradient: Array
+    ) -> tuple[Array, Array]:
+        loadings = self._loading_matrix(compared) - self._loading_matrix(reference)
+        variance = error_variance(self._fitted, gradient, loadings)
+        return loadings @ self._fitted.integral.effects, variance
 
     def group_of_rows(self, variance: FrailtyParameter[LPSFit]) -> Array:
         if not isinstance(variance, NormalVariance):
@@ -269,18 +274,11 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
         return np.asarray(np.exp(np.minimum(summed.mean[:, None] + median + sides, 500)))
 
     def _effect_limits(self, variance: NormalVariance, z: float) -> Array:
-        """Average over the term's standard deviation, which has a flat prior, by the midpoint rule.
+        """Average over the posterior of the term's standard deviation.
 
         At its estimate alone the limits would be too narrow among few groups, and of width 0 at 0.
         """
-        profile, scale = variance.profile, variance.term.scale[variance.column]
-        # The profile's limits only place the nodes: where one is lost, the whole range serves.
-        low, high = np.sqrt(variance.limits(_DEVIATION_QUANTILE, quiet=True)) * scale
-        low, high = np.fmin([np.fmax(low, 0), high], _LARGEST_DEVIATION)
-        midpoints = (np.arange(_DEVIATION_NODES) + 0.5) / _DEVIATION_NODES
-        nodes = np.copysign(low + (high - low) * midpoints, profile.estimate)
-        points = [profile.at(node) for node in nodes]
-        weights = special.softmax([point.value + point.adjustment for point in points])
+        nodes, weights = variance.deviation_posterior
         given_node = [self._fitted.effects_given(variance, node) for node in nodes]
         means, variances = np.swapaxes(given_node, 0, 1)[:, :, variance.effect_positions]
         margins = z * np.sqrt(np.maximum(variances, 0))
