@@ -85,9 +85,13 @@ class _FoldTask:
             raise DataError(f"With fold {number + 1} held out: {error}") from None
         ranks = np.column_stack([share_below(risk, self.weight) for risk in risks.T])
         held_out = self.fold[used] == number
-        return _HeldOut(
-            risks[held_out], ranks[held_out], [text for text, _ in fit._fit.fitting_problems()]
-        )
+        warnings = [text for text, _ in fit._fit.fitting_problems()]
+        if n_lost := int(fit._fit.design.needs_lost_columns(self.frame[used][held_out]).sum()):
+            warnings.append(
+                f"{n_lost:,} of its rows need a column that the other folds cannot estimate. Its "
+                "coefficient is taken as 0, so the scores depend on the order of the levels."
+            )
+        return _HeldOut(risks[held_out], ranks[held_out], warnings)
 
     def _fit_to(self, training: Array) -> Any:
         options = self.options | {"subset": training, "progress": False}

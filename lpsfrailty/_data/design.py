@@ -15,7 +15,7 @@ from lpsfrailty._data.random_design import RandomTermLabels
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._data.sandwich import Sandwich
 from lpsfrailty._data.selection import RowCounts
-from lpsfrailty._errors import DataError, FormulaError, warn
+from lpsfrailty._errors import DataError, FormulaError, silenced, warn
 from lpsfrailty._formula.formula import read_formula
 from lpsfrailty._formula.messages import listed, unknown_column
 from lpsfrailty._formula.model_spec import FixedEffectsSpec, fixed_effects_spec
@@ -165,6 +165,19 @@ class Design:
                 "its coefficient as 0."
             )
         return matching.applied(encoded)
+
+    @property
+    def predictor_columns(self) -> list[str]:
+        """The columns that the covariates, the offsets and the strata are made from."""
+        parts = self.encoder.formula.predictors
+        return list(dict.fromkeys(name for part in parts for name in part.columns))
+
+    def needs_lost_columns(self, frame: pd.DataFrame) -> Array:
+        """Flag those of some complete rows whose hazard needs a column that was left out."""
+        if self._dependencies is None:
+            return np.zeros(len(frame), dtype=bool)
+        with silenced():
+            return not_estimable(self.departures(self.encoder.encode(frame, False).predictors))
 
     def departures(self, whole: Predictors) -> Array:
         """Return how far some rows, with every column, depart from the fitted collinearities."""

@@ -31,6 +31,8 @@ class Subjects(NamedTuple):
     """The row's share in the number of subjects. A subject's entries share its weight."""
     after_event: Array
     """Whether the row comes after an event of its subject."""
+    previous: Array | None = None
+    """The start-stop row that the row continues, or -1; None if no rows were linked."""
     n_doubtful: int = 0
     """The number of rows that may have been given to the wrong subject."""
     unordered: bool = False
@@ -122,6 +124,8 @@ def _from_links(source: str, intervals: StartStopRows, earlier: Array, later: Ar
     previous = np.arange(len(intervals.weight))
     entering[later] = 0
     previous[later] = earlier
+    continued = np.full(len(previous), -1)
+    continued[later] = earlier
     after_event = np.zeros(len(previous), dtype=bool)
     after_event[later] = intervals.event[earlier]
     for _ in range(len(previous).bit_length()):  # pointer doubling along each chain of rows
@@ -129,7 +133,7 @@ def _from_links(source: str, intervals: StartStopRows, earlier: Array, later: Ar
         if np.array_equal(previous, further := previous[previous]):
             break
         previous = further
-    return Subjects(source, entering, entering, after_event)
+    return Subjects(source, entering, entering, after_event, continued)
 
 
 def _from_matching_times(

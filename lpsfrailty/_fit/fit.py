@@ -8,12 +8,14 @@ import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import cached_property
 from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from lpsfrailty._core.profile_limits import ProfilePoint
 from lpsfrailty._data.design import Design
+from lpsfrailty._data.event_columns import EventColumn, event_columns
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._data.sandwich import Sandwich
 from lpsfrailty._errors import DataWarning, FormulaError
@@ -173,6 +175,23 @@ class Fit(ABC):
     def follow_up_design(self) -> Design:
         """The data of a hazard that has every row used, on the clock of the predictions."""
         return self.design
+
+    @property
+    def follow_up_events(self) -> Array:
+        """Flags the rows of ``follow_up_design`` that end in an event which a subject outlives."""
+        return self.design.rows.event
+
+    @cached_property
+    def event_columns(self) -> list[EventColumn]:
+        """The covariates and strata that change with a subject's own events."""
+        whole = self.follow_up_design
+        columns = {
+            name: submodel.design.column(name)
+            for submodel in self.submodels
+            if len(submodel.design.rows) == len(whole.rows)  # else its rows end at the first event
+            for name in submodel.design.predictor_columns
+        }
+        return event_columns(whole, self.follow_up_events, columns)
 
     @property
     def formulas(self) -> dict[str, str]:

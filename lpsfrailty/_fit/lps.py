@@ -158,6 +158,10 @@ class LPSFit(Fit):
         return self.specification.follow_up_design
 
     @property
+    def follow_up_events(self) -> Array:
+        return self.specification.follow_up_events
+
+    @property
     def formulas(self) -> dict[str, str]:
         return super().formulas | self.specification.further_formulas
 

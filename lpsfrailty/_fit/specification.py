@@ -12,6 +12,7 @@ from lpsfrailty._data.design import Design
 from lpsfrailty._errors import DataWarning
 from lpsfrailty._hazard.hazard import Hazard
 from lpsfrailty._hazard.structure import HazardStructure
+from lpsfrailty._numerics import Array
 
 if TYPE_CHECKING:
     from lpsfrailty._fit.fit import Problem
@@ -68,6 +69,11 @@ class Specification(ABC):
     def follow_up_design(self) -> Design:
         """The data of a hazard that has every row used, on the clock of the predictions."""
         return next(iter(self.designs.values()))
+
+    @property
+    def follow_up_events(self) -> Array:
+        """Flags the rows of ``follow_up_design`` that end in an event which a subject outlives."""
+        return self.follow_up_design.rows.event
 
     @property
     def further_formulas(self) -> dict[str, str]:

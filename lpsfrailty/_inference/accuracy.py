@@ -61,6 +61,11 @@ def _without_near_ties(rows: Rows, times: Array) -> tuple[Rows, Array]:
     return replace(rows, stop=stop), times
 
 
+def _known_to_survive(rows: Rows, time: float) -> Array:
+    """Flag the rows without an event by this time: those followed beyond it, or censored at it."""
+    return np.asarray((rows.stop > time) | ((rows.stop == time) & ~rows.event))
+
+
 def check_outcomes(rows: Rows, times: Array, caller: str) -> None:
     """Refuse outcomes whose status at these times cannot be weighted for censoring."""
     if rows.upper is not None:
@@ -71,10 +76,10 @@ def check_outcomes(rows: Rows, times: Array, caller: str) -> None:
             "Keep each subject's first row, or use concordance(newdata)."
         )
     rows, times = _without_near_ties(rows, times)
-    if times.max() >= rows.stop.max():
+    if not _known_to_survive(rows, times.max()).any():
         raise DataError(
-            f"{caller} needs rows that are followed beyond time {times.max():g}, but the last ends "
-            f"at {rows.stop.max():g}."
+            f"{caller} needs rows that are followed beyond time {times.max():g}, or censored at "
+            f"it, but the last ends at {rows.stop.max():g}."
         )
     _warn_between_heaps(rows, times)
 
@@ -86,6 +91,7 @@ def _warn_between_heaps(rows: Rows, times: Array) -> None:
     risk is too low. Their share is estimated by spreading the next heap evenly over its interval.
     """
     curve = _kaplan_meier(rows)
+    times = times[times < curve.times[-1]]
     step = curve.step_at(times)
     previous, following = np.r_[0, curve.times][step], curve.times[step]
     heap_size = np.bincount(np.searchsorted(curve.times, rows.stop), rows.event)[step]
@@ -113,23 +119,27 @@ def accuracy_table(
     rows, times = _without_near_ties(rows, times)
     curve = _kaplan_meier(rows)
     weight = rows.weight / rows.weight.sum()
-    uncensored_at_stop = curve.uncensored[curve.step_at(rows.stop)]
+    step_at_stop = curve.step_at(rows.stop)
     table, excess_weight = [], 0.0
     for time, step, risk, rank in zip(times, curve.step_at(times), risks.T, ranks.T, strict=True):
+        # Censoring at the horizon itself hides nobody's outcome.
+        before = np.searchsorted(curve.times, time)
+        uncensored_at_stop = curve.uncensored[np.minimum(step_at_stop, before)]
         is_case = rows.event & (rows.stop <= time)
         cases = np.divide(weight, uncensored_at_stop, out=np.zeros(len(rows)), where=is_case)
-        controls = weight * (rows.stop > time) / curve.uncensored[step]
+        controls = weight * _known_to_survive(rows, time) / curve.uncensored[before]
         brier = cases @ (1 - risk) ** 2 + controls @ risk**2
         pairs = cases.sum() * controls.sum()
-        auc = cases @ share_below(rank, controls) / (pairs or np.nan)
+        has_auc = pairs > 0 and not np.isnan(risk).any()
+        auc = cases @ share_below(rank, controls) / pairs if has_auc else np.nan
         table.append([brier, auc, 1 - curve.survival[step], weight @ risk])
         excess_weight = max(excess_weight, cases.sum() + controls.sum() - 1)
     if excess_weight > _MAX_EXCESS_WEIGHT:
         warn(
             "Many events are tied with censoring times. Under scikit-survival's rule for such "
-            f"ties, which is used here, the weights sum to {1 + excess_weight:.2f} and the Brier "
-            "score is too high. If the censored outlived the events at their time, add a little "
-            "to theirs."
+            f"ties, which is used here, the weights sum to {1 + excess_weight:.2f}: the Brier "
+            "score is too high, and the AUC leans toward those events. If the censored outlived "
+            "the events at their time, add a little to theirs."
         )
     columns = ["brier", "auc", "observed", "expected"]
     return pd.DataFrame(table, index=index, columns=columns)

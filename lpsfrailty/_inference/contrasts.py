@@ -228,7 +228,10 @@ def _within_groups(
         assert predictors.slopes is not None
         groups = _groups_of_settings(design, requested.settings, columns)
         change = predictors.slopes[requested.second] - predictors.slopes[requested.first]
-        varies = [np.any(term.values(change) != term.values(0 * change)) for term in design.rows.random_terms]
+        varies = [
+            np.any(term.values(change) != term.values(0 * change))
+            for term in design.rows.random_terms
+        ]
         has_slope = np.any(groups >= 0, axis=0) & varies
     if not has_slope.any():
         if set(columns).isdisjoint(_effect_modifiers(design, variable, within_groups=False)):

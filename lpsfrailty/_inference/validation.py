@@ -1,21 +1,17 @@
 """Judge a fit's predicted risks against the outcomes of a sample."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.rows import Rows
-from lpsfrailty._data.selection import read_option
 from lpsfrailty._errors import DataError, check_integer, warn
 from lpsfrailty._fit.fit import Fit, Submodel
-from lpsfrailty._formula.table import Table, as_frame
-from lpsfrailty._formula.text import as_numbers
 from lpsfrailty._inference import accuracy
-from lpsfrailty._inference.discrimination import read_outcomes
 from lpsfrailty._numerics import Array, normal_quantile
 from lpsfrailty._prediction.predict import predict
+from lpsfrailty._prediction.scored_sample import scored_sample
 from lpsfrailty._prediction.times import read_times
 
 _EVENTS_PER_GROUP = 20
@@ -43,6 +39,8 @@ def calibrate(
     """Return the predicted and the observed risk by one time, in groups of predicted risk."""
     quantile = normal_quantile(alpha)
     rows, risks = _outcomes_and_risks(submodel, sample, np.array([time]), "plot_calibration()")
+    if np.isnan(risks).any():
+        raise DataError("plot_calibration() needs an estimable risk for every row of newdata.")
     if groups is None:
         n_events = np.sum(rows.event & (rows.stop <= time))
         groups = int(np.clip(n_events // _EVENTS_PER_GROUP, 3, 10))
@@ -59,16 +57,12 @@ def _outcomes_and_risks(
     submodel: Submodel[Fit], sample: ValidationSample, times: Array, caller: str
 ) -> tuple[Rows, Array]:
     """Return the sample's complete rows, and their predicted risks as (rows, times)."""
-    if sample.newdata is None:
-        if sample.weights is not None:
-            raise DataError("weights are for newdata; the fitted rows keep their own.")
-        rows, frame = submodel.population, None
-    else:
-        with_cluster = sample.frailty == "cluster"
-        rows, frame, kept = read_outcomes(submodel.design, sample.newdata, with_cluster)
-        if sample.weights is not None:
-            rows = replace(rows, weight=_read_weights(sample, kept, frame.index))
+    rows, frame, estimable = scored_sample(
+        submodel, sample.newdata, sample.weights, with_cluster=sample.frailty == "cluster"
+    )
     accuracy.check_outcomes(rows, times, caller)
+    if not estimable:
+        return rows, np.full((len(rows), len(times)), np.nan)
     risks = predict(
         submodel.fit,
         frame,
@@ -80,11 +74,3 @@ def _outcomes_and_risks(
         start=None,
     )
     return rows, risks.reported.reshape(-1, len(times))
-
-
-def _read_weights(sample: ValidationSample, kept: Array, index: pd.Index) -> Array:
-    table = Table(as_frame(sample.newdata, "newdata"))
-    weights = as_numbers(read_option("weights", sample.weights, table)[kept], "weights", index)
-    if not np.all(np.isfinite(weights) & (weights > 0)):
-        raise DataError("weights must be positive and finite in every row of newdata.")
-    return weights

@@ -19,6 +19,7 @@ from lpsfrailty._hazard.hazard import Hazard
 from lpsfrailty._hazard.structure import HazardStructure
 from lpsfrailty._models.checks import check_hazard
 from lpsfrailty._models.problems import spline_problems
+from lpsfrailty._numerics import Array
 
 TITLES = {"recurrent": "Recurrences", "terminal": "Death"}
 """The names of the two hazards, with what a report calls them."""
@@ -57,6 +58,10 @@ class RecurrenceAndDeath(Specification):
     @property
     def follow_up_design(self) -> Design:
         return self.designs["terminal"]
+
+    @property
+    def follow_up_events(self) -> Array:
+        return self.layout.recurrence
 
     @property
     def further_formulas(self) -> dict[str, str]:

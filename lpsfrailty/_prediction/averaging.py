@@ -46,11 +46,6 @@ class AveragingPredictor(CurvePredictor):
         """Whether the curve is a mean number of events, and not a probability."""
         return self.options.kind == "expected_events"
 
-    @property
-    def relevant(self) -> list[int]:
-        """The places among ``submodels`` of those that this kind of curve depends on."""
-        return [len(self.submodels) - 1]
-
     def check_kind(self, kinds: tuple[str, ...] | None = None) -> None:
         """Also warn of a count that the model does not describe."""
         super().check_kind(kinds)

@@ -1,5 +1,6 @@
 """Each subject's curve from the end of their history, given that history."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,19 @@ import numpy as np
 from lpsfrailty._data.subject_checks import has_recurrent_events
 from lpsfrailty._errors import check_choice, warn
 from lpsfrailty._fit.fit import Fit
+from lpsfrailty._formula.table import as_frame
 from lpsfrailty._frailty.normal.checks import refuse_levels
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import Estimate
 from lpsfrailty._prediction.averaging import AveragingPredictor
+from lpsfrailty._prediction.event_dependence import after_events
 from lpsfrailty._prediction.future import CovariatePath, covariate_path
-from lpsfrailty._prediction.history import History
+from lpsfrailty._prediction.history import (
+    History,
+    complete_predictors,
+    history_events,
+    history_table,
+)
 from lpsfrailty._prediction.models import curve_predictor
 from lpsfrailty._prediction.predictor import PredictionOptions
 from lpsfrailty._prediction.tables import EstimateCollector, grid_index
@@ -44,6 +52,7 @@ def forecast(
     predictor.check_kind(tuple(kind for kind in _KINDS if kind in predictor.kinds))
     check_choice("ahead", ahead, (False, True))
     times = read_times(times)
+    past = _after_last_events(predictor, past, future)
     path = covariate_path(past, future)
     check_size(len(past.labels), len(times))
     on_clock = times + past.end[:, None] * ahead
@@ -64,6 +73,26 @@ def forecast(
         for subjects, estimate in predictor.forecasts(past, path, on_clock):
             collector.set(subjects, slice(None), estimate)
     return collector.estimate(predictor.scale, grid_index("subject", past.labels, "time", times))
+
+
+def _after_last_events(predictor: AveragingPredictor, past: History, future: Any) -> History:
+    """Move on any column that events change, in the histories that end in an event."""
+    fit, frame = predictor.fit, past.frame
+    if not fit.event_columns:
+        return past
+    given = [] if future is None else list(as_frame(future, "future").columns)
+    ended = np.zeros(len(frame), dtype=bool)
+    ended[past.last_rows] = history_events(fit.design, history_table(frame))[past.last_rows]
+    if (moved := after_events(fit, frame, ended, given)) is not None:
+        coded = (complete_predictors(part.design, moved, "history") for part in predictor.submodels)
+        past = replace(past, frame=moved, by_submodel=tuple(coded))
+    # The user's own path settles a column, unless the events that are to be counted decide it.
+    counts = predictor.options.kind == "expected_events"
+    settled = [
+        c.name for c in fit.event_columns if c.name in given and not (counts and c.determined)
+    ]
+    predictor.check_event_columns(past.frame.iloc[past.last_rows].drop(columns=settled))
+    return past
 
 
 def _check_against_follow_up(

@@ -38,7 +38,7 @@ class CovariatePath(NamedTuple):
 def covariate_path(history: History, future: Any) -> CovariatePath:
     """Return the last covariates of each history, and then those of the rows of ``future``."""
     subject_of_track = history.subject_of_last_rows
-    latest = history.rows.predictors.take(history.last_rows)
+    latest = history.by_submodel[-1].take(history.last_rows)
     if future is None or not len(future := as_frame(future, "future")):
         start, stop = history.survived[subject_of_track], np.full(len(latest), np.inf)
         return CovariatePath(subject_of_track, start, stop, latest, changes=False)

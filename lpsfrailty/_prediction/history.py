@@ -71,7 +71,8 @@ class History:
     frame : pandas.DataFrame
         The user's rows that have time at risk.
     by_submodel : tuple of Predictors
-        Their covariates, coded for each submodel.
+        Their covariates, coded for each submodel. In both, a column that events change may have
+        been moved on past a subject's last event.
     past : sequence of PastRows
         Those at risk in each submodel. The last has all the rows, and is the one to be forecast.
     labels : pandas.Index

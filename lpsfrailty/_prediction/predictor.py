@@ -16,6 +16,7 @@ from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._formula.table import as_frame
 from lpsfrailty._numerics import Array, normal_quantile
 from lpsfrailty._numerics.estimate import Estimate, Scale
+from lpsfrailty._prediction.event_dependence import check_held_fixed
 from lpsfrailty._prediction.scales import KINDS, SCALES
 from lpsfrailty._prediction.tables import EstimateCollector, grid_index
 from lpsfrailty._prediction.times import GRID_POINTS, TimeRange, check_size, read_row_starts
@@ -82,6 +83,24 @@ class CurvePredictor(ABC):
     def scale(self) -> Scale:
         """The scale on which this kind of curve is estimated."""
         return SCALES[self.options.kind]
+
+    @property
+    def relevant(self) -> list[int]:
+        """The places among ``submodels`` of those that this kind of curve depends on."""
+        return [len(self.submodels) - 1]
+
+    def check_event_columns(self, frame: pd.DataFrame | None) -> None:
+        """Refuse a curve that runs on past events which would change the rows' covariates.
+
+        None stands for the fitted rows.
+        """
+        is_count = self.options.kind == "expected_events"
+        if is_count or len(self.submodels) > 1:
+            frame = self.submodel.design.source.columns if frame is None else frame
+            used = {
+                name for k in self.relevant for name in self.submodels[k].design.predictor_columns
+            }
+            check_held_fixed(self.fit, frame, used, is_count)
 
     def check_kind(self, kinds: tuple[str, ...] | None = None) -> None:
         """Refuse a kind of curve that the model does not have, or that is not among ``kinds``."""
@@ -169,6 +188,7 @@ class CurvePredictor(ABC):
         check_size(len(self.submodel.design.rows if frame is None else frame), n_values)
         rows = self.code(frame)
         self.check_covariates(rows.by_submodel)
+        self.check_event_columns(frame if frame is None else frame[rows.complete])
         if isinstance(start, str) and frame is not None and start in frame.columns:
             start = frame[start]
         if not np.ndim(start):

@@ -1,7 +1,8 @@
-"""Who is averaged over, and with what weights.
+"""Who is averaged over, with what weights, and whether the average can be estimated.
 
-Every standardised curve and every plotted group gets its sample here. Each subject counts once,
-with the covariates that they entered with.
+Every standardised curve and every plotted group gets its sample here. Each subject counts once, by
+any weight that the fit gives them, with the covariates that they entered with. Scores compare rows
+and not subjects, so ``scored_sample`` reads theirs, by the same rules.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,16 +14,19 @@ import pandas as pd
 from scipy import sparse
 
 from lpsfrailty._data.design import Design
+from lpsfrailty._data.new_weights import weights_of
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._data.subject_checks import inferred_subjects_warning
 from lpsfrailty._errors import DataError, silenced, warn
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._formula.categories import categorise
+from lpsfrailty._formula.messages import shown
 from lpsfrailty._formula.table import as_frame
 from lpsfrailty._formula.text import is_text
 from lpsfrailty._numerics import Array
+from lpsfrailty._prediction.event_dependence import warn_unless_at_entry
 from lpsfrailty._prediction.predictor import CurvePredictor
-from lpsfrailty._prediction.subject_weights import new_subject_weights
+from lpsfrailty._prediction.subject_weights import new_subjects
 from lpsfrailty._prediction.times import TimeRange
 
 MOST_LEVELS = 20
@@ -42,11 +46,15 @@ class Cohort(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """A cohort's rows of positive weight, coded for each submodel."""
+    """A cohort's rows of positive weight, coded for each submodel.
+
+    Its average is not ``estimable`` if any row needs a column that was left out of the model.
+    """
 
     by_submodel: tuple[Predictors, ...]
     weight: Array
     entry: Array
+    estimable: bool = True
 
     @property
     def predictors(self) -> Predictors:
@@ -56,21 +64,22 @@ class Sample(NamedTuple):
 
 def cohort_of(predictor: CurvePredictor, newdata: Any, time_range: TimeRange) -> Cohort:
     """Return the subjects of ``newdata``, or if that is None those of the fit."""
-    submodel = predictor.submodel
-    if newdata is not None:
-        frame = as_frame(newdata, "newdata")
-        weight = new_subject_weights(predictor.fit.design, submodel.design.subjects, frame)
-        return Cohort(frame, weight, np.zeros(len(frame)))
+    fit, submodel = predictor.fit, predictor.submodel
     rows = submodel.design.rows
-    if note := inferred_subjects_warning(rows):
-        warn(note)
-    weight = rows.subjects.weight * (submodel.population.weight / rows.weight)
-    entry = np.zeros(len(rows))
-    if rows.start is not None:
-        # All entries after the start of the curves come to the same, so they can share a bin.
-        latest = max(time_range.start or 0, *(part.entry for part in time_range.follow_up))
-        entry = np.minimum(rows.start, latest)
-    return Cohort(predictor.fitted_covariates(), weight, entry)
+    if newdata is None:
+        if note := inferred_subjects_warning(rows):
+            warn(note)
+        frame, start = predictor.fitted_covariates(), rows.start
+        weight = rows.subjects.weight * (submodel.population.weight / rows.weight)
+    else:
+        frame = as_frame(newdata, "newdata")
+        share, start = new_subjects(fit, frame)
+        weight = share * weights_of(submodel.design, frame)
+    if start is None:
+        return Cohort(frame, weight, np.zeros(len(frame)))
+    # All entries after the start of the curves come to the same, so they can share a bin.
+    latest = max(time_range.start or 0, *(part.entry for part in time_range.follow_up))
+    return Cohort(frame, weight, np.minimum(start, latest))
 
 
 def sample_at(predictor: CurvePredictor, cohort: Cohort, values: Mapping[str, Any]) -> Sample:
@@ -87,7 +96,31 @@ def sample_at(predictor: CurvePredictor, cohort: Cohort, values: Mapping[str, An
             f"{np.sum(~rows.complete):,} rows of the sample have missing covariates. "
             "Fill them in or remove them."
         )
-    return Sample(rows.by_submodel, cohort.weight[counted], cohort.entry[counted])
+    predictor.check_event_columns(frame)
+    warn_unless_at_entry(predictor.fit, frame)
+    weight = cohort.weight[counted]
+    designs = [predictor.submodels[k].design for k in predictor.relevant]
+    setting = " and ".join(f"{name} = {shown(value)}" for name, value in values.items())
+    what = f"The average at {setting}" if values else "The average"
+    estimable = is_estimable(designs, frame, weight, what)
+    return Sample(rows.by_submodel, weight, cohort.entry[counted], estimable)
+
+
+def is_estimable(designs: Sequence[Design], frame: pd.DataFrame, weight: Array, what: str) -> bool:
+    """Whether the data determine the hazard of every row; if not, warn that ``what`` is NaN.
+
+    Taking a lost coefficient as 0 would give a figure that depends on the order of the levels.
+    """
+    lost = np.any([design.needs_lost_columns(frame) for design in designs], axis=0)
+    if lost.any():
+        percent = 100 * np.average(lost, weights=weight)
+        warn(
+            f"{what} cannot be estimated, and is NaN: {percent:.3g}% of the sample would need a "
+            "column that was left out of the model, as when a combination of levels has no data "
+            "or a variable is constant within strata. Simplify the model, or leave those rows out "
+            "of the sample."
+        )
+    return not lost.any()
 
 
 def binned(submodel: Submodel[Fit], sample: Sample) -> Sample:
@@ -116,7 +149,7 @@ def binned(submodel: Submodel[Fit], sample: Sample) -> Sample:
         offset=averaging @ predictors.offset,
         stratum=keys // (_RISK_BINS * _ENTRY_BINS),
     )
-    return Sample((pooled,), total, averaging @ entry)
+    return Sample((pooled,), total, averaging @ entry, sample.estimable)
 
 
 def design_with_column(submodels: Sequence[Submodel[Fit]], name: str) -> Design:

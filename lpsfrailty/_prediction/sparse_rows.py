@@ -20,7 +20,7 @@ _SPARSE_VARIANCES = 0.4, 0.8
 """A log hazard has a variance of about one over its events; sparseness rises across this range."""
 UNKNOWN_VARIANCE = 100.0
 _SHARES_OF_FOLLOW_UP = np.array([[0.1, 0.3, 0.6, 1.0]])
-_TYPICAL_ROWS = 16
+_TYPICAL_ROWS = 256
 
 
 class AverageCurve(NamedTuple):
@@ -43,11 +43,13 @@ def sparseness(submodel: SplineSubmodel, predictors: Predictors) -> Array:
     """Return 0 for a row whose hazard rests on three events or more, rising to 1 for one or none.
 
     Uncertainty that all rows share, as with few clusters, does not count: a row is measured
-    against the best known of some rows with an event.
+    against the best known of the rows with an event.
     """
     rows = submodel.design.rows
-    events = np.flatnonzero(rows.failed)
-    typical = rows.predictors.take(events[:: max(len(events) // _TYPICAL_ROWS, 1)])
+    typical = rows.predictors.take(rows.failed)
+    if (stride := len(typical) // _TYPICAL_ROWS) > 1:  # by rank of risk, whatever the rows' order
+        order = np.lexsort((typical.stratum, submodel.linear_predictor(typical)))
+        typical = typical.take(order[::stride])
     with submodel.fit.threads(), np.errstate(all="ignore"):
         shared = _log_hazard_variance(submodel, typical).min(initial=np.inf)
         excess = _log_hazard_variance(submodel, predictors) - shared

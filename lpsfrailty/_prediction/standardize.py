@@ -159,6 +159,8 @@ def mean_curve(
         margin = delta_method.margin(average.gradient, alpha)
         limits = widened_limits(estimate.band(alpha), margin, average.extra_margin, bound)
         estimate = replace(estimate, limits=limits)
+    if not sample.estimable:
+        estimate = replace(estimate, value=estimate.value * np.nan, limits=None)
     return MeanCurve(estimate, average._replace(value=estimate.reported), bound)
 
 
@@ -204,7 +206,7 @@ def _mean_log_hazard(
     below = relative_fall(density) + relative_rise(survival)
     above = relative_fall(survival) + relative_rise(density)
     return AverageCurve(
-        np.log(density.value / survival.value),
+        np.log(density.value / survival.value) + (0 if sample.estimable else np.nan),
         density.gradient / density.value[:, None] - survival.gradient / survival.value[:, None],
         np.array([below, above]),
     )

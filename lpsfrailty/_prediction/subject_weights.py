@@ -1,5 +1,7 @@
 """The weights with which each subject of a new sample counts once, found as in the fit."""
 
+from functools import reduce
+
 import numpy as np
 import pandas as pd
 
@@ -9,39 +11,40 @@ from lpsfrailty._data.response import read_times, without_time_at_risk
 from lpsfrailty._data.row_linkage import StartStopRows
 from lpsfrailty._data.subjects import from_labels, from_times, pair_codes
 from lpsfrailty._errors import DataError, silenced, warn
+from lpsfrailty._fit.fit import Fit
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._formula.table import Table
 from lpsfrailty._numerics import Array
 
 
-def new_subject_weights(design: Design, subjects: pd.Index | None, frame: pd.DataFrame) -> Array:
-    """Return each row's share of its subject.
+def new_subjects(fit: Fit, frame: pd.DataFrame) -> tuple[Array, Array | None]:
+    """Return each row's share of its subject, and its start if the frame has start-stop times.
 
-    If the frame has the design's start and stop times, all of a subject's weight goes to the row
-    in which they enter. Otherwise their rows share it equally. ``subjects`` are those of the fit,
-    under the name of their column.
+    With those times, all of a subject's share goes to the row in which they enter. Otherwise their
+    rows share it equally.
     """
+    design = fit.design
     table, formula = Table(frame, "newdata"), design.encoder.formula
-    weight, subject = np.ones(len(table)), None
+    weight = np.ones(len(table))
     if not len(table):
-        return weight
-    if subjects is not None and subjects.name in table.names:
-        subject = pd.factorize(table[subjects.name])[0]
-        if subject.min() < 0:
-            rows = listed(table.index[subject < 0])
-            raise DataError(f"The subject is missing in rows {rows} of newdata.")
+        return weight, None
+    if (subject := _subject_codes(fit, table)) is not None:
         weight /= np.bincount(subject)[subject]
-        if weight.min() == 1:
-            return weight
+    one_row_each = subject is not None and weight.min() == 1
     try:
         at_risk = _spells(design, table)
     except DataError as error:
-        warn(f"The times in newdata were not used to find each person's first row. {error}")
-        return weight
+        if not one_row_each:
+            warn(f"The times in newdata were not used to find each person's first row. {error}")
+        return weight, None
     if at_risk is None:
-        return weight
+        return weight, None
     spells, kept = at_risk
+    start = np.zeros(len(kept))
+    start[kept] = spells.start
+    if one_row_each:
+        return weight, start
     table, weight = table.select(kept), np.zeros(len(kept))
     if subject is not None:
         linked = from_labels(spells, subject[kept], _distinct_values(table, formula.strata))
@@ -58,7 +61,23 @@ def new_subject_weights(design: Design, subjects: pd.Index | None, frame: pd.Dat
             "rows may be miscounted. Give one row for each person, without the response."
         )
     weight[kept] = linked.weight
-    return weight
+    return weight, start
+
+
+def _subject_codes(fit: Fit, table: Table) -> Array | None:
+    """Number the subjects, if the table has the columns that named those of the fit."""
+    subjects = fit.follow_up_design.subjects
+    if fit.has_terminal_event:  # its subjects are its clusters
+        names = [name for part in fit.design.encoder.formula.cluster for name in part.columns]
+    else:
+        names = [] if subjects is None else [subjects.name]
+    if not names or not set(names) <= set(table.names):
+        return None
+    if np.any(missing := np.any([table.missing(name) for name in names], axis=0)):
+        raise DataError(
+            f"The subject is missing in rows {listed(table.index[missing])} of newdata."
+        )
+    return reduce(pair_codes, (pd.factorize(table[name])[0] for name in names))
 
 
 def _spells(design: Design, table: Table) -> tuple[StartStopRows, Array] | None:

@@ -132,37 +132,6 @@ MISSING_OPTIONS = [
     ),
 ]
 
-WRONG_ANSWERS = [
-    KnownFailure(
-        "An average over an empty cell cannot be estimated, but gets whatever the coding implies.",
-        ["level order"],
-        ["empty cell"],
-        ["standardize *", "marginal_hazard_ratio"],
-    ),
-    KnownFailure(
-        "The widening of averaged limits rests on every k-th event, in the order of the rows.",
-        ["row order"],
-        ["joint uncertain power"],
-        ["standardize expected_events"],
-    ),
-    KnownFailure(
-        "The fit's weights are lost when its own frame is passed as newdata.",
-        ["own frame as newdata"],
-        ["frequency weights", "sampling weights"],
-        ["standardize *", "marginal_hazard_ratio", "concordance*", "validate"],
-    ),
-    KnownFailure(
-        "A joint fit averages over the rows of newdata, so a subject counts once for each row.",
-        ["own frame as newdata"],
-        ["joint *"],
-        ["standardize *"],
-    ),
-    KnownFailure(
-        "With newdata, survivors to a later start are not weighted from their own entry.",
-        ["own frame as newdata"],
-        ["left truncation"],
-        ["standardize survival from a later start"],
-    ),
-]
+WRONG_ANSWERS = []
 
 KNOWN_FAILURES = MISSING_ANSWERS + MISSING_OPTIONS + WRONG_ANSWERS

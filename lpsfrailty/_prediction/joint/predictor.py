@@ -134,7 +134,8 @@ class JointPredictor(SplinePredictor):
         """Keep one of each distinct row."""
         leaders, which = self._distinct(sample.by_submodel, sample.entry)
         distinct = tuple(predictors.take(leaders) for predictors in sample.by_submodel)
-        return Sample(distinct, np.bincount(which, sample.weight), sample.entry[leaders])
+        weight = np.bincount(which, sample.weight)
+        return Sample(distinct, weight, sample.entry[leaders], sample.estimable)
 
     def estimates(
         self, rows: CodedRows, time_range: TimeRange, grids: dict[int, Array]

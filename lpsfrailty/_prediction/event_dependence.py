@@ -1,0 +1,88 @@
+"""What follows for a prediction if a subject's events change one of the model's columns.
+
+A curve holds its covariates fixed. Up to the next event that is right for such a column too, once
+it has moved on with the last event. A count of events goes beyond the next, so it is refused.
+So does a joint model's survival, which gets a warning.
+"""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import pandas as pd
+
+from lpsfrailty._data.event_columns import EventColumn
+from lpsfrailty._errors import DataError, FormulaError, warn
+from lpsfrailty._fit.fit import Fit
+from lpsfrailty._formula.messages import shown
+from lpsfrailty._numerics import Array
+
+
+def _among(fit: Fit, frame: pd.DataFrame) -> Iterator[EventColumn]:
+    return (column for column in fit.event_columns if column.name in frame.columns)
+
+
+def check_held_fixed(fit: Fit, frame: pd.DataFrame, used: Collection[str], is_count: bool) -> None:
+    """Check the ``used`` columns of rows whose curve runs on past events: a count, or survival.
+
+    Survival with such a column held fixed is still that of someone whom no event befalls.
+    """
+    for column in _among(fit, frame):
+        name = column.name
+        if name not in used or (column.determined and column.is_final(frame).all()):
+            continue
+        if column.determined and is_count:
+            raise FormulaError(
+                f"Expected events cannot be had from this model: {name!r} changes with each "
+                "subject's events, as an event number does, and a count that held it fixed would "
+                f"be wrong. Fit the model without {name!r}, or ask for the chance of the next "
+                "event with kind='risk'."
+            )
+        if column.determined or is_count:
+            warn(
+                f"In the fitted data {name!r} changes when an event occurs, but the curves hold it "
+                "fixed. If events are what changes it, they are not the curves of real subjects: "
+                "fit the model without it."
+            )
+
+
+def warn_unless_at_entry(fit: Fit, frame: pd.DataFrame) -> None:
+    """Warn of a sample whose rows hold values that subjects have only after an event."""
+    for column in _among(fit, frame) if fit.frailty.parameters else ():
+        codes = column.codes(frame)
+        if column.determined and not column.at_entry[codes[codes >= 0]].all():
+            warn(
+                f"{column.name!r} changes with each subject's events, and the sample has values "
+                "that nobody starts with. Those who reach them are frailer than the population "
+                "that is averaged over. For the first event, pass each subject's first row as "
+                "newdata; for a later one, use forecast()."
+            )
+
+
+def after_events(
+    fit: Fit, frame: pd.DataFrame, event: Array, given: Collection[str]
+) -> pd.DataFrame | None:
+    """Return the rows as they stand once their ``event`` is over; None if nothing changes.
+
+    The user has ``given`` the coming values of some columns, so those need not be known.
+    """
+    moved = {}
+    for column in _among(fit, frame) if event.any() else ():
+        if not column.determined:
+            if column.name not in given:
+                warn(
+                    f"In the fitted data {column.name!r} changes when an event occurs, but after a "
+                    "history that ends in one it keeps its last value. Give the next in future=."
+                )
+            continue
+        codes = column.codes(frame)
+        successor = np.where(codes >= 0, column.successor[codes], -1)
+        values = frame[column.name].to_numpy(object, copy=True)
+        if np.any(unknown := event & (successor < 0)) and column.name not in given:
+            raise DataError(
+                f"{column.name!r} changes with each event, and the fitted data do not show what "
+                f"follows {shown(values[unknown][0])}. Give its next value in future=."
+            )
+        known = event & ~unknown
+        values[known] = column.levels.to_numpy()[successor[known]]
+        moved[column.name] = pd.Series(values).infer_objects().array
+    return frame.assign(**moved) if moved else None
