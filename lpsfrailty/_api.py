@@ -8,6 +8,7 @@ import pandas as pd
 
 from lpsfrailty._core.methods import METHODS, Settings
 from lpsfrailty._data.build import build_design
+from lpsfrailty._data.priors import PriorOption, with_prior
 from lpsfrailty._errors import FormulaError, check_choice, check_integer, check_number, warn
 from lpsfrailty._families import PVF, resolve_family
 from lpsfrailty._formula import limits
@@ -80,6 +81,7 @@ class LPSFrailty(Model):
         sampling_weights: Any = None,
         cov_type: str = "model",
         correlation: Any = None,
+        prior: PriorOption = None,
         distribution: str | PVF = "gamma",
         left_truncated: bool = False,
         resolution: float | str = "auto",
@@ -118,7 +120,7 @@ class LPSFrailty(Model):
         settings = Settings(
             family, left_truncated, *options, averages_over_variances=design.sandwich is None
         )
-        specification = SingleHazard(design, settings)
+        specification = SingleHazard(with_prior(design, prior), settings)
         specification.check()
         for message, category in specification.data_problems():
             warn(message, category)
@@ -148,6 +150,7 @@ def lpsfrail(
     sampling_weights: Any = None,
     cov_type: str = "model",
     correlation: Any = None,
+    prior: PriorOption = None,
     distribution: str | PVF = "gamma",
     left_truncated: bool = False,
     resolution: float | str = "auto",
@@ -183,6 +186,11 @@ def lpsfrail(
     correlation : dict, optional
         ``{"id": matrix}``: the known correlation between the effects of the term ``(1 | id)``,
         as a labelled data frame or from ``relationship_matrix``.
+    prior : dict or "weak", optional
+        Normal priors on log hazard ratios. ``{"treat": (0, 0.35)}`` gives a mean and a standard
+        deviation to a coefficient, or to each column of a term. ``"weak"`` gives every coefficient
+        a mean of 0 and a standard deviation of 2.5, for a 0/1 column or for two standard
+        deviations of any other. By default the priors are flat.
     distribution : {"gamma", "inverse_gaussian", "positive_stable", "lognormal"} or PVF
         The frailty's distribution.
     left_truncated : bool
@@ -232,6 +240,7 @@ def lpsfrail(
         sampling_weights=sampling_weights,
         cov_type=cov_type,
         correlation=correlation,
+        prior=prior,
         distribution=distribution,
         left_truncated=left_truncated,
         resolution=resolution,
@@ -254,6 +263,7 @@ def coxfrail(
     subject: Any = None,
     sampling_weights: Any = None,
     cov_type: str = "model",
+    prior: PriorOption = None,
     progress: bool | str = "auto",
 ) -> CoxFrailtyResults:
     """Fit the gamma-frailty Cox model by penalised partial likelihood.
@@ -263,7 +273,7 @@ def coxfrail(
 
     Parameters
     ----------
-    formula, data, subset, missing, weights, subject, sampling_weights, cov_type, progress
+    formula, data, subset, missing, weights, subject, sampling_weights, cov_type, prior, progress
         As for ``lpsfrail``, without ``pspline()``, ``tvc()`` or interval censoring.
         Robust errors are ``coxph``'s, and are for a model without ``frailty()``.
     ties : {"efron", "breslow"}
@@ -283,6 +293,7 @@ def coxfrail(
         raise FormulaError(
             f"coxfrail() fits only the gamma frailty, not {design.distribution}. Use lpsfrail()."
         )
+    design = with_prior(design, prior)
     for note in design.notes:
         warn(note)
     return CoxFrailtyResults(Analysis([run_cox(design, ties, progress, "coxfrail()")]))
@@ -294,6 +305,8 @@ def anova(*fits: LPSFrailtyResults | CoxFrailtyResults | JointFrailtyResults) ->
     Each fit is tested against the one before it. The smaller of two LPS fits is refitted
     at the larger's smoothing, so the statistic is not quite twice the change in ``llf``.
     Fits that are not nested, such as two distributions, get NaN and are compared by AIC.
+    Under priors the statistic includes their log density, and fits are nested only if they give
+    the same priors to the coefficients that they share.
 
     Returns
     -------

@@ -14,6 +14,7 @@ import pandas as pd
 from lpsfrailty._api import coxfrail, lpsfrail
 from lpsfrailty._data.build import build_design
 from lpsfrailty._data.folds import assign_folds
+from lpsfrailty._data.priors import with_prior
 from lpsfrailty._data.selection import read_option
 from lpsfrailty._errors import DataError, FormulaError, check_choice, check_integer, silenced, warn
 from lpsfrailty._formula.table import Table, as_frame
@@ -81,8 +82,8 @@ class _FoldTask:
                 risks = fit.predict_array(
                     self.frame[used], self.times, kind="risk", extrapolate=True
                 )
-        except DataError as error:
-            raise DataError(f"With fold {number + 1} held out: {error}") from None
+        except (DataError, FormulaError) as error:
+            raise type(error)(f"With fold {number + 1} held out: {error}") from None
         ranks = np.column_stack([share_below(risk, self.weight) for risk in risks.T])
         held_out = self.fold[used] == number
         warnings = [text for text, _ in fit._fit.fitting_problems()]
@@ -173,7 +174,7 @@ def cross_validate(
         frame = frame.reset_index(drop=True)
     design_options: dict[str, Any] = {"subset": None, "missing": "drop", "weights": None}
     design_options |= {name: options[name] for name in _DESIGN_OPTIONS if name in options}
-    design = build_design(formula, frame, **design_options)
+    design = with_prior(build_design(formula, frame, **design_options), options.get("prior"))
     rows = design.sandwich.weighted(design.rows) if design.sandwich else design.rows
     check_outcomes(rows, times, "cross_validate()")
 

@@ -5,6 +5,7 @@ from typing import Any
 from lpsfrailty._api import _read_baseline, _read_resolution
 from lpsfrailty._core.methods import Settings
 from lpsfrailty._data.joint import build_joint
+from lpsfrailty._data.priors import PriorOption, with_priors
 from lpsfrailty._errors import FormulaError, check_choice, check_number, warn
 from lpsfrailty._families import resolve_family
 from lpsfrailty._frailty.powers.model import LARGEST_POWER
@@ -39,6 +40,7 @@ def jointfrail(
     terminal: str,
     timescale: str = "calendar",
     power: float | None = None,
+    prior: PriorOption = None,
     distribution: str = "gamma",
     recurs: bool | str = "auto",
     left_truncated: bool = False,
@@ -68,6 +70,9 @@ def jointfrail(
         ``"gap"`` restarts the clock of recurrences after each. The rows stay in calendar time.
     power : float, optional
         Fix the power instead of estimating it.
+    prior : dict or "weak", optional
+        As for ``lpsfrail``. A name holds in both parts, and ``("terminal", "treat")`` or
+        ``("recurrent", "treat")`` in one.
     distribution : {"gamma", "lognormal"}
         The frailty's distribution.
     recurs : {"auto", True, False}
@@ -103,6 +108,7 @@ def jointfrail(
     n_splines, order, smoothing = _read_baseline(n_splines, penalty_order, smoothing)
     unit, recurs = _read_resolution(resolution), recurs if recurs == "auto" else bool(recurs)
     first, second, layout = build_joint(formula, terminal, data, subset, missing, timescale, recurs)
+    first, second = with_priors({"recurrent": first, "terminal": second}, prior)
     name = first.distribution or distribution
     if name not in _DISTRIBUTIONS or distribution not in ("gamma", name):
         raise FormulaError(

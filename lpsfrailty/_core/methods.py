@@ -101,8 +101,10 @@ class Settings:
 
     def prior(self, likelihood: Likelihood) -> Prior:
         """Return the prior that goes with a likelihood."""
-        blocks = {
-            hazard.name: self.method.blocks(hazard.rows, hazard.structure, self.penalty_order)
-            for hazard in likelihood.hazards
-        }
+        blocks = {}
+        for hazard in likelihood.hazards:
+            own = self.method.blocks(hazard.rows, hazard.structure, self.penalty_order)
+            blocks[hazard.name] = own._replace(
+                coefficients=own.coefficients.with_prior(hazard.prior)
+            )
         return Prior(blocks, likelihood.frailty.scalars, self.method.log_frailty_precision)

@@ -10,6 +10,7 @@ from lpsfrailty._core.newton import FLAT_INFORMATION, Mode, Objective, Point
 from lpsfrailty._core.separation import infinite_coefficients
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER
+from lpsfrailty._hazard.hazard import Hazard
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array, joined
 from lpsfrailty._numerics.bordered import factorise_by_blocks
@@ -32,6 +33,8 @@ class HazardPosterior:
         Flags the regression coefficients that run to infinity.
     misfit : Array
         Where the baseline still fails its check, as in ``GoodnessOfFit``.
+    shrinkage : float
+        The degrees of freedom that the user's prior takes from the regression coefficients.
     """
 
     structure: HazardStructure
@@ -39,6 +42,7 @@ class HazardPosterior:
     edf: Array
     infinite: Array
     misfit: Array
+    shrinkage: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +142,7 @@ def laplace_approximation(objective: Objective, mode: Mode, misfits: Sequence[Ar
     reported = frailty.as_reported(parameters[scalars], end.frailty_parameter)
     fixed = np.array([scalar.name in objective.fixed for scalar in frailty.scalars], dtype=bool)
     parameters[scalars] = np.where(fixed, parameters[scalars], reported)
+    covariance = prior.covariance(covariance)
     return Posterior(
         hazards=tuple(
             HazardPosterior(
@@ -146,15 +151,20 @@ def laplace_approximation(objective: Objective, mode: Mode, misfits: Sequence[Ar
                 edf=_edf_by_curve(hazard.rows, hazard.structure, edf[where]),
                 infinite=infinite[k],
                 misfit=misfits[k],
+                shrinkage=_shrinkage(hazard, covariance.diagonal()[where]),
             )
             for k, (hazard, where) in enumerate(hazards.items())
         ),
         parameters=parameters,
-        covariance=prior.covariance(covariance),
+        covariance=covariance,
         log_likelihood=point.log_likelihood + float(point.gradient[:-1] @ (end.x - point.x)),
         converged=mode.converged and bool(np.isfinite(covariance).all()),
         passes=objective.passes,
     )
+
+
+def _shrinkage(hazard: Hazard, variances: Array) -> float:
+    return hazard.prior.shrinkage(variances[hazard.structure.linear]) if hazard.prior else 0.0
 
 
 def _edf_by_curve(rows: Rows, structure: HazardStructure, by_parameter: Array) -> Array:

@@ -116,7 +116,14 @@ class Prior:
 
     def parameters(self, x: Array, frailty_parameter: float) -> Array:
         """Return the whole parameter vector at some working coordinates."""
-        return np.asarray(self.rotation @ joined(x, frailty_parameter))
+        return np.asarray(self.rotation @ joined(x, frailty_parameter)) + self._mean
+
+    @cached_property
+    def _mean(self) -> Array:
+        mean = np.zeros(self._n_parameters + 1)
+        for block, _ in self._blocks:
+            mean[block.where] = block.mean
+        return mean
 
     def working(self, parameters: Array) -> Array:
         """Return the working coordinates of a parameter vector."""

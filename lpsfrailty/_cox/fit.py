@@ -9,6 +9,7 @@ from scipy import optimize
 from lpsfrailty._core.separation import infinite_coefficients
 from lpsfrailty._cox.penalised import Penalised, Solution
 from lpsfrailty._cox.risk_sets import RiskSets
+from lpsfrailty._data.coefficient_prior import CoefficientPrior
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.sandwich import Sandwich, sum_by
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER, Gamma
@@ -24,7 +25,8 @@ class CoxEstimate:
     ``times``, ``stratum`` and ``log_increments`` give the jumps of the cumulative baseline hazard,
     at covariates 0. ``cluster_hazard`` is each cluster's summed cumulative hazard at a frailty of
     1. ``null_log_likelihood`` is that without a frailty. ``infinite`` flags the coefficients that
-    have no finite estimate.
+    have no finite estimate. Under a prior, ``null_log_likelihood`` includes its log density, and
+    ``shrinkage`` is the degrees of freedom that it takes.
     """
 
     coefficients: Array
@@ -38,6 +40,7 @@ class CoxEstimate:
     log_increments: Array
     infinite: Array
     converged: bool
+    shrinkage: float
 
     def with_near_ties_merged(self, rows: Rows) -> "CoxEstimate":
         """Return the estimate with one jump for each of the rows' risk sets.
@@ -58,14 +61,18 @@ class CoxEstimate:
 
 
 def fit_cox(
-    rows: Rows, ties: str, tick: Callable[[], object], sandwich: Sandwich | None = None
+    rows: Rows,
+    ties: str,
+    tick: Callable[[], object],
+    sandwich: Sandwich | None = None,
+    prior: CoefficientPrior | None = None,
 ) -> CoxEstimate:
     """Fit the model; ``tick`` marks progress. A ``sandwich`` is for a model without a frailty."""
     rows = sandwich.weighted(rows) if sandwich else rows
     sampling_weights = sandwich is not None and sandwich.sampling is not None
     covariates = rows.predictors.linear
     with blas_threads(covariates.shape[1]):
-        model = Penalised(rows, ties, tick, sampling_weights)
+        model = Penalised(rows, ties, tick, sampling_weights, prior)
         without_frailty = model.solve(0.0)
         if not np.isfinite(without_frailty.value):
             raise FloatingPointError("The likelihood overflows at its starting values.")
@@ -77,17 +84,21 @@ def fit_cox(
         covariance = np.eye(model.n_coefficients) / VAGUE
     whitened, log_frailty = model.split(solution.parameters)
     infinite = infinite_coefficients(whitened, covariance, model.rotation, covariates)
+    variances = np.diag(model.rotation @ covariance @ model.rotation.T)
     if converged:
         covariance = _reported_covariance(model, solution, covariance, sandwich)
-    coefficients = model.rotation @ whitened
+    coefficients = model.coefficients(solution)
 
     cluster_hazard = np.zeros(0)
     if rows.cluster is not None:
         cluster_hazard = rows.by_cluster(solution.partial.expected / rows.weight)
-    log_likelihood = without_frailty.partial.value
+    log_likelihood = null_log_likelihood = without_frailty.partial.value
     if frailty_variance > 0:
         cluster_hazard *= np.exp(-log_frailty)
         log_likelihood = model.profile(frailty_variance).value
+        log_likelihood -= prior.log_density(coefficients) if prior else 0
+    if prior:
+        null_log_likelihood += prior.log_density(model.coefficients(without_frailty))
 
     risk_sets = model.partial.risk_sets
     reference = solution.partial.reference + (model.centres @ coefficients)[risk_sets.stratum]
@@ -96,13 +107,14 @@ def fit_cox(
         covariance=model.rotation @ covariance @ model.rotation.T,
         frailty_parameter=frailty_variance,
         log_likelihood=log_likelihood,
-        null_log_likelihood=without_frailty.partial.value,
+        null_log_likelihood=null_log_likelihood,
         cluster_hazard=cluster_hazard,
         times=risk_sets.times,
         stratum=risk_sets.stratum,
         log_increments=np.log(solution.partial.increments) - reference,
         infinite=infinite,
         converged=converged,
+        shrinkage=prior.shrinkage(variances) if prior and converged else 0.0,
     )
 
 
@@ -115,7 +127,7 @@ def _reported_covariance(
     if sandwich:
         scores = sum_by(sandwich.group, model.score_residuals(solution), len(sandwich.copies))
         # The prior's term keeps a standard error large where the scores vanish.
-        meat = sandwich.meat(scores) + VAGUE * np.eye(model.n_coefficients)
+        meat = sandwich.meat(scores) + np.diag(model.ridge)
         covariance = covariance @ meat @ covariance
     return covariance + of_infinite
 

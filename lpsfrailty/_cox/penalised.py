@@ -14,6 +14,7 @@ import numpy as np
 from lpsfrailty._core.profile_limits import ProfilePoint
 from lpsfrailty._core.separation import Constraint, flat_contrasts, is_diverging
 from lpsfrailty._cox.risk_sets import PartialLikelihood, PartialLikelihoodPoint
+from lpsfrailty._data.coefficient_prior import CoefficientPrior
 from lpsfrailty._data.extreme_values import ordinary_covariance
 from lpsfrailty._data.rows import Rows, moments, whitening
 from lpsfrailty._families.gamma import log_rising_factorial
@@ -40,7 +41,8 @@ class Penalised:
     """Maximises the penalised partial likelihood at any frailty variance, and keeps the solutions.
 
     ``centres`` holds the covariates' means in each stratum, and ``rotation`` maps whitened
-    coefficients to those of the covariates. ``tick`` is called at each evaluation.
+    coefficients to those of the covariates, less the means of any ``prior``. ``ridge`` holds their
+    prior precisions. ``tick`` is called at each evaluation.
     """
 
     def __init__(
@@ -49,6 +51,7 @@ class Penalised:
         ties: str,
         tick: Callable[[], object] = lambda: None,
         sampling_weights: bool = False,
+        prior: CoefficientPrior | None = None,
     ) -> None:
         self.rows = rows
         self.partial = PartialLikelihood(rows, ties, sampling_weights)
@@ -67,12 +70,23 @@ class Penalised:
         self.rotation = whitening(ordinary_covariance(covariance, rows.extreme_values))
         # A row that is in no risk set has no bearing on the fit, but its risk could overflow.
         centred[self.partial.risk_sets.first == self.partial.risk_sets.last] = 0
+        self.ridge = np.full(self.n_coefficients, VAGUE)
+        self._mean, self._offset = np.zeros(self.n_coefficients), rows.predictors.offset
+        self._start = np.zeros(self.n_coefficients)
+        if prior:
+            self.rotation, self.ridge = prior.diagonalised(self.rotation, self.ridge)
+            self._mean, self._offset = prior.mean, self._offset + centred @ prior.mean
+            self._start = np.linalg.solve(self.rotation, -prior.mean)
         self._whitened = np.asfortranarray(centred @ self.rotation)
         self._solutions: dict[float, Solution] = {}
 
     def split(self, parameters: Array) -> tuple[Array, Array]:
         """Return the whitened coefficients and the log frailties."""
         return parameters[: self.n_coefficients], parameters[self.n_coefficients :]
+
+    def coefficients(self, solution: Solution) -> Array:
+        """Return the coefficients of the covariates."""
+        return self._mean + self.rotation @ self.split(solution.parameters)[0]
 
     def solve(self, frailty_variance: float) -> Solution:
         """Maximise by Newton's method, starting from the solution at the nearest variance."""
@@ -86,7 +100,8 @@ class Penalised:
         """Return the log-likelihood with the frailties integrated out, and its derivative.
 
         With variance v, it exceeds the penalised one by a sum over the clusters. One with d events
-        adds d - (1/v + d) log(1 + v d) + the sum of log(1 + v k) over k < d.
+        adds d - (1/v + d) log(1 + v d) + the sum of log(1 + v k) over k < d. The log density of
+        the user's prior is included.
         """
         solution = self.solve(frailty_variance)
         events = self.rows.cluster_events
@@ -139,13 +154,13 @@ class Penalised:
         partial = point.partial
         _, log_frailty = self.split(point.parameters)
         frailty_penalty = np.exp(log_frailty) / point.frailty_variance
-        penalty = np.r_[np.full(size, VAGUE), frailty_penalty]
+        penalty = np.r_[self.ridge, frailty_penalty]
         frailty_diagonal = frailty_penalty
         if point.frailty_variance > 0:
             frailty_diagonal = frailty_penalty + self._sum_by_cluster(partial.expected)
         constraint_information = constraint.information if constraint else np.zeros((size, size))
         coefficient_block = (self._whitened.T * partial.expected) @ self._whitened
-        block_inverse = inverse_or_nan(coefficient_block + constraint_information, VAGUE)
+        block_inverse = inverse_or_nan(coefficient_block + constraint_information, self.ridge)
 
         def precondition(residual: Array) -> Array:
             return np.concatenate(
@@ -177,6 +192,7 @@ class Penalised:
         size = self.n_coefficients
         start = np.zeros(size + (self.rows.n_clusters if frailty_variance > 0 else 0))
         if not self._solutions:
+            start[:size] = self._start
             return start
         shift = self.rows.null_standard_error
 
@@ -197,9 +213,9 @@ class Penalised:
     def _evaluate(self, frailty_variance: float, parameters: Array) -> Solution:
         """Return the penalised log-likelihood, which is minus infinity where it overflows."""
         self._tick()
-        partial = self.partial.at(self._linear_predictor(parameters) + self.rows.predictors.offset)
+        partial = self.partial.at(self._linear_predictor(parameters) + self._offset)
         coefficients, log_frailty = self.split(parameters)
-        value = partial.value - VAGUE * float(coefficients @ coefficients) / 2
+        value = partial.value - float(self.ridge @ coefficients**2) / 2
         if frailty_variance > 0:
             value -= float(np.sum(np.expm1(log_frailty) - log_frailty)) / frailty_variance
         increments = partial.increments
@@ -211,7 +227,7 @@ class Penalised:
         coefficients, log_frailty = self.split(point.parameters)
         martingale_residuals = self.partial.observed - point.partial.expected
         gradient = self.parameter_gradient(martingale_residuals, point.frailty_variance)
-        gradient[: self.n_coefficients] -= VAGUE * coefficients
+        gradient[: self.n_coefficients] -= self.ridge * coefficients
         gradient[self.n_coefficients :] -= np.expm1(log_frailty) / point.frailty_variance
         return gradient
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from lpsfrailty._core.separation import FLAT_VARIANCE
 from lpsfrailty._cox.penalised import Penalised
+from lpsfrailty._data.coefficient_prior import CoefficientPrior
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.sandwich import Sandwich, sum_by
 from lpsfrailty._numerics import Array
@@ -18,12 +19,18 @@ class HazardVariance:
     """
 
     def __init__(
-        self, rows: Rows, ties: str, frailty_parameter: float, sandwich: Sandwich | None
+        self,
+        rows: Rows,
+        ties: str,
+        frailty_parameter: float,
+        sandwich: Sandwich | None,
+        prior: CoefficientPrior | None,
     ) -> None:
         model = Penalised(
             sandwich.weighted(rows) if sandwich else rows,
             ties,
             sampling_weights=sandwich is not None and sandwich.sampling is not None,
+            prior=prior,
         )
         model.solve(0.0)  # for starting values
         solution = model.solve(frailty_parameter)
@@ -41,7 +48,9 @@ class HazardVariance:
             scores = sum_by(sandwich.group, model.score_residuals(solution), len(sandwich.copies))
             self._dfbeta = scores @ covariance
             self._thin_strata = sandwich.thin_strata(rows)
-            covariance = sandwich.meat(self._dfbeta)
+            # As in the coefficients' sandwich, the prior's precision is added to the meat.
+            self._of_prior = (covariance * model.ridge) @ covariance
+            covariance = sandwich.meat(self._dfbeta) + self._of_prior
         self._covariance = covariance
 
     def of_log(self, stratum: int, jumps: slice, linear: Array) -> Array:
@@ -81,7 +90,9 @@ class HazardVariance:
         influence -= self._dfbeta @ minus_gradient
         per_copy = influence / sandwich.copies
         variance = float(per_copy @ influence + variance * self._thin_strata[stratum])
-        return variance, per_copy @ self._dfbeta, minus_gradient
+        of_prior = self._of_prior @ minus_gradient
+        variance += float(minus_gradient @ of_prior)
+        return variance, per_copy @ self._dfbeta - of_prior, minus_gradient
 
     def _influence(self, sandwich: Sandwich, weight: Array, minus_row_gradient: Array) -> Array:
         """Return each unit's influence on a weighted sum of the jumps, given the coefficients."""
@@ -114,6 +125,7 @@ class HazardVariance:
         if sandwich:
             influence += gradients @ self._dfbeta.T
             covariance = (influence / sandwich.copies) @ influence.T
+            covariance += gradients @ self._of_prior @ gradients.T
             of_jumps = of_jumps * self._thin_strata[model.partial.risk_sets.stratum]
         else:
             solved = np.reshape([self._solve(row, 1e-16) for row in gradients], gradients.shape)

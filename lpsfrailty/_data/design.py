@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lpsfrailty._data.coefficient_prior import CoefficientPrior
 from lpsfrailty._data.encoder import EncodedData, Encoder
 from lpsfrailty._data.estimable import LinearDependencies, not_estimable
 from lpsfrailty._data.matching import ColumnMatching, match_columns
@@ -56,6 +57,7 @@ class Design:
     is integrated exactly, and ``random_terms`` describes the others. ``coded`` has each linear
     variable's levels and codes, or None for numbers; a loaded fit has to read them again.
     ``censored_code`` is 0 for a status coded 0/1, 1 for one coded 1/2, and otherwise None.
+    ``prior`` is the user's, on the coefficients of the linear columns.
     """
 
     source: FormulaSource
@@ -78,6 +80,7 @@ class Design:
     random_terms: tuple[RandomTermLabels, ...] = ()
     sandwich: Sandwich | None = None
     coded: Mapping[str, pd.Categorical | None] = field(default_factory=dict)
+    prior: CoefficientPrior | None = None
 
     @property
     def cluster_name(self) -> str:

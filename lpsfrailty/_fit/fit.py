@@ -60,6 +60,8 @@ class Submodel(PartOfFit[FitT]):
     """Whether the frailty is conditioned on being free of this hazard's event at entry."""
     label = ""
     """What reports call this hazard, if the model has several."""
+    shrinkage = 0.0
+    """The degrees of freedom that the user's prior takes from the coefficients."""
 
     def __init__(
         self, fit: FitT, name: str, design: Design, coefficient_positions: slice, infinite: Array
@@ -81,7 +83,7 @@ class Submodel(PartOfFit[FitT]):
     @property
     def n_parameters(self) -> float:
         """The degrees of freedom that AIC counts for this hazard."""
-        return len(self.coefficients)
+        return len(self.coefficients) - self.shrinkage
 
     @property
     def n_between_cluster_parameters(self) -> float:
@@ -218,6 +220,12 @@ class Fit(ABC):
         """The degrees of freedom that AIC and BIC count."""
         of_frailty = sum(not parameter.is_fixed for parameter in self.frailty.parameters.values())
         return float(sum(submodel.n_parameters for submodel in self.submodels) + of_frailty)
+
+    @property
+    def log_prior(self) -> float:
+        """The log density of the user's priors at the estimates, less that at their means."""
+        priors = ((each.design.prior, each.coefficients) for each in self.submodels)
+        return sum(prior.log_density(values) for prior, values in priors if prior)
 
     @property
     def sandwich(self) -> Sandwich | None:

@@ -46,6 +46,7 @@ class SplineSubmodel(Submodel["LPSFit"]):
         self.log_lambda = posterior.log_lambda
         self.edf = posterior.edf
         self.misfit = posterior.misfit
+        self.shrinkage = posterior.shrinkage
         self.left_truncated = fit.specification.is_left_truncated(name)
         self.label = fit.specification.label(name)
 

@@ -96,6 +96,8 @@ class Specification(ABC):
     def likelihood(self, structures: Sequence[HazardStructure]) -> Likelihood:
         """Return the likelihood, without any sampling weights."""
         frailty, hazards = self.frailty_model(), self.hazards(structures)
-        if frailty.groups is not None:
-            hazards = [replace(hazard, groups=frailty.groups) for hazard in hazards]
+        hazards = [
+            replace(hazard, groups=frailty.groups, prior=design.prior)
+            for hazard, design in zip(hazards, self.designs.values(), strict=True)
+        ]
         return Likelihood(hazards, frailty)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from lpsfrailty._data.coefficient_prior import CoefficientPrior
 from lpsfrailty._numerics import Array
 
 VAGUE = 1e-8
@@ -12,9 +13,9 @@ VAGUE = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class ParameterBlock:
-    """The parameters at the positions ``where``, as ``rotation`` times some working coordinates.
+    """The parameters at the positions ``where``, as ``mean + rotation @ x``.
 
-    In working coordinates the prior precision is diagonal.
+    In the working coordinates x the prior has a mean of 0, and its precision is diagonal.
 
     Attributes
     ----------
@@ -48,6 +49,14 @@ class ParameterBlock:
     owner: Array | None = None
     orthogonal: bool = True
     exponential_hyperprior: bool = False
+    mean: Array | float = 0.0
+
+    def with_prior(self, prior: CoefficientPrior | None) -> "ParameterBlock":
+        """Return a block of regression coefficients with any prior of the user's added."""
+        if prior is None:
+            return self
+        rotation, ridge = prior.diagonalised(self.rotation, self.ridge)
+        return replace(self, rotation=rotation, ridge=ridge, mean=prior.mean, orthogonal=False)
 
     def within(self, hazard: str, first: int) -> "ParameterBlock":
         """Return the block as part of a named hazard whose parameters start at ``first``."""
@@ -57,7 +66,7 @@ class ParameterBlock:
 
     def working(self, parameters: Array) -> Array:
         """Return the block's working coordinates, given the whole parameter vector."""
-        values = parameters[self.where]
+        values = parameters[self.where] - self.mean
         if self.orthogonal:
             return np.asarray(values @ self.rotation / (self.rotation**2).sum(axis=0))
         return np.linalg.solve(self.rotation, values)

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lpsfrailty._data.coefficient_prior import CoefficientPrior
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._hazard.batches import (
     Batch,
@@ -51,6 +52,8 @@ class Hazard:
         Numbers the sets of rows whose hazards are summed, where these are not the clusters.
     batch_starts : Array, optional
         The first cluster of each batch, where that must agree with another hazard's.
+    prior : CoefficientPrior, optional
+        The user's prior on the regression coefficients. It is no part of the likelihood.
     """
 
     rows: Rows
@@ -61,6 +64,7 @@ class Hazard:
     sampling: Array | None = None
     groups: Array | None = None
     batch_starts: Array | None = None
+    prior: CoefficientPrior | None = None
 
     @property
     def cluster(self) -> Array | None:

@@ -89,6 +89,30 @@ def _added_columns(small: Submodel[Fit], large: Submodel[Fit]) -> int | None:
     return unpenalised_columns(outer.predictors).shape[1] - needed.shape[1]
 
 
+def _log_prior_at_null(small: Submodel[Fit], large: Submodel[Fit]) -> float | None:
+    """Return the log density of the priors of the added coefficients, where these are 0.
+
+    None means that the smaller model's priors are not those of the larger, with some held at 0.
+    """
+    inner, outer = small.design, large.design
+    if not (inner.prior or outer.prior):
+        return 0.0
+    if not (
+        outer.prior
+        and set(inner.names) <= set(outer.names)
+        and np.array_equal(inner.rows.predictors.offset, outer.rows.predictors.offset)
+    ):
+        return None
+    shared = [outer.names.index(name) for name in inner.names]
+    own = (inner.prior.mean, inner.prior.sd) if inner.prior else [[0], [np.inf]]
+    if not (
+        np.allclose((outer.prior.mean[shared], outer.prior.sd[shared]), own, atol=0)
+        and np.allclose(outer.exog[:, shared], inner.exog)
+    ):
+        return None
+    return outer.prior.log_density(np.where(np.isin(outer.names, inner.names), outer.prior.mean, 0))
+
+
 def _freed_parameters(small: Fit, large: Fit) -> int | None:
     """Count the parameters that only the smaller model fixes; None if it frees or moves any."""
     inner, outer = (
@@ -103,11 +127,14 @@ def _test(small: Fit, large: Fit) -> tuple[float, ...] | None:
     pairs = list(zip(small.submodels, large.submodels, strict=True))
     counts = added_variances(small, large)
     added = [_freed_parameters(small, large), *(_added_columns(*pair) for pair in pairs)]
-    if counts is None or None in added:
+    at_null = [_log_prior_at_null(*pair) for pair in pairs]
+    if counts is None or None in added or None in at_null:
         return None
     variances, correlations = counts
     weights = np.ones(sum(count or 0 for count in added) + correlations)
-    statistic = 2 * (large.log_likelihood - small.log_likelihood)
+    statistic = 2 * (
+        large.log_likelihood + large.log_prior - small.log_likelihood - small.log_prior
+    )
     smooth_fits = cast(LPSFit, small), cast(LPSFit, large)
     if large.has_smooth_baseline:
         if not same_baselines(*smooth_fits):
@@ -116,7 +143,7 @@ def _test(small: Fit, large: Fit) -> tuple[float, ...] | None:
         with large.refitting():
             statistic, of_smooths = at_equal_smoothing(*smooth_fits)
         weights = np.concatenate([weights, *of_smooths])
-    statistic = max(statistic, 0.0)
+    statistic = max(statistic - 2 * sum(value or 0 for value in at_null), 0.0)
     plain = ChiSquare.matching(statistic, weights)
     if variances:
         return _on_boundary(statistic, weights, variances)

@@ -96,6 +96,8 @@ def _model_traits(fit: Fit) -> Iterator[tuple[str, object]]:
     for submodel in fit.submodels:
         yield "formula", "".join(submodel.design.source.formula.split())
         yield "coefficients", submodel.design.names
+        prior = submodel.design.prior
+        yield "prior", prior and prior.as_given(submodel.design.names)
     yield from fit.options.items()
     yield "correlation", fit.design.source.related
     yield "use of sampling_weights", bool(fit.sandwich and fit.sandwich.sampling is not None)

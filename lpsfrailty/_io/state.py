@@ -12,6 +12,7 @@ from scipy import sparse
 from lpsfrailty._core.methods import Settings
 from lpsfrailty._core.posterior import HazardPosterior
 from lpsfrailty._cox.fit import CoxEstimate
+from lpsfrailty._data.coefficient_prior import CoefficientPrior
 from lpsfrailty._data.design import Design, FormulaSource
 from lpsfrailty._data.joint import JointLayout
 from lpsfrailty._data.random_design import RandomTermLabels
@@ -37,6 +38,7 @@ _KEYS: dict[type, str] = {
     RandomTerm: "size columns scale correlated",
     Rows: "start stop event upper weight cluster subject",
     Sandwich: "group copies label sampling",
+    CoefficientPrior: "mean sd weak",
     RowCounts: "given outside_subset missing missing_in zero_weight",
     Design: "index names term_of smooths varying clusters strata response time_label "
     "event_coding notes distribution subjects",
@@ -51,10 +53,10 @@ _KEYS: dict[type, str] = {
     CovariateBasis: "knots means by_differences",
     TimeVaryingCoefficients: "centre groups reduction units",
     HazardStructure: "centre offset_centre stratum_means",
-    HazardPosterior: "log_lambda edf unbounded misfit",
+    HazardPosterior: "log_lambda edf unbounded misfit shrinkage",
     JointLayout: "terminal expanded timescale recurs recurrence recurring",
     CoxEstimate: "coefficients covariance v log_likelihood null_log_likelihood cluster_hazard "
-    "times stratum log_increments unbounded converged",
+    "times stratum log_increments unbounded converged shrinkage",
 }
 
 
@@ -90,6 +92,7 @@ def write_design(design: Design) -> State:
             design, levels=[write_fields(labels) for labels in design.random_terms]
         ),
         "sandwich": design.sandwich and write_fields(design.sandwich),
+        "prior": design.prior and write_fields(design.prior),
         "counts": write_fields(design.counts),
         "rows": write_fields(rows, terms=[_write_term(term) for term in rows.random_terms]),
         "predictors": write_fields(rows.predictors),
@@ -210,6 +213,7 @@ def read_design(state: State, given: Mapping[str, Any], caller: Mapping[str, Any
         Design,
         state["design"],
         sandwich=sandwich,
+        prior=state["prior"] and read_fields(CoefficientPrior, state["prior"]),
         censored_code=_censored_code(state["design"]),
         **parts,
     )

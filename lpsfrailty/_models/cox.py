@@ -33,7 +33,8 @@ class CoxSubmodel(Submodel["CoxFit"]):
     def hazard_variance(self) -> HazardVariance:
         """The uncertainty of the baselines, which takes a refit on first use."""
         fit = self.fit
-        return HazardVariance(self.design.rows, fit.ties, fit.frailty_parameter, fit.sandwich)
+        rows, prior = self.design.rows, self.design.prior
+        return HazardVariance(rows, fit.ties, fit.frailty_parameter, fit.sandwich, prior)
 
     def log_cumulative_hazard(
         self, stratum: int, predictors: Predictors, n_jumps: Array
@@ -54,14 +55,14 @@ class CoxSubmodel(Submodel["CoxFit"]):
 class _CoxProfile:
     """The profile likelihood of the variance."""
 
-    def __init__(self, design: Design, ties: str, estimate: CoxEstimate) -> None:
-        self.estimate = estimate.frailty_parameter
-        self._rows, self._ties = design.rows, ties
-        self._gain = estimate.log_likelihood - estimate.null_log_likelihood
+    def __init__(self, fit: "CoxFit") -> None:
+        self.estimate = fit.frailty_parameter
+        self._design, self._ties = fit.design, fit.ties
+        self._gain = fit.log_likelihood + fit.log_prior - fit.estimate.null_log_likelihood
 
     @cached_property
     def _model(self) -> Penalised:
-        model = Penalised(self._rows, self._ties)
+        model = Penalised(self._design.rows, self._ties, prior=self._design.prior)
         model.solve(0.0)
         return model
 
@@ -126,7 +127,9 @@ class CoxFit(Fit):
     @cached_property
     def submodels(self) -> tuple[CoxSubmodel]:
         coefficients = slice(0, len(self.parameters) - 1)
-        return (CoxSubmodel(self, "", self._design, coefficients, self.estimate.infinite),)
+        submodel = CoxSubmodel(self, "", self._design, coefficients, self.estimate.infinite)
+        submodel.shrinkage = self.estimate.shrinkage
+        return (submodel,)
 
     @cached_property
     def frailty(self) -> FittedCoxFrailty:
@@ -141,7 +144,7 @@ class CoxFit(Fit):
         return {"method": f"coxfrail, ties={self.ties!r}"}
 
     def profile(self, name: str) -> _CoxProfile:
-        return _CoxProfile(self._design, self.ties, self.estimate)
+        return _CoxProfile(self)
 
     def fitting_problems(self) -> Iterator[Problem]:
         return convergence_problems(self.submodels[0])
@@ -152,6 +155,6 @@ def run_cox(design: Design, ties: str, progress: bool | str, caller: str) -> Cox
     check_choice("ties", ties, ("efron", "breslow"))
     check_cox(design, ties, caller)
     with progress_bar(progress, "Fitting") as tick, refusing_unidentified():
-        fit = CoxFit(design, ties, fit_cox(design.rows, ties, tick, design.sandwich))
+        fit = CoxFit(design, ties, fit_cox(design.rows, ties, tick, design.sandwich, design.prior))
     accept(fit)
     return fit

@@ -33,7 +33,8 @@ def convergence_problems(submodel: Submodel[Fit]) -> Iterator[Problem]:
         names = ", ".join(np.array(submodel.design.names)[submodel.infinite])
         yield (
             f"No finite estimate exists for {names}: the coefficient runs to infinity, as when a "
-            "level has no events. Merge levels or remove the term. The other estimates stand.",
+            "level has no events. Merge levels, remove the term, or give prior='weak'. The other "
+            "estimates stand.",
             UnboundedWarning,
         )
     yield from ((note, DataWarning) for note in decisive_row_warnings(submodel))

@@ -122,6 +122,19 @@ def effect_entries(
     return entries
 
 
+def coefficient_labels(design: Design, labels: UserLabels) -> list[str]:
+    """Return the words for each coefficient, as in "Treatment (interferon)"."""
+    found = {}
+    for term in terms_of(design):
+        heading = labels.find(term.label, default=_TIMES.join(map(labels.variable, term.variables)))
+        for column in term.columns:
+            pairs = zip(term.variables, column.levels, strict=True)
+            levels = [labels.level(variable.name, level) for variable, level in pairs if level]
+            level_label = labels.find(column.name, default=_TIMES.join(levels))
+            found[column.name] = f"{heading} ({level_label})" if levels else heading
+    return [found[name] for name in design.names]
+
+
 def _condition(design: Design, variable: Variable, levels: list[str], labels: UserLabels) -> str:
     """Say where all the columns of a variable are 0."""
     if levels:

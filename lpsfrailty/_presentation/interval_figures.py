@@ -11,6 +11,7 @@ from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._inference.frailty import named_variance
 from lpsfrailty._numerics import exp
 from lpsfrailty._presentation.effect_rows import effect_entries, interaction_notes
+from lpsfrailty._presentation.prior_notes import prior_footnotes
 from lpsfrailty._presentation.user_labels import UserLabels
 from lpsfrailty._reporting import interval_plots
 from lpsfrailty._reporting.formatting import check_digits
@@ -27,7 +28,8 @@ def plot_hazard_ratios(
         raise FormulaError("plot_hazard_ratios() needs a model with regression coefficients.")
     digits = check_digits(digits)
     user_labels = UserLabels(labels)
-    note = " ".join(interaction_notes(part.design, user_labels))
+    notes = interaction_notes(part.design, user_labels)
+    note = " ".join([*notes, *prior_footnotes(part.design, user_labels)])
     entries = effect_entries(part, alpha, user_labels)
     return interval_plots.draw_forest(ax, entries, alpha, digits, note)
 

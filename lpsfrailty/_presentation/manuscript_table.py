@@ -9,6 +9,7 @@ from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._presentation.effect_rows import effect_entries, has_curves, interaction_notes
 from lpsfrailty._presentation.model_reports import report_for
 from lpsfrailty._presentation.model_reports.model_report import FooterRow, ModelReport, RowLabel
+from lpsfrailty._presentation.prior_notes import prior_footnotes
 from lpsfrailty._presentation.user_labels import UserLabels
 from lpsfrailty._reporting.formatting import format_level
 from lpsfrailty._reporting.manuscript_layout import RowKey, TableEntry, side_by_side
@@ -60,6 +61,7 @@ def _footer_entries(columns: Sequence[_ModelColumn], labels: UserLabels) -> list
 def _notes_of(column: _ModelColumn, labels: UserLabels) -> Iterator[str]:
     design = column.part.design
     yield from column.report.table_notes()
+    yield from prior_footnotes(design, labels)
     yield from column.report.warnings()
     if notes := interaction_notes(design, labels):
         yield from notes

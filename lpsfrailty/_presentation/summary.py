@@ -7,6 +7,7 @@ from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._presentation.baseline_facts import baseline_facts, term_smoothness_facts
 from lpsfrailty._presentation.model_reports import report_for
 from lpsfrailty._presentation.model_reports.model_report import Fact, ModelReport
+from lpsfrailty._presentation.prior_notes import PRIOR_READING, describe_priors
 from lpsfrailty._reporting import estimate_tables
 from lpsfrailty._reporting.formatting import check_digits, format_range
 from lpsfrailty._reporting.report import Summary
@@ -22,6 +23,8 @@ def summarise(analysis: Analysis, alpha: float, digits: int | None) -> Summary:
         facts, notes = _pooled_facts(report), report.pooled_notes()
     else:
         facts, notes = _facts(report), report.notes()
+    if any(submodel.design.prior for submodel in analysis.fit.submodels):
+        notes.append(PRIOR_READING)
     sections = [Section(list(facts))]
     for part in report.analysis.parts:
         sections += _hazard_sections(part, alpha, digits)
@@ -58,8 +61,12 @@ def _hazard_sections(part: Analysis, alpha: float, digits: int | None) -> Iterat
     yield estimate_tables.coefficient_section(
         heading, design.names, short_names(design), part.coefficients, alpha, digits
     )
-    if levels := references(design):
-        yield Section([("Reference", "; ".join(levels))])
+    about = {
+        "Reference": "; ".join(references(design)),
+        "Prior": describe_priors(design, short_names(design)),
+    }
+    if stated := [(name, text) for name, text in about.items() if text]:
+        yield Section(stated)
     if (tests := part.smooth_term_tests()) is not None:
         yield estimate_tables.smooth_term_section(heading or "Smooth term", tests)
         if not part.is_pooled and (facts := term_smoothness_facts(part.spline_submodel)):

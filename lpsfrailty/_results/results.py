@@ -87,13 +87,19 @@ class Results(
 
     @property
     def llf(self) -> float:
-        """The log-likelihood with the frailties integrated out; a Cox model's is partial."""
+        """The log-likelihood with the frailties integrated out; a Cox model's is partial.
+
+        Under ``prior=`` it is that at the posterior mode, without the prior's own density.
+        """
         self._fit.require_unweighted("The log-likelihood, and so AIC and BIC,")
         return float(self._fit.log_likelihood)
 
     @property
     def df_model(self) -> float:
-        """The number of parameters, in which each smooth counts by its effective number."""
+        """The number of parameters, in which each smooth counts by its effective number.
+
+        So does a coefficient with a prior: 1 less its posterior variance over its prior variance.
+        """
         return float(self._fit.n_parameters)
 
     @property

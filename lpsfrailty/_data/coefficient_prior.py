@@ -1,0 +1,45 @@
+"""Independent normal priors on one hazard's regression coefficients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lpsfrailty._numerics import Array
+
+
+@dataclass(frozen=True, eq=False)
+class CoefficientPrior:
+    """A mean and a standard deviation for each coefficient; an infinite one is a flat prior.
+
+    ``weak`` flags those that were asked for as "weak", and so are scaled to their columns.
+    """
+
+    mean: Array
+    sd: Array
+    weak: Array
+
+    def diagonalised(self, rotation: Array, ridge: Array) -> tuple[Array, Array]:
+        """Add this prior to one of precisions ``ridge`` in the coordinates of a ``rotation``.
+
+        Return the rotation and the precisions of coordinates in which their sum is diagonal. The
+        singular values of its root keep their digits beside a very narrow prior.
+        """
+        root = np.vstack([rotation / self.sd[:, None], np.diag(np.sqrt(ridge))])
+        _, values, vectors = np.linalg.svd(root, full_matrices=False)
+        return rotation @ vectors.T, values**2
+
+    def log_density(self, coefficients: Array) -> float:
+        """Return the log density, less its value at the mean."""
+        return -float(np.sum(((coefficients - self.mean) / self.sd) ** 2)) / 2
+
+    def shrinkage(self, variances: Array) -> float:
+        """Return the degrees of freedom that the prior takes, given the posterior variances."""
+        return float(np.sum((np.sqrt(variances) / self.sd) ** 2))
+
+    def as_given(self, names: list[str]) -> dict[str, tuple[float, float] | str]:
+        """Return the option that gives this prior, with a key for each coefficient."""
+        return {
+            name: "weak" if weak else (float(mean), float(sd))
+            for name, mean, sd, weak in zip(names, self.mean, self.sd, self.weak, strict=True)
+            if np.isfinite(sd)
+        }
