@@ -325,12 +325,15 @@ def anova(*fits: LPSFrailtyResults | CoxFrailtyResults | JointFrailtyResults) ->
     >>> bool(anova(small, large)["pvalue"].iloc[1] < 0.01)
     True
     """
-    if len(fits) < 2 or any(
-        not isinstance(fit, Results) or fit._analysis.is_pooled for fit in fits
-    ):
+    if len(fits) < 2 or not all(isinstance(fit, Results) for fit in fits):
         raise ValueError(
             "anova() takes two or more fits, as in anova(small, large). For the terms of one "
             "fit, use fit.wald_test_terms()."
+        )
+    if any(fit._analysis.is_pooled for fit in fits):
+        raise FormulaError(
+            "anova() cannot compare pooled fits, since Rubin's rules do not combine likelihoods. "
+            "Test the added terms with the larger pool's wald_test_terms() or wald_test()."
         )
     if any(fit._analysis.position is not None for fit in fits):
         raise FormulaError(

@@ -14,9 +14,11 @@ from lpsfrailty._data.design import Design
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._fit.frailty import FrailtyParameter, LikelihoodRatioTest
 from lpsfrailty._fit.lps import SplineSubmodel
-from lpsfrailty._inference import coefficients, contrasts, frailty, smooth_tests, wald
+from lpsfrailty._inference import coefficients, contrasts, frailty, smooth_tests, smooths, wald
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import Estimate
+from lpsfrailty._prediction.groups import GroupedCurves
+from lpsfrailty._prediction.tables import Standardized
 
 AnalysisT = TypeVar("AnalysisT", bound="Analysis")
 
@@ -104,6 +106,32 @@ class Analysis:
         """Return a quantity of the hazard."""
         return quantity(self.submodel)
 
+    def curves(
+        self, quantity: Callable[[Submodel[Fit], Any], Estimate], points: Any, alpha: float
+    ) -> Estimate:
+        """Return curves at some times or other points, which None leaves to the quantity."""
+        return quantity(self.submodel, points)
+
+    def quantiles(self, quantity: Callable[[Fit], Estimate], alpha: float) -> Estimate:
+        """Return the times at which some curves reach a value."""
+        return quantity(self.fit)
+
+    def standardized(
+        self, quantity: Callable[[Fit, Any], Standardized], times: Any, alpha: float
+    ) -> Standardized:
+        """Return standardised curves and their differences."""
+        return quantity(self.fit, times)
+
+    def grouped_curves(
+        self, quantity: Callable[[Fit, Any], GroupedCurves], alpha: float
+    ) -> GroupedCurves:
+        """Return the curves of some groups, from a function of a fit and each group's times."""
+        return quantity(self.fit, None)
+
+    def count(self, count_of: Callable[["Analysis"], float]) -> int:
+        """Return a count of the data; for a pool, its mean over the imputations."""
+        return round(np.mean([count_of(Analysis([fit], self.position)) for fit in self.fits]))
+
     @cached_property
     def coefficients(self) -> Estimate:
         """The regression coefficients, with their uncertainty."""
@@ -113,9 +141,24 @@ class Analysis:
         """Return hazard ratios between values of a variable."""
         return self.estimate(lambda submodel: contrasts.estimates(submodel, asked))
 
+    def effect_table(self, term: str | None, at: Any, alpha: float) -> pd.DataFrame:
+        """Return the curve of a pspline or tvc term."""
+        curve = self.curves(
+            lambda each, points: smooths.effect(cast(SplineSubmodel, each), term, points), at, alpha
+        )
+        return smooths.effect_table(curve, alpha)
+
     def coefficient_covariance(self) -> Array:
         """Return the covariance of the coefficients."""
         return self.fit.uncertainty.coefficient_covariance(self.submodel)
+
+    def t_test(self, constraints: Any, options: dict[str, Any]) -> Any:
+        """Test linear constraints on the coefficients one by one."""
+        return wald.t_test(self.submodel, constraints, **options)
+
+    def wald_test(self, constraints: Any, options: dict[str, Any]) -> Any:
+        """Test linear constraints on the coefficients jointly."""
+        return wald.wald_test(self.submodel, constraints, **options)
 
     def term_pvalue(self, term: str) -> float:
         """Return the p-value of the Wald test that all of a term's coefficients are 0."""
@@ -138,6 +181,11 @@ class Analysis:
     ) -> Estimate:
         """Return one of ``fit.frailty.parameters``, with its limits."""
         return frailty.parameter_estimate(parameter, alpha, interval)
+
+    @property
+    def shared_frailty_parameter(self) -> float:
+        """The parameter of the shared frailty's distribution; 0 if there is no frailty."""
+        return self.fit.frailty_parameter
 
     def parameter_test(self, parameter: FrailtyParameter[Fit]) -> LikelihoodRatioTest | None:
         """Return the test that a parameter of the frailty model is 0, if it has one."""

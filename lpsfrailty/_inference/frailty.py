@@ -1,13 +1,12 @@
 """The limits and tests of a frailty model's parameters."""
 
 import numpy as np
-import pandas as pd
 
 from lpsfrailty._errors import FormulaError, check_choice
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._fit.frailty import FrailtyParameter, LikelihoodRatioTest
 from lpsfrailty._formula.messages import listed
-from lpsfrailty._numerics import LIMITS, normal_quantile
+from lpsfrailty._numerics import normal_quantile
 from lpsfrailty._numerics.estimate import Estimate
 
 
@@ -44,19 +43,6 @@ def named_variance(fit: Fit, term: str | None, what: str) -> FrailtyParameter[Fi
             return variance
     problem = "needs the name of a term" if term is None else f"has no term {term!r}"
     raise FormulaError(f"{what} {problem}. The random terms are {listed(list(found), 20)}.")
-
-
-def median_hazard_ratio(fit: Fit, alpha: float) -> pd.DataFrame:
-    """Return the median hazard ratio between two groups, for each term's intercept."""
-    rows = {
-        name: [
-            variance.median_hazard_ratio(value)
-            for value in parameter_estimate(variance, alpha).band(alpha)[:, 0].tolist()
-        ]
-        for name, variance in variances(fit, "median_hazard_ratio()").items()
-        if variance.is_intercept
-    }
-    return pd.DataFrame(list(rows.values()), index=list(rows), columns=LIMITS, dtype=float)
 
 
 def test_frailty(fit: Fit, term: str | None = None) -> LikelihoodRatioTest:

@@ -1,4 +1,4 @@
-"""The estimates behind ``frailty_summary`` and ``variance_components``, for one fit or a pool."""
+"""The estimates behind the tables of the frailty's variances, for one fit or a pool."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -90,6 +90,19 @@ def component_estimates(analysis: Analysis, alpha: float) -> NamedEstimates:
             band = estimate.band(alpha)[:, 0].tolist()
             rows[name] = [parameter.as_variance(value) for value in band], estimate
     return _stacked(rows, alpha)
+
+
+def median_hazard_ratio(analysis: Analysis, alpha: float) -> pd.DataFrame:
+    """Return the median hazard ratio between two groups, for each term's intercept."""
+    rows = {
+        name: [
+            variance.median_hazard_ratio(value)
+            for value in analysis.frailty_parameter(variance, alpha).band(alpha)[:, 0].tolist()
+        ]
+        for name, variance in variances(analysis.fit, "median_hazard_ratio()").items()
+        if variance.is_intercept
+    }
+    return pd.DataFrame(list(rows.values()), index=list(rows), columns=LIMITS, dtype=float)
 
 
 def with_fmi(table: pd.DataFrame, estimate: Estimate) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """The analysis of multiply imputed data: which fits can be pooled, and what is asked of them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,13 @@ from lpsfrailty._data.design import Design
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._fit.frailty import FrailtyParameter
-from lpsfrailty._inference import pooling, wald
+from lpsfrailty._inference import pooled_curves, pooling, wald
 from lpsfrailty._inference.analysis import Analysis
+from lpsfrailty._inference.constraints import read_constraints
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import Estimate
+from lpsfrailty._prediction.groups import GroupedCurves
+from lpsfrailty._prediction.tables import Standardized
 
 
 class PooledAnalysis(Analysis):
@@ -31,6 +35,33 @@ class PooledAnalysis(Analysis):
         estimates = [quantity(submodel) for submodel in self.submodels]
         return pooling.pool_estimates(estimates, self._residual_df)
 
+    def curves(
+        self, quantity: Callable[[Submodel[Fit], Any], Estimate], points: Any, alpha: float
+    ) -> Estimate:
+        estimates = pooled_curves.on_one_grid(
+            lambda at: [quantity(each, at) for each in self.submodels], points, lambda curve: curve
+        )
+        return pooled_curves.pool_curves(estimates, alpha)
+
+    def quantiles(self, quantity: Callable[[Fit], Estimate], alpha: float) -> Estimate:
+        return pooled_curves.pool_quantiles([quantity(fit) for fit in self.fits], alpha)
+
+    def standardized(
+        self, quantity: Callable[[Fit, Any], Standardized], times: Any, alpha: float
+    ) -> Standardized:
+        answers = pooled_curves.on_one_grid(
+            lambda at: [quantity(fit, at) for fit in self.fits], times, lambda each: each.curves
+        )
+        return Standardized(
+            pooled_curves.pool_curves([each.curves for each in answers], alpha),
+            pooled_curves.pool_curves([each.differences for each in answers], alpha),
+        )
+
+    def grouped_curves(
+        self, quantity: Callable[[Fit, Any], GroupedCurves], alpha: float
+    ) -> GroupedCurves:
+        return pooled_curves.pool_groups(lambda at: [quantity(fit, at) for fit in self.fits], alpha)
+
     def coefficient_covariance(self) -> Array:
         within, between = pooling.covariances(
             [submodel.coefficients for submodel in self.submodels],
@@ -38,12 +69,37 @@ class PooledAnalysis(Analysis):
         )
         return within + between
 
-    def _test(self, matrix: Array) -> pooling.PooledTest:
+    def _test(self, matrix: Array, values: Array | float = 0) -> pooling.PooledTest:
         return pooling.pooled_wald_test(
-            [matrix @ submodel.coefficients for submodel in self.submodels],
+            [matrix @ submodel.coefficients - values for submodel in self.submodels],
             [each.fit.uncertainty.contrast(each, matrix) for each in self.submodels],
             self._residual_df,
         )
+
+    def _read_constraints(self, given: Any, options: dict[str, Any]) -> tuple[Array, Array]:
+        if unknown := [f"{name}=" for name in options if name != "scalar"]:
+            raise FormulaError(
+                "The tests of pooled fits take their covariance and degrees of freedom from "
+                f"Rubin's rules: leave out {', '.join(unknown)}."
+            )
+        return read_constraints(given, list(self.design.names))
+
+    def t_test(self, constraints: Any, options: dict[str, Any]) -> Any:
+        names, covariance = list(self.design.names), self.coefficient_covariance()
+        results = wald.statsmodels_results(names, self.coefficient_values, covariance)
+        matrix, values = self._read_constraints(constraints, options)
+        df = [self._test(row[None]).df_resid if row.any() else np.inf for row in matrix]
+        return wald.t_test_on(results, (matrix, values), np.array(df), {})
+
+    def wald_test(self, constraints: Any, options: dict[str, Any]) -> Any:
+        from lpsfrailty._inference.wald_results import JointTest
+
+        matrix, values = self._read_constraints(constraints, options)
+        if np.linalg.matrix_rank(matrix) < len(matrix):
+            raise FormulaError("Some of the constraints follow from the others. Leave those out.")
+        test = self._test(matrix, values)
+        plain = SimpleNamespace(statistic=test.statistic, df_denom=test.df_constraint)
+        return JointTest(plain, test.df_resid)
 
     def term_pvalue(self, term: str) -> float:
         return self._test(wald.term_matrices(self.design)[term]).pvalue
@@ -55,8 +111,8 @@ class PooledAnalysis(Analysis):
 
         if extra_constraints or combine_terms:
             raise FormulaError(
-                "pool() does not pool extra_constraints= or combine_terms=. Use contrast(), or "
-                "test whole terms."
+                "pool() does not pool extra_constraints= or combine_terms=. Give each such "
+                "constraint to wald_test()."
             )
         tests = {
             term: self._test(matrix)
@@ -77,6 +133,11 @@ class PooledAnalysis(Analysis):
             raise FormulaError("Pooled fits have one kind of interval: leave out interval=.")
         (name,) = (key for key, each in self.fit.frailty.parameters.items() if each is parameter)
         return pooling.pool_parameter([fit.frailty.parameters[name] for fit in self.fits], alpha)
+
+    @property
+    def shared_frailty_parameter(self) -> float:
+        shared = self.fit.frailty.shared
+        return 0.0 if shared is None else float(self.frailty_parameter(shared, 0.05).value[0])
 
     def parameter_test(self, parameter: FrailtyParameter[Fit]) -> None:
         """Likelihood ratios are not pooled."""
@@ -141,5 +202,5 @@ def _doubts(fits: Sequence[Fit], designs: Sequence[Design]) -> Iterator[str]:
             yield (
                 f"{factor.label} takes its knots, centre or scale from each imputed data set, so "
                 "its coefficients differ in meaning between the fits. Give those as numbers; only "
-                "contrast() is right without."
+                "contrast() and predictions are right without."
             )

@@ -24,14 +24,17 @@ def pool_estimates(estimates: Sequence[Estimate], most_df: float = np.inf) -> Es
     """
     count = len(estimates)
     values = np.array([estimate.value for estimate in estimates])
-    between = (1 + 1 / count) * values.var(axis=0, ddof=1)
+    with np.errstate(invalid="ignore"):  # values that agree may be infinite, as log 0 is
+        departures = np.where(values == values[0], 0, values - values[0])
+        between = (1 + 1 / count) * departures.var(axis=0, ddof=1)
+        mean = values[0] + departures.mean(axis=0)
     total = np.mean([estimate.variance for estimate in estimates], axis=0) + between
     share = np.divide(between, total, out=np.zeros_like(total), where=total > 0)
     complete_df = np.minimum(np.median([estimate.df for estimate in estimates], axis=0), most_df)
     df = _barnard_rubin_df(share**2 / (count - 1), share, complete_df)
     return replace(
         estimates[0],
-        value=values.mean(axis=0),
+        value=mean,
         variance=total,
         df=df,
         limits=None,
@@ -46,8 +49,9 @@ def _barnard_rubin_df(
 
     ``share`` is the part of the total variance that is due to the imputation.
     """
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore"):
         observed_df = np.asarray(complete_df) * (1 - 2 / (complete_df + 3)) * (1 - share)
+        observed_df = np.where(np.isinf(complete_df), np.inf, observed_df)
         return np.asarray(1 / (inverse_large_sample_df + 1 / observed_df))
 
 

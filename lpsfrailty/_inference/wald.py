@@ -18,24 +18,30 @@ from lpsfrailty._inference.constraints import read_constraints
 from lpsfrailty._numerics import Array
 
 
-def _statsmodels_results(
+def statsmodels_results(names: list[str], coefficients: Array, covariance: Array) -> Any:
+    """Return results that hold just enough for statsmodels' tests."""
+    from statsmodels.base.model import LikelihoodModelResults
+
+    if not names:
+        raise FormulaError("The model has no regression coefficients to test.")
+    data = SimpleNamespace(param_names=names, cov_names=names, xnames=names)
+    model = SimpleNamespace(data=data, exog_names=names)
+    results = LikelihoodModelResults(model, coefficients.copy(), covariance.copy())
+    results.use_t, results.df_resid = False, np.inf
+    return results
+
+
+def _prepared(
     submodel: Submodel[Fit], given: Any, options: dict[str, Any]
 ) -> tuple[Any, tuple[Array, Array], Contrast]:
     """Return statsmodels' results, the constraints as arrays, and their uncertainty.
 
     A covariance that the user supplies is taken as known.
     """
-    from statsmodels.base.model import LikelihoodModelResults
-
     names, uncertainty = list(submodel.design.names), submodel.fit.uncertainty
-    if not names:
-        raise FormulaError("The model has no regression coefficients to test.")
+    covariance = uncertainty.coefficient_covariance(submodel)
+    results = statsmodels_results(names, submodel.coefficients, covariance)
     matrix, values = read_constraints(given, names)
-    data = SimpleNamespace(param_names=names, cov_names=names, xnames=names)
-    model = SimpleNamespace(data=data, exog_names=names)
-    covariance = uncertainty.coefficient_covariance(submodel).copy()
-    results = LikelihoodModelResults(model, submodel.coefficients.copy(), covariance)
-    results.use_t, results.df_resid = False, np.inf
     used = matrix.any(axis=1)
     contrast = uncertainty.contrast(submodel, matrix[used])
     df = np.full(len(matrix), np.inf)
@@ -47,8 +53,14 @@ def _statsmodels_results(
 
 def t_test(submodel: Submodel[Fit], r_matrix: Any, **options: Any) -> Any:
     """Test each linear constraint, on its own degrees of freedom."""
-    results, constraints, contrast = _statsmodels_results(submodel, r_matrix, options)
-    df = contrast.df
+    results, constraints, contrast = _prepared(submodel, r_matrix, options)
+    return t_test_on(results, constraints, contrast.df, options)
+
+
+def t_test_on(
+    results: Any, constraints: tuple[Array, Array], df: Array, options: dict[str, Any]
+) -> Any:
+    """Run statsmodels' t test with these degrees of freedom."""
     if np.isfinite(df).any():
         results.use_t, results.df_resid = True, df if len(df) > 1 else float(df[0])
     test = results.t_test(constraints, **options)
@@ -62,7 +74,7 @@ def wald_test(submodel: Submodel[Fit], r_matrix: Any, **options: Any) -> Any:
     """Test linear constraints jointly. ``use_f`` asks for a plain F or chi-square test."""
     from lpsfrailty._inference.wald_results import JointTest
 
-    results, constraints, contrast = _statsmodels_results(submodel, r_matrix, options)
+    results, constraints, contrast = _prepared(submodel, r_matrix, options)
     df = contrast.joint_df
     results.df_resid = min(df, 1e10)  # SciPy's F has no infinite limit
     test = results.wald_test(constraints, **{"scalar": True, **options})

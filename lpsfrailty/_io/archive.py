@@ -7,7 +7,7 @@ import os
 import shutil
 import uuid
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -23,11 +23,11 @@ from lpsfrailty._numerics import Array
 _FORMAT = "lpsfrailty"
 
 
-def write(fit: Fit, stream: IO[bytes]) -> None:
-    """Write a fit to an open file."""
-    packer = Packer()
+def write(fits: Sequence[Fit], stream: IO[bytes]) -> None:
+    """Write one fit, or the fits of a pool, to an open file."""
+    packer, states = Packer(), [to_state(fit) for fit in fits]
     try:
-        state = packer.pack_checked(to_state(fit))
+        state = packer.pack_checked({"imputations": states} if len(fits) > 1 else states[0])
     except UnsavableError as error:
         raise DataError(
             f"In the data's labels or index, {error}. Convert them to text and fit again."
@@ -41,8 +41,8 @@ def write(fit: Fit, stream: IO[bytes]) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """Write a fit to a temporary file and then rename it, so that a failure spoils no old file."""
+def save(fits: Sequence[Fit], path: str | os.PathLike[str]) -> None:
+    """Write fits to a temporary file and then rename it, so that a failure spoils no old file."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {str(target.parent)!r} to save into.")
@@ -51,7 +51,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         with temporary.open("xb") as stream:
             if target.is_file():
                 shutil.copymode(target, temporary)
-            write(fit, stream)
+            write(fits, stream)
             stream.flush()
             os.fsync(stream.fileno())
         os.replace(temporary, target)
@@ -85,8 +85,10 @@ def _consistent(fit: Fit) -> Fit:
     return fit
 
 
-def read(stream: IO[bytes], name: str, given: Mapping[str, Any], caller: Mapping[str, Any]) -> Fit:
-    """Read a fit from an open file; the zip's checksums reveal any damage."""
+def read(
+    stream: IO[bytes], name: str, given: Mapping[str, Any], caller: Mapping[str, Any]
+) -> list[Fit]:
+    """Read a fit, or those of a pool, from an open file; the zip's checksums reveal any damage."""
     try:
         with zipfile.ZipFile(stream) as archive:
             manifest = json.loads(archive.read("state.json"))
@@ -94,7 +96,11 @@ def read(stream: IO[bytes], name: str, given: Mapping[str, Any], caller: Mapping
                 raise ValueError("another program's file")
             if (version := manifest["version"]) <= VERSION:
                 state = unpack(manifest["state"], lambda k: _read_array(archive.read(f"{k}.npy")))
-                return _consistent(from_state(state, version, given, caller))
+                first, *others = state.get("imputations", [state])
+                return [
+                    _consistent(from_state(each, version, given, caller))
+                    for each in (first, *others)
+                ]
     except MemoryError as error:
         raise DataError(
             f"{name} needs more memory than there is. It is damaged, or too large for this machine."

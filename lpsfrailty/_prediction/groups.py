@@ -53,6 +53,7 @@ def curves_by_group(
     at: Mapping[str, Any] | None = None,
     alpha: float = 0.05,
     start: Any = None,
+    group_times: Mapping[tuple[Any, ...], Array] | None = None,
 ) -> GroupedCurves:
     """Return each group's mean "survival", "risk" or "expected_events", with ``at`` held fixed."""
     predictor = curve_predictor(fit, PredictionOptions(kind, alpha=alpha))
@@ -70,6 +71,7 @@ def curves_by_group(
         sample = predictor.condensed(sample_at(predictor, group, at or {}))
         own_range, times = predictor.common_times([sample], time_range, None)
         times = predictor.plotted_times(times, sample.predictors.stratum)
+        times = group_times[levels] if group_times else times
         fitted = mean_curve(predictor, sample, own_range, times).estimate
         fitted = replace(fitted, index=grid_index(None, pd.RangeIndex(1), "time", times))
         groups[levels] = _with_observed(

@@ -46,10 +46,18 @@ def baseline(
     return hazard_predictor(submodel, options).baseline(times, start)
 
 
-def plotted_baseline(submodel: Submodel[Fit], kind: str, alpha: float, start: Any) -> Estimate:
-    """Return the baseline across the follow-up, with limits even if it is a step function."""
-    options = PredictionOptions(kind, "conditional", alpha)
-    return hazard_predictor(submodel, options).plotted_baseline(start)
+def plotted_baseline(
+    submodel: Submodel[Fit], times: Any, kind: str, alpha: float, start: Any
+) -> Estimate:
+    """Return the baseline with limits, even if it is a step function.
+
+    It runs across the follow-up, or from the first of some sorted ``times``.
+    """
+    predictor = hazard_predictor(submodel, PredictionOptions(kind, "conditional", alpha))
+    if times is None:
+        return predictor.plotted_baseline(start)
+    time_range = predictor.time_range().starting_at(times[0] or start)
+    return predictor.at_covariates_zero(time_range, times)
 
 
 def linear_predictor(submodel: Submodel[Fit], newdata: Any = None) -> pd.Series:

@@ -166,6 +166,6 @@ def levels_of(submodels: Sequence[Submodel[Fit]], variable: str) -> list[Any]:
     if not is_text(column) and column.nunique() > MOST_LEVELS:
         raise DataError(
             f"{variable!r} takes more than {MOST_LEVELS} values. Group it first, or where "
-            "there is a levels= option, name the values to compare."
+            "there is a values= option, name the values to compare."
         )
     return list(categorise(column).categories)

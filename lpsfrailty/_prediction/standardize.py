@@ -224,7 +224,8 @@ def _difference(
     below, above = difference.margin(alpha) + extra_margin
     lower = np.maximum(difference.value - below, -curve.bound)
     upper = np.minimum(difference.value + above, curve.bound)
-    return replace(difference, limits=np.array([lower, upper]))
+    scale = Scale(lambda value: np.clip(value, -curve.bound, curve.bound), elementwise=False)
+    return replace(difference, scale=scale, limits=np.array([lower, upper]))
 
 
 def _arms(

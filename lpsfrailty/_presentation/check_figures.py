@@ -8,6 +8,7 @@ import numpy as np
 from lpsfrailty._data.term_labels import short_names
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._inference import residuals, validation
+from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._prediction.times import read_time
 from lpsfrailty._presentation.curve_figures import GroupOptions, plot_survival
 from lpsfrailty._reporting.calibration_plot import draw_calibration
@@ -39,7 +40,9 @@ def plot_diagnostics(submodel: Submodel[Fit], ax: Any) -> "Figure":
     if submodel.design.rows.upper is not None:
         panels = [
             _linear_predictor_panel(submodel, "martingale"),
-            lambda axes: plot_survival(fit, GroupOptions(), "survival", True, False, axes),
+            lambda axes: plot_survival(
+                Analysis([fit]), GroupOptions(), "survival", True, False, axes
+            ),
         ]
     else:
         panels = [

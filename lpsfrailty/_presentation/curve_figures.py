@@ -1,13 +1,14 @@
 """Gather what the plots of curves over time show, and the words on their axes."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lpsfrailty._errors import DataError, FormulaError, check_choice
-from lpsfrailty._fit.fit import Fit, Submodel
+from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._prediction.groups import curves_by_group
 from lpsfrailty._prediction.predict import plotted_baseline
 from lpsfrailty._prediction.tables import baseline_table, long_table
@@ -54,7 +55,7 @@ def _from_when(tables: Mapping[str, pd.DataFrame], kind: str) -> str:
 
 
 def plot_baseline(
-    submodel: Submodel[Fit],
+    part: Analysis,
     kind: str,
     alpha: float,
     start: float | None,
@@ -62,8 +63,10 @@ def plot_baseline(
     breslow: pd.DataFrame | None = None,
 ) -> "Axes":
     """Draw each stratum's baseline, over the steps of any table of Breslow's estimate."""
-    design = submodel.design
-    estimate = plotted_baseline(submodel, kind, alpha, start)
+    design = part.design
+    estimate = part.curves(
+        lambda each, at: plotted_baseline(each, at, kind, alpha, start), None, alpha
+    )
     tables = curve_plots.split_by(baseline_table(estimate, alpha), "stratum")
     steps = None
     if breslow is not None:
@@ -81,16 +84,22 @@ def plot_baseline(
         y_label,
         legend_title,
         steps,
-        not submodel.fit.has_smooth_baseline,
+        not part.fit.has_smooth_baseline,
     )
     curve_plots.set_vertical_range(ax, tables, kind)
     return ax
 
 
 def plot_survival(
-    fit: Fit, options: GroupOptions, kind: str, km: bool, km_limits: bool, ax: "Axes | None"
+    analysis: Analysis,
+    options: GroupOptions,
+    kind: str,
+    km: bool,
+    km_limits: bool,
+    ax: "Axes | None",
 ) -> "Axes":
     """Draw the marginal survival or risk of each group, beside its nonparametric estimate."""
+    fit = analysis.fit
     check_choice("kind", kind, ("survival", "risk"))
     check_choice("km_limits", km_limits, (True, False))
     if fit.design.rows.upper is not None and (km_limits or options.at_risk is not False):
@@ -99,35 +108,42 @@ def plot_survival(
         raise ValueError("km_limits=True needs km=True.")
     if km_limits:
         fit.require_model_errors("km_limits=True", "The model's own band is robust.")
-    return _plot_groups(fit, options, kind, km, km_limits, ax)
+    return _plot_groups(analysis, options, kind, km, km_limits, ax)
 
 
 def plot_expected_events(
-    fit: Fit, options: GroupOptions, observed: bool, ax: "Axes | None"
+    analysis: Analysis, options: GroupOptions, observed: bool, ax: "Axes | None"
 ) -> "Axes":
     """Draw the mean number of events in each group, beside its nonparametric estimate."""
-    if fit.follow_up_design.rows.start is None:
+    if analysis.fit.follow_up_design.rows.start is None:
         raise FormulaError(
             "plot_expected_events() needs recurrent events in calendar time: fit "
             "Surv(start, stop, event)."
         )
-    return _plot_groups(fit, options, "expected_events", observed, False, ax)
+    return _plot_groups(analysis, options, "expected_events", observed, False, ax)
 
 
 def _plot_groups(
-    fit: Fit,
+    analysis: Analysis,
     options: GroupOptions,
     kind: str,
     observed: bool,
     observed_limits: bool,
     ax: "Axes | None",
 ) -> "Axes":
-    labels, alpha = UserLabels(options.labels), options.alpha
+    fit, labels, alpha = analysis.fit, UserLabels(options.labels), options.alpha
     by = options.by
     by = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
-    curves = curves_by_group(
-        fit, kind=kind, by=by, at=options.at or {}, alpha=alpha, start=options.start
+    ask = partial(
+        curves_by_group, kind=kind, by=by, at=options.at or {}, alpha=alpha, start=options.start
     )
+    curves = analysis.grouped_curves(lambda each, times: ask(each, group_times=times), alpha)
+    has_limits = all("lower" in group.observed for group in curves.groups.values())
+    if observed_limits and analysis.is_pooled and not has_limits:
+        raise FormulaError(
+            "The groups differ between imputations, so Kaplan-Meier's curves are averaged and have "
+            "no limits. Leave out km_limits=; the model's own band is pooled."
+        )
     group_labels = [", ".join(map(labels.level, curves.names, key)) for key in curves.groups]
     if len(set(group_labels)) < len(group_labels):
         raise DataError(f"Two groups have the same label, among {group_labels}: change labels=.")

@@ -94,10 +94,10 @@ def _effect_curves(part: Analysis, request: EffectRequest, labels: UserLabels) -
         column = design.encoder.formula.smooths[position].columns[0]
         return _contrast_curve(part, column, request, labels)
     return _EffectCurves(
-        {"": smooths.effect_table(smooths.effect(submodel, term, None), request.alpha)},
+        {"": part.effect_table(term, None, request.alpha)},
         labels.find(term, plain_name(term)),
         "against the sample's average log hazard",
-        design.rows.predictors.smooth[:, position],
+        np.concatenate([each.rows.predictors.smooth[:, position] for each in part.designs]),
     )
 
 
@@ -108,7 +108,7 @@ def _time_varying_curves(
     if request.reference is not None or request.at:
         raise ValueError(f"reference= and at= do not apply to {term}, which runs along time.")
     design, name = part.design, plain_name(term)
-    effect = smooths.effect_table(smooths.effect(part.spline_submodel, term, None), request.alpha)
+    effect = part.effect_table(term, None, request.alpha)
     tables = curve_plots.split_by(effect, "coefficient")
     levels, reference = varying_levels(design, term)
     level_labels = [labels.level(name, level) for level in levels]
@@ -130,9 +130,10 @@ def _contrast_curve(
     column = part.design.column(name).dropna()
     if column.dtype.kind not in "iuf":
         raise DataError(f"{name!r} is not numeric: use contrast() or plot_hazard_ratios().")
-    values = column.to_numpy(float)
+    by_fit = [design.column(name).dropna().to_numpy(float) for design in part.designs]
+    values, low, high = np.concatenate(by_fit), max(map(np.min, by_fit)), min(map(np.max, by_fit))
     reference = np.median(values) if request.reference is None else request.reference
-    grid = np.union1d(np.linspace(values.min(), values.max(), GRID_POINTS), [reference])
+    grid = np.union1d(np.linspace(low, high, GRID_POINTS), [reference])
     asked = contrasts.comparisons(part.design, name, [reference, *grid], None, request.at, False)
     if asked.index.nlevels > 1:
         raise ValueError("at= must give one value for each column.")

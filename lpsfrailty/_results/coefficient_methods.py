@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._inference import contrasts, smooth_tests, smooths, wald
+from lpsfrailty._inference import contrasts, smooth_tests
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._inference.frailty_tables import with_fmi
 from lpsfrailty._numerics import Array
@@ -181,10 +181,12 @@ class CoefficientMethods:
         statsmodels.stats.contrast.ContrastResults
             Each constraint has its own degrees of freedom, in ``df_denom``.
         """
-        return wald.t_test(self._analysis.submodel, r_matrix, **options)
+        return self._analysis.t_test(r_matrix, options)
 
     def wald_test(self, r_matrix: Any, **options: Any) -> Any:
         """Test linear constraints on the coefficients jointly, as statsmodels does.
+
+        Pooled fits use Li, Raghunathan and Rubin's D1, and take no options.
 
         Parameters
         ----------
@@ -200,7 +202,7 @@ class CoefficientMethods:
             ``statistic`` is on the chi-square scale. Divided by the number of constraints, it is
             referred to F with ``df_resid`` degrees of freedom in the denominator.
         """
-        return wald.wald_test(self._analysis.submodel, r_matrix, **options)
+        return self._analysis.wald_test(r_matrix, options)
 
     def wald_test_terms(
         self,
@@ -263,4 +265,4 @@ class CoefficientMethods:
             Columns ``at, estimate, lower, upper``, and ``coefficient`` for the tvc of a
             factor with more than two levels.
         """
-        return smooths.effect_table(smooths.effect(self._analysis.spline_submodel, term, at), alpha)
+        return self._analysis.effect_table(term, at, alpha)

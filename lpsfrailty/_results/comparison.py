@@ -72,4 +72,4 @@ class CoxComparison(Summary):
         matplotlib.axes.Axes
         """
         breslow = self.cox.baseline(kind=kind)
-        return plot_baseline(self._lps.submodel, kind, self._alpha, None, ax, breslow)
+        return plot_baseline(self._lps, kind, self._alpha, None, ax, breslow)

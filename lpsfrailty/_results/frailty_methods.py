@@ -23,7 +23,7 @@ class FrailtyMethods:
         fit = self._analysis.fit
         if fit.design.random_terms:
             fit.require_frailty("frailty_variance")
-        return float(fit.family.variance(fit.frailty_parameter))
+        return float(fit.family.variance(self._analysis.shared_frailty_parameter))
 
     def frailty_summary(
         self, alpha: float = 0.05, interval: Literal["profile", "wald"] | None = None
@@ -107,7 +107,7 @@ class FrailtyMethods:
         pandas.DataFrame
             Columns ``estimate, lower, upper``.
         """
-        return frailty.median_hazard_ratio(self._analysis.fit, alpha)
+        return frailty_tables.median_hazard_ratio(self._analysis, alpha)
 
     def frailties(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each cluster's frailty: its mean given the cluster's data, at the estimates.

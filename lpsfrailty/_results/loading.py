@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lpsfrailty._data.build import caller_namespace
+from lpsfrailty._inference.pooled_analysis import PooledAnalysis
 from lpsfrailty._io import archive
 from lpsfrailty._results.fitted_results import (
     CoxFrailtyResults,
@@ -15,12 +16,13 @@ from lpsfrailty._results.fitted_results import (
     LPSFrailtyResults,
     results_of,
 )
+from lpsfrailty._results.pooled_results import PooledResults, pooled_results_of
 from lpsfrailty._results.results import Results
 
 
 def load(
     path: str | os.PathLike[str] | io.BytesIO, *, namespace: Mapping[str, Any] | None = None
-) -> LPSFrailtyResults | CoxFrailtyResults | JointFrailtyResults:
+) -> LPSFrailtyResults | CoxFrailtyResults | JointFrailtyResults | PooledResults:
     """Open a fit written by ``save``.
 
     A formula is code, so open only files from a source that you trust.
@@ -35,7 +37,7 @@ def load(
 
     Returns
     -------
-    LPSFrailtyResults, CoxFrailtyResults or JointFrailtyResults
+    LPSFrailtyResults, CoxFrailtyResults, JointFrailtyResults or PooledResults
         The results that were saved.
 
     Examples
@@ -48,16 +50,16 @@ def load(
     """
     given, caller = namespace or {}, caller_namespace()
     if isinstance(path, io.BytesIO):
-        fit = archive.read(path, "The saved fit", given, caller)
+        fits = archive.read(path, "The saved fit", given, caller)
     else:
         with Path(path).expanduser().open("rb") as stream:
-            fit = archive.read(stream, repr(os.fspath(path)), given, caller)
-    return results_of(fit)
+            fits = archive.read(stream, repr(os.fspath(path)), given, caller)
+    return results_of(fits[0]) if len(fits) == 1 else pooled_results_of(PooledAnalysis(fits))
 
 
 def _pickled(results: Results) -> tuple[Any, ...]:
     stream = io.BytesIO()
-    archive.write(results._fit, stream)
+    archive.write([results._fit], stream)
     return load, (stream,)
 
 

@@ -137,7 +137,7 @@ class PlotMethods:
         >>> fit.plot_baseline("hazard").get_ylabel()
         'Baseline hazard'
         """
-        return curve_figures.plot_baseline(self._analysis.submodel, kind, alpha, start, ax)
+        return curve_figures.plot_baseline(self._analysis, kind, alpha, start, ax)
 
     def plot_survival(
         self,
@@ -192,9 +192,7 @@ class PlotMethods:
         """
         options = curve_figures.GroupOptions(by, at, alpha, start, at_risk, labels)
         show_steps = curve_figures.read_observed(observed, "km", km)
-        return curve_figures.plot_survival(
-            self._analysis.fit, options, kind, show_steps, km_limits, ax
-        )
+        return curve_figures.plot_survival(self._analysis, options, kind, show_steps, km_limits, ax)
 
     def plot_expected_events(
         self,
@@ -233,4 +231,4 @@ class PlotMethods:
         """
         options = curve_figures.GroupOptions(by, at, alpha, start, at_risk, labels)
         show_steps = curve_figures.read_observed(observed, "nelson_aalen", nelson_aalen)
-        return curve_figures.plot_expected_events(self._analysis.fit, options, show_steps, ax)
+        return curve_figures.plot_expected_events(self._analysis, options, show_steps, ax)

@@ -14,7 +14,13 @@ from lpsfrailty._results.results import Results
 
 
 class PooledResults(Results, unavailable=unavailable.POOLED):
-    """Fits to multiply imputed data, joined by Rubin's rules, as ``pool`` returns them."""
+    """Fits to multiply imputed data, joined by Rubin's rules, as ``pool`` returns them.
+
+    They have the methods of the fits themselves, except those that describe one fit, such as
+    ``llf``, ``residuals`` and ``frailties``. Curves are pooled point by point, on the scale on
+    which their limits are made. If ``nobs``, ``n_events`` or ``n_clusters`` differs between the
+    fits, it is their rounded mean.
+    """
 
     def __reduce__(self) -> tuple[Any, ...]:
         return pool, ([results_of(fit) for fit in self._analysis.fits],)
@@ -33,6 +39,10 @@ class PooledResults(Results, unavailable=unavailable.POOLED):
         return self._series(lambda part: part.coefficients.missing_information)
 
 
+class PooledCoxResults(PooledResults, unavailable=unavailable.POOLED_COX):
+    """Cox fits to multiply imputed data, joined by Rubin's rules."""
+
+
 class PooledPart(PooledResults, unavailable=unavailable.POOLED_PART):
     """One part of pooled joint fits. Its summary and its frailty are those of the whole model."""
 
@@ -49,6 +59,15 @@ class PooledJointResults(
 
     def _description(self) -> str:
         return f"PooledJointResults of {self.n_imputations} fits"
+
+
+def pooled_results_of(pooled: PooledAnalysis) -> PooledResults:
+    """Return a pool in the results class for its kind of fits."""
+    if pooled.position is not None:
+        return PooledPart(pooled)
+    if len(pooled.parts) > 1:
+        return PooledJointResults(pooled)
+    return PooledResults(pooled) if pooled.fit.has_smooth_baseline else PooledCoxResults(pooled)
 
 
 def _read_analyses(fits: Any) -> list[Analysis]:
@@ -76,10 +95,9 @@ def pool(fits: Iterable[Results]) -> Any:
     Returns
     -------
     PooledResults
-        With ``params``, ``bse``, ``fmi``, ``conf_int``, ``hazard_ratios``, ``frailty_summary``,
-        ``variance_components``, ``contrast``, ``wald_test_terms``, ``summary`` and
-        ``plot_hazard_ratios``; ``hazard_ratio_table`` takes it. Pooled joint fits also have
-        ``recurrent``, ``terminal`` and ``power``.
+        With the fits' coefficients, tests, variances, predictions, plots and ``save``, and with
+        ``fmi``; ``hazard_ratio_table`` takes it. Pooled joint fits also have ``recurrent``,
+        ``terminal`` and ``power``.
 
     Examples
     --------
@@ -94,9 +112,7 @@ def pool(fits: Iterable[Results]) -> Any:
     check_poolable(pooled.fits)
     for doubt in pooled.doubts():
         warn(doubt)
-    if pooled.position is not None:
-        return PooledPart(pooled)
-    return PooledJointResults(pooled) if len(pooled.parts) > 1 else PooledResults(pooled)
+    return pooled_results_of(pooled)
 
 
 # Pickles name the function that opens them, so they must see only its public address.

@@ -1,5 +1,6 @@
 """The results' methods for curves that are averaged over a sample."""
 
+from functools import partial
 from typing import Any, Literal
 
 import pandas as pd
@@ -7,6 +8,13 @@ import pandas as pd
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._prediction.standardize import marginal_hazard_ratio, standardize
 from lpsfrailty._prediction.tables import long_table, standardized_table
+
+
+def _read_values(values: Any, levels: Any) -> Any:
+    """Return the values to compare, for which an option has two names."""
+    if values is not None and levels is not None:
+        raise ValueError("values= and levels= are two names for one option. Give only one of them.")
+    return levels if values is None else values
 
 
 class PopulationMethods:
@@ -19,12 +27,13 @@ class PopulationMethods:
         variable: str,
         times: Any = None,
         *,
-        levels: Any = None,
+        values: Any = None,
         newdata: Any = None,
         alpha: float = 0.05,
         extrapolate: bool = False,
         start: float | None = None,
         kind: Literal["survival", "risk", "rmst", "expected_events"] = "survival",
+        levels: Any = None,
     ) -> pd.DataFrame:
         """Return the population's curve with everyone given each level of ``variable``.
 
@@ -38,7 +47,7 @@ class PopulationMethods:
             A column of the model.
         times : array_like, optional
             By default 101 times across the follow-up.
-        levels : list, optional
+        values : list, optional
             The values to set, the reference first; by default those in the data.
         newdata : table, optional
             Another sample to average over. Its people too count once, if it has the fit's
@@ -53,6 +62,8 @@ class PopulationMethods:
         kind : {"survival", "risk", "rmst", "expected_events"}
             As for ``predict``. For ``"rmst"``, the restricted mean survival time, the times are
             the horizons.
+        levels : list, optional
+            Another name for ``values``.
 
         Returns
         -------
@@ -60,17 +71,16 @@ class PopulationMethods:
             Columns ``level, time, estimate, lower, upper``, and ``difference,
             difference_lower, difference_upper`` from the first level.
         """
-        curves = standardize(
-            self._analysis.fit,
-            variable,
-            times,
-            levels=levels,
+        ask = partial(
+            standardize,
+            levels=_read_values(values, levels),
             newdata=newdata,
             kind=kind,
             alpha=alpha,
             extrapolate=extrapolate,
             start=start,
         )
+        curves = self._analysis.standardized(lambda fit, at: ask(fit, variable, at), times, alpha)
         return standardized_table(curves, alpha)
 
     def marginal_hazard_ratio(
@@ -78,11 +88,12 @@ class PopulationMethods:
         variable: str,
         times: Any = None,
         *,
-        levels: Any = None,
+        values: Any = None,
         newdata: Any = None,
         alpha: float = 0.05,
         extrapolate: bool = False,
         start: float | None = None,
+        levels: Any = None,
     ) -> pd.DataFrame:
         """Return the population's hazard ratio over time, between levels of ``variable``.
 
@@ -95,7 +106,7 @@ class PopulationMethods:
             A column of the model.
         times : array_like, optional
             By default 101 times across the follow-up.
-        levels, newdata, alpha, extrapolate, start
+        values, newdata, alpha, extrapolate, start, levels
             As for ``standardize``.
 
         Returns
@@ -103,14 +114,13 @@ class PopulationMethods:
         pandas.DataFrame
             Columns ``level, time, estimate, lower, upper``.
         """
-        ratios = marginal_hazard_ratio(
-            self._analysis.fit,
-            variable,
-            times,
-            levels=levels,
+        ask = partial(
+            marginal_hazard_ratio,
+            levels=_read_values(values, levels),
             newdata=newdata,
             alpha=alpha,
             extrapolate=extrapolate,
             start=start,
         )
+        ratios = self._analysis.curves(lambda each, at: ask(each.fit, variable, at), times, alpha)
         return long_table(ratios, alpha)

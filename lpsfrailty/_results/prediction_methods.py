@@ -1,5 +1,6 @@
 """The results' methods for curves, and for what follows from them."""
 
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -59,7 +60,7 @@ class PredictionMethods:
         times : array_like, optional
             By default 101 times across the follow-up, or for a Cox fit the event times.
         kind : {"survival", "risk", "expected_events", "cumulative_hazard", "hazard"}
-            The scale. A Cox fit has ``"survival"`` and ``"cumulative_hazard"``.
+            The scale. A Cox fit has no ``"hazard"``.
         alpha : float
             0.05 gives 95% intervals.
         extrapolate : bool
@@ -72,13 +73,12 @@ class PredictionMethods:
         pandas.DataFrame
             Columns ``time, estimate, lower, upper``, and ``stratum`` if there are strata.
         """
-        curve = baseline(
-            self._analysis.submodel,
+        curve = self._analysis.curves(
+            lambda each, at: baseline(
+                each, at, kind=kind, alpha=alpha, extrapolate=extrapolate, start=start
+            ),
             times,
-            kind=kind,
-            alpha=alpha,
-            extrapolate=extrapolate,
-            start=start,
+            alpha,
         )
         table = baseline_table(curve, alpha)
         has_limits = self._analysis.fit.has_smooth_baseline
@@ -127,8 +127,8 @@ class PredictionMethods:
 
         Notes
         -----
-        A Cox fit gives step curves of survival, risk or cumulative hazard, marginal or
-        conditional. Without a frailty they are R's ``survfit(fit, newdata, conf.type =
+        A Cox fit gives step curves, marginal or conditional, of every kind but the
+        hazard. Without a frailty they are R's ``survfit(fit, newdata, conf.type =
         "log-log")``. With one, the limits take its variance as known.
 
         A joint fit gives marginal curves from entry, on the clock of death, and by default for
@@ -143,19 +143,12 @@ class PredictionMethods:
         >>> fit.predict({"treat": ["placebo", "interferon"]}, [100, 300]).shape
         (4, 5)
         """
+        ask = partial(
+            predict, kind=kind, frailty=frailty, alpha=alpha, extrapolate=extrapolate, start=start
+        )
         # The estimate is not kept in a variable, so that its memory can serve for the table.
         return long_table(
-            predict(
-                self._analysis.fit,
-                newdata,
-                times,
-                kind=kind,
-                frailty=frailty,
-                alpha=alpha,
-                extrapolate=extrapolate,
-                start=start,
-            ),
-            alpha,
+            self._analysis.curves(lambda each, at: ask(each.fit, newdata, at), times, alpha), alpha
         )
 
     def predict_array(self, newdata: Any, times: Any, **options: Any) -> Array:
@@ -207,8 +200,8 @@ class PredictionMethods:
         pandas.DataFrame
             Columns ``row, estimate, lower, upper``. A list for ``q`` adds ``q`` after ``row``.
         """
-        times = quantile(self._analysis.fit, newdata, q, frailty=frailty, alpha=alpha, start=start)
-        return long_table(times, alpha)
+        ask = partial(quantile, newdata=newdata, q=q, frailty=frailty, alpha=alpha, start=start)
+        return long_table(self._analysis.quantiles(ask, alpha), alpha)
 
     def rmst(
         self,
@@ -237,15 +230,10 @@ class PredictionMethods:
             Columns ``row, estimate, lower, upper``. A list of horizons adds ``horizon`` after
             ``row``.
         """
-        means = restricted_mean(
-            self._analysis.fit,
-            newdata,
-            horizon,
-            frailty=frailty,
-            alpha=alpha,
-            extrapolate=extrapolate,
-            start=start,
+        ask = partial(
+            restricted_mean, frailty=frailty, alpha=alpha, extrapolate=extrapolate, start=start
         )
+        means = self._analysis.curves(lambda each, at: ask(each.fit, newdata, at), horizon, alpha)
         return long_table(means, alpha)
 
     def forecast(
@@ -305,10 +293,8 @@ class PredictionMethods:
         >>> fit.forecast(cgd[cgd["id"] == 14], [30, 60], ahead=True, kind="risk").shape
         (2, 5)
         """
-        curves = forecast(
-            self._analysis.fit,
-            history,
-            times,
+        ask = partial(
+            forecast,
             future=future,
             kind=kind,
             subject=subject,
@@ -316,4 +302,5 @@ class PredictionMethods:
             alpha=alpha,
             extrapolate=extrapolate,
         )
+        curves = self._analysis.curves(lambda each, at: ask(each.fit, history, at), times, alpha)
         return long_table(curves, alpha)

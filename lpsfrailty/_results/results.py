@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from lpsfrailty._data.design import Design
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._io import archive
@@ -20,6 +21,10 @@ from lpsfrailty._results.population_methods import PopulationMethods
 from lpsfrailty._results.prediction_methods import PredictionMethods
 
 ResultsT = TypeVar("ResultsT", bound="Results")
+
+
+def _n_clusters(design: Design) -> int:
+    return design.rows.n_clusters or (design.sandwich.n_clusters if design.sandwich else 0)
 
 
 class Results(
@@ -62,18 +67,17 @@ class Results(
     @property
     def nobs(self) -> int:
         """The number of rows used, counting weights."""
-        return round(self._analysis.counted_design.rows.weight.sum())
+        return self._analysis.count(lambda each: each.counted_design.rows.weight.sum())
 
     @property
     def n_events(self) -> int:
         """The number of events, counting weights."""
-        return self._analysis.design.rows.n_events
+        return self._analysis.count(lambda each: each.design.rows.n_events)
 
     @property
     def n_clusters(self) -> int:
         """The number of clusters; without a frailty, those of ``cluster()``, or else 0."""
-        design = self._analysis.counted_design
-        return design.rows.n_clusters or (design.sandwich.n_clusters if design.sandwich else 0)
+        return self._analysis.count(lambda each: _n_clusters(each.counted_design))
 
     @property
     def n_dropped(self) -> int:
@@ -147,11 +151,11 @@ class Results(
             return summarise(self._analysis, alpha, digits)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole fit to a file that ``lpsfrailty.load`` opens.
+        """Write the whole fit, or all the fits of a pool, to a file that ``lpsfrailty.load`` opens.
 
         Parameters
         ----------
         path : str or path
             The file. It will hold the rows and columns of the data that the fit used.
         """
-        archive.save(self._fit, path)
+        archive.save(self._analysis.fits, path)

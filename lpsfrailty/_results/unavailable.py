@@ -15,7 +15,6 @@ _OF_THE_WHOLE_MODEL = refusals(
     "{name} belongs to the whole joint model, not to one part. Ask the fit itself.",
 )
 _OF_EACH_PART = "Each part of a joint fit has its own: use .recurrent.{name} or .terminal.{name}."
-_NOT_POOLED = "pool() does not pool {name}: ask each of the fits."
 _NOT_JOINT = (
     "{name} is not available for a joint fit. It has predict(), forecast() and standardize(), "
     "and is checked by plot_survival() and plot_expected_events()."
@@ -63,18 +62,48 @@ JOINT_PART = (
     )
 )
 
-POOLED = _OF_JOINT_MODELS | refusals(
-    "aic baseline bic compare_cox concordance converged df_model edf effect fit forecast "
-    "frailties frailty_variance linear_predictor llf marginal_hazard_ratio median_hazard_ratio "
-    "model n_clusters n_dropped n_events nobs plot_baseline plot_calibration plot_diagnostics "
-    "plot_effect plot_expected_events plot_frailties plot_survival predict predict_array "
-    "predict_quantile random_effects residuals rmst save smooth_terms smoothing standardize "
-    "t_test test_frailty test_ph validate wald_test",
-    _NOT_POOLED,
+_OF_ONE_FIT = (
+    refusals(
+        "aic bic llf",
+        "Pooled fits have no {name}, since Rubin's rules do not combine likelihoods. To compare "
+        "models, use the larger one's wald_test_terms() or wald_test().",
+    )
+    | refusals(
+        "test_frailty",
+        "Pooled fits have no {name}, since Rubin's rules do not combine likelihood ratios. "
+        "variance_components() has pooled limits for each variance.",
+    )
+    | refusals(
+        "converged df_model edf model n_dropped smooth_terms smoothing",
+        "{name} describes one fit, and may differ between imputations. Ask each of the fits.",
+    )
+    | refusals(
+        "frailties linear_predictor plot_frailties random_effects",
+        "{name} describes the rows or clusters of one imputed data set. Ask each of the fits, or "
+        "use predict() for pooled curves.",
+    )
+    | refusals(
+        "compare_cox concordance plot_calibration plot_diagnostics residuals test_ph validate",
+        "{name} checks a fit against one imputed data set, and has no variance for Rubin's rules "
+        "to combine. Ask each of the fits.",
+    )
 )
 
-POOLED_JOINT = refusals("test_power", _NOT_POOLED) | (
-    refusals("contrast cov_params plot_hazard_ratios wald_test_terms", _OF_EACH_PART)
-)
 
-POOLED_PART = _OF_THE_WHOLE_MODEL
+def _of_pooled(of_each_fit: dict[str, str]) -> dict[str, str]:
+    """Return what a pool refuses because its fits do."""
+    return {
+        name: reason
+        for name, reason in of_each_fit.items()
+        if name not in _OF_POOLS and name not in _OF_ONE_FIT
+    }
+
+
+POOLED = _OF_JOINT_MODELS | _OF_ONE_FIT
+POOLED_COX = _of_pooled(COX)
+POOLED_PART = _of_pooled(JOINT_PART)
+POOLED_JOINT = _of_pooled(JOINT) | refusals(
+    "test_power",
+    "Pooled fits have no {name}, since Rubin's rules do not combine likelihood ratios. "
+    "frailty_summary() has pooled limits for the power.",
+)

@@ -63,59 +63,6 @@ MISSING_ANSWERS = [
         ["nested", "crossed", "slopes", "related"],
         ["forecast", "concordance with frailties"],
     ),
-    KnownFailure(
-        "A pool lacks the method, and raises AttributeError.",
-        [ANSWERS, DRAWS],
-        ["pooled"],
-        [
-            "t_test",
-            "wald_test",
-            "nobs",
-            "n_events",
-            "n_clusters",
-            "frailty_variance",
-            "median_hazard_ratio",
-            "baseline",
-            "predict*",
-            "rmst",
-            "standardize *",
-            "marginal_hazard_ratio",
-            "forecast",
-            "plot_baseline",
-            "plot_effect",
-            "plot_frailties",
-            "plot_survival",
-            "plot_expected_events",
-            "plot_diagnostics",
-            "plot_calibration",
-        ],
-    ),
-    KnownFailure(
-        "A pool does not say that the quantity belongs to one fit, but raises Python's own error.",
-        [ANSWERS],
-        ["pooled"],
-        [
-            "anova",
-            "smooth_terms",
-            "n_dropped",
-            "converged",
-            "df_model",
-            "edf",
-            "smoothing",
-            "llf",
-            "aic",
-            "bic",
-            "test_frailty",
-            "frailties",
-            "random_effects",
-            "linear_predictor",
-            "residuals *",
-            "test_ph",
-            "concordance*",
-            "validate",
-            "compare_cox",
-        ],
-    ),
 ]
 
 MISSING_OPTIONS = [
@@ -123,13 +70,6 @@ MISSING_OPTIONS = [
         "The model has no robust errors.", [ANSWERS], ["nested robust", "joint robust"], ["bse"]
     ),
     KnownFailure("A joint model takes no weights.", ["weights are repeats"], ["joint *"], ["*"]),
-    KnownFailure("A pool cannot be saved.", ["saved and opened"], ["pooled"], ["*"]),
-    KnownFailure(
-        "A pool lacks the method, and raises AttributeError.",
-        ["pool of identical fits"],
-        ["*"],
-        ["effect", "forecast with future covariates", "test_power"],
-    ),
 ]
 
 WRONG_ANSWERS = []

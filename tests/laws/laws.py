@@ -190,6 +190,7 @@ WEIGHTS_ARE_REPEATS = Law(
 OWN_FRAME = Law(
     "own frame as newdata",
     pass_own_frame,
+    exempt={Trait.POOLED: "Each imputation has a frame of its own."},
     concerns=lambda quantity: quantity.takes_newdata,
     tolerance=SAME_FIT_TOLERANCE,
 )

@@ -271,7 +271,7 @@ QUANTITIES = [
     Quantity(
         "test_power",
         lambda fit, case: statistic_and_pvalue(fit.test_power()),
-        {Trait.FIXED_POWER: "The power was not estimated."},
+        ONE_FIT | {Trait.FIXED_POWER: "The power was not estimated."},
         only=Trait.JOINT,
     ),
     # Predictions

@@ -155,8 +155,8 @@ def test_unlike_fits_are_refused_and_doubtful_ones_warned_of():
     ]:
         with pytest.raises(FormulaError, match=message):
             pool([fit, other])
-    with pytest.raises(AttributeError, match="does not pool predict"):
-        pool([fit, coxfrail(formula, second)]).predict(first)
+    with pytest.raises(AttributeError, match="Ask each of the fits"):
+        pool([fit, coxfrail(formula, second)]).residuals()
     with pytest.raises(ValueError, match="two or more"):
         pool([fit])
     with pytest.warns(DataWarning, match="119 to 120 rows"):
