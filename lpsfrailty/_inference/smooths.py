@@ -61,7 +61,8 @@ def effect(submodel: SplineSubmodel, term: str | None, at: Any) -> Estimate:
     columns = submodel.positions.start + np.r_[structure.terms[position]]
     gradient = np.kron(np.eye(len(names)), basis)
     delta_method = fit.uncertainty.delta_method(columns)
-    delta_method = delta_method._replace(df=float(fit.uncertainty.term_df(submodel)[position]))
+    term_df = fit.uncertainty.term_df(submodel)[position]
+    delta_method = delta_method._replace(df_of=lambda flat: np.full(len(flat), term_df))
     index = pd.Index(at, name="at")
     if len(names) > 1:
         index = pd.MultiIndex.from_product([names, at], names=["coefficient", "at"])
