@@ -1,13 +1,17 @@
 """The sufficient statistics of each cluster for its frailty."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from lpsfrailty._numerics import Array, run_starts
 
+if TYPE_CHECKING:
+    from lpsfrailty._fit.lps import SplineSubmodel
+
 _INTERVALS_AT_ONCE = 512
+_MOST_VALUES = 1 << 22
 
 
 class CensoringIntervals(NamedTuple):
@@ -82,3 +86,36 @@ class ClusterStatistics(NamedTuple):
         for clusters in np.split(self.intervals.cluster[starts], cuts):
             if len(clusters):
                 yield clusters, self.take(clusters)
+
+
+def fitted_statistics(submodel: "SplineSubmodel", wanted: Array) -> Iterator[ClusterStatistics]:
+    """Yield the statistics of the sorted ``wanted`` clusters, in pieces that fit in memory."""
+    n_parameters = len(submodel.fit.parameters)
+
+    def in_all_parameters(gradient: Array) -> Array:
+        whole = np.zeros((len(gradient), n_parameters))
+        whole[:, submodel.positions] = gradient
+        return whole
+
+    parts, n_values = [], 0
+    for state in submodel.hazard.evaluate(submodel.parameters):
+        batch, span = state.batch, state.batch.clusters
+        in_batch = wanted[slice(*np.searchsorted(wanted, [span.start, span.stop]))] - span.start
+        if not len(in_batch):
+            continue
+        intervals = CensoringIntervals.empty(n_parameters)
+        if state.gaps is not None and batch.gaps is not None:
+            n_events = submodel.design.rows.weight[batch.gaps.rows]
+            gradient = in_all_parameters(state.gaps.jacobian.dense())
+            intervals = CensoringIntervals(
+                batch.gaps.owner, n_events, state.gaps.by_cluster, gradient
+            )
+        gradient = in_all_parameters(state.at_risk.jacobian.dense())
+        statistics = ClusterStatistics(batch.events, state.at_risk.by_cluster, gradient, intervals)
+        parts.append(statistics.take(in_batch))
+        n_values += parts[-1].gradient.size + parts[-1].intervals.gradient.size
+        if n_values > _MOST_VALUES:
+            yield ClusterStatistics.concatenate(parts)
+            parts, n_values = [], 0
+    if parts:
+        yield ClusterStatistics.concatenate(parts)

@@ -26,6 +26,9 @@ from lpsfrailty._numerics.tails import t_quantile
 if TYPE_CHECKING:
     from lpsfrailty._fit.frailty import FrailtyParameter
 
+_LARGEST_FRAILTY = 1e12
+"""Stands in for the infinite mean of a positive stable frailty."""
+
 
 class FrailtyDistribution(ABC):
     """For each of some rows, the distribution of the factor U on its hazard."""
@@ -203,8 +206,18 @@ class FrailtyPredictor(PartOfFit[FitT], ABC):
         assert cluster is not None
         return cluster
 
-    def relative_quantiles(self, rows: slice, levels: Array) -> Array:
-        """Return quantiles of some fitted rows' frailties over their means, as (rows, levels).
+    def log_frailties(self, hazard: int, predictors: Predictors, cluster: Array | None) -> Array:
+        """Return what the estimated effects of its groups add to each row's log ``hazard``.
+
+        A group that the fit has not seen, numbered -1, adds nothing.
+        """
+        if cluster is None:
+            return np.zeros(len(predictors))
+        means = np.minimum(self.posterior_means(), _LARGEST_FRAILTY)
+        return np.asarray(np.append(np.log(means), 0)[cluster])
+
+    def relative_quantiles(self, rows: slice, levels: Array, hazard: int = 0) -> Array:
+        """Return quantiles of the factor on some rows' ``hazard`` over its mean: (rows, levels).
 
         Without a frailty there is one column, of ones.
         """

@@ -90,7 +90,7 @@ def cox_snell_curve(submodel: Submodel[Fit]) -> pd.DataFrame:
     chosen = slice(None, None, 1 + len(rows) // 50_000)
     levels = (np.arange(_FRAILTY_QUANTILES) + 0.5) / _FRAILTY_QUANTILES
     values = terms.expected[chosen, None] * submodel.fit.frailty.predictor.relative_quantiles(
-        chosen, levels
+        chosen, levels, submodel.index
     )
     event, weight = (np.repeat(x[chosen], values.shape[1]) for x in (rows.event, rows.weight))
     return kaplan_meier(np.full(values.size, -1.0), values.ravel(), event, weight)

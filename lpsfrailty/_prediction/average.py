@@ -1,7 +1,6 @@
 """The weighted mean of the curves of a sample's rows."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
@@ -34,9 +33,7 @@ def average_of_curves(
         weight, columns = sample.weight[curves.rows], curves.hazards.columns
         terms = _row_terms(curves, times[None], quantity)
         if quantity != "expected_events" and curves.hazard_before_start is not None:
-            entry = np.minimum(sample.entry[curves.rows, None], curves.start)
-            from_entry = replace(curves, start=entry, start_given=False)
-            to_start = from_entry.cumulative_hazard(curves.start)
+            to_start = curves.hazard_to_start(sample.entry[curves.rows, None])
             weight = weight * np.exp(-to_start.value[:, 0])
             weight_gradient[columns] -= weight @ to_start.gradient[:, 0]
             through_weight = terms.value[:, :, None] * to_start.gradient

@@ -1,6 +1,6 @@
 """The curves of some rows: their conditional hazards, averaged over their frailty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -83,6 +83,11 @@ class RowCurves:
         """Return minus the log of survival, given survival to the start."""
         conditional = self.conditional_cumulative_hazard(times)
         return self.frailty_at_start.distribution.cumulative_hazard(conditional)
+
+    def hazard_to_start(self, entry: Array) -> ValueAndGradient:
+        """Return minus the log of the chance of surviving from a (rows, 1) entry to the start."""
+        from_entry = replace(self, start=np.minimum(entry, self.start), start_given=False)
+        return from_entry.cumulative_hazard(self.start)
 
     def expected_events(self, times: Array) -> ValueAndGradient:
         """Return the mean number of events since the start, whatever happened before it."""

@@ -103,7 +103,7 @@ def _check_against_follow_up(
     predictor.check_covariates(past.by_submodel)
     path_stop = np.minimum(last_times[path.subject], path.stop)
     used = path_stop > path.start
-    predictor.check_smooths(predictor.submodel, path.predictors.take(used))
+    predictor.check_covariates([predictors.take(used) for predictors in path.by_submodel])
     past_start = np.zeros(len(rows)) if rows.start is None else rows.start
     for what, strata, start, stop in (
         ("The history's time", rows.predictors.stratum, past_start, rows.last_time),

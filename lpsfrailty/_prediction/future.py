@@ -31,32 +31,40 @@ class CovariatePath(NamedTuple):
     subject: Array
     start: Array
     stop: Array
-    predictors: Predictors
+    by_submodel: tuple[Predictors, ...]
     changes: bool
+
+    @property
+    def predictors(self) -> Predictors:
+        """The coding for the submodel to be forecast."""
+        return self.by_submodel[-1]
 
 
 def covariate_path(history: History, future: Any) -> CovariatePath:
     """Return the last covariates of each history, and then those of the rows of ``future``."""
     subject_of_track = history.subject_of_last_rows
-    latest = history.by_submodel[-1].take(history.last_rows)
+    latest = tuple(predictors.take(history.last_rows) for predictors in history.by_submodel)
+    n_tracks = len(subject_of_track)
     if future is None or not len(future := as_frame(future, "future")):
-        start, stop = history.survived[subject_of_track], np.full(len(latest), np.inf)
+        start, stop = history.survived[subject_of_track], np.full(n_tracks, np.inf)
         return CovariatePath(subject_of_track, start, stop, latest, changes=False)
 
     track, start, coming = _read_future(history, future)
-    track = np.r_[np.arange(len(latest)), track]
-    start = np.r_[np.zeros(len(latest)), start]
+    track = np.r_[np.arange(n_tracks), track]
+    start = np.r_[np.zeros(n_tracks), start]
     order = np.lexsort((start, track))
     track, start = track[order], start[order]
     subject = subject_of_track[track]
     start = np.maximum(np.where(start > 0, start, -np.inf), history.survived[subject])
     # Covariates hold until the next row of their track, whatever the stop that was given.
     stop = np.where(np.diff(track, append=-1), np.inf, np.roll(start, -1))
-    predictors = _concatenated(latest, coming).take(order)
-    return CovariatePath(subject, start, stop, predictors, changes=True)
+    by_submodel = tuple(
+        _concatenated(*pair).take(order) for pair in zip(latest, coming, strict=True)
+    )
+    return CovariatePath(subject, start, stop, by_submodel, changes=True)
 
 
-def _read_future(history: History, future: pd.DataFrame) -> tuple[Array, Array, Predictors]:
+def _read_future(history: History, future: pd.DataFrame) -> tuple[Array, Array, list[Predictors]]:
     """Return the track, start and covariates of each row to come, once for each of its tracks."""
     table = Table(future, "future")
     start, stop = _future_times(history, table)
@@ -66,9 +74,9 @@ def _read_future(history: History, future: pd.DataFrame) -> tuple[Array, Array, 
     absent = {name: carried[name].array[track] for name in carried if name not in future}
     future = future.iloc[row]
     future = pd.concat([future, pd.DataFrame(absent, index=future.index)], axis=1)
-    coming = complete_predictors(history.design, future, "future")
-    kept = _in_stratum_of_track(history, table, row, track, coming.stratum)
-    row, track, coming = row[kept], track[kept], coming.take(kept)
+    coming = [complete_predictors(past.submodel.design, future, "future") for past in history.past]
+    kept = _in_stratum_of_track(history, table, row, track, coming[-1].stratum)
+    row, track = row[kept], track[kept]
     start, stop = start[row], stop[row]
     _check_overlap(history, start, stop, track, table.index[row])
     subject = history.subject_of_last_rows[track]
@@ -79,7 +87,7 @@ def _read_future(history: History, future: pd.DataFrame) -> tuple[Array, Array, 
             f"ends for subject {listed(history.labels[np.unique(subject[over])])}, and are not "
             "used there. The times of future are on the model's own clock, even with ahead=True."
         )
-    return track[~over], start[~over], coming.take(~over)
+    return track[~over], start[~over], [each.take(kept).take(~over) for each in coming]
 
 
 def _concatenated(first: Predictors, second: Predictors) -> Predictors:
@@ -170,7 +178,8 @@ def _check_overlap(
 
 def _check_columns(history: History, table: Table) -> None:
     """Warn of a future whose covariates may be misspelt, and so would not take effect."""
-    wanted = {name for part in history.design.encoder.formula.predictors for name in part.columns}
+    formulas = [past.submodel.design.encoder.formula for past in history.past]
+    wanted = {name for formula in formulas for part in formula.predictors for name in part.columns}
     absent = wanted - set(table.names)
     unused = set(table.names) - {*Table(history.frame).names, "start", "stop"}
     if absent and (unused or absent == wanted):

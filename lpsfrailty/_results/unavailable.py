@@ -15,14 +15,10 @@ _OF_THE_WHOLE_MODEL = refusals(
     "{name} belongs to the whole joint model, not to one part. Ask the fit itself.",
 )
 _OF_EACH_PART = "Each part of a joint fit has its own: use .recurrent.{name} or .terminal.{name}."
-_NOT_JOINT = (
-    "{name} is not available for a joint fit. It has predict(), forecast() and standardize(), "
-    "and is checked by plot_survival() and plot_expected_events()."
-)
 _NOT_FOR_JOINT_MODELS = refusals(
-    "compare_cox marginal_hazard_ratio median_hazard_ratio plot_calibration plot_diagnostics "
-    "predict_quantile random_effects residuals rmst test_ph validate variance_components",
-    _NOT_JOINT,
+    "compare_cox",
+    "coxfrail() has no joint model to compare with. For one of the two hazards as if the other "
+    "were mere censoring, call compare_cox() on an lpsfrail() fit.",
 )
 
 LPS = _OF_POOLS | _OF_JOINT_MODELS
@@ -44,10 +40,10 @@ COX = (
 JOINT = (
     _OF_POOLS
     | _NOT_FOR_JOINT_MODELS
-    | refusals("concordance test_frailty", _NOT_JOINT)
     | refusals(
-        "baseline contrast cov_params edf effect linear_predictor model n_events plot_baseline "
-        "plot_effect plot_hazard_ratios smooth_terms smoothing t_test wald_test wald_test_terms",
+        "baseline concordance contrast cov_params edf effect linear_predictor model n_events "
+        "plot_baseline plot_diagnostics plot_effect plot_hazard_ratios residuals smooth_terms "
+        "smoothing t_test test_ph wald_test wald_test_terms",
         _OF_EACH_PART,
     )
 )
@@ -57,7 +53,8 @@ JOINT_PART = (
     | _OF_THE_WHOLE_MODEL
     | _NOT_FOR_JOINT_MODELS
     | refusals(
-        "forecast plot_expected_events plot_survival predict predict_array standardize",
+        "forecast marginal_hazard_ratio plot_calibration plot_expected_events plot_survival "
+        "predict predict_array predict_quantile rmst standardize validate",
         "{name} needs both parts of a joint model. Ask the fit itself.",
     )
 )

@@ -129,7 +129,11 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
         assert groups is not None
         return groups[:, variance.term_index]
 
-    def relative_quantiles(self, rows: slice, levels: Array) -> Array:
+    def log_frailties(self, hazard: int, predictors: Predictors, cluster: Array | None) -> Array:
+        normal = self._loading_matrix(predictors) @ self._fitted.effects.mean
+        return np.asarray(super().log_frailties(hazard, predictors, cluster) + normal)
+
+    def relative_quantiles(self, rows: slice, levels: Array, hazard: int = 0) -> Array:
         """Return those of a lognormal with the posterior variance of the summed log effects."""
         fitted = self.fit.design.rows
         positions, variances = np.arange(len(fitted))[rows], []

@@ -8,9 +8,8 @@ import numpy as np
 from scipy import special
 
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._errors import FormulaError
 from lpsfrailty._families.quantiles import tabulated_quantiles
-from lpsfrailty._fit.cluster_statistics import ClusterStatistics
+from lpsfrailty._fit.cluster_statistics import ClusterStatistics, fitted_statistics
 from lpsfrailty._fit.delta_method import DeltaMethod
 from lpsfrailty._fit.frailty_distribution import (
     FrailtyDistribution,
@@ -89,7 +88,7 @@ class PowerDistribution(FrailtyDistribution):
         first, zeroth = self._log_moment(conditional, 1), self._log_moment(conditional, 0)
         return ValueAndGradient(first.value - zeroth.value, first.gradient - zeroth.gradient)
 
-    def given_survival(self, conditional: ValueAndGradient) -> FrailtyDistribution:
+    def given_survival(self, conditional: ValueAndGradient) -> "PowerDistribution":
         hazard = conditional.value * self._factor
         log_weights = special.log_softmax(self.log_weights - hazard, axis=1)
         scores = np.broadcast_to(self.scores, (*hazard.shape, 4)).copy()
@@ -143,13 +142,26 @@ class PowerFrailtyPredictor(FrailtyPredictor[LPSFit]):
     def population(self, predictors: Predictors, columns: Array) -> PowerDistribution:
         return PowerDistribution(self._power, *self._population, self._jacobian(1, columns))
 
+    def at_one(self, columns: Array) -> PowerDistribution:
+        """Return the distribution of a frailty that is known to be 1."""
+        one_node, no_scores = np.zeros((1, 1)), np.zeros((1, 1, 4))
+        return PowerDistribution(
+            self._power, one_node, one_node, no_scores, self._jacobian(1, columns)
+        )
+
     def given_fitted_clusters(
         self, predictors: Predictors, cluster: Array, alpha: float
-    ) -> PosteriorFrailties:
-        raise FormulaError(
-            "A joint model has no frailty='cluster', as each cluster is one subject. Give the "
-            "subject's rows to forecast()."
-        )
+    ) -> PosteriorFrailties | None:
+        seen = cluster >= 0
+        if not seen.any():
+            return None
+        wanted = np.unique(cluster[seen])
+        statistics = [
+            ClusterStatistics.concatenate(list(fitted_statistics(submodel, wanted)))
+            for submodel in self.fit.submodels
+        ]
+        posterior = self.given_history(statistics, np.searchsorted(wanted, cluster), alpha)
+        return posterior._replace(category=seen.astype(int))
 
     def given_history(
         self,
@@ -185,6 +197,20 @@ class PowerFrailtyPredictor(FrailtyPredictor[LPSFit]):
                     if len(levels):
                         quantiles[subjects] = tabulated_quantiles(log_frailty, weights, levels)
         return means, quantiles
+
+    def log_frailties(self, hazard: int, predictors: Predictors, cluster: Array | None) -> Array:
+        power = self._power if hazard == TERMINAL else 1.0
+        return power * super().log_frailties(hazard, predictors, cluster)
+
+    def relative_quantiles(self, rows: slice, levels: Array, hazard: int = 0) -> Array:
+        if hazard == RECURRENT:
+            return super().relative_quantiles(rows, levels)
+        batches = self.fit.likelihood.batch_terms(self.fit.parameters)
+        means = np.concatenate([batch.mean_frailty(TERMINAL) for batch in batches])
+        quantiles = self.means_and_quantiles(levels)[1] ** self._power
+        cluster = self.fit.submodels[TERMINAL].design.rows.cluster
+        assert cluster is not None
+        return np.asarray((quantiles / means[:, None])[cluster[rows]])
 
     def _jacobian(self, n_rows: int, columns: Array) -> Array:
         """Return the Jacobian of ``PowerDistribution`` for subjects without a past."""

@@ -1,9 +1,9 @@
 """A fitted frailty with a power: the limits and the tests of its two parameters."""
 
 from functools import cached_property
-from typing import NoReturn
 
 import numpy as np
+from scipy import special
 
 from lpsfrailty._core.frailty_model import FRAILTY_PARAMETER
 from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
@@ -83,11 +83,17 @@ class _VarianceBesidePower(SharedVariance[LPSFit]):
             lambda value: profile.at(value)._replace(adjustment=0.0), quantile, scales
         )
 
-    def test(self) -> NoReturn:
-        raise FormulaError(
-            "A joint model has no test of variance 0, where its power is undefined. Use the "
-            "interval in frailty_summary(), or test_frailty() of an lpsfrail() fit."
-        )
+    def test(self) -> LikelihoodRatioTest:
+        """Allow for an estimated power, which has no meaning at a variance of 0.
+
+        The statistic is then the largest over all powers. The scores for the variance at those
+        powers trace a convex curve on a sphere, no longer than a great circle, so by Davies's
+        bound the tail is at most about that of a chi-square on 2 degrees of freedom.
+        """
+        test = super().test()
+        if POWER_NAME in self.fit.specification.fixed:
+            return test
+        return test._replace(pvalue=float(special.chdtrc(2, test.statistic)))
 
 
 class FittedPoweredFrailty(FittedFrailty[LPSFit]):

@@ -1,13 +1,13 @@
 """The distributions of a fitted shared frailty: in the population, and given a cluster's data."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER, Gamma
-from lpsfrailty._fit.cluster_statistics import CensoringIntervals, ClusterStatistics
+from lpsfrailty._fit.cluster_statistics import ClusterStatistics, fitted_statistics
 from lpsfrailty._fit.delta_method import DeltaMethod
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._fit.frailty_distribution import (
@@ -29,7 +29,6 @@ from lpsfrailty._numerics import Array
 
 _CURVE_NODES = 200
 """The most nodes that the fit would use for a cluster with intervals, so that all get as many."""
-_MOST_VALUES = 1 << 22
 
 
 def population_distribution(fit: Fit, columns: Array) -> FrailtyDistribution:
@@ -74,7 +73,9 @@ class SharedFrailtyPredictor(FrailtyPredictor[LPSFit]):
         if not seen.any():
             return None
         wanted = np.unique(cluster[seen])
-        statistics = ClusterStatistics.concatenate(list(self._fitted_statistics(wanted)))
+        statistics = ClusterStatistics.concatenate(
+            list(fitted_statistics(self.fit.submodels[0], wanted))
+        )
         posterior = self.given_history([statistics], np.searchsorted(wanted, cluster), alpha)
         return posterior._replace(category=seen.astype(int))
 
@@ -118,7 +119,7 @@ class SharedFrailtyPredictor(FrailtyPredictor[LPSFit]):
             return None
         fit = self.fit
         with fit.threads():
-            pieces = self._fitted_statistics(np.arange(fit.design.rows.n_clusters))
+            pieces = fitted_statistics(fit.submodels[0], np.arange(fit.design.rows.n_clusters))
             return np.hstack([ClusterLimits(fit, part, alpha).of_frailties() for part in pieces])
 
     @property
@@ -151,36 +152,3 @@ class SharedFrailtyPredictor(FrailtyPredictor[LPSFit]):
         return IntervalCensoredDistribution(
             closed_form, rows, nodes.frailty[which], log_weights[which]
         )
-
-    def _fitted_statistics(self, wanted: Array) -> Iterator[ClusterStatistics]:
-        """Yield the statistics of the sorted ``wanted`` clusters, in pieces that fit in memory."""
-        (submodel,) = self.fit.submodels
-        parts, n_values = [], 0
-        for state in submodel.hazard.evaluate(submodel.parameters):
-            batch, span = state.batch, state.batch.clusters
-            in_batch = wanted[slice(*np.searchsorted(wanted, [span.start, span.stop]))] - span.start
-            if not len(in_batch):
-                continue
-            intervals = CensoringIntervals.empty(len(self.fit.parameters))
-            if state.gaps is not None and batch.gaps is not None:
-                n_events = submodel.design.rows.weight[batch.gaps.rows]
-                gradient = _with_frailty_column(state.gaps.jacobian.dense())
-                intervals = CensoringIntervals(
-                    batch.gaps.owner, n_events, state.gaps.by_cluster, gradient
-                )
-            gradient = _with_frailty_column(state.at_risk.jacobian.dense())
-            statistics = ClusterStatistics(
-                batch.events, state.at_risk.by_cluster, gradient, intervals
-            )
-            parts.append(statistics.take(in_batch))
-            n_values += parts[-1].gradient.size + parts[-1].intervals.gradient.size
-            if n_values > _MOST_VALUES:
-                yield ClusterStatistics.concatenate(parts)
-                parts, n_values = [], 0
-        if parts:
-            yield ClusterStatistics.concatenate(parts)
-
-
-def _with_frailty_column(gradient: Array) -> Array:
-    """Add the derivative of a conditional hazard in the frailty parameter, which is 0."""
-    return np.hstack([gradient, np.zeros((len(gradient), 1))])

@@ -79,29 +79,34 @@ def renewal_count(
     Someone has had an event by t exactly when there is a last one before t. So the chance of a
     first event is the convolution of the rate of events with the survival of a gap, and the rate
     is found by undoing that convolution. ``next_event`` is the cumulative hazard of the next event
-    at each cell's end, and ``new_gap`` that of a new gap at the points of ``cell_means_rule``.
+    at each cell's end. ``new_gap`` is that of a gap that has lasted for each of the points of
+    ``cell_means_rule`` by each cell's end, as (cells, points). One row serves for all the cells if
+    the covariates stay as they are.
     """
     alive, cells = _survival(nodes, terminal), np.arange(RENEWAL_CELLS)
     lags = np.subtract.outer(cells, cells)
     events = np.zeros_like(alive)
     by_next_event = np.zeros((RENEWAL_CELLS, RENEWAL_CELLS))
-    by_new_gap = np.zeros((RENEWAL_CELLS, len(new_gap.value)))
-
-    def convolution_matrix(series: Array) -> Array:
-        return np.append(series, np.zeros(RENEWAL_CELLS))[lags]
+    gradient = np.zeros_like(terminal.gradient)
+    row_of_cell = cells[:, None] % len(new_gap.value)
 
     for k in np.flatnonzero(nodes.weights * (1 + np.exp(nodes.log_frailty)) > _NEGLIGIBLE_NODE):
         frailty = np.exp(nodes.log_frailty[k])
         event_free = np.exp(-frailty * next_event.value)
         gap_survival = np.exp(-frailty * new_gap.value)
-        mean_gap_survival = np.maximum(cell_means @ gap_survival, 1e-12 * (cells == 0))
-        inverse = linalg.lapack.dtrtri(convolution_matrix(mean_gap_survival), lower=True)[0]
+        mean_gap_survival = np.maximum(gap_survival @ cell_means.T, 1e-12 * (cells == 0))
+        # LAPACK reads the lower triangle alone, where the lags are not negative.
+        inverse = np.tril(linalg.lapack.dtrtri(mean_gap_survival[row_of_cell, lags], lower=True)[0])
         without_death = inverse @ (1 - event_free)
         events[k] = without_death * alive[k]
         inverse *= (nodes.weights[k] * frailty * alive[k])[:, None]
         by_next_event += inverse * event_free
-        by_new_gap += inverse @ convolution_matrix(without_death) @ cell_means * gap_survival
-    gradient = by_next_event @ next_event.gradient + by_new_gap @ new_gap.gradient
+        by_new_gap = np.tril(without_death[lags]) @ cell_means * gap_survival
+        through_gaps = (
+            by_new_gap.reshape(len(gap_survival), -1, len(cell_means.T)) @ new_gap.gradient
+        )
+        gradient += inverse @ through_gaps.reshape(gradient.shape)
+    gradient += by_next_event @ next_event.gradient
     return _accumulated(nodes, terminal, events, gradient)
 
 

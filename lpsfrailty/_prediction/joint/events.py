@@ -1,6 +1,7 @@
 """A joint model's mean number of events: the choice of time grid and of counting formula."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,20 +21,86 @@ _GRID_RATIO, _FINEST_GRID = 4.0, -3
 _EXTRA_EDGES = np.linspace(0, 1, 65) ** 2
 
 
-class _HazardFrom(NamedTuple):
-    """One subject's hazard, with the time ``now`` on its clock from which a count runs."""
+class SubjectCourse(NamedTuple):
+    """What is known of one subject over the time in which their events are counted.
 
-    hazards: RowHazards
-    now: float
-    n_parameters: int
+    Attributes
+    ----------
+    covariates : sequence of Predictors
+        For each submodel, a row for each of the periods that the ``changes`` divide.
+    changes : Array
+        The times at which the covariates change. All times but the next are on the clock of death.
+    recurrence_clock : float
+        The time on the clock of recurrences at ``known_until``.
+    known_until : float
+        The end of the recurrences that are known: the entry, or the end of a history.
+    start : float
+        The time to which the subject has survived, and from which events count. Those between
+        ``known_until`` and then are averaged over.
+    """
 
-    def cumulative(self, ahead: Array) -> ValueAndGradient:
-        """Return the conditional cumulative hazard over these lengths of time from now."""
-        times = self.now + np.append(0, np.maximum(ahead, 0))
-        (value,), (gradient,) = self.hazards.cumulative(times[None])
-        whole = np.zeros((len(ahead), self.n_parameters))
-        whole[:, self.hazards.columns] = gradient[1:] - gradient[0]
-        return ValueAndGradient(np.maximum(value[1:] - value[0], 0), whole)
+    covariates: Sequence[Predictors]
+    changes: Array
+    recurrence_clock: float
+    known_until: float
+    start: float
+
+
+class _SubjectHazard:
+    """One hazard of a subject at a frailty of 1. Times are counted from ``known_until``.
+
+    The hazard's own clock reads 0 at the time ``origin``, and it acts from ``begin`` on.
+    """
+
+    def __init__(
+        self,
+        submodel: SplineSubmodel,
+        rows: Predictors,
+        changes: Array,
+        origin: float,
+        begin: float,
+    ) -> None:
+        self._n_parameters = len(submodel.fit.covariance)
+        self._origin, self._begin = origin, begin
+        self._bounds = np.r_[-np.inf, changes, np.inf]
+        self._periods = []
+        for k, stratum in enumerate(rows.stratum.tolist()):
+            columns = gradient_columns(submodel, stratum, all_parameters=False)
+            self._periods.append(RowHazards(submodel, stratum, rows.take(slice(k, k + 1)), columns))
+        self.baseline = self._periods[0].baseline
+
+    @property
+    def breaks(self) -> Array:
+        """The times between which the hazard is nearly constant."""
+        meshes = [period.baseline.mesh.edges + self._origin for period in self._periods]
+        return np.concatenate([self._bounds[1:-1], *meshes])
+
+    def cumulative(self, times: Array) -> ValueAndGradient:
+        """Return the cumulative hazard up to these times."""
+        return self._integral(np.full(1, self._origin), np.full(1, self._begin), times)
+
+    def of_new_gaps(self, ends: Array, lengths: Array) -> ValueAndGradient:
+        """Return the cumulative hazards of gaps with these ends and lengths, as (ends, lengths).
+
+        If the covariates never change, the end does not matter and one row serves for all.
+        """
+        if len(self._periods) == 1:
+            value, gradient = self._integral(np.zeros(1), np.zeros(1), lengths)
+            return ValueAndGradient(value[None], gradient[None])
+        origins = np.subtract.outer(ends, lengths).ravel()
+        value, gradient = self._integral(origins, origins, np.repeat(ends, len(lengths)))
+        shape = len(ends), len(lengths)
+        return ValueAndGradient(value.reshape(shape), gradient.reshape(*shape, -1))
+
+    def _integral(self, origin: Array, begin: Array, end: Array) -> ValueAndGradient:
+        value, gradient = np.zeros(len(end)), np.zeros((len(end), self._n_parameters))
+        end, n_lower = np.maximum(end, begin), len(begin)
+        for period, bounds in zip(self._periods, pairwise(self._bounds), strict=True):
+            on_clock = np.concatenate([np.clip(times, *bounds) - origin for times in (begin, end)])
+            (at_limits,), (slopes,) = period.cumulative(np.maximum(on_clock, 0)[None])
+            value += np.maximum(at_limits[n_lower:] - at_limits[:n_lower], 0)
+            gradient[:, period.columns] += slopes[n_lower:] - slopes[:n_lower]
+        return ValueAndGradient(value, gradient)
 
 
 class EventCounter:
@@ -49,21 +116,28 @@ class EventCounter:
         self._death_lag = 0.0 if dies_within_unit(structures) else unit_of_death - self._unit / 2
 
     def count(
-        self,
-        covariates: Sequence[Predictors],
-        nodes: SubjectQuadrature,
-        times: Array,
-        start: float,
-        recurrence_clock: float,
+        self, course: SubjectCourse, nodes: SubjectQuadrature, times: Array
     ) -> ValueAndGradient:
-        """Return the mean count from ``start`` to sorted ``times``, on the clock of death.
+        """Return the mean count from the start to sorted ``times``, on the clock of death.
 
-        ``covariates`` has the subject's one row for each submodel, and ``recurrence_clock`` is the
-        time on the clock of recurrences at the start.
+        ``nodes`` describes the frailty given all that is known at the start.
         """
-        recurrent = self._hazard_from(self._submodels[0], covariates[0], recurrence_clock)
-        terminal = self._hazard_from(self._submodels[1], covariates[1], start)
-        ahead = np.maximum(times - start, 0)
+        now = course.known_until
+        changes, delay = course.changes - now, course.start - now
+        first, second = zip(self._submodels, course.covariates, strict=True)
+        recurrent = _SubjectHazard(*first, changes, origin=-course.recurrence_clock, begin=0.0)
+        terminal = _SubjectHazard(*second, changes, origin=-now, begin=delay)
+        ahead = np.append(delay, np.maximum(times - now, delay))
+        value, gradient = self._count_ahead(nodes, recurrent, terminal, ahead)
+        return ValueAndGradient(value[1:] - value[0], gradient[1:] - gradient[0])
+
+    def _count_ahead(
+        self,
+        nodes: SubjectQuadrature,
+        recurrent: _SubjectHazard,
+        terminal: _SubjectHazard,
+        ahead: Array,
+    ) -> ValueAndGradient:
         if self._layout.recurs and self._layout.timescale == "gap":
             return self._renewal_count(nodes, recurrent, terminal, ahead)
         edges = _edges(ahead, recurrent, terminal)
@@ -75,27 +149,26 @@ class EventCounter:
         wanted = np.searchsorted(edges, ahead)
         return ValueAndGradient(by_edge.value[wanted], by_edge.gradient[wanted])
 
-    def _hazard_from(self, submodel: SplineSubmodel, row: Predictors, now: float) -> _HazardFrom:
-        stratum = int(row.stratum[0])
-        columns = gradient_columns(submodel, stratum, all_parameters=False)
-        return _HazardFrom(RowHazards(submodel, stratum, row, columns), now, self._n_parameters)
-
-    def _in_middles(self, terminal: _HazardFrom, edges: Array) -> ValueAndGradient:
+    def _in_middles(self, terminal: _SubjectHazard, edges: Array) -> ValueAndGradient:
         return terminal.cumulative((edges[1:] + edges[:-1]) / 2 - self._death_lag)
 
     def _renewal_count(
-        self, nodes: SubjectQuadrature, recurrent: _HazardFrom, terminal: _HazardFrom, ahead: Array
+        self,
+        nodes: SubjectQuadrature,
+        recurrent: _SubjectHazard,
+        terminal: _SubjectHazard,
+        ahead: Array,
     ) -> ValueAndGradient:
         """Solve on ever longer grids; each adds the events after the end of the one before."""
         value, gradient = np.zeros(len(ahead)), np.zeros((len(ahead), self._n_parameters))
         points, cell_means = counts.cell_means_rule()
-        cells, baseline = np.arange(counts.RENEWAL_CELLS + 1), terminal.hazards.baseline
+        cells, baseline = np.arange(counts.RENEWAL_CELLS + 1), terminal.baseline
         covered, length = 0.0, (baseline.end - baseline.entry) * _GRID_RATIO**_FINEST_GRID
         while covered < ahead[-1]:
             width = length / counts.RENEWAL_CELLS
             edges = width * cells
             # A new gap starts at the end of the unit of time in which its event was recorded.
-            new_gap = recurrent._replace(now=0.0).cumulative(width * points - self._unit / 2)
+            new_gap = recurrent.of_new_gaps(edges[1:], width * points - self._unit / 2)
             next_event = recurrent.cumulative(edges[1:])
             by_edge = counts.renewal_count(
                 nodes, next_event, new_gap, cell_means, self._in_middles(terminal, edges)
@@ -109,8 +182,7 @@ class EventCounter:
         return ValueAndGradient(value, gradient)
 
 
-def _edges(ahead: Array, *hazards: _HazardFrom) -> Array:
-    """Cut time at both meshes, on whose segments the hazards are nearly constant, and more."""
-    meshes = [hazard.hazards.baseline.mesh.edges - hazard.now for hazard in hazards]
-    cuts = np.concatenate([ahead, ahead[-1] * _EXTRA_EDGES, *meshes])
+def _edges(ahead: Array, *hazards: _SubjectHazard) -> Array:
+    """Cut time wherever either hazard has a break, and more."""
+    cuts = np.concatenate([ahead, ahead[-1] * _EXTRA_EDGES, *(each.breaks for each in hazards)])
     return np.unique(np.clip(cuts, 0, ahead[-1]))

@@ -17,15 +17,16 @@ from lpsfrailty._data.rows import Predictors
 from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._errors import FormulaError, warn
 from lpsfrailty._formula.messages import listed
-from lpsfrailty._frailty.powers.distribution import PowerFrailtyPredictor
+from lpsfrailty._frailty.powers.distribution import PowerDistribution, PowerFrailtyPredictor
 from lpsfrailty._frailty.powers.integral import RECURRENT, TERMINAL
 from lpsfrailty._models.joint import RecurrenceAndDeath
 from lpsfrailty._numerics import Array, chunks, groups_of, run_starts
 from lpsfrailty._numerics.estimate import Estimate, Scale
 from lpsfrailty._numerics.gradient import ValueAndGradient
 from lpsfrailty._prediction.future import CovariatePath
+from lpsfrailty._prediction.hazards import summed_hazards
 from lpsfrailty._prediction.history import History, last_of_each
-from lpsfrailty._prediction.joint.events import EventCounter
+from lpsfrailty._prediction.joint.events import EventCounter, SubjectCourse
 from lpsfrailty._prediction.joint.history import read_joint_history
 from lpsfrailty._prediction.joint.surface import InterpolatedCurves
 from lpsfrailty._prediction.nonparametric import RiskSpells, mean_count_before_death
@@ -53,8 +54,6 @@ _SUBJECTS_AT_ONCE = 256
 class JointPredictor(SplinePredictor):
     """The curves of recurrences and death. A fitted subject keeps their covariates at entry."""
 
-    kinds = ("survival", "risk", "expected_events")
-    frailty_choices = ("marginal", "conditional")
     plots_each_stratum = False
 
     @property
@@ -141,14 +140,15 @@ class JointPredictor(SplinePredictor):
         self, rows: CodedRows, time_range: TimeRange, grids: dict[int, Array]
     ) -> Iterator[tuple[Array, slice, Estimate]]:
         if not self._is_interpolated(time_range):
-            yield from super().estimates(rows, time_range, grids)
+            own = self._counts_of_each if self._of_recurrences else super().estimates
+            yield from own(rows, time_range, grids)
             return
         leaders, which = self._distinct(rows.by_submodel)
         distinct = [predictors.take(leaders) for predictors in rows.by_submodel]
         times = next(iter(grids.values()))
         pieces: list[Estimate] = []
         piece_of, place_in_piece = np.empty_like(leaders), np.empty_like(leaders)
-        for chosen, curves in self._interpolated(distinct, times).each():
+        for chosen, curves in self._interpolated(distinct, time_range, times).each():
             piece_of[chosen], place_in_piece[chosen] = len(pieces), np.arange(len(chosen))
             estimate = self._estimate(curves, distinct[TERMINAL].take(chosen))
             pieces.append(replace(estimate, scale=self.scale))
@@ -159,17 +159,22 @@ class JointPredictor(SplinePredictor):
     def average(
         self, sample: Sample, time_range: TimeRange, times: Array, quantity: str
     ) -> AverageCurve:
-        if quantity == "density" or not self._is_interpolated(time_range):
+        if not self._is_interpolated(time_range):
             return super().average(sample, time_range, times, quantity)
-        shares, alpha = sample.weight / sample.weight.sum(), self.options.alpha
+        with self.computing():
+            shares, share_gradient = self._shares_at_start(sample, time_range)
+        alpha = self.options.alpha
         by_hazard = [sparseness(self.submodels[k], sample.by_submodel[k]) for k in self.relevant]
         sparse_shares = shares * np.max(by_hazard, axis=0)
         sparse = np.flatnonzero(sparse_shares)
         sparse_rows = [predictors.take(sparse) for predictors in sample.by_submodel]
         extra_margin = np.zeros((2, len(times)))
         with self.computing():
-            value, gradient = self._interpolated(sample.by_submodel, times).weighted_sum(shares)
-            for chosen, curves in self._interpolated(sparse_rows, times).each():
+            everyone = self._interpolated(sample.by_submodel, time_range, times)
+            value, gradient = everyone.weighted_sum(shares)
+            if share_gradient is not None:
+                gradient += sum(each.value.T @ share_gradient[k] for k, each in everyone.each())
+            for chosen, curves in self._interpolated(sparse_rows, time_range, times).each():
                 estimate = self._estimate(curves, sparse_rows[TERMINAL].take(chosen))
                 margin = self.fit.uncertainty.delta_method().margin(curves.gradient, alpha)
                 excess = excess_over_margin(curves.value, margin, estimate.band(alpha))
@@ -194,10 +199,8 @@ class JointPredictor(SplinePredictor):
         if not self._of_recurrences:
             yield from super().forecasts(history, path, times)
             return
-        if path.changes:
-            raise FormulaError("A joint model's expected events cannot follow future=.")
         statistics, cluster, end = history.statistics(), history.cluster, history.end
-        covariates = [predictors.take(history.last_rows) for predictors in history.by_submodel]
+        first_rows = np.searchsorted(path.subject, np.arange(len(times) + 1))
         past = history.past[RECURRENT].rows
         assert past.subject is not None
         last = last_of_each(past.subject)
@@ -212,22 +215,36 @@ class JointPredictor(SplinePredictor):
             gradient = np.zeros((*value.shape, len(columns)))
             for k in np.flatnonzero(at_risk[part]).tolist():
                 j = subjects[k]
-                row = [predictors.take(slice(j, j + 1)) for predictors in covariates]
-                value[k], gradient[k] = self._counter.count(
-                    row, frailty.of_subject(k), times[j], end[j], recurrence_clock[j]
-                )
-            counts = ValueAndGradient(value, gradient)
-            yield subjects, self._estimate(counts, covariates[TERMINAL].take(part))
+                own = slice(first_rows[j], first_rows[j + 1])
+                covariates = [predictors.take(own) for predictors in path.by_submodel]
+                changes = path.start[own][1:]
+                course = SubjectCourse(covariates, changes, recurrence_clock[j], end[j], end[j])
+                value[k], gradient[k] = self._counter.count(course, frailty.of_subject(k), times[j])
+            terminal = path.predictors.take(first_rows[subjects])
+            yield subjects, self._estimate(ValueAndGradient(value, gradient), terminal)
 
     def _is_interpolated(self, time_range: TimeRange) -> bool:
-        """Whether the curves are the population's from entry, as those of recurrences must be."""
-        from_entry = self.options.frailty == "marginal" and not time_range.start_given
-        if self._of_recurrences and not from_entry:
-            raise FormulaError(
-                "A joint model's expected events are those of the population from entry, so they "
-                "take neither start= nor frailty=. Use forecast() for a subject with a history."
-            )
-        return from_entry
+        """Whether the curves depend on the rows through their linear predictors alone.
+
+        Of the curves of death, only the population's survival from entry is worth interpolating.
+        """
+        if self._of_recurrences:
+            return self.options.frailty != "cluster" and time_range.row_starts is None
+        of_survival = self.options.kind in ("survival", "risk", "rmst")
+        return of_survival and self.options.frailty == "marginal" and not time_range.start_given
+
+    def _shares_at_start(self, sample: Sample, time_range: TimeRange) -> tuple[Array, Array | None]:
+        """Return each row's share of those alive at the start, and any gradient of those shares."""
+        if not time_range.start_given:
+            return sample.weight / sample.weight.sum(), None
+        weight = sample.weight.copy()
+        log_gradient = np.zeros((len(weight), len(self.fit.covariance)))
+        for curves in self.curves(sample.predictors, None, time_range, 1):
+            to_start = curves.hazard_to_start(sample.entry[curves.rows, None])
+            weight[curves.rows] *= np.exp(-to_start.value[:, 0])
+            log_gradient[np.ix_(curves.rows, curves.hazards.columns)] = -to_start.gradient[:, 0]
+        shares = weight / weight.sum()
+        return shares, shares[:, None] * (log_gradient - shares @ log_gradient)
 
     def _shared_times(
         self, coded: Sequence[Sequence[Predictors]], time_range: TimeRange, times: Array | None
@@ -254,14 +271,16 @@ class JointPredictor(SplinePredictor):
         _, leaders, which = np.unique(codes, return_index=True, return_inverse=True)
         return leaders, which
 
-    def _interpolated(self, rows: Sequence[Predictors], times: Array) -> InterpolatedCurves:
+    def _interpolated(
+        self, rows: Sequence[Predictors], time_range: TimeRange, times: Array
+    ) -> InterpolatedCurves:
         """Return the rows' risk of death, or their mean number of events."""
-        exact, densities = self._risks_of_death, {TERMINAL: 12.0}
+        exact, densities = partial(self._risks_of_death, times=times), {TERMINAL: 12.0}
         if self._of_recurrences:
             # A count is nearly exponential in the log rate of recurrence, which needs few points.
             densities = {RECURRENT: 3.0 if self.is_count else 5.0, TERMINAL: 5.0}
-            exact = self._counts
-        return InterpolatedCurves(partial(exact, times=times), self.submodels, rows, densities)
+            exact = partial(self._counts_of_new_subjects, time_range=time_range, times=times)
+        return InterpolatedCurves(exact, self.submodels, rows, densities)
 
     def _risks_of_death(self, rows: Sequence[Predictors], times: Array) -> ValueAndGradient:
         value = np.zeros((len(rows[TERMINAL]), len(times)))
@@ -273,17 +292,59 @@ class JointPredictor(SplinePredictor):
             gradient[own] = np.exp(-hazard.value)[:, :, None] * hazard.gradient
         return ValueAndGradient(value, gradient)
 
-    def _counts(self, rows: Sequence[Predictors], times: Array) -> ValueAndGradient:
-        columns = np.arange(len(self.fit.covariance))
-        nodes = self._frailties.population(rows[TERMINAL], columns).of_subject(0)
+    def _counts_of_new_subjects(
+        self, rows: Sequence[Predictors], time_range: TimeRange, times: Array
+    ) -> ValueAndGradient:
+        frailty = self._frailty_of_new_subjects(rows[TERMINAL])
         value = np.zeros((len(rows[TERMINAL]), len(times)))
-        gradient = np.zeros((*value.shape, len(columns)))
-        for k, stratum in enumerate(rows[TERMINAL].stratum):
-            entry = self.submodel.structure.baselines[stratum].entry
-            clock = 0.0 if self._layout.timescale == "gap" else entry
+        gradient = np.zeros((*value.shape, len(self.fit.covariance)))
+        for k, stratum in enumerate(rows[TERMINAL].stratum.tolist()):
             row = [predictors.take(slice(k, k + 1)) for predictors in rows]
-            value[k], gradient[k] = self._counter.count(row, nodes, times, entry, clock)
+            value[k], gradient[k] = self._count(
+                row, frailty, time_range.start_bounds(stratum)[0], times
+            )
         return ValueAndGradient(value, gradient)
+
+    def _counts_of_each(
+        self, rows: CodedRows, time_range: TimeRange, grids: dict[int, Array]
+    ) -> Iterator[tuple[Array, slice, Estimate]]:
+        """Yield the counts of rows that each have a start or a frailty of their own."""
+        delta_method, terminal = self.fit.uncertainty.delta_method(), rows.predictors
+        of_new_subjects = self._frailty_of_new_subjects(terminal)
+        posterior = None
+        if rows.cluster is not None:
+            alpha = self.options.alpha
+            posterior = self._frailties.given_fitted_clusters(terminal, rows.cluster, alpha)
+        for k, stratum in enumerate(terminal.stratum.tolist()):
+            chosen, frailty = np.array([k]), of_new_subjects
+            if posterior and posterior.category[k]:
+                frailty = cast(
+                    PowerDistribution, posterior.of_rows(chosen, delta_method).distribution
+                )
+            row = [predictors.take(chosen) for predictors in rows.by_submodel]
+            start = time_range.starts_of(chosen, stratum).item()
+            value, gradient = self._count(row, frailty, start, grids[stratum])
+            counts = ValueAndGradient(value[None], gradient[None])
+            yield chosen, slice(None), self._estimate(counts, row[TERMINAL])
+
+    def _frailty_of_new_subjects(self, terminal: Predictors) -> PowerDistribution:
+        columns = np.arange(len(self.fit.covariance))
+        if self.options.frailty == "conditional":
+            return self._frailties.at_one(columns)
+        return self._frailties.population(terminal, columns)
+
+    def _count(
+        self, row: Sequence[Predictors], frailty: PowerDistribution, start: float, times: Array
+    ) -> ValueAndGradient:
+        """Return one row's count among those alive at the start, given their frailty at entry."""
+        entry = self.submodel.structure.baselines[row[TERMINAL].stratum[0]].entry
+        if start > entry:
+            span = np.full(1, entry), np.full((1, 1), start)
+            survived = summed_hazards(self.submodel, row[TERMINAL], *span, np.zeros(1, int), 1)
+            frailty = frailty.given_survival(survived)
+        clock = 0.0 if self._layout.timescale == "gap" else entry
+        course = SubjectCourse(row, np.zeros(0), clock, entry, start)
+        return self._counter.count(course, frailty.of_subject(0), times)
 
     def _estimate(self, curves: ValueAndGradient, terminal: Predictors) -> Estimate:
         """Return the estimate of some subjects' risks of death, or of their counts."""
