@@ -4,7 +4,7 @@ from typing import Any
 
 from lpsfrailty._api import _read_baseline, _read_resolution
 from lpsfrailty._core.methods import Settings
-from lpsfrailty._data.joint import build_joint
+from lpsfrailty._data.joint import Weighting, build_joint
 from lpsfrailty._data.priors import PriorOption, with_priors
 from lpsfrailty._errors import FormulaError, check_choice, check_number, warn
 from lpsfrailty._families import resolve_family
@@ -17,9 +17,6 @@ from lpsfrailty._results.fitted_results import JointFrailtyResults
 
 _DISTRIBUTIONS = "gamma", "lognormal"
 _NOT_OFFERED = {
-    "weights": "Repeat a subject's rows under new labels instead.",
-    "sampling_weights": "A joint model has no weights or robust errors.",
-    "cov_type": "A joint model has no weights or robust errors.",
     "subject": "The subjects are those of frailty().",
     "correlation": "A joint model has one frailty, independent between subjects.",
     "method": "The paper's equations have no terminal event.",
@@ -46,6 +43,9 @@ def jointfrail(
     left_truncated: bool = False,
     subset: Any = None,
     missing: str = "drop",
+    weights: Any = None,
+    sampling_weights: Any = None,
+    cov_type: str = "model",
     resolution: float | str = "auto",
     n_splines: int = 30,
     penalty_order: int = 2,
@@ -81,6 +81,15 @@ def jointfrail(
     left_truncated : bool
         Condition the frailty of those who enter late on their survival to entry, and with
         ``recurs=False`` on their being free of the event too.
+    weights : str or array_like, optional
+        Whole-number frequencies, the same in all a subject's rows: the same fit as repeating the
+        subject under new labels.
+    sampling_weights : str or array_like, optional
+        Positive numbers, such as inverse probabilities, the same in all a subject's rows. Their
+        scale does not matter, and errors are then robust.
+    cov_type : {"model", "robust"}
+        ``"robust"`` gives a sandwich over the subjects. It is implied by ``sampling_weights``, and
+        by ``cluster(centre)`` in the first formula, which makes the centres the independent units.
     subset, missing, resolution, n_splines, penalty_order, smoothing, progress
         As for ``lpsfrail``. A row that one formula cannot use is dropped from both.
 
@@ -107,7 +116,10 @@ def jointfrail(
     power = None if power is None else check_number("power", power, -LARGEST_POWER, LARGEST_POWER)
     n_splines, order, smoothing = _read_baseline(n_splines, penalty_order, smoothing)
     unit, recurs = _read_resolution(resolution), recurs if recurs == "auto" else bool(recurs)
-    first, second, layout = build_joint(formula, terminal, data, subset, missing, timescale, recurs)
+    weighting = Weighting(weights, sampling_weights, cov_type)
+    first, second, layout = build_joint(
+        formula, terminal, data, subset, missing, timescale, recurs, weighting
+    )
     first, second = with_priors({"recurrent": first, "terminal": second}, prior)
     name = first.distribution or distribution
     if name not in _DISTRIBUTIONS or distribution not in ("gamma", name):

@@ -112,8 +112,11 @@ class Likelihood:
 
     def without_event_terms(self, parameters: Array) -> float:
         """Return the log-likelihood less the log hazards at the exactly timed events."""
-        batches = self.batch_terms(parameters)
-        return float(sum(terms.value.sum() for batch in batches for _, terms in batch.parts()))
+        total = 0.0
+        for batch in self.batch_terms(parameters):
+            copies = self.hazards[0].copies_in(batch.states[0].batch)
+            total += sum(float(np.sum(copies * terms.value)) for _, terms in batch.parts())
+        return total
 
     def counts(self, parameters: Array) -> list[SegmentCounts]:
         """Return each hazard's observed and expected events in every segment of time.
@@ -126,7 +129,7 @@ class Likelihood:
             for index, (state, (observed, expected)) in enumerate(
                 zip(batch.states, counts, strict=True)
             ):
-                mean = batch.mean_frailty(index)
+                mean = batch.mean_frailty(index) * self.hazards[index].copies_in(state.batch)
                 state.at_risk.add_by_segment(mean, expected)
                 if state.before_entry is not None:
                     state.before_entry.add_by_segment(-mean, expected)

@@ -85,7 +85,7 @@ def _add_events(scores: Array, hazard: Hazard, at_risk: BatchSpans) -> None:
     events, owner = at_risk.rows[has_event], at_risk.owner[has_event]
     if not len(events):
         return
-    predictors, weight = rows.predictors.take(events), rows.weight[events, None]
+    predictors, weight = rows.predictors.take(events), rows.weight_in_cluster[events, None]
     static = weight * structure.time_constant_columns(predictors)
     scores[:, structure.time_constant] += sum_by(owner, static, len(scores))
     times = structure.clock.event_times(rows.stop[events])

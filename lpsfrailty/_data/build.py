@@ -56,8 +56,9 @@ def build_design(
 ) -> Design:
     """Check the input, and return the arrays with notes on anything doubtful.
 
-    ``shares_frailty`` marks one hazard of several with the same frailty. ``check_event_name`` is
-    false where the event column is one that the package has made.
+    ``shares_frailty`` marks one hazard of several with the same frailty. Its clusters are subjects,
+    so ``weights`` count whole clusters. ``check_event_name`` is false where the event column is
+    one that the package has made.
     """
     check_choice("missing", missing, ("drop", "raise"))
     if not isinstance(text, str):
@@ -108,6 +109,7 @@ def build_design(
         cluster=encoder.clusters.codes if encoder.clusters else None,
         subject=None if subjects is None else subjects.codes.astype(np.intp),
         random_terms=terms,
+        weights_count_clusters=shares_frailty and bool(weight.max() > 1),
     )
     people = None
     if subjects is not None:
@@ -116,7 +118,7 @@ def build_design(
         rows, people = replace(rows, subject=found.codes.astype(np.intp)), found.flat_labels()
     checks.check_identified(rows, encoder, coding)
     sampling = None if sampling_weights is None else given["sampling_weights"][kept]
-    sandwich = read_sandwich(formula.robust_clusters, table, rows, sampling, cov_type)
+    sandwich = read_sandwich(formula.robust_clusters, table, rows, levels, sampling, cov_type)
     columns, left_out = _identified_columns(encoder, rows)
     notes += [*checks.likely_mistakes(rows, encoder), *left_out]
     if len(columns) < len(encoder.linear.names):

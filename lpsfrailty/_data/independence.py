@@ -6,7 +6,10 @@ from itertools import compress
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse import csgraph
 
+from lpsfrailty._data.random_design import RandomTermLabels
 from lpsfrailty._data.rows import Rows, whitening
 from lpsfrailty._data.sandwich import EffectiveSampleSize, Sandwich, UnitKind
 from lpsfrailty._errors import DataError, FormulaError, check_choice
@@ -61,7 +64,12 @@ def _leverages(sandwich: Sandwich, rows: Rows) -> Iterator[tuple[float, int]]:
 
 
 def read_sandwich(
-    groups: Sequence[Expression], table: Table, rows: Rows, weights: pd.Series | None, cov_type: str
+    groups: Sequence[Expression],
+    table: Table,
+    rows: Rows,
+    levels: Sequence[RandomTermLabels],
+    weights: pd.Series | None,
+    cov_type: str,
 ) -> Sandwich | None:
     """Return the sample's units, or None if the errors are to be the model's."""
     check_choice("cov_type", cov_type, ("model", "robust"))
@@ -73,9 +81,10 @@ def read_sandwich(
             "two columns, write cluster(interaction(a, b))."
         )
     sampling = None if weights is None else _sampling(weights, table.index, rows)
-    group, unit_kind, label = _units(groups, table, rows)
+    group, unit_kind, label = _units(groups, table, rows, levels)
     copies = np.ones(int(group.max()) + 1)
-    if not groups and rows.cluster is None:  # a frequency then counts separate people
+    separate_people = rows.weights_count_clusters or (rows.cluster is None and not levels)
+    if separate_people and not groups:  # each copy that a frequency counts is then a unit
         _constant(rows.weight, group, table.index, "weights differ within a subject", _COPIES)
         copies[group] = rows.weight
     found = Sandwich(group, copies, unit_kind, label, sampling)
@@ -96,16 +105,24 @@ def subjects_of(groups: Sequence[Expression], table: Table, rows: Rows) -> Group
 _COPIES = "Robust errors count a weight as identical subjects: add cluster(id) to the formula."
 
 
-def _units(groups: Sequence[Expression], table: Table, rows: Rows) -> tuple[Array, UnitKind, str]:
+def _units(
+    groups: Sequence[Expression], table: Table, rows: Rows, levels: Sequence[RandomTermLabels]
+) -> tuple[Array, UnitKind, str]:
     """Return each row's independent unit, the kind of unit, and their name in messages."""
     if groups:
         grouping = Grouping(list(groups), table)
         name, codes = ", ".join(grouping.names), grouping.codes.astype(np.intp)
         remedy = "Robust errors need independent clusters: name a grouping that holds each whole."
-        for inner, what in ((rows.cluster, "a frailty's cluster"), (rows.subject, "a subject")):
+        for inner, what in (
+            (rows.cluster, "a frailty's cluster"),
+            (rows.subject, "a subject"),
+            (_linked_sets(rows) if levels else None, "rows that random effects link"),
+        ):
             if inner is not None:
                 _constant(codes, inner, table.index, f"cluster({name}) divides {what}", remedy)
         return codes, "clusters", f"clusters of {name}"
+    if levels:
+        return _top_level(rows, levels)
     if rows.cluster is not None:
         return rows.cluster, "clusters", "clusters"
     if rows.subject is not None:
@@ -116,6 +133,45 @@ def _units(groups: Sequence[Expression], table: Table, rows: Rows) -> tuple[Arra
             "the formula, or pass subject=."
         )
     return np.arange(len(rows)), "rows", "rows"
+
+
+def _linked_sets(rows: Rows) -> Array:
+    """Number the sets of rows that shared groups or known correlations link, even remotely."""
+    assert rows.predictors.groups is not None
+    groupings = list(rows.predictors.groups.T)
+    relations = [term.relation for term in rows.random_terms]
+    if rows.cluster is not None:
+        groupings.append(rows.cluster)
+        relations.append(None)
+    each, ones = np.arange(len(rows)), np.ones(len(rows))
+    membership = sparse.hstack([sparse.csr_array((ones, (each, codes))) for codes in groupings])
+    related = sparse.block_diag(
+        [
+            sparse.eye(codes.max() + 1) if relation is None else abs(relation)
+            for codes, relation in zip(groupings, relations, strict=True)
+        ]
+    )
+    links = sparse.csr_matrix(membership.T @ membership + related)
+    set_of_group = csgraph.connected_components(links, directed=False)[1]
+    return np.asarray(set_of_group[groupings[0]], dtype=np.intp)
+
+
+def _top_level(rows: Rows, levels: Sequence[RandomTermLabels]) -> tuple[Array, UnitKind, str]:
+    """Return the units of a model with normal effects: the groups that hold all the others."""
+    sets = _linked_sets(rows)
+    n_sets = sets.max() + 1
+    for level in levels:
+        if len(level.labels) == n_sets:
+            return sets, "clusters", f"clusters of {level.name}"
+    if rows.n_clusters == n_sets:
+        return sets, "clusters", "clusters"
+    if n_sets > 1 and any(term.relation is not None for term in rows.random_terms):
+        return sets, "clusters", "clusters of relatives"
+    raise FormulaError(
+        "Robust errors need a top level, whose groups are independent and hold all the others, "
+        "but these random terms are crossed or link all the rows. If a column's groups hold each "
+        "of theirs whole, name it in cluster(). Otherwise use the model's errors."
+    )
 
 
 def _sampling(weights: pd.Series, index: pd.Index, rows: Rows) -> Array:
@@ -131,7 +187,7 @@ def _sampling(weights: pd.Series, index: pd.Index, rows: Rows) -> Array:
             "weights cannot be combined with sampling_weights. Repeat the rows, or pass the "
             "product of the two as sampling_weights."
         )
-    if rows.cluster is not None:
+    if rows.cluster is not None and not rows.random_terms:
         remedy = (
             "A frailty is integrated out of a whole cluster's likelihood, so only whole clusters "
             "can be weighted. For weights of single rows, write cluster() in place of frailty()."

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from lpsfrailty._data.build import build_design, caller_namespace
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.follow_up import FollowUp, named, read_follow_up
 from lpsfrailty._data.response import event_warnings, read_events
-from lpsfrailty._data.selection import RowCounts, read_subset, select_rows
+from lpsfrailty._data.selection import RowCounts, read_option, read_subset, select_rows
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._formula.factors import Grouping
 from lpsfrailty._formula.formula import Formula, read_formula
@@ -44,6 +44,14 @@ class JointLayout:
     recurring: Array
 
 
+class Weighting(NamedTuple):
+    """The options of ``jointfrail`` that weight its subjects, or make its errors robust."""
+
+    weights: Any
+    sampling_weights: Any
+    cov_type: str
+
+
 def _no_dot(_: object) -> NoReturn:
     raise FormulaError("A dot would make each event a covariate of the other. Name the covariates.")
 
@@ -70,8 +78,11 @@ def _terminal_formula(text: Any, terminal: Any) -> tuple[str, str]:
     start, stop = (model.response[role].text for role in ("start", "stop"))
     template = f"Surv({start}, {stop}, \0) ~ {spell(right_side)}"
     second = parse_formula(template.replace("\0", death.text), _no_dot)
-    if model.arguments("cluster") or second.arguments("cluster"):
-        raise FormulaError("jointfrail() has no robust errors: leave cluster() out.")
+    robust = [node.text for node in model.arguments("cluster")]
+    if not {node.text for node in second.arguments("cluster")} <= set(robust):
+        raise FormulaError("cluster() applies to both parts: write it in the first formula.")
+    if not second.arguments("cluster"):
+        template += "".join(f" + cluster({grouping})" for grouping in robust)
     if second.effects:
         raise FormulaError("terminal= shares the first formula's frailty: leave its own out.")
     groups = ", ".join(node.text for node in model.effects[0].groups)
@@ -79,14 +90,31 @@ def _terminal_formula(text: Any, terminal: Any) -> tuple[str, str]:
 
 
 def _complete(
-    formulas: list[Formula], table: Table, chosen: Array, events: list[Array], missing: str
+    formulas: list[Formula],
+    table: Table,
+    chosen: Array,
+    events: list[Array],
+    options: dict[str, pd.Series],
+    missing: str,
 ) -> tuple[Array, RowCounts]:
     """Flag the rows that both formulas can use."""
     kept, causes = chosen, dict[str, int]()
     for formula, event in zip(formulas, events, strict=True):
-        own, _, counts = select_rows(formula, table, chosen, event, {}, missing)
+        own, _, counts = select_rows(formula, table, chosen, event, options, missing)
         kept, causes = kept & own, causes | counts.missing_in
-    return kept, counts._replace(missing=int(np.sum(chosen & ~kept)), missing_in=causes)
+    n_missing = int(np.sum(chosen & ~kept)) - counts.zero_weight
+    return kept, counts._replace(missing=n_missing, missing_in=causes)
+
+
+def _check_weights(options: dict[str, pd.Series], rows: FollowUp) -> None:
+    """Refuse a weight that changes within a subject."""
+    for name, values in options.items():
+        counts = values.iloc[rows.position].groupby(rows.subject).nunique()
+        if len(uneven := counts.index[counts > 1]):
+            raise DataError(
+                f"{name} vary within {named(rows.labels, uneven.to_numpy())}. The frailty is "
+                "integrated out of a subject's whole follow-up, so give all their rows one weight."
+            )
 
 
 def _follow_up(
@@ -161,7 +189,14 @@ def _on_gap_time(design: Design, origin: Array) -> Design:
 
 
 def build_joint(
-    text: Any, terminal: Any, data: Any, subset: Any, missing: str, timescale: str, recurs: Any
+    text: Any,
+    terminal: Any,
+    data: Any,
+    subset: Any,
+    missing: str,
+    timescale: str,
+    recurs: Any,
+    weighting: Weighting,
 ) -> tuple[Design, Design, JointLayout]:
     """Check the input, and return the two designs. A row that either lacks is used by neither."""
     death, template = _terminal_formula(text, terminal)
@@ -171,13 +206,18 @@ def build_joint(
     formulas = list(map(read_formula, (text, expanded), scopes))
     events = [read_events(formula.response.event, table) for formula in formulas]
     values, chosen = [own.values for own in events], read_subset(subset, table, namespace)[0]
-    kept, counts = _complete(formulas, table, chosen, values, missing)
+    given = {"weights": weighting.weights, "sampling_weights": weighting.sampling_weights}
+    options = {
+        name: read_option(name, value, table) for name, value in given.items() if value is not None
+    }
+    kept, counts = _complete(formulas, table, chosen, values, options, missing)
     # Rows that lack only a covariate still say when gap times began, and who has died.
     response, placed = formulas[0].response, np.ones(len(table), bool)
     for part in (*formulas[0].cluster, response.start, response.stop):
         placed = placed & ~part.missing(table) if part else placed
     marks = [own == 1 for own in values]
     rows = _follow_up(formulas[0], table, marks, placed, chosen)
+    _check_weights(options, rows)
     position, notes = rows.position, list(rows.notes)
     if any(lost := [int(np.sum(own & chosen & ~placed)) for own in marks]):
         notes.append(
@@ -209,10 +249,13 @@ def build_joint(
         whole[position] = by_row
         return whole
 
-    first = build_design(text, frame, spread(recurring), "drop", None, shares_frailty=True)
+    first = build_design(
+        text, frame, spread(recurring), "drop", **weighting._asdict(), shares_frailty=True
+    )
     if timescale == "gap":
         first = _on_gap_time(first, spread(rows.origin)[spread(recurring)])
-    second = _death_design(template, death, frame, spread(rows.death), spread(used))
+    second = _death_design(template, death, frame, spread(rows.death), spread(used), weighting)
+    second = _with_sampling_weights_of(first, second)
     source = replace(second.source, borrowed={**scopes[1].borrowed, **second.source.borrowed})
     second = replace(
         second, source=source, event_coding=events[1].coding, censored_code=events[1].censored_code
@@ -227,15 +270,32 @@ def build_joint(
     )
 
 
+def _with_sampling_weights_of(first: Design, second: Design) -> Design:
+    """Give each subject the first design's weight, since each design scales its own."""
+    if first.sandwich is None or first.sandwich.sampling is None:
+        return second
+    assert second.sandwich is not None
+    by_subject = np.empty(first.rows.n_clusters)
+    by_subject[first.rows.cluster] = first.sandwich.sampling
+    sandwich = second.sandwich._replace(sampling=by_subject[second.rows.cluster])
+    return replace(second, sandwich=sandwich)
+
+
 def _death_design(
-    template: str, death: str, frame: pd.DataFrame, died: Array, used: Array
+    template: str, death: str, frame: pd.DataFrame, died: Array, used: Array, weighting: Weighting
 ) -> Design:
     """Build the design for death from a column of its own, as some deaths have changed rows."""
     name, frame = death.replace("`", ""), frame.copy(deep=False)
     frame[name] = died
     text = template.replace("\0", name if name == death and name.isidentifier() else f"`{name}`")
     design = build_design(
-        text, frame, used, "drop", None, shares_frailty=True, check_event_name=False
+        text,
+        frame,
+        used,
+        "drop",
+        **weighting._asdict(),
+        shares_frailty=True,
+        check_event_name=False,
     )
     assert design.clusters is not None
     rows, subjects = replace(design.rows, subject=design.rows.cluster), design.clusters

@@ -1,6 +1,6 @@
 """The data as arrays of numbers: the rows' times, events, weights, clusters and covariates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -59,7 +59,8 @@ class Rows:
     ``start`` is None when every row is at risk from time 0 on. A finite ``upper`` marks an
     interval-censored event, in (stop, upper]. Clusters, strata and subjects are numbered from 0.
     ``subject`` is None unless the user gave ``subject=``. ``random_terms`` describes the normal
-    random effects.
+    random effects. A ``weight`` counts identical rows within their cluster, or with
+    ``weights_count_clusters`` identical clusters, each with a frailty of its own.
     """
 
     predictors: Predictors
@@ -71,6 +72,7 @@ class Rows:
     cluster: Array | None
     subject: Array | None = None
     random_terms: tuple[RandomTerm, ...] = ()
+    weights_count_clusters: bool = False
 
     def __len__(self) -> int:
         return len(self.stop)
@@ -86,12 +88,33 @@ class Rows:
         stop = self.stop[rows]
         event = self.event[rows]
         weight = self.weight[rows]
-        return Rows(self.predictors.take(rows), start, stop, event, upper, weight, cluster, subject)
+        taken = Rows(
+            self.predictors.take(rows), start, stop, event, upper, weight, cluster, subject
+        )
+        return replace(taken, weights_count_clusters=self.weights_count_clusters)
 
     @cached_property
     def n_clusters(self) -> int:
         """The number of clusters; 0 without a frailty."""
         return 0 if self.cluster is None else int(self.cluster.max()) + 1
+
+    @cached_property
+    def cluster_copies(self) -> Array:
+        """The number of identical clusters that each stands for."""
+        copies = np.ones(self.n_clusters)
+        if self.weights_count_clusters:
+            copies[self.cluster] = self.weight
+        return copies
+
+    @property
+    def n_counted_clusters(self) -> int:
+        """The number of clusters, counting their copies."""
+        return round(self.cluster_copies.sum())
+
+    @property
+    def weight_in_cluster(self) -> Array:
+        """How often each row occurs in one copy of its cluster."""
+        return np.ones(len(self)) if self.weights_count_clusters else self.weight
 
     @cached_property
     def n_strata(self) -> int:
@@ -136,9 +159,9 @@ class Rows:
         return find_extreme_values(self.predictors.linear, self.weight)
 
     def by_cluster(self, values: Array | float) -> Array:
-        """Sum ``values`` times the weights within each cluster."""
+        """Sum ``values`` times the weights within one copy of each cluster."""
         assert self.cluster is not None
-        return np.bincount(self.cluster, self.weight * values, self.n_clusters)
+        return np.bincount(self.cluster, self.weight_in_cluster * values, self.n_clusters)
 
     @cached_property
     def cluster_events(self) -> Array:
@@ -154,7 +177,7 @@ class Rows:
         """
         if self.cluster is None:
             return 1.0
-        return float(min(np.sqrt(2 / (self.cluster_events**2.0).sum()), 0.5))
+        return float(min(np.sqrt(2 / (self.cluster_copies * self.cluster_events**2.0).sum()), 0.5))
 
     @cached_property
     def start_stop(self) -> StartStopRows:

@@ -84,6 +84,10 @@ class FrailtyParameter(PartOfFit[FitT], ABC):
     def _profile_limits(self, quantile: float) -> tuple[float, float]:
         """Search for the limits; FloatingPointError means that there is no maximum."""
 
+    @abstractmethod
+    def _wald_limits(self, quantile: float) -> tuple[float, float]:
+        """Return limits from the fit's covariance; NaN on a boundary, where there are none."""
+
     def _likelihood_ratio(self) -> float:
         """Return the statistic against 0; FloatingPointError means that there is no maximum."""
         raise NotImplementedError
@@ -94,8 +98,11 @@ class FrailtyParameter(PartOfFit[FitT], ABC):
         """Return the profile-likelihood limits at a normal ``quantile``, holding the estimate.
 
         A limit whose search fails is NaN, with a warning unless ``quiet``. Only a shared frailty
-        has another kind of ``interval``.
+        has another kind of ``interval``. A robust fit has Wald limits alone, since a profile holds
+        only if the likelihood is right.
         """
+        if self.fit.sandwich:
+            return self._wald_limits(quantile)
         if quantile not in self._limits:
             lower = upper = np.nan
             if self.fit.converged and not self.is_fixed:
@@ -185,6 +192,16 @@ class FittedFrailty(PartOfFit[FitT], ABC):
     def notes(self) -> list[str]:
         """Return a note on each variance that the data may misstate."""
         return []
+
+
+def shifted_log_limits(value: float, margin: float, shift: float) -> tuple[float, float]:
+    """Return Wald limits on the scale of log(value + shift), which can reach 0.
+
+    ``margin`` is on the value's own scale. One of 0, as on a boundary, gives NaN.
+    """
+    log_margin = min(margin / (value + shift), 50) or np.nan
+    lower, upper = np.maximum((value + shift) * np.exp([-log_margin, log_margin]) - shift, 0)
+    return float(lower), float(upper)
 
 
 def variance_limits(

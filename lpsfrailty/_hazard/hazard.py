@@ -120,7 +120,7 @@ class Hazard:
     def _batch(self, clusters: slice, members: Array, owner: Array) -> Batch:
         rows, clock = self.rows, self.structure.clock
         predictors = rows.predictors.take(members)
-        weight = rows.weight[members]
+        weight = np.ones(len(members)) if rows.weights_count_clusters else rows.weight[members]
         events = np.rint(np.bincount(owner, weight * rows.event[members])).astype(np.int64)
 
         def arranged(spans: Spans, chosen: Array | slice = slice(None)) -> BatchSpans:
@@ -136,7 +136,7 @@ class Hazard:
         start_weight = None if start is None else weight
         if start is not None and self.left_truncated and rows.cluster is not None:
             # An entrant's hazard counts from time 0, and their survival to entry is divided out.
-            entering = rows.entry_weight[members]
+            entering = rows.entry_weight[members] * (weight / rows.weight[members])
             start_weight = weight - entering
             before_entry = arranged(Spans(predictors, owner, start, entering))
         if upper is not None and np.any(censored := np.isfinite(upper)):
@@ -146,6 +146,12 @@ class Hazard:
             gaps = arranged(intervals, censored)
         at_risk = arranged(Spans(predictors, owner, stop, weight, start, start_weight))
         return Batch(clusters, events, at_risk, before_entry, gaps)
+
+    def copies_in(self, batch: Batch) -> Array:
+        """Return how many identical clusters each of a batch's stands for."""
+        if self.rows.weights_count_clusters:
+            return self.rows.cluster_copies[batch.clusters]
+        return np.ones(len(batch.events))
 
     def evaluate(self, parameters: Array) -> Iterator[BatchHazards]:
         """Take one pass over the data, at values of this hazard's own parameters."""
@@ -218,10 +224,10 @@ class Hazard:
         """
         observed, exposure = self.initial_counts()
         for state in self.evaluate(np.zeros(self.structure.size)):
-            ones = np.ones(len(state.batch.events))
-            state.at_risk.add_by_segment(ones, exposure)
+            copies = self.copies_in(state.batch)
+            state.at_risk.add_by_segment(copies, exposure)
             if state.before_entry is not None:
-                state.before_entry.add_by_segment(-ones, exposure)
+                state.before_entry.add_by_segment(-copies, exposure)
             if state.gaps is not None and state.batch.gaps is not None:
                 weight = self.rows.weight[state.batch.gaps.rows]
                 state.gaps.add_by_segment(

@@ -45,10 +45,10 @@ class HazardSet:
 
     @cached_property
     def cluster_weights(self) -> Array | None:
-        """Each cluster's sampling weight, if there are any."""
+        """Each cluster's sampling weight or number of copies, if there are any."""
         first = self._members[0]
         if first.sampling is None or first.cluster is None:
-            return None
+            return first.rows.cluster_copies if first.rows.weights_count_clusters else None
         weights = np.empty(first.cluster.max() + 1)
         weights[first.cluster] = first.sampling
         return weights

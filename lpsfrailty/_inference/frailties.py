@@ -40,4 +40,4 @@ def random_effects_table(fit: Fit, term: str | None, alpha: float) -> pd.DataFra
 
 
 def _counts(rows: Rows, group: Array, counted: Array | int) -> Array:
-    return np.rint(np.bincount(group, rows.weight * counted)).astype(np.int64)
+    return np.rint(np.bincount(group, rows.weight_in_cluster * counted)).astype(np.int64)

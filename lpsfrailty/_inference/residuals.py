@@ -55,8 +55,10 @@ def _row_terms(submodel: Submodel[Fit]) -> _RowTerms:
             other_scores[members] = (mean_at_entry - mean)[owner] * before_entry
         frailty[members] = mean[owner]
         expected[members] = mean[owner] * np.maximum(hazard, 0)
-    expected /= rows.weight
-    return _RowTerms(frailty, expected, rows.event - expected + other_scores / rows.weight)
+    expected /= rows.weight_in_cluster
+    return _RowTerms(
+        frailty, expected, rows.event - expected + other_scores / rows.weight_in_cluster
+    )
 
 
 def residuals(submodel: Submodel[Fit], kind: str) -> pd.Series | pd.DataFrame:

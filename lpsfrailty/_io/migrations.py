@@ -55,6 +55,7 @@ def _from_2(state: State) -> None:
     """Give each key that format 3 added the value that leaves an older fit as it was."""
     state["prior"] = None
     state["estimate" if state["model"] == "cox" else "posterior"]["shrinkage"] = 0.0
+    state["rows"]["weights_count_clusters"] = False
     if state["model"] != "cox":
         structure = state["structure"]
         for smooth in structure["smooths"]:

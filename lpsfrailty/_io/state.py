@@ -36,7 +36,7 @@ _KEYS: dict[type, str] = {
     Predictors: "linear smooth varying offset stratum groups slopes",
     RandomTermLabels: "name labels components",
     RandomTerm: "size columns scale correlated",
-    Rows: "start stop event upper weight cluster subject",
+    Rows: "start stop event upper weight cluster subject weights_count_clusters",
     Sandwich: "group copies label sampling",
     CoefficientPrior: "mean sd weak",
     RowCounts: "given outside_subset missing missing_in zero_weight",

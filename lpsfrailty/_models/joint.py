@@ -131,12 +131,14 @@ class RecurrenceAndDeath(Specification):
         """Warn of a unit of time so long that it must often hide several recurrences."""
         rows, events = self.designs["terminal"].rows, self.layout.recurrence
         unit = fit.submodels[0].structure.clock.lattice.resolution
-        if not unit or events.sum() < _ENOUGH_EVENTS:
+        if not unit or rows.weight[events].sum() < _ENOUGH_EVENTS:
             return
         assert rows.cluster is not None
         subject, time = rows.cluster[events], rows.stop[events]
         order = np.lexsort((time, subject))
-        share = np.mean((np.diff(subject[order]) == 0) & (np.diff(time[order]) < 1.5 * unit))
+        crowded = (np.diff(subject[order]) == 0) & (np.diff(time[order]) < 1.5 * unit)
+        weight = rows.weight[events][order]
+        share = weight[1:] @ crowded / (weight.sum() - 1)
         if share > _CROWDED:
             yield (
                 f"{share:.0%} of the recurrences come one unit of time ({unit:.6g}) after another, "

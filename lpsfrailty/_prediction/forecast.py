@@ -62,7 +62,7 @@ def forecast(
             "No time is after the end of the history. Times are on the model's own clock: pass "
             "ahead=True to count them from the end of each subject's rows."
         )
-    if fit.sandwich and fit.design.clusters is None and has_recurrent_events(fit.design.rows):
+    if fit.sandwich and not fit.frailty.parameters and has_recurrent_events(fit.design.rows):
         warn(
             "A marginal model has no frailty to learn from a history, so earlier events change "
             "this forecast only through the covariates. If some subjects are more prone than "

@@ -16,7 +16,7 @@ def robust_footnotes(fit: Fit, subject: str) -> Iterator[str]:
     yield f"{subject}, with robust confidence intervals over {fit.sandwich.label}."
     if fit.sandwich.sampling is not None:
         yield "Estimates are weighted, and counts are not."
-    if fit.design.clusters is None:
+    if not fit.frailty.parameters:
         yield _MARGINAL
 
 
@@ -24,10 +24,11 @@ def robust_summary_notes(fit: Fit, df: Array) -> Iterator[str]:
     """Yield the long form, for a summary whose coefficients have these degrees of freedom."""
     assert fit.sandwich is not None
     design, rows = fit.design, fit.design.rows
-    if design.clusters is not None:
+    if variances := fit.frailty.variances:
         yield "The likelihood-ratio test of the frailty is not robust, and is left out."
-        if not fit.frailty_parameter_error:
-            yield "The variance is on its boundary, where it has no robust interval."
+        if any(np.isnan(variance.limits(1.0)).any() for variance in variances.values()):
+            which = "The" if len(variances) == 1 else "A"
+            yield f"{which} variance is on its boundary, where it has no robust interval."
     else:
         yield _MARGINAL
         if fit.sandwich.n_clusters:

@@ -24,7 +24,7 @@ ResultsT = TypeVar("ResultsT", bound="Results")
 
 
 def _n_clusters(design: Design) -> int:
-    return design.rows.n_clusters or (design.sandwich.n_clusters if design.sandwich else 0)
+    return design.rows.n_counted_clusters or (design.sandwich.n_clusters if design.sandwich else 0)
 
 
 class Results(

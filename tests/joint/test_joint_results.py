@@ -107,12 +107,10 @@ def test_pooling():
 def test_what_is_not_offered_is_refused_by_name(fit):
     with pytest.raises(AttributeError, match=r"use \.recurrent\.baseline or \.terminal\.baseline"):
         fit.baseline()
-    with pytest.raises(AttributeError, match="test_ph is not available for a joint fit"):
+    with pytest.raises(AttributeError, match=r"use \.recurrent\.test_ph"):
         fit.test_ph()
     for ask in (
         fit.recurrent.concordance,
-        lambda: fitted(sampling_weights="z1"),
-        fit.terminal.test_frailty,
         lambda: anova(fit.terminal, fit.terminal),
     ):
         with pytest.raises(FormulaError, match="joint"):

@@ -163,7 +163,7 @@ def test_a_death_without_a_subject_is_warned_of():
 
 
 def test_units_that_hide_recurrences_are_warned_of():
-    with pytest.warns(DataWarning, match="must often hide several"):
+    with pytest.warns(DataWarning, match="probably recorded as one event"):
         fitted(recorded(DATA, 0.25))
 
 
@@ -195,7 +195,7 @@ def test_bad_rows(data, message):
         fitted(data)
 
 
-@pytest.mark.parametrize("term", ["(1 | z1)", "cluster(id)", "."])
+@pytest.mark.parametrize("term", ["(1 | z1)", "."])
 def test_bad_terms(term):
     with pytest.raises(FormulaError):
         fitted(formula=f"{FORMULA} + {term}")

@@ -33,7 +33,7 @@ def check_levels(design: Design, settings: Settings, n_parameters: int) -> None:
     for what, present in {
         "left_truncated=True": settings.left_truncated,
         "Interval censoring (type='interval2')": rows.upper is not None,
-        "cluster(), cov_type='robust' or sampling_weights": design.sandwich is not None,
+        "sampling_weights": design.sandwich is not None and design.sandwich.sampling is not None,
     }.items():
         if present:
             refuse_levels(design, what, "Keep one level, as frailty(id).")

@@ -13,7 +13,12 @@ from lpsfrailty._data.design import Design
 from lpsfrailty._data.random_design import slope_name
 from lpsfrailty._data.random_terms import INTERCEPT, parameter_slices
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER
-from lpsfrailty._fit.frailty import FrailtyParameter, SlopeInNewGroup, variance_limits
+from lpsfrailty._fit.frailty import (
+    FrailtyParameter,
+    SlopeInNewGroup,
+    shifted_log_limits,
+    variance_limits,
+)
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._frailty.normal.cells import term_starts
 from lpsfrailty._frailty.shared.fitted import SharedVariance, normal_median_hazard_ratio
@@ -23,6 +28,7 @@ from lpsfrailty._numerics.estimate import Estimate
 if TYPE_CHECKING:
     from lpsfrailty._frailty.normal.fitted import FittedNormalEffects
 
+_STEP = 1e-6
 _CEILING = 40.0
 """The search for a normal variance's upper limit ends at this multiple of 1 plus the estimate."""
 _DEVIATION_NODES, _DEVIATION_QUANTILE, _LARGEST_DEVIATION = 8, 3.0, 6.0
@@ -154,6 +160,12 @@ class NormalVariance(FrailtyParameter[LPSFit]):
         noise = max(total - self.value, 1e-3 * total)
         return float(noise * np.sqrt(2 / (precision.sum() * total)))
 
+    def _wald_limits(self, quantile: float) -> tuple[float, float]:
+        position = self.fit.submodels[0].positions.stop + self._entry
+        error = 2 * np.sqrt(self.value * self.fit.covariance[position, position])
+        margin = quantile * float(error / self.term.scale[self.column])
+        return shifted_log_limits(self.value, margin, self.standard_error_at_zero)
+
     def _profile_limits(self, quantile: float) -> tuple[float, float]:
         fit, profile = self.fit, self._new_profile()
         unit = float(self.term.scale[self.column]) ** 2
@@ -199,12 +211,30 @@ class Correlation(FrailtyParameter[LPSFit]):
         terms, labels = fit.design.rows.random_terms, fit.design.random_terms[term_index]
         values = _effects_of(fit).covariance_parameters[parameter_slices(terms)[term_index]]
         self._variance_names = [labels.components[k] for k in pair]
-        self._entry = entry
+        self._entry, self._term_index, self._pair = entry, term_index, pair
         self._sign = float(np.sign(values[pair[0]] * values[pair[1]]))
         self.has_profile = pair[0] == 0  # only then is the correlation the sine of one angle
         between = labels.name if terms[term_index].width == 2 else ", ".join(self._variance_names)
         value = self._sign * terms[term_index].correlation(values)[pair] if self._sign else np.nan
         super().__init__(fit, f"correlation({between})", "normal", float(value))
+
+    def _wald_limits(self, quantile: float) -> tuple[float, float]:
+        """Apply the delta method on the scale of Fisher's z."""
+        if not abs(self.value) < 1 - _STEP:
+            return np.nan, np.nan
+        fit, terms = self.fit, self.fit.design.rows.random_terms
+        term, where = terms[self._term_index], parameter_slices(terms)[self._term_index]
+        positions = fit.submodels[0].positions.stop + np.r_[where]
+        values = fit.parameters[positions]
+        rises = [
+            term.correlation(values + step) - term.correlation(values - step)
+            for step in _STEP * np.eye(len(values))
+        ]
+        gradient = np.array([rise[self._pair] for rise in rises]) / (2 * _STEP)
+        error = np.sqrt(gradient @ fit.covariance[np.ix_(positions, positions)] @ gradient)
+        margin = quantile * error / (1 - self.value**2)
+        lower, upper = np.tanh(np.arctanh(self.value) + np.array([-margin, margin]))
+        return float(lower), float(upper)
 
     def _profile_limits(self, quantile: float) -> tuple[float, float]:
         variances = [self.fit.frailty.parameters[name] for name in self._variance_names]

@@ -45,6 +45,12 @@ class Power(FrailtyParameter[LPSFit]):
         """Whether the data, and not the prior, settle it."""
         return self.standard_error < _LARGEST_ERROR
 
+    def _wald_limits(self, quantile: float) -> tuple[float, float]:
+        if self.is_fixed:
+            return np.nan, np.nan
+        margin = quantile * self.standard_error if self.fit.frailty_parameter else np.inf
+        return self.value - margin, self.value + margin
+
     def _profile_limits(self, quantile: float) -> tuple[float, float]:
         """Return limits that are infinite where no power can be ruled out."""
         if self.fit.frailty_parameter == 0:

@@ -8,7 +8,12 @@ from scipy import special
 from lpsfrailty._core.frailty_model import FRAILTY_PARAMETER
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER, Family
 from lpsfrailty._fit.fit import FitT
-from lpsfrailty._fit.frailty import FittedFrailty, FrailtyParameter, variance_limits
+from lpsfrailty._fit.frailty import (
+    FittedFrailty,
+    FrailtyParameter,
+    shifted_log_limits,
+    variance_limits,
+)
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.variance_average import AveragedPosterior
 from lpsfrailty._frailty.shared.average import shared_average
@@ -32,13 +37,8 @@ class SharedVariance(FrailtyParameter[FitT]):
     def limits(
         self, quantile: float, interval: str | None = None, *, quiet: bool = False
     ) -> tuple[float, float]:
-        """Return profile limits, or with ``interval="wald"`` the paper's, on the log scale.
-
-        A robust fit has Wald limits alone, since a profile holds only if the likelihood is right.
-        """
-        if self.fit.sandwich:
-            return self._shifted_wald_limits(quantile)
-        if interval != "wald":
+        """Return profile limits, or with ``interval="wald"`` the paper's, on the log scale."""
+        if self.fit.sandwich or interval != "wald":
             return super().limits(quantile, quiet=quiet)
         error = self.fit.frailty_parameter_error
         factor = float(exp(quantile * error / self.value)) if error else np.inf
@@ -53,19 +53,17 @@ class SharedVariance(FrailtyParameter[FitT]):
         """The standard error by which the search for limits takes its steps; 0 if unknown."""
         return self.fit.frailty_parameter_error
 
-    def _shifted_wald_limits(self, quantile: float) -> tuple[float, float]:
-        """Return Wald limits on a log scale that can reach 0; on the boundary there are none."""
-        shifted = self.value + self.standard_error_at_zero
-        margin = min(quantile * self.fit.frailty_parameter_error / shifted, 50) or np.nan
-        ends = shifted * np.exp([-margin, margin]) - self.standard_error_at_zero
-        lower, upper = np.clip(ends, 0, self.fit.family.max_parameter)
+    def _wald_limits(self, quantile: float) -> tuple[float, float]:
+        margin = quantile * self.fit.frailty_parameter_error
+        limits = shifted_log_limits(self.value, margin, self.standard_error_at_zero)
+        lower, upper = np.minimum(limits, self.fit.family.max_parameter)
         return float(lower), float(upper)
 
     def _profile_limits(self, quantile: float) -> tuple[float, float]:
         fit, shift = self.fit, self.standard_error_at_zero
         relative_error = fit.frailty_parameter_error / (self.value + shift)
         if 0 < relative_error * fit.submodels[0].n_between_cluster_parameters < _QUADRATIC:
-            return self._shifted_wald_limits(quantile)
+            return self._wald_limits(quantile)
         return self._search_limits(quantile)
 
     def _search_limits(self, quantile: float) -> tuple[float, float]:

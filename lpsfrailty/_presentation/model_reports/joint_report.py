@@ -20,6 +20,7 @@ from lpsfrailty._presentation.model_reports.model_report import (
     RowLabel,
     interval_row,
 )
+from lpsfrailty._presentation.robust_notes import robust_footnotes, robust_summary_notes
 from lpsfrailty._reporting.formatting import format_number, format_range, format_ratio_test
 from lpsfrailty._reporting.section import Section
 
@@ -56,7 +57,7 @@ class JointReport(ModelReport):
         recurrent, terminal = self.fit.submodels
         layout, rows = self._layout, terminal.design.rows
         yield "Rows", data_facts.describe_rows(terminal.design)
-        yield "Subjects", f"{rows.n_clusters:,}"
+        yield "Subjects", f"{rows.n_counted_clusters:,}"
         at_most_one = "" if layout.recurs else "; at most one each"
         yield "Recurrences", data_facts.describe_events(recurrent.design) + at_most_one
         yield "Deaths", data_facts.describe_events(terminal.design)
@@ -67,20 +68,25 @@ class JointReport(ModelReport):
         assert rows.start is not None and rows.cluster is not None
         entry = np.full(rows.n_clusters, np.inf)
         np.minimum.at(entry, rows.cluster, rows.start)
-        if late := int(np.sum(entry > entry.min())):
+        if late := round(rows.cluster_copies @ (entry > entry.min())):
             verb = "is" if terminal.left_truncated else "is not (see left_truncated=)"
             survival = "survival" if layout.recurs else "event-free survival"
             text = f"{late:,} subjects; the frailty {verb} conditioned on {survival} to entry"
             yield "Late entry", text
-        gaps = rows.start_stop.gaps(*rows.start_stop.consecutive_pairs(rows.cluster))
-        if count := np.count_nonzero(gaps):
-            share = gaps.sum() / (gaps.sum() + np.sum(rows.stop - rows.start))
+        earlier, later = rows.start_stop.consecutive_pairs(rows.cluster)
+        gaps, weight = rows.start_stop.gaps(earlier, later), rows.weight[later]
+        if count := round(weight @ (gaps != 0)):
+            share = weight @ gaps / (weight @ gaps + rows.weight @ (rows.stop - rows.start))
             text = f"{count:,} between rows, {share:.1%} of the time, at risk of neither event"
             yield "Gaps", text
+        yield from data_facts.robust_facts(terminal.design)
 
     def pooled_sizes(self) -> Iterator[Fact]:
         fits = self.analysis.fits
-        yield "Subjects", format_range([fit.follow_up_design.rows.n_clusters for fit in fits])
+        yield (
+            "Subjects",
+            format_range([fit.follow_up_design.rows.n_counted_clusters for fit in fits]),
+        )
         for part in self.analysis.parts:
             events = format_range([design.rows.n_events for design in part.designs])
             yield part.submodel.label, f"{events} events"
@@ -96,11 +102,17 @@ class JointReport(ModelReport):
             yield Section([("Test that death is unrelated to frailty", format_ratio_test(*test))])
 
     def notes(self) -> list[str]:
-        return [
-            self._meaning_of_power(),
-            f"{_CONDITIONAL} Limits are approximate credible intervals: the coefficients' allow "
-            "for the estimated variance; the variance's and the power's are by profile likelihood.",
-        ]
+        return [self._meaning_of_power(), " ".join([_CONDITIONAL, *self._interval_notes()])]
+
+    def _interval_notes(self) -> Iterator[str]:
+        if self.fit.sandwich:
+            df = np.concatenate([part.coefficients.df for part in self.analysis.whole.parts])
+            yield from robust_summary_notes(self.fit, df)
+            return
+        yield (
+            "Limits are approximate credible intervals: the coefficients' allow for the estimated "
+            "variance; the variance's and the power's are by profile likelihood."
+        )
 
     def _meaning_of_power(self) -> str:
         if not (self._power.is_identified and self.fit.frailty_parameter > 0):
@@ -124,18 +136,20 @@ class JointReport(ModelReport):
     def frailty_rows(self, shown: Analysis) -> list[list[FooterRow]]:
         """Put the variance under recurrences and the power under death, or both under one part."""
         bands = self._frailty_bands()
-        variance = interval_row(RowLabel("Frailty variance"), bands["variance"])
+        variance = self._variance_row(bands)
         label = RowLabel(self._measure_label(self._power.name).capitalize())
         power = interval_row(label, bands[self._power.name], self._pvalue(self._power))
         return [[variance], [power]] if len(shown.parts) > 1 else [[variance, power]]
 
     def cluster_counts(self, part: Analysis) -> dict[RowLabel, int]:
-        return {RowLabel("Subjects"): part.design.rows.n_clusters}
+        return {RowLabel("Subjects"): part.design.rows.n_counted_clusters}
 
     def table_notes(self) -> Iterator[str]:
         if self.analysis.is_pooled:
             count = len(self.analysis.fits)
             yield f"{self.name}, pooled over {count} imputations by Rubin's rules."
+        elif self.fit.sandwich:
+            yield from robust_footnotes(self.fit, self.title)
         else:
             yield f"{self.title}, with {self._interval_name} intervals."
         yield (

@@ -148,6 +148,14 @@ class ModelReport:
         names, measures = frailty_measures(self.analysis, self.alpha)
         return dict(zip(names, measures.band(self.alpha).T.tolist(), strict=True))
 
+    def _variance_row(self, bands: dict[str, list[float]], pvalue: float = math.nan) -> FooterRow:
+        """Return a manuscript's row for the spread of the frailty, on its family's usual scale."""
+        if not self.fit.family.finite_mean:  # the variance is infinite, so the index stands in
+            return interval_row(RowLabel("Stable index"), bands["index"], pvalue)
+        if "log_variance" in bands:
+            return interval_row(RowLabel("Variance of log frailty"), bands["log_variance"], pvalue)
+        return interval_row(RowLabel("Frailty variance"), bands["variance"], pvalue)
+
     def _pvalue(self, parameter: FrailtyParameter[Fit]) -> float:
         test = self.analysis.parameter_test(parameter)
         return test.pvalue if test else math.nan

@@ -102,16 +102,21 @@ class MultilevelReport(ModelReport):
         limits = limit_headings(self.alpha)
         return Section(rows, ["Hazard ratio in a new group", "typical", *limits])
 
-    def notes(self) -> list[str]:
-        sentences = [
-            _CONDITIONAL,
+    def _interval_notes(self) -> Iterator[str]:
+        if self.fit.sandwich:
+            yield from super()._interval_notes()
+            return
+        yield (
             "Limits are approximate credible intervals: the coefficients' allow for the estimated "
-            "variances (t on Satterthwaite's df); the variances' are by profile likelihood.",
-        ]
+            "variances (t on Satterthwaite's df); the variances' are by profile likelihood."
+        )
         quantile = normal_quantile(self.alpha)
         limits = [each.limits(quantile, quiet=True) for each in self.fit.frailty.variances.values()]
         if self.fit.converged and np.isnan(limits).any():
-            sentences.append(f"A variance lacks a limit: {NO_MAXIMUM}")
+            yield f"A variance lacks a limit: {NO_MAXIMUM}"
+
+    def notes(self) -> list[str]:
+        sentences = [_CONDITIONAL, *self._interval_notes()]
         sentences += [
             "A normal or lognormal variance is that of the log hazard, and p tests it against 0.",
             "The median HR compares the riskier of two groups with the other.",

@@ -79,10 +79,7 @@ class SharedFrailtyReport(ModelReport):
 
     def frailty_rows(self, shown: Analysis) -> list[list[FooterRow]]:
         bands, pvalue = self._frailty_bands(), self._pvalue(self._variance)
-        if self.fit.family.finite_mean:
-            size = interval_row(RowLabel("Frailty variance"), bands["variance"], pvalue)
-        else:  # the variance of the positive stable is infinite, so its index stands in
-            size = interval_row(RowLabel("Stable index"), bands["index"], pvalue)
+        size = self._variance_row(bands, pvalue)
         return [[size, interval_row(RowLabel("Kendall's tau"), bands["kendall_tau"])]]
 
     def cluster_counts(self, part: Analysis) -> dict[RowLabel, int]:
