@@ -21,56 +21,9 @@ class KnownFailure:
     quantities: list[str]
 
 
-MISSING_ANSWERS = [
-    KnownFailure(
-        "A joint fit lacks the method or the option, and raises AttributeError or TypeError.",
-        [ANSWERS, DRAWS],
-        ["joint *"],
-        [
-            "params of both hazards",
-            "bic",
-            "edf",
-            "smoothing",
-            "variance_components",
-            "median_hazard_ratio",
-            "random_effects",
-            "predict conditional",
-            "predict cluster",
-            "* from a later start",
-            "predict_array",
-            "predict_quantile",
-            "rmst",
-            "marginal_hazard_ratio",
-            "forecast with future covariates",
-            "residuals *",
-            "test_frailty",
-            "test_ph",
-            "validate *",
-            "compare_cox",
-            "plot_calibration",
-            "plot_diagnostics",
-        ],
-    ),
-    KnownFailure(
-        "A joint fit refuses a question that has a meaning for it.",
-        [ANSWERS],
-        ["joint *"],
-        ["anova", "concordance*", "predict hazard"],
-    ),
-    KnownFailure(
-        "A multilevel fit refuses a question that has a meaning for it.",
-        [ANSWERS],
-        ["nested", "crossed", "slopes", "related"],
-        ["forecast", "concordance with frailties"],
-    ),
-]
+MISSING_ANSWERS = []
 
-MISSING_OPTIONS = [
-    KnownFailure(
-        "The model has no robust errors.", [ANSWERS], ["nested robust", "joint robust"], ["bse"]
-    ),
-    KnownFailure("A joint model takes no weights.", ["weights are repeats"], ["joint *"], ["*"]),
-]
+MISSING_OPTIONS = []
 
 WRONG_ANSWERS = []
 

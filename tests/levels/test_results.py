@@ -187,7 +187,6 @@ def test_what_cannot_be_done_is_refused_by_name(fits, data):
         (fits[SLOPE].frailties, "random_effects"),
         (lambda: fits[SLOPE].frailty_variance, "variance_components"),
         (lambda: lpsfrail(BASE + NESTED, data, method="paper"), "paper"),
-        (lambda: lpsfrail(BASE + NESTED, data, cov_type="robust"), "robust.*several levels"),
         (lambda: lpsfrail(BASE + SLOPE, data, sampling_weights="w"), "sampling_weights"),
         (lambda: lpsfrail(BASE + SLOPE, data, distribution="positive_stable"), "plain"),
     ]:

@@ -6,6 +6,7 @@ cluster or relationship links are independent given the data, so all matrices ov
 are block diagonal.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,16 +137,22 @@ class EffectCells:
         return matrix
 
     def by_covariance(self, left: Array, right: Array, matrix: Array) -> list[Array]:
-        """Return the gradient in each term's covariance, by the chain rule.
+        """Return what each pair of related groups adds to the gradient in a term's covariance.
 
         The gradient in the prior covariance of all effects is (left right' - matrix) / 2.
         """
         return [
-            np.einsum(
-                "p,pjk->jk", e.relation / 2, left[e.first] * right[e.second] - matrix[positions]
-            )
+            e.relation[:, None, None] / 2 * (left[e.first] * right[e.second] - matrix[positions])
             for e, positions in zip(self._entries, self._positions, strict=True)
         ]
+
+    @cached_property
+    def cell_of_pairs(self) -> list[Array]:
+        """For each term and pair of related groups, a cell in the block of the pair's effects."""
+        block = self.blocks.component
+        cell_of_block = np.zeros(block.max() + 1, dtype=np.intp)
+        cell_of_block[block[self.pattern.effect]] = self.pattern.row
+        return [cell_of_block[block[entries.first[:, 0, 0]]] for entries in self._entries]
 
     def by_cluster(self, hazard: Array) -> Array:
         """Return the entries of diag(hazard) Z once its rows are summed by cluster."""

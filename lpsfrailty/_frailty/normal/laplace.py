@@ -23,8 +23,10 @@ class EffectsIntegral(NamedTuple):
     """The log integral over all effects, its gradient, and the effects' Gaussian posterior.
 
     The fields that begin with "by" are the derivatives of ``value``: in each cell's log hazard,
-    each term's covariance, and the frailty parameter. ``effects`` and ``covariance`` are the
-    posterior's mean and covariance. ``start`` is a warm start for the next integration.
+    each term's covariance, and the frailty parameter. The last two are sums, whose terms are kept
+    for a sandwich: one for each pair of related groups, and one for each cluster. ``effects`` and
+    ``covariance`` are the posterior's mean and covariance. ``start`` is a warm start for the next
+    integration.
 
     The information in the cells' log hazards is diag(``weight``), less ``coupling`` times the outer
     product of ``hazard`` within each cluster. ``cluster_loadings`` is diag(hazard) Z with its rows
@@ -33,8 +35,8 @@ class EffectsIntegral(NamedTuple):
 
     value: float
     by_log_hazard: Array
-    by_covariance: list[Array]
-    by_frailty_parameter: float
+    by_covariance_of_pairs: list[Array]
+    by_frailty_parameter_of_clusters: Array
     effects: Array
     covariance: Array
     precision: Array  # of the effects as the data estimate them: G (I + C G)^-1
@@ -43,6 +45,16 @@ class EffectsIntegral(NamedTuple):
     hazard: Array = np.zeros(0)
     coupling: Array = np.zeros(0)
     cluster_loadings: Any = None
+
+    @property
+    def by_covariance(self) -> list[Array]:
+        """The derivative in each term's covariance matrix."""
+        return [of_pairs.sum(axis=0) for of_pairs in self.by_covariance_of_pairs]
+
+    @property
+    def by_frailty_parameter(self) -> float:
+        """The derivative in the frailty parameter."""
+        return float(self.by_frailty_parameter_of_clusters.sum())
 
 
 class _Iterate(NamedTuple):
@@ -168,8 +180,8 @@ def _integral_at_mode(
     shift = cells.matrix @ mode_shift
     weight = -terms.by_hazard[cluster] * hazard
     determinant_by_parameter = (
-        terms.by_hazard_and_parameter @ (np.bincount(cluster, hazard * shift) - summed_variance)
-        - by_hazard_twice_and_parameter @ cluster_variance
+        terms.by_hazard_and_parameter * (np.bincount(cluster, hazard * shift) - summed_variance)
+        - by_hazard_twice_and_parameter * cluster_variance
     )
     precision = information - blocks.product(blocks.product(information, covariance), information)
     adjusted_dual = current.dual - by_effect + blocks.apply(information, mode_shift)
@@ -177,8 +189,8 @@ def _integral_at_mode(
     return EffectsIntegral(
         value=current.value - log_determinant / 2,
         by_log_hazard=-weight - (direct - _information_times(cluster, current, shift)) / 2,
-        by_covariance=cells.by_covariance(adjusted_dual, current.dual, precision),
-        by_frailty_parameter=float(terms.by_parameter.sum() - determinant_by_parameter / 2),
+        by_covariance_of_pairs=cells.by_covariance(adjusted_dual, current.dual, precision),
+        by_frailty_parameter_of_clusters=terms.by_parameter - determinant_by_parameter / 2,
         effects=current.effects,
         covariance=covariance,
         precision=precision,

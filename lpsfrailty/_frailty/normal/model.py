@@ -184,13 +184,31 @@ class NormalEffects(FrailtyModel):
         return states, exposure, self._integral_at(exposure, parameters[hazards.size :])
 
     def integrate(self, hazards: HazardSet, parameters: Array) -> Iterator[BatchTerms]:
-        """Yield each cell's slope in its hazard, with an equal share of the whole log integral."""
+        """Yield each cell's gradient, with an equal share of the whole log integral."""
         states, exposure, found = self.evaluate(hazards, parameters)
-        slope = found.by_log_hazard / exposure
+        by_scalars = self._frailty_gradient_of_cells(found, parameters[hazards.size :])
+        gradient = [found.by_log_hazard / exposure, *by_scalars]
         value = np.full(len(exposure), found.value / len(exposure))
         for state in states:
             cells = state.batch.clusters
-            yield BatchTerms((state,), ClusterTerms(value[cells], [slope[cells]], []))
+            terms = ClusterTerms(value[cells], [slope[cells] for slope in gradient], [])
+            yield BatchTerms((state,), terms)
+
+    def _frailty_gradient_of_cells(self, found: EffectsIntegral, values: Array) -> list[Array]:
+        """Share out the gradient in the scalars and the frailty parameter among the cells.
+
+        Only the sum over a set of linked cells has a meaning: it is that set's score.
+        """
+        cells, n_cells = self.cells, len(self.cells.events)
+        gradient = []
+        for k, where in enumerate(parameter_slices(self.terms)):
+            jacobian = self.terms[k].jacobian(values[where])
+            of_pairs = np.einsum("sjk,pjk->sp", jacobian, found.by_covariance_of_pairs[k])
+            gradient += [np.bincount(cells.cell_of_pairs[k], row, n_cells) for row in of_pairs]
+        if cells.cluster is None:
+            return [*gradient, np.zeros(n_cells)]
+        shares = found.by_frailty_parameter_of_clusters / np.bincount(cells.cluster)
+        return [*gradient, shares[cells.cluster]]
 
     def nearby_integrals(
         self, exposure: Array, values: Array

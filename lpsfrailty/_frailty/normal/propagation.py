@@ -132,8 +132,8 @@ class ExpectationPropagation:
                 integral = EffectsIntegral(
                     value=float(log_integral),
                     by_log_hazard=-expected,
-                    by_covariance=gradient,
-                    by_frailty_parameter=0.0,
+                    by_covariance_of_pairs=gradient,
+                    by_frailty_parameter_of_clusters=np.zeros(0),
                     effects=effects,
                     covariance=covariance,
                     precision=precision,
@@ -141,7 +141,7 @@ class ExpectationPropagation:
                     start=updated,
                 )
                 return self._with_clusters(
-                    integral, exposure * np.exp(posterior_mean), float(by_frailty_parameter.sum())
+                    integral, exposure * np.exp(posterior_mean), by_frailty_parameter
                 )
             damping = max(damping / 2, 0.2) if error > previous_error else min(1.5 * damping, 1.0)
             sites = sites + damping * change
@@ -180,7 +180,7 @@ class ExpectationPropagation:
         return moments
 
     def _with_clusters(
-        self, integral: EffectsIntegral, hazard: Array, by_frailty_parameter: float
+        self, integral: EffectsIntegral, hazard: Array, by_frailty_parameter: Array
     ) -> EffectsIntegral:
         """Fill in the clusters' fields. Each is one cell, so nothing couples the cells."""
         cells = self._cells
@@ -188,7 +188,7 @@ class ExpectationPropagation:
             return integral
         merged = cells.cluster_pattern.matrix(cells.by_cluster(hazard))
         return integral._replace(
-            by_frailty_parameter=by_frailty_parameter,
+            by_frailty_parameter_of_clusters=by_frailty_parameter,
             hazard=hazard,
             coupling=0 * hazard,
             cluster_loadings=merged,
