@@ -1,11 +1,12 @@
 """The random terms of a formula: the one that is integrated exactly, and the normal ones."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from lpsfrailty._data.random_terms import INTERCEPT, RandomTerm
 from lpsfrailty._data.related import relation_among
@@ -94,6 +95,28 @@ class RandomTerms:
             groups[:, k] = grouping.codes if fitted else grouping.lookup(table)
         columns = [m.fitted(table) if fitted else m.build(table) for m in self.slope_builders]
         return groups, np.hstack(columns)
+
+    def renumbered(
+        self, table: Table, fitted: tuple[RandomTerm, ...]
+    ) -> tuple[Array, tuple[RandomTerm, ...]]:
+        """Number the groups of new rows afresh, and return the ``fitted`` terms for those groups.
+
+        A group that the fit has not seen is unrelated to any other.
+        """
+        groups, terms = [], []
+        for effect, term in zip(self.normal, fitted, strict=True):
+            codes = Grouping(effect.groups, table).codes
+            size, relation = int(codes.max()) + 1, None
+            if term.relation is not None:
+                in_fit = np.empty(size, dtype=np.intp)
+                in_fit[codes] = self._groups[effect.name].lookup(table)
+                unseen = term.mean_relation_diagonal * sparse.eye(size)
+                place = np.where(in_fit < 0, term.size + np.arange(size), in_fit)
+                both = sparse.csr_array(sparse.block_diag([term.relation, unseen]))
+                relation = both[place][:, place]
+            groups.append(codes)
+            terms.append(replace(term, size=size, relation=relation))
+        return np.column_stack(groups), tuple(terms)
 
     def described(
         self, slopes: Array | None, weight: Array, correlation: Mapping[str, Any]

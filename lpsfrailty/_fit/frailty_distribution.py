@@ -8,12 +8,12 @@ given a conditional hazard may overwrite its gradient.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
 
-from lpsfrailty._data.rows import Predictors
+from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._fit.cluster_statistics import ClusterStatistics
 from lpsfrailty._fit.delta_method import DeltaMethod
@@ -123,6 +123,21 @@ class PosteriorFrailties(NamedTuple):
     n_terms: int = 0
 
 
+class NewClusters(Protocol):
+    """The past of some subjects, whose clusters and groups are numbered apart from the fit's."""
+
+    @property
+    def rows(self) -> Rows:
+        """The rows at risk of the last hazard."""
+
+    @property
+    def cluster(self) -> Array:
+        """Each subject's cluster."""
+
+    def statistics(self, groups: Array | None = None) -> list[ClusterStatistics]:
+        """Return each submodel's sums over the clusters, or over other ``groups`` of the rows."""
+
+
 class FrailtyPredictor(PartOfFit[FitT], ABC):
     """The distributions of a fitted model's frailties, as ``fit.frailty.predictor``.
 
@@ -150,6 +165,12 @@ class FrailtyPredictor(PartOfFit[FitT], ABC):
         There are ``statistics`` for each submodel, and ``cluster`` is each subject's place in them.
         """
         raise FormulaError("This model cannot learn a frailty from a history.")
+
+    def given_new_clusters(
+        self, history: NewClusters, predictors: Predictors, alpha: float
+    ) -> PosteriorFrailties:
+        """Return the frailties of a history's subjects, whose covariates will be ``predictors``."""
+        return self.given_history(history.statistics(), history.cluster, alpha)
 
     @abstractmethod
     def means_and_quantiles(self, levels: Array) -> tuple[Array, Array]:

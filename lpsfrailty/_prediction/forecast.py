@@ -9,7 +9,6 @@ from lpsfrailty._data.subject_checks import has_recurrent_events
 from lpsfrailty._errors import check_choice, warn
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._formula.table import as_frame
-from lpsfrailty._frailty.normal.checks import refuse_levels
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import Estimate
 from lpsfrailty._prediction.averaging import AveragingPredictor
@@ -45,7 +44,6 @@ def forecast(
 
     With ``ahead`` the times are counted from the end of each subject's history.
     """
-    refuse_levels(fit.design, "forecast()", "Use predict(frailty='cluster', start=...).")
     options = PredictionOptions(kind, alpha=alpha, extrapolate=extrapolate)
     predictor = curve_predictor(fit, options)
     past = predictor.read_history(history, subject)

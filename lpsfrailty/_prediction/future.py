@@ -4,6 +4,7 @@ A *track* is one subject's stay in one stratum. A subject has a track for each s
 they are at risk as their history ends, and it begins with the last row there.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +15,16 @@ from lpsfrailty._data.row_linkage import StartStopRows
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._errors import DataError, warn
-from lpsfrailty._formula.factors import level_codes
+from lpsfrailty._formula.factors import Grouping, level_codes
 from lpsfrailty._formula.messages import listed, shown
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._numerics import Array
-from lpsfrailty._prediction.history import History, complete_predictors, require_columns
+from lpsfrailty._prediction.history import (
+    History,
+    complete_predictors,
+    last_of_each,
+    require_columns,
+)
 from lpsfrailty._prediction.times import times_as_given
 
 
@@ -39,11 +45,26 @@ class CovariatePath(NamedTuple):
         """The coding for the submodel to be forecast."""
         return self.by_submodel[-1]
 
+    def of_each_subject(self) -> Predictors:
+        """Return each subject's last row, having checked that its random effects always apply."""
+        predictors, last = self.predictors, last_of_each(self.subject)
+        if predictors.groups is not None and predictors.slopes is not None:
+            columns = np.hstack([predictors.groups, predictors.slopes])
+            if np.any((columns != columns[last[self.subject]])[self.stop > self.start]):
+                raise DataError(
+                    "A forecast needs each subject's groups, and any covariate with a random "
+                    "slope, to keep one value from the end of their history. Start future's value "
+                    "by then, or forecast under each value in turn."
+                )
+        return predictors.take(last)
+
 
 def covariate_path(history: History, future: Any) -> CovariatePath:
     """Return the last covariates of each history, and then those of the rows of ``future``."""
     subject_of_track = history.subject_of_last_rows
     latest = tuple(predictors.take(history.last_rows) for predictors in history.by_submodel)
+    if (groups := history.rows.predictors.groups) is not None:
+        latest = tuple(replace(each, groups=groups[history.last_rows]) for each in latest)
     n_tracks = len(subject_of_track)
     if future is None or not len(future := as_frame(future, "future")):
         start, stop = history.survived[subject_of_track], np.full(n_tracks, np.inf)
@@ -75,6 +96,9 @@ def _read_future(history: History, future: pd.DataFrame) -> tuple[Array, Array, 
     future = future.iloc[row]
     future = pd.concat([future, pd.DataFrame(absent, index=future.index)], axis=1)
     coming = [complete_predictors(past.submodel.design, future, "future") for past in history.past]
+    if (groups := history.rows.predictors.groups) is not None:
+        _check_same_groups(history, future, carried.iloc[track])
+        coming = [replace(each, groups=groups[history.last_rows[track]]) for each in coming]
     kept = _in_stratum_of_track(history, table, row, track, coming[-1].stratum)
     row, track = row[kept], track[kept]
     start, stop = start[row], stop[row]
@@ -88,6 +112,18 @@ def _read_future(history: History, future: pd.DataFrame) -> tuple[Array, Array, 
             "used there. The times of future are on the model's own clock, even with ahead=True."
         )
     return track[~over], start[~over], [each.take(kept).take(~over) for each in coming]
+
+
+def _check_same_groups(history: History, future: pd.DataFrame, latest: pd.DataFrame) -> None:
+    """Refuse rows to come whose groups are not those of their subject's ``latest`` row."""
+    for effect in history.design.encoder.formula.effects:
+        grouping = Grouping(effect.groups, Table(latest))
+        if np.any(moved := grouping.lookup(Table(future, "future")) != grouping.codes):
+            raise DataError(
+                f"Rows {listed(future.index[moved].unique())} of future put a subject in another "
+                f"group of {effect.name!r} than the end of their history does. Name each row's "
+                "subject in full. For someone who moves, end their history in the new group."
+            )
 
 
 def _concatenated(first: Predictors, second: Predictors) -> Predictors:

@@ -1,7 +1,7 @@
 """Reading the past of the subjects of a forecast."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -125,9 +125,16 @@ class History:
         assert self.rows.cluster is not None
         return self.rows.cluster[self.last_rows[run_starts(self.subject_of_last_rows)]]
 
-    def statistics(self) -> list[ClusterStatistics]:
-        """Return what the rows say of each cluster's frailty, through each submodel."""
-        return [past.statistics(self.rows.n_clusters) for past in self.past]
+    def statistics(self, groups: Array | None = None) -> list[ClusterStatistics]:
+        """Return what the rows say of each cluster's frailty, through each submodel.
+
+        In a model of one hazard, other ``groups`` of the rows may take the clusters' place.
+        """
+        if groups is None:
+            return [past.statistics(self.rows.n_clusters) for past in self.past]
+        (past,) = self.past
+        rows = replace(past.rows, cluster=groups)
+        return [past._replace(rows=rows).statistics(rows.n_clusters)]
 
 
 def read_history(submodel: Submodel[Fit], history: Any, subject: Any) -> History:
@@ -158,6 +165,10 @@ def read_history(submodel: Submodel[Fit], history: Any, subject: Any) -> History
     rows = Rows(
         predictors, times.start, times.stop, event, upper, np.ones(len(table)), cluster, codes
     )
+    if design.random_terms:
+        groups, terms = design.encoder.random.renumbered(table, design.rows.random_terms)
+        predictors = replace(predictors, groups=groups)
+        rows = replace(rows, predictors=predictors, random_terms=terms)
     if named is not None:
         check_subject_labels(rows, labels, table.index)
     elif reason := _why_not_one_person(design, rows, codes):

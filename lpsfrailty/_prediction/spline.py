@@ -155,8 +155,8 @@ class SplinePredictor(AveragingPredictor):
         delta_method = fit.uncertainty.delta_method()
         posterior = None
         if fit.frailty.parameters:
-            posterior = fit.frailty.predictor.given_history(
-                history.statistics(), history.cluster, options.alpha
+            posterior = fit.frailty.predictor.given_new_clusters(
+                history, path.of_each_subject(), options.alpha
             )
         per_value = max(len(fit.covariance), posterior.n_terms if posterior else 0)
         for part in chunks(len(times), CHUNK_VALUES // (times.shape[1] * per_value)):

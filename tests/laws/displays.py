@@ -28,7 +28,7 @@ DISPLAYS = [
     Quantity("plot_frailties", plot_frailties, NO_FRAILTY | ONE_FIT),
     plot("plot_survival", "arm"),
     plot("plot_expected_events", "arm", only=Trait.RECURRENT),
-    plot("plot_diagnostics", refused=ONE_FIT),
+    plot("plot_diagnostics", refused=ONE_FIT, per_hazard=True),
     Quantity(
         "plot_calibration",
         lambda fit, case: fit.plot_calibration(case.data, case.times[0], ax=Figure().add_subplot()),

@@ -88,7 +88,7 @@ def shuffle_rows(case):
 
 def relabel_clusters(case):
     """Replace the numbers by text that sorts in another order."""
-    numbers = np.random.default_rng(1).permutation(1000)
+    numbers = np.random.default_rng(1).permutation(2 * samples.COPY_SHIFT)
     labels = {old: f"group {new}" for old, new in enumerate(numbers)}
     recode = _each_column(samples.CLUSTER_COLUMNS, lambda column: column.map(labels))
     return _recoded(case, recode, original_labels={new: old for old, new in labels.items()})
@@ -139,7 +139,7 @@ def weight_rows(case):
 def repeat_rows(case):
     """Make each copy a new subject in the same cluster; in a joint model, a new cluster."""
     rows = case.data.loc[case.data.index.repeat(case.data["count"])]
-    shift = 1000 * rows.groupby(level=0).cumcount().to_numpy()
+    shift = samples.COPY_SHIFT * rows.groupby(level=0).cumcount().to_numpy()
     renumbered = ["subject", "id"] if Trait.JOINT in case.model.traits else ["subject"]
     rows = _each_column(renumbered, lambda labels: labels + shift)(rows)
     return replace(_with_options(case, weights=None), data=rows)

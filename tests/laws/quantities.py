@@ -30,7 +30,7 @@ from tests.laws.rows import (
     WITHOUT_COX_COUNTERPART,
     Quantity,
 )
-from tests.laws.samples import ARMS
+from tests.laws.samples import ARMS, COPY_SHIFT
 
 
 def attribute(name, **fields):
@@ -109,12 +109,18 @@ def effect(fit, case):
     return fit.effect("x", at=case.times)[["estimate", "lower", "upper"]] * case.x_scale
 
 
+def of_original_clusters(table, case):
+    """Leave out the copies that stand for a joint model's weights."""
+    table = case.by_cluster(table.drop(columns="nobs"))
+    return table[table.index < COPY_SHIFT] if Trait.JOINT in case.model.traits else table
+
+
 def frailties(fit, case):
-    return case.by_cluster(fit.frailties().drop(columns="nobs"))
+    return of_original_clusters(fit.frailties(), case)
 
 
 def random_effects(fit, case):
-    return case.by_cluster(fit.random_effects(case.model.random_term).drop(columns="nobs"))
+    return of_original_clusters(fit.random_effects(case.model.random_term), case)
 
 
 def likelihood_ratio_of_frailty(fit, case):
@@ -217,7 +223,7 @@ QUANTITIES = [
     Quantity(
         "params of both hazards",
         lambda fit, case: case.per_original_x(
-            pd.concat([fit.params, fit.bse, fit.conf_int()], axis=1)
+            fit.conf_int().set_axis(["lower", "upper"], axis=1).assign(coef=fit.params, se=fit.bse)
         ),
         changed_by=REFERENCE_LEVEL,
         only=Trait.JOINT,

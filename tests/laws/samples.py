@@ -13,6 +13,8 @@ ARMS = ["control", "treated"]
 TIME_COLUMNS = ["start", "stop", "lower", "upper"]
 CLUSTER_COLUMNS = ["id", "centre", "surgeon", "relative"]
 X_COLUMNS = ["x", "x_imputed"]
+COPY_SHIFT = 1000
+"""What is added to a label for the copy of a subject or a cluster."""
 
 
 def _factor(codes, levels):

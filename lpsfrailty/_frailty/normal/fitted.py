@@ -1,7 +1,6 @@
 """Fitted normal random effects: their covariances, and what the data say of each effect."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from lpsfrailty._frailty.normal.average import multilevel_average
 from lpsfrailty._frailty.normal.checks import doubtful_variances
 from lpsfrailty._frailty.normal.laplace import EffectsIntegral
 from lpsfrailty._frailty.normal.model import NormalEffects
+from lpsfrailty._frailty.normal.modes import ConditionalModes, conditional_modes
 from lpsfrailty._frailty.normal.parameters import (
     Correlation,
     NormalVariance,
@@ -21,21 +21,6 @@ from lpsfrailty._frailty.normal.parameters import (
 )
 from lpsfrailty._frailty.normal.predictor import NormalEffectsPredictor
 from lpsfrailty._numerics import Array
-
-
-class ConditionalModes(NamedTuple):
-    """The normal effects given the data, and the summed hazard of each shared-frailty cluster.
-
-    ``covariance`` takes the parameters as known, and ``sensitivity`` is the gradient of ``mean``
-    in them. The log of ``hazard`` has the gradients ``by_effect`` and ``by_parameter``.
-    """
-
-    mean: Array
-    covariance: Any
-    sensitivity: Array
-    hazard: Array
-    by_effect: Any
-    by_parameter: Array
 
 
 class FittedNormalEffects(FittedFrailty[LPSFit]):
@@ -111,30 +96,13 @@ class FittedNormalEffects(FittedFrailty[LPSFit]):
     @cached_property
     def effects(self) -> ConditionalModes:
         """What the data say of every effect."""
-        fit, model, cells = self.fit, self.model, self.model.cells
-        hazards = fit.likelihood.hazards
+        fit, model, hazards = self.fit, self.model, self.fit.likelihood.hazards
         with fit.threads():
             states, exposure, found = model.evaluate(hazards, fit.parameters)
             derivatives = model.hazard_derivatives(states, exposure, found, hazards.size)
             values = fit.parameters[hazards.size :]
-            by_variances = np.zeros((len(found.effects), len(values)))
-            for k, (step, other) in model.nearby_integrals(exposure, values).items():
-                by_variances[:, k] = (other.effects - found.effects) / step
-        hazard: Array = np.zeros(0)
-        by_effect = None
-        if cells.cluster is not None:
-            hazard = np.bincount(cells.cluster, found.hazard)
-            by_effect = cells.cluster_pattern.matrix(
-                found.cluster_loadings.data / hazard[cells.cluster_pattern.row]
-            )
-        return ConditionalModes(
-            mean=found.effects,
-            covariance=cells.blocks.as_sparse(found.covariance),
-            sensitivity=np.hstack([derivatives.of_effects, by_variances]),
-            hazard=hazard,
-            by_effect=by_effect,
-            by_parameter=derivatives.of_clusters / hazard[:, None],
-        )
+            moves = derivatives.of_effects, derivatives.of_clusters
+            return conditional_modes(model, exposure, values, found, *moves)
 
     def effects_given(self, variance: NormalVariance, deviation: float) -> tuple[Array, Array]:
         """Return every effect's mean and variance, with one standard deviation held at a value.

@@ -77,12 +77,15 @@ class NormalEffects(FrailtyModel):
 
     Its scalars are the covariance parameters of each random term in turn, under the given
     ``names``: a standard deviation for each effect, and then an angle for each correlation.
+    ``propagates`` asks for expectation propagation even where Laplace's method would serve.
     """
 
     independent_clusters = False
     profile_tolerance = 1e-3
 
-    def __init__(self, family: Family, rows: Rows, names: Sequence[str]) -> None:
+    def __init__(
+        self, family: Family, rows: Rows, names: Sequence[str], propagates: bool = False
+    ) -> None:
         super().__init__(family, rows)
         self.terms, self.cells = rows.random_terms, EffectCells(rows)
         self.groups = self.cells.of_row
@@ -94,7 +97,7 @@ class NormalEffects(FrailtyModel):
             for name, deviation in zip(names, self._is_deviation, strict=True)
         ]
         self.n_covariance_parameters = len(self.scalars)
-        self._propagates = uses_propagation(rows, not family.finite_mean)
+        self._propagates = propagates or uses_propagation(rows, not family.finite_mean)
         self._method = (
             ExpectationPropagation(self.cells) if self._propagates else partial(laplace, self.cells)
         )

@@ -13,6 +13,7 @@ from lpsfrailty._fit.frailty import FrailtyParameter
 from lpsfrailty._fit.frailty_distribution import (
     FrailtyDistribution,
     FrailtyPredictor,
+    NewClusters,
     PosteriorFrailties,
     RowFrailty,
 )
@@ -21,6 +22,7 @@ from lpsfrailty._frailty.normal.cells import loadings
 from lpsfrailty._frailty.normal.distribution import NormalEffectsDistribution
 from lpsfrailty._frailty.normal.group_ratios import error_variance
 from lpsfrailty._frailty.normal.model import level_direction
+from lpsfrailty._frailty.normal.modes import ConditionalModes, modes_of_new_groups
 from lpsfrailty._frailty.normal.parameters import NormalVariance
 from lpsfrailty._frailty.shared.predictor import closed_form_summaries
 from lpsfrailty._numerics import Array, chunks, normal_quantile
@@ -80,7 +82,19 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
     def given_fitted_clusters(
         self, predictors: Predictors, cluster: Array, alpha: float
     ) -> PosteriorFrailties:
-        """A row's category is 1 if the fit has seen some of its groups, and 2 if all of them."""
+        return self._given(self._fitted.effects, predictors, cluster, alpha)
+
+    def given_new_clusters(
+        self, history: NewClusters, predictors: Predictors, alpha: float
+    ) -> PosteriorFrailties:
+        has_clusters = self.fit.design.clusters is not None
+        cluster = history.cluster if has_clusters else np.full(len(predictors), -1)
+        return self._given(modes_of_new_groups(self.fit, history), predictors, cluster, alpha)
+
+    def _given(
+        self, effects: ConditionalModes, predictors: Predictors, cluster: Array, alpha: float
+    ) -> PosteriorFrailties:
+        """A row's category is 1 if some of its groups have ``effects``, and 2 if all of them."""
         assert predictors.groups is not None
         seen = predictors.groups >= 0
         if self.fit.design.clusters is not None:
@@ -89,7 +103,9 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
 
         def of_rows(rows: Array, delta_method: DeltaMethod) -> RowFrailty:
             chosen, columns = predictors.take(rows), delta_method.columns
-            summed = self._summed_effects(self._loading_matrix(chosen), cluster[rows])
+            summed = self._summed_effects(
+                self._loading_matrix(chosen, effects), cluster[rows], effects
+            )
             distribution = self._distribution(chosen, summed, columns)
             if all_seen[rows].all():
                 limits = partial(self._limit_factors, summed, alpha, columns)
@@ -205,23 +221,28 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
             gradients.append(np.einsum("ij,pjk,ik->ip", values, jacobian, values))
         return variance, np.hstack(gradients)
 
-    def _loading_matrix(self, predictors: Predictors) -> sparse.csr_array:
-        """Return the matrix from the normal effects to the rows' log hazards."""
-        index, values = loadings(self.fit.design.rows.random_terms, predictors)
+    def _loading_matrix(
+        self, predictors: Predictors, effects: ConditionalModes | None = None
+    ) -> sparse.csr_array:
+        """Return the matrix from some effects, by default the fit's, to the rows' log hazards."""
+        effects = effects or self._fitted.effects
+        index, values = loadings(effects.terms, predictors)
         row_starts = np.arange(len(index) + 1) * index.shape[1]
-        shape = len(index), len(self._fitted.effects.mean)
+        shape = len(index), len(effects.mean)
         return sparse.csr_array((values.ravel(), index.ravel(), row_starts), shape)
 
-    def _summed_effects(self, matrix: sparse.csr_array, cluster: Array) -> SummedEffects:
+    def _summed_effects(
+        self, matrix: sparse.csr_array, cluster: Array, effects: ConditionalModes | None = None
+    ) -> SummedEffects:
         """Describe ``matrix`` times the normal effects, plus the log frailty of any ``cluster``."""
-        fit, effects, seen = self.fit, self._fitted.effects, cluster >= 0
+        fit, effects, seen = self.fit, effects or self._fitted.effects, cluster >= 0
         with_effects = matrix @ effects.covariance
         variance = through_effects = _row_products(with_effects, matrix)
         gradient = matrix @ effects.sensitivity
         events = np.zeros(len(cluster), dtype=np.int64)
         hazard, hazard_covariance, of_frailty, slope = np.zeros((4, len(cluster)))
         if seen.any() and fit.frailty_parameter > 0:
-            events[seen] = fit.design.rows.cluster_events[cluster[seen]]
+            events[seen] = effects.events[cluster[seen]]
             hazard[seen] = effects.hazard[cluster[seen]]
             terms = fit.family.log_derivative(events[seen], hazard[seen], fit.frailty_parameter)
             # The slope of the log of the frailty's mean in the log of its cluster's hazard.

@@ -43,7 +43,7 @@ def uses_propagation(rows: Rows, heavy_tailed: bool = False) -> bool:
     A ``heavy_tailed`` frailty can explain any number of its cluster's events. An effect that
     meets few such clusters then has a flat top or two modes, where Laplace's method breaks down.
     """
-    if (cluster := rows.cluster) is None:
+    if rows.cluster is None:
         return True
     most_groups = max(term.size for term in rows.random_terms)
     clusters_with_events = np.count_nonzero(rows.cluster_events) / most_groups
@@ -51,10 +51,16 @@ def uses_propagation(rows: Rows, heavy_tailed: bool = False) -> bool:
         return False
     if not heavy_tailed and events_per_group(rows).min() >= _AMPLE_EVENTS:
         return False
+    return allows_propagation(rows)
+
+
+def allows_propagation(rows: Rows) -> bool:
+    """Whether every cluster is one cell, as propagation needs."""
+    if (cluster := rows.cluster) is None:
+        return True
     groups = rows.predictors.groups
     slopes = rows.predictors.slopes
     assert groups is not None and slopes is not None
-    # Propagation needs every cluster to be one cell.
     first = np.unique(cluster, return_index=True)[1][cluster]
     return np.array_equal(groups[first], groups) and np.array_equal(slopes[first], slopes)
 

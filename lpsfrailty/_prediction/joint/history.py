@@ -17,6 +17,7 @@ from lpsfrailty._formula.formula import read_formula
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.table import Table, as_frame
+from lpsfrailty._numerics import Array
 from lpsfrailty._prediction.history import (
     History,
     PastRows,
@@ -33,7 +34,13 @@ def read_joint_history(
     """Return the history, with its rows in the order of subject and time."""
     recurrent, terminal = submodels
     frame = as_frame(history, "history")
-    follow_up = _read_follow_up(submodels, layout, frame)
+    follow_up = read_new_follow_up(submodels, layout, history_table(frame), "history")
+    if follow_up.death.any():
+        dead = named(follow_up.labels, follow_up.subject[follow_up.death])
+        raise DataError(
+            f"history records the death of {dead}. "
+            "A forecast is for the living: cut their rows at an earlier time."
+        )
     frame = frame.iloc[follow_up.position]
     by_submodel = tuple(complete_predictors(part.design, frame, "history") for part in submodels)
     if not layout.recurs and np.any(again := follow_up.recurrence & (follow_up.earlier > 0)):
@@ -48,11 +55,10 @@ def read_joint_history(
     truncated = terminal.left_truncated
 
     start, stop, ones = follow_up.start, follow_up.stop, np.ones(len(subject))
-    no_deaths = np.zeros(len(subject), dtype=bool)
-    of_death = Rows(by_submodel[1], start, stop, no_deaths, None, ones, clusters.codes, subject)
-    if layout.timescale == "gap":
-        start, stop = start - follow_up.origin, stop - follow_up.origin
-    at_risk = np.flatnonzero(layout.recurs | (follow_up.earlier == 0))
+    of_death = Rows(
+        by_submodel[1], start, stop, follow_up.death, None, ones, clusters.codes, subject
+    )
+    start, stop, at_risk = recurrence_spells(follow_up, layout)
     of_recurrence = Rows(
         by_submodel[0], start, stop, follow_up.recurrence, None, ones, clusters.codes, subject
     ).take(at_risk)
@@ -68,27 +74,37 @@ def read_joint_history(
     return History(frame, by_submodel, past, labels, None, clusters, last_rows, survived)
 
 
-def _read_follow_up(
-    submodels: Sequence[SplineSubmodel], layout: JointLayout, frame: pd.DataFrame
+def recurrence_spells(follow_up: FollowUp, layout: JointLayout) -> tuple[Array, Array, Array]:
+    """Return every row's start and stop on the clock of recurrences, and the rows at risk."""
+    origin = follow_up.origin if layout.timescale == "gap" else 0
+    at_risk = np.flatnonzero(layout.recurs | (follow_up.earlier == 0))
+    return follow_up.start - origin, follow_up.stop - origin, at_risk
+
+
+def read_new_follow_up(
+    submodels: Sequence[SplineSubmodel],
+    layout: JointLayout,
+    table: Table,
+    name: str,
+    needs_deaths: bool = False,
 ) -> FollowUp:
-    """Read the times and events. Without the column for death, everyone is alive."""
+    """Read the times and events of the argument ``name``.
+
+    Unless it ``needs_deaths``, everyone is alive if their column is absent.
+    """
     recurrent, terminal = (submodel.design for submodel in submodels)
-    table, formula = history_table(frame), recurrent.encoder.formula
+    formula = recurrent.encoder.formula
     for part in (*formula.cluster, *formula.response.expressions):
         if (missing := part.missing(table)).any():
-            raise DataError(f"{part} is missing in rows {listed(table.index[missing])} of history.")
+            raise DataError(f"{part} is missing in rows {listed(table.index[missing])} of {name}.")
     scope = Scope(recurrent.source.column_names, terminal.source.borrowed)
     death = read_formula(layout.expanded, scope).response.event
-    died = np.zeros(len(table), dtype=bool)
-    if death and set(death.columns) <= set(table.names):
-        died = read_events_as_fitted(terminal, table, death) == 1
-    follow_up = read_follow_up(formula, table, history_events(recurrent, table), died)
-    if follow_up.death.any():
-        dead = named(follow_up.labels, follow_up.subject[follow_up.death])
-        raise DataError(
-            f"history records the death of {dead}. "
-            "A forecast is for the living: cut their rows at an earlier time."
-        )
+    died = np.zeros(len(table))
+    if death and (needs_deaths or set(death.columns) <= set(table.names)):
+        died = read_events_as_fitted(terminal, table, death)
+    if needs_deaths and (missing := np.isnan(died)).any():
+        raise DataError(f"{death} is missing in rows {listed(table.index[missing])} of {name}.")
+    follow_up = read_follow_up(formula, table, history_events(recurrent, table), died == 1)
     for note in follow_up.notes:
         warn(note)
     return follow_up
