@@ -11,6 +11,7 @@ from scipy import sparse
 from lpsfrailty._data.random_terms import INTERCEPT, RandomTerm
 from lpsfrailty._data.related import relation_among
 from lpsfrailty._errors import DataError, FormulaError
+from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.factors import Grouping
 from lpsfrailty._formula.formula import RandomEffectTerm
 from lpsfrailty._formula.matrix import DesignMatrixBuilder
@@ -73,6 +74,11 @@ class RandomTerms:
         self.normal = [effect for effect in effects if effect is not self.exact]
         self.slope_builders = [DesignMatrixBuilder(effect.slopes, table) for effect in self.normal]
         self._related = related
+
+    @property
+    def exact_groups(self) -> list[Expression]:
+        """The expressions that the exact term groups by; none if there is no such term."""
+        return list(self.exact.groups) if self.exact else []
 
     def _choose(
         self, effects: list[RandomEffectTerm], related: Collection[str]

@@ -149,7 +149,9 @@ def _future_times(history: History, table: Table) -> tuple[Array, Array]:
 def _subject_of_rows(history: History, table: Table) -> Array | None:
     """Return the subject of each row of the future; None if the rows are everyone's."""
     clusters = history.clusters
-    cluster_columns = [n for part in history.design.encoder.formula.cluster for n in part.columns]
+    cluster_columns = [
+        n for part in history.design.encoder.random.exact_groups for n in part.columns
+    ]
     if history.subject_column in table.names:
         subject = level_codes(table[history.subject_column], history.labels)
     elif clusters and all(name in table.names for name in cluster_columns):

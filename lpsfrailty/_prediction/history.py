@@ -153,7 +153,8 @@ def read_history(submodel: Submodel[Fit], history: Any, subject: Any) -> History
         warn(f"Dropped rows {dropped} of history, which have no time at risk and no event.")
         frame, table, event = frame[~empty], table.select(~empty), event[~empty]
         named = None if named is None else named[~empty]
-    clusters = Grouping(formula.cluster, table) if formula.cluster else None
+    exact_groups = design.encoder.random.exact_groups
+    clusters = Grouping(exact_groups, table) if exact_groups else None
     codes, labels = _subjects(table, named, subject_column, clusters)
     times = read_times(formula.response, table)
     upper = times.upper
