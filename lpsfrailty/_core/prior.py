@@ -116,7 +116,11 @@ class Prior:
 
     def parameters(self, x: Array, frailty_parameter: float) -> Array:
         """Return the whole parameter vector at some working coordinates."""
-        return np.asarray(self.rotation @ joined(x, frailty_parameter)) + self._mean
+        return self._mean + self.change(x, frailty_parameter)
+
+    def change(self, x: Array, frailty_parameter: float) -> Array:
+        """Return the change of the parameter vector, given those of the working coordinates."""
+        return np.asarray(self.rotation @ joined(x, frailty_parameter))
 
     @cached_property
     def _mean(self) -> Array:

@@ -75,6 +75,6 @@ def shared_average(fit: LPSFit, cluster_precisions: Array) -> AveragedPosterior 
         by_variance=(average.over(posterior, estimate, clusters),),
         slope=slope,
         information=clusters.information,
-        tangent=prior.parameters(here.tangent, 1.0),
+        tangent=prior.change(here.tangent, 1.0),
         excess=share * (posterior.mean_square_about(estimate) - error**2),
     )
