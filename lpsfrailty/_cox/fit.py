@@ -118,6 +118,16 @@ def fit_cox(
     )
 
 
+def maximum_of(model: Penalised) -> tuple[float, Array]:
+    """Return a model's highest log-likelihood, with its coefficients and variance there."""
+    frailty_variance = 0.0 if model.rows.cluster is None else _maximise_profile(model)
+    solution = model.solve(frailty_variance)
+    if not (solution.converged and np.isfinite(solution.value)):
+        raise FloatingPointError("The partial likelihood has no maximum.")
+    value = solution.value if model.rows.cluster is None else model.profile(frailty_variance).value
+    return value, np.append(model.coefficients(solution), frailty_variance)
+
+
 def _reported_covariance(
     model: Penalised, solution: Solution, inverse_information: Array, sandwich: Sandwich | None
 ) -> Array:

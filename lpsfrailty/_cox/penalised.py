@@ -6,6 +6,7 @@ but for a few large eigenvalues, so conjugate gradients solve with it in a few p
 which takes time linear in the rows.
 """
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -79,6 +80,15 @@ class Penalised:
             self._start = np.linalg.solve(self.rotation, -prior.mean)
         self._whitened = np.asfortranarray(centred @ self.rotation)
         self._solutions: dict[float, Solution] = {}
+        self._held = Constraint(np.zeros((self.n_coefficients, 0)), np.zeros(0))
+
+    def holding(self, constraint: Constraint, start: Array) -> "Penalised":
+        """Return the model under a constraint on the covariates' coefficients, from ``start``."""
+        other = copy.copy(self)
+        columns, values = constraint
+        other._held = Constraint(self.rotation.T @ columns, values - self._mean @ columns)
+        other._start, other._solutions = np.linalg.solve(self.rotation, start - self._mean), {}
+        return other
 
     def split(self, parameters: Array) -> tuple[Array, Array]:
         """Return the whitened coefficients and the log frailties."""
@@ -158,7 +168,9 @@ class Penalised:
         frailty_diagonal = frailty_penalty
         if point.frailty_variance > 0:
             frailty_diagonal = frailty_penalty + self._sum_by_cluster(partial.expected)
-        constraint_information = constraint.information if constraint else np.zeros((size, size))
+        constraint_information = self._held.information + (
+            constraint.information if constraint else 0
+        )
         coefficient_block = (self._whitened.T * partial.expected) @ self._whitened
         block_inverse = inverse_or_nan(coefficient_block + constraint_information, self.ridge)
 
@@ -216,6 +228,7 @@ class Penalised:
         partial = self.partial.at(self._linear_predictor(parameters) + self._offset)
         coefficients, log_frailty = self.split(parameters)
         value = partial.value - float(self.ridge @ coefficients**2) / 2
+        value -= float(np.sum(self._departure(coefficients) ** 2)) / 2
         if frailty_variance > 0:
             value -= float(np.sum(np.expm1(log_frailty) - log_frailty)) / frailty_variance
         increments = partial.increments
@@ -223,11 +236,15 @@ class Penalised:
             value = -np.inf
         return Solution(frailty_variance, parameters, value, partial)
 
+    def _departure(self, coefficients: Array) -> Array:
+        return np.asarray(coefficients @ self._held.columns - self._held.values)
+
     def _gradient(self, point: Solution) -> Array:
         coefficients, log_frailty = self.split(point.parameters)
         martingale_residuals = self.partial.observed - point.partial.expected
         gradient = self.parameter_gradient(martingale_residuals, point.frailty_variance)
         gradient[: self.n_coefficients] -= self.ridge * coefficients
+        gradient[: self.n_coefficients] -= self._held.columns @ self._departure(coefficients)
         gradient[self.n_coefficients :] -= np.expm1(log_frailty) / point.frailty_variance
         return gradient
 

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
 import numpy as np
 
 from lpsfrailty._core.profile_limits import ProfilePoint
+from lpsfrailty._core.separation import Constraint
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.event_columns import EventColumn, event_columns
 from lpsfrailty._data.rows import Predictors, Rows
@@ -154,6 +155,22 @@ class Fit(ABC):
     @abstractmethod
     def profile(self, name: str) -> Profile:
         """Return the profile likelihood of a named parameter."""
+
+    @abstractmethod
+    def refit_under(
+        self, constraint: Constraint, start: Array, frees_infinite: bool
+    ) -> tuple[float, Array]:
+        """Maximise with a constraint on the hazards' parameters, at the fit's own smoothness.
+
+        Return the fall of the log posterior, the constraint's term included, and the parameters.
+        The search begins at the hazards' parameters in ``start``, and ``frees_infinite`` lets it
+        move infinite coefficients. It raises FloatingPointError if it finds no mode.
+        """
+
+    @cached_property
+    def contrast_limits(self) -> dict[tuple[bytes, float], tuple[float, float]]:
+        """The profile limits that have been found, by contrast and normal quantile."""
+        return {}
 
     @abstractmethod
     def fitting_problems(self) -> Iterator[Problem]:

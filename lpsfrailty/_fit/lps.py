@@ -1,6 +1,7 @@
 """A fit by Laplacian-P-splines, of any number of hazards and any frailty model."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,7 @@ from lpsfrailty._core.newton import Mode, Objective, Point
 from lpsfrailty._core.posterior import Posterior, penalised_inverse, point_at, with_infinite_held
 from lpsfrailty._core.prior import HazardCoordinates, Penalty
 from lpsfrailty._core.refit import Profiler, capped_lambdas, refit
+from lpsfrailty._core.separation import Constraint
 from lpsfrailty._core.smoothness_average import SmoothnessAverage, smoothness_average
 from lpsfrailty._core.start import starting_lambdas
 from lpsfrailty._data.design import Design
@@ -257,6 +259,23 @@ class LPSFit(Fit):
     def profile(self, name: str) -> Profiler:
         """Return a new profile, so that no answer depends on the refits of an earlier one."""
         return Profiler(self.objective, self._peak, name)
+
+    def refit_under(
+        self, constraint: Constraint, start: Array, frees_infinite: bool
+    ) -> tuple[float, Array]:
+        objective, peak, prior = self.objective, self._peak, self.objective.prior
+        at_mean = prior.parameters(np.zeros(prior.n_coordinates), 0.0) @ constraint.columns
+        columns, values = prior.rotation.T @ constraint.columns, constraint.values - at_mean
+        if objective.constraint and not frees_infinite:
+            columns = np.hstack([columns, objective.constraint.columns])
+            values = np.append(values, objective.constraint.values)
+        held = replace(objective, constraint=Constraint(columns, values), passes=0)
+        x, first = prior.working(start), objective.n_hazard_coordinates
+        x[first:] = peak.step.x[first:]
+        starts = [(x, peak.step.frailty_parameter)]
+        tolerance = self.likelihood.frailty.profile_tolerance / 100
+        mode = refit(held, peak.log_lambda, {}, starts, tolerance)
+        return peak.value - mode.value, held.parameters(mode.step)
 
     @cached_property
     def frailty_parameter_nodes(self) -> list[VarianceNode]:

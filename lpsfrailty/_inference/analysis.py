@@ -4,6 +4,7 @@ Tables, summaries and plots ask an ``Analysis`` for estimates, and so are writte
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar, cast
 
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.design import Design
+from lpsfrailty._errors import FormulaError, check_choice
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._fit.frailty import FrailtyParameter, LikelihoodRatioTest
 from lpsfrailty._fit.lps import SplineSubmodel
@@ -136,6 +138,20 @@ class Analysis:
     def coefficients(self) -> Estimate:
         """The regression coefficients, with their uncertainty."""
         return self.estimate(coefficients.coefficients)
+
+    def coefficients_by(self, method: str, alpha: float) -> Estimate:
+        """Return the coefficients with the kind of limits that ``method`` names."""
+        check_choice("method", method, ("auto", "wald", "profile"))
+        if method != "profile":
+            return (
+                self.coefficients if method == "auto" else replace(self.coefficients, profiles={})
+            )
+        if self.is_pooled:
+            raise FormulaError(
+                "Rubin's rules pool estimates and variances, so pooled fits have no profile "
+                "likelihood. Leave out method=, or ask each of the fits."
+            )
+        return coefficients.profiled_coefficients(self.submodel, alpha)
 
     def contrasts(self, asked: contrasts.Comparisons) -> Estimate:
         """Return hazard ratios between values of a variable."""

@@ -1,13 +1,49 @@
 """The regression coefficients of one hazard, with their uncertainty."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from lpsfrailty._errors import DataError, warn
+from lpsfrailty._fit.contrast_profile import ContrastProfile, contrast_profiles
 from lpsfrailty._fit.fit import Fit, Submodel
+from lpsfrailty._formula.messages import listed
 from lpsfrailty._numerics.estimate import Estimate
+
+_TOO_NARROW = 0.85
+"""A profile interval narrower than this share of the default one has missed some uncertainty."""
 
 
 def coefficients(submodel: Submodel[Fit]) -> Estimate:
-    """Return the log hazard ratios, in the order of ``submodel.design.names``."""
+    """Return the log hazard ratios, in the order of ``submodel.design.names``.
+
+    One without a finite estimate takes its limits and its test from its profile likelihood.
+    """
     identity = np.eye(len(submodel.coefficients))
     found = submodel.fit.uncertainty.contrast(submodel, identity)
-    return Estimate(submodel.coefficients, np.diag(found.covariance), found.df)
+    profiles = _profiles(submodel, every=False) if submodel.infinite.any() else {}
+    return Estimate(submodel.coefficients, np.diag(found.covariance), found.df, profiles=profiles)
+
+
+def profiled_coefficients(submodel: Submodel[Fit], alpha: float) -> Estimate:
+    """Return the same with every coefficient's profile, and warn where that is too narrow."""
+    fit = submodel.fit
+    fit.require_model_errors("A profile likelihood", "Leave out method=.")
+    if not fit.converged:
+        raise DataError("The fit did not converge, so it has no profile likelihood.")
+    default = coefficients(submodel)
+    profiled = replace(default, profiles=_profiles(submodel, every=True))
+    (_, lower, upper), margin = profiled.band(alpha), default.margin(alpha)
+    narrow = (upper - lower < _TOO_NARROW * 2 * margin) & ~submodel.infinite
+    if (narrow := narrow & np.isfinite(default.df)).any():
+        warn(
+            f"The profile limits of {listed(np.array(submodel.design.names)[narrow])} are probably "
+            "too narrow. They make no allowance for few clusters, as the default limits do."
+        )
+    return profiled
+
+
+def _profiles(submodel: Submodel[Fit], every: bool) -> dict[int, ContrastProfile]:
+    first = submodel.coefficient_positions.start
+    gradients = np.eye(len(submodel.coefficients), len(submodel.fit.parameters), first)
+    return contrast_profiles(submodel, gradients, submodel.coefficients, every=every)

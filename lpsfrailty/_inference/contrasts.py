@@ -26,6 +26,7 @@ from lpsfrailty._errors import (
     silenced,
     warn,
 )
+from lpsfrailty._fit.contrast_profile import contrast_profiles
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._fit.frailty import NO_MAXIMUM
 from lpsfrailty._fit.lps import SplineSubmodel
@@ -251,7 +252,7 @@ def _within_groups(
     if unseen.any():
         warn(f"The fit has no group for {listed(requested.index[unseen])}, whose contrast is NaN.")
     value = np.where(unseen, np.nan, mean_effect.value + slopes)
-    return replace(mean_effect, value=value, variance=variance, df=np.full(len(value), np.inf))
+    return Estimate(value, variance, np.full(len(value), np.inf), LOG, requested.index)
 
 
 def estimates(submodel: Submodel[Fit], requested: Comparisons) -> Estimate:
@@ -276,7 +277,9 @@ def estimates(submodel: Submodel[Fit], requested: Comparisons) -> Estimate:
             "left out of the model, as when a subgroup lacks a level or one covariate fixes "
             "another."
         )
-    mean_effect = Estimate(np.where(inestimable, np.nan, value), variance, df, LOG, requested.index)
+    value = np.where(inestimable, np.nan, value)
     gradient = np.zeros((len(value), len(fit.parameters))) if smooth is None else smooth.copy()
     gradient[:, submodel.coefficient_positions] = linear
+    profiles = contrast_profiles(submodel, gradient, value)
+    mean_effect = Estimate(value, variance, df, LOG, requested.index, profiles=profiles)
     return _within_groups(submodel, requested, predictors, mean_effect, gradient)

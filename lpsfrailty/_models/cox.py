@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from lpsfrailty._core.profile_limits import ProfilePoint
-from lpsfrailty._cox.fit import CoxEstimate, fit_cox
+from lpsfrailty._core.separation import Constraint
+from lpsfrailty._cox.fit import CoxEstimate, fit_cox, maximum_of
 from lpsfrailty._cox.penalised import Penalised
 from lpsfrailty._cox.uncertainty import HazardVariance
 from lpsfrailty._data.design import Design
@@ -145,6 +146,17 @@ class CoxFit(Fit):
 
     def profile(self, name: str) -> _CoxProfile:
         return _CoxProfile(self)
+
+    @cached_property
+    def _model(self) -> Penalised:
+        return Penalised(self._design.rows, self.ties, prior=self._design.prior)
+
+    def refit_under(
+        self, constraint: Constraint, start: Array, frees_infinite: bool
+    ) -> tuple[float, Array]:
+        on_coefficients = Constraint(constraint.columns[:-1], constraint.values)
+        value, parameters = maximum_of(self._model.holding(on_coefficients, start[:-1]))
+        return self.log_likelihood + self.log_prior - value, parameters
 
     def fitting_problems(self) -> Iterator[Problem]:
         return convergence_problems(self.submodels[0])

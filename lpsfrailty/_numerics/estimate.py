@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,20 @@ class Scale(NamedTuple):
     increasing: bool = True
     widest_margin: float = np.inf
     elementwise: bool = True
+
+
+class LikelihoodProfile(Protocol):
+    """The profile likelihood of one estimate, on the scale of its value."""
+
+    @property
+    def is_infinite(self) -> bool:
+        """Whether there is no finite estimate, so that the value is only where a search ended."""
+
+    def limits(self, alpha: float) -> tuple[float, float]:
+        """Return the 1 - alpha limits."""
+
+    def pvalue(self) -> float:
+        """Return the likelihood ratio's p-value against a value of 0."""
 
 
 _POINTS_AT_ONCE = 1 << 15
@@ -52,6 +66,8 @@ class Estimate:
         What a table of the estimates records in its ``attrs``, such as the start of some curves.
     missing_information : Array, optional
         The fraction of missing information, of an estimate that is pooled over imputations.
+    profiles : mapping
+        By position, the profile likelihoods that give some points' limits and p-values.
     """
 
     value: Array
@@ -62,6 +78,7 @@ class Estimate:
     limits: Array | None = None
     attrs: Mapping[str, Any] = field(default_factory=dict)
     missing_information: Array | None = None
+    profiles: Mapping[int, LikelihoodProfile] = field(default_factory=dict)
 
     @classmethod
     def from_limits(
@@ -100,8 +117,11 @@ class Estimate:
 
     @property
     def pvalue(self) -> Array:
-        """The two-sided p-value of that statistic."""
-        return t_pvalue(self.statistic, self.df)
+        """The two-sided p-value of that statistic, or of a profile's likelihood ratio."""
+        pvalues = t_pvalue(self.statistic, self.df)
+        for k, profile in self.profiles.items():
+            pvalues[k] = profile.pvalue()
+        return pvalues
 
     def margin(self, alpha: float) -> Array:
         """Return half the width of the 1 - alpha intervals that the variances give."""
@@ -110,6 +130,11 @@ class Estimate:
 
     def band(self, alpha: float) -> Array:
         """Return the reported estimate, lower limit and upper limit, along a new first axis."""
+        if self.profiles:
+            band = replace(self, profiles={}).band(alpha)
+            for k, profile in self.profiles.items():
+                band[1:, k] = self.scale.to_reported(np.array(profile.limits(alpha)))
+            return band
         if self.limits is not None:
             return np.array([self.reported, *self.limits])
         if self.scale.elementwise and np.ndim(self.value) and len(self.value) > _POINTS_AT_ONCE:
@@ -122,11 +147,21 @@ class Estimate:
             np.array([self.value, self.value - margin, self.value + margin])
         )
 
+    def printed_band(self, alpha: float) -> Array:
+        """Return the band with an infinite estimate at its open end, or NaN if both are open."""
+        band = self.band(alpha)
+        for k, profile in self.profiles.items():
+            if profile.is_infinite and (is_open := np.isinf(profile.limits(alpha))).any():
+                band[0, k] = np.nan if is_open.all() else band[1:, k][is_open].item()
+        return band
+
     def take(self, points: Array | slice) -> "Estimate":
         """Select along the first axis."""
         fractions = self.missing_information
+        kept = np.arange(len(self.value))[points].tolist() if self.profiles else []
         return replace(
             self,
+            profiles={new: self.profiles[k] for new, k in enumerate(kept) if k in self.profiles},
             missing_information=None if fractions is None else fractions[points],
             value=self.value[points],
             variance=self.variance[points],

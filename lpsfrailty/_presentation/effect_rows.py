@@ -103,7 +103,7 @@ def effect_entries(
 ) -> list[TableEntry]:
     """Return a row for each numeric covariate, each level and each curve of one hazard."""
     design, coefficients = part.design, part.coefficients
-    values = np.column_stack([*exp(coefficients.band(alpha)), coefficients.pvalue])
+    values = np.column_stack([*exp(coefficients.printed_band(alpha)), coefficients.pvalue])
     ratios = dict(zip(design.names, values.tolist(), strict=True))
     entries = [
         entry

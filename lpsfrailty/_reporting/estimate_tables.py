@@ -39,13 +39,13 @@ def coefficient_section(
     digits: int | None,
 ) -> Section:
     """Lay out regression coefficients with their hazard ratios and tests."""
-    bands = coefficients.band(alpha).T.tolist()
+    bands = coefficients.printed_band(alpha).T.tolist()
     errors, pvalues = coefficients.standard_error.tolist(), coefficients.pvalue.tolist()
     rows = [
         [
             name,
             format_number(band[0], digits),
-            format_number(error, digits),
+            format_number(error, digits) if math.isfinite(band[0]) else "",
             *format_hazard_ratios(band, digits),
             format_pvalue(pvalue),
         ]

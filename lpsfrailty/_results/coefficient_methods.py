@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._inference.frailty_tables import with_fmi
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import LOG, Estimate
+
+LimitMethod = Literal["auto", "wald", "profile"]
 
 
 def _ratio_table(ratios: Estimate, alpha: float, heading: str | None = None) -> pd.DataFrame:
@@ -59,7 +61,10 @@ class CoefficientMethods:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values of the coefficients, from the t distribution on ``df_params``."""
+        """Two-sided p-values of the coefficients, from the t distribution on ``df_params``.
+
+        That of a coefficient with no finite estimate is the likelihood ratio's.
+        """
         return self._series(lambda part: part.coefficients.pvalue)
 
     @property
@@ -72,13 +77,17 @@ class CoefficientMethods:
         """
         return self._series(lambda part: part.coefficients.df)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, *, method: LimitMethod = "auto") -> pd.DataFrame:
         """Return the limits of the coefficients, on the log hazard ratio scale.
 
         Parameters
         ----------
         alpha : float
             0.05 gives 95% intervals.
+        method : {"auto", "wald", "profile"}
+            ``"wald"`` takes the limits from the standard errors, and ``"profile"`` from the profile
+            likelihood, which suits few events but not few clusters. ``"auto"`` is ``"wald"``,
+            except for a coefficient with no finite estimate, which has one profile limit.
 
         Returns
         -------
@@ -87,7 +96,7 @@ class CoefficientMethods:
         """
         return self._by_part(
             lambda part: pd.DataFrame(
-                part.coefficients.band(alpha)[1:].T, part.design.names, [0, 1]
+                part.coefficients_by(method, alpha).band(alpha)[1:].T, part.design.names, [0, 1]
             )
         )
 
@@ -96,7 +105,7 @@ class CoefficientMethods:
         names = self._analysis.design.names
         return pd.DataFrame(self._analysis.coefficient_covariance(), names, names, copy=True)
 
-    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+    def hazard_ratios(self, alpha: float = 0.05, *, method: LimitMethod = "auto") -> pd.DataFrame:
         """Return the hazard ratios, with their limits and p-values.
 
         They compare two members of one cluster: they are conditional on the frailty.
@@ -105,6 +114,11 @@ class CoefficientMethods:
         ----------
         alpha : float
             0.05 gives 95% intervals.
+        method : {"auto", "wald", "profile"}
+            ``"wald"`` takes the limits from the standard errors, and ``"profile"`` from the profile
+            likelihood, which suits few events but not few clusters. ``"auto"`` is ``"wald"``,
+            except for a coefficient with no finite estimate, which has one profile limit.
+            Profile limits come with the likelihood ratio's p-value.
 
         Returns
         -------
@@ -114,7 +128,8 @@ class CoefficientMethods:
         """
 
         def table_of(part: Analysis) -> pd.DataFrame:
-            ratios = replace(part.coefficients, scale=LOG, index=pd.Index(part.design.names))
+            coefficients = part.coefficients_by(method, alpha)
+            ratios = replace(coefficients, scale=LOG, index=pd.Index(part.design.names))
             return with_fmi(_ratio_table(ratios, alpha), ratios)
 
         return self._by_part(table_of)

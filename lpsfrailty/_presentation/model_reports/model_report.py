@@ -166,12 +166,25 @@ class ModelReport:
     def notes(self) -> list[str]:
         """Return the paragraphs that say how to read the summary of a single fit."""
         sentences = [*self._conditioning_notes(), *self._interval_notes(), *self._tie_notes()]
+        sentences += self._infinite_notes()
         if self.fit.design.smooth_terms:
             sentences.append(
                 "For a smooth term, p tests no effect, and p (shape) a straight line (pspline) or "
                 "a constant effect (tvc)."
             )
         return [" ".join(sentences)]
+
+    def _infinite_notes(self) -> Iterator[str]:
+        """Say what is shown for a coefficient with no finite estimate."""
+        if not (self.fit.converged and any(each.infinite.any() for each in self.fit.submodels)):
+            return
+        if self.fit.sandwich:
+            yield "A coefficient with no finite estimate has no robust limits or test."
+        else:
+            yield (
+                "A coefficient with no finite estimate has a one-sided profile limit, and the "
+                "p-value of a likelihood ratio test."
+            )
 
     def _tie_notes(self) -> Iterator[str]:
         """Say so if the ties are too heavy for a partial likelihood."""
@@ -245,4 +258,5 @@ class ModelReport:
             yield from robust_footnotes(self.fit, self.title)
         else:
             yield f"{self.title}, with {self._interval_name} intervals."
+        yield from self._infinite_notes()
         yield from self._conditioning_notes()
