@@ -136,3 +136,13 @@ def test_dropped_results_are_freed_without_the_garbage_collector(imputed):
         assert reference() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("kind", ["lps", "cox", "joint", "pooled", "pooled joint"])
+def test_both_names_for_the_values_to_compare_work(fits, kind):
+    fit = fits[kind]
+    table = fit.standardize("number", 12, values=[1, 3])
+    pd.testing.assert_frame_equal(table, fit.standardize("number", 12, levels=[1, 3]))
+    assert table["level"].tolist() == [1, 3]
+    with pytest.raises(ValueError, match="only one"):
+        fit.standardize("number", 12, values=[1, 3], levels=[1, 3])
