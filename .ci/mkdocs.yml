@@ -17,6 +17,7 @@ nav:
   - intervals.md
   - validation.md
   - performance.md
+  - methods.md
   - reference.md
   - architecture.md
   - testing.md

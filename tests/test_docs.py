@@ -11,6 +11,7 @@ import pytest
 
 import lpsfrailty
 from lpsfrailty import simulate
+from tests import methods_table
 from tests.helpers import CGD, ROOT
 
 EXAMPLES = ROOT / "docs" / "examples"
@@ -65,6 +66,20 @@ def test_the_paper_example(tmp_path, capsys, monkeypatch):
     runpy.run_path(str(EXAMPLES / "paper.py"))
     assert capsys.readouterr().out.count("beside Cox") == 3
     assert (tmp_path / "figure_1.png").exists()
+
+
+def test_the_table_of_methods_is_up_to_date():
+    written = methods_table.PAGE.read_text("utf-8")
+    assert written == methods_table.page(), "Write it again: python -m tests.methods_table"
+
+
+def test_the_imputation_example_is_repeatable():
+    (example,) = (b for b in blocks(ROOT / "docs" / "paper.md", "python") if "MICEData(" in b)
+    imputing = example[: example.index("fits = []")] + "imputer.update_all()"
+    first, second = ({"datasets": lpsfrailty.datasets} for _ in range(2))
+    exec(imputing, first)
+    exec(imputing, second)
+    assert first["imputer"].data.equals(second["imputer"].data)
 
 
 def test_the_reference_names_all_that_is_public():

@@ -1,0 +1,73 @@
+"""Write the manual's table of methods by models: ``python -m tests.methods_table``."""
+
+import inspect
+
+from lpsfrailty import CoxFrailtyResults, JointFrailtyResults, LPSFrailtyResults, PooledResults
+from lpsfrailty._results.fitted_results import JointPart
+from lpsfrailty._results.pooled_results import PooledJointResults
+from tests.helpers import ROOT
+from tests.laws.displays import DISPLAYS
+from tests.laws.models import Trait
+from tests.laws.quantities import QUANTITIES
+
+PAGE = ROOT / "docs" / "methods.md"
+CLASSES = LPSFrailtyResults, CoxFrailtyResults, JointFrailtyResults, PooledResults
+HEADINGS = "Method", "`lpsfrail`", "Several levels", "`coxfrail`", "`jointfrail`", "`pool`"
+TOPICS = {
+    "CoefficientMethods": "Coefficients",
+    "FrailtyMethods": "Frailties",
+    "PredictionMethods": "Predictions",
+    "PopulationMethods": "Averages over a sample",
+    "CheckMethods": "Checks",
+    "PlotMethods": "Plots",
+}
+OTHER_TOPIC = "The whole fit"
+INTRODUCTION = """\
+<!-- Written by `python -m tests.methods_table`. Run that in place of editing this page. -->
+
+# Methods by model
+
+Every kind of fit answers the same questions under the same names, which the
+[reference](reference.md) describes. Asking one that has no meaning for a model raises a
+`FormulaError` that gives the reason and what to do instead.
+
+- "Each part" means `fit.recurrent` and `fit.terminal`.
+- A pool has a method where both its column and that of its fits say so.
+- Some methods need more of the model or the data: `frailties` needs a frailty, and `validate` exact
+  times. See also [what is refused](models.md#what-is-refused).
+"""
+
+
+def topic_of(name):
+    owners = (owner for kind in CLASSES for owner in inspect.getmro(kind) if name in vars(owner))
+    return next((TOPICS[o.__name__] for o in owners if o.__name__ in TOPICS), OTHER_TOPIC)
+
+
+def has_several_levels(name):
+    """Such fits share the class of ``lpsfrail``, so read the refusals that the laws check."""
+    rows = [row for row in QUANTITIES + DISPLAYS if row.public_name == name]
+    refused = rows and all(Trait.MULTILEVEL in row.refused for row in rows)
+    return hasattr(LPSFrailtyResults, name) and not refused
+
+
+def cells(name):
+    lps, cox, joint, pooled = ("yes" if hasattr(kind, name) else "no" for kind in CLASSES)
+    if joint == "no" and hasattr(JointPart, name):
+        joint = "each part"
+    if joint == "yes" and hasattr(PooledJointResults, name):
+        pooled = "yes"
+    return f"`{name}`", lps, "yes" if has_several_levels(name) else "no", cox, joint, pooled
+
+
+def page():
+    names = sorted({name for kind in CLASSES for name in dir(kind) if not name.startswith("_")})
+    sections = [INTRODUCTION]
+    for topic in (*TOPICS.values(), OTHER_TOPIC):
+        rows = [HEADINGS, ["---"] * len(HEADINGS)]
+        rows += [cells(name) for name in names if topic_of(name) == topic]
+        sections.append(f"## {topic}\n\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows))
+    return "\n".join(sections)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), "utf-8")
