@@ -57,8 +57,10 @@ def _outcomes_and_risks(
     submodel: Submodel[Fit], sample: ValidationSample, times: Array, caller: str
 ) -> tuple[Rows, Array]:
     """Return the sample's complete rows, and their predicted risks as (rows, times)."""
+    with_cluster = sample.frailty == "cluster"
+    of_survival = submodel.fit.submodels[-1]
     rows, frame, estimable = scored_sample(
-        submodel, sample.newdata, sample.weights, with_cluster=sample.frailty == "cluster"
+        of_survival, sample.newdata, sample.weights, with_cluster=with_cluster, by_subject=True
     )
     accuracy.check_outcomes(rows, times, caller)
     if not estimable:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from lpsfrailty._data.design import Design
 from lpsfrailty._data.new_events import read_events_as_fitted
 from lpsfrailty._data.new_weights import weights_of
 from lpsfrailty._data.response import read_times, without_time_at_risk
@@ -16,6 +17,7 @@ from lpsfrailty._formula.messages import listed
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._formula.text import as_numbers
 from lpsfrailty._numerics import Array
+from lpsfrailty._prediction.joint.outcomes import joint_outcomes, one_row_each
 from lpsfrailty._prediction.sample import is_estimable
 
 
@@ -32,47 +34,83 @@ class ScoredSample(NamedTuple):
 
 
 def scored_sample(
-    submodel: Submodel[Fit], newdata: Any, weights: Any = None, *, with_cluster: bool
+    submodel: Submodel[Fit],
+    newdata: Any,
+    weights: Any = None,
+    *,
+    with_cluster: bool,
+    by_subject: bool = False,
 ) -> ScoredSample:
     """Read the response, covariates and weights of new data; None stands for the fitted rows.
 
-    Unless ``weights`` are given, they are found as for any average.
+    Unless ``weights`` are given, they are found as for any average. With ``by_subject``, a joint
+    model's subject is one row, from entry to death or censoring.
     """
+    fit, design = submodel.fit, submodel.design
     if newdata is None:
         if weights is not None:
             raise DataError("weights are for newdata; the fitted rows keep their own.")
-        return ScoredSample(submodel.population, None, True)
-    design = submodel.design
-    frame, response = as_frame(newdata, "newdata"), design.encoder.formula.response
-    if response.upper is not None:
-        raise FormulaError("A fit cannot be judged on interval-censored data (type='interval2').")
+        rows = submodel.population
+        joined = by_subject and fit.has_terminal_event
+        return ScoredSample(one_row_each(rows) if joined else rows, None, True)
+    frame = as_frame(newdata, "newdata")
     table = Table(frame, "the new data")
-    needed = [name for part in response.expressions for name in part.columns]
-    if absent := [name for name in needed if name not in table.names]:
-        raise DataError(f"newdata needs the response {response.text}, but lacks {listed(absent)}.")
-    event = read_events_as_fitted(design, table)
+    _check_response(fit.design, table)
     with silenced():
-        encoded = design.encode(frame, with_cluster=with_cluster)
-    kept = encoded.complete & ~np.isnan(event)
-    for part in response.expressions:
-        kept &= ~part.missing(table)
-    if not kept.any():
-        raise DataError("newdata has no row without missing values.")
-    if not kept.all():
-        warn(f"Left out {np.sum(~kept):,} rows with missing values: {listed(table.index[~kept])}.")
-    kept[kept] = ~without_time_at_risk(response, table.select(kept), event[kept])
+        coded = [part.design.encode(frame, with_cluster=with_cluster) for part in fit.submodels]
+    complete = np.all([each.complete for each in coded], axis=0)
+    if fit.has_terminal_event:
+        positions, *outcomes = joint_outcomes(submodel, table, by_subject)
+        _check_complete(complete[positions], table.index[positions])
+    else:
+        positions, *outcomes = _outcomes(design, table, complete)
+    kept = np.zeros(len(table), dtype=bool)
+    kept[positions] = complete[positions]
     weight = np.zeros(len(kept))
     weight[kept] = (
         weights_of(design, frame[kept]) if weights is None else _given_weights(weights, table, kept)
     )
     kept = weight > 0
     frame, weight = frame[kept], weight[kept]
-    times = read_times(response, table.select(kept))
-    kept_of_encoded = kept[encoded.complete]
-    cluster = None if encoded.cluster is None else encoded.cluster[kept_of_encoded]
-    predictors = encoded.predictors.take(kept_of_encoded)
-    rows = Rows(predictors, times.start, times.stop, event[kept] == 1, None, weight, cluster)
+    with silenced():
+        encoded = design.encode(frame, with_cluster=with_cluster)
+    start, stop, event = (None if each is None else each[kept[positions]] for each in outcomes)
+    assert stop is not None and event is not None
+    rows = Rows(encoded.predictors, start, stop, event, None, weight, encoded.cluster)
     return ScoredSample(rows, frame, is_estimable([design], frame, weight, "The score"))
+
+
+def _check_response(design: Design, table: Table) -> None:
+    response = design.encoder.formula.response
+    if response.upper is not None:
+        raise FormulaError("A fit cannot be judged on interval-censored data (type='interval2').")
+    needed = [name for part in response.expressions for name in part.columns]
+    if absent := [name for name in needed if name not in table.names]:
+        raise DataError(f"newdata needs the response {response.text}, but lacks {listed(absent)}.")
+    if not len(table):
+        raise DataError("newdata has no row without missing values.")
+
+
+def _check_complete(complete: Array, labels: pd.Index) -> None:
+    if not complete.any():
+        raise DataError("newdata has no row without missing values.")
+    if not complete.all():
+        lost = labels[~complete]
+        warn(f"Left out {len(lost):,} rows with missing values: {listed(lost)}.")
+
+
+def _outcomes(
+    design: Design, table: Table, complete: Array
+) -> tuple[Array, Array | None, Array, Array]:
+    """Return the positions of the complete rows with time at risk, and their times and events."""
+    response, event = design.encoder.formula.response, read_events_as_fitted(design, table)
+    kept = complete & ~np.isnan(event)
+    for part in response.expressions:
+        kept &= ~part.missing(table)
+    _check_complete(kept, table.index)
+    kept[kept] = ~without_time_at_risk(response, table.select(kept), event[kept])
+    times = read_times(response, table.select(kept))
+    return np.flatnonzero(kept), times.start, times.stop, event[kept] == 1
 
 
 def _given_weights(option: Any, table: Table, kept: Array) -> Array:

@@ -110,7 +110,7 @@ def test_what_is_not_offered_is_refused_by_name(fit):
     with pytest.raises(AttributeError, match=r"use \.recurrent\.test_ph"):
         fit.test_ph()
     for ask in (
-        fit.recurrent.concordance,
+        lambda: fit.compare_cox(),
         lambda: anova(fit.terminal, fit.terminal),
     ):
         with pytest.raises(FormulaError, match="joint"):

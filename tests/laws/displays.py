@@ -33,5 +33,11 @@ DISPLAYS = [
         "plot_calibration",
         lambda fit, case: fit.plot_calibration(case.data, case.times[0], ax=Figure().add_subplot()),
         ONE_FIT | FROM_TIME_ZERO,
+        not_of={Trait.JOINT},
+    ),
+    Quantity(
+        "plot_calibration of the risk of death",
+        lambda fit, case: fit.plot_calibration(case.data, case.times[0], ax=Figure().add_subplot()),
+        only=Trait.JOINT,
     ),
 ]

@@ -355,6 +355,7 @@ QUANTITIES = [
     Quantity(
         "validate the risk of death",
         lambda fit, case: fit.validate(case.newdata, case.times),
+        ONE_FIT,
         only=Trait.JOINT,
         takes_newdata=True,
     ),

@@ -180,7 +180,6 @@ def test_what_cannot_be_done_is_refused_by_name(fits, data):
     for call, words in [
         (fit.compare_cox, "compare_cox.*several levels"),
         (lambda: coxfrail(BASE + SLOPE, data), "coxfrail.*several levels"),
-        (lambda: fit.concordance(frailty="cluster"), "concordance"),
         (fit.test_frailty, "name of a term.*centre:id"),
         (lambda: fit.random_effects("ward"), "no term 'ward'"),
         (fits[SLOPE].frailties, "random_effects"),
