@@ -7,6 +7,7 @@ covariates, and then one for each coefficient. The frailty variance v is taken a
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._models.cox import CoxSubmodel
@@ -56,21 +57,17 @@ class StepDeltaMethod(NamedTuple):
 
 
 def _spanning_directions(vectors: Array) -> tuple[Array, Array]:
-    """Write vectors as ``loadings @ directions``, by Gram-Schmidt with pivoting."""
+    """Write vectors as ``loadings @ directions``, by a QR decomposition with pivoting."""
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
     used = np.flatnonzero(vectors.any(axis=0))
-    residual = np.nan_to_num(vectors[:, used] / np.where(lengths > 0, lengths, 1))
-    loadings, found = [], []
-    for _ in range(min(residual.shape)):
-        squared_norms = np.einsum("ij,ij->i", residual, residual)
-        if squared_norms.max() < _SPAN_TOLERANCE**2:
-            break
-        found.append(residual[squared_norms.argmax()] / np.sqrt(squared_norms.max()))
-        loadings.append(residual @ found[-1])
-        residual -= np.outer(loadings[-1], found[-1])
-    directions = np.zeros((len(found), vectors.shape[1]))
-    directions[:, used] = np.reshape(found, (len(found), len(used)))
-    return np.reshape(loadings, (len(found), len(vectors))).T * lengths, directions
+    if not len(used):
+        return np.zeros((len(vectors), 0)), np.zeros((0, vectors.shape[1]))
+    units = np.nan_to_num(vectors[:, used] / np.where(lengths > 0, lengths, 1))
+    basis, triangle, _ = linalg.qr(units.T, mode="economic", pivoting=True)
+    basis = basis[:, np.abs(np.diag(triangle)) > _SPAN_TOLERANCE]
+    directions = np.zeros((basis.shape[1], vectors.shape[1]))
+    directions[:, used] = basis.T
+    return units @ basis * lengths, directions
 
 
 class StepBaseline:

@@ -52,11 +52,12 @@ results <- lapply(models, function(model) do.call(describe, model))
 # The variance is the one that maximises the likelihood, as survival.R finds it.
 variance <- jsonlite::read_json("tests/reference/survival.json")$cox_gamma$kidney$efron$frailty_variance
 with_frailty <- coxph(
-  Surv(time, status) ~ age + sex + frailty(id, theta = variance, sparse = FALSE), kidney,
+  Surv(time, status) ~ age + sex + frailty(id, theta = variance, sparse = TRUE), kidney,
   control = control
 )
 results$frailty <- list(
-  martingale = numbers(head(residuals(with_frailty, "martingale"), 30))
+  martingale = numbers(head(residuals(with_frailty, "martingale"), 30)),
+  zph = numbers(cox.zph(with_frailty)$table[, "chisq"])
 )
 
 jsonlite::write_json(

@@ -69,7 +69,8 @@ def test_residuals_are_those_of_coxph(fit_and_r, patients):
     np.testing.assert_allclose(times @ schoenfeld, from_r["schoenfeld_by_time"], 1e-5)
 
 
-def test_residuals_with_a_frailty_are_those_of_coxph(kidney):
+def test_checks_with_a_frailty_are_those_of_coxph(kidney):
+    np.testing.assert_allclose(kidney.test_ph()["statistic"], FROM_R["frailty"]["zph"], 1e-4)
     np.testing.assert_allclose(kidney.residuals()[:30], FROM_R["frailty"]["martingale"], atol=1e-5)
 
 
