@@ -64,6 +64,9 @@ class Submodel(PartOfFit[FitT]):
     shrinkage = 0.0
     """The degrees of freedom that the user's prior takes from the coefficients."""
 
+    index = 0
+    """Its place among the fit's hazards."""
+
     def __init__(
         self, fit: FitT, name: str, design: Design, coefficient_positions: slice, infinite: Array
     ) -> None:
