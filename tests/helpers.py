@@ -120,3 +120,11 @@ def central_difference(function, x, step=1e-5):
 
 def has_ordered_limits(table, estimate="estimate"):
     return bool(((table["lower"] <= table[estimate]) & (table[estimate] <= table["upper"])).all())
+
+
+def concordance_by_pairs(start, stop, event, score):
+    """Compare each event with every row that is then at risk and does not fail with it."""
+    start, stop, event, score = np.broadcast_arrays(start, stop, event, score)
+    time = stop[event == 1, None]
+    comparable = (start < time) & ((stop > time) | ((stop == time) & (event == 0)))
+    return np.mean((1 + np.sign(score[event == 1, None] - score))[comparable]) / 2

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from lpsfrailty._data.design import Design
+from lpsfrailty._data.subject_checks import clusters_are_subjects, has_recurrent_events
+from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._data.term_labels import Term, Variable, modifiers, plain_name, terms_of
 from lpsfrailty._inference.analysis import Analysis
-from lpsfrailty._numerics import exp
+from lpsfrailty._numerics import Array, exp
 from lpsfrailty._presentation.user_labels import UserLabels
 from lpsfrailty._reporting.manuscript_layout import RowKey, TableEntry
 
@@ -27,26 +29,43 @@ def has_curves(design: Design) -> bool:
     return bool(design.smooth_terms) or any(map(_is_curve, terms_of(design)))
 
 
-def _level_counts(part: Analysis, label: str, count_subjects: bool) -> dict[str, str]:
-    """Return "events/N" at each level of a term's only variable, averaged over any imputations.
+def subjects_with_several_rows(design: Design) -> Array | None:
+    """Return each row's subject, if they are known and some are followed over several rows."""
+    rows = design.rows
+    subject = rows.cluster if rows.subject is None and clusters_are_subjects(rows) else rows.subject
+    if subject is None or len(np.unique(subject)) == len(rows):
+        return None
+    return subject if rows.start is not None or has_recurrent_events(rows) else None
 
-    N counts rows, or with ``count_subjects`` the clusters that have a row at that level.
+
+def _level_counts(part: Analysis, label: str) -> dict[str, tuple[str, str]]:
+    """Return "events/N" and the person-time at each level of a term's only variable.
+
+    N counts rows, and there is no person-time, unless subjects have several rows. N then counts
+    those with a row at that level. Counts are averaged over any imputations.
     """
     totals: dict[str, Any] = {}
     for design in part.designs:
         (variable,) = next(term.variables for term in terms_of(design) if term.label == label)
         assert variable.codes is not None
-        rows, n_levels = design.rows, len(variable.levels)
-        events = np.bincount(variable.codes, rows.weight * rows.failed, n_levels)
-        sizes = np.bincount(variable.codes, rows.weight, n_levels)
-        if count_subjects:
-            assert rows.cluster is not None
-            pairs = np.unique(rows.cluster.astype(np.int64) * n_levels + variable.codes)
-            sizes = np.bincount(pairs % n_levels, minlength=n_levels)
-        shares = np.column_stack([events, sizes]) / len(part.designs)
-        for level, share in zip(variable.levels, shares, strict=True):
-            totals[level] = totals.get(level, 0) + share
-    return {level: f"{events:,.0f}/{size:,.0f}" for level, (events, size) in totals.items()}
+        rows, codes, n_levels = design.rows, variable.codes, len(variable.levels)
+        counted, spans = np.arange(len(rows)), np.zeros(len(rows))
+        if (subject := subjects_with_several_rows(design)) is not None:
+            counted = np.unique(pair_codes(subject, codes), return_index=True)[1]
+            spans = rows.stop - (0 if rows.start is None else rows.start)
+        sums = [
+            np.bincount(codes, rows.weight * rows.failed, n_levels),
+            np.bincount(codes[counted], rows.weight[counted], n_levels),
+            np.bincount(codes, rows.weight * spans, n_levels),
+        ]
+        for level, share in zip(variable.levels, np.transpose(sums), strict=True):
+            totals[level] = totals.get(level, 0) + share / len(part.designs)
+    longest = max(time for *_, time in totals.values())
+    decimals = max(3 - int(np.floor(np.log10(longest))), 0) if longest else 0
+    return {
+        level: (f"{events:,.0f}/{size:,.0f}", f"{time:,.{decimals}f}" if longest else "")
+        for level, (events, size, time) in totals.items()
+    }
 
 
 def _term_entries(
@@ -54,7 +73,6 @@ def _term_entries(
     term: Term,
     ratios: dict[str, list[float]],
     labels: UserLabels,
-    count_subjects: bool,
 ) -> Iterator[TableEntry]:
     """Yield a term's rows. ``ratios`` has each coefficient's ratio, limits and p-value."""
     variables = term.variables
@@ -66,15 +84,16 @@ def _term_entries(
         return
     curves = [labels.variable(other) for other, _ in modifiers(part.design, term) if other.is_curve]
     references = tuple(term.reference(k) for k in range(len(variables)))
-    counts: dict[str, str] = {}
+    counts: dict[str, tuple[str, str]] = {}
     if len(variables) == 1 and (reference := references[0]) is not None:
-        counts = _level_counts(part, term.label, count_subjects)
+        counts = _level_counts(part, term.label)
         yield TableEntry(
             RowKey(name, reference, references),
             heading,
             labels.level(name, reference),
             "1 (reference)",
-            counts=counts[reference],
+            counts=counts[reference][0],
+            person_time=counts[reference][1],
             is_reference=True,
         )
     for column in term.columns:
@@ -91,24 +110,20 @@ def _term_entries(
             level_label if levels else None,
             (ratio, lower, upper),
             pvalue,
-            counts.get(column.levels[0], ""),
+            *counts.get(column.levels[0], ("", "")),
         )
         if curves:  # the coefficient holds where a basis is 0, perhaps at no value of its variable
             entry = entry._replace(value=f"varies with {', '.join(curves)}", pvalue=np.nan)
         yield entry
 
 
-def effect_entries(
-    part: Analysis, alpha: float, labels: UserLabels, count_subjects: bool = False
-) -> list[TableEntry]:
+def effect_entries(part: Analysis, alpha: float, labels: UserLabels) -> list[TableEntry]:
     """Return a row for each numeric covariate, each level and each curve of one hazard."""
     design, coefficients = part.design, part.coefficients
     values = np.column_stack([*exp(coefficients.printed_band(alpha)), coefficients.pvalue])
     ratios = dict(zip(design.names, values.tolist(), strict=True))
     entries = [
-        entry
-        for term in terms_of(design)
-        for entry in _term_entries(part, term, ratios, labels, count_subjects)
+        entry for term in terms_of(design) for entry in _term_entries(part, term, ratios, labels)
     ]
     tests = part.smooth_term_tests()
     for term in design.smooth_terms:

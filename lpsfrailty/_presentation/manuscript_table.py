@@ -6,7 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsfrailty._inference.analysis import Analysis
-from lpsfrailty._presentation.effect_rows import effect_entries, has_curves, interaction_notes
+from lpsfrailty._presentation.effect_rows import (
+    effect_entries,
+    has_curves,
+    interaction_notes,
+    subjects_with_several_rows,
+)
 from lpsfrailty._presentation.model_reports import report_for
 from lpsfrailty._presentation.model_reports.model_report import FooterRow, ModelReport, RowLabel
 from lpsfrailty._presentation.prior_notes import prior_footnotes
@@ -81,9 +86,15 @@ def _footnotes(columns: Sequence[_ModelColumn], labels: UserLabels, alpha: float
     notes_of: dict[tuple[str, ...], list[str]] = {tuple(column.title for column in columns): []}
     for note, titles in titles_of.items():
         notes_of.setdefault(tuple(titles), []).append(note)
-    all_subjects = all(column.report.counts_subjects for column in columns)
-    counted = "Observations" if all_subjects else "N and Observations"
-    key = f"HR: hazard ratio. CI: {format_level(alpha)} interval. {counted} count rows of data."
+    by_subject = [subjects_with_several_rows(each.part.design) is not None for each in columns]
+    counted = "N and Observations count rows of data."
+    if any(by_subject):
+        where = "" if all(by_subject) else " in a model that has person-time, and otherwise rows"
+        counted = (
+            f"N counts subjects{where}. Observations count rows of data. Person-time is the time "
+            "at risk, in the data's unit."
+        )
+    key = f"HR: hazard ratio. CI: {format_level(alpha)} interval. {counted}"
     return [key] + [
         (f"{'; '.join(titles)}: " if len(titles) < len(columns) else "") + " ".join(notes)
         for titles, notes in notes_of.items()
@@ -96,10 +107,7 @@ def manuscript_table(
 ) -> tuple[Section, list[str]]:
     """Return the table of the named models, with a column for each hazard, and its footnotes."""
     columns = [column for name, model in models.items() for column in _columns(model, name, alpha)]
-    effects = [
-        effect_entries(column.part, alpha, labels, column.report.counts_subjects)
-        for column in columns
-    ]
+    effects = [effect_entries(column.part, alpha, labels) for column in columns]
     titles = [column.title for column in columns]
     section = side_by_side(effects, _footer_entries(columns, labels), titles, alpha, digits)
     notes = _footnotes(columns, labels, alpha)

@@ -42,8 +42,8 @@ class TableEntry(NamedTuple):
         An estimate with its limits, or words in their place.
     pvalue
         NaN if there is no test.
-    counts
-        The events and rows at this level, formatted.
+    counts, person_time
+        The events and the rows or subjects at this level, and their time at risk, formatted.
     is_reference
         Whether the variable's other levels are compared with this one.
     """
@@ -54,6 +54,7 @@ class TableEntry(NamedTuple):
     value: tuple[float, float, float] | str
     pvalue: float = math.nan
     counts: str = ""
+    person_time: str = ""
     is_reference: bool = False
 
     def text(self, digits: int) -> str:
@@ -105,7 +106,8 @@ def side_by_side(
 ) -> Section:
     """Lay out each model's effects and then its other rows, and drop any empty column.
 
-    If the models all have the same counts of events, these get one column for all.
+    If the models all have the same counts of events, these get one column for all. So does the
+    person-time, which comes last.
     """
     lines = [*table_lines(effects), *table_lines(other_rows)]
     counts = [{entry.counts for entry in line.entries if entry} - {""} for line in lines]
@@ -120,6 +122,12 @@ def side_by_side(
             columns.append((name, "Events/N", [e.counts if e else "" for e in entries]))
         columns.append((name, ratio_heading, [e.text(digits) if e else "" for e in entries]))
         columns.append((name, "p", [format_pvalue(e.pvalue) if e else "" for e in entries]))
+    times = [[e.person_time if e else "" for e in line.entries] for line in lines]
+    if all(len(set(texts) - {""}) < 2 for texts in times):
+        columns.append(("", "Person-time", [max(texts) for texts in times]))
+    else:
+        for k, name in enumerate(model_names):
+            columns.append((name, "Person-time", [texts[k] for texts in times]))
     titles, header, cells = zip(*(column for column in columns if any(column[2])), strict=True)
     return Section(
         rows=list(zip(*cells, strict=True)),

@@ -147,3 +147,59 @@ def test_a_missing_value_is_named_once():
 def test_the_dead_have_no_forecast():
     with pytest.raises(DataError, match="records the death of subjects"):
         fitted().forecast(DATA, [4])
+
+
+@pytest.mark.parametrize("timescale", ["calendar", "gap"])
+def test_counts_from_a_later_start_and_under_a_new_treatment_have_closed_forms(timescale):
+    """Exponential baselines make both time scales one model, with counts in closed form."""
+    design = {"shape": (1, 1), "scale": (1, 4), "follow_up": (3, 3), "frailty_variance": 0.8}
+    data = simulate_joint(3000, seed=4, **design, **PLAIN)
+    fit = fitted(data, timescale=timescale, power=1, smoothing=1e8)
+    (rate, risk), variance = (
+        [part.baseline([1.5], "hazard")["estimate"][0] for part in (fit.recurrent, fit.terminal)],
+        fit.frailty_variance,
+    )
+    ratios = np.exp(fit.params.to_numpy())
+
+    def count(shape, past, rate, risk, before, span):
+        """Return the events in a span, for a gamma frailty of this shape and rate ``past``."""
+        alive = (1 + (before + risk * np.array([0, span])) / past) ** -shape
+        return rate / risk * (alive[0] - alive[1])
+
+    asked = {"times": [2.5], "kind": "expected_events"}
+    later = fit.predict({"z1": [0]}, start=1, **asked)["estimate"][0]
+    assert later == pytest.approx(
+        count(1 / variance, 1 / variance + risk, rate, risk, 0, 1.5), rel=0.03
+    )
+    at_one = fit.predict({"z1": [0]}, frailty="conditional", **asked)["estimate"][0]
+    assert at_one == pytest.approx(rate / risk * -np.expm1(-2.5 * risk), rel=0.03)
+
+    history = {"id": 1, "start": [0], "stop": [1], "event": [1], "z1": [0]}
+    found = fit.forecast(history, future={"start": [1.5], "stop": [3], "z1": [1]}, **asked)
+    frailty = 1 / variance + 1, 1 / variance + rate + risk
+    untreated = count(*frailty, rate, risk, 0, 0.5)
+    treated = count(*frailty, *(ratios * [rate, risk]), 0.5 * risk, 1)
+    assert found["estimate"][0] == pytest.approx(untreated + treated, rel=0.03)
+
+
+def test_a_fitted_subject_s_own_curve_averages_over_their_posterior():
+    fit, survivors = fitted(), DATA[DATA.groupby("id")["death"].transform("max") == 0]
+    rows = survivors[survivors["id"] == survivors["id"].mode()[0]]
+    events, end = rows["event"].sum(), rows["stop"].max()
+    risk = fit.predict(rows[:1], [1], kind="risk", frailty="cluster")["estimate"][0]
+    recurrent, terminal = (
+        part.baseline([1, end], "cumulative_hazard")["estimate"].to_numpy()
+        * np.exp(part.params["z1"] * rows["z1"].iloc[0])
+        for part in (fit.recurrent, fit.terminal)
+    )
+    shape = 1 / fit.frailty_variance
+
+    def mass(hazard):
+        def density(u):
+            return u ** (shape + events - 1) * np.exp(
+                -u * (shape + recurrent[1]) - u**fit.power * hazard
+            )
+
+        return integrate.quad(density, 0, 60)[0]
+
+    assert risk == pytest.approx(1 - mass(terminal.sum()) / mass(terminal[1]), rel=1e-4)

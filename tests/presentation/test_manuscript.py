@@ -181,3 +181,15 @@ def test_labels_reach_the_rows_of_random_terms(cgd):
     fit = lpsfrail("Surv(time, status) ~ sex + (1 + sex || center)", cgd)
     rows = hazard_ratio_table(fit, labels={"sex": "Sex", ("sex", "female"): "Girls"}).table.index
     assert "Variance of Sex: Girls | center (normal)" in rows
+
+
+@pytest.mark.parametrize("term", ["frailty(id)", "cluster(id)"])
+def test_recurrent_events_are_set_beside_subjects_and_person_time(term):
+    cgd = datasets.load_cgd()
+    table = hazard_ratio_table(lpsfrail(f"Surv(start, stop, status) ~ treat + {term}", cgd))
+    arm = cgd[cgd["treat"] == "placebo"]
+    assert table.table.loc["  placebo", ["Events/N", "Person-time"]].tolist() == [
+        f"{arm['status'].sum()}/{arm['id'].nunique()}",
+        f"{(arm['stop'] - arm['start']).sum():,.0f}",
+    ]
+    assert "N counts subjects." in table.as_text()

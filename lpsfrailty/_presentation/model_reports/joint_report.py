@@ -30,7 +30,6 @@ _CONDITIONAL = "Hazard ratios are conditional on the frailty."
 class JointReport(ModelReport):
     """Describes the subjects' follow-up, and adds the power that links the frailty to death."""
 
-    counts_subjects = True
     curve_names: ClassVar[dict[str, str]] = {
         "survival": "Survival",
         "risk": "Risk of death",

@@ -66,13 +66,10 @@ class ModelReport:
 
     Attributes
     ----------
-    counts_subjects
-        Whether the N beside each level of a factor counts subjects, and not rows.
     curve_names
         The axis label for each kind of marginal curve.
     """
 
-    counts_subjects = False
     curve_names: ClassVar[dict[str, str]] = {
         "survival": "Survival",
         "risk": "Risk (1 - survival)",
