@@ -8,6 +8,7 @@ nav:
   - from-r.md
   - models.md
   - levels.md
+  - centres.md
   - joint.md
   - after-the-fit.md
   - paper.md

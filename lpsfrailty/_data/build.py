@@ -143,6 +143,7 @@ def build_design(
         name: copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
         for name, value in scope.borrowed.items()
     }
+    used += [name for part in formula.robust_clusters for name in part.columns]
     copies = {name: table[name].copy() for name in used}  # safe from later changes to the data
     return Design(
         source=FormulaSource(

@@ -11,8 +11,10 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
+from lpsfrailty._core.frailty_model import FRAILTY_PARAMETER
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._fit.cluster_statistics import ClusterStatistics
@@ -213,11 +215,11 @@ class FrailtyPredictor(PartOfFit[FitT], ABC):
 
     def log_hazard_ratios_in_groups(
         self, reference: Predictors, compared: Predictors, gradient: Array
-    ) -> tuple[Array, Array]:
-        """Return what their groups' random slopes add to the log hazard ratios of pairs of rows.
+    ) -> Estimate:
+        """Return the log hazard ratios of pairs of rows, with their groups' random slopes.
 
-        Also return the variance of each whole log hazard ratio, whose fixed part has this
-        ``gradient`` in all the parameters.
+        The fixed part of each is linear in the parameters, with this ``gradient``. Any offset is
+        left out.
         """
         raise FormulaError("This model has no random slopes.")
 
@@ -236,6 +238,25 @@ class FrailtyPredictor(PartOfFit[FitT], ABC):
             return np.zeros(len(predictors))
         means = np.minimum(self.posterior_means(), _LARGEST_FRAILTY)
         return np.asarray(np.append(np.log(means), 0)[cluster])
+
+    def group_labels(self, variance: "FrailtyParameter[FitT]") -> pd.Index:
+        """Return the labels of the groups of the term with this variance."""
+        assert self.fit.design.clusters is not None
+        return self.fit.design.clusters
+
+    def held_to_remove(self, variance: "FrailtyParameter[FitT]") -> dict[str, float]:
+        """Return the parameters that a refit must hold to be without this variance's term."""
+        return {FRAILTY_PARAMETER: 0.0}
+
+    def factors_of_other_terms(self, variance: "FrailtyParameter[FitT]") -> Array:
+        """Return the estimated factor on each fitted row's hazard from all terms but this one."""
+        return np.ones(len(self.fit.design.rows))
+
+    def factor_quantiles(self, variance: "FrailtyParameter[FitT]", levels: Array) -> Array:
+        """Return quantiles of the factor on the hazard of a new group, in this variance's term."""
+        parameter, no_data = self.fit.frailty_parameter, (np.zeros(1, np.int64), np.zeros(1))
+        family = self.fit.family.at(parameter)
+        return np.asarray(family.posterior_quantiles(*no_data, parameter, levels)[0])
 
     def relative_quantiles(self, rows: slice, levels: Array, hazard: int = 0) -> Array:
         """Return quantiles of the factor on some rows' ``hazard`` over its mean: (rows, levels).

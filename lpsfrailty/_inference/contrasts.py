@@ -243,16 +243,17 @@ def _within_groups(
             )
         return mean_effect
     predictors = replace(predictors, groups=groups)
-    slopes, variance = submodel.fit.frailty.predictor.log_hazard_ratios_in_groups(
+    own = submodel.fit.frailty.predictor.log_hazard_ratios_in_groups(
         predictors.take(requested.first), predictors.take(requested.second), gradient
     )
-    if np.isnan(variance).any():
+    if np.isnan(own.variance).any():
         warn(f"The limits of the groups' hazard ratios are NaN: {NO_MAXIMUM}", ConvergenceWarning)
     unseen = np.any(groups[requested.first][:, has_slope] < 0, axis=1)
     if unseen.any():
         warn(f"The fit has no group for {listed(requested.index[unseen])}, whose contrast is NaN.")
+    slopes = own.value - gradient @ submodel.fit.parameters
     value = np.where(unseen, np.nan, mean_effect.value + slopes)
-    return Estimate(value, variance, np.full(len(value), np.inf), LOG, requested.index)
+    return Estimate(value, own.variance, own.df, LOG, requested.index)
 
 
 def estimates(submodel: Submodel[Fit], requested: Comparisons) -> Estimate:

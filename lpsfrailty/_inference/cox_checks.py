@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+from lpsfrailty._cox.penalised import Penalised
 from lpsfrailty._cox.risk_sets import PartialLikelihood, PartialLikelihoodPoint, RiskSets
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.sandwich import sum_by
@@ -41,6 +42,13 @@ def frailty_and_expected(submodel: Submodel[Fit]) -> tuple[Array, Array]:
     """Return each row's frailty, and its expected number of events."""
     likelihood, point = _at_estimates(submodel)
     return _frailty_of_rows(submodel), np.maximum(point.expected, 0) / likelihood.weight
+
+
+def expected_without_frailty(submodel: Submodel[Fit]) -> Array:
+    """Return each row's expected number of events in the ordinary Cox model."""
+    design = submodel.design
+    model = Penalised(design.rows, cast(CoxFit, submodel.fit).ties, prior=design.prior)
+    return np.asarray(np.maximum(model.solve(0.0).partial.expected, 0) / design.rows.weight)
 
 
 def schoenfeld(submodel: Submodel[Fit], events: Array) -> Array:

@@ -9,6 +9,7 @@ from scipy import special
 from lpsfrailty._cox.risk_sets import RiskSets
 from lpsfrailty._errors import FormulaError, check_choice
 from lpsfrailty._fit.fit import Fit, Submodel
+from lpsfrailty._fit.frailty import FrailtyParameter
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._inference import cox_checks
 from lpsfrailty._numerics import Array, chunks
@@ -31,17 +32,18 @@ def require_exact_times(submodel: Submodel[Fit], what: str) -> None:
         raise FormulaError(f"{what} cannot be had for interval-censored data (type='interval2').")
 
 
-def _row_terms(submodel: Submodel[Fit]) -> _RowTerms:
+def _row_terms(submodel: Submodel[Fit], parameters: Array | None = None) -> _RowTerms:
     """Take each row's martingale residual as the score for a shift of its log hazard.
 
     That is observed less expected events, plus terms for interval censoring and left truncation.
+    A fit with a smooth baseline can be given other ``parameters`` than its estimates.
     """
     if not isinstance(submodel, SplineSubmodel):
         frailty, expected = cox_checks.frailty_and_expected(submodel)
         return _RowTerms(frailty, expected, submodel.design.rows.event - expected)
     fit, rows = submodel.fit, submodel.design.rows
     frailty, expected, other_scores = (np.zeros(len(rows)) for _ in range(3))
-    for batch in fit.likelihood.batch_terms(fit.parameters):
+    for batch in fit.likelihood.batch_terms(fit.parameters if parameters is None else parameters):
         state = batch.states[submodel.index]
         _, members, owner = state.batch.at_risk
         mean = np.maximum(batch.mean_frailty(submodel.index), 1e-300)
@@ -59,6 +61,29 @@ def _row_terms(submodel: Submodel[Fit]) -> _RowTerms:
     return _RowTerms(
         frailty, expected, rows.event - expected + other_scores / rows.weight_in_cluster
     )
+
+
+def expected_at_unit_frailty(submodel: Submodel[Fit]) -> Array:
+    """Return each row's cumulative hazard over its time at risk, with every frailty at 1."""
+    with submodel.fit.threads():
+        terms = _row_terms(submodel)
+    return np.asarray(terms.expected / terms.frailty)
+
+
+def expected_without(variance: FrailtyParameter[Fit]) -> Array:
+    """Return each row's expected events in a fit without the random term that has this variance.
+
+    They are NaN if that fit has no maximum.
+    """
+    fit, submodel = variance.fit, variance.fit.submodels[0]
+    expected = np.full(len(fit.design.rows), np.nan)
+    with fit.refitting():
+        if isinstance(submodel, SplineSubmodel):
+            mode = submodel.fit.refit(fit.frailty.predictor.held_to_remove(variance))
+            expected = _row_terms(submodel, submodel.fit.objective.parameters(mode.step)).expected
+        else:
+            expected = cox_checks.expected_without_frailty(submodel)
+    return expected
 
 
 def residuals(submodel: Submodel[Fit], kind: str) -> pd.Series | pd.DataFrame:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._errors import DataError, FormulaError, check_choice
+from lpsfrailty._fit.fit import Fit
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._prediction.groups import curves_by_group
 from lpsfrailty._prediction.predict import plotted_baseline
@@ -52,6 +53,18 @@ def _from_when(tables: Mapping[str, pd.DataFrame], kind: str) -> str:
         return ""
     start = f"{starts.pop():.4g}" if len(starts) == 1 else "first entry"
     return f" since {start}" if kind == "expected_events" else f", given survival to {start}"
+
+
+def _whose(fit: Fit) -> str:
+    """Return the end of an axis label that says whose curves they are, under left truncation."""
+    submodel = fit.submodels[-1]
+    rows = submodel.design.rows
+    if not submodel.left_truncated or rows.cluster is None or rows.start is None:
+        return ""
+    if fit.has_terminal_event:  # a cluster is then one subject, so the usual label is right
+        return ""
+    entry = f"{rows.start.min():.4g}" if rows.n_strata == 1 else "first entry"
+    return f", in clusters wholly alive at {entry}"
 
 
 def plot_baseline(
@@ -167,7 +180,7 @@ def _plot_groups(
         ax,
         fitted,
         labels.find(fit.follow_up_design.time_label),
-        report.curve_names[kind] + _from_when(fitted, kind),
+        report.curve_names[kind] + _from_when(fitted, kind) + _whose(fit),
         ", ".join(map(labels.find, curves.names)),
         steps,
         not fit.has_smooth_baseline,

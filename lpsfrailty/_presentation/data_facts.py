@@ -58,6 +58,7 @@ def subject_facts(submodel: Submodel[Fit]) -> Iterator[tuple[str, str]]:
         yield "Subjects", f"{round(subjects.weight.sum()):,}, {source}"
     if submodel.left_truncated and rows.cluster is not None:
         text = "left truncated: frailties are conditional on survival to entry"
+        text += ", and curves are those of clusters that are wholly alive at the first entry"
         if continuing := np.count_nonzero(rows.entry_weight < rows.weight):
             text += f"; {continuing:,} rows carry on from an earlier row, and are not entries"
         yield "Entry", text

@@ -58,7 +58,8 @@ class CheckMethods:
         Parameters
         ----------
         newdata : table, optional
-            Rows with the response, which count once each; by default the fitted rows.
+            Rows with the response; by default the fitted rows. They are weighted by any column
+            that held the fit's ``weights`` or ``sampling_weights``.
         frailty : {"marginal", "cluster"}
             ``"cluster"`` adds each seen cluster's log frailty, as R's ``coxph`` does. On the
             fitted rows that is optimistic, since the frailties come from the same events.
@@ -91,7 +92,8 @@ class CheckMethods:
         frailty, extrapolate
             As for ``predict``.
         weights : str or array_like, optional
-            Frequencies or sampling weights for ``newdata``.
+            Frequencies or sampling weights for ``newdata``; by default any column that held the
+            fit's.
 
         Returns
         -------
@@ -99,7 +101,7 @@ class CheckMethods:
             Columns ``brier, auc, observed, expected``, indexed by time. ``auc`` sets those with
             an event by then against those without. ``observed`` is Kaplan-Meier's risk, and
             ``expected`` the mean predicted risk. The censoring weights come from Kaplan-Meier on
-            these same rows.
+            these same rows. Someone censored at one of the times has survived to it.
         """
         sample = validation.ValidationSample(newdata, weights, frailty, extrapolate)
         return validation.validate(self._analysis.submodel, sample, times)

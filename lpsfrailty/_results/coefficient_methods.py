@@ -156,7 +156,8 @@ class CoefficientMethods:
         values : list, optional
             Each is compared with the first. By default the levels, the reference first.
         by : str or list of str, optional
-            Columns whose levels are subgroups.
+            Columns whose levels are subgroups. With a term such as ``(1 + treat | centre)``,
+            ``by="centre"`` gives each centre's own ratio, which is shrunk toward the mean.
         at : dict, optional
             A value, or a list of them, for other columns, and for ``"time"`` if the variable
             is in ``tvc()``. Whatever interacts with the variable must be here or in ``by``.

@@ -39,7 +39,10 @@ class PopulationMethods:
 
         The average is over the frailty and over the other covariates as they are in the
         sample, which the intervals take as fixed. Each subject counts once, with the
-        covariates that they entered with.
+        covariates that they entered with. With ``left_truncated=True`` the population is that of
+        clusters wholly alive at the first entry.
+
+        A curve is NaN, with a warning, if it needs a combination of levels that has no data.
 
         Parameters
         ----------
@@ -51,7 +54,8 @@ class PopulationMethods:
             The values to set, the reference first; by default those in the data.
         newdata : table, optional
             Another sample to average over. Its people too count once, if it has the fit's
-            ``subject`` column or its start-stop response.
+            ``subject`` column or its start-stop response. They are weighted by any column that
+            held the fit's ``weights`` or ``sampling_weights``.
         alpha : float
             0.05 gives 95% intervals.
         extrapolate : bool

@@ -97,6 +97,9 @@ class PredictionMethods:
     ) -> pd.DataFrame:
         """Return each row's curve, with pointwise intervals.
 
+        With ``left_truncated=True`` the population is that of clusters wholly alive at the first
+        entry. It is less frail than that of all who are alive then.
+
         Parameters
         ----------
         newdata : table, optional

@@ -12,6 +12,7 @@ from lpsfrailty._io import archive
 from lpsfrailty._presentation.summary import summarise
 from lpsfrailty._reporting.report import Summary
 from lpsfrailty._results.availability import ResultsType, available
+from lpsfrailty._results.centre_methods import CentreMethods
 from lpsfrailty._results.check_methods import CheckMethods
 from lpsfrailty._results.coefficient_methods import CoefficientMethods
 from lpsfrailty._results.frailty_methods import FrailtyMethods
@@ -32,6 +33,7 @@ class Results(
     FrailtyMethods,
     PredictionMethods,
     PopulationMethods,
+    CentreMethods,
     CheckMethods,
     PlotMethods,
     metaclass=ResultsType,

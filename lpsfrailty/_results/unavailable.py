@@ -19,6 +19,10 @@ _NOT_FOR_JOINT_MODELS = refusals(
     "compare_cox",
     "coxfrail() has no joint model to compare with. For one of the two hazards as if the other "
     "were mere censoring, call compare_cox() on an lpsfrail() fit.",
+) | refusals(
+    "observed_expected plot_funnel",
+    "{name} compares centres, but a joint model's clusters are its subjects. Fit either event with "
+    "lpsfrail() and frailty(centre), or see frailties() for the subjects.",
 )
 
 LPS = _OF_POOLS | _OF_JOINT_MODELS
@@ -42,8 +46,8 @@ JOINT = (
     | _NOT_FOR_JOINT_MODELS
     | refusals(
         "baseline concordance contrast cov_params edf effect linear_predictor model n_events "
-        "plot_baseline plot_diagnostics plot_effect plot_hazard_ratios residuals smooth_terms "
-        "smoothing t_test test_ph wald_test wald_test_terms",
+        "plot_baseline plot_contrast plot_diagnostics plot_effect plot_hazard_ratios residuals "
+        "smooth_terms smoothing t_test test_ph wald_test wald_test_terms",
         _OF_EACH_PART,
     )
 )
@@ -75,7 +79,7 @@ _OF_ONE_FIT = (
         "{name} describes one fit, and may differ between imputations. Ask each of the fits.",
     )
     | refusals(
-        "frailties linear_predictor plot_frailties random_effects",
+        "frailties linear_predictor observed_expected plot_frailties plot_funnel random_effects",
         "{name} describes the rows or clusters of one imputed data set. Ask each of the fits, or "
         "use predict() for pooled curves.",
     )

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from lpsfrailty import hazard_ratio_table
 from tests.laws.models import Trait
-from tests.laws.rows import FROM_TIME_ZERO, NO_FRAILTY, ONE_FIT, Quantity
+from tests.laws.rows import FROM_TIME_ZERO, NO_CENTRES, NO_FRAILTY, ONE_FIT, Quantity
 
 
 def plot(name, *arguments, **fields):
@@ -19,6 +19,15 @@ def plot_frailties(fit, case):
     return fit.plot_frailties(ax=Figure().add_subplot(), **term)
 
 
+def plot_funnel(fit, case):
+    return fit.plot_funnel(case.model.random_term, ax=Figure().add_subplot())
+
+
+def plot_contrast(fit, case):
+    by = "grade" if Trait.EMPTY_CELL in case.model.traits else None
+    return fit.plot_contrast("arm", by=by, ax=Figure().add_subplot())
+
+
 DISPLAYS = [
     Quantity("summary", lambda fit, case: fit.summary()),
     Quantity("hazard_ratio_table", lambda fit, case: hazard_ratio_table(fit)),
@@ -26,6 +35,8 @@ DISPLAYS = [
     plot("plot_baseline", per_hazard=True),
     plot("plot_effect", "x", per_hazard=True),
     Quantity("plot_frailties", plot_frailties, NO_FRAILTY | ONE_FIT),
+    Quantity("plot_funnel", plot_funnel, NO_CENTRES),
+    Quantity("plot_contrast", plot_contrast, per_hazard=True),
     plot("plot_survival", "arm"),
     plot("plot_expected_events", "arm", only=Trait.RECURRENT),
     plot("plot_diagnostics", refused=ONE_FIT, per_hazard=True),

@@ -19,6 +19,8 @@ class Trait(Enum):
     """What a model is, as far as that decides which questions and laws have a meaning."""
 
     NO_FRAILTY = auto()
+    UNCLUSTERED = auto()
+    RANDOM_SLOPE = auto()
     TIED_TIMES = auto()
     RECURRENT = auto()
     LEFT_TRUNCATED = auto()
@@ -88,7 +90,7 @@ def _joint(name, sample, traits=(), **options):
 
 
 MODELS = [
-    Model("no frailty", FIXED, {Trait.NO_FRAILTY}),
+    Model("no frailty", FIXED, {Trait.NO_FRAILTY, Trait.UNCLUSTERED}),
     _shared("gamma"),
     _shared("inverse Gaussian", options={"distribution": "inverse_gaussian"}),
     _shared("positive stable", options={"distribution": "positive_stable"}),
@@ -124,7 +126,7 @@ MODELS = [
     Model(
         "empty cell",
         "grade * arm + x",
-        {Trait.NO_FRAILTY, Trait.EMPTY_CELL},
+        {Trait.NO_FRAILTY, Trait.UNCLUSTERED, Trait.EMPTY_CELL},
         samples.empty_cell,
         # A main effect beside its interaction is that at the other factor's reference level.
         changed_by={"level order": ["wald_test_terms", "test_ph"]},
@@ -148,7 +150,7 @@ MODELS = [
     _multilevel(
         "slopes",
         "(1 + arm | centre)",
-        [Trait.NORMAL_EFFECTS_ONLY],
+        [Trait.NORMAL_EFFECTS_ONLY, Trait.RANDOM_SLOPE],
         random_term="centre",
         # The intercept, and so its variance and its effects, are those of the reference arm.
         changed_by={
@@ -170,7 +172,7 @@ MODELS = [
         random_term="relative",
         nested=NO_FRAILTY,
     ),
-    Model("Cox", FIXED, {Trait.COX, Trait.NO_FRAILTY}, fitter=coxfrail),
+    Model("Cox", FIXED, {Trait.COX, Trait.NO_FRAILTY, Trait.UNCLUSTERED}, fitter=coxfrail),
     _shared("Cox frailty", [Trait.COX], fitter=coxfrail),
     Model(
         "Cox robust",

@@ -19,6 +19,7 @@ from tests.laws.rows import (
     FROM_TIME_ZERO,
     LIKELIHOOD,
     LIKELIHOOD_RATIO,
+    NO_CENTRES,
     NO_FRAILTY,
     ONE_FIT,
     ONE_HAZARD,
@@ -121,6 +122,18 @@ def frailties(fit, case):
 
 def random_effects(fit, case):
     return of_original_clusters(fit.random_effects(case.model.random_term), case)
+
+
+def observed_expected(reference):
+    def ask(fit, case):
+        return case.by_cluster(fit.observed_expected(case.model.random_term, reference=reference))
+
+    return Quantity(f"observed_expected against the {reference}", ask, NO_CENTRES)
+
+
+def contrast_by_centre(fit, case):
+    table = fit.contrast("arm", values=ARMS, by="centre").droplevel("arm")
+    return case.by_cluster(table)
 
 
 def likelihood_ratio_of_frailty(fit, case):
@@ -273,6 +286,14 @@ QUANTITIES = [
     Quantity("test_frailty", likelihood_ratio_of_frailty, NO_FRAILTY | LIKELIHOOD_RATIO),
     Quantity("frailties", frailties, SHARED_FRAILTY | ONE_FIT),
     Quantity("random_effects", random_effects, NO_FRAILTY | ONE_FIT),
+    observed_expected("cohort"),
+    observed_expected("fit"),
+    Quantity(
+        "contrast by centre",
+        contrast_by_centre,
+        changed_by={"level order": "The limits hold the reference arm's variance at its best."},
+        only=Trait.RANDOM_SLOPE,
+    ),
     attribute("power", only=Trait.JOINT),
     Quantity(
         "test_power",

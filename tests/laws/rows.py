@@ -55,6 +55,15 @@ FROM_TIME_ZERO = EXACT_TIMES | {
 LIKELIHOOD = ONE_FIT | {Trait.SAMPLING_WEIGHTS: "A weighted sum is not a likelihood."}
 SHARED_FRAILTY = NO_FRAILTY | {Trait.NORMAL_EFFECTS_ONLY: "No term is a shared frailty."}
 LIKELIHOOD_RATIO = ONE_FIT | {Trait.ROBUST: "A robust fit does not trust its likelihood."}
+NO_CENTRES = (
+    ONE_FIT
+    | EXACT_TIMES
+    | {
+        Trait.UNCLUSTERED: "The model has no clusters.",
+        Trait.JOINT: "A joint model's clusters are its subjects.",
+        Trait.SAMPLING_WEIGHTS: "A weighted sum of events is not a Poisson count.",
+    }
+)
 
 WITHOUT_COX_COUNTERPART = [
     Trait.LEFT_TRUNCATED,

@@ -5,7 +5,9 @@ given the parameters, and that of the parameters, which move the sum both direct
 effects. The second holds the negative covariance of a fixed effect with the groups' departures.
 
 With few groups a slope's variance is uncertain, and is often estimated at 0, where every group
-would get the narrow limits of the mean effect. So the squared error is averaged over it.
+would get the narrow limits of the mean effect. So the squared error is averaged over it, under a
+flat prior on the variance. The correlations and the other variances stay at their best values, and
+for that the limits are by t on the number of groups less two, as in meta-analysis.
 """
 
 from typing import TYPE_CHECKING
@@ -16,21 +18,23 @@ from scipy import sparse
 from lpsfrailty._core.newton import Mode
 from lpsfrailty._frailty.normal.parameters import NormalVariance
 from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.estimate import Estimate
 
 if TYPE_CHECKING:
     from lpsfrailty._frailty.normal.fitted import FittedNormalEffects
 
 
-def error_variance(
+def log_ratios(
     fitted: "FittedNormalEffects", gradient: Array, loadings: sparse.csr_array
-) -> Array:
-    """Return the mean squared error of ``gradient @ parameters + loadings @ effects``.
+) -> Estimate:
+    """Return ``gradient @ parameters + loadings @ effects``, with its mean squared error.
 
-    Each variance that it depends on is averaged over as if it were the only uncertain one.
+    Each variance that it depends on is averaged over as if it were the only uncertain one. If a
+    search fails, the error is NaN.
     """
     fit = fitted.fit
     estimate = gradient @ fit.parameters + loadings @ fitted.integral.effects
-    total = np.full(len(estimate), np.nan)
+    total, df = np.full(len(estimate), np.nan), np.full(len(estimate), np.inf)
     with fit.refitting():
         _, at_estimates = _moments_at(fitted, fit.refit({}), gradient, loadings)
         added = np.zeros(len(estimate))
@@ -40,14 +44,17 @@ def error_variance(
             depends = abs(loadings[:, variance.effect_positions]).sum(axis=1) > 0
             if not depends.any():
                 continue
-            squared_error = np.zeros(len(estimate))
-            for deviation, weight in zip(*variance.deviation_posterior, strict=True):
+            deviations, weights = variance.deviation_posterior
+            squared_errors = []
+            for deviation in deviations:
                 mode = variance.profile.mode(deviation)
                 mean, given = _moments_at(fitted, mode, gradient, loadings)
-                squared_error += weight * (given + (mean - estimate) ** 2)
-            added += depends * np.maximum(squared_error - at_estimates, 0)
+                squared_errors.append(given + (mean - estimate) ** 2)
+            averaged = np.average(squared_errors, 0, weights * np.abs(deviations))
+            added += depends * np.maximum(averaged - at_estimates, 0)
+            df[depends] = np.minimum(df[depends], max(variance.term.size - 2, 1))
         total = at_estimates + added
-    return total
+    return Estimate(estimate, total, df)
 
 
 def _moments_at(

@@ -4,6 +4,7 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 from scipy import sparse, special
 
 from lpsfrailty._data.random_terms import parameter_slices
@@ -18,12 +19,12 @@ from lpsfrailty._fit.frailty_distribution import (
     RowFrailty,
 )
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._frailty.normal.cells import loadings
+from lpsfrailty._frailty.normal.cells import loadings, term_starts
 from lpsfrailty._frailty.normal.distribution import NormalEffectsDistribution
-from lpsfrailty._frailty.normal.group_ratios import error_variance
+from lpsfrailty._frailty.normal.group_ratios import log_ratios
 from lpsfrailty._frailty.normal.model import level_direction
 from lpsfrailty._frailty.normal.modes import ConditionalModes, modes_of_new_groups
-from lpsfrailty._frailty.normal.parameters import NormalVariance
+from lpsfrailty._frailty.normal.parameters import NormalVariance, scalar_names
 from lpsfrailty._frailty.shared.predictor import closed_form_summaries
 from lpsfrailty._numerics import Array, chunks, normal_quantile
 from lpsfrailty._numerics.estimate import Estimate, stretched_to_contain
@@ -133,10 +134,9 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
 
     def log_hazard_ratios_in_groups(
         self, reference: Predictors, compared: Predictors, gradient: Array
-    ) -> tuple[Array, Array]:
+    ) -> Estimate:
         loadings = self._loading_matrix(compared) - self._loading_matrix(reference)
-        variance = error_variance(self._fitted, gradient, loadings)
-        return loadings @ self._fitted.integral.effects, variance
+        return log_ratios(self._fitted, gradient, loadings)
 
     def group_of_rows(self, variance: FrailtyParameter[LPSFit]) -> Array:
         if not isinstance(variance, NormalVariance):
@@ -148,6 +148,38 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
     def log_frailties(self, hazard: int, predictors: Predictors, cluster: Array | None) -> Array:
         normal = self._loading_matrix(predictors) @ self._fitted.effects.mean
         return np.asarray(super().log_frailties(hazard, predictors, cluster) + normal)
+
+    def group_labels(self, variance: FrailtyParameter[LPSFit]) -> pd.Index:
+        if not isinstance(variance, NormalVariance):
+            return super().group_labels(variance)
+        return variance.labels.labels
+
+    def held_to_remove(self, variance: FrailtyParameter[LPSFit]) -> dict[str, float]:
+        if not isinstance(variance, NormalVariance):
+            return super().held_to_remove(variance)
+        design = self.fit.design
+        own = parameter_slices(design.rows.random_terms)[variance.term_index]
+        return dict.fromkeys(scalar_names(design)[own], 0.0)
+
+    def factors_of_other_terms(self, variance: FrailtyParameter[LPSFit]) -> Array:
+        rows, effects = self.fit.design.rows, self._fitted.integral.effects.copy()
+        shared = np.ones(len(rows))
+        if isinstance(variance, NormalVariance):
+            first, last = term_starts(rows.random_terms)[variance.term_index :][:2]
+            effects[first:last] = 0
+            if rows.cluster is not None:
+                shared = self.posterior_means()[rows.cluster]
+        return np.asarray(shared * np.exp(self._loading_matrix(rows.predictors) @ effects))
+
+    def factor_quantiles(self, variance: FrailtyParameter[LPSFit], levels: Array) -> Array:
+        """Random slopes count at the means of their covariates."""
+        if not isinstance(variance, NormalVariance):
+            return super().factor_quantiles(variance, levels)
+        rows, term = self.fit.design.rows, variance.term
+        assert rows.predictors.slopes is not None
+        mean = np.average(term.values(rows.predictors.slopes), 0, rows.weight)
+        covariance = self._fitted.covariances[variance.term_index] * term.mean_relation_diagonal
+        return np.asarray(np.exp(np.sqrt(max(mean @ covariance @ mean, 0)) * special.ndtri(levels)))
 
     def relative_quantiles(self, rows: slice, levels: Array, hazard: int = 0) -> Array:
         """Return those of a lognormal with the posterior variance of the summed log effects."""
