@@ -18,6 +18,7 @@ TOPICS = {
     "FrailtyMethods": "Frailties",
     "PredictionMethods": "Predictions",
     "PopulationMethods": "Averages over a sample",
+    "CentreMethods": "Centres and subgroups",
     "CheckMethods": "Checks",
     "PlotMethods": "Plots",
 }

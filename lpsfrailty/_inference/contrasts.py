@@ -193,8 +193,10 @@ def _predictors(design: Design, requested: Comparisons) -> tuple[Predictors, Arr
     return encoded.predictors, not_estimable(differences)
 
 
-def _groups_of_settings(design: Design, settings: pd.DataFrame, columns: list[str]) -> Array:
-    """Return each setting's group in each normal term, or -1 if these columns do not decide it.
+def _groups_of_settings(
+    design: Design, settings: pd.DataFrame, columns: list[str]
+) -> tuple[Array, Array]:
+    """Return each setting's group in each normal term, or -1; and which terms these columns decide.
 
     A centre decides its country too, but a country does not decide a centre.
     """
@@ -209,7 +211,7 @@ def _groups_of_settings(design: Design, settings: pd.DataFrame, columns: list[st
     groups = np.full((cell.max() + 1, fitted.shape[1]), -1)
     groups[cell[:n_fitted]] = fitted
     decided = np.all(groups[cell[:n_fitted]] == fitted, axis=0)
-    return np.where(decided, groups[cell[n_fitted:]], -1)
+    return np.where(decided, groups[cell[n_fitted:]], -1), decided
 
 
 def _within_groups(
@@ -227,13 +229,13 @@ def _within_groups(
     has_slope = np.zeros(len(design.random_terms), dtype=bool)
     if design.random_terms:
         assert predictors.slopes is not None
-        groups = _groups_of_settings(design, requested.settings, columns)
+        groups, decided = _groups_of_settings(design, requested.settings, columns)
         change = predictors.slopes[requested.second] - predictors.slopes[requested.first]
         varies = [
             np.any(term.values(change) != term.values(0 * change))
             for term in design.rows.random_terms
         ]
-        has_slope = np.any(groups >= 0, axis=0) & varies
+        has_slope = decided & varies
     if not has_slope.any():
         if set(columns).isdisjoint(_effect_modifiers(design, variable, within_groups=False)):
             warn(
