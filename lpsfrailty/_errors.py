@@ -91,3 +91,14 @@ def check_number(
         allowed += f" and below {high:g}" if high < float("inf") else ""
         raise ValueError(f"{name}={value!r} is not valid. Give a finite number {allowed}.")
     return float(value)
+
+
+def random_generator(seed: Any) -> np.random.Generator:
+    """Return the generator of a seed, refusing one that NumPy does not take."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"seed={seed!r} is not valid. Give a whole number of at least 0, or a "
+            "numpy.random.Generator."
+        ) from None

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from lpsfrailty._errors import check_integer, check_number
+from lpsfrailty._errors import check_integer, check_number, random_generator
 from lpsfrailty._families import PVF, Family, resolve_family
 from lpsfrailty._numerics import Array
 
@@ -114,7 +114,7 @@ def simulate(
         raise ValueError(f"beta={beta!r} is not valid. Give one number for each covariate.")
     beta = [check_number("beta", value, -100, 100) for value in beta]
 
-    rng = np.random.default_rng(seed)
+    rng = random_generator(seed)
     n_rows = int(sizes.sum())
     cluster = np.repeat(np.arange(len(sizes)), sizes)
     frailty = family.at(frailty_parameter).sample(rng, len(sizes), frailty_parameter)

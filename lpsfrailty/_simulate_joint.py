@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._errors import check_choice, check_integer, check_number
+from lpsfrailty._errors import check_choice, check_integer, check_number, random_generator
 from lpsfrailty._families import resolve_family
 from lpsfrailty._numerics import Array
 
@@ -76,7 +76,7 @@ def simulate_joint(
     frailty_variance = check_number("frailty_variance", frailty_variance, 0, closed=True)
     earliest, latest = sorted(_check_pair("follow_up", follow_up, 0))
 
-    rng = np.random.default_rng(seed)
+    rng = random_generator(seed)
     family = resolve_family(distribution)
     frailty_parameter = family.from_variance(frailty_variance)
     frailty = family.at(frailty_parameter).sample(rng, n_subjects, frailty_parameter)

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from lpsfrailty._data.design import Design
-from lpsfrailty._errors import DataError
+from lpsfrailty._errors import DataError, random_generator
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._numerics import Array
 
@@ -36,7 +36,7 @@ def assign_folds(
             f"folds={n_folds} is more than the {len(labels)} sets of rows that share no cluster. "
             "Ask for fewer, or name with groups= the one column whose groups are to be kept whole."
         )
-    return (np.random.default_rng(seed).permutation(len(labels)) % n_folds)[unit]
+    return (random_generator(seed).permutation(len(labels)) % n_folds)[unit]
 
 
 def _sorted_codes(values: pd.Series) -> Array:

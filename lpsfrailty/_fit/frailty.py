@@ -14,6 +14,7 @@ from lpsfrailty._errors import ConvergenceWarning, warn
 from lpsfrailty._fit.fit import FitT, PartOfFit
 from lpsfrailty._fit.frailty_distribution import FrailtyPredictor
 from lpsfrailty._fit.variance_average import AveragedPosterior
+from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import Estimate
 
 NO_MAXIMUM = (
@@ -87,6 +88,20 @@ class FrailtyParameter(PartOfFit[FitT], ABC):
     @abstractmethod
     def _wald_limits(self, quantile: float) -> tuple[float, float]:
         """Return limits from the fit's covariance; NaN on a boundary, where there are none."""
+
+    @property
+    @abstractmethod
+    def bounds(self) -> tuple[float, float]:
+        """The range within which its limits are sought."""
+
+    @property
+    @abstractmethod
+    def coordinate(self) -> tuple[int, float]:
+        """The position among the fit's parameters that moves it most, and the sign of that move."""
+
+    def log_prior(self, values: Array) -> Array:
+        """Return the log density of the prior under which it is drawn, up to a constant."""
+        return np.zeros_like(values)
 
     def _likelihood_ratio(self) -> float:
         """Return the statistic against 0; FloatingPointError means that there is no maximum."""

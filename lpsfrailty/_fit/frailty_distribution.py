@@ -26,6 +26,7 @@ from lpsfrailty._numerics.gradient import ValueAndGradient
 from lpsfrailty._numerics.tails import t_quantile
 
 if TYPE_CHECKING:
+    from lpsfrailty._fit.draws import ParameterDraws
     from lpsfrailty._fit.frailty import FrailtyParameter
 
 _LARGEST_FRAILTY = 1e12
@@ -140,6 +141,16 @@ class NewClusters(Protocol):
         """Return each submodel's sums over the clusters, or over other ``groups`` of the rows."""
 
 
+class LogFrailtyDraws(NamedTuple):
+    """For each of some rows, draws of the summed log frailties of its fitted clusters.
+
+    ``centre`` has a value for each row, and ``deviations`` from it are (rows, draws).
+    """
+
+    centre: Array
+    deviations: Array
+
+
 class FrailtyPredictor(PartOfFit[FitT], ABC):
     """The distributions of a fitted model's frailties, as ``fit.frailty.predictor``.
 
@@ -173,6 +184,15 @@ class FrailtyPredictor(PartOfFit[FitT], ABC):
     ) -> PosteriorFrailties:
         """Return the frailties of a history's subjects, whose covariates will be ``predictors``."""
         return self.given_history(history.statistics(), history.cluster, alpha)
+
+    def draw_log_frailties(
+        self, predictors: Predictors, cluster: Array, draws: "ParameterDraws"
+    ) -> LogFrailtyDraws:
+        """Draw the frailties of rows given the fit's data and each draw of the parameters."""
+        raise FormulaError(
+            "This model has no draws for frailty='cluster'. predict() gives those curves, with "
+            "their limits."
+        )
 
     @abstractmethod
     def means_and_quantiles(self, levels: Array) -> tuple[Array, Array]:

@@ -34,6 +34,8 @@ class VarianceAverage(NamedTuple):
         the restricted (REML) estimate.
     sampling_variance : float
         The variance of a chi-square with that scale and the posterior's degrees of freedom.
+    scale : float
+        That scale. It is a cluster's total variance: the frailty's, plus its events' noise.
     unit : float
         The change of this variance that counts as 1 in the whole average's slope.
     """
@@ -44,7 +46,13 @@ class VarianceAverage(NamedTuple):
     variance_slope: Array
     shift: float = 0.0
     sampling_variance: float = 0.0
+    scale: float = 0.0
     unit: float = 1.0
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the inverse chi-square."""
+        return 2 * self.scale**2 / self.sampling_variance if self.sampling_variance else np.inf
 
     def over(
         self, posterior: VariancePosterior, estimate: float, clusters: EffectiveClusters
@@ -54,6 +62,7 @@ class VarianceAverage(NamedTuple):
         return self._replace(
             shift=clusters.share * max(scale - posterior.noise - estimate, 0),
             sampling_variance=clusters.share * 2 * scale**2 / df,
+            scale=scale,
         )
 
 

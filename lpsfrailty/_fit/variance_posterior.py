@@ -113,6 +113,12 @@ def jeffreys_log_prior(precisions: Array, counts: Array) -> Array:
     return np.asarray(np.log(precisions**2 @ counts) / 2)
 
 
+def jeffreys_log_prior_at(changes: Array, precisions: Array) -> Array:
+    """Return the same at some ``changes`` from the variance that gives each cluster's precision."""
+    distinct, counts = tally(precisions, 1.0 * (precisions > 0))
+    return jeffreys_log_prior(distinct / np.maximum(1 + changes[:, None] * distinct, 1e-3), counts)
+
+
 def variance_posterior(
     shape: ProfileShape,
     clusters: EffectiveClusters,

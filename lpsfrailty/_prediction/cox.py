@@ -9,6 +9,7 @@ import pandas as pd
 
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._errors import FormulaError, check_choice, warn
+from lpsfrailty._fit.draws import ParameterDraws
 from lpsfrailty._models.cox import CoxSubmodel
 from lpsfrailty._models.problems import thin_strata_notes
 from lpsfrailty._numerics import Array, chunks, exp, groups_of
@@ -136,6 +137,19 @@ class CoxPredictor(AveragingPredictor):
             counts = chosen.baseline.count(grids[chosen.baseline.stratum])
             for part, estimate in self.after_jumps(chosen, counts):
                 yield chosen.positions[part], slice(None), estimate
+
+    def draws(
+        self, rows: CodedRows, time_range: TimeRange, times: Array, draws: ParameterDraws
+    ) -> Iterator[tuple[Array, Array]]:
+        for chosen in self.by_stratum(rows.predictors, time_range):
+            baseline = chosen.baseline
+            log_baseline = baseline.log_cumulative_draws(baseline.count(times), draws)
+            for part in chunks(len(chosen.positions), _VALUES_AT_ONCE // log_baseline.size):
+                predictors = chosen.predictors.take(part)
+                by_covariates = draws.linear(baseline.centred(predictors), slice(-1))
+                log_risk = np.log(baseline.risk(predictors))[:, None] + by_covariates
+                hazard = exp(log_risk[:, None] + log_baseline)
+                yield chosen.positions[part], np.log(marginal_hazard(hazard, self.frailty_variance))
 
     def baseline(self, times: Any, start: Any) -> Estimate:
         """Return Breslow's steps without limits, at the event times unless others are given."""

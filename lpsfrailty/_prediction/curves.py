@@ -45,6 +45,8 @@ class RowCurves:
         Of shape (rows, 1), or (1, 1) if the rows share it.
     start_given : bool
         Whether the user chose the start, so that one of 0 comes after any events at time 0.
+    of_fitted_clusters : bool
+        Whether the frailty is that given the fit's data on the rows' clusters.
     """
 
     rows: Array
@@ -53,6 +55,7 @@ class RowCurves:
     frailty: RowFrailty
     start: Array
     start_given: bool
+    of_fitted_clusters: bool = False
 
     @cached_property
     def hazard_before_start(self) -> ValueAndGradient | None:
@@ -99,6 +102,13 @@ class RowCurves:
         log_mean = self.frailty.distribution.log_mean(self.hazards.cumulative(times))
         value = np.where(np.isfinite(value), value + log_mean.value, value)
         return ValueAndGradient(value, gradient + log_mean.gradient)
+
+    def log_curve(self, times: Array, kind: str) -> ValueAndGradient:
+        """Return the log of the hazard, count or cumulative hazard behind a kind of curve."""
+        if kind == "hazard":
+            return self.log_hazard(times)
+        curve = self.expected_events if kind == "expected_events" else self.cumulative_hazard
+        return curve(times).log()
 
     def estimate(self, times: Array, kind: str, alpha: float) -> Estimate:
         """Return one kind of curve, with the shape (rows, times)."""

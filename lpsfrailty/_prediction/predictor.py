@@ -12,6 +12,7 @@ import pandas as pd
 from lpsfrailty._data.encoder import EncodedData
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._errors import check_choice, silenced
+from lpsfrailty._fit.draws import ParameterDraws
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._formula.table import as_frame
 from lpsfrailty._numerics import Array, normal_quantile
@@ -115,6 +116,12 @@ class CurvePredictor(ABC):
         self, rows: CodedRows, time_range: TimeRange, grids: dict[int, Array]
     ) -> Iterator[tuple[Array, slice, Estimate]]:
         """Yield some complete rows, some of the times in their stratum's grid, and their curves."""
+
+    @abstractmethod
+    def draws(
+        self, rows: CodedRows, time_range: TimeRange, times: Array, draws: ParameterDraws
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield some complete rows, and their curves on ``scale`` as (rows, times, draws)."""
 
     @abstractmethod
     def baseline(self, times: Any, start: Any) -> Estimate:

@@ -1,6 +1,7 @@
 """The curves of a model with a smooth baseline."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ import numpy as np
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._errors import check_choice, warn
 from lpsfrailty._fit.delta_method import DeltaMethod
-from lpsfrailty._fit.frailty_distribution import RowFrailty, UnitFrailty
+from lpsfrailty._fit.draws import ParameterDraws
+from lpsfrailty._fit.frailty_distribution import LogFrailtyDraws, RowFrailty, UnitFrailty
 from lpsfrailty._fit.lps import SplineSubmodel
+from lpsfrailty._frailty.normal.model import level_direction
 from lpsfrailty._hazard.basis import EXTRAPOLATION_MARGIN
 from lpsfrailty._numerics import Array, chunks, groups_of
 from lpsfrailty._numerics.estimate import Estimate
@@ -96,7 +99,15 @@ class SplinePredictor(AveragingPredictor):
                     frailty = self._frailty_of_new_clusters(chosen, delta_method)
                 hazards = RowHazards(submodel, stratum, chosen, columns, hazards)
                 start = time_range.starts_of(rows, stratum)
-                yield RowCurves(rows, stratum, hazards, frailty, start, time_range.start_given)
+                yield RowCurves(
+                    rows,
+                    stratum,
+                    hazards,
+                    frailty,
+                    start,
+                    time_range.start_given,
+                    given is not None,
+                )
 
     def _frailty_of_new_clusters(
         self, predictors: Predictors, delta_method: DeltaMethod
@@ -119,6 +130,46 @@ class SplinePredictor(AveragingPredictor):
                     part,
                     curves.estimate(times, self.options.kind, self.options.alpha),
                 )
+
+    def draws(
+        self, rows: CodedRows, time_range: TimeRange, times: Array, draws: ParameterDraws
+    ) -> Iterator[tuple[Array, Array]]:
+        of_clusters = None
+        for curves in self.curves(rows.predictors, rows.cluster, time_range, len(times)):
+            if not curves.of_fitted_clusters:
+                value, gradient = curves.log_curve(times[None], self.options.kind)
+                yield (
+                    curves.rows,
+                    value[:, :, None] + draws.linear(gradient, curves.hazards.columns),
+                )
+                continue
+            if of_clusters is None:
+                cluster = (
+                    np.full(len(rows.predictors), -1) if rows.cluster is None else rows.cluster
+                )
+                frailties = self.fit.frailty.predictor
+                of_clusters = frailties.draw_log_frailties(rows.predictors, cluster, draws)
+            yield curves.rows, self._draws_in_clusters(curves, times, draws, of_clusters)
+
+    def _draws_in_clusters(
+        self, curves: RowCurves, times: Array, draws: ParameterDraws, of_clusters: LogFrailtyDraws
+    ) -> Array:
+        """Multiply the hazards by the drawn frailties.
+
+        A row with some new groups keeps its average over those. The drawn frailties then move that
+        curve as the level of the baseline would.
+        """
+        columns, kind = curves.hazards.columns, self.options.kind
+        if curves.frailty.cluster_limits:
+            at_one = replace(curves, frailty=replace(curves.frailty, distribution=UnitFrailty()))
+            value, gradient = at_one.log_curve(times[None], kind)
+            value, slope = value + of_clusters.centre[curves.rows, None], np.ones_like(value)
+        else:
+            value, gradient = curves.log_curve(times[None], kind)
+            level = level_direction(self.submodel.structure)
+            slope = gradient[:, :, : len(level)] @ level
+        moved = slope[:, :, None] * of_clusters.deviations[curves.rows, None]
+        return np.asarray(value[:, :, None] + draws.linear(gradient, columns) + moved)
 
     def baseline(self, times: Any, start: Any) -> Estimate:
         time_range = self.time_range().starting_at(start)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from lpsfrailty._data.rows import Predictors
+from lpsfrailty._fit.draws import ParameterDraws, normal_draws
 from lpsfrailty._models.cox import CoxSubmodel
 from lpsfrailty._numerics import Array, chunks, groups_of
 from lpsfrailty._numerics.estimate import IDENTITY, Estimate, Scale
@@ -109,6 +110,28 @@ class StepBaseline:
         gradient[..., self._n_jumps :] = by_coefficient
         return gradient
 
+    def log_cumulative_draws(self, counts: Array, draws: ParameterDraws) -> Array:
+        """Draw the log of ``cumulative[counts]`` given the coefficients, as (counts, draws)."""
+        distinct, which = np.unique(counts, return_inverse=True)
+        covariance = self._covariance_at(distinct)
+        own, coefficients = slice(len(distinct)), slice(len(distinct), None)
+        errors = np.sqrt(np.diag(covariance)[coefficients])
+        correlations = covariance[coefficients, coefficients] / np.outer(errors, errors)
+        cross = covariance[own, coefficients] / errors
+        regression = cross @ np.linalg.pinv(correlations, hermitian=True)
+        noise = draws.rng.standard_normal((len(draws), len(distinct)))
+        deviations = normal_draws(covariance[own, own] - regression @ cross.T, noise).T
+        deviations += draws.linear(regression / errors, slice(-1))
+        reached = self.cumulative[distinct, None]
+        relative = deviations / np.where(reached > 0, reached, 1)
+        return np.asarray(np.log(reached) + relative)[which]
+
+    def _covariance_at(self, counts: Array) -> Array:
+        """Return the covariance of ``cumulative[counts]`` and the coefficients."""
+        directions = np.zeros((len(counts), self._n_jumps))
+        directions[:, self.columns] = (np.arange(len(self.jumps)) < counts[:, None]) * self.jumps
+        return self.submodel.hazard_variance.covariance(directions)
+
     def log_hazard(
         self, predictors: Predictors, before: Array, counts: Array, frailty_variance: float
     ) -> tuple[Array, Array]:
@@ -132,9 +155,7 @@ class StepBaseline:
         self, predictors: Predictors, before: Array, counts: Array, frailty_variance: float
     ) -> tuple[Array, Array]:
         distinct = np.union1d(before, counts)
-        directions = np.zeros((len(distinct), self._n_jumps))
-        directions[:, self.columns] = (np.arange(len(self.jumps)) < distinct[:, None]) * self.jumps
-        covariance = self.submodel.hazard_variance.covariance(directions)
+        covariance = self._covariance_at(distinct)
         first, last = np.searchsorted(distinct, before), np.searchsorted(distinct, counts)
         coefficients = slice(len(distinct), None)
 

@@ -15,6 +15,7 @@ from lpsfrailty._results.availability import ResultsType, available
 from lpsfrailty._results.centre_methods import CentreMethods
 from lpsfrailty._results.check_methods import CheckMethods
 from lpsfrailty._results.coefficient_methods import CoefficientMethods
+from lpsfrailty._results.draw_methods import DrawMethods
 from lpsfrailty._results.frailty_methods import FrailtyMethods
 from lpsfrailty._results.model import Model
 from lpsfrailty._results.plot_methods import PlotMethods
@@ -29,6 +30,7 @@ def _n_clusters(design: Design) -> int:
 
 
 class Results(
+    DrawMethods,
     CoefficientMethods,
     FrailtyMethods,
     PredictionMethods,

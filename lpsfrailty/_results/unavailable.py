@@ -58,7 +58,7 @@ JOINT_PART = (
     | _NOT_FOR_JOINT_MODELS
     | refusals(
         "forecast marginal_hazard_ratio plot_calibration plot_expected_events plot_survival "
-        "predict predict_array predict_quantile rmst standardize validate",
+        "predict predict_array predict_draws predict_quantile rmst standardize validate",
         "{name} needs both parts of a joint model. Ask the fit itself.",
     )
 )

@@ -3,8 +3,7 @@
     python -m tests.benchmarks.sampling
 
 The likelihood is written out again here, with dense matrices and Gauss quadrature; the
-basis, the prior and the fitted lambda are the package's. The prior on the variance is
-flat in its log, cut off below 0.01: without a cut that posterior is improper.
+basis, the prior and the fitted lambda are the package's. The variance has Jeffreys' prior.
 """
 
 import time
@@ -16,7 +15,8 @@ from scipy import special
 from lpsfrailty import datasets, lpsfrail
 from tests.benchmarks.speed import timed
 
-WALKERS, STEPS, LEAST_VARIANCE = 128, 30_000, 0.01
+WALKERS, STEPS = 128, 30_000
+LEVELS = [0.5, 0.025, 0.975]
 
 
 def log_posterior_of(fit):
@@ -46,7 +46,8 @@ def log_posterior_of(fit):
         terms = special.gammaln(shape + events) - special.gammaln(shape) + shape * np.log(shape)
         terms -= (shape + events) * np.log(shape + hazard)
         value = parameters @ at_events + terms.sum(axis=1) - draws[:, :-1] ** 2 @ precision / 2
-        return np.where(draws[:, -1] > np.log(LEAST_VARIANCE), value, -np.inf)
+        jeffreys = np.log(np.sum((events / (1 + events / shape)) ** 2, axis=1)) / 2
+        return value + jeffreys + draws[:, -1]
 
     return log_density
 
@@ -76,13 +77,15 @@ def check(name, formula, data):
         :, inner.submodels[0].structure.linear
     ]
     ours = [*np.column_stack([fit.params, fit.conf_int()]), fit.frailty_summary().iloc[0]]
-    for label, values, sample in zip(
-        [*fit.params.index, "variance"], ours, [*coefficients.T, np.exp(draws[:, -1])], strict=True
+    drawn = fit.draws(100_000, seed=1).quantile(LEVELS).to_numpy().T
+    samples = [*coefficients.T, np.exp(draws[:, -1])]
+    for label, values, of_draws, sample in zip(
+        [*fit.params.index, "variance"], ours, drawn, samples, strict=True
     ):
-        sampled = np.quantile(sample, [0.5, 0.025, 0.975])
-        texts = ["{:.3f} [{:.3f}, {:.3f}]".format(*part) for part in (values, sampled)]
-        gaps = ", ".join(f"{gap:.2f}" for gap in (np.array(values) - sampled) / sample.std())
-        print(f"| {name} | `{label}` | {texts[0]} | {texts[1]} | {gaps} |")
+        sampled = np.quantile(sample, LEVELS)
+        texts = ["{:.3f} [{:.3f}, {:.3f}]".format(*part) for part in (values, of_draws, sampled)]
+        gaps = [np.abs(part - sampled).max() / sample.std() for part in (values, of_draws)]
+        print(f"| {name} | `{label}` | {' | '.join(texts)} | {gaps[0]:.2f}; {gaps[1]:.2f} |")
     own = timed(lambda: lpsfrail(formula, data).summary())
     print(f"{name}: {effective:,.0f} effective draws, {seconds:.0f} s, {seconds / own:,.0f} x ours")
 

@@ -33,6 +33,11 @@ from tests.laws.rows import (
 )
 from tests.laws.samples import ARMS, COPY_SHIFT
 
+DRAWS_DIFFER = dict.fromkeys(
+    ["covariate origin and scale", "pool of identical fits"],
+    "A seed then gives other draws from the same distribution.",
+)
+
 
 def attribute(name, **fields):
     return Quantity(name, lambda fit, case: attrgetter(name)(fit), **fields)
@@ -189,6 +194,14 @@ def forecast_with_future(fit, case):
     return forecast(fit, case, future=future)
 
 
+def centre_of_draws(fit, case):
+    return case.per_original_x(fit.draws(50, seed=1).mean())
+
+
+def draws_of_curves(fit, case):
+    return fit.predict_draws(case.people, case.times, 5, seed=1).reshape(5, -1)
+
+
 def martingale_residuals(fit, case):
     """Add up the rows that came from each original row."""
     return (fit.residuals("martingale") * case.frequencies).groupby(level=0).sum()
@@ -339,6 +352,8 @@ QUANTITIES = [
     ),
     Quantity("forecast", forecast),
     Quantity("forecast with future covariates", forecast_with_future, only=Trait.RECURRENT),
+    Quantity("draws", centre_of_draws, changed_by=REFERENCE_LEVEL | DRAWS_DIFFER),
+    Quantity("predict_draws", draws_of_curves, changed_by=REFERENCE_LEVEL | DRAWS_DIFFER),
     # Checks of the model
     Quantity("residuals martingale", martingale_residuals, ONE_FIT, per_hazard=True),
     residuals("deviance"),

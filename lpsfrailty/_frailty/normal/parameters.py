@@ -20,6 +20,7 @@ from lpsfrailty._fit.frailty import (
     variance_limits,
 )
 from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.variance_posterior import jeffreys_log_prior_at
 from lpsfrailty._frailty.normal.cells import term_starts
 from lpsfrailty._frailty.shared.fitted import SharedVariance, normal_median_hazard_ratio
 from lpsfrailty._numerics import Array
@@ -160,8 +161,20 @@ class NormalVariance(FrailtyParameter[LPSFit]):
         noise = max(total - self.value, 1e-3 * total)
         return float(noise * np.sqrt(2 / (precision.sum() * total)))
 
-    def _wald_limits(self, quantile: float) -> tuple[float, float]:
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, _CEILING * (float(self.term.scale[self.column]) ** -2 + self.value)
+
+    @property
+    def coordinate(self) -> tuple[int, float]:
         position = self.fit.submodels[0].positions.stop + self._entry
+        return position, float(np.copysign(1, self.fit.parameters[position]))
+
+    def log_prior(self, values: Array) -> Array:
+        return jeffreys_log_prior_at(values - self.value, self.cluster_precisions())
+
+    def _wald_limits(self, quantile: float) -> tuple[float, float]:
+        position = self.coordinate[0]
         error = 2 * np.sqrt(self.value * self.fit.covariance[position, position])
         margin = quantile * float(error / self.term.scale[self.column])
         return shifted_log_limits(self.value, margin, self.standard_error_at_zero)
@@ -169,7 +182,7 @@ class NormalVariance(FrailtyParameter[LPSFit]):
     def _profile_limits(self, quantile: float) -> tuple[float, float]:
         fit, profile = self.fit, self._new_profile()
         unit = float(self.term.scale[self.column]) ** 2
-        variance, position = self.value * unit, fit.submodels[0].positions.stop + self._entry
+        variance, position = self.value * unit, self.coordinate[0]
         error = 2 * float(np.sqrt(variance * fit.covariance[position, position]))
 
         def at_variance(value: float) -> ProfilePoint:
@@ -178,7 +191,7 @@ class NormalVariance(FrailtyParameter[LPSFit]):
             return point._replace(slope=point.slope / (2 * deviation))
 
         precision = self.cluster_precisions() / unit
-        scales = _search_scales(variance, error, precision, _CEILING * (1 + variance))
+        scales = _search_scales(variance, error, precision, self.bounds[1] * unit)
         lower, upper = variance_limits(at_variance, quantile, scales, at_zero=not variance)
         return lower / unit, upper / unit
 
@@ -217,6 +230,15 @@ class Correlation(FrailtyParameter[LPSFit]):
         between = labels.name if terms[term_index].width == 2 else ", ".join(self._variance_names)
         value = self._sign * terms[term_index].correlation(values)[pair] if self._sign else np.nan
         super().__init__(fit, f"correlation({between})", "normal", float(value))
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return -1.0, 1.0
+
+    @property
+    def coordinate(self) -> tuple[int, float]:
+        position = self.fit.submodels[0].positions.stop + self._entry
+        return position, float(np.copysign(1, self._sign * np.cos(self.fit.parameters[position])))
 
     def _wald_limits(self, quantile: float) -> tuple[float, float]:
         """Apply the delta method on the scale of Fisher's z."""

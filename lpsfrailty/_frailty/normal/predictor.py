@@ -6,14 +6,17 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
+from scipy.sparse import csgraph
 
 from lpsfrailty._data.random_terms import parameter_slices
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._fit.delta_method import DeltaMethod
+from lpsfrailty._fit.draws import NORMAL_SCORES, ParameterDraws, at_normal_scores, normal_draws
 from lpsfrailty._fit.frailty import FrailtyParameter
 from lpsfrailty._fit.frailty_distribution import (
     FrailtyDistribution,
     FrailtyPredictor,
+    LogFrailtyDraws,
     NewClusters,
     PosteriorFrailties,
     RowFrailty,
@@ -26,7 +29,7 @@ from lpsfrailty._frailty.normal.model import level_direction
 from lpsfrailty._frailty.normal.modes import ConditionalModes, modes_of_new_groups
 from lpsfrailty._frailty.normal.parameters import NormalVariance, scalar_names
 from lpsfrailty._frailty.shared.predictor import closed_form_summaries
-from lpsfrailty._numerics import Array, chunks, normal_quantile
+from lpsfrailty._numerics import Array, chunks, groups_of, normal_quantile
 from lpsfrailty._numerics.estimate import Estimate, stretched_to_contain
 from lpsfrailty._numerics.mixture import mixture_limits
 from lpsfrailty._numerics.tails import t_quantile
@@ -53,6 +56,8 @@ class SummedEffects(NamedTuple):
     variance_through_effects, variance_of_frailty : Array
         The two parts of the whole sum's variance: that which comes from the normal effects, and
         that which the shared frailty has given them.
+    loadings : sparse array
+        The gradient of the whole sum in the normal effects.
     """
 
     mean: Array
@@ -63,6 +68,7 @@ class SummedEffects(NamedTuple):
     gradient: Array
     variance_through_effects: Array
     variance_of_frailty: Array
+    loadings: sparse.csr_array
 
     @property
     def total_variance(self) -> Array:
@@ -115,6 +121,28 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
             return RowFrailty(distribution, moments)
 
         return PosteriorFrailties(seen.any(axis=1).astype(int) + all_seen, of_rows)
+
+    def draw_log_frailties(
+        self, predictors: Predictors, cluster: Array, draws: ParameterDraws
+    ) -> LogFrailtyDraws:
+        fit, rng = self.fit, draws.rng
+        summed = self._summed_effects(self._loading_matrix(predictors), cluster)
+        used = np.unique(summed.loadings.indices)
+        effects = _block_normal_draws(self._fitted.effects.covariance[used][:, used], draws)
+        centre = summed.mean.copy()
+        deviations = draws.linear(summed.gradient) + summed.loadings[:, used] @ effects
+        if fit.frailty_parameter > 0 and (seen := np.flatnonzero(cluster >= 0)).size:
+            _, first, which = np.unique(cluster[seen], return_index=True, return_inverse=True)
+            events, hazard = summed.events[seen[first]], summed.hazard[seen[first]]
+            quantiles = fit.family.posterior_quantiles(
+                events, hazard, fit.frailty_parameter, special.ndtr(NORMAL_SCORES)
+            )
+            logs = np.log(np.maximum(quantiles, 1e-300))
+            medians = logs[:, len(NORMAL_SCORES) // 2]
+            drawn = at_normal_scores(logs, rng.standard_normal((len(first), len(draws))))
+            centre[seen] += medians[which]
+            deviations[seen] += (drawn - medians[:, None])[which]
+        return LogFrailtyDraws(centre, deviations)
 
     def means_and_quantiles(self, levels: Array) -> tuple[Array, Array]:
         events = self.fit.design.rows.cluster_events
@@ -270,7 +298,7 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
         fit, effects, seen = self.fit, effects or self._fitted.effects, cluster >= 0
         with_effects = matrix @ effects.covariance
         variance = through_effects = _row_products(with_effects, matrix)
-        gradient = matrix @ effects.sensitivity
+        gradient, total_loadings = matrix @ effects.sensitivity, matrix
         events = np.zeros(len(cluster), dtype=np.int64)
         hazard, hazard_covariance, of_frailty, slope = np.zeros((4, len(cluster)))
         if seen.any() and fit.frailty_parameter > 0:
@@ -285,12 +313,21 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
             hazard_covariance = _row_products(with_effects, by_effect)
             hazard_variance = _row_products(by_effect @ effects.covariance, by_effect)
             through_effects = variance + 2 * slope * hazard_covariance + slope**2 * hazard_variance
+            total_loadings = sparse.csr_array(matrix + by_effect.multiply(slope[:, None]))
             gradient += slope[:, None] * (by_effect @ effects.sensitivity)
             gradient[:, fit.submodels[0].positions] += slope[:, None] * by_parameter
             gradient[seen, -1] += terms.by_hazard_and_parameter / terms.by_hazard
         mean = matrix @ effects.mean
         return SummedEffects(
-            mean, variance, events, hazard, hazard_covariance, gradient, through_effects, of_frailty
+            mean,
+            variance,
+            events,
+            hazard,
+            hazard_covariance,
+            gradient,
+            through_effects,
+            of_frailty,
+            total_loadings,
         )
 
     def _moments_with_effects(
@@ -345,3 +382,11 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
 def _row_products(first: sparse.csr_array, second: sparse.csr_array) -> Array:
     """Return the inner product of each row of one sparse matrix with the same row of another."""
     return np.asarray(first.multiply(second).sum(axis=1)).ravel()
+
+
+def _block_normal_draws(covariance: sparse.csr_array, draws: ParameterDraws) -> Array:
+    """Draw effects with a block-diagonal covariance, as (effects, draws)."""
+    found = draws.rng.standard_normal((covariance.shape[0], len(draws)))
+    for _, block in groups_of(csgraph.connected_components(covariance, directed=False)[1]):
+        found[block] = normal_draws(covariance[block][:, block].toarray(), found[block].T).T
+    return found

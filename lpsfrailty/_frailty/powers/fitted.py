@@ -18,9 +18,10 @@ from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.variance_average import AveragedPosterior
 from lpsfrailty._frailty.powers.distribution import PowerFrailtyPredictor
 from lpsfrailty._frailty.powers.integral import EventCounts
-from lpsfrailty._frailty.powers.model import LARGEST_POWER, POWER_NAME
+from lpsfrailty._frailty.powers.model import LARGEST_POWER, POWER_NAME, POWER_PRIOR_DEVIATION
 from lpsfrailty._frailty.shared.average import shared_average
 from lpsfrailty._frailty.shared.fitted import SharedVariance
+from lpsfrailty._numerics import Array
 
 _LARGEST_ERROR = 1.0
 """A power with a larger standard error cannot tell no link with death from an equal one."""
@@ -44,6 +45,17 @@ class Power(FrailtyParameter[LPSFit]):
     def is_identified(self) -> bool:
         """Whether the data, and not the prior, settle it."""
         return self.standard_error < _LARGEST_ERROR
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return -LARGEST_POWER, LARGEST_POWER
+
+    @property
+    def coordinate(self) -> tuple[int, float]:
+        return -2, 1.0
+
+    def log_prior(self, values: Array) -> Array:
+        return -((values / POWER_PRIOR_DEVIATION) ** 2) / 2
 
     def _wald_limits(self, quantile: float) -> tuple[float, float]:
         if self.is_fixed:

@@ -16,6 +16,7 @@ from lpsfrailty._fit.frailty import (
 )
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.variance_average import AveragedPosterior
+from lpsfrailty._fit.variance_posterior import jeffreys_log_prior_at
 from lpsfrailty._frailty.shared.average import shared_average
 from lpsfrailty._frailty.shared.predictor import SharedFrailtyPredictor
 from lpsfrailty._numerics import Array, exp
@@ -47,6 +48,17 @@ class SharedVariance(FrailtyParameter[FitT]):
     @property
     def standard_error_at_zero(self) -> float:
         return self.fit.design.rows.null_standard_error
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, self.fit.family.max_parameter
+
+    @property
+    def coordinate(self) -> tuple[int, float]:
+        return -1, 1.0
+
+    def log_prior(self, values: Array) -> Array:
+        return jeffreys_log_prior_at(values - self.value, self.cluster_precisions())
 
     @property
     def _search_scale(self) -> float:

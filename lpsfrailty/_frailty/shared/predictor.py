@@ -9,16 +9,18 @@ from lpsfrailty._data.rows import Predictors
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER, Gamma
 from lpsfrailty._fit.cluster_statistics import ClusterStatistics, fitted_statistics
 from lpsfrailty._fit.delta_method import DeltaMethod
+from lpsfrailty._fit.draws import ParameterDraws
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._fit.frailty_distribution import (
     FrailtyDistribution,
     FrailtyPredictor,
+    LogFrailtyDraws,
     PosteriorFrailties,
     RowFrailty,
     UnitFrailty,
 )
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._frailty.shared.cluster_limits import ClusterLimits
+from lpsfrailty._frailty.shared.cluster_limits import ClusterDraws, ClusterLimits
 from lpsfrailty._frailty.shared.distribution import (
     BoundaryDistribution,
     IntervalCensoredDistribution,
@@ -73,9 +75,7 @@ class SharedFrailtyPredictor(FrailtyPredictor[LPSFit]):
         if not seen.any():
             return None
         wanted = np.unique(cluster[seen])
-        statistics = ClusterStatistics.concatenate(
-            list(fitted_statistics(self.fit.submodels[0], wanted))
-        )
+        statistics = self._statistics_of(wanted)
         posterior = self.given_history([statistics], np.searchsorted(wanted, cluster), alpha)
         return posterior._replace(category=seen.astype(int))
 
@@ -96,6 +96,16 @@ class SharedFrailtyPredictor(FrailtyPredictor[LPSFit]):
         if len(own.intervals.cluster):
             n_terms = max(n_terms, _CURVE_NODES)
         return PosteriorFrailties(np.ones(len(cluster), dtype=int), of_rows, n_terms)
+
+    def draw_log_frailties(
+        self, predictors: Predictors, cluster: Array, draws: ParameterDraws
+    ) -> LogFrailtyDraws:
+        wanted = np.unique(cluster[cluster >= 0])
+        found = ClusterDraws(self.fit, self._statistics_of(wanted)).log_frailties(draws)
+        return LogFrailtyDraws(np.zeros(len(cluster)), found[np.searchsorted(wanted, cluster)])
+
+    def _statistics_of(self, wanted: Array) -> ClusterStatistics:
+        return ClusterStatistics.concatenate(list(fitted_statistics(self.fit.submodels[0], wanted)))
 
     def means_and_quantiles(self, levels: Array) -> tuple[Array, Array]:
         """Quantiles cannot be had under interval censoring."""

@@ -16,6 +16,7 @@ from lpsfrailty._data.joint import JointLayout
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._errors import FormulaError, warn
+from lpsfrailty._fit.draws import ParameterDraws
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._frailty.powers.distribution import PowerDistribution, PowerFrailtyPredictor
 from lpsfrailty._frailty.powers.integral import RECURRENT, TERMINAL
@@ -155,6 +156,24 @@ class JointPredictor(SplinePredictor):
         positions = np.arange(len(which))
         for k, where in groups_of(piece_of[which]):
             yield positions[where], slice(None), pieces[k].take(place_in_piece[which[where]])
+
+    def draws(
+        self, rows: CodedRows, time_range: TimeRange, times: Array, draws: ParameterDraws
+    ) -> Iterator[tuple[Array, Array]]:
+        if self.options.frailty == "cluster":
+            raise FormulaError(
+                "A joint model has no draws for frailty='cluster'. predict() and forecast() give "
+                "a subject's own curves, with their limits."
+            )
+        if not self._of_recurrences:
+            yield from super().draws(rows, time_range, times, draws)
+            return
+        for chosen, curves in self._interpolated(rows.by_submodel, time_range, times).each():
+            if not self.is_count:  # a risk, whose scale is that of its cumulative hazard
+                survival = np.maximum(1 - curves.value, 1e-16)
+                curves = ValueAndGradient(-np.log(survival), curves.gradient / survival[..., None])
+            value, gradient = curves.log()
+            yield chosen, value[:, :, None] + draws.linear(gradient)
 
     def average(
         self, sample: Sample, time_range: TimeRange, times: Array, quantity: str
