@@ -69,7 +69,7 @@ class ParameterDraws:
         if whole.df_of:  # a robust fit gets one multivariate t, on its coefficients' mean df
             linear = np.r_[tuple(submodel.coefficient_positions for submodel in fit.submodels)]
             units = np.eye(len(covariance))[linear if len(linear) else slice(1)]
-            df = 1 / max(np.mean(1 / whole.df_of(units)), 1e-12)
+            df = 1 / max(float(np.mean(1 / whole.df_of(units))), 1e-12)
             self.deviations *= np.sqrt(_inverse_chi_square(df, n, rng))[:, None]
 
     def __len__(self) -> int:

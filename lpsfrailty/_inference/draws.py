@@ -71,7 +71,6 @@ def _frailty_parameter(parameter: FrailtyParameter[Fit], draws: ParameterDraws) 
     """Draw from the marginal posterior, joined to the other parameters by a normal copula."""
     position, sign = parameter.coordinate
     values = posterior_quantiles(parameter, special.ndtr(sign * draws.normal_scores(position)))
-    reported = parameter.as_variance
-    if _has_no_variance(parameter):
-        reported = parameter.fit.family.kendall_tau
+    family = parameter.fit.family
+    reported = family.kendall_tau if _has_no_variance(parameter) else parameter.as_variance
     return np.array([value if np.isnan(value) else reported(value) for value in values.tolist()])

@@ -360,7 +360,8 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
         )
         lower, median, upper = np.log(np.maximum(quantiles, 1e-300)).T[:, :, None]
         total = gradient + summed.gradient[:, None, columns]
-        of_parameters = (total @ fit.covariance[np.ix_(columns, columns)] * total).sum(axis=2)
+        covariance = fit.covariance + fit.smoothness_covariance
+        of_parameters = (total @ covariance[np.ix_(columns, columns)] * total).sum(axis=2)
         margin = z * np.sqrt(
             np.maximum(of_parameters + summed.variance_through_effects[:, None], 0)
         )
