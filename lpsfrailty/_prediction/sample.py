@@ -140,14 +140,16 @@ def binned(submodel: Submodel[Fit], sample: Sample) -> Sample:
     ):
         bins = (values - values.min()) / (np.ptp(values) + 1e-300) * (count - 1)
         keys = keys * count + bins.astype(np.int64)
-    keys, bin_of_row = np.unique(keys, return_inverse=True)
+    if submodel.infinite.any():  # each level without events has a profile limit of its own
+        level = np.unique(predictors.linear[:, submodel.infinite], axis=0, return_inverse=True)[1]
+        keys = keys * len(weight) + level.ravel()
+    _, first_rows, bin_of_row = np.unique(keys, return_index=True, return_inverse=True)
     total = np.bincount(bin_of_row, weight)
     averaging = sparse.csr_array((weight / total[bin_of_row], (bin_of_row, np.arange(len(weight)))))
     pooled = replace(
-        predictors.take(slice(len(keys))),
+        predictors.take(first_rows),
         linear=averaging @ predictors.linear,
         offset=averaging @ predictors.offset,
-        stratum=keys // (_RISK_BINS * _ENTRY_BINS),
     )
     return Sample((pooled,), total, averaging @ entry, sample.estimable)
 

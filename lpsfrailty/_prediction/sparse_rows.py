@@ -74,8 +74,9 @@ def warn_of_unknown_hazards(share: float) -> None:
     if share:
         warn(
             f"The hazard of {100 * share:.3g}% of the sample depends on a coefficient that runs to "
-            "infinity. The limits allow it to be anything, so they can hide a clear effect. "
-            "Merge levels, or give levels and newdata that leave those rows out."
+            "infinity. The limits let it reach its profile limit, or be anything where it has "
+            "none, as with robust errors. To narrow them, merge levels, give prior='weak', or "
+            "give levels and newdata that leave those rows out."
         )
 
 

@@ -12,6 +12,7 @@ from lpsfrailty._numerics import Array, exp
 from lpsfrailty._numerics.estimate import IDENTITY, LOG, Estimate, Scale
 from lpsfrailty._prediction.averaging import AveragingPredictor
 from lpsfrailty._prediction.cox import CoxPredictor
+from lpsfrailty._prediction.empty_levels import bounded_sample
 from lpsfrailty._prediction.models import curve_predictor, smooth_predictor
 from lpsfrailty._prediction.predictor import PredictionOptions
 from lpsfrailty._prediction.restricted_mean import integration_rule
@@ -141,17 +142,19 @@ def mean_curve(
     kind, alpha = predictor.options.kind, predictor.options.alpha
     delta_method = predictor.delta_method()
     bound: float | Array = np.inf if predictor.is_count else 1.0
+    bounded = bounded_sample(predictor, sample)
     if kind == "rmst":
-        average, lost, bound = _mean_area(predictor, sample, time_range, times)
+        average, lost, bound = _mean_area(predictor, bounded.sample, time_range, times)
+        average = bounded.widened(average, lambda s: _mean_area(predictor, s, time_range, times)[0])
         moments = delta_method.moments(average.gradient)
         estimate = predictor.area_estimate(average.value, lost, *moments)
     elif kind == "expected_events":
-        average = predictor.average(sample, time_range, times, kind)
+        average = bounded.average(predictor, time_range, times, kind)
         moments = delta_method.moments(average.gradient)
         estimate_of = log_estimate if predictor.is_count else risk_estimate
         estimate = estimate_of(average.value, *moments, predictor.scale)
     else:
-        average = predictor.average(sample, time_range, times, "survival")
+        average = bounded.average(predictor, time_range, times, "survival")
         moments = delta_method.moments(average.gradient)
         estimate = probability_estimate(average.value, *moments, predictor.scale)
         average = average.complement() if kind == "risk" else average
@@ -194,8 +197,9 @@ def _mean_log_hazard(
     predictor: AveragingPredictor, sample: Sample, time_range: TimeRange, times: Array
 ) -> AverageCurve:
     """Return the log of the mean density over the mean survival, with a relative extra margin."""
-    density = predictor.average(sample, time_range, times, "density")
-    survival = predictor.average(sample, time_range, times, "survival")
+    bounded = bounded_sample(predictor, sample)
+    density = bounded.average(predictor, time_range, times, "density")
+    survival = bounded.average(predictor, time_range, times, "survival")
 
     def relative_fall(curve: AverageCurve) -> Array:
         return curve.extra_margin[0] / np.maximum(curve.value - curve.extra_margin[0], 0)

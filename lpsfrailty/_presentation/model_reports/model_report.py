@@ -204,14 +204,18 @@ class ModelReport:
         """Say how the limits were found."""
         if self.fit.sandwich:
             yield from robust_summary_notes(self.fit, self.analysis.coefficients.df)
-        elif self.fit.has_smooth_baseline:
+        elif self._has_posterior:
             yield "Limits are approximate credible intervals."
         else:
             yield "Limits are Wald confidence intervals."
 
     @property
     def _interval_name(self) -> str:
-        return "approximate credible" if self.fit.has_smooth_baseline else "confidence"
+        return "approximate credible" if self._has_posterior else "confidence"
+
+    @property
+    def _has_posterior(self) -> bool:
+        return self.fit.has_smooth_baseline or self.fit.design.prior is not None
 
     def pooled_notes(self) -> list[str]:
         """Return the paragraphs that say how to read the summary of pooled fits."""
