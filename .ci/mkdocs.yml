@@ -12,6 +12,7 @@ nav:
   - joint.md
   - after-the-fit.md
   - paper.md
+  - priors.md
   - simulation.md
   - inputs.md
   - method.md

@@ -102,9 +102,7 @@ def test_a_joint_fit_keeps_its_finite_contrast():
     np.testing.assert_allclose(found.frailty_summary(), expected.frailty_summary(), rtol=2e-3)
     times, rows = [data["stop"].median()], pd.DataFrame({"z1": 0, "g": list("abbb")})
     for kind, most in (("survival", 1), ("risk", 1), ("rmst", times[0])):
-        mixed = found.standardize("z1", times, levels=[0, 1], newdata=rows, kind=kind)
-        known = expected.standardize("z1", times, levels=[0, 1], newdata=rows[1:], kind=kind)
-        assert_a_quarter_is_unknown(mixed, known, most)
+        assert_a_quarter_reaches_its_limit(found, "z1", times, rows, kind, most)
 
 
 def test_events_may_be_few_where_death_is_unknown():
@@ -122,33 +120,46 @@ def test_events_may_be_few_where_death_is_unknown():
     assert fit.forecast(history, time, kind="expected_events")["lower"].item() == 0
     with pytest.warns(DataWarning, match="hazard of 50% of the sample"):
         mixed = fit.standardize("z1", time, levels=[0], newdata=rows, kind="expected_events")
-    assert mixed["lower"].item() == pytest.approx(usual.lower / 2, rel=0.1)
+    # At its profile limit the late group still dies less, and so has more recurrences.
+    assert fit.conf_int().loc[("terminal", "late"), 1] < 0
+    assert usual.lower < mixed["lower"].item() < (late.estimate + usual.estimate) / 2
 
 
-def assert_a_quarter_is_unknown(mixed, known, most):
-    """That quarter's curve can be anything from 0 to ``most``, at either level."""
-    np.testing.assert_allclose(mixed["lower"], 0.75 * known["lower"], atol=0.02 * most)
-    np.testing.assert_allclose(mixed["upper"], 0.75 * known["upper"] + most / 4, atol=0.02 * most)
+def assert_a_quarter_reaches_its_limit(fit, variable, time, rows, kind, most):
+    """The first of four rows has no events, and a quarter of its own interval is added."""
+    mixed, alone, known = (
+        fit.standardize(variable, time, levels=[0, 1], newdata=part, kind=kind)
+        for part in (rows, rows[:1], rows[1:])
+    )
+    assert (alone["upper"] - alone["lower"]).between(0.05 * most, 0.95 * most).all()
+    band = ["estimate", "lower", "upper"]
+    np.testing.assert_allclose(mixed[band], 0.75 * known[band] + alone[band] / 4, atol=0.02 * most)
     limits = ["difference_lower", "difference_upper"]
-    expected = [[0, 0], 0.75 * known[limits].iloc[1] + [-most / 4, most / 4]]
+    expected = 0.75 * known[limits] + alone[limits] / 4
     np.testing.assert_allclose(mixed[limits], expected, atol=2e-3 * most)
 
 
 @pytest.mark.parametrize("level", ["a", "n"])
-def test_an_average_is_as_unknown_as_the_levels_share_of_it(level):
+def test_an_average_takes_its_share_of_the_levels_limit(level):
     data = with_empty_level(60, 5, 3, level)
     found, expected = both_fits(lpsfrail, f"{TERMS} + frailty(id)", data, level)
     rows = pd.DataFrame({"z2": [0.0, 0.1, 0.2, 0.3], "g": [level, "b", "c", "b"]})
     for kind, most in (("survival", 1), ("risk", 1), ("rmst", 60)):
-        mixed = found.standardize("arm", 60, newdata=rows, kind=kind)
-        known = expected.standardize("arm", 60, newdata=rows[1:], kind=kind)
-        assert_a_quarter_is_unknown(mixed, known, most)
-    with pytest.warns(DataWarning, match="hazard of 25% of the sample"):
-        counts = found.standardize("arm", 60, newdata=rows, kind="expected_events").iloc[1]
-    assert min(counts["upper"], counts["difference_upper"], -counts["difference_lower"]) > 1e20
+        assert_a_quarter_reaches_its_limit(found, "arm", 60, rows, kind, most)
     mixed = found.marginal_hazard_ratio("arm", 60, newdata=rows).iloc[0]
     known = expected.marginal_hazard_ratio("arm", 60, newdata=rows[1:]).iloc[0]
     assert mixed["lower"] < 0.8 * known["lower"] and mixed["upper"] > 1.25 * known["upper"]
+
+
+def test_a_robust_average_is_as_unknown_as_the_levels_share_of_it():
+    data = with_empty_level(60, 5, 3, "n")
+    found, expected = both_fits(lpsfrail, f"{TERMS} + cluster(id)", data, "n")
+    rows = pd.DataFrame({"z2": [0.0, 0.1, 0.2, 0.3], "g": list("nbcb")})
+    with pytest.warns(DataWarning, match="hazard of 25% of the sample"):
+        mixed = found.standardize("arm", 60, newdata=rows)
+    known = expected.standardize("arm", 60, newdata=rows[1:])
+    np.testing.assert_allclose(mixed["lower"], 0.75 * known["lower"], atol=0.02)
+    np.testing.assert_allclose(mixed["upper"], 0.75 * known["upper"] + 0.25, atol=0.02)
 
 
 @pytest.mark.parametrize("term", ["g", "strata(g)"])

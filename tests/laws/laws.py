@@ -199,7 +199,10 @@ OWN_FRAME = Law(
 IDENTICAL_POOL = Law(
     "pool of identical fits",
     pool_with_itself,
-    exempt={Trait.POOLED: "It is a pool already."},
+    exempt={
+        Trait.POOLED: "It is a pool already.",
+        Trait.EMPTY_LEVEL: "Rubin's rules need a finite estimate.",
+    },
     concerns=lambda quantity: Trait.POOLED not in {*quantity.refused, *quantity.not_of},
     tolerance=SAME_FIT_TOLERANCE,
     ignored_columns="lower|upper|pvalue|df",

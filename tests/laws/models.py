@@ -37,6 +37,8 @@ class Trait(Enum):
     JOINT = auto()
     FIXED_POWER = auto()
     POOLED = auto()
+    PRIOR = auto()
+    EMPTY_LEVEL = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,6 +209,32 @@ MODELS += [
         _joint("joint robust", samples.recurrent, [Trait.ROBUST], cov_type="robust"),
         questions=["bse"],
     ),
+]
+
+# A prior changes only the search, and a level without events only the limits.
+_OF_COEFFICIENTS = ["conf_int", "conf_int profile", "aic"]
+_OF_EMPTY_LEVEL = ["conf_int of an empty level", "standardize risk"]
+MODELS += [
+    replace(
+        model,
+        name=f"{model.name} with a prior",
+        traits=model.traits | {Trait.PRIOR},
+        options=model.options | {"prior": "weak"},
+        questions=_OF_COEFFICIENTS,
+    )
+    for model in MODELS
+    if model.name in ("gamma", "robust", "nested", "Cox", "joint fixed power", "pooled")
+]
+MODELS += [
+    Model(
+        f"{name} with an empty level",
+        f"{FIXED} + spared",
+        {Trait.NO_FRAILTY, Trait.EMPTY_LEVEL, *traits},
+        samples.empty_level,
+        fitter=fitter,
+        questions=_OF_EMPTY_LEVEL,
+    )
+    for name, traits, fitter in (("smooth", [], lpsfrail), ("Cox", [Trait.COX], coxfrail))
 ]
 
 # Samples on which the search or the limits are hard to get right.

@@ -241,6 +241,20 @@ QUANTITIES = [
         "conf_int",
         lambda fit, case: case.per_original_x(fit.conf_int().set_axis(["lower", "upper"], axis=1)),
     ),
+    Quantity(
+        "conf_int profile",
+        lambda fit, case: case.per_original_x(
+            fit.conf_int(method="profile").set_axis(["lower", "upper"], axis=1)
+        ),
+        LIKELIHOOD_RATIO,
+        changed_by=REFERENCE_LEVEL,
+        only=Trait.PRIOR,
+    ),
+    Quantity(
+        "conf_int of an empty level",
+        lambda fit, case: {"upper": fit.conf_int().loc["spared", 1], "p": fit.pvalues["spared"]},
+        only=Trait.EMPTY_LEVEL,
+    ),
     coefficients("cov_params", covariance),
     coefficients("tvalues", lambda fit, case: fit.tvalues),
     coefficients("pvalues", lambda fit, case: {"pvalue": fit.pvalues}),

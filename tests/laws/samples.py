@@ -58,6 +58,12 @@ def clustered(n_clusters=24, size=5):
     return _followed(data, np.log(rng.gamma(1, 1, n_clusters))[data["id"]], rng)
 
 
+def empty_level():
+    """The subjects who are ``spared`` have no events."""
+    data = clustered()
+    return data.assign(spared=((data["status"] == 0) & (data["subject"] % 3 == 0)).astype(int))
+
+
 def curved():
     """A log hazard ratio that is U-shaped in x, so that a pspline does not shrink to a line."""
     rng = np.random.default_rng(1)
