@@ -73,7 +73,7 @@ class Penalised:
         centred[self.partial.risk_sets.first == self.partial.risk_sets.last] = 0
         self.ridge = np.full(self.n_coefficients, VAGUE)
         self._mean, self._offset = np.zeros(self.n_coefficients), rows.predictors.offset
-        self._start = np.zeros(self.n_coefficients)
+        self._start: Array = np.zeros(self.n_coefficients)
         if prior:
             self.rotation, self.ridge = prior.diagonalised(self.rotation, self.ridge)
             self._mean, self._offset = prior.mean, self._offset + centred @ prior.mean

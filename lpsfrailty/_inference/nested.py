@@ -104,7 +104,7 @@ def _log_prior_at_null(small: Submodel[Fit], large: Submodel[Fit]) -> float | No
     ):
         return None
     shared = [outer.names.index(name) for name in inner.names]
-    own = (inner.prior.mean, inner.prior.sd) if inner.prior else [[0], [np.inf]]
+    own = (inner.prior.mean, inner.prior.sd) if inner.prior else (np.zeros(1), np.full(1, np.inf))
     if not (
         np.allclose((outer.prior.mean[shared], outer.prior.sd[shared]), own, atol=0)
         and np.allclose(outer.exog[:, shared], inner.exog)

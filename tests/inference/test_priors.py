@@ -144,6 +144,11 @@ def test_cross_validation_keeps_the_prior(cgd):
     np.testing.assert_allclose(narrow, held, atol=1e-5)
 
 
+def test_the_cox_comparator_keeps_the_prior(cgd):
+    comparison = lpsfrail(CGD, cgd, prior={"treat": (0.5, 1e-6)}).compare_cox()
+    assert comparison.cox.params.iloc[0] == pytest.approx(0.5)
+
+
 def test_reports_state_the_prior(cgd):
     fit = lpsfrail(CGD, cgd, prior={"treat": (0, 0.35)})
     table = hazard_ratio_table(fit, labels={"treat": "Arm"})
