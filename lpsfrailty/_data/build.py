@@ -15,6 +15,7 @@ from lpsfrailty._data.encoder import Encoder
 from lpsfrailty._data.independence import read_sandwich, subjects_of, weak_sandwich
 from lpsfrailty._data.related import read_correlation
 from lpsfrailty._data.response import (
+    censoring_codes,
     event_warnings,
     read_events,
     read_times,
@@ -171,6 +172,7 @@ def build_design(
         distribution=formula.distribution,
         subjects=people,
         coded=encoder.linear.coded,
+        censoring_codes=censoring_codes(formula.response.event, table, rows),
     )
 
 

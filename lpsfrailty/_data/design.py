@@ -57,6 +57,7 @@ class Design:
     is integrated exactly, and ``random_terms`` describes the others. ``coded`` has each linear
     variable's levels and codes, or None for numbers; a loaded fit has to read them again.
     ``censored_code`` is 0 for a status coded 0/1, 1 for one coded 1/2, and otherwise None.
+    ``censoring_codes`` describes the values of the status that count as censoring, if several do.
     ``prior`` is the user's, on the coefficients of the linear columns.
     """
 
@@ -80,6 +81,7 @@ class Design:
     random_terms: tuple[RandomTermLabels, ...] = ()
     sandwich: Sandwich | None = None
     coded: Mapping[str, pd.Categorical | None] = field(default_factory=dict)
+    censoring_codes: str = ""
     prior: CoefficientPrior | None = None
 
     @property

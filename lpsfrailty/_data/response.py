@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from lpsfrailty._data.rows import Rows
 from lpsfrailty._errors import DataError
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.formula import Response
@@ -18,6 +19,12 @@ from lpsfrailty._numerics import Array
 _EVENT_CODINGS = ({"false": 0, "true": 1}, {"no": 0, "yes": 1}, {"0": 0, "1": 1}, {"1": 0, "2": 1})
 _NOT_AN_EVENT = re.compile(r"(?<![a-z])(?<!not.)(?<!non.)(?<!un.)(?:is)?(?:cnsr|censor|alive)")
 _NARROWEST_INTERVAL = 1e-10
+_MOST_CODES = 10
+COMPETING_RISKS_TOOL = (
+    "a cumulative incidence, such as the Aalen-Johansen estimate of R's survfit(), or the "
+    "Fine-Gray model, which coxfrail() fits to the rows from R's finegray()"
+)
+"""What the messages about competing risks tell the user to use."""
 
 
 class EventIndicator(NamedTuple):
@@ -77,6 +84,38 @@ def event_warnings(expression: Expression | None, coding: str) -> Iterator[str]:
             )
 
 
+def censoring_codes(expression: Expression | None, table: Table, rows: Rows) -> str:
+    """Describe the codes that end follow-up without an event, if there are several; else "".
+
+    One of them may mean censoring, but then the others are probably competing events.
+    """
+    if expression is None or expression.is_column:
+        return ""
+    for name in expression.columns:
+        column = table[name]
+        if column.iloc[:200].nunique() > _MOST_CODES:
+            continue
+        codes, values = pd.factorize(column)
+        is_other = np.isin(codes, codes[rows.event], invert=True) & (codes >= 0)
+        if len(values) > _MOST_CODES or np.count_nonzero(np.bincount(codes[is_other])) < 2:
+            continue
+        is_other[rows.consecutive_pairs()[0]] = False  # a subject's next row means no competition
+        if len(others := values[np.unique(codes[is_other])]) > 1:
+            return f"{name!r} is any of {listed(sorted(others, key=str), _MOST_CODES)}"
+    return ""
+
+
+def competing_risks_warning(codes: str) -> str:
+    """Return the warning about a risk, given what ``censoring_codes`` found."""
+    return (
+        f"This risk takes a row as censored when {codes}. If any of these is a competing event, "
+        "such as death from another cause, the risk is that of a world without it, and is too "
+        "high, as is 1 - Kaplan-Meier. The hazard ratios stand, as cause-specific ones. For the "
+        f"real risk use {COMPETING_RISKS_TOOL}. If they all mean censoring, make a 0/1 column for "
+        "the event."
+    )
+
+
 def _bad_coding(
     event: Expression, column: pd.Series, distinct: list[object], keys: list[str], index: pd.Index
 ) -> str:
@@ -89,6 +128,11 @@ def _bad_coding(
         remedy += f" If {listed(odd)} means missing, use read_csv(..., na_values=[{listed(odd)}])."
     elif len(distinct) > 8:
         remedy = "The event comes last: Surv(time, event), or Surv(start, stop, event)."
+    elif len(distinct) > 2:
+        remedy += (
+            " If the other values are competing risks, that gives cause-specific hazard ratios, "
+            f"but for risks use {COMPETING_RISKS_TOOL}."
+        )
     return (
         f"The event {name!r} must be coded 0/1, 1/2, true/false or yes/no, but it takes the values "
         f"{listed(sorted(distinct[:50], key=str), 8)}: "

@@ -194,6 +194,14 @@ class Rows:
             return from_labels(self.start_stop, self.subject, self.predictors.stratum)
         return from_times(self.start_stop, self.cluster, self.predictors.codes)
 
+    def consecutive_pairs(self) -> tuple[Array, Array]:
+        """Return the (earlier, later) start-stop rows of one subject; none if that is not known."""
+        if self.start is not None:
+            subject = self.cluster if self.subjects.source == "clusters" else self.subject
+            if subject is not None:
+                return self.start_stop.consecutive_pairs(subject)
+        return np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp)
+
     @property
     def entry_weight(self) -> Array:
         """Each row's weight if it is an entry into follow-up, and 0 if it continues another row."""

@@ -21,6 +21,7 @@ from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._data.sandwich import Sandwich
 from lpsfrailty._errors import DataWarning, FormulaError
 from lpsfrailty._families import Family
+from lpsfrailty._fit.row_hazards import FittedHazards
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.threads import blas_threads
 
@@ -63,6 +64,8 @@ class Submodel(PartOfFit[FitT]):
     """What reports call this hazard, if the model has several."""
     shrinkage = 0.0
     """The degrees of freedom that the user's prior takes from the coefficients."""
+    misfit_warnings: list[str] | None = None
+    """What the comparison of observed with fitted events found, once it has been made."""
 
     index = 0
     """Its place among the fit's hazards."""
@@ -97,6 +100,26 @@ class Submodel(PartOfFit[FitT]):
     def linear_predictor(self, predictors: Predictors) -> Array:
         """Return the log hazard ratio against covariates of 0."""
         return predictors.linear @ self.coefficients + predictors.offset
+
+    def fitted_hazards(self, chosen: Array | slice, times: Array) -> FittedHazards:
+        """Return some fitted rows' cumulative hazards, at their own times and at these."""
+        raise NotImplementedError
+
+    def mean_frailties(self, chosen: Array | slice, hazards: FittedHazards) -> Array:
+        """Return the posterior mean frailty of some fitted rows, given those rows alone."""
+        rows, variance = self.design.rows, self.fit.frailty_parameter
+        weight = rows.weight[chosen]
+        if rows.cluster is None or not variance:
+            return np.ones(len(weight))
+        cluster = rows.cluster[chosen]
+        if len(cluster) < len(rows):
+            cluster = np.unique(cluster, return_inverse=True)[1]
+        # Under left truncation an entrant's survival from time 0 tells of the frailty too.
+        joining = weight - rows.entry_weight[chosen] if self.left_truncated else weight
+        hazard = np.bincount(cluster, weight * hazards.stop[:, 0] - joining * hazards.start[:, 0])
+        events = np.rint(np.bincount(cluster, weight * rows.event[chosen])).astype(np.int64)
+        found = self.fit.family.at(variance).log_derivative(events, hazard, variance)
+        return np.asarray(-found.by_hazard[cluster])
 
 
 class Profile(Protocol):

@@ -19,6 +19,7 @@ from lpsfrailty._data.rows import Predictors
 from lpsfrailty._fit.fit import Fit, Problem, Submodel
 from lpsfrailty._fit.frailty import FittedFrailty
 from lpsfrailty._fit.robust import SandwichUncertainty
+from lpsfrailty._fit.row_hazards import FittedHazards, spline_hazards
 from lpsfrailty._fit.specification import Specification
 from lpsfrailty._fit.uncertainty import PosteriorUncertainty, SplineUncertainty
 from lpsfrailty._fit.variance_nodes import VarianceNode, variance_nodes
@@ -120,6 +121,19 @@ class SplineSubmodel(Submodel["LPSFit"]):
             curves = self.parameters[structure.time_constant.stop :].reshape(-1, effect.width)
             total += predictors.varying @ (curves @ mean_basis)
         return total
+
+    def fitted_hazards(self, chosen: Array | slice, times: Array) -> FittedHazards:
+        return spline_hazards(self.design.rows, self.structure, self.parameters, chosen, times)
+
+    def mean_frailties(self, chosen: Array | slice, hazards: FittedHazards) -> Array:
+        """Where other hazards or other effects tell of the frailty, take a pass over the data."""
+        if len(self.fit.submodels) == 1 and not self.design.random_terms:
+            return super().mean_frailties(chosen, hazards)
+        means = np.empty(len(self.design.rows))
+        for batch in self.fit.likelihood.batch_terms(self.fit.parameters):
+            _, members, owner = batch.states[self.index].batch.at_risk
+            means[members] = batch.mean_frailty(self.index)[owner]
+        return means[chosen]
 
 
 class LPSFit(Fit):

@@ -41,7 +41,7 @@ _KEYS: dict[type, str] = {
     CoefficientPrior: "mean sd weak",
     RowCounts: "given outside_subset missing missing_in zero_weight",
     Design: "index names term_of smooths varying clusters strata response time_label "
-    "event_coding notes distribution subjects",
+    "event_coding censoring_codes notes distribution subjects",
     Settings: "left_truncated n_splines penalty_order smoothing resolution small_sample",
     TimeBasis: "origin end warp size",
     Mesh: "edges flat_until order stepped",

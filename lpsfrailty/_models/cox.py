@@ -12,18 +12,20 @@ from lpsfrailty._cox.penalised import Penalised
 from lpsfrailty._cox.uncertainty import HazardVariance
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._errors import check_choice
+from lpsfrailty._errors import DataWarning, check_choice
 from lpsfrailty._families import Gamma
 from lpsfrailty._fit.fit import Fit, Problem, Submodel
 from lpsfrailty._fit.frailty import FittedFrailty, FrailtyParameter
 from lpsfrailty._fit.frailty_distribution import FrailtyDistribution, FrailtyPredictor
+from lpsfrailty._fit.row_hazards import FittedHazards
 from lpsfrailty._fit.uncertainty import Uncertainty
 from lpsfrailty._frailty.shared.fitted import SharedVariance
 from lpsfrailty._frailty.shared.predictor import closed_form_summaries, population_distribution
 from lpsfrailty._models.checks import check_cox
 from lpsfrailty._models.fitting import accept, refusing_unidentified
+from lpsfrailty._models.misfit_warnings import misfit_warnings
 from lpsfrailty._models.problems import convergence_problems
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, joined
 from lpsfrailty._progress import progress_bar
 
 
@@ -36,6 +38,28 @@ class CoxSubmodel(Submodel["CoxFit"]):
         fit = self.fit
         rows, prior = self.design.rows, self.design.prior
         return HazardVariance(rows, fit.ties, fit.frailty_parameter, fit.sandwich, prior)
+
+    def fitted_hazards(self, chosen: Array | slice, times: Array) -> FittedHazards:
+        """Under Efron's rule, d tied events are at risk for about (d + 1) / 2d of their jump."""
+        rows, estimate = self.design.rows, self.fit.estimate
+        predictors = rows.predictors.take(chosen)
+        stop, failed = rows.stop[chosen], rows.event[chosen]
+        start = np.full(len(stop), -1.0) if rows.start is None else rows.start[chosen]
+        at = np.column_stack([start, stop, stop, np.tile(times, (len(stop), 1))])
+        # Complex numbers sort by their real part and then their imaginary part.
+        jumps = estimate.stratum + 1j * estimate.times
+        n_jumps = jumps.searchsorted(predictors.stratum[:, None] + 1j * at * (1 + 1e-9), "right")
+        # Each stratum's jumps are scaled by its largest, so that none is lost in the running sum.
+        largest = np.full(rows.n_strata, -np.inf)
+        np.maximum.at(largest, estimate.stratum, estimate.log_increments)
+        sums = joined(0, np.exp(estimate.log_increments - largest[estimate.stratum]).cumsum())
+        values = sums[n_jumps] - sums[estimate.stratum.searchsorted(predictors.stratum), None]
+        if self.fit.ties == "efron":
+            own = n_jumps[failed, 1]
+            n_tied = np.bincount(own, rows.weight[chosen][failed])[own]
+            values[failed, 1:3] -= ((sums[own] - sums[own - 1]) * (1 - 1 / n_tied) / 2)[:, None]
+        log_risk = self.linear_predictor(predictors) + largest[predictors.stratum]
+        return FittedHazards(values * np.exp(log_risk)[:, None])
 
     def log_cumulative_hazard(
         self, stratum: int, predictors: Predictors, n_jumps: Array
@@ -159,7 +183,8 @@ class CoxFit(Fit):
         return self.log_likelihood + self.log_prior - value, parameters
 
     def fitting_problems(self) -> Iterator[Problem]:
-        return convergence_problems(self.submodels[0])
+        yield from convergence_problems(self.submodels[0])
+        yield from ((note, DataWarning) for note in misfit_warnings(self.submodels[0]))
 
 
 def run_cox(design: Design, ties: str, progress: bool | str, caller: str) -> CoxFit:

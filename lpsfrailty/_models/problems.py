@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lpsfrailty._data.design import Design
+from lpsfrailty._data.gaps import omitted_interval_warnings
 from lpsfrailty._data.sandwich import THIN
 from lpsfrailty._data.subject_checks import left_truncation_warnings
 from lpsfrailty._errors import ConvergenceWarning, DataWarning
@@ -13,6 +14,7 @@ from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._models.baseline_warnings import baseline_warnings
 from lpsfrailty._models.influence import decisive_row_warnings
+from lpsfrailty._models.misfit_warnings import misfit_warnings
 from lpsfrailty._models.term_warnings import empty_range_warnings, infinite_terms
 
 
@@ -62,6 +64,8 @@ def spline_problems(
         )
     yield from ((note, DataWarning) for note in empty_range_warnings(submodel))
     yield from ((note, DataWarning) for note in baseline_warnings(submodel, offers_intervals))
+    yield from ((note, DataWarning) for note in omitted_interval_warnings(submodel.design))
+    yield from ((note, DataWarning) for note in misfit_warnings(submodel))
     if submodel.left_truncated and checks_entry:
         yield from ((note, DataWarning) for note in left_truncation_warnings(submodel.design.rows))
 

@@ -15,13 +15,15 @@ class Scale(NamedTuple):
     """The way back from the scale on which an estimate is close to normal to the one reported.
 
     No limit is further than ``widest_margin`` from its estimate, on the normal scale. A scale is
-    ``elementwise`` unless it differs from point to point, and so must be given all of them.
+    ``elementwise`` unless it differs from point to point, and so must be given all of them. The
+    ``trend`` is 1 if what is reported can only rise with time, and -1 if it can only fall.
     """
 
     to_reported: Callable[[Array], Array]
     increasing: bool = True
     widest_margin: float = np.inf
     elementwise: bool = True
+    trend: int = 0
 
 
 class LikelihoodProfile(Protocol):
@@ -68,6 +70,8 @@ class Estimate:
         The fraction of missing information, of an estimate that is pooled over imputations.
     profiles : mapping
         By position, the profile likelihoods that give some points' limits and p-values.
+    n_times : int
+        If the points are curves laid end to end, the number of increasing times in each.
     """
 
     value: Array
@@ -79,6 +83,7 @@ class Estimate:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     missing_information: Array | None = None
     profiles: Mapping[int, LikelihoodProfile] = field(default_factory=dict)
+    n_times: int = 1
 
     @classmethod
     def from_limits(
@@ -130,6 +135,12 @@ class Estimate:
 
     def band(self, alpha: float) -> Array:
         """Return the reported estimate, lower limit and upper limit, along a new first axis."""
+        band = self._pointwise_band(alpha)
+        if self.scale.trend and self.n_times > 1:
+            _make_monotone(band.reshape(3, -1, self.n_times)[:, :, :: self.scale.trend])
+        return band
+
+    def _pointwise_band(self, alpha: float) -> Array:
         if self.profiles:
             band = replace(self, profiles={}).band(alpha)
             for k, profile in self.profiles.items():
@@ -163,6 +174,7 @@ class Estimate:
             self,
             profiles={new: self.profiles[k] for new, k in enumerate(kept) if k in self.profiles},
             missing_information=None if fractions is None else fractions[points],
+            n_times=1,
             value=self.value[points],
             variance=self.variance[points],
             df=self.df[points],
@@ -173,6 +185,21 @@ class Estimate:
     def table(self, alpha: float) -> pd.DataFrame:
         """Return a row for each point, with the columns ``estimate, lower, upper``."""
         return pd.DataFrame(self.band(alpha).reshape(3, -1).T, self.index, LIMITS)
+
+
+def _make_monotone(band: Array) -> None:
+    """Tighten, in place, the band of curves that rise along the last axis.
+
+    A lower limit holds at all later times too, and an upper limit at all earlier ones.
+    """
+    estimate, lower, upper = band
+    for limit, value, tighter, looser in (
+        (lower, estimate, np.fmax, np.minimum),
+        (upper[:, ::-1], estimate[:, ::-1], np.fmin, np.maximum),
+    ):
+        rows = np.flatnonzero((tighter(limit[:, 1:], limit[:, :-1]) != limit[:, 1:]).any(axis=1))
+        tightest = looser(tighter.accumulate(limit[rows], axis=1), value[rows])
+        limit[rows] = np.where(np.isnan(limit[rows]), np.nan, tightest)
 
 
 def stretched_to_contain(value: Array, limits: Array) -> Array:

@@ -73,7 +73,8 @@ def curves_by_group(
         times = predictor.plotted_times(times, sample.predictors.stratum)
         times = group_times[levels] if group_times else times
         fitted = mean_curve(predictor, sample, own_range, times).estimate
-        fitted = replace(fitted, index=grid_index(None, pd.RangeIndex(1), "time", times))
+        index = grid_index(None, pd.RangeIndex(1), "time", times)
+        fitted = replace(fitted, index=index, n_times=len(times))
         groups[levels] = _with_observed(
             predictor, fitted, chosen, float(times[0]), time_range.start_given
         )

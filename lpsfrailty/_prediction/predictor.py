@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.encoder import EncodedData
+from lpsfrailty._data.response import competing_risks_warning
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._errors import check_choice, silenced
+from lpsfrailty._errors import check_choice, silenced, warn
 from lpsfrailty._fit.draws import ParameterDraws
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._formula.table import as_frame
@@ -79,6 +80,8 @@ class CurvePredictor(ABC):
         self.submodel = submodels[-1]
         self.fit = self.submodel.fit
         self.options = options
+        if options.kind == "risk" and (codes := self.submodel.design.censoring_codes):
+            warn(competing_risks_warning(codes))
 
     @property
     def scale(self) -> Scale:

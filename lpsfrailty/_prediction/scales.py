@@ -9,9 +9,9 @@ from lpsfrailty._numerics.estimate import LOG, Estimate, Scale
 _WIDEST = 500.0
 """The largest margin on the log scale, which keeps the upper limit of a hazard finite."""
 
-POSITIVE = Scale(exp, widest_margin=_WIDEST)
-SURVIVAL = Scale(lambda log_hazard: np.exp(-exp(log_hazard)), False, _WIDEST)
-RISK = Scale(lambda log_hazard: -np.expm1(-exp(log_hazard)), True, _WIDEST)
+POSITIVE = Scale(exp, widest_margin=_WIDEST, trend=1)
+SURVIVAL = Scale(lambda log_hazard: np.exp(-exp(log_hazard)), False, _WIDEST, trend=-1)
+RISK = Scale(lambda log_hazard: -np.expm1(-exp(log_hazard)), True, _WIDEST, trend=1)
 
 SCALES = {
     "survival": SURVIVAL,
@@ -47,7 +47,7 @@ def risk_estimate(risk: Array, variance: Array, df: Array, scale: Scale) -> Esti
 
 def area_scale(span: Array) -> Scale:
     """Return the scale of a restricted mean: the logit of its share of the time ``span``."""
-    return Scale(lambda logit: span * special.expit(logit), elementwise=False)
+    return Scale(lambda logit: span * special.expit(logit), elementwise=False, trend=1)
 
 
 def area_estimate(area: Array, lost: Array, variance: Array, df: Array) -> Estimate:
@@ -64,6 +64,6 @@ def log_log_area_estimate(area: Array, lost: Array, variance: Array, df: Array) 
     span = area + lost
     divisor = np.where(span > 0, span, 1)
     scale = SURVIVAL._replace(
-        to_reported=lambda value: span * SURVIVAL.to_reported(value), elementwise=False
+        to_reported=lambda value: span * SURVIVAL.to_reported(value), elementwise=False, trend=1
     )
     return risk_estimate(lost / divisor, variance / divisor**2, df, scale)

@@ -50,6 +50,8 @@ class EstimateCollector:
         value = self._value.ravel()
         df = np.broadcast_to(np.inf, value.shape) if self._df is None else self._df.ravel()
         estimate = Estimate(value, self._variance.ravel(), df, scale, index, attrs=attrs or {})
+        if index.names[-1] == "time":
+            estimate = replace(estimate, n_times=self._value.shape[1])
         if self._limits is None:
             return estimate
         # If some points have explicit limits, all must.

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from lpsfrailty._data.gaps import gaps_in_risk
 from lpsfrailty._errors import DataError, FormulaError, check_choice
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._inference.analysis import Analysis
@@ -176,11 +177,14 @@ def _plot_groups(
     risk_times = read_times(options.at_risk) if times_given else None
     if with_risk_table := times_given or options.at_risk:
         ax = curve_plots.axes_with_risk_table(ax, group_labels)
+    y_label = report.curve_names[kind] + _from_when(fitted, kind) + _whose(fit)
+    if kind == "expected_events" and len(gaps_in_risk(fit.follow_up_design)[0]):
+        y_label += ", for someone always at risk"
     ax = curve_plots.draw_curves(
         ax,
         fitted,
         labels.find(fit.follow_up_design.time_label),
-        report.curve_names[kind] + _from_when(fitted, kind) + _whose(fit),
+        y_label,
         ", ".join(map(labels.find, curves.names)),
         steps,
         not fit.has_smooth_baseline,

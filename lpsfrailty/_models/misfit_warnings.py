@@ -1,0 +1,68 @@
+"""The warning that a model does not reproduce the events of the groups that it compares."""
+
+from lpsfrailty._fit.fit import Fit, Submodel
+from lpsfrailty._formula.messages import shown
+from lpsfrailty._models.misfit import Departure, departures
+
+_MOST_NAMED = 3
+
+
+def misfit_warnings(submodel: Submodel[Fit]) -> list[str]:
+    """Return one warning that names the worst departures and a remedy, or none."""
+    if submodel.misfit_warnings is None:
+        found = departures(submodel)[:_MOST_NAMED]
+        submodel.misfit_warnings = [_warning(submodel, found)] if found else []
+    return submodel.misfit_warnings
+
+
+def _warning(submodel: Submodel[Fit], found: list[Departure]) -> str:
+    sandwich = submodel.design.sandwich
+    events = "weighted events" if sandwich and sandwich.sampling is not None else "events"
+    clauses = [
+        f"{_group(each)}, {_period(each)}, there are {each.observed:,.0f} {events} and it expects "
+        f"{each.expected:,.0f}"
+        for each in found
+    ]
+    sample = f" of a sample of one row in {found[0].step}" * (found[0].step > 1)
+    return (
+        f"The model does not reproduce the events{sample}: {'; '.join(clauses)}. "
+        f"Its curves and risks for these groups are unreliable. {_remedy(submodel, found)}"
+    )
+
+
+def _group(departure: Departure) -> str:
+    variable, level = departure.grouping.variable, departure.grouping.levels[departure.level]
+    level = level if departure.grouping.is_contrast else shown(level)
+    return f"where {variable} is {level}" if variable else "in all the rows"
+
+
+def _period(departure: Departure) -> str:
+    start, end = departure.start, departure.end
+    if start < 0:
+        return f"up to time {end:.4g}" if end < float("inf") else "over the whole follow-up"
+    return (
+        f"from time {start:.4g} to {end:.4g}" if end < float("inf") else f"after time {start:.4g}"
+    )
+
+
+def _remedy(submodel: Submodel[Fit], found: list[Departure]) -> str:
+    fit, worst = submodel.fit, found[0]
+    if fit.has_terminal_event and any(each.in_population for each in found):
+        return (
+            "One frailty may not be able to stand for the link between the two events, as when "
+            "a recurrence itself raises the hazard of death. For survival, fit death alone with "
+            "lpsfrail(); for that link, add the earlier recurrences to terminal= as a covariate."
+        )
+    remedies = []
+    if worst.grouping.is_contrast:
+        offered = "strata(), or in tvc()" + " with lpsfrail()" * (not fit.has_smooth_baseline)
+        remedies.append(
+            f"The hazards of {worst.grouping.variable} may not be proportional: "
+            f"put it in {offered}."
+        )
+    if worst.in_population:
+        remedies.append(
+            "If a cluster's size or covariates are related to its frailty, add the size or the "
+            "cluster's means as covariates, or write cluster() in place of frailty()."
+        )
+    return " ".join(remedies)
