@@ -181,8 +181,9 @@ def lpsfrail(
         Positive numbers, such as inverse probabilities. Their scale does not matter, and errors
         are then robust. With a frailty they must be constant within each cluster.
     cov_type : {"model", "robust"}
-        ``"robust"`` gives a sandwich over the clusters, or else the subjects or rows. It is
-        implied by ``sampling_weights``, and by ``cluster(id)`` in the formula.
+        ``"robust"`` gives a sandwich over the clusters, or else the subjects or rows; with several
+        levels, over the top one. It is implied by ``sampling_weights``, and by ``cluster(id)`` in
+        the formula.
     correlation : dict, optional
         ``{"id": matrix}``: the known correlation between the effects of the term ``(1 | id)``,
         as a labelled data frame or from ``relationship_matrix``.

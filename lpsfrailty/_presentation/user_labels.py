@@ -45,8 +45,6 @@ class UserLabels:
             column, level = match.groups()
             column_label = self.find(column)
             level_label = level and self.level(column, level)
-            if (column_label, level_label) == (column, level):
-                return match[0]
             return f"{column_label}: {level_label}" if level_label else column_label
 
         if not columns:

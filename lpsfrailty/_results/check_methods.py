@@ -61,8 +61,9 @@ class CheckMethods:
             Rows with the response; by default the fitted rows. They are weighted by any column
             that held the fit's ``weights`` or ``sampling_weights``.
         frailty : {"marginal", "cluster"}
-            ``"cluster"`` adds each seen cluster's log frailty, as R's ``coxph`` does. On the
-            fitted rows that is optimistic, since the frailties come from the same events.
+            ``"cluster"`` adds each seen cluster's log frailty, as R's ``coxph`` does, and the
+            effects of its seen groups at any other levels. On the fitted rows that is optimistic,
+            since the frailties come from the same events.
 
         Returns
         -------
@@ -102,6 +103,11 @@ class CheckMethods:
             an event by then against those without. ``observed`` is Kaplan-Meier's risk, and
             ``expected`` the mean predicted risk. The censoring weights come from Kaplan-Meier on
             these same rows. Someone censored at one of the times has survived to it.
+
+        Notes
+        -----
+        A joint fit is judged on its risk of death. ``newdata`` has start-stop rows like the fit's,
+        and each subject counts once, with their covariates at entry.
         """
         sample = validation.ValidationSample(newdata, weights, frailty, extrapolate)
         return validation.validate(self._analysis.submodel, sample, times)

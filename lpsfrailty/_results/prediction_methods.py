@@ -134,10 +134,11 @@ class PredictionMethods:
         hazard. Without a frailty they are R's ``survfit(fit, newdata, conf.type =
         "log-log")``. With one, the limits take its variance as known.
 
-        A joint fit gives marginal curves from entry, on the clock of death, and by default for
-        the covariates with which each subject entered. ``"survival"`` and ``"risk"`` are of
-        death. ``"expected_events"`` is the mean number of recurrences, which stop at death; for
-        an event that happens once, it is the cumulative incidence.
+        A joint fit's curves are on the clock of death, and by default for the covariates with
+        which each subject entered. ``"expected_events"`` is the mean number of recurrences, which
+        stop at death; for an event that happens once, it is the cumulative incidence. Every other
+        kind is of death. With ``frailty="cluster"`` the limits are for the average subject with
+        that subject's data.
 
         Examples
         --------
@@ -287,6 +288,10 @@ class PredictionMethods:
         -----
         For a joint fit the subjects must be alive, and ``"survival"`` and ``"risk"`` are of
         death. Its limits are for the average subject with that history.
+
+        With several levels, every level's effects are estimated from ``history`` alone, so add
+        the rows of a centre's other patients if they are to count. A subject's groups, and any
+        covariate with a random slope, cannot change during the forecast.
 
         Examples
         --------

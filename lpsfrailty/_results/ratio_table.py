@@ -46,6 +46,9 @@ def hazard_ratio_table(
 ) -> HazardRatioTable:
     """Return a manuscript's table: hazard ratios, reference levels, counts and the frailty.
 
+    Beside each level of a factor stand its events and its rows. Where subjects are known and are
+    followed over several rows, they are counted in place of the rows, with their person-time.
+
     Parameters
     ----------
     *fits : results

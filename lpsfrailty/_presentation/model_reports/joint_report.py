@@ -153,5 +153,5 @@ class JointReport(ModelReport):
             yield f"{self.title}, with {self._interval_name} intervals."
         yield (
             "Hazard ratios are conditional on the frailty, which multiplies the hazard of a "
-            "recurrence and, raised to the power, that of death. N counts subjects."
+            "recurrence and, raised to the power, that of death."
         )

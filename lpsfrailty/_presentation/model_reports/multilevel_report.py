@@ -118,7 +118,8 @@ class MultilevelReport(ModelReport):
     def notes(self) -> list[str]:
         sentences = [_CONDITIONAL, *self._interval_notes()]
         sentences += [
-            "A normal or lognormal variance is that of the log hazard, and p tests it against 0.",
+            "A normal or lognormal variance is that of the log hazard"
+            + ("." if self.fit.sandwich else ", and p tests it against 0."),
             "The median HR compares the riskier of two groups with the other.",
         ]
         if self.fit.design.smooth_terms:
