@@ -75,7 +75,8 @@ def _by_refitting(fit: "LPSFit") -> list[VarianceNode]:
     within_error = np.maximum(fit.frailty_parameter + error * np.r_[-1, 0, 1], 0)
     low, peak, high = np.arcsinh(np.sqrt(within_error / scale))
     step = min(0.6 * (high - low), _WIDEST_STEP)
-    events, counts = np.unique(fit.design.rows.cluster_events, return_counts=True)
+    events, which = np.unique(fit.design.rows.cluster_events, return_inverse=True)
+    counts = np.bincount(which, fit.design.rows.cluster_copies)
     modes: dict[int, Mode] = {}
     log_density: dict[int, float] = {}
     for side in (1, -1):

@@ -203,11 +203,11 @@ MODELS += [
         "(1 | centre/id)",
         [Trait.ROBUST],
         options={"cov_type": "robust"},
-        questions=["bse"],
+        questions=["bse", "variance_components"],
     ),
     replace(
         _joint("joint robust", samples.recurrent, [Trait.ROBUST], cov_type="robust"),
-        questions=["bse"],
+        questions=["bse", "variance_components"],
     ),
 ]
 
