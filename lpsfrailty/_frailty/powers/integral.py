@@ -3,13 +3,15 @@
 With d recurrences, e deaths, cumulative hazards R (recurrent) and M (terminal) and the power a,
 a subject contributes E[U^(d + a e) exp(-U R - U^a M)]. The integrand is log-concave and smooth
 in y = log U, so the trapezoid rule between the points where it vanishes converges geometrically.
-Newton's method finds the mode, and then those two points.
+Newton's method finds the mode, and then those two points. A long left tail is smooth on an ever
+wider scale, so the likelihood's nodes spread out along it.
 """
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from lpsfrailty._families import Family
 from lpsfrailty._numerics import Array, chunks, groups_of
@@ -22,6 +24,10 @@ _MAX_STEP = 0.45
 """The widest spacing of the nodes, in log U and in log U^a."""
 _MAX_STEP_IN_SD = 0.65
 """The widest spacing of the nodes, in posterior standard deviations."""
+_STRETCH_IN_STEPS = 5.0
+"""Along a stretched tail, the spacing grows by a factor of e over this many nodes."""
+_LEAST_STRETCHED_PARAMETER = 0.1
+"""A smaller frailty parameter has no long tail, and its derivatives need every digit."""
 _GRID_SIZES = np.array([24, 32, 44, 64, 90, 128, 180, 256, 512, 1024, 2048])
 """The numbers of nodes on offer. Subjects with the same number are computed together."""
 _CHUNK_SIZE = 1 << 14
@@ -68,6 +74,24 @@ class LogIntegrals(NamedTuple):
     hessian: Array
 
 
+class _Stretch(NamedTuple):
+    """The change of variable y = t - scale exp((knee - t) / scale), for each subject."""
+
+    knee: Array
+    scale: Array
+
+    def inverse(self, y: Array) -> Array:
+        """Return t, for a y whose last axis is the subjects."""
+        omega = special.wrightomega((self.knee - y) / self.scale)
+        return np.asarray(y + self.scale * omega)
+
+    def at(self, t: Array, subjects: Array) -> tuple[Array, Array]:
+        """Return y and its derivative, for some subjects' t of shape (subjects, nodes)."""
+        scale = self.scale[subjects, None]
+        growth = np.exp((self.knee[subjects, None] - t) / scale)
+        return t - scale * growth, 1 + growth
+
+
 def _capped_exp(values: Array) -> Array:
     return np.exp(np.minimum(values, 300))
 
@@ -90,7 +114,7 @@ class PowerIntegral:
         terms = LogIntegrals(
             np.empty(n_subjects), np.empty((n_subjects, 4)), np.empty((n_subjects, 4, 4))
         )
-        for chosen, (y, weights, scores, value) in self.posteriors(counts):
+        for chosen, (y, weights, scores, value) in self.posteriors(counts, evenly=False):
             mean_score = np.einsum("kcq,cq->ck", scores, weights)
             mixed_derivative = weights * scores[TERMINAL] * y
             scores -= mean_score.T[:, :, None]
@@ -113,12 +137,14 @@ class PowerIntegral:
         return terms
 
     def posteriors(
-        self, counts: EventCounts, least: int = 0
+        self, counts: EventCounts, least: int = 0, *, evenly: bool = True
     ) -> Iterator[tuple[Array, GridPosterior]]:
         """Yield the positions of subjects who need equally many nodes, with their posteriors.
 
-        Each has at least ``least`` nodes, unless there is no frailty.
+        Each has at least ``least`` nodes, unless there is no frailty. Without ``evenly`` they may
+        spread out to the left.
         """
+        stretched = not evenly and self._frailty_parameter > _LEAST_STRETCHED_PARAMETER
         subjects = np.arange(len(counts.deaths))
         for block in chunks(len(subjects), _CHUNK_SIZE):
             in_block = counts.take(block)
@@ -126,7 +152,9 @@ class PowerIntegral:
                 no_frailty = np.zeros((len(in_block.deaths), 1))
                 yield (subjects[block], self._nodes(in_block, no_frailty, 0.0))
                 continue
-            (low, high), step = self._grid_limits(in_block)
+            mode, ends, step = self._grid_limits(in_block)
+            stretch = self._stretch(mode, ends[0], step) if stretched else None
+            low, high = stretch.inverse(ends) if stretch else ends
             needed = np.maximum(np.nan_to_num((high - low) / step + 1), least)
             for k, members in groups_of(np.searchsorted(_GRID_SIZES[:-1], needed)):
                 size = int(_GRID_SIZES[k])
@@ -135,11 +163,20 @@ class PowerIntegral:
                     chosen = positions[chunk]
                     spacing = (high[chosen] - low[chosen]) / (size - 1)
                     y = low[chosen, None] + spacing[:, None] * np.arange(size)
-                    nodes = self._nodes(in_block.take(chosen), y, np.log(spacing))
+                    y, widths = stretch.at(y, chosen) if stretch else (y, 1.0)
+                    nodes = self._nodes(in_block.take(chosen), y, np.log(spacing), widths)
                     yield (subjects[block][chosen], nodes)
 
-    def _nodes(self, counts: EventCounts, y: Array, log_step: Array | float) -> GridPosterior:
-        """Return the posterior on the grid ``y``, whose spacing has the log ``log_step``."""
+    def _stretch(self, mode: Array, low: Array, step: Array) -> _Stretch:
+        """Stretch each tail from a little below its mode, unless a negative power cuts it off."""
+        scale = _STRETCH_IN_STEPS * step
+        cut_off = self._power * (low - mode) > 1
+        return _Stretch(np.where(cut_off, low - 30 * scale, mode - 3 * scale), scale)
+
+    def _nodes(
+        self, counts: EventCounts, y: Array, log_step: Array | float, widths: Array | float = 1.0
+    ) -> GridPosterior:
+        """Return the posterior on the grid ``y``, whose spacing is ``widths * exp(log_step)``."""
         recurrences, deaths, recurrent, terminal = (values[:, None] for values in counts)
         scores = np.zeros((4, *y.shape))
         scores[RECURRENT] = -_capped_exp(y)
@@ -155,7 +192,7 @@ class PowerIntegral:
             scores[FRAILTY_PARAMETER] = constant[1] + scaled_kernel / self._frailty_parameter
             log_step = log_step + constant[0]
         peak = log_terms.max(axis=1)
-        weights = np.exp(log_terms - peak[:, None])
+        weights = np.exp(log_terms - peak[:, None]) * widths
         total = weights.sum(axis=1)
         return GridPosterior(y, weights / total[:, None], scores, peak + np.log(total) + log_step)
 
@@ -173,8 +210,8 @@ class PowerIntegral:
             recurrent_term + power**2 * terminal_term + kernel[2] / self._frailty_parameter,
         )
 
-    def _grid_limits(self, counts: EventCounts) -> tuple[Array, Array]:
-        """Return the ends of the grid, as (2, subjects), and the widest accurate spacing."""
+    def _grid_limits(self, counts: EventCounts) -> tuple[Array, Array, Array]:
+        """Return the mode, the grid's ends as (2, subjects), and the widest accurate spacing."""
         frailty_parameter = self._frailty_parameter
         steepness = max(abs(self._power), 1)
         mode = np.log(
@@ -185,7 +222,8 @@ class PowerIntegral:
             peak, slope, curvature = self._log_integrand(counts, mode)
             if not np.any(slope**2 > 1e-3 * curvature):
                 break
-            max_step = 2 * 0.96**iteration
+            # A large variance and a small negative power can put the mode very far out.
+            max_step = 2 * max(frailty_parameter, 1) ** 0.5 * 0.96**iteration
             mode += np.clip(slope / curvature, -max_step, max_step)
         # Derivatives in a small frailty parameter are differences of large terms: keep more digits.
         depth = _LOG_CUTOFF - 1.2 * min(np.log(frailty_parameter), 0)
@@ -201,4 +239,4 @@ class PowerIntegral:
             reach = np.clip(reach + change, reach / 4, 3 * reach)
             if not np.any(np.abs(log_ratio) > 0.1):
                 break
-        return mode + side * reach, np.minimum(_MAX_STEP / steepness, _MAX_STEP_IN_SD * sd)
+        return mode, mode + side * reach, np.minimum(_MAX_STEP / steepness, _MAX_STEP_IN_SD * sd)
