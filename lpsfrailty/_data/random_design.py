@@ -11,6 +11,7 @@ from scipy import sparse
 from lpsfrailty._data.random_terms import INTERCEPT, RandomTerm
 from lpsfrailty._data.related import relation_among
 from lpsfrailty._errors import DataError, FormulaError
+from lpsfrailty._formula import limits
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.factors import Grouping
 from lpsfrailty._formula.formula import RandomEffectTerm
@@ -130,6 +131,7 @@ class RandomTerms:
         """Return the normal terms, for the user and for the engine, having checked them."""
         if slopes is None:
             return (), ()
+        self._check_number_of_variances()
         levels, terms, first = [], [], 0
         for effect, matrix in zip(self.normal, self.slope_builders, strict=True):
             labels, own = (
@@ -150,6 +152,30 @@ class RandomTerms:
             first += own.shape[1]
         self._check_distinct(levels, terms, slopes)
         return tuple(levels), tuple(terms)
+
+    def _check_number_of_variances(self) -> None:
+        """Refuse more parameters than a search can handle: each costs an integral at every step."""
+        widths = [
+            effect.intercept + len(matrix.names)
+            for effect, matrix in zip(self.normal, self.slope_builders, strict=True)
+        ]
+        counts = [
+            width * (width + 1) // 2 if effect.correlated else width
+            for effect, width in zip(self.normal, widths, strict=True)
+        ]
+        if sum(counts) <= limits.COVARIANCE_PARAMETERS:
+            return
+        group = self.normal[int(np.argmax(counts))].name
+        remedy = f"For a factor f with many levels, (1 | {group}) + (1 | {group}:f) needs only two."
+        if sum(widths) <= limits.COVARIANCE_PARAMETERS:
+            remedy = (
+                f"Write || in place of | for independent effects, which leaves {sum(widths)} "
+                f"variances. {remedy}"
+            )
+        raise FormulaError(
+            f"The random terms have {sum(counts):,} variances and correlations; the limit is "
+            f"{limits.COVARIANCE_PARAMETERS}. {remedy}"
+        )
 
     def _check(self, effect: RandomEffectTerm, matrix: DesignMatrixBuilder, slopes: Array) -> None:
         if len(labels := self._groups[effect.name].labels) < 2:

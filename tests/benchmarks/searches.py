@@ -2,7 +2,8 @@
 
 python -m tests.benchmarks.searches DESIGN REPLICATES [FIRST_SEED]
 
-The designs are joint, joint_limits, three_arms, six_centres, coded_value and skewed.
+The designs are joint, three_arms, six_centres, coded_value and skewed. Each line of the output
+counts data sets, with their seeds if they are few, so that runs from different first seeds add up.
 """
 
 import sys
@@ -28,14 +29,13 @@ def joint(seed):
     data = awkward.illness_and_death(seed)
     fit = jointfrail(ILLNESS, data, **ILLNESS_OPTIONS)
     nested = jointfrail(ILLNESS, data, power=1, **ILLNESS_OPTIONS)
-    return _against(fit, [nested]) | {"variance 0": fit.frailty_variance == 0}
-
-
-def joint_limits(seed):
-    fit = jointfrail(ILLNESS, awkward.illness_and_death(seed), **ILLNESS_OPTIONS)
     limits = fit.frailty_summary().loc[["variance", "power"]]
-    covered = (limits["lower"] <= 1) & (limits["upper"] >= 1)
-    return {"NaN": limits.isna().any(axis=None), **covered.add_suffix(" covered")}
+    return _against(fit, [nested]) | {
+        "variance 0": fit.frailty_variance == 0,
+        "a limit is NaN": limits.isna().any(axis=None),
+        **(limits["lower"] > 1).add_suffix(": lower limit too high"),
+        **(limits["upper"] < 1).add_suffix(": upper limit too low"),
+    }
 
 
 def _slopes(data):
@@ -98,7 +98,9 @@ def study(design, replicates, first_seed=0):
             found[seed] = design(seed)
         except DataError:
             refused.append(seed)
-    print(f"{design.__name__}: {replicates} data sets; refused: {refused or 'none'}")
+        except KeyboardInterrupt:  # report on the data sets that are done
+            break
+    print(f"{design.__name__}: {len(found) + len(refused)} data sets; refused: {refused or 'none'}")
     for name, values in pd.DataFrame.from_dict(found, orient="index").items():
         if values.dtype == bool:
             seeds = values.index[values].tolist()
@@ -109,5 +111,5 @@ def study(design, replicates, first_seed=0):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    designs = joint, joint_limits, three_arms, six_centres, coded_value, skewed
+    designs = joint, three_arms, six_centres, coded_value, skewed
     study({each.__name__: each for each in designs}[sys.argv[1]], *map(int, sys.argv[2:]))

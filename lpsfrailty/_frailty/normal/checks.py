@@ -8,7 +8,6 @@ from lpsfrailty._core.methods import Settings
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.random_terms import INTERCEPT
 from lpsfrailty._errors import DataError, FormulaError, warn
-from lpsfrailty._formula import limits
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._frailty.normal.propagation import events_per_group, uses_propagation
 from lpsfrailty._numerics.block_diagonal import MAX_ENTRIES, MAX_LINKED_EFFECTS, TooLinkedError
@@ -54,7 +53,6 @@ def check_levels(design: Design, settings: Settings, n_parameters: int) -> None:
                 f"distribution={name!r} needs a frailty(id) or a plain (1 | id). An intercept "
                 "that comes with a slope or a correlation is normal on the log scale."
             )
-    _check_number_of_variances(design)
     if rows.n_strata > 1 and len(rows) * n_parameters > _MOST_ENTRIES:
         raise DataError(
             f"{len(rows):,} rows by {n_parameters:,} parameters is beyond the limit of "
@@ -63,26 +61,6 @@ def check_levels(design: Design, settings: Settings, n_parameters: int) -> None:
     _check_events(design)
     for note in doubtful_variances(design):
         warn(note)
-
-
-def _check_number_of_variances(design: Design) -> None:
-    """Refuse more covariance parameters than a search can handle: each costs an integral a step."""
-    terms = design.rows.random_terms
-    counts = [term.n_parameters for term in terms]
-    if sum(counts) <= limits.COVARIANCE_PARAMETERS:
-        return
-    largest = int(np.argmax(counts))
-    term, group = terms[largest], design.random_terms[largest].name
-    remedy = f"For a factor with many levels, (1 | {group}) + (1 | {group}:factor) needs only two."
-    if term.correlated:
-        remedy = (
-            f"Write || in place of | for independent effects, which leaves {term.width} variances "
-            f"for {group!r}. {remedy}"
-        )
-    raise FormulaError(
-        f"The random terms have {sum(counts):,} variances and correlations; the limit is "
-        f"{limits.COVARIANCE_PARAMETERS}. {remedy}"
-    )
 
 
 def _check_events(design: Design) -> None:
