@@ -16,13 +16,15 @@ class DeltaMethod(NamedTuple):
     """For gradients whose last axis runs over the parameters at the positions ``columns``.
 
     ``slopes`` pairs the average over each frailty variance with the slope of ``covariance`` in
-    that variance. ``df_of`` gives the degrees of freedom of robust variances, from their gradients.
+    that variance. ``df_of`` gives the degrees of freedom of robust variances, from their gradients,
+    and ``leverage_factor`` the factor by which such variances are too small.
     """
 
     columns: Array
     covariance: Array
     slopes: Sequence[tuple[VarianceAverage, Array]] = ()
     df_of: Callable[[Array], Array] | None = None
+    leverage_factor: Callable[[Array], Array] | None = None
 
     def moments(self, gradient: Array) -> tuple[Array, Array]:
         """Return the variance and its degrees of freedom, without the gradient's last axis."""
@@ -34,6 +36,8 @@ class DeltaMethod(NamedTuple):
         slopes = [(average, quadratic_form(matrix)) for average, matrix in self.slopes]
         variance = quadratic_form(self.covariance)
         variance += sum(average.shift * slope for average, slope in slopes)
+        if self.leverage_factor:
+            variance *= self.leverage_factor(flat)
         inverse_df = 1 / self.df_of(flat) if self.df_of else np.zeros(len(flat))
         usable = (variance > 0) & np.isfinite(variance)
         for average, slope in slopes:  # Satterthwaite's approximation

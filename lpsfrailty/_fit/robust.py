@@ -51,7 +51,7 @@ class SandwichUncertainty(SplineUncertainty):
 
     def delta_method(self, columns: Array | None = None) -> DeltaMethod:
         df = self._df_of_curves if columns is None else self._df_of_curves.in_columns(columns)
-        return super().delta_method(columns)._replace(df_of=df)
+        return super().delta_method(columns)._replace(df_of=df, leverage_factor=df.leverage_factor)
 
     def score_variance(
         self, likelihood: Likelihood, parameters: Array, combinations: Array

@@ -5,7 +5,7 @@ which is Pan and Wall's rule. The contributions look even just when they are too
 result is held below the effective number of units that the design gives the quantity, less 1.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from lpsfrailty._numerics import Array, chunks
 
 _VALUES_AT_ONCE = 1 << 17
 _TINY = 1e-300
+_MOST_LEVERAGE = 0.5
 
 
 class UnitDesign(NamedTuple):
@@ -97,11 +98,34 @@ class RobustDegreesOfFreedom:
         return replace(self, influence=self.influence[:, columns], meat=meat, designs=designs)
 
     def __call__(self, gradient: Array) -> Array:
-        df = np.empty(len(gradient))
+        return self._in_chunks(self._df, gradient)
+
+    def leverage_factor(self, gradient: Array) -> Array:
+        """Return about the jackknife's variances over the sandwich's; 1 if the units are alike.
+
+        A unit with the share h of the design pulls the fit toward itself, which shrinks its
+        contribution by 1 - h.
+        """
+        return self._in_chunks(self._leverage_factor, gradient)
+
+    def _in_chunks(self, function: Callable[[Array], Array], gradient: Array) -> Array:
+        values = np.empty(len(gradient))
         with np.errstate(all="ignore"):
             for part in chunks(len(gradient), max(_VALUES_AT_ONCE // len(self.copies), 1)):
-                df[part] = self._df(gradient[part])
-        return df
+                values[part] = function(gradient[part])
+        return values
+
+    def _design_parts(self, gradient: Array) -> tuple[Array, Array]:
+        """Return the units' parts of each variance over all the hazards, and the variances."""
+        parts, totals = zip(*(design.parts(gradient) for design in self.designs), strict=True)
+        return sum(parts[1:], parts[0]), sum(totals[1:], totals[0])
+
+    def _leverage_factor(self, gradient: Array) -> Array:
+        parts, total = self._design_parts(gradient)
+        leverage = np.minimum(parts / total[:, None], _MOST_LEVERAGE)
+        added = ((gradient @ self.influence.T) ** 2 * ((1 - leverage) ** -2 - 1)) @ self.copies
+        factor = 1 + added / _quadratic_form(gradient, self.meat)
+        return np.asarray(np.fmax(factor * (1 - 1 / self.n_units) ** 2, 1))
 
     def _df(self, gradient: Array) -> Array:
         count = self.n_units
@@ -109,8 +133,7 @@ class RobustDegreesOfFreedom:
         # The square of a normal contribution has a second moment of 3 times its squared mean.
         unevenness = self._squared_shares(squares, _quadratic_form(gradient, self.meat), 3)
         pan_wall = 2 * (count - 1) / np.maximum(count * unevenness - 1, _TINY)
-        parts, totals = zip(*(design.parts(gradient) for design in self.designs), strict=True)
-        effective = 1 / self._squared_shares(sum(parts), sum(totals), 1)
+        effective = 1 / self._squared_shares(*self._design_parts(gradient), 1)
         # A quantity that no unit moves gives NaN, which these functions pass over.
         return np.asarray(np.maximum(np.fmin(np.fmin(pan_wall, effective - 1), count - 1), 1))
 

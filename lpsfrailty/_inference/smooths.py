@@ -62,7 +62,9 @@ def effect(submodel: SplineSubmodel, term: str | None, at: Any) -> Estimate:
     gradient = np.kron(np.eye(len(names)), basis)
     delta_method = fit.uncertainty.delta_method(columns)
     term_df = fit.uncertainty.term_df(submodel)[position]
-    delta_method = delta_method._replace(df_of=lambda flat: np.full(len(flat), term_df))
+    delta_method = delta_method._replace(
+        df_of=lambda flat: np.full(len(flat), term_df), leverage_factor=None
+    )
     index = pd.Index(at, name="at")
     if len(names) > 1:
         index = pd.MultiIndex.from_product([names, at], names=["coefficient", "at"])

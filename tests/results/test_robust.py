@@ -100,8 +100,11 @@ def small():
     ],
 )
 @pytest.mark.filterwarnings("ignore:The baseline")  # which is held rigid, to leave no penalty
-def test_errors_are_the_spread_of_the_clusters_influence(small, model, formula, options, tolerance):
+def test_errors_are_the_spread_of_the_clusters_influence(
+    small, model, formula, options, tolerance, monkeypatch
+):
     """The infinitesimal jackknife: raise each cluster's weight a little, and fit again."""
+    monkeypatch.setattr("lpsfrailty._fit.robust_df._MOST_LEVERAGE", 0)  # which the next test has
 
     def estimates(weights):
         fit = model(formula, small, sampling_weights=weights, **options)
@@ -114,6 +117,23 @@ def test_errors_are_the_spread_of_the_clusters_influence(small, model, formula, 
     expected *= np.sqrt(24 / 23) if model is lpsfrail else 1
     found = [*fit.bse, error_and_df(fit, {"z1": [1], "z2": [0.5]}, 40)[0]]
     np.testing.assert_allclose(found, expected, rtol=tolerance)
+
+
+@pytest.mark.filterwarnings("ignore::lpsfrailty.DataWarning")
+def test_with_unequal_clusters_a_curve_s_error_is_near_the_jackknife_s(monkeypatch):
+    data = simulate(12, [60, 50, 40, *[10] * 9], frailty_variance=0.5, shape=1, seed=1)
+
+    def fitted(rows):
+        return lpsfrail("Surv(time, status) ~ cluster(id)", rows, smoothing=1e8)
+
+    without = [
+        fitted(data[data["id"] != k]).baseline(40, kind="cumulative_hazard") for k in range(1, 13)
+    ]
+    jackknife = np.sqrt(11 * np.log([each["estimate"].item() for each in without]).var())
+    corrected = error_and_df(fitted(data), {"z1": [0]}, 40)[0]
+    monkeypatch.setattr("lpsfrailty._fit.robust_df._MOST_LEVERAGE", 0)
+    assert error_and_df(fitted(data), {"z1": [0]}, 40)[0] < 0.9 * corrected
+    assert corrected == pytest.approx(jackknife, rel=0.1)
 
 
 def test_a_curve_that_rests_on_one_large_cluster_has_few_degrees_of_freedom():

@@ -14,8 +14,9 @@ from tests.storage.saved_answers import answer, opened
 
 FOLDER = ROOT / "tests" / "fixtures" / "v2" / "more"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
-NOT_AVERAGED = ("cox", "joint", "paper", "plain", "robust", "sampled_rows")
-"""How the names begin of the fits whose limits do not average over a frailty variance."""
+NOT_AVERAGED = ("cox", "joint", "paper", "plain")
+"""How the names begin of the fits whose limits do not average over a frailty variance, and are not
+robust ones, whose degrees of freedom have changed."""
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::lpsfrailty.DataWarning"),
@@ -48,6 +49,16 @@ def test_estimates_are_those_of_the_release(name):
 @pytest.mark.parametrize("name", [name for name in EXPECTED if name.startswith(NOT_AVERAGED)])
 def test_limits_and_tests_are_those_of_the_release(name):
     assert_same(name, "limits", rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in EXPECTED if name.startswith(("robust", "sampled_rows"))]
+)
+def test_robust_errors_are_those_of_the_release(name):
+    found, expected = (
+        each["bse"]["limits"]["value"] for each in (answers_of(name), EXPECTED[name])
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize("name", [name for name in EXPECTED if not name.startswith(NOT_AVERAGED)])
