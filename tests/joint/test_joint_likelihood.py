@@ -50,6 +50,17 @@ def test_integral(name, v, power):
         assert found.hessian[:, k] * units * units[:, [k]] == pytest.approx(bend, **close)
 
 
+@pytest.mark.parametrize("v", [15, 30])
+def test_integral_whose_mode_is_far_out(v):
+    power, recurrent, terminal = -0.1, 2.8, 6e-4
+    y = np.arange(-200, 10, 0.02)
+    terms = stats.loggamma(1 / v, loc=np.log(v)).logpdf(y) + power * y
+    terms -= recurrent * np.exp(y) + terminal * np.exp(power * y)
+    record = EventCounts(*np.array([[0.0], [1.0], [recurrent], [terminal]]))
+    found = PowerIntegral(resolve_family("gamma"), v, power).log_integrals(record)
+    assert found.value == pytest.approx(special.logsumexp(terms) + np.log(0.02), abs=1e-6)
+
+
 def test_power_1_is_the_closed_form():
     gamma, (d, e, r, m) = resolve_family("gamma"), RECORD
     closed = gamma.log_derivative(d + e, r + m, 0.8).value
