@@ -121,7 +121,8 @@ def test_errors_are_the_spread_of_the_clusters_influence(
 
 @pytest.mark.filterwarnings("ignore::lpsfrailty.DataWarning")
 def test_with_unequal_clusters_a_curve_s_error_is_near_the_jackknife_s(monkeypatch):
-    data = simulate(12, [60, 50, 40, *[10] * 9], frailty_variance=0.5, shape=1, seed=1)
+    data = simulate(12, [60, 50, 40, *[10] * 9], frailty_variance=0, shape=1, seed=1)
+    data["time"] *= data["id"].map({1: 0.5, 3: 2}).fillna(1)  # so that the large clusters matter
 
     def fitted(rows):
         return lpsfrail("Surv(time, status) ~ cluster(id)", rows, smoothing=1e8)
