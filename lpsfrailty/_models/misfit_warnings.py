@@ -24,9 +24,12 @@ def _warning(submodel: Submodel[Fit], found: list[Departure]) -> str:
         for each in found
     ]
     sample = f" of a sample of one row in {found[0].step}" * (found[0].step > 1)
+    cause = ""
+    if submodel.design.prior and any(each.in_population for each in found):
+        cause = "The prior may conflict with the data: first compare a fit without it. "
     return (
         f"The model does not reproduce the events{sample}: {'; '.join(clauses)}. "
-        f"Its curves and risks for these groups are unreliable. {_remedy(submodel, found)}"
+        f"Its curves and risks for these groups are unreliable. {cause}{_remedy(submodel, found)}"
     )
 
 

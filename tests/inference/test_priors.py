@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from lpsfrailty import (
+    DataWarning,
     FormulaError,
     anova,
     coxfrail,
@@ -147,6 +148,12 @@ def test_cross_validation_keeps_the_prior(cgd):
 def test_the_cox_comparator_keeps_the_prior(cgd):
     comparison = lpsfrail(CGD, cgd, prior={"treat": (0.5, 1e-6)}).compare_cox()
     assert comparison.cox.params.iloc[0] == pytest.approx(0.5)
+
+
+def test_a_misfit_names_the_prior_as_a_cause():
+    formula, data = "Surv(time, status) ~ z1 + frailty(id)", simulate(300, 4, seed=1)
+    with pytest.warns(DataWarning, match="The prior may conflict with the data"):
+        lpsfrail(formula, data, prior={"z1": (0, 0.03)})
 
 
 def test_reports_state_the_prior(cgd):
