@@ -2,7 +2,7 @@
 
 python -m tests.benchmarks.robust_models DESIGN REPLICATES
 
-The designs are "joint", "sampled", "tests", "nested" and "slope".
+The designs are "joint", "sampled", "tests" and "nested".
 """
 
 import sys
@@ -56,31 +56,18 @@ def tests(seed):
     return {name: pvalue < 0.05 for name, pvalue in pvalues.items()}
 
 
-def _centres(seed, **options):
-    return simulate(
-        150, 5, n_centres=30, centre_variance=0.3, frailty_variance=0.5, seed=seed, **options
-    )
-
-
 def nested(seed):
     """30 centres of 5 clusters of 5, under the right model."""
     formula = "Surv(time, status) ~ z1 + z2 + (1 | centre/id)"
-    fit = lpsfrail(formula, _centres(seed), cov_type="robust")
+    data = simulate(150, 5, n_centres=30, centre_variance=0.3, frailty_variance=0.5, seed=seed)
+    fit = lpsfrail(formula, data, cov_type="robust")
     limits = np.vstack([fit.conf_int(), fit.variance_components()[["lower", "upper"]]])
     covered = _covers(limits, [np.log(2), -0.15, 0.3, 0.5])
     return dict(zip(["z1", "z2", "centres' variance", "clusters' variance"], covered, strict=True))
 
 
-def slope(seed):
-    """The same, but z1 has a mean effect of 0 and a random slope that the model leaves out."""
-    data = _centres(seed, beta=(0, -0.15), slope_variance=0.3)
-    formula = "Surv(time, status) ~ z1 + z2 + (1 | centre/id)"
-    fits = {kind: lpsfrail(formula, data, cov_type=kind) for kind in ("model", "robust")}
-    return {kind: _covers(fit.conf_int().loc["z1"], 0) for kind, fit in fits.items()}
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    design = {each.__name__: each for each in (joint, sampled, tests, nested, slope)}[sys.argv[1]]
+    design = {each.__name__: each for each in (joint, sampled, tests, nested)}[sys.argv[1]]
     print(design.__doc__)
     print((100 * pd.DataFrame(map(design, range(int(sys.argv[2])))).mean()).round(1).to_string())

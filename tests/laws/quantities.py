@@ -204,7 +204,8 @@ def draws_of_curves(fit, case):
 
 def martingale_residuals(fit, case):
     """Add up the rows that came from each original row."""
-    return (fit.residuals("martingale") * case.frequencies).groupby(level=0).sum()
+    sums = fit.residuals("martingale").groupby(level=0).sum()
+    return sums * case.frequencies.groupby(level=0).first()[sums.index]
 
 
 def residuals(kind):
