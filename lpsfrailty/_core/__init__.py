@@ -1,1 +1,1 @@
-"""The one model: its likelihood, Newton's method, the choice of smoothness, and profiles."""
+"""What all models share: the likelihood, Newton's method, smoothness selection and profiles."""

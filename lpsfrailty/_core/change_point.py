@@ -43,7 +43,7 @@ class FittedSpline(NamedTuple):
 
     @classmethod
     def of(cls, prior: Prior, mode: Mode, hazard: int) -> "FittedSpline":
-        """Return that of a numbered hazard, which is the hazard's first penalised block."""
+        """Return the spline of the hazard with this number: its first penalised block."""
         block, where, _ = prior.penalties[prior.hazards[hazard].lambdas.start]
         return cls(block, mode.point.x[where], prior.precision(mode.log_lambda)[where])
 

@@ -148,12 +148,12 @@ def _with_jump(
 ) -> HazardStructure | None:
     """Return the structure with the best jump, if that is significant and beats the ``rival``.
 
-    That is the largest log likelihood ratio of any cell that fails its test.
+    ``rival`` is the largest log likelihood ratio of any cell that fails its test.
     """
     threshold = _JUMP_THRESHOLD + math.log(len(jumps))
     if not (jumps := [jump for jump in jumps if jump.log_lr > max(threshold, rival)]):
         return None
-    # A jump that one stratum accounts for the greater part of is that stratum's own.
+    # If one stratum accounts for most of a jump, the step goes into that stratum's own curve.
     best = max(jumps, key=lambda jump: round(jump.log_lr / (2 if jump.stratum == COMMON else 1), 6))
     excess = best.log_lr - threshold
     time = jump_time(hazard, parameters, expected, best)

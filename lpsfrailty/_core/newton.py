@@ -31,7 +31,7 @@ FLAT_INFORMATION = 1e-2
 _LONGEST_FRAILTY_STEP = 1.2
 """On the scale log(frailty parameter + its standard error at 0)."""
 _PASSES_BEFORE_SEPARATION = 10
-"""A log hazard ratio that runs to infinity gains about 1 a pass, so none is far out before."""
+"""The passes before any check for separation: a diverging log hazard ratio gains about 1 each."""
 _NEGLIGIBLE_GAIN = 1e-5
 """A gain this small is lost in the rounding of the value, so the step is taken on trust."""
 
@@ -167,7 +167,7 @@ class Objective:
             yield where.coefficients, where.rotation, hazard.rows.predictors.linear
 
     def constraint_at(self, point: Point, log_lambda: Array) -> Constraint | None:
-        """Return what would hold the coefficients that have run to infinity at this point."""
+        """Return the constraint that holds any coefficients which have run to infinity here."""
         precision = self.prior.precision(log_lambda)
         factor = factorise_by_blocks(self.prior.groups, point.information[:-1, :-1], precision)
         return self._constraint(point.x, factor, only_exhausted=False) if factor else None
@@ -251,7 +251,7 @@ class Objective:
 
         ``free`` lets the frailty parameter move. ``choose`` revises the lambdas before each
         undamped step. Without a ``tolerance`` the search goes to full precision, and follows any
-        coefficient that runs to infinity until that is plain.
+        coefficient that runs to infinity until its divergence is clear.
         """
         precision = self.prior.precision(log_lambda)
         to_full_precision = tolerance is None

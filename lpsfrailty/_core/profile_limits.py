@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER
 
-_LONGEST_STEP = 1.5  # in u
+_LONGEST_STEP = 1.5  # on the scale u = log(parameter + shift)
 _MOST_FAILURES = 3  # of the profile's evaluation, in the search for one limit
 _TOLERANCE = 0.015
 """From this close to a limit, in the signed root and in u, one more Newton step is enough."""

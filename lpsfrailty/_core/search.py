@@ -35,7 +35,7 @@ def fit_posterior(
         mode, misfits = _add_steps_until_it_fits(objective, mode, settings, cells)
     posterior = laplace_approximation(objective, mode, misfits)
     likelihood = objective.likelihood
-    # Linked effects remember their last integral, which a loaded fit could not reproduce.
+    # Normal effects keep their last mode as a warm start, which a loaded fit would not have.
     if likelihood.frailty.independent_clusters and len(likelihood.rows) <= _MOST_ROWS_KEPT:
         return replace(posterior, likelihood=likelihood)
     return posterior

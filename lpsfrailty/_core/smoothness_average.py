@@ -102,8 +102,8 @@ class SmoothnessAverage(NamedTuple):
         total = deviations.copy()
         for nodes in self.lambdas.values():
             chosen = generator.choice(len(nodes.weights), len(deviations), p=nodes.weights)
-            stretch = np.sqrt(nodes.variance_ratios[chosen]) - 1
-            change = (deviations @ nodes.standardising) * stretch + nodes.shifts[chosen]
+            sd_increase = np.sqrt(nodes.variance_ratios[chosen]) - 1
+            change = (deviations @ nodes.standardising) * sd_increase + nodes.shifts[chosen]
             total += change @ nodes.loadings.T
         return total
 

@@ -66,21 +66,21 @@ def build_design(
         raise FormulaError(
             "The formula comes first, as text: 'Surv(time, status) ~ x + frailty(id)'."
         )
-    whole = Table(as_frame(data, "data"))
+    all_rows = Table(as_frame(data, "data"))
     namespace = caller_namespace()
     options = {"weights": weights, "subject": subject, "sampling_weights": sampling_weights}
-    scope = Scope(whole.names, namespace)
+    scope = Scope(all_rows.names, namespace)
     reserved = [option for option in options.values() if isinstance(option, str)]
     formula = read_formula(text, scope, reserved)
-    chosen, consulted = read_subset(subset, whole, namespace)
-    events = read_events(formula.response.event, whole)
+    chosen, consulted = read_subset(subset, all_rows, namespace)
+    events = read_events(formula.response.event, all_rows)
     given = {
-        name: read_option(name, value, whole)
+        name: read_option(name, value, all_rows)
         for name, value in options.items()
         if value is not None
     }
-    kept, weight, counts = select_rows(formula, whole, chosen, events.values, given, missing)
-    table = whole.select(kept)
+    kept, weight, counts = select_rows(formula, all_rows, chosen, events.values, given, missing)
+    table = all_rows.select(kept)
     notes = list(event_warnings(formula.response.event, events.coding)) if check_event_name else []
     empty = without_time_at_risk(formula.response, table, events.values[kept])
     if empty.any() and not empty.all():
@@ -89,7 +89,7 @@ def build_design(
             f"{listed(table.index[empty])}."
         )
         kept[np.flatnonzero(kept)[empty]] = False
-        table, weight = whole.select(kept), weight[~empty]
+        table, weight = all_rows.select(kept), weight[~empty]
     subjects = None if subject is None else categorise(given["subject"][kept])
     times = read_times(formula.response, table)
     event, upper, coding = events.values[kept] == 1, times.upper, events.coding
@@ -99,7 +99,7 @@ def build_design(
     related = read_correlation(correlation)
     encoder = Encoder(formula, table, weight, related)
     predictors = encoder.fitted()
-    levels, terms = encoder.random.described(predictors.slopes, weight, related)
+    term_labels, terms = encoder.random.described(predictors.slopes, weight, related)
     rows = Rows(
         predictors=predictors,
         start=times.start,
@@ -112,14 +112,19 @@ def build_design(
         random_terms=terms,
         weights_count_clusters=shares_frailty and bool(weight.max() > 1),
     )
-    people = None
+    subject_labels = None
     if subjects is not None:
-        people = subjects.categories.rename(subject if isinstance(subject, str) else "subject")
+        subject_labels = subjects.categories.rename(
+            subject if isinstance(subject, str) else "subject"
+        )
     elif found := subjects_of(formula.robust_clusters, table, rows):
-        rows, people = replace(rows, subject=found.codes.astype(np.intp)), found.flat_labels()
+        rows, subject_labels = (
+            replace(rows, subject=found.codes.astype(np.intp)),
+            found.flat_labels(),
+        )
     checks.check_identified(rows, encoder, coding)
     sampling = None if sampling_weights is None else given["sampling_weights"][kept]
-    sandwich = read_sandwich(formula.robust_clusters, table, rows, levels, sampling, cov_type)
+    sandwich = read_sandwich(formula.robust_clusters, table, rows, term_labels, sampling, cov_type)
     columns, left_out = _identified_columns(encoder, rows)
     notes += [*checks.likely_mistakes(rows, encoder), *left_out]
     if len(columns) < len(encoder.linear.names):
@@ -128,7 +133,7 @@ def build_design(
     names = [encoder.linear.names[k] for k in columns]
     notes += weak_sandwich(sandwich, rows, table.index, [*_smooth_column_terms(encoder), *names])
     used = [name for part in (*formula.predictors, *formula.cluster) for name in part.columns]
-    notes += checks.label_warnings(whole, [*consulted, *_compared_columns(formula)])
+    notes += checks.label_warnings(all_rows, [*consulted, *_compared_columns(formula)])
     notes += checks.label_warnings(table, used)
     notes += checks.weak_identification_notes(
         rows, encoder, len(columns), single_rows_suffice=shares_frailty
@@ -148,7 +153,7 @@ def build_design(
     copies = {name: table[name].copy() for name in used}  # safe from later changes to the data
     return Design(
         source=FormulaSource(
-            formula.text, whole.names, reserved, copies, len(table), borrowed, tuple(related)
+            formula.text, all_rows.names, reserved, copies, len(table), borrowed, tuple(related)
         ),
         rows=rows,
         index=table.index.copy(),
@@ -167,10 +172,10 @@ def build_design(
         censored_code=events.censored_code,
         counts=counts,
         notes=notes,
-        random_terms=levels,
+        random_terms=term_labels,
         sandwich=sandwich,
         distribution=formula.distribution,
-        subjects=people,
+        subjects=subject_labels,
         coded=encoder.linear.coded,
         censoring_codes=censoring_codes(formula.response.event, table, rows),
     )
@@ -183,7 +188,7 @@ def _compared_columns(formula: Formula) -> tuple[str, ...]:
 
 
 def _smooth_column_terms(encoder: Encoder) -> list[str]:
-    """Return the term of each smooth and each time-varying column."""
+    """Return the name of the term of each pspline covariate and each tvc column."""
     special = [f"pspline({part})" for part in encoder.formula.smooths]
     for part, matrix in zip(encoder.formula.varying, encoder.varying, strict=True):
         if not matrix.names:

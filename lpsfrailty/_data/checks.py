@@ -35,8 +35,8 @@ class Redundancy(Enum):
 def redundant_columns(rows: Rows) -> dict[int, Redundancy]:
     """Return the columns that add nothing to those before them, each with the reason.
 
-    Columns are counted through ``smooth``, ``varying`` and ``linear``, so a plain term
-    gives way to a smooth of the same covariate.
+    The columns are taken in the order ``smooth``, ``varying``, ``linear``. So if a covariate has
+    both a linear term and a smooth one, it is the linear term that is left out.
     """
     predictors, weight, columns = rows.predictors, rows.weight, rows.predictors.linear
     if special := predictors.smooth.size or predictors.varying.size:
@@ -173,14 +173,14 @@ def _outcome_as_covariate(formula: Formula, rows: Rows) -> Iterator[str]:
 def _logical_interactions(formula: Formula, matrix: DesignMatrixBuilder) -> Iterator[str]:
     """Name the interactions to which R would give a column for false as well as for true."""
     terms = {frozenset(term) for term in formula.terms}
-    lone: dict[frozenset[object], list[tuple[str, Expression]]] = {}
+    without_margin: dict[frozenset[object], list[tuple[str, Expression]]] = {}
     for term in formula.terms:
         for part in term:
             rest = frozenset(term) - {part}
             absorbed = all(other.is_strata for other in rest)
             if matrix.variables[part].is_logical and not absorbed and rest not in terms:
-                lone.setdefault(rest, []).append((":".join(map(str, term)), part))
-    for found in lone.values():
+                without_margin.setdefault(rest, []).append((":".join(map(str, term)), part))
+    for found in without_margin.values():
         name, flag = found[0]
         covered = sum(matrix.variables[part].fitted for _, part in found)
         if not np.all(covered == 1):  # x:early + x:late leaves no row out

@@ -19,10 +19,11 @@ class CoefficientPrior:
     weak: Array
 
     def diagonalised(self, rotation: Array, ridge: Array) -> tuple[Array, Array]:
-        """Add this prior to one of precisions ``ridge`` in the coordinates of a ``rotation``.
+        """Add this prior to one with the precisions ``ridge`` in the coordinates of ``rotation``.
 
-        Return the rotation and the precisions of coordinates in which their sum is diagonal. The
-        singular values of its root keep their digits beside a very narrow prior.
+        Return the rotation and the precisions of coordinates in which their sum is diagonal. They
+        come from the singular values of the sum's square root, which stay accurate even if one
+        prior is very narrow.
         """
         root = np.vstack([rotation / self.sd[:, None], np.diag(np.sqrt(ridge))])
         _, values, vectors = np.linalg.svd(root, full_matrices=False)

@@ -86,7 +86,7 @@ class Design:
 
     @property
     def cluster_name(self) -> str:
-        """The name of the exact term's grouping."""
+        """The name of the grouping of the shared frailty, which is integrated exactly."""
         assert self.clusters is not None
         return ":".join(map(str, self.clusters.names))
 
@@ -178,7 +178,7 @@ class Design:
         return list(dict.fromkeys(name for part in parts for name in part.columns))
 
     def needs_lost_columns(self, frame: pd.DataFrame) -> Array:
-        """Flag those of some complete rows whose hazard needs a column that was left out."""
+        """Flag the rows whose hazard needs a column that was left out. None may be incomplete."""
         if self._dependencies is None:
             return np.zeros(len(frame), dtype=bool)
         with silenced():

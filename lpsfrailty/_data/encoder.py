@@ -21,6 +21,7 @@ from lpsfrailty._formula.text import is_text
 from lpsfrailty._numerics import Array
 
 _MOST_REPEATED = 5_000_000
+"""The most rows to which frequency weights are expanded, to place knots and centres."""
 
 
 class EncodedData(NamedTuple):
@@ -53,8 +54,8 @@ def _columns(expressions: list[Expression]) -> list[str]:
     return list(dict.fromkeys(name for part in expressions for name in part.columns))
 
 
-def _without_gaps(gaps: dict[str, Array], n_rows: int) -> Array:
-    return ~reduce(np.logical_or, gaps.values(), np.zeros(n_rows, dtype=bool))
+def _complete_rows(missing: dict[str, Array], n_rows: int) -> Array:
+    return ~reduce(np.logical_or, missing.values(), np.zeros(n_rows, dtype=bool))
 
 
 def _warn_of_extrapolation(expressions: list[Expression]) -> None:
@@ -82,7 +83,7 @@ class Encoder:
 
     @property
     def builders(self) -> list[DesignMatrixBuilder]:
-        """Those of the linear terms, of each ``tvc()`` and of the random slopes."""
+        """The matrix builders of the linear terms, of each ``tvc()`` and of the random slopes."""
         return [self.linear, *self.varying, *self.random.slope_builders]
 
     def fitted(self) -> Predictors:
@@ -96,11 +97,12 @@ class Encoder:
     def encode(self, frame: pd.DataFrame, with_cluster: bool) -> EncodedData:
         """Code new data, with every linear column."""
         expressions = self.formula.predictors + (self.formula.cluster if with_cluster else [])
-        table, gaps = self._read_new(frame, expressions)
-        complete = _without_gaps(gaps, len(table))
+        table, missing = self._read_new(frame, expressions)
+        complete = _complete_rows(missing, len(table))
         if not complete.all():
+            incomplete = [label for label, flags in missing.items() if flags.any()]
             warn(
-                f"The new data have missing values in {listed(k for k in gaps if gaps[k].any())}, "
+                f"The new data have missing values in {listed(incomplete)}, "
                 f"so the predictions are NaN for rows {listed(table.index[~complete])}."
             )
         if not complete.any():  # code one fitted row and drop it, to get empty arrays of the shape
@@ -121,8 +123,8 @@ class Encoder:
     def encode_linear(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         """Code the linear terms alone. Return the complete rows' flags, and those rows' columns."""
         expressions = list(self.linear.variables)
-        table, gaps = self._read_new(frame, expressions)
-        complete = _without_gaps(gaps, len(table))
+        table, missing = self._read_new(frame, expressions)
+        complete = _complete_rows(missing, len(table))
         if not complete.any():
             return complete, np.zeros((0, len(self.linear.names)))
         table = table.select(complete)
@@ -158,8 +160,8 @@ class Encoder:
         except (DataError, FormulaError):
             raise _depends_on_rows(expression.label) from None
         for whole, pieces in zip(together, apart, strict=True):
-            joined = np.concatenate([piece.to_numpy(object) for piece in pieces])
-            if not same_values(whole, plain(joined, "")):
+            separately = np.concatenate([piece.to_numpy(object) for piece in pieces])
+            if not same_values(whole, plain(separately, "")):
                 raise _depends_on_rows(expression.label)
 
     def _with_fitted_types(self, table: Table, expressions: list[Expression]) -> Table:

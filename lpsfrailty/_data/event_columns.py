@@ -58,9 +58,10 @@ class EventColumn(NamedTuple):
 def event_columns(
     design: Design, event: Array, columns: Mapping[str, pd.Series]
 ) -> list[EventColumn]:
-    """Return those of some columns, with a value for each of the design's rows, that events change.
+    """Return those of the ``columns`` that change at a subject's events.
 
-    ``event`` flags the rows that end in an event.
+    Each column has a value for each of the design's rows. ``event`` flags the rows that end in an
+    event.
     """
     if (previous := _previous_rows(design)) is None or not event[previous[previous >= 0]].any():
         return []
@@ -79,7 +80,7 @@ def event_columns(
 
 
 def _gap_time_subjects(design: Design) -> Array | None:
-    """Return the subject of each row that starts at 0, if there is a grouping that may be that."""
+    """For rows that all start at 0, return the grouping that may be their subjects, if any."""
     rows = design.rows
     if rows.subject is not None:
         return rows.subject

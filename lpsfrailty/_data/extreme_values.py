@@ -13,7 +13,7 @@ from lpsfrailty._numerics import Array
 _GAP = 10.0
 """An extreme value is this many times as far from the median as any ordinary one."""
 _LARGEST_SHARE = 0.2
-"""The most that are extreme, among the values that differ from the median."""
+"""The largest share that can be extreme, of the values that differ from the median."""
 _SAMPLE_SIZE = 500
 
 
@@ -30,7 +30,7 @@ def find_extreme_values(columns: Array, weight: Array) -> list[ExtremeValues]:
     """Return an entry for each of the (rows, columns) that has extreme values."""
     if not columns.size:
         return []
-    # A sample clears most columns: too many of their values lie within a gap of the farthest.
+    # A sample rules most columns out: too many of their values are near the farthest one.
     sample = np.sort(columns[:: len(columns) // _SAMPLE_SIZE | 1], axis=0)
     medians = sample[len(sample) // 2]
     farthest = np.maximum(columns.max(axis=0) - medians, medians - columns.min(axis=0))

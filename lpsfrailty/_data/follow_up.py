@@ -40,7 +40,7 @@ class FollowUp(NamedTuple):
         return self._replace(**{name: values[rows] for name, values in arrays.items()})
 
 
-def named(labels: pd.Index, subjects: Array) -> str:
+def name_subjects(labels: pd.Index, subjects: Array) -> str:
     """Name the first few of these subjects, and count them if there are more."""
     distinct = np.unique(subjects)
     count = f" ({len(distinct):,} in all)" * (len(distinct) > 5)
@@ -57,7 +57,7 @@ def read_follow_up(formula: Formula, table: Table, recurrence: Array, death: Arr
 
     def refuse(subjects: Array, fault: str, remedy: str) -> None:
         if len(subjects):
-            raise DataError(f"{fault}: {named(labels, subjects)}. {remedy}")
+            raise DataError(f"{fault}: {name_subjects(labels, subjects)}. {remedy}")
 
     refuse(
         np.flatnonzero(np.bincount(grouping.codes, death) > 1),
@@ -93,25 +93,25 @@ def read_follow_up(formula: Formula, table: Table, recurrence: Array, death: Arr
     notes, owner = [], grouping.codes[empty & death]
     if len(unseen := np.flatnonzero(last < 0)):
         notes.append(
-            f"Dropped {named(labels, unseen)}, with no time at risk; "
+            f"Dropped {name_subjects(labels, unseen)}, with no time at risk; "
             f"{np.sum(last[owner] < 0):,} of them died."
         )
     if len(owner):
         when = read_times(Response(response.text, response.stop), table.select(empty & death))
         seen = last[owner] >= 0
         owner, beyond = owner[seen], (when.stop - stop[last[owner]])[seen]
-        slack = ROUND_OFF * stop[last[owner]]
-        refuse(owner[beyond < -slack], *after)
+        tolerance = ROUND_OFF * stop[last[owner]]
+        refuse(owner[beyond < -tolerance], *after)
         refuse(
-            owner[beyond > slack],
+            owner[beyond > tolerance],
             "A death is in a row of length 0, after a time without rows",
             "Start that row where the one before it stops.",
         )
         died[last[owner]] = True
-    if len(idle := np.flatnonzero(empty & ~death & (last[grouping.codes] >= 0))):
+    if len(no_event := np.flatnonzero(empty & ~death & (last[grouping.codes] >= 0))):
         notes.append(
-            f"Dropped {len(idle):,} of the rows, which stop when they start and have no event: "
-            f"{listed(table.index[idle])}."
+            f"Dropped {len(no_event):,} of the rows, which stop when they start and have no event: "
+            f"{listed(table.index[no_event])}."
         )
     places = np.arange(len(subject))
     began = np.maximum.accumulate(places * (first | np.roll(recurrence, 1)))

@@ -9,6 +9,7 @@ from lpsfrailty._data.design import Design
 from lpsfrailty._numerics import Array, joined
 
 _FEWEST_SUBJECTS, _FEWEST_GAPS = 3, 3
+"""A warning needs this many subjects to share a gap, and this many such gaps."""
 _SIGNIFICANCE = 1e-3
 
 

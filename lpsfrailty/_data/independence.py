@@ -20,7 +20,12 @@ from lpsfrailty._formula.table import Table
 from lpsfrailty._formula.text import as_numbers
 from lpsfrailty._numerics import Array
 
-_FEW_UNITS, _LEAST_SUPPORT, _MOST_LEVERAGE = 20, 8, 0.49
+_FEW_UNITS = 20
+"""Robust errors from fewer independent units than this get a warning."""
+_MIN_EFFECTIVE_UNITS = 8
+"""So does a coefficient whose effective number of units is below this."""
+_MAX_LEVERAGE = 0.49
+"""So does a unit with more leverage than this."""
 
 
 def weak_sandwich(
@@ -35,19 +40,19 @@ def weak_sandwich(
             "too small; the model-based errors of frailty() allow for few clusters."
         )
     share, row = max(_leverages(sandwich, rows), default=(0.0, 0))
-    if share > _MOST_LEVERAGE and sandwich.n_units > 4:
+    if share > _MAX_LEVERAGE and sandwich.n_units > 4:
         yield (
             f"One of the {sandwich.label}, with row {shown(index[row])}, holds {share:.0%} of the "
             "data on some comparison, whose robust error may then be far too small. Look for a "
             "level that few of them have, an outlying value or a heavy weight."
         )
     elif sandwich.n_units >= _FEW_UNITS and names:
-        support = EffectiveSampleSize(sandwich, rows).by_column()
-        if weak := list(dict.fromkeys(compress(names, support < _LEAST_SUPPORT))):
+        n_effective = EffectiveSampleSize(sandwich, rows).by_column()
+        if weak := list(dict.fromkeys(compress(names, n_effective < _MIN_EFFECTIVE_UNITS))):
             yield (
                 f"The robust error of {listed(weak)} rests in effect on as few as "
-                f"{support.min():.1f} of the {sandwich.n_units:,} {sandwich.label}, and may be far "
-                "too small. Look for a level that few of them have, or for heavy weights."
+                f"{n_effective.min():.1f} of the {sandwich.n_units:,} {sandwich.label}, and may be "
+                "far too small. Look for a level that few of them have, or for heavy weights."
             )
 
 
@@ -58,7 +63,7 @@ def _leverages(sandwich: Sandwich, rows: Rows) -> Iterator[tuple[float, int]]:
     columns = np.column_stack([np.ones(len(rows)), (linear - mean) @ whitening(covariance)])
     columns *= np.sqrt(weight / weight.sum() / sandwich.copies[sandwich.group])[:, None]
     totals = np.bincount(sandwich.group, np.einsum("ij,ij->i", columns, columns))
-    for unit in np.flatnonzero(totals > _MOST_LEVERAGE):
+    for unit in np.flatnonzero(totals > _MAX_LEVERAGE):
         own = np.flatnonzero(sandwich.group == unit)
         yield float(np.linalg.norm(columns[own], 2) ** 2), own[0]
 
@@ -67,7 +72,7 @@ def read_sandwich(
     groups: Sequence[Expression],
     table: Table,
     rows: Rows,
-    levels: Sequence[RandomTermLabels],
+    term_labels: Sequence[RandomTermLabels],
     weights: pd.Series | None,
     cov_type: str,
 ) -> Sandwich | None:
@@ -80,12 +85,14 @@ def read_sandwich(
             "Robust errors take one grouping: name the outermost in cluster(). For the cells of "
             "two columns, write cluster(interaction(a, b))."
         )
-    sampling = None if weights is None else _sampling(weights, table.index, rows)
-    group, unit_kind, label = _units(groups, table, rows, levels)
+    sampling = None if weights is None else _sampling_weights(weights, table.index, rows)
+    group, unit_kind, label = _units(groups, table, rows, term_labels)
     copies = np.ones(int(group.max()) + 1)
-    separate_people = rows.weights_count_clusters or (rows.cluster is None and not levels)
+    separate_people = rows.weights_count_clusters or (rows.cluster is None and not term_labels)
     if separate_people and not groups:  # each copy that a frequency counts is then a unit
-        _constant(rows.weight, group, table.index, "weights differ within a subject", _COPIES)
+        _require_constant(
+            rows.weight, group, table.index, "weights differ within a subject", _ASK_FOR_CLUSTER
+        )
         copies[group] = rows.weight
     found = Sandwich(group, copies, unit_kind, label, sampling)
     if found.n_units < 2:
@@ -98,15 +105,17 @@ def subjects_of(groups: Sequence[Expression], table: Table, rows: Rows) -> Group
     if not groups or rows.start is None or rows.cluster is not None or rows.subject is not None:
         return None
     grouping = Grouping(list(groups), table)
-    who = replace(rows, cluster=grouping.codes).subjects
-    return grouping if who.source == "clusters" and not who.n_doubtful else None
+    subjects = replace(rows, cluster=grouping.codes).subjects
+    return grouping if subjects.source == "clusters" and not subjects.n_doubtful else None
 
 
-_COPIES = "Robust errors count a weight as identical subjects: add cluster(id) to the formula."
+_ASK_FOR_CLUSTER = (
+    "Robust errors count a weight as identical subjects: add cluster(id) to the formula."
+)
 
 
 def _units(
-    groups: Sequence[Expression], table: Table, rows: Rows, levels: Sequence[RandomTermLabels]
+    groups: Sequence[Expression], table: Table, rows: Rows, term_labels: Sequence[RandomTermLabels]
 ) -> tuple[Array, UnitKind, str]:
     """Return each row's independent unit, the kind of unit, and their name in messages."""
     if groups:
@@ -116,13 +125,15 @@ def _units(
         for inner, what in (
             (rows.cluster, "a frailty's cluster"),
             (rows.subject, "a subject"),
-            (_linked_sets(rows) if levels else None, "rows that random effects link"),
+            (_linked_sets(rows) if term_labels else None, "rows that random effects link"),
         ):
             if inner is not None:
-                _constant(codes, inner, table.index, f"cluster({name}) divides {what}", remedy)
+                _require_constant(
+                    codes, inner, table.index, f"cluster({name}) divides {what}", remedy
+                )
         return codes, "clusters", f"clusters of {name}"
-    if levels:
-        return _top_level(rows, levels)
+    if term_labels:
+        return _top_level(rows, term_labels)
     if rows.cluster is not None:
         return rows.cluster, "clusters", "clusters"
     if rows.subject is not None:
@@ -156,11 +167,11 @@ def _linked_sets(rows: Rows) -> Array:
     return np.asarray(set_of_group[groupings[0]], dtype=np.intp)
 
 
-def _top_level(rows: Rows, levels: Sequence[RandomTermLabels]) -> tuple[Array, UnitKind, str]:
+def _top_level(rows: Rows, term_labels: Sequence[RandomTermLabels]) -> tuple[Array, UnitKind, str]:
     """Return the units of a model with normal effects: the groups that hold all the others."""
     sets = _linked_sets(rows)
     n_sets = sets.max() + 1
-    for level in levels:
+    for level in term_labels:
         if len(level.labels) == n_sets:
             return sets, "clusters", f"clusters of {level.name}"
     if rows.n_clusters == n_sets:
@@ -174,7 +185,7 @@ def _top_level(rows: Rows, levels: Sequence[RandomTermLabels]) -> tuple[Array, U
     )
 
 
-def _sampling(weights: pd.Series, index: pd.Index, rows: Rows) -> Array:
+def _sampling_weights(weights: pd.Series, index: pd.Index, rows: Rows) -> Array:
     """Return the weights, scaled so that the events sum to their effective number (Kish's)."""
     values = as_numbers(weights, "sampling_weights", index)
     if np.any(bad := ~np.isfinite(values) | (values <= 0)):
@@ -192,13 +203,17 @@ def _sampling(weights: pd.Series, index: pd.Index, rows: Rows) -> Array:
             "A frailty is integrated out of a whole cluster's likelihood, so only whole clusters "
             "can be weighted. For weights of single rows, write cluster() in place of frailty()."
         )
-        _constant(values, rows.cluster, index, "sampling_weights vary within a cluster", remedy)
+        _require_constant(
+            values, rows.cluster, index, "sampling_weights vary within a cluster", remedy
+        )
     values = values / values.max()
     at_events = values[rows.failed]
     return values * (at_events.sum() / (at_events @ at_events))
 
 
-def _constant(values: Array, within: Array, index: pd.Index, fault: str, remedy: str) -> None:
+def _require_constant(
+    values: Array, within: Array, index: pd.Index, fault: str, remedy: str
+) -> None:
     _, first, codes = np.unique(within, return_index=True, return_inverse=True)
     if len(bad := np.flatnonzero(np.abs(values - values[first[codes]]) > 1e-10 * values)):
         pair = f"{shown(index[first[codes[bad[0]]]])} and {shown(index[bad[0]])}"

@@ -10,7 +10,7 @@ import pandas as pd
 
 from lpsfrailty._data.build import build_design, caller_namespace
 from lpsfrailty._data.design import Design
-from lpsfrailty._data.follow_up import FollowUp, named, read_follow_up
+from lpsfrailty._data.follow_up import FollowUp, name_subjects, read_follow_up
 from lpsfrailty._data.response import event_warnings, read_events
 from lpsfrailty._data.selection import RowCounts, read_option, read_subset, select_rows
 from lpsfrailty._errors import DataError, FormulaError
@@ -112,26 +112,27 @@ def _check_weights(options: dict[str, pd.Series], rows: FollowUp) -> None:
         counts = values.iloc[rows.position].groupby(rows.subject).nunique()
         if len(uneven := counts.index[counts > 1]):
             raise DataError(
-                f"{name} vary within {named(rows.labels, uneven.to_numpy())}. The frailty is "
-                "integrated out of a subject's whole follow-up, so give all their rows one weight."
+                f"{name} vary within {name_subjects(rows.labels, uneven.to_numpy())}. "
+                "The frailty is integrated out of a subject's whole follow-up, so give all their "
+                "rows one weight."
             )
 
 
 def _follow_up(
-    formula: Formula, table: Table, marks: list[Array], placed: Array, chosen: Array
+    formula: Formula, table: Table, event_flags: list[Array], has_times: Array, chosen: Array
 ) -> FollowUp:
-    """Read the chosen rows, with the past that their subjects' other rows give them."""
+    """Read the chosen rows; a subject's other rows still count for gap times and past events."""
 
     def read(flags: Array) -> FollowUp:
-        rows = read_follow_up(formula, table.select(flags), *(own[flags] for own in marks))
+        rows = read_follow_up(formula, table.select(flags), *(own[flags] for own in event_flags))
         return rows._replace(position=np.flatnonzero(flags)[rows.position])
 
-    rows, wider = read(placed & chosen), placed.copy()
-    if not chosen[placed].all():
-        subject = Grouping(formula.cluster, table.select(placed)).codes
-        wider[placed] = np.isin(subject, subject[chosen[placed]])
+    rows, wider = read(has_times & chosen), has_times.copy()
+    if not chosen[has_times].all():
+        subject = Grouping(formula.cluster, table.select(has_times)).codes
+        wider[has_times] = np.isin(subject, subject[chosen[has_times]])
     if np.any(wider & ~chosen):
-        # Rows that cannot be one follow-up with the chosen are another record, not their past.
+        # If the other rows conflict with the chosen ones, as by overlapping, they are ignored.
         with suppress(DataError):
             whole, place = read(wider), np.zeros(len(table), np.intp)
             place[whole.position] = np.arange(len(whole.position))
@@ -150,8 +151,8 @@ def _follow_up_notes(rows: FollowUp, used: Array) -> Iterator[str]:
     if partly.any():
         yield (
             "Missing values took some rows, but not all, of "
-            f"{named(rows.labels, rows.subject[partly])} from both parts of the model, with "
-            f"{rows.recurrence[partly].sum():,} recurrences and "
+            f"{name_subjects(rows.labels, rows.subject[partly])} from both parts of the model, "
+            f"with {rows.recurrence[partly].sum():,} recurrences and "
             f"{rows.death[partly].sum():,} deaths. If a value is missing because of the event, "
             "that biases the fit: fill it in."
         )
@@ -162,7 +163,7 @@ def _at_risk(rows: FollowUp, used: Array, recurs: bool) -> tuple[Array, Array]:
     if not recurs and np.any(again := rows.recurrence & (rows.earlier > 0)):
         raise DataError(
             f"recurs=False allows one event, but there are more for "
-            f"{named(rows.labels, rows.subject[again])}."
+            f"{name_subjects(rows.labels, rows.subject[again])}."
         )
     recurring = used & (recurs | (rows.earlier == 0))
     used = used & np.isin(rows.subject, rows.subject[recurring])
@@ -176,7 +177,7 @@ def _at_risk(rows: FollowUp, used: Array, recurs: bool) -> tuple[Array, Array]:
                 remedy = "Every row that has one has a missing value: fill those in."
             raise DataError(
                 f"There are no {name} among the rows used, of "
-                f"{named(rows.labels, rows.subject)}. {remedy}"
+                f"{name_subjects(rows.labels, rows.subject)}. {remedy}"
             )
     return recurring, used
 
@@ -212,49 +213,55 @@ def build_joint(
     }
     kept, counts = _complete(formulas, table, chosen, values, options, missing)
     # Rows that lack only a covariate still say when gap times began, and who has died.
-    response, placed = formulas[0].response, np.ones(len(table), bool)
+    response, has_times = formulas[0].response, np.ones(len(table), bool)
     for part in (*formulas[0].cluster, response.start, response.stop):
-        placed = placed & ~part.missing(table) if part else placed
-    marks = [own == 1 for own in values]
-    rows = _follow_up(formulas[0], table, marks, placed, chosen)
+        has_times = has_times & ~part.missing(table) if part else has_times
+    event_flags = [own == 1 for own in values]
+    rows = _follow_up(formulas[0], table, event_flags, has_times, chosen)
     _check_weights(options, rows)
     position, notes = rows.position, list(rows.notes)
-    if any(lost := [int(np.sum(own & chosen & ~placed)) for own in marks]):
+    if any(lost := [int(np.sum(own & chosen & ~has_times)) for own in event_flags]):
         notes.append(
             f"Rows without a subject or a time were dropped, with {lost[0]:,} recurrences and "
-            f"{lost[1]:,} deaths: {listed(table.index[chosen & ~placed])}."
+            f"{lost[1]:,} deaths: {listed(table.index[chosen & ~has_times])}."
         )
-    # To stop at a first event is valid even if it can recur, while the converse is biased.
+    # Stopping at a first event is valid even if it can recur. Keeping subjects at risk of an
+    # event that cannot recur would bias the fit.
     if recurs == "auto" and not (recurs := bool(rows.earlier[rows.recurrence].any())):
         notes.append(
             "Nobody has a second event, so the event was taken to happen once at most "
             "(semi-competing risks). Pass recurs=False to confirm this, or recurs=True."
         )
     recurring, used = _at_risk(rows, kept[position], recurs)
-    if np.any(stranded := kept[position] & ~used):
+    if np.any(only_after_event := kept[position] & ~used):
         notes.append(
-            f"Dropped {named(rows.labels, rows.subject[stranded])}, of whom "
-            f"{rows.death[stranded].sum():,} died: missing values or the subset left them only "
-            "rows after their event. If the event is why a value is missing, that biases the fit."
+            f"Dropped {name_subjects(rows.labels, rows.subject[only_after_event])}, of whom "
+            f"{rows.death[only_after_event].sum():,} died: missing values or the subset left them "
+            "only rows after their event. If the event is why a value is missing, that biases "
+            "the fit."
         )
-        causes = counts.missing_in | {"the rows before the event": int(stranded.sum())}
-        counts = counts._replace(missing=counts.missing + int(stranded.sum()), missing_in=causes)
+        causes = counts.missing_in | {"the rows before the event": int(only_after_event.sum())}
+        counts = counts._replace(
+            missing=counts.missing + int(only_after_event.sum()), missing_in=causes
+        )
     notes += [
         *_follow_up_notes(rows, used),
         *event_warnings(formulas[1].response.event, events[1].coding),
     ]
 
-    def spread(by_row: Array) -> Array:
+    def in_table_order(by_row: Array) -> Array:
         whole = np.zeros(len(table), by_row.dtype)
         whole[position] = by_row
         return whole
 
     first = build_design(
-        text, frame, spread(recurring), "drop", **weighting._asdict(), shares_frailty=True
+        text, frame, in_table_order(recurring), "drop", **weighting._asdict(), shares_frailty=True
     )
     if timescale == "gap":
-        first = _on_gap_time(first, spread(rows.origin)[spread(recurring)])
-    second = _death_design(template, death, frame, spread(rows.death), spread(used), weighting)
+        first = _on_gap_time(first, in_table_order(rows.origin)[in_table_order(recurring)])
+    second = _death_design(
+        template, death, frame, in_table_order(rows.death), in_table_order(used), weighting
+    )
     second = _with_sampling_weights_of(first, second)
     source = replace(second.source, borrowed={**scopes[1].borrowed, **second.source.borrowed})
     second = replace(
@@ -262,7 +269,7 @@ def build_joint(
     )
     first = replace(first, counts=counts, notes=notes + first.notes)
     second = replace(second, counts=counts, notes=notes + second.notes)
-    flags = (spread(own)[spread(used)] for own in (rows.recurrence, recurring))
+    flags = (in_table_order(own)[in_table_order(used)] for own in (rows.recurrence, recurring))
     return (
         first,
         second,

@@ -63,7 +63,7 @@ def relationship_matrix(
         raise DataError(
             f"The father and the mother of {listed(people[bad])} are identical twins. {_NO_TWIN}"
         )
-    return RelationshipMatrix(_tabulated(parents, generation)[twin][:, twin], people)
+    return RelationshipMatrix(_tabular_method(parents, generation)[twin][:, twin], people)
 
 
 def _blank(column: pd.Series) -> Array:
@@ -89,7 +89,7 @@ def _generations(parents: Array, people: pd.Index) -> Array:
         ready = waiting & (generation[parents] >= 0).all(axis=0)
         if not ready.any():
             person = int(np.argmax(waiting))
-            for _ in range(waiting.sum()):  # climbing for this long ends within the circle
+            for _ in range(waiting.sum()):  # so many steps up must end inside the cycle
                 person = parents[np.argmin(generation[parents[:, person]]), person]
             raise DataError(f"In the pedigree, {listed(people[[person]])} is their own ancestor.")
         generation[:-1][ready] = generation.max() + 1
@@ -97,7 +97,7 @@ def _generations(parents: Array, people: pd.Index) -> Array:
 
 
 def _without_twin(column: pd.Series, parents: Array, people: pd.Index) -> Array:
-    """Flag the blanks, minding that 0 is also the first label of pairs that are numbered."""
+    """Flag the people without a twin. A 0 may mean none, or be the label of the first pair."""
     flags, blank = (
         np.array([isinstance(value, bool | np.bool_) for value in column]),
         _blank(column),
@@ -146,7 +146,7 @@ def _check_not_zygosity(column: pd.Series, set_size: Array, parents: Array) -> N
         )
 
 
-def _tabulated(parents: Array, generation: Array) -> Any:
+def _tabular_method(parents: Array, generation: Array) -> Any:
     """Add a generation at a time: a child's row is the mean of the parents' rows."""
     order = np.argsort(generation, kind="stable")
     place = np.argsort(order)

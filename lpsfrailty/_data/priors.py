@@ -132,16 +132,16 @@ def _bare(label: str) -> str:
 def _prior(design: Design, chosen: Mapping[int, tuple[float, float] | None]) -> CoefficientPrior:
     size = len(design.names)
     mean, sd, weak = np.zeros(size), np.full(size, np.inf), np.zeros(size, dtype=bool)
-    spread = np.sqrt(np.diag(design.rows.linear_moments[1]))
+    covariate_sd = np.sqrt(np.diag(design.rows.linear_moments[1]))
     for k, normal in chosen.items():
         weak[k] = normal is None
         mean[k], sd[k] = normal or (0.0, WEAK_SD / _typical_change(design.rows, k))
-        if sd[k] * spread[k] < _NARROWEST:
+        if sd[k] * covariate_sd[k] < _NARROWEST:
             raise FormulaError(
                 f"The prior of {design.names[k]!r} has a standard deviation of {sd[k]:g}, which "
                 "in effect fixes the coefficient. Use offset() for that."
             )
-        if abs(mean[k]) * spread[k] > _FURTHEST:
+        if abs(mean[k]) * covariate_sd[k] > _FURTHEST:
             raise FormulaError(
                 f"The prior of {design.names[k]!r} has a mean of {mean[k]:g}, which would make "
                 "the hazard overflow. A prior is on the log hazard ratio, per unit of the column."
@@ -152,8 +152,8 @@ def _prior(design: Design, chosen: Mapping[int, tuple[float, float] | None]) -> 
 def _typical_change(rows: Rows, position: int) -> float:
     """Return 1 for a 0/1 column, and for any other two standard deviations.
 
-    They are among the subjects as they enter, so that splitting rows changes nothing. A column
-    that varies only later has each row weighted by its time at risk.
+    The standard deviation is that among the subjects at entry, so that splitting rows changes
+    nothing. A column that varies only later has each row weighted by its time at risk.
     """
     column: Array = rows.predictors.linear[:, [position]]
     if np.isin(column, (0, 1)).all():

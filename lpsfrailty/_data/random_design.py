@@ -20,9 +20,17 @@ from lpsfrailty._formula.messages import listed
 from lpsfrailty._formula.table import Table
 from lpsfrailty._numerics import Array
 
-_FEW_GROUPS, _DEPENDENT, _OUTLYING = 5, 1e-9, 20
+_FEW_GROUPS = 5
+"""A variance from fewer groups than this gets a warning."""
+_DEPENDENT = 1e-9
+"""The singular value below which patterns of covariance count as linearly dependent."""
+_OUTLYING = 20
+"""A slope's covariate is winsorised at this multiple of its median size, to set its scale."""
 _FURTHEST_ORIGIN = 12
-"""In standard deviations of a slope's covariate. Further out, the intercept only mirrors it."""
+"""How far a slope's covariate may lie from 0, in its standard deviations.
+
+Further out, the random intercept and slope are almost perfectly correlated.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +55,7 @@ def _within(inner: Grouping, outer: Grouping) -> bool:
 
 
 def _usual_sizes(slopes: Array, weight: Array) -> Array:
-    """Return each column's root mean square, with outliers drawn in.
+    """Return each column's root mean square, with outliers winsorised.
 
     The search for a slope's variance starts and ends on this scale, which must suit most rows.
     """
@@ -84,9 +92,11 @@ class RandomTerms:
     def _choose(
         self, effects: list[RandomEffectTerm], related: Collection[str]
     ) -> RandomEffectTerm | None:
-        plain = [e for e in effects if not e.slopes and e.name not in related]
+        intercepts = [e for e in effects if not e.slopes and e.name not in related]
         sizes = {name: len(grouping.labels) for name, grouping in self._groups.items()}
-        exact = max(plain, key=lambda effect: (effect.frailty, sizes[effect.name]), default=None)
+        exact = max(
+            intercepts, key=lambda effect: (effect.frailty, sizes[effect.name]), default=None
+        )
         # Related effects within a cluster meet too few events for Laplace's method.
         if exact and all(_within(self._groups[exact.name], self._groups[k]) for k in related):
             return exact
@@ -128,11 +138,11 @@ class RandomTerms:
     def described(
         self, slopes: Array | None, weight: Array, correlation: Mapping[str, Any]
     ) -> tuple[tuple[RandomTermLabels, ...], tuple[RandomTerm, ...]]:
-        """Return the normal terms, for the user and for the engine, having checked them."""
+        """Check the normal terms, and return their labels and their numerical descriptions."""
         if slopes is None:
             return (), ()
         self._check_number_of_variances()
-        levels, terms, first = [], [], 0
+        term_labels, terms, first = [], [], 0
         for effect, matrix in zip(self.normal, self.slope_builders, strict=True):
             labels, own = (
                 self._groups[effect.name].labels,
@@ -147,11 +157,11 @@ class RandomTerms:
             if effect.name in correlation:
                 relation = relation_among(correlation[effect.name], labels, effect.name)
                 scale *= np.sqrt(relation.diagonal().mean())
-            levels.append(RandomTermLabels(effect.name, labels, names))
+            term_labels.append(RandomTermLabels(effect.name, labels, names))
             terms.append(RandomTerm(len(labels), columns, scale, effect.correlated, relation))
             first += own.shape[1]
-        self._check_distinct(levels, terms, slopes)
-        return tuple(levels), tuple(terms)
+        self._check_distinct(term_labels, terms, slopes)
+        return tuple(term_labels), tuple(terms)
 
     def _check_number_of_variances(self) -> None:
         """Refuse more parameters than a search can handle: each costs an integral at every step."""
@@ -201,7 +211,7 @@ class RandomTerms:
                     )
 
     def _check_distinct(
-        self, levels: list[RandomTermLabels], terms: list[RandomTerm], slopes: Array
+        self, term_labels: list[RandomTermLabels], terms: list[RandomTerm], slopes: Array
     ) -> None:
         """Refuse variances of which the data show only a sum.
 
@@ -214,7 +224,7 @@ class RandomTerms:
         if self.exact and self.clusters:
             names.append(repr(self.exact.name))
             products.append(np.bincount(self.clusters.codes, probe)[self.clusters.codes])
-        for level, term in zip(levels, terms, strict=True):
+        for level, term in zip(term_labels, terms, strict=True):
             codes, values = self._groups[level.name].codes, term.values(slopes).T
             sums = np.array([np.bincount(codes, column * probe) for column in values]).T
             shared = (sums if term.relation is None else term.relation @ sums)[codes].T
@@ -232,7 +242,7 @@ class RandomTerms:
             )
 
     def weak_points(self, weight: Array) -> list[str]:
-        """Return what is weakly identified."""
+        """Return a warning for each variance that is weakly identified."""
         notes = []
         for effect in self.normal:
             grouping = self._groups[effect.name]

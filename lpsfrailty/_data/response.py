@@ -187,7 +187,7 @@ def read_times(response: Response, table: Table) -> ResponseTimes:
 
 
 def _time_column(expression: Expression, table: Table, open_ends: bool) -> tuple[Array, str]:
-    """Return floats, NaN at an open end, and the kind of their type."""
+    """Return the times as floats, with NaN at an open end, and NumPy's letter for their type."""
     present = ~expression.missing(table) if open_ends else np.ones(len(table), dtype=bool)
     times = np.full(len(table), np.nan)
     if not present.any():

@@ -19,7 +19,7 @@ from lpsfrailty._numerics.cholesky import factorise
 class Predictors:
     """The covariates, offset and stratum of each row.
 
-    ``linear``, ``smooth`` and ``varying`` have shape (rows, columns), and hold the plain
+    ``linear``, ``smooth`` and ``varying`` have shape (rows, columns), and hold the linear
     covariates, the arguments of ``pspline`` and those of ``tvc``. With normal random effects,
     ``groups`` has each row's group in each term (-1 for a group that was not fitted), and
     ``slopes`` has the covariates that have random slopes.
@@ -150,12 +150,12 @@ class Rows:
 
     @cached_property
     def linear_moments(self) -> tuple[Array, Array]:
-        """The mean and covariance of the plain covariates."""
+        """The mean and covariance of the linear covariates."""
         return moments(self.predictors.linear, self.weight)
 
     @cached_property
     def extreme_values(self) -> list[ExtremeValues]:
-        """The plain covariates' values that lie far beyond all their others."""
+        """The linear covariates' values that lie far beyond all their others."""
         return find_extreme_values(self.predictors.linear, self.weight)
 
     def by_cluster(self, values: Array | float) -> Array:

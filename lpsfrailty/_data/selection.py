@@ -76,30 +76,34 @@ def read_option(name: str, value: Any, table: Table) -> pd.Series:
 
 
 def _missing_among(expression: Expression, table: Table, rows: Array) -> Array:
-    gap = np.zeros(len(table), dtype=bool)
-    gap[rows] = expression.missing(table.select(rows))
-    return gap
+    is_missing = np.zeros(len(table), dtype=bool)
+    is_missing[rows] = expression.missing(table.select(rows))
+    return is_missing
 
 
 def _missing_by_cause(formula: Formula, table: Table, chosen: Array) -> dict[str, Array]:
     """Flag the missing values by column, or by term where a term can do without a column."""
-    response, gaps = formula.response, {}
+    response, missing_by_cause = formula.response, {}
     expressions = [*formula.predictors, *formula.cluster, *formula.robust_clusters]
     if response.upper is None:
         expressions = response.expressions + expressions
     else:
         both = response.stop.missing(table) & response.upper.missing(table)
-        gaps[f"{response.stop} and {response.upper}"] = both
+        missing_by_cause[f"{response.stop} and {response.upper}"] = both
     for expression in expressions:
         if expression.sees_missing:
-            gaps[expression.label] = _missing_among(expression, table, chosen)
+            missing_by_cause[expression.label] = _missing_among(expression, table, chosen)
         else:
-            gaps.update({name: table.missing(name) for name in expression.columns})
-    return gaps
+            missing_by_cause.update({name: table.missing(name) for name in expression.columns})
+    return missing_by_cause
 
 
 def _drop_until_stable(
-    terms: list[Expression], table: Table, chosen: Array, dropped: Array, gaps: dict[str, Array]
+    terms: list[Expression],
+    table: Table,
+    chosen: Array,
+    dropped: Array,
+    missing_by_cause: dict[str, Array],
 ) -> Array:
     """Drop the rows in which a term becomes missing when a median or the like is taken anew."""
     before = ~chosen
@@ -107,8 +111,10 @@ def _drop_until_stable(
         before = before | dropped
         for term in terms:
             if term.sees_missing:
-                gaps[term.label] = gaps[term.label] | _missing_among(term, table, ~before)
-                dropped = dropped | gaps[term.label]
+                missing_by_cause[term.label] = missing_by_cause[term.label] | _missing_among(
+                    term, table, ~before
+                )
+                dropped = dropped | missing_by_cause[term.label]
     return dropped
 
 
@@ -121,16 +127,20 @@ def select_rows(
     missing: str,
 ) -> tuple[Array, Array, RowCounts]:
     """Apply one mask for all missing values; return it, the rows' weights and the counts."""
-    response, gaps = formula.response, _missing_by_cause(formula, table, chosen)
+    response, missing_by_cause = formula.response, _missing_by_cause(formula, table, chosen)
     for name, values in options.items():
-        gaps[name] = gaps.get(name, False) | values.isna().to_numpy()
-    dropped = reduce(np.logical_or, gaps.values(), np.zeros(len(table), dtype=bool))
+        missing_by_cause[name] = missing_by_cause.get(name, False) | values.isna().to_numpy()
+    dropped = reduce(np.logical_or, missing_by_cause.values(), np.zeros(len(table), dtype=bool))
     if np.any(undefined := np.isnan(event) & ~dropped):
-        gaps[str(response.event)], dropped = undefined, dropped | undefined
-    dropped = _drop_until_stable(formula.predictors, table, chosen, dropped, gaps)
-    counts = {name: count for name, gap in gaps.items() if (count := int(np.sum(gap & chosen)))}
+        missing_by_cause[str(response.event)], dropped = undefined, dropped | undefined
+    dropped = _drop_until_stable(formula.predictors, table, chosen, dropped, missing_by_cause)
+    counts = {
+        name: n_missing
+        for name, is_missing in missing_by_cause.items()
+        if (n_missing := int(np.sum(is_missing & chosen)))
+    }
     dropped &= chosen
-    causes = ", ".join(f"{name!r} in {count:,}" for name, count in counts.items())
+    causes = ", ".join(f"{name!r} in {n:,}" for name, n in counts.items())
     if missing == "raise" and counts:
         labels = ", ".join(shown(label) for label in table.index[dropped][:5])
         raise DataError(
@@ -142,16 +152,16 @@ def select_rows(
     if "weights" in options and before:
         weight[kept] = _frequencies(options["weights"][kept], table.index[kept])
         kept &= weight > 0
-    tally = RowCounts(
+    n_rows = RowCounts(
         len(table), int(np.sum(~chosen)), int(dropped.sum()), counts, before - int(kept.sum())
     )
     if not kept.any():
         raise DataError(
-            f"No rows are left of {tally.given:,}: {tally.outside_subset:,} are outside the "
-            f"subset, {tally.zero_weight:,} have weight 0 and {tally.missing:,} have missing values"
-            + (f" ({causes})." if causes else ".")
+            f"No rows are left of {n_rows.given:,}: {n_rows.outside_subset:,} are outside the "
+            f"subset, {n_rows.zero_weight:,} have weight 0 and {n_rows.missing:,} have missing "
+            f"values{f' ({causes})' if causes else ''}."
         )
-    return kept, weight[kept], tally
+    return kept, weight[kept], n_rows
 
 
 def _frequencies(weights: pd.Series, index: pd.Index) -> Array:

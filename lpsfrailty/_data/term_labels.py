@@ -77,7 +77,7 @@ def _split(text: str, separator: str) -> list[str]:
 
 
 def plain_name(label: str, wrappers: tuple[str, ...] = _CODINGS + _CURVES) -> str:
-    """Return what a factor is of: ``age`` for ``ns(age, 3)``, but ``log(age)`` as it is."""
+    """Return a factor's variable: ``age`` for ``ns(age, 3)``, but ``log(age)`` as it is."""
     call = re.fullmatch(r"([\w.]+)\((.*)\)", label, re.S)
     if call and call[1] in wrappers and (arguments := _split(call[2], ",")):
         if call[1] == "Q":
@@ -88,7 +88,7 @@ def plain_name(label: str, wrappers: tuple[str, ...] = _CODINGS + _CURVES) -> st
 
 
 def _labels(design: Design, term: str) -> list[str]:
-    """Split a term into its factors, of which a column is spelt as it is, whatever it holds."""
+    """Split a term into its factors at each colon, unless that is part of a column's name."""
     labels = []
     while term:
         columns = [c for c in design.source.values if f"{term}:".startswith(f"{c}:")]

@@ -101,7 +101,7 @@ class Lognormal(Family):
             )
             from_mode = np.linspace(-left_reach, 8 * sd, 401, axis=1)
             fall = omega[:, None] * (np.expm1(from_mode) - from_mode) + from_mode**2 / 2
-            log_density = -(fall) / log_variance
+            log_density = -fall / log_variance
             return tabulated_quantiles(
                 mode[:, None] + from_mode, np.exp(log_density), probabilities
             )

@@ -1,1 +1,1 @@
-"""The records of a fit, and the running and refusing that lead to one."""
+"""A fitted model, its uncertainty, and the interfaces that frailties and models fill in."""

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from lpsfrailty._fit.fit import Fit, Submodel
 
 _STIFFNESS = 100.0
-"""The holding prior's standard deviation is the profile's unit over this."""
+"""The prior that holds the contrast has a standard deviation of one ``unit`` divided by this."""
 _TOLERANCE = 2e-3
 """From this close to a limit, in the root of the deviance, one more Newton step is enough."""
 _FLAT = 0.01

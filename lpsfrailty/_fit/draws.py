@@ -63,8 +63,8 @@ class ParameterDraws:
             for average, slope in whole.slopes:
                 changes = average.scale * (_inverse_chi_square(average.df, n, rng) - 1)
                 growth, directions = np.linalg.eigh(inverse.T @ slope @ inverse)
-                stretch = np.sqrt(np.maximum(1 + changes[:, None] * np.maximum(growth, 0), 0))
-                standard += (standard @ directions * (stretch - 1)) @ directions.T
+                sd_ratio = np.sqrt(np.maximum(1 + changes[:, None] * np.maximum(growth, 0), 0))
+                standard += (standard @ directions * (sd_ratio - 1)) @ directions.T
             self.deviations = standard @ root
         if whole.df_of:  # a robust fit gets one multivariate t, on its coefficients' mean df
             linear = np.r_[tuple(submodel.coefficient_positions for submodel in fit.submodels)]

@@ -110,7 +110,7 @@ class FrailtyParameter(PartOfFit[FitT], ABC):
     def limits(
         self, quantile: float, interval: str | None = None, *, quiet: bool = False
     ) -> tuple[float, float]:
-        """Return the profile-likelihood limits at a normal ``quantile``, holding the estimate.
+        """Return the profile-likelihood limits at a normal ``quantile``; they contain the estimate.
 
         A limit whose search fails is NaN, with a warning unless ``quiet``. Only a shared frailty
         has another kind of ``interval``. A robust fit has Wald limits alone, since a profile holds

@@ -126,7 +126,7 @@ class SplineSubmodel(Submodel["LPSFit"]):
         return spline_hazards(self.design.rows, self.structure, self.parameters, chosen, times)
 
     def mean_frailties(self, chosen: Array | slice, hazards: FittedHazards) -> Array:
-        """Where other hazards or other effects tell of the frailty, take a pass over the data."""
+        """Take a pass over the data if other hazards or effects are informative on the frailty."""
         if len(self.fit.submodels) == 1 and not self.design.random_terms:
             return super().mean_frailties(chosen, hazards)
         means = np.empty(len(self.design.rows))

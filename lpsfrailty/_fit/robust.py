@@ -92,7 +92,7 @@ class SandwichUncertainty(SplineUncertainty):
     def _contrast_df(
         self, submodel: Submodel[Fit], matrix: Array, covariance: Array
     ) -> tuple[Array, float]:
-        """Return each contrast's, and Hotelling's from their principal directions."""
+        """Return each contrast's degrees of freedom, and Hotelling's for their joint test."""
         errors = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
         values, directions = linalg.eigh(covariance / np.outer(errors, errors))
         kept = values > 1e-12 * values[-1]
@@ -112,7 +112,7 @@ class SandwichUncertainty(SplineUncertainty):
     def log_hazard_ratio(
         self, submodel: Submodel[Fit], linear: Array, smooth: Array | None = None
     ) -> tuple[Array, Array]:
-        """Give each the fewest degrees of freedom among the terms that it involves."""
+        """Give each ratio the fewest degrees of freedom among the terms that it involves."""
         variance, df = super().log_hazard_ratio(submodel, linear)
         if smooth is None:
             return variance, df

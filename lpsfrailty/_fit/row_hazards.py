@@ -44,7 +44,7 @@ class FittedHazards(NamedTuple):
 def spline_hazards(
     rows: Rows, structure: HazardStructure, parameters: Array, chosen: Array | slice, times: Array
 ) -> FittedHazards:
-    """Return those of a smooth baseline, interpolated linearly within its short segments."""
+    """Return the cumulative hazards of a smooth baseline, interpolated within mesh segments."""
     predictors = rows.predictors.take(chosen)
     start, stop, upper = structure.clock.times_at_risk(rows, chosen)
     if structure.clock.lattice.resolution or len(structure.clock.ties):

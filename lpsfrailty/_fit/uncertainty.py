@@ -133,7 +133,7 @@ class PosteriorUncertainty(SplineUncertainty):
     def _contrast_df(
         self, submodel: Submodel[Fit], matrix: Array, covariance: Array
     ) -> tuple[Array, float]:
-        """Return Satterthwaite's, and their harmonic mean over the principal directions."""
+        """Return Satterthwaite's df, and their harmonic mean over the principal directions."""
         if not (self.average and self.average.has_finite_df):
             return super()._contrast_df(submodel, matrix, covariance)
         errors = np.sqrt(np.diag(covariance))

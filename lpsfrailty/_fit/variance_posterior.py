@@ -18,7 +18,7 @@ _N_POINTS = 64
 _REACH = 4.5
 """The grid's points are sinh(t) standard errors from the estimate, with t up to this."""
 _LEAST_DF = 0.5
-"""What is left when the covariates use up every cluster: almost nothing is then significant."""
+"""The floor on the degrees of freedom, reached when the covariates use up every cluster."""
 _AMPLE = 200
 """With this many clusters for each coefficient, no limit moves by more than about 0.3%."""
 _REFITTED_QUANTILES = np.array([0.03, 0.5, 0.97])
@@ -114,7 +114,7 @@ def jeffreys_log_prior(precisions: Array, counts: Array) -> Array:
 
 
 def jeffreys_log_prior_at(changes: Array, precisions: Array) -> Array:
-    """Return the same at some ``changes`` from the variance that gives each cluster's precision."""
+    """Return Jeffreys' log prior at ``changes`` from the variance that gives the ``precisions``."""
     distinct, counts = tally(precisions, 1.0 * (precisions > 0))
     return jeffreys_log_prior(distinct / np.maximum(1 + changes[:, None] * distinct, 1e-3), counts)
 

@@ -14,7 +14,7 @@ from lpsfrailty._numerics import Array, joined, run_starts
 
 
 class BatchSpans(NamedTuple):
-    """Stretches of time, with each one's row of the data and its cluster within the batch."""
+    """Spans of time at risk, with each one's row of the data and its cluster within the batch."""
 
     spans: ArrangedSpans
     rows: Array

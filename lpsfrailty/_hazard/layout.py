@@ -39,7 +39,7 @@ _LOG_TIME_START = 0.1
 _LEAST_SHAPE_SD, _SHAPE_SD_PER_UNIT = 0.5, 1.5
 """The prior SD of the coefficient of log time, which widens as a crude Weibull shape leaves 1.
 
-A steep start then costs the prior little, and an ordinary one leaves the hazard near 0 steady.
+A hazard that starts steeply is then penalised little, and any other stays stable near time 0.
 """
 _SHAPE_MARGIN = 0.6
 """The error in a crude Weibull shape for which the first mesh allows."""
@@ -201,7 +201,7 @@ def _mesh(
     edges = joined(edges, _early_edges(edges, log_time.start, events.weibull_shape))
     flat_until = -np.inf
     is_close = increments(knots) < _UNITS_PER_KNOT * lattice.resolution * (1 + 1e-6)
-    close_knots = (is_close).nonzero()[0]
+    close_knots = is_close.nonzero()[0]
     if len(close_knots):
         first = float(lattice.floor(knots[0]))
         flat_until = float(lattice.ceil(knots[close_knots[-1] + 1]))

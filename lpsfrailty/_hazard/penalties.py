@@ -21,10 +21,10 @@ PAPER_RIDGE = 1e-6
 """The paper's epsilon and zeta."""
 _TREND_PRECISION = 1e-3
 """Keeps the trend of a baseline finite when its only events are at one end of the axis."""
-_LEAST_DEGREES, _EVENTS_PER_DEGREE = 4.0, 5.0
-"""A baseline keeps this many degrees of freedom of curvature, if it has the events for each."""
+_MIN_CURVATURE_DF, _EVENTS_PER_DF = 4.0, 5.0
+"""A baseline keeps at least this many degrees of freedom of curvature, given enough events."""
 _LEVEL_SD, _TREND_SD = 3.0, 1.5
-"""The least prior standard deviations of two strata's levels and trends; they fall with more."""
+"""Floors on the prior SDs of strata's levels and trends; each is divided by (strata - 1)."""
 
 
 class HazardBlocks(NamedTuple):
@@ -91,9 +91,9 @@ def _baseline_blocks(rows: Rows, structure: HazardStructure, order: int) -> list
     positions, strata = np.arange(structure.size), range(rows.n_strata)
     if structure.has_separate_baselines:
         events = np.bincount(rows.predictors.stratum, rows.weight * rows.failed)
-        return [_spline_block(structure, k, order, events[k] / _EVENTS_PER_DEGREE) for k in strata]
+        return [_spline_block(structure, k, order, events[k] / _EVENTS_PER_DF) for k in strata]
     mesh_times = max(len(baseline.mesh) for baseline in structure.baselines)
-    degrees = min(rows.n_events / _EVENTS_PER_DEGREE, (mesh_times - order) / 2)
+    degrees = min(rows.n_events / _EVENTS_PER_DF, (mesh_times - order) / 2)
     blocks = [_spline_block(structure, COMMON, order, degrees)]
     if structure.stratum_means is not None:
         blocks += _stratum_blocks(structure, structure.stratum_means, order, blocks[0].degrees)
@@ -114,7 +114,7 @@ def _spline_block(
     size = curve.n_splines
     vectors, values = difference_penalty(size, order)
     ridge = np.array([VAGUE] + [_TREND_PRECISION] * (order - 1)) / size
-    degrees = min(degrees, _LEAST_DEGREES, len(values) / 2)
+    degrees = min(degrees, _MIN_CURVATURE_DF, len(values) / 2)
     if curve.log_time is not None:  # the last parameter, and the first working coordinate
         splines, vectors = vectors, np.zeros((size + 1, size + 1))
         vectors[:-1, 1:] = splines

@@ -19,8 +19,8 @@ def added_coefficients(small: Fit, large: Fit, statistic: float, rank: int) -> t
 
     The smaller model's frailty variance rises to absorb a cluster-level effect. With k clusters, a
     Wald statistic W then corresponds to a likelihood ratio statistic of k log(1 + W / k). Solving
-    for W gives a statistic that takes the same covariance and F test as the Wald test. A joint model has a
-    cluster for each subject, and keeps the chi-square.
+    for W gives a statistic that takes the same covariance and F test as the Wald test. A joint
+    model has a cluster for each subject, and keeps the chi-square.
     """
     submodel, average = large.submodels[0], large.uncertainty.average
     if len(large.submodels) > 1 or not (average and average.has_finite_df):

@@ -1,4 +1,4 @@
-"""What results answer from: one fit, or the fits to several imputed data sets.
+"""The source of a results object's answers: one fit, or the fits to several imputed data sets.
 
 Tables, summaries and plots ask an ``Analysis`` for estimates, and so are written once for both.
 """
@@ -73,7 +73,7 @@ class Analysis:
 
     @property
     def spline_submodel(self) -> SplineSubmodel:
-        """The same, for the questions that only a fit with a smooth baseline is asked."""
+        """The hazard in the first fit, which must have a smooth baseline."""
         assert self.fit.has_smooth_baseline
         return cast(SplineSubmodel, self.submodel)
 

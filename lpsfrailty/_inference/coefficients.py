@@ -26,7 +26,7 @@ def coefficients(submodel: Submodel[Fit]) -> Estimate:
 
 
 def profiled_coefficients(submodel: Submodel[Fit], alpha: float) -> Estimate:
-    """Return the same with every coefficient's profile, and warn where that is too narrow."""
+    """Return the log hazard ratios with profile limits, and warn where those are too narrow."""
     fit = submodel.fit
     fit.require_model_errors("A profile likelihood", "Leave out method=.")
     if not fit.converged:

@@ -144,7 +144,7 @@ def _test(small: Fit, large: Fit) -> tuple[float, ...] | None:
             statistic, of_smooths = at_equal_smoothing(*smooth_fits)
         weights = np.concatenate([weights, *of_smooths])
     statistic = max(statistic - 2 * sum(value or 0 for value in at_null), 0.0)
-    plain = ChiSquare.matching(statistic, weights)
+    chi_square = ChiSquare.matching(statistic, weights)
     if variances:
         return _on_boundary(statistic, weights, variances)
     if not len(weights):
@@ -152,8 +152,8 @@ def _test(small: Fit, large: Fit) -> tuple[float, ...] | None:
     if correlations or any(
         set(b.design.smooth_terms) - set(a.design.smooth_terms) for a, b in pairs
     ):
-        return *plain[:2], *added_smooths(*smooth_fits, statistic, weights)
-    return *plain[:2], *added_coefficients(small, large, statistic, len(weights))
+        return *chi_square[:2], *added_smooths(*smooth_fits, statistic, weights)
+    return *chi_square[:2], *added_coefficients(small, large, statistic, len(weights))
 
 
 def _on_boundary(statistic: float, weights: Array, variances: int) -> tuple[float, ...]:

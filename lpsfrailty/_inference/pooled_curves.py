@@ -102,9 +102,12 @@ def _common_grid(estimates: Sequence[Estimate]) -> Array:
     """Return the points of the first estimate's curves that lie within every curve of each."""
     indexes = [each.index for each in estimates if each.index is not None]
     grids = [np.asarray(index.get_level_values(-1), float) for index in indexes]
-    joined = np.concatenate(grids)
-    last_points = np.flatnonzero(np.diff(joined) < 0)
-    low, high = joined[np.r_[0, last_points + 1]].max(), joined[np.r_[last_points, -1]].min()
+    all_points = np.concatenate(grids)
+    last_points = np.flatnonzero(np.diff(all_points) < 0)
+    low, high = (
+        all_points[np.r_[0, last_points + 1]].max(),
+        all_points[np.r_[last_points, -1]].min(),
+    )
     return np.unique(np.clip(grids[0], low, high))
 
 

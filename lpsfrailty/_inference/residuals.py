@@ -18,7 +18,7 @@ from lpsfrailty._prediction.nonparametric import kaplan_meier
 _FRAILTY_QUANTILES = 20  # for each row, in the Cox-Snell curve
 
 
-class _RowTerms(NamedTuple):
+class _RowResiduals(NamedTuple):
     """Each row's posterior mean frailty, expected events and martingale residual."""
 
     frailty: Array
@@ -32,7 +32,7 @@ def require_exact_times(submodel: Submodel[Fit], what: str) -> None:
         raise FormulaError(f"{what} cannot be had for interval-censored data (type='interval2').")
 
 
-def _row_terms(submodel: Submodel[Fit], parameters: Array | None = None) -> _RowTerms:
+def _row_residuals(submodel: Submodel[Fit], parameters: Array | None = None) -> _RowResiduals:
     """Take each row's martingale residual as the score for a shift of its log hazard.
 
     That is observed less expected events, plus terms for interval censoring and left truncation.
@@ -40,7 +40,7 @@ def _row_terms(submodel: Submodel[Fit], parameters: Array | None = None) -> _Row
     """
     if not isinstance(submodel, SplineSubmodel):
         frailty, expected = cox_checks.frailty_and_expected(submodel)
-        return _RowTerms(frailty, expected, submodel.design.rows.event - expected)
+        return _RowResiduals(frailty, expected, submodel.design.rows.event - expected)
     fit, rows = submodel.fit, submodel.design.rows
     frailty, expected, other_scores = (np.zeros(len(rows)) for _ in range(3))
     for batch in fit.likelihood.batch_terms(fit.parameters if parameters is None else parameters):
@@ -58,7 +58,7 @@ def _row_terms(submodel: Submodel[Fit], parameters: Array | None = None) -> _Row
         frailty[members] = mean[owner]
         expected[members] = mean[owner] * np.maximum(hazard, 0)
     expected /= rows.weight_in_cluster
-    return _RowTerms(
+    return _RowResiduals(
         frailty, expected, rows.event - expected + other_scores / rows.weight_in_cluster
     )
 
@@ -66,7 +66,7 @@ def _row_terms(submodel: Submodel[Fit], parameters: Array | None = None) -> _Row
 def expected_at_unit_frailty(submodel: Submodel[Fit]) -> Array:
     """Return each row's cumulative hazard over its time at risk, with every frailty at 1."""
     with submodel.fit.threads():
-        terms = _row_terms(submodel)
+        terms = _row_residuals(submodel)
     return np.asarray(terms.expected / terms.frailty)
 
 
@@ -80,7 +80,9 @@ def expected_without(variance: FrailtyParameter[Fit]) -> Array:
     with fit.refitting():
         if isinstance(submodel, SplineSubmodel):
             mode = submodel.fit.refit(fit.frailty.predictor.held_to_remove(variance))
-            expected = _row_terms(submodel, submodel.fit.objective.parameters(mode.step)).expected
+            expected = _row_residuals(
+                submodel, submodel.fit.objective.parameters(mode.step)
+            ).expected
         else:
             expected = cox_checks.expected_without_frailty(submodel)
     return expected
@@ -92,7 +94,7 @@ def residuals(submodel: Submodel[Fit], kind: str) -> pd.Series | pd.DataFrame:
     if kind != "martingale":
         require_exact_times(submodel, f"residuals(kind={kind!r})")
     with submodel.fit.threads():
-        terms, event = _row_terms(submodel), submodel.design.rows.event
+        terms, event = _row_residuals(submodel), submodel.design.rows.event
         if kind == "schoenfeld":
             return _schoenfeld(submodel, terms.frailty)
     values = terms.martingale if kind == "martingale" else terms.expected
@@ -113,7 +115,7 @@ def cox_snell_curve(submodel: Submodel[Fit]) -> pd.DataFrame:
     """
     rows = submodel.population
     with submodel.fit.threads():
-        terms = _row_terms(submodel)
+        terms = _row_residuals(submodel)
     chosen = slice(None, None, 1 + len(rows) // 50_000)
     levels = (np.arange(_FRAILTY_QUANTILES) + 0.5) / _FRAILTY_QUANTILES
     values = terms.expected[chosen, None] * submodel.fit.frailty.predictor.relative_quantiles(

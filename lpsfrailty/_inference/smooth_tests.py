@@ -187,15 +187,15 @@ def added_smooths(
             whole = outer.shape[1] > inner.shape[1]
             parts = [_tested_coordinates(large, penalty, whole) for penalty in penalties]
             tested, ridge = map(np.concatenate, zip(*parts, strict=True))
-            plain = _score_test(large, tested, ridge, corrected=False)
+            uncorrected = _score_test(large, tested, ridge, corrected=False)
             corrected = _score_test(large, tested, ridge)
-            if plain.statistic > 0:
+            if uncorrected.statistic > 0:
                 statistic, df = (
                     average.as_wald(statistic, corrected.relative_slope),
                     corrected.df,
                 )
-                statistic *= corrected.statistic / plain.statistic
-                statistic *= plain.weights.sum() / corrected.weights.sum()
+                statistic *= corrected.statistic / uncorrected.statistic
+                statistic *= uncorrected.weights.sum() / corrected.weights.sum()
     return ChiSquare.matching(statistic, weights, df).pvalue, df
 
 

@@ -12,7 +12,7 @@ from lpsfrailty._numerics import Array, tally
 _OUTLYING_SHARE = 0.1  # at most this share of the rows can be called outlying
 _GAP_RATIO = 2.0  # the least ratio of successive times that counts as a gap
 _COARSE_SHARE = 0.3  # times are coarse if this share of a risk set fails at once
-_ENOUGH_EVENTS = 20  # to judge that
+_ENOUGH_EVENTS = 20  # to judge whether times are coarse
 _SMALL_STRATUM = 2  # events
 _MOST_NAMED = 3  # intervals of misfit in one warning
 

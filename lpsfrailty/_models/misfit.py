@@ -1,9 +1,9 @@
 """Observed against fitted events over time, within the groups that a user compares.
 
 Each group's excess of events over the other rows of its stratum is summed over every run of
-periods, as in a log-rank test. The variances take the parameters as known, which errs on the side
-of silence, and Bonferroni's correction covers all the groups and runs. A departure is reported only
-if it is also large enough to matter.
+periods, as in a log-rank test. The variances take the parameters as known, which makes the tests
+conservative, and Bonferroni's correction covers all the groups and runs. A departure is reported
+only if it is also large enough to matter.
 """
 
 from collections.abc import Iterator, Sequence
@@ -42,7 +42,7 @@ _MOST_CELLS = 200_000
 """A factor is not checked if its levels times the strata are more than this."""
 
 
-class Grouping(NamedTuple):
+class ComparedGroups(NamedTuple):
     """The groups of one variable. With ``is_contrast``, each is compared with the others."""
 
     variable: str
@@ -62,7 +62,7 @@ class Departure(NamedTuple):
     The counts are those of a sample of one row in ``step``.
     """
 
-    grouping: Grouping
+    grouping: ComparedGroups
     level: int
     start: float
     end: float
@@ -105,7 +105,7 @@ def _sample(rows: Rows, step: int) -> Array | slice:
     return np.flatnonzero(picked[rows.cluster] if by_cluster else picked)
 
 
-def _contrasts(design: Design, chosen: Array | slice) -> list[Grouping]:
+def _contrasts(design: Design, chosen: Array | slice) -> list[ComparedGroups]:
     """Return the groups of each factor, and of each column with two values."""
     predictors, found = design.rows.predictors, {}
     varying = [name for names in design.varying.values() for name in names]
@@ -113,7 +113,7 @@ def _contrasts(design: Design, chosen: Array | slice) -> list[Grouping]:
     for term in terms_of(design):
         for each in term.variables:
             if each.codes is not None:
-                found[each.name] = Grouping(each.name, each.levels, each.codes[chosen])
+                found[each.name] = ComparedGroups(each.name, each.levels, each.codes[chosen])
             elif len(term.variables) == len(term.columns) == 1:
                 numbers[each.name] = predictors.linear[:, design.names.index(term.columns[0].name)]
     for name, column in numbers.items():
@@ -121,7 +121,7 @@ def _contrasts(design: Design, chosen: Array | slice) -> list[Grouping]:
             values = column[chosen]
             low, high = values.min(), values.max()
             if ((is_high := values == high) | (values == low)).all():
-                found[name] = Grouping(name, [f"{low:g}", f"{high:g}"], is_high)
+                found[name] = ComparedGroups(name, [f"{low:g}", f"{high:g}"], is_high)
     n_strata = design.rows.n_strata
     return [each for each in found.values() if len(each.levels) * n_strata <= _MOST_CELLS]
 
@@ -137,7 +137,7 @@ def _departures(submodel: Submodel[Fit], step: int, screening: bool = False) -> 
     if follows_population(submodel):
         ways.append(True)
         variable, levels = ("", [""]) if design.strata is None else ("the stratum", design.strata)
-        groupings.append(Grouping(variable, levels, rows.predictors.stratum[chosen], False))
+        groupings.append(ComparedGroups(variable, levels, rows.predictors.stratum[chosen], False))
     if not ways:
         return
     ends = period_ends(rows, chosen)
@@ -184,7 +184,7 @@ class _Comparison:
         submodel: Submodel[Fit],
         chosen: Array | slice,
         ends: Array,
-        groupings: list[Grouping],
+        groupings: list[ComparedGroups],
         in_population: Array,
         counts: Array,
     ) -> None:
@@ -245,7 +245,7 @@ class _Comparison:
                 found = edges[first], edges[last + 1], seen[at], fitted[at]
                 yield Departure(grouping, level, *found, population, z + 1e-4 * distance[at], step)
 
-    def _variance(self, way: int, grouping: Grouping, level: int, by_period: Array) -> float:
+    def _variance(self, way: int, grouping: ComparedGroups, level: int, by_period: Array) -> float:
         """Return the variance of a group's excess, summed with a weight for each period.
 
         It is the Poisson one, plus whatever more the sums within each grouping of dependent rows

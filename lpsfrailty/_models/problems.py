@@ -51,7 +51,7 @@ def convergence_problems(submodel: Submodel[Fit]) -> Iterator[Problem]:
 def spline_problems(
     submodel: SplineSubmodel, *, offers_intervals: bool = True, checks_entry: bool = True
 ) -> Iterator[Problem]:
-    """Yield those, and what is doubtful in a smooth baseline or in left truncation.
+    """Yield any problems of convergence, of the smooth baseline and of left truncation.
 
     ``offers_intervals`` says whether interval censoring can be suggested as a remedy.
     """

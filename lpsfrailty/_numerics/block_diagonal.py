@@ -18,7 +18,7 @@ MAX_ENTRIES = 20_000_000
 
 
 class TooLinkedError(Exception):
-    """The effects are linked too widely for the memory."""
+    """So many effects are linked that their matrices would not fit in memory."""
 
 
 class BlockDiagonal:
@@ -140,7 +140,7 @@ class SparsePattern:
         """Return the entries, in the pattern of X, of X times a symmetric block-diagonal matrix."""
         if self._dense:
             product = self._as_dense(values) @ matrix.reshape(self.shape[1], -1)
-            return (product)[self.row, self.effect]
+            return product[self.row, self.effect]
         return np.bincount(self._first, matrix[self._positions] * values[self._second])
 
     def _as_dense(self, values: Array) -> Array:

@@ -99,7 +99,7 @@ class BorderedCholesky:
         at_border = self.schur.solve(columns[self.border] - eliminated)
         solution[self.border] = at_border
         in_blocks = self.inverse_factors.swapaxes(1, 2) @ (forward - self.cross @ at_border)
-        solution[members[is_member]] = (in_blocks)[is_member]
+        solution[members[is_member]] = in_blocks[is_member]
         return solution.reshape(right.shape)
 
     def inverse_blocks(self, blocks: list[slice]) -> list[Array]:

@@ -159,7 +159,7 @@ class Estimate:
         )
 
     def printed_band(self, alpha: float) -> Array:
-        """Return the band with an infinite estimate at its open end, or NaN if both are open."""
+        """Return the band, with each infinite estimate at its infinite limit; NaN if it has two."""
         band = self.band(alpha)
         for k, profile in self.profiles.items():
             if profile.is_infinite and (is_open := np.isinf(profile.limits(alpha))).any():
@@ -203,7 +203,7 @@ def _make_monotone(band: Array) -> None:
 
 
 def stretched_to_contain(value: Array, limits: Array) -> Array:
-    """Return limits, along a first axis, that contain a value that was found apart from them.
+    """Return limits, along a first axis, that contain an estimate that was found separately.
 
     A value of plus infinity, such as the mean of a positive stable frailty, leaves them alone.
     """

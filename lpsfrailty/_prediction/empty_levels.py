@@ -22,7 +22,10 @@ from lpsfrailty._prediction.sparse_rows import AverageCurve
 from lpsfrailty._prediction.times import TimeRange
 
 _MOST_PROFILES = 100
-"""Each costs about one fit. There can be one for every row, if a level has its own slope."""
+"""The most profile limits to find, each at the cost of about one fit.
+
+There can be one for every row, if a level has its own slope.
+"""
 _TYPICAL_ROWS = 200
 _LOG_INFINITY = 30.0
 """A log hazard ratio that stands for an infinite one, and yet keeps every hazard finite."""
@@ -46,7 +49,7 @@ class BoundedSample(NamedTuple):
     def widened(
         self, average: AverageCurve, average_of: Callable[[Sample], AverageCurve]
     ) -> AverageCurve:
-        """Add that margin to an average that has been taken."""
+        """Add the extra margin from the profile limits to an average that has been taken."""
         extra_margin = average.extra_margin
         for sample in self.at_limits:
             change = average_of(sample).value - average.value

@@ -2,7 +2,7 @@
 
 A curve holds its covariates fixed. Up to the next event that is right for such a column too, once
 it has moved on with the last event. A count of events goes beyond the next, so it is refused.
-So does a joint model's survival, which gets a warning.
+A joint model's survival goes beyond it too, but gets only a warning.
 """
 
 from collections.abc import Collection, Iterator
@@ -24,7 +24,7 @@ def _among(fit: Fit, frame: pd.DataFrame) -> Iterator[EventColumn]:
 def check_held_fixed(fit: Fit, frame: pd.DataFrame, used: Collection[str], is_count: bool) -> None:
     """Check the ``used`` columns of rows whose curve runs on past events: a count, or survival.
 
-    Survival with such a column held fixed is still that of someone whom no event befalls.
+    Survival with such a column held fixed is still that of someone who has no further event.
     """
     for column in _among(fit, frame):
         name = column.name

@@ -138,7 +138,7 @@ class History:
 
 
 def read_history(submodel: Submodel[Fit], history: Any, subject: Any) -> History:
-    """Read the history for a model of one hazard; ``subject`` says who is who."""
+    """Read the history for a model of one hazard; ``subject`` names each row's subject."""
     design, frame = submodel.design, as_frame(history, "history")
     table, formula = history_table(frame), design.encoder.formula
     require_columns(table, [*formula.response.expressions, *formula.predictors, *formula.cluster])

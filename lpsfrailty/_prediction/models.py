@@ -26,7 +26,7 @@ def curve_predictor(fit: Fit, options: PredictionOptions) -> AveragingPredictor:
 
 
 def smooth_predictor(fit: Fit, options: PredictionOptions, what: str) -> SplinePredictor:
-    """Return the same for a quantity, named ``what``, that needs a smooth baseline."""
+    """Return a model's predictor, refusing the quantity ``what`` without a smooth baseline."""
     if not fit.has_smooth_baseline:
         raise needs_smooth_baseline(what)
     return cast(SplinePredictor, curve_predictor(fit, options))

@@ -131,7 +131,7 @@ class CurvePredictor(ABC):
         """Return each stratum's curve at covariates 0 and a frailty of 1."""
 
     def plotted_baseline(self, start: Any) -> Estimate:
-        """Return the same as it is drawn."""
+        """Return the baseline curves as a plot shows them."""
         return self.baseline(None, start)
 
     def at_covariates_zero(self, time_range: TimeRange, times: Array | None) -> Estimate:

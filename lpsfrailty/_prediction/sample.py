@@ -36,8 +36,8 @@ _RISK_BINS, _ENTRY_BINS = 4000, 30
 class Cohort(NamedTuple):
     """The people to average over, as rows of a table.
 
-    ``weight`` is each row's share of the head count, and ``entry`` the time at which its subject
-    was known to be alive.
+    ``weight`` is each row's share of the number of subjects, and ``entry`` the time at which its
+    subject was known to be alive.
     """
 
     covariates: pd.DataFrame

@@ -40,7 +40,7 @@ def probability_estimate(survival: Array, variance: Array, df: Array, scale: Sca
 
 
 def risk_estimate(risk: Array, variance: Array, df: Array, scale: Scale) -> Estimate:
-    """Return the same from the risk 1 - S, which keeps its digits when it is small."""
+    """Return the estimate of log(-log S) from the risk 1 - S, which is accurate when small."""
     risk = np.minimum(risk, 1 - 1e-16)
     return log_estimate(-np.log1p(-risk), variance / (1 - risk) ** 2, df, scale)
 
@@ -60,7 +60,7 @@ def area_estimate(area: Array, lost: Array, variance: Array, df: Array) -> Estim
 
 
 def log_log_area_estimate(area: Array, lost: Array, variance: Array, df: Array) -> Estimate:
-    """Return the same on the log(-log) scale of the area's share, as if that were a survival."""
+    """Return the estimate of an area on the log(-log) scale of its share of the time span."""
     span = area + lost
     divisor = np.where(span > 0, span, 1)
     scale = SURVIVAL._replace(

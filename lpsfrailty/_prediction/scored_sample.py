@@ -51,8 +51,8 @@ def scored_sample(
         if weights is not None:
             raise DataError("weights are for newdata; the fitted rows keep their own.")
         rows = submodel.population
-        joined = by_subject and fit.has_terminal_event
-        return ScoredSample(one_row_each(rows) if joined else rows, None, True)
+        one_per_subject = by_subject and fit.has_terminal_event
+        return ScoredSample(one_row_each(rows) if one_per_subject else rows, None, True)
     frame = as_frame(newdata, "newdata")
     table = Table(frame, "the new data")
     _check_response(fit.design, table)

@@ -57,7 +57,7 @@ def sparseness(submodel: SplineSubmodel, predictors: Predictors) -> Array:
 
 
 def sparseness_of(excess_variance: Array) -> Array:
-    """Return the same, from how far a log hazard's variance exceeds that of the best known."""
+    """Return ``sparseness`` from how far a log hazard's variance exceeds that of the best known."""
     return np.nan_to_num(np.interp(excess_variance, _SPARSE_VARIANCES, [0, 1]))
 
 

@@ -85,9 +85,10 @@ class EventTimes:
 
     @cached_property
     def weibull_shape(self) -> float:
-        """A crude power of time at which the count of events grows, from the third to the median.
+        """A crude Weibull shape: the slope of the log count of events in log time.
 
-        It is 1 where the events are too few to tell.
+        The slope is taken from the third event time to the median. It is 1 where the events are too
+        few to tell.
         """
         median = int(self._position_of_event(self.total / 2))
         if median < _FEWEST_FOR_SHAPE:
@@ -113,8 +114,8 @@ class EventTimes:
         median, high = self.times[positions[1:]]
         first = max(self.entry, low - max(3 * (median - low), high - low))
         first = first if first < low else self.entry
-        stretch = max((high - first) / (median - first), 1 + 20 / total)
-        upper_fence = first + (high - first) * stretch
+        fence_ratio = max((high - first) / (median - first), 1 + 20 / total)
+        upper_fence = first + (high - first) * fence_ratio
         return float(first), float(self.times[self.times <= upper_fence * (1 + 1e-9)][-1])
 
     def cells(self) -> Array:

@@ -17,7 +17,7 @@ from lpsfrailty._formula.r_language.tree import COMPARE, SyntaxNode
 from lpsfrailty._formula.table import Table, as_typed, is_narrow
 
 _Step: TypeAlias = Callable[[Table, dict[str, Any]], Any]
-"""Gives a node's value from the table and the arguments of the lambdas about it."""
+"""Gives a node's value from the table and the arguments of any enclosing lambdas."""
 
 _PER_ROW = object()
 """Marks a node whose value has an entry for each row, and so is computed anew for new data."""

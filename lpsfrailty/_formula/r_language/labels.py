@@ -32,8 +32,8 @@ def _printed_by_python(node: SyntaxNode, keep_brackets: bool) -> str:
         at = part.start - node.start
         if part.kind in ("name", "column"):
             words[at : at + len(part.tokens)] = [f"_{at}"] + [""] * (len(part.tokens) - 1)
-            plain = len(part.tokens) == 1 and part.value.isidentifier()
-            names[f"_{at}"] = part.value if plain else part.text
+            is_identifier = len(part.tokens) == 1 and part.value.isidentifier()
+            names[f"_{at}"] = part.value if is_identifier else part.text
         elif part.kind == "constant" and isinstance(part.value, str):
             words[at] = repr(part.value)
         elif part.kind == "group" and keep_brackets:  # as the call of a function with no name

@@ -61,7 +61,7 @@ class SyntaxNode:
 
     @property
     def bare(self) -> "SyntaxNode":
-        """The node without the round brackets about it."""
+        """The node without any enclosing round brackets."""
         return self.parts[0].bare if self.kind == "group" else self
 
     @property

@@ -40,7 +40,7 @@ class _GivenVariances(NamedTuple):
 
 
 def multilevel_average(fitted: "FittedNormalEffects") -> AveragedPosterior | None:
-    """Return the average, or None if all have ample groups."""
+    """Return the average over the variances, or None if every term has many groups."""
     (submodel,) = fitted.fit.submodels
     n_coefficients = len(submodel.coefficients)
     averages = []
@@ -59,7 +59,7 @@ def multilevel_average(fitted: "FittedNormalEffects") -> AveragedPosterior | Non
         change = SLOPE_STEP * clusters.total_variance
         raised = _with_raised(fitted, normal, change)
         adjustment_slope = (at_estimates.log_determinant - raised.log_determinant) / (2 * change)
-        if normal:  # that slope is inverse to the variance given correlated effects, not the whole
+        if normal:  # that slope goes as 1 / (the variance given any correlated effects)
             given = EffectiveClusters.of(
                 normal.cluster_precisions(given_others=True), n_coefficients
             )

@@ -173,7 +173,7 @@ def _integral_at_mode(
         + 2 * terms.by_hazard_twice[cluster] * cell_cluster_covariance
     )
     cluster_terms = terms.by_hazard_twice * summed_variance + by_hazard_thrice * cluster_variance
-    direct = -hazard * (direct + (cluster_terms)[cluster])
+    direct = -hazard * (direct + cluster_terms[cluster])
     # Its change through the mode, by implicit differentiation.
     by_effect = cells.transposed @ direct
     mode_shift = blocks.apply(covariance, by_effect)

@@ -210,7 +210,7 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
         return np.asarray(np.exp(np.sqrt(max(mean @ covariance @ mean, 0)) * special.ndtri(levels)))
 
     def relative_quantiles(self, rows: slice, levels: Array, hazard: int = 0) -> Array:
-        """Return those of a lognormal with the posterior variance of the summed log effects."""
+        """Return lognormal quantiles, with the posterior variance of the summed log effects."""
         fitted = self.fit.design.rows
         positions, variances = np.arange(len(fitted))[rows], []
         for part in chunks(len(positions), _ROWS_AT_ONCE):

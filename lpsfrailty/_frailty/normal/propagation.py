@@ -127,9 +127,9 @@ class ExpectationPropagation:
                     + linear**2 * cavity_variance
                     - site_precision * cavity_mean**2
                 )
-                value -= cavity_share * (quadratic) / 2
+                value -= cavity_share * quadratic / 2
                 log_site_constants = value - np.log(cavity_share) / 2
-                log_integral = (log_site_constants).sum() + linear @ posterior_mean / 2
+                log_integral = log_site_constants.sum() + linear @ posterior_mean / 2
                 log_integral -= blocks.log_determinant_shifted(product) / 2
                 dual = cells.transposed @ (linear - site_precision * posterior_mean)
                 explained = blocks.product(blocks.product(information, covariance), information)

@@ -74,7 +74,7 @@ class LogIntegrals(NamedTuple):
     hessian: Array
 
 
-class _Stretch(NamedTuple):
+class _TailTransform(NamedTuple):
     """The change of variable y = t - scale exp((knee - t) / scale), for each subject."""
 
     knee: Array
@@ -153,8 +153,8 @@ class PowerIntegral:
                 yield (subjects[block], self._nodes(in_block, no_frailty, 0.0))
                 continue
             mode, ends, step = self._grid_limits(in_block)
-            stretch = self._stretch(mode, ends[0], step) if stretched else None
-            low, high = stretch.inverse(ends) if stretch else ends
+            transform = self._tail_transform(mode, ends[0], step) if stretched else None
+            low, high = transform.inverse(ends) if transform else ends
             needed = np.maximum(np.nan_to_num((high - low) / step + 1), least)
             for k, members in groups_of(np.searchsorted(_GRID_SIZES[:-1], needed)):
                 size = int(_GRID_SIZES[k])
@@ -163,15 +163,15 @@ class PowerIntegral:
                     chosen = positions[chunk]
                     spacing = (high[chosen] - low[chosen]) / (size - 1)
                     y = low[chosen, None] + spacing[:, None] * np.arange(size)
-                    y, widths = stretch.at(y, chosen) if stretch else (y, 1.0)
+                    y, widths = transform.at(y, chosen) if transform else (y, 1.0)
                     nodes = self._nodes(in_block.take(chosen), y, np.log(spacing), widths)
                     yield (subjects[block][chosen], nodes)
 
-    def _stretch(self, mode: Array, low: Array, step: Array) -> _Stretch:
+    def _tail_transform(self, mode: Array, low: Array, step: Array) -> _TailTransform:
         """Stretch each tail from a little below its mode, unless a negative power cuts it off."""
         scale = _STRETCH_IN_STEPS * step
         cut_off = self._power * (low - mode) > 1
-        return _Stretch(np.where(cut_off, low - 30 * scale, mode - 3 * scale), scale)
+        return _TailTransform(np.where(cut_off, low - 30 * scale, mode - 3 * scale), scale)
 
     def _nodes(
         self, counts: EventCounts, y: Array, log_step: Array | float, widths: Array | float = 1.0

@@ -115,7 +115,7 @@ class SharedCurves:
             n_segments = len(mesh.widths)
             entries[n_segments:] = values
             segment_means = mesh.relative_weights @ values.reshape(mesh.order, -1)
-            segment_integrals = (segment_means).reshape(n_segments, -1)
+            segment_integrals = segment_means.reshape(n_segments, -1)
             segment_integrals *= mesh.widths[:, None]
             np.add.accumulate(segment_integrals[:-1], out=entries[1:n_segments])
         return table

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._data.follow_up import FollowUp, named, read_follow_up
+from lpsfrailty._data.follow_up import FollowUp, name_subjects, read_follow_up
 from lpsfrailty._data.joint import JointLayout
 from lpsfrailty._data.new_events import read_events_as_fitted
 from lpsfrailty._data.rows import Rows
@@ -36,7 +36,7 @@ def read_joint_history(
     frame = as_frame(history, "history")
     follow_up = read_new_follow_up(submodels, layout, history_table(frame), "history")
     if follow_up.death.any():
-        dead = named(follow_up.labels, follow_up.subject[follow_up.death])
+        dead = name_subjects(follow_up.labels, follow_up.subject[follow_up.death])
         raise DataError(
             f"history records the death of {dead}. "
             "A forecast is for the living: cut their rows at an earlier time."
@@ -46,7 +46,7 @@ def read_joint_history(
     if not layout.recurs and np.any(again := follow_up.recurrence & (follow_up.earlier > 0)):
         raise DataError(
             "The fit allows one event, but history has more for "
-            f"{named(follow_up.labels, follow_up.subject[again])}."
+            f"{name_subjects(follow_up.labels, follow_up.subject[again])}."
         )
     order_given = pd.unique(follow_up.subject[np.argsort(follow_up.position)])
     subject = pd.Index(order_given).get_indexer(follow_up.subject)

@@ -86,7 +86,7 @@ class JointPredictor(SplinePredictor):
         return [RECURRENT, TERMINAL] if self._of_recurrences else [TERMINAL]
 
     def _check_that_events_recur(self) -> None:
-        """Say nothing: the count of an event that happens once is its cumulative incidence."""
+        """Give no warning: the count of an event that happens once is its cumulative incidence."""
 
     def fitted_covariates(self) -> pd.DataFrame:
         cluster = self.submodel.design.rows.cluster
