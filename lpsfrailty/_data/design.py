@@ -16,6 +16,7 @@ from lpsfrailty._data.random_design import RandomTermLabels
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._data.sandwich import Sandwich
 from lpsfrailty._data.selection import RowCounts
+from lpsfrailty._data.term_labels import Term, describe_terms
 from lpsfrailty._errors import DataError, FormulaError, silenced, warn
 from lpsfrailty._formula.formula import read_formula
 from lpsfrailty._formula.messages import listed, unknown_column
@@ -89,6 +90,11 @@ class Design:
         """The name of the grouping of the shared frailty, which is integrated exactly."""
         assert self.clusters is not None
         return ":".join(map(str, self.clusters.names))
+
+    @cached_property
+    def linear_terms(self) -> list[Term]:
+        """The linear terms with their variables and levels, in the order of the coefficients."""
+        return describe_terms(self)
 
     @property
     def smooth_terms(self) -> list[str]:

@@ -1,13 +1,11 @@
 """The fitted terms in the user's words: variables, levels and reference levels."""
 
 import re
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._data.design import Design
 from lpsfrailty._data.encoder import Encoder
 from lpsfrailty._errors import DataError, FormulaError, silenced
 from lpsfrailty._formula.formula import read_formula
@@ -15,6 +13,9 @@ from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.table import Table
 from lpsfrailty._formula.text import as_in_names, as_text
 from lpsfrailty._numerics import Array
+
+if TYPE_CHECKING:
+    from lpsfrailty._data.design import Design
 
 _CODINGS = ("relevel", "factor", "as.factor", "C", "I", "Q", "strata", "cut")
 _CURVES = ("bs", "ns", "rcs", "cr", "cs", "cc", "poly", "pspline", "tvc")
@@ -87,7 +88,7 @@ def plain_name(label: str, wrappers: tuple[str, ...] = _CODINGS + _CURVES) -> st
     return label.replace("`", "")
 
 
-def _labels(design: Design, term: str) -> list[str]:
+def _labels(design: "Design", term: str) -> list[str]:
     """Split a term into its factors at each colon, unless that is part of a column's name."""
     labels = []
     while term:
@@ -97,7 +98,7 @@ def _labels(design: Design, term: str) -> list[str]:
     return labels
 
 
-def _factors(design: Design, labels: list[str]) -> list[pd.Categorical | None]:
+def _factors(design: "Design", labels: list[str]) -> list[pd.Categorical | None]:
     """Return each factor's levels and codes, or None for numbers.
 
     A loaded fit reads one term at a time, so that a lost function costs no other its levels.
@@ -132,7 +133,7 @@ def _variable(
     return Variable(label, plain_name(label), False, texts, np.asarray(coded.codes)), meanings
 
 
-def _term(design: Design, label: str, names: list[str]) -> Term:
+def _term(design: "Design", label: str, names: list[str]) -> Term:
     labels = _labels(design, label)
     pattern = ":".join(re.escape(part) + r"(\[.*\]|)" for part in labels)
     found = [match.groups() for name in names if (match := re.fullmatch(pattern, name, re.S))]
@@ -155,23 +156,18 @@ def _term(design: Design, label: str, names: list[str]) -> Term:
     return Term(label, list(variables), columns)
 
 
-_known: WeakKeyDictionary[Design, list[Term]] = WeakKeyDictionary()
-
-
-def terms_of(design: Design) -> list[Term]:
+def describe_terms(design: "Design") -> list[Term]:
     """Return the linear terms, in the order of their coefficients."""
-    if design not in _known:
-        names: dict[str, list[str]] = {}
-        for name, term in zip(design.names, design.term_of, strict=True):
-            names.setdefault(term, []).append(name)
-        _known[design] = [_term(design, term, own) for term, own in names.items()]
-    return _known[design]
+    names: dict[str, list[str]] = {}
+    for name, term in zip(design.names, design.term_of, strict=True):
+        names.setdefault(term, []).append(name)
+    return [_term(design, term, own) for term, own in names.items()]
 
 
-def modifiers(design: Design, term: Term) -> list[tuple[Variable, list[str]]]:
+def modifiers(design: "Design", term: Term) -> list[tuple[Variable, list[str]]]:
     """Return the variables that change a term's effect, with any levels at which it holds."""
     own, found = {variable.label for variable in term.variables}, {}
-    for wider in reversed(terms_of(design)):
+    for wider in reversed(design.linear_terms):
         if own < {variable.label for variable in wider.variables}:
             for k, variable in enumerate(wider.variables):
                 if variable.label not in own:
@@ -179,7 +175,7 @@ def modifiers(design: Design, term: Term) -> list[tuple[Variable, list[str]]]:
     return list(found.values())
 
 
-def varying_reference(design: Design, term: str, coded: list[str]) -> str | None:
+def varying_reference(design: "Design", term: str, coded: list[str]) -> str | None:
     """Return the level of a tvc term's factor that the ``coded`` ones are compared with."""
     for factor in _factors(design, [term.removeprefix("tvc(")[:-1]]):
         levels = () if factor is None else factor.categories
@@ -189,7 +185,7 @@ def varying_reference(design: Design, term: str, coded: list[str]) -> str | None
     return None
 
 
-def varying_levels(design: Design, term: str) -> tuple[list[str], str | None]:
+def varying_levels(design: "Design", term: str) -> tuple[list[str], str | None]:
     """Return the level of each column of a tvc term ("" for a number), and any reference level."""
     variable = term.removeprefix("tvc(")[:-1]
     pattern = rf"(?:{re.escape(term)}|{re.escape(variable)})\[T\.(.*)\]"
@@ -204,22 +200,22 @@ def _short(variable: Variable, suffix: str, level: str) -> str:
     return f"{variable.name}[{'T.' * suffix.startswith('[T.')}{level}]"
 
 
-def short_names(design: Design) -> list[str]:
+def short_names(design: "Design") -> list[str]:
     """Return the coefficients' names without their coding, unless two would then be the same."""
     short = {
         column.name: ":".join(map(_short, term.variables, column.suffixes, column.levels))
-        for term in terms_of(design)
+        for term in design.linear_terms
         for column in term.columns
     }
     distinct = len(set(short.values())) == len(short)
     return [short[name] if distinct else name for name in design.names]
 
 
-def references(design: Design) -> list[str]:
+def references(design: "Design") -> list[str]:
     """Return ``variable = level`` for each reference level."""
     found = [
         f"{variable.name} = {level}"
-        for term in terms_of(design)
+        for term in design.linear_terms
         for k, variable in enumerate(term.variables)
         if (level := term.reference(k)) is not None
     ]

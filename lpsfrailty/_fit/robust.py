@@ -33,8 +33,8 @@ def _unit_design(submodel: "SplineSubmodel", bread: Array) -> UnitDesign:
     if population.upper is not None:  # events in intervals have no term of their own
         states = submodel.hazard.evaluate(submodel.parameters)
         exposures = [state.at_risk for state in states]
-        mean_gradient = sum(each.jacobian.dot(np.ones(len(each.by_cluster))) for each in exposures)
-        mean_gradient /= sum(each.by_cluster.sum() for each in exposures)
+        gradients = [each.jacobian.dot(np.ones(len(each.by_cluster))) for each in exposures]
+        mean_gradient = np.sum(gradients, axis=0) / sum(each.by_cluster.sum() for each in exposures)
     level = mean_gradient @ bread[submodel.positions]
     directions = np.column_stack([level, bread[submodel.coefficient_positions].T])
     return UnitDesign.of(design.sandwich, design.rows, directions)

@@ -17,7 +17,6 @@ from lpsfrailty._data.design import Design
 from lpsfrailty._data.estimable import not_estimable
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._data.subjects import pair_codes
-from lpsfrailty._data.term_labels import terms_of
 from lpsfrailty._errors import (
     ConvergenceWarning,
     DataError,
@@ -76,7 +75,7 @@ def _levels(design: Design, name: str, advice: str) -> list[Any]:
     if not are_labels and column.nunique() > MOST_LEVELS:
         raise DataError(f"{name!r} takes many values, so choose some: {advice}.")
     levels = list(categorise(column).categories)
-    for term in terms_of(design):
+    for term in design.linear_terms:
         for k, variable in enumerate(term.variables):
             if variable.name == name and (reference := term.reference(k)) is not None:
                 row = np.flatnonzero(variable.codes == variable.levels.index(reference))[:1]

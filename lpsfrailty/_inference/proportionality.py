@@ -5,6 +5,7 @@ have happened by time t. The test is of theta = 0, and needs no refit.
 """
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -30,11 +31,12 @@ def test_proportionality(submodel: Submodel[Fit]) -> pd.DataFrame:
     The score's variance allows for every estimated parameter: the coefficients, the baselines and
     the frailty's. A pspline term is tested through its fitted curve.
     """
-    if not isinstance(submodel, SplineSubmodel):
+    if not submodel.fit.has_smooth_baseline:
         terms = np.array(submodel.design.term_of, dtype=object)[~submodel.infinite]
         _require_terms(terms)
         with submodel.fit.threads():
             return _table(terms, *cox_checks.trend_score(submodel, ~submodel.infinite))
+    submodel = cast(SplineSubmodel, submodel)
     design, structure = submodel.design, submodel.structure
     smooths = zip(design.rows.predictors.smooth.T, structure.smooths, structure.terms, strict=False)
     curves = [basis(values) @ submodel.parameters[where] for values, basis, where in smooths]

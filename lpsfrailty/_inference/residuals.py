@@ -1,6 +1,6 @@
 """Martingale, deviance, Cox-Snell and Schoenfeld residuals, at the posterior mean frailties."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -38,9 +38,10 @@ def _row_residuals(submodel: Submodel[Fit], parameters: Array | None = None) -> 
     That is observed less expected events, plus terms for interval censoring and left truncation.
     A fit with a smooth baseline can be given other ``parameters`` than its estimates.
     """
-    if not isinstance(submodel, SplineSubmodel):
+    if not submodel.fit.has_smooth_baseline:
         frailty, expected = cox_checks.frailty_and_expected(submodel)
         return _RowResiduals(frailty, expected, submodel.design.rows.event - expected)
+    submodel = cast(SplineSubmodel, submodel)
     fit, rows = submodel.fit, submodel.design.rows
     frailty, expected, other_scores = (np.zeros(len(rows)) for _ in range(3))
     for batch in fit.likelihood.batch_terms(fit.parameters if parameters is None else parameters):
@@ -78,7 +79,8 @@ def expected_without(variance: FrailtyParameter[Fit]) -> Array:
     fit, submodel = variance.fit, variance.fit.submodels[0]
     expected = np.full(len(fit.design.rows), np.nan)
     with fit.refitting():
-        if isinstance(submodel, SplineSubmodel):
+        if fit.has_smooth_baseline:
+            submodel = cast(SplineSubmodel, submodel)
             mode = submodel.fit.refit(fit.frailty.predictor.held_to_remove(variance))
             expected = _row_residuals(
                 submodel, submodel.fit.objective.parameters(mode.step)
@@ -134,9 +136,10 @@ def event_order(submodel: Submodel[Fit]) -> Array:
 def _schoenfeld(submodel: Submodel[Fit], frailty: Array) -> pd.DataFrame:
     """Return each event's covariates less their hazard-weighted mean over its risk set."""
     design, events = submodel.design, event_order(submodel)
-    if not isinstance(submodel, SplineSubmodel):
+    if not submodel.fit.has_smooth_baseline:
         values = cox_checks.schoenfeld(submodel, events)
         return pd.DataFrame(values, index=design.index[events], columns=design.names)
+    submodel = cast(SplineSubmodel, submodel)
     rows, structure, parameters = submodel.population, submodel.structure, submodel.parameters
     risk_sets, columns = RiskSets(rows), rows.predictors.linear - structure.centre
     linear_predictor = (

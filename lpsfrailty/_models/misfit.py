@@ -15,7 +15,6 @@ from scipy import special
 
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.rows import Rows
-from lpsfrailty._data.term_labels import terms_of
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._models.event_counts import (
     count_events,
@@ -110,7 +109,7 @@ def _contrasts(design: Design, chosen: Array | slice) -> list[ComparedGroups]:
     predictors, found = design.rows.predictors, {}
     varying = [name for names in design.varying.values() for name in names]
     numbers = dict(zip(varying, predictors.varying.T, strict=True))
-    for term in terms_of(design):
+    for term in design.linear_terms:
         for each in term.variables:
             if each.codes is not None:
                 found[each.name] = ComparedGroups(each.name, each.levels, each.codes[chosen])
@@ -235,7 +234,7 @@ class _Comparison:
         rank = np.where(matters, np.fmax(poisson_z - thresholds, 0) * (1 + 1e-4 * distance), 0)
         groups = [(each, k) for each in self._groupings for k in range(len(each.levels))]
         edges = np.r_[-np.inf, self._ends, np.inf]
-        for way, group in zip(*rank.any(axis=2).nonzero(), strict=True):
+        for way, group in zip(*np.nonzero(rank.any(axis=2)), strict=True):
             (grouping, level), run = groups[group], rank[way, group].argmax()
             at, population = (way, group, run), bool(self._in_population[way])
             variance = self._variance(way, grouping, level, self.runs[run] - taken_up[at])

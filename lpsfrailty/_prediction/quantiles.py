@@ -45,10 +45,10 @@ def quantile(
     positions = np.flatnonzero(rows.complete)
     collector = EstimateCollector(len(rows.labels), len(shares), alpha)
     targets = -np.log1p(-shares)
-    if isinstance(predictor, CoxPredictor):
-        found = step_quantiles(predictor, rows, time_range, targets)
-    else:
+    if fit.has_smooth_baseline:
         found = _smooth_quantiles(cast(SplinePredictor, predictor), rows, time_range, targets)
+    else:
+        found = step_quantiles(cast(CoxPredictor, predictor), rows, time_range, targets)
     with predictor.computing():
         for chosen, times in found:
             estimate = Estimate.from_limits(times[0], times[1:], alpha)

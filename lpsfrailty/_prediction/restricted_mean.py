@@ -52,10 +52,10 @@ def restricted_mean(
         time_range.times(stratum, horizons)
     collector = EstimateCollector(len(rows.labels), len(horizons), alpha)
     spans = np.full((len(rows.labels), len(horizons)), np.nan)
-    if isinstance(predictor, CoxPredictor):
-        found = step_areas(predictor, rows, time_range, horizons)
-    else:
+    if fit.has_smooth_baseline:
         found = _smooth_areas(cast(SplinePredictor, predictor), rows, time_range, horizons)
+    else:
+        found = step_areas(cast(CoxPredictor, predictor), rows, time_range, horizons)
     with predictor.computing():
         for chosen, start, areas in found:
             spans[positions[chosen]] = horizons - start

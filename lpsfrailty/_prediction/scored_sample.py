@@ -59,6 +59,7 @@ def scored_sample(
     with silenced():
         coded = [part.design.encode(frame, with_cluster=with_cluster) for part in fit.submodels]
     complete = np.all([each.complete for each in coded], axis=0)
+    outcomes: list[Any]
     if fit.has_terminal_event:
         positions, *outcomes = joint_outcomes(submodel, table, by_subject)
         _check_complete(complete[positions], table.index[positions])

@@ -1,7 +1,7 @@
 """Curves averaged over a sample of covariates, and contrasts between them."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -171,9 +171,9 @@ def _mean_area(
     predictor: AveragingPredictor, sample: Sample, time_range: TimeRange, horizons: Array
 ) -> tuple[AverageCurve, Array, Array]:
     """Return the area under a sample's survival, that above it, and the time that they span."""
-    if isinstance(predictor, CoxPredictor):
-        return predictor.mean_area(sample, time_range, horizons)
-    assert isinstance(predictor, SplinePredictor)
+    if not predictor.fit.has_smooth_baseline:
+        return cast(CoxPredictor, predictor).mean_area(sample, time_range, horizons)
+    predictor = cast(SplinePredictor, predictor)
     strata, structure = np.unique(sample.predictors.stratum), predictor.submodel.structure
     start = min(time_range.start_bounds(k)[0] for k in strata)
     horizons = np.maximum(horizons, start)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.design import Design
-from lpsfrailty._data.term_labels import plain_name, terms_of, varying_levels
+from lpsfrailty._data.term_labels import plain_name, varying_levels
 from lpsfrailty._errors import DataError, FormulaError, check_choice
 from lpsfrailty._formula.messages import listed
 from lpsfrailty._inference import contrasts, smooths
@@ -61,7 +61,7 @@ def plot_effect(
 
 def _spline_variables(design: Design) -> dict[str, str]:
     """Return the variable of each basis with fixed knots: ``{"ns(age, 3)": "age"}``."""
-    variables = [variable for term in terms_of(design) for variable in term.variables]
+    variables = [variable for term in design.linear_terms for variable in term.variables]
     return {variable.label: variable.name for variable in variables if variable.is_curve}
 
 

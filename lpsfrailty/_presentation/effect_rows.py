@@ -8,7 +8,7 @@ import numpy as np
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.subject_checks import clusters_are_subjects, has_recurrent_events
 from lpsfrailty._data.subjects import pair_codes
-from lpsfrailty._data.term_labels import Term, Variable, modifiers, plain_name, terms_of
+from lpsfrailty._data.term_labels import Term, Variable, modifiers, plain_name
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._numerics import Array, exp
 from lpsfrailty._presentation.user_labels import UserLabels
@@ -26,7 +26,7 @@ def _is_curve(term: Term) -> bool:
 
 def has_curves(design: Design) -> bool:
     """Whether any term is non-linear or time-varying."""
-    return bool(design.smooth_terms) or any(map(_is_curve, terms_of(design)))
+    return bool(design.smooth_terms) or any(map(_is_curve, design.linear_terms))
 
 
 def subjects_with_several_rows(design: Design) -> Array | None:
@@ -46,7 +46,7 @@ def _level_counts(part: Analysis, label: str) -> dict[str, tuple[str, str]]:
     """
     totals: dict[str, Any] = {}
     for design in part.designs:
-        (variable,) = next(term.variables for term in terms_of(design) if term.label == label)
+        (variable,) = next(term.variables for term in design.linear_terms if term.label == label)
         assert variable.codes is not None
         rows, codes, n_levels = design.rows, variable.codes, len(variable.levels)
         counted, spans = np.arange(len(rows)), np.zeros(len(rows))
@@ -123,7 +123,7 @@ def effect_entries(part: Analysis, alpha: float, labels: UserLabels) -> list[Tab
     values = np.column_stack([*exp(coefficients.printed_band(alpha)), coefficients.pvalue])
     ratios = dict(zip(design.names, values.tolist(), strict=True))
     entries = [
-        entry for term in terms_of(design) for entry in _term_entries(part, term, ratios, labels)
+        entry for term in design.linear_terms for entry in _term_entries(part, term, ratios, labels)
     ]
     tests = part.smooth_term_tests()
     for term in design.smooth_terms:
@@ -140,7 +140,7 @@ def effect_entries(part: Analysis, alpha: float, labels: UserLabels) -> list[Tab
 def coefficient_labels(design: Design, labels: UserLabels) -> list[str]:
     """Return the words for each coefficient, as in "Treatment (interferon)"."""
     found = {}
-    for term in terms_of(design):
+    for term in design.linear_terms:
         heading = labels.find(term.label, default=_TIMES.join(map(labels.variable, term.variables)))
         for column in term.columns:
             pairs = zip(term.variables, column.levels, strict=True)
@@ -165,7 +165,7 @@ def _condition(design: Design, variable: Variable, levels: list[str], labels: Us
 def interaction_notes(design: Design, labels: UserLabels) -> list[str]:
     """Say, for each term that is part of an interaction, where its hazard ratios hold."""
     notes = []
-    for term in terms_of(design):
+    for term in design.linear_terms:
         others = modifiers(design, term)
         if others and not any(variable.is_curve for variable, _ in others):
             name = _TIMES.join(map(labels.variable, term.variables))

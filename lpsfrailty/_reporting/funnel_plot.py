@@ -68,7 +68,7 @@ def _name_points(ax: "Axes", points: FunnelPoints, named: Array) -> None:
 
     to_points = 72 / ax.figure.dpi
     places = ax.transData.transform(np.column_stack([points.expected, points.ratio])) * to_points
-    taken = [Bbox.from_bounds(*(places[k] - 3), 6, 6) for k in named]
+    taken = [Bbox.from_bounds(x - 3, y - 3, 6, 6) for x, y in places[named]]
     for k in named:
         name = canvas.wrapped(points.names[k], _NAME_LETTERS)
         width = 0.8 * canvas.text_width([name])
@@ -79,8 +79,8 @@ def _name_points(ax: "Axes", points: FunnelPoints, named: Array) -> None:
             for rise in (0, 1, -1, 2, -2, 3, -3)
             for right in (5, -5 - width)
         ]
-        boxes = [Bbox.from_bounds(*(places[k] + offset), width, height) for offset in offsets]
-        frame = ax.bbox.extents * to_points
+        boxes = [Bbox.from_bounds(x, y, width, height) for x, y in places[k] + np.array(offsets)]
+        frame = np.asarray(ax.bbox.extents) * to_points
         crowding = [
             box.count_overlaps(taken) + np.sum(box.min < frame[:2]) + np.sum(box.max > frame[2:])
             for box in boxes
