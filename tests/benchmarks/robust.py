@@ -68,7 +68,6 @@ def unequal(rng, n_clusters, spread):
     found = {"coefficient": covers(fit.conf_int().loc["z1"], 0.75 * BETA)}
     for time, (_, point) in zip(times, curve.iterrows(), strict=True):
         found[f"survival at {time}"] = covers(point, np.exp(-((time / 70) ** 1.5)))
-        found[f"its width at {time}"] = point["upper"] - point["lower"]
     return found
 
 
