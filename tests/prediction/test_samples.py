@@ -153,3 +153,11 @@ def test_censoring_at_the_horizon_hides_no_outcome(cohort, share):
     risk = fit.predict_array(cohort, [1.0], kind="risk")[:, 0]
     assert found["auc"].item() == pytest.approx(np.mean(risk[case, None] > risk[~case]))
     assert found["brier"].item() == pytest.approx(np.mean((case - risk) ** 2))
+
+
+def test_left_truncated_curves_say_whose_they_are():
+    data = samples.late_entry()
+    fit = lpsfrail("Surv(start, stop, status) ~ arm + frailty(id)", data, left_truncated=True)
+    label = " ".join(fit.plot_survival().get_ylabel().split())
+    assert label.endswith(f"in clusters wholly alive at {data['start'].min():.4g}")
+    assert "wholly alive" in " ".join(str(fit.summary()).split())
