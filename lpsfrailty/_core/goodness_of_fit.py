@@ -39,6 +39,7 @@ _WARNING_SHARE, _WARNING_LEVEL = 0.01, 1e-4
 _STEPPED_SHARE = 0.25
 """If large steps cover more than this share of the spline's axis, every regular cell gets one."""
 _LARGE_STEP_SD = 0.75
+"""A step counts as large if its prior standard deviation exceeds this."""
 _MOST_STEPS = 400
 
 

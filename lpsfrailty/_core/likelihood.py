@@ -13,6 +13,7 @@ from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array
 
 _FEW_ROWS = 1000
+"""With no more rows than this, taking a few clusters alone saves no time."""
 
 
 class Likelihood:

@@ -18,7 +18,9 @@ from lpsfrailty._numerics import Array, chunks, joined
 _LEAST_CLUSTERS, _CLUSTERS_PER_PARAMETER = 10_000, 150  # with fewer, a pilot saves no time
 _STRIDES = (31, 17, 11)  # primes, to miss any period in the order of the clusters
 _END_SHARE, _LEAST_END_ROWS = 1e-3, 100
+"""The share, and the fewest, of a stratum's rows at each end of time that are always sampled."""
 _MOST_CERTAIN = 0.25
+"""There is no pilot if more than this share of the clusters must be in the sample."""
 _WEAKEST_PIVOT = 0.01  # below this, the sample has left a parameter free to run to infinity
 
 

@@ -17,6 +17,7 @@ from lpsfrailty._numerics.bordered import factorise_by_blocks
 from lpsfrailty._numerics.cholesky import factorise
 
 _HELD_INFORMATION = 1e8
+"""The information that is added along a flat direction, to hold it fixed."""
 
 
 @dataclass(frozen=True, eq=False)

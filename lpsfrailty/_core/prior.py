@@ -20,6 +20,7 @@ from lpsfrailty._numerics import Array, joined
 from lpsfrailty._numerics.bordered import DiagonalBlocks
 
 _ALL_BUT_FLAT = 2e-6
+"""A prior precision below this is flat in effect."""
 _SPARSE_FROM = 150
 """With this many parameters, sparse and blockwise algebra is the quicker."""
 

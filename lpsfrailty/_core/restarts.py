@@ -19,6 +19,7 @@ _MOST_ROUNDS = 4
 _LEAST_GAIN = 1e-4
 """A smaller gain in the log posterior is taken for the same maximum, found again."""
 _HELD_TOLERANCE, _FREE_TOLERANCE = 0.3, 1e-4
+"""The Newton decrements at which a restart stops: with its parameter held, and then free."""
 _HOPELESS = 4.0
 """A restart is given up if it is this far below the mode before its held parameters are freed."""
 

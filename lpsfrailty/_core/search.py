@@ -19,6 +19,7 @@ from lpsfrailty._numerics import Array
 _MESH_MARGIN = 1.5
 """A mesh that is cut for a pilot's curves is cut as if they were this much steeper."""
 _MOST_ROWS_KEPT = 2_000_000
+"""A larger fit does not keep its likelihood, whose arrays take much memory."""
 
 
 def fit_posterior(

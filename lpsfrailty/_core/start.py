@@ -15,6 +15,7 @@ START_FRAILTY_PARAMETER = 0.3
 _PRIOR_EVENTS = 0.3
 """Added to each count, so that every crude log rate is finite."""
 _ROUGHLY_SETTLED = 10.0
+"""The Newton decrement at which the parameters that are fixed at first are set free."""
 
 
 def starting_lambdas(prior: Prior, smoothing: float | None) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ _COLLINEAR = 1e-11
 _FEW_CLUSTERS = 5
 _FEW_EVENTS = 5
 _LARGE_FREQUENCY = 50
+"""A median frequency weight this large suggests that they are sampling weights."""
 _LARGE_COMMON_FREQUENCY = 100_000  # equal weights are seldom a survey's
 
 

@@ -25,6 +25,7 @@ from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._numerics import Array
 
 _MANY_DEATHS = 5
+"""If this many deaths or more all come with a recurrence, the event may include death."""
 
 
 @dataclass(frozen=True, eq=False)

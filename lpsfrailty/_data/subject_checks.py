@@ -72,8 +72,8 @@ def inferred_subjects_warning(rows: Rows) -> str | None:
         "times": "Rows that start where another stops were taken as one person",
     }[subjects.source]
     return (
-        f"The data do not make plain who is who. {assumption}, which may be wrong for as many as "
-        f"{subjects.n_doubtful:,} rows. {_ASK_FOR_SUBJECT}"
+        f"Could not tell which rows belong to the same subject. {assumption}, which may be wrong "
+        f"for as many as {subjects.n_doubtful:,} rows. {_ASK_FOR_SUBJECT}"
     )
 
 

@@ -14,6 +14,7 @@ from lpsfrailty._formula.messages import listed
 from lpsfrailty._numerics import Array
 
 _NEGLIGIBLE = 1e-13
+"""An eigenvalue below this share of the largest counts as 0."""
 NORMAL_SCORES = np.linspace(-4, 4, 33)
 """The standard normal quantiles at whose levels a distribution is tabulated, to be drawn from."""
 

@@ -11,6 +11,7 @@ from lpsfrailty._fit.frailty import FrailtyParameter
 from lpsfrailty._numerics import Array
 
 _ROOTS = (0.6, 1.3, 2.2, 3.6)
+"""The signed roots of the likelihood ratio statistic at which profile limits are found."""
 _N_CELLS = 400
 
 

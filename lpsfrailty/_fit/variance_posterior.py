@@ -22,6 +22,7 @@ _LEAST_DF = 0.5
 _AMPLE = 200
 """With this many clusters for each coefficient, no limit moves by more than about 0.3%."""
 _REFITTED_QUANTILES = np.array([0.03, 0.5, 0.97])
+"""The model is refitted at these quantiles of the approximate posterior."""
 
 
 class EffectiveClusters(NamedTuple):

@@ -15,6 +15,7 @@ from lpsfrailty._numerics.ties import merge_near_ties
 _MAX_EXCESS_WEIGHT = 0.02
 """Censoring weights that sum to more than 1 by this much bias the Brier score noticeably."""
 _HEAPED_EVENTS = 5
+"""The fewest events at one time that make it a heap of rounded times."""
 _MAX_UNRECORDED_RISK = 0.005
 
 

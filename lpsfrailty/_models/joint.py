@@ -128,7 +128,7 @@ class RecurrenceAndDeath(Specification):
             yield (text if len(titles) > 1 else f"{titles[0]}: {text}"), category
 
     def _crowding(self, fit: LPSFit) -> Iterator[str]:
-        """Warn of a unit of time so long that it must often hide several recurrences."""
+        """Warn if times are so coarse that several recurrences are often recorded as one."""
         rows, events = self.designs["terminal"].rows, self.layout.recurrence
         unit = fit.submodels[0].structure.clock.lattice.resolution
         if not unit or rows.weight[events].sum() < _ENOUGH_EVENTS:

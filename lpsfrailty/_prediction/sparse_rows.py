@@ -19,6 +19,7 @@ from lpsfrailty._prediction.hazards import hazards_in_chunks
 _SPARSE_VARIANCES = 0.4, 0.8
 """A log hazard has a variance of about one over its events; sparseness rises across this range."""
 UNKNOWN_VARIANCE = 100.0
+"""A log hazard with a larger variance than this has no finite estimate."""
 _SHARES_OF_FOLLOW_UP = np.array([[0.1, 0.3, 0.6, 1.0]])
 _TYPICAL_ROWS = 256
 

@@ -14,6 +14,7 @@ from lpsfrailty._prediction.steps import VALUES_AT_ONCE, marginal_hazard
 from lpsfrailty._prediction.times import TimeRange
 
 _BRACKETS = 64
+"""The intervals of the grid on which a quantile is bracketed."""
 _ROWS_AT_ONCE = 1 << 14
 
 

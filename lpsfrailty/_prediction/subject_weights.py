@@ -57,8 +57,9 @@ def new_subjects(fit: Fit, frame: pd.DataFrame) -> tuple[Array, Array | None]:
         linked = from_times(spells, cluster, lambda: _distinct_values(table, formula.predictors))
     if linked.n_doubtful:
         warn(
-            f"newdata does not make plain who is who, so as many as {linked.n_doubtful:,} of its "
-            "rows may be miscounted. Give one row for each person, without the response."
+            "Could not tell which rows of newdata belong to the same subject, so as many as "
+            f"{linked.n_doubtful:,} of its rows may be miscounted. Give one row for each person, "
+            "without the response."
         )
     weight[kept] = linked.weight
     return weight, start

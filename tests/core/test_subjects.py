@@ -1,4 +1,4 @@
-"""Who is who, against data whose subjects are known."""
+"""Which rows are one subject, against data whose subjects are known."""
 
 import numpy as np
 import pandas as pd

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from lpsfrailty._frailty.normal.fitted import FittedNormalEffects
 
 _CEILING = 1e3
+"""A variance's posterior ends at this multiple of 1 plus the estimate."""
 
 
 class _GivenVariances(NamedTuple):

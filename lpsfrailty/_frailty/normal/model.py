@@ -45,6 +45,7 @@ _ANGLE_PRECISION = 1e-4
 _STAGES = (1 / 64, 1 / 16, 1 / 4, 1 / 2)
 """If no other start serves, the integral is approached with these shares of the variances."""
 _DIFFERENCE = 1e-3
+"""The relative step of the finite differences."""
 _ASIDE = 0.05
 """A standard deviation of 0 is a stationary point, so a refit starts this far from it."""
 _LEAST_SCORE = 5e-3

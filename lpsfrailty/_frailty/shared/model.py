@@ -23,6 +23,7 @@ from lpsfrailty._hazard.hazard_set import HazardSet
 from lpsfrailty._numerics import Array, run_starts
 
 _LARGE_PARAMETER = 8.0
+"""The large frailty parameter from which a search is restarted."""
 
 
 class _IntervalClusters(NamedTuple):

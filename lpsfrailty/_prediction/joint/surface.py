@@ -24,6 +24,7 @@ ExactCurves = Callable[[Sequence[Predictors]], ValueAndGradient]
 _WIDEST_GROUP = 4.0
 """The range of a linear predictor within one group."""
 _SMALL_GROUP = 30
+"""The curves of a group with no more rows than this are computed exactly."""
 _CURVES_AT_ONCE, _SUMMED_AT_ONCE = 64, 4096
 
 
