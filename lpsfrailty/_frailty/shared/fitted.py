@@ -96,7 +96,8 @@ class SharedVariance(FrailtyParameter[FitT]):
 
     def cluster_precisions(self) -> Array:
         """Return one over the variance of each cluster's log frailty as its own events show it."""
-        events = self.fit.design.rows.cluster_events
+        rows = self.fit.design.rows
+        events = np.repeat(rows.cluster_events, rows.cluster_copies.astype(int))
         return events / (1 + self.value * events)
 
 
