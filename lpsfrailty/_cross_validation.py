@@ -20,7 +20,7 @@ from lpsfrailty._errors import DataError, FormulaError, check_choice, check_inte
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._inference.accuracy import accuracy_table, check_outcomes, share_below
 from lpsfrailty._numerics import Array
-from lpsfrailty._numerics.executor import mapped
+from lpsfrailty._numerics.executor import map_tasks
 from lpsfrailty._prediction.times import read_times
 from lpsfrailty._progress import check_progress, progress_bar
 
@@ -204,7 +204,7 @@ def cross_validate(
     ranks = np.empty_like(risks)
     with (
         progress_bar(progress, "Folds", folds) as tick,
-        mapped(task, range(folds), executor) as results,
+        map_tasks(task, range(folds), executor) as results,
     ):
         for number, held_out in enumerate(results):
             in_fold = fold[used] == number

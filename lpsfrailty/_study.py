@@ -13,7 +13,7 @@ from lpsfrailty._api import coxfrail, lpsfrail
 from lpsfrailty._errors import DataError, check_integer, silenced, warn
 from lpsfrailty._families import PVF, resolve_family
 from lpsfrailty._numerics import Array, chunks
-from lpsfrailty._numerics.executor import mapped
+from lpsfrailty._numerics.executor import map_tasks
 from lpsfrailty._progress import progress_bar
 from lpsfrailty._results.results import Results
 from lpsfrailty._simulate import PAPER_BETA, frailty_parameter_from, simulate
@@ -148,7 +148,7 @@ def simulation_study(
     outcomes = []
     with (
         progress_bar(progress, "Replicates", n_replicates) as tick,
-        mapped(scenario, batches, executor) as results,
+        map_tasks(scenario, batches, executor) as results,
     ):
         for outcome in chain.from_iterable(results):
             outcomes.append(outcome)

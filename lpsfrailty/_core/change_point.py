@@ -18,7 +18,7 @@ from lpsfrailty._hazard.baseline import Baseline
 from lpsfrailty._hazard.blocks import ParameterBlock
 from lpsfrailty._hazard.hazard import Hazard
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
-from lpsfrailty._numerics import Array, joined
+from lpsfrailty._numerics import Array, concat
 from lpsfrailty._numerics.cholesky import factorise
 
 TOLERATED_ERROR = 0.02
@@ -113,7 +113,7 @@ def best_jump(
         if log_lr[edge := log_lr.argmax()] > best.log_lr:
             best = JumpTest(stratum, ends[edge], log_lr[edge], -score[edge] / variance[edge])
         curvature_edf = len(block.penalty) - precision[penalised] @ covariance.diagonal()[penalised]
-        if stratum != COMMON or curvature_edf < block.degrees + _EDF_MARGIN:
+        if stratum != COMMON or curvature_edf < block.min_edf + _EDF_MARGIN:
             break
         precision[penalised] *= _STIFFENING
     return best
@@ -153,7 +153,7 @@ def jump_time(hazard: Hazard, parameters: Array, expected: list[Array], test: Ju
     knots = structure.curve(COMMON).basis.knots()
     next_knot = int(knots.searchsorted(test.edge))
     next_event = int(events.times.searchsorted(test.edge))
-    times = joined(events.entry, events.times)
+    times = concat(events.entry, events.times)
     start = min(knots[max(next_knot - 2, 0)], times[max(next_event - 2 * _FEWEST_EVENTS, 0)])
     end = max(
         knots[min(next_knot + 1, len(knots) - 1)],
@@ -161,11 +161,11 @@ def jump_time(hazard: Hazard, parameters: Array, expected: list[Array], test: Ju
     )
     starts = np.where(events.starts < events.times, events.starts, events.times * _JUST_BEFORE)
     candidates = np.union1d(starts, events.times)
-    cuts = joined(start, candidates[(candidates > start) & (candidates < end)], end)
+    cuts = concat(start, candidates[(candidates > start) & (candidates < end)], end)
     if len(cuts) == 2:
         return float(test.edge)
 
-    counts = joined(0, events.counts.cumsum())[events.times.searchsorted(cuts, "right")]
+    counts = concat(0, events.counts.cumsum())[events.times.searchsorted(cuts, "right")]
     exposure = np.zeros(len(cuts))
     for k in range(len(structure.baselines)) if is_common else [test.stratum]:
         mesh = structure.baselines[k].mesh
@@ -173,7 +173,7 @@ def jump_time(hazard: Hazard, parameters: Array, expected: list[Array], test: Ju
         # The time at risk, weighted by each row's relative hazard and frailty.
         at_risk = np.maximum(expected[k], 0) / np.maximum(fitted, 1e-300)
         at_risk[(mesh.edges[1:] <= start) | (mesh.edges[:-1] >= end)] = 0
-        exposure += np.interp(cuts, mesh.edges, joined(0, at_risk.cumsum()))
+        exposure += np.interp(cuts, mesh.edges, concat(0, at_risk.cumsum()))
     log_likelihood = np.zeros(len(cuts) - 2)
     for side in (0, -1):
         n_events = np.abs(counts[1:-1] - counts[side])

@@ -27,7 +27,7 @@ from lpsfrailty._hazard.baseline import FREE_STEP_SD
 from lpsfrailty._hazard.hazard import Hazard, SegmentCounts
 from lpsfrailty._hazard.layout import TimeCells
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
-from lpsfrailty._numerics import Array, joined
+from lpsfrailty._numerics import Array, concat
 
 MOST_ROUNDS = 12
 """The most times that a baseline is refined and tested again."""
@@ -93,7 +93,7 @@ def _check_hazard(
     hazard = likelihood.hazards[index]
     rows, structure = hazard.rows, hazard.structure
     cumulative_counts = [
-        joined(0, observed, 0, expected).reshape(2, -1).cumsum(axis=1)
+        concat(0, observed, 0, expected).reshape(2, -1).cumsum(axis=1)
         for observed, expected in zip(*by_segment, strict=True)
     ]
     of_hazard = parameters[likelihood.hazards.positions[index]]
@@ -175,7 +175,7 @@ def _tabulate(
     cells: TimeCells,
 ) -> Array:
     """Return the fields of ``_CellTable`` for one curve's cells, with its tail last."""
-    table = joined(cells.table, cells.tail_start, np.inf, 0).reshape(-1, 3)
+    table = concat(cells.table, cells.tail_start, np.inf, 0).reshape(-1, 3)
     sums = np.zeros((2, len(table)))
     for k in range(len(cumulative_counts)) if stratum == COMMON else [stratum]:
         edges = structure.baselines[k].mesh.edges

@@ -43,7 +43,9 @@ class Likelihood:
     def with_sampling_weights(self, weights: Sequence[Array | None]) -> "Likelihood":
         """Return the pseudo-likelihood with these weights for the rows of each hazard."""
         pairs = zip(self.hazards, weights, strict=True)
-        return Likelihood([replace(hazard, sampling=each) for hazard, each in pairs], self.frailty)
+        return Likelihood(
+            [replace(hazard, sampling_weights=each) for hazard, each in pairs], self.frailty
+        )
 
     def on_finer_meshes(self, parameters: Array) -> "Likelihood":
         """Return the likelihood with meshes that suit these parameters; itself, if they do."""

@@ -20,7 +20,7 @@ from lpsfrailty._core.separation import (
     is_diverging,
 )
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER
-from lpsfrailty._numerics import Array, joined
+from lpsfrailty._numerics import Array, concat
 from lpsfrailty._numerics.bordered import BorderedCholesky, factorise_by_blocks
 from lpsfrailty._numerics.cholesky import Cholesky, factorise
 
@@ -129,7 +129,7 @@ class Objective:
     def off_stationary_points(self, x: Array) -> Array:
         """Return working coordinates from which a search can move every parameter."""
         first = self.n_hazard_coordinates
-        return joined(x[:first], self.likelihood.frailty.off_stationary_points(x[first:]))
+        return concat(x[:first], self.likelihood.frailty.off_stationary_points(x[first:]))
 
     def at(self, x: Array, frailty_parameter: float) -> Point:
         """Take one pass over the data."""
@@ -150,7 +150,7 @@ class Objective:
             gradient[-1] -= precision * log_frailty / frailty_parameter
             information[-1, -1] += precision * (1 - log_frailty) / frailty_parameter**2
         if constraint := self.constraint:
-            departure = joined(x, frailty_parameter) @ constraint.columns - constraint.values
+            departure = concat(x, frailty_parameter) @ constraint.columns - constraint.values
             value -= float(departure @ departure) / 2
             gradient -= constraint.columns @ departure
             information += constraint.information

@@ -13,7 +13,7 @@ from lpsfrailty._core.smoothing import LambdaUpdater
 from lpsfrailty._core.start import first_point
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._hazard.hazard import SegmentCounts
-from lpsfrailty._numerics import Array, chunks, joined
+from lpsfrailty._numerics import Array, chunks, concat
 
 _LEAST_CLUSTERS, _CLUSTERS_PER_PARAMETER = 10_000, 150  # with fewer, a pilot saves no time
 _STRIDES = (31, 17, 11)  # primes, to miss any period in the order of the clusters
@@ -80,7 +80,7 @@ def pilot_mode(objective: Objective, log_lambda: Array, free: Array) -> Pilot | 
     # A handful of rows can decide a baseline's ends, a rare level, or a slope with outliers.
     certain = np.zeros(count, dtype=bool)
     for index, hazard in enumerate(whole.hazards):
-        influential = joined(_end_rows(hazard.rows), _outlying_rows(hazard.rows.predictors))
+        influential = concat(_end_rows(hazard.rows), _outlying_rows(hazard.rows.predictors))
         certain |= whole.units_of(index, influential)
     if certain.mean() > _MOST_CERTAIN:
         return None
@@ -110,7 +110,7 @@ def _outlying_rows(predictors: Predictors) -> Array:
         for part in chunks(len(columns), (1 << 16) // columns.shape[1]):
             is_outlier = np.abs(columns[part] - (low + high) / 2) > high - low
             outliers.append(part.start + is_outlier.ravel().nonzero()[0] // columns.shape[1])
-    return joined(*outliers)
+    return concat(*outliers)
 
 
 def _end_rows(rows: Rows) -> Array:

@@ -12,7 +12,7 @@ from lpsfrailty._data.rows import Rows
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER
 from lpsfrailty._hazard.hazard import Hazard
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
-from lpsfrailty._numerics import Array, joined
+from lpsfrailty._numerics import Array, concat
 from lpsfrailty._numerics.bordered import factorise_by_blocks
 from lpsfrailty._numerics.cholesky import factorise
 
@@ -81,7 +81,7 @@ def penalised_inverse(
     It is NaN if the information, with the prior's added, is not positive definite.
     """
     prior = objective.prior
-    precision = joined(prior.precision(log_lambda), 0)
+    precision = concat(prior.precision(log_lambda), 0)
     interior = 0 < frailty_parameter < objective.likelihood.frailty.family.max_parameter
     kept = slice(None if interior else -1)
     if objective.likelihood.frailty.n_covariance_parameters:
@@ -175,7 +175,7 @@ def _edf_by_curve(rows: Rows, structure: HazardStructure, by_parameter: Array) -
         events = np.bincount(rows.predictors.stratum, rows.weight * rows.failed)
     of_strata = [by_parameter[structure.baseline(k)].sum() for k in range(rows.n_strata)]
     common = by_parameter[structure.baseline(COMMON)].sum() * events / events.sum()
-    return joined(of_strata + common, [by_parameter[where].sum() for where in structure.terms])
+    return concat(of_strata + common, [by_parameter[where].sum() for where in structure.terms])
 
 
 def point_at(objective: Objective, posterior: Posterior) -> Point:

@@ -16,7 +16,7 @@ from scipy import sparse
 from lpsfrailty._core.frailty_model import ScalarParameter
 from lpsfrailty._hazard.blocks import VAGUE, ParameterBlock
 from lpsfrailty._hazard.penalties import HazardBlocks
-from lpsfrailty._numerics import Array, joined
+from lpsfrailty._numerics import Array, concat
 from lpsfrailty._numerics.bordered import DiagonalBlocks
 
 _ALL_BUT_FLAT = 2e-6
@@ -121,7 +121,7 @@ class Prior:
 
     def change(self, x: Array, frailty_parameter: float) -> Array:
         """Return the change of the parameter vector, given those of the working coordinates."""
-        return np.asarray(self.rotation @ joined(x, frailty_parameter))
+        return np.asarray(self.rotation @ concat(x, frailty_parameter))
 
     @cached_property
     def _mean(self) -> Array:
@@ -142,7 +142,7 @@ class Prior:
     def groups(self) -> DiagonalBlocks | None:
         """The strata's own coordinates, if they are enough to be worth eliminating first."""
         owned = [(block.owner, where) for block, where in self._blocks if block.owner is not None]
-        owner = joined(np.zeros(0, dtype=np.intp), *(strata for strata, _ in owned))
+        owner = concat(np.zeros(0, dtype=np.intp), *(strata for strata, _ in owned))
         if len(owner) < _SPARSE_FROM or owned[-1][1].stop - owned[0][1].start > len(owner):
             return None
         return DiagonalBlocks.of(owned[0][1].start, owner)
@@ -185,4 +185,4 @@ class Prior:
     def by_parameter(self, by_coordinate: Array) -> Array:
         """Share out a figure for each working coordinate among the parameters that it moves."""
         squares = self.rotation * self.rotation
-        return (squares @ (joined(by_coordinate, 0) / squares.sum(axis=0)))[:-1]
+        return (squares @ (concat(by_coordinate, 0) / squares.sum(axis=0)))[:-1]

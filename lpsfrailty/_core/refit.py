@@ -9,7 +9,7 @@ from lpsfrailty._core.newton import LONGEST_COVARIANCE_STEP, Mode, Objective, Po
 from lpsfrailty._core.profile_limits import ProfilePoint
 from lpsfrailty._core.smoothing import Spectrum
 from lpsfrailty._core.start import starting_coordinates
-from lpsfrailty._numerics import Array, joined
+from lpsfrailty._numerics import Array, concat
 
 _WEAK_FRAILTY = 0.5
 """A frailty is weak below this product of its parameter and the mean events in a cluster."""
@@ -90,7 +90,7 @@ class Profiler:
         if self._coordinate is None:
             return ProfilePoint(mode.value, step.slope, adjustment)
         gradient, information = point.of_fixed[self._coordinate]
-        move = joined(step.x - point.x, step.frailty_parameter - point.frailty_parameter)
+        move = concat(step.x - point.x, step.frailty_parameter - point.frailty_parameter)
         log_prior = -objective.prior.ridge[self._coordinate] * value**2 / 2
         return ProfilePoint(
             mode.value - log_prior, gradient - float(information @ move), adjustment

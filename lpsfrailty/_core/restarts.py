@@ -13,7 +13,7 @@ from lpsfrailty._core.frailty_model import FRAILTY_PARAMETER, Restart
 from lpsfrailty._core.newton import Mode, Objective, Point
 from lpsfrailty._core.posterior import penalised_inverse
 from lpsfrailty._core.start import starting_coordinates
-from lpsfrailty._numerics import Array, joined
+from lpsfrailty._numerics import Array, concat
 
 _MOST_ROUNDS = 4
 _LEAST_GAIN = 1e-4
@@ -63,7 +63,7 @@ def _climb_from(objective: Objective, mode: Mode, restart: Restart) -> Mode | No
     try:
         if restart.held:  # far from the mode, the crude rates are the better start
             x = starting_coordinates(objective.likelihood, objective.prior, frailty_parameter)
-        x = joined(x[: objective.n_hazard_coordinates], scalars)
+        x = concat(x[: objective.n_hazard_coordinates], scalars)
         if restart.held:
             rough = _climb_holding(objective, restart.held, x, frailty_parameter, mode.log_lambda)
             if not rough.value > mode.value - _HOPELESS:

@@ -41,8 +41,8 @@ def robust_posterior(
     a stratum that lies in a few units, so there the model's is added.
     """
     posterior, misfits = unweighted, [hazard.misfit for hazard in unweighted.hazards]
-    if sandwiches[0].sampling is not None:
-        weights = [sandwich.sampling for sandwich in sandwiches]
+    if sandwiches[0].sampling_weights is not None:
+        weights = [sandwich.sampling_weights for sandwich in sandwiches]
         objective = replace(
             objective, likelihood=objective.likelihood.with_sampling_weights(weights)
         )
@@ -62,8 +62,10 @@ def robust_posterior(
     for (hazard, where), sandwich in zip(
         objective.likelihood.hazards.items(), sandwiches, strict=True
     ):
-        if (thin := np.flatnonzero(sandwich.thin_strata(hazard.rows))).size:
-            positions = where.start + np.r_[tuple(map(hazard.structure.baseline, thin.tolist()))]
+        if (few_units := np.flatnonzero(sandwich.strata_with_few_units(hazard.rows))).size:
+            positions = (
+                where.start + np.r_[tuple(map(hazard.structure.baseline, few_units.tolist()))]
+            )
             noise = _sampling_variance(prior, information, precision, positions)
             covariance[np.ix_(positions, positions)] += noise
     return replace(posterior, covariance=(covariance + covariance.T) / 2)

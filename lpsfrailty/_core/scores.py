@@ -22,12 +22,12 @@ class UnitScores:
     def __init__(self, likelihood: Likelihood, sandwich: Sandwich, parameters: Array) -> None:
         hazard = likelihood.hazards[0]
         if hazard.cluster is None:  # any grouping of the rows then gives the same likelihood
-            hazard = replace(hazard.with_weights_as_counts(), groups=sandwich.group)
+            hazard = replace(hazard.with_weights_as_counts(), groups=sandwich.unit_of_row)
             likelihood = likelihood.with_hazard(0, hazard)
         assert hazard.cluster is not None
         self._likelihood, self._sandwich, self._parameters = likelihood, sandwich, parameters
         self._unit_of_cluster = np.zeros(hazard.cluster.max() + 1, dtype=np.intp)
-        self._unit_of_cluster[hazard.cluster] = sandwich.group
+        self._unit_of_cluster[hazard.cluster] = sandwich.unit_of_row
 
     def _batches(self, matrix: Array) -> Iterator[tuple[Array, Array]]:
         weights = self._likelihood.hazards.cluster_weights
@@ -41,7 +41,7 @@ class UnitScores:
 
     def times(self, matrix: Array) -> Array:
         """Return the combinations of the scores, as (units, combinations)."""
-        total = np.zeros((len(self._sandwich.copies), matrix.shape[1]))
+        total = np.zeros((len(self._sandwich.unit_copies), matrix.shape[1]))
         for units, scores in self._batches(matrix):
             present, codes = np.unique(units, return_inverse=True)
             total[present] += sum_by(codes, scores, len(present))
@@ -50,12 +50,12 @@ class UnitScores:
     def variance(self, matrix: Array) -> Array:
         """Return the covariance of the combinations, summed over the units."""
         sandwich = self._sandwich
-        if len(sandwich.copies) < len(self._unit_of_cluster):
+        if len(sandwich.unit_copies) < len(self._unit_of_cluster):
             total = sandwich.meat(self.times(matrix))
         else:  # each unit is one cluster, so the sum can be taken a batch at a time
             total = np.zeros((matrix.shape[1],) * 2)
             for units, scores in self._batches(matrix):
-                total += (scores.T / sandwich.copies[units]) @ scores
+                total += (scores.T / sandwich.unit_copies[units]) @ scores
         return total * sandwich.n_units / (sandwich.n_units - 1)
 
 

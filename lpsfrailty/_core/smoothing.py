@@ -13,7 +13,7 @@ from scipy import optimize
 from lpsfrailty._core.hyperpriors import Hyperprior, hyperprior_of
 from lpsfrailty._core.newton import Mode, Objective, Point, Step
 from lpsfrailty._core.prior import Penalty, Prior
-from lpsfrailty._numerics import Array, joined
+from lpsfrailty._numerics import Array, concat
 from lpsfrailty._numerics.bordered import DiagonalBlocks
 from lpsfrailty._numerics.cholesky import eigen
 
@@ -85,16 +85,16 @@ class Spectrum(NamedTuple):
         information = np.maximum(1 / np.maximum(variances, 1e-16 * largest) - lambda_, 0)
         score = (information + lambda_) * (root_weights * x[penalty.penalised] @ directions)
         ceiling = min(penalty.block.ceiling, _HIGHEST)
-        if penalty.block.degrees:
+        if penalty.block.min_edf:
             lowest = max(math.log(_LEAST_PRECISION / penalty.weights.min()), _LOWEST)
-            ceiling = max(_log_lambda_for_edf(information, penalty.block.degrees), lowest)
+            ceiling = max(_log_lambda_for_edf(information, penalty.block.min_edf), lowest)
         # Negative information is set to 0, and only the exact eigenvectors isolate it.
         reusable = largest * lambda_ < 1.01
         return cls(ceiling, information, score, directions, reusable, hyperprior_of(penalty.block))
 
     def grid(self, lowest: float = -np.inf) -> Array:
         """Return values of log lambda from about ``lowest`` up to the ceiling."""
-        return joined(
+        return concat(
             _GRID[_GRID.searchsorted(lowest) : _GRID.searchsorted(self.ceiling)], self.ceiling
         )
 
@@ -111,7 +111,7 @@ class Spectrum(NamedTuple):
     def peaks(self) -> tuple[Array, Array]:
         """Return the local maxima of the log posterior on the grid, and their heights."""
         grid = self.grid()
-        heights = joined(-np.inf, self.log_posterior(grid), -np.inf)
+        heights = concat(-np.inf, self.log_posterior(grid), -np.inf)
         is_peak = (heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])
         return grid[is_peak], heights[1:-1][is_peak]
 

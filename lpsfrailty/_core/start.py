@@ -7,7 +7,7 @@ from lpsfrailty._core.newton import Objective, Point
 from lpsfrailty._core.prior import Prior
 from lpsfrailty._hazard.hazard import SegmentCounts
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
-from lpsfrailty._numerics import Array, increments, joined
+from lpsfrailty._numerics import Array, concat, diff
 from lpsfrailty._numerics.cholesky import factorise
 
 START_LOG_LAMBDA = 4.0
@@ -46,7 +46,7 @@ def first_point(objective: Objective, log_lambda: Array) -> Point:
 def starting_coordinates(likelihood: Likelihood, prior: Prior, frailty_parameter: float) -> Array:
     """Return working coordinates with no covariate effects and smoothed crude log rates."""
     scalars = [scalar.start for scalar in likelihood.frailty.scalars]
-    parameters = joined(np.zeros(likelihood.hazards.size), scalars)
+    parameters = concat(np.zeros(likelihood.hazards.size), scalars)
     precision = prior.precision(np.full(len(prior.penalties), START_LOG_LAMBDA))
     for index, (hazard, where) in enumerate(likelihood.hazards.items()):
         structure = hazard.structure
@@ -77,7 +77,7 @@ def carried_over(old: Likelihood, parameters: Array, new: Likelihood) -> Array:
         _with_new_steps(before.structure, parameters[where], after.structure)
         for (before, where), after in pairs
     ]
-    moved = joined(*(values for values, _ in parts), parameters[old.hazards.size :])
+    moved = concat(*(values for values, _ in parts), parameters[old.hazards.size :])
     for (hazard, where), (_, added), counts in zip(
         new.hazards.items(), parts, new.counts(moved), strict=True
     ):
@@ -95,7 +95,7 @@ def _with_new_steps(
         before, after = old.curve(curve).steps[:, :2], new.curve(curve).steps[:, :2]
         same = (after[:, None] == before).all(axis=2)
         smooth = parameters[old.baseline(curve).start : old.steps(curve).start]
-        moved[new.baseline(curve)] = joined(smooth, same @ parameters[old.steps(curve)])
+        moved[new.baseline(curve)] = concat(smooth, same @ parameters[old.steps(curve)])
         added[new.steps(curve)] = ~same.any(axis=1)
     return moved, added
 
@@ -147,9 +147,7 @@ def _crude_rates(
     rate = events / totals[1, exposed]
     # The frail fail first, so the conditional hazard is about the marginal one times
     # 1 + variance * cumulative hazard.
-    cumulative = (rate * increments(knots)[exposed]).cumsum() / structure.baselines[
-        strata[0]
-    ].time_scale
+    cumulative = (rate * diff(knots)[exposed]).cumsum() / structure.baselines[strata[0]].time_scale
     log_rate = np.log(rate) + np.log1p(frailty_parameter * np.minimum(cumulative, 10))
     curve = structure.curve(strata[0] if structure.has_separate_baselines else COMMON)
     return curve.smooth_columns((knots[exposed] + knots[exposed + 1]) / 2), events, log_rate

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from lpsfrailty._core.separation import infinite_coefficients
-from lpsfrailty._cox.penalised import Penalised, Solution
+from lpsfrailty._cox.penalised import PenalisedCox, Solution
 from lpsfrailty._cox.risk_sets import RiskSets
 from lpsfrailty._data.coefficient_prior import CoefficientPrior
 from lpsfrailty._data.rows import Rows
@@ -69,10 +69,10 @@ def fit_cox(
 ) -> CoxEstimate:
     """Fit the model; ``tick`` marks progress. A ``sandwich`` is for a model without a frailty."""
     rows = sandwich.weighted(rows) if sandwich else rows
-    sampling_weights = sandwich is not None and sandwich.sampling is not None
+    sampling_weights = sandwich is not None and sandwich.sampling_weights is not None
     covariates = rows.predictors.linear
     with blas_threads(covariates.shape[1]):
-        model = Penalised(rows, ties, tick, sampling_weights, prior)
+        model = PenalisedCox(rows, ties, tick, sampling_weights, prior)
         without_frailty = model.solve(0.0)
         if not np.isfinite(without_frailty.value):
             raise FloatingPointError("The likelihood overflows at its starting values.")
@@ -118,7 +118,7 @@ def fit_cox(
     )
 
 
-def maximum_of(model: Penalised) -> tuple[float, Array]:
+def maximum_of(model: PenalisedCox) -> tuple[float, Array]:
     """Return a model's highest log-likelihood, with its coefficients and variance there."""
     frailty_variance = 0.0 if model.rows.cluster is None else _maximise_profile(model)
     solution = model.solve(frailty_variance)
@@ -129,20 +129,22 @@ def maximum_of(model: Penalised) -> tuple[float, Array]:
 
 
 def _reported_covariance(
-    model: Penalised, solution: Solution, inverse_information: Array, sandwich: Sandwich | None
+    model: PenalisedCox, solution: Solution, inverse_information: Array, sandwich: Sandwich | None
 ) -> Array:
     """Return the whitened coefficients' covariance, which is very large where one is infinite."""
     constraint, covariance = model.constrained(solution, inverse_information)
     of_infinite = constraint.flat_covariance(covariance)
     if sandwich:
-        scores = sum_by(sandwich.group, model.score_residuals(solution), len(sandwich.copies))
+        scores = sum_by(
+            sandwich.unit_of_row, model.score_residuals(solution), len(sandwich.unit_copies)
+        )
         # The prior's term keeps a standard error large where the scores vanish.
         meat = sandwich.meat(scores) + np.diag(model.ridge)
         covariance = covariance @ meat @ covariance
     return covariance + of_infinite
 
 
-def _maximise_profile(model: Penalised) -> float:
+def _maximise_profile(model: PenalisedCox) -> float:
     """Return the frailty variance at which the profile log-likelihood is highest.
 
     The search is on the scale log(variance + shift). It steps uphill from a variance of 0.5 until

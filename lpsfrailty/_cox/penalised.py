@@ -38,7 +38,7 @@ class Solution(NamedTuple):
     converged: bool = False
 
 
-class Penalised:
+class PenalisedCox:
     """Maximises the penalised partial likelihood at any frailty variance, and keeps the solutions.
 
     ``centres`` holds the covariates' means in each stratum, and ``rotation`` maps whitened
@@ -82,7 +82,7 @@ class Penalised:
         self._solutions: dict[float, Solution] = {}
         self._held = Constraint(np.zeros((self.n_coefficients, 0)), np.zeros(0))
 
-    def holding(self, constraint: Constraint, start: Array) -> "Penalised":
+    def holding(self, constraint: Constraint, start: Array) -> "PenalisedCox":
         """Return the model under a constraint on the covariates' coefficients, from ``start``."""
         other = copy.copy(self)
         columns, values = constraint

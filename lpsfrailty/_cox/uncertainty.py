@@ -3,7 +3,7 @@
 import numpy as np
 
 from lpsfrailty._core.separation import FLAT_VARIANCE
-from lpsfrailty._cox.penalised import Penalised
+from lpsfrailty._cox.penalised import PenalisedCox
 from lpsfrailty._data.coefficient_prior import CoefficientPrior
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.sandwich import Sandwich, sum_by
@@ -26,10 +26,10 @@ class HazardVariance:
         sandwich: Sandwich | None,
         prior: CoefficientPrior | None,
     ) -> None:
-        model = Penalised(
+        model = PenalisedCox(
             sandwich.weighted(rows) if sandwich else rows,
             ties,
-            sampling_weights=sandwich is not None and sandwich.sampling is not None,
+            sampling_weights=sandwich is not None and sandwich.sampling_weights is not None,
             prior=prior,
         )
         model.solve(0.0)  # for starting values
@@ -45,15 +45,17 @@ class HazardVariance:
             self._solve(np.append(column, zero_frailties), 1e-16) for column in constraint.columns.T
         ]
         if sandwich:
-            scores = sum_by(sandwich.group, model.score_residuals(solution), len(sandwich.copies))
+            scores = sum_by(
+                sandwich.unit_of_row, model.score_residuals(solution), len(sandwich.unit_copies)
+            )
             self._dfbeta = scores @ covariance
-            self._thin_strata = sandwich.thin_strata(rows)
+            self._strata_with_few_units = sandwich.strata_with_few_units(rows)
             # As in the coefficients' sandwich, the prior's precision is added to the meat.
             self._of_prior = (covariance * model.ridge) @ covariance
             covariance = sandwich.meat(self._dfbeta) + self._of_prior
         self._covariance = covariance
 
-    def of_log(self, stratum: int, jumps: slice, linear: Array) -> Array:
+    def of_log_cumulative_hazard(self, stratum: int, jumps: slice, linear: Array) -> Array:
         """Return the variance of the log of the summed ``jumps``, for each row of covariates."""
         model = self._model
         whitened = (linear - model.centres[stratum]) @ model.rotation
@@ -88,8 +90,8 @@ class HazardVariance:
             return variance, -solved[: model.n_coefficients], minus_gradient
         influence = self._influence(sandwich, weight, minus_row_gradient)
         influence -= self._dfbeta @ minus_gradient
-        per_copy = influence / sandwich.copies
-        variance = float(per_copy @ influence + variance * self._thin_strata[stratum])
+        per_copy = influence / sandwich.unit_copies
+        variance = float(per_copy @ influence + variance * self._strata_with_few_units[stratum])
         of_prior = self._of_prior @ minus_gradient
         variance += float(minus_gradient @ of_prior)
         return variance, per_copy @ self._dfbeta - of_prior, minus_gradient
@@ -102,7 +104,7 @@ class HazardVariance:
         row_influence[risk_sets.events] += (
             rows.weight[risk_sets.events] * per_event[risk_sets.event_time]
         )
-        return np.bincount(sandwich.group, row_influence)
+        return np.bincount(sandwich.unit_of_row, row_influence)
 
     def covariance(self, directions: Array) -> Array:
         """Return the covariance of some weighted sums of the log jumps, and the coefficients.
@@ -115,7 +117,7 @@ class HazardVariance:
         weights = directions / partial.increments
         gradients = np.zeros((n_sums + size, len(self._solution.parameters)))
         gradients[n_sums:, :size] = model.rotation
-        influence = np.zeros((n_sums + size, len(sandwich.copies) if sandwich else 0))
+        influence = np.zeros((n_sums + size, len(sandwich.unit_copies) if sandwich else 0))
         for k, weight in enumerate(weights):
             by_row = partial.increments_variance(weight)[1]
             gradients[k] = -model.parameter_gradient(by_row, self._solution.frailty_variance)
@@ -124,9 +126,9 @@ class HazardVariance:
         of_jumps = partial.increment_variances
         if sandwich:
             influence += gradients @ self._dfbeta.T
-            covariance = (influence / sandwich.copies) @ influence.T
+            covariance = (influence / sandwich.unit_copies) @ influence.T
             covariance += gradients @ self._of_prior @ gradients.T
-            of_jumps = of_jumps * self._thin_strata[model.partial.risk_sets.stratum]
+            of_jumps = of_jumps * self._strata_with_few_units[model.partial.risk_sets.stratum]
         else:
             solved = np.reshape([self._solve(row, 1e-16) for row in gradients], gradients.shape)
             covariance = (gradients @ solved.T + solved @ gradients.T) / 2

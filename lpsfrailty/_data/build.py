@@ -18,7 +18,7 @@ from lpsfrailty._data.response import (
     censoring_codes,
     event_warnings,
     read_events,
-    read_times,
+    read_response_times,
     without_time_at_risk,
 )
 from lpsfrailty._data.rows import Rows
@@ -26,7 +26,7 @@ from lpsfrailty._data.selection import read_option, read_subset, select_rows
 from lpsfrailty._errors import DataError, FormulaError, calling_frame, check_choice
 from lpsfrailty._formula.categories import categorise
 from lpsfrailty._formula.formula import Formula, read_formula
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._numerics.threads import blas_threads
@@ -86,12 +86,12 @@ def build_design(
     if empty.any() and not empty.all():
         notes.append(
             f"Dropped {empty.sum():,} of the rows, which stop when they start and have no event: "
-            f"{listed(table.index[empty])}."
+            f"{format_list(table.index[empty])}."
         )
         kept[np.flatnonzero(kept)[empty]] = False
         table, weight = all_rows.select(kept), weight[~empty]
     subjects = None if subject is None else categorise(given["subject"][kept])
-    times = read_times(formula.response, table)
+    times = read_response_times(formula.response, table)
     event, upper, coding = events.values[kept] == 1, times.upper, events.coding
     if upper is not None:
         event, coding = upper == times.stop, "the upper end is finite"
@@ -99,7 +99,7 @@ def build_design(
     related = read_correlation(correlation)
     encoder = Encoder(formula, table, weight, related)
     predictors = encoder.fitted()
-    term_labels, terms = encoder.random.described(predictors.slopes, weight, related)
+    term_labels, terms = encoder.random.checked_terms(predictors.slopes, weight, related)
     rows = Rows(
         predictors=predictors,
         start=times.start,
@@ -138,7 +138,7 @@ def build_design(
     notes += checks.weak_identification_notes(
         rows, encoder, len(columns), single_rows_suffice=shares_frailty
     )
-    notes += encoder.random.weak_points(weight)
+    notes += encoder.random.weak_identification_notes(weight)
     notes += [
         f"{name!r}, which looks like row numbers, is a covariate."
         for name in used

@@ -12,7 +12,7 @@ from lpsfrailty._errors import DataError
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.formula import Formula
 from lpsfrailty._formula.matrix import DesignMatrixBuilder
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._formula.table import Table
 from lpsfrailty._formula.text import is_text, label_problems
 from lpsfrailty._numerics import Array
@@ -78,7 +78,7 @@ def check_identified(rows: Rows, encoder: Encoder, coding: str) -> None:
     if encoder.clusters and rows.n_clusters < 2:
         raise DataError(
             f"frailty({', '.join(encoder.clusters.names)}) has only one cluster, "
-            f"{listed(encoder.clusters.labels)}, so its variance cannot be estimated. "
+            f"{format_list(encoder.clusters.labels)}, so its variance cannot be estimated. "
             "Remove the frailty() term."
         )
     for expression, values in zip(encoder.formula.smooths, rows.predictors.smooth.T, strict=True):
@@ -165,8 +165,8 @@ def _outcome_as_covariate(formula: Formula, rows: Rows) -> Iterator[str]:
             return
     if terms:
         yield (
-            f"The covariate {listed(terms)} uses the time at which follow-up ended, which is the "
-            "outcome, so its effect is spurious. For an effect of x that changes with time, "
+            f"The covariate {format_list(terms)} uses the time at which follow-up ended, which is "
+            "the outcome, so its effect is spurious. For an effect of x that changes with time, "
             "write tvc(x) in lpsfrail()."
         )
 
@@ -204,10 +204,10 @@ def _without_events(rows: Rows, encoder: Encoder) -> Iterator[str]:
             if factor.levels is not None and len(
                 empty := eventless(factor.fitted.codes, factor.levels)
             ):
-                yield f"{factor.label!r} has levels with no events: {listed(empty)}."
+                yield f"{factor.label!r} has levels with no events: {format_list(empty)}."
     if encoder.strata and len(empty := eventless(encoder.strata.codes, encoder.strata.labels)):
         yield (
-            f"strata({', '.join(encoder.strata.names)}) has no events in {listed(empty)} "
+            f"strata({', '.join(encoder.strata.names)}) has no events in {format_list(empty)} "
             f"({len(empty):,} of {rows.n_strata:,} strata). "
             "The data say little of such a stratum's hazard, and it says little or nothing of "
             "the coefficients."

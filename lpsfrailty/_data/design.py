@@ -19,7 +19,7 @@ from lpsfrailty._data.selection import RowCounts
 from lpsfrailty._data.term_labels import Term, describe_terms
 from lpsfrailty._errors import DataError, FormulaError, silenced, warn
 from lpsfrailty._formula.formula import read_formula
-from lpsfrailty._formula.messages import listed, unknown_column
+from lpsfrailty._formula.messages import format_list, unknown_column
 from lpsfrailty._formula.model_spec import FixedEffectsSpec, fixed_effects_spec
 from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.table import Table, as_frame
@@ -171,9 +171,9 @@ class Design:
         encoded = self.encoder.encode(frame, with_cluster)
         if (lost := not_estimable(self.departures(encoded.predictors))).any():
             warn(
-                f"Rows {listed(encoded.labels[encoded.complete][lost])} need a column that was "
-                "left out of the model, so the data cannot estimate their predictions, which take "
-                "its coefficient as 0."
+                f"Rows {format_list(encoded.labels[encoded.complete][lost])} need a column that "
+                "was left out of the model, so the data cannot estimate their predictions, which "
+                "take its coefficient as 0."
             )
         return matching.applied(encoded)
 

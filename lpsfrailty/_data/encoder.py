@@ -15,8 +15,8 @@ from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.factors import Grouping, check_finite, known_codes
 from lpsfrailty._formula.formula import Formula
 from lpsfrailty._formula.matrix import DesignMatrixBuilder
-from lpsfrailty._formula.messages import listed, offenders
-from lpsfrailty._formula.table import Table, in_precision_of, plain
+from lpsfrailty._formula.messages import format_flagged, format_list
+from lpsfrailty._formula.table import Table, in_precision_of, plain_column
 from lpsfrailty._formula.text import is_text
 from lpsfrailty._numerics import Array
 
@@ -102,8 +102,8 @@ class Encoder:
         if not complete.all():
             incomplete = [label for label, flags in missing.items() if flags.any()]
             warn(
-                f"The new data have missing values in {listed(incomplete)}, "
-                f"so the predictions are NaN for rows {listed(table.index[~complete])}."
+                f"The new data have missing values in {format_list(incomplete)}, "
+                f"so the predictions are NaN for rows {format_list(table.index[~complete])}."
             )
         if not complete.any():  # code one fitted row and drop it, to get empty arrays of the shape
             with silenced():
@@ -161,7 +161,7 @@ class Encoder:
             raise _depends_on_rows(expression.label) from None
         for whole, pieces in zip(together, apart, strict=True):
             separately = np.concatenate([piece.to_numpy(object) for piece in pieces])
-            if not same_values(whole, plain(separately, "")):
+            if not same_values(whole, plain_column(separately, "")):
                 raise _depends_on_rows(expression.label)
 
     def _with_fitted_types(self, table: Table, expressions: list[Expression]) -> Table:
@@ -206,8 +206,8 @@ class Encoder:
         if np.any(codes < 0):
             raise DataError(
                 f"strata({', '.join(self.strata.names)}) has a stratum that the fit has not seen: "
-                f"{offenders(self.strata.describe(table), codes < 0, table.index)}. "
-                f"The known strata are {listed(self.strata.labels, 10)}."
+                f"{format_flagged(self.strata.describe(table), codes < 0, table.index)}. "
+                f"The known strata are {format_list(self.strata.labels, 10)}."
             )
         return codes
 

@@ -85,7 +85,7 @@ def _gap_time_subjects(design: Design) -> Array | None:
     if rows.subject is not None:
         return rows.subject
     if design.sandwich and design.sandwich.n_clusters and not clusters_are_subjects(rows):
-        return design.sandwich.group
+        return design.sandwich.unit_of_row
     return rows.cluster
 
 

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from lpsfrailty._data.design import Design
 from lpsfrailty._errors import DataError, random_generator
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._numerics import Array
 
 
@@ -25,7 +25,7 @@ def assign_folds(
     if groups is not None:
         unit = _sorted_codes(groups)
         if unit.min() < 0:
-            raise DataError(f"groups is missing in rows {listed(design.index[unit < 0])}.")
+            raise DataError(f"groups is missing in rows {format_list(design.index[unit < 0])}.")
     elif groupings := list(_groupings(design)):
         unit = _connected_units(groupings)
     else:
@@ -52,7 +52,7 @@ def _groupings(design: Design) -> Iterator[Array]:
     """Yield the rows' codes in each grouping that makes them dependent, in the labels' order."""
     rows = design.rows
     if design.sandwich and design.sandwich.unit_kind != "rows":
-        yield design.sandwich.group
+        yield design.sandwich.unit_of_row
     yield from (codes for codes in (rows.cluster, rows.subject) if codes is not None)
     if rows.predictors.groups is None:
         return

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._data.response import read_times, without_time_at_risk
+from lpsfrailty._data.response import read_response_times, without_time_at_risk
 from lpsfrailty._data.row_linkage import ROUND_OFF, StartStopRows
 from lpsfrailty._errors import DataError
 from lpsfrailty._formula.factors import Grouping
 from lpsfrailty._formula.formula import Formula, Response
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._formula.table import Table
 from lpsfrailty._numerics import Array
 
@@ -44,7 +44,7 @@ def name_subjects(labels: pd.Index, subjects: Array) -> str:
     """Name the first few of these subjects, and count them if there are more."""
     distinct = np.unique(subjects)
     count = f" ({len(distinct):,} in all)" * (len(distinct) > 5)
-    return f"subject{'s' * (len(distinct) > 1)} {listed(labels[distinct])}{count}"
+    return f"subject{'s' * (len(distinct) > 1)} {format_list(labels[distinct])}{count}"
 
 
 def read_follow_up(formula: Formula, table: Table, recurrence: Array, death: Array) -> FollowUp:
@@ -73,7 +73,7 @@ def read_follow_up(formula: Formula, table: Table, recurrence: Array, death: Arr
     )
     if empty.all():
         raise DataError("Every row stops when it starts, so there is no time at risk.")
-    times = read_times(response, table.select(~empty))
+    times = read_response_times(response, table.select(~empty))
     assert times.start is not None
     order = np.lexsort((times.stop, grouping.codes[~empty]))
     position, start, stop = np.flatnonzero(~empty)[order], times.start[order], times.stop[order]
@@ -97,7 +97,9 @@ def read_follow_up(formula: Formula, table: Table, recurrence: Array, death: Arr
             f"{np.sum(last[owner] < 0):,} of them died."
         )
     if len(owner):
-        when = read_times(Response(response.text, response.stop), table.select(empty & death))
+        when = read_response_times(
+            Response(response.text, response.stop), table.select(empty & death)
+        )
         seen = last[owner] >= 0
         owner, beyond = owner[seen], (when.stop - stop[last[owner]])[seen]
         tolerance = ROUND_OFF * stop[last[owner]]
@@ -111,7 +113,7 @@ def read_follow_up(formula: Formula, table: Table, recurrence: Array, death: Arr
     if len(no_event := np.flatnonzero(empty & ~death & (last[grouping.codes] >= 0))):
         notes.append(
             f"Dropped {len(no_event):,} of the rows, which stop when they start and have no event: "
-            f"{listed(table.index[no_event])}."
+            f"{format_list(table.index[no_event])}."
         )
     places = np.arange(len(subject))
     began = np.maximum.accumulate(places * (first | np.roll(recurrence, 1)))

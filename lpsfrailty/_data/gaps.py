@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from lpsfrailty._data.design import Design
-from lpsfrailty._numerics import Array, joined
+from lpsfrailty._numerics import Array, concat
 
 _FEWEST_SUBJECTS, _FEWEST_GAPS = 3, 3
 """A warning needs this many subjects to share a gap, and this many such gaps."""
@@ -47,8 +47,8 @@ def omitted_interval_warnings(design: Design) -> Iterator[str]:
     n_events = times.searchsorted(last, "right") - times.searchsorted(first, "right")
     # With strata the gaps avoid the events of one stratum only, but the weights still tell.
     weight, in_shared = design.rows.weight, shared[gap_of]
-    if sandwich is not None and sandwich.sampling is not None:
-        weight = sandwich.sampling
+    if sandwich is not None and sandwich.sampling_weights is not None:
+        weight = sandwich.sampling_weights
     weights_fall = np.all(weight[later[in_shared]] < weight[earlier[in_shared]])
     expected = _expected_events(design, first, last)
     too_few = special.pdtr(n_events.sum(), expected) < _SIGNIFICANCE
@@ -75,11 +75,11 @@ def _expected_events(design: Design, first: Array, last: Array) -> float:
     rows = design.rows
     assert rows.start is not None
     # The summed time at risk up to any moment is linear between the rows' ends.
-    ends = joined(rows.start, rows.stop)
+    ends = concat(rows.start, rows.stop)
     order = ends.argsort()
-    at_risk = joined(rows.weight, -rows.weight)[order].cumsum()
-    exposure = joined(0, (at_risk[:-1] * np.diff(ends[order])).cumsum())
+    at_risk = concat(rows.weight, -rows.weight)[order].cumsum()
+    exposure = concat(0, (at_risk[:-1] * np.diff(ends[order])).cumsum())
     # The intervals are sorted by their starts, and where they overlap count once.
-    first = np.maximum(first, joined(0, np.maximum.accumulate(last)[:-1]))
+    first = np.maximum(first, concat(0, np.maximum.accumulate(last)[:-1]))
     before, after = np.interp([first, np.maximum(first, last)], ends[order], exposure)
     return float(rows.n_events * np.sum(after - before) / exposure[-1])

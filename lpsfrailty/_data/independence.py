@@ -15,7 +15,7 @@ from lpsfrailty._data.sandwich import EffectiveSampleSize, Sandwich, UnitKind
 from lpsfrailty._errors import DataError, FormulaError, check_choice
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.factors import Grouping
-from lpsfrailty._formula.messages import listed, offenders, shown
+from lpsfrailty._formula.messages import format_flagged, format_list, format_value
 from lpsfrailty._formula.table import Table
 from lpsfrailty._formula.text import as_numbers
 from lpsfrailty._numerics import Array
@@ -42,15 +42,15 @@ def weak_sandwich(
     share, row = max(_leverages(sandwich, rows), default=(0.0, 0))
     if share > _MAX_LEVERAGE and sandwich.n_units > 4:
         yield (
-            f"One of the {sandwich.label}, with row {shown(index[row])}, holds {share:.0%} of the "
-            "data on some comparison, whose robust error may then be far too small. Look for a "
-            "level that few of them have, an outlying value or a heavy weight."
+            f"One of the {sandwich.label}, with row {format_value(index[row])}, holds {share:.0%} "
+            "of the data on some comparison, whose robust error may then be far too small. Look "
+            "for a level that few of them have, an outlying value or a heavy weight."
         )
     elif sandwich.n_units >= _FEW_UNITS and names:
         n_effective = EffectiveSampleSize(sandwich, rows).by_column()
         if weak := list(dict.fromkeys(compress(names, n_effective < _MIN_EFFECTIVE_UNITS))):
             yield (
-                f"The robust error of {listed(weak)} rests in effect on as few as "
+                f"The robust error of {format_list(weak)} rests in effect on as few as "
                 f"{n_effective.min():.1f} of the {sandwich.n_units:,} {sandwich.label}, and may be "
                 "far too small. Look for a level that few of them have, or for heavy weights."
             )
@@ -61,10 +61,10 @@ def _leverages(sandwich: Sandwich, rows: Rows) -> Iterator[tuple[float, int]]:
     weighted, linear = sandwich.weighted(rows), rows.predictors.linear
     weight, (mean, covariance) = weighted.weight, weighted.linear_moments
     columns = np.column_stack([np.ones(len(rows)), (linear - mean) @ whitening(covariance)])
-    columns *= np.sqrt(weight / weight.sum() / sandwich.copies[sandwich.group])[:, None]
-    totals = np.bincount(sandwich.group, np.einsum("ij,ij->i", columns, columns))
+    columns *= np.sqrt(weight / weight.sum() / sandwich.unit_copies[sandwich.unit_of_row])[:, None]
+    totals = np.bincount(sandwich.unit_of_row, np.einsum("ij,ij->i", columns, columns))
     for unit in np.flatnonzero(totals > _MAX_LEVERAGE):
-        own = np.flatnonzero(sandwich.group == unit)
+        own = np.flatnonzero(sandwich.unit_of_row == unit)
         yield float(np.linalg.norm(columns[own], 2) ** 2), own[0]
 
 
@@ -190,7 +190,7 @@ def _sampling_weights(weights: pd.Series, index: pd.Index, rows: Rows) -> Array:
     values = as_numbers(weights, "sampling_weights", index)
     if np.any(bad := ~np.isfinite(values) | (values <= 0)):
         raise DataError(
-            f"sampling_weights must be positive and finite: {offenders(values, bad, index)}. "
+            f"sampling_weights must be positive and finite: {format_flagged(values, bad, index)}. "
             "Leave rows out with subset=."
         )
     if rows.weight.max() > 1:
@@ -216,5 +216,5 @@ def _require_constant(
 ) -> None:
     _, first, codes = np.unique(within, return_index=True, return_inverse=True)
     if len(bad := np.flatnonzero(np.abs(values - values[first[codes]]) > 1e-10 * values)):
-        pair = f"{shown(index[first[codes[bad[0]]]])} and {shown(index[bad[0]])}"
+        pair = f"{format_value(index[first[codes[bad[0]]]])} and {format_value(index[bad[0]])}"
         raise DataError(f"{fault}, as in rows {pair}. {remedy}")

@@ -16,7 +16,7 @@ from lpsfrailty._data.selection import RowCounts, read_option, read_subset, sele
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._formula.factors import Grouping
 from lpsfrailty._formula.formula import Formula, read_formula
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._formula.parsed_formula import parse_formula
 from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.r_language.tokens import spell, tokenize
@@ -224,7 +224,7 @@ def build_joint(
     if any(lost := [int(np.sum(own & chosen & ~has_times)) for own in event_flags]):
         notes.append(
             f"Rows without a subject or a time were dropped, with {lost[0]:,} recurrences and "
-            f"{lost[1]:,} deaths: {listed(table.index[chosen & ~has_times])}."
+            f"{lost[1]:,} deaths: {format_list(table.index[chosen & ~has_times])}."
         )
     # Stopping at a first event is valid even if it can recur. Keeping subjects at risk of an
     # event that cannot recur would bias the fit.
@@ -280,12 +280,12 @@ def build_joint(
 
 def _with_sampling_weights_of(first: Design, second: Design) -> Design:
     """Give each subject the first design's weight, since each design scales its own."""
-    if first.sandwich is None or first.sandwich.sampling is None:
+    if first.sandwich is None or first.sandwich.sampling_weights is None:
         return second
     assert second.sandwich is not None
     by_subject = np.empty(first.rows.n_clusters)
-    by_subject[first.rows.cluster] = first.sandwich.sampling
-    sandwich = second.sandwich._replace(sampling=by_subject[second.rows.cluster])
+    by_subject[first.rows.cluster] = first.sandwich.sampling_weights
+    sandwich = second.sandwich._replace(sampling_weights=by_subject[second.rows.cluster])
     return replace(second, sandwich=sandwich)
 
 

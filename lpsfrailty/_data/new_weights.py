@@ -5,9 +5,9 @@ import pandas as pd
 
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.encoder import same_values
-from lpsfrailty._data.response import read_times
+from lpsfrailty._data.response import read_response_times
 from lpsfrailty._errors import DataError, FormulaError, silenced, warn
-from lpsfrailty._formula.messages import listed, offenders
+from lpsfrailty._formula.messages import format_flagged, format_list
 from lpsfrailty._formula.table import Table
 from lpsfrailty._formula.text import as_numbers
 from lpsfrailty._numerics import Array
@@ -49,12 +49,14 @@ def _read_column(table: Table, column: str) -> Array:
     if np.any(bad := ~np.isfinite(weights) | (weights < 0)):
         raise DataError(
             f"The weights of newdata must be finite and not negative, but {column!r} has "
-            f"{offenders(weights, bad, table.index)}."
+            f"{format_flagged(weights, bad, table.index)}."
         )
     if len(table) and not weights.any():
         raise DataError(f"No row of newdata has a positive weight in {column!r}.")
     if missing.any():
-        warn(f"Left out rows {listed(table.index[missing])} of newdata, which lack {column!r}.")
+        warn(
+            f"Left out rows {format_list(table.index[missing])} of newdata, which lack {column!r}."
+        )
     return weights
 
 
@@ -68,7 +70,7 @@ def _fitted_positions(design: Design, table: Table) -> Array | None:
     if all(name in table.names for part in response.expressions for name in part.columns):
         try:
             with silenced():
-                stop = read_times(response, table).stop
+                stop = read_response_times(response, table).stop
         except (DataError, FormulaError):
             return None
     elif len(table) != n_fitted:

@@ -10,7 +10,7 @@ from scipy import sparse
 from lpsfrailty._data.related import RelationshipMatrix
 from lpsfrailty._errors import DataError, warn
 from lpsfrailty._formula.factors import level_codes
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.block_diagonal import MAX_ENTRIES
 
@@ -52,16 +52,17 @@ def relationship_matrix(
     people = pd.Index(id)
     if people.hasnans or people.has_duplicates:
         bad = people[people.isna() | people.duplicated()]
-        raise DataError(f"id must name each person once, but has {listed(bad)}.")
+        raise DataError(f"id must name each person once, but has {format_list(bad)}.")
     parents = np.array([_parents(father, people, "father"), _parents(mother, people, "mother")])
     if np.any(bad := (parents[0] == parents[1]) & (parents[0] >= 0)):
-        raise DataError(f"The father is also the mother of {listed(people[bad])}.")
+        raise DataError(f"The father is also the mother of {format_list(people[bad])}.")
     generation = _generations(parents, people)
     twin = np.arange(len(people)) if identical is None else _first_twins(identical, parents, people)
     parents = np.where(parents < 0, -1, twin[parents])
     if np.any(bad := (parents[0] == parents[1]) & (parents[0] >= 0)):
         raise DataError(
-            f"The father and the mother of {listed(people[bad])} are identical twins. {_NO_TWIN}"
+            f"The father and the mother of {format_list(people[bad])} are identical twins. "
+            f"{_NO_TWIN}"
         )
     return RelationshipMatrix(_tabular_method(parents, generation)[twin][:, twin], people)
 
@@ -76,8 +77,8 @@ def _parents(values: Any, people: pd.Index, role: str) -> Array:
     codes = level_codes(column, people)
     if np.any(absent := (codes < 0) & ~_blank(column)):
         raise DataError(
-            f"{role} names people who are not in id: {listed(column[absent].unique())}. Add them, "
-            "with unknown parents."
+            f"{role} names people who are not in id: {format_list(column[absent].unique())}. Add "
+            "them, with unknown parents."
         )
     return codes
 
@@ -91,7 +92,9 @@ def _generations(parents: Array, people: pd.Index) -> Array:
             person = int(np.argmax(waiting))
             for _ in range(waiting.sum()):  # so many steps up must end inside the cycle
                 person = parents[np.argmin(generation[parents[:, person]]), person]
-            raise DataError(f"In the pedigree, {listed(people[[person]])} is their own ancestor.")
+            raise DataError(
+                f"In the pedigree, {format_list(people[[person]])} is their own ancestor."
+            )
         generation[:-1][ready] = generation.max() + 1
     return generation[:-1]
 
@@ -109,8 +112,8 @@ def _without_twin(column: pd.Series, parents: Array, people: pd.Index) -> Array:
         if np.any(blank & ~zero):
             return blank & ~zero
         warn(
-            f"In identical=, 0 is read as no twin for {listed(people[zero])}. If they are twins, "
-            "give them another label."
+            f"In identical=, 0 is read as no twin for {format_list(people[zero])}. If they are "
+            "twins, give them another label."
         )
     return blank
 
@@ -125,7 +128,8 @@ def _first_twins(identical: Any, parents: Array, people: pd.Index) -> Array:
     _, first, which = np.unique(codes, return_index=True, return_inverse=True)
     if np.any(bad := (parents != parents[:, first[which]]).any(axis=0)):
         raise DataError(
-            f"Identical twins must have the same parents: see {listed(people[bad])}. {_NO_TWIN}"
+            f"Identical twins must have the same parents: see {format_list(people[bad])}. "
+            f"{_NO_TWIN}"
         )
     _check_not_zygosity(column, np.bincount(which)[which], parents)
     return first[which]
@@ -141,8 +145,8 @@ def _check_not_zygosity(column: pd.Series, set_size: Array, parents: Array) -> N
     if np.any(bad := too_many | np.array(fraternal)):
         raise DataError(
             f"identical= looks like a column of zygosity: it would give the same genes to all "
-            f"{set_size[bad][0]:,} people with the label {listed(column[bad][:1])}. {_NO_TWIN} "
-            "For example, pass data['pair'].where(data['zygosity'] == 'MZ')."
+            f"{set_size[bad][0]:,} people with the label {format_list(column[bad][:1])}. "
+            f"{_NO_TWIN} For example, pass data['pair'].where(data['zygosity'] == 'MZ')."
         )
 
 

@@ -13,7 +13,7 @@ from lpsfrailty._data.design import Design
 from lpsfrailty._data.rows import Rows, moments
 from lpsfrailty._data.term_labels import plain_name, short_names
 from lpsfrailty._errors import FormulaError
-from lpsfrailty._formula.messages import listed, shown
+from lpsfrailty._formula.messages import format_list, format_value
 from lpsfrailty._numerics import Array
 
 WEAK_SD = 2.5
@@ -43,8 +43,8 @@ def with_priors(designs: Mapping[str, Design], option: PriorOption) -> list[Desi
         requests = [(_named(designs, key), _read(key, value)) for key, value in option.items()]
     else:
         raise FormulaError(
-            f"prior={shown(option)} is not valid. Give 'weak', or a dict of means and standard "
-            f"deviations on the log hazard ratio, such as {_EXAMPLE}."
+            f"prior={format_value(option)} is not valid. Give 'weak', or a dict of means and "
+            f"standard deviations on the log hazard ratio, such as {_EXAMPLE}."
         )
     chosen: dict[str, dict[int, tuple[float, float] | None]] = {part: {} for part in designs}
     settled: dict[tuple[str, int], int] = {}
@@ -70,17 +70,19 @@ def _read(key: Any, value: Any) -> tuple[float, float] | None:
         and all(isinstance(each, numbers.Real) and not isinstance(each, bool) for each in pair)
     ):
         raise FormulaError(
-            f"The prior of {shown(key)} is {shown(value)}. Give 'weak', or a mean and a standard "
-            f"deviation on the log hazard ratio, as in {_EXAMPLE}."
+            f"The prior of {format_value(key)} is {format_value(value)}. Give 'weak', or a mean "
+            f"and a standard deviation on the log hazard ratio, as in {_EXAMPLE}."
         )
     mean, sd = map(float, pair)
     if not np.isfinite(mean):
-        raise FormulaError(f"The prior of {shown(key)} needs a finite mean, not {shown(mean)}.")
+        raise FormulaError(
+            f"The prior of {format_value(key)} needs a finite mean, not {format_value(mean)}."
+        )
     if not 0 < sd < np.inf:
         raise FormulaError(
-            f"The prior of {shown(key)} needs a standard deviation that is positive and finite, "
-            f"not {shown(sd)}. For a flat prior leave the name out, and to fix a coefficient use "
-            "offset()."
+            f"The prior of {format_value(key)} needs a standard deviation that is positive and "
+            f"finite, not {format_value(sd)}. For a flat prior leave the name out, and to fix a "
+            "coefficient use offset()."
         )
     return mean, sd
 
@@ -91,8 +93,10 @@ def _named(designs: Mapping[str, Design], key: Any) -> list[tuple[str, int]]:
     if isinstance(key, tuple) and len(key) == 2 and key[0] and key[0] in designs:
         designs, name = {key[0]: designs[key[0]]}, key[1]
     if not isinstance(name, str):
-        parts = f", or a pair of one of {listed(designs)} and a name" if len(designs) > 1 else ""
-        raise FormulaError(f"A key of prior= must be a name{parts}, not {shown(key)}.")
+        parts = (
+            f", or a pair of one of {format_list(designs)} and a name" if len(designs) > 1 else ""
+        )
+        raise FormulaError(f"A key of prior= must be a name{parts}, not {format_value(key)}.")
     found = [(part, k) for part, design in designs.items() for k in _positions(design, name)]
     if found:
         return found
@@ -103,10 +107,13 @@ def _named(designs: Mapping[str, Design], key: Any) -> list[tuple[str, int]]:
                     f"prior= cannot be put on {term}, whose curve has a smoothing prior of its own."
                 )
     known = list(dict.fromkeys(each for d in designs.values() for each in (*d.term_of, *d.names)))
-    message = f"prior= names {shown(key)}, which is not a coefficient or a fixed term of the model."
+    message = (
+        f"prior= names {format_value(key)}, which is not a coefficient or a fixed term of the "
+        "model."
+    )
     if nearest := difflib.get_close_matches(name, known, n=1):
         message += f" Did you mean {nearest[0]!r}?"
-    raise FormulaError(f"{message} It has {listed(known, 12) or 'none'}.")
+    raise FormulaError(f"{message} It has {format_list(known, 12) or 'none'}.")
 
 
 def _positions(design: Design, name: str) -> list[int]:

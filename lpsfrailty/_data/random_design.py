@@ -16,7 +16,7 @@ from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.factors import Grouping
 from lpsfrailty._formula.formula import RandomEffectTerm
 from lpsfrailty._formula.matrix import DesignMatrixBuilder
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._formula.table import Table
 from lpsfrailty._numerics import Array
 
@@ -135,7 +135,7 @@ class RandomTerms:
             terms.append(replace(term, size=size, relation=relation))
         return np.column_stack(groups), tuple(terms)
 
-    def described(
+    def checked_terms(
         self, slopes: Array | None, weight: Array, correlation: Mapping[str, Any]
     ) -> tuple[tuple[RandomTermLabels, ...], tuple[RandomTerm, ...]]:
         """Check the normal terms, and return their labels and their numerical descriptions."""
@@ -190,8 +190,8 @@ class RandomTerms:
     def _check(self, effect: RandomEffectTerm, matrix: DesignMatrixBuilder, slopes: Array) -> None:
         if len(labels := self._groups[effect.name].labels) < 2:
             raise DataError(
-                f"{effect.name!r} has only one group, {listed(labels)}, so its variance cannot be "
-                f"estimated. Remove it from {effect.text}."
+                f"{effect.name!r} has only one group, {format_list(labels)}, so its variance "
+                f"cannot be estimated. Remove it from {effect.text}."
             )
         if not effect.intercept and any(f.levels is not None for f in matrix.variables.values()):
             raise FormulaError(
@@ -241,7 +241,7 @@ class RandomTerms:
                 "Remove one."
             )
 
-    def weak_points(self, weight: Array) -> list[str]:
+    def weak_identification_notes(self, weight: Array) -> list[str]:
         """Return a warning for each variance that is weakly identified."""
         notes = []
         for effect in self.normal:

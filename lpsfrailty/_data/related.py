@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 
 from lpsfrailty._errors import DataError
 from lpsfrailty._formula.factors import level_codes
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._numerics import groups_of
 from lpsfrailty._numerics.block_diagonal import MAX_ENTRIES, MAX_LINKED_EFFECTS
 
@@ -61,10 +61,10 @@ def read_correlation(correlation: Any) -> Mapping[str, Any]:
 
 def _positions(index: pd.Index, labels: pd.Index, what: str) -> Any:
     if index.has_duplicates:
-        raise DataError(f"{what} repeats the labels {listed(index[index.duplicated()])}.")
+        raise DataError(f"{what} repeats the labels {format_list(index[index.duplicated()])}.")
     found = level_codes(pd.Series(labels.to_flat_index()), index.to_flat_index())
     if np.any(found < 0):
-        raise DataError(f"{what} lacks the labels {listed(labels[found < 0])}.")
+        raise DataError(f"{what} lacks the labels {format_list(labels[found < 0])}.")
     return found
 
 
@@ -83,7 +83,7 @@ def relation_among(given: pd.DataFrame | RelationshipMatrix, labels: pd.Index, n
     if not np.isfinite(matrix.data).all():
         raise DataError(f"{what} has missing or infinite entries.")
     if np.any(bad := matrix.diagonal() <= 0):
-        raise DataError(f"{what} must be positive on its diagonal: see {listed(labels[bad])}.")
+        raise DataError(f"{what} must be positive on its diagonal: see {format_list(labels[bad])}.")
     if abs(matrix - matrix.T).max() > _ROUNDING * matrix.max():
         raise DataError(f"{what} is not symmetric.")
     matrix = sparse.csr_array((matrix + matrix.T) / 2)
@@ -114,6 +114,6 @@ def _check_semidefinite(matrix: Any, labels: pd.Index, what: str) -> None:
         if np.any(bad := values[:, 0] < -_ROUNDING * values[:, -1]):
             raise DataError(
                 f"{what} is not positive semidefinite: among "
-                f"{listed(labels[family == families[bad][0]])} it has the eigenvalue "
+                f"{format_list(labels[family == families[bad][0]])} it has the eigenvalue "
                 f"{values[bad][0, 0]:.3g}."
             )

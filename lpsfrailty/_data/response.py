@@ -11,7 +11,13 @@ from lpsfrailty._data.rows import Rows
 from lpsfrailty._errors import DataError
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.formula import Response
-from lpsfrailty._formula.messages import as_written, folded, listed, offenders, shown
+from lpsfrailty._formula.messages import (
+    as_written,
+    folded,
+    format_flagged,
+    format_list,
+    format_value,
+)
 from lpsfrailty._formula.table import Table
 from lpsfrailty._formula.text import MISSING_MARKERS, as_numbers, is_text
 from lpsfrailty._numerics import Array
@@ -62,7 +68,7 @@ def read_events(expression: Expression | None, table: Table) -> EventIndicator:
         return EventIndicator(values, f"{name} = 1 (censored: 0)", 0)
     column = column.astype(float).round(9) + 0.0 if kind == "f" else column  # no -0
     codes, distinct = pd.factorize(column)
-    keys = [folded(str(level) if is_text(column) else shown(level)) for level in distinct]
+    keys = [folded(str(level) if is_text(column) else format_value(level)) for level in distinct]
     for words in _EVENT_CODINGS:
         if set(keys) <= set(words):
             values[present] = np.array([*(words[key] for key in keys), np.nan])[codes]
@@ -101,7 +107,7 @@ def censoring_codes(expression: Expression | None, table: Table, rows: Rows) -> 
             continue
         is_other[rows.consecutive_pairs()[0]] = False  # a subject's next row means no competition
         if len(others := values[np.unique(codes[is_other])]) > 1:
-            return f"{name!r} is any of {listed(sorted(others, key=str), _MOST_CODES)}"
+            return f"{name!r} is any of {format_list(sorted(others, key=str), _MOST_CODES)}"
     return ""
 
 
@@ -125,7 +131,8 @@ def _bad_coding(
     written = as_written(name) if event.is_column else name
     remedy = f"Say which value is the event: Surv(time, {written} == ...)."
     if set(odd.values()) <= MISSING_MARKERS:
-        remedy += f" If {listed(odd)} means missing, use read_csv(..., na_values=[{listed(odd)}])."
+        markers = format_list(odd)
+        remedy += f" If {markers} means missing, use read_csv(..., na_values=[{markers}])."
     elif len(distinct) > 8:
         remedy = "The event comes last: Surv(time, event), or Surv(start, stop, event)."
     elif len(distinct) > 2:
@@ -135,8 +142,8 @@ def _bad_coding(
         )
     return (
         f"The event {name!r} must be coded 0/1, 1/2, true/false or yes/no, but it takes the values "
-        f"{listed(sorted(distinct[:50], key=str), 8)}: "
-        f"{offenders(column, column.isin(list(odd)).to_numpy(), index)}. {remedy}"
+        f"{format_list(sorted(distinct[:50], key=str), 8)}: "
+        f"{format_flagged(column, column.isin(list(odd)).to_numpy(), index)}. {remedy}"
     )
 
 
@@ -148,7 +155,7 @@ def without_time_at_risk(response: Response, table: Table, event: Array) -> Arra
     return (start == stop) & np.isfinite(stop) & (stop >= 0) & (event != 1)
 
 
-def read_times(response: Response, table: Table) -> ResponseTimes:
+def read_response_times(response: Response, table: Table) -> ResponseTimes:
     """Return the times; for interval censoring, ``upper`` equals ``stop`` at an exact time."""
     parts = [part for part in (response.start, response.stop, response.upper) if part]
     open_ends = response.upper is not None
@@ -167,7 +174,7 @@ def read_times(response: Response, table: Table) -> ResponseTimes:
         if bad.any():
             raise DataError(
                 f"Times must be finite and not negative, but {part.label!r} has "
-                f"{offenders(times, bad, table.index)}. Correct or remove these rows."
+                f"{format_flagged(times, bad, table.index)}. Correct or remove these rows."
             )
     if len(parts) == 1:
         return ResponseTimes(None, first, None, label)
@@ -177,7 +184,7 @@ def read_times(response: Response, table: Table) -> ResponseTimes:
         raise DataError(
             f"In {response.text}, {parts[1].label!r} must be {relation} "
             f"{parts[0].label!r}, but ({parts[0]}, {parts[1]}) is "
-            f"{offenders(pairs, bad, table.index)}. Correct or remove these rows."
+            f"{format_flagged(pairs, bad, table.index)}. Correct or remove these rows."
         )
     if not open_ends:
         return ResponseTimes(first, last, None, label)

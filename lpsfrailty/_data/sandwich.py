@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from lpsfrailty._data.rows import Predictors, Rows, moments
-from lpsfrailty._numerics import Array, groups_of, joined, tally
+from lpsfrailty._numerics import Array, concat, groups_of, tally
 
-THIN = 5
+MIN_STRATUM_UNITS = 5
 """A stratum's baseline has no robust variance if its effective number of units is below this."""
 UnitKind = Literal["clusters", "subjects", "rows"]
 
@@ -17,22 +17,22 @@ UnitKind = Literal["clusters", "subjects", "rows"]
 class Sandwich(NamedTuple):
     """The independent units of a sample, and its sampling weights.
 
-    ``group`` numbers each row's unit. ``copies`` counts the identical units that each stands for,
-    which exceeds 1 only with frequency weights. ``label`` names the units in messages, in the
-    plural. ``sampling`` has each row's sampling weight; it is kept apart from ``Rows.weight``,
-    which is a frequency.
+    ``unit_of_row`` numbers each row's unit. ``unit_copies`` counts the identical units that each
+    stands for, which exceeds 1 only with frequency weights. ``label`` names the units in messages,
+    in the plural. ``sampling_weights`` has each row's sampling weight; it is kept apart from
+    ``Rows.weight``, which is a frequency.
     """
 
-    group: Array
-    copies: Array
+    unit_of_row: Array
+    unit_copies: Array
     unit_kind: UnitKind
     label: str
-    sampling: Array | None
+    sampling_weights: Array | None
 
     @property
     def n_units(self) -> int:
         """The number of independent units."""
-        return round(self.copies.sum())
+        return round(self.unit_copies.sum())
 
     @property
     def n_clusters(self) -> int:
@@ -41,14 +41,16 @@ class Sandwich(NamedTuple):
 
     def weighted(self, rows: Rows) -> Rows:
         """Return the rows with any sampling weights as their weights."""
-        return rows if self.sampling is None else replace(rows, weight=self.sampling)
+        return (
+            rows if self.sampling_weights is None else replace(rows, weight=self.sampling_weights)
+        )
 
     def meat(self, scores: Array) -> Array:
         """Return the summed outer products of the units' scores, given as (units, parameters)."""
-        return (scores.T / self.copies) @ scores
+        return (scores.T / self.unit_copies) @ scores
 
-    def thin_strata(self, rows: Rows) -> Array:
-        """Flag the strata whose effective number of units (Kish's) is below ``THIN``.
+    def strata_with_few_units(self, rows: Rows) -> Array:
+        """Flag the strata whose effective number of units (Kish's) is below ``MIN_STRATUM_UNITS``.
 
         A stratum's residuals sum to 0, so a few units say nothing of its baseline's variance.
         """
@@ -56,10 +58,12 @@ class Sandwich(NamedTuple):
             return np.zeros(1, dtype=bool)
         weight = self.weighted(rows).weight
         stratum = rows.predictors.stratum
-        shape = (rows.n_strata, len(self.copies))
-        unit_weights = sparse.csr_array((weight, (stratum, self.group)), shape)
-        sum_of_squares = (unit_weights * unit_weights) @ (1 / self.copies)
-        return np.asarray(np.bincount(stratum, weight) ** 2 < (THIN - 1e-9) * sum_of_squares)
+        shape = (rows.n_strata, len(self.unit_copies))
+        unit_weights = sparse.csr_array((weight, (stratum, self.unit_of_row)), shape)
+        sum_of_squares = (unit_weights * unit_weights) @ (1 / self.unit_copies)
+        return np.asarray(
+            np.bincount(stratum, weight) ** 2 < (MIN_STRATUM_UNITS - 1e-9) * sum_of_squares
+        )
 
 
 class EffectiveSampleSize:
@@ -86,9 +90,11 @@ class EffectiveSampleSize:
         sandwich, sizes = self._sandwich, []
         for direction in self._precision:
             by_row = self._squared_weight * (self._centred @ direction) ** 2
-            by_unit = np.bincount(sandwich.group, by_row)
+            by_unit = np.bincount(sandwich.unit_of_row, by_row)
             shares = by_unit / max(by_unit.sum(), 1e-300)
-            sizes.append(1 / max(float(shares @ (shares / sandwich.copies)), 1 / sandwich.n_units))
+            sizes.append(
+                1 / max(float(shares @ (shares / sandwich.unit_copies)), 1 / sandwich.n_units)
+            )
         return np.array(sizes)
 
 
@@ -99,7 +105,7 @@ def share_of_events_at_risk(rows: Rows) -> Array:
     little is added in proportion to the time at risk, so that every row counts.
     """
     times, events = tally(rows.last_time[rows.failed], rows.weight[rows.failed])
-    shares, end = joined(0, events.cumsum()) / events.sum(), rows.last_time.max() or 1.0
+    shares, end = concat(0, events.cumsum()) / events.sum(), rows.last_time.max() or 1.0
 
     def reached(time: Array) -> Array:
         return np.asarray(shares[times.searchsorted(time * (1 + 1e-9), "right")] + time / end / 100)

@@ -11,10 +11,10 @@ from lpsfrailty._errors import DataError
 from lpsfrailty._formula import limits
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.formula import Formula
-from lpsfrailty._formula.messages import offenders, shown, unknown_column
+from lpsfrailty._formula.messages import format_flagged, format_value, unknown_column
 from lpsfrailty._formula.r_language.parser import parse_expression
 from lpsfrailty._formula.r_language.scope import Scope
-from lpsfrailty._formula.table import Table, plain
+from lpsfrailty._formula.table import Table, plain_column
 from lpsfrailty._formula.text import as_numbers
 from lpsfrailty._numerics import Array
 
@@ -43,7 +43,7 @@ def _per_row(values: Any, name: str, table: Table) -> pd.Series:
         raise DataError(
             f"{name} must be {text}, or have one value for each of the {len(table):,} rows."
         )
-    return plain(values if isinstance(values, pd.Series) else np.asarray(values), name)
+    return plain_column(values if isinstance(values, pd.Series) else np.asarray(values), name)
 
 
 def read_subset(subset: Any, table: Table, namespace: Mapping[str, Any]) -> tuple[Array, list[str]]:
@@ -142,7 +142,7 @@ def select_rows(
     dropped &= chosen
     causes = ", ".join(f"{name!r} in {n:,}" for name, n in counts.items())
     if missing == "raise" and counts:
-        labels = ", ".join(shown(label) for label in table.index[dropped][:5])
+        labels = ", ".join(format_value(label) for label in table.index[dropped][:5])
         raise DataError(
             f"{dropped.sum():,} rows have missing values ({causes}), among them rows {labels}. "
             "Fill them in, or pass missing='drop'."
@@ -169,8 +169,8 @@ def _frequencies(weights: pd.Series, index: pd.Index) -> Array:
     if np.any(bad := ~np.isfinite(values) | (values < 0) | (values != np.rint(values))):
         raise DataError(
             "weights are frequencies, and must be whole numbers that are not negative: "
-            f"{offenders(values, bad, index)}. For inverse probabilities or survey weights, pass "
-            "sampling_weights= instead."
+            f"{format_flagged(values, bad, index)}. For inverse probabilities or survey weights, "
+            "pass sampling_weights= instead."
         )
     if values.max() > limits.TOTAL_WEIGHT or values.sum() > limits.TOTAL_WEIGHT:
         raise DataError(

@@ -9,7 +9,7 @@ from lpsfrailty._data.design import Design
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.subjects import from_durations, pair_codes
 from lpsfrailty._errors import DataError
-from lpsfrailty._formula.messages import shown
+from lpsfrailty._formula.messages import format_value
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.ties import merge_near_ties
 
@@ -35,8 +35,8 @@ def check_subject_labels(rows: Rows, labels: pd.Index, index: pd.Index) -> None:
         if len(one):
             count = len(np.unique(subject[one]))
             raise DataError(
-                f"Subject {shown(labels[subject[one[0]]])} of {labels.name!r} {fault}, in rows "
-                f"{shown(index[one[0]])} and {shown(index[other[0]])}"
+                f"Subject {format_value(labels[subject[one[0]]])} of {labels.name!r} {fault}, in "
+                f"rows {format_value(index[one[0]])} and {format_value(index[other[0]])}"
                 f"{f', as do {count - 1:,} more' * (count > 1)}. {remedy}"
             )
 

@@ -10,7 +10,7 @@ from scipy import special
 
 from lpsfrailty._errors import DataError
 from lpsfrailty._fit.fit import Fit
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._numerics import Array
 
 _NEGLIGIBLE = 1e-13
@@ -101,8 +101,8 @@ def _check_that_posterior_is_proper(fit: Fit) -> None:
     ]
     if infinite:
         raise DataError(
-            f"There is no posterior to draw from, since {listed(infinite)} has no finite estimate. "
-            "Fit the model with prior='weak', or merge the levels that have no events."
+            f"There is no posterior to draw from, since {format_list(infinite)} has no finite "
+            "estimate. Fit the model with prior='weak', or merge the levels that have no events."
         )
     if not fit.converged:
         raise DataError("There is no posterior to draw from, since the fit did not converge.")

@@ -285,7 +285,7 @@ class Fit(ABC):
 
     def require_unweighted(self, what: str) -> None:
         """Refuse a figure that would depend on the scale of the sampling weights."""
-        if self.sandwich and self.sandwich.sampling is not None:
+        if self.sandwich and self.sandwich.sampling_weights is not None:
             raise FormulaError(
                 f"{what} cannot be had with sampling_weights, which give no true likelihood. "
                 "Compare models by wald_test_terms() or cross_validate()."

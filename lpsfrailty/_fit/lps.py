@@ -90,7 +90,7 @@ class SplineSubmodel(Submodel["LPSFit"]):
         nodes = self.fit.smoothness_average.lambdas.get(first)
         if nodes is None or not nodes.is_at_ceiling:
             return None
-        return self.fit.objective.prior.penalties[first].block.degrees or None
+        return self.fit.objective.prior.penalties[first].block.min_edf or None
 
     @property
     def terms_smoothed_by_prior(self) -> list[str]:
@@ -197,10 +197,12 @@ class LPSFit(Fit):
         """The likelihood with any sampling weights, for further passes over the data."""
         structures = [submodel.structure for submodel in self.submodels]
         likelihood = self.posterior.likelihood or self.specification.likelihood(structures)
-        if self.sandwich is None or self.sandwich.sampling is None:
+        if self.sandwich is None or self.sandwich.sampling_weights is None:
             return likelihood
         sandwiches = [submodel.design.sandwich for submodel in self.submodels]
-        return likelihood.with_sampling_weights([each.sampling for each in sandwiches if each])
+        return likelihood.with_sampling_weights(
+            [each.sampling_weights for each in sandwiches if each]
+        )
 
     @cached_property
     def objective(self) -> Objective:

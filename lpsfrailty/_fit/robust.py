@@ -73,9 +73,11 @@ class SandwichUncertainty(SplineUncertainty):
             bread = rotation @ np.asarray(rotation @ inverse)[columns].T
             influence = UnitScores(fit.likelihood, sandwich, fit.parameters).times(bread)
             meat = sandwich.meat(influence)
-            influence /= sandwich.copies[:, None]
+            influence /= sandwich.unit_copies[:, None]
             designs = [_unit_design(submodel, bread) for submodel in fit.submodels]
-        return RobustDegreesOfFreedom(influence, sandwich.copies, meat, sandwich.n_units, designs)
+        return RobustDegreesOfFreedom(
+            influence, sandwich.unit_copies, meat, sandwich.n_units, designs
+        )
 
     @cached_property
     def _df_of_curves(self) -> RobustDegreesOfFreedom:

@@ -12,7 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsfrailty._data.rows import Rows
-from lpsfrailty._data.sandwich import Sandwich, share_of_events_at_risk, sum_by, within_strata
+from lpsfrailty._data.sandwich import (
+    Sandwich,
+    share_of_events_at_risk,
+    sum_by,
+    within_strata,
+)
 from lpsfrailty._numerics import Array, chunks
 
 _VALUES_AT_ONCE = 1 << 17
@@ -38,7 +43,7 @@ class UnitDesign(NamedTuple):
     @classmethod
     def of(cls, sandwich: Sandwich, rows: Rows, directions: Array) -> "UnitDesign":
         """Summarise the rows by unit; each array of the units is for one copy."""
-        group, copies, predictors = sandwich.group, sandwich.copies, rows.predictors
+        group, copies, predictors = sandwich.unit_of_row, sandwich.unit_copies, rows.predictors
         at_risk, weight = share_of_events_at_risk(rows), sandwich.weighted(rows).weight
         centred, _ = within_strata(predictors.linear, predictors.stratum, weight * at_risk)
         columns = np.column_stack([np.ones(len(rows)), centred])

@@ -6,7 +6,7 @@ import numpy as np
 
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._hazard.structure import HazardStructure
-from lpsfrailty._numerics import Array, chunks, groups_of, joined
+from lpsfrailty._numerics import Array, chunks, concat, groups_of
 
 _CURVES_AT_ONCE = 256
 
@@ -59,7 +59,7 @@ def spline_hazards(
         edges, weights = baseline.mesh.edges, baseline.mesh.weights / baseline.time_scale
         curves = structure.curves_at_nodes(stratum, parameters)
         if not structure.effects:
-            at_edges = joined(0, np.einsum("sn,sn->s", np.exp(curves[:, :, 0]), weights).cumsum())
+            at_edges = concat(0, np.einsum("sn,sn->s", np.exp(curves[:, :, 0]), weights).cumsum())
             values[members, :3] = np.interp(values[members, :3], edges, at_edges)
             values[members, 3:] = np.interp(times, edges, at_edges)
             continue

@@ -14,7 +14,7 @@ from lpsfrailty._formula.r_language.functions import ACROSS_ROWS, READS_MISSING
 from lpsfrailty._formula.r_language.labels import label
 from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.r_language.tree import AND, OR, POWER, SyntaxNode
-from lpsfrailty._formula.table import Table, plain
+from lpsfrailty._formula.table import Table, plain_column
 from lpsfrailty._formula.text import IntervalLabel, as_numbers, check_not_numbers
 from lpsfrailty._numerics import Array
 
@@ -142,7 +142,7 @@ class Expression:
             raise FormulaError(f"The term {self.label!r} must give one value for each row.")
         if isinstance(value, pd.Series) and not value.index.equals(pd.RangeIndex(len(table))):
             raise DataError(f"The term {self.label!r} changes the order of the rows.")
-        return plain(value if np.ndim(value) == 1 else np.ravel(value), self.label)
+        return plain_column(value if np.ndim(value) == 1 else np.ravel(value), self.label)
 
     def numbers(self, table: Table) -> Array:
         """Return the value as floats."""

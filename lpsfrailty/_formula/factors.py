@@ -16,7 +16,7 @@ from lpsfrailty._formula.formulaic_adapter import (
     categorical_values,
     numerical_values,
 )
-from lpsfrailty._formula.messages import listed, offenders
+from lpsfrailty._formula.messages import format_flagged, format_list
 from lpsfrailty._formula.r_language.contrasts import choose_contrasts
 from lpsfrailty._formula.r_language.factor_functions import FactorWithContrasts, without_contrasts
 from lpsfrailty._formula.table import Table
@@ -38,7 +38,7 @@ def check_finite(values: Array, label: str, index: pd.Index) -> Array:
     if not (values.min() > -LARGEST_VALUE and values.max() < LARGEST_VALUE):
         bad = ~(np.abs(values) < LARGEST_VALUE)
         raise DataError(
-            f"{label!r} is infinite or undefined: {offenders(values, bad, index)}. Correct or "
+            f"{label!r} is infinite or undefined: {format_flagged(values, bad, index)}. Correct or "
             "remove these rows; before a log, look for zeros and negative values."
         )
     return values
@@ -63,8 +63,9 @@ def known_codes(column: pd.Series, levels: pd.Index, label: str, index: pd.Index
     codes = level_codes(column, levels)
     if np.any(unseen := (codes < 0) & column.notna().to_numpy()):
         raise DataError(
-            f"{label!r} has levels that the fit has not seen: {offenders(column, unseen, index)}. "
-            f"The known levels are {listed(levels, 10)}."
+            f"{label!r} has levels that the fit has not seen: "
+            f"{format_flagged(column, unseen, index)}. The known levels are "
+            f"{format_list(levels, 10)}."
         )
     return codes
 
@@ -74,7 +75,7 @@ def _check_names(levels: pd.Index, label: str) -> None:
     if levels.inferred_type.startswith("mixed") and (names := levels.map(str)).has_duplicates:
         raise DataError(
             f"{label!r} mixes numbers and text that read the same: "
-            f"{listed(levels[names.duplicated(keep=False)])}. Convert it with .astype(str)."
+            f"{format_list(levels[names.duplicated(keep=False)])}. Convert it with .astype(str)."
         )
 
 
@@ -168,7 +169,9 @@ class CodedVariable:
         return coded
 
     def _no_level(self, column: pd.Series, table: Table) -> DataError:
-        values = offenders(table[self.expression.columns[0]], column.isna().to_numpy(), table.index)
+        values = format_flagged(
+            table[self.expression.columns[0]], column.isna().to_numpy(), table.index
+        )
         return DataError(
             f"{self.label!r} has no level for {values}. Cover these values, or remove the rows."
         )
@@ -190,7 +193,8 @@ class Grouping:
             if codes.min() < 0:
                 raise DataError(
                     f"{expression.label!r} is undefined: "
-                    f"{offenders(column, codes < 0, table.index)}. Correct or remove these rows."
+                    f"{format_flagged(column, codes < 0, table.index)}. Correct or remove these "
+                    "rows."
                 )
             parts.append(codes)
             self._levels.append(levels.rename(expression.label))

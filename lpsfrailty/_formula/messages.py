@@ -12,30 +12,30 @@ import pandas as pd
 from lpsfrailty._numerics import Array
 
 
-def shown(value: Any) -> str:
+def format_value(value: Any) -> str:
     """Return a value as a user would write it."""
     if isinstance(value, tuple):
-        return f"({', '.join(map(shown, value))})"
+        return f"({', '.join(map(format_value, value))})"
     value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
     text = repr(value) if isinstance(value, str) else str(value)
     text = f"{value:.10g}" if isinstance(value, float) else text
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def listed(values: Iterable[Any], most: int = 5) -> str:
+def format_list(values: Iterable[Any], most: int = 5) -> str:
     """Return the first few values, separated by commas."""
     first = list(islice(values, most + 1))
-    return ", ".join(map(shown, first[:most])) + (", ..." if len(first) > most else "")
+    return ", ".join(map(format_value, first[:most])) + (", ..." if len(first) > most else "")
 
 
-def offenders(values: Any, bad: Array, index: pd.Index) -> str:
+def format_flagged(values: Any, bad: Array, index: pd.Index) -> str:
     """Return a few of the flagged values, distinct ones first, with their row labels."""
     positions = np.flatnonzero(bad)
     first = positions[:1000]
-    texts = [shown(value) for value in pd.Series(values).iloc[first]]
+    texts = [format_value(value) for value in pd.Series(values).iloc[first]]
     repeated = pd.Series(texts).duplicated().to_numpy()
     chosen = np.sort(np.argsort(repeated, kind="stable")[:4])
-    text = ", ".join(f"{texts[k]} (row {shown(index[first[k]])})" for k in chosen)
+    text = ", ".join(f"{texts[k]} (row {format_value(index[first[k]])})" for k in chosen)
     return text + (f" and {len(positions) - 4:,} more" if len(positions) > 4 else "")
 
 
@@ -58,8 +58,8 @@ def unknown_column(name: str, columns: Collection[str], place: str = "the data")
         joined = [key for key in columns if folded(name) in map(folded, key.split(separator))]
         if joined and len(columns) < 4 and joined[0].count(separator) > 1:
             return (
-                f"{message} The column {shown(joined[0])} looks like several in one: read the "
-                f"file with pandas.read_csv(..., sep={separator!r})."
+                f"{message} The column {format_value(joined[0])} looks like several in one: read "
+                f"the file with pandas.read_csv(..., sep={separator!r})."
             )
     if nearest := difflib.get_close_matches(folded(name), by_key, n=1):
         column = by_key[nearest[0]]
@@ -70,7 +70,7 @@ def unknown_column(name: str, columns: Collection[str], place: str = "the data")
             )
         advice = "" if as_written(column) == column else f" Write it {as_written(column)}."
         return f"{message} Did you mean {column!r}?{advice}"
-    message += f" The columns are {listed(columns, 12)}."
+    message += f" The columns are {format_list(columns, 12)}."
     if len(columns) == 1 or any(column.startswith("Unnamed: ") for column in columns):
         message += " If a title stands above the header, read the file with skiprows=."
     return message

@@ -15,7 +15,7 @@ from scipy import sparse
 from lpsfrailty._errors import DataError, check_choice
 from lpsfrailty._formula.formulaic_adapter import SpecWithDottedNames
 from lpsfrailty._formula.matrix import DesignMatrixBuilder
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class FixedEffectsSpec(SpecWithDottedNames):
         frame = self.encode(data)
         incomplete = frame.isna().any(axis=1).to_numpy()
         if self.na_action is NAAction.RAISE and incomplete.any():
-            raise DataError(f"Rows {listed(frame.index[incomplete])} have missing values.")
+            raise DataError(f"Rows {format_list(frame.index[incomplete])} have missing values.")
         dropped = set() if drop_rows is None else drop_rows  # formulaic adds to the caller's set
         if self.na_action is NAAction.DROP:
             dropped.update(np.flatnonzero(incomplete).tolist())

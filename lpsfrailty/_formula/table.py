@@ -19,7 +19,7 @@ _NUMERIC_KINDS = ("boolean", "integer", "floating", "mixed-integer-float", "deci
 _SAS_ZERO = 16.0**-65  # what pandas makes of a 0 in a SAS transport file
 
 
-def plain(values: Any, name: str) -> pd.Series:
+def plain_column(values: Any, name: str) -> pd.Series:
     """Return values as bool, int64, float, timedelta, datetime, category or object.
 
     Floats keep their precision, and datetimes their time zone.
@@ -27,11 +27,11 @@ def plain(values: Any, name: str) -> pd.Series:
     column = values if isinstance(values, pd.Series) else pd.Series(values)
     dtype = column.dtype
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
-        return plain(column.array.__arrow_array__().to_pandas(), name)
+        return plain_column(column.array.__arrow_array__().to_pandas(), name)
     if isinstance(dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
         return column if _has_default_index(column) else pd.Series(column.array, copy=False)
     if isinstance(dtype, pd.SparseDtype):
-        return plain(np.asarray(column), name)
+        return plain_column(np.asarray(column), name)
     if dtype == np.int64 and _has_default_index(column):
         return column
     array = _as_array(column, name)
@@ -193,7 +193,7 @@ class Table:
             column = self._frame[self._labels[name]]
             if self._rows is not None:
                 column = pd.Series(column.array[self._rows], dtype=column.dtype)
-            self._columns[name] = plain(column, name)
+            self._columns[name] = plain_column(column, name)
         return self._columns[name]
 
     def missing(self, name: str) -> Array:

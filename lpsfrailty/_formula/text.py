@@ -10,7 +10,7 @@ import pandas as pd
 
 from lpsfrailty._errors import DataError
 from lpsfrailty._formula import limits
-from lpsfrailty._formula.messages import folded, listed, offenders
+from lpsfrailty._formula.messages import folded, format_flagged, format_list
 from lpsfrailty._numerics import Array
 
 _DIGITS = r"[-+\u2212]?(?:\d[\d.,'\u2019 ]*|[.,]\d+)(?:e[-+]?\d+)?"
@@ -101,7 +101,7 @@ def not_numbers(column: pd.Series, name: str, index: pd.Index) -> str:
     values = column.astype(object)
     bad = (pd.to_numeric(values, errors="coerce").isna() & values.notna()).to_numpy()
     if not bad.any():
-        examples = offenders(values, values.notna().to_numpy(), index)
+        examples = format_flagged(values, values.notna().to_numpy(), index)
         return (
             f"{name!r} holds numbers as text: {examples}."
             " The cause may be dtype=str in read_csv, or a stray entry in a row that is not used."
@@ -113,14 +113,14 @@ def not_numbers(column: pd.Series, name: str, index: pd.Index) -> str:
         re.search(r"\d", text) or folded(text) in MISSING_MARKERS for text in found
     ):
         remedy = "Give the numbers themselves, not a name or a label."
-    examples = offenders(values, bad, index) if len(values) > 1 else listed(values)
+    examples = format_flagged(values, bad, index) if len(values) > 1 else format_list(values)
     return f"{name!r} holds text where numbers are needed: {examples}. {remedy}"
 
 
 def _remedies(found: list[str]) -> Iterable[str]:
     markers = [text for text in found if folded(text) in MISSING_MARKERS]
     if markers:
-        yield f"Read the file with pandas.read_csv(..., na_values=[{listed(markers)}])."
+        yield f"Read the file with pandas.read_csv(..., na_values=[{format_list(markers)}])."
     for text in map(folded, found):
         if text in MISSING_MARKERS:
             continue
@@ -147,7 +147,7 @@ def as_numbers(column: pd.Series, name: str, index: pd.Index) -> Array:
         return (column / pd.Timedelta(days=1)).to_numpy(dtype=float)
     if column.dtype.kind == "M":
         raise DataError(
-            f"{name!r} holds dates: {offenders(column, np.ones(len(column), bool), index)}. "
+            f"{name!r} holds dates: {format_flagged(column, np.ones(len(column), bool), index)}. "
             f"Subtract the origin to get a time span, as in ({name} - entry_date)."
         )
     if is_text(column):
@@ -167,7 +167,7 @@ def label_problems(labels: Iterable[Any], name: str) -> Iterable[str]:
         key = text.lower() if simple else folded(text)
         groups[key if key in MISSING_MARKERS else key.rstrip(".,;\0 ")].append(label)
     if alike := [group for group in groups.values() if len(group) > 1]:
-        examples = "; ".join(listed(group) for group in alike[:3])
+        examples = "; ".join(format_list(group) for group in alike[:3])
         yield (
             f"{name!r} has labels that differ only by case, spaces, final punctuation or type, "
             f"and they are kept apart: {examples}. To merge them, tidy the text, "
@@ -177,5 +177,5 @@ def label_problems(labels: Iterable[Any], name: str) -> Iterable[str]:
     if blank := [label for key in sorted(MISSING_MARKERS - signs) for label in groups.get(key, [])]:
         yield (
             f"{name!r} has labels that look like missing values, and they are used as labels: "
-            f"{listed(blank)}. If they are missing, use pandas.read_csv(..., na_values=[...])."
+            f"{format_list(blank)}. If they are missing, use pandas.read_csv(..., na_values=[...])."
         )

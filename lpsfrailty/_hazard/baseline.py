@@ -13,7 +13,7 @@ import numpy as np
 
 from lpsfrailty._hazard.basis import TimeBasis
 from lpsfrailty._hazard.mesh import Mesh
-from lpsfrailty._numerics import Array, joined
+from lpsfrailty._numerics import Array, concat
 
 FREE_STEP_SD = 10.0
 """The prior standard deviation of a step that is all but unpenalised."""
@@ -91,7 +91,7 @@ class BaselineCurve:
             return np.zeros(0)
         steps = [weight @ ((times > start) & (times <= end)) for start, end, _ in self.steps]
         log_time = [] if self.log_time is None else [weight @ self.log_time(times)]
-        return joined(self._reduced(self.basis.weighted_sums(times, weight)), log_time, steps)
+        return concat(self._reduced(self.basis.weighted_sums(times, weight)), log_time, steps)
 
     def _reduced(self, splines: Array) -> Array:
         return splines if self.reduction is None else splines @ self.reduction
@@ -155,7 +155,7 @@ class Baseline:
             # A power of time is smooth only across times that are within a small ratio.
             first_knot = max(self.common_curve.basis.knots()[1], log_time.start)
             n_cuts = math.ceil(math.log(first_knot / log_time.start))
-            kinks = joined(kinks, log_time.start * np.exp(np.arange(n_cuts + 1)))
+            kinks = concat(kinks, log_time.start * np.exp(np.arange(n_cuts + 1)))
         return np.union1d(
             self._knots_and_step_ends, kinks[(kinks > self.entry) & (kinks <= self.end)]
         )

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import interpolate, optimize, special
 
 from lpsfrailty._data.times.events import EventTimes
-from lpsfrailty._numerics import Array, chunks, joined
+from lpsfrailty._numerics import Array, chunks, concat
 
 DEGREE = 3
 EXTRAPOLATION_MARGIN = 0.05
@@ -108,7 +108,7 @@ class TimeBasis:
         position = np.arange(count) * (1 / count)
         if self.warp:
             position = np.expm1(position * np.log1p(self.warp)) / self.warp
-        return joined(self.origin + position * (self.end - self.origin), self.end)
+        return concat(self.origin + position * (self.end - self.origin), self.end)
 
     def centres(self) -> Array:
         """Return the scaled time u at the centre of each spline, the outer two beyond [0, 1]."""

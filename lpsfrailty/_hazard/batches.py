@@ -10,7 +10,7 @@ from lpsfrailty._data.rows import Rows
 from lpsfrailty._hazard.exposure.integrator import ArrangedSpans
 from lpsfrailty._hazard.exposure.spans import Exposure
 from lpsfrailty._hazard.structure import HazardStructure
-from lpsfrailty._numerics import Array, joined, run_starts
+from lpsfrailty._numerics import Array, concat, run_starts
 
 
 class BatchSpans(NamedTuple):
@@ -54,7 +54,7 @@ def rows_per_batch(rows: Rows, structure: HazardStructure, dense: bool) -> int:
 
 def first_clusters(cluster: Array, batch_size: int) -> Array:
     """Return the first cluster of each batch of about ``batch_size`` rows."""
-    first_rows = joined(0, np.bincount(cluster).cumsum()[:-1])
+    first_rows = concat(0, np.bincount(cluster).cumsum()[:-1])
     return run_starts(first_rows // batch_size)
 
 
@@ -67,7 +67,7 @@ def partition(rows: Rows, cluster: Array, firsts: Array) -> Iterator[tuple[slice
     if rows.n_strata > 1:
         key = cluster * np.int64(rows.n_strata) + rows.predictors.stratum
     order = key.argsort(kind="stable").astype(np.int32)
-    first_rows = joined(0, np.bincount(cluster).cumsum())
+    first_rows = concat(0, np.bincount(cluster).cumsum())
     for first, last in pairwise([*firsts.tolist(), len(first_rows) - 1]):
         members = order[first_rows[first] : first_rows[last]].astype(np.intp)
         yield slice(first, last), members, (cluster[members] - first).astype(np.intp)

@@ -23,7 +23,7 @@ class ParameterBlock:
         The fixed precisions of the first coordinates.
     penalty : Array
         The precisions of the remaining ones, per unit of the block's smoothing parameter lambda.
-    degrees : float
+    min_edf : float
         The effective degrees of freedom that an estimated lambda must leave to those.
     ceiling : float
         The most that an estimated log lambda may be.
@@ -43,7 +43,7 @@ class ParameterBlock:
     rotation: Array
     ridge: Array
     penalty: Array = field(default_factory=lambda: np.zeros(0))
-    degrees: float = 0.0
+    min_edf: float = 0.0
     ceiling: float = np.inf
     curvature: bool = False
     owner: Array | None = None

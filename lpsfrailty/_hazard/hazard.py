@@ -46,7 +46,7 @@ class Hazard:
         Whether the frailty is conditioned on being free of this event at entry.
     time_lost : Array, optional
         The end of each row's last unit of time, in which another event took it out of risk.
-    sampling : Array, optional
+    sampling_weights : Array, optional
         Each row's sampling weight.
     groups : Array, optional
         Numbers the sets of rows whose hazards are summed, where these are not the clusters.
@@ -61,7 +61,7 @@ class Hazard:
     name: str = ""
     left_truncated: bool = False
     time_lost: Array | None = None
-    sampling: Array | None = None
+    sampling_weights: Array | None = None
     groups: Array | None = None
     batch_starts: Array | None = None
     prior: CoefficientPrior | None = None
@@ -90,9 +90,11 @@ class Hazard:
 
     def with_weights_as_counts(self) -> "Hazard":
         """Without a frailty, return the hazard in which each sampling weight counts rows."""
-        if self.sampling is None or self.cluster is not None:
+        if self.sampling_weights is None or self.cluster is not None:
             return self
-        return replace(self, rows=replace(self.rows, weight=self.sampling), sampling=None)
+        return replace(
+            self, rows=replace(self.rows, weight=self.sampling_weights), sampling_weights=None
+        )
 
     @cached_property
     def _integrator(self) -> HazardIntegrator:
@@ -178,7 +180,7 @@ class Hazard:
     def event_terms(self) -> tuple[Array, float]:
         """The summed log hazard at the events, at a frailty of 1: its gradient and its constant."""
         structure = self.structure
-        weights = self.rows.weight if self.sampling is None else self.sampling
+        weights = self.rows.weight if self.sampling_weights is None else self.sampling_weights
         gradient = np.zeros(structure.size)
         constant = 0.0
         for stratum, events, times in self._exact_events():

@@ -47,10 +47,10 @@ class HazardSet:
     def cluster_weights(self) -> Array | None:
         """Each cluster's sampling weight or number of copies, if there are any."""
         first = self._members[0]
-        if first.sampling is None or first.cluster is None:
+        if first.sampling_weights is None or first.cluster is None:
             return first.rows.cluster_copies if first.rows.weights_count_clusters else None
         weights = np.empty(first.cluster.max() + 1)
-        weights[first.cluster] = first.sampling
+        weights[first.cluster] = first.sampling_weights
         return weights
 
     def evaluate(self, parameters: Array) -> Iterator[tuple[BatchHazards, ...]]:

@@ -18,7 +18,7 @@ from lpsfrailty._hazard.baseline import FREE_STEP_SD, Baseline, BaselineCurve, L
 from lpsfrailty._hazard.basis import CovariateBasis, TimeBasis, difference_penalty
 from lpsfrailty._hazard.mesh import MAX_LOG_HAZARD_CHANGE, Mesh
 from lpsfrailty._hazard.structure import COMMON, HazardStructure, TimeVaryingCoefficients
-from lpsfrailty._numerics import Array, distinct, groups_of, increments, joined
+from lpsfrailty._numerics import Array, concat, diff, distinct, groups_of
 
 TERM_SPLINES = 20
 """The size of the basis of a pspline or tvc term."""
@@ -130,7 +130,7 @@ def adaptive_structure(
         )
         cuts = [curve.steps[:, :2] for curve in (stratum_curve, common)]
         cuts += [
-            joined(cells[j].table[:, :2], cells[j].tail_start) for j in {COMMON, k} & set(cells)
+            concat(cells[j].table[:, :2], cells[j].tail_start) for j in {COMMON, k} & set(cells)
         ]
         mesh = _mesh(basis, log_time, stratum_events, clock, cuts, n_segments)
         time_scale = basis.end - basis.origin
@@ -198,9 +198,9 @@ def _mesh(
     lattice = clock.lattice
     per_interval = math.ceil(n_segments / (len(knots) - 1))
     edges = basis.knots(per_interval)
-    edges = joined(edges, _early_edges(edges, log_time.start, events.weibull_shape))
+    edges = concat(edges, _early_edges(edges, log_time.start, events.weibull_shape))
     flat_until = -np.inf
-    is_close = increments(knots) < _UNITS_PER_KNOT * lattice.resolution * (1 + 1e-6)
+    is_close = diff(knots) < _UNITS_PER_KNOT * lattice.resolution * (1 + 1e-6)
     close_knots = is_close.nonzero()[0]
     if len(close_knots):
         first = float(lattice.floor(knots[0]))
@@ -208,9 +208,9 @@ def _mesh(
         lattice_points = lattice.ceil(
             np.arange(first + lattice.resolution / 2, flat_until, lattice.resolution)
         )
-        edges = joined(first, lattice_points, edges[edges > flat_until])
+        edges = concat(first, lattice_points, edges[edges > flat_until])
     origin = events.entry or clock.origin
-    edges = joined(origin, events.entry, events.end, edges, *cuts)
+    edges = concat(origin, events.entry, events.end, edges, *cuts)
     return Mesh(distinct(np.minimum(np.maximum(edges, origin), events.end)), flat_until)
 
 

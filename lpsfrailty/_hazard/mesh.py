@@ -11,7 +11,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import special
 
-from lpsfrailty._numerics import Array, increments
+from lpsfrailty._numerics import Array, diff
 
 MAX_LOG_HAZARD_CHANGE = 0.35
 """The most that a log hazard may change across a segment's nodes.
@@ -52,7 +52,7 @@ class Mesh:
     @cached_property
     def widths(self) -> Array:
         """The length of each segment."""
-        return increments(self.edges)
+        return diff(self.edges)
 
     @cached_property
     def nodes(self) -> Array:

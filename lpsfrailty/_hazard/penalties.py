@@ -15,7 +15,7 @@ from lpsfrailty._hazard.curve_priors import (
     time_prior,
 )
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
-from lpsfrailty._numerics import Array, joined
+from lpsfrailty._numerics import Array, concat
 
 PAPER_RIDGE = 1e-6
 """The paper's epsilon and zeta."""
@@ -93,17 +93,17 @@ def _baseline_blocks(rows: Rows, structure: HazardStructure, order: int) -> list
         events = np.bincount(rows.predictors.stratum, rows.weight * rows.failed)
         return [_spline_block(structure, k, order, events[k] / _EVENTS_PER_DF) for k in strata]
     mesh_times = max(len(baseline.mesh) for baseline in structure.baselines)
-    degrees = min(rows.n_events / _EVENTS_PER_DF, (mesh_times - order) / 2)
-    blocks = [_spline_block(structure, COMMON, order, degrees)]
+    min_edf = min(rows.n_events / _EVENTS_PER_DF, (mesh_times - order) / 2)
+    blocks = [_spline_block(structure, COMMON, order, min_edf)]
     if structure.stratum_means is not None:
-        blocks += _stratum_blocks(structure, structure.stratum_means, order, blocks[0].degrees)
+        blocks += _stratum_blocks(structure, structure.stratum_means, order, blocks[0].min_edf)
     where = np.concatenate([positions[structure.steps(k)] for k in (COMMON, *strata)])
     prior_sd = np.concatenate([structure.curve(k).steps[:, 2] for k in (COMMON, *strata)])
     return [*blocks, ParameterBlock("steps", where, np.eye(len(where)), prior_sd**-2.0)]
 
 
 def _spline_block(
-    structure: HazardStructure, stratum: int, order: int, degrees: float
+    structure: HazardStructure, stratum: int, order: int, min_edf: float
 ) -> ParameterBlock:
     """Return the block of a baseline's spline, with a floor on its degrees of freedom.
 
@@ -114,19 +114,19 @@ def _spline_block(
     size = curve.n_splines
     vectors, values = difference_penalty(size, order)
     ridge = np.array([VAGUE] + [_TREND_PRECISION] * (order - 1)) / size
-    degrees = min(degrees, _MIN_CURVATURE_DF, len(values) / 2)
+    min_edf = min(min_edf, _MIN_CURVATURE_DF, len(values) / 2)
     if curve.log_time is not None:  # the last parameter, and the first working coordinate
         splines, vectors = vectors, np.zeros((size + 1, size + 1))
         vectors[:-1, 1:] = splines
         vectors[-1, 0] = 1
-        ridge = joined(curve.log_time.prior_sd**-2, ridge)
+        ridge = concat(curve.log_time.prior_sd**-2, ridge)
     where = structure.baseline(stratum).start + np.arange(curve.n_smooth)
     name = "baseline" if stratum == COMMON else f"baseline[{stratum}]"
-    return ParameterBlock(name, where, vectors, ridge, values, degrees, curvature=True)
+    return ParameterBlock(name, where, vectors, ridge, values, min_edf, curvature=True)
 
 
 def _stratum_blocks(
-    structure: HazardStructure, covariate_means: Array, order: int, degrees: float
+    structure: HazardStructure, covariate_means: Array, order: int, min_edf: float
 ) -> list[ParameterBlock]:
     """Return blocks for the strata's departures in curvature, trend and level, one lambda each.
 
@@ -158,7 +158,7 @@ def _stratum_blocks(
             np.eye(len(eigenvalues)),
             no_ridge,
             eigenvalues,
-            min(degrees, len(eigenvalues) / 2),
+            min(min_edf, len(eigenvalues) / 2),
             curvature=True,
             owner=stratum[is_curvature],
         ),

@@ -10,7 +10,7 @@ from lpsfrailty._data.rows import Predictors
 from lpsfrailty._data.times.clock import TimeRounding
 from lpsfrailty._hazard.baseline import Baseline, BaselineCurve
 from lpsfrailty._hazard.basis import CovariateBasis, TimeBasis
-from lpsfrailty._numerics import Array, joined
+from lpsfrailty._numerics import Array, concat
 
 COMMON = -1
 """Stands in place of a stratum's number for the baseline curve that all strata share."""
@@ -145,8 +145,8 @@ class HazardStructure:
     @cached_property
     def _time_dependent_positions(self) -> list[Array]:
         positions = np.arange(self.size)
-        shared = joined(positions[self.baseline(COMMON)], positions[self.time_constant.stop :])
-        return [joined(positions[block], shared) for block in self._slices[: len(self.baselines)]]
+        shared = concat(positions[self.baseline(COMMON)], positions[self.time_constant.stop :])
+        return [concat(positions[block], shared) for block in self._slices[: len(self.baselines)]]
 
     def time_dependent(self, stratum: int) -> Array:
         """Return the positions of the parameters that multiply functions of time in a stratum.

@@ -8,7 +8,7 @@ import pandas as pd
 
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._errors import DataError, FormulaError, warn
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.ties import merge_near_ties
 
@@ -103,7 +103,8 @@ def _warn_between_heaps(rows: Rows, times: Array) -> None:
         warn(
             f"Nothing is recorded between times {before:g} and {after:g}, where events are heaped, "
             f"so the outcomes at {time:g} are those at {before:g}. A smooth curve's risk "
-            f"will seem too high. Judge at recorded times, in place of {listed(times[affected])}."
+            "will seem too high. Judge at recorded times, in place of "
+            f"{format_list(times[affected])}."
         )
 
 

@@ -63,7 +63,7 @@ def cluster_counts(fit: Fit, term: str | None, reference: str, what: str) -> Clu
     check_choice("reference", reference, ("cohort", "fit"))
     submodel, rows = fit.submodels[0], fit.design.rows
     require_exact_times(submodel, what)
-    if fit.sandwich and fit.sandwich.sampling is not None:
+    if fit.sandwich and fit.sandwich.sampling_weights is not None:
         raise FormulaError(
             f"{what} cannot be had with sampling_weights, since a weighted sum of events is not a "
             "Poisson count. Fit the whole cohort."

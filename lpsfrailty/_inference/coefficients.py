@@ -7,7 +7,7 @@ import numpy as np
 from lpsfrailty._errors import DataError, warn
 from lpsfrailty._fit.contrast_profile import ContrastProfile, contrast_profiles
 from lpsfrailty._fit.fit import Fit, Submodel
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._numerics.estimate import Estimate
 
 _TOO_NARROW = 0.85
@@ -37,8 +37,9 @@ def profiled_coefficients(submodel: Submodel[Fit], alpha: float) -> Estimate:
     narrow = (upper - lower < _TOO_NARROW * 2 * margin) & ~submodel.infinite
     if (narrow := narrow & np.isfinite(default.df)).any():
         warn(
-            f"The profile limits of {listed(np.array(submodel.design.names)[narrow])} are probably "
-            "too narrow. They make no allowance for few clusters, as the default limits do."
+            f"The profile limits of {format_list(np.array(submodel.design.names)[narrow])} are "
+            "probably too narrow. They make no allowance for few clusters, as the default limits "
+            "do."
         )
     return profiled
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lpsfrailty._errors import FormulaError
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._formula.r_language.parser import parse_expression
 from lpsfrailty._numerics import Array
 
@@ -38,8 +38,8 @@ def read_constraints(given: Any, names: list[str]) -> tuple[Array, Array]:
     except (ValueError, TypeError, RecursionError) as error:
         cause = "its brackets are too deep" if isinstance(error, RecursionError) else error
         raise FormulaError(
-            f"{listed([given])} is not a list of linear constraints: {cause}. "
-            f"The coefficients are {listed(names, 20)}."
+            f"{format_list([given])} is not a list of linear constraints: {cause}. "
+            f"The coefficients are {format_list(names, 20)}."
         ) from None
     return matrix, np.zeros(len(matrix)) + values.ravel()
 

@@ -31,7 +31,7 @@ from lpsfrailty._fit.frailty import NO_MAXIMUM
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._formula.categories import categorise
 from lpsfrailty._formula.factors import level_codes
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._formula.text import as_text, is_text
 from lpsfrailty._inference import smooths
 from lpsfrailty._numerics import Array
@@ -134,8 +134,9 @@ def _subgroups(design: Design, variable: str, by: Any, at: Any) -> dict[str, lis
         design.column(name)
     if unspecified := [name for name in modifiers if name not in groups]:
         raise FormulaError(
-            f"The effect of {variable!r} depends on {listed(unspecified)}. Ask for each subgroup "
-            f"with by={unspecified[0]!r}, or choose a value with at={{{unspecified[0]!r}: ...}}."
+            f"The effect of {variable!r} depends on {format_list(unspecified)}. Ask for each "
+            f"subgroup with by={unspecified[0]!r}, or choose a value with "
+            f"at={{{unspecified[0]!r}: ...}}."
         )
     return groups
 
@@ -239,8 +240,8 @@ def _within_groups(
         if set(columns).isdisjoint(_effect_modifiers(design, variable, within_groups=False)):
             warn(
                 f"The model has no random slope of {variable!r} for these values of "
-                f"{listed(columns)}, so all get the mean hazard ratio. For each group's own, add "
-                f"a term such as (1 + {variable} | {columns[-1]})."
+                f"{format_list(columns)}, so all get the mean hazard ratio. For each group's own, "
+                f"add a term such as (1 + {variable} | {columns[-1]})."
             )
         return mean_effect
     predictors = replace(predictors, groups=groups)
@@ -251,7 +252,10 @@ def _within_groups(
         warn(f"The limits of the groups' hazard ratios are NaN: {NO_MAXIMUM}", ConvergenceWarning)
     unseen = np.any(groups[requested.first][:, has_slope] < 0, axis=1)
     if unseen.any():
-        warn(f"The fit has no group for {listed(requested.index[unseen])}, whose contrast is NaN.")
+        warn(
+            f"The fit has no group for {format_list(requested.index[unseen])}, whose contrast is "
+            "NaN."
+        )
     slopes = own.value - gradient @ submodel.fit.parameters
     value = np.where(unseen, np.nan, mean_effect.value + slopes)
     return Estimate(value, own.variance, own.df, LOG, requested.index)
@@ -275,8 +279,8 @@ def estimates(submodel: Submodel[Fit], requested: Comparisons) -> Estimate:
     if inestimable.any():
         warn(
             f"The data cannot estimate the contrast of {requested.variable!r} for "
-            f"{listed(requested.index[inestimable])}, which is NaN: it needs a column that was "
-            "left out of the model, as when a subgroup lacks a level or one covariate fixes "
+            f"{format_list(requested.index[inestimable])}, which is NaN: it needs a column that "
+            "was left out of the model, as when a subgroup lacks a level or one covariate fixes "
             "another."
         )
     value = np.where(inestimable, np.nan, value)

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from lpsfrailty._cox.penalised import Penalised
+from lpsfrailty._cox.penalised import PenalisedCox
 from lpsfrailty._cox.risk_sets import PartialLikelihood, PartialLikelihoodPoint, RiskSets
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.sandwich import sum_by
@@ -27,7 +27,7 @@ def _frailty_of_rows(submodel: Submodel[Fit]) -> Array:
 
 def _at_estimates(submodel: Submodel[Fit]) -> tuple[PartialLikelihood, PartialLikelihoodPoint]:
     fit, rows = cast(CoxFit, submodel.fit), submodel.population
-    sampling_weights = fit.sandwich is not None and fit.sandwich.sampling is not None
+    sampling_weights = fit.sandwich is not None and fit.sandwich.sampling_weights is not None
     likelihood = PartialLikelihood(rows, fit.ties, sampling_weights)
     offset = np.log(_frailty_of_rows(submodel))
     return likelihood, likelihood.at(submodel.linear_predictor(rows.predictors) + offset)
@@ -47,7 +47,7 @@ def frailty_and_expected(submodel: Submodel[Fit]) -> tuple[Array, Array]:
 def expected_without_frailty(submodel: Submodel[Fit]) -> Array:
     """Return each row's expected number of events in the ordinary Cox model."""
     design = submodel.design
-    model = Penalised(design.rows, cast(CoxFit, submodel.fit).ties, prior=design.prior)
+    model = PenalisedCox(design.rows, cast(CoxFit, submodel.fit).ties, prior=design.prior)
     return np.asarray(np.maximum(model.solve(0.0).partial.expected, 0) / design.rows.weight)
 
 
@@ -94,7 +94,7 @@ def trend_score(submodel: Submodel[Fit], tested: Array) -> tuple[Array, Array]:
     regression = np.linalg.pinv(information(constant), hermitian=True) @ cross
     efficient = scores(trend) - scores(constant) @ regression
     if sandwich := submodel.fit.sandwich:
-        variance = sandwich.meat(sum_by(sandwich.group, efficient, len(sandwich.copies)))
+        variance = sandwich.meat(sum_by(sandwich.unit_of_row, efficient, len(sandwich.unit_copies)))
     else:
         variance = information(trend**2) - cross @ regression
     return efficient.sum(axis=0), variance

@@ -5,7 +5,7 @@ import numpy as np
 from lpsfrailty._errors import FormulaError, check_choice
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._fit.frailty import FrailtyParameter, LikelihoodRatioTest
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._numerics import normal_quantile
 from lpsfrailty._numerics.estimate import Estimate
 
@@ -42,7 +42,7 @@ def named_variance(fit: Fit, term: str | None, what: str) -> FrailtyParameter[Fi
         if len(found) == 1 if term is None else str(term).replace(" ", "") == name.replace(" ", ""):
             return variance
     problem = "needs the name of a term" if term is None else f"has no term {term!r}"
-    raise FormulaError(f"{what} {problem}. The random terms are {listed(list(found), 20)}.")
+    raise FormulaError(f"{what} {problem}. The random terms are {format_list(list(found), 20)}.")
 
 
 def test_frailty(fit: Fit, term: str | None = None) -> LikelihoodRatioTest:

@@ -63,7 +63,7 @@ class PooledAnalysis(Analysis):
         return pooled_curves.pool_groups(lambda at: [quantity(fit, at) for fit in self.fits], alpha)
 
     def coefficient_covariance(self) -> Array:
-        within, between = pooling.covariances(
+        within, between = pooling.within_and_between(
             [submodel.coefficients for submodel in self.submodels],
             [each.fit.uncertainty.coefficient_covariance(each) for each in self.submodels],
         )
@@ -161,7 +161,10 @@ def _model_traits(fit: Fit) -> Iterator[tuple[str, object]]:
         yield "prior", prior and prior.as_given(submodel.design.names)
     yield from fit.options.items()
     yield "correlation", fit.design.source.related
-    yield "use of sampling_weights", bool(fit.sandwich and fit.sandwich.sampling is not None)
+    yield (
+        "use of sampling_weights",
+        bool(fit.sandwich and fit.sandwich.sampling_weights is not None),
+    )
     yield "distribution", fit.family.label
     yield "kind of errors", "robust" if fit.sandwich else "model"
 

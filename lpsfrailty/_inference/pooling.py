@@ -55,7 +55,7 @@ def _barnard_rubin_df(
         return np.asarray(1 / (inverse_large_sample_df + 1 / observed_df))
 
 
-def covariances(values: Sequence[Array], own: Sequence[Array]) -> tuple[Array, Array]:
+def within_and_between(values: Sequence[Array], own: Sequence[Array]) -> tuple[Array, Array]:
     """Return the mean of the imputations' ``own`` covariances, and what the imputation adds."""
     count = len(values)
     centred = np.array(values) - np.mean(values, axis=0)
@@ -76,7 +76,7 @@ def pooled_wald_test(
 ) -> PooledTest:
     """Test that several quantities are all 0, by Li, Raghunathan and Rubin's D1."""
     count, rank = len(values), len(values[0])
-    within, between = covariances(values, [contrast.covariance for contrast in contrasts])
+    within, between = within_and_between(values, [contrast.covariance for contrast in contrasts])
     estimates = [
         Estimate(value, np.diag(contrast.covariance), contrast.df)
         for value, contrast in zip(values, contrasts, strict=True)

@@ -8,8 +8,8 @@ import pandas as pd
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._fit.lps import SplineSubmodel
-from lpsfrailty._formula.messages import listed
-from lpsfrailty._formula.table import plain
+from lpsfrailty._formula.messages import format_list
+from lpsfrailty._formula.table import plain_column
 from lpsfrailty._formula.text import as_numbers
 from lpsfrailty._hazard.basis import EXTRAPOLATION_MARGIN
 from lpsfrailty._numerics import LIMITS, Array
@@ -34,7 +34,7 @@ def find_term(submodel: SplineSubmodel, term: str | None) -> str:
         raise FormulaError(
             f"term={term!r} does not name one smooth term. "
             + (
-                f"Choose one of {listed(terms, 20)}."
+                f"Choose one of {format_list(terms, 20)}."
                 if terms
                 else "The model has no pspline() or tvc()."
             )
@@ -111,12 +111,12 @@ def _points(at: Any, grid: Array, term: str) -> Array:
     if at is None:
         return grid
     check_size(1, np.size(at))
-    column = plain(np.ravel(at), "at")
+    column = plain_column(np.ravel(at), "at")
     values = as_numbers(column, "at", column.index)
     margin = EXTRAPOLATION_MARGIN * (grid[-1] - grid[0])
     if np.any(outside := ~((values >= grid[0] - margin) & (values <= grid[-1] + margin))):
         raise DataError(
             f"{term} was fitted from {grid[0]:g} to {grid[-1]:g}, and has no estimate at "
-            f"{listed(values[outside])}."
+            f"{format_list(values[outside])}."
         )
     return values

@@ -26,7 +26,7 @@ from lpsfrailty._io.state import (
 from lpsfrailty._models.cox import CoxFit
 from lpsfrailty._models.joint import RecurrenceAndDeath
 from lpsfrailty._models.single import SingleHazard
-from lpsfrailty._numerics import Array, joined
+from lpsfrailty._numerics import Array, concat
 
 
 def to_state(fit: Fit) -> State:
@@ -104,7 +104,7 @@ def from_state(
     else:
         specification = SingleHazard(designs[0], settings)
         scalars, covariance = stored["spread"], stored["covariance"]
-    parameters = joined(*(part["posterior"]["mean"] for part in parts), scalars, stored["v"])
+    parameters = concat(*(part["posterior"]["mean"] for part in parts), scalars, stored["v"])
     if covariance.shape != (len(parameters),) * 2:
         raise ValueError("its covariance does not match its parameters")
     outcome = stored["log_likelihood"], stored["converged"], stored["passes"]

@@ -67,6 +67,9 @@ _ATTRIBUTES = {
     "small_sample": "averages_over_variances",
     "v": "frailty_parameter",
     "unbounded": "infinite",
+    "group": "unit_of_row",
+    "copies": "unit_copies",
+    "sampling": "sampling_weights",
 }
 """The attribute behind each key that is not the attribute's own name."""
 

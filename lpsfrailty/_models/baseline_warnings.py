@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lpsfrailty._fit.lps import SplineSubmodel
-from lpsfrailty._formula.messages import offenders, shown
+from lpsfrailty._formula.messages import format_flagged, format_value
 from lpsfrailty._hazard.structure import COMMON
 from lpsfrailty._numerics import Array, tally
 
@@ -25,7 +25,7 @@ def baseline_warnings(submodel: SplineSubmodel, offers_intervals: bool) -> Itera
     yield from _remaining_misfit(submodel)
 
 
-def stretch(submodel: SplineSubmodel, start: float, end: float) -> str:
+def describe_interval(submodel: SplineSubmodel, start: float, end: float) -> str:
     """Describe the time interval (start, end] in words."""
     if end == np.inf:
         return f"after {start:.6g}"
@@ -79,7 +79,7 @@ def _outlying_times(submodel: SplineSubmodel) -> Iterator[str]:
     if not len(gaps := np.flatnonzero(elapsed[1:] > least_ratio * elapsed[:-1])):
         return
     last_ordinary = times[first + gaps[0]]
-    outliers = offenders(rows.last_time, rows.last_time > last_ordinary, submodel.design.index)
+    outliers = format_flagged(rows.last_time, rows.last_time > last_ordinary, submodel.design.index)
     yield (
         f"Some times lie far beyond the others: {outliers}. The baseline from "
         f"{last_ordinary:.6g} to {times[-1]:.6g} rests on these rows alone, which count as having "
@@ -100,9 +100,9 @@ def _has_no_gap(elapsed: Array, weight: Array) -> bool:
 def _remaining_misfit(submodel: SplineSubmodel) -> Iterator[str]:
     clauses, strata = [], submodel.design.strata
     for stratum, start, end, observed, expected in submodel.misfit[:_MOST_NAMED]:
-        where = stretch(submodel, start, end)
+        where = describe_interval(submodel, start, end)
         if stratum != COMMON and strata is not None:
-            where += f" in stratum {shown(strata[int(stratum)])}"
+            where += f" in stratum {format_value(strata[int(stratum)])}"
         clauses.append(f"{where} there are {observed:,.0f} events, and it expects {expected:,.0f}")
     if clauses:
         advice = (

@@ -7,8 +7,8 @@ from lpsfrailty._data.design import Design
 from lpsfrailty._data.subject_checks import check_subjects
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._formula import limits
-from lpsfrailty._formula.messages import listed
-from lpsfrailty._frailty.normal.checks import check_levels, refuse_levels
+from lpsfrailty._formula.messages import format_list
+from lpsfrailty._frailty.normal.checks import check_normal_effects, refuse_normal_effects
 from lpsfrailty._hazard.layout import TERM_SPLINES, max_stratum_columns
 
 _ROBUST_OPTIONS = "cluster(), cov_type='robust' or sampling_weights"
@@ -66,7 +66,7 @@ def check_hazard(design: Design, settings: Settings) -> None:
             "Use fewer splines, strata, smooth terms or tvc() levels."
         )
     if design.random_terms:
-        check_levels(design, settings, size)
+        check_normal_effects(design, settings, size)
     _check_follow_up(design)
     if rows.cluster is not None:
         _check_clusters(design, settings)
@@ -76,7 +76,7 @@ def _check_follow_up(design: Design) -> None:
     rows = design.rows
     empty = np.bincount(rows.predictors.stratum, rows.last_time > 1e-150) == 0
     if empty.any():
-        where = "" if design.strata is None else f" in stratum {listed(design.strata[empty])}"
+        where = "" if design.strata is None else f" in stratum {format_list(design.strata[empty])}"
         raise DataError(f"Every time is 0{where}, so there is no follow-up to fit a hazard to.")
 
 
@@ -101,13 +101,17 @@ def _check_paper(design: Design, settings: Settings) -> None:
         f"distribution={settings.family.name!r}": settings.family.name != "gamma",
     }
     _refuse("method='paper'", features | _beyond_cox(design), "Use the default method.")
-    refuse_levels(design, "method='paper'", "Keep one level, as frailty(id).")
+    refuse_normal_effects(design, "method='paper'", "Keep one level, as frailty(id).")
 
 
 def _check_robust(design: Design) -> None:
     sandwich, rows, count = design.sandwich, design.rows, len(design.names)
     assert sandwich is not None
-    if sandwich.sampling is not None and rows.cluster is not None and rows.upper is not None:
+    if (
+        sandwich.sampling_weights is not None
+        and rows.cluster is not None
+        and rows.upper is not None
+    ):
         raise FormulaError(
             "sampling_weights cannot be combined with both a frailty and interval censoring. "
             "Write cluster() in place of frailty()."
@@ -122,7 +126,7 @@ def _check_robust(design: Design) -> None:
 def check_cox(design: Design, ties: str, caller: str) -> None:
     """Refuse what the Cox model cannot fit, on behalf of ``caller``."""
     check_subjects(design)
-    refuse_levels(design, caller, "The Cox model here has one shared frailty.")
+    refuse_normal_effects(design, caller, "The Cox model here has one shared frailty.")
     if design.sandwich is not None:
         if design.clusters is not None:  # coxph refuses this too
             raise FormulaError(

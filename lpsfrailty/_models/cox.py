@@ -8,7 +8,7 @@ import numpy as np
 from lpsfrailty._core.profile_limits import ProfilePoint
 from lpsfrailty._core.separation import Constraint
 from lpsfrailty._cox.fit import CoxEstimate, fit_cox, maximum_of
-from lpsfrailty._cox.penalised import Penalised
+from lpsfrailty._cox.penalised import PenalisedCox
 from lpsfrailty._cox.uncertainty import HazardVariance
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.rows import Predictors
@@ -25,7 +25,7 @@ from lpsfrailty._models.checks import check_cox
 from lpsfrailty._models.fitting import accept, refusing_unidentified
 from lpsfrailty._models.misfit_warnings import misfit_warnings
 from lpsfrailty._models.problems import convergence_problems
-from lpsfrailty._numerics import Array, joined
+from lpsfrailty._numerics import Array, concat
 from lpsfrailty._progress import progress_bar
 
 
@@ -52,7 +52,7 @@ class CoxSubmodel(Submodel["CoxFit"]):
         # Each stratum's jumps are scaled by its largest, so that none is lost in the running sum.
         largest = np.full(rows.n_strata, -np.inf)
         np.maximum.at(largest, estimate.stratum, estimate.log_increments)
-        sums = joined(0, np.exp(estimate.log_increments - largest[estimate.stratum]).cumsum())
+        sums = concat(0, np.exp(estimate.log_increments - largest[estimate.stratum]).cumsum())
         values = sums[n_jumps] - sums[estimate.stratum.searchsorted(predictors.stratum), None]
         if self.fit.ties == "efron":
             own = n_jumps[failed, 1]
@@ -70,7 +70,7 @@ class CoxSubmodel(Submodel["CoxFit"]):
         log_baseline = np.logaddexp.accumulate(np.r_[-np.inf, estimate.log_increments[first:last]])
         variance = np.zeros((len(predictors), len(n_jumps)))
         for count in np.unique(n_jumps[n_jumps > 0]):
-            of_rows = self.hazard_variance.of_log(
+            of_rows = self.hazard_variance.of_log_cumulative_hazard(
                 stratum, slice(first, first + count), predictors.linear
             )
             variance[:, n_jumps == count] = np.maximum(of_rows, 0)[:, None]
@@ -86,8 +86,8 @@ class _CoxProfile:
         self._gain = fit.log_likelihood + fit.log_prior - fit.estimate.null_log_likelihood
 
     @cached_property
-    def _model(self) -> Penalised:
-        model = Penalised(self._design.rows, self._ties, prior=self._design.prior)
+    def _model(self) -> PenalisedCox:
+        model = PenalisedCox(self._design.rows, self._ties, prior=self._design.prior)
         model.solve(0.0)
         return model
 
@@ -172,8 +172,8 @@ class CoxFit(Fit):
         return _CoxProfile(self)
 
     @cached_property
-    def _model(self) -> Penalised:
-        return Penalised(self._design.rows, self.ties, prior=self._design.prior)
+    def _model(self) -> PenalisedCox:
+        return PenalisedCox(self._design.rows, self.ties, prior=self._design.prior)
 
     def refit_under(
         self, constraint: Constraint, start: Array, frees_infinite: bool

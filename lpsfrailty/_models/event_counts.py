@@ -11,7 +11,7 @@ import numpy as np
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._fit.row_hazards import FittedHazards
-from lpsfrailty._numerics import Array, joined
+from lpsfrailty._numerics import Array, concat
 from lpsfrailty._numerics.gradient import ValueAndGradient
 
 _MOST_PERIODS, _EVENTS_PER_PERIOD = 5, 20
@@ -43,7 +43,7 @@ def count_events(rows: Rows, chosen: Array | slice, ends: Array, hazards: Array)
     start, stop, upper = by_time[:, :1], by_time[:, 1:2], by_time[:, 2:3]
     up_to = np.concatenate([start, by_time[:, 3:], upper], axis=1)
     totals = np.empty((len(hazards), 2, *up_to.shape[1:]))
-    has_passed = rows.stop[chosen] <= joined(-np.inf, ends * (1 + 1e-9), np.inf)[:, None]
+    has_passed = rows.stop[chosen] <= concat(-np.inf, ends * (1 + 1e-9), np.inf)[:, None]
     totals[:, 0] = has_passed & rows.event[chosen]
     totals[:, 1] = np.minimum(np.maximum(up_to, start), stop)
     if rows.upper is not None:

@@ -15,7 +15,7 @@ from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.specification import Specification
 from lpsfrailty._frailty.normal.checks import too_large_error
 from lpsfrailty._models.checks import n_hazard_parameters
-from lpsfrailty._models.problems import thin_strata_notes
+from lpsfrailty._models.problems import few_units_notes
 from lpsfrailty._numerics.block_diagonal import TooLinkedError
 from lpsfrailty._numerics.threads import blas_threads
 from lpsfrailty._progress import progress_bar
@@ -35,7 +35,7 @@ def run_lps(specification: Specification, progress: bool | str) -> LPSFit:
         fit = LPSFit(specification, _posterior(specification, tick))
     accept(fit)
     for design in designs:
-        for note in thin_strata_notes(design):
+        for note in few_units_notes(design):
             warn(note)
     return fit
 

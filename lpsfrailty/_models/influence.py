@@ -7,7 +7,7 @@ import numpy as np
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.extreme_values import ExtremeValues, find_extreme_values
 from lpsfrailty._fit.fit import Fit, Submodel
-from lpsfrailty._formula.messages import offenders
+from lpsfrailty._formula.messages import format_flagged
 from lpsfrailty._numerics import Array
 
 _DECISIVE = 5.0
@@ -53,7 +53,7 @@ def _warning(design: Design, effect: str, columns: Array, extreme: ExtremeValues
     flags[extreme.rows] = True
     what = "one extreme value" if len(extreme.rows) == 1 else "a few extreme values"
     return (
-        f"{effect} is decided by {what}: {offenders(values, flags, design.index)}. The other rows "
-        f"lie between {values[~flags].min():.4g} and {values[~flags].max():.4g}. Replace a code "
-        "for a missing value by NaN; if the value is real, transform the covariate."
+        f"{effect} is decided by {what}: {format_flagged(values, flags, design.index)}. The other "
+        f"rows lie between {values[~flags].min():.4g} and {values[~flags].max():.4g}. Replace a "
+        "code for a missing value by NaN; if the value is real, transform the covariate."
     )

@@ -262,7 +262,7 @@ class _Comparison:
         multipliers = contrast * by_period[:, None] * self._weight
         squared = multipliers**2 / rows.weight[chosen]
         poisson = max(np.sum(squared * expected), np.sum(squared * (observed + expected)) / 2)
-        dependent = [sandwich.group] if sandwich and sandwich.unit_kind != "rows" else []
+        dependent = [sandwich.unit_of_row] if sandwich and sandwich.unit_kind != "rows" else []
         if self._in_population[way]:
             groups = () if rows.predictors.groups is None else rows.predictors.groups.T
             dependent += [codes for codes in (rows.cluster, *groups) if codes is not None]
@@ -270,7 +270,7 @@ class _Comparison:
         if rows.weights_count_clusters:  # each copy of a cluster is independent of the others
             residual /= np.sqrt(rows.weight[chosen])
         elif sandwich:
-            residual /= np.sqrt(sandwich.copies[sandwich.group[chosen]])
+            residual /= np.sqrt(sandwich.unit_copies[sandwich.unit_of_row[chosen]])
         sums = (np.bincount(codes[chosen], residual) for codes in dependent)
         return float(poisson + sum(max(each @ each - poisson, 0) for each in sums))
 

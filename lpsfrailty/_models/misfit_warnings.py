@@ -1,7 +1,7 @@
 """The warning that a model does not reproduce the events of the groups that it compares."""
 
 from lpsfrailty._fit.fit import Fit, Submodel
-from lpsfrailty._formula.messages import shown
+from lpsfrailty._formula.messages import format_value
 from lpsfrailty._models.misfit import Departure, departures
 
 _MOST_NAMED = 3
@@ -17,7 +17,7 @@ def misfit_warnings(submodel: Submodel[Fit]) -> list[str]:
 
 def _warning(submodel: Submodel[Fit], found: list[Departure]) -> str:
     sandwich = submodel.design.sandwich
-    events = "weighted events" if sandwich and sandwich.sampling is not None else "events"
+    events = "weighted events" if sandwich and sandwich.sampling_weights is not None else "events"
     clauses = [
         f"{_group(each)}, {_period(each)}, there are {each.observed:,.0f} {events} and it expects "
         f"{each.expected:,.0f}"
@@ -35,7 +35,7 @@ def _warning(submodel: Submodel[Fit], found: list[Departure]) -> str:
 
 def _group(departure: Departure) -> str:
     variable, level = departure.grouping.variable, departure.grouping.levels[departure.level]
-    level = level if departure.grouping.is_contrast else shown(level)
+    level = level if departure.grouping.is_contrast else format_value(level)
     return f"where {variable} is {level}" if variable else "in all the rows"
 
 

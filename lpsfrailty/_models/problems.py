@@ -6,12 +6,12 @@ import numpy as np
 
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.gaps import omitted_interval_warnings
-from lpsfrailty._data.sandwich import THIN
+from lpsfrailty._data.sandwich import MIN_STRATUM_UNITS
 from lpsfrailty._data.subject_checks import left_truncation_warnings
 from lpsfrailty._errors import ConvergenceWarning, DataWarning
 from lpsfrailty._fit.fit import Fit, Problem, Submodel
 from lpsfrailty._fit.lps import SplineSubmodel
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._models.baseline_warnings import baseline_warnings
 from lpsfrailty._models.influence import decisive_row_warnings
 from lpsfrailty._models.misfit_warnings import misfit_warnings
@@ -70,14 +70,18 @@ def spline_problems(
         yield from ((note, DataWarning) for note in left_truncation_warnings(submodel.design.rows))
 
 
-def thin_strata_notes(design: Design) -> list[str]:
+def few_units_notes(design: Design) -> list[str]:
     """Return what must be said of the curves of strata that lie in a few independent units."""
     sandwich, strata = design.sandwich, design.strata
-    if sandwich is None or strata is None or not (thin := sandwich.thin_strata(design.rows)).any():
+    if (
+        sandwich is None
+        or strata is None
+        or not (few_units := sandwich.strata_with_few_units(design.rows)).any()
+    ):
         return []
     return [
-        f"Strata {listed(strata[thin])} lie in effect in fewer than {THIN} {sandwich.label} each, "
-        "too few for a robust variance of their baselines. The bands of their curves add the "
-        "model's own, which is right only if the model holds within a stratum. The coefficients' "
-        "errors stay robust."
+        f"Strata {format_list(strata[few_units])} lie in effect in fewer than {MIN_STRATUM_UNITS} "
+        f"{sandwich.label} each, too few for a robust variance of their baselines. The bands of "
+        "their curves add the model's own, which is right only if the model holds within a "
+        "stratum. The coefficients' errors stay robust."
     ]

@@ -11,7 +11,7 @@ import numpy as np
 
 from lpsfrailty._data.design import Design
 from lpsfrailty._fit.lps import SplineSubmodel
-from lpsfrailty._numerics import Array, distinct, joined, tally
+from lpsfrailty._numerics import Array, concat, distinct, tally
 
 _INFINITE_VARIANCE = 1e4
 """A log hazard ratio across a term's range with this variance is held only by the vague prior."""
@@ -77,7 +77,7 @@ def empty_range_warnings(submodel: SplineSubmodel) -> Iterator[str]:
         return np.cumsum(entering - leaving)[:-1]
 
     hazard = events / np.maximum(at_risk(rows.weight), events)  # Nelson and Aalen's
-    cumulative = joined(0, hazard.cumsum())
+    cumulative = concat(0, hazard.cumsum())
     for term, values in zip(design.smooths, rows.predictors.smooth.T, strict=True):
         order = values.argsort()
         exposure = (rows.weight * (cumulative[last] - cumulative[first]))[order]
@@ -117,7 +117,7 @@ def _independent_events(design: Design, values: Array, chosen: Array) -> tuple[A
     A cluster counts once at each value, since its events are not independent.
     """
     rows, sandwich = design.rows, design.sandwich
-    cluster = sandwich.group if sandwich and sandwich.n_clusters else rows.cluster
+    cluster = sandwich.unit_of_row if sandwich and sandwich.n_clusters else rows.cluster
     if not chosen.any():
         return np.zeros(0), np.zeros(0)
     if cluster is None:
@@ -137,9 +137,9 @@ def _emptiest_range(
     """
     if not len(events):
         return None
-    cumulative, counts = joined(0, exposure.cumsum()), joined(0, events.cumsum())
-    starts = joined(0, cumulative[values.searchsorted(event_values, "right")])
-    ends = joined(cumulative[values.searchsorted(event_values, "left")], cumulative[-1])
+    cumulative, counts = concat(0, exposure.cumsum()), concat(0, events.cumsum())
+    starts = concat(0, cumulative[values.searchsorted(event_values, "right")])
+    ends = concat(cumulative[values.searchsorted(event_values, "left")], cumulative[-1])
     gaps = np.arange(len(starts))
     before, after = np.maximum(gaps - _NEIGHBOURS, 0), np.minimum(gaps + _NEIGHBOURS, len(events))
     nearby_events = counts[after] - counts[before]
@@ -149,5 +149,5 @@ def _emptiest_range(
     log_chance[1:-1] += np.log(len(events))
     if log_chance[k := int(log_chance.argmin())] > np.log(_FALSE_ALARMS):
         return None
-    edges = joined(-np.inf, event_values, np.inf)
+    edges = concat(-np.inf, event_values, np.inf)
     return EmptyRange(edges[k], edges[k + 1], nearby_events[k] * odds[k])

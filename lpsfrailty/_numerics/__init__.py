@@ -36,12 +36,12 @@ def chunks(total: int, size: int) -> Iterator[slice]:
     return (slice(first, min(first + size, total)) for first in range(0, total, size))
 
 
-def joined(*parts: Any) -> Array:
+def concat(*parts: Any) -> Array:
     """Join numbers and arrays into a vector, at a fraction of the cost of ``np.r_``."""
     return np.concatenate(parts, axis=None)
 
 
-def increments(values: Array) -> Array:
+def diff(values: Array) -> Array:
     """Return the successive differences of a vector, at a fraction of the cost of ``np.diff``."""
     return values[1:] - values[:-1]
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from lpsfrailty._numerics import Array, groups_of, joined
+from lpsfrailty._numerics import Array, concat, groups_of
 from lpsfrailty._numerics.cholesky import Cholesky, factorise
 
 
@@ -82,7 +82,7 @@ class BorderedCholesky:
     def pivots(self) -> Array:
         """The diagonal of the factor."""
         inverse_pivots = self.inverse_factors.diagonal(axis1=1, axis2=2)[self.groups.is_member]
-        return joined(1 / inverse_pivots, self.schur.pivots)
+        return concat(1 / inverse_pivots, self.schur.pivots)
 
     def log_determinant(self) -> float:
         """Return the log determinant."""

@@ -17,7 +17,7 @@ def _on_one_blas_thread(task: Callable[[_Item], _Result], item: _Item) -> _Resul
 
 
 @contextmanager
-def mapped(
+def map_tasks(
     task: Callable[[_Item], _Result], items: Iterable[_Item], executor: Executor | None
 ) -> Iterator[Iterator[_Result]]:
     """Give the results in order. On leaving the block, tasks that have not begun are cancelled.

@@ -11,7 +11,7 @@ from lpsfrailty._data.rows import Predictors
 from lpsfrailty._errors import FormulaError, check_choice, warn
 from lpsfrailty._fit.draws import ParameterDraws
 from lpsfrailty._models.cox import CoxSubmodel
-from lpsfrailty._models.problems import thin_strata_notes
+from lpsfrailty._models.problems import few_units_notes
 from lpsfrailty._numerics import Array, chunks, exp, groups_of
 from lpsfrailty._numerics.estimate import LOG, Estimate
 from lpsfrailty._numerics.ties import snap_to
@@ -113,12 +113,15 @@ class CoxPredictor(AveragingPredictor):
             start = np.broadcast_to(time_range.starts_of(positions, stratum)[:, 0], len(positions))
             before = baseline.count(start) if time_range.start_given else np.zeros(len(start), int)
             yield StepRows(positions, baseline, predictors.take(chosen), start, before)
-        self._warn_of_thin_strata(predictors)
+        self._warn_of_few_units(predictors)
 
-    def _warn_of_thin_strata(self, predictors: Predictors) -> None:
+    def _warn_of_few_units(self, predictors: Predictors) -> None:
         design = self.submodel.design
-        if design.sandwich and design.sandwich.thin_strata(design.rows)[predictors.stratum].any():
-            warn(thin_strata_notes(design)[0])
+        if (
+            design.sandwich
+            and design.sandwich.strata_with_few_units(design.rows)[predictors.stratum].any()
+        ):
+            warn(few_units_notes(design)[0])
 
     def after_jumps(self, rows: StepRows, counts: Array) -> Iterator[tuple[slice, Estimate]]:
         """Yield some of the rows at a time, with their curves after these counts of jumps."""
@@ -239,7 +242,7 @@ class CoxPredictor(AveragingPredictor):
     def _average(
         self, sample: Sample, weights: step_average.StepWeights, start: float | None
     ) -> AverageCurve:
-        self._warn_of_thin_strata(sample.predictors)
+        self._warn_of_few_units(sample.predictors)
         with self.computing():
             return step_average.average_of_steps(
                 self.submodel, sample, weights, start, self.is_count, self.options.alpha
@@ -248,5 +251,5 @@ class CoxPredictor(AveragingPredictor):
     def forecasts(
         self, history: History, path: CovariatePath, times: Array
     ) -> Iterator[tuple[Array, Estimate]]:
-        self._warn_of_thin_strata(path.predictors)
+        self._warn_of_few_units(path.predictors)
         return step_forecasts(self.submodel, history, path, times, self.options)

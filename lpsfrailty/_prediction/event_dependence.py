@@ -13,7 +13,7 @@ import pandas as pd
 from lpsfrailty._data.event_columns import EventColumn
 from lpsfrailty._errors import DataError, FormulaError, warn
 from lpsfrailty._fit.fit import Fit
-from lpsfrailty._formula.messages import shown
+from lpsfrailty._formula.messages import format_value
 from lpsfrailty._numerics import Array
 
 
@@ -80,7 +80,7 @@ def after_events(
         if np.any(unknown := event & (successor < 0)) and column.name not in given:
             raise DataError(
                 f"{column.name!r} changes with each event, and the fitted data do not show what "
-                f"follows {shown(values[unknown][0])}. Give its next value in future=."
+                f"follows {format_value(values[unknown][0])}. Give its next value in future=."
             )
         known = event & ~unknown
         values[known] = column.levels.to_numpy()[successor[known]]

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._data.response import read_times
+from lpsfrailty._data.response import read_response_times
 from lpsfrailty._data.row_linkage import StartStopRows
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._errors import DataError, warn
 from lpsfrailty._formula.factors import Grouping, level_codes
-from lpsfrailty._formula.messages import listed, shown
+from lpsfrailty._formula.messages import format_list, format_value
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._numerics import Array
 from lpsfrailty._prediction.history import (
@@ -107,9 +107,10 @@ def _read_future(history: History, future: pd.DataFrame) -> tuple[Array, Array, 
     over = stop <= history.end[subject]
     if over.any():
         warn(
-            f"Rows {listed(table.index[row][over].unique())} of future are over before the history "
-            f"ends for subject {listed(history.labels[np.unique(subject[over])])}, and are not "
-            "used there. The times of future are on the model's own clock, even with ahead=True."
+            f"Rows {format_list(table.index[row][over].unique())} of future are over before the "
+            f"history ends for subject {format_list(history.labels[np.unique(subject[over])])}, "
+            "and are not used there. The times of future are on the model's own clock, even with "
+            "ahead=True."
         )
     return track[~over], start[~over], [each.take(kept).take(~over) for each in coming]
 
@@ -120,9 +121,9 @@ def _check_same_groups(history: History, future: pd.DataFrame, latest: pd.DataFr
         grouping = Grouping(effect.groups, Table(latest))
         if np.any(moved := grouping.lookup(Table(future, "future")) != grouping.codes):
             raise DataError(
-                f"Rows {listed(future.index[moved].unique())} of future put a subject in another "
-                f"group of {effect.name!r} than the end of their history does. Name each row's "
-                "subject in full. For someone who moves, end their history in the new group."
+                f"Rows {format_list(future.index[moved].unique())} of future put a subject in "
+                f"another group of {effect.name!r} than the end of their history does. Name each "
+                "row's subject in full. For someone who moves, end their history in the new group."
             )
 
 
@@ -136,12 +137,12 @@ def _future_times(history: History, table: Table) -> tuple[Array, Array]:
     response = history.design.encoder.formula.response
     if response.start is not None:
         require_columns(table, [response.start, response.stop])
-        times = read_times(response, table)
+        times = read_response_times(response, table)
         assert times.start is not None
         return times.start, times.stop
     start, stop = (times_as_given(table[name], f"future's {name}") for name in ("start", "stop"))
     if np.any(stop <= start):
-        rows = listed(table.index[stop <= start])
+        rows = format_list(table.index[stop <= start])
         raise DataError(f"In future, stop must be after start, but is not in rows {rows}.")
     return start, stop
 
@@ -163,7 +164,7 @@ def _subject_of_rows(history: History, table: Table) -> Array | None:
         return None
     if subject.min() < 0:
         raise DataError(
-            f"Rows {listed(table.index[subject < 0])} of future are of subjects that history "
+            f"Rows {format_list(table.index[subject < 0])} of future are of subjects that history "
             "does not have."
         )
     return subject
@@ -193,8 +194,8 @@ def _in_stratum_of_track(
     row_and_subject = pair_codes(row, subject)
     if len(bad := np.flatnonzero(np.bincount(row_and_subject, applies)[row_and_subject] == 0)):
         raise DataError(
-            f"Subject {shown(history.labels[subject[bad[0]]])} is at risk in several strata as "
-            f"the history ends, and row {shown(table.index[row[bad[0]]])} of future is "
+            f"Subject {format_value(history.labels[subject[bad[0]]])} is at risk in several strata "
+            f"as the history ends, and row {format_value(table.index[row[bad[0]]])} of future is "
             "in none of them. Forecast each stratum under a subject= label of its own."
         )
     return applies
@@ -209,8 +210,8 @@ def _check_overlap(
         first, second = earlier[bad[0]], later[bad[0]]
         subject = history.labels[history.subject_of_last_rows[track[second]]]
         raise DataError(
-            f"Rows {shown(index[first])} and {shown(index[second])} of "
-            f"future overlap for subject {shown(subject)}."
+            f"Rows {format_value(index[first])} and {format_value(index[second])} of "
+            f"future overlap for subject {format_value(subject)}."
         )
 
 
@@ -221,9 +222,8 @@ def _check_columns(history: History, table: Table) -> None:
     absent = wanted - set(table.names)
     unused = set(table.names) - {*Table(history.frame).names, "start", "stop"}
     if absent and (unused or absent == wanted):
-        message = (
-            f"future has no column {listed(sorted(absent))}, so the history's last values carry on."
-        )
+        names = format_list(sorted(absent))
+        message = f"future has no column {names}, so the history's last values carry on."
         if unused:
-            message += f" It has {listed(sorted(unused))}, which is not used."
+            message += f" It has {format_list(sorted(unused))}, which is not used."
         warn(message)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.new_events import read_events_as_fitted
-from lpsfrailty._data.response import read_times, without_time_at_risk
+from lpsfrailty._data.response import read_response_times, without_time_at_risk
 from lpsfrailty._data.row_linkage import ROUND_OFF
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._data.selection import read_option
@@ -21,7 +21,7 @@ from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.factors import Grouping
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._numerics import Array, run_starts
 from lpsfrailty._prediction.hazards import summed_hazards
@@ -149,14 +149,14 @@ def read_history(submodel: Submodel[Fit], history: Any, subject: Any) -> History
     event = history_events(design, table)
     empty = without_time_at_risk(formula.response, table, event)
     if empty.any() and not empty.all():
-        dropped = listed(table.index[empty])
+        dropped = format_list(table.index[empty])
         warn(f"Dropped rows {dropped} of history, which have no time at risk and no event.")
         frame, table, event = frame[~empty], table.select(~empty), event[~empty]
         named = None if named is None else named[~empty]
     exact_groups = design.encoder.random.exact_groups
     clusters = Grouping(exact_groups, table) if exact_groups else None
     codes, labels = _subjects(table, named, subject_column, clusters)
-    times = read_times(formula.response, table)
+    times = read_response_times(formula.response, table)
     upper = times.upper
     if upper is not None:
         event = upper == times.stop
@@ -196,7 +196,9 @@ def history_events(design: Design, table: Table) -> Array:
     """Flag the rows of a history that end in an event, refusing a missing status."""
     values = read_events_as_fitted(design, table, require_same_coding=True)
     if np.isnan(values).any():
-        raise DataError(f"The event is missing in rows {listed(table.index[np.isnan(values)])}.")
+        raise DataError(
+            f"The event is missing in rows {format_list(table.index[np.isnan(values)])}."
+        )
     return values == 1
 
 
@@ -213,8 +215,8 @@ def complete_predictors(design: Design, frame: pd.DataFrame, name: str) -> Predi
         encoded = design.encode(frame)
     if not encoded.complete.all():
         raise DataError(
-            f"Rows {listed(frame.index[~encoded.complete])} of {name} have missing covariates. "
-            "A forecast rests on every row, so fill them in."
+            f"Rows {format_list(frame.index[~encoded.complete])} of {name} have missing "
+            "covariates. A forecast rests on every row, so fill them in."
         )
     return encoded.predictors
 
@@ -250,7 +252,9 @@ def _subjects(
     if named is not None:
         codes, labels = pd.factorize(named)
         if codes.min() < 0:
-            raise DataError(f"The subject is missing in rows {listed(table.index[codes < 0])}.")
+            raise DataError(
+                f"The subject is missing in rows {format_list(table.index[codes < 0])}."
+            )
         return codes, pd.Index(labels, name=column or "subject")
     if clusters is None:
         return np.zeros(len(table), dtype=np.intp), pd.RangeIndex(1)

@@ -20,7 +20,7 @@ from lpsfrailty._data.subject_checks import inferred_subjects_warning
 from lpsfrailty._errors import DataError, silenced, warn
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._formula.categories import categorise
-from lpsfrailty._formula.messages import shown
+from lpsfrailty._formula.messages import format_value
 from lpsfrailty._formula.table import as_frame
 from lpsfrailty._formula.text import is_text
 from lpsfrailty._numerics import Array
@@ -100,7 +100,7 @@ def sample_at(predictor: CurvePredictor, cohort: Cohort, values: Mapping[str, An
     warn_unless_at_entry(predictor.fit, frame)
     weight = cohort.weight[counted]
     designs = [predictor.submodels[k].design for k in predictor.relevant]
-    setting = " and ".join(f"{name} = {shown(value)}" for name, value in values.items())
+    setting = " and ".join(f"{name} = {format_value(value)}" for name, value in values.items())
     what = f"The average at {setting}" if values else "The average"
     estimable = is_estimable(designs, frame, weight, what)
     return Sample(rows.by_submodel, weight, cohort.entry[counted], estimable)

@@ -8,12 +8,12 @@ import pandas as pd
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.new_events import read_events_as_fitted
 from lpsfrailty._data.new_weights import weights_of
-from lpsfrailty._data.response import read_times, without_time_at_risk
+from lpsfrailty._data.response import read_response_times, without_time_at_risk
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.selection import read_option
 from lpsfrailty._errors import DataError, FormulaError, silenced, warn
 from lpsfrailty._fit.fit import Fit, Submodel
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._formula.text import as_numbers
 from lpsfrailty._numerics import Array
@@ -87,7 +87,9 @@ def _check_response(design: Design, table: Table) -> None:
         raise FormulaError("A fit cannot be judged on interval-censored data (type='interval2').")
     needed = [name for part in response.expressions for name in part.columns]
     if absent := [name for name in needed if name not in table.names]:
-        raise DataError(f"newdata needs the response {response.text}, but lacks {listed(absent)}.")
+        raise DataError(
+            f"newdata needs the response {response.text}, but lacks {format_list(absent)}."
+        )
     if not len(table):
         raise DataError("newdata has no row without missing values.")
 
@@ -97,7 +99,7 @@ def _check_complete(complete: Array, labels: pd.Index) -> None:
         raise DataError("newdata has no row without missing values.")
     if not complete.all():
         lost = labels[~complete]
-        warn(f"Left out {len(lost):,} rows with missing values: {listed(lost)}.")
+        warn(f"Left out {len(lost):,} rows with missing values: {format_list(lost)}.")
 
 
 def _outcomes(
@@ -110,7 +112,7 @@ def _outcomes(
         kept &= ~part.missing(table)
     _check_complete(kept, table.index)
     kept[kept] = ~without_time_at_risk(response, table.select(kept), event[kept])
-    times = read_times(response, table.select(kept))
+    times = read_response_times(response, table.select(kept))
     return np.flatnonzero(kept), times.start, times.stop, event[kept] == 1
 
 

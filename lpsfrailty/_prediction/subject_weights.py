@@ -7,13 +7,13 @@ import pandas as pd
 
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.new_events import read_events_as_fitted
-from lpsfrailty._data.response import read_times, without_time_at_risk
+from lpsfrailty._data.response import read_response_times, without_time_at_risk
 from lpsfrailty._data.row_linkage import StartStopRows
 from lpsfrailty._data.subjects import from_labels, from_times, pair_codes
 from lpsfrailty._errors import DataError, silenced, warn
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._formula.expression import Expression
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._formula.table import Table
 from lpsfrailty._numerics import Array
 
@@ -76,7 +76,7 @@ def _subject_codes(fit: Fit, table: Table) -> Array | None:
         return None
     if np.any(missing := np.any([table.missing(name) for name in names], axis=0)):
         raise DataError(
-            f"The subject is missing in rows {listed(table.index[missing])} of newdata."
+            f"The subject is missing in rows {format_list(table.index[missing])} of newdata."
         )
     return reduce(pair_codes, (pd.factorize(table[name])[0] for name in names))
 
@@ -92,7 +92,7 @@ def _spells(design: Design, table: Table) -> tuple[StartStopRows, Array] | None:
             event = read_events_as_fitted(design, table) == 1
         if not (kept := ~without_time_at_risk(response, table, event)).any():
             return None
-        times = read_times(response, table.select(kept))
+        times = read_response_times(response, table.select(kept))
     assert times.start is not None
     return StartStopRows(times.start, times.stop, event[kept], np.ones(len(times.stop))), kept
 

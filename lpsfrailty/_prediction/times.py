@@ -9,8 +9,8 @@ import pandas as pd
 
 from lpsfrailty._errors import DataError, warn
 from lpsfrailty._formula import limits
-from lpsfrailty._formula.messages import shown
-from lpsfrailty._formula.table import plain
+from lpsfrailty._formula.messages import format_value
+from lpsfrailty._formula.table import plain_column
 from lpsfrailty._formula.text import as_numbers
 from lpsfrailty._numerics import Array
 
@@ -33,10 +33,12 @@ def times_as_given(times: Any, name: str) -> Array:
     if times is None or np.ndim(times) > 1 or (np.ndim(times) == 1 and not len(times)):
         raise DataError(f"{name} must be a number, or a list of numbers that is not empty.")
     check_size(1, np.size(times))
-    column = plain(times if np.ndim(times) else [times], name)
+    column = plain_column(times if np.ndim(times) else [times], name)
     values = as_numbers(column, name, column.index)
     if np.any(bad := ~np.isfinite(values) | (values < 0)):
-        raise DataError(f"{name} must be finite and not negative, but has {shown(values[bad][0])}.")
+        raise DataError(
+            f"{name} must be finite and not negative, but has {format_value(values[bad][0])}."
+        )
     return values
 
 
@@ -192,4 +194,4 @@ class TimeRange:
 
     def in_stratum(self, stratum: int) -> str:
         """Name a stratum within a message."""
-        return "" if self.strata is None else f" in stratum {shown(self.strata[stratum])}"
+        return "" if self.strata is None else f" in stratum {format_value(self.strata[stratum])}"

@@ -7,7 +7,7 @@ import numpy as np
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._hazard.structure import COMMON
 from lpsfrailty._inference.analysis import Analysis
-from lpsfrailty._models.baseline_warnings import stretch
+from lpsfrailty._models.baseline_warnings import describe_interval
 from lpsfrailty._reporting.formatting import format_range
 
 _MAX_NAMED_STEPS = 3
@@ -79,7 +79,7 @@ def _step_facts(submodel: SplineSubmodel) -> Iterator[tuple[str, str]]:
     if not len(steps):
         return
     named = steps[np.argsort(-steps[:, 2], kind="stable")][:_MAX_NAMED_STEPS]
-    text = "; ".join(stretch(submodel, start, end) for start, end in named[:, :2])
+    text = "; ".join(describe_interval(submodel, start, end) for start, end in named[:, :2])
     if unnamed := len(steps) - len(named):
         text += f"; and {unnamed} more"
     yield "Steps", f"{len(steps)} added to the smooth baseline: {text}"

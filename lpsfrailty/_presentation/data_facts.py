@@ -78,7 +78,7 @@ def robust_facts(design: Design) -> Iterator[tuple[str, str]]:
     """Yield the sampling weights and the units of a sandwich, if the errors are robust."""
     if (sandwich := design.sandwich) is None:
         return
-    if (weight := sandwich.sampling) is not None:
+    if (weight := sandwich.sampling_weights) is not None:
         relative = weight / weight.mean()
         effective_events = weight[design.rows.failed].sum()
         yield (

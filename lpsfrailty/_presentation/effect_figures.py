@@ -10,7 +10,7 @@ import pandas as pd
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.term_labels import plain_name, varying_levels
 from lpsfrailty._errors import DataError, FormulaError, check_choice
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._inference import contrasts, smooths
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._numerics import LIMITS, Array
@@ -71,7 +71,7 @@ def _only_curve(design: Design) -> str:
         raise FormulaError("The model has no pspline() or tvc(), nor any spline: name a covariate.")
     if len(choices) > 1:
         raise FormulaError(
-            f"term=None does not name one smooth term. Choose one of {listed(choices, 20)}."
+            f"term=None does not name one smooth term. Choose one of {format_list(choices, 20)}."
         )
     return choices[0]
 

@@ -14,7 +14,7 @@ def robust_footnotes(fit: Fit, subject: str) -> Iterator[str]:
     """Yield the short form, for a manuscript's table or a pool; it opens with ``subject``."""
     assert fit.sandwich is not None
     yield f"{subject}, with robust confidence intervals over {fit.sandwich.label}."
-    if fit.sandwich.sampling is not None:
+    if fit.sandwich.sampling_weights is not None:
         yield "Estimates are weighted, and counts are not."
     if not fit.frailty.parameters:
         yield _MARGINAL

@@ -39,7 +39,7 @@ def _facts(report: ModelReport) -> Iterator[Fact]:
     for part in report.analysis.parts:
         suffix = f", {part.submodel.label.lower()}" if part.submodel.label else ""
         yield from ((name + suffix, text) for name, text in baseline_facts(part))
-    if not (fit.sandwich and fit.sandwich.sampling is not None):
+    if not (fit.sandwich and fit.sandwich.sampling_weights is not None):
         aic = 2 * (fit.n_parameters - fit.log_likelihood)
         yield "Log-likelihood", f"{fit.log_likelihood:.2f}", "AIC", f"{aic:.2f}"
     yield "Converged", "yes" if fit.converged else "NO"

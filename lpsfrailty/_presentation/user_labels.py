@@ -6,7 +6,7 @@ from typing import Any
 
 from lpsfrailty._data.term_labels import Variable
 from lpsfrailty._errors import warn
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._formula.text import as_in_names, as_text
 
 
@@ -65,4 +65,6 @@ class UserLabels:
             and (key[0] if isinstance(key, tuple) else key) not in columns
         ]
         if unused:
-            warn(f"labels= has {listed(unused)}, which is no column of the data, term or level.")
+            warn(
+                f"labels= has {format_list(unused)}, which is no column of the data, term or level."
+            )

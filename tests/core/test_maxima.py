@@ -13,7 +13,7 @@ from lpsfrailty import (
     simulate_joint,
 )
 from lpsfrailty._core.refit import Profiler
-from lpsfrailty._cox.penalised import Penalised
+from lpsfrailty._cox.penalised import PenalisedCox
 from tests import awkward
 from tests.awkward import ARM_SLOPES, COHORT, ILLNESS, ILLNESS_OPTIONS
 
@@ -122,7 +122,7 @@ def test_a_profile_that_fails_gives_no_limit(engine, monkeypatch):
         return evaluate
 
     monkeypatch.setattr(Profiler, "at", failing_above(Profiler.at))
-    monkeypatch.setattr(Penalised, "profile", failing_above(Penalised.profile))
+    monkeypatch.setattr(PenalisedCox, "profile", failing_above(PenalisedCox.profile))
     with pytest.warns(ConvergenceWarning, match="is NaN: no maximum"):
         limits = fit.frailty_summary().loc["variance"]
     assert np.isnan(limits["upper"])

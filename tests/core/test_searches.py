@@ -8,7 +8,7 @@ from lpsfrailty import ConvergenceWarning, DataWarning, coxfrail, datasets, lpsf
 from lpsfrailty._core import newton, pilot
 from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
 from lpsfrailty._core.smoothing import log_evidence
-from lpsfrailty._cox.penalised import Penalised
+from lpsfrailty._cox.penalised import PenalisedCox
 from lpsfrailty._frailty.shared import fitted
 from tests import scenarios
 from tests.helpers import CGD, assert_same_fit
@@ -73,7 +73,7 @@ def test_a_large_fits_limits_are_those_of_its_profile(variance, clusters, monkey
 def test_cox_limits_are_where_its_profile_falls_by_half_a_chi_square(cgd):
     fit = coxfrail(CGD, cgd)
     for limit in fit.frailty_summary().loc["variance", ["lower", "upper"]]:
-        drop = fit.llf - Penalised(fit._fit.design.rows, "efron").profile(limit).value
+        drop = fit.llf - PenalisedCox(fit._fit.design.rows, "efron").profile(limit).value
         assert 2 * drop == pytest.approx(stats.chi2(1).ppf(0.95), abs=0.01)
 
 

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from threadpoolctl import ThreadpoolController, threadpool_info
 
-from lpsfrailty._numerics.executor import mapped
+from lpsfrailty._numerics.executor import map_tasks
 from lpsfrailty._numerics.threads import blas_threads
 
 
@@ -55,6 +55,6 @@ def test_a_pool_keeps_the_limit_between_its_fits():
         return counts()
 
     before = counts()
-    with ThreadPoolExecutor(2) as pool, mapped(after_a_fit, range(4), pool) as results:
+    with ThreadPoolExecutor(2) as pool, map_tasks(after_a_fit, range(4), pool) as results:
         assert list(results) == [[1] * len(before)] * 4
     assert counts() == before

@@ -12,7 +12,7 @@ import numpy as np
 
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.times.resolution import Lattice, find_lattice
-from lpsfrailty._numerics import Array, increments, joined, tally
+from lpsfrailty._numerics import Array, concat, diff, tally
 
 _EXACT_TIE_WIDTH = 1e-3
 """The width of a tie's window among exact times, as a share of the median event time."""
@@ -45,9 +45,9 @@ class TimeRounding:
         lattice = find_lattice(rows, resolution)
         times, events = tally(lattice.ceil(rows.event_times[0]), rows.event_times[1])
         # Merge the times that differ only by round-off.
-        last_of_run = (increments(joined(times, np.inf)) > _RELATIVE_TOLERANCE * times).nonzero()[0]
+        last_of_run = (diff(concat(times, np.inf)) > _RELATIVE_TOLERANCE * times).nonzero()[0]
         times = times[last_of_run]
-        events = increments(joined(0, events.cumsum()[last_of_run]))
+        events = diff(concat(0, events.cumsum()[last_of_run]))
         tied = (events >= max(_MIN_TIE_EVENTS, _MIN_TIE_SHARE * events.sum() / 10)) | (times == 0)
         if not tied.any():
             return cls(lattice)

@@ -12,7 +12,7 @@ import numpy as np
 
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.times.clock import TimeRounding
-from lpsfrailty._numerics import Array, distinct, joined, run_starts, tally
+from lpsfrailty._numerics import Array, concat, distinct, run_starts, tally
 
 _MAX_CELLS = 50
 """The most cells of each kind."""
@@ -129,25 +129,25 @@ class EventTimes:
             return np.zeros((0, 3))
         n_equal = int(min(max(self.total // _EVENTS_PER_CELL, 1), _MAX_CELLS))
         cuts = self.times[self._position_of_event(self.total * np.arange(1, n_equal + 1) / n_equal)]
-        cuts = distinct(joined(self.entry, cuts))
+        cuts = distinct(concat(self.entry, cuts))
         tied = _largest(self.counts * (self.starts < self.times), _HEAVY_TIE)
         gap_starts, gap_ends = self._long_gaps()
-        starts = joined(cuts[:-1], self.starts[tied], gap_starts)
+        starts = concat(cuts[:-1], self.starts[tied], gap_starts)
         log_multiplicity = np.zeros(len(starts))
         log_multiplicity[len(cuts) - 1 :] = math.log(len(self.times) / (len(cuts) - 1))
-        return np.array([starts, joined(cuts[1:], self.times[tied], gap_ends), log_multiplicity]).T
+        return np.array([starts, concat(cuts[1:], self.times[tied], gap_ends), log_multiplicity]).T
 
     def _long_gaps(self) -> tuple[Array, Array]:
         """Return the starts and ends of the gaps in which the local rate predicts most events."""
-        gap_starts = joined(self.entry, self.times)
-        gap_ends = joined(self.starts, self.end)
+        gap_starts = concat(self.entry, self.times)
+        gap_ends = concat(self.starts, self.end)
         gaps = np.maximum(gap_ends - gap_starts, 0)
         count = len(self.times)
-        cumulative = joined(0, self._cumulative)
+        cumulative = concat(0, self._cumulative)
         pad = min(_NEIGHBOURS, count)
 
         def across_neighbours(values: Array, ends: Array) -> Array:
-            padded = joined(values[:1].repeat(pad), values, ends[-1:].repeat(pad))
+            padded = concat(values[:1].repeat(pad), values, ends[-1:].repeat(pad))
             return padded[2 * pad :] - padded[: count + 1]
 
         time_around = np.maximum(across_neighbours(gap_starts, gap_ends) - gaps, 0)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsfrailty._data.rows import Rows
-from lpsfrailty._numerics import Array, chunks, distinct, increments, joined, tally
+from lpsfrailty._numerics import Array, chunks, concat, diff, distinct, tally
 
 _ROUND_OFF_OF_MEDIAN = 2e-5
 """Round-off, even in single precision, is below this share of the median time."""
@@ -132,7 +132,7 @@ def _lattice_through_ties(
 
 def _merge_close_times(times: Array, weight: Array, round_off: float) -> tuple[Array, Array]:
     """Merge the sorted times that differ only by round-off, and sum their weights."""
-    first = joined(True, increments(times) > 2 * round_off).nonzero()[0]
+    first = concat(True, diff(times) > 2 * round_off).nonzero()[0]
     return times[first], np.add.reduceat(weight, first)
 
 
@@ -174,7 +174,7 @@ def _informative_times(rows: Rows) -> tuple[Array, Array]:
 def _candidate_units(times: Array, round_off: float) -> list[float]:
     """Return a few units that divide most gaps between these times, the coarsest first."""
     # Two or three times always lie on some lattice, so with so few it must pass through 0.
-    gaps = increments(times if len(times) > 3 else joined(0, times))
+    gaps = diff(times if len(times) > 3 else concat(0, times))
     ordered = np.sort(gaps)
     units = distinct((ordered[[0, len(gaps) // 4, len(gaps) // 2], None] / _DIVISORS).ravel())[::-1]
     units = units[units > 2 * round_off]

@@ -14,7 +14,7 @@ import numpy as np
 from formulaic.transforms import ContrastsRegistry
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
-from lpsfrailty._formula.messages import listed, shown
+from lpsfrailty._formula.messages import format_list, format_value
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +107,8 @@ def _read_call(call: ContrastCall, levels: list[Any]) -> tuple[Contrasts, str | 
         by_level = " To name the reference, give one of the levels as base=."
         raise ValueError(
             f"the arguments of contr.{call.name}() do not fit the {len(levels)} levels "
-            f"{listed(levels, 10)}. As in R, the first is the number of levels, or there are none."
+            f"{format_list(levels, 10)}. As in R, the first is the number of levels, or there are "
+            "none."
             f"{by_level * (call.name in ('treatment', 'SAS'))}".rstrip(".")
         )
     return as_in_formulaic, _possibly_a_count(call, levels)
@@ -160,8 +161,8 @@ def _disagreement(
     )
     if not isinstance(as_in_r, TreatmentContrasts):
         return f"{reading}. formulaic would code the factor otherwise: for that, name the arguments"
-    reference = shown(_reference(as_in_r, levels))
-    other = shown(_reference(as_in_formulaic, levels))
+    reference = format_value(_reference(as_in_r, levels))
+    other = format_value(_reference(as_in_formulaic, levels))
     return (
         f"{reading}, so the reference is the level {reference}. formulaic would take the level "
         f"{other}. Write contr.treatment(base={reference}) or contr.treatment(base={other})"
@@ -176,7 +177,7 @@ def _possibly_a_count(call: ContrastCall, levels: list[Any]) -> str | None:
     if not (_is_whole(n) and all(_is_whole(level) and 1 <= level <= n for level in levels)):
         return None
     return (
-        f"{shown(n)} is taken as the reference level, since the rows used have only {len(levels)} "
-        f"levels. If it is their number, as in R, write contr.treatment without brackets; "
-        f"otherwise write contr.treatment(base={shown(n)})"
+        f"{format_value(n)} is taken as the reference level, since the rows used have only "
+        f"{len(levels)} levels. If it is their number, as in R, write contr.treatment without "
+        f"brackets; otherwise write contr.treatment(base={format_value(n)})"
     )

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._formula.categories import categorise, combine_codes
-from lpsfrailty._formula.messages import listed, shown
+from lpsfrailty._formula.messages import format_list, format_value
 from lpsfrailty._formula.r_language.operators import as_double, as_flag, as_summable, in_days
 from lpsfrailty._formula.r_language.state import TransformState, stateful
-from lpsfrailty._formula.table import as_typed, is_narrow, plain
+from lpsfrailty._formula.table import as_typed, is_narrow, plain_column
 from lpsfrailty._formula.text import IntervalLabel, as_text
 
 _MOST_LABEL_DIGITS = 12
@@ -40,7 +40,7 @@ def factor(
     _state: TransformState,
 ) -> pd.Series:
     """R's ``factor``. A value that ``levels`` leaves out is refused, where R makes it missing."""
-    column = plain(x, "the factor")
+    column = plain_column(x, "the factor")
     if levels is None and labels is None:
         return pd.Series(categorise(column))
     if levels is None:
@@ -48,7 +48,7 @@ def factor(
     column, levels = _in_decimals(column, levels)
     codes = pd.Index(levels).get_indexer(column.astype(object))
     if np.any(stray := (codes < 0) & column.notna().to_numpy()):
-        raise ValueError(f"the levels leave out {listed(column[stray].unique())}")
+        raise ValueError(f"the levels leave out {format_list(column[stray].unique())}")
     if isinstance(labels, str):  # R numbers a single label
         labels = [f"{labels}{k + 1}" for k in range(len(levels))] if len(levels) > 1 else [labels]
     labels = levels if labels is None else list(labels)
@@ -86,20 +86,20 @@ def relevel(x: Any, ref: Any, *, _state: TransformState) -> Any:
     """R's ``relevel``. A number is a level if there is such a level, and otherwise a position."""
     if isinstance(x, FactorWithContrasts):
         return x._replace(values=relevel(x.values, ref, _state=_state))
-    column = pd.Series(categorise(plain(x, "the factor")))
+    column = pd.Series(categorise(plain_column(x, "the factor")))
     levels = list(column.cat.categories)
     if not _state:
         by_label = [level for level in levels if level == ref or str(ref) in _spellings(level)]
         by_position = levels[ref - 1 : ref] if type(ref) is int and ref > 0 else []
         if by_label and by_position and by_position[0] != by_label[0]:
             _state.note = (
-                f"the reference is the level {shown(by_label[0])}, where R would count to the "
-                f"level {shown(by_position[0])}. Write ref='{as_text(by_label[0])}' or "
+                f"the reference is the level {format_value(by_label[0])}, where R would count to "
+                f"the level {format_value(by_position[0])}. Write ref='{as_text(by_label[0])}' or "
                 f"ref='{as_text(by_position[0])}'"
             )
         found = by_label or [level for level in by_position if not pd.api.types.is_number(level)]
         if not found:
-            raise ValueError(f"ref={ref!r} is not among the levels {listed(levels, 10)}")
+            raise ValueError(f"ref={ref!r} is not among the levels {format_list(levels, 10)}")
         _state["reference"] = found[0]
     return column.cat.reorder_categories(sorted(levels, key=lambda k: k != _state["reference"]))
 
@@ -131,7 +131,7 @@ def cut(
     if np.size(breaks) < 2:
         raise ValueError("give the breaks themselves, as in cut(x, c(0, 50, Inf))")
     include_lowest, right = as_flag(include_lowest, "include.lowest"), as_flag(right, "right")
-    x, breaks = _in_decimals(in_days(plain(x, "cut()")), sorted(in_days(breaks)))
+    x, breaks = _in_decimals(in_days(plain_column(x, "cut()")), sorted(in_days(breaks)))
     x = as_double(as_summable(x))
     closes_top = include_lowest and not right
     at_top = x == breaks[-1] if closes_top else np.zeros(len(x), dtype=bool)
@@ -175,7 +175,9 @@ def interaction(
     *columns: Any, drop: bool = True, sep: str = ".", lex_order: bool = False
 ) -> pd.Series:
     """R's ``interaction``: the first factor varies fastest, unless ``lex.order`` is true."""
-    factors = [categorise(plain(without_contrasts(column), ""), np.inf) for column in columns]
+    factors = [
+        categorise(plain_column(without_contrasts(column), ""), np.inf) for column in columns
+    ]
     slowest_first = slice(None, None, 1 if as_flag(lex_order, "lex.order") else -1)
     present = np.all([part.codes >= 0 for part in factors], axis=0)
     joined = np.full(len(present), -1)

@@ -15,7 +15,7 @@ from lpsfrailty._formula.r_language import factor_functions, splines
 from lpsfrailty._formula.r_language.contrasts import CONTR
 from lpsfrailty._formula.r_language.operators import as_flag, as_logical, as_time_spans, in_days
 from lpsfrailty._formula.r_language.state import TransformState, stateful
-from lpsfrailty._formula.table import plain
+from lpsfrailty._formula.table import plain_column
 
 _DOUBLE_DIGITS = 15
 _QUANTILE_METHODS = {
@@ -37,12 +37,12 @@ def _ifelse(test: Any, yes: Any, no: Any) -> pd.Series:
         raise ValueError("the test of ifelse() must have a value for each row")
     sides = (pd.Series(side).to_numpy(object) for side in as_time_spans(yes, no))
     chosen = np.where(test.fillna(False).to_numpy(dtype=bool), *sides)
-    return plain(pd.Series(chosen, dtype=object).mask(test.isna()), "ifelse()")
+    return plain_column(pd.Series(chosen, dtype=object).mask(test.isna()), "ifelse()")
 
 
 @stateful
 def _as_numeric(x: Any, *, _state: TransformState) -> pd.Series:
-    column = in_days(plain(x, "as.numeric()"))
+    column = in_days(plain_column(x, "as.numeric()"))
     if column.dtype.kind == "M":
         return in_days(column.dt.tz_localize(None) - pd.Timestamp("1970-01-01"))
     numbers = pd.to_numeric(column.astype(object)).astype(float)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._formula.table import is_narrow, plain
+from lpsfrailty._formula.table import is_narrow, plain_column
 from lpsfrailty._formula.text import is_text
 
 _LONGEST_RANGE = 100_000
@@ -18,7 +18,7 @@ _LONGEST_RANGE = 100_000
 def as_summable(value: Any) -> Any:
     """Make truth values count as 0 and 1 in sums, and give floats double precision."""
     if isinstance(value, pd.Series | np.ndarray) and value.dtype.kind == "b":
-        return plain(value, "") * 1
+        return plain_column(value, "") * 1
     return _widened(value)
 
 
@@ -84,7 +84,7 @@ def as_logical(value: Any) -> Any:
     column = pd.Series(value)
     if column.dtype.kind == "b":
         return column
-    column = plain(column, "")
+    column = plain_column(column, "")
     if is_text(column):
         raise TypeError("text is neither true nor false; compare it with a label")
     if not column.dropna().isin([0, 1]).all():

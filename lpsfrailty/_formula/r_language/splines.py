@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline
 
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula import limits
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._formula.r_language.operators import as_flag
 from lpsfrailty._formula.r_language.state import TransformState, stateful
 from lpsfrailty._numerics import Array
@@ -102,8 +102,9 @@ def _check_extrapolation(x: Array, degree: int, state: TransformState) -> bool:
     state.extrapolation = None
     if len(far):
         state.extrapolation = (
-            f"the values {listed(far)} lie well outside the boundary knots, {low:g} and {high:g}. "
-            "The curve goes on as a polynomial, which may be far off there; ns() goes on straight"
+            f"the values {format_list(far)} lie well outside the boundary knots, {low:g} and "
+            f"{high:g}. The curve goes on as a polynomial, which may be far off there; ns() goes "
+            "on straight"
         )
     return bool(np.any((x < low) | (x > high)))
 
@@ -128,7 +129,7 @@ def ns(
         inner = _sorted(knots)
         if not (low < high and np.all((inner > low) & (inner < high))):
             raise ValueError(
-                f"the knots ({listed(inner)}) must lie strictly between {low:g} and {high:g}; "
+                f"the knots ({format_list(inner)}) must lie strictly between {low:g} and {high:g}; "
                 "lower df, or give knots="
             )
         _state["knots"] = np.r_[[low] * 4, inner, [high] * 4]
@@ -154,8 +155,8 @@ def rcs(x: Array, knots: Any = None, *, parms: Any = 5, _state: TransformState) 
                 knots[[0, -1]] = np.sort(x)[[4, -5]]
         if len(knots) < 3 or np.any(np.diff(knots) <= 0):
             raise ValueError(
-                f"three or more distinct knots are needed, not {listed(knots, 8)}; ask for fewer, "
-                "or give them as in rcs(x, c(50, 60, 70))"
+                f"three or more distinct knots are needed, not {format_list(knots, 8)}; ask for "
+                "fewer, or give them as in rcs(x, c(50, 60, 70))"
             )
         _state["knots"] = knots
     knots = _state["knots"]

@@ -8,7 +8,7 @@ from lpsfrailty._core.methods import Settings
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.random_terms import INTERCEPT
 from lpsfrailty._errors import DataError, FormulaError, warn
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._frailty.normal.propagation import events_per_group, uses_propagation
 from lpsfrailty._numerics.block_diagonal import MAX_ENTRIES, MAX_LINKED_EFFECTS, TooLinkedError
 
@@ -20,22 +20,23 @@ _OUTLIER_RATIO = 3
 """Outliers that raise a root mean square by this factor outweigh all the other rows."""
 
 
-def refuse_levels(design: Design, what: str, remedy: str) -> None:
+def refuse_normal_effects(design: Design, what: str, remedy: str) -> None:
     """Refuse ``what``, which allows one shared frailty at most, if there are normal effects."""
     if design.random_terms:
         raise FormulaError(f"{what} cannot be combined with {_NORMAL_EFFECTS}. {remedy}")
 
 
-def check_levels(design: Design, settings: Settings, n_parameters: int) -> None:
+def check_normal_effects(design: Design, settings: Settings, n_parameters: int) -> None:
     """Refuse options that cannot be fitted with normal effects; warn of doubtful variances."""
     rows, name = design.rows, settings.family.name
     for what, present in {
         "left_truncated=True": settings.left_truncated,
         "Interval censoring (type='interval2')": rows.upper is not None,
-        "sampling_weights": design.sandwich is not None and design.sandwich.sampling is not None,
+        "sampling_weights": design.sandwich is not None
+        and design.sandwich.sampling_weights is not None,
     }.items():
         if present:
-            refuse_levels(design, what, "Keep one level, as frailty(id).")
+            refuse_normal_effects(design, what, "Keep one level, as frailty(id).")
     if rows.cluster is None and name != "lognormal":
         plain_intercepts = [
             level.name
@@ -74,7 +75,7 @@ def _check_events(design: Design) -> None:
         if eigenvalues[0] < _COLLINEAR:
             names = np.array(level.components)[np.abs(directions[:, 0]) > 1e-6].tolist()
             raise DataError(
-                f"The variance of {listed(names)} cannot be estimated: a slope is constant or "
+                f"The variance of {format_list(names)} cannot be estimated: a slope is constant or "
                 "collinear among the rows with an event, as when a level has no events. Merge "
                 "levels, or remove the slope."
             )

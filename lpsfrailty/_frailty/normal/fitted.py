@@ -16,8 +16,8 @@ from lpsfrailty._frailty.normal.model import NormalEffects
 from lpsfrailty._frailty.normal.modes import ConditionalModes, conditional_modes
 from lpsfrailty._frailty.normal.parameters import (
     Correlation,
+    MultilevelSharedVariance,
     NormalVariance,
-    SharedVarianceAmongLevels,
 )
 from lpsfrailty._frailty.normal.predictor import NormalEffectsPredictor
 from lpsfrailty._numerics import Array
@@ -48,12 +48,12 @@ class FittedNormalEffects(FittedFrailty[LPSFit]):
         return covariances(self.fit.design.rows.random_terms, self.covariance_parameters)
 
     @cached_property
-    def components(self) -> dict[str, NormalVariance | SharedVarianceAmongLevels]:
+    def components(self) -> dict[str, NormalVariance | MultilevelSharedVariance]:
         """Every variance by name, from the term with the fewest groups to that with the most."""
         fit, design = self.fit, self.fit.design
-        found: list[tuple[int, NormalVariance | SharedVarianceAmongLevels]] = []
+        found: list[tuple[int, NormalVariance | MultilevelSharedVariance]] = []
         if design.clusters is not None:
-            found.append((len(design.clusters), SharedVarianceAmongLevels(fit)))
+            found.append((len(design.clusters), MultilevelSharedVariance(fit)))
         for index, term in enumerate(design.rows.random_terms):
             found += [(term.size, NormalVariance(fit, index, k)) for k in range(term.width)]
         return {each.name: each for _, each in sorted(found, key=lambda item: item[0])}

@@ -64,7 +64,7 @@ def _search_scales(
     )
 
 
-class SharedVarianceAmongLevels(SharedVariance[LPSFit]):
+class MultilevelSharedVariance(SharedVariance[LPSFit]):
     """The shared frailty's parameter, when normal effects link its clusters."""
 
     def _profile_limits(self, quantile: float) -> tuple[float, float]:

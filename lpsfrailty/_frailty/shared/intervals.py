@@ -22,9 +22,9 @@ from lpsfrailty._numerics import (
     CACHED_VALUES,
     Array,
     chunks,
+    concat,
+    diff,
     groups_of,
-    increments,
-    joined,
     run_starts,
 )
 
@@ -70,7 +70,7 @@ class IntervalPosterior:
         self._first_interval = run_starts(cluster)
         # Sums over each cluster's intervals, counting their weights.
         self._summing = sparse.csr_array(
-            (count, np.arange(len(cluster)), joined(self._first_interval, len(cluster))),
+            (count, np.arange(len(cluster)), concat(self._first_interval, len(cluster))),
             shape=(len(events), len(cluster)),
         )
         self.log_frailty, log_step = self._nodes(least_nodes)
@@ -129,7 +129,7 @@ class IntervalPosterior:
         weighted = self._weighted_factors
         factors[n_gaps:] = np.concatenate([-self.frailty, self.frailty_score])
         weighted[n_gaps:] = np.concatenate([-self.frailty * self.weights, weighted_frailty_score])
-        means = joined(self.gap_slope, -self.mean, np.einsum("ij->i", weighted_frailty_score))
+        means = concat(self.gap_slope, -self.mean, np.einsum("ij->i", weighted_frailty_score))
         curvature = np.zeros(len(means))
         curvature[:n_gaps] = -np.einsum(
             "ij,ij->i", self._weighted_gap_score, self._frailty_per_probability
@@ -164,7 +164,7 @@ class IntervalPosterior:
 
         They are few enough for an array of ``width`` values per interval to stay in the cache.
         """
-        sizes = increments(joined(self._first_interval, len(self._cluster)))
+        sizes = diff(concat(self._first_interval, len(self._cluster)))
         for n_intervals, chosen in groups_of(sizes):
             clusters = np.arange(len(sizes))[chosen]
             for part in chunks(len(clusters), CACHED_VALUES // ((n_intervals + 2) * width)):

@@ -16,7 +16,7 @@ from lpsfrailty._hazard.exposure.spans import DenseJacobian, Jacobian, Spans, gr
 from lpsfrailty._hazard.exposure.stratified import ClusterStrata, StratifiedJacobian
 from lpsfrailty._hazard.exposure.table import HazardTable, SharedCurve, SharedCurves
 from lpsfrailty._hazard.structure import COMMON
-from lpsfrailty._numerics import Array, chunks, groups_of, joined, run_starts
+from lpsfrailty._numerics import Array, chunks, concat, groups_of, run_starts
 
 _SPANS_PER_CHUNK = 8192
 _SUMS_PER_CHUNK = 2048
@@ -40,7 +40,7 @@ class ProportionalSpans:
         self.interpolation = matrix = _interpolation_matrix(curves, spans, spans_by_curve)
         self.transposed = matrix.T
         self.cluster = spans.cluster
-        self.bounds = bounds = joined(run_starts(spans.cluster), n_spans).astype(np.int32)
+        self.bounds = bounds = concat(run_starts(spans.cluster), n_spans).astype(np.int32)
         self.cluster_strata = None
         if len(structure.baselines) > 1:
             self.cluster_strata = ClusterStrata(len(structure.baselines), spans.cluster, stratum)

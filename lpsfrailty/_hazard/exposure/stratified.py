@@ -12,7 +12,7 @@ from scipy import sparse
 
 from lpsfrailty._hazard.exposure.spans import DenseJacobian
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
-from lpsfrailty._numerics import Array, groups_of, joined, run_starts
+from lpsfrailty._numerics import Array, concat, groups_of, run_starts
 
 
 class ClusterStrata:
@@ -35,7 +35,7 @@ class ClusterStrata:
     def summing(self) -> sparse.csr_array:
         """The matrix that sums the combinations by cluster."""
         count = len(self.cluster)
-        starts = joined(run_starts(self.cluster), count).astype(np.int32)
+        starts = concat(run_starts(self.cluster), count).astype(np.int32)
         return sparse.csr_array((np.ones(count), np.arange(count, dtype=np.int32), starts))
 
     @cached_property

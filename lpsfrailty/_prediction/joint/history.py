@@ -14,7 +14,7 @@ from lpsfrailty._errors import DataError, warn
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._formula.factors import Grouping
 from lpsfrailty._formula.formula import read_formula
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._numerics import Array
@@ -96,14 +96,18 @@ def read_new_follow_up(
     formula = recurrent.encoder.formula
     for part in (*formula.cluster, *formula.response.expressions):
         if (missing := part.missing(table)).any():
-            raise DataError(f"{part} is missing in rows {listed(table.index[missing])} of {name}.")
+            raise DataError(
+                f"{part} is missing in rows {format_list(table.index[missing])} of {name}."
+            )
     scope = Scope(recurrent.source.column_names, terminal.source.borrowed)
     death = read_formula(layout.expanded, scope).response.event
     died = np.zeros(len(table))
     if death and (needs_deaths or set(death.columns) <= set(table.names)):
         died = read_events_as_fitted(terminal, table, death)
     if needs_deaths and (missing := np.isnan(died)).any():
-        raise DataError(f"{death} is missing in rows {listed(table.index[missing])} of {name}.")
+        raise DataError(
+            f"{death} is missing in rows {format_list(table.index[missing])} of {name}."
+        )
     follow_up = read_follow_up(formula, table, history_events(recurrent, table), died == 1)
     for note in follow_up.notes:
         warn(note)

@@ -17,7 +17,7 @@ from lpsfrailty._data.rows import Predictors
 from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._errors import FormulaError, warn
 from lpsfrailty._fit.draws import ParameterDraws
-from lpsfrailty._formula.messages import listed
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._frailty.powers.distribution import PowerDistribution, PowerFrailtyPredictor
 from lpsfrailty._frailty.powers.integral import RECURRENT, TERMINAL
 from lpsfrailty._models.joint import RecurrenceAndDeath
@@ -107,7 +107,7 @@ class JointPredictor(SplinePredictor):
             changing |= dict.fromkeys(n_values.index[n_values > 1])
         if changing:
             warn(
-                f"{listed(list(changing))} changed during follow-up, but the curves hold each "
+                f"{format_list(list(changing))} changed during follow-up, but the curves hold each "
                 "subject's first value. If recurrences change it, they are not those of the "
                 "subjects in the data."
             )
