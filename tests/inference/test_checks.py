@@ -69,6 +69,7 @@ def test_the_cox_snell_panel_follows_the_diagonal_under_a_right_model():
     np.testing.assert_allclose(np.interp([0.2, 1, 2], residual, hazard), [0.2, 1, 2], rtol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:The model does not reproduce")
 def test_the_ph_test_allows_for_the_frailty():
     samples = [simulate(100, 5, frailty_variance=2, seed=seed) for seed in range(40)]
     ours, naive = (
@@ -78,6 +79,7 @@ def test_the_ph_test_allows_for_the_frailty():
     assert stats.kstest(ours, "uniform").pvalue > 0.01 > stats.kstest(naive, "uniform").pvalue
 
 
+@pytest.mark.filterwarnings("ignore:The model does not reproduce")
 def test_the_ph_test_finds_a_fading_effect():
     data = scenarios.with_varying(1, 300, effect=lambda t: 1.5 * np.exp(-t / 2))
     table = lpsfrail(FORMULA.replace("z2", "C(id %% 3)"), data).test_ph()
