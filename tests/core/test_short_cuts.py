@@ -95,9 +95,9 @@ def test_hazards_interpolated_across_a_tvc_column_are_exact(formula, effect, mon
 def test_the_tail_is_judged_from_its_own_clusters_as_from_all(formula, monkeypatch):
     data = simulate(400, 4, shape=1.5, censoring=0.2, seed=2).assign(s=lambda rows: rows["id"] % 3)
     data.loc[[5, 700], ["time", "status"]] = 9999, 0
-    data, sizes, tail_gain = scenarios.with_visits(data, 25, 1), [], check._tail_gain
+    data, sizes, tail_test = scenarios.with_visits(data, 25, 1), [], check._tail_test
     monkeypatch.setattr(
-        check, "_tail_gain", lambda part, *a: sizes.append(len(part.rows)) or tail_gain(part, *a)
+        check, "_tail_test", lambda part, *a: sizes.append(len(part.rows)) or tail_test(part, *a)
     )
     quick = lpsfrail(formula, data)
     assert min(sizes) < 200
