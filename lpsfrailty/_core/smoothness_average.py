@@ -43,10 +43,8 @@ class LambdaNodes(NamedTuple):
     shifts, variance_ratios : Array
         Each direction's change of mean, in standard deviations at the mode, and its variance over
         that at the mode, as (nodes, directions).
-    standardising : Array or sparse array
-        Turns a change of the parameters into those standard units, as (parameters, directions).
     loadings : Array
-        The change of the parameters that goes with one such unit, as (parameters, directions).
+        The parameters' change for one such standard deviation, as (parameters, directions).
     """
 
     spectrum: Spectrum
@@ -55,7 +53,6 @@ class LambdaNodes(NamedTuple):
     weights: Array
     shifts: Array
     variance_ratios: Array
-    standardising: Any
     loadings: Array
 
     @property
@@ -91,20 +88,6 @@ class SmoothnessAverage(NamedTuple):
         for nodes in self.lambdas.values():
             root = nodes.root_of_addition()
             total += root @ root.T
-        return total
-
-    def mixed(self, deviations: Array, generator: np.random.Generator) -> Array:
-        """Turn draws at the fitted lambdas into draws from the average.
-
-        ``deviations`` are normal draws less their mean, as (draws, parameters). Each is given a
-        node of every lambda at random, and is rescaled and shifted to that node's distribution.
-        """
-        total = deviations.copy()
-        for nodes in self.lambdas.values():
-            chosen = generator.choice(len(nodes.weights), len(deviations), p=nodes.weights)
-            sd_increase = np.sqrt(nodes.variance_ratios[chosen]) - 1
-            change = (deviations @ nodes.standardising) * sd_increase + nodes.shifts[chosen]
-            total += change @ nodes.loadings.T
         return total
 
 
@@ -156,7 +139,7 @@ def _nodes(
         effect = max(float(robust_variances.mean()), 1.0)
         spectrum, log_lambda = spectrum.deflated(effect), log_lambda - np.log(effect)
         precision = precision / effect
-        standardising, loadings = standardising / np.sqrt(effect), loadings * np.sqrt(effect)
+        loadings = loadings * np.sqrt(effect)
 
     nodes = np.minimum(log_lambda + _OFFSETS, max(spectrum.ceiling, log_lambda))
     # The search refitted at any rival peak, so a greater height is the approximation's error.
@@ -167,6 +150,4 @@ def _nodes(
     ratios = precision / (spectrum.information + np.exp(nodes)[:, None])
     shifts = spectrum.score / np.sqrt(precision) * (ratios - 1)
     weights /= weights.sum()
-    return LambdaNodes(
-        spectrum, log_lambda, nodes, weights, shifts, ratios, standardising, loadings
-    )
+    return LambdaNodes(spectrum, log_lambda, nodes, weights, shifts, ratios, loadings)

@@ -33,7 +33,9 @@ def find_extreme_values(columns: Array, weight: Array) -> list[ExtremeValues]:
     # A sample rules most columns out: too many of their values are near the farthest one.
     sample = np.sort(columns[:: len(columns) // _SAMPLE_SIZE | 1], axis=0)
     medians = sample[len(sample) // 2]
-    farthest = np.maximum(columns.max(axis=0) - medians, medians - columns.min(axis=0))
+    # Column by column, since a reduction across the rows of a narrow array is slow.
+    lowest, highest = np.transpose([(column.min(), column.max()) for column in columns.T])
+    farthest = np.maximum(highest - medians, medians - lowest)
     distances = np.abs(sample - medians)
     n_far = (distances > farthest / _GAP).sum(axis=0)
     suspects = np.flatnonzero(n_far <= 2 * _LARGEST_SHARE * (distances > 0).sum(axis=0))

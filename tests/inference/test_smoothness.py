@@ -43,11 +43,6 @@ def test_the_average_is_the_integral_over_lambda_by_dense_algebra(design):
     averaged = np.diag(fit.covariance + fit.smoothness_covariance)  # which lowers no direction
     assert (averaged - lowered)[:-1] == pytest.approx(exact, rel=0.01)
 
-    rng = np.random.default_rng(0)
-    normal = rng.multivariate_normal(0 * fit.parameters, fit.covariance, 40_000, method="eigh")
-    draws = fit.smoothness_average.mixed(normal, rng)
-    assert (draws**2).mean(axis=0)[:-1] == pytest.approx(exact, rel=0.05)
-
 
 @pytest.mark.parametrize("options", [{"method": "paper"}, {"smoothing": 10}])
 def test_a_lambda_that_is_taken_as_known_adds_nothing(options):
