@@ -37,7 +37,17 @@ def _unit_design(submodel: "SplineSubmodel", bread: Array) -> UnitDesign:
         mean_gradient = np.sum(gradients, axis=0) / sum(each.by_cluster.sum() for each in exposures)
     level = mean_gradient @ bread[submodel.positions]
     directions = np.column_stack([level, bread[submodel.coefficient_positions].T])
-    return UnitDesign.of(design.sandwich, design.rows, directions)
+    return UnitDesign.of(design.sandwich, design.rows, directions, _remaining_share(submodel))
+
+
+def _remaining_share(submodel: "SplineSubmodel") -> Array:
+    """Return about 0 for a row whose hazard an infinite coefficient removes, and otherwise 1.
+
+    Such a row, as in a level without events, tells nothing of the other parameters.
+    """
+    rows, infinite = submodel.design.rows, submodel.infinite
+    log_ratio = rows.predictors.linear[:, infinite] @ submodel.coefficients[infinite]
+    return np.exp(np.clip(log_ratio - log_ratio[rows.failed].min(), -30, 0))
 
 
 class SandwichUncertainty(SplineUncertainty):

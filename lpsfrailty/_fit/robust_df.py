@@ -41,10 +41,13 @@ class UnitDesign(NamedTuple):
     total_within: Array
 
     @classmethod
-    def of(cls, sandwich: Sandwich, rows: Rows, directions: Array) -> "UnitDesign":
-        """Summarise the rows by unit; each array of the units is for one copy."""
+    def of(cls, sandwich: Sandwich, rows: Rows, directions: Array, share: Array) -> "UnitDesign":
+        """Summarise the rows by unit; each array of the units is for one copy.
+
+        Each row counts with its ``share``, from 0 to 1.
+        """
         group, copies, predictors = sandwich.unit_of_row, sandwich.unit_copies, rows.predictors
-        at_risk, weight = share_of_events_at_risk(rows), sandwich.weighted(rows).weight
+        at_risk, weight = share * share_of_events_at_risk(rows), sandwich.weighted(rows).weight
         centred, _ = within_strata(predictors.linear, predictors.stratum, weight * at_risk)
         columns = np.column_stack([np.ones(len(rows)), centred])
         squared = (at_risk * weight * weight / rows.weight)[:, None]
