@@ -7,10 +7,16 @@ from lpsfrailty._models.misfit import Departure, departures
 _MOST_NAMED = 3
 
 
-def misfit_warnings(submodel: Submodel[Fit]) -> list[str]:
-    """Return one warning that names the worst departures and a remedy, or none."""
+def misfit_warnings(submodel: Submodel[Fit], baseline_fits: bool = True) -> list[str]:
+    """Return one warning that names the worst departures and a remedy, or none.
+
+    A baseline that does not fit has its own warning and remedy, so only contrasts are then named.
+    """
     if submodel.misfit_warnings is None:
-        found = departures(submodel)[:_MOST_NAMED]
+        found = [
+            each for each in departures(submodel) if baseline_fits or each.grouping.is_contrast
+        ]
+        found = found[:_MOST_NAMED]
         submodel.misfit_warnings = [_warning(submodel, found)] if found else []
     return submodel.misfit_warnings
 

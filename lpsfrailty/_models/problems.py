@@ -65,7 +65,8 @@ def spline_problems(
     yield from ((note, DataWarning) for note in empty_range_warnings(submodel))
     yield from ((note, DataWarning) for note in baseline_warnings(submodel, offers_intervals))
     yield from ((note, DataWarning) for note in omitted_interval_warnings(submodel.design))
-    yield from ((note, DataWarning) for note in misfit_warnings(submodel))
+    baseline_fits = not len(submodel.misfit)
+    yield from ((note, DataWarning) for note in misfit_warnings(submodel, baseline_fits))
     if submodel.left_truncated and checks_entry:
         yield from ((note, DataWarning) for note in left_truncation_warnings(submodel.design.rows))
 
