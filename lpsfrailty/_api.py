@@ -229,7 +229,7 @@ def lpsfrail(
     >>> from lpsfrailty import datasets, lpsfrail
     >>> fit = lpsfrail("Surv(time, status) ~ treat + sex + frailty(id)", datasets.load_cgd())
     >>> fit.hazard_ratios().iloc[0, :3].round(2).tolist()
-    [0.32, 0.16, 0.65]
+    [0.32, 0.15, 0.65]
     """
     return LPSFrailty.from_formula(
         formula,

@@ -55,7 +55,8 @@ def test_docstrings(item):
 
 def test_the_cgd_example(tmp_path, capsys):
     runpy.run_path(str(EXAMPLES / "cgd.py"))
-    assert "treat[T.interferon]" in capsys.readouterr().out
+    (checked_when_installed,) = re.findall(r"grep -E '(.*?)'", (ROOT / ".ci" / "run").read_text())
+    assert re.search(checked_when_installed, capsys.readouterr().out)
     assert (tmp_path / "cgd_survival.png").read_bytes().startswith(b"\x89PNG")
 
 

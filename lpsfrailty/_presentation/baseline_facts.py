@@ -43,7 +43,7 @@ def _resolution(submodel: SplineSubmodel) -> str:
 def _smoothness(submodel: SplineSubmodel) -> str:
     structure = submodel.structure
     n_strata = len(structure.baselines)
-    edf = f"{submodel.edf[:n_strata].sum():.2f} effective degrees of freedom"
+    edf = f"{submodel.edf[:n_strata].sum():.2f} effective df"
     in_all = " in all" if n_strata > 1 else ""
     n_splines = format_range(
         [baseline.stratum_curve.basis.size for baseline in structure.baselines], "d"
@@ -53,14 +53,11 @@ def _smoothness(submodel: SplineSubmodel) -> str:
         if structure.has_separate_baselines
         else [submodel.smoothing]
     )
-    fixed = "" if submodel.fit.settings.smoothing is None else "fixed at "
-    text = f"{edf}{in_all}; {n_splines} splines, lambda {fixed}{format_range(lambdas, '.3g')}"
-    if fixed:
-        return f"{text}. The option smoothing= set the smoothness."
-    if floor := submodel.binding_floor:
-        degrees = f"{floor:.2g} degree{'' if floor == 1 else 's'} of freedom"
-        return f"{text}. The floor of {degrees} for curvature set the smoothness, not the data."
-    return f"{text}. The data set the smoothness."
+    if submodel.fit.settings.smoothing is not None:
+        source = "as given"
+    else:
+        source = "at its upper bound" if submodel.binding_floor else "set by the data"
+    return f"{edf}{in_all}; {n_splines} splines, lambda {format_range(lambdas, '.3g')} {source}"
 
 
 def term_smoothness_facts(submodel: SplineSubmodel) -> list[tuple[str, str]]:

@@ -6,6 +6,7 @@ import pytest
 
 from lpsfrailty import DataWarning, datasets, lpsfrail
 from tests.benchmarks.smooth_terms import DESIGNS, study
+from tests.helpers import summary_entry
 
 PLAIN = "Surv(time, status) ~ x"
 
@@ -105,12 +106,11 @@ def test_a_strong_effect_is_not_taken_for_separation():
 
 def test_the_summary_says_what_set_the_smoothness():
     level = drawn("tvc constant 400")
-    floor = "The floor of 4 degrees of freedom for curvature set the smoothness"
-    assert floor in summary_text(lpsfrail(PLAIN, level))
-    assert "smoothing= set the smoothness" in summary_text(lpsfrail(PLAIN, level, smoothing=10))
+    assert "at its upper bound" in summary_entry(lpsfrail(PLAIN, level), "Baseline")
+    assert "lambda 10 as given" in summary_entry(lpsfrail(PLAIN, level, smoothing=10), "Baseline")
     seasonal = drawn("tvc constant 2000")
     seasonal["time"] += 0.3 * np.sin(2 * seasonal["time"])
-    assert "The data set the smoothness" in summary_text(lpsfrail(PLAIN, seasonal))
+    assert "set by the data" in summary_entry(lpsfrail(PLAIN, seasonal), "Baseline")
 
     fit = lpsfrail("Surv(time, status) ~ treat + pspline(age) + frailty(id)", datasets.load_cgd())
     assert "The prior set that of pspline(age): a straight line" in summary_text(fit)
