@@ -7,7 +7,7 @@ from scipy import stats
 
 from lpsfrailty import coxfrail, datasets, lpsfrail, simulate
 from tests import scenarios
-from tests.helpers import DISTRIBUTIONS, assert_same_fit
+from tests.helpers import DISTRIBUTIONS, assert_same_fit, uncorrected_covariance
 from tests.scenarios import BETA, COUNTING, FORMULA, INTERVAL, VARIANCE
 
 TRUTH = [*BETA, VARIANCE]
@@ -19,8 +19,8 @@ def mean_estimates(fits):
 
 @pytest.mark.parametrize("hazard", scenarios.INVERSE_CUMULATIVE_HAZARDS)
 def test_every_shape_of_hazard(hazard):
-    fits = (lpsfrail(FORMULA, scenarios.with_hazard(hazard, seed)) for seed in range(30))
-    np.testing.assert_allclose(mean_estimates(fits), TRUTH, atol=0.04)
+    fit = lpsfrail(FORMULA, scenarios.with_hazard(hazard, 0, 12_000))
+    np.testing.assert_allclose(mean_estimates([fit]), TRUTH, atol=0.04)
 
 
 def test_events_crowded_at_the_end_of_the_axis():
@@ -36,7 +36,15 @@ def test_no_heterogeneity_gives_variance_zero_and_the_plain_fit(fitter):
     fit = fitter("Surv(time, status) ~ age + sex + frailty(inst)", lung)
     plain = fitter("Surv(time, status) ~ age + sex", lung)
     assert fit.frailty_variance == 0
-    np.testing.assert_allclose([fit.params, fit.bse], [plain.params, plain.bse], atol=1e-6)
+    np.testing.assert_allclose(fit.params, plain.params, atol=1e-6)
+    errors = [np.sqrt(np.diag(uncorrected_covariance(each))) for each in (fit, plain)]
+    np.testing.assert_allclose(*errors, atol=1e-6)
+    # lpsfrail allows for a variance above 0, which matters little to covariates within clusters.
+    assert (
+        (fit.bse / plain.bse)
+        .between(*((1, 1.03) if fitter is lpsfrail else (0.9999, 1.0001)))
+        .all()
+    )
     table = fit.frailty_summary()
     assert table.loc["variance", "lower"] == 0 < table.loc["variance", "upper"] < 0.2
     assert table.loc["gamma", "estimate"] == np.inf

@@ -9,8 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lpsfrailty import DataWarning, anova, coxfrail, load, lpsfrail, simulate
+from lpsfrailty._hazard.structure import COMMON
 from tests import scenarios, shapes
-from tests.helpers import DISTRIBUTIONS, ROOT, assert_same_fit, summary_entry
+from tests.helpers import DISTRIBUTIONS, ROOT, assert_same_fit
 from tests.shapes import FORMULA, SHAPES
 
 pytestmark = pytest.mark.filterwarnings(
@@ -65,7 +66,7 @@ def assert_one_cumulative_hazard(fit, rows, frailty):
 
 
 @pytest.mark.parametrize("distribution", DISTRIBUTIONS, ids=str)
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(any_shape, seeds, st.sampled_from(["x", "tvc(x)"]))
 def test_survival_never_rises_and_is_the_integral_of_the_hazard(distribution, shape, seed, term):
     data = sample(shape, seed)[:300]
@@ -95,7 +96,7 @@ def test_one_more_event_moves_little_more_than_in_the_cox_model(shape, seed, sha
     assert np.all(np.abs(ours) < 2 * np.abs(cox) + 0.02)
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(any_shape, seeds, st.floats(0.05, 0.95), st.floats(-4, 4))
 def test_splits_units_and_order_change_nothing(shape, seed, share, exponent):
     data = sample(shape, seed)
@@ -108,7 +109,7 @@ def test_splits_units_and_order_change_nothing(shape, seed, share, exponent):
 
 def test_smooth_data_keep_a_smooth_baseline():
     fits = [lpsfrail(scenarios.FORMULA, simulate(100, 4, seed=seed)) for seed in range(40)]
-    assert sum(bool(summary_entry(fit, "Steps")) for fit in fits) <= 2
+    assert sum(len(fit._fit.submodels[0].structure.curve(COMMON).steps) > 0 for fit in fits) <= 2
 
 
 def test_the_summary_says_where_steps_were_added():

@@ -1,5 +1,7 @@
 """The marginal likelihood against numerical derivatives and brute-force integration."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,27 +65,30 @@ def test_gradient_and_hessian_match_numerical_derivatives(data, formula, options
 
 def at_own_times(fit, data, column, kind="cumulative_hazard"):
     """Return each row's curve at U = 1, at its own time."""
-    times = data[column].fillna(0).to_numpy()
-    table = fit.predict(data, times, kind=kind, frailty="conditional", extrapolate=True)
-    return (
-        table["estimate"]
-        .to_numpy()
-        .reshape(len(data), -1)[np.arange(len(data)), times.argsort().argsort()]
-    )
+    values = []
+    for _, rows in data.groupby(np.arange(len(data)) // 100):
+        times = rows[column].fillna(0).to_numpy()
+        table = fit.predict(rows, times, kind=kind, frailty="conditional", extrapolate=True)
+        curves = table["estimate"].to_numpy().reshape(len(rows), -1)
+        values.append(curves[np.arange(len(rows)), times.argsort().argsort()])
+    return np.concatenate(values)
 
 
-def prior_of(fit):
-    v = fit._fit.frailty_parameter
-    if fit._fit.family.name == "lognormal":
-        return stats.lognorm(np.sqrt(v), scale=np.exp(-v / 2))
-    return stats.gamma(1 / v, scale=v)
+GRID = np.exp(np.linspace(-60, 8, 2001))
+
+
+@cache
+def log_density_of_log_frailty(family, v):
+    if family == "lognormal":
+        return stats.norm.logpdf(np.log(GRID), -v / 2, np.sqrt(v))
+    return stats.gamma.logpdf(GRID, 1 / v, scale=v) + np.log(GRID)
 
 
 def expectation(fit, log_function):
     """Return the log of E[exp(log_function(U))], on a fine grid of log U."""
-    u = np.exp(np.linspace(-60, 8, 12_001))
-    logs = log_function(u) + prior_of(fit).logpdf(u) + np.log(u)
-    return logs.max() + np.log(integrate.trapezoid(np.exp(logs - logs.max()), np.log(u)))
+    logs = log_density_of_log_frailty(fit._fit.family.name, fit._fit.frailty_parameter)
+    logs = logs + log_function(GRID)
+    return logs.max() + np.log(integrate.trapezoid(np.exp(logs - logs.max()), np.log(GRID)))
 
 
 @pytest.mark.parametrize("distribution", ["gamma", "lognormal"])
@@ -127,15 +132,13 @@ def test_interval_llf_and_frailties_match_integration(data, distribution, size):
 
 
 @pytest.mark.parametrize("shape", [0.3, 5])
-def test_cumulative_hazard_matches_adaptive_quadrature(shape):
+def test_cumulative_hazard_matches_simpsons_rule(shape):
     data = simulate(100, 5, shape=shape, seed=1)
     fit, times = lpsfrail(FORMULA, data), np.quantile(data["time"], [0.01, 0.5, 0.99])
-
-    def integrand(log_time):
-        return fit.baseline(np.exp(log_time), "hazard")["estimate"].iloc[0] * np.exp(log_time)
-
     edges = np.log([times[0] * 1e-9, *times])
-    parts = [integrate.quad(integrand, *edges[k : k + 2], epsrel=1e-6)[0] for k in range(3)]
+    grid = np.linspace(edges[:-1], edges[1:], 4001).T
+    hazard = fit.baseline(np.exp(grid).ravel(), "hazard")["estimate"].to_numpy()
+    parts = integrate.simpson(hazard.reshape(grid.shape) * np.exp(grid), x=grid)
     found = fit.baseline(times, "cumulative_hazard")["estimate"]
     np.testing.assert_allclose(found, np.cumsum(parts), rtol=1e-5)
 

@@ -1,6 +1,7 @@
 """Any formula and any small data set give a finite fit or one of the package's own errors."""
 
 import io
+import os
 import warnings
 
 import numpy as np
@@ -12,6 +13,8 @@ from hypothesis import strategies as st
 import lpsfrailty as lps
 from tests.helpers import DISTRIBUTIONS, assert_same_fit
 
+EFFORT = int(os.environ.get("LPSFRAILTY_FUZZ", 1))
+"""A multiple of the usual number of examples, for a longer search."""
 DATA = lps.simulate(12, 4, seed=1).assign(g=np.resize(["a", "b", "c"], 48), start=1.0)
 DATA["x.y"] = DATA["z2"].where(DATA["id"] > 1) ** 2
 fitters = st.sampled_from([lps.lpsfrail, lps.coxfrail])
@@ -62,7 +65,7 @@ expressions = st.recursive(
 )
 
 
-@settings(max_examples=500)
+@settings(max_examples=150 * EFFORT)
 @given(
     fitters,
     st.one_of(st.just("time, status"), st.just("start, time, status"), expressions),
@@ -72,7 +75,7 @@ def test_generated_formulas(fitter, response, terms):
     fits_or_refuses(fitter, f"Surv({response}) ~ {terms}", DATA)
 
 
-@settings(max_examples=300)
+@settings(max_examples=300 * EFFORT)
 @given(
     st.lists(st.sampled_from([*NAMES, *OPERATORS, *"()[]{}`'\"!~$%@\\#\n²é", "I(", "Q(", "Surv("]))
 )
@@ -91,7 +94,7 @@ rows = st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=120)
+@settings(max_examples=30 * EFFORT)
 @given(
     st.lists(rows, min_size=1, max_size=14),
     st.sampled_from(

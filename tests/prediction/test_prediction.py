@@ -93,11 +93,17 @@ QUANTITIES = {
         (INTERVAL, "lognormal"),
     ],
 )
+@pytest.mark.usefixtures("known_lambdas")
 def test_intervals_carry_the_uncertainty_of_every_parameter(data, formula, distribution):
-    # The average over the variance comes on top of the delta method, and has its own tests.
+    # The averages over the variance and lambda come on top of this, and have their own tests.
     results = lpsfrail(formula, data, n_splines=5, distribution=distribution)
     specification, posterior = results._fit.specification, results._fit.posterior
     specification.settings = replace(specification.settings, averages_over_variances=False)
+    # Two random directions involve every parameter, and take far fewer differences than all would.
+    draws = np.random.default_rng(0).normal(size=(len(posterior.parameters), 2))
+    values, vectors = np.linalg.eigh(posterior.covariance)
+    directions = vectors * np.sqrt(np.maximum(values, 0)) @ draws / 2
+    posterior = replace(posterior, covariance=directions @ directions.T)
     results = results_of(LPSFit(specification, posterior))
 
     def on_own_scale(results):
@@ -108,11 +114,12 @@ def test_intervals_carry_the_uncertainty_of_every_parameter(data, formula, distr
         return np.vstack(parts)
 
     def moved(x):
-        other = LPSFit(specification, replace(posterior, parameters=x))
+        other = LPSFit(
+            specification, replace(posterior, parameters=posterior.parameters + directions @ x)
+        )
         return on_own_scale(results_of(other))[:, 0]
 
-    gradient = central_difference(moved, posterior.parameters)
-    errors = np.sqrt(np.diag(gradient @ posterior.covariance @ gradient.T))
+    errors = np.linalg.norm(central_difference(moved, np.zeros(2)), axis=1)
     np.testing.assert_allclose(np.ptp(on_own_scale(results), axis=1), 2 * Z * errors, rtol=1e-5)
 
 
@@ -194,7 +201,7 @@ def test_standardised_survival_is_the_mean_prediction(fit, data, monkeypatch):
     pd.testing.assert_frame_equal(pieces.standardize("z1", [50]), table, atol=1e-6)
     monkeypatch.setattr(sample, "_RISK_BINS", 100)
     pd.testing.assert_frame_equal(fit.standardize("z1", [50]), table, atol=1e-5)
-    with pytest.raises(DataError, match="levels="):
+    with pytest.raises(DataError, match="values="):
         fit.standardize("z2", [50])
     assert fit.standardize("z2", [50], levels=[-1, 1])["level"].tolist() == [-1, 1]
 

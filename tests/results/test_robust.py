@@ -3,6 +3,7 @@
 import json
 import pickle
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,8 @@ from lpsfrailty import (
     simulate,
 )
 from lpsfrailty._core.scores import cluster_scores
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._results.fitted_results import results_of
 from tests import scenarios
 from tests.helpers import ROOT, has_ordered_limits
 
@@ -51,12 +54,17 @@ def test_cox_curves_are_those_of_survfit(case):
         np.testing.assert_allclose(found[column], case[column], rtol=1e-5)
 
 
+@pytest.mark.usefixtures("known_lambdas")
 def test_cox_curves_with_a_frailty_are_near_the_smooth_ones():
-    known_lambda = lpsfrail(FRAILTY, CGD).smooth_terms()["smoothing"].item()
-    cox, lps = coxfrail(FRAILTY, CGD), lpsfrail(FRAILTY, CGD, smoothing=known_lambda)
+    """Like R, a Cox fit takes the variance as known, so the smooth fit is conditioned on it."""
+    cox, fit = coxfrail(FRAILTY, CGD), lpsfrail(FRAILTY, CGD)._fit
+    specification, covariance = fit.specification, fit.covariance
+    specification.settings = replace(specification.settings, averages_over_variances=False)
+    conditional = covariance - np.outer(covariance[-1], covariance[-1]) / covariance[-1, -1]
+    lps = results_of(LPSFit(specification, replace(fit.posterior, covariance=conditional)))
     for frailty in ("marginal", "conditional"):
         one, other = (fit.predict(NEW, [150, 300], frailty=frailty) for fit in (cox, lps))
-        np.testing.assert_allclose(one.iloc[:, 2:], other.iloc[:, 2:], atol=0.04)
+        np.testing.assert_allclose(one.iloc[:, 2:], other.iloc[:, 2:], atol=0.02)
 
 
 def test_cox_results_say_where_to_find_what_they_lack(cgd_fit):
