@@ -7,7 +7,15 @@ import pandas as pd
 import pytest
 
 import lpsfrailty
-from lpsfrailty import FormulaError, anova, datasets, hazard_ratio_table, pool
+from lpsfrailty import (
+    FormulaError,
+    anova,
+    datasets,
+    hazard_ratio_table,
+    jointfrail,
+    pool,
+    simulate_joint,
+)
 from tests.joint.cases import DATA, fitted
 
 BLADDER = datasets.load_bladder()
@@ -115,3 +123,13 @@ def test_what_is_not_offered_is_refused_by_name(fit):
     ):
         with pytest.raises(FormulaError, match="joint"):
             ask()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_reports_explain_a_coefficient_with_no_finite_estimate():
+    data = simulate_joint(60, seed=1)
+    data["spared"] = (data.groupby("id")["death"].transform("max") == 0) & (data["id"] % 2 == 0)
+    formula = "Surv(start, stop, event) ~ z1 + frailty(id)"
+    fit = jointfrail(formula, data, terminal="death ~ spared", power=1, n_splines=8)
+    for report in (fit.summary(), hazard_ratio_table(fit)):
+        assert "has a one-sided profile limit" in report.as_csv()

@@ -101,7 +101,8 @@ class JointReport(ModelReport):
             yield Section([("Test that death is unrelated to frailty", format_ratio_test(*test))])
 
     def notes(self) -> list[str]:
-        return [self._meaning_of_power(), " ".join([_CONDITIONAL, *self._interval_notes()])]
+        sentences = [_CONDITIONAL, *self._interval_notes(), *self._infinite_notes()]
+        return [self._meaning_of_power(), " ".join(sentences)]
 
     def _interval_notes(self) -> Iterator[str]:
         if self.fit.sandwich:
@@ -151,6 +152,8 @@ class JointReport(ModelReport):
             yield from robust_footnotes(self.fit, self.title)
         else:
             yield f"{self.title}, with {self._interval_name} intervals."
+        if not self.analysis.is_pooled:
+            yield from self._infinite_notes()
         yield (
             "Hazard ratios are conditional on the frailty, which multiplies the hazard of a "
             "recurrence and, raised to the power, that of death."
