@@ -1,6 +1,6 @@
 """Shared frailty models for clustered survival data, by Laplacian-P-splines."""
 
-from lpsfrailty import datasets
+from lpsfrailty import _released_pickles, datasets
 from lpsfrailty._api import LPSFrailty, anova, coxfrail, lpsfrail
 from lpsfrailty._cross_validation import cross_validate
 from lpsfrailty._data.pedigree import relationship_matrix
@@ -18,6 +18,8 @@ from lpsfrailty._results.ratio_table import hazard_ratio_table
 from lpsfrailty._simulate import simulate
 from lpsfrailty._simulate_joint import simulate_joint
 from lpsfrailty._study import simulation_study
+
+_released_pickles.register()
 
 __version__ = "0.3.0"
 

@@ -15,6 +15,7 @@ from scipy import special
 from lpsfrailty._errors import check_number
 from lpsfrailty._families.base import Family, LogDensity, LogLaplaceDerivatives
 from lpsfrailty._families.quantiles import interpolated_quantiles
+from lpsfrailty._families.released import with_released_spellings
 from lpsfrailty._families.series import (
     DerivativeSeries,
     MixturePosterior,
@@ -41,6 +42,7 @@ def _coefficient_table(counts: tuple[int, ...], m: float) -> Array:
     return (log_gamma(d + j) - log_gamma(d - j) - log_gamma(j + 1) - j * np.log(4))[None]
 
 
+@with_released_spellings
 class PVF(Family):
     """A member of the power variance function family, for ``distribution=``.
 
