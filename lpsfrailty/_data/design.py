@@ -1,7 +1,7 @@
 """The checked data of a model, with what is needed to name its results and to code new data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -19,8 +19,9 @@ from lpsfrailty._data.selection import RowCounts
 from lpsfrailty._data.term_labels import Term, describe_terms
 from lpsfrailty._errors import DataError, FormulaError, silenced, warn
 from lpsfrailty._formula.formula import read_formula
-from lpsfrailty._formula.messages import format_list, unknown_column
+from lpsfrailty._formula.messages import format_list, not_in_model
 from lpsfrailty._formula.model_spec import FixedEffectsSpec, fixed_effects_spec
+from lpsfrailty._formula.r_language.readings import PRESENT_READING
 from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._numerics import Array
@@ -32,6 +33,7 @@ class FormulaSource:
 
     ``values`` holds the columns that were used, each with ``n_rows``, and ``borrowed`` the caller's
     functions and values. ``related`` names the groupings that have a known correlation.
+    ``reading`` is the version of the formula language under which the model was fitted.
     """
 
     formula: str
@@ -41,6 +43,11 @@ class FormulaSource:
     n_rows: int
     borrowed: Mapping[str, Any]
     related: tuple[str, ...] = ()
+    reading: int = PRESENT_READING
+
+    def scope(self) -> Scope:
+        """Return what the formula's names meant when the model was fitted."""
+        return Scope(self.column_names, self.borrowed, self.reading)
 
     @cached_property
     def columns(self) -> pd.DataFrame:
@@ -85,6 +92,10 @@ class Design:
     censoring_codes: str = ""
     prior: CoefficientPrior | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the caches: the encoder cannot be pickled, and is learnt again on first use."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
     @property
     def cluster_name(self) -> str:
         """The name of the grouping of the shared frailty, which is integrated exactly."""
@@ -110,8 +121,7 @@ class Design:
     def _encoder_and_predictors(self) -> tuple[Encoder, Predictors]:
         source = self.source
         try:
-            scope = Scope(source.column_names, source.borrowed)
-            formula = read_formula(source.formula, scope, source.reserved)
+            formula = read_formula(source.formula, source.scope(), source.reserved)
             encoder = Encoder(formula, Table(source.columns), self.rows.weight, source.related)
             return encoder, encoder.fitted()
         except (DataError, FormulaError) as error:
@@ -155,8 +165,7 @@ class Design:
     def column(self, name: str) -> pd.Series:
         """Return one of the columns that the fit used."""
         if not isinstance(name, str) or name not in self.source.columns:
-            place = "the model's formula"
-            raise DataError(unknown_column(str(name), list(self.source.columns), place))
+            raise DataError(not_in_model(str(name), self.source.values, self.source.column_names))
         return self.source.columns[name]
 
     def encode(self, newdata: Any, *, with_cluster: bool = False) -> EncodedData:

@@ -9,7 +9,6 @@ import pandas as pd
 from lpsfrailty._data.encoder import Encoder
 from lpsfrailty._errors import DataError, FormulaError, silenced
 from lpsfrailty._formula.formula import read_formula
-from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.table import Table
 from lpsfrailty._formula.text import as_in_names, as_text
 from lpsfrailty._numerics import Array
@@ -109,8 +108,7 @@ def _factors(design: "Design", labels: list[str]) -> list[pd.Categorical | None]
     term = ":".join(f"`{label}`" if label in source.values else label for label in labels)
     try:
         with silenced():
-            scope = Scope(source.column_names, source.borrowed)
-            formula = read_formula(f"{design.response} ~ {term}", scope)
+            formula = read_formula(f"{design.response} ~ {term}", source.scope())
             encoder = Encoder(formula, Table(source.columns), design.rows.weight)
     except (DataError, FormulaError):
         return []

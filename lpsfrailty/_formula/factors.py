@@ -17,7 +17,7 @@ from lpsfrailty._formula.formulaic_adapter import (
     numerical_values,
 )
 from lpsfrailty._formula.messages import format_flagged, format_list
-from lpsfrailty._formula.r_language.contrasts import choose_contrasts
+from lpsfrailty._formula.r_language.contrasts import check_how_many, choose_contrasts
 from lpsfrailty._formula.r_language.factor_functions import FactorWithContrasts, without_contrasts
 from lpsfrailty._formula.table import Table
 from lpsfrailty._formula.text import (
@@ -130,6 +130,7 @@ class CodedVariable:
     def _choose_contrasts(self, options: FactorWithContrasts) -> Contrasts:
         levels = [] if self.levels is None else list(self.levels)
         try:
+            check_how_many(options.how_many, levels)
             contrasts, note = choose_contrasts(options.contrasts, options.base, levels)
         except (TypeError, ValueError) as error:
             raise FormulaError(f"The term {self.label!r} cannot be coded: {error}.") from error

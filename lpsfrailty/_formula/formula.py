@@ -137,7 +137,8 @@ def _operands_with_columns(node: SyntaxNode, scope: Scope) -> list[SyntaxNode]:
 
 def _outermost(node: SyntaxNode, scope: Scope) -> tuple[SyntaxNode, ...]:
     """Read ``cluster(centre/id)`` as ``cluster(centre)``: only the centres are independent."""
-    if is_nesting(node) and all(_operands_with_columns(part, scope) for part in node.parts):
+    nests = scope.reading.nests_clusters and is_nesting(node)
+    if nests and all(_operands_with_columns(part, scope) for part in node.parts):
         return tuple(outer for part in crossed(node.parts[0]) for outer in _outermost(part, scope))
     return (node,)
 

@@ -74,3 +74,15 @@ def unknown_column(name: str, columns: Collection[str], place: str = "the data")
     if len(columns) == 1 or any(column.startswith("Unnamed: ") for column in columns):
         message += " If a title stands above the header, read the file with skiprows=."
     return message
+
+
+def not_in_model(name: str, used: Collection[str], in_data: Collection[str]) -> str:
+    """Say that a question names a column which the right side of the formula does not use."""
+    message = f"There is no column {name!r} among the terms of the model's formula."
+    if name in in_data:
+        message += " It is in the data, but the model was not fitted with it as a covariate."
+    elif nearest := difflib.get_close_matches(folded(name), {folded(key) for key in used}, n=1):
+        return f"{message} Did you mean {next(k for k in used if folded(k) == nearest[0])!r}?"
+    if not used:
+        return f"{message} The model has no covariates."
+    return f"{message} The terms use {format_list(used, 12)}."

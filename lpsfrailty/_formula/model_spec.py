@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from formulaic.materializers.base import EncodedTermStructure
 from formulaic.utils.variables import Variable
 from scipy import sparse
 
-from lpsfrailty._errors import DataError, check_choice
+from lpsfrailty._errors import DataError, FormulaError, check_choice
 from lpsfrailty._formula.formulaic_adapter import SpecWithDottedNames
 from lpsfrailty._formula.matrix import DesignMatrixBuilder
 from lpsfrailty._formula.messages import format_list
@@ -42,7 +42,12 @@ class FixedEffectsSpec(SpecWithDottedNames):
         if attr_overrides:
             return self.update(**attr_overrides).get_model_matrix(data, context, drop_rows)
         check_choice("output", self.output, ("pandas", "numpy", "sparse"))
-        assert self.encode is not None
+        assert self.encode is not None and self.structure is not None
+        if set(self.terms) != {row.term for row in self.structure}:
+            raise FormulaError(
+                "This spec codes only the fitted terms, so its formula cannot be replaced. For "
+                "some of those terms use subset()."
+            )
         frame = self.encode(data)
         incomplete = frame.isna().any(axis=1).to_numpy()
         if self.na_action is NAAction.RAISE and incomplete.any():
@@ -56,6 +61,13 @@ class FixedEffectsSpec(SpecWithDottedNames):
         if self.output == "sparse":
             return ModelMatrix(sparse.csc_matrix(matrix.to_numpy()), spec=self)
         return ModelMatrix(matrix, spec=self)
+
+    def differentiate(self, *wrt: str, use_sympy: bool = False) -> NoReturn:
+        """Refuse, since formulaic cannot see into the terms, which have R's meaning."""
+        raise FormulaError(
+            "The spec of a fit cannot be differentiated. Take the difference of "
+            "get_model_matrix() between two nearby values of the variable."
+        )
 
 
 def fixed_effects_spec(

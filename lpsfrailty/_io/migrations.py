@@ -54,6 +54,7 @@ def _mesh(basis: State) -> State:
 def _from_2(state: State) -> None:
     """Give each key that format 3 added the value that leaves an older fit as it was."""
     state["prior"] = None
+    state["source"]["reading"] = 1
     state["design"]["censoring_codes"] = ""
     state["estimate" if state["model"] == "cox" else "posterior"]["shrinkage"] = 0.0
     state["rows"]["weights_count_clusters"] = False

@@ -32,7 +32,7 @@ VERSION = 3
 State = dict[str, Any]
 
 _KEYS: dict[type, str] = {
-    FormulaSource: "formula column_names reserved related",
+    FormulaSource: "formula column_names reserved related reading",
     Predictors: "linear smooth varying offset stratum groups slopes",
     RandomTermLabels: "name labels components",
     RandomTerm: "size columns scale correlated",

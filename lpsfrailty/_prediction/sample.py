@@ -20,7 +20,7 @@ from lpsfrailty._data.subject_checks import inferred_subjects_warning
 from lpsfrailty._errors import DataError, silenced, warn
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._formula.categories import categorise
-from lpsfrailty._formula.messages import format_value
+from lpsfrailty._formula.messages import format_value, not_in_model
 from lpsfrailty._formula.table import as_frame
 from lpsfrailty._formula.text import is_text
 from lpsfrailty._numerics import Array
@@ -156,10 +156,11 @@ def binned(submodel: Submodel[Fit], sample: Sample) -> Sample:
 
 def design_with_column(submodels: Sequence[Submodel[Fit]], name: str) -> Design:
     """Return the design of a submodel whose formula uses a column, or refuse the name."""
-    having = (s.design for s in submodels if name in list(s.design.source.values))
-    design = next(having, submodels[-1].design)
-    design.column(name)
-    return design
+    for submodel in submodels:
+        if name in list(submodel.design.source.values):
+            return submodel.design
+    used = dict.fromkeys(column for s in submodels for column in s.design.source.values)
+    raise DataError(not_in_model(str(name), used, submodels[0].design.source.column_names))
 
 
 def levels_of(submodels: Sequence[Submodel[Fit]], variable: str) -> list[Any]:

@@ -27,7 +27,8 @@ columns <- c(
   "interaction(f, sex, lex.order = TRUE)",
   "cut(x, c(0, 56, 69, Inf))", "cut(x, breaks = c(Inf, 56, 0), labels = c('young', 'old'))",
   "cut(x, c(0, 56, 69, 99), FALSE)", "cut(x, c(39, 56, 69, 82), NULL, TRUE)",
-  "cut(x, c(0, 56, 69, 99), NULL, FALSE)", "cut(x, c(0, 56, 69, 99), NULL, FALSE, FALSE)",
+  "cut(x, c(39, 56, 82), NULL, FALSE, include.lowest = TRUE)",
+  "cut(x, c(0, 56, 69, 99), NULL, FALSE, FALSE)",
   "cut(x, quantile(x), include.lowest = TRUE)",
   "cut(x, quantile(x), include.lowest = TRUE, right = FALSE)",
   "cut(x, c(39, 60, 82), FALSE, TRUE, FALSE)",
@@ -36,6 +37,10 @@ columns <- c(
   "cut(z, c(-3, 0.12345, 1.23456, 6), NULL, FALSE, TRUE, 5, FALSE)",
   "cut(x + 950, c(0, 1000, 1004, 2000), ordered_result = FALSE)",
   "C(factor(f))", "C(factor(f), contr.treatment)", "C(factor(f), contr = contr.sum)",
+  "C(factor(f), 'contr.sum')", "C(factor(f), 'contr.treatment', base = 2)", "C(factor(f), poly)",
+  "C(factor(f), sum)", "C(factor(f), contr = helmert)", "C(factor(f), SAS)",
+  "C(factor(f), treatment, base = 2)", "C(factor(f), contr.treatment, 2)",
+  "C(factor(f), contr.poly, how.many = 2)", "round(z, stage - 1)", "round(x, 1 - sex)",
   "C(factor(f), base = 2)", "C(factor(f), contr.treatment, base = 3)",
   "C(factor(f), contr.treatment(3))", "C(factor(f), contr.treatment(n = 3, base = 2))",
   "C(factor(stage - 1), contr.treatment(3, 2))", "C(factor(stage), contr.treatment(3, base = 2))",
@@ -76,12 +81,15 @@ bases <- c(
   "ns(x, knots = 60, Boundary.knots = c(45, 75))", "poly(x, 2)", "scale(x)"
 )
 
-# formulaic reads these otherwise, so they come with a warning.
+# formulaic or pandas reads these otherwise, so they come with a warning.
 ambiguous <- c(
   "C(factor(sex), contr.treatment(2))", "C(factor(stage), contr.treatment(3))",
   "C(factor(stage + 1), contr.SAS(3))", "C(factor(f), contr.helmert(3, TRUE))",
-  "C(factor(f), contr.poly(c(1, 2, 5)))"
+  "C(factor(f), contr.poly(c(1, 2, 5)))", "cut(x, c(0, 56, 69, 99), NULL, FALSE)"
 )
+
+# R corrects these, with a warning.
+corrected <- c("bs(x, df = 2)", "bs(x, 1, degree = 2)")
 
 # With its own intercept a basis has one column too many, so only the span can be compared.
 spans <- c("bs(x, 5, intercept = TRUE)", "ns(x, 4, NULL, TRUE)", "ns(x, df = 3, intercept = TRUE)")
@@ -98,6 +106,6 @@ describe <- function(term, predict = FALSE) {
 each <- function(terms, ...) suppressWarnings(sapply(terms, describe, ..., simplify = FALSE))
 answers <- list(
   data = as.list(data), new = as.list(new), columns = each(columns), bases = each(bases, TRUE),
-  ambiguous = each(ambiguous), spans = each(spans)
+  ambiguous = each(ambiguous), corrected = each(corrected), spans = each(spans)
 )
 write_json(answers, "functions.json", digits = I(10), na = "null")

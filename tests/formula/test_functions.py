@@ -45,10 +45,24 @@ def test_bases_go_on_beyond_the_data(term):
 
 
 @pytest.mark.parametrize("term", FROM_R["ambiguous"])
-def test_contrasts_that_formulaic_reads_otherwise_follow_r_with_a_warning(term):
+def test_calls_that_python_reads_otherwise_follow_r_with_a_warning(term):
     with pytest.warns(DataWarning, match="is read as in R"):
         model = fit(term).model
     assert_same(model.exog, FROM_R["ambiguous"][term]["matrix"])
+
+
+@pytest.mark.parametrize("term", FROM_R["corrected"])
+def test_too_few_degrees_of_freedom_are_raised_with_a_warning(term):
+    with pytest.warns(DataWarning, match="is too few for degree"):
+        model = fit(term).model
+    assert_same(model.exog, FROM_R["corrected"][term]["matrix"])
+
+
+def test_the_caller_s_own_contrasts_come_before_r_s_short_names():
+    helmert = np.array([[0, 0], [1, 0], [1, 1]])
+    treatment = "drug"  # noqa: F841
+    own = coxfrail("Surv(time, status) ~ C(stage, helmert) + C(sex, treatment)", DATA).model.exog
+    assert_same(own, np.c_[helmert[DATA["stage"] - 1], DATA["sex"] == 2])
 
 
 @pytest.mark.filterwarnings("ignore:Left out of the model")
@@ -66,8 +80,10 @@ def test_a_basis_with_an_intercept_spans_r_s_columns(term):
         ("factor(stage, 1:3, 1:3, 2)", "do not fit factor("),
         ("factor(stage, exclude=NULL)", "do not fit factor("),
         ("factor(stage, nmax=3)", "do not fit factor("),
-        ("C(factor(f), contr.poly, 1)", "do not fit C("),
-        ("C(factor(f), contr.poly, how.many=1)", "do not fit C("),
+        ("C(factor(f), contr.poly, 1)", "is how.many"),
+        ("C(factor(f), 'contr.summ')", "not among the contrasts"),
+        ("round(z, c(1, 2))", "a value for each row"),
+        ("C(factor(f), contr.poly, how.many=1)", "only all 2 of them"),
         ("C(factor(f), contr.sum, base=2)", "only with contr.treatment"),
         ("C(factor(f), contr.treatment(4))", "do not fit the 3 levels 'a', 'b', 'c'"),
         ("C(factor(f), contr.sum(2))", "do not fit the 3 levels"),

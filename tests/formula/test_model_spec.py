@@ -1,5 +1,7 @@
 """``model.exog`` and ``model.model_spec``, as a user of statsmodels and formulaic expects them."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from formulaic import ModelSpec, model_matrix
 from lpsfrailty import (
     DataError,
     DataWarning,
+    FormulaError,
     coxfrail,
     datasets,
     jointfrail,
@@ -100,3 +103,20 @@ def test_any_name_of_a_column_or_a_level_reaches_the_matrix(contrasts):
     model = coxfrail(f"{LEFT} `1` + {contrasts}", data).model
     assert model.exog.shape == (228, 3) and any("__b]" in name for name in model.exog_names)
     np.testing.assert_array_equal(model.exog[:, 0], LUNG["age"])
+
+
+def test_a_spec_is_not_differentiated_nor_given_another_formula():
+    spec = coxfrail(LEFT + "age * sex", LUNG).model.model_spec
+    with pytest.raises(FormulaError, match="cannot be differentiated"):
+        spec.differentiate("age")
+    with pytest.raises(FormulaError, match="only the fitted terms"):
+        spec.update(formula=spec.formula.differentiate("age")).get_model_matrix(LUNG)
+
+
+@pytest.mark.parametrize("fitter", [lpsfrail, coxfrail])
+def test_a_matrix_pickles_with_a_spec_that_still_codes_new_data(fitter):
+    terms = f"{TERMS} + cut(inst, c(0, 10, 40)) + frailty(inst)"
+    matrix = fitter(LEFT + terms, DATA).model.model_spec.get_model_matrix(DATA[:4])
+    again = pickle.loads(pickle.dumps(matrix))
+    np.testing.assert_array_equal(again, matrix)
+    np.testing.assert_array_equal(again.model_spec.get_model_matrix(DATA[:4]), matrix)

@@ -4,7 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lpsfrailty import DataError, DataWarning, FormulaError, coxfrail, jointfrail, lpsfrail
+from lpsfrailty import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    coxfrail,
+    datasets,
+    jointfrail,
+    lpsfrail,
+)
 from tests.laws import samples
 
 TIMES = [0.5, 1.0]
@@ -161,3 +169,18 @@ def test_left_truncated_curves_say_whose_they_are():
     label = " ".join(fit.plot_survival().get_ylabel().split())
     assert label.endswith(f"in clusters wholly alive at {data['start'].min():.4g}")
     assert "wholly alive" in " ".join(str(fit.summary()).split())
+
+
+@pytest.mark.parametrize(
+    ("terms", "variable", "phrase"),
+    [
+        ("1", "sex", "not fitted with it as a covariate. The model has no covariates."),
+        ("age", "sex", "not fitted with it as a covariate. The terms use 'age'."),
+        ("age", "Age", "Did you mean 'age'?"),
+    ],
+)
+def test_standardizing_on_a_column_outside_the_model_names_the_cause(terms, variable, phrase):
+    fit = coxfrail(f"Surv(time, status) ~ {terms}", datasets.load_lung())
+    with pytest.raises(DataError) as caught:
+        fit.standardize(variable, [100])
+    assert str(caught.value).endswith(phrase)

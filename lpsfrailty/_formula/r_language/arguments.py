@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from lpsfrailty._formula.r_language.functions import FUNCTIONS
 from lpsfrailty._formula.r_language.operators import as_double, as_summable, as_time_spans, in_days
 from lpsfrailty._formula.r_language.tree import SyntaxNode
 
-_R_SPELLING = re.compile(r"\b(na|dig|lex|Boundary|include(?=_lowest))_(\w+)")
+_R_SPELLING = re.compile(r"\b(na|dig|how|lex|Boundary|include(?=_lowest))_(\w+)")
 _ADVICE = {
     "max": " For the larger value in each row, write pmax().",
     "min": " For the smaller value in each row, write pmin().",
@@ -25,7 +26,9 @@ _TAKE_TIME_SPANS = [
 _TAKE_TIME_SPANS += [np.minimum, np.maximum, np.fmin, np.fmax, np.clip, np.where]
 
 
-def convert_arguments(name: str | None, function: Any, arguments: list[Any]) -> list[Any]:
+def convert_arguments(
+    name: str | None, function: Any, arguments: list[Any], built_in: Mapping[str, Any]
+) -> list[Any]:
     """Give a function the types that it needs.
 
     Labels stay as they are, so that 2 does not become 2.0. Other whole numbers become floats,
@@ -35,17 +38,17 @@ def convert_arguments(name: str | None, function: Any, arguments: list[Any]) -> 
         return arguments
     if any(function is known for known in _TAKE_TIME_SPANS):
         arguments = as_time_spans(*arguments)
-    elif FUNCTIONS.get(name or "") is getattr(function, "func", function):
+    elif built_in.get(name or "") is getattr(function, "func", function):
         arguments = [in_days(as_summable(argument)) for argument in arguments]
     return [as_double(argument) for argument in arguments]
 
 
-def check_arguments(call: SyntaxNode) -> None:
+def check_arguments(call: SyntaxNode, function: Any) -> None:
     """Refuse a call of a built-in function that does not fit it, and say what it takes."""
     name, parts = str(call.function), call.parts[1:]
-    if isinstance(FUNCTIONS[name], type) or any(part.kind == "spread" for part in parts):
+    if isinstance(function, type) or any(part.kind == "spread" for part in parts):
         return
-    parameters = inspect.signature(FUNCTIONS[name]).parameters.values()
+    parameters = inspect.signature(function).parameters.values()
     taken = [parameter for parameter in parameters if not parameter.name.startswith("_")]
     named = {part.value.replace(".", "_"): part for part in parts if part.kind == "keyword"}
     try:

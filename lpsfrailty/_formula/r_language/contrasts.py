@@ -74,9 +74,36 @@ CONTR = SimpleNamespace(
 )
 """What ``contr`` means in a formula."""
 
+BARE_NAMES = frozenset(_AS_IN_R)
+"""The contrasts that R's ``C`` knows without their prefix, as in ``C(f, sum)``."""
+
+
+def can_be_contrasts(value: Any) -> bool:
+    """Whether a value is formulaic's contrasts, or a matrix or a dict of them."""
+    if inspect.isclass(value):
+        return issubclass(value, Contrasts)
+    return isinstance(value, Contrasts | dict | list | tuple) or getattr(value, "ndim", 0) == 2
+
+
+def check_how_many(how_many: Any, levels: list[Any]) -> None:
+    """Refuse R's third argument of ``C``, unless it asks for all the contrasts."""
+    if how_many is not None and not (_is_whole(how_many) and how_many == len(levels) - 1):
+        raise ValueError(
+            "the third argument of C() is how.many, the number of contrasts to keep, and only all "
+            f"{len(levels) - 1} of them can be kept. To choose the reference level, write base="
+        )
+
+
+def _named_in_text(text: str) -> ContrastCall:
+    by_text = {f"contr.{name}": name for name in _AS_IN_R}
+    if text not in by_text:
+        raise ValueError(f"{text!r} is not among the contrasts {format_list(by_text)}")
+    return ContrastCall(by_text[text])
+
 
 def choose_contrasts(given: Any, base: Any, levels: list[Any]) -> tuple[Contrasts, str | None]:
     """Return the contrasts of ``C(x, given, base=base)``, and a warning if they are ambiguous."""
+    given = _named_in_text(given) if isinstance(given, str) else given
     if base is not None:
         is_bare = isinstance(given, ContrastCall) and not (given.positional or given.named)
         if not (given is None or (is_bare and given.name == "treatment")):

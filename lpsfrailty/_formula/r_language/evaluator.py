@@ -1,6 +1,6 @@
 """Evaluate a syntax tree on a table, and record how its functions treat the rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from typing import Any, TypeAlias
 
@@ -129,7 +129,7 @@ class Evaluator:
             self._note_method(node.value, isinstance(value, np.ufunc))
         elif call and not borrowed and node.value in FUNCTIONS:
             self.calls.add(node.value)
-            check_arguments(call)
+            check_arguments(call, value)
         elif call and not isinstance(value, np.ufunc):
             self.calls |= {node.value, node.value.rpartition(".")[2]} & READS_MISSING
             self.may_fill_missing = self.may_use_other_rows = True
@@ -177,7 +177,8 @@ class Evaluator:
             )
         known = len(self.references)
         steps = [
-            self._compile(part, local, node if node.kind == "call" and not k else None)
+            self._bare_contrasts(node, k)
+            or self._compile(part, local, node if node.kind == "call" and not k else None)
             for k, part in enumerate(node.parts)
         ]
         if node.kind == "choice":
@@ -196,6 +197,18 @@ class Evaluator:
         combine = self._combiner(node)
         return lambda *place: combine(*[step(*place) for step in steps])
 
+    def _bare_contrasts(self, node: SyntaxNode, position: int) -> _Step | None:
+        """Return the step for a part such as the ``sum`` of ``C(f, sum)``, and otherwise None."""
+        if node.function != "C":
+            return None
+        part = node.parts[position]
+        if part.kind == "keyword" and part.value in ("contr", "contrasts"):
+            part = part.parts[0]
+        elif position != 2:
+            return None
+        contrasts = self._scope.bare_contrasts(part)
+        return None if contrasts is None else lambda *_: contrasts
+
     def _combiner(self, node: SyntaxNode) -> Callable[..., Any]:
         """Return what makes a node's value from those of its parts."""
         if node.kind == "index":
@@ -208,10 +221,14 @@ class Evaluator:
         names = [part.value for part in node.parts if part.kind == "keyword"]
         if len(set(names)) < len(names):
             raise FormulaError(f"{node.text} gives an argument twice.")
-        return partial(_call, node) if node.kind == "call" else _BUILDERS[node.kind]
+        if node.kind == "call":
+            return partial(_call, node, self._scope.reading.functions)
+        return _BUILDERS[node.kind]
 
 
-def _call(node: SyntaxNode, function: Callable[..., Any], *values: Any) -> Any:
+def _call(
+    node: SyntaxNode, built_in: Mapping[str, Any], function: Callable[..., Any], *values: Any
+) -> Any:
     positional, named = [], {}
     for part, value in zip(node.parts[1:], values, strict=True):
         if part.kind == "keyword":
@@ -222,7 +239,7 @@ def _call(node: SyntaxNode, function: Callable[..., Any], *values: Any) -> Any:
             positional.extend(value)
         else:
             named.update(value)
-    return function(*convert_arguments(node.function, function, positional), **named)
+    return function(*convert_arguments(node.function, function, positional, built_in), **named)
 
 
 def _get_attributes(value: Any, attributes: str) -> Any:

@@ -23,6 +23,7 @@ class FactorWithContrasts(NamedTuple):
     contrasts: Any = None
     base: Any = None
     spans_intercept: bool = True
+    how_many: Any = None
 
 
 def without_contrasts(value: Any) -> Any:
@@ -68,17 +69,19 @@ def _in_decimals(column: pd.Series, marks: Any) -> tuple[pd.Series, list[Any]]:
 def with_contrasts(
     data: Any,
     contrasts: Any = None,
+    how_many: Any = None,
     *,
     contr: Any = None,
     base: Any = None,
     levels: Any = None,
     spans_intercept: bool = True,
 ) -> FactorWithContrasts:
-    """``C``, with formulaic's arguments and R's ``contr`` and ``base``."""
+    """``C``, with formulaic's arguments and R's ``contr``, ``how.many`` and ``base``."""
     if contr is not None and contrasts is not None:
         raise ValueError("the contrasts are given twice")
     values = factor(without_contrasts(data), levels, _state=TransformState())
-    return FactorWithContrasts(values, contrasts if contr is None else contr, base, spans_intercept)
+    contrasts = contrasts if contr is None else contr
+    return FactorWithContrasts(values, contrasts, base, spans_intercept, how_many)
 
 
 @stateful
@@ -117,43 +120,73 @@ def cut(
     x: Any,
     breaks: Any,
     labels: Any = None,
-    include_lowest: bool = False,
-    right: bool = True,
-    dig_lab: int = 3,
-    ordered_result: bool = False,
-    *,
+    *by_position: Any,
+    include_lowest: bool | None = None,
+    right: bool | None = None,
+    dig_lab: int | None = None,
+    ordered_result: bool | None = None,
     precision: int = 3,
     duplicates: str = "raise",
     ordered: bool = True,
     _state: TransformState,
 ) -> Any:
-    """R's ``cut``, with pandas' options after R's. The levels are pandas' intervals."""
-    if np.size(breaks) < 2:
+    """R's ``cut``, with pandas' options after R's. The levels are pandas' intervals.
+
+    R's fourth argument is ``include.lowest``, and pandas' is ``right``. If it is true the two agree
+    wherever pandas gives a level, so the levels are those of pandas' reading.
+    """
+    if len(set(np.ravel(breaks))) < 2:
         raise ValueError("give the breaks themselves, as in cut(x, c(0, 50, Inf))")
-    include_lowest, right = as_flag(include_lowest, "include.lowest"), as_flag(right, "right")
+    is_ambiguous = len(by_position) == 1 and include_lowest is None and right is None
+    include_lowest, right, dig_lab, ordered_result = _cut_options(
+        by_position, [include_lowest, right, dig_lab, ordered_result]
+    )
+    if is_ambiguous and not include_lowest:
+        _state.note = (
+            "the fourth argument is read as in R, as include.lowest, so a value on a break goes "
+            "to the interval below it. pandas, and earlier versions of lpsfrailty, read it as "
+            "right. Write right=FALSE or include.lowest=FALSE"
+        )
     x, breaks = _in_decimals(in_days(plain_column(x, "cut()")), sorted(in_days(breaks)))
     x = as_double(as_summable(x))
-    closes_top = include_lowest and not right
-    at_top = x == breaks[-1] if closes_top else np.zeros(len(x), dtype=bool)
+    # pandas closes only the lowest interval, and moves its end to do so.
+    pandas_closes = include_lowest and right and not is_ambiguous
+    outer, inner = sorted(set(breaks), reverse=not right)[:2]
+    at_outer = x == outer if include_lowest and not pandas_closes else np.zeros(len(x), dtype=bool)
     bands, breaks = pd.cut(
-        x.mask(at_top, max(end for end in breaks if end < breaks[-1])) if at_top.any() else x,
+        x.mask(at_outer, inner) if at_outer.any() else x,
         breaks,
         right=right,
         labels=labels,
         retbins=True,
         precision=precision,
-        include_lowest=include_lowest,
+        include_lowest=pandas_closes,
         duplicates=duplicates,
         ordered=ordered or ordered_result,
     )
     if labels is None and x.dtype.kind == "f":
         intervals = list(bands.cat.categories)
         names = [str(interval) for interval in intervals]
-        if at_top.any():
+        if at_outer.any() and right:
+            names[0] = "[" + names[0].removeprefix("(")
+        elif at_outer.any():
             names[-1] = names[-1].removesuffix(")") + "]"
         texts = _interval_texts(list(breaks), right, include_lowest, dig_lab)
         _state.interval_labels = dict(zip(intervals, map(IntervalLabel, texts, names), strict=True))
     return bands + 1 if labels is False else bands
+
+
+def _cut_options(by_position: tuple[Any, ...], named: list[Any]) -> tuple[bool, bool, int, bool]:
+    """Return R's last four arguments. Those given by position take the places not named."""
+    if len(by_position) > sum(value is None for value in named):
+        raise ValueError("cut() has too many arguments")
+    unnamed = iter(by_position)
+    include_lowest, right, dig_lab, ordered_result = (
+        next(unnamed, default) if value is None else value
+        for value, default in zip(named, (False, True, 3, False), strict=True)
+    )
+    include_lowest, right = as_flag(include_lowest, "include.lowest"), as_flag(right, "right")
+    return include_lowest, right, dig_lab, ordered_result
 
 
 def _interval_texts(breaks: list[float], right: bool, closed: bool, digits: int) -> list[str]:

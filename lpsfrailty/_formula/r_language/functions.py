@@ -65,17 +65,23 @@ def _log(x: Any, base: float | None = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
-def _round(x: Any, digits: float = 0, *, decimals: int = 0) -> Any:
+def _round(x: Any, digits: Any = 0, *, decimals: int = 0) -> Any:
     """Round to the nearer of the two candidates as they are stored, and a tie to the even one.
 
     0.15 is stored a little below its decimal value, so it goes to 0.1. NumPy rounds 10 x, which
     is 1.5 exactly, and so gives 0.2.
     """
-    digits = int(np.floor((digits or decimals) + 0.5))
-    if digits == 0 or np.asarray(x).dtype.kind != "f":
-        return np.round(x, digits)
+    if np.ndim(digits):
+        if np.size(x) not in (1, np.size(digits)):
+            raise ValueError("digits must be one number, or have a value for each row")
+        digits = np.floor(np.asarray(digits, dtype=float) + 0.5)
+    else:
+        digits = int(np.floor((digits or decimals) + 0.5))
+        if digits == 0 or np.asarray(x).dtype.kind != "f":
+            return np.round(x, digits)
     size = np.abs(np.asarray(x))
-    scale = np.float64(10) ** digits if digits > 0 else 1 / np.float64(10) ** -digits
+    power = np.float64(10) ** np.abs(digits)
+    scale = np.where(digits > 0, power, 1 / power)[()]
     steps = np.floor(size * scale)
     below, above = steps / scale, np.ceil(size * scale) / scale
     down = (size - below < above - size) | ((size - below == above - size) & (steps % 2 == 0))

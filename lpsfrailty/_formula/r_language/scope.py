@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula.messages import unknown_column
+from lpsfrailty._formula.r_language.contrasts import BARE_NAMES, ContrastCall, can_be_contrasts
 from lpsfrailty._formula.r_language.functions import CONSTANTS, FUNCTIONS
+from lpsfrailty._formula.r_language.readings import PRESENT_READING, READINGS
 from lpsfrailty._formula.r_language.tree import SyntaxNode
 
 FRAILTY_FUNCTIONS = ("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t")
@@ -36,10 +38,13 @@ class ResolvedName(NamedTuple):
 class Scope:
     """Columns come first, then the caller's names, then the built-in ones.
 
-    ``borrowed`` records the caller's names that were used.
+    ``borrowed`` records the caller's names that were used. ``reading`` gives the built-in ones.
     """
 
-    def __init__(self, columns: Collection[str], namespace: Mapping[str, Any]) -> None:
+    def __init__(
+        self, columns: Collection[str], namespace: Mapping[str, Any], reading: int = PRESENT_READING
+    ) -> None:
+        self.reading = READINGS[reading]
         self.columns, self._namespace = dict.fromkeys(columns), namespace
         self.borrowed: dict[str, Any] = {}
 
@@ -65,7 +70,7 @@ class Scope:
     def outside(self, name: str, *, called: bool = False) -> ResolvedName | None:
         """Look up a name among the caller's and the built-in ones."""
         root, *attributes = name.split(".")
-        known = FUNCTIONS if called else {**FUNCTIONS, **CONSTANTS}
+        known = self.reading.functions if called else {**self.reading.functions, **CONSTANTS}
         if root in self._namespace and not (name in CONSTANTS and name.isupper() and len(name) > 1):
             found = _find_attribute(self._namespace[root], attributes)
             # Ours replace an imported math.log, which takes no columns, and formulaic's own C.
@@ -79,6 +84,13 @@ class Scope:
             known[name] if name in known else _find_attribute(known.get(root, _ABSENT), attributes)
         )
         return None if found is _ABSENT else ResolvedName(value=found)
+
+    def bare_contrasts(self, node: SyntaxNode) -> ContrastCall | None:
+        """Read the ``sum`` of ``C(f, sum)``, unless the caller has contrasts of that name."""
+        if node.kind != "name" or node.value not in BARE_NAMES:
+            return None
+        is_own = node.value in self._namespace and can_be_contrasts(self._namespace[node.value])
+        return None if is_own else ContrastCall(node.value)
 
     def function(self, name: str, arguments: str) -> ResolvedName:
         """Look up a name that is called."""

@@ -79,6 +79,11 @@ def bs(
     ends = (lower_bound, upper_bound) if Boundary_knots is None else _sorted(Boundary_knots)
     knots = None if knots is None else _sorted(knots)
     intercept = as_flag(intercept or include_intercept, "intercept")
+    if df is not None and knots is None and df < degree + intercept:
+        _state.note = (
+            f"df={df:g} is too few for degree {degree:g}, so {degree + intercept:g} is used"
+        )
+        df = degree + intercept
     evaluate = partial(TRANSFORMS["bs"], x, df, knots, degree, intercept, *ends, _state=_state)
     basis = evaluate(extrapolation or "clip")  # "clip" takes the knots from the values inside
     if np.any(np.diff(_state["knots"]) < 0):

@@ -99,7 +99,7 @@ def read_new_follow_up(
             raise DataError(
                 f"{part} is missing in rows {format_list(table.index[missing])} of {name}."
             )
-    scope = Scope(recurrent.source.column_names, terminal.source.borrowed)
+    scope = Scope(recurrent.source.column_names, terminal.source.borrowed, terminal.source.reading)
     death = read_formula(layout.expanded, scope).response.event
     died = np.zeros(len(table))
     if death and (needs_deaths or set(death.columns) <= set(table.names)):
