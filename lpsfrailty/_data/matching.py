@@ -57,7 +57,7 @@ def _fitted_codes(recoding: Array | None, present: Array) -> Array:
 def _changed(name: str) -> FormulaError:
     return FormulaError(
         f"{name} cannot be computed for new data, since it no longer gives the values that were "
-        "fitted. A function or value that it uses may have changed: restore that, or fit the "
+        "fitted. A function or value that it uses has changed: restore that, or fit the "
         "model again."
     )
 

@@ -186,7 +186,7 @@ def _cut_options(by_position: tuple[Any, ...], named: list[Any]) -> tuple[bool, 
         for value, default in zip(named, (False, True, 3, False), strict=True)
     )
     include_lowest, right = as_flag(include_lowest, "include.lowest"), as_flag(right, "right")
-    return include_lowest, right, dig_lab, ordered_result
+    return include_lowest, right, int(dig_lab), bool(ordered_result)
 
 
 def _interval_texts(breaks: list[float], right: bool, closed: bool, digits: int) -> list[str]:
