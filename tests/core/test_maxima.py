@@ -49,6 +49,10 @@ def test_a_singular_covariance_is_the_same_fit_for_every_reference_level():
         assert np.isfinite(fit.bse).all()
         found = fit.contrast("arm", ["a", "b", "c"])
         np.testing.assert_allclose(found["hazard_ratio"], expected["hazard_ratio"], rtol=1e-3)
+        limits = ["lower", "upper", "pvalue"]
+        np.testing.assert_allclose(found[limits], expected[limits], rtol=1e-3)
+        of_all = [each.wald_test(np.eye(2)).pvalue for each in (fit, first)]
+        assert of_all[0] == pytest.approx(of_all[1], rel=1e-2)
     assert first.llf > lpsfrail(ARM_SLOPES.replace("|", "||"), data).llf - 1e-3
 
 

@@ -78,31 +78,24 @@ class MultilevelSharedVariance(SharedVariance[LPSFit]):
 class NormalVariance(FrailtyParameter[LPSFit]):
     """The variance of the effects on one ``column`` of a random term.
 
-    If ``centred``, an intercept with correlated slopes is taken at their covariates' means and
-    not at 0, so that it does not depend on the origin of any covariate.
+    With a ``recoding``, it is that of the same row of this matrix times a group's effects.
     """
 
-    def __init__(self, fit: LPSFit, term_index: int, column: int, centred: bool = False) -> None:
+    def __init__(
+        self, fit: LPSFit, term_index: int, column: int, recoding: Array | None = None
+    ) -> None:
         rows = fit.design.rows
-        self.term_index, self.column, self._centred = term_index, column, centred
+        self.term_index, self.column = term_index, column
         self.term = term = rows.random_terms[term_index]
         self.labels = fit.design.random_terms[term_index]
         self.is_intercept = term.columns[column] == INTERCEPT
         self.n_correlations = sum(column in pair for pair in term.pairs)
         self._entry = parameter_slices(rows.random_terms)[term_index].start + column
-        # The matrix from a group's effects to those that this variance speaks of.
-        recoding = np.eye(term.width)
-        if centred and term.pairs and term.columns[0] == INTERCEPT:
-            assert rows.predictors.slopes is not None
-            recoding[0] = np.average(term.values(rows.predictors.slopes), 0, rows.weight)
+        self._recoding = recoding = np.eye(term.width) if recoding is None else recoding
         self.direction = np.linalg.inv(recoding)[:, column]
         """The vector whose outer product is the slope of the covariance in this variance."""
         variance = recoding[column] @ _effects_of(fit).covariances[term_index] @ recoding[column]
         super().__init__(fit, self.labels.components[column], "normal", max(float(variance), 0.0))
-
-    def centred(self) -> "NormalVariance":
-        """Return the form of this variance that does not depend on any covariate's origin."""
-        return NormalVariance(self.fit, self.term_index, self.column, centred=True)
 
     @cached_property
     def profile(self) -> Profiler:
@@ -140,7 +133,7 @@ class NormalVariance(FrailtyParameter[LPSFit]):
         cells, precision = fitted.model.cells, fitted.integral.precision
         if term.pairs and not given_others:  # take the correlations out of the effects' covariance
             variances = [
-                NormalVariance(self.fit, self.term_index, k, self._centred)
+                NormalVariance(self.fit, self.term_index, k, self._recoding)
                 for k in range(term.width)
             ]
             root = np.array([each.direction * np.sqrt(each.value) for each in variances])
