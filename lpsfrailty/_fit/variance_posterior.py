@@ -29,24 +29,29 @@ class EffectiveClusters(NamedTuple):
     """How much the clusters say of a variance.
 
     ``precision`` is one over the variance of each cluster's observed log hazard: the frailty's,
-    plus the noise of its events. ``total_variance`` is the mean of that variance, and ``number``
-    the number of equal clusters that would say as much. ``share`` is 1 where averaging over the
-    variance matters. It fades to 0 with many clusters, where the normal approximation already
-    does so, so that large fits need no further pass and nothing jumps.
+    plus the noise of its events. Each stands for ``copies`` clusters. ``total_variance`` is the
+    mean of that variance, and ``number`` the number of equal clusters that would say as much.
+    ``share`` is 1 where averaging over the variance matters. It fades to 0 with many clusters,
+    where the normal approximation already does so, so that large fits need no further pass and
+    nothing jumps.
     """
 
     precision: Array
+    copies: Array
     total_variance: float
     number: float
     share: float
 
     @classmethod
-    def of(cls, precision: Array, n_coefficients: int) -> "EffectiveClusters":
+    def of(
+        cls, precision: Array, n_coefficients: int, copies: Array | float = 1.0
+    ) -> "EffectiveClusters":
         """Summarise the clusters' precisions."""
-        total_variance = float(precision.sum() / (precision @ precision))
-        number = float(precision.sum()) * total_variance
+        counts = copies * np.ones(len(precision))
+        total_variance = float(counts @ precision / (counts @ precision**2))
+        number = float(counts @ precision) * total_variance
         share = float(np.clip(2 - number / (_AMPLE * (n_coefficients + 2)), 0, 1))
-        return cls(precision, total_variance, number, share)
+        return cls(precision, counts, total_variance, number, share)
 
     @property
     def information(self) -> float:
@@ -114,9 +119,9 @@ def jeffreys_log_prior(precisions: Array, counts: Array) -> Array:
     return np.asarray(np.log(precisions**2 @ counts) / 2)
 
 
-def jeffreys_log_prior_at(changes: Array, precisions: Array) -> Array:
+def jeffreys_log_prior_at(changes: Array, precisions: Array, copies: Array | float = 1.0) -> Array:
     """Return Jeffreys' log prior at ``changes`` from the variance that gives the ``precisions``."""
-    distinct, counts = tally(precisions, 1.0 * (precisions > 0))
+    distinct, counts = tally(precisions, copies * (precisions > 0))
     return jeffreys_log_prior(distinct / np.maximum(1 + changes[:, None] * distinct, 1e-3), counts)
 
 
@@ -140,7 +145,7 @@ def variance_posterior(
     log_ratio = standard_error * np.sinh(steps)
     values = total * np.exp(log_ratio) - noise
 
-    precision, count = tally(clusters.precision, 1.0 * (clusters.precision > 0))
+    precision, count = tally(clusters.precision, clusters.copies * (clusters.precision > 0))
     # Each covariate of the clusters uses one of them up, through the adjustment.
     used_up = min(2 * total * shape.adjustment_slope, shape.efficiency * count.sum() - _LEAST_DF)
 

@@ -147,7 +147,6 @@ class FittedPoweredFrailty(FittedFrailty[LPSFit]):
         # An event of the second kind says power^2 times as much of the log frailty.
         events = first.design.rows.cluster_events
         events = events + self.power.value**2 * second.design.rows.cluster_events
-        events = np.repeat(events, first.design.rows.cluster_copies.astype(int))
         with self.fit.refitting():
             return shared_average(self.fit, events / (1 + variance * events))
 

@@ -29,7 +29,9 @@ def shared_average(fit: LPSFit, cluster_precisions: Array) -> AveragedPosterior 
     """
     estimate, error = fit.frailty_parameter, fit.frailty_parameter_error
     n_coefficients = sum(len(submodel.coefficients) for submodel in fit.submodels)
-    clusters = EffectiveClusters.of(cluster_precisions, n_coefficients)
+    clusters = EffectiveClusters.of(
+        cluster_precisions, n_coefficients, fit.design.rows.cluster_copies
+    )
     share = max(clusters.share, min(_NEAR_BOUNDARY - estimate / error, 1) if error else 1)
     if not share:
         return None

@@ -58,7 +58,8 @@ class SharedVariance(FrailtyParameter[FitT]):
         return -1, 1.0
 
     def log_prior(self, values: Array) -> Array:
-        return jeffreys_log_prior_at(values - self.value, self.cluster_precisions())
+        copies = self.fit.design.rows.cluster_copies
+        return jeffreys_log_prior_at(values - self.value, self.cluster_precisions(), copies)
 
     @property
     def _search_scale(self) -> float:
@@ -96,8 +97,7 @@ class SharedVariance(FrailtyParameter[FitT]):
 
     def cluster_precisions(self) -> Array:
         """Return one over the variance of each cluster's log frailty as its own events show it."""
-        rows = self.fit.design.rows
-        events = np.repeat(rows.cluster_events, rows.cluster_copies.astype(int))
+        events = self.fit.design.rows.cluster_events
         return events / (1 + self.value * events)
 
 
