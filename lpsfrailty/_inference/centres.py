@@ -17,11 +17,12 @@ from lpsfrailty._inference.residuals import (
     expected_without,
     require_exact_times,
 )
-from lpsfrailty._numerics import Array, chunks, normal_quantile
+from lpsfrailty._numerics import Array, chunks, normal_quantile, solve_increasing
 
 _NORMAL_SCORES = np.linspace(-4.5, 4.5, 181)
 """The frailty is averaged over its quantiles at these normal scores."""
-_BISECTIONS = 30
+_STEP = 1e-6
+"""The step in log(1 + count) by which a slope is taken, and at which a search stops."""
 
 
 class ClusterCounts(NamedTuple):
@@ -148,12 +149,24 @@ class CountDistribution(NamedTuple):
     def control_limits(self, expected: Array, alpha: float) -> Array:
         """Return the ratios, as (2, points), between which 1 - alpha of the clusters lie."""
         means, wanted = np.tile(expected, 2), np.repeat([alpha / 2, 1 - alpha / 2], len(expected))
-        low, high = np.zeros(len(means)), np.log(100 + 2 * means * self.factors.max())
-        for _ in range(_BISECTIONS):  # in log(1 + count)
-            middle = (low + high) / 2
-            is_low = self.share_below(np.expm1(middle), means) < wanted
-            low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
-        return np.asarray(np.expm1(low) / means).reshape(2, -1)
+        ratios = np.zeros(len(means))
+        positive = self.share_below(ratios, means) < wanted
+        means, scores = means[positive], special.ndtri(wanted[positive])
+
+        def excess(log_count: Array) -> tuple[Array, Array]:
+            """Return the excess in normal scores, which is nearly linear in log(1 + count)."""
+            here, above = (
+                special.ndtri(self.share_below(np.expm1(log_count + step), means))
+                for step in (0, _STEP)
+            )
+            with np.errstate(invalid="ignore"):
+                return here - scores, np.where(np.isfinite(above), (above - here) / _STEP, np.nan)
+
+        high = np.log(100 + 2 * means * self.factors.max())
+        factors = np.interp(special.ndtr(scores), self.weights.cumsum(), self.factors)
+        found = solve_increasing(excess, np.log1p(means * factors), 0 * high, high, _STEP)
+        ratios[positive] = np.expm1(found) / means
+        return ratios.reshape(2, -1)
 
     def pvalues(self, counts: ClusterCounts) -> Array:
         """Return each cluster's two-sided p-value, which is below alpha outside the limits."""
