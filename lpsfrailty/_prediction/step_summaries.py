@@ -15,6 +15,7 @@ from lpsfrailty._prediction.times import TimeRange
 
 _BRACKETS = 64
 """The intervals of the grid on which a quantile is bracketed."""
+_INTERPOLATIONS = 4
 _ROWS_AT_ONCE = 1 << 14
 
 
@@ -66,7 +67,11 @@ def step_quantiles(
 
 
 def _first_counts(predictor: CoxPredictor, rows: StepRows, targets: Array) -> Array:
-    """Bracket each crossing on a grid of counts, and then bisect; 0 means that there is none."""
+    """Bracket each crossing on a grid of counts, and then close in; 0 means that there is none.
+
+    Each count tried costs several passes over the data. A hazard is nearly linear within a
+    bracket, so interpolation finds most crossings in two or three, and bisection the rest.
+    """
 
     def hazards(chosen: StepRows, counts: Array) -> Array:
         pieces = [piece for _, piece in predictor.after_jumps(chosen, counts)]
@@ -74,15 +79,21 @@ def _first_counts(predictor: CoxPredictor, rows: StepRows, targets: Array) -> Ar
         return -np.log(bands)  # the lower limit of survival is the first to fall
 
     grid = np.unique(np.linspace(0, len(rows.baseline.times), _BRACKETS + 1).astype(int))
-    reached = hazards(rows, grid)[:, :, None] >= targets[:, None]
-    bracket = reached.argmax(axis=-1)
-    low, high = grid[np.maximum(bracket - 1, 0)], grid[bracket]
-    while (unsettled := np.argwhere(high - low > 1)).size:
-        middles = (low + high)[tuple(unsettled.T)] // 2
-        for count, members in groups_of(middles):
+    on_grid = hazards(rows, grid)
+    bracket = (on_grid[:, :, None] >= targets[:, None]).argmax(axis=-1)
+    sides = np.array([np.maximum(bracket - 1, 0), bracket])
+    ends, at_ends = grid[sides], np.take_along_axis(on_grid[None], sides, axis=-1)
+    n_rounds = 0
+    while (unsettled := np.argwhere(ends[1] - ends[0] > 1)).size:
+        where = (slice(None), *unsettled.T)
+        (low, high), (at_low, at_high) = ends[where], at_ends[where]
+        with np.errstate(invalid="ignore"):
+            share = np.nan_to_num((targets[unsettled[:, 2]] - at_low) / (at_high - at_low), nan=0.5)
+        share = share if (n_rounds := n_rounds + 1) <= _INTERPOLATIONS else 0.5
+        guesses = np.clip(np.round(low + share * (high - low)), low + 1, high - 1).astype(int)
+        for count, members in groups_of(guesses):
             line, row, target = unsettled[members].T
-            at_middle = hazards(rows.take(row), np.array([count]))[line, np.arange(len(row)), 0]
-            beyond = at_middle >= targets[target]
-            high[line[beyond], row[beyond], target[beyond]] = count
-            low[line[~beyond], row[~beyond], target[~beyond]] = count
-    return np.asarray(high)
+            found = hazards(rows.take(row), np.array([count]))[line, np.arange(len(row)), 0]
+            moved = (found >= targets[target]).astype(int), line, row, target
+            ends[moved], at_ends[moved] = count, found
+    return np.asarray(ends[1])
