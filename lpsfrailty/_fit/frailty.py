@@ -1,7 +1,7 @@
 """The questions that every fitted frailty model answers: its parameters, their limits and tests."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -79,11 +79,11 @@ class FrailtyParameter(PartOfFit[FitT], ABC):
         self.name = name
         self.distribution = distribution
         self.value = value
-        self._limits: dict[float, tuple[float, float]] = {}
+        self._limits: dict[tuple[float, ...], list[tuple[float, float]]] = {}
 
     @abstractmethod
-    def _profile_limits(self, quantile: float) -> tuple[float, float]:
-        """Search for the limits; FloatingPointError means that there is no maximum."""
+    def _profile_limits(self, quantiles: tuple[float, ...]) -> Iterator[tuple[float, float]]:
+        """Yield each quantile's limits; FloatingPointError means that there is no maximum."""
 
     @abstractmethod
     def _wald_limits(self, quantile: float) -> tuple[float, float]:
@@ -116,18 +116,27 @@ class FrailtyParameter(PartOfFit[FitT], ABC):
         has another kind of ``interval``. A robust fit has Wald limits alone, since a profile holds
         only if the likelihood is right.
         """
+        (limits,) = self.limits_at((quantile,))
+        if self.has_profile and not (quiet or self.is_fixed or self.fit.sandwich):
+            what = "A limit for the variance" if self.kind == "variance" else "A limit"
+            self.warn_of_failure(limits, what)
+        return limits
+
+    def limits_at(self, quantiles: tuple[float, ...]) -> list[tuple[float, float]]:
+        """Return the ``limits`` at rising quantiles, quietly, from one search that serves them all.
+
+        No search starts from an earlier call's, so no answer depends on what was asked before.
+        """
         if self.fit.sandwich:
-            return self._wald_limits(quantile)
-        if quantile not in self._limits:
-            lower = upper = np.nan
+            return [self._wald_limits(quantile) for quantile in quantiles]
+        if quantiles not in self._limits:
+            found = [(np.nan, np.nan)] * len(quantiles)
             if self.fit.converged and not self.is_fixed:
                 with self.fit.refitting():
-                    lower, upper = self._profile_limits(quantile)
-            self._limits[quantile] = min(lower, self.value), max(upper, self.value)
-        if self.has_profile and not (quiet or self.is_fixed):
-            what = "A limit for the variance" if self.kind == "variance" else "A limit"
-            self.warn_of_failure(self._limits[quantile], what)
-        return self._limits[quantile]
+                    for k, (lower, upper) in enumerate(self._profile_limits(quantiles)):
+                        found[k] = min(lower, self.value), max(upper, self.value)
+            self._limits[quantiles] = found
+        return self._limits[quantiles]
 
     @cached_property
     def _statistic(self) -> float:
@@ -221,12 +230,12 @@ def shifted_log_limits(value: float, margin: float, shift: float) -> tuple[float
 
 def variance_limits(
     profile: Callable[[float], ProfilePoint],
-    quantile: float,
+    quantiles: tuple[float, ...],
     scales: tuple[float, float, float, float],
     *,
     at_zero: bool = False,
-) -> tuple[float, float]:
-    """Return the profile limits of a variance; ``scales`` are ``ProfileSearch``'s.
+) -> Iterator[tuple[float, float]]:
+    """Return the profile limits of a variance at each quantile; ``scales`` are ``ProfileSearch``'s.
 
     Only the upper limit has the Cox-Reid adjustment. Few large clusters need it there. With small
     clusters it overshoots, and would lift the lower limit past the truth.
@@ -235,11 +244,14 @@ def variance_limits(
     def unadjusted(variance: float) -> ProfilePoint:
         return profile(variance)._replace(adjustment=0.0)
 
-    lower = 0.0 if at_zero else np.nan
-    upper = np.nan
+    lower, upper = [0.0 if at_zero else np.nan] * len(quantiles), [np.nan] * len(quantiles)
     if not at_zero:
         with suppress(FloatingPointError, np.linalg.LinAlgError):
-            lower = ProfileSearch(unadjusted, *scales).lower(quantile)
+            search = ProfileSearch(unadjusted, *scales)
+            for k, quantile in enumerate(quantiles):
+                lower[k] = search.lower(quantile)
     with suppress(FloatingPointError, np.linalg.LinAlgError):
-        upper = ProfileSearch(profile, *scales).upper(quantile)
-    return lower, upper
+        search = ProfileSearch(profile, *scales)
+        for k, quantile in enumerate(quantiles):
+            upper[k] = search.upper(quantile)
+    return zip(lower, upper, strict=True)

@@ -17,7 +17,7 @@ _N_CELLS = 400
 
 def posterior_quantiles(parameter: FrailtyParameter[Fit], levels: Array) -> Array:
     """Return quantiles of the profile likelihood times the prior; NaN if it has no limits."""
-    limits = np.array([parameter.limits(root, quiet=True) for root in _ROOTS]).T
+    limits = np.array(parameter.limits_at(_ROOTS)).T
     if np.isnan(limits[:, 0]).any():
         parameter.warn_of_failure(limits[:, 0], "Every draw")
         return np.full(len(levels), np.nan)

@@ -62,12 +62,12 @@ def test_profile_limits_are_where_the_profiles_fall_by_half_a_chi_square(case):
 def test_a_large_fits_limits_are_those_of_its_profile(variance, clusters, monkeypatch):
     fit = lpsfrail(FORMULA, simulate(clusters, 8, frailty_variance=variance, seed=1))._fit
     monkeypatch.setattr(fitted, "_QUADRATIC", np.inf)
-    quick = fit.frailty.shared._profile_limits(1.96)
+    quick = next(fit.frailty.shared._profile_limits((1.96,)))
     assert "_peak" not in vars(fit)
     monkeypatch.setattr(fitted, "_QUADRATIC", 0)
     bound = 3 * fit.frailty_parameter_error / fit.frailty_parameter
     assert quick == pytest.approx(
-        fit.frailty.shared._profile_limits(1.96), abs=bound * fit.frailty_parameter_error
+        next(fit.frailty.shared._profile_limits((1.96,))), abs=bound * fit.frailty_parameter_error
     )
 
 

@@ -1,5 +1,6 @@
 """The variances and the correlations of a model with normal effects, with their profile limits."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
@@ -67,12 +68,12 @@ def _search_scales(
 class MultilevelSharedVariance(SharedVariance[LPSFit]):
     """The shared frailty's parameter, when normal effects link its clusters."""
 
-    def _profile_limits(self, quantile: float) -> tuple[float, float]:
+    def _profile_limits(self, quantiles: tuple[float, ...]) -> Iterator[tuple[float, float]]:
         fit = self.fit
         error, ceiling = fit.frailty_parameter_error, fit.family.max_parameter
         scales = _search_scales(self.value, error, self.cluster_precisions(), ceiling)
         profile = fit.profile(FRAILTY_PARAMETER).at
-        return variance_limits(profile, quantile, scales, at_zero=not self.value)
+        return variance_limits(profile, quantiles, scales, at_zero=not self.value)
 
 
 class NormalVariance(FrailtyParameter[LPSFit]):
@@ -172,7 +173,7 @@ class NormalVariance(FrailtyParameter[LPSFit]):
         margin = quantile * float(error / self.term.scale[self.column])
         return shifted_log_limits(self.value, margin, self.standard_error_at_zero)
 
-    def _profile_limits(self, quantile: float) -> tuple[float, float]:
+    def _profile_limits(self, quantiles: tuple[float, ...]) -> Iterator[tuple[float, float]]:
         fit, profile = self.fit, self._new_profile()
         unit = float(self.term.scale[self.column]) ** 2
         variance, position = self.value * unit, self.coordinate[0]
@@ -185,8 +186,8 @@ class NormalVariance(FrailtyParameter[LPSFit]):
 
         precision = self.cluster_precisions() / unit
         scales = _search_scales(variance, error, precision, self.bounds[1] * unit)
-        lower, upper = variance_limits(at_variance, quantile, scales, at_zero=not variance)
-        return lower / unit, upper / unit
+        for lower, upper in variance_limits(at_variance, quantiles, scales, at_zero=not variance):
+            yield lower / unit, upper / unit
 
     def _likelihood_ratio(self) -> float:
         return self._new_profile().likelihood_ratio() if self.value else 0.0
@@ -251,13 +252,22 @@ class Correlation(FrailtyParameter[LPSFit]):
         lower, upper = np.tanh(np.arctanh(self.value) + np.array([-margin, margin]))
         return float(lower), float(upper)
 
-    def _profile_limits(self, quantile: float) -> tuple[float, float]:
+    def _profile_limits(self, quantiles: tuple[float, ...]) -> Iterator[tuple[float, float]]:
         variances = [self.fit.frailty.parameters[name] for name in self._variance_names]
-        lowest = [variance.limits(quantile, quiet=True)[0] for variance in variances]
-        if 0 in lowest:  # where a variance may be 0, every correlation is as good as any other
-            return -1.0, 1.0
-        if not self.has_profile or np.isnan(lowest).any():
-            return np.nan, np.nan
+        lower_limits = np.array([variance.limits_at(quantiles) for variance in variances])[..., 0]
+        search = None
+        for quantile, lowest in zip(quantiles, lower_limits.T, strict=True):
+            if 0 in lowest:  # where a variance may be 0, every correlation is as good as any other
+                yield -1.0, 1.0
+            elif not self.has_profile or np.isnan(lowest).any():
+                yield np.nan, np.nan
+            else:
+                search = search or self._search()
+                lower, upper = search.lower(quantile) - 1, min(search.upper(quantile) - 1, 1.0)
+                yield (lower, upper) if self._sign > 0 else (-upper, -lower)
+
+    def _search(self) -> ProfileSearch:
+        """Return the search in 1 plus the sine of the angle."""
         profile = self.fit.profile(scalar_names(self.fit.design)[self._entry])
         rising = np.cos(profile.estimate) >= 0
 
@@ -268,6 +278,4 @@ class Correlation(FrailtyParameter[LPSFit]):
             return ProfilePoint(point.value, point.slope / np.cos(angle))
 
         start = float(np.clip(1 + np.sin(profile.estimate), 1e-3, 2 - 1e-3))
-        search = ProfileSearch(at_sine, start, 0.2, 10.0, 2 - 1e-4)
-        lower, upper = search.lower(quantile) - 1, min(search.upper(quantile) - 1, 1.0)
-        return (lower, upper) if self._sign > 0 else (-upper, -lower)
+        return ProfileSearch(at_sine, start, 0.2, 10.0, 2 - 1e-4)

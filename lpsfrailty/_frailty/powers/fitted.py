@@ -1,5 +1,6 @@
 """A fitted frailty with a power: the limits and the tests of its two parameters."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -63,10 +64,11 @@ class Power(FrailtyParameter[LPSFit]):
         margin = quantile * self.standard_error if self.fit.frailty_parameter else np.inf
         return self.value - margin, self.value + margin
 
-    def _profile_limits(self, quantile: float) -> tuple[float, float]:
-        """Return limits that are infinite where no power can be ruled out."""
+    def _profile_limits(self, quantiles: tuple[float, ...]) -> Iterator[tuple[float, float]]:
+        """Yield limits that are infinite where no power can be ruled out."""
         if self.fit.frailty_parameter == 0:
-            return -np.inf, np.inf
+            yield from [(-np.inf, np.inf)] * len(quantiles)
+            return
         profile = self.fit.profile(POWER_NAME)
 
         def from_lowest(distance: float) -> ProfilePoint:
@@ -74,8 +76,9 @@ class Power(FrailtyParameter[LPSFit]):
 
         start = profile.estimate + LARGEST_POWER
         search = ProfileSearch(from_lowest, start, self.standard_error, _SHIFT, 2 * LARGEST_POWER)
-        lower, upper = search.lower(quantile), search.upper(quantile)
-        return lower - LARGEST_POWER if lower else -np.inf, upper - LARGEST_POWER
+        for quantile in quantiles:
+            lower, upper = search.lower(quantile), search.upper(quantile)
+            yield lower - LARGEST_POWER if lower else -np.inf, upper - LARGEST_POWER
 
     def _likelihood_ratio(self) -> float:
         return (
@@ -89,7 +92,7 @@ class Power(FrailtyParameter[LPSFit]):
 
 
 class _VarianceBesidePower(SharedVariance[LPSFit]):
-    def _search_limits(self, quantile: float) -> tuple[float, float]:
+    def _search_limits(self, quantiles: tuple[float, ...]) -> Iterator[tuple[float, float]]:
         """Return limits without the Cox-Reid adjustment, which is meant for few large clusters.
 
         With one event to a subject, it grows with the variance faster than the likelihood falls.
@@ -98,7 +101,7 @@ class _VarianceBesidePower(SharedVariance[LPSFit]):
         ceiling = min(max(_LARGEST_VARIANCE, 2 * self.value), self.fit.family.max_parameter)
         scales = profile.estimate, self._search_scale, self.standard_error_at_zero, ceiling
         return variance_limits(
-            lambda value: profile.at(value)._replace(adjustment=0.0), quantile, scales
+            lambda value: profile.at(value)._replace(adjustment=0.0), quantiles, scales
         )
 
     def test(self) -> LikelihoodRatioTest:

@@ -1,5 +1,6 @@
 """A fitted shared frailty: the limits, the test and the median hazard ratio of its parameter."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -72,17 +73,17 @@ class SharedVariance(FrailtyParameter[FitT]):
         lower, upper = np.minimum(limits, self.fit.family.max_parameter)
         return float(lower), float(upper)
 
-    def _profile_limits(self, quantile: float) -> tuple[float, float]:
+    def _profile_limits(self, quantiles: tuple[float, ...]) -> Iterator[tuple[float, float]]:
         fit, shift = self.fit, self.standard_error_at_zero
         relative_error = fit.frailty_parameter_error / (self.value + shift)
         if 0 < relative_error * fit.submodels[0].n_between_cluster_parameters < _QUADRATIC:
-            return self._wald_limits(quantile)
-        return self._search_limits(quantile)
+            return map(self._wald_limits, quantiles)
+        return self._search_limits(quantiles)
 
-    def _search_limits(self, quantile: float) -> tuple[float, float]:
+    def _search_limits(self, quantiles: tuple[float, ...]) -> Iterator[tuple[float, float]]:
         profile, ceiling = self.fit.profile(FRAILTY_PARAMETER), self.fit.family.max_parameter
         scales = profile.estimate, self._search_scale, self.standard_error_at_zero, ceiling
-        return variance_limits(profile.at, quantile, scales)
+        return variance_limits(profile.at, quantiles, scales)
 
     def _likelihood_ratio(self) -> float:
         return self.fit.profile(FRAILTY_PARAMETER).likelihood_ratio() if self.value > 0 else 0.0
