@@ -145,14 +145,19 @@ class CoxPredictor(AveragingPredictor):
         self, rows: CodedRows, time_range: TimeRange, times: Array, draws: ParameterDraws
     ) -> Iterator[tuple[Array, Array]]:
         for chosen in self.by_stratum(rows.predictors, time_range):
-            baseline = chosen.baseline
-            log_baseline = baseline.log_cumulative_draws(baseline.count(times), draws)
-            for part in chunks(len(chosen.positions), _VALUES_AT_ONCE // log_baseline.size):
-                predictors = chosen.predictors.take(part)
-                by_covariates = draws.linear(baseline.centred(predictors), slice(-1))
-                log_risk = np.log(baseline.risk(predictors))[:, None] + by_covariates
-                hazard = exp(log_risk[:, None] + log_baseline)
-                yield chosen.positions[part], np.log(marginal_hazard(hazard, self.frailty_variance))
+            baseline, counts = chosen.baseline, chosen.baseline.count(times)
+            deviations = baseline.cumulative_deviations(np.r_[counts, chosen.before], draws)
+            at_times, at_starts = np.split(deviations, [len(counts)])
+            for part in chunks(len(chosen.positions), _VALUES_AT_ONCE // at_times.size):
+                some, at_start = chosen.take(part), at_starts[part, None]
+                by_covariates = draws.linear(baseline.centred(some.predictors), slice(-1))
+                risk = (baseline.risk(some.predictors)[:, None] * exp(by_covariates))[:, None]
+                before = baseline.cumulative[some.before, None, None]
+                added = np.maximum(baseline.cumulative[counts, None] - before, 0)
+                # Those who survive to the start go on as the population would under this hazard.
+                hazard = risk * _moved_on_log_scale(added, at_times - at_start)
+                hazard /= 1 + self.frailty_variance * risk * _moved_on_log_scale(before, at_start)
+                yield some.positions, np.log(marginal_hazard(hazard, self.frailty_variance))
 
     def baseline(self, times: Any, start: Any) -> Estimate:
         """Return Breslow's steps without limits, at the event times unless others are given."""
@@ -253,3 +258,8 @@ class CoxPredictor(AveragingPredictor):
     ) -> Iterator[tuple[Array, Estimate]]:
         self._warn_of_few_units(path.predictors)
         return step_forecasts(self.submodel, history, path, times, self.options)
+
+
+def _moved_on_log_scale(value: Array, change: Array) -> Array:
+    """Return a value that is not negative, after a first-order change of its log."""
+    return np.asarray(value * exp(change / np.where(value > 0, value, 1)))

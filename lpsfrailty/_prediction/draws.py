@@ -4,37 +4,49 @@ from typing import Any
 
 import numpy as np
 
-from lpsfrailty._errors import DataError
 from lpsfrailty._fit.draws import ParameterDraws
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._numerics import Array
 from lpsfrailty._prediction.models import curve_predictor
 from lpsfrailty._prediction.predictor import PredictionOptions
-from lpsfrailty._prediction.times import times_as_given
-
-MOST_VALUES = 100_000_000
 
 
-def curve_draws(
-    fit: Fit, draws: ParameterDraws, newdata: Any, times: Any, options: PredictionOptions, n: int
-) -> Array:
-    """Return some of the ``n`` draws as (draws, rows, times), with the times as they were given."""
-    predictor = curve_predictor(fit, options)
-    predictor.check_kind()
-    times, order = np.unique(times_as_given(times, "times"), return_inverse=True)
-    rows, time_range = predictor.read_rows(newdata, None, len(times))
-    if (size := n * len(rows.labels) * len(order)) > MOST_VALUES:
-        raise DataError(
-            f"{n:,} draws for {len(rows.labels):,} rows at {len(order):,} times are {size:,} "
-            f"values, and the limit is {MOST_VALUES:,}. Ask for fewer rows at a time: the same "
-            "seed gives the same draws of the parameters."
-        )
-    predictor.grids(rows, time_range, times)  # refuses times beyond the follow-up
-    found = np.full((len(draws), len(rows.labels), len(times)), np.nan)
-    positions = np.flatnonzero(rows.complete)
-    with predictor.computing():
-        for chosen, values in predictor.draws(rows, time_range, times, draws):
-            if options.kind != "hazard":  # first-order changes could make a flat stretch fall
-                values = np.maximum.accumulate(values, axis=1)
-            found[:, positions[chosen]] = np.moveaxis(predictor.scale.to_reported(values), 2, 0)
-    return found if np.array_equal(order, np.arange(len(times))) else found[:, :, order]
+class DrawnCurves:
+    """One fit's curves for some rows at rising ``times``, on the scale where they are normal."""
+
+    def __init__(
+        self, fit: Fit, newdata: Any, times: Array, start: Any, options: PredictionOptions
+    ) -> None:
+        self.predictor = predictor = curve_predictor(fit, options)
+        predictor.check_kind()
+        self._times = times
+        self._rows, self._time_range = predictor.read_rows(newdata, start, len(times))
+        predictor.grids(self._rows, self._time_range, times)  # refuses times beyond the follow-up
+        self.shape = len(self._rows.labels), len(times)
+
+    def estimates(self) -> Array:
+        """Return the estimates as (rows, times)."""
+        curves = self.predictor.estimate_rows(self._rows, self._time_range, self._times, "row")
+        return curves.value.reshape(self.shape)
+
+    def draws(self, draws: ParameterDraws) -> Array:
+        """Return (draws, rows, times); incomplete rows get NaN."""
+        found = np.full((len(draws), *self.shape), np.nan)
+        positions, predictor = np.flatnonzero(self._rows.complete), self.predictor
+        with predictor.computing():
+            for chosen, values in predictor.draws(self._rows, self._time_range, self._times, draws):
+                found[:, positions[chosen]] = np.moveaxis(values, 2, 0)
+        return found
+
+
+def make_rising(curves: Array) -> None:
+    """Keep each of the (draws, rows, times) from falling with time, as first-order changes could.
+
+    A row's best determined time stays as it is, and bounds the times on either side. Otherwise a
+    wild draw at a time with hardly any events would be carried to the others.
+    """
+    for row in np.moveaxis(curves, 1, 0):
+        with np.errstate(all="ignore"):
+            anchor = int(np.argmin(np.nan_to_num(row.var(axis=0), nan=np.inf)))
+        row[:, anchor:] = np.maximum.accumulate(row[:, anchor:], axis=1)
+        row[:, anchor::-1] = np.minimum.accumulate(row[:, anchor::-1], axis=1)

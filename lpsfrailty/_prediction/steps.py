@@ -110,8 +110,8 @@ class StepBaseline:
         gradient[..., self._n_jumps :] = by_coefficient
         return gradient
 
-    def log_cumulative_draws(self, counts: Array, draws: ParameterDraws) -> Array:
-        """Draw the log of ``cumulative[counts]`` given the coefficients, as (counts, draws)."""
+    def cumulative_deviations(self, counts: Array, draws: ParameterDraws) -> Array:
+        """Draw the errors of ``cumulative[counts]`` given the coefficients, as (counts, draws)."""
         distinct, which = np.unique(counts, return_inverse=True)
         covariance = self._covariance_at(distinct)
         own, coefficients = slice(len(distinct)), slice(len(distinct), None)
@@ -122,9 +122,7 @@ class StepBaseline:
         noise = draws.rng.standard_normal((len(draws), len(distinct)))
         deviations = normal_draws(covariance[own, own] - regression @ cross.T, noise).T
         deviations += draws.linear(regression / errors, slice(-1))
-        reached = self.cumulative[distinct, None]
-        relative = deviations / np.where(reached > 0, reached, 1)
-        return np.asarray(np.log(reached) + relative)[which]
+        return np.asarray(deviations[which])
 
     def _covariance_at(self, counts: Array) -> Array:
         """Return the covariance of ``cumulative[counts]`` and the coefficients."""

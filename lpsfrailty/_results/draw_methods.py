@@ -5,9 +5,8 @@ from typing import Any
 import pandas as pd
 
 from lpsfrailty._inference.analysis import Analysis
-from lpsfrailty._inference.draws import parameter_draws, stacked_draws
+from lpsfrailty._inference.draws import curve_draws, parameter_draws
 from lpsfrailty._numerics import Array
-from lpsfrailty._prediction.draws import curve_draws
 from lpsfrailty._prediction.predictor import PredictionOptions
 from lpsfrailty._results.coefficient_methods import CoefficientMethods
 from lpsfrailty._results.prediction_methods import CurveKind, FrailtyChoice
@@ -45,7 +44,7 @@ class DrawMethods(CoefficientMethods):
 
         Notes
         -----
-        A pool's draws come from each of its fits in turn. Those of a Cox or a robust fit are from
+        A pool's draws allow for the number of imputations. Those of a Cox or a robust fit are from
         the approximate sampling distribution that gives its limits.
 
         Examples
@@ -71,6 +70,7 @@ class DrawMethods(CoefficientMethods):
         kind: CurveKind = "survival",
         frailty: FrailtyChoice = "marginal",
         extrapolate: bool = False,
+        start: Any = None,
     ) -> Array:
         """Draw each row's curve from the approximate posterior.
 
@@ -93,8 +93,11 @@ class DrawMethods(CoefficientMethods):
         frailty : {"marginal", "conditional", "cluster"}
             The population's curve; that at a frailty of 1; or that of the row's cluster, whose
             frailty is drawn too. A cluster that the fit has not seen gets the population's curve.
+            Cox and joint fits have no draws for ``"cluster"``.
         extrapolate : bool
             Allow times past the follow-up, as for ``predict``.
+        start : float, array_like or str, optional
+            Condition on survival to this time, as for ``predict``.
 
         Returns
         -------
@@ -114,9 +117,4 @@ class DrawMethods(CoefficientMethods):
         (1000, 2, 3)
         """
         options = PredictionOptions(kind, frailty, extrapolate=extrapolate)
-        return stacked_draws(
-            self._analysis,
-            n,
-            seed,
-            lambda fit, draws: curve_draws(fit, draws, newdata, times, options, n),
-        )
+        return curve_draws(self._analysis, newdata, times, n, seed, start, options)

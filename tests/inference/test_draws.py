@@ -141,6 +141,20 @@ def test_every_draw_is_a_survival_curve(times, model):
     assert np.all(np.diff(curves[:, :, np.argsort(times)]) <= 0)
 
 
+def test_times_with_hardly_any_events_leave_the_other_times_alone(cgd):
+    fit = lpsfrail("Surv(time, status) ~ treat + strata(sex) + frailty(id)", cgd)
+    new = {"treat": "placebo", "sex": "female"}
+    on_grid = fit.predict_draws(new, np.arange(1, 101), N, seed=1)[:, :, -1:]
+    assert_limits_hold(on_grid, fit.predict(new, 100)[["lower", "upper"]], tolerance=0.01)
+
+
+@pytest.mark.parametrize("model", ["shared", "Cox"])
+def test_draws_from_each_row_s_own_start(model):
+    fit, options = fitted(model), {"start": [30, 50]}
+    curves = fit.predict_draws(DATA[:2], [60, 70], N, seed=1, **options)
+    assert_limits_hold(curves, fit.predict(DATA[:2], [60, 70], **options)[["lower", "upper"]])
+
+
 def test_a_joint_fit_draws_both_parts_the_variance_and_the_power():
     fit, new = joint(), {"z1": [0, 1]}
     draws = fit.draws(N, seed=1)
@@ -161,7 +175,16 @@ def test_a_pool_s_draws_hold_the_variance_between_its_fits():
     fits = [lpsfrail(TERMS + "frailty(id)", data) for data in noisy]
     means, errors = np.transpose([(fit.params["z2"], fit.bse["z2"]) for fit in fits])
     drawn = pool(fits).draws(N, seed=1)["z2"]
-    assert drawn.var() == pytest.approx(means.var() + np.mean(errors**2), rel=0.05)
+    rng = np.random.default_rng(2)  # Rubin's posterior: t between the fits, and normal within them
+    between = np.sqrt(4 / 3 * means.var(ddof=1)) * rng.standard_t(2, N)
+    expected = means.mean() + between + rng.choice(errors, N) * rng.standard_normal(N)
+    assert stats.ks_2samp(drawn, expected).statistic < 0.02
+    # Rubin's t, which gives the limits, is close to that posterior only with more imputations.
+    pooled, new = pool(fits * 5), {"z1": 0, "z2": [2]}
+    curves = pooled.predict_draws(new, [0, 60], N, seed=1)
+    limits = pooled.predict(new, 60)[["lower", "upper"]]
+    assert np.all(curves[:, 0, 0] == 1)
+    assert_limits_hold(curves[:, :, 1:], limits, tolerance=0.008)
     assert pool(fits).predict_draws(DATA[:1], TIMES, 2, seed=1).shape == (2, 1, 2)
 
 
