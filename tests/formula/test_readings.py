@@ -111,3 +111,11 @@ def test_terms_without_a_meaning_are_refused(terms, phrase):
     with pytest.raises(FormulaError) as caught:
         lpsfrail(LEFT + terms, LUNG)
     assert phrase in str(caught.value)
+
+
+def test_a_fourth_argument_of_factor_is_taken_only_where_r_would_ignore_it():
+    lung = datasets.load_lung()
+    plain = fit("factor(sex, c(2, 1))", lung).params.to_numpy()
+    assert fit("factor(sex, c(2, 1), NULL, TRUE)", lung).params.to_numpy() == pytest.approx(plain)
+    with pytest.raises(FormulaError, match="exclude is not supported"):
+        fit("factor(sex, c(2, 1), NULL, 1)", lung)

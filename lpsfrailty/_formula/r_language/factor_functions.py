@@ -36,11 +36,16 @@ def factor(
     x: Any,
     levels: Any = None,
     labels: Any = None,
-    *,
     ordered: bool = False,
+    *,
     _state: TransformState,
 ) -> pd.Series:
-    """R's ``factor``. A value that ``levels`` leaves out is refused, where R makes it missing."""
+    """R's ``factor``. A value that ``levels`` leaves out is refused, where R makes it missing.
+
+    R's fourth argument is ``exclude``. True or false there changes no column under either reading.
+    """
+    if not isinstance(ordered, bool | np.bool_):
+        raise ValueError("R's exclude is not supported. Leave those rows out with subset=")
     column = plain_column(x, "the factor")
     if levels is None and labels is None:
         return pd.Series(categorise(column))

@@ -56,7 +56,7 @@ def _pandas_cut(
 
 
 @stateful
-def _factor_with_ordered_fourth(
+def _factor_with_plain_label(
     x: Any, levels: Any = None, labels: Any = None, ordered: bool = False, *, _state: TransformState
 ) -> pd.Series:
     labels = [labels] if isinstance(labels, str) else labels
@@ -67,8 +67,8 @@ _AS_IN_PYTHON = {
     "round": _numpy_round,
     "cut": _pandas_cut,
     "contr": ContrastsRegistry,
-    "factor": _factor_with_ordered_fourth,
-    "as.factor": _factor_with_ordered_fourth,
+    "factor": _factor_with_plain_label,
+    "as.factor": _factor_with_plain_label,
 }
 
 READINGS = {
