@@ -89,7 +89,7 @@ class Case:
         """Return the quantity as it comes, from each hazard in turn where it belongs to one."""
         if quantity.per_hazard and Trait.JOINT in self.model.traits:
             return [quantity.ask(part, self) for part in (self.fit.recurrent, self.fit.terminal)]
-        return [quantity.ask(self.fit, self)]
+        return [quantity.ask(self.fit if quantity.uses_fit else None, self)]
 
     def answer(self, quantity):
         """Return the quantity as a table of numbers."""

@@ -32,7 +32,7 @@ class Law:
     name: str
     change: Callable
     """Takes a case and returns the changed one."""
-    prepare: Callable = lambda case: case
+    prepare: Callable | None = None
     """Takes the original case and returns the one to change."""
     exempt: dict[Trait, str] = field(default_factory=dict)
     """The models for which the law has no meaning, each with the reason."""
@@ -40,8 +40,6 @@ class Law:
     tolerance: float = SEARCH_TOLERANCE
     ignored_columns: str | None = None
     """A pattern for the columns that the change may move."""
-    answers_like: str | None = None
-    """The model whose methods the changed fit has, if they are not the original's."""
 
     def applies_to(self, model):
         return not model.traits & set(self.exempt)
@@ -167,8 +165,7 @@ def pool_with_itself(case):
 
 
 def _uses_fit(quantity):
-    """Cross-validation makes its own fits."""
-    return quantity.public_name != "cross_validate"
+    return quantity.uses_fit
 
 
 PAPER_RIDGE = {Trait.PAPER: "The published ridge penalty pulls the baseline toward a hazard of 1."}
@@ -206,11 +203,10 @@ IDENTICAL_POOL = Law(
     concerns=lambda quantity: Trait.POOLED not in {*quantity.refused, *quantity.not_of},
     tolerance=SAME_FIT_TOLERANCE,
     ignored_columns="lower|upper|pvalue|df",
-    answers_like="pooled",
 )
 
 # The laws of one group are checked together, with their changes made in this order.
-SAME_DATA = {
+GROUPS = {
     "rewritten": [
         WEIGHTS_ARE_REPEATS,
         SPLIT_ROWS,
@@ -220,8 +216,6 @@ SAME_DATA = {
         Law("covariate origin and scale", move_and_scale_x, exempt=PAPER_RIDGE),
         Law("level order", rotate_levels, exempt=PAPER_RIDGE),
     ],
-}
-SAME_FIT = {
     "stored": [
         Law("saved and opened", save_and_open, concerns=_uses_fit, tolerance=SAME_FIT_TOLERANCE),
         Law("pickled", pickle_and_unpickle, concerns=_uses_fit, tolerance=SAME_FIT_TOLERANCE),

@@ -60,7 +60,7 @@ class Model:
     changed_by: dict[str, list[str]] = field(default_factory=dict)
     """For a law, the public names whose meaning it changes in this model alone."""
     questions: list[str] | None = None
-    """The only quantities to ask for, where the row is there for one difficulty."""
+    """The only quantities to ask for, where the row differs from another in one respect."""
 
 
 def pooled_lpsfrail(formula, data, **options):
@@ -91,13 +91,28 @@ def _joint(name, sample, traits=(), **options):
     return Model(name, SHARED, traits, sample, START_STOP, jointfrail, options, nested=nested)
 
 
+# The shared frailty's distribution enters other answers only by way of these.
+_OF_DISTRIBUTION = [
+    *("conf_int", "llf", "test_ph", "residuals martingale", "residuals cox_snell", "summary"),
+    *("frailty_variance", "frailty_summary", "frailty_summary with Wald limits", "test_frailty"),
+    *("variance_components", "median_hazard_ratio", "frailties", "random_effects", "plot_funnel"),
+    *("observed_expected against the fit", "predict marginal", "predict cluster", "predict hazard"),
+    *("predict from a later start", "predict_array", "predict_quantile", "rmst", "forecast"),
+    *("standardize survival from a later start", "marginal_hazard_ratio", "draws", "predict_draws"),
+]
+
+
+def _distributed(name, distribution):
+    return _shared(name, options={"distribution": distribution}, questions=_OF_DISTRIBUTION)
+
+
 MODELS = [
     Model("no frailty", FIXED, {Trait.NO_FRAILTY, Trait.UNCLUSTERED}),
     _shared("gamma"),
-    _shared("inverse Gaussian", options={"distribution": "inverse_gaussian"}),
-    _shared("positive stable", options={"distribution": "positive_stable"}),
-    _shared("lognormal", options={"distribution": "lognormal"}),
-    _shared("PVF", options={"distribution": PVF(0.8)}),
+    _distributed("inverse Gaussian", "inverse_gaussian"),
+    _distributed("positive stable", "positive_stable"),
+    _distributed("lognormal", "lognormal"),
+    _distributed("PVF", PVF(0.8)),
     _shared("tied times", [Trait.TIED_TIMES], sample=samples.rounded),
     _shared("recurrent", [Trait.RECURRENT], sample=samples.recurrent, response=START_STOP),
     _shared(

@@ -416,6 +416,7 @@ QUANTITIES = [
         FROM_TIME_ZERO,
         WHOLE_ROWS | {"cluster labels": "The seed deals the groups into folds in sorted order."},
         not_of={Trait.JOINT, Trait.POOLED},
+        uses_fit=False,
     ),
     Quantity(
         "compare_cox",

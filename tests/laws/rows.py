@@ -26,6 +26,8 @@ class Quantity:
     """Whether a joint fit answers for each of its hazards in turn."""
     takes_newdata: bool = False
     """Whether it passes ``case.newdata`` in place of the fitted rows."""
+    uses_fit: bool = True
+    """False if it makes its own fits, and so is passed no results."""
 
     @property
     def public_name(self):

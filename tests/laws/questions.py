@@ -2,28 +2,19 @@
 
 from itertools import pairwise
 
-import pytest
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lpsfrailty import DataError, FormulaError
 from tests.laws.cases import original_case
-from tests.laws.checks import ignore_data_warnings, parameters, require
+from tests.laws.checks import require
 from tests.laws.displays import DISPLAYS
-from tests.laws.known_failures import ANSWERS, DRAWS
-from tests.laws.models import MODELS, Trait
+from tests.laws.models import Trait
 from tests.laws.quantities import QUANTITIES
 
-pytestmark = ignore_data_warnings
 
-
-def for_every_model(law_name, rows):
-    tests = [
-        parameter
-        for model in MODELS
-        for parameter in parameters(law_name, model, [q for q in rows if q.is_asked_of(model)])
-    ]
-    return pytest.mark.parametrize(("law_name", "model", "quantities"), tests)
+def asked_of(model, rows):
+    return [row for row in rows if row.is_asked_of(model)]
 
 
 def flaw_in_answer(table, model):
@@ -42,8 +33,7 @@ def flaw_in_answer(table, model):
     return None
 
 
-@for_every_model(ANSWERS, QUANTITIES)
-def test_answers_or_refuses(law_name, model, quantities):
+def answers_or_refuses(model):
     case = original_case(model.name)
 
     def complaint_about(quantity):
@@ -55,7 +45,7 @@ def test_answers_or_refuses(law_name, model, quantities):
             return None
         return f"is answered, but the table says that it has no meaning: {reason}"
 
-    require(law_name, model, quantities, complaint_about)
+    require("answers or refuses", model, asked_of(model, QUANTITIES), complaint_about)
 
 
 def flaw_in_display(display):
@@ -67,8 +57,7 @@ def flaw_in_display(display):
     return None
 
 
-@for_every_model(DRAWS, DISPLAYS)
-def test_draws_or_refuses(law_name, model, quantities):
+def draws_or_refuses(model):
     case = original_case(model.name)
 
     def complaint_about(quantity):
@@ -78,7 +67,7 @@ def test_draws_or_refuses(law_name, model, quantities):
             return None if quantity.refusal(model) else f"is refused: {error}"
         return next(filter(None, map(flaw_in_display, displays)), None)
 
-    require(law_name, model, quantities, complaint_about)
+    require("draws or refuses", model, asked_of(model, DISPLAYS), complaint_about)
 
 
 WITHOUT_A_ROW = {
@@ -90,10 +79,7 @@ WITHOUT_A_ROW = {
 }
 
 
-@pytest.mark.parametrize(
-    "model", [model for model in MODELS if not model.questions], ids=lambda model: model.name
-)
-def test_every_public_name_has_a_row(model):
+def has_a_row_for_every_public_name(model):
     fit = original_case(model.name).fit
     results = [fit, fit.recurrent, fit.terminal] if Trait.JOINT in model.traits else [fit]
     public = {name for result in results for name in dir(result) if not name.startswith("_")}

@@ -5,14 +5,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import pandas as pd
-import pytest
 
 from tests.laws.cases import original_case
-from tests.laws.checks import answered_by, ignore_data_warnings, parameters, require
-from tests.laws.known_failures import EVENTS, NESTING
-from tests.laws.models import MODELS, Trait
-
-pytestmark = ignore_data_warnings
+from tests.laws.checks import answered_by, require
+from tests.laws.models import Trait
 
 # Each model chooses its own smoothing, and it is the penalised likelihood that is at its maximum.
 # A degree of freedom more in a smooth gains about 1/2, so this allows for a fifth of one.
@@ -27,6 +23,8 @@ class Smaller(NamedTuple):
 
 
 def smaller_models(model):
+    if not gives(model, "llf"):
+        return []
     smaller = dict(model.nested)
     if " + x" in model.terms:
         smaller["x held at 0.4"] = {"terms": model.terms.replace(" + x", " + offset(0.4 * x)")}
@@ -37,16 +35,7 @@ def gives(model, quantity_name):
     return any(quantity.name == quantity_name for quantity in answered_by(model))
 
 
-@pytest.mark.parametrize(
-    ("law_name", "model", "smaller"),
-    [
-        parameter
-        for model in MODELS
-        if gives(model, "llf")
-        for parameter in parameters(NESTING, model, smaller_models(model))
-    ],
-)
-def test_nested_models_fit_no_better(law_name, model, smaller):
+def nested_models_fit_no_better(model):
     case = original_case(model.name)
     allowance = 0 if Trait.COX in model.traits else SMOOTHING_ALLOWANCE
 
@@ -54,7 +43,7 @@ def test_nested_models_fit_no_better(law_name, model, smaller):
         gain = replace(case, model=replace(model, **nested.fields)).fit.llf - case.fit.llf
         return None if gain <= allowance else f"has a log-likelihood higher by {gain:.4g}"
 
-    require(law_name, model, smaller, complaint_about)
+    require("nested models fit no better", model, smaller_models(model), complaint_about)
 
 
 def excess_by_residuals(case):
@@ -107,11 +96,7 @@ def excesses_of(model):
     return [e for e in EXCESSES if gives(model, e.needs) and not model.traits & set(e.exempt)]
 
 
-@pytest.mark.parametrize(
-    ("law_name", "model", "excesses"),
-    [parameter for model in MODELS for parameter in parameters(EVENTS, model, excesses_of(model))],
-)
-def test_fitted_events_add_up(law_name, model, excesses):
+def fitted_events_add_up(model):
     case = original_case(model.name)
     weights = case.data.get(model.options.get("sampling_weights"), 1)
 
@@ -123,4 +108,4 @@ def test_fitted_events_add_up(law_name, model, excesses):
             return None
         return f"observed less fitted events are {totals.T.to_dict('list')}"
 
-    require(law_name, model, excesses, complaint_about)
+    require("fitted events add up", model, excesses_of(model), complaint_about)
