@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import os
 import re
 import runpy
 import subprocess
@@ -33,9 +34,10 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_pages(page, tmp_path, capsys):
+def test_pages(page, tmp_path, capsys, monkeypatch):
     (script := tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), "utf-8")
     if "__main__" in script.read_text("utf-8"):  # its workers import the script again
+        monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
         found = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
         first, second = found.stdout.split("truth")[1:]
         assert first.strip() == second.strip()

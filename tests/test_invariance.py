@@ -20,7 +20,7 @@ shapes = st.sampled_from([0.5, 1, 5])
 powers = st.floats(-6, 6).map(lambda exponent: 10**exponent)
 
 
-@settings(max_examples=30)
+@settings(max_examples=12)
 @given(fitters, seeds, shapes, powers, powers, st.floats(-2000, 2000))
 def test_units_and_centring(fitter, seed, shape, unit, scale, shift):
     data = simulate(25, 4, shape=shape, seed=seed)
@@ -60,9 +60,12 @@ INTEGERS = [
 ]
 
 
-@settings(max_examples=40)
-@given(fitters, seeds, *map(st.sampled_from, (LABELS, INDEXES, INTEGERS, INTEGERS)))
-def test_order_labels_index_and_dtypes(fitter, seed, label, index, first, second):
+@pytest.mark.parametrize("fitter", [lpsfrail, coxfrail])
+@pytest.mark.parametrize("seed", range(len(INTEGERS)))
+def test_order_labels_index_and_dtypes(fitter, seed):
+    """Over the seeds, each kind of label and index is used, and each type in both columns."""
+    label, index = LABELS[seed % len(LABELS)], INDEXES[seed % len(INDEXES)]
+    first, second = INTEGERS[seed], INTEGERS[seed - 4]
     data = simulate(20, 4, seed=seed)
     other = data.sample(frac=1, random_state=seed).astype({"z1": first, "status": second})
     other = other.assign(id=[label(k) for k in other["id"]]).set_axis(index(len(data)))

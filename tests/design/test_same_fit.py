@@ -1,5 +1,7 @@
 """Untidy but unambiguous input gives the fit of the clean input, for both models."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -14,10 +16,19 @@ CLEAN = "Surv(time, status) ~ age + sex + frailty(id)"
 both = pytest.mark.parametrize("fitter", [lpsfrail, coxfrail])
 
 
-@pytest.fixture
-def data():
+def catheters():
     rows = datasets.load_catheter()[["id", "time", "status", "age", "sex", "disease"]]
     return rows.assign(sex=rows["sex"].map({1: "a", 2: "b"}).astype(object), k=rows["id"] % 3)
+
+
+@pytest.fixture
+def data():
+    return catheters()
+
+
+@cache
+def clean_fit(fitter):
+    return fitter(CLEAN, catheters())
 
 
 def words(yes, no):
@@ -56,7 +67,7 @@ FRAMES = {
 def test_frames(fitter, data, name):
     frame = FRAMES[name](data)
     before = frame.copy() if isinstance(frame, pd.DataFrame) else None
-    fit, clean = fitter(CLEAN, frame), fitter(CLEAN, data)
+    fit, clean = fitter(CLEAN, frame), clean_fit(fitter)
     assert_same_fit(fit, clean)
     assert list(fit.params.index) == ["age", "sex[T.b]"]
     np.testing.assert_allclose(
@@ -108,7 +119,7 @@ def test_spellings(fitter, data, formula):
     }
     frame = data.assign(**more, third=data["id"] // 3)
     fit = fitter(formula, frame)
-    assert_same_fit(fit, fitter(CLEAN, data))
+    assert_same_fit(fit, clean_fit(fitter))
     np.testing.assert_allclose(fit.linear_predictor(frame[5:6]), fit.linear_predictor()[5:6])
 
 
@@ -166,7 +177,7 @@ def test_columns_and_names_are_formulaic_s(data, terms):
 def test_the_dot_leaves_out_the_response_the_cluster_and_the_weights(fitter, data):
     frame = data.assign(w=1, k=np.nan)
     fit = fitter("Surv(time, status) ~ . - disease - k + frailty(id)", frame, weights="w")
-    assert_same_fit(fit, fitter(CLEAN, data))
+    assert_same_fit(fit, clean_fit(fitter))
 
 
 @both

@@ -11,6 +11,7 @@ from lpsfrailty import ConvergenceWarning, DataError, DataWarning, lpsfrail, poo
 from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
 from lpsfrailty._core.refit import Profiler
 from lpsfrailty._frailty.normal.tilted import wide_lognormal
+from lpsfrailty._numerics import normal_quantile
 from tests.helpers import has_ordered_limits, uncorrected_covariance
 from tests.levels.quadrature import by_quadrature
 
@@ -45,7 +46,8 @@ def exact_profile(fit, variance, deviation, size):
 def exact_ratio_at_lower_limit(result, name, size):
     fit = result._fit
     variance = fit.frailty.parameters[name]
-    deviation = np.sqrt(variance.limits(np.sqrt(CUTOFF))[0]) * variance.term.scale[variance.column]
+    lower = variance.limits(normal_quantile(0.05))[0]
+    deviation = np.sqrt(lower) * variance.term.scale[variance.column]
     peak = variance.profile.estimate
     top, side = (
         exact_profile(fit, variance, value, size) for value in (peak, np.sign(peak) * deviation)

@@ -13,7 +13,7 @@ import pytest
 from threadpoolctl import threadpool_info
 from tqdm import tqdm
 
-from lpsfrailty import LPSFrailty, coxfrail, lpsfrail, simulate
+from lpsfrailty import DataWarning, LPSFrailty, coxfrail, lpsfrail, simulate
 from tests.helpers import CGD, ROOT
 from tests.scenarios import FORMULA
 
@@ -133,7 +133,9 @@ def test_the_comparison_holds_both_fits(cgd, cgd_fit):
 
 
 def test_the_comparison_remarks_on_a_disagreement():
-    fit = lpsfrail(FORMULA, simulate(200, 5, shape=0.5, seed=1), method="paper")
+    """The paper's baseline cannot follow a hazard that is infinite at 0."""
+    with pytest.warns(DataWarning, match="does not reproduce the events"):
+        fit = lpsfrail(FORMULA, simulate(200, 5, shape=0.5, seed=1), method="paper")
     assert "more than half a standard error on z1" in " ".join(str(fit.compare_cox()).split())
 
 

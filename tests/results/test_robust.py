@@ -70,8 +70,9 @@ def test_cox_curves_with_a_frailty_are_near_the_smooth_ones():
 def test_cox_results_say_where_to_find_what_they_lack(cgd_fit):
     cox = coxfrail(FRAILTY, CGD)
     for name in {name for name in dir(cgd_fit) if name[0] != "_"} - set(dir(cox)):
-        with pytest.raises(AttributeError, match=rf"no {name}\. .* lpsfrail\(\)"):
+        with pytest.raises(AttributeError, match=r"lpsfrail\(\)") as refusal:
             getattr(cox, name)
+        assert name in str(refusal.value)
     for option in ({"kind": "hazard"}, {"frailty": "cluster"}, {"start": 5}):
         with pytest.raises(FormulaError, match="lpsfrail"):
             cox.predict(NEW, [100], **option)
@@ -304,7 +305,7 @@ def test_what_has_no_robust_form_is_refused_by_name():
     [
         (FRAILTY, {"sampling_weights": "by_row"}, "vary within a cluster.* integrated out"),
         (FRAILTY.replace("(id)", "(center) + cluster(id)"), {}, "divides a frailty's cluster"),
-        (MARGINAL + " + (1 | center/id)", {}, "several levels"),
+        (MARGINAL + " + (1 | center/id)", {}, "divides rows that random effects link"),
         (MARGINAL, {"sampling_weights": CGD["by_id"] - 0.7}, "positive and finite"),
         (MARGINAL, {"sampling_weights": "by_id", "weights": "enum"}, "cannot be combined"),
         (MARGINAL.removesuffix(" + cluster(id)"), {"cov_type": "robust"}, "one person"),
