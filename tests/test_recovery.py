@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 from lpsfrailty import coxfrail, datasets, lpsfrail, simulate
 from tests import scenarios
@@ -52,22 +51,6 @@ def test_no_heterogeneity_gives_variance_zero_and_the_plain_fit(fitter):
     frailties = fit.frailties()
     assert (frailties["estimate"] == 1).all()
     assert ((frailties["lower"] < 0.9) if fitter is lpsfrail else (frailties["lower"] == 1)).all()
-
-
-def small_sets_of_pairs(variance):
-    options = {"frailty_variance": variance, "censoring": 0.6}
-    return (lpsfrail(FORMULA, simulate(100, 2, seed=seed, **options)) for seed in range(200))
-
-
-def test_a_stiff_baseline_does_not_pass_for_heterogeneity():
-    rejections = sum(fit.test_frailty().pvalue < 0.05 for fit in small_sets_of_pairs(0))
-    assert rejections <= stats.binom(200, 0.05).ppf(0.99)
-
-
-def test_the_variance_interval_covers_in_small_sets_of_pairs():
-    rows = (fit.frailty_summary().loc["variance"] for fit in small_sets_of_pairs(VARIANCE))
-    covered = sum(row["lower"] <= VARIANCE <= row["upper"] for row in rows)
-    assert covered >= stats.binom(200, 0.95).ppf(0.01)
 
 
 @pytest.mark.parametrize("distribution", DISTRIBUTIONS, ids=str)

@@ -41,7 +41,9 @@ def test_the_published_cgd_hazard_ratio(cgd_fit):
     assert errors_apart(found, np.log([0.324, 0.165, 0.637]), error) < 0.15
     assert errors_apart(estimate, np.log(0.324), error) < 0.1
     assert round(cgd_fit.hazard_ratios().iloc[0, 0], 2) == 0.32
-    assert 1 < np.ptp(cgd_fit.conf_int().iloc[0].to_numpy()) / (2 * margin) < 1.04
+    # Sampling the whole posterior (benchmarks/sampling.py) gives limits of -1.928 and -0.473.
+    width = np.ptp(cgd_fit.conf_int().iloc[0].to_numpy())
+    assert 2 * margin < width == pytest.approx(1.928 - 0.473, rel=0.02)
 
 
 @pytest.mark.parametrize("name", PAPER)

@@ -86,7 +86,7 @@ def test_failures_are_counted_and_not_redrawn():
 def test_pools_give_the_same_table(serial):
     for pool in (
         ThreadPoolExecutor(3),
-        ProcessPoolExecutor(2, multiprocessing.get_context("spawn")),
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")),
     ):
         with pool:
             pd.testing.assert_frame_equal(

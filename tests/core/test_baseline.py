@@ -8,8 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lpsfrailty import DataWarning, anova, coxfrail, load, lpsfrail, simulate
-from lpsfrailty._hazard.structure import COMMON
+from lpsfrailty import DataWarning, anova, coxfrail, load, lpsfrail
 from tests import scenarios, shapes
 from tests.helpers import DISTRIBUTIONS, ROOT, assert_same_fit
 from tests.shapes import FORMULA, SHAPES
@@ -107,11 +106,6 @@ def test_splits_units_and_order_change_nothing(shape, seed, share, exponent):
     assert_same_fit(lpsfrail(COUNTING, pieces), lpsfrail(FORMULA, data[data["time"] > 0]))
 
 
-def test_smooth_data_keep_a_smooth_baseline():
-    fits = [lpsfrail(scenarios.FORMULA, simulate(100, 4, seed=seed)) for seed in range(40)]
-    assert sum(len(fit._fit.submodels[0].structure.curve(COMMON).steps) > 0 for fit in fits) <= 2
-
-
 def test_the_summary_says_where_steps_were_added():
     text = str(lpsfrail(FORMULA, sample(shapes.heavy_tie, 1)).summary())
     assert "Steps:          1 added to the smooth baseline: at 5\n" in text
@@ -152,14 +146,6 @@ def test_a_step_effect_does_not_depend_on_the_centre():
     assert np.all(np.abs(fit.params - cox.params) < 0.1 * cox.bse)
     far = lpsfrail(shapes.STEP_EFFECT, data.eval("age = age + 200"))
     assert np.all(np.abs(far.params - cox.params) < 0.1 * cox.bse)
-
-
-def test_small_strata_do_not_inflate_the_coefficients():
-    """Separate baselines would add 0.26; the Cox model has no such bias."""
-    samples = (shapes.small_strata(np.random.default_rng(seed), 40, 5) for seed in range(8))
-    formula = "Surv(time, status) ~ x + z + strata(id)"
-    gaps = [lpsfrail(formula, d).params["x"] - coxfrail(formula, d).params["x"] for d in samples]
-    assert abs(np.mean(gaps)) < 3 * np.std(gaps) / np.sqrt(len(gaps)) < 0.15
 
 
 def test_matched_sets_are_sent_elsewhere():

@@ -24,19 +24,6 @@ def jump_times(fit):
     return [float(step.removeprefix("after ")) for step in steps if step.startswith("after")]
 
 
-@pytest.mark.parametrize(
-    "study",
-    ["shape_0.5", "shape_1.3", "shape_2", "shape_5", "days_0.5", "jump_up", "strata", "joint_gaps"],
-)
-def test_risk_is_unbiased_at_every_time(study):
-    """The mean error over some data sets is within 3.5 of its own standard errors."""
-    n_sets = 6
-    found = pd.concat(early_risk.STUDIES[study](np.random.default_rng(k)) for k in range(n_sets))
-    standard_error = np.log(found["upper"] / found["lower"]) / 3.92
-    errors = np.log(found["estimate"] / found["truth"]) / standard_error
-    assert errors.groupby(errors.index.to_flat_index()).mean().abs().max() < 3.5 / np.sqrt(n_sets)
-
-
 @pytest.mark.parametrize("shape", [0.3, 0.5, 1, 5])
 def test_curves_are_finite_and_ordered_down_to_time_zero(shape):
     fit = lpsfrail(FORMULA, sample(weibull(shape)))

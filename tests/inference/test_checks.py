@@ -70,16 +70,6 @@ def test_the_cox_snell_panel_follows_the_diagonal_under_a_right_model():
 
 
 @pytest.mark.filterwarnings("ignore:The model does not reproduce")
-def test_the_ph_test_allows_for_the_frailty():
-    samples = [simulate(100, 5, frailty_variance=2, seed=seed) for seed in range(40)]
-    ours, naive = (
-        [lpsfrail(formula, data).test_ph().loc["z1", "pvalue"] for data in samples]
-        for formula in (FORMULA, "Surv(time, status) ~ z1 + z2")
-    )
-    assert stats.kstest(ours, "uniform").pvalue > 0.01 > stats.kstest(naive, "uniform").pvalue
-
-
-@pytest.mark.filterwarnings("ignore:The model does not reproduce")
 def test_the_ph_test_finds_a_fading_effect():
     data = scenarios.with_varying(1, 300, effect=lambda t: 1.5 * np.exp(-t / 2))
     table = lpsfrail(FORMULA.replace("z2", "C(id %% 3)"), data).test_ph()

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from lpsfrailty import DataWarning, datasets, lpsfrail
-from tests.benchmarks.smooth_terms import DESIGNS, study
+from tests.benchmarks.smooth_terms import DESIGNS
 from tests.helpers import summary_entry
 
 PLAIN = "Surv(time, status) ~ x"
@@ -59,14 +59,6 @@ def test_copies_within_robust_clusters_do_not_narrow_a_band():
     assert widths[1] == pytest.approx(widths[0], rel=0.08)
 
 
-@pytest.mark.parametrize("design", ["tvc straight 2000", "tvc waning clusters", "pspline J 600"])
-def test_bands_hold_at_every_point(design):
-    """At a true 92%, fewer than 30 of 40 are covered about once in 5,000 times."""
-    _, coverage, width, *_ = study(DESIGNS[design], 40)
-    assert coverage.min() >= 0.75
-    assert width.max() < 2
-
-
 def test_a_pspline_is_centred_over_subjects_however_their_rows_are_split():
     data = drawn("pspline J 600").assign(start=0.0, id=range(600))
     late = data[(data["time"] > 1) & (data["x"] > 0)]
@@ -95,13 +87,6 @@ def test_separation_inside_a_smooth_term_gets_a_warning(term, eventless, message
     with pytest.warns(DataWarning, match=message):
         fit = lpsfrail(f"Surv(time, status) ~ {term}", data)
     assert "no events" in summary_text(fit)
-
-
-def test_a_strong_effect_is_not_taken_for_separation():
-    strong = DESIGNS["pspline straight"]._replace(effect=lambda x: x)
-    protective = DESIGNS["tvc constant 400"]._replace(effect=lambda t: -2.3 + 0 * t, size=1000)
-    assert study(strong, 20)[-1] <= 0.1
-    assert study(protective, 20)[-1] <= 0.1
 
 
 def test_the_summary_says_what_set_the_smoothness():

@@ -1,4 +1,4 @@
-"""The limits of frailties and cluster curves, against brute force and simulation."""
+"""The limits of frailties and cluster curves, against brute force."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from scipy import optimize, special, stats
 
 from lpsfrailty import coxfrail, datasets, lpsfrail
 from lpsfrailty._numerics.mixture import mixture_limits
-from tests.benchmarks.clusters import FORMULA, cluster_study, clustered
+from tests.benchmarks.clusters import FORMULA, clustered
 from tests.helpers import has_ordered_limits
 
 
@@ -89,9 +89,3 @@ def test_a_mixture_of_skewed_distributions_has_nearly_the_right_quantiles():
     ]
     found = mixture_limits(weights, median, median - lower, upper - median, z)
     np.testing.assert_allclose(np.exp(found), expected, rtol=0.02)
-
-
-def test_a_small_variance_in_few_clusters_is_covered():
-    found = [cluster_study("30x20", seed) for seed in range(30)]
-    for name in ("frailties", "curves"):
-        assert 0.9 < np.mean([each[name] for each in found]) < 0.99

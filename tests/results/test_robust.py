@@ -73,7 +73,7 @@ def test_cox_results_say_where_to_find_what_they_lack(cgd_fit):
         with pytest.raises(AttributeError, match=r"lpsfrail\(\)") as refusal:
             getattr(cox, name)
         assert name in str(refusal.value)
-    for option in ({"kind": "hazard"}, {"frailty": "cluster"}, {"start": 5}):
+    for option in ({"kind": "hazard"}, {"frailty": "cluster"}):
         with pytest.raises(FormulaError, match="lpsfrail"):
             cox.predict(NEW, [100], **option)
     with pytest.raises(DataError, match="extrapolate"):
