@@ -1,10 +1,12 @@
 """The size of tests of a cluster-level treatment, in trials of few clusters.
 
     python -m tests.benchmarks.few_clusters [main] [other] [curves] [points] [--replicates N]
+        [--only TEXT]
 
 Without a name all run: ``other`` at 400 data sets a design, and the rest at 1,000. ``curves`` is
 the coverage of bands, and the size of the tests of smooth terms. ``points`` is the coverage and
-width of limits at single points, as the variance goes to 0.
+width of limits at single points, as the variance goes to 0. ``--only`` keeps the designs whose names
+hold a text.
 """
 
 import argparse
@@ -120,8 +122,13 @@ def curve_outcome(seed, clusters, size, v, effect=0.5):
     }
 
 
-def report_curves(replicates):
-    for number, (name, design) in enumerate(CURVES.items()):
+def chosen(designs, only):
+    """Yield the designs with their places in the whole list, which set their seeds."""
+    return ((number, item) for number, item in enumerate(designs.items()) if only in item[0])
+
+
+def report_curves(replicates, only):
+    for number, (name, design) in chosen(CURVES, only):
         seeds = np.random.SeedSequence([6, number]).generate_state(replicates)
         found = pd.DataFrame([curve_outcome(int(seed), *design) for seed in seeds]).mean()
         if not number:
@@ -156,10 +163,10 @@ def point_outcome(seed, sizes, variance):
     return (lower <= truth) & (truth <= upper), upper - lower
 
 
-def report_points(replicates):
+def report_points(replicates, only):
     print("| Clusters | Variance | Treatment | `x` | Survival at 0.5 | At 3 | At 9 |")
     print("|---" * 7 + "|")
-    for number, (name, sizes) in enumerate(SIZES.items()):
+    for number, (name, sizes) in chosen(SIZES, only):
         for variance in (0, 0.05, 0.5):
             seeds = np.random.SeedSequence([7, number]).generate_state(replicates)
             found = np.array([point_outcome(int(seed), sizes, variance) for seed in seeds])
@@ -168,14 +175,14 @@ def report_points(replicates):
             print(f"| {name} | {variance} | {text} |", flush=True)
 
 
-def report(part, replicates):
+def report(part, replicates, only):
     if part == "points":
-        return report_points(replicates)
+        return report_points(replicates, only)
     if part == "curves":
-        return report_curves(replicates)
+        return report_curves(replicates, only)
     print("| Design | Uncorrected | Wald | `anova` | Median df | `z2` covered | `z2` widened |")
     print("|---" * 7 + "|")
-    for number, (name, design) in enumerate(DESIGNS[part].items()):
+    for number, (name, design) in chosen(DESIGNS[part], only):
         seeds = np.random.SeedSequence([len(part), number]).generate_state(replicates)
         found = np.array([outcome(int(seed), part == "main", **design) for seed in seeds])
         rejected = [
@@ -191,7 +198,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("parts", nargs="*", default=[*DESIGNS, "curves", "points"])
     parser.add_argument("--replicates", type=int)
+    parser.add_argument("--only", default="")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     for part in arguments.parts:
-        report(part, arguments.replicates or (400 if part == "other" else 1000))
+        report(part, arguments.replicates or (400 if part == "other" else 1000), arguments.only)
