@@ -36,6 +36,10 @@ _LARGE_STRATUM = 20
 """A stratum with this many events has its own check of fit, and its own steps."""
 _LOG_TIME_START = 0.1
 """The log of time is constant before this share of the third event time."""
+_LOG_TIME_START_OF_VISITS = 1e-3
+"""With interval censoring, it is constant only before this share of the first visit."""
+_SHAPE_SD_OF_VISITS = 1.5
+"""With interval censoring the visits hide the crude shape, so the prior SD is at least this."""
 _LEAST_SHAPE_SD, _SHAPE_SD_PER_UNIT = 0.5, 1.5
 """The prior SD of the coefficient of log time, which widens as a crude Weibull shape leaves 1.
 
@@ -100,7 +104,9 @@ def adaptive_structure(
         -1, 3
     )
     common_jumps = _jump_steps(jump_times(rows, slice(None), clock))
-    log_time = _log_time(basis, events, clock)
+    # Rounding bears only on events with a recorded time: an interval needs no hazard at a point.
+    resolution = clock.lattice.resolution if rows.event.any() else 0.0
+    log_time = _log_time(basis, events, clock, resolution, rows.upper is not None)
     common = BaselineCurve(basis, None, np.concatenate([step_at_zero, common_jumps]), log_time)
     cells = {COMMON: TimeCells(events.cells(), basis.end)}
     # A stratum departs from the common curve along the penalty's smoothest eigenvectors.
@@ -132,7 +138,7 @@ def adaptive_structure(
         cuts += [
             concat(cells[j].table[:, :2], cells[j].tail_start) for j in {COMMON, k} & set(cells)
         ]
-        mesh = _mesh(basis, log_time, stratum_events, clock, cuts, n_segments)
+        mesh = _mesh(basis, log_time, stratum_events, clock, resolution, cuts, n_segments)
         time_scale = basis.end - basis.origin
         baselines.append(Baseline(stratum_events.entry, time_scale, mesh, stratum_curve, common))
     effects = []
@@ -157,23 +163,29 @@ def adaptive_structure(
     return structure, cells
 
 
-def _log_time(basis: TimeBasis, events: EventTimes, clock: TimeRounding) -> LogTime:
+def _log_time(
+    basis: TimeBasis, events: EventTimes, clock: TimeRounding, resolution: float, has_visits: bool
+) -> LogTime:
     """Return the log of time, over the range in which the events can tell its coefficient.
 
     Its start depends on the third event time, so that a stray time just above 0 has no leverage.
     Rounded times say nothing of the hazard within their first unit, so it is constant there.
+    Interval-censored events may be far earlier than the visits that find them.
     """
     shape = events.weibull_shape
     third_time = float(events.times[:3].max(initial=0)) or basis.end
     first = start = max(_LOG_TIME_START * third_time, basis.origin)
-    resolution = clock.lattice.resolution
+    least_sd = _LEAST_SHAPE_SD
+    if has_visits and len(events.times):
+        first = start = max(_LOG_TIME_START_OF_VISITS * float(events.times[0]), basis.origin)
+        least_sd = _SHAPE_SD_OF_VISITS
     first_unit = resolution and float(clock.lattice.ceil(np.array(resolution / 4)))
     if first_unit > start:
         # The mean of t^(shape - 1) over (0, r] is its value at r shape^(-1 / (shape - 1)).
         start = first_unit
         first = first_unit * math.exp(-1 / special.exprel(math.log(shape)))
     median = float(events.times[len(events.times) // 2]) if len(events.times) else basis.end
-    prior_sd = math.hypot(_LEAST_SHAPE_SD, _SHAPE_SD_PER_UNIT * (shape - 1))
+    prior_sd = math.hypot(least_sd, _SHAPE_SD_PER_UNIT * (shape - 1))
     return LogTime(first, start, max(median, start), basis.end, prior_sd)
 
 
@@ -187,12 +199,13 @@ def _mesh(
     log_time: LogTime,
     events: EventTimes,
     clock: TimeRounding,
+    resolution: float,
     cuts: list[Array],
     n_segments: int,
 ) -> Mesh:
     """Return a mesh of about ``n_segments``, with edges at the knots and at the ``cuts``.
 
-    Where knots are close for the resolution of the times, each unit of time is one segment.
+    Where knots are close for the ``resolution`` of the times, each unit of time is one segment.
     """
     knots = basis.knots()
     lattice = clock.lattice
@@ -200,7 +213,7 @@ def _mesh(
     edges = basis.knots(per_interval)
     edges = concat(edges, _early_edges(edges, log_time.start, events.weibull_shape))
     flat_until = -np.inf
-    is_close = diff(knots) < _UNITS_PER_KNOT * lattice.resolution * (1 + 1e-6)
+    is_close = diff(knots) < _UNITS_PER_KNOT * resolution * (1 + 1e-6)
     close_knots = is_close.nonzero()[0]
     if len(close_knots):
         first = float(lattice.floor(knots[0]))

@@ -96,6 +96,22 @@ def intervals(rng):
     return compared(fit, truth, len(data))
 
 
+def yearly(shape, rounded=False):
+    """Everyone is seen at whole time units, and an event is dated to its interval or its end."""
+    truth = weibull(shape)._replace(times=np.array([0.1, 0.5, 1, 1.5, 2, 5]))
+
+    def study(rng):
+        data, risk = draw(rng, truth.inverse, 100)
+        found, last = np.ceil(truth.inverse(rng.exponential(1 / risk))), rng.integers(2, 10, 500)
+        data["time"], data["status"] = np.minimum(found, last), found <= last
+        data["lower"] = data["time"] - data["status"]
+        data["upper"] = np.where(data["status"], found, np.inf)
+        response = "Surv(time, status)" if rounded else "Surv(lower, upper, type='interval2')"
+        return compared(lpsfrail(response + TERMS, data), truth, len(data))
+
+    return study
+
+
 def delayed_entry(rng):
     """Nobody is at risk before time 1, so curves are conditional on survival to 1.1."""
     data = draw(rng, lambda h: 5 * h**0.5, 5000, 1)[0].assign(entry=rng.uniform(1, 1.1, 5000))
@@ -150,6 +166,8 @@ STUDIES = {
     "jump_down": plain(jump(0.3, 0.1, 1.5, [0.01, 0.1, 1, 1.4, 1.5, 1.6, 2, 6])),
     "strata": strata,
     "intervals": intervals,
+    **{f"visits_{shape:g}": yearly(shape) for shape in (0.5, 1, 2)},
+    **{f"years_{shape:g}": yearly(shape, rounded=True) for shape in (0.5, 2)},
     "delayed_entry": delayed_entry,
     "joint_gaps": joint_gaps,
 }

@@ -96,3 +96,13 @@ def test_the_unit_of_time_split_rows_and_saving_change_nothing(truth, tmp_path):
     np.testing.assert_allclose(risk(in_pieces), risk(fit), rtol=1e-5)
     fit.save(tmp_path / "fit")
     np.testing.assert_array_equal(risk(load(tmp_path / "fit")), risk(fit))
+
+
+@pytest.mark.parametrize("study", ["visits_0.5", "visits_2"])
+def test_limits_before_the_first_visit_hold_the_truth(study):
+    found = pd.concat(early_risk.STUDIES[study](np.random.default_rng(k)) for k in range(5))
+    early = found.loc[["0.1", "0.5"]]
+    assert early["truth"].between(early["lower"], early["upper"]).mean() >= 0.9
+    assert (found.loc["0.5", "estimate"] / found.loc["0.5", "truth"]).median() == pytest.approx(
+        1, abs=0.3
+    )
