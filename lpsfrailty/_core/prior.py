@@ -6,6 +6,7 @@ and every penalty is diagonal. That keeps them well conditioned however large a 
 The frailty parameter has no working coordinate: Newton's method treats it apart.
 """
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -101,6 +102,15 @@ class Prior:
             lambdas=slice(first_lambda, len(self.penalties)),
             term_lambdas=range(first_term, len(self.penalties)),
         )
+
+    def with_flat_coefficients(self) -> "Prior":
+        """Return the prior in the same coordinates, but flat in every regression coefficient."""
+        other = copy.copy(self)
+        other.ridge = self.ridge.copy()
+        for hazard in self.hazards:
+            other.ridge[hazard.coefficients] = VAGUE
+        vars(other).pop("flat_directions", None)
+        return other
 
     def coordinates(self, name: str) -> slice:
         """Return the working coordinates of the block with this name."""

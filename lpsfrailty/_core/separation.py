@@ -20,6 +20,23 @@ _OUTLIER_LOG_RATIO = 200.0
 """A log hazard ratio beyond this is that of an outlier, and has no bearing on the fit."""
 
 
+class Separation(NamedTuple):
+    """Which of a hazard's coefficients run to infinity, and the covariance of them all."""
+
+    infinite: Array
+    covariance: Array
+
+    def involves(self, contrasts: Array) -> Array:
+        """Flag the rows of (contrasts, coefficients) that run to infinity too.
+
+        Infinite coefficients can cancel, as do those of two levels whose reference has no events,
+        and the contrast's variance then shows it.
+        """
+        of_infinite = contrasts * self.infinite
+        variance = np.sum(of_infinite @ self.covariance * of_infinite, axis=1)
+        return np.asarray(variance > 0.01 * of_infinite**2 @ np.diag(self.covariance))
+
+
 def is_diverging(decrement: float, previous: float) -> bool:
     """Whether a search seems to head for infinity, and so should go on whatever its tolerance.
 

@@ -84,6 +84,8 @@ def fit_cox(
         covariance = np.eye(model.n_coefficients) / VAGUE
     whitened, log_frailty = model.split(solution.parameters)
     infinite = infinite_coefficients(whitened, covariance, model.rotation, covariates)
+    if model.rescaled and not infinite.any():
+        converged = False  # the baseline's variance needs one scale for all of a stratum's jumps
     variances = np.diag(model.rotation @ covariance @ model.rotation.T)
     if converged:
         covariance = _reported_covariance(model, solution, covariance, sandwich)
@@ -124,7 +126,9 @@ def maximum_of(model: PenalisedCox) -> tuple[float, Array]:
     solution = model.solve(frailty_variance)
     if not (solution.converged and np.isfinite(solution.value)):
         raise FloatingPointError("The partial likelihood has no maximum.")
-    value = solution.value if model.rows.cluster is None else model.profile(frailty_variance).value
+    value = model.log_posterior(solution)
+    if model.rows.cluster is not None:
+        value = model.profile(frailty_variance).value
     return value, np.append(model.coefficients(solution), frailty_variance)
 
 

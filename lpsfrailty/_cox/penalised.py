@@ -43,7 +43,8 @@ class PenalisedCox:
 
     ``centres`` holds the covariates' means in each stratum, and ``rotation`` maps whitened
     coefficients to those of the covariates, less the means of any ``prior``. ``ridge`` holds their
-    prior precisions. ``tick`` is called at each evaluation.
+    prior precisions. ``tick`` is called at each evaluation. ``rescaled`` is set once a search has
+    failed without giving each risk set its own scale.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class PenalisedCox:
         self.rows = rows
         self.partial = PartialLikelihood(rows, ties, sampling_weights)
         self._tick = tick
+        self.rescaled = False
         covariates = rows.predictors.linear
         stratum = rows.predictors.stratum
         self.n_coefficients = covariates.shape[1]
@@ -102,9 +104,18 @@ class PenalisedCox:
         """Maximise by Newton's method, starting from the solution at the nearest variance."""
         if frailty_variance not in self._solutions:
             with np.errstate(all="ignore"):
-                start = self._evaluate(frailty_variance, self._starting_values(frailty_variance))
-                self._solutions[frailty_variance] = self._newton(start)
+                start = self._starting_values(frailty_variance)
+                found = self._newton(self._evaluate(frailty_variance, start))
+                if not (self.rescaled or (found.converged and np.isfinite(found.value))):
+                    self.rescaled = True
+                    found = self._newton(self._evaluate(frailty_variance, found.parameters))
+                self._solutions[frailty_variance] = found
         return self._solutions[frailty_variance]
+
+    def log_posterior(self, solution: Solution) -> float:
+        """Return a solution's value without the vague prior, which only steadies the search."""
+        coefficients, _ = self.split(solution.parameters)
+        return solution.value + VAGUE * float(coefficients @ coefficients) / 2
 
     def profile(self, frailty_variance: float) -> ProfilePoint:
         """Return the log-likelihood with the frailties integrated out, and its derivative.
@@ -115,8 +126,8 @@ class PenalisedCox:
         """
         solution = self.solve(frailty_variance)
         events = self.rows.cluster_events
-        coefficients, log_frailty = self.split(solution.parameters)
-        value = solution.value + VAGUE * float(coefficients @ coefficients) / 2
+        _, log_frailty = self.split(solution.parameters)
+        value = self.log_posterior(solution)
         if frailty_variance == 0:
             residual = events - self._sum_by_cluster(solution.partial.expected)
             return ProfilePoint(value, float(np.sum(residual**2 - events)) / 2)
@@ -225,7 +236,7 @@ class PenalisedCox:
     def _evaluate(self, frailty_variance: float, parameters: Array) -> Solution:
         """Return the penalised log-likelihood, which is minus infinity where it overflows."""
         self._tick()
-        partial = self.partial.at(self._linear_predictor(parameters) + self._offset)
+        partial = self.partial.at(self._linear_predictor(parameters) + self._offset, self.rescaled)
         coefficients, log_frailty = self.split(parameters)
         value = partial.value - float(self.ridge @ coefficients**2) / 2
         value -= float(np.sum(self._departure(coefficients) ** 2)) / 2
@@ -258,7 +269,8 @@ class PenalisedCox:
             decrement = float(gradient @ step)
             if not (decrement > tolerance or is_diverging(decrement, last_decrement)):
                 return point._replace(converged=bool(abs(decrement) <= tolerance))
-            step *= min(1, _MAX_STEP_LENGTH / np.abs(step).max())
+            longest = np.abs(point.parameters).max(initial=_MAX_STEP_LENGTH)
+            step *= min(1, longest / np.abs(step).max())
             # Near the maximum, round-off in the value can exceed the gain of a good step.
             allowed_loss = 1e-5 if decrement < 1e-5 else 0
             for _ in range(_MAX_STEP_HALVINGS):

@@ -5,8 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from lpsfrailty._data.rows import Rows
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, run_starts
 from lpsfrailty._numerics.ties import distinct_times
+
+_SCALE_STEP = 10.0
+"""Risk sets whose largest log risks are within this of each other can share one scale."""
+_MOST_SCALED_ROWS = 2e6
+"""The most scales, times rows, for which separate sums are worth their cost."""
 
 
 class RiskSets:
@@ -57,6 +62,40 @@ class RiskSets:
         return total[self.last] - total[self.first] if self._has_late_entry else total[self.last]
 
 
+class _RescaledSums:
+    """The sums of ``RiskSets``, with each risk set on about the scale of its largest risk.
+
+    Where a continuous covariate orders the events, the risks span more than a float can hold.
+    ``of_time`` is the log of each risk set's scale, and ``of_row`` that of each row's last one.
+    The rows' values and the times' sums are each in their own scale.
+    """
+
+    def __init__(self, risk_sets: RiskSets, log_risk: Array) -> None:
+        self._risk_sets = risk_sets
+        is_used = risk_sets.first < risk_sets.last
+        largest = np.full(risk_sets.size, -np.inf)
+        np.maximum.at(largest, risk_sets.last[is_used] - 1, log_risk[is_used])
+        for stratum in np.split(largest, run_starts(risk_sets.stratum)[1:]):
+            stratum[::-1] = np.maximum.accumulate(stratum[::-1])
+        self.of_time = _SCALE_STEP * np.ceil(largest / _SCALE_STEP)
+        if len(np.unique(self.of_time)) * len(log_risk) > _MOST_SCALED_ROWS:
+            self.of_time = np.zeros(risk_sets.size)
+        self.of_row = np.where(is_used, self.of_time[risk_sets.last - 1], 0)
+        self._scales = []
+        for scale in np.unique(self.of_time):
+            # A row on a larger scale has left before these times.
+            log_ratio = np.where(is_used & (self.of_row <= scale), self.of_row - scale, -np.inf)
+            self._scales.append((self.of_time == scale, np.exp(log_ratio)))
+
+    def at_risk(self, values: Array) -> Array:
+        sums = self._risk_sets.at_risk
+        return np.asarray(sum(times * sums(values * ratio) for times, ratio in self._scales))
+
+    def accumulate(self, increments: Array) -> Array:
+        sums = self._risk_sets.accumulate
+        return np.asarray(sum(ratio * sums(increments * times) for times, ratio in self._scales))
+
+
 class PartialLikelihood:
     """Cox's partial likelihood, in which a frequency weight stands for repeated rows.
 
@@ -93,9 +132,9 @@ class PartialLikelihood:
             self.term_weight = event_weight
             self.efron_fraction = np.zeros(risk_sets.size)
 
-    def at(self, linear_predictor: Array) -> "PartialLikelihoodPoint":
-        """Evaluate at the rows' linear predictors."""
-        return PartialLikelihoodPoint(self, linear_predictor)
+    def at(self, linear_predictor: Array, rescaled: bool = False) -> "PartialLikelihoodPoint":
+        """Evaluate at the rows' linear predictors; ``rescaled`` is slower, but has more range."""
+        return PartialLikelihoodPoint(self, linear_predictor, rescaled)
 
     def stratum_maxima(self, linear_predictor: Array) -> tuple[Array, Array]:
         """Return the largest linear predictor in the stratum of each row, and of each event time.
@@ -118,16 +157,23 @@ class PartialLikelihoodPoint:
     """The log partial likelihood (``value``) and its derivatives at given linear predictors.
 
     ``increments`` are the jumps of the cumulative hazard for a linear predictor of ``reference``,
-    the largest in the stratum. ``expected`` is each row's weighted expected number of events.
+    the largest in the stratum, or if ``rescaled`` about the largest in each risk set. ``expected``
+    is each row's weighted expected number of events.
     """
 
-    def __init__(self, likelihood: PartialLikelihood, linear_predictor: Array) -> None:
+    def __init__(
+        self, likelihood: PartialLikelihood, linear_predictor: Array, rescaled: bool
+    ) -> None:
         self._likelihood = likelihood
         risk_sets = likelihood.risk_sets
         row_reference, self.reference = likelihood.stratum_maxima(linear_predictor)
         log_risk = linear_predictor - row_reference
+        self._sums: RiskSets | _RescaledSums = risk_sets
+        if rescaled:
+            self._sums = scaled = _RescaledSums(risk_sets, log_risk)
+            log_risk, self.reference = log_risk - scaled.of_row, self.reference + scaled.of_time
         self._risk = likelihood.weight * np.exp(log_risk)
-        denominators = risk_sets.at_risk(self._risk)[likelihood.term_time]
+        denominators = self._sums.at_risk(self._risk)[likelihood.term_time]
         if likelihood.efron:
             tied_risk = risk_sets.at_events(self._risk)[likelihood.term_time]
             denominators -= likelihood.efron_fraction * tied_risk
@@ -145,7 +191,7 @@ class PartialLikelihoodPoint:
         """Multiply a vector by the information matrix of the rows' linear predictors."""
         risk_sets = self._likelihood.risk_sets
         risk_change = self._risk * direction
-        at_risk = risk_sets.at_risk(risk_change)
+        at_risk = self._sums.at_risk(risk_change)
         if not self._likelihood.efron:
             return self.expected * direction - self._integrate(self._squared_sums[0] * at_risk)
         at_events = risk_sets.at_events(risk_change)
@@ -158,7 +204,7 @@ class PartialLikelihoodPoint:
         """Return a covariate's mean over the risk set of each term, weighted by the hazards."""
         likelihood = self._likelihood
         weighted = self._risk * covariate
-        at_risk = likelihood.risk_sets.at_risk(weighted)[likelihood.term_time]
+        at_risk = self._sums.at_risk(weighted)[likelihood.term_time]
         at_events = likelihood.risk_sets.at_events(weighted)[likelihood.term_time]
         return (at_risk - likelihood.efron_fraction * at_events) * self._reciprocals
 
@@ -218,7 +264,7 @@ class PartialLikelihoodPoint:
         A row with a tied event is only partly at risk at that time, by ``efron_correction``.
         """
         risk_sets = self._likelihood.risk_sets
-        total = risk_sets.accumulate(increments)
+        total = self._sums.accumulate(increments)
         if efron_correction is not None:
             total[risk_sets.events] -= efron_correction[risk_sets.event_time]
         return self._risk * total

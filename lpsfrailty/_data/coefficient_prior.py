@@ -37,6 +37,13 @@ class CoefficientPrior:
         """Return the degrees of freedom that the prior takes, given the posterior variances."""
         return float(np.sum((np.sqrt(variances) / self.sd) ** 2))
 
+    def step_without(self, coefficients: Array, covariance: Array) -> Array:
+        """Return the likelihood's own Newton step from a posterior mode with this covariance."""
+        scaled = covariance / self.sd
+        share_of_data = np.eye(len(self.sd)) - scaled / self.sd[:, None]
+        pull = (coefficients - self.mean) / self.sd
+        return np.asarray(scaled @ np.linalg.solve(share_of_data, pull))
+
     def as_given(self, names: list[str]) -> dict[str, tuple[float, float] | str]:
         """Return the option that gives this prior, with a key for each coefficient."""
         return {

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import special
 
-from lpsfrailty._core.separation import Constraint
+from lpsfrailty._core.separation import Constraint, Separation
 from lpsfrailty._errors import ConvergenceWarning, warn
 from lpsfrailty._numerics import Array, normal_quantile
 
@@ -40,13 +40,15 @@ class ContrastProfile(NamedTuple):
     """The profile of ``gradient @ parameters + offset``.
 
     A contrast that ``is_infinite`` has no finite estimate. In a fit with robust errors the
-    likelihood gives it no limits and no test.
+    likelihood gives it no limits and no test. One that ``is_monotone`` is infinite, or would be
+    without a prior.
     """
 
     fit: "Fit"
     gradient: Array
     offset: float
     is_infinite: bool
+    is_monotone: bool
 
     def limits(self, alpha: float) -> tuple[float, float]:
         """Return the 1 - alpha limits; either may be infinite, or NaN if it is not found."""
@@ -57,7 +59,7 @@ class ContrastProfile(NamedTuple):
         direction = self.gradient / scale
         key = (direction.round(12) + 0).tobytes(), quantile
         if key not in self.fit.contrast_limits:
-            search = _LimitSearch(self.fit, direction, self.is_infinite)
+            search = _LimitSearch(self._replace(gradient=direction))
             self.fit.contrast_limits[key] = search.limit(-1, quantile), search.limit(1, quantile)
         found = scale * np.array(self.fit.contrast_limits[key]) + self.offset
         if np.isnan(found).any():
@@ -68,46 +70,49 @@ class ContrastProfile(NamedTuple):
         """Return the p-value of the likelihood ratio test that the contrast is 0."""
         if self.fit.sandwich:
             return math.nan
-        held = _LimitSearch(self.fit, self.gradient, self.is_infinite).at(-self.offset)
+        held = _LimitSearch(self).at(-self.offset)
         return float(2 * special.ndtr(-held.root)) if held else math.nan
 
 
 def contrast_profiles(
     submodel: "Submodel[Fit]", gradients: Array, values: Array, *, every: bool = False
 ) -> dict[int, ContrastProfile]:
-    """Return by position the profiles of the contrasts that are infinite, or of ``every`` one.
+    """Return by position the profiles of contrasts with a monotone likelihood, or of ``every`` one.
 
-    ``gradients`` is (contrasts, parameters). Infinite coefficients can cancel, as do those of two
-    levels whose reference has no events, and the contrast's standard error then shows it.
+    ``gradients`` is (contrasts, parameters). With robust errors, one that a prior bounds keeps the
+    sandwich's limits.
     """
     fit = submodel.fit
-    if not (fit.converged and (every or submodel.infinite.any())):
+    if not (fit.converged and (every or submodel.monotone.any())):
         return {}
-    of_infinite = gradients[:, submodel.coefficient_positions] * submodel.infinite
-    covariance = submodel.coefficient_covariance
-    variance = np.sum(of_infinite @ covariance * of_infinite, axis=1)
-    infinite = variance > 0.01 * of_infinite**2 @ np.diag(covariance)
+    contrasts = gradients[:, submodel.coefficient_positions]
+    infinite = Separation(submodel.infinite, submodel.coefficient_covariance).involves(contrasts)
+    monotone = infinite if fit.sandwich else infinite | submodel.separation.involves(contrasts)
     offsets = values - gradients @ fit.parameters
     return {
-        k: ContrastProfile(fit, gradients[k], float(offsets[k]), bool(infinite[k]))
-        for k in np.flatnonzero((infinite | every) & np.isfinite(values)).tolist()
+        k: ContrastProfile(
+            fit, gradients[k], float(offsets[k]), bool(infinite[k]), bool(monotone[k])
+        )
+        for k in np.flatnonzero((monotone | every) & np.isfinite(values)).tolist()
     }
 
 
 class _LimitSearch:
     """Refits along one contrast, each of which starts from the nearest one done.
 
-    Its ``unit`` is the standard error, or for an infinite contrast the change that moves the
+    Its ``unit`` is the standard error, or for a monotone likelihood the change that moves the
     hazard ratio between any two rows by at most a factor of e.
     """
 
-    def __init__(self, fit: "Fit", gradient: Array, is_infinite: bool) -> None:
-        self._fit, self._gradient, self._is_infinite = fit, gradient, is_infinite
+    def __init__(self, profile: ContrastProfile) -> None:
+        fit, gradient = profile.fit, profile.gradient
+        self._fit, self._gradient = fit, gradient
+        self._is_infinite, self._is_monotone = profile.is_infinite, profile.is_monotone
         self._estimate = float(gradient @ fit.parameters)
         variance = gradient @ fit.covariance @ gradient
         self._regression = fit.covariance @ gradient / variance
-        self._unit = math.sqrt(variance)
-        if is_infinite:
+        self._unit = self._standard_error = math.sqrt(variance)
+        if self._is_monotone:
             reach = max(
                 np.ptp(each.design.exog @ self._regression[each.coefficient_positions])
                 for each in fit.submodels
@@ -138,14 +143,21 @@ class _LimitSearch:
         # Distances are in units, outward from the estimate.
         zero = -side * self._estimate / self._unit
         furthest = max(_BEYOND_ESTIMATE, zero + _BEYOND_ZERO)
-        distance = max(zero, _BEYOND_ESTIMATE) if self._is_infinite else quantile
+        distance = quantile * self._standard_error / self._unit
+        if self._is_monotone:  # far beyond 0 the hazards would overflow, so the search starts there
+            distance = min(math.inf if self._is_infinite else distance, max(zero, _BEYOND_ESTIMATE))
         inside, outside, stride = 0.0, math.inf, 2.0
+        last_inside, overflows = _HeldFit(0.0, 0.0), False
         for _ in range(_MOST_REFITS):
             held = self.at(self._estimate + side * distance * self._unit)
             root, slope = (held.root, side * held.slope * self._unit) if held else (math.inf, 0.0)
-            if root < _FLAT and distance >= furthest:
+            is_flat = root < _FLAT if held else zero < 0 and last_inside.root < _FLAT
+            if is_flat and (self._is_infinite or not self._is_monotone) and distance >= furthest:
                 return side * math.inf
-            inside, outside = (distance, outside) if root < quantile else (inside, distance)
+            if root < quantile:
+                inside, last_inside = distance, _HeldFit(root, slope)
+            else:
+                outside, overflows = distance, held is None
             step = stride
             if slope > 0 and root > min(_FLAT, quantile / 2):
                 gap = quantile - root if root > quantile else root * math.log(quantile / root)
@@ -157,4 +169,8 @@ class _LimitSearch:
                 distance = (inside + outside) / 2
             if outside - inside < _TOLERANCE:
                 break
+        if self._is_monotone and overflows and zero < 0 < last_inside.slope:
+            # Out here the likelihood is level, and the prior alone gives a straight root.
+            distance = inside + (quantile - last_inside.root) / last_inside.slope
+            return self._estimate + side * distance * self._unit
         return side * math.inf if outside == math.inf else math.nan

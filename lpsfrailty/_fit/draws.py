@@ -8,7 +8,7 @@ quantities follow them to first order, so the quantiles of any quantity are clos
 import numpy as np
 from scipy import special
 
-from lpsfrailty._errors import DataError
+from lpsfrailty._errors import DataError, warn
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._formula.messages import format_list
 from lpsfrailty._numerics import Array
@@ -106,3 +106,14 @@ def _check_that_posterior_is_proper(fit: Fit) -> None:
         )
     if not fit.converged:
         raise DataError("There is no posterior to draw from, since the fit did not converge.")
+    bounded = [
+        submodel.design.names[k]
+        for submodel in fit.submodels
+        for k in np.flatnonzero(submodel.bounded_by_prior)
+    ]
+    if bounded:
+        warn(
+            f"Only the prior bounds {format_list(bounded)}, as when a level has no events. The "
+            "posterior is then skewed but the draws are normal, so they reach too far on the side "
+            "that the data rule out. Take the limits from conf_int()."
+        )

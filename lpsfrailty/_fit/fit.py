@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
 import numpy as np
 
 from lpsfrailty._core.profile_limits import ProfilePoint
-from lpsfrailty._core.separation import Constraint
+from lpsfrailty._core.separation import Constraint, Separation
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.event_columns import EventColumn, event_columns
 from lpsfrailty._data.rows import Predictors, Rows
@@ -80,6 +80,35 @@ class Submodel(PartOfFit[FitT]):
         self.infinite = infinite
         self.coefficients = fit.parameters[coefficient_positions]
         self.coefficient_covariance = fit.covariance[coefficient_positions, coefficient_positions]
+
+    @cached_property
+    def separation(self) -> Separation:
+        """The coefficients that run to infinity, or that would without the user's prior.
+
+        Along a monotone likelihood Newton's step changes some log hazard ratio by at least 1. So
+        only a long step from the posterior mode calls for a refit without the prior.
+        """
+        fit, prior, covariance = self.fit, self.design.prior, self.coefficient_covariance
+        if prior and fit.converged:
+            with fit.refitting():
+                if fit.sandwich or self._longest_step_without_prior() > 0.5:
+                    return fit.separation_without_prior(self.index)
+        return Separation(self.infinite, covariance)
+
+    def _longest_step_without_prior(self) -> float:
+        assert self.design.prior is not None
+        step = self.design.prior.step_without(self.coefficients, self.coefficient_covariance)
+        return float(np.ptp(self.design.exog @ step))
+
+    @property
+    def bounded_by_prior(self) -> Array:
+        """Flags the coefficients whose likelihood is monotone, but which a prior keeps finite."""
+        return np.asarray(self.separation.infinite & ~self.infinite)
+
+    @property
+    def monotone(self) -> Array:
+        """Flags the coefficients that are infinite, or that only a prior bounds."""
+        return np.asarray(self.separation.infinite | self.infinite)
 
     @property
     def population(self) -> Rows:
@@ -192,6 +221,10 @@ class Fit(ABC):
         The search begins at the hazards' parameters in ``start``, and ``frees_infinite`` lets it
         move infinite coefficients. It raises FloatingPointError if it finds no mode.
         """
+
+    @abstractmethod
+    def separation_without_prior(self, index: int) -> Separation:
+        """Refit with flat priors on the coefficients, and describe those of one hazard."""
 
     @cached_property
     def contrast_limits(self) -> dict[tuple[bytes, float], tuple[float, float]]:

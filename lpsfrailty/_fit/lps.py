@@ -8,10 +8,16 @@ import numpy as np
 
 from lpsfrailty._core.likelihood import Likelihood
 from lpsfrailty._core.newton import Mode, Objective, Point
-from lpsfrailty._core.posterior import Posterior, penalised_inverse, point_at, with_infinite_held
+from lpsfrailty._core.posterior import (
+    Posterior,
+    laplace_approximation,
+    penalised_inverse,
+    point_at,
+    with_infinite_held,
+)
 from lpsfrailty._core.prior import HazardCoordinates, Penalty
 from lpsfrailty._core.refit import Profiler, capped_lambdas, refit
-from lpsfrailty._core.separation import Constraint
+from lpsfrailty._core.separation import Constraint, Separation
 from lpsfrailty._core.smoothness_average import SmoothnessAverage, smoothness_average
 from lpsfrailty._core.start import starting_lambdas
 from lpsfrailty._data.design import Design
@@ -292,6 +298,16 @@ class LPSFit(Fit):
         tolerance = self.likelihood.frailty.profile_tolerance / 100
         mode = refit(held, peak.log_lambda, {}, starts, tolerance)
         return peak.value - mode.value, held.parameters(mode.step)
+
+    def separation_without_prior(self, index: int) -> Separation:
+        prior = self.objective.prior.with_flat_coefficients()
+        flat = replace(self.objective, prior=prior, constraint=None, passes=0)
+        mode = flat.climb(point_at(flat, self.posterior), self.posterior.log_lambda, free=False)
+        found = laplace_approximation(flat, mode, [each.misfit for each in self.submodels])
+        if not found.converged:
+            raise FloatingPointError("There is no mode without the prior.")
+        where = self.submodels[index].coefficient_positions
+        return Separation(found.hazards[index].infinite, found.covariance[where, where])
 
     @cached_property
     def frailty_parameter_nodes(self) -> list[VarianceNode]:

@@ -17,11 +17,11 @@ _TOO_NARROW = 0.85
 def coefficients(submodel: Submodel[Fit]) -> Estimate:
     """Return the log hazard ratios, in the order of ``submodel.design.names``.
 
-    One without a finite estimate takes its limits and its test from its profile likelihood.
+    One whose likelihood is monotone takes its limits and its test from its profile.
     """
     identity = np.eye(len(submodel.coefficients))
     found = submodel.fit.uncertainty.contrast(submodel, identity)
-    profiles = _profiles(submodel, every=False) if submodel.infinite.any() else {}
+    profiles = _profiles(submodel, every=False) if submodel.monotone.any() else {}
     return Estimate(submodel.coefficients, np.diag(found.covariance), found.df, profiles=profiles)
 
 
@@ -34,7 +34,7 @@ def profiled_coefficients(submodel: Submodel[Fit], alpha: float) -> Estimate:
     default = coefficients(submodel)
     profiled = replace(default, profiles=_profiles(submodel, every=True))
     (_, lower, upper), margin = profiled.band(alpha), default.margin(alpha)
-    narrow = (upper - lower < _TOO_NARROW * 2 * margin) & ~submodel.infinite
+    narrow = (upper - lower < _TOO_NARROW * 2 * margin) & ~submodel.monotone
     if (narrow := narrow & np.isfinite(default.df)).any():
         warn(
             f"The profile limits of {format_list(np.array(submodel.design.names)[narrow])} are "

@@ -195,6 +195,12 @@ def _doubts(fits: Sequence[Fit], designs: Sequence[Design]) -> Iterator[str]:
         )
     elif all(fit.log_likelihood == fits[0].log_likelihood for fit in fits):
         yield "The fits are all the same, so nothing that the model uses was imputed."
+    if any(submodel.bounded_by_prior.any() for fit in fits for submodel in fit.submodels):
+        yield (
+            "Only the prior bounds some coefficient, as when a level has no events. Rubin's rules "
+            "take its posterior as normal, so its limits reach too far on the side that the data "
+            "rule out, and its p-value is too large. Compare the limits of the single fits."
+        )
     first = designs[0]
     for factor in dict.fromkeys(factor for term in first.encoder.formula.terms for factor in term):
         columns = list(factor.columns)

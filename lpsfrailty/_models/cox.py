@@ -1,12 +1,13 @@
 """The Cox model with a gamma frailty, which has its own solver but answers as any fit does."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from lpsfrailty._core.profile_limits import ProfilePoint
-from lpsfrailty._core.separation import Constraint
+from lpsfrailty._core.separation import Constraint, Separation
 from lpsfrailty._cox.fit import CoxEstimate, fit_cox, maximum_of
 from lpsfrailty._cox.penalised import PenalisedCox
 from lpsfrailty._cox.uncertainty import HazardVariance
@@ -181,6 +182,14 @@ class CoxFit(Fit):
         on_coefficients = Constraint(constraint.columns[:-1], constraint.values)
         value, parameters = maximum_of(self._model.holding(on_coefficients, start[:-1]))
         return self.log_likelihood + self.log_prior - value, parameters
+
+    def separation_without_prior(self, index: int) -> Separation:
+        """A frailty has no bearing on whether the likelihood is monotone, so it is left out."""
+        rows = replace(self._design.rows, cluster=None, weights_count_clusters=False)
+        found = fit_cox(rows, self.ties, lambda: None)
+        if not found.converged:
+            raise FloatingPointError("There is no maximum without the prior.")
+        return Separation(found.infinite, found.covariance)
 
     def fitting_problems(self) -> Iterator[Problem]:
         yield from convergence_problems(self.submodels[0])

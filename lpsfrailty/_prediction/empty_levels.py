@@ -3,7 +3,7 @@
 The delta method cannot tell how high such a hazard may be, but the profile likelihood can. Each
 such row is written as a typical row with an offset, which is its log hazard ratio against that
 row. The average is taken again with the offsets at their profile limits, and how far it moves is
-added to its margin.
+added to its margin. The same serves where only a prior keeps the hazard above 0.
 """
 
 from collections.abc import Callable
@@ -61,9 +61,9 @@ def bounded_sample(predictor: AveragingPredictor, sample: Sample) -> BoundedSamp
     """Bound every row that has a profile limit; any others keep their unknown hazard."""
     coded, changes = list(sample.by_submodel), []
     for k in predictor.relevant:
-        if predictor.submodels[k].infinite.any():
-            coded[k], rise = _as_offsets(predictor, k, coded[k])
-            changes += [(k, rise), (k, -_LOG_INFINITY * (rise > 0))] if rise.any() else []
+        if predictor.submodels[k].monotone.any():
+            coded[k], moves = _as_offsets(predictor, k, coded[k])
+            changes += [(k, move) for move in moves if move.any()]
     at_limits = []
     for k, change in changes:
         moved = [*coded[:k], replace(coded[k], offset=coded[k].offset + change), *coded[k + 1 :]]
@@ -74,31 +74,42 @@ def bounded_sample(predictor: AveragingPredictor, sample: Sample) -> BoundedSamp
 def _as_offsets(
     predictor: AveragingPredictor, position: int, rows: Predictors
 ) -> tuple[Predictors, Array]:
-    """Return the rows with offsets for their infinite coefficients, and how far each may rise."""
-    submodel, rise = predictor.submodels[position], np.zeros(len(rows))
+    """Return the rows with offsets for unbounded coefficients, and their moves to each limit."""
+    submodel, moves = predictor.submodels[position], np.zeros((2, len(rows)))
     fitted = submodel.design.rows
     events = np.flatnonzero(fitted.failed)
     some_events = fitted.predictors.take(events[:: len(events) // _TYPICAL_ROWS + 1])
-    unknown = np.flatnonzero(predictor.has_unknown_hazard(position, rows))
-    if not len(unknown) or predictor.has_unknown_hazard(position, some_events).any():
-        return rows, rise
     typical = np.average(fitted.predictors.linear[events], axis=0, weights=fitted.weight[events])
-    departures = (rows.linear[unknown] - typical) * submodel.infinite
+
+    def is_unbounded(some: Predictors) -> Array:
+        flags = predictor.has_unknown_hazard(position, some)
+        if submodel.bounded_by_prior.any():
+            departures = some.linear - typical
+            # Round-off in the mean of a constant column is no departure.
+            departures[np.isclose(some.linear, typical, rtol=1e-12, atol=0)] = 0
+            flags = flags | submodel.separation.involves(departures)
+        return flags
+
+    unknown = np.flatnonzero(is_unbounded(rows))
+    if not len(unknown) or is_unbounded(some_events).any():
+        return rows, moves
+    departures = (rows.linear[unknown] - typical) * submodel.monotone
     distinct, which = np.unique(departures, axis=0, return_inverse=True)
     which, values = which.ravel(), distinct @ submodel.coefficients
     directions = distinct / np.maximum(np.abs(distinct).max(axis=1, keepdims=True), 1e-300)
     if len(np.unique(directions.round(12), axis=0)) > _MOST_PROFILES:
-        return rows, rise
+        return rows, moves
 
     gradients = np.zeros((len(distinct), len(submodel.fit.parameters)))
     gradients[:, submodel.coefficient_positions] = distinct
     linear, offset = rows.linear.copy(), rows.offset.copy()
     for k, profile in contrast_profiles(submodel, gradients, values).items():
         lower, upper = profile.limits(predictor.options.alpha)
-        if lower == -np.inf and np.isfinite(upper):
+        if np.isfinite(upper):
             members = unknown[which == k]
             linear[members] -= distinct[k]
             estimate = max(values[k], min(upper, 0) - _LOG_INFINITY)
             offset[members] += estimate
-            rise[members] = min(upper, _LOG_INFINITY) - estimate
-    return replace(rows, linear=linear, offset=offset), rise
+            moves[0, members] = np.fmax(lower - estimate, -_LOG_INFINITY)
+            moves[1, members] = min(upper, _LOG_INFINITY) - estimate
+    return replace(rows, linear=linear, offset=offset), moves

@@ -140,8 +140,8 @@ def binned(submodel: Submodel[Fit], sample: Sample) -> Sample:
     ):
         bins = (values - values.min()) / (np.ptp(values) + 1e-300) * (count - 1)
         keys = keys * count + bins.astype(np.int64)
-    if submodel.infinite.any():  # each level without events has a profile limit of its own
-        level = np.unique(predictors.linear[:, submodel.infinite], axis=0, return_inverse=True)[1]
+    if submodel.monotone.any():  # each level without events has a profile limit of its own
+        level = np.unique(predictors.linear[:, submodel.monotone], axis=0, return_inverse=True)[1]
         keys = keys * len(weight) + level.ravel()
     _, first_rows, bin_of_row = np.unique(keys, return_index=True, return_inverse=True)
     total = np.bincount(bin_of_row, weight)

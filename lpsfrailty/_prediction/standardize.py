@@ -34,6 +34,8 @@ from lpsfrailty._prediction.tables import EstimateCollector, Standardized, grid_
 from lpsfrailty._prediction.times import GRID_POINTS, TimeRange, check_size, read_optional_times
 
 _KINDS = ("survival", "risk", "rmst", "expected_events")
+_VANISHING = 1e-9
+"""A curve that may fall to this share of its estimate may be 0."""
 
 
 class MeanCurve(NamedTuple):
@@ -202,7 +204,8 @@ def _mean_log_hazard(
     survival = bounded.average(predictor, time_range, times, "survival")
 
     def relative_fall(curve: AverageCurve) -> Array:
-        return curve.extra_margin[0] / np.maximum(curve.value - curve.extra_margin[0], 0)
+        lowest = curve.value - curve.extra_margin[0]
+        return curve.extra_margin[0] / np.where(lowest > _VANISHING * curve.value, lowest, 0)
 
     def relative_rise(curve: AverageCurve) -> Array:
         return curve.extra_margin[1] / curve.value

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.term_labels import short_names
@@ -31,13 +32,31 @@ def comparison_report(
         ("Ties (Cox)", cox.fit.estimator.capitalize()),
     ]
     tables = cox_comparison_sections(
-        table, labels, short_names(design) + measures, alpha, robust=fit.sandwich is not None
+        _as_printed(table, lps, cox, alpha),
+        labels,
+        short_names(design) + measures,
+        alpha,
+        robust=fit.sandwich is not None,
     )
     # The other measures of heterogeneity only repeat the difference of the variance.
     differences = zip(labels[: len(design.names) + 1], table["difference_se"], strict=False)
     disagreeing = [label for label, size in differences if abs(size) > _NOTABLE_DIFFERENCE]
     warnings = dict.fromkeys(report.warnings() + report_for(cox, alpha).warnings())
     return title, [Section(facts), *tables], [*_notes(lps, disagreeing), *warnings]
+
+
+def _as_printed(table: pd.DataFrame, lps: Analysis, cox: Analysis, alpha: float) -> pd.DataFrame:
+    """Return the table with infinite estimates as such, and no difference between them."""
+    printed, names = table.copy(), slice(len(lps.design.names))
+    for column, analysis in (("lps", lps), ("cox", cox)):
+        estimates = printed[column].to_numpy(copy=True)
+        estimates[names] = analysis.coefficients.printed_band(alpha)[0]
+        printed[column] = estimates
+    is_finite = np.isfinite(printed["lps"]) & np.isfinite(printed["cox"])
+    printed["difference_se"] = printed["difference_se"].where(
+        is_finite | printed["lps_hazard_ratio"].isna()
+    )
+    return printed
 
 
 def _notes(lps: Analysis, disagreeing: list[str]) -> Iterator[str]:

@@ -8,8 +8,7 @@ from lpsfrailty._presentation.effect_rows import coefficient_labels
 from lpsfrailty._presentation.user_labels import UserLabels
 
 PRIOR_READING = (
-    "Under a prior, an estimate is the posterior mode, and p is twice the posterior"
-    " probability that the effect has the other sign."
+    "Under a prior, an estimate is the posterior mode, and its limits and p use the prior too."
 )
 _NORMAL = "normal (mean {:.4g}, SD {:.4g})"
 _WEAK = f"weak (normal, mean 0, SD {WEAK_SD} for a 0/1 column or for two SDs of any other)"

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 from lpsfrailty import (
     ConvergenceWarning,
@@ -164,3 +164,77 @@ def test_few_clusters_are_warned_of():
     fit = lpsfrail("Surv(time, status) ~ z2 + arm + frailty(id)", data)
     with pytest.warns(DataWarning, match="profile limits of 'arm' are probably too narrow"):
         fit.conf_int(method="profile")
+
+
+def exact_profile(x, status, sd=np.inf):
+    """Return the deviance of one coefficient, for rows in order of time, and where it is least."""
+
+    def minus_log_posterior(value):
+        risk_sets = np.logaddexp.accumulate(value * x[::-1])[::-1]
+        return (risk_sets - value * x) @ status + (value / sd) ** 2 / 2
+
+    mode = optimize.minimize_scalar(minus_log_posterior, bounds=(0, 1e4), method="bounded")
+    return lambda value: 2 * (minus_log_posterior(value) - mode.fun), mode.x
+
+
+@pytest.mark.parametrize("sd", [2.5, 10, 100, 1000])
+def test_a_coefficient_that_only_the_prior_bounds_is_profiled(sd):
+    x = np.arange(60) % 3 > 0
+    data = pd.DataFrame({"time": np.arange(1.0, 61), "status": x * 1, "x": x * 1.0})
+    deviance, mode = exact_profile(data["x"].to_numpy(), x, sd)
+    expected = [
+        optimize.brentq(lambda value: deviance(value) - CUTOFF, mode, end)
+        for end in (0, 3 * sd + 9)
+    ]
+    for engine, tolerance in ((coxfrail, 0.03 if sd > 100 else 0.002), (lpsfrail, 0.05)):
+        fit = engine("Surv(time, status) ~ x", data, prior={"x": (0, sd)})
+        np.testing.assert_allclose(fit.conf_int().loc["x"], expected, rtol=tolerance)
+        if engine is coxfrail:
+            assert fit.pvalues["x"] == pytest.approx(stats.chi2.sf(deviance(0), 1), rel=0.01)
+        if fit.params["x"] < 10:  # a larger one is reported as infinite
+            assert "Only the prior bounds x" in " ".join(str(fit.summary()).split())
+
+
+@ENGINES
+def test_a_vague_prior_keeps_the_limits_of_the_flat_one(engine):
+    data, formula = with_empty_levels(), "Surv(time, status) ~ g + frailty(id)"
+    flat, vague = separated(engine, formula, data), engine(formula, data, prior={"g": (0, 100)})
+    np.testing.assert_allclose(vague.conf_int().iloc[:, 1], flat.conf_int().iloc[:, 1], atol=0.02)
+    times = [data["time"].median()]
+    with pytest.warns(DataWarning, match="runs to infinity"):
+        expected = flat.standardize("g", times)
+    np.testing.assert_allclose(vague.standardize("g", times)["lower"], expected["lower"], atol=0.01)
+    assert vague.pvalues["g[T.c]"] == pytest.approx(vague.t_test("g[T.c] = 0").pvalue)
+
+
+def test_draws_and_pools_warn_where_only_the_prior_bounds():
+    data = with_empty_levels()
+    fits = [
+        lpsfrail("Surv(time, status) ~ n", d, prior="weak")
+        for d in (data, data.eval("time = 2 * time"))
+    ]
+    with pytest.warns(DataWarning, match="Only the prior bounds 'n'.* reach too far"):
+        fits[0].draws(5, seed=1)
+    with pytest.warns(DataWarning, match="Only the prior bounds"):
+        pool(fits)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("n", "events", "seed"), [(8, 8, 0), (40, 2, 2), (100, 2, 4), (30, 30, 1)])
+def test_a_covariate_that_orders_the_events_has_one_limit(n, events, seed, sign):
+    x, status = -np.sort(np.random.default_rng(seed).normal(size=n)), np.arange(n) < events
+    data = pd.DataFrame({"time": np.arange(1.0, n + 1), "status": status, "x": sign * x})
+    deviance, _ = exact_profile(x, status)
+    limit = optimize.brentq(lambda value: deviance(value) - CUTOFF, 0, 1e4)
+    fit = separated(coxfrail, "Surv(time, status) ~ x", data)
+    np.testing.assert_allclose(np.sort(sign * fit.conf_int().loc["x"]), [limit, np.inf], rtol=0.01)
+
+
+def test_an_empty_reference_level_shows_as_infinite():
+    fit = separated(lpsfrail, "Surv(time, status) ~ I(1 - n)", with_empty_levels())
+    with pytest.warns(DataWarning):
+        ratio = fit.marginal_hazard_ratio("n", times=[0.5], levels=[1, 0])
+        printed = str(fit.compare_cox())
+    assert ratio["upper"].item() == np.inf
+    rows = [line for line in printed.splitlines() if line.startswith("I(1 - n)")]
+    assert [row.count("inf") for row in rows] == [4, 4]

@@ -172,7 +172,18 @@ class ModelReport:
         return [" ".join(sentences)]
 
     def _infinite_notes(self) -> Iterator[str]:
-        """Say what is shown for a coefficient with no finite estimate."""
+        """Say what is shown for a coefficient whose likelihood is monotone."""
+        bounded = [
+            f"{name} ({each.label})" if each.label else name
+            for each in self.fit.submodels
+            for name in np.array(each.design.names)[each.bounded_by_prior]
+        ]
+        if bounded:
+            yield f"Only the prior bounds {', '.join(bounded)}, as when a level has no events."
+            if self.fit.sandwich:
+                yield "Its robust limits and p-value cannot be trusted, since its scores vanish."
+            else:
+                yield "Its limits and p-value are from the profile of the posterior."
         if not (self.fit.converged and any(each.infinite.any() for each in self.fit.submodels)):
             return
         if self.fit.sandwich:
