@@ -42,7 +42,7 @@ class Law:
     """A pattern for the columns that the change may move."""
 
     def applies_to(self, model):
-        return not model.traits & set(self.exempt)
+        return model.only_change in (None, self.name) and not model.traits & set(self.exempt)
 
     def tolerance_for(self, model, column):
         propagated = Trait.NORMAL_EFFECTS_ONLY in model.traits

@@ -61,6 +61,8 @@ class Model:
     """For a law, the public names whose meaning it changes in this model alone."""
     questions: list[str] | None = None
     """The only quantities to ask for, where the row differs from another in one respect."""
+    only_change: str | None = None
+    """The only change to make, by the name of its law, where the row is there for that one."""
 
 
 def pooled_lpsfrail(formula, data, **options):
@@ -99,6 +101,12 @@ _OF_DISTRIBUTION = [
     *("observed_expected against the fit", "predict marginal", "predict cluster", "predict hazard"),
     *("predict from a later start", "predict_array", "predict_quantile", "rmst", "forecast"),
     *("standardize survival from a later start", "marginal_hazard_ratio", "draws", "predict_draws"),
+]
+# A power that is held changes the search and the uncertainty, but no formula for a curve.
+_OF_POWER = [
+    *("params of both hazards", "llf", "aic", "df_model", "anova", "power", "test_power", "draws"),
+    *("frailty_summary", "variance_components", "test_frailty", "frailties", "test_ph", "summary"),
+    *("residuals martingale", "predict marginal", "predict expected_events", "predict_draws"),
 ]
 
 
@@ -206,8 +214,11 @@ MODELS = [
     ),
     _joint("joint calendar", samples.recurrent),
     _joint("joint gap", partial(samples.recurrent, "gap"), timescale="gap"),
-    _joint("joint once only", partial(samples.illness_and_death, 80, seed=4), recurs=False),
-    _joint("joint fixed power", samples.recurrent, [Trait.FIXED_POWER], power=1),
+    _joint("joint once only", samples.coarse_illness_and_death, recurs=False),
+    replace(
+        _joint("joint fixed power", samples.recurrent, [Trait.FIXED_POWER], power=1),
+        questions=_OF_POWER,
+    ),
     _shared("pooled", [Trait.POOLED], fitter=pooled_lpsfrail, nested={}),
 ]
 
@@ -265,6 +276,7 @@ MODELS += [
             "joint uncertain power", partial(samples.illness_and_death, 100, seed=1), recurs=False
         ),
         questions=["standardize expected_events"],
+        only_change="row order",
     ),
     Model(
         "slopes on the boundary",

@@ -176,3 +176,9 @@ def illness_and_death(n, seed):
     ill = data.assign(start=illness, stop=end, status=False, death=died)[fell_ill]
     rows = pd.concat([well, ill]).astype({"status": int, "death": int})
     return rows.sort_values(["id", "start"], ignore_index=True)
+
+
+def coarse_illness_and_death():
+    """The same with few values of x, as each costs an integral over time and the frailty."""
+    rows = illness_and_death(80, seed=4)
+    return rows.assign(x=rows["x"].round())
