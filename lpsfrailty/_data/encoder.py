@@ -58,6 +58,16 @@ def _complete_rows(missing: dict[str, Array], n_rows: int) -> Array:
     return ~reduce(np.logical_or, missing.values(), np.zeros(n_rows, dtype=bool))
 
 
+def _has_only_categories_of(fitted: pd.Series, column: pd.Series) -> bool:
+    """Whether a column is coded as a fitted factor is, with only levels that the fit has seen."""
+    old, new = fitted.array, column.array
+    if not (isinstance(old, pd.Categorical) and isinstance(new, pd.Categorical)):
+        return False
+    if old.ordered != new.ordered or not old.categories.identical(new.categories):
+        return False
+    return bool(np.isin(new.codes, old.codes).all())
+
+
 def _warn_of_extrapolation(expressions: list[Expression]) -> None:
     for expression in dict.fromkeys(expressions):
         for note in expression.extrapolation_notes:
@@ -178,12 +188,13 @@ class Encoder:
         ]
         for name in dict.fromkeys(checked):
             fitted = self._table[name]
+            if _has_only_categories_of(fitted, columns[name]):
+                continue
             levels = pd.Index(np.asarray(fitted.dropna().unique(), dtype=object), dtype=object)
             codes = known_codes(columns[name], levels, name, table.index)
             values = np.append(levels.to_numpy(), np.array(None))[codes]
             columns[name] = pd.Series(values, dtype=object).astype(fitted.dtype)
-        frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
-        return Table(frame.set_axis(table.index), "the new data")
+        return table.with_only(columns)
 
     def _like_fitted(self, table: Table, name: str) -> pd.Series:
         """Put new datetimes in the fit's zone, and new numbers in its precision."""

@@ -210,6 +210,16 @@ class Table:
         rows = np.flatnonzero(kept) if self._rows is None else self._rows[kept]
         return Table(self._frame, self._what, rows)
 
+    def with_only(self, columns: dict[str, pd.Series]) -> "Table":
+        """Return the same rows with these columns, of which its own are not converted again."""
+        frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self)), copy=False)
+        frame.index = self.index
+        table = Table(frame, self._what)
+        table._columns = {
+            name: column for name, column in columns.items() if column is self._columns.get(name)
+        }
+        return table
+
     def copy_of(self, names: Iterable[str]) -> pd.DataFrame:
         """Return a frame of these columns."""
         return pd.DataFrame({name: self[name] for name in names}, pd.RangeIndex(len(self)))
