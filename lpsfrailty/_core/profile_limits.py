@@ -14,6 +14,8 @@ _LONGEST_STEP = 1.5  # on the scale u = log(parameter + shift)
 _MOST_FAILURES = 3  # of the profile's evaluation, in the search for one limit
 _TOLERANCE = 0.015
 """From this close to a limit, in the signed root and in u, one more Newton step is enough."""
+_NARROWEST = 1e-4
+"""In standard errors, the bracket that settles a limit where the profile jumps between maxima."""
 _LONGEST_SECANT = 0.3
 """The furthest apart in u that two points give the adjustment's slope well enough for a maximum."""
 
@@ -121,6 +123,8 @@ class ProfileSearch:
                 break
             if outside is not None and not min(inside, outside) < u < max(inside, outside):
                 u = (inside + outside) / 2
+                if abs(outside - inside) < _NARROWEST * self._error_in_u:
+                    break
         else:
             if outside is None or abs(outside - inside) > 1e-2:
                 return math.nan
