@@ -7,7 +7,6 @@ posterior. Their sum is one normal variable, and its exponential multiplies the 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from lpsfrailty._families import Family, LogLaplaceDerivatives
 from lpsfrailty._fit.frailty_distribution import FrailtyDistribution
@@ -77,9 +76,12 @@ class NormalEffectsDistribution(FrailtyDistribution):
         added_hazard = np.minimum(value[:, :, None] * factor, 1e250)
         before = self._log_derivative(self.events, self.hazard)
         after = self._log_derivative(self.events + order, self.hazard + added_hazard)
-        log_terms = after.value - before.value + self.log_weights + order * self.effect
-        log_moment = special.logsumexp(log_terms, axis=2)
-        weights = np.exp(log_terms - log_moment[:, :, None])
+        log_terms = after.value + (self.log_weights + order * self.effect - before.value)
+        largest = np.nan_to_num(log_terms.max(axis=2, keepdims=True), posinf=0, neginf=0)
+        weights = np.exp(log_terms - largest)
+        total = weights.sum(axis=2, keepdims=True)
+        log_moment = (largest + np.log(total))[:, :, 0]
+        weights /= total
 
         by_hazard = np.where(value > 0, (weights * after.by_hazard * factor).sum(axis=2), 0)
         by_effect = order + np.nan_to_num(after.by_hazard * added_hazard)
