@@ -66,10 +66,17 @@ def step_quantiles(
             yield chosen.positions, times[_first_counts(predictor, chosen, targets)]
 
 
+def _added_hazard(rows: StepRows, count: int, frailty_variance: float) -> Array:
+    """Return minus the log of each row's survival from its start through so many jumps."""
+    risk, cumulative = rows.baseline.risk(rows.predictors), rows.baseline.cumulative
+    at_end = marginal_hazard(risk * cumulative[count], frailty_variance)
+    return at_end - marginal_hazard(risk * cumulative[rows.before], frailty_variance)
+
+
 def _first_counts(predictor: CoxPredictor, rows: StepRows, targets: Array) -> Array:
     """Bracket each crossing on a grid of counts, and then close in; 0 means that there is none.
 
-    Each count tried costs several passes over the data. A hazard is nearly linear within a
+    A limit at one count costs several passes over the data. A hazard is nearly linear within a
     bracket, so interpolation finds most crossings in two or three, and bisection the rest.
     """
 
@@ -93,7 +100,10 @@ def _first_counts(predictor: CoxPredictor, rows: StepRows, targets: Array) -> Ar
         guesses = np.clip(np.round(low + share * (high - low)), low + 1, high - 1).astype(int)
         for count, members in groups_of(guesses):
             line, row, target = unsettled[members].T
-            found = hazards(rows.take(row), np.array([count]))[line, np.arange(len(row)), 0]
+            if line.any():
+                found = hazards(rows.take(row), np.array([count]))[line, np.arange(len(row)), 0]
+            else:  # the estimate alone needs no pass over the data
+                found = _added_hazard(rows.take(row), count, predictor.frailty_variance)
             moved = (found >= targets[target]).astype(int), line, row, target
             ends[moved], at_ends[moved] = count, found
     return np.asarray(ends[1])
