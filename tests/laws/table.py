@@ -22,8 +22,10 @@ def family_of(model):
     """Return the name of the test file, less its ``test_``, that checks a model."""
     if Trait.JOINT in model.traits:
         return "joint" if model.options.get("recurs", True) else "illness_death"
+    if Trait.NORMAL_EFFECTS_ONLY in model.traits:
+        return "related" if "correlation" in model.options else "slopes"
     if Trait.MULTILEVEL in model.traits:
-        return "normal_effects" if Trait.NORMAL_EFFECTS_ONLY in model.traits else "multilevel"
+        return "multilevel"
     if model.traits & {Trait.COX, Trait.NO_FRAILTY, Trait.POOLED}:
         return "cox_plain_and_pooled"
     if model.options:
