@@ -88,20 +88,24 @@ def renewal_count(
     events = np.zeros_like(alive)
     by_next_event = np.zeros((RENEWAL_CELLS, RENEWAL_CELLS))
     gradient = np.zeros_like(terminal.gradient)
-    row_of_cell = cells[:, None] % len(new_gap.value)
+    # Where each lag is among the mean survivals of gaps; negative lags are masked.
+    by_lag = cells[:, None] % len(new_gap.value) * RENEWAL_CELLS + np.maximum(lags, 0)
+    is_past = lags >= 0
+    cell_of_point = cell_means.argmax(axis=0)
+    lags_of_points = np.maximum(lags, 0)[:, cell_of_point]
+    weights_of_points = is_past[:, cell_of_point] * cell_means.max(axis=0)
 
     for k in np.flatnonzero(nodes.weights * (1 + np.exp(nodes.log_frailty)) > _NEGLIGIBLE_NODE):
         frailty = np.exp(nodes.log_frailty[k])
         event_free = np.exp(-frailty * next_event.value)
         gap_survival = np.exp(-frailty * new_gap.value)
         mean_gap_survival = np.maximum(gap_survival @ cell_means.T, 1e-12 * (cells == 0))
-        # LAPACK reads the lower triangle alone, where the lags are not negative.
-        inverse = np.tril(linalg.lapack.dtrtri(mean_gap_survival[row_of_cell, lags], lower=True)[0])
+        inverse = linalg.lapack.dtrtri(mean_gap_survival.take(by_lag) * is_past, lower=True)[0]
         without_death = inverse @ (1 - event_free)
         events[k] = without_death * alive[k]
         inverse *= (nodes.weights[k] * frailty * alive[k])[:, None]
         by_next_event += inverse * event_free
-        by_new_gap = np.tril(without_death[lags]) @ cell_means * gap_survival
+        by_new_gap = without_death.take(lags_of_points) * weights_of_points * gap_survival
         through_gaps = (
             by_new_gap.reshape(len(gap_survival), -1, len(cell_means.T)) @ new_gap.gradient
         )
