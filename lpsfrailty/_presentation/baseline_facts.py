@@ -56,7 +56,7 @@ def _smoothness(submodel: SplineSubmodel) -> str:
     if submodel.fit.settings.smoothing is not None:
         source = "as given"
     else:
-        source = "at its upper bound" if submodel.binding_floor else "set by the data"
+        source = "set by the df floor" if submodel.binding_floor else "set by the data"
     return f"{edf}{in_all}; {n_splines} splines, lambda {format_range(lambdas, '.3g')} {source}"
 
 

@@ -91,7 +91,7 @@ def test_separation_inside_a_smooth_term_gets_a_warning(term, eventless, message
 
 def test_the_summary_says_what_set_the_smoothness():
     level = drawn("tvc constant 400")
-    assert "at its upper bound" in summary_entry(lpsfrail(PLAIN, level), "Baseline")
+    assert "set by the df floor" in summary_entry(lpsfrail(PLAIN, level), "Baseline")
     assert "lambda 10 as given" in summary_entry(lpsfrail(PLAIN, level, smoothing=10), "Baseline")
     seasonal = drawn("tvc constant 2000")
     seasonal["time"] += 0.3 * np.sin(2 * seasonal["time"])
