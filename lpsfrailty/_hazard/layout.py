@@ -107,7 +107,8 @@ def adaptive_structure(
     # Rounding bears only on events with a recorded time: an interval needs no hazard at a point.
     resolution = clock.lattice.resolution if rows.event.any() else 0.0
     log_time = _log_time(basis, events, clock, resolution, rows.upper is not None)
-    common = BaselineCurve(basis, None, np.concatenate([step_at_zero, common_jumps]), log_time)
+    log_column = log_time if penalty_order > 1 else None  # first differences shrink to a constant
+    common = BaselineCurve(basis, None, np.concatenate([step_at_zero, common_jumps]), log_column)
     cells = {COMMON: TimeCells(events.cells(), basis.end)}
     # A stratum departs from the common curve along the penalty's smoothest eigenvectors.
     eigenvectors = difference_penalty(n_splines, penalty_order)[0] * np.sqrt(n_splines)
@@ -132,7 +133,7 @@ def adaptive_structure(
             basis,
             eigenvectors[:, :n_columns],
             _jump_steps(jumps),
-            log_time if rows.n_strata > 1 else None,
+            log_column if rows.n_strata > 1 else None,
         )
         cuts = [curve.steps[:, :2] for curve in (stratum_curve, common)]
         cuts += [

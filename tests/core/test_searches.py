@@ -12,7 +12,7 @@ from lpsfrailty._cox.penalised import PenalisedCox
 from lpsfrailty._frailty.shared import fitted
 from lpsfrailty._hazard.structure import COMMON
 from tests import scenarios
-from tests.helpers import CGD, assert_same_fit, central_difference, summary_entry
+from tests.helpers import CGD, assert_same_fit, summary_entry
 from tests.scenarios import FORMULA
 
 CASES = {
@@ -120,36 +120,20 @@ def test_heavy_smoothing_leaves_the_null_space_of_the_penalty_and_log_time(cgd):
     """A coefficient with a normal prior has the share of its variance that the data remove."""
     for order in (1, 2, 3):
         fit = lpsfrail(CGD, cgd, smoothing=1e14, penalty_order=order)
-        log_time, variance = log_time_of(fit)
-        edf = order + 1 - variance / log_time.prior_sd**2
+        edf = order
+        if order > 1:
+            log_time, variance = log_time_of(fit)
+            edf += 1 - variance / log_time.prior_sd**2
         assert (fit.edf, fit.smoothing) == (pytest.approx(edf, abs=1e-3), 1e14)
 
 
-def test_a_constant_spline_leaves_a_weibull_hazard(cgd):
-    """The hazard is exp(a) t^b, with t no less than a small start and a normal prior on b."""
+def test_a_constant_hazard_has_its_closed_form(cgd):
     fit = lpsfrail("Surv(time, status) ~ 1", cgd, smoothing=1e12, penalty_order=1, resolution=0)
-    log_time, events = log_time_of(fit)[0], cgd["time"][cgd["status"] == 1]
-    start, end, precision = log_time.start, log_time.end, np.array([0, log_time.prior_sd**-2])
-    within = cgd["time"].clip(start, end).to_numpy()
-
-    def llf(x):
-        a, b = x
-        total = (within ** (b + 1) + b * start ** (b + 1)) / (b + 1)
-        total += within**b * (cgd["time"].to_numpy() - within)
-        return np.sum(a + b * np.log(events.clip(start, end))) - np.exp(a) * total.sum()
-
-    def score(x):
-        return central_difference(llf, x) - precision * x
-
-    mode = optimize.root(score, [-6, 0]).x
-    covariance = np.linalg.inv(-central_difference(score, mode, 3e-4))
-    at = np.array([1, np.log(100)])
-    margins = np.array([0, -1, 1]) * stats.norm.ppf(0.975) * np.sqrt(at @ covariance @ at)
-    found = fit.baseline([100], "hazard").iloc[0, 1:]
-    np.testing.assert_allclose(found, np.exp(at @ mode + margins), rtol=1e-5)
-    assert fit.llf == pytest.approx(llf(mode), abs=1e-3)
-    edf = 2 - precision @ np.diag(covariance)
-    assert fit.aic == pytest.approx(2 * edf - 2 * fit.llf, abs=1e-3)
+    events, rate = cgd["status"].sum(), cgd["status"].sum() / cgd["time"].sum()
+    expected = rate * np.exp(np.array([0, -1, 1]) * stats.norm.ppf(0.975) / np.sqrt(events))
+    np.testing.assert_allclose(fit.baseline([100], "hazard").iloc[0, 1:], expected, rtol=1e-5)
+    assert fit.llf == pytest.approx(events * (np.log(rate) - 1), abs=1e-3)
+    assert fit.aic == pytest.approx(2 - 2 * fit.llf, abs=1e-3)
 
 
 def test_no_convergence_is_reported_three_ways(cgd, monkeypatch):
