@@ -15,6 +15,7 @@ from lpsfrailty._api import coxfrail, lpsfrail
 from lpsfrailty._data.build import build_design
 from lpsfrailty._data.folds import assign_folds
 from lpsfrailty._data.priors import with_prior
+from lpsfrailty._data.response import warn_of_competing_risks
 from lpsfrailty._data.selection import read_option
 from lpsfrailty._errors import DataError, FormulaError, check_choice, check_integer, silenced, warn
 from lpsfrailty._formula.table import Table, as_frame
@@ -185,6 +186,7 @@ def cross_validate(
     )
     for note in design.notes:
         warn(note)
+    warn_of_competing_risks(design.censoring_codes)
     borrowed = design.source.borrowed
     modules = {
         name: value.__name__ for name, value in borrowed.items() if isinstance(value, ModuleType)

@@ -177,7 +177,7 @@ def build_design(
         distribution=formula.distribution,
         subjects=subject_labels,
         coded=encoder.linear.coded,
-        censoring_codes=censoring_codes(formula.response.event, table, rows),
+        censoring_codes=censoring_codes(formula.response.event, table, rows, rows.event),
     )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.design import Design
+from lpsfrailty._data.linked_rows import LinkedRows
 from lpsfrailty._data.subject_checks import clusters_are_subjects
 from lpsfrailty._data.subjects import from_durations, pair_codes
 from lpsfrailty._formula.factors import level_codes
@@ -66,10 +67,13 @@ def event_columns(
     if (previous := _previous_rows(design)) is None or not event[previous[previous >= 0]].any():
         return []
     found, in_order = [], design.rows.start is not None or _gap_times_are_in_order(design)
+    linked = LinkedRows.of(design.rows)
     for name, column in columns.items():
         try:
             codes, levels = pd.factorize(column, sort=not in_order, use_na_sentinel=False)
         except TypeError:  # Python objects, which only the user's own function can read
+            continue
+        if linked and not linked.changes(codes):
             continue
         links = previous if in_order else _previous_rows(design, codes)
         assert links is not None

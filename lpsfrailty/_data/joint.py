@@ -11,7 +11,7 @@ import pandas as pd
 from lpsfrailty._data.build import build_design, caller_namespace
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.follow_up import FollowUp, name_subjects, read_follow_up
-from lpsfrailty._data.response import event_warnings, read_events
+from lpsfrailty._data.response import censoring_codes, event_warnings, read_events
 from lpsfrailty._data.selection import RowCounts, read_option, read_subset, select_rows
 from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._formula.factors import Grouping
@@ -265,8 +265,15 @@ def build_joint(
     )
     second = _with_sampling_weights_of(first, second)
     source = replace(second.source, borrowed={**scopes[1].borrowed, **second.source.borrowed})
+    kept = in_table_order(used)
     second = replace(
-        second, source=source, event_coding=events[1].coding, censored_code=events[1].censored_code
+        second,
+        source=source,
+        event_coding=events[1].coding,
+        censored_code=events[1].censored_code,
+        censoring_codes=censoring_codes(
+            formulas[1].response.event, table.select(kept), second.rows, event_flags[1][kept]
+        ),
     )
     first = replace(first, counts=counts, notes=notes + first.notes)
     second = replace(second, counts=counts, notes=notes + second.notes)

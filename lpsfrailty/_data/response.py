@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.rows import Rows
-from lpsfrailty._errors import DataError
+from lpsfrailty._errors import DataError, warn
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.formula import Response
 from lpsfrailty._formula.messages import (
@@ -26,6 +26,8 @@ _EVENT_CODINGS = ({"false": 0, "true": 1}, {"no": 0, "yes": 1}, {"0": 0, "1": 1}
 _NOT_AN_EVENT = re.compile(r"(?<![a-z])(?<!not.)(?<!non.)(?<!un.)(?:is)?(?:cnsr|censor|alive)")
 _NARROWEST_INTERVAL = 1e-10
 _MOST_CODES = 10
+_RARE_ENDING = 0.05
+"""The share of censored subjects who may happen to be last seen on the day of a passing event."""
 COMPETING_RISKS_TOOL = (
     "a cumulative incidence, such as the Aalen-Johansen estimate of R's survfit(), or the "
     "Fine-Gray model, which coxfrail() fits to the rows from R's finegray()"
@@ -90,8 +92,8 @@ def event_warnings(expression: Expression | None, coding: str) -> Iterator[str]:
             )
 
 
-def censoring_codes(expression: Expression | None, table: Table, rows: Rows) -> str:
-    """Describe the codes that end follow-up without an event, if there are several; else "".
+def censoring_codes(expression: Expression | None, table: Table, rows: Rows, event: Array) -> str:
+    """Describe the codes that end follow-up without the ``event``, if there are several; else "".
 
     One of them may mean censoring, but then the others are probably competing events.
     """
@@ -102,18 +104,37 @@ def censoring_codes(expression: Expression | None, table: Table, rows: Rows) -> 
         if column.iloc[:200].nunique() > _MOST_CODES:
             continue
         codes, values = pd.factorize(column)
-        is_other = np.isin(codes, codes[rows.event], invert=True) & (codes >= 0)
+        is_other = np.isin(codes, codes[event], invert=True) & (codes >= 0)
         if len(values) > _MOST_CODES or np.count_nonzero(np.bincount(codes[is_other])) < 2:
             continue
-        is_other[rows.consecutive_pairs()[0]] = False  # a subject's next row means no competition
-        if len(others := values[np.unique(codes[is_other])]) > 1:
+        is_last = np.ones(len(rows), dtype=bool)
+        if (previous := rows.subjects.previous) is not None:
+            is_last[previous[previous >= 0]] = False
+        if len(others := _final_codes(values, codes[is_other], is_last[is_other])) > 1:
             return f"{name!r} is any of {format_list(sorted(others, key=str), _MOST_CODES)}"
     return ""
 
 
-def competing_risks_warning(codes: str) -> str:
-    """Return the warning about a risk, given what ``censoring_codes`` found."""
-    return (
+def _final_codes(values: pd.Index, codes: Array, is_last: Array) -> pd.Index:
+    """Return the values that end a subject's follow-up, given which rows are a subject's last.
+
+    Subjects mostly go on after a passing event, such as a relapse, though a few are last seen on
+    that day. They also go on after the code for censoring, if rows are split. So such a code
+    counts only if it ends many subjects' follow-up, and no other code reads as censoring.
+    """
+    n_rows, n_last = (np.bincount(each, minlength=len(values)) for each in (codes, codes[is_last]))
+    final = n_last > n_rows / 2
+    censors = np.array([v == 0 or bool(_NOT_AN_EVENT.search(str(v).lower())) for v in values])
+    if np.any(censors := censors & (n_last > 0)):
+        return values[final | censors]
+    return values[final | (n_last > _RARE_ENDING * n_last.sum())]
+
+
+def warn_of_competing_risks(codes: str) -> None:
+    """Warn about a risk, if ``censoring_codes`` found any."""
+    if not codes:
+        return
+    warn(
         f"This risk takes a row as censored when {codes}. If any of these is a competing event, "
         "such as death from another cause, the risk is that of a world without it, and is too "
         "high, as is 1 - Kaplan-Meier. The hazard ratios stand, as cause-specific ones. For the "

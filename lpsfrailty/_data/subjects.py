@@ -16,7 +16,7 @@ from lpsfrailty._data.reentry import count_reentries, possible_reentries
 from lpsfrailty._data.row_linkage import ROUND_OFF, RowLinkage, StartStopRows
 from lpsfrailty._numerics import Array
 
-_NEGLIGIBLE_SHARE = 0.005
+NEGLIGIBLE_SHARE = 0.005
 """The share of the subjects that the inference may get wrong without a warning."""
 
 
@@ -184,7 +184,7 @@ def _from_matching_times(
     earlier, later = (np.concatenate(side) for side in zip(*links, strict=True))
     entering = np.where(starts_late, open_starts, intervals.weight)
     returns = count_reentries(intervals, cluster, covariate_group, open_stops, open_starts)
-    if doubtful + returns <= _NEGLIGIBLE_SHARE * entering.sum():
+    if doubtful + returns <= NEGLIGIBLE_SHARE * entering.sum():
         doubtful = 0.0
     elif open_starts.any():  # the times mislead, so any entry that could continue a row is in doubt
         doubtful += possible_reentries(intervals, cluster, open_stops[None], open_starts)[0]

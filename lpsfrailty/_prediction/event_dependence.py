@@ -1,4 +1,4 @@
-"""What follows for a prediction if a subject's events change one of the model's columns.
+"""What follows for a prediction if a column changes during follow-up, above all with events.
 
 A curve holds its covariates fixed. Up to the next event that is right for such a column too, once
 it has moved on with the last event. A count of events goes beyond the next, so it is refused.
@@ -13,12 +13,25 @@ import pandas as pd
 from lpsfrailty._data.event_columns import EventColumn
 from lpsfrailty._errors import DataError, FormulaError, warn
 from lpsfrailty._fit.fit import Fit
-from lpsfrailty._formula.messages import format_value
+from lpsfrailty._formula.messages import format_list, format_value
 from lpsfrailty._numerics import Array
 
 
 def _among(fit: Fit, frame: pd.DataFrame) -> Iterator[EventColumn]:
     return (column for column in fit.event_columns if column.name in frame.columns)
+
+
+def warn_of_changing(names: Collection[str]) -> None:
+    """Warn of an average that holds fixed some columns which changed during follow-up."""
+    if names:
+        warn(
+            f"{format_list(list(names))} changed during follow-up, but the curves hold each "
+            "subject's value fixed, so they are not those of the subjects in the data. They leave "
+            "out any effect that acts through such a change, and a difference between them can "
+            "have the wrong sign. For the total effect, fit a model of the covariates at entry "
+            "alone. To hold the values fixed on purpose, pass one row for each subject as newdata, "
+            "or in a plot set them with at=."
+        )
 
 
 def check_held_fixed(fit: Fit, frame: pd.DataFrame, used: Collection[str], is_count: bool) -> None:

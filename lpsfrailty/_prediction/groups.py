@@ -58,7 +58,7 @@ def curves_by_group(
     """Return each group's mean "survival", "risk" or "expected_events", with ``at`` held fixed."""
     predictor = curve_predictor(fit, PredictionOptions(kind, alpha=alpha))
     time_range, rows = predictor.time_range().starting_at(start), predictor.submodel.population
-    cohort = cohort_of(predictor, None, time_range)
+    cohort = cohort_of(predictor, None, time_range, [*_grouping(predictor, by), *(at or {})])
     names, members = _members(predictor, cohort.covariates, list(by))
     predictor.check_kind(("survival", "risk", "expected_events"))
     if kind != "expected_events" and rows.upper is None and (note := gap_time_order_warning(rows)):
@@ -79,6 +79,14 @@ def curves_by_group(
             predictor, fitted, chosen, float(times[0]), time_range.start_given
         )
     return GroupedCurves(names, groups)
+
+
+def _grouping(predictor: AveragingPredictor, by: Sequence[str]) -> Sequence[str]:
+    """Return the columns whose values name the groups."""
+    if by or not predictor.plots_each_stratum:
+        return by
+    strata = predictor.submodel.design.encoder.formula.strata
+    return [name for part in strata for name in part.columns]
 
 
 def _members(

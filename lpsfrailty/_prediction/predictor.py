@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.encoder import EncodedData
-from lpsfrailty._data.response import competing_risks_warning
+from lpsfrailty._data.linked_rows import LinkedRows
+from lpsfrailty._data.response import warn_of_competing_risks
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._errors import check_choice, silenced, warn
+from lpsfrailty._errors import check_choice, silenced
 from lpsfrailty._fit.draws import ParameterDraws
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._formula.table import as_frame
@@ -80,8 +81,8 @@ class CurvePredictor(ABC):
         self.submodel = submodels[-1]
         self.fit = self.submodel.fit
         self.options = options
-        if options.kind == "risk" and (codes := self.submodel.design.censoring_codes):
-            warn(competing_risks_warning(codes))
+        if options.kind == "risk":
+            warn_of_competing_risks(self.submodel.design.censoring_codes)
 
     @property
     def scale(self) -> Scale:
@@ -93,18 +94,36 @@ class CurvePredictor(ABC):
         """The places among ``submodels`` of those that this kind of curve depends on."""
         return [len(self.submodels) - 1]
 
+    @property
+    def used_columns(self) -> list[str]:
+        """The columns that this kind of curve depends on."""
+        designs = (self.submodels[k].design for k in self.relevant)
+        return list(dict.fromkeys(name for design in designs for name in design.predictor_columns))
+
+    @property
+    def runs_past_events(self) -> bool:
+        """Whether the curve goes on after a subject's first event."""
+        return self.options.kind == "expected_events" or len(self.submodels) > 1
+
+    def changing_columns(self) -> list[str]:
+        """Name the columns that change in the fitted rows, within the follow-up of the curve."""
+        whole, names = self.fit.follow_up_design.rows, []
+        for design in (self.submodels[k].design for k in self.relevant):
+            # The same rows on the clock of follow-up show their order, as gap times do not.
+            if linked := LinkedRows.of(whole if len(design.rows) == len(whole) else design.rows):
+                columns = {name: design.column(name) for name in design.predictor_columns}
+                names += linked.changing(columns, self.runs_past_events)
+        return list(dict.fromkeys(names))
+
     def check_event_columns(self, frame: pd.DataFrame | None) -> None:
         """Refuse a curve that runs on past events which would change the rows' covariates.
 
         None stands for the fitted rows.
         """
-        is_count = self.options.kind == "expected_events"
-        if is_count or len(self.submodels) > 1:
+        if self.runs_past_events:
             frame = self.submodel.design.source.columns if frame is None else frame
-            used = {
-                name for k in self.relevant for name in self.submodels[k].design.predictor_columns
-            }
-            check_held_fixed(self.fit, frame, used, is_count)
+            is_count = self.options.kind == "expected_events"
+            check_held_fixed(self.fit, frame, self.used_columns, is_count)
 
     def check_kind(self, kinds: tuple[str, ...] | None = None) -> None:
         """Refuse a kind of curve that the model does not have, or that is not among ``kinds``."""

@@ -5,6 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from lpsfrailty._data.response import warn_of_competing_risks
 from lpsfrailty._errors import check_number
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._numerics import Array, solve_increasing
@@ -42,6 +43,7 @@ def quantile(
         raise ValueError("q must be a number, or a list of numbers that is not empty.")
     shares = np.sort([check_number("q", share, 0, 1) for share in (q if np.ndim(q) else [q])])
     rows, time_range = predictor.read_rows(newdata, start, len(shares))
+    warn_of_competing_risks(predictor.submodel.design.censoring_codes)
     positions = np.flatnonzero(rows.complete)
     collector = EstimateCollector(len(rows.labels), len(shares), alpha)
     targets = -np.log1p(-shares)

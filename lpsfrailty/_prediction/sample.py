@@ -5,7 +5,7 @@ any weight that the fit gives them, with the covariates that they entered with. 
 and not subjects, so ``scored_sample`` reads theirs, by the same rules.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -24,7 +24,7 @@ from lpsfrailty._formula.messages import format_value, not_in_model
 from lpsfrailty._formula.table import as_frame
 from lpsfrailty._formula.text import is_text
 from lpsfrailty._numerics import Array
-from lpsfrailty._prediction.event_dependence import warn_unless_at_entry
+from lpsfrailty._prediction.event_dependence import warn_of_changing, warn_unless_at_entry
 from lpsfrailty._prediction.predictor import CurvePredictor
 from lpsfrailty._prediction.subject_weights import new_subjects
 from lpsfrailty._prediction.times import TimeRange
@@ -37,12 +37,13 @@ class Cohort(NamedTuple):
     """The people to average over, as rows of a table.
 
     ``weight`` is each row's share of the number of subjects, and ``entry`` the time at which its
-    subject was known to be alive.
+    subject was known to be alive. ``changing`` names the columns that changed during follow-up.
     """
 
     covariates: pd.DataFrame
     weight: Array
     entry: Array
+    changing: list[str]
 
 
 class Sample(NamedTuple):
@@ -62,8 +63,13 @@ class Sample(NamedTuple):
         return self.by_submodel[-1]
 
 
-def cohort_of(predictor: CurvePredictor, newdata: Any, time_range: TimeRange) -> Cohort:
-    """Return the subjects of ``newdata``, or if that is None those of the fit."""
+def cohort_of(
+    predictor: CurvePredictor, newdata: Any, time_range: TimeRange, held: Collection[str]
+) -> Cohort:
+    """Return the subjects of ``newdata``, or if that is None those of the fit.
+
+    The user has asked for curves at given values of the columns ``held``, so those may change.
+    """
     fit, submodel = predictor.fit, predictor.submodel
     rows = submodel.design.rows
     if newdata is None:
@@ -71,15 +77,18 @@ def cohort_of(predictor: CurvePredictor, newdata: Any, time_range: TimeRange) ->
             warn(note)
         frame, start = predictor.fitted_covariates(), rows.start
         weight = rows.subjects.weight * (submodel.population.weight / rows.weight)
+        changing = predictor.changing_columns()
     else:
         frame = as_frame(newdata, "newdata")
-        share, start = new_subjects(fit, frame)
-        weight = share * weights_of(submodel.design, frame)
+        subjects = new_subjects(fit, frame)
+        weight, start = subjects.share * weights_of(submodel.design, frame), subjects.start
+        changing = subjects.changing(frame, predictor.used_columns, predictor.runs_past_events)
+    changing = [name for name in changing if name not in held]
     if start is None:
-        return Cohort(frame, weight, np.zeros(len(frame)))
+        return Cohort(frame, weight, np.zeros(len(frame)), changing)
     # All entries after the start of the curves come to the same, so they can share a bin.
     latest = max(time_range.start or 0, *(part.entry for part in time_range.follow_up))
-    return Cohort(frame, weight, np.minimum(start, latest))
+    return Cohort(frame, weight, np.minimum(start, latest), changing)
 
 
 def sample_at(predictor: CurvePredictor, cohort: Cohort, values: Mapping[str, Any]) -> Sample:
@@ -98,6 +107,7 @@ def sample_at(predictor: CurvePredictor, cohort: Cohort, values: Mapping[str, An
         )
     predictor.check_event_columns(frame)
     warn_unless_at_entry(predictor.fit, frame)
+    warn_of_changing(cohort.changing)
     weight = cohort.weight[counted]
     designs = [predictor.submodels[k].design for k in predictor.relevant]
     setting = " and ".join(f"{name} = {format_value(value)}" for name, value in values.items())

@@ -17,8 +17,10 @@ from lpsfrailty._formula.messages import format_list
 from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._formula.text import as_numbers
 from lpsfrailty._numerics import Array
+from lpsfrailty._prediction.event_dependence import warn_of_changing
 from lpsfrailty._prediction.joint.outcomes import joint_outcomes, one_row_each
 from lpsfrailty._prediction.sample import is_estimable
+from lpsfrailty._prediction.subject_weights import new_subjects
 
 
 class ScoredSample(NamedTuple):
@@ -63,6 +65,9 @@ def scored_sample(
     if fit.has_terminal_event:
         positions, *outcomes = joint_outcomes(submodel, table, by_subject)
         _check_complete(complete[positions], table.index[positions])
+        if by_subject:
+            subjects = new_subjects(fit, frame)
+            warn_of_changing(subjects.changing(frame, design.predictor_columns, past_events=True))
     else:
         positions, *outcomes = _outcomes(design, table, complete)
     kept = np.zeros(len(table), dtype=bool)

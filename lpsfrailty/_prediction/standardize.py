@@ -248,7 +248,7 @@ def _arms(
         levels = levels_of(submodels, variable)
     else:
         levels = list(np.ravel(np.array(levels, object)))
-    cohort = cohort_of(predictor, newdata, time_range)
+    cohort = cohort_of(predictor, newdata, time_range, [variable])
     if not (len(levels) and len(cohort.weight)):
         raise DataError("There must be at least one level, and one row to average over.")
     check_size(len(levels), GRID_POINTS if times is None else np.size(times))

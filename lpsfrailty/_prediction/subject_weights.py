@@ -1,11 +1,14 @@
 """The weights with which each subject of a new sample counts once, found as in the fit."""
 
+from collections.abc import Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.design import Design
+from lpsfrailty._data.linked_rows import LinkedRows
 from lpsfrailty._data.new_events import read_events_as_fitted
 from lpsfrailty._data.response import read_response_times, without_time_at_risk
 from lpsfrailty._data.row_linkage import StartStopRows
@@ -18,17 +21,36 @@ from lpsfrailty._formula.table import Table
 from lpsfrailty._numerics import Array
 
 
-def new_subjects(fit: Fit, frame: pd.DataFrame) -> tuple[Array, Array | None]:
-    """Return each row's share of its subject, and its start if the frame has start-stop times.
+class NewSubjects(NamedTuple):
+    """Each row's share of its subject, and its start if the frame has start-stop times.
 
-    With those times, all of a subject's share goes to the row in which they enter. Otherwise their
-    rows share it equally.
+    ``linked`` has the rows at the positions ``in_turn``, if some may continue others.
+    """
+
+    share: Array
+    start: Array | None = None
+    linked: LinkedRows | None = None
+    in_turn: Array | None = None
+
+    def changing(self, frame: pd.DataFrame, names: Sequence[str], past_events: bool) -> list[str]:
+        """Return those of the named columns that change during a subject's follow-up."""
+        if self.linked is None or self.in_turn is None:
+            return []
+        columns = {name: frame[name].iloc[self.in_turn] for name in names if name in frame.columns}
+        return self.linked.changing(columns, past_events)
+
+
+def new_subjects(fit: Fit, frame: pd.DataFrame) -> NewSubjects:
+    """Find the subjects of a frame.
+
+    With start-stop times, all of a subject's share goes to the row in which they enter. Otherwise
+    their rows share it equally.
     """
     design = fit.design
     table, formula = Table(frame, "newdata"), design.encoder.formula
     weight = np.ones(len(table))
     if not len(table):
-        return weight, None
+        return NewSubjects(weight)
     if (subject := _subject_codes(fit, table)) is not None:
         weight /= np.bincount(subject)[subject]
     one_row_each = subject is not None and weight.min() == 1
@@ -37,23 +59,22 @@ def new_subjects(fit: Fit, frame: pd.DataFrame) -> tuple[Array, Array | None]:
     except DataError as error:
         if not one_row_each:
             warn(f"The times in newdata were not used to find each person's first row. {error}")
-        return weight, None
+        return NewSubjects(weight)
     if at_risk is None:
-        return weight, None
+        if subject is None or one_row_each or formula.response.start is None:
+            return NewSubjects(weight)
+        return NewSubjects(weight, None, _in_given_order(subject), np.arange(len(table)))
     spells, kept = at_risk
     start = np.zeros(len(kept))
     start[kept] = spells.start
     if one_row_each:
-        return weight, start
+        return NewSubjects(weight, start)
     table, weight = table.select(kept), np.zeros(len(kept))
+    has_clusters = subject is None and _has_columns(table, formula.cluster)
+    cluster = _distinct_values(table, formula.cluster) if has_clusters else None
     if subject is not None:
         linked = from_labels(spells, subject[kept], _distinct_values(table, formula.strata))
     else:
-        cluster = (
-            _distinct_values(table, formula.cluster)
-            if _has_columns(table, formula.cluster)
-            else None
-        )
         linked = from_times(spells, cluster, lambda: _distinct_values(table, formula.predictors))
     if linked.n_doubtful:
         warn(
@@ -62,7 +83,14 @@ def new_subjects(fit: Fit, frame: pd.DataFrame) -> tuple[Array, Array | None]:
             "without the response."
         )
     weight[kept] = linked.weight
-    return weight, start
+    return NewSubjects(weight, start, LinkedRows(spells, linked, cluster), np.flatnonzero(kept))
+
+
+def _in_given_order(subject: Array) -> LinkedRows:
+    """Link each subject's rows, which have no times, as if each followed the one above."""
+    place = np.arange(len(subject), dtype=float)
+    spells = StartStopRows(place, place + 1, np.zeros(len(place), dtype=bool), np.ones(len(place)))
+    return LinkedRows(spells, from_labels(spells, subject, 0 * subject), None)
 
 
 def _subject_codes(fit: Fit, table: Table) -> Array | None:

@@ -6,7 +6,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lpsfrailty import DataError, DataWarning, coxfrail, jointfrail, load, lpsfrail, simulate
+from lpsfrailty import (
+    DataError,
+    DataWarning,
+    coxfrail,
+    cross_validate,
+    jointfrail,
+    load,
+    lpsfrail,
+    simulate,
+)
 from tests import scenarios
 from tests.benchmarks.misfit import DESIGNS, warns
 from tests.helpers import shared_data
@@ -155,6 +164,8 @@ def test_a_risk_that_censors_other_events_is_warned_of(causes, model, tmp_path):
         lambda: fit.predict({"x": [0]}, [100], kind="risk"),
         lambda: fit.standardize("x", [100], kind="risk"),
         lambda: fit.plot_survival(kind="risk"),
+        lambda: fit.predict_quantile({"x": [0]}, 0.05),
+        lambda: cross_validate("Surv(time, cause == 1) ~ x", causes, [100], folds=2, seed=1),
     ):
         with pytest.warns(DataWarning, match="'cause' is any of 0, 2.*competing.*Aalen-Johansen"):
             question()
@@ -165,8 +176,28 @@ def test_a_risk_that_censors_other_events_is_warned_of(causes, model, tmp_path):
 
 def test_a_state_that_subjects_go_on_from_does_not_compete():
     data = illness_and_death(200).eval("to = relapse + 2 * death")
+    data.loc[data.query("to == 0").index[:2], "to"] = 1  # last seen on the day of a relapse
     fit = lpsfrail("Surv(start, stop, to == 2) ~ treat", data, subject="id")
     assert 0 < fit.predict({"treat": [0]}, [3], kind="risk")["estimate"].item() < 1
+
+
+@pytest.mark.parametrize("censored", [0, 9])
+def test_split_rows_hide_no_competing_event(causes, censored):
+    rows = causes.merge(pd.DataFrame({"start": np.arange(0, 200, 20.0)}), how="cross")
+    rows = rows.query("time > start").assign(stop=lambda d: np.minimum(d["time"], d["start"] + 20))
+    rows["cause"] = (rows["cause"] * (rows["stop"] == rows["time"])).replace(0, censored)
+    fit = coxfrail("Surv(start, stop, cause == 1) ~ x", rows, subject="id")
+    with pytest.warns(DataWarning, match="competing event"):
+        fit.predict({"x": [0]}, [100], kind="risk")
+
+
+@pytest.mark.filterwarnings("ignore:The power is not identified")
+def test_a_joint_risk_that_censors_other_deaths_is_warned_of():
+    data = illness_and_death(200).eval("to = relapse + death * (2 + id // 2 % 2)")
+    formula = "Surv(start, stop, relapse) ~ treat + frailty(id)"
+    fit = jointfrail(formula, data, terminal="to == 2 ~ treat", recurs=False, power=1)
+    with pytest.warns(DataWarning, match="'to' is any of 0, 3.*competing"):
+        fit.predict({"treat": [0]}, [3], kind="risk")
 
 
 def test_the_error_for_three_codes_mentions_competing_risks(causes):

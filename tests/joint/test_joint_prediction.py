@@ -132,9 +132,16 @@ def test_counts_on_gap_time_rise_and_ignore_the_other_times():
 
 
 def test_averages_warn_of_a_covariate_that_changes():
-    fit = fitted(DATA.assign(later=1 * (DATA["start"] > 0)), FORMULA + " + later", power=1)
-    with pytest.warns(DataWarning, match="'later' changed during follow-up"):
-        fit.standardize("z1", [1])
+    data = DATA.assign(later=np.cos(DATA["start"]) + DATA["z2"])
+    fit = fitted(data, terminal="death ~ z1 + later", power=1)
+    for ask in (
+        lambda: fit.standardize("z1", [1]),
+        lambda: fit.predict(None, [1]),
+        lambda: fit.validate(data, [1]),
+    ):
+        with pytest.warns(DataWarning) as caught:
+            ask()
+        assert any("'later' changed during follow-up" in str(each.message) for each in caught)
 
 
 def test_a_missing_value_is_named_once():

@@ -140,6 +140,46 @@ def test_a_joint_fit_names_the_column_that_recurrences_change(recurrences):
     pd.testing.assert_frame_equal(found, fit.forecast(history, [1.5], future=future))
 
 
+@pytest.fixture(scope="module")
+def split(cohort):
+    """Rows split at time 1, when some subjects fall ill."""
+    data = cohort.assign(id=cohort.index)
+    early = data.assign(start=0.0, stop=data["time"].clip(upper=1), ill=0)
+    late = data.query("time > 1").eval("start = 1.0\nstop = time\nill = id % 2")
+    return pd.concat([early.eval("status = status & (time <= 1)"), late], ignore_index=True)
+
+
+@pytest.mark.parametrize(("fitter", "subject"), [(lpsfrail, "id"), (coxfrail, None)])
+@pytest.mark.filterwarnings("ignore:Could not tell which rows")
+def test_an_average_warns_of_a_covariate_that_it_holds_fixed(split, fitter, subject):
+    if subject is None:  # at times of their own, the rows show whose they are
+        moved = {name: split[name] * (1 + split["id"] / 1e4) for name in ("start", "stop")}
+        split = split.assign(**moved)
+    fit = fitter("Surv(start, stop, status) ~ b + x + ill", split, subject=subject)
+    for ask in (
+        lambda: fit.standardize("b", TIMES),
+        lambda: fit.standardize("b", TIMES, newdata=split[::-1]),
+        lambda: fit.plot_survival("b"),
+    ):
+        with pytest.warns(DataWarning, match="^'ill' changed during follow-up"):
+            ask()
+    if subject:
+        with pytest.warns(DataWarning, match="^'ill' changed during follow-up"):
+            fit.marginal_hazard_ratio("b", TIMES, newdata=split[["id", "b", "x", "ill"]])
+    # Any warning from these is an error.
+    fit.standardize("ill", TIMES)
+    fit.standardize("b", TIMES, newdata=split.query("start == 0"))
+    fit.plot_survival("b", at={"ill": 0})
+
+
+def test_rows_of_two_people_that_meet_at_one_time_show_no_change(recurrences):
+    data = recurrences.assign(**{k: np.ceil(recurrences[k] * 200) / 200 for k in ("start", "stop")})
+    fit = coxfrail("Surv(start, stop, status) ~ arm + k", data.query("stop > start"))
+    # 'arm' is checked first, and a warning about it would be an error.
+    with pytest.raises(FormulaError, match="'k' changes"):
+        fit.predict({"arm": ["control"], "k": [1]}, TIMES, kind="expected_events")
+
+
 def test_two_eyes_without_censoring_are_not_events_in_turn():
     rng = np.random.default_rng(2)
     eyes = pd.DataFrame({"id": np.repeat(range(40), 2), "treated": [0, 1] * 40, "status": 1})

@@ -15,15 +15,15 @@ import pandas as pd
 from lpsfrailty._data.joint import JointLayout
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._data.subjects import pair_codes
-from lpsfrailty._errors import FormulaError, warn
+from lpsfrailty._errors import FormulaError
 from lpsfrailty._fit.draws import ParameterDraws
-from lpsfrailty._formula.messages import format_list
 from lpsfrailty._frailty.powers.distribution import PowerDistribution, PowerFrailtyPredictor
 from lpsfrailty._frailty.powers.integral import RECURRENT, TERMINAL
 from lpsfrailty._models.joint import RecurrenceAndDeath
 from lpsfrailty._numerics import Array, chunks, groups_of, run_starts
 from lpsfrailty._numerics.estimate import Estimate, Scale
 from lpsfrailty._numerics.gradient import ValueAndGradient
+from lpsfrailty._prediction.event_dependence import warn_of_changing
 from lpsfrailty._prediction.future import CovariatePath
 from lpsfrailty._prediction.hazards import summed_hazards
 from lpsfrailty._prediction.history import History, last_of_each
@@ -90,9 +90,13 @@ class JointPredictor(SplinePredictor):
 
     def fitted_covariates(self) -> pd.DataFrame:
         cluster = self.submodel.design.rows.cluster
-        return self.default_newdata().iloc[cluster].reset_index(drop=True)
+        return self._at_entry().iloc[cluster].reset_index(drop=True)
 
     def default_newdata(self) -> pd.DataFrame:
+        warn_of_changing(self.changing_columns())
+        return self._at_entry()
+
+    def _at_entry(self) -> pd.DataFrame:
         """Return the columns that the fit used, in each subject's first row."""
         recurrent, terminal = (submodel.design for submodel in self.submodels)
         rows = terminal.rows
@@ -100,17 +104,10 @@ class JointPredictor(SplinePredictor):
         order = np.lexsort((rows.stop, rows.cluster))
         first = order[run_starts(rows.cluster[order])]
         first_recurrent = np.cumsum(self._layout.recurring)[first] - 1
-        frames, changing = [], dict[str, None]()
-        for design, chosen in ((recurrent, first_recurrent), (terminal, first)):
-            frames.append(design.source.columns.iloc[chosen].reset_index(drop=True))
-            n_values = design.source.columns.groupby(design.rows.cluster).nunique().max()
-            changing |= dict.fromkeys(n_values.index[n_values > 1])
-        if changing:
-            warn(
-                f"{format_list(list(changing))} changed during follow-up, but the curves hold each "
-                "subject's first value. If recurrences change it, they are not those of the "
-                "subjects in the data."
-            )
+        frames = [
+            design.source.columns.iloc[chosen].reset_index(drop=True)
+            for design, chosen in ((recurrent, first_recurrent), (terminal, first))
+        ]
         frame = pd.concat(frames, axis=1)
         return frame.loc[:, ~frame.columns.duplicated()].set_axis(terminal.clusters.to_flat_index())
 
