@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsfrailty._data.rows import Predictors, moments, whitening
-from lpsfrailty._data.sandwich import all_columns, within_strata
+from lpsfrailty._data.sandwich import all_columns, sum_by, within_strata
+from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._numerics import Array
 
 _TOLERANCE = 1e-4
@@ -39,6 +40,22 @@ class LinearDependencies(NamedTuple):
     def departures(self, new: Predictors) -> Array:
         """Return how far each row is from satisfying each relation."""
         return np.asarray(all_columns(new) @ self.relations - self.values[new.stratum])
+
+
+def absorbed_groups(fitted: Predictors, group: Array) -> Array:
+    """Flag the groups whose indicator is a linear combination of the strata and the covariates."""
+    ones, size = np.ones(len(fitted)), np.bincount(group)
+    cell = pair_codes(group, fitted.stratum)
+    # The squared length of each indicator's projection: on the strata, and then on the columns.
+    share_of_stratum = np.bincount(cell)[cell] / np.bincount(fitted.stratum)[fitted.stratum]
+    explained = np.bincount(group, share_of_stratum)
+    columns = within_strata(all_columns(fitted), fitted.stratum, ones)[0]
+    lengths = np.linalg.norm(columns, axis=0)
+    columns = columns[:, lengths > 0] / lengths[lengths > 0]
+    if columns.size:
+        sums = sum_by(group, columns, len(size))
+        explained += np.sum(sums @ np.linalg.pinv(columns.T @ columns, 1e-12) * sums, axis=1)
+    return np.asarray(size - explained < _TOLERANCE)
 
 
 def not_estimable(departures: Array) -> Array:

@@ -234,12 +234,12 @@ class FrailtyPredictor(PartOfFit[FitT], ABC):
             return replace(frailties, scale=IDENTITY, limits=np.log(frailties.band(alpha)[1:]))
 
     def log_hazard_ratios_in_groups(
-        self, reference: Predictors, compared: Predictors, gradient: Array
+        self, reference: Predictors, compared: Predictors, clusters: Array, gradient: Array
     ) -> Estimate:
-        """Return the log hazard ratios of pairs of rows, with their groups' random slopes.
+        """Return the log hazard ratios of pairs of rows, with their groups' random effects.
 
-        The fixed part of each is linear in the parameters, with this ``gradient``. Any offset is
-        left out.
+        ``clusters`` has those of the shared frailty as (2, pairs), or -1. The fixed part of each
+        ratio is linear in the parameters, with this ``gradient``. Any offset is left out.
         """
         raise FormulaError("This model has no random slopes.")
 
@@ -268,9 +268,9 @@ class FrailtyPredictor(PartOfFit[FitT], ABC):
         """Return the parameters that a refit must hold to be without this variance's term."""
         return {FRAILTY_PARAMETER: 0.0}
 
-    def factors_of_other_terms(self, variance: "FrailtyParameter[FitT]") -> Array:
-        """Return the estimated factor on each fitted row's hazard from all terms but this one."""
-        return np.ones(len(self.fit.design.rows))
+    def factors_of_term(self, variance: "FrailtyParameter[FitT]") -> Array:
+        """Return the estimated factor on each fitted row's hazard from this variance's term."""
+        return np.asarray(self.posterior_means()[self.group_of_rows(variance)])
 
     def factor_quantiles(self, variance: "FrailtyParameter[FitT]", levels: Array) -> Array:
         """Return quantiles of the factor on the hazard of a new group, in this variance's term."""

@@ -2,7 +2,8 @@
 
 With interactions, splines or tvc terms, no single coefficient is such a ratio. So each value is
 coded as new data would be, and the log hazard ratio is the difference of two linear predictors.
-Where the subgroups are those of a random term, it includes their own random slopes.
+Where the subgroups are those of a random term, it includes their own random slopes, or their
+effects in a term such as (1 | centre:treat).
 """
 
 from collections.abc import Mapping
@@ -173,6 +174,25 @@ def comparisons(
     return Comparisons(variable, settings, first, second, index, against)
 
 
+def over_all_groups(design: Design, requested: Comparisons) -> Comparisons | None:
+    """Return the same comparisons at the mean of the random effects, if they are within groups.
+
+    There are none if the groups also enter the fixed effect, which then has no one value.
+    """
+    variable, settings = requested.variable, requested.settings
+    columns = sorted(grouping_columns(design) & set(requested.index.names) - {variable})
+    if not columns or set(columns) & set(_effect_modifiers(design, variable, within_groups=False)):
+        return None
+    in_first = (settings[columns] == settings[columns].iloc[0]).all(axis=1).to_numpy()
+    kept = in_first[requested.first]
+    return requested._replace(
+        settings=settings.drop(columns=columns),
+        first=requested.first[kept],
+        second=requested.second[kept],
+        index=requested.index[kept].droplevel(columns),
+    )
+
+
 def _predictors(design: Design, requested: Comparisons) -> tuple[Predictors, Array]:
     """Code the settings, and flag the comparisons that cannot be estimated.
 
@@ -196,12 +216,15 @@ def _predictors(design: Design, requested: Comparisons) -> tuple[Predictors, Arr
 def _groups_of_settings(
     design: Design, settings: pd.DataFrame, columns: list[str]
 ) -> tuple[Array, Array]:
-    """Return each setting's group in each normal term, or -1; and which terms these columns decide.
+    """Return each setting's group in each term, or -1; and which terms these columns decide.
 
-    A centre decides its country too, but a country does not decide a centre.
+    The normal terms come first, and then the shared frailty. A centre decides its country too, but
+    a country does not decide a centre.
     """
-    fitted = design.rows.predictors.groups
-    assert fitted is not None
+    rows = design.rows
+    assert rows.predictors.groups is not None
+    cluster = np.full(len(rows), -1) if rows.cluster is None else rows.cluster
+    fitted = np.column_stack([rows.predictors.groups, cluster])
     n_fitted = len(fitted)
     cell = np.zeros(n_fitted + len(settings), dtype=np.intp)
     for name in columns:
@@ -214,6 +237,28 @@ def _groups_of_settings(
     return np.where(decided, groups[cell[n_fitted:]], -1), decided
 
 
+def _own_groups(
+    design: Design, requested: Comparisons, predictors: Predictors, columns: list[str]
+) -> tuple[Array, Array]:
+    """Return each setting's groups, and flag the terms whose effects enter a ratio.
+
+    Such a term has a slope that the variable changes, or groups that it divides.
+    """
+    assert predictors.slopes is not None
+    groups, decided = _groups_of_settings(design, requested.settings, columns)
+    change = predictors.slopes[requested.second] - predictors.slopes[requested.first]
+    terms = design.rows.random_terms
+    varies = [np.any(term.values(change) != term.values(0 * change)) for term in terms]
+    enters = decided & [*varies, False]
+    if requested.variable in grouping_columns(design):
+        finer, divided = _groups_of_settings(
+            design, requested.settings, [*columns, requested.variable]
+        )
+        divided &= ~decided
+        groups, enters = np.where(divided, finer, groups), enters | divided
+    return groups, enters
+
+
 def _within_groups(
     submodel: Submodel[Fit],
     requested: Comparisons,
@@ -221,22 +266,15 @@ def _within_groups(
     mean_effect: Estimate,
     gradient: Array,
 ) -> Estimate:
-    """Add the random slopes of any groups that the subgroups name to the mean effect."""
+    """Add the random effects of any groups that the subgroups name to the mean effect."""
     design, variable = submodel.design, requested.variable
     columns = sorted(grouping_columns(design) & set(requested.settings) - {variable})
     if not columns:
         return mean_effect
-    has_slope = np.zeros(len(design.random_terms), dtype=bool)
+    enters = np.zeros(0, dtype=bool)
     if design.random_terms:
-        assert predictors.slopes is not None
-        groups, decided = _groups_of_settings(design, requested.settings, columns)
-        change = predictors.slopes[requested.second] - predictors.slopes[requested.first]
-        varies = [
-            np.any(term.values(change) != term.values(0 * change))
-            for term in design.rows.random_terms
-        ]
-        has_slope = decided & varies
-    if not has_slope.any():
+        groups, enters = _own_groups(design, requested, predictors, columns)
+    if not enters.any():
         if set(columns).isdisjoint(_effect_modifiers(design, variable, within_groups=False)):
             warn(
                 f"The model has no random slope of {variable!r} for these values of "
@@ -244,13 +282,14 @@ def _within_groups(
                 f"add a term such as (1 + {variable} | {columns[-1]})."
             )
         return mean_effect
-    predictors = replace(predictors, groups=groups)
+    pairs = np.array([requested.first, requested.second])
+    predictors = replace(predictors, groups=groups[:, :-1])
     own = submodel.fit.frailty.predictor.log_hazard_ratios_in_groups(
-        predictors.take(requested.first), predictors.take(requested.second), gradient
+        predictors.take(pairs[0]), predictors.take(pairs[1]), groups[pairs, -1], gradient
     )
     if np.isnan(own.variance).any():
         warn(f"The limits of the groups' hazard ratios are NaN: {NO_MAXIMUM}", ConvergenceWarning)
-    unseen = np.any(groups[requested.first][:, has_slope] < 0, axis=1)
+    unseen = np.any(groups[pairs][:, :, enters] < 0, axis=(0, 2))
     if unseen.any():
         warn(
             f"The fit has no group for {format_list(requested.index[unseen])}, whose contrast is "

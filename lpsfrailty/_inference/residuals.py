@@ -9,7 +9,6 @@ from scipy import special
 from lpsfrailty._cox.risk_sets import RiskSets
 from lpsfrailty._errors import FormulaError, check_choice
 from lpsfrailty._fit.fit import Fit, Submodel
-from lpsfrailty._fit.frailty import FrailtyParameter
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._inference import cox_checks
 from lpsfrailty._numerics import Array, chunks
@@ -71,17 +70,20 @@ def expected_at_unit_frailty(submodel: Submodel[Fit]) -> Array:
     return np.asarray(terms.expected / terms.frailty)
 
 
-def expected_without(variance: FrailtyParameter[Fit]) -> Array:
-    """Return each row's expected events in a fit without the random term that has this variance.
+def expected_without_frailty(fit: Fit) -> Array:
+    """Return each row's expected events in a fit without any random term.
 
     They are NaN if that fit has no maximum.
     """
-    fit, submodel = variance.fit, variance.fit.submodels[0]
+    submodel = fit.submodels[0]
     expected = np.full(len(fit.design.rows), np.nan)
     with fit.refitting():
         if fit.has_smooth_baseline:
             submodel = cast(SplineSubmodel, submodel)
-            mode = submodel.fit.refit(fit.frailty.predictor.held_to_remove(variance))
+            held: dict[str, float] = {}
+            for variance in fit.frailty.variances.values():
+                held |= fit.frailty.predictor.held_to_remove(variance)
+            mode = submodel.fit.refit(held)
             expected = _row_residuals(
                 submodel, submodel.fit.objective.parameters(mode.step)
             ).expected

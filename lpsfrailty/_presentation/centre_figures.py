@@ -9,7 +9,7 @@ from lpsfrailty._errors import DataError
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._inference.centres import CountDistribution, cluster_counts
-from lpsfrailty._inference.contrasts import Comparisons
+from lpsfrailty._inference.contrasts import Comparisons, over_all_groups
 from lpsfrailty._numerics import normal_quantile
 from lpsfrailty._presentation.user_labels import UserLabels
 from lpsfrailty._reporting import funnel_plot, interval_plots
@@ -37,7 +37,7 @@ def plot_funnel(
     distributions = {f"{level} Poisson limits": CountDistribution.poisson()}
     if counts.variance is not None:
         name = f"{level} limits with the frailty"
-        distributions[name] = CountDistribution.with_frailty(counts.variance, counts.unit_ratio)
+        distributions[name] = CountDistribution.with_frailty(counts)
     n_crossed = np.zeros(len(counts.labels), dtype=int)
     for number, distribution in enumerate(distributions.values(), 1):
         pvalues = distribution.pvalues(counts)
@@ -67,27 +67,37 @@ def plot_contrast(
     ax: "Axes | None",
 ) -> "Axes":
     """Draw the rows of ``contrast``, with each comparison as a heading over its subgroups."""
-    digits, words, variable = check_digits(digits), UserLabels(labels), asked.variable
+    digits, words = check_digits(digits), UserLabels(labels)
     if len(asked.index) > _MOST_FOREST_ROWS:
         raise DataError(
             f"A forest plot cannot show {len(asked.index):,} rows. Choose at most "
             f"{_MOST_FOREST_ROWS} with at=, or use contrast()."
         )
-    ratios = part.contrasts(asked)
+    entries = _forest_entries(part, asked, alpha, words, None)
+    if (overall := over_all_groups(part.design, asked)) is not None:
+        entries += _forest_entries(part, overall, alpha, words, "Overall")
+    headings = list(dict.fromkeys(entry.heading for entry in entries))
+    entries.sort(key=lambda entry: headings.index(entry.heading))
+    return interval_plots.draw_forest(ax, entries, alpha, digits, "")
+
+
+def _forest_entries(
+    part: Analysis, asked: Comparisons, alpha: float, words: UserLabels, title: str | None
+) -> list[TableEntry]:
+    """Return a row for each ratio, named by any ``title`` and its subgroup."""
+    ratios, variable = part.contrasts(asked), asked.variable
     columns = [name for name in asked.settings if name != variable and name in asked.index.names]
     settings = {name: column.tolist() for name, column in asked.settings.items()}
-    by_heading: dict[str, list[TableEntry]] = {}
+    entries = []
     rows = zip(asked.first, asked.second, ratios.band(alpha).T, ratios.pvalue, strict=True)
     for first, second, band, pvalue in rows:
         reference, compared = (
             words.level(variable, settings[variable][k]) for k in (first, second)
         )
         heading = f"{words.find(variable)}: {compared} against {reference}"
-        subgroup = ", ".join(
-            f"{words.find(name)} {words.level(name, settings[name][second])}" for name in columns
-        )
+        levels = [f"{words.find(k)} {words.level(k, settings[k][second])}" for k in columns]
+        subgroup = ", ".join([title, *levels] if title else levels)
         value = "not estimable" if np.isnan(band[0]) else tuple(band)
         entry = TableEntry(RowKey(heading, subgroup), heading, subgroup or None, value, pvalue)
-        by_heading.setdefault(heading, []).append(entry)
-    entries = [entry for group in by_heading.values() for entry in group]
-    return interval_plots.draw_forest(ax, entries, alpha, digits, "")
+        entries.append(entry._replace(is_overall=bool(title)))
+    return entries

@@ -81,6 +81,9 @@ def draw_forest(
     )
     references = heights[[row is not None and row.is_reference for row in rows]]
     ax.plot(np.ones(len(references)), references, "s", color=canvas.GREY, markerfacecolor="white")
+    for height, row, band in zip(heights, rows, bands, strict=True):
+        if row and row.is_overall:
+            ax.plot(band[0], height, "D", color=canvas.COLOURS[1], markersize=8)
     _write_column(ax, heights, heading, numbers, _GAP_POINTS)
     _write_column(ax, heights, "p", pvalues, numbers_width)
     labels_width = canvas.text_width(labels) + _GAP_POINTS

@@ -46,6 +46,8 @@ class TableEntry(NamedTuple):
         The events and the rows or subjects at this level, and their time at risk, formatted.
     is_reference
         Whether the variable's other levels are compared with this one.
+    is_overall
+        Whether it is the mean of the groups' ratios above it.
     """
 
     key: RowKey
@@ -56,6 +58,7 @@ class TableEntry(NamedTuple):
     counts: str = ""
     person_time: str = ""
     is_reference: bool = False
+    is_overall: bool = False
 
     def text(self, digits: int) -> str:
         """Return the value as it is printed."""

@@ -26,8 +26,7 @@ class CentreMethods:
         """Return each cluster's observed events, those expected of it, and their ratio.
 
         The expected events are those of the cluster's own rows, over their own follow-up, at a
-        frailty of 1. Any other random term stays at its estimates. Unlike ``frailties``, the
-        ratios are not shrunk toward 1.
+        frailty of 1. Unlike ``frailties``, the ratios are not shrunk toward 1.
 
         Parameters
         ----------
@@ -37,9 +36,10 @@ class CentreMethods:
         alpha : float
             0.05 gives 95% intervals.
         reference : {"cohort", "fit"}
-            ``"cohort"`` fits the model again with the frailty held at 1, as for a standardised
+            ``"cohort"`` fits the model again without any random term, as for a standardised
             mortality ratio, so that the expected events add up to those observed. ``"fit"`` keeps
-            this fit's baseline and coefficients, which are those of a typical cluster.
+            this fit's baseline and coefficients, which are those of a typical cluster. Random terms
+            within the clusters then count at their mean, and any others at their estimates.
 
         Returns
         -------
@@ -71,7 +71,8 @@ class CentreMethods:
 
         A cluster outside the Poisson limits differs from the average by more than chance. One
         outside the limits with the frailty is unusual even among clusters that differ as much as
-        these do. Those outside are named, or of many the 20 most extreme.
+        these do. Those outside are named, or of many the 20 most extreme. A small cluster far
+        above the rest is marked at the top of the axis.
 
         Parameters
         ----------
@@ -106,6 +107,8 @@ class CentreMethods:
         digits: int = 2,
     ) -> "Axes":
         """Draw a forest plot of the hazard ratios of ``contrast``, by subgroup or by centre.
+
+        The groups of a random term are followed by a row for the overall ratio.
 
         Parameters
         ----------

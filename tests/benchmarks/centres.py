@@ -1,10 +1,12 @@
 """Coverage of each centre's own hazard ratio, and the share of centres outside a funnel's limits.
 
-Run ``python -m tests.benchmarks.centres ratios [data sets]``, or the same with ``funnel``.
+Run ``python -m tests.benchmarks.centres ratios [data sets]``, or the same with ``funnel``, or with
+``nested`` for the ratios under ``(1 | centre/treat)``.
 """
 
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from matplotlib.figure import Figure
 from lpsfrailty import lpsfrail
 
 FORMULA = "Surv(time, status) ~ treat + (1 + treat | centre)"
+NESTED = "Surv(time, status) ~ treat + (1 | centre/treat)"
 DESIGNS = [(10, 0.1), (10, 0.3), (10, 0.5), (25, 0.3), (50, 0.1), (50, 0.3)]
 """The number of centres, and the standard deviation of their log hazard ratios."""
 FUNNELS = [(10, 0), (50, 0), (10, 0.4), (50, 0.4)]
@@ -31,10 +34,10 @@ def trial(n_centres, slope_deviation, seed, deviation=0.4):
     return pd.DataFrame(columns | {"treat": treat, "centre": centre}), np.exp(log_ratio)
 
 
-def coverage(n_centres, slope_deviation, seed):
+def coverage(n_centres, slope_deviation, seed, formula=FORMULA):
     """Return the share of one trial's centres whose limits hold their true ratio."""
     data, truth = trial(n_centres, slope_deviation, seed)
-    table = lpsfrail(FORMULA, data).contrast("treat", by="centre")
+    table = lpsfrail(formula, data).contrast("treat", by="centre")
     return np.mean((table["lower"] <= truth) & (truth <= table["upper"]))
 
 
@@ -50,7 +53,11 @@ def outside_funnel(n_centres, deviation, seed):
 
 def main(study="ratios", n_sets=200):
     warnings.simplefilter("ignore")
-    share_of, designs = {"ratios": (coverage, DESIGNS), "funnel": (outside_funnel, FUNNELS)}[study]
+    share_of, designs = {
+        "ratios": (coverage, DESIGNS),
+        "nested": (partial(coverage, formula=NESTED), DESIGNS),
+        "funnel": (outside_funnel, FUNNELS),
+    }[study]
     for design in designs:
         shares = [share_of(*design, seed) for seed in range(int(n_sets))]
         error = np.std(shares) / np.sqrt(len(shares))

@@ -172,12 +172,17 @@ def test_an_average_warns_of_a_covariate_that_it_holds_fixed(split, fitter, subj
     fit.plot_survival("b", at={"ill": 0})
 
 
-def test_rows_of_two_people_that_meet_at_one_time_show_no_change(recurrences):
-    data = recurrences.assign(**{k: np.ceil(recurrences[k] * 200) / 200 for k in ("start", "stop")})
-    fit = coxfrail("Surv(start, stop, status) ~ arm + k", data.query("stop > start"))
+def test_rows_of_two_people_that_meet_at_one_time_show_no_change():
+    """Pairs from opposite arms have their first events on one day, so links are a guess."""
+    rng = np.random.default_rng(4)
+    first = pd.DataFrame({"start": 0.0, "stop": np.repeat(rng.uniform(1, 5, 40), 2), "k": 1})
+    first = first.assign(status=True, arm=[0, 1] * 40)
+    second = first.assign(start=first["stop"], k=2, status=rng.random(80) < 0.5)
+    second["stop"] += rng.exponential(2, 80)
+    fit = coxfrail("Surv(start, stop, status) ~ arm + k", pd.concat([first, second]))
     # 'arm' is checked first, and a warning about it would be an error.
     with pytest.raises(FormulaError, match="'k' changes"):
-        fit.predict({"arm": ["control"], "k": [1]}, TIMES, kind="expected_events")
+        fit.predict({"arm": [0], "k": [1]}, [3], kind="expected_events")
 
 
 def test_two_eyes_without_censoring_are_not_events_in_turn():

@@ -1,16 +1,17 @@
-"""Log hazard ratios within given groups: a fixed effect plus those groups' random slopes.
+"""Log hazard ratios within given groups: a fixed effect plus a sum of random effects.
 
 Given the variances, such a sum is close to normal. Its variance has two parts: that of the effects
 given the parameters, and that of the parameters, which move the sum both directly and through the
 effects. The second holds the negative covariance of a fixed effect with the groups' departures.
 
-With few groups a slope's variance is uncertain, and is often estimated at 0, where every group
-would get the narrow limits of the mean effect. So the squared error is averaged over it, under a
-flat prior on the variance. The correlations and the other variances stay at their best values, and
-for that the limits are by t on the number of groups less two, as in meta-analysis.
+With few groups a variance is uncertain, and is often estimated at 0, where every group would get
+the narrow limits of the mean effect. So the squared error is averaged over it, under a flat prior
+on the standard deviation. The limits are by t, on the degrees of freedom of an inverse chi-square
+with the mean and variance of that squared error. A ratio that its group's own data settle
+therefore gets normal limits, however few the groups.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -24,52 +25,71 @@ if TYPE_CHECKING:
     from lpsfrailty._frailty.normal.fitted import FittedNormalEffects
 
 
-def log_ratios(
-    fitted: "FittedNormalEffects", gradient: Array, loadings: sparse.csr_array
-) -> Estimate:
-    """Return ``gradient @ parameters + loadings @ effects``, with its mean squared error.
+class EffectSums(NamedTuple):
+    """Some sums, by their weights on the parameters, the normal effects and the log frailties."""
 
-    Each variance that it depends on is averaged over as if it were the only uncertain one. If a
-    search fails, the error is NaN.
+    gradient: Array
+    loadings: sparse.csr_array
+    clusters: sparse.csr_array
+
+
+def log_ratios(fitted: "FittedNormalEffects", sums: EffectSums) -> Estimate:
+    """Return the sums, with their mean squared errors. If a search fails, those are NaN.
+
+    Each variance is averaged over along its profile, where the others make up for it. So variances
+    that the data cannot tell apart add little, though each alone is uncertain.
     """
     fit = fitted.fit
-    estimate = gradient @ fit.parameters + loadings @ fitted.integral.effects
+    estimate = sums.gradient @ fit.parameters + sums.loadings @ fitted.integral.effects
+    if sums.clusters.nnz:
+        estimate += sums.clusters @ np.log(fitted.predictor.posterior_means())
     total, df = np.full(len(estimate), np.nan), np.full(len(estimate), np.inf)
     with fit.refitting():
-        _, at_estimates = _moments_at(fitted, fit.refit({}), gradient, loadings)
-        added = np.zeros(len(estimate))
+        _, at_estimates = _moments_at(fitted, fit.refit({}), sums)
+        added, spread = np.zeros((2, len(estimate)))
         for variance in fitted.components.values():
-            if not isinstance(variance, NormalVariance):
-                continue
-            depends = abs(loadings[:, variance.effect_positions]).sum(axis=1) > 0
+            own = sums.clusters
+            if isinstance(variance, NormalVariance):
+                own = sums.loadings[:, variance.effect_positions]
+            depends = abs(own).sum(axis=1) > 0
             if not depends.any():
                 continue
-            deviations, weights = variance.deviation_posterior
-            squared_errors = []
-            for deviation in deviations:
-                mode = variance.profile.mode(deviation)
-                mean, given = _moments_at(fitted, mode, gradient, loadings)
-                squared_errors.append(given + (mean - estimate) ** 2)
-            averaged = np.average(squared_errors, 0, weights * np.abs(deviations))
+            modes, weights = variance.posterior_modes
+            means, variances = np.swapaxes(
+                [_moments_at(fitted, mode, sums) for mode in modes], 0, 1
+            )
+            squared_errors = variances + (means - estimate) ** 2
+            averaged = weights @ squared_errors
             added += depends * np.maximum(averaged - at_estimates, 0)
-            df[depends] = np.minimum(df[depends], max(variance.term.size - 2, 1))
+            spread += depends * (weights @ (squared_errors - averaged) ** 2)
         total = at_estimates + added
+        df = np.where(spread > 0, 4 + 2 * total**2 / spread, np.inf)
     return Estimate(estimate, total, df)
 
 
-def _moments_at(
-    fitted: "FittedNormalEffects", mode: Mode, gradient: Array, loadings: sparse.csr_array
-) -> tuple[Array, Array]:
+def _moments_at(fitted: "FittedNormalEffects", mode: Mode, sums: EffectSums) -> tuple[Array, Array]:
     """Return the sums' means and variances, given the variances of the effects at a mode."""
     objective, model = fitted.fit.objective, fitted.model
-    hazards, width = objective.likelihood.hazards, objective.n_concave
+    hazards, width, cells = objective.likelihood.hazards, objective.n_concave, model.cells
     parameters = objective.parameters(mode.step)
     states, exposure, found = model.evaluate(hazards, parameters)
-    by_parameter = model.hazard_derivatives(states, exposure, found, hazards.size).of_effects
-    total_gradient = gradient[:, : hazards.size] + loadings @ by_parameter
-    total_gradient = total_gradient @ objective.prior.rotation[: hazards.size, :width]
+    derivatives = model.hazard_derivatives(states, exposure, found, hazards.size)
+    gradient, loadings = sums.gradient[:, : hazards.size], sums.loadings
+    mean, of_frailties = sums.gradient @ parameters + loadings @ found.effects, 0.0
+    if sums.clusters.nnz and parameters[-1] > 0:
+        assert cells.cluster is not None
+        hazard = np.bincount(cells.cluster, found.hazard)
+        terms = fitted.fit.family.log_derivative(cells.cluster_events, hazard, parameters[-1])
+        mean += sums.clusters @ np.log(-terms.by_hazard)
+        of_frailties = abs(sums.clusters) @ np.log1p(terms.by_hazard_twice / terms.by_hazard**2)
+        # A frailty's mean falls as the parameters or the effects raise its cluster's hazard.
+        by_hazard = sparse.csr_array(sums.clusters * (terms.by_hazard_twice / terms.by_hazard))
+        gradient = gradient + by_hazard @ derivatives.of_clusters
+        loadings = loadings + by_hazard @ found.cluster_loadings
+    gradient = gradient + loadings @ derivatives.of_effects
+    gradient = gradient @ objective.prior.rotation[: hazards.size, :width]
     (covariance,) = mode.step.factor.inverse_blocks([slice(width)])
-    of_parameters = np.einsum("ij,ij->i", total_gradient @ covariance, total_gradient)
-    with_effects = loadings @ model.cells.blocks.as_sparse(found.covariance)
+    of_parameters = np.einsum("ij,ij->i", gradient @ covariance, gradient)
+    with_effects = loadings @ cells.blocks.as_sparse(found.covariance)
     of_effects = np.asarray(with_effects.multiply(loadings).sum(axis=1)).ravel()
-    return gradient @ parameters + loadings @ found.effects, of_effects + of_parameters
+    return mean, of_effects + of_frailties + of_parameters

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from lpsfrailty._core.frailty_model import FRAILTY_PARAMETER
+from lpsfrailty._core.newton import Mode
 from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
 from lpsfrailty._core.refit import Profiler
 from lpsfrailty._data.design import Design
@@ -65,6 +66,17 @@ def _search_scales(
     )
 
 
+def _deviation_nodes(limits: Array) -> Array:
+    """Return the nodes of the midpoint rule; where a limit is lost, the whole range serves."""
+    low, high = np.fmin([np.fmax(limits[0], 0), limits[1]], _LARGEST_DEVIATION)
+    return np.asarray(low + (high - low) * (np.arange(_DEVIATION_NODES) + 0.5) / _DEVIATION_NODES)
+
+
+def _node_weights(profile: Profiler, nodes: Array) -> Array:
+    points = [profile.at(node) for node in nodes]
+    return np.asarray(special.softmax([point.value + point.adjustment for point in points]))
+
+
 class MultilevelSharedVariance(SharedVariance[LPSFit]):
     """The shared frailty's parameter, when normal effects link its clusters."""
 
@@ -74,6 +86,13 @@ class MultilevelSharedVariance(SharedVariance[LPSFit]):
         scales = _search_scales(self.value, error, self.cluster_precisions(), ceiling)
         profile = fit.profile(FRAILTY_PARAMETER).at
         return variance_limits(profile, quantiles, scales, at_zero=not self.value)
+
+    @cached_property
+    def posterior_modes(self) -> tuple[list[Mode], Array]:
+        """Refits at some values, and their weights under a flat prior on the parameter's root."""
+        limits = np.fmin(self.limits(_DEVIATION_QUANTILE, quiet=True), [np.nan, self.bounds[1]])
+        profile, nodes = self.fit.profile(FRAILTY_PARAMETER), _deviation_nodes(np.sqrt(limits)) ** 2
+        return [profile.mode(node) for node in nodes], _node_weights(profile, nodes)
 
 
 class NormalVariance(FrailtyParameter[LPSFit]):
@@ -109,14 +128,17 @@ class NormalVariance(FrailtyParameter[LPSFit]):
     @cached_property
     def deviation_posterior(self) -> tuple[Array, Array]:
         """Values for ``profile``, and their weights under a flat prior by the midpoint rule."""
-        profile, scale = self.profile, self.term.scale[self.column]
-        # The profile's limits only place the nodes: where one is lost, the whole range serves.
-        low, high = np.sqrt(self.limits(_DEVIATION_QUANTILE, quiet=True)) * scale
-        low, high = np.fmin([np.fmax(low, 0), high], _LARGEST_DEVIATION)
-        midpoints = (np.arange(_DEVIATION_NODES) + 0.5) / _DEVIATION_NODES
-        nodes = np.copysign(low + (high - low) * midpoints, profile.estimate)
-        points = [profile.at(node) for node in nodes]
-        return nodes, special.softmax([point.value + point.adjustment for point in points])
+        limits = (
+            np.sqrt(self.limits(_DEVIATION_QUANTILE, quiet=True)) * self.term.scale[self.column]
+        )
+        nodes = np.copysign(_deviation_nodes(limits), self.profile.estimate)
+        return nodes, _node_weights(self.profile, nodes)
+
+    @property
+    def posterior_modes(self) -> tuple[list[Mode], Array]:
+        """The refits at the values of ``deviation_posterior``, and their weights."""
+        nodes, weights = self.deviation_posterior
+        return [self.profile.mode(node) for node in nodes], weights
 
     @property
     def effect_positions(self) -> Array:

@@ -24,7 +24,7 @@ from lpsfrailty._fit.frailty_distribution import (
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._frailty.normal.cells import loadings, term_starts
 from lpsfrailty._frailty.normal.distribution import NormalEffectsDistribution
-from lpsfrailty._frailty.normal.group_ratios import log_ratios
+from lpsfrailty._frailty.normal.group_ratios import EffectSums, log_ratios
 from lpsfrailty._frailty.normal.model import level_direction
 from lpsfrailty._frailty.normal.modes import ConditionalModes, modes_of_new_groups
 from lpsfrailty._frailty.normal.parameters import NormalVariance, scalar_names
@@ -161,10 +161,14 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
         return Estimate.from_limits(effects, limits, alpha, index=variance.labels.labels.copy())
 
     def log_hazard_ratios_in_groups(
-        self, reference: Predictors, compared: Predictors, gradient: Array
+        self, reference: Predictors, compared: Predictors, clusters: Array, gradient: Array
     ) -> Estimate:
         loadings = self._loading_matrix(compared) - self._loading_matrix(reference)
-        return log_ratios(self._fitted, gradient, loadings)
+        side, pair = np.nonzero(clusters >= 0)
+        shape = len(gradient), max(self.fit.design.rows.n_clusters, 1)
+        signs = sparse.csr_array((2.0 * side - 1, (pair, clusters[side, pair])), shape)
+        signs.eliminate_zeros()
+        return log_ratios(self._fitted, EffectSums(gradient, loadings, signs))
 
     def group_of_rows(self, variance: FrailtyParameter[LPSFit]) -> Array:
         if not isinstance(variance, NormalVariance):
@@ -189,15 +193,12 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
         own = parameter_slices(design.rows.random_terms)[variance.term_index]
         return dict.fromkeys(scalar_names(design)[own], 0.0)
 
-    def factors_of_other_terms(self, variance: FrailtyParameter[LPSFit]) -> Array:
-        rows, effects = self.fit.design.rows, self._fitted.integral.effects.copy()
-        shared = np.ones(len(rows))
-        if isinstance(variance, NormalVariance):
-            first, last = term_starts(rows.random_terms)[variance.term_index :][:2]
-            effects[first:last] = 0
-            if rows.cluster is not None:
-                shared = self.posterior_means()[rows.cluster]
-        return np.asarray(shared * np.exp(self._loading_matrix(rows.predictors) @ effects))
+    def factors_of_term(self, variance: FrailtyParameter[LPSFit]) -> Array:
+        if not isinstance(variance, NormalVariance):
+            return super().factors_of_term(variance)
+        rows, effects = self.fit.design.rows, self._fitted.integral.effects
+        own = slice(*term_starts(rows.random_terms)[variance.term_index :][:2])
+        return np.asarray(np.exp(self._loading_matrix(rows.predictors)[:, own] @ effects[own]))
 
     def factor_quantiles(self, variance: FrailtyParameter[LPSFit], levels: Array) -> Array:
         """Random slopes count at the means of their covariates."""
