@@ -33,6 +33,8 @@ from lpsfrailty._prediction.sparse_rows import AverageCurve, has_unknown_hazard,
 from lpsfrailty._prediction.times import TimeRange, read_optional_times
 
 _TIMES_AT_ONCE = 4096
+_COARSE_EVENTS, _COARSE_SHARE = 5, 0.02
+"""The first unit of time is coarse if it holds this many events, and this share of them all."""
 
 
 class SplinePredictor(AveragingPredictor):
@@ -59,7 +61,18 @@ class SplinePredictor(AveragingPredictor):
     def time_range(self) -> TimeRange:
         submodel = self.submodel
         extrapolate = self.options.extrapolate
-        return TimeRange(submodel.structure.baselines, submodel.design.strata, extrapolate)
+        baselines, strata = submodel.structure.baselines, submodel.design.strata
+        return TimeRange(baselines, strata, extrapolate, first_unit=self._coarse_first_unit())
+
+    def _coarse_first_unit(self) -> float:
+        """Return the end of the first unit of rounded times if many events are in it, or else 0."""
+        rows, lattice = self.submodel.design.rows, self.submodel.structure.clock.lattice
+        if not lattice.resolution:
+            return 0.0
+        end = float(lattice.ceil(np.array(lattice.resolution / 4)))
+        within = rows.event & (rows.stop > 0) & (rows.stop < end + lattice.resolution / 4)
+        is_coarse = rows.weight @ within >= max(_COARSE_EVENTS, _COARSE_SHARE * rows.n_events)
+        return end if is_coarse else 0.0
 
     def grids(
         self, rows: CodedRows, time_range: TimeRange, times: Array | None

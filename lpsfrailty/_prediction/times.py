@@ -16,6 +16,8 @@ from lpsfrailty._numerics import Array
 
 GRID_POINTS = 101
 """The number of times on a curve, unless the user gives them."""
+_NEARLY_ALL = 0.95
+"""Beyond this share of a unit of time, the shape of the hazard within it hardly matters."""
 
 
 def read_times(times: Any, name: str = "times") -> Array:
@@ -109,6 +111,8 @@ class TimeRange:
     start_given : bool
         Whether the user chose the start. It is then a time survived, so that a start of 0 comes
         after any events at time 0.
+    first_unit : float
+        The end of the first unit of coarsely rounded times, within which curves are not known.
     """
 
     follow_up: Sequence[StratumFollowUp]
@@ -119,6 +123,7 @@ class TimeRange:
     row_starts: Array | None = None
     row_strata: Array | None = None
     start_given: bool = False
+    first_unit: float = 0.0
 
     def starting_at(self, start: Any) -> "TimeRange":
         """Return the range with the user's one start for all curves; None keeps the default."""
@@ -179,6 +184,12 @@ class TimeRange:
             warn(
                 f"Nobody{self.in_stratum(stratum)} is at risk before time {start:g}, so the curves "
                 "are conditional on survival to then. Pass start= to choose a later time."
+            )
+        if np.any((times > 0) & (times < _NEARLY_ALL * self.first_unit)):
+            warn(
+                f"The times are rounded, so before time {self.first_unit:g} the hazard is taken as "
+                "constant. If it is not, the curves there are wrong and their limits too narrow. "
+                "Ask for later times, or fit the events as intervals with type='interval2'."
             )
         return times
 

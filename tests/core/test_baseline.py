@@ -64,6 +64,7 @@ def assert_one_cumulative_hazard(fit, rows, frailty):
     np.testing.assert_allclose(total[1:], total[0] + integral, rtol=1e-3, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The times are rounded, so before")
 @pytest.mark.parametrize("distribution", DISTRIBUTIONS, ids=str)
 @settings(max_examples=2)
 @given(any_shape, seeds, st.sampled_from(["x", "tvc(x)"]))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import integrate
 
-from lpsfrailty import load, lpsfrail
+from lpsfrailty import DataWarning, load, lpsfrail
 from tests.benchmarks import early_risk
 from tests.benchmarks.early_risk import draw, jump, weibull
 from tests.helpers import summary_entry
@@ -106,3 +106,12 @@ def test_limits_before_the_first_visit_hold_the_truth(study):
     assert (found.loc["0.5", "estimate"] / found.loc["0.5", "truth"]).median() == pytest.approx(
         1, abs=0.3
     )
+
+
+def test_a_time_within_the_first_unit_of_rounded_times_is_warned_of():
+    data = sample(weibull(0.5), 100)
+    fit = lpsfrail(FORMULA, data.assign(time=np.ceil(data["time"] * 4) / 4))
+    with pytest.warns(DataWarning, match="before time 0.25 the hazard is taken as constant"):
+        fit.predict(ORIGIN, [0.1, 1])
+    assert len(fit.predict(ORIGIN, [0, 0.25, 1])) == 3
+    assert (fit.predict(ORIGIN)["time"] < 0.25).any()
