@@ -94,7 +94,7 @@ def cluster_counts(fit: Fit, term: str | None, reference: str, what: str) -> Clu
             "Poisson count. Fit the whole cohort."
         )
     expected, variance, unit_ratio = expected_at_unit_frailty(submodel), None, 1.0
-    left_out = []
+    left_out: list[FrailtyParameter[Fit]] = []
     if variances := fit.frailty.variances:
         intercepts = [name for name, each in variances.items() if each.is_intercept]
         only = intercepts[0] if len(intercepts) == 1 else None

@@ -93,7 +93,7 @@ def _list_points(ax: "Axes", points: FunnelPoints, named: Array) -> list["Bbox"]
         lines.append(f"{canvas.wrapped(points.names[k], _NAME_LETTERS)} ({points.ratio[k]:,.1f})")
     text = "\n".join(lines)
     ax.text(0.99, 0.98, text, ha="right", va="top", size=_NAME_POINTS, transform=ax.transAxes)
-    corner = ax.bbox.max * 72 / ax.figure.dpi
+    corner = np.asarray(ax.bbox.max) * 72 / ax.figure.dpi
     size = 0.8 * canvas.text_width(lines), (_NAME_POINTS + 2) * (2 + text.count("\n"))
     return [Bbox(np.array([corner - size, corner]))]
 

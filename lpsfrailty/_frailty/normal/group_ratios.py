@@ -6,7 +6,7 @@ effects. The second holds the negative covariance of a fixed effect with the gro
 
 With few groups a variance is uncertain, and is often estimated at 0, where every group would get
 the narrow limits of the mean effect. So the squared error is averaged over it, under a flat prior
-on the standard deviation. The limits are by t, on the degrees of freedom of an inverse chi-square
+on the variance. The limits are by t, on the degrees of freedom of an inverse chi-square
 with the mean and variance of that squared error. A ratio that its group's own data settle
 therefore gets normal limits, however few the groups.
 """

@@ -89,10 +89,11 @@ class MultilevelSharedVariance(SharedVariance[LPSFit]):
 
     @cached_property
     def posterior_modes(self) -> tuple[list[Mode], Array]:
-        """Refits at some values, and their weights under a flat prior on the parameter's root."""
+        """Refits at some values, and their weights under a flat prior on the parameter."""
         limits = np.fmin(self.limits(_DEVIATION_QUANTILE, quiet=True), [np.nan, self.bounds[1]])
         profile, nodes = self.fit.profile(FRAILTY_PARAMETER), _deviation_nodes(np.sqrt(limits)) ** 2
-        return [profile.mode(node) for node in nodes], _node_weights(profile, nodes)
+        weights = _node_weights(profile, nodes) * np.sqrt(nodes)
+        return [profile.mode(node) for node in nodes], weights / weights.sum()
 
 
 class NormalVariance(FrailtyParameter[LPSFit]):
@@ -136,9 +137,10 @@ class NormalVariance(FrailtyParameter[LPSFit]):
 
     @property
     def posterior_modes(self) -> tuple[list[Mode], Array]:
-        """The refits at the values of ``deviation_posterior``, and their weights."""
+        """Refits at some values, and their weights under a flat prior on the variance."""
         nodes, weights = self.deviation_posterior
-        return [self.profile.mode(node) for node in nodes], weights
+        weights = weights * np.abs(nodes)
+        return [self.profile.mode(node) for node in nodes], weights / weights.sum()
 
     @property
     def effect_positions(self) -> Array:
