@@ -5,8 +5,8 @@
 
 Without a name all run: ``other`` at 400 data sets a design, and the rest at 1,000. ``curves`` is
 the coverage of bands, and the size of the tests of smooth terms. ``points`` is the coverage and
-width of limits at single points, as the variance goes to 0. ``--only`` keeps the designs whose names
-hold a text.
+width of limits at single points, as the variance goes to 0. ``--only`` keeps the designs whose
+names hold a text.
 """
 
 import argparse
