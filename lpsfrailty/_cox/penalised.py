@@ -26,6 +26,9 @@ from lpsfrailty._numerics.cholesky import inverse_or_nan
 _MAX_NEWTON_STEPS = 100
 _MAX_STEP_HALVINGS = 30
 _MAX_STEP_LENGTH = 8
+_MOST_RESCALED = 10
+"""The most coefficients for which a failed search is tried again with a scale for each risk set.
+With more, the many scales and the profile of each infinite coefficient would take minutes."""
 
 
 class Solution(NamedTuple):
@@ -106,7 +109,8 @@ class PenalisedCox:
             with np.errstate(all="ignore"):
                 start = self._starting_values(frailty_variance)
                 found = self._newton(self._evaluate(frailty_variance, start))
-                if not (self.rescaled or (found.converged and np.isfinite(found.value))):
+                failed = not (found.converged and np.isfinite(found.value))
+                if failed and not self.rescaled and self.n_coefficients <= _MOST_RESCALED:
                     self.rescaled = True
                     found = self._newton(self._evaluate(frailty_variance, found.parameters))
                 self._solutions[frailty_variance] = found

@@ -106,7 +106,7 @@ def adaptive_structure(
     common_jumps = _jump_steps(jump_times(rows, slice(None), clock))
     # Rounding bears only on events with a recorded time: an interval needs no hazard at a point.
     resolution = clock.lattice.resolution if rows.event.any() else 0.0
-    log_time = _log_time(basis, events, clock, resolution, rows.upper is not None)
+    log_time = _log_time(basis, events, clock, resolution, _has_wide_first_interval(rows))
     log_column = log_time if penalty_order > 1 else None  # first differences shrink to a constant
     common = BaselineCurve(basis, None, np.concatenate([step_at_zero, common_jumps]), log_column)
     cells = {COMMON: TimeCells(events.cells(), basis.end)}
@@ -162,6 +162,13 @@ def adaptive_structure(
         stratum_means=stratum_means(rows) if rows.n_strata > 1 else None,
     )
     return structure, cells
+
+
+def _has_wide_first_interval(rows: Rows) -> bool:
+    """Whether the first visit that finds an event is at least twice as late as the one before."""
+    if rows.upper is None or not np.isfinite(first := rows.upper.min()):
+        return False
+    return bool(rows.stop[rows.upper == first].min() <= first / 2)
 
 
 def _log_time(

@@ -77,7 +77,7 @@ def test_a_basis_with_an_intercept_spans_r_s_columns(term):
 @pytest.mark.parametrize(
     ("term", "phrase"),
     [
-        ("factor(stage, 1:3, 1:3, 2)", "do not fit factor("),
+        ("factor(stage, 1:3, 1:3, 2)", "exclude is not supported"),
         ("factor(stage, exclude=NULL)", "do not fit factor("),
         ("factor(stage, nmax=3)", "do not fit factor("),
         ("C(factor(f), contr.poly, 1)", "is how.many"),

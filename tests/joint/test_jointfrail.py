@@ -131,7 +131,8 @@ def test_the_dead_are_at_risk_of_a_recurrence_for_half_of_their_last_month(times
     fit, last = fitted(data, timescale=timescale), data.groupby("id").last()
     plain = (last["start"] == 0) & (last["event"] == 0)
     end, risk = last["stop"] - last["death"] / 24, np.exp(last["z1"] * fit.recurrent.params["z1"])
-    wanted = risk[plain] * baseline_at(fit.recurrent, end[plain], "cumulative_hazard")
+    with pytest.warns(DataWarning, match="times are rounded"):  # some die in the first month
+        wanted = risk[plain] * baseline_at(fit.recurrent, end[plain], "cumulative_hazard")
     assert last["death"][plain].sum() > 10
     assert fit._fit.frailty.event_counts.recurrent[plain] == pytest.approx(
         wanted.to_numpy(), abs=1e-3

@@ -57,6 +57,7 @@ def check_arguments(call: SyntaxNode, function: Any) -> None:
         usage = ", ".join(
             "..." if p.kind == p.VAR_POSITIONAL else p.name + "=" * (p.default is not p.empty)
             for p in taken
+            if p.name != "by_position"  # it stands for the options that follow it
         )
         usage = _R_SPELLING.sub(r"\1.\2", usage)
         raise FormulaError(
