@@ -73,7 +73,7 @@ def event_columns(
             codes, levels = pd.factorize(column, sort=not in_order, use_na_sentinel=False)
         except TypeError:  # Python objects, which only the user's own function can read
             continue
-        if linked and not linked.changes(codes):
+        if linked and not linked.column_changes(column):
             continue
         links = previous if in_order else _previous_rows(design, codes)
         assert links is not None

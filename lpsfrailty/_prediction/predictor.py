@@ -16,7 +16,7 @@ from lpsfrailty._data.rows import Predictors
 from lpsfrailty._errors import check_choice, silenced
 from lpsfrailty._fit.draws import ParameterDraws
 from lpsfrailty._fit.fit import Fit, Submodel
-from lpsfrailty._formula.table import as_frame
+from lpsfrailty._formula.table import Table, as_frame
 from lpsfrailty._numerics import Array, normal_quantile
 from lpsfrailty._numerics.estimate import Estimate, Scale
 from lpsfrailty._prediction.event_dependence import check_held_fixed
@@ -111,8 +111,8 @@ class CurvePredictor(ABC):
         for design in (self.submodels[k].design for k in self.relevant):
             # The same rows on the clock of follow-up show their order, as gap times do not.
             if linked := LinkedRows.of(whole if len(design.rows) == len(whole) else design.rows):
-                columns = {name: design.column(name) for name in design.predictor_columns}
-                names += linked.changing(columns, self.runs_past_events)
+                terms, table = design.encoder.formula.predictors, Table(design.source.columns)
+                names += linked.changing(terms, table, self.runs_past_events)
         return list(dict.fromkeys(names))
 
     def check_event_columns(self, frame: pd.DataFrame | None) -> None:

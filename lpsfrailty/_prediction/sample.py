@@ -82,7 +82,8 @@ def cohort_of(
         frame = as_frame(newdata, "newdata")
         subjects = new_subjects(fit, frame)
         weight, start = subjects.share * weights_of(submodel.design, frame), subjects.start
-        changing = subjects.changing(frame, predictor.used_columns, predictor.runs_past_events)
+        designs = [predictor.submodels[k].design for k in predictor.relevant]
+        changing = subjects.changing(frame, designs, predictor.runs_past_events)
     changing = [name for name in changing if name not in held]
     if start is None:
         return Cohort(frame, weight, np.zeros(len(frame)), changing)

@@ -67,7 +67,7 @@ def scored_sample(
         _check_complete(complete[positions], table.index[positions])
         if by_subject:
             subjects = new_subjects(fit, frame)
-            warn_of_changing(subjects.changing(frame, design.predictor_columns, past_events=True))
+            warn_of_changing(subjects.changing(frame, [design], past_events=True))
     else:
         positions, *outcomes = _outcomes(design, table, complete)
     kept = np.zeros(len(table), dtype=bool)

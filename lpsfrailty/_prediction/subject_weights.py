@@ -32,12 +32,14 @@ class NewSubjects(NamedTuple):
     linked: LinkedRows | None = None
     in_turn: Array | None = None
 
-    def changing(self, frame: pd.DataFrame, names: Sequence[str], past_events: bool) -> list[str]:
-        """Return those of the named columns that change during a subject's follow-up."""
+    def changing(
+        self, frame: pd.DataFrame, designs: Sequence[Design], past_events: bool
+    ) -> list[str]:
+        """Return the columns of these designs that change during a subject's follow-up."""
         if self.linked is None or self.in_turn is None:
             return []
-        columns = {name: frame[name].iloc[self.in_turn] for name in names if name in frame.columns}
-        return self.linked.changing(columns, past_events)
+        terms = [term for design in designs for term in design.encoder.formula.predictors]
+        return self.linked.changing(terms, Table(frame, "newdata", self.in_turn), past_events)
 
 
 def new_subjects(fit: Fit, frame: pd.DataFrame) -> NewSubjects:

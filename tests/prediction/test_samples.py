@@ -172,6 +172,17 @@ def test_an_average_warns_of_a_covariate_that_it_holds_fixed(split, fitter, subj
     fit.plot_survival("b", at={"ill": 0})
 
 
+@pytest.mark.parametrize("term", ["at_entry", "I(age - start)"])
+def test_round_off_and_a_constant_term_are_no_change(split, term):
+    split = split.assign(age=63.3 + split["x"] + split["start"])
+    split["at_entry"] = split["age"] - split["start"]
+    assert split.groupby("id")["at_entry"].nunique().max() == 2
+    fit = lpsfrail(f"Surv(start, stop, status) ~ b + {term} + I(2 * ill)", split, subject="id")
+    for newdata in (None, split[::-1]):
+        with pytest.warns(DataWarning, match="^'ill' changed during follow-up"):
+            fit.standardize("b", TIMES, newdata=newdata)
+
+
 def test_rows_of_two_people_that_meet_at_one_time_show_no_change():
     """Pairs from opposite arms have their first events on one day, so links are a guess."""
     rng = np.random.default_rng(4)
