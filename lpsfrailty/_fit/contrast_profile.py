@@ -60,7 +60,12 @@ class ContrastProfile(NamedTuple):
         key = (direction.round(12) + 0).tobytes(), quantile
         if key not in self.fit.contrast_limits:
             search = _LimitSearch(self._replace(gradient=direction))
-            self.fit.contrast_limits[key] = search.limit(-1, quantile), search.limit(1, quantile)
+            lower, upper = search.limit(-1, quantile), search.limit(1, quantile)
+            if self.is_infinite and np.isfinite([lower, upper]).all():
+                # Only the baseline's smoothness bounds it on its own side, and not the data.
+                rises = direction @ self.fit.parameters > 0
+                lower, upper = (lower, math.inf) if rises else (-math.inf, upper)
+            self.fit.contrast_limits[key] = lower, upper
         found = scale * np.array(self.fit.contrast_limits[key]) + self.offset
         if np.isnan(found).any():
             warn("A profile limit could not be found, and is NaN.", ConvergenceWarning)

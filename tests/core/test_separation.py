@@ -172,6 +172,17 @@ def test_a_difference_from_one_event_reaches_as_far_as_its_band(term):
     assert n.lower - b.upper - 0.01 < n.difference_lower < n.lower - b.estimate + 0.01
 
 
+@pytest.mark.parametrize("engine", [lpsfrail, coxfrail])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_covariate_that_orders_the_events_has_one_limit(engine, sign):
+    data = simulate(10, 3, censoring=0.3, seed=1)
+    data["w"] = -sign * data["time"].rank() / 10
+    with pytest.warns(ConvergenceWarning, match="No finite estimate exists for w:"):
+        fit = engine("Surv(time, status) ~ w", data)
+    near, far = np.sort(sign * fit.conf_int().loc["w"].to_numpy())
+    assert 0 < near < far == np.inf
+
+
 def test_bands_survive_a_dose_that_separates():
     data = with_empty_level(60, 5, 30, "n")
     data["dose"] = (data["g"] == "n") * (1 + np.arange(len(data)) % 40)
