@@ -259,6 +259,21 @@ def _own_groups(
     return groups, enters
 
 
+def _why_all_get_the_mean(design: Design, variable: str, columns: list[str]) -> str:
+    """Say which term the model needs, to give each group a ratio of its own."""
+    if not design.random_terms and variable in grouping_columns(design):
+        return (
+            f"The frailties of {design.cluster_name} enter a contrast only beside another random "
+            f"term, so all values of {format_list(columns)} get the mean hazard ratio. For each "
+            f"group's own, add (1 | {columns[-1]})."
+        )
+    return (
+        f"The model has no random slope of {variable!r} for these values of "
+        f"{format_list(columns)}, so all get the mean hazard ratio. For each group's own, "
+        f"add a term such as (1 + {variable} | {columns[-1]})."
+    )
+
+
 def _within_groups(
     submodel: Submodel[Fit],
     requested: Comparisons,
@@ -276,11 +291,7 @@ def _within_groups(
         groups, enters = _own_groups(design, requested, predictors, columns)
     if not enters.any():
         if set(columns).isdisjoint(_effect_modifiers(design, variable, within_groups=False)):
-            warn(
-                f"The model has no random slope of {variable!r} for these values of "
-                f"{format_list(columns)}, so all get the mean hazard ratio. For each group's own, "
-                f"add a term such as (1 + {variable} | {columns[-1]})."
-            )
+            warn(_why_all_get_the_mean(design, variable, columns))
         return mean_effect
     pairs = np.array([requested.first, requested.second])
     predictors = replace(predictors, groups=groups[:, :-1])

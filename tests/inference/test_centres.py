@@ -183,6 +183,12 @@ def test_without_a_slope_every_centre_gets_the_mean_ratio_and_a_warning(shared):
     np.testing.assert_allclose(table["hazard_ratio"], np.exp(shared.params["treat"]))
 
 
+def test_a_lone_frailty_of_centre_and_arm_asks_for_the_centres_own(data):
+    fit = lpsfrail("Surv(time, status) ~ treat + (1 | centre:treat)", data)
+    with pytest.warns(DataWarning, match=r"add \(1 \| centre\)"):
+        fit.contrast("treat", by="centre")
+
+
 def test_bad_requests_are_refused_by_name(data, shared):
     with pytest.raises(FormulaError, match="no term 'ward'"):
         shared.observed_expected("ward")
