@@ -53,6 +53,7 @@ def quantile(
         found = step_quantiles(cast(CoxPredictor, predictor), rows, time_range, targets)
     with predictor.computing():
         for chosen, times in found:
+            time_range.warn_of_first_unit(times[0])
             estimate = Estimate.from_limits(times[0], times[1:], alpha)
             collector.set(positions[chosen], slice(None), estimate)
     index = grid_index("row", rows.labels, "q" if np.ndim(q) else None, shares)

@@ -50,6 +50,7 @@ def restricted_mean(
         if horizons[0] <= (latest := time_range.start_bounds(stratum)[1]):
             raise DataError(f"horizon={horizons[0]:g} must be after the curves' start, {latest:g}.")
         time_range.times(stratum, horizons)
+    time_range.warn_of_first_unit(horizons, are_horizons=True)
     collector = EstimateCollector(len(rows.labels), len(horizons), alpha)
     spans = np.full((len(rows.labels), len(horizons)), np.nan)
     if fit.has_smooth_baseline:

@@ -95,6 +95,8 @@ def standardize(
     predictor = curve_predictor(fit, options)
     predictor.check_kind(_KINDS)
     arms = _arms(predictor, variable, times, levels, newdata, start)
+    if kind == "rmst" and times is not None:
+        arms.time_range.warn_of_first_unit(arms.times, are_horizons=True)
     curves = [mean_curve(predictor, sample, arms.time_range, arms.times) for sample in arms.samples]
     differences = [_difference(predictor, curve, curves[0], alpha) for curve in curves]
     return Standardized(

@@ -129,10 +129,13 @@ class TimeRange:
         """Return the range with the user's one start for all curves; None keeps the default."""
         if start is None:
             return self
-        return replace(self, start=read_time(start, "start"), start_given=True)
+        time = read_time(start, "start")
+        self.warn_of_first_unit(np.array(time))
+        return replace(self, start=time, start_given=True)
 
     def starting_by_row(self, starts: Array, strata: Array) -> "TimeRange":
         """Return the range with the user's start for each row."""
+        self.warn_of_first_unit(starts)
         return replace(self, row_starts=starts, row_strata=strata, start_given=True)
 
     def start_bounds(self, stratum: int) -> tuple[float, float]:
@@ -185,13 +188,21 @@ class TimeRange:
                 f"Nobody{self.in_stratum(stratum)} is at risk before time {start:g}, so the curves "
                 "are conditional on survival to then. Pass start= to choose a later time."
             )
-        if np.any((times > 0) & (times < _NEARLY_ALL * self.first_unit)):
+        self.warn_of_first_unit(times)
+        return times
+
+    def warn_of_first_unit(self, times: Array, are_horizons: bool = False) -> None:
+        """Warn if an answer at these times rests on the hazard's shape within the first unit.
+
+        A curve at the end of that unit does not, but the area under the curve up to there does.
+        """
+        end = self.first_unit * (1 + 1e-9 if are_horizons else _NEARLY_ALL)
+        if np.any((times > 0) & (times < end)):
             warn(
                 f"The times are rounded, so before time {self.first_unit:g} the hazard is taken as "
                 "constant. If it is not, the curves there are wrong and their limits too narrow. "
                 "Ask for later times, or fit the events as intervals with type='interval2'."
             )
-        return times
 
     def common_to(self, strata: Array, times: Array | None) -> tuple["TimeRange", Array]:
         """Return a range with one start for all these strata, and times that all of them cover."""
