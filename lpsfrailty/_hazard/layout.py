@@ -39,7 +39,7 @@ _LOG_TIME_START = 0.1
 _LOG_TIME_START_OF_VISITS = 1e-3
 """With interval censoring, it is constant only before this share of the first visit."""
 _SHAPE_SD_OF_VISITS = 1.5
-"""With interval censoring the visits hide the crude shape, so the prior SD is at least this."""
+"""The prior SD with interval censoring, where the crude shape is only that of the visits."""
 _LEAST_SHAPE_SD, _SHAPE_SD_PER_UNIT = 0.5, 1.5
 """The prior SD of the coefficient of log time, which widens as a crude Weibull shape leaves 1.
 
@@ -183,17 +183,16 @@ def _log_time(
     shape = events.weibull_shape
     third_time = float(events.times[:3].max(initial=0)) or basis.end
     first = start = max(_LOG_TIME_START * third_time, basis.origin)
-    least_sd = _LEAST_SHAPE_SD
+    prior_sd = math.hypot(_LEAST_SHAPE_SD, _SHAPE_SD_PER_UNIT * (shape - 1))
     if has_visits and len(events.times):
         first = start = max(_LOG_TIME_START_OF_VISITS * float(events.times[0]), basis.origin)
-        least_sd = _SHAPE_SD_OF_VISITS
+        prior_sd = _SHAPE_SD_OF_VISITS
     first_unit = resolution and float(clock.lattice.ceil(np.array(resolution / 4)))
     if first_unit > start:
         # The mean of t^(shape - 1) over (0, r] is its value at r shape^(-1 / (shape - 1)).
         start = first_unit
         first = first_unit * math.exp(-1 / special.exprel(math.log(shape)))
     median = float(events.times[len(events.times) // 2]) if len(events.times) else basis.end
-    prior_sd = math.hypot(least_sd, _SHAPE_SD_PER_UNIT * (shape - 1))
     return LogTime(first, start, max(median, start), basis.end, prior_sd)
 
 

@@ -94,12 +94,26 @@ def _baseline_blocks(rows: Rows, structure: HazardStructure, order: int) -> list
         return [_spline_block(structure, k, order, events[k] / _EVENTS_PER_DF) for k in strata]
     mesh_times = max(len(baseline.mesh) for baseline in structure.baselines)
     min_edf = min(rows.n_events / _EVENTS_PER_DF, (mesh_times - order) / 2)
+    if structure.curve(COMMON).log_time is not None:
+        min_edf = min(min_edf, max((_times_told_apart(rows) - order) / 2, 1))
     blocks = [_spline_block(structure, COMMON, order, min_edf)]
     if structure.stratum_means is not None:
         blocks += _stratum_blocks(structure, structure.stratum_means, order, blocks[0].min_edf)
     where = np.concatenate([positions[structure.steps(k)] for k in (COMMON, *strata)])
     prior_sd = np.concatenate([structure.curve(k).steps[:, 2] for k in (COMMON, *strata)])
     return [*blocks, ParameterBlock("steps", where, np.eye(len(where)), prior_sd**-2.0)]
+
+
+def _times_told_apart(rows: Rows) -> float:
+    """Return how many of the events' intervals, laid end to end, span the time up to the last.
+
+    Visits show no finer detail of the hazard. A floor on the degrees of freedom that asked for more
+    would all but remove the penalty. An event with a recorded time has a width of 0.
+    """
+    if rows.upper is None or not np.isfinite(rows.upper).any():
+        return np.inf
+    mean_width = np.average(rows.last_time - rows.stop, weights=rows.weight * rows.failed)
+    return float(rows.last_time[rows.failed].max() / mean_width)
 
 
 def _spline_block(

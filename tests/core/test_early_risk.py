@@ -108,6 +108,36 @@ def test_limits_before_the_first_visit_hold_the_truth(study):
     )
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_scattered_visits_give_a_sensible_quantile_and_restricted_mean(seed):
+    """The hazard is 0.1, and there are four visits, each 4.5 to 5.5 after the one before."""
+    rng = np.random.default_rng(seed)
+    time, visits = rng.exponential(10, (1000, 1)), rng.uniform(4.5, 5.5, (1000, 4)).cumsum(axis=1)
+    lower = np.where(visits < time, visits, 0).max(axis=1)
+    upper = np.where(visits >= time, visits, np.inf).min(axis=1)
+    data = pd.DataFrame({"lower": lower, "upper": upper, "x": rng.standard_normal(1000)})
+    fit = lpsfrail("Surv(lower, upper, type='interval2') ~ x", data)
+    quartile = fit.predict_quantile(ORIGIN, 0.25)["estimate"].item()
+    assert quartile == pytest.approx(-10 * np.log(0.75), rel=0.35)
+    area = fit.rmst(ORIGIN, 15)[["estimate", "lower", "upper"]].to_numpy()
+    np.testing.assert_allclose(area, -10 * np.expm1(-1.5), rtol=0.2)
+
+
+def test_answers_that_rest_on_the_first_unit_of_rounded_times_are_warned_of():
+    data = sample(weibull(0.5), 100)
+    fit = lpsfrail(FORMULA, data.assign(time=np.ceil(data["time"] * 4) / 4))
+    for ask, within, beyond in [
+        (lambda q: fit.predict_quantile(ORIGIN, q), 0.05, 0.4),
+        (lambda start: fit.predict(ORIGIN, [1], start=start), 0.1, 0.25),
+        (lambda start: fit.predict({"x": [0, 1]}, [1], start=[0, start]), 0.1, 0.25),
+        (lambda horizon: fit.rmst(ORIGIN, horizon), 0.25, 1),
+        (lambda horizon: fit.standardize("x", horizon, levels=[0, 1], kind="rmst"), 0.25, 1),
+    ]:
+        with pytest.warns(DataWarning, match="before time 0.25 the hazard is taken as constant"):
+            ask(within)
+        ask(beyond)  # any warning is an error
+
+
 def test_a_time_within_the_first_unit_of_rounded_times_is_warned_of():
     data = sample(weibull(0.5), 100)
     fit = lpsfrail(FORMULA, data.assign(time=np.ceil(data["time"] * 4) / 4))
