@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -40,6 +41,12 @@ class Specification(ABC):
         self.designs = dict(designs)
         self.settings = settings
         self.fixed = dict(fixed)
+
+    def with_design(self, design: Design) -> "Specification":
+        """Return the same model of one hazard, on another coding of its data."""
+        (name,), recoded = self.designs, copy(self)
+        recoded.designs = {name: design}
+        return recoded
 
     @abstractmethod
     def check(self) -> None:

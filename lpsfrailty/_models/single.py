@@ -25,7 +25,10 @@ class SingleHazard(Specification):
 
     def __init__(self, design: Design, settings: Settings) -> None:
         super().__init__({"": design}, settings, {})
-        self._design = design
+
+    @property
+    def _design(self) -> Design:
+        return self.designs[""]
 
     def check(self) -> None:
         check_hazard(self._design, self.settings)

@@ -183,6 +183,20 @@ def test_without_a_slope_every_centre_gets_the_mean_ratio_and_a_warning(shared):
     np.testing.assert_allclose(table["hazard_ratio"], np.exp(shared.params["treat"]))
 
 
+def test_a_centres_limits_do_not_depend_on_the_reference_among_three_arms():
+    rng = np.random.default_rng(4)
+    centre, arm = np.arange(600) % 10, rng.integers(0, 3, 600)
+    effects = rng.normal(0, 0.4, (10, 1)) + rng.normal(0, 0.4, (10, 3))
+    time = rng.exponential(size=600) / np.exp(effects[centre, arm])
+    data = pd.DataFrame({"centre": centre, "time": np.minimum(time, 2), "status": time < 2})
+    tables = []
+    for levels in ("abc", "cab"):  # in the first, the comparison is a single slope
+        data["arm"] = pd.Categorical(np.array(list("abc"))[arm], list(levels))
+        fit = lpsfrail("Surv(time, status) ~ arm + (1 + arm | centre)", data)
+        tables.append(fit.contrast("arm", ["a", "b"], by="centre")[["lower", "upper"]])
+    np.testing.assert_allclose(*tables, rtol=5e-3)
+
+
 def test_a_lone_frailty_of_centre_and_arm_asks_for_the_centres_own(data):
     fit = lpsfrail("Surv(time, status) ~ treat + (1 | centre:treat)", data)
     with pytest.warns(DataWarning, match=r"add \(1 \| centre\)"):

@@ -319,7 +319,6 @@ QUANTITIES = [
     Quantity(
         "contrast by centre",
         contrast_by_centre,
-        changed_by={"level order": "The limits hold the reference arm's variance at its best."},
         only=Trait.RANDOM_SLOPE,
     ),
     attribute("power", only=Trait.JOINT),

@@ -8,16 +8,19 @@ With few groups a variance is uncertain, and is often estimated at 0, where ever
 the narrow limits of the mean effect. So the squared error is averaged over it, under a flat prior
 on the variance. The limits are by t, on the degrees of freedom of an inverse chi-square
 with the mean and variance of that squared error. A ratio that its group's own data settle
-therefore gets normal limits, however few the groups.
+therefore gets normal limits, however few the groups. A contrast of correlated effects is averaged
+over its own variance, so that the reference level does not matter.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
 
 from lpsfrailty._core.newton import Mode
-from lpsfrailty._frailty.normal.parameters import NormalVariance
+from lpsfrailty._frailty.normal.parameters import MultilevelSharedVariance, NormalVariance
+from lpsfrailty._frailty.normal.recoding import contrasts_of_effects, with_contrast_as_effect
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import Estimate
 
@@ -47,16 +50,10 @@ def log_ratios(fitted: "FittedNormalEffects", sums: EffectSums) -> Estimate:
     with fit.refitting():
         _, at_estimates = _moments_at(fitted, fit.refit({}), sums)
         added, spread = np.zeros((2, len(estimate)))
-        for variance in fitted.components.values():
-            own = sums.clusters
-            if isinstance(variance, NormalVariance):
-                own = sums.loadings[:, variance.effect_positions]
-            depends = abs(own).sum(axis=1) > 0
-            if not depends.any():
-                continue
+        for coded, variance, own_sums, depends in _variances_that_enter(fitted, sums):
             modes, weights = variance.posterior_modes
             means, variances = np.swapaxes(
-                [_moments_at(fitted, mode, sums) for mode in modes], 0, 1
+                [_moments_at(coded, mode, own_sums) for mode in modes], 0, 1
             )
             squared_errors = variances + (means - estimate) ** 2
             averaged = weights @ squared_errors
@@ -65,6 +62,33 @@ def log_ratios(fitted: "FittedNormalEffects", sums: EffectSums) -> Estimate:
         total = at_estimates + added
         df = np.where(spread > 0, 4 + 2 * total**2 / spread, np.inf)
     return Estimate(estimate, total, df)
+
+
+def _variances_that_enter(
+    fitted: "FittedNormalEffects", sums: EffectSums
+) -> Iterator[
+    tuple["FittedNormalEffects", NormalVariance | MultilevelSharedVariance, EffectSums, Array]
+]:
+    """Yield a coding of the fit, a variance in it, the sums in it, and flags of those it enters."""
+    fit = fitted.fit
+    combined = np.zeros((len(fit.design.rows.random_terms), len(sums.gradient)), dtype=bool)
+    for index in range(len(combined)):
+        for contrast, column, alike in contrasts_of_effects(fit, index, sums.loadings):
+            recoded = with_contrast_as_effect(fit, index, contrast, column)
+            kept = np.ones(sums.loadings.shape[1])
+            for other in set(range(len(contrast))) - {column}:
+                kept[NormalVariance(fit, index, other).effect_positions] = 0
+            own_sums = sums._replace(loadings=sparse.csr_array(sums.loadings * kept))
+            coded = cast("FittedNormalEffects", recoded.frailty)
+            yield coded, NormalVariance(recoded, index, column), own_sums, alike
+            combined[index] |= alike
+    for variance in fitted.components.values():
+        depends = abs(sums.clusters).sum(axis=1) > 0
+        if isinstance(variance, NormalVariance):
+            depends = abs(sums.loadings[:, variance.effect_positions]).sum(axis=1) > 0
+            depends &= ~combined[variance.term_index]
+        if depends.any():
+            yield fitted, variance, sums, depends
 
 
 def _moments_at(fitted: "FittedNormalEffects", mode: Mode, sums: EffectSums) -> tuple[Array, Array]:
