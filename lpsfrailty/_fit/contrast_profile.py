@@ -61,7 +61,7 @@ class ContrastProfile(NamedTuple):
         if key not in self.fit.contrast_limits:
             search = _LimitSearch(self._replace(gradient=direction))
             lower, upper = search.limit(-1, quantile), search.limit(1, quantile)
-            if self.is_infinite and np.isfinite([lower, upper]).all():
+            if self.is_infinite and np.isfinite([lower, upper]).all() and not self._has_prior():
                 # Only the baseline's smoothness bounds it on its own side, and not the data.
                 rises = direction @ self.fit.parameters > 0
                 lower, upper = (lower, math.inf) if rises else (-math.inf, upper)
@@ -70,6 +70,14 @@ class ContrastProfile(NamedTuple):
         if np.isnan(found).any():
             warn("A profile limit could not be found, and is NaN.", ConvergenceWarning)
         return (found[0], found[1]) if scale > 0 else (found[1], found[0])
+
+    def _has_prior(self) -> bool:
+        """Whether the user's prior bears on it, which bounds it however vague that prior is."""
+        return any(
+            np.any(self.gradient[each.coefficient_positions] / each.design.prior.sd)
+            for each in self.fit.submodels
+            if each.design.prior
+        )
 
     def pvalue(self) -> float:
         """Return the p-value of the likelihood ratio test that the contrast is 0."""
