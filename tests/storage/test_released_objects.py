@@ -18,6 +18,8 @@ EXPECTED = json.loads(PICKLES["expected.json"])
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_pickled_result_says_what_it_said(name):
+    if name == "wald_test" and np.__version__.startswith("1."):
+        pytest.skip("It holds a SciPy distribution, whose NumPy 2 generator NumPy 1 cannot open.")
     result = pickle.loads(PICKLES[name])
     assert described(result) == EXPECTED[name]
     assert described(pickle.loads(pickle.dumps(result))) == EXPECTED[name]
