@@ -50,8 +50,11 @@ def difference(expected, found, law, model):
     absolute = np.where(is_pvalue, 0, tolerance)
     # A small p-value moves, relative to itself, by about its statistic's absolute change.
     relative = np.where(is_pvalue, 10 * tolerance, tolerance)
-    relative, absolute, _ = np.broadcast_arrays(relative, absolute, before)  # as NumPy 1 needs
-    close = np.isclose(after, before, rtol=relative, atol=absolute, equal_nan=True)
+    close = np.empty(before.shape, dtype=bool)
+    for k in range(before.shape[1]):  # NumPy 1 takes only one tolerance at a time
+        close[:, k] = np.isclose(
+            after[:, k], before[:, k], relative[k], absolute[k], equal_nan=True
+        )
     if close.all():
         return None
     with np.errstate(invalid="ignore"):
