@@ -41,9 +41,10 @@ def test_the_published_cgd_hazard_ratio(cgd_fit):
     assert errors_apart(found, np.log([0.324, 0.165, 0.637]), error) < 0.15
     assert errors_apart(estimate, np.log(0.324), error) < 0.1
     assert round(cgd_fit.hazard_ratios().iloc[0, 0], 2) == 0.32
-    # Sampling the whole posterior (benchmarks/sampling.py) gives limits of -1.928 and -0.473.
+    # Sampling the whole posterior (benchmarks/sampling.py) gives limits of -1.950 and -0.462.
+    # Ours should be wider than those at a known variance, and within a fifth of an error of those.
     width = np.ptp(cgd_fit.conf_int().iloc[0].to_numpy())
-    assert 2 * margin < width == pytest.approx(1.928 - 0.473, rel=0.02)
+    assert 2 * margin < width == pytest.approx(1.950 - 0.462, abs=error / 5)
 
 
 @pytest.mark.parametrize("name", PAPER)

@@ -12,12 +12,13 @@ import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from lpsfrailty import coxfrail, datasets, lpsfrail, simulate
+from lpsfrailty import DataWarning, coxfrail, datasets, lpsfrail, simulate
 from tests import scenarios
 from tests.helpers import available, formula_of, shared_data
 from tests.scenarios import FORMULA
@@ -207,6 +208,7 @@ def huge():
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", DataWarning)  # some of the models are wrong for their data
     print("| Work | Time | Peer | Its time | Ratio |\n|---|---|---|---|---|")
     for part in (small, medium, large, huge):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:

@@ -96,7 +96,7 @@ def test_rows_of_a_cluster_share_its_gamma_posterior():
 def test_the_variance_is_drawn_as_a_long_chain_has_it(cgd_fit):
     """The figures are those of ``tests.benchmarks.sampling``, whose standard deviation is 0.85."""
     found = cgd_fit.draws(N, seed=1)["id"].quantile([0.5, *LEVELS])
-    np.testing.assert_allclose(found, [1.716, 0.562, 3.803], atol=0.15)
+    np.testing.assert_allclose(found, [1.812, 0.670, 3.925], atol=0.85 / 4)
 
 
 def test_huge_clusters_give_the_inverse_chi_square_of_a_normal_sample():
