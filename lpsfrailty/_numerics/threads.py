@@ -2,8 +2,8 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 
 from threadpoolctl import ThreadpoolController
@@ -21,7 +21,7 @@ class _ThreadLimit:
 
     def __init__(self) -> None:
         self._owner = threading.Lock()
-        self._restore: Callable[[], None] | None = None
+        self._in_force = ExitStack()
 
     @cached_property
     def _controller(self) -> ThreadpoolController:
@@ -35,23 +35,17 @@ class _ThreadLimit:
             yield
             return
         try:
-            self._restore = self._controller.limit(
-                limits=1, user_api="blas"
-            ).restore_original_limits
+            # Only leaving it as a context lets other threads set limits again.
+            self._in_force.enter_context(self._controller.limit(limits=1, user_api="blas"))
             yield
         finally:
-            self._lift()
+            self._in_force.close()
             owner.release()
 
     def reset_after_fork(self) -> None:
         """Lift an inherited limit, since the block that owns it ends only in the parent."""
         self._owner = threading.Lock()
-        self._lift()
-
-    def _lift(self) -> None:
-        if self._restore is not None:
-            self._restore()
-            self._restore = None
+        self._in_force.close()
 
 
 _limit = _ThreadLimit()

@@ -36,6 +36,8 @@ def test_the_first_to_start_may_be_the_first_to_end():
         with ThreadPoolExecutor(1) as pool:
             list(pool.map(lambda library, n: library.set_num_threads(n), libraries, numbers))
 
+    with blas_threads():  # an earlier fit in the main thread must not keep its hold on the limit
+        pass
     original = counts()
     set_to([2] * len(original))
     try:
