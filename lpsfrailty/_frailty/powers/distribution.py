@@ -9,7 +9,7 @@ from scipy import special
 
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._families.quantiles import tabulated_quantiles
-from lpsfrailty._fit.cluster_statistics import ClusterStatistics, fitted_statistics
+from lpsfrailty._fit.cluster_statistics import ClusterStatistics
 from lpsfrailty._fit.delta_method import DeltaMethod
 from lpsfrailty._fit.frailty_distribution import (
     FrailtyDistribution,
@@ -26,6 +26,7 @@ from lpsfrailty._frailty.powers.integral import (
     EventCounts,
     PowerIntegral,
 )
+from lpsfrailty._frailty.shared.predictor import given_fitted_rows
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.gradient import ValueAndGradient
 
@@ -152,16 +153,7 @@ class PowerFrailtyPredictor(FrailtyPredictor[LPSFit]):
     def given_fitted_clusters(
         self, predictors: Predictors, cluster: Array, alpha: float
     ) -> PosteriorFrailties | None:
-        seen = cluster >= 0
-        if not seen.any():
-            return None
-        wanted = np.unique(cluster[seen])
-        statistics = [
-            ClusterStatistics.concatenate(list(fitted_statistics(submodel, wanted)))
-            for submodel in self.fit.submodels
-        ]
-        posterior = self.given_history(statistics, np.searchsorted(wanted, cluster), alpha)
-        return posterior._replace(category=seen.astype(int))
+        return given_fitted_rows(self, cluster, alpha)
 
     def given_history(
         self,

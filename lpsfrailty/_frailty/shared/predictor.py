@@ -62,6 +62,27 @@ def _quantiles(fit: Fit, events: Array, hazard: Array, levels: Array) -> Array:
     return family.posterior_quantiles(events, hazard, fit.frailty_parameter, levels)
 
 
+def _statistics_of(fit: LPSFit, wanted: Array) -> list[ClusterStatistics]:
+    """Return each hazard's statistics of the sorted ``wanted`` clusters."""
+    return [
+        ClusterStatistics.concatenate(list(fitted_statistics(submodel, wanted)))
+        for submodel in fit.submodels
+    ]
+
+
+def given_fitted_rows(
+    predictor: FrailtyPredictor[LPSFit], cluster: Array, alpha: float
+) -> PosteriorFrailties | None:
+    """Return the frailties of independent clusters, taking their fitted rows as their history."""
+    seen = cluster >= 0
+    if not seen.any():
+        return None
+    wanted = np.unique(cluster[seen])
+    statistics = _statistics_of(predictor.fit, wanted)
+    posterior = predictor.given_history(statistics, np.searchsorted(wanted, cluster), alpha)
+    return posterior._replace(category=seen.astype(int))
+
+
 class SharedFrailtyPredictor(FrailtyPredictor[LPSFit]):
     """One frailty for each cluster, or none."""
 
@@ -71,13 +92,7 @@ class SharedFrailtyPredictor(FrailtyPredictor[LPSFit]):
     def given_fitted_clusters(
         self, predictors: Predictors, cluster: Array, alpha: float
     ) -> PosteriorFrailties | None:
-        seen = cluster >= 0
-        if not seen.any():
-            return None
-        wanted = np.unique(cluster[seen])
-        statistics = self._statistics_of(wanted)
-        posterior = self.given_history([statistics], np.searchsorted(wanted, cluster), alpha)
-        return posterior._replace(category=seen.astype(int))
+        return given_fitted_rows(self, cluster, alpha)
 
     def given_history(
         self, statistics: Sequence[ClusterStatistics], cluster: Array, alpha: float
@@ -101,11 +116,9 @@ class SharedFrailtyPredictor(FrailtyPredictor[LPSFit]):
         self, predictors: Predictors, cluster: Array, draws: ParameterDraws
     ) -> LogFrailtyDraws:
         wanted = np.unique(cluster[cluster >= 0])
-        found = ClusterDraws(self.fit, self._statistics_of(wanted)).log_frailties(draws)
+        (statistics,) = _statistics_of(self.fit, wanted)
+        found = ClusterDraws(self.fit, statistics).log_frailties(draws)
         return LogFrailtyDraws(np.zeros(len(cluster)), found[np.searchsorted(wanted, cluster)])
-
-    def _statistics_of(self, wanted: Array) -> ClusterStatistics:
-        return ClusterStatistics.concatenate(list(fitted_statistics(self.fit.submodels[0], wanted)))
 
     def means_and_quantiles(self, levels: Array) -> tuple[Array, Array]:
         """Quantiles cannot be had under interval censoring."""
