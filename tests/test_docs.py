@@ -12,11 +12,11 @@ import pytest
 
 import lpsfrailty
 from lpsfrailty import simulate
-from tests import methods_table
+from tests import manual_output, methods_table
 from tests.helpers import CGD, ROOT
+from tests.manual_output import PAGES
 
 EXAMPLES = ROOT / "docs" / "examples"
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 OBJECTS = [getattr(lpsfrailty, name) for name in lpsfrailty.__all__]
 OBJECTS += [getattr(lpsfrailty.datasets, name) for name in lpsfrailty.datasets.__all__]
 _FIT = lpsfrailty.lpsfrail(CGD, lpsfrailty.datasets.load_cgd())
@@ -34,17 +34,48 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_pages(page, tmp_path, capsys, monkeypatch):
-    (script := tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), "utf-8")
-    if "__main__" in script.read_text("utf-8"):  # its workers import the script again
-        monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
-        found = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
-        first, second = found.stdout.split("truth")[1:]
-        assert first.strip() == second.strip()
-    else:
-        assert "fit" in runpy.run_path(str(script))
-        printed = capsys.readouterr().out
-        assert all(shown in printed for shown in blocks(page, "text"))
+def test_pages(page):
+    names = {}
+    for example in manual_output.examples(page):
+        printed, figures = manual_output.run(page, example, names)
+        advice = f"After line {example.line}. Write it again: python -m tests.manual_output {page}"
+        if example.shown is not None and not manual_output.same_output(example.shown, printed):
+            assert printed == example.shown, advice
+        if example.images:
+            assert len(figures) == len(example.images), advice
+            assert all(path.exists() for path in example.images), advice
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed", "same"),
+    [
+        ("age  0.316\n", "age 0.317", True),
+        ("0.30 -0.00 np.float64(2.5)", "0.3 0.0 2.5", True),
+        ("[ 0.1 -0.2]", "[0.1 -0.2 ]", True),
+        ("age 0.316", "age 0.318", False),
+        ("age 0.316", "age -0.316", False),
+        ("age 0.3", "age 0.32", False),
+        ("age 0.316", "sex 0.316", False),
+        ("age 0.316", "age NaN", False),
+        ("76 events", "77 events", False),
+        ("1.5e-05", "1.5e-06", False),
+        ("0.316", "0.316 0.154", False),
+        ("", "0.316", False),
+    ],
+)
+def test_shown_output_may_differ_only_in_padding_and_rounding(shown, printed, same):
+    assert manual_output.same_output(shown, printed) == same
+
+
+def test_the_examples_of_executors_agree(tmp_path, monkeypatch):
+    """Their workers import the script again, so it runs in a process of its own."""
+    code = blocks(ROOT / "docs" / "simulation.md", "python")
+    lines = ["from lpsfrailty import simulation_study", *(b for b in code if "__name__" in b)]
+    (script := tmp_path / "page.py").write_text("\n".join(lines), "utf-8")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
+    found = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
+    first, second = found.stdout.split("truth")[1:]
+    assert first.strip() == second.strip()
 
 
 @pytest.mark.parametrize(
