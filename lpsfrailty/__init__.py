@@ -15,8 +15,9 @@ from lpsfrailty._results.fitted_results import (
 from lpsfrailty._results.loading import load
 from lpsfrailty._results.pooled_results import PooledResults, pool
 from lpsfrailty._results.ratio_table import hazard_ratio_table
-from lpsfrailty._simulate import simulate
-from lpsfrailty._simulate_joint import simulate_joint
+from lpsfrailty._simulation.clusters import simulate
+from lpsfrailty._simulation.joint import simulate_joint
+from lpsfrailty._simulation.states import simulate_states
 from lpsfrailty._study import simulation_study
 
 _released_pickles.register()
@@ -46,5 +47,6 @@ __all__ = [
     "relationship_matrix",
     "simulate",
     "simulate_joint",
+    "simulate_states",
     "simulation_study",
 ]

@@ -1,10 +1,10 @@
-"""The paper's simulation study."""
+"""Simulation studies: bias, coverage and power over many data sets."""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,12 @@ from lpsfrailty._numerics import Array, chunks
 from lpsfrailty._numerics.executor import map_tasks
 from lpsfrailty._progress import progress_bar
 from lpsfrailty._results.results import Results
-from lpsfrailty._simulate import PAPER_BETA, frailty_parameter_from, simulate
+from lpsfrailty._simulation.clusters import PAPER_BETA, frailty_parameter_from, simulate
+from lpsfrailty._simulation.options import Treatment
 
 _MODELS = ("lpsfrail", "coxfrail")
 _Outcome = Array | str
-"""Each parameter's estimate, 90% limits and 95% limits, or else why the fit failed."""
+"""Each parameter's estimate, 90% limits, 95% limits and p-value, or else why the fit failed."""
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,11 @@ class _Scenario:
                 return "no convergence to finite estimates of all the coefficients"
             with_90_limits = self._estimates(fit, alpha=0.1)
             with_95_limits = self._estimates(fit, alpha=0.05)
+            of_frailty = np.full(len(self.parameters) - len(fit.params), fit.test_frailty().pvalue)
+            pvalues = np.concatenate([fit.pvalues, of_frailty])
         except DataError as error:
             return str(error)
-        return np.hstack([with_90_limits, with_95_limits[:, 1:]])
+        return np.column_stack([with_90_limits, with_95_limits[:, 1:], pvalues])
 
     def _estimates(self, fit: Results, alpha: float) -> Array:
         """Return a row for each parameter, with its estimate and its lower and upper limits."""
@@ -76,13 +79,14 @@ def simulation_study(
     distribution: str | PVF = "gamma",
     kendall_tau: float | None = None,
     n_splines: int = 15,
-    method: str = "adaptive",
+    method: Literal["adaptive", "paper"] = "adaptive",
     n_replicates: int = 300,
     seed: int | None = None,
     executor: Executor | None = None,
-    progress: bool | str = "auto",
+    progress: bool | Literal["auto"] = "auto",
+    treatment: Treatment = "individual",
 ) -> pd.DataFrame:
-    """Fit ``lpsfrail`` and ``coxfrail`` to simulated data sets, and tabulate bias and coverage.
+    """Tabulate the bias, coverage and power of ``lpsfrail`` and ``coxfrail`` on simulated data.
 
     A fit that fails is counted, warned of and left out of the other columns; it is never
     redrawn. Each replicate has its own random stream, so the table does not depend on
@@ -90,26 +94,52 @@ def simulation_study(
 
     Parameters
     ----------
-    n_clusters, cluster_size, beta, frailty_variance, censoring, shape, scale, kendall_tau
-        As for ``simulate``.
+    n_clusters : int
+        The number of clusters in each data set.
+    cluster_size : int or sequence of int
+        One size for all, or one for each cluster.
+    beta : sequence of float
+        The true log hazard ratios of ``z1``, which is 0 or 1, and of ``z2``, ``z3`` and so on,
+        which are standard normal.
+    frailty_variance : float, optional
+        The variance of the frailty, whose mean is 1; by default 2/3.
+    censoring : float
+        The expected share of censored rows.
+    shape, scale : float
+        The baseline's cumulative hazard is ``(t / scale) ** shape``.
     distribution : str or PVF
         The frailty that is drawn, and that ``lpsfrail`` fits. ``coxfrail`` fits the gamma.
-    n_splines, method, progress
-        As for ``lpsfrail``, but with the 15 splines of the paper's study by default.
+    kendall_tau : float, optional
+        Kendall's tau, in place of the variance.
+    n_splines : int
+        The number of B-splines in the baseline of ``lpsfrail``.
+    method : {"adaptive", "paper"}
+        The ``method`` of ``lpsfrail``.
     n_replicates : int
         The number of data sets.
     seed : int, optional
         Makes the study repeatable.
     executor : concurrent.futures.Executor, optional
         Where to run the replicates: a process pool, or Dask's ``client.get_executor()``.
+    progress : bool or "auto"
+        Whether to show a progress bar. "auto" shows it in a terminal or notebook after 2 seconds.
+    treatment : {"individual", "cluster"}
+        Who is randomised to ``z1``: each row, or half of the clusters, as in a cluster-randomised
+        trial.
 
     Returns
     -------
     pandas.DataFrame
         Indexed by ``model`` and ``parameter``, with columns ``truth, mean, bias, ese, rmse,
-        coverage_90, coverage_95`` (proportions), ``n_fits`` and ``n_failed``. ``ese`` is the
-        empirical standard error. The mean of gamma, the reciprocal of the variance, is infinite if
-        any variance is estimated at 0.
+        coverage_90, coverage_95, n_fits, n_failed, power``. ``ese`` is the empirical standard
+        error. ``power`` is the proportion of fits with p below 0.05: by a coefficient's two-sided
+        test, or in the frailty's rows by the test of heterogeneity. Where the truth is no effect,
+        it is the test's type I error. The mean of ``gamma``, the reciprocal of the variance, is
+        infinite if any variance is estimated at 0.
+
+    See Also
+    --------
+    simulate : Draws one of the data sets.
 
     Examples
     --------
@@ -129,6 +159,7 @@ def simulation_study(
         "scale": scale,
         "distribution": distribution,
         "kendall_tau": kendall_tau,
+        "treatment": treatment,
     }
     fit_options = {"n_splines": n_splines, "method": method, "distribution": distribution}
     simulate(**data_options, seed=0)  # a bad option is refused here, not in a worker
@@ -165,17 +196,16 @@ def _tabulate(model: str, outcomes: list[_Outcome], truth: dict[str, float]) -> 
     if failures:
         warn(f"{len(failures)} of {len(outcomes)} {model} fits failed. The first: {failures[0]}")
     fits = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
-    fits = fits.reshape(-1, len(truth), 5)
-    estimates, lower_90, upper_90, lower_95, upper_95 = np.moveaxis(fits, 2, 0)
+    fits = fits.reshape(-1, len(truth), 6)
+    estimates, lower_90, upper_90, lower_95, upper_95, pvalues = np.moveaxis(fits, 2, 0)
     true = np.array(list(truth.values()))
     n_fits = np.float64(len(fits))  # with no fits, dividing by it gives NaN and not an error
     with np.errstate(all="ignore"):
         mean = estimates.sum(axis=0) / n_fits
         standard_error = np.sqrt(np.sum((estimates - mean) ** 2, axis=0) / max(n_fits - 1, 0))
 
-        def coverage(lower: Array, upper: Array) -> Array:
-            covered = (lower <= true) & (true <= upper)
-            return np.where(np.isnan(mean), np.nan, covered.sum(axis=0) / n_fits)
+        def share(holds: Array) -> Array:
+            return np.where(np.isnan(mean), np.nan, holds.sum(axis=0) / n_fits)
 
         table = {
             "truth": true,
@@ -183,7 +213,10 @@ def _tabulate(model: str, outcomes: list[_Outcome], truth: dict[str, float]) -> 
             "bias": mean - true,
             "ese": np.where(np.isinf(mean), np.inf, standard_error),
             "rmse": np.sqrt(np.sum((estimates - true) ** 2, axis=0) / n_fits),
-            "coverage_90": coverage(lower_90, upper_90),
-            "coverage_95": coverage(lower_95, upper_95),
+            "coverage_90": share((lower_90 <= true) & (true <= upper_90)),
+            "coverage_95": share((lower_95 <= true) & (true <= upper_95)),
+            "n_fits": len(fits),
+            "n_failed": len(failures),
+            "power": share(pvalues < 0.05),
         }
-    return pd.DataFrame(table, index=list(truth)).assign(n_fits=len(fits), n_failed=len(failures))
+    return pd.DataFrame(table, index=list(truth))

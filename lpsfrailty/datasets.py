@@ -4,7 +4,15 @@ from pathlib import Path as _Path
 
 import pandas as _pd
 
-__all__ = ["load_bladder", "load_catheter", "load_cgd", "load_lung", "load_rat_tumors"]
+__all__ = [
+    "load_bladder",
+    "load_catheter",
+    "load_cgd",
+    "load_colon",
+    "load_lung",
+    "load_mgus",
+    "load_rat_tumors",
+]
 
 
 def _read(name: str) -> _pd.DataFrame:
@@ -143,3 +151,76 @@ def load_bladder() -> _pd.DataFrame:
         **{name: _pd.to_numeric(data[name], errors="coerce") for name in ("rtumor", "rsize")},
     )
     return _with_columns_first(data, ["id", "treatment", "start", "stop", "recurrence", "death"])
+
+
+def load_mgus() -> _pd.DataFrame:
+    """Return progression and death, as competing risks, in 1,384 patients with MGUS.
+
+    MGUS is monoclonal gammopathy of undetermined significance, which can progress to a plasma
+    cell malignancy. The data are R's ``mgus2`` (Kyle and others, 2002).
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``id``; ``time``, the months from diagnosis to the first event or the last contact;
+        ``status`` (censored, progression, death), where death is death without progression;
+        ``age``; ``sex`` (F, M); and R's other columns, with their missing values. Of those,
+        ``futime`` and ``death`` follow each patient to death, whether or not after progression.
+
+    Examples
+    --------
+    >>> from lpsfrailty import datasets
+    >>> datasets.load_mgus()["status"].value_counts(sort=False).tolist()
+    [409, 115, 860]
+    """
+    data = _read("mgus2")
+    progressed = data["pstat"] == 1
+    codes = (2 * data["death"]).mask(progressed, 1)
+    data = data.assign(
+        time=data["ptime"].where(progressed, data["futime"]),
+        status=_pd.Categorical.from_codes(codes, ["censored", "progression", "death"]),
+        sex=_pd.Categorical(data["sex"], ["F", "M"]),
+    )
+    return _with_columns_first(data, ["id", "time", "status", "age", "sex"])
+
+
+def load_colon() -> _pd.DataFrame:
+    """Return relapse and death in a trial of 929 patients with colon cancer, as multi-state rows.
+
+    The trial compared observation with levamisole, alone or with fluorouracil, after surgery
+    (Moertel and others, 1995). The data are R's ``colon``. Each patient has a row for the stay
+    in the state "well", and one more for any stay in "ill", that is, after relapse. A relapse on
+    the day of death counts as death.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``id``; ``rx`` (Obs, Lev, Lev+5FU); ``start`` and ``stop``, in days; ``from`` (well, ill),
+        the state in which the row is spent; ``to`` (censor, ill, dead), how it ends; and R's
+        covariates, such as ``age``, ``sex`` (1 for male) and ``node4`` (1 for more than four
+        positive lymph nodes).
+
+    Examples
+    --------
+    >>> from lpsfrailty import datasets
+    >>> datasets.load_colon().query("id == 1")["to"].tolist()
+    ['ill', 'dead']
+    """
+    data = _read("colon")
+    relapse, death = (data[data["etype"] == kind].set_index("id") for kind in (1, 2))
+    died = death["status"] == 1
+    relapsed = (relapse["status"] == 1) & ~(died & (relapse["time"] == death["time"]))
+    ending = died.map({True: "dead", False: "censor"})
+    covariates = death.drop(columns=["time", "status", "etype", "study"])
+    well = covariates.assign(
+        start=0,
+        stop=relapse["time"].where(relapsed, death["time"]),
+        to=ending.mask(relapsed, "ill"),
+    )
+    ill = covariates.assign(start=relapse["time"], stop=death["time"], to=ending)
+    stays = {"well": well, "ill": ill[relapsed & (ill["stop"] > ill["start"])]}
+    rows = _pd.concat(stays, names=["from", "id"]).reset_index()
+    rows = rows.sort_values(["id", "start"], ignore_index=True)
+    levels = {"rx": ["Obs", "Lev", "Lev+5FU"], "from": list(stays), "to": ["censor", "ill", "dead"]}
+    rows = rows.astype({name: _pd.CategoricalDtype(order) for name, order in levels.items()})
+    return _with_columns_first(rows, ["id", "rx", "start", "stop", "from", "to"])

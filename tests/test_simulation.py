@@ -65,6 +65,7 @@ def test_the_table_summarises_the_replicates(serial):
         np.mean([np.prod(fit.conf_int(a).loc["z1"] - BETA[0]) < 0 for fit in fits])
         for a in (0.1, 0.05)
     ]
+    power = np.mean([fit.pvalues["z1"] < 0.05 for fit in fits])
     errors = values - BETA[0]
     expected = [
         BETA[0],
@@ -73,7 +74,7 @@ def test_the_table_summarises_the_replicates(serial):
         values.std(ddof=1),
         np.mean(errors**2) ** 0.5,
     ]
-    np.testing.assert_allclose(serial.loc["lpsfrail", "z1"], [*expected, *covered, 6, 0])
+    np.testing.assert_allclose(serial.loc["lpsfrail", "z1"], [*expected, *covered, 6, 0, power])
     assert list(serial.loc["coxfrail"].index) == ["z1", "z2", "variance", "gamma"]
 
 

@@ -2,15 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import optimize
 
 from lpsfrailty._errors import check_integer, check_number, random_generator
-from lpsfrailty._families import PVF, Family, resolve_family
+from lpsfrailty._families import PVF, Family
 from lpsfrailty._numerics import Array
+from lpsfrailty._simulation.options import (
+    Seed,
+    Treatment,
+    check_coefficients,
+    cluster_sizes,
+    draw_covariates,
+    frailty_family,
+)
+from lpsfrailty._simulation.processes import FirstEvents, Frailties, Weibull
 
 PAPER_BETA = (math.log(2), -0.15)
 _PAPER_GAMMA = 1.5
@@ -39,8 +48,8 @@ def simulate(
     censoring: float = 0.1,
     shape: float = 5.0,
     scale: float = 70.0,
-    seed: Any = None,
-    distribution: str | PVF = "gamma",
+    seed: Seed = None,
+    distribution: str | PVF | None = None,
     kendall_tau: float | None = None,
     n_centres: int | None = None,
     centre_variance: float | None = None,
@@ -49,11 +58,13 @@ def simulate(
     crossed: bool = False,
     relatedness: float | Sequence[float] | None = None,
     genetic_variance: float | None = None,
+    treatment: Treatment = "individual",
+    half_life: float | None = None,
 ) -> pd.DataFrame:
     """Draw clustered data from a shared frailty model with a Weibull baseline.
 
-    The defaults are those of the paper's first scenarios. The observed time is the
-    earlier of the event time and an exponential censoring time.
+    The observed time is the earlier of the event time and an exponential censoring time. The
+    defaults are those of the first scenarios of Lewczuk, Gressani, Abrams and Faes.
 
     Parameters
     ----------
@@ -72,8 +83,9 @@ def simulate(
         The baseline's cumulative hazard is ``(t / scale) ** shape``.
     seed : int, optional
         Or anything else that ``numpy.random.default_rng`` takes.
-    distribution : str or PVF
-        As for ``lpsfrail``.
+    distribution : str or PVF, optional
+        The frailty's distribution, as in ``lpsfrail``. By default the gamma, or with
+        ``half_life`` the lognormal.
     kendall_tau : float, optional
         Kendall's tau, in place of the variance. The positive stable frailty has no variance, and
         by default a tau of 0.25, as the paper's gamma frailty does.
@@ -91,6 +103,13 @@ def simulate(
         for each: 1 for identical twins, and 0.5 for other twins and siblings.
     genetic_variance : float, optional
         The variance of that effect; by default 1.
+    treatment : {"individual", "cluster"}
+        Who is randomised to ``z1``. "individual" tosses a coin for each row. "cluster" treats half
+        of the clusters, chosen at random, as in a cluster-randomised trial.
+    half_life : float, optional
+        Let the frailty change with time, as ``tvc(frailty(id))`` assumes: the correlation of its
+        log halves with every ``half_life`` units of time. The variance of the log frailty, which
+        that model reports, is ``log(1 + frailty_variance)``.
 
     Returns
     -------
@@ -98,31 +117,32 @@ def simulate(
         Columns ``time, status, z1, z2, id``, with ``centre`` if there are centres and ``person``
         if there is ``relatedness``.
 
+    See Also
+    --------
+    simulation_study : Bias, coverage and power over many such data sets.
+    simulate_joint : Recurrent events and death.
+    simulate_states : Competing risks and multi-state data.
+
     Examples
     --------
     >>> from lpsfrailty import simulate
     >>> simulate(3, [2, 5, 1], seed=1)["id"].tolist()
     [1, 1, 2, 2, 2, 2, 2, 3]
     """
-    family = resolve_family(distribution)
-    sizes = _cluster_sizes(n_clusters, cluster_size)
+    family = frailty_family(distribution, None if half_life is None else "half_life")
+    sizes = cluster_sizes(n_clusters, cluster_size)
     frailty_parameter = frailty_parameter_from(family, frailty_variance, kendall_tau)
     censoring = check_number("censoring", censoring, 0, 1, closed=True)
-    shape = check_number("shape", shape, 0)
-    scale = check_number("scale", scale, 0)
-    if np.ndim(beta) != 1:
-        raise ValueError(f"beta={beta!r} is not valid. Give one number for each covariate.")
-    beta = [check_number("beta", value, -100, 100) for value in beta]
+    baseline = Weibull(check_number("shape", shape, 0), check_number("scale", scale, 0))
+    beta = check_coefficients("beta", beta)
 
     rng = random_generator(seed)
     n_rows = int(sizes.sum())
     cluster = np.repeat(np.arange(len(sizes)), sizes)
-    frailty = family.at(frailty_parameter).sample(rng, len(sizes), frailty_parameter)
-    relative_hazard = frailty[cluster]
-    covariates = {}
-    for k, coefficient in enumerate(beta):
-        values = rng.integers(0, 2, n_rows) if k == 0 else rng.standard_normal(n_rows)
-        covariates[f"z{k + 1}"] = values
+    frailties = Frailties(rng, family, frailty_parameter, len(sizes), half_life)
+    covariates = draw_covariates(rng, cluster, len(beta), treatment)
+    relative_hazard = np.ones(n_rows)
+    for coefficient, values in zip(beta, covariates.values(), strict=True):
         relative_hazard *= np.exp(coefficient * values)
 
     groups = {}
@@ -146,8 +166,7 @@ def simulate(
     elif genetic_variance is not None:
         raise ValueError("genetic_variance needs relatedness.")
 
-    with np.errstate(divide="ignore", over="ignore"):
-        event_time = scale * (rng.exponential(size=n_rows) / relative_hazard) ** (1 / shape)
+    event_time = _event_times(rng, baseline, relative_hazard, frailties, cluster)
     censoring_time = rng.exponential(size=n_rows) * _mean_censoring_time(event_time, censoring)
     return pd.DataFrame(
         {
@@ -158,6 +177,25 @@ def simulate(
             **groups,
         }
     )
+
+
+def _event_times(
+    rng: np.random.Generator,
+    baseline: Weibull,
+    relative_hazard: Array,
+    frailties: Frailties,
+    cluster: Array,
+) -> Array:
+    """Draw each row's event time, which is infinite if its frailty is 0."""
+    events = FirstEvents(rng, baseline, len(cluster))
+    waiting = np.arange(len(cluster))
+    for start, end in frailties.steps():
+        current = relative_hazard[waiting] * frailties.values[cluster[waiting]]
+        waiting = events.run(waiting, current, start, end)
+        if not len(waiting):
+            break
+        frailties.advance(np.unique(cluster[waiting]))
+    return events.times
 
 
 def _centre_effects(
@@ -181,7 +219,7 @@ def _centre_effects(
 
 
 def _genetic_effects(
-    rng: np.random.Generator, cluster: Array, relatedness: Any, variance: float | None
+    rng: np.random.Generator, cluster: Array, relatedness: ArrayLike, variance: float | None
 ) -> Array:
     """Draw a normal effect for each row, with the correlation ``relatedness`` within clusters."""
     variance = check_number(
@@ -196,18 +234,6 @@ def _genetic_effects(
     shared = np.sqrt(correlation) * rng.standard_normal(n_clusters)[cluster]
     individual = np.sqrt(1 - correlation) * rng.standard_normal(len(cluster))
     return np.asarray(math.sqrt(variance) * (shared + individual))
-
-
-def _cluster_sizes(n_clusters: int, cluster_size: Any) -> Array:
-    n_clusters = check_integer("n_clusters", n_clusters, 1)
-    if np.ndim(cluster_size) == 0:
-        return np.full(n_clusters, check_integer("cluster_size", cluster_size, 1))
-    if len(cluster_size) != n_clusters:
-        raise ValueError(
-            f"cluster_size has {len(cluster_size)} entries for {n_clusters} clusters. "
-            "Give one size, or one for each cluster."
-        )
-    return np.array([check_integer("cluster_size", size, 1) for size in cluster_size])
 
 
 def _mean_censoring_time(event_times: Array, censoring: float) -> float:
