@@ -15,8 +15,10 @@ CLASSES = LPSFrailtyResults, CoxFrailtyResults, JointFrailtyResults, PooledResul
 HEADINGS = "Method", "`lpsfrail`", "Several levels", "`coxfrail`", "`jointfrail`", "`pool`"
 TOPICS = {
     "CoefficientMethods": "Coefficients",
+    "WaldMethods": "Coefficients",
     "FrailtyMethods": "Frailties",
     "PredictionMethods": "Predictions",
+    "ForecastMethods": "Predictions",
     "PopulationMethods": "Averages over a sample",
     "CentreMethods": "Centres and subgroups",
     "CheckMethods": "Checks",
@@ -63,7 +65,7 @@ def cells(name):
 def page():
     names = sorted({name for kind in CLASSES for name in dir(kind) if not name.startswith("_")})
     sections = [INTRODUCTION]
-    for topic in (*TOPICS.values(), OTHER_TOPIC):
+    for topic in dict.fromkeys([*TOPICS.values(), OTHER_TOPIC]):
         rows = [HEADINGS, ["---"] * len(HEADINGS)]
         rows += [cells(name) for name in names if topic_of(name) == topic]
         sections.append(f"## {topic}\n\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows))

@@ -12,6 +12,10 @@ from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._inference.frailty_tables import with_fmi
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import LOG, Estimate
+from lpsfrailty._results.argument_types import (
+    Times,
+    Values,
+)
 
 LimitMethod = Literal["auto", "wald", "profile"]
 
@@ -38,61 +42,80 @@ class CoefficientMethods:
         return self._by_part(lambda part: pd.Series(values_of(part), part.design.names, copy=True))
 
     @property
-    def params(self) -> pd.Series:
+    def params(self) -> "pd.Series[float]":
         """The regression coefficients: log hazard ratios, conditional on the frailty.
 
-        Those of a joint fit are indexed by part and term.
+        They are a Series indexed by coefficient, with names such as ``treat[T.interferon]``. A
+        model of several hazards has the hazard's name as a first level of the index. The curves of
+        ``pspline()`` and ``tvc()`` terms are not here, but in ``effect``.
         """
         return self._series(lambda part: part.coefficient_values)
 
     @property
-    def bse(self) -> pd.Series:
-        """Standard errors of the log hazard ratios.
+    def bse(self) -> "pd.Series[float]":
+        """The standard errors of the log hazard ratios, indexed like ``params``.
 
-        Those of ``lpsfrail`` allow for a frailty variance that is estimated from few clusters.
-        Those of ``pool`` hold the variance within and between imputations.
+        Those of ``lpsfrail`` allow for the uncertainty of the frailty variance and of the
+        smoothing. Those of a robust fit are sandwich standard errors, and those of ``pool`` include
+        the variance between imputations.
         """
         return self._series(lambda part: part.coefficients.standard_error)
 
     @property
-    def tvalues(self) -> pd.Series:
-        """The coefficients divided by their standard errors."""
+    def tvalues(self) -> "pd.Series[float]":
+        """The Wald statistics: each log hazard ratio divided by its standard error."""
         return self._series(lambda part: part.coefficients.statistic)
 
     @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values of the coefficients, from the t distribution on ``df_params``.
+    def pvalues(self) -> "pd.Series[float]":
+        """The two-sided p-values of the tests that each log hazard ratio is 0.
 
-        That of a coefficient with no finite estimate is the likelihood ratio's.
+        They refer ``tvalues`` to the t distribution on ``df_params`` degrees of freedom. A
+        coefficient with no finite estimate gets the p-value of the likelihood-ratio test.
         """
         return self._series(lambda part: part.coefficients.pvalue)
 
     @property
-    def df_params(self) -> pd.Series:
-        """The degrees of freedom of each coefficient's interval and test.
+    def df_params(self) -> "pd.Series[float]":
+        """The degrees of freedom of the t distribution for each coefficient's interval and test.
 
-        They are few for a cluster-level covariate among few clusters. They are infinite, which
-        means the normal distribution, for ``coxfrail``, for ``method="paper"``, and with neither a
-        frailty nor robust errors. Pooled fits have Barnard and Rubin's.
+        They are small for a cluster-level covariate when there are few clusters. They are infinite,
+        which means the normal distribution, in a model with neither a frailty nor robust standard
+        errors, and wherever the frailty variance is taken as known, as by ``coxfrail`` and
+        ``method="paper"``. Pooled fits have Barnard and Rubin's.
         """
         return self._series(lambda part: part.coefficients.df)
 
     def conf_int(self, alpha: float = 0.05, *, method: LimitMethod = "auto") -> pd.DataFrame:
-        """Return the limits of the coefficients, on the log hazard ratio scale.
+        """Return the confidence limits of the log hazard ratios.
 
         Parameters
         ----------
-        alpha : float
-            0.05 gives 95% intervals.
-        method : {"auto", "wald", "profile"}
-            ``"wald"`` takes the limits from the standard errors, and ``"profile"`` from the profile
-            likelihood, which suits few events but not few clusters. ``"auto"`` is ``"wald"``,
-            except for a coefficient with no finite estimate, which has one profile limit.
+        alpha : float, default 0.05
+            One minus the level of the intervals: 0.05 gives 95% intervals.
+        method : {"auto", "wald", "profile"}, default "auto"
+            ``"wald"`` computes the limits from the standard errors. ``"profile"`` uses the profile
+            likelihood, which is better when there are few events, but does not allow for few
+            clusters. ``"auto"`` gives Wald limits, except that a coefficient with no finite
+            estimate, such as that of a level without events, gets a one-sided profile limit.
 
         Returns
         -------
         pandas.DataFrame
-            The lower limits in column 0 and the upper in column 1, as in statsmodels.
+            Indexed like ``params``, with the lower limits in column 0 and the upper limits in
+            column 1, as in statsmodels.
+
+        See Also
+        --------
+        hazard_ratios : The same limits on the hazard ratio scale.
+
+        Examples
+        --------
+        >>> from lpsfrailty import datasets, lpsfrail
+        >>> fit = lpsfrail("Surv(time, status) ~ treat + frailty(id)", datasets.load_cgd())
+        >>> fit.conf_int().round(2)
+                                0     1
+        treat[T.interferon] -1.87 -0.44
         """
         return self._by_part(
             lambda part: pd.DataFrame(
@@ -101,30 +124,56 @@ class CoefficientMethods:
         )
 
     def cov_params(self) -> pd.DataFrame:
-        """Return the covariance matrix of the coefficients, whose diagonal is ``bse`` squared."""
-        names = self._analysis.design.names
-        return pd.DataFrame(self._analysis.coefficient_covariance(), names, names, copy=True)
-
-    def hazard_ratios(self, alpha: float = 0.05, *, method: LimitMethod = "auto") -> pd.DataFrame:
-        """Return the hazard ratios, with their limits and p-values.
-
-        They compare two members of one cluster: they are conditional on the frailty.
-
-        Parameters
-        ----------
-        alpha : float
-            0.05 gives 95% intervals.
-        method : {"auto", "wald", "profile"}
-            ``"wald"`` takes the limits from the standard errors, and ``"profile"`` from the profile
-            likelihood, which suits few events but not few clusters. ``"auto"`` is ``"wald"``,
-            except for a coefficient with no finite estimate, which has one profile limit.
-            Profile limits come with the likelihood ratio's p-value.
+        """Return the covariance matrix of the log hazard ratios, like ``vcov`` in R.
 
         Returns
         -------
         pandas.DataFrame
-            Columns ``hazard_ratio, lower, upper, pvalue``, and ``fmi`` for pooled fits. The rows
-            of a joint fit stand under ``"recurrent"`` and ``"terminal"``.
+            A row and a column for each coefficient. The diagonal is ``bse`` squared.
+        """
+        names = self._analysis.design.names
+        return pd.DataFrame(self._analysis.coefficient_covariance(), names, names, copy=True)
+
+    def hazard_ratios(self, alpha: float = 0.05, *, method: LimitMethod = "auto") -> pd.DataFrame:
+        """Return the hazard ratios, with their confidence limits and p-values.
+
+        They are conditional on the frailty: each compares two members of the same cluster, who
+        differ by one unit of the covariate.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals: 0.05 gives 95% intervals.
+        method : {"auto", "wald", "profile"}, default "auto"
+            ``"wald"`` computes the limits from the standard errors. ``"profile"`` uses the profile
+            likelihood, which is better when there are few events, but does not allow for few
+            clusters. ``"auto"`` gives Wald limits, except that a coefficient with no finite
+            estimate, such as that of a level without events, gets a one-sided profile limit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed like ``params``, with the columns:
+
+            - ``hazard_ratio``: the exponential of the coefficient.
+            - ``lower``, ``upper``: its limits.
+            - ``pvalue``: from the Wald test, or with profile limits the likelihood-ratio test.
+            - ``fmi``: for pooled fits only, the fraction of missing information.
+
+        See Also
+        --------
+        contrast : Hazard ratios in a model with interactions or splines.
+        marginal_hazard_ratio : The hazard ratio in the population, averaged over the frailty.
+        lpsfrailty.hazard_ratio_table : A formatted table for a manuscript.
+
+        Examples
+        --------
+        >>> from lpsfrailty import datasets, lpsfrail
+        >>> fit = lpsfrail("Surv(time, status) ~ treat + sex + frailty(id)", datasets.load_cgd())
+        >>> fit.hazard_ratios().round(2)
+                             hazard_ratio  lower  upper  pvalue
+        treat[T.interferon]          0.32   0.15   0.65    0.00
+        sex[T.female]                0.79   0.32   1.97    0.61
         """
 
         def table_of(part: Analysis) -> pd.DataFrame:
@@ -137,148 +186,146 @@ class CoefficientMethods:
     def contrast(
         self,
         variable: str,
-        values: Any = None,
+        values: Values | None = None,
         *,
         by: str | list[str] | None = None,
         at: Mapping[str, Any] | None = None,
         pairwise: bool = False,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Return hazard ratios between values of a variable, through every term that holds it.
+        """Return the hazard ratios between chosen values of a variable, overall or in subgroups.
 
-        Like ``hazard_ratios``, they are conditional on the frailty. The p-values are not
-        adjusted for their number. Pooled fits each use their own spline knots.
+        Every term that contains the variable is taken into account, so this is the way to read a
+        model with interactions, splines or time-varying effects. Like ``hazard_ratios``, the ratios
+        are conditional on the frailty.
 
         Parameters
         ----------
         variable : str
-            A column of the model.
+            The column whose values are compared.
         values : list, optional
-            Each is compared with the first. By default the levels, the reference first.
+            The values to compare, each with the first. By default they are the variable's levels,
+            with the reference level first.
         by : str or list of str, optional
-            Columns whose levels are subgroups. With a term such as ``(1 + treat | centre)``,
-            ``by="centre"`` gives each centre's own ratio, which is shrunk toward the mean.
+            Columns whose levels define subgroups, each of which gets its own hazard ratios. With a
+            random slope such as ``(1 + treat | centre)``, ``by="centre"`` gives each centre's own
+            hazard ratio, shrunk toward the overall one.
         at : dict, optional
-            A value, or a list of them, for other columns, and for ``"time"`` if the variable
-            is in ``tvc()``. Whatever interacts with the variable must be here or in ``by``.
-        pairwise : bool
-            Compare each value with every earlier one.
-        alpha : float
-            0.05 gives 95% intervals.
+            A value, or a list of values, for other columns, as in ``{"age": [50, 70]}``. Use the
+            key ``"time"`` if the variable is in ``tvc()``. Every column that interacts with
+            ``variable`` must be named here or in ``by``.
+        pairwise : bool, default False
+            Compare each value with every earlier one, and not only with the first.
+        alpha : float, default 0.05
+            One minus the level of the intervals: 0.05 gives 95% intervals.
 
         Returns
         -------
         pandas.DataFrame
-            Columns ``hazard_ratio, lower, upper, pvalue``. The index holds the subgroups, the
-            value and, for pairs, the value that it is set ``against``.
+            Columns ``hazard_ratio``, ``lower``, ``upper`` and ``pvalue``, with a row for each
+            comparison. The index holds the subgroup and the value, and with ``pairwise=True`` a
+            level ``against``. The p-values are not adjusted for multiple comparisons.
+
+        See Also
+        --------
+        plot_contrast : The same table as a forest plot.
+        wald_test_terms : A test of the interaction itself.
+
+        Notes
+        -----
+        In pooled fits, each imputation uses its own spline knots.
 
         Examples
         --------
+        The effect of treatment in each sex:
+
         >>> from lpsfrailty import datasets, lpsfrail
         >>> fit = lpsfrail("Surv(time, status) ~ treat * sex + frailty(id)", datasets.load_cgd())
-        >>> fit.contrast("treat", by="sex").index.tolist()
-        [('male', 'interferon'), ('female', 'interferon')]
+        >>> fit.contrast("treat", by="sex").round(2)
+        against placebo    hazard_ratio  lower  upper  pvalue
+        sex    treat
+        male   interferon          0.33   0.15   0.73    0.01
+        female interferon          0.26   0.04   1.49    0.13
         """
         asked = contrasts.comparisons(self._analysis.design, variable, values, by, at, pairwise)
         return _ratio_table(self._analysis.contrasts(asked), alpha, asked.against)
 
-    def t_test(self, r_matrix: Any, **options: Any) -> Any:
-        """Test linear constraints on the coefficients one by one, as statsmodels does.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            The constraints, such as ``"age = 0"``; or a matrix, alone or with its values.
-        **options
-            Those of statsmodels' ``t_test``. ``use_t=False`` ignores the degrees of freedom.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-            Each constraint has its own degrees of freedom, in ``df_denom``.
-        """
-        return self._analysis.t_test(r_matrix, options)
-
-    def wald_test(self, r_matrix: Any, **options: Any) -> Any:
-        """Test linear constraints on the coefficients jointly, as statsmodels does.
-
-        Pooled fits use Li, Raghunathan and Rubin's D1, and take no options.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            The constraints, such as ``"a = b = c"``; or a matrix, alone or with its values.
-        **options
-            Those of statsmodels' ``wald_test``. ``use_f=True`` returns the F statistic itself,
-            and ``use_f=False`` the plain chi-square test.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-            ``statistic`` is on the chi-square scale. Divided by the number of constraints, it is
-            referred to F with ``df_resid`` degrees of freedom in the denominator.
-        """
-        return self._analysis.wald_test(r_matrix, options)
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: list[str] | None = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Test the coefficients of each term jointly, as ``wald_test`` does.
-
-        Pooled fits use Li, Raghunathan and Rubin's D1, given on the chi-square scale.
-
-        Parameters
-        ----------
-        skip_single : bool
-            Leave out the terms that have one coefficient.
-        extra_constraints : list of (str, constraint), optional
-            Further tests, each a name and what ``wald_test`` takes.
-        combine_terms : list of str, optional
-            For each, test together all the terms whose names contain it.
-        scalar : bool
-            Accepted as in statsmodels. The table always holds scalars.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.WaldTestResults
-            Its ``table`` has a row for each term.
-        """
-        return self._analysis.test_terms(skip_single, extra_constraints, combine_terms)
-
     def smooth_terms(self) -> pd.DataFrame:
-        """Return the smoothness of each baseline, pspline and tvc term, with the terms' tests.
+        """Return the degrees of freedom and the tests of the model's smooth curves.
 
         Returns
         -------
         pandas.DataFrame
-            ``edf`` is the effective degrees of freedom, and ``smoothing`` is lambda.
-            ``statistic, df, pvalue`` test that a term has no effect, and ``pvalue_shape`` that it
-            is a straight line (pspline) or constant (tvc).
+            A row for each baseline hazard and each ``pspline()`` or ``tvc()`` term, with the
+            columns:
+
+            - ``edf``: the effective degrees of freedom.
+            - ``smoothing``: the smoothing parameter, lambda.
+            - ``statistic``, ``df``, ``pvalue``: the test that the term has no effect at all.
+            - ``pvalue_shape``: the test that a ``pspline()`` is a straight line, or that a
+              ``tvc()`` is constant in time.
+
+            A baseline has no tests, so those columns are NaN in its row.
+
+        See Also
+        --------
+        effect : The values of a term's curve.
+
+        Notes
+        -----
+        Judge a curve's shape by ``pvalue_shape``, not by ``edf``: even a straight or constant
+        effect takes 2 or 3 effective degrees of freedom.
+
+        Examples
+        --------
+        >>> from lpsfrailty import datasets, lpsfrail
+        >>> fit = lpsfrail("Surv(time, status) ~ pspline(age) + sex", datasets.load_lung())
+        >>> fit.smooth_terms()[["edf", "pvalue", "pvalue_shape"]].round(1)
+                      edf  pvalue  pvalue_shape
+        baseline      6.7     NaN           NaN
+        pspline(age)  2.7     0.2           0.5
         """
         return smooth_tests.smooth_table(self._analysis.spline_submodel)
 
     def effect(
-        self, term: str | None = None, at: Any = None, *, alpha: float = 0.05
+        self, term: str | None = None, at: Times | None = None, *, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Return the curve of a pspline or tvc term, on the log hazard ratio scale.
+        """Return the log hazard ratio of a ``pspline()`` or ``tvc()`` term along its curve.
+
+        The curve of ``pspline(x)`` is a function of x, centred so that its mean over the sample is
+        0. That of ``tvc(x)`` is the coefficient of x as a function of time.
 
         Parameters
         ----------
         term : str, optional
-            Such as ``"pspline(age)"``, or just ``"age"``; not needed if there is only one.
-        at : array_like, optional
-            Values of the covariate, or times, within 5% of the fitted range; by default 101.
-        alpha : float
-            0.05 gives 95% intervals.
+            The term, such as ``"pspline(age)"`` or just ``"age"``. It may be left out if the model
+            has only one such term.
+        at : float or array_like, optional
+            Values of the covariate, or for ``tvc()`` times. They may lie up to 5% outside the range
+            of the data. By default there are 101, across that range.
+        alpha : float, default 0.05
+            One minus the level of the intervals: 0.05 gives 95% intervals.
 
         Returns
         -------
         pandas.DataFrame
-            Columns ``at, estimate, lower, upper``, and ``coefficient`` for the tvc of a
-            factor with more than two levels.
+            Columns ``at``, ``estimate`` (the log hazard ratio), and its pointwise limits ``lower``
+            and ``upper``. The ``tvc()`` of a factor with more than two levels has a curve for each
+            level but the first, named in a column ``coefficient``.
+
+        See Also
+        --------
+        plot_effect : Plot the curve.
+        contrast : The hazard ratio between two chosen values.
+        smooth_terms : Test the term and its shape.
+
+        Examples
+        --------
+        >>> from lpsfrailty import datasets, lpsfrail
+        >>> fit = lpsfrail("Surv(time, status) ~ pspline(age) + sex", datasets.load_lung())
+        >>> fit.effect("age", at=[50, 70]).round(2)
+             at  estimate  lower  upper
+        0  50.0     -0.12  -0.45   0.20
+        1  70.0      0.09  -0.09   0.28
         """
         return self._analysis.effect_table(term, at, alpha)

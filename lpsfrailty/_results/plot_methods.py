@@ -5,7 +5,10 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._presentation import curve_figures, effect_figures, interval_figures
-from lpsfrailty._results.prediction_methods import CurveKind
+from lpsfrailty._results.argument_types import (
+    CurveKind,
+    Times,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,22 +27,35 @@ class PlotMethods:
         labels: Mapping[Any, str] | None = None,
         digits: int = 2,
     ) -> "Axes":
-        """Draw a forest plot of the hazard ratios, with the rows of ``hazard_ratio_table``.
+        """Draw a forest plot of the hazard ratios, with their confidence limits.
 
         Parameters
         ----------
-        alpha : float
-            0.05 gives 95% intervals.
+        alpha : float, default 0.05
+            One minus the level of the intervals: 0.05 gives 95% intervals.
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
+            The axes to draw on. By default a new figure is made.
         labels : dict, optional
-            Your words for variables, for levels, and for ``(variable, level)`` pairs.
-        digits : int
-            The decimals of the numbers beside the plot.
+            Text to show in place of the names in the data. A key is a column, a level, or a
+            ``(column, level)`` pair, as in ``{"treat": "Treatment", ("sex", 1): "Male"}``.
+        digits : int, default 2
+            The number of decimals of the hazard ratios that are printed beside the plot.
 
         Returns
         -------
         matplotlib.axes.Axes
+            The axes that were drawn on. Save the plot with ``ax.figure.savefig(path)``.
+
+        See Also
+        --------
+        hazard_ratios : The numbers in the plot.
+        plot_contrast : A forest plot by subgroup or by centre.
+
+        Examples
+        --------
+        >>> from lpsfrailty import datasets, lpsfrail
+        >>> fit = lpsfrail("Surv(time, status) ~ treat + sex + frailty(id)", datasets.load_cgd())
+        >>> ax = fit.plot_hazard_ratios(labels={"treat": "Treatment", "sex": "Sex"})
         """
         return interval_figures.plot_hazard_ratios(self._analysis, alpha, labels, digits, ax)
 
@@ -54,30 +70,46 @@ class PlotMethods:
         kind: Literal["hazard_ratio", "log_hazard_ratio"] = "hazard_ratio",
         labels: Mapping[Any, str] | None = None,
     ) -> "Axes":
-        """Plot a hazard ratio along a covariate, or along time, with its band and a rug.
+        """Plot a hazard ratio against a numeric covariate, or against time for a ``tvc()`` term.
+
+        The curve has a pointwise confidence band, and a rug that shows where the data lie.
 
         Parameters
         ----------
         term : str, optional
-            A pspline or tvc term, or any numeric covariate; not needed if only one is a curve.
-        alpha : float
-            0.05 gives 95% intervals.
+            A ``pspline()`` or ``tvc()`` term, or the name of any numeric covariate. It may be left
+            out if only one of the model's effects is a curve.
+        alpha : float, default 0.05
+            One minus the level of the intervals: 0.05 gives 95% intervals.
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
+            The axes to draw on. By default a new figure is made.
         reference : float, optional
-            The covariate's value at which the ratio is 1, as in ``contrast``. By default a
-            pspline is set against its mean over the sample, as in ``effect``, and any other
-            covariate against its median.
+            The value of the covariate at which the hazard ratio is 1. By default a ``pspline()`` is
+            compared with its mean over the sample, as in ``effect``, and any other covariate with
+            its median.
         at : dict, optional
             A value for each column that interacts with the covariate.
-        kind : {"hazard_ratio", "log_hazard_ratio"}
-            The scale.
+        kind : {"hazard_ratio", "log_hazard_ratio"}, default "hazard_ratio"
+            The scale of the vertical axis.
         labels : dict, optional
-            Your words for variables, for levels, and for ``(variable, level)`` pairs.
+            Text to show in place of the names in the data. A key is a column, a level, or a
+            ``(column, level)`` pair, as in ``{"treat": "Treatment", ("sex", 1): "Male"}``.
 
         Returns
         -------
         matplotlib.axes.Axes
+            The axes that were drawn on. Save the plot with ``ax.figure.savefig(path)``.
+
+        See Also
+        --------
+        effect : The curve of a smooth term, as a table.
+        contrast : Hazard ratios between chosen values.
+
+        Examples
+        --------
+        >>> from lpsfrailty import datasets, lpsfrail
+        >>> fit = lpsfrail("Surv(time, status) ~ pspline(age) + sex", datasets.load_lung())
+        >>> ax = fit.plot_effect("age", reference=60)
         """
         request = effect_figures.EffectRequest(term, reference, at, alpha)
         return effect_figures.plot_effect(self._analysis, request, kind, labels, ax)
@@ -85,23 +117,35 @@ class PlotMethods:
     def plot_frailties(
         self, alpha: float = 0.05, *, term: str | None = None, ax: "Axes | None" = None
     ) -> "Axes":
-        """Plot the clusters' frailties in rank order, with their intervals.
+        """Plot the clusters' estimated frailties in rank order, with limits (a caterpillar plot).
 
-        Of more than 200 clusters, 100 at evenly spaced ranks get intervals.
+        If there are more than 200 clusters, limits are drawn for 100 at evenly spaced ranks.
 
         Parameters
         ----------
-        alpha : float
-            0.05 gives 95% intervals.
+        alpha : float, default 0.05
+            One minus the level of the intervals: 0.05 gives 95% intervals.
         term : str, optional
-            A row of ``variance_components``, whose effects are drawn as factors on the hazard.
-            By default the plot is of ``frailties``.
+            The random term, named as in the index of ``variance_components``. Its effects are drawn
+            as factors on the hazard. By default the plot shows ``frailties``.
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
+            The axes to draw on. By default a new figure is made.
 
         Returns
         -------
         matplotlib.axes.Axes
+            The axes that were drawn on. Save the plot with ``ax.figure.savefig(path)``.
+
+        See Also
+        --------
+        frailties : The numbers in the plot.
+        plot_funnel : A plot for finding unusual centres.
+
+        Examples
+        --------
+        >>> from lpsfrailty import datasets, lpsfrail
+        >>> fit = lpsfrail("Surv(time, status) ~ treat + frailty(id)", datasets.load_cgd())
+        >>> ax = fit.plot_frailties()
         """
         return interval_figures.plot_frailties(self._analysis.fit, term, alpha, ax)
 
@@ -115,20 +159,33 @@ class PlotMethods:
     ) -> "Axes":
         """Plot the baseline survival, hazard or cumulative hazard, with pointwise limits.
 
+        The baseline is the curve at covariates of 0, with factors at their reference levels, and at
+        a frailty of 1. Each stratum has its own curve. A Cox fit's is a step function without
+        limits.
+
         Parameters
         ----------
         kind : {"survival", "risk", "expected_events", "cumulative_hazard", "hazard"}
-            The scale.
-        alpha : float
-            0.05 gives 95% intervals.
+            The curve, by default ``"survival"``. ``"risk"`` is 1 - survival, and
+            ``"expected_events"`` is the mean number of recurrent events. A Cox fit has no
+            ``"hazard"``.
+        alpha : float, default 0.05
+            One minus the level of the intervals: 0.05 gives 95% intervals.
         start : float, optional
-            Condition on survival to this time; by default the first entry in the stratum.
+            Condition on being event-free at this time. By default it is the earliest entry time in
+            the stratum.
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
+            The axes to draw on. By default a new figure is made.
 
         Returns
         -------
         matplotlib.axes.Axes
+            The axes that were drawn on. Save the plot with ``ax.figure.savefig(path)``.
+
+        See Also
+        --------
+        baseline : The numbers in the plot.
+        plot_survival : The survival of the groups in the data.
 
         Examples
         --------
@@ -149,46 +206,65 @@ class PlotMethods:
         start: float | None = None,
         ax: "Axes | None" = None,
         kind: Literal["survival", "risk"] = "survival",
-        at_risk: Any = False,
+        at_risk: bool | Times = False,
         km_limits: bool = False,
         labels: Mapping[Any, str] | None = None,
         observed: bool | None = None,
     ) -> "Axes":
-        """Plot the marginal survival, averaged over the rows of each group.
+        """Plot each group's fitted survival curve, with its Kaplan-Meier curve.
 
-        For a joint fit it is survival from death.
+        The fitted curve is averaged over the frailty and over the covariates of the group's own
+        members, so it should lie close to Kaplan-Meier's. It is not adjusted for differences
+        between the groups: ``standardize`` does that. For a joint fit the event is death.
 
         Parameters
         ----------
         by : str or list of str, optional
-            Columns of the model whose levels make the groups; by default the strata.
-        km : bool
-            Add Kaplan-Meier, which estimates the same curve. For recurrent events in
-            calendar time it is that of the first event; for interval censoring, Turnbull's.
-            On gap times without ``subject=`` it lies lower, as the frail give more rows.
+            Columns of the model whose levels define the groups. By default the groups are the
+            strata.
+        km : bool, default True
+            Add the Kaplan-Meier curves. For recurrent events in calendar time they are those of the
+            first event, and for interval censoring they are Turnbull's. For gap times without
+            ``subject=`` they lie below the fitted curves, because frail subjects contribute more
+            rows.
         at : dict, optional
-            Covariates to hold fixed in the model's curves, such as ``{"age": 50}``.
-        alpha : float
-            0.05 gives 95% intervals.
+            Covariates to hold at fixed values in the fitted curves, such as ``{"age": 50}``. The
+            others keep their values in the data.
+        alpha : float, default 0.05
+            One minus the level of the intervals: 0.05 gives 95% intervals.
         start : float, optional
-            Condition on survival to this time.
+            Condition on being event-free at this time.
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
-        kind : {"survival", "risk"}
-            ``"risk"`` is 1 - survival.
-        at_risk : bool or array_like
-            Write Kaplan-Meier's numbers at risk under the axis, at its ticks or at these times.
-            A figure of your own needs ``layout="constrained"`` to make room for them.
-        km_limits : bool
-            Add Kaplan-Meier's limits.
+            The axes to draw on. By default a new figure is made.
+        kind : {"survival", "risk"}, default "survival"
+            The curve to draw. ``"risk"`` is 1 - survival.
+        at_risk : bool or array_like, default False
+            Write the numbers at risk under the time axis: at its ticks if True, or at the times
+            given. A figure of your own needs ``layout="constrained"`` to make room for them.
+        km_limits : bool, default False
+            Add the confidence limits of the Kaplan-Meier curves.
         labels : dict, optional
-            Your words for variables, levels, ``(variable, level)`` pairs and the time column.
+            Text to show in place of the names in the data. A key is a column, a level, or a
+            ``(column, level)`` pair. The time column's text labels the time axis, as in
+            ``{"time": "Days"}``.
         observed : bool, optional
             Another name for ``km``, which ``plot_expected_events`` takes too.
 
         Returns
         -------
         matplotlib.axes.Axes
+            The axes that were drawn on. Save the plot with ``ax.figure.savefig(path)``.
+
+        See Also
+        --------
+        standardize : Curves that are adjusted for the other covariates.
+        plot_expected_events : The mean number of recurrent events.
+
+        Examples
+        --------
+        >>> from lpsfrailty import datasets, lpsfrail
+        >>> fit = lpsfrail("Surv(time, status) ~ treat + frailty(id)", datasets.load_cgd())
+        >>> ax = fit.plot_survival("treat", at_risk=True, labels={"time": "Days"})
         """
         options = curve_figures.GroupOptions(by, at, alpha, start, at_risk, labels)
         show_steps = curve_figures.read_observed(observed, "km", km)
@@ -203,31 +279,57 @@ class PlotMethods:
         alpha: float = 0.05,
         start: float | None = None,
         ax: "Axes | None" = None,
-        at_risk: Any = False,
+        at_risk: bool | Times = False,
         labels: Mapping[Any, str] | None = None,
         observed: bool | None = None,
     ) -> "Axes":
-        """Plot each group's mean number of recurrent events. The fit must be to start-stop rows.
+        """Plot each group's mean number of recurrent events, with its Nelson-Aalen estimate.
 
-        For a joint fit the mean allows for death, which ends the recurrences.
+        The model must have been fitted to start-stop rows. For a joint fit the mean allows for
+        death, which ends the recurrences.
 
         Parameters
         ----------
         by : str or list of str, optional
-            Columns of the model whose levels make the groups; by default the strata.
-        nelson_aalen : bool
-            Add the nonparametric estimate: Nelson and Aalen's, which for a joint fit is weighted
-            by the chance of being alive.
-        at, alpha, ax, at_risk, labels
-            As for ``plot_survival``.
+            Columns of the model whose levels define the groups. By default the groups are the
+            strata.
+        nelson_aalen : bool, default True
+            Add the Nelson-Aalen estimates. For a joint fit their steps are weighted by the
+            probability of being alive.
+        at : dict, optional
+            Covariates to hold at fixed values in the fitted curves, such as ``{"age": 50}``. The
+            others keep their values in the data.
+        alpha : float, default 0.05
+            One minus the level of the intervals: 0.05 gives 95% intervals.
         start : float, optional
             Count the events from this time.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        at_risk : bool or array_like, default False
+            Write the numbers at risk under the time axis: at its ticks if True, or at the times
+            given. A figure of your own needs ``layout="constrained"`` to make room for them.
+        labels : dict, optional
+            Text to show in place of the names in the data. A key is a column, a level, or a
+            ``(column, level)`` pair. The time column's text labels the time axis, as in
+            ``{"time": "Days"}``.
         observed : bool, optional
             Another name for ``nelson_aalen``, which ``plot_survival`` takes too.
 
         Returns
         -------
         matplotlib.axes.Axes
+            The axes that were drawn on. Save the plot with ``ax.figure.savefig(path)``.
+
+        See Also
+        --------
+        standardize : With ``kind="expected_events"``, means adjusted for the other covariates.
+        plot_survival : The probability of no event.
+
+        Examples
+        --------
+        >>> from lpsfrailty import datasets, lpsfrail
+        >>> formula = "Surv(start, stop, status) ~ treat + frailty(id)"
+        >>> ax = lpsfrail(formula, datasets.load_cgd()).plot_expected_events("treat")
         """
         options = curve_figures.GroupOptions(by, at, alpha, start, at_risk, labels)
         show_steps = curve_figures.read_observed(observed, "nelson_aalen", nelson_aalen)

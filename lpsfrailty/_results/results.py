@@ -16,11 +16,13 @@ from lpsfrailty._results.centre_methods import CentreMethods
 from lpsfrailty._results.check_methods import CheckMethods
 from lpsfrailty._results.coefficient_methods import CoefficientMethods
 from lpsfrailty._results.draw_methods import DrawMethods
+from lpsfrailty._results.forecast_methods import ForecastMethods
 from lpsfrailty._results.frailty_methods import FrailtyMethods
 from lpsfrailty._results.model import Model
 from lpsfrailty._results.plot_methods import PlotMethods
 from lpsfrailty._results.population_methods import PopulationMethods
 from lpsfrailty._results.prediction_methods import PredictionMethods
+from lpsfrailty._results.wald_methods import WaldMethods
 
 ResultsT = TypeVar("ResultsT", bound="Results")
 
@@ -32,8 +34,10 @@ def _n_clusters(design: Design) -> int:
 class Results(
     DrawMethods,
     CoefficientMethods,
+    WaldMethods,
     FrailtyMethods,
     PredictionMethods,
+    ForecastMethods,
     PopulationMethods,
     CentreMethods,
     CheckMethods,
