@@ -1,7 +1,5 @@
-"""Every example in the README, the docs and the docstrings runs."""
+"""Every example in the README and the docs runs."""
 
-import doctest
-import inspect
 import os
 import re
 import runpy
@@ -13,15 +11,10 @@ import pytest
 import lpsfrailty
 from lpsfrailty import simulate
 from tests import manual_output, methods_table
-from tests.helpers import CGD, ROOT
+from tests.helpers import ROOT
 from tests.manual_output import PAGES
 
 EXAMPLES = ROOT / "docs" / "examples"
-OBJECTS = [getattr(lpsfrailty, name) for name in lpsfrailty.__all__]
-OBJECTS += [getattr(lpsfrailty.datasets, name) for name in lpsfrailty.datasets.__all__]
-_FIT = lpsfrailty.lpsfrail(CGD, lpsfrailty.datasets.load_cgd())
-OBJECTS += [type(_FIT.compare_cox()), type(_FIT.summary())]
-OBJECTS += [f for _, f in inspect.getmembers(type(_FIT), inspect.isfunction) if f.__doc__]
 
 
 def blocks(page, language):
@@ -76,14 +69,6 @@ def test_the_examples_of_executors_agree(tmp_path, monkeypatch):
     found = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
     first, second = found.stdout.split("truth")[1:]
     assert first.strip() == second.strip()
-
-
-@pytest.mark.parametrize(
-    "item", [o for o in OBJECTS if ">>>" in o.__doc__], ids=lambda o: o.__name__
-)
-def test_docstrings(item):
-    example = doctest.DocTestParser().get_doctest(inspect.getdoc(item), {}, item.__name__, None, 0)
-    assert doctest.DocTestRunner().run(example).failed == 0
 
 
 def test_the_cgd_example(tmp_path, capsys):

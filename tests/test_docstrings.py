@@ -1,0 +1,119 @@
+"""Every public object has a complete numpydoc docstring, true types, and examples that run."""
+
+import doctest
+import inspect
+import re
+import typing
+from functools import cached_property
+
+import pytest
+from numpydoc.docscrape import NumpyDocString
+from numpydoc.validate import validate
+
+import lpsfrailty
+from lpsfrailty._results.results import Results
+
+NOT_REQUIRED = {
+    "GL01",  # our first sentence starts right after the quotes, as in PEP 257
+    "ES01",  # an extended summary
+    "SA01",  # See Also
+    "EX01",  # examples, which only the functions must have
+}
+EXPORTED = [
+    getattr(module, name) for module in (lpsfrailty, lpsfrailty.datasets) for name in module.__all__
+]
+
+
+def is_ours(item):
+    return getattr(item, "__module__", "").startswith("lpsfrailty")
+
+
+def function_of(member):
+    """Return the function behind a method or a property."""
+    if isinstance(member, property):
+        return member.fget
+    return member.func if isinstance(member, cached_property) else inspect.unwrap(member)
+
+
+def types_in(annotation):
+    """Return an annotation and everything nested in it."""
+    return [annotation, *(t for part in typing.get_args(annotation) for t in types_in(part))]
+
+
+def members(kind):
+    """Yield a class's public methods and properties, each with the class that defines it."""
+    for name in dir(kind):
+        owner = next(base for base in kind.__mro__ if name in vars(base))
+        member = vars(owner)[name]
+        is_code = callable(member) or isinstance(member, property | cached_property | classmethod)
+        if is_code and is_ours(owner) and not name.startswith("_"):
+            yield f"{owner.__module__}.{owner.__qualname__}.{name}", member
+
+
+def public_objects():
+    """Return all that is exported, every kind of results, and whatever these return, by name."""
+    found, waiting = {}, [item for item in EXPORTED if is_ours(item)] + Results.__subclasses__()
+    while waiting:
+        item = waiting.pop()
+        name = f"{item.__module__}.{item.__qualname__}"
+        if name in found:
+            continue
+        new = {name: item}
+        if inspect.isclass(item) and item is not lpsfrailty.PVF:  # its methods serve the fitter
+            new |= dict(members(item))
+            waiting += filter(is_ours, item.__subclasses__())
+        found |= new
+        for each in new.values():
+            if not inspect.isclass(each):
+                returned = types_in(function_of(each).__annotations__.get("return"))
+                waiting += [kind for kind in returned if inspect.isclass(kind) and is_ours(kind)]
+    return dict(sorted(found.items()))
+
+
+PUBLIC = public_objects()
+FUNCTIONS = {name: function_of(item) for name, item in PUBLIC.items() if not inspect.isclass(item)}
+
+
+def docstring(name):
+    return inspect.cleandoc(FUNCTIONS.get(name, PUBLIC[name]).__doc__ or "")
+
+
+def test_the_search_reaches_objects_that_are_not_exported():
+    for ending in "Summary.as_text", "Model.exog", "CoxComparison.plot", "JointMembers.recurrent":
+        assert any(name.endswith(ending) for name in PUBLIC)
+
+
+def test_docstrings_pass_numpydocs_validation():
+    problems = []
+    for name, item in PUBLIC.items():
+        ignored = set(NOT_REQUIRED)
+        if inspect.isfunction(item) and item in EXPORTED:
+            ignored.remove("EX01")
+        if inspect.isclass(item) and item is not lpsfrailty.PVF:
+            ignored.add("PR01")  # users do not call its constructor
+        problems += [
+            f"{name}: {text}" for code, text in validate(name)["errors"] if code not in ignored
+        ]
+    assert not problems, "\n".join(problems)
+
+
+def test_the_documented_choices_are_those_of_the_annotations():
+    problems = []
+    for name, function in FUNCTIONS.items():
+        if function.__annotations__["return"] is typing.Any:
+            problems.append(f"{name} returns Any")
+        for parameter in NumpyDocString(docstring(name))["Parameters"]:
+            listed = re.match(r"\{(.*?)\}", parameter.type)
+            documented = set(re.findall(r'"(.*?)"', listed[1])) if listed else set()
+            annotation = function.__annotations__.get(parameter.name)
+            literals = {value for value in types_in(annotation) if isinstance(value, str)}
+            if documented and documented != literals:
+                problems.append(f"{name}: {parameter.name} is not Literal{sorted(documented)}")
+    assert not problems, "\n".join(problems)
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if ">>>" in docstring(name)])
+def test_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(docstring(name), {}, name, None, 0)
+    assert doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example).failed == 0
