@@ -1,9 +1,16 @@
-"""Progress bars."""
+"""The progress bar of any long call.
 
+A public call opens a ``progress_bar``. Any loop below it calls ``tick``, which finds the bar of its
+own thread and does nothing if there is none. So no function passes a bar to another.
+"""
+
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
+from time import monotonic
 from typing import Any
 
 from lpsfrailty._errors import check_choice
@@ -36,17 +43,83 @@ def _bar_class() -> Any:
     return bar
 
 
+class _Progress:
+    """Counts the steps of one call. Its bar is made only once it is due, since most never are."""
+
+    def __init__(self, progress: bool | str, label: str, total: int | None, keep: bool) -> None:
+        self._always = progress != "auto"
+        self._wanted = bool(progress)
+        self._label = label
+        self._total = total
+        self._keep = keep and self._always
+        self._begun = monotonic()
+        self._steps = 0
+        self._bar: Any = None
+
+    def tick(self) -> None:
+        """Mark work in an inner loop, which is a step only if the steps have no known total."""
+        self.advance(0 if self._total else 1)
+
+    def advance(self, steps: int = 1) -> None:
+        """Count steps, and show them if the bar is due."""
+        if self._bar is None and self._wanted:
+            self._show_if_due()
+        self._steps += steps
+        if self._bar is not None:
+            self._bar.update(steps)
+
+    def _show_if_due(self) -> None:
+        waited = monotonic() - self._begun
+        if not self._always and waited < _DELAY:
+            return
+        self._wanted = self._always or _is_interactive()
+        if self._wanted:
+            self._bar = _bar_class()(
+                total=self._total,
+                initial=self._steps,
+                desc=self._label,
+                unit=" steps",
+                leave=self._keep,
+                miniters=0,
+            )
+            # The elapsed time and the rate are those of the whole call.
+            self._bar.start_t = getattr(self._bar, "start_t", 0.0) - waited  # none if disabled
+            self._bar.initial = 0
+
+    def close(self) -> None:
+        """Clear the bar, or leave its last state."""
+        if self._bar is not None:
+            self._bar.close()
+
+
+_current: ContextVar[_Progress | None] = ContextVar("progress", default=None)
+if hasattr(os, "register_at_fork"):  # a worker must not draw its parent's bar
+    os.register_at_fork(after_in_child=lambda: _current.set(None))
+
+
+def tick() -> None:
+    """Mark a step of any loop that can be long."""
+    if (current := _current.get()) is not None:
+        current.tick()
+
+
 @contextmanager
 def progress_bar(
-    progress: bool | str, label: str, total: int | None = None
+    progress: bool | str, label: str, total: int | None = None, *, keep: bool = True
 ) -> Iterator[Callable[[], object]]:
-    """Yield the function that marks a step. The bar is closed on any exit, Ctrl-C included."""
+    """Show the progress of a block, and close the bar on any exit, Ctrl-C included.
+
+    It yields the function that counts one of ``total`` steps. With ``keep``, the bar of
+    ``progress=True`` stays on the screen. Within another such block, the outer bar serves both.
+    """
     check_progress(progress)
-    if not progress or (progress == "auto" and not _is_interactive()):
-        yield lambda: None
+    if _current.get() is not None:
+        yield tick
         return
-    delay = _DELAY if progress == "auto" else 0
-    with _bar_class()(
-        total=total, desc=label, delay=delay, unit=" steps", leave=progress is True, miniters=1
-    ) as bar:
-        yield bar.update
+    current = _Progress(progress, label, total, keep)
+    try:
+        _current.set(current)
+        yield current.advance
+    finally:
+        _current.set(None)
+        current.close()

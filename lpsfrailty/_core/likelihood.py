@@ -1,6 +1,6 @@
 """The marginal log-likelihood of any model: some hazards, and a frailty model that links them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,6 +11,7 @@ from lpsfrailty._hazard.hazard import Hazard, SegmentCounts
 from lpsfrailty._hazard.hazard_set import HazardSet
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array
+from lpsfrailty._progress import tick
 
 _FEW_ROWS = 1000
 """With no more rows than this, taking a few clusters alone saves no time."""
@@ -97,7 +98,7 @@ class Likelihood:
     def _weighted(self) -> HazardSet:
         return HazardSet([hazard.with_weights_as_counts() for hazard in self.hazards])
 
-    def expand(self, parameters: Array, tick: Callable[[], object] = lambda: None) -> Expansion:
+    def expand(self, parameters: Array) -> Expansion:
         """Return the log-likelihood and its derivatives; overflow shows as a non-finite value."""
         size = len(parameters)
         total = Expansion(0.0, np.zeros(size), np.zeros((size, size)))

@@ -90,7 +90,7 @@ LambdaChooser = Callable[[Step, Array], Array]
 
 @dataclass
 class Objective:
-    """The log posterior. It counts its passes over the data, and ``tick`` marks progress.
+    """The log posterior. It counts its passes over the data.
 
     ``fixed`` holds some of the frailty model's scalars at given values, by name. ``constraint``
     holds any coefficients that run to infinity where a search has left them.
@@ -99,7 +99,6 @@ class Objective:
     likelihood: Likelihood
     prior: Prior
     fixed: Mapping[str, float] = field(default_factory=dict)
-    tick: Callable[[], object] = lambda: None
     passes: int = 0
     constraint: Constraint | None = None
 
@@ -139,7 +138,7 @@ class Objective:
         if fixed:
             x = x.copy()
             x[fixed] = list(self.fixed.values())
-        found = self.likelihood.expand(prior.parameters(x, frailty_parameter), self.tick)
+        found = self.likelihood.expand(prior.parameters(x, frailty_parameter))
         with np.errstate(all="ignore"):
             gradient = prior.rotation.T @ found.gradient
             information = prior.information(found.hessian)

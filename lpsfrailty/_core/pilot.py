@@ -1,6 +1,5 @@
 """A pilot fit: the first, long Newton steps on a weighted sample of a very large data set."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -37,9 +36,9 @@ class SampledLikelihood(Likelihood):
         self._certain = whole.of_units(certain)
         self._stride = stride
 
-    def expand(self, parameters: Array, tick: Callable[[], object] = lambda: None) -> Expansion:
-        certain = self._certain.expand(parameters, tick)
-        sampled = super().expand(parameters, tick)
+    def expand(self, parameters: Array) -> Expansion:
+        certain = self._certain.expand(parameters)
+        sampled = super().expand(parameters)
         return Expansion(
             certain.value + self._stride * sampled.value,
             certain.gradient + self._stride * sampled.gradient,
@@ -85,7 +84,7 @@ def pilot_mode(objective: Objective, log_lambda: Array, free: Array) -> Pilot | 
     if certain.mean() > _MOST_CERTAIN:
         return None
     sample = SampledLikelihood(whole, certain, stride)
-    pilot = Objective(sample, prior, objective.fixed, objective.tick)
+    pilot = Objective(sample, prior, objective.fixed)
     # A sample's noise passes for detail, which would call for a mesh that the data do not need.
     caps = [0 if penalty.block.curvature else np.inf for penalty in prior.penalties]
     roughest = np.minimum(log_lambda, caps)

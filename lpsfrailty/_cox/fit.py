@@ -1,6 +1,5 @@
 """Fit the Cox model, choosing the variance of its gamma frailty by profile likelihood."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -63,16 +62,15 @@ class CoxEstimate:
 def fit_cox(
     rows: Rows,
     ties: str,
-    tick: Callable[[], object],
     sandwich: Sandwich | None = None,
     prior: CoefficientPrior | None = None,
 ) -> CoxEstimate:
-    """Fit the model; ``tick`` marks progress. A ``sandwich`` is for a model without a frailty."""
+    """Fit the model. A ``sandwich`` is for a model without a frailty."""
     rows = sandwich.weighted(rows) if sandwich else rows
     sampling_weights = sandwich is not None and sandwich.sampling_weights is not None
     covariates = rows.predictors.linear
     with blas_threads(covariates.shape[1]):
-        model = PenalisedCox(rows, ties, tick, sampling_weights, prior)
+        model = PenalisedCox(rows, ties, sampling_weights, prior)
         without_frailty = model.solve(0.0)
         if not np.isfinite(without_frailty.value):
             raise FloatingPointError("The likelihood overflows at its starting values.")

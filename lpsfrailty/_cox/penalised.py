@@ -22,6 +22,7 @@ from lpsfrailty._families.gamma import log_rising_factorial
 from lpsfrailty._hazard.blocks import VAGUE
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.cholesky import inverse_or_nan
+from lpsfrailty._progress import tick
 
 _MAX_NEWTON_STEPS = 100
 _MAX_STEP_HALVINGS = 30
@@ -46,21 +47,19 @@ class PenalisedCox:
 
     ``centres`` holds the covariates' means in each stratum, and ``rotation`` maps whitened
     coefficients to those of the covariates, less the means of any ``prior``. ``ridge`` holds their
-    prior precisions. ``tick`` is called at each evaluation. ``rescaled`` is set once a search has
-    failed without giving each risk set its own scale.
+    prior precisions. ``rescaled`` is set once a search has failed without giving each risk set its
+    own scale.
     """
 
     def __init__(
         self,
         rows: Rows,
         ties: str,
-        tick: Callable[[], object] = lambda: None,
         sampling_weights: bool = False,
         prior: CoefficientPrior | None = None,
     ) -> None:
         self.rows = rows
         self.partial = PartialLikelihood(rows, ties, sampling_weights)
-        self._tick = tick
         self.rescaled = False
         covariates = rows.predictors.linear
         stratum = rows.predictors.stratum
@@ -239,7 +238,7 @@ class PenalisedCox:
 
     def _evaluate(self, frailty_variance: float, parameters: Array) -> Solution:
         """Return the penalised log-likelihood, which is minus infinity where it overflows."""
-        self._tick()
+        tick()
         partial = self.partial.at(self._linear_predictor(parameters) + self._offset, self.rescaled)
         coefficients, log_frailty = self.split(parameters)
         value = partial.value - float(self.ridge @ coefficients**2) / 2

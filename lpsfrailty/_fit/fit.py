@@ -180,6 +180,8 @@ class Fit(ABC):
         Whether the last hazard is that of death, which ends the events of the others.
     has_smooth_baseline : bool
         Whether the baselines are splines, and not the steps of a Cox model.
+    progress : bool or str
+        The option of that name. It belongs to the session, and is not saved.
     """
 
     family: Family
@@ -191,6 +193,7 @@ class Fit(ABC):
     estimator: str
     has_smooth_baseline: bool
     has_terminal_event: bool = False
+    progress: bool | str = "auto"
 
     @property
     @abstractmethod

@@ -26,6 +26,7 @@ from lpsfrailty._hazard.exposure.integrator import HazardIntegrator
 from lpsfrailty._hazard.exposure.spans import Spans
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array, chunks, groups_of
+from lpsfrailty._progress import tick
 
 _ROWS_PER_SUM = 64
 """Without a frailty any grouping of the rows gives the same likelihood; this one is quick."""
@@ -159,6 +160,7 @@ class Hazard:
         """Take one pass over the data, at values of this hazard's own parameters."""
         exposure = self._integrator.at(parameters)
         for batch in self.batches:
+            tick()
             yield BatchHazards(
                 batch,
                 exposure(batch.at_risk.spans),

@@ -11,6 +11,7 @@ from lpsfrailty._errors import DataError, FormulaError, warn
 from lpsfrailty._formula.messages import format_list
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.ties import merge_near_ties
+from lpsfrailty._progress import tick
 
 _MAX_EXCESS_WEIGHT = 0.02
 """Censoring weights that sum to more than 1 by this much bias the Brier score noticeably."""
@@ -124,6 +125,7 @@ def accuracy_table(
     step_at_stop = curve.step_at(rows.stop)
     table, excess_weight = [], 0.0
     for time, step, risk, rank in zip(times, curve.step_at(times), risks.T, ranks.T, strict=True):
+        tick()
         # Censoring at the horizon itself hides nobody's outcome.
         before = np.searchsorted(curve.times, time)
         uncensored_at_stop = curve.uncensored[np.minimum(step_at_stop, before)]

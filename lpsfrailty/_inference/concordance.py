@@ -5,6 +5,7 @@ import numpy as np
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._numerics import Array, run_starts
 from lpsfrailty._numerics.ties import rank_times
+from lpsfrailty._progress import tick
 
 
 def concordance(rows: Rows, score: Array) -> float:
@@ -79,6 +80,7 @@ def _count_pairs_by_score(
     """
     lower = 0.0
     for bit in reversed(range(int(rank.max()).bit_length())):
+        tick()
         is_set = rank & (1 << bit) > 0
         zeros, ones = np.flatnonzero(~is_set), np.flatnonzero(is_set)
         order = np.concatenate([zeros, ones])

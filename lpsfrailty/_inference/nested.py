@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import cast
 
 import numpy as np
@@ -17,6 +18,7 @@ from lpsfrailty._inference.equal_smoothing import at_equal_smoothing, same_basel
 from lpsfrailty._inference.nested_variances import added_variances
 from lpsfrailty._inference.smooth_tests import ChiSquare, added_smooths
 from lpsfrailty._numerics import Array
+from lpsfrailty._progress import progress_bar
 
 _COLUMNS = ["formula", "distribution", "llf", "df_model", "aic", "statistic", "df", "pvalue"]
 
@@ -25,9 +27,10 @@ def compare(fits: Sequence[Fit]) -> pd.DataFrame:
     """Return each fit's AIC, and its test against the one before where they are nested."""
     for number, fit in enumerate(fits[1:], start=2):
         _check_comparable(fits[0], fit, number)
+    with progress_bar(fits[0].progress, "anova", keep=False):
+        tests = [_test(before, fit) or _test(fit, before) for before, fit in pairwise(fits)]
     rows = []
-    for before, fit in zip([None, *fits], fits, strict=False):
-        test = before and (_test(before, fit) or _test(fit, before))
+    for fit, test in zip(fits, [None, *tests], strict=True):
         formula = "; ".join(submodel.design.source.formula for submodel in fit.submodels)
         aic = 2 * (fit.n_parameters - fit.log_likelihood)
         sizes = fit.log_likelihood, fit.n_parameters, aic

@@ -186,7 +186,7 @@ class CoxFit(Fit):
     def separation_without_prior(self, index: int) -> Separation:
         """A frailty has no bearing on whether the likelihood is monotone, so it is left out."""
         rows = replace(self._design.rows, cluster=None, weights_count_clusters=False)
-        found = fit_cox(rows, self.ties, lambda: None)
+        found = fit_cox(rows, self.ties)
         if not found.converged:
             raise FloatingPointError("There is no maximum without the prior.")
         return Separation(found.infinite, found.covariance)
@@ -200,7 +200,7 @@ def run_cox(design: Design, ties: str, progress: bool | str, caller: str) -> Cox
     """Check and fit the Cox model, on behalf of ``caller``."""
     check_choice("ties", ties, ("efron", "breslow"))
     check_cox(design, ties, caller)
-    with progress_bar(progress, "Fitting") as tick, refusing_unidentified():
-        fit = CoxFit(design, ties, fit_cox(design.rows, ties, tick, design.sandwich, design.prior))
-    accept(fit)
+    with progress_bar(progress, "Fitting"), refusing_unidentified():
+        fit = CoxFit(design, ties, fit_cox(design.rows, ties, design.sandwich, design.prior))
+    accept(fit, progress)
     return fit

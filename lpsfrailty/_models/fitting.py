@@ -1,6 +1,6 @@
 """From a checked specification to a fit, or to a refusal if it has no finite maximum."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -31,23 +31,23 @@ def run_lps(specification: Specification, progress: bool | str) -> LPSFit:
     """Fit any model by Laplacian-P-splines."""
     designs = specification.designs.values()
     size = sum(n_hazard_parameters(design, specification.settings) for design in designs)
-    with progress_bar(progress, "Fitting") as tick, refusing_unidentified(), blas_threads(size):
-        fit = LPSFit(specification, _posterior(specification, tick))
-    accept(fit)
+    with progress_bar(progress, "Fitting"), refusing_unidentified(), blas_threads(size):
+        fit = LPSFit(specification, _posterior(specification))
+    accept(fit, progress)
     for design in designs:
         for note in few_units_notes(design):
             warn(note)
     return fit
 
 
-def _posterior(specification: Specification, tick: Callable[[], object]) -> Posterior:
+def _posterior(specification: Specification) -> Posterior:
     settings, designs = specification.settings, specification.designs.values()
     layouts = [
         settings.lay_out(design.rows, tuple(map(len, design.varying.values())))
         for design in designs
     ]
     likelihood = specification.likelihood([structure for structure, _ in layouts])
-    objective = Objective(likelihood, settings.prior(likelihood), specification.fixed, tick)
+    objective = Objective(likelihood, settings.prior(likelihood), specification.fixed)
     del likelihood  # the search may replace it, and its arranged rows are large
     posterior = fit_posterior(objective, settings, [cells for _, cells in layouts])
     if sandwiches := [design.sandwich for design in designs if design.sandwich]:
@@ -67,11 +67,17 @@ def refusing_unidentified() -> Iterator[None]:
         raise too_large_error(error) from None
 
 
-def accept(fit: Fit) -> None:
-    """Refuse a fit whose numbers are not finite, and warn of any other problem."""
+def accept(fit: Fit, progress: bool | str) -> None:
+    """Refuse a fit whose numbers are not finite, and warn of any other problem.
+
+    The fit keeps the ``progress`` option for the questions that are put to it later.
+    """
     finite = np.isfinite(fit.parameters.sum() + fit.log_likelihood + fit.covariance.sum())
     positive = all((np.diag(each.coefficient_covariance) > 0).all() for each in fit.submodels)
     if not (finite and positive):
         raise DataError(_UNIDENTIFIED)
-    for message, category in fit.fitting_problems():
+    fit.progress = progress
+    with progress_bar(progress, "Checking the fit", keep=False):
+        problems = list(fit.fitting_problems())
+    for message, category in problems:
         warn(message, category)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from lpsfrailty._errors import check_number
+from lpsfrailty._progress import tick
 
 Array: TypeAlias = NDArray[Any]
 
@@ -31,9 +32,11 @@ def normal_quantile(alpha: float) -> float:
 
 
 def chunks(total: int, size: int) -> Iterator[slice]:
-    """Cover ``range(total)`` with slices of at most ``size``."""
+    """Cover ``range(total)`` with slices of at most ``size``, each a step of any progress bar."""
     size = max(size, 1)
-    return (slice(first, min(first + size, total)) for first in range(0, total, size))
+    for first in range(0, total, size):
+        tick()
+        yield slice(first, min(first + size, total))
 
 
 def concat(*parts: Any) -> Array:
@@ -67,6 +70,7 @@ def groups_of(codes: Array) -> Iterator[tuple[int, Array | slice]]:
     elif len(codes):
         order = np.argsort(codes, kind="stable")
         for part in np.split(order, run_starts(codes[order])[1:]):
+            tick()
             yield int(codes[part[0]]), part
 
 
@@ -99,6 +103,7 @@ def solve_increasing(
     point = start
     last_step = np.abs(high - low)
     for _ in range(200):
+        tick()
         value, slope = function(point)
         low = np.where(value < 0, point, low)
         high = np.where(value < 0, high, point)

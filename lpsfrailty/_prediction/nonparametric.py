@@ -8,6 +8,7 @@ import pandas as pd
 from lpsfrailty._data.subject_checks import risk_table
 from lpsfrailty._numerics import LIMITS, Array
 from lpsfrailty._prediction.scales import SURVIVAL, log_estimate
+from lpsfrailty._progress import tick
 
 _TURNBULL_ITERATIONS, _TURNBULL_TOLERANCE = 2000, 1e-7
 
@@ -68,6 +69,7 @@ def turnbull(lower: Array, upper: Array, weight: Array) -> pd.DataFrame:
     last = np.searchsorted(support, upper, "right")
     mass = np.full(len(support), 1 / len(support))
     for _ in range(_TURNBULL_ITERATIONS):
+        tick()
         cumulative = np.r_[0, np.cumsum(mass)]
         share = weight / (cumulative[last] - cumulative[first]) / weight.sum()
         change = np.bincount(first, share, len(mass) + 1) - np.bincount(last, share, len(mass) + 1)

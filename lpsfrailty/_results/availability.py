@@ -11,6 +11,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NoReturn
 
 from lpsfrailty._errors import UnavailableError
+from lpsfrailty._results.progress import show_progress
 
 
 class _Unavailable:
@@ -38,7 +39,7 @@ def refusals(names: str, reason: str) -> dict[str, str]:
 
 
 class ResultsType(type):
-    """The metaclass that takes the ``unavailable`` keyword."""
+    """The metaclass that takes the ``unavailable`` keyword, and gives methods a progress bar."""
 
     def __new__(
         cls,
@@ -48,7 +49,9 @@ class ResultsType(type):
         unavailable: Mapping[str, str] | None = None,
     ) -> "ResultsType":
         refused = {member: _Unavailable(reason) for member, reason in (unavailable or {}).items()}
-        return super().__new__(cls, name, bases, namespace | refused)
+        results_class = super().__new__(cls, name, bases, namespace | refused)
+        show_progress(results_class)
+        return results_class
 
     def __dir__(cls) -> list[str]:
         return available(cls, super().__dir__())

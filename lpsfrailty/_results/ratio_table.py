@@ -8,6 +8,7 @@ import pandas as pd
 from lpsfrailty._numerics import normal_quantile
 from lpsfrailty._presentation.manuscript_table import manuscript_table
 from lpsfrailty._presentation.user_labels import UserLabels
+from lpsfrailty._progress import progress_bar
 from lpsfrailty._reporting.formatting import check_digits
 from lpsfrailty._reporting.report import Summary
 from lpsfrailty._results.results import Results
@@ -84,5 +85,6 @@ def hazard_ratio_table(
         )
     names = _read_model_names(model_names, len(fits))
     models = {name: fit._analysis for name, fit in zip(names, fits, strict=True)}
-    section, notes = manuscript_table(models, user_labels, alpha, digits)
+    with progress_bar(fits[0]._fit.progress, "hazard_ratio_table", keep=False):
+        section, notes = manuscript_table(models, user_labels, alpha, digits)
     return HazardRatioTable("Hazard ratios", [section], notes)

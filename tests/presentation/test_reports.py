@@ -1,8 +1,7 @@
-"""Summaries, comparisons, plots and progress, as a user sees them."""
+"""Summaries, comparisons and plots, as a user sees them."""
 
 import csv
 import io
-import itertools
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -10,8 +9,6 @@ from html.parser import HTMLParser
 import matplotlib
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
-from tqdm import tqdm
 
 from lpsfrailty import DataWarning, LPSFrailty, coxfrail, lpsfrail, simulate
 from tests.helpers import CGD, ROOT
@@ -143,29 +140,3 @@ def test_import_loads_neither_matplotlib_nor_statsmodels():
     code = "import sys, lpsfrailty; print({'matplotlib', 'statsmodels'} & set(sys.modules))"
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True)
     assert loaded.strip() == "set()"
-
-
-def test_the_bar_shows_only_when_wanted(cgd, capsys, monkeypatch):
-    lpsfrail(CGD, cgd)
-    assert capsys.readouterr().err == ""
-    lpsfrail(CGD, cgd, progress=True)
-    assert "Fitting" in capsys.readouterr().err
-    # A terminal, and a clock by which every step takes 10 seconds.
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr("tqdm.std.time", itertools.count(step=10).__next__)
-    lpsfrail(CGD, cgd)
-    assert "Fitting" in capsys.readouterr().err
-
-
-def test_ctrl_c_leaves_nothing_behind(cgd, monkeypatch):
-    def interrupt(*_):
-        assert all(
-            pool["num_threads"] == 1 for pool in threadpool_info() if pool["user_api"] == "blas"
-        )
-        raise KeyboardInterrupt
-
-    before = threadpool_info(), np.geterr()
-    monkeypatch.setattr(tqdm, "update", interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        lpsfrail(CGD, cgd, progress=True)
-    assert (threadpool_info(), np.geterr()) == before

@@ -11,6 +11,7 @@ from scipy import linalg, special
 from lpsfrailty._frailty.powers.distribution import SubjectQuadrature
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.gradient import ValueAndGradient
+from lpsfrailty._progress import tick
 
 RENEWAL_CELLS = 64
 """The cells of the grid on which the renewal equation is solved."""
@@ -96,6 +97,7 @@ def renewal_count(
     weights_of_points = is_past[:, cell_of_point] * cell_means.max(axis=0)
 
     for k in np.flatnonzero(nodes.weights * (1 + np.exp(nodes.log_frailty)) > _NEGLIGIBLE_NODE):
+        tick()
         frailty = np.exp(nodes.log_frailty[k])
         event_free = np.exp(-frailty * next_event.value)
         gap_survival = np.exp(-frailty * new_gap.value)
