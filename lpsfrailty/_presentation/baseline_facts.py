@@ -32,11 +32,12 @@ def _resolution(submodel: SplineSubmodel) -> str:
     """Say to what unit the times are taken to be rounded."""
     lattice, rows = submodel.structure.clock.lattice, submodel.design.rows
     if not lattice.resolution:
-        return "0: times are taken as exact"
+        return "0; times are taken as exact"
     source = "found from the data" if submodel.fit.settings.resolution is None else "as given"
-    text = f"{lattice.resolution:.6g}, {source}"
+    text = f"{lattice.resolution:.6g}, {source}; times are taken as rounded to this unit"
     if rounded := round(rows.weight[rows.event & ~lattice.contains(rows.stop)].sum()):
-        text += f"; {rounded:,} event time{'s' if rounded > 1 else ''} rounded up to it"
+        subject = "1 event time was" if rounded == 1 else f"{rounded:,} event times were"
+        text += f", and {subject} rounded up to it"
     return text
 
 
@@ -54,10 +55,10 @@ def _smoothness(submodel: SplineSubmodel) -> str:
         else [submodel.smoothing]
     )
     if submodel.fit.settings.smoothing is not None:
-        source = "as given"
+        source = "from the smoothing given"
     else:
-        source = "set by the df floor" if submodel.binding_floor else "set by the data"
-    return f"{edf}{in_all}; {n_splines} splines, lambda {format_range(lambdas, '.3g')} {source}"
+        source = "the fewest allowed" if submodel.binding_floor else "set by the data"
+    return f"{edf}{in_all}, {source} ({n_splines} splines, lambda {format_range(lambdas, '.3g')})"
 
 
 def term_smoothness_facts(submodel: SplineSubmodel) -> list[tuple[str, str]]:
@@ -65,7 +66,8 @@ def term_smoothness_facts(submodel: SplineSubmodel) -> list[tuple[str, str]]:
     facts = []
     for term in submodel.terms_smoothed_by_prior:
         simplest = "constant" if term in submodel.design.varying else "straight line"
-        facts.append(("Smoothness", f"The prior set that of {term}: a {simplest} fits as well."))
+        text = f"For {term} a {simplest} fits as well as a curve, so lambda is set by the prior."
+        facts.append(("Smoothness", text))
     return facts
 
 
@@ -81,7 +83,11 @@ def _step_facts(submodel: SplineSubmodel) -> Iterator[tuple[str, str]]:
         text += f"; and {unnamed} more"
     yield "Steps", f"{len(steps)} added to the smooth baseline: {text}"
     if unnamed:
-        yield "Curves", "follow the times as recorded; for events found at visits, give intervals"
+        yield (
+            "Curves",
+            "follow the times as recorded. If events were only found at visits, fit them as "
+            "interval-censored",
+        )
 
 
 def _start_facts(submodel: SplineSubmodel) -> Iterator[tuple[str, str]]:
@@ -90,8 +96,8 @@ def _start_facts(submodel: SplineSubmodel) -> Iterator[tuple[str, str]]:
     entries = [baseline.entry for baseline in structure.baselines]
     if max(entries) > 0:
         first_entry = format_range(entries, ".6g")
-        yield "Curves", f"conditional on survival to the first entry, at {first_entry}"
+        yield "Curves", f"are conditional on survival to the first entry, at {first_entry}"
     if any(baseline.origin < baseline.entry for baseline in structure.baselines):
         at_zero = rows.event & (structure.clock.lattice.ceil(rows.stop) == 0)
         count = round(rows.weight[at_zero].sum())
-        yield "Time 0", f"has {count:,} of the events, so survival starts below 1"
+        yield "Time 0", f"{count:,} of the events are at time 0, so survival starts below 1"

@@ -9,9 +9,9 @@ from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._reporting.formatting import format_range
 
 _HOW_SUBJECTS_WERE_FOUND = {
-    "rows": "one to a row",
-    "clusters": "one to a cluster",
-    "times": "by joining rows that start where another stops",
+    "rows": "each row is taken to be one subject",
+    "clusters": "each cluster is taken to be one subject",
+    "times": "a row that starts where another stops is taken to be the same subject",
 }
 
 
@@ -50,17 +50,19 @@ def subject_facts(submodel: Submodel[Fit]) -> Iterator[tuple[str, str]]:
     if design.subjects is not None or rows.start is not None:
         subjects = rows.subjects
         if design.subjects is not None:
-            source = f"by {design.subjects.name}"
-        elif subjects.n_doubtful:
-            source = f"guessed, {_HOW_SUBJECTS_WERE_FOUND[subjects.source]}; give subject="
+            source = f", identified by {design.subjects.name}"
         else:
-            source = f"inferred, {_HOW_SUBJECTS_WERE_FOUND[subjects.source]}"
-        yield "Subjects", f"{round(subjects.weight.sum()):,}, {source}"
+            source = f"; {_HOW_SUBJECTS_WERE_FOUND[subjects.source]}"
+            if subjects.n_doubtful:
+                source += ". This is a guess: name the ID column with subject="
+        yield "Subjects", f"{round(subjects.weight.sum()):,}{source}"
     if submodel.left_truncated and rows.cluster is not None:
-        text = "left truncated: frailties are conditional on survival to entry"
-        text += ", and curves are those of clusters that are wholly alive at the first entry"
+        text = (
+            "left truncated, so each frailty is conditional on its cluster's survival to entry. "
+            "Curves are for clusters that are wholly alive at the first entry"
+        )
         if continuing := np.count_nonzero(rows.entry_weight < rows.weight):
-            text += f"; {continuing:,} rows carry on from an earlier row, and are not entries"
+            text += f". {continuing:,} rows continue an earlier row, and do not count as entries"
         yield "Entry", text
 
 
@@ -84,6 +86,6 @@ def robust_facts(design: Design) -> Iterator[tuple[str, str]]:
         yield (
             "Sampling weights",
             f"{relative.min():.3g} to {relative.max():.3g} times their mean; "
-            f"worth {effective_events:,.0f} equally weighted events",
+            f"the events are worth {effective_events:,.0f} equally weighted ones",
         )
     yield "Errors", f"robust (sandwich), over {sandwich.n_units:,} {sandwich.label}"

@@ -13,8 +13,9 @@ from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._numerics import Array, exp
 from lpsfrailty._presentation.user_labels import UserLabels
 from lpsfrailty._reporting.manuscript_layout import RowKey, TableEntry
+from lpsfrailty._reporting.section import TIMES
 
-_TIMES = " \u00d7 "
+_TIMES = f" {TIMES} "
 _NUMERIC = (None,)
 """The reference levels of one numeric variable. A curve has the same, so as to share its row."""
 

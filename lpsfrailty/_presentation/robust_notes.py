@@ -28,17 +28,24 @@ def robust_summary_notes(fit: Fit, df: Array) -> Iterator[str]:
         yield "The likelihood-ratio test of the frailty is not robust, and is left out."
         if any(np.isnan(variance.limits(1.0)).any() for variance in variances.values()):
             which = "The" if len(variances) == 1 else "A"
-            yield f"{which} variance is on its boundary, where it has no robust interval."
+            yield f"{which} variance is on the edge of its range, where it has no robust interval."
     else:
         yield _MARGINAL
         if fit.sandwich.n_clusters:
             also = " and the smoothing" if design.smooth_terms else ""
-            yield f"cluster() changes only the errors{also}; for a shared frailty, write frailty()."
+            yield (
+                f"cluster() changes only the standard errors{also}; for a shared frailty, write "
+                "frailty()."
+            )
         if rows.start is not None and np.any(rows.subjects.after_event & rows.event):
             yield (
-                "For recurrent events the model is of their mean number (kind='expected_events'); "
-                "its survival curves also take a subject's events as independent."
+                "For recurrent events the model describes their mean number "
+                "(kind='expected_events'). Its survival curves assume, in addition, that a "
+                "subject's events are independent."
             )
-    fewest = df.min(initial=np.inf)
-    distribution = f" (the coefficients' by t, on {int(fewest):,}+ df)" if fewest < np.inf else ""
-    yield f"Limits are robust Wald confidence intervals{distribution}."
+    yield "Limits are robust Wald confidence intervals."
+    if (fewest := df.min(initial=np.inf)) < np.inf:
+        yield (
+            f"The coefficients' limits and tests use a t distribution with at least "
+            f"{int(fewest):,} degrees of freedom."
+        )

@@ -1,9 +1,16 @@
-"""A report that can be rendered as text, HTML, LaTeX or CSV."""
+"""A report that can be rendered as text, HTML, LaTeX, Markdown or CSV."""
 
+import sys
 from collections.abc import Sequence
 
-from lpsfrailty._reporting import csv_format, html_format, latex_format, text_format
-from lpsfrailty._reporting.section import Section, one_line
+from lpsfrailty._reporting import (
+    csv_format,
+    html_format,
+    latex_format,
+    markdown_format,
+    text_format,
+)
+from lpsfrailty._reporting.section import TIMES, Section, one_line
 
 
 class Summary:
@@ -25,7 +32,9 @@ class Summary:
         self._notes = [one_line(note) for note in notes]
 
     def __repr__(self) -> str:
-        return self.as_text()
+        """Return the text, with "x" in interactions if the console has no multiplication sign."""
+        can_show = TIMES.encode(getattr(sys.stdout, "encoding", None) or "utf-8", "ignore")
+        return self.as_text() if can_show else self.as_text().replace(TIMES, "x")
 
     def _repr_html_(self) -> str:
         return self.as_html()
@@ -41,6 +50,16 @@ class Summary:
     def as_latex(self) -> str:
         """Return the report as a LaTeX fragment, which needs no package and fits the line."""
         return latex_format.render(self._title, self._sections, self._notes)
+
+    def as_markdown(self) -> str:
+        """Return the report as Markdown, for GitHub, Quarto or pandoc.
+
+        Returns
+        -------
+        str
+            The title, lists, pipe tables and notes. pandoc turns it into a Word document.
+        """
+        return markdown_format.render(self._title, self._sections, self._notes)
 
     def as_csv(self) -> str:
         """Return the report as CSV; text that a spreadsheet would run gets a leading ``'``."""

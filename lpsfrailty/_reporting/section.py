@@ -6,6 +6,8 @@ from itertools import groupby
 from typing import NamedTuple
 
 INDENT = "  "
+TIMES = "\u00d7"
+"""The multiplication sign, which joins the variables of an interaction."""
 _DECIMAL = re.compile(r"[-<>]?\d+(\.\d+(?:e[-+]\d+)?)?")
 
 

@@ -42,7 +42,7 @@ def test_round_off_makes_no_new_entry(restart, subject):
     whole = lpsfrail(formula, data, left_truncated=True)
     pieces = lpsfrail(formula, split(data, restart), left_truncated=True, subject=subject)
     assert_same_fit(whole, pieces, atol=1e-4)
-    assert f"{len(data):,}, {'by id' if subject else 'inferred'}" in summary_entry(
+    assert f"{len(data):,}{', identified by id' if subject else '; '}" in summary_entry(
         pieces, "Subjects"
     )
 
@@ -160,7 +160,7 @@ def test_split_rows_with_a_gap_ask_for_the_subject(gap, changing):
         pieces["x"] = np.r_[data["x"], 1 - data["x"]]
     with pytest.warns(DataWarning, match="first row.*subject="):
         fit = lpsfrail(formula, pieces, left_truncated=True)
-    assert "guessed" in summary_entry(fit, "Subjects")
+    assert "This is a guess" in summary_entry(fit, "Subjects")
     assert rows_of(pieces, " + frailty(g)").subjects.n_doubtful >= len(data)
     named = rows_of(pieces, " + frailty(g)", subject="id")
     assert named.entry_weight.sum() == len(data) and not list(left_truncation_warnings(named))

@@ -57,7 +57,7 @@ def test_the_summary_states_the_resolution():
     data = data.assign(time=pd.to_timedelta(data["time"] * 7, "D"))
     data.loc[data["status"].idxmax(), "time"] = pd.Timedelta(days=3)
     text = str(lpsfrail(FORMULA, data, resolution=pd.Timedelta(weeks=1)).summary())
-    assert "7, as given; 1 event time rounded up to it" in text
+    assert "7, as given" in text and "1 event time was rounded up to it" in " ".join(text.split())
 
 
 @pytest.mark.parametrize("resolution", [-1, "days", np.nan, None, True])

@@ -91,13 +91,15 @@ def test_separation_inside_a_smooth_term_gets_a_warning(term, eventless, message
 
 def test_the_summary_says_what_set_the_smoothness():
     level = drawn("tvc constant 400")
-    assert "set by the df floor" in summary_entry(lpsfrail(PLAIN, level), "Baseline")
-    assert "lambda 10 as given" in summary_entry(lpsfrail(PLAIN, level, smoothing=10), "Baseline")
+    assert "the fewest allowed" in summary_entry(lpsfrail(PLAIN, level), "Baseline")
+    assert "smoothing given (30 splines, lambda 10)" in summary_entry(
+        lpsfrail(PLAIN, level, smoothing=10), "Baseline"
+    )
     seasonal = drawn("tvc constant 2000")
     seasonal["time"] += 0.3 * np.sin(2 * seasonal["time"])
     assert "set by the data" in summary_entry(lpsfrail(PLAIN, seasonal), "Baseline")
 
     fit = lpsfrail("Surv(time, status) ~ treat + pspline(age) + frailty(id)", datasets.load_cgd())
-    assert "The prior set that of pspline(age): a straight line" in summary_text(fit)
+    assert "For pspline(age) a straight line fits as well" in summary_text(fit)
     curved = lpsfrail("Surv(time, status) ~ pspline(x)", drawn("pspline J 600"))
-    assert "The prior set" not in summary_text(curved)
+    assert "set by the prior" not in summary_text(curved)

@@ -37,7 +37,7 @@ def test_the_summary_says_it_all_on_one_screen(cgd_fit):
         f"{cgd_fit.edf:.2f} effective df",
         "Converged: yes",
         f"{cgd_fit.params.iloc[0]:.3f} {cgd_fit.bse.iloc[0]:.3f} {ratio}",
-        "allow for the uncertainty of the frailty variance",
+        "allow for uncertainty in the variance",
         "variance {:.3f} {:.3f} {:.3f}".format(*cgd_fit.frailty_summary().iloc[0]),
         "Kendall's tau",
         "gamma (1 / variance)",

@@ -14,6 +14,7 @@ from lpsfrailty._numerics import normal_quantile
 from lpsfrailty._presentation import data_facts
 from lpsfrailty._presentation.model_reports.model_report import (
     FMI_NOTE,
+    SMOOTH_TERM_NOTE,
     Fact,
     FooterRow,
     ModelReport,
@@ -76,7 +77,10 @@ class JointReport(ModelReport):
         gaps, weight = rows.start_stop.gaps(earlier, later), rows.weight[later]
         if count := round(weight @ (gaps != 0)):
             share = weight @ gaps / (weight @ gaps + rows.weight @ (rows.stop - rows.start))
-            text = f"{count:,} between rows, {share:.1%} of the time, at risk of neither event"
+            text = (
+                f"{count:,} between rows, making up {share:.1%} of the time; in them a subject is "
+                "at risk of neither event"
+            )
             yield "Gaps", text
         yield from data_facts.robust_facts(terminal.design)
 
@@ -102,6 +106,8 @@ class JointReport(ModelReport):
 
     def notes(self) -> list[str]:
         sentences = [_CONDITIONAL, *self._interval_notes(), *self._infinite_notes()]
+        if any(submodel.design.smooth_terms for submodel in self.fit.submodels):
+            sentences.append(SMOOTH_TERM_NOTE)
         return [self._meaning_of_power(), " ".join(sentences)]
 
     def _interval_notes(self) -> Iterator[str]:
@@ -110,8 +116,9 @@ class JointReport(ModelReport):
             yield from robust_summary_notes(self.fit, df)
             return
         yield (
-            "Limits are approximate credible intervals: the coefficients' allow for the estimated "
-            "variance; the variance's and the power's are by profile likelihood."
+            "Limits are approximate credible intervals. Those of the coefficients allow for the "
+            "uncertainty of the frailty variance. Those of the variance and the power come from "
+            "the profile likelihood."
         )
 
     def _meaning_of_power(self) -> str:
@@ -127,9 +134,9 @@ class JointReport(ModelReport):
 
     def pooled_notes(self) -> list[str]:
         unpooled = [
-            f"{submodel.label}: adjusted for {', '.join(submodel.design.smooth_terms)}, not pooled."
-            for submodel in self.fit.submodels
-            if submodel.design.smooth_terms
+            f"{each.label}: there is no pooled test of {', '.join(each.design.smooth_terms)}."
+            for each in self.fit.submodels
+            if each.design.smooth_terms
         ]
         return [" ".join([FMI_NOTE, *unpooled, _CONDITIONAL])]
 

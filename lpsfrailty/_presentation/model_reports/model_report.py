@@ -19,7 +19,12 @@ from lpsfrailty._reporting.section import Section
 
 Fact = tuple[str, ...]
 """A name and its text, perhaps followed by a second name and text for the same line."""
-FMI_NOTE = "fmi: the fraction of missing information."
+FMI_NOTE = "fmi is the fraction of missing information."
+SMOOTH_TERM_NOTE = (
+    "For a smooth term, edf is its effective degrees of freedom, and p tests whether it has any "
+    "effect. p (shape) tests whether that effect departs from a straight line (pspline) or from a "
+    "constant (tvc)."
+)
 MEASURE_LABELS = {
     "variance": "variance",
     "kendall_tau": "Kendall's tau",
@@ -165,10 +170,7 @@ class ModelReport:
         sentences = [*self._conditioning_notes(), *self._interval_notes(), *self._tie_notes()]
         sentences += self._infinite_notes()
         if self.fit.design.smooth_terms:
-            sentences.append(
-                "For a smooth term, p tests no effect, and p (shape) a straight line (pspline) or "
-                "a constant effect (tvc)."
-            )
+            sentences.append(SMOOTH_TERM_NOTE)
         return [" ".join(sentences)]
 
     def _infinite_notes(self) -> Iterator[str]:
@@ -181,7 +183,7 @@ class ModelReport:
         if bounded:
             yield f"Only the prior bounds {', '.join(bounded)}, as when a level has no events."
             if self.fit.sandwich:
-                yield "Its robust limits and p-value cannot be trusted, since its scores vanish."
+                yield "Its robust limits and p-value cannot be trusted: its residuals are near 0."
             else:
                 yield "Its limits and p-value are from the profile of the posterior."
         if not (self.fit.converged and any(each.infinite.any() for each in self.fit.submodels)):
@@ -230,7 +232,10 @@ class ModelReport:
 
     def pooled_notes(self) -> list[str]:
         """Return the paragraphs that say how to read the summary of pooled fits."""
-        intervals = "The coefficients' limits are t intervals, on Barnard and Rubin's df."
+        intervals = (
+            "The coefficients' limits use a t distribution with Barnard and Rubin's degrees of "
+            "freedom."
+        )
         return [" ".join([FMI_NOTE, intervals, *self._pooled_reading()])]
 
     def _pooled_reading(self) -> Iterator[str]:

@@ -10,6 +10,7 @@ from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._inference.frailty_tables import component_estimates
 from lpsfrailty._numerics import normal_quantile
 from lpsfrailty._presentation.model_reports.model_report import (
+    SMOOTH_TERM_NOTE,
     Fact,
     FooterRow,
     ModelReport,
@@ -30,6 +31,7 @@ from lpsfrailty._reporting.formatting import (
 from lpsfrailty._reporting.section import Section
 
 _CONDITIONAL = "Hazard ratios are conditional on all the random effects."
+_LOG_SCALE = "A normal or lognormal variance is that of the effects on the log hazard."
 
 
 def _distribution(parameter: FrailtyParameter[Fit]) -> str:
@@ -89,7 +91,7 @@ class MultilevelReport(ModelReport):
                 ]
             )
         limits = limit_headings(self.alpha)
-        return Section(rows, ["Variance", "law", "estimate", *limits, "median HR", "p"])
+        return Section(rows, ["Variance", "distribution", "estimate", *limits, "median HR", "p"])
 
     def _slope_section(self, digits: int | None) -> Section:
         """Return a prediction interval for the hazard ratio of each random slope's covariate."""
@@ -107,8 +109,9 @@ class MultilevelReport(ModelReport):
             yield from super()._interval_notes()
             return
         yield (
-            "Limits are approximate credible intervals: the coefficients' allow for the estimated "
-            "variances (t on Satterthwaite's df); the variances' are by profile likelihood."
+            "Limits are approximate credible intervals. Those of the coefficients allow for the "
+            "uncertainty of the variances, by a t distribution with Satterthwaite's degrees of "
+            "freedom. Those of the variances come from the profile likelihood."
         )
         quantile = normal_quantile(self.alpha)
         limits = [each.limits(quantile, quiet=True) for each in self.fit.frailty.variances.values()]
@@ -117,20 +120,20 @@ class MultilevelReport(ModelReport):
 
     def notes(self) -> list[str]:
         sentences = [_CONDITIONAL, *self._interval_notes()]
-        sentences += [
-            "A normal or lognormal variance is that of the log hazard"
-            + ("." if self.fit.sandwich else ", and p tests it against 0."),
-            "The median HR compares the riskier of two groups with the other.",
-        ]
+        sentences += [*self._infinite_notes(), _LOG_SCALE]
+        if not self.fit.sandwich:
+            sentences.append("The p beside a variance tests whether it is 0.")
+        sentences.append(
+            "The median HR is the typical hazard ratio between two groups chosen at random, with "
+            "the riskier one on top."
+        )
         if self.fit.design.smooth_terms:
-            sentences.append(
-                "For a smooth term, p tests no effect, and p (shape) a straight line or a constant."
-            )
+            sentences.append(SMOOTH_TERM_NOTE)
         return [" ".join(sentences)]
 
     def _conditioning_notes(self) -> Iterator[str]:
         yield _CONDITIONAL
-        yield "A normal or lognormal variance is that of the log hazard."
+        yield _LOG_SCALE
 
     def frailty_rows(self, shown: Analysis) -> list[list[FooterRow]]:
         rows = []

@@ -54,28 +54,29 @@ class SharedFrailtyReport(ModelReport):
 
     def _model_interval_notes(self) -> Iterator[str]:
         profiled = self.fit.intervals[0] == "profile"
-        how = "the frailty's are " + ("by profile likelihood" if profiled else "on the log scale")
+        yield f"Limits are {self._interval_name} intervals."
         if self.fit.design.names:
-            how = f"the coefficients' {self._coefficient_intervals()}; {how}"
-        yield f"Limits are {self._interval_name} intervals: {how}."
+            yield f"For coefficients they {self._coefficient_intervals()}."
+        how = "are by profile likelihood" if profiled else "are symmetric on the log scale"
+        yield f"For the frailty they {how}."
         if (
             profiled
             and np.isnan(self._variance.limits(normal_quantile(self.alpha), quiet=True)).any()
         ):
-            yield "Here there are none, as the model has no finite maximum at nearby variances."
+            yield "Here they are missing, since the model could not be fitted at nearby variances."
 
     def _coefficient_intervals(self) -> str:
         if not self.fit.has_smooth_baseline:
-            return "take the variance as known"
+            return "take the frailty variance as known"
         average = self.fit.uncertainty.average
         if not (average and average.has_finite_df):
             return "use the normal distribution"
         if np.fmin.reduce(self.analysis.coefficients.df) < FEW_DF:
             return (
-                "allow for a variance estimated from few clusters, as do their errors and tests "
-                "(t on Satterthwaite's df)"
+                "allow for a variance estimated from few clusters, as do their standard errors and "
+                "tests; df is Satterthwaite's degrees of freedom for the t distribution"
             )
-        return "allow for the uncertainty of the frailty variance"
+        return "allow for uncertainty in the variance"
 
     def frailty_rows(self, shown: Analysis) -> list[list[FooterRow]]:
         bands, pvalue = self._frailty_bands(), self._pvalue(self._variance)
