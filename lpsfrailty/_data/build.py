@@ -2,12 +2,13 @@
 
 import copy
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lpsfrailty._data import checks
 from lpsfrailty._data.design import Design, FormulaSource
@@ -22,6 +23,7 @@ from lpsfrailty._data.response import (
     without_time_at_risk,
 )
 from lpsfrailty._data.rows import Rows
+from lpsfrailty._data.sandwich import Sandwich
 from lpsfrailty._data.selection import read_option, read_subset, select_rows
 from lpsfrailty._errors import DataError, FormulaError, calling_frame, check_choice
 from lpsfrailty._formula.categories import categorise
@@ -125,38 +127,72 @@ def build_design(
     checks.check_identified(rows, encoder, coding)
     sampling = None if sampling_weights is None else given["sampling_weights"][kept]
     sandwich = read_sandwich(formula.robust_clusters, table, rows, term_labels, sampling, cov_type)
+    used = [name for part in (*formula.predictors, *formula.cluster) for name in part.columns]
+    notes += checks.label_warnings(all_rows, [*consulted, *_compared_columns(formula)])
+    notes += checks.label_warnings(table, used)
+    used += [name for part in formula.robust_clusters for name in part.columns]
+    copies = {name: table[name].copy() for name in used}  # safe from later changes to the data
+    borrowed = copied(scope.borrowed)
+    return checked_design(
+        encoder,
+        rows,
+        table.index.copy(),
+        sandwich,
+        notes,
+        single_rows_suffice=shares_frailty,
+        source=FormulaSource(
+            formula.text, all_rows.names, reserved, copies, len(table), borrowed, tuple(related)
+        ),
+        clusters=encoder.clusters.labels if encoder.clusters else None,
+        time_label=times.label,
+        event_coding=coding,
+        censored_code=events.censored_code,
+        counts=counts,
+        random_terms=term_labels,
+        subjects=subject_labels,
+        censoring_codes=censoring_codes(formula.response.event, table, rows, rows.event),
+    )
+
+
+def copied(borrowed: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the caller's values that a formula uses, safe from later changes to them."""
+    return {
+        name: copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
+        for name, value in borrowed.items()
+    }
+
+
+def checked_design(
+    encoder: Encoder,
+    rows: Rows,
+    index: pd.Index,
+    sandwich: Sandwich | None,
+    earlier_notes: Sequence[str] = (),
+    *,
+    single_rows_suffice: bool,
+    **fields: Any,
+) -> Design:
+    """Return a design without the columns that its rows cannot identify, and with its notes.
+
+    ``fields`` are those of the design that do not follow from the coding of the rows.
+    """
+    formula = encoder.formula
     columns, left_out = _identified_columns(encoder, rows)
-    notes += [*checks.likely_mistakes(rows, encoder), *left_out]
+    notes = [*earlier_notes, *checks.likely_mistakes(rows, encoder), *left_out]
     if len(columns) < len(encoder.linear.names):
         linear = rows.predictors.linear[:, columns]
         rows = replace(rows, predictors=replace(rows.predictors, linear=linear))
     names = [encoder.linear.names[k] for k in columns]
-    notes += weak_sandwich(sandwich, rows, table.index, [*_smooth_column_terms(encoder), *names])
-    used = [name for part in (*formula.predictors, *formula.cluster) for name in part.columns]
-    notes += checks.label_warnings(all_rows, [*consulted, *_compared_columns(formula)])
-    notes += checks.label_warnings(table, used)
+    notes += weak_sandwich(sandwich, rows, index, [*_smooth_column_terms(encoder), *names])
     notes += checks.weak_identification_notes(
-        rows, encoder, len(columns), single_rows_suffice=shares_frailty
+        rows, encoder, len(columns), single_rows_suffice=single_rows_suffice
     )
-    notes += encoder.random.weak_identification_notes(weight)
-    notes += [
-        f"{name!r}, which looks like row numbers, is a covariate."
-        for name in used
-        if name == "Unnamed: 0"
-    ]
-    notes = list(dict.fromkeys(notes))
-    borrowed = {
-        name: copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
-        for name, value in scope.borrowed.items()
-    }
-    used += [name for part in formula.robust_clusters for name in part.columns]
-    copies = {name: table[name].copy() for name in used}  # safe from later changes to the data
+    notes += encoder.random.weak_identification_notes(rows.weight)
+    if any("Unnamed: 0" in part.columns for part in (*formula.predictors, *formula.cluster)):
+        notes.append("'Unnamed: 0', which looks like row numbers, is a covariate.")
     return Design(
-        source=FormulaSource(
-            formula.text, all_rows.names, reserved, copies, len(table), borrowed, tuple(related)
-        ),
         rows=rows,
-        index=table.index.copy(),
+        index=index,
         names=names,
         term_of=[encoder.linear.term_of[k] for k in columns],
         smooths=[f"pspline({part})" for part in formula.smooths],
@@ -164,20 +200,13 @@ def build_design(
             f"tvc({part})": matrix.names
             for part, matrix in zip(formula.varying, encoder.varying, strict=True)
         },
-        clusters=encoder.clusters.labels if encoder.clusters else None,
         strata=encoder.strata.flat_labels() if encoder.strata else None,
         response=formula.response.text,
-        time_label=times.label,
-        event_coding=coding,
-        censored_code=events.censored_code,
-        counts=counts,
-        notes=notes,
-        random_terms=term_labels,
+        notes=list(dict.fromkeys(notes)),
         sandwich=sandwich,
         distribution=formula.distribution,
-        subjects=subject_labels,
-        coded=encoder.linear.coded,
-        censoring_codes=censoring_codes(formula.response.event, table, rows, rows.event),
+        coded=encoder.coded,
+        **fields,
     )
 
 

@@ -81,6 +81,11 @@ def check_identified(rows: Rows, encoder: Encoder, coding: str) -> None:
             f"{format_list(encoder.clusters.labels)}, so its variance cannot be estimated. "
             "Remove the frailty() term."
         )
+    check_smooth_terms(rows, encoder)
+
+
+def check_smooth_terms(rows: Rows, encoder: Encoder) -> None:
+    """Refuse a curve in a covariate that has too few values for one."""
     for expression, values in zip(encoder.formula.smooths, rows.predictors.smooth.T, strict=True):
         if np.all((values == values.min()) | (values == values.max())):
             raise DataError(
@@ -202,7 +207,7 @@ def _without_events(rows: Rows, encoder: Encoder) -> Iterator[str]:
             if factor.expression.is_strata:
                 continue
             if factor.levels is not None and len(
-                empty := eventless(factor.fitted.codes, factor.levels)
+                empty := eventless(factor.fitted.codes[encoder.fitted_rows], factor.levels)
             ):
                 yield f"{factor.label!r} has levels with no events: {format_list(empty)}."
     if encoder.strata and len(empty := eventless(encoder.strata.codes, encoder.strata.labels)):

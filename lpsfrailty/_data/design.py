@@ -1,9 +1,9 @@
 """The checked data of a model, with what is needed to name its results and to code new data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,8 @@ from lpsfrailty._data.sandwich import Sandwich
 from lpsfrailty._data.selection import RowCounts
 from lpsfrailty._data.term_labels import Term, describe_terms
 from lpsfrailty._errors import DataError, FormulaError, silenced, warn
-from lpsfrailty._formula.formula import read_formula
+from lpsfrailty._formula.factors import Grouping
+from lpsfrailty._formula.formula import Formula, read_formula
 from lpsfrailty._formula.messages import format_list, not_in_model
 from lpsfrailty._formula.model_spec import FixedEffectsSpec, fixed_effects_spec
 from lpsfrailty._formula.r_language.readings import PRESENT_READING
@@ -55,6 +56,29 @@ class FormulaSource:
         return pd.DataFrame(self.values, index=pd.RangeIndex(self.n_rows), copy=False)
 
 
+class SharedCoding(NamedTuple):
+    """The place of one hazard's rows among all those of a model, which are the design ``whole``.
+
+    Levels, knots and centres are learnt from the rows that ``learnt`` flags, so that a coefficient
+    means the same in every hazard. ``own`` flags the hazard's rows, which are among those.
+    """
+
+    whole: "Design"
+    learnt: Array
+    own: Array
+
+    def learn(self, formula: Formula, table: Table) -> Encoder:
+        """Return the coding of the ``learnt`` rows, given a table of all the rows."""
+        return Encoder(formula, table.select(self.learnt), self.whole.rows.weight[self.learnt])
+
+    def restrict(self, encoder: Encoder) -> Encoder:
+        """Return that coding for the hazard's own rows, with the clusters of all the rows."""
+        clusters = encoder.clusters
+        if clusters and not self.learnt.all():
+            clusters = Grouping(encoder.formula.cluster, Table(self.whole.source.columns))
+        return encoder.restricted(self.own[self.learnt], clusters)
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """The rows to fit, with the names and labels that turn results back into the user's terms.
@@ -66,7 +90,8 @@ class Design:
     variable's levels and codes, or None for numbers; a loaded fit has to read them again.
     ``censored_code`` is 0 for a status coded 0/1, 1 for one coded 1/2, and otherwise None.
     ``censoring_codes`` describes the values of the status that count as censoring, if several do.
-    ``prior`` is the user's, on the coefficients of the linear columns.
+    ``prior`` is the user's, on the coefficients of the linear columns. ``shared_coding`` is set
+    for a hazard whose rows are coded together with those of others.
     """
 
     source: FormulaSource
@@ -91,6 +116,7 @@ class Design:
     coded: Mapping[str, pd.Categorical | None] = field(default_factory=dict)
     censoring_codes: str = ""
     prior: CoefficientPrior | None = None
+    shared_coding: SharedCoding | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the caches: the encoder cannot be pickled, and is learnt again on first use."""
@@ -117,12 +143,18 @@ class Design:
         """The coding of new data, learnt from the source on first use."""
         return self._encoder_and_predictors[0]
 
+    def learn_coding(self, formula: Formula, related: tuple[str, ...] = ()) -> Encoder:
+        """Return the coding of a formula in this design's columns, learnt as for the fit."""
+        if (shared := self.shared_coding) is None:
+            return Encoder(formula, Table(self.source.columns), self.rows.weight, related)
+        return shared.restrict(shared.learn(formula, Table(shared.whole.source.columns)))
+
     @cached_property
     def _encoder_and_predictors(self) -> tuple[Encoder, Predictors]:
         source = self.source
         try:
             formula = read_formula(source.formula, source.scope(), source.reserved)
-            encoder = Encoder(formula, Table(source.columns), self.rows.weight, source.related)
+            encoder = self.learn_coding(formula, source.related)
             return encoder, encoder.fitted()
         except (DataError, FormulaError) as error:
             advice = "If an earlier version saved this fit, fit the model again."
@@ -135,7 +167,10 @@ class Design:
 
     @cached_property
     def _matching(self) -> ColumnMatching:
-        return match_columns(*self._encoder_and_predictors, self.rows, self.names, self.term_of)
+        rows = self.rows
+        if self.shared_coding:  # its encoder knows the clusters of every hazard
+            rows = replace(rows, cluster=self.shared_coding.whole.rows.cluster)
+        return match_columns(*self._encoder_and_predictors, rows, self.names, self.term_of)
 
     @property
     def exog(self) -> Array:

@@ -1,6 +1,7 @@
 """From a table to predictors, for the fitted rows and for new ones alike."""
 
 from collections.abc import Collection
+from copy import copy
 from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -77,6 +78,9 @@ def _warn_of_extrapolation(expressions: list[Expression]) -> None:
 class Encoder:
     """Learns levels, knots and centres from the fitted rows, and codes new data with them."""
 
+    fitted_rows: Array | slice = slice(None)
+    """The rows that were fitted, among those that it learnt from."""
+
     def __init__(
         self, formula: Formula, table: Table, weight: Array, related: Collection[str] = ()
     ) -> None:
@@ -91,6 +95,29 @@ class Encoder:
         self.random = RandomTerms(formula.effects, table, related)
         self.clusters = self.random.clusters
 
+    def restricted(self, fitted: Array, clusters: Grouping | None) -> "Encoder":
+        """Return the same coding for a hazard of the flagged rows, with the model's ``clusters``.
+
+        The strata are those of these rows alone, since each needs a baseline.
+        """
+        other = copy(self)
+        other.clusters = clusters
+        if not fitted.all():
+            other.fitted_rows = np.flatnonzero(fitted)
+            if self.strata:
+                other.strata = Grouping(self.formula.strata, self._table.select(fitted))
+        return other
+
+    @property
+    def coded(self) -> dict[str, pd.Categorical | None]:
+        """The levels of each linear variable, with the fitted rows' codes; None for numbers."""
+        if isinstance(self.fitted_rows, slice):
+            return self.linear.coded
+        return {
+            label: None if values is None else values[self.fitted_rows]
+            for label, values in self.linear.coded.items()
+        }
+
     @property
     def builders(self) -> list[DesignMatrixBuilder]:
         """The matrix builders of the linear terms, of each ``tvc()`` and of the random slopes."""
@@ -100,9 +127,12 @@ class Encoder:
         """Return the predictors of the fitted rows, with every linear column."""
         table = self._table
         columns = [matrix.fitted(table) for matrix in (self.linear, *self.varying)]
-        predictors = self._predictors(table, columns, self.strata.codes if self.strata else None)
         groups, slopes = self.random.coded(table, fitted=True, grouped=True)
-        return replace(predictors, groups=groups, slopes=slopes)
+        predictors = replace(self._predictors(table, columns, None), groups=groups, slopes=slopes)
+        predictors = predictors.take(self.fitted_rows)
+        if self.strata:
+            return replace(predictors, stratum=self.strata.codes.astype(np.int32))
+        return predictors
 
     def encode(self, frame: pd.DataFrame, with_cluster: bool) -> EncodedData:
         """Code new data, with every linear column."""

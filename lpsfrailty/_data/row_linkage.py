@@ -40,7 +40,7 @@ class StartStopRows(NamedTuple):
 
     def consecutive_pairs(self, group: Array) -> tuple[Array, Array]:
         """Return the (earlier, later) pairs of rows that are consecutive within a group."""
-        order = np.lexsort((self.start, group))
+        order = np.lexsort((self.stop > self.start, self.start, group))
         same = group[order[1:]] == group[order[:-1]]
         return order[:-1][same], order[1:][same]
 

@@ -109,10 +109,10 @@ def _factors(design: "Design", labels: list[str]) -> list[pd.Categorical | None]
     try:
         with silenced():
             formula = read_formula(f"{design.response} ~ {term}", source.scope())
-            encoder = Encoder(formula, Table(source.columns), design.rows.weight)
+            encoder = design.learn_coding(formula)
     except (DataError, FormulaError):
         return []
-    return list(encoder.linear.coded.values())
+    return list(encoder.coded.values())
 
 
 def _variable(

@@ -19,6 +19,7 @@ from lpsfrailty._data.design import Design
 from lpsfrailty._data.event_columns import EventColumn, event_columns
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._data.sandwich import Sandwich
+from lpsfrailty._data.states.layout import TransitionLayout
 from lpsfrailty._errors import DataWarning, FormulaError
 from lpsfrailty._families import Family
 from lpsfrailty._fit.row_hazards import FittedHazards
@@ -178,6 +179,8 @@ class Fit(ABC):
         The option that chose the likelihood: the method, or for a Cox model the rule for ties.
     has_terminal_event : bool
         Whether the last hazard is that of death, which ends the events of the others.
+    transitions : TransitionLayout or None
+        The states and transitions, if the hazards are those of a multi-state model.
     has_smooth_baseline : bool
         Whether the baselines are splines, and not the steps of a Cox model.
     progress : bool or str
@@ -193,6 +196,7 @@ class Fit(ABC):
     estimator: str
     has_smooth_baseline: bool
     has_terminal_event: bool = False
+    transitions: TransitionLayout | None = None
     progress: bool | str = "auto"
 
     @property

@@ -152,6 +152,7 @@ class LPSFit(Fit):
         self.settings = specification.settings
         self.posterior = posterior
         self.has_terminal_event = specification.has_terminal_event
+        self.transitions = specification.transitions
         self.estimator = self.settings.method.name
         self.family = self.settings.family
         self.parameters = posterior.parameters

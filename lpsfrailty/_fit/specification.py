@@ -10,6 +10,7 @@ from lpsfrailty._core.frailty_model import FrailtyModel
 from lpsfrailty._core.likelihood import Likelihood
 from lpsfrailty._core.methods import Settings
 from lpsfrailty._data.design import Design
+from lpsfrailty._data.states.layout import TransitionLayout
 from lpsfrailty._errors import DataWarning
 from lpsfrailty._hazard.hazard import Hazard
 from lpsfrailty._hazard.structure import HazardStructure
@@ -34,6 +35,9 @@ class Specification(ABC):
 
     has_terminal_event = False
     """Whether the last hazard is that of death, which ends the events of the others."""
+
+    transitions: TransitionLayout | None = None
+    """The states and transitions, if the hazards are those of a multi-state model."""
 
     def __init__(
         self, designs: Mapping[str, Design], settings: Settings, fixed: Mapping[str, float]
@@ -84,7 +88,7 @@ class Specification(ABC):
 
     @property
     def further_formulas(self) -> dict[str, str]:
-        """Any formulas beside the main one, under their headings in a summary."""
+        """Any formulas beside the first hazard's, or in its place, under their headings."""
         return {}
 
     @property
