@@ -1,6 +1,6 @@
 """Gather what the plots of residuals and of calibration show."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from lpsfrailty._inference import residuals, validation
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._prediction.times import read_time
 from lpsfrailty._presentation.curve_figures import GroupOptions, plot_survival
+from lpsfrailty._presentation.user_labels import UserLabels
 from lpsfrailty._reporting.calibration_plot import draw_calibration
 from lpsfrailty._reporting.residual_plots import Panel, cox_snell_panel, draw_panels, scatter_panel
 
@@ -27,28 +28,34 @@ def plot_calibration(
     time: float,
     groups: int | None,
     alpha: float,
+    labels: Mapping[Any, str] | None,
     ax: "Axes | None",
 ) -> "Axes":
     """Draw the observed against the predicted risk by one time."""
     time = read_time(time, "time")
-    return draw_calibration(ax, validation.calibrate(submodel, sample, time, groups, alpha), time)
+    table = validation.calibrate(submodel, sample, time, groups, alpha)
+    unit = UserLabels(labels).time_axis(submodel.design)
+    when = f"time {time:g}" if unit == submodel.design.time_label else f"{time:g} ({unit})"
+    return draw_calibration(ax, table, when)
 
 
-def plot_diagnostics(submodel: Submodel[Fit], ax: Any) -> "Figure":
+def plot_diagnostics(
+    submodel: Submodel[Fit], labels: Mapping[Any, str] | None, ax: Any
+) -> "Figure":
     """Draw the residual plots that the kind of censoring allows."""
     fit = submodel.fit
     if submodel.design.rows.upper is not None:
         panels = [
             _linear_predictor_panel(submodel, "martingale"),
             lambda axes: plot_survival(
-                Analysis([fit]), GroupOptions(), "survival", True, False, axes
+                Analysis([fit]), GroupOptions(labels=labels), "survival", True, False, axes
             ),
         ]
     else:
         panels = [
             cox_snell_panel(residuals.cox_snell_curve(submodel)),
             _linear_predictor_panel(submodel, "deviance"),
-            *_schoenfeld_panels(submodel),
+            *_schoenfeld_panels(submodel, UserLabels(labels)),
         ]
     return draw_panels(panels, ax)
 
@@ -65,7 +72,7 @@ def _linear_predictor_panel(submodel: Submodel[Fit], kind: str) -> Panel:
     )
 
 
-def _schoenfeld_panels(submodel: Submodel[Fit]) -> Iterator[Panel]:
+def _schoenfeld_panels(submodel: Submodel[Fit], words: UserLabels) -> Iterator[Panel]:
     """Yield the residuals against time, scaled by the inverse of the information per event."""
     design, rows = submodel.design, submodel.population
     if not design.names:
@@ -80,5 +87,5 @@ def _schoenfeld_panels(submodel: Submodel[Fit]) -> Iterator[Panel]:
         scale = submodel.coefficient_covariance * rows.n_events
     names = short_names(design)[:_MAX_SCHOENFELD_PANELS]
     for name, scaled in zip(names, (unscaled @ scale).T, strict=False):
-        y_label = f"Scaled Schoenfeld residual\n{name}"
-        yield scatter_panel(times, scaled, weight, design.time_label, y_label, not robust)
+        y_label = f"Scaled Schoenfeld residual\n{words.coefficient(name, design)}"
+        yield scatter_panel(times, scaled, weight, words.time_axis(design), y_label, not robust)

@@ -68,35 +68,46 @@ def _whose(fit: Fit) -> str:
     return f", in clusters wholly alive at {entry}"
 
 
+def _distinct(labels: list[str]) -> list[str]:
+    """Return the labels of some curves, and refuse two that are the same."""
+    if len(set(labels)) < len(labels):
+        raise DataError(f"Two groups have the same label, among {labels}: change labels=.")
+    return labels
+
+
 def plot_baseline(
     part: Analysis,
     kind: str,
     alpha: float,
     start: float | None,
+    labels: Mapping[Any, str] | None,
     ax: "Axes | None",
     breslow: pd.DataFrame | None = None,
 ) -> "Axes":
     """Draw each stratum's baseline, over the steps of any table of Breslow's estimate."""
-    design = part.design
+    design, words = part.design, UserLabels(labels)
     estimate = part.curves(
         lambda each, at: plotted_baseline(each, at, kind, alpha, start), None, alpha
     )
     tables = curve_plots.split_by(baseline_table(estimate, alpha), "stratum")
+    strata = "" if design.strata is None else str(design.strata.name)
+    shown = dict(zip(tables, _distinct([words.level(strata, k) for k in tables]), strict=True))
     steps = None
     if breslow is not None:
         from_start = {
-            label: pd.concat([tables[label][["time", "estimate"]][:1], jumps], ignore_index=True)
+            shown[label]: pd.concat(
+                [tables[label][["time", "estimate"]][:1], jumps], ignore_index=True
+            )
             for label, jumps in curve_plots.split_by(breslow, "stratum").items()
         }
         steps = StepCurves(from_start, "LPS", "Breslow")
     y_label = f"Baseline {kind.replace('_', ' ')}{_from_when(tables, kind)}"
-    legend_title = None if design.strata is None else str(design.strata.name)
     ax = curve_plots.draw_curves(
         ax,
-        tables,
-        design.time_label,
+        {shown[label]: table for label, table in tables.items()},
+        words.time_axis(design),
         y_label,
-        legend_title,
+        words.find(strata) or None,
         steps,
         not part.fit.has_smooth_baseline,
     )
@@ -158,9 +169,9 @@ def _plot_groups(
             "The groups differ between imputations, so Kaplan-Meier's curves are averaged and have "
             "no limits. Leave out km_limits=; the model's own band is pooled."
         )
-    group_labels = [", ".join(map(labels.level, curves.names, key)) for key in curves.groups]
-    if len(set(group_labels)) < len(group_labels):
-        raise DataError(f"Two groups have the same label, among {group_labels}: change labels=.")
+    group_labels = _distinct(
+        [", ".join(map(labels.level, curves.names, key)) for key in curves.groups]
+    )
     groups = dict(zip(group_labels, curves.groups.values(), strict=True))
     fitted = {label: long_table(group.fitted, alpha) for label, group in groups.items()}
 
@@ -183,7 +194,7 @@ def _plot_groups(
     ax = curve_plots.draw_curves(
         ax,
         fitted,
-        labels.find(fit.follow_up_design.time_label),
+        labels.time_axis(fit.follow_up_design),
         y_label,
         ", ".join(map(labels.find, curves.names)),
         steps,

@@ -120,7 +120,7 @@ def _time_varying_curves(
     if len(set(level_labels)) == len(tables):
         tables = dict(zip(level_labels, tables.values(), strict=True))
     event_times = design.rows.last_time[design.rows.failed]
-    return _EffectCurves(tables, labels.find(design.time_label), f"of {subject}", event_times)
+    return _EffectCurves(tables, labels.time_axis(design), f"of {subject}", event_times)
 
 
 def _contrast_curve(

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._fit.fit import Fit
-from lpsfrailty._formula.text import as_text
 from lpsfrailty._inference import frailties
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._inference.frailty import named_variance
@@ -34,15 +33,24 @@ def plot_hazard_ratios(
     return interval_plots.draw_forest(ax, entries, alpha, digits, note)
 
 
-def plot_frailties(fit: Fit, term: str | None, alpha: float, ax: "Axes | None") -> "Axes":
+def plot_frailties(
+    fit: Fit, term: str | None, alpha: float, labels: Mapping[Any, str] | None, ax: "Axes | None"
+) -> "Axes":
     """Draw the frailties, or one random term's factors on the hazard, in rank order."""
-    design = fit.design
+    design, words = fit.design, UserLabels(labels)
+    quantity = "Frailty"
     if term is None and (design.clusters is not None or not design.random_terms):
         table = frailties.frailties(fit, alpha).table(alpha)
     else:
-        named_variance(fit, term, "plot_frailties()")
+        variance = named_variance(fit, term, "plot_frailties()")
         table = exp(frailties.random_effects(fit, term, alpha).table(alpha))
-    grouping = ", ".join(map(str, table.index.names))
-    # as_text prints a cluster that is numbered 21.0 as 21.
-    clusters = [", ".join(map(as_text, k if isinstance(k, tuple) else [k])) for k in table.index]
-    return interval_plots.draw_caterpillar(ax, table.set_axis(clusters), grouping, alpha)
+        if design.random_terms and not (variance.is_intercept or variance.is_shared):
+            name = words.coefficient(variance.name, design)
+            quantity = f"Factor on the mean hazard ratio ({name})"
+    columns = list(map(str, table.index.names))
+    clusters = [
+        ", ".join(map(words.level, columns, key if isinstance(key, tuple) else [key]))
+        for key in table.index
+    ]
+    grouping = ", ".join(map(words.find, columns))
+    return interval_plots.draw_caterpillar(ax, table.set_axis(clusters), quantity, grouping, alpha)

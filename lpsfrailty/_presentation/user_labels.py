@@ -4,9 +4,11 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from lpsfrailty._data.design import Design
 from lpsfrailty._data.term_labels import Variable
 from lpsfrailty._errors import warn
 from lpsfrailty._formula.messages import format_list
+from lpsfrailty._formula.parsed_formula import parse_formula
 from lpsfrailty._formula.text import as_in_names, as_text
 
 
@@ -37,6 +39,20 @@ class UserLabels:
         text = as_text(level)
         in_names = as_in_names(text)  # differs for the intervals of cut()
         return self.find((name, text), (name, in_names), in_names, text)
+
+    def time_axis(self, design: Design) -> str:
+        """Return the label of a time axis, which the user gives to a time column or to "time"."""
+        if not self._given:
+            return design.time_label
+        response = parse_formula(f"{design.response} ~ 1", lambda _: ()).response
+        columns = [response[part].text.strip("`") for part in ("stop", "upper") if part in response]
+        if "upper" not in response:  # a clock that restarts is not the column's, and omits its name
+            columns = [column for column in columns if column in design.time_label]
+        return self.find(design.time_label, *columns, "time", default=design.time_label)
+
+    def coefficient(self, name: str, design: Design) -> str:
+        """Label the columns and levels in the name of a coefficient or of a random term."""
+        return self.find(name, default=self.random_term(name, list(design.source.values)))
 
     def random_term(self, term: str, columns: list[str]) -> str:
         """Label the data's columns and levels in a random term, such as ``sex[T.M] | centre``."""

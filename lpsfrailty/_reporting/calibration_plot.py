@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def draw_calibration(ax: "Axes | None", table: pd.DataFrame, time: float) -> "Axes":
+def draw_calibration(ax: "Axes | None", table: pd.DataFrame, when: str) -> "Axes":
     """Draw each group's observed risk against the predicted, over the line of equality."""
     ax = canvas.axes(ax, height=5.2)
     colour = canvas.COLOURS[0]
@@ -20,5 +20,6 @@ def draw_calibration(ax: "Axes | None", table: pd.DataFrame, time: float) -> "Ax
     ax.vlines(table["expected"], table["lower"], table["upper"], color=colour, linewidth=1.2)
     ax.plot(table["expected"], table["observed"], "o", color=colour, clip_on=False)
     ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
-    ax.set(xlabel=f"Predicted risk by time {time:g}", ylabel="Observed risk (Kaplan-Meier)")
+    ax.set_xlabel(canvas.wrapped(f"Predicted risk by {when}", 60))
+    ax.set_ylabel("Observed risk (Kaplan-Meier)")
     return ax

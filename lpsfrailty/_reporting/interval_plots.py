@@ -15,7 +15,7 @@ from lpsfrailty._reporting.section import INDENT
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_LABELLED_CLUSTERS = 40
+_MAX_LABELLED_CLUSTERS, _MOST_NAMES = 40, 10
 _MAX_INTERVALS, _SAMPLED_INTERVALS = 200, 100
 _LABEL_LETTERS, _NOTE_LETTERS = 36, 80
 _GAP_POINTS = 10
@@ -100,10 +100,26 @@ def draw_forest(
     return ax
 
 
-def draw_caterpillar(ax: "Axes | None", table: pd.DataFrame, grouping: str, alpha: float) -> "Axes":
+def _name_outliers(ranked: pd.DataFrame) -> str:
+    """Name the clusters whose intervals exclude 1, the most extreme first, or else the two ends."""
+    lower, upper = ranked.iloc[:, 1], ranked.iloc[:, 2]
+    sentences = []
+    for side, names in ("above", ranked.index[lower > 1][::-1]), ("below", ranked.index[upper < 1]):
+        if len(names):
+            more = f" and {len(names) - _MOST_NAMES:,} more" if len(names) > _MOST_NAMES else ""
+            sentences.append(
+                f"Clusters with an interval {side} 1: {'; '.join(names[:_MOST_NAMES])}{more}."
+            )
+    ends = f"No interval excludes 1. Lowest: {ranked.index[0]}. Highest: {ranked.index[-1]}."
+    return "\n".join(canvas.wrapped(text, _NOTE_LETTERS) for text in sentences or [ends])
+
+
+def draw_caterpillar(
+    ax: "Axes | None", table: pd.DataFrame, quantity: str, grouping: str, alpha: float
+) -> "Axes":
     """Draw ranked frailties: labelled if few, and with a sample of the intervals if very many."""
     table = table.sort_values("estimate", kind="stable")
-    axis_label = f"Frailty with {format_level(alpha)} interval (log scale)"
+    axis_label = canvas.wrapped(f"{quantity} with {format_level(alpha)} interval (log scale)", 48)
     bands, n_clusters = table.iloc[:, :3].to_numpy(), len(table)
     if n_clusters <= _MAX_LABELLED_CLUSTERS:
         labels = [canvas.wrapped(text, _LABEL_LETTERS) for text in table.index[::-1]]
@@ -125,6 +141,9 @@ def draw_caterpillar(ax: "Axes | None", table: pd.DataFrame, grouping: str, alph
         canvas.legend(ax, [(line, f"All {n_clusters:,} clusters"), (bars, sample)], above=True)
     ax.axhline(1, color=canvas.GREY, linewidth=0.8, zorder=0)
     ax.set(yscale="log", ylim=(low, high), ylabel=axis_label)
-    ax.set_xlabel(canvas.wrapped(f"Cluster ({grouping}), ranked by frailty", 60))
+    ax.set_xlabel(canvas.wrapped(f"Cluster ({grouping}), in rank order", 60))
+    style: dict[str, Any] = {"va": "top", "size": "small", "annotation_clip": False}
+    under_label = "axes fraction", ax.xaxis.label
+    ax.annotate(_name_outliers(table), (0, 0), (0, -6), under_label, "offset points", **style)
     canvas.log_ticks(ax.yaxis, low, high)
     return ax

@@ -1,7 +1,7 @@
 """The results' methods for checking a model and judging its predictions."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal, overload
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import pandas as pd
 
@@ -229,6 +229,7 @@ class CheckMethods:
         extrapolate: bool = False,
         alpha: float = 0.05,
         ax: "Axes | None" = None,
+        labels: Mapping[Any, str] | None = None,
     ) -> "Axes":
         """Plot the observed risk against the predicted risk at one time, in groups of rows.
 
@@ -260,6 +261,8 @@ class CheckMethods:
             One minus the level of the intervals: 0.05 gives 95% intervals.
         ax : matplotlib.axes.Axes, optional
             The axes to draw on. By default a new figure is made.
+        labels : dict, optional
+            The time column's text names the unit of ``time``, as in ``{"time": "Days"}``.
 
         Returns
         -------
@@ -279,10 +282,15 @@ class CheckMethods:
         """
         sample = validation.ValidationSample(newdata, weights, frailty, extrapolate)
         return check_figures.plot_calibration(
-            self._analysis.submodel, sample, time, groups, alpha, ax
+            self._analysis.submodel, sample, time, groups, alpha, labels, ax
         )
 
-    def plot_diagnostics(self, *, ax: "Axes | Sequence[Axes] | Array | None" = None) -> "Figure":
+    def plot_diagnostics(
+        self,
+        *,
+        ax: "Axes | Sequence[Axes] | Array | None" = None,
+        labels: Mapping[Any, str] | None = None,
+    ) -> "Figure":
         """Plot the Cox-Snell, deviance and Schoenfeld residuals, to check the model.
 
         The Cox-Snell curve should follow the diagonal. The other panels should show no trend: one
@@ -296,6 +304,10 @@ class CheckMethods:
         ax : matplotlib.axes.Axes or array of them, optional
             The axes to draw on, one for each panel. By default a new figure is made, with all the
             panels.
+        labels : dict, optional
+            Text to show in place of the names in the data. A key is a column, a level, or a
+            ``(column, level)`` pair. The time column's text labels the time axis, as in
+            ``{"time": "Days"}``.
 
         Returns
         -------
@@ -313,4 +325,4 @@ class CheckMethods:
         >>> fit = lpsfrail("Surv(time, status) ~ treat + frailty(id)", datasets.load_cgd())
         >>> figure = fit.plot_diagnostics()
         """
-        return check_figures.plot_diagnostics(self._analysis.submodel, ax)
+        return check_figures.plot_diagnostics(self._analysis.submodel, labels, ax)

@@ -1,6 +1,7 @@
 """The result of ``compare_cox``."""
 
-from typing import TYPE_CHECKING, Literal, NoReturn
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import pandas as pd
 
@@ -57,6 +58,7 @@ class CoxComparison(Summary):
         kind: Literal["survival", "cumulative_hazard"] = "survival",
         *,
         ax: "Axes | None" = None,
+        labels: Mapping[Any, str] | None = None,
     ) -> "Axes":
         """Plot the smooth baseline, with its limits, over Breslow's step estimate.
 
@@ -66,10 +68,14 @@ class CoxComparison(Summary):
             The scale.
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default a new figure.
+        labels : dict, optional
+            Text to show in place of the names in the data. A key is a column, a level, or a
+            ``(column, level)`` pair. The time column's text labels the time axis, as in
+            ``{"time": "Days"}``.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
         breslow = self.cox.baseline(kind=kind)
-        return plot_baseline(self._lps, kind, self._alpha, None, ax, breslow)
+        return plot_baseline(self._lps, kind, self._alpha, None, labels, ax, breslow)

@@ -115,11 +115,17 @@ class PlotMethods:
         return effect_figures.plot_effect(self._analysis, request, kind, labels, ax)
 
     def plot_frailties(
-        self, alpha: float = 0.05, *, term: str | None = None, ax: "Axes | None" = None
+        self,
+        alpha: float = 0.05,
+        *,
+        term: str | None = None,
+        ax: "Axes | None" = None,
+        labels: Mapping[Any, str] | None = None,
     ) -> "Axes":
         """Plot the clusters' estimated frailties in rank order, with limits (a caterpillar plot).
 
-        If there are more than 200 clusters, limits are drawn for 100 at evenly spaced ranks.
+        Up to 40 clusters are labelled one by one. With more, those whose intervals exclude 1 are
+        named under the plot. With more than 200, limits are drawn for 100 at evenly spaced ranks.
 
         Parameters
         ----------
@@ -130,6 +136,9 @@ class PlotMethods:
             as factors on the hazard. By default the plot shows ``frailties``.
         ax : matplotlib.axes.Axes, optional
             The axes to draw on. By default a new figure is made.
+        labels : dict, optional
+            Text to show in place of the names in the data. A key is a column, a level, or a
+            ``(column, level)`` pair, as in ``{"id": "Hospital", ("id", 3): "Leeds"}``.
 
         Returns
         -------
@@ -147,7 +156,7 @@ class PlotMethods:
         >>> fit = lpsfrail("Surv(time, status) ~ treat + frailty(id)", datasets.load_cgd())
         >>> ax = fit.plot_frailties()
         """
-        return interval_figures.plot_frailties(self._analysis.fit, term, alpha, ax)
+        return interval_figures.plot_frailties(self._analysis.fit, term, alpha, labels, ax)
 
     def plot_baseline(
         self,
@@ -156,6 +165,7 @@ class PlotMethods:
         *,
         start: float | None = None,
         ax: "Axes | None" = None,
+        labels: Mapping[Any, str] | None = None,
     ) -> "Axes":
         """Plot the baseline survival, hazard or cumulative hazard, with pointwise limits.
 
@@ -176,6 +186,10 @@ class PlotMethods:
             the stratum.
         ax : matplotlib.axes.Axes, optional
             The axes to draw on. By default a new figure is made.
+        labels : dict, optional
+            Text to show in place of the names in the data. A key is a column, a level, or a
+            ``(column, level)`` pair. The time column's text labels the time axis, as in
+            ``{"time": "Days"}``.
 
         Returns
         -------
@@ -194,7 +208,7 @@ class PlotMethods:
         >>> fit.plot_baseline("hazard").get_ylabel()
         'Baseline hazard'
         """
-        return curve_figures.plot_baseline(self._analysis, kind, alpha, start, ax)
+        return curve_figures.plot_baseline(self._analysis, kind, alpha, start, labels, ax)
 
     def plot_survival(
         self,
