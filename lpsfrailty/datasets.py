@@ -9,9 +9,11 @@ __all__ = [
     "load_catheter",
     "load_cgd",
     "load_colon",
+    "load_cystic_fibrosis",
     "load_lung",
     "load_mgus",
     "load_rat_tumors",
+    "load_retinopathy",
 ]
 
 
@@ -224,3 +226,77 @@ def load_colon() -> _pd.DataFrame:
     levels = {"rx": ["Obs", "Lev", "Lev+5FU"], "from": list(stays), "to": ["censor", "ill", "dead"]}
     rows = rows.astype({name: _pd.CategoricalDtype(order) for name, order in levels.items()})
     return _with_columns_first(rows, ["id", "rx", "start", "stop", "from", "to"])
+
+
+def load_retinopathy() -> _pd.DataFrame:
+    """Return the time to loss of vision in both eyes of 197 patients with diabetic retinopathy.
+
+    One eye of each patient was randomised to laser treatment, and the other was left untreated.
+    The data are R's ``retinopathy`` (Huster, Brookmeyer and Self, 1989).
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``id``; ``treat`` (control, laser); ``onset`` (juvenile, adult), where juvenile diabetes
+        was diagnosed before the age of 20; ``time``, the months of follow-up after the first
+        6.5, in which loss of vision could not be confirmed; ``status``, 1 for loss of vision;
+        ``laser`` (xenon, argon); ``eye``, the side that was treated; ``age`` at the diagnosis
+        of diabetes; and ``risk``, a clinical score for the eye from 6 to 12.
+
+    Examples
+    --------
+    >>> from lpsfrailty import datasets
+    >>> datasets.load_retinopathy().groupby("treat", observed=True)["status"].sum().tolist()
+    [101, 54]
+    """
+    data = _read("retinopathy").rename(columns={"futime": "time", "type": "onset"})
+    data["treat"] = data.pop("trt").map({0: "control", 1: "laser"})
+    levels = {
+        "treat": ["control", "laser"],
+        "onset": ["juvenile", "adult"],
+        "laser": ["xenon", "argon"],
+    }
+    data = data.astype({name: _pd.CategoricalDtype(order) for name, order in levels.items()})
+    return _with_columns_first(data, ["id", "treat", "onset", "time", "status"])
+
+
+def load_cystic_fibrosis() -> _pd.DataFrame:
+    """Return recurrent lung exacerbations in a trial of rhDNase in 51 cystic fibrosis centres.
+
+    The data are R's ``rhDNase`` (Therneau and Hamilton, 1997), as one row for each spell at risk.
+    A patient is not at risk during the antibiotics for an exacerbation, nor for 6 days after
+    them. Two of the 647 patients were never at risk, and have no row.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``id``; ``centre``; ``treat`` (placebo, rhDNase); ``fev``, the forced expiratory volume
+        at entry; ``start`` and ``stop``, in days since entry; ``status``, 1 for an exacerbation.
+
+    Examples
+    --------
+    >>> from lpsfrailty import datasets
+    >>> trial = datasets.load_cystic_fibrosis()
+    >>> len(trial), trial["id"].nunique(), int(trial["status"].sum())
+    (956, 645, 361)
+    """
+    data = _read("rhDNase").rename(columns={"inst": "centre"})
+    data["treat"] = _pd.Categorical(
+        data["trt"].map({0: "placebo", 1: "rhDNase"}), ["placebo", "rhDNase"]
+    )
+    last_day = (_pd.to_datetime(data["end.dt"]) - _pd.to_datetime(data["entry.dt"])).dt.days
+    at_risk_again = data["ivstop"] + 6
+    next_course = data.groupby("id")["ivstart"].shift(-1)
+    from_entry = data.assign(start=0, event=data["ivstart"], last_day=last_day).drop_duplicates(
+        "id"
+    )
+    after_course = data.assign(start=at_risk_again, event=next_course, last_day=last_day)
+    spells = _pd.concat([from_entry, after_course], ignore_index=True)
+    spells["stop"] = spells["event"].fillna(spells["last_day"])
+    spells["status"] = spells["event"].notna()
+    spells["start"] = spells["start"].clip(lower=0)
+    spells = spells[spells["stop"] > spells["start"]].sort_values(
+        ["id", "start"], ignore_index=True
+    )
+    columns = ["id", "centre", "treat", "fev", "start", "stop", "status"]
+    return spells[columns].astype(dict.fromkeys(["start", "stop", "status"], "int64"))
