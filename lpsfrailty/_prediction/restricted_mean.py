@@ -50,7 +50,6 @@ def restricted_mean(
         if horizons[0] <= (latest := time_range.start_bounds(stratum)[1]):
             raise DataError(f"horizon={horizons[0]:g} must be after the curves' start, {latest:g}.")
         time_range.times(stratum, horizons)
-    time_range.warn_of_first_unit(horizons, are_horizons=True)
     collector = EstimateCollector(len(rows.labels), len(horizons), alpha)
     spans = np.full((len(rows.labels), len(horizons)), np.nan)
     if fit.has_smooth_baseline:
@@ -63,7 +62,9 @@ def restricted_mean(
             for k, area in enumerate(areas):
                 collector.set(positions[chosen], slice(k, k + 1), area)
     index = grid_index("row", rows.labels, "horizon" if np.ndim(horizon) else None, horizons)
-    return collector.estimate(area_scale(spans.ravel()), index, time_range.attrs(strata))
+    means = collector.estimate(area_scale(spans.ravel()), index, time_range.attrs(strata))
+    time_range.warn_of_first_area(means, alpha)
+    return means
 
 
 def _smooth_areas(

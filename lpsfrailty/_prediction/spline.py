@@ -62,17 +62,23 @@ class SplinePredictor(AveragingPredictor):
         submodel = self.submodel
         extrapolate = self.options.extrapolate
         baselines, strata = submodel.structure.baselines, submodel.design.strata
-        return TimeRange(baselines, strata, extrapolate, first_unit=self._coarse_first_unit())
+        end, risk = self._coarse_first_unit()
+        return TimeRange(baselines, strata, extrapolate, first_unit=end, first_unit_risk=risk)
 
-    def _coarse_first_unit(self) -> float:
-        """Return the end of the first unit of rounded times if many events are in it, or else 0."""
+    def _coarse_first_unit(self) -> tuple[float, float]:
+        """Return the end of the first unit of rounded times, and the risk of an event in it.
+
+        Both are 0 unless many events are in that unit.
+        """
         rows, lattice = self.submodel.design.rows, self.submodel.structure.clock.lattice
         if not lattice.resolution:
-            return 0.0
+            return 0.0, 0.0
         end = float(lattice.ceil(np.array(lattice.resolution / 4)))
         within = rows.event & (rows.stop > 0) & (rows.stop < end + lattice.resolution / 4)
-        is_coarse = rows.weight @ within >= max(_COARSE_EVENTS, _COARSE_SHARE * rows.n_events)
-        return end if is_coarse else 0.0
+        if (events := rows.weight @ within) < max(_COARSE_EVENTS, _COARSE_SHARE * rows.n_events):
+            return 0.0, 0.0
+        at_risk = rows.weight if rows.start is None else rows.weight[rows.start < end]
+        return end, float(events / max(at_risk.sum(), events))
 
     def grids(
         self, rows: CodedRows, time_range: TimeRange, times: Array | None

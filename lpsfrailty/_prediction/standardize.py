@@ -95,13 +95,12 @@ def standardize(
     predictor = curve_predictor(fit, options)
     predictor.check_kind(_KINDS)
     arms = _arms(predictor, variable, times, levels, newdata, start)
-    if kind == "rmst" and times is not None:
-        arms.time_range.warn_of_first_unit(arms.times, are_horizons=True)
     curves = [mean_curve(predictor, sample, arms.time_range, arms.times) for sample in arms.samples]
     differences = [_difference(predictor, curve, curves[0], alpha) for curve in curves]
-    return Standardized(
-        arms.stacked([curve.estimate for curve in curves], alpha), arms.stacked(differences, alpha)
-    )
+    means = arms.stacked([curve.estimate for curve in curves], alpha)
+    if kind == "rmst" and times is not None:
+        arms.time_range.warn_of_first_area(means, alpha)
+    return Standardized(means, arms.stacked(differences, alpha))
 
 
 def marginal_hazard_ratio(

@@ -12,12 +12,16 @@ from lpsfrailty._formula import limits
 from lpsfrailty._formula.messages import format_value
 from lpsfrailty._formula.table import plain_column
 from lpsfrailty._formula.text import as_numbers
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, normal_quantile
+from lpsfrailty._numerics.estimate import Estimate
 
 GRID_POINTS = 101
 """The number of times on a curve, unless the user gives them."""
 _NEARLY_ALL = 0.95
 """Beyond this share of a unit of time, the shape of the hazard within it hardly matters."""
+_SHIFT_WITHIN_UNIT = 1 / 6
+"""How far the mean event time may lie from the middle of the first unit, as a share of the unit.
+A Weibull hazard of shape 1/2 or 2 moves it this far."""
 
 
 def read_times(times: Any, name: str = "times") -> Array:
@@ -113,6 +117,8 @@ class TimeRange:
         after any events at time 0.
     first_unit : float
         The end of the first unit of coarsely rounded times, within which curves are not known.
+    first_unit_risk : float
+        The share of the fitted rows at risk in that unit that have their event in it.
     """
 
     follow_up: Sequence[StratumFollowUp]
@@ -124,6 +130,7 @@ class TimeRange:
     row_strata: Array | None = None
     start_given: bool = False
     first_unit: float = 0.0
+    first_unit_risk: float = 0.0
 
     def starting_at(self, start: Any) -> "TimeRange":
         """Return the range with the user's one start for all curves; None keeps the default."""
@@ -191,17 +198,30 @@ class TimeRange:
         self.warn_of_first_unit(times)
         return times
 
-    def warn_of_first_unit(self, times: Array, are_horizons: bool = False) -> None:
-        """Warn if an answer at these times rests on the hazard's shape within the first unit.
-
-        A curve at the end of that unit does not, but the area under the curve up to there does.
-        """
-        end = self.first_unit * (1 + 1e-9 if are_horizons else _NEARLY_ALL)
-        if np.any((times > 0) & (times < end)):
+    def warn_of_first_unit(self, times: Array) -> None:
+        """Warn if a curve at these times rests on the hazard's shape within the first unit."""
+        if np.any((times > 0) & (times < self.first_unit * _NEARLY_ALL)):
             warn(
                 f"The times are rounded, so before time {self.first_unit:g} the hazard is taken as "
                 "constant. If it is not, the curves there are wrong and their limits too narrow. "
                 "Ask for later times, or fit the events as intervals with type='interval2'."
+            )
+
+    def warn_of_first_area(self, areas: Estimate, alpha: float) -> None:
+        """Warn if the area within the first unit could be out by over a standard error.
+
+        A curve is known at the end of that unit, but its area keeps the error at every horizon.
+        """
+        starts = (self.start or 0.0) if self.row_starts is None else self.row_starts
+        if not self.first_unit or np.all(starts >= self.first_unit * _NEARLY_ALL):
+            return
+        _, lower, upper = areas.band(alpha)
+        error = _SHIFT_WITHIN_UNIT * self.first_unit * self.first_unit_risk
+        if np.any((upper > lower) & ((upper - lower) / (2 * normal_quantile(alpha)) < error)):
+            warn(
+                f"The times are rounded, so before time {self.first_unit:g} the hazard is taken as "
+                f"constant. If it is not, a restricted mean can be out by about {error:.2g}, which "
+                "its limits do not allow for. Fit the events as intervals with type='interval2'."
             )
 
     def common_to(self, strata: Array, times: Array | None) -> tuple["TimeRange", Array]:

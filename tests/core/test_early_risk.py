@@ -138,6 +138,18 @@ def test_answers_that_rest_on_the_first_unit_of_rounded_times_are_warned_of():
         ask(beyond)  # any warning is an error
 
 
+def test_a_mean_past_the_first_unit_is_warned_of_while_that_unit_s_error_matters():
+    time = np.random.default_rng(0).weibull(0.5, 3000) * 5
+    data = {"time": np.ceil(np.minimum(time, 20)), "status": time <= 20}
+    fit = lpsfrail("Surv(time, status) ~ 1", data)
+    with pytest.warns(DataWarning, match="a restricted mean can be out by about 0.06"):
+        short = fit.rmst({"x": [0]}, horizon=1.25)
+    assert 0.02 < short["estimate"].item() - np.minimum(time, 1.25).mean() < 0.07
+    long = fit.rmst({"x": [0]}, horizon=20)  # any warning is an error
+    assert long["lower"].item() < np.minimum(time, 20).mean() < long["upper"].item()
+    fit.rmst({"x": [0]}, horizon=2, start=1)
+
+
 def test_a_time_within_the_first_unit_of_rounded_times_is_warned_of():
     data = sample(weibull(0.5), 100)
     fit = lpsfrail(FORMULA, data.assign(time=np.ceil(data["time"] * 4) / 4))
