@@ -15,9 +15,11 @@ from lpsfrailty._results.fitted_results import (
 from lpsfrailty._results.loading import load
 from lpsfrailty._results.pooled_results import PooledResults, pool
 from lpsfrailty._results.ratio_table import hazard_ratio_table
+from lpsfrailty._results.state_results import MultiStateResults
 from lpsfrailty._simulation.clusters import simulate
 from lpsfrailty._simulation.joint import simulate_joint
 from lpsfrailty._simulation.states import simulate_states
+from lpsfrailty._states import msfrail
 from lpsfrailty._study import simulation_study
 
 _released_pickles.register()
@@ -34,6 +36,7 @@ __all__ = [
     "JointFrailtyResults",
     "LPSFrailty",
     "LPSFrailtyResults",
+    "MultiStateResults",
     "PooledResults",
     "anova",
     "coxfrail",
@@ -43,6 +46,7 @@ __all__ = [
     "jointfrail",
     "load",
     "lpsfrail",
+    "msfrail",
     "pool",
     "relationship_matrix",
     "simulate",

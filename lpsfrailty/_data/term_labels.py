@@ -6,10 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._data.encoder import Encoder
 from lpsfrailty._errors import DataError, FormulaError, silenced
 from lpsfrailty._formula.formula import read_formula
-from lpsfrailty._formula.table import Table
 from lpsfrailty._formula.text import as_in_names, as_text
 from lpsfrailty._numerics import Array
 

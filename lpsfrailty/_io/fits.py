@@ -9,9 +9,12 @@ from lpsfrailty._core.methods import METHODS, Settings
 from lpsfrailty._core.posterior import HazardPosterior, Posterior
 from lpsfrailty._cox.fit import CoxEstimate
 from lpsfrailty._data.joint import JointLayout
+from lpsfrailty._data.states.designs import rejoined
+from lpsfrailty._data.states.layout import StateRows, TransitionLayout
 from lpsfrailty._families import PVF, resolve_family
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._fit.lps import LPSFit, SplineSubmodel
+from lpsfrailty._fit.specification import Specification
 from lpsfrailty._frailty.powers.model import POWER_NAME
 from lpsfrailty._io.migrations import migrated
 from lpsfrailty._io.state import (
@@ -26,6 +29,7 @@ from lpsfrailty._io.state import (
 from lpsfrailty._models.cox import CoxFit
 from lpsfrailty._models.joint import RecurrenceAndDeath
 from lpsfrailty._models.single import SingleHazard
+from lpsfrailty._models.states import MultiState
 from lpsfrailty._numerics import Array, concat
 
 
@@ -36,6 +40,16 @@ def to_state(fit: Fit) -> State:
         return write_design(fit.design) | of_cox
     assert isinstance(fit, LPSFit)
     specification = fit.specification
+    if layout := fit.transitions:
+        return {
+            "model": "states",
+            "parts": [_write_hazard(submodel, np.zeros(0)) for submodel in fit.submodels],
+            "follow_up": write_design(fit.follow_up_design),
+            "layout": write_fields(layout, rows=write_fields(layout.rows)),
+            "fixed": specification.fixed,
+            "scalars": fit.parameters[fit.submodels[-1].positions.stop : -1],
+            "covariance": fit.covariance,
+        }
     if not isinstance(specification, RecurrenceAndDeath):
         (submodel,) = fit.submodels
         return _write_hazard(submodel, fit.parameters[submodel.positions.stop : -1])
@@ -93,8 +107,15 @@ def from_state(
     method = METHODS[last["settings"]["method"]]
     settings = read_fields(Settings, last["settings"], family=family, method=method)
 
-    specification: SingleHazard | RecurrenceAndDeath
-    if state["model"] == "joint":
+    specification: Specification
+    if state["model"] == "states":
+        whole = read_design(state["follow_up"], given, caller)
+        paths = read_fields(StateRows, state["layout"]["rows"])
+        transitions = read_fields(TransitionLayout, state["layout"], rows=paths)
+        designs = rejoined(whole, designs, transitions)
+        specification = MultiState(whole, designs, transitions, settings, state["fixed"])
+        scalars, covariance = state["scalars"], state["covariance"]
+    elif state["model"] == "joint":
         layout = read_fields(JointLayout, state["layout"])
         recurrent, terminal = designs
         if len(layout.recurrence) != len(terminal.rows):

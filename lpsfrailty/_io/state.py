@@ -20,6 +20,7 @@ from lpsfrailty._data.random_terms import RandomTerm
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._data.sandwich import Sandwich
 from lpsfrailty._data.selection import RowCounts
+from lpsfrailty._data.states.layout import StateRows, TransitionLayout
 from lpsfrailty._data.times.clock import TimeRounding
 from lpsfrailty._data.times.resolution import Lattice
 from lpsfrailty._hazard.baseline import Baseline, BaselineCurve, LogTime
@@ -55,6 +56,9 @@ _KEYS: dict[type, str] = {
     HazardStructure: "centre offset_centre stratum_means",
     HazardPosterior: "log_lambda edf unbounded misfit shrinkage",
     JointLayout: "terminal expanded timescale recurs recurrence recurring",
+    TransitionLayout: "states names from_state to_state timescale dependence censored "
+    "state_column subject_column formula terms",
+    StateRows: "subject from_state to_state start stop entered rank",
     CoxEstimate: "coefficients covariance v log_likelihood null_log_likelihood cluster_hazard "
     "times stratum log_increments unbounded converged shrinkage",
 }

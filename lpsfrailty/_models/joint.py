@@ -18,7 +18,7 @@ from lpsfrailty._frailty.powers.model import POWER_NAME, PoweredFrailty
 from lpsfrailty._hazard.hazard import Hazard
 from lpsfrailty._hazard.structure import HazardStructure
 from lpsfrailty._models.checks import check_hazard
-from lpsfrailty._models.problems import spline_problems
+from lpsfrailty._models.problems import by_hazard, spline_problems
 from lpsfrailty._numerics import Array
 
 TITLES = {"recurrent": "Recurrences", "terminal": "Death"}
@@ -103,29 +103,25 @@ class RecurrenceAndDeath(Specification):
         return FittedPoweredFrailty(fit)
 
     def data_problems(self) -> Iterator[Problem]:
-        return self._by_part(
-            [dict.fromkeys(design.notes, DataWarning) for design in self.designs.values()]
+        return by_hazard(
+            {
+                TITLES[name]: dict.fromkeys(design.notes, DataWarning)
+                for name, design in self.designs.items()
+            }
         )
 
     def fitting_problems(self, fit: LPSFit) -> Iterator[Problem]:
         recurrent, terminal = fit.submodels
-        yield from self._by_part(
-            [
-                dict(spline_problems(recurrent, offers_intervals=False, checks_entry=False)),
-                dict(spline_problems(terminal, offers_intervals=False)),
-            ]
+        yield from by_hazard(
+            {
+                recurrent.label: dict(
+                    spline_problems(recurrent, offers_intervals=False, checks_entry=False)
+                ),
+                terminal.label: dict(spline_problems(terminal, offers_intervals=False)),
+            }
         )
         yield from ((text, DataWarning) for text in self._crowding(fit))
         yield from ((text, DataWarning) for text in _unidentified_power(fit))
-
-    @staticmethod
-    def _by_part(found: Sequence[dict[str, type[Warning]]]) -> Iterator[Problem]:
-        """Yield each problem once, with the name of its part unless it is both parts'."""
-        for text, category in (found[0] | found[1]).items():
-            titles = [
-                title for title, texts in zip(TITLES.values(), found, strict=True) if text in texts
-            ]
-            yield (text if len(titles) > 1 else f"{titles[0]}: {text}"), category
 
     def _crowding(self, fit: LPSFit) -> Iterator[str]:
         """Warn if times are so coarse that several recurrences are often recorded as one."""

@@ -1,6 +1,6 @@
 """What can go wrong in fitting one hazard, as warnings."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -69,6 +69,14 @@ def spline_problems(
     yield from ((note, DataWarning) for note in misfit_warnings(submodel, baseline_fits))
     if submodel.left_truncated and checks_entry:
         yield from ((note, DataWarning) for note in left_truncation_warnings(submodel.design.rows))
+
+
+def by_hazard(found: Mapping[str, Mapping[str, type[Warning]]]) -> Iterator[Problem]:
+    """Yield each problem once, after the labels of its hazards unless they all have it."""
+    problems = {text: category for own in found.values() for text, category in own.items()}
+    for text, category in problems.items():
+        labels = [label for label, own in found.items() if text in own]
+        yield (text if len(labels) == len(found) else f"{', '.join(labels)}: {text}"), category
 
 
 def few_units_notes(design: Design) -> list[str]:

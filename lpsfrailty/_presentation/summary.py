@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from lpsfrailty._data.term_labels import references, short_names
 from lpsfrailty._inference.analysis import Analysis
-from lpsfrailty._presentation.baseline_facts import baseline_facts, term_smoothness_facts
+from lpsfrailty._presentation.baseline_facts import term_smoothness_facts
 from lpsfrailty._presentation.model_reports import report_for
 from lpsfrailty._presentation.model_reports.model_report import Fact, ModelReport
 from lpsfrailty._presentation.prior_notes import PRIOR_READING, describe_priors
@@ -25,7 +25,7 @@ def summarise(analysis: Analysis, alpha: float, digits: int | None) -> Summary:
         facts, notes = _facts(report), report.notes()
     if any(submodel.design.prior for submodel in analysis.fit.submodels):
         notes.append(PRIOR_READING)
-    sections = [Section(list(facts))]
+    sections = [Section(list(facts)), *report.data_sections()]
     for part in report.analysis.parts:
         sections += _hazard_sections(part, alpha, digits)
     sections += report.frailty_sections(digits)
@@ -36,9 +36,7 @@ def _facts(report: ModelReport) -> Iterator[Fact]:
     fit = report.fit
     yield from fit.formulas.items()
     yield from report.data_facts()
-    for part in report.analysis.parts:
-        suffix = f", {part.submodel.label.lower()}" if part.submodel.label else ""
-        yield from ((name + suffix, text) for name, text in baseline_facts(part))
+    yield from report.baseline_facts()
     if not (fit.sandwich and fit.sandwich.sampling_weights is not None):
         aic = 2 * (fit.n_parameters - fit.log_likelihood)
         yield "Log-likelihood", f"{fit.log_likelihood:.2f}", "AIC", f"{aic:.2f}"

@@ -5,7 +5,6 @@ from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 
-from lpsfrailty._fit.fit import Fit
 from lpsfrailty._fit.frailty import LikelihoodRatioTest
 from lpsfrailty._frailty.powers.model import POWER_NAME
 from lpsfrailty._inference import frailty
@@ -125,11 +124,3 @@ class JointFrailtyResults(JointMembers[JointPart], Results, unavailable=unavaila
             ``statistic`` and ``pvalue``.
         """
         return frailty.test_power(self._fit)
-
-
-def results_of(fit: Fit) -> LPSFrailtyResults | CoxFrailtyResults | JointFrailtyResults:
-    """Return a fit in the results class of the function that makes such fits."""
-    analysis = Analysis([fit])
-    if len(fit.submodels) > 1:
-        return JointFrailtyResults(analysis)
-    return LPSFrailtyResults(analysis) if fit.has_smooth_baseline else CoxFrailtyResults(analysis)

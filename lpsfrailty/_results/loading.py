@@ -10,19 +10,20 @@ from typing import Any
 from lpsfrailty._data.build import caller_namespace
 from lpsfrailty._inference.pooled_analysis import PooledAnalysis
 from lpsfrailty._io import archive
+from lpsfrailty._results.by_model import FittedResults, results_of
 from lpsfrailty._results.fitted_results import (
     CoxFrailtyResults,
     JointFrailtyResults,
     LPSFrailtyResults,
-    results_of,
 )
 from lpsfrailty._results.pooled_results import PooledResults, pooled_results_of
 from lpsfrailty._results.results import Results
+from lpsfrailty._results.state_results import MultiStateResults
 
 
 def load(
     path: str | os.PathLike[str] | io.BytesIO, *, namespace: Mapping[str, Any] | None = None
-) -> LPSFrailtyResults | CoxFrailtyResults | JointFrailtyResults | PooledResults:
+) -> FittedResults | PooledResults:
     """Open a fit written by ``save``.
 
     A formula is code, so open only files from a source that you trust.
@@ -37,7 +38,7 @@ def load(
 
     Returns
     -------
-    LPSFrailtyResults, CoxFrailtyResults, JointFrailtyResults or PooledResults
+    LPSFrailtyResults, CoxFrailtyResults, JointFrailtyResults, MultiStateResults or PooledResults
         The results that were saved.
 
     Examples
@@ -65,6 +66,7 @@ def _pickled(results: Results) -> tuple[Any, ...]:
 
 copyreg.pickle(LPSFrailtyResults, _pickled)
 copyreg.pickle(JointFrailtyResults, _pickled)
+copyreg.pickle(MultiStateResults, _pickled)
 copyreg.pickle(CoxFrailtyResults, _pickled)
 # Pickles name the function that opens them, so they must see only its public address.
 load.__module__ = "lpsfrailty"

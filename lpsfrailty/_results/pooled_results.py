@@ -1,5 +1,6 @@
 """``pool``, and the classes of its results."""
 
+import operator
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,8 +10,10 @@ from lpsfrailty._errors import warn
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._inference.pooled_analysis import PooledAnalysis, check_poolable
 from lpsfrailty._results import unavailable
-from lpsfrailty._results.fitted_results import JointMembers, results_of
+from lpsfrailty._results.by_model import results_of
+from lpsfrailty._results.fitted_results import JointMembers
 from lpsfrailty._results.results import Results
+from lpsfrailty._results.state_results import StateMembers
 
 
 class PooledResults(Results, unavailable=unavailable.POOLED):
@@ -61,8 +64,29 @@ class PooledJointResults(
         return f"PooledJointResults of {self.n_imputations} fits"
 
 
+class PooledTransition(PooledResults, unavailable=unavailable.POOLED_TRANSITION):
+    """One transition of pooled multi-state fits. Its summary is that of the whole model."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        whole = PooledStateResults(self._analysis.whole)
+        return operator.getitem, (whole, self._analysis.submodel.name)
+
+
+class PooledStateResults(
+    StateMembers[PooledTransition], PooledResults, unavailable=unavailable.POOLED_STATES
+):
+    """Competing risks or multi-state fits to multiply imputed data, joined by Rubin's rules."""
+
+    _part_class = PooledTransition
+
+    def _description(self) -> str:
+        return f"PooledStateResults of {self.n_imputations} fits"
+
+
 def pooled_results_of(pooled: PooledAnalysis) -> PooledResults:
     """Return a pool in the results class for its kind of fits."""
+    if pooled.fit.transitions:
+        return PooledStateResults(pooled) if pooled.position is None else PooledTransition(pooled)
     if pooled.position is not None:
         return PooledPart(pooled)
     if len(pooled.parts) > 1:
@@ -74,12 +98,15 @@ def _read_analyses(fits: Any) -> list[Analysis]:
     """Refuse anything but two or more single fits, or the same part of each of them."""
     given = list(fits) if isinstance(fits, Iterable) else [fits]
     analyses = [results._analysis for results in given if isinstance(results, Results)]
-    shapes = {(len(analysis.fit.submodels), analysis.position) for analysis in analyses}
+    shapes = {
+        (each.fit.has_terminal_event, each.fit.transitions is None, each.position)
+        for each in analyses
+    }
     pooled_already = any(analysis.is_pooled for analysis in analyses)
     if len(analyses) < max(len(given), 2) or len(shapes) > 1 or pooled_already:
         raise ValueError(
-            "pool() takes a list of two or more results of one of lpsfrail(), coxfrail() and "
-            "jointfrail(), one for each imputed data set."
+            "pool() takes a list of two or more results of one of lpsfrail(), coxfrail(), "
+            "jointfrail() and msfrail(), one for each imputed data set."
         )
     return analyses
 

@@ -25,7 +25,12 @@ _NOT_FOR_JOINT_MODELS = refusals(
     "lpsfrail() and frailty(centre), or see frailties() for the subjects.",
 )
 
-LPS = _OF_POOLS | _OF_JOINT_MODELS
+_OF_STATE_MODELS = refusals(
+    "aalen_johansen fine_gray plot_states states transitions",
+    "{name} belongs to a competing risks or multi-state model. Fit one with msfrail().",
+)
+
+LPS = _OF_POOLS | _OF_JOINT_MODELS | _OF_STATE_MODELS
 
 COX = (
     LPS
@@ -43,6 +48,7 @@ COX = (
 
 JOINT = (
     _OF_POOLS
+    | _OF_STATE_MODELS
     | _NOT_FOR_JOINT_MODELS
     | refusals(
         "baseline concordance contrast cov_params edf effect linear_predictor model n_events "
@@ -54,6 +60,7 @@ JOINT = (
 
 JOINT_PART = (
     _OF_POOLS
+    | _OF_STATE_MODELS
     | _OF_THE_WHOLE_MODEL
     | _NOT_FOR_JOINT_MODELS
     | refusals(
@@ -61,6 +68,55 @@ JOINT_PART = (
         "predict predict_array predict_draws predict_quantile rmst standardize validate",
         "{name} needs both parts of a joint model. Ask the fit itself.",
     )
+)
+
+_NOT_FOR_STATE_MODELS = (
+    _OF_POOLS
+    | _OF_JOINT_MODELS
+    | refusals(
+        "compare_cox",
+        "coxfrail() has no multi-state model to compare with. Use fine_gray() for a cause's "
+        "subdistribution hazard ratios, or coxfrail() with Surv(time, status == cause) for its "
+        "cause-specific ones.",
+    )
+    | refusals(
+        "forecast plot_expected_events predict_array predict_draws predict_quantile",
+        "{name} describes one kind of event, with nothing to compete with it. For the chance of "
+        "being in each state, use the whole fit's predict().",
+    )
+    | refusals(
+        "rmst",
+        "A multi-state model has a restricted mean time in each state. Use the whole fit's "
+        "predict() or standardize() with kind='time_in_state'.",
+    )
+    | refusals(
+        "marginal_hazard_ratio",
+        "Who remains at risk of one transition depends on all the others, so it has no {name}. "
+        "For an effect in the whole population, use the whole fit's standardize().",
+    )
+    | refusals(
+        "plot_survival",
+        "One minus a survival curve overstates a risk that others compete with. Use the whole "
+        "fit's plot_states().",
+    )
+    | refusals(
+        "observed_expected plot_funnel",
+        "{name} compares the clusters on one kind of event. Fit that transition's rows with "
+        "lpsfrail() and Surv(time, status == cause), or see frailties().",
+    )
+)
+
+STATES = _NOT_FOR_STATE_MODELS | refusals(
+    "baseline concordance contrast cov_params edf effect linear_predictor model plot_baseline "
+    "plot_contrast plot_diagnostics plot_effect plot_hazard_ratios residuals smooth_terms "
+    "smoothing t_test test_ph wald_test wald_test_terms",
+    "Each transition has its own: use fit[name].{name}, with a name from fit.transitions.",
+)
+
+TRANSITION = _NOT_FOR_STATE_MODELS | refusals(
+    "aalen_johansen fine_gray plot_calibration plot_states predict standardize states transitions "
+    "validate",
+    "{name} needs all the transitions of a multi-state model. Ask the fit itself.",
 )
 
 _OF_ONE_FIT = (
@@ -100,11 +156,16 @@ def _of_pooled(of_each_fit: dict[str, str]) -> dict[str, str]:
     }
 
 
-POOLED = _OF_JOINT_MODELS | _OF_ONE_FIT
+POOLED = _OF_JOINT_MODELS | _OF_STATE_MODELS | _OF_ONE_FIT
 POOLED_COX = _of_pooled(COX)
 POOLED_PART = _of_pooled(JOINT_PART)
 POOLED_JOINT = _of_pooled(JOINT) | refusals(
     "test_power",
     "Pooled fits have no {name}, since Rubin's rules do not combine likelihood ratios. "
     "frailty_summary() has pooled limits for the power.",
+)
+POOLED_TRANSITION = _of_pooled(TRANSITION)
+POOLED_STATES = _of_pooled(STATES) | refusals(
+    "fine_gray",
+    "Pool the Fine-Gray fits themselves: pool(fit.{name}(cause) for fit in fits).",
 )

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 from lpsfrailty import DataError, DataWarning, lpsfrail, simulate
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._prediction import nonparametric, sample
-from lpsfrailty._results.fitted_results import results_of
+from lpsfrailty._results.by_model import results_of
 from tests import scenarios
 from tests.helpers import FROM_R, central_difference
 from tests.scenarios import FORMULA, INTERVAL

@@ -25,7 +25,7 @@ from lpsfrailty import (
 )
 from lpsfrailty._core.scores import cluster_scores
 from lpsfrailty._fit.lps import LPSFit
-from lpsfrailty._results.fitted_results import results_of
+from lpsfrailty._results.by_model import results_of
 from tests import scenarios
 from tests.helpers import ROOT, has_ordered_limits
 

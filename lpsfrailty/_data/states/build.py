@@ -156,7 +156,7 @@ def _check_transitions_remain(layout: TransitionLayout, complete: Array) -> None
 
 
 def _path_notes(layout: TransitionLayout, complete: Array, subjects: pd.Index) -> Iterator[str]:
-    """Yield what the user should know of the subjects' paths, before incomplete rows are dropped."""
+    """Yield notes on the subjects' paths, given before the incomplete rows are dropped."""
     rows = layout.rows
     if not complete.all():
         partly = ~complete & np.isin(rows.subject, rows.subject[complete])

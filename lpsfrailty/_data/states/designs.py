@@ -103,6 +103,18 @@ def shared_coding(whole: Design, layout: TransitionLayout, transition: int) -> S
     return SharedCoding(whole, np.isin(layout.rows.from_state, origins), layout.at_risk(transition))
 
 
+def rejoined(whole: Design, designs: list[Design], layout: TransitionLayout) -> list[Design]:
+    """Return the transitions' designs, as read from a file, with their links to all the rows."""
+    copies = None if whole.clusters is None else whole.rows.cluster_copies
+    codings = [shared_coding(whole, layout, position) for position in range(len(layout.names))]
+    if [coding.own.sum() for coding in codings] != [len(design.rows) for design in designs]:
+        raise ValueError("its transitions do not match its rows")
+    return [
+        replace(design, rows=replace(design.rows, all_cluster_copies=copies), shared_coding=coding)
+        for design, coding in zip(designs, codings, strict=True)
+    ]
+
+
 def transition_designs(
     formulas: list[Formula], layout: TransitionLayout, whole: Design, table: Table
 ) -> list[Design]:

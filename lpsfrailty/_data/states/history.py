@@ -45,7 +45,7 @@ def read_history(
     chosen: Array,
     timescale: str,
 ) -> History:
-    """Read the chosen rows. A subject's other rows still say which state they are in, and since when.
+    """Read the chosen rows. A subject's other rows still say which state they are in, since when.
 
     ``chosen`` flags rows that have a subject, times, states and any cluster.
     """
@@ -157,8 +157,9 @@ def _require_whole_paths(rows: StateRows, has_lost_rows: Array, subjects: pd.Ind
     reached = np.where(rows.rank[order] > 0, np.roll(rows.stop[order], 1), 0)
     follows_gap = (rows.start[order] > reached) & has_lost_rows[rows.subject[order]]
     if follows_gap.any():
+        named = name_subjects(subjects, rows.subject[order][follows_gap])
         raise DataError(
-            f"A row lacks a time or a state for {name_subjects(subjects, rows.subject[order][follows_gap])}, "
+            f"A row lacks a time or a state for {named}, "
             "so the states of their later rows, or the times since entering them, are unknown. "
             "Fill the values in, or remove those subjects."
         )

@@ -16,6 +16,12 @@ EVENT_FREE = "event-free"
 """The state in which everyone starts, unless the user names a column of states."""
 
 
+class UnknownTransitionError(DataError, KeyError):
+    """The model has no transition of this name."""
+
+    __str__ = ValueError.__str__  # a KeyError would print its message in quotes
+
+
 def transition_name(origin: str, destination: str) -> str:
     """Return the full name of a transition."""
     return f"{origin} -> {destination}"
@@ -113,7 +119,7 @@ class TransitionLayout:
     def position(self, name: Any) -> int:
         """Return the position of a transition, and refuse a name that is not one."""
         if (found := self.find(name)) is None:
-            raise DataError(
+            raise UnknownTransitionError(
                 f"There is no transition {format_value(name)}. The transitions are "
                 f"{format_list(self.names, len(self.names))}."
             )

@@ -6,6 +6,7 @@ from lpsfrailty._presentation.model_reports.joint_report import JointReport
 from lpsfrailty._presentation.model_reports.model_report import ModelReport
 from lpsfrailty._presentation.model_reports.multilevel_report import MultilevelReport
 from lpsfrailty._presentation.model_reports.shared_report import SharedFrailtyReport
+from lpsfrailty._presentation.model_reports.state_report import StateReport
 
 _REPORTS: dict[str, type[ModelReport]] = {
     "proportional_hazards": ModelReport,
@@ -17,7 +18,7 @@ _REPORTS: dict[str, type[ModelReport]] = {
 
 def report_class(fit: Fit) -> type[ModelReport]:
     """Return the class that words the reports on a fit."""
-    return _REPORTS[fit.frailty.model_name]
+    return StateReport if fit.transitions else _REPORTS[fit.frailty.model_name]
 
 
 def report_for(analysis: Analysis, alpha: float) -> ModelReport:

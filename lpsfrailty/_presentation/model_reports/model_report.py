@@ -12,6 +12,7 @@ from lpsfrailty._fit.frailty import FrailtyParameter
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._inference.frailty_tables import frailty_measures
 from lpsfrailty._presentation import data_facts
+from lpsfrailty._presentation.baseline_facts import baseline_facts
 from lpsfrailty._presentation.robust_notes import robust_footnotes, robust_summary_notes
 from lpsfrailty._reporting.estimate_tables import interval_section
 from lpsfrailty._reporting.formatting import format_range
@@ -125,6 +126,16 @@ class ModelReport:
     def _cluster_facts(self) -> Iterator[Fact]:
         yield from ()
 
+    def baseline_facts(self) -> Iterator[Fact]:
+        """Yield the lines that describe each baseline hazard."""
+        for part in self.analysis.parts:
+            suffix = f", {part.submodel.label.lower()}" if part.submodel.label else ""
+            yield from ((name + suffix, text) for name, text in baseline_facts(part))
+
+    def data_sections(self) -> Iterator[Section]:
+        """Yield any tables that describe the data."""
+        yield from ()
+
     def pooled_sizes(self) -> Iterator[Fact]:
         """Yield the sizes of the imputed data sets."""
         designs = self.analysis.designs
@@ -169,7 +180,7 @@ class ModelReport:
         """Return the paragraphs that say how to read the summary of a single fit."""
         sentences = [*self._conditioning_notes(), *self._interval_notes(), *self._tie_notes()]
         sentences += self._infinite_notes()
-        if self.fit.design.smooth_terms:
+        if any(submodel.design.smooth_terms for submodel in self.fit.submodels):
             sentences.append(SMOOTH_TERM_NOTE)
         return [" ".join(sentences)]
 
@@ -242,7 +253,8 @@ class ModelReport:
         yield from self._conditioning_notes()
         if self.fit.sandwich:
             yield from robust_footnotes(self.fit, "Each fit")
-        if terms := self.fit.design.smooth_terms:
+        terms = dict.fromkeys(t for each in self.fit.submodels for t in each.design.smooth_terms)
+        if terms:
             yield f"There is no pooled test of {', '.join(terms)}: see contrast()."
 
     def warnings(self) -> list[str]:

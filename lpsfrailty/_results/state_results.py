@@ -1,0 +1,103 @@
+"""The public classes of the results of competing risks and multi-state models."""
+
+import operator
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, Generic
+
+import pandas as pd
+
+from lpsfrailty._data.states.layout import TransitionLayout
+from lpsfrailty._inference.analysis import Analysis
+from lpsfrailty._inference.transitions import transition_table
+from lpsfrailty._results import unavailable
+from lpsfrailty._results.fitted_results import PartT
+from lpsfrailty._results.results import Results
+
+TransitionName = str | int | tuple[Any, Any]
+"""A transition's name, a cause's value, or a pair of states."""
+
+
+class TransitionResults(Results, unavailable=unavailable.TRANSITION):
+    """The coefficients, contrasts, baseline, residuals and tests of one transition.
+
+    Their uncertainty is that of the whole fit. ``llf``, ``aic``, ``bic``, ``summary``,
+    ``variance_components`` and ``save`` are those of the whole model.
+    """
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        whole = MultiStateResults(self._analysis.whole)
+        return operator.getitem, (whole, self._analysis.submodel.name)
+
+    def _description(self) -> str:
+        return f"TransitionResults: {self._analysis.submodel.name}"
+
+
+class StateMembers(Generic[PartT]):
+    """What the results of a multi-state model add, whether of one fit or pooled."""
+
+    _analysis: Analysis
+    _part_class: type[PartT]
+
+    @property
+    def _layout(self) -> TransitionLayout:
+        layout = self._analysis.fit.transitions
+        assert layout is not None
+        return layout
+
+    @cached_property
+    def _parts(self) -> list[PartT]:
+        return [self._part_class(part) for part in self._analysis.parts]
+
+    def __getitem__(self, transition: TransitionName) -> PartT:
+        return self._parts[self._layout.position(transition)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._layout.names)
+
+    def __contains__(self, transition: object) -> bool:
+        return self._layout.find(transition) is not None
+
+    @property
+    def states(self) -> list[str]:
+        """The names of the states, with the initial one first and the absorbing ones last."""
+        return list(self._layout.states)
+
+    @property
+    def transitions(self) -> pd.DataFrame:
+        """A row for each transition, indexed by the name that ``fit[name]`` takes.
+
+        The columns are ``from`` and ``to``, its states; ``subjects``, the number who were ever at
+        risk of it; ``events``; and ``person_time``, their time at risk. Frequency weights are
+        counted.
+        """
+        return transition_table(self._analysis)
+
+    @property
+    def n_events(self) -> int:
+        """The number of transitions of all kinds, counting weights."""
+        return self._analysis.count(lambda each: each.counted_design.rows.n_events)
+
+
+class MultiStateResults(StateMembers[TransitionResults], Results, unavailable=unavailable.STATES):
+    """A fitted competing risks or multi-state model, as ``msfrail`` returns it.
+
+    Tables of coefficients are indexed by transition and term. ``fit["well -> ill"]``, or
+    ``fit["relapse"]`` in competing risks, has one transition's coefficients, contrasts, baseline,
+    residuals and tests.
+
+    See Also
+    --------
+    msfrail : Fits the model.
+
+    Examples
+    --------
+    >>> from lpsfrailty import datasets, msfrail
+    >>> fit = msfrail("Surv(time, status) ~ age + sex", datasets.load_mgus())
+    >>> fit.transitions["events"].to_dict()
+    {'progression': 115, 'death': 860}
+    >>> fit["death"].params.round(2).to_dict()
+    {'age': 0.06, 'sex[T.M]': 0.39}
+    """
+
+    _part_class = TransitionResults
