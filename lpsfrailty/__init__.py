@@ -1,7 +1,9 @@
 """Shared frailty models for clustered survival data, by Laplacian-P-splines."""
 
 from lpsfrailty import _released_pickles, datasets
-from lpsfrailty._api import LPSFrailty, anova, coxfrail, lpsfrail
+from lpsfrailty._anova import anova
+from lpsfrailty._api import LPSFrailty, lpsfrail
+from lpsfrailty._coxfrail import coxfrail
 from lpsfrailty._cross_validation import cross_validate
 from lpsfrailty._data.pedigree import relationship_matrix
 from lpsfrailty._errors import ConvergenceWarning, DataError, DataWarning, FormulaError

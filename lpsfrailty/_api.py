@@ -1,7 +1,7 @@
-"""The functions that fit and compare models."""
+"""``lpsfrail``, and the same fit in two steps."""
 
 import datetime
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -12,19 +12,25 @@ from lpsfrailty._data.priors import PriorOption, with_prior
 from lpsfrailty._errors import FormulaError, check_choice, check_integer, check_number, warn
 from lpsfrailty._families import PVF, resolve_family
 from lpsfrailty._formula import limits
-from lpsfrailty._inference import nested
 from lpsfrailty._inference.analysis import Analysis
-from lpsfrailty._models.cox import run_cox
 from lpsfrailty._models.fitting import run_lps
 from lpsfrailty._models.single import SingleHazard
 from lpsfrailty._progress import check_progress
+from lpsfrailty._results.argument_types import (
+    Column,
+    Correlation,
+    CovarianceType,
+    Data,
+    Distribution,
+    FittingMethod,
+    Missing,
+    Progress,
+    Resolution,
+)
 from lpsfrailty._results.fitted_results import (
-    CoxFrailtyResults,
-    JointFrailtyResults,
     LPSFrailtyResults,
 )
 from lpsfrailty._results.model import Model
-from lpsfrailty._results.results import Results
 
 
 def _read_baseline(n_splines: Any, order: Any, smoothing: Any) -> tuple[int, int, float | None]:
@@ -50,7 +56,13 @@ def _read_resolution(resolution: Any) -> float | None:
 
 
 class LPSFrailty(Model):
-    """A shared frailty model, checked and ready to fit. Make one with ``from_formula``.
+    """The model of ``lpsfrail``, checked against its data but not yet fitted.
+
+    It serves the two steps of statsmodels: ``LPSFrailty.from_formula(formula, data).fit()``.
+
+    See Also
+    --------
+    lpsfrail : The same fit in one call.
 
     Examples
     --------
@@ -72,26 +84,67 @@ class LPSFrailty(Model):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         *,
-        subset: Any = None,
-        missing: str = "drop",
-        weights: Any = None,
-        subject: Any = None,
-        sampling_weights: Any = None,
-        cov_type: str = "model",
-        correlation: Any = None,
+        subset: Column | None = None,
+        missing: Missing = "drop",
+        weights: Column | None = None,
+        subject: Column | None = None,
+        sampling_weights: Column | None = None,
+        cov_type: CovarianceType = "model",
+        correlation: Correlation | None = None,
         prior: PriorOption = None,
-        distribution: str | PVF = "gamma",
+        distribution: Distribution | PVF = "gamma",
         left_truncated: bool = False,
-        resolution: float | str = "auto",
+        resolution: Resolution = "auto",
         n_splines: int = 30,
         penalty_order: int = 2,
         smoothing: float | None = None,
-        method: str = "adaptive",
-        progress: bool | str = "auto",
+        method: FittingMethod = "adaptive",
+        progress: Progress = "auto",
     ) -> "LPSFrailty":
-        """Check a formula, data and options, which are those of ``lpsfrail``."""
+        """Build a frailty model from a formula and data, and check it without fitting.
+
+        The arguments are those of ``lpsfrail``, which describes each in full.
+
+        Parameters
+        ----------
+        formula : str
+            The model, such as ``"Surv(time, status) ~ treat + frailty(id)"``.
+        data : DataFrame or dict
+            A pandas, polars or pyarrow table, or a dict of columns.
+        subset : str or array_like of bool, optional
+            The rows to use, as a query or a mask.
+        missing : {"drop", "raise"}, default "drop"
+            What to do with rows that have missing values.
+        weights, subject, sampling_weights : str or array_like, optional
+            The frequency weights, the ID of each row's person, and the sampling weights.
+        cov_type : {"model", "robust"}, default "model"
+            Model-based or sandwich standard errors.
+        correlation : dict, optional
+            The known correlation matrix of a random term's effects.
+        prior : dict or "weak", optional
+            Normal priors on the log hazard ratios.
+        distribution : {"gamma", "inverse_gaussian", "positive_stable", "lognormal"} or PVF
+            The distribution of the frailty; by default the gamma.
+        left_truncated : bool, default False
+            Whether to condition each cluster's frailty on its members' survival to entry.
+        resolution : float, timedelta or "auto", default "auto"
+            The unit to which the times were recorded.
+        n_splines, penalty_order : int, default 30 and 2
+            The number of B-splines in the baseline, and the order of their penalty.
+        smoothing : float, optional
+            A fixed smoothing parameter for the baseline.
+        method : {"adaptive", "paper"}, default "adaptive"
+            ``"paper"`` replicates the published method.
+        progress : {"auto", True, False}, default "auto"
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        LPSFrailty
+            The model, whose ``fit()`` gives the results.
+        """
         family = resolve_family(distribution)
         check_choice("left_truncated", left_truncated, (False, True))
         check_choice("method", method, METHODS)
@@ -126,8 +179,19 @@ class LPSFrailty(Model):
             warn(message, category)
         return cls(specification, progress)
 
-    def fit(self, **unknown: Any) -> LPSFrailtyResults:
-        """Fit the model. Every option belongs to ``from_formula``."""
+    def fit(self, **unknown: NoReturn) -> LPSFrailtyResults:
+        """Fit the model by Laplacian-P-splines.
+
+        Parameters
+        ----------
+        **unknown
+            None are accepted: give every option to ``from_formula``.
+
+        Returns
+        -------
+        LPSFrailtyResults
+            The fitted model, as ``lpsfrail`` returns it.
+        """
         if "start_params" in unknown:
             raise TypeError(
                 "fit() takes no start_params. If statsmodels' MICE passed them: fit each imputed "
@@ -141,95 +205,130 @@ class LPSFrailty(Model):
 
 def lpsfrail(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    subset: Any = None,
-    missing: str = "drop",
-    weights: Any = None,
-    subject: Any = None,
-    sampling_weights: Any = None,
-    cov_type: str = "model",
-    correlation: Any = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    weights: Column | None = None,
+    subject: Column | None = None,
+    sampling_weights: Column | None = None,
+    cov_type: CovarianceType = "model",
+    correlation: Correlation | None = None,
     prior: PriorOption = None,
-    distribution: str | PVF = "gamma",
+    distribution: Distribution | PVF = "gamma",
     left_truncated: bool = False,
-    resolution: float | str = "auto",
+    resolution: Resolution = "auto",
     n_splines: int = 30,
     penalty_order: int = 2,
     smoothing: float | None = None,
-    method: str = "adaptive",
-    progress: bool | str = "auto",
+    method: FittingMethod = "adaptive",
+    progress: Progress = "auto",
 ) -> LPSFrailtyResults:
-    """Fit a shared frailty model with a smooth baseline hazard, by Laplacian-P-splines.
+    """Fit a proportional hazards model with frailties and a smooth baseline hazard.
+
+    A frailty is a random factor that multiplies the hazard of everyone in a cluster, such as a
+    centre, a family, or one patient with repeated events. The log baseline hazard is a penalised
+    spline, and the posterior is found by Laplace's approximation (Laplacian-P-splines).
 
     Parameters
     ----------
     formula : str
-        Such as ``"Surv(time, status) ~ treat + frailty(id)"``. A formula is code: never
-        take one from a source that you do not trust.
-    data : table
-        A pandas, polars or pyarrow table, or a dict of arrays. It is never changed.
-    subset : array_like of bool or str, optional
-        The rows to use, as a mask or a query such as ``"age > 50"``.
-    missing : {"drop", "raise"}
-        What to do with rows that lack a value in a column that is used.
+        The model, written as for ``coxph`` in R: ``"Surv(time, status) ~ treat + frailty(id)"``.
+        The Notes list its terms. A formula is code: never take one from an untrusted source.
+    data : DataFrame or dict
+        A pandas, polars or pyarrow table, or a dict of columns. It is never changed.
+    subset : str or array_like of bool, optional
+        The rows to use, as a query such as ``"age > 50"`` or as a mask. By default all are used.
+    missing : {"drop", "raise"}, default "drop"
+        Whether rows with a missing value in a column that the model uses are dropped, and counted
+        in the summary, or raise an error.
     weights : str or array_like, optional
-        Whole-number frequencies: the same fit as repeating rows within their cluster.
+        Frequency weights, as a column's name or a whole number for each row. The fit is the same
+        as if each row were repeated so many times within its cluster.
     subject : str or array_like, optional
-        The column that says which rows belong to one person.
+        The ID column that says which rows belong to one person, where people have several rows.
+        Counts of subjects, robust errors and curves averaged over people depend on it.
     sampling_weights : str or array_like, optional
-        Positive numbers, such as inverse probabilities. Their scale does not matter, and errors
-        are then robust. With a frailty they must be constant within each cluster.
-    cov_type : {"model", "robust"}
-        ``"robust"`` gives a sandwich over the clusters, or else the subjects or rows; with several
-        levels, over the top one. It is implied by ``sampling_weights``, and by ``cluster(id)`` in
-        the formula.
+        Positive weights, such as inverse probabilities. Their scale does not matter, and they
+        imply robust standard errors. With a frailty they must be constant within each cluster.
+    cov_type : {"model", "robust"}, default "model"
+        ``"robust"`` gives sandwich standard errors, which take as independent the clusters (of the
+        top level), or else the subjects or rows. ``cluster(id)`` in the formula implies it.
     correlation : dict, optional
-        ``{"id": matrix}``: the known correlation between the effects of the term ``(1 | id)``,
-        as a labelled data frame or from ``relationship_matrix``.
+        ``{"id": matrix}`` gives the known correlation between the effects of the term
+        ``(1 | id)``, as a labelled data frame or from ``relationship_matrix``.
     prior : dict or "weak", optional
-        Normal priors on log hazard ratios. ``{"treat": (0, 0.35)}`` gives a mean and a standard
-        deviation to a coefficient, or to each column of a term. ``"weak"`` gives every coefficient
-        a mean of 0 and a standard deviation of 2.5, for a 0/1 column or for two standard
-        deviations of any other. By default the priors are flat.
+        Normal priors on the log hazard ratios, which by default have flat priors.
+        ``{"treat": (0, 0.35)}`` gives a mean and a standard deviation to a coefficient, or to each
+        coefficient of a term. ``"weak"`` gives every coefficient a mean of 0 and a standard
+        deviation of 2.5, for a 0/1 column or for two standard deviations of any other.
     distribution : {"gamma", "inverse_gaussian", "positive_stable", "lognormal"} or PVF
-        The frailty's distribution.
-    left_truncated : bool
-        With ``Surv(start, stop, event)``, also condition each cluster's frailty on its
-        members' survival to entry.
-    resolution : "auto" or float
-        The unit to which times were recorded, such as 1 for whole days; 0 takes them as exact.
-        An event recorded at t happened within one unit before t. The summary states it.
-    n_splines : int
-        The number of cubic B-splines in the baseline, from 4 to 200.
-    penalty_order : int
-        The order of the difference penalty, from 1 to 4.
+        The distribution of the frailty; by default the gamma.
+    left_truncated : bool, default False
+        Whether a cluster is in the data only because its members survived to their entry times,
+        so that its frailty is conditioned on that. It needs ``Surv(start, stop, event)``, whose
+        rows are at risk only after their start in either case.
+    resolution : float, timedelta or "auto", default "auto"
+        The unit to which the times were recorded, such as 1 for whole days, or 0 for exact times.
+        An event recorded at t is taken to have happened within one unit before t. ``"auto"``
+        finds the unit from the data, and the summary states it.
+    n_splines : int, default 30
+        The number of cubic B-splines in a log baseline hazard, from 4 to 200.
+    penalty_order : int, default 2
+        The order of the differences between spline coefficients that are penalised, from 1 to 4.
     smoothing : float, optional
-        Fix the baseline's lambda instead of estimating it. The baseline is then still checked
-        against the events, but no steps are added to mend it.
-    method : {"adaptive", "paper"}
-        ``"paper"`` follows the published equations to the letter, for replication.
-    progress : {"auto", True, False}
-        ``"auto"`` shows a bar after 2 seconds, in a terminal or a notebook.
+        Fix the baseline's smoothing parameter, lambda, instead of estimating it. Larger values
+        give a smoother baseline. No steps are then added where it fails to follow the events.
+    method : {"adaptive", "paper"}, default "adaptive"
+        ``"paper"`` follows the equations of [1]_ exactly, to replicate its results. The default
+        adapts the spline to the event times and allows for the uncertainty of the variance.
+    progress : {"auto", True, False}, default "auto"
+        Whether to show a progress bar. ``"auto"`` shows one after 2 seconds, in a terminal or a
+        notebook.
 
     Returns
     -------
     LPSFrailtyResults
-        The fitted model.
+        The fitted model. Start with its ``summary()``, ``hazard_ratios()`` and ``predict()``.
 
     Raises
     ------
     FormulaError
-        If the formula cannot be read, or asks for something that cannot be fitted.
+        If the formula cannot be read, or asks for a model that cannot be fitted.
     DataError
         If the data cannot be used as they are.
+
+    See Also
+    --------
+    coxfrail : The Cox model with a gamma frailty, whose baseline is a step function.
+    jointfrail : Recurrent events together with death.
+
+    Notes
+    -----
+    The response is ``Surv(time, event)``, ``Surv(start, stop, event)``, or for interval censoring
+    ``Surv(lower, upper, type="interval2")``. Besides covariates, the formula may have:
+
+    - ``frailty(id)``, a frailty shared by the rows with one value of ``id``;
+    - ``(1 | centre/id)`` and ``(1 + treat | centre)``, for several levels and random slopes;
+    - ``cluster(id)``, for robust standard errors without a frailty;
+    - ``strata(g)``, for a baseline in each group, and ``offset(x)``;
+    - ``pspline(x)``, a smooth effect, and ``tvc(x)``, an effect that changes with time.
+
+    References
+    ----------
+    .. [1] Lewczuk, Gressani, Abrams and Faes. Laplacian-P-splines for shared Gamma frailty models
+       applied to clustered right-censored time-to-event data.
+    .. [2] Eilers PHC, Marx BD (1996). Flexible smoothing with B-splines and penalties. Statistical
+       Science 11, 89-121.
 
     Examples
     --------
     >>> from lpsfrailty import datasets, lpsfrail
     >>> fit = lpsfrail("Surv(time, status) ~ treat + sex + frailty(id)", datasets.load_cgd())
-    >>> fit.hazard_ratios().iloc[0, :3].round(2).tolist()
-    [0.32, 0.15, 0.65]
+    >>> fit.hazard_ratios().round(2)
+                         hazard_ratio  lower  upper  pvalue
+    treat[T.interferon]          0.32   0.15   0.65    0.00
+    sex[T.female]                0.79   0.32   1.97    0.61
     """
     return LPSFrailty.from_formula(
         formula,
@@ -251,96 +350,3 @@ def lpsfrail(
         method=method,
         progress=progress,
     ).fit()
-
-
-def coxfrail(
-    formula: str,
-    data: Any,
-    *,
-    ties: str = "efron",
-    subset: Any = None,
-    missing: str = "drop",
-    weights: Any = None,
-    subject: Any = None,
-    sampling_weights: Any = None,
-    cov_type: str = "model",
-    prior: PriorOption = None,
-    progress: bool | str = "auto",
-) -> CoxFrailtyResults:
-    """Fit the gamma-frailty Cox model by penalised partial likelihood.
-
-    The variance maximises the profile likelihood. Standard errors take it as known, and
-    use the full information matrix. Without ``frailty()`` this is the plain Cox model.
-
-    Parameters
-    ----------
-    formula, data, subset, missing, weights, subject, sampling_weights, cov_type, prior, progress
-        As for ``lpsfrail``, without ``pspline()``, ``tvc()`` or interval censoring.
-        Robust errors are ``coxph``'s, and are for a model without ``frailty()``.
-    ties : {"efron", "breslow"}
-        The rule for tied event times.
-
-    Examples
-    --------
-    >>> from lpsfrailty import coxfrail, datasets
-    >>> fit = coxfrail("Surv(time, status) ~ treat + sex + frailty(id)", datasets.load_cgd())
-    >>> fit.params.round(3).tolist()
-    [-1.133, -0.232]
-    """
-    design = build_design(
-        formula, data, subset, missing, weights, subject, sampling_weights, cov_type
-    )
-    if design.distribution not in (None, "gamma"):
-        raise FormulaError(
-            f"coxfrail() fits only the gamma frailty, not {design.distribution}. Use lpsfrail()."
-        )
-    design = with_prior(design, prior)
-    for note in design.notes:
-        warn(note)
-    return CoxFrailtyResults(Analysis([run_cox(design, ties, progress, "coxfrail()")]))
-
-
-def anova(*fits: LPSFrailtyResults | CoxFrailtyResults | JointFrailtyResults) -> pd.DataFrame:
-    """Compare fits of the same rows by AIC, and nested ones by likelihood ratio.
-
-    Each fit is tested against the one before it. The smaller of two LPS fits is refitted
-    at the larger's smoothing, so the statistic is not quite twice the change in ``llf``.
-    Fits that are not nested, such as two distributions, get NaN and are compared by AIC.
-    Under priors the statistic includes their log density, and fits are nested only if they give
-    the same priors to the coefficients that they share.
-
-    Returns
-    -------
-    pandas.DataFrame
-        Columns ``formula, distribution, llf, df_model, aic, statistic, df, pvalue``.
-        LPS fits have a last column ``df_resid``: where coefficients are added to a frailty
-        model, the p-value allows for few clusters as the Wald tests do, by an F test with these
-        denominator degrees of freedom.
-
-    Examples
-    --------
-    >>> from lpsfrailty import anova, datasets, lpsfrail
-    >>> data = datasets.load_cgd()
-    >>> small = lpsfrail("Surv(time, status) ~ frailty(id)", data)
-    >>> large = lpsfrail("Surv(time, status) ~ treat + frailty(id)", data)
-    >>> bool(anova(small, large)["pvalue"].iloc[1] < 0.01)
-    True
-    """
-    if len(fits) < 2 or not all(isinstance(fit, Results) for fit in fits):
-        raise ValueError(
-            "anova() takes two or more fits, as in anova(small, large). For the terms of one "
-            "fit, use fit.wald_test_terms()."
-        )
-    if any(fit._analysis.is_pooled for fit in fits):
-        raise FormulaError(
-            "anova() cannot compare pooled fits, since Rubin's rules do not combine likelihoods. "
-            "Test the added terms with the larger pool's wald_test_terms() or wald_test()."
-        )
-    if any(fit._analysis.position is not None for fit in fits):
-        raise FormulaError(
-            "anova() compares whole joint fits, and not their parts. For the terms of one part, "
-            "use its wald_test_terms()."
-        )
-    for fit in fits:
-        fit._fit.require_model_errors("anova()", "Use the larger fit's wald_test_terms().")
-    return nested.compare([fit._fit for fit in fits])

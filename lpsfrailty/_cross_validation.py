@@ -6,12 +6,13 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
 from types import FunctionType, ModuleType
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._api import coxfrail, lpsfrail
+from lpsfrailty._api import lpsfrail
+from lpsfrailty._coxfrail import coxfrail
 from lpsfrailty._data.build import build_design
 from lpsfrailty._data.folds import assign_folds
 from lpsfrailty._data.priors import with_prior
@@ -24,6 +25,10 @@ from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.executor import map_tasks
 from lpsfrailty._prediction.times import read_times
 from lpsfrailty._progress import check_progress, progress_bar
+from lpsfrailty._results.argument_types import Column, Data, FitOptions, Progress, Seed, Times
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 _MODELS: dict[str, Callable[..., Any]] = {"lpsfrail": lpsfrail, "coxfrail": coxfrail}
 _DESIGN_OPTIONS = (
@@ -105,55 +110,72 @@ class _FoldTask:
 
 def cross_validate(
     formula: str,
-    data: Any,
-    times: Any,
+    data: Data,
+    times: Times,
     *,
     folds: int = 5,
-    seed: Any,
-    groups: Any = None,
+    seed: Seed,
+    groups: Column | None = None,
     executor: Executor | None = None,
-    model: str = "lpsfrail",
-    progress: bool | str = "auto",
-    **options: Any,
+    model: Literal["lpsfrail", "coxfrail"] = "lpsfrail",
+    progress: Progress = "auto",
+    **options: "Unpack[FitOptions]",
 ) -> pd.DataFrame:
-    """Cross-validate a model's marginal risk predictions, holding out whole clusters.
+    """Cross-validate a model's predicted risks, holding out whole clusters.
 
-    Each fold is predicted from a fit to the others, and all the predictions are scored together.
+    Each fold gets the marginal risks of a fit to the other folds, as a new cluster would. The
+    predictions of all the folds are then scored together.
 
     Parameters
     ----------
-    formula, data, progress
-        As for ``lpsfrail``. Every row must be followed from time 0.
-    times : array_like
+    formula : str
+        The model, such as ``"Surv(time, status) ~ treat + frailty(id)"``.
+    data : DataFrame or dict
+        A pandas, polars or pyarrow table, or a dict of columns. Every row must be followed from
+        time 0.
+    times : float or array_like
         The times at which to score the risks.
-    folds : int
+    folds : int, default 5
         The number of folds. Subjects, relatives and the clusters of every level are kept whole.
-    seed : int
-        Fixes the folds, whatever the order of the rows. Anything else that
-        ``numpy.random.default_rng`` takes will also do.
+    seed : int or numpy.random.Generator
+        The seed for assigning the folds, which do not depend on the order of the rows.
     groups : str or array_like, optional
-        Keep these groups whole instead, as crossed levels need. Models that are given the same
-        rows, groups and seed get the same folds.
+        Keep the groups of this column whole instead, as crossed random terms need. Models that are
+        given the same rows, groups and seed get the same folds.
     executor : concurrent.futures.Executor, optional
-        Fits the folds in parallel. The result is the same with any executor.
-    model : {"lpsfrail", "coxfrail"}
+        Where to fit the folds in parallel, such as a process pool. It does not change the result.
+    model : {"lpsfrail", "coxfrail"}, default "lpsfrail"
         The fitting function.
+    progress : {"auto", True, False}, default "auto"
+        Whether to show a progress bar. ``"auto"`` shows one after 2 seconds, in a terminal or a
+        notebook.
     **options
-        Options of the fitting function. Weights also weight the scores.
+        Any options of the fitting function, such as ``distribution``, ``prior`` or ``weights``.
+        Weights also weight the scores.
 
     Returns
     -------
     pandas.DataFrame
-        The table of ``validate``: ``brier, auc, observed, expected``, indexed by time. The AUC
-        compares rows of all folds. For that, each row's risk is replaced by its rank among the
-        risks that the same fit predicts for the whole sample.
+        One row for each time, with the columns:
+
+        - ``brier``, the Brier score: the mean squared error of the risks, so lower is better;
+        - ``auc``, the area under the time-dependent ROC curve. To compare rows of different folds,
+          each risk is replaced by its rank among those that its fit gives to the whole sample;
+        - ``observed`` and ``expected``, the Kaplan-Meier risk and the mean predicted risk.
+
+    See Also
+    --------
+    LPSFrailtyResults.validate : The same scores for one fit, on its own data or on new data.
 
     Examples
     --------
     >>> from lpsfrailty import cross_validate, datasets
-    >>> formula = "Surv(time, status) ~ treat + frailty(id)"
-    >>> cross_validate(formula, datasets.load_cgd(), [100, 200], folds=3, seed=1).shape
-    (2, 4)
+    >>> formula = "Surv(time, status) ~ age + sex + frailty(inst)"
+    >>> cross_validate(formula, datasets.load_lung(), [180, 365], folds=3, seed=1).round(2)
+           brier   auc  observed  expected
+    time
+    180.0   0.20  0.64      0.28      0.27
+    365.0   0.25  0.59      0.59      0.57
     """
     if "terminal" in options or model == "jointfrail":
         raise FormulaError(
@@ -165,24 +187,24 @@ def cross_validate(
     folds = check_integer("folds", folds, 2)
     times = read_times(times)
     frame = as_frame(data, "data")
-    if groups is not None:
-        groups = read_option("groups", groups, Table(frame))
+    labels = None if groups is None else read_option("groups", groups, Table(frame))
+    fit_options: dict[str, Any] = dict(options)
     if not frame.index.is_unique:
-        options = {
+        fit_options = {
             name: value.to_numpy() if _is_aligned(value, frame.index) else value
-            for name, value in options.items()
+            for name, value in fit_options.items()
         }
         frame = frame.reset_index(drop=True)
     design_options: dict[str, Any] = {"subset": None, "missing": "drop", "weights": None}
-    design_options |= {name: options[name] for name in _DESIGN_OPTIONS if name in options}
-    design = with_prior(build_design(formula, frame, **design_options), options.get("prior"))
+    design_options |= {name: fit_options[name] for name in _DESIGN_OPTIONS if name in fit_options}
+    design = with_prior(build_design(formula, frame, **design_options), fit_options.get("prior"))
     rows = design.sandwich.weighted(design.rows) if design.sandwich else design.rows
     check_outcomes(rows, times, "cross_validate()")
 
     used = frame.index.get_indexer(design.index)
     fold = np.full(len(frame), _UNUSED)
     fold[used] = assign_folds(
-        design, frame.iloc[used], None if groups is None else groups.iloc[used], folds, seed
+        design, frame.iloc[used], None if labels is None else labels.iloc[used], folds, seed
     )
     for note in design.notes:
         warn(note)
@@ -195,7 +217,7 @@ def cross_validate(
         model=model,
         formula=formula,
         frame=frame,
-        options=options,
+        options=fit_options,
         variables={name: value for name, value in borrowed.items() if name not in modules},
         modules=modules,
         fold=fold,

@@ -17,23 +17,44 @@ _INTERNAL_PACKAGES = ("lpsfrailty", "functools", "contextlib", "copy")
 
 
 class FormulaError(ValueError):
-    """The formula cannot be read, or asks for a model that cannot be fitted."""
+    """The error for a formula that cannot be read, or a request that the model cannot meet.
+
+    Examples are a syntax error, options that cannot be combined, and a method that does not apply
+    to the fitted model. It is a ``ValueError``.
+    """
 
 
 class UnavailableError(FormulaError, AttributeError):
-    """These results have no such method or attribute, for the reason given."""
+    """The error for a method or attribute that this kind of results does not have.
+
+    Its message says what to use instead. It is both a ``FormulaError`` and an ``AttributeError``,
+    so ``hasattr`` is false for such a name.
+    """
 
 
 class DataError(ValueError):
-    """The data cannot be used as they are."""
+    """The error for data that cannot be used as they are.
+
+    Examples are a missing column, a negative time, and a factor level that the fit has not seen.
+    Rows are named by their labels in the data's index. It is a ``ValueError``.
+    """
 
 
 class DataWarning(UserWarning):
-    """A result was computed, but something in the data may make it misleading."""
+    """The warning that a result was computed, but something in the data may make it misleading.
+
+    Examples are very few events or clusters, and a collinear column that was left out. A fit's
+    summary repeats the warnings about that fit. To make them errors, call
+    ``warnings.simplefilter("error", DataWarning)``.
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """The optimiser did not converge, or an estimate is infinite."""
+    """The warning that a fit did not converge, or that an estimate or a limit could not be found.
+
+    After a fit that did not converge, ``converged`` is false and the estimates should not be
+    reported. A coefficient with no finite estimate raises a warning that is a ``DataWarning`` too.
+    """
 
 
 def calling_frame() -> tuple[FrameType, int]:

@@ -1,6 +1,7 @@
 """The function that fits recurrent events together with death."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Literal, NoReturn
 
 from lpsfrailty._api import _read_baseline, _read_resolution
 from lpsfrailty._core.methods import Settings
@@ -13,6 +14,14 @@ from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._models.fitting import run_lps
 from lpsfrailty._models.joint import RecurrenceAndDeath
 from lpsfrailty._progress import check_progress
+from lpsfrailty._results.argument_types import (
+    Column,
+    CovarianceType,
+    Data,
+    Missing,
+    Progress,
+    Resolution,
+)
 from lpsfrailty._results.fitted_results import JointFrailtyResults
 
 _DISTRIBUTIONS = "gamma", "lognormal"
@@ -23,7 +32,7 @@ _NOT_OFFERED = {
 }
 
 
-def _refuse(options: dict[str, Any]) -> None:
+def _refuse(options: Iterable[str]) -> None:
     for name in options:
         if name in _NOT_OFFERED:
             raise FormulaError(f"jointfrail() does not take {name}=. {_NOT_OFFERED[name]}")
@@ -32,79 +41,123 @@ def _refuse(options: dict[str, Any]) -> None:
 
 def jointfrail(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     terminal: str,
-    timescale: str = "calendar",
+    timescale: Literal["calendar", "gap"] = "calendar",
     power: float | None = None,
     prior: PriorOption = None,
-    distribution: str = "gamma",
-    recurs: bool | str = "auto",
+    distribution: Literal["gamma", "lognormal"] = "gamma",
+    recurs: bool | Literal["auto"] = "auto",
     left_truncated: bool = False,
-    subset: Any = None,
-    missing: str = "drop",
-    weights: Any = None,
-    sampling_weights: Any = None,
-    cov_type: str = "model",
-    resolution: float | str = "auto",
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    weights: Column | None = None,
+    sampling_weights: Column | None = None,
+    cov_type: CovarianceType = "model",
+    resolution: Resolution = "auto",
     n_splines: int = 30,
     penalty_order: int = 2,
     smoothing: float | None = None,
-    progress: bool | str = "auto",
-    **others: Any,
+    progress: Progress = "auto",
+    **others: NoReturn,
 ) -> JointFrailtyResults:
-    """Fit recurrent events together with death, by a joint frailty model.
+    """Fit a joint frailty model of recurrent events and death.
 
-    A subject's frailty U multiplies their hazard of a recurrence, and U ** power their hazard
-    of death. Each hazard has its own covariates and its own smooth baseline.
+    A subject's frailty U multiplies their hazard of a recurrence, and ``U ** power`` multiplies
+    their hazard of death. A positive power means that subjects with more recurrences die sooner.
+    Each hazard has its own covariates and its own smooth baseline.
 
     Parameters
     ----------
     formula : str
-        The recurrences, such as ``"Surv(start, stop, event) ~ treat + frailty(id)"``.
-    data : table
-        Start-stop rows, in which a subject is at risk of both events.
+        The model of the recurrences, such as ``"Surv(start, stop, event) ~ treat + frailty(id)"``,
+        where ``id`` identifies the subject.
+    data : DataFrame or dict
+        Start-stop rows, during each of which a subject is at risk of both events. A pandas, polars
+        or pyarrow table, or a dict of columns. It is never changed.
     terminal : str
-        Such as ``"death ~ treat + age"``, where ``death`` marks the row that ends in death.
-    timescale : {"calendar", "gap"}
-        ``"gap"`` restarts the clock of recurrences after each. The rows stay in calendar time.
+        The model of death, such as ``"death ~ treat + age"``, where the column ``death`` marks the
+        row that ends in death.
+    timescale : {"calendar", "gap"}, default "calendar"
+        The time scale of the recurrences' baseline: time since entry, or with ``"gap"`` time since
+        the last recurrence. Give start and stop as times since entry in both cases.
     power : float, optional
         Fix the power instead of estimating it.
     prior : dict or "weak", optional
-        As for ``lpsfrail``. A name holds in both parts, and ``("terminal", "treat")`` or
-        ``("recurrent", "treat")`` in one.
-    distribution : {"gamma", "lognormal"}
-        The frailty's distribution.
-    recurs : {"auto", True, False}
-        False is for an event that happens once (semi-competing risks): later rows are at risk of
-        death alone. ``"auto"`` chooses that, with a warning, if nobody has a second event.
-    left_truncated : bool
-        Condition the frailty of those who enter late on their survival to entry, and with
-        ``recurs=False`` on their being free of the event too.
+        Normal priors on the log hazard ratios, as in ``lpsfrail``. ``{"treat": (0, 0.35)}`` gives
+        a mean and a standard deviation in both hazards. The key ``("terminal", "treat")`` or
+        ``("recurrent", "treat")`` applies to one.
+    distribution : {"gamma", "lognormal"}, default "gamma"
+        The distribution of the frailty.
+    recurs : {"auto", True, False}, default "auto"
+        Whether the event can recur. False is for semi-competing risks: after the event, a subject
+        is at risk of death alone. ``"auto"`` chooses that, with a warning, if nobody has two.
+    left_truncated : bool, default False
+        Whether to condition the frailty of those who enter late on their survival to entry, and
+        with ``recurs=False`` on their being free of the event too.
+    subset : str or array_like of bool, optional
+        The rows to use, as a query such as ``"age > 50"`` or as a mask. By default all are used.
+    missing : {"drop", "raise"}, default "drop"
+        Whether a row with a missing value in either formula is dropped from both, or raises an
+        error.
     weights : str or array_like, optional
-        Whole-number frequencies, the same in all a subject's rows: the same fit as repeating the
-        subject under new labels.
+        Frequency weights: whole numbers, the same in all of a subject's rows. The fit is the same
+        as if the subject were repeated under new IDs.
     sampling_weights : str or array_like, optional
-        Positive numbers, such as inverse probabilities, the same in all a subject's rows. Their
-        scale does not matter, and errors are then robust.
-    cov_type : {"model", "robust"}
-        ``"robust"`` gives a sandwich over the subjects. It is implied by ``sampling_weights``, and
-        by ``cluster(centre)`` in the first formula, which makes the centres the independent units.
-    subset, missing, resolution, n_splines, penalty_order, smoothing, progress
-        As for ``lpsfrail``. A row that one formula cannot use is dropped from both.
+        Positive weights, such as inverse probabilities, the same in all of a subject's rows. Their
+        scale does not matter, and they imply robust standard errors.
+    cov_type : {"model", "robust"}, default "model"
+        ``"robust"`` gives sandwich standard errors, which take the subjects as independent.
+        ``cluster(centre)`` in the first formula implies it, and takes the centres as independent.
+    resolution : float, timedelta or "auto", default "auto"
+        The unit to which the times were recorded, such as 1 for whole days, or 0 for exact times.
+        An event recorded at t is taken to have happened within one unit before t. ``"auto"``
+        finds the unit from the data, and the summary states it.
+    n_splines : int, default 30
+        The number of cubic B-splines in a log baseline hazard, from 4 to 200.
+    penalty_order : int, default 2
+        The order of the differences between spline coefficients that are penalised, from 1 to 4.
+    smoothing : float, optional
+        Fix the baseline's smoothing parameter, lambda, instead of estimating it. Larger values
+        give a smoother baseline. No steps are then added where it fails to follow the events.
+    progress : {"auto", True, False}, default "auto"
+        Whether to show a progress bar. ``"auto"`` shows one after 2 seconds, in a terminal or a
+        notebook.
+    **others
+        None are accepted. An option that only ``lpsfrail`` has raises an error that says why.
 
     Returns
     -------
     JointFrailtyResults
-        The fitted model.
+        The fitted model. Its ``recurrent`` and ``terminal`` hold the results for each hazard.
+
+    Raises
+    ------
+    FormulaError
+        If the formula cannot be read, or asks for a model that cannot be fitted.
+    DataError
+        If the data cannot be used as they are.
+
+    See Also
+    --------
+    lpsfrail : Recurrent events alone, with death treated as censoring.
+    simulate_joint : Simulate data from this model.
+
+    References
+    ----------
+    .. [1] Liu L, Wolfe RA, Huang X (2004). Shared frailty models for recurrent events and a
+       terminal event. Biometrics 60, 747-756.
 
     Examples
     --------
     >>> from lpsfrailty import datasets, jointfrail
     >>> formula = "Surv(start, stop, recurrence) ~ treatment + frailty(id)"
     >>> fit = jointfrail(formula, datasets.load_bladder(), terminal="death ~ treatment")
-    >>> fit.recurrent.n_events, fit.terminal.n_events
-    (189, 28)
+    >>> fit.recurrent.hazard_ratios().round(1)
+                             hazard_ratio  lower  upper  pvalue
+    treatment[T.pyridoxine]           1.2    0.6    2.4     0.7
+    treatment[T.thiotepa]             0.8    0.4    1.5     0.4
     """
     _refuse(others)
     check_choice("timescale", timescale, ("calendar", "gap"))

@@ -9,7 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from lpsfrailty._api import coxfrail, lpsfrail
+from lpsfrailty._api import lpsfrail
+from lpsfrailty._coxfrail import coxfrail
 from lpsfrailty._errors import DataError, check_integer, silenced, warn
 from lpsfrailty._families import PVF, resolve_family
 from lpsfrailty._numerics import Array, chunks

@@ -1,6 +1,7 @@
 """The relationship matrix of a pedigree."""
 
 import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,16 @@ _NOT_IDENTICAL = re.compile(r"(os|ss)?[ _-]?dz[ _-]?(os|ss|[mfo])?|di-?zygo\w*|f
 
 
 def relationship_matrix(
-    id: Any, father: Any, mother: Any, *, identical: Any = None
+    id: Collection[Any],
+    father: Collection[Any],
+    mother: Collection[Any],
+    *,
+    identical: Collection[Any] | None = None,
 ) -> RelationshipMatrix:
-    """Return twice the kinship of everyone in a pedigree, for ``correlation=``.
+    """Return the genetic relationship matrix of a pedigree, for ``correlation=`` in ``lpsfrail``.
+
+    Each entry is twice the kinship coefficient of two people: 0.5 for siblings or for a parent and
+    child, and 1 for identical twins.
 
     Parameters
     ----------
@@ -33,12 +41,13 @@ def relationship_matrix(
     identical : array_like, optional
         A label that monozygotic twins share, and that is missing, 0, "" or False for everyone else.
         Each pair needs its own label, so this is not a column of zygosity such as "MZ" and "DZ".
-        Beside missing values, a 0 that only two or three siblings have is their label.
+        If others are missing and only two or three siblings have a 0, it is taken as their label.
 
     Returns
     -------
-    object
-        With the sparse ``matrix``, its labels in ``index``, and ``to_frame(labels=None)``.
+    RelationshipMatrix
+        A sparse matrix with labels, to pass as ``correlation={"id": matrix}`` with the term
+        ``(1 | id)``. Its ``to_frame()`` shows the entries.
 
     Examples
     --------
@@ -46,7 +55,7 @@ def relationship_matrix(
     >>> relationship_matrix([1, 2, 3], [0, 0, 1], [0, 0, 2]).to_frame().loc[3].tolist()
     [0.5, 0.5, 1.0]
     """
-    given = [id, father, mother] + ([] if identical is None else [identical])
+    given: list[Any] = [id, father, mother] + ([] if identical is None else [identical])
     if any(np.ndim(part) != 1 or len(part) != len(id) for part in given) or not len(id):
         raise DataError("id, father, mother and any identical need one value for each person.")
     people = pd.Index(id)

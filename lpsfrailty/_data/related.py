@@ -1,10 +1,11 @@
 """Known correlations between the effects of a term."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
@@ -18,14 +19,14 @@ _ROUNDING = 1e-6  # a matrix may have been kept in single precision
 
 
 class RelationshipMatrix:
-    """A sparse symmetric matrix with labels, as ``relationship_matrix`` returns it.
+    """The genetic relationships in a pedigree, as ``relationship_matrix`` returns them.
 
     Attributes
     ----------
     matrix : scipy.sparse.csr_array
-        Twice the kinship of each two people.
+        Twice the kinship coefficient of each pair of people.
     index : pandas.Index
-        The labels of its rows, and of its columns.
+        The people's IDs, in the order of the rows and columns.
     """
 
     def __init__(self, matrix: Any, index: pd.Index) -> None:
@@ -36,11 +37,22 @@ class RelationshipMatrix:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The numbers of rows and columns."""
+        """The shape of the matrix, which has a row and a column for each person."""
         return len(self.index), len(self.index)
 
-    def to_frame(self, labels: Any = None) -> pd.DataFrame:
-        """Return the dense table among some people, by default all."""
+    def to_frame(self, labels: Sequence[Any] | ArrayLike | None = None) -> pd.DataFrame:
+        """Return the relationships among some people as a dense data frame.
+
+        Parameters
+        ----------
+        labels : array_like, optional
+            The IDs of the people. By default everyone is included.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Twice the kinship coefficients, with the IDs as both index and columns.
+        """
         index = self.index if labels is None else pd.Index(labels)
         chosen = _positions(self.index, index, "The relationship matrix")
         return pd.DataFrame(self.matrix[chosen][:, chosen].toarray(), index, index)

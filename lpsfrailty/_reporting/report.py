@@ -14,9 +14,11 @@ from lpsfrailty._reporting.section import TIMES, Section, one_line
 
 
 class Summary:
-    """A report that prints as text and renders as HTML in notebooks.
+    """The report on a fitted model, as ``summary()`` returns it.
 
-    Names and labels from your data are escaped in every format, so they print as they are.
+    It prints as text, and displays as HTML in a notebook. The ``as_*`` methods return it as a
+    string in other formats. Names and labels from your data are escaped in every format, so they
+    appear as they are.
 
     Examples
     --------
@@ -40,15 +42,33 @@ class Summary:
         return self.as_html()
 
     def as_text(self) -> str:
-        """Return the report as plain text."""
+        """Return the report as plain text, as ``print`` shows it.
+
+        Returns
+        -------
+        str
+            The title, tables and notes, aligned for a fixed-width font.
+        """
         return text_format.render(self._title, self._sections, self._notes)
 
     def as_html(self) -> str:
-        """Return the report as an HTML fragment."""
+        """Return the report as HTML.
+
+        Returns
+        -------
+        str
+            A ``<div>`` element with the title, tables and notes, to insert into a page.
+        """
         return html_format.render(self._title, self._sections, self._notes)
 
     def as_latex(self) -> str:
-        """Return the report as a LaTeX fragment, which needs no package and fits the line."""
+        """Return the report as LaTeX.
+
+        Returns
+        -------
+        str
+            A fragment to include in a document. It needs no package, and fits the line width.
+        """
         return latex_format.render(self._title, self._sections, self._notes)
 
     def as_markdown(self) -> str:
@@ -62,5 +82,12 @@ class Summary:
         return markdown_format.render(self._title, self._sections, self._notes)
 
     def as_csv(self) -> str:
-        """Return the report as CSV; text that a spreadsheet would run gets a leading ``'``."""
+        """Return the report as comma-separated values, for a spreadsheet.
+
+        Returns
+        -------
+        str
+            The cells as they are printed. Text that a spreadsheet would run as a formula gets a
+            leading apostrophe.
+        """
         return csv_format.render(self._title, self._sections, self._notes)

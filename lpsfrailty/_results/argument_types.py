@@ -5,10 +5,15 @@ Editors complete an option from its ``Literal``. The values are checked again wh
 
 import datetime
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+
+from lpsfrailty._data.priors import PriorOption
+from lpsfrailty._data.related import RelationshipMatrix
+from lpsfrailty._families import PVF
 
 
 class _HasColumns(Protocol):
@@ -50,3 +55,54 @@ Missing: TypeAlias = Literal["drop", "raise"]
 CovarianceType: TypeAlias = Literal["model", "robust"]
 Resolution: TypeAlias = Time | Literal["auto"]
 Progress: TypeAlias = bool | Literal["auto"]
+FittingMethod: TypeAlias = Literal["adaptive", "paper"]
+Ties: TypeAlias = Literal["efron", "breslow"]
+Correlation: TypeAlias = Mapping[str, pd.DataFrame | RelationshipMatrix]
+
+
+class FitOptions(TypedDict, total=False):
+    """The options that ``cross_validate`` passes on to ``lpsfrail`` or ``coxfrail``."""
+
+    subset: Column | None
+    missing: Missing
+    weights: Column | None
+    subject: Column | None
+    sampling_weights: Column | None
+    cov_type: CovarianceType
+    correlation: Correlation | None
+    prior: PriorOption
+    distribution: Distribution | PVF
+    left_truncated: bool
+    resolution: Resolution
+    n_splines: int
+    penalty_order: int
+    smoothing: float | None
+    method: FittingMethod
+    ties: Ties
+
+
+class PredictOptions(TypedDict, total=False):
+    """The options that ``predict_array`` passes on to ``predict``."""
+
+    kind: CurveKind
+    frailty: FrailtyChoice
+    alpha: float
+    extrapolate: bool
+    start: Times | None
+
+
+class TTestOptions(TypedDict, total=False):
+    """The options that ``t_test`` passes on to statsmodels."""
+
+    cov_p: ArrayLike | None
+    use_t: bool | None
+
+
+class WaldTestOptions(TypedDict, total=False):
+    """The options that ``wald_test`` passes on to statsmodels."""
+
+    cov_p: ArrayLike | None
+    invcov: ArrayLike | None
+    use_f: bool | None
+    df_constraints: int | None
+    scalar: bool

@@ -17,21 +17,25 @@ if TYPE_CHECKING:
 
 
 class CoxComparison(Summary):
-    """An LPS fit beside the gamma-frailty Cox model of the same rows and design.
+    """A fit of ``lpsfrail`` beside the Cox model of the same data, as ``compare_cox`` returns it.
 
     It prints as a table, and has the ``as_*`` methods of a summary.
 
     Attributes
     ----------
     cox : CoxFrailtyResults
-        The Cox fit.
+        The Cox fit, whose frailty is always gamma.
 
     Examples
     --------
     >>> from lpsfrailty import datasets, lpsfrail
     >>> fit = lpsfrail("Surv(time, status) ~ treat + frailty(id)", datasets.load_cgd())
-    >>> bool(fit.compare_cox().table["difference_se"].abs().max() < 0.5)
-    True
+    >>> fit.compare_cox().table[["lps", "cox"]].round(2)
+                          lps   cox
+    treat[T.interferon] -1.16 -1.14
+    variance             1.56  1.38
+    kendall_tau          0.44  0.41
+    gamma                0.64  0.72
     """
 
     def __init__(self, lps: Analysis, cox: Results, alpha: float) -> None:
@@ -46,10 +50,15 @@ class CoxComparison(Summary):
 
     @property
     def table(self) -> pd.DataFrame:
-        """One row for each coefficient and each measure of heterogeneity.
+        """The two fits' estimates, with a row for each coefficient and each measure of the frailty.
 
-        The columns are ``lps, lps_lower, lps_upper, lps_hazard_ratio``, the same for
-        ``cox``, and ``difference_se``.
+        The columns are:
+
+        - ``lps``, ``lps_lower`` and ``lps_upper``: the estimate of ``lpsfrail`` and its limits,
+          which for a coefficient are on the log hazard ratio scale;
+        - ``lps_hazard_ratio``: the exponential of a coefficient;
+        - the same four for the Cox model, with ``cox`` in place of ``lps``;
+        - ``difference_se``: ``lps`` minus ``cox``, in standard errors of the first.
         """
         return self._table.copy()
 
@@ -60,14 +69,14 @@ class CoxComparison(Summary):
         ax: "Axes | None" = None,
         labels: Mapping[Any, str] | None = None,
     ) -> "Axes":
-        """Plot the smooth baseline, with its limits, over Breslow's step estimate.
+        """Plot the smooth baseline, with its pointwise limits, over the Cox model's step estimate.
 
         Parameters
         ----------
-        kind : {"survival", "cumulative_hazard"}
-            The scale.
+        kind : {"survival", "cumulative_hazard"}, default "survival"
+            The curve to plot.
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
+            The axes to draw on. By default a new figure is made.
         labels : dict, optional
             Text to show in place of the names in the data. A key is a column, a level, or a
             ``(column, level)`` pair. The time column's text labels the time axis, as in
@@ -76,6 +85,7 @@ class CoxComparison(Summary):
         Returns
         -------
         matplotlib.axes.Axes
+            The axes that were drawn on.
         """
         breslow = self.cox.baseline(kind=kind)
         return plot_baseline(self._lps, kind, self._alpha, None, labels, ax, breslow)

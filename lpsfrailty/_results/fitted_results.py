@@ -19,10 +19,19 @@ PartT = TypeVar("PartT", bound=Results)
 
 
 class LPSFrailtyResults(Results, unavailable=unavailable.LPS):
-    """A fitted model, as ``lpsfrail`` returns it.
+    """A fitted frailty model with a smooth baseline hazard, as ``lpsfrail`` returns it.
 
-    Tables are pandas objects, returned as copies. ``alpha=0.05`` means a 95% interval.
-    Plots take ``ax=``, and neither show the figure nor change matplotlib's style.
+    Tables are pandas objects, and changing one does not change the fit. Plots take ``ax=``, and
+    neither show the figure nor change matplotlib's style.
+
+    See Also
+    --------
+    summary : The report on the whole model.
+    hazard_ratios : Hazard ratios with their limits.
+    frailty_summary : The frailty variance and other measures of dependence.
+    predict : Survival and other curves for given covariates.
+    standardize : Adjusted survival curves and their differences.
+    test_ph : A test of proportional hazards.
 
     Examples
     --------
@@ -35,19 +44,34 @@ class LPSFrailtyResults(Results, unavailable=unavailable.LPS):
     def compare_cox(
         self, ties: Literal["efron", "breslow"] = "efron", *, alpha: float = 0.05
     ) -> CoxComparison:
-        """Fit the gamma-frailty Cox model to the same rows and design, and set it beside this fit.
+        """Fit the Cox model with a gamma frailty to the same data, and compare it with this fit.
+
+        The Cox model assumes nothing about the baseline's shape, so close agreement shows that the
+        estimates do not depend on the smoothing of the baseline.
 
         Parameters
         ----------
-        ties : {"efron", "breslow"}
-            The Cox model's rule for tied event times.
-        alpha : float
-            0.05 gives 95% intervals.
+        ties : {"efron", "breslow"}, default "efron"
+            The Cox model's approximation for tied event times.
+        alpha : float, default 0.05
+            One minus the level of the intervals: 0.05 gives 95% intervals.
 
         Returns
         -------
         CoxComparison
-            It prints as a table, and has ``table``, ``cox`` and ``plot``.
+            It prints as a table. Its ``table`` has the numbers, ``cox`` is the Cox fit, and
+            ``plot()`` draws both baselines.
+
+        See Also
+        --------
+        lpsfrailty.coxfrail : Fit the Cox model alone.
+
+        Examples
+        --------
+        >>> from lpsfrailty import datasets, lpsfrail
+        >>> fit = lpsfrail("Surv(time, status) ~ treat + frailty(id)", datasets.load_cgd())
+        >>> fit.compare_cox().cox.params.round(2).tolist()
+        [-1.14]
         """
         normal_quantile(alpha)  # refuses a bad alpha before the fitting
         cox = CoxFrailtyResults(fit_comparator(self._analysis, ties))
@@ -55,7 +79,7 @@ class LPSFrailtyResults(Results, unavailable=unavailable.LPS):
 
 
 class CoxFrailtyResults(Results, unavailable=unavailable.COX):
-    """A fitted gamma-frailty Cox model, as ``coxfrail`` returns it.
+    """A fitted Cox model, with or without a gamma frailty, as ``coxfrail`` returns it.
 
     It has the methods of ``LPSFrailtyResults`` that do not need a smooth baseline.
 
@@ -69,10 +93,11 @@ class CoxFrailtyResults(Results, unavailable=unavailable.COX):
 
 
 class JointPart(Results, unavailable=unavailable.JOINT_PART):
-    """The coefficients and the baseline of the recurrences, or of death.
+    """The results for one hazard of a joint model: its ``recurrent`` or its ``terminal``.
 
-    Their uncertainty is that of the joint fit. ``llf``, ``aic``, ``bic``, ``summary``,
-    ``frailty_summary``, ``frailties`` and ``save`` are those of the whole model.
+    It has that hazard's coefficients, tests, contrasts, baseline and residuals, with standard
+    errors from the joint fit. ``llf``, ``aic``, ``bic``, ``summary``, ``frailty_summary``,
+    ``frailties`` and ``save`` are those of the whole model.
     """
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -97,20 +122,31 @@ class JointMembers(Generic[PartT]):
 
     @property
     def power(self) -> float:
-        """The frailty U multiplies the hazard of a recurrence, and U ** power that of death.
+        """The power that links death to the frailty of the recurrences.
 
-        For pooled fits it is the mean of their powers.
+        A subject's frailty U multiplies their hazard of a recurrence, and ``U ** power`` their
+        hazard of death, so 0 means no link. ``frailty_summary()`` has its limits. For pooled fits
+        it is the mean of their powers.
         """
         powers = [fit.frailty.parameters[POWER_NAME].value for fit in self._analysis.fits]
         return float(np.mean(powers))
 
 
 class JointFrailtyResults(JointMembers[JointPart], Results, unavailable=unavailable.JOINT):
-    """A fitted model of recurrences and death, as ``jointfrail`` returns it.
+    """A fitted joint model of recurrent events and death, as ``jointfrail`` returns it.
 
-    Tables of coefficients are indexed by part and term. Questions about one hazard, such as
-    ``contrast`` and ``baseline``, go to ``recurrent`` or ``terminal``. The clusters are the
-    subjects, and ``frailty_variance`` is that of the frailty of the recurrences, whose mean is 1.
+    The model has two parts, ``recurrent`` and ``terminal``, one for each hazard. Tables of
+    coefficients are indexed by part and term. Methods about one hazard, such as ``contrast`` and
+    ``baseline``, are called on its part. The clusters are the subjects. ``frailty_variance`` is the
+    variance of the frailty that multiplies the hazard of a recurrence, and whose mean is 1.
+
+    Examples
+    --------
+    >>> from lpsfrailty import datasets, jointfrail
+    >>> formula = "Surv(start, stop, recurrence) ~ treatment + frailty(id)"
+    >>> fit = jointfrail(formula, datasets.load_bladder(), terminal="death ~ treatment")
+    >>> fit.recurrent.n_events, fit.terminal.n_events
+    (189, 28)
     """
 
     _part_class = JointPart
@@ -120,7 +156,11 @@ class JointFrailtyResults(JointMembers[JointPart], Results, unavailable=unavaila
 
         Returns
         -------
-        named tuple
-            ``statistic`` and ``pvalue``.
+        LikelihoodRatioTest
+            A named tuple of ``statistic`` and ``pvalue``.
+
+        See Also
+        --------
+        frailty_summary : The power with its limits.
         """
         return frailty.test_power(self._fit)

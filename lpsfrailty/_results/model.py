@@ -10,19 +10,22 @@ if TYPE_CHECKING:
 
 
 class Model:
-    """A formula bound to data."""
+    """A model's formula and design matrix, as a fit's ``model`` holds them.
+
+    The attributes have the names that statsmodels uses.
+    """
 
     def __init__(self, design: Design) -> None:
         self._design = design
 
     @property
     def formula(self) -> str:
-        """The formula, on one line."""
+        """The model's formula, as one line of text."""
         return self._design.source.formula
 
     @property
     def exog_names(self) -> list[str]:
-        """The names of the regression coefficients."""
+        """The names of the regression coefficients, in the order of ``params``."""
         return list(self._design.names)
 
     @property
@@ -36,7 +39,7 @@ class Model:
 
     @property
     def model_spec(self) -> "ModelSpec":
-        """formulaic's ``ModelSpec`` of the fixed effects.
+        """The coding of the fixed effects, as a ``ModelSpec`` of formulaic.
 
         ``model_spec.get_model_matrix(newdata)`` returns the columns of ``exog`` for new data, with
         the fitted levels, knots and centres. As in formulaic, incomplete rows are dropped.
@@ -45,5 +48,5 @@ class Model:
 
     @property
     def endog_names(self) -> str:
-        """The response, as it was written."""
+        """The left side of the formula, such as ``"Surv(time, status)"``."""
         return self._design.response

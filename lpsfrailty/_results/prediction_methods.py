@@ -1,7 +1,7 @@
 """The results' methods for curves, and for what follows from them."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,12 @@ from lpsfrailty._results.argument_types import (
     CurveKind,
     FrailtyChoice,
     NewData,
+    PredictOptions,
     Times,
 )
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 
 class PredictionMethods:
@@ -210,7 +214,9 @@ class PredictionMethods:
             self._analysis.curves(lambda each, at: ask(each.fit, newdata, at), times, alpha), alpha
         )
 
-    def predict_array(self, newdata: NewData | None, times: Times, **options: Any) -> Array:
+    def predict_array(
+        self, newdata: NewData | None, times: Times, **options: "Unpack[PredictOptions]"
+    ) -> Array:
         """Return the estimates of ``predict`` as an array of rows by times.
 
         This is the shape that the metrics of scikit-survival take.
@@ -222,7 +228,7 @@ class PredictionMethods:
         times : float or array_like
             The times at which to evaluate the curves, in any order.
         **options
-            Options of ``predict``, such as ``kind``, ``frailty``, ``start`` and ``extrapolate``.
+            The options ``kind``, ``frailty``, ``start`` and ``extrapolate`` of ``predict``.
 
         Returns
         -------

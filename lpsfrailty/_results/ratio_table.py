@@ -15,11 +15,17 @@ from lpsfrailty._results.results import Results
 
 
 class HazardRatioTable(Summary):
-    """A manuscript's table. It prints as text, and has the ``as_*`` methods of a summary."""
+    """A table of hazard ratios for a manuscript, as ``hazard_ratio_table`` returns it.
+
+    It prints as text, and has the ``as_*`` methods of a summary.
+    """
 
     @property
     def table(self) -> pd.DataFrame:
-        """The cells as they are printed, under the models' names if there are any."""
+        """The table's cells as a data frame of text, exactly as they are printed.
+
+        Where the models have titles, these are the first level of the columns.
+        """
         (section,) = self._sections
         columns = pd.Index(section.header[1:])
         if section.column_titles:
@@ -45,35 +51,46 @@ def hazard_ratio_table(
     digits: int = 2,
     alpha: float = 0.05,
 ) -> HazardRatioTable:
-    """Return a manuscript's table: hazard ratios, reference levels, counts and the frailty.
+    """Return a table of hazard ratios for a manuscript, for one model or several side by side.
 
-    Beside each level of a factor stand its events and its rows. Where subjects are known and are
-    followed over several rows, they are counted in place of the rows, with their person-time.
+    It shows each factor's reference level, the frailty variance and the size of the sample. Beside
+    each level stand its numbers of events and of rows. Where subjects are followed over several
+    rows, it gives subjects and person-time instead of rows. For gap times, that needs a fit with
+    ``subject=``.
 
     Parameters
     ----------
     *fits : results
-        The models, which stand side by side. A joint fit has a column for each part.
+        The fitted or pooled models. A model with several hazards has a column for each.
     labels : dict, optional
-        Your words for variables, for levels, and for ``(variable, level)`` pairs.
+        The text to print for a variable, a level, or a ``(variable, level)`` pair, such as
+        ``{"treat": "Treatment", ("sex", 1): "Male"}``.
     model_names : list of str, optional
-        A title for each model.
-    digits : int
-        The decimals. An estimate gets more where these would hide it, as in 1.00 (1.00 to 1.00).
-    alpha : float
-        0.05 gives 95% intervals.
+        A title for each model. By default they are "Model 1", "Model 2" and so on.
+    digits : int, default 2
+        The number of decimals. An estimate gets more if it would read as 1.00 (1.00 to 1.00).
+    alpha : float, default 0.05
+        One minus the level of the intervals: 0.05 gives 95% intervals.
 
     Returns
     -------
     HazardRatioTable
-        With ``as_text``, ``as_html``, ``as_latex``, ``as_csv``, and the cells in ``table``.
+        It prints as text. Its ``as_text``, ``as_html``, ``as_latex``, ``as_markdown`` and
+        ``as_csv`` return it as a string, and ``table`` holds the cells.
+
+    See Also
+    --------
+    LPSFrailtyResults.hazard_ratios : One model's hazard ratios as numbers.
 
     Examples
     --------
     >>> from lpsfrailty import coxfrail, datasets, hazard_ratio_table
-    >>> fit = coxfrail("Surv(time, status) ~ treat + frailty(id)", datasets.load_cgd())
-    >>> hazard_ratio_table(fit, labels={"treat": "Treatment"}).table.index[:3].tolist()
-    ['Treatment', '  placebo', '  interferon']
+    >>> formula = "Surv(start, stop, status) ~ treat + frailty(id)"
+    >>> fit = coxfrail(formula, datasets.load_cgd())
+    >>> hazard_ratio_table(fit, labels={"treat": "Treatment"}).table.iloc[1:3, :2]
+               Events/N          HR (95% CI)
+    placebo       56/65        1 (reference)
+    interferon    20/63  0.35 (0.19 to 0.64)
     """
     normal_quantile(alpha)  # refuses a bad alpha
     digits = check_digits(digits)

@@ -65,105 +65,147 @@ class Results(
 
     @property
     def model(self) -> Model:
-        """The model, which has ``formula``, ``exog_names`` and ``endog_names``."""
+        """The model's formula and design matrix, in ``formula``, ``exog`` and ``exog_names``."""
         return self._model
 
     def fit(self: ResultsT) -> ResultsT:
-        """Return these results, which are already fitted."""
+        """Return these results unchanged, for code that calls ``fit()`` as in statsmodels.
+
+        Returns
+        -------
+        results
+            This same object, which is already fitted.
+        """
         return self
 
     @property
     def nobs(self) -> int:
-        """The number of rows used, counting weights."""
+        """The number of rows used in the fit, each counted by its frequency weight."""
         return self._analysis.count(lambda each: each.counted_design.rows.weight.sum())
 
     @property
     def n_events(self) -> int:
-        """The number of events, counting weights."""
+        """The number of events in the rows used, each counted by its frequency weight."""
         return self._analysis.count(lambda each: each.design.rows.n_events)
 
     @property
     def n_clusters(self) -> int:
-        """The number of clusters; without a frailty, those of ``cluster()``, or else 0."""
+        """The number of clusters of the frailty.
+
+        Without a frailty it is the number of groups of ``cluster()``, or else 0.
+        """
         return self._analysis.count(lambda each: _n_clusters(each.counted_design))
 
     @property
     def n_dropped(self) -> int:
-        """The number of rows dropped for missing values."""
+        """The number of rows that were left out of the fit because of missing values."""
         return self._analysis.counted_design.counts.missing
 
     @property
     def converged(self) -> bool:
-        """Whether the optimiser reached the maximum."""
+        """Whether the fit converged. If it did not, its estimates should not be reported."""
         return self._fit.converged
 
     @property
     def llf(self) -> float:
-        """The log-likelihood with the frailties integrated out; a Cox model's is partial.
+        """The log-likelihood at the estimates, with the frailties integrated out.
 
-        Under ``prior=`` it is that at the posterior mode, without the prior's own density.
+        For a Cox fit it is a partial likelihood, which cannot be compared with that of
+        ``lpsfrail``. Under ``prior=`` it does not include the prior's density.
         """
         self._fit.require_unweighted("The log-likelihood, and so AIC and BIC,")
         return float(self._fit.log_likelihood)
 
     @property
     def df_model(self) -> float:
-        """The number of parameters, in which each smooth counts by its effective number.
+        """The effective number of parameters, which ``aic`` and ``bic`` use.
 
-        So does a coefficient with a prior: 1 less its posterior variance over its prior variance.
+        The smooth baseline and each smooth term count by their effective degrees of freedom. A
+        coefficient with a prior counts as 1 minus its posterior variance over its prior variance.
         """
         return float(self._fit.n_parameters)
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion, ``-2 llf + 2 df_model``."""
+        """Akaike's information criterion, ``-2 * llf + 2 * df_model``. Lower is better."""
         return 2 * (self.df_model - self.llf)
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion, ``-2 llf + log(events) df_model``.
+        """The Bayesian information criterion, ``-2 * llf + log(events) * df_model``.
 
-        It counts events, as R's survival does; for a joint fit, recurrences and deaths.
+        The sample size is the number of events, as in R's survival package. For a model with
+        several hazards, it is the events of all of them.
         """
         events = sum(submodel.design.rows.n_events for submodel in self._fit.submodels)
         return float(np.log(events) * self.df_model - 2 * self.llf)
 
     @property
     def smoothing(self) -> float:
-        """The baseline's smoothing parameter, lambda; with strata, that of their common curve."""
+        """The smoothing parameter, lambda, of the baseline hazard. Larger is smoother.
+
+        With strata it is that of the curve that they have in common.
+        """
         return self._analysis.spline_submodel.smoothing
 
     @property
     def edf(self) -> float:
-        """The baseline's effective degrees of freedom, summed over any strata."""
+        """The effective degrees of freedom of the baseline hazard, summed over any strata."""
         submodel = self._analysis.spline_submodel
         return float(submodel.edf[: submodel.design.rows.n_strata].sum())
 
     def summary(self, alpha: float = 0.05, *, digits: int | None = None) -> Summary:
-        """Return the report on the whole model.
+        """Return a printable report of the data, the hazard ratios, the frailty and any warnings.
 
         Parameters
         ----------
-        alpha : float
-            0.05 gives 95% intervals.
+        alpha : float, default 0.05
+            One minus the level of the intervals: 0.05 gives 95% intervals.
         digits : int, optional
-            The decimals of the estimates. By default there are three, and more where a number
-            would have fewer than three significant digits.
+            The number of decimals of the estimates. By default there are three, and more where a
+            number would have fewer than three significant digits.
 
         Returns
         -------
         Summary
-            It prints as text, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+            It prints as text and displays as HTML in a notebook. Its ``as_text``, ``as_html``,
+            ``as_latex``, ``as_markdown`` and ``as_csv`` return it as a string.
+
+        See Also
+        --------
+        hazard_ratios : The hazard ratios as a data frame.
+        lpsfrailty.hazard_ratio_table : A table for a manuscript.
+
+        Examples
+        --------
+        >>> from lpsfrailty import datasets, lpsfrail
+        >>> fit = lpsfrail("Surv(time, status) ~ treat + frailty(id)", datasets.load_cgd())
+        >>> report = fit.summary(digits=2)
+        >>> report.as_text().splitlines()[0]
+        'Shared gamma frailty model, by Laplacian-P-splines'
         """
         with self._fit.threads():
             return summarise(self._analysis, alpha, digits)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole fit, or all the fits of a pool, to a file that ``lpsfrailty.load`` opens.
+        """Save the fit, or all the fits of a pool, to a file that ``lpsfrailty.load`` opens.
+
+        The file contains the rows and columns of the data that the fit used, so protect it as you
+        do the data. Later versions of the package can open it.
 
         Parameters
         ----------
-        path : str or path
-            The file. It will hold the rows and columns of the data that the fit used.
+        path : str or path-like
+            The file to write. An existing file is replaced.
+
+        See Also
+        --------
+        lpsfrailty.load : Open a saved fit.
+
+        Examples
+        --------
+        >>> from lpsfrailty import datasets, lpsfrail
+        >>> fit = lpsfrail("Surv(time, status) ~ treat + frailty(id)", datasets.load_cgd())
+        >>> fit.save("cgd.fit")
         """
         archive.save(self._analysis.fits, path)

@@ -1,13 +1,14 @@
 """The results' methods for Wald tests of the coefficients."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from lpsfrailty._inference.analysis import Analysis
-from lpsfrailty._results.argument_types import Hypotheses
+from lpsfrailty._results.argument_types import Hypotheses, TTestOptions, WaldTestOptions
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+    from typing_extensions import Unpack
 
 
 class WaldMethods:
@@ -15,7 +16,7 @@ class WaldMethods:
 
     _analysis: Analysis
 
-    def t_test(self, r_matrix: Hypotheses, **options: Any) -> "ContrastResults":
+    def t_test(self, r_matrix: Hypotheses, **options: "Unpack[TTestOptions]") -> "ContrastResults":
         """Test linear hypotheses about the coefficients one at a time, as statsmodels does.
 
         Parameters
@@ -25,8 +26,8 @@ class WaldMethods:
             ``"a = b = c"`` or ``"a = 0, b = 0"``; as a dict of coefficients and their values; or as
             the matrix R of R b = 0, or the tuple ``(R, q)`` of R b = q.
         **options
-            Options of statsmodels' ``t_test``. ``use_t=False`` uses the normal distribution in
-            place of the t.
+            As in statsmodels, ``use_t=False`` uses the normal distribution in place of the t, and
+            ``cov_p`` gives another covariance matrix of the coefficients.
 
         Returns
         -------
@@ -50,9 +51,11 @@ class WaldMethods:
         >>> print(f"{test.pvalue:.2f}")
         0.15
         """
-        return self._analysis.t_test(r_matrix, options)
+        return self._analysis.t_test(r_matrix, dict(options))
 
-    def wald_test(self, r_matrix: Hypotheses, **options: Any) -> "ContrastResults":
+    def wald_test(
+        self, r_matrix: Hypotheses, **options: "Unpack[WaldTestOptions]"
+    ) -> "ContrastResults":
         """Test linear hypotheses about the coefficients jointly, by a Wald test.
 
         Pooled fits use the D1 statistic of Li, Raghunathan and Rubin, and take no options.
@@ -64,8 +67,9 @@ class WaldMethods:
             ``"a = b = c"`` or ``"a = 0, b = 0"``; as a dict of coefficients and their values; or as
             the matrix R of R b = 0, or the tuple ``(R, q)`` of R b = q.
         **options
-            Options of statsmodels' ``wald_test``. ``use_f=True`` returns the F statistic itself,
-            and ``use_f=False`` the plain chi-square test.
+            As in statsmodels, ``use_f=True`` returns the F statistic itself, and ``use_f=False``
+            the plain chi-square test. Its ``cov_p``, ``invcov``, ``df_constraints`` and ``scalar``
+            are taken too.
 
         Returns
         -------
@@ -87,7 +91,7 @@ class WaldMethods:
         >>> print(f"{test.pvalue:.3f}")
         0.008
         """
-        return self._analysis.wald_test(r_matrix, options)
+        return self._analysis.wald_test(r_matrix, dict(options))
 
     def wald_test_terms(
         self,
