@@ -3,26 +3,43 @@ docs_dir: ../docs
 site_dir: ../site
 theme: readthedocs
 nav:
-  - index.md
-  - tutorial.md
-  - from-r.md
-  - models.md
-  - levels.md
-  - centres.md
-  - joint.md
-  - after-the-fit.md
-  - paper.md
-  - priors.md
-  - simulation.md
-  - inputs.md
-  - method.md
-  - intervals.md
-  - validation.md
-  - performance.md
-  - methods.md
-  - reference.md
-  - architecture.md
-  - testing.md
+  - Start here:
+      - index.md
+      - tutorial.md
+      - summary.md
+      - from-r.md
+  - Models:
+      - recurrent.md
+      - joint.md
+      - levels.md
+      - centres.md
+      - relatives.md
+      - robust.md
+  - Data and terms:
+      - delayed-entry.md
+      - interval-censoring.md
+      - smooth-effects.md
+      - missing-data.md
+      - priors.md
+  - Results:
+      - checks.md
+      - predictions.md
+      - paper.md
+      - simulation.md
+  - Reference:
+      - reference.md
+      - methods.md
+      - inputs.md
+      - model-rules.md
+      - result-rules.md
+  - How it works:
+      - method.md
+      - intervals.md
+      - validation.md
+      - performance.md
+  - Development:
+      - architecture.md
+      - testing.md
 validation:
   omitted_files: warn
   anchors: warn

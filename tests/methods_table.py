@@ -37,7 +37,7 @@ Every kind of fit answers the same questions under the same names, which the
 - "Each part" means `fit.recurrent` and `fit.terminal`.
 - A pool has a method where both its column and that of its fits say so.
 - Some methods need more of the model or the data: `frailties` needs a frailty, and `validate` exact
-  times. See also [what is refused](models.md#what-is-refused).
+  times. See also [what is refused](model-rules.md#what-is-refused).
 """
 
 

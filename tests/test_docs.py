@@ -93,9 +93,9 @@ def test_the_table_of_methods_is_up_to_date():
 
 
 def test_the_imputation_example_is_repeatable():
-    (example,) = (b for b in blocks(ROOT / "docs" / "paper.md", "python") if "MICEData(" in b)
-    imputing = example[: example.index("fits = []")] + "imputer.update_all()"
-    first, second = ({"datasets": lpsfrailty.datasets} for _ in range(2))
+    (example,) = (b for b in blocks(ROOT / "docs" / "missing-data.md", "python") if "MICEData(" in b)
+    imputing = example + "imputer.update_all()"
+    first, second = {}, {}
     exec(imputing, first)
     exec(imputing, second)
     assert first["imputer"].data.equals(second["imputer"].data)
