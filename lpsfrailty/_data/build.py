@@ -75,7 +75,7 @@ def build_design(
     reserved = [option for option in options.values() if isinstance(option, str)]
     formula = read_formula(text, scope, reserved)
     chosen, consulted = read_subset(subset, all_rows, namespace)
-    events = read_events(formula.response.event, all_rows)
+    events = read_events(formula.response.event, all_rows, None if shares_frailty else formula)
     given = {
         name: read_option(name, value, all_rows)
         for name, value in options.items()

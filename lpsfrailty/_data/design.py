@@ -79,6 +79,21 @@ class SharedCoding(NamedTuple):
         return encoder.restricted(self.own[self.learnt], clusters)
 
 
+class Subdistribution(NamedTuple):
+    """The cause of a Fine-Gray model, and the observed row that each of its rows repeats.
+
+    The observed rows come first. The others keep subjects at risk after their competing events.
+    """
+
+    cause: str
+    origin: Array
+
+    @property
+    def is_observed(self) -> Array:
+        """Flags the rows that are in the user's data."""
+        return np.asarray(self.origin == np.arange(len(self.origin)))
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """The rows to fit, with the names and labels that turn results back into the user's terms.
@@ -91,7 +106,8 @@ class Design:
     ``censored_code`` is 0 for a status coded 0/1, 1 for one coded 1/2, and otherwise None.
     ``censoring_codes`` describes the values of the status that count as censoring, if several do.
     ``prior`` is the user's, on the coefficients of the linear columns. ``shared_coding`` is set
-    for a hazard whose rows are coded together with those of others.
+    for a hazard whose rows are coded together with those of others, and ``subdistribution`` for a
+    Fine-Gray model.
     """
 
     source: FormulaSource
@@ -117,6 +133,7 @@ class Design:
     censoring_codes: str = ""
     prior: CoefficientPrior | None = None
     shared_coding: SharedCoding | None = None
+    subdistribution: Subdistribution | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the caches: the encoder cannot be pickled, and is learnt again on first use."""
@@ -145,9 +162,20 @@ class Design:
 
     def learn_coding(self, formula: Formula, related: tuple[str, ...] = ()) -> Encoder:
         """Return the coding of a formula in this design's columns, learnt as for the fit."""
-        if (shared := self.shared_coding) is None:
-            return Encoder(formula, Table(self.source.columns), self.rows.weight, related)
-        return shared.restrict(shared.learn(formula, Table(shared.whole.source.columns)))
+        if shared := self.shared_coding:
+            return shared.restrict(shared.learn(formula, Table(shared.whole.source.columns)))
+        table, weight = Table(self.source.columns), self.rows.weight
+        if cause := self.subdistribution:
+            observed = cause.is_observed
+            encoder = Encoder(formula, table.select(observed), weight[observed])
+            return encoder.repeated(cause.origin, table)
+        return Encoder(formula, table, weight, related)
+
+    @property
+    def observed_weight(self) -> Array:
+        """How many of the user's rows each row stands for; 0 if a Fine-Gray model added it."""
+        cause, weight = self.subdistribution, self.rows.weight
+        return weight * cause.is_observed if cause else weight
 
     @cached_property
     def _encoder_and_predictors(self) -> tuple[Encoder, Predictors]:

@@ -108,6 +108,14 @@ class Encoder:
                 other.strata = Grouping(self.formula.strata, self._table.select(fitted))
         return other
 
+    def repeated(self, origin: Array, table: Table) -> "Encoder":
+        """Return the same coding for a ``table`` that repeats the rows numbered in ``origin``."""
+        other = copy(self)
+        other.fitted_rows = origin
+        if self.strata:
+            other.strata = Grouping(self.formula.strata, table)
+        return other
+
     @property
     def coded(self) -> dict[str, pd.Categorical | None]:
         """The levels of each linear variable, with the fitted rows' codes; None for numbers."""

@@ -58,7 +58,7 @@ def omitted_interval_warnings(design: Design) -> Iterator[str]:
             f"{last[0]:g}], for many subjects at once, and just where there are no events. R's "
             "finegray() makes such rows for the Cox model. A smooth baseline needs that time at "
             "risk, so the coefficients are biased and the risks too high. Fit these rows with "
-            "coxfrail()."
+            "coxfrail(), or the original rows with msfrail(), whose results have fine_gray()."
         )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._errors import DataError, warn
 from lpsfrailty._formula.expression import Expression
-from lpsfrailty._formula.formula import Response
+from lpsfrailty._formula.formula import Formula, Response
 from lpsfrailty._formula.messages import (
     as_written,
     folded,
@@ -28,11 +28,6 @@ _NARROWEST_INTERVAL = 1e-10
 _MOST_CODES = 10
 _RARE_ENDING = 0.05
 """The share of censored subjects who may happen to be last seen on the day of a passing event."""
-COMPETING_RISKS_TOOL = (
-    "a cumulative incidence, such as the Aalen-Johansen estimate of R's survfit(), or the "
-    "Fine-Gray model, which coxfrail() fits to the rows from R's finegray()"
-)
-"""What the messages about competing risks tell the user to use."""
 
 
 class EventIndicator(NamedTuple):
@@ -52,8 +47,13 @@ class ResponseTimes(NamedTuple):
     label: str
 
 
-def read_events(expression: Expression | None, table: Table) -> EventIndicator:
-    """Decide the coding from all the rows, so that a subset cannot change it."""
+def read_events(
+    expression: Expression | None, table: Table, formula: Formula | None = None
+) -> EventIndicator:
+    """Decide the coding from all the rows, so that a subset cannot change it.
+
+    Given the ``formula``, the error for several kinds of event shows it in a call of ``msfrail``.
+    """
     if expression is None:
         return EventIndicator(np.ones(len(table)), "every row is an event")
     present = ~expression.missing(table)
@@ -77,7 +77,7 @@ def read_events(expression: Expression | None, table: Table) -> EventIndicator:
             censored, event = words
             censored_code = int(censored) if censored.isdigit() else None
             return EventIndicator(values, f"{name} = {event} (censored: {censored})", censored_code)
-    raise DataError(_bad_coding(expression, column, list(distinct), keys, table.index))
+    raise DataError(_bad_coding(expression, column, list(distinct), keys, table.index, formula))
 
 
 def event_warnings(expression: Expression | None, coding: str) -> Iterator[str]:
@@ -138,13 +138,19 @@ def warn_of_competing_risks(codes: str) -> None:
         f"This risk takes a row as censored when {codes}. If any of these is a competing event, "
         "such as death from another cause, the risk is that of a world without it, and is too "
         "high, as is 1 - Kaplan-Meier. The hazard ratios stand, as cause-specific ones. For the "
-        f"real risk use {COMPETING_RISKS_TOOL}. If they all mean censoring, make a 0/1 column for "
-        "the event."
+        "real risk, the cumulative incidence, fit all the causes with msfrail() and the status "
+        "itself, as in Surv(time, status). If they all mean censoring, make a 0/1 column for the "
+        "event."
     )
 
 
 def _bad_coding(
-    event: Expression, column: pd.Series, distinct: list[object], keys: list[str], index: pd.Index
+    event: Expression,
+    column: pd.Series,
+    distinct: list[object],
+    keys: list[str],
+    index: pd.Index,
+    formula: Formula | None,
 ) -> str:
     usual = max(_EVENT_CODINGS, key=lambda words: len(set(words) & set(keys)))
     odd = {level: key for level, key in zip(distinct, keys, strict=True) if key not in usual}
@@ -158,14 +164,27 @@ def _bad_coding(
         remedy = "The event comes last: Surv(time, event), or Surv(start, stop, event)."
     elif len(distinct) > 2:
         remedy += (
-            " If the other values are competing risks, that gives cause-specific hazard ratios, "
-            f"but for risks use {COMPETING_RISKS_TOOL}."
+            " If the values are competing risks, that gives cause-specific hazard ratios but "
+            f"overstates the risks. To fit them all, use {_msfrail_call(formula, distinct, keys)}."
         )
     return (
         f"The event {name!r} must be coded 0/1, 1/2, true/false or yes/no, but it takes the values "
         f"{format_list(sorted(distinct[:50], key=str), 8)}: "
         f"{format_flagged(column, column.isin(list(odd)).to_numpy(), index)}. {remedy}"
     )
+
+
+def _msfrail_call(formula: Formula | None, distinct: list[object], keys: list[str]) -> str:
+    """Return the call that fits a status with these values as several kinds of event."""
+    if formula is None:
+        return "msfrail()"
+    arguments = [repr(formula.text), "data"]
+    if "0" not in keys:
+        likely = [v for v, key in zip(distinct, keys, strict=True) if _NOT_AN_EVENT.search(key)]
+        arguments.append(f"censored={format_value(likely[0]) if likely else '...'}")
+    if formula.response.start is not None:
+        arguments.append("subject=...")
+    return f"msfrail({', '.join(arguments)})"
 
 
 def without_time_at_risk(response: Response, table: Table, event: Array) -> Array:

@@ -160,6 +160,7 @@ def _model_traits(fit: Fit) -> Iterator[tuple[str, object]]:
         prior = submodel.design.prior
         yield "prior", prior and prior.as_given(submodel.design.names)
     yield from fit.options.items()
+    yield "Fine-Gray cause", fit.design.subdistribution and fit.design.subdistribution.cause
     yield "correlation", fit.design.source.related
     yield (
         "use of sampling_weights",
@@ -187,7 +188,7 @@ def check_poolable(fits: Sequence[Fit]) -> None:
 
 
 def _doubts(fits: Sequence[Fit], designs: Sequence[Design]) -> Iterator[str]:
-    sizes = {len(design.rows) for design in designs}
+    sizes = {np.count_nonzero(design.observed_weight) for design in designs}
     if len(sizes) > 1:
         yield (
             f"The fits have from {min(sizes):,} to {max(sizes):,} rows. Imputed data sets usually "

@@ -13,7 +13,7 @@ from lpsfrailty._core.methods import Settings
 from lpsfrailty._core.posterior import HazardPosterior
 from lpsfrailty._cox.fit import CoxEstimate
 from lpsfrailty._data.coefficient_prior import CoefficientPrior
-from lpsfrailty._data.design import Design, FormulaSource
+from lpsfrailty._data.design import Design, FormulaSource, Subdistribution
 from lpsfrailty._data.joint import JointLayout
 from lpsfrailty._data.random_design import RandomTermLabels
 from lpsfrailty._data.random_terms import RandomTerm
@@ -59,6 +59,7 @@ _KEYS: dict[type, str] = {
     TransitionLayout: "states names from_state to_state timescale dependence censored "
     "state_column subject_column formula terms",
     StateRows: "subject from_state to_state start stop entered rank",
+    Subdistribution: "cause origin",
     CoxEstimate: "coefficients covariance v log_likelihood null_log_likelihood cluster_hazard "
     "times stratum log_increments unbounded converged shrinkage",
 }
@@ -100,6 +101,7 @@ def write_design(design: Design) -> State:
         ),
         "sandwich": design.sandwich and write_fields(design.sandwich),
         "prior": design.prior and write_fields(design.prior),
+        "subdistribution": design.subdistribution and write_fields(design.subdistribution),
         "counts": write_fields(design.counts),
         "rows": write_fields(rows, terms=[_write_term(term) for term in rows.random_terms]),
         "predictors": write_fields(rows.predictors),
@@ -216,11 +218,13 @@ def read_design(state: State, given: Mapping[str, Any], caller: Mapping[str, Any
     counts = read_fields(RowCounts, state["counts"])
     sandwich = state["sandwich"] and _read_sandwich(state["sandwich"])
     parts = {"source": source, "rows": rows, "counts": counts, "random_terms": levels}
+    cause = state.get("subdistribution")
     design: Design = read_fields(
         Design,
         state["design"],
         sandwich=sandwich,
         prior=state["prior"] and read_fields(CoefficientPrior, state["prior"]),
+        subdistribution=cause and read_fields(Subdistribution, cause),
         censored_code=_censored_code(state["design"]),
         **parts,
     )

@@ -34,7 +34,7 @@ def subjects_with_several_rows(design: Design) -> Array | None:
     """Return each row's subject, if they are known and some are followed over several rows."""
     rows = design.rows
     subject = rows.cluster if rows.subject is None and clusters_are_subjects(rows) else rows.subject
-    if subject is None or len(np.unique(subject)) == len(rows):
+    if subject is None or len(np.unique(subject)) == np.count_nonzero(design.observed_weight):
         return None
     return subject if rows.start is not None or has_recurrent_events(rows) else None
 
@@ -56,8 +56,8 @@ def _level_counts(part: Analysis, label: str) -> dict[str, tuple[str, str]]:
             spans = rows.stop - (0 if rows.start is None else rows.start)
         sums = [
             np.bincount(codes, rows.weight * rows.failed, n_levels),
-            np.bincount(codes[counted], rows.weight[counted], n_levels),
-            np.bincount(codes, rows.weight * spans, n_levels),
+            np.bincount(codes[counted], design.observed_weight[counted], n_levels),
+            np.bincount(codes, design.observed_weight * spans, n_levels),
         ]
         for level, share in zip(variable.levels, np.transpose(sums), strict=True):
             totals[level] = totals.get(level, 0) + share / len(part.designs)

@@ -36,7 +36,7 @@ def _columns(analysis: Analysis, name: str, alpha: float) -> Iterator[_ModelColu
     several = len(analysis.parts) > 1
     for part, frailty_rows in zip(analysis.parts, report.frailty_rows(analysis), strict=True):
         title = ", ".join(filter(None, [name, part.submodel.label if several else ""]))
-        sizes = [(design.rows.weight.sum(), design.rows.n_events) for design in part.designs]
+        sizes = [(design.observed_weight.sum(), design.rows.n_events) for design in part.designs]
         n_rows, n_events = np.mean(sizes, axis=0)
         counts = {RowLabel("Observations"): round(n_rows), RowLabel("Events"): round(n_events)}
         counts |= report.cluster_counts(part)

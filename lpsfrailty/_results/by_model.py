@@ -7,7 +7,7 @@ from lpsfrailty._results.fitted_results import (
     JointFrailtyResults,
     LPSFrailtyResults,
 )
-from lpsfrailty._results.state_results import MultiStateResults
+from lpsfrailty._results.state_results import FineGrayResults, MultiStateResults
 
 FittedResults = LPSFrailtyResults | CoxFrailtyResults | JointFrailtyResults | MultiStateResults
 
@@ -17,6 +17,8 @@ def results_of(fit: Fit) -> FittedResults:
     analysis = Analysis([fit])
     if fit.transitions:
         return MultiStateResults(analysis)
+    if fit.design.subdistribution:
+        return FineGrayResults(analysis)
     if fit.has_terminal_event:
         return JointFrailtyResults(analysis)
     return LPSFrailtyResults(analysis) if fit.has_smooth_baseline else CoxFrailtyResults(analysis)

@@ -18,7 +18,7 @@ from lpsfrailty._results.fitted_results import (
 )
 from lpsfrailty._results.pooled_results import PooledResults, pooled_results_of
 from lpsfrailty._results.results import Results
-from lpsfrailty._results.state_results import MultiStateResults
+from lpsfrailty._results.state_results import FineGrayResults, MultiStateResults
 
 
 def load(
@@ -67,6 +67,7 @@ def _pickled(results: Results) -> tuple[Any, ...]:
 copyreg.pickle(LPSFrailtyResults, _pickled)
 copyreg.pickle(JointFrailtyResults, _pickled)
 copyreg.pickle(MultiStateResults, _pickled)
+copyreg.pickle(FineGrayResults, _pickled)
 copyreg.pickle(CoxFrailtyResults, _pickled)
 # Pickles name the function that opens them, so they must see only its public address.
 load.__module__ = "lpsfrailty"

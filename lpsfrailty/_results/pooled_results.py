@@ -46,6 +46,10 @@ class PooledCoxResults(PooledResults, unavailable=unavailable.POOLED_COX):
     """Cox fits to multiply imputed data, joined by Rubin's rules."""
 
 
+class PooledFineGrayResults(PooledCoxResults, unavailable=unavailable.POOLED_FINE_GRAY):
+    """Fine-Gray fits to multiply imputed data, joined by Rubin's rules."""
+
+
 class PooledPart(PooledResults, unavailable=unavailable.POOLED_PART):
     """One part of pooled joint fits. Its summary and its frailty are those of the whole model."""
 
@@ -87,6 +91,8 @@ def pooled_results_of(pooled: PooledAnalysis) -> PooledResults:
     """Return a pool in the results class for its kind of fits."""
     if pooled.fit.transitions:
         return PooledStateResults(pooled) if pooled.position is None else PooledTransition(pooled)
+    if pooled.design.subdistribution:
+        return PooledFineGrayResults(pooled)
     if pooled.position is not None:
         return PooledPart(pooled)
     if len(pooled.parts) > 1:

@@ -81,7 +81,7 @@ class Results(
     @property
     def nobs(self) -> int:
         """The number of rows used in the fit, each counted by its frequency weight."""
-        return self._analysis.count(lambda each: each.counted_design.rows.weight.sum())
+        return self._analysis.count(lambda each: each.counted_design.observed_weight.sum())
 
     @property
     def n_events(self) -> int:

@@ -7,11 +7,14 @@ from typing import Any, Generic
 
 import pandas as pd
 
+from lpsfrailty._data.states.fine_gray import fine_gray_design
 from lpsfrailty._data.states.layout import TransitionLayout
+from lpsfrailty._errors import warn
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._inference.transitions import transition_table
+from lpsfrailty._models.cox import run_cox
 from lpsfrailty._results import unavailable
-from lpsfrailty._results.fitted_results import PartT
+from lpsfrailty._results.fitted_results import CoxFrailtyResults, PartT
 from lpsfrailty._results.results import Results
 
 TransitionName = str | int | tuple[Any, Any]
@@ -31,6 +34,14 @@ class TransitionResults(Results, unavailable=unavailable.TRANSITION):
 
     def _description(self) -> str:
         return f"TransitionResults: {self._analysis.submodel.name}"
+
+
+class FineGrayResults(CoxFrailtyResults, unavailable=unavailable.FINE_GRAY):
+    """A Fine-Gray model, as ``MultiStateResults.fine_gray`` returns it.
+
+    Its hazard ratios are of the subdistribution hazard, and ``predict(kind="risk")`` is the
+    cause's cumulative incidence.
+    """
 
 
 class StateMembers(Generic[PartT]):
@@ -101,3 +112,53 @@ class MultiStateResults(StateMembers[TransitionResults], Results, unavailable=un
     """
 
     _part_class = TransitionResults
+
+    def fine_gray(self, cause: TransitionName) -> FineGrayResults:
+        """Fit Fine and Gray's model for the subdistribution hazard of one cause.
+
+        A cause-specific hazard ratio compares rates among those still free of every event. A
+        subdistribution hazard ratio says whether the cumulative incidence is higher, for whatever
+        reason. The model has this fit's rows, and the terms and priors of that cause.
+
+        Parameters
+        ----------
+        cause : str
+            The name of a cause, or of a transition out of the initial state.
+
+        Returns
+        -------
+        CoxFrailtyResults
+            With Breslow's rule for ties, as in R's ``cmprsk``. There is no frailty: the standard
+            errors are robust to the clusters of ``frailty()`` or ``cluster()``, or else are over
+            the subjects. ``predict(kind="risk")`` is the cumulative incidence.
+
+        Raises
+        ------
+        DataError
+            If more than 5 million weighted rows are needed. Each competing event has one for each
+            later change in the weights, so that can happen from about 10,000 subjects with exact
+            times. Rounded times need far fewer.
+
+        See Also
+        --------
+        standardize : Differences in cumulative incidence, from the cause-specific hazards.
+
+        Notes
+        -----
+        Subjects stay at risk after a competing event, weighted by the chance of being still under
+        observation. That chance is taken as the same for all covariates and clusters, and the
+        standard errors take it as known.
+
+        Examples
+        --------
+        >>> from lpsfrailty import datasets, msfrail
+        >>> fit = msfrail("Surv(time, status) ~ age + sex", datasets.load_mgus())
+        >>> fit.fine_gray("progression").params.round(2).tolist()
+        [-0.02, -0.26]
+        """
+        position = self._layout.position(cause)
+        design = fine_gray_design(self._fit.submodels[position].design, self._layout, position)
+        for note in design.notes:
+            warn(note)
+        fit = run_cox(design, "breslow", self._fit.progress, "fine_gray()")
+        return FineGrayResults(Analysis([fit]))

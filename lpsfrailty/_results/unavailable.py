@@ -119,6 +119,17 @@ TRANSITION = _NOT_FOR_STATE_MODELS | refusals(
     "{name} needs all the transitions of a multi-state model. Ask the fit itself.",
 )
 
+FINE_GRAY = refusals(
+    "aic bic llf",
+    "The Fine-Gray model maximises a weighted partial likelihood, which gives no {name}. Test "
+    "terms with wald_test_terms().",
+) | refusals(
+    "concordance forecast plot_calibration plot_diagnostics plot_expected_events plot_survival "
+    "rmst validate",
+    "{name} would take the Fine-Gray model's weighted rows for real follow-up. Use validate(), "
+    "plot_states() or predict() on the msfrail() fit itself.",
+)
+
 _OF_ONE_FIT = (
     refusals(
         "aic bic llf",
@@ -158,6 +169,7 @@ def _of_pooled(of_each_fit: dict[str, str]) -> dict[str, str]:
 
 POOLED = _OF_JOINT_MODELS | _OF_STATE_MODELS | _OF_ONE_FIT
 POOLED_COX = _of_pooled(COX)
+POOLED_FINE_GRAY = _of_pooled(FINE_GRAY)
 POOLED_PART = _of_pooled(JOINT_PART)
 POOLED_JOINT = _of_pooled(JOINT) | refusals(
     "test_power",

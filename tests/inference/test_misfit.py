@@ -167,7 +167,7 @@ def test_a_risk_that_censors_other_events_is_warned_of(causes, model, tmp_path):
         lambda: fit.predict_quantile({"x": [0]}, 0.05),
         lambda: cross_validate("Surv(time, cause == 1) ~ x", causes, [100], folds=2, seed=1),
     ):
-        with pytest.warns(DataWarning, match="'cause' is any of 0, 2.*competing.*Aalen-Johansen"):
+        with pytest.warns(DataWarning, match="'cause' is any of 0, 2.*competing.*msfrail"):
             question()
     fit.predict({"x": [0]}, [100], kind="cumulative_hazard")
     for event in ("cause > 0", "cause > 0 & time < 50"):
@@ -201,7 +201,9 @@ def test_a_joint_risk_that_censors_other_deaths_is_warned_of():
 
 
 def test_the_error_for_three_codes_mentions_competing_risks(causes):
-    with pytest.raises(DataError, match=r"cause == \.\.\..* competing risks"):
+    with pytest.raises(
+        DataError, match=r"cause == \.\.\..*msfrail\('Surv\(time, cause\) ~ x', data\)"
+    ):
         lpsfrail("Surv(time, cause) ~ x", causes)
 
 

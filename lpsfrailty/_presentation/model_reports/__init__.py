@@ -2,6 +2,7 @@
 
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._inference.analysis import Analysis
+from lpsfrailty._presentation.model_reports.fine_gray_report import FineGrayReport
 from lpsfrailty._presentation.model_reports.joint_report import JointReport
 from lpsfrailty._presentation.model_reports.model_report import ModelReport
 from lpsfrailty._presentation.model_reports.multilevel_report import MultilevelReport
@@ -18,6 +19,8 @@ _REPORTS: dict[str, type[ModelReport]] = {
 
 def report_class(fit: Fit) -> type[ModelReport]:
     """Return the class that words the reports on a fit."""
+    if fit.design.subdistribution:
+        return FineGrayReport
     return StateReport if fit.transitions else _REPORTS[fit.frailty.model_name]
 
 
