@@ -95,8 +95,9 @@ class _FoldTask:
         warnings = [text for text, _ in fit._fit.fitting_problems()]
         if n_lost := int(fit._fit.design.needs_lost_columns(self.frame[used][held_out]).sum()):
             warnings.append(
-                f"{n_lost:,} of its rows need a column that the other folds cannot estimate. Its "
-                "coefficient is taken as 0, so the scores depend on the order of the levels."
+                f"{n_lost:,} of its rows need a coefficient that the other folds cannot estimate, "
+                "as when a factor level occurs only in this fold. That coefficient is taken as 0, "
+                "so the scores depend on the order of the levels. Merge rare levels."
             )
         return _HeldOut(risks[held_out], ranks[held_out], warnings)
 
@@ -179,8 +180,8 @@ def cross_validate(
     """
     if "terminal" in options or model == "jointfrail":
         raise FormulaError(
-            "cross_validate() does not take joint models. To judge the risk of death, keep one "
-            "row for each subject and use lpsfrail's formula."
+            "cross_validate() does not take joint models. To judge the risk of death, keep one row "
+            "for each subject and cross-validate a formula such as 'Surv(time, death) ~ x'."
         )
     check_choice("model", model, tuple(_MODELS))
     check_progress(progress)

@@ -26,9 +26,9 @@ from lpsfrailty._results.fitted_results import JointFrailtyResults
 
 _DISTRIBUTIONS = "gamma", "lognormal"
 _NOT_OFFERED = {
-    "subject": "The subjects are those of frailty().",
+    "subject": "The column in frailty() identifies the subjects.",
     "correlation": "A joint model has one frailty, independent between subjects.",
-    "method": "The paper's equations have no terminal event.",
+    "method": "method='paper' replicates a published method that has no terminal event.",
 }
 
 

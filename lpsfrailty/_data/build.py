@@ -66,7 +66,8 @@ def build_design(
     check_choice("missing", missing, ("drop", "raise"))
     if not isinstance(text, str):
         raise FormulaError(
-            "The formula comes first, as text: 'Surv(time, status) ~ x + frailty(id)'."
+            "The first argument must be the formula, as a string such as 'Surv(time, status) ~ x + "
+            "frailty(id)'."
         )
     all_rows = Table(as_frame(data, "data"))
     namespace = caller_namespace()
@@ -189,7 +190,10 @@ def checked_design(
     )
     notes += encoder.random.weak_identification_notes(rows.weight)
     if any("Unnamed: 0" in part.columns for part in (*formula.predictors, *formula.cluster)):
-        notes.append("'Unnamed: 0', which looks like row numbers, is a covariate.")
+        notes.append(
+            "'Unnamed: 0', which looks like row numbers, is a covariate. If that is not intended, "
+            "remove it from the formula or from the data."
+        )
     return Design(
         rows=rows,
         index=index,
@@ -221,7 +225,9 @@ def _smooth_column_terms(encoder: Encoder) -> list[str]:
     special = [f"pspline({part})" for part in encoder.formula.smooths]
     for part, matrix in zip(encoder.formula.varying, encoder.varying, strict=True):
         if not matrix.names:
-            raise DataError(f"tvc({part}) cannot be estimated: {part} has only one level.")
+            raise DataError(
+                f"tvc({part}) cannot be estimated: {part} has only one level. Remove the term."
+            )
         special += [f"tvc({part})"] * len(matrix.names)
     return special
 
@@ -252,5 +258,8 @@ def _identified_columns(encoder: Encoder, rows: Rows) -> tuple[list[int], list[s
         reason is checks.Redundancy.COLLINEAR or encoder.linear.is_interaction(k - len(special))
         for k, reason in reasons.items()
     ):
-        note += " Related coefficients may then compare other groups than their names say."
+        note += (
+            " The remaining coefficients of these variables may therefore compare different groups "
+            "from those that their names suggest. Use contrast() for the comparisons that you want."
+        )
     return columns, [note] if left_out else []

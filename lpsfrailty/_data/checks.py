@@ -115,8 +115,9 @@ def weak_identification_notes(
         single_rows = rows.by_cluster(1.0).max() == 1
         if single_rows and not single_rows_suffice:
             yield (
-                "Every cluster has one row, so the frailty variance is weakly identified: only "
-                "through proportional hazards and the smoothness of the baseline."
+                "Every cluster has one row, so the frailty variance is weakly identified: its "
+                "estimate depends entirely on the assumptions of proportional hazards and a smooth "
+                "baseline. Check the cluster column, or remove frailty()."
             )
         elif rows.n_clusters < _FEW_CLUSTERS and not single_rows:
             yield (
@@ -126,13 +127,15 @@ def weak_identification_notes(
         labels = clusters.labels
         if labels.dtype.kind == "f" and np.abs(labels.to_numpy()).max() > 2**53:
             yield (
-                f"The labels of {clusters.names[0]!r} are floats too large to keep every digit, "
-                "so clusters may have merged. Read the column with dtype=str."
+                f"The labels of {clusters.names[0]!r} are floating-point numbers too large to keep "
+                "every digit, so different clusters may have merged. Read the column with "
+                "dtype=str."
             )
     if rows.n_events < _FEW_EVENTS * max(n_coefficients, 1):
         yield (
-            f"There are very few events: {rows.n_events} for {n_coefficients} coefficients. "
-            "The estimates are weakly identified, and their intervals unreliable."
+            f"There are very few events: {rows.n_events} for {n_coefficients} coefficients. The "
+            "estimates are weakly identified, and their intervals are unreliable. Use fewer "
+            "covariates, or give prior='weak'."
         )
     yield from _without_events(rows, encoder)
 
@@ -153,7 +156,7 @@ def likely_mistakes(rows: Rows, encoder: Encoder) -> Iterator[str]:
         yield (
             f"The weights are taken as frequencies: a typical row counts as {typical:,.0f} "
             "identical ones in its cluster. If they are survey or other sampling weights, the "
-            "errors are far too small and any frailty variance is wrong: pass them as "
+            "standard errors are far too small and any frailty variance is wrong: pass them as "
             "sampling_weights= instead."
         )
 
@@ -192,8 +195,9 @@ def _logical_interactions(formula: Formula, matrix: DesignMatrixBuilder) -> Iter
         if not np.all(covered == 1):  # x:early + x:late leaves no row out
             yield (
                 f"In {name}, {flag} counts as 0 or 1, so the term has no effect where it is false. "
-                f"R would fit one there too: for that write factor({flag}), and otherwise "
-                f"as.numeric({flag})."
+                "R would treat it as a factor, and estimate an effect there too. Write "
+                f"factor({flag}) for R's model, or as.numeric({flag}) to keep this one without a "
+                "warning."
             )
 
 
@@ -209,11 +213,15 @@ def _without_events(rows: Rows, encoder: Encoder) -> Iterator[str]:
             if factor.levels is not None and len(
                 empty := eventless(factor.fitted.codes[encoder.fitted_rows], factor.levels)
             ):
-                yield f"{factor.label!r} has levels with no events: {format_list(empty)}."
+                yield (
+                    f"{factor.label!r} has levels with no events: {format_list(empty)}. Their "
+                    "hazard ratios cannot be estimated reliably. Consider merging them with other "
+                    "levels."
+                )
     if encoder.strata and len(empty := eventless(encoder.strata.codes, encoder.strata.labels)):
         yield (
             f"strata({', '.join(encoder.strata.names)}) has no events in {format_list(empty)} "
-            f"({len(empty):,} of {rows.n_strata:,} strata). "
-            "The data say little of such a stratum's hazard, and it says little or nothing of "
-            "the coefficients."
+            f"({len(empty):,} of {rows.n_strata:,} strata). The baseline of such a stratum is "
+            "poorly estimated, and its rows contribute little or nothing to the coefficients. "
+            "Consider merging strata."
         )

@@ -191,7 +191,9 @@ class Design:
                     "A saved fit cannot hold your own functions: define them before loading it, "
                     "or pass load(path, namespace={...})."
                 )
-            raise FormulaError(f"New data cannot be coded. {error} {advice}") from None
+            raise FormulaError(
+                f"The formula cannot be evaluated on the new data. {error} {advice}"
+            ) from None
 
     @cached_property
     def _matching(self) -> ColumnMatching:
@@ -244,8 +246,8 @@ class Design:
         if (lost := not_estimable(self.departures(encoded.predictors))).any():
             warn(
                 f"Rows {format_list(encoded.labels[encoded.complete][lost])} need a column that "
-                "was left out of the model, so the data cannot estimate their predictions, which "
-                "take its coefficient as 0."
+                "was left out of the model because its coefficient could not be estimated. Their "
+                "predictions take that coefficient as 0, and should not be relied on."
             )
         return matching.applied(encoded)
 

@@ -244,7 +244,10 @@ class Encoder:
                 part.uses_python_objects and name in part.columns
                 for part in self.formula.predictors
             ):
-                warn(f"The fit holds {name!r} without a time zone, so new times are read in UTC.")
+                warn(
+                    f"{name!r} had no time zone in the fitted data, so the new times are read in "
+                    "UTC. To use local times, remove their zone with .dt.tz_localize(None)."
+                )
             return column.dt.tz_convert(fitted.dt.tz)
         return in_precision_of(fitted, column)
 

@@ -25,7 +25,10 @@ def assign_folds(
     if groups is not None:
         unit = _sorted_codes(groups)
         if unit.min() < 0:
-            raise DataError(f"groups is missing in rows {format_list(design.index[unit < 0])}.")
+            raise DataError(
+                f"groups is missing in rows {format_list(design.index[unit < 0])}. Fill in the "
+                "values, or remove those rows."
+            )
     elif groupings := list(_groupings(design)):
         unit = _connected_units(groupings)
     else:
@@ -33,8 +36,9 @@ def assign_folds(
     labels, unit = np.unique(unit, return_inverse=True)
     if len(labels) < n_folds:
         raise DataError(
-            f"folds={n_folds} is more than the {len(labels)} sets of rows that share no cluster. "
-            "Ask for fewer, or name with groups= the one column whose groups are to be kept whole."
+            f"folds={n_folds} is more than the {len(labels)} sets of rows that share no cluster, "
+            "and a cluster is never split between folds. Ask for fewer folds, or pass groups= with "
+            "the one column whose groups must be kept whole."
         )
     return (random_generator(seed).permutation(len(labels)) % n_folds)[unit]
 

@@ -68,11 +68,15 @@ def read_follow_up(formula: Formula, table: Table, recurrence: Array, death: Arr
     refuse(
         grouping.codes[empty & recurrence],
         "A recurrence is in a row that stops when it starts",
-        "An event needs time at risk before it: move one at entry, or a second one at the same "
-        "time, later by a part of the unit of time. Or count two at one time as one.",
+        "An event needs some time at risk before it. If it happened at entry, or at the same time "
+        "as another event, move it later by a fraction of the time unit. Or count two "
+        "simultaneous events as one.",
     )
     if empty.all():
-        raise DataError("Every row stops when it starts, so there is no time at risk.")
+        raise DataError(
+            "Every row stops when it starts, so there is no time at risk. Check the start and stop "
+            "columns."
+        )
     times = read_response_times(response, table.select(~empty))
     assert times.start is not None
     order = np.lexsort((times.stop, grouping.codes[~empty]))
@@ -106,7 +110,7 @@ def read_follow_up(formula: Formula, table: Table, recurrence: Array, death: Arr
         refuse(owner[beyond < -tolerance], *after)
         refuse(
             owner[beyond > tolerance],
-            "A death is in a row of length 0, after a time without rows",
+            "A death is in a row of length 0, which follows a gap in the subject's follow-up",
             "Start that row where the one before it stops.",
         )
         died[last[owner]] = True

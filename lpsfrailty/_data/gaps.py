@@ -55,7 +55,7 @@ def omitted_interval_warnings(design: Design) -> Iterator[str]:
     if (not n_events.any() and too_few) or (weights_fall and np.mean(n_events == 0) > 0.25):
         yield (
             f"The rows leave out {len(first):,} intervals of time, such as ({first[0]:g}, "
-            f"{last[0]:g}], for many subjects at once, and just where there are no events. R's "
+            f"{last[0]:g}], for many subjects at once, and no events occur in those intervals. R's "
             "finegray() makes such rows for the Cox model. A smooth baseline needs that time at "
             "risk, so the coefficients are biased and the risks too high. Fit these rows with "
             "coxfrail(), or the original rows with msfrail(), whose results have fine_gray()."

@@ -36,23 +36,25 @@ def weak_sandwich(
         return
     if sandwich.n_units < _FEW_UNITS:
         yield (
-            f"There are only {sandwich.n_units} {sandwich.label}. Robust errors from so few are "
-            "too small; the model-based errors of frailty() allow for few clusters."
+            f"There are only {sandwich.n_units} {sandwich.label}. Robust standard errors from so "
+            "few are too small. Consider frailty() with model-based standard errors, which allow "
+            "for few clusters."
         )
     share, row = max(_leverages(sandwich, rows), default=(0.0, 0))
     if share > _MAX_LEVERAGE and sandwich.n_units > 4:
         yield (
-            f"One of the {sandwich.label}, with row {format_value(index[row])}, holds {share:.0%} "
-            "of the data on some comparison, whose robust error may then be far too small. Look "
-            "for a level that few of them have, an outlying value or a heavy weight."
+            f"One of the {sandwich.label}, the one with row {format_value(index[row])}, has high "
+            f"leverage: it holds {share:.0%} of the data on some comparison, whose robust standard "
+            "error may then be far too small. Look for a rare factor level, an outlying value or a "
+            "heavy weight."
         )
     elif sandwich.n_units >= _FEW_UNITS and names:
         n_effective = EffectiveSampleSize(sandwich, rows).by_column()
         if weak := list(dict.fromkeys(compress(names, n_effective < _MIN_EFFECTIVE_UNITS))):
             yield (
-                f"The robust error of {format_list(weak)} rests in effect on as few as "
+                f"The robust standard error of {format_list(weak)} rests in effect on as few as "
                 f"{n_effective.min():.1f} of the {sandwich.n_units:,} {sandwich.label}, and may be "
-                "far too small. Look for a level that few of them have, or for heavy weights."
+                "far too small. Look for a rare factor level, or for heavy weights."
             )
 
 
@@ -82,8 +84,8 @@ def read_sandwich(
         return None
     if len(groups) > 1:
         raise FormulaError(
-            "Robust errors take one grouping: name the outermost in cluster(). For the cells of "
-            "two columns, write cluster(interaction(a, b))."
+            "Robust standard errors take one grouping: name the outermost in cluster(). For the "
+            "combinations of two columns, write cluster(interaction(a, b))."
         )
     sampling = None if weights is None else _sampling_weights(weights, table.index, rows)
     group, unit_kind, label = _units(groups, table, rows, term_labels)
@@ -96,7 +98,10 @@ def read_sandwich(
         copies[group] = rows.weight
     found = Sandwich(group, copies, unit_kind, label, sampling)
     if found.n_units < 2:
-        raise DataError(f"Robust errors need at least two independent {label}, but there is one.")
+        raise DataError(
+            f"Robust standard errors need at least two independent {label}, but there is only one. "
+            "Check the grouping column and the subset."
+        )
     return found
 
 
@@ -110,7 +115,8 @@ def subjects_of(groups: Sequence[Expression], table: Table, rows: Rows) -> Group
 
 
 _ASK_FOR_CLUSTER = (
-    "Robust errors count a weight as identical subjects: add cluster(id) to the formula."
+    "Robust standard errors take a frequency weight as a number of identical subjects. Give each "
+    "subject one weight, or add cluster(id) to the formula."
 )
 
 
@@ -121,7 +127,10 @@ def _units(
     if groups:
         grouping = Grouping(list(groups), table)
         name, codes = ", ".join(grouping.names), grouping.codes.astype(np.intp)
-        remedy = "Robust errors need independent clusters: name a grouping that holds each whole."
+        remedy = (
+            "Robust standard errors need independent clusters. In cluster(), name a column whose "
+            "groups do not split these rows."
+        )
         for inner, what in (
             (rows.cluster, "a frailty's cluster"),
             (rows.subject, "a subject"),
@@ -140,8 +149,8 @@ def _units(
         return np.unique(rows.subject, return_inverse=True)[1], "subjects", "subjects"
     if rows.subjects.source != "rows" or rows.subjects.n_doubtful:
         raise FormulaError(
-            "Robust errors need to know which start-stop rows are one person: add cluster(id) to "
-            "the formula, or pass subject=."
+            "Robust standard errors need to know which start-stop rows belong to the same person: "
+            "add cluster(id) to the formula, or pass subject=."
         )
     return np.arange(len(rows)), "rows", "rows"
 
@@ -179,9 +188,10 @@ def _top_level(rows: Rows, term_labels: Sequence[RandomTermLabels]) -> tuple[Arr
     if n_sets > 1 and any(term.relation is not None for term in rows.random_terms):
         return sets, "clusters", "clusters of relatives"
     raise FormulaError(
-        "Robust errors need a top level, whose groups are independent and hold all the others, "
-        "but these random terms are crossed or link all the rows. If a column's groups hold each "
-        "of theirs whole, name it in cluster(). Otherwise use the model's errors."
+        "Robust standard errors need a top level of independent groups, within which all other "
+        "groups are nested, but these random terms are crossed or link all the rows. If they are "
+        "all nested within some other column, name it in cluster(). Otherwise use the model-based "
+        "standard errors."
     )
 
 
@@ -201,7 +211,7 @@ def _sampling_weights(weights: pd.Series, index: pd.Index, rows: Rows) -> Array:
     if rows.cluster is not None and not rows.random_terms:
         remedy = (
             "A frailty is integrated out of a whole cluster's likelihood, so only whole clusters "
-            "can be weighted. For weights of single rows, write cluster() in place of frailty()."
+            "can be weighted. To weight individual rows, write cluster() in place of frailty()."
         )
         _require_constant(
             values, rows.cluster, index, "sampling_weights vary within a cluster", remedy

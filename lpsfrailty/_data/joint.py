@@ -54,7 +54,10 @@ class Weighting(NamedTuple):
 
 
 def _no_dot(_: object) -> NoReturn:
-    raise FormulaError("A dot would make each event a covariate of the other. Name the covariates.")
+    raise FormulaError(
+        "A dot (.) cannot stand for the covariates in jointfrail(), since it would make each event "
+        "a covariate of the other. Name the covariates."
+    )
 
 
 def _terminal_formula(text: Any, terminal: Any) -> tuple[str, str]:
@@ -74,7 +77,8 @@ def _terminal_formula(text: Any, terminal: Any) -> tuple[str, str]:
         raise FormulaError(f"terminal= needs the column for death before its ~, as in {example}.")
     if any(node.function == "Surv" for node in death.walk()):
         raise FormulaError(
-            f"The times are those of the first formula, so name the death alone: {example}."
+            "terminal= takes its times from the first formula, so put only the column for death "
+            f"before its ~: {example}."
         )
     start, stop = (model.response[role].text for role in ("start", "stop"))
     template = f"Surv({start}, {stop}, \0) ~ {spell(right_side)}"
@@ -85,7 +89,10 @@ def _terminal_formula(text: Any, terminal: Any) -> tuple[str, str]:
     if not second.arguments("cluster"):
         template += "".join(f" + cluster({grouping})" for grouping in robust)
     if second.effects:
-        raise FormulaError("terminal= shares the first formula's frailty: leave its own out.")
+        raise FormulaError(
+            "terminal= shares the first formula's frailty, so remove the frailty term from "
+            "terminal=."
+        )
     groups = ", ".join(node.text for node in model.effects[0].groups)
     return death.text, f"{template} + frailty({groups})"
 
@@ -146,16 +153,17 @@ def _follow_up_notes(rows: FollowUp, used: Array) -> Iterator[str]:
     if rows.death.sum() >= _MANY_DEATHS and rows.recurrence[rows.death].all():
         yield (
             "Every death comes with a recurrence. If the first formula's event also marks the "
-            "deaths, they count twice, which inflates the power: let it mark recurrences alone."
+            "deaths, they are counted twice, which inflates the power that links death to the "
+            "frailty. Recode that event to mark recurrences alone."
         )
     partly = ~used & np.isin(rows.subject, rows.subject[used])
     if partly.any():
         yield (
-            "Missing values took some rows, but not all, of "
-            f"{name_subjects(rows.labels, rows.subject[partly])} from both parts of the model, "
-            f"with {rows.recurrence[partly].sum():,} recurrences and "
+            "Missing values removed some rows, but not all, of "
+            f"{name_subjects(rows.labels, rows.subject[partly])} from both parts of the model. "
+            f"Those rows had {rows.recurrence[partly].sum():,} recurrences and "
             f"{rows.death[partly].sum():,} deaths. If a value is missing because of the event, "
-            "that biases the fit: fill it in."
+            "that biases the fit. Fill in or impute the values."
         )
 
 
@@ -163,8 +171,9 @@ def _at_risk(rows: FollowUp, used: Array, recurs: bool) -> tuple[Array, Array]:
     """Flag the rows at risk of a recurrence, and of death; a subject has both kinds or neither."""
     if not recurs and np.any(again := rows.recurrence & (rows.earlier > 0)):
         raise DataError(
-            f"recurs=False allows one event, but there are more for "
-            f"{name_subjects(rows.labels, rows.subject[again])}."
+            "recurs=False allows one event, but there are more for "
+            f"{name_subjects(rows.labels, rows.subject[again])}. Keep each subject's first event "
+            "only, or pass recurs=True."
         )
     recurring = used & (recurs | (rows.earlier == 0))
     used = used & np.isin(rows.subject, rows.subject[recurring])
@@ -175,7 +184,7 @@ def _at_risk(rows: FollowUp, used: Array, recurs: bool) -> tuple[Array, Array]:
         if not events[used].any():
             remedy = f"Check the coding in {where}, or fit {other} alone with lpsfrail()."
             if events.any():
-                remedy = "Every row that has one has a missing value: fill those in."
+                remedy = "Every row with such an event has a missing value. Fill in those values."
             raise DataError(
                 f"There are no {name} among the rows used, of "
                 f"{name_subjects(rows.labels, rows.subject)}. {remedy}"
@@ -238,8 +247,8 @@ def build_joint(
         notes.append(
             f"Dropped {name_subjects(rows.labels, rows.subject[only_after_event])}, of whom "
             f"{rows.death[only_after_event].sum():,} died: missing values or the subset left them "
-            "only rows after their event. If the event is why a value is missing, that biases "
-            "the fit."
+            "only rows after their event. If the event is why a value is missing, that biases the "
+            "fit. Fill in or impute the values."
         )
         causes = counts.missing_in | {"the rows before the event": int(only_after_event.sum())}
         counts = counts._replace(

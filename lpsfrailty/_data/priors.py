@@ -51,7 +51,10 @@ def with_priors(designs: Mapping[str, Design], option: PriorOption) -> list[Desi
     for columns, normal in sorted(requests, key=lambda request: -len(request[0])):
         for part, k in columns:
             if settled.get((part, k)) == len(columns) and chosen[part][k] != normal:
-                raise FormulaError(f"prior= gives {designs[part].names[k]!r} two priors.")
+                raise FormulaError(
+                    f"prior= gives {designs[part].names[k]!r} two priors. Name it only once, by "
+                    "itself or through its term."
+                )
             chosen[part][k], settled[part, k] = normal, len(columns)
     return [
         replace(design, prior=_prior(design, chosen[part])) if chosen[part] else design

@@ -76,7 +76,8 @@ class RandomTerms:
         self._groups = {effect.name: Grouping(effect.groups, table) for effect in effects}
         if unknown := [name for name in related if name not in self._groups]:
             raise FormulaError(
-                f"correlation= names {unknown[0]!r}, but the formula has no (1 | {unknown[0]})."
+                f"correlation= names {unknown[0]!r}, but the formula has no (1 | {unknown[0]}). "
+                "Add that term, or correct the name."
             )
         self.exact = self._choose(effects, related)
         self.clusters = self._groups[self.exact.name] if self.exact else None
@@ -176,7 +177,10 @@ class RandomTerms:
         if sum(counts) <= limits.COVARIANCE_PARAMETERS:
             return
         group = self.normal[int(np.argmax(counts))].name
-        remedy = f"For a factor f with many levels, (1 | {group}) + (1 | {group}:f) needs only two."
+        remedy = (
+            f"For a factor f with many levels, (1 | {group}) + (1 | {group}:f) needs only two "
+            "variances."
+        )
         if sum(widths) <= limits.COVARIANCE_PARAMETERS:
             remedy = (
                 f"Write || in place of | for independent effects, which leaves {sum(widths)} "
@@ -201,7 +205,10 @@ class RandomTerms:
         columns = np.column_stack([np.ones((len(slopes), int(effect.intercept))), slopes])
         unit = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
         if (effect.slopes and not slopes.size) or np.linalg.eigvalsh(unit.T @ unit)[0] < 1e-11:
-            raise DataError(f"A slope in {effect.text} is constant, or collinear with another.")
+            raise DataError(
+                f"A slope in {effect.text} is constant, or collinear with another. Remove that "
+                "slope."
+            )
         if effect.intercept and effect.correlated:
             for name, values in zip(matrix.names, slopes.T, strict=True):
                 if abs(mean := values.mean()) > _FURTHEST_ORIGIN * values.std():
@@ -254,6 +261,6 @@ class RandomTerms:
             elif count == weight.sum() and effect.name not in self._related:
                 notes.append(
                     f"Every group of {effect.name!r} has one row, so its variance is weakly "
-                    "identified."
+                    "identified. Check the grouping column, or remove the term."
                 )
         return notes

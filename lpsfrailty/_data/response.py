@@ -135,12 +135,12 @@ def warn_of_competing_risks(codes: str) -> None:
     if not codes:
         return
     warn(
-        f"This risk takes a row as censored when {codes}. If any of these is a competing event, "
-        "such as death from another cause, the risk is that of a world without it, and is too "
-        "high, as is 1 - Kaplan-Meier. The hazard ratios stand, as cause-specific ones. For the "
-        "real risk, the cumulative incidence, fit all the causes with msfrail() and the status "
-        "itself, as in Surv(time, status). If they all mean censoring, make a 0/1 column for the "
-        "event."
+        f"This risk treats a row as censored when {codes}. If any of these is a competing event, "
+        "such as death from another cause, the risk is what it would be if that event could not "
+        "happen, and is too high, as is 1 - Kaplan-Meier. The hazard ratios remain valid as "
+        "cause-specific hazard ratios. For the real risk, the cumulative incidence, fit all the "
+        "causes with msfrail() and the status itself, as in Surv(time, status). If they all mean "
+        "censoring, make a 0/1 column for the event."
     )
 
 

@@ -13,7 +13,7 @@ from lpsfrailty._formula.messages import format_value
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.ties import merge_near_ties
 
-_ASK_FOR_SUBJECT = "Fit with subject= naming the column that says which rows are one person."
+_ASK_FOR_SUBJECT = "Pass subject= to the fit, with the name of the ID column."
 _IMPLAUSIBLE_EVENTS = np.log(100)
 """The expected number of events before entry at which only 1 cluster in 100 has none."""
 _MIN_AT_RISK = 10.0
@@ -45,8 +45,8 @@ def check_subject_labels(rows: Rows, labels: pd.Index, index: pd.Index) -> None:
     if rows.cluster is not None:
         bad = np.flatnonzero(rows.cluster != rows.cluster[first])
         remedy = (
-            "A subject has one frailty. If the labels start again in each cluster, join them to "
-            "the cluster's in a new column."
+            "A subject must stay in one cluster. If the subject IDs start again in each cluster, "
+            "combine the two IDs in a new column."
         )
         refuse(first[bad], bad, "lies in two clusters", remedy)
     if rows.start is not None:
@@ -54,10 +54,15 @@ def check_subject_labels(rows: Rows, labels: pd.Index, index: pd.Index) -> None:
             pair_codes(subject, rows.predictors.stratum)
         )
         bad = np.flatnonzero(rows.start_stop.gaps(earlier, later) < 0)
-        remedy = "Correct the times, or name with subject= a column that tells these people apart."
+        remedy = (
+            "Correct the times, or pass subject= with an ID column that tells these people apart."
+        )
         refuse(earlier[bad], later[bad], "has times at risk that overlap", remedy)
         bad = np.flatnonzero(rows.weight != rows.weight[first])
-        remedy = "A weight counts identical subjects, so it is the same in all their rows."
+        remedy = (
+            "A frequency weight counts identical subjects, so it must be the same in all of a "
+            "subject's rows."
+        )
         refuse(first[bad], bad, "has two weights", remedy)
 
 
@@ -82,9 +87,10 @@ def gap_time_order_warning(rows: Rows) -> str | None:
     if not rows.subjects.unordered:
         return None
     return (
-        "No subject has two censored rows, as with gap times, but the censored row is not always "
-        "the last. So the Kaplan-Meier curve counts every row, not first events. If these are gap "
-        "times, put each subject's rows in order of time before the fit."
+        "The rows look like gap times, since no subject has two censored rows, but the censored "
+        "row is not always the last. The Kaplan-Meier curve therefore counts every row, not only "
+        "first events. If these are gap times, put each subject's rows in order of time before the "
+        "fit."
     )
 
 
@@ -117,15 +123,16 @@ def left_truncation_warnings(rows: Rows) -> Iterator[str]:
         yield f"left_truncated=True needs each person's first row. {note}"
     if has_recurrent_events(rows):
         yield (
-            "Subjects carry on after their events, as with recurrent events. "
+            "Subjects remain at risk after their events, as with recurrent events. "
             "left_truncated=True is for people who had to survive to be seen: leave it out."
         )
     elif (expected := float(np.median(_expected_before_entry(rows)))) > _IMPLAUSIBLE_EVENTS:
         yield (
             "left_truncated=True says that a cluster is in the data only because all its members "
             f"survived to entry, but a typical one would have had {expected:.0f} events by then. "
-            "Such clusters cannot have been sampled whole, and the curves and the variance will "
-            "be far out. Where the living members of each were recruited, leave the option out."
+            "Such clusters cannot have been sampled whole, so the curves and the variance will be "
+            "badly biased. If the surviving members of each cluster were recruited, leave the "
+            "option out."
         )
 
 

@@ -128,8 +128,9 @@ class Family(ABC):
         """Return the frailty parameter at which Kendall's tau takes this value."""
         if tau >= (largest := self.kendall_tau(self.max_parameter)):
             raise ValueError(
-                f"kendall_tau={tau:g} is out of reach: the {self.label} frailty "
-                f"stays below {largest:.3g}."
+                f"kendall_tau={tau:g} is out of reach: under the {self.label} frailty, Kendall's "
+                f"tau stays below {largest:.3g}. Give a smaller value, or choose another "
+                "distribution."
             )
         return float(
             optimize.brentq(lambda trial: self.kendall_tau(trial) - tau, 0, self.max_parameter)

@@ -68,7 +68,11 @@ class ContrastProfile(NamedTuple):
             self.fit.contrast_limits[key] = lower, upper
         found = scale * np.array(self.fit.contrast_limits[key]) + self.offset
         if np.isnan(found).any():
-            warn("A profile limit could not be found, and is NaN.", ConvergenceWarning)
+            warn(
+                "A profile-likelihood limit could not be found, and is NaN. Use method='wald' if "
+                "the estimate is finite, or simplify the model.",
+                ConvergenceWarning,
+            )
         return (found[0], found[1]) if scale > 0 else (found[1], found[0])
 
     def _has_prior(self) -> bool:

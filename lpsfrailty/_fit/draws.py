@@ -105,7 +105,10 @@ def _check_that_posterior_is_proper(fit: Fit) -> None:
             "estimate. Fit the model with prior='weak', or merge the levels that have no events."
         )
     if not fit.converged:
-        raise DataError("There is no posterior to draw from, since the fit did not converge.")
+        raise DataError(
+            "There is no posterior to draw from, since the fit did not converge. Simplify the "
+            "model, and fit it again."
+        )
     bounded = [
         submodel.design.names[k]
         for submodel in fit.submodels
@@ -113,7 +116,8 @@ def _check_that_posterior_is_proper(fit: Fit) -> None:
     ]
     if bounded:
         warn(
-            f"Only the prior bounds {format_list(bounded)}, as when a level has no events. The "
-            "posterior is then skewed but the draws are normal, so they reach too far on the side "
-            "that the data rule out. Take the limits from conf_int()."
+            f"Only the prior bounds {format_list(bounded)}: without it the estimate would be "
+            "infinite, as when a level has no events. The posterior is then skewed but the draws "
+            "are normal, so they reach too far on the side that the data rule out. Take the limits "
+            "from conf_int()."
         )

@@ -319,15 +319,15 @@ class Fit(ABC):
         """Refuse a test that holds only if the likelihood is right."""
         if self.sandwich:
             raise FormulaError(
-                f"{what} has no robust form, so it is not given with cluster(), cov_type='robust' "
-                f"or sampling_weights. {remedy}"
+                f"{what} has no robust version, so it is not available with cluster(), "
+                f"cov_type='robust' or sampling_weights. {remedy}"
             )
 
     def require_unweighted(self, what: str) -> None:
         """Refuse a figure that would depend on the scale of the sampling weights."""
         if self.sandwich and self.sandwich.sampling_weights is not None:
             raise FormulaError(
-                f"{what} cannot be had with sampling_weights, which give no true likelihood. "
+                f"{what} is not available with sampling_weights, which give no true likelihood. "
                 "Compare models by wald_test_terms() or cross_validate()."
             )
 

@@ -54,7 +54,8 @@ class FrailtyDistribution(ABC):
         if np.isinf(log_mean.value).any():
             raise FormulaError(
                 "Under the positive stable frailty the population's mean number of events is "
-                "infinite. Use another distribution, or a cluster's own curve."
+                "infinite. Use another distribution, or pass frailty='cluster' for a fitted "
+                "cluster's own curve."
             )
         mean = np.exp(log_mean.value)
         gradient = conditional.gradient + conditional.value[:, :, None] * log_mean.gradient
@@ -168,7 +169,10 @@ class FrailtyPredictor(PartOfFit[FitT], ABC):
 
         A ``cluster`` of -1 is one that the fit has not seen. None means that it has seen none.
         """
-        raise FormulaError("This model has no curves for frailty='cluster'.")
+        raise FormulaError(
+            "This model has no curves for frailty='cluster'. Use frailty='marginal' or "
+            "'conditional'."
+        )
 
     def given_history(
         self, statistics: Sequence[ClusterStatistics], cluster: Array, alpha: float
@@ -177,7 +181,10 @@ class FrailtyPredictor(PartOfFit[FitT], ABC):
 
         There are ``statistics`` for each submodel, and ``cluster`` is each subject's place in them.
         """
-        raise FormulaError("This model cannot learn a frailty from a history.")
+        raise FormulaError(
+            "This model cannot estimate a subject's frailty from their history of events. Use "
+            "predict()."
+        )
 
     def given_new_clusters(
         self, history: NewClusters, predictors: Predictors, alpha: float

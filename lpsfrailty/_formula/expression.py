@@ -60,7 +60,10 @@ class Expression:
             for part in node.walk():
                 if part.kind == "name" and part not in called:
                     scope.column(part.value)
-            raise FormulaError(f"The term {self.label!r} uses no column of the data.")
+            raise FormulaError(
+                f"The term {self.label!r} uses no column of the data. Check the spelling of its "
+                "names, or remove it."
+            )
 
     def __str__(self) -> str:
         return self.label
@@ -141,7 +144,10 @@ class Expression:
         if np.shape(value) not in ((len(table),), (len(table), 1)):
             raise FormulaError(f"The term {self.label!r} must give one value for each row.")
         if isinstance(value, pd.Series) and not value.index.equals(pd.RangeIndex(len(table))):
-            raise DataError(f"The term {self.label!r} changes the order of the rows.")
+            raise DataError(
+                f"The term {self.label!r} changes the order of the rows. Compute it as a column "
+                "first."
+            )
         return plain_column(value if np.ndim(value) == 1 else np.ravel(value), self.label)
 
     def numbers(self, table: Table) -> Array:

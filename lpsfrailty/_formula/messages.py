@@ -72,7 +72,7 @@ def unknown_column(name: str, columns: Collection[str], place: str = "the data")
         return f"{message} Did you mean {column!r}?{advice}"
     message += f" The columns are {format_list(columns, 12)}."
     if len(columns) == 1 or any(column.startswith("Unnamed: ") for column in columns):
-        message += " If a title stands above the header, read the file with skiprows=."
+        message += " If the file has a title line above the header, read the file with skiprows=."
     return message
 
 

@@ -45,8 +45,8 @@ class FixedEffectsSpec(SpecWithDottedNames):
         assert self.encode is not None and self.structure is not None
         if set(self.terms) != {row.term for row in self.structure}:
             raise FormulaError(
-                "This spec codes only the fitted terms, so its formula cannot be replaced. For "
-                "some of those terms use subset()."
+                "This ModelSpec codes only the fitted terms, so its formula cannot be replaced. "
+                "For some of those terms use subset()."
             )
         frame = self.encode(data)
         incomplete = frame.isna().any(axis=1).to_numpy()
@@ -65,7 +65,7 @@ class FixedEffectsSpec(SpecWithDottedNames):
     def differentiate(self, *wrt: str, use_sympy: bool = False) -> NoReturn:
         """Refuse, since formulaic cannot see into the terms, which have R's meaning."""
         raise FormulaError(
-            "The spec of a fit cannot be differentiated. Take the difference of "
+            "The ModelSpec of a fit cannot be differentiated. Take the difference of "
             "get_model_matrix() between two nearby values of the variable."
         )
 

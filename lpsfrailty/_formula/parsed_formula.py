@@ -76,7 +76,8 @@ def _check_specials(expanded: ExpandedTerms, specials: dict[SyntaxNode, SpecialT
         if len(term) > 1 and names - {"strata"}:
             raise FormulaError(
                 f"The interaction {':'.join(node.text for node in term)} holds a special term. "
-                "frailty(), cluster(), offset(), pspline() and tvc() must each be added with +."
+                "frailty(), cluster(), offset(), pspline() and tvc() cannot be part of an "
+                "interaction: add each with +."
             )
     kept = {node.meaning() for node in specials}
     for node in expanded.variables:

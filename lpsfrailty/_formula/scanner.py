@@ -124,6 +124,6 @@ def _not_one_tilde() -> FormulaError:
 
 def _misplaced(tokens: Tokens) -> FormulaError:
     return FormulaError(
-        f"The formula has {spell(tokens)[:200]!r} where it does not fit. Join terms with +, and "
+        f"The formula has {spell(tokens)[:200]!r} where it is not allowed. Join terms with +, and "
         "put arithmetic or a comparison inside I(), as in I(age > 50)."
     )

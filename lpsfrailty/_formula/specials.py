@@ -73,7 +73,8 @@ def _unsupported_argument(call: SyntaxNode, argument: str) -> FormulaError:
     elif argument == "by" and call.function in FRAILTY_FUNCTIONS:
         advice = (
             " A frailty has one variance for all clusters. For a variance in each group, fit the "
-            "groups apart with subset=; for an effect that varies by cluster, write (1 + x | id)."
+            "groups separately with subset=; for an effect that varies by cluster, write (1 + x | "
+            "id)."
         )
     return FormulaError(f"{call.text}: the argument {argument!r} is not supported.{advice}")
 

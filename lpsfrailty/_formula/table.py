@@ -50,7 +50,7 @@ def _has_default_index(column: pd.Series) -> bool:
 def _as_array(column: pd.Series, name: str) -> Array | None:
     dtype = column.dtype
     if dtype.kind == "c":
-        raise DataError(f"{name!r} holds complex numbers.")
+        raise DataError(f"{name!r} holds complex numbers. Convert them to real numbers.")
     if dtype.kind in "bi" and (isinstance(dtype, np.dtype) or not column.hasnans):
         return column.to_numpy(dtype=bool if dtype.kind == "b" else np.int64)
     if dtype.kind == "u" and not column.hasnans:

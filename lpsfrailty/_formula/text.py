@@ -169,9 +169,9 @@ def label_problems(labels: Iterable[Any], name: str) -> Iterable[str]:
     if alike := [group for group in groups.values() if len(group) > 1]:
         examples = "; ".join(format_list(group) for group in alike[:3])
         yield (
-            f"{name!r} has labels that differ only by case, spaces, final punctuation or type, "
-            f"and they are kept apart: {examples}. To merge them, tidy the text, "
-            "as with .str.strip().str.lower()."
+            f"{name!r} has labels that differ only by case, spaces, final punctuation or type, and "
+            f"they are treated as different: {examples}. To merge them, tidy the text, as with "
+            ".str.strip().str.lower()."
         )
     signs = {"-"} if "+" in groups else set()
     if blank := [label for key in sorted(MISSING_MARKERS - signs) for label in groups.get(key, [])]:

@@ -71,17 +71,19 @@ def _known_to_survive(rows: Rows, time: float) -> Array:
 def check_outcomes(rows: Rows, times: Array, caller: str) -> None:
     """Refuse outcomes whose status at these times cannot be weighted for censoring."""
     if rows.upper is not None:
-        raise FormulaError(f"{caller} cannot be had for interval-censored data (type='interval2').")
+        raise FormulaError(
+            f"{caller} is not available for interval-censored data (type='interval2')."
+        )
     if rows.start is not None and rows.start.any():
         raise FormulaError(
-            f"{caller} needs one row a subject, followed from time 0, but some rows start later. "
-            "Keep each subject's first row, or use concordance(newdata)."
+            f"{caller} needs one row for each subject, followed from time 0, but some rows start "
+            "later. Keep each subject's first row, or use concordance(newdata)."
         )
     rows, times = _without_near_ties(rows, times)
     if not _known_to_survive(rows, times.max()).any():
         raise DataError(
             f"{caller} needs rows that are followed beyond time {times.max():g}, or censored at "
-            f"it, but the last ends at {rows.stop.max():g}."
+            f"it, but the last ends at {rows.stop.max():g}. Choose earlier times."
         )
     _warn_between_heaps(rows, times)
 
@@ -103,9 +105,9 @@ def _warn_between_heaps(rows: Rows, times: Array) -> None:
         time, before, after = (values[affected[0]] for values in (times, previous, following))
         warn(
             f"Nothing is recorded between times {before:g} and {after:g}, where events are heaped, "
-            f"so the outcomes at {time:g} are those at {before:g}. A smooth curve's risk "
-            "will seem too high. Judge at recorded times, in place of "
-            f"{format_list(times[affected])}."
+            f"as at scheduled visits. The observed outcomes at {time:g} are therefore those at "
+            f"{before:g}, and the predicted risk will seem too high. Choose times at which events "
+            f"were recorded, in place of {format_list(times[affected])}."
         )
 
 
@@ -141,9 +143,10 @@ def accuracy_table(
     if excess_weight > _MAX_EXCESS_WEIGHT:
         warn(
             "Many events are tied with censoring times. Under scikit-survival's rule for such "
-            f"ties, which is used here, the weights sum to {1 + excess_weight:.2f}: the Brier "
-            "score is too high, and the AUC leans toward those events. If the censored outlived "
-            "the events at their time, add a little to theirs."
+            f"ties, which is used here, the censoring weights sum to {1 + excess_weight:.2f} "
+            "instead of 1: the Brier score is too high, and the AUC gives those events too much "
+            "weight. If the censoring came after the events at the same time, add a small amount "
+            "to the censoring times."
         )
     columns = ["brier", "auc", "observed", "expected"]
     return pd.DataFrame(table, index=index, columns=columns)

@@ -149,7 +149,7 @@ class Analysis:
         if self.is_pooled:
             raise FormulaError(
                 "Rubin's rules pool estimates and variances, so pooled fits have no profile "
-                "likelihood. Leave out method=, or ask each of the fits."
+                "likelihood. Leave out method=, or call this on the separate fits."
             )
         return coefficients.profiled_coefficients(self.submodel, alpha)
 

@@ -90,8 +90,8 @@ def cluster_counts(fit: Fit, term: str | None, reference: str, what: str) -> Clu
     require_exact_times(submodel, what)
     if fit.sandwich and fit.sandwich.sampling_weights is not None:
         raise FormulaError(
-            f"{what} cannot be had with sampling_weights, since a weighted sum of events is not a "
-            "Poisson count. Fit the whole cohort."
+            f"{what} is not available with sampling_weights, since a weighted sum of events is not "
+            "a Poisson count. Fit the whole cohort without weights."
         )
     expected, variance, unit_ratio = expected_at_unit_frailty(submodel), None, 1.0
     left_out: list[FrailtyParameter[Fit]] = []
@@ -126,14 +126,17 @@ def cluster_counts(fit: Fit, term: str | None, reference: str, what: str) -> Clu
 def _check_not_absorbed(fit: Fit, group: Array, labels: pd.Index, what: str) -> None:
     """Refuse clusters whose events the fixed part reproduces, or warn if only some are such."""
     absorbed = absorbed_groups(fit.design.rows.predictors, group)
-    cause = "the strata or the covariates give each a rate of its own"
+    cause = "the strata or the covariates already give each of these groups a rate of its own"
     if absorbed.all():
         raise FormulaError(
             f"{what} cannot compare the groups of {format_list(labels.names)}: {cause}, so every "
             "ratio would be 1. Fit the model without the terms that tell them apart."
         )
     if absorbed.any():
-        warn(f"The ratios of {format_list(labels[absorbed])} say nothing of them, since {cause}.")
+        warn(
+            f"The ratios of {format_list(labels[absorbed])} say nothing about their performance, "
+            f"since {cause}. To compare them, fit the model without those terms."
+        )
 
 
 def _other_terms(variance: FrailtyParameter[Fit]) -> list[FrailtyParameter[Fit]]:

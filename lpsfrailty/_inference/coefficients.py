@@ -30,7 +30,10 @@ def profiled_coefficients(submodel: Submodel[Fit], alpha: float) -> Estimate:
     fit = submodel.fit
     fit.require_model_errors("A profile likelihood", "Leave out method=.")
     if not fit.converged:
-        raise DataError("The fit did not converge, so it has no profile likelihood.")
+        raise DataError(
+            "The fit did not converge, so it has no profile likelihood. Simplify the model, and "
+            "fit it again."
+        )
     default = coefficients(submodel)
     profiled = replace(default, profiles=_profiles(submodel, every=True))
     (_, lower, upper), margin = profiled.band(alpha), default.margin(alpha)
@@ -38,8 +41,8 @@ def profiled_coefficients(submodel: Submodel[Fit], alpha: float) -> Estimate:
     if (narrow := narrow & np.isfinite(default.df)).any():
         warn(
             f"The profile limits of {format_list(np.array(submodel.design.names)[narrow])} are "
-            "probably too narrow. They make no allowance for few clusters, as the default limits "
-            "do."
+            "probably too narrow. They make no allowance for few clusters. Prefer the default "
+            "limits, which do."
         )
     return profiled
 

@@ -92,7 +92,7 @@ def _effect_modifiers(design: Design, variable: str, within_groups: bool) -> lis
     if any(variable in part.columns for part in formula.strata):
         raise FormulaError(
             f"{variable!r} defines strata, whose baselines are not proportional, so it has no "
-            "hazard ratio."
+            "hazard ratio. Compare its curves with predict(), or enter it as a covariate."
         )
     terms = [
         *formula.terms,
@@ -124,7 +124,9 @@ def _subgroups(design: Design, variable: str, by: Any, at: Any) -> dict[str, lis
     modifiers = _effect_modifiers(design, variable, within_groups)
     time_key = _time_key(design, variable)
     if variable in (*names, *(at or {})) or set(names) & set(at or {}):
-        raise DataError("A column may be only one of the variable, by= and at=.")
+        raise DataError(
+            "A column may be only one of the variable, by= and at=. Name each column once."
+        )
     groups = {name: _levels(design, name, f"at={{{name!r}: [...]}}") for name in names}
     groups |= {name: _as_list(values, name) for name, values in (at or {}).items()}
     if time_key and time_key not in groups:
@@ -157,7 +159,10 @@ def comparisons(
         )
     n_contrasts = np.prod([len(levels) for levels in groups.values()], dtype=float) * (count - 1)
     if n_contrasts * (count / 2 if pairwise else 1) > _MOST_CONTRASTS:
-        raise DataError(f"That is more than {_MOST_CONTRASTS:,} contrasts: ask for fewer values.")
+        raise DataError(
+            f"This asks for more than {_MOST_CONTRASTS:,} contrasts, which is the limit. Ask for "
+            "fewer values."
+        )
     subgroups = list(product(*groups.values()))
     settings = pd.DataFrame(
         [(*subgroup, value) for subgroup in subgroups for value in values],
@@ -206,7 +211,8 @@ def _predictors(design: Design, requested: Comparisons) -> tuple[Predictors, Arr
         encoded = design.encode(frame)
     if not encoded.complete.all():
         raise DataError(
-            f"The model's terms are undefined at some values of {requested.variable!r}."
+            f"The model's terms are undefined at some values of {requested.variable!r}. Choose "
+            "values within the range of the data."
         )
     departures = design.departures(design.encoder.encode(frame, False).predictors)
     differences = departures[requested.second] - departures[requested.first]
@@ -263,9 +269,9 @@ def _why_all_get_the_mean(design: Design, variable: str, columns: list[str]) -> 
     """Say which term the model needs, to give each group a ratio of its own."""
     if not design.random_terms and variable in grouping_columns(design):
         return (
-            f"The frailties of {design.cluster_name} enter a contrast only beside another random "
-            f"term, so all values of {format_list(columns)} get the mean hazard ratio. For each "
-            f"group's own, add (1 | {columns[-1]})."
+            f"The frailties of {design.cluster_name} enter a contrast only if the model has "
+            f"another random term too, so all values of {format_list(columns)} get the mean hazard "
+            f"ratio. For each group's own, add (1 | {columns[-1]})."
         )
     return (
         f"The model has no random slope of {variable!r} for these values of "

@@ -14,8 +14,8 @@ def fit_comparator(lps: Analysis, ties: str) -> Analysis:
     """Fit the Cox model to the design of an LPS fit."""
     if lps.submodel.left_truncated and lps.design.clusters is not None:
         raise FormulaError(
-            "compare_cox() cannot be combined with left_truncated=True: the Cox model does "
-            "not condition the frailty on survival to entry."
+            "compare_cox() cannot be combined with left_truncated=True: the Cox model does not "
+            "condition the frailty on survival to entry. Compare a fit without that option."
         )
     return Analysis([run_cox(lps.design, ties, "auto", "compare_cox()")])
 

@@ -20,8 +20,8 @@ def parameter_estimate(
         fit.require_model_errors("interval='profile'", "The default is a robust Wald interval.")
     if interval == "wald" and interval not in fit.intervals:
         raise FormulaError(
-            "This model gives its frailty variance no standard error to rest a Wald interval on. "
-            "Leave out interval= for the profile-likelihood interval."
+            "This model has no standard error for its frailty variance, so there is no Wald "
+            "interval. Leave out interval= for the profile-likelihood interval."
         )
     check_choice("interval", interval, sorted(fit.intervals))
     limits = np.array(parameter.limits(normal_quantile(alpha), interval))

@@ -47,7 +47,10 @@ def _distribution(fit: Fit) -> str:
 
 def _check_comparable(first: Fit, other: Fit, number: int) -> None:
     if first.has_smooth_baseline != other.has_smooth_baseline:
-        raise FormulaError("anova() cannot compare a full likelihood with Cox's partial one.")
+        raise FormulaError(
+            "anova() cannot compare a full likelihood with Cox's partial likelihood. Fit all the "
+            "models with lpsfrail(), or all with coxfrail()."
+        )
     if [each.name for each in first.submodels] != [each.name for each in other.submodels]:
         raise FormulaError(
             f"Fits 1 and {number} model different events, so their likelihoods cannot be compared."
@@ -66,9 +69,12 @@ def _check_comparable(first: Fit, other: Fit, number: int) -> None:
             )
         same_strata &= _same_groups(rows.predictors.stratum, others.predictors.stratum)
     if not first.has_smooth_baseline and not (same_strata and first.estimator == other.estimator):
-        raise FormulaError("anova() needs Cox fits with the same ties and the same strata.")
+        raise FormulaError(
+            "anova() needs Cox fits with the same ties= and the same strata(), since their partial "
+            "likelihoods are otherwise not comparable."
+        )
     if first.estimator != other.estimator:
-        raise FormulaError("anova() needs fits made with the same method.")
+        raise FormulaError("anova() needs fits made with the same method=.")
 
 
 def _same_groups(one: Array, two: Array) -> bool:

@@ -130,7 +130,9 @@ class PooledAnalysis(Analysis):
         self, parameter: FrailtyParameter[Fit], alpha: float, interval: str | None = None
     ) -> Estimate:
         if interval is not None:
-            raise FormulaError("Pooled fits have one kind of interval: leave out interval=.")
+            raise FormulaError(
+                "Pooled fits have only the intervals of Rubin's rules: leave out interval=."
+            )
         (name,) = (key for key, each in self.fit.frailty.parameters.items() if each is parameter)
         return pooling.pool_parameter([fit.frailty.parameters[name] for fit in self.fits], alpha)
 
@@ -192,15 +194,20 @@ def _doubts(fits: Sequence[Fit], designs: Sequence[Design]) -> Iterator[str]:
     if len(sizes) > 1:
         yield (
             f"The fits have from {min(sizes):,} to {max(sizes):,} rows. Imputed data sets usually "
-            "have the same rows."
+            "have the same rows. Check for values that are still missing, or a subset that depends "
+            "on imputed values."
         )
     elif all(fit.log_likelihood == fits[0].log_likelihood for fit in fits):
-        yield "The fits are all the same, so nothing that the model uses was imputed."
+        yield (
+            "The fits are all the same, so nothing that the model uses was imputed. Check that "
+            "each fit was given a different imputed data set."
+        )
     if any(submodel.bounded_by_prior.any() for fit in fits for submodel in fit.submodels):
         yield (
-            "Only the prior bounds some coefficient, as when a level has no events. Rubin's rules "
-            "take its posterior as normal, so its limits reach too far on the side that the data "
-            "rule out, and its p-value is too large. Compare the limits of the single fits."
+            "Only the prior bounds some coefficient: without it the estimate would be infinite, as "
+            "when a level has no events. Rubin's rules take its posterior as normal, so its limits "
+            "reach too far on the side that the data rule out, and its p-value is too large. "
+            "Compare the limits of the single fits."
         )
     first = designs[0]
     for factor in dict.fromkeys(factor for term in first.encoder.formula.terms for factor in term):
@@ -211,6 +218,6 @@ def _doubts(fits: Sequence[Fit], designs: Sequence[Design]) -> Iterator[str]:
         ):
             yield (
                 f"{factor.label} takes its knots, centre or scale from each imputed data set, so "
-                "its coefficients differ in meaning between the fits. Give those as numbers; only "
-                "contrast() and predictions are right without."
+                "its coefficients differ in meaning between the fits. Give the knots, centre or "
+                "scale as fixed numbers. As it is, only contrast() and predictions are valid."
             )

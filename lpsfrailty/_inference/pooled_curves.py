@@ -86,7 +86,7 @@ def _check_same_points(estimates: Sequence[Estimate]) -> None:
     if not _same_index(estimates):
         raise DataError(
             "The imputed data sets have different rows, or different values of the variable, so "
-            "their answers do not match up. Say what to predict for, with newdata= or values=."
+            "their results cannot be matched. Say what to predict for, with newdata= or values=."
         )
     # The scale of a restricted mean depends on where its curve starts.
     first, origin = estimates[0], np.zeros(estimates[0].value.shape)

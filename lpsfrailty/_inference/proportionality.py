@@ -69,7 +69,10 @@ def _table(terms: Array, score: Array, information: Array) -> pd.DataFrame:
         ]
     )
     if np.isnan(statistic).any():
-        warn("The data say too little to test some terms for proportional hazards; they are NaN.")
+        warn(
+            "The data have too little information to test some terms for proportional hazards, so "
+            "their tests are NaN. Look for levels with few events, and merge them."
+        )
     df = np.array([members.sum() for _, members in groups])
     table = {"statistic": statistic, "df": df, "pvalue": special.chdtrc(df, statistic)}
     return pd.DataFrame(table, index=[term for term, _ in groups])

@@ -28,7 +28,9 @@ class _RowResiduals(NamedTuple):
 def require_exact_times(submodel: Submodel[Fit], what: str) -> None:
     """Refuse a question that needs the order of the events."""
     if submodel.design.rows.upper is not None:
-        raise FormulaError(f"{what} cannot be had for interval-censored data (type='interval2').")
+        raise FormulaError(
+            f"{what} cannot be computed for interval-censored data (type='interval2')."
+        )
 
 
 def _row_residuals(submodel: Submodel[Fit], parameters: Array | None = None) -> _RowResiduals:

@@ -117,6 +117,6 @@ def _points(at: Any, grid: Array, term: str) -> Array:
     if np.any(outside := ~((values >= grid[0] - margin) & (values <= grid[-1] + margin))):
         raise DataError(
             f"{term} was fitted from {grid[0]:g} to {grid[-1]:g}, and has no estimate at "
-            f"{format_list(values[outside])}."
+            f"{format_list(values[outside])}. Ask for values within that range."
         )
     return values

@@ -40,14 +40,20 @@ def calibrate(
     quantile = normal_quantile(alpha)
     rows, risks = _outcomes_and_risks(submodel, sample, np.array([time]), "plot_calibration()")
     if np.isnan(risks).any():
-        raise DataError("plot_calibration() needs an estimable risk for every row of newdata.")
+        raise DataError(
+            "plot_calibration() needs an estimable risk for every row of newdata. Remove the rows "
+            "for which predict() gives NaN."
+        )
     if groups is None:
         n_events = np.sum(rows.event & (rows.stop <= time))
         groups = int(np.clip(n_events // _EVENTS_PER_GROUP, 3, 10))
     groups = check_integer("groups", groups, 1, 100)
     table = accuracy.calibration_table(rows, risks[:, 0], time, groups, quantile)
     if unfollowed := int(table["observed"].isna().sum()):
-        warn(f"{unfollowed} of the groups are not followed to time {time:g}, and are not drawn.")
+        warn(
+            f"{unfollowed} of the groups are not followed to time {time:g}, and are not drawn. "
+            "Choose an earlier time, or fewer groups."
+        )
     if submodel.fit.sandwich:  # Greenwood's limits take the rows as independent
         table[["lower", "upper"]] = np.nan
     return table

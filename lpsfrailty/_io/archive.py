@@ -45,7 +45,9 @@ def save(fits: Sequence[Fit], path: str | os.PathLike[str]) -> None:
     """Write fits to a temporary file and then rename it, so that a failure spoils no old file."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {str(target.parent)!r} to save into.")
+        raise FileNotFoundError(
+            f"There is no folder {str(target.parent)!r} to save into. Create it first."
+        )
     temporary = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with temporary.open("xb") as stream:

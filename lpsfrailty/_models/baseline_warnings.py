@@ -39,7 +39,7 @@ def _small_strata(submodel: SplineSubmodel) -> Iterator[str]:
     events = np.bincount(rows.predictors.stratum, rows.weight * rows.failed)
     if len(events) > 5 and events[events <= _SMALL_STRATUM].sum() > events.sum() / 2:
         yield (
-            f"Most events are in strata with at most {_SMALL_STRATUM}, too few for a smooth "
+            f"Most events are in strata with at most {_SMALL_STRATUM} events, too few for a smooth "
             "baseline each, so the coefficients may be biased. For matched sets use coxfrail() "
             "with strata(), or put the sets in frailty()."
         )
@@ -49,9 +49,9 @@ def _coarse_times(submodel: SplineSubmodel, offers_intervals: bool) -> Iterator[
     share = submodel.structure.clock.coarseness
     if share > _COARSE_SHARE and submodel.design.rows.n_events >= _ENOUGH_EVENTS:
         yield (
-            f"The times are so coarse that {share:.0%} of those at risk fail together with the "
-            "average event. As in the Cox model, the coefficients and the variance then shrink "
-            "toward 0."
+            f"The times are so coarse that {share:.0%} of those at risk fail at the same recorded "
+            "time as a typical event. As in the Cox model, such heavy ties bias the coefficients "
+            "and the variance toward 0."
             + " Give each event's interval, with Surv(lower, upper, type='interval2')."
             * offers_intervals
         )
@@ -81,10 +81,10 @@ def _outlying_times(submodel: SplineSubmodel) -> Iterator[str]:
     last_ordinary = times[first + gaps[0]]
     outliers = format_flagged(rows.last_time, rows.last_time > last_ordinary, submodel.design.index)
     yield (
-        f"Some times lie far beyond the others: {outliers}. The baseline from "
-        f"{last_ordinary:.6g} to {times[-1]:.6g} rests on these rows alone, which count as having "
-        "outlived all the rest, as in the Cox model. If such a time is a code for a missing value, "
-        "or a slip, correct it."
+        f"Some times lie far beyond the others: {outliers}. The baseline from {last_ordinary:.6g} "
+        f"to {times[-1]:.6g} rests on these rows alone, which count as having outlived all the "
+        "rest, as in the Cox model. If such a time is a code for a missing value, or a typing "
+        "error, correct it."
     )
 
 
@@ -103,12 +103,14 @@ def _remaining_misfit(submodel: SplineSubmodel) -> Iterator[str]:
         where = describe_interval(submodel, start, end)
         if stratum != COMMON and strata is not None:
             where += f" in stratum {format_value(strata[int(stratum)])}"
-        clauses.append(f"{where} there are {observed:,.0f} events, and it expects {expected:,.0f}")
+        clauses.append(
+            f"{where} there are {observed:,.0f} events, and the model expects {expected:,.0f}"
+        )
     if clauses:
         advice = (
-            "Leave out smoothing=, so that it can add steps."
+            "Leave out smoothing=, so that the baseline can adapt to the events."
             if submodel.fit.settings.smoothing is not None
-            else "Look for events that bunch at visits, a far-out time, or a wrong resolution=."
+            else "Look for events that bunch at visits, an outlying time, or a wrong resolution=."
         )
         yield (
             f"The baseline does not follow the events: {'; '.join(clauses)}. Curves are unreliable "

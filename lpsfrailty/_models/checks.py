@@ -77,7 +77,10 @@ def _check_follow_up(design: Design) -> None:
     empty = np.bincount(rows.predictors.stratum, rows.last_time > 1e-150) == 0
     if empty.any():
         where = "" if design.strata is None else f" in stratum {format_list(design.strata[empty])}"
-        raise DataError(f"Every time is 0{where}, so there is no follow-up to fit a hazard to.")
+        raise DataError(
+            f"Every time is 0{where}, so there is no follow-up to fit a hazard to. Check the time "
+            "column."
+        )
 
 
 def _check_clusters(design: Design, settings: Settings) -> None:
@@ -118,24 +121,30 @@ def _check_robust(design: Design) -> None:
         )
     if sandwich.n_units <= count:
         raise DataError(
-            f"Robust errors for {count} coefficients need more than {sandwich.n_units} "
-            f"{sandwich.label}. Use frailty() or strata() for so few."
+            f"Robust standard errors for {count} coefficients need more than {sandwich.n_units} "
+            f"{sandwich.label}. With so few, use frailty() or strata() instead."
         )
 
 
 def check_cox(design: Design, ties: str, caller: str) -> None:
     """Refuse what the Cox model cannot fit, on behalf of ``caller``."""
     check_subjects(design)
-    refuse_normal_effects(design, caller, "The Cox model here has one shared frailty.")
+    refuse_normal_effects(
+        design, caller, "It fits only one shared frailty. Use lpsfrail() for this model."
+    )
     if design.sandwich is not None:
         if design.clusters is not None:  # coxph refuses this too
             raise FormulaError(
-                f"{caller} cannot combine a frailty with {_ROBUST_OPTIONS}: "
-                "the penalised Cox model "
-                "has no robust errors. Use lpsfrail(), or write cluster() in place of frailty()."
+                f"{caller} cannot combine a frailty with {_ROBUST_OPTIONS}: the penalised Cox "
+                "model has no robust standard errors. Use lpsfrail(), or write cluster() in place "
+                "of frailty()."
             )
         _check_robust(design)
-    _refuse(caller, _beyond_cox(design), "The Cox model needs exact times and plain terms.")
+    _refuse(
+        caller,
+        _beyond_cox(design),
+        "The Cox model needs exact times and unpenalised terms. Use lpsfrail() for this model.",
+    )
     if ties == "efron" and design.rows.n_events > limits.EFRON_EVENTS:
         raise DataError(
             f"There are {design.rows.n_events:,} events, counting weights; the limit for Efron's "

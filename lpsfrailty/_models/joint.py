@@ -147,12 +147,14 @@ def _unidentified_power(fit: LPSFit) -> Iterator[str]:
     power = Power(fit)
     if fit.frailty_parameter == 0 and not power.is_fixed:
         yield (
-            "The power is not identified: the frailty's variance is estimated at 0, so there is "
-            "no frailty for death to depend on. The other estimates stand, as two separate fits."
+            "The power is not identified: the frailty's variance is estimated at 0, so there is no "
+            "frailty for death to depend on. The other estimates remain valid, and are those of "
+            "two separate fits."
         )
     elif not power.is_identified and fit.converged:
         yield (
             "The power is not identified by these data: its standard error is "
-            f"{power.standard_error:.2g}. The other estimates stand and allow for that, but hazard "
-            "ratios for death grow with the size of the power: compare a fit with power=1."
+            f"{power.standard_error:.2g}. The other estimates allow for that uncertainty, but the "
+            "hazard ratios for death grow with the size of the power. As a check, compare a fit "
+            "with power=1."
         )

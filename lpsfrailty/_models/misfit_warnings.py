@@ -25,8 +25,8 @@ def _warning(submodel: Submodel[Fit], found: list[Departure]) -> str:
     sandwich = submodel.design.sandwich
     events = "weighted events" if sandwich and sandwich.sampling_weights is not None else "events"
     clauses = [
-        f"{_group(each)}, {_period(each)}, there are {each.observed:,.0f} {events} and it expects "
-        f"{each.expected:,.0f}"
+        f"{_group(each)}, {_period(each)}, there are {each.observed:,.0f} {events} and the model "
+        f"expects {each.expected:,.0f}"
         for each in found
     ]
     sample = f" of a sample of one row in {found[0].step}" * (found[0].step > 1)
@@ -58,9 +58,10 @@ def _remedy(submodel: Submodel[Fit], found: list[Departure]) -> str:
     fit, worst = submodel.fit, found[0]
     if fit.has_terminal_event and any(each.in_population for each in found):
         return (
-            "One frailty may not be able to stand for the link between the two events, as when "
-            "a recurrence itself raises the hazard of death. For survival, fit death alone with "
-            "lpsfrail(); for that link, add the earlier recurrences to terminal= as a covariate."
+            "One frailty may not be able to describe the link between the two events, as when a "
+            "recurrence itself raises the hazard of death. To predict survival, fit death alone "
+            "with lpsfrail(). To model that link, add the number of earlier recurrences to "
+            "terminal= as a covariate."
         )
     remedies = []
     if worst.grouping.is_contrast:

@@ -36,7 +36,7 @@ def convergence_problems(submodel: Submodel[Fit]) -> Iterator[Problem]:
         yield (
             f"No finite estimate exists for {names}: the coefficient runs to infinity, as when a "
             "level has no events. Merge levels, remove the term, or give prior='weak'. The other "
-            "estimates stand.",
+            "estimates remain valid.",
             UnboundedWarning,
         )
     yield from ((note, DataWarning) for note in decisive_row_warnings(submodel))
@@ -89,8 +89,8 @@ def few_units_notes(design: Design) -> list[str]:
     ):
         return []
     return [
-        f"Strata {format_list(strata[few_units])} lie in effect in fewer than {MIN_STRATUM_UNITS} "
-        f"{sandwich.label} each, too few for a robust variance of their baselines. The bands of "
-        "their curves add the model's own, which is right only if the model holds within a "
-        "stratum. The coefficients' errors stay robust."
+        f"Strata {format_list(strata[few_units])} have in effect fewer than {MIN_STRATUM_UNITS} "
+        f"{sandwich.label} each, too few for a robust variance of their baselines. The limits of "
+        "their curves therefore add the model-based variance, which is right only if the model "
+        "holds within a stratum. The coefficients' standard errors are still robust."
     ]

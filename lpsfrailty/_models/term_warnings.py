@@ -20,7 +20,7 @@ _NEIGHBOURS = 10
 _FALSE_ALARMS = 1e-3
 """How often chance alone empties a range: at each end, and anywhere between them."""
 _CONSEQUENCE = (
-    "The data put no lower limit on the hazard there, so that part of the curve and of its band "
+    "The data put no lower limit on the hazard there, so that part of the curve and of its limits "
     "comes from the smoothing prior. Do not quote it."
 )
 
@@ -39,7 +39,7 @@ class EmptyRange(NamedTuple):
             where = f"{below} {self.high:.6g}"
         elif np.isinf(self.high):
             where = f"{above} {self.low:.6g}"
-        return f"{where}, though the rate nearby would give about {self.expected:.0f}"
+        return f"{where}, though about {self.expected:.0f} would be expected at the rate nearby"
 
 
 def infinite_terms(submodel: SplineSubmodel) -> list[str]:

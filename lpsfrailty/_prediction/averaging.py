@@ -56,9 +56,9 @@ class AveragingPredictor(CurvePredictor):
         rows = self.submodel.design.rows
         if rows.start is None:
             warn(
-                "kind='expected_events' counts recurrent events on a clock that runs on after "
-                "each, but this fit is to single events or gap times. Fit Surv(start, stop, "
-                "event) in calendar time, or use kind='risk' for the chance of an event."
+                "kind='expected_events' counts recurrent events in time since entry, but this "
+                "model was fitted to single events or gap times. Fit Surv(start, stop, event) in "
+                "calendar time, or use kind='risk' for the chance of an event."
             )
         elif not has_recurrent_events(rows):
             warn(

@@ -45,7 +45,7 @@ def check_held_fixed(fit: Fit, frame: pd.DataFrame, used: Collection[str], is_co
             continue
         if column.determined and is_count:
             raise FormulaError(
-                f"Expected events cannot be had from this model: {name!r} changes with each "
+                f"Expected events cannot be computed from this model: {name!r} changes with each "
                 "subject's events, as an event number does, and a count that held it fixed would "
                 f"be wrong. Fit the model without {name!r}, or ask for the chance of the next "
                 "event with kind='risk'."
@@ -65,9 +65,10 @@ def warn_unless_at_entry(fit: Fit, frame: pd.DataFrame) -> None:
         if column.determined and not column.at_entry[codes[codes >= 0]].all():
             warn(
                 f"{column.name!r} changes with each subject's events, and the sample has values "
-                "that nobody starts with. Those who reach them are frailer than the population "
-                "that is averaged over. For the first event, pass each subject's first row as "
-                "newdata; for a later one, use forecast()."
+                "that nobody starts with. Subjects who reach those values have higher frailties "
+                "than the population that the curves average over, so their risk is understated. "
+                "For the first event, pass each subject's first row as newdata; for a later one, "
+                "use forecast()."
             )
 
 
@@ -83,8 +84,9 @@ def after_events(
         if not column.determined:
             if column.name not in given:
                 warn(
-                    f"In the fitted data {column.name!r} changes when an event occurs, but after a "
-                    "history that ends in one it keeps its last value. Give the next in future=."
+                    f"In the fitted data {column.name!r} changes when an event occurs, but the "
+                    "forecast keeps its last value although the history ends in an event. Give its "
+                    "next value in future=."
                 )
             continue
         codes = column.codes(frame)

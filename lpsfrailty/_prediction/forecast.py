@@ -57,14 +57,15 @@ def forecast(
     _check_against_follow_up(predictor, past, path, on_clock[:, -1])
     if np.all(on_clock[:, -1] <= past.survived) and not ahead:
         warn(
-            "No time is after the end of the history. Times are on the model's own clock: pass "
-            "ahead=True to count them from the end of each subject's rows."
+            "No time is after the end of the history. Times are measured from the model's time "
+            "origin: pass ahead=True to count them from the end of each subject's rows."
         )
     if fit.sandwich and not fit.frailty.parameters and has_recurrent_events(fit.design.rows):
         warn(
-            "A marginal model has no frailty to learn from a history, so earlier events change "
-            "this forecast only through the covariates. If some subjects are more prone than "
-            "others, it is too low after many events and too high after none: fit frailty()."
+            "This model has no frailty to estimate from a history, so earlier events change this "
+            "forecast only through the covariates. If some subjects are more prone to events than "
+            "others, the forecast is too low after many events and too high after none. Fit a "
+            "model with frailty()."
         )
     collector = EstimateCollector(len(past.labels), len(times), alpha)
     with predictor.computing():

@@ -53,8 +53,8 @@ class CovariatePath(NamedTuple):
             if np.any((columns != columns[last[self.subject]])[self.stop > self.start]):
                 raise DataError(
                     "A forecast needs each subject's groups, and any covariate with a random "
-                    "slope, to keep one value from the end of their history. Start future's value "
-                    "by then, or forecast under each value in turn."
+                    "slope, to keep one value from the end of their history. In future=, let the "
+                    "value start by then, or forecast under each value in turn."
                 )
         return predictors.take(last)
 
@@ -109,8 +109,8 @@ def _read_future(history: History, future: pd.DataFrame) -> tuple[Array, Array, 
         warn(
             f"Rows {format_list(table.index[row][over].unique())} of future are over before the "
             f"history ends for subject {format_list(history.labels[np.unique(subject[over])])}, "
-            "and are not used there. The times of future are on the model's own clock, even with "
-            "ahead=True."
+            "and are not used there. The times of future are measured from the model's time "
+            "origin, even with ahead=True."
         )
     return track[~over], start[~over], [each.take(kept).take(~over) for each in coming]
 
@@ -157,7 +157,7 @@ def _subject_of_rows(history: History, table: Table) -> Array | None:
         subject = level_codes(table[history.subject_column], history.labels)
     elif clusters and all(name in table.names for name in cluster_columns):
         if clusters.codes.max() + 1 < len(history.labels):
-            raise DataError("future must have the column that says who the subject is.")
+            raise DataError("future must have the subject's ID column.")
         subject_of_cluster = np.append(np.argsort(history.cluster), -1)
         subject = subject_of_cluster[clusters.lookup(table)]
     else:
@@ -165,7 +165,7 @@ def _subject_of_rows(history: History, table: Table) -> Array | None:
     if subject.min() < 0:
         raise DataError(
             f"Rows {format_list(table.index[subject < 0])} of future are of subjects that history "
-            "does not have."
+            "does not have. Remove them, or add those subjects to history."
         )
     return subject
 
@@ -210,8 +210,8 @@ def _check_overlap(
         first, second = earlier[bad[0]], later[bad[0]]
         subject = history.labels[history.subject_of_last_rows[track[second]]]
         raise DataError(
-            f"Rows {format_value(index[first])} and {format_value(index[second])} of "
-            f"future overlap for subject {format_value(subject)}."
+            f"Rows {format_value(index[first])} and {format_value(index[second])} of future "
+            f"overlap for subject {format_value(subject)}. Correct their start and stop times."
         )
 
 
@@ -223,7 +223,7 @@ def _check_columns(history: History, table: Table) -> None:
     unused = set(table.names) - {*Table(history.frame).names, "start", "stop"}
     if absent and (unused or absent == wanted):
         names = format_list(sorted(absent))
-        message = f"future has no column {names}, so the history's last values carry on."
+        message = f"future has no column {names}, so the history's last values are carried forward."
         if unused:
             message += f" It has {format_list(sorted(unused))}, which is not used."
         warn(message)

@@ -111,7 +111,10 @@ def _members(
             if (chosen := rows & (codes == k)).any()
         }
         if len(by) > 1 and len(members) > MOST_LEVELS:
-            raise DataError(f"by={by!r} makes more than {MOST_LEVELS} groups.")
+            raise DataError(
+                f"by={by!r} makes more than {MOST_LEVELS} groups. Group its values first, or name "
+                "fewer columns."
+            )
     return by, members
 
 

@@ -173,7 +173,9 @@ def read_history(submodel: Submodel[Fit], history: Any, subject: Any) -> History
     if named is not None:
         check_subject_labels(rows, labels, table.index)
     elif reason := _why_not_one_person(design, rows, codes):
-        raise DataError(f"{reason} Pass subject= to say which rows of history are one person.")
+        raise DataError(
+            f"{reason} Pass subject= to say which rows of history belong to one person."
+        )
     if rows.start is None:
         _check_gap_times(rows, codes)
     truncated = submodel.left_truncated and rows.start is not None
@@ -188,7 +190,7 @@ def history_table(frame: pd.DataFrame) -> Table:
     """Return a history's columns, refusing one without rows."""
     table = Table(frame, "history")
     if not len(table):
-        raise DataError("history has no rows. For someone without a past, use predict().")
+        raise DataError("history has no rows. For someone with no follow-up so far, use predict().")
     return table
 
 
@@ -197,7 +199,8 @@ def history_events(design: Design, table: Table) -> Array:
     values = read_events_as_fitted(design, table, require_same_coding=True)
     if np.isnan(values).any():
         raise DataError(
-            f"The event is missing in rows {format_list(table.index[np.isnan(values)])}."
+            f"The event is missing in rows {format_list(table.index[np.isnan(values)])}. Fill in "
+            "the values."
         )
     return values == 1
 
@@ -216,7 +219,7 @@ def complete_predictors(design: Design, frame: pd.DataFrame, name: str) -> Predi
     if not encoded.complete.all():
         raise DataError(
             f"Rows {format_list(frame.index[~encoded.complete])} of {name} have missing "
-            "covariates. A forecast rests on every row, so fill them in."
+            "covariates. A forecast uses every row, so fill them in."
         )
     return encoded.predictors
 
@@ -253,7 +256,8 @@ def _subjects(
         codes, labels = pd.factorize(named)
         if codes.min() < 0:
             raise DataError(
-                f"The subject is missing in rows {format_list(table.index[codes < 0])}."
+                f"The subject is missing in rows {format_list(table.index[codes < 0])}. Fill in "
+                "the IDs."
             )
         return codes, pd.Index(labels, name=column or "subject")
     if clusters is None:
@@ -266,9 +270,9 @@ def _check_gap_times(rows: Rows, subject: Array) -> None:
     last = last_of_each(pair_codes(subject, rows.predictors.stratum))
     if not np.delete(rows.failed, last).all():
         warn(
-            "A subject's rows were taken as gap times, in the order given, though some "
-            "before the last are censored. If they are units side by side, give each its "
-            "own label with subject=."
+            "A subject's rows were taken as gap times, in the order given, though some before the "
+            "last are censored. If they are separate units at risk at the same time, such as two "
+            "eyes, give each its own ID with subject=."
         )
 
 
@@ -280,7 +284,7 @@ def _why_not_one_person(design: Design, rows: Rows, group: Array) -> str | None:
     if rows.start is not None:
         gaps = rows.start_stop.gaps(*rows.start_stop.consecutive_pairs(group))
         if np.any(gaps < 0):
-            return "Some rows are at risk together, so may not be one person."
+            return "Some rows overlap in time, so they may not belong to one person."
         unbroken = not gaps.any()
     if clusters_are_subjects(fitted):
         return None

@@ -179,7 +179,7 @@ def levels_of(submodels: Sequence[Submodel[Fit]], variable: str) -> list[Any]:
     column = design_with_column(submodels, variable).column(variable)
     if not is_text(column) and column.nunique() > MOST_LEVELS:
         raise DataError(
-            f"{variable!r} takes more than {MOST_LEVELS} values. Group it first, or where "
-            "there is a values= option, name the values to compare."
+            f"{variable!r} takes more than {MOST_LEVELS} values. Group it first, or name the "
+            "values to compare with values=, if the method has that option."
         )
     return list(categorise(column).categories)

@@ -51,7 +51,9 @@ def scored_sample(
     fit, design = submodel.fit, submodel.design
     if newdata is None:
         if weights is not None:
-            raise DataError("weights are for newdata; the fitted rows keep their own.")
+            raise DataError(
+                "weights= applies only to newdata. The fitted rows keep the weights of the fit."
+            )
         rows = submodel.population
         one_per_subject = by_subject and fit.has_terminal_event
         return ScoredSample(one_row_each(rows) if one_per_subject else rows, None, True)
@@ -89,7 +91,9 @@ def scored_sample(
 def _check_response(design: Design, table: Table) -> None:
     response = design.encoder.formula.response
     if response.upper is not None:
-        raise FormulaError("A fit cannot be judged on interval-censored data (type='interval2').")
+        raise FormulaError(
+            "A fit's predictions cannot be scored on interval-censored data (type='interval2')."
+        )
     needed = [name for part in response.expressions for name in part.columns]
     if absent := [name for name in needed if name not in table.names]:
         raise DataError(

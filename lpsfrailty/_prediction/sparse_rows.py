@@ -75,9 +75,10 @@ def warn_of_unknown_hazards(share: float) -> None:
     if share:
         warn(
             f"The hazard of {100 * share:.3g}% of the sample depends on a coefficient that runs to "
-            "infinity. The limits let it reach its profile limit, or be anything where it has "
-            "none, as with robust errors. To narrow them, merge levels, give prior='weak', or "
-            "give levels and newdata that leave those rows out."
+            "infinity. The limits are therefore wide: they allow that coefficient any value up to "
+            "its profile-likelihood limit, or any value at all if it has none, as with robust "
+            "standard errors. To narrow them, merge levels, give prior='weak', or give levels and "
+            "newdata that leave those rows out."
         )
 
 

@@ -244,7 +244,10 @@ def _arms(
     design_with_column(submodels, variable)
     covariates = [part for s in submodels for part in s.design.encoder.formula.predictors]
     if not any(variable in part.columns for part in covariates):
-        raise DataError(f"{variable!r} is the cluster, not a covariate.")
+        raise DataError(
+            f"{variable!r} is the cluster, not a covariate. For each cluster's own curve, use "
+            "predict() with frailty='cluster'."
+        )
     if levels is None:
         levels = levels_of(submodels, variable)
     else:

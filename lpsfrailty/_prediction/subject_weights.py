@@ -106,7 +106,8 @@ def _subject_codes(fit: Fit, table: Table) -> Array | None:
         return None
     if np.any(missing := np.any([table.missing(name) for name in names], axis=0)):
         raise DataError(
-            f"The subject is missing in rows {format_list(table.index[missing])} of newdata."
+            f"The subject is missing in rows {format_list(table.index[missing])} of newdata. Fill "
+            "in the IDs."
         )
     return reduce(pair_codes, (pd.factorize(table[name])[0] for name in names))
 

@@ -203,8 +203,8 @@ class TimeRange:
         if np.any((times > 0) & (times < self.first_unit * _NEARLY_ALL)):
             warn(
                 f"The times are rounded, so before time {self.first_unit:g} the hazard is taken as "
-                "constant. If it is not, the curves there are wrong and their limits too narrow. "
-                "Ask for later times, or fit the events as intervals with type='interval2'."
+                "constant. If it is not, the curves there are wrong and their limits are too "
+                "narrow. Ask for later times, or fit the events as intervals with type='interval2'."
             )
 
     def warn_of_first_area(self, areas: Estimate, alpha: float) -> None:
@@ -220,8 +220,9 @@ class TimeRange:
         if np.any((upper > lower) & ((upper - lower) / (2 * normal_quantile(alpha)) < error)):
             warn(
                 f"The times are rounded, so before time {self.first_unit:g} the hazard is taken as "
-                f"constant. If it is not, a restricted mean can be out by about {error:.2g}, which "
-                "its limits do not allow for. Fit the events as intervals with type='interval2'."
+                f"constant. If it is not, a restricted mean can be wrong by about {error:.2g}, "
+                "which its limits do not allow for. Fit the events as intervals with "
+                "type='interval2'."
             )
 
     def common_to(self, strata: Array, times: Array | None) -> tuple["TimeRange", Array]:

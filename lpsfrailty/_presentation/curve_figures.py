@@ -128,11 +128,11 @@ def plot_survival(
     check_choice("kind", kind, ("survival", "risk"))
     check_choice("km_limits", km_limits, (True, False))
     if fit.design.rows.upper is not None and (km_limits or options.at_risk is not False):
-        raise FormulaError("at_risk= and km_limits= cannot be had for interval-censored data.")
+        raise FormulaError("at_risk= and km_limits= are not available for interval-censored data.")
     if km_limits and not km:
         raise ValueError("km_limits=True needs km=True.")
     if km_limits:
-        fit.require_model_errors("km_limits=True", "The model's own band is robust.")
+        fit.require_model_errors("km_limits=True", "The fitted curve's limits are robust.")
     return _plot_groups(analysis, options, kind, km, km_limits, ax)
 
 
@@ -167,7 +167,7 @@ def _plot_groups(
     if observed_limits and analysis.is_pooled and not has_limits:
         raise FormulaError(
             "The groups differ between imputations, so Kaplan-Meier's curves are averaged and have "
-            "no limits. Leave out km_limits=; the model's own band is pooled."
+            "no limits. Leave out km_limits=. The fitted curve's limits are pooled."
         )
     group_labels = _distinct(
         [", ".join(map(labels.level, curves.names, key)) for key in curves.groups]

@@ -106,7 +106,9 @@ def _time_varying_curves(
 ) -> _EffectCurves:
     """Return the curve of a tvc term; that of a factor has one for each level but the reference."""
     if request.reference is not None or request.at:
-        raise ValueError(f"reference= and at= do not apply to {term}, which runs along time.")
+        raise ValueError(
+            f"reference= and at= do not apply to {term}, whose curve is a function of time."
+        )
     design, name = part.design, plain_name(term)
     effect = part.effect_table(term, None, request.alpha)
     tables = curve_plots.split_by(effect, "coefficient")

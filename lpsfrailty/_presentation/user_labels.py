@@ -82,5 +82,6 @@ class UserLabels:
         ]
         if unused:
             warn(
-                f"labels= has {format_list(unused)}, which is no column of the data, term or level."
+                f"labels= has {format_list(unused)}, which is not a column of the data, a term or "
+                "a level. Check the spelling."
             )

@@ -4,7 +4,7 @@ from lpsfrailty._results.availability import refusals
 
 _OF_POOLS = refusals(
     "fmi n_imputations",
-    "{name} belongs to fits to multiply imputed data. Join those with pool().",
+    "{name} belongs to fits to multiply imputed data. Combine those with pool().",
 )
 _OF_JOINT_MODELS = refusals(
     "power test_power recurrent terminal",
@@ -12,13 +12,13 @@ _OF_JOINT_MODELS = refusals(
 )
 _OF_THE_WHOLE_MODEL = refusals(
     "power test_power recurrent terminal",
-    "{name} belongs to the whole joint model, not to one part. Ask the fit itself.",
+    "{name} belongs to the whole joint model, not to one part. Use it on the whole fit.",
 )
 _OF_EACH_PART = "Each part of a joint fit has its own: use .recurrent.{name} or .terminal.{name}."
 _NOT_FOR_JOINT_MODELS = refusals(
     "compare_cox",
-    "coxfrail() has no joint model to compare with. For one of the two hazards as if the other "
-    "were mere censoring, call compare_cox() on an lpsfrail() fit.",
+    "coxfrail() has no joint model to compare with. For one of the two hazards with the other "
+    "event treated as censoring, call compare_cox() on an lpsfrail() fit.",
 ) | refusals(
     "observed_expected plot_funnel",
     "{name} compares centres, but a joint model's clusters are its subjects. Fit either event with "
@@ -66,7 +66,7 @@ JOINT_PART = (
     | refusals(
         "forecast marginal_hazard_ratio plot_calibration plot_expected_events plot_survival "
         "predict predict_array predict_draws predict_quantile rmst standardize validate",
-        "{name} needs both parts of a joint model. Ask the fit itself.",
+        "{name} needs both parts of a joint model. Use it on the whole fit.",
     )
 )
 
@@ -116,7 +116,7 @@ STATES = _NOT_FOR_STATE_MODELS | refusals(
 TRANSITION = _NOT_FOR_STATE_MODELS | refusals(
     "aalen_johansen fine_gray plot_calibration plot_states predict standardize states transitions "
     "validate",
-    "{name} needs all the transitions of a multi-state model. Ask the fit itself.",
+    "{name} needs all the transitions of a multi-state model. Use it on the whole fit.",
 )
 
 FINE_GRAY = refusals(
@@ -143,17 +143,18 @@ _OF_ONE_FIT = (
     )
     | refusals(
         "converged df_model edf model n_dropped smooth_terms smoothing",
-        "{name} describes one fit, and may differ between imputations. Ask each of the fits.",
+        "{name} describes one fit, and may differ between imputations. Use it on each of the "
+        "separate fits.",
     )
     | refusals(
         "frailties linear_predictor observed_expected plot_frailties plot_funnel random_effects",
-        "{name} describes the rows or clusters of one imputed data set. Ask each of the fits, or "
-        "use predict() for pooled curves.",
+        "{name} describes the rows or clusters of one imputed data set. Use it on each of the "
+        "separate fits, or use predict() for pooled curves.",
     )
     | refusals(
         "compare_cox concordance plot_calibration plot_diagnostics residuals test_ph validate",
         "{name} checks a fit against one imputed data set, and has no variance for Rubin's rules "
-        "to combine. Ask each of the fits.",
+        "to combine. Use it on each of the separate fits.",
     )
 )
 

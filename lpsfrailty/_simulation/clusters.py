@@ -159,7 +159,10 @@ def simulate(
         relative_hazard *= np.exp(intercept[centre] + slope[centre] * covariates.get("z1", 0))
         groups["centre"] = centre + 1
     elif centre_variance is not None or slope_variance or slope_correlation or crossed:
-        raise ValueError("centre_variance, the slope's options and crossed need n_centres.")
+        raise ValueError(
+            "centre_variance, crossed and the options of a random slope need n_centres, the number "
+            "of centres."
+        )
     if relatedness is not None:
         relative_hazard *= np.exp(_genetic_effects(rng, cluster, relatedness, genetic_variance))
         groups["person"] = np.arange(1, n_rows + 1)
@@ -246,8 +249,8 @@ def _mean_censoring_time(event_times: Array, censoring: float) -> float:
     cured = 1 - len(finite) / len(event_times)
     if cured and not (censoring and len(finite)):
         raise ValueError(
-            "Some clusters have frailty 0 and never fail, so censoring must be above 0, "
-            "and there must be clusters enough for some to fail."
+            "Some clusters have frailty 0 and never fail, so censoring must be above 0, and there "
+            "must be enough clusters for some to fail."
         )
     if not censoring:
         return np.inf

@@ -142,7 +142,7 @@ def test_a_mean_past_the_first_unit_is_warned_of_while_that_unit_s_error_matters
     time = np.random.default_rng(0).weibull(0.5, 3000) * 5
     data = {"time": np.ceil(np.minimum(time, 20)), "status": time <= 20}
     fit = lpsfrail("Surv(time, status) ~ 1", data)
-    with pytest.warns(DataWarning, match="a restricted mean can be out by about 0.06"):
+    with pytest.warns(DataWarning, match="a restricted mean can be wrong by about 0.06"):
         short = fit.rmst({"x": [0]}, horizon=1.25)
     assert 0.02 < short["estimate"].item() - np.minimum(time, 1.25).mean() < 0.07
     long = fit.rmst({"x": [0]}, horizon=20)  # any warning is an error

@@ -93,7 +93,7 @@ def test_covariates_by_strata(fitter):
         ("as.numeric(factor(ph.karno))", "ph.karno", "R would take their positions"),
         ("as.integer(factor(ph.karno))", "ph.karno", "R would take their positions"),
         ("relevel(factor(ph.karno %/% 30), ref=2)", None, None),
-        ("relevel(factor(pmin(ph.ecog, 2)), ref=2)", None, "R would count to the level 1"),
+        ("relevel(factor(pmin(ph.ecog, 2)), ref=2)", None, "a position, and take the level 1"),
         ("as.numeric(factor(sex))", "sex", None),
         ("age:I(sex == 2)", "age:as.numeric(sex == 2)", "factor(I(sex == 2))"),
         ("age:I(sex == 1) + age:I(sex == 2)", "age:factor(sex)", None),

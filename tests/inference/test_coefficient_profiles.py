@@ -146,7 +146,7 @@ def test_a_large_sample_keeps_its_empty_levels_apart():
 @ENGINES
 def test_robust_errors_have_no_profile(engine):
     fit = separated(engine, "Surv(time, status) ~ n + cluster(id)", with_empty_levels())
-    with pytest.raises(FormulaError, match="no robust form"):
+    with pytest.raises(FormulaError, match="no robust version"):
         fit.conf_int(method="profile")
     np.testing.assert_array_equal(fit.hazard_ratios().iloc[0, 1:], [0, np.inf, np.nan])
     assert "no robust limits or test" in " ".join(str(fit.summary()).split())

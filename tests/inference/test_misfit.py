@@ -135,7 +135,7 @@ def subdistribution_rows(data, every_interval):
     return pd.concat([own, extended], ignore_index=True).eval("event = 1 * (cause == 1)")
 
 
-@pytest.mark.filterwarnings("ignore:The baseline", "ignore:The robust error")
+@pytest.mark.filterwarnings("ignore:The baseline", "ignore:The robust standard error")
 @pytest.mark.parametrize("weights", ["w", None])
 def test_rows_for_a_partial_likelihood_are_sent_to_coxfrail(causes, weights):
     formula = "Surv(start, stop, event) ~ x + cluster(id)"

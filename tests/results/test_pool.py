@@ -155,7 +155,7 @@ def test_unlike_fits_are_refused_and_doubtful_ones_warned_of():
     ]:
         with pytest.raises(FormulaError, match=message):
             pool([fit, other])
-    with pytest.raises(AttributeError, match="Ask each of the fits"):
+    with pytest.raises(AttributeError, match="each of the separate fits"):
         pool([fit, coxfrail(formula, second)]).residuals()
     with pytest.raises(ValueError, match="two or more"):
         pool([fit])

@@ -308,7 +308,7 @@ def test_what_has_no_robust_form_is_refused_by_name():
         (MARGINAL + " + (1 | center/id)", {}, "divides rows that random effects link"),
         (MARGINAL, {"sampling_weights": CGD["by_id"] - 0.7}, "positive and finite"),
         (MARGINAL, {"sampling_weights": "by_id", "weights": "enum"}, "cannot be combined"),
-        (MARGINAL.removesuffix(" + cluster(id)"), {"cov_type": "robust"}, "one person"),
+        (MARGINAL.removesuffix(" + cluster(id)"), {"cov_type": "robust"}, "the same person"),
         (MARGINAL.replace("(id)", "(sex)"), {}, "need more than 2 clusters"),
         ("Surv(time, status) ~ treat + cluster(id)", {"method": "paper"}, "paper"),
         (MARGINAL + " + cluster(center)", {}, "one grouping"),
@@ -329,7 +329,7 @@ def test_few_clusters_are_warned_of_and_missing_ones_dropped():
 @pytest.mark.parametrize("term", ["I(id == 2)", "factor(ifelse(id == 2, 0, 1 + id %% 2))"])
 def test_a_level_that_one_cluster_holds_is_warned_of(term):
     """Its residuals sum to 0 there, so the sandwich sees none of that cluster's noise."""
-    with pytest.warns(DataWarning, match="with row 3, holds 100%"):
+    with pytest.warns(DataWarning, match="with row 3, has high leverage: it holds 100%"):
         coxfrail(f"{MARGINAL} + {term}", CGD)
 
 
@@ -398,5 +398,5 @@ def test_three_exposed_clusters_are_warned_of_and_leave_few_degrees_of_freedom()
 
 
 def test_a_marginal_forecast_says_that_it_learns_nothing_from_the_history():
-    with pytest.warns(DataWarning, match="no frailty to learn"):
+    with pytest.warns(DataWarning, match="no frailty to estimate"):
         lpsfrail(MARGINAL, CGD).forecast(CGD[:3], [10], ahead=True)

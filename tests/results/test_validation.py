@@ -78,7 +78,7 @@ def test_what_cannot_be_judged_is_refused(data, cgd):
         fit.validate(data.drop(columns="status"), [50])
     with pytest.raises(DataError, match="followed beyond"):
         fit.validate(data, [1000])
-    with pytest.raises(FormulaError, match="one row a subject"):
+    with pytest.raises(FormulaError, match="one row for each subject"):
         coxfrail("Surv(start, stop, status) ~ treat", cgd).validate(cgd, [100])
     with pytest.raises(FormulaError, match="joint"):
         cross_validate(FORMULA, data, [50], seed=1, terminal="death ~ z1")
@@ -148,7 +148,7 @@ def test_a_time_between_those_that_can_be_recorded_is_warned_of():
     data = pd.DataFrame({"time": np.ceil(np.minimum(time, 10)), "status": time < 10})
     fit = lpsfrail("Surv(time, status) ~ 1", data)
     assert fit.validate(None, 2)["observed"].item() == pytest.approx(np.mean(time <= 2))
-    with pytest.warns(DataWarning, match="outcomes at 1.5 are those at 1"):
+    with pytest.warns(DataWarning, match="outcomes at 1.5 are therefore those at 1"):
         fit.validate(None, [1, 1.5])
 
 

@@ -61,5 +61,6 @@ def check_arguments(call: SyntaxNode, function: Any) -> None:
         )
         usage = _R_SPELLING.sub(r"\1.\2", usage)
         raise FormulaError(
-            f"The arguments of {call.text[:200]} do not fit {name}({usage}).{_ADVICE.get(name, '')}"
+            f"The arguments of {call.text[:200]} do not match "
+            f"{name}({usage}).{_ADVICE.get(name, '')}"
         ) from None

@@ -101,9 +101,9 @@ def relevel(x: Any, ref: Any, *, _state: TransformState) -> Any:
         by_position = levels[ref - 1 : ref] if type(ref) is int and ref > 0 else []
         if by_label and by_position and by_position[0] != by_label[0]:
             _state.note = (
-                f"the reference is the level {format_value(by_label[0])}, where R would count to "
-                f"the level {format_value(by_position[0])}. Write ref='{as_text(by_label[0])}' or "
-                f"ref='{as_text(by_position[0])}'"
+                f"the reference is the level {format_value(by_label[0])}, but R would read the "
+                f"number as a position, and take the level {format_value(by_position[0])}. Write "
+                f"ref='{as_text(by_label[0])}' or ref='{as_text(by_position[0])}'"
             )
         found = by_label or [level for level in by_position if not pd.api.types.is_number(level)]
         if not found:
@@ -226,5 +226,5 @@ def interaction(
         for cell in cells
     ]
     if len(set(names)) < len(names):
-        raise ValueError("two combinations read the same; give another sep=")
+        raise ValueError("two combinations would get the same label; give another sep=")
     return pd.Series(pd.Categorical.from_codes(joined, pd.Index(names, dtype=object)))

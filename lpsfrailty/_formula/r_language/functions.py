@@ -50,8 +50,8 @@ def _as_numeric(x: Any, *, _state: TransformState) -> pd.Series:
         (numbers != column.cat.codes + 1) & column.notna()
     ):
         _state.note = (
-            "the factor's labels are taken as the numbers, where R would take their positions "
-            "1, 2, ... Compute the one that you mean as a column"
+            "the factor's labels are taken as the numbers, where R would take their positions 1, "
+            "2, ... To avoid doubt, compute the numbers that you mean as a column"
         )
     return numbers
 

@@ -73,7 +73,9 @@ class ExpressionParser:
                 "A column name with spaces goes in `backticks`."
             )
         advice = " To compare, write ==." * (token.text == "=")
-        return FormulaError(f"{near!r} is not valid syntax: {token.text!r} does not fit.{advice}")
+        return FormulaError(
+            f"{near!r} is not valid syntax: {token.text!r} is not expected there.{advice}"
+        )
 
     def node(self, kind: str, value: Any, parts: list[SyntaxNode], start: int) -> SyntaxNode:
         depth = self._check_depth(1 + max((part.depth for part in parts), default=0))

@@ -22,7 +22,7 @@ _ACCESSORS = ("dt", "str", "cat", "values")
 _ADVICE_BY_FUNCTION = {
     "tt": "For an effect that changes with time write tvc({arguments}).",
     "s": "For a smooth effect write pspline({arguments}).",
-    "Surv": "Surv() stands once, alone, on the left of ~.",
+    "Surv": "Surv() may appear only once, alone, on the left of ~.",
 }
 
 

@@ -108,8 +108,8 @@ def _check_extrapolation(x: Array, degree: int, state: TransformState) -> bool:
     if len(far):
         state.extrapolation = (
             f"the values {format_list(far)} lie well outside the boundary knots, {low:g} and "
-            f"{high:g}. The curve goes on as a polynomial, which may be far off there; ns() goes "
-            "on straight"
+            f"{high:g}. The curve is extrapolated as a polynomial, which may be far off there; "
+            "ns() would extrapolate it as a straight line"
         )
     return bool(np.any((x < low) | (x > high)))
 

@@ -46,7 +46,8 @@ def read_joint_history(
     if not layout.recurs and np.any(again := follow_up.recurrence & (follow_up.earlier > 0)):
         raise DataError(
             "The fit allows one event, but history has more for "
-            f"{name_subjects(follow_up.labels, follow_up.subject[again])}."
+            f"{name_subjects(follow_up.labels, follow_up.subject[again])}. Keep each subject's "
+            "first event only, or fit the model with recurs=True."
         )
     order_given = pd.unique(follow_up.subject[np.argsort(follow_up.position)])
     subject = pd.Index(order_given).get_indexer(follow_up.subject)

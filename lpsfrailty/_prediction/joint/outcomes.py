@@ -52,6 +52,6 @@ def _first_and_last(subject: Array, start: Array) -> tuple[Array, Array]:
     if late := np.count_nonzero(start[first]):
         raise FormulaError(
             f"The risk of death is judged on subjects followed from time 0, but {late:,} enter "
-            "later. Pass the others' rows as newdata, or use .terminal.concordance()."
+            "later. Pass only the other subjects' rows as newdata, or use .terminal.concordance()."
         )
     return first, np.append(first[1:], len(subject)) - 1

@@ -166,7 +166,10 @@ class JointPredictor(SplinePredictor):
             yield from super().draws(rows, time_range, times, draws)
             return
         if not self._is_interpolated(time_range):
-            raise FormulaError("Draws of a joint model's expected events take one start for all.")
+            raise FormulaError(
+                "Draws of a joint model's expected events take one start for all rows. Give start= "
+                "a single time."
+            )
         for chosen, curves in self._interpolated(rows.by_submodel, time_range, times).each():
             if not self.is_count:  # a risk, whose scale is that of its cumulative hazard
                 survival = np.maximum(1 - curves.value, 1e-16)
