@@ -9,7 +9,7 @@ import numpy as np
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._hazard.exposure.integrator import ArrangedSpans
 from lpsfrailty._hazard.exposure.spans import Exposure
-from lpsfrailty._hazard.structure import HazardStructure
+from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array, concat, run_starts
 
 
@@ -47,7 +47,10 @@ class BatchHazards(NamedTuple):
 def rows_per_batch(rows: Rows, structure: HazardStructure, dense: bool) -> int:
     """Return the size of a batch: less where each row needs a dense gradient, more with strata."""
     if rows.upper is not None or dense:
-        return max((1 << (18 if rows.upper is not None else 19)) // structure.size, 64)
+        # A row's gradient is stored for its own stratum's curve alone.
+        width = structure.size - structure.baseline(COMMON).start
+        width += max(baseline.stratum_curve.width for baseline in structure.baselines)
+        return max((1 << (18 if rows.upper is not None else 19)) // width, 64)
     width = structure.time_constant.stop - structure.time_constant.start
     return min(32_768, max((1 << 18) // (width + 1), 2048)) * min(rows.n_strata, 8)
 

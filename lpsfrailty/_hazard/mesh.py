@@ -93,21 +93,6 @@ class Mesh:
             np.multiply(powers[k - 1], fraction, out=powers[k])
         return segment, powers.transpose(*range(1, powers.ndim), 0) @ _gauss_legendre(self.order)[2]
 
-    def node_weights(self, ends: list[tuple[Array, Array]], first: int = 0) -> Array:
-        """Return the (rows, nodes) weights that give a weighted sum of cumulative hazards.
-
-        Each of ``ends`` holds a time and a factor for every row. The segments before ``first``,
-        and those that no row reaches, are left off.
-        """
-        rules = [(*self.partial_weights(times), factor[:, None]) for times, factor in ends]
-        segments = np.arange(first, max(int(segment.max()) for segment, _, _ in rules) + 1)
-        in_full = sum(factor * (segments < segment[:, None]) for segment, _, factor in rules)
-        weights = np.repeat(in_full, self.order, axis=1) * self.weights[segments].ravel()
-        by_segment = weights.reshape(len(weights), -1, self.order)
-        for segment, partial_weights, factor in rules:
-            by_segment[np.arange(len(segment)), segment - first] += factor * partial_weights
-        return weights
-
     def evaluation_times(self, times: Array) -> Array:
         """Move each time to the middle of its segment if the hazard is constant across that."""
         if self.flat_until <= self.edges[0]:

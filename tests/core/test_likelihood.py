@@ -39,7 +39,9 @@ def data():
         (COUNTING.replace("z1", "tvc(C(three))") + " + strata(two) + offset(o)", {"weights": "w"}),
         (COUNTING.replace("z1", "tvc(z1)").replace("z2", "pspline(z2)"), {"left_truncated": True}),
         (COUNTING.replace("z2", "tvc(z2)") + " + strata(two)", {"left_truncated": True}),
+        (COUNTING.replace("z2", "tvc(z2)") + " + strata(s) + offset(o)", {"weights": "w"}),
         (INTERVAL + " + strata(two)", {"weights": "w"}),
+        (INTERVAL.replace("z2", "tvc(z2)") + " + strata(s)", {"weights": "w"}),
         (INTERVAL.replace("z2", "tvc(z2)"), {"distribution": "lognormal"}),
         (INTERVAL, {"distribution": "inverse_gaussian"}),
     ],
@@ -47,7 +49,18 @@ def data():
 def test_gradient_and_hessian_match_numerical_derivatives(data, formula, options, monkeypatch):
     # The nodes in log U move with the parameters, so their error would enter the differences.
     monkeypatch.setattr(IntervalPosterior.__init__, "__defaults__", (72,))
-    fit = lpsfrail(formula, data, n_splines=6, **options)._fit
+    assert_derivatives_are_numerical_ones(lpsfrail(formula, data, n_splines=6, **options)._fit)
+
+
+def test_derivatives_in_clusters_with_more_intervals_than_nodes():
+    rows = scenarios.with_visits(simulate(12, [90, 90] + [3] * 10, shape=1.5, seed=1), 15, 3)
+    rows["s"] = np.arange(len(rows)) % 5
+    assert_derivatives_are_numerical_ones(
+        lpsfrail(INTERVAL + " + strata(s)", rows, n_splines=6)._fit
+    )
+
+
+def assert_derivatives_are_numerical_ones(fit):
     noise = np.random.default_rng(0).normal(0, 0.05, len(fit.parameters) - 1)
     point = np.r_[fit.parameters[:-1] + noise, 0.6]
 

@@ -103,7 +103,8 @@ def test_the_mesh_integrates_an_exponential(slope, time):
     mesh = Mesh(np.linspace(0, 10, 7))
     while (finer := mesh.refined(np.ptp(slope * mesh.nodes, axis=1))) is not mesh:
         mesh = finer
-    weights = mesh.node_weights([(np.array([time]), np.ones(1))])[0]
+    (segment,), (partial,) = mesh.partial_weights(np.array([time]))
+    weights = np.append(mesh.weights[:segment], partial)
     exact = time * special.exprel(slope * time)
     found = weights @ np.exp(slope * mesh.nodes.ravel()[: len(weights)])
     assert found == pytest.approx(exact, rel=1e-4, abs=1e-4)

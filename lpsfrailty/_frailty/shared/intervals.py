@@ -11,13 +11,14 @@ method finds the mode, and then those two points.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import islice
 
 import numpy as np
 from scipy import sparse
 
 from lpsfrailty._families import Family
+from lpsfrailty._hazard.exposure.spans import Jacobian, gram
 from lpsfrailty._numerics import (
     CACHED_VALUES,
     Array,
@@ -78,7 +79,7 @@ class IntervalPosterior:
         # One work array holds all the (intervals, nodes) quantities. Many separate arrays would
         # be handed back to the system after each batch, and paged in again for the next.
         n_gaps = len(cluster)
-        work = np.empty((3, n_gaps + 2 * len(events), self.frailty.shape[1]))
+        work = np.empty((3, n_gaps + len(events), self.frailty.shape[1]))
         self._factors, self._weighted_factors, _ = work
         frailty, scratch, event_probability = work[:, :n_gaps]
         self.frailty.take(cluster, axis=0, out=frailty, mode="clip")
@@ -111,63 +112,79 @@ class IntervalPosterior:
             return np.zeros_like(self.weights)
         return np.asarray(self._density.constant[1] + self._kernel / self._frailty_parameter**2)
 
-    def add_hessian(self, hazard_gradient: Array, gap_gradient: Array, out: Array) -> float:
-        """Add the log-likelihood's Hessian to ``out``; return the frailty parameter's score.
+    def add_hessian(self, jacobian: Jacobian, clusters: Array, n_hazards: int, out: Array) -> None:
+        """Add the log-likelihood's Hessian to ``out``, which ends with the frailty parameter.
 
-        The terms in the second derivatives of the hazards and gaps are left to the caller.
+        ``jacobian`` has the gradients of the gaps, and then those of ``n_hazards`` summed hazards,
+        among which ours are at ``clusters``. The terms in the second derivatives of the hazards
+        and gaps are left to the caller.
 
         By Louis's identity, the Hessian is the posterior mean of the log integrand's Hessian
         plus the posterior covariance of its ``scores``. A cluster's scores are its few gradients
-        times factors that vary by node, so the covariance of the factors is enough. Clusters
-        with equally many intervals are taken together.
+        times factors that vary by node, so the covariance of the factors is enough.
         """
-        n_gaps = len(gap_gradient)
-        n_clusters = len(hazard_gradient)
-        weighted_frailty_score = self.weights * self.frailty_score
+        n_gaps = len(self._cluster)
         # The first rows of these already hold the gaps' factors.
-        factors = self._factors
-        weighted = self._weighted_factors
-        factors[n_gaps:] = np.concatenate([-self.frailty, self.frailty_score])
-        weighted[n_gaps:] = np.concatenate([-self.frailty * self.weights, weighted_frailty_score])
-        means = concat(self.gap_slope, -self.mean, np.einsum("ij->i", weighted_frailty_score))
-        curvature = np.zeros(len(means))
-        curvature[:n_gaps] = -np.einsum(
-            "ij,ij->i", self._weighted_gap_score, self._frailty_per_probability
+        np.negative(self.frailty, out=self._factors[n_gaps:])
+        np.multiply(self._factors[n_gaps:], self.weights, out=self._weighted_factors[n_gaps:])
+        in_jacobian = concat(np.arange(n_gaps), n_gaps + clusters)
+        self._add_hessian_of_hazards(jacobian, in_jacobian, n_gaps + n_hazards, out[:-1, :-1])
+        if self._density is None:
+            return
+        mean_score = np.einsum("ij,ij->i", self.weights, self.frailty_score)
+        score = self.frailty_score - mean_score[:, None]
+        owner = concat(self._cluster, np.arange(len(clusters)))
+        with_score = np.zeros(n_gaps + n_hazards)
+        with_score[in_jacobian] = np.einsum(
+            "ij,ij->i", self._weighted_factors, score.take(owner, axis=0)
         )
-        for n_intervals, chosen in self._equal_clusters(max(len(out), factors.shape[1])):
-            rows = self._first_interval[chosen, None] + np.arange(n_intervals + 2)
-            cluster_rows = chosen[:, None]
-            rows[:, n_intervals:] = np.add(cluster_rows, [n_gaps, n_gaps + n_clusters])
-            cluster_gradients = np.zeros((*rows.shape, len(out)))
-            cluster_gradients[:, :-2, :-1] = gap_gradient.take(rows[:, :-2], axis=0)
-            cluster_gradients[:, -2, :-1] = hazard_gradient.take(chosen, axis=0)
-            cluster_gradients[:, -1, -1] = 1
-            mean = means[rows]
-            left, right = weighted.take(rows, axis=0), factors.take(rows, axis=0).swapaxes(1, 2)
-            # Two orders of the same product: the cheaper depends on the number of nodes.
-            if n_intervals < left.shape[2]:
-                factor_hessian = left @ right - np.einsum("ij,ik->ijk", mean, mean)
-                factor_hessian.reshape(len(rows), -1)[:, :: n_intervals + 3] += curvature[rows]
-                product = factor_hessian @ cluster_gradients
-            else:
-                centred = (right - mean[:, None]) @ cluster_gradients
-                product = left @ centred + curvature[rows, None] * cluster_gradients
-            out += cluster_gradients.reshape(-1, len(out)).T @ product.reshape(-1, len(out))
-        if self._density is not None:
-            kernel = np.vdot(self.weights, self._kernel)
-            kernel_term = 2 * kernel / self._frailty_parameter**3
-            out[-1, -1] += n_clusters * self._density.constant[2] - kernel_term
-        return float(means[n_gaps + n_clusters :].sum())
+        cross = jacobian.dot(with_score)
+        out[-1, :-1] += cross
+        out[:-1, -1] += cross
+        kernel_term = 2 * np.vdot(self.weights, self._kernel) / self._frailty_parameter**3
+        out[-1, -1] += len(clusters) * self._density.constant[2] - kernel_term
+        out[-1, -1] += np.vdot(self.weights, score**2)
 
-    def _equal_clusters(self, width: int) -> Iterator[tuple[int, Array]]:
+    def _add_hessian_of_hazards(
+        self, jacobian: Jacobian, in_jacobian: Array, n_rows: int, out: Array
+    ) -> None:
+        """Add the Hessian in the hazard's parameters, taking clusters of one size together.
+
+        The covariance of a cluster's factors has no higher rank than there are nodes. So where
+        the intervals outnumber the nodes, it is cheaper to form the scores themselves.
+        """
+        n_gaps, n_nodes = len(self._cluster), self.weights.shape[1]
+        means = concat(self.gap_slope, -self.mean)
+        curvature = -np.einsum("ij,ij->i", self._weighted_gap_score, self._frailty_per_probability)
+        # The Hessian in the gaps and the hazards, as the values, rows and columns of its entries.
+        entries = [(curvature, in_jacobian[:n_gaps], in_jacobian[:n_gaps])]
+        gradients = cache(jacobian.dense)
+        for n_intervals, chosen in self._equal_clusters(len(out)):
+            members = self._first_interval[chosen, None] + np.arange(n_intervals + 1)
+            members[:, -1] = n_gaps + chosen
+            rows = in_jacobian[members]
+            centred = (self._factors.take(members, axis=0) - means[members, None]).swapaxes(1, 2)
+            if n_intervals < n_nodes:
+                covariance = self._weighted_factors.take(members, axis=0) @ centred
+                places = rows.repeat(n_intervals + 1), np.tile(rows, n_intervals + 1).ravel()
+                entries.append((covariance.ravel(), *places))
+            else:
+                scores = centred @ gradients().take(rows, axis=0)
+                out += gram(scores.reshape(-1, len(out)), self.weights[chosen].ravel())
+        values, *indices = map(np.concatenate, zip(*entries, strict=True))
+        jacobian.add_quadratic_form(sparse.csr_array((values, indices), (n_rows, n_rows)), out)
+
+    def _equal_clusters(self, n_parameters: int) -> Iterator[tuple[int, Array]]:
         """Yield a number of intervals, and a few of the clusters that have so many.
 
-        They are few enough for an array of ``width`` values per interval to stay in the cache.
+        They are few enough for the work on them to stay in the cache.
         """
         sizes = diff(concat(self._first_interval, len(self._cluster)))
+        n_nodes = self.weights.shape[1]
         for n_intervals, chosen in groups_of(sizes):
             clusters = np.arange(len(sizes))[chosen]
-            for part in chunks(len(clusters), CACHED_VALUES // ((n_intervals + 2) * width)):
+            width = n_nodes if n_intervals < n_nodes else max(n_nodes, n_parameters)
+            for part in chunks(len(clusters), CACHED_VALUES // ((n_intervals + 1) * width)):
                 yield n_intervals, clusters[part]
 
     def scores(self, hazard_gradient: Array, gap_gradient: Array) -> Array:

@@ -39,8 +39,8 @@ class _IntervalClusters(NamedTuple):
 
     def add_hessian(self, out: Array) -> None:
         assert self.state.gaps is not None
-        at_risk = self.state.at_risk.jacobian.dense()[self.clusters]
-        self.posterior.add_hessian(at_risk, self.state.gaps.jacobian.dense(), out)
+        jacobian = self.state.gaps.jacobian.stacked(self.state.at_risk.jacobian)
+        self.posterior.add_hessian(jacobian, self.clusters, len(self.state.batch.events), out)
 
 
 class SharedFrailty(FrailtyModel):

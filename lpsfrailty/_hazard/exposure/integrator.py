@@ -20,7 +20,12 @@ from lpsfrailty._hazard.exposure.proportional import ProportionalExposure, Propo
 from lpsfrailty._hazard.exposure.spans import Exposure, Spans
 from lpsfrailty._hazard.exposure.table import HazardTable, SharedCurves, TvcPatterns
 from lpsfrailty._hazard.exposure.trend import TrendExposure, TrendSpans, TrendTable
-from lpsfrailty._hazard.exposure.varying import CurveTable, VaryingExposure, VaryingSpans
+from lpsfrailty._hazard.exposure.varying import (
+    CurveBases,
+    CurveTable,
+    VaryingExposure,
+    VaryingSpans,
+)
 from lpsfrailty._hazard.structure import HazardStructure
 from lpsfrailty._numerics import Array
 
@@ -53,11 +58,16 @@ class HazardIntegrator:
         other = copy.copy(self)
         other._structure = structure
         vars(other).pop("_curves", None)
+        vars(other).pop("_bases", None)
         return other
 
     @cached_property
     def _curves(self) -> SharedCurves:
         return SharedCurves(self._structure, self._strata, self._patterns and self._patterns.values)
+
+    @cached_property
+    def _bases(self) -> dict[int, CurveBases]:
+        return {k: CurveBases.of(self._structure, k) for k in self._strata.tolist()}
 
     def arrange(self, spans: Spans, rows: Array) -> ArrangedSpans:
         """Do the work on the spans that does not depend on the parameters.
@@ -74,7 +84,9 @@ class HazardIntegrator:
     def at(self, parameters: Array) -> Callable[[Any], Exposure]:
         """Return a function that gives the exposure of arranged spans at these parameters."""
         if self.has_curve_per_row:
-            return partial(VaryingExposure, table=CurveTable(self._structure, parameters))
+            return partial(
+                VaryingExposure, table=CurveTable(self._structure, self._bases, parameters)
+            )
         if self._has_trend:
             return partial(TrendExposure, table=TrendTable(self._curves, parameters))
         return partial(ProportionalExposure, table=HazardTable(self._curves, parameters))

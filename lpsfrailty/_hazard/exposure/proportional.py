@@ -188,14 +188,12 @@ class ProportionalExposure:
         else:
             by_entry = scale_by_span(spans.transposed, weighted_risk) @ spans.columns
         for curve, at_nodes in self._hazard_at_nodes(weighted_risk):
-            time_dependent = curve.positions
             columns = curve.columns
             at_nodes = at_nodes.ravel()
-            gradient[time_dependent] += at_nodes @ columns
-            out[curve.block] += gram(columns, at_nodes)
+            gradient[curve.positions.index] += at_nodes @ columns
+            curve.positions.add_block(gram(columns, at_nodes), out)
             cross = by_entry[curve.entries].T @ table.gradient[curve.entries, -columns.shape[1] :]
-            out[time_constant, time_dependent] += cross
-            out[time_dependent, time_constant] += cross.T
+            curve.positions.add_cross(time_constant, cross, out)
         return gradient
 
     def add_by_segment(self, weights: Array, out: list[Array]) -> None:

@@ -1,12 +1,14 @@
 """The interface of exposures: the spans that go in, and the sums and derivatives that come out."""
 
 from functools import reduce
-from typing import NamedTuple, Protocol
+from itertools import pairwise
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._numerics import CACHED_VALUES, Array, chunks
+from lpsfrailty._numerics import CACHED_VALUES, Array, chunks, run_starts
 
 _FEWEST_ROWS = 1024
 """A product of fewer rows than this is too short for BLAS to run at full speed."""
@@ -50,6 +52,33 @@ def gram(columns: Array, weights: Array) -> Array:
     return np.multiply(columns.T, weights, order="C") @ columns
 
 
+class Positions:
+    """The increasing places of some parameters, which lie in a few runs.
+
+    Adding to a matrix run by run is far quicker than indexing it by an array.
+    """
+
+    def __init__(self, places: Array) -> None:
+        bounds = [*run_starts(places - np.arange(len(places))).tolist(), len(places)]
+        self._runs = [
+            (slice(first, last), slice(int(places[first]), int(places[last - 1]) + 1))
+            for first, last in pairwise(bounds)
+        ]
+        self.index: Array | slice = self._runs[0][1] if len(self._runs) == 1 else places
+
+    def add_block(self, block: Array, out: Array) -> None:
+        """Add to the rows and columns of these parameters."""
+        for rows, out_rows in self._runs:
+            for columns, out_columns in self._runs:
+                out[out_rows, out_columns] += block[rows, columns]
+
+    def add_cross(self, others: slice, block: Array, out: Array) -> None:
+        """Add an (others, these parameters) block to a symmetric matrix, with its transpose."""
+        for columns, where in self._runs:
+            out[others, where] += block[:, columns]
+            out[where, others] += block[:, columns].T
+
+
 class Jacobian(Protocol):
     """The (clusters, parameters) matrix J of the exposures' gradients, however it is stored."""
 
@@ -61,6 +90,12 @@ class Jacobian(Protocol):
 
     def add_gram(self, weights: Array, out: Array) -> None:
         """Add J' diag(weights) J to ``out``."""
+
+    def add_quadratic_form(self, matrix: sparse.csr_array, out: Array) -> None:
+        """Add J' M J to ``out``, for a symmetric sparse matrix M."""
+
+    def stacked(self, other: Any) -> "Jacobian":
+        """Return these rows, and below them those of another Jacobian of the same hazard."""
 
 
 class DenseJacobian(NamedTuple):
@@ -76,6 +111,12 @@ class DenseJacobian(NamedTuple):
 
     def add_gram(self, weights: Array, out: Array) -> None:
         out += gram(self.matrix, weights)
+
+    def add_quadratic_form(self, matrix: sparse.csr_array, out: Array) -> None:
+        out += self.matrix.T @ (matrix @ self.matrix)
+
+    def stacked(self, other: "DenseJacobian") -> "DenseJacobian":
+        return DenseJacobian(np.concatenate([self.matrix, other.matrix]))
 
 
 class Exposure(Protocol):

@@ -5,6 +5,7 @@ of the Jacobian is 0. Only the blocks that are not are stored and multiplied.
 """
 
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,19 @@ from scipy import sparse
 from lpsfrailty._hazard.exposure.spans import DenseJacobian
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array, concat, groups_of, run_starts
+
+
+class _Pairs(NamedTuple):
+    """Pairs of combinations of cluster and stratum, sorted by their two strata.
+
+    The first's stratum is never after the second's. ``order`` is each pair's position before
+    sorting. ``runs`` has, for each first stratum, the second strata and the bounds of their pairs.
+    """
+
+    first: Array
+    second: Array
+    order: Array
+    runs: dict[int, tuple[list[int], list[int]]]
 
 
 class ClusterStrata:
@@ -27,8 +41,8 @@ class ClusterStrata:
         starts = run_starts(cluster.astype(np.int64) * n_strata + stratum)
         self.bounds = np.append(starts, len(cluster)).astype(np.int32)
         self.cluster = cluster[starts]
-        self._stratum = stratum[starts].astype(np.int64)
-        self.by_stratum = dict(groups_of(self._stratum))
+        self.stratum = stratum[starts].astype(np.int64)
+        self.by_stratum = dict(groups_of(self.stratum))
         self.mostly_filled = 2 * len(starts) > (int(cluster[-1]) + 1) * n_strata
 
     @cached_property
@@ -39,23 +53,33 @@ class ClusterStrata:
         return sparse.csr_array((np.ones(count), np.arange(count, dtype=np.int32), starts))
 
     @cached_property
-    def pairs(self) -> list[tuple[int, int, Array, Array]]:
-        """Each two strata that share clusters, with the positions of their combinations there."""
-        firsts, seconds = [], []
+    def pairs_within_clusters(self) -> _Pairs:
+        """Each combination paired with itself, and with the later ones of its cluster."""
+        firsts = [np.arange(len(self.cluster), dtype=np.int32)]
+        seconds = firsts.copy()
         for lag in range(1, self._n_strata):
             first = np.flatnonzero(self.cluster[lag:] == self.cluster[:-lag]).astype(np.int32)
             if not len(first):
                 break
             firsts.append(first)
             seconds.append(first + lag)
-        if not firsts:
-            return []
-        first, second = np.concatenate(firsts), np.concatenate(seconds)
-        keys = self._stratum[first] * self._n_strata + self._stratum[second]
-        return [
-            (*divmod(key, self._n_strata), first[chosen], second[chosen])
-            for key, chosen in groups_of(keys)
-        ]
+        return self.sorted_pairs(np.concatenate(firsts), np.concatenate(seconds))
+
+    def sorted_pairs(self, first: Array, second: Array) -> _Pairs:
+        """Sort pairs of combinations by their strata, less those whose strata are descending."""
+        left, right = self.stratum[first], self.stratum[second]
+        kept = np.flatnonzero(left <= right)
+        # NumPy sorts short integers in linear time.
+        keys = (left * self._n_strata + right)[kept].astype(np.min_scalar_type(self._n_strata**2))
+        order = kept[keys.argsort(kind="stable")]
+        left, right = left[order], right[order]
+        bounds = concat(run_starts(left * self._n_strata + right), len(order))
+        lefts, rights = left[bounds[:-1]], right[bounds[:-1]]
+        runs = {
+            int(lefts[begin]): (rights[begin:end].tolist(), bounds[begin : end + 1].tolist())
+            for begin, end in pairwise(concat(run_starts(lefts), len(lefts)))
+        }
+        return _Pairs(first[order], second[order], order, runs)
 
 
 class StratifiedJacobian(NamedTuple):
@@ -115,25 +139,64 @@ class StratifiedJacobian(NamedTuple):
 
     def add_gram(self, weights: Array, out: Array) -> None:
         cluster_strata = self.cluster_strata
-        shared = self._shared
-        positions = self.structure.baseline
         if cluster_strata.mostly_filled:
             DenseJacobian(self.dense()).add_gram(weights, out)
             return
-        by_combination = weights[cluster_strata.cluster, None]
-        DenseJacobian(self.by_shared).add_gram(weights, out[shared, shared])
-        for k, chosen in cluster_strata.by_stratum.items():
-            gradients = self._stratum_gradients(k, chosen)
-            left = (gradients * by_combination[chosen]).T
-            out[positions(k), positions(k)] += left @ gradients
-            cross = left @ self.by_shared.take(cluster_strata.cluster[chosen], axis=0)
-            out[positions(k), shared] += cross
-            out[shared, positions(k)] += cross.T
-        for k, other, first, second in cluster_strata.pairs:
-            left = (self._stratum_gradients(k, first) * by_combination[first]).T
-            cross = left @ self._stratum_gradients(other, second)
-            out[positions(k), positions(other)] += cross
-            out[positions(other), positions(k)] += cross.T
+        DenseJacobian(self.by_shared).add_gram(weights, out[self._shared, self._shared])
+        self._add_strata_by_shared(self.by_shared * weights[:, None], out)
+        pairs = cluster_strata.pairs_within_clusters
+        self._add_strata_by_strata(pairs, weights[cluster_strata.cluster[pairs.first]], out)
+
+    def add_quadratic_form(self, matrix: sparse.csr_array, out: Array) -> None:
+        cluster_strata = self.cluster_strata
+        if cluster_strata.mostly_filled:
+            DenseJacobian(self.dense()).add_quadratic_form(matrix, out)
+            return
+        product = matrix @ self.by_shared
+        out[self._shared, self._shared] += self.by_shared.T @ product
+        self._add_strata_by_shared(product, out)
+        links = matrix[cluster_strata.cluster][:, cluster_strata.cluster].tocoo()
+        pairs = cluster_strata.sorted_pairs(links.row, links.col)
+        self._add_strata_by_strata(pairs, links.data[pairs.order], out)
+
+    def stacked(self, other: "StratifiedJacobian") -> "StratifiedJacobian":
+        above, below = self.cluster_strata, other.cluster_strata
+        cluster_strata = ClusterStrata(
+            len(self.structure.baselines),
+            concat(above.cluster, below.cluster + len(self.by_shared)),
+            concat(above.stratum, below.stratum),
+        )
+        by_stratum = np.concatenate([self.by_stratum, other.by_stratum])
+        by_shared = np.concatenate([self.by_shared, other.by_shared])
+        return StratifiedJacobian(self.structure, cluster_strata, by_stratum, by_shared)
+
+    def _add_strata_by_shared(self, product: Array, out: Array) -> None:
+        """Add the blocks of J' M J between each stratum's own parameters and the shared ones.
+
+        ``product`` is M times ``by_shared``.
+        """
+        shared = self._shared
+        for k, chosen in self.cluster_strata.by_stratum.items():
+            own = self.structure.baseline(k)
+            of_clusters = product.take(self.cluster_strata.cluster[chosen], axis=0)
+            cross = self._stratum_gradients(k, chosen).T @ of_clusters
+            out[own, shared] += cross
+            out[shared, own] += cross.T
+
+    def _add_strata_by_strata(self, pairs: _Pairs, weights: Array, out: Array) -> None:
+        """Add the blocks of J' M J among the strata's own parameters; M has these ``weights``."""
+        positions = [self.structure.baseline(k) for k in range(len(self.structure.baselines))]
+        for k, (others, bounds) in pairs.runs.items():
+            own, run = positions[k], slice(bounds[0], bounds[-1])
+            left = (self._stratum_gradients(k, pairs.first[run]) * weights[run, None]).T
+            right = self.by_stratum.take(pairs.second[run], axis=0)
+            # The stratum's rows of the matrix, from its own block to the last that it meets.
+            strip = np.zeros((len(left), positions[others[-1]].stop))
+            for other, (begin, end) in zip(others, pairwise(bounds), strict=True):
+                where, chosen = positions[other], slice(begin - run.start, end - run.start)
+                strip[:, where] = left[:, chosen] @ right[chosen, where.start - where.stop :]
+            out[own, own.start : strip.shape[1]] += strip[:, own.start :]
+            out[own.stop : strip.shape[1], own] += strip[:, own.stop :].T
 
     def _stratum_gradients(self, stratum: int, chosen: Array | slice) -> Array:
         """Return the chosen rows of ``by_stratum``, cut to the width of this stratum's curve."""

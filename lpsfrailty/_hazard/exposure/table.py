@@ -13,14 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsfrailty._data.rows import Predictors
+from lpsfrailty._hazard.exposure.spans import Positions
 from lpsfrailty._hazard.mesh import Mesh
 from lpsfrailty._hazard.structure import HazardStructure
 from lpsfrailty._numerics import Array
 
 _ROWS_PER_CURVE = 200
 """A table pays for itself if each curve serves about this many rows."""
-_FEW_PATTERNS = 4
-"""So many patterns of the tvc columns are always tabulated."""
+_FEW_PATTERNS, _FEW_CURVES = 4, 32
+"""So many patterns of the tvc columns are always tabulated, if they make so few curves."""
 _MOST_PATTERNS = 64
 """More patterns than this are never tabulated."""
 
@@ -34,9 +35,8 @@ class TvcPatterns(NamedTuple):
     @classmethod
     def of(cls, predictors: Predictors, n_strata: int) -> "TvcPatterns | None":
         """Return the patterns, or None if they are too many to save any work."""
-        limit = np.clip(
-            len(predictors) // (n_strata * _ROWS_PER_CURVE), _FEW_PATTERNS, _MOST_PATTERNS
-        )
+        always = min(_FEW_PATTERNS, _FEW_CURVES // n_strata)
+        limit = np.clip(len(predictors) // (n_strata * _ROWS_PER_CURVE), always, _MOST_PATTERNS)
         no_columns = predictors.linear[:, :0]
         tvc_only = replace(
             predictors, linear=no_columns, smooth=no_columns, stratum=0 * predictors.stratum
@@ -55,15 +55,13 @@ class SharedCurve(NamedTuple):
     """One hazard curve, for a stratum and a pattern of the tvc columns.
 
     Its log hazard per ``time_scale`` at the nodes is ``columns`` times the parameters at
-    ``positions``. ``block`` indexes those parameters' rows and columns of a Hessian, and
-    ``entries`` is the curve's share of the table.
+    ``positions``. ``entries`` is the curve's share of the table.
     """
 
     stratum: int
     mesh: Mesh
     time_scale: float
-    positions: Array | slice
-    block: tuple[Array | slice, Array | slice]
+    positions: Positions
     columns: Array  # (nodes, parameters)
     entries: slice
 
@@ -94,7 +92,7 @@ class SharedCurves:
                 entries = slice(self.n_entries, self.n_entries + len(mesh) * (mesh.order + 1))
                 flat = columns.swapaxes(0, 1).reshape(-1, len(positions))
                 self.members.append(
-                    SharedCurve(k, mesh, baseline.time_scale, *_indices(positions), flat, entries)
+                    SharedCurve(k, mesh, baseline.time_scale, Positions(positions), flat, entries)
                 )
                 self.n_entries = entries.stop
 
@@ -121,17 +119,6 @@ class SharedCurves:
         return table
 
 
-def _indices(positions: Array) -> tuple[Array | slice, tuple[Array | slice, Array | slice]]:
-    """Return indices of increasing positions in a vector, and of their block in a matrix.
-
-    They are slices where possible, which are far quicker.
-    """
-    run = slice(int(positions[0]), int(positions[-1]) + 1)
-    if run.stop - run.start == len(positions):
-        return run, (run, run)
-    return positions, (positions[:, None], positions)
-
-
 class HazardTable:
     """The table of the hazard curves at one value of the parameters."""
 
@@ -140,7 +127,7 @@ class HazardTable:
         self.structure = curves.structure
         self.parameters = parameters
         self.at_nodes = [
-            np.exp(curve.columns @ parameters[curve.positions])[:, None] / curve.time_scale
+            np.exp(curve.columns @ parameters[curve.positions.index])[:, None] / curve.time_scale
             for curve in curves.members
         ]
         self.values = curves.tabulate(self.at_nodes, 1)[:, 0]

@@ -81,7 +81,7 @@ class TrendExposure(ProportionalExposure):
         by_entry = scale_by_span(spans.transposed, weights * self._relative_risk) @ spans.varying
         for curve in (table.curves.members[k] for k in spans.curves_used):
             by_baseline = table.trend_gradient[curve.entries, -curve.columns.shape[1] :]
-            cross[curve.positions] += by_baseline.T @ by_entry[curve.entries]
+            cross[curve.positions.index] += by_baseline.T @ by_entry[curve.entries]
         out[: time_constant.stop, trends] += cross
         out[trends, : time_constant.stop] += cross.T
         return gradient

@@ -10,17 +10,22 @@ of the column's values.
 import math
 from collections.abc import Iterator
 from functools import cached_property, reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
-from lpsfrailty._hazard.exposure.spans import DenseJacobian, Jacobian, Spans, gram
-from lpsfrailty._hazard.structure import HazardStructure
-from lpsfrailty._numerics import Array, chunks, groups_of, run_starts
+from lpsfrailty._hazard.exposure.spans import DenseJacobian, Jacobian, Positions, Spans, gram
+from lpsfrailty._hazard.exposure.stratified import ClusterStrata, StratifiedJacobian
+from lpsfrailty._hazard.mesh import Mesh
+from lpsfrailty._hazard.structure import COMMON, HazardStructure
+from lpsfrailty._numerics import Array, chunks, concat, run_starts
 
 _SPANS_PER_CHUNK = 512
+_FEWEST_INTERPOLATED = 250
+"""With fewer spans in a stratum, interpolation costs more than it saves."""
 _WIDEST_RANGE = 16.0
 """The range of the log hazard across a column's values up to which interpolation is used.
 
@@ -28,25 +33,92 @@ Within it, interpolation keeps 9 digits or more.
 """
 
 
-class CurveTable:
-    """The functions of time at each stratum's nodes, at one value of the parameters.
+class CurveBases(NamedTuple):
+    """The functions of time at the nodes of one stratum's mesh, as (nodes, parameters).
 
-    ``columns`` holds the basis functions, as (nodes, parameters). ``curves`` holds the log
-    baseline hazard and each time-varying coefficient, as (nodes, curves).
+    ``by_curve`` divides the ``columns`` among the log baseline hazard and the time-varying
+    coefficients. ``positions`` are the places of their parameters.
     """
 
-    def __init__(self, structure: HazardStructure, parameters: Array) -> None:
+    columns: Array
+    by_curve: list[slice]
+    positions: Positions
+
+    @classmethod
+    def of(cls, structure: HazardStructure, stratum: int) -> "CurveBases":
+        """Evaluate a stratum's functions."""
+        positions = structure.time_dependent(stratum)
+        columns = structure.time_dependent_columns(stratum).reshape(-1, len(positions))
+        bounds = [*run_starts(structure.multiplier_index(stratum)).tolist(), len(positions)]
+        # Stored by column, so that each curve's columns are contiguous.
+        columns = np.asfortranarray(columns)
+        return cls(columns, [slice(*ends) for ends in pairwise(bounds)], Positions(positions))
+
+    def curves(self, parameters: Array) -> Array:
+        """Return the value of each curve, as (nodes, curves)."""
+        coefficients = parameters[self.positions.index]
+        in_curves = np.zeros((len(coefficients), len(self.by_curve)))
+        for k, curve in enumerate(self.by_curve):
+            in_curves[curve, k] = coefficients[curve]
+        return self.columns @ in_curves
+
+
+class CurveTable:
+    """The curves at each stratum's nodes, at one value of the parameters.
+
+    ``curves`` holds the log baseline hazard and each time-varying coefficient, as (nodes, curves).
+    """
+
+    def __init__(
+        self, structure: HazardStructure, bases: dict[int, CurveBases], parameters: Array
+    ) -> None:
         self.structure = structure
+        self.bases = bases
         self.parameters = parameters
-        strata = range(len(structure.baselines))
-        self.columns = [
-            structure.time_dependent_columns(k).reshape(-1, len(structure.time_dependent(k)))
-            for k in strata
+        self.curves = {k: each.curves(parameters) for k, each in bases.items()}
+
+
+class _Chunk(NamedTuple):
+    """Some spans with neighbouring times, and their weights in the integrals over the nodes.
+
+    Every span takes each ``early`` node whole, times its ``net_weight``. The ``late`` nodes run
+    from the earliest end of a span to the latest. Each of ``ends`` has, for every span, the late
+    segment that holds that end, its signed weight, and the weights of that segment's nodes.
+    """
+
+    spans: slice
+    early: slice
+    late: slice
+    net_weight: Array
+    ends: list[tuple[Array, Array, Array]]
+
+    @classmethod
+    def of(cls, mesh: Mesh, spans: slice, ends: list[tuple[Array, Array]]) -> "_Chunk":
+        rules = [(*mesh.partial_weights(times[spans]), weight[spans]) for times, weight in ends]
+        first = min(int(segment.min()) for segment, _, _ in rules)
+        last = max(int(segment.max()) for segment, _, _ in rules)
+        relative = [
+            (segment - first, weight, weight[:, None] * partial / mesh.weights[segment])
+            for segment, partial, weight in rules
         ]
-        self.curves = [
-            structure.curves_at_nodes(k, parameters).reshape(len(self.columns[k]), -1)
-            for k in strata
-        ]
+        early = slice(first * mesh.order)
+        late = slice(early.stop, (last + 1) * mesh.order)
+        return cls(spans, early, late, reduce(np.add, (weight for *_, weight in rules)), relative)
+
+    def late_shares(self) -> Array:
+        """Return how much of each late node's own weight each span takes, as (spans, nodes)."""
+        order = self.ends[0][2].shape[1]
+        n_spans, n_nodes = len(self.net_weight), self.late.stop - self.late.start
+
+        def up_to(segment: Array, weight: Array, partial: Array) -> Array:
+            # Each row is three runs: whole nodes, those of the last segment, and zeros.
+            values, lengths = np.zeros((n_spans, order + 2)), np.ones((n_spans, order + 2), np.intp)
+            values[:, 0], values[:, 1:-1] = weight, partial
+            lengths[:, 0] = segment * order
+            lengths[:, -1] = n_nodes - order - lengths[:, 0]
+            return values.ravel().repeat(lengths.ravel()).reshape(n_spans, n_nodes)
+
+        return reduce(np.add, (up_to(*end) for end in self.ends))
 
 
 class VaryingSpans:
@@ -59,23 +131,33 @@ class VaryingSpans:
         self.columns = structure.time_constant_columns(predictors)
         self.multipliers = structure.multipliers(predictors.varying)
         self.offset = predictors.offset - structure.offset_centre
-        self.ends = [(times[order], weight[order]) for times, weight in spans.ends()]
-        positions = np.arange(len(order))
+        ends = [(times[order], weight[order]) for times, weight in spans.ends()]
+        bounds = concat(run_starts(predictors.stratum), len(order)).tolist()
         self.by_stratum = {
-            k: slice(positions[chosen][0], positions[chosen][-1] + 1)
-            for k, chosen in groups_of(predictors.stratum)
+            int(predictors.stratum[first]): slice(first, last) for first, last in pairwise(bounds)
         }
+        self.chunks = {
+            k: [_Chunk.of(structure.baselines[k].mesh, part, ends) for part in _divided(in_stratum)]
+            for k, in_stratum in self.by_stratum.items()
+        }
+        n_strata = len(structure.baselines)
+        self.cluster_strata = ClusterStrata(n_strata, spans.cluster, spans.predictors.stratum)
 
     @cached_property
-    def summing(self) -> dict[int, tuple[Array, sparse.csc_array]]:
-        """For each stratum, its clusters and the matrix that sums its spans by cluster."""
-        matrices = {}
-        for k, in_stratum in self.by_stratum.items():
-            clusters, cluster_index = np.unique(self.cluster[in_stratum], return_inverse=True)
-            starts = np.arange(len(cluster_index) + 1)
-            summing = sparse.csc_array((np.ones(len(cluster_index)), cluster_index, starts))
-            matrices[k] = (clusters, summing)
-        return matrices
+    def summing(self) -> sparse.csr_array:
+        """The matrix that sums the sorted spans by combination of cluster and stratum."""
+        places = self.order.argsort().astype(np.int32)
+        return sparse.csr_array((np.ones(len(places)), places, self.cluster_strata.bounds))
+
+
+def _divided(spans: slice) -> Iterator[slice]:
+    """Cut a stratum's spans into chunks.
+
+    Small chunks waste less work on nodes beyond their spans' ends, but each has a fixed cost.
+    """
+    count = spans.stop - spans.start
+    for part in chunks(count, min(_SPANS_PER_CHUNK, math.ceil(6 * math.sqrt(count)))):
+        yield slice(spans.start + part.start, spans.start + part.stop)
 
 
 class _HazardBlock(NamedTuple):
@@ -101,14 +183,13 @@ def _chebyshev_factors(curves: Array, multipliers: Array) -> tuple[Array, Array]
     Return the polynomials at each span's value of the tvc column, and their coefficients at each
     node. Return None if there are several columns, or if it would be inaccurate or save nothing.
     """
-    if multipliers.shape[1] > 2:
+    if multipliers.shape[1] > 2 or len(multipliers) < _FEWEST_INTERPOLATED:
         return None
     low, high = multipliers[:, 1].min(), multipliers[:, 1].max()
     log_range = float(np.abs(curves[:, 1]).max() * (high - low))
     if not (low < high and log_range < _WIDEST_RANGE):
         return None
-    if 4 * (n_points := 10 + math.ceil(1.5 * log_range)) > len(multipliers):
-        return None
+    n_points = 10 + math.ceil(1.5 * log_range)
     middle = (low + high) / 2
     half_width = (high - low) / 2
     points = chebyshev.chebpts1(n_points)
@@ -128,7 +209,7 @@ class VaryingExposure:
         self._table = table
         self._structure = table.structure
         linear_predictor = spans.columns @ table.parameters[table.structure.time_constant]
-        self._relative_risk = np.exp(linear_predictor + spans.offset)
+        self._by_span_terms = np.column_stack([spans.multipliers, linear_predictor + spans.offset])
         self._sorted_hazards = np.zeros(len(linear_predictor))
         self._blocks = {k: list(self._hazard_blocks(k)) for k in spans.by_stratum}
         for k, blocks in self._blocks.items():
@@ -140,62 +221,58 @@ class VaryingExposure:
         self.by_cluster = np.bincount(spans.cluster, self._sorted_hazards)
 
     @cached_property
-    def _gradients(self) -> dict[int, Array]:
-        """For each stratum, its spans' gradients in the parameters of the functions of time."""
-        gradients = {}
-        for k, in_stratum in self._spans.by_stratum.items():
-            columns = self._table.columns[k]
-            first = in_stratum.start
-            gradients[k] = np.zeros((in_stratum.stop - first, columns.shape[1]))
-            for block in self._blocks[k]:
-                rows = slice(block.spans.start - in_stratum.start, block.spans.stop - first)
-                gradients[k][rows] += block.dot(columns[block.nodes])
-            by_curve = np.split(
-                gradients[k], run_starts(self._structure.multiplier_index(k))[1:], axis=1
-            )
-            multipliers = self._spans.multipliers[in_stratum, 1:].T
-            for gradient, multiplier in zip(by_curve[1:], multipliers, strict=True):
-                gradient *= multiplier[:, None]
+    def _gradients(self) -> Array:
+        """The spans' gradients in the parameters of their strata's curves, aligned on the right."""
+        spans, bases = self._spans, self._table.bases
+        widest = max(bases.values(), key=lambda each: each.columns.shape[1])
+        gradients = np.zeros((len(spans.cluster), widest.columns.shape[1]))
+        for k, blocks in self._blocks.items():
+            columns = bases[k].columns
+            for block in blocks:
+                gradients[block.spans, -columns.shape[1] :] += block.dot(columns[block.nodes])
+        # The time-varying coefficients are the last curves of every stratum.
+        for curve, multiplier in zip(widest.by_curve[1:], spans.multipliers.T[1:], strict=True):
+            gradients[:, curve] *= multiplier[:, None]
         return gradients
 
     @cached_property
     def jacobian(self) -> Jacobian:
-        structure = self._structure
-        spans = self._spans
-        matrix = np.zeros((len(self.by_cluster), structure.size))
-        for k, in_stratum in spans.by_stratum.items():
-            clusters, summing = spans.summing[k]
-            matrix[clusters[:, None], structure.time_dependent(k)] += summing @ self._gradients[k]
-            by_span = self._sorted_hazards[in_stratum, None] * spans.columns[in_stratum]
-            matrix[clusters, structure.time_constant] += summing @ (by_span)
-        return DenseJacobian(matrix)
+        structure, spans = self._structure, self._spans
+        covariates = spans.summing @ (self._sorted_hazards[:, None] * spans.columns)
+        gradients = spans.summing @ self._gradients
+        first_tvc = gradients.shape[1] - (structure.size - structure.time_constant.stop)
+        first_common = first_tvc - structure.curve(COMMON).width
+        by_stratum, common, tvc = np.split(gradients, [first_common, first_tvc], axis=1)
+        if len(structure.baselines) == 1:
+            return DenseJacobian(np.hstack([by_stratum, common, covariates, tvc]))
+        covariates = spans.cluster_strata.summing @ covariates
+        by_stratum = np.ascontiguousarray(by_stratum)
+        return StratifiedJacobian.of(
+            structure, spans.cluster_strata, by_stratum, common, [covariates], tvc
+        )
 
     def add_hessian(self, weights: Array, out: Array) -> Array:
-        structure = self._structure
         spans = self._spans
         time_constant = self._structure.time_constant
         weights = weights[spans.cluster]
         gradient = np.zeros(len(out))
-        n_curves = spans.multipliers.shape[1]
         gradient[time_constant] = (weights * self._sorted_hazards) @ spans.columns
         out[time_constant, time_constant] += gram(spans.columns, weights * self._sorted_hazards)
+        weighted_columns = weights[:, None] * spans.columns
+        # The block of two curves weights each span's hazard by the product of their multipliers.
+        firsts, seconds = np.triu_indices(spans.multipliers.shape[1])
+        factors = spans.multipliers.T[firsts] * spans.multipliers.T[seconds] * weights
         for k, in_stratum in spans.by_stratum.items():
-            time_dependent = structure.time_dependent(k)
-            curve = structure.multiplier_index(k)
-            columns = self._table.columns[k]
-            gradient[time_dependent] += weights[in_stratum] @ self._gradients[k]
-            cross = self._gradients[k].T @ (weights[in_stratum, None] * spans.columns[in_stratum])
-            out[time_dependent, time_constant] += cross
-            out[time_constant, time_dependent] += cross.T
-            # The Hessian's blocks for curve j with itself and with each later curve.
-            for j in range(n_curves):
-                factors = spans.multipliers[:, j:].T * (spans.multipliers[:, j] * weights)
-                sums = self._hazard_at_nodes(k, factors)
-                from_j = curve >= j
-                block = columns[:, curve == j].T @ (columns[:, from_j] * sums[curve[from_j] - j].T)
-                out[time_dependent[curve == j, None], time_dependent[from_j]] += block
-                off_diagonal = block[:, curve[from_j] > j]
-                out[time_dependent[curve > j, None], time_dependent[curve == j]] += off_diagonal.T
+            columns, by_curve, positions = self._table.bases[k]
+            gradients = self._gradients[in_stratum, -columns.shape[1] :]
+            gradient[positions.index] += weights[in_stratum] @ gradients
+            positions.add_cross(time_constant, weighted_columns[in_stratum].T @ gradients, out)
+            hessian = np.empty((columns.shape[1], columns.shape[1]))
+            for i, j, sums in zip(firsts, seconds, self._hazard_at_nodes(k, factors), strict=True):
+                left, right = by_curve[i], by_curve[j]
+                hessian[left, right] = columns[:, left].T @ (columns[:, right] * sums[:, None])
+                hessian[right, left] = hessian[left, right].T
+            positions.add_block(hessian, out)
         return gradient
 
     def add_by_segment(self, weights: Array, out: list[Array]) -> None:
@@ -218,32 +295,30 @@ class VaryingExposure:
         mesh = baseline.mesh
         curves = self._table.curves[stratum]
         factors = _chebyshev_factors(curves, spans.multipliers[in_stratum])
-        node_weights = mesh.weights.ravel()
+        node_weights = mesh.weights.ravel() / baseline.time_scale
+        # With the nodes' weights and the relative risks as two more terms of the log hazard, one
+        # product and one exponential give a block.
+        by_node = np.vstack([curves.T, np.ones(len(curves))])
+        by_node[0] += np.log(node_weights)
 
         def hazards(chunk: slice, nodes: slice) -> Array:
-            log_hazards = spans.multipliers[chunk] @ curves[nodes].T
+            log_hazards = self._by_span_terms[chunk] @ by_node[:, nodes]
             return np.exp(np.minimum(log_hazards, 600, out=log_hazards), out=log_hazards)
 
-        for within in chunks(in_stratum.stop - in_stratum.start, _SPANS_PER_CHUNK):
-            chunk = slice(in_stratum.start + within.start, in_stratum.start + within.stop)
-            risk = self._relative_risk[chunk] / baseline.time_scale
-            ends = [(times[chunk], weight[chunk] * risk) for times, weight in spans.ends]
-            # Before the earliest end, every span takes each node whole or not at all.
-            first_segment = int(mesh.segment(np.array([min(times.min() for times, _ in ends)]))[0])
-            late_weights = mesh.node_weights(ends, first_segment)
-            early = slice(first_segment * mesh.order)
-            late = slice(early.stop, early.stop + late_weights.shape[1])
-            yield _HazardBlock(
-                chunk, late, np.multiply(late_weights, hazards(chunk, late), out=late_weights)
-            )
-            net_weight = reduce(np.add, (weight for _, weight in ends))[:, None]
-            if first_segment and net_weight.any() and factors:
+        for chunk in spans.chunks[stratum]:
+            late = hazards(chunk.spans, chunk.late)
+            late *= chunk.late_shares()
+            yield _HazardBlock(chunk.spans, chunk.late, late)
+            if not (chunk.early.stop and chunk.net_weight.any()):
+                continue
+            if factors:
                 polynomials, coefficients = factors
-                right = coefficients[:, early] * node_weights[early]
-                yield _HazardBlock(chunk, early, polynomials[within] * net_weight, right)
-            elif first_segment and net_weight.any():
-                hazard = hazards(chunk, early)
-                hazard *= net_weight
-                yield _HazardBlock(
-                    chunk, early, np.multiply(hazard, node_weights[early], out=hazard)
-                )
+                first = in_stratum.start
+                left = polynomials[chunk.spans.start - first : chunk.spans.stop - first]
+                risk = chunk.net_weight * np.exp(self._by_span_terms[chunk.spans, -1])
+                right = coefficients[:, chunk.early] * node_weights[chunk.early]
+                yield _HazardBlock(chunk.spans, chunk.early, left * risk[:, None], right)
+            else:
+                early = hazards(chunk.spans, chunk.early)
+                early *= chunk.net_weight[:, None]
+                yield _HazardBlock(chunk.spans, chunk.early, early)
