@@ -2,17 +2,38 @@
 
 import inspect
 
-from lpsfrailty import CoxFrailtyResults, JointFrailtyResults, LPSFrailtyResults, PooledResults
+from lpsfrailty import (
+    CoxFrailtyResults,
+    JointFrailtyResults,
+    LPSFrailtyResults,
+    MultiStateResults,
+    PooledResults,
+)
 from lpsfrailty._results.fitted_results import JointPart
-from lpsfrailty._results.pooled_results import PooledJointResults
+from lpsfrailty._results.pooled_results import PooledJointResults, PooledStateResults
+from lpsfrailty._results.state_results import TransitionResults
 from tests.helpers import ROOT
 from tests.laws.displays import DISPLAYS
 from tests.laws.models import Trait
 from tests.laws.quantities import QUANTITIES
 
 PAGE = ROOT / "docs" / "methods.md"
-CLASSES = LPSFrailtyResults, CoxFrailtyResults, JointFrailtyResults, PooledResults
-HEADINGS = "Method", "`lpsfrail`", "Several levels", "`coxfrail`", "`jointfrail`", "`pool`"
+CLASSES = (
+    LPSFrailtyResults,
+    CoxFrailtyResults,
+    JointFrailtyResults,
+    MultiStateResults,
+    PooledResults,
+)
+HEADINGS = (
+    "Method",
+    "`lpsfrail`",
+    "Several levels",
+    "`coxfrail`",
+    "`jointfrail`",
+    "`msfrail`",
+    "`pool`",
+)
 TOPICS = {
     "CoefficientMethods": "Coefficients",
     "WaldMethods": "Coefficients",
@@ -23,6 +44,7 @@ TOPICS = {
     "CentreMethods": "Centres and subgroups",
     "CheckMethods": "Checks",
     "PlotMethods": "Plots",
+    "StateMethods": "Predictions",
 }
 OTHER_TOPIC = "The whole fit"
 INTRODUCTION = """\
@@ -34,7 +56,7 @@ Every kind of fit answers the same questions under the same names, which the
 [reference](reference.md) describes. Asking one that has no meaning for a model raises a
 `FormulaError` that gives the reason and what to do instead.
 
-- "Each part" means `fit.recurrent` and `fit.terminal`.
+- "Each part" means `fit.recurrent` and `fit.terminal`, and "each transition" means `fit[name]`.
 - A pool has a method where both its column and that of its fits say so.
 - Some methods need more of the model or the data: `frailties` needs a frailty, and `validate` exact
   times. See also [what is refused](model-rules.md#what-is-refused).
@@ -54,12 +76,14 @@ def has_several_levels(name):
 
 
 def cells(name):
-    lps, cox, joint, pooled = ("yes" if hasattr(kind, name) else "no" for kind in CLASSES)
+    lps, cox, joint, states, pooled = ("yes" if hasattr(kind, name) else "no" for kind in CLASSES)
     if joint == "no" and hasattr(JointPart, name):
         joint = "each part"
-    if joint == "yes" and hasattr(PooledJointResults, name):
+    if states == "no" and hasattr(TransitionResults, name):
+        states = "each transition"
+    if hasattr(PooledJointResults, name) or hasattr(PooledStateResults, name):
         pooled = "yes"
-    return f"`{name}`", lps, "yes" if has_several_levels(name) else "no", cox, joint, pooled
+    return f"`{name}`", lps, "yes" if has_several_levels(name) else "no", cox, joint, states, pooled
 
 
 def page():

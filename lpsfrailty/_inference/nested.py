@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -31,18 +31,24 @@ def compare(fits: Sequence[Fit]) -> pd.DataFrame:
         tests = [_test(before, fit) or _test(fit, before) for before, fit in pairwise(fits)]
     rows = []
     for fit, test in zip(fits, [None, *tests], strict=True):
-        formula = "; ".join(submodel.design.source.formula for submodel in fit.submodels)
         aic = 2 * (fit.n_parameters - fit.log_likelihood)
         sizes = fit.log_likelihood, fit.n_parameters, aic
-        rows.append((formula, _distribution(fit), *sizes, *(test or [np.nan] * 4)))
+        rows.append((_formula(fit), _distribution(fit), *sizes, *(test or [np.nan] * 4)))
     table = pd.DataFrame(rows, columns=[*_COLUMNS, "df_resid"])
     return table if fits[0].has_smooth_baseline else table[_COLUMNS]
+
+
+def _formula(fit: Fit) -> str:
+    if (layout := fit.transitions) is None:
+        return "; ".join(submodel.design.source.formula for submodel in fit.submodels)
+    own_terms = [f"{name}: {terms}" for name, terms in layout.terms.items()]
+    return "; ".join([layout.formula, *own_terms, *["gap time"] * (layout.timescale == "gap")])
 
 
 def _distribution(fit: Fit) -> str:
     if fit.design.clusters is None:
         return "normal" if fit.design.random_terms else "none"
-    return fit.family.name
+    return fit.family.name + (f", {fit.transitions.dependence}" if fit.transitions else "")
 
 
 def _check_comparable(first: Fit, other: Fit, number: int) -> None:
@@ -58,10 +64,7 @@ def _check_comparable(first: Fit, other: Fit, number: int) -> None:
     same_strata = True
     for one, two in zip(first.submodels, other.submodels, strict=True):
         rows, others = one.design.rows, two.design.rows
-        if len(rows) != len(others) or not all(
-            np.array_equal(getattr(rows, name), getattr(others, name))
-            for name in ("start", "stop", "event", "upper", "weight")
-        ):
+        if not all(map(np.array_equal, _outcomes(one), _outcomes(two))):
             raise DataError(
                 f"Fits 1 and {number} are on different rows ({len(rows):,} and {len(others):,}), "
                 "or on other times, events or weights. Fit all to the same rows, in the same "
@@ -77,6 +80,13 @@ def _check_comparable(first: Fit, other: Fit, number: int) -> None:
         raise FormulaError("anova() needs fits made with the same method=.")
 
 
+def _outcomes(submodel: Submodel[Fit]) -> list[Any]:
+    """Return a hazard's times, events and weights. A transition's times are on the calendar."""
+    rows, layout = submodel.design.rows, submodel.fit.transitions
+    timed = layout.rows.take(layout.at_risk(submodel.index)) if layout else rows
+    return [timed.start, timed.stop, rows.event, rows.upper, rows.weight]
+
+
 def _same_groups(one: Array, two: Array) -> bool:
     return np.array_equal(pd.factorize(one)[0], pd.factorize(two)[0])
 
@@ -85,7 +95,8 @@ def _added_columns(small: Submodel[Fit], large: Submodel[Fit]) -> int | None:
     """Count the unpenalised columns that the larger hazard adds; None if it lacks any term."""
     inner, outer = small.design.rows, large.design.rows
     if not (
-        (inner.cluster is None or small.left_truncated == large.left_truncated)
+        np.array_equal(inner.stop, outer.stop)  # else their clocks differ
+        and (inner.cluster is None or small.left_truncated == large.left_truncated)
         and _same_groups(inner.predictors.stratum, outer.predictors.stratum)
         and set(small.design.smooth_terms) <= set(large.design.smooth_terms)
     ):

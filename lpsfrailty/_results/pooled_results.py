@@ -123,7 +123,7 @@ def pool(fits: Iterable[Results]) -> Any:
     Parameters
     ----------
     fits : iterable of results
-        Two or more results of ``lpsfrail``, of ``coxfrail`` or of ``jointfrail``.
+        Two or more results of one of ``lpsfrail``, ``coxfrail``, ``jointfrail`` and ``msfrail``.
 
     Returns
     -------

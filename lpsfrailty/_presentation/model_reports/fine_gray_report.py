@@ -41,7 +41,7 @@ class FineGrayReport(ModelReport):
     def _conditioning_notes(self) -> Iterator[str]:
         yield (
             "The ratios are of subdistribution hazards: one above 1 means a higher cumulative "
-            "incidence, whether from a higher rate of this cause or from lower rates of the others. "
+            "incidence, whether from a higher rate of this cause or from lower rates of others. "
             "They are averaged over any clusters."
         )
 
