@@ -68,7 +68,8 @@ def follow_up_design(
     names = [name for part in (*parts, *bare.cluster) for name in part.columns]
     notes = [*used.notes, *checks.label_warnings(table, names)]
     names += [name for part in bare.robust_clusters for name in part.columns]
-    values = {name: table[name].copy() for name in names}  # safe from later changes to the data
+    # The copies are safe from later changes to the data.
+    values = {name: table[name].copy() for name in dict.fromkeys(names)}
     scope = model.scope
     return Design(
         source=FormulaSource(
