@@ -18,7 +18,7 @@ from lpsfrailty._models.misfit_warnings import misfit_warnings
 from lpsfrailty._models.term_warnings import empty_range_warnings, infinite_terms
 
 
-class UnboundedWarning(DataWarning, ConvergenceWarning):
+class InfiniteEstimateWarning(DataWarning, ConvergenceWarning):
     """The data send an estimate to infinity."""
 
 
@@ -37,14 +37,14 @@ def convergence_problems(submodel: Submodel[Fit]) -> Iterator[Problem]:
             f"No finite estimate exists for {names}: the coefficient runs to infinity, as when a "
             "level has no events. Merge levels, remove the term, or give prior='weak'. The other "
             "estimates remain valid.",
-            UnboundedWarning,
+            InfiniteEstimateWarning,
         )
     yield from ((note, DataWarning) for note in decisive_row_warnings(submodel))
     if fit.frailty_parameter >= fit.family.max_parameter:
         yield (
             f"The {fit.family.label} frailty's variance runs to infinity, and was stopped at "
             "the end of its range. Try another distribution.",
-            UnboundedWarning,
+            InfiniteEstimateWarning,
         )
 
 
@@ -60,7 +60,7 @@ def spline_problems(
         yield (
             f"No finite estimate exists for {names}: the whole curve runs to infinity, as when a "
             "level has no events. Merge levels or remove the term.",
-            UnboundedWarning,
+            InfiniteEstimateWarning,
         )
     yield from ((note, DataWarning) for note in empty_range_warnings(submodel))
     yield from ((note, DataWarning) for note in baseline_warnings(submodel, offers_intervals))

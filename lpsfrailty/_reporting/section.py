@@ -93,5 +93,7 @@ class Section(NamedTuple):
 
     def _select_columns(self, chosen: list[int]) -> "Section":
         header, *rows = ([row[k] for k in chosen] for row in (self.header, *self.rows))
+        while len(chosen) < len(self.header) and len(rows) > 1 and not any(rows[-1][1:]):
+            rows.pop()  # these columns have nothing to say in the last rows
         titles = [self.column_titles[k] for k in chosen] if self.column_titles else ()
         return self._replace(rows=rows, header=header, column_titles=titles)
