@@ -6,11 +6,14 @@ import re
 import typing
 from functools import cached_property
 
+import numpy as np
+import pandas as pd
 import pytest
 from numpydoc.docscrape import NumpyDocString
 from numpydoc.validate import validate
 
 import lpsfrailty
+from lpsfrailty._results import argument_types
 from lpsfrailty._results.results import Results
 
 NOT_REQUIRED = {
@@ -110,6 +113,49 @@ def test_the_documented_choices_are_those_of_the_annotations():
             if documented and documented != literals:
                 problems.append(f"{name}: {parameter.name} is not Literal{sorted(documented)}")
     assert not problems, "\n".join(problems)
+
+
+def test_no_option_is_hidden_behind_any():
+    hidden = [
+        f"{name}: {parameter.name}"
+        for name, function in FUNCTIONS.items()
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.kind is parameter.VAR_KEYWORD and parameter.annotation is typing.Any
+    ]
+    assert not hidden
+
+
+@pytest.mark.parametrize(
+    ("options", "receivers"),
+    [
+        (argument_types.FitOptions, [lpsfrailty.lpsfrail, lpsfrailty.coxfrail]),
+        (argument_types.PredictOptions, [Results.predict]),
+    ],
+)
+def test_options_that_are_passed_on_have_the_types_of_their_receivers(options, receivers):
+    taken = {
+        name: parameter.annotation
+        for receiver in receivers
+        for name, parameter in inspect.signature(receiver).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY and name != "progress"
+    }
+    assert options.__annotations__ == taken
+
+
+def test_numpy_scalars_serve_as_options():
+    formula, data = "Surv(time, status) ~ treat + frailty(id)", lpsfrailty.datasets.load_cgd()
+    plain = lpsfrailty.lpsfrail(formula, data, n_splines=12, distribution="gamma", resolution=1)
+    fit = lpsfrailty.lpsfrail(
+        np.str_(formula),
+        data,
+        n_splines=np.int64(12),
+        distribution=np.str_("gamma"),
+        resolution=np.int32(1),
+        left_truncated=np.False_,
+    )
+    found = fit.baseline(np.int64(100), kind=np.str_("hazard"), alpha=np.float64(0.1))
+    pd.testing.assert_frame_equal(found, plain.baseline(100, kind="hazard", alpha=0.1))
+    assert fit.summary(digits=np.int64(2)).as_text() == plain.summary(digits=2).as_text()
 
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if ">>>" in docstring(name)])

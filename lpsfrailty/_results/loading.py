@@ -24,17 +24,17 @@ from lpsfrailty._results.state_results import FineGrayResults, MultiStateResults
 def load(
     path: str | os.PathLike[str] | io.BytesIO, *, namespace: Mapping[str, Any] | None = None
 ) -> FittedResults | PooledResults:
-    """Open a fit written by ``save``.
+    """Open a fit, or a pool of fits, that was written by its ``save`` method.
 
     A formula is code, so open only files from a source that you trust.
 
     Parameters
     ----------
-    path : path or io.BytesIO
-        The file.
+    path : str, path-like or io.BytesIO
+        The saved file, from this or any earlier version of the package.
     namespace : dict, optional
-        Your own functions that the formula calls, which only new data need. By default
-        they are imported from their modules, or taken from where ``load`` is called.
+        Your own functions that the formula calls, by name. They are needed only to predict for new
+        data. By default they are imported from their modules, or taken from the calling code.
 
     Returns
     -------

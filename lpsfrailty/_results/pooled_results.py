@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, overload
 
 import pandas as pd
 
@@ -11,9 +11,9 @@ from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._inference.pooled_analysis import PooledAnalysis, check_poolable
 from lpsfrailty._results import unavailable
 from lpsfrailty._results.by_model import results_of
-from lpsfrailty._results.fitted_results import JointMembers
+from lpsfrailty._results.fitted_results import JointFrailtyResults, JointMembers
 from lpsfrailty._results.results import Results
-from lpsfrailty._results.state_results import StateMembers
+from lpsfrailty._results.state_results import MultiStateResults, StateMembers
 
 
 class PooledResults(Results, unavailable=unavailable.POOLED):
@@ -33,12 +33,15 @@ class PooledResults(Results, unavailable=unavailable.POOLED):
 
     @property
     def n_imputations(self) -> int:
-        """The number of fits."""
+        """The number of imputed data sets whose fits were pooled."""
         return len(self._analysis.fits)
 
     @property
-    def fmi(self) -> pd.Series:
-        """Each coefficient's fraction of missing information."""
+    def fmi(self) -> "pd.Series[float]":
+        """The fraction of missing information of each coefficient, indexed like ``params``.
+
+        It is about the share of the coefficient's variance that is due to the missing data.
+        """
         return self._series(lambda part: part.coefficients.missing_information)
 
 
@@ -117,28 +120,50 @@ def _read_analyses(fits: Any) -> list[Analysis]:
     return analyses
 
 
-def pool(fits: Iterable[Results]) -> Any:
-    """Join fits of one model to multiply imputed data sets, by Rubin's rules.
+@overload
+def pool(fits: Iterable[JointFrailtyResults]) -> PooledJointResults: ...
+@overload
+def pool(fits: Iterable[MultiStateResults]) -> PooledStateResults: ...
+@overload
+def pool(fits: Iterable[Results]) -> PooledResults: ...
+def pool(fits: Iterable[Results]) -> PooledResults:
+    """Pool the fits of one model to multiply imputed data sets, by Rubin's rules.
 
     Parameters
     ----------
     fits : iterable of results
-        Two or more results of one of ``lpsfrail``, ``coxfrail``, ``jointfrail`` and ``msfrail``.
+        Two or more results of the same fitting function, formula and options, one for each imputed
+        data set.
 
     Returns
     -------
     PooledResults
-        With the fits' coefficients, tests, variances, predictions, plots and ``save``, and with
-        ``fmi``; ``hazard_ratio_table`` takes it. Pooled joint fits also have ``recurrent``,
-        ``terminal`` and ``power``.
+        It has the fits' coefficients, tests, variances, predictions, plots, ``summary`` and
+        ``save``, and the fractions of missing information in ``fmi``. Pooled joint fits also have
+        ``recurrent``, ``terminal`` and ``power``, and pooled multi-state fits have each transition.
+
+    See Also
+    --------
+    hazard_ratio_table : A manuscript's table, which takes pooled results too.
+
+    References
+    ----------
+    .. [1] Rubin DB (1987). Multiple Imputation for Nonresponse in Surveys. Wiley.
+    .. [2] Barnard J, Rubin DB (1999). Small-sample degrees of freedom with multiple imputation.
+       Biometrika 86, 948-955.
 
     Examples
     --------
+    Three crude fillings stand in here for proper imputations.
+
     >>> from lpsfrailty import coxfrail, datasets, pool
     >>> lung = datasets.load_lung()
     >>> filled = [lung.fillna({"wt.loss": value}) for value in (0, 10, 20)]
-    >>> pool(coxfrail("Surv(time, status) ~ wt.loss", data) for data in filled).n_imputations
-    3
+    >>> pooled = pool(coxfrail("Surv(time, status) ~ sex + wt.loss", data) for data in filled)
+    >>> pooled.hazard_ratios().round(2)
+             hazard_ratio  lower  upper  pvalue   fmi
+    sex              0.59   0.42   0.82    0.00  0.01
+    wt.loss          1.00   0.99   1.01    0.92  0.28
     """
     analyses = _read_analyses(fits)
     pooled = PooledAnalysis([analysis.fit for analysis in analyses], analyses[0].position)
