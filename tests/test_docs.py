@@ -12,6 +12,7 @@ import lpsfrailty
 from lpsfrailty import simulate
 from tests import manual_output, methods_table
 from tests.helpers import ROOT
+from tests.laws.manual import unexplained
 from tests.manual_output import PAGES
 
 EXAMPLES = ROOT / "docs" / "examples"
@@ -92,8 +93,19 @@ def test_the_table_of_methods_is_up_to_date():
     assert written == methods_table.page(), "Write it again: python -m tests.methods_table"
 
 
+def test_even_the_rare_lines_of_a_summary_are_explained():
+    """The laws check each model's summary, but some lines appear only for unusual data."""
+    sources = (ROOT / "lpsfrailty" / "_presentation").rglob("*.py")
+    code = "".join(path.read_text("utf-8") for path in sources if "figures" not in path.name)
+    names = re.findall(r'yield \(?\s*"([^"]+)",', code)
+    assert {"Time 0", "Gaps", "Still missing"} < set(names)
+    assert unexplained([*names, "An unknown line"]) == ["An unknown line"]
+
+
 def test_the_imputation_example_is_repeatable():
-    (example,) = (b for b in blocks(ROOT / "docs" / "missing-data.md", "python") if "MICEData(" in b)
+    (example,) = (
+        b for b in blocks(ROOT / "docs" / "missing-data.md", "python") if "MICEData(" in b
+    )
     imputing = example + "imputer.update_all()"
     first, second = {}, {}
     exec(imputing, first)

@@ -8,7 +8,7 @@ from functools import partial
 
 import pytest
 
-from tests.laws import likelihood, questions
+from tests.laws import likelihood, manual, questions
 from tests.laws.checks import any_should_hold, require_same_answers
 from tests.laws.displays import DISPLAYS
 from tests.laws.laws import GROUPS
@@ -40,6 +40,8 @@ def laws_of(model):
         yield "displays", questions.draws_or_refuses
     if not model.questions:
         yield "public names", questions.has_a_row_for_every_public_name
+    if not model.questions or "summary" in model.questions:
+        yield "manual", manual.summary_is_explained
     if likelihood.smaller_models(model):
         yield "nesting", likelihood.nested_models_fit_no_better
     if likelihood.excesses_of(model):
