@@ -8,7 +8,7 @@ import pandas as pd
 from lpsfrailty._data.term_labels import short_names
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._presentation.model_reports import report_for
-from lpsfrailty._presentation.model_reports.model_report import MEASURE_LABELS
+from lpsfrailty._presentation.model_reports.model_report import measure_label
 from lpsfrailty._reporting.estimate_tables import cox_comparison_sections
 from lpsfrailty._reporting.section import Section
 
@@ -24,7 +24,7 @@ def comparison_report(
     title = "Laplacian-P-splines beside the Cox model"
     if design.clusters is not None:
         title = f"LPS ({fit.family.label} frailty) beside Cox (gamma frailty)"
-    measures = [MEASURE_LABELS[name] for name in table.index[len(design.names) :]]
+    measures = [measure_label(name, fit.family) for name in table.index[len(design.names) :]]
     labels = design.names + measures
     facts = [
         *fit.formulas.items(),

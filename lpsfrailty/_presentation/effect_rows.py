@@ -39,6 +39,16 @@ def subjects_with_several_rows(design: Design) -> Array | None:
     return subject if rows.start is not None or has_recurrent_events(rows) else None
 
 
+def has_unidentified_subjects(design: Design) -> bool:
+    """Whether subjects seem to have several rows, but no column says which rows are whose."""
+    rows = design.rows
+    if rows.subject is not None or subjects_with_several_rows(design) is not None:
+        return False
+    if rows.start is None:
+        return clusters_are_subjects(rows) and len(rows) > rows.n_clusters
+    return rows.subjects.source != "rows" or rows.subjects.n_doubtful > 0
+
+
 def _level_counts(part: Analysis, label: str) -> dict[str, tuple[str, str]]:
     """Return "events/N" and the person-time at each level of a term's only variable.
 

@@ -9,6 +9,7 @@ from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._presentation.effect_rows import (
     effect_entries,
     has_curves,
+    has_unidentified_subjects,
     interaction_notes,
     subjects_with_several_rows,
 )
@@ -88,7 +89,9 @@ def _footnotes(columns: Sequence[_ModelColumn], labels: UserLabels, alpha: float
         notes_of.setdefault(tuple(titles), []).append(note)
     by_subject = [subjects_with_several_rows(each.part.design) is not None for each in columns]
     counted = "N and Observations count rows of data."
-    if any(by_subject):
+    if all(has_unidentified_subjects(each.part.design) for each in columns):
+        counted = "Observations count rows of data, of which a subject may have several."
+    elif any(by_subject):
         where = "" if all(by_subject) else " in a model that has person-time, and otherwise rows"
         counted = (
             f"N counts subjects{where}. Observations count rows of data. Person-time is the time "
@@ -109,7 +112,9 @@ def manuscript_table(
     columns = [column for name, model in models.items() for column in _columns(model, name, alpha)]
     effects = [effect_entries(column.part, alpha, labels) for column in columns]
     titles = [column.title for column in columns]
-    section = side_by_side(effects, _footer_entries(columns, labels), titles, alpha, digits)
+    counts_rows = [has_unidentified_subjects(column.part.design) for column in columns]
+    footer = _footer_entries(columns, labels)
+    section = side_by_side(effects, footer, titles, counts_rows, alpha, digits)
     notes = _footnotes(columns, labels, alpha)
     labels.warn_of_unused([name for c in columns for name in c.part.design.source.column_names])
     return section, notes

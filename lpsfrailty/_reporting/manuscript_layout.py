@@ -8,6 +8,8 @@ from typing import NamedTuple
 from lpsfrailty._reporting.formatting import format_interval, format_level, format_pvalue
 from lpsfrailty._reporting.section import INDENT, Section
 
+_COUNT_HEADINGS = {False: "Events/N", True: "Events/rows"}
+
 
 class RowKey(NamedTuple):
     """What a row of the table is about. Models share a row where their keys are equal.
@@ -104,13 +106,15 @@ def side_by_side(
     effects: Sequence[Sequence[TableEntry]],
     other_rows: Sequence[Sequence[TableEntry]],
     model_names: Sequence[str],
+    counts_rows: Sequence[bool],
     alpha: float,
     digits: int,
 ) -> Section:
     """Lay out each model's effects and then its other rows, and drop any empty column.
 
     If the models all have the same counts of events, these get one column for all. So does the
-    person-time, which comes last.
+    person-time, which comes last. ``counts_rows`` flags the models whose counts of rows must not be
+    read as counts of subjects.
     """
     lines = [*table_lines(effects), *table_lines(other_rows)]
     counts = [{entry.counts for entry in line.entries if entry} - {""} for line in lines]
@@ -118,11 +122,13 @@ def side_by_side(
     ratio_heading = f"HR ({format_level(alpha)} CI)"
     columns = [("", "", [line.label for line in lines])]
     if same_counts:
-        columns.append(("", "Events/N", [min(texts, default="") for texts in counts]))
+        heading = _COUNT_HEADINGS[any(counts_rows)]
+        columns.append(("", heading, [min(texts, default="") for texts in counts]))
     for k, name in enumerate(model_names):
         entries = [line.entries[k] for line in lines]
         if not same_counts:
-            columns.append((name, "Events/N", [e.counts if e else "" for e in entries]))
+            heading = _COUNT_HEADINGS[counts_rows[k]]
+            columns.append((name, heading, [e.counts if e else "" for e in entries]))
         columns.append((name, ratio_heading, [e.text(digits) if e else "" for e in entries]))
         columns.append((name, "p", [format_pvalue(e.pvalue) if e else "" for e in entries]))
     times = [[e.person_time if e else "" for e in line.entries] for line in lines]

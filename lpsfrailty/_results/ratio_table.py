@@ -55,8 +55,8 @@ def hazard_ratio_table(
 
     It shows each factor's reference level, the frailty variance and the size of the sample. Beside
     each level stand its numbers of events and of rows. Where subjects are followed over several
-    rows, it gives subjects and person-time instead of rows. For gap times, that needs a fit with
-    ``subject=``.
+    rows, it gives subjects and person-time instead of rows. For gap times, or if the clusters are
+    not the subjects, that needs a fit with ``subject=``; without it the heading is "Events/rows".
 
     Parameters
     ----------

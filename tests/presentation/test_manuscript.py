@@ -193,3 +193,31 @@ def test_recurrent_events_are_set_beside_subjects_and_person_time(term):
         f"{(arm['stop'] - arm['start']).sum():,.0f}",
     ]
     assert "N counts subjects." in table.as_text()
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "Surv(start, stop, status) ~ treat + frailty(center)",
+        "Surv(time, status) ~ treat + frailty(id)",
+    ],
+)
+def test_rows_are_not_passed_off_as_subjects(formula):
+    cgd = datasets.load_cgd()
+    arm = cgd[cgd["treat"] == "placebo"]
+    by_row = hazard_ratio_table(coxfrail(formula, cgd)).table
+    by_subject = hazard_ratio_table(coxfrail(formula, cgd, subject="id")).table
+    assert by_row.loc["  placebo", "Events/rows"] == f"{arm['status'].sum()}/{len(arm)}"
+    assert by_subject.loc["  placebo", "Events/N"] == f"{arm['status'].sum()}/{arm['id'].nunique()}"
+
+
+def test_each_variance_says_which_scale_it_is_on():
+    data = simulate(30, 8, n_centres=10, centre_variance=0.3, slope_variance=0.3, seed=1)
+    fit = lpsfrail("Surv(time, status) ~ z1 + frailty(id)", data, distribution="lognormal")
+    for report in fit.summary(), fit.compare_cox():
+        assert re.search(r"^variance of frailty ", report.as_text(), re.MULTILINE)
+    assert "Variance of log frailty" in hazard_ratio_table(fit).table.index
+    fit = lpsfrail("Surv(time, status) ~ z1 + (1 + z1 | centre) + frailty(id)", data)
+    table = hazard_ratio_table(fit, labels={"centre": "Hospital"})
+    assert "Correlation of the effects of Hospital" in table.table.index
+    assert "on the log hazard. The gamma variance is that of the frailty" in table.as_markdown()

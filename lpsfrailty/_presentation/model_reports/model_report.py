@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
+from lpsfrailty._families import Family
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._fit.frailty import FrailtyParameter
 from lpsfrailty._inference.analysis import Analysis
@@ -26,7 +27,7 @@ SMOOTH_TERM_NOTE = (
     "effect. p (shape) tests whether that effect departs from a straight line (pspline) or from a "
     "constant (tvc)."
 )
-MEASURE_LABELS = {
+_MEASURE_LABELS = {
     "variance": "variance",
     "kendall_tau": "Kendall's tau",
     "gamma": "gamma (1 / variance)",
@@ -34,8 +35,14 @@ MEASURE_LABELS = {
     "index": "stable index",
     "power": "power",
 }
-"""How each row of ``frailty_summary`` is printed."""
 _HEAVY_TIE_EVENTS, _HEAVY_TIE_SHARE = 10, 0.25
+
+
+def measure_label(name: str, family: Family) -> str:
+    """Return how a row of ``frailty_summary`` is printed. A lognormal frailty has two variances."""
+    if name == "variance" and family.name == "lognormal":
+        return "variance of frailty"
+    return _MEASURE_LABELS[name]
 
 
 class RowLabel(NamedTuple):
@@ -174,7 +181,7 @@ class ModelReport:
         return test.pvalue if test else math.nan
 
     def _measure_label(self, name: str) -> str:
-        return MEASURE_LABELS[name]
+        return measure_label(name, self.fit.family)
 
     def notes(self) -> list[str]:
         """Return the paragraphs that say how to read the summary of a single fit."""

@@ -120,7 +120,7 @@ class MultilevelReport(ModelReport):
 
     def notes(self) -> list[str]:
         sentences = [_CONDITIONAL, *self._interval_notes()]
-        sentences += [*self._infinite_notes(), _LOG_SCALE]
+        sentences += [*self._infinite_notes(), *self._scale_notes()]
         if not self.fit.sandwich:
             sentences.append("The p beside a variance tests whether it is 0.")
         sentences.append(
@@ -133,7 +133,16 @@ class MultilevelReport(ModelReport):
 
     def _conditioning_notes(self) -> Iterator[str]:
         yield _CONDITIONAL
+        yield from self._scale_notes()
+
+    def _scale_notes(self) -> Iterator[str]:
         yield _LOG_SCALE
+        for variance in self.fit.frailty.variances.values():
+            if variance.distribution not in ("normal", "lognormal"):
+                yield (
+                    f"The {_distribution(variance)} variance is that of the frailty itself, which "
+                    "multiplies the hazard."
+                )
 
     def frailty_rows(self, shown: Analysis) -> list[list[FooterRow]]:
         rows = []
@@ -141,6 +150,9 @@ class MultilevelReport(ModelReport):
             label = RowLabel("", parameter.name)
             if parameter.kind == "variance":
                 label = RowLabel("Variance of ", parameter.name, f" ({_distribution(parameter)})")
+            elif parameter.kind == "correlation":
+                terms = parameter.name.removeprefix("correlation(").removesuffix(")")
+                label = RowLabel("Correlation of the effects of ", terms)
             rows.append(interval_row(label, band, self._pvalue(parameter)))
         return [rows]
 
