@@ -62,8 +62,8 @@ def anova(*fits: Results) -> pd.DataFrame:
         )
     if any(fit._analysis.position is not None for fit in fits):
         raise FormulaError(
-            "anova() compares whole fits, and not their parts or transitions. For the terms of "
-            "one, use its wald_test_terms()."
+            "anova() compares whole fits, not one part of a joint fit or one transition. To test "
+            "the terms of a part or a transition, use its wald_test_terms()."
         )
     for fit in fits:
         fit._fit.require_model_errors("anova()", "Use the larger fit's wald_test_terms().")

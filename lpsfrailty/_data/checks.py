@@ -214,9 +214,9 @@ def _without_events(rows: Rows, encoder: Encoder) -> Iterator[str]:
                 empty := eventless(factor.fitted.codes[encoder.fitted_rows], factor.levels)
             ):
                 yield (
-                    f"{factor.label!r} has levels with no events: {format_list(empty)}. Their "
-                    "hazard ratios cannot be estimated reliably. Consider merging them with other "
-                    "levels."
+                    f"{factor.label!r} has levels with no events: {format_list(empty)}. The data "
+                    "alone cannot determine their hazard ratios. Consider merging levels, or "
+                    "giving a prior."
                 )
     if encoder.strata and len(empty := eventless(encoder.strata.codes, encoder.strata.labels)):
         yield (
