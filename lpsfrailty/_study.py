@@ -16,6 +16,7 @@ from lpsfrailty._families import PVF, resolve_family
 from lpsfrailty._numerics import Array, chunks
 from lpsfrailty._numerics.executor import map_tasks
 from lpsfrailty._progress import progress_bar
+from lpsfrailty._results.argument_types import Distribution
 from lpsfrailty._results.results import Results
 from lpsfrailty._simulation.clusters import PAPER_BETA, frailty_parameter_from, simulate
 from lpsfrailty._simulation.options import Treatment
@@ -70,14 +71,14 @@ class _Scenario:
 
 def simulation_study(
     n_clusters: int,
-    cluster_size: int | Sequence[int],
+    cluster_size: int | Sequence[int] | Array,
     *,
-    beta: Sequence[float] = PAPER_BETA,
+    beta: Array | Sequence[float] = PAPER_BETA,
     frailty_variance: float | None = None,
     censoring: float = 0.1,
     shape: float = 5.0,
     scale: float = 70.0,
-    distribution: str | PVF = "gamma",
+    distribution: Distribution | PVF = "gamma",
     kendall_tau: float | None = None,
     n_splines: int = 15,
     method: Literal["adaptive", "paper"] = "adaptive",
@@ -99,44 +100,49 @@ def simulation_study(
         The number of clusters in each data set.
     cluster_size : int or sequence of int
         One size for all, or one for each cluster.
-    beta : sequence of float
+    beta : sequence of float, default (0.693, -0.15)
         The true log hazard ratios of ``z1``, which is 0 or 1, and of ``z2``, ``z3`` and so on,
         which are standard normal.
     frailty_variance : float, optional
         The variance of the frailty, whose mean is 1; by default 2/3.
-    censoring : float
+    censoring : float, default 0.1
         The expected share of censored rows.
-    shape, scale : float
+    shape, scale : float, default 5 and 70
         The baseline's cumulative hazard is ``(t / scale) ** shape``.
-    distribution : str or PVF
-        The frailty that is drawn, and that ``lpsfrail`` fits. ``coxfrail`` fits the gamma.
+    distribution : {"gamma", "inverse_gaussian", "positive_stable", "lognormal"} or PVF
+        The distribution of the frailty that is drawn, and that ``lpsfrail`` fits; by default the
+        gamma. ``coxfrail`` always fits the gamma.
     kendall_tau : float, optional
         Kendall's tau, in place of the variance.
-    n_splines : int
+    n_splines : int, default 15
         The number of B-splines in the baseline of ``lpsfrail``.
-    method : {"adaptive", "paper"}
+    method : {"adaptive", "paper"}, default "adaptive"
         The ``method`` of ``lpsfrail``.
-    n_replicates : int
+    n_replicates : int, default 300
         The number of data sets.
     seed : int, optional
         Makes the study repeatable.
     executor : concurrent.futures.Executor, optional
         Where to run the replicates: a process pool, or Dask's ``client.get_executor()``.
-    progress : bool or "auto"
+    progress : {"auto", True, False}, default "auto"
         Whether to show a progress bar. "auto" shows it in a terminal or notebook after 2 seconds.
-    treatment : {"individual", "cluster"}
+    treatment : {"individual", "cluster"}, default "individual"
         Who is randomised to ``z1``: each row, or half of the clusters, as in a cluster-randomised
         trial.
 
     Returns
     -------
     pandas.DataFrame
-        Indexed by ``model`` and ``parameter``, with columns ``truth, mean, bias, ese, rmse,
-        coverage_90, coverage_95, n_fits, n_failed, power``. ``ese`` is the empirical standard
-        error. ``power`` is the proportion of fits with p below 0.05: by a coefficient's two-sided
-        test, or in the frailty's rows by the test of heterogeneity. Where the truth is no effect,
-        it is the test's type I error. The mean of ``gamma``, the reciprocal of the variance, is
-        infinite if any variance is estimated at 0.
+        Indexed by ``model`` and ``parameter``, with the columns:
+
+        - ``truth``, and the estimates' ``mean`` and ``bias``. The mean of ``gamma``, the
+          reciprocal of the variance, is infinite if any variance is estimated at 0;
+        - ``ese`` and ``rmse``, their empirical standard error and root mean squared error;
+        - ``coverage_90`` and ``coverage_95``, how often the intervals contain the truth;
+        - ``n_fits`` and ``n_failed``, the numbers of fits that were used and that failed;
+        - ``power``, the proportion of fits with p below 0.05: by a coefficient's two-sided test,
+          or in the frailty's rows by the test of heterogeneity. Where the truth is no effect, it
+          is the test's type I error.
 
     See Also
     --------

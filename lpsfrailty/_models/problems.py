@@ -19,7 +19,11 @@ from lpsfrailty._models.term_warnings import empty_range_warnings, infinite_term
 
 
 class InfiniteEstimateWarning(DataWarning, ConvergenceWarning):
-    """The data send an estimate to infinity."""
+    """The warning that a coefficient or a variance has no finite estimate.
+
+    The usual cause is a factor level without events (monotone likelihood). It is both a
+    ``DataWarning`` and a ``ConvergenceWarning``, so a filter on either catches it.
+    """
 
 
 def convergence_problems(submodel: Submodel[Fit]) -> Iterator[Problem]:

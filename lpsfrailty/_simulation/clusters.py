@@ -11,6 +11,7 @@ from scipy import optimize
 from lpsfrailty._errors import check_integer, check_number, random_generator
 from lpsfrailty._families import PVF, Family
 from lpsfrailty._numerics import Array
+from lpsfrailty._results.argument_types import Distribution
 from lpsfrailty._simulation.options import (
     Seed,
     Treatment,
@@ -41,15 +42,15 @@ def frailty_parameter_from(
 
 def simulate(
     n_clusters: int,
-    cluster_size: int | Sequence[int],
+    cluster_size: int | Sequence[int] | Array,
     *,
-    beta: Sequence[float] = PAPER_BETA,
+    beta: Array | Sequence[float] = PAPER_BETA,
     frailty_variance: float | None = None,
     censoring: float = 0.1,
     shape: float = 5.0,
     scale: float = 70.0,
     seed: Seed = None,
-    distribution: str | PVF | None = None,
+    distribution: Distribution | PVF | None = None,
     kendall_tau: float | None = None,
     n_centres: int | None = None,
     centre_variance: float | None = None,
@@ -72,18 +73,19 @@ def simulate(
         The number of clusters.
     cluster_size : int or sequence of int
         One size for all, or one for each cluster.
-    beta : sequence of float
+    beta : sequence of float, default (0.693, -0.15)
         The coefficients of ``z1``, which is 0 or 1, and of ``z2``, ``z3`` and so on, which are
         standard normal.
     frailty_variance : float, optional
         The variance of the frailty, whose mean is 1; by default 2/3.
-    censoring : float
+    censoring : float, default 0.1
         The expected share of censored rows.
-    shape, scale : float
+    shape, scale : float, default 5 and 70
         The baseline's cumulative hazard is ``(t / scale) ** shape``.
     seed : int, optional
-        Or anything else that ``numpy.random.default_rng`` takes.
-    distribution : str or PVF, optional
+        The seed, which makes the data repeatable. Anything that ``numpy.random.default_rng`` takes
+        will do.
+    distribution : {"gamma", "inverse_gaussian", "positive_stable", "lognormal"} or PVF, optional
         The frailty's distribution, as in ``lpsfrail``. By default the gamma, or with
         ``half_life`` the lognormal.
     kendall_tau : float, optional
@@ -94,16 +96,16 @@ def simulate(
         hazard.
     centre_variance : float, optional
         The variance of that effect; by default 0.25.
-    slope_variance, slope_correlation : float
+    slope_variance, slope_correlation : float, default 0 and 0
         The variance of ``z1``'s coefficient between centres, and its correlation with that effect.
-    crossed : bool
+    crossed : bool, default False
         Draw each row's centre at random, so that centres cut across the clusters.
     relatedness : float or sequence of float, optional
         Give each row a normal effect with this correlation within clusters, one for all or one
         for each: 1 for identical twins, and 0.5 for other twins and siblings.
     genetic_variance : float, optional
         The variance of that effect; by default 1.
-    treatment : {"individual", "cluster"}
+    treatment : {"individual", "cluster"}, default "individual"
         Who is randomised to ``z1``. "individual" tosses a coin for each row. "cluster" treats half
         of the clusters, chosen at random, as in a cluster-randomised trial.
     half_life : float, optional
@@ -114,8 +116,9 @@ def simulate(
     Returns
     -------
     pandas.DataFrame
-        Columns ``time, status, z1, z2, id``, with ``centre`` if there are centres and ``person``
-        if there is ``relatedness``.
+        A row for each subject, with the columns ``time``; ``status``, 1 for an event and 0 for
+        censoring; the covariates ``z1``, ``z2`` and so on; and ``id``, the cluster. There is also
+        ``centre`` if there are centres, and ``person``, the row's own ID, with ``relatedness``.
 
     See Also
     --------

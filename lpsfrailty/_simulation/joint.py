@@ -42,24 +42,25 @@ def simulate_joint(
     ----------
     n_subjects : int
         The number of subjects.
-    beta, terminal_beta : pair of float
+    beta, terminal_beta : pair of float, default (-0.5, 0.3) and (-0.3, 0.5)
         For recurrences and for death, the coefficients of ``z1``, which is 0 or 1, and of
         ``z2``, which is standard normal.
-    power : float
+    power : float, default 1
         The frailty U multiplies the hazard of a recurrence, and ``U ** power`` that of death.
-    frailty_variance : float
+    frailty_variance : float, default 0.8
         The variance of the frailty, whose mean is 1.
     distribution : {"gamma", "lognormal"}, optional
         The frailty's distribution. By default the gamma, or with ``half_life`` the lognormal.
-    timescale : {"calendar", "gap"}
+    timescale : {"calendar", "gap"}, default "calendar"
         Whether the hazard of a recurrence depends on the time since the start of follow-up, or
         on the time since the last recurrence.
-    shape, scale : pair of float
+    shape, scale : pair of float, default (1.2, 1.5) and (1.0, 4.0)
         For recurrences and for death; a cumulative baseline is ``(t / scale) ** shape``.
-    follow_up : pair of float
+    follow_up : pair of float, default (2.0, 5.0)
         Censoring is uniform between these times.
     seed : int, optional
-        Or anything else that ``numpy.random.default_rng`` takes.
+        The seed, which makes the data repeatable. Anything that ``numpy.random.default_rng`` takes
+        will do.
     half_life : float, optional
         Let the frailty change with time, as ``tvc(frailty(id))`` assumes: the correlation of its
         log halves with every ``half_life`` units of time. The variance of the log frailty, which
@@ -69,7 +70,9 @@ def simulate_joint(
     Returns
     -------
     pandas.DataFrame
-        Columns ``id, start, stop, event, death, z1, z2``.
+        A row for each interval at risk, with the columns ``id``, the subject; ``start`` and
+        ``stop``; ``event`` and ``death``, 1 if the row ends in a recurrence or in death; and the
+        covariates ``z1`` and ``z2``.
 
     See Also
     --------

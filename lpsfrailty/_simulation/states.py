@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from lpsfrailty._errors import check_choice, check_number, random_generator
 from lpsfrailty._families import PVF, Family
 from lpsfrailty._numerics import Array
+from lpsfrailty._results.argument_types import Distribution
 from lpsfrailty._simulation.options import (
     Seed,
     Treatment,
@@ -27,15 +28,15 @@ _MAX_STAYS = 20_000
 
 def simulate_states(
     n_clusters: int,
-    cluster_size: int | Sequence[int],
+    cluster_size: int | Sequence[int] | Array,
     *,
     transitions: Sequence[str] = ("well -> ill", "well -> dead", "ill -> dead"),
-    beta: Sequence[float] | Sequence[Sequence[float]] = (-0.5, 0.3),
+    beta: Array | Sequence[float] | Sequence[Sequence[float]] = (-0.5, 0.3),
     frailty_variance: float | Sequence[float] = 0.25,
     dependence: Literal["independent", "correlated", "shared"] = "independent",
-    correlation: float | Sequence[Sequence[float]] | None = None,
+    correlation: float | Sequence[Sequence[float]] | Array | None = None,
     power: float | Sequence[float] | None = None,
-    distribution: str | PVF | None = None,
+    distribution: Distribution | PVF | None = None,
     timescale: Literal["calendar", "gap"] = "calendar",
     shape: float | Sequence[float] = 1.2,
     scale: float | Sequence[float] = 5.0,
@@ -57,33 +58,34 @@ def simulate_states(
     transitions : sequence of str
         Names such as ``"well -> ill"``; by default those of the illness-death model. For
         competing risks give the causes alone, as in ``["relapse", "death"]``.
-    beta : sequence of float, or one such sequence for each transition
+    beta : sequence of float, or one such sequence for each transition, default (-0.5, 0.3)
         The log hazard ratios of ``z1``, which is 0 or 1, and of ``z2``, ``z3`` and so on, which
         are standard normal.
-    frailty_variance : float or sequence of float
+    frailty_variance : float or sequence of float, default 0.25
         The variance of the frailty, whose mean is 1: one for all transitions, or one for each.
         For a lognormal frailty the variance of its log, which ``msfrail`` reports, is
         ``log(1 + frailty_variance)``.
-    dependence : {"independent", "correlated", "shared"}
+    dependence : {"independent", "correlated", "shared"}, default "independent"
         How a centre's frailties are related, as in ``msfrail``.
     correlation : float or matrix, optional
         With "correlated", the correlation of the log frailties: one for all pairs, or a matrix.
         By default 0.5.
     power : float or sequence of float, optional
         With "shared", the power of the frailty in each transition after the first. By default 1.
-    distribution : str or PVF, optional
+    distribution : {"gamma", "inverse_gaussian", "positive_stable", "lognormal"} or PVF, optional
         The frailties' distribution. By default the gamma, or with "correlated" the lognormal.
-    timescale : {"calendar", "gap"}
+    timescale : {"calendar", "gap"}, default "calendar"
         Whether hazards depend on the time since the start, or since entering the current state.
-    shape, scale : float or sequence of float
+    shape, scale : float or sequence of float, default 1.2 and 5
         A cumulative baseline hazard is ``(t / scale) ** shape``. Give one number for all
         transitions, or one for each.
-    follow_up : pair of float
+    follow_up : pair of float, default (2.0, 5.0)
         Censoring is uniform between these times.
-    treatment : {"individual", "cluster"}
+    treatment : {"individual", "cluster"}, default "individual"
         Who is randomised to ``z1``: each patient, or half of the centres.
     seed : int, optional
-        Or anything else that ``numpy.random.default_rng`` takes.
+        The seed, which makes the data repeatable. Anything that ``numpy.random.default_rng`` takes
+        will do.
 
     Returns
     -------
