@@ -147,6 +147,10 @@ class FrailtyModel(ABC):
                 _add_by_chain_rule(total, hazards.positions, exposures, terms)
             tick()
 
+    def with_accurate_hessian(self) -> "FrailtyModel":
+        """Return the model whose Hessian serves for a covariance, if searches use a rougher one."""
+        return self
+
     def fixed_at_first(self) -> Mapping[str, float]:
         """Return the scalars to hold at these values until the others have roughly settled."""
         return {}

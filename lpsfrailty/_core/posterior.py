@@ -118,6 +118,15 @@ def _with_flat_directions_held(
     return held
 
 
+def _with_accurate_hessian(objective: Objective) -> Objective:
+    """Return the objective whose information serves for a covariance; most often itself."""
+    likelihood = objective.likelihood
+    frailty = likelihood.frailty.with_accurate_hessian()
+    if frailty is likelihood.frailty:
+        return objective
+    return replace(objective, likelihood=Likelihood(list(likelihood.hazards), frailty))
+
+
 def laplace_approximation(objective: Objective, mode: Mode, misfits: Sequence[Array]) -> Posterior:
     """Take a search's last step, and return the posterior about its end."""
     if 0 < mode.step.frailty_parameter <= MIN_FRAILTY_PARAMETER:
@@ -126,6 +135,8 @@ def laplace_approximation(objective: Objective, mode: Mode, misfits: Sequence[Ar
     prior, hazards = objective.prior, objective.likelihood.hazards
     point, log_lambda = mode.point, mode.log_lambda
     end = mode.step if mode.converged else point
+    if (accurate := _with_accurate_hessian(objective)) is not objective:
+        point = accurate.at(point.x, point.frailty_parameter)
 
     covariance = penalised_inverse(objective, point.information, log_lambda, end.frailty_parameter)
     edf = prior.by_parameter(1 - prior.precision(log_lambda) * covariance.diagonal()[:-1])
@@ -183,7 +194,8 @@ def point_at(objective: Objective, posterior: Posterior) -> Point:
     frailty_parameter = 0.0
     if objective.likelihood.frailty.has_shared_frailty:
         frailty_parameter = max(posterior.frailty_parameter, MIN_FRAILTY_PARAMETER)
-    return objective.at(objective.prior.working(posterior.parameters), frailty_parameter)
+    x = objective.prior.working(posterior.parameters)
+    return _with_accurate_hessian(objective).at(x, frailty_parameter)
 
 
 def with_infinite_held(objective: Objective, posterior: Posterior) -> Objective:

@@ -13,7 +13,7 @@ from lpsfrailty._errors import DataError, warn
 from lpsfrailty._formula.factors import level_codes
 from lpsfrailty._formula.messages import format_list
 from lpsfrailty._numerics import Array
-from lpsfrailty._numerics.block_diagonal import MAX_ENTRIES
+from lpsfrailty._numerics.elimination import MAX_ENTRIES
 
 _NO_TWIN = "In identical=, give each pair its own label, and leave everyone else's missing."
 _TRIPLETS = 3

@@ -68,18 +68,22 @@ class RandomTerm:
         ones = np.ones(len(slopes))
         return np.column_stack([ones if k == INTERCEPT else slopes[:, k] for k in self.columns])
 
+    def _angles(self, parameters: Array) -> Array:
+        """Return the angles of each row of the correlation's factor; a right angle ends a row."""
+        angles = np.eye(self.width) * np.pi / 2
+        if self.correlated:
+            angles[np.tri(self.width, k=-1, dtype=bool)] = parameters[self.width :]
+        return angles
+
     def correlation(self, parameters: Array) -> Array:
         """Return the correlation matrix of one group's effects, from the term's parameters."""
-        factor = np.eye(self.width) + 0 * parameters[..., :1, None]
-        for (j, k), angle in zip(self.pairs, parameters.T[self.width :], strict=True):
-            factor[..., k, j] = factor[..., k, k] * np.sin(angle)
-            factor[..., k, k] *= np.cos(angle)
-        return factor @ np.swapaxes(factor, -1, -2)
+        factor = np.tril(_on_sphere(self._angles(parameters)))
+        return factor @ factor.T
 
     def covariance(self, parameters: Array) -> Array:
-        """Return the covariance of one group's effects; a stack of them for rows of parameters."""
-        deviations = parameters[..., : self.width] / self.scale
-        return self.correlation(parameters) * deviations[..., None] * deviations[..., None, :]
+        """Return the covariance of one group's effects."""
+        deviations = parameters[: self.width] / self.scale
+        return np.asarray(self.correlation(parameters) * deviations[:, None] * deviations)
 
     def parameters_of(self, covariance: Array) -> Array:
         """Return the term's parameters at a positive definite covariance matrix."""
@@ -90,9 +94,53 @@ class RandomTerm:
         ]
         return np.append(deviations * self.scale, angles)
 
+    def _factor_derivatives(self, parameters: Array, *among: Array) -> Array:
+        """Differentiate the covariance's factor F once for each array of parameters' positions.
+
+        A parameter enters one row of F, and only that row is returned. The derivative in an angle
+        advances it by a right angle, and leaves nothing of the entries before it.
+        """
+        row, columns = self._rows_and_angles[0, among[0]], np.arange(self.width)
+        angles, size = self._angles(parameters)[row], parameters[row]
+        kept, n_deviations = columns <= row[..., None], 0
+        for other_row, angle in (self._rows_and_angles[:, each, None] for each in among):
+            angles = angles + np.pi / 2 * (columns == angle)
+            kept = kept & (columns >= angle) & (other_row == row[..., None])
+            n_deviations = n_deviations + (angle[..., 0] < 0)
+        size = np.where(n_deviations, n_deviations == 1, size) / self.scale[row]
+        return np.asarray(size[..., None] * _on_sphere(angles) * kept)
+
+    @property
+    def _rows_and_angles(self) -> Array:
+        """Each parameter's row of the factor, and its place among the row's angles or -1."""
+        return np.array([*((k, -1) for k in range(self.width)), *((k, j) for j, k in self.pairs)]).T
+
+    def _factor(self, parameters: Array) -> Array:
+        deviations = parameters[: self.width] / self.scale
+        return np.asarray(deviations[:, None] * np.tril(_on_sphere(self._angles(parameters))))
+
     def jacobian(self, parameters: Array) -> Array:
-        """Return the covariance's complex-step derivatives, as (parameters, width, width)."""
-        return self.covariance(parameters + 1e-20j * np.eye(len(parameters))).imag * 1e20
+        """Return the covariance's derivatives, as (parameters, width, width)."""
+        each, half = np.arange(len(parameters)), np.zeros((len(parameters), self.width, self.width))
+        slopes = self._factor_derivatives(parameters, each)
+        half[each, self._rows_and_angles[0]] = slopes @ self._factor(parameters).T
+        return half + half.swapaxes(1, 2)
+
+    def curvature(self, parameters: Array, gradient: Array) -> Array:
+        """Return the Hessian of the linear function of the covariance with this ``gradient``."""
+        each, row = np.arange(len(parameters)), self._rows_and_angles[0]
+        gradient, slopes = gradient + gradient.T, self._factor_derivatives(parameters, each)
+        second = self._factor_derivatives(parameters, each[:, None], each[None])
+        by_factor = (gradient @ self._factor(parameters))[row]
+        through_second = np.einsum("jkc,jc->jk", second, by_factor)
+        return np.asarray(gradient[np.ix_(row, row)] * (slopes @ slopes.T) + through_second)
+
+
+def _on_sphere(angles: Array) -> Array:
+    """Return unit vectors whose entries are an angle's sine times the earlier angles' cosines."""
+    vectors = np.sin(angles)
+    vectors[..., 1:] *= np.cumprod(np.cos(angles[..., :-1]), axis=-1)
+    return np.asarray(vectors)
 
 
 def parameter_slices(terms: tuple[RandomTerm, ...]) -> list[slice]:

@@ -13,7 +13,7 @@ from lpsfrailty._errors import DataError
 from lpsfrailty._formula.factors import level_codes
 from lpsfrailty._formula.messages import format_list
 from lpsfrailty._numerics import groups_of
-from lpsfrailty._numerics.block_diagonal import MAX_ENTRIES, MAX_LINKED_EFFECTS
+from lpsfrailty._numerics.elimination import MAX_ENTRIES, MAX_RELATIVES
 
 _ROUNDING = 1e-6  # a matrix may have been kept in single precision
 
@@ -106,10 +106,9 @@ def relation_among(given: pd.DataFrame | RelationshipMatrix, labels: pd.Index, n
 def _check_semidefinite(matrix: Any, labels: pd.Index, what: str) -> None:
     family = csgraph.connected_components(matrix, directed=False)[1]
     sizes, entries = np.bincount(family), sparse.coo_array(matrix)
-    if sizes.max() > MAX_LINKED_EFFECTS:
+    if sizes.max() > MAX_RELATIVES:
         raise DataError(
-            f"{what} links {sizes.max():,} groups in one family; "
-            f"the limit is {MAX_LINKED_EFFECTS:,}."
+            f"{what} links {sizes.max():,} groups in one family; the limit is {MAX_RELATIVES:,}."
         )
     if (pairs := sizes @ sizes) > MAX_ENTRIES:
         raise DataError(

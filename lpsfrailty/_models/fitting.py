@@ -16,7 +16,7 @@ from lpsfrailty._fit.specification import Specification
 from lpsfrailty._frailty.normal.checks import too_large_error
 from lpsfrailty._models.checks import n_hazard_parameters
 from lpsfrailty._models.problems import few_units_notes
-from lpsfrailty._numerics.block_diagonal import TooLinkedError
+from lpsfrailty._numerics.elimination import TooLinkedError
 from lpsfrailty._numerics.threads import blas_threads
 from lpsfrailty._progress import progress_bar
 

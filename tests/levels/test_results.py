@@ -88,7 +88,8 @@ def test_prediction_averages_over_what_is_unseen(fits):
     np.testing.assert_allclose(fit.predict(new, [50], frailty="cluster"), marginal)
     known = fit._fit.frailty.effects
     seen = fit.predict(new | {"centre": [4]}, [50], frailty="cluster")["estimate"][0]
-    assert seen == pytest.approx(survival(known.mean[3], np.sqrt(known.covariance[3, 3])), rel=1e-6)
+    variance = known.posterior.times(np.eye(len(known.mean)))[3, 3]
+    assert seen == pytest.approx(survival(known.mean[3], np.sqrt(variance)), rel=1e-6)
     later = fit.predict(new, [50], start=30)["estimate"][0]
     assert later == pytest.approx(marginal["estimate"][0] / fit.predict(new, [30])["estimate"][0])
 
@@ -246,6 +247,6 @@ def test_the_mesh_is_refined_before_each_review(monkeypatch):
 
 
 def test_too_many_crossed_levels_are_refused():
-    rows = simulate(3000, 6, n_centres=2500, crossed=True, seed=1)
-    with pytest.raises(DataError, match="limits are 2,000"):
-        lpsfrail(BASE + "(1 | id) + (1 | centre)", rows)
+    rows = simulate(20, 600, n_centres=6000, crossed=True, seed=1)
+    with pytest.raises(DataError, match=r"effects are linked.*limit is 20,000,000"):
+        lpsfrail(BASE + "frailty(id) + (1 | centre)", rows)

@@ -3,21 +3,20 @@
 Rows with the same cluster and the same row of Z enter the integral over the effects only through
 their summed events and cumulative hazard. Each such set of rows is a cell. Effects that no cell,
 cluster or relationship links are independent given the data, so all matrices over the effects
-are block diagonal.
+are sparse.
 """
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from lpsfrailty._data.random_terms import RandomTerm
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._numerics import Array
-from lpsfrailty._numerics.block_diagonal import BlockDiagonal, SparsePattern
+from lpsfrailty._numerics.sparse_layout import SparseLayout, SparsePattern
 
 
 def term_starts(terms: tuple[RandomTerm, ...]) -> Array:
@@ -101,64 +100,80 @@ class EffectCells:
         self._entries = [
             _covariance_entries(*pair) for pair in zip(self.terms, starts, strict=False)
         ]
-        self.blocks = BlockDiagonal(self._connected_components(effects, starts[-1]))
-        self._positions = [self.blocks.position(e.first, e.second) for e in self._entries]
-        cell = np.repeat(np.arange(len(example_row)), effects.shape[1])
-        self.pattern = SparsePattern(self.blocks, cell, effects.ravel())
+        first = np.concatenate([each.first.ravel() for each in self._entries])
+        second = np.concatenate([each.second.ravel() for each in self._entries])
+        cell, effects = np.repeat(np.arange(len(example_row)), effects.shape[1]), effects.ravel()
+        owner = cell if self.cluster is None else self.cluster[cell]
+        links = sparse.csr_array(
+            (np.ones(len(cell)), (owner, effects)), (owner.max() + 1, starts[-1])
+        )
+        self.layout = SparseLayout(first, second, links)
+        self.pattern = SparsePattern(self.layout, cell, effects)
         self.values = values.ravel()
         self.matrix = self.pattern.matrix(self.values)
         self.transposed = self.matrix.T
+        self._outer_products = self.pattern.outer_products(self.values)
+        self._summing_products = self._outer_products.T
         if self.cluster is not None:
-            keys = self.cluster[cell] * starts[-1] + effects.ravel()
-            keys, self.cluster_position = np.unique(keys, return_inverse=True)
-            self.cluster_pattern = SparsePattern(self.blocks, *np.divmod(keys, starts[-1]))
-
-    def _connected_components(self, effects: Array, n_effects: int) -> Array:
-        """Label the sets of effects that cells, clusters or relationships connect."""
-        # Linking each effect to one effect of its cell or cluster is enough to connect them all.
-        hub = effects[:, 0]
-        if self.cluster is not None:
-            hubs = np.empty(len(self.cluster_events), dtype=np.intp)
-            hubs[self.cluster] = hub
-            hub = hubs[self.cluster]
-        first = [np.repeat(hub, effects.shape[1]), *(e.first.ravel() for e in self._entries)]
-        second = [effects.ravel(), *(e.second.ravel() for e in self._entries)]
-        ends: Any = tuple(np.concatenate(end).astype(np.int32) for end in (first, second))
-        links = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(n_effects, n_effects))
-        return csgraph.connected_components(links, directed=False)[1]
+            keys, self.cluster_position = np.unique(
+                owner * starts[-1] + effects, return_inverse=True
+            )
+            self.cluster_pattern = SparsePattern(self.layout, *np.divmod(keys, starts[-1]))
 
     def prior_covariance(self, covariances: list[Array]) -> Array:
-        """Return the prior covariance of all the effects, given each term's covariance."""
-        matrix = np.zeros(self.blocks.size)
-        for entries, positions, covariance in zip(
-            self._entries, self._positions, covariances, strict=True
-        ):
-            matrix[positions] = entries.relation[:, None, None] * covariance
-        return matrix
+        """Return the values of all the effects' prior covariance, given each term's covariance.
 
-    def by_covariance(self, left: Array, right: Array, matrix: Array) -> list[Array]:
+        Stacks of covariances give a row of values for each.
+        """
+        parts = [
+            entries.relation[:, None, None] * covariance[..., None, :, :]
+            for entries, covariance in zip(self._entries, covariances, strict=True)
+        ]
+        return np.concatenate([part.reshape(*part.shape[:-3], -1) for part in parts], axis=-1)
+
+    def by_term(self, values: Array) -> list[Array]:
+        """Split values at the prior's pairs by term, as (pairs of related groups, width, width)."""
+        parts = np.split(
+            values, np.cumsum([each.first.size for each in self._entries[:-1]], dtype=int)
+        )
+        return [part.reshape(e.first.shape) for part, e in zip(parts, self._entries, strict=True)]
+
+    def within_groups(self, values: Array, term_index: int) -> Array:
+        """Return each group's own (width, width) matrix, from values at the prior's pairs."""
+        entries = self._entries[term_index]
+        first, second = entries.first[:, 0, 0], entries.second[:, 0, 0]
+        own = np.flatnonzero(first == second)
+        return self.by_term(values)[term_index][own[np.argsort(first[own])]]
+
+    def by_covariance(self, left: Array, right: Array, precision: Array) -> list[Array]:
         """Return what each pair of related groups adds to the gradient in a term's covariance.
 
-        The gradient in the prior covariance of all effects is (left right' - matrix) / 2.
+        The gradient in the prior covariance of all effects is (left right' - precision) / 2.
         """
         return [
-            e.relation[:, None, None] / 2 * (left[e.first] * right[e.second] - matrix[positions])
-            for e, positions in zip(self._entries, self._positions, strict=True)
+            e.relation[:, None, None] / 2 * (left[e.first] * right[e.second] - part)
+            for e, part in zip(self._entries, self.by_term(precision), strict=True)
         ]
 
     @cached_property
     def cell_of_pairs(self) -> list[Array]:
-        """For each term and pair of related groups, a cell in the block of the pair's effects."""
-        block = self.blocks.component
-        cell_of_block = np.zeros(block.max() + 1, dtype=np.intp)
-        cell_of_block[block[self.pattern.effect]] = self.pattern.row
-        return [cell_of_block[block[entries.first[:, 0, 0]]] for entries in self._entries]
+        """For each term and pair of related groups, a cell that is linked to their effects."""
+        linked_set = self.layout.linked_set
+        cell_of_set = np.zeros(linked_set.max() + 1, dtype=np.intp)
+        cell_of_set[linked_set[self.pattern.effect]] = self.pattern.row
+        return [cell_of_set[linked_set[entries.first[:, 0, 0]]] for entries in self._entries]
 
     def by_cluster(self, hazard: Array) -> Array:
         """Return the entries of diag(hazard) Z once its rows are summed by cluster."""
         return np.bincount(self.cluster_position, self.values * hazard[self.pattern.row])
 
+    def information(self, weight: Array) -> Array:
+        """Return Z' diag(weight) Z, in the layout."""
+        return np.asarray(self._summing_products @ weight)
+
     def variances(self, covariance: Array) -> Array:
-        """Return the variance of each cell's log hazard, diag(Z covariance Z')."""
-        products = self.pattern.times(self.values, covariance) * self.values
-        return np.bincount(self.pattern.row, products)
+        """Return the variance of each cell's log hazard, diag(Z covariance Z').
+
+        Several rows of covariances give a row for each.
+        """
+        return np.asarray(self._outer_products @ covariance.T).T

@@ -10,7 +10,7 @@ from lpsfrailty._data.random_terms import INTERCEPT
 from lpsfrailty._errors import DataError, FormulaError, warn
 from lpsfrailty._formula.messages import format_list
 from lpsfrailty._frailty.normal.propagation import events_per_group, uses_propagation
-from lpsfrailty._numerics.block_diagonal import MAX_ENTRIES, MAX_LINKED_EFFECTS, TooLinkedError
+from lpsfrailty._numerics.elimination import MAX_ENTRIES, TooLinkedError
 
 _NORMAL_EFFECTS = "several levels, random slopes or correlation="
 _MOST_ENTRIES = 200_000_000  # rows times parameters, in a model with strata
@@ -121,8 +121,8 @@ def _sparse_terms(design: Design) -> list[str]:
 def too_large_error(error: TooLinkedError) -> DataError:
     """Return the error for a model that links too many random effects."""
     return DataError(
-        f"The random terms are too large: {error}. The limits are {MAX_LINKED_EFFECTS:,} normal "
-        f"effects in a set that rows, clusters or relatives link, "
-        f"and {MAX_ENTRIES:,} pairs in all. "
+        f"The random terms are too large: {error}. The limit is {MAX_ENTRIES:,} pairs of effects, "
+        "counting those that become linked as others are integrated out. That allows about 5,000 "
+        "groups that are crossed at random, and 20,000 or more if each meets only its neighbours. "
         "Remove a crossed term, or merge its levels."
     )

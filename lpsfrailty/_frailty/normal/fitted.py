@@ -117,7 +117,7 @@ class FittedNormalEffects(FittedFrailty[LPSFit]):
         gradient = by_parameter @ objective.prior.rotation[: hazards.size, :width]
         (covariance,) = step.factor.inverse_blocks([slice(width)])
         each = np.arange(len(gradient))
-        given_parameters = found.covariance[model.cells.blocks.position(each, each)]
+        given_parameters = found.posterior.covariance[model.cells.layout.position(each, each)]
         return found.effects, given_parameters + np.einsum(
             "ij,ij->i", gradient @ covariance, gradient
         )

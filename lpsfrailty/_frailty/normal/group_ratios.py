@@ -114,6 +114,5 @@ def _moments_at(fitted: "FittedNormalEffects", mode: Mode, sums: EffectSums) -> 
     gradient = gradient @ objective.prior.rotation[: hazards.size, :width]
     (covariance,) = mode.step.factor.inverse_blocks([slice(width)])
     of_parameters = np.einsum("ij,ij->i", gradient @ covariance, gradient)
-    with_effects = loadings @ cells.blocks.as_sparse(found.covariance)
-    of_effects = np.asarray(with_effects.multiply(loadings).sum(axis=1)).ravel()
+    of_effects = found.posterior.covariances(loadings, loadings)
     return mean, of_effects + of_frailties + of_parameters

@@ -3,11 +3,12 @@
 The rows are pooled into cells that share all their effects. The effects link the cells, so they
 are integrated out over the whole data at once: by Laplace's method, or by expectation
 propagation where an effect meets few events. The gradient is exact. The Hessian in the hazard's
-parameters is that of the effects' normal approximation, and its few other columns are finite
-differences of the gradient.
+parameters is that of the effects' normal approximation. Its other columns are finite differences
+of the gradient, each of which costs an integral, so most searches steer by ``working_hessian``.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from functools import partial
 from typing import NamedTuple
 
@@ -33,6 +34,7 @@ from lpsfrailty._families import Family
 from lpsfrailty._frailty.normal.cells import EffectCells
 from lpsfrailty._frailty.normal.laplace import EffectsIntegral, laplace
 from lpsfrailty._frailty.normal.propagation import ExpectationPropagation, uses_propagation
+from lpsfrailty._frailty.normal.working_hessian import working_hessian
 from lpsfrailty._hazard.batches import BatchHazards
 from lpsfrailty._hazard.blocks import VAGUE
 from lpsfrailty._hazard.hazard_set import HazardSet
@@ -46,6 +48,8 @@ _STAGES = (1 / 64, 1 / 16, 1 / 4, 1 / 2)
 """If no other start serves, the integral is approached with these shares of the variances."""
 _DIFFERENCE = 1e-3
 """The relative step of the finite differences."""
+_FEW_PARAMETERS = 3
+"""With no more covariance parameters, Laplace's method gains little from the working Hessian."""
 _ASIDE = 0.05
 """A standard deviation of 0 is a stationary point, so a refit starts this far from it."""
 _LEAST_SCORE = 5e-3
@@ -103,6 +107,17 @@ class NormalEffects(FrailtyModel):
             ExpectationPropagation(self.cells) if self._propagates else partial(laplace, self.cells)
         )
         self._start: Array | None = None
+        # A shared frailty among few events mimics the variances too closely for a rough Hessian.
+        self._uses_working_hessian = (
+            rows.cluster is None if self._propagates else len(self.scalars) > _FEW_PARAMETERS
+        )
+
+    def with_accurate_hessian(self) -> FrailtyModel:
+        if not self._uses_working_hessian:
+            return self
+        accurate = copy(self)
+        accurate._uses_working_hessian = False
+        return accurate
 
     def off_stationary_points(self, scalars: Array) -> Array:
         moved = scalars.copy()
@@ -215,16 +230,17 @@ class NormalEffects(FrailtyModel):
         return [*gradient, shares[cells.cluster]]
 
     def nearby_integrals(
-        self, exposure: Array, values: Array
-    ) -> dict[int, tuple[float, EffectsIntegral]]:
-        """Integrate a short step along each scalar, and along a frailty parameter above 0."""
-        nearby = {}
+        self, exposure: Array, values: Array, first: int = 0
+    ) -> Iterator[tuple[int, float, EffectsIntegral]]:
+        """Integrate a short step along each scalar, and along a frailty parameter above 0.
+
+        Yield the position of each from ``first`` on, with its step and the integral.
+        """
         typical_size = np.append(np.where(self._is_deviation, 0.1, 1.0), 0.1)
-        for k in range(len(values) - (values[-1] == 0)):
+        for k in range(first, len(values) - (values[-1] == 0)):
             moved, step = values.copy(), _DIFFERENCE * (abs(values[k]) + typical_size[k])
             moved[k] += step
-            nearby[k] = step, self._integral_at(exposure, moved, keep=False)
-        return nearby
+            yield k, step, self._integral_at(exposure, moved, keep=False)
 
     def _frailty_gradient(self, found: EffectsIntegral, values: Array) -> Array:
         """Return the log integral's gradient in the scalars and the frailty parameter."""
@@ -245,23 +261,29 @@ class NormalEffects(FrailtyModel):
         size, values = hazards.size, parameters[hazards.size :]
         states, exposure, found = self.evaluate(hazards, parameters)
         slopes = self._frailty_gradient(found, values)
-        nearby = self.nearby_integrals(exposure, values)
 
         # A row for each of the frailty's parameters, and a last one for the hazard's level.
         changes = np.zeros((len(values) + 1, len(exposure)))
         frailty_hessian = -np.eye(len(values))
-        for k, (step, other) in nearby.items():
+        first, free = 0, slice(len(values) - (values[-1] == 0))
+        if self._uses_working_hessian:
+            first = len(self.scalars)
+            changes[:first], frailty_hessian[:first, :first] = working_hessian(
+                self.cells, found, values
+            )
+        for k, step, other in self.nearby_integrals(exposure, values, first):
             changes[k] = (other.by_log_hazard - found.by_log_hazard) / step
             moved = self._frailty_gradient(other, values + step * np.eye(len(values))[k])
-            frailty_hessian[k, list(nearby)] = ((moved - slopes) / step)[list(nearby)]
-        if self._propagates:
+            frailty_hessian[k, free] = ((moved - slopes) / step)[free]
+            frailty_hessian[:first, k] = frailty_hessian[k, :first]
+        if corrects_level := self._propagates and not self._uses_working_hessian:
             raised = self._integral_at(exposure * np.exp(_DIFFERENCE), values, keep=False)
             changes[-1] = (raised.by_log_hazard - found.by_log_hazard) / _DIFFERENCE
 
         derivatives = self.hazard_derivatives(states, exposure, found, size, changes)
         gradient, *cross, by_level = derivatives.gradients
         hessian = derivatives.hessian
-        if self._propagates:
+        if corrects_level:
             # With few events to an effect, the baseline's level all but mimics the variance. So
             # the Hessian is made exact along the level, by a BFGS update.
             level = level_direction(hazards[0].structure)
@@ -311,5 +333,5 @@ class NormalEffects(FrailtyModel):
             coupled = found.coupling[:, None] * of_clusters
             hessian += of_clusters.T @ coupled
             with_effects -= found.cluster_loadings.T @ coupled
-        moves = cells.blocks.apply(found.covariance, with_effects)
+        moves = found.posterior.times(with_effects)
         return HazardDerivatives(gradients, hessian + with_effects.T @ moves, -moves, of_clusters)

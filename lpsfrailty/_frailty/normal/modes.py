@@ -15,19 +15,20 @@ from lpsfrailty._frailty.normal.laplace import EffectsIntegral
 from lpsfrailty._frailty.normal.model import NormalEffects
 from lpsfrailty._frailty.normal.propagation import allows_propagation
 from lpsfrailty._numerics import Array
-from lpsfrailty._numerics.block_diagonal import TooLinkedError
+from lpsfrailty._numerics.elimination import TooLinkedError
+from lpsfrailty._numerics.normal_posterior import NormalPosterior
 
 
 class ConditionalModes(NamedTuple):
     """The normal effects of ``terms`` given the data, and the sums of each shared-frailty cluster.
 
-    ``covariance`` takes the parameters as known, and ``sensitivity`` is the gradient of ``mean``
+    ``posterior`` takes the parameters as known, and ``sensitivity`` is the gradient of ``mean``
     in them. The log of ``hazard`` has the gradients ``by_effect`` and ``by_parameter``.
     """
 
     terms: tuple[RandomTerm, ...]
     mean: Array
-    covariance: Any
+    posterior: NormalPosterior
     sensitivity: Array
     events: Array
     hazard: Array
@@ -49,7 +50,7 @@ def conditional_modes(
     """
     cells = model.cells
     by_variances = np.zeros((len(found.effects), len(values)))
-    for k, (step, other) in model.nearby_integrals(exposure, values).items():
+    for k, step, other in model.nearby_integrals(exposure, values):
         by_variances[:, k] = (other.effects - found.effects) / step
     hazard: Array = np.zeros(0)
     by_effect = None
@@ -61,7 +62,7 @@ def conditional_modes(
     return ConditionalModes(
         terms=model.terms,
         mean=found.effects,
-        covariance=cells.blocks.as_sparse(found.covariance),
+        posterior=found.posterior,
         sensitivity=np.hstack([of_effects, by_variances]),
         events=cells.cluster_events,
         hazard=hazard,
@@ -91,7 +92,7 @@ def modes_of_new_groups(fit: LPSFit, history: NewClusters) -> ConditionalModes:
             summing = sparse.csr_array((found.hazard, (cells.cluster, np.arange(len(exposure)))))
             of_clusters = summing @ log_jacobian
             with_effects -= found.cluster_loadings.T @ (found.coupling[:, None] * of_clusters)
-        of_effects = -cells.blocks.apply(found.covariance, with_effects)
+        of_effects = -found.posterior.times(with_effects)
         return conditional_modes(model, exposure, values, found, of_effects, of_clusters)
     except TooLinkedError as error:
         raise too_large_error(error) from None

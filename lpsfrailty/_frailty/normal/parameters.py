@@ -155,22 +155,18 @@ class NormalVariance(FrailtyParameter[LPSFit]):
         group's other effects leave of it.
         """
         fitted, term = _effects_of(self.fit), self.term
-        cells, precision = fitted.model.cells, fitted.integral.precision
+        cells, posterior = fitted.model.cells, fitted.integral.posterior
         if term.pairs and not given_others:  # take the correlations out of the effects' covariance
             variances = [
                 NormalVariance(self.fit, self.term_index, k, self._recoding)
                 for k in range(term.width)
             ]
             root = np.array([each.direction * np.sqrt(each.value) for each in variances])
-            change = [0 * covariance for covariance in fitted.covariances]
-            change[self.term_index] = root.T @ root - fitted.covariances[self.term_index]
-            product = cells.blocks.product(precision, cells.prior_covariance(change))
-            precision = cells.blocks.solve_shifted(product, precision)
-        by_group = self.effect_positions[:, None] - self.column + np.arange(term.width)
-        where = cells.blocks.position(by_group[:, :, None], by_group[:, None])
-        return np.asarray(
-            precision[where] @ self.direction @ self.direction * term.mean_relation_diagonal
-        )
+            covariances = list(fitted.covariances)
+            covariances[self.term_index] = root.T @ root
+            posterior = posterior.with_prior(cells.prior_covariance(covariances))
+        precision = cells.within_groups(posterior.precision, self.term_index)
+        return np.asarray(precision @ self.direction @ self.direction * term.mean_relation_diagonal)
 
     @property
     def standard_error_at_zero(self) -> float:

@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
-from scipy.sparse import csgraph
 
 from lpsfrailty._data.random_terms import parameter_slices
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._fit.delta_method import DeltaMethod
-from lpsfrailty._fit.draws import NORMAL_SCORES, ParameterDraws, at_normal_scores, normal_draws
+from lpsfrailty._fit.draws import NORMAL_SCORES, ParameterDraws, at_normal_scores
 from lpsfrailty._fit.frailty import FrailtyParameter
 from lpsfrailty._fit.frailty_distribution import (
     FrailtyDistribution,
@@ -29,7 +28,7 @@ from lpsfrailty._frailty.normal.model import level_direction
 from lpsfrailty._frailty.normal.modes import ConditionalModes, modes_of_new_groups
 from lpsfrailty._frailty.normal.parameters import NormalVariance, scalar_names
 from lpsfrailty._frailty.shared.predictor import closed_form_summaries
-from lpsfrailty._numerics import Array, chunks, groups_of, normal_quantile
+from lpsfrailty._numerics import Array, chunks, normal_quantile
 from lpsfrailty._numerics.estimate import Estimate, stretched_to_contain
 from lpsfrailty._numerics.mixture import mixture_limits
 from lpsfrailty._numerics.tails import t_quantile
@@ -128,7 +127,7 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
         fit, rng = self.fit, draws.rng
         summed = self._summed_effects(self._loading_matrix(predictors), cluster)
         used = np.unique(summed.loadings.indices)
-        effects = _block_normal_draws(self._fitted.effects.covariance[used][:, used], draws)
+        effects = self._fitted.effects.posterior.draws(used, len(draws), rng)
         centre = summed.mean.copy()
         deviations = draws.linear(summed.gradient) + summed.loadings[:, used] @ effects
         if fit.frailty_parameter > 0 and (seen := np.flatnonzero(cluster >= 0)).size:
@@ -297,8 +296,7 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
     ) -> SummedEffects:
         """Describe ``matrix`` times the normal effects, plus the log frailty of any ``cluster``."""
         fit, effects, seen = self.fit, effects or self._fitted.effects, cluster >= 0
-        with_effects = matrix @ effects.covariance
-        variance = through_effects = _row_products(with_effects, matrix)
+        variance = through_effects = effects.posterior.covariances(matrix, matrix)
         gradient, total_loadings = matrix @ effects.sensitivity, matrix
         events = np.zeros(len(cluster), dtype=np.int64)
         hazard, hazard_covariance, of_frailty, slope = np.zeros((4, len(cluster)))
@@ -311,8 +309,8 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
             of_frailty[seen] = np.log1p(terms.by_hazard_twice / terms.by_hazard**2)
             by_effect = effects.by_effect[np.maximum(cluster, 0)]
             by_parameter = effects.by_parameter[np.maximum(cluster, 0)]
-            hazard_covariance = _row_products(with_effects, by_effect)
-            hazard_variance = _row_products(by_effect @ effects.covariance, by_effect)
+            hazard_covariance = effects.posterior.covariances(matrix, by_effect)
+            hazard_variance = effects.posterior.covariances(by_effect, by_effect)
             through_effects = variance + 2 * slope * hazard_covariance + slope**2 * hazard_variance
             total_loadings = sparse.csr_array(matrix + by_effect.multiply(slope[:, None]))
             gradient += slope[:, None] * (by_effect @ effects.sensitivity)
@@ -379,16 +377,3 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
         means, variances = np.swapaxes(given_node, 0, 1)[:, :, variance.effect_positions]
         margins = z * np.sqrt(np.maximum(variances, 0))
         return mixture_limits(weights, means, margins, margins, z)
-
-
-def _row_products(first: sparse.csr_array, second: sparse.csr_array) -> Array:
-    """Return the inner product of each row of one sparse matrix with the same row of another."""
-    return np.asarray(first.multiply(second).sum(axis=1)).ravel()
-
-
-def _block_normal_draws(covariance: sparse.csr_array, draws: ParameterDraws) -> Array:
-    """Draw effects with a block-diagonal covariance, as (effects, draws)."""
-    found = draws.rng.standard_normal((covariance.shape[0], len(draws)))
-    for _, block in groups_of(csgraph.connected_components(covariance, directed=False)[1]):
-        found[block] = normal_draws(covariance[block][:, block].toarray(), found[block].T).T
-    return found

@@ -9,6 +9,8 @@ mean and variance of every tilted distribution.
 A cluster's frailty can be part of a cell's likelihood only if the cluster is one cell.
 """
 
+from functools import partial
+
 import numpy as np
 
 from lpsfrailty._data.rows import Rows
@@ -17,6 +19,7 @@ from lpsfrailty._frailty.normal import tilted
 from lpsfrailty._frailty.normal.cells import EffectCells
 from lpsfrailty._frailty.normal.laplace import EffectsIntegral
 from lpsfrailty._numerics import Array, chunks
+from lpsfrailty._numerics.normal_posterior import NormalPosterior
 
 _MAX_SWEEPS = 200
 _TOLERANCE = 1e-6
@@ -90,7 +93,6 @@ class ExpectationPropagation:
         ``prior`` is the effects' covariance. Raises FloatingPointError if EP does not converge.
         """
         cells = self._cells
-        blocks = self._cells.blocks
         events = self._cells.events
         # A site is exp(linear * y - site_precision * y^2 / 2) in its cell's log hazard y.
         sites = np.array([exposure, events - exposure]) if start is None else start
@@ -100,17 +102,15 @@ class ExpectationPropagation:
         previous_error = np.inf
         for _ in range(_MAX_SWEEPS):
             site_precision, linear = sites
-            information = cells.pattern.gram(cells.values, site_precision)
-            product = blocks.product(prior, information)
-            covariance = blocks.solve_shifted(product, prior)
-            effects = blocks.apply(covariance, cells.transposed @ linear)
+            posterior = NormalPosterior(cells.layout, prior, cells.information(site_precision))
+            effects = posterior.times(cells.transposed @ linear)
             posterior_mean = cells.matrix @ effects
-            posterior_variance = np.maximum(cells.variances(covariance), _MIN_VARIANCE)
+            posterior_variance = np.maximum(cells.variances(posterior.covariance), _MIN_VARIANCE)
             cavity_share = 1 - site_precision * posterior_variance
             cavity_mean = (posterior_mean - linear * posterior_variance) / cavity_share
             cavity_variance = posterior_variance / cavity_share
             cavity = np.array([events, exposure, cavity_mean, cavity_variance])
-            value, expected, curvature, by_frailty_parameter = self._tilted_moments(
+            value, expected, curvature, by_frailty_parameter, third, fourth = self._tilted_moments(
                 cavity, posterior_mean, family, frailty_parameter
             )
             updated = np.array([curvature, events - expected + curvature * cavity_mean])
@@ -130,21 +130,23 @@ class ExpectationPropagation:
                 value -= cavity_share * quadratic / 2
                 log_site_constants = value - np.log(cavity_share) / 2
                 log_integral = log_site_constants.sum() + linear @ posterior_mean / 2
-                log_integral -= blocks.log_determinant_shifted(product) / 2
+                log_integral -= posterior.log_determinant / 2
                 dual = cells.transposed @ (linear - site_precision * posterior_mean)
-                explained = blocks.product(blocks.product(information, covariance), information)
-                precision = information - explained
-                gradient = cells.by_covariance(dual, dual, precision)
+                gradient = cells.by_covariance(dual, dual, posterior.precision)
                 integral = EffectsIntegral(
                     value=float(log_integral),
                     by_log_hazard=-expected,
                     by_covariance_of_pairs=gradient,
                     by_frailty_parameter_of_clusters=np.zeros(0),
                     effects=effects,
-                    covariance=covariance,
-                    precision=precision,
+                    dual=dual,
+                    posterior=posterior,
                     weight=site_precision,
                     start=updated,
+                    through_covariance=partial(
+                        self._through_variances, third / cavity_share**3 / 2
+                    ),
+                    by_variance_twice=fourth / cavity_share**4 / 4,
                 )
                 return self._with_clusters(
                     integral, exposure * np.exp(posterior_mean), by_frailty_parameter
@@ -154,16 +156,19 @@ class ExpectationPropagation:
             previous_error = error
         raise FloatingPointError("The random effects have no posterior.")
 
+    def _through_variances(self, by_mean_and_variance: Array, covariances: Array) -> Array:
+        return np.asarray(by_mean_and_variance * self._cells.variances(covariances))
+
     def _tilted_moments(
         self, cavity: Array, posterior_mean: Array, family: Family, frailty_parameter: float
     ) -> Array:
-        """Return the four rows described in ``tilted``, by a rule to suit each cell."""
+        """Return the rows described in ``tilted``, by a rule to suit each cell."""
         is_lognormal = not frailty_parameter or family.name == "lognormal"
         variance = cavity[3] + frailty_parameter * is_lognormal
         mean_variance = np.minimum(variance, _MAX_VARIANCE_BY_NODES[64]).mean()
         needed = 8 << int(np.searchsorted(_DOUBLING_VARIANCES, mean_variance))
         self._n_nodes = max(self._n_nodes, needed)
-        moments = np.empty_like(cavity)
+        moments = np.empty((tilted.N_MOMENTS, len(posterior_mean)))
         for chunk in chunks(len(posterior_mean), 16_384 // self._n_nodes):
             moments[:, chunk] = (
                 tilted.lognormal(cavity[:, chunk], frailty_parameter, self._n_nodes)

@@ -2,12 +2,13 @@
 
 A cell's likelihood is averaged over a normal (cavity) distribution for the random part y of its
 log hazard. The argument ``cavity`` has four rows, with a column for each cell: the events, the
-cumulative hazard at y = 0, and the mean and variance of y. Each function returns four rows:
+cumulative hazard at y = 0, and the mean and variance of y. Each function returns six rows:
 
 - the log of the average likelihood;
 - the expected events, which are the events less that log's derivative in the mean of y;
 - minus its second derivative in the mean of y;
-- its derivative in the frailty parameter.
+- its derivative in the frailty parameter;
+- its third and fourth derivatives in the mean of y, roughly.
 """
 
 from functools import cache
@@ -24,6 +25,9 @@ _SINH_SCALE = 4.0
 """The distance in y from the upper end of the grid within which nodes are about evenly spaced."""
 WIDE_NODES = 96
 """The number of nodes of ``wide_lognormal``."""
+N_MOMENTS = 6
+_SMALL_VARIANCE = 1e-6
+"""Below this variance the higher cumulants are lost in rounding, and are taken toward 0."""
 
 
 @cache
@@ -31,6 +35,33 @@ def _hermite_rule(n_nodes: int) -> tuple[Array, Array]:
     """Return Gauss-Hermite nodes and log weights for the standard normal density, as columns."""
     nodes, weights = special.roots_hermitenorm(n_nodes)
     return nodes[:, None], np.log(weights / np.sqrt(2 * np.pi))[:, None]
+
+
+def _power_sums(weight: Array, nodes: Array) -> Array:
+    """Return the weighted sums of the nodes' powers from 0 to 4; one column may serve all cells."""
+    if nodes.shape[1] == 1:
+        return np.vander(nodes[:, 0], 5, increasing=True).T @ weight
+    sums = [weight.sum(axis=0)]
+    for _ in range(4):
+        weight = weight * nodes
+        sums.append(weight.sum(axis=0))
+    return np.array(sums)
+
+
+def _higher_derivatives(sums: Array, scale: Array | float, variance: Array) -> tuple[Array, Array]:
+    """Return the last two rows, from the ``_power_sums`` of nodes that are y over ``scale``.
+
+    The k-th derivative is the k-th cumulant of y, over the k-th power of the cavity's variance.
+    """
+    mean, second, third, fourth = sums[1:] / sums[0]
+    square = mean * mean
+    spread = second - square
+    third_cumulant = third - mean * (3 * spread + square)
+    fourth_cumulant = fourth - 4 * mean * third_cumulant - 3 * spread**2
+    fourth_cumulant -= square * (6 * spread + square)
+    ratio = scale / (variance + _SMALL_VARIANCE)
+    cube = ratio * ratio * ratio
+    return third_cumulant * cube, fourth_cumulant * cube * ratio
 
 
 def lognormal(cavity: Array, frailty_parameter: float, n_nodes: int) -> Array:
@@ -46,10 +77,14 @@ def lognormal(cavity: Array, frailty_parameter: float, n_nodes: int) -> Array:
     log_hazard = np.log(exposure) + mean + events * variance
     omega = special.wrightomega(log_hazard + np.log(variance)).real
     hazard = np.exp(log_hazard - omega)
-    from_mode = nodes * np.sqrt(variance / (1 + omega))
-    excess = np.expm1(from_mode)
-    weight = np.exp(log_weights - hazard * (excess - from_mode - from_mode**2 / 2))
-    total = weight.sum(axis=0)
+    scale = np.sqrt(variance / (1 + omega))
+    excess = np.expm1(nodes * scale)
+    # The log weight plus the hazard times (d + d^2 / 2 - excess), at a distance d from the mode.
+    powers = np.hstack([log_weights, nodes, nodes**2 / 2])
+    weight = powers @ np.array([np.ones_like(scale), hazard * scale, hazard * scale**2])
+    weight -= hazard * excess
+    sums = _power_sums(np.exp(weight, out=weight), nodes)
+    total = sums[0]
     weight *= excess
     mean_excess = weight.sum(axis=0) / total
     mean_square = np.einsum("qc,qc->c", weight, excess) / total
@@ -57,7 +92,8 @@ def lognormal(cavity: Array, frailty_parameter: float, n_nodes: int) -> Array:
     log_peak = events * (mean + variance * residual) - hazard - variance * residual**2 / 2
     value = log_peak + np.log(total) - np.log1p(omega) / 2
     expected = hazard * (1 + mean_excess)
-    return _lognormal_moments(value, events, expected, hazard**2 * (mean_square - mean_excess**2))
+    rows = _lognormal_moments(value, events, expected, hazard**2 * (mean_square - mean_excess**2))
+    return np.array([*rows, *_higher_derivatives(sums, scale, variance)])
 
 
 def wide_lognormal(cavity: Array, frailty_parameter: float) -> Array:
@@ -83,7 +119,8 @@ def wide_lognormal(cavity: Array, frailty_parameter: float) -> Array:
     from_mode = upper_end - _SINH_SCALE * np.sinh(nodes)
     excess = np.exp(log_hazard + from_mode) - hazard
     weight = np.cosh(nodes) * np.exp(hazard * from_mode - excess - from_mode**2 / (2 * variance))
-    total = weight.sum(axis=0)
+    sums = _power_sums(weight, from_mode)
+    total = sums[0]
     residual = events - hazard
     mean_excess, mean_square = (
         np.einsum("qc,qc->c", weight, part) / total for part in (excess, excess**2)
@@ -91,16 +128,17 @@ def wide_lognormal(cavity: Array, frailty_parameter: float) -> Array:
     log_peak = events * (mean + variance * residual) - hazard - variance * residual**2 / 2
     scaled_total = total * _SINH_SCALE * grid_length / WIDE_NODES
     value = log_peak + np.log(scaled_total / np.sqrt(2 * np.pi * variance))
-    return _lognormal_moments(value, events, hazard + mean_excess, mean_square - mean_excess**2)
+    rows = _lognormal_moments(value, events, hazard + mean_excess, mean_square - mean_excess**2)
+    return np.array([*rows, *_higher_derivatives(sums, 1.0, variance)])
 
 
 def _lognormal_moments(
     value: Array, events: Array, expected: Array, hazard_variance: Array
-) -> Array:
-    """Return the four rows, from the tilted mean and variance of the cell's cumulative hazard."""
+) -> tuple[Array, ...]:
+    """Return the first four rows, from the tilted mean and variance of the cumulative hazard."""
     curvature = expected - hazard_variance
     slope = events - expected
-    return np.array([value, expected, curvature, (slope**2 - slope - curvature) / 2])
+    return value, expected, curvature, (slope**2 - slope - curvature) / 2
 
 
 def with_frailty(
@@ -129,7 +167,8 @@ def with_frailty(
     log_terms = log_weights + log_factor + events * (mean + from_mean) + density_ratio
     largest = log_terms.max(axis=0)
     weight = np.exp(log_terms - largest)
-    total = weight.sum(axis=0)
+    sums = _power_sums(weight, nodes)
+    total = sums[0]
     expected_at_node = -by_hazard * hazard
     square_at_node = expected_at_node**2 + by_hazard_twice * hazard**2
     expected, mean_square, by_frailty_parameter = (
@@ -137,4 +176,6 @@ def with_frailty(
         for at_nodes in (expected_at_node, square_at_node, by_frailty_parameter)
     )
     value = largest + np.log(total) + np.log(variance_ratio) / 2
-    return np.array([value, expected, expected - mean_square + expected**2, by_frailty_parameter])
+    curvature = expected - mean_square + expected**2
+    higher = _higher_derivatives(sums, np.sqrt(variance_ratio * variance), variance)
+    return np.array([value, expected, curvature, by_frailty_parameter, *higher])

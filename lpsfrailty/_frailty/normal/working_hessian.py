@@ -1,0 +1,60 @@
+"""A Hessian in the covariance parameters that needs no further integral.
+
+It is that of the effects' normal approximation with its information held, plus the leading terms
+of the likelihood's skewness and kurtosis. Those matter where events are rare, since a variance
+then all but mimics the baseline's level. It steers the searches, whose ends depend on the exact
+gradient alone.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from lpsfrailty._data.random_terms import parameter_slices
+from lpsfrailty._frailty.normal.cells import EffectCells
+from lpsfrailty._frailty.normal.laplace import EffectsIntegral
+from lpsfrailty._numerics import Array
+
+
+def working_hessian(
+    cells: EffectCells, found: EffectsIntegral, values: Array
+) -> tuple[Array, Array]:
+    """Return the log integral's second derivatives at ``values`` of the covariance parameters.
+
+    The first array is in those and the cells' log hazards, and the second in those alone.
+    """
+    terms, slices, posterior = cells.terms, parameter_slices(cells.terms), found.posterior
+    jacobians = [np.zeros((slices[-1].stop, term.width, term.width)) for term in terms]
+    for jacobian, term, where in zip(jacobians, terms, slices, strict=True):
+        jacobian[where] = term.jacobian(values[where])
+    directions = cells.prior_covariance(jacobians)
+
+    def information_times(effects: Array) -> Array:
+        product = found.weight[:, None] * (cells.matrix @ effects)
+        if found.coupling.any():
+            by_cluster = found.coupling[:, None] * (found.cluster_loadings @ effects)
+            product -= found.hazard[:, None] * by_cluster[cells.cluster]
+        return np.asarray(product)
+
+    # Each parameter moves the effects' mean, C a, and the data then pull it back.
+    moved = np.array([cells.layout.prior_times(each, found.dual) for each in directions]).T
+    pulled = cells.transposed @ information_times(moved)
+    of_effects = moved - posterior.times(pulled)
+    slopes = [
+        (
+            cells.variances(covariance),
+            found.through_covariance(covariance),
+            precision @ directions.T,
+        )
+        for covariance, precision in posterior.slopes(directions)
+    ]
+    of_variances, of_gradient, traces = map(np.concatenate, zip(*slopes, strict=True))
+
+    skewness = of_gradient @ (cells.matrix @ of_effects)
+    kurtosis = (of_variances * found.by_variance_twice) @ of_variances.T
+    of_parametrisation = [
+        term.curvature(values[where], gradient)
+        for term, where, gradient in zip(terms, slices, found.by_covariance, strict=True)
+    ]
+    hessian = linalg.block_diag(*of_parametrisation) - pulled.T @ of_effects - traces / 2
+    of_effects += posterior.times(cells.transposed @ of_gradient.T)
+    return of_gradient - information_times(of_effects).T, hessian + skewness + skewness.T + kurtosis
