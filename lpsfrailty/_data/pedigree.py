@@ -57,14 +57,19 @@ def relationship_matrix(
     """
     given: list[Any] = [id, father, mother] + ([] if identical is None else [identical])
     if any(np.ndim(part) != 1 or len(part) != len(id) for part in given) or not len(id):
-        raise DataError("id, father, mother and any identical need one value for each person.")
+        raise DataError(
+            "id, father and mother, and identical if it is given, need one value for each person."
+        )
     people = pd.Index(id)
     if people.hasnans or people.has_duplicates:
         bad = people[people.isna() | people.duplicated()]
         raise DataError(f"id must name each person once, but has {format_list(bad)}.")
     parents = np.array([_parents(father, people, "father"), _parents(mother, people, "mother")])
     if np.any(bad := (parents[0] == parents[1]) & (parents[0] >= 0)):
-        raise DataError(f"The father is also the mother of {format_list(people[bad])}.")
+        raise DataError(
+            f"The father is also the mother of {format_list(people[bad])}. Correct their parents' "
+            "IDs."
+        )
     generation = _generations(parents, people)
     twin = np.arange(len(people)) if identical is None else _first_twins(identical, parents, people)
     parents = np.where(parents < 0, -1, twin[parents])
@@ -102,7 +107,8 @@ def _generations(parents: Array, people: pd.Index) -> Array:
             for _ in range(waiting.sum()):  # so many steps up must end inside the cycle
                 person = parents[np.argmin(generation[parents[:, person]]), person]
             raise DataError(
-                f"In the pedigree, {format_list(people[[person]])} is their own ancestor."
+                f"In the pedigree, {format_list(people[[person]])} is their own ancestor. Correct "
+                "the parents' IDs."
             )
         generation[:-1][ready] = generation.max() + 1
     return generation[:-1]
@@ -115,7 +121,9 @@ def _without_twin(column: pd.Series, parents: Array, people: pd.Index) -> Array:
         _blank(column),
     )
     if np.sum(flags & ~blank) > _TRIPLETS:
-        raise DataError(f"True does not say who is whose twin. {_NO_TWIN}")
+        raise DataError(
+            f"identical= holds True and False, which do not say who is whose twin. {_NO_TWIN}"
+        )
     zero = column.isin([0, "0"]).to_numpy() & ~flags
     if 1 < zero.sum() <= _TRIPLETS and not np.ptp(parents[:, zero], axis=1).any():
         if np.any(blank & ~zero):
@@ -186,5 +194,6 @@ def _tabular_method(parents: Array, generation: Array) -> Any:
 def _check_size(pairs: float) -> None:
     if pairs > MAX_ENTRIES:
         raise DataError(
-            f"The pedigree has more pairs of relatives than the limit of {MAX_ENTRIES:,}."
+            f"The pedigree has more pairs of relatives than the limit of {MAX_ENTRIES:,}. Leave "
+            "out relatives who do not link the people in the data."
         )

@@ -73,10 +73,16 @@ def read_correlation(correlation: Any) -> Mapping[str, Any]:
 
 def _positions(index: pd.Index, labels: pd.Index, what: str) -> Any:
     if index.has_duplicates:
-        raise DataError(f"{what} repeats the labels {format_list(index[index.duplicated()])}.")
+        raise DataError(
+            f"{what} repeats the labels {format_list(index[index.duplicated()])}. Each label must "
+            "appear once."
+        )
     found = level_codes(pd.Series(labels.to_flat_index()), index.to_flat_index())
     if np.any(found < 0):
-        raise DataError(f"{what} lacks the labels {format_list(labels[found < 0])}.")
+        raise DataError(
+            f"{what} lacks the labels {format_list(labels[found < 0])}. It needs a row and a "
+            "column for each of them."
+        )
     return found
 
 
@@ -126,5 +132,5 @@ def _check_semidefinite(matrix: Any, labels: pd.Index, what: str) -> None:
             raise DataError(
                 f"{what} is not positive semidefinite: among "
                 f"{format_list(labels[family == families[bad][0]])} it has the eigenvalue "
-                f"{values[bad][0, 0]:.3g}."
+                f"{values[bad][0, 0]:.3g}. Check those entries."
             )

@@ -162,10 +162,10 @@ def _path_notes(layout: TransitionLayout, complete: Array, subjects: pd.Index) -
         partly = ~complete & np.isin(rows.subject, rows.subject[complete])
         if partly.any():
             yield (
-                "Missing values took some rows, but not all, of "
-                f"{name_subjects(subjects, rows.subject[partly])}, with "
+                "Missing values removed some rows, but not all, of "
+                f"{name_subjects(subjects, rows.subject[partly])}. Those rows had "
                 f"{np.sum(rows.to_state[partly] != CENSORED):,} transitions. If a value is missing "
-                "because of the transition, that biases the fit: fill it in."
+                "because of the transition, that biases the fit. Fill in or impute the values."
             )
     if np.any(stranded := layout.absorbing[rows.from_state]):
         names = [layout.states[state] for state in np.unique(rows.from_state[stranded])]

@@ -103,7 +103,8 @@ def _check_cause(design: Design, layout: TransitionLayout, position: int) -> Non
         raise FormulaError(
             "fine_gray() is for a subject's first event, but "
             f"{format_value(layout.names[position])} leaves a state that others move into. Give "
-            "msfrail() the rows of the first stay alone, or name a transition out of that."
+            "msfrail() the rows of the first stay alone, or name a transition out of the initial "
+            "state."
         )
     if design.smooth_terms:
         raise FormulaError(

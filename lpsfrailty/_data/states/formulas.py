@@ -25,7 +25,9 @@ class ModelFormula(NamedTuple):
     def read(cls, text: Any, scope: Scope, reserved: list[str]) -> "ModelFormula":
         """Read the formula, and refuse what a multi-state model cannot have."""
         if not isinstance(text, str):
-            raise FormulaError(f"The formula comes first, as text: {EXAMPLE}.")
+            raise FormulaError(
+                f"The first argument must be the formula, as a string such as {EXAMPLE}."
+            )
         main = read_formula(text, scope, reserved)
         if main.response.event is None:
             raise FormulaError(
@@ -68,8 +70,8 @@ def read_terms(option: Any, layout: TransitionLayout, response: str) -> dict[str
     for key, written in option.items():
         if (position := layout.find(key)) is None:
             raise FormulaError(
-                f"terms= names {format_value(key)}, which is not a transition in these rows. "
-                f"They have {format_list(layout.names, len(layout.names))}."
+                f"terms= names {format_value(key)}, which is not a transition in these rows. The "
+                f"transitions are {format_list(layout.names, len(layout.names))}."
             )
         if position in found:
             raise FormulaError(f"terms= names the transition {layout.names[position]!r} twice.")

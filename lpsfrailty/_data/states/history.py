@@ -21,7 +21,7 @@ from lpsfrailty._formula.messages import format_list
 from lpsfrailty._formula.table import Table
 from lpsfrailty._numerics import Array
 
-_ASK_FOR_SUBJECT = "Pass subject= with the name of the column that says which rows are one person."
+_ASK_FOR_SUBJECT = "Pass subject= with the name of the ID column."
 
 
 class History(NamedTuple):
@@ -68,7 +68,10 @@ def read_history(
         to_state = codes.to_state[flags]
         empty = without_time_at_risk(response, table.select(flags), to_state != CENSORED)
         if empty.all():
-            raise DataError("Every row stops when it starts, so there is no time at risk.")
+            raise DataError(
+                "Every row stops when it starts, so there is no time at risk. Check the start and "
+                "stop columns."
+            )
         flags = flags.copy()
         flags[flags] = ~empty
         rows = table.select(flags)
