@@ -60,7 +60,7 @@ class Likelihood:
     @property
     def n_independent_units(self) -> int:
         """The number of clusters, or of rows if there are none."""
-        return self.rows.n_clusters or len(self.rows)
+        return self.rows.n_clusters or max(len(hazard.rows) for hazard in self.hazards)
 
     def units_of(self, index: int, rows: Array) -> Array:
         """Flag the independent units that hold some rows of one hazard."""
@@ -71,13 +71,7 @@ class Likelihood:
 
     def of_units(self, chosen: Array) -> "Likelihood":
         """Return the unweighted likelihood of the flagged independent units alone."""
-        hazards = []
-        for hazard in self.hazards:
-            cluster = hazard.rows.cluster
-            hazards.append(
-                hazard.take((chosen if cluster is None else chosen[cluster]).nonzero()[0])
-            )
-        return Likelihood(hazards, self.frailty)
+        return Likelihood([hazard.of_units(chosen) for hazard in self.hazards], self.frailty)
 
     def followed_beyond(self, index: int, time: float, stratum: int) -> "Likelihood":
         """Return a likelihood with every term that one hazard after ``time`` enters.

@@ -47,14 +47,14 @@ def robust_posterior(
             objective, likelihood=objective.likelihood.with_sampling_weights(weights)
         )
         posterior = laplace_approximation(objective, find_mode(objective, settings), misfits)
-    posterior, design_effects = _smoothed_for_design_effects(objective, posterior, sandwiches[0])
+    posterior, design_effects = _smoothed_for_design_effects(objective, posterior, sandwiches)
 
     objective = with_infinite_held(objective, posterior)
     prior = objective.prior
     precision = np.append(prior.precision(posterior.log_lambda), 0) * design_effects
     information, inverse = information_and_inverse(objective, posterior)
     sensitivity = np.asarray(prior.rotation @ inverse)
-    scores = UnitScores(objective.likelihood, sandwiches[0], posterior.parameters)
+    scores = UnitScores(objective.likelihood, sandwiches, posterior.parameters)
     bread = prior.rotation @ sensitivity.T
     covariance = scores.variance(bread) + (sensitivity * precision) @ sensitivity.T
     if objective.constraint:
@@ -95,7 +95,7 @@ def _sampling_variance(
 
 
 def _smoothed_for_design_effects(
-    objective: Objective, posterior: Posterior, sandwich: Sandwich
+    objective: Objective, posterior: Posterior, sandwiches: Sequence[Sandwich]
 ) -> tuple[Posterior, Array]:
     """Choose the lambdas of pspline and tvc terms again, for the information the data truly hold.
 
@@ -107,7 +107,7 @@ def _smoothed_for_design_effects(
     terms = [k for hazard in prior.hazards for k in hazard.term_lambdas]
     for _ in range(_MOST_ROUNDS if terms and posterior.converged else 0):
         information, inverse = information_and_inverse(objective, posterior)
-        scores = UnitScores(objective.likelihood, sandwich, posterior.parameters)
+        scores = UnitScores(objective.likelihood, sandwiches, posterior.parameters)
         x, log_lambda = prior.working(posterior.parameters), posterior.log_lambda
         for k in terms:
             penalty = prior.penalties[k]

@@ -1,6 +1,6 @@
 """The score of each cluster and of each independent unit, for a sandwich."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,19 +15,24 @@ from lpsfrailty._numerics import Array, groups_of
 class UnitScores:
     """The weighted scores of the independent units, at some parameters.
 
-    ``sandwich`` describes the first hazard's rows. Each ``matrix`` has a row for each parameter,
+    ``sandwiches`` describes each hazard's rows. Each ``matrix`` has a row for each parameter,
     and a column for each linear combination of the scores that is wanted.
     """
 
-    def __init__(self, likelihood: Likelihood, sandwich: Sandwich, parameters: Array) -> None:
-        hazard = likelihood.hazards[0]
-        if hazard.cluster is None:  # any grouping of the rows then gives the same likelihood
-            hazard = replace(hazard.with_weights_as_counts(), groups=sandwich.unit_of_row)
-            likelihood = likelihood.with_hazard(0, hazard)
-        assert hazard.cluster is not None
-        self._likelihood, self._sandwich, self._parameters = likelihood, sandwich, parameters
-        self._unit_of_cluster = np.zeros(hazard.cluster.max() + 1, dtype=np.intp)
-        self._unit_of_cluster[hazard.cluster] = sandwich.unit_of_row
+    def __init__(
+        self, likelihood: Likelihood, sandwiches: Sequence[Sandwich], parameters: Array
+    ) -> None:
+        if likelihood.hazards[0].cluster is None:  # any grouping then gives the same likelihood
+            by_unit = [
+                replace(hazard.with_weights_as_counts(), groups=each.unit_of_row, batch_starts=None)
+                for hazard, each in zip(likelihood.hazards, sandwiches, strict=True)
+            ]
+            likelihood = Likelihood(by_unit, likelihood.frailty)
+        self._likelihood, self._sandwich, self._parameters = likelihood, sandwiches[0], parameters
+        n_clusters = max(hazard.n_sums for hazard in likelihood.hazards)
+        self._unit_of_cluster = np.zeros(n_clusters, dtype=np.intp)
+        for hazard, sandwich in zip(likelihood.hazards, sandwiches, strict=True):
+            self._unit_of_cluster[hazard.cluster] = sandwich.unit_of_row
 
     def _batches(self, matrix: Array) -> Iterator[tuple[Array, Array]]:
         weights = self._likelihood.hazards.cluster_weights

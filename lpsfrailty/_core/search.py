@@ -11,6 +11,7 @@ from lpsfrailty._core.newton import Mode, Objective, Point
 from lpsfrailty._core.pilot import pilot_mode
 from lpsfrailty._core.posterior import Posterior, laplace_approximation
 from lpsfrailty._core.restarts import highest_mode
+from lpsfrailty._core.separable import SeparableModel, fit_separately
 from lpsfrailty._core.smoothing import adaptive_search
 from lpsfrailty._core.start import carried_over, first_point, starting_lambdas
 from lpsfrailty._hazard.layout import TimeCells
@@ -29,6 +30,10 @@ def fit_posterior(
 
     The objective is left with the steps and the meshes of the final fit.
     """
+    if isinstance(objective.likelihood.frailty, SeparableModel):
+        return fit_separately(
+            objective, settings, lambda alone, k: fit_posterior(alone, settings, [cells[k]])
+        )
     checked = any(cells)
     mode = find_mode(objective, settings, refine_meshes=checked)
     misfits: list[Array] = [np.zeros((0, 5)) for _ in cells]

@@ -61,6 +61,8 @@ class Rows:
     ``subject`` is None unless the user gave ``subject=``. ``random_terms`` describes the normal
     random effects. A ``weight`` counts identical rows within their cluster, or with
     ``weights_count_clusters`` identical clusters, each with a frailty of its own.
+    If the rows are part of a model with further clusters, ``all_cluster_copies`` has the
+    ``cluster_copies`` of that model. A cluster may then have no row here.
     """
 
     predictors: Predictors
@@ -73,17 +75,24 @@ class Rows:
     subject: Array | None = None
     random_terms: tuple[RandomTerm, ...] = ()
     weights_count_clusters: bool = False
+    all_cluster_copies: Array | None = None
 
     def __len__(self) -> int:
         return len(self.stop)
 
-    def take(self, rows: Array) -> "Rows":
-        """Select rows, and number their clusters anew."""
+    def take(self, rows: Array, clusters: Array | None = None) -> "Rows":
+        """Select rows, and number their clusters anew.
+
+        ``clusters`` flags those to number, if some of them may have no row.
+        """
         start, upper, cluster, subject = (
             None if values is None else values[rows]
             for values in (self.start, self.upper, self.cluster, self.subject)
         )
-        if cluster is not None:
+        copies = None
+        if cluster is not None and clusters is not None:
+            cluster, copies = (clusters.cumsum() - 1)[cluster], self.cluster_copies[clusters]
+        elif cluster is not None:
             cluster = np.unique(cluster, return_inverse=True)[1]
         stop = self.stop[rows]
         event = self.event[rows]
@@ -91,16 +100,23 @@ class Rows:
         taken = Rows(
             self.predictors.take(rows), start, stop, event, upper, weight, cluster, subject
         )
-        return replace(taken, weights_count_clusters=self.weights_count_clusters)
+        return replace(
+            taken, weights_count_clusters=self.weights_count_clusters, all_cluster_copies=copies
+        )
 
     @cached_property
     def n_clusters(self) -> int:
         """The number of clusters; 0 without a frailty."""
-        return 0 if self.cluster is None else int(self.cluster.max()) + 1
+        if self.cluster is None:
+            return 0
+        known = self.all_cluster_copies
+        return int(self.cluster.max()) + 1 if known is None else len(known)
 
     @cached_property
     def cluster_copies(self) -> Array:
         """The number of identical clusters that each stands for."""
+        if self.cluster is not None and self.all_cluster_copies is not None:
+            return self.all_cluster_copies
         copies = np.ones(self.n_clusters)
         if self.weights_count_clusters:
             copies[self.cluster] = self.weight
@@ -119,7 +135,7 @@ class Rows:
     @cached_property
     def n_strata(self) -> int:
         """The number of strata; 1 without any."""
-        return int(self.predictors.stratum.max()) + 1
+        return int(self.predictors.stratum.max(initial=0)) + 1
 
     @cached_property
     def failed(self) -> Array:

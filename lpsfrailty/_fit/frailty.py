@@ -71,6 +71,8 @@ class FrailtyParameter(PartOfFit[FitT], ABC):
     is_fixed = False
     has_profile = True
     """Whether it has limits at all; if so, a limit of NaN means that a search failed."""
+    transitions: tuple[int, ...] = (0,)
+    """The positions of the hazards that it concerns, in a multi-state model."""
     n_correlations = 0
     """The correlations that vanish with it, and so are tested with it."""
 
@@ -208,6 +210,14 @@ class FittedFrailty(PartOfFit[FitT], ABC):
     def variances(self) -> dict[str, FrailtyParameter[FitT]]:
         """The parameters that are variances."""
         return {name: each for name, each in self.parameters.items() if each.kind == "variance"}
+
+    def variance_in(self, hazard: int | None) -> FrailtyParameter[FitT] | None:
+        """Return the parameter of the one frailty that acts on a hazard, or with None on all."""
+        return self.shared
+
+    def test_all(self) -> LikelihoodRatioTest:
+        """Test against the model without any frailty, which a multi-state model can do."""
+        raise NotImplementedError
 
     def averaged_posterior(self) -> AveragedPosterior | None:
         """Return the average over the frailty variances, if it differs from the fit's normal."""

@@ -230,13 +230,17 @@ class FrailtyPredictor(PartOfFit[FitT], ABC):
             log_limits = stretched_to_contain(log_means, np.log(limits))
         return Estimate.from_limits(log_means, log_limits, alpha, LOG, self.fit.design.clusters)
 
+    def frailties_in(self, hazard: int, alpha: float) -> Estimate:
+        """Return the ``frailties`` of one hazard, if each has its own."""
+        return self.frailties(alpha)
+
     def _frailty_limits(self, alpha: float) -> Array | None:
         """Return (2, clusters) limits that allow for the parameters, if the model has any."""
         return None
 
     def random_effects(self, variance: "FrailtyParameter[FitT]", alpha: float) -> Estimate:
         """Return each group's effect on the log hazard, for the term with this variance."""
-        frailties = self.frailties(alpha)
+        frailties = self.frailties_in(variance.transitions[0], alpha)
         with np.errstate(divide="ignore"):
             return replace(frailties, scale=IDENTITY, limits=np.log(frailties.band(alpha)[1:]))
 

@@ -57,6 +57,7 @@ class SandwichUncertainty(SplineUncertainty):
         super().__init__(fit)
         assert fit.sandwich is not None
         self._sandwich: Sandwich = fit.sandwich
+        self._sandwiches = [each.design.sandwich for each in fit.submodels if each.design.sandwich]
         self._sample_sizes: dict[str, EffectiveSampleSize] = {}
 
     def delta_method(self, columns: Array | None = None) -> DeltaMethod:
@@ -66,7 +67,7 @@ class SandwichUncertainty(SplineUncertainty):
     def score_variance(
         self, likelihood: Likelihood, parameters: Array, combinations: Array
     ) -> Array:
-        return UnitScores(likelihood, self._sandwich, parameters).variance(combinations)
+        return UnitScores(likelihood, self._sandwiches, parameters).variance(combinations)
 
     def _sample_size(self, submodel: Submodel[Fit]) -> EffectiveSampleSize:
         if submodel.name not in self._sample_sizes:
@@ -81,7 +82,7 @@ class SandwichUncertainty(SplineUncertainty):
         with fit.threads(), np.errstate(all="ignore"):
             inverse = information_and_inverse(fit.objective, fit.posterior)[1]
             bread = rotation @ np.asarray(rotation @ inverse)[columns].T
-            influence = UnitScores(fit.likelihood, sandwich, fit.parameters).times(bread)
+            influence = UnitScores(fit.likelihood, self._sandwiches, fit.parameters).times(bread)
             meat = sandwich.meat(influence)
             influence /= sandwich.unit_copies[:, None]
             designs = [_unit_design(submodel, bread) for submodel in fit.submodels]

@@ -156,7 +156,8 @@ class PosteriorUncertainty(SplineUncertainty):
         covariance, average = self.fit.covariance + self.fit.smoothness_covariance, self.average
         if average is None or average.tangent is None:
             return covariance
-        return covariance + average.excess * np.outer(average.tangent, average.tangent)
+        tangents = np.atleast_2d(average.tangent)
+        return np.asarray(covariance + (tangents.T * average.excess) @ tangents)
 
     def _among_coefficients(self, submodel: Submodel[Fit]) -> tuple[slice, slice]:
         """Return a hazard's block of a matrix over all the hazards' coefficients."""

@@ -77,13 +77,14 @@ class AveragedPosterior(NamedTuple):
     tangent, excess : Array, float
         The change of all the parameters' mode with the shared frailty's parameter, and how much
         that parameter's mean square about its estimate exceeds the fit's own variance for it.
+        With a frailty for each hazard, ``tangent`` has a row for each, and ``excess`` an entry.
     """
 
     by_variance: tuple[VarianceAverage, ...]
     slope: float
     information: float
     tangent: Array | None = None
-    excess: float = 0.0
+    excess: Array | float = 0.0
 
     @property
     def variance_slope(self) -> Array:

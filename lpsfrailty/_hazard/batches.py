@@ -14,9 +14,12 @@ from lpsfrailty._numerics import Array, concat, run_starts
 
 
 class BatchSpans(NamedTuple):
-    """Spans of time at risk, with each one's row of the data and its cluster within the batch."""
+    """Spans of time at risk, with each one's row of the data and its cluster within the batch.
 
-    spans: ArrangedSpans
+    ``spans`` is None if there are no rows.
+    """
+
+    spans: ArrangedSpans | None
     rows: Array
     owner: Array
 
@@ -25,7 +28,8 @@ class Batch(NamedTuple):
     """Some consecutive clusters, with their numbers of exactly timed events.
 
     ``before_entry`` runs from time 0 to each entry, under left truncation. ``gaps`` are the
-    intervals that hold the interval-censored events.
+    intervals that hold the interval-censored events. ``present`` flags the clusters that have
+    rows, unless they all do.
     """
 
     clusters: slice
@@ -33,6 +37,7 @@ class Batch(NamedTuple):
     at_risk: BatchSpans
     before_entry: BatchSpans | None
     gaps: BatchSpans | None
+    present: Array | None = None
 
 
 class BatchHazards(NamedTuple):
@@ -61,7 +66,9 @@ def first_clusters(cluster: Array, batch_size: int) -> Array:
     return run_starts(first_rows // batch_size)
 
 
-def partition(rows: Rows, cluster: Array, firsts: Array) -> Iterator[tuple[slice, Array, Array]]:
+def partition(
+    rows: Rows, cluster: Array, firsts: Array, n_clusters: int
+) -> Iterator[tuple[slice, Array, Array]]:
     """Yield each batch's clusters, its rows, and each row's cluster within the batch.
 
     The rows come sorted by cluster and then by stratum.
@@ -70,7 +77,7 @@ def partition(rows: Rows, cluster: Array, firsts: Array) -> Iterator[tuple[slice
     if rows.n_strata > 1:
         key = cluster * np.int64(rows.n_strata) + rows.predictors.stratum
     order = key.argsort(kind="stable").astype(np.int32)
-    first_rows = concat(0, np.bincount(cluster).cumsum())
+    first_rows = concat(0, np.bincount(cluster, minlength=n_clusters).cumsum())
     for first, last in pairwise([*firsts.tolist(), len(first_rows) - 1]):
         members = order[first_rows[first] : first_rows[last]].astype(np.intp)
         yield slice(first, last), members, (cluster[members] - first).astype(np.intp)

@@ -23,7 +23,8 @@ from lpsfrailty._hazard.batches import (
     rows_per_batch,
 )
 from lpsfrailty._hazard.exposure.integrator import HazardIntegrator
-from lpsfrailty._hazard.exposure.spans import Spans
+from lpsfrailty._hazard.exposure.padded import PaddedExposure
+from lpsfrailty._hazard.exposure.spans import Exposure, Spans
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array, chunks, groups_of
 from lpsfrailty._progress import tick
@@ -52,7 +53,8 @@ class Hazard:
     groups : Array, optional
         Numbers the sets of rows whose hazards are summed, where these are not the clusters.
     batch_starts : Array, optional
-        The first cluster of each batch, where that must agree with another hazard's.
+        The first cluster of each batch, and last the number of clusters, where these must agree
+        with another hazard's.
     prior : CoefficientPrior, optional
         The user's prior on the regression coefficients. It is no part of the likelihood.
     """
@@ -72,10 +74,12 @@ class Hazard:
         """Numbers the sets of rows that share all their random effects; None without any."""
         return self.rows.cluster if self.groups is None else self.groups
 
-    def take(self, chosen: Array) -> "Hazard":
-        """Return the unweighted hazard of the rows at some positions, which are whole clusters."""
+    def of_units(self, units: Array) -> "Hazard":
+        """Return the unweighted hazard of the flagged clusters, or without any the flagged rows."""
+        cluster = self.rows.cluster
+        chosen = (units[: len(self.rows)] if cluster is None else units[cluster]).nonzero()[0]
         time_lost = None if self.time_lost is None else self.time_lost[chosen]
-        rows = self.rows.take(chosen)
+        rows = self.rows.take(chosen, units)
         return Hazard(rows, self.structure, self.name, self.left_truncated, time_lost)
 
     def with_steps(self, structure: HazardStructure) -> "Hazard":
@@ -105,6 +109,13 @@ class Hazard:
         cluster = self.cluster
         return np.arange(len(self.rows)) // _ROWS_PER_SUM if cluster is None else cluster
 
+    @property
+    def n_sums(self) -> int:
+        """The number of sets of rows whose hazards are summed."""
+        if self.groups is not None:
+            return int(self.groups.max()) + 1
+        return self.rows.n_clusters or -(-len(self.rows) // _ROWS_PER_SUM)
+
     def preferred_batch_starts(self) -> Array:
         """Return the first cluster of each batch, were this the model's only hazard."""
         size = rows_per_batch(self.rows, self.structure, self._integrator.has_curve_per_row)
@@ -115,19 +126,23 @@ class Hazard:
     @cached_property
     def batches(self) -> list[Batch]:
         """The rows, arranged when the first pass needs them."""
-        starts = self.preferred_batch_starts() if self.batch_starts is None else self.batch_starts
-        return [
-            self._batch(*found) for found in partition(self.rows, self._summed_within(), starts)
-        ]
+        starts = self.batch_starts
+        if starts is None:
+            starts = np.append(self.preferred_batch_starts(), self.n_sums)
+        parts = partition(self.rows, self._summed_within(), starts[:-1], int(starts[-1]))
+        return [self._batch(*found) for found in parts]
 
     def _batch(self, clusters: slice, members: Array, owner: Array) -> Batch:
         rows, clock = self.rows, self.structure.clock
         predictors = rows.predictors.take(members)
         weight = np.ones(len(members)) if rows.weights_count_clusters else rows.weight[members]
-        events = np.rint(np.bincount(owner, weight * rows.event[members])).astype(np.int64)
+        size = clusters.stop - clusters.start
+        events = np.rint(np.bincount(owner, weight * rows.event[members], size)).astype(np.int64)
+        present = np.bincount(owner, minlength=size) > 0
+        among_present = owner if present.all() else (present.cumsum() - 1)[owner]
 
         def arranged(spans: Spans, chosen: Array | slice = slice(None)) -> BatchSpans:
-            prepared = self._integrator.arrange(spans, members[chosen])
+            prepared = self._integrator.arrange(spans, members[chosen]) if len(members) else None
             return BatchSpans(prepared, members[chosen].astype(np.int32), owner[chosen])
 
         start, stop, upper = clock.times_at_risk(rows, members)
@@ -141,14 +156,16 @@ class Hazard:
             # An entrant's hazard counts from time 0, and their survival to entry is divided out.
             entering = rows.entry_weight[members] * (weight / rows.weight[members])
             start_weight = weight - entering
-            before_entry = arranged(Spans(predictors, owner, start, entering))
+            before_entry = arranged(Spans(predictors, among_present, start, entering))
         if upper is not None and np.any(censored := np.isfinite(upper)):
             each, ones = np.arange(censored.sum()), np.ones(censored.sum())
             covariates = predictors.take(censored)
             intervals = Spans(covariates, each, upper[censored], ones, stop[censored], ones)
             gaps = arranged(intervals, censored)
-        at_risk = arranged(Spans(predictors, owner, stop, weight, start, start_weight))
-        return Batch(clusters, events, at_risk, before_entry, gaps)
+        at_risk = arranged(Spans(predictors, among_present, stop, weight, start, start_weight))
+        return Batch(
+            clusters, events, at_risk, before_entry, gaps, None if present.all() else present
+        )
 
     def copies_in(self, batch: Batch) -> Array:
         """Return how many identical clusters each of a batch's stands for."""
@@ -158,14 +175,21 @@ class Hazard:
 
     def evaluate(self, parameters: Array) -> Iterator[BatchHazards]:
         """Take one pass over the data, at values of this hazard's own parameters."""
-        exposure = self._integrator.at(parameters)
+        integrate = self._integrator.at(parameters)
+
+        def exposure(spans: BatchSpans, present: Array | None) -> Exposure:
+            if present is None:
+                return integrate(spans.spans)
+            inner = None if spans.spans is None else integrate(spans.spans)
+            return PaddedExposure(inner, present, len(parameters))
+
         for batch in self.batches:
             tick()
             yield BatchHazards(
                 batch,
-                exposure(batch.at_risk.spans),
-                batch.before_entry and exposure(batch.before_entry.spans),
-                batch.gaps and exposure(batch.gaps.spans),
+                exposure(batch.at_risk, batch.present),
+                batch.before_entry and exposure(batch.before_entry, batch.present),
+                batch.gaps and exposure(batch.gaps, None),
             )
 
     def _exact_events(self) -> Iterator[tuple[int, Array, Array]]:

@@ -20,12 +20,16 @@ def positions_of(structures: Iterable[HazardStructure]) -> list[slice]:
 
 
 class HazardSet:
-    """Hazards whose clusters are the same, and are passed over in the same batches."""
+    """Hazards whose clusters are the same, and are passed over in the same batches.
+
+    A cluster need not have rows in every hazard.
+    """
 
     def __init__(self, members: Sequence[Hazard]) -> None:
         if len(members) > 1 and any(hazard.batch_starts is None for hazard in members):
             starts = np.concatenate([hazard.preferred_batch_starts() for hazard in members])
-            members = [replace(hazard, batch_starts=np.unique(starts)) for hazard in members]
+            starts = np.append(np.unique(starts), max(hazard.n_sums for hazard in members))
+            members = [replace(hazard, batch_starts=starts) for hazard in members]
         self._members = tuple(members)
         self.positions = positions_of(hazard.structure for hazard in members)
         self.size = self.positions[-1].stop
@@ -49,8 +53,9 @@ class HazardSet:
         first = self._members[0]
         if first.sampling_weights is None or first.cluster is None:
             return first.rows.cluster_copies if first.rows.weights_count_clusters else None
-        weights = np.empty(first.cluster.max() + 1)
-        weights[first.cluster] = first.sampling_weights
+        weights = np.zeros(max(hazard.n_sums for hazard in self._members))
+        for hazard in self._members:
+            weights[hazard.cluster] = hazard.sampling_weights
         return weights
 
     def evaluate(self, parameters: Array) -> Iterator[tuple[BatchHazards, ...]]:

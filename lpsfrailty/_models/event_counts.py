@@ -84,7 +84,7 @@ def follows_population(submodel: Submodel[Fit]) -> bool:
     """
     fit, rows = submodel.fit, submodel.design.rows
     slopes = rows.predictors.slopes
-    if submodel is not fit.submodels[-1] or not has_frailty(rows):
+    if fit.transitions or submodel is not fit.submodels[-1] or not has_frailty(rows):
         return False
     if (slopes is not None and slopes.size) or any(
         term.relation is not None for term in rows.random_terms

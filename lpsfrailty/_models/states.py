@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -15,15 +16,16 @@ from lpsfrailty._data.subject_checks import check_subjects
 from lpsfrailty._data.times.clock import TimeRounding
 from lpsfrailty._errors import DataError, DataWarning, FormulaError
 from lpsfrailty._fit.fit import Problem
-from lpsfrailty._fit.frailty import FittedFrailty
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.specification import Specification
 from lpsfrailty._formula import limits
 from lpsfrailty._formula.messages import format_value
+from lpsfrailty._frailty.transitions import choice
+from lpsfrailty._frailty.transitions.fitted import FittedTransitions
 from lpsfrailty._hazard.hazard import Hazard
 from lpsfrailty._hazard.structure import HazardStructure
 from lpsfrailty._models.checks import check_hazard, n_hazard_parameters
-from lpsfrailty._models.problems import by_hazard, spline_problems
+from lpsfrailty._models.problems import InfiniteEstimateWarning, by_hazard, spline_problems
 from lpsfrailty._numerics import Array
 
 
@@ -45,6 +47,7 @@ class MultiState(Specification):
         self.transitions = layout
 
     def check(self) -> None:
+        choice.check_dependence(self.transitions.dependence, len(self.designs))
         check_subjects(self._whole)
         if self.settings.left_truncated:
             self._check_entries()
@@ -130,13 +133,11 @@ class MultiState(Specification):
         return hazards
 
     def frailty_model(self) -> FrailtyModel:
-        from lpsfrailty._frailty.transitions import choice
+        return choice.frailty_model(
+            self.transitions.dependence, self.settings.family, self.designs, self.fixed
+        )
 
-        return choice.frailty_model(self.transitions.dependence, self.settings.family, self.designs)
-
-    def fitted_frailty(self, fit: LPSFit) -> FittedFrailty[LPSFit]:
-        from lpsfrailty._frailty.transitions import choice
-
+    def fitted_frailty(self, fit: LPSFit) -> FittedTransitions:
         return choice.fitted_frailty(fit, self.transitions.dependence)
 
     def data_problems(self) -> Iterator[Problem]:
@@ -149,7 +150,15 @@ class MultiState(Specification):
         )
 
     def fitting_problems(self, fit: LPSFit) -> Iterator[Problem]:
-        return by_hazard(
+        frailty = cast(FittedTransitions, fit.frailty)
+        for position in np.flatnonzero(frailty.unbounded):
+            yield (
+                f"{fit.submodels[position].label}: The frailty's variance runs to infinity, as when "
+                "the clusters have too few events. Try another distribution or dependence.",
+                InfiniteEstimateWarning,
+            )
+        yield from frailty.problems()
+        yield from by_hazard(
             {
                 each.label: dict(spline_problems(each, offers_intervals=False))
                 for each in fit.submodels

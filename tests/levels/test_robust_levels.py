@@ -20,7 +20,7 @@ DATA["sign"] = 2 * DATA["z1"] - 1
 )
 def test_a_centre_s_score_is_what_a_second_copy_of_it_adds_to_the_gradient(terms):
     fit = lpsfrail(BASE + terms, DATA, cov_type="robust")._fit
-    scores = UnitScores(fit.likelihood, fit.sandwich, fit.parameters)
+    scores = UnitScores(fit.likelihood, [fit.sandwich], fit.parameters)
     by_centre = scores.times(np.eye(len(fit.parameters)))
     first = DATA[DATA["centre"] == 1].assign(centre=99, id=lambda rows: rows["id"] + 1000)
     doubled = lpsfrail(BASE + terms, pd.concat([DATA, first], ignore_index=True))._fit

@@ -8,7 +8,7 @@ from scipy import special
 
 from lpsfrailty._core.frailty_model import FRAILTY_PARAMETER
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER, Family
-from lpsfrailty._fit.fit import FitT
+from lpsfrailty._fit.fit import Fit, FitT, Submodel
 from lpsfrailty._fit.frailty import (
     FittedFrailty,
     FrailtyParameter,
@@ -26,6 +26,11 @@ _QUADRATIC = 0.03
 """Wald limits on the log scale differ from the profile's, in standard errors, by less than the
 relative error times the parameters that could vary between clusters. Below this they serve."""
 _N_QUANTILES = 1000
+
+
+def is_quadratic(relative_error: float, submodel: Submodel[Fit]) -> bool:
+    """Whether the clusters are so many that Wald limits are as good as the profile's."""
+    return 0 < relative_error * submodel.n_between_cluster_parameters < _QUADRATIC
 
 
 class SharedVariance(FrailtyParameter[FitT]):
@@ -76,7 +81,7 @@ class SharedVariance(FrailtyParameter[FitT]):
     def _profile_limits(self, quantiles: tuple[float, ...]) -> Iterator[tuple[float, float]]:
         fit, shift = self.fit, self.standard_error_at_zero
         relative_error = fit.frailty_parameter_error / (self.value + shift)
-        if 0 < relative_error * fit.submodels[0].n_between_cluster_parameters < _QUADRATIC:
+        if is_quadratic(relative_error, fit.submodels[0]):
             return map(self._wald_limits, quantiles)
         return self._search_limits(quantiles)
 

@@ -1,0 +1,1 @@
+"""A frailty for each transition of a multi-state model: independent, correlated or shared."""

@@ -1,0 +1,257 @@
+"""The fitted frailties of a multi-state model: their parameters, and the test of them all."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import combinations
+from typing import cast
+
+import numpy as np
+from scipy import special
+
+from lpsfrailty._core.likelihood import Likelihood
+from lpsfrailty._errors import ConvergenceWarning, DataWarning
+from lpsfrailty._fit.fit import Problem
+from lpsfrailty._fit.frailty import FittedFrailty, FrailtyParameter, LikelihoodRatioTest
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.variance_average import AveragedPosterior
+from lpsfrailty._frailty.transitions.average import (
+    LinkedAverage,
+    linked_average,
+    linked_model,
+    scalars_of,
+)
+from lpsfrailty._frailty.transitions.loadings import CovarianceLoadings
+from lpsfrailty._frailty.transitions.model import CorrelatedFrailties, IndependentFrailties
+from lpsfrailty._frailty.transitions.parameters import (
+    LARGEST_VARIANCE,
+    LinkedCorrelation,
+    LinkedVariance,
+    TransitionPower,
+)
+from lpsfrailty._frailty.transitions.predictor import (
+    IndependentPredictor,
+    LinkedPredictor,
+    TransitionPredictor,
+)
+from lpsfrailty._frailty.transitions.separate import (
+    SeparateVariance,
+    separate_average,
+    separate_fit,
+)
+from lpsfrailty._numerics import Array
+
+_ACCURATE_BELOW = 1.0
+"""With all variances below this, the quadrature of correlated frailties needs no check."""
+_LARGEST_QUADRATURE_ERROR = 0.25
+"""In standard errors, the change of the estimates on a finer grid that earns a warning."""
+
+
+class FittedTransitions(FittedFrailty[LPSFit]):
+    """The frailties of several transitions, at their estimates."""
+
+    @property
+    def model_name(self) -> str:
+        return "multi_state"
+
+    @property
+    @abstractmethod
+    def predictor(self) -> TransitionPredictor:
+        """The distributions of the frailties, for prediction."""
+
+    @property
+    @abstractmethod
+    def unbounded(self) -> Array:
+        """Flags the transitions whose frailty's variance runs to infinity."""
+
+    def problems(self) -> Iterator[Problem]:
+        """Yield what else the user is to be warned of."""
+        return iter(())
+
+    def _variance_name(self, transition: int) -> str:
+        return f"{self.fit.design.cluster_name}[{self.fit.submodels[transition].name}]"
+
+    def variance_in(self, hazard: int | None) -> FrailtyParameter[LPSFit] | None:
+        found = list(self.variances.values())
+        if len(found) == 1:
+            return found[0]
+        return found[hazard] if found and hazard is not None else None
+
+
+class FittedIndependent(FittedTransitions):
+    """A frailty for each transition, or none."""
+
+    @cached_property
+    def _parts(self) -> list[LPSFit]:
+        if self.fit.design.clusters is None:
+            return []
+        model = cast(IndependentFrailties, self.fit.likelihood.frailty)
+        values = model.frailty_parameters(scalars_of(self.fit))
+        return [separate_fit(self.fit, k, value) for k, value in enumerate(values.tolist())]
+
+    @cached_property
+    def parameters(self) -> dict[str, FrailtyParameter[LPSFit]]:
+        variances = [
+            SeparateVariance(self.fit, k, part, self._variance_name(k))
+            for k, part in enumerate(self._parts)
+        ]
+        return {each.name: each for each in variances}
+
+    @cached_property
+    def predictor(self) -> IndependentPredictor:
+        return IndependentPredictor(self.fit, self._parts)
+
+    def averaged_posterior(self) -> AveragedPosterior | None:
+        return separate_average(self.fit, self._parts)
+
+    def test_all(self) -> LikelihoodRatioTest:
+        """Without any frailty, a binomial number of the variances are estimated above 0."""
+        statistic = sum(each.test().statistic for each in self.variances.values())
+        df = np.arange(1, len(self._parts) + 1)
+        tails = special.binom(len(df), df) @ special.chdtrc(df, statistic)
+        return LikelihoodRatioTest(statistic, float(tails / 2 ** len(df)))
+
+    @property
+    def unbounded(self) -> Array:
+        return (
+            np.array([part.frailty_parameter for part in self._parts])
+            >= self.fit.family.max_parameter
+        )
+
+
+class FittedLinked(FittedTransitions):
+    """Correlated or shared frailties."""
+
+    @cached_property
+    def average(self) -> LinkedAverage | None:
+        """The average over their covariance matrix, if it matters."""
+        found = None
+        with self.fit.refitting():
+            found = linked_average(self.fit)
+        return found
+
+    def averaged_posterior(self) -> AveragedPosterior | None:
+        return self.average.posterior if self.average else None
+
+    @cached_property
+    def predictor(self) -> LinkedPredictor:
+        return LinkedPredictor(self.fit, _averaged_scalars)
+
+    @property
+    def _covariance(self) -> Array:
+        return linked_model(self.fit).loadings.covariance(scalars_of(self.fit))
+
+    @property
+    def unbounded(self) -> Array:
+        return self._covariance.diagonal() >= LARGEST_VARIANCE
+
+    @cached_property
+    def statistic_against_none(self) -> float:
+        """Twice the fall of the penalised log-likelihood when every loading is 0."""
+        fit, model, statistic = self.fit, linked_model(self.fit), np.nan
+        if not self._covariance.any():
+            return 0.0
+        held = {each.name: 0.0 for each in model.scalars if each.name not in fit.objective.fixed}
+        if fit.converged:
+            with fit.refitting():
+                peak = fit.point.penalised(fit.objective.prior.precision(fit.posterior.log_lambda))
+                statistic = max(2 * (peak - fit.refit(held).value), 0.0)
+        next(iter(self.variances.values())).warn_of_failure(statistic, "The test of the variance")
+        return statistic
+
+
+def _averaged_scalars(fit: LPSFit) -> Array:
+    average = cast(FittedLinked, fit.frailty).average if fit.uncertainty.average else None
+    return average.scalars if average else scalars_of(fit)
+
+
+class FittedCorrelated(FittedLinked):
+    """Normal log frailties with any correlations."""
+
+    @cached_property
+    def parameters(self) -> dict[str, FrailtyParameter[LPSFit]]:
+        fit, size = self.fit, len(self.fit.submodels)
+        variances = [
+            LinkedVariance(fit, self._variance_name(k), (k,), CovarianceLoadings(size, (k,)))
+            for k in range(size)
+        ]
+        for variance in variances:
+            variance.n_correlations = size - 1
+        correlations = [LinkedCorrelation(fit, *pair) for pair in combinations(variances, 2)]
+        return {each.name: each for each in (*variances, *correlations)}
+
+    def test_all(self) -> LikelihoodRatioTest:
+        """Of all mixtures of chi-squares that a convex boundary can give, take the widest."""
+        statistic, df = self.statistic_against_none, len(self.parameters)
+        tails = special.chdtrc(df, statistic) + (special.chdtrc(df - 1, statistic) if df > 1 else 0)
+        return LikelihoodRatioTest(statistic, float(tails / 2))
+
+    def problems(self) -> Iterator[Problem]:
+        largest = self._covariance.max()
+        is_checked = self.fit.converged and _ACCURATE_BELOW < largest < LARGEST_VARIANCE
+        if is_checked and (error := self._quadrature_error()) > _LARGEST_QUADRATURE_ERROR:
+            yield (
+                f"With a variance of {largest:.3g} in such small clusters, the integral over "
+                f"the correlated frailties is rough: estimates may be out by {error:.1g} "
+                "standard errors. dependence='independent' and 'shared' are exact.",
+                ConvergenceWarning,
+            )
+
+    def _quadrature_error(self) -> float:
+        """Return the most that a finer grid would move any estimate, in standard errors."""
+        fit, error = self.fit, 0.0
+        finer = copy.copy(cast(CorrelatedFrailties, linked_model(fit)))
+        finer.extra_nodes = 3
+        with fit.refitting():
+            likelihood = Likelihood(list(fit.likelihood.hazards), finer)
+            change = likelihood.expand(fit.parameters).gradient
+            change -= fit.likelihood.expand(fit.parameters).gradient
+            information = np.nan_to_num(change @ fit.covariance @ change)
+            error = float(np.sqrt(max(information, 0)))
+        return error
+
+
+def shared_test_df(n_transitions: int) -> int:
+    """Return the df of a chi-square whose tail bounds that of a test of a frailty with powers.
+
+    The powers have no meaning without the frailty, so the statistic is the largest over them all.
+    That is the square of the largest eigenvalue of a normal symmetric matrix of scores.
+    """
+    return max(n_transitions, 2 * n_transitions - 3)
+
+
+class _SharedVariance(LinkedVariance):
+    """The parameter of the frailty's family, whose test is of no frailty in any transition."""
+
+    def test(self) -> LikelihoodRatioTest:
+        return self.fit.frailty.test_all()
+
+
+class FittedSharedPowers(FittedLinked):
+    """One frailty, with a power in each transition after the first."""
+
+    has_kendall_tau = False  # it would hold for the first transition alone
+
+    @cached_property
+    def parameters(self) -> dict[str, FrailtyParameter[LPSFit]]:
+        fit = self.fit
+        variance = _SharedVariance(fit, fit.design.cluster_name, (0,), linked_model(fit).loadings)
+        powers = [TransitionPower(fit, k, variance) for k in range(1, len(fit.submodels))]
+        return {each.name: each for each in (variance, *powers)}
+
+    def test_all(self) -> LikelihoodRatioTest:
+        statistic, size = self.statistic_against_none, len(self.fit.submodels)
+        if self.fit.specification.fixed or size == 1:
+            return LikelihoodRatioTest(statistic, float(special.chdtrc(1, statistic)) / 2)
+        return LikelihoodRatioTest(
+            statistic, float(special.chdtrc(shared_test_df(size), statistic))
+        )
+
+    def problems(self) -> Iterator[Problem]:
+        if not (self._covariance.any() or self.fit.specification.fixed):
+            yield (
+                "The powers are not identified: the frailty's variance is estimated at 0. The "
+                "other estimates stand, and are those of the model without a frailty.",
+                DataWarning,
+            )

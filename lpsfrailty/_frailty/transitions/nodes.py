@@ -1,0 +1,189 @@
+"""The joint distribution of the transitions' log frailties, as weighted nodes to average over."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lpsfrailty._families import MIN_FRAILTY_PARAMETER, Family
+from lpsfrailty._frailty.transitions.integral import Counts, FactorIntegral, FactorNodes
+from lpsfrailty._frailty.transitions.normal_integral import (
+    NormalIntegral,
+    normal_rule,
+    product_rule,
+)
+from lpsfrailty._numerics import Array
+
+_MOST_NODES = 4096
+_MOST_ALONG_AXIS, _FEWEST_ALONG_AXIS = 24, 4
+_SOBOL_POINTS_LOG2 = 11
+_LARGEST_LOG = 50.0
+"""Stands for the log of a frailty of 0, or of one beyond all use, with either sign."""
+_STEP = 1e-3
+"""The relative step of the differences by which a family's quantiles are differentiated."""
+
+
+class FrailtyNodes(NamedTuple):
+    """The log frailties of one cluster, or of the population.
+
+    Derivatives are in D local quantities: the cluster's cumulative hazards, if it has data, and
+    then the frailty model's scalars.
+
+    Attributes
+    ----------
+    log_frailty, weights : Array
+        Of shapes (nodes, transitions) and (nodes,). The weights sum to 1.
+    slopes : Array
+        The derivatives of ``log_frailty``, as (nodes, transitions, D).
+    scores : Array
+        The derivatives of the log weights, as (nodes, D).
+    jacobian : Array
+        The gradients of the local quantities, as (D, the fit's parameters).
+    """
+
+    log_frailty: Array
+    weights: Array
+    slopes: Array
+    scores: Array
+    jacobian: Array
+
+    @classmethod
+    def at_one(cls, n_transitions: int, n_parameters: int) -> "FrailtyNodes":
+        """Return frailties that are known to be 1."""
+        derivatives = np.zeros((1, n_transitions, 0)), np.zeros((1, 0)), np.zeros((0, n_parameters))
+        return cls(np.zeros((1, n_transitions)), np.ones(1), *derivatives)
+
+    def local(self, kept: slice) -> "FrailtyNodes":
+        """Keep the derivatives in some of the local quantities."""
+        return self._replace(
+            slopes=self.slopes[..., kept], scores=self.scores[:, kept], jacobian=self.jacobian[kept]
+        )
+
+
+def _axis_sizes(spreads: Array, fewest: int = 1) -> Array:
+    """Return enough Gauss-Hermite nodes for log frailties with these standard deviations.
+
+    They integrate a survival probability to about 1e-4, unless there would be too many in all.
+    """
+    sizes = np.clip(np.ceil(2 + 8 * np.minimum(spreads, 10)), fewest, _MOST_ALONG_AXIS)
+    sizes[spreads < 1e-5] = 1
+    while sizes.prod() > _MOST_NODES and sizes.max() > max(_FEWEST_ALONG_AXIS, fewest):
+        sizes[sizes == sizes.max()] -= 1
+    return np.asarray(sizes.astype(int))
+
+
+def node_scores(integral: FactorIntegral, counts: Counts, nodes: FactorNodes) -> Array:
+    """Return the log weights' derivatives at fixed factors, as (clusters, nodes, D)."""
+    matrix, first, _ = integral.loadings
+    frailties = np.exp(np.minimum(nodes.factors @ matrix.T, _LARGEST_LOG))
+    residuals = counts.events[:, None] - counts.hazards[:, None] * frailties
+    by_entries = residuals[..., None] * nodes.factors[:, :, None]
+    by_scalars = np.tensordot(by_entries, first, ((2, 3), (1, 2)))
+    scores = np.concatenate([-frailties, by_scalars + integral.density_scores(nodes.factors)], 2)
+    return np.asarray(scores - nodes.weights[:, None] @ scores)
+
+
+def linked_nodes(integral: FactorIntegral, counts: Counts, jacobian: Array) -> FrailtyNodes:
+    """Return the nodes of correlated or shared frailties, given the counts of one cluster."""
+    if isinstance(integral, NormalIntegral):
+        # Along the principal axes of the log frailties, each gets only the nodes that it needs.
+        mode = integral.mode(counts)
+        root = np.linalg.inv(np.linalg.cholesky(mode.precision[0])).T
+        _, spreads, turn = np.linalg.svd(integral.slopes @ root)
+        sizes = _axis_sizes(spreads, 5 if counts.hazards.any() else 1)
+        nodes = integral.nodes_along(counts, mode, (root @ turn.T)[None], tuple(sizes.tolist()))
+    else:
+        nodes = integral.nodes(counts)
+    used = nodes.weights[0] > 1e-13
+    nodes = FactorNodes(nodes.factors[:, used], nodes.weights[:, used])
+    matrix, first, _ = integral.loadings
+    factors, n_transitions = nodes.factors[0], len(matrix)
+    slopes = np.zeros((len(factors), n_transitions, len(jacobian)))
+    slopes[:, :, n_transitions:] = np.einsum("pki,qi->qkp", first, factors)
+    log_frailty = np.clip(factors @ matrix.T, -_LARGEST_LOG, _LARGEST_LOG)
+    scores = node_scores(integral, counts, nodes)[0]
+    return FrailtyNodes(log_frailty, nodes.weights[0], slopes, scores, jacobian)
+
+
+_Rule = Callable[[float, float], Array]
+"""From a cumulative hazard and a scalar, to log frailties and log weights as (2, nodes)."""
+
+
+def _log_quantiles(
+    family: Family, events: float, hazard: float, parameter: float, levels: Array
+) -> Array:
+    counts = np.array([round(events)]), np.array([hazard])
+    with np.errstate(divide="ignore"):
+        logs = np.log(family.posterior_quantiles(*counts, parameter, levels)[0])
+    return np.asarray(np.clip(logs, -_LARGEST_LOG, _LARGEST_LOG))
+
+
+def _parameter(family: Family, scalar: float) -> float:
+    return min(max(scalar**2, MIN_FRAILTY_PARAMETER / 2), family.max_parameter)
+
+
+def _gauss_hermite(family: Family, events: float, size: int, hazard: float, scalar: float) -> Array:
+    """Apply the rule to a frailty's normal scores. Any mass at 0 is a node of its own."""
+    parameter, (scores, weights) = _parameter(family, scalar), normal_rule(size)
+    at_zero = family.mass_at_zero(parameter) * (events == 0)
+    if at_zero:
+        survival = family.log_derivative(np.zeros(1, np.int64), np.array([hazard]), parameter)
+        at_zero = min(at_zero / float(np.exp(survival.value[0])), 1 - 1e-9)
+    levels = np.clip(at_zero + (1 - at_zero) * special.ndtr(scores), 1e-12, 1 - 1e-12)
+    logs = _log_quantiles(family, events, hazard, parameter, levels)
+    weights = np.append((1 - at_zero) * weights, at_zero + 1e-300)
+    return np.array([np.append(logs, -_LARGEST_LOG), np.log(weights)])
+
+
+def _midpoints(family: Family, events: float, size: int, hazard: float, scalar: float) -> Array:
+    levels = (np.arange(size) + 0.5) / size
+    logs = _log_quantiles(family, events, hazard, _parameter(family, scalar), levels)
+    return np.array([logs, np.full(size, -np.log(size))])
+
+
+def _with_derivatives(rule: _Rule, hazard: float, scalar: float) -> Array:
+    """Return a rule and its derivatives in the hazard and the scalar, as (3, 2, nodes)."""
+    here, up, down = rule(hazard, scalar), 1 + _STEP, 1 - _STEP
+    by_hazard = 0 * here
+    if hazard > 0:
+        by_hazard = (rule(hazard * up, scalar) - rule(hazard * down, scalar)) / (2 * _STEP * hazard)
+    by_scalar = (rule(hazard, scalar * up) - rule(hazard, scalar * down)) / (2 * _STEP * scalar)
+    return np.array([here, by_hazard, by_scalar])[:, :, here[1] > -30]
+
+
+def independent_nodes(
+    family: Family, scalars: Array, counts: Counts, jacobian: Array
+) -> FrailtyNodes:
+    """Return the nodes of independent frailties, given the counts of one cluster.
+
+    They are a product of Gauss-Hermite rules, or with many transitions Sobol's points.
+    """
+    size, own = len(scalars), list(zip(counts.events[0], counts.hazards[0], scalars, strict=True))
+    levels = special.ndtr(np.array([0.0, 1.0]))
+    spreads = [
+        np.ptp(_log_quantiles(family, events, hazard, _parameter(family, scalar), levels))
+        for events, hazard, scalar in own
+    ]
+    sizes = _axis_sizes(np.maximum(spreads, np.abs(scalars) * (counts.events[0] == 0)), 3)
+    is_product = sizes.prod(dtype=float) <= _MOST_NODES
+    rule = _gauss_hermite if is_product else _midpoints
+    tables = [
+        _with_derivatives(partial(rule, family, events, int(count)), hazard, scalar)
+        for (events, hazard, scalar), count in zip(
+            own, sizes if is_product else [1 << _SOBOL_POINTS_LOG2] * size, strict=True
+        )
+    ]
+    if is_product:
+        index, weights = product_rule([(np.arange(t.shape[2]), np.exp(t[0, 1])) for t in tables])
+    else:
+        from scipy.stats import qmc  # slow to import, and seldom needed
+
+        points = qmc.Sobol(size, seed=0).random_base2(_SOBOL_POINTS_LOG2)
+        index, weights = (points * len(points)).astype(np.intp), np.ones(len(points))
+    weights = weights / weights.sum()
+    table = np.stack([each[:, :, column] for each, column in zip(tables, index.T, strict=True)], 3)
+    slopes = np.concatenate([table[k, 0][:, :, None] * np.eye(size) for k in (1, 2)], axis=2)
+    scores = np.hstack([table[1, 1], table[2, 1]])
+    return FrailtyNodes(table[0, 0], weights, slopes, scores - weights @ scores, jacobian)
