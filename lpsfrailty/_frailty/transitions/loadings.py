@@ -16,6 +16,8 @@ from lpsfrailty._numerics import Array, concat
 
 ASIDE = 0.05
 """A standard deviation of 0 is a stationary point, so a refit starts this far from it."""
+_AT_END = 1.01 * MIN_FRAILTY_PARAMETER**0.5
+"""A standard deviation or an angle this near the end of its range is at that end."""
 _IMAGINARY_STEP, _REAL_STEP = 1e-20, 1e-5
 
 
@@ -47,6 +49,13 @@ class Loadings(ABC):
     def off_stationary_points(self, scalars: Array) -> Array:
         """Return nearby scalars from which a search can move each of them."""
         return scalars if np.abs(self.slopes(scalars)).max() >= ASIDE else scalars + ASIDE
+
+    def at_degenerate_end(self, scalars: Array) -> tuple[Array, Array] | None:
+        """Return None, unless the first scalar is at a value that makes some others redundant.
+
+        Then return equivalent scalars in which those are 0, and their positions.
+        """
+        return None
 
     def rounded(self, scalars: Array) -> Array:
         """Return the scalars with what is left of a vanishing variance set to 0."""
@@ -131,6 +140,20 @@ class CovarianceLoadings(Loadings):
         if self._n_leading == 2:
             moved[1:3] = np.maximum(np.abs(moved[1:3]), ASIDE**0.5)
         return moved
+
+    def at_degenerate_end(self, scalars: Array) -> tuple[Array, Array] | None:
+        """At a variance of 0 or a correlation of 1 or -1, the last leading factor is not needed."""
+        column, rest = self._n_leading - 1, slice(self._n_leading, None)
+        end = np.copysign(np.pi / 2, scalars[0]) if column else 0.0
+        if abs(scalars[0] - end) > _AT_END:
+            return None
+        lower = self.slopes(scalars)[self._order]
+        lower[rest, rest] = symmetric_root(lower[rest, column:] @ lower[rest, column:].T)
+        rows, columns = self._entries
+        merged = np.where(columns > column, lower[rows, columns], concat(end, scalars[1:]))
+        redundant = np.flatnonzero((columns == column) & (rows > column))
+        merged[redundant] = 0
+        return merged, redundant
 
     def rounded(self, scalars: Array) -> Array:
         return self._with_least_roots(scalars, MIN_FRAILTY_PARAMETER**0.5, 0.0)

@@ -2,15 +2,11 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from lpsfrailty._core.likelihood import Likelihood
-from lpsfrailty._core.newton import Mode
 from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
-from lpsfrailty._core.refit import Profiler
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER
 from lpsfrailty._fit.frailty import FrailtyParameter, shifted_log_limits, variance_limits
 from lpsfrailty._fit.lps import LPSFit
@@ -23,7 +19,8 @@ from lpsfrailty._frailty.transitions.loadings import (
     Loadings,
     OneFactorLoadings,
 )
-from lpsfrailty._numerics import Array, concat
+from lpsfrailty._frailty.transitions.profile import LoadingProfile
+from lpsfrailty._numerics import Array
 
 LARGEST_VARIANCE = 40.0
 """The integrals lose precision beyond this, so an upper limit that is larger counts as infinite."""
@@ -44,9 +41,8 @@ class LinkedParameter(FrailtyParameter[LPSFit]):
     ) -> None:
         self.transitions, self._held_first = transitions, held_first
         loadings, scalars = linked_model(fit).loadings, scalars_of(fit)
-        self._slopes = loadings.slopes(scalars)
         with np.errstate(all="ignore"):  # the complex step gives the gradient
-            value = float(self._of(self._slopes))
+            value = float(self._of(loadings.slopes(scalars)))
             stepped = self._of(loadings.slopes(scalars + 1e-20j * np.eye(len(scalars))))
         self._gradient = stepped.imag * 1e20 if np.isfinite(value) else np.zeros(len(scalars))
         super().__init__(fit, name, fit.family.name, value)
@@ -77,18 +73,8 @@ class LinkedParameter(FrailtyParameter[LPSFit]):
     def _is_quadratic(self, relative_error: float) -> bool:
         return all(is_quadratic(relative_error, self.fit.submodels[k]) for k in self.transitions)
 
-    def _new_profile(self) -> Profiler:
-        fit, model = self.fit, linked_model(self.fit).with_loadings(self._held_first)
-        objective, point, log_lambda = fit.objective, fit.point, fit.posterior.log_lambda
-        step = objective.step(point, objective.prior.precision(log_lambda), 0.0, free=False)
-        if step is None:
-            raise FloatingPointError("The estimates are not at a maximum.")
-        # The profile takes only its first starting values from this mode.
-        scalars = self._held_first.scalars_of(self._slopes)
-        x = concat(point.x[: objective.n_hazard_coordinates], scalars)
-        peak = Mode(point._replace(x=x), step._replace(x=x), log_lambda, np.nan, True)
-        likelihood = Likelihood(list(fit.likelihood.hazards), model)
-        return Profiler(replace(objective, likelihood=likelihood), peak, model.scalars[0].name)
+    def _new_profile(self) -> LoadingProfile:
+        return LoadingProfile(self.fit, self._held_first)
 
     def _likelihood_ratio(self) -> float:
         return self._new_profile().likelihood_ratio() if np.nan_to_num(self.value) else 0.0

@@ -1,0 +1,56 @@
+"""The profile likelihood of a variance, a correlation or a power of linked frailties."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lpsfrailty._core.likelihood import Likelihood
+from lpsfrailty._core.newton import Mode, Objective
+from lpsfrailty._core.profile_limits import ProfilePoint
+from lpsfrailty._core.refit import Profiler
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._frailty.transitions.average import linked_model, scalars_of
+from lpsfrailty._frailty.transitions.loadings import Loadings
+from lpsfrailty._numerics import Array, concat
+
+
+class LoadingProfile:
+    """The profile of the first scalar of some ``loadings``, whose peak is at ``estimate``."""
+
+    def __init__(self, fit: LPSFit, loadings: Loadings) -> None:
+        fitted, objective, point = linked_model(fit), fit.objective, fit.point
+        log_lambda = fit.posterior.log_lambda
+        step = objective.step(point, objective.prior.precision(log_lambda), 0.0, free=False)
+        if step is None:
+            raise FloatingPointError("The estimates are not at a maximum.")
+        self._peak = Mode(point, step, log_lambda, np.nan, True)
+        self._loadings, self._names = loadings, [scalar.name for scalar in fitted.scalars]
+        likelihood = Likelihood(list(fit.likelihood.hazards), fitted.with_loadings(loadings))
+        self._objective = replace(objective, likelihood=likelihood)
+        self._scalars = loadings.scalars_of(fitted.loadings.slopes(scalars_of(fit)))
+        self._interior = self._profiler(self._objective, self._scalars)
+        self._at_ends: dict[float, ProfilePoint] = {}
+        self.estimate = self._interior.estimate
+
+    def _profiler(self, objective: Objective, scalars: Array) -> Profiler:
+        """Return a profiler whose first refit starts from the fitted hazards and these scalars."""
+        point, step = self._peak.point, self._peak.step
+        x = concat(point.x[: objective.n_hazard_coordinates], scalars)
+        start = self._peak._replace(point=point._replace(x=x), step=step._replace(x=x))
+        return Profiler(objective, start, self._names[0])
+
+    def at(self, value: float) -> ProfilePoint:
+        """Return the profile at a value, or raise FloatingPointError if it has no maximum."""
+        found = self._loadings.at_degenerate_end(concat(value, self._scalars[1:]))
+        if found is None:
+            return self._interior.at(value)
+        scalars, redundant = found
+        end = float(scalars[0])
+        if end not in self._at_ends:
+            held = self._objective.fixing({self._names[k]: 0.0 for k in redundant})
+            self._at_ends[end] = self._profiler(held, scalars).at(end)._replace(slope=0.0)
+        return self._at_ends[end]
+
+    def likelihood_ratio(self) -> float:
+        """Return twice the fall of the penalised log-likelihood from the estimate to 0."""
+        return max(2 * (self.at(self.estimate).value - self.at(0.0).value), 0.0)
