@@ -1,7 +1,7 @@
 """``lpsfrail``, and the same fit in two steps."""
 
 import datetime
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -55,6 +55,13 @@ def _read_resolution(resolution: Any) -> float | None:
     return None
 
 
+class _Default(str):
+    """The value of an option that the user left out."""
+
+
+_DEFAULT_GAMMA = cast(Distribution, _Default("gamma"))
+
+
 class LPSFrailty(Model):
     """The model of ``lpsfrail``, checked against its data but not yet fitted.
 
@@ -94,7 +101,7 @@ class LPSFrailty(Model):
         cov_type: CovarianceType = "model",
         correlation: Correlation | None = None,
         prior: PriorOption = None,
-        distribution: Distribution | PVF = "gamma",
+        distribution: Distribution | PVF = _DEFAULT_GAMMA,
         left_truncated: bool = False,
         resolution: Resolution = "auto",
         n_splines: int = 30,
@@ -161,8 +168,14 @@ class LPSFrailty(Model):
             sampling_weights,
             cov_type,
             correlation,
+            allows_changing_frailty=True,
         )
         if design.distribution not in (None, family.name):
+            if distribution is not _DEFAULT_GAMMA and design.frailty_changes:
+                raise FormulaError(
+                    f"A frailty that changes with time is lognormal, not {family.label}. Leave "
+                    "distribution= out."
+                )
             if family.name != "gamma":
                 raise FormulaError(
                     f"The formula asks for a {design.distribution} frailty, but the option is "
@@ -215,7 +228,7 @@ def lpsfrail(
     cov_type: CovarianceType = "model",
     correlation: Correlation | None = None,
     prior: PriorOption = None,
-    distribution: Distribution | PVF = "gamma",
+    distribution: Distribution | PVF = _DEFAULT_GAMMA,
     left_truncated: bool = False,
     resolution: Resolution = "auto",
     n_splines: int = 30,

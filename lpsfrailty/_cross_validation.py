@@ -198,6 +198,7 @@ def cross_validate(
         frame = frame.reset_index(drop=True)
     design_options: dict[str, Any] = {"subset": None, "missing": "drop", "weights": None}
     design_options |= {name: fit_options[name] for name in _DESIGN_OPTIONS if name in fit_options}
+    design_options["allows_changing_frailty"] = model == "lpsfrail"
     design = with_prior(build_design(formula, frame, **design_options), fit_options.get("prior"))
     rows = design.sandwich.weighted(design.rows) if design.sandwich else design.rows
     check_outcomes(rows, times, "cross_validate()")

@@ -42,6 +42,17 @@ class Restart(NamedTuple):
     held: str | None = None
 
 
+class Grid(NamedTuple):
+    """The periods of time and the quadrature nodes of a model that integrates over a path.
+
+    ``move`` is how far the last doubling of the periods moved the estimates, in standard errors.
+    """
+
+    periods: int
+    nodes: int
+    move: float = np.inf
+
+
 @dataclass
 class Expansion:
     """A value with its gradient and Hessian in the whole parameter vector."""
@@ -82,6 +93,18 @@ class IntervalTerms(Protocol):
         """Add those clusters' Hessian to ``out``, but for the cumulative hazards' curvature."""
 
 
+class RowTerms(NamedTuple):
+    """What residuals need of a batch's rows, if the frailty changes within a row.
+
+    These are each row's posterior mean frailty over its time at risk, its expected events, and
+    what the conditioning on entry adds to its score. The last two count the row's copies.
+    """
+
+    frailty: Array
+    expected: Array
+    entry_score: Array
+
+
 class BatchTerms(NamedTuple):
     """A batch of clusters with the frailties integrated out.
 
@@ -92,6 +115,7 @@ class BatchTerms(NamedTuple):
     at_risk: ClusterTerms
     before_entry: ClusterTerms | None = None
     intervals: IntervalTerms | None = None
+    by_row: RowTerms | None = None
 
     def mean_frailty(self, hazard: int) -> Array:
         """Return the posterior mean of the factor by which each cluster multiplies a hazard."""
@@ -116,6 +140,8 @@ class FrailtyModel(ABC):
     """Whether each cluster's term depends on its own rows alone."""
     groups: Array | None = None
     """Numbers the sets of rows whose hazards it needs summed, where these are not the clusters."""
+    grid: Grid | None = None
+    """The grid that it integrates on, if that must be refined until the estimates settle."""
     profile_tolerance = 1e-5
     """The Newton decrement at which a refit stops. The last step's expected gain is added, so
     its value is far closer than this."""
@@ -149,6 +175,14 @@ class FrailtyModel(ABC):
 
     def with_accurate_hessian(self) -> "FrailtyModel":
         """Return the model whose Hessian serves for a covariance, if searches use a rougher one."""
+        return self
+
+    def finer_grid(self, hazards: HazardSet, parameters: Array) -> Grid | None:
+        """Return the next grid to try at these estimates; None if there is no finer one."""
+        return None
+
+    def on_grid(self, grid: Grid | None) -> "FrailtyModel":
+        """Return the same model on another grid; itself, if either has none."""
         return self
 
     def fixed_at_first(self) -> Mapping[str, float]:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lpsfrailty._core.frailty_model import BatchTerms, Expansion, FrailtyModel
+from lpsfrailty._core.frailty_model import BatchTerms, Expansion, FrailtyModel, Grid
 from lpsfrailty._hazard.hazard import Hazard, SegmentCounts
 from lpsfrailty._hazard.hazard_set import HazardSet
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
@@ -40,6 +40,11 @@ class Likelihood:
         for index, structure in structures.items():
             hazards[index] = hazards[index].with_steps(structure)
         return Likelihood(hazards, self.frailty)
+
+    def on_grid(self, grid: Grid | None) -> "Likelihood":
+        """Return the likelihood with its frailty model on another grid, if it has one."""
+        frailty = self.frailty.on_grid(grid)
+        return self if frailty is self.frailty else Likelihood(list(self.hazards), frailty)
 
     def with_sampling_weights(self, weights: Sequence[Array | None]) -> "Likelihood":
         """Return the pseudo-likelihood with these weights for the rows of each hazard."""

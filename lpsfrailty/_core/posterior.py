@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from lpsfrailty._core.frailty_model import Grid
 from lpsfrailty._core.likelihood import Likelihood
 from lpsfrailty._core.newton import FLAT_INFORMATION, Mode, Objective, Point
 from lpsfrailty._core.separation import infinite_coefficients
@@ -52,6 +53,7 @@ class Posterior:
 
     A fixed parameter has a variance of 0, as has a frailty parameter on its boundary.
     ``likelihood`` is the search's own, which spares a fit of modest size from arranging it again.
+    ``grid`` is the frailty model's, if it has one.
     """
 
     hazards: tuple[HazardPosterior, ...]
@@ -61,6 +63,7 @@ class Posterior:
     converged: bool
     passes: int
     likelihood: Likelihood | None = field(default=None, repr=False)
+    grid: Grid | None = None
 
     @property
     def frailty_parameter(self) -> float:
@@ -172,6 +175,7 @@ def laplace_approximation(objective: Objective, mode: Mode, misfits: Sequence[Ar
         log_likelihood=point.log_likelihood + float(point.gradient[:-1] @ (end.x - point.x)),
         converged=mode.converged and bool(np.isfinite(covariance).all()),
         passes=objective.passes,
+        grid=frailty.grid,
     )
 
 

@@ -10,6 +10,7 @@ from lpsfrailty._core.methods import Settings
 from lpsfrailty._core.newton import Mode, Objective, Point
 from lpsfrailty._core.pilot import pilot_mode
 from lpsfrailty._core.posterior import Posterior, laplace_approximation
+from lpsfrailty._core.refinement import on_settled_grid
 from lpsfrailty._core.restarts import highest_mode
 from lpsfrailty._core.separable import SeparableModel, fit_separately
 from lpsfrailty._core.smoothing import adaptive_search
@@ -28,7 +29,7 @@ def fit_posterior(
 ) -> Posterior:
     """Fit the model, checking each hazard's baselines in its ``cells`` of time, if it has any.
 
-    The objective is left with the steps and the meshes of the final fit.
+    The objective is left with the steps, the meshes and any grid of the final fit.
     """
     if isinstance(objective.likelihood.frailty, SeparableModel):
         return fit_separately(
@@ -39,6 +40,7 @@ def fit_posterior(
     misfits: list[Array] = [np.zeros((0, 5)) for _ in cells]
     if checked:
         mode, misfits = _add_steps_until_it_fits(objective, mode, settings, cells)
+    mode = on_settled_grid(objective, mode, settings)
     posterior = laplace_approximation(objective, mode, misfits)
     likelihood = objective.likelihood
     # Normal effects keep their last mode as a warm start, which a loaded fit would not have.

@@ -56,6 +56,7 @@ def build_design(
     *,
     shares_frailty: bool = False,
     check_event_name: bool = True,
+    allows_changing_frailty: bool = False,
 ) -> Design:
     """Check the input, and return the arrays with notes on anything doubtful.
 
@@ -75,6 +76,8 @@ def build_design(
     scope = Scope(all_rows.names, namespace)
     reserved = [option for option in options.values() if isinstance(option, str)]
     formula = read_formula(text, scope, reserved)
+    if not allows_changing_frailty:
+        formula.refuse_changing_frailty()
     chosen, consulted = read_subset(subset, all_rows, namespace)
     events = read_events(formula.response.event, all_rows, None if shares_frailty else formula)
     given = {
@@ -151,6 +154,7 @@ def build_design(
         counts=counts,
         random_terms=term_labels,
         subjects=subject_labels,
+        frailty_changes=any(effect.changing for effect in formula.effects),
         censoring_codes=censoring_codes(formula.response.event, table, rows, rows.event),
     )
 

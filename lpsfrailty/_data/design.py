@@ -107,7 +107,7 @@ class Design:
     ``censoring_codes`` describes the values of the status that count as censoring, if several do.
     ``prior`` is the user's, on the coefficients of the linear columns. ``shared_coding`` is set
     for a hazard whose rows are coded together with those of others, and ``subdistribution`` for a
-    Fine-Gray model.
+    Fine-Gray model. ``frailty_changes`` says that the clusters are those of ``tvc(frailty())``.
     """
 
     source: FormulaSource
@@ -132,6 +132,7 @@ class Design:
     coded: Mapping[str, pd.Categorical | None] = field(default_factory=dict)
     censoring_codes: str = ""
     prior: CoefficientPrior | None = None
+    frailty_changes: bool = False
     shared_coding: SharedCoding | None = None
     subdistribution: Subdistribution | None = None
 

@@ -64,7 +64,7 @@ class FrailtyParameter(PartOfFit[FitT], ABC):
         parameter, which ``as_variance`` turns into a variance.
     """
 
-    kind: Literal["variance", "correlation", "power"] = "variance"
+    kind: Literal["variance", "correlation", "power", "rate"] = "variance"
     is_shared = False
     is_intercept = False
     """Whether it is the variance of an effect that is the same for all of a group's rows."""
@@ -100,6 +100,11 @@ class FrailtyParameter(PartOfFit[FitT], ABC):
     @abstractmethod
     def coordinate(self) -> tuple[int, float]:
         """The position among the fit's parameters that moves it most, and the sign of that move."""
+
+    @property
+    def can_vanish(self) -> bool:
+        """Whether its range ends at 0, where the model is a simpler one."""
+        return self.kind in ("variance", "rate")
 
     def log_prior(self, values: Array) -> Array:
         """Return the log density of the prior under which it is drawn, up to a constant."""
@@ -153,7 +158,7 @@ class FrailtyParameter(PartOfFit[FitT], ABC):
         statistic, df = self._statistic, self.n_correlations
         self.warn_of_failure(statistic, f"The test of the {self.kind}")
         pvalue = float(special.chdtrc(df + 1, statistic))
-        if self.kind == "variance":
+        if self.can_vanish:
             pvalue = (pvalue + (float(special.chdtrc(df, statistic)) if df else 0.0)) / 2
         return LikelihoodRatioTest(statistic, pvalue)
 
@@ -185,6 +190,8 @@ class FittedFrailty(PartOfFit[FitT], ABC):
 
     has_kendall_tau = True
     """Whether Kendall's tau describes the dependence between two of a cluster's times."""
+    changes_with_time = False
+    """Whether each cluster has a path of frailties, and not one value."""
 
     @property
     @abstractmethod

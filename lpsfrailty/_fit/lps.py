@@ -203,7 +203,9 @@ class LPSFit(Fit):
     def likelihood(self) -> Likelihood:
         """The likelihood with any sampling weights, for further passes over the data."""
         structures = [submodel.structure for submodel in self.submodels]
-        likelihood = self.posterior.likelihood or self.specification.likelihood(structures)
+        likelihood = self.posterior.likelihood
+        if likelihood is None:
+            likelihood = self.specification.likelihood(structures).on_grid(self.posterior.grid)
         if self.sandwich is None or self.sandwich.sampling_weights is None:
             return likelihood
         sandwiches = [submodel.design.sandwich for submodel in self.submodels]

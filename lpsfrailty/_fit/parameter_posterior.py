@@ -21,7 +21,7 @@ def posterior_quantiles(parameter: FrailtyParameter[Fit], levels: Array) -> Arra
     if np.isnan(limits[:, 0]).any():
         parameter.warn_of_failure(limits[:, 0], "Every draw")
         return np.full(len(levels), np.nan)
-    shift = parameter.standard_error_at_zero if parameter.kind == "variance" else None
+    shift = parameter.standard_error_at_zero if parameter.can_vanish else None
 
     def to_scale(values: Array) -> Array:
         return values if shift is None else np.log(values + shift)

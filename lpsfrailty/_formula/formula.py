@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 
+from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.parsed_formula import parse_formula
 from lpsfrailty._formula.r_language.evaluator import Evaluator
@@ -39,6 +40,7 @@ class RandomEffectTerm:
     intercept: bool
     correlated: bool
     frailty: bool
+    changing: bool
 
     @property
     def name(self) -> str:
@@ -71,6 +73,15 @@ class Formula:
     def cluster(self) -> list[Expression]:
         """The expressions that the random terms group by."""
         return list(dict.fromkeys(part for effect in self.effects for part in effect.groups))
+
+    def refuse_changing_frailty(self) -> None:
+        """Refuse ``tvc(frailty())`` on behalf of a fitting function that lacks it."""
+        for effect in self.effects:
+            if effect.changing:
+                raise FormulaError(
+                    f"Only lpsfrail() fits {effect.text}, a frailty that changes with time. Use "
+                    f"that for one kind of event, or write frailty({effect.name}) here."
+                )
 
     @property
     def predictors(self) -> list[Expression]:
@@ -112,6 +123,7 @@ def read_formula(text: str, scope: Scope, reserved: Collection[str] = ()) -> For
                 effect.intercept,
                 effect.correlated,
                 effect.frailty,
+                effect.changing,
             )
             for effect in parsed.effects
         ],

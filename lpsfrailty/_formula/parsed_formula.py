@@ -85,6 +85,13 @@ def _check_specials(expanded: ExpandedTerms, specials: dict[SyntaxNode, SpecialT
             raise FormulaError(
                 f"{node.text} cannot be subtracted. For a negative offset write offset(-x)."
             )
+    effects = [effect for term in specials.values() for effect in term.effects]
+    if len(effects) > 1 and (changing := [effect.text for effect in effects if effect.changing]):
+        raise FormulaError(
+            f"{changing[0]} must be the model's only random term, with one level of clusters. Put "
+            "any other grouping in strata() or among the covariates, or in cluster() for robust "
+            "standard errors."
+        )
     frailties = [
         node.text for node in expanded.variables if node.bare.function in FRAILTY_FUNCTIONS
     ]

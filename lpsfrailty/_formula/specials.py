@@ -5,7 +5,7 @@ from typing import NamedTuple
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._formula.formulaic_adapter import Interaction
 from lpsfrailty._formula.r_language.scope import FRAILTY_FUNCTIONS, SPECIAL_FUNCTIONS
-from lpsfrailty._formula.r_language.tree import COLON, POWER, SUM, SyntaxNode
+from lpsfrailty._formula.r_language.tree import COLON, OR, POWER, SUM, SyntaxNode
 from lpsfrailty._formula.scanner import EXAMPLE
 
 _DISTRIBUTIONS = {"gamma": "gamma", "gaussian": "lognormal", "gauss": "lognormal"}
@@ -18,7 +18,8 @@ class RandomEffectSyntax(NamedTuple):
     """One level of a ``frailty()`` or ``( | )`` term, which ``text`` gives as written.
 
     The combinations of ``groups`` are its clusters. ``frailty`` marks the level that a
-    ``frailty()`` term names, which is the innermost if it is nested.
+    ``frailty()`` term names, which is the innermost if it is nested. ``changing`` marks one within
+    ``tvc()``.
     """
 
     text: str
@@ -28,6 +29,7 @@ class RandomEffectSyntax(NamedTuple):
     correlated: bool = True
     frailty: bool = False
     distribution: str | None = None
+    changing: bool = False
 
 
 class SpecialTerm(NamedTuple):
@@ -63,7 +65,30 @@ def read_special(written: SyntaxNode) -> SpecialTerm | None:
         return SpecialTerm(name, tuple(part for whole in positional for part in crossed(whole)))
     if len(positional) > 1:
         raise FormulaError(f"{call.text} takes one argument; write a term for each column.")
+    if name == "tvc":
+        return _time_varying(call.text, positional[0])
     return SpecialTerm(name, tuple(positional))
+
+
+def _time_varying(text: str, argument: SyntaxNode) -> SpecialTerm:
+    """Read ``tvc(x)``, or ``tvc(frailty(id))``, whose log is a normal process."""
+    if argument.bare.precedence == OR and argument.bare.parts[0].kind == "constant":
+        raise FormulaError(
+            f"{text} is not supported. For a cluster's effect that changes with time, write "
+            "tvc(frailty(id))."
+        )
+    if argument.bare.function not in FRAILTY_FUNCTIONS:
+        return SpecialTerm("tvc", (argument,))
+    term = read_special(argument)
+    assert term is not None
+    *outer, inner = term.effects
+    if inner.distribution not in (None, "lognormal"):
+        raise FormulaError(
+            f"{text}: a frailty that changes with time is lognormal, not {inner.distribution}. "
+            "Leave the distribution out."
+        )
+    inner = inner._replace(text=text, distribution="lognormal", changing=True)
+    return term._replace(effects=(*outer, inner))
 
 
 def _unsupported_argument(call: SyntaxNode, argument: str) -> FormulaError:

@@ -164,6 +164,8 @@ def _of_typical_cluster(
             within *= frailties.factors_of_term(other)
         else:
             expected *= frailties.factors_of_term(other)
+    if not nested:
+        return expected, nested
     exposure = weight * expected * frailties.factors_of_term(variance)
     return expected * np.average(within, weights=exposure), nested
 

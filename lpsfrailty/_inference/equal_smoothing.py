@@ -62,7 +62,7 @@ def _on_baselines_of(small: LPSFit, large: LPSFit) -> tuple[Objective, Point]:
             inner.parameters[inner.structure.linear.start :],
         ]
     start.append(small.parameters[small.likelihood.hazards.size :])
-    likelihood = Likelihood(hazards, small.likelihood.frailty)
+    likelihood = Likelihood(hazards, small.likelihood.frailty).on_grid(large.posterior.grid)
     objective = Objective(likelihood, small.settings.prior(likelihood), small.specification.fixed)
     x = objective.off_stationary_points(objective.prior.working(np.concatenate(start)))
     return objective, objective.at(x, small.point.frailty_parameter)

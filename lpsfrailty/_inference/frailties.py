@@ -1,13 +1,17 @@
 """Each cluster's frailty, and each group's random effect, given the data."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.rows import Rows
+from lpsfrailty._errors import FormulaError
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._inference.frailty import named_variance
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import Estimate
+from lpsfrailty._prediction.process.paths import frailty_paths
 
 
 def frailties(fit: Fit, alpha: float) -> Estimate:
@@ -37,6 +41,30 @@ def random_effects_table(fit: Fit, term: str | None, alpha: float) -> pd.DataFra
     table, rows = random_effects(fit, term, alpha).table(alpha), fit.design.rows
     group = fit.frailty.predictor.group_of_rows(named_variance(fit, term, "random_effects()"))
     return table.assign(nobs=_counts(rows, group, 1), n_events=_counts(rows, group, rows.failed))
+
+
+def require_paths(fit: Fit, what: str) -> None:
+    """Refuse a question about times, unless the frailty changes with them."""
+    if not fit.frailty.changes_with_time:
+        raise FormulaError(
+            f"{what} follows a frailty that changes with time, as in tvc(frailty(id)), and this "
+            "model has none. Leave the option out."
+        )
+
+
+def paths(fit: Fit, term: str | None, times: Any, alpha: float, what: str) -> Estimate:
+    """Return each cluster's effect on the log hazard at some times, by cluster and time."""
+    require_paths(fit, f"{what} with times=")
+    named_variance(fit, term, what)
+    return frailty_paths(fit, times, alpha)
+
+
+def paths_table(fit: Fit, term: str | None, times: Any, alpha: float) -> pd.DataFrame:
+    """Return the paths with each cluster's rows and events, over its whole follow-up."""
+    table, rows = paths(fit, term, times, alpha, "random_effects()").table(alpha), fit.design.rows
+    assert rows.cluster is not None
+    counts = {"nobs": _counts(rows, rows.cluster, 1), "n_events": rows.cluster_events}
+    return table.assign(**{k: v.repeat(len(table) // len(v)) for k, v in counts.items()})
 
 
 def _counts(rows: Rows, group: Array, counted: Array | int) -> Array:

@@ -46,8 +46,13 @@ def named_variance(fit: Fit, term: str | None, what: str) -> FrailtyParameter[Fi
 
 
 def test_frailty(fit: Fit, term: str | None = None) -> LikelihoodRatioTest:
-    """Test one variance against 0, which also removes its correlations."""
-    variance = named_variance(fit, term, "test_frailty()")
+    """Test one variance against 0, which also removes its correlations; or a half-life."""
+    rates = {
+        name.replace(" ", ""): each
+        for name, each in fit.frailty.parameters.items()
+        if each.kind == "rate"
+    }
+    variance = rates.get(str(term).replace(" ", "")) or named_variance(fit, term, "test_frailty()")
     fit.require_model_errors("test_frailty()", "frailty_summary() has a robust interval.")
     return variance.test()
 

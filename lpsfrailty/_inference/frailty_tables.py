@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._families import Family
+from lpsfrailty._fit.fit import Fit
+from lpsfrailty._fit.frailty import FrailtyParameter
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._inference.frailty import variances
 from lpsfrailty._numerics import LIMITS, Array
@@ -77,7 +79,16 @@ def frailty_measures(
         if parameter.kind == "power" and not alone:
             power = analysis.frailty_parameter(parameter, alpha)
             rows[parameter.name] = power.band(alpha)[:, 0], power
+        elif parameter.kind == "rate":
+            rows["half_life"] = _component(analysis, parameter, alpha)
     return _stacked(rows, alpha)
+
+
+def _component(analysis: Analysis, parameter: FrailtyParameter[Fit], alpha: float) -> _Row:
+    """Return a parameter as it is reported. A half-life falls as its rate rises."""
+    estimate = analysis.frailty_parameter(parameter, alpha)
+    value, *limits = map(parameter.as_variance, estimate.band(alpha)[:, 0].tolist())
+    return [value, *(limits[::-1] if parameter.kind == "rate" else limits)], estimate
 
 
 def component_estimates(analysis: Analysis, alpha: float) -> NamedEstimates:
@@ -86,9 +97,7 @@ def component_estimates(analysis: Analysis, alpha: float) -> NamedEstimates:
     rows: dict[str, _Row] = {}
     for name, parameter in analysis.fit.frailty.parameters.items():
         if parameter.kind != "power":
-            estimate = analysis.frailty_parameter(parameter, alpha)
-            band = estimate.band(alpha)[:, 0].tolist()
-            rows[name] = [parameter.as_variance(value) for value in band], estimate
+            rows[name] = _component(analysis, parameter, alpha)
     return _stacked(rows, alpha)
 
 

@@ -63,4 +63,11 @@ def added_variances(small: Fit, large: Fit) -> tuple[int, int] | None:
             return None
     before = sum(len(effect.correlated_with) for effect in inner) // 2
     after = sum(len(effect.correlated_with) for effect in outer) // 2
-    return len(outer) - len(inner), after - before
+    variances, correlations = len(outer) - len(inner), after - before
+    if small.frailty.changes_with_time != large.frailty.changes_with_time:
+        if small.frailty.changes_with_time:
+            return None
+        # A half-life adds a boundary to a constant frailty. Beside a new variance, it has no
+        # meaning under the null, and counts as a correlation does.
+        return (variances + 1, correlations) if inner else (variances, correlations + 1)
+    return variances, correlations

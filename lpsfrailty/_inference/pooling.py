@@ -116,7 +116,7 @@ def pool_parameter(parameters: Sequence[FrailtyParameter[Fit]], alpha: float) ->
     ).T
     if first.is_fixed:
         band, fmi = bands[0], np.nan
-    elif first.kind == "variance":
+    elif first.can_vanish:
         shift = float(np.mean([each.standard_error_at_zero for each in parameters]))
         band, fmi = _pool_variances(bands, shift, alpha)
         if first.is_shared:

@@ -11,8 +11,9 @@ from lpsfrailty._errors import FormulaError, check_choice
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._inference import cox_checks
-from lpsfrailty._numerics import Array, chunks
+from lpsfrailty._numerics import Array, chunks, groups_of
 from lpsfrailty._prediction.nonparametric import kaplan_meier
+from lpsfrailty._prediction.process.paths import frailties_by_period
 
 _FRAILTY_QUANTILES = 20  # for each row, in the Cox-Snell curve
 
@@ -48,6 +49,9 @@ def _row_residuals(submodel: Submodel[Fit], parameters: Array | None = None) -> 
     for batch in fit.likelihood.batch_terms(fit.parameters if parameters is None else parameters):
         state = batch.states[submodel.index]
         _, members, owner = state.batch.at_risk
+        if batch.by_row:
+            frailty[members], expected[members], other_scores[members] = batch.by_row
+            continue
         mean = np.maximum(batch.mean_frailty(submodel.index), 1e-300)
         hazard = state.at_risk.by_span
         if batch.intervals and state.gaps is not None and state.batch.gaps is not None:
@@ -102,6 +106,8 @@ def residuals(submodel: Submodel[Fit], kind: str) -> pd.Series | pd.DataFrame:
     with submodel.fit.threads():
         terms, event = _row_residuals(submodel), submodel.design.rows.event
         if kind == "schoenfeld":
+            if submodel.fit.frailty.changes_with_time:
+                return _schoenfeld_along_paths(submodel)
             return _schoenfeld(submodel, terms.frailty)
     values = terms.martingale if kind == "martingale" else terms.expected
     if kind == "deviance":
@@ -160,6 +166,16 @@ def _schoenfeld(submodel: Submodel[Fit], frailty: Array) -> pd.DataFrame:
         sums = np.column_stack([risk_sets.at_risk(column) for column in weighted.T])
     sums = sums[risk_sets.last[events] - 1]
     values = columns[events] - sums[:, 1:] / sums[:, :1]
+    return pd.DataFrame(values, index=design.index[events], columns=design.names)
+
+
+def _schoenfeld_along_paths(submodel: Submodel[Fit]) -> pd.DataFrame:
+    """Weight each event's risk set by the frailties of the period in which it happened."""
+    design, events = submodel.design, event_order(submodel)
+    frailties, period = frailties_by_period(submodel.fit)
+    values = np.empty((len(events), len(design.names)))
+    for k, chosen in groups_of(period[events]):
+        values[chosen] = _schoenfeld(submodel, frailties[design.rows.cluster, k]).to_numpy()[chosen]
     return pd.DataFrame(values, index=design.index[events], columns=design.names)
 
 

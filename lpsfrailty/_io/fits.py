@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lpsfrailty._core.frailty_model import Grid
 from lpsfrailty._core.methods import METHODS, Settings
 from lpsfrailty._core.posterior import HazardPosterior, Posterior
 from lpsfrailty._cox.fit import CoxEstimate
@@ -77,6 +78,7 @@ def _write_hazard(submodel: SplineSubmodel, covariance_parameters: Array) -> Sta
         log_likelihood=fit.log_likelihood,
         converged=fit.converged,
         passes=fit.posterior.passes,
+        grid=fit.posterior.grid and fit.posterior.grid._asdict(),
     )
     return write_design(submodel.design) | {
         "model": "lps",
@@ -129,4 +131,6 @@ def from_state(
     if covariance.shape != (len(parameters),) * 2:
         raise ValueError("its covariance does not match its parameters")
     outcome = stored["log_likelihood"], stored["converged"], stored["passes"]
-    return LPSFit(specification, Posterior(tuple(hazards), parameters, covariance, *outcome))
+    grid = Grid(**stored["grid"]) if stored.get("grid") else None
+    posterior = Posterior(tuple(hazards), parameters, covariance, *outcome, grid=grid)
+    return LPSFit(specification, posterior)

@@ -102,6 +102,7 @@ def write_design(design: Design) -> State:
         "sandwich": design.sandwich and write_fields(design.sandwich),
         "prior": design.prior and write_fields(design.prior),
         "subdistribution": design.subdistribution and write_fields(design.subdistribution),
+        "frailty_changes": design.frailty_changes,
         "counts": write_fields(design.counts),
         "rows": write_fields(rows, terms=[_write_term(term) for term in rows.random_terms]),
         "predictors": write_fields(rows.predictors),
@@ -225,6 +226,7 @@ def read_design(state: State, given: Mapping[str, Any], caller: Mapping[str, Any
         sandwich=sandwich,
         prior=state["prior"] and read_fields(CoefficientPrior, state["prior"]),
         subdistribution=cause and read_fields(Subdistribution, cause),
+        frailty_changes=state.get("frailty_changes", False),
         censored_code=_censored_code(state["design"]),
         **parts,
     )

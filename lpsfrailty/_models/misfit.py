@@ -73,8 +73,13 @@ class Departure(NamedTuple):
 
 
 def departures(submodel: Submodel[Fit]) -> list[Departure]:
-    """Return the worst departure of each variable that has one, the worst of all first."""
+    """Return the worst departure of each variable that has one, the worst of all first.
+
+    The comparison needs one frailty for each row, so it is not made if the frailty changes.
+    """
     rows = submodel.design.rows
+    if submodel.design.frailty_changes:
+        return []
     if not submodel.fit.converged or rows.n_events < _FEWEST_EVENTS:
         return []
     n_failed, (fewest, most) = int(np.count_nonzero(rows.failed)), _SCREENED_EVENTS

@@ -1,10 +1,14 @@
-"""The model of one hazard, with a shared frailty, normal random effects, both or neither."""
+"""The model of one hazard, with a shared frailty, normal random effects, both or neither.
+
+A frailty that changes with time stands alone.
+"""
 
 from collections.abc import Iterator, Sequence
 
 from lpsfrailty._core.frailty_model import FrailtyModel
 from lpsfrailty._core.methods import Settings
 from lpsfrailty._data.design import Design
+from lpsfrailty._errors import DataWarning
 from lpsfrailty._fit.fit import Problem
 from lpsfrailty._fit.frailty import FittedFrailty
 from lpsfrailty._fit.lps import LPSFit
@@ -12,6 +16,9 @@ from lpsfrailty._fit.specification import Specification
 from lpsfrailty._frailty.normal.fitted import FittedNormalEffects
 from lpsfrailty._frailty.normal.model import NormalEffects
 from lpsfrailty._frailty.normal.parameters import scalar_names
+from lpsfrailty._frailty.process.checks import check_process, process_warnings
+from lpsfrailty._frailty.process.fitted import FittedProcess
+from lpsfrailty._frailty.process.model import FrailtyProcess
 from lpsfrailty._frailty.shared.fitted import FittedSharedFrailty
 from lpsfrailty._frailty.shared.model import SharedFrailty
 from lpsfrailty._hazard.hazard import Hazard
@@ -31,6 +38,8 @@ class SingleHazard(Specification):
         return self.designs[""]
 
     def check(self) -> None:
+        if self._design.frailty_changes:
+            check_process(self._design, self.settings)
         check_hazard(self._design, self.settings)
 
     def hazards(self, structures: Sequence[HazardStructure]) -> list[Hazard]:
@@ -39,12 +48,23 @@ class SingleHazard(Specification):
 
     def frailty_model(self) -> FrailtyModel:
         family, design = self.settings.family, self._design
+        if design.frailty_changes:
+            return FrailtyProcess(family, design.rows)
         if design.random_terms:
             return NormalEffects(family, design.rows, scalar_names(design))
         return SharedFrailty(family, design.rows)
 
     def fitted_frailty(self, fit: LPSFit) -> FittedFrailty[LPSFit]:
+        if self._design.frailty_changes:
+            return FittedProcess(fit)
         return FittedNormalEffects(fit) if self._design.random_terms else FittedSharedFrailty(fit)
 
+    def data_problems(self) -> Iterator[Problem]:
+        yield from super().data_problems()
+        if self._design.frailty_changes:
+            yield from ((note, DataWarning) for note in process_warnings(self._design))
+
     def fitting_problems(self, fit: LPSFit) -> Iterator[Problem]:
-        return spline_problems(fit.submodels[0])
+        yield from spline_problems(fit.submodels[0])
+        if self._design.frailty_changes:
+            yield from FittedProcess(fit).problems()

@@ -76,9 +76,15 @@ class RowCurves:
         """Return the hazard at a frailty of 1, integrated from the start."""
         total = self.hazards.cumulative(np.maximum(times, self.hazards.baseline.entry))
         before = self.hazard_before_start
-        if before is None:
-            return total
-        begun = (times > self.start) | ~self._starts_late
+        return total if before is None else self.since_start(total, before, times)
+
+    def since_start(
+        self, total: ValueAndGradient, before: ValueAndGradient, times: Array
+    ) -> ValueAndGradient:
+        """Take from a cumulative hazard its value at the start, in the rows that start late."""
+        late = self._starts_late
+        before = ValueAndGradient(before.value * late, before.gradient * late[:, :, None])
+        begun = (times > self.start) | ~late
         value = np.where(begun, np.maximum(total.value - before.value, 0), 0)
         return ValueAndGradient(value, (total.gradient - before.gradient) * begun[:, :, None])
 
@@ -86,6 +92,23 @@ class RowCurves:
         """Return minus the log of survival, given survival to the start."""
         conditional = self.conditional_cumulative_hazard(times)
         return self.frailty_at_start.distribution.cumulative_hazard(conditional)
+
+    def cumulative_hazard_limits(
+        self, times: Array, influence: Array, alpha: float
+    ) -> Array | None:
+        """Return (2, rows, times) limits for a cluster's own curve; None for the population's.
+
+        One factor scales the whole hazard. It comes from the log hazard averaged over the times,
+        with their ``influence`` on the quantity of interest as weights.
+        """
+        cluster_limits = self.frailty_at_start.cluster_limits
+        if cluster_limits is None:
+            return None
+        conditional = self.conditional_cumulative_hazard(times)
+        influence = np.nan_to_num(influence) + 1e-300
+        influence /= influence.sum(axis=1, keepdims=True)
+        factors = cluster_limits(influence[:, None] @ conditional.gradient_of_log())
+        return np.asarray(factors * conditional.value)
 
     def hazard_to_start(self, entry: Array) -> ValueAndGradient:
         """Return minus the log of the chance of surviving from a (rows, 1) entry to the start."""
@@ -96,10 +119,14 @@ class RowCurves:
         """Return the mean number of events since the start, whatever happened before it."""
         return self.frailty.distribution.expected_events(self.conditional_cumulative_hazard(times))
 
+    def log_mean_frailty(self, times: Array) -> ValueAndGradient:
+        """Return the log of the mean frailty of those who survive to each time."""
+        return self.frailty.distribution.log_mean(self.hazards.cumulative(times))
+
     def log_hazard(self, times: Array) -> ValueAndGradient:
         """Return the log hazard among those who survive to each time."""
-        value, gradient = self._conditional_log_hazard(times)
-        log_mean = self.frailty.distribution.log_mean(self.hazards.cumulative(times))
+        value, gradient = self.conditional_log_hazard(times)
+        log_mean = self.log_mean_frailty(times)
         value = np.where(np.isfinite(value), value + log_mean.value, value)
         return ValueAndGradient(value, gradient + log_mean.gradient)
 
@@ -112,8 +139,10 @@ class RowCurves:
 
     def estimate(self, times: Array, kind: str, alpha: float) -> Estimate:
         """Return one kind of curve, with the shape (rows, times)."""
-        if kind == "hazard":
-            return self._hazard_estimate(times, alpha)
+        return self.hazard(times, alpha) if kind == "hazard" else self.curve(times, kind, alpha)
+
+    def curve(self, times: Array, kind: str, alpha: float) -> Estimate:
+        """Return any kind of curve but the hazard."""
         # Events before the start do not end a count, so it is not conditional on survival.
         frailty = self.frailty if kind == "expected_events" else self.frailty_at_start
         return curve_estimate(frailty, self.conditional_cumulative_hazard(times), kind, alpha)
@@ -124,17 +153,18 @@ class RowCurves:
         skips_events_at_zero = self.start_given and baseline.origin < 0
         return (self.start > baseline.entry) | ((self.start == 0) & skips_events_at_zero)
 
-    def _hazard_estimate(self, times: Array, alpha: float) -> Estimate:
+    def hazard(self, times: Array, alpha: float) -> Estimate:
+        """Return the hazard among those who survive to each time."""
         value, gradient = self.log_hazard(times)
         if self.frailty.cluster_limits is None:
             variance, df = self.frailty.moments(gradient)
             return Estimate(value, np.nan_to_num(variance), df, SCALES["hazard"])
-        conditional = self._conditional_log_hazard(times)
+        conditional = self.conditional_log_hazard(times)
         limits = conditional.value + np.log(self.frailty.cluster_limits(conditional.gradient))
         limits = stretched_to_contain(value, limits)
         return Estimate.from_limits(value, limits, alpha, SCALES["hazard"])
 
-    def _conditional_log_hazard(self, times: Array) -> ValueAndGradient:
+    def conditional_log_hazard(self, times: Array) -> ValueAndGradient:
         """Return the log hazard at a frailty of 1, which is unknown before the first entry."""
         baseline = self.hazards.baseline
         value, gradient = self.hazards.log_hazard(times)

@@ -8,6 +8,7 @@ from lpsfrailty._prediction.averaging import AveragingPredictor
 from lpsfrailty._prediction.cox import CoxPredictor, needs_smooth_baseline
 from lpsfrailty._prediction.joint.predictor import JointPredictor
 from lpsfrailty._prediction.predictor import PredictionOptions
+from lpsfrailty._prediction.process.predictor import ProcessPredictor
 from lpsfrailty._prediction.spline import SplinePredictor
 
 
@@ -15,6 +16,8 @@ def hazard_predictor(submodel: Submodel[Fit], options: PredictionOptions) -> Ave
     """Return the predictor of one hazard's curves, as if it were the model's only one."""
     if not submodel.fit.has_smooth_baseline:
         return CoxPredictor(cast(CoxSubmodel, submodel), options)
+    if submodel.fit.frailty.changes_with_time:
+        return ProcessPredictor([submodel], options)
     return SplinePredictor([submodel], options)
 
 

@@ -88,15 +88,10 @@ def _area(curves: RowCurves, nodes: Array, weights: Array, alpha: float) -> Esti
     frailty, hazard = curves.frailty_at_start, curves.cumulative_hazard(nodes)
     area, lost = areas_below_and_above(hazard.value)
     terms = np.exp(-hazard.value) * weights
-    if frailty.cluster_limits is None:
+    own = curves.cumulative_hazard_limits(nodes, terms * hazard.value, alpha)
+    if own is None:
         return area_estimate(area, lost, *frailty.moments(terms[:, None] @ hazard.gradient))
-    # A cluster's limits scale the whole hazard by one factor. That comes from the log hazard
-    # averaged over time, with weights that say how much the area depends on each time.
-    conditional = curves.conditional_cumulative_hazard(nodes)
-    influence = np.nan_to_num(terms * hazard.value) + 1e-300
-    influence /= influence.sum(axis=1, keepdims=True)
-    factors = frailty.cluster_limits(influence[:, None] @ conditional.gradient_of_log())
-    limits = np.log(np.divide(*areas_below_and_above(factors[::-1] * conditional.value)))
+    limits = np.log(np.divide(*areas_below_and_above(own[::-1])))
     logit = np.log(area / lost)
     # A share of 1, whose logit is infinite, must be held within the limits like any other.
     limits = np.array([np.minimum(limits[0], logit), np.maximum(limits[1], logit)])

@@ -53,10 +53,11 @@ def plot_diagnostics(
         ]
     else:
         panels = [
-            cox_snell_panel(residuals.cox_snell_curve(submodel)),
             _linear_predictor_panel(submodel, "deviance"),
             *_schoenfeld_panels(submodel, UserLabels(labels)),
         ]
+        if not fit.frailty.changes_with_time:  # the curve needs each row's one frailty
+            panels.insert(0, cox_snell_panel(residuals.cox_snell_curve(submodel)))
     return draw_panels(panels, ax)
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 from lpsfrailty._fit.frailty import LikelihoodRatioTest
 from lpsfrailty._inference import frailties, frailty, frailty_tables
 from lpsfrailty._inference.analysis import Analysis
+from lpsfrailty._results.argument_types import Times
 
 
 class FrailtyMethods:
@@ -56,6 +57,7 @@ class FrailtyMethods:
               positive stable).
             - ``power``: in a joint fit, the power of the frailty in the hazard of death. It has no
               limits if it was fixed.
+            - ``half_life``: for ``tvc(frailty(id))``, which has no ``kendall_tau``.
 
         See Also
         --------
@@ -81,7 +83,8 @@ class FrailtyMethods:
         For normal and lognormal terms the variance is that of the log frailty; for other
         distributions it is that of the frailty itself. The limits are from the profile likelihood,
         unless the fit has robust standard errors or ``method="paper"``. A correlation is NaN if
-        either of its variances is estimated at 0.
+        either of its variances is estimated at 0. ``tvc(frailty(id))`` adds the row
+        ``half_life(id)``, in the unit of the times, which is infinite for a constant frailty.
 
         Parameters
         ----------
@@ -123,7 +126,8 @@ class FrailtyMethods:
         ----------
         term : str, optional
             The random term, named as in the index of ``variance_components``. It may be left out if
-            the model has only one.
+            the model has only one. With ``tvc(frailty(id))``, ``"half_life(id)"`` tests against a
+            frailty that is constant in time.
 
         Returns
         -------
@@ -237,7 +241,9 @@ class FrailtyMethods:
         """
         return frailties.frailty_table(self._analysis.fit, alpha)
 
-    def random_effects(self, term: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+    def random_effects(
+        self, term: str | None = None, alpha: float = 0.05, *, times: Times | None = None
+    ) -> pd.DataFrame:
         """Return each group's estimated effect on the log hazard, for one random term.
 
         This is like ``ranef`` in R. For the term of ``frailties``, the effects are the logs of
@@ -250,12 +256,15 @@ class FrailtyMethods:
             the model has only one.
         alpha : float, default 0.05
             One minus the level of the intervals: 0.05 gives 95% intervals.
+        times : float or array_like, optional
+            For ``tvc(frailty(id))``, which needs them, the times at which to give each cluster's
+            effect. It rests on all the cluster's data, both earlier and later.
 
         Returns
         -------
         pandas.DataFrame
-            Indexed by group, with the columns ``estimate``, ``lower``, ``upper``, ``nobs`` (the
-            group's rows) and ``n_events``.
+            Indexed by group, and by any ``times``, with the columns ``estimate``, ``lower``,
+            ``upper``, ``nobs`` (the group's rows) and ``n_events``.
 
         See Also
         --------
@@ -272,4 +281,6 @@ class FrailtyMethods:
         1        1.0   -0.7    2.1     3         2
         2        1.5    0.5    2.3     8         7
         """
+        if times is not None:
+            return frailties.paths_table(self._analysis.fit, term, times, alpha)
         return frailties.random_effects_table(self._analysis.fit, term, alpha)

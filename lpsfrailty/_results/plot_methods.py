@@ -1,10 +1,11 @@
 """The results' methods that plot estimates and curves."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._presentation import curve_figures, effect_figures, interval_figures
+from lpsfrailty._presentation.path_figures import plot_paths
 from lpsfrailty._results.argument_types import (
     CurveKind,
     Times,
@@ -119,6 +120,8 @@ class PlotMethods:
         alpha: float = 0.05,
         *,
         term: str | None = None,
+        times: Times | None = None,
+        clusters: Hashable | Sequence[Hashable] | None = None,
         ax: "Axes | None" = None,
         labels: Mapping[Any, str] | None = None,
     ) -> "Axes":
@@ -126,6 +129,7 @@ class PlotMethods:
 
         Up to 40 clusters are labelled one by one. With more, those whose intervals exclude 1 are
         named under the plot. With more than 200, limits are drawn for 100 at evenly spaced ranks.
+        With ``tvc(frailty(id))`` it shows instead the clusters' paths over time.
 
         Parameters
         ----------
@@ -134,6 +138,12 @@ class PlotMethods:
         term : str, optional
             The random term, named as in the index of ``variance_components``. Its effects are drawn
             as factors on the hazard. By default the plot shows ``frailties``.
+        times : array_like, optional
+            For ``tvc(frailty(id))``, the times through which to draw the paths. By default they
+            span the follow-up.
+        clusters : label or list of labels, optional
+            For ``tvc(frailty(id))``, up to 8 clusters to name and to draw with bands. By default
+            they are the highest and the lowest on average, and the one that changes most.
         ax : matplotlib.axes.Axes, optional
             The axes to draw on. By default a new figure is made.
         labels : dict, optional
@@ -156,7 +166,10 @@ class PlotMethods:
         >>> fit = lpsfrail("Surv(time, status) ~ treat + frailty(id)", datasets.load_cgd())
         >>> ax = fit.plot_frailties()
         """
-        return interval_figures.plot_frailties(self._analysis.fit, term, alpha, labels, ax)
+        fit = self._analysis.fit
+        if fit.frailty.changes_with_time or times is not None or clusters is not None:
+            return plot_paths(fit, term, times, clusters, alpha, labels, ax)
+        return interval_figures.plot_frailties(fit, term, alpha, labels, ax)
 
     def plot_baseline(
         self,

@@ -29,6 +29,7 @@ class ModelFormula(NamedTuple):
                 f"The first argument must be the formula, as a string such as {EXAMPLE}."
             )
         main = read_formula(text, scope, reserved)
+        main.refuse_changing_frailty()
         if main.response.event is None:
             raise FormulaError(
                 f"msfrail() needs a status that names the state in which each row ends, as in "

@@ -6,6 +6,7 @@ from lpsfrailty._presentation.model_reports.fine_gray_report import FineGrayRepo
 from lpsfrailty._presentation.model_reports.joint_report import JointReport
 from lpsfrailty._presentation.model_reports.model_report import ModelReport
 from lpsfrailty._presentation.model_reports.multilevel_report import MultilevelReport
+from lpsfrailty._presentation.model_reports.process_report import ProcessReport
 from lpsfrailty._presentation.model_reports.shared_report import SharedFrailtyReport
 from lpsfrailty._presentation.model_reports.state_report import StateReport
 
@@ -14,6 +15,7 @@ _REPORTS: dict[str, type[ModelReport]] = {
     "shared_frailty": SharedFrailtyReport,
     "multilevel": MultilevelReport,
     "joint": JointReport,
+    "changing_frailty": ProcessReport,
 }
 
 

@@ -34,6 +34,7 @@ _MEASURE_LABELS = {
     "log_variance": "variance of log frailty",
     "index": "stable index",
     "power": "power",
+    "half_life": "half-life",
 }
 _HEAVY_TIE_EVENTS, _HEAVY_TIE_SHARE = 10, 0.25
 

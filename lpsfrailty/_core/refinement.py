@@ -1,0 +1,61 @@
+"""The refinement of the grid on which a frailty model integrates, until the estimates settle."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lpsfrailty._core.methods import Settings
+from lpsfrailty._core.newton import Mode, Objective
+from lpsfrailty._core.start import starting_lambdas
+from lpsfrailty._families import MIN_FRAILTY_PARAMETER
+from lpsfrailty._numerics import concat
+
+SETTLED_MOVE = 0.1
+"""A grid is fine enough if the next moves no estimate by this many standard errors."""
+_TOLERANCE = 0.03
+"""The Newton decrement at which a trial stops; its last step is still counted."""
+
+
+def on_settled_grid(objective: Objective, mode: Mode, settings: Settings) -> Mode:
+    """Return the mode on the first grid that is fine enough, or else on the finest.
+
+    The objective is left on that grid, which records the last move.
+    """
+    first = mode
+    while mode.converged:
+        likelihood = objective.likelihood
+        grid = likelihood.frailty.grid
+        finer = likelihood.frailty.finer_grid(likelihood.hazards, objective.parameters(mode.step))
+        if grid is None or finer is None:
+            break
+        trial = replace(objective, likelihood=likelihood.on_grid(finer))
+        start = trial.at(trial.off_stationary_points(mode.step.x), mode.step.frailty_parameter)
+        rival = trial.climb(start, mode.log_lambda, tolerance=_TOLERANCE)
+        move, objective.passes = _largest_move(objective, mode, rival), trial.passes
+        if move < SETTLED_MOVE:
+            objective.likelihood = likelihood.on_grid(grid._replace(move=move))
+            break
+        objective.likelihood, mode = trial.likelihood.on_grid(finer._replace(move=move)), rival
+    if mode is first:
+        return mode
+    free = starting_lambdas(objective.prior, settings.smoothing)[1]
+    return settings.method.search(objective, mode.point, mode.log_lambda, free)
+
+
+def _largest_move(objective: Objective, mode: Mode, rival: Mode) -> float:
+    """Return the largest change of a coefficient or a frailty's parameter, in standard errors."""
+    step, information = mode.step, mode.point.information
+    covariance = np.zeros(information.shape)
+    covariance[:-1, :-1] = step.factor.inverse_blocks([slice(None)])[0]
+    covariance[-1, -1] = objective.likelihood.frailty.null_standard_error**2
+    if step.frailty_parameter > MIN_FRAILTY_PARAMETER:
+        covariance[-1, -1], direction = 0, concat(step.tangent, 1)
+        covariance += np.outer(direction, direction) / max(information[-1] @ direction, 1e-12)
+    errors = np.sqrt(objective.prior.covariance(covariance).diagonal())
+    hazards = objective.likelihood.hazards
+    before, after = (objective.parameters(each.step) for each in (mode, rival))
+    # A scalar that describes a covariance has no sign.
+    before[hazards.size :], after[hazards.size :] = np.abs([before, after])[:, hazards.size :]
+    watched = [where.start + np.r_[hazard.structure.linear] for hazard, where in hazards.items()]
+    chosen = concat(*watched, np.arange(hazards.size, len(before))).astype(np.intp)
+    return float(np.max(np.abs(after - before)[chosen] / errors[chosen]))

@@ -1,0 +1,61 @@
+"""What cannot be combined with a frailty that changes with time, and data that cannot show one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lpsfrailty._core.methods import PAPER, Settings
+from lpsfrailty._data.design import Design
+from lpsfrailty._data.subject_checks import clusters_are_subjects
+from lpsfrailty._errors import DataError, FormulaError
+
+_FEW_REPEATS = 20
+"""With fewer events than this beyond each cluster's first, the half-life gets a warning."""
+
+
+def _repeated_events(design: Design) -> float:
+    rows = design.rows
+    return float(rows.cluster_copies @ np.maximum(rows.cluster_events - 1, 0))
+
+
+def check_process(design: Design, settings: Settings) -> None:
+    """Refuse options that the model lacks, and data in which it cannot be told from no frailty."""
+    rows, name = design.rows, design.cluster_name
+    term = f"tvc(frailty({name}))"
+    for what, present in {
+        "interval censoring (type='interval2')": rows.upper is not None,
+        "method='paper'": settings.method is PAPER,
+    }.items():
+        if present:
+            raise FormulaError(
+                f"{term} cannot be combined with {what}. Write frailty({name}) for a frailty "
+                "that is constant."
+            )
+    if not _repeated_events(design):
+        raise DataError(
+            f"{term} cannot be estimated, since no cluster has two events, as with one row for "
+            "each cluster. A changing frailty shows only in how a cluster's events bunch in time, "
+            "so these data cannot tell it from no frailty. Leave it out."
+        )
+    if len(rows.event_times[0]) < 2:
+        raise DataError(
+            f"{term} cannot be estimated, since every event is at the same time. Write "
+            f"frailty({name})."
+        )
+
+
+def process_warnings(design: Design) -> Iterator[str]:
+    """Yield warnings of data that say little of the half-life, or whose clock does not suit it."""
+    rows, name = design.rows, design.cluster_name
+    if (repeats := _repeated_events(design)) < _FEW_REPEATS:
+        yield (
+            f"Only {repeats:.0f} events follow an earlier one in their cluster, so the data can "
+            "hardly tell a changing frailty from a constant one or none. The half-life is weakly "
+            f"identified: consider frailty({name})."
+        )
+    if rows.start is None and clusters_are_subjects(rows):
+        yield (
+            f"The rows look like gap times between a subject's events. tvc(frailty({name})) then "
+            "follows the time since the last event, and starts the same path again after each. "
+            "For a frailty that drifts over follow-up, write Surv(start, stop, event)."
+        )

@@ -1,0 +1,183 @@
+"""A fitted frailty that changes with time: the limits and tests of its variance and half-life."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NoReturn, cast
+
+import numpy as np
+
+from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
+from lpsfrailty._core.refinement import SETTLED_MOVE
+from lpsfrailty._data.rows import Predictors
+from lpsfrailty._errors import ConvergenceWarning, FormulaError
+from lpsfrailty._fit.fit import Problem
+from lpsfrailty._fit.frailty import FittedFrailty, FrailtyParameter
+from lpsfrailty._fit.frailty_distribution import FrailtyPredictor
+from lpsfrailty._fit.lps import LPSFit
+from lpsfrailty._fit.variance_average import AveragedPosterior
+from lpsfrailty._frailty.process.model import RATE_NAME, FrailtyProcess, rate_of, rate_slope
+from lpsfrailty._frailty.process.periods import Periods
+from lpsfrailty._frailty.shared.average import shared_average
+from lpsfrailty._frailty.shared.fitted import SharedVariance
+from lpsfrailty._numerics import Array
+
+_SHIFT = 0.5
+"""Limits of the rate for each span of the study's time are sought on the log of it plus this."""
+_FASTEST_DECAY = 3.0
+"""Periods are all but independent at this product of the rate and their length."""
+
+
+class ProcessVariance(SharedVariance[LPSFit]):
+    """The variance of the log frailty at any one time.
+
+    The half-life has no meaning at a variance of 0, so the statistic against 0 is the largest over
+    all half-lives. By Davies's bound its tail is about that of a variance with one correlation.
+    """
+
+    n_correlations = 1
+
+
+class DecayRate(FrailtyParameter[LPSFit]):
+    """The rate at which the correlation decays, which is reported as a half-life."""
+
+    kind = "rate"
+
+    def __init__(self, fit: LPSFit, time_unit: float, periods: Periods) -> None:
+        self._scalar, self._time_unit = float(fit.parameters[-2]), time_unit
+        name = f"half_life({fit.design.cluster_name})"
+        super().__init__(fit, name, fit.family.name, rate_of(self._scalar) / time_unit)
+        self._error = float(np.sqrt(fit.covariance[-2, -2]))
+        self._ceiling = max(_FASTEST_DECAY / periods.typical_length, 2 * self.value)
+
+    def as_variance(self, value: float) -> float:
+        """Return the half-life."""
+        return math.log(2) / value if value else math.inf
+
+    @property
+    def standard_error_at_zero(self) -> float:
+        return _SHIFT / self._time_unit
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, self._ceiling
+
+    @property
+    def coordinate(self) -> tuple[int, float]:
+        return -2, math.copysign(1, self._scalar)
+
+    def log_prior(self, values: Array) -> Array:
+        return -np.log(values + self.standard_error_at_zero)
+
+    def _wald_limits(self, quantile: float) -> tuple[float, float]:
+        if not self.value:
+            return np.nan, np.nan
+        size, margin = abs(self._scalar), quantile * self._error
+        upper = rate_of(size + margin) / self._time_unit
+        lower = rate_of(max(size - margin, 0)) / self._time_unit
+        return lower, upper if upper < self._ceiling else np.inf
+
+    def _profile_limits(self, quantiles: tuple[float, ...]) -> Iterator[tuple[float, float]]:
+        """Yield an infinite upper limit where no change is too fast for the data and the grid."""
+        if self.fit.frailty_parameter == 0:
+            yield from [(0.0, np.inf)] * len(quantiles)
+            return
+        profile, unit = self.fit.profile(RATE_NAME), self._time_unit
+
+        def at_rate(rate: float) -> ProfilePoint:
+            scalar = math.copysign(math.asinh(math.sqrt(rate)), self._scalar)
+            point = profile.at(scalar)
+            return ProfilePoint(point.value, point.slope / rate_slope(scalar))
+
+        error = self._error * abs(rate_slope(self._scalar))
+        search = ProfileSearch(at_rate, self.value * unit, error, _SHIFT, self._ceiling * unit)
+        for quantile in quantiles:
+            yield search.lower(quantile) / unit, search.upper(quantile) / unit
+
+    def _likelihood_ratio(self) -> float:
+        return self.fit.profile(RATE_NAME).likelihood_ratio() if self.value else 0.0
+
+
+class _NoSingleFrailty(FrailtyPredictor[LPSFit]):
+    """Refuses every question that takes a cluster to have one frailty.
+
+    The curves and the paths of this model come from ``_prediction/process``.
+    """
+
+    def _refuse(self, remedy: str) -> NoReturn:
+        name = self.fit.design.cluster_name
+        raise FormulaError(
+            f"Under tvc(frailty({name})) a cluster has no single frailty, since it changes with "
+            f"time. {remedy}"
+        )
+
+    def population(self, predictors: Predictors, columns: Array) -> NoReturn:
+        self._refuse("Use predict() for the population's curves.")
+
+    def means_and_quantiles(self, levels: Array) -> NoReturn:
+        self._refuse("Use random_effects(times=...) for each cluster's path, or plot_frailties().")
+
+    def log_frailties(self, hazard: int, predictors: Predictors, cluster: Array | None) -> NoReturn:
+        self._refuse("So it gives no one order of the rows: use frailty='marginal'.")
+
+    def factor_quantiles(self, variance: FrailtyParameter[LPSFit], levels: Array) -> NoReturn:
+        self._refuse(
+            "The spread of its ratio would depend on when it was followed, and not on its expected "
+            "events alone. Use observed_expected() or plot_frailties()."
+        )
+
+
+class FittedProcess(FittedFrailty[LPSFit]):
+    """A path of the frailty for each cluster."""
+
+    has_kendall_tau = False
+    changes_with_time = True
+
+    @property
+    def model_name(self) -> str:
+        return "changing_frailty"
+
+    @property
+    def model(self) -> FrailtyProcess:
+        """The frailty model, on the grid at which the fit ended."""
+        return cast(FrailtyProcess, self.fit.likelihood.frailty)
+
+    @cached_property
+    def periods(self) -> Periods:
+        """The periods of that grid."""
+        return self.model.periods(self.fit.submodels[0].hazard)
+
+    @cached_property
+    def variance(self) -> ProcessVariance:
+        """The variance of the log frailty."""
+        return ProcessVariance(self.fit)
+
+    @cached_property
+    def rate(self) -> DecayRate:
+        """The rate of decay, in the user's unit of time."""
+        return DecayRate(self.fit, self.model.time_unit, self.periods)
+
+    @property
+    def parameters(self) -> dict[str, FrailtyParameter[LPSFit]]:
+        return {self.variance.name: self.variance, self.rate.name: self.rate}
+
+    @cached_property
+    def predictor(self) -> FrailtyPredictor[LPSFit]:
+        return _NoSingleFrailty(self.fit)
+
+    def averaged_posterior(self) -> AveragedPosterior | None:
+        with self.fit.refitting():
+            return shared_average(self.fit, self.variance.cluster_precisions())
+
+    def problems(self) -> Iterator[Problem]:
+        """Yield a warning if the grid never became fine enough."""
+        move, count = self.model.grid.move, len(self.periods)
+        if self.fit.converged and not move < SETTLED_MOVE:
+            yield (
+                f"The estimates did not settle as time was cut into more periods: going to "
+                f"{count} still moved one by {move:.2g} standard errors. The frailty seems to "
+                "change faster than the periods can follow, as when a cluster's events come in "
+                "bursts or are recorded twice. Do not rely on the variance or the half-life. Look "
+                "for duplicates, or add the time since the last event as a covariate.",
+                ConvergenceWarning,
+            )

@@ -1,0 +1,1 @@
+"""The curves and the paths of a frailty that changes with time."""

@@ -1,0 +1,215 @@
+"""The paths of some clusters' frailties, given those clusters' rows."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lpsfrailty._data.rows import Rows
+from lpsfrailty._frailty.process.chains import Chains
+from lpsfrailty._frailty.process.covariance import FrailtyCovariance
+from lpsfrailty._frailty.process.filter import PathIntegral
+from lpsfrailty._frailty.process.fitted import FittedProcess
+from lpsfrailty._frailty.process.hermite import hermite_rule
+from lpsfrailty._frailty.process.model import NearbySettings, rate_slope
+from lpsfrailty._frailty.process.periods import Periods
+from lpsfrailty._numerics import Array, chunks, normal_quantile
+from lpsfrailty._numerics.gradient import ValueAndGradient
+from lpsfrailty._numerics.tails import t_quantile
+from lpsfrailty._prediction.hazards import summed_hazards
+
+_NODES = 24
+_VALUES_AT_ONCE = 1 << 19
+
+Moments = Callable[[Array], tuple[Array, Array]]
+"""The delta method: from a gradient to a variance and its degrees of freedom."""
+
+
+class PeriodCounts(NamedTuple):
+    """The events and the hazards at a frailty of 1 of some clusters, as (clusters, periods)."""
+
+    periods: Periods
+    events: Array
+    hazard: ValueAndGradient
+
+    def take(self, clusters: Array) -> "PeriodCounts":
+        """Select clusters, perhaps more than once."""
+        hazard = ValueAndGradient(*(each[clusters] for each in self.hazard))
+        return PeriodCounts(self.periods, self.events[clusters], hazard)
+
+
+def clusters_at_once(process: FittedProcess, n_values: int) -> int:
+    """Return how many clusters to take together, if each has so many values with gradients."""
+    return max(_VALUES_AT_ONCE // (n_values * max(len(process.fit.parameters), _NODES)), 1)
+
+
+def period_counts(
+    process: FittedProcess, periods: Periods, rows: Rows, clusters: Array
+) -> Iterator[tuple[slice, PeriodCounts]]:
+    """Yield some of the distinct, sorted ``clusters`` at a time, with the counts of their rows."""
+    submodel, cluster = process.fit.submodels[0], rows.cluster
+    assert cluster is not None
+    start, stop, _ = submodel.structure.clock.times_at_risk(rows, slice(None))
+    origin, weight = np.full(len(rows), -np.inf), rows.weight_in_cluster
+    spans = [(origin if start is None else start, stop, weight)]
+    if submodel.left_truncated and start is not None:  # survival to entry tells of the path too
+        spans.append((origin, start, rows.entry_weight * weight / rows.weight))
+    order = np.flatnonzero(np.isin(cluster, clusters))
+    order = order[np.argsort(cluster[order], kind="stable")]
+    place = clusters.searchsorted(cluster[order])
+    for part in chunks(len(clusters), clusters_at_once(process, len(periods))):
+        among = slice(*place.searchsorted([part.start, part.stop]))
+        members, owner, count = order[among], place[among] - part.start, part.stop - part.start
+        events = np.zeros((count, len(periods)))
+        np.add.at(events, (owner, periods.holding(stop[members])), (weight * rows.event)[members])
+        totals = []
+        for begin, end, copies in spans:
+            kept = copies[members] > 0
+            chosen = members[kept]
+            predictors = rows.predictors.take(chosen)
+            predictors = replace(predictors, offset=predictors.offset + np.log(copies[chosen]))
+            ends = np.minimum(periods.bounds[1:], end[chosen, None])
+            totals.append(
+                summed_hazards(submodel, predictors, begin[chosen], ends, owner[kept], count)
+            )
+        value, gradient = (
+            np.diff(sum(each), axis=1, prepend=0) for each in zip(*totals, strict=True)
+        )
+        yield part, PeriodCounts(periods, events, ValueAndGradient(np.maximum(value, 0), gradient))
+
+
+class LogShape(NamedTuple):
+    """The posterior of the log of a positive quantity, given the parameters.
+
+    ``shortfall`` is the log of its mean less the mean of its log.
+    """
+
+    shortfall: Array
+    sd: Array
+    skewness: Array
+
+    def limits(self, mean: ValueAndGradient, moments: Moments, alpha: float) -> Array:
+        """Return the logs of its two limits by Cornish and Fisher, allowing for the parameters."""
+        z = normal_quantile(alpha)
+        variance, df = moments(mean.gradient_of_log())
+        sd = np.sqrt(self.sd**2 + variance * (t_quantile(alpha, df) / z) ** 2)
+        # The bound keeps the expansion rising in z.
+        skewness = np.clip(self.skewness * (self.sd / (sd + 1e-300)) ** 3, -3 / z, 3 / z)
+        centre = np.log(mean.value) - self.shortfall + sd * skewness * (z**2 - 1) / 6
+        return np.array([centre - z * sd, centre + z * sd])
+
+
+class PathPosterior:
+    """The posterior of each cluster's frailty in every period.
+
+    Attributes
+    ----------
+    mean : ValueAndGradient
+        The mean frailty as (clusters, periods), with its gradient in all the fit's parameters,
+        in the order of any ``columns``.
+    shape : LogShape
+        The distribution of its log.
+    """
+
+    def __init__(
+        self, process: FittedProcess, counts: PeriodCounts, columns: Array | slice = slice(None)
+    ) -> None:
+        self.periods, parameters = counts.periods, process.fit.parameters
+        self._count, n_periods = counts.events.shape
+        times = np.tile(self.periods.middles / process.model.time_unit, self._count)
+        chains = Chains.of(np.arange(self._count).repeat(n_periods), times)
+        settings = NearbySettings.about(parameters)
+        events, hazard, jacobian = map(self._by_cell, (counts.events, *counts.hazard))
+        integral = PathIntegral(chains, events, hazard, *settings, hermite_rule(_NODES))
+        self._integral, self._covariance = integral, FrailtyCovariance(integral)
+        gradient = -self._covariance.times(jacobian)
+        gradient[:, -2:] = settings.slopes(integral.mean_frailty).T
+        gradient[:, -2] *= rate_slope(parameters[-2])
+        mean = integral.mean_frailty[0]
+        self.mean = ValueAndGradient(self._by_cluster(mean), self._by_cluster(gradient[:, columns]))
+        probability = integral.earlier * integral.ratio * integral.later
+        first, second, third = (integral.rule.nodes**k @ probability for k in (1, 2, 3))
+        sd = np.sqrt(second - first**2)
+        shortfall = np.log(mean) - integral.centre - integral.scale * first
+        skewness = (third - 3 * first * second + 2 * first**3) / sd**3
+        self.shape = LogShape(*map(self._by_cluster, (shortfall, integral.scale * sd, skewness)))
+
+    def _by_cell(self, values: Array) -> Array:
+        return values.swapaxes(0, 1).reshape(-1, *values.shape[2:])
+
+    def _by_cluster(self, values: Array) -> Array:
+        return values.reshape(-1, self._count, *values.shape[1:]).swapaxes(0, 1)
+
+    def at(self, times: Array) -> tuple[ValueAndGradient, LogShape]:
+        """Return ``mean`` and ``shape`` in the period of each of the (clusters, times) times."""
+        where = np.arange(self._count)[:, None], self.periods.holding(times)
+        mean = ValueAndGradient(*(each[where] for each in self.mean))
+        return mean, LogShape(*(each[where] for each in self.shape))
+
+    def own_hazard(
+        self, at_edges: ValueAndGradient, at_times: ValueAndGradient, times: Array
+    ) -> tuple[ValueAndGradient, LogShape]:
+        """Return the posterior mean and shape of a new row's hazard, integrated along the path.
+
+        Its cumulative hazard at a frailty of 1 is given at the start of each period, and at the
+        ``times``. The shape is the periods' average, narrowed as far as they are not in step.
+        """
+        where = np.arange(self._count)[:, None], self.periods.holding(times)
+        hazard, by_parameter = (np.diff(each, axis=1, append=each[:, -1:]) for each in at_edges)
+        last = np.maximum(at_times.value - at_edges.value[where], 0)
+
+        def before(terms: Array) -> Array:
+            return np.asarray((terms.cumsum(axis=1) - terms)[where])
+
+        def integrated(values: Array) -> Array:
+            return before(values * hazard) + values[where] * last
+
+        frailty, response = self.mean
+        mean = integrated(frailty)
+        gradient = before(frailty[:, :, None] * by_parameter + hazard[:, :, None] * response)
+        gradient += frailty[where][:, :, None] * (at_times.gradient - at_edges.gradient[where])
+        gradient += last[:, :, None] * response[where]
+
+        sd = self._by_cluster(self._covariance.sd)
+        half = self._by_cluster(
+            self._covariance.lower_half_times(self._by_cell(hazard)[:, None])[:, 0]
+        )
+        with_earlier = (half - sd**2 * hazard / 2)[where]
+        variance = 2 * before(hazard * half) + last * (2 * with_earlier + last * sd[where] ** 2)
+        divisor = np.where(mean > 0, mean, np.inf)
+        in_step = np.log1p((integrated(sd) / divisor) ** 2)
+        share = np.clip(np.log1p(variance / divisor / divisor) / (in_step + 1e-300), 0, 1)
+        shortfall, log_sd, skewness = (integrated(frailty * each) / divisor for each in self.shape)
+        shape = LogShape(share * shortfall, np.sqrt(share) * log_sd, share * skewness)
+        return ValueAndGradient(mean, gradient), shape
+
+    def survival(self, at_edges: Array, at_times: Array, times: Array) -> tuple[Array, Array]:
+        """Return minus the log of a new row's mean survival, and its survivors' mean frailty.
+
+        The cumulative hazards are as for ``own_hazard``.
+        """
+        integral, rule = self._integral, self._integral.rule
+        hazard = np.diff(at_edges, axis=1, append=at_edges[:, -1:])
+        frailty = np.exp(integral.centre) * (1 + integral.excess)
+        least, probability = frailty[0], np.empty(frailty.shape)
+        lost = np.empty(hazard.shape)
+        function, shifted = np.repeat(rule.one[:, None], self._count, axis=1), np.zeros(self._count)
+        for k, step in enumerate(integral.chains.steps):
+            if k:
+                function = rule.carried(function, integral.powers[:, step])
+            function *= integral.ratio[:, step] / integral.normaliser[step]
+            total = np.abs((function * integral.later[:, step]).sum(axis=0))
+            function /= total
+            probability[:, step] = function * integral.later[:, step]
+            lost[:, k] = shifted - np.log(total)
+            function *= np.exp(hazard[:, k] * (least[step] - frailty[:, step]))
+            shifted = lost[:, k] + hazard[:, k] * least[step]
+        where = np.arange(self._count)[:, None], self.periods.holding(times)
+        last = np.maximum(at_times - at_edges[where], 0)
+        nodes = self._by_cluster(frailty.T)[where]
+        terms = self._by_cluster(probability.T)[where]
+        terms *= np.exp(last[:, :, None] * (nodes[:, :, :1] - nodes))
+        total = terms.sum(axis=2)
+        value = lost[where] + last * nodes[:, :, 0] - np.log(np.abs(total))
+        return value, np.abs((terms * nodes).sum(axis=2) / total)
