@@ -1,5 +1,6 @@
 """How well predicted risks agree with censored outcomes: Brier score, AUC and calibration."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -112,12 +113,17 @@ def _warn_between_heaps(rows: Rows, times: Array) -> None:
 
 
 def accuracy_table(
-    rows: Rows, risks: Array, times: Array, ranks: Array | None = None
+    rows: Rows,
+    risks: Array,
+    times: Array,
+    ranks: Array | None = None,
+    of_cause: Array | None = None,
 ) -> pd.DataFrame:
     """Return the Brier score, AUC and mean risks, for ``risks`` of shape (rows, times).
 
     Cases and controls are weighted by the inverse of their chance of being uncensored. The AUC
-    orders the rows by any ``ranks`` of the same shape, in place of the risks.
+    orders the rows by any ``ranks`` of the same shape, in place of the risks. If only the events
+    ``of_cause`` are predicted, rows with other events are controls, whose outcome is known.
     """
     ranks = risks if ranks is None else ranks
     index = pd.Index(times, name="time")
@@ -125,20 +131,29 @@ def accuracy_table(
     curve = _kaplan_meier(rows)
     weight = rows.weight / rows.weight.sum()
     step_at_stop = curve.step_at(rows.stop)
+    of_cause = rows.event if of_cause is None else of_cause
+    # Aalen and Johansen share each fall of the curve among the causes, by their events.
+    events, own_events = (
+        np.bincount(step_at_stop, weight * flags)[1:] for flags in (rows.event, of_cause)
+    )
+    falls = -np.diff(curve.survival) * own_events / np.where(events > 0, events, 1)
+    incidence = np.r_[0, np.cumsum(falls)]
     table, excess_weight = [], 0.0
     for time, step, risk, rank in zip(times, curve.step_at(times), risks.T, ranks.T, strict=True):
         tick()
         # Censoring at the horizon itself hides nobody's outcome.
         before = np.searchsorted(curve.times, time)
         uncensored_at_stop = curve.uncensored[np.minimum(step_at_stop, before)]
-        is_case = rows.event & (rows.stop <= time)
-        cases = np.divide(weight, uncensored_at_stop, out=np.zeros(len(rows)), where=is_case)
+        has_event = rows.event & (rows.stop <= time)
+        ended = np.divide(weight, uncensored_at_stop, out=np.zeros(len(rows)), where=has_event)
+        cases = ended * of_cause
         controls = weight * _known_to_survive(rows, time) / curve.uncensored[before]
+        controls += ended - cases
         brier = cases @ (1 - risk) ** 2 + controls @ risk**2
         pairs = cases.sum() * controls.sum()
         has_auc = pairs > 0 and not np.isnan(risk).any()
         auc = cases @ share_below(rank, controls) / pairs if has_auc else np.nan
-        table.append([brier, auc, 1 - curve.survival[step], weight @ risk])
+        table.append([brier, auc, incidence[step], weight @ risk])
         excess_weight = max(excess_weight, cases.sum() + controls.sum() - 1)
     if excess_weight > _MAX_EXCESS_WEIGHT:
         warn(
@@ -159,30 +174,38 @@ def share_below(risk: Array, weight: Array) -> Array:
     return np.asarray((np.cumsum(tied) - tied / 2)[rank])
 
 
-def calibration_table(
-    rows: Rows, risk: Array, time: float, n_groups: int, quantile: float
-) -> pd.DataFrame:
-    """Return the mean predicted risk and Kaplan-Meier's, in groups of about equal size.
+def observed_risk(rows: Rows, time: float, quantile: float) -> Array:
+    """Return Kaplan-Meier's risk by a time, and limits that are symmetric in the log hazard.
 
-    The limits are symmetric in the log cumulative hazard. A group whose follow-up ends in
-    censoring before the time has no observed risk.
+    Rows whose follow-up ends in censoring before the time have no observed risk.
     """
     rows, (time,) = _without_near_ties(rows, np.array([time]))
+    curve = _kaplan_meier(rows)
+    step = curve.step_at(time)
+    survival = curve.survival[step]
+    band = np.full(3, np.nan)
+    if time <= curve.times[-1] or survival < 1e-12:
+        band[0] = 1 - survival
+    if 1e-12 < band[0] < 1 - 1e-12:
+        hazard = -np.log(survival)
+        margin = quantile * np.sqrt(curve.log_variance[step]) / hazard
+        band = -np.expm1(-hazard * np.exp(margin * np.array([0, -1, 1])))
+    return band
+
+
+def calibration_table(
+    rows: Rows, risk: Array, n_groups: int, observed: Callable[[Array], Array]
+) -> pd.DataFrame:
+    """Return the mean predicted risk and the observed one, in groups of about equal size.
+
+    ``observed`` takes the positions of a group's rows, and returns their risk with its limits.
+    """
     risk = risk.round(14)
     cuts = np.quantile(risk, np.arange(1, n_groups) / n_groups, method="inverted_cdf")
     group_of = np.searchsorted(cuts, risk)
     table = []
     for group in np.unique(group_of):
         members = np.flatnonzero(group_of == group)
-        curve = _kaplan_meier(rows.take(members))
-        step = curve.step_at(time)
-        survival = curve.survival[step]
-        band = np.full(3, np.nan)
-        if time <= curve.times[-1] or survival < 1e-12:
-            band[0] = 1 - survival
-        if 1e-12 < band[0] < 1 - 1e-12:
-            hazard = -np.log(survival)
-            margin = quantile * np.sqrt(curve.log_variance[step]) / hazard
-            band = -np.expm1(-hazard * np.exp(margin * np.array([0, -1, 1])))
+        band = observed(members)
         table.append([np.average(risk[members], weights=rows.weight[members]), *band])
     return pd.DataFrame(table, columns=["expected", "observed", "lower", "upper"])

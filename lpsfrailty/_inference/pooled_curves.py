@@ -33,6 +33,9 @@ def pool_curves(estimates: Sequence[Estimate], alpha: float) -> Estimate:
     """
     _check_same_points(estimates)
     pooled = pool_estimates(estimates)
+    if from_reported := pooled.scale.from_reported:
+        mean = np.mean([estimate.reported for estimate in estimates], axis=0)
+        pooled = replace(pooled, value=from_reported(mean))
     infinite = np.isinf([estimate.value for estimate in estimates])
     if (mixed := infinite.any(axis=0) & ~infinite.all(axis=0)).any():
         warn(

@@ -1,5 +1,6 @@
 """Judge a fit's predicted risks against the outcomes of a sample."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,22 @@ def calibrate(
     """Return the predicted and the observed risk by one time, in groups of predicted risk."""
     quantile = normal_quantile(alpha)
     rows, risks = _outcomes_and_risks(submodel, sample, np.array([time]), "plot_calibration()")
+
+    def observed(members: Array) -> Array:
+        return accuracy.observed_risk(rows.take(members), time, quantile)
+
+    return calibration_groups(submodel.fit, rows, risks[:, 0], time, groups, observed)
+
+
+def calibration_groups(
+    fit: Fit,
+    rows: Rows,
+    risks: Array,
+    time: float,
+    groups: int | None,
+    observed: Callable[[Array], Array],
+) -> pd.DataFrame:
+    """Group rows by their predicted risk, and set each group's ``observed`` risk beside it."""
     if np.isnan(risks).any():
         raise DataError(
             "plot_calibration() needs an estimable risk for every row of newdata. Remove the rows "
@@ -48,13 +65,13 @@ def calibrate(
         n_events = np.sum(rows.event & (rows.stop <= time))
         groups = int(np.clip(n_events // _EVENTS_PER_GROUP, 3, 10))
     groups = check_integer("groups", groups, 1, 100)
-    table = accuracy.calibration_table(rows, risks[:, 0], time, groups, quantile)
+    table = accuracy.calibration_table(rows, risks, groups, observed)
     if unfollowed := int(table["observed"].isna().sum()):
         warn(
             f"{unfollowed} of the groups are not followed to time {time:g}, and are not drawn. "
             "Choose an earlier time, or fewer groups."
         )
-    if submodel.fit.sandwich:  # Greenwood's limits take the rows as independent
+    if fit.sandwich:  # the limits take the rows as independent
         table[["lower", "upper"]] = np.nan
     return table
 

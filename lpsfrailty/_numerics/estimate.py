@@ -16,14 +16,17 @@ class Scale(NamedTuple):
 
     No limit is further than ``widest_margin`` from its estimate, on the normal scale. A scale is
     ``elementwise`` unless it differs from point to point, and so must be given all of them. The
-    ``trend`` is 1 if what is reported can only rise with time, and -1 if it can only fall.
+    ``trend`` is 1 if what is reported can only rise with time, and -1 if it can only fall; curves that
+    differ in this have a 1 or a 0 each. A scale has ``from_reported``, its inverse, if what is
+    reported must keep its sum when it is pooled.
     """
 
     to_reported: Callable[[Array], Array]
     increasing: bool = True
     widest_margin: float = np.inf
     elementwise: bool = True
-    trend: int = 0
+    trend: int | Array = 0
+    from_reported: Callable[[Array], Array] | None = None
 
 
 class LikelihoodProfile(Protocol):
@@ -136,8 +139,15 @@ class Estimate:
     def band(self, alpha: float) -> Array:
         """Return the reported estimate, lower limit and upper limit, along a new first axis."""
         band = self._pointwise_band(alpha)
-        if self.scale.trend and self.n_times > 1:
-            _make_monotone(band.reshape(3, -1, self.n_times)[:, :, :: self.scale.trend])
+        trend = self.scale.trend
+        if self.n_times > 1 and np.any(trend):
+            curves = band.reshape(3, -1, self.n_times)
+            if isinstance(trend, int):
+                _make_monotone(curves[:, :, ::trend])
+            else:
+                rising = curves[:, trend > 0]
+                _make_monotone(rising)
+                curves[:, trend > 0] = rising
         return band
 
     def _pointwise_band(self, alpha: float) -> Array:

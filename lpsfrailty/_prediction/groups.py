@@ -10,7 +10,7 @@ import pandas as pd
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.subject_checks import gap_time_order_warning
 from lpsfrailty._errors import DataError, warn
-from lpsfrailty._fit.fit import Fit
+from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._formula.factors import level_codes
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import Estimate
@@ -100,9 +100,21 @@ def _members(
         stratum = design.rows.predictors.stratum
         by_stratum = {(label,): stratum == k for k, label in enumerate(design.strata)}
         return [str(design.strata.name)], by_stratum
-    members: dict[tuple[Any, ...], Array] = {(): everyone}
+    return by, members_by(predictor.submodels, covariates, by)
+
+
+def read_by(by: Any) -> list[str]:
+    """Return the option ``by`` as a list of columns."""
+    return [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+
+
+def members_by(
+    submodels: Sequence[Submodel[Fit]], covariates: pd.DataFrame, by: Sequence[str]
+) -> dict[tuple[Any, ...], Array]:
+    """Flag the rows of each combination of the columns' levels that occurs."""
+    members: dict[tuple[Any, ...], Array] = {(): np.ones(len(covariates), dtype=bool)}
     for name in by:
-        levels = levels_of(predictor.submodels, name)
+        levels = levels_of(submodels, name)
         codes = level_codes(covariates[name], pd.Index(levels))
         members = {
             (*key, level): chosen
@@ -115,7 +127,7 @@ def _members(
                 f"by={by!r} makes more than {MOST_LEVELS} groups. Group its values first, or name "
                 "fewer columns."
             )
-    return by, members
+    return members
 
 
 def _with_observed(

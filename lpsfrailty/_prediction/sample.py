@@ -17,6 +17,7 @@ from lpsfrailty._data.design import Design
 from lpsfrailty._data.new_weights import weights_of
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._data.subject_checks import inferred_subjects_warning
+from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._errors import DataError, silenced, warn
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._formula.categories import categorise
@@ -183,3 +184,29 @@ def levels_of(submodels: Sequence[Submodel[Fit]], variable: str) -> list[Any]:
             "values to compare with values=, if the method has that option."
         )
     return list(categorise(column).categories)
+
+
+def read_levels(submodels: Sequence[Submodel[Fit]], variable: str, levels: Any) -> list[Any]:
+    """Return the values at which to set a covariate: those given, or else those that it takes."""
+    design_with_column(submodels, variable)
+    covariates = [part for s in submodels for part in s.design.encoder.formula.predictors]
+    if not any(variable in part.columns for part in covariates):
+        raise DataError(
+            f"{variable!r} is the cluster, not a covariate. For each cluster's own curve, use "
+            "predict() with frailty='cluster'."
+        )
+    if levels is None:
+        return levels_of(submodels, variable)
+    return list(np.ravel(np.array(levels, object)))
+
+
+def distinct_rows(by_submodel: Sequence[Predictors], *others: Array) -> tuple[Array, Array]:
+    """Return the first of each set of rows with equal curves, and the set of each row."""
+    codes = np.zeros(len(by_submodel[0]), dtype=np.intp)
+    if len(codes):
+        for predictors in by_submodel:
+            codes = pair_codes(codes, predictors.codes())
+        for values in (*(predictors.offset for predictors in by_submodel), *others):
+            codes = pair_codes(codes, np.unique(values, return_inverse=True)[1])
+    _, leaders, which = np.unique(codes, return_index=True, return_inverse=True)
+    return leaders, which

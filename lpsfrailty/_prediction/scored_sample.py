@@ -50,10 +50,7 @@ def scored_sample(
     """
     fit, design = submodel.fit, submodel.design
     if newdata is None:
-        if weights is not None:
-            raise DataError(
-                "weights= applies only to newdata. The fitted rows keep the weights of the fit."
-            )
+        refuse_weights(weights)
         rows = submodel.population
         one_per_subject = by_subject and fit.has_terminal_event
         return ScoredSample(one_row_each(rows) if one_per_subject else rows, None, True)
@@ -66,7 +63,7 @@ def scored_sample(
     outcomes: list[Any]
     if fit.has_terminal_event:
         positions, *outcomes = joint_outcomes(submodel, table, by_subject)
-        _check_complete(complete[positions], table.index[positions])
+        check_complete(complete[positions], table.index[positions])
         if by_subject:
             subjects = new_subjects(fit, frame)
             warn_of_changing(subjects.changing(frame, [design], past_events=True))
@@ -76,7 +73,7 @@ def scored_sample(
     kept[positions] = complete[positions]
     weight = np.zeros(len(kept))
     weight[kept] = (
-        weights_of(design, frame[kept]) if weights is None else _given_weights(weights, table, kept)
+        weights_of(design, frame[kept]) if weights is None else given_weights(weights, table, kept)
     )
     kept = weight > 0
     frame, weight = frame[kept], weight[kept]
@@ -103,7 +100,8 @@ def _check_response(design: Design, table: Table) -> None:
         raise DataError("newdata has no row without missing values.")
 
 
-def _check_complete(complete: Array, labels: pd.Index) -> None:
+def check_complete(complete: Array, labels: pd.Index) -> None:
+    """Warn of the rows that are left out, and refuse a sample that has no other."""
     if not complete.any():
         raise DataError("newdata has no row without missing values.")
     if not complete.all():
@@ -119,14 +117,23 @@ def _outcomes(
     kept = complete & ~np.isnan(event)
     for part in response.expressions:
         kept &= ~part.missing(table)
-    _check_complete(kept, table.index)
+    check_complete(kept, table.index)
     kept[kept] = ~without_time_at_risk(response, table.select(kept), event[kept])
     times = read_response_times(response, table.select(kept))
     return np.flatnonzero(kept), times.start, times.stop, event[kept] == 1
 
 
-def _given_weights(option: Any, table: Table, kept: Array) -> Array:
+def given_weights(option: Any, table: Table, kept: Array) -> Array:
+    """Return the option ``weights`` for the ``kept`` rows of new data."""
     weights = as_numbers(read_option("weights", option, table)[kept], "weights", table.index[kept])
     if not np.all(np.isfinite(weights) & (weights > 0)):
         raise DataError("weights must be positive and finite in every row of newdata.")
     return weights
+
+
+def refuse_weights(weights: Any) -> None:
+    """Refuse weights that were given for the fitted rows."""
+    if weights is not None:
+        raise DataError(
+            "weights= applies only to newdata. The fitted rows keep the weights of the fit."
+        )

@@ -19,8 +19,7 @@ from lpsfrailty._prediction.restricted_mean import integration_rule
 from lpsfrailty._prediction.sample import (
     Sample,
     cohort_of,
-    design_with_column,
-    levels_of,
+    read_levels,
     sample_at,
 )
 from lpsfrailty._prediction.scales import log_estimate, probability_estimate, risk_estimate
@@ -241,17 +240,7 @@ def _arms(
 ) -> _Arms:
     """Read the user's arguments, and set everyone in the cohort to each level in turn."""
     submodels, time_range = predictor.submodels, predictor.time_range().starting_at(start)
-    design_with_column(submodels, variable)
-    covariates = [part for s in submodels for part in s.design.encoder.formula.predictors]
-    if not any(variable in part.columns for part in covariates):
-        raise DataError(
-            f"{variable!r} is the cluster, not a covariate. For each cluster's own curve, use "
-            "predict() with frailty='cluster'."
-        )
-    if levels is None:
-        levels = levels_of(submodels, variable)
-    else:
-        levels = list(np.ravel(np.array(levels, object)))
+    levels = read_levels(submodels, variable, levels)
     cohort = cohort_of(predictor, newdata, time_range, [variable])
     if not (len(levels) and len(cohort.weight)):
         raise DataError("There must be at least one level, and one row to average over.")

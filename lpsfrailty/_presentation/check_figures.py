@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lpsfrailty._data.design import Design
 from lpsfrailty._data.term_labels import short_names
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._inference import residuals, validation
@@ -34,9 +35,13 @@ def plot_calibration(
     """Draw the observed against the predicted risk by one time."""
     time = read_time(time, "time")
     table = validation.calibrate(submodel, sample, time, groups, alpha)
-    unit = UserLabels(labels).time_axis(submodel.design)
-    when = f"time {time:g}" if unit == submodel.design.time_label else f"{time:g} ({unit})"
-    return draw_calibration(ax, table, when)
+    return draw_calibration(ax, table, time_in_words(time, UserLabels(labels), submodel.design))
+
+
+def time_in_words(time: float, labels: UserLabels, design: Design) -> str:
+    """Name a time, with the user's label for its unit if there is one."""
+    unit = labels.time_axis(design)
+    return f"time {time:g}" if unit == design.time_label else f"{time:g} ({unit})"
 
 
 def plot_diagnostics(

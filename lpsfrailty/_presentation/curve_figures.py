@@ -11,7 +11,7 @@ from lpsfrailty._data.gaps import gaps_in_risk
 from lpsfrailty._errors import DataError, FormulaError, check_choice
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._inference.analysis import Analysis
-from lpsfrailty._prediction.groups import curves_by_group
+from lpsfrailty._prediction.groups import curves_by_group, read_by
 from lpsfrailty._prediction.predict import plotted_baseline
 from lpsfrailty._prediction.tables import baseline_table, long_table
 from lpsfrailty._prediction.times import read_times
@@ -68,7 +68,7 @@ def _whose(fit: Fit) -> str:
     return f", in clusters wholly alive at {entry}"
 
 
-def _distinct(labels: list[str]) -> list[str]:
+def distinct_labels(labels: list[str]) -> list[str]:
     """Return the labels of some curves, and refuse two that are the same."""
     if len(set(labels)) < len(labels):
         raise DataError(f"Two groups have the same label, among {labels}: change labels=.")
@@ -91,7 +91,9 @@ def plot_baseline(
     )
     tables = curve_plots.split_by(baseline_table(estimate, alpha), "stratum")
     strata = "" if design.strata is None else str(design.strata.name)
-    shown = dict(zip(tables, _distinct([words.level(strata, k) for k in tables]), strict=True))
+    shown = dict(
+        zip(tables, distinct_labels([words.level(strata, k) for k in tables]), strict=True)
+    )
     steps = None
     if breslow is not None:
         from_start = {
@@ -157,8 +159,7 @@ def _plot_groups(
     ax: "Axes | None",
 ) -> "Axes":
     fit, labels, alpha = analysis.fit, UserLabels(options.labels), options.alpha
-    by = options.by
-    by = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+    by = read_by(options.by)
     ask = partial(
         curves_by_group, kind=kind, by=by, at=options.at or {}, alpha=alpha, start=options.start
     )
@@ -169,7 +170,7 @@ def _plot_groups(
             "The groups differ between imputations, so Kaplan-Meier's curves are averaged and have "
             "no limits. Leave out km_limits=. The fitted curve's limits are pooled."
         )
-    group_labels = _distinct(
+    group_labels = distinct_labels(
         [", ".join(map(labels.level, curves.names, key)) for key in curves.groups]
     )
     groups = dict(zip(group_labels, curves.groups.values(), strict=True))

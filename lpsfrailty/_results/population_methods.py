@@ -15,7 +15,7 @@ from lpsfrailty._results.argument_types import (
 )
 
 
-def _read_values(values: Any, levels: Any) -> Any:
+def read_values(values: Any, levels: Any) -> Any:
     """Return the values to compare, for which an option has two names."""
     if values is not None and levels is not None:
         raise ValueError("values= and levels= are two names for one option. Give only one of them.")
@@ -109,7 +109,7 @@ class PopulationMethods:
         """
         ask = partial(
             standardize,
-            levels=_read_values(values, levels),
+            levels=read_values(values, levels),
             newdata=newdata,
             kind=kind,
             alpha=alpha,
@@ -183,7 +183,7 @@ class PopulationMethods:
         """
         ask = partial(
             marginal_hazard_ratio,
-            levels=_read_values(values, levels),
+            levels=read_values(values, levels),
             newdata=newdata,
             alpha=alpha,
             extrapolate=extrapolate,

@@ -16,6 +16,8 @@ from lpsfrailty._models.cox import run_cox
 from lpsfrailty._results import unavailable
 from lpsfrailty._results.fitted_results import CoxFrailtyResults, PartT
 from lpsfrailty._results.results import Results
+from lpsfrailty._results.state_check_methods import StateCheckMethods, StatePlotMethods
+from lpsfrailty._results.state_methods import StateMethods
 
 TransitionName = str | int | tuple[Any, Any]
 """A transition's name, a cause's value, or a pair of states."""
@@ -44,7 +46,7 @@ class FineGrayResults(CoxFrailtyResults, unavailable=unavailable.FINE_GRAY):
     """
 
 
-class StateMembers(Generic[PartT]):
+class StateMembers(StateMethods, StatePlotMethods, Generic[PartT]):
     """What the results of a multi-state model add, whether of one fit or pooled."""
 
     _analysis: Analysis
@@ -90,7 +92,9 @@ class StateMembers(Generic[PartT]):
         return self._analysis.count(lambda each: each.counted_design.rows.n_events)
 
 
-class MultiStateResults(StateMembers[TransitionResults], Results, unavailable=unavailable.STATES):
+class MultiStateResults(
+    StateMembers[TransitionResults], StateCheckMethods, Results, unavailable=unavailable.STATES
+):
     """A fitted competing risks or multi-state model, as ``msfrail`` returns it.
 
     Tables of coefficients are indexed by transition and term. ``fit["well -> ill"]``, or

@@ -80,9 +80,14 @@ _NOT_FOR_STATE_MODELS = (
         "cause-specific ones.",
     )
     | refusals(
-        "forecast plot_expected_events predict_array predict_draws predict_quantile",
+        "forecast plot_expected_events predict_quantile",
         "{name} describes one kind of event, with nothing to compete with it. For the chance of "
         "being in each state, use the whole fit's predict().",
+    )
+    | refusals(
+        "predict_draws",
+        "A multi-state model has no {name}. predict() gives the limits of each state's curve, and "
+        "standardize() those of differences. draws() has the coefficients and the variances.",
     )
     | refusals(
         "rmst",
@@ -114,8 +119,8 @@ STATES = _NOT_FOR_STATE_MODELS | refusals(
 )
 
 TRANSITION = _NOT_FOR_STATE_MODELS | refusals(
-    "aalen_johansen fine_gray plot_calibration plot_states predict standardize states transitions "
-    "validate",
+    "aalen_johansen fine_gray plot_calibration plot_states predict predict_array standardize "
+    "states transitions validate",
     "{name} needs all the transitions of a multi-state model. Use it on the whole fit.",
 )
 

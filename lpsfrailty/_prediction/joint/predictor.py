@@ -14,7 +14,6 @@ import pandas as pd
 
 from lpsfrailty._data.joint import JointLayout
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._fit.draws import ParameterDraws
 from lpsfrailty._frailty.powers.distribution import PowerDistribution, PowerFrailtyPredictor
@@ -32,7 +31,7 @@ from lpsfrailty._prediction.joint.history import read_joint_history
 from lpsfrailty._prediction.joint.surface import InterpolatedCurves
 from lpsfrailty._prediction.nonparametric import RiskSpells, mean_count_before_death
 from lpsfrailty._prediction.predictor import CodedRows
-from lpsfrailty._prediction.sample import Sample
+from lpsfrailty._prediction.sample import Sample, distinct_rows
 from lpsfrailty._prediction.scales import (
     POSITIVE,
     RISK,
@@ -283,14 +282,7 @@ class JointPredictor(SplinePredictor):
 
     def _distinct(self, rows: Sequence[Predictors], *others: Array) -> tuple[Array, Array]:
         """Return the first of each set of rows with equal curves, and the set of each row."""
-        codes = np.zeros(len(rows[TERMINAL]), dtype=np.intp)
-        if len(codes):
-            for k in self.relevant:
-                codes = pair_codes(codes, rows[k].codes())
-            for values in (*(rows[k].offset for k in self.relevant), *others):
-                codes = pair_codes(codes, np.unique(values, return_inverse=True)[1])
-        _, leaders, which = np.unique(codes, return_index=True, return_inverse=True)
-        return leaders, which
+        return distinct_rows([rows[k] for k in self.relevant], *others)
 
     def _interpolated(
         self, rows: Sequence[Predictors], time_range: TimeRange, times: Array

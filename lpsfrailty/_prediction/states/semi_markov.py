@@ -1,0 +1,182 @@
+"""State probabilities when the clock restarts in each state, and their derivatives.
+
+The exits from a state are the convolution of its entries with the distribution of a stay. Times
+and lengths of stay share one grid, and both are taken as evenly spread within each of its steps.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from lpsfrailty._numerics import Array
+from lpsfrailty._prediction.states.graph import StateGraph
+from lpsfrailty._prediction.states.markov import exit_factors, solve_onward
+
+
+class Convolution:
+    """The weights that turn entries and stays, both by step of a ``grid``, into exits.
+
+    ``readout`` is (outputs, grid points). Both kinds of weight are symmetric in entries and stays.
+    """
+
+    def __init__(self, grid: Array, readout: Array) -> None:
+        self.readout = readout
+        self._grid = grid
+
+    @cached_property
+    def to_outputs(self) -> Array:
+        """The weights for the outputs of the cumulative exits, as (steps, steps * outputs)."""
+        used = np.flatnonzero(self.readout.any(axis=0))
+        weights = np.tensordot(self._ended_by(self._grid[used]), self.readout[:, used], (0, 1))
+        return weights.reshape(len(weights), -1)
+
+    @cached_property
+    def to_steps(self) -> Array:
+        """The weights for the exits in each step, as (steps, steps of exit * steps)."""
+        weights = np.diff(self._ended_by(self._grid), axis=0).swapaxes(0, 1)
+        return weights.reshape(len(weights), -1)
+
+    def _ended_by(self, times: Array) -> Array:
+        """Return the chance that an entry in one step plus a stay in another is within each time.
+
+        The sum of two uniform variables has a density that rises, stays level, and falls.
+        """
+        begins, widths = self._grid[:-1], np.diff(self._grid)
+        narrow, wide = np.minimum.outer(widths, widths), np.maximum.outer(widths, widths)
+        earliest = np.add.outer(begins, begins)
+        chances = np.empty((len(times), *earliest.shape))
+        for chance, time in zip(chances, times, strict=True):
+            room = np.clip(time - earliest, 0, narrow + wide)
+            rising, falling = np.minimum(room, narrow), np.clip(room - wide, 0, narrow)
+            chance[:] = (room - rising + (rising**2 - falling**2) / (2 * narrow)) / wide
+        return chances
+
+
+class SemiMarkovPaths:
+    """The state probabilities of paths that start in state 0, as for ``MarkovPaths``.
+
+    With ``counts_entries`` the outputs are of the mean number of entries into each state.
+    """
+
+    def __init__(
+        self,
+        graph: StateGraph,
+        increments: Array,
+        convolution: Convolution,
+        counts_entries: bool = False,
+    ) -> None:
+        self._graph, self._convolution = graph, convolution
+        increments = np.ascontiguousarray(increments.swapaxes(1, 2))  # (transitions, paths, steps)
+        total = graph.total_by_origin(increments)
+        present, entrant = exit_factors(total)
+        remaining = np.ones_like(total)
+        remaining[:, :, 1:] = np.exp(-np.cumsum(total[:, :, :-1], axis=2))
+        self._exposure = (remaining * present)[graph.origin]
+        self._stays = self._exposure * increments
+        self._stay_slopes = (remaining * (entrant - present))[graph.origin] * increments
+
+        # These transitions both depend on the entries into some state, and add to those of one.
+        is_onward = (graph.origin > 0) & (graph.destination < graph.n_transient)
+        self._onward = {k: self._by_step(self._stays[k]) for k in np.flatnonzero(is_onward)}
+        self._entries = self._solve_entries()
+
+        identity = np.eye(len(graph.states))
+        self._changes = identity[graph.destination] - identity[graph.origin] * (not counts_entries)
+        readout = convolution.readout
+        self._after_step = np.cumsum(readout[:, :0:-1], axis=1)[:, ::-1].T
+        moves = [
+            (self._entries[i][:, None] @ self._by_output(stays))[:, 0]
+            if i
+            else stays @ self._after_step
+            for i, stays in zip(graph.origin, self._stays, strict=True)
+        ]
+        self.values: Array = np.tensordot(moves, self._changes, (0, 0))
+        if not counts_entries:
+            self.values[:, :, 0] += readout.sum(axis=1)
+
+    def _by_output(self, by_step: Array) -> Array:
+        """Convolve entries or stays with each step of the other: (paths, steps, outputs)."""
+        return np.asarray(by_step @ self._convolution.to_outputs).reshape(*by_step.shape, -1)
+
+    def _by_step(self, by_step: Array) -> Array:
+        """Convolve entries or stays with each step of the other: (paths, steps of exit, steps)."""
+        return np.asarray(by_step @ self._convolution.to_steps).reshape(*by_step.shape, -1)
+
+    @cached_property
+    def _within_step(self) -> Array:
+        """The entries into each state within a step, for one into each: (from, to, paths, steps)."""
+        graph, n_transient = self._graph, self._graph.n_transient
+        onward = np.zeros((n_transient, n_transient, *self._stays.shape[1:]))
+        for k, exits in self._onward.items():
+            onward[graph.origin[k], graph.destination[k]] = exits.diagonal(axis1=1, axis2=2)
+        identity = np.zeros_like(onward) + np.eye(n_transient)[:, :, None, None]
+        return solve_onward(onward, identity)
+
+    def _solve_entries(self) -> Array:
+        """Return the entries into each transient state in each step: (states, paths, steps)."""
+        graph = self._graph
+        entries = np.zeros((graph.n_transient, *self._stays.shape[1:]))
+        for k in np.flatnonzero((graph.origin == 0) & (graph.destination < graph.n_transient)):
+            entries[graph.destination[k]] += self._stays[k]
+        for n in range(entries.shape[2]) if self._onward else ():
+            for k, exits in self._onward.items():
+                earlier = entries[graph.origin[k], :, :n]
+                entries[graph.destination[k], :, n] += np.einsum(
+                    "pm,pm->p", exits[:, n, :n], earlier
+                )
+            entries[:, :, n] = np.einsum("ip,ijp->jp", entries[:, :, n], self._within_step[..., n])
+        return entries
+
+    def sensitivity(self, weights: Array) -> Array:
+        """Return weighted sums of the outputs' derivatives, as ``MarkovPaths`` does."""
+        graph, (n_transitions, n_groups, _) = self._graph, weights.shape
+        found = np.zeros((n_groups, n_transitions, *self._after_step.shape, len(graph.states)))
+        for k, change in enumerate(self._changes):
+            of_moves = np.zeros(found.shape[:-1])
+            for j, adjoint in self._slopes_in_stays(k):
+                rivals = np.flatnonzero(graph.origin == graph.origin[j])
+                of_moves[:, rivals] += self._through_stays(j, rivals, adjoint, weights)
+            for state in np.flatnonzero(change):
+                found[..., state] += change[state] * of_moves
+        return found.reshape(*found.shape[:3], -1)
+
+    def _slopes_in_stays(self, k: int) -> list[tuple[int, Array]]:
+        """Return the slopes of transition k's outputs in the stays that end in each transition."""
+        graph, (n_paths, n_steps) = self._graph, self._stays.shape[1:]
+        shape = n_paths, *self._after_step.shape
+        if not (source := graph.origin[k]):
+            return [(k, np.broadcast_to(self._after_step, shape))]
+        in_entries = {source: self._by_output(self._stays[k])}
+        if self._onward:
+            adjoint = np.zeros((graph.n_transient, *shape))
+            adjoint[source] = in_entries[source]
+            for m in reversed(range(n_steps)):
+                for j, exits in self._onward.items():
+                    later = adjoint[graph.destination[j], :, m + 1 :]
+                    adjoint[graph.origin[j], :, m] += (exits[:, None, m + 1 :, m] @ later)[:, 0]
+                within = self._within_step[..., m]
+                adjoint[:, :, m] = np.einsum("ijp,jpo->ipo", within, adjoint[:, :, m])
+            in_entries = dict(enumerate(adjoint))
+        slopes = [(k, self._by_output(self._entries[source]))]
+        for j, (origin, state) in enumerate(zip(graph.origin, graph.destination, strict=True)):
+            if state in in_entries and origin:
+                exits = self._by_step(self._entries[origin])
+                slopes.append((j, exits.swapaxes(1, 2) @ in_entries[state]))
+            elif state in in_entries:
+                slopes.append((j, in_entries[state]))
+        return slopes
+
+    def _through_stays(self, k: int, rivals: Array, adjoint: Array, weights: Array) -> Array:
+        """Turn slopes in transition k's stays into sums of slopes in its ``rivals``' increments.
+
+        A hazard in one step changes that step's stays, and lowers all the longer ones.
+        """
+        _, n_groups, n_members = weights.shape
+        own_step = self._stay_slopes[k] + (rivals == k)[:, None, None] * self._exposure[k]
+        factors = np.array([own_step, np.broadcast_to(self._stays[k], own_step.shape)])
+        factors *= weights[rivals].reshape(len(rivals), -1, 1)
+        factors = factors.reshape(2 * len(rivals), n_groups, n_members, -1).transpose(1, 3, 0, 2)
+        by_step = adjoint.reshape(n_groups, n_members, *adjoint.shape[1:]).swapaxes(1, 2)
+        direct, longer = np.split(np.ascontiguousarray(factors) @ by_step, 2, axis=2)
+        direct[:, :-1] -= np.cumsum(longer[:, :0:-1], axis=1)[:, ::-1]
+        return np.asarray(direct.swapaxes(1, 2))
