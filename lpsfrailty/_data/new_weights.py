@@ -6,6 +6,7 @@ import pandas as pd
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.encoder import same_values
 from lpsfrailty._data.response import read_response_times
+from lpsfrailty._data.states.layout import TransitionLayout
 from lpsfrailty._errors import DataError, FormulaError, silenced, warn
 from lpsfrailty._formula.messages import format_flagged, format_list
 from lpsfrailty._formula.table import Table
@@ -13,13 +14,16 @@ from lpsfrailty._formula.text import as_numbers
 from lpsfrailty._numerics import Array
 
 
-def weights_of(design: Design, frame: pd.DataFrame) -> Array:
+def weights_of(
+    design: Design, frame: pd.DataFrame, layout: TransitionLayout | None = None
+) -> Array:
     """Return the weight of each row of new data, which is 1 if the fit had no weights.
 
     They come from the column that the fit's came from. Without it, rows that are recognisably the
-    fit's own keep their fitted weights, and any others count once, with a warning.
+    fit's own keep their fitted weights, and any others count once, with a warning. A multi-state
+    model's ``layout`` says which other columns it reserved.
     """
-    table, column = Table(frame, "newdata"), _weight_column(design)
+    table, column = Table(frame, "newdata"), _weight_column(design, layout)
     if column is not None and column in table.names:
         return _read_column(table, column)
     fitted = design.sandwich.weighted(design.rows).weight if design.sandwich else design.rows.weight
@@ -35,10 +39,11 @@ def weights_of(design: Design, frame: pd.DataFrame) -> Array:
     return np.ones(len(table))
 
 
-def _weight_column(design: Design) -> str | None:
-    """Return the column that held the weights. The only other reserved one is the subject's."""
-    subject = None if design.subjects is None else design.subjects.name
-    return next((name for name in reversed(design.source.reserved) if name != subject), None)
+def _weight_column(design: Design, layout: TransitionLayout | None) -> str | None:
+    """Return the column that held the weights: a reserved one that has no subjects or states."""
+    others = [None if design.subjects is None else design.subjects.name]
+    others += [layout.subject_column, layout.state_column] if layout else []
+    return next((name for name in reversed(design.source.reserved) if name not in others), None)
 
 
 def _read_column(table: Table, column: str) -> Array:

@@ -108,7 +108,7 @@ def _outcomes(fit: Fit, sample: ValidationSample, times: Array, caller: str) -> 
         is_kept[is_known] = ~np.isin(paths.subject, paths.subject[is_lost])
         check_complete(is_kept, frame.index)
         if sample.weights is None:
-            weight = weights_of(fit.follow_up_design, frame[is_kept])
+            weight = weights_of(fit.follow_up_design, frame[is_kept], layout)
         else:
             weight = given_weights(sample.weights, Table(frame, "newdata"), is_kept)
         frame, paths = frame[is_kept][weight > 0], paths.take(is_kept[is_known]).take(weight > 0)

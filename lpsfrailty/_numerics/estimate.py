@@ -16,9 +16,9 @@ class Scale(NamedTuple):
 
     No limit is further than ``widest_margin`` from its estimate, on the normal scale. A scale is
     ``elementwise`` unless it differs from point to point, and so must be given all of them. The
-    ``trend`` is 1 if what is reported can only rise with time, and -1 if it can only fall; curves that
-    differ in this have a 1 or a 0 each. A scale has ``from_reported``, its inverse, if what is
-    reported must keep its sum when it is pooled.
+    ``trend`` is 1 if what is reported can only rise with time, and -1 if it can only fall.
+    Curves that differ in this have a 1 or a 0 each. A scale has ``from_reported``, its inverse, if
+    what is reported must keep its sum when it is pooled.
     """
 
     to_reported: Callable[[Array], Array]

@@ -73,7 +73,9 @@ def scored_sample(
     kept[positions] = complete[positions]
     weight = np.zeros(len(kept))
     weight[kept] = (
-        weights_of(design, frame[kept]) if weights is None else given_weights(weights, table, kept)
+        weights_of(design, frame[kept], fit.transitions)
+        if weights is None
+        else given_weights(weights, table, kept)
     )
     kept = weight > 0
     frame, weight = frame[kept], weight[kept]

@@ -17,7 +17,7 @@ _PANELS_ACROSS = 3
 
 
 class StateCurve(NamedTuple):
-    """One group's curves for one state. ``position`` is the state's place, which sets its colour."""
+    """One group's curves for one state. ``position`` is the state's, and sets its colour."""
 
     position: int
     fitted: pd.DataFrame

@@ -83,8 +83,8 @@ class StatePredictor:
         if self.layout.absorbing[state]:
             others = np.array(self.layout.states)[~self.layout.absorbing].tolist()
             raise DataError(
-                f"state= says where the curves begin, but nobody leaves {format_value(name)}. Begin "
-                f"in {format_list(others)}. The table has rows for every state, to select from."
+                f"state= says where the curves begin, but nobody leaves {format_value(name)}. "
+                f"Begin in {format_list(others)}. The table has rows for every state."
             )
         return state
 

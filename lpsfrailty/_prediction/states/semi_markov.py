@@ -104,7 +104,7 @@ class SemiMarkovPaths:
 
     @cached_property
     def _within_step(self) -> Array:
-        """The entries into each state within a step, for one into each: (from, to, paths, steps)."""
+        """The entries within a step that follow from one entry: (from, to, paths, steps)."""
         graph, n_transient = self._graph, self._graph.n_transient
         onward = np.zeros((n_transient, n_transient, *self._stays.shape[1:]))
         for k, exits in self._onward.items():

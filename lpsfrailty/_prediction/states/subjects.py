@@ -1,4 +1,4 @@
-"""The subjects of a multi-state sample: each counts once, with the covariates of their first row."""
+"""The subjects of a multi-state sample. Each counts once, with their first row's covariates."""
 
 from typing import NamedTuple
 
@@ -98,7 +98,7 @@ def new_subjects(fit: Fit, frame: pd.DataFrame) -> Entrants:
         has_times, rows = new_histories(fit, frame)
         rank = rank + len(frame)
         rank[has_times], start[has_times] = rows.rank, rows.start
-    weight = weights_of(fit.follow_up_design, frame)
+    weight = weights_of(fit.follow_up_design, frame, fit.transitions)
     return entrants(fit, frame, positions if subject is None else subject, rank, weight, start)
 
 
