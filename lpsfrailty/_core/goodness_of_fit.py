@@ -90,6 +90,8 @@ def _check_hazard(
     by_segment: SegmentCounts,
     cells: dict[int, TimeCells],
 ) -> GoodnessOfFit:
+    if not cells:
+        return GoodnessOfFit(None, np.zeros((0, 5)))
     hazard = likelihood.hazards[index]
     rows, structure = hazard.rows, hazard.structure
     cumulative_counts = [

@@ -135,8 +135,8 @@ def _crude_rates(
         times = baseline.mesh.nodes[:, baseline.mesh.order // 2]
         outside_steps = (times > basis.origin) & (times < basis.end)
         for curve in (baseline.stratum_curve, baseline.common_curve):
-            for start, end, _ in curve.steps[curve.steps[:, 1] < np.inf]:
-                outside_steps &= (times <= start) | (times > end)
+            starts, ends, _ = curve.steps[curve.steps[:, 1] < np.inf].T[:, :, None]
+            outside_steps &= ((times <= starts) | (times > ends)).all(axis=0)
         interval = knots.searchsorted(times[outside_steps]) - 1
         totals += [
             np.bincount(interval, part[k][outside_steps], basis.size)
@@ -158,18 +158,32 @@ def _match_counts(
 ) -> None:
     """Set each step, then each stratum's level, to the log of observed over expected events."""
     strata = range(len(structure.baselines))
-    positions = range(structure.size)
+    if len(strata) == 1 and not len(structure.curve(COMMON).steps):
+        return
+    middles = [
+        baseline.mesh.edges[1:] - baseline.mesh.widths / 2 for baseline in structure.baselines
+    ]
+    expected = []
+    for k, baseline in enumerate(structure.baselines):
+        columns = baseline.at_nodes[:, 0]
+        timed = structure.time_dependent(k)[: columns.shape[1]]
+        expected.append(exposure[k] * np.exp(columns @ parameters[timed]))
+    # Each indicator is a curve, the position of its parameter, and its start and end.
     indicators = [
-        (k, position) for k in (COMMON, *strata) for position in positions[structure.steps(k)]
+        (k, position, step[:2])
+        for k in (COMMON, *strata)
+        for position, step in enumerate(structure.curve(k).steps, structure.steps(k).start)
     ]
     if len(strata) > 1:
-        indicators += [(k, structure.baseline(k).start) for k in strata]
-    for curve, position in indicators:
-        counts = np.full(2, _PRIOR_EVENTS)
-        for k in strata if curve == COMMON else [curve]:
-            columns = structure.baselines[k].at_nodes[:, 0]
-            timed = structure.time_dependent(k)[: columns.shape[1]]
-            covered = columns[:, np.searchsorted(timed, position)] > 0.5
-            expected = exposure[k][covered] @ np.exp(columns[covered] @ parameters[timed])
-            counts += observed[k][covered].sum(), max(expected, 0)
-        parameters[position] = np.log(counts[0] / counts[1])
+        indicators += [(k, structure.baseline(k).start, [-np.inf, np.inf]) for k in strata]
+    for curve, position, ends in indicators:
+        members = strata if curve == COMMON else [curve]
+        covered = [(k, slice(*middles[k].searchsorted(ends))) for k in members]
+        n_observed = sum(float(observed[k][cell].sum()) for k, cell in covered)
+        n_expected = sum(max(float(expected[k][cell].sum()), 0) for k, cell in covered)
+        ratio = (n_observed + _PRIOR_EVENTS) / (n_expected + _PRIOR_EVENTS)
+        if n_observed > max(n_expected, 1) and n_expected:  # a tie may be all but unexpected
+            ratio = n_observed / n_expected
+        parameters[position] = np.log(ratio)
+        for k, cell in covered:
+            expected[k][cell] *= ratio

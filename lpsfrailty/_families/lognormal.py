@@ -31,7 +31,10 @@ def _posterior_mode(events: Array, hazard: Array, log_variance: float) -> tuple[
     mode_at_zero_hazard = (events - 0.5) * log_variance
     log_scaled_hazard = np.log(np.maximum(hazard * log_variance, 1e-300))
     omega = special.wrightomega(log_scaled_hazard + mode_at_zero_hazard).real
-    return mode_at_zero_hazard - omega, omega
+    # omega + log(omega) is the function's argument, which gives the mode without the
+    # cancellation that very many events would cause.
+    by_log = np.log(np.maximum(omega, 1)) - log_scaled_hazard
+    return np.where(omega > 1, by_log, mode_at_zero_hazard - omega), omega
 
 
 def _n_nodes(log_variance: float) -> int:

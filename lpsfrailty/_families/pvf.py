@@ -14,15 +14,18 @@ from scipy import special
 
 from lpsfrailty._errors import check_number
 from lpsfrailty._families.base import Family, LogDensity, LogLaplaceDerivatives
+from lpsfrailty._families.contour import LARGEST_M
 from lpsfrailty._families.quantiles import interpolated_quantiles
 from lpsfrailty._families.released import with_released_spellings
 from lpsfrailty._families.series import (
-    DerivativeSeries,
+    LONGEST_SERIES,
     MixturePosterior,
     coefficients_by_count,
     log_coefficients,
+    matched_gamma_quantiles,
+    series_sums,
 )
-from lpsfrailty._families.stable import PositiveStable, sample_stable
+from lpsfrailty._families.stable import sample_stable
 from lpsfrailty._numerics import Array
 
 _INVERSE_GAUSSIAN = -0.5
@@ -71,7 +74,7 @@ class PVF(Family):
         if self.m == 0:
             raise ValueError("PVF(0) is the gamma frailty: use distribution='gamma'.")
         self.name = "inverse_gaussian" if self.m == _INVERSE_GAUSSIAN else repr(self)
-        self.max_events = np.inf if self.m == _INVERSE_GAUSSIAN else PositiveStable.max_events
+        self.max_events = np.inf if self.m <= LARGEST_M else LONGEST_SERIES
 
     def __repr__(self) -> str:
         return f"PVF({self.m!r})"
@@ -85,11 +88,8 @@ class PVF(Family):
         shrinkage = 1 / (1 + a * hazard)
         shrunk_hazard = hazard * shrinkage
         log_argument = np.log(a) + m * log_base
-        series = DerivativeSeries(
-            events, log_argument, lambda counts: _coefficient_table(counts, m)
-        )
-        mean_j = series.mean(series.j)
-        variance_j = series.mean((series.j - series.repeat(mean_j)) ** 2)
+        series = series_sums(events, log_argument, m, lambda counts: _coefficient_table(counts, m))
+        mean_j, variance_j = series.mean_j, series.variance_j
         # The exponent -log L(s), and its derivatives in s and in a.
         exponent = -np.expm1(-m * log_base) / (a * m)
         exponent_by_s = np.exp(-m * log_base)
@@ -128,6 +128,10 @@ class PVF(Family):
         coefficients = coefficients_by_count(events, lambda counts: _coefficient_table(counts, m))
 
         def exact(count: int, hazard: Array) -> Array:
+            if count > LONGEST_SERIES:
+                return matched_gamma_quantiles(
+                    self, count, hazard, frailty_parameter, probabilities
+                )
             log_base = np.log1p(a * hazard)
             intensity = np.exp(-m * log_base) / (a * m)
             posterior = MixturePosterior(

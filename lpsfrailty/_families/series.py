@@ -5,7 +5,8 @@ of d positive terms, with coefficients c(d, j) that obey
 
     c(d + 1, j) = c(d, j) + (d + m (d - j + 1)) c(d, j - 1),    c(1, 0) = 1.
 
-Nothing cancels, so the sums are accurate in log space for any d.
+Nothing cancels, so the sums are accurate in log space for any d. They cost d^2, so for
+large d the module ``contour`` computes them in another way.
 """
 
 from collections.abc import Callable
@@ -14,8 +15,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from lpsfrailty._families.base import Family
+from lpsfrailty._families.contour import FEWEST_EVENTS, LARGEST_M, contour_sums
 from lpsfrailty._families.quantiles import inverted_quantiles
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, chunks
+from lpsfrailty._progress import tick
+
+LONGEST_SERIES = 20_000
+"""The most events for which the coefficients are ever computed."""
+_LONGEST_QUICK_SERIES = 300
+_CLUSTERS_PER_EVENT = 3
+"""One step of the recurrence costs about as much as the contour integrals of so many clusters."""
+
+CoefficientTable = Callable[[tuple[int, ...]], Array]
+"""Returns ``log_coefficients`` for some distinct counts."""
 
 
 def log_coefficients(counts: tuple[int, ...], m: float, derivatives: bool = False) -> Array:
@@ -30,6 +43,7 @@ def log_coefficients(counts: tuple[int, ...], m: float, derivatives: bool = Fals
     n_terms = 1
     for count in counts:
         for d in range(n_terms, count):
+            tick()
             k = np.arange(d, 0, -1)
             factor = (d - k) + (1 + m) * k
             # The two terms of the recurrence. The first is a view, and is updated in place.
@@ -53,47 +67,81 @@ def log_coefficients(counts: tuple[int, ...], m: float, derivatives: bool = Fals
     return np.concatenate(rows, axis=1)
 
 
-class DerivativeSeries:
-    """Each cluster's sum over j of c(d, j) exp(j * log_argument).
+class SeriesSums(NamedTuple):
+    """The log of each cluster's sum over j of c(d, j) exp(j * log_argument), with derivatives.
 
-    The terms of all clusters lie end to end in flat arrays, such as ``j`` and ``weights``.
-    Divided by their sum, a cluster's terms are a distribution on j, whose moments give the
-    derivatives of ``log_sum``. ``table`` returns ``log_coefficients`` for the distinct counts.
+    Divided by their sum, a cluster's terms are a distribution on j. Its mean and variance are the
+    two derivatives in the log argument. Those in m hold only if the table of coefficients has them.
     """
 
-    def __init__(
-        self, events: Array, log_argument: Array, table: Callable[[tuple[int, ...]], Array]
-    ) -> None:
-        counts, count_index = np.unique(events, return_inverse=True)
-        n_terms = np.maximum(counts, 1)
-        self._n_terms = n_terms[count_index]
-        self._starts = np.cumsum(self._n_terms) - self._n_terms
-        self.j = np.arange(self._n_terms.sum()) - self.repeat(self._starts)
-        position = self.repeat((np.cumsum(n_terms) - n_terms)[count_index]) + self.j
-        self.coefficients = table(tuple(counts.tolist())).take(position, axis=1)
-        terms = self.coefficients[0] + self.j * self.repeat(log_argument)
-        largest = np.maximum.reduceat(terms, self._starts)
-        terms = np.exp(terms - self.repeat(largest))
-        total = np.add.reduceat(terms, self._starts)
-        self.log_sum = largest + np.log(total)
-        self.weights = terms / self.repeat(total)
-
-    def repeat(self, values: Array) -> Array:
-        """Repeat each cluster's value for each of its terms."""
-        return np.repeat(values, self._n_terms)
-
-    def mean(self, values: Array) -> Array:
-        """Return the weighted mean of ``values`` over each cluster's terms."""
-        return np.add.reduceat(self.weights * values, self._starts)
+    log_sum: Array
+    mean_j: Array
+    variance_j: Array
+    by_m: Array
+    by_m_twice: Array
+    by_m_and_argument: Array
 
 
-def coefficients_by_count(
-    events: Array, table: Callable[[tuple[int, ...]], Array]
-) -> dict[int, Array]:
-    """Return log c(d, j) for each number of events d that occurs."""
-    counts = tuple(np.unique(events).tolist())
+def series_sums(
+    events: Array, log_argument: Array, m: float, table: CoefficientTable
+) -> SeriesSums:
+    """Return the sums, each by the quicker method."""
+    longest = min(max(len(events) // _CLUSTERS_PER_EVENT, FEWEST_EVENTS), _LONGEST_QUICK_SERIES)
+    if m > LARGEST_M or events.max(initial=0) <= longest:
+        return SeriesSums(*_summed_terms(events, log_argument, table))
+    sums = np.empty((len(SeriesSums._fields), len(events)))
+    if (short := events <= longest).any():
+        sums[:, short] = _summed_terms(events[short], log_argument[short], table)
+    long = np.flatnonzero(~short)
+    for part in chunks(len(long), 256):
+        sums[:, long[part]] = contour_sums(events[long[part]], log_argument[long[part]], m)
+    return SeriesSums(*sums)
+
+
+def _summed_terms(events: Array, log_argument: Array, table: CoefficientTable) -> list[Array]:
+    """Return the fields of ``SeriesSums``. The terms of all clusters lie end to end."""
+    counts, count_index = np.unique(events, return_inverse=True)
+    terms_by_count = np.maximum(counts, 1)
+    n_terms = terms_by_count[count_index]
+    starts = np.cumsum(n_terms) - n_terms
+    j = np.arange(n_terms.sum()) - starts.repeat(n_terms)
+    position = (np.cumsum(terms_by_count) - terms_by_count)[count_index].repeat(n_terms) + j
+    coefficients = table(tuple(counts.tolist())).take(position, axis=1)
+    terms = coefficients[0] + j * log_argument.repeat(n_terms)
+    largest = np.maximum.reduceat(terms, starts)
+    terms = np.exp(terms - largest.repeat(n_terms))
+    total = np.add.reduceat(terms, starts)
+
+    def mean(values: Array) -> Array:
+        return np.asarray(np.add.reduceat(terms * values, starts) / total)
+
+    mean_j = mean(j)
+    centred_j = j - mean_j.repeat(n_terms)
+    sums = [largest + np.log(total), mean_j, mean(centred_j**2)]
+    if len(coefficients) == 1:
+        return [*sums, *np.full((3, len(events)), np.nan)]
+    by_m = mean(coefficients[1])
+    score = coefficients[1] - by_m.repeat(n_terms)
+    return [*sums, by_m, mean(coefficients[2] + score**2), mean(centred_j * score)]
+
+
+def coefficients_by_count(events: Array, table: CoefficientTable) -> dict[int, Array]:
+    """Return log c(d, j) for each number of events d that occurs, up to ``LONGEST_SERIES``."""
+    counts = tuple(np.unique(np.where(events > LONGEST_SERIES, 0, events)).tolist())
     ends = np.cumsum(np.maximum(counts, 1))[:-1]
     return dict(zip(counts, np.split(table(counts)[0], ends), strict=True))
+
+
+def matched_gamma_quantiles(
+    family: Family, count: int, hazard: Array, frailty_parameter: float, probabilities: Array
+) -> Array:
+    """Return the quantiles of the gamma with the posterior's mean and variance.
+
+    They serve beyond ``LONGEST_SERIES`` events, where the frailty is known to within 1%.
+    """
+    moments = family.log_derivative(np.full(len(hazard), count), hazard, frailty_parameter)
+    mean, variance = -moments.by_hazard[:, None], moments.by_hazard_twice[:, None]
+    return np.asarray(special.gammaincinv(mean**2 / variance, probabilities) * variance / mean)
 
 
 class MixturePosterior(NamedTuple):

@@ -14,10 +14,12 @@ import numpy as np
 from lpsfrailty._families.base import Family, LogLaplaceDerivatives
 from lpsfrailty._families.quantiles import interpolated_quantiles
 from lpsfrailty._families.series import (
-    DerivativeSeries,
+    LONGEST_SERIES,
     MixturePosterior,
     coefficients_by_count,
     log_coefficients,
+    matched_gamma_quantiles,
+    series_sums,
 )
 from lpsfrailty._numerics import Array
 
@@ -45,7 +47,6 @@ class PositiveStable(Family):
     name = "positive_stable"
     max_parameter = 30.0
     finite_mean = False
-    max_events = 20_000
 
     def log_derivative(
         self, events: Array, hazard: Array, frailty_parameter: float
@@ -56,32 +57,29 @@ class PositiveStable(Family):
         exponent = s**index
         # Term j is c(d, j) (index s^index)^(d - j) / s^d.
         log_factor = np.log(index) + index * log_s
-        series = DerivativeSeries(
-            events, -log_factor, lambda counts: _coefficient_table(counts, index)
+        series = series_sums(
+            events, -log_factor, -index, lambda counts: _coefficient_table(counts, index)
         )
+        # The index enters the series as -m, and through the factor.
         factor_slope = 1 / index + log_s
-        mean_j = series.mean(series.j)
-        # The derivative of each log term in the index, less a part common to all the terms.
-        score = -series.coefficients[1] - series.j * series.repeat(factor_slope)
-        mean_score = series.mean(score)
-        centred_j = series.j - series.repeat(mean_j)
-        score = score - series.repeat(mean_score)
-        mean_power = events - mean_j
-        shape = index * exponent + events * (1 - index) + index * mean_j
-        by_index = mean_score + events * factor_slope - exponent * log_s
+        mean_power = events - series.mean_j
+        shape = index * exponent + events * (1 - index) + index * series.mean_j
+        by_index = mean_power * factor_slope - series.by_m - exponent * log_s
+        mean_power_by_index = series.by_m_and_argument + factor_slope * series.variance_j
         by_index_twice = (
-            series.mean(series.coefficients[2] + score**2)
+            series.by_m_twice
+            + factor_slope * (series.by_m_and_argument + mean_power_by_index)
             - mean_power / index**2
             - exponent * log_s**2
         )
         by_s_and_index = (
-            mean_power - exponent * (1 + index * log_s) - index * series.mean(centred_j * score)
+            mean_power - exponent * (1 + index * log_s) + index * mean_power_by_index
         ) / s
         exact_exponent = np.where(hazard > 0, exponent, 0)  # undoes the floor at s = 0
         return LogLaplaceDerivatives(
             value=series.log_sum + events * (log_factor - log_s) - exact_exponent,
             by_hazard=-shape / s,
-            by_hazard_twice=(shape + index**2 * (series.mean(centred_j**2) - exponent)) / s**2,
+            by_hazard_twice=(shape + index**2 * (series.variance_j - exponent)) / s**2,
             by_parameter=-(index**2) * by_index,
             by_parameter_twice=index**4 * by_index_twice + 2 * index**3 * by_index,
             by_hazard_and_parameter=-(index**2) * by_s_and_index,
@@ -96,6 +94,10 @@ class PositiveStable(Family):
         )
 
         def exact(count: int, hazard: Array) -> Array:
+            if count > LONGEST_SERIES:
+                return matched_gamma_quantiles(
+                    self, count, hazard, frailty_parameter, probabilities
+                )
             s = np.maximum(hazard, 1e-20)
             log_argument = -np.log(index * s**index)
             return MixturePosterior(

@@ -5,6 +5,7 @@
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,8 @@ A hazard that starts steeply is then penalised little, and any other stays stabl
 """
 _SHAPE_MARGIN = 0.6
 """The error in a crude Weibull shape for which the first mesh allows."""
+_MOST_TIE_STEPS = 300
+"""Clumped events get a step at each tie only if there are no more ties than this."""
 _JUMP_PRIOR_SD = 1e3
 """The prior standard deviation of the baseline's jump where many rows' covariates change."""
 
@@ -161,7 +164,42 @@ def adaptive_structure(
         clock=clock,
         stratum_means=stratum_means(rows) if rows.n_strata > 1 else None,
     )
+    if rows.upper is None and events.is_clumped:
+        return _for_clumped_events(rows, structure, cells, events)
     return structure, cells
+
+
+def _for_clumped_events(
+    rows: Rows, structure: HazardStructure, cells: dict[int, TimeCells], events: EventTimes
+) -> tuple[HazardStructure, dict[int, TimeCells]]:
+    """Adapt a structure and its cells to events that come in clumps.
+
+    Each heavy tie gets a free step, which makes the model Cox's and leaves nothing to check. If the
+    ties are too many for that, only the regular cells are checked: a step for a few of the ties and
+    gaps would change nothing. Either way the hazard is constant across each segment. Otherwise the
+    spline would turn ever steeper to rise within each tie, with a frailty to cancel its trend.
+    """
+    ties = {COMMON: events.heavy_ties}
+    if rows.n_strata > 1:
+        strata = groups_of(rows.predictors.stratum)
+        ties = {k: EventTimes.of(rows, chosen, structure.clock).heavy_ties for k, chosen in strata}
+    if sum(map(len, ties.values())) > _MOST_TIE_STEPS:
+        ties = {k: windows[:0] for k, windows in ties.items()}
+        cells = {k: of._replace(table=of.table[of.table[:, 2] == 0]) for k, of in cells.items()}
+    else:
+        cells = {}
+    steps = {
+        k: np.vstack([structure.curve(k).steps, np.insert(windows, 2, FREE_STEP_SD, axis=1)])
+        for k, windows in ties.items()
+    }
+    structure = structure.with_steps(steps)
+    baselines = []
+    for baseline, windows in zip(structure.baselines, ties.values(), strict=True):
+        edges = baseline.mesh.edges
+        in_a_tie = windows[:, 0].searchsorted(edges) > windows[:, 1].searchsorted(edges, "right")
+        edges = distinct(concat(edges[~in_a_tie], windows))
+        baselines.append(replace(baseline, mesh=Mesh(edges, flat_until=edges[-1], order=1)))
+    return replace(structure, baselines=tuple(baselines)), cells
 
 
 def _has_wide_first_interval(rows: Rows) -> bool:

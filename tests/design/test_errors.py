@@ -260,7 +260,7 @@ def large():
         (lambda d: lpsfrail(LEFT + "z1 + " * 5000 + "z2", d), "limit is 20,000"),
         (lambda d: lpsfrail(LEFT + "(" * 51 + "z1" + ")" * 51, d), "limit is 50"),
         (lambda d: lpsfrail(LEFT + f"I({'-' * 9000}z1)", d), "nested too deep"),
-        (lambda d: lpsfrail(FORMULA, d, weights="w", distribution=PVF(1)), "is 20,000"),
+        (lambda d: lpsfrail(FORMULA, d, weights="w", distribution=PVF(6)), "is 20,000"),
         (lambda d: lpsfrail(FORMULA, d, weights=d["w"] ** 3), "limit of 1e+12"),
         (lambda d: coxfrail(FORMULA, d, weights="w"), "ties='breslow'"),
         (

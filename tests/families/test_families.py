@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 from lpsfrailty import PVF
-from lpsfrailty._families import resolve_family
+from lpsfrailty._families import contour, resolve_family, series
 from tests.helpers import DISTRIBUTIONS
 
 every_family = pytest.mark.parametrize(
@@ -109,6 +109,39 @@ def test_score_near_no_frailty_is_the_classical_one(name):
     assert terms(resolve_family(name), d, s, 1e-6).by_parameter[0] == pytest.approx(
         ((d - s) ** 2 - d) / 2, abs=1e-3
     )
+
+
+@pytest.mark.parametrize("m", [-0.999, -0.9, -0.5, -0.03, 0.5, 2, contour.LARGEST_M])
+@pytest.mark.parametrize("d", [contour.FEWEST_EVENTS + 1, 400])
+def test_the_contour_integral_is_the_sum_of_the_series(m, d):
+    log_argument = np.r_[np.linspace(-16, 30, 60), np.linspace(-1, 1, 30) - np.log(d)]
+    events = np.full(len(log_argument), d)
+    by_terms = series._summed_terms(
+        events, log_argument, lambda counts: series.log_coefficients(counts, m, derivatives=True)
+    )
+    by_contour = contour.contour_sums(events, log_argument, m)
+    np.testing.assert_allclose(by_contour[:2], by_terms[:2], rtol=1e-11, atol=1e-8)
+    np.testing.assert_allclose(by_contour[2:], by_terms[2:], rtol=1e-7, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["inverse_gaussian", "lognormal"])
+def test_millions_of_events_against_integration_over_the_density(name):
+    family, (d, s, v) = resolve_family(name), (7_000_000, 3_000_000.0, 2.0)
+    y = np.log(d / s) + np.linspace(-12, 12, 2001) / np.sqrt(d)
+    if name == "lognormal":
+        log_density = stats.norm.logpdf(y, -v / 2, np.sqrt(v))
+    else:
+        log_density = stats.invgauss.logpdf(np.exp(y), v, scale=1 / v) + y
+    logs = log_density + d * y - s * np.exp(y)
+    weights = np.exp(logs - logs.max())
+    found = terms(family, d, s, v)
+    value = logs.max() + np.log(weights.sum() * (y[1] - y[0]))
+    assert found.value[0] == pytest.approx(value, abs=1e-6)
+    assert -found.by_hazard[0] == pytest.approx(np.average(np.exp(y), weights=weights), rel=1e-11)
+    levels = np.array([0.025, 0.975])
+    expected = np.interp(levels, (weights.cumsum() - weights / 2) / weights.sum(), np.exp(y))
+    quantiles = family.posterior_quantiles(np.array([d]), np.array([s]), v, levels)[0]
+    np.testing.assert_allclose(quantiles, expected, atol=1e-3 * np.ptp(expected))
 
 
 def test_gamma_with_more_events_than_are_tabulated():

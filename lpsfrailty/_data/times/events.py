@@ -24,6 +24,10 @@ _LONG_GAP = 5.0
 """A gap without events is a cell if the local rate would put at least this many in it."""
 _HEAVY_TIE = 4
 """A tie is a cell if it has at least this many events."""
+_FEWEST_CLUMPS = 20
+"""Fewer event times than this do not count as clumps: the check of the baseline can find each."""
+_CLUMPED_SHARE_OF_GAPS = 0.2
+"""The share of gaps that are long if events come in clumps. Otherwise it is under 1 in 100."""
 _FEWEST_FOR_SHAPE = 6
 """The fewest event times before the median from which to estimate a Weibull shape."""
 _STEEPEST_SHAPE = 6.0
@@ -118,6 +122,26 @@ class EventTimes:
         upper_fence = first + (high - first) * fence_ratio
         return float(first), float(self.times[self.times <= upper_fence * (1 + 1e-9)][-1])
 
+    @property
+    def heavy_ties(self) -> Array:
+        """The windows that hold a heavy tie, as rows of start and end."""
+        heavy = (self.counts >= _HEAVY_TIE) & (self.starts < self.times)
+        return np.column_stack([self.starts[heavy], self.times[heavy]])
+
+    @property
+    def is_clumped(self) -> bool:
+        """Whether most event times are heavy ties, with long gaps between them.
+
+        No smooth hazard gives such events. Rows with fine times and frequency weights do.
+        """
+        count = len(self.times)
+        return bool(
+            count >= _FEWEST_CLUMPS
+            and self.total > _HEAVY_TIE * count / 2
+            and len(self.heavy_ties) > count / 2
+            and np.mean(self._gaps[2] > 0) > _CLUMPED_SHARE_OF_GAPS
+        )
+
     def cells(self) -> Array:
         """Return the cells in which to check a baseline: rows of start, end, log multiplicity.
 
@@ -131,14 +155,20 @@ class EventTimes:
         cuts = self.times[self._position_of_event(self.total * np.arange(1, n_equal + 1) / n_equal)]
         cuts = distinct(concat(self.entry, cuts))
         tied = _largest(self.counts * (self.starts < self.times), _HEAVY_TIE)
-        gap_starts, gap_ends = self._long_gaps()
+        gap_starts, gap_ends, expected = self._gaps
+        longest = _largest(expected, _LONG_GAP)
+        gap_starts, gap_ends = gap_starts[longest], gap_ends[longest]
         starts = concat(cuts[:-1], self.starts[tied], gap_starts)
         log_multiplicity = np.zeros(len(starts))
         log_multiplicity[len(cuts) - 1 :] = math.log(len(self.times) / (len(cuts) - 1))
         return np.array([starts, concat(cuts[1:], self.times[tied], gap_ends), log_multiplicity]).T
 
-    def _long_gaps(self) -> tuple[Array, Array]:
-        """Return the starts and ends of the gaps in which the local rate predicts most events."""
+    @cached_property
+    def _gaps(self) -> tuple[Array, Array, Array]:
+        """The starts and ends of the gaps, and the events that the local rate predicts in each.
+
+        The last is 0 unless the gap is long.
+        """
         gap_starts = concat(self.entry, self.times)
         gap_ends = concat(self.starts, self.end)
         gaps = np.maximum(gap_ends - gap_starts, 0)
@@ -153,8 +183,8 @@ class EventTimes:
         time_around = np.maximum(across_neighbours(gap_starts, gap_ends) - gaps, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             expected = gaps * across_neighbours(cumulative, cumulative) / time_around
-        chosen = _largest(expected, max(_LONG_GAP, math.log(count)))
-        return gap_starts[chosen], gap_ends[chosen]
+        is_long = expected >= max(_LONG_GAP, math.log(count)) * (1 - 1e-9)
+        return gap_starts, gap_ends, np.where(is_long, expected, 0)
 
 
 def _largest(sizes: Array, minimum: float) -> Array:

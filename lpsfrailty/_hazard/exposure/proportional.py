@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from lpsfrailty._hazard.exposure.spans import DenseJacobian, Jacobian, Spans, gram
+from lpsfrailty._hazard.exposure.spans import DenseJacobian, Jacobian, Spans, gram, with_values
 from lpsfrailty._hazard.exposure.stratified import ClusterStrata, StratifiedJacobian
 from lpsfrailty._hazard.exposure.table import HazardTable, SharedCurve, SharedCurves
 from lpsfrailty._hazard.structure import COMMON
@@ -103,13 +103,6 @@ def _interpolation_matrix(
     return sparse.csr_array((weights.ravel(), entries.ravel(), starts), shape=shape)
 
 
-def with_values(matrix: sparse.csr_array, values: Array) -> sparse.csr_array:
-    """Return a sparse matrix of the same pattern with other values, skipping SciPy's checks."""
-    other = object.__new__(type(matrix))
-    vars(other).update(vars(matrix), data=values)
-    return other
-
-
 def scale_by_span(matrix: sparse.csr_array, factors: Array) -> sparse.csr_array:
     """Multiply each span's entries of the interpolation matrix by that span's factor.
 
@@ -191,7 +184,7 @@ class ProportionalExposure:
             columns = curve.columns
             at_nodes = at_nodes.ravel()
             gradient[curve.positions.index] += at_nodes @ columns
-            curve.positions.add_block(gram(columns, at_nodes), out)
+            curve.positions.add_block(curve.gram(at_nodes), out)
             cross = by_entry[curve.entries].T @ table.gradient[curve.entries, -columns.shape[1] :]
             curve.positions.add_cross(time_constant, cross, out)
         return gradient

@@ -52,6 +52,13 @@ def gram(columns: Array, weights: Array) -> Array:
     return np.multiply(columns.T, weights, order="C") @ columns
 
 
+def with_values(matrix: sparse.csr_array, values: Array) -> sparse.csr_array:
+    """Return a sparse matrix of the same pattern with other values, skipping SciPy's checks."""
+    other = object.__new__(type(matrix))
+    vars(other).update(vars(matrix), data=values)
+    return other
+
+
 class Positions:
     """The increasing places of some parameters, which lie in a few runs.
 

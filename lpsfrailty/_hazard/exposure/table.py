@@ -5,15 +5,16 @@ then the hazard at every segment's first node, then at its second, and so on. Th
 hazard at any time is a weighted sum of the entries of the segment that holds it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._hazard.exposure.spans import Positions
+from lpsfrailty._hazard.exposure.spans import Positions, gram, with_values
 from lpsfrailty._hazard.mesh import Mesh
 from lpsfrailty._hazard.structure import HazardStructure
 from lpsfrailty._numerics import Array
@@ -24,6 +25,9 @@ _FEW_PATTERNS, _FEW_CURVES = 4, 32
 """So many patterns of the tvc columns are always tabulated, if they make so few curves."""
 _MOST_PATTERNS = 64
 """More patterns than this are never tabulated."""
+_ONE = np.ones((1, 1))
+_MANY_STEPS = 60
+"""With more steps than this, a curve's columns are so sparse that sparse products are quicker."""
 
 
 class TvcPatterns(NamedTuple):
@@ -64,6 +68,14 @@ class SharedCurve(NamedTuple):
     positions: Positions
     columns: Array  # (nodes, parameters)
     entries: slice
+    sparse_transpose: sparse.csr_array | None  # of the columns, where most of them are steps
+
+    def gram(self, weights: Array) -> Array:
+        """Return the columns' cross-products, with a weight for each node."""
+        if self.sparse_transpose is None:
+            return gram(self.columns, weights)
+        matrix = self.sparse_transpose
+        return np.asarray(with_values(matrix, matrix.data * weights[matrix.indices]) @ self.columns)
 
 
 class SharedCurves:
@@ -82,6 +94,7 @@ class SharedCurves:
             baseline = structure.baselines[k]
             positions = structure.time_dependent(k)[: baseline.width]
             mesh = baseline.mesh
+            n_steps = len(baseline.stratum_curve.steps) + len(baseline.common_curve.steps)
             columns_by_pattern = [baseline.at_nodes]
             if patterns is not None:
                 positions = structure.time_dependent(k)
@@ -91,8 +104,10 @@ class SharedCurves:
             for columns in columns_by_pattern:
                 entries = slice(self.n_entries, self.n_entries + len(mesh) * (mesh.order + 1))
                 flat = columns.swapaxes(0, 1).reshape(-1, len(positions))
+                transpose = sparse.csr_array(flat.T) if n_steps > _MANY_STEPS else None
+                scale = baseline.time_scale
                 self.members.append(
-                    SharedCurve(k, mesh, baseline.time_scale, Positions(positions), flat, entries)
+                    SharedCurve(k, mesh, scale, Positions(positions), flat, entries, transpose)
                 )
                 self.n_entries = entries.stop
 
@@ -100,22 +115,22 @@ class SharedCurves:
         """Return the position of each row's curve in ``members``."""
         return self._strata.searchsorted(stratum) * self._per_stratum + pattern
 
-    def tabulate(self, at_nodes: Iterable[Array], width: int) -> Array:
-        """Return the (entries, width) table of some functions of time and their integrals.
+    def tabulate(self, hazards: list[Array], functions: Sequence[Array] | None = None) -> Array:
+        """Return the (entries, functions) table of the hazards times some functions of time.
 
-        ``at_nodes`` has a (nodes, functions) array for each curve. One with fewer than ``width``
-        functions fills the columns on the right.
+        Each curve has a column of ``hazards`` at its nodes, and (nodes, functions) ``functions``,
+        by default the constant 1. A curve with fewer functions fills the columns on the right.
         """
-        table = np.zeros((self.n_entries, width))
-        for curve, values in zip(self.members, at_nodes, strict=True):
-            entries = table[curve.entries, -values.shape[1] :]
-            mesh = curve.mesh
+        functions = functions or [_ONE] * len(hazards)
+        table = np.zeros((self.n_entries, max(each.shape[1] for each in functions)))
+        for curve, hazard, factors in zip(self.members, hazards, functions, strict=True):
+            entries, mesh = table[curve.entries, -factors.shape[1] :], curve.mesh
             n_segments = len(mesh.widths)
-            entries[n_segments:] = values
-            segment_means = mesh.relative_weights @ values.reshape(mesh.order, -1)
-            segment_integrals = segment_means.reshape(n_segments, -1)
-            segment_integrals *= mesh.widths[:, None]
-            np.add.accumulate(segment_integrals[:-1], out=entries[1:n_segments])
+            at_nodes = np.multiply(hazard, factors, out=entries[n_segments:])
+            by_node = at_nodes.reshape(mesh.order, n_segments, -1)[:, :-1]
+            integrals = entries[1:n_segments]
+            np.einsum("sn,nsk->sk", mesh.weights[:-1], by_node, out=integrals)
+            np.add.accumulate(integrals, out=integrals)
         return table
 
 
@@ -130,7 +145,7 @@ class HazardTable:
             np.exp(curve.columns @ parameters[curve.positions.index])[:, None] / curve.time_scale
             for curve in curves.members
         ]
-        self.values = curves.tabulate(self.at_nodes, 1)[:, 0]
+        self.values = curves.tabulate(self.at_nodes)[:, 0]
 
     @cached_property
     def gradient(self) -> Array:
@@ -139,6 +154,4 @@ class HazardTable:
 
     def gradient_of(self, at_nodes: list[Array]) -> Array:
         """Tabulate a function of time for each curve, multiplied by each of the curve's columns."""
-        members = self.curves.members
-        products = (values * c.columns for values, c in zip(at_nodes, members, strict=True))
-        return self.curves.tabulate(products, max(curve.columns.shape[1] for curve in members))
+        return self.curves.tabulate(at_nodes, [curve.columns for curve in self.curves.members])

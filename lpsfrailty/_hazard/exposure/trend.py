@@ -14,9 +14,8 @@ from lpsfrailty._hazard.exposure.proportional import (
     ProportionalExposure,
     ProportionalSpans,
     scale_by_span,
-    with_values,
 )
-from lpsfrailty._hazard.exposure.spans import Spans, gram
+from lpsfrailty._hazard.exposure.spans import Spans, gram, with_values
 from lpsfrailty._hazard.exposure.table import HazardTable, SharedCurves
 from lpsfrailty._numerics import Array
 
@@ -43,7 +42,7 @@ class TrendTable(HazardTable):
     @cached_property
     def trend_moments(self) -> Array:
         """The table of the hazard times the trend, and times its square, as (entries, 2)."""
-        return self.curves.tabulate((hazard * trend ** [1, 2] for trend, hazard in self._trends), 2)
+        return self.curves.tabulate(self.at_nodes, [trend ** [1, 2] for trend, _ in self._trends])
 
     @cached_property
     def trend_gradient(self) -> Array:

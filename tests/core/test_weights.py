@@ -1,0 +1,75 @@
+"""Frequency weights on fine times, which put the events in clumps."""
+
+import numpy as np
+import pytest
+
+from lpsfrailty import PVF, coxfrail, load, lpsfrail, simulate
+from tests.helpers import CGD, assert_same_fit
+from tests.scenarios import FORMULA
+
+pytestmark = pytest.mark.filterwarnings("ignore::lpsfrailty.DataWarning")
+
+
+def assert_near_cox(formula, data, standard_errors):
+    """The Cox solver shares no code with the spline fit's baseline, and is checked against R."""
+    fit, cox = (fitter(formula, data, weights="w") for fitter in (lpsfrail, coxfrail))
+    assert fit.converged
+    assert (np.abs(fit.params - cox.params) < standard_errors * fit.bse).all()
+    assert fit.frailty_variance == pytest.approx(cox.frailty_variance, rel=0.02)
+    return fit
+
+
+@pytest.mark.parametrize("weight", [5, 20, 100, 1000])
+def test_weighted_days_give_the_cox_fit(cgd, weight):
+    assert_near_cox(CGD, cgd.assign(w=weight), 0.01)
+
+
+def uneven_weights():
+    data, rng = simulate(30, 5, censoring=0.2, seed=1), np.random.default_rng(1)
+    return data.assign(w=rng.integers(4, 50, len(data)), s=rng.integers(0, 3, len(data)))
+
+
+def test_uneven_weights_on_exact_times_give_the_cox_fit():
+    assert_near_cox(FORMULA, uneven_weights(), 0.1)
+
+
+def test_with_strata_the_fit_lies_between_the_two_rules_for_ties():
+    """A tie's time at risk follows its share of all who are at risk, not of its own stratum."""
+    model = FORMULA + " + strata(s)", uneven_weights()
+    fit = lpsfrail(*model, weights="w")
+    breslow, efron = (coxfrail(*model, weights="w", ties=rule) for rule in ("breslow", "efron"))
+    assert breslow.frailty_variance < fit.frailty_variance < efron.frailty_variance
+    assert (np.abs(fit.params - efron.params) < 0.1 * fit.bse).all()
+
+
+def test_more_ties_than_can_have_steps_stay_near_the_cox_fit():
+    assert_near_cox(FORMULA, simulate(200, 5, censoring=0.2, seed=1).assign(w=20), 0.2)
+
+
+def test_clumps_give_kaplan_meier(tmp_path):
+    times = np.sort(np.random.default_rng(1).exponential(size=40))
+    data = {"time": times, "status": np.ones(40), "w": np.full(40, 1000)}
+    lpsfrail("Surv(time, status) ~ 1", data, weights="w").save(tmp_path / "clumps.fit")
+    survival = load(tmp_path / "clumps.fit").baseline(times[:-1])["estimate"]
+    np.testing.assert_allclose(survival, np.arange(39, 0, -1) / 40, atol=0.002)
+
+
+def test_clumps_of_repeated_rows_are_those_of_weights(cgd):
+    repeated = cgd.loc[cgd.index.repeat(8)]
+    assert_same_fit(lpsfrail(CGD, cgd.assign(w=8), weights="w"), lpsfrail(CGD, repeated))
+
+
+@pytest.mark.parametrize(
+    "distribution", ["gamma", "lognormal", "inverse_gaussian", "positive_stable", PVF(0.5)]
+)
+def test_huge_weights_leave_the_comparison_within_clusters(distribution):
+    """Each cluster's frailty is then known, so the model is Cox's with a level for each."""
+    data = simulate(12, 6, censoring=0, seed=1)
+    fit = lpsfrail(FORMULA, data.assign(w=10**6), weights="w", distribution=distribution)
+    fixed = coxfrail(FORMULA.replace("frailty", "factor"), data.assign(w=1000), weights="w")
+    assert fit.converged
+    np.testing.assert_allclose(fit.params, fixed.params[fit.params.index], atol=0.02)
+    frailties = fit.frailties()
+    assert (frailties["lower"] < frailties["estimate"]).all()
+    assert (frailties["estimate"] < frailties["upper"]).all()
+    assert "nan" not in str(fit.summary()).lower()
