@@ -62,7 +62,7 @@ def follow_up_design(
         subject=None if response.start is None and used.subjects is None else paths.subject,
         weights_count_clusters=bool(are_subjects and used.weight.max() > 1),
     )
-    coding = f"{response.event} (censored: {', '.join(layout.censored) or 'no value'})"
+    coding = f"{response.event} is not {' or '.join(layout.censored) or 'missing'}"
     checks.check_identified(rows, encoder, coding)
     parts = [part for formula in formulas for part in formula.predictors]
     names = [name for part in (*parts, *bare.cluster) for name in part.columns]

@@ -41,9 +41,10 @@ class FineGrayReport(ModelReport):
     def _conditioning_notes(self) -> Iterator[str]:
         yield (
             "The ratios are of subdistribution hazards: one above 1 means a higher cumulative "
-            "incidence, whether from a higher rate of this cause or from lower rates of others. "
-            "They are averaged over any clusters."
+            "incidence, whether from a higher rate of this cause or from lower rates of others."
         )
+        if self.fit.sandwich and self.fit.sandwich.n_clusters:
+            yield "They are marginal: they compare populations, and not subjects in one cluster."
 
     def _interval_notes(self) -> Iterator[str]:
         yield "Limits are robust Wald confidence intervals, which take the weights as known."

@@ -67,7 +67,7 @@ class StateReport(ModelReport):
             if whole.subjects is not None:
                 source = f", identified by {whole.subjects.name}"
             yield "Subjects", f"{round(weight[first].sum()):,}{source}"
-        yield "Events", f"{whole.rows.n_events:,}; status: {whole.event_coding}"
+        yield "Events", data_facts.describe_events(whole)
         if late := round(weight[first & (paths.start > 0)].sum()):
             text = f"{late:,} subjects, who are at risk from their entry"
             if self._has_frailty:
@@ -196,10 +196,11 @@ class StateReport(ModelReport):
         yield "Limits are approximate credible intervals."
         if not self._has_frailty:
             return
+        tested = "variance or a power" if self._layout.dependence == "shared" else "variance"
         yield (
             "Those of the coefficients allow for the uncertainty of the frailty variances, and "
-            "those of the frailties come from the profile likelihood. The p beside a variance or "
-            "a power tests whether it is 0."
+            f"those of the frailties come from the profile likelihood. The p beside a {tested} "
+            "tests whether it is 0."
         )
         quantile = normal_quantile(self.alpha)
         limits = [each.limits(quantile, quiet=True) for each in self.fit.frailty.variances.values()]
