@@ -20,6 +20,7 @@ from lpsfrailty._numerics import Array
 from lpsfrailty._prediction.event_dependence import warn_of_changing
 from lpsfrailty._prediction.joint.outcomes import joint_outcomes, one_row_each
 from lpsfrailty._prediction.sample import is_estimable
+from lpsfrailty._prediction.states.subjects import new_histories
 from lpsfrailty._prediction.subject_weights import new_subjects
 
 
@@ -57,11 +58,18 @@ def scored_sample(
     frame = as_frame(newdata, "newdata")
     table = Table(frame, "the new data")
     _check_response(fit.design, table)
-    with silenced():
-        coded = [part.design.encode(frame, with_cluster=with_cluster) for part in fit.submodels]
-    complete = np.all([each.complete for each in coded], axis=0)
     outcomes: list[Any]
-    if fit.has_terminal_event:
+    if fit.transitions:
+        frame, *outcomes = _at_risk_of_transition(submodel, frame)
+        table = Table(frame, "the new data")
+    needed = [submodel] if fit.transitions else fit.submodels
+    with silenced():
+        coded = [part.design.encode(frame, with_cluster=with_cluster) for part in needed]
+    complete = np.all([each.complete for each in coded], axis=0)
+    if fit.transitions:
+        positions = np.arange(len(frame))
+        check_complete(complete, table.index)
+    elif fit.has_terminal_event:
         positions, *outcomes = joint_outcomes(submodel, table, by_subject)
         check_complete(complete[positions], table.index[positions])
         if by_subject:
@@ -123,6 +131,24 @@ def _outcomes(
     kept[kept] = ~without_time_at_risk(response, table.select(kept), event[kept])
     times = read_response_times(response, table.select(kept))
     return np.flatnonzero(kept), times.start, times.stop, event[kept] == 1
+
+
+def _at_risk_of_transition(
+    submodel: Submodel[Fit], frame: pd.DataFrame
+) -> tuple[pd.DataFrame, Array | None, Array, Array]:
+    """Return the rows in the state that a transition leaves, with their times and events."""
+    layout = submodel.fit.transitions
+    assert layout is not None
+    is_read, paths = new_histories(submodel.fit, frame)
+    origin = paths.entered if layout.timescale == "gap" else np.zeros(len(paths.stop))
+    own = paths.from_state == layout.from_state[submodel.index]
+    if not own.any():
+        raise DataError(f"newdata has no row at risk of the transition {submodel.name!r}.")
+    check_complete(~np.isnan(origin[own]), frame.index[is_read][own])
+    own &= ~np.isnan(origin)
+    start, stop = (paths.start - origin)[own], (paths.stop - origin)[own]
+    event = paths.to_state[own] == layout.to_state[submodel.index]
+    return frame[is_read][own], start if start.any() else None, stop, event
 
 
 def given_weights(option: Any, table: Table, kept: Array) -> Array:

@@ -55,6 +55,17 @@ class Case:
         return self.model.fitter(self.formula, self.data, **self.options)
 
     @property
+    def hazards(self):
+        """The results of each hazard."""
+        if Trait.JOINT in self.model.traits:
+            return [self.fit.recurrent, self.fit.terminal]
+        return (
+            [self.fit[name] for name in self.fit]
+            if Trait.STATES in self.model.traits
+            else [self.fit]
+        )
+
+    @property
     def times(self):
         return self.time_unit * np.array([0.75, 1.55])
 
@@ -87,8 +98,8 @@ class Case:
 
     def ask(self, quantity):
         """Return the quantity as it comes, from each hazard in turn where it belongs to one."""
-        if quantity.per_hazard and Trait.JOINT in self.model.traits:
-            return [quantity.ask(part, self) for part in (self.fit.recurrent, self.fit.terminal)]
+        if quantity.per_hazard:
+            return [quantity.ask(part, self) for part in self.hazards]
         return [quantity.ask(self.fit if quantity.uses_fit else None, self)]
 
     def answer(self, quantity):

@@ -15,7 +15,11 @@ def plot(name, *arguments, **fields):
 
 
 def plot_frailties(fit, case):
-    term = {"term": case.model.random_term} if Trait.MULTILEVEL in case.model.traits else {}
+    term = (
+        {"term": case.model.random_term}
+        if case.model.traits & {Trait.MULTILEVEL, Trait.STATES}
+        else {}
+    )
     return fit.plot_frailties(ax=Figure().add_subplot(), **term)
 
 
@@ -38,13 +42,14 @@ DISPLAYS = [
     Quantity("plot_funnel", plot_funnel, NO_CENTRES),
     Quantity("plot_contrast", plot_contrast, per_hazard=True),
     plot("plot_survival", "arm"),
+    plot("plot_states", "arm", only=Trait.STATES),
     plot("plot_expected_events", "arm", only=Trait.RECURRENT),
     plot("plot_diagnostics", refused=ONE_FIT, per_hazard=True),
     Quantity(
         "plot_calibration",
         lambda fit, case: fit.plot_calibration(case.data, case.times[0], ax=Figure().add_subplot()),
         ONE_FIT | FROM_TIME_ZERO,
-        not_of={Trait.JOINT},
+        not_of={Trait.JOINT, Trait.STATES},
     ),
     Quantity(
         "plot_calibration of the risk of death",

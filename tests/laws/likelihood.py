@@ -86,6 +86,7 @@ EXCESSES = [
             Trait.TIED_TIMES: "An event is at risk for only part of its last unit of time.",
             Trait.MULTILEVEL: "The mean of a product of effects is not the product of their means.",
             Trait.JOINT: "The curves are those of death, whose frailty is a power of U.",
+            Trait.STATES: "The curves are chances of being in a state.",
             Trait.POOLED: "Each imputation has its own rows.",
         },
     ),

@@ -7,7 +7,7 @@ from functools import partial
 
 import pandas as pd
 
-from lpsfrailty import PVF, coxfrail, jointfrail, lpsfrail, pool
+from lpsfrailty import PVF, coxfrail, jointfrail, lpsfrail, msfrail, pool
 from tests.laws import samples
 
 FROM_ZERO = "Surv(stop, status)"
@@ -36,6 +36,7 @@ class Trait(Enum):
     COX = auto()
     JOINT = auto()
     FIXED_POWER = auto()
+    STATES = auto()
     POOLED = auto()
     PRIOR = auto()
     EMPTY_LEVEL = auto()
@@ -104,7 +105,7 @@ _OF_DISTRIBUTION = [
 ]
 # A power that is held changes the search and the uncertainty, but no formula for a curve.
 _OF_POWER = [
-    *("params of both hazards", "llf", "aic", "df_model", "anova", "power", "test_power", "draws"),
+    *("params of all hazards", "llf", "aic", "df_model", "anova", "power", "test_power", "draws"),
     *("frailty_summary", "variance_components", "test_frailty", "frailties", "test_ph", "summary"),
     *("residuals martingale", "predict marginal", "predict expected_events", "predict_draws"),
 ]
@@ -261,6 +262,54 @@ MODELS += [
         questions=_OF_EMPTY_LEVEL,
     )
     for name, traits, fitter in (("smooth", [], lpsfrail), ("Cox", [Trait.COX], coxfrail))
+]
+
+
+def _states(name, sample, traits=(), terms=SHARED, questions=None, **options):
+    response, first = FROM_ZERO, "1"
+    if sample is not samples.causes:
+        response, first = START_STOP, "event-free -> 1"
+        options["subject"] = "subject"
+    kept = {key: options[key] for key in ("subject", "timescale") if key in options}
+    return Model(
+        name,
+        terms,
+        {Trait.STATES, *traits},
+        sample,
+        response,
+        msfrail,
+        options,
+        random_term="id" if options.get("dependence") == "shared" else f"id[{first}]",
+        nested={"no frailty": {"terms": FIXED, "options": kept}} if terms == SHARED else {},
+        questions=questions,
+    )
+
+
+# How the transitions' frailties are related enters other answers only by way of these.
+_OF_DEPENDENCE = [
+    *("params of all hazards", "llf", "df_model", "variance_components", "test_frailty", "summary"),
+    *("frailties", "residuals martingale", "test_ph", "predict marginal", "predict cluster"),
+]
+MODELS += [
+    _states("competing risks", samples.causes),
+    _states(
+        "correlated causes", samples.causes, (), SHARED, _OF_DEPENDENCE, dependence="correlated"
+    ),
+    _states("three states", samples.three_states, [Trait.NO_FRAILTY, Trait.UNCLUSTERED], FIXED),
+    _states(
+        "three states in gap time",
+        partial(samples.three_states, "gap"),
+        questions=_OF_DEPENDENCE,
+        timescale="gap",
+        dependence="shared",
+    ),
+    _states(
+        "three states with sampling weights",
+        samples.three_states,
+        [Trait.ROBUST, Trait.SAMPLING_WEIGHTS],
+        questions=["bse", "variance_components", "test_ph", "fine_gray", "predict marginal"],
+        sampling_weights="sampling_weight",
+    ),
 ]
 
 # Samples on which the search or the limits are hard to get right.

@@ -67,7 +67,7 @@ def log_likelihood_shift(fit, case):
     """An event's density is per unit of time; a partial likelihood or a probability is not."""
     if case.model.traits & {Trait.COX, Trait.INTERVAL_CENSORED}:
         return 0
-    events = case.data["status"]
+    events = (case.data["status"] > 0).astype(int)
     if Trait.JOINT in case.model.traits:
         events = events + case.data["death"]
     return (events * case.frequencies).sum() * np.log(case.time_unit)
@@ -109,6 +109,21 @@ def contrast_of_arm(fit, case):
     return fit.contrast("arm", values=ARMS, at=at)
 
 
+def transitions(fit, case):
+    return fit.transitions.assign(person_time=fit.transitions["person_time"] / case.time_unit)
+
+
+def fine_gray(fit, case):
+    model = fit.fine_gray(fit.transitions.index[0])
+    risks = model.predict(case.people, case.times, kind="risk")
+    return pd.concat(
+        [
+            contrast_of_arm(model, case).set_axis(["estimate", "lower", "upper", "pvalue"], axis=1),
+            risks,
+        ]
+    )
+
+
 def effect(fit, case):
     if "tvc(x)" not in case.model.terms:
         return fit.effect("x", at=case.x_values)
@@ -142,22 +157,26 @@ def contrast_by_centre(fit, case):
 
 
 def likelihood_ratio_of_frailty(fit, case):
-    term = [case.model.random_term] if Trait.MULTILEVEL in case.model.traits else []
+    term = [case.model.random_term] if case.model.traits & {Trait.MULTILEVEL, Trait.STATES} else []
     return statistic_and_pvalue(fit.test_frailty(*term))
 
 
 def linear_predictor(fit, case):
     """Give the differences between rows, which no change of origin or reference level moves."""
-    values = fit.linear_predictor(case.newdata).groupby(level=0).first().loc[case.people.index]
+    values = fit.linear_predictor(case.newdata).groupby(level=0).first()
+    rows = case.people.index
+    if Trait.STATES in case.model.traits:  # a later state's transitions have other rows
+        rows = fit.linear_predictor().index.unique().sort_values()[:8]
+    values = values.loc[rows]
     return values - values.iloc[0]
 
 
-def prediction(name, refused=None, only=None, **options):
+def prediction(name, refused=None, only=None, not_of=(), **options):
     def ask(fit, case):
         table = fit.predict(case.people, case.times, **options)
         return in_original_time(table, case, -1) if options.get("kind") == "hazard" else table
 
-    return Quantity(f"predict {name}", ask, refused or {}, only=only)
+    return Quantity(f"predict {name}", ask, refused or {}, only=only, not_of=set(not_of))
 
 
 def prediction_for_fitted_rows(fit, case):
@@ -176,7 +195,9 @@ def standardized(kind, only=None, refused=None, later=False):
         return in_original_time(table, case) if kind == "rmst" else table
 
     name = f"standardize {kind}" + (" from a later start" if later else "")
-    return Quantity(name, ask, refused or {}, only=only, takes_newdata=True)
+    return Quantity(
+        name, ask, refused or {}, only=only, not_of={Trait.STATES} - {only}, takes_newdata=True
+    )
 
 
 def forecast(fit, case, **options):
@@ -262,7 +283,7 @@ QUANTITIES = [
     coefficients("df_params", lambda fit, case: {"1 / df": 1 / fit.df_params}),
     Quantity("hazard_ratios", hazard_ratios, changed_by=REFERENCE_LEVEL),
     Quantity(
-        "params of both hazards",
+        "params of all hazards",
         lambda fit, case: case.per_original_x(
             fit.conf_int().set_axis(["lower", "upper"], axis=1).assign(coef=fit.params, se=fit.bse)
         ),
@@ -275,6 +296,7 @@ QUANTITIES = [
     Quantity("wald_test", wald_test, per_hazard=True),
     Quantity("wald_test_terms", lambda fit, case: fit.wald_test_terms().table, per_hazard=True),
     Quantity("anova", anova_without_arm, LIKELIHOOD_RATIO),
+    Quantity("fine_gray", fine_gray, ONE_FIT, only=Trait.STATES),
     Quantity("effect", effect, only=Trait.SMOOTH_TERM),
     Quantity(
         "smooth_terms",
@@ -285,6 +307,7 @@ QUANTITIES = [
     # Counts and measures of fit
     attribute("nobs", changed_by={"split rows": "It counts rows."}),
     attribute("n_events", per_hazard=True),
+    Quantity("transitions", transitions, only=Trait.STATES),
     attribute("n_clusters"),
     attribute("n_dropped", refused=ONE_FIT),
     attribute("converged", refused=ONE_FIT),
@@ -307,7 +330,7 @@ QUANTITIES = [
         "frailty_summary with Wald limits",
         lambda fit, case: fit.frailty_summary(interval="wald"),
         SHARED_FRAILTY,
-        not_of={Trait.COX, Trait.JOINT, Trait.POOLED},
+        not_of={Trait.COX, Trait.JOINT, Trait.STATES, Trait.POOLED},
     ),
     Quantity("variance_components", lambda fit, case: fit.variance_components(), NO_FRAILTY),
     Quantity("median_hazard_ratio", lambda fit, case: fit.median_hazard_ratio(), NO_FRAILTY),
@@ -339,7 +362,7 @@ QUANTITIES = [
     prediction("marginal"),
     prediction("conditional", frailty="conditional"),
     prediction("cluster", frailty="cluster", refused=COX_CURVES),
-    prediction("hazard", kind="hazard", refused=STEP_BASELINE),
+    prediction("hazard", kind="hazard", refused=STEP_BASELINE, not_of=[Trait.STATES]),
     prediction("expected_events", kind="expected_events", only=Trait.RECURRENT),
     Quantity(
         "predict from a later start",
@@ -355,6 +378,8 @@ QUANTITIES = [
     standardized("survival"),
     standardized("survival", later=True),
     standardized("rmst"),
+    standardized("probability", only=Trait.STATES),
+    Quantity("aalen_johansen", lambda fit, case: fit.aalen_johansen(case.times), only=Trait.STATES),
     standardized("expected_events", only=Trait.RECURRENT),
     Quantity(
         "marginal_hazard_ratio",
@@ -400,7 +425,7 @@ QUANTITIES = [
         ONE_FIT | FROM_TIME_ZERO,
         WHOLE_ROWS,
         takes_newdata=True,
-        not_of={Trait.JOINT},
+        not_of={Trait.JOINT, Trait.STATES},
     ),
     Quantity(
         "validate the risk of death",
@@ -414,7 +439,7 @@ QUANTITIES = [
         cross_validation,
         FROM_TIME_ZERO,
         WHOLE_ROWS | {"cluster labels": "The seed deals the groups into folds in sorted order."},
-        not_of={Trait.JOINT, Trait.POOLED},
+        not_of={Trait.JOINT, Trait.STATES, Trait.POOLED},
         uses_fit=False,
     ),
     Quantity(

@@ -73,6 +73,7 @@ def draws_or_refuses(model):
 WITHOUT_A_ROW = {
     "fit": "It returns the results themselves.",
     "model": "It is the specification, and no estimate.",
+    "states": "It is a list of names.",
     "save": "It has a law of its own.",
     "recurrent": "It is a hazard, which is asked each question that belongs to one.",
     "terminal": "It is a hazard, which is asked each question that belongs to one.",
@@ -80,8 +81,8 @@ WITHOUT_A_ROW = {
 
 
 def has_a_row_for_every_public_name(model):
-    fit = original_case(model.name).fit
-    results = [fit, fit.recurrent, fit.terminal] if Trait.JOINT in model.traits else [fit]
+    case = original_case(model.name)
+    results = [case.fit, *case.hazards]
     public = {name for result in results for name in dir(result) if not name.startswith("_")}
     missing = public - {row.public_name for row in QUANTITIES + DISPLAYS} - set(WITHOUT_A_ROW)
     assert not missing, f"Add a row to quantities.py or displays.py for {sorted(missing)}."

@@ -40,13 +40,21 @@ class Quantity:
 
     def refusal(self, model):
         """Return the reason that the model must refuse the question, if there is one."""
+        if Trait.STATES in model.traits and self.public_name in OF_ONE_EVENT:
+            return "It describes one kind of event, with nothing to compete with it."
         return next((why for trait, why in self.refused.items() if trait in model.traits), None)
 
+
+OF_ONE_EVENT = {
+    *("forecast", "marginal_hazard_ratio", "predict_draws", "predict_quantile", "rmst"),
+    *("compare_cox", "observed_expected", "plot_funnel", "plot_survival"),
+}
+"""The public names that a multi-state model must refuse."""
 
 # Reasons to refuse that several rows share.
 NO_FRAILTY = {Trait.NO_FRAILTY: "The model has no frailty."}
 ONE_FIT = {Trait.POOLED: "It belongs to one fit; Rubin's rules do not combine it."}
-ONE_HAZARD = {Trait.JOINT: "It is defined for a single hazard."}
+ONE_HAZARD = dict.fromkeys([Trait.JOINT, Trait.STATES], "It is defined for a single hazard.")
 STEP_BASELINE = {Trait.COX: "A Cox model has no smooth baseline or terms."}
 COX_CURVES = {Trait.COX: "A Cox model's curves are of no one cluster, but for a forecast."}
 EXACT_TIMES = {Trait.INTERVAL_CENSORED: "It needs the times of the events."}

@@ -7,7 +7,7 @@ covariates are the factor ``arm`` and the number ``x``. Follow-up ends between t
 import numpy as np
 import pandas as pd
 
-from lpsfrailty import simulate_joint
+from lpsfrailty import simulate_joint, simulate_states
 
 ARMS = ["control", "treated"]
 TIME_COLUMNS = ["start", "stop", "lower", "upper"]
@@ -182,3 +182,34 @@ def coarse_illness_and_death():
     """The same with few values of x, as each costs an integral over time and the frailty."""
     rows = illness_and_death(80, seed=4)
     return rows.assign(x=rows["x"].round())
+
+
+def states(transitions, **options):
+    """Ten clusters of 15, in whose rows the status is 0 or numbers the state that is entered."""
+    rows = simulate_states(
+        10,
+        15,
+        transitions=transitions,
+        frailty_variance=0.7,
+        scale=3,
+        follow_up=(2, 4),
+        seed=1,
+        **options,
+    )
+    return rows[["start", "stop"]].assign(
+        subject=rows["id"],
+        id=rows["centre"],
+        status=rows["to"].cat.codes.astype(int),
+        arm=_factor(rows["z1"], ARMS),
+        x=rows["z2"].round().clip(-1, 1),  # few values, as each costs a product integral
+        count=1 + rows["id"] % 2,
+        sampling_weight=1 + rows["centre"] % 3,
+    )
+
+
+def causes():
+    return states(["relapse", "death"], dependence="correlated")
+
+
+def three_states(timescale="calendar"):
+    return states(["well -> ill", "well -> dead", "ill -> dead"], timescale=timescale)
