@@ -7,12 +7,17 @@ import numpy as np
 from scipy import sparse
 
 from lpsfrailty._data.rows import Predictors
+from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._fit.lps import SplineSubmodel
-from lpsfrailty._numerics import Array, chunks, groups_of
+from lpsfrailty._hazard.column_grid import ColumnGrid
+from lpsfrailty._hazard.mesh import Mesh
+from lpsfrailty._numerics import Array, chunks, distinct, groups_of
 from lpsfrailty._numerics.gradient import ValueAndGradient
 
 CHUNK_VALUES = 1 << 18
 """The most entries of a gradient that stay in the processor's cache."""
+_FEW_CURVES = 16
+"""No more curves than this are integrated one by one, rather than interpolated."""
 
 
 def gradient_columns(submodel: SplineSubmodel, stratum: int, all_parameters: bool) -> Array:
@@ -30,12 +35,96 @@ def gradient_columns(submodel: SplineSubmodel, stratum: int, all_parameters: boo
     return np.r_[columns, np.setdiff1d(everything, columns)] if all_parameters else columns
 
 
+class _Integrals:
+    """The integrals over time of some hazard curves, alone and times each function of time.
+
+    ``basis`` holds the functions at the mesh's nodes, with one more segment that carries the last
+    hazard beyond the end of follow-up. ``coefficients`` has a row for each curve.
+    """
+
+    def __init__(self, mesh: Mesh, basis: Array, coefficients: Array) -> None:
+        self._mesh = mesh
+        self._hazard = np.exp(np.minimum(np.tensordot(coefficients, basis, (1, 2)), 500))
+        self._basis = np.concatenate([np.ones_like(basis[:, :, :1]), basis], axis=2)
+        weighted = (self._hazard[:, :-1] * mesh.weights).transpose(1, 0, 2)
+        # Up to the start of each segment, as (segments, curves, functions).
+        self._before = np.zeros((len(basis), len(coefficients), self._basis.shape[2]))
+        np.matmul(weighted, self._basis[:-1], out=self._before[1:])
+        np.add.accumulate(self._before, out=self._before)
+
+    def up_to(self, times: Array, curve: Array) -> Array:
+        """Return (rows, times, 1 + functions) integrals, for each row's numbered ``curve``."""
+        origin, end = self._mesh.edges[[0, -1]]
+        segment, weights = self._mesh.partial_weights(times)
+        beyond = times > end
+        segment[beyond] = len(self._mesh)
+        weights[beyond] = 0
+        weights[beyond, 0] = times[beyond] - end
+        weights[times <= origin] = 0
+        weighted = self._hazard[curve[:, None], segment] * weights
+        within_segment = (weighted[:, :, None] @ self._basis[segment])[:, :, 0]
+        return np.asarray(self._before[segment, curve[:, None]] + within_segment)
+
+
+class _StratumCurves:
+    """What the hazards of all the rows of one stratum have in common."""
+
+    def __init__(self, submodel: SplineSubmodel, stratum: int) -> None:
+        self._submodel, self._stratum = submodel, stratum
+        self._structure = structure = submodel.structure
+        self._mesh = structure.baselines[stratum].mesh
+        self._at_times: dict[bytes, Array] = {}
+        self._curve_of_parameter = structure.multiplier_index(stratum)
+        self._parameters = submodel.parameters[structure.time_dependent(stratum)]
+
+    @cached_property
+    def _basis(self) -> Array:
+        beyond = np.full((1, self._mesh.order), np.nextafter(self._mesh.edges[-1], np.inf))
+        columns = self._structure.time_dependent_columns
+        return np.vstack([columns(self._stratum), columns(self._stratum, beyond)])
+
+    def integrals(self, multipliers: Array) -> _Integrals:
+        """Return the integrals of curves with these rows of ``HazardStructure.multipliers``."""
+        coefficients = multipliers[:, self._curve_of_parameter] * self._parameters
+        return _Integrals(self._mesh, self._basis, coefficients)
+
+    @cached_property
+    def proportional(self) -> _Integrals:
+        """The integrals of the only curve, if no effect varies with time."""
+        return self.integrals(np.ones((1, 1)))
+
+    def interpolated(self, values: Array, times: Array) -> Array | None:
+        """Return the integrals up to shared times, at these centred values of a single tvc column.
+
+        Return None if they cannot be interpolated accurately.
+        """
+        if self._on_grid is None:
+            return None
+        grid, at_points = self._on_grid
+        if values.min() < grid.low or values.max() > grid.high:
+            return None
+        if (key := times.tobytes()) not in self._at_times:
+            if len(self._at_times) > 1:  # rows are asked about their start and their times in turn
+                self._at_times.pop(next(iter(self._at_times)))
+            self._at_times[key] = at_points.up_to(times, np.arange(grid.n_points))
+        return np.tensordot(grid.weights(values), self._at_times[key], 1)
+
+    @cached_property
+    def _on_grid(self) -> tuple[ColumnGrid, _Integrals] | None:
+        """A grid across the fitted values of a single tvc column, with its points' integrals."""
+        fitted = self._structure.multipliers(self._submodel.design.rows.predictors.varying)
+        coefficient = self._basis @ (self._parameters * self._curve_of_parameter)
+        if (grid := ColumnGrid.covering(fitted[:, 1], coefficient)) is None:
+            return None
+        return grid, self.integrals(np.column_stack([np.ones(grid.n_points), grid.points]))
+
+
 class RowHazards:
     """The hazards at a frailty of 1 of some rows of one stratum.
 
     Times have the shape (rows, times), or (1, times) if the rows share them. Gradients are in the
     ``columns`` that ``gradient_columns`` gives. ``previous`` may be the hazards of other rows of
-    the stratum, whose integrals over time serve again if there are no time-varying effects.
+    the stratum, whose work on the functions of time serves again.
     """
 
     def __init__(
@@ -56,10 +145,12 @@ class RowHazards:
         self._log_risk = (log_risk - structure.offset_centre)[:, None]
         # Without time-varying effects all the rows share one function of time.
         varying = predictors.varying if structure.effects else predictors.varying[:1]
-        self._multipliers = structure.multipliers(varying)[:, structure.multiplier_index(stratum)]
+        self._by_curve = structure.multipliers(varying)
+        self._multipliers = self._by_curve[:, structure.multiplier_index(stratum)]
         self._time_coefficients = self._multipliers * parameters[structure.time_dependent(stratum)]
-        if previous is not None and not structure.effects:
-            self._at_nodes = previous._at_nodes
+        self._shared: _StratumCurves = (
+            previous._shared if previous else _StratumCurves(submodel, stratum)
+        )
 
     def log_hazard(self, times: Array) -> ValueAndGradient:
         """Return the log hazard, which is held at its last value beyond the follow-up."""
@@ -73,39 +164,36 @@ class RowHazards:
 
     def cumulative(self, times: Array) -> ValueAndGradient:
         """Return the hazard integrated from the origin of the stratum's baseline."""
-        baseline = self.baseline
-        basis, hazard, before_segment = self._at_nodes
-        segment, weights = baseline.mesh.partial_weights(times)
-        beyond = times > baseline.end
-        segment[beyond] = len(baseline.mesh)
-        weights[beyond] = 0
-        weights[beyond, 0] = times[beyond] - baseline.end
-        weights[times <= baseline.origin] = 0
-        curve = np.arange(len(hazard))[:, None]
-        within_segment = ((hazard[curve, segment] * weights)[:, :, None] @ basis[segment])[:, :, 0]
-        integrals = before_segment[curve, segment] + within_segment
-        risk = np.exp(np.minimum(self._log_risk, 500)) / baseline.time_scale
+        integrals = self._integrals(times)
+        risk = np.exp(np.minimum(self._log_risk, 500)) / self.baseline.time_scale
         value = risk * integrals[:, :, 0]
         return ValueAndGradient(value, self._gradient(integrals[:, :, 1:], risk, value))
 
-    @cached_property
-    def _at_nodes(self) -> tuple[Array, Array, Array]:
-        """The basis and the hazard at the nodes, and their product's integral up to each segment.
+    def _integrals(self, times: Array) -> Array:
+        """Return the rows' integrals, from those of as few curves as will serve."""
+        if not self._structure.effects:
+            return self._shared.proportional.up_to(times, np.zeros(1, dtype=np.intp))
+        if len(times) > 1:
+            return self._of_distinct_curves.up_to(times, self._distinct_curves[1])
+        values = self._by_curve[:, 1]
+        is_one_number = self._by_curve.shape[1] == 2 and len(distinct(values)) > _FEW_CURVES
+        if is_one_number and (integrals := self._shared.interpolated(values, times)) is not None:
+            return integrals
+        curves, curve_of_row = self._distinct_curves
+        return self._of_distinct_curves.up_to(times, np.arange(len(curves)))[curve_of_row]
 
-        The basis gains a first column of ones, so that the first integral is the hazard's own.
-        One more segment, after the end of follow-up, carries the last hazard forward.
-        """
-        structure, mesh = self._structure, self.baseline.mesh
-        beyond = np.full((1, mesh.order), np.nextafter(self.baseline.end, np.inf))
-        basis = np.vstack(
-            [structure.time_dependent_columns(self._stratum, at) for at in (None, beyond)]
-        )
-        hazard = np.exp(np.minimum(np.tensordot(self._time_coefficients, basis, (1, 2)), 500))
-        basis = np.concatenate([np.ones_like(basis[:, :, :1]), basis], axis=2)
-        weighted = (hazard[:, :-1] * mesh.weights).transpose(1, 0, 2)
-        by_segment = (weighted @ basis[:-1]).transpose(1, 0, 2)
-        by_segment = np.concatenate([np.zeros_like(by_segment[:, :1]), by_segment], axis=1)
-        return basis, hazard, np.cumsum(by_segment, axis=1)
+    @cached_property
+    def _distinct_curves(self) -> tuple[Array, Array]:
+        """The distinct multipliers of the rows, and the number of each row's."""
+        codes = np.zeros(len(self._by_curve), dtype=np.intp)
+        for column in self._by_curve.T[1:]:
+            codes = pair_codes(codes, distinct(column).searchsorted(column))
+        _, leaders, curve_of_row = np.unique(codes, return_index=True, return_inverse=True)
+        return self._by_curve[leaders], curve_of_row
+
+    @cached_property
+    def _of_distinct_curves(self) -> _Integrals:
+        return self._shared.integrals(self._distinct_curves[0])
 
     def _gradient(self, of_time: Array, time_factor: Array, static_factor: Array) -> Array:
         """Assemble a gradient from the functions of time and the constant columns."""

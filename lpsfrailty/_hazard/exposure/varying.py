@@ -14,9 +14,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
 from scipy import sparse
 
+from lpsfrailty._hazard.column_grid import ColumnGrid
 from lpsfrailty._hazard.exposure.spans import DenseJacobian, Jacobian, Positions, Spans, gram
 from lpsfrailty._hazard.exposure.stratified import ClusterStrata, StratifiedJacobian
 from lpsfrailty._hazard.mesh import Mesh
@@ -26,11 +26,6 @@ from lpsfrailty._numerics import Array, chunks, concat, run_starts
 _SPANS_PER_CHUNK = 512
 _FEWEST_INTERPOLATED = 250
 """With fewer spans in a stratum, interpolation costs more than it saves."""
-_WIDEST_RANGE = 16.0
-"""The range of the log hazard across a column's values up to which interpolation is used.
-
-Within it, interpolation keeps 9 digits or more.
-"""
 
 
 class CurveBases(NamedTuple):
@@ -180,25 +175,16 @@ class _HazardBlock(NamedTuple):
 def _chebyshev_factors(curves: Array, multipliers: Array) -> tuple[Array, Array] | None:
     """Factorise the hazards exp(multipliers @ curves.T) by Chebyshev interpolation.
 
-    Return the polynomials at each span's value of the tvc column, and their coefficients at each
-    node. Return None if there are several columns, or if it would be inaccurate or save nothing.
+    Return each span's weights on a few values of the tvc column, and the hazards at those values
+    and each node. Return None if there are several columns, or if it would be inaccurate or save
+    nothing.
     """
     if multipliers.shape[1] > 2 or len(multipliers) < _FEWEST_INTERPOLATED:
         return None
-    low, high = multipliers[:, 1].min(), multipliers[:, 1].max()
-    log_range = float(np.abs(curves[:, 1]).max() * (high - low))
-    if not (low < high and log_range < _WIDEST_RANGE):
+    if (grid := ColumnGrid.covering(multipliers[:, 1], curves[:, 1])) is None:
         return None
-    n_points = 10 + math.ceil(1.5 * log_range)
-    middle = (low + high) / 2
-    half_width = (high - low) / 2
-    points = chebyshev.chebpts1(n_points)
-    log_hazards = curves[:, 0] + (middle + half_width * points[:, None]) * curves[:, 1]
-    hazards = np.exp(np.minimum(log_hazards, 600))
-    coefficients = chebyshev.chebvander(points, n_points - 1).T @ hazards
-    coefficients[1:] *= 2
-    polynomials = chebyshev.chebvander((multipliers[:, 1] - middle) / half_width, n_points - 1)
-    return polynomials, coefficients / n_points
+    log_hazards = curves[:, 0] + grid.points[:, None] * curves[:, 1]
+    return grid.weights(multipliers[:, 1]), np.exp(np.minimum(log_hazards, 600))
 
 
 class VaryingExposure:
@@ -312,11 +298,11 @@ class VaryingExposure:
             if not (chunk.early.stop and chunk.net_weight.any()):
                 continue
             if factors:
-                polynomials, coefficients = factors
+                on_points, at_points = factors
                 first = in_stratum.start
-                left = polynomials[chunk.spans.start - first : chunk.spans.stop - first]
+                left = on_points[chunk.spans.start - first : chunk.spans.stop - first]
                 risk = chunk.net_weight * np.exp(self._by_span_terms[chunk.spans, -1])
-                right = coefficients[:, chunk.early] * node_weights[chunk.early]
+                right = at_points[:, chunk.early] * node_weights[chunk.early]
                 yield _HazardBlock(chunk.spans, chunk.early, left * risk[:, None], right)
             else:
                 early = hazards(chunk.spans, chunk.early)

@@ -5,11 +5,13 @@ recurrence is taken at the edges of the cells, and that of death in their middle
 all the joint model's parameters, which end with the power and the frailty parameter.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy import linalg, special
 
 from lpsfrailty._frailty.powers.distribution import SubjectQuadrature
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, run_starts
 from lpsfrailty._numerics.gradient import ValueAndGradient
 from lpsfrailty._progress import tick
 
@@ -56,6 +58,7 @@ def calendar_count(
     return _accumulated(nodes, terminal, events, gradient)
 
 
+@cache
 def cell_means_rule() -> tuple[Array, Array]:
     """Return points in units of a cell, and the (cells, points) matrix of means over each cell.
 
@@ -68,14 +71,15 @@ def cell_means_rule() -> tuple[Array, Array]:
     return points, (points // 1 == np.arange(RENEWAL_CELLS)[:, None]) * (half * weights).ravel()
 
 
-def renewal_count(
-    nodes: SubjectQuadrature,
-    next_event: ValueAndGradient,
-    new_gap: ValueAndGradient,
-    cell_means: Array,
-    terminal: ValueAndGradient,
+def renewal_nodes(nodes: SubjectQuadrature) -> Array:
+    """Return the positions of the nodes that add anything to a count."""
+    return np.flatnonzero(nodes.weights * (1 + np.exp(nodes.log_frailty)) > _NEGLIGIBLE_NODE)
+
+
+def renewals(
+    log_frailty: Array, next_event: ValueAndGradient, new_gap: ValueAndGradient
 ) -> ValueAndGradient:
-    """Return the count by the edges of equal cells, when each event restarts the clock.
+    """Return (nodes, cells) mean numbers of events without death, when each restarts the clock.
 
     Someone has had an event by t exactly when there is a last one before t. So the chance of a
     first event is the convolution of the rate of events with the survival of a gap, and the rate
@@ -84,35 +88,49 @@ def renewal_count(
     ``cell_means_rule`` by each cell's end, as (cells, points). One row serves for all the cells if
     the covariates stay as they are.
     """
-    alive, cells = _survival(nodes, terminal), np.arange(RENEWAL_CELLS)
+    cells, cell_means = np.arange(RENEWAL_CELLS), cell_means_rule()[1]
     lags = np.subtract.outer(cells, cells)
-    events = np.zeros_like(alive)
-    by_next_event = np.zeros((RENEWAL_CELLS, RENEWAL_CELLS))
-    gradient = np.zeros_like(terminal.gradient)
+    events = np.zeros((len(log_frailty), RENEWAL_CELLS))
+    gradient = np.zeros((*events.shape, next_event.gradient.shape[1]))
+    # Only the parameters of recurrence enter.
+    used = np.flatnonzero(next_event.gradient.any(axis=0) | new_gap.gradient.any(axis=(0, 1)))
+    next_event_slopes, gap_slopes = next_event.gradient[:, used], new_gap.gradient[:, :, used]
     # Where each lag is among the mean survivals of gaps; negative lags are masked.
     by_lag = cells[:, None] % len(new_gap.value) * RENEWAL_CELLS + np.maximum(lags, 0)
     is_past = lags >= 0
-    cell_of_point = cell_means.argmax(axis=0)
+    cell_of_point, point_weights = cell_means.argmax(axis=0), cell_means.max(axis=0)
+    first_points = run_starts(cell_of_point)
     lags_of_points = np.maximum(lags, 0)[:, cell_of_point]
-    weights_of_points = is_past[:, cell_of_point] * cell_means.max(axis=0)
+    weights_of_points = is_past[:, cell_of_point] * point_weights
 
-    for k in np.flatnonzero(nodes.weights * (1 + np.exp(nodes.log_frailty)) > _NEGLIGIBLE_NODE):
+    for k, frailty in enumerate(np.exp(log_frailty)):
         tick()
-        frailty = np.exp(nodes.log_frailty[k])
         event_free = np.exp(-frailty * next_event.value)
         gap_survival = np.exp(-frailty * new_gap.value)
         mean_gap_survival = np.maximum(gap_survival @ cell_means.T, 1e-12 * (cells == 0))
         inverse = linalg.lapack.dtrtri(mean_gap_survival.take(by_lag) * is_past, lower=True)[0]
-        without_death = inverse @ (1 - event_free)
-        events[k] = without_death * alive[k]
-        inverse *= (nodes.weights[k] * frailty * alive[k])[:, None]
-        by_next_event += inverse * event_free
-        by_new_gap = without_death.take(lags_of_points) * weights_of_points * gap_survival
-        through_gaps = (
-            by_new_gap.reshape(len(gap_survival), -1, len(cell_means.T)) @ new_gap.gradient
-        )
-        gradient += inverse @ through_gaps.reshape(gradient.shape)
-    gradient += by_next_event @ next_event.gradient
+        events[k] = inverse @ (1 - event_free)
+        if len(gap_survival) == 1:  # the points of each cell can be summed first
+            by_point = (point_weights * gap_survival[0])[:, None] * gap_slopes[0]
+            by_cell = np.add.reduceat(by_point, first_points)
+            slopes = (events[k].take(by_lag) * is_past) @ by_cell
+        else:
+            by_new_gap = events[k].take(lags_of_points) * weights_of_points * gap_survival
+            slopes = (by_new_gap[:, None] @ gap_slopes)[:, 0]
+        slopes += event_free[:, None] * next_event_slopes
+        gradient[k][:, used] = frailty * (inverse @ slopes)
+    return ValueAndGradient(events, gradient)
+
+
+def renewal_count(
+    nodes: SubjectQuadrature, without_death: ValueAndGradient, terminal: ValueAndGradient
+) -> ValueAndGradient:
+    """Return the count by the edges of equal cells, from the ``renewals`` at ``renewal_nodes``."""
+    kept, alive = renewal_nodes(nodes), _survival(nodes, terminal)
+    events = np.zeros_like(alive)
+    events[kept] = without_death.value * alive[kept]
+    weights = (nodes.weights[:, None] * alive)[kept].T
+    gradient = (weights[:, None] @ without_death.gradient.swapaxes(0, 1))[:, 0]
     return _accumulated(nodes, terminal, events, gradient)
 
 
@@ -137,4 +155,5 @@ def _accumulated(
     gradient = gradient - (weights @ events)[:, None] * terminal.gradient
     gradient[:, _POWER_COLUMN] -= (weights * nodes.log_frailty) @ events * terminal.value
     by_cell = nodes.mean(events, gradient)
-    return ValueAndGradient(*(np.cumsum(np.insert(part, 0, 0, axis=0), axis=0) for part in by_cell))
+    padded = (np.concatenate([np.zeros_like(part[:1]), part]) for part in by_cell)
+    return ValueAndGradient(*(part.cumsum(axis=0) for part in padded))

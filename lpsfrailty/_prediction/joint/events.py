@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from lpsfrailty._data.joint import JointLayout
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._frailty.powers.distribution import SubjectQuadrature
+from lpsfrailty._frailty.powers.integral import RECURRENT, TERMINAL
 from lpsfrailty._models.joint import dies_within_unit
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.gradient import ValueAndGradient
@@ -18,6 +19,12 @@ from lpsfrailty._prediction.joint import counts
 
 _GRID_RATIO, _FINEST_GRID = 4.0, -3
 """The renewal equation's grids span the follow-up times the powers of this ratio, from this one."""
+_HAZARDS_KEPT = 1, 64
+"""How many hazards of recurrence and of death are kept for later subjects.
+
+The points from which many subjects' counts are interpolated pair each hazard of recurrence in turn
+with every one of death.
+"""
 _EXTRA_EDGES = np.linspace(0, 1, 65) ** 2
 
 
@@ -68,6 +75,7 @@ class _SubjectHazard:
             columns = gradient_columns(submodel, stratum, all_parameters=False)
             self._periods.append(RowHazards(submodel, stratum, rows.take(slice(k, k + 1)), columns))
         self.baseline = self._periods[0].baseline
+        self.on_grids: dict[Any, ValueAndGradient] = {}  # its part of the renewal equation
 
     @property
     def breaks(self) -> Array:
@@ -109,11 +117,25 @@ class EventCounter:
     def __init__(self, submodels: Sequence[SplineSubmodel], layout: JointLayout) -> None:
         self._submodels = submodels
         self._layout = layout
+        self._hazards: list[dict[Any, _SubjectHazard]] = [{}, {}]
         self._n_parameters = len(submodels[0].fit.covariance)
         structures = [submodel.structure for submodel in submodels]
         self._unit, unit_of_death = (part.clock.lattice.resolution for part in structures)
         # If death is timed more finely, the rows record recurrences only in whole units before it.
         self._death_lag = 0.0 if dies_within_unit(structures) else unit_of_death - self._unit / 2
+
+    def _hazard(
+        self, index: int, course: SubjectCourse, origin: float, begin: float
+    ) -> _SubjectHazard:
+        """Return one of a subject's hazards; an earlier subject's, if that is the same."""
+        rows, changes = course.covariates[index], course.changes - course.known_until
+        arrays = rows.linear, rows.smooth, rows.varying, rows.offset, rows.stratum, changes
+        key, kept = (origin, begin, *(array.tobytes() for array in arrays)), self._hazards[index]
+        if key not in kept:
+            if len(kept) == _HAZARDS_KEPT[index]:
+                kept.clear()
+            kept[key] = _SubjectHazard(self._submodels[index], rows, changes, origin, begin)
+        return kept[key]
 
     def count(
         self, course: SubjectCourse, nodes: SubjectQuadrature, times: Array
@@ -123,10 +145,9 @@ class EventCounter:
         ``nodes`` describes the frailty given all that is known at the start.
         """
         now = course.known_until
-        changes, delay = course.changes - now, course.start - now
-        first, second = zip(self._submodels, course.covariates, strict=True)
-        recurrent = _SubjectHazard(*first, changes, origin=-course.recurrence_clock, begin=0.0)
-        terminal = _SubjectHazard(*second, changes, origin=-now, begin=delay)
+        delay = course.start - now
+        recurrent = self._hazard(RECURRENT, course, origin=-course.recurrence_clock, begin=0.0)
+        terminal = self._hazard(TERMINAL, course, origin=-now, begin=delay)
         ahead = np.append(delay, np.maximum(times - now, delay))
         value, gradient = self._count_ahead(nodes, recurrent, terminal, ahead)
         return ValueAndGradient(value[1:] - value[0], gradient[1:] - gradient[0])
@@ -161,18 +182,15 @@ class EventCounter:
     ) -> ValueAndGradient:
         """Solve on ever longer grids; each adds the events after the end of the one before."""
         value, gradient = np.zeros(len(ahead)), np.zeros((len(ahead), self._n_parameters))
-        points, cell_means = counts.cell_means_rule()
+        log_frailty = nodes.log_frailty[counts.renewal_nodes(nodes)]
         cells, baseline = np.arange(counts.RENEWAL_CELLS + 1), terminal.baseline
         covered, length = 0.0, (baseline.end - baseline.entry) * _GRID_RATIO**_FINEST_GRID
         while covered < ahead[-1]:
             width = length / counts.RENEWAL_CELLS
-            edges = width * cells
-            # A new gap starts at the end of the unit of time in which its event was recorded.
-            new_gap = recurrent.of_new_gaps(edges[1:], width * points - self._unit / 2)
-            next_event = recurrent.cumulative(edges[1:])
-            by_edge = counts.renewal_count(
-                nodes, next_event, new_gap, cell_means, self._in_middles(terminal, edges)
-            )
+            if width not in terminal.on_grids:
+                terminal.on_grids[width] = self._in_middles(terminal, width * cells)
+            without_death = self._renewals(recurrent, log_frailty, width)
+            by_edge = counts.renewal_count(nodes, without_death, terminal.on_grids[width])
             ends = np.append(covered, np.clip(ahead, covered, length))
             interpolation = np.maximum(1 - np.abs(ends[:, None] / width - cells), 0)
             since_covered = interpolation[1:] - interpolation[0]
@@ -180,6 +198,23 @@ class EventCounter:
             gradient += since_covered @ by_edge.gradient
             covered, length = length, length * _GRID_RATIO
         return ValueAndGradient(value, gradient)
+
+    def _renewals(
+        self, recurrent: _SubjectHazard, log_frailty: Array, width: float
+    ) -> ValueAndGradient:
+        """Return the renewals in cells of this width, at each node of the frailty."""
+        key = width, log_frailty.tobytes()
+        if key not in recurrent.on_grids:
+            # Those at other nodes will not be wanted again, and are large.
+            recurrent.on_grids = {
+                k: kept for k, kept in recurrent.on_grids.items() if k[1] == key[1]
+            }
+            ends = width * np.arange(1, counts.RENEWAL_CELLS + 1)
+            # A new gap starts at the end of the unit of time in which its event was recorded.
+            lengths = width * counts.cell_means_rule()[0] - self._unit / 2
+            hazards = recurrent.cumulative(ends), recurrent.of_new_gaps(ends, lengths)
+            recurrent.on_grids[key] = counts.renewals(log_frailty, *hazards)
+        return recurrent.on_grids[key]
 
 
 def _edges(ahead: Array, *hazards: _SubjectHazard) -> Array:
