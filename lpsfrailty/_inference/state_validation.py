@@ -142,5 +142,5 @@ def _scored(
     if not is_estimable([each.design for each in fit.submodels], frame, rows.weight, "The score"):
         return _Outcomes(rows, final, np.full(shape, np.nan))
     first_state = np.array(layout.states)[paths.from_state[subjects.first_rows]]
-    risks = predict_states(fit, frame, times, options, first_state, None)
+    risks = predict_states(fit, frame, times, options, first_state, None, with_limits=False)
     return _Outcomes(rows, final, risks.reported.reshape(shape))

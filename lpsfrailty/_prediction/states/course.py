@@ -20,19 +20,18 @@ from lpsfrailty._prediction.states.semi_markov import Convolution, SemiMarkovPat
 _STEPS, _EVENTS_FOR_STEPS = 128, 10_000
 """The error falls as the square of the steps, so with more events they grow as the fourth root."""
 _MOST_CONVOLVED_STEPS = 224
-_VALUES_AT_ONCE = 1 << 21
+_VALUES_AT_ONCE = 1 << 20
 _LARGEST_INCREMENT = 1e6
-_LEVEL_STEP = 1e-6
 
 
 class Beginning(NamedTuple):
-    """Where a course begins.
+    """Where a course begins, and the ``graph`` of what lies ahead.
 
     ``clock`` is the reading of the first state's clock then. It is ``is_given`` if the user chose
     it, so that it comes after any events at time 0. ``span`` is the follow-up that remains.
     """
 
-    state: int
+    graph: StateGraph
     clock: float
     is_given: bool
     span: float
@@ -71,9 +70,8 @@ class Course:
         n_nodes: int,
     ) -> None:
         self._submodels, self._strata = submodels, strata
-        self._fit = fit = submodels[0].fit
-        assert fit.transitions is not None
-        self.graph = graph = StateGraph.ahead_of(fit.transitions, beginning.state)
+        self._fit = submodels[0].fit
+        self.graph = graph = beginning.graph
         is_first_clock = (graph.origin == 0) | (not graph.restarts_clock)
         clocks = np.where(is_first_clock, beginning.clock, 0.0)
         typical = [self._hazards(k, self._typical_row(k)) for k in graph.hazards]
@@ -119,7 +117,7 @@ class Course:
         per_step = len(graph.states) * (len(graph.hazards) + 2 * graph.n_transient)
         if graph.restarts_clock:
             onward = np.sum((graph.origin > 0) & (graph.destination < graph.n_transient))
-            per_step += (onward * n_steps + graph.n_transient * len(self._readout)) // 2
+            per_step += (onward * n_steps + graph.n_transient * len(self._readout)) // 4
         return max(
             _VALUES_AT_ONCE // int(n_steps * per_step + self.n_outputs * len(graph.states)), 1
         )
@@ -132,12 +130,16 @@ class Course:
         return max(min(self.paths_at_once // n_nodes, _VALUES_AT_ONCE // per_row), 1)
 
     def at_nodes(
-        self, rows: CodedSample, nodes: FrailtyNodes, weights: Array | None
+        self,
+        rows: CodedSample,
+        nodes: FrailtyNodes,
+        weights: Array | None,
+        with_gradient: bool = True,
     ) -> ValueAndGradient:
         """Return the outputs as (rows, nodes, outputs), with gradients at fixed weights.
 
         With (rows, nodes) ``weights`` the gradient is that of the weighted sum, as (rows, 1,
-        outputs, parameters). Without, each node has its own.
+        outputs, parameters). Without, each node has its own. Unless wanted, it is left at 0.
         """
         increments, slopes = zip(*self._increments(rows), strict=True)
         n_rows, n_nodes, are_summed = len(increments[0]), len(nodes.weights), weights is not None
@@ -150,16 +152,17 @@ class Course:
             of_paths = np.minimum(of_paths, _LARGEST_INCREMENT).reshape(*of_paths.shape[:2], -1)
             paths = self._paths(of_paths)
             value[:, part] = paths.values.reshape(n_rows, -1, self.n_outputs)
+            if not with_gradient:
+                continue
             share = np.ones(value[:, part].shape[:2]) if weights is None else weights[:, part]
             own = gradient if are_summed else gradient[:, part]
             factors = (frailty[:, None] * share).reshape(len(frailty), n_rows * own.shape[1], -1)
-            sensitivity = paths.sensitivity(factors)
+            moves = nodes.slopes[part][:, self.graph.hazards]
+            sensitivity, by_level = paths.derivatives(factors, bool(moves.any()))
             sensitivity = sensitivity.reshape(n_rows, -1, *sensitivity.shape[1:])
             for k, (columns, slope) in enumerate(slopes):
                 own[..., columns] += sensitivity[:, :, k].swapaxes(2, 3) @ slope[:, None]
-            moves = nodes.slopes[part][:, self.graph.hazards]
-            if moves.any():
-                by_level = self._level_slopes(of_paths, moves.any(axis=(0, 2)), paths.values)
+            if by_level is not None:
                 by_level = by_level.reshape(*share.shape, -1, len(frailty)) * share[..., None, None]
                 moved = by_level @ moves
                 own += (moved.sum(axis=1, keepdims=True) if are_summed else moved) @ nodes.jacobian
@@ -181,18 +184,6 @@ class Course:
         if self.graph.restarts_clock:
             return SemiMarkovPaths(self.graph, increments, self._convolution, self._counts_entries)
         return MarkovPaths(self.graph, increments, self._readout)
-
-    def _level_slopes(self, increments: Array, wanted: Array, values: Array) -> Array:
-        """Return each path's slopes in the ``wanted`` log frailties, along a new last axis.
-
-        A forward difference is good to six digits, and costs less than carrying derivatives.
-        """
-        slopes = np.zeros((*values.shape, len(increments)))
-        for k in np.flatnonzero(wanted):
-            raised = increments.copy()
-            raised[k] *= 1 + _LEVEL_STEP
-            slopes[..., k] = (self._paths(raised).values - values) / _LEVEL_STEP
-        return slopes
 
 
 class Arrival(NamedTuple):
@@ -222,7 +213,11 @@ class FrailtyAverage(NamedTuple):
 
 
 def average_over_frailties(
-    course: Course, arrival: Arrival | None, rows: CodedSample, nodes: FrailtyNodes
+    course: Course,
+    arrival: Arrival | None,
+    rows: CodedSample,
+    nodes: FrailtyNodes,
+    with_gradient: bool = True,
 ) -> FrailtyAverage:
     """Average a course over nodes, whose weights any ``arrival`` updates by Bayes' rule."""
     weights = np.tile(nodes.weights, (len(rows.by_submodel[0]), 1))
@@ -235,7 +230,7 @@ def average_over_frailties(
         scores = scores + ValueAndGradient(chance * (chance > 1e-250), slope).gradient_of_log()
     total = weights.sum(axis=1)
     weights /= total[:, None]
-    at_nodes, gradient = course.at_nodes(rows, nodes, weights)
+    at_nodes, gradient = course.at_nodes(rows, nodes, weights, with_gradient)
     mean = (weights[:, None] @ at_nodes)[:, 0]
     through_weights = (weights[..., None] * (at_nodes - mean[:, None])).swapaxes(1, 2) @ scores
     log_arrival = ValueAndGradient(np.log(total), (weights[:, None] @ scores)[:, 0])

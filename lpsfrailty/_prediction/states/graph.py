@@ -43,6 +43,13 @@ class StateGraph(NamedTuple):
         destination = np.array([place[state] for state in layout.to_state[hazards].tolist()])
         return cls(states, hazards, origin, destination, int(origin.max()) + 1, restarts_clock)
 
+    def first_stay(self) -> "StateGraph":
+        """Return the graph that ends when the starting state is left."""
+        own = self.origin == 0
+        return StateGraph(
+            self.states, self.hazards[own], self.origin[own], self.destination[own], 1, False
+        )
+
     def total_by_origin(self, values: Array) -> Array:
         """Sum, along a first axis of transitions, over those that leave each transient state."""
         return np.array([values[self.origin == k].sum(axis=0) for k in range(self.n_transient)])

@@ -7,6 +7,8 @@ between 0 and 1 and their sum at 1.
 A *path* here is one row at one value of the frailties.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from lpsfrailty._numerics import Array
@@ -57,7 +59,7 @@ class MarkovPaths:
     """
 
     def __init__(self, graph: StateGraph, increments: Array, readout: Array) -> None:
-        self._graph, self._readout = graph, readout
+        self._graph, self._increments, self._readout = graph, increments, readout
         n_transient, n_states = graph.n_transient, len(graph.states)
         _, n_steps, n_paths = increments.shape
         self._total = graph.total_by_origin(increments)
@@ -91,15 +93,19 @@ class MarkovPaths:
             occupancy[n + 1, n_transient:] += occupancy[n, n_transient:]
         self.values: Array = np.tensordot(readout, occupancy, 1).transpose(2, 0, 1)
 
-    def sensitivity(self, weights: Array) -> Array:
-        """Return weighted sums of the outputs' derivatives in the increments.
+    def derivatives(self, weights: Array, with_levels: bool) -> tuple[Array, Array | None]:
+        """Return the outputs' derivatives in the increments, and perhaps in each log hazard.
 
-        ``weights`` is (transitions, groups, members), where the paths run through each group's
-        members in turn. The result is (groups, transitions, steps, outputs * states).
+        The first are summed with ``weights``, of shape (transitions, groups, members), where the
+        paths run through each group's members in turn. They are (groups, transitions, steps,
+        outputs * states). The second have the shape of ``values``, and then the transitions.
         """
+        return self._in_increments(weights), self._in_levels() if with_levels else None
+
+    def _in_increments(self, weights: Array) -> Array:
         n_transitions, n_groups, _ = weights.shape
         n_transient, n_states, n_steps, n_paths = self._step.shape
-        effects = self._effects() * weights.reshape(n_transitions, 1, 1, n_paths)
+        effects = self._effects * weights.reshape(n_transitions, 1, 1, n_paths)
         effects = effects.transpose(2, 0, 3, 1).reshape(n_steps, n_transitions, n_groups, -1)
         steps = np.ascontiguousarray(self._step.transpose(2, 3, 0, 1))
         n_outputs = len(self._readout) * n_states
@@ -120,8 +126,22 @@ class MarkovPaths:
                 later[:, :n_transient] = steps[n] @ later
         return found
 
+    def _in_levels(self) -> Array:
+        n_transient, _, n_steps, _ = self._step.shape
+        # After step n: its own effect, and then what it carries forward from the earlier steps.
+        slopes = np.ascontiguousarray(
+            (self._effects * self._increments[:, None]).transpose(2, 0, 1, 3)
+        )
+        for n in range(1, n_steps):
+            slopes[n] += np.einsum(
+                "kip,ijp->kjp", slopes[n - 1, :, :n_transient], self._step[:, :, n]
+            )
+            slopes[n, :, n_transient:] += slopes[n - 1, :, n_transient:]
+        return np.tensordot(self._readout[:, 1:], slopes, 1).transpose(3, 0, 2, 1)
+
+    @cached_property
     def _effects(self) -> Array:
-        """Return the slopes of each step's result in its increments: (transitions, states, ...)."""
+        """The slopes of each step's result in its increments: (transitions, states, ...)."""
         graph, total, present, entrant = self._graph, self._total, self._present, self._entrant
         n_transient = graph.n_transient
         before = self._occupancy[:-1, :n_transient].swapaxes(0, 1)

@@ -37,13 +37,22 @@ from lpsfrailty._prediction.times import (
 )
 
 _MOST_INTERPOLATED_TRANSITIONS = 5
-_POINTS_PER_UNIT = 4.0
+_POINTS_PER_UNIT = 3.0
 
 
 def predict_states(
-    fit: Fit, newdata: Any, times: Any, options: PredictionOptions, state: Any, start: Any
+    fit: Fit,
+    newdata: Any,
+    times: Any,
+    options: PredictionOptions,
+    state: Any,
+    start: Any,
+    with_limits: bool = True,
 ) -> Estimate:
-    """Return each row's curves, indexed by row, state and time."""
+    """Return each row's curves, indexed by row, state and time.
+
+    It is much quicker without limits, and the variances are then meaningless.
+    """
     predictor, times = StatePredictor(fit, options), read_optional_times(times)
     frame = fitted_subjects(fit).warned() if newdata is None else as_frame(newdata, "newdata")
     state_names = predictor.layout.states
@@ -78,7 +87,9 @@ def predict_states(
             courses = predictor.courses(
                 time_range, combination[first], states[first], starts[first], times
             )
-            curves = _CurvesOfGroup(predictor, *courses, predictor.nodes_of(cluster[first]))
+            curves = _CurvesOfGroup(
+                predictor, *courses, predictor.nodes_of(cluster[first]), with_limits
+            )
             chosen = [each.take(leaders[members]) for each in rows.by_submodel]
             for part, moments in curves.each(chosen, is_known_cluster=cluster[first] >= 0):
                 found[:, members[part]] = moments
@@ -137,7 +148,9 @@ class _CurvesOfGroup:
         course: Course,
         arrival: Arrival | None,
         nodes: FrailtyNodes,
+        with_limits: bool,
     ) -> None:
+        self._with_limits = with_limits
         self._predictor, self._course, self._nodes = predictor, course, nodes
         self._arrival = arrival if len(nodes.weights) > 1 else None
 
@@ -166,7 +179,10 @@ class _CurvesOfGroup:
         course, nodes = self._course, self._nodes
         for part in chunks(len(rows[0]), course.rows_at_once(len(nodes.weights))):
             chosen = CodedSample(rows).take(part)
-            yield part, average_over_frailties(course, self._arrival, chosen, nodes)
+            yield (
+                part,
+                average_over_frailties(course, self._arrival, chosen, nodes, self._with_limits),
+            )
 
     def _exact(self, rows: Sequence[Predictors]) -> ValueAndGradient:
         parts = [average.curves for _, average in self._averages(rows)]

@@ -22,7 +22,7 @@ from lpsfrailty._prediction.sparse_rows import has_unknown_hazard
 from lpsfrailty._prediction.spline import SplinePredictor
 from lpsfrailty._prediction.states import grid
 from lpsfrailty._prediction.states.course import Arrival, Beginning, Course
-from lpsfrailty._prediction.states.graph import states_after
+from lpsfrailty._prediction.states.graph import StateGraph, states_after
 from lpsfrailty._prediction.states.scales import StateScale
 from lpsfrailty._prediction.times import TimeRange
 
@@ -129,12 +129,14 @@ class StatePredictor:
         is_later = state != 0 and state in states_after(layout, 0)
         is_new_stay = is_later and layout.timescale == "gap"
 
-        def beginning(state: int, time: float, clock: float, is_given: bool) -> Beginning:
+        def beginning(graph: StateGraph, time: float, clock: float, is_given: bool) -> Beginning:
             span = follow_up.end - time if time < follow_up.end else follow_up.end
-            return Beginning(state, clock, is_given, span)
+            return Beginning(graph, clock, is_given, span)
 
         is_given = time_range.start_given and not is_new_stay
-        own = beginning(state, start, 0.0 if is_new_stay else start, is_given)
+        own = beginning(
+            StateGraph.ahead_of(layout, state), start, 0.0 if is_new_stay else start, is_given
+        )
         reading = grid.interpolation if self.options.kind == "probability" else grid.running_mean
         elapsed = np.maximum(times - start, 0)
         course = Course(self.submodels, follow_up.strata, own, elapsed, reading, n_nodes)
@@ -145,15 +147,18 @@ class StatePredictor:
         has_events_at_zero = any(s.structure.baselines[0].origin < 0 for s in self.submodels)
         if reached <= entry and not (is_given and has_events_at_zero and not is_later):
             return course, None
+        graph = StateGraph.ahead_of(layout, 0 if is_later else state)
+        if graph.restarts_clock and not is_later:
+            graph = graph.first_stay()
         earlier = Course(
             self.submodels,
             follow_up.strata,
-            beginning(0 if is_later else state, entry, entry, False),
+            beginning(graph, entry, entry, False),
             np.array([reached - entry]),
             grid.rate if is_new_stay else grid.interpolation,
             n_nodes,
         )
-        return course, Arrival(earlier, earlier.graph.states.tolist().index(state))
+        return course, Arrival(earlier, graph.states.tolist().index(state))
 
     def by_state(self, course: Course, outputs: Array) -> Array:
         """Turn a course's (curves, outputs, ...) into (curves, the model's states, times, ...)."""

@@ -7,10 +7,36 @@ and lengths of stay share one grid, and both are taken as evenly spread within e
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from lpsfrailty._numerics import Array
 from lpsfrailty._prediction.states.graph import StateGraph
 from lpsfrailty._prediction.states.markov import exit_factors, solve_onward
+
+_SPARSE_BELOW = 0.08
+
+
+class _Weights:
+    """A linear map of amounts in each step, given as (steps, ...).
+
+    For one time of entry and one of exit, only stays of about one length count. So as a map of
+    the cumulative amounts it is sparse, unless the outputs are sums over many times.
+    """
+
+    def __init__(self, weights: Array) -> None:
+        self._shape = weights.shape[1:]
+        self._dense = weights.reshape(len(weights), -1)
+        of_cumulative = -np.diff(self._dense, axis=0, append=0)
+        of_cumulative[np.abs(of_cumulative) < 1e-14 * np.abs(self._dense).max(axis=0)] = 0
+        is_sparse = np.count_nonzero(of_cumulative) < _SPARSE_BELOW * of_cumulative.size
+        self._sparse = sparse.csr_array(of_cumulative.T) if is_sparse else None
+
+    def __call__(self, by_step: Array) -> Array:
+        if self._sparse is None:
+            mapped = by_step @ self._dense
+        else:
+            mapped = np.ascontiguousarray((self._sparse @ np.cumsum(by_step.T, axis=0)).T)
+        return np.asarray(mapped).reshape(len(by_step), *self._shape)
 
 
 class Convolution:
@@ -24,17 +50,16 @@ class Convolution:
         self._grid = grid
 
     @cached_property
-    def to_outputs(self) -> Array:
-        """The weights for the outputs of the cumulative exits, as (steps, steps * outputs)."""
+    def by_output(self) -> _Weights:
+        """Convolves entries or stays with each step of the other: (paths, steps, outputs)."""
         used = np.flatnonzero(self.readout.any(axis=0))
-        weights = np.tensordot(self._ended_by(self._grid[used]), self.readout[:, used], (0, 1))
-        return weights.reshape(len(weights), -1)
+        ended = self._ended_by(self._grid[used])
+        return _Weights(np.tensordot(ended, self.readout[:, used], (0, 1)))
 
     @cached_property
-    def to_steps(self) -> Array:
-        """The weights for the exits in each step, as (steps, steps of exit * steps)."""
-        weights = np.diff(self._ended_by(self._grid), axis=0).swapaxes(0, 1)
-        return weights.reshape(len(weights), -1)
+    def by_step(self) -> _Weights:
+        """The same for the exits in each step: (paths, steps of exit, steps)."""
+        return _Weights(np.diff(self._ended_by(self._grid), axis=0).swapaxes(0, 1))
 
     def _ended_by(self, times: Array) -> Array:
         """Return the chance that an entry in one step plus a stay in another is within each time.
@@ -67,6 +92,7 @@ class SemiMarkovPaths:
     ) -> None:
         self._graph, self._convolution = graph, convolution
         increments = np.ascontiguousarray(increments.swapaxes(1, 2))  # (transitions, paths, steps)
+        self._increments = increments
         total = graph.total_by_origin(increments)
         present, entrant = exit_factors(total)
         remaining = np.ones_like(total)
@@ -77,7 +103,9 @@ class SemiMarkovPaths:
 
         # These transitions both depend on the entries into some state, and add to those of one.
         is_onward = (graph.origin > 0) & (graph.destination < graph.n_transient)
-        self._onward = {k: self._by_step(self._stays[k]) for k in np.flatnonzero(is_onward)}
+        self._onward = {
+            k: self._convolution.by_step(self._stays[k]) for k in np.flatnonzero(is_onward)
+        }
         self._entries = self._solve_entries()
 
         identity = np.eye(len(graph.states))
@@ -85,7 +113,7 @@ class SemiMarkovPaths:
         readout = convolution.readout
         self._after_step = np.cumsum(readout[:, :0:-1], axis=1)[:, ::-1].T
         moves = [
-            (self._entries[i][:, None] @ self._by_output(stays))[:, 0]
+            (self._entries[i][:, None] @ self._convolution.by_output(stays))[:, 0]
             if i
             else stays @ self._after_step
             for i, stays in zip(graph.origin, self._stays, strict=True)
@@ -93,14 +121,6 @@ class SemiMarkovPaths:
         self.values: Array = np.tensordot(moves, self._changes, (0, 0))
         if not counts_entries:
             self.values[:, :, 0] += readout.sum(axis=1)
-
-    def _by_output(self, by_step: Array) -> Array:
-        """Convolve entries or stays with each step of the other: (paths, steps, outputs)."""
-        return np.asarray(by_step @ self._convolution.to_outputs).reshape(*by_step.shape, -1)
-
-    def _by_step(self, by_step: Array) -> Array:
-        """Convolve entries or stays with each step of the other: (paths, steps of exit, steps)."""
-        return np.asarray(by_step @ self._convolution.to_steps).reshape(*by_step.shape, -1)
 
     @cached_property
     def _within_step(self) -> Array:
@@ -127,18 +147,41 @@ class SemiMarkovPaths:
             entries[:, :, n] = np.einsum("ip,ijp->jp", entries[:, :, n], self._within_step[..., n])
         return entries
 
-    def sensitivity(self, weights: Array) -> Array:
-        """Return weighted sums of the outputs' derivatives, as ``MarkovPaths`` does."""
+    def derivatives(self, weights: Array, with_levels: bool) -> tuple[Array, Array | None]:
+        """Return the outputs' derivatives, as ``MarkovPaths`` does."""
         graph, (n_transitions, n_groups, _) = self._graph, weights.shape
         found = np.zeros((n_groups, n_transitions, *self._after_step.shape, len(graph.states)))
+        levels = np.zeros((*self.values.shape, n_transitions))
         for k, change in enumerate(self._changes):
             of_moves = np.zeros(found.shape[:-1])
             for j, adjoint in self._slopes_in_stays(k):
                 rivals = np.flatnonzero(graph.origin == graph.origin[j])
                 of_moves[:, rivals] += self._through_stays(j, rivals, adjoint, weights)
+                if with_levels:
+                    slopes = (self._stays_by_level[j] @ adjoint).swapaxes(1, 2)
+                    levels[..., rivals] += slopes[:, :, None] * change[:, None]
             for state in np.flatnonzero(change):
                 found[..., state] += change[state] * of_moves
-        return found.reshape(*found.shape[:3], -1)
+        return found.reshape(*found.shape[:3], -1), levels if with_levels else None
+
+    @cached_property
+    def _stays_by_level(self) -> list[Array]:
+        """Each transition's stays' slopes in its rivals' log hazards: (paths, rivals, steps)."""
+        origin, slopes = self._graph.origin, []
+        earlier = np.cumsum(self._increments, axis=2) - self._increments
+        for k, stays in enumerate(self._stays):
+            rivals = np.flatnonzero(origin == origin[k])
+            own = (rivals == k)[:, None, None] - earlier[rivals]
+            slopes.append(
+                (stays * own + self._stay_slopes[k] * self._increments[rivals]).swapaxes(0, 1)
+            )
+        return slopes
+
+    @cached_property
+    def _exits_by_stay(self) -> dict[int, Array]:
+        """The exits from some states if all stays were of each length: (paths, steps, exits)."""
+        origins = set(self._graph.origin[list(self._onward)].tolist())
+        return {i: self._convolution.by_step(self._entries[i]).swapaxes(1, 2) for i in origins}
 
     def _slopes_in_stays(self, k: int) -> list[tuple[int, Array]]:
         """Return the slopes of transition k's outputs in the stays that end in each transition."""
@@ -146,7 +189,7 @@ class SemiMarkovPaths:
         shape = n_paths, *self._after_step.shape
         if not (source := graph.origin[k]):
             return [(k, np.broadcast_to(self._after_step, shape))]
-        in_entries = {source: self._by_output(self._stays[k])}
+        in_entries = {source: self._convolution.by_output(self._stays[k])}
         if self._onward:
             adjoint = np.zeros((graph.n_transient, *shape))
             adjoint[source] = in_entries[source]
@@ -157,11 +200,10 @@ class SemiMarkovPaths:
                 within = self._within_step[..., m]
                 adjoint[:, :, m] = np.einsum("ijp,jpo->ipo", within, adjoint[:, :, m])
             in_entries = dict(enumerate(adjoint))
-        slopes = [(k, self._by_output(self._entries[source]))]
+        slopes = [(k, self._convolution.by_output(self._entries[source]))]
         for j, (origin, state) in enumerate(zip(graph.origin, graph.destination, strict=True)):
             if state in in_entries and origin:
-                exits = self._by_step(self._entries[origin])
-                slopes.append((j, exits.swapaxes(1, 2) @ in_entries[state]))
+                slopes.append((j, self._exits_by_stay[origin] @ in_entries[state]))
             elif state in in_entries:
                 slopes.append((j, in_entries[state]))
         return slopes
