@@ -90,7 +90,7 @@ class EffectiveSampleSize:
         sandwich, sizes = self._sandwich, []
         for direction in self._precision:
             by_row = self._squared_weight * (self._centred @ direction) ** 2
-            by_unit = np.bincount(sandwich.unit_of_row, by_row)
+            by_unit = np.bincount(sandwich.unit_of_row, by_row, len(sandwich.unit_copies))
             shares = by_unit / max(by_unit.sum(), 1e-300)
             sizes.append(
                 1 / max(float(shares @ (shares / sandwich.unit_copies)), 1 / sandwich.n_units)

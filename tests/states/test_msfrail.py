@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lpsfrailty import DataWarning, datasets, lpsfrail, msfrail, simulate_states
+from lpsfrailty import DataWarning, coxfrail, datasets, lpsfrail, msfrail, simulate_states
 from tests.helpers import shared_data, shared_reference
 from tests.states.studies import COLON, FROM_R, assert_near, colon_fit, fit_rows, mgus_fit
 
@@ -35,6 +35,17 @@ def test_robust_errors_agree_with_coxph():
     fit = fit_rows(f"{COLON} + cluster(site)", datasets.load_colon().eval("site = id % 40"))
     for name in ("well -> ill", "ill -> dead"):
         assert_near(fit[name], **FROM_R[f"{name}, robust"], within=0.15)
+
+
+def test_weighted_subjects_have_the_errors_of_a_weighted_cox_model():
+    rows = datasets.load_colon().eval("weight = 1 + id % 3")
+    last_relapse = rows.loc[rows["from"] == "ill", "id"].max()
+    rows = rows[rows["id"] != last_relapse]
+    assert rows["from"].iloc[-1] == "well"  # so the last unit has no row in a transition
+    fit = fit_rows(COLON, rows, sampling_weights="weight")
+    formula = "Surv(start, stop, to == 'dead') ~ rx + node4"
+    cox = coxfrail(formula, rows.query("start > 0"), subject="id", sampling_weights="weight")
+    assert_near(fit["ill -> dead"], cox.params, cox.bse, within=0.15)
 
 
 def _assert_near_entry(fit, entry, suffix=""):

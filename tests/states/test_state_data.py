@@ -60,6 +60,7 @@ def test_several_values_or_none_can_mean_censoring(causes):
         (["relapse", "dead", "censored"], None, "censored='censored'"),
         (pd.Categorical(["alive", "abort", "birth"]), None, "censored='alive'"),
         ([0, 1, 2], "lost", "'lost'.*0.*1.*2"),
+        ([False, True, True], None, "only one transition.*lpsfrail"),
         ([0, 1, 1], None, "only one transition.*lpsfrail"),
     ],
 )

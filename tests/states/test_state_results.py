@@ -20,7 +20,7 @@ from lpsfrailty import (
     pool,
     simulate_states,
 )
-from tests.helpers import saved_file, summary_entry
+from tests.helpers import concordance_by_pairs, saved_file, summary_entry
 from tests.states.studies import COLON, MGUS, colon_fit, fit_rows, mgus_fit
 
 
@@ -73,6 +73,17 @@ def test_one_transition_is_checked_as_its_own_fit_is():
     np.testing.assert_allclose(
         part.contrast("rx", pairwise=True), alone.contrast("rx", pairwise=True), atol=1e-3
     )
+
+
+@pytest.mark.filterwarnings("ignore:ill -> dead.*where rx is Lev")
+def test_a_transition_is_scored_on_new_rows_on_its_own_clock():
+    rows = datasets.load_colon()
+    part = fit_rows(COLON, rows, timescale="gap")["ill -> dead"]
+    ill = rows.query("start > 0 and sex == 1")
+    times = np.zeros(len(ill)), (ill["stop"] - ill["start"]).to_numpy()
+    score = part.linear_predictor(ill).to_numpy()
+    expected = concordance_by_pairs(*times, (ill["to"] == "dead").to_numpy(), score)
+    assert part.concordance(rows.query("sex == 1")) == pytest.approx(expected)
 
 
 def test_anova_adds_up_the_transitions():

@@ -41,7 +41,7 @@ def read_states(
     """Decide the coding from all the rows, so that a subset cannot change it."""
     present = ~status.missing(table)
     if not present.any():
-        raise DataError(f"The status {status.label!r} is missing in every row.")
+        raise DataError(f"None of the {len(table):,} rows has a status, {status.label!r}.")
     column = status.column(table.select(present))
     codes, values = _as_labels(column, status.label)
     no_event, notes = _censoring_values(column, values, status.label, censored)
@@ -102,6 +102,8 @@ def _censoring_values(
             )
         return no_event, _doubts(values, no_event, name) if no_event == ["0"] else []
     likely = [level for level in levels if _MEANS_NO_EVENT.search(level)]
+    if column.dtype.kind == "b":
+        return [as_text(False)], []
     if not is_categorical and "0" in values:
         return ["0"], _doubts(values, ["0"], name)
     if is_categorical and (not likely or levels[0] in likely):
