@@ -11,6 +11,7 @@ nav:
   - Models:
       - recurrent.md
       - joint.md
+      - multistate.md
       - levels.md
       - centres.md
       - relatives.md
