@@ -315,6 +315,7 @@ def lpsfrail(
     --------
     coxfrail : The Cox model with a gamma frailty, whose baseline is a step function.
     jointfrail : Recurrent events together with death.
+    msfrail : Competing risks and multi-state models.
 
     Notes
     -----
@@ -323,6 +324,7 @@ def lpsfrail(
 
     - ``frailty(id)``, a frailty shared by the rows with one value of ``id``;
     - ``(1 | centre/id)`` and ``(1 + treat | centre)``, for several levels and random slopes;
+    - ``tvc(frailty(id))``, a lognormal frailty that changes with time;
     - ``cluster(id)``, for robust standard errors without a frailty;
     - ``strata(g)``, for a baseline in each group, and ``offset(x)``;
     - ``pspline(x)``, a smooth effect, and ``tvc(x)``, an effect that changes with time.

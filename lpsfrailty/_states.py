@@ -70,7 +70,7 @@ def msfrail(
         Such as ``"Surv(time, status) ~ age + frailty(centre)"`` for competing risks, or
         ``"Surv(start, stop, to) ~ treat + frailty(centre)"`` with several rows to a subject. It
         takes the terms of ``lpsfrail``, but only one ``frailty()`` and no random slopes.
-    data : table
+    data : DataFrame or dict
         A pandas, polars or pyarrow table, or a dict of arrays. It is never changed.
     censored : value or list of values, optional
         The values of the status that mean no event. By default that is 0, or the first level of a
@@ -79,7 +79,7 @@ def msfrail(
         The column with the state in which each row starts. Without it everyone starts in
         ``"event-free"``, and moves on with each event.
     subject : str or array_like, optional
-        The column that says which rows belong to one person.
+        The ID column that says which rows belong to one person.
     terms : dict, optional
         Other terms for some transitions, such as ``{"well -> dead": "age"}``. ``"1"`` means none.
         The formula's ``frailty()`` and ``cluster()`` hold for every transition.

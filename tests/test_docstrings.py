@@ -15,6 +15,7 @@ from numpydoc.validate import validate
 import lpsfrailty
 from lpsfrailty._results import argument_types
 from lpsfrailty._results.results import Results
+from lpsfrailty._results.state_methods import StatePredictOptions
 
 NOT_REQUIRED = {
     "GL01",  # our first sentence starts right after the quotes, as in PEP 257
@@ -130,6 +131,7 @@ def test_no_option_is_hidden_behind_any():
     [
         (argument_types.FitOptions, [lpsfrailty.lpsfrail, lpsfrailty.coxfrail]),
         (argument_types.PredictOptions, [Results.predict]),
+        (StatePredictOptions, [lpsfrailty.MultiStateResults.predict]),
     ],
 )
 def test_options_that_are_passed_on_have_the_types_of_their_receivers(options, receivers):

@@ -76,7 +76,9 @@ def joint(frames: list[pd.DataFrame]) -> pd.DataFrame:
 
 def competing_risks() -> pd.DataFrame:
     fit = lps.msfrail("Surv(time, status) ~ sex", datasets.load_mgus(), timescale="calendar")
-    return fit["death"].hazard_ratios()
+    fit.predict_array({"sex": ["F"]}, [120], kind="time_in_state")
+    fit.fine_gray("death").hazard_ratios()
+    return pd.concat([fit["death"].hazard_ratios(), fit.predict({"sex": ["F"]}, 120)])
 
 
 def relatives(pedigree: pd.DataFrame) -> pd.DataFrame:

@@ -80,13 +80,14 @@ def read_causes(layout: TransitionLayout, cause: Any) -> list[int]:
     absorbing = np.flatnonzero(layout.absorbing).tolist()
     if not absorbing:
         raise FormulaError(
-            "Every state of this model can be left, so it has no cumulative incidence to judge. "
+            "This model has no absorbing state, so it has no cumulative incidence to score. "
             "Compare predict() with aalen_johansen(), or see plot_states()."
         )
     if cause is not None and layout.state_position(cause) not in absorbing:
         raise DataError(
-            f"cause= must be a state that nobody leaves, but {format_value(cause)} is not. Choose "
-            f"among {format_list([layout.states[k] for k in absorbing])}."
+            "cause= must be an absorbing state (one that nobody leaves), but "
+            f"{format_value(cause)} is not. Choose among "
+            f"{format_list([layout.states[k] for k in absorbing])}."
         )
     return absorbing if cause is None else [layout.state_position(cause)]
 

@@ -40,7 +40,7 @@ def plot_paths(
     paths = frailties.paths(fit, term, times, alpha, "plot_frailties()")
     bands = paths.band(alpha).reshape(3, len(design.clusters), -1)
     if bands.shape[2] < 2:
-        raise DataError("plot_frailties() draws paths through two or more times: give more.")
+        raise DataError("plot_frailties() needs two or more values in times= to draw the paths.")
     assert paths.index is not None
     shown = paths.index.get_level_values(-1)[: bands.shape[2]]
     chosen = _notable(bands[0]) if chosen is None else chosen
@@ -71,5 +71,8 @@ def _positions(labels: pd.Index, clusters: Any) -> Array:
         raise DataError(f"clusters= takes 1 to {_MOST_NAMED} clusters, not {len(wanted):,}.")
     place = {label: k for k, label in enumerate(labels)}
     if unknown := [label for label in wanted if label not in place]:
-        raise DataError(f"clusters= names {format_list(unknown)}, which the fit does not have.")
+        raise DataError(
+            f"clusters= names {format_list(unknown)}, which the fit does not have. Use the labels "
+            "in the index of random_effects()."
+        )
     return np.array([place[label] for label in wanted])

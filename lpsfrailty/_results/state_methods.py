@@ -1,7 +1,7 @@
 """The results' methods for the chance of being in each state of a multi-state model."""
 
 from functools import partial
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,21 @@ from lpsfrailty._prediction.times import times_as_given
 from lpsfrailty._results.argument_types import FrailtyChoice, NewData, Times, Values
 from lpsfrailty._results.population_methods import read_values
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
 StateKind = Literal["probability", "time_in_state"]
+
+
+class StatePredictOptions(TypedDict, total=False):
+    """The options that ``predict_array`` passes on to ``predict``."""
+
+    kind: StateKind
+    state: str | int | Values | None
+    start: Times | None
+    frailty: FrailtyChoice
+    alpha: float
+    extrapolate: bool
 
 
 class StateMethods:
@@ -38,10 +52,10 @@ class StateMethods:
         alpha: float = 0.05,
         extrapolate: bool = False,
     ) -> pd.DataFrame:
-        """Predict the chance of being in each state, or the mean time in it, with limits.
+        """Predict the probability of being in each state, or the mean time in it, with limits.
 
-        For a cause, or any other state that nobody leaves, that chance is its cumulative incidence.
-        At each time the chances sum to 1.
+        For a cause, or any other absorbing state, that probability is its cumulative incidence.
+        At each time the probabilities sum to 1.
 
         Parameters
         ----------
@@ -105,7 +119,9 @@ class StateMethods:
         curves = self._analysis.curves(lambda each, at: ask(each.fit, newdata, at), times, alpha)
         return long_table(curves, alpha)
 
-    def predict_array(self, newdata: NewData | None, times: Times, **options: Any) -> Array:
+    def predict_array(
+        self, newdata: NewData | None, times: Times, **options: "Unpack[StatePredictOptions]"
+    ) -> Array:
         """Return the estimates of ``predict`` as an array of rows by states by times.
 
         Parameters
@@ -115,7 +131,8 @@ class StateMethods:
         times : float or array_like
             The times at which to evaluate the curves, in any order.
         **options
-            Options of ``predict``, such as ``kind``, ``state``, ``start`` and ``frailty``.
+            The options ``kind``, ``state``, ``start``, ``frailty`` and ``extrapolate`` of
+            ``predict``.
 
         Returns
         -------
@@ -227,9 +244,9 @@ class StateMethods:
     def aalen_johansen(
         self, times: Times | None = None, by: str | list[str] | None = None, *, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Return the nonparametric estimate of the chance of being in each state, with limits.
+        """Return the Aalen-Johansen estimate of the probability of being in each state.
 
-        It is to a multi-state model what Kaplan-Meier's is to survival, and equals that of R's
+        It is the nonparametric analogue of Kaplan-Meier for several states, and equals that of R's
         ``survfit``. It uses the fit's rows, weights and entry times, but none of its estimates.
 
         Parameters

@@ -26,7 +26,7 @@ def frailty_paths(fit: Fit, times: Any, alpha: float, clusters: Array | None = N
     times, end = read_times(times), float(rows.stop.max())
     if times[-1] > end * (1 + 1e-9):
         raise DataError(
-            f"Time {times[-1]:g} is after the end of follow-up, {end:g}. For what is to come, use "
+            f"Time {times[-1]:g} is after the end of follow-up, {end:g}. For later times, use "
             "forecast()."
         )
     clusters = np.arange(len(labels)) if clusters is None else clusters
