@@ -141,6 +141,10 @@ class StateCheckMethods:
         >>> from lpsfrailty import datasets, msfrail
         >>> fit = msfrail("Surv(time, status) ~ age + sex", datasets.load_mgus())
         >>> fit.validate(None, times=[60, 120], cause="death").round(2)
+               brier   auc  observed  expected
+        time
+        60.0     0.2  0.69      0.32      0.32
+        120.0    0.2  0.76      0.53      0.53
         """
         sample = ValidationSample(newdata, weights, frailty, extrapolate)
         return state_validation.validate(self._analysis.fit, sample, times, cause)

@@ -113,6 +113,10 @@ class StateMethods:
         >>> from lpsfrailty import datasets, msfrail
         >>> fit = msfrail("Surv(time, status) ~ age + sex", datasets.load_mgus())
         >>> fit.predict({"age": [70], "sex": ["F"]}, times=120).round(2)
+           row        state   time  estimate  lower  upper
+        0    0   event-free  120.0      0.50   0.46   0.53
+        1    0  progression  120.0      0.08   0.06   0.10
+        2    0        death  120.0      0.43   0.39   0.46
         """
         options = PredictionOptions(kind, frailty, alpha, extrapolate)
         ask = partial(predict_states, options=options, state=state, start=start)
@@ -229,6 +233,13 @@ class StateMethods:
         >>> fit = msfrail("Surv(time, status) ~ age + sex", datasets.load_mgus())
         >>> table = fit.standardize("sex", times=120)
         >>> table[["level", "state", "estimate", "difference"]].round(2)
+          level        state  estimate  difference
+        0     F   event-free      0.46        0.00
+        1     F  progression      0.07        0.00
+        2     F        death      0.47        0.00
+        3     M   event-free      0.36       -0.10
+        4     M  progression      0.06       -0.01
+        5     M        death      0.58        0.12
         """
         ask = partial(
             standardize_states,
@@ -279,6 +290,10 @@ class StateMethods:
         >>> from lpsfrailty import datasets, msfrail
         >>> fit = msfrail("Surv(time, status) ~ age + sex", datasets.load_mgus())
         >>> fit.aalen_johansen(120).round(2)
+                 state   time  estimate  lower  upper
+        0   event-free  120.0      0.40   0.38   0.43
+        1  progression  120.0      0.06   0.05   0.08
+        2        death  120.0      0.53   0.50   0.56
         """
         ask = partial(aalen_johansen, by=read_by(by), alpha=alpha)
         curves = self._analysis.curves(lambda each, at: ask(each.fit, at), times, alpha)
