@@ -59,8 +59,6 @@ class StatePredictor:
         self.fit, self.layout, self.options = fit, fit.transitions, options
         self.submodels = cast(Sequence[SplineSubmodel], fit.submodels)
         self.coder = _RowCoder(self.submodels, options)
-        if options.frailty == "cluster":
-            fit.require_frailty("frailty='cluster'")
 
     @cached_property
     def population(self) -> FrailtyNodes:
