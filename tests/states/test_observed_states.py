@@ -42,6 +42,7 @@ def test_estimates_and_errors_are_those_of_survfit(case, options):
     assert_allclose(standard_errors(table), SURVFIT[case]["error"], atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:There are only 12 clusters")
 def test_robust_errors_are_the_slopes_in_each_clusters_weight():
     """Some begin ill, so that the first probabilities are estimates too."""
     data = simulated(REVERSIBLE).query("stop > 1").assign(start=lambda d: d["start"].clip(1))

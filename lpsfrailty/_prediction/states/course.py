@@ -20,7 +20,7 @@ from lpsfrailty._prediction.states.semi_markov import Convolution, SemiMarkovPat
 _STEPS, _EVENTS_FOR_STEPS = 128, 10_000
 """The error falls as the square of the steps, so with more events they grow as the fourth root."""
 _MOST_CONVOLVED_STEPS = 224
-_VALUES_AT_ONCE = 1 << 20
+_VALUES_AT_ONCE, _SLOPES_AT_ONCE = 1 << 20, 1 << 23
 _LARGEST_INCREMENT = 1e6
 
 
@@ -127,7 +127,7 @@ class Course:
         n_parameters, per_output = len(self._fit.covariance), self._clock_times.size
         per_row = self.n_outputs * (per_output + n_parameters)
         per_row += self._clock_times.shape[1] * n_parameters
-        return max(min(self.paths_at_once // n_nodes, _VALUES_AT_ONCE // per_row), 1)
+        return max(min(self.paths_at_once // n_nodes, _SLOPES_AT_ONCE // per_row), 1)
 
     def at_nodes(
         self,

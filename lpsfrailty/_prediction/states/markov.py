@@ -110,11 +110,14 @@ class MarkovPaths:
         steps = np.ascontiguousarray(self._step.transpose(2, 3, 0, 1))
         n_outputs = len(self._readout) * n_states
         found = np.zeros((n_groups, n_transitions, n_steps, n_outputs))
+        reads = self._readout[:, 1:] != 0
+        is_read, lows = reads.any(axis=0).tolist(), reads.argmax(axis=0).tolist()
+        highs = (len(reads) - reads[::-1].argmax(axis=0)).tolist()
         # The derivatives of the outputs in the probabilities after step n, from the last step back.
         adjoint, first = np.zeros((n_paths, n_states, n_outputs)), n_outputs
         for n in reversed(range(n_steps)):
-            if len(reading := np.flatnonzero(self._readout[:, n + 1])):
-                low, high = reading[0], reading[-1] + 1
+            if is_read[n]:
+                low, high = lows[n], highs[n]
                 first = min(first, low * n_states)
                 for state in range(n_states):
                     own = slice(low * n_states + state, high * n_states, n_states)

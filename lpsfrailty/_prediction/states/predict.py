@@ -88,7 +88,7 @@ def predict_states(
                 time_range, combination[first], states[first], starts[first], times
             )
             curves = _CurvesOfGroup(
-                predictor, *courses, predictor.nodes_of(cluster[first]), with_limits
+                predictor, *courses, predictor.nodes_of(cluster[first], len(leaders)), with_limits
             )
             chosen = [each.take(leaders[members]) for each in rows.by_submodel]
             for part, moments in curves.each(chosen, is_known_cluster=cluster[first] >= 0):

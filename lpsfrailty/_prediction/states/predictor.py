@@ -23,10 +23,12 @@ from lpsfrailty._prediction.spline import SplinePredictor
 from lpsfrailty._prediction.states import grid
 from lpsfrailty._prediction.states.course import Arrival, Beginning, Course
 from lpsfrailty._prediction.states.graph import StateGraph, states_after
+from lpsfrailty._prediction.states.representatives import fewer_nodes
 from lpsfrailty._prediction.states.scales import StateScale
 from lpsfrailty._prediction.times import TimeRange
 
 _KINDS = ("probability", "time_in_state")
+_FEW_ROWS = 4
 
 
 class _RowCoder(SplinePredictor):
@@ -68,10 +70,15 @@ class StatePredictor:
             return frailties.nodes_at_one()
         return frailties.population_nodes()
 
-    def nodes_of(self, cluster: int) -> FrailtyNodes:
+    @cached_property
+    def thinned_population(self) -> FrailtyNodes:
+        """The same on fewer nodes, which repays the search for them if there are many rows."""
+        return fewer_nodes(self.population)
+
+    def nodes_of(self, cluster: int, n_rows: int) -> FrailtyNodes:
         """Return the frailties of a fitted cluster given its data; -1 stands for a new one."""
         if cluster < 0:
-            return self.population
+            return self.population if n_rows <= _FEW_ROWS else self.thinned_population
         frailties = cast(TransitionPredictor, self.fit.frailty.predictor)
         return frailties.cluster_nodes(np.array([cluster]))[0]
 

@@ -3,11 +3,12 @@
 A row's curves are smooth functions of its linear predictors, one for each transition, and of any
 covariates with time-varying effects. So their mean is kept by any rows with the same moments of
 those. By Caratheodory's theorem some of the sample's own rows have them, with positive weights,
-and no more rows are needed than there are moments.
+and no more rows are needed than there are moments. The nodes of the frailties are thinned in the same
+way.
 """
 
 import heapq
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -15,6 +16,7 @@ from scipy import linalg, optimize
 
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._fit.lps import SplineSubmodel
+from lpsfrailty._frailty.transitions.nodes import FrailtyNodes
 from lpsfrailty._numerics import Array, chunks
 from lpsfrailty._prediction.states.course import CodedSample
 
@@ -22,6 +24,7 @@ _WIDEST_SPREAD = 1.0
 """Rows whose log hazards have a larger standard deviation, in any direction, are split."""
 _HIGHEST_DEGREE = 14
 _ROWS_AT_ONCE = 8192
+_MOST_NODES, _NODE_MOMENTS, _TRANSFORM_POINTS = 500, 200, 512
 
 
 def representatives(
@@ -38,6 +41,37 @@ def representatives(
     ends = np.cumsum([each.shape[1] for each in columns])[:-1]
     chosen = CodedSample([each.take(kept) for each in rows], np.split(shifts, ends, axis=1))
     return chosen, new_weight
+
+
+def fewer_nodes(nodes: FrailtyNodes) -> FrailtyNodes:
+    """Return some of many nodes, with weights that keep the frailties' Laplace transform.
+
+    The chance of any path through the states is an integral of that transform's derivatives. It
+    is matched in its principal components, across a fixed scatter of cumulative hazards, and so
+    are its slopes in the parameters.
+    """
+    if len(nodes.weights) <= _MOST_NODES:
+        return nodes
+    rng, shape = np.random.default_rng(0), (nodes.log_frailty.shape[1], _TRANSFORM_POINTS)
+    hazards = 10 ** rng.uniform(-2, 0.7, shape) * (rng.uniform(size=shape) < min(3 / shape[0], 0.8))
+    frailty = np.exp(nodes.log_frailty)
+    transform = np.exp(-frailty @ hazards)
+    # Half of the points also move a little, each along one of the frailty model's parameters.
+    moving = np.flatnonzero(nodes.jacobian.any(axis=1))
+    for k, local in enumerate(moving):
+        points = slice(2 * k, None, 2 * len(moving))
+        slopes = nodes.scores[:, [local]] - frailty * nodes.slopes[:, :, local] @ hazards[:, points]
+        transform[:, points] *= 1 + 0.1 * slopes
+    transform -= nodes.weights @ transform
+    variances, axes = np.linalg.eigh((transform.T * nodes.weights) @ transform)
+    leading = np.flatnonzero(variances > 1e-13 * variances[-1])[-_NODE_MOMENTS:]
+    components = transform @ (axes[:, leading] / variances[leading] ** 0.25)
+    terms = np.column_stack([np.ones(len(components)), components])
+    kept, weights = _match_moments(terms.__getitem__, nodes.weights, terms.shape[1])
+    scores = nodes.scores[kept] - weights @ nodes.scores[kept]
+    return FrailtyNodes(
+        nodes.log_frailty[kept], weights, nodes.slopes[kept], scores, nodes.jacobian
+    )
 
 
 def _coordinates(submodel: SplineSubmodel, rows: Predictors, columns: Array) -> Array:
@@ -72,7 +106,9 @@ def _reduce(
     low, high = components.min(axis=0), components.max(axis=0)
     unit = (2 * components - low - high) / (high - low)
     degrees = _leading_degrees(spread, n_moments)
-    kept, kept_share = _match_moments(unit, share, degrees)
+    kept, kept_share = _match_moments(
+        lambda rows: _polynomials(unit[rows], degrees), share, len(degrees)
+    )
 
     # A coefficient's slope needs the mean of its column among the rows that one stands for.
     simplest = degrees[: max(len(degrees) // 4, len(spread) + 1)]
@@ -110,19 +146,21 @@ def _polynomials(unit: Array, degrees: Array) -> Array:
     return products
 
 
-def _match_moments(unit: Array, share: Array, degrees: Array) -> tuple[Array, Array]:
-    """Return some points, and positive shares that give them the moments of all.
+def _match_moments(
+    terms_of: Callable[[Array], Array], share: Array, n_terms: int
+) -> tuple[Array, Array]:
+    """Return some points, and positive shares that give them all the points' means of some terms.
 
     Each round gathers the points into groups, and keeps the few groups that non-negative least
     squares needs. If it cannot match the moments, the points that are left are all kept.
     """
-    kept = np.arange(len(unit))
-    while len(kept) > len(degrees):
-        n_groups = min(4 * len(degrees), len(kept))
+    kept = np.arange(len(share))
+    while len(kept) > n_terms:
+        n_groups = min(4 * n_terms, len(kept))
         group = np.arange(len(kept)) * n_groups // len(kept)
-        sums = np.zeros((n_groups, len(degrees)))
+        sums = np.zeros((n_groups, n_terms))
         for part in chunks(len(kept), _ROWS_AT_ONCE):
-            terms = _polynomials(unit[kept[part]], degrees) * share[part, None]
+            terms = terms_of(kept[part]) * share[part, None]
             present, first = np.unique(group[part], return_index=True)
             sums[present] += np.add.reduceat(terms, first)
         lengths, target = np.linalg.norm(sums, axis=1), sums.sum(axis=0)

@@ -114,7 +114,7 @@ def mean_curves(
 
     So each row's weight is multiplied by its chance of being there, given its own entry.
     """
-    nodes, start = predictor.population, time_range.start
+    nodes, start = predictor.thinned_population, time_range.start
     assert start is not None
     n_moments = int(np.clip(_PATHS / len(nodes.weights), _FEWEST_MOMENTS, _MOST_MOMENTS))
     shape, n_parameters = (len(predictor.layout.states), len(times)), len(predictor.fit.covariance)
@@ -147,7 +147,7 @@ def _survival_to_entry(
     predictor: StatePredictor, rows: Sequence[Predictors], entry: Array
 ) -> Array:
     """Return each row's chance of staying in the initial state until its entry."""
-    nodes, cumulative = predictor.population, np.zeros((len(entry), len(rows)))
+    nodes, cumulative = predictor.thinned_population, np.zeros((len(entry), len(rows)))
     for k in np.flatnonzero(predictor.layout.from_state == 0):
         for members, hazards in hazards_in_chunks(predictor.submodels[k], rows[k], 1):
             cumulative[members, k] = hazards.cumulative(entry[members, None]).value[:, 0]
