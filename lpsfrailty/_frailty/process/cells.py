@@ -14,7 +14,7 @@ from lpsfrailty._hazard.hazard import Hazard
 from lpsfrailty._numerics import Array, run_starts
 from lpsfrailty._progress import tick
 
-_MOST_PIECES, _MOST_GRADIENT_VALUES = 32_768, 1 << 21
+_MOST_PIECES, _MOST_GRADIENT_VALUES = 18_000, 1 << 21
 """The size of a batch, in pieces of rows and in the entries of their gradients."""
 
 

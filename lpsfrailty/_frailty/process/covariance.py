@@ -26,29 +26,21 @@ class FrailtyCovariance:
 
     def __init__(self, integral: PathIntegral) -> None:
         self._chains = chains = integral.chains
-        rule = integral.rule
-        up_to_here = integral.earlier * integral.ratio
-        probability = up_to_here * integral.later
-
-        def mean(one: Array, other: Array) -> Array:
-            return np.asarray(np.einsum("nc,nc,nc->c", probability, one, other))
-
-        # What U has beyond its tangent spans the same space as log U, and is never collinear.
-        curvature = integral.excess - rule.nodes[:, None] * integral.scale
-        functions = np.array([integral.excess, curvature])
-        functions -= np.einsum("nc,fnc->fc", probability, functions)[:, None]
-        first, second = functions
-        sd = np.sqrt(mean(first, first))
-        first /= sd
-        second -= first * mean(first, second)
-        second /= np.sqrt(np.abs(mean(second, second))) + 1e-300
-        self.sd = sd * np.exp(integral.centre)
-
-        before = (rule.to_coefficients @ (up_to_here * functions)).take(chains.previous, axis=2)
-        before *= integral.powers
-        functions *= integral.ratio * integral.later
-        products = np.einsum("anc,bnc->cab", rule.to_coefficients @ functions, before)
-        self.transitions = products / integral.normaliser[:, None, None]
+        matrix, nodes = integral.rule.to_coefficients, integral.rule.nodes[:, None]
+        self.sd, self.transitions = np.exp(integral.centre), np.empty((len(chains.gap), 2, 2))
+        before = np.zeros((2, len(nodes), chains.n_clusters))
+        for step, (earlier, excess, ratio, later, powers) in zip(
+            chains.steps, integral.steps, strict=True
+        ):
+            up_to_here = earlier * ratio
+            # What U has beyond its tangent spans the same space as log U, and is never collinear.
+            functions = np.array([excess, excess - nodes * integral.scale[step]])
+            self.sd[step] *= _orthonormalise(functions, up_to_here * later)
+            after = matrix @ (functions * (ratio * later))
+            after *= powers
+            products = np.einsum("anc,bnc->abc", after, before[:, :, : ratio.shape[1]])
+            self.transitions[step] = products.transpose(2, 0, 1)
+            before = matrix @ (functions * up_to_here)
 
     def lower_half_times(self, weights: Array) -> Array:
         """Multiply (cells, sums) ``weights`` by the covariances with earlier cells.
@@ -76,3 +68,15 @@ class FrailtyCovariance:
             found[target] += state[:count, 0]
         found *= self.sd[:, None]
         return found
+
+
+def _orthonormalise(functions: Array, probability: Array) -> Array:
+    """Centre and orthonormalise two (nodes, cells) functions; return the first's former sd."""
+    functions -= np.einsum("nc,fnc->fc", probability, functions)[:, None]
+    first, second = functions
+    variance, covariance = np.einsum("nc,fnc->fc", probability * first, functions)
+    second -= first * (covariance / variance)
+    second *= 1 / (np.sqrt(np.abs(np.einsum("nc,nc->c", probability * second, second))) + 1e-300)
+    sd = np.sqrt(variance)
+    first *= 1 / sd
+    return np.asarray(sd)

@@ -25,12 +25,15 @@ LEAST_VARIANCE = 1e-12
 """Stands in for a variance of 0, at which z would have no meaning."""
 
 
-class _Step(NamedTuple):
-    """What the backward pass keeps of one step, as (settings, nodes, chains).
+class StepFunctions(NamedTuple):
+    """Functions of x in the cells of one step, each of shape (nodes, cells).
 
-    ``excess`` is U over its value at x = 0, less 1. ``later`` is the mean of the later ratios.
+    ``earlier`` and ``later`` are the means of the ratios before and after a cell, scaled so that
+    their product with its own ``ratio`` is the posterior probability of each node. ``excess`` is U
+    over its value at x = 0, less 1. ``powers`` carry a function from the cell before.
     """
 
+    earlier: Array
     excess: Array
     ratio: Array
     later: Array
@@ -53,11 +56,8 @@ class PathIntegral:
         Of shape (settings, cells).
     centre, scale : Array
         At the first setting, each cell's log frailty is ``centre + scale * x``.
-    earlier, ratio, later, excess, powers : Array
-        At the first setting, and of shape (nodes, cells). The product of the first three is the
-        posterior probability of each node.
-    normaliser : Array
-        What each cell's ``earlier`` was divided by, after it was carried from the cell before.
+    steps : list of StepFunctions
+        At the first setting, the functions of x in each of the chains' steps.
     """
 
     def __init__(
@@ -79,47 +79,43 @@ class PathIntegral:
         expected = hazard * central_frailty
         linear = events * scale + (sites.precision * mean - sites.slope) * sd
         polynomial = np.stack([linear, sites.precision * sd**2 / 2], axis=1)
-        steps, log_means = self._backward(polynomial, scale, expected, correlation)
+        # One allocation, which the allocator can reuse whole in the next pass.
+        memory = np.empty((len(events), 4, len(rates), len(rule.nodes)))
+        tables = [memory[step].reshape(*memory.shape[1:], -1) for step in chains.steps]
+        self.steps: list[StepFunctions] = []
+        log_means = self._backward(tables, polynomial, scale, expected, correlation)
         log_site = (sites.slope - sites.precision * mean / 2) * mean
         log_central_ratio = events * centre - expected - log_site
         self.log_likelihood = chains.total(log_evidence + log_central_ratio + log_means)
-        mean_excess, products = self._forward(steps, events, expected, np.exp(-rates * chains.gap))
+        mean_excess, products = self._forward(tables, events, expected, np.exp(-rates * chains.gap))
         self.mean_frailty = central_frailty * (1 + mean_excess)
         self.scores = chains.total(np.array([-variances * products[1], products[0] - events / 2]))
-        self.excess, self.ratio, self.later, self.powers = (
-            np.concatenate([part[0] for part in parts], axis=1)
-            for parts in zip(*steps, strict=True)
-        )
 
     def _backward(
-        self, polynomial: Array, scale: Array, expected: Array, correlation: Array
-    ) -> tuple[list[_Step], Array]:
-        """Return each step's functions, and the logs of the factors that were taken out of them."""
+        self, tables: list[Array], polynomial: Array, scale: Array, expected: Array, correlation: Array
+    ) -> Array:
+        """Fill in the tables, and return the logs of the factors that were taken out of them."""
         rule, nodes = self.rule, self.rule.nodes[:, None]
         monomials = np.hstack([nodes, nodes**2])
-        steps, means = [], np.empty(scale.shape)
+        means = np.empty(scale.shape)
         carried = np.empty((len(scale), len(nodes), 0))
-        for step in reversed(self.chains.steps):
-            excess = np.exp(nodes * scale[:, None, step])
+        for step, table in zip(self.chains.steps[::-1], tables[::-1], strict=True):
+            excess, ratio, later, powers = table
+            np.exp(np.multiply(nodes, scale[:, None, step], out=excess), out=excess)
             excess -= 1
-            ratio = monomials @ polynomial[:, :, step]
+            np.matmul(monomials, polynomial[:, :, step], out=ratio)
             ratio -= expected[:, None, step] * excess
             np.exp(ratio, out=ratio)
-            later = carried
-            if carried.shape != ratio.shape:  # some chains end here
-                later = np.empty_like(ratio)
-                later[:, :, : carried.shape[2]] = carried
-                later[:, :, carried.shape[2] :] = rule.one[:, None]
-            both = ratio * later
-            means[:, step] = rule.one @ both
-            both /= means[:, None, step]
-            powers = rule.powers(correlation[:, step])
-            carried = rule.carried(both, powers)
-            steps.append(_Step(excess, ratio, later, powers))
-        return steps[::-1], np.log(means)
+            later[:, :, : carried.shape[2]] = carried
+            later[:, :, carried.shape[2] :] = rule.one[:, None]
+            means[:, step] = rule.one @ (ratio * later)
+            ratio *= 1 / means[:, None, step]
+            rule.fill_powers(correlation[:, step], powers)
+            carried = rule.carried(ratio * later, powers)
+        return np.asarray(np.log(means))
 
     def _forward(
-        self, steps: list[_Step], events: Array, expected: Array, link: Array
+        self, tables: list[Array], events: Array, expected: Array, link: Array
     ) -> tuple[Array, Array]:
         """Return each cell's posterior mean excess, and its terms of the two sums of products.
 
@@ -129,20 +125,17 @@ class PathIntegral:
         chains, rule = self.chains, self.rule
         central_residual = events - expected
         mean_excess, products = np.empty(link.shape), np.empty((2, *link.shape))
-        self.earlier = np.empty((len(rule.nodes), link.shape[1]))
-        self.normaliser = np.empty(link.shape[1])
-        functions = np.zeros((3, *steps[0].ratio.shape))
+        functions = np.zeros((3, *tables[0].shape[1:]))
         functions[0] = rule.one[:, None]
-        for step, (excess, ratio, later, powers) in zip(chains.steps, steps, strict=True):
+        for step, table in zip(chains.steps, tables, strict=True):
+            excess, ratio, later, powers = table
             if step.start:
                 functions = rule.carried(functions[..., : ratio.shape[2]], powers)
                 functions[1:] *= link[:, None, step]
                 functions[2] += chains.gap[step] * functions[1]
-            total = np.einsum("snc,snc,snc->sc", functions[0], ratio, later)
-            self.earlier[:, step] = functions[0, 0] / total[0]
-            self.normaliser[step] = total[0]
-            functions *= ratio / total[:, None]
-            mean_excess[:, step] = np.einsum("snc,snc,snc->sc", functions[0], excess, later)
+            self.steps.append(StepFunctions(functions[0, 0].copy(), *table[:, 0]))
+            functions *= ratio
+            mean_excess[:, step] = np.einsum("snc,snc->sc", functions[0], excess * later)
             residual = central_residual[:, None, step] - expected[:, None, step] * excess
             half = functions[0] * residual
             half /= 2

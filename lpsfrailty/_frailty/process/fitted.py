@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NoReturn, cast
 
 import numpy as np
 
+from lpsfrailty._core.frailty_model import FRAILTY_PARAMETER
 from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
 from lpsfrailty._core.refinement import SETTLED_MOVE
+from lpsfrailty._core.refit import refit
+from lpsfrailty._core.start import starting_coordinates
 from lpsfrailty._data.rows import Predictors
 from lpsfrailty._errors import ConvergenceWarning, FormulaError
 from lpsfrailty._fit.fit import Problem
@@ -16,7 +20,7 @@ from lpsfrailty._fit.frailty import FittedFrailty, FrailtyParameter
 from lpsfrailty._fit.frailty_distribution import FrailtyPredictor
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.variance_average import AveragedPosterior
-from lpsfrailty._frailty.process.model import RATE_NAME, FrailtyProcess, rate_of, rate_slope
+from lpsfrailty._frailty.process.model import RATE, FrailtyProcess, rate_of, rate_slope
 from lpsfrailty._frailty.process.periods import Periods
 from lpsfrailty._frailty.shared.average import shared_average
 from lpsfrailty._frailty.shared.fitted import SharedVariance
@@ -24,8 +28,25 @@ from lpsfrailty._numerics import Array
 
 _SHIFT = 0.5
 """Limits of the rate for each span of the study's time are sought on the log of it plus this."""
+_TEST_TOLERANCE = 1e-5
+_QUADRATIC = 0.2
+"""Within this many standard errors of a well determined rate, its profile needs no refit."""
 _FASTEST_DECAY = 3.0
 """Periods are all but independent at this product of the rate and their length."""
+
+
+def _against_constant_paths(fit: LPSFit, fixed: dict[str, float]) -> float:
+    """Return the likelihood ratio against a rate of 0, for which a single period is enough."""
+    profile, grid = fit.profile(FRAILTY_PARAMETER), fit.posterior.grid
+    assert grid is not None
+    peak = profile.mode(profile.estimate)
+    objective = replace(fit.objective, likelihood=fit.likelihood.on_grid(grid._replace(periods=1)))
+    variance = fixed.get(FRAILTY_PARAMETER, profile.estimate)
+    starts = [(starting_coordinates(fit.likelihood, objective.prior, 0.0), variance)]
+    if variance:
+        starts.insert(0, (peak.step.x, variance))
+    null = refit(objective, peak.log_lambda, fixed | {RATE.name: 0.0}, starts, _TEST_TOLERANCE)
+    return max(2 * (peak.value - null.value), 0.0)
 
 
 class ProcessVariance(SharedVariance[LPSFit]):
@@ -36,6 +57,9 @@ class ProcessVariance(SharedVariance[LPSFit]):
     """
 
     n_correlations = 1
+
+    def _likelihood_ratio(self) -> float:
+        return _against_constant_paths(self.fit, {FRAILTY_PARAMETER: 0.0}) if self.value else 0.0
 
 
 class DecayRate(FrailtyParameter[LPSFit]):
@@ -82,10 +106,17 @@ class DecayRate(FrailtyParameter[LPSFit]):
         if self.fit.frailty_parameter == 0:
             yield from [(0.0, np.inf)] * len(quantiles)
             return
-        profile, unit = self.fit.profile(RATE_NAME), self._time_unit
+        profile, unit = self.fit.profile(RATE.name), self._time_unit
+        near_peak = self._error < abs(self._scalar) / 3
+        whole = self.fit.profile(FRAILTY_PARAMETER)
+        # A scalar's profile leaves out its prior.
+        peak = whole.mode(whole.estimate).value + RATE.precision * self._scalar**2 / 2
 
         def at_rate(rate: float) -> ProfilePoint:
             scalar = math.copysign(math.asinh(math.sqrt(rate)), self._scalar)
+            if near_peak and abs(distance := scalar - self._scalar) < _QUADRATIC * self._error:
+                slope = -distance / self._error**2
+                return ProfilePoint(peak + slope * distance / 2, slope / rate_slope(scalar))
             point = profile.at(scalar)
             return ProfilePoint(point.value, point.slope / rate_slope(scalar))
 
@@ -95,7 +126,7 @@ class DecayRate(FrailtyParameter[LPSFit]):
             yield search.lower(quantile) / unit, search.upper(quantile) / unit
 
     def _likelihood_ratio(self) -> float:
-        return self.fit.profile(RATE_NAME).likelihood_ratio() if self.value else 0.0
+        return _against_constant_paths(self.fit, {}) if self.value else 0.0
 
 
 class _NoSingleFrailty(FrailtyPredictor[LPSFit]):

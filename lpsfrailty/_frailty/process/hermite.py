@@ -30,17 +30,15 @@ class HermiteRule(NamedTuple):
         """The constant function 1."""
         return np.asarray(self.to_coefficients[0])
 
-    def powers(self, correlation: Array) -> Array:
-        """Return the factor on each coefficient, along a new axis before the last."""
+    def fill_powers(self, correlation: Array, powers: Array) -> None:
+        """Write the factor on each coefficient, along a new axis before the last."""
         size = len(self.nodes)
-        powers = np.empty((*correlation.shape[:-1], size, correlation.shape[-1]))
         powers[..., 0, :] = 1
         done, factor = 1, correlation[..., None, :]
         while done < size:
             count = min(done, size - done)
             np.multiply(powers[..., :count, :], factor, out=powers[..., done : done + count, :])
             done, factor = done + count, factor * factor
-        return powers
 
     def carried(self, functions: Array, powers: Array) -> Array:
         """Return the means of (..., nodes, chains) functions, given the neighbouring variable."""

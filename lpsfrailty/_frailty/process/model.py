@@ -37,7 +37,7 @@ from lpsfrailty._hazard.hazard import Hazard
 from lpsfrailty._hazard.hazard_set import HazardSet
 from lpsfrailty._numerics import Array
 
-RATE_NAME = "rate"
+RATE = ScalarParameter("rate", precision=1e-3, start=1.2)
 FIRST_GRID = Grid(periods=16, nodes=16)
 _MOST_PERIODS = 512
 _MOST_PIECES, _PIECES_PER_ROW = 4_000_000, 20
@@ -97,9 +97,9 @@ class _Part(NamedTuple):
 class FrailtyProcess(FrailtyModel):
     """The frailty model of ``tvc(frailty(id))``, on one grid."""
 
-    scalars = (ScalarParameter(RATE_NAME, precision=1e-3, start=1.2),)
+    scalars = (RATE,)
     n_covariance_parameters = 1
-    profile_tolerance = 1e-2
+    profile_tolerance = 3e-2
     grid: Grid
 
     def __init__(self, family: Family, rows: Rows, grid: Grid = FIRST_GRID) -> None:
@@ -187,7 +187,7 @@ class FrailtyProcess(FrailtyModel):
         """Yield a short half-life at a variance of 0, and a constant frailty beside a weak rate."""
         scalar, variance = abs(parameters[-2]), parameters[-1]
         if variance <= MIN_FRAILTY_PARAMETER:
-            yield Restart(np.array([_FAST, self.null_standard_error]), RATE_NAME)
+            yield Restart(np.array([_FAST, self.null_standard_error]), RATE.name)
         elif scalar > _ZERO and not 1e-3 < standard_errors()[0] < scalar / 3:
             yield Restart(np.array([0.0, variance]))
 

@@ -18,7 +18,7 @@ from lpsfrailty._numerics import Array
 _LEAST_DECAY = 1e-8
 """A constant path has no precision matrix, so the search for the sites lets it change this much."""
 _MOST_ITERATIONS = 60
-_TOLERANCE = 0.02
+_TOLERANCE = 0.1
 """The search ends with a step of this many posterior standard deviations."""
 
 

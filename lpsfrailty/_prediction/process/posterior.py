@@ -128,7 +128,7 @@ class PathPosterior:
         gradient[:, -2] *= rate_slope(parameters[-2])
         mean = integral.mean_frailty[0]
         self.mean = ValueAndGradient(self._by_cluster(mean), self._by_cluster(gradient[:, columns]))
-        probability = integral.earlier * integral.ratio * integral.later
+        probability = np.hstack([each.earlier * each.ratio * each.later for each in integral.steps])
         first, second, third = (integral.rule.nodes**k @ probability for k in (1, 2, 3))
         sd = np.sqrt(second - first**2)
         shortfall = np.log(mean) - integral.centre - integral.scale * first
@@ -191,17 +191,18 @@ class PathPosterior:
         """
         integral, rule = self._integral, self._integral.rule
         hazard = np.diff(at_edges, axis=1, append=at_edges[:, -1:])
-        frailty = np.exp(integral.centre) * (1 + integral.excess)
+        frailty = np.exp(integral.centre) * (1 + np.hstack([each.excess for each in integral.steps]))
         least, probability = frailty[0], np.empty(frailty.shape)
         lost = np.empty(hazard.shape)
         function, shifted = np.repeat(rule.one[:, None], self._count, axis=1), np.zeros(self._count)
         for k, step in enumerate(integral.chains.steps):
+            _, _, ratio, later, powers = integral.steps[k]
             if k:
-                function = rule.carried(function, integral.powers[:, step])
-            function *= integral.ratio[:, step] / integral.normaliser[step]
-            total = np.abs((function * integral.later[:, step]).sum(axis=0))
+                function = rule.carried(function, powers)
+            function *= ratio
+            total = np.abs((function * later).sum(axis=0))
             function /= total
-            probability[:, step] = function * integral.later[:, step]
+            probability[:, step] = function * later
             lost[:, k] = shifted - np.log(total)
             function *= np.exp(hazard[:, k] * (least[step] - frailty[:, step]))
             shifted = lost[:, k] + hazard[:, k] * least[step]
