@@ -245,6 +245,7 @@ class Objective:
         free: bool = True,
         choose: LambdaChooser | None = None,
         tolerance: float | None = None,
+        max_steps: int | None = None,
     ) -> Mode:
         """Find the mode from ``point``.
 
@@ -256,7 +257,7 @@ class Objective:
         to_full_precision = tolerance is None
         tolerance = tolerance or self.tolerance
         damping, last_decrement, converged = 0.0, np.inf, False
-        for _ in range(MAX_STEPS):
+        for _ in range(max_steps or MAX_STEPS):
             step, damping = self._uphill(point, precision, damping, free)
             lambdas_settled = True
             if choose and not damping:

@@ -14,10 +14,12 @@ SETTLED_MOVE = 0.1
 """A grid is fine enough if the next moves no estimate by this many standard errors."""
 _TOLERANCE = 0.03
 """The Newton decrement at which a trial stops; its last step is still counted."""
+_MOST_STEPS = 25
+"""A trial that needs more has moved far, and is given up."""
 
 
 def on_settled_grid(objective: Objective, mode: Mode, settings: Settings) -> Mode:
-    """Return the mode on the first grid that is fine enough, or else on the finest.
+    """Return the mode on the first grid that is fine enough, or else on the finest with one.
 
     The objective is left on that grid, which records the last move.
     """
@@ -30,9 +32,9 @@ def on_settled_grid(objective: Objective, mode: Mode, settings: Settings) -> Mod
             break
         trial = replace(objective, likelihood=likelihood.on_grid(finer))
         start = trial.at(trial.off_stationary_points(mode.step.x), mode.step.frailty_parameter)
-        rival = trial.climb(start, mode.log_lambda, tolerance=_TOLERANCE)
+        rival = trial.climb(start, mode.log_lambda, tolerance=_TOLERANCE, max_steps=_MOST_STEPS)
         move, objective.passes = _largest_move(objective, mode, rival), trial.passes
-        if move < SETTLED_MOVE:
+        if move < SETTLED_MOVE or not rival.converged:
             objective.likelihood = likelihood.on_grid(grid._replace(move=move))
             break
         objective.likelihood, mode = trial.likelihood.on_grid(finer._replace(move=move)), rival

@@ -24,6 +24,7 @@ def _beyond_cox(design: Design) -> dict[str, bool]:
         "interval censoring (type='interval2')": design.rows.upper is not None,
         "pspline()": bool(design.smooths),
         "tvc()": bool(design.varying),
+        "a frailty that changes with time": design.frailty_changes,
     }
 
 

@@ -92,7 +92,12 @@ class PathIntegral:
         self.scores = chains.total(np.array([-variances * products[1], products[0] - events / 2]))
 
     def _backward(
-        self, tables: list[Array], polynomial: Array, scale: Array, expected: Array, correlation: Array
+        self,
+        tables: list[Array],
+        polynomial: Array,
+        scale: Array,
+        expected: Array,
+        correlation: Array,
     ) -> Array:
         """Fill in the tables, and return the logs of the factors that were taken out of them."""
         rule, nodes = self.rule, self.rule.nodes[:, None]

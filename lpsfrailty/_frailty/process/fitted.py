@@ -20,7 +20,13 @@ from lpsfrailty._fit.frailty import FittedFrailty, FrailtyParameter
 from lpsfrailty._fit.frailty_distribution import FrailtyPredictor
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.variance_average import AveragedPosterior
-from lpsfrailty._frailty.process.model import RATE, FrailtyProcess, rate_of, rate_slope
+from lpsfrailty._frailty.process.model import (
+    FASTEST_DECAY,
+    RATE,
+    FrailtyProcess,
+    rate_of,
+    rate_slope,
+)
 from lpsfrailty._frailty.process.periods import Periods
 from lpsfrailty._frailty.shared.average import shared_average
 from lpsfrailty._frailty.shared.fitted import SharedVariance
@@ -31,8 +37,7 @@ _SHIFT = 0.5
 _TEST_TOLERANCE = 1e-5
 _QUADRATIC = 0.2
 """Within this many standard errors of a well determined rate, its profile needs no refit."""
-_FASTEST_DECAY = 3.0
-"""Periods are all but independent at this product of the rate and their length."""
+_LEAST_PATH_PERIODS = 64
 
 
 def _against_constant_paths(fit: LPSFit, fixed: dict[str, float]) -> float:
@@ -72,7 +77,7 @@ class DecayRate(FrailtyParameter[LPSFit]):
         name = f"half_life({fit.design.cluster_name})"
         super().__init__(fit, name, fit.family.name, rate_of(self._scalar) / time_unit)
         self._error = float(np.sqrt(fit.covariance[-2, -2]))
-        self._ceiling = max(_FASTEST_DECAY / periods.typical_length, 2 * self.value)
+        self._ceiling = max(FASTEST_DECAY / periods.typical_length, 2 * self.value)
 
     def as_variance(self, value: float) -> float:
         """Return the half-life."""
@@ -179,6 +184,12 @@ class FittedProcess(FittedFrailty[LPSFit]):
         return self.model.periods(self.fit.submodels[0].hazard)
 
     @cached_property
+    def path_periods(self) -> Periods:
+        """Those for one cluster's path, which shows more detail than the estimates depend on."""
+        count = max(self.model.grid.periods, _LEAST_PATH_PERIODS)
+        return Periods.of(self.fit.design.rows, self.fit.submodels[0].structure.clock, count)
+
+    @cached_property
     def variance(self) -> ProcessVariance:
         """The variance of the log frailty."""
         return ProcessVariance(self.fit)
@@ -205,10 +216,11 @@ class FittedProcess(FittedFrailty[LPSFit]):
         move, count = self.model.grid.move, len(self.periods)
         if self.fit.converged and not move < SETTLED_MOVE:
             yield (
-                f"The estimates did not settle as time was cut into more periods: going to "
-                f"{count} still moved one by {move:.2g} standard errors. The frailty seems to "
+                f"The estimates did not settle as time was cut into more periods: at {count}, "
+                f"a doubling still moved one by {move:.2g} standard errors. The frailty seems to "
                 "change faster than the periods can follow, as when a cluster's events come in "
-                "bursts or are recorded twice. Do not rely on the variance or the half-life. Look "
-                "for duplicates, or add the time since the last event as a covariate.",
+                "bursts, or at one time through duplicates or weights. Do not rely on the variance "
+                "or the half-life. If the times were rounded, give their unit as resolution=; "
+                "for bursts, add the time since the last event as a covariate.",
                 ConvergenceWarning,
             )

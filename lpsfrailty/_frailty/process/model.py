@@ -39,7 +39,9 @@ from lpsfrailty._numerics import Array
 
 RATE = ScalarParameter("rate", precision=1e-3, start=1.2)
 FIRST_GRID = Grid(periods=16, nodes=16)
-_MOST_PERIODS = 512
+FASTEST_DECAY = 3.0
+"""Periods are all but independent at this product of the rate and their length."""
+_MANY_PERIODS, _MOST_PERIODS = 64, 512
 _MOST_PIECES, _PIECES_PER_ROW = 4_000_000, 20
 """A grid is too fine for memory if it cuts the rows into more pieces than both of these."""
 _DIFFERENCE = 1e-6
@@ -122,7 +124,13 @@ class FrailtyProcess(FrailtyModel):
         return other
 
     def finer_grid(self, hazards: HazardSet, parameters: Array) -> Grid | None:
-        """Return twice the periods, with nodes enough for the skewness at this variance."""
+        """Return twice the periods, with nodes enough for the skewness at this variance.
+
+        A frailty that is still all but independent between many periods is beyond any grid's reach.
+        """
+        decay = rate_of(parameters[-2]) * self.periods(hazards[0]).typical_length / self.time_unit
+        if self.grid.periods >= _MANY_PERIODS and decay > FASTEST_DECAY:
+            return None
         rows, count = self._rows, 2 * self.grid.periods
         periods = Periods.of(rows, hazards[0].structure.clock, count)
         n_pieces = periods.crossed(rows.start, rows.stop)[1].sum()

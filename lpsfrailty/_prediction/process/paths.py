@@ -31,7 +31,7 @@ def frailty_paths(fit: Fit, times: Any, alpha: float, clusters: Array | None = N
         )
     clusters = np.arange(len(labels)) if clusters is None else clusters
     check_size(len(clusters), len(times))
-    periods, moments = process.periods.extended_to(end), fit.uncertainty.delta_method().moments
+    periods, moments = process.path_periods.extended_to(end), fit.uncertainty.delta_method().moments
     units = np.eye(len(periods))
     interpolation = np.array([np.interp(times, periods.middles, unit) for unit in units])
     bands = np.empty((3, len(clusters), len(times)))

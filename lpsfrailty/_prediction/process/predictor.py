@@ -42,7 +42,7 @@ class ProcessPredictor(SplinePredictor):
 
     def _periods(self, last_time: float = 0.0) -> Periods:
         end = max(baseline.end for baseline in self.submodel.structure.baselines)
-        return self._process.periods.extended_to(max(end, last_time))
+        return self._process.path_periods.extended_to(max(end, last_time))
 
     def curves(
         self, predictors: Predictors, cluster: Array | None, time_range: TimeRange, n_times: int
