@@ -6,6 +6,7 @@ unconstrained, so that a variance of 0 and a correlation of 1 are ordinary maxim
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -97,23 +98,21 @@ class RandomTerm:
     def _factor_derivatives(self, parameters: Array, *among: Array) -> Array:
         """Differentiate the covariance's factor F once for each array of parameters' positions.
 
-        A parameter enters one row of F, and only that row is returned. The derivative in an angle
-        advances it by a right angle, and leaves nothing of the entries before it.
+        A parameter enters one row of F, and only that row is returned; those that are taken
+        together must share it. The derivative in an angle advances it by a right angle, and leaves
+        nothing of the entries before it.
         """
         row, columns = self._rows_and_angles[0, among[0]], np.arange(self.width)
-        angles, size = self._angles(parameters)[row], parameters[row]
-        kept, n_deviations = columns <= row[..., None], 0
-        for other_row, angle in (self._rows_and_angles[:, each, None] for each in among):
-            angles = angles + np.pi / 2 * (columns == angle)
-            kept = kept & (columns >= angle) & (other_row == row[..., None])
-            n_deviations = n_deviations + (angle[..., 0] < 0)
-        size = np.where(n_deviations, n_deviations == 1, size) / self.scale[row]
-        return np.asarray(size[..., None] * _on_sphere(angles) * kept)
+        places = self._rows_and_angles[1, np.array(among), None]
+        angles = self._angles(parameters)[row] + np.pi / 2 * (columns == places).sum(axis=0)
+        kept = (columns >= places.max(axis=0)) & (columns <= row[:, None])
+        n_deviations = (places < 0).sum(axis=0)
+        size = np.where(n_deviations, n_deviations == 1, parameters[row, None])
+        return np.asarray(size / self.scale[row, None] * _on_sphere(angles) * kept)
 
     @property
     def _rows_and_angles(self) -> Array:
-        """Each parameter's row of the factor, and its place among the row's angles or -1."""
-        return np.array([*((k, -1) for k in range(self.width)), *((k, j) for j, k in self.pairs)]).T
+        return _rows_and_angles(self.width, self.correlated)
 
     def _factor(self, parameters: Array) -> Array:
         deviations = parameters[: self.width] / self.scale
@@ -130,10 +129,18 @@ class RandomTerm:
         """Return the Hessian of the linear function of the covariance with this ``gradient``."""
         each, row = np.arange(len(parameters)), self._rows_and_angles[0]
         gradient, slopes = gradient + gradient.T, self._factor_derivatives(parameters, each)
-        second = self._factor_derivatives(parameters, each[:, None], each[None])
-        by_factor = (gradient @ self._factor(parameters))[row]
-        through_second = np.einsum("jkc,jc->jk", second, by_factor)
-        return np.asarray(gradient[np.ix_(row, row)] * (slopes @ slopes.T) + through_second)
+        hessian = gradient[np.ix_(row, row)] * (slopes @ slopes.T)
+        j, k = np.nonzero(row[:, None] == row)
+        by_factor = (gradient @ self._factor(parameters))[row[j]]
+        hessian[j, k] += (self._factor_derivatives(parameters, j, k) * by_factor).sum(axis=1)
+        return np.asarray(hessian)
+
+
+@cache
+def _rows_and_angles(width: int, correlated: bool) -> Array:
+    """Return each parameter's row of the factor, and its place among the row's angles or -1."""
+    of_angles = np.tril_indices(width * correlated, -1)
+    return np.hstack([[np.arange(width), np.full(width, -1)], of_angles])
 
 
 def _on_sphere(angles: Array) -> Array:

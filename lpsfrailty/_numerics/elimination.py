@@ -6,7 +6,7 @@ so that the arithmetic is on dense matrices. A front's *boundary* is the later e
 linked to when its turn comes. Fronts of one *level* do not depend on each other.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,7 +46,12 @@ def front_cost(own: Any, boundary: Any, independent: Any = True) -> Any:
     It is quicker if its own effects are ``independent`` in the prior.
     """
     operations = (9 - 8 * independent) * own**3 + 4 * own * boundary * (own + boundary)
-    return 300 + 12 * boundary**2 + 20 * own * (own + boundary) + operations / 30
+    return _fixed_cost(boundary) + 20 * own * (own + boundary) + operations / 30
+
+
+def _fixed_cost(boundary: Any) -> Any:
+    """Return the part of a front's cost that does not grow with its own effects."""
+    return 300 + 12 * boundary**2
 
 
 def membership(labels: Array) -> Any:
@@ -74,7 +79,7 @@ def find_fronts(block: Array, links: Any) -> Fronts:
     """
     in_block = membership(block)
     links = sparse.csr_array(links @ in_block)
-    set_of_block = connected_sets(_star_graph(links))
+    set_of_block = connected_sets(star_graph(links))
     linked_set, block_sizes = set_of_block[block], np.bincount(block)
     set_sizes, row_sizes = np.bincount(linked_set), np.diff(links.indptr).astype(float)
     is_divided = (set_sizes > _SMALL_SET) & (np.bincount(set_of_block) > 1)
@@ -106,7 +111,7 @@ def find_fronts(block: Array, links: Any) -> Fronts:
     return Fronts(front_of_block[block], linked_set, np.array(levels), boundary)
 
 
-def _star_graph(links: Any) -> Any:
+def star_graph(links: Any) -> Any:
     """Link each column to the first of its row, which is enough to connect all that rows link."""
     first = np.repeat(links.indices[links.indptr[:-1]], np.diff(links.indptr))
     return sparse.csr_array((links.data, (first, links.indices)), (links.shape[1],) * 2)
@@ -148,49 +153,74 @@ def _eliminated(graph: Any) -> list[Array]:
 
 @dataclass
 class _Front:
-    """A front in the making. ``size`` and ``boundary_size`` count effects, and not blocks."""
+    """A front in the making. ``size`` and ``boundary_size`` count effects, and not blocks.
+
+    ``stack_share`` is its share of the cost of a stack, which is all of it if it is alone in its
+    level. ``children`` are the fronts that pass their boundaries on to it.
+    """
 
     blocks: list[int]
     boundary: Array
     size: int
     boundary_size: int
     independent: bool
+    stack_share: float
+    children: list["_Front"] = field(default_factory=list)
     level: int = 0
 
     @property
     def cost(self) -> float:
         return float(front_cost(self.size, self.boundary_size, self.independent))
 
-    def gains_by_taking(self, child: "_Front", fronts_in_level: int) -> bool:
-        """Whether one front would be quicker than the two, as it is if it adds no link."""
+    def gains_by_taking(self, child: "_Front", may_grow: bool) -> bool:
+        """Whether one front would be quicker than the two, as it is if it adds no link.
+
+        A front that ``may_grow`` by itself counts only its part of the saving. Otherwise a long
+        chain would gather into one front, a block at a time.
+        """
         adds_no_link = child.boundary_size == self.size + self.boundary_size
         if adds_no_link and child.independent == self.independent:
             return True
-        independent = self.independent and child.independent
+        independent, fixed = (
+            self.independent and child.independent,
+            _fixed_cost(child.boundary_size),
+        )
         together = front_cost(self.size + child.size, self.boundary_size, independent)
-        return bool(together <= self.cost + child.cost + STACK_COST / fronts_in_level)
+        saving = (fixed + child.stack_share) * (min(self.size / child.size, 1) if may_grow else 1)
+        return bool(together - self.cost - (child.cost - fixed) <= saving)
+
+    def take_children(self, may_grow: bool) -> None:
+        """Merge with each child where that saves time, which leaves the child without blocks."""
+        kept = []
+        for child in sorted(self.children, key=lambda child: -child.boundary_size):
+            if self.gains_by_taking(child, may_grow):
+                self.blocks += child.blocks
+                child.blocks = []
+                self.size += child.size
+                self.independent &= child.independent
+                kept += child.children
+            else:
+                kept.append(child)
+        self.children = kept
+        self.level = max((child.level + 1 for child in kept), default=0)
 
 
 def _merged(boundaries: list[Array], sizes: Array) -> list[_Front]:
-    """Start with a front for each block, and merge each into its parent where that saves time."""
-    children: list[list[int]] = [[] for _ in boundaries]
-    height = [0] * len(boundaries)
-    for node, boundary in enumerate(boundaries):
-        if len(boundary):
-            parent = int(boundary[0])
-            children[parent].append(node)
-            height[parent] = max(height[parent], height[node] + 1)
-    n_at_height = np.bincount(height).tolist()
-    fronts: dict[int, _Front] = {}
-    for node, (boundary, size) in enumerate(zip(boundaries, sizes.tolist(), strict=True)):
-        front = fronts[node] = _Front([node], boundary, size, int(sizes[boundary].sum()), size == 1)
-        for other in sorted(children[node], key=lambda other: -fronts[other].boundary_size):
-            child = fronts[other]
-            if front.gains_by_taking(child, n_at_height[height[other]]):
-                front.blocks += fronts.pop(other).blocks
-                front.size += child.size
-                front.independent &= child.independent
-                front.level = max(front.level, child.level)
-            else:
-                front.level = max(front.level, child.level + 1)
-    return list(fronts.values())
+    """Start with a front for each block, and merge them up the elimination tree."""
+    parents = {node: int(boundary[0]) for node, boundary in enumerate(boundaries) if len(boundary)}
+    heights = [0] * len(boundaries)
+    for node, parent in parents.items():
+        heights[parent] = max(heights[parent], heights[node] + 1)
+    shares = (STACK_COST / np.bincount(heights))[heights].tolist()
+    fronts = [
+        _Front([node], boundary, size, int(sizes[boundary].sum()), size == 1, shares[node])
+        for node, (boundary, size) in enumerate(zip(boundaries, sizes.tolist(), strict=True))
+    ]
+    for node, parent in parents.items():
+        fronts[parent].children.append(fronts[node])
+    for may_grow in (True, False):
+        for front in fronts:
+            if front.children:
+                front.take_children(may_grow)
+        fronts = [front for front in fronts if front.blocks]
+    return fronts

@@ -132,31 +132,30 @@ class NormalPosterior:
     def slopes(self, directions: Array) -> Iterator[tuple[Array, Array]]:
         """Yield the derivatives of ``covariance`` and ``precision`` along changes of the prior.
 
-        Each row of ``directions`` is one change, and several rows may come at a time.
+        Each column of ``directions`` is one change, and several columns may come at a time.
         """
         layout = self.layout
         if layout.has_boundaries or any(stack.independent for stack in layout.stacks):
-            for direction in directions:
+            for direction in directions.T:
                 moved = self.with_prior(self.prior + _DIFFERENCE * direction)
                 yield (
-                    (moved.covariance - self.covariance)[None] / _DIFFERENCE,
-                    (moved.precision - self.precision)[None] / _DIFFERENCE,
+                    (moved.covariance - self.covariance)[:, None] / _DIFFERENCE,
+                    (moved.precision - self.precision)[:, None] / _DIFFERENCE,
                 )
             return
-        for part in chunks(len(directions), _VALUES_AT_ONCE // layout.size):
-            padded = np.pad(directions[part], [(0, 0), (0, 1)])
-            of_covariance, of_precision = (
-                np.zeros((len(padded), layout.size)),
-                np.empty_like(padded),
-            )
+        singly = any(stack.is_interleaved for stack in layout.stacks)
+        for part in chunks(directions.shape[1], 1 if singly else _VALUES_AT_ONCE // layout.size):
+            padded = np.vstack([directions[:, part], np.zeros(part.stop - part.start)])
+            of_covariance = np.zeros((layout.size, padded.shape[1]))
+            of_precision, columns = np.empty_like(padded), 0 if singly else slice(None)
             for stack, fronts in self._in_order():
-                change, information = stack.prior_blocks(padded), fronts.information
-                shrinkage = -_product(fronts.covariance, information)
+                change = stack.prior_blocks(padded[:, columns])
+                shrinkage = -_product(fronts.covariance, fronts.information)
                 np.einsum("...ii->...i", shrinkage)[:] += 1
-                precision = _product(information, shrinkage)
-                stack.panels(of_covariance)[:] = _between(shrinkage, change)
-                of_precision[:, stack.prior] = -_between(precision, change)
-            yield of_covariance, of_precision[:, :-1]
+                stack.panels(of_covariance[:, columns])[:] = _between(shrinkage, change)
+                precision = _product(fronts.information, shrinkage)
+                of_precision[stack.prior, columns] = _between(precision, change)
+            yield of_covariance, -of_precision[:-1]
 
     def covariances(self, left: Any, right: Any) -> Array:
         """Return the covariance of each sum of effects in a sparse matrix with that in another.
@@ -222,11 +221,15 @@ def _product(left: Array, right: Array) -> Array:
         return left * right
     if _is_interleaved(left) and (_is_interleaved(right) or right.shape[-1] == 1):
         return np.asarray(np.einsum("...ij,...jk->...ik", left, right))
-    return left @ right
+    return (np.ascontiguousarray(left) if _is_interleaved(left) else left) @ right
 
 
 def _between(outer: Array, inner: Array) -> Array:
-    return _product(_product(outer, inner), _transposed(outer))
+    """Return B M B' for stacks of matrices B and M, where M may have a further last axis."""
+    if inner.ndim == 3:
+        return _product(_product(outer, inner), _transposed(outer))
+    half = (outer @ inner.reshape(*inner.shape[:2], -1)).reshape(inner.shape)
+    return np.asarray(outer[:, None] @ half)
 
 
 def _general_covariance(prior: Array, information: Array) -> tuple[Array, Callable[[], float]]:

@@ -66,18 +66,22 @@ class Stack:
         return self.shape[0] >= _MANY_FRONTS and self.shape[2] <= _TINY_FRONT
 
     def panels(self, matrix: Array) -> Array:
-        """Return a view of the stack's panels in a matrix, or in each row of several."""
+        """Return a view of the stack's panels in a matrix, or in each column of several."""
         count, height, width = self.shape
-        entries = matrix[..., self.start : self.start + count * height * width]
+        entries = matrix[self.start : self.start + count * height * width]
         if self.is_interleaved:
-            return np.moveaxis(entries.reshape(*matrix.shape[:-1], height, width, count), -1, -3)
-        return entries.reshape(*matrix.shape[:-1], count, height, width)
+            return entries.reshape(height, width, count).transpose(2, 0, 1)
+        return entries.reshape(count, height, width, *matrix.shape[1:])
 
     def prior_blocks(self, values: Array) -> Array:
-        """Return each front's entries of the prior's padded ``values``, or of several rows."""
+        """Return each front's entries of the prior's padded ``values``, or of several columns."""
         if self.is_interleaved:
-            return np.moveaxis(values.take(np.moveaxis(self.prior, 0, -1), axis=-1), -1, -3)
-        return values.take(self.prior, axis=-1)
+            return values[self._interleaved_prior].transpose(2, 0, 1)
+        return values.take(self.prior, axis=0)
+
+    @cached_property
+    def _interleaved_prior(self) -> Array:
+        return self.prior.transpose(1, 2, 0).copy()
 
     @cached_property
     def boundary_sums(self) -> tuple[Array, Any]:
@@ -188,8 +192,11 @@ class SparseLayout:
         )
 
     def prior_times(self, prior: Array, vector: Array) -> Array:
-        """Return the prior covariance, given by its values, times a vector."""
-        return np.bincount(self.first, prior * vector[self.second])
+        """Return the prior covariance times a vector; a column for each column of its values."""
+        if prior.ndim == 1:
+            return np.bincount(self.first, prior * vector[self.second])
+        places = np.arange(len(self.first) + 1)
+        return np.asarray(sparse.csc_array((vector[self.second], self.first, places)) @ prior)
 
 
 def _ranks_within(labels: Array) -> Array:

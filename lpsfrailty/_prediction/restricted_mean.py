@@ -9,8 +9,9 @@ from scipy import special
 from lpsfrailty._errors import DataError
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._hazard.baseline import Baseline
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, chunks
 from lpsfrailty._numerics.estimate import Estimate
+from lpsfrailty._prediction.area_interpolation import AlikeRows, alike_rows
 from lpsfrailty._prediction.cox import CoxPredictor
 from lpsfrailty._prediction.curves import RowCurves
 from lpsfrailty._prediction.models import curve_predictor
@@ -23,6 +24,7 @@ from lpsfrailty._prediction.times import TimeRange, read_times
 
 _NODES, _WEIGHTS = special.roots_sh_legendre(6)
 _TYPICAL_NODES = 250
+_ROWS_AT_ONCE = 2048
 
 
 def restricted_mean(
@@ -71,27 +73,61 @@ def _smooth_areas(
     predictor: SplinePredictor, rows: CodedRows, time_range: TimeRange, horizons: Array
 ) -> Iterator[tuple[Array, Array, list[Estimate]]]:
     """Yield some rows, their (rows, 1) start, and their areas up to each horizon."""
-    for curves in predictor.curves(rows.predictors, rows.cluster, time_range, _TYPICAL_NODES):
-        baselines = [curves.hazards.baseline]
-        rules = (integration_rule(baselines, curves.start, end) for end in horizons[:, None])
-        areas = [_area(curves, *rule, predictor.options.alpha) for rule in rules]
-        yield curves.rows, curves.start, areas
+    is_left = np.ones(len(rows.predictors), dtype=bool)
+    for alike in alike_rows(predictor, rows.predictors, time_range):
+        for chosen, start, areas in _interpolated_areas(predictor, alike, time_range, horizons):
+            is_left[chosen] = False
+            yield chosen, start, areas
+    left = np.flatnonzero(is_left)
+    cluster = None if rows.cluster is None else rows.cluster[left]
+    for curves in predictor.curves(rows.predictors.take(left), cluster, time_range, _TYPICAL_NODES):
+        areas = [_area(curves, *rule, predictor.options.alpha) for rule in _rules(curves, horizons)]
+        yield left[curves.rows], curves.start, areas
+
+
+def _rules(curves: RowCurves, horizons: Array) -> Iterator[tuple[Array, Array]]:
+    baselines = [curves.hazards.baseline]
+    return (integration_rule(baselines, curves.start, end) for end in horizons[:, None])
+
+
+def _interpolated_areas(
+    predictor: SplinePredictor, alike: AlikeRows, time_range: TimeRange, horizons: Array
+) -> Iterator[tuple[Array, Array, list[Estimate]]]:
+    """Yield the areas of rows that are alike, unless a stand-in's curve is flat at 0 or 1."""
+    sets = list(predictor.curves(alike.stand_ins, None, time_range, _TYPICAL_NODES))
+    first, tables = sets[0], []
+    for nodes, weights in _rules(first, horizons):
+        hazards = [curves.cumulative_hazard(nodes) for curves in sets]
+        area, lost = _areas_below_and_above(np.vstack([each.value for each in hazards]), weights)
+        gradient = np.vstack([(np.exp(-value) * weights)[:, None] @ of for value, of in hazards])
+        of_logit = -gradient[:, 0] * (1 / area + 1 / lost)
+        if not np.isfinite(of_logit).all():
+            return
+        tables.append((weights.sum(), np.log(area / lost)[:, 0], of_logit))
+    for part in chunks(len(alike.rows), _ROWS_AT_ONCE):
+        areas = []
+        for span, logits, gradients in tables:
+            logit, of_logit = alike.interpolate(logits, gradients, first.hazards.columns, part)
+            area, lost = (span * special.expit(sign * logit)[:, None] for sign in (1, -1))
+            moments = first.frailty.moments((of_logit * area * lost / span)[:, None])
+            areas.append(area_estimate(area, lost, *moments))
+        yield alike.rows[part], first.start, areas
+
+
+def _areas_below_and_above(cumulative_hazard: Array, weights: Array) -> tuple[Array, Array]:
+    below = (np.exp(-cumulative_hazard) * weights).sum(axis=-1, keepdims=True)
+    return below, (-np.expm1(-cumulative_hazard) * weights).sum(axis=-1, keepdims=True)
 
 
 def _area(curves: RowCurves, nodes: Array, weights: Array, alpha: float) -> Estimate:
     """Return the area under each curve, with the shape (rows, 1)."""
-
-    def areas_below_and_above(cumulative_hazard: Array) -> tuple[Array, Array]:
-        below = (np.exp(-cumulative_hazard) * weights).sum(axis=-1, keepdims=True)
-        return below, (-np.expm1(-cumulative_hazard) * weights).sum(axis=-1, keepdims=True)
-
     frailty, hazard = curves.frailty_at_start, curves.cumulative_hazard(nodes)
-    area, lost = areas_below_and_above(hazard.value)
+    area, lost = _areas_below_and_above(hazard.value, weights)
     terms = np.exp(-hazard.value) * weights
     own = curves.cumulative_hazard_limits(nodes, terms * hazard.value, alpha)
     if own is None:
         return area_estimate(area, lost, *frailty.moments(terms[:, None] @ hazard.gradient))
-    limits = np.log(np.divide(*areas_below_and_above(own[::-1])))
+    limits = np.log(np.divide(*_areas_below_and_above(own[::-1], weights)))
     logit = np.log(area / lost)
     # A share of 1, whose logit is infinite, must be held within the limits like any other.
     limits = np.array([np.minimum(limits[0], logit), np.maximum(limits[1], logit)])

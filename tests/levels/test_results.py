@@ -249,4 +249,4 @@ def test_the_mesh_is_refined_before_each_review(monkeypatch):
 def test_too_many_crossed_levels_are_refused():
     rows = simulate(6, 4000, n_centres=6000, crossed=True, seed=1)
     with pytest.raises(DataError, match=r"effects are linked.*limit is 20,000,000"):
-        lpsfrail(BASE + "frailty(id) + (1 | centre)", rows)
+        lpsfrail(BASE + "frailty(id) + (1 + z1 | centre)", rows)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
+from lpsfrailty._numerics.elimination import TooLinkedError
 from lpsfrailty._numerics.normal_posterior import NormalPosterior
 from lpsfrailty._numerics.sparse_layout import SparseLayout, SparsePattern
 
@@ -116,15 +117,15 @@ def test_slopes_along_changes_of_the_prior(problem):
     posterior, prior, information, covariance = problem
     pairs, identity = (posterior.layout.first, posterior.layout.second), np.eye(len(prior))
     changes = [prior, identity / 100]
-    slopes = posterior.slopes(np.array([change[pairs] for change in changes]))
-    of_covariance, of_precision = map(np.concatenate, zip(*slopes, strict=True))
+    slopes = posterior.slopes(np.column_stack([change[pairs] for change in changes]))
+    of_covariance, of_precision = map(np.hstack, zip(*slopes, strict=True))
     shrinkage, linked = identity - covariance @ information, information.nonzero()
     precision, positions = information @ shrinkage, posterior.layout.position(*linked)
     for k, change in enumerate(changes):
         expected = (shrinkage @ change @ shrinkage.T)[linked]
-        np.testing.assert_allclose(of_covariance[k, positions], expected, 1e-4, 1e-4)
+        np.testing.assert_allclose(of_covariance[positions, k], expected, 1e-4, 1e-4)
         expected = -(precision @ change @ precision)[pairs]
-        np.testing.assert_allclose(of_precision[k], expected, 1e-4, 1e-4)
+        np.testing.assert_allclose(of_precision[:, k], expected, 1e-4, 1e-4)
 
 
 def test_draws_have_the_covariance(problem):
@@ -134,3 +135,16 @@ def test_draws_have_the_covariance(problem):
     variances = expected.diagonal()
     errors = np.sqrt((np.outer(variances, variances) + expected**2) / n_draws)
     assert np.all(np.abs(draws @ draws.T / n_draws - expected) <= 4.5 * errors + 1e-7)
+
+
+def test_the_limit_is_on_the_links_that_elimination_adds(monkeypatch):
+    monkeypatch.setattr("lpsfrailty._numerics.elimination.MAX_ENTRIES", 100_000)
+    rng, each = np.random.default_rng(5), np.arange(1000)
+
+    def layout(effects):
+        rows = np.arange(effects.size) // effects.shape[1]
+        return SparseLayout(each, each, sparse.csr_array((rows + 1.0, (rows, effects.ravel()))))
+
+    assert layout(np.arange(998)[:, None] + np.arange(3)).size < 100_000
+    with pytest.raises(TooLinkedError, match="effects are linked in one set"):
+        layout(np.c_[each, rng.integers(1000, size=(1000, 3))])

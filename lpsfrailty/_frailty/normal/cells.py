@@ -7,16 +7,27 @@ are sparse.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from lpsfrailty._data.random_terms import RandomTerm
+from lpsfrailty._data.random_terms import INTERCEPT, RandomTerm
 from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.belief_propagation import CrossedPosterior
+from lpsfrailty._numerics.elimination import MAX_ENTRIES, connected_sets, star_graph
 from lpsfrailty._numerics.sparse_layout import SparseLayout, SparsePattern
+
+_MANY_CROSSED = 500
+"""Fewer linked effects than this are quick to factorise, however they are crossed."""
+_NEGLIGIBLE_LOOPS, _TOLERABLE_LOOPS = 0.2, 1.0
+"""The most variance that belief propagation may neglect, over the root of the number of effects.
+
+The error of an estimate, in its standard errors, is about a tenth of that ratio. The second value
+holds where the effects are so many that a factorisation may be too large.
+"""
 
 
 def term_starts(terms: tuple[RandomTerm, ...]) -> Array:
@@ -75,7 +86,8 @@ class EffectCells:
 
     ``of_row`` is each row's cell. Z is ``matrix``, with the entries ``values`` at ``pattern``.
     ``cluster_pattern`` is the pattern of Z once its rows are summed by cluster, and
-    ``cluster_position`` has the position there of each entry of Z.
+    ``cluster_position`` has the position there of each entry of Z. If the clusters are
+    ``widely_crossed`` with the effects, the ``layout`` leaves out their links, and is diagonal.
     """
 
     def __init__(self, rows: Rows) -> None:
@@ -104,9 +116,10 @@ class EffectCells:
         second = np.concatenate([each.second.ravel() for each in self._entries])
         cell, effects = np.repeat(np.arange(len(example_row)), effects.shape[1]), effects.ravel()
         owner = cell if self.cluster is None else self.cluster[cell]
-        links = sparse.csr_array(
-            (np.ones(len(cell)), (owner, effects)), (owner.max() + 1, starts[-1])
-        )
+        self.widely_crossed = self._is_widely_crossed(owner, effects)
+        linking = cell if self.widely_crossed else owner
+        shape = linking.max() + 1, starts[-1]
+        links = sparse.csr_array((np.ones(len(cell)), (linking, effects)), shape)
         self.layout = SparseLayout(first, second, links)
         self.pattern = SparsePattern(self.layout, cell, effects)
         self.values = values.ravel()
@@ -120,16 +133,46 @@ class EffectCells:
             )
             self.cluster_pattern = SparsePattern(self.layout, *np.divmod(keys, starts[-1]))
 
+    def _is_widely_crossed(self, cluster: Array, effect: Array) -> bool:
+        """Whether a large crossed term has so few short loops that belief propagation serves.
+
+        That is judged from the links alone, with large variances: 1 for the effects, and 1 for a
+        gamma frailty. So it is the same throughout a search.
+        """
+        term, *others = self.terms
+        is_plain = not others and term.columns == (INTERCEPT,) and term.relation is None
+        if self.cluster is None or not is_plain or len(cluster) == len(self.cluster_events):
+            return False
+        hazard = (self.events + self.events.mean()) / 2 + 1e-12
+        loadings: Any = sparse.csr_array(
+            (hazard, (cluster, effect)), (cluster.max() + 1, term.size)
+        )
+        n_linked = int(np.bincount(connected_sets(star_graph(loadings))).max())
+        if n_linked < _MANY_CROSSED:
+            return False
+        own, coupling = (
+            np.bincount(effect, hazard, term.size),
+            1 / (1 + np.bincount(cluster, hazard)),
+        )
+        try:
+            neglected = CrossedPosterior(
+                np.ones(term.size), own, loadings, coupling
+            ).neglected_variance()
+        except FloatingPointError:
+            return False
+        allowed = _TOLERABLE_LOOPS if n_linked**2 > MAX_ENTRIES else _NEGLIGIBLE_LOOPS
+        return bool(neglected < allowed * np.sqrt(term.size))
+
     def prior_covariance(self, covariances: list[Array]) -> Array:
         """Return the values of all the effects' prior covariance, given each term's covariance.
 
-        Stacks of covariances give a row of values for each.
+        Covariances with a further last axis give a column of values for each.
         """
         parts = [
-            entries.relation[:, None, None] * covariance[..., None, :, :]
+            np.multiply.outer(entries.relation, covariance).reshape(-1, *covariance.shape[2:])
             for entries, covariance in zip(self._entries, covariances, strict=True)
         ]
-        return np.concatenate([part.reshape(*part.shape[:-3], -1) for part in parts], axis=-1)
+        return np.concatenate(parts)
 
     def by_term(self, values: Array) -> list[Array]:
         """Split values at the prior's pairs by term, as (pairs of related groups, width, width)."""
@@ -174,6 +217,6 @@ class EffectCells:
     def variances(self, covariance: Array) -> Array:
         """Return the variance of each cell's log hazard, diag(Z covariance Z').
 
-        Several rows of covariances give a row for each.
+        Several columns of covariances give a column for each.
         """
-        return np.asarray(self._outer_products @ covariance.T).T
+        return np.asarray(self._outer_products @ covariance)

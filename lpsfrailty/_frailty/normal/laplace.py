@@ -15,6 +15,7 @@ import numpy as np
 from lpsfrailty._families import Family, LogLaplaceDerivatives
 from lpsfrailty._frailty.normal.cells import EffectCells
 from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.belief_propagation import CrossedPosterior
 from lpsfrailty._numerics.normal_posterior import NormalPosterior
 
 _MAX_STEPS = 100
@@ -39,7 +40,7 @@ class EffectsIntegral(NamedTuple):
     summed by cluster.
 
     The likelihood is not quite normal. ``through_covariance`` gives the changes of
-    ``by_log_hazard`` that rows of changes in the posterior covariance bring about by themselves,
+    ``by_log_hazard`` that columns of changes in the posterior covariance bring about by themselves,
     and ``by_variance_twice`` is the second derivative in each cell's posterior variance.
     """
 
@@ -49,7 +50,7 @@ class EffectsIntegral(NamedTuple):
     by_frailty_parameter_of_clusters: Array
     effects: Array
     dual: Array
-    posterior: NormalPosterior
+    posterior: NormalPosterior | CrossedPosterior
     weight: Array
     start: Array
     through_covariance: Callable[[Array], Array]
@@ -122,12 +123,16 @@ class _Integrand:
         by_cluster = current.terms.by_hazard_twice * np.bincount(self.cluster, hazard * shift)
         return np.asarray(current.weight * shift - hazard * by_cluster[self.cluster])
 
-    def posterior(self, current: _Iterate) -> NormalPosterior:
-        """Factorise the normal approximation about a point."""
+    def posterior(self, current: _Iterate) -> NormalPosterior | CrossedPosterior:
+        """Return the normal approximation about a point."""
         cells = self.cells
         information = cells.information(current.weight)
         merged = cells.by_cluster(current.hazard)
-        information -= cells.cluster_pattern.gram(merged, current.terms.by_hazard_twice)
+        coupling = current.terms.by_hazard_twice
+        if cells.widely_crossed:
+            loadings = cells.cluster_pattern.matrix(merged)
+            return CrossedPosterior(self.prior, information[:-1], loadings, coupling)
+        information -= cells.cluster_pattern.gram(merged, coupling)
         return NormalPosterior(cells.layout, self.prior, information)
 
     def along(self, current: _Iterate, dual_step: Array, largest_shift: float) -> _Iterate:
@@ -205,7 +210,7 @@ def laplace(
 
 
 def _integral_at_mode(
-    integrand: _Integrand, current: _Iterate, posterior: NormalPosterior
+    integrand: _Integrand, current: _Iterate, posterior: NormalPosterior | CrossedPosterior
 ) -> EffectsIntegral:
     """Return the approximation and its gradient, which includes that of the log determinant."""
     cells, cluster, terms, hazard = (
@@ -235,7 +240,11 @@ def _integral_at_mode(
         They are in each cell's log hazard, and in the frailty parameter of each cluster.
         """
         cell_variance = cells.variances(covariance)
-        merged_covariance = cells.cluster_pattern.times(merged, covariance)
+        merged_covariance = (
+            posterior.with_clusters
+            if isinstance(posterior, CrossedPosterior)
+            else cells.cluster_pattern.times(merged, covariance)
+        )
         summed_variance = np.bincount(cluster, hazard * cell_variance)
         cluster_variance = np.bincount(cells.cluster_pattern.row, merged_covariance * merged)
         cell_cluster_covariance = np.bincount(
@@ -251,6 +260,9 @@ def _integral_at_mode(
             + by_hazard_twice_and_parameter * cluster_variance
         )
         return -hazard * (of_cells + of_clusters[cluster]), -by_parameter
+
+    def through_covariance(changes: Array) -> Array:
+        return np.column_stack([determinant_slopes(change)[0] for change in changes.T]) / -2
 
     direct, determinant_by_parameter = determinant_slopes(posterior.covariance)
     # Their change through the mode, by implicit differentiation.
@@ -271,7 +283,7 @@ def _integral_at_mode(
         posterior=posterior,
         weight=current.weight,
         start=current.dual,
-        through_covariance=lambda rows: np.array([determinant_slopes(row)[0] for row in rows]) / -2,
+        through_covariance=through_covariance,
         hazard=hazard,
         coupling=terms.by_hazard_twice,
         cluster_loadings=cells.cluster_pattern.matrix(merged),

@@ -106,7 +106,7 @@ class NormalEffects(FrailtyModel):
         self._method = (
             ExpectationPropagation(self.cells) if self._propagates else partial(laplace, self.cells)
         )
-        self._start: Array | None = None
+        self._last: tuple[Array, EffectsIntegral] | None = None
         # A shared frailty among few events mimics the variances too closely for a rough Hessian.
         self._uses_working_hessian = (
             rows.cluster is None if self._propagates else len(self.scalars) > _FEW_PARAMETERS
@@ -121,7 +121,9 @@ class NormalEffects(FrailtyModel):
 
     def off_stationary_points(self, scalars: Array) -> Array:
         moved = scalars.copy()
-        moved[self._is_deviation & (np.abs(scalars) < _ASIDE)] = _ASIDE
+        # A standard deviation keeps its sign, which is part of that of its correlations.
+        small = self._is_deviation & (np.abs(scalars) < _ASIDE)
+        moved[small] = np.where(scalars[small] < 0, -_ASIDE, _ASIDE)
         moved[~self._is_deviation & (np.abs(np.cos(scalars)) < _ASIDE)] -= 2 * _ASIDE
         return moved
 
@@ -173,11 +175,16 @@ class NormalEffects(FrailtyModel):
     ) -> EffectsIntegral:
         """Integrate over effects with a covariance matrix for each term.
 
-        The search for their mode starts from the last one that was kept.
+        The search for their mode starts from the last one that was kept, if it is not that one.
         """
         covariance = self.cells.prior_covariance(by_term)
         family = self.family.at(frailty_parameter)
-        for start, shares in ((self._start, ()), (None, ()), (None, _STAGES)):
+        asked, last_start = np.concatenate([exposure, covariance, [frailty_parameter]]), None
+        if last := self._last:
+            if np.array_equal(asked, last[0]):
+                return last[1]
+            last_start = last[1].start
+        for start, shares in ((last_start, ()), (None, ()), (None, _STAGES)):
             try:
                 with np.errstate(all="ignore"):
                     for share in (*shares, 1):
@@ -187,7 +194,7 @@ class NormalEffects(FrailtyModel):
             except (FloatingPointError, np.linalg.LinAlgError):
                 continue
             if keep:
-                self._start = found.start
+                self._last = asked, found
             return found
         raise FloatingPointError("The random effects cannot be integrated out.")
 
@@ -319,16 +326,19 @@ class NormalEffects(FrailtyModel):
         while states:
             batch, at_risk, *_ = states.pop()
             part = batch.clusters
-            log_jacobian = at_risk.jacobian.dense() / exposure[part, None]
-            weight = found.weight[part]
-            gradients += by_cell[:, part] @ log_jacobian
-            at_risk.add_hessian(by_cell[0, part] / exposure[part], hessian)
-            hessian -= (log_jacobian.T * (by_cell[0, part] + weight)) @ log_jacobian
-            with_effects += cells.matrix[part].T @ (weight[:, None] * log_jacobian)
+            # The Jacobian of the log hazards is this one over the exposure.
+            jacobian, of_log = at_risk.jacobian.dense(), 1 / exposure[part]
+            weight, slopes = found.weight[part] * of_log, by_cell[:, part] * of_log
+            gradients += slopes @ jacobian
+            at_risk.add_hessian(slopes[0], hessian)
+            hessian -= (jacobian.T * ((slopes[0] + weight) * of_log)) @ jacobian
+            loadings = cells.matrix[part]
+            loadings.data = loadings.data * np.repeat(weight, np.diff(loadings.indptr))
+            with_effects += loadings.T @ jacobian
             if cells.cluster is not None:
                 owner, each = cells.cluster[part], np.arange(len(weight) + 1)
-                summing = sparse.csc_array((found.hazard[part], owner - owner[0], each))
-                of_clusters[owner[0] : owner[-1] + 1] += summing @ log_jacobian
+                summing = sparse.csc_array((found.hazard[part] * of_log, owner - owner[0], each))
+                of_clusters[owner[0] : owner[-1] + 1] += summing @ jacobian
         if cells.cluster is not None:
             coupled = found.coupling[:, None] * of_clusters
             hessian += of_clusters.T @ coupled

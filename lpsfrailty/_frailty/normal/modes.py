@@ -15,6 +15,7 @@ from lpsfrailty._frailty.normal.laplace import EffectsIntegral
 from lpsfrailty._frailty.normal.model import NormalEffects
 from lpsfrailty._frailty.normal.propagation import allows_propagation
 from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.belief_propagation import CrossedPosterior
 from lpsfrailty._numerics.elimination import TooLinkedError
 from lpsfrailty._numerics.normal_posterior import NormalPosterior
 
@@ -28,7 +29,7 @@ class ConditionalModes(NamedTuple):
 
     terms: tuple[RandomTerm, ...]
     mean: Array
-    posterior: NormalPosterior
+    posterior: NormalPosterior | CrossedPosterior
     sensitivity: Array
     events: Array
     hazard: Array

@@ -27,6 +27,7 @@ from lpsfrailty._frailty.normal.cells import term_starts
 from lpsfrailty._frailty.shared.fitted import SharedVariance, normal_median_hazard_ratio
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import Estimate
+from lpsfrailty._numerics.normal_posterior import NormalPosterior
 
 if TYPE_CHECKING:
     from lpsfrailty._frailty.normal.fitted import FittedNormalEffects
@@ -162,6 +163,7 @@ class NormalVariance(FrailtyParameter[LPSFit]):
                 for k in range(term.width)
             ]
             root = np.array([each.direction * np.sqrt(each.value) for each in variances])
+            assert isinstance(posterior, NormalPosterior)
             covariances = list(fitted.covariances)
             covariances[self.term_index] = root.T @ root
             posterior = posterior.with_prior(cells.prior_covariance(covariances))

@@ -157,7 +157,7 @@ class ExpectationPropagation:
         raise FloatingPointError("The random effects have no posterior.")
 
     def _through_variances(self, by_mean_and_variance: Array, covariances: Array) -> Array:
-        return np.asarray(by_mean_and_variance * self._cells.variances(covariances))
+        return np.asarray(by_mean_and_variance[:, None] * self._cells.variances(covariances))
 
     def _tilted_moments(
         self, cavity: Array, posterior_mean: Array, family: Family, frailty_parameter: float
@@ -168,26 +168,19 @@ class ExpectationPropagation:
         mean_variance = np.minimum(variance, _MAX_VARIANCE_BY_NODES[64]).mean()
         needed = 8 << int(np.searchsorted(_DOUBLING_VARIANCES, mean_variance))
         self._n_nodes = max(self._n_nodes, needed)
-        moments = np.empty((tilted.N_MOMENTS, len(posterior_mean)))
-        for chunk in chunks(len(posterior_mean), 16_384 // self._n_nodes):
-            moments[:, chunk] = (
-                tilted.lognormal(cavity[:, chunk], frailty_parameter, self._n_nodes)
-                if is_lognormal
-                else tilted.with_frailty(
-                    cavity[:, chunk],
-                    posterior_mean[chunk],
-                    family,
-                    frailty_parameter,
-                    self._n_nodes,
+        if not is_lognormal:
+            parts = [
+                tilted.with_frailty(
+                    cavity[:, part], posterior_mean[part], family, frailty_parameter, self._n_nodes
                 )
-            )
-        if is_lognormal:
-            self._is_wide |= variance > _MAX_VARIANCE_BY_NODES[self._n_nodes]
-            wide = np.flatnonzero(self._is_wide)
-            for chunk in chunks(len(wide), 16_384 // tilted.WIDE_NODES):
-                moments[:, wide[chunk]] = tilted.wide_lognormal(
-                    cavity[:, wide[chunk]], frailty_parameter
-                )
+                for part in chunks(len(posterior_mean), tilted.NODES_AT_ONCE // self._n_nodes)
+            ]
+            return np.hstack(parts)
+        moments = tilted.lognormal(cavity, frailty_parameter, self._n_nodes)
+        self._is_wide |= variance > _MAX_VARIANCE_BY_NODES[self._n_nodes]
+        wide = np.flatnonzero(self._is_wide)
+        for part in chunks(len(wide), tilted.NODES_AT_ONCE // tilted.WIDE_NODES):
+            moments[:, wide[part]] = tilted.wide_lognormal(cavity[:, wide[part]], frailty_parameter)
         return moments
 
     def _with_clusters(

@@ -12,12 +12,13 @@ cumulative hazard at y = 0, and the mean and variance of y. Each function return
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from lpsfrailty._families import Family
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, chunks
 
 _LOG_CUTOFF = 30.0
 """The fall from its peak at which the log integrand is cut."""
@@ -25,7 +26,9 @@ _SINH_SCALE = 4.0
 """The distance in y from the upper end of the grid within which nodes are about evenly spaced."""
 WIDE_NODES = 96
 """The number of nodes of ``wide_lognormal``."""
-N_MOMENTS = 6
+NODES_AT_ONCE = 16_384
+_AMPLE_INFORMATION = 100.0
+"""The ratio of a cell's information to its cavity's at which the curvature changes formula."""
 _SMALL_VARIANCE = 1e-6
 """Below this variance the higher cumulants are lost in rounding, and are taken toward 0."""
 
@@ -37,19 +40,13 @@ def _hermite_rule(n_nodes: int) -> tuple[Array, Array]:
     return nodes[:, None], np.log(weights / np.sqrt(2 * np.pi))[:, None]
 
 
-def _power_sums(weight: Array, nodes: Array) -> Array:
-    """Return the weighted sums of the nodes' powers from 0 to 4; one column may serve all cells."""
-    if nodes.shape[1] == 1:
-        return np.vander(nodes[:, 0], 5, increasing=True).T @ weight
-    sums = [weight.sum(axis=0)]
-    for _ in range(4):
-        weight = weight * nodes
-        sums.append(weight.sum(axis=0))
-    return np.array(sums)
+def _powers(nodes: Array) -> Array:
+    """Return the powers from 0 to 4 of a column of nodes, as rows."""
+    return np.vander(nodes[:, 0], 5, increasing=True).T
 
 
 def _higher_derivatives(sums: Array, scale: Array | float, variance: Array) -> tuple[Array, Array]:
-    """Return the last two rows, from the ``_power_sums`` of nodes that are y over ``scale``.
+    """Return the last two rows, from the weighted sums of the powers 0 to 4 of y / ``scale``.
 
     The k-th derivative is the k-th cumulant of y, over the k-th power of the cavity's variance.
     """
@@ -64,36 +61,76 @@ def _higher_derivatives(sums: Array, scale: Array | float, variance: Array) -> t
     return third_cumulant * cube, fourth_cumulant * cube * ratio
 
 
-def lognormal(cavity: Array, frailty_parameter: float, n_nodes: int) -> Array:
-    """Return the moments under a lognormal frailty or none, by Gauss-Hermite quadrature.
+class _Peak(NamedTuple):
+    """The mode of a tilted distribution under a lognormal frailty or none.
 
-    The log of such a frailty is normal, so it only changes the mean and variance of y. The
-    Wright omega function gives the mode.
+    The log of such a frailty is normal, so it only changes the mean and ``variance`` of y.
+    ``log_hazard`` is the cell's at the mode, and ``value`` is the log integrand there, less the
+    normal density's constant.
     """
+
+    events: Array
+    variance: Array
+    log_hazard: Array
+    hazard: Array
+    value: Array
+
+    @classmethod
+    def of(cls, cavity: Array, frailty_parameter: float) -> "_Peak":
+        """The hazard times the variance is a Wright omega function."""
+        events, log_exposure = cavity[0], np.log(cavity[1])
+        mean, variance = cavity[2] - frailty_parameter / 2, cavity[3] + frailty_parameter
+        argument = log_exposure + mean + events * variance
+        omega = special.wrightomega(argument + np.log(variance)).real
+        # With many events the difference of these two would lose its digits.
+        is_large = omega > 1
+        log_hazard = np.where(is_large, np.log(np.maximum(omega, 1) / variance), argument - omega)
+        hazard = np.exp(log_hazard)
+        shift = np.where(is_large, log_hazard - log_exposure - mean, variance * (events - hazard))
+        value = events * (mean + shift) - hazard - shift**2 / (2 * variance)
+        return cls(events, variance, log_hazard, hazard, value)
+
+    def moments(self, sums: Array, scale: Array | float, spacing: Array) -> Array:
+        """Return the six rows, from weighted ``sums`` over the nodes.
+
+        Those are of the powers 0 to 4 of (y - mode) / ``scale``, and then of the hazard's relative
+        excess over that at the mode, and of its square. The first, times ``spacing``, is the
+        integral relative to the peak.
+        """
+        mean, square, _, _, excess, squared_excess = sums[1:] / sums[0]
+        expected = self.hazard * (1 + excess)
+        # The curvature follows from the variance of the hazard, or from that of y. The first form
+        # cancels where the cell says much more than its cavity, and the second where it says less.
+        by_hazard = expected - self.hazard**2 * (squared_excess - excess**2)
+        by_effect = (1 - scale**2 * (square - mean**2) / self.variance) / self.variance
+        odds = (self.hazard * self.variance / _AMPLE_INFORMATION) ** 2
+        curvature = (by_hazard + odds * by_effect) / (1 + odds)
+        slope, value = self.events - expected, self.value + np.log(sums[0] * spacing)
+        higher = _higher_derivatives(sums[:5], scale, self.variance)
+        return np.array([value, expected, curvature, (slope**2 - slope - curvature) / 2, *higher])
+
+
+def lognormal(cavity: Array, frailty_parameter: float, n_nodes: int) -> Array:
+    """Return the moments under a lognormal frailty or none, by Gauss-Hermite quadrature."""
     nodes, log_weights = _hermite_rule(n_nodes)
-    events, exposure = cavity[:2]
-    mean = cavity[2] - frailty_parameter / 2
-    variance = cavity[3] + frailty_parameter
-    log_hazard = np.log(exposure) + mean + events * variance
-    omega = special.wrightomega(log_hazard + np.log(variance)).real
-    hazard = np.exp(log_hazard - omega)
-    scale = np.sqrt(variance / (1 + omega))
-    excess = np.expm1(nodes * scale)
-    # The log weight plus the hazard times (d + d^2 / 2 - excess), at a distance d from the mode.
-    powers = np.hstack([log_weights, nodes, nodes**2 / 2])
-    weight = powers @ np.array([np.ones_like(scale), hazard * scale, hazard * scale**2])
-    weight -= hazard * excess
-    sums = _power_sums(np.exp(weight, out=weight), nodes)
-    total = sums[0]
-    weight *= excess
-    mean_excess = weight.sum(axis=0) / total
-    mean_square = np.einsum("qc,qc->c", weight, excess) / total
-    residual = events - hazard
-    log_peak = events * (mean + variance * residual) - hazard - variance * residual**2 / 2
-    value = log_peak + np.log(total) - np.log1p(omega) / 2
-    expected = hazard * (1 + mean_excess)
-    rows = _lognormal_moments(value, events, expected, hazard**2 * (mean_square - mean_excess**2))
-    return np.array([*rows, *_higher_derivatives(sums, scale, variance)])
+    # Above the mode, the integrand falls faster than the normal density.
+    near = nodes[:, 0] < np.sqrt(2 * _LOG_CUTOFF)
+    nodes, log_weights = nodes[near], log_weights[near]
+    peak, powers = _Peak.of(cavity, frailty_parameter), _powers(nodes)
+    spacing = 1 / np.sqrt(1 + peak.hazard * peak.variance)
+    scale = np.sqrt(peak.variance) * spacing
+    # At a distance d from the mode, the log weight gains the hazard times d + d^2 / 2 - excess.
+    of_nodes = np.hstack([log_weights, nodes, nodes**2 / 2])
+    of_cells = np.array([np.ones_like(scale), peak.hazard * scale, peak.hazard * scale**2])
+    sums = np.empty((7, len(scale)))
+    for part in chunks(len(scale), NODES_AT_ONCE // len(nodes)):
+        excess, weight = np.expm1(nodes * scale[part]), of_nodes @ of_cells[:, part]
+        weight -= peak.hazard[part] * excess
+        np.maximum(weight, -200, out=weight)  # an exponential that underflows is slow
+        sums[:5, part] = powers @ np.exp(weight, out=weight)
+        weight *= excess
+        sums[5:, part] = powers[0] @ weight, np.einsum("qc,qc->c", weight, excess)
+    return peak.moments(sums, scale, spacing)
 
 
 def wide_lognormal(cavity: Array, frailty_parameter: float) -> Array:
@@ -103,42 +140,25 @@ def wide_lognormal(cavity: Array, frailty_parameter: float) -> Array:
     long left tail, and drops steeply where the cumulative hazard passes 1. So a trapezoid rule
     is used, after a sinh transformation that crowds the nodes towards the upper end.
     """
-    events, exposure = cavity[:2]
-    mean = cavity[2] - frailty_parameter / 2
-    variance = cavity[3] + frailty_parameter
-    log_hazard = np.log(exposure) + mean + events * variance
-    log_hazard -= special.wrightomega(log_hazard + np.log(variance)).real
-    hazard = np.exp(log_hazard)
-    log_room = np.log(_LOG_CUTOFF) - log_hazard
+    peak = _Peak.of(cavity, frailty_parameter)
+    log_room = np.log(_LOG_CUTOFF) - peak.log_hazard
     log_room = np.logaddexp(log_room, (log_room + np.log(2)) / 2)
-    reach = np.sqrt(2 * _LOG_CUTOFF * variance)
+    reach = np.sqrt(2 * _LOG_CUTOFF * peak.variance)
     upper_end = np.minimum(reach, np.logaddexp(0, log_room))
     left_reach = np.exp(np.minimum(np.log(reach), log_room))
     grid_length = np.arcsinh((upper_end + left_reach) / _SINH_SCALE)
     nodes = (np.arange(WIDE_NODES)[:, None] + 0.5) / WIDE_NODES * grid_length
     from_mode = upper_end - _SINH_SCALE * np.sinh(nodes)
-    excess = np.exp(log_hazard + from_mode) - hazard
-    weight = np.cosh(nodes) * np.exp(hazard * from_mode - excess - from_mode**2 / (2 * variance))
-    sums = _power_sums(weight, from_mode)
-    total = sums[0]
-    residual = events - hazard
-    mean_excess, mean_square = (
-        np.einsum("qc,qc->c", weight, part) / total for part in (excess, excess**2)
-    )
-    log_peak = events * (mean + variance * residual) - hazard - variance * residual**2 / 2
-    scaled_total = total * _SINH_SCALE * grid_length / WIDE_NODES
-    value = log_peak + np.log(scaled_total / np.sqrt(2 * np.pi * variance))
-    rows = _lognormal_moments(value, events, hazard + mean_excess, mean_square - mean_excess**2)
-    return np.array([*rows, *_higher_derivatives(sums, 1.0, variance)])
-
-
-def _lognormal_moments(
-    value: Array, events: Array, expected: Array, hazard_variance: Array
-) -> tuple[Array, ...]:
-    """Return the first four rows, from the tilted mean and variance of the cumulative hazard."""
-    curvature = expected - hazard_variance
-    slope = events - expected
-    return value, expected, curvature, (slope**2 - slope - curvature) / 2
+    # The excess is relative to a hazard of at least 1e-100, so that its square cannot overflow.
+    peak = peak._replace(hazard=np.maximum(peak.hazard, 1e-100))
+    excess = np.expm1(from_mode + np.minimum(peak.log_hazard - np.log(1e-100), 0))
+    log_weight = peak.hazard * (from_mode - excess) - from_mode**2 / (2 * peak.variance)
+    square = from_mode * from_mode
+    summed = [np.ones_like(square), from_mode, square, square * from_mode, square * square]
+    weight = np.cosh(nodes) * np.exp(log_weight)
+    sums = np.array([np.einsum("qc,qc->c", weight, each) for each in (*summed, excess, excess**2)])
+    spacing = _SINH_SCALE * grid_length / WIDE_NODES / np.sqrt(2 * np.pi * peak.variance)
+    return peak.moments(sums, 1.0, spacing)
 
 
 def with_frailty(
@@ -167,7 +187,7 @@ def with_frailty(
     log_terms = log_weights + log_factor + events * (mean + from_mean) + density_ratio
     largest = log_terms.max(axis=0)
     weight = np.exp(log_terms - largest)
-    sums = _power_sums(weight, nodes)
+    sums = _powers(nodes) @ weight
     total = sums[0]
     expected_at_node = -by_hazard * hazard
     square_at_node = expected_at_node**2 + by_hazard_twice * hazard**2

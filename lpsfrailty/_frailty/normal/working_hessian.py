@@ -13,6 +13,7 @@ from lpsfrailty._data.random_terms import parameter_slices
 from lpsfrailty._frailty.normal.cells import EffectCells
 from lpsfrailty._frailty.normal.laplace import EffectsIntegral
 from lpsfrailty._numerics import Array
+from lpsfrailty._numerics.normal_posterior import NormalPosterior
 
 
 def working_hessian(
@@ -23,9 +24,10 @@ def working_hessian(
     The first array is in those and the cells' log hazards, and the second in those alone.
     """
     terms, slices, posterior = cells.terms, parameter_slices(cells.terms), found.posterior
-    jacobians = [np.zeros((slices[-1].stop, term.width, term.width)) for term in terms]
+    assert isinstance(posterior, NormalPosterior)
+    jacobians = [np.zeros((term.width, term.width, slices[-1].stop)) for term in terms]
     for jacobian, term, where in zip(jacobians, terms, slices, strict=True):
-        jacobian[where] = term.jacobian(values[where])
+        jacobian[..., where] = term.jacobian(values[where]).T
     directions = cells.prior_covariance(jacobians)
 
     def information_times(effects: Array) -> Array:
@@ -36,25 +38,27 @@ def working_hessian(
         return np.asarray(product)
 
     # Each parameter moves the effects' mean, C a, and the data then pull it back.
-    moved = np.array([cells.layout.prior_times(each, found.dual) for each in directions]).T
+    moved = cells.layout.prior_times(directions, found.dual)
     pulled = cells.transposed @ information_times(moved)
     of_effects = moved - posterior.times(pulled)
     slopes = [
         (
             cells.variances(covariance),
             found.through_covariance(covariance),
-            precision @ directions.T,
+            directions.T @ precision,
         )
         for covariance, precision in posterior.slopes(directions)
     ]
-    of_variances, of_gradient, traces = map(np.concatenate, zip(*slopes, strict=True))
+    of_variances, of_gradient, traces = map(np.hstack, zip(*slopes, strict=True))
 
-    skewness = of_gradient @ (cells.matrix @ of_effects)
-    kurtosis = (of_variances * found.by_variance_twice) @ of_variances.T
+    skewness = of_gradient.T @ (cells.matrix @ of_effects)
+    kurtosis = (of_variances.T * found.by_variance_twice) @ of_variances
     of_parametrisation = [
         term.curvature(values[where], gradient)
         for term, where, gradient in zip(terms, slices, found.by_covariance, strict=True)
     ]
     hessian = linalg.block_diag(*of_parametrisation) - pulled.T @ of_effects - traces / 2
-    of_effects += posterior.times(cells.transposed @ of_gradient.T)
-    return of_gradient - information_times(of_effects).T, hessian + skewness + skewness.T + kurtosis
+    of_effects += posterior.times(cells.transposed @ of_gradient)
+    return (
+        of_gradient - information_times(of_effects)
+    ).T, hessian + skewness + skewness.T + kurtosis
