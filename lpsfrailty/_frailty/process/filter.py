@@ -21,9 +21,6 @@ from lpsfrailty._frailty.process.hermite import HermiteRule
 from lpsfrailty._frailty.process.normal_approximation import find_sites, normal_paths
 from lpsfrailty._numerics import Array
 
-LEAST_VARIANCE = 1e-12
-"""Stands in for a variance of 0, at which z would have no meaning."""
-
 
 class StepFunctions(NamedTuple):
     """Functions of x in the cells of one step, each of shape (nodes, cells).
@@ -70,7 +67,7 @@ class PathIntegral:
         rule: HermiteRule,
     ) -> None:
         self.chains, self.rule = chains, rule
-        variances, rates = np.maximum(variances, LEAST_VARIANCE)[:, None], rates[:, None]
+        variances, rates = variances[:, None], rates[:, None]
         sites = find_sites(chains, events, hazard, float(variances[0, 0]), float(rates[0, 0]))
         mean, sd, correlation, log_evidence = normal_paths(chains, sites, rates)
         centre, scale = np.sqrt(variances) * mean - variances / 2, np.sqrt(variances) * sd

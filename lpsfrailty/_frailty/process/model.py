@@ -39,13 +39,16 @@ from lpsfrailty._numerics import Array
 
 RATE = ScalarParameter("rate", precision=1e-3, start=1.2)
 FIRST_GRID = Grid(periods=16, nodes=16)
+LEAST_VARIANCE = 1e-12
+"""Stands in for a variance of 0, at which a standardised path would have no meaning."""
 FASTEST_DECAY = 3.0
 """Periods are all but independent at this product of the rate and their length."""
 _MANY_PERIODS, _MOST_PERIODS = 64, 512
 _MOST_PIECES, _PIECES_PER_ROW = 4_000_000, 20
 """A grid is too fine for memory if it cuts the rows into more pieces than both of these."""
-_DIFFERENCE = 1e-6
-"""The relative step by which the scores are differenced in the rate and the variance."""
+_NOISE_PER_CLUSTER = 1e-5
+_DIFFERENCE = 1e-5
+"""The relative step of the differences in the rate and the variance."""
 _LEAST_START, _ZERO = 0.2, 1e-3
 """The scalar from which a search can leave a constant frailty, and one that counts as 0."""
 _FAST = 2.5
@@ -71,16 +74,31 @@ class NearbySettings(NamedTuple):
     @classmethod
     def about(cls, parameters: Array) -> "NearbySettings":
         """Return the settings about those at the end of a parameter vector."""
-        rate, variance = rate_of(parameters[-2]), float(parameters[-1])
+        rate, variance = rate_of(parameters[-2]), max(float(parameters[-1]), LEAST_VARIANCE)
         return cls(
             rate + np.array([0, _DIFFERENCE * (rate + 1), 0]),
             variance + np.array([0, 0, _DIFFERENCE * (variance + 0.1)]),
         )
 
+    @property
+    def steps(self) -> Array:
+        """The rise in the rate, and that in the variance."""
+        return np.array([self.rates[1] - self.rates[0], self.variances[2] - self.variances[0]])
+
     def slopes(self, values: Array) -> Array:
         """Return the derivatives in the rate and the variance, of values for each setting."""
-        steps = self.rates[1] - self.rates[0], self.variances[2] - self.variances[0]
-        return np.array([(values[k] - values[0]) / step for k, step in enumerate(steps, 1)])
+        return np.array([(values[k] - values[0]) / step for k, step in enumerate(self.steps, 1)])
+
+    def derivatives(self, integral: PathIntegral) -> tuple[Array, Array]:
+        """Return the clusters' (2, clusters) scores, and (2, 2, clusters) second derivatives.
+
+        The filter's own scores involve higher moments than its value, and so are less precise.
+        Their slopes serve for the curvature, and take the bias out of the value's differences.
+        """
+        curvature = self.slopes(integral.scores.swapaxes(0, 1))
+        bias = self.steps[:, None] * curvature.diagonal().T / 2
+        scores = self.slopes(integral.log_likelihood) - bias
+        return scores, (curvature + curvature.swapaxes(0, 1)) / 2
 
 
 class _Part(NamedTuple):
@@ -109,6 +127,7 @@ class FrailtyProcess(FrailtyModel):
         self.grid, self._rows = grid, rows
         first, last = time_span(rows)
         self.time_unit = last - first
+        self.quadrature_noise = _NOISE_PER_CLUSTER * rows.n_counted_clusters
         self._arranged: WeakKeyDictionary[Hazard, CellHazards] = WeakKeyDictionary()
 
     def periods(self, hazard: Hazard) -> Periods:
@@ -136,7 +155,7 @@ class FrailtyProcess(FrailtyModel):
         n_pieces = periods.crossed(rows.start, rows.stop)[1].sum()
         if count > _MOST_PERIODS or n_pieces > max(_MOST_PIECES, _PIECES_PER_ROW * len(rows)):
             return None
-        return Grid(count, nodes=(12, 16, 24)[np.searchsorted([2.0, 4.0], parameters[-1])])
+        return Grid(count, nodes=(12, 16, 24, 32)[np.searchsorted([2, 4, 7], parameters[-1])])
 
     def _parts(
         self, hazard: Hazard, parameters: Array, settings: NearbySettings
@@ -158,10 +177,11 @@ class FrailtyProcess(FrailtyModel):
 
     def integrate(self, hazards: HazardSet, parameters: Array) -> Iterator[BatchTerms]:
         """Yield terms that are linear in the hazards as the posterior mean paths multiply them."""
-        alone = NearbySettings(*(values[:1] for values in NearbySettings.about(parameters)))
-        for batch, parts in self._parts(hazards[0], parameters, alone):
+        settings = NearbySettings.about(parameters)
+        for batch, parts in self._parts(hazards[0], parameters, settings):
             value = sum(part.sign * part.integral.log_likelihood[0] for part in parts)
-            by_rate, by_variance = sum(part.sign * part.integral.scores[:, 0] for part in parts)
+            scores = [part.sign * settings.derivatives(part.integral)[0] for part in parts]
+            by_rate, by_variance = np.sum(scores, axis=0)
             gradient = -np.ones_like(value), by_rate * rate_slope(parameters[-2]), by_variance
             exposure = cast(Exposure, _AlongPaths(batch, parts))
             yield BatchTerms(
@@ -211,10 +231,9 @@ def _add_part(total: Expansion, part: _Part, copies: Array, settings: NearbySett
     integral, own = part.integral, slice(-2)
     weight = copies[integral.chains.cluster]
     total.value += float(copies @ integral.log_likelihood[0])
-    scores = (integral.scores @ copies).T
-    total.gradient[-2:] += scores[0]
-    curvature = settings.slopes(scores)
-    total.hessian[-2:, -2:] += (curvature + curvature.T) / 2
+    scores, curvature = settings.derivatives(integral)
+    total.gradient[-2:] += scores @ copies
+    total.hessian[-2:, -2:] += curvature @ copies
     for exposure in part.exposures:
         slope = -weight * integral.mean_frailty[0]
         total.gradient[own] += exposure.add_hessian(slope, total.hessian[own, own])

@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpsfrailty._frailty.process.filter import LEAST_VARIANCE
 from lpsfrailty._frailty.process.fitted import FittedProcess
 from lpsfrailty._frailty.process.hermite import hermite_rule
-from lpsfrailty._frailty.process.model import rate_slope
+from lpsfrailty._frailty.process.model import LEAST_VARIANCE, rate_slope
 from lpsfrailty._frailty.process.periods import Periods
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.estimate import Estimate
