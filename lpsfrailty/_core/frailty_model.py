@@ -220,8 +220,8 @@ def _add_by_chain_rule(
         gradient[where] += exposure.add_hessian(terms.gradient[k], hessian[where, where])
     for j in of_frailty:
         gradient[j] += terms.gradient[j].sum()
-    if not np.count_nonzero(terms.hessian[0][0]):  # without a frailty the terms are linear
-        return
+    if not any(np.count_nonzero(row[k]) for k, row in enumerate(terms.hessian)):
+        return  # without a frailty the terms are linear
     for k, where, exposure in present:
         exposure.jacobian.add_gram(terms.hessian[k][k], hessian[where, where])
         for j in of_frailty:
@@ -229,6 +229,8 @@ def _add_by_chain_rule(
             hessian[j, where] += cross
             hessian[where, j] += cross
     for (k, left, first), (m, right, second) in combinations(present, 2):
+        if not np.count_nonzero(terms.hessian[k][m]):
+            continue
         cross = (first.jacobian.dense().T * terms.hessian[k][m]) @ second.jacobian.dense()
         hessian[left, right] += cross
         hessian[right, left] += cross.T

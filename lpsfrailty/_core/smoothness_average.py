@@ -98,12 +98,17 @@ def smoothness_average(
     log_lambda: Array,
     estimated: Array,
     sandwich: Array | None = None,
+    n_known: int = 1,
 ) -> SmoothnessAverage:
     """Return the average over the lambdas that are flagged as ``estimated``.
 
     ``covariance`` is the model's own. With a ``sandwich`` covariance, the likelihood of a pspline
     or tvc term is divided by its design effect, as it was when the term's lambda was chosen.
+    The last ``n_known`` parameters are taken as known, as they were then.
     """
+    for k in range(-n_known, 0):
+        if covariance[k, k] > 0:
+            covariance = covariance - np.outer(covariance[k], covariance[k] / covariance[k, k])
     x = prior.working(parameters)
     terms = {k for hazard in prior.hazards for k in hazard.term_lambdas}
     lambdas = {}
@@ -125,8 +130,6 @@ def _nodes(
     columns = prior.rotation[:, penalty.penalised]
     to_block = columns * (1 / (columns * columns).sum(axis=0))  # the columns are orthogonal
     cross = to_block.T @ covariance
-    if covariance[-1, -1] > 0:
-        cross -= np.outer(cross[:, -1], covariance[-1] / covariance[-1, -1])
     spectrum = Spectrum.of(penalty, cross @ to_block, x, log_lambda)
     precision = spectrum.information + np.exp(log_lambda)
     directions: Any = spectrum.directions * np.sqrt(np.outer(penalty.weights, precision))

@@ -201,7 +201,8 @@ class Analysis:
     @property
     def shared_frailty_parameter(self) -> float:
         """The parameter of the shared frailty's distribution; 0 if there is no frailty."""
-        return self.fit.frailty_parameter
+        variance = self.fit.frailty.variance_in(self.position) if self.fit.transitions else None
+        return variance.value if variance else self.fit.frailty_parameter
 
     def parameter_test(self, parameter: FrailtyParameter[Fit]) -> LikelihoodRatioTest | None:
         """Return the test that a parameter of the frailty model is 0, if it has one."""

@@ -9,24 +9,29 @@ from lpsfrailty._data.rows import Rows
 from lpsfrailty._errors import FormulaError
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._inference.frailty import named_variance
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import LIMITS, Array
 from lpsfrailty._numerics.estimate import Estimate
 from lpsfrailty._prediction.process.paths import frailty_paths
 
 
-def frailties(fit: Fit, alpha: float) -> Estimate:
+def frailties(fit: Fit, alpha: float, hazard: int | None = None) -> Estimate:
     """Return each cluster's posterior mean frailty, indexed by cluster."""
     fit.require_frailty("frailties()")
-    return fit.frailty.predictor.frailties(alpha)
+    return fit.frailty.predictor.frailties_in(hazard or 0, alpha)
 
 
-def frailty_table(fit: Fit, alpha: float) -> pd.DataFrame:
+def frailty_table(fit: Fit, alpha: float, hazard: int | None = None) -> pd.DataFrame:
     """Return the frailties with each cluster's rows and events, and whether the subject died."""
-    table = frailties(fit, alpha).table(alpha)
-    # Every row is at risk of the last hazard, while the events that count are the first one's.
-    first, last = fit.submodels[0].design.rows, fit.submodels[-1].design.rows
+    if fit.transitions and hazard is None:
+        tables = {each.name: frailty_table(fit, alpha, each.index) for each in fit.submodels}
+        return pd.concat(tables, names=["transition"])
+    table = frailties(fit, alpha, hazard).table(alpha)
+    # In a joint model every row is at risk of the last hazard, and the first one's events count.
+    positions = (hazard or 0,) * 2 if fit.transitions else (0, -1)
+    first, last = (fit.submodels[k].design.rows for k in positions)
     assert last.cluster is not None
-    table = table.assign(nobs=_counts(last, last.cluster, 1), n_events=first.cluster_events.copy())
+    nobs = _counts(last, last.cluster, 1, len(table))
+    table = table.assign(nobs=nobs, n_events=first.cluster_events.copy())
     return table.assign(died=last.cluster_events > 0) if fit.has_terminal_event else table
 
 
@@ -36,8 +41,16 @@ def random_effects(fit: Fit, term: str | None, alpha: float) -> Estimate:
     return fit.frailty.predictor.random_effects(variance, alpha)
 
 
-def random_effects_table(fit: Fit, term: str | None, alpha: float) -> pd.DataFrame:
+def random_effects_table(
+    fit: Fit, term: str | None, alpha: float, hazard: int | None = None
+) -> pd.DataFrame:
     """Return one term's effects with each group's rows and events."""
+    if fit.transitions:
+        if term is not None:
+            (hazard,) = named_variance(fit, term, "random_effects()").transitions
+        table = frailty_table(fit, alpha, hazard)
+        with np.errstate(divide="ignore"):
+            return table.assign(**{column: np.log(table[column]) for column in LIMITS})
     table, rows = random_effects(fit, term, alpha).table(alpha), fit.design.rows
     group = fit.frailty.predictor.group_of_rows(named_variance(fit, term, "random_effects()"))
     return table.assign(nobs=_counts(rows, group, 1), n_events=_counts(rows, group, rows.failed))
@@ -67,5 +80,5 @@ def paths_table(fit: Fit, term: str | None, times: Any, alpha: float) -> pd.Data
     return table.assign(**{k: v.repeat(len(table) // len(v)) for k, v in counts.items()})
 
 
-def _counts(rows: Rows, group: Array, counted: Array | int) -> Array:
-    return np.rint(np.bincount(group, rows.weight_in_cluster * counted)).astype(np.int64)
+def _counts(rows: Rows, group: Array, counted: Array | int, n_groups: int = 0) -> Array:
+    return np.rint(np.bincount(group, rows.weight_in_cluster * counted, n_groups)).astype(np.int64)

@@ -35,9 +35,24 @@ def variances(fit: Fit, what: str) -> dict[str, FrailtyParameter[Fit]]:
     return fit.frailty.variances
 
 
-def named_variance(fit: Fit, term: str | None, what: str) -> FrailtyParameter[Fit]:
-    """Return the variance that the user names, or the only one."""
+def frailty_parameter_of(fit: Fit, hazard: int | None, what: str) -> FrailtyParameter[Fit]:
+    """Return the parameter of the one frailty that acts on a hazard, or with None on them all."""
+    fit.require_frailty(what)
+    if (found := fit.frailty.variance_in(hazard)) is None:
+        raise FormulaError(
+            f"Each transition has its own frailty: use fit[name].{what}, with a name from "
+            "fit.transitions, or variance_components() for them all."
+        )
+    return found
+
+
+def named_variance(
+    fit: Fit, term: str | None, what: str, hazard: int | None = None
+) -> FrailtyParameter[Fit]:
+    """Return the variance that the user names, or the only one, or else that of a transition."""
     found = variances(fit, what)
+    if term is None and fit.transitions and hazard is not None:
+        return frailty_parameter_of(fit, hazard, what)
     for name, variance in found.items():
         if len(found) == 1 if term is None else str(term).replace(" ", "") == name.replace(" ", ""):
             return variance
@@ -45,14 +60,22 @@ def named_variance(fit: Fit, term: str | None, what: str) -> FrailtyParameter[Fi
     raise FormulaError(f"{what} {problem}. The random terms are {format_list(list(found), 20)}.")
 
 
-def test_frailty(fit: Fit, term: str | None = None) -> LikelihoodRatioTest:
+def test_frailty(
+    fit: Fit, term: str | None = None, hazard: int | None = None
+) -> LikelihoodRatioTest:
     """Test one variance against 0, which also removes its correlations; or a half-life."""
+    if fit.transitions and term is None and hazard is None:
+        fit.require_frailty("test_frailty()")
+        fit.require_model_errors("test_frailty()", "variance_components() has robust intervals.")
+        return fit.frailty.test_all()
     rates = {
         name.replace(" ", ""): each
         for name, each in fit.frailty.parameters.items()
         if each.kind == "rate"
     }
-    variance = rates.get(str(term).replace(" ", "")) or named_variance(fit, term, "test_frailty()")
+    variance = rates.get(str(term).replace(" ", "")) or named_variance(
+        fit, term, "test_frailty()", hazard
+    )
     fit.require_model_errors("test_frailty()", "frailty_summary() has a robust interval.")
     return variance.test()
 

@@ -12,7 +12,7 @@ from lpsfrailty._families import Family
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._fit.frailty import FrailtyParameter
 from lpsfrailty._inference.analysis import Analysis
-from lpsfrailty._inference.frailty import variances
+from lpsfrailty._inference.frailty import frailty_parameter_of, variances
 from lpsfrailty._numerics import LIMITS, Array
 from lpsfrailty._numerics.estimate import Estimate
 
@@ -68,10 +68,9 @@ def frailty_measures(
     Given an ``interval``, one hazard of several describes the frailty as if it stood alone.
     """
     fit = analysis.fit
-    fit.require_frailty("frailty_summary()")
-    assert fit.frailty.shared is not None
+    parameter = frailty_parameter_of(fit, analysis.position, "frailty_summary()")
     alone = interval is not None and analysis.position is not None
-    shared = analysis.frailty_parameter(fit.frailty.shared, alpha, interval)
+    shared = analysis.frailty_parameter(parameter, alpha, interval)
     with_tau = alone or fit.frailty.has_kendall_tau
     measures = _heterogeneity(fit.family, shared.band(alpha)[:, 0], with_tau)
     rows: dict[str, _Row] = {name: (band, shared) for name, band in measures.items()}

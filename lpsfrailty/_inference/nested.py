@@ -139,6 +139,8 @@ def _freed_parameters(small: Fit, large: Fit) -> int | None:
         {name: each.value for name, each in fit.frailty.parameters.items() if each.is_fixed}
         for fit in (small, large)
     )
+    if not small.frailty.parameters:
+        return 0
     return len(inner) - len(outer) if outer.items() <= inner.items() else None
 
 

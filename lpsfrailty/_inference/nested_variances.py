@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._fit.fit import Fit
+from lpsfrailty._frailty.transitions.fitted import shared_test_df
 from lpsfrailty._numerics import Array
 
 
@@ -29,9 +30,27 @@ class _RandomEffect(NamedTuple):
         return self.distribution == other.distribution and all(same_data)
 
 
+def _transition_effects(fit: Fit) -> list[_RandomEffect]:
+    """Describe each variance of a multi-state model by the transitions on which it acts."""
+    assert fit.transitions is not None
+    groups, dependence = (
+        pd.factorize(fit.follow_up_design.rows.cluster)[0],
+        fit.transitions.dependence,
+    )
+    everyone = range(len(fit.submodels))
+    acts_on = [list(everyone)] if dependence == "shared" else [[k] for k in everyone]
+    block = frozenset(everyone if dependence == "correlated" else ())
+    return [
+        _RandomEffect(fit.family.name, groups, np.array(own), np.zeros(0), block - set(own))
+        for own in acts_on
+    ]
+
+
 def _random_effects(fit: Fit) -> list[_RandomEffect]:
     rows, independent = fit.design.rows, np.zeros(0)
     effects = []
+    if fit.transitions and rows.cluster is not None:
+        return _transition_effects(fit)
     if rows.cluster is not None:
         groups = pd.factorize(rows.cluster)[0]
         effects.append(_RandomEffect(fit.family.name, groups, np.ones(len(rows)), independent))
@@ -61,6 +80,9 @@ def added_variances(small: Fit, large: Fit) -> tuple[int, int] | None:
     for effect, position in zip(inner, positions, strict=True):
         if not {positions[k] for k in effect.correlated_with} <= outer[position].correlated_with:
             return None
+    powers = [each for each in large.frailty.parameters.values() if each.kind == "power"]
+    if not inner and not all(each.is_fixed for each in powers):
+        return 0, shared_test_df(len(powers) + 1)  # a plain chi-square bounds this test
     before = sum(len(effect.correlated_with) for effect in inner) // 2
     after = sum(len(effect.correlated_with) for effect in outer) // 2
     variances, correlations = len(outer) - len(inner), after - before

@@ -138,7 +138,7 @@ class PooledAnalysis(Analysis):
 
     @property
     def shared_frailty_parameter(self) -> float:
-        shared = self.fit.frailty.shared
+        shared = self.fit.frailty.variance_in(self.position)
         return 0.0 if shared is None else float(self.frailty_parameter(shared, 0.05).value[0])
 
     def parameter_test(self, parameter: FrailtyParameter[Fit]) -> None:

@@ -153,8 +153,8 @@ class MultiState(Specification):
         frailty = cast(FittedTransitions, fit.frailty)
         for position in np.flatnonzero(frailty.unbounded):
             yield (
-                f"{fit.submodels[position].label}: The frailty's variance runs to infinity, as when "
-                "the clusters have too few events. Try another distribution or dependence.",
+                f"{fit.submodels[position].label}: The frailty's variance runs to infinity, as "
+                "when the clusters have too few events. Try another distribution or dependence.",
                 InfiniteEstimateWarning,
             )
         yield from frailty.problems()

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from lpsfrailty._errors import FormulaError
-from lpsfrailty._fit.fit import Fit
 from lpsfrailty._inference import frailties
 from lpsfrailty._inference.analysis import Analysis
-from lpsfrailty._inference.frailty import named_variance
+from lpsfrailty._inference.frailty import frailty_parameter_of, named_variance
 from lpsfrailty._numerics import exp
 from lpsfrailty._presentation.effect_rows import effect_entries, interaction_notes
 from lpsfrailty._presentation.prior_notes import prior_footnotes
@@ -34,13 +33,20 @@ def plot_hazard_ratios(
 
 
 def plot_frailties(
-    fit: Fit, term: str | None, alpha: float, labels: Mapping[Any, str] | None, ax: "Axes | None"
+    analysis: Analysis,
+    term: str | None,
+    alpha: float,
+    labels: Mapping[Any, str] | None,
+    ax: "Axes | None",
 ) -> "Axes":
     """Draw the frailties, or one random term's factors on the hazard, in rank order."""
+    fit, hazard = analysis.fit, analysis.position
     design, words = fit.design, UserLabels(labels)
     quantity = "Frailty"
+    if term is None and hazard is None and fit.transitions:
+        frailty_parameter_of(fit, None, "plot_frailties()")
     if term is None and (design.clusters is not None or not design.random_terms):
-        table = frailties.frailties(fit, alpha).table(alpha)
+        table = frailties.frailties(fit, alpha, hazard).table(alpha)
     else:
         variance = named_variance(fit, term, "plot_frailties()")
         table = exp(frailties.random_effects(fit, term, alpha).table(alpha))

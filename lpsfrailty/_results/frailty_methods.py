@@ -25,8 +25,8 @@ class FrailtyMethods:
         belongs to the one that is integrated out exactly; ``variance_components`` has them all.
         """
         fit = self._analysis.fit
-        if fit.design.random_terms:
-            fit.require_frailty("frailty_variance")
+        if fit.design.random_terms or (fit.transitions and fit.frailty.parameters):
+            frailty.frailty_parameter_of(fit, self._analysis.position, "frailty_variance")
         return float(fit.family.variance(self._analysis.shared_frailty_parameter))
 
     def frailty_summary(
@@ -127,7 +127,8 @@ class FrailtyMethods:
         term : str, optional
             The random term, named as in the index of ``variance_components``. It may be left out if
             the model has only one. With ``tvc(frailty(id))``, ``"half_life(id)"`` tests against a
-            frailty that is constant in time.
+            frailty that is constant in time. In a multi-state model, leaving it out tests all the
+            transitions' frailties at once, or on ``fit[name]`` that transition's.
 
         Returns
         -------
@@ -158,7 +159,7 @@ class FrailtyMethods:
         >>> print(f"{test.statistic:.1f}, p = {test.pvalue:.5f}")
         16.7, p = 0.00002
         """
-        return frailty.test_frailty(self._analysis.fit, term)
+        return frailty.test_frailty(self._analysis.fit, term, self._analysis.position)
 
     def median_hazard_ratio(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the median hazard ratio, which expresses heterogeneity as a hazard ratio.
@@ -215,7 +216,8 @@ class FrailtyMethods:
         pandas.DataFrame
             Indexed by cluster, with the columns ``estimate``, ``lower``, ``upper``, ``nobs`` (the
             cluster's rows) and ``n_events``. In a joint fit the frailty is the factor on the hazard
-            of a recurrence, and there is a last column ``died``.
+            of a recurrence, and there is a last column ``died``. A multi-state fit has the factor
+            on each transition's hazard, indexed by transition and cluster.
 
         See Also
         --------
@@ -239,7 +241,7 @@ class FrailtyMethods:
         1        2.7    0.5    7.8     3         2
         2        4.4    1.7    9.5     8         7
         """
-        return frailties.frailty_table(self._analysis.fit, alpha)
+        return frailties.frailty_table(self._analysis.fit, alpha, self._analysis.position)
 
     def random_effects(
         self, term: str | None = None, alpha: float = 0.05, *, times: Times | None = None
@@ -283,4 +285,6 @@ class FrailtyMethods:
         """
         if times is not None:
             return frailties.paths_table(self._analysis.fit, term, times, alpha)
-        return frailties.random_effects_table(self._analysis.fit, term, alpha)
+        return frailties.random_effects_table(
+            self._analysis.fit, term, alpha, hazard=self._analysis.position
+        )

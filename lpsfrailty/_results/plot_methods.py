@@ -169,7 +169,7 @@ class PlotMethods:
         fit = self._analysis.fit
         if fit.frailty.changes_with_time or times is not None or clusters is not None:
             return plot_paths(fit, term, times, clusters, alpha, labels, ax)
-        return interval_figures.plot_frailties(fit, term, alpha, labels, ax)
+        return interval_figures.plot_frailties(self._analysis, term, alpha, labels, ax)
 
     def plot_baseline(
         self,

@@ -11,6 +11,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import linalg
 
+from lpsfrailty._core.newton import Point
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.variance_average import (
     SLOPE_STEP,
@@ -22,7 +23,7 @@ from lpsfrailty._fit.variance_posterior import EffectiveClusters, ProfileShape, 
 from lpsfrailty._frailty.transitions.loadings import symmetric_root
 from lpsfrailty._frailty.transitions.model import LinkedFrailties
 from lpsfrailty._numerics import Array, concat
-from lpsfrailty._numerics.cholesky import factorise
+from lpsfrailty._numerics.cholesky import Cholesky, factorise
 
 _CEILING = 1e3
 """A variance's posterior ends at this multiple of 1 plus the estimate."""
@@ -55,17 +56,26 @@ def scalars_of(fit: LPSFit) -> Array:
 
 
 def _given(fit: LPSFit, scalars: Array | None) -> _GivenCovariance:
+    """Return it at the estimates, or at other scalars, which the hazards follow by one step."""
     objective, point = fit.objective, fit.point
     size = objective.n_hazard_coordinates
+    precision = objective.prior.precision(fit.posterior.log_lambda)
+
+    def factor_at(at: Point) -> Cholesky:
+        if (factor := factorise(at.information[:size, :size], precision[:size])) is None:
+            raise FloatingPointError("There is no maximum at nearby variances.")
+        return factor
+
     if scalars is not None:
         point = objective.at(concat(point.x[:size], scalars), 0.0)
-    information = point.information[:size, :size]
-    factor = factorise(information, objective.prior.precision(fit.posterior.log_lambda)[:size])
-    if factor is None:
-        raise FloatingPointError("There is no maximum at nearby variances.")
+        move = factor_at(point).solve((point.gradient[:-1] - precision * point.x)[:size])
+        point = objective.at(concat(point.x[:size] + move, scalars), 0.0)
+    information, factor = point.information[:size, :size], factor_at(point)
     where = np.r_[tuple(hazard.coefficients for hazard in objective.prior.hazards)]
     covariance = factor.solve(np.eye(size)[:, where])[where] if len(where) else np.zeros((0, 0))
-    return _GivenCovariance(point.value, information, covariance, factor.log_determinant())
+    return _GivenCovariance(
+        point.penalised(precision), information, covariance, factor.log_determinant()
+    )
 
 
 def linked_average(fit: LPSFit) -> LinkedAverage | None:

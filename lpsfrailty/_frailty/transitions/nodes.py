@@ -21,6 +21,11 @@ _MOST_ALONG_AXIS, _FEWEST_ALONG_AXIS = 24, 4
 _SOBOL_POINTS_LOG2 = 11
 _LARGEST_LOG = 50.0
 """Stands for the log of a frailty of 0, or of one beyond all use, with either sign."""
+_FINE_SCORES = np.linspace(-6, 6.5, 126)
+_FEWEST_FOR_HEAVY_TAIL = 8
+_LEAST_FOR_HEAVY_TAIL = 0.032
+"""At a smaller scalar, the quantiles of a positive stable frailty do not resolve its tail."""
+_NEGLIGIBLE_WEIGHT = 1e-7
 _STEP = 1e-3
 """The relative step of the differences by which a family's quantiles are differentiated."""
 
@@ -67,8 +72,7 @@ def _axis_sizes(spreads: Array, fewest: int = 1) -> Array:
 
     They integrate a survival probability to about 1e-4, unless there would be too many in all.
     """
-    sizes = np.clip(np.ceil(2 + 8 * np.minimum(spreads, 10)), fewest, _MOST_ALONG_AXIS)
-    sizes[spreads < 1e-5] = 1
+    sizes = np.clip(np.ceil(1.9 + 7 * np.minimum(spreads, 10)), fewest, _MOST_ALONG_AXIS)
     while sizes.prod() > _MOST_NODES and sizes.max() > max(_FEWEST_ALONG_AXIS, fewest):
         sizes[sizes == sizes.max()] -= 1
     return np.asarray(sizes.astype(int))
@@ -93,11 +97,14 @@ def linked_nodes(integral: FactorIntegral, counts: Counts, jacobian: Array) -> F
         root = np.linalg.inv(np.linalg.cholesky(mode.precision[0])).T
         _, spreads, turn = np.linalg.svd(integral.slopes @ root)
         sizes = _axis_sizes(spreads, 5 if counts.hazards.any() else 1)
+        sizes[spreads < 1e-5] = 1
         nodes = integral.nodes_along(counts, mode, (root @ turn.T)[None], tuple(sizes.tolist()))
     else:
         nodes = integral.nodes(counts)
-    used = nodes.weights[0] > 1e-13
-    nodes = FactorNodes(nodes.factors[:, used], nodes.weights[:, used])
+    used = nodes.weights[0] > _NEGLIGIBLE_WEIGHT / 10
+    nodes = FactorNodes(
+        nodes.factors[:, used], nodes.weights[:, used] / nodes.weights[0, used].sum()
+    )
     matrix, first, _ = integral.loadings
     factors, n_transitions = nodes.factors[0], len(matrix)
     slopes = np.zeros((len(factors), n_transitions, len(jacobian)))
@@ -137,20 +144,51 @@ def _gauss_hermite(family: Family, events: float, size: int, hazard: float, scal
     return np.array([np.append(logs, -_LARGEST_LOG), np.log(weights)])
 
 
-def _midpoints(family: Family, events: float, size: int, hazard: float, scalar: float) -> Array:
-    levels = (np.arange(size) + 0.5) / size
+def _gauss_in_logistic(
+    family: Family, events: float, size: int, hazard: float, scalar: float
+) -> Array:
+    """Return Gauss's rule for a frailty so heavy-tailed that a few normal scores miss its tail.
+
+    Lanczos's method builds it from a fine grid, on a logistic scale, where that tail is bounded.
+    """
+    levels = special.ndtr(_FINE_SCORES)
     logs = _log_quantiles(family, events, hazard, _parameter(family, scalar), levels)
+    centre, above = np.interp([0, 0.5], _FINE_SCORES, logs)
+    scale = 1 + 2 * (above - centre)
+    bounded = np.tanh((logs - centre) / (2 * scale))
+    basis = np.zeros((size, len(logs)))
+    vector = np.exp(-(_FINE_SCORES**2) / 4)
+    for k in range(size):
+        for _ in range(2):
+            vector = vector - basis @ vector @ basis
+        basis[k] = vector / np.linalg.norm(vector)
+        vector = bounded * basis[k]
+    nodes, vectors = np.linalg.eigh((basis * bounded) @ basis.T)
+    nodes = centre + 2 * scale * np.arctanh(np.clip(nodes, -1 + 1e-15, 1 - 1e-15))
+    return np.array([nodes, np.log(vectors[0] ** 2 + 1e-300)])
+
+
+def _midpoints(family: Family, events: float, size: int, hazard: float, scalar: float) -> Array:
+    """Return equally likely values, interpolated because some families' quantiles are slow."""
+    scores = special.ndtri((np.arange(size) + 0.5) / size)
+    known = np.linspace(scores[0], scores[-1], 65)
+    logs = _log_quantiles(family, events, hazard, _parameter(family, scalar), special.ndtr(known))
+    logs = np.interp(scores, known, logs)
     return np.array([logs, np.full(size, -np.log(size))])
 
 
-def _with_derivatives(rule: _Rule, hazard: float, scalar: float) -> Array:
-    """Return a rule and its derivatives in the hazard and the scalar, as (3, 2, nodes)."""
+def _with_derivatives(rule: _Rule, hazard: float, estimate: float, least: float) -> Array:
+    """Return a rule and its derivatives in the hazard and the scalar, as (3, 2, nodes).
+
+    Below the ``least`` scalar the rule is the one there, with its slope in the scalar's square.
+    """
+    scalar = max(abs(estimate), least)
     here, up, down = rule(hazard, scalar), 1 + _STEP, 1 - _STEP
     by_hazard = 0 * here
     if hazard > 0:
         by_hazard = (rule(hazard * up, scalar) - rule(hazard * down, scalar)) / (2 * _STEP * hazard)
     by_scalar = (rule(hazard, scalar * up) - rule(hazard, scalar * down)) / (2 * _STEP * scalar)
-    return np.array([here, by_hazard, by_scalar])[:, :, here[1] > -30]
+    return np.array([here, by_hazard, by_scalar * estimate / scalar])[:, :, here[1] > -30]
 
 
 def independent_nodes(
@@ -166,17 +204,24 @@ def independent_nodes(
         np.ptp(_log_quantiles(family, events, hazard, _parameter(family, scalar), levels))
         for events, hazard, scalar in own
     ]
-    sizes = _axis_sizes(np.maximum(spreads, np.abs(scalars) * (counts.events[0] == 0)), 3)
+    sizes = _axis_sizes(
+        np.maximum(spreads, np.abs(scalars) * (counts.events[0] == 0)),
+        2 if family.finite_mean else _FEWEST_FOR_HEAVY_TAIL,
+    )
     is_product = sizes.prod(dtype=float) <= _MOST_NODES
-    rule = _gauss_hermite if is_product else _midpoints
+    gauss = _gauss_hermite if family.finite_mean else _gauss_in_logistic
+    rule = gauss if is_product else _midpoints
+    least = MIN_FRAILTY_PARAMETER**0.5 if family.finite_mean else _LEAST_FOR_HEAVY_TAIL
     tables = [
-        _with_derivatives(partial(rule, family, events, int(count)), hazard, scalar)
+        _with_derivatives(partial(rule, family, events, int(count)), hazard, scalar, least)
         for (events, hazard, scalar), count in zip(
             own, sizes if is_product else [1 << _SOBOL_POINTS_LOG2] * size, strict=True
         )
     ]
     if is_product:
         index, weights = product_rule([(np.arange(t.shape[2]), np.exp(t[0, 1])) for t in tables])
+        used = weights > _NEGLIGIBLE_WEIGHT * min(np.min(scalars**2), 1)
+        index, weights = index[used], weights[used]
     else:
         from scipy.stats import qmc  # slow to import, and seldom needed
 

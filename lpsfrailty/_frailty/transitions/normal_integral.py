@@ -21,13 +21,11 @@ from lpsfrailty._frailty.transitions.integral import (
     Moments,
     PosteriorMode,
 )
-from lpsfrailty._numerics import Array, chunks, groups_of
+from lpsfrailty._numerics import Array, chunks
 
-GRID_SIZES = {1: (31, 11), 2: (13, 7), 3: (8, 5), 4: (6, 5), 5: (5, 5)}
-"""By the number of transitions, the nodes along each axis for a skewed posterior and for one that
-is near normal. With fewer than 5 the Hessian of a large cluster would be wrong."""
-_NEAR_NORMAL_EVENTS = 5
-"""A cluster with this many events in every transition has a posterior that is near normal."""
+GRID_SIZES = {1: 31, 2: 13, 3: 8, 4: 6, 5: 5}
+"""The nodes along each axis, by the number of transitions. With fewer than 5, the Hessian of a
+large cluster would be wrong."""
 
 
 def product_rule(rules: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
@@ -85,7 +83,7 @@ class NormalIntegral(FactorIntegral):
         mode, size = self.mode(counts), len(self.slopes)
         values, vectors = np.linalg.eigh(mode.precision)
         root = (vectors / np.sqrt(values)[:, None]) @ _transposed(vectors)
-        return self.nodes_along(counts, mode, root, (GRID_SIZES[size][0],) * size)
+        return self.nodes_along(counts, mode, root, (GRID_SIZES[size],) * size)
 
     def nodes_along(
         self, counts: Counts, mode: PosteriorMode, axes: Array, sizes: tuple[int, ...]
@@ -111,16 +109,12 @@ class NormalIntegral(FactorIntegral):
         quadratic[:, 0, 0] = expected
 
         rows, columns = np.triu_indices(size + 1)
+        grid = _grid((GRID_SIZES[size] + self.extra_nodes,) * size)
         sums = np.empty((n_clusters, len(rows), size + 1, size + 1))
-        near_normal = counts.events.min(axis=1) >= _NEAR_NORMAL_EVENTS
-        for kind, members in groups_of(near_normal.astype(np.intp)):
-            grid = _grid((GRID_SIZES[size][kind] + self.extra_nodes,) * size)
-            positions = np.arange(n_clusters)[members]
-            for part in chunks(len(positions), NODES_AT_ONCE // len(grid.points)):
-                chosen = positions[part]
-                sums[chosen] = _grid_sums(
-                    grid, log_frailties[chosen], quadratic[chosen], counts.hazards[chosen]
-                )
+        for part in chunks(n_clusters, NODES_AT_ONCE // len(grid.points)):
+            sums[part] = _grid_sums(
+                grid, log_frailties[part], quadratic[part], counts.hazards[part]
+            )
         total = sums[:, 0, 0, 0]
         means = placement[:, None] @ sums @ _transposed(placement / total[:, None, None])[:, None]
         pair = np.empty((size + 1, size + 1), dtype=np.intp)

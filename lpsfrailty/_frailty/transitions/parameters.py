@@ -24,6 +24,8 @@ from lpsfrailty._numerics import Array
 
 LARGEST_VARIANCE = 40.0
 """The integrals lose precision beyond this, so an upper limit that is larger counts as infinite."""
+_LARGEST_OF_SUBJECTS = 10.0
+"""The same for clusters with an event or two, whose posteriors are far from normal."""
 _SHIFT = 1e3
 """So large that the search's shifted log scale is an angle's own."""
 _ON_BOUNDARY = 1e-7
@@ -92,9 +94,17 @@ class LinkedVariance(LinkedParameter):
     def standard_error_at_zero(self) -> float:
         return self.fit.submodels[self.transitions[0]].design.rows.null_standard_error
 
+    @cached_property
+    def _as_centres(self) -> float:
+        """0 if the clusters have 2 events or fewer on average, as subjects do, and 1 from 3 on."""
+        fit = self.fit
+        events = sum(each.design.rows.n_events for each in fit.submodels)
+        return float(np.clip(events / fit.design.rows.n_counted_clusters - 2, 0, 1))
+
     @property
     def bounds(self) -> tuple[float, float]:
-        return 0.0, max(LARGEST_VARIANCE, 2 * self.value)
+        ceiling = np.interp(self._as_centres, [0, 1], [_LARGEST_OF_SUBJECTS, LARGEST_VARIANCE])
+        return 0.0, max(float(ceiling), 1.5 * self.value)
 
     def log_prior(self, values: Array) -> Array:
         rows = self.fit.submodels[self.transitions[0]].design.rows
@@ -115,8 +125,10 @@ class LinkedVariance(LinkedParameter):
         profile = self._new_profile()
 
         def at_variance(value: float) -> ProfilePoint:
-            point = profile.at(value**0.5)
-            return point._replace(slope=point.slope / (2 * value**0.5))
+            # With an event or two to a cluster, the Cox-Reid adjustment would grow with the
+            # variance faster than the likelihood falls.
+            height, slope, adjustment = profile.at(value**0.5)
+            return ProfilePoint(height, slope / (2 * value**0.5), self._as_centres * adjustment)
 
         start = max(self.value, MIN_FRAILTY_PARAMETER)
         scales = start, max(error, shift / 2), shift, self.bounds[1]
