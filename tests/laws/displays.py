@@ -56,4 +56,10 @@ DISPLAYS = [
         lambda fit, case: fit.plot_calibration(case.data, case.times[0], ax=Figure().add_subplot()),
         only=Trait.JOINT,
     ),
+    Quantity(
+        "plot_calibration of a cause",
+        lambda fit, case: fit.plot_calibration(case.data, case.times[0], ax=Figure().add_subplot()),
+        ONE_FIT,
+        only=Trait.STATES,
+    ),
 ]

@@ -179,6 +179,12 @@ def prediction(name, refused=None, only=None, not_of=(), **options):
     return Quantity(f"predict {name}", ask, refused or {}, only=only, not_of=set(not_of))
 
 
+def later_stay(fit, case):
+    options = {"state": fit.transitions["from"].iloc[-1], "start": case.start}
+    table = fit.predict(case.people[:2], case.times, kind="time_in_state", **options)
+    return in_original_time(table, case)
+
+
 def prediction_for_fitted_rows(fit, case):
     table = fit.predict(case.newdata, case.times[-1])
     by_subject = Trait.JOINT in case.model.traits and case.newdata is None
@@ -192,7 +198,7 @@ def standardized(kind, only=None, refused=None, later=False):
         table = fit.standardize(
             "arm", case.times, levels=ARMS, newdata=case.newdata, kind=kind, **start
         )
-        return in_original_time(table, case) if kind == "rmst" else table
+        return in_original_time(table, case) if kind in ("rmst", "time_in_state") else table
 
     name = f"standardize {kind}" + (" from a later start" if later else "")
     return Quantity(
@@ -379,6 +385,8 @@ QUANTITIES = [
     standardized("survival", later=True),
     standardized("rmst"),
     standardized("probability", only=Trait.STATES),
+    standardized("time_in_state", only=Trait.STATES, later=True),
+    Quantity("predict time_in_state from the last transient state", later_stay, only=Trait.STATES),
     Quantity("aalen_johansen", lambda fit, case: fit.aalen_johansen(case.times), only=Trait.STATES),
     standardized("expected_events", only=Trait.RECURRENT),
     Quantity(
@@ -432,6 +440,13 @@ QUANTITIES = [
         lambda fit, case: fit.validate(case.newdata, case.times),
         ONE_FIT,
         only=Trait.JOINT,
+        takes_newdata=True,
+    ),
+    Quantity(
+        "validate each cause",
+        lambda fit, case: fit.validate(case.newdata, case.times),
+        ONE_FIT,
+        only=Trait.STATES,
         takes_newdata=True,
     ),
     Quantity(

@@ -3,8 +3,8 @@
 A row's curves are smooth functions of its linear predictors, one for each transition, and of any
 covariates with time-varying effects. So their mean is kept by any rows with the same moments of
 those. By Caratheodory's theorem some of the sample's own rows have them, with positive weights,
-and no more rows are needed than there are moments. The nodes of the frailties are thinned in the same
-way.
+and no more rows are needed than there are moments. The nodes of the frailties are thinned in
+the same way.
 """
 
 import heapq
