@@ -48,6 +48,8 @@ class Hazard:
         Whether the frailty is conditioned on being free of this event at entry.
     time_lost : Array, optional
         The end of each row's last unit of time, in which another event took it out of risk.
+    time_gained : Array, optional
+        The end of the unit of time before each row, in which another event put it at risk.
     sampling_weights : Array, optional
         Each row's sampling weight.
     groups : Array, optional
@@ -64,6 +66,7 @@ class Hazard:
     name: str = ""
     left_truncated: bool = False
     time_lost: Array | None = None
+    time_gained: Array | None = None
     sampling_weights: Array | None = None
     groups: Array | None = None
     batch_starts: Array | None = None
@@ -78,9 +81,11 @@ class Hazard:
         """Return the unweighted hazard of the flagged clusters, or without any the flagged rows."""
         cluster = self.rows.cluster
         chosen = (units[: len(self.rows)] if cluster is None else units[cluster]).nonzero()[0]
-        time_lost = None if self.time_lost is None else self.time_lost[chosen]
+        lost, gained = (
+            None if times is None else times[chosen] for times in (self.time_lost, self.time_gained)
+        )
         rows = self.rows.take(chosen, units)
-        return Hazard(rows, self.structure, self.name, self.left_truncated, time_lost)
+        return Hazard(rows, self.structure, self.name, self.left_truncated, lost, gained)
 
     def with_steps(self, structure: HazardStructure) -> "Hazard":
         """Return the hazard with other steps, rearranging its rows only if they changed a mesh."""
@@ -146,6 +151,8 @@ class Hazard:
             return BatchSpans(prepared, members[chosen].astype(np.int32), owner[chosen])
 
         start, stop, upper = clock.times_at_risk(rows, members)
+        if self.time_gained is not None and start is not None:
+            start = start - self.time_gained[members]
         if self.time_lost is not None:
             earliest = clock.origin if start is None else start
             stop = np.maximum(stop - self.time_lost[members], earliest)

@@ -26,7 +26,7 @@ def _counts(fit: Fit) -> list[tuple[float, float, float]]:
     """Return the subjects who were ever at risk of each transition, its events and its time."""
     assert fit.transitions is not None
     paths, weight = fit.transitions.rows, fit.follow_up_design.rows.weight
-    counts = []
+    counts: list[tuple[float, float, float]] = []
     for position, submodel in enumerate(fit.submodels):
         own = fit.transitions.at_risk(position)
         subject_weight = np.zeros(paths.subject.max() + 1)

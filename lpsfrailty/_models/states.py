@@ -10,10 +10,8 @@ from lpsfrailty._core.frailty_model import FrailtyModel
 from lpsfrailty._core.methods import Settings
 from lpsfrailty._data.design import Design
 from lpsfrailty._data.follow_up import name_subjects
-from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.states.layout import CENSORED, TransitionLayout
 from lpsfrailty._data.subject_checks import check_subjects
-from lpsfrailty._data.times.clock import TimeRounding
 from lpsfrailty._errors import DataError, DataWarning, FormulaError
 from lpsfrailty._fit.fit import Problem
 from lpsfrailty._fit.lps import LPSFit
@@ -24,6 +22,7 @@ from lpsfrailty._frailty.transitions import choice
 from lpsfrailty._frailty.transitions.fitted import FittedTransitions
 from lpsfrailty._hazard.hazard import Hazard
 from lpsfrailty._hazard.structure import HazardStructure
+from lpsfrailty._models import state_times
 from lpsfrailty._models.checks import check_hazard, n_hazard_parameters
 from lpsfrailty._models.problems import InfiniteEstimateWarning, by_hazard, spline_problems
 from lpsfrailty._numerics import Array
@@ -119,18 +118,17 @@ class MultiState(Specification):
 
     def hazards(self, structures: Sequence[HazardStructure]) -> list[Hazard]:
         rows = [design.rows for design in self.designs.values()]
-        origins, hazards = self.transitions.from_state, []
-        for k, name in enumerate(self.designs):
-            rivals = [
-                (rows[j], structures[j].clock)
-                for j in np.flatnonzero(origins == origins[k])
-                if j != k
-            ]
-            time_lost = _time_lost(structures[k].clock, rivals)
-            hazards.append(
-                Hazard(rows[k], structures[k], name, self.is_left_truncated(name), time_lost)
+        return [
+            Hazard(
+                rows[k],
+                structures[k],
+                name,
+                self.is_left_truncated(name),
+                time_lost=state_times.time_lost(self.transitions, k, rows, structures),
+                time_gained=state_times.time_gained(self.transitions, k, rows[k], structures[k]),
             )
-        return hazards
+            for k, name in enumerate(self.designs)
+        ]
 
     def frailty_model(self) -> FrailtyModel:
         return choice.frailty_model(
@@ -158,6 +156,7 @@ class MultiState(Specification):
                 InfiniteEstimateWarning,
             )
         yield from frailty.problems()
+        yield from ((text, DataWarning) for text in state_times.short_stay_warnings(fit))
         yield from by_hazard(
             {
                 each.label: dict(spline_problems(each, offers_intervals=False))
@@ -177,19 +176,3 @@ def _check_enough_events(name: str, design: Design) -> None:
             f"{n_coefficients} coefficients. Give it fewer, as in terms={{{name!r}: '1'}}, merge "
             "it with another, or pass prior='weak'."
         )
-
-
-def _time_lost(clock: TimeRounding, rivals: Sequence[tuple[Rows, TimeRounding]]) -> Array | None:
-    """Return the end of each row's last unit of time, after a competing transition within it.
-
-    A rounded event time is the end of the unit in which the event happened. The event ends the
-    risk of every other transition at the same moment, and not at the end of that unit.
-    """
-    lost = None
-    for rows, rival_clock in rivals:
-        if rival_clock.lattice.resolution:
-            lost = np.zeros(len(rows)) if lost is None else lost
-            recorded = rows.stop[rows.event]
-            after_event = clock.censoring_times(recorded) - rival_clock.event_times(recorded)
-            lost[rows.event] = np.maximum(after_event, 0)
-    return lost

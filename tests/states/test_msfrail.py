@@ -134,6 +134,28 @@ def test_a_competing_event_ends_the_risk_within_its_unit_of_time():
     assert hazard == pytest.approx(0.3, rel=0.05)
 
 
+def test_a_stay_begins_within_the_unit_of_the_transition_into_it():
+    """Were it at risk from the unit's end, the hazard of death would be 14% too high."""
+    rows = simulate_states(
+        1,
+        20_000,
+        frailty_variance=0,
+        beta=[0],
+        shape=1,
+        scale=[3, 6, 2],
+        follow_up=(3.999, 4),
+        seed=1,
+    )
+    rows = rows.assign(start=np.ceil(2 * rows["start"]), stop=np.ceil(2 * rows["stop"]))
+    with pytest.warns(DataWarning, match="Dropped|Two transitions|coarse"):
+        fit = fit_rows("Surv(start, stop, to) ~ 1", rows)
+    hazard = fit["ill -> dead"].baseline([2, 6], kind="cumulative_hazard")["estimate"]
+    assert np.diff(hazard).item() == pytest.approx(4 / 4, rel=0.05)
+    with pytest.warns(DataWarning) as caught:
+        fit_rows("Surv(start, stop, to) ~ 1", rows, timescale="gap")
+    assert any("mean stay in 'ill'" in str(each.message) for each in caught)
+
+
 def test_late_entry_leaves_the_hazards_unbiased():
     rows = simulate_states(1, 4000, transitions=["a", "b"], frailty_variance=0, shape=1, seed=3)
     rows["start"] = np.random.default_rng(3).uniform(-1, 2, len(rows)).clip(0)
