@@ -142,6 +142,8 @@ class FrailtyModel(ABC):
     """Numbers the sets of rows whose hazards it needs summed, where these are not the clusters."""
     grid: Grid | None = None
     """The grid that it integrates on, if that must be refined until the estimates settle."""
+    quadrature_noise = 0.0
+    """A gain in log-likelihood that its quadrature's error could hide, beyond that of rounding."""
     profile_tolerance = 1e-5
     """The Newton decrement at which a refit stops. The last step's expected gain is added, so
     its value is far closer than this."""

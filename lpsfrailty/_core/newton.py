@@ -280,7 +280,8 @@ class Objective:
             last_decrement = step.decrement
             gain = trial.penalised(precision) - point.penalised(precision)
             curvature = step.decrement / max(step.squared_length, 1e-300)
-            if gain > (-_NEGLIGIBLE_GAIN if step.decrement < _NEGLIGIBLE_GAIN else 0):
+            negligible = max(_NEGLIGIBLE_GAIN, self.likelihood.frailty.quadrature_noise)
+            if gain > (-negligible if step.decrement < negligible else 0):
                 point = trial
                 damping = damping / 5 if damping > curvature / 4 and gain > tolerance else 0.0
             else:

@@ -38,7 +38,7 @@ from lpsfrailty._hazard.hazard_set import HazardSet
 from lpsfrailty._numerics import Array
 
 RATE = ScalarParameter("rate", precision=1e-3, start=1.2)
-FIRST_GRID = Grid(periods=16, nodes=16)
+FIRST_GRID = Grid(periods=16, nodes=24)
 LEAST_VARIANCE = 1e-12
 """Stands in for a variance of 0, at which a standardised path would have no meaning."""
 FASTEST_DECAY = 3.0
@@ -46,7 +46,7 @@ FASTEST_DECAY = 3.0
 _MANY_PERIODS, _MOST_PERIODS = 64, 512
 _MOST_PIECES, _PIECES_PER_ROW = 4_000_000, 20
 """A grid is too fine for memory if it cuts the rows into more pieces than both of these."""
-_NOISE_PER_CLUSTER = 1e-5
+_NOISE_PER_CLUSTER, _MOST_NOISE = 2e-4, 0.1
 _DIFFERENCE = 1e-5
 """The relative step of the differences in the rate and the variance."""
 _LEAST_START, _ZERO = 0.2, 1e-3
@@ -127,7 +127,7 @@ class FrailtyProcess(FrailtyModel):
         self.grid, self._rows = grid, rows
         first, last = time_span(rows)
         self.time_unit = last - first
-        self.quadrature_noise = _NOISE_PER_CLUSTER * rows.n_counted_clusters
+        self.quadrature_noise = min(_NOISE_PER_CLUSTER * rows.n_counted_clusters, _MOST_NOISE)
         self._arranged: WeakKeyDictionary[Hazard, CellHazards] = WeakKeyDictionary()
 
     def periods(self, hazard: Hazard) -> Periods:
