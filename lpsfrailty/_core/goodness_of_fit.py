@@ -23,9 +23,9 @@ from lpsfrailty._core.change_point import (
 )
 from lpsfrailty._core.likelihood import Likelihood
 from lpsfrailty._core.newton import Mode, Objective
+from lpsfrailty._data.times.events import TimeCells
 from lpsfrailty._hazard.baseline import FREE_STEP_SD
 from lpsfrailty._hazard.hazard import Hazard, SegmentCounts
-from lpsfrailty._hazard.layout import TimeCells
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array, concat
 
@@ -104,6 +104,8 @@ def _check_hazard(
     tails = np.array([table.shape[1] for table in tables]).cumsum() - 1
     # Each cell is judged against the baseline without its own step.
     log_lr, step_size = _poisson_test(tests.observed, tests.expected * np.exp(-tests.step))
+    overdispersion = cells[COMMON].overdispersion
+    log_lr /= overdispersion
     minus_log_p = _minus_log_p(log_lr) - tests.log_multiplicity
     minus_log_p[tails] = 0
     n_cells = len(log_lr)
@@ -118,12 +120,15 @@ def _check_hazard(
         if rows.upper is not None:  # events in intervals are among the cluster terms
             tail = tail._replace(observed=np.zeros(()))
         part = likelihood.followed_beyond(index, float(tail.start), int(tail.stratum))
-        log_lr[k], step_size[k] = _tail_test(part, parameters, index, tail, threshold, at_fit)
+        least = threshold * overdispersion
+        ratio, step_size[k] = _tail_test(part, parameters, index, tail, least, at_fit)
+        log_lr[k] = ratio / overdispersion
         excess[k] = log_lr[k] - threshold
-    misfit = _misfit(tests, rows.n_events)
+    misfit = _misfit(tests, rows.n_events, overdispersion)
     # Only exactly timed events can place a jump.
     if rows.upper is None:
         jumps = [best_jump(structure, spline, cumulative_counts, k) for k in cells]
+        jumps = [jump._replace(log_lr=jump.log_lr / overdispersion) for jump in jumps]
         rival = log_lr[(excess > 0) & (tests.prior_sd < FREE_STEP_SD)].max(initial=0)
         if with_jump := _with_jump(hazard, of_hazard, by_segment[1], jumps, rival):
             return GoodnessOfFit(with_jump, misfit)
@@ -284,9 +289,9 @@ def _merge_steps(steps: Array, more: Array) -> Array:
     return merged[np.append(np.any(merged[1:, :2] != merged[:-1, :2], axis=1), True)]
 
 
-def _misfit(tests: _CellTable, n_events: int) -> Array:
+def _misfit(tests: _CellTable, n_events: int, overdispersion: float) -> Array:
     """Return the cells whose misfit is both significant, by Bonferroni, and large."""
-    log_lr = _poisson_test(tests.observed, tests.expected)[0]
+    log_lr = _poisson_test(tests.observed, tests.expected)[0] / overdispersion
     significant = _minus_log_p(log_lr) - tests.log_multiplicity > np.log(
         len(log_lr) / _WARNING_LEVEL
     )

@@ -8,8 +8,9 @@ from lpsfrailty._core.newton import Mode, Objective, Point
 from lpsfrailty._core.prior import Prior
 from lpsfrailty._core.smoothing import adaptive_search, paper_search
 from lpsfrailty._data.rows import Rows
+from lpsfrailty._data.times.events import TimeCells
 from lpsfrailty._families import Family
-from lpsfrailty._hazard.layout import TimeCells, adaptive_structure, paper_structure
+from lpsfrailty._hazard.layout import adaptive_structure, paper_structure
 from lpsfrailty._hazard.penalties import PAPER_RIDGE, HazardBlocks, adaptive_blocks, paper_blocks
 from lpsfrailty._hazard.structure import HazardStructure
 from lpsfrailty._numerics import Array

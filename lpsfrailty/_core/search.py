@@ -15,7 +15,7 @@ from lpsfrailty._core.restarts import highest_mode
 from lpsfrailty._core.separable import SeparableModel, fit_separately
 from lpsfrailty._core.smoothing import adaptive_search
 from lpsfrailty._core.start import carried_over, first_point, starting_lambdas
-from lpsfrailty._hazard.layout import TimeCells
+from lpsfrailty._data.times.events import TimeCells
 from lpsfrailty._numerics import Array
 
 _MESH_MARGIN = 1.5

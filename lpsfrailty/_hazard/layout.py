@@ -5,8 +5,6 @@
 """
 
 import math
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,9 +12,10 @@ from scipy import special
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.times.clock import TimeRounding
 from lpsfrailty._data.times.covariate_changes import jump_times, stratum_means
-from lpsfrailty._data.times.events import EventTimes
+from lpsfrailty._data.times.events import EventTimes, TimeCells
 from lpsfrailty._hazard.baseline import FREE_STEP_SD, Baseline, BaselineCurve, LogTime
 from lpsfrailty._hazard.basis import CovariateBasis, TimeBasis, difference_penalty
+from lpsfrailty._hazard.clumps import are_clumped, for_clumps
 from lpsfrailty._hazard.mesh import MAX_LOG_HAZARD_CHANGE, Mesh
 from lpsfrailty._hazard.structure import COMMON, HazardStructure, TimeVaryingCoefficients
 from lpsfrailty._numerics import Array, concat, diff, distinct, groups_of
@@ -48,21 +47,8 @@ A hazard that starts steeply is then penalised little, and any other stays stabl
 """
 _SHAPE_MARGIN = 0.6
 """The error in a crude Weibull shape for which the first mesh allows."""
-_MOST_TIE_STEPS = 300
-"""Clumped events get a step at each tie only if there are no more ties than this."""
 _JUMP_PRIOR_SD = 1e3
 """The prior standard deviation of the baseline's jump where many rows' covariates change."""
-
-
-class TimeCells(NamedTuple):
-    """The intervals of time in which the fit of a baseline curve is checked.
-
-    ``table`` is as ``EventTimes.cells`` returns it. ``tail_start`` is the time at which the bulk of
-    the events ends.
-    """
-
-    table: Array
-    tail_start: float
 
 
 def event_mean(rows: Rows, columns: Array) -> Array:
@@ -118,12 +104,13 @@ def adaptive_structure(
     sign = np.sign(eigenvectors[0, 0])
     eigenvectors = eigenvectors[:, : max_stratum_columns(n_splines, rows.n_strata)] * sign
     n_segments = _SEGMENTS // (2 if tvc_widths or rows.n_strata > 5 else 1)
-    baselines = []
+    baselines, events_by_stratum = [], []
     for k, chosen in groups_of(predictors.stratum):
         stratum_events = events
         jumps = np.zeros(0)
         if rows.n_strata > 1:
             stratum_events = EventTimes.of(rows, chosen, clock)
+        events_by_stratum.append(stratum_events)
         if rows.n_strata > 1 and stratum_events.total >= _LARGE_STRATUM:
             extreme_cells = cells[COMMON].table[cells[COMMON].table[:, 2] > 0]
             cells[k] = TimeCells(
@@ -164,42 +151,9 @@ def adaptive_structure(
         clock=clock,
         stratum_means=stratum_means(rows) if rows.n_strata > 1 else None,
     )
-    if rows.upper is None and events.is_clumped:
-        return _for_clumped_events(rows, structure, cells, events)
+    if rows.upper is None and are_clumped(events, events_by_stratum):
+        return for_clumps(structure, cells, events, events_by_stratum)
     return structure, cells
-
-
-def _for_clumped_events(
-    rows: Rows, structure: HazardStructure, cells: dict[int, TimeCells], events: EventTimes
-) -> tuple[HazardStructure, dict[int, TimeCells]]:
-    """Adapt a structure and its cells to events that come in clumps.
-
-    Each heavy tie gets a free step, which makes the model Cox's and leaves nothing to check. If the
-    ties are too many for that, only the regular cells are checked: a step for a few of the ties and
-    gaps would change nothing. Either way the hazard is constant across each segment. Otherwise the
-    spline would turn ever steeper to rise within each tie, with a frailty to cancel its trend.
-    """
-    ties = {COMMON: events.heavy_ties}
-    if rows.n_strata > 1:
-        strata = groups_of(rows.predictors.stratum)
-        ties = {k: EventTimes.of(rows, chosen, structure.clock).heavy_ties for k, chosen in strata}
-    if sum(map(len, ties.values())) > _MOST_TIE_STEPS:
-        ties = {k: windows[:0] for k, windows in ties.items()}
-        cells = {k: of._replace(table=of.table[of.table[:, 2] == 0]) for k, of in cells.items()}
-    else:
-        cells = {}
-    steps = {
-        k: np.vstack([structure.curve(k).steps, np.insert(windows, 2, FREE_STEP_SD, axis=1)])
-        for k, windows in ties.items()
-    }
-    structure = structure.with_steps(steps)
-    baselines = []
-    for baseline, windows in zip(structure.baselines, ties.values(), strict=True):
-        edges = baseline.mesh.edges
-        in_a_tie = windows[:, 0].searchsorted(edges) > windows[:, 1].searchsorted(edges, "right")
-        edges = distinct(concat(edges[~in_a_tie], windows))
-        baselines.append(replace(baseline, mesh=Mesh(edges, flat_until=edges[-1], order=1)))
-    return replace(structure, baselines=tuple(baselines)), cells
 
 
 def _has_wide_first_interval(rows: Rows) -> bool:

@@ -43,7 +43,37 @@ def test_with_strata_the_fit_lies_between_the_two_rules_for_ties():
 
 
 def test_more_ties_than_can_have_steps_stay_near_the_cox_fit():
-    assert_near_cox(FORMULA, simulate(200, 5, censoring=0.2, seed=1).assign(w=20), 0.2)
+    assert_near_cox(FORMULA, simulate(200, 5, censoring=0.2, seed=1).assign(w=20), 0.1)
+
+
+def test_the_last_clumps_of_small_clusters_do_not_inflate_the_variance():
+    pairs = simulate(250, 2, shape=1.2, censoring=0.2, seed=1).assign(w=100)
+    fit, cox = (fitter(FORMULA, pairs, weights="w") for fitter in (lpsfrail, coxfrail))
+    assert fit.converged
+    # The variance's standard error is a tenth of it.
+    assert fit.frailty_variance == pytest.approx(cox.frailty_variance, rel=0.03)
+
+
+def test_a_real_jump_is_found_among_clumps_and_no_false_one():
+    rng = np.random.default_rng(1)
+    exposure = rng.exponential(size=1500)
+    jumping = np.where(exposure < 0.3, exposure / 0.1, 3 + (exposure - 0.3) / 3)
+    smooth, with_jump = (
+        lpsfrail(
+            "Surv(time, status) ~ 1", {"time": t, "status": t > 0, "w": 0 * t + 20}, weights="w"
+        )
+        for t in (exposure, jumping)
+    )
+    early_hazard = smooth.baseline(np.linspace(0.1, 1.5, 30), "hazard")["estimate"]
+    assert early_hazard.between(0.5, 2).all()  # the truth is 1
+    hazard = with_jump.baseline([2.95, 3.05], "hazard")["estimate"]
+    assert hazard.iloc[1] / hazard.iloc[0] > 10  # the truth is 30
+
+
+def test_a_few_huge_clumps_give_the_cox_fit():
+    rare = simulate(20, 10, censoring=0, seed=1)
+    rare["status"] = rare["time"].rank() <= 15
+    assert_near_cox(FORMULA, rare.assign(w=1000), 0.1)
 
 
 def test_clumps_give_kaplan_meier(tmp_path):

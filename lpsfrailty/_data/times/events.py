@@ -7,6 +7,7 @@ time (cells) in which observed and expected events are compared after the fit.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,14 +25,26 @@ _LONG_GAP = 5.0
 """A gap without events is a cell if the local rate would put at least this many in it."""
 _HEAVY_TIE = 4
 """A tie is a cell if it has at least this many events."""
-_FEWEST_CLUMPS = 20
-"""Fewer event times than this do not count as clumps: the check of the baseline can find each."""
+_FEWEST_CLUMPS, _FEWEST_HUGE_CLUMPS, _HUGE_TIE = 20, 5, 50
+"""The fewest event times that count as clumps; fewer will do if the mean tie is huge."""
 _CLUMPED_SHARE_OF_GAPS = 0.2
 """The share of gaps that are long if events come in clumps. Otherwise it is under 1 in 100."""
 _FEWEST_FOR_SHAPE = 6
 """The fewest event times before the median from which to estimate a Weibull shape."""
 _STEEPEST_SHAPE = 6.0
 """Events that seem to start more steeply than this just start late."""
+
+
+class TimeCells(NamedTuple):
+    """The intervals of time in which the fit of a baseline curve is checked.
+
+    ``table`` is as ``EventTimes.cells`` returns it. ``tail_start`` is the time at which the bulk of
+    the events ends. ``overdispersion`` is the variance of a cell's count over its mean.
+    """
+
+    table: Array
+    tail_start: float
+    overdispersion: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +136,11 @@ class EventTimes:
         return float(first), float(self.times[self.times <= upper_fence * (1 + 1e-9)][-1])
 
     @property
+    def n_heavy_ties(self) -> int:
+        """The number of times with a heavy tie. Among many at risk, a tie may have no window."""
+        return int(np.count_nonzero(self.counts >= _HEAVY_TIE))
+
+    @property
     def heavy_ties(self) -> Array:
         """The windows that hold a heavy tie, as rows of start and end."""
         heavy = (self.counts >= _HEAVY_TIE) & (self.starts < self.times)
@@ -136,9 +154,9 @@ class EventTimes:
         """
         count = len(self.times)
         return bool(
-            count >= _FEWEST_CLUMPS
+            count >= (_FEWEST_HUGE_CLUMPS if self.total >= _HUGE_TIE * count else _FEWEST_CLUMPS)
             and self.total > _HEAVY_TIE * count / 2
-            and len(self.heavy_ties) > count / 2
+            and self.n_heavy_ties > count / 2
             and np.mean(self._gaps[2] > 0) > _CLUMPED_SHARE_OF_GAPS
         )
 
