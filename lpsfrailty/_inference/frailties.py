@@ -60,7 +60,7 @@ def require_paths(fit: Fit, what: str) -> None:
     """Refuse a question about times, unless the frailty changes with them."""
     if not fit.frailty.changes_with_time:
         raise FormulaError(
-            f"{what} follows a frailty that changes with time, as in tvc(frailty(id)), and this "
+            f"{what} needs a frailty that changes with time, as in tvc(frailty(id)), and this "
             "model has none. Leave the option out."
         )
 

@@ -154,12 +154,12 @@ class _NoSingleFrailty(FrailtyPredictor[LPSFit]):
         self._refuse("Use random_effects(times=...) for each cluster's path, or plot_frailties().")
 
     def log_frailties(self, hazard: int, predictors: Predictors, cluster: Array | None) -> NoReturn:
-        self._refuse("So it gives no one order of the rows: use frailty='marginal'.")
+        self._refuse("The rows therefore have no single ranking by risk. Use frailty='marginal'.")
 
     def factor_quantiles(self, variance: FrailtyParameter[LPSFit], levels: Array) -> NoReturn:
         self._refuse(
-            "The spread of its ratio would depend on when it was followed, and not on its expected "
-            "events alone. Use observed_expected() or plot_frailties()."
+            "A funnel's limits would depend on when each cluster was followed, and not on its "
+            "expected events alone. Use observed_expected() or plot_frailties()."
         )
 
 

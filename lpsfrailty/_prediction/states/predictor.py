@@ -88,8 +88,9 @@ class StatePredictor:
         if self.layout.absorbing[state]:
             others = np.array(self.layout.states)[~self.layout.absorbing].tolist()
             raise DataError(
-                f"state= says where the curves begin, but nobody leaves {format_value(name)}. "
-                f"Begin in {format_list(others)}. The table has rows for every state."
+                "state= is the state in which the curves begin, but nobody leaves "
+                f"{format_value(name)}. Choose among {format_list(others)}. The table has rows for "
+                "every state."
             )
         return state
 
