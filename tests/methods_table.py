@@ -29,6 +29,7 @@ HEADINGS = (
     "Method",
     "`lpsfrail`",
     "Several levels",
+    "Changing frailty",
     "`coxfrail`",
     "`jointfrail`",
     "`msfrail`",
@@ -68,11 +69,11 @@ def topic_of(name):
     return next((TOPICS[o.__name__] for o in owners if o.__name__ in TOPICS), OTHER_TOPIC)
 
 
-def has_several_levels(name):
+def answered_with(trait, name):
     """Such fits share the class of ``lpsfrail``, so read the refusals that the laws check."""
     rows = [row for row in QUANTITIES + DISPLAYS if row.public_name == name]
-    refused = rows and all(Trait.MULTILEVEL in row.refused for row in rows)
-    return hasattr(LPSFrailtyResults, name) and not refused
+    refused = rows and all(trait in row.refused for row in rows)
+    return "yes" if hasattr(LPSFrailtyResults, name) and not refused else "no"
 
 
 def cells(name):
@@ -83,7 +84,8 @@ def cells(name):
         states = "each transition"
     if hasattr(PooledJointResults, name) or hasattr(PooledStateResults, name):
         pooled = "yes"
-    return f"`{name}`", lps, "yes" if has_several_levels(name) else "no", cox, joint, states, pooled
+    variants = (answered_with(each, name) for each in (Trait.MULTILEVEL, Trait.CHANGING_FRAILTY))
+    return f"`{name}`", lps, *variants, cox, joint, states, pooled
 
 
 def page():

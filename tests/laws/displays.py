@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from lpsfrailty import hazard_ratio_table
 from tests.laws.models import Trait
-from tests.laws.rows import FROM_TIME_ZERO, NO_CENTRES, NO_FRAILTY, ONE_FIT, Quantity
+from tests.laws.rows import FROM_TIME_ZERO, NO_CENTRES, NO_FRAILTY, ONE_FIT, ONE_FRAILTY, Quantity
 
 
 def plot(name, *arguments, **fields):
@@ -39,7 +39,7 @@ DISPLAYS = [
     plot("plot_baseline", per_hazard=True),
     plot("plot_effect", "x", per_hazard=True),
     Quantity("plot_frailties", plot_frailties, NO_FRAILTY | ONE_FIT),
-    Quantity("plot_funnel", plot_funnel, NO_CENTRES),
+    Quantity("plot_funnel", plot_funnel, NO_CENTRES | ONE_FRAILTY),
     Quantity("plot_contrast", plot_contrast, per_hazard=True),
     plot("plot_survival", "arm"),
     plot("plot_states", "arm", only=Trait.STATES),

@@ -87,6 +87,7 @@ EXCESSES = [
             Trait.MULTILEVEL: "The mean of a product of effects is not the product of their means.",
             Trait.JOINT: "The curves are those of death, whose frailty is a power of U.",
             Trait.STATES: "The curves are chances of being in a state.",
+            Trait.CHANGING_FRAILTY: "A cluster has no single frailty.",
             Trait.POOLED: "Each imputation has its own rows.",
         },
     ),

@@ -37,6 +37,7 @@ class Trait(Enum):
     JOINT = auto()
     FIXED_POWER = auto()
     STATES = auto()
+    CHANGING_FRAILTY = auto()
     POOLED = auto()
     PRIOR = auto()
     EMPTY_LEVEL = auto()
@@ -309,6 +310,35 @@ MODELS += [
         [Trait.ROBUST, Trait.SAMPLING_WEIGHTS],
         questions=["bse", "variance_components", "test_ph", "fine_gray", "predict marginal"],
         sampling_weights="sampling_weight",
+    ),
+]
+
+# A changing frailty has curves, residuals and paths of its own, but shares the tests of coefficients.
+_OF_PROCESS = [
+    *_OF_DISTRIBUTION,
+    *("aic", "anova", "test_frailty of the half-life", "random_effects over time", "compare_cox"),
+    *("residuals schoenfeld", "concordance with frailties", "standardize rmst", "plot_frailties"),
+    *("predict expected_events", "forecast with future covariates", "hazard_ratio_table"),
+    *("plot_survival", "plot_diagnostics"),
+]
+_CHANGING = f"{FIXED} + tvc(frailty(id))"
+MODELS += [
+    Model(
+        "changing frailty",
+        _CHANGING,
+        {Trait.CHANGING_FRAILTY, Trait.RECURRENT},
+        samples.drifting,
+        START_STOP,
+        nested={"a constant frailty": {"terms": SHARED, "options": {"distribution": "lognormal"}}},
+        questions=_OF_PROCESS,
+    ),
+    Model(
+        "changing frailty of centres",
+        f"{_CHANGING} + strata(site)",
+        {Trait.CHANGING_FRAILTY, Trait.ROBUST, Trait.SAMPLING_WEIGHTS},
+        samples.early_and_late,
+        options={"sampling_weights": "sampling_weight"},
+        questions=["bse", "variance_components", "random_effects over time", "validate"],
     ),
 ]
 

@@ -22,6 +22,7 @@ from tests.laws.rows import (
     NO_CENTRES,
     NO_FRAILTY,
     ONE_FIT,
+    ONE_FRAILTY,
     ONE_HAZARD,
     REFERENCE_LEVEL,
     ROW_BY_ROW,
@@ -144,6 +145,24 @@ def random_effects(fit, case):
     return of_original_clusters(fit.random_effects(case.model.random_term), case)
 
 
+def paths(fit, case):
+    table = fit.random_effects("id", times=case.times).drop(columns="nobs")
+    return case.by_cluster(table.rename(index=lambda time: time / case.time_unit, level="time"))
+
+
+def with_half_life_in_original_time(table, case):
+    """Give a half-life as its inverse, which is finite at both ends of its limits."""
+    rows = table.index.astype(str).str.startswith("half_life")
+    if rows.any():
+        limits = table.loc[rows, ["estimate", "upper", "lower"]].to_numpy(dtype=float)
+        table.loc[rows, ["estimate", "lower", "upper"]] = case.time_unit / limits
+    return table
+
+
+def of_frailty(method, **options):
+    return lambda fit, case: with_half_life_in_original_time(getattr(fit, method)(**options), case)
+
+
 def observed_expected(reference):
     def ask(fit, case):
         return case.by_cluster(fit.observed_expected(case.model.random_term, reference=reference))
@@ -222,7 +241,8 @@ def forecast_with_future(fit, case):
 
 
 def centre_of_draws(fit, case):
-    return case.per_original_x(fit.draws(50, seed=1).mean())
+    means = case.per_original_x(fit.draws(50, seed=1).mean())
+    return means / np.where(means.index.get_level_values(-1) == "half_life(id)", case.time_unit, 1)
 
 
 def draws_of_curves(fit, case):
@@ -331,18 +351,25 @@ QUANTITIES = [
     attribute(
         "frailty_variance", refused={Trait.NORMAL_EFFECTS_ONLY: "No term is a shared frailty."}
     ),
-    Quantity("frailty_summary", lambda fit, case: fit.frailty_summary(), SHARED_FRAILTY),
+    Quantity("frailty_summary", of_frailty("frailty_summary"), SHARED_FRAILTY),
     Quantity(
         "frailty_summary with Wald limits",
-        lambda fit, case: fit.frailty_summary(interval="wald"),
+        of_frailty("frailty_summary", interval="wald"),
         SHARED_FRAILTY,
         not_of={Trait.COX, Trait.JOINT, Trait.STATES, Trait.POOLED},
     ),
-    Quantity("variance_components", lambda fit, case: fit.variance_components(), NO_FRAILTY),
+    Quantity("variance_components", of_frailty("variance_components"), NO_FRAILTY),
     Quantity("median_hazard_ratio", lambda fit, case: fit.median_hazard_ratio(), NO_FRAILTY),
     Quantity("test_frailty", likelihood_ratio_of_frailty, NO_FRAILTY | LIKELIHOOD_RATIO),
-    Quantity("frailties", frailties, SHARED_FRAILTY | ONE_FIT),
-    Quantity("random_effects", random_effects, NO_FRAILTY | ONE_FIT),
+    Quantity("frailties", frailties, SHARED_FRAILTY | ONE_FIT | ONE_FRAILTY),
+    Quantity("random_effects", random_effects, NO_FRAILTY | ONE_FIT | ONE_FRAILTY),
+    Quantity("random_effects over time", paths, ONE_FIT, only=Trait.CHANGING_FRAILTY),
+    Quantity(
+        "test_frailty of the half-life",
+        lambda fit, case: statistic_and_pvalue(fit.test_frailty("half_life(id)")),
+        LIKELIHOOD_RATIO,
+        only=Trait.CHANGING_FRAILTY,
+    ),
     observed_expected("cohort"),
     observed_expected("fit"),
     Quantity(
@@ -423,7 +450,7 @@ QUANTITIES = [
     Quantity(
         "concordance with frailties",
         lambda fit, case: fit.concordance(case.newdata, frailty="cluster"),
-        ONE_FIT | EXACT_TIMES,
+        ONE_FIT | EXACT_TIMES | ONE_FRAILTY,
         per_hazard=True,
         takes_newdata=True,
     ),

@@ -64,6 +64,7 @@ FROM_TIME_ZERO = EXACT_TIMES | {
 }
 LIKELIHOOD = ONE_FIT | {Trait.SAMPLING_WEIGHTS: "A weighted sum is not a likelihood."}
 SHARED_FRAILTY = NO_FRAILTY | {Trait.NORMAL_EFFECTS_ONLY: "No term is a shared frailty."}
+ONE_FRAILTY = {Trait.CHANGING_FRAILTY: "It needs one frailty for each cluster, not a path."}
 LIKELIHOOD_RATIO = ONE_FIT | {Trait.ROBUST: "A robust fit does not trust its likelihood."}
 NO_CENTRES = (
     ONE_FIT
@@ -81,6 +82,7 @@ WITHOUT_COX_COUNTERPART = [
     Trait.SMOOTH_TERM,
     Trait.SAMPLING_WEIGHTS,
     Trait.MULTILEVEL,
+    Trait.CHANGING_FRAILTY,
     Trait.JOINT,
     Trait.POOLED,
 ]

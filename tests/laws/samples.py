@@ -161,6 +161,31 @@ def recurrent(timescale="calendar"):
     )
 
 
+def drifting():
+    """Recurrent events of 40 subjects whose frailties change.
+
+    Only those without events have copies, whose events would otherwise be ties within a cluster.
+    """
+    options = {"power": 0, "half_life": 1.5, "frailty_variance": 2, "follow_up": (2, 4)}
+    rows = simulate_joint(40, seed=1, **options)
+    return rows[["id", "start", "stop"]].assign(
+        subject=rows["id"],
+        status=rows["event"],
+        arm=_factor(rows["z1"], ARMS),
+        x=rows["z2"],
+        count=2 - rows.groupby("id")["event"].transform("max"),
+    )
+
+
+def early_and_late():
+    """Centres whose mortality before time 1 is unrelated to that after."""
+    rng = np.random.default_rng(1)
+    data = _subjects(15, 12, rng)
+    early, late = (_followed(data, rng.standard_normal(15)[data["id"]], rng) for _ in range(2))
+    late["stop"] += 1
+    return early.where(early["stop"] < 1, late)
+
+
 def illness_and_death(n, seed):
     """An event that happens once, and death, with a gamma frailty of variance 1 and power 1."""
     rng = np.random.default_rng(seed)

@@ -22,6 +22,8 @@ def family_of(model):
     """Return the name of the test file, less its ``test_``, that checks a model."""
     if Trait.STATES in model.traits:
         return "states"
+    if Trait.CHANGING_FRAILTY in model.traits:
+        return "changing_frailty"
     if Trait.JOINT in model.traits:
         return "joint" if model.options.get("recurs", True) else "illness_death"
     if Trait.NORMAL_EFFECTS_ONLY in model.traits:
