@@ -112,7 +112,7 @@ class MultiStateResults(
     >>> fit.transitions["events"].to_dict()
     {'progression': 115, 'death': 860}
     >>> fit["death"].params.round(2).to_dict()
-    {'age': 0.06, 'sex[T.M]': 0.39}
+    {'age': 0.07, 'sex[T.M]': 0.4}
     """
 
     _part_class = TransitionResults

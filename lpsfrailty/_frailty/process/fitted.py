@@ -216,11 +216,12 @@ class FittedProcess(FittedFrailty[LPSFit]):
         move, count = self.model.grid.move, len(self.periods)
         if self.fit.converged and not move < SETTLED_MOVE:
             yield (
-                f"The estimates did not settle as time was cut into more periods: at {count}, "
-                f"a doubling still moved one by {move:.2g} standard errors. The frailty seems to "
-                "change faster than the periods can follow, as when a cluster's events come in "
-                "bursts, or at one time through duplicates or weights. Do not rely on the variance "
-                "or the half-life. If the times were rounded, give their unit as resolution=; "
-                "for bursts, add the time since the last event as a covariate.",
+                f"The estimates did not settle as time was cut into more periods: at {count} "
+                f"periods, doubling their number still moved an estimate by {move:.2g} standard "
+                "errors. The frailty seems to change faster than the periods can follow, as when "
+                "a cluster's events come in bursts, or at one time through duplicates or weights. "
+                "Do not rely on the variance or the half-life. If the times were rounded, give "
+                "their unit as resolution=; for bursts, add the time since the last event as a "
+                "covariate.",
                 ConvergenceWarning,
             )
