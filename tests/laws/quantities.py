@@ -349,9 +349,20 @@ QUANTITIES = [
     attribute("n_imputations", only=Trait.POOLED),
     # Frailties and their variances
     attribute(
-        "frailty_variance", refused={Trait.NORMAL_EFFECTS_ONLY: "No term is a shared frailty."}
+        "frailty_variance",
+        refused={Trait.NORMAL_EFFECTS_ONLY: "No term is a shared frailty."},
+        not_of={Trait.STATES},
     ),
-    Quantity("frailty_summary", of_frailty("frailty_summary"), SHARED_FRAILTY),
+    Quantity(
+        "frailty_summary", of_frailty("frailty_summary"), SHARED_FRAILTY, not_of={Trait.STATES}
+    ),
+    Quantity(
+        "frailty_summary of each transition",
+        lambda fit, case: fit.frailty_summary().assign(variance=fit.frailty_variance),
+        NO_FRAILTY,
+        only=Trait.STATES,
+        per_hazard=True,
+    ),
     Quantity(
         "frailty_summary with Wald limits",
         of_frailty("frailty_summary", interval="wald"),
