@@ -129,33 +129,38 @@ class NormalPosterior:
             precision[stack.prior] = found
         return precision[:-1]
 
-    def slopes(self, directions: Array) -> Iterator[tuple[Array, Array]]:
-        """Yield the derivatives of ``covariance`` and ``precision`` along changes of the prior.
+    def slopes(self, directions: Array) -> tuple[Array, Array]:
+        """Return the derivatives of ``covariance`` and ``precision`` along changes of the prior.
 
-        Each column of ``directions`` is one change, and several columns may come at a time.
+        Each column of ``directions`` is one change D. With B = I - S G, the derivatives are B D B'
+        and -(G B) D (G B)'. Where those would need entries that are not kept, they are differences.
         """
-        layout = self.layout
+        layout, count = self.layout, directions.shape[1]
+        of_covariance = np.zeros((layout.size, count))
+        of_precision = np.empty((len(directions) + 1, count))
         if layout.has_boundaries or any(stack.independent for stack in layout.stacks):
-            for direction in directions.T:
-                moved = self.with_prior(self.prior + _DIFFERENCE * direction)
-                yield (
-                    (moved.covariance - self.covariance)[:, None] / _DIFFERENCE,
-                    (moved.precision - self.precision)[:, None] / _DIFFERENCE,
-                )
-            return
-        singly = any(stack.is_interleaved for stack in layout.stacks)
-        for part in chunks(directions.shape[1], 1 if singly else _VALUES_AT_ONCE // layout.size):
-            padded = np.vstack([directions[:, part], np.zeros(part.stop - part.start)])
-            of_covariance = np.zeros((layout.size, padded.shape[1]))
-            of_precision, columns = np.empty_like(padded), 0 if singly else slice(None)
-            for stack, fronts in self._in_order():
+            for k in range(count):
+                moved = self.with_prior(self.prior + _DIFFERENCE * directions[:, k])
+                of_covariance[:, k] = (moved.covariance - self.covariance) / _DIFFERENCE
+                of_precision[:-1, k] = (moved.precision - self.precision) / _DIFFERENCE
+            return of_covariance, of_precision[:-1]
+        padded = np.vstack([directions, np.zeros(count)])
+        for stack, shrinkage, precision in self._shrinkages:
+            for columns in range(count) if stack.is_interleaved else [slice(None)]:
                 change = stack.prior_blocks(padded[:, columns])
-                shrinkage = -_product(fronts.covariance, fronts.information)
-                np.einsum("...ii->...i", shrinkage)[:] += 1
                 stack.panels(of_covariance[:, columns])[:] = _between(shrinkage, change)
-                precision = _product(fronts.information, shrinkage)
-                of_precision[stack.prior, columns] = _between(precision, change)
-            yield of_covariance, -of_precision[:-1]
+                of_precision[stack.prior, columns] = -_between(precision, change)
+        return of_covariance, of_precision[:-1]
+
+    @cached_property
+    def _shrinkages(self) -> list[tuple[Stack, Array, Array]]:
+        """Each stack, with its B and G B."""
+        found = []
+        for stack, fronts in self._in_order():
+            shrinkage = -_product(fronts.covariance, fronts.information)
+            np.einsum("...ii->...i", shrinkage)[:] += 1
+            found.append((stack, shrinkage, _product(fronts.information, shrinkage)))
+        return found
 
     def covariances(self, left: Any, right: Any) -> Array:
         """Return the covariance of each sum of effects in a sparse matrix with that in another.

@@ -22,6 +22,7 @@ from lpsfrailty._numerics.elimination import (
     connected_sets,
     find_fronts,
     front_cost,
+    membership,
 )
 
 _TINY_FRONT, _MANY_FRONTS = 4, 200
@@ -195,8 +196,11 @@ class SparseLayout:
         """Return the prior covariance times a vector; a column for each column of its values."""
         if prior.ndim == 1:
             return np.bincount(self.first, prior * vector[self.second])
-        places = np.arange(len(self.first) + 1)
-        return np.asarray(sparse.csc_array((vector[self.second], self.first, places)) @ prior)
+        return np.asarray(self._summing_rows @ (prior * vector[self.second, None]))
+
+    @cached_property
+    def _summing_rows(self) -> Any:
+        return sparse.csr_array(membership(self.first).T)
 
 
 def _ranks_within(labels: Array) -> Array:

@@ -51,3 +51,28 @@ def test_value_is_that_of_quadrature(point):
     # Both methods are approximations, whose error adds up over the groups.
     allowed = 0.05 if parameters[-1] else 0.002 * term.size
     assert fit.likelihood.expand(parameters).value == pytest.approx(total, abs=allowed)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "(1 + z1 + z2 | centre)",
+        "frailty(id) + (1 + z1 + z2 | centre)",
+        "(1 + z1 | centre) + (1 + z2 || id)",
+    ],
+)
+def test_the_hessian_that_steers_searches_is_near_the_gradient_s_differences(terms):
+    data = simulate(60, 12, n_centres=20, crossed=True, slope_variance=0.3, censoring=0.2, seed=5)
+    fit = lpsfrail(BASE + terms, data)._fit
+    first, parameters = fit.submodels[0].structure.linear.start, fit.parameters.copy()
+    parameters[fit.submodels[0].positions.stop : -1] += 0.1
+    chosen = np.arange(first, len(parameters) - 1)
+    found = fit.likelihood.expand(parameters).hessian[np.ix_(chosen, chosen)]
+    rises = [
+        fit.likelihood.expand(parameters + step).gradient
+        - fit.likelihood.expand(parameters - step).gradient
+        for step in 1e-3 * np.eye(len(parameters))[chosen]
+    ]
+    exact = np.array(rises)[:, chosen] / 2e-3
+    sizes = np.sqrt(np.linalg.norm(exact, axis=0))
+    assert np.abs((found - exact) / np.outer(sizes, sizes)).max() < 0.1

@@ -117,8 +117,8 @@ def test_slopes_along_changes_of_the_prior(problem):
     posterior, prior, information, covariance = problem
     pairs, identity = (posterior.layout.first, posterior.layout.second), np.eye(len(prior))
     changes = [prior, identity / 100]
-    slopes = posterior.slopes(np.column_stack([change[pairs] for change in changes]))
-    of_covariance, of_precision = map(np.hstack, zip(*slopes, strict=True))
+    directions = np.column_stack([change[pairs] for change in changes])
+    of_covariance, of_precision = posterior.slopes(directions)
     shrinkage, linked = identity - covariance @ information, information.nonzero()
     precision, positions = information @ shrinkage, posterior.layout.position(*linked)
     for k, change in enumerate(changes):

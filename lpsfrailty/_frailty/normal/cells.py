@@ -172,14 +172,26 @@ class EffectCells:
             np.multiply.outer(entries.relation, covariance).reshape(-1, *covariance.shape[2:])
             for entries, covariance in zip(self._entries, covariances, strict=True)
         ]
-        return np.concatenate(parts)
+        return np.concatenate(parts) if len(parts) > 1 else parts[0]
+
+    def summed_by_term(self, values: Array) -> Array:
+        """Turn columns of derivatives in the prior's values into those in the terms' covariances.
+
+        Their entries come term after term. This is the transpose of ``prior_covariance``.
+        """
+        sums = [
+            (entries.relation @ part.reshape(len(part), -1)).reshape(-1, values.shape[1])
+            for entries, part in zip(self._entries, self.by_term(values), strict=True)
+        ]
+        return np.concatenate(sums)
 
     def by_term(self, values: Array) -> list[Array]:
         """Split values at the prior's pairs by term, as (pairs of related groups, width, width)."""
-        parts = np.split(
-            values, np.cumsum([each.first.size for each in self._entries[:-1]], dtype=int)
-        )
-        return [part.reshape(e.first.shape) for part, e in zip(parts, self._entries, strict=True)]
+        ends = np.cumsum([entries.first.size for entries in self._entries])
+        return [
+            values[end - entries.first.size : end].reshape(*entries.first.shape, *values.shape[1:])
+            for entries, end in zip(self._entries, ends, strict=True)
+        ]
 
     def within_groups(self, values: Array, term_index: int) -> Array:
         """Return each group's own (width, width) matrix, from values at the prior's pairs."""

@@ -40,8 +40,9 @@ class EffectsIntegral(NamedTuple):
     summed by cluster.
 
     The likelihood is not quite normal. ``through_covariance`` gives the changes of
-    ``by_log_hazard`` that columns of changes in the posterior covariance bring about by themselves,
-    and ``by_variance_twice`` is the second derivative in each cell's posterior variance.
+    ``by_log_hazard`` that columns of changes in the posterior covariance bring about by themselves.
+    It takes those with the changes of the cells' variances.
+    ``by_variance_twice`` is the second derivative in each cell's posterior variance.
     """
 
     value: float
@@ -53,7 +54,7 @@ class EffectsIntegral(NamedTuple):
     posterior: NormalPosterior | CrossedPosterior
     weight: Array
     start: Array
-    through_covariance: Callable[[Array], Array]
+    through_covariance: Callable[[Array, Array], Array]
     by_variance_twice: Array | float = 0.0
     hazard: Array = np.zeros(0)
     coupling: Array = np.zeros(0)
@@ -261,7 +262,7 @@ def _integral_at_mode(
         )
         return -hazard * (of_cells + of_clusters[cluster]), -by_parameter
 
-    def through_covariance(changes: Array) -> Array:
+    def through_covariance(changes: Array, _: Array) -> Array:
         return np.column_stack([determinant_slopes(change)[0] for change in changes.T]) / -2
 
     direct, determinant_by_parameter = determinant_slopes(posterior.covariance)

@@ -68,6 +68,10 @@ def allows_propagation(rows: Rows) -> bool:
     return np.array_equal(groups[first], groups) and np.array_equal(slopes[first], slopes)
 
 
+def _through_variances(by_mean_and_variance: Array, _: Array, variances: Array) -> Array:
+    return np.asarray(by_mean_and_variance[:, None] * variances)
+
+
 class ExpectationPropagation:
     """EP for one set of cells, called at each point of a search.
 
@@ -144,7 +148,7 @@ class ExpectationPropagation:
                     weight=site_precision,
                     start=updated,
                     through_covariance=partial(
-                        self._through_variances, third / cavity_share**3 / 2
+                        _through_variances, third / cavity_share**3 / 2
                     ),
                     by_variance_twice=fourth / cavity_share**4 / 4,
                 )
@@ -155,9 +159,6 @@ class ExpectationPropagation:
             sites = sites + damping * change
             previous_error = error
         raise FloatingPointError("The random effects have no posterior.")
-
-    def _through_variances(self, by_mean_and_variance: Array, covariances: Array) -> Array:
-        return np.asarray(by_mean_and_variance[:, None] * self._cells.variances(covariances))
 
     def _tilted_moments(
         self, cavity: Array, posterior_mean: Array, family: Family, frailty_parameter: float

@@ -12,7 +12,7 @@ from scipy import linalg
 from lpsfrailty._data.random_terms import parameter_slices
 from lpsfrailty._frailty.normal.cells import EffectCells
 from lpsfrailty._frailty.normal.laplace import EffectsIntegral
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import CACHED_VALUES, Array, chunks
 from lpsfrailty._numerics.normal_posterior import NormalPosterior
 
 
@@ -28,7 +28,6 @@ def working_hessian(
     jacobians = [np.zeros((term.width, term.width, slices[-1].stop)) for term in terms]
     for jacobian, term, where in zip(jacobians, terms, slices, strict=True):
         jacobian[..., where] = term.jacobian(values[where]).T
-    directions = cells.prior_covariance(jacobians)
 
     def information_times(effects: Array) -> Array:
         product = found.weight[:, None] * (cells.matrix @ effects)
@@ -37,20 +36,20 @@ def working_hessian(
             product -= found.hazard[:, None] * by_cluster[cells.cluster]
         return np.asarray(product)
 
-    # Each parameter moves the effects' mean, C a, and the data then pull it back.
-    moved = cells.layout.prior_times(directions, found.dual)
+    slopes = []
+    for part in chunks(slices[-1].stop, CACHED_VALUES // cells.layout.size):
+        directions = cells.prior_covariance([jacobian[..., part] for jacobian in jacobians])
+        covariance, precision = posterior.slopes(directions)
+        variances = cells.variances(covariance)
+        gradient = found.through_covariance(covariance, variances)
+        moved = cells.layout.prior_times(directions, found.dual)
+        slopes.append((moved, variances, gradient, cells.summed_by_term(precision)))
+    moved, of_variances, of_gradient, of_precision = map(np.hstack, zip(*slopes, strict=True))
+    # Each parameter moves the effects' mean, C times the dual vector, and the data pull it back.
     pulled = cells.transposed @ information_times(moved)
     of_effects = moved - posterior.times(pulled)
-    slopes = [
-        (
-            cells.variances(covariance),
-            found.through_covariance(covariance),
-            directions.T @ precision,
-        )
-        for covariance, precision in posterior.slopes(directions)
-    ]
-    of_variances, of_gradient, traces = map(np.hstack, zip(*slopes, strict=True))
 
+    traces = np.vstack([each.reshape(-1, each.shape[-1]) for each in jacobians]).T @ of_precision
     skewness = of_gradient.T @ (cells.matrix @ of_effects)
     kurtosis = (of_variances.T * found.by_variance_twice) @ of_variances
     of_parametrisation = [
