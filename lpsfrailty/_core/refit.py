@@ -13,6 +13,8 @@ from lpsfrailty._numerics import Array, concat
 
 _WEAK_FRAILTY = 0.5
 """A frailty is weak below this product of its parameter and the mean events in a cluster."""
+_AT_ESTIMATE = 1e-4
+"""So near the estimate, a refit from the peak needs no move off stationary points."""
 
 Start = tuple[Array, float]
 """Working coordinates, and a frailty parameter."""
@@ -24,18 +26,21 @@ def refit(
     fixed: Mapping[str, float],
     starts: Iterable[Start],
     tolerance: float | None = None,
+    at_maximum: bool = False,
 ) -> Mode:
     """Maximise over all but the ``fixed`` parameters, at given lambdas.
 
-    The search begins at the first of the ``starts`` at which nothing overflows. It raises
-    FloatingPointError if it finds no mode.
+    The search begins at the first of the ``starts`` at which nothing overflows, moved off any
+    stationary point unless it is known to be ``at_maximum``. It raises FloatingPointError if it
+    finds no mode.
     """
     scalars = {name: value for name, value in fixed.items() if name != FRAILTY_PARAMETER}
     held = objective.fixing(scalars) if scalars else objective
     precision = objective.prior.precision(log_lambda)
     for x, frailty_parameter in starts:
         point = held.at(
-            held.off_stationary_points(x), fixed.get(FRAILTY_PARAMETER, frailty_parameter)
+            x if at_maximum else held.off_stationary_points(x),
+            fixed.get(FRAILTY_PARAMETER, frailty_parameter),
         )
         if np.isfinite(point.penalised(precision)):
             break
@@ -72,8 +77,14 @@ class Profiler:
         if nearest and abs(value - nearest[0]) <= 1e-12:
             return self._modes[nearest[0]]
         starts = self._starts(value, [self._modes[other] for other in nearest] or [self._peak])
+        at_maximum = not self._modes and abs(value - self.estimate) < _AT_ESTIMATE
         mode = refit(
-            self._objective, self._peak.log_lambda, {self._name: value}, starts, self._tolerance
+            self._objective,
+            self._peak.log_lambda,
+            {self._name: value},
+            starts,
+            self._tolerance,
+            at_maximum,
         )
         self._modes[value] = mode
         return mode

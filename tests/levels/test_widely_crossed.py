@@ -81,3 +81,16 @@ def test_groups_that_meet_only_their_neighbours_are_factorised():
     cells = EffectCells(lpsfrail(FORMULA, data)._fit.design.rows)
     assert not cells.widely_crossed
     assert cells.layout.size < cells.layout.n_effects**2 / 4
+
+
+def test_moderate_loops_are_tolerated_only_where_a_factorisation_is_too_large(monkeypatch):
+    data = simulate(1200, 5, censoring=0.3, seed=1)
+    data["centre"] = data["id"] // 2 + np.random.default_rng(1).integers(20, size=len(data))
+    exact = lpsfrail(FORMULA, data)._fit
+    assert not exact.frailty.model.cells.widely_crossed
+    monkeypatch.setattr("lpsfrailty._numerics.elimination.MAX_ENTRIES", 5000)
+    errors = np.sqrt(exact.covariance.diagonal())
+    assert np.all(np.abs(lpsfrail(FORMULA, data)._fit.parameters - exact.parameters) < 0.3 * errors)
+    monkeypatch.setattr("lpsfrailty._frailty.normal.cells._TOLERABLE_LOOPS", 0.2)
+    with pytest.raises(DataError, match="too large"):
+        lpsfrail(FORMULA, data)

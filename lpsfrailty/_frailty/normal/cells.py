@@ -7,7 +7,7 @@ are sparse.
 """
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,17 +17,14 @@ from lpsfrailty._data.rows import Predictors, Rows
 from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.belief_propagation import CrossedPosterior
-from lpsfrailty._numerics.elimination import MAX_ENTRIES, connected_sets, star_graph
+from lpsfrailty._numerics.elimination import MAX_ENTRIES, TooLinkedError, connected_sets, star_graph
 from lpsfrailty._numerics.sparse_layout import SparseLayout, SparsePattern
 
 _MANY_CROSSED = 500
 """Fewer linked effects than this are quick to factorise, however they are crossed."""
-_NEGLIGIBLE_LOOPS, _TOLERABLE_LOOPS = 0.2, 1.0
-"""The most variance that belief propagation may neglect, over the root of the number of effects.
-
-The error of an estimate, in its standard errors, is about a tenth of that ratio. The second value
-holds where the effects are so many that a factorisation may be too large.
-"""
+_NEGLIGIBLE_LOOPS, _SLIGHT_LOOPS, _TOLERABLE_LOOPS = 0.2, 1.0, 3.0
+"""The most that belief propagation may neglect: always, where a factorisation may be too large, and
+where it is. An estimate's error, in its standard errors, is about a tenth of this measure."""
 
 
 def term_starts(terms: tuple[RandomTerm, ...]) -> Array:
@@ -116,11 +113,22 @@ class EffectCells:
         second = np.concatenate([each.second.ravel() for each in self._entries])
         cell, effects = np.repeat(np.arange(len(example_row)), effects.shape[1]), effects.ravel()
         owner = cell if self.cluster is None else self.cluster[cell]
-        self.widely_crossed = self._is_widely_crossed(owner, effects)
-        linking = cell if self.widely_crossed else owner
-        shape = linking.max() + 1, starts[-1]
-        links = sparse.csr_array((np.ones(len(cell)), (linking, effects)), shape)
-        self.layout = SparseLayout(first, second, links)
+
+        def layout_linking(row: Array) -> SparseLayout:
+            links = sparse.csr_array(
+                (np.ones(len(row)), (row, effects)), (row.max() + 1, starts[-1])
+            )
+            return SparseLayout(first, second, links)
+
+        loops = self._neglected_loops(owner, effects)
+        may_be_too_large = int(starts[-1]) ** 2 > MAX_ENTRIES
+        self.widely_crossed = loops < (_SLIGHT_LOOPS if may_be_too_large else _NEGLIGIBLE_LOOPS)
+        try:
+            self.layout = layout_linking(cell if self.widely_crossed else owner)
+        except TooLinkedError:
+            if loops > _TOLERABLE_LOOPS:
+                raise
+            self.widely_crossed, self.layout = True, layout_linking(cell)
         self.pattern = SparsePattern(self.layout, cell, effects)
         self.values = values.ravel()
         self.matrix = self.pattern.matrix(self.values)
@@ -133,35 +141,27 @@ class EffectCells:
             )
             self.cluster_pattern = SparsePattern(self.layout, *np.divmod(keys, starts[-1]))
 
-    def _is_widely_crossed(self, cluster: Array, effect: Array) -> bool:
-        """Whether a large crossed term has so few short loops that belief propagation serves.
+    def _neglected_loops(self, cluster: Array, effect: Array) -> float:
+        """Measure the error of belief propagation; infinity unless there is one large crossed term.
 
-        That is judged from the links alone, with large variances: 1 for the effects, and 1 for a
-        gamma frailty. So it is the same throughout a search.
+        It is the neglected variance over the root of the number of effects. So that it holds for a
+        whole search, it is taken at large variances: 1 for the effects, and 1 for a gamma frailty.
         """
         term, *others = self.terms
         is_plain = not others and term.columns == (INTERCEPT,) and term.relation is None
         if self.cluster is None or not is_plain or len(cluster) == len(self.cluster_events):
-            return False
+            return np.inf
         hazard = (self.events + self.events.mean()) / 2 + 1e-12
-        loadings: Any = sparse.csr_array(
-            (hazard, (cluster, effect)), (cluster.max() + 1, term.size)
-        )
-        n_linked = int(np.bincount(connected_sets(star_graph(loadings))).max())
-        if n_linked < _MANY_CROSSED:
-            return False
-        own, coupling = (
-            np.bincount(effect, hazard, term.size),
-            1 / (1 + np.bincount(cluster, hazard)),
-        )
+        loadings = sparse.csr_array((hazard, (cluster, effect)), (cluster.max() + 1, term.size))
+        if np.bincount(connected_sets(star_graph(loadings))).max() < _MANY_CROSSED:
+            return np.inf
+        diagonal = np.bincount(effect, hazard, term.size)
+        coupling = 1 / (1 + np.bincount(cluster, hazard))
+        posterior = CrossedPosterior(np.ones(term.size), diagonal, loadings, coupling)
         try:
-            neglected = CrossedPosterior(
-                np.ones(term.size), own, loadings, coupling
-            ).neglected_variance()
+            return float(posterior.neglected_variance() / np.sqrt(term.size))
         except FloatingPointError:
-            return False
-        allowed = _TOLERABLE_LOOPS if n_linked**2 > MAX_ENTRIES else _NEGLIGIBLE_LOOPS
-        return bool(neglected < allowed * np.sqrt(term.size))
+            return np.inf
 
     def prior_covariance(self, covariances: list[Array]) -> Array:
         """Return the values of all the effects' prior covariance, given each term's covariance.

@@ -122,7 +122,7 @@ def too_large_error(error: TooLinkedError) -> DataError:
     """Return the error for a model that links too many random effects."""
     return DataError(
         f"The random terms are too large: {error}. The limit is {MAX_ENTRIES:,} pairs of effects, "
-        "counting those that become linked as others are integrated out. One crossed term with "
-        "tens of thousands of groups is usually within it, but several large ones, or slopes, may "
-        "not be. Remove a crossed term, or merge its levels."
+        "counting those that become linked as others are integrated out. That allows about 4,000 "
+        "effects however they are crossed, and tens of thousands in one crossed intercept or where "
+        "each meets only its neighbours. Remove a crossed term or slope, or merge its levels."
     )

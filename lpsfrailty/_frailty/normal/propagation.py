@@ -147,9 +147,7 @@ class ExpectationPropagation:
                     posterior=posterior,
                     weight=site_precision,
                     start=updated,
-                    through_covariance=partial(
-                        _through_variances, third / cavity_share**3 / 2
-                    ),
+                    through_covariance=partial(_through_variances, third / cavity_share**3 / 2),
                     by_variance_twice=fourth / cavity_share**4 / 4,
                 )
                 return self._with_clusters(
