@@ -221,7 +221,8 @@ def _similar_fronts(fronts: Fronts, is_correlated: Array) -> Iterator[tuple[Arra
     shapes = own * (later.max() + 1) + later
     for kind, where in groups_of(2 * fronts.level + independent):
         numbers, is_independent = np.arange(len(own))[where], bool(kind % 2)
-        taken, height, width, count, needed = [], 0, 0, 0, 0.0
+        taken: list[Array] = []
+        height, width, count, needed = 0, 0, 0, 0.0
         for _, alike in groups_of(shapes[numbers]):
             added = numbers[alike]
             size = int(own[added[0]]), int(later[added[0]])
