@@ -110,9 +110,9 @@ def _sparse_terms(design: Design) -> list[str]:
     exact, means = design.cluster_name, events_per_group(design.rows)
     return [
         f"{level.name!r} has only {mean:.2g} events for each group, and its effects vary within "
-        f"{exact!r}, the term that is integrated exactly. Its variance may be overstated several "
-        f"times, or have no maximum. Make it the frailty() term, or take {exact!r} as a factor or "
-        "as strata()."
+        f"{exact!r}, the term that is integrated exactly. The approximation used for the other "
+        "terms is poor with so few events. Its variance may be overstated several times, or have "
+        f"no maximum. Make it the frailty() term, or enter {exact!r} as a factor or as strata()."
         for level, mean in zip(design.random_terms, means, strict=True)
         if mean < _FEW_EVENTS and not uses_propagation(design.rows)
     ]

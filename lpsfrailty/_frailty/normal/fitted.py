@@ -81,8 +81,8 @@ class FittedNormalEffects(FittedFrailty[LPSFit]):
             if found is None or np.isfinite(found.variance_slope).all():
                 return found
         warn(
-            "The limits and p-values take the variances as known, so with few groups they are too "
-            f"small: {NO_MAXIMUM}",
+            "The limits and p-values take the variances as known, so with few groups the "
+            f"intervals are too narrow and the p-values too small. This is because {NO_MAXIMUM}",
             ConvergenceWarning,
         )
         return None
