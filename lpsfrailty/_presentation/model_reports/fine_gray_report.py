@@ -50,7 +50,9 @@ class FineGrayReport(ModelReport):
         yield "Limits are robust Wald confidence intervals, which take the weights as known."
 
     def _pooled_reading(self) -> Iterator[str]:
-        return self._conditioning_notes()
+        assert self.fit.sandwich is not None
+        yield f"Each fit has robust errors over {self.fit.sandwich.label}."
+        yield from self._conditioning_notes()
 
     def table_notes(self) -> Iterator[str]:
         assert self.fit.sandwich is not None
