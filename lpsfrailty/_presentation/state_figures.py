@@ -54,7 +54,7 @@ def plot_states(
     times_given = not isinstance(options.at_risk, bool | np.bool_ | None)
     risk_times = read_times(options.at_risk) if times_given else None
     curves = analysis.grouped_curves(
-        lambda fit, at: states_by_group(fit, by, alpha, at), alpha
+        lambda fit, at: states_by_group(fit, by, alpha, options.start, at), alpha
     ).groups
 
     keys = list(dict.fromkeys(key[:-1] for key in curves))
@@ -89,6 +89,8 @@ def plot_states(
     y_label = "Cumulative incidence" if is_incidence else "Probability of being in the state"
     if len(shown) == 1:
         y_label += f": {names[shown[0]]}"
+    if options.start:
+        y_label += f", from time {read_time(options.start, 'start'):.4g}"
     for panel, table in zip(axes, tables, strict=True):
         state_plots.label_axes(panel, labels.time_axis(analysis.fit.follow_up_design), y_label)
         if has_table:

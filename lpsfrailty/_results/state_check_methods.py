@@ -28,6 +28,7 @@ class StatePlotMethods:
         stacked: bool = False,
         *,
         states: str | int | Values | None = None,
+        start: float | None = None,
         observed: bool = True,
         at_risk: bool | Times = True,
         alpha: float = 0.05,
@@ -49,6 +50,9 @@ class StatePlotMethods:
         states : str or list of str, optional
             The states to draw. By default the initial state is left out of a plot of lines that
             has competing risks or groups, and otherwise all are drawn.
+        start : float, optional
+            Begin the curves at this time, in the states of those who are at risk then. With delayed
+            entry, choose a time by which many have entered.
         observed : bool, default True
             Add the Aalen-Johansen estimates.
         at_risk : bool or array_like, default True
@@ -79,7 +83,7 @@ class StatePlotMethods:
         >>> fit = msfrail("Surv(time, status) ~ age + sex", datasets.load_mgus())
         >>> ax = fit.plot_states("sex", labels={"time": "Months"})
         """
-        options = GroupOptions(by=by, alpha=alpha, at_risk=at_risk, labels=labels)
+        options = GroupOptions(by=by, alpha=alpha, start=start, at_risk=at_risk, labels=labels)
         return state_figures.plot_states(self._analysis, options, states, stacked, observed, ax)
 
 

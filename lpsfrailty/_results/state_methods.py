@@ -253,7 +253,12 @@ class StateMethods:
         return standardized_table(curves, alpha)
 
     def aalen_johansen(
-        self, times: Times | None = None, by: str | list[str] | None = None, *, alpha: float = 0.05
+        self,
+        times: Times | None = None,
+        by: str | list[str] | None = None,
+        *,
+        start: float | None = None,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Return the Aalen-Johansen estimate of the probability of being in each state.
 
@@ -266,6 +271,9 @@ class StateMethods:
             The times at which to read the step curves. By default there are 101, evenly spaced.
         by : str or list of str, optional
             Columns of the model whose levels define groups, by each subject's first row.
+        start : float, optional
+            Begin the curves at this time, in the states of those who are at risk then. With delayed
+            entry, choose a time by which many have entered.
         alpha : float, default 0.05
             One minus the level of the intervals: 0.05 gives 95% intervals.
 
@@ -295,6 +303,6 @@ class StateMethods:
         1  progression  120.0      0.06   0.05   0.08
         2        death  120.0      0.53   0.50   0.56
         """
-        ask = partial(aalen_johansen, by=read_by(by), alpha=alpha)
+        ask = partial(aalen_johansen, by=read_by(by), alpha=alpha, start=start)
         curves = self._analysis.curves(lambda each, at: ask(each.fit, at), times, alpha)
         return long_table(curves, alpha)

@@ -90,7 +90,7 @@ def test_the_plot_has_the_fitted_and_observed_curves_and_the_numbers_at_risk():
 
 
 def test_stacked_groups_have_a_panel_each():
-    fit, axes = fitted(REVERSIBLE), Figure(layout="constrained").subplots(1, 2)
+    fit, axes = fitted(REVERSIBLE, terms="z1"), Figure(layout="constrained").subplots(1, 2)
     assert fit.plot_states("z1", stacked=True, ax=axes) is axes[0]
     assert [ax.get_title() for ax in axes] == ["z1: 0", "z1: 1"]
     assert_allclose(axes[1].get_lines()[2].get_ydata(), 1)
@@ -141,3 +141,18 @@ def test_calibration_compares_with_the_aalen_johansen_estimate():
     assert_allclose(sorted(ax.get_lines()[1].get_ydata()), sorted(observed["estimate"]))
     bars = np.array(ax.collections[0].get_segments())[:, :, 1]
     assert_allclose(np.sort(bars, axis=0), np.sort(observed[["lower", "upper"]], axis=0))
+
+
+def test_a_later_start_leaves_out_the_earlier_follow_up():
+    data = simulated()
+    fit, later = fit_of(data), data.query("stop > 1").assign(start=lambda d: d["start"].clip(1))
+    expected = fit_of(later).aalen_johansen([2, 4])
+    pd.testing.assert_frame_equal(fit.aalen_johansen([2, 4], start=1), expected)
+    lines = fit.plot_states(start=1, ax=Figure().add_subplot()).get_lines()
+    for steps, curve in zip(lines[::2], lines[1::2], strict=True):
+        assert_allclose(curve.get_xydata()[0], steps.get_xydata()[0], atol=1e-12)
+        assert np.interp(3, *curve.get_data()) == pytest.approx(
+            np.interp(3, *steps.get_data()), abs=0.03
+        )
+    with pytest.raises(DataError, match="followed beyond"):
+        fit.aalen_johansen(9, start=8)

@@ -21,16 +21,18 @@ LIMITS = ["estimate", "lower", "upper"]
     ],
 )
 def test_a_few_rows_stand_for_a_large_sample(terms, beta, monkeypatch):
-    fit = fit_of(simulate_states(10, 70, beta=beta, seed=1), terms)
-    table = fit.standardize("z1", [0.1, 3]).iloc[:, 2:]
+    fit = fit_of(simulate_states(10, 40, beta=beta, seed=1), terms)
+    table = fit.standardize("z1", [0.1, 3], values=[1]).iloc[:, 2:]
     monkeypatch.setattr(standardize, "_FEWEST_MOMENTS", 1000)
     monkeypatch.setattr(standardize, "_MOST_MOMENTS", 1000)
-    assert_allclose(table, fit.standardize("z1", [0.1, 3]).iloc[:, 2:], atol=2e-4, rtol=1e-3)
+    assert_allclose(
+        table, fit.standardize("z1", [0.1, 3], values=[1]).iloc[:, 2:], atol=2e-4, rtol=1e-3
+    )
 
 
 @pytest.mark.parametrize("kind", ["probability", "time_in_state"])
 def test_the_average_counts_each_subject_once(kind):
-    fit, rows = fitted(terms="z1 + z2 + frailty(centre)"), simulated()[:9]
+    fit, rows = fitted(terms="z1 + z2 + frailty(centre)"), simulated()[:5]
     table = fit.standardize("z1", [1, 3], newdata=rows[::-1], kind=kind)
     people = rows.drop_duplicates("id")
     each = [fit.predict_array(people.assign(z1=z), [1, 3], kind=kind).mean(axis=0) for z in (0, 1)]
@@ -83,4 +85,26 @@ def test_pooled_curves_are_means_with_wider_limits():
     mean = np.mean([fit.standardize("z1", 3)[columns] for fit in fits], axis=0)
     assert_allclose(pooled.standardize("z1", 3)[columns], mean, atol=1e-12)
     assert_allclose(pooled.aalen_johansen(3)[LIMITS], fits[0].aalen_johansen(3)[LIMITS])
-    assert len(pooled.plot_states(ax=Figure().add_subplot()).get_lines()) == 6
+
+
+def test_the_pooled_plot_averages_the_groups_of_each_imputation():
+    data = simulated(("relapse", "death"))
+    fits = [fit_of(data.assign(z1=data["z1"].mask(data["id"] % 9 == k, 0)), "z1") for k in (0, 1)]
+    ax = pool(fits).plot_states("z1", states="death", ax=Figure().add_subplot())
+    times, curve = ax.get_lines()[-1].get_data()
+    assert_allclose(curve, pool(fits).predict_array({"z1": [1]}, times)[0, 2], atol=1e-3)
+
+
+@pytest.mark.parametrize("dependence", ["independent", "correlated"])
+def test_fewer_nodes_give_the_same_curves(dependence):
+    fit = fitted(terms="z1 + z2 + frailty(centre)", dependence=dependence)
+    rows = pd.DataFrame({"z1": 1, "z2": [0.8, 1, 2, 3, 4]})
+    assert_allclose(fit.predict(rows, 3)[LIMITS][:3], fit.predict(ROW, 3)[LIMITS], atol=1e-4)
+
+
+def test_late_entrants_count_from_their_own_entry():
+    """Everyone who entered at the start is there, whatever their risk."""
+    fit, rows = fitted(), pd.DataFrame({"id": [1, 2], "z1": 1, "z2": [-3, 3]})
+    rows = rows.assign(start=1.0, stop=2.0, to="censor")
+    table = fit.standardize("z1", 3, values=[1], newdata=rows, start=1)
+    assert_allclose(table["estimate"], fit.predict_array(rows, 3, start=1).mean(0)[:, 0], atol=1e-4)

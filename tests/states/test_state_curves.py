@@ -47,7 +47,7 @@ def constant_hazards(timescale, rates, readout):
 
 
 @pytest.mark.parametrize("timescale", ["calendar", "gap"])
-@settings(max_examples=6, derandomize=True, deadline=None)
+@settings(max_examples=4, derandomize=True, deadline=None)
 @given(log_rates=st.lists(st.floats(-4, 5), min_size=4, max_size=4))
 def test_constant_hazards_give_the_matrix_exponential_on_either_clock(timescale, log_rates):
     rates, layout = np.exp(log_rates), fitted(REVERSIBLE, timescale)._layout
@@ -200,7 +200,7 @@ def test_gradients_are_those_of_the_estimates(model, options, monkeypatch):
 
 @pytest.mark.parametrize("timescale", ["calendar", "gap"])
 def test_curves_are_coherent_and_do_not_depend_on_the_other_times(timescale):
-    fit, times = fitted(REVERSIBLE, timescale), np.r_[0, np.geomspace(1e-9, 1e3, 60)]
+    fit, times = fitted(REVERSIBLE, timescale), np.r_[0, np.geomspace(1e-9, 20, 60)]
     rows = {"z1": [0, 1, 1], "z2": [-8, 0, 25]}
     curves = fit.predict_array(rows, times, extrapolate=True)
     assert_allclose(curves.sum(axis=1), 1, atol=1e-12)

@@ -94,7 +94,7 @@ class AalenJohansen:
 
         self._is_initial = self._first == 0
         initial = np.bincount(stays.from_state, stays.weight * self._is_initial, n_states)
-        initial /= initial.sum()
+        initial = initial / initial.sum()
         products = _running_products(np.eye(n_states) + self._hazards)
         self.probabilities: Array = np.clip(np.vstack([initial, initial @ products]), 0, 1)
         self.end = float(stays.stop.max())

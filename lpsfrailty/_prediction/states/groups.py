@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.states.layout import CENSORED
+from lpsfrailty._errors import DataError
 from lpsfrailty._fit.fit import Fit
+from lpsfrailty._formula.messages import format_list
 from lpsfrailty._numerics import Array, normal_quantile
 from lpsfrailty._numerics.estimate import Estimate
 from lpsfrailty._numerics.gradient import ValueAndGradient
@@ -23,15 +25,18 @@ from lpsfrailty._prediction.states.scales import StateScale, state_index
 from lpsfrailty._prediction.states.standardize import common_times, mean_curves
 from lpsfrailty._prediction.states.subjects import fitted_subjects, fitted_weights
 from lpsfrailty._prediction.tables import grid_index
-from lpsfrailty._prediction.times import GRID_POINTS, check_size, read_optional_times
+from lpsfrailty._prediction.times import GRID_POINTS, check_size, read_optional_times, read_time
 
 _TABLE_COLUMNS = ("state", "time", "estimate", "lower", "upper")
 
 
 class _Groups:
-    """The fitted subjects, grouped by their first values of the columns ``by``."""
+    """The fitted subjects, grouped by their first values of the columns ``by``.
 
-    def __init__(self, fit: Fit, by: Sequence[str]) -> None:
+    Any follow-up until ``start`` is left out.
+    """
+
+    def __init__(self, fit: Fit, by: Sequence[str], start: Any) -> None:
         assert fit.transitions is not None
         self.subjects = subjects = fitted_subjects(fit)
         self.members = members_by(fit.submodels, subjects.cohort.covariates, by)
@@ -41,22 +46,33 @@ class _Groups:
             unit, copies = whole.sandwich.unit_of_row, whole.sandwich.unit_copies
         self._stays, kept = stays_of(fit.transitions.rows, fitted_weights(fit), unit, copies)
         self._subject, self._counts = subjects.of_row[kept], whole.rows.weight[kept]
+        self.start = None if start is None else read_time(start, "start")
 
     def __iter__(self) -> Iterator[tuple[tuple[Any, ...], Stays, Array]]:
         """Yield each group's levels, its rows, and the number of people that each row counts."""
         for levels, chosen in self.members.items():
             own = chosen[self._subject]
-            yield levels, self._stays.take(own), self._counts[own]
+            if self.start is not None:
+                own &= self._stays.stop > self.start
+            stays = self._stays.take(own)
+            if self.start is not None:
+                if not own.any():
+                    whom = f" with {format_list(levels)}" if levels else ""
+                    raise DataError(f"Nobody{whom} is followed beyond start={self.start:g}.")
+                stays = stays._replace(start=np.maximum(stays.start, self.start))
+            yield levels, stays, self._counts[own]
 
 
-def aalen_johansen(fit: Fit, times: Any, by: Sequence[str], alpha: float) -> Estimate:
+def aalen_johansen(fit: Fit, times: Any, by: Sequence[str], alpha: float, start: Any) -> Estimate:
     """Return the nonparametric estimates, indexed by any groups, and by state and time."""
     layout, times = fit.transitions, read_optional_times(times)
     assert layout is not None
     normal_quantile(alpha)
+    groups, n_states = _Groups(fit, by, start), len(layout.states)
     if times is None:
-        times = np.linspace(layout.rows.start.min(), layout.rows.stop.max(), GRID_POINTS)
-    groups, n_states = _Groups(fit, by), len(layout.states)
+        times = np.linspace(
+            groups.start or layout.rows.start.min(), layout.rows.stop.max(), GRID_POINTS
+        )
     check_size(len(groups.members) * n_states, len(times))
     with fit.threads():
         found = [AalenJohansen(stays, n_states).at(times) for _, stays, _ in groups]
@@ -74,11 +90,12 @@ def states_by_group(
     fit: Fit,
     by: Sequence[str],
     alpha: float,
+    start: Any,
     group_times: Mapping[tuple[Any, ...], Array] | None = None,
 ) -> GroupedCurves:
     """Return the curves of each group and state, under the group's levels and then the state."""
     predictor = StatePredictor(fit, PredictionOptions("probability", alpha=alpha))
-    groups, names, curves = _Groups(fit, by), predictor.layout.states, {}
+    groups, names, curves = _Groups(fit, by, start), predictor.layout.states, {}
     cohort = groups.subjects.cohort
     cohort = cohort._replace(changing=[name for name in cohort.changing if name not in by])
     first_state = predictor.layout.rows.from_state[groups.subjects.first_rows]
@@ -86,7 +103,7 @@ def states_by_group(
         observed = AalenJohansen(stays, len(names))
         members = cohort._replace(weight=cohort.weight * groups.members[levels])
         times = group_times[(*levels, names[0])] if group_times else None
-        fitted, times = _fitted(predictor, members, first_state, observed, times)
+        fitted, times = _fitted(predictor, members, first_state, observed, start, times)
         variance, df = fit.uncertainty.delta_method().moments(fitted.gradient)
         index = grid_index(None, pd.RangeIndex(1), "time", times)
         step_times = np.r_[max(stays.start.min(), 0), observed.times, observed.end]
@@ -114,17 +131,18 @@ def _fitted(
     cohort: Cohort,
     first_state: Array,
     observed: AalenJohansen,
+    start: Any,
     times: Array | None,
 ) -> tuple[ValueAndGradient, Array]:
     """Return a group's mean curves and their times. They begin as the observed ones do."""
     initial = observed.probabilities[0]
     states = np.flatnonzero(initial).tolist()
-    weights = (cohort.weight * (first_state == state) for state in states)
+    weights = (cohort.weight * ((first_state == state) | bool(start)) for state in states)
     samples = [
         sample_at(predictor.coder, cohort._replace(weight=weight) if weight.any() else cohort, {})
         for weight in weights
     ]
-    ranges, start, grid = common_times(predictor, samples, None, None)
+    ranges, start, grid = common_times(predictor, samples, start, None)
     if times is None:
         times = start + (grid - start) * np.clip((observed.end - start) / np.ptp(grid), 0, 1)
     means = [

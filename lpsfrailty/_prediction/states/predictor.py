@@ -71,14 +71,14 @@ class StatePredictor:
         return frailties.population_nodes()
 
     @cached_property
-    def thinned_population(self) -> FrailtyNodes:
+    def _thinned_population(self) -> FrailtyNodes:
         """The same on fewer nodes, which repays the search for them if there are many rows."""
         return fewer_nodes(self.population)
 
     def nodes_of(self, cluster: int, n_rows: int) -> FrailtyNodes:
         """Return the frailties of a fitted cluster given its data; -1 stands for a new one."""
         if cluster < 0:
-            return self.population if n_rows <= _FEW_ROWS else self.thinned_population
+            return self.population if n_rows <= _FEW_ROWS else self._thinned_population
         frailties = cast(TransitionPredictor, self.fit.frailty.predictor)
         return frailties.cluster_nodes(np.array([cluster]))[0]
 
@@ -105,7 +105,7 @@ class StatePredictor:
         labels = pd.Index([self._label(each.strata) for each in follow_up])
         of_first_state = [
             SplinePredictor([self.submodels[k]], self.options).time_range()
-            for k in np.flatnonzero(self.layout.from_state == 0)
+            for k in np.flatnonzero(self.layout.from_state == 0).tolist()
         ]
         coarsest = max(of_first_state, key=lambda each: each.first_unit_risk)
         time_range = replace(coarsest, follow_up=follow_up, strata=labels if labels[0] else None)

@@ -24,7 +24,7 @@ _WIDEST_SPREAD = 1.0
 """Rows whose log hazards have a larger standard deviation, in any direction, are split."""
 _HIGHEST_DEGREE = 14
 _ROWS_AT_ONCE = 8192
-_MOST_NODES, _NODE_MOMENTS, _TRANSFORM_POINTS = 500, 200, 512
+_MOST_NODES, _NODE_MOMENTS, _TRANSFORM_POINTS = 80, 200, 512
 
 
 def representatives(
@@ -64,7 +64,7 @@ def fewer_nodes(nodes: FrailtyNodes) -> FrailtyNodes:
         transform[:, points] *= 1 + 0.1 * slopes
     transform -= nodes.weights @ transform
     variances, axes = np.linalg.eigh((transform.T * nodes.weights) @ transform)
-    leading = np.flatnonzero(variances > 1e-13 * variances[-1])[-_NODE_MOMENTS:]
+    leading = np.flatnonzero(variances > 1e-10 * variances[-1])[-_NODE_MOMENTS:]
     components = transform @ (axes[:, leading] / variances[leading] ** 0.25)
     terms = np.column_stack([np.ones(len(components)), components])
     kept, weights = _match_moments(terms.__getitem__, nodes.weights, terms.shape[1])

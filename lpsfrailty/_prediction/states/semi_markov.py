@@ -104,7 +104,7 @@ class SemiMarkovPaths:
         # These transitions both depend on the entries into some state, and add to those of one.
         is_onward = (graph.origin > 0) & (graph.destination < graph.n_transient)
         self._onward = {
-            k: self._convolution.by_step(self._stays[k]) for k in np.flatnonzero(is_onward)
+            k: self._convolution.by_step(self._stays[k]) for k in np.flatnonzero(is_onward).tolist()
         }
         self._entries = self._solve_entries()
 

@@ -25,8 +25,8 @@ from lpsfrailty._prediction.states.subjects import fitted_subjects, new_subjects
 from lpsfrailty._prediction.tables import Standardized
 from lpsfrailty._prediction.times import GRID_POINTS, TimeRange, check_size, read_optional_times
 
-_PATHS = 6000
-_FEWEST_MOMENTS, _MOST_MOMENTS = 20, 120
+_PATHS = 4000
+_FEWEST_MOMENTS, _MOST_MOMENTS = 20, 70
 """Many nodes mean widely spread frailties, and so smoother curves, for which few moments do."""
 
 
@@ -114,9 +114,8 @@ def mean_curves(
 
     So each row's weight is multiplied by its chance of being there, given its own entry.
     """
-    nodes, start = predictor.thinned_population, time_range.start
+    start = time_range.start
     assert start is not None
-    n_moments = int(np.clip(_PATHS / len(nodes.weights), _FEWEST_MOMENTS, _MOST_MOMENTS))
     shape, n_parameters = (len(predictor.layout.states), len(times)), len(predictor.fit.covariance)
     value, gradient = np.zeros(shape), np.zeros((*shape, n_parameters))
     total, total_gradient = 0.0, np.zeros(n_parameters)
@@ -129,6 +128,8 @@ def mean_curves(
                 weight = weight / _survival_to_entry(predictor, rows, entry)
             leaders, which = distinct_rows(rows)
             rows, weight = [each.take(leaders) for each in rows], np.bincount(which, weight)
+            nodes = predictor.nodes_of(-1, len(weight) * len(time_range.follow_up))
+            n_moments = int(np.clip(_PATHS / len(nodes.weights), _FEWEST_MOMENTS, _MOST_MOMENTS))
             chosen, weight = representatives(predictor.submodels, rows, weight, n_moments)
             for part in chunks(len(weight), course.rows_at_once(len(nodes.weights))):
                 average = average_over_frailties(course, arrival, chosen.take(part), nodes)
@@ -147,8 +148,8 @@ def _survival_to_entry(
     predictor: StatePredictor, rows: Sequence[Predictors], entry: Array
 ) -> Array:
     """Return each row's chance of staying in the initial state until its entry."""
-    nodes, cumulative = predictor.thinned_population, np.zeros((len(entry), len(rows)))
-    for k in np.flatnonzero(predictor.layout.from_state == 0):
+    nodes, cumulative = predictor.nodes_of(-1, len(entry)), np.zeros((len(entry), len(rows)))
+    for k in np.flatnonzero(predictor.layout.from_state == 0).tolist():
         for members, hazards in hazards_in_chunks(predictor.submodels[k], rows[k], 1):
             cumulative[members, k] = hazards.cumulative(entry[members, None]).value[:, 0]
     frailty = np.exp(nodes.log_frailty).T
