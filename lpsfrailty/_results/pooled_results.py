@@ -79,7 +79,7 @@ class PooledTransition(PooledResults, unavailable=unavailable.POOLED_TRANSITION)
         return operator.getitem, (whole, self._analysis.submodel.name)
 
 
-class PooledStateResults(
+class PooledStateResults(  # type: ignore[misc]
     StateMembers[PooledTransition], PooledResults, unavailable=unavailable.POOLED_STATES
 ):
     """Competing risks or multi-state fits to multiply imputed data, joined by Rubin's rules."""

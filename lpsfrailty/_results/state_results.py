@@ -92,7 +92,7 @@ class StateMembers(StateMethods, StatePlotMethods, Generic[PartT]):
         return self._analysis.count(lambda each: each.counted_design.rows.n_events)
 
 
-class MultiStateResults(
+class MultiStateResults(  # type: ignore[misc]
     StateMembers[TransitionResults], StateCheckMethods, Results, unavailable=unavailable.STATES
 ):
     """A fitted competing risks or multi-state model, as ``msfrail`` returns it.

@@ -136,7 +136,8 @@ class SemiMarkovPaths:
         """Return the entries into each transient state in each step: (states, paths, steps)."""
         graph = self._graph
         entries = np.zeros((graph.n_transient, *self._stays.shape[1:]))
-        for k in np.flatnonzero((graph.origin == 0) & (graph.destination < graph.n_transient)):
+        is_first = (graph.origin == 0) & (graph.destination < graph.n_transient)
+        for k in np.flatnonzero(is_first).tolist():
             entries[graph.destination[k]] += self._stays[k]
         for n in range(entries.shape[2]) if self._onward else ():
             for k, exits in self._onward.items():
