@@ -136,11 +136,7 @@ class SplineSubmodel(Submodel["LPSFit"]):
         """Take a pass over the data if other hazards or effects are informative on the frailty."""
         if len(self.fit.submodels) == 1 and not self.design.random_terms:
             return super().mean_frailties(chosen, hazards)
-        means = np.empty(len(self.design.rows))
-        for batch in self.fit.likelihood.batch_terms(self.fit.parameters):
-            _, members, owner = batch.states[self.index].batch.at_risk
-            means[members] = batch.mean_frailty(self.index)[owner]
-        return means[chosen]
+        return self.fit.mean_frailties_of_rows[self.index][chosen]
 
 
 class LPSFit(Fit):
@@ -220,6 +216,16 @@ class LPSFit(Fit):
         prior = self.settings.prior(self.likelihood)
         objective = Objective(self.likelihood, prior, self.specification.fixed)
         return with_infinite_held(objective, self.posterior)
+
+    @cached_property
+    def mean_frailties_of_rows(self) -> list[Array]:
+        """The posterior mean factor on each row of each hazard, from one pass over the data."""
+        means = [np.empty(len(submodel.design.rows)) for submodel in self.submodels]
+        for batch in self.likelihood.batch_terms(self.parameters):
+            for index, state in enumerate(batch.states):
+                _, members, owner = state.batch.at_risk
+                means[index][members] = batch.mean_frailty(index)[owner]
+        return means
 
     @cached_property
     def point(self) -> Point:

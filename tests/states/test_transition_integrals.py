@@ -121,7 +121,7 @@ def survival_and_gradient(nodes, further):
 def test_linked_nodes_give_a_ratio_of_integrals(loadings, scalars, family, cluster):
     integral, further = integral_of(loadings, scalars, family), np.array([0.3, 0.5, 0.2])
     counts = COUNTS.take([cluster, cluster])
-    terms = integral.terms(counts._replace(hazards=counts.hazards + [0 * further, further]))
+    terms = integral.terms(counts._replace(hazards=counts.hazards + np.outer([0, 1], further)))
     nodes = linked_nodes(integral, counts.take([0]), np.eye(3 + len(scalars)))
     value, gradient = survival_and_gradient(nodes, further)
     expected = np.exp(np.diff(terms.value))

@@ -42,6 +42,9 @@ variance a slope in the scalar, through which curves allow for the variance's un
 _START_DEVIATION = 0.5
 _WELL_DETERMINED = 0.2
 """With standard errors below this for all the loadings, a covariance matrix has one maximum."""
+_LARGE_CLUSTERS = 10
+"""So it has with this many events to a cluster in every transition: the likelihood is then close
+to that of a normal sample."""
 _CLEAR_SIGN = 10.0
 """A loading that is this many standard errors from 0 is not tried with the other sign."""
 
@@ -193,7 +196,8 @@ class CorrelatedFrailties(LinkedFrailties):
         if np.linalg.eigvalsh(self.loadings.slopes(scalars))[0] < ASIDE:
             covariance = self.loadings.covariance(scalars)
             yield self._restart(symmetric_root(covariance + (2 * ASIDE) ** 2 * identity))
-        if not np.all(standard_errors() < _WELL_DETERMINED):
+        events = min(each.rows.n_events / each.rows.n_counted_clusters for each in hazards)
+        if events < _LARGE_CLUSTERS and not np.all(standard_errors() < _WELL_DETERMINED):
             for correlation in (0.8, -0.8 / max(len(hazards) - 1, 1)):
                 yield self._restart(symmetric_root(correlation + (1 - correlation) * identity))
 
