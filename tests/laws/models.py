@@ -313,7 +313,7 @@ MODELS += [
     ),
 ]
 
-# A changing frailty has curves, residuals and paths of its own, but shares the tests of coefficients.
+# A changing frailty has its own curves, residuals and paths, but not tests of coefficients.
 _OF_PROCESS = [
     *_OF_DISTRIBUTION,
     *("aic", "anova", "test_frailty of the half-life", "random_effects over time", "compare_cox"),

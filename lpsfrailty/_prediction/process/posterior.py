@@ -185,13 +185,15 @@ class PathPosterior:
         return ValueAndGradient(mean, gradient), shape
 
     def survival(self, at_edges: Array, at_times: Array, times: Array) -> tuple[Array, Array]:
-        """Return minus the log of a new row's mean survival, and its survivors' mean frailty.
+        """Return minus the log of a new row's survival, and its survivors' mean frailty.
 
         The cumulative hazards are as for ``own_hazard``.
         """
         integral, rule = self._integral, self._integral.rule
         hazard = np.diff(at_edges, axis=1, append=at_edges[:, -1:])
-        frailty = np.exp(integral.centre) * (1 + np.hstack([each.excess for each in integral.steps]))
+        frailty = np.exp(integral.centre) * (
+            1 + np.hstack([each.excess for each in integral.steps])
+        )
         least, probability = frailty[0], np.empty(frailty.shape)
         lost = np.empty(hazard.shape)
         function, shifted = np.repeat(rule.one[:, None], self._count, axis=1), np.zeros(self._count)
