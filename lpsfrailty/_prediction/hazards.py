@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,8 @@ CHUNK_VALUES = 1 << 18
 """The most entries of a gradient that stay in the processor's cache."""
 _FEW_CURVES = 16
 """No more curves than this are integrated one by one, rather than interpolated."""
+_FEW_PATTERNS = 4
+"""Rows are interpolated across one tvc column if the others have no more patterns than this."""
 
 
 def gradient_columns(submodel: SplineSubmodel, stratum: int, all_parameters: bool) -> Array:
@@ -50,7 +53,11 @@ class _Integrals:
         # Up to the start of each segment, as (segments, curves, functions).
         self._before = np.zeros((len(basis), len(coefficients), self._basis.shape[2]))
         np.matmul(weighted, self._basis[:-1], out=self._before[1:])
-        np.add.accumulate(self._before, out=self._before)
+        if len(coefficients) <= _FEW_CURVES:
+            np.add.accumulate(self._before, out=self._before)
+        else:  # NumPy accumulates across memory, which is several times slower for long rows
+            for earlier, later in pairwise(self._before):
+                later += earlier
 
     def up_to(self, times: Array, curve: Array) -> Array:
         """Return (rows, times, 1 + functions) integrals, for each row's numbered ``curve``."""
@@ -73,7 +80,7 @@ class _StratumCurves:
         self._submodel, self._stratum = submodel, stratum
         self._structure = structure = submodel.structure
         self._mesh = structure.baselines[stratum].mesh
-        self._at_times: dict[bytes, Array] = {}
+        self._at_times: dict[tuple[bytes, bytes], Array] = {}
         self._curve_of_parameter = structure.multiplier_index(stratum)
         self._parameters = submodel.parameters[structure.time_dependent(stratum)]
 
@@ -93,30 +100,52 @@ class _StratumCurves:
         """The integrals of the only curve, if no effect varies with time."""
         return self.integrals(np.ones((1, 1)))
 
-    def interpolated(self, values: Array, times: Array) -> Array | None:
-        """Return the integrals up to shared times, at these centred values of a single tvc column.
+    def interpolated(self, multipliers: Array, times: Array) -> Array | None:
+        """Return the integrals up to shared times of rows that differ mainly in one tvc column.
 
-        Return None if they cannot be interpolated accurately.
+        Return None if they do not, or cannot be interpolated accurately across that column.
         """
-        if self._on_grid is None:
+        n_values = np.array([len(distinct(column)) for column in multipliers.T])
+        column = int(n_values.argmax())
+        if (
+            n_values[column] <= _FEW_CURVES
+            or n_values.prod(dtype=float) > _FEW_PATTERNS * n_values[column]
+        ):
             return None
-        grid, at_points = self._on_grid
-        if values.min() < grid.low or values.max() > grid.high:
+        values, grid = multipliers[:, column], self._grids[column]
+        if grid is None or values.min() < grid.low or values.max() > grid.high:
             return None
-        if (key := times.tobytes()) not in self._at_times:
-            if len(self._at_times) > 1:  # rows are asked about their start and their times in turn
-                self._at_times.pop(next(iter(self._at_times)))
-            self._at_times[key] = at_points.up_to(times, np.arange(grid.n_points))
-        return np.tensordot(grid.weights(values), self._at_times[key], 1)
+        weights, codes = grid.weights(values), _row_codes(np.delete(multipliers, column, axis=1))
+        integrals = np.empty((len(values), times.shape[1], 1 + len(self._parameters)))
+        for _, rows in groups_of(codes):
+            at_points = np.tile(multipliers[rows][0], (grid.n_points, 1))
+            at_points[:, column] = grid.points
+            integrals[rows] = np.tensordot(weights[rows], self._kept(at_points, times), 1)
+        return integrals
+
+    def _kept(self, multipliers: Array, times: Array) -> Array:
+        """Return some curves' integrals up to shared times, and keep them for later rows."""
+        if (key := (multipliers.tobytes(), times.tobytes())) not in self._at_times:
+            if len(self._at_times) == 3 * _FEW_PATTERNS:  # rows are asked about a few sets of times
+                self._at_times.clear()
+            curves = np.arange(len(multipliers))
+            self._at_times[key] = self.integrals(multipliers).up_to(times, curves)
+        return self._at_times[key]
 
     @cached_property
-    def _on_grid(self) -> tuple[ColumnGrid, _Integrals] | None:
-        """A grid across the fitted values of a single tvc column, with its points' integrals."""
+    def _grids(self) -> list[ColumnGrid | None]:
+        """A grid across the fitted values of each multiplier, where one would be accurate."""
         fitted = self._structure.multipliers(self._submodel.design.rows.predictors.varying)
-        coefficient = self._basis @ (self._parameters * self._curve_of_parameter)
-        if (grid := ColumnGrid.covering(fitted[:, 1], coefficient)) is None:
-            return None
-        return grid, self.integrals(np.column_stack([np.ones(grid.n_points), grid.points]))
+        coefficients = self._structure.curves_at_nodes(self._stratum, self._submodel.parameters)
+        return list(map(ColumnGrid.covering, fitted.T, coefficients.T))
+
+
+def _row_codes(multipliers: Array) -> Array:
+    """Return a code from 0 for each distinct row of multipliers, the first of which is always 1."""
+    codes = np.zeros(len(multipliers), dtype=np.intp)
+    for column in multipliers.T[1:]:
+        codes = pair_codes(codes, distinct(column).searchsorted(column))
+    return codes
 
 
 class RowHazards:
@@ -175,9 +204,7 @@ class RowHazards:
             return self._shared.proportional.up_to(times, np.zeros(1, dtype=np.intp))
         if len(times) > 1:
             return self._of_distinct_curves.up_to(times, self._distinct_curves[1])
-        values = self._by_curve[:, 1]
-        is_one_number = self._by_curve.shape[1] == 2 and len(distinct(values)) > _FEW_CURVES
-        if is_one_number and (integrals := self._shared.interpolated(values, times)) is not None:
+        if (integrals := self._shared.interpolated(self._by_curve, times)) is not None:
             return integrals
         curves, curve_of_row = self._distinct_curves
         return self._of_distinct_curves.up_to(times, np.arange(len(curves)))[curve_of_row]
@@ -185,9 +212,7 @@ class RowHazards:
     @cached_property
     def _distinct_curves(self) -> tuple[Array, Array]:
         """The distinct multipliers of the rows, and the number of each row's."""
-        codes = np.zeros(len(self._by_curve), dtype=np.intp)
-        for column in self._by_curve.T[1:]:
-            codes = pair_codes(codes, distinct(column).searchsorted(column))
+        codes = _row_codes(self._by_curve)
         _, leaders, curve_of_row = np.unique(codes, return_index=True, return_inverse=True)
         return self._by_curve[leaders], curve_of_row
 

@@ -107,7 +107,9 @@ class SplinePredictor(AveragingPredictor):
             given = posterior if key % n_categories else None
             columns = gradient_columns(submodel, stratum, all_parameters=given is not None)
             delta_method = self.fit.uncertainty.delta_method(columns)
-            per_row = max(n_times, 32) * max(len(columns), given.n_terms if given else 0)
+            n_own = len(gradient_columns(submodel, stratum, all_parameters=False))
+            width = max(n_own, given.n_terms if given else 0)
+            per_row = max(max(n_times, 32) * width, max(n_times, 4) * len(columns))
             hazards = None
             for part in chunks(len(members), CHUNK_VALUES // per_row):
                 rows = members[part]

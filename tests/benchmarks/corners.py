@@ -90,6 +90,12 @@ def stratified_fits():
         return summarised(FORMULA + " + strata(across)", data).validate(data, 60)
 
     yield Corner("5,000 rows, 40 strata across clusters, with `validate`", 50, lambda: scored)
+
+    def in_clusters():
+        fit = summarised(FORMULA + " + strata(across)", data)
+        return partial(fit.predict, data, [60], frailty="cluster")
+
+    yield Corner("5,000 rows, 40 strata across clusters, `predict` in clusters", 50, in_clusters)
     formula = FORMULA.replace("z2", "tvc(z2) + tvc(z3) + tvc(z4)")
     yield fitting("5,000 rows, `tvc` of three numbers", 50, formula, data)
 
@@ -101,13 +107,18 @@ def predictions():
         fit = jointfrail(formula, data, terminal="death ~ z1 + z2", timescale="gap")
         return lambda: plt.close(fit.plot_expected_events().figure)
 
-    def standardized(term):
-        fit = lpsfrail(FORMULA.replace(term, f"tvc({term})"), simulate(800, 5, seed=1))
+    def standardized(terms):
+        fit = lpsfrail(FORMULA.replace("z1 + z2", terms), simulate(800, 5, seed=1))
         return partial(fit.standardize, "z1")
 
     yield Corner("`plot_expected_events`, gap times of 200 subjects", 25, expected_events)
-    for term, kind in (("z1", "an indicator"), ("z2", "a number")):
-        yield Corner(f"`standardize`, 4,000 rows, `tvc` of {kind}", 25, partial(standardized, term))
+    for terms, kind in {
+        "tvc(z1) + z2": "an indicator",
+        "z1 + tvc(z2)": "a number",
+        "tvc(z1) + tvc(z2)": "both",
+    }.items():
+        name = f"`standardize`, 4,000 rows, `tvc` of {kind}"
+        yield Corner(name, 25, partial(standardized, terms))
 
 
 def corners():

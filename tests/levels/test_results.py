@@ -94,10 +94,12 @@ def test_prediction_averages_over_what_is_unseen(fits):
     assert later == pytest.approx(marginal["estimate"][0] / fit.predict(new, [30])["estimate"][0])
 
 
+@pytest.mark.filterwarnings("ignore:The model does not reproduce")  # five copies magnify noise
 def test_an_outer_variance_of_zero_leaves_the_one_level_fit():
     rows = simulate(40, 4, seed=1)
     rows = rows.loc[np.tile(rows.index, 5)].assign(centre=np.repeat(np.arange(5), 160))
     rows["id"] += 100 * rows["centre"]
+    rows["time"] *= 1 + 1e-3 * rows["centre"]  # exact copies would be heavy ties, each with a step
     one, two = (lpsfrail(BASE + terms, rows) for terms in ("frailty(id)", NESTED))
     assert two.variance_components().loc["centre", ["estimate", "lower"]].tolist() == [0, 0]
     assert two.llf == pytest.approx(one.llf, abs=0.01) and two.test_frailty("centre").pvalue == 0.5

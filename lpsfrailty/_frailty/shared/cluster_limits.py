@@ -107,13 +107,25 @@ class ClusterLimits(ClusterPosterior):
 
         ``gradient`` is that of the log of the hazard, as (rows, times, ``columns``).
         """
-        through_cluster = self._log_hazard_gradient[np.ix_(clusters, columns)][:, None]
+        through_cluster = self._log_hazard_gradient[clusters]
+        # A row's own hazard depends on one stratum's parameters, and its cluster's on many.
+        used = gradient.any(axis=(0, 1))
+        columns, gradient = columns[used], gradient[:, :, used]
+        flat = gradient.reshape(gradient.shape[0] * gradient.shape[1], len(columns))
         medians, below, above = [], [], []
         for k, node in enumerate(self._nodes):
-            total = gradient + self._slopes[k, clusters, None, None] * through_cluster
-            flat = total.reshape(-1, len(columns))
-            variance = np.einsum("ij,ij->i", flat @ node.covariance[np.ix_(columns, columns)], flat)
-            margin = self._z * np.sqrt(np.maximum(variance, 0)).reshape(total.shape[:2])
+            # The variances of the log hazard and of log U, and their covariance.
+            of_frailty = self._slopes[k, clusters, None] * through_cluster
+            with_frailty = of_frailty @ node.covariance
+            of_hazard = np.einsum(
+                "ij,ij->i", flat @ node.covariance[np.ix_(columns, columns)], flat
+            )
+            variance = (
+                of_hazard.reshape(gradient.shape[:2])
+                + 2 * (gradient @ with_frailty[:, columns, None])[:, :, 0]
+                + np.einsum("ij,ij->i", with_frailty, of_frailty)[:, None]
+            )
+            margin = self._z * np.sqrt(np.maximum(variance, 0))
             lower, median, upper = self._log_quantiles[k, clusters].T[:, :, None]
             medians.append(median + gradient @ node.shift[columns])
             below.append(np.hypot(median - lower, margin))
