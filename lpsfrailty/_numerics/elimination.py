@@ -23,7 +23,7 @@ MAX_ENTRIES = 20_000_000
 STACK_COST = 100_000
 """The nanoseconds that NumPy takes over a stack of fronts, however small."""
 _MAX_BOUNDARY_PAIRS = 5 * MAX_ENTRIES
-_SMALL_SET = 24
+_SMALL_SET = 64
 """A linked set with no more effects than this is one front."""
 
 

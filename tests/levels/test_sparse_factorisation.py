@@ -35,7 +35,7 @@ def twins(rng):
 
 
 def nested(rng):
-    return [1] * 510, np.c_[np.arange(500), 500 + np.arange(500) // 50]
+    return [1] * 505, np.c_[np.arange(500), 500 + np.arange(500) // 100]
 
 
 def small_sets(rng):

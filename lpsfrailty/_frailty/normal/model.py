@@ -107,9 +107,12 @@ class NormalEffects(FrailtyModel):
             ExpectationPropagation(self.cells) if self._propagates else partial(laplace, self.cells)
         )
         self._last: tuple[Array, EffectsIntegral] | None = None
-        # A shared frailty among few events mimics the variances too closely for a rough Hessian.
+        # A shared frailty among few events mimics the variances too closely for a rough Hessian,
+        # and for a single variance the steps that it adds cost more than the differences.
         self._uses_working_hessian = (
-            rows.cluster is None if self._propagates else len(self.scalars) > _FEW_PARAMETERS
+            rows.cluster is None and len(self.scalars) > 1
+            if self._propagates
+            else len(self.scalars) > _FEW_PARAMETERS
         )
 
     def with_accurate_hessian(self) -> FrailtyModel:
