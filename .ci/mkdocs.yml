@@ -15,6 +15,7 @@ nav:
       - levels.md
       - centres.md
       - relatives.md
+      - changing-frailty.md
       - robust.md
   - Data and terms:
       - delayed-entry.md
