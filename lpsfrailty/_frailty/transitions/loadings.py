@@ -117,7 +117,7 @@ class CovarianceLoadings(Loadings):
         return np.asarray(-np.sum(slopes**2, axis=-1) / 2)
 
     def scalars_of(self, slopes: Array) -> Array:
-        lower = np.linalg.qr(slopes[self._order].T, mode="r").T
+        lower = np.linalg.qr(slopes[self._order].T)[1].T
         lower = lower * np.where(lower.diagonal() < 0, -1, 1)
         rest = slice(self._n_leading, None)
         lower[rest, rest] = symmetric_root(lower[rest, rest] @ lower[rest, rest].T)

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from lpsfrailty._hazard.exposure.spans import DenseJacobian, Exposure, Jacobian
 from lpsfrailty._numerics import Array
@@ -27,6 +28,12 @@ class _PaddedJacobian(NamedTuple):
 
     def add_gram(self, weights: Array, out: Array) -> None:
         self.inner.add_gram(weights[self.present], out)
+
+    def add_quadratic_form(self, matrix: sparse.csr_array, out: Array) -> None:
+        DenseJacobian(self.dense()).add_quadratic_form(matrix, out)
+
+    def stacked(self, other: Jacobian) -> Jacobian:
+        return DenseJacobian(np.concatenate([self.dense(), other.dense()]))
 
 
 class PaddedExposure:
