@@ -14,6 +14,7 @@ from lpsfrailty import lpsfrail, simulate
 from lpsfrailty._core.frailty_model import Grid
 from lpsfrailty._core.scores import cluster_scores
 from lpsfrailty._families import resolve_family
+from lpsfrailty._frailty.process import cells
 from lpsfrailty._frailty.process.chains import Chains
 from lpsfrailty._frailty.process.filter import PathIntegral
 from lpsfrailty._frailty.process.hermite import hermite_rule
@@ -67,11 +68,11 @@ def test_the_filter_equals_a_sum_over_a_dense_grid(events, hazard, rate, varianc
     st.lists(st.tuples(st.integers(0, 30), st.floats(0, 20)), min_size=1, max_size=6),
     st.floats(1e-3, 2),
 )
-def test_a_rate_of_zero_is_the_constant_lognormal_frailty(cells, variance):
-    events, hazard = np.array(cells).T
+def test_a_rate_of_zero_is_the_constant_lognormal_frailty(counts, variance):
+    events, hazard = np.array(counts).T
     totals = np.array([round(events.sum())]), np.array([hazard.sum()])
     exact = resolve_family("lognormal").log_derivative(*totals, variance)
-    integral = filtered(np.arange(len(cells)), events, hazard, 0, variance)
+    integral = filtered(np.arange(len(counts)), events, hazard, 0, variance)
     assert integral.log_likelihood[0, 0] == pytest.approx(exact.value[0], abs=1e-4)
 
 
@@ -140,6 +141,17 @@ def test_left_truncation_divides_by_the_chance_of_surviving_to_entry():
 
     expected = untruncated() - untruncated(stop=rows.start, event=np.zeros(len(rows), dtype=bool))
     assert fit.likelihood.without_event_terms(at) == pytest.approx(expected, abs=1e-5)
+
+
+def test_small_batches_that_are_not_kept_give_the_same_likelihood(monkeypatch):
+    fit = recurrent_fit()._fit
+    whole = fit.likelihood.expand(fit.parameters)
+    monkeypatch.setattr(cells, "_MOST_PIECES", 200)
+    monkeypatch.setattr(cells, "_MOST_KEPT", 300)
+    likelihood = fit.specification.likelihood([fit.submodels[0].structure])
+    parts = likelihood.on_grid(fit.posterior.grid).expand(fit.parameters)
+    assert parts.value == pytest.approx(whole.value, abs=1e-4)
+    assert parts.gradient == pytest.approx(whole.gradient, abs=1e-3)
 
 
 def test_a_finer_grid_moves_no_estimate_by_much():

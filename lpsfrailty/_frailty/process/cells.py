@@ -1,6 +1,7 @@
 """A hazard's rows, cut at the ends of the periods and summed by cell."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from lpsfrailty._progress import tick
 
 _MOST_PIECES, _MOST_GRADIENT_VALUES = 18_000, 1 << 21
 """The size of a batch, in pieces of rows and in the entries of their gradients."""
+_MOST_KEPT = 600_000
+"""Pieces beyond these are arranged again in each pass, which bounds the memory."""
 
 
 class CellBatch(NamedTuple):
@@ -59,9 +62,9 @@ class CellHazards:
         pieces = np.bincount(rows.cluster, self._count).astype(np.int64)
         size = min(_MOST_PIECES, _MOST_GRADIENT_VALUES // structure.size)
         firsts = run_starts((pieces.cumsum() - pieces) // size)
-        self._batches = [
-            self._batch(*found) for found in partition(rows, rows.cluster, firsts, rows.n_clusters)
-        ]
+        self._parts = list(partition(rows, rows.cluster, firsts, rows.n_clusters))
+        n_kept = np.count_nonzero((pieces.cumsum() - pieces)[firsts] < _MOST_KEPT)
+        self._kept = [self._batch(*part) for part in self._parts[:n_kept]]
 
     def _batch(self, clusters: slice, members: Array, owner: Array) -> CellBatch:
         tick()
@@ -97,7 +100,8 @@ class CellHazards:
     def evaluate(self, parameters: Array) -> Iterator[tuple[CellBatch, Exposure, Exposure | None]]:
         """Yield each batch, with its cells' cumulative hazards at risk and before entry."""
         exposure = self._integrator.at(parameters)
-        for batch in self._batches:
+        others = (self._batch(*part) for part in self._parts[len(self._kept) :])
+        for batch in chain(self._kept, others):
             tick()
-            before = batch.before_entry and exposure(batch.before_entry)
+            before = None if batch.before_entry is None else exposure(batch.before_entry)
             yield batch, exposure(batch.whole.at_risk.spans), before

@@ -44,8 +44,8 @@ LEAST_VARIANCE = 1e-12
 FASTEST_DECAY = 3.0
 """Periods are all but independent at this product of the rate and their length."""
 _MANY_PERIODS, _MOST_PERIODS = 64, 512
-_MOST_PIECES, _PIECES_PER_ROW = 4_000_000, 20
-"""A grid is too fine for memory if it cuts the rows into more pieces than both of these."""
+_MOST_PIECES, _PIECES_PER_ROW = 10_000_000, 20
+"""A grid is too slow to try if it cuts the rows into more pieces than both of these."""
 _NOISE_PER_CLUSTER, _MOST_NOISE = 2e-4, 0.1
 _DIFFERENCE = 1e-5
 """The relative step of the differences in the rate and the variance."""
@@ -179,7 +179,7 @@ class FrailtyProcess(FrailtyModel):
         """Yield terms that are linear in the hazards as the posterior mean paths multiply them."""
         settings = NearbySettings.about(parameters)
         for batch, parts in self._parts(hazards[0], parameters, settings):
-            value = sum(part.sign * part.integral.log_likelihood[0] for part in parts)
+            value = np.sum([part.sign * part.integral.log_likelihood[0] for part in parts], axis=0)
             scores = [part.sign * settings.derivatives(part.integral)[0] for part in parts]
             by_rate, by_variance = np.sum(scores, axis=0)
             gradient = -np.ones_like(value), by_rate * rate_slope(parameters[-2]), by_variance
