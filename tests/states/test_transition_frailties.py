@@ -221,6 +221,14 @@ def test_correlated_frailties_of_large_centres_are_close_to_independent_ones():
     np.testing.assert_allclose(found, expected, atol=0.06)
 
 
+@pytest.mark.filterwarnings("ignore::lpsfrailty.DataWarning")
+def test_no_variance_has_a_larger_statistic_than_all_together_with_one_event_to_a_cluster():
+    options = {"transitions": ["a", "b"], "frailty_variance": 1.0, "dependence": "correlated"}
+    rows = simulate_states(600, 1, seed=1, **options)
+    fit = msfrail(CAUSES.replace("z1", "z1 + z2"), rows, dependence="correlated")
+    assert fit.test_frailty("centre[a]").statistic <= fit.test_frailty().statistic + 0.01
+
+
 def test_questions_about_one_frailty_need_a_transition():
     fit = fit_causes("correlated")
     for question in (fit.frailty_summary, fit.plot_frailties, lambda: fit.frailty_variance):

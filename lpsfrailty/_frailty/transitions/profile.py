@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from lpsfrailty._core.likelihood import Likelihood
 from lpsfrailty._core.newton import Mode, Objective
 from lpsfrailty._core.profile_limits import ProfilePoint
@@ -13,6 +11,9 @@ from lpsfrailty._frailty.transitions.average import linked_model, scalars_of
 from lpsfrailty._frailty.transitions.loadings import Loadings
 from lpsfrailty._numerics import Array, concat
 
+_HIGHER = 0.01
+"""A gain over the estimates that is more than a refit's own error."""
+
 
 class LoadingProfile:
     """The profile of the first scalar of some ``loadings``, whose peak is at ``estimate``."""
@@ -20,10 +21,11 @@ class LoadingProfile:
     def __init__(self, fit: LPSFit, loadings: Loadings) -> None:
         fitted, objective, point = linked_model(fit), fit.objective, fit.point
         log_lambda = fit.posterior.log_lambda
-        step = objective.step(point, objective.prior.precision(log_lambda), 0.0, free=False)
+        precision = objective.prior.precision(log_lambda)
+        step = objective.step(point, precision, 0.0, free=False)
         if step is None:
             raise FloatingPointError("The estimates are not at a maximum.")
-        self._peak = Mode(point, step, log_lambda, np.nan, True)
+        self._peak = Mode(point, step, log_lambda, point.penalised(precision), True)
         self._loadings, self._names = loadings, [scalar.name for scalar in fitted.scalars]
         likelihood = Likelihood(list(fit.likelihood.hazards), fitted.with_loadings(loadings))
         self._objective = replace(objective, likelihood=likelihood)
@@ -40,7 +42,17 @@ class LoadingProfile:
         return Profiler(objective, start, self._names[0])
 
     def at(self, value: float) -> ProfilePoint:
-        """Return the profile at a value, or raise FloatingPointError if it has no maximum."""
+        """Return the profile at a value, or raise FloatingPointError if it has no maximum.
+
+        Where the data say little, a refit may climb past the estimates, toward variances too large
+        for the quadrature. That counts as no worse than the estimates, and so rules out nothing.
+        """
+        point = self._refitted(value)
+        if point.value > self._peak.value + _HIGHER:
+            return point._replace(value=self._peak.value, slope=0.0)
+        return point
+
+    def _refitted(self, value: float) -> ProfilePoint:
         found = self._loadings.at_degenerate_end(concat(value, self._scalars[1:]))
         if found is None:
             return self._interior.at(value)
@@ -53,4 +65,4 @@ class LoadingProfile:
 
     def likelihood_ratio(self) -> float:
         """Return twice the fall of the penalised log-likelihood from the estimate to 0."""
-        return max(2 * (self.at(self.estimate).value - self.at(0.0).value), 0.0)
+        return max(2 * (self._peak.value - self.at(0.0).value), 0.0)
