@@ -76,6 +76,16 @@ def test_a_variance_of_zero_leaves_the_half_life_open():
     assert marginal == pytest.approx(conditional)
 
 
+def test_curves_and_paths_have_limits_at_a_variance_of_zero():
+    data = datasets.load_lung().dropna(subset="inst")
+    fit = lpsfrail("Surv(time, status) ~ sex + tvc(frailty(inst))", data)
+    constant = lpsfrail("Surv(time, status) ~ sex + frailty(inst)", data, distribution="lognormal")
+    ours, theirs = (each.predict(data.head(1), [300]).to_numpy() for each in (fit, constant))
+    assert ours == pytest.approx(theirs, abs=1e-3)
+    assert fit.random_effects(times=[100]).notna().all(axis=None)
+    assert fit.draws(20, seed=1).notna().all(axis=None)
+
+
 def test_constancy_is_tested_on_the_boundary_and_anova_agrees():
     fit, data = recurrent_fit(), recurrent()
     test = fit.test_frailty(HALF_LIFE)

@@ -71,7 +71,7 @@ def shared_average(fit: LPSFit, cluster_precisions: Array) -> AveragedPosterior 
 
     exact = adjusted_profile if clusters.share else None
     posterior = variance_posterior(shape, clusters, fit.family.max_parameter, exact)
-    informations = point.information[:-1, :-1], raised.information[:-1, :-1]
+    informations = point.information[:first, :first], raised.information[:first, :first]
     average = VarianceAverage(*informations, change, variance_slope)
     return AveragedPosterior(
         by_variance=(average.over(posterior, estimate, clusters),),
