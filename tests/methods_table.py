@@ -47,6 +47,8 @@ TOPICS = {
     "PlotMethods": "Plots",
     "StateMethods": "Predictions",
 }
+OF_ONE_FRAILTY = ("frailty_summary", "frailty_variance", "plot_frailties")
+"""A whole multi-state fit answers these only if its transitions share their frailty."""
 OTHER_TOPIC = "The whole fit"
 INTRODUCTION = """\
 <!-- Written by `python -m tests.methods_table`. Run that in place of editing this page. -->
@@ -80,7 +82,7 @@ def cells(name):
     lps, cox, joint, states, pooled = ("yes" if hasattr(kind, name) else "no" for kind in CLASSES)
     if joint == "no" and hasattr(JointPart, name):
         joint = "each part"
-    if states == "no" and hasattr(TransitionResults, name):
+    if name in OF_ONE_FRAILTY or (states == "no" and hasattr(TransitionResults, name)):
         states = "each transition"
     if hasattr(PooledJointResults, name) or hasattr(PooledStateResults, name):
         pooled = "yes"

@@ -26,10 +26,15 @@ _MIN_EFFECTIVE_UNITS = 8
 """So does a coefficient whose effective number of units is below this."""
 _MAX_LEVERAGE = 0.49
 """So does a unit with more leverage than this."""
+_MODEL_BASED = "Consider frailty() with model-based standard errors, which allow for few clusters."
 
 
 def weak_sandwich(
-    sandwich: Sandwich | None, rows: Rows, index: pd.Index, names: list[str]
+    sandwich: Sandwich | None,
+    rows: Rows,
+    index: pd.Index,
+    names: list[str],
+    remedy: str = _MODEL_BASED,
 ) -> Iterator[str]:
     """Yield a note if the sandwich rests on too few units to be trusted."""
     if sandwich is None:
@@ -37,8 +42,7 @@ def weak_sandwich(
     if sandwich.n_units < _FEW_UNITS:
         yield (
             f"There are only {sandwich.n_units} {sandwich.label}. Robust standard errors from so "
-            "few are too small. Consider frailty() with model-based standard errors, which allow "
-            "for few clusters."
+            f"few are too small. {remedy}"
         )
     share, row = max(_leverages(sandwich, rows), default=(0.0, 0))
     if share > _MAX_LEVERAGE and sandwich.n_units > 4:
@@ -51,10 +55,12 @@ def weak_sandwich(
     elif sandwich.n_units >= _FEW_UNITS and names:
         n_effective = EffectiveSampleSize(sandwich, rows).by_column()
         if weak := list(dict.fromkeys(compress(names, n_effective < _MIN_EFFECTIVE_UNITS))):
+            sizes = ", clusters of very unequal size" if sandwich.n_clusters else ""
             yield (
                 f"The robust standard error of {format_list(weak)} rests in effect on as few as "
                 f"{n_effective.min():.1f} of the {sandwich.n_units:,} {sandwich.label}, and may be "
-                "far too small. Look for a rare factor level, or for heavy weights."
+                f"far too small. Look for a rare factor level{sizes}, or heavy weights."
+                + (f" {remedy}" if sandwich.n_clusters else "")
             )
 
 

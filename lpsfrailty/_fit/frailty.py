@@ -226,6 +226,10 @@ class FittedFrailty(PartOfFit[FitT], ABC):
         """Test against the model without any frailty, which a multi-state model can do."""
         raise NotImplementedError
 
+    def test_in(self, hazard: int) -> LikelihoodRatioTest:
+        """Test that one hazard of a multi-state model has no frailty, whatever the others have."""
+        raise NotImplementedError
+
     def averaged_posterior(self) -> AveragedPosterior | None:
         """Return the average over the frailty variances, if it differs from the fit's normal."""
         return None

@@ -46,13 +46,9 @@ def frailty_parameter_of(fit: Fit, hazard: int | None, what: str) -> FrailtyPara
     return found
 
 
-def named_variance(
-    fit: Fit, term: str | None, what: str, hazard: int | None = None
-) -> FrailtyParameter[Fit]:
-    """Return the variance that the user names, or the only one, or else that of a transition."""
+def named_variance(fit: Fit, term: str | None, what: str) -> FrailtyParameter[Fit]:
+    """Return the variance that the user names, or the only one."""
     found = variances(fit, what)
-    if term is None and fit.transitions and hazard is not None:
-        return frailty_parameter_of(fit, hazard, what)
     for name, variance in found.items():
         if len(found) == 1 if term is None else str(term).replace(" ", "") == name.replace(" ", ""):
             return variance
@@ -64,18 +60,18 @@ def test_frailty(
     fit: Fit, term: str | None = None, hazard: int | None = None
 ) -> LikelihoodRatioTest:
     """Test one variance against 0, which also removes its correlations; or a half-life."""
-    if fit.transitions and term is None and hazard is None:
+    if fit.transitions and (term is None or len(fit.frailty.variances) == 1):
         fit.require_frailty("test_frailty()")
+        if term is not None:  # it must name the one frailty, which all the transitions share
+            named_variance(fit, term, "test_frailty()")
         fit.require_model_errors("test_frailty()", "variance_components() has robust intervals.")
-        return fit.frailty.test_all()
+        return fit.frailty.test_all() if hazard is None else fit.frailty.test_in(hazard)
     rates = {
         name.replace(" ", ""): each
         for name, each in fit.frailty.parameters.items()
         if each.kind == "rate"
     }
-    variance = rates.get(str(term).replace(" ", "")) or named_variance(
-        fit, term, "test_frailty()", hazard
-    )
+    variance = rates.get(str(term).replace(" ", "")) or named_variance(fit, term, "test_frailty()")
     fit.require_model_errors("test_frailty()", "frailty_summary() has a robust interval.")
     return variance.test()
 

@@ -21,7 +21,7 @@ from lpsfrailty._data.subjects import pair_codes
 from lpsfrailty._errors import DataError, silenced, warn
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._formula.categories import categorise
-from lpsfrailty._formula.messages import format_value, not_in_model
+from lpsfrailty._formula.messages import format_list, format_value, not_in_model
 from lpsfrailty._formula.table import as_frame
 from lpsfrailty._formula.text import is_text
 from lpsfrailty._numerics import Array
@@ -103,8 +103,11 @@ def sample_at(predictor: CurvePredictor, cohort: Cohort, values: Mapping[str, An
     with silenced():
         rows = predictor.code(frame)
     if not rows.complete.all():
+        names = [name for name in predictor.used_columns if name in frame.columns]
+        missing = [name for name in names if frame[name].isna().any()]
+        where = f", in {format_list(missing)}" if missing else ""
         raise DataError(
-            f"{np.sum(~rows.complete):,} rows of the sample have missing covariates. "
+            f"{np.sum(~rows.complete):,} rows of the sample have missing covariates{where}. "
             "Fill them in or remove them."
         )
     predictor.check_event_columns(frame)

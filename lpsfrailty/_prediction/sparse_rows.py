@@ -52,8 +52,8 @@ def sparseness(submodel: SplineSubmodel, predictors: Predictors) -> Array:
         order = np.lexsort((typical.stratum, submodel.linear_predictor(typical)))
         typical = typical.take(order[::stride])
     with submodel.fit.threads(), np.errstate(all="ignore"):
-        shared = _log_hazard_variance(submodel, typical).min(initial=np.inf)
-        excess = _log_hazard_variance(submodel, predictors) - shared
+        shared = log_hazard_variance(submodel, typical).min(initial=np.inf)
+        excess = log_hazard_variance(submodel, predictors) - shared
         return sparseness_of(excess)
 
 
@@ -67,7 +67,7 @@ def has_unknown_hazard(submodel: SplineSubmodel, predictors: Predictors) -> Arra
     if not submodel.infinite.any():
         return np.zeros(len(predictors), dtype=bool)
     with np.errstate(all="ignore"):
-        return _log_hazard_variance(submodel, predictors) > UNKNOWN_VARIANCE
+        return log_hazard_variance(submodel, predictors) > UNKNOWN_VARIANCE
 
 
 def warn_of_unknown_hazards(share: float) -> None:
@@ -82,7 +82,7 @@ def warn_of_unknown_hazards(share: float) -> None:
         )
 
 
-def _log_hazard_variance(submodel: SplineSubmodel, predictors: Predictors) -> Array:
+def log_hazard_variance(submodel: SplineSubmodel, predictors: Predictors) -> Array:
     """Return the variance of each row's log cumulative hazard, at the time when it is least."""
     least = np.empty(len(predictors))
     for rows, hazards in hazards_in_chunks(submodel, predictors, _SHARES_OF_FOLLOW_UP.size):

@@ -133,7 +133,9 @@ class StateCheckMethods:
 
             - ``brier``: the mean squared error of the predicted incidences. Lower is better.
             - ``auc``: the probability that a case has a higher prediction than a control.
-            - ``observed``: the Aalen-Johansen estimate of the incidence.
+            - ``observed``: the Aalen-Johansen estimate of the incidence, from each subject's time
+              and state of absorption alone. ``aalen_johansen`` also uses the states on the way, so
+              if there are any the two differ slightly.
             - ``expected``: the mean predicted incidence.
 
         See Also

@@ -76,9 +76,9 @@ class StateMethods:
             a column of ``newdata``. By default it is the earliest entry time.
         frailty : {"marginal", "conditional", "cluster"}, default "marginal"
             ``"marginal"`` averages over the frailties, and describes the population.
-            ``"conditional"`` sets them to 1. ``"cluster"`` describes a new member of the row's own
-            cluster, given that cluster's data in the fit; a cluster that was not in the fit gets
-            the marginal result.
+            ``"conditional"`` sets them to 1, which for correlated frailties is their mean.
+            ``"cluster"`` describes a new member of the row's own cluster, given that cluster's
+            data in the fit; a cluster that was not in the fit gets the marginal result.
         alpha : float, default 0.05
             One minus the level of the intervals: 0.05 gives 95% intervals.
         extrapolate : bool, default False
@@ -106,7 +106,11 @@ class StateMethods:
         With ``timescale="gap"``, one has been in the initial state since time 0, and enters any
         later state exactly at ``start``.
 
-        A hazard is 0 before anyone is at risk of it, and keeps its last value once nobody is.
+        A hazard is 0 before anyone is at risk of it, and keeps its last value once nobody is. There
+        is a warning if much of the answer rests on that, or if a time is before ``start``.
+
+        Without a frailty to average over, a row needs only the covariates of the transitions that
+        lie ahead of its ``state``.
 
         Examples
         --------

@@ -132,9 +132,10 @@ class MultiStateResults(  # type: ignore[misc]
         Returns
         -------
         CoxFrailtyResults
-            With Breslow's rule for ties, as in R's ``cmprsk``. There is no frailty: the standard
-            errors are robust to the clusters of ``frailty()`` or ``cluster()``, or else are over
-            the subjects. ``predict(kind="risk")`` is the cumulative incidence.
+            With Breslow's rule for ties, as in R's ``cmprsk``. There is no frailty, so its formula
+            has ``cluster()`` in place of ``frailty()``. The standard errors are robust to those
+            clusters, or else are over the subjects. ``predict(kind="risk")`` is the cumulative
+            incidence.
 
         Raises
         ------
@@ -151,7 +152,8 @@ class MultiStateResults(  # type: ignore[misc]
         -----
         Subjects stay at risk after a competing event, weighted by the chance of being still under
         observation. That chance is taken as the same for all covariates and clusters, and the
-        standard errors take it as known.
+        standard errors take it as known. Censoring at the time of an event comes after it, so with
+        many such ties the estimates differ slightly from those of ``cmprsk``.
 
         Examples
         --------

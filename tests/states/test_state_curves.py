@@ -150,7 +150,8 @@ def test_time_in_state_is_the_area_under_the_probability():
     options = {"state": "ill", "start": 0.5}
     curves = fit.predict_array(ROW, times, **options)[0]
     areas = (curves[:, 1:] + curves[:, :-1]) / 2 @ np.diff(times)
-    found = fit.predict_array(ROW, [0.2, 0.5, 3], kind="time_in_state", **options)[0]
+    with pytest.warns(DataWarning, match="before start"):
+        found = fit.predict_array(ROW, [0.2, 0.5, 3], kind="time_in_state", **options)[0]
     assert_allclose(found, np.column_stack([0 * areas, 0 * areas, areas]), atol=2e-4)
 
 

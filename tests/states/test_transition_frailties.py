@@ -19,6 +19,9 @@ STATES = "Surv(start, stop, to) ~ z1 + frailty(centre)"
 DEPENDENCES = ["independent", "correlated", "shared"]
 LIMITS = ["estimate", "lower", "upper"]
 
+# A shared frailty that is fitted to independent ones follows one transition, maybe not the first.
+pytestmark = pytest.mark.filterwarnings("ignore:The shared frailty's variance is that of")
+
 
 @cache
 def causes(variances=(0.4, 0.6), seed=1):

@@ -1,5 +1,6 @@
 """The designs of a multi-state model, which share one coding of clusters, levels and bases."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -172,6 +173,28 @@ def _rows_at_risk(encoder: Encoder, whole: Rows, layout: TransitionLayout, flags
     )
 
 
+def _single_stay_notes(rows: Rows, layout: TransitionLayout, position: int) -> Iterator[str]:
+    """Yield a note if a transition's own frailty can act on one event at most, as a subject's."""
+    if layout.dependence == "shared" and not layout.is_competing_risks:
+        return
+    own = layout.at_risk(position)
+    if rows.cluster_events.max() > 1:
+        return
+    entered = np.unique(layout.rows.entered[own], return_inverse=True)[1]
+    stay = pair_codes(layout.rows.subject[own], entered)
+    begins_stay = np.zeros(len(rows))
+    begins_stay[np.unique(stay, return_index=True)[1]] = 1
+    if rows.by_cluster(begins_stay).max() > 1:
+        return
+    what = "variances and correlations" if layout.dependence == "correlated" else "variances"
+    remedy = "Use dependence='shared', which learns from successive transitions, or remove"
+    yield (
+        f"No cluster is at risk of the same transition twice, so the frailty {what} are weakly "
+        "identified: their estimates depend heavily on the assumptions of proportional hazards and "
+        f"a smooth baseline. {'Remove' if layout.is_competing_risks else remedy} frailty()."
+    )
+
+
 def _transition_design(
     encoder: Encoder, at_risk: Rows, layout: TransitionLayout, position: int, coding: SharedCoding
 ) -> Design:
@@ -193,12 +216,14 @@ def _transition_design(
         }
     restarts = layout.timescale == "gap" and layout.can_be_entered[layout.from_state[position]]
     keeps_subjects = rows.subject is None or np.array_equal(rows.subject, layout.rows.subject[own])
+    single_rows = rows.cluster is None or whole.rows.by_cluster(1.0).max() == 1
     return checked_design(
         encoder,
         rows,
         whole.index[own],
         sandwich,
-        single_rows_suffice=layout.dependence != "independent" and not layout.is_competing_risks,
+        [] if single_rows else list(_single_stay_notes(rows, layout, position)),
+        single_rows_suffice=not single_rows,
         source=replace(whole.source, formula=formula.text, values=values, n_rows=len(rows)),
         clusters=whole.clusters,
         time_label="time in state" if restarts else whole.time_label,

@@ -25,6 +25,11 @@ from lpsfrailty._formula.table import Table
 from lpsfrailty._numerics import Array
 from lpsfrailty._numerics.ties import merge_near_ties
 
+_FOR_FEW_CLUSTERS = (
+    "A Fine-Gray model can only have robust errors. To allow for few clusters, compare incidences "
+    "by standardize() on the msfrail() fit with frailty()."
+)
+
 
 class _AddedRows(NamedTuple):
     """The rows that follow the competing events. ``origin`` is the row that each continues."""
@@ -83,7 +88,7 @@ def fine_gray_design(design: Design, layout: TransitionLayout, position: int) ->
         clusters=None,
         distribution=None,
         notes=[
-            *weak_sandwich(units, observed, design.index, design.names),
+            *weak_sandwich(units, observed, design.index, design.names, _FOR_FEW_CLUSTERS),
             *_changing_covariates(observed),
         ],
         sandwich=units._replace(

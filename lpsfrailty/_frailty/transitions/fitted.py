@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from lpsfrailty._core.likelihood import Likelihood
-from lpsfrailty._errors import ConvergenceWarning, DataWarning
+from lpsfrailty._errors import ConvergenceWarning, DataWarning, silenced
 from lpsfrailty._fit.fit import Problem
 from lpsfrailty._fit.frailty import FittedFrailty, FrailtyParameter, LikelihoodRatioTest
 from lpsfrailty._fit.lps import LPSFit
@@ -22,6 +22,7 @@ from lpsfrailty._frailty.transitions.average import (
     linked_model,
     scalars_of,
 )
+from lpsfrailty._frailty.transitions.integral import Counts
 from lpsfrailty._frailty.transitions.loadings import CovarianceLoadings
 from lpsfrailty._frailty.transitions.model import CorrelatedFrailties, IndependentFrailties
 from lpsfrailty._frailty.transitions.parameters import (
@@ -40,12 +41,15 @@ from lpsfrailty._frailty.transitions.separate import (
     separate_average,
     separate_fit,
 )
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, normal_quantile
 
 _ACCURATE_BELOW = 1.0
 """With all variances below this, the quadrature of correlated frailties needs no check."""
 _LARGEST_QUADRATURE_ERROR = 0.25
 """In standard errors, the change of the estimates on a finer grid that earns a warning."""
+_LEVEL = 0.05
+_CLEARLY_POSITIVE = 5.0
+"""A variance that is this many standard errors above 0 needs no test."""
 
 
 class FittedTransitions(FittedFrailty[LPSFit]):
@@ -77,6 +81,10 @@ class FittedTransitions(FittedFrailty[LPSFit]):
         if len(found) == 1:
             return found[0]
         return found[hazard] if found and hazard is not None else None
+
+    def test_in(self, hazard: int) -> LikelihoodRatioTest:
+        own = (each for each in self.parameters.values() if each.transitions == (hazard,))
+        return next(own).test()
 
 
 class FittedIndependent(FittedTransitions):
@@ -222,10 +230,14 @@ def shared_test_df(n_transitions: int) -> int:
 
 
 class _SharedVariance(LinkedVariance):
-    """The parameter of the frailty's family, whose test is of no frailty in any transition."""
+    """The parameter of the frailty's family, which is that of the first transition."""
 
     def test(self) -> LikelihoodRatioTest:
-        return self.fit.frailty.test_all()
+        """With free powers the others keep their frailty, so a loading of 0 is not a boundary."""
+        if self.fit.specification.fixed or len(self.fit.submodels) == 1:
+            return self.fit.frailty.test_all()
+        statistic = super().test().statistic
+        return LikelihoodRatioTest(statistic, float(special.chdtrc(1, statistic)))
 
 
 class FittedSharedPowers(FittedLinked):
@@ -248,10 +260,49 @@ class FittedSharedPowers(FittedLinked):
             statistic, float(special.chdtrc(shared_test_df(size), statistic))
         )
 
+    def test_in(self, hazard: int) -> LikelihoodRatioTest:
+        """If the powers are held, the frailty acts on all the transitions or on none."""
+        return self.test_all() if self.fit.specification.fixed else super().test_in(hazard)
+
+    @property
+    def log_variances(self) -> Array:
+        """The variance of the log frailty in each transition, which its power implies."""
+        no_data = np.zeros((1, len(self.fit.submodels)))
+        integral = linked_model(self.fit).integral(scalars_of(self.fit))
+        factors, weights = integral.nodes(Counts(no_data, no_data))
+        variance = np.cov(factors[0, :, 1], aweights=weights[0], ddof=0)
+        return np.asarray(variance * self._covariance.diagonal())
+
     def problems(self) -> Iterator[Problem]:
-        if not (self._covariance.any() or self.fit.specification.fixed):
+        if self.fit.specification.fixed:
+            return
+        if not self._covariance.any():
             yield (
                 "The powers are not identified: the frailty's variance is estimated at 0. The "
                 "other estimates stand, and are those of the model without a frailty.",
                 DataWarning,
             )
+        elif self._first_is_poor_reference():
+            first, most = (self.fit.submodels[k].label for k in (0, self.log_variances.argmax()))
+            yield (
+                f"The shared frailty's variance is that of {first}, in which the clusters may not "
+                f"differ at all. It understates how they differ in {most}, and the powers, which "
+                "are relative to it, are not identified. Hazard ratios and predictions stand. "
+                "Report the summary's implied variances, or use dependence='independent' or "
+                "'correlated'.",
+                DataWarning,
+            )
+
+    def _first_is_poor_reference(self) -> bool:
+        """Whether the first transition may have no frailty, although another has one."""
+        (variance,) = self.variances.values()
+        is_clear = variance.value > _CLEARLY_POSITIVE * variance.standard_error > 0
+        if is_clear or not self.fit.converged or not self.log_variances.argmax():
+            return False
+        if self.fit.sandwich:  # likelihood ratios do not hold
+            quantile, scalars = normal_quantile(_LEVEL), scalars_of(self.fit)
+            errors = np.sqrt(self.fit.covariance.diagonal()[-1 - len(scalars) : -1])
+            differs = np.abs(scalars) > quantile * errors
+            return bool(differs.any() and not differs[0])
+        with silenced():
+            return variance.test().pvalue > _LEVEL > self.test_all().pvalue

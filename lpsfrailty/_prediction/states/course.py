@@ -1,5 +1,6 @@
 """The course of some rows through the states: their hazards, averaged over the frailties."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -84,6 +85,23 @@ class Course:
         from_origin = (clocks == 0) & ~(is_first_clock & beginning.is_given)
         self._clock_times[from_origin, 0] = -np.inf
         self.n_outputs = len(elapsed) * len(graph.states)
+        self._last_readings = clocks + elapsed.max()
+
+    def past_follow_up(self) -> Iterator[tuple[Array, float, "Course"]]:
+        """Yield, for each state whose own follow-up ends too soon, its transitions and that end.
+
+        With them comes the same course, but in which those hazards are 0 from then on.
+        """
+        hazards = self.graph.hazards
+        ends = np.array(
+            [self._submodels[k].structure.baselines[self._strata[k]].end for k in hazards]
+        )
+        origins = self.graph.states[self.graph.origin]
+        is_past = self._last_readings > ends * (1 + 1e-12)
+        for state in np.unique(origins[is_past]):
+            own, ended = is_past & (origins == state), copy.copy(self)
+            ended._clock_times = np.minimum(self._clock_times, np.where(own, ends, np.inf)[:, None])
+            yield np.unique(hazards[own]), float(ends[own].min()), ended
 
     def _steps(self, n_nodes: int) -> int:
         """Return the number of steps; without frailties to average over, more are affordable."""

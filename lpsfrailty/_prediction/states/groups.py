@@ -20,9 +20,11 @@ from lpsfrailty._prediction.predictor import PredictionOptions
 from lpsfrailty._prediction.sample import Cohort, sample_at
 from lpsfrailty._prediction.scales import RISK, SURVIVAL, risk_estimate
 from lpsfrailty._prediction.states.aalen_johansen import AalenJohansen, Stays, stays_of
+from lpsfrailty._prediction.states.covariates import with_later_covariates
 from lpsfrailty._prediction.states.predictor import StatePredictor
 from lpsfrailty._prediction.states.scales import StateScale, state_index
-from lpsfrailty._prediction.states.standardize import common_times, mean_curves
+from lpsfrailty._prediction.states.sparse_levels import widened
+from lpsfrailty._prediction.states.standardize import common_times, mean_curves, missed_in_mean
 from lpsfrailty._prediction.states.subjects import fitted_subjects, fitted_weights
 from lpsfrailty._prediction.tables import grid_index
 from lpsfrailty._prediction.times import GRID_POINTS, check_size, read_optional_times, read_time
@@ -103,13 +105,18 @@ def states_by_group(
         observed = AalenJohansen(stays, len(names))
         members = cohort._replace(weight=cohort.weight * groups.members[levels])
         times = group_times[(*levels, names[0])] if group_times else None
-        fitted, times = _fitted(predictor, members, first_state, observed, start, times)
+        among = groups.members[levels][groups.subjects.of_row]
+        fitted, missed, times = _fitted(
+            predictor, members, among, first_state, observed, start, times
+        )
+        margin = fit.uncertainty.delta_method().margin(fitted.gradient, alpha)
         variance, df = fit.uncertainty.delta_method().moments(fitted.gradient)
         index = grid_index(None, pd.RangeIndex(1), "time", times)
         step_times = np.r_[max(stays.start.min(), 0), observed.times, observed.end]
         for k, name in enumerate(names):
             share = fitted.value[k] if k else 1 - fitted.value[k]
             estimate = risk_estimate(share.clip(0), variance[k], df[k], RISK if k else SURVIVAL)
+            estimate = widened(estimate, margin[k], missed[:, k], 1.0, alpha)
             steps = np.r_[observed.probabilities[:, k], observed.probabilities[-1, k]]
             own = stays.from_state == k
             moved = stays.to_state[own] != CENSORED
@@ -129,25 +136,29 @@ def states_by_group(
 def _fitted(
     predictor: StatePredictor,
     cohort: Cohort,
+    among: Array,
     first_state: Array,
     observed: AalenJohansen,
     start: Any,
     times: Array | None,
-) -> tuple[ValueAndGradient, Array]:
-    """Return a group's mean curves and their times. They begin as the observed ones do."""
+) -> tuple[ValueAndGradient, Array, Array]:
+    """Return a group's mean curves, their ``missed_squares`` and their times.
+
+    They begin as the observed ones do. ``among`` flags the group's fitted rows.
+    """
     initial = observed.probabilities[0]
     states = np.flatnonzero(initial).tolist()
     weights = (cohort.weight * ((first_state == state) | bool(start)) for state in states)
+    cohorts = (cohort._replace(weight=weight) if weight.any() else cohort for weight in weights)
     samples = [
-        sample_at(predictor.coder, cohort._replace(weight=weight) if weight.any() else cohort, {})
-        for weight in weights
+        sample_at(predictor.coder, with_later_covariates(predictor.fit, each, among=among), {})
+        for each in cohorts
     ]
     ranges, start, grid = common_times(predictor, samples, start, None)
     if times is None:
         times = start + (grid - start) * np.clip((observed.end - start) / np.ptp(grid), 0, 1)
-    means = [
-        mean_curves(predictor, sample, *own, state, times)
-        for sample, own, state in zip(samples, ranges, states, strict=True)
-    ]
+    questions = list(zip(samples, ranges, states, strict=True))
+    means = [mean_curves(predictor, sample, *own, k, times) for sample, own, k in questions]
+    missed = [missed_in_mean(predictor, sample, *own, k, times) for sample, own, k in questions]
     mixed = (np.tensordot(initial[states], parts, 1) for parts in zip(*means, strict=True))
-    return ValueAndGradient(*mixed), times
+    return ValueAndGradient(*mixed), np.tensordot(initial[states], np.sqrt(missed), 1) ** 2, times

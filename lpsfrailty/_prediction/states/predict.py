@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.rows import Predictors
-from lpsfrailty._errors import DataError
+from lpsfrailty._errors import DataError, warn
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._formula.table import as_frame
 from lpsfrailty._formula.text import as_text
@@ -16,8 +16,9 @@ from lpsfrailty._frailty.transitions.nodes import FrailtyNodes
 from lpsfrailty._numerics import Array, chunks, groups_of
 from lpsfrailty._numerics.estimate import Estimate
 from lpsfrailty._numerics.gradient import ValueAndGradient
+from lpsfrailty._numerics.tails import t_quantile
 from lpsfrailty._prediction.joint.surface import InterpolatedCurves
-from lpsfrailty._prediction.predictor import CodedRows, PredictionOptions
+from lpsfrailty._prediction.predictor import PredictionOptions
 from lpsfrailty._prediction.sample import distinct_rows
 from lpsfrailty._prediction.states.course import (
     Arrival,
@@ -26,8 +27,10 @@ from lpsfrailty._prediction.states.course import (
     FrailtyAverage,
     average_over_frailties,
 )
+from lpsfrailty._prediction.states.covariates import with_unneeded_filled
 from lpsfrailty._prediction.states.predictor import StatePredictor
 from lpsfrailty._prediction.states.scales import state_index
+from lpsfrailty._prediction.states.sparse_levels import log_hazard_margins, missed_squares, widened
 from lpsfrailty._prediction.states.subjects import fitted_subjects
 from lpsfrailty._prediction.times import (
     GRID_POINTS,
@@ -57,10 +60,12 @@ def predict_states(
     frame = fitted_subjects(fit).warned() if newdata is None else as_frame(newdata, "newdata")
     state_names = predictor.layout.states
     check_size(len(frame), len(state_names) * (GRID_POINTS if times is None else len(times)))
-    rows = predictor.coder.code(frame)
+    named = _named_states(predictor, state, frame)
+    rows = predictor.coder.code(with_unneeded_filled(predictor, frame, named))
     predictor.coder.check_covariates(rows.by_submodel)
-    predictor.warn_of_unknown_hazards(rows.by_submodel)
-    states = _read_states(predictor, state, frame, rows)
+    codes, names = pd.factorize(named[rows.complete], use_na_sentinel=False)
+    states = np.array([predictor.starting_state(as_text(name)) for name in names], int)[codes]
+    predictor.warn_of_unknown_hazards(rows.by_submodel, np.unique(states).tolist())
     time_range, combination = predictor.time_range(rows.by_submodel)
     if isinstance(start, str) and start in frame.columns:
         start = frame[start]
@@ -71,6 +76,12 @@ def predict_states(
         time_range = time_range.starting_at(start)
         combinations = range(len(time_range.follow_up))
         starts = np.array([time_range.start_bounds(k)[0] for k in combinations])[combination]
+    if time_range.start_given and times is not None and np.any(times[0] < starts):
+        warn(
+            f"Time {times[0]:g} is before start={starts.max():g}. Nothing is predicted for such "
+            "times: the curves stay there as they are at the start. Times are counted from the "
+            "origin, and not from start."
+        )
     grids = [time_range.times(k, times) for k in range(len(time_range.follow_up))]
     times = min(grids, key=lambda grid: grid[-1])
 
@@ -78,6 +89,9 @@ def predict_states(
     leaders, which = distinct_rows(rows.by_submodel, states, starts, cluster)
     # A last curve, of NaN, serves the incomplete rows.
     found = np.full((4, len(leaders) + 1, len(state_names), len(times)), np.nan)
+    missed = np.zeros((2, *found.shape[1:]))
+    distinct = [each.take(leaders) for each in rows.by_submodel]
+    margins = log_hazard_margins(predictor, distinct) if with_limits and len(leaders) else None
     keys = np.column_stack([combination, states, starts, cluster])[leaders]
     group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
     with predictor.coder.computing():
@@ -87,24 +101,31 @@ def predict_states(
             courses = predictor.courses(
                 time_range, combination[first], states[first], starts[first], times
             )
-            curves = _CurvesOfGroup(
-                predictor, *courses, predictor.nodes_of(cluster[first], len(leaders)), with_limits
-            )
-            chosen = [each.take(leaders[members]) for each in rows.by_submodel]
+            nodes = predictor.nodes_of(cluster[first], len(leaders))
+            curves = _CurvesOfGroup(predictor, *courses, nodes, with_limits)
+            chosen = [each.take(members) for each in distinct]
+            predictor.check_follow_up(courses[0], chosen, nodes)
             for part, moments in curves.each(chosen, is_known_cluster=cluster[first] >= 0):
                 found[:, members[part]] = moments
+            if margins is not None and (sparse := members[margins[:, members].any(axis=0)]).size:
+                shares_of = _CurvesOfGroup(predictor, *courses, nodes, False).shares
+                chosen = [each.take(sparse) for each in distinct]
+                missed[:, sparse] = missed_squares(shares_of, chosen, margins[:, sparse])
 
     curve = np.full(len(frame), -1)
     curve[rows.complete] = which
     shares, variance, df, spread = found[:, curve]
     each_state, each_start = (np.r_[values[leaders], 0][curve] for values in (states, starts))
-    estimate = predictor.scale(each_state, each_start, times).estimate(shares, variance, df)
+    scale = predictor.scale(each_state, each_start, times)
     labels = rows.labels.to_flat_index().rename("row")
     estimate = replace(
-        _with_spread(estimate, spread.ravel()),
+        _with_spread(scale.estimate(shares, variance, df), spread.ravel()),
         index=state_index(labels, state_names, times),
         attrs=time_range.attrs(combination),
     )
+    if missed.any():
+        margin = t_quantile(options.alpha, df) * np.sqrt(variance)
+        estimate = widened(estimate, margin, missed[:, curve], scale.units, options.alpha)
     if options.kind == "time_in_state":
         time_range.warn_of_first_area(estimate, options.alpha)
     return estimate
@@ -118,14 +139,13 @@ def _with_spread(estimate: Estimate, spread: Array) -> Estimate:
     return replace(estimate, variance=variance, df=np.where(np.isnan(df), np.inf, df))
 
 
-def _read_states(
-    predictor: StatePredictor, state: Any, frame: pd.DataFrame, rows: CodedRows
-) -> Array:
-    """Return each complete row's starting state, from one name, one for each row, or a column."""
+def _named_states(predictor: StatePredictor, state: Any, frame: pd.DataFrame) -> pd.Series:
+    """Return each row's starting state, from one name, one for each row, or a column."""
     if isinstance(state, str) and state not in predictor.layout.states and state in frame.columns:
         state = frame[state]
     if not np.ndim(state):
-        return np.full(rows.complete.sum(), predictor.starting_state(state))
+        name = predictor.layout.states[predictor.starting_state(state)]
+        return pd.Series(pd.Categorical.from_codes(np.zeros(len(frame), int), pd.Index([name])))
     if np.shape(state) != (len(frame),):
         raise DataError(
             f"state must be a single state, or one for each of the {len(frame):,} rows."
@@ -135,8 +155,7 @@ def _read_states(
             "The index of state does not match that of the rows. To match by position, pass "
             "state.to_numpy()."
         )
-    codes, names = pd.factorize(pd.Series(state)[rows.complete], use_na_sentinel=False)
-    return np.array([predictor.starting_state(as_text(name)) for name in names], int)[codes]
+    return pd.Series(state)
 
 
 class _CurvesOfGroup:
@@ -174,6 +193,11 @@ class _CurvesOfGroup:
         submodels = self._predictor.submodels
         for chosen, curves in InterpolatedCurves(self._exact, submodels, rows, densities).each():
             yield chosen, self._moments(curves, 0.0)
+
+    def shares(self, rows: Sequence[Predictors]) -> Array:
+        """Return the shares alone, as (rows, states, times)."""
+        parts, moments = zip(*self.each(rows, is_known_cluster=False), strict=True)
+        return np.concatenate([each[0] for each in moments])[np.concatenate(parts).argsort()]
 
     def _averages(self, rows: Sequence[Predictors]) -> Iterator[tuple[slice, FrailtyAverage]]:
         course, nodes = self._course, self._nodes

@@ -1,6 +1,6 @@
 """What every quantity of a multi-state model asks of the fit: its rows, times and courses."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, cast
@@ -16,12 +16,18 @@ from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._formula.messages import format_list, format_value
 from lpsfrailty._frailty.transitions.nodes import FrailtyNodes
 from lpsfrailty._frailty.transitions.predictor import TransitionPredictor
-from lpsfrailty._numerics import Array
+from lpsfrailty._numerics import Array, chunks
 from lpsfrailty._prediction.predictor import PredictionOptions
 from lpsfrailty._prediction.sparse_rows import has_unknown_hazard
 from lpsfrailty._prediction.spline import SplinePredictor
 from lpsfrailty._prediction.states import grid
-from lpsfrailty._prediction.states.course import Arrival, Beginning, Course
+from lpsfrailty._prediction.states.course import (
+    Arrival,
+    Beginning,
+    CodedSample,
+    Course,
+    average_over_frailties,
+)
 from lpsfrailty._prediction.states.graph import StateGraph, states_after
 from lpsfrailty._prediction.states.representatives import fewer_nodes
 from lpsfrailty._prediction.states.scales import StateScale
@@ -29,6 +35,8 @@ from lpsfrailty._prediction.times import TimeRange
 
 _KINDS = ("probability", "time_in_state")
 _FEW_ROWS = 4
+_CHECKED_QUANTILES = np.array([0.125, 0.375, 0.625, 0.875])
+_NEGLIGIBLE_SHARE = 0.005
 
 
 class _RowCoder(SplinePredictor):
@@ -61,6 +69,7 @@ class StatePredictor:
         self.fit, self.layout, self.options = fit, fit.transitions, options
         self.submodels = cast(Sequence[SplineSubmodel], fit.submodels)
         self.coder = _RowCoder(self.submodels, options)
+        self._found_past_follow_up: set[int] = set()
 
     @cached_property
     def population(self) -> FrailtyNodes:
@@ -93,6 +102,17 @@ class StatePredictor:
                 "every state."
             )
         return state
+
+    def needed_from(self, state: int) -> list[int]:
+        """Return the transitions that a row's curves from a state depend on.
+
+        Those on the way to it matter only by what they say of the frailties.
+        """
+        is_averaged = self.fit.design.clusters is not None and self.options.frailty != "conditional"
+        origins = [state, *states_after(self.layout, state)]
+        if is_averaged and state in states_after(self.layout, 0):
+            origins += [0, *states_after(self.layout, 0)]
+        return np.flatnonzero(np.isin(self.layout.from_state, origins)).tolist()
 
     def time_range(self, rows: Sequence[Predictors]) -> tuple[TimeRange, Array]:
         """Return the follow-up in each combination of strata, and the combination of each row."""
@@ -184,12 +204,53 @@ class StatePredictor:
             return StateScale(is_start, self.layout.absorbing)
         return StateScale(is_start, self.layout.absorbing, np.maximum(times - starts[:, None], 0))
 
-    def warn_of_unknown_hazards(self, rows: Sequence[Predictors]) -> None:
-        """Warn if the curves rest on a coefficient without a finite estimate."""
+    def check_follow_up(
+        self,
+        course: Course,
+        rows: Sequence[Predictors],
+        nodes: FrailtyNodes,
+        weight: Array | None = None,
+    ) -> None:
+        """Warn, once, of hazards that are carried past their own follow-up, if that matters.
+
+        It does if leaving that part out would move a share by more than the standard error of a
+        proportion of the subjects. Single rows are judged by the extreme ones, and an average,
+        which has a ``weight``, by some quantiles.
+        """
+        if self.options.extrapolate:
+            return
+        n_subjects = self.fit.follow_up_design.rows.weight @ (self.layout.rows.rank == 0)
+        for hazards, end, ended in course.past_follow_up():
+            if self._found_past_follow_up.issuperset(hazards.tolist()):
+                continue
+            risks = [self.submodels[k].linear_predictor(rows[k]) for k in course.graph.hazards]
+            if weight is None:
+                chosen = np.unique([np.argmin(risks, axis=1), np.argmax(risks, axis=1)])
+            else:
+                order = np.lexsort(risks[::-1])
+                chosen = order[
+                    weight[order].cumsum().searchsorted(_CHECKED_QUANTILES * weight.sum())
+                ]
+            sample = CodedSample(rows).take(chosen)
+            change = _shares(course, sample, nodes) - _shares(ended, sample, nodes)
+            largest = np.abs(change if weight is None else change.mean(axis=0)).max()
+            if largest > max(0.5 / np.sqrt(n_subjects), _NEGLIGIBLE_SHARE):
+                self._found_past_follow_up.update(hazards.tolist())
+                names = format_list([self.submodels[k].name for k in hazards])
+                label = "a stay of" if course.graph.restarts_clock else "time"
+                warn(
+                    f"Nobody is at risk of {names} after {label} {end:g}, so the last hazard is "
+                    f"carried forward. About {100 * largest:.0f} percentage points of the curves "
+                    "rest on that, and their limits do not allow for its being wrong. Ask for "
+                    "earlier times, or predict with extrapolate=True to accept this."
+                )
+
+    def warn_of_unknown_hazards(self, rows: Sequence[Predictors], states: Iterable[int]) -> None:
+        """Warn if curves from some states rest on a coefficient without a finite estimate."""
         names = [
-            submodel.name
-            for submodel, predictors in zip(self.submodels, rows, strict=True)
-            if has_unknown_hazard(submodel, predictors).any()
+            self.submodels[k].name
+            for k in sorted({k for state in states for k in self.needed_from(state)})
+            if has_unknown_hazard(self.submodels[k], rows[k]).any()
         ]
         if names:
             warn(
@@ -198,3 +259,12 @@ class StatePredictor:
                 "narrow. Fit the model with prior='weak', merge levels, or drop that term with "
                 "terms=."
             )
+
+
+def _shares(course: Course, rows: CodedSample, nodes: FrailtyNodes) -> Array:
+    """Return some rows' outputs, averaged over the frailties, as (rows, outputs)."""
+    parts = chunks(len(rows.by_submodel[0]), course.rows_at_once(len(nodes.weights)))
+    averages = (
+        average_over_frailties(course, None, rows.take(part), nodes, False) for part in parts
+    )
+    return np.concatenate([average.curves.value for average in averages])

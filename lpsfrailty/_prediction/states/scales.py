@@ -28,6 +28,11 @@ class StateScale(NamedTuple):
     absorbing: Array
     span: Array | None = None
 
+    @property
+    def units(self) -> Array | float:
+        """What is reported for a share of 1, in a shape that suits (curves, states, times)."""
+        return 1.0 if self.span is None else self.span[:, None]
+
     def changed_share(self, shares: Array) -> Array:
         """Replace the share in the starting state by the sum of the others, which is accurate."""
         is_start = self.is_start[..., None]
@@ -57,8 +62,7 @@ class StateScale(NamedTuple):
         )
 
     def _scale(self, shape: tuple[int, ...]) -> Scale:
-        is_start = self.is_start[..., None]
-        span = 1.0 if self.span is None else self.span[:, None]
+        is_start, span = self.is_start[..., None], self.units
 
         def to_reported(values: Array) -> Array:
             points = values.reshape(*values.shape[:-1], *shape)

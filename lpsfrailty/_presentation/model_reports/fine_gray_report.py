@@ -45,6 +45,7 @@ class FineGrayReport(ModelReport):
         )
         if self.fit.sandwich and self.fit.sandwich.n_clusters:
             yield "They are marginal: they compare populations, and not subjects in one cluster."
+            yield "The model has no frailty, so any frailty() was replaced by cluster()."
 
     def _interval_notes(self) -> Iterator[str]:
         yield "Limits are robust Wald confidence intervals, which take the weights as known."

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from lpsfrailty._data.states.layout import TransitionLayout
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._fit.frailty import NO_MAXIMUM, FrailtyParameter
+from lpsfrailty._frailty.transitions.fitted import FittedSharedPowers
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._inference.transitions import transition_table
 from lpsfrailty._numerics import normal_quantile
@@ -165,10 +167,33 @@ class StateReport(ModelReport):
             ]
             section = Section(rows, [heading, "estimate", *limit_headings(self.alpha)])
             pvalues = [self._pvalue(each) for each in chosen]
-            if not all(map(math.isnan, pvalues)):
+            if not (self._has_free_powers or all(map(math.isnan, pvalues))):
                 section = section.with_column("p", [format_pvalue(each) for each in pvalues])
             if rows:
                 yield section
+        if self._has_free_powers:
+            yield self._implied_variances(digits)
+
+    def _implied_variances(self, digits: int | None) -> Section:
+        """Return how much a shared frailty varies in each transition, and the tests of none."""
+        frailties = [cast(FittedSharedPowers, fit.frailty) for fit in self.analysis.fits]
+        variances = np.mean([each.log_variances for each in frailties], axis=0)
+        rows = [
+            [submodel.label, format_number(variance, digits)]
+            for submodel, variance in zip(self.fit.submodels, variances.tolist(), strict=True)
+        ]
+        headings = ["Implied variance of log frailty", "estimate"]
+        if self.analysis.is_pooled or self.fit.sandwich:
+            return Section(rows, headings)
+        frailty = self.fit.frailty
+        tests = [*map(frailty.test_in, range(len(rows))), frailty.test_all()]
+        section = Section([*rows, [f"Any {self._noun}", ""]], headings)
+        return section.with_column("p", [format_pvalue(each.pvalue) for each in tests])
+
+    @property
+    def _has_free_powers(self) -> bool:
+        parameters = self.fit.frailty.parameters.values()
+        return any(each.kind == "power" and not each.is_fixed for each in parameters)
 
     @property
     def _powers_are_fixed(self) -> bool:
@@ -196,12 +221,13 @@ class StateReport(ModelReport):
         yield "Limits are approximate credible intervals."
         if not self._has_frailty:
             return
-        tested = "variance or a power" if self._layout.dependence == "shared" else "variance"
         yield (
             "Those of the coefficients allow for the uncertainty of the frailty variances, and "
-            f"those of the frailties come from the profile likelihood. The p beside a {tested} "
+            "those of the frailties come from the profile likelihood. The p beside a variance "
             "tests whether it is 0."
         )
+        if self._has_free_powers:
+            yield f"That of any {self._noun} tests whether they all are."
         quantile = normal_quantile(self.alpha)
         limits = [each.limits(quantile, quiet=True) for each in self.fit.frailty.variances.values()]
         if self.fit.converged and np.isnan(limits).any():
@@ -216,7 +242,11 @@ class StateReport(ModelReport):
                 "correlation": f"Correlation with {self._labels_of(parameter)[0]}",
                 "power": "Power (fixed)" if parameter.is_fixed else "Power",
             }[parameter.kind]
-            row = interval_row(RowLabel(label), self._band(parameter), self._pvalue(parameter))
+            band = self._band(parameter)
+            # A power that may be anything is not 0 only in that its transition has a frailty.
+            is_unknown = parameter.kind == "power" and np.isinf(band[1:]).all()
+            pvalue = math.nan if is_unknown else self._pvalue(parameter)
+            row = interval_row(RowLabel(label), band, pvalue)
             rows[parameter.transitions[-1]].append(row)
         return rows if shown.position is None else [rows[shown.position]]
 

@@ -1,0 +1,154 @@
+"""Where a multi-state fit knows less than it seems to: what it warns of, and what it widens."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+from lpsfrailty import DataError, DataWarning, datasets, msfrail, pool, simulate_states
+from tests.states.studies import COLON, colon_fit, fit_rows
+
+LIMITS = ["estimate", "lower", "upper"]
+
+
+def warnings_of(work):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        work()
+    return " ".join(str(each.message) for each in caught)
+
+
+@cache
+def second_cause_varies():
+    rng, centre = np.random.default_rng(0), np.arange(1200) // 40
+    frailty = np.exp(rng.normal(0, 0.6, 30))[centre]
+    first, second = rng.exponential(3, 1200), rng.exponential(4, 1200) / frailty
+    time = np.minimum(np.minimum(first, second), 4)
+    status = np.select([time == first, time == second], [1, 2], 0)
+    return pd.DataFrame({"time": time, "status": status, "centre": centre})
+
+
+def test_a_shared_frailty_is_tested_in_each_transition_and_in_any():
+    formula, rows = "Surv(time, status) ~ frailty(centre)", second_cause_varies()
+    with pytest.warns(DataWarning, match="variance is that of Cause 1.* differ in Cause 2"):
+        fit = msfrail(formula, rows, dependence="shared")
+    apart = msfrail(formula, rows, distribution="lognormal")
+    first, second = (fit[name].test_frailty() for name in fit)
+    assert first.pvalue == pytest.approx(stats.chi2.sf(first.statistic, 1)) and first.pvalue > 0.3
+    assert second.statistic == pytest.approx(apart["2"].test_frailty().statistic, abs=0.5)
+    assert fit.test_frailty("centre") == fit.test_frailty() and fit.test_frailty().pvalue < 1e-6
+
+    table = str(fit.summary()).partition("Implied variance of log frailty")[2].splitlines()[1:4]
+    assert float(table[0].split()[-1]) == pytest.approx(first.pvalue, abs=1e-3)
+    expected = apart.variance_components()["estimate"].iloc[1]
+    assert float(table[1].split()[-2]) == pytest.approx(expected, rel=0.05)
+    assert table[2].split() == ["Any", "cause", "<0.001"]
+
+
+def test_the_implied_variances_are_those_of_the_powers_of_a_gamma():
+    rows = second_cause_varies().assign(status=lambda each: (3 - each["status"]) % 3)
+    fit = msfrail("Surv(time, status) ~ frailty(centre)", rows, dependence="shared")
+    power = fit.frailty_summary().loc["power[2]", "estimate"]
+    expected = special.polygamma(1, 1 / fit.frailty_variance) * np.array([1, power**2])
+    np.testing.assert_allclose(fit._analysis.fit.frailty.log_variances, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("dependence", ["independent", "correlated", "shared"])
+def test_a_frailty_of_subjects_who_have_each_transition_once_is_weakly_identified(dependence):
+    rows = simulate_states(100, 1, dependence="shared", frailty_variance=0.3, seed=1)
+    formula = "Surv(start, stop, to) ~ z1 + frailty(id)"
+    said = warnings_of(lambda: fit_rows(formula, rows, dependence=dependence))
+    assert "one row" not in said
+    assert ("same transition twice" in said) == (dependence != "shared")
+
+
+def test_fine_gray_does_not_advise_the_frailty_that_it_cannot_have():
+    rows = second_cause_varies().query("centre < 8")
+    fit = msfrail("Surv(time, status) ~ z + frailty(centre)", rows.assign(z=rows.index % 2))
+    said = warnings_of(lambda: fit.fine_gray(1))
+    assert "only 8 clusters" in said and "standardize()" in said and "Consider frailty" not in said
+
+
+@cache
+def with_site():
+    rows = datasets.load_colon()
+    rows["site"] = np.where(rows["from"] == "ill", np.where(rows["id"] % 3, "local", "far"), None)
+    return rows, fit_rows(COLON, rows, terms={"ill -> dead": "rx + site"})
+
+
+def test_a_prediction_needs_only_the_covariates_of_what_lies_ahead():
+    fit, patient = with_site()[1], {"rx": ["Obs"], "site": "local"}
+    found = fit.predict(patient, 1826, state="ill", start=365)
+    for node4 in (0, 1, np.nan):
+        other = fit.predict(patient | {"node4": node4}, 1826, state="ill", start=365)
+        pd.testing.assert_frame_equal(found, other)
+    both = {"rx": "Obs", "site": "local", "node4": [np.nan, np.nan]}
+    with pytest.warns(DataWarning, match="missing values in 'node4'.* rows 1"):
+        mixed = fit.predict_array(both, 1826, state=["ill", "well"], start=365)
+    np.testing.assert_allclose(mixed[0, :, 0], found["estimate"])
+
+
+def test_an_average_spreads_a_later_covariate_as_in_those_who_reached_its_state():
+    rows, fit = with_site()
+    with pytest.warns(DataWarning, match="'site' are not known at entry.* reached 'ill'"):
+        found = fit.standardize("rx", 1826, values=["Obs"])["estimate"]
+    expected = sum(
+        share * fit.standardize("rx", 1826, values=["Obs"], newdata=rows.assign(site=site))[LIMITS]
+        for site, share in rows["site"].value_counts(normalize=True).items()
+    )
+    np.testing.assert_allclose(found, expected["estimate"], atol=1e-6)
+    with pytest.warns(DataWarning, match="not known at entry"):
+        assert fit.plot_states().has_data()
+    with pytest.raises(DataError, match="missing covariates, in 'node4'"):
+        fit.standardize("site", 1826, newdata=rows.assign(node4=np.nan))
+
+
+def test_a_time_before_the_start_earns_a_warning():
+    with pytest.warns(DataWarning, match="Time 100 is before start=365"):
+        colon_fit().predict({"rx": ["Obs"], "node4": 0}, [100, 500], state="ill", start=365)
+
+
+@pytest.mark.parametrize("timescale", ["calendar", "gap"])
+def test_a_hazard_carried_past_its_own_follow_up_earns_a_warning_where_it_matters(timescale):
+    rows = datasets.load_colon()
+    end = rows["start"] * (timescale == "gap") + 700
+    rows = rows.assign(end=end.where(rows["from"] == "ill", np.inf)).query("start < end")
+    rows = rows.assign(
+        to=rows["to"].where(rows["stop"] <= rows["end"], "censor"),
+        stop=rows[["stop", "end"]].min(axis=1),
+    )
+    fit = fit_rows("Surv(start, stop, to) ~ node4", rows, timescale=timescale)
+    assert not warnings_of(lambda: fit.predict({"node4": [0]}, 710))
+    assert not warnings_of(lambda: fit.predict({"node4": [0]}, 1826, extrapolate=True))
+    for question in (fit.predict, fit.standardize):
+        with pytest.warns(DataWarning, match="at risk of 'ill -> dead' after .* 700"):
+            question({"node4": [0]} if question == fit.predict else "node4", 1826)
+
+
+def test_every_state_allows_for_the_whole_interval_of_a_hazard_that_rests_on_one_event():
+    rng, rare = np.random.default_rng(0), np.arange(2000) < 20
+    first, second = rng.exponential(5, 2000), rng.exponential(5, 2000)
+    second[rare] = np.r_[0.5, np.full(19, np.inf)]
+    first[0] = np.inf
+    time = np.minimum(np.minimum(first, second), 2)
+    status = np.select([time == first, time == second], [1, 2], 0)
+    rows = pd.DataFrame({"time": time, "status": status, "rare": rare * 1})
+    fit = msfrail("Surv(time, status) ~ 1", rows, terms={"2": "rare"})
+    # With constant hazards, and the log of the second at its upper limit: one event, so SE 1.
+    rates = np.array([np.mean(status == 1) / time.mean(), np.exp(1.96) / time[rare].sum()])
+    event_free = np.exp(-2 * rates.sum())
+    expected = [event_free, (1 - event_free) * rates[0] / rates.sum()]
+    with pytest.warns(DataWarning, match="all the same"):
+        pooled = pool([fit, fit])
+    for table in (
+        fit.predict({"rare": [1]}, 2),
+        fit.standardize("rare", 2, values=[1]),
+        pooled.predict({"rare": [1]}, 2),
+    ):
+        np.testing.assert_allclose(table["lower"][:2], expected, atol=0.02)
+    table = fit.standardize("rare", 2).query("state == 'event-free'")
+    lowest = event_free - table["estimate"].iloc[0]
+    assert table["difference_lower"].iloc[1] == pytest.approx(lowest, abs=0.02)
