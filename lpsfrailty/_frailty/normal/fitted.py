@@ -103,21 +103,3 @@ class FittedNormalEffects(FittedFrailty[LPSFit]):
             values = fit.parameters[hazards.size :]
             moves = derivatives.of_effects, derivatives.of_clusters
             return conditional_modes(model, exposure, values, found, *moves)
-
-    def effects_given(self, variance: NormalVariance, deviation: float) -> tuple[Array, Array]:
-        """Return every effect's mean and variance, with one standard deviation held at a value.
-
-        The variances allow for the hazard's parameters.
-        """
-        objective, model = self.fit.objective, self.model
-        hazards, width = objective.likelihood.hazards, objective.n_concave
-        step = variance.profile.mode(deviation).step
-        states, exposure, found = model.evaluate(hazards, objective.parameters(step))
-        by_parameter = model.hazard_derivatives(states, exposure, found, hazards.size).of_effects
-        gradient = by_parameter @ objective.prior.rotation[: hazards.size, :width]
-        (covariance,) = step.factor.inverse_blocks([slice(width)])
-        each = np.arange(len(gradient))
-        given_parameters = found.posterior.covariance[model.cells.layout.position(each, each)]
-        return found.effects, given_parameters + np.einsum(
-            "ij,ij->i", gradient @ covariance, gradient
-        )

@@ -38,6 +38,8 @@ _CEILING = 40.0
 _DEVIATION_NODES, _DEVIATION_QUANTILE, _LARGEST_DEVIATION = 8, 3.0, 6.0
 """A standard deviation is integrated out on this many nodes, between its profile limits at this
 normal quantile, but not beyond this value."""
+_KNOWN_CORRELATION = 0.2
+"""A correlation is not integrated out if its limits at that quantile are closer than this."""
 
 
 def scalar_names(design: Design) -> list[str]:
@@ -113,6 +115,7 @@ class NormalVariance(FrailtyParameter[LPSFit]):
         self.is_intercept = term.columns[column] == INTERCEPT
         self.n_correlations = sum(column in pair for pair in term.pairs)
         self._entry = parameter_slices(rows.random_terms)[term_index].start + column
+        self.scalar_name = scalar_names(fit.design)[self._entry]
         self._recoding = recoding = np.eye(term.width) if recoding is None else recoding
         self.direction = np.linalg.inv(recoding)[:, column]
         """The vector whose outer product is the slope of the covariance in this variance."""
@@ -125,7 +128,7 @@ class NormalVariance(FrailtyParameter[LPSFit]):
         return self._new_profile()
 
     def _new_profile(self) -> Profiler:
-        return self.fit.profile(scalar_names(self.fit.design)[self._entry])
+        return self.fit.profile(self.scalar_name)
 
     @cached_property
     def deviation_posterior(self) -> tuple[Array, Array]:
@@ -239,11 +242,12 @@ class Correlation(FrailtyParameter[LPSFit]):
     def __init__(self, fit: LPSFit, term_index: int, pair: tuple[int, int], entry: int) -> None:
         terms, labels = fit.design.rows.random_terms, fit.design.random_terms[term_index]
         values = _effects_of(fit).covariance_parameters[parameter_slices(terms)[term_index]]
-        self._variance_names = [labels.components[k] for k in pair]
+        self.variance_names = [labels.components[k] for k in pair]
         self._entry, self._term_index, self._pair = entry, term_index, pair
+        self.scalar_name = scalar_names(fit.design)[entry]
         self._sign = float(np.sign(values[pair[0]] * values[pair[1]]))
         self.has_profile = pair[0] == 0  # only then is the correlation the sine of one angle
-        between = labels.name if terms[term_index].width == 2 else ", ".join(self._variance_names)
+        between = labels.name if terms[term_index].width == 2 else ", ".join(self.variance_names)
         value = self._sign * terms[term_index].correlation(values)[pair] if self._sign else np.nan
         super().__init__(fit, f"correlation({between})", "normal", float(value))
 
@@ -255,6 +259,14 @@ class Correlation(FrailtyParameter[LPSFit]):
     def coordinate(self) -> tuple[int, float]:
         position = self.fit.submodels[0].positions.stop + self._entry
         return position, float(np.copysign(1, self._sign * np.cos(self.fit.parameters[position])))
+
+    def angle_nodes(self, size: int) -> Array | None:
+        """Return the angles at evenly spaced plausible correlations; None if it is well known."""
+        limits = np.array(self.limits(_DEVIATION_QUANTILE, quiet=True))
+        low, high = np.where(np.isnan(limits), self.bounds, limits)
+        if high - low < _KNOWN_CORRELATION:
+            return None
+        return np.arcsin((self._sign or 1) * (low + (high - low) * (np.arange(size) + 0.5) / size))
 
     def _wald_limits(self, quantile: float) -> tuple[float, float]:
         """Apply the delta method on the scale of Fisher's z."""
@@ -275,7 +287,7 @@ class Correlation(FrailtyParameter[LPSFit]):
         return float(lower), float(upper)
 
     def _profile_limits(self, quantiles: tuple[float, ...]) -> Iterator[tuple[float, float]]:
-        variances = [self.fit.frailty.parameters[name] for name in self._variance_names]
+        variances = [self.fit.frailty.parameters[name] for name in self.variance_names]
         lower_limits = np.array([variance.limits_at(quantiles) for variance in variances])[..., 0]
         search = None
         for quantile, lowest in zip(quantiles, lower_limits.T, strict=True):
@@ -290,7 +302,7 @@ class Correlation(FrailtyParameter[LPSFit]):
 
     def _search(self) -> ProfileSearch:
         """Return the search in 1 plus the sine of the angle."""
-        profile = self.fit.profile(scalar_names(self.fit.design)[self._entry])
+        profile = self.fit.profile(self.scalar_name)
         rising = np.cos(profile.estimate) >= 0
 
         def at_sine(above_lowest: float) -> ProfilePoint:

@@ -23,6 +23,7 @@ from lpsfrailty._fit.frailty_distribution import (
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._frailty.normal.cells import loadings, term_starts
 from lpsfrailty._frailty.normal.distribution import NormalEffectsDistribution
+from lpsfrailty._frailty.normal.effect_limits import effect_limits
 from lpsfrailty._frailty.normal.group_ratios import EffectSums, log_ratios
 from lpsfrailty._frailty.normal.model import level_direction
 from lpsfrailty._frailty.normal.modes import ConditionalModes, modes_of_new_groups
@@ -30,7 +31,6 @@ from lpsfrailty._frailty.normal.parameters import NormalVariance, scalar_names
 from lpsfrailty._frailty.shared.predictor import closed_form_summaries
 from lpsfrailty._numerics import Array, chunks, normal_quantile
 from lpsfrailty._numerics.estimate import Estimate, stretched_to_contain
-from lpsfrailty._numerics.mixture import mixture_limits
 from lpsfrailty._numerics.tails import t_quantile
 
 if TYPE_CHECKING:
@@ -154,7 +154,7 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
         limits = np.full((2, 1), np.nan)
         if self.fit.converged:
             with self.fit.refitting():
-                limits = self._effect_limits(variance, normal_quantile(alpha))
+                limits = effect_limits(self._fitted, variance, normal_quantile(alpha))
         variance.warn_of_failure(limits, "A limit for the effects")
         limits = stretched_to_contain(effects, limits)
         return Estimate.from_limits(effects, limits, alpha, index=variance.labels.labels.copy())
@@ -366,14 +366,3 @@ class NormalEffectsPredictor(FrailtyPredictor[LPSFit]):
         )
         sides = np.array([-np.hypot(median - lower, margin), np.hypot(upper - median, margin)])
         return np.asarray(np.exp(np.minimum(summed.mean[:, None] + median + sides, 500)))
-
-    def _effect_limits(self, variance: NormalVariance, z: float) -> Array:
-        """Average over the posterior of the term's standard deviation.
-
-        At its estimate alone the limits would be too narrow among few groups, and of width 0 at 0.
-        """
-        nodes, weights = variance.deviation_posterior
-        given_node = [self._fitted.effects_given(variance, node) for node in nodes]
-        means, variances = np.swapaxes(given_node, 0, 1)[:, :, variance.effect_positions]
-        margins = z * np.sqrt(np.maximum(variances, 0))
-        return mixture_limits(weights, means, margins, margins, z)
