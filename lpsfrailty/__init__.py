@@ -6,7 +6,14 @@ from lpsfrailty._api import LPSFrailty, lpsfrail
 from lpsfrailty._coxfrail import coxfrail
 from lpsfrailty._cross_validation import cross_validate
 from lpsfrailty._data.pedigree import relationship_matrix
-from lpsfrailty._errors import ConvergenceWarning, DataError, DataWarning, FormulaError
+from lpsfrailty._errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    InfiniteEstimateWarning,
+    UnavailableError,
+)
 from lpsfrailty._families import PVF
 from lpsfrailty._joint import jointfrail
 from lpsfrailty._results.fitted_results import (
@@ -35,11 +42,13 @@ __all__ = [
     "DataError",
     "DataWarning",
     "FormulaError",
+    "InfiniteEstimateWarning",
     "JointFrailtyResults",
     "LPSFrailty",
     "LPSFrailtyResults",
     "MultiStateResults",
     "PooledResults",
+    "UnavailableError",
     "anova",
     "coxfrail",
     "cross_validate",

@@ -1,5 +1,7 @@
 """The function that compares fits."""
 
+from __future__ import annotations
+
 import pandas as pd
 
 from lpsfrailty._errors import FormulaError

@@ -1,5 +1,7 @@
 """``lpsfrail``, and the same fit in two steps."""
 
+from __future__ import annotations
+
 import datetime
 from typing import Any, NoReturn, cast
 
@@ -12,6 +14,7 @@ from lpsfrailty._data.priors import PriorOption, with_prior
 from lpsfrailty._errors import FormulaError, check_choice, check_integer, check_number, warn
 from lpsfrailty._families import PVF, resolve_family
 from lpsfrailty._formula import limits
+from lpsfrailty._formula.foreign_options import refuse_options
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._models.fitting import run_lps
 from lpsfrailty._models.single import SingleHazard
@@ -109,7 +112,7 @@ class LPSFrailty(Model):
         smoothing: float | None = None,
         method: FittingMethod = "adaptive",
         progress: Progress = "auto",
-    ) -> "LPSFrailty":
+    ) -> LPSFrailty:
         """Build a frailty model from a formula and data, and check it without fitting.
 
         The arguments are those of ``lpsfrail``, which describes each in full.
@@ -236,6 +239,7 @@ def lpsfrail(
     smoothing: float | None = None,
     method: FittingMethod = "adaptive",
     progress: Progress = "auto",
+    **others: NoReturn,
 ) -> LPSFrailtyResults:
     """Fit a proportional hazards model with frailties and a smooth baseline hazard.
 
@@ -298,6 +302,8 @@ def lpsfrail(
     progress : {"auto", True, False}, default "auto"
         Whether to show a progress bar. ``"auto"`` shows one after 2 seconds, in a terminal or a
         notebook.
+    **others
+        None are accepted. An argument of R's ``coxph`` raises an error that says what to write.
 
     Returns
     -------
@@ -345,6 +351,7 @@ def lpsfrail(
     treat[T.interferon]          0.32   0.15   0.65    0.00
     sex[T.female]                0.79   0.32   1.97    0.61
     """
+    refuse_options("lpsfrail", others)
     return LPSFrailty.from_formula(
         formula,
         data,

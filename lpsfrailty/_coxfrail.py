@@ -1,8 +1,13 @@
 """The function that fits the Cox model, with or without a gamma frailty."""
 
+from __future__ import annotations
+
+from typing import NoReturn
+
 from lpsfrailty._data.build import build_design
 from lpsfrailty._data.priors import PriorOption, with_prior
 from lpsfrailty._errors import FormulaError, warn
+from lpsfrailty._formula.foreign_options import refuse_options
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._models.cox import run_cox
 from lpsfrailty._results.argument_types import Column, CovarianceType, Data, Missing, Progress, Ties
@@ -22,6 +27,7 @@ def coxfrail(
     cov_type: CovarianceType = "model",
     prior: PriorOption = None,
     progress: Progress = "auto",
+    **others: NoReturn,
 ) -> CoxFrailtyResults:
     """Fit the Cox model, with or without a shared gamma frailty, as ``coxph`` does in R.
 
@@ -64,6 +70,8 @@ def coxfrail(
     progress : {"auto", True, False}, default "auto"
         Whether to show a progress bar. ``"auto"`` shows one after 2 seconds, in a terminal or a
         notebook.
+    **others
+        None are accepted. An argument of R's ``coxph`` raises an error that says what to write.
 
     Returns
     -------
@@ -96,6 +104,7 @@ def coxfrail(
     treat[T.interferon]          0.32   0.16   0.63    0.00
     sex[T.female]                0.79   0.34   1.85    0.59
     """
+    refuse_options("coxfrail", others)
     design = build_design(
         formula, data, subset, missing, weights, subject, sampling_weights, cov_type
     )

@@ -1,5 +1,7 @@
 """Cross-validation by folds of whole clusters."""
 
+from __future__ import annotations
+
 import importlib
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -120,7 +122,7 @@ def cross_validate(
     executor: Executor | None = None,
     model: Literal["lpsfrail", "coxfrail"] = "lpsfrail",
     progress: Progress = "auto",
-    **options: "Unpack[FitOptions]",
+    **options: Unpack[FitOptions],
 ) -> pd.DataFrame:
     """Cross-validate a model's predicted risks, holding out whole clusters.
 

@@ -14,6 +14,15 @@ import numpy as np
 _silent = ContextVar("silent", default=False)
 _INTERNAL_PACKAGES = ("lpsfrailty", "functools", "contextlib", "copy")
 """This package, and the standard modules through which it calls its own functions."""
+_OTHER_NAMES = {
+    "gaussian": "lognormal",
+    "normal": "lognormal",
+    "stable": "positive_stable",
+    "risk": "probability",
+    "survival": "probability",
+    "rmst": "time_in_state",
+    "probability": "risk",
+}
 
 
 class FormulaError(ValueError):
@@ -57,6 +66,14 @@ class ConvergenceWarning(UserWarning):
     """
 
 
+class InfiniteEstimateWarning(DataWarning, ConvergenceWarning):
+    """The warning that a coefficient or a variance has no finite estimate.
+
+    The usual cause is a factor level without events (monotone likelihood). It is both a
+    ``DataWarning`` and a ``ConvergenceWarning``, so a filter on either catches it.
+    """
+
+
 def calling_frame() -> tuple[FrameType, int]:
     """Return the nearest stack frame of the user's code, and its ``stacklevel`` for our caller."""
     frame = sys._getframe(1)
@@ -89,8 +106,14 @@ def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
     if isinstance(value, np.bool_):
         value = bool(value)
     if not any(isinstance(value, type(choice)) and value == choice for choice in valid):
-        listed = ", ".join(map(repr, valid))
-        raise ValueError(f"{name}={value!r} is not valid. Choose one of {listed}.")
+        listed, advice = ", ".join(map(repr, valid)), name_here(value, valid)
+        raise ValueError(f"{name}={value!r} is not valid. Choose one of {listed}.{advice}")
+
+
+def name_here(value: Any, choices: Iterable[Any]) -> str:
+    """Return a sentence that names the choice meant by a value from R or another model, if any."""
+    meant = _OTHER_NAMES.get(value) if isinstance(value, str) else None
+    return f" For {value!r}, write {meant!r}." if meant and meant in choices else ""
 
 
 def check_integer(name: str, value: Any, low: int, high: float = float("inf")) -> int:

@@ -1,5 +1,7 @@
 """The function that fits recurrent events together with death."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Literal, NoReturn
 
@@ -9,6 +11,7 @@ from lpsfrailty._data.joint import Weighting, build_joint
 from lpsfrailty._data.priors import PriorOption, with_priors
 from lpsfrailty._errors import FormulaError, check_choice, check_number, warn
 from lpsfrailty._families import resolve_family
+from lpsfrailty._formula.foreign_options import refuse_options
 from lpsfrailty._frailty.powers.model import LARGEST_POWER
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._models.fitting import run_lps
@@ -36,7 +39,7 @@ def _refuse(options: Iterable[str]) -> None:
     for name in options:
         if name in _NOT_OFFERED:
             raise FormulaError(f"jointfrail() does not take {name}=. {_NOT_OFFERED[name]}")
-        raise TypeError(f"jointfrail() got an unexpected keyword argument {name!r}")
+        refuse_options("jointfrail", [name])
 
 
 def jointfrail(

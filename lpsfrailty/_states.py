@@ -1,7 +1,9 @@
 """The function that fits competing risks and multi-state models."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from lpsfrailty._data.states.build import StateOptions, build_states
 from lpsfrailty._data.states.layout import TransitionLayout
 from lpsfrailty._errors import FormulaError, check_choice, check_number, warn
 from lpsfrailty._families import PVF, Family, resolve_family
+from lpsfrailty._formula.foreign_options import refuse_options
 from lpsfrailty._formula.messages import format_list
 from lpsfrailty._frailty.powers.model import LARGEST_POWER
 from lpsfrailty._inference.analysis import Analysis
@@ -58,6 +61,7 @@ def msfrail(
     penalty_order: int = 2,
     smoothing: float | None = None,
     progress: Progress = "auto",
+    **others: NoReturn,
 ) -> MultiStateResults:
     """Fit competing risks or a multi-state model, with or without frailties.
 
@@ -124,6 +128,8 @@ def msfrail(
         Fix every baseline's smoothing parameter instead of estimating each.
     progress : {"auto", True, False}, default "auto"
         ``"auto"`` shows a bar after 2 seconds, in a terminal or a notebook.
+    **others
+        None are accepted. An argument of R's ``coxph`` raises an error that says what to write.
 
     Returns
     -------
@@ -161,6 +167,7 @@ def msfrail(
     >>> fit.transitions.index.tolist()
     ['well -> ill', 'well -> dead', 'ill -> dead']
     """
+    refuse_options("msfrail", others)
     check_choice("dependence", dependence, ("independent", "correlated", "shared"))
     check_choice("timescale", timescale, ("calendar", "gap"))
     check_choice("left_truncated", left_truncated, (False, True))

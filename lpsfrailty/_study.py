@@ -1,5 +1,7 @@
 """Simulation studies: bias, coverage and power over many data sets."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -13,7 +15,7 @@ from lpsfrailty._api import lpsfrail
 from lpsfrailty._coxfrail import coxfrail
 from lpsfrailty._errors import DataError, check_integer, silenced, warn
 from lpsfrailty._families import PVF, resolve_family
-from lpsfrailty._numerics import Array, chunks
+from lpsfrailty._numerics import Array, chunks, normal_quantile
 from lpsfrailty._numerics.executor import map_tasks
 from lpsfrailty._progress import progress_bar
 from lpsfrailty._results.argument_types import Distribution
@@ -87,6 +89,8 @@ def simulation_study(
     executor: Executor | None = None,
     progress: bool | Literal["auto"] = "auto",
     treatment: Treatment = "individual",
+    follow_up: float | None = None,
+    alpha: float = 0.05,
 ) -> pd.DataFrame:
     """Tabulate the bias, coverage and power of ``lpsfrail`` and ``coxfrail`` on simulated data.
 
@@ -129,6 +133,11 @@ def simulation_study(
     treatment : {"individual", "cluster"}, default "individual"
         Who is randomised to ``z1``: each row, or half of the clusters, as in a cluster-randomised
         trial.
+    follow_up : float, optional
+        The time at which everyone who is still at risk is censored. ``censoring`` is then the share
+        that would drop out if follow-up never ended, and may be 0.
+    alpha : float, default 0.05
+        The significance level behind the column ``power``.
 
     Returns
     -------
@@ -140,9 +149,9 @@ def simulation_study(
         - ``ese`` and ``rmse``, their empirical standard error and root mean squared error;
         - ``coverage_90`` and ``coverage_95``, how often the intervals contain the truth;
         - ``n_fits`` and ``n_failed``, the numbers of fits that were used and that failed;
-        - ``power``, the proportion of fits with p below 0.05: by a coefficient's two-sided test,
-          or in the frailty's rows by the test of heterogeneity. Where the truth is no effect, it
-          is the test's type I error.
+        - ``power``, the proportion of fits with p below ``alpha``: by a coefficient's two-sided
+          test, or in the frailty's rows by the test of heterogeneity. Where the truth is no
+          effect, it is the test's type I error.
 
     See Also
     --------
@@ -156,6 +165,7 @@ def simulation_study(
     ['z1', 'z2', 'variance', 'gamma']
     """
     n_replicates = check_integer("n_replicates", n_replicates, 1)
+    normal_quantile(alpha)  # refuses a bad alpha
     data_options: dict[str, Any] = {
         "n_clusters": n_clusters,
         "cluster_size": cluster_size,
@@ -167,6 +177,7 @@ def simulation_study(
         "distribution": distribution,
         "kendall_tau": kendall_tau,
         "treatment": treatment,
+        "follow_up": follow_up,
     }
     fit_options = {"n_splines": n_splines, "method": method, "distribution": distribution}
     simulate(**data_options, seed=0)  # a bad option is refused here, not in a worker
@@ -192,13 +203,15 @@ def simulation_study(
             outcomes.append(outcome)
             tick()
     tables = {
-        model: _tabulate(model, [outcome[k] for outcome in outcomes], truth)
+        model: _tabulate(model, [outcome[k] for outcome in outcomes], truth, alpha)
         for k, model in enumerate(_MODELS)
     }
     return pd.concat(tables, names=["model", "parameter"])
 
 
-def _tabulate(model: str, outcomes: list[_Outcome], truth: dict[str, float]) -> pd.DataFrame:
+def _tabulate(
+    model: str, outcomes: list[_Outcome], truth: dict[str, float], alpha: float
+) -> pd.DataFrame:
     failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
     if failures:
         warn(f"{len(failures)} of {len(outcomes)} {model} fits failed. The first: {failures[0]}")
@@ -224,6 +237,6 @@ def _tabulate(model: str, outcomes: list[_Outcome], truth: dict[str, float]) -> 
             "coverage_95": share((lower_95 <= true) & (true <= upper_95)),
             "n_fits": len(fits),
             "n_failed": len(failures),
-            "power": share(pvalues < 0.05),
+            "power": share(pvalues < alpha),
         }
     return pd.DataFrame(table, index=list(truth))

@@ -5,12 +5,18 @@ import inspect
 import re
 import typing
 from functools import cached_property
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
+from formulaic import ModelSpec
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from numpydoc.docscrape import NumpyDocString
 from numpydoc.validate import validate
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from typing_extensions import Unpack
 
 import lpsfrailty
 from lpsfrailty._results import argument_types
@@ -28,6 +34,19 @@ EXPORTED = [
 ]
 
 
+class GenericSeries(pd.Series):
+    """A series that takes a type argument, as it does in pandas' stubs."""
+
+    __class_getitem__ = classmethod(lambda cls, _: pd.Series)
+
+
+FOR_TYPE_CHECKERS = {
+    **{kind.__name__: kind for kind in (Axes, Figure, ModelSpec, ContrastResults, WaldTestResults)},
+    "Unpack": Unpack,
+    "pd": SimpleNamespace(**vars(pd) | {"Series": GenericSeries}),
+}
+
+
 def is_ours(item):
     return getattr(item, "__module__", "").startswith("lpsfrailty")
 
@@ -37,6 +56,11 @@ def function_of(member):
     if isinstance(member, property):
         return member.fget
     return member.func if isinstance(member, cached_property) else inspect.unwrap(member)
+
+
+def annotations(item):
+    """Return the types that the annotations name, with those imported only for type checkers."""
+    return typing.get_type_hints(item, localns=FOR_TYPE_CHECKERS)
 
 
 def types_in(annotation):
@@ -69,7 +93,7 @@ def public_objects():
         found |= new
         for each in new.values():
             if not inspect.isclass(each):
-                returned = types_in(function_of(each).__annotations__.get("return"))
+                returned = types_in(annotations(function_of(each)).get("return"))
                 waiting += [kind for kind in returned if inspect.isclass(kind) and is_ours(kind)]
     return dict(sorted(found.items()))
 
@@ -104,12 +128,12 @@ def test_docstrings_pass_numpydocs_validation():
 def test_the_documented_choices_are_those_of_the_annotations():
     problems = []
     for name, function in FUNCTIONS.items():
-        if function.__annotations__["return"] is typing.Any:
+        if annotations(function)["return"] is typing.Any:
             problems.append(f"{name} returns Any")
         for parameter in NumpyDocString(docstring(name))["Parameters"]:
             listed = re.match(r"\{(.*?)\}", parameter.type)
             documented = set(re.findall(r'"(.*?)"', listed[1])) if listed else set()
-            annotation = function.__annotations__.get(parameter.name)
+            annotation = annotations(function).get(parameter.name)
             literals = {value for value in types_in(annotation) if isinstance(value, str)}
             if documented and documented != literals:
                 problems.append(f"{name}: {parameter.name} is not Literal{sorted(documented)}")
@@ -121,7 +145,8 @@ def test_no_option_is_hidden_behind_any():
         f"{name}: {parameter.name}"
         for name, function in FUNCTIONS.items()
         for parameter in inspect.signature(function).parameters.values()
-        if parameter.kind is parameter.VAR_KEYWORD and parameter.annotation is typing.Any
+        if parameter.kind is parameter.VAR_KEYWORD
+        and annotations(function)[parameter.name] is typing.Any
     ]
     assert not hidden
 
@@ -136,12 +161,12 @@ def test_no_option_is_hidden_behind_any():
 )
 def test_options_that_are_passed_on_have_the_types_of_their_receivers(options, receivers):
     taken = {
-        name: parameter.annotation
+        name: annotations(receiver)[name]
         for receiver in receivers
         for name, parameter in inspect.signature(receiver).parameters.items()
         if parameter.kind is parameter.KEYWORD_ONLY and name != "progress"
     }
-    assert options.__annotations__ == taken
+    assert annotations(options) == taken
 
 
 def test_numpy_scalars_serve_as_options():

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lpsfrailty._data.encoder import Encoder
+from lpsfrailty._data.random_terms import INTERCEPT
 from lpsfrailty._data.rows import Rows, moments
 from lpsfrailty._errors import DataError
 from lpsfrailty._formula.expression import Expression
@@ -131,6 +132,7 @@ def weak_identification_notes(
                 "every digit, so different clusters may have merged. Read the column with "
                 "dtype=str."
             )
+    yield from _absorbed_by_strata(rows)
     if rows.n_events < _FEW_EVENTS * max(n_coefficients, 1):
         yield (
             f"There are very few events: {rows.n_events} for {n_coefficients} coefficients. The "
@@ -138,6 +140,27 @@ def weak_identification_notes(
             "covariates, or give prior='weak'."
         )
     yield from _without_events(rows, encoder)
+
+
+def _absorbed_by_strata(rows: Rows) -> Iterator[str]:
+    """Warn of a frailty or a random intercept whose groups share no baseline."""
+    if rows.n_strata < 2:
+        return
+    groupings = [] if rows.cluster is None else [rows.cluster]
+    for k, term in enumerate(rows.random_terms):
+        assert rows.predictors.groups is not None
+        groupings += [rows.predictors.groups[:, k]] * (INTERCEPT in term.columns)
+    stratum, group_of_stratum = rows.predictors.stratum, np.zeros(rows.n_strata, dtype=np.int64)
+    for groups in groupings:
+        group_of_stratum[stratum] = groups
+        if np.array_equal(group_of_stratum[stratum], groups):
+            yield (
+                "Each stratum lies within one group of a frailty or a random intercept. The "
+                "strata's own baselines absorb the differences between those groups, so that "
+                "variance and its test mean nothing. Keep one of the two terms. For strata with "
+                "a random slope alone, write strata(g) + (0 + x | g)."
+            )
+            return
 
 
 def likely_mistakes(rows: Rows, encoder: Encoder) -> Iterator[str]:

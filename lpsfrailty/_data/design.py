@@ -87,6 +87,7 @@ class Subdistribution(NamedTuple):
 
     cause: str
     origin: Array
+    all_causes: tuple[str, ...] = ()
 
     @property
     def is_observed(self) -> Array:

@@ -16,7 +16,7 @@ from lpsfrailty._formula.expression import Expression
 from lpsfrailty._formula.factors import Grouping, check_finite, known_codes
 from lpsfrailty._formula.formula import Formula
 from lpsfrailty._formula.matrix import DesignMatrixBuilder
-from lpsfrailty._formula.messages import format_flagged, format_list
+from lpsfrailty._formula.messages import format_flagged, format_list, unknown_column
 from lpsfrailty._formula.table import Table, in_precision_of, plain_column
 from lpsfrailty._formula.text import is_text
 from lpsfrailty._numerics import Array
@@ -214,6 +214,12 @@ class Encoder:
 
     def _with_fitted_types(self, table: Table, expressions: list[Expression]) -> Table:
         """Give labels the types that they had in the fit, so that terms treat them alike."""
+        absent = [name for name in _columns(expressions) if name not in table.names]
+        if len(absent) > 1:
+            raise DataError(
+                f"{unknown_column(absent[0], table.names, 'the new data')} The model also needs "
+                f"{format_list(absent[1:], 12)}."
+            )
         columns = {name: self._like_fitted(table, name) for name in _columns(expressions)}
         # A new cluster is allowed, a new stratum has its own message, and the user's own
         # function may know labels that the fit has not seen.

@@ -17,7 +17,7 @@ from lpsfrailty._errors import DataError, FormulaError
 from lpsfrailty._formula.factors import Grouping
 from lpsfrailty._formula.formula import Formula, read_formula
 from lpsfrailty._formula.messages import format_list
-from lpsfrailty._formula.parsed_formula import parse_formula
+from lpsfrailty._formula.parsed_formula import ParsedFormula, parse_formula
 from lpsfrailty._formula.r_language.scope import Scope
 from lpsfrailty._formula.r_language.tokens import spell, tokenize
 from lpsfrailty._formula.scanner import split_formula
@@ -45,6 +45,9 @@ class JointLayout:
     recurring: Array
 
 
+_EXAMPLE = "jointfrail('Surv(start, stop, event) ~ x + frailty(id)', data, terminal='death ~ x')"
+
+
 class Weighting(NamedTuple):
     """The options of ``jointfrail`` that weight its subjects, or make its errors robust."""
 
@@ -60,25 +63,38 @@ def _no_dot(_: object) -> NoReturn:
     )
 
 
-def _terminal_formula(text: Any, terminal: Any) -> tuple[str, str]:
-    """Return the death as written, and its whole formula with a null character in its place."""
-    example = "jointfrail('Surv(start, stop, event) ~ x + frailty(id)', data, terminal='death ~ x')"
-    if not (isinstance(text, str) and isinstance(terminal, str) and "~" in terminal):
-        raise FormulaError(f"Give both formulas as text, as in {example}.")
-    model = parse_formula(text, _no_dot)
-    death, right_side = split_formula(terminal)
-    if not {"start", "event"} <= set(model.response) or len(model.effects) != 1:
+def _check_recurrence_formula(model: ParsedFormula) -> None:
+    if not {"start", "event"} <= set(model.response):
         raise FormulaError(
-            f"The joint model needs start-stop rows and one frailty, the subject's: {example}."
+            f"The joint model needs start-stop rows, in time since entry: {_EXAMPLE}. For gap "
+            "times, give those same rows and pass timescale='gap'."
+        )
+    if len(model.effects) != 1:
+        raise FormulaError(
+            f"The joint model needs start-stop rows and one frailty, the subject's: {_EXAMPLE}."
         )
     if model.effects[0].slopes:
         raise FormulaError("jointfrail() fits no random slope: write frailty(id).")
+
+
+def _terminal_formula(text: Any, terminal: Any) -> tuple[str, str]:
+    """Return the death as written, and its whole formula with a null character in its place."""
+    if not (isinstance(text, str) and isinstance(terminal, str)):
+        raise FormulaError(f"Give both formulas as text, as in {_EXAMPLE}.")
+    if "~" not in terminal:
+        raise FormulaError(
+            f"terminal= is a formula, with the column for death, a ~ and its covariates. Write "
+            f"terminal='{terminal} ~ x', or terminal='{terminal} ~ 1' for none."
+        )
+    model = parse_formula(text, _no_dot)
+    death, right_side = split_formula(terminal)
+    _check_recurrence_formula(model)
     if not death.tokens:
-        raise FormulaError(f"terminal= needs the column for death before its ~, as in {example}.")
+        raise FormulaError(f"terminal= needs the column for death before its ~, as in {_EXAMPLE}.")
     if any(node.function == "Surv" for node in death.walk()):
         raise FormulaError(
             "terminal= takes its times from the first formula, so put only the column for death "
-            f"before its ~: {example}."
+            f"before its ~: {_EXAMPLE}."
         )
     start, stop = (model.response[role].text for role in ("start", "stop"))
     template = f"Surv({start}, {stop}, \0) ~ {spell(right_side)}"

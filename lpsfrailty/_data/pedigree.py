@@ -1,5 +1,7 @@
 """The relationship matrix of a pedigree."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Collection
 from typing import Any

@@ -242,6 +242,12 @@ class RandomTerms:
         _, sizes, directions = np.linalg.svd(np.linalg.qr(unit, mode="r"))
         if len(sizes) < len(names) or sizes[-1] < _DEPENDENT:
             *others, last = np.array(names)[np.abs(directions[-1]) > 1e-6].tolist()
+            if others == [last]:
+                raise DataError(
+                    f"The variance of {last} cannot be told apart from that of a second term for "
+                    "the same effect. Keep one. A term such as (x | g) includes an intercept; for "
+                    "the slope alone, write (0 + x | g)."
+                )
             raise DataError(
                 f"The variance of {last} cannot be told apart from {' and '.join(others)}, as when "
                 "two terms have the same groups, or a slope's covariate is constant within groups. "

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from lpsfrailty._errors import name_here
 from lpsfrailty._families.base import (
     MIN_FRAILTY_PARAMETER,
     Family,
@@ -37,4 +38,5 @@ def resolve_family(distribution: Any) -> Family:
     raise ValueError(
         f"distribution={distribution!r} is not valid. Choose one of "
         f"{', '.join(map(repr, _FAMILY_BY_NAME))}, or pass PVF(m)."
+        + name_here(distribution, _FAMILY_BY_NAME)
     )

@@ -71,7 +71,8 @@ def unknown_column(name: str, columns: Collection[str], place: str = "the data")
         advice = "" if as_written(column) == column else f" Write it {as_written(column)}."
         return f"{message} Did you mean {column!r}?{advice}"
     message += f" The columns are {format_list(columns, 12)}."
-    if len(columns) == 1 or any(column.startswith("Unnamed: ") for column in columns):
+    has_only_a_title = len(columns) == 1 and place == "the data"
+    if has_only_a_title or any(column.startswith("Unnamed: ") for column in columns):
         message += " If the file has a title line above the header, read the file with skiprows=."
     return message
 

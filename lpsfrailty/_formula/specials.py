@@ -230,4 +230,11 @@ def read_response(call: SyntaxNode) -> dict[str, SyntaxNode]:
         )
     roles = ["stop", "upper"] if kind == "interval2" else ["start", "stop", "event"]
     roles = roles[1:] if len(given) < len(roles) else roles
-    return {role: given[slot] for role, slot in zip(roles, sorted(given), strict=False)}
+    response = {role: given[slot] for role, slot in zip(roles, sorted(given), strict=False)}
+    for key, value in named.items():
+        if value is response.get("event") and not any(p.kind == "name" for p in value.walk()):
+            raise FormulaError(
+                f"{call.text}: a single = names an argument. To say which value is the event, "
+                f"write {key} == {value.text}."
+            )
+    return response

@@ -10,12 +10,12 @@ import pandas as pd
 from scipy import special
 
 from lpsfrailty._data.checks import redundant_columns
-from lpsfrailty._errors import DataError, FormulaError
+from lpsfrailty._errors import DataError, FormulaError, warn
 from lpsfrailty._fit.fit import Fit, Submodel
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._inference.added_coefficients import added_coefficients, unpenalised_columns
 from lpsfrailty._inference.equal_smoothing import at_equal_smoothing, same_baselines
-from lpsfrailty._inference.nested_variances import added_variances
+from lpsfrailty._inference.nested_variances import added_variances, nested_but_for_distribution
 from lpsfrailty._inference.smooth_tests import ChiSquare, added_smooths
 from lpsfrailty._numerics import Array
 from lpsfrailty._progress import progress_bar
@@ -29,6 +29,14 @@ def compare(fits: Sequence[Fit]) -> pd.DataFrame:
         _check_comparable(fits[0], fit, number)
     with progress_bar(fits[0].progress, "anova", keep=False):
         tests = [_test(before, fit) or _test(fit, before) for before, fit in pairwise(fits)]
+    for number, pair in enumerate(pairwise(fits), start=1):
+        if nested_but_for_distribution(*pair) or nested_but_for_distribution(*pair[::-1]):
+            warn(
+                f"Fits {number} and {number + 1} are not nested, so there is no test: an effect "
+                "that both have differs in its distribution. frailty(g) and (1 | g) are gamma by "
+                "default, and an intercept with a slope is normal. Refit with "
+                "distribution='lognormal', or use the larger fit's test_frailty()."
+            )
     rows = []
     for fit, test in zip(fits, [None, *tests], strict=True):
         aic = 2 * (fit.n_parameters - fit.log_likelihood)

@@ -68,6 +68,19 @@ def _random_effects(fit: Fit) -> list[_RandomEffect]:
     return effects
 
 
+def nested_but_for_distribution(small: Fit, large: Fit) -> bool:
+    """Whether ``large`` adds random effects, but gives one of ``small`` another distribution."""
+    inner, outer = _random_effects(small), _random_effects(large)
+    return (
+        len(inner) < len(outer)
+        and all(
+            any(effect._replace(distribution=other.distribution).matches(other) for other in outer)
+            for effect in inner
+        )
+        and not all(any(map(effect.matches, outer)) for effect in inner)
+    )
+
+
 def added_variances(small: Fit, large: Fit) -> tuple[int, int] | None:
     """Count the variances and the correlations that ``large`` adds; None if it lacks any."""
     inner, outer = _random_effects(small), _random_effects(large)

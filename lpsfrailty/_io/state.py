@@ -92,7 +92,7 @@ def read_fields(kind: type, state: State, **more: Any) -> Any:
 
 def write_design(design: Design) -> State:
     """Return the state of one hazard's data."""
-    source, rows = design.source, design.rows
+    source, rows, cause = design.source, design.rows, design.subdistribution
     names = borrowed.describe(source.borrowed) | getattr(source.borrowed, "lost", {})
     return {
         "source": write_fields(source, columns=dict(source.columns.items()), borrowed=names),
@@ -101,7 +101,7 @@ def write_design(design: Design) -> State:
         ),
         "sandwich": design.sandwich and write_fields(design.sandwich),
         "prior": design.prior and write_fields(design.prior),
-        "subdistribution": design.subdistribution and write_fields(design.subdistribution),
+        "subdistribution": cause and write_fields(cause, all_causes=list(cause.all_causes)),
         "frailty_changes": design.frailty_changes,
         "counts": write_fields(design.counts),
         "rows": write_fields(rows, terms=[_write_term(term) for term in rows.random_terms]),
@@ -225,7 +225,8 @@ def read_design(state: State, given: Mapping[str, Any], caller: Mapping[str, Any
         state["design"],
         sandwich=sandwich,
         prior=state["prior"] and read_fields(CoefficientPrior, state["prior"]),
-        subdistribution=cause and read_fields(Subdistribution, cause),
+        subdistribution=cause
+        and read_fields(Subdistribution, cause, all_causes=tuple(cause.get("all_causes", ()))),
         frailty_changes=state.get("frailty_changes", False),
         censored_code=_censored_code(state["design"]),
         **parts,

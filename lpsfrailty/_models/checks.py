@@ -12,6 +12,10 @@ from lpsfrailty._frailty.normal.checks import check_normal_effects, refuse_norma
 from lpsfrailty._hazard.layout import TERM_SPLINES, max_stratum_columns
 
 _ROBUST_OPTIONS = "cluster(), cov_type='robust' or sampling_weights"
+_REMEDY_FOR_COX = {
+    "compare_cox()": "Compare a simpler fit, or check this one with test_ph() and residuals().",
+    "fine_gray()": "Call it on a simpler fit.",
+}
 
 
 def _refuse(what: str, features: dict[str, bool], remedy: str) -> None:
@@ -130,9 +134,8 @@ def _check_robust(design: Design) -> None:
 def check_cox(design: Design, ties: str, caller: str) -> None:
     """Refuse what the Cox model cannot fit, on behalf of ``caller``."""
     check_subjects(design)
-    refuse_normal_effects(
-        design, caller, "It fits only one shared frailty. Use lpsfrail() for this model."
-    )
+    remedy = _REMEDY_FOR_COX.get(caller, "Use lpsfrail() for this model.")
+    refuse_normal_effects(design, caller, f"The Cox model has only one shared frailty. {remedy}")
     if design.sandwich is not None:
         if design.clusters is not None:  # coxph refuses this too
             raise FormulaError(
@@ -144,7 +147,7 @@ def check_cox(design: Design, ties: str, caller: str) -> None:
     _refuse(
         caller,
         _beyond_cox(design),
-        "The Cox model needs exact times and unpenalised terms. Use lpsfrail() for this model.",
+        f"The Cox model needs exact times and unpenalised terms. {remedy}",
     )
     if ties == "efron" and design.rows.n_events > limits.EFRON_EVENTS:
         raise DataError(

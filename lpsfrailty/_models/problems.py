@@ -8,7 +8,7 @@ from lpsfrailty._data.design import Design
 from lpsfrailty._data.gaps import omitted_interval_warnings
 from lpsfrailty._data.sandwich import MIN_STRATUM_UNITS
 from lpsfrailty._data.subject_checks import left_truncation_warnings
-from lpsfrailty._errors import ConvergenceWarning, DataWarning
+from lpsfrailty._errors import ConvergenceWarning, DataWarning, InfiniteEstimateWarning
 from lpsfrailty._fit.fit import Fit, Problem, Submodel
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._formula.messages import format_list
@@ -16,14 +16,6 @@ from lpsfrailty._models.baseline_warnings import baseline_warnings
 from lpsfrailty._models.influence import decisive_row_warnings
 from lpsfrailty._models.misfit_warnings import misfit_warnings
 from lpsfrailty._models.term_warnings import empty_range_warnings, infinite_terms
-
-
-class InfiniteEstimateWarning(DataWarning, ConvergenceWarning):
-    """The warning that a coefficient or a variance has no finite estimate.
-
-    The usual cause is a factor level without events (monotone likelihood). It is both a
-    ``DataWarning`` and a ``ConvergenceWarning``, so a filter on either catches it.
-    """
 
 
 def convergence_problems(submodel: Submodel[Fit]) -> Iterator[Problem]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from lpsfrailty._errors import check_number
+from lpsfrailty._errors import check_number, warn
 from lpsfrailty._progress import tick
 
 Array: TypeAlias = NDArray[Any]
@@ -28,7 +28,12 @@ def exp(values: Any) -> Any:
 
 def normal_quantile(alpha: float) -> float:
     """Return the multiple of a standard error that gives a 1 - alpha interval."""
-    return float(-special.ndtri(check_number("alpha", alpha, 0, 1) / 2))
+    if (alpha := check_number("alpha", alpha, 0, 1)) > 0.5:
+        warn(
+            f"alpha={alpha:g} gives {100 * (1 - alpha):.3g}% intervals, since alpha is one minus "
+            f"the level. For {100 * alpha:.3g}% intervals, pass alpha={1 - alpha:.3g}."
+        )
+    return float(-special.ndtri(alpha / 2))
 
 
 def chunks(total: int, size: int) -> Iterator[slice]:

@@ -78,10 +78,12 @@ def _step_facts(submodel: SplineSubmodel) -> Iterator[tuple[str, str]]:
     if not len(steps):
         return
     named = steps[np.argsort(-steps[:, 2], kind="stable")][:_MAX_NAMED_STEPS]
-    text = "; ".join(describe_interval(submodel, start, end) for start, end in named[:, :2])
+    named = named[np.argsort(named[:, 0], kind="stable")]
+    *first, last = dict.fromkeys(describe_interval(submodel, *step) for step in named[:, :2])
+    text = " and ".join(filter(None, [", ".join(first), last]))
     if unnamed := len(steps) - len(named):
-        text += f"; and {unnamed} more"
-    yield "Steps", f"{len(steps)} added to the smooth baseline: {text}"
+        text += f", and in {unnamed} more {'place' if unnamed == 1 else 'places'}"
+    yield "Steps", f"the hazard jumps to a new level for times {text}"
     if unnamed:
         yield (
             "Curves",

@@ -9,8 +9,9 @@ from lpsfrailty._errors import DataError
 from lpsfrailty._fit.fit import Fit
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._inference.centres import CountDistribution, cluster_counts
-from lpsfrailty._inference.contrasts import Comparisons, over_all_groups
+from lpsfrailty._inference.contrasts import Comparisons, grouping_columns, over_all_groups
 from lpsfrailty._numerics import normal_quantile
+from lpsfrailty._presentation.effect_rows import ratio_name
 from lpsfrailty._presentation.user_labels import UserLabels
 from lpsfrailty._reporting import funnel_plot, interval_plots
 from lpsfrailty._reporting.formatting import check_digits, format_level
@@ -20,6 +21,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _GRID_POINTS, _MOST_FOREST_ROWS = 60, 300
+_SHRUNK = (
+    "Each group's ratio is a shrunken estimate, which borrows from the other groups. It is not the "
+    "ratio in that group's data alone."
+)
 
 
 def plot_funnel(
@@ -78,7 +83,9 @@ def plot_contrast(
         entries += _forest_entries(part, overall, alpha, words, "Overall")
     headings = list(dict.fromkeys(entry.heading for entry in entries))
     entries.sort(key=lambda entry: headings.index(entry.heading))
-    return interval_plots.draw_forest(ax, entries, alpha, digits, "")
+    in_groups = grouping_columns(part.design) & set(asked.index.names) - {asked.variable}
+    note = _SHRUNK if in_groups else ""
+    return interval_plots.draw_forest(ax, entries, ratio_name(part.design), alpha, digits, note)
 
 
 def _forest_entries(

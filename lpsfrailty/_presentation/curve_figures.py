@@ -1,5 +1,6 @@
 """Gather what the plots of curves over time show, and the words on their axes."""
 
+import re
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -66,6 +67,11 @@ def _whose(fit: Fit) -> str:
         return ""
     entry = f"{rows.start.min():.4g}" if rows.n_strata == 1 else "first entry"
     return f", in clusters wholly alive at {entry}"
+
+
+def risk_table_label(label: str, variable: str) -> str:
+    """Name a group's row of numbers at risk, so that a code such as 0 is not read as a count."""
+    return f"{variable} = {label}" if re.fullmatch(r"[-\d., ]+", label) else label
 
 
 def distinct_labels(labels: list[str]) -> list[str]:
@@ -187,8 +193,10 @@ def _plot_groups(
         )
     times_given = not isinstance(options.at_risk, bool | np.bool_ | None)
     risk_times = read_times(options.at_risk) if times_given else None
+    title = ", ".join(map(labels.find, curves.names))
+    at_risk = {risk_table_label(label, title): group.at_risk for label, group in groups.items()}
     if with_risk_table := times_given or options.at_risk:
-        ax = curve_plots.axes_with_risk_table(ax, group_labels)
+        ax = curve_plots.axes_with_risk_table(ax, list(at_risk))
     y_label = report.curve_names[kind] + _from_when(fitted, kind) + _whose(fit)
     if kind == "expected_events" and len(gaps_in_risk(fit.follow_up_design)[0]):
         y_label += ", for someone always at risk"
@@ -197,13 +205,13 @@ def _plot_groups(
         fitted,
         labels.time_axis(fit.follow_up_design),
         y_label,
-        ", ".join(map(labels.find, curves.names)),
+        title,
         steps,
         not fit.has_smooth_baseline,
     )
     curve_plots.set_vertical_range(ax, fitted, kind)
     if with_risk_table:
         times = curve_plots.visible_ticks(ax) if risk_times is None else risk_times
-        counts = {label: group.at_risk(times) for label, group in groups.items()}
+        counts = {label: count(times) for label, count in at_risk.items()}
         curve_plots.draw_risk_table(ax, times, counts)
     return ax

@@ -12,7 +12,13 @@ from lpsfrailty._data.term_labels import Term, Variable, modifiers, plain_name
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._numerics import Array, exp
 from lpsfrailty._presentation.user_labels import UserLabels
-from lpsfrailty._reporting.manuscript_layout import RowKey, TableEntry
+from lpsfrailty._reporting.manuscript_layout import (
+    HAZARD_RATIO,
+    SUBDISTRIBUTION_RATIO,
+    RatioName,
+    RowKey,
+    TableEntry,
+)
 from lpsfrailty._reporting.section import TIMES
 
 _TIMES = f" {TIMES} "
@@ -49,7 +55,27 @@ def has_unidentified_subjects(design: Design) -> bool:
     return rows.subjects.source != "rows" or rows.subjects.n_doubtful > 0
 
 
-def _level_counts(part: Analysis, label: str) -> dict[str, tuple[str, str]]:
+def ratio_name(design: Design) -> RatioName:
+    """Return what a hazard's exponentiated coefficients are called."""
+    return HAZARD_RATIO if design.subdistribution is None else SUBDISTRIBUTION_RATIO
+
+
+def _with_labelled_levels(design: Design, term: Term, labels: UserLabels) -> Term:
+    """Return a 0/1 covariate as a factor, if the user has labelled its values."""
+    (variable, *others), column = term.variables, term.columns[0]
+    if others or variable.levels or variable.is_curve:
+        return term
+    values = design.exog[:, design.names.index(column.name)]
+    for levels in ["0", "1"], ["False", "True"]:
+        is_labelled = any(labels.has_level(variable.name, level) for level in levels)
+        if is_labelled and variable.label == variable.name and np.isin(values, (0, 1)).all():
+            factor = variable._replace(levels=levels, codes=values.astype(int))
+            second = column._replace(suffixes=[f"[T.{levels[1]}]"], levels=levels[1:])
+            return Term(term.label, [factor], [second])
+    return term
+
+
+def _level_counts(part: Analysis, label: str, labels: UserLabels) -> dict[str, tuple[str, str]]:
     """Return "events/N" and the person-time at each level of a term's only variable.
 
     N counts rows, and there is no person-time, unless subjects have several rows. N then counts
@@ -57,7 +83,8 @@ def _level_counts(part: Analysis, label: str) -> dict[str, tuple[str, str]]:
     """
     totals: dict[str, Any] = {}
     for design in part.designs:
-        (variable,) = next(term.variables for term in design.linear_terms if term.label == label)
+        term = next(term for term in design.linear_terms if term.label == label)
+        (variable,) = _with_labelled_levels(design, term, labels).variables
         assert variable.codes is not None
         rows, codes, n_levels = design.rows, variable.codes, len(variable.levels)
         counted, spans = np.arange(len(rows)), np.zeros(len(rows))
@@ -86,6 +113,7 @@ def _term_entries(
     labels: UserLabels,
 ) -> Iterator[TableEntry]:
     """Yield a term's rows. ``ratios`` has each coefficient's ratio, limits and p-value."""
+    term = _with_labelled_levels(part.design, term, labels)
     variables = term.variables
     heading = labels.find(term.label, default=_TIMES.join(map(labels.variable, variables)))
     name = ":".join(variable.name for variable in variables)
@@ -96,8 +124,10 @@ def _term_entries(
     curves = [labels.variable(other) for other, _ in modifiers(part.design, term) if other.is_curve]
     references = tuple(term.reference(k) for k in range(len(variables)))
     counts: dict[str, tuple[str, str]] = {}
+    if len(variables) == 1:
+        labels.shows_levels(name, variables[0].levels)
     if len(variables) == 1 and (reference := references[0]) is not None:
-        counts = _level_counts(part, term.label)
+        counts = _level_counts(part, term.label, labels)
         yield TableEntry(
             RowKey(name, reference, references),
             heading,
@@ -113,7 +143,9 @@ def _term_entries(
             for variable, level in zip(variables, column.levels, strict=True)
             if level or variable.levels
         ]
-        level_label = labels.find(column.name, default=_TIMES.join(levels))
+        level_label = _TIMES.join(levels)
+        if column.name != term.label:  # else that label is the heading
+            level_label = labels.find(column.name, default=level_label)
         ratio, lower, upper, pvalue = ratios[column.name]
         entry = TableEntry(
             RowKey(name, ":".join(column.levels), references),

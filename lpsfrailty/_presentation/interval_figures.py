@@ -8,7 +8,7 @@ from lpsfrailty._inference import frailties
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._inference.frailty import frailty_parameter_of, named_variance
 from lpsfrailty._numerics import exp
-from lpsfrailty._presentation.effect_rows import effect_entries, interaction_notes
+from lpsfrailty._presentation.effect_rows import effect_entries, interaction_notes, ratio_name
 from lpsfrailty._presentation.prior_notes import prior_footnotes
 from lpsfrailty._presentation.user_labels import UserLabels
 from lpsfrailty._reporting import interval_plots
@@ -29,7 +29,7 @@ def plot_hazard_ratios(
     notes = interaction_notes(part.design, user_labels)
     note = " ".join([*notes, *prior_footnotes(part.design, user_labels)])
     entries = effect_entries(part, alpha, user_labels)
-    return interval_plots.draw_forest(ax, entries, alpha, digits, note)
+    return interval_plots.draw_forest(ax, entries, ratio_name(part.design), alpha, digits, note)
 
 
 def plot_frailties(

@@ -11,6 +11,7 @@ from lpsfrailty._presentation.effect_rows import (
     has_curves,
     has_unidentified_subjects,
     interaction_notes,
+    ratio_name,
     subjects_with_several_rows,
 )
 from lpsfrailty._presentation.model_reports import report_for
@@ -32,11 +33,14 @@ class _ModelColumn(NamedTuple):
     count_rows: list[FooterRow]
 
 
-def _columns(analysis: Analysis, name: str, alpha: float) -> Iterator[_ModelColumn]:
+def _columns(
+    analysis: Analysis, name: str, alpha: float, labels: UserLabels
+) -> Iterator[_ModelColumn]:
     report = report_for(analysis, alpha)
     several = len(analysis.parts) > 1
     for part, frailty_rows in zip(analysis.parts, report.frailty_rows(analysis), strict=True):
-        title = ", ".join(filter(None, [name, part.submodel.label if several else ""]))
+        hazard = labels.hazard(part.submodel)
+        title = ", ".join(filter(None, [name, hazard if several else ""]))
         sizes = [(design.observed_weight.sum(), design.rows.n_events) for design in part.designs]
         n_rows, n_events = np.mean(sizes, axis=0)
         counts = {RowLabel("Observations"): round(n_rows), RowLabel("Events"): round(n_events)}
@@ -68,7 +72,7 @@ def _notes_of(column: _ModelColumn, labels: UserLabels) -> Iterator[str]:
     design = column.part.design
     yield from column.report.table_notes()
     yield from prior_footnotes(design, labels)
-    yield from column.report.warnings()
+    yield from (labels.in_message(text, design) for text in column.report.warnings())
     if notes := interaction_notes(design, labels):
         yield from notes
         yield "A product's rows multiply these effects. Counts are of the whole sample."
@@ -78,7 +82,9 @@ def _notes_of(column: _ModelColumn, labels: UserLabels) -> Iterator[str]:
         yield f"Stratified by {labels.find(str(design.strata.name))}."
 
 
-def _footnotes(columns: Sequence[_ModelColumn], labels: UserLabels, alpha: float) -> list[str]:
+def _footnotes(
+    columns: Sequence[_ModelColumn], labels: UserLabels, alpha: float, has_counts: bool
+) -> list[str]:
     """Return each note once, after the titles of its columns unless it holds for all."""
     titles_of: dict[str, list[str]] = {}
     for column in columns:
@@ -91,13 +97,17 @@ def _footnotes(columns: Sequence[_ModelColumn], labels: UserLabels, alpha: float
     counted = "N and Observations count rows of data."
     if all(has_unidentified_subjects(each.part.design) for each in columns):
         counted = "Observations count rows of data, of which a subject may have several."
+    elif not has_counts:
+        counted = "Observations count rows of data."
     elif any(by_subject):
         where = "" if all(by_subject) else " in a model that has person-time, and otherwise rows"
         counted = (
             f"N counts subjects{where}. Observations count rows of data. Person-time is the time "
             "at risk, in the data's unit."
         )
-    key = f"HR: hazard ratio. CI: {format_level(alpha)} interval. {counted}"
+    ratios = dict(ratio_name(column.part.design) for column in columns)
+    key = "".join(f"{short}: {full}. " for short, full in ratios.items())
+    key += f"CI: {format_level(alpha)} interval. {counted}"
     return [key] + [
         (f"{'; '.join(titles)}: " if len(titles) < len(columns) else "") + " ".join(notes)
         for titles, notes in notes_of.items()
@@ -105,16 +115,32 @@ def _footnotes(columns: Sequence[_ModelColumn], labels: UserLabels, alpha: float
     ]
 
 
+def _known_names(part: Analysis) -> Iterator[str]:
+    """Yield the keys that are no misspellings, though this table may have no use for them."""
+    design, layout = part.design, part.fit.transitions
+    yield from design.source.column_names
+    for submodel in part.fit.submodels:
+        yield from (submodel.name, submodel.label)
+    if layout:
+        yield from layout.states
+    if design.subdistribution:
+        yield from design.subdistribution.all_causes
+
+
 def manuscript_table(
     models: dict[str, Analysis], labels: UserLabels, alpha: float, digits: int
-) -> tuple[Section, list[str]]:
-    """Return the table of the named models, with a column for each hazard, and its footnotes."""
-    columns = [column for name, model in models.items() for column in _columns(model, name, alpha)]
+) -> tuple[str, Section, list[str]]:
+    """Return the title, the table with a column for each model's hazards, and the footnotes."""
+    columns = [
+        column for name, model in models.items() for column in _columns(model, name, alpha, labels)
+    ]
     effects = [effect_entries(column.part, alpha, labels) for column in columns]
     titles = [column.title for column in columns]
     counts_rows = [has_unidentified_subjects(column.part.design) for column in columns]
     footer = _footer_entries(columns, labels)
-    section = side_by_side(effects, footer, titles, counts_rows, alpha, digits)
-    notes = _footnotes(columns, labels, alpha)
-    labels.warn_of_unused([name for c in columns for name in c.part.design.source.column_names])
-    return section, notes
+    ratios = [ratio_name(column.part.design) for column in columns]
+    section = side_by_side(effects, footer, titles, ratios, counts_rows, alpha, digits)
+    notes = _footnotes(columns, labels, alpha, any(e.counts for each in effects for e in each))
+    labels.warn_of_unused([name for column in columns for name in _known_names(column.part)])
+    title = " and ".join(f"{ratio.full}s" for ratio in dict.fromkeys(ratios)).capitalize()
+    return title, section, notes

@@ -16,7 +16,7 @@ from lpsfrailty._prediction.states.groups import states_by_group
 from lpsfrailty._prediction.tables import long_table
 from lpsfrailty._prediction.times import read_time, read_times
 from lpsfrailty._presentation.check_figures import time_in_words
-from lpsfrailty._presentation.curve_figures import GroupOptions, distinct_labels
+from lpsfrailty._presentation.curve_figures import GroupOptions, distinct_labels, risk_table_label
 from lpsfrailty._presentation.user_labels import UserLabels
 from lpsfrailty._reporting import curve_plots, state_plots
 from lpsfrailty._reporting.calibration_plot import draw_calibration
@@ -24,13 +24,6 @@ from lpsfrailty._reporting.state_plots import StateCurve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def _state_label(layout: TransitionLayout, labels: UserLabels, position: int) -> str:
-    """Return a state's label. A bare code, such as 1, says what it is a code of."""
-    name = layout.states[position]
-    kind = "Cause" if layout.is_competing_risks else "State"
-    return labels.find(name, default=f"{kind} {name}" if name.isdigit() else name)
 
 
 def _shown_states(layout: TransitionLayout, states: Any, has_every_state: bool) -> list[int]:
@@ -59,7 +52,7 @@ def plot_states(
 
     keys = list(dict.fromkeys(key[:-1] for key in curves))
     group_labels = distinct_labels([", ".join(map(labels.level, by, key)) for key in keys])
-    names = distinct_labels([_state_label(layout, labels, k) for k in range(len(layout.states))])
+    names = distinct_labels([labels.state(analysis.fit, k) for k in range(len(layout.states))])
     groups = {
         label: [curves[(*key, state)] for state in layout.states]
         for label, key in zip(group_labels, keys, strict=True)
@@ -75,12 +68,14 @@ def plot_states(
     }
     # Each panel's rows of numbers at risk: a row for each state, or else for each group.
     transient = np.flatnonzero(~layout.absorbing)
-    tables: list[dict[str, list[GroupCurves]]] = [groups]
+    title = ", ".join(map(labels.find, by))
+    tables: list[dict[str, list[GroupCurves]]] = [
+        {risk_table_label(label, title): own for label, own in groups.items()}
+    ]
     if stacked or len(groups) == 1:
         tables = [{names[k]: [own[k]] for k in transient} for own in groups.values()]
     has_table = times_given or bool(options.at_risk)
     axes = state_plots.panels(ax, len(tables), list(tables[0]) * has_table)
-    title = ", ".join(map(labels.find, by))
     if stacked:
         state_plots.draw_stacks(axes, drawn, title)
     else:
@@ -119,5 +114,5 @@ def plot_calibration(
     position = state_validation.read_causes(layout, cause)[0]
     table = state_validation.calibrate(fit, sample, time, position, groups, alpha)
     when = time_in_words(time, words, fit.follow_up_design)
-    risk = f"risk of {_state_label(layout, words, position)}"
+    risk = f"risk of {words.state(fit, position)}"
     return draw_calibration(ax, table, when, risk, "Aalen-Johansen")

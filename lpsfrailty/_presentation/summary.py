@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from lpsfrailty._data.term_labels import references, short_names
 from lpsfrailty._inference.analysis import Analysis
 from lpsfrailty._presentation.baseline_facts import term_smoothness_facts
+from lpsfrailty._presentation.effect_rows import ratio_name
 from lpsfrailty._presentation.model_reports import report_for
 from lpsfrailty._presentation.model_reports.model_report import Fact, ModelReport
 from lpsfrailty._presentation.prior_notes import PRIOR_READING, describe_priors
@@ -57,7 +58,13 @@ def _hazard_sections(part: Analysis, alpha: float, digits: int | None) -> Iterat
     """Yield one hazard's coefficients, their reference levels, and its smooth terms."""
     design, heading = part.design, part.submodel.label
     yield estimate_tables.coefficient_section(
-        heading, design.names, short_names(design), part.coefficients, alpha, digits
+        heading,
+        design.names,
+        short_names(design),
+        part.coefficients,
+        alpha,
+        digits,
+        ratio_name(design).short,
     )
     about = {
         "Reference": "; ".join(references(design)),

@@ -37,6 +37,7 @@ def coefficient_section(
     coefficients: Estimate,
     alpha: float,
     digits: int | None,
+    ratio: str,
 ) -> Section:
     """Lay out regression coefficients with their hazard ratios and tests."""
     bands = coefficients.printed_band(alpha).T.tolist()
@@ -51,7 +52,7 @@ def coefficient_section(
         ]
         for name, band, error, pvalue in zip(names, bands, errors, pvalues, strict=True)
     ]
-    header = [heading, "coef", "std err", "HR", *limit_headings(alpha, "HR "), "p"]
+    header = [heading, "coef", "std err", ratio, *limit_headings(alpha, f"{ratio} "), "p"]
     section = Section(rows, header, short_names)
     if (coefficients.df < FEW_DF).any():
         section = section.with_column("df", [format_df(df) for df in coefficients.df])

@@ -9,7 +9,7 @@ import pandas as pd
 from lpsfrailty._numerics import Array
 from lpsfrailty._reporting import canvas
 from lpsfrailty._reporting.formatting import format_level, format_pvalue
-from lpsfrailty._reporting.manuscript_layout import TableEntry, table_lines
+from lpsfrailty._reporting.manuscript_layout import RatioName, TableEntry, table_lines
 from lpsfrailty._reporting.section import INDENT
 
 if TYPE_CHECKING:
@@ -61,7 +61,12 @@ def _write_column(
 
 
 def draw_forest(
-    ax: "Axes | None", entries: Sequence[TableEntry], alpha: float, digits: int, note: str
+    ax: "Axes | None",
+    entries: Sequence[TableEntry],
+    ratio: RatioName,
+    alpha: float,
+    digits: int,
+    note: str,
 ) -> "Axes":
     """Draw hazard ratios on a log axis, between their labels and their numbers, over any note."""
     lines = list(table_lines([entries]))
@@ -73,7 +78,7 @@ def draw_forest(
     numbers = [row.text(digits) if row else "" for row in rows]
     pvalues = [format_pvalue(row.pvalue) if row else "" for row in rows]
     bands = [row.value if row and not isinstance(row.value, str) else [np.nan] * 3 for row in rows]
-    heading = f"HR ({format_level(alpha)} CI)"
+    heading = f"{ratio.short} ({format_level(alpha)} CI)"
     numbers_width = canvas.text_width([*numbers, heading + " " * 3]) + 2 * _GAP_POINTS
     note = canvas.wrapped(note, _NOTE_LETTERS)
     ax, heights = _draw_labelled_intervals(
@@ -91,7 +96,7 @@ def draw_forest(
     ax.set_yticks(heights, labels, ha="left")
     ax.set_ylabel("Variable", rotation=0, ha="left", va="bottom", weight="bold")
     ax.yaxis.set_label_coords(0, 1, canvas.offset_transform(ax, -labels_width, 4))
-    ax.set_xlabel("Hazard ratio (log scale)")
+    ax.set_xlabel(f"{ratio.full.capitalize()} (log scale)")
     if note:
         under_label = "axes fraction", ax.xaxis.label
         style: dict[str, Any] = {"va": "top", "size": "small", "annotation_clip": False}
@@ -100,16 +105,17 @@ def draw_forest(
     return ax
 
 
-def _name_outliers(ranked: pd.DataFrame) -> str:
+def _name_outliers(ranked: pd.DataFrame, grouping: str) -> str:
     """Name the clusters whose intervals exclude 1, the most extreme first, or else the two ends."""
     lower, upper = ranked.iloc[:, 1], ranked.iloc[:, 2]
     sentences = []
     for side, names in ("above", ranked.index[lower > 1][::-1]), ("below", ranked.index[upper < 1]):
         if len(names):
-            more = f" and {len(names) - _MOST_NAMES:,} more" if len(names) > _MOST_NAMES else ""
-            sentences.append(
-                f"Clusters with an interval {side} 1: {'; '.join(names[:_MOST_NAMES])}{more}."
-            )
+            *first, last = names[:_MOST_NAMES]
+            comma = "; " if any("," in name for name in names) else ", "
+            listed = " or ".join(filter(None, [comma.join(first), last]))
+            more = f", and in {len(names) - _MOST_NAMES:,} more" if len(names) > _MOST_NAMES else ""
+            sentences.append(f"The interval is {side} 1 where {grouping} is {listed}{more}.")
     ends = f"No interval excludes 1. Lowest: {ranked.index[0]}. Highest: {ranked.index[-1]}."
     return "\n".join(canvas.wrapped(text, _NOTE_LETTERS) for text in sentences or [ends])
 
@@ -144,6 +150,8 @@ def draw_caterpillar(
     ax.set_xlabel(canvas.wrapped(f"Cluster ({grouping}), in rank order", 60))
     style: dict[str, Any] = {"va": "top", "size": "small", "annotation_clip": False}
     under_label = "axes fraction", ax.xaxis.label
-    ax.annotate(_name_outliers(table), (0, 0), (0, -6), under_label, "offset points", **style)
+    ax.annotate(
+        _name_outliers(table, grouping), (0, 0), (0, -6), under_label, "offset points", **style
+    )
     canvas.log_ticks(ax.yaxis, low, high)
     return ax

@@ -11,6 +11,17 @@ from lpsfrailty._reporting.section import INDENT, Section
 _COUNT_HEADINGS = {False: "Events/N", True: "Events/rows"}
 
 
+class RatioName(NamedTuple):
+    """What the ratios are called, in a heading and in full."""
+
+    short: str
+    full: str
+
+
+HAZARD_RATIO = RatioName("HR", "hazard ratio")
+SUBDISTRIBUTION_RATIO = RatioName("sHR", "subdistribution hazard ratio")
+
+
 class RowKey(NamedTuple):
     """What a row of the table is about. Models share a row where their keys are equal.
 
@@ -106,6 +117,7 @@ def side_by_side(
     effects: Sequence[Sequence[TableEntry]],
     other_rows: Sequence[Sequence[TableEntry]],
     model_names: Sequence[str],
+    ratio_names: Sequence[RatioName],
     counts_rows: Sequence[bool],
     alpha: float,
     digits: int,
@@ -119,7 +131,6 @@ def side_by_side(
     lines = [*table_lines(effects), *table_lines(other_rows)]
     counts = [{entry.counts for entry in line.entries if entry} - {""} for line in lines]
     same_counts = all(len(texts) < 2 for texts in counts)
-    ratio_heading = f"HR ({format_level(alpha)} CI)"
     columns = [("", "", [line.label for line in lines])]
     if same_counts:
         heading = _COUNT_HEADINGS[any(counts_rows)]
@@ -129,6 +140,7 @@ def side_by_side(
         if not same_counts:
             heading = _COUNT_HEADINGS[counts_rows[k]]
             columns.append((name, heading, [e.counts if e else "" for e in entries]))
+        ratio_heading = f"{ratio_names[k].short} ({format_level(alpha)} CI)"
         columns.append((name, ratio_heading, [e.text(digits) if e else "" for e in entries]))
         columns.append((name, "p", [format_pvalue(e.pvalue) if e else "" for e in entries]))
     times = [[e.person_time if e else "" for e in line.entries] for line in lines]

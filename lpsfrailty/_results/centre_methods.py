@@ -1,5 +1,7 @@
 """The results' methods that compare centres, or any other clusters."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -79,9 +81,9 @@ class CentreMethods:
         alpha: float = 0.05,
         *,
         reference: Reference = "cohort",
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         labels: Mapping[Any, str] | None = None,
-    ) -> "Axes":
+    ) -> Axes:
         """Draw a funnel plot of each cluster's ratio of observed to expected events.
 
         The ratios are plotted against the expected events, with two pairs of control limits. A
@@ -143,10 +145,10 @@ class CentreMethods:
         at: Mapping[str, Any] | None = None,
         pairwise: bool = False,
         alpha: float = 0.05,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         labels: Mapping[Any, str] | None = None,
         digits: int = 2,
-    ) -> "Axes":
+    ) -> Axes:
         """Draw a forest plot of a variable's hazard ratios, by subgroup or by centre.
 
         When ``by`` names the groups of a random term, a last row shows the overall hazard ratio.

@@ -1,5 +1,7 @@
 """The results' methods for checking a model and judging its predictions."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, overload
 
@@ -25,7 +27,7 @@ class CheckMethods:
     @overload
     def residuals(
         self, kind: Literal["martingale", "deviance", "cox_snell"] = "martingale"
-    ) -> "pd.Series[float]": ...
+    ) -> pd.Series[float]: ...
 
     @overload
     def residuals(self, kind: Literal["schoenfeld"]) -> pd.DataFrame: ...
@@ -228,9 +230,9 @@ class CheckMethods:
         weights: Column | None = None,
         extrapolate: bool = False,
         alpha: float = 0.05,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         labels: Mapping[Any, str] | None = None,
-    ) -> "Axes":
+    ) -> Axes:
         """Plot the observed risk against the predicted risk at one time, in groups of rows.
 
         Rows are grouped by their predicted risk, and each group's observed risk is its Kaplan-Meier
@@ -288,9 +290,9 @@ class CheckMethods:
     def plot_diagnostics(
         self,
         *,
-        ax: "Axes | Sequence[Axes] | Array | None" = None,
+        ax: Axes | Sequence[Axes] | Array | None = None,
         labels: Mapping[Any, str] | None = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot the Cox-Snell, deviance and Schoenfeld residuals, to check the model.
 
         The Cox-Snell curve should follow the diagonal. The other panels should show no trend: one

@@ -1,5 +1,7 @@
 """The results' methods for the regression coefficients and the smooth terms."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -42,7 +44,7 @@ class CoefficientMethods:
         return self._by_part(lambda part: pd.Series(values_of(part), part.design.names, copy=True))
 
     @property
-    def params(self) -> "pd.Series[float]":
+    def params(self) -> pd.Series[float]:
         """The regression coefficients: log hazard ratios, conditional on the frailty.
 
         They are a Series indexed by coefficient, with names such as ``treat[T.interferon]``. A
@@ -52,7 +54,7 @@ class CoefficientMethods:
         return self._series(lambda part: part.coefficient_values)
 
     @property
-    def bse(self) -> "pd.Series[float]":
+    def bse(self) -> pd.Series[float]:
         """The standard errors of the log hazard ratios, indexed like ``params``.
 
         Those of ``lpsfrail`` allow for the uncertainty of the frailty variance and of the
@@ -62,12 +64,12 @@ class CoefficientMethods:
         return self._series(lambda part: part.coefficients.standard_error)
 
     @property
-    def tvalues(self) -> "pd.Series[float]":
+    def tvalues(self) -> pd.Series[float]:
         """The Wald statistics: each log hazard ratio divided by its standard error."""
         return self._series(lambda part: part.coefficients.statistic)
 
     @property
-    def pvalues(self) -> "pd.Series[float]":
+    def pvalues(self) -> pd.Series[float]:
         """The two-sided p-values of the tests that each log hazard ratio is 0.
 
         They refer ``tvalues`` to the t distribution on ``df_params`` degrees of freedom. A
@@ -76,7 +78,7 @@ class CoefficientMethods:
         return self._series(lambda part: part.coefficients.pvalue)
 
     @property
-    def df_params(self) -> "pd.Series[float]":
+    def df_params(self) -> pd.Series[float]:
         """The degrees of freedom of the t distribution for each coefficient's interval and test.
 
         They are small for a cluster-level covariate when there are few clusters. They are infinite,

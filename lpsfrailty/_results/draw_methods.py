@@ -1,5 +1,7 @@
 """The results' methods for draws from the approximate posterior."""
 
+from __future__ import annotations
+
 import pandas as pd
 
 from lpsfrailty._inference.analysis import Analysis

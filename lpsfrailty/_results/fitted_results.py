@@ -1,5 +1,7 @@
 """The public classes of the results of one fit."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import Any, Generic, Literal, TypeVar
 

@@ -1,5 +1,7 @@
 """The results' method that predicts a subject's future from their past."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Literal
 

@@ -1,5 +1,7 @@
 """The results' methods for the frailty and the other random terms."""
 
+from __future__ import annotations
+
 from typing import Literal
 
 import pandas as pd
@@ -249,7 +251,8 @@ class FrailtyMethods:
         """Return each group's estimated effect on the log hazard, for one random term.
 
         This is like ``ranef`` in R. For the term of ``frailties``, the effects are the logs of
-        those frailties.
+        those frailties. The limits of normal effects allow for the uncertainty of their variance
+        and of their correlations.
 
         Parameters
         ----------

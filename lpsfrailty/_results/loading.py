@@ -1,5 +1,7 @@
 """Open a saved fit; a pickle holds the same bytes."""
 
+from __future__ import annotations
+
 import copyreg
 import io
 import os

@@ -1,5 +1,7 @@
 """The results' methods that plot estimates and curves."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -24,10 +26,10 @@ class PlotMethods:
         self,
         alpha: float = 0.05,
         *,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         labels: Mapping[Any, str] | None = None,
         digits: int = 2,
-    ) -> "Axes":
+    ) -> Axes:
         """Draw a forest plot of the hazard ratios, with their confidence limits.
 
         Parameters
@@ -65,12 +67,12 @@ class PlotMethods:
         term: str | None = None,
         *,
         alpha: float = 0.05,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         reference: float | None = None,
         at: Mapping[str, Any] | None = None,
         kind: Literal["hazard_ratio", "log_hazard_ratio"] = "hazard_ratio",
         labels: Mapping[Any, str] | None = None,
-    ) -> "Axes":
+    ) -> Axes:
         """Plot a hazard ratio against a numeric covariate, or against time for a ``tvc()`` term.
 
         The curve has a pointwise confidence band, and a rug that shows where the data lie.
@@ -122,9 +124,9 @@ class PlotMethods:
         term: str | None = None,
         times: Times | None = None,
         clusters: Hashable | Sequence[Hashable] | None = None,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         labels: Mapping[Any, str] | None = None,
-    ) -> "Axes":
+    ) -> Axes:
         """Plot the clusters' estimated frailties in rank order, with limits (a caterpillar plot).
 
         Up to 40 clusters are labelled one by one. With more, those whose intervals exclude 1 are
@@ -177,9 +179,9 @@ class PlotMethods:
         alpha: float = 0.05,
         *,
         start: float | None = None,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         labels: Mapping[Any, str] | None = None,
-    ) -> "Axes":
+    ) -> Axes:
         """Plot the baseline survival, hazard or cumulative hazard, with pointwise limits.
 
         The baseline is the curve at covariates of 0, with factors at their reference levels, and at
@@ -231,13 +233,13 @@ class PlotMethods:
         at: Mapping[str, Any] | None = None,
         alpha: float = 0.05,
         start: float | None = None,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         kind: Literal["survival", "risk"] = "survival",
         at_risk: bool | Times = False,
         km_limits: bool = False,
         labels: Mapping[Any, str] | None = None,
         observed: bool | None = None,
-    ) -> "Axes":
+    ) -> Axes:
         """Plot each group's fitted survival curve, with its Kaplan-Meier curve.
 
         The fitted curve is averaged over the frailty and over the covariates of the group's own
@@ -305,11 +307,11 @@ class PlotMethods:
         at: Mapping[str, Any] | None = None,
         alpha: float = 0.05,
         start: float | None = None,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         at_risk: bool | Times = False,
         labels: Mapping[Any, str] | None = None,
         observed: bool | None = None,
-    ) -> "Axes":
+    ) -> Axes:
         """Plot each group's mean number of recurrent events, with its Nelson-Aalen estimate.
 
         The model must have been fitted to start-stop rows. For a joint fit the mean allows for

@@ -1,5 +1,7 @@
 """``pool``, and the classes of its results."""
 
+from __future__ import annotations
+
 import operator
 from collections.abc import Iterable
 from typing import Any, overload
@@ -37,7 +39,7 @@ class PooledResults(Results, unavailable=unavailable.POOLED):
         return len(self._analysis.fits)
 
     @property
-    def fmi(self) -> "pd.Series[float]":
+    def fmi(self) -> pd.Series[float]:
         """The fraction of missing information of each coefficient, indexed like ``params``.
 
         It is about the share of the coefficient's variance that is due to the missing data.

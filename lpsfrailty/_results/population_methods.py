@@ -1,5 +1,7 @@
 """The results' methods for curves that are averaged over a sample."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any, Literal
 

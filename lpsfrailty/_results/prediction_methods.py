@@ -1,5 +1,7 @@
 """The results' methods for curves, and for what follows from them."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -31,7 +33,7 @@ class PredictionMethods:
 
     _analysis: Analysis
 
-    def linear_predictor(self, newdata: NewData | None = None) -> "pd.Series[float]":
+    def linear_predictor(self, newdata: NewData | None = None) -> pd.Series[float]:
         """Return each row's linear predictor: its log hazard ratio against covariates of 0.
 
         It includes any offset, but not the frailty. Unlike R's ``predict(type = "lp")``, the
@@ -215,7 +217,7 @@ class PredictionMethods:
         )
 
     def predict_array(
-        self, newdata: NewData | None, times: Times, **options: "Unpack[PredictOptions]"
+        self, newdata: NewData | None, times: Times, **options: Unpack[PredictOptions]
     ) -> Array:
         """Return the estimates of ``predict`` as an array of rows by times.
 

@@ -1,5 +1,7 @@
 """``hazard_ratio_table`` and its result."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -64,7 +66,9 @@ def hazard_ratio_table(
         The fitted or pooled models. A model with several hazards has a column for each.
     labels : dict, optional
         The text to print for a variable, a level, or a ``(variable, level)`` pair, such as
-        ``{"treat": "Treatment", ("sex", 1): "Male"}``.
+        ``{"treat": "Treatment", ("sex", 1): "Male"}``. A 0/1 covariate whose values are labelled
+        by pairs is shown as a factor is. Causes and states are levels of the status, as in
+        ``{("status", 1): "Relapse"}``.
     model_names : list of str, optional
         A title for each model. By default they are "Model 1", "Model 2" and so on.
     digits : int, default 2
@@ -103,5 +107,5 @@ def hazard_ratio_table(
     names = _read_model_names(model_names, len(fits))
     models = {name: fit._analysis for name, fit in zip(names, fits, strict=True)}
     with progress_bar(fits[0]._fit.progress, "hazard_ratio_table", keep=False):
-        section, notes = manuscript_table(models, user_labels, alpha, digits)
-    return HazardRatioTable("Hazard ratios", [section], notes)
+        title, section, notes = manuscript_table(models, user_labels, alpha, digits)
+    return HazardRatioTable(title, [section], notes)

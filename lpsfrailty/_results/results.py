@@ -1,5 +1,7 @@
 """The one class that holds every question, of which the public results classes are subclasses."""
 
+from __future__ import annotations
+
 import os
 from typing import TypeVar
 

@@ -1,5 +1,7 @@
 """The results' methods that set a multi-state model's curves against the data."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -33,8 +35,8 @@ class StatePlotMethods:
         at_risk: bool | Times = True,
         alpha: float = 0.05,
         labels: Mapping[Any, str] | None = None,
-        ax: "Axes | Sequence[Axes] | Array | None" = None,
-    ) -> "Axes":
+        ax: Axes | Sequence[Axes] | Array | None = None,
+    ) -> Axes:
         """Plot the fitted state probabilities over the Aalen-Johansen estimates.
 
         A fitted curve is averaged over the frailties and over the covariates of the group's own
@@ -167,8 +169,8 @@ class StateCheckMethods:
         extrapolate: bool = False,
         alpha: float = 0.05,
         labels: Mapping[Any, str] | None = None,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
+        ax: Axes | None = None,
+    ) -> Axes:
         """Plot the observed against the predicted incidence of a cause, in groups of subjects.
 
         Subjects are grouped by their prediction, and each group's observed incidence is its

@@ -1,5 +1,7 @@
 """The results' methods for the chance of being in each state of a multi-state model."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import TYPE_CHECKING, Literal, TypedDict
 
@@ -128,7 +130,7 @@ class StateMethods:
         return long_table(curves, alpha)
 
     def predict_array(
-        self, newdata: NewData | None, times: Times, **options: "Unpack[StatePredictOptions]"
+        self, newdata: NewData | None, times: Times, **options: Unpack[StatePredictOptions]
     ) -> Array:
         """Return the estimates of ``predict`` as an array of rows by states by times.
 

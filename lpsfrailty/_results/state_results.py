@@ -1,5 +1,7 @@
 """The public classes of the results of competing risks and multi-state models."""
 
+from __future__ import annotations
+
 import operator
 from collections.abc import Iterator
 from functools import cached_property

@@ -1,5 +1,7 @@
 """The results' methods for Wald tests of the coefficients."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -16,7 +18,7 @@ class WaldMethods:
 
     _analysis: Analysis
 
-    def t_test(self, r_matrix: Hypotheses, **options: "Unpack[TTestOptions]") -> "ContrastResults":
+    def t_test(self, r_matrix: Hypotheses, **options: Unpack[TTestOptions]) -> ContrastResults:
         """Test linear hypotheses about the coefficients one at a time, as statsmodels does.
 
         Parameters
@@ -54,8 +56,8 @@ class WaldMethods:
         return self._analysis.t_test(r_matrix, dict(options))
 
     def wald_test(
-        self, r_matrix: Hypotheses, **options: "Unpack[WaldTestOptions]"
-    ) -> "ContrastResults":
+        self, r_matrix: Hypotheses, **options: Unpack[WaldTestOptions]
+    ) -> ContrastResults:
         """Test linear hypotheses about the coefficients jointly, by a Wald test.
 
         Pooled fits use the D1 statistic of Li, Raghunathan and Rubin, and take no options.
@@ -99,7 +101,7 @@ class WaldMethods:
         extra_constraints: Sequence[tuple[str, Hypotheses]] | None = None,
         combine_terms: list[str] | None = None,
         scalar: bool = True,
-    ) -> "WaldTestResults":
+    ) -> WaldTestResults:
         """Test each term of the model, by a joint Wald test that all its coefficients are 0.
 
         This gives one p-value for a factor with several levels, a spline or an interaction. Pooled

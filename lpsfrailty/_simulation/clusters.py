@@ -1,5 +1,7 @@
 """Simulate clustered survival data from a frailty model with a Weibull baseline."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 
@@ -61,6 +63,7 @@ def simulate(
     genetic_variance: float | None = None,
     treatment: Treatment = "individual",
     half_life: float | None = None,
+    follow_up: float | None = None,
 ) -> pd.DataFrame:
     """Draw clustered data from a shared frailty model with a Weibull baseline.
 
@@ -112,6 +115,9 @@ def simulate(
         Let the frailty change with time, as ``tvc(frailty(id))`` assumes: the correlation of its
         log halves with every ``half_life`` units of time. The variance of the log frailty, which
         that model reports, is ``log(1 + frailty_variance)``.
+    follow_up : float, optional
+        The time at which everyone who is still at risk is censored. ``censoring`` is then the share
+        that would drop out if follow-up never ended, and may be 0.
 
     Returns
     -------
@@ -174,6 +180,8 @@ def simulate(
 
     event_time = _event_times(rng, baseline, relative_hazard, frailties, cluster)
     censoring_time = rng.exponential(size=n_rows) * _mean_censoring_time(event_time, censoring)
+    if follow_up is not None:
+        censoring_time = np.minimum(censoring_time, check_number("follow_up", follow_up, 0))
     return pd.DataFrame(
         {
             "time": np.minimum(event_time, censoring_time),

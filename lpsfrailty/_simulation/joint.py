@@ -1,5 +1,7 @@
 """Simulate recurrent events and death from the joint frailty model."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Literal
 

@@ -1,5 +1,7 @@
 """Simulate competing risks and multi-state data, with frailties shared within centres."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Literal
 

@@ -63,4 +63,5 @@ def test_outlying_clusters_are_named_among_many():
     data = {"time": rng.exponential(1 / rate), "status": np.ones(len(rate)), "centre": centre}
     fit = lpsfrail("Surv(time, status) ~ frailty(centre)", data)
     (note,) = fit.plot_frailties(labels={("centre", 17): "North"}).texts
-    assert "above 1: North" in note.get_text() and "below 1: 42" in note.get_text()
+    assert "above 1 where centre is North." in note.get_text()
+    assert "below 1 where centre is 42." in note.get_text()

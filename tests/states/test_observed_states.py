@@ -33,6 +33,7 @@ def standard_errors(table):
         ("sampled", {"sampling_weights": "w"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:alpha=0.999")
 def test_estimates_and_errors_are_those_of_survfit(case, options):
     fit = fit_of(pd.DataFrame(SURVFIT["data"]), "arm", censored="censor", **options)
     table = fit.aalen_johansen(SURVFIT["times"], "arm" if case == "arm" else None, alpha=0.999)
@@ -43,6 +44,7 @@ def test_estimates_and_errors_are_those_of_survfit(case, options):
 
 
 @pytest.mark.filterwarnings("ignore:There are only 12 clusters")
+@pytest.mark.filterwarnings("ignore:alpha=0.999")
 def test_robust_errors_are_the_slopes_in_each_clusters_weight():
     """Some begin ill, so that the first probabilities are estimates too."""
     data = simulated(REVERSIBLE).query("stop > 1").assign(start=lambda d: d["start"].clip(1))

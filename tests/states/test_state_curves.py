@@ -164,6 +164,7 @@ def test_time_in_state_is_the_area_under_the_probability():
         ({"transitions": REVERSIBLE, "timescale": "gap"}, {"start": 1.0}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:alpha=0.999")
 def test_gradients_are_those_of_the_estimates(model, options, monkeypatch):
     """With a covariance of rank one, the standard error is the slope in its direction."""
     results = fitted(**model)

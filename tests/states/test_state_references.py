@@ -50,6 +50,7 @@ def row_of(profile):
 
 
 @pytest.mark.parametrize("study", CAUSES + STATES)
+@pytest.mark.filterwarnings("ignore:alpha=0.999")
 def test_aalen_johansen(study):
     expected = reference(study)["aalen_johansen"]["all"]
     table = fit_of(study).aalen_johansen(expected["probability"]["time"], alpha=0.999)

@@ -79,7 +79,7 @@ def fine_gray_design(design: Design, layout: TransitionLayout, position: int) ->
     values = {
         name: each.take(origin).reset_index(drop=True) for name, each in source.values.items()
     }
-    cause = Subdistribution(layout.names[position], origin)
+    cause = Subdistribution(layout.names[position], origin, layout.states)
     return replace(
         design,
         source=replace(source, formula=formula.text, values=values, n_rows=len(rows)),

@@ -22,6 +22,7 @@ _ACCESSORS = ("dt", "str", "cat", "values")
 _ADVICE_BY_FUNCTION = {
     "tt": "For an effect that changes with time write tvc({arguments}).",
     "s": "For a smooth effect write pspline({arguments}).",
+    "terminal": "For a terminal event call jointfrail(..., terminal='{arguments} ~ ...').",
     "Surv": "Surv() may appear only once, alone, on the left of ~.",
 }
 

@@ -127,9 +127,18 @@ class MultilevelReport(ModelReport):
             "The median HR is the typical hazard ratio between two groups chosen at random, with "
             "the riskier one on top."
         )
+        sentences += self._correlation_notes()
         if self.fit.design.smooth_terms:
             sentences.append(SMOOTH_TERM_NOTE)
         return [" ".join(sentences)]
+
+    def _correlation_notes(self) -> Iterator[str]:
+        for parameter, (_, lower, upper) in self._components():
+            if parameter.kind == "correlation" and (lower, upper) == parameter.bounds:
+                yield (
+                    f"The data cannot determine {parameter.name}, so ignore its estimate. To "
+                    "leave it out, write || in place of | in its term."
+                )
 
     def _conditioning_notes(self) -> Iterator[str]:
         yield _CONDITIONAL
