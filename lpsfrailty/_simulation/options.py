@@ -55,7 +55,7 @@ def check_coefficients(name: str, values: ArrayLike) -> list[float]:
     """Return a list of log hazard ratios."""
     if np.ndim(values) != 1:
         raise ValueError(
-            f"{name}={values} is not valid. Give a list with one number for each covariate, "
+            f"{name}={values!s} is not valid. Give a list with one number for each covariate, "
             f"as in {name}=[-0.36]."
         )
     return [check_number(name, value, -100, 100) for value in np.asarray(values, dtype=object)]

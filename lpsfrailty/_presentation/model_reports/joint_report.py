@@ -144,7 +144,7 @@ class JointReport(ModelReport):
         """Put the variance under recurrences and the power under death, or both under one part."""
         bands = self._frailty_bands()
         variance = self._variance_row(bands)
-        label = RowLabel("Frailty's power on death" + " (fixed)" * self._power.is_fixed)
+        label = RowLabel(self._measure_label(self._power.name).capitalize())
         power = interval_row(label, bands[self._power.name], self._pvalue(self._power))
         return [[variance], [power]] if len(shown.parts) > 1 else [[variance, power]]
 
@@ -165,5 +165,6 @@ class JointReport(ModelReport):
             "Hazard ratios are conditional on the frailty, which multiplies the hazard of a "
             "recurrence and, raised to the power, that of death."
         )
+        yield "The row Power is that exponent, and not the power of a test."
         if not np.isnan(self._pvalue(self._power)):
-            yield "The p beside the power tests whether death is unrelated to the frailty."
+            yield "Its p tests whether death is unrelated to the frailty."
