@@ -84,7 +84,14 @@ class ProfileSearch:
         other = u + self._error_in_u / 6 * (1 if u + self._error_in_u < self._high else -1)
         other_slope = self._at(other)[1]
         for _ in range(20):
-            value, slope = self._at(u)
+            try:
+                value, slope = self._at(u)
+            except FloatingPointError:
+                if u < self._high or not self._points[other].adjustment:
+                    raise
+                # It has risen all the way to the ceiling, as with one event to a cluster.
+                self._high = other
+                return other, self._at(other)[0]
             curvature = max((other_slope - slope) / (u - other), abs(slope) / _LONGEST_STEP, 1e-9)
             moved = min(max(u + slope / curvature, self._low), self._high)
             increase = (slope - curvature * (moved - u) / 2) * (moved - u)

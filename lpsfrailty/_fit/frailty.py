@@ -106,6 +106,20 @@ class FrailtyParameter(PartOfFit[FitT], ABC):
         """Whether its range ends at 0, where the model is a simpler one."""
         return self.kind in ("variance", "rate")
 
+    @property
+    def is_on_boundary(self) -> bool:
+        """Whether the estimate is on the edge of its range, where Wald limits do not hold."""
+        return not self.is_fixed and bool(np.isnan(self._wald_limits(1.0)).any())
+
+    @property
+    def has_model_limits(self) -> bool:
+        """Whether its limits are the model's, as on a boundary they are in a robust fit too.
+
+        Sampling weights leave no likelihood to profile, so such a fit has no limits there.
+        """
+        sandwich = self.fit.sandwich
+        return not sandwich or (sandwich.sampling_weights is None and self.is_on_boundary)
+
     def log_prior(self, values: Array) -> Array:
         """Return the log density of the prior under which it is drawn, up to a constant."""
         return np.zeros_like(values)
@@ -120,11 +134,11 @@ class FrailtyParameter(PartOfFit[FitT], ABC):
         """Return the profile-likelihood limits at a normal ``quantile``; they contain the estimate.
 
         A limit whose search fails is NaN, with a warning unless ``quiet``. Only a shared frailty
-        has another kind of ``interval``. A robust fit has Wald limits alone, since a profile holds
-        only if the likelihood is right.
+        has another kind of ``interval``. A robust fit has Wald limits where there are any, since a
+        profile holds only if the likelihood is right.
         """
         (limits,) = self.limits_at((quantile,))
-        if self.has_profile and not (quiet or self.is_fixed or self.fit.sandwich):
+        if self.has_profile and self.has_model_limits and not (quiet or self.is_fixed):
             what = "A limit for the variance" if self.kind == "variance" else "A limit"
             self.warn_of_failure(limits, what)
         return limits
@@ -134,7 +148,7 @@ class FrailtyParameter(PartOfFit[FitT], ABC):
 
         No search starts from an earlier call's, so no answer depends on what was asked before.
         """
-        if self.fit.sandwich:
+        if not self.has_model_limits:
             return [self._wald_limits(quantile) for quantile in quantiles]
         if quantiles not in self._limits:
             found = [(np.nan, np.nan)] * len(quantiles)

@@ -26,7 +26,12 @@ def robust_summary_notes(fit: Fit, df: Array) -> Iterator[str]:
     design, rows = fit.design, fit.design.rows
     if variances := fit.frailty.variances:
         yield "The likelihood-ratio test of the frailty is not robust, and is left out."
-        if any(np.isnan(variance.limits(1.0)).any() for variance in variances.values()):
+        if any(each.has_model_limits for each in fit.frailty.parameters.values()):
+            yield (
+                "The frailty is on the edge of its range, where it has no robust interval. Its "
+                "limits there are from the model's profile likelihood, and are not robust."
+            )
+        elif any(np.isnan(variance.limits(1.0)).any() for variance in variances.values()):
             which = "The" if len(variances) == 1 else "A"
             yield f"{which} variance is on the edge of its range, where it has no robust interval."
     else:

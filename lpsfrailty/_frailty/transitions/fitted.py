@@ -26,7 +26,6 @@ from lpsfrailty._frailty.transitions.integral import Counts
 from lpsfrailty._frailty.transitions.loadings import CovarianceLoadings
 from lpsfrailty._frailty.transitions.model import CorrelatedFrailties, IndependentFrailties
 from lpsfrailty._frailty.transitions.parameters import (
-    LARGEST_VARIANCE,
     LinkedCorrelation,
     LinkedVariance,
     TransitionPower,
@@ -36,6 +35,7 @@ from lpsfrailty._frailty.transitions.predictor import (
     LinkedPredictor,
     TransitionPredictor,
 )
+from lpsfrailty._frailty.transitions.profile import LARGEST_VARIANCE
 from lpsfrailty._frailty.transitions.separate import (
     SeparateVariance,
     separate_average,
@@ -295,7 +295,7 @@ class FittedSharedPowers(FittedLinked):
 
     def _first_is_poor_reference(self) -> bool:
         """Whether the first transition may have no frailty, although another has one."""
-        (variance,) = self.variances.values()
+        (variance,) = (cast(_SharedVariance, each) for each in self.variances.values())
         is_clear = variance.value > _CLEARLY_POSITIVE * variance.standard_error > 0
         if is_clear or not self.fit.converged or not self.log_variances.argmax():
             return False

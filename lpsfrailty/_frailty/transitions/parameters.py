@@ -19,11 +19,9 @@ from lpsfrailty._frailty.transitions.loadings import (
     Loadings,
     OneFactorLoadings,
 )
-from lpsfrailty._frailty.transitions.profile import LoadingProfile
+from lpsfrailty._frailty.transitions.profile import LARGEST_VARIANCE, LoadingProfile
 from lpsfrailty._numerics import Array
 
-LARGEST_VARIANCE = 40.0
-"""The integrals lose precision beyond this, so an upper limit that is larger counts as infinite."""
 _LARGEST_OF_SUBJECTS = 10.0
 """The same for clusters with an event or two, whose posteriors are far from normal."""
 _SHIFT = 1e3
@@ -71,6 +69,13 @@ class LinkedParameter(FrailtyParameter[LPSFit]):
             return -1, 1.0
         most = int(np.abs(moves).argmax())
         return most - 1 - len(moves), float(np.sign(moves[most]))
+
+    @property
+    def is_on_boundary(self) -> bool:
+        """A singular covariance matrix puts all its entries there."""
+        slopes = linked_model(self.fit).loadings.slopes(scalars_of(self.fit))
+        is_singular = np.linalg.svd(slopes, compute_uv=False)[-1] ** 2 < MIN_FRAILTY_PARAMETER
+        return super().is_on_boundary or bool(is_singular and not self.is_fixed)
 
     def _is_quadratic(self, relative_error: float) -> bool:
         return all(is_quadratic(relative_error, self.fit.submodels[k]) for k in self.transitions)

@@ -11,6 +11,8 @@ from lpsfrailty._frailty.transitions.average import linked_model, scalars_of
 from lpsfrailty._frailty.transitions.loadings import Loadings
 from lpsfrailty._numerics import Array, concat
 
+LARGEST_VARIANCE = 40.0
+"""The integrals lose precision beyond this, so an upper limit that is larger counts as infinite."""
 _HIGHER = 0.01
 """A gain over the estimates that is more than a refit's own error."""
 
@@ -32,6 +34,7 @@ class LoadingProfile:
         self._scalars = loadings.scalars_of(fitted.loadings.slopes(scalars_of(fit)))
         self._interior = self._profiler(self._objective, self._scalars)
         self._at_ends: dict[float, ProfilePoint] = {}
+        self._runaways: list[float] = []
         self.estimate = self._interior.estimate
 
     def _profiler(self, objective: Objective, scalars: Array) -> Profiler:
@@ -46,7 +49,10 @@ class LoadingProfile:
 
         Where the data say little, a refit may climb past the estimates, toward variances too large
         for the quadrature. That counts as no worse than the estimates, and so rules out nothing.
+        If it has gone beyond those variances, nor does any value further out.
         """
+        if any((value - each) * (each - self.estimate) > 0 for each in self._runaways):
+            return ProfilePoint(self._peak.value, 0.0)
         point = self._refitted(value)
         if point.value > self._peak.value + _HIGHER:
             return point._replace(value=self._peak.value, slope=0.0)
@@ -55,6 +61,11 @@ class LoadingProfile:
     def _refitted(self, value: float) -> ProfilePoint:
         found = self._loadings.at_degenerate_end(concat(value, self._scalars[1:]))
         if found is None:
+            mode = self._interior.mode(value)
+            scalars = mode.point.x[self._objective.n_hazard_coordinates :]
+            is_beyond = self._loadings.covariance(scalars).max() > LARGEST_VARIANCE
+            if is_beyond and mode.value > self._peak.value + _HIGHER:
+                self._runaways.append(value)
             return self._interior.at(value)
         scalars, redundant = found
         end = float(scalars[0])
