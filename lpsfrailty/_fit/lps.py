@@ -17,7 +17,6 @@ from lpsfrailty._core.posterior import (
 )
 from lpsfrailty._core.prior import HazardCoordinates, Penalty
 from lpsfrailty._core.refit import Profiler, capped_lambdas, refit
-from lpsfrailty._core.separable import SeparableModel
 from lpsfrailty._core.separation import Constraint, Separation
 from lpsfrailty._core.smoothness_average import SmoothnessAverage, smoothness_average
 from lpsfrailty._core.start import starting_lambdas
@@ -249,8 +248,8 @@ class LPSFit(Fit):
                     self.objective, self.point.information, log_lambda, self.frailty_parameter
                 )
                 covariance, sandwich = prior.covariance(inverse), self.covariance
-            frailty = self.likelihood.frailty  # a separable model's scalars are frailty parameters
-            n_known = 1 + len(frailty.scalars) * isinstance(frailty, SeparableModel)
+            # A multi-state model's scalars are its frailties' parameters.
+            n_known = 1 + len(self.likelihood.frailty.scalars) * (self.transitions is not None)
             return smoothness_average(
                 prior, self.parameters, covariance, log_lambda, estimated, sandwich, n_known
             )

@@ -179,9 +179,13 @@ class PosteriorUncertainty(SplineUncertainty):
         return DeltaMethod(np.arange(len(self._covariance)), self._covariance, slopes)
 
     def _covariance_slope(self, average: VarianceAverage) -> Array:
-        """Return the slope of all the parameters' covariance; the frailty model's rows are 0."""
+        """Return the slope of all the parameters' covariance; the variances' rows are 0.
+
+        A joint model's power has its row. It can stand in for the level of a hazard, and in a
+        marginal curve their errors cancel.
+        """
         fit = self.fit
-        prior, size = fit.objective.prior, fit.submodels[-1].positions.stop
+        prior, size = fit.objective.prior, len(fit.parameters) - 1
         precision = prior.precision(fit.posterior.log_lambda)[: len(average.before)]
         rotation = prior.rotation[:size, : len(precision)]
         before = inverse_or_nan(average.before, precision)

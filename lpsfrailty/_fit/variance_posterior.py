@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lpsfrailty._numerics import Array, tally
+from lpsfrailty._numerics import Array, normal_quantile, tally
 
 _N_POINTS = 64
 _REACH = 4.5
@@ -21,6 +21,8 @@ _LEAST_DF = 0.5
 """The floor on the degrees of freedom, reached when the covariates use up every cluster."""
 _AMPLE = 200
 """With this many clusters for each coefficient, no limit moves by more than about 0.3%."""
+_REPLICATED = 0.1
+"""The average has its full weight once further events in a cluster are this share of the events."""
 _REFITTED_QUANTILES = np.array([0.03, 0.5, 0.97])
 """The model is refitted at these quantiles of the approximate posterior."""
 
@@ -57,6 +59,32 @@ class EffectiveClusters(NamedTuple):
     def information(self) -> float:
         """The Fisher information on the variance."""
         return self.number / (2 * self.total_variance**2)
+
+
+def replication_weight(clusters: EffectiveClusters, events: Array) -> float:
+    """Return how far the clusters are a sample of frailties: 0 if none has two ``events``, up to 1.
+
+    A single event cannot tell its cluster's frailty from chance. The variance then only bends the
+    hazard, which the baseline undoes by growing in proportion to it. The Cox-Reid adjustment takes
+    that change of scale for evidence of a huge variance, and the covariance's slope takes it for
+    uncertainty in curves that have not moved. So both are weighted by this. Each cluster counts by
+    its information on the variance.
+    """
+    information = clusters.copies * clusters.precision**2
+    repeated = information @ (1 - 1 / np.maximum(events, 1)) / information.sum()
+    ramp = min(float(repeated) / _REPLICATED, 1.0)
+    return ramp**2 * (3 - 2 * ramp)
+
+
+def error_on_boundary(slope: float, curvature: float, max_variance: float) -> float:
+    """Return a standard error for a variance that is estimated at 0.
+
+    It gives the same 95% limit as the parabola with the profile's slope and curvature there. At a
+    slope of 0 it is the usual one, so nothing jumps as the estimate leaves 0. A profile that bends
+    upward is no longer near its tangent at that distance either, so the sign is dropped.
+    """
+    fall = -slope / normal_quantile(0.05)
+    return 1 / max(fall + float(np.sqrt(fall**2 + abs(curvature))), 1 / max_variance)
 
 
 class ProfileShape(NamedTuple):

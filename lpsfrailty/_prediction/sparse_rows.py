@@ -83,13 +83,21 @@ def warn_of_unknown_hazards(share: float) -> None:
 
 
 def log_hazard_variance(submodel: SplineSubmodel, predictors: Predictors) -> Array:
-    """Return the variance of each row's log cumulative hazard, at the time when it is least."""
-    least = np.empty(len(predictors))
+    """Return the variance of each row's log cumulative hazard, at the time when it is least.
+
+    The frailty's parameters are taken as known. Where the data hardly identify them, the hazards
+    at a frailty of 1 are uncertain however many events they rest on.
+    """
+    least, fit = np.empty(len(predictors)), submodel.fit
+    first = fit.submodels[-1].positions.stop
+    with_frailty = np.nan_to_num(fit.covariance[:, first:])
+    regression = with_frailty @ np.linalg.pinv(with_frailty[first:], hermitian=True)
     for rows, hazards in hazards_in_chunks(submodel, predictors, _SHARES_OF_FOLLOW_UP.size):
         entry, end = hazards.baseline.entry, hazards.baseline.end
         value, gradient = hazards.cumulative(entry + (end - entry) * _SHARES_OF_FOLLOW_UP)
         gradient /= value[:, :, None]
-        covariance = submodel.fit.covariance[np.ix_(hazards.columns, hazards.columns)]
+        covariance = fit.covariance[np.ix_(hazards.columns, hazards.columns)]
+        covariance -= regression[hazards.columns] @ with_frailty[hazards.columns].T
         variance = np.sum(gradient @ covariance * gradient, axis=2)
         least[rows] = np.nan_to_num(variance, nan=np.inf).min(axis=1)
     return least

@@ -13,7 +13,13 @@ from lpsfrailty._fit.variance_average import (
     VarianceAverage,
     covariance_slope,
 )
-from lpsfrailty._fit.variance_posterior import EffectiveClusters, ProfileShape, variance_posterior
+from lpsfrailty._fit.variance_posterior import (
+    EffectiveClusters,
+    ProfileShape,
+    error_on_boundary,
+    replication_weight,
+    variance_posterior,
+)
 from lpsfrailty._numerics import Array
 
 _TOLERANCE = 0.3
@@ -25,6 +31,7 @@ _NEAR_BOUNDARY = 3.0
 def shared_average(fit: LPSFit, cluster_precisions: Array) -> AveragedPosterior | None:
     """Return the average, or None where the normal approximation in the parameter is as good.
 
+    As clusters with several events run out, the average gives way to that normal approximation.
     It raises FloatingPointError if there is no maximum at nearby values.
     """
     estimate, error = fit.frailty_parameter, fit.frailty_parameter_error
@@ -35,6 +42,9 @@ def shared_average(fit: LPSFit, cluster_precisions: Array) -> AveragedPosterior 
     share = max(clusters.share, min(_NEAR_BOUNDARY - estimate / error, 1) if error else 1)
     if not share:
         return None
+    events = np.sum([each.design.rows.cluster_events for each in fit.submodels], axis=0)
+    replication = replication_weight(clusters, events)
+    clusters = clusters._replace(share=clusters.share * replication)
     objective, point, log_lambda = fit.objective, fit.point, fit.posterior.log_lambda
     prior, change = objective.prior, SLOPE_STEP * clusters.total_variance
     precision = prior.precision(log_lambda)
@@ -59,7 +69,7 @@ def shared_average(fit: LPSFit, cluster_precisions: Array) -> AveragedPosterior 
     curvature = point.information[-1, -1] + point.information[-1, :-1] @ here.tangent
     expected_curvature = curvature - 2 * slope / clusters.total_variance
     efficiency = float(np.clip(expected_curvature / clusters.information, 0.05, 20))
-    shape = ProfileShape(estimate, slope, fall / (2 * change), efficiency)
+    shape = ProfileShape(estimate, slope, replication * fall / (2 * change), efficiency)
     if not np.isfinite([*shape, variance_slope.sum()]).all():
         raise FloatingPointError("The likelihood is flat in the variance.")
 
@@ -67,16 +77,19 @@ def shared_average(fit: LPSFit, cluster_precisions: Array) -> AveragedPosterior 
         peak = Mode(point, here, log_lambda, point.penalised(precision) + here.decrement / 2, True)
         profile = Profiler(objective, peak, FRAILTY_PARAMETER, _TOLERANCE)
         found = {value: profile.at(value) for value in values[[1, 0, 2]]}
-        return np.array([found[value].value + found[value].adjustment for value in values])
+        return np.array([found[at].value + replication * found[at].adjustment for at in values])
 
-    exact = adjusted_profile if clusters.share else None
-    posterior = variance_posterior(shape, clusters, fit.family.max_parameter, exact)
+    exact, ceiling = adjusted_profile if clusters.share else None, fit.family.max_parameter
+    posterior = variance_posterior(shape, clusters, ceiling, exact)
     informations = point.information[:first, :first], raised.information[:first, :first]
     average = VarianceAverage(*informations, change, variance_slope)
+    local_error = error if estimate else error_on_boundary(slope, curvature, ceiling)
+    mean_square = replication * posterior.mean_square_about(estimate)
+    mean_square += (1 - replication) * local_error**2
     return AveragedPosterior(
         by_variance=(average.over(posterior, estimate, clusters),),
         slope=slope,
         information=clusters.information,
         tangent=prior.change(here.tangent, 1.0),
-        excess=share * (posterior.mean_square_about(estimate) - error**2),
+        excess=share * (mean_square - error**2),
     )
