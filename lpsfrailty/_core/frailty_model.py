@@ -42,6 +42,10 @@ class Restart(NamedTuple):
     held: str | None = None
 
 
+SETTLED_MOVE = 0.1
+"""A grid is fine enough if the next moves no estimate by this many standard errors."""
+
+
 class Grid(NamedTuple):
     """The periods of time and the quadrature nodes of a model that integrates over a path.
 
@@ -51,6 +55,11 @@ class Grid(NamedTuple):
     periods: int
     nodes: int
     move: float = np.inf
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether it is known to be fine enough."""
+        return self.move < SETTLED_MOVE
 
 
 @dataclass
@@ -181,6 +190,13 @@ class FrailtyModel(ABC):
 
     def finer_grid(self, hazards: HazardSet, parameters: Array) -> Grid | None:
         """Return the next grid to try at these estimates; None if there is no finer one."""
+        return None
+
+    def far_finer_start(self, hazards: HazardSet, parameters: Array) -> tuple[Grid, Array] | None:
+        """Return a much finer grid that may show a higher maximum, and a start on it; or None.
+
+        The start has the scalars and then the frailty parameter.
+        """
         return None
 
     def on_grid(self, grid: Grid | None) -> "FrailtyModel":

@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from lpsfrailty._core.frailty_model import SETTLED_MOVE
 from lpsfrailty._core.methods import Settings
 from lpsfrailty._core.newton import Mode, Objective
 from lpsfrailty._core.start import starting_lambdas
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER
 from lpsfrailty._numerics import concat
 
-SETTLED_MOVE = 0.1
-"""A grid is fine enough if the next moves no estimate by this many standard errors."""
+_CLEAR_GAIN = 1.92
+"""A mode that is this much higher leaves the other outside its 95% profile limits."""
 _TOLERANCE = 0.03
 """The Newton decrement at which a trial stops; its last step is still counted."""
 _MOST_STEPS = 25
@@ -23,7 +24,16 @@ def on_settled_grid(objective: Objective, mode: Mode, settings: Settings) -> Mod
 
     The objective is left on that grid, which records the last move.
     """
-    first = mode
+    first, mode = mode, _doubled_until_settled(objective, mode)
+    if (rival := _on_far_finer_grid(objective, mode)) is not None:
+        mode = _doubled_until_settled(objective, rival)
+    if mode is first:
+        return mode
+    free = starting_lambdas(objective.prior, settings.smoothing)[1]
+    return settings.method.search(objective, mode.point, mode.log_lambda, free)
+
+
+def _doubled_until_settled(objective: Objective, mode: Mode) -> Mode:
     while mode.converged:
         likelihood = objective.likelihood
         grid = likelihood.frailty.grid
@@ -38,10 +48,35 @@ def on_settled_grid(objective: Objective, mode: Mode, settings: Settings) -> Mod
             objective.likelihood = likelihood.on_grid(grid._replace(move=move))
             break
         objective.likelihood, mode = trial.likelihood.on_grid(finer._replace(move=move)), rival
-    if mode is first:
-        return mode
-    free = starting_lambdas(objective.prior, settings.smoothing)[1]
-    return settings.method.search(objective, mode.point, mode.log_lambda, free)
+    return mode
+
+
+def _on_far_finer_grid(objective: Objective, mode: Mode) -> Mode | None:
+    """Return a clearly higher mode on a much finer grid, if there is one, and move to that grid.
+
+    Two grids also agree if both are too coarse to show a frailty at all.
+    """
+    likelihood = objective.likelihood
+    grid = likelihood.frailty.grid
+    if not (mode.converged and grid and grid.is_settled):
+        return None
+    found = likelihood.frailty.far_finer_start(likelihood.hazards, objective.parameters(mode.step))
+    if found is None:
+        return None
+    finer, values = found
+    trial = replace(objective, likelihood=likelihood.on_grid(finer))
+    x = concat(mode.step.x[: objective.n_hazard_coordinates], values[:-1])
+    try:
+        start = trial.at(x, float(values[-1]))
+        rival = trial.climb(start, mode.log_lambda, tolerance=_TOLERANCE, max_steps=_MOST_STEPS)
+    except FloatingPointError:
+        return None
+    objective.passes = trial.passes
+    if not rival.value > mode.value + _CLEAR_GAIN:
+        return None
+    move = _largest_move(objective, mode, rival)
+    objective.likelihood = trial.likelihood.on_grid(finer._replace(move=move))
+    return rival
 
 
 def _largest_move(objective: Objective, mode: Mode, rival: Mode) -> float:

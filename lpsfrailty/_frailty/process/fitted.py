@@ -10,7 +10,6 @@ import numpy as np
 
 from lpsfrailty._core.frailty_model import FRAILTY_PARAMETER
 from lpsfrailty._core.profile_limits import ProfilePoint, ProfileSearch
-from lpsfrailty._core.refinement import SETTLED_MOVE
 from lpsfrailty._core.refit import refit
 from lpsfrailty._core.start import starting_coordinates
 from lpsfrailty._data.rows import Predictors
@@ -214,12 +213,23 @@ class FittedProcess(FittedFrailty[LPSFit]):
     def problems(self) -> Iterator[Problem]:
         """Yield a warning if the grid never became fine enough."""
         move, count = self.model.grid.move, len(self.periods)
-        if self.fit.converged and not move < SETTLED_MOVE:
+        if tied := self.model.tied_events(self.fit.submodels[0].hazard):
+            name = self.fit.design.cluster_name
+            yield (
+                f"{tied:,} events are at the same time as another in their cluster, far more than "
+                "by chance, as when rows are duplicated or have weights=. They look like bursts of "
+                "frailty of no length, which no periods can follow, so the fit was left at "
+                f"{count} periods. Do not rely on the variance or the half-life. To weight whole "
+                "clusters, use sampling_weights=. If the times were rounded, give their unit as "
+                f"resolution=. Otherwise write frailty({name}).",
+                ConvergenceWarning,
+            )
+        elif self.fit.converged and not self.model.grid.is_settled:
             yield (
                 f"The estimates did not settle as time was cut into more periods: at {count} "
                 f"periods, doubling their number still moved an estimate by {move:.2g} standard "
                 "errors. The frailty seems to change faster than the periods can follow, as when "
-                "a cluster's events come in bursts, or at one time through duplicates or weights. "
+                "a cluster's events come in bursts. "
                 "Do not rely on the variance or the half-life. If the times were rounded, give "
                 "their unit as resolution=; for bursts, add the time since the last event as a "
                 "covariate.",

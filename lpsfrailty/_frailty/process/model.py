@@ -26,7 +26,8 @@ from lpsfrailty._core.frailty_model import (
 )
 from lpsfrailty._data.rows import Rows
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER, Family
-from lpsfrailty._frailty.process.cells import CellBatch, CellHazards
+from lpsfrailty._frailty.process.bursts import burst_score, excess_ties
+from lpsfrailty._frailty.process.cells import CellBatch, CellHazards, count_pieces
 from lpsfrailty._frailty.process.covariance import FrailtyCovariance
 from lpsfrailty._frailty.process.filter import PathIntegral
 from lpsfrailty._frailty.process.hermite import hermite_rule
@@ -46,6 +47,8 @@ FASTEST_DECAY = 3.0
 _MANY_PERIODS, _MOST_PERIODS = 64, 512
 _MOST_PIECES, _PIECES_PER_ROW = 10_000_000, 20
 """A grid is too slow to try if it cuts the rows into more pieces than both of these."""
+_BURST_SCORE = 1.5
+"""A normal score for bursts above which a fast frailty is worth a search."""
 _NOISE_PER_CLUSTER, _MOST_NOISE = 2e-4, 0.1
 _DIFFERENCE = 1e-5
 """The relative step of the differences in the rate and the variance."""
@@ -63,6 +66,11 @@ def rate_of(scalar: float) -> float:
 def rate_slope(scalar: float) -> float:
     """Return the derivative of the rate in the scalar."""
     return math.sinh(2 * max(min(scalar, 20), -20))
+
+
+def _grid(count: int, variance: float) -> Grid:
+    """Return so many periods, with nodes enough for the skewness at this variance."""
+    return Grid(count, nodes=(12, 16, 24, 32)[np.searchsorted([2, 4, 7], variance)])
 
 
 class NearbySettings(NamedTuple):
@@ -130,9 +138,9 @@ class FrailtyProcess(FrailtyModel):
         self.quadrature_noise = min(_NOISE_PER_CLUSTER * rows.n_counted_clusters, _MOST_NOISE)
         self._arranged: WeakKeyDictionary[Hazard, CellHazards] = WeakKeyDictionary()
 
-    def periods(self, hazard: Hazard) -> Periods:
-        """Return the periods, which are the same for any part of the data."""
-        return Periods.of(self._rows, hazard.structure.clock, self.grid.periods)
+    def periods(self, hazard: Hazard, count: int | None = None) -> Periods:
+        """Return the grid's periods, or ``count``; they are the same for any part of the data."""
+        return Periods.of(self._rows, hazard.structure.clock, count or self.grid.periods)
 
     def on_grid(self, grid: Grid | None) -> "FrailtyProcess":
         if grid is None:
@@ -143,19 +151,47 @@ class FrailtyProcess(FrailtyModel):
         return other
 
     def finer_grid(self, hazards: HazardSet, parameters: Array) -> Grid | None:
-        """Return twice the periods, with nodes enough for the skewness at this variance.
+        """Return twice the periods.
 
         A frailty that is still all but independent between many periods is beyond any grid's reach.
         """
-        decay = rate_of(parameters[-2]) * self.periods(hazards[0]).typical_length / self.time_unit
-        if self.grid.periods >= _MANY_PERIODS and decay > FASTEST_DECAY:
+        hazard = hazards[0]
+        if self.grid.periods >= _MANY_PERIODS and self._decay(hazard, parameters) > FASTEST_DECAY:
             return None
-        rows, count = self._rows, 2 * self.grid.periods
-        periods = Periods.of(rows, hazards[0].structure.clock, count)
-        n_pieces = periods.crossed(rows.start, rows.stop)[1].sum()
-        if count > _MOST_PERIODS or n_pieces > max(_MOST_PIECES, _PIECES_PER_ROW * len(rows)):
+        if self.tied_events(hazard) or not self._affordable(hazard, 2 * self.grid.periods):
             return None
-        return Grid(count, nodes=(12, 16, 24, 32)[np.searchsorted([2, 4, 7], parameters[-1])])
+        return _grid(2 * self.grid.periods, parameters[-1])
+
+    def far_finer_start(self, hazards: HazardSet, parameters: Array) -> tuple[Grid, Array] | None:
+        """Return a fast frailty, if the events come in shorter bursts than the fit accounts for."""
+        hazard, rows = hazards[0], self._rows
+        coarse = self.periods(hazard)
+        # Two times in one period are a third of its length apart, on average.
+        allowance = math.exp(-parameters[-1] * math.expm1(-self._decay(hazard, parameters) / 3))
+        counts = [k * self.grid.periods for k in (4, 8, 16, 32)]
+        scores = {
+            count: burst_score(rows, coarse, self.periods(hazard, count), allowance)
+            for count in counts
+            if count <= _MOST_PERIODS
+        }
+        for count in sorted(scores, key=scores.__getitem__, reverse=True):
+            if scores[count] > _BURST_SCORE and self._affordable(hazard, count):
+                rate = self.time_unit / self.periods(hazard, count).typical_length
+                return _grid(count, 1.0), np.array([math.asinh(math.sqrt(rate)), 0.5])
+        return None
+
+    def tied_events(self, hazard: Hazard) -> int:
+        """Return how many events tie within clusters, where finer periods would chase the ties."""
+        tied = excess_ties(self._rows)
+        return tied if tied and len(self.periods(hazard, _MOST_PERIODS)) > _MANY_PERIODS else 0
+
+    def _decay(self, hazard: Hazard, parameters: Array) -> float:
+        """Return the product of the rate and the length of a period."""
+        return rate_of(parameters[-2]) * self.periods(hazard).typical_length / self.time_unit
+
+    def _affordable(self, hazard: Hazard, count: int) -> bool:
+        most = max(_MOST_PIECES, _PIECES_PER_ROW * len(self._rows))
+        return count <= _MOST_PERIODS and count_pieces(hazard, self.periods(hazard, count)) <= most
 
     def _parts(
         self, hazard: Hazard, parameters: Array, settings: NearbySettings
@@ -273,13 +309,13 @@ class _AlongPaths:
 
 
 def _row_terms(batch: CellBatch, parts: list[_Part]) -> RowTerms:
-    frailty = parts[0].integral.mean_frailty[0, batch.cell]
-    hazard = np.maximum(parts[0].exposures[0].by_span, 0)
-    expected = np.bincount(batch.row, frailty * hazard)
-    weight = hazard + 1e-300  # so that a row without time at risk has its period's frailty
-    mean = np.bincount(batch.row, frailty * weight) / np.bincount(batch.row, weight)
+    frailty, exposure = parts[0].integral.mean_frailty[0], parts[0].exposures[0]
+    expected = batch.at_risk.by_row(exposure, frailty)
+    hazard = batch.at_risk.by_row(exposure, np.ones_like(frailty))
+    # A row without time at risk has its period's frailty.
+    mean = np.divide(expected, hazard, out=frailty[batch.last_cell], where=hazard > 0)
     of_entry = np.zeros_like(expected)
-    for part in parts[1:]:
-        change = part.integral.mean_frailty[0, batch.cell] - frailty
-        of_entry = np.bincount(batch.row, change * part.exposures[0].by_span)
+    if batch.before_entry is not None:
+        change = parts[1].integral.mean_frailty[0] - frailty
+        of_entry = batch.before_entry.by_row(parts[1].exposures[0], change)
     return RowTerms(mean, expected, of_entry)

@@ -6,6 +6,8 @@ All three ways give the same sums. They differ in cost:
   models without tvc terms, and tvc columns that take few values.
 - ``trend``: the same, with the derivatives that the score test of proportional hazards needs.
 - ``varying``: each row has a curve of its own, because a tvc column takes many values.
+
+Rows that share a curve can also be ``pooled``, where they are at risk through the same periods.
 """
 
 import copy
@@ -15,7 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from lpsfrailty._data.rows import Rows
+from lpsfrailty._data.rows import Predictors, Rows
+from lpsfrailty._hazard.exposure.pooled import PooledExposure, PooledSpans, Pools
 from lpsfrailty._hazard.exposure.proportional import ProportionalExposure, ProportionalSpans
 from lpsfrailty._hazard.exposure.spans import Exposure, Spans
 from lpsfrailty._hazard.exposure.table import HazardTable, SharedCurves, TvcPatterns
@@ -29,7 +32,7 @@ from lpsfrailty._hazard.exposure.varying import (
 from lpsfrailty._hazard.structure import HazardStructure
 from lpsfrailty._numerics import Array
 
-ArrangedSpans = ProportionalSpans | VaryingSpans
+ArrangedSpans = ProportionalSpans | PooledSpans | VaryingSpans
 
 
 class HazardIntegrator:
@@ -78,8 +81,24 @@ class HazardIntegrator:
             return VaryingSpans(self._structure, spans)
         if self._has_trend:
             return TrendSpans(self._curves, spans)
+        return self._proportional(spans, rows)
+
+    def _proportional(self, spans: Spans, rows: Array) -> ProportionalSpans:
         pattern = self._patterns.codes[rows] if self._patterns else 0
         return ProportionalSpans(self._curves, spans, pattern)
+
+    def shared_curve_of(self, rows: Rows) -> Array | None:
+        """Return the number of each row's hazard curve; None if the rows cannot be pooled."""
+        if self.has_curve_per_row or self._has_trend:
+            return None
+        pattern = self._patterns.codes.astype(np.int64) if self._patterns else 0
+        return np.asarray(pattern * rows.n_strata + rows.predictors.stratum)
+
+    def arrange_pooled(
+        self, spans: Spans, rows: Array, pooled_rows: Predictors, pools: Pools
+    ) -> PooledSpans:
+        """Arrange spans of weight 1 that serve the ``pooled_rows``; ``rows`` give their curves."""
+        return PooledSpans(self._structure, self._proportional(spans, rows), pooled_rows, pools)
 
     def at(self, parameters: Array) -> Callable[[Any], Exposure]:
         """Return a function that gives the exposure of arranged spans at these parameters."""
@@ -89,4 +108,10 @@ class HazardIntegrator:
             )
         if self._has_trend:
             return partial(TrendExposure, table=TrendTable(self._curves, parameters))
-        return partial(ProportionalExposure, table=HazardTable(self._curves, parameters))
+        return partial(_shared_curve_exposure, table=HazardTable(self._curves, parameters))
+
+
+def _shared_curve_exposure(spans: ProportionalSpans | PooledSpans, table: HazardTable) -> Exposure:
+    if isinstance(spans, PooledSpans):
+        return PooledExposure(spans, table)
+    return ProportionalExposure(spans, table)

@@ -1,0 +1,54 @@
+"""Counts of a cluster's events that come close together, which show what the periods would miss."""
+
+import numpy as np
+from scipy import special
+
+from lpsfrailty._data.rows import Rows
+from lpsfrailty._frailty.process.periods import Periods
+from lpsfrailty._numerics import Array
+
+_TIED_SHARE = 0.1
+"""Ties matter if this share of the events repeat an earlier one's cluster and time."""
+_TIES_PER_NEIGHBOUR = 3.0
+"""Chance ties are about as many as the pairs of a cluster's events at successive event times."""
+
+
+def _events(rows: Rows) -> tuple[Array, Array, Array]:
+    """Return the cluster, the time and the count of each row with an event."""
+    assert rows.cluster is not None
+    chosen = np.flatnonzero(rows.event)
+    return rows.cluster[chosen].astype(np.int64), rows.stop[chosen], rows.weight_in_cluster[chosen]
+
+
+def excess_ties(rows: Rows) -> int:
+    """Return how many events repeat another's cluster and time; 0 if few, or if by chance."""
+    cluster, time, count = _events(rows)
+    rank = np.unique(time, return_inverse=True)[1]
+    keys, index = np.unique(cluster * (len(time) + 1) + rank, return_inverse=True)
+    size = np.bincount(index, count)
+    repeats, neighbours = (size - 1).sum(), (size[1:] * size[:-1]) @ (np.diff(keys) == 1)
+    beyond_chance = size @ (size - 1) > _TIES_PER_NEIGHBOUR * (neighbours + 1)
+    return round(float(repeats)) if beyond_chance and repeats > _TIED_SHARE * size.sum() else 0
+
+
+def _pairs(rows: Rows, periods: Periods) -> tuple[Array, Array]:
+    """Return each period's pairs of events that are in one cluster, and those that are in two."""
+    cluster, time, count = _events(rows)
+    size = len(periods)
+    keys, index = np.unique(cluster * size + periods.holding(time), return_inverse=True)
+    by_cell = np.bincount(index, count)
+    events, squares = (np.bincount(keys % size, by_cell**k, size) for k in (1, 2))
+    return (squares - events) / 2, (events**2 - squares) / 2
+
+
+def burst_score(rows: Rows, coarse: Periods, fine: Periods, allowance: float) -> float:
+    """Return a normal score for bursts that are shorter than the ``coarse`` periods.
+
+    Take the pairs of events that share a coarse period. Without bursts, those in one cluster are as
+    likely to share a fine period as those in two, but for the factor ``allowance``.
+    """
+    (within, between), (close_within, close_between) = _pairs(rows, coarse), _pairs(rows, fine)
+    close_between = np.bincount(coarse.holding(fine.middles), close_between, len(coarse))
+    expected = allowance * within @ ((close_between + len(coarse) / len(fine)) / (between + 1))
+    observed = close_within.sum()
+    return float(np.sqrt(2 * special.kl_div(observed, expected))) if observed > expected else 0.0
