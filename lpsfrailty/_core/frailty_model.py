@@ -192,7 +192,9 @@ class FrailtyModel(ABC):
         """Return the next grid to try at these estimates; None if there is no finer one."""
         return None
 
-    def far_finer_start(self, hazards: HazardSet, parameters: Array) -> tuple[Grid, Array] | None:
+    def far_finer_start(
+        self, hazards: HazardSet, parameters: Array, standard_errors: Array
+    ) -> tuple[Grid, Array] | None:
         """Return a much finer grid that may show a higher maximum, and a start on it; or None.
 
         The start has the scalars and then the frailty parameter.

@@ -9,7 +9,7 @@ from lpsfrailty._core.methods import Settings
 from lpsfrailty._core.newton import Mode, Objective
 from lpsfrailty._core.start import starting_lambdas
 from lpsfrailty._families import MIN_FRAILTY_PARAMETER
-from lpsfrailty._numerics import concat
+from lpsfrailty._numerics import Array, concat
 
 _CLEAR_GAIN = 1.92
 """A mode that is this much higher leaves the other outside its 95% profile limits."""
@@ -60,7 +60,8 @@ def _on_far_finer_grid(objective: Objective, mode: Mode) -> Mode | None:
     grid = likelihood.frailty.grid
     if not (mode.converged and grid and grid.is_settled):
         return None
-    found = likelihood.frailty.far_finer_start(likelihood.hazards, objective.parameters(mode.step))
+    parameters, errors = objective.parameters(mode.step), _standard_errors(objective, mode)
+    found = likelihood.frailty.far_finer_start(likelihood.hazards, parameters, errors)
     if found is None:
         return None
     finer, values = found
@@ -79,8 +80,8 @@ def _on_far_finer_grid(objective: Objective, mode: Mode) -> Mode | None:
     return rival
 
 
-def _largest_move(objective: Objective, mode: Mode, rival: Mode) -> float:
-    """Return the largest change of a coefficient or a frailty's parameter, in standard errors."""
+def _standard_errors(objective: Objective, mode: Mode) -> Array:
+    """Return those of all the parameters, with a rough one for a variance of 0."""
     step, information = mode.step, mode.point.information
     covariance = np.zeros(information.shape)
     covariance[:-1, :-1] = step.factor.inverse_blocks([slice(None)])[0]
@@ -88,8 +89,12 @@ def _largest_move(objective: Objective, mode: Mode, rival: Mode) -> float:
     if step.frailty_parameter > MIN_FRAILTY_PARAMETER:
         covariance[-1, -1], direction = 0, concat(step.tangent, 1)
         covariance += np.outer(direction, direction) / max(information[-1] @ direction, 1e-12)
-    errors = np.sqrt(objective.prior.covariance(covariance).diagonal())
-    hazards = objective.likelihood.hazards
+    return np.asarray(np.sqrt(objective.prior.covariance(covariance).diagonal()))
+
+
+def _largest_move(objective: Objective, mode: Mode, rival: Mode) -> float:
+    """Return the largest change of a coefficient or a frailty's parameter, in standard errors."""
+    errors, hazards = _standard_errors(objective, mode), objective.likelihood.hazards
     before, after = (objective.parameters(each.step) for each in (mode, rival))
     # A scalar that describes a covariance has no sign.
     before[hazards.size :], after[hazards.size :] = np.abs([before, after])[:, hazards.size :]

@@ -223,6 +223,11 @@ class FittedFrailty(PartOfFit[FitT], ABC):
         return "shared_frailty" if self.parameters else "proportional_hazards"
 
     @property
+    def is_settled(self) -> bool:
+        """Whether any grid on which it is integrated became fine enough."""
+        return True
+
+    @property
     def shared(self) -> FrailtyParameter[FitT] | None:
         """The parameter of the shared frailty, which is integrated exactly, if there is one."""
         return next((each for each in self.parameters.values() if each.is_shared), None)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lpsfrailty._data.subject_checks import has_recurrent_events
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._formula.messages import format_flagged, format_value
 from lpsfrailty._hazard.structure import COMMON
@@ -63,6 +64,10 @@ def _outlying_times(submodel: SplineSubmodel) -> Iterator[str]:
     A long-tailed distribution has wide gaps too, so the gap that counts depends on other evidence.
     It is least if the baseline needed a step there, wider if the time is repeated, as a code for a
     missing value would be, and widest otherwise.
+
+    A changing frailty explains one long quiet spell by a frailty that stays low, which lengthens
+    the half-life and hides the need for a step. So there the gap that counts is never the widest,
+    and with recurrent events, whose follow-up has no long tail, it is the least.
     """
     rows, curve = submodel.design.rows, submodel.structure.curve(COMMON)
     if submodel.structure.has_separate_baselines or _has_no_gap(
@@ -74,8 +79,10 @@ def _outlying_times(submodel: SplineSubmodel) -> Iterator[str]:
     first = int(np.searchsorted(np.cumsum(weight), ordinary_share * weight.sum()))
     elapsed = np.maximum(times[first:] - curve.basis.origin, 1e-300)
     has_tail_step = np.any((curve.steps[:, 0] >= curve.basis.end) & (curve.steps[:, 2] >= 1))
-    repeated = weight[first + 1 :] > 1
-    least_ratio = _GAP_RATIO if has_tail_step else np.where(repeated, _GAP_RATIO**2, _GAP_RATIO**5)
+    changes = submodel.design.frailty_changes
+    least_ratio = np.where(changes | (weight[first + 1 :] > 1), _GAP_RATIO**2, _GAP_RATIO**5)
+    if has_tail_step or (changes and has_recurrent_events(rows)):
+        least_ratio[:] = _GAP_RATIO
     if not len(gaps := np.flatnonzero(elapsed[1:] > least_ratio * elapsed[:-1])):
         return
     last_ordinary = times[first + gaps[0]]

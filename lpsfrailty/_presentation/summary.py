@@ -41,7 +41,7 @@ def _facts(report: ModelReport) -> Iterator[Fact]:
     if not (fit.sandwich and fit.sandwich.sampling_weights is not None):
         aic = 2 * (fit.n_parameters - fit.log_likelihood)
         yield "Log-likelihood", f"{fit.log_likelihood:.2f}", "AIC", f"{aic:.2f}"
-    yield "Converged", "yes" if fit.converged else "NO"
+    yield "Converged", "yes" if fit.converged and fit.frailty.is_settled else "NO"
 
 
 def _pooled_facts(report: ModelReport) -> Iterator[Fact]:

@@ -106,7 +106,7 @@ class Results(
     @property
     def converged(self) -> bool:
         """Whether the fit converged. If it did not, its estimates should not be reported."""
-        return self._fit.converged
+        return self._fit.converged and self._fit.frailty.is_settled
 
     @property
     def llf(self) -> float:

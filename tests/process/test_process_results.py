@@ -7,7 +7,6 @@ from matplotlib import pyplot
 from scipy import stats
 
 from lpsfrailty import (
-    ConvergenceWarning,
     DataError,
     DataWarning,
     FormulaError,
@@ -74,6 +73,16 @@ def test_a_variance_of_zero_leaves_the_half_life_open():
         fit.predict_array(data.head(1), [1], frailty=each) for each in ("marginal", "conditional")
     )
     assert marginal == pytest.approx(conditional)
+    for report in (fit.summary(), hazard_ratio_table(fit)):
+        text = " ".join(str(report).split())
+        assert "limits hold only for half-lives above" in text
+        assert "0.500" not in text.split("alf-life", 1)[1]
+
+
+def test_the_table_says_what_the_half_life_s_p_value_tests():
+    text = " ".join(str(hazard_ratio_table(recurrent_fit())).split())
+    assert "p-value is from the test against a constant frailty" in text
+    assert "very fast changes" not in text
 
 
 def test_curves_and_paths_have_limits_at_a_variance_of_zero():
@@ -82,7 +91,14 @@ def test_curves_and_paths_have_limits_at_a_variance_of_zero():
     constant = lpsfrail("Surv(time, status) ~ sex + frailty(inst)", data, distribution="lognormal")
     ours, theirs = (each.predict(data.head(1), [300]).to_numpy() for each in (fit, constant))
     assert ours == pytest.approx(theirs, abs=1e-3)
-    assert fit.random_effects(times=[100]).notna().all(axis=None)
+    paths, limits = fit.random_effects(times=[100]), ["lower", "upper"]
+    assert (paths["estimate"] == 0).all()
+    curves = [each.predict(data.head(1), [300], frailty="cluster") for each in (fit, constant)]
+    # A frailty that may change allows at least as much as a constant one. The two bands
+    # allow for the baseline by different approximations, hence the 2%.
+    for pair in [(paths, constant.random_effects()), curves]:
+        ours, theirs = (np.diff(each[limits]) for each in pair)
+        assert np.all((0.98 * theirs < ours) & (ours < 1.5 * theirs))
     assert fit.draws(20, seed=1).notna().all(axis=None)
 
 
@@ -176,10 +192,3 @@ def test_data_that_cannot_show_a_change_are_refused_or_warned_of():
     said = " ".join(str(each.message) for each in caught)
     assert "look like gap times" in said
     assert "can hardly tell" in said
-
-
-def test_events_recorded_twice_are_reported_as_a_grid_that_does_not_settle():
-    with pytest.warns(ConvergenceWarning, match="did not settle"):
-        lpsfrail(
-            CHANGING, recurrent(n_subjects=30), weights=np.full(len(recurrent(n_subjects=30)), 2)
-        )

@@ -41,14 +41,17 @@ def _pairs(rows: Rows, periods: Periods) -> tuple[Array, Array]:
     return (squares - events) / 2, (events**2 - squares) / 2
 
 
-def burst_score(rows: Rows, coarse: Periods, fine: Periods, allowance: float) -> float:
+def burst_score(rows: Rows, coarse: Periods, parts: int, allowance: float) -> float:
     """Return a normal score for bursts that are shorter than the ``coarse`` periods.
 
-    Take the pairs of events that share a coarse period. Without bursts, those in one cluster are as
-    likely to share a fine period as those in two, but for the factor ``allowance``.
+    Cut each period into equal ``parts``, and take the pairs of events that share the period.
+    Without bursts, those in one cluster are as likely to share a part as those in two, but for the
+    factor ``allowance``.
     """
+    cuts = np.arange(len(coarse) * parts + 1) / parts
+    fine = Periods(np.interp(cuts, np.arange(len(coarse) + 1), coarse.edges))
     (within, between), (close_within, close_between) = _pairs(rows, coarse), _pairs(rows, fine)
-    close_between = np.bincount(coarse.holding(fine.middles), close_between, len(coarse))
-    expected = allowance * within @ ((close_between + len(coarse) / len(fine)) / (between + 1))
+    close_between = close_between.reshape(-1, parts).sum(axis=1)
+    expected = allowance * within @ ((close_between + 1 / parts) / (between + 1))
     observed = close_within.sum()
     return float(np.sqrt(2 * special.kl_div(observed, expected))) if observed > expected else 0.0

@@ -6,7 +6,9 @@ import numpy as np
 
 from lpsfrailty._core.methods import PAPER, Settings
 from lpsfrailty._data.design import Design
+from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.subject_checks import clusters_are_subjects
+from lpsfrailty._data.subjects import from_durations
 from lpsfrailty._errors import DataError, FormulaError
 
 _FEW_REPEATS = 20
@@ -44,6 +46,24 @@ def check_process(design: Design, settings: Settings) -> None:
         )
 
 
+def _are_gap_times(rows: Rows) -> bool:
+    """Whether each cluster looks like one subject whose clock starts again after each event."""
+    if rows.start is None:
+        return clusters_are_subjects(rows)
+    assert rows.cluster is not None
+    order = np.argsort(rows.cluster, kind="stable")
+    cluster, start, stop, event = (
+        each[order] for each in (rows.cluster, rows.start, rows.stop, rows.event)
+    )
+    # A gap may be split into several rows, where a covariate changes.
+    goes_on = (cluster[1:] == cluster[:-1]) & (start[1:] == stop[:-1]) & ~event[:-1]
+    if np.any(start[np.append(True, ~goes_on)] > start.min()):
+        return False
+    ends = order[np.append(~goes_on, True)]
+    gaps = from_durations(rows.event[ends], rows.weight[ends], rows.cluster[ends])
+    return bool(gaps.after_event.any())
+
+
 def process_warnings(design: Design) -> Iterator[str]:
     """Yield warnings of data that say little of the half-life, or whose clock does not suit it."""
     rows, name = design.rows, design.cluster_name
@@ -53,9 +73,10 @@ def process_warnings(design: Design) -> Iterator[str]:
             "hardly tell a changing frailty from a constant one or none. The half-life is weakly "
             f"identified: consider frailty({name})."
         )
-    if rows.start is None and clusters_are_subjects(rows):
+    if _are_gap_times(rows):
         yield (
             f"The rows look like gap times between a subject's events. tvc(frailty({name})) then "
             "follows the time since the last event, and starts the same path again after each. "
-            "For a frailty that drifts over follow-up, write Surv(start, stop, event)."
+            "For a frailty that drifts over follow-up, write Surv(start, stop, event) with times "
+            "since the start of follow-up."
         )

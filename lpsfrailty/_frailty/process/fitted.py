@@ -177,6 +177,10 @@ class FittedProcess(FittedFrailty[LPSFit]):
         """The frailty model, on the grid at which the fit ended."""
         return cast(FrailtyProcess, self.fit.likelihood.frailty)
 
+    @property
+    def is_settled(self) -> bool:
+        return self.model.grid.is_settled
+
     @cached_property
     def periods(self) -> Periods:
         """The periods of that grid."""
@@ -224,10 +228,10 @@ class FittedProcess(FittedFrailty[LPSFit]):
                 f"resolution=. Otherwise write frailty({name}).",
                 ConvergenceWarning,
             )
-        elif self.fit.converged and not self.model.grid.is_settled:
+        elif self.fit.converged and not self.is_settled:
             yield (
                 f"The estimates did not settle as time was cut into more periods: at {count} "
-                f"periods, doubling their number still moved an estimate by {move:.2g} standard "
+                f"periods, the last refinement still moved an estimate by {move:.2g} standard "
                 "errors. The frailty seems to change faster than the periods can follow, as when "
                 "a cluster's events come in bursts. "
                 "Do not rely on the variance or the half-life. If the times were rounded, give "

@@ -47,6 +47,9 @@ FASTEST_DECAY = 3.0
 _MANY_PERIODS, _MOST_PERIODS = 64, 512
 _MOST_PIECES, _PIECES_PER_ROW = 10_000_000, 20
 """A grid is too slow to try if it cuts the rows into more pieces than both of these."""
+_MOST_SLOW_PERIODS, _SLOW_DECAY, _FEW_PIECES = 2048, 0.25, 200_000
+"""Large centres give such precise estimates that they need periods far shorter than the half-life.
+They can have this many, at less than this decay in a period and with this few pieces."""
 _BURST_SCORE = 1.5
 """A normal score for bursts above which a fast frailty is worth a search."""
 _NOISE_PER_CLUSTER, _MOST_NOISE = 2e-4, 0.1
@@ -156,26 +159,34 @@ class FrailtyProcess(FrailtyModel):
         A frailty that is still all but independent between many periods is beyond any grid's reach.
         """
         hazard = hazards[0]
-        if self.grid.periods >= _MANY_PERIODS and self._decay(hazard, parameters) > FASTEST_DECAY:
+        count, decay = 2 * self.grid.periods, self._decay(hazard, parameters)
+        if count > _MANY_PERIODS and decay > FASTEST_DECAY:
             return None
-        if self.tied_events(hazard) or not self._affordable(hazard, 2 * self.grid.periods):
+        if count > _MOST_PERIODS and decay > _SLOW_DECAY:
             return None
-        return _grid(2 * self.grid.periods, parameters[-1])
+        if self.tied_events(hazard) or not self._affordable(hazard, count):
+            return None
+        return _grid(count, parameters[-1])
 
-    def far_finer_start(self, hazards: HazardSet, parameters: Array) -> tuple[Grid, Array] | None:
-        """Return a fast frailty, if the events come in shorter bursts than the fit accounts for."""
+    def far_finer_start(
+        self, hazards: HazardSet, parameters: Array, standard_errors: Array
+    ) -> tuple[Grid, Array] | None:
+        """Return a fast frailty, if the events come in shorter bursts than the fit accounts for.
+
+        It would replace the fitted frailty, so the evidence for it must be the stronger.
+        """
+        least_score = max(_BURST_SCORE, parameters[-1] / standard_errors[-1])
         hazard, rows = hazards[0], self._rows
         coarse = self.periods(hazard)
         # Two times in one period are a third of its length apart, on average.
         allowance = math.exp(-parameters[-1] * math.expm1(-self._decay(hazard, parameters) / 3))
-        counts = [k * self.grid.periods for k in (4, 8, 16, 32)]
         scores = {
-            count: burst_score(rows, coarse, self.periods(hazard, count), allowance)
-            for count in counts
-            if count <= _MOST_PERIODS
+            parts * self.grid.periods: burst_score(rows, coarse, parts, allowance)
+            for parts in (4, 8, 16, 32)
+            if parts * self.grid.periods <= _MOST_PERIODS
         }
         for count in sorted(scores, key=scores.__getitem__, reverse=True):
-            if scores[count] > _BURST_SCORE and self._affordable(hazard, count):
+            if scores[count] > least_score and self._affordable(hazard, count):
                 rate = self.time_unit / self.periods(hazard, count).typical_length
                 return _grid(count, 1.0), np.array([math.asinh(math.sqrt(rate)), 0.5])
         return None
@@ -191,7 +202,9 @@ class FrailtyProcess(FrailtyModel):
 
     def _affordable(self, hazard: Hazard, count: int) -> bool:
         most = max(_MOST_PIECES, _PIECES_PER_ROW * len(self._rows))
-        return count <= _MOST_PERIODS and count_pieces(hazard, self.periods(hazard, count)) <= most
+        if count > _MOST_PERIODS:
+            most = _FEW_PIECES if count <= _MOST_SLOW_PERIODS else 0
+        return count_pieces(hazard, self.periods(hazard, count)) <= most
 
     def _parts(
         self, hazard: Hazard, parameters: Array, settings: NearbySettings

@@ -37,9 +37,9 @@ def frailty_paths(fit: Fit, times: Any, alpha: float, clusters: Array | None = N
     bands = np.empty((3, len(clusters), len(times)))
     with fit.threads(), np.errstate(all="ignore"):
         for part, counts in period_counts(process, periods, rows, clusters):
-            posterior = PathPosterior(process, counts)
-            bands[0, part] = np.log(posterior.mean.value) @ interpolation
-            bands[1:, part] = posterior.shape.limits(posterior.mean, moments, alpha) @ interpolation
+            mean, band = PathPosterior(process, counts).in_periods()
+            bands[0, part] = np.log(mean.value) @ interpolation
+            bands[1:, part] = band.limits(mean, moments, alpha) @ interpolation
     frame = labels[clusters].repeat(len(times)).to_frame(index=False)
     levels = [*(frame.iloc[:, k] for k in range(labels.nlevels)), np.tile(times, len(clusters))]
     index = pd.MultiIndex.from_arrays(levels, names=[*labels.names, "time"])

@@ -14,16 +14,18 @@ from lpsfrailty._frailty.process.fitted import FittedProcess
 from lpsfrailty._frailty.process.hermite import hermite_rule
 from lpsfrailty._frailty.process.model import NearbySettings, rate_slope
 from lpsfrailty._frailty.process.periods import Periods
-from lpsfrailty._numerics import Array, chunks, normal_quantile
+from lpsfrailty._numerics import Array, chunks
 from lpsfrailty._numerics.gradient import ValueAndGradient
-from lpsfrailty._numerics.tails import t_quantile
 from lpsfrailty._prediction.hazards import summed_hazards
+from lpsfrailty._prediction.process.bands import Band, LogShape
 
 _NODES = 24
 _VALUES_AT_ONCE = 1 << 19
 
-Moments = Callable[[Array], tuple[Array, Array]]
-"""The delta method: from a gradient to a variance and its degrees of freedom."""
+_NEAR_BOUNDARY = 3.0
+"""Within this many standard errors of 0, a band is not near enough to linear in the variance."""
+
+_Found = tuple[ValueAndGradient, LogShape]
 
 
 class PeriodCounts(NamedTuple):
@@ -79,45 +81,23 @@ def period_counts(
         yield part, PeriodCounts(periods, events, ValueAndGradient(np.maximum(value, 0), gradient))
 
 
-class LogShape(NamedTuple):
-    """The posterior of the log of a positive quantity, given the parameters.
-
-    ``shortfall`` is the log of its mean less the mean of its log.
-    """
-
-    shortfall: Array
-    sd: Array
-    skewness: Array
-
-    def limits(self, mean: ValueAndGradient, moments: Moments, alpha: float) -> Array:
-        """Return the logs of its two limits by Cornish and Fisher, allowing for the parameters."""
-        z = normal_quantile(alpha)
-        variance, df = moments(mean.gradient_of_log())
-        sd = np.sqrt(self.sd**2 + variance * (t_quantile(alpha, df) / z) ** 2)
-        # The bound keeps the expansion rising in z.
-        skewness = np.clip(self.skewness * (self.sd / (sd + 1e-300)) ** 3, -3 / z, 3 / z)
-        centre = np.log(mean.value) - self.shortfall + sd * skewness * (z**2 - 1) / 6
-        return np.array([centre - z * sd, centre + z * sd])
-
-
-class PathPosterior:
-    """The posterior of each cluster's frailty in every period.
+class _GivenParameters:
+    """The posterior of each cluster's frailty in every period, at one value of the parameters.
 
     Attributes
     ----------
     mean : ValueAndGradient
-        The mean frailty as (clusters, periods), with its gradient in all the fit's parameters,
-        in the order of any ``columns``.
+        The mean frailty as (clusters, periods), with its gradient in the parameters ``columns``.
     shape : LogShape
         The distribution of its log.
     """
 
     def __init__(
-        self, process: FittedProcess, counts: PeriodCounts, columns: Array | slice = slice(None)
+        self, counts: PeriodCounts, parameters: Array, time_unit: float, columns: Array | slice
     ) -> None:
-        self.periods, parameters = counts.periods, process.fit.parameters
+        self.periods = counts.periods
         self._count, n_periods = counts.events.shape
-        times = np.tile(self.periods.middles / process.model.time_unit, self._count)
+        times = np.tile(self.periods.middles / time_unit, self._count)
         chains = Chains.of(np.arange(self._count).repeat(n_periods), times)
         settings = NearbySettings.about(parameters)
         events, hazard, jacobian = map(self._by_cell, (counts.events, *counts.hazard))
@@ -126,7 +106,7 @@ class PathPosterior:
         gradient = -self._covariance.times(jacobian)
         gradient[:, -2:] = settings.slopes(integral.mean_frailty).T
         gradient[:, -2] *= rate_slope(parameters[-2])
-        mean = integral.mean_frailty[0]
+        mean = integral.mean_frailty[0] if parameters[-1] else np.ones(len(events))
         self.mean = ValueAndGradient(self._by_cluster(mean), self._by_cluster(gradient[:, columns]))
         probability = np.hstack([each.earlier * each.ratio * each.later for each in integral.steps])
         first, second, third = (integral.rule.nodes**k @ probability for k in (1, 2, 3))
@@ -216,3 +196,61 @@ class PathPosterior:
         total = terms.sum(axis=2)
         value = lost[where] + last * nodes[:, :, 0] - np.log(np.abs(total))
         return value, np.abs((terms * nodes).sum(axis=2) / total)
+
+
+class PathPosterior:
+    """The posterior of each cluster's frailty in every period, with bands for its own values.
+
+    A band is linear in the parameters. That fails for a variance near 0, where a path has no spread
+    at the estimate but may have much at its upper limit. There it is a mixture over the variance.
+
+    Attributes
+    ----------
+    mean : ValueAndGradient
+        The mean frailty as (clusters, periods), with its gradient in the fit's parameters, in the
+        order of any ``columns``. That in the variance is 0 where the bands are mixtures.
+    survival : callable
+        Gives minus the log of a new row's survival, and its survivors' mean frailty.
+    """
+
+    def __init__(
+        self, process: FittedProcess, counts: PeriodCounts, columns: Array | slice = slice(None)
+    ) -> None:
+        self._process, self._counts, self.periods = process, counts, counts.periods
+        fit, self._columns = process.fit, columns
+        self._at_estimates = _GivenParameters(
+            counts, fit.parameters, process.model.time_unit, columns
+        )
+        self.mean, self.survival = self._at_estimates.mean, self._at_estimates.survival
+        self._is_mixed = not fit.frailty_parameter > _NEAR_BOUNDARY * fit.frailty_parameter_error
+        if self._is_mixed:
+            position = np.arange(len(fit.parameters))[columns]
+            self.mean.gradient[..., position == len(fit.parameters) - 1] = 0
+
+    def _band(self, find: Callable[[_GivenParameters], _Found]) -> tuple[ValueAndGradient, Band]:
+        """Return a quantity at the estimates, and its band."""
+        mean, shape = find(self._at_estimates)
+        if not self._is_mixed:
+            return mean, Band(np.ones(1), [mean.value], [shape])
+        fit, unit = self._process.fit, self._process.model.time_unit
+        nodes, means, shapes = fit.frailty_parameter_nodes, [], []
+        for node in nodes:
+            parameters = np.append(fit.parameters[:-1], node.frailty_parameter)
+            at_node, shape = find(_GivenParameters(self._counts, parameters, unit, self._columns))
+            means.append(at_node.value)
+            shapes.append(shape)
+        return mean, Band(np.array([node.weight for node in nodes]), means, shapes)
+
+    def in_periods(self) -> tuple[ValueAndGradient, Band]:
+        """Return ``mean``, and its band."""
+        return self._band(lambda each: (each.mean, each.shape))
+
+    def at(self, times: Array) -> tuple[ValueAndGradient, Band]:
+        """Return the same in the period of each of the (clusters, times) times."""
+        return self._band(lambda each: each.at(times))
+
+    def own_hazard(
+        self, at_edges: ValueAndGradient, at_times: ValueAndGradient, times: Array
+    ) -> tuple[ValueAndGradient, Band]:
+        """Return the posterior mean of a new row's hazard along the path, and its band."""
+        return self._band(lambda each: each.own_hazard(at_edges, at_times, times))
