@@ -81,10 +81,12 @@ class _Progress:
                 unit=" steps",
                 leave=self._keep,
                 miniters=0,
+                delay=_DELAY,  # nothing is drawn until its clock has been set back
             )
             # The elapsed time and the rate are those of the whole call.
             self._bar.start_t = getattr(self._bar, "start_t", 0.0) - waited  # none if disabled
-            self._bar.initial = 0
+            self._bar.initial = self._bar.delay = 0
+            self._bar.refresh()
 
     def close(self) -> None:
         """Clear the bar, or leave its last state."""

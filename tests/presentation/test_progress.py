@@ -87,6 +87,14 @@ def test_a_slow_question_shows_one_bar_under_its_name(monkeypatch, name):
     assert "\n" not in screen.getvalue()  # it is cleared, and leaves no line behind
 
 
+def test_the_first_line_counts_the_time_before_the_bar_appeared(monkeypatch):
+    fit = lpsfrail(FORMULA, DATA)
+    screen = terminal(monkeypatch, seconds_per_step=70)
+    fit.summary()
+    first = screen.getvalue().split("\r")[1]
+    assert first.startswith("summary") and "[01:1" in first
+
+
 def test_anova_and_loaded_fits_show_the_bar(monkeypatch, tmp_path):
     small, large = (lpsfrail(each, DATA) for each in (FORMULA.replace(" + z2", ""), FORMULA))
     large.save(tmp_path / "large.fit")
