@@ -68,3 +68,5 @@ class SingleHazard(Specification):
         yield from spline_problems(fit.submodels[0])
         if self._design.frailty_changes:
             yield from FittedProcess(fit).problems()
+        elif self._design.random_terms:
+            yield from FittedNormalEffects(fit).problems()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from lpsfrailty import DataError, lpsfrail, simulate
+from lpsfrailty import ConvergenceWarning, DataError, lpsfrail, simulate
 from lpsfrailty._frailty.normal.cells import EffectCells
 from lpsfrailty._numerics.belief_propagation import CrossedPosterior
 
@@ -85,12 +85,15 @@ def test_groups_that_meet_only_their_neighbours_are_factorised():
 
 def test_moderate_loops_are_tolerated_only_where_a_factorisation_is_too_large(monkeypatch):
     data = simulate(1200, 5, censoring=0.3, seed=1)
-    data["centre"] = data["id"] // 2 + np.random.default_rng(1).integers(20, size=len(data))
+    data["centre"] = data["id"] // 2 + np.random.default_rng(1).integers(10, size=len(data))
     exact = lpsfrail(FORMULA, data)._fit
     assert not exact.frailty.model.cells.widely_crossed
     monkeypatch.setattr("lpsfrailty._numerics.elimination.MAX_ENTRIES", 5000)
     errors = np.sqrt(exact.covariance.diagonal())
-    assert np.all(np.abs(lpsfrail(FORMULA, data)._fit.parameters - exact.parameters) < 0.3 * errors)
-    monkeypatch.setattr("lpsfrailty._frailty.normal.cells._TOLERABLE_LOOPS", 0.2)
+    with pytest.warns(ConvergenceWarning, match=r"'centre' and 'id' .* about 0\.[123] standard"):
+        fit = lpsfrail(FORMULA, data)
+    assert np.all(np.abs(fit._fit.parameters - exact.parameters) < 0.3 * errors)
+    assert "link too many groups" in " ".join(str(fit.summary()).split())
+    monkeypatch.setattr("lpsfrailty._frailty.normal.cells._TOLERABLE_ERROR", 0.02)
     with pytest.raises(DataError, match="too large"):
         lpsfrail(FORMULA, data)

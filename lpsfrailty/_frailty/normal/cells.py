@@ -22,9 +22,9 @@ from lpsfrailty._numerics.sparse_layout import SparseLayout, SparsePattern
 
 _MANY_CROSSED = 500
 """Fewer linked effects than this are quick to factorise, however they are crossed."""
-_NEGLIGIBLE_LOOPS, _SLIGHT_LOOPS, _TOLERABLE_LOOPS = 0.2, 1.0, 3.0
-"""The most that belief propagation may neglect: always, where a factorisation may be too large, and
-where it is. An estimate's error, in its standard errors, is about a tenth of this measure."""
+_NEGLIGIBLE_ERROR, SLIGHT_ERROR, _TOLERABLE_ERROR = 0.02, 0.1, 0.3
+"""The most that belief propagation may move an estimate, in standard errors: always, where a
+factorisation may be too large, and, with a warning, where it is."""
 
 
 def term_starts(terms: tuple[RandomTerm, ...]) -> Array:
@@ -85,6 +85,7 @@ class EffectCells:
     ``cluster_pattern`` is the pattern of Z once its rows are summed by cluster, and
     ``cluster_position`` has the position there of each entry of Z. If the clusters are
     ``widely_crossed`` with the effects, the ``layout`` leaves out their links, and is diagonal.
+    That may move an estimate by about ``loop_error`` standard errors.
     """
 
     def __init__(self, rows: Rows) -> None:
@@ -120,15 +121,16 @@ class EffectCells:
             )
             return SparseLayout(first, second, links)
 
-        loops = self._neglected_loops(owner, effects)
+        error = self._error_without_loops(owner, effects)
         may_be_too_large = int(starts[-1]) ** 2 > MAX_ENTRIES
-        self.widely_crossed = loops < (_SLIGHT_LOOPS if may_be_too_large else _NEGLIGIBLE_LOOPS)
+        self.widely_crossed = error < (SLIGHT_ERROR if may_be_too_large else _NEGLIGIBLE_ERROR)
         try:
             self.layout = layout_linking(cell if self.widely_crossed else owner)
         except TooLinkedError:
-            if loops > _TOLERABLE_LOOPS:
+            if error > _TOLERABLE_ERROR:
                 raise
             self.widely_crossed, self.layout = True, layout_linking(cell)
+        self.loop_error = error if self.widely_crossed else 0.0
         self.pattern = SparsePattern(self.layout, cell, effects)
         self.values = values.ravel()
         self.matrix = self.pattern.matrix(self.values)
@@ -141,11 +143,12 @@ class EffectCells:
             )
             self.cluster_pattern = SparsePattern(self.layout, *np.divmod(keys, starts[-1]))
 
-    def _neglected_loops(self, cluster: Array, effect: Array) -> float:
+    def _error_without_loops(self, cluster: Array, effect: Array) -> float:
         """Measure the error of belief propagation; infinity unless there is one large crossed term.
 
-        It is the neglected variance over the root of the number of effects. So that it holds for a
-        whole search, it is taken at large variances: 1 for the effects, and 1 for a gamma frailty.
+        In standard errors, it is about a tenth of the neglected variance over the root of the
+        number of effects. So that it holds for a whole search, it is taken at large variances: 1
+        for the effects, and 1 for a gamma frailty.
         """
         term, *others = self.terms
         is_plain = not others and term.columns == (INTERCEPT,) and term.relation is None
@@ -159,7 +162,7 @@ class EffectCells:
         coupling = 1 / (1 + np.bincount(cluster, hazard))
         posterior = CrossedPosterior(np.ones(term.size), diagonal, loadings, coupling)
         try:
-            return float(posterior.neglected_variance() / np.sqrt(term.size))
+            return float(posterior.neglected_variance() / np.sqrt(term.size) / 10)
         except FloatingPointError:
             return np.inf
 

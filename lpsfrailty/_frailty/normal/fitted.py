@@ -1,15 +1,18 @@
 """Fitted normal random effects: their covariances, and what the data say of each effect."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from lpsfrailty._data.random_terms import covariances, parameter_slices
 from lpsfrailty._errors import ConvergenceWarning, warn
+from lpsfrailty._fit.fit import Problem
 from lpsfrailty._fit.frailty import NO_MAXIMUM, FittedFrailty, FrailtyParameter
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.variance_average import AveragedPosterior
 from lpsfrailty._frailty.normal.average import multilevel_average
+from lpsfrailty._frailty.normal.cells import SLIGHT_ERROR
 from lpsfrailty._frailty.normal.checks import doubtful_variances
 from lpsfrailty._frailty.normal.laplace import EffectsIntegral
 from lpsfrailty._frailty.normal.model import NormalEffects
@@ -74,6 +77,18 @@ class FittedNormalEffects(FittedFrailty[LPSFit]):
 
     def notes(self) -> list[str]:
         return doubtful_variances(self.fit.design)
+
+    def problems(self) -> Iterator[Problem]:
+        """Yield a warning if the integral neglects links that may matter."""
+        if (error := self.model.cells.loop_error) > SLIGHT_ERROR:
+            design = self.fit.design
+            yield (
+                f"{design.random_terms[0].name!r} and {design.cluster_name!r} link too many groups "
+                "for the exact computation. The approximation in its place may move the estimates, "
+                f"above all the variances, by about {error:.1f} standard errors. To avoid it, "
+                "merge groups, or fit parts of the data that share few groups separately.",
+                ConvergenceWarning,
+            )
 
     def averaged_posterior(self) -> AveragedPosterior | None:
         with self.fit.refitting():
