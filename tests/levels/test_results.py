@@ -94,12 +94,15 @@ def test_prediction_averages_over_what_is_unseen(fits):
     assert later == pytest.approx(marginal["estimate"][0] / fit.predict(new, [30])["estimate"][0])
 
 
-@pytest.mark.filterwarnings("ignore:The model does not reproduce")  # five copies magnify noise
-def test_an_outer_variance_of_zero_leaves_the_one_level_fit():
+def five_identical_centres():
     rows = simulate(40, 4, seed=1)
     rows = rows.loc[np.tile(rows.index, 5)].assign(centre=np.repeat(np.arange(5), 160))
-    rows["id"] += 100 * rows["centre"]
-    rows["time"] *= 1 + 1e-3 * rows["centre"]  # exact copies would be heavy ties, each with a step
+    return rows.assign(id=rows["id"] + 100 * rows["centre"])
+
+
+def test_an_outer_variance_of_zero_leaves_the_one_level_fit():
+    rows = five_identical_centres()
+    rows["time"] *= 1 + 1e-3 * rows["centre"]  # exact copies are the next test's
     one, two = (lpsfrail(BASE + terms, rows) for terms in ("frailty(id)", NESTED))
     assert two.variance_components().loc["centre", ["estimate", "lower"]].tolist() == [0, 0]
     assert two.llf == pytest.approx(one.llf, abs=0.01) and two.test_frailty("centre").pvalue == 0.5
@@ -109,6 +112,18 @@ def test_an_outer_variance_of_zero_leaves_the_one_level_fit():
     np.testing.assert_allclose(wide["estimate"], narrow["estimate"], atol=1e-3)
     # A curve's level rests on the five centres, whose variance may not be 0.
     assert (wide["lower"] <= narrow["lower"]).all() and (wide["upper"] >= narrow["upper"]).all()
+
+
+def test_an_outer_variance_of_zero_leaves_the_one_level_fit_of_heavy_ties():
+    rows = five_identical_centres()
+    # Five copies turn a chance shortfall, of 10 events against 14, into a significant one.
+    with pytest.warns(DataWarning, match="there are 50 events and the model expects 72"):
+        one, two = (lpsfrail(BASE + terms, rows) for terms in ("frailty(id)", NESTED))
+    assert two.variance_components().loc["centre", ["estimate", "lower"]].tolist() == [0, 0]
+    assert two.llf == pytest.approx(one.llf, abs=0.01) and two.test_frailty("centre").pvalue == 0.5
+    np.testing.assert_allclose(two.params, one.params, atol=1e-4)
+    at_estimates = (fit._fit.submodels[0].coefficient_covariance for fit in (one, two))
+    np.testing.assert_allclose(*map(np.diag, at_estimates), rtol=1e-3)
 
 
 def test_a_centre_level_covariate_has_the_centres_degrees_of_freedom(data):
