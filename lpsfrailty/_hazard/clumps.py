@@ -3,8 +3,9 @@
 A smooth hazard fits such events nowhere, so its check would add step after step. Each heavy tie
 therefore gets a free step in advance, which makes the model Cox's and leaves nothing to check. If
 the ties are too many for that, the last ones get steps: their risk sets are the smallest, and only
-there does a smooth hazard weigh the events otherwise than Cox's model. The check of the earlier
-times allows for the clumps as overdispersion.
+there does a smooth hazard weigh the events otherwise than Cox's model. Runs of the other ties get
+steps where a smooth curve would stray from their staircase. The check of the remaining times
+allows for the clumps as overdispersion.
 
 Either way the hazard is constant across each segment of the mesh. Otherwise the spline would turn
 ever steeper so as to rise within each tie, while the frailties cancelled its trend.
@@ -14,9 +15,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from lpsfrailty._data.rows import Rows
 from lpsfrailty._data.times.events import EventTimes, TimeCells
 from lpsfrailty._hazard.baseline import FREE_STEP_SD, Baseline, BaselineCurve
 from lpsfrailty._hazard.mesh import Mesh
+from lpsfrailty._hazard.staircase import pieces_to_follow, staircases
 from lpsfrailty._hazard.structure import COMMON, HazardStructure
 from lpsfrailty._numerics import Array, concat, diff, distinct
 
@@ -34,6 +37,7 @@ def are_clumped(events: EventTimes, by_stratum: list[EventTimes]) -> bool:
 
 
 def for_clumps(
+    rows: Rows,
     structure: HazardStructure,
     cells: dict[int, TimeCells],
     events: EventTimes,
@@ -60,8 +64,27 @@ def for_clumps(
         }
     curves = range(len(ties)) if len(ties) > 1 else [COMMON]
     structure = _with_free_steps(structure, dict(zip(curves, ties, strict=True)))
+    pieces = pieces_to_follow(staircases(rows, structure))
+    structure = _with_free_steps(structure, {curves[k]: table for k, table in pieces.items()})
+    for k, table in pieces.items():
+        ties[k] = np.sort(np.vstack([ties[k], table]), axis=0)
+        for j in {k, COMMON} & set(cells):
+            cells[j] = _clear_of(cells[j], table)
     baselines = tuple(map(_piecewise_constant, structure.baselines, ties))
     return replace(structure, baselines=baselines), cells
+
+
+def is_for_clumps(structure: HazardStructure) -> bool:
+    """Whether ``for_clumps`` laid out this structure."""
+    mesh = structure.baselines[0].mesh
+    return mesh.order == 1 and not mesh.riemann_sum
+
+
+def _clear_of(cells: TimeCells, pieces: Array) -> TimeCells:
+    """Return the cells that overlap none of these rows of start and end."""
+    overlap = (cells.table[:, :1] < pieces[:, 1]) & (cells.table[:, 1:2] > pieces[:, 0])
+    tail_start = np.inf if np.any(pieces[:, 1] > cells.tail_start) else cells.tail_start
+    return cells._replace(table=cells.table[~overlap.any(axis=1)], tail_start=tail_start)
 
 
 def _first_late_tie(events: EventTimes, starts: Array) -> float:

@@ -152,7 +152,7 @@ def adaptive_structure(
         stratum_means=stratum_means(rows) if rows.n_strata > 1 else None,
     )
     if rows.upper is None and are_clumped(events, events_by_stratum):
-        return for_clumps(structure, cells, events, events_by_stratum)
+        return for_clumps(rows, structure, cells, events, events_by_stratum)
     return structure, cells
 
 

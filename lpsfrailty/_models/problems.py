@@ -13,6 +13,7 @@ from lpsfrailty._fit.fit import Fit, Problem, Submodel
 from lpsfrailty._fit.lps import SplineSubmodel
 from lpsfrailty._formula.messages import format_list
 from lpsfrailty._models.baseline_warnings import baseline_warnings
+from lpsfrailty._models.clump_warnings import clump_warnings
 from lpsfrailty._models.influence import decisive_row_warnings
 from lpsfrailty._models.misfit_warnings import misfit_warnings
 from lpsfrailty._models.term_warnings import empty_range_warnings, infinite_terms
@@ -60,6 +61,7 @@ def spline_problems(
         )
     yield from ((note, DataWarning) for note in empty_range_warnings(submodel))
     yield from ((note, DataWarning) for note in baseline_warnings(submodel, offers_intervals))
+    yield from ((note, DataWarning) for note in clump_warnings(submodel))
     yield from ((note, DataWarning) for note in omitted_interval_warnings(submodel.design))
     baseline_fits = not len(submodel.misfit)
     yield from ((note, DataWarning) for note in misfit_warnings(submodel, baseline_fits))

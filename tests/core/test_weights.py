@@ -1,9 +1,10 @@
 """Frequency weights on fine times, which put the events in clumps."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from lpsfrailty import PVF, coxfrail, load, lpsfrail, simulate
+from lpsfrailty import PVF, DataWarning, coxfrail, load, lpsfrail, simulate
 from tests.helpers import CGD, assert_same_fit
 from tests.scenarios import FORMULA
 
@@ -64,8 +65,9 @@ def test_a_real_jump_is_found_among_clumps_and_no_false_one():
         )
         for t in (exposure, jumping)
     )
-    early_hazard = smooth.baseline(np.linspace(0.1, 1.5, 30), "hazard")["estimate"]
-    assert early_hazard.between(0.5, 2).all()  # the truth is 1
+    # The hazard follows the clumps, so only its mean over a span that has many is near the truth.
+    survival = smooth.baseline(np.linspace(0.1, 1.5, 29))["estimate"]
+    assert np.all(np.abs(np.log(-np.diff(np.log(survival)) / 0.05)) < np.log(2))  # the truth is 1
     hazard = with_jump.baseline([2.95, 3.05], "hazard")["estimate"]
     assert hazard.iloc[1] / hazard.iloc[0] > 10  # the truth is 30
 
@@ -82,6 +84,46 @@ def test_clumps_give_kaplan_meier(tmp_path):
     lpsfrail("Surv(time, status) ~ 1", data, weights="w").save(tmp_path / "clumps.fit")
     survival = load(tmp_path / "clumps.fit").baseline(times[:-1])["estimate"]
     np.testing.assert_allclose(survival, np.arange(39, 0, -1) / 40, atol=0.002)
+
+
+def irregular_dates(n_dates, seed):
+    """20,000 censored times, each moved up to the next of some irregular dates."""
+    rng = np.random.default_rng(seed)
+    dates = np.r_[np.sort(rng.integers(1, 3650, n_dates)), 3650]
+    time, end = 1400 * rng.weibull(1.3, 20_000), np.minimum(rng.uniform(0, 9000, 20_000), 3650)
+    recorded = dates[dates.searchsorted(np.minimum(time, end))]
+    return pd.DataFrame({"time": recorded, "status": time < end, "w": 1})
+
+
+def weighted_times(count, weight):
+    time = np.random.default_rng(1).weibull(1.3, count)
+    return pd.DataFrame({"time": np.minimum(time, 1.5), "status": time < 1.5, "w": weight})
+
+
+def rare_events():
+    """The ties are too small a share of those at risk to have windows."""
+    data = weighted_times(200, 20)
+    return data.assign(w=np.where(data["status"], 20, 10_000))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "data",
+    [irregular_dates(400, 1), irregular_dates(500, 2), weighted_times(1000, 20), rare_events()],
+)
+def test_many_clumps_stay_within_the_limits_of_kaplan_meier(data):
+    table = data.assign(events=data["w"] * data["status"]).groupby("time")[["events", "w"]].sum()
+    at_risk = table["w"][::-1].cumsum()[::-1][table["events"] > 0]
+    events = table["events"][at_risk.index]
+    survival = (1 - events / at_risk).cumprod()
+    greenwood = survival * np.sqrt((events / at_risk / (at_risk - events)).cumsum())
+    curve = lpsfrail("Surv(time, status) ~ 1", data, weights="w").baseline(survival.index)
+    assert np.all(np.abs(curve["estimate"].to_numpy() - survival) < 1.96 * greenwood)
+
+
+def test_clumps_that_the_baseline_cannot_follow_earn_a_warning():
+    with pytest.warns(DataWarning, match="more heavy ties than the baseline can follow"):
+        lpsfrail("Surv(time, status) ~ 1", weighted_times(1000, 2000), weights="w")
 
 
 def test_clumps_of_repeated_rows_are_those_of_weights(cgd):

@@ -59,7 +59,7 @@ class TimeRounding:
         starts = starts[tied]
         ends = times[tied]
         events = events[tied]
-        at_risk = _number_at_risk(rows, ends * (1 - _RELATIVE_TOLERANCE) - lattice.tolerance)
+        at_risk = cls(lattice).number_at_risk(rows, ends, slice(None))
         share_failing = events / (np.maximum(at_risk, events) + 1)
         until = starts + _share_at_risk(share_failing) * (ends - starts)
         ties = np.column_stack([starts, ends, until])
@@ -119,27 +119,27 @@ class TimeRounding:
             upper[interval_censored] = windows[:, 1]
         return start, stop, upper
 
+    def number_at_risk(self, rows: Rows, times: Array, chosen: Array | slice) -> Array:
+        """Return the weight of the chosen rows that have entered before each time, and not left."""
+        times = times * (1 - _RELATIVE_TOLERANCE) - self.lattice.tolerance
+
+        def weight_at_or_after(values: Array) -> Array:
+            values, weight = tally(values[chosen], rows.weight[chosen])
+            return np.append(np.cumsum(weight[::-1])[::-1], 0)[np.searchsorted(values, times)]
+
+        not_yet_entered = (
+            0
+            if rows.start is None
+            else weight_at_or_after(np.where(rows.start > 0, rows.start, -np.inf))
+        )
+        return weight_at_or_after(rows.last_time) - not_yet_entered
+
     def _next_tie(self, times: Array) -> tuple[Array, Array]:
         """Return the next row of ``ties`` for each time, and whether the time is in its window."""
         ends = self.ties[:, 1] * (1 + _RELATIVE_TOLERANCE)
         index = np.minimum(np.searchsorted(ends, times), len(ends) - 1)
         window = self.ties[index]
         return window, (times > window[:, 0] * (1 + _RELATIVE_TOLERANCE)) & (times <= ends[index])
-
-
-def _number_at_risk(rows: Rows, times: Array) -> Array:
-    """Return the weighted number of rows that have entered before each time, and not left."""
-
-    def weight_at_or_after(values: Array) -> Array:
-        values, weight = tally(values, rows.weight)
-        return np.append(np.cumsum(weight[::-1])[::-1], 0)[np.searchsorted(values, times)]
-
-    not_yet_entered = (
-        0
-        if rows.start is None
-        else weight_at_or_after(np.where(rows.start > 0, rows.start, -np.inf))
-    )
-    return weight_at_or_after(rows.last_time) - not_yet_entered
 
 
 def _share_at_risk(share_failing: Array) -> Array:
