@@ -47,6 +47,17 @@ def test_incidences_are_about_as_certain_as_aalen_johansen(seed, dependence):
     assert widths(fit.predict({"z": [1]}, 2)) == pytest.approx(widths(observed), rel=0.3)
 
 
+@pytest.mark.parametrize("seed", [3, 4, 5])
+def test_huge_variances_are_integrated_out_accurately(seed):
+    """With independent frailties, being event-free is surviving each cause on its own."""
+    data, times, row = competing_risks(seed), [0.5, 2, 6], {"z": [1]}
+    fit = msfrail(FORMULA, data)
+    alone = [lpsfrail(FORMULA, data.assign(status=data["status"] == cause)) for cause in (1, 2)]
+    assert max(each.frailty_variance for each in alone) > 9
+    expected = np.prod([each.predict(row, times)["estimate"] for each in alone], axis=0)
+    assert fit.predict(row, times)["estimate"][:3].to_numpy() == pytest.approx(expected, abs=1e-3)
+
+
 def test_a_rare_event_has_limits_like_the_profile_likelihood():
     well = datasets.load_colon().query("`from` == 'well'")
     fit = lpsfrail(

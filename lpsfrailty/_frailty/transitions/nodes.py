@@ -25,6 +25,9 @@ _FINE_SCORES = np.linspace(-6, 6.5, 126)
 _FEWEST_FOR_HEAVY_TAIL = 8
 _LEAST_FOR_HEAVY_TAIL = 0.032
 """At a smaller scalar, the quantiles of a positive stable frailty do not resolve its tail."""
+_WIDE_GAMMA = 3.0
+"""Beyond this variance, a gamma frailty's normal scores are too far apart in its log."""
+_LOG_SPACING, _HIGHEST_LOG = 1.1, 2.0
 _NEGLIGIBLE_WEIGHT = 1e-7
 _STEP = 1e-3
 """The relative step of the differences by which a family's quantiles are differentiated."""
@@ -67,12 +70,15 @@ class FrailtyNodes(NamedTuple):
         )
 
 
-def _axis_sizes(spreads: Array, fewest: int = 1) -> Array:
+def _axis_sizes(spreads: Array, fewest: int = 1, exact: Array | None = None) -> Array:
     """Return enough Gauss-Hermite nodes for log frailties with these standard deviations.
 
     They integrate a survival probability to about 1e-4, unless there would be too many in all.
+    Where ``exact`` is positive, it is the number that another rule asks for.
     """
     sizes = np.clip(np.ceil(1.9 + 7 * np.minimum(spreads, 10)), fewest, _MOST_ALONG_AXIS)
+    if exact is not None:
+        sizes = np.where(exact > 0, exact, sizes)
     while sizes.prod() > _MOST_NODES and sizes.max() > max(_FEWEST_ALONG_AXIS, fewest):
         sizes[sizes == sizes.max()] -= 1
     return np.asarray(sizes.astype(int))
@@ -168,6 +174,21 @@ def _gauss_in_logistic(
     return np.array([nodes, np.log(vectors[0] ** 2 + 1e-300)])
 
 
+def _even_in_log(lowest: float, size: int, hazard: float, scalar: float) -> Array:
+    """Return the trapezoid rule in the log of a wide gamma frailty that has had no event.
+
+    It is for the frailty times its rate, from a log of ``lowest`` upward. The endless nodes below
+    that meet too little hazard to be told apart, so they are merged at their mean.
+    """
+    shape = scalar**-2
+    logs, step = np.linspace(lowest, _HIGHEST_LOG, size - 1, retstep=True)
+    tail, tail_mean = (
+        power * lowest - np.log(np.expm1(power * step)) for power in (shape, shape + 1)
+    )
+    log_weights = special.log_softmax(np.append(shape * logs - np.exp(logs), tail))
+    return np.array([np.append(logs, tail_mean - tail) - np.log(shape + hazard), log_weights])
+
+
 def _midpoints(family: Family, events: float, size: int, hazard: float, scalar: float) -> Array:
     """Return equally likely values, interpolated because some families' quantiles are slow."""
     scores = special.ndtri((np.arange(size) + 0.5) / size)
@@ -192,11 +213,13 @@ def _with_derivatives(rule: _Rule, hazard: float, estimate: float, least: float)
 
 
 def independent_nodes(
-    family: Family, scalars: Array, counts: Counts, jacobian: Array
+    family: Family, scalars: Array, counts: Counts, jacobian: Array, reach: Array | float = 1.0
 ) -> FrailtyNodes:
     """Return the nodes of independent frailties, given the counts of one cluster.
 
-    They are a product of Gauss-Hermite rules, or with many transitions Sobol's points.
+    They are a product of Gauss-Hermite rules, or with many transitions Sobol's points. ``reach``
+    is each transition's largest cumulative hazard. Beside a huge gamma variance that is huge too,
+    and the nodes must follow the frailty down to where it cancels that.
     """
     size, own = len(scalars), list(zip(counts.events[0], counts.hazards[0], scalars, strict=True))
     levels = special.ndtr(np.array([0.0, 1.0]))
@@ -204,20 +227,25 @@ def independent_nodes(
         np.ptp(_log_quantiles(family, events, hazard, _parameter(family, scalar), levels))
         for events, hazard, scalar in own
     ]
+    is_wide = (family.name == "gamma") & (scalars**2 > _WIDE_GAMMA) & (counts.events[0] == 0)
+    rates = 1 / np.maximum(scalars**2, _WIDE_GAMMA) + counts.hazards[0]
+    lowest = np.log(rates) - 1.3 * np.log(np.maximum(reach, rates)).clip(0) - 6
     sizes = _axis_sizes(
         np.maximum(spreads, np.abs(scalars) * (counts.events[0] == 0)),
         2 if family.finite_mean else _FEWEST_FOR_HEAVY_TAIL,
+        is_wide * np.ceil((_HIGHEST_LOG - lowest) / _LOG_SPACING + 2),
     )
     is_product = sizes.prod(dtype=float) <= _MOST_NODES
     gauss = _gauss_hermite if family.finite_mean else _gauss_in_logistic
     rule = gauss if is_product else _midpoints
     least = MIN_FRAILTY_PARAMETER**0.5 if family.finite_mean else _LEAST_FOR_HEAVY_TAIL
-    tables = [
-        _with_derivatives(partial(rule, family, events, int(count)), hazard, scalar, least)
-        for (events, hazard, scalar), count in zip(
-            own, sizes if is_product else [1 << _SOBOL_POINTS_LOG2] * size, strict=True
-        )
-    ]
+    # With few nodes to spare, the trapezoid rule's may lie further apart than the normal scores'.
+    is_wide &= is_product & (_HIGHEST_LOG - lowest < (sizes - 2) * (1 + 0.3 * scalars**2))
+    tables = []
+    for k, (events, hazard, scalar) in enumerate(own):
+        along = partial(_even_in_log, lowest[k]) if is_wide[k] else partial(rule, family, events)
+        count = int(sizes[k]) if is_product else 1 << _SOBOL_POINTS_LOG2
+        tables.append(_with_derivatives(partial(along, count), hazard, scalar, least))
     if is_product:
         index, weights = product_rule([(np.arange(t.shape[2]), np.exp(t[0, 1])) for t in tables])
         used = weights > _NEGLIGIBLE_WEIGHT * min(np.min(scalars**2), 1)

@@ -113,7 +113,13 @@ class IndependentPredictor(TransitionPredictor):
         self._parts = parts
 
     def _nodes(self, scalars: Array, counts: Counts, jacobian: Array) -> FrailtyNodes:
-        return independent_nodes(self.fit.family, scalars, counts, jacobian)
+        return independent_nodes(self.fit.family, scalars, counts, jacobian, self._largest_hazards)
+
+    @cached_property
+    def _largest_hazards(self) -> Array:
+        """Each transition's largest cumulative hazard in a cluster, at a frailty of 1."""
+        passes = (each.hazard.evaluate(each.parameters) for each in self.fit.submodels)
+        return np.array([max(state.at_risk.by_cluster.max() for state in each) for each in passes])
 
     def _means_and_quantiles(self, hazard: int, levels: Array) -> tuple[Array, Array]:
         return self._parts[hazard].frailty.predictor.means_and_quantiles(levels)
