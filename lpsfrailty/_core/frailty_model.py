@@ -156,6 +156,8 @@ class FrailtyModel(ABC):
     profile_tolerance = 1e-5
     """The Newton decrement at which a refit stops. The last step's expected gain is added, so
     its value is far closer than this."""
+    stalled_gain = 0.0
+    """A refit also stops once ten steps gain less than this, if its quadrature is that rough."""
 
     def __init__(self, family: Family, rows: Rows) -> None:
         self.family = family
@@ -204,6 +206,10 @@ class FrailtyModel(ABC):
     def on_grid(self, grid: Grid | None) -> "FrailtyModel":
         """Return the same model on another grid; itself, if either has none."""
         return self
+
+    def crude_scalars(self, hazards: HazardSet, parameters: Array) -> Array | None:
+        """Return estimates of the scalars from crude hazards, if the data give reliable ones."""
+        return None
 
     def fixed_at_first(self) -> Mapping[str, float]:
         """Return the scalars to hold at these values until the others have roughly settled."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from lpsfrailty._core.frailty_model import FRAILTY_PARAMETER
-from lpsfrailty._core.newton import LONGEST_COVARIANCE_STEP, Mode, Objective, Point
+from lpsfrailty._core.newton import LONGEST_COVARIANCE_STEP, MAX_STEPS, Mode, Objective, Point
 from lpsfrailty._core.profile_limits import ProfilePoint
 from lpsfrailty._core.smoothing import Spectrum
 from lpsfrailty._core.start import starting_coordinates
@@ -15,6 +15,7 @@ _WEAK_FRAILTY = 0.5
 """A frailty is weak below this product of its parameter and the mean events in a cluster."""
 _AT_ESTIMATE = 1e-4
 """So near the estimate, a refit from the peak needs no move off stationary points."""
+_STEPS_TO_STALL = 10
 
 Start = tuple[Array, float]
 """Working coordinates, and a frailty parameter."""
@@ -45,10 +46,15 @@ def refit(
         if np.isfinite(point.penalised(precision)):
             break
     tolerance = tolerance or objective.likelihood.frailty.profile_tolerance
-    mode = held.climb(point, log_lambda, free=FRAILTY_PARAMETER not in fixed, tolerance=tolerance)
-    if not mode.converged:
-        raise FloatingPointError(f"There is no mode at {dict(fixed)}.")
-    return mode
+    free, least_gain = FRAILTY_PARAMETER not in fixed, objective.likelihood.frailty.stalled_gain
+    steps = _STEPS_TO_STALL if least_gain else MAX_STEPS
+    for _ in range(MAX_STEPS // steps):
+        mode = held.climb(point, log_lambda, free=free, tolerance=tolerance, max_steps=steps)
+        gain = mode.value - point.penalised(precision)
+        if mode.converged or (gain < least_gain and mode.step.decrement < 1):
+            return mode._replace(converged=True)
+        point = mode.point
+    raise FloatingPointError(f"There is no mode at {dict(fixed)}.")
 
 
 class Profiler:

@@ -34,6 +34,18 @@ def first_point(objective: Objective, log_lambda: Array) -> Point:
     likelihood = objective.likelihood
     frailty_parameter = START_FRAILTY_PARAMETER if likelihood.frailty.has_shared_frailty else 0.0
     x = starting_coordinates(likelihood, objective.prior, frailty_parameter)
+    parameters = objective.prior.parameters(x, frailty_parameter)
+    if (scalars := likelihood.frailty.crude_scalars(likelihood.hazards, parameters)) is not None:
+        # The hazards take their first, long step alone, since it would throw the scalars far off.
+        names = (scalar.name for scalar in likelihood.frailty.scalars)
+        held = objective.fixing(dict(zip(names, scalars.tolist(), strict=True)))
+        x = concat(x[: objective.n_hazard_coordinates], scalars)
+        start, precision = held.at(x, frailty_parameter), held.prior.precision(log_lambda)
+        objective.passes = held.passes
+        if first := held.step(start, precision, 0.0, free=False):
+            moved = objective.at(first.x, frailty_parameter)
+            if moved.penalised(precision) > start.penalised(precision):
+                return moved
     if at_first := likelihood.frailty.fixed_at_first():
         held = objective.fixing({**at_first, **objective.fixed})
         start = held.at(x, frailty_parameter)

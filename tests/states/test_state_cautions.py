@@ -1,14 +1,24 @@
 """Where a multi-state fit knows less than it seems to: what it warns of, and what it widens."""
 
 import warnings
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
 
-from lpsfrailty import DataError, DataWarning, datasets, msfrail, pool, simulate_states
+from lpsfrailty import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    datasets,
+    lpsfrail,
+    msfrail,
+    pool,
+    simulate_states,
+)
+from lpsfrailty._frailty.transitions import fitted, normal_integral
 from tests.states.studies import COLON, colon_fit, fit_rows
 
 LIMITS = ["estimate", "lower", "upper"]
@@ -63,6 +73,67 @@ def test_a_frailty_of_subjects_who_have_each_transition_once_is_weakly_identifie
     said = warnings_of(lambda: fit_rows(formula, rows, dependence=dependence))
     assert "one row" not in said
     assert ("same transition twice" in said) == (dependence != "shared")
+
+
+@pytest.mark.parametrize("dependence", [None, "independent", "correlated"])
+def test_on_a_boundary_a_robust_fit_has_the_limits_of_the_model_and_says_so(dependence):
+    rows = second_cause_varies().assign(centre=lambda each: each.index % 30)
+    fitter, status = partial(msfrail, dependence=dependence), "status"
+    if dependence is None:
+        fitter, status = lpsfrail, "status == 1"
+    formula = f"Surv(time, {status}) ~ frailty(centre)"
+    robust, model = (fitter(formula, rows, cov_type=each) for each in ("robust", "model"))
+    found, expected = (each.variance_components()[LIMITS] for each in (robust, model))
+    assert found["upper"].notna().all()
+    np.testing.assert_allclose(found, expected, atol=5e-4)
+    assert "and are not robust" in " ".join(str(robust.summary()).split())
+
+
+@pytest.mark.filterwarnings("ignore::lpsfrailty.DataWarning")
+def test_a_rough_quadrature_says_how_far_a_finer_one_moves_the_estimates(monkeypatch):
+    options = {"transitions": ["a -> b", "b -> a"], "dependence": "correlated", "scale": 2.0}
+    rows = simulate_states(100, 3, frailty_variance=5.0, seed=1, **options)
+    fit = partial(fit_rows, "Surv(start, stop, to) ~ z1 + frailty(centre)", rows, smoothing=1e9)
+    fine = fit(dependence="correlated")._analysis.fit
+    monkeypatch.setitem(normal_integral.GRID_SIZES, 2, 5)
+    rough = fit(dependence="correlated")._analysis.fit
+    change = rough.parameters - fine.parameters
+    moved = np.sqrt(change @ fine.likelihood.expand(fine.parameters).hessian @ -change)
+    assert rough.frailty._quadrature_error() == pytest.approx(moved, rel=0.3)
+    monkeypatch.setattr(fitted, "_LARGEST_QUADRATURE_ERROR", moved / 2)
+    with pytest.warns(ConvergenceWarning, match="integral over the correlated frailties is rough"):
+        fit(dependence="correlated")
+
+
+@pytest.mark.filterwarnings("ignore::lpsfrailty.DataWarning")
+def test_a_profile_that_creeps_along_a_flat_ridge_still_gives_limits():
+    rows = simulate_states(40, 1, dependence="shared", frailty_variance=1.0, seed=0)
+    fit = fit_rows("Surv(start, stop, to) ~ z1 + frailty(id)", rows, dependence="correlated")
+    assert fit.variance_components()[["lower", "upper"]].notna().all(axis=None)
+
+
+@pytest.mark.parametrize("dependence", ["correlated", "shared"])
+def test_very_large_clusters_start_so_near_their_variances_that_few_passes_are_needed(dependence):
+    rows = simulate_states(80, 250, transitions=["a", "b"], dependence="correlated", seed=1)
+    formula = "Surv(stop, to) ~ z1 + z2 + frailty(centre)"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        fit = msfrail(formula, rows, dependence=dependence)
+    assert fit.converged and fit._analysis.fit.posterior.passes <= 7
+
+
+def test_a_profile_that_runs_to_huge_variances_rules_out_nothing_beyond():
+    rows = simulate_states(500, 1, dependence="shared", frailty_variance=1.0, seed=2)
+    fit = fit_rows("Surv(start, stop, to) ~ z1 + z2 + frailty(id)", rows, dependence="shared")
+    table = fit.frailty_summary()
+    assert (table["lower"] < 1).all() and (table["upper"] > 1).all()  # the truth
+
+
+@pytest.mark.filterwarnings("ignore::lpsfrailty.DataWarning")
+def test_an_adjusted_profile_that_rises_to_the_ceiling_has_no_upper_limit():
+    rows = simulate_states(500, 1, frailty_variance=1.0, seed=1)
+    table = fit_rows("Surv(start, stop, to) ~ z1 + z2 + frailty(id)", rows).variance_components()
+    assert (table["upper"] > 1).all()  # the truth
 
 
 def test_fine_gray_does_not_advise_the_frailty_that_it_cannot_have():

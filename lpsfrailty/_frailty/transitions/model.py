@@ -45,6 +45,8 @@ _WELL_DETERMINED = 0.2
 _LARGE_CLUSTERS = 10
 """So it has with this many events to a cluster in every transition: the likelihood is then close
 to that of a normal sample."""
+_VERY_LARGE_CLUSTERS = 50
+"""With this many, the crude log frailties are nearly free of noise."""
 _CLEAR_SIGN = 10.0
 """A loading that is this many standard errors from 0 is not tried with the other sign."""
 
@@ -134,8 +136,15 @@ def cumulative_hazards(exposures: Sequence[Exposure | None], n_clusters: int) ->
     return np.maximum(np.column_stack(columns), 0)
 
 
+def _fewest_events(hazards: HazardSet) -> float:
+    """Return the mean number of events in a cluster, in the transition that has the fewest."""
+    return min(each.rows.n_events / each.rows.n_counted_clusters for each in hazards)
+
+
 class LinkedFrailties(TransitionFrailties):
     """Log frailties that are linear in some common factors, through ``loadings``."""
+
+    stalled_gain = 0.02
 
     def __init__(
         self, family: Family, rows: Sequence[Rows], loadings: Loadings, start: Array
@@ -163,6 +172,23 @@ class LinkedFrailties(TransitionFrailties):
                 survived = Counts(0 * events, cumulative_hazards(entries, len(events)))
                 before_entry = integral.terms(survived).times(-1)
             yield BatchTerms(states, integral.terms(Counts(events, at_risk)), before_entry)
+
+    def crude_scalars(self, hazards: HazardSet, parameters: Array) -> Array | None:
+        """Return those that match the covariance of the clusters' crude log frailties."""
+        is_held = isinstance(self.loadings, FixedPowerLoadings)
+        if is_held or _fewest_events(hazards) < _VERY_LARGE_CLUSTERS:
+            return None
+        ratios = []
+        for states in hazards.evaluate(parameters):
+            events = np.column_stack([state.batch.events for state in states])
+            expected = cumulative_hazards([state.at_risk for state in states], len(events))
+            ratios.append((events + 0.5) / (expected + 0.5))
+        covariance = np.atleast_2d(np.cov(np.log(np.vstack(ratios)).T, ddof=0))
+        if not np.isfinite(covariance).all():
+            return None
+        values, vectors = np.linalg.eigh(covariance)
+        slopes = vectors * np.sqrt(np.maximum(values, ASIDE**2))
+        return self.loadings.scalars_of(slopes[:, ::-1])  # a shared frailty takes the first axis
 
     def off_stationary_points(self, scalars: Array) -> Array:
         return self.loadings.off_stationary_points(scalars)
@@ -196,8 +222,8 @@ class CorrelatedFrailties(LinkedFrailties):
         if np.linalg.eigvalsh(self.loadings.slopes(scalars))[0] < ASIDE:
             covariance = self.loadings.covariance(scalars)
             yield self._restart(symmetric_root(covariance + (2 * ASIDE) ** 2 * identity))
-        events = min(each.rows.n_events / each.rows.n_counted_clusters for each in hazards)
-        if events < _LARGE_CLUSTERS and not np.all(standard_errors() < _WELL_DETERMINED):
+        is_small = _fewest_events(hazards) < _LARGE_CLUSTERS
+        if is_small and not np.all(standard_errors() < _WELL_DETERMINED):
             for correlation in (0.8, -0.8 / max(len(hazards) - 1, 1)):
                 yield self._restart(symmetric_root(correlation + (1 - correlation) * identity))
 
