@@ -112,12 +112,23 @@ class IntervalPosterior:
             return np.zeros_like(self.weights)
         return np.asarray(self._density.constant[1] + self._kernel / self._frailty_parameter**2)
 
+    @property
+    def has_frailty(self) -> bool:
+        """Whether the frailty varies."""
+        return self._density is not None
+
+    @property
+    def gap_curvature(self) -> Array:
+        """The posterior mean of the log integrand's second derivative in each gap."""
+        slopes = self._weighted_gap_score, self._frailty_per_probability
+        return np.asarray(-np.einsum("ij,ij->i", *slopes))
+
     def add_hessian(self, jacobian: Jacobian, clusters: Array, n_hazards: int, out: Array) -> None:
         """Add the log-likelihood's Hessian to ``out``, which ends with the frailty parameter.
 
         ``jacobian`` has the gradients of the gaps, and then those of ``n_hazards`` summed hazards,
         among which ours are at ``clusters``. The terms in the second derivatives of the hazards
-        and gaps are left to the caller.
+        and gaps are left to the caller. Without a frailty, ``gap_curvature`` is all there is.
 
         By Louis's identity, the Hessian is the posterior mean of the log integrand's Hessian
         plus the posterior covariance of its ``scores``. A cluster's scores are its few gradients
@@ -129,8 +140,7 @@ class IntervalPosterior:
         np.multiply(self._factors[n_gaps:], self.weights, out=self._weighted_factors[n_gaps:])
         in_jacobian = concat(np.arange(n_gaps), n_gaps + clusters)
         self._add_hessian_of_hazards(jacobian, in_jacobian, n_gaps + n_hazards, out[:-1, :-1])
-        if self._density is None:
-            return
+        assert self._density is not None
         mean_score = np.einsum("ij,ij->i", self.weights, self.frailty_score)
         score = self.frailty_score - mean_score[:, None]
         owner = concat(self._cluster, np.arange(len(clusters)))
@@ -155,9 +165,8 @@ class IntervalPosterior:
         """
         n_gaps, n_nodes = len(self._cluster), self.weights.shape[1]
         means = concat(self.gap_slope, -self.mean)
-        curvature = -np.einsum("ij,ij->i", self._weighted_gap_score, self._frailty_per_probability)
         # The Hessian in the gaps and the hazards, as the values, rows and columns of its entries.
-        entries = [(curvature, in_jacobian[:n_gaps], in_jacobian[:n_gaps])]
+        entries = [(self.gap_curvature, in_jacobian[:n_gaps], in_jacobian[:n_gaps])]
         gradients = cache(jacobian.dense)
         for n_intervals, chosen in self._equal_clusters(len(out)):
             members = self._first_interval[chosen, None] + np.arange(n_intervals + 1)

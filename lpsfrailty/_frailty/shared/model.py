@@ -39,6 +39,9 @@ class _IntervalClusters(NamedTuple):
 
     def add_hessian(self, out: Array) -> None:
         assert self.state.gaps is not None
+        if not self.posterior.has_frailty:
+            self.state.gaps.jacobian.add_gram(self.posterior.gap_curvature, out[:-1, :-1])
+            return
         jacobian = self.state.gaps.jacobian.stacked(self.state.at_risk.jacobian)
         self.posterior.add_hessian(jacobian, self.clusters, len(self.state.batch.events), out)
 
