@@ -15,6 +15,9 @@ from lpsfrailty._frailty.normal.laplace import EffectsIntegral
 from lpsfrailty._numerics import CACHED_VALUES, Array, chunks
 from lpsfrailty._numerics.normal_posterior import NormalPosterior
 
+_VALUES_AT_ONCE = 4 * CACHED_VALUES
+"""Each chunk of parameters costs many calls, which outweigh the cache up to this size."""
+
 
 def working_hessian(
     cells: EffectCells, found: EffectsIntegral, values: Array
@@ -37,7 +40,7 @@ def working_hessian(
         return np.asarray(product)
 
     slopes = []
-    for part in chunks(slices[-1].stop, CACHED_VALUES // cells.layout.size):
+    for part in chunks(slices[-1].stop, _VALUES_AT_ONCE // cells.layout.size):
         directions = cells.prior_covariance([jacobian[..., part] for jacobian in jacobians])
         covariance, precision = posterior.slopes(directions)
         variances = cells.variances(covariance)
