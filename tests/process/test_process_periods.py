@@ -12,6 +12,7 @@ from lpsfrailty._core.scores import cluster_scores
 from lpsfrailty._frailty.process import cells
 from lpsfrailty._frailty.process.bursts import excess_ties
 from lpsfrailty._frailty.process.periods import Periods
+from lpsfrailty._prediction.process import posterior
 from tests.process.studies import CHANGING, centres, recurrent
 
 BY_CENTRE = "Surv(time, status) ~ z1 + z2 + tvc(frailty(id))"
@@ -31,7 +32,8 @@ def test_pooled_rows_give_the_likelihood_of_rows_cut_one_by_one(monkeypatch, for
     data = simulate(6, 50, half_life=30, frailty_variance=0.6, censoring=0.3, seed=2)
     start = np.random.default_rng(0).uniform(-10, 25, len(data)).clip(0)
     data = data.assign(start=start, count=2 - data["status"]).query("start < time")
-    fit = lpsfrail(formula, data, **options)._fit
+    results = lpsfrail(formula, data, **options)
+    fit = results._fit
     at = np.append(fit.parameters[:-2], [0.9, 0.5])
     found = []
     for saving in (0, np.inf):
@@ -41,7 +43,10 @@ def test_pooled_rows_give_the_likelihood_of_rows_cut_one_by_one(monkeypatch, for
         whole, (terms,) = likelihood.expand(at), likelihood.batch_terms(at)
         scores = np.vstack([each for _, each in cluster_scores(likelihood, at)])
         expected = np.concatenate(likelihood.counts(at)[0][1])
-        found.append([whole.value, whole.gradient, whole.hessian, scores, expected, *terms.by_row])
+        monkeypatch.setattr(posterior, "_LARGE_CLUSTER", saving)
+        paths = results.random_effects(times=[1, 30, data["time"].max()]).to_numpy()
+        found.append([whole.value, whole.gradient, whole.hessian, scores, expected, paths])
+        found[-1] += terms.by_row
     for pooled, cut in zip(*found, strict=True):
         assert pooled == pytest.approx(cut, rel=1e-6, abs=1e-5)
 

@@ -56,8 +56,8 @@ class CellBatch(NamedTuple):
         The clusters and their rows, with the pieces as the spans at risk.
     before_entry : Pieces, optional
         Under left truncation, the time that the entrants survived before entry.
-    events : Array
-        The number of events in each cell.
+    events, period : Array
+        The number of events in each cell, and its period.
     last_cell : Array
         The cell in which each of the batch's rows stops.
     """
@@ -67,6 +67,7 @@ class CellBatch(NamedTuple):
     before_entry: Pieces | None
     chains: Chains
     events: Array
+    period: Array
     last_cell: Array
 
 
@@ -134,7 +135,9 @@ class CellHazards:
             before = pieces(None, self._start, self._entering[members])
         totals = np.rint(chains.total(events)).astype(np.int64)
         whole = Batch(clusters, totals, BatchSpans(at_risk.spans, members, owner), None, None)
-        return CellBatch(whole, at_risk, before, chains, events, last_cell)
+        of_cell = np.empty(len(keys), dtype=np.int32)
+        of_cell[chains.by_cluster] = keys % size
+        return CellBatch(whole, at_risk, before, chains, events, of_cell, last_cell)
 
     def _within(self, period: Array, start: Array | None, stop: Array) -> tuple[Array, Array]:
         """Return the start and the stop of the part of each time at risk that is in a period."""

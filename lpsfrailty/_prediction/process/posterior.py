@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpsfrailty._data.rows import Rows
+from lpsfrailty._frailty.process.cells import CellHazards
 from lpsfrailty._frailty.process.chains import Chains
 from lpsfrailty._frailty.process.covariance import FrailtyCovariance
 from lpsfrailty._frailty.process.filter import PathIntegral
@@ -20,6 +21,8 @@ from lpsfrailty._prediction.hazards import summed_hazards
 from lpsfrailty._prediction.process.bands import Band, LogShape
 
 _NODES = 24
+_LARGE_CLUSTER = 30
+"""With more rows than this in a cluster, it is slow to follow each row through every period."""
 _VALUES_AT_ONCE = 1 << 19
 
 _NEAR_BOUNDARY = 3.0
@@ -46,10 +49,32 @@ def clusters_at_once(process: FittedProcess, n_values: int) -> int:
     return max(_VALUES_AT_ONCE // (n_values * max(len(process.fit.parameters), _NODES)), 1)
 
 
+def _counts_by_cell(process: FittedProcess, periods: Periods, clusters: Array) -> PeriodCounts:
+    """Return the counts of some fitted clusters as the likelihood finds them, by pooling rows."""
+    fit, shape = process.fit, (len(clusters), len(periods))
+    events, value = np.zeros((2, *shape))
+    gradient = np.zeros((*shape, len(fit.parameters)))
+    hazards = CellHazards(fit.submodels[0].hazard, periods, process.model.time_unit)
+    for batch, *exposures in hazards.evaluate(fit.parameters[:-2]):
+        cluster = batch.whole.clusters.start + batch.chains.cluster
+        wanted = np.isin(cluster, clusters)
+        where = clusters.searchsorted(cluster[wanted]), batch.period[wanted]
+        events[where] = batch.events[wanted]
+        for exposure in filter(None, exposures):
+            value[where] += exposure.by_cluster[wanted]
+            gradient[:, :, :-2][where] += exposure.jacobian.dense()[wanted]
+    return PeriodCounts(periods, events, ValueAndGradient(np.maximum(value, 0), gradient))
+
+
 def period_counts(
     process: FittedProcess, periods: Periods, rows: Rows, clusters: Array
 ) -> Iterator[tuple[slice, PeriodCounts]]:
     """Yield some of the distinct, sorted ``clusters`` at a time, with the counts of their rows."""
+    if rows is process.fit.design.rows and len(rows) > _LARGE_CLUSTER * rows.n_clusters:
+        counts = _counts_by_cell(process, periods, clusters)
+        for part in chunks(len(clusters), clusters_at_once(process, len(periods))):
+            yield part, counts.take(np.arange(part.start, part.stop))
+        return
     submodel, cluster = process.fit.submodels[0], rows.cluster
     assert cluster is not None
     start, stop, _ = submodel.structure.clock.times_at_risk(rows, slice(None))

@@ -48,8 +48,6 @@ class ProcessReport(SharedFrailtyReport):
         yield from super()._interval_notes()
         if self.fit.frailty_parameter and not self._process.rate.value:
             yield "The half-life is infinite, so the fit is that of a constant lognormal frailty."
-            if self.fit.sandwich:
-                yield "On that boundary it has no robust limits."
         yield f"The frailty was followed over {len(self._process.periods)} periods of time."
         yield from self._fast_change_notes()
 
