@@ -68,7 +68,7 @@ def test_the_implied_variances_are_those_of_the_powers_of_a_gamma():
 
 @pytest.mark.parametrize("dependence", ["independent", "correlated", "shared"])
 def test_a_frailty_of_subjects_who_have_each_transition_once_is_weakly_identified(dependence):
-    rows = simulate_states(100, 1, dependence="shared", frailty_variance=0.3, seed=1)
+    rows = simulate_states(40, 1, dependence="shared", frailty_variance=1.0, seed=0)
     formula = "Surv(start, stop, to) ~ z1 + frailty(id)"
     said = warnings_of(lambda: fit_rows(formula, rows, dependence=dependence))
     assert "one row" not in said
