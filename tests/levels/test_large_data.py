@@ -25,6 +25,7 @@ def test_a_site_with_very_many_events_has_their_number_as_its_precision(events, 
 
 
 @pytest.mark.filterwarnings("ignore:.*only 4 groups")
+@pytest.mark.filterwarnings("ignore:.*more heavy ties")  # true of the curves, which are not used
 @pytest.mark.parametrize(("weight", "variance", "seed"), [(300, 1.0, 2), (3000, 0.25, 3)])
 def test_four_huge_centres_have_the_limits_of_four_known_effects(weight, variance, seed):
     options = {"centre_variance": variance, "frailty_variance": 0, "censoring": 0.2}
