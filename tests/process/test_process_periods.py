@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lpsfrailty import ConvergenceWarning, DataWarning, lpsfrail, simulate
+from lpsfrailty import ConvergenceWarning, DataWarning, datasets, lpsfrail, simulate
 from lpsfrailty._core.frailty_model import Grid
 from lpsfrailty._core.scores import cluster_scores
 from lpsfrailty._frailty.process import cells
@@ -89,6 +89,14 @@ def test_events_that_are_counted_twice_stop_the_refinement_at_once(repeat_rows):
         fit = lpsfrail(BY_CENTRE, data, weights="count")
     assert len(fit._fit.frailty.periods) == 16
     assert "Converged: NO" in " ".join(str(fit.summary()).split())
+
+
+def test_a_few_pairs_that_fail_together_are_not_taken_for_bursts():
+    eyes = datasets.load_retinopathy()
+    fit = lpsfrail("Surv(time, status) ~ treat + tvc(frailty(id))", eyes)
+    assert fit.converged
+    variances, weights = fit._fit.frailty.variance_posterior
+    assert weights[variances > fit.variance_components().loc["id", "upper"]].sum() < 0.05
 
 
 def test_ties_from_rounding_are_not_taken_for_duplicates():

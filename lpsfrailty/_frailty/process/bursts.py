@@ -32,11 +32,16 @@ def excess_ties(rows: Rows) -> int:
 
 
 def _pairs(rows: Rows, periods: Periods) -> tuple[Array, Array]:
-    """Return each period's pairs of events that are in one cluster, and those that are in two."""
-    cluster, time, count = _events(rows)
+    """Return each period's pairs of events that are in one cluster, and those that are in two.
+
+    A cluster's events at one time count once. A few such ties, as when both eyes fail at one visit,
+    would otherwise lead to a frailty of no duration, whose likelihood has no bound.
+    """
+    cluster, time = np.unique(_events(rows)[:2], axis=1)
     size = len(periods)
-    keys, index = np.unique(cluster * size + periods.holding(time), return_inverse=True)
-    by_cell = np.bincount(index, count)
+    keys, by_cell = np.unique(
+        cluster.astype(np.int64) * size + periods.holding(time), return_counts=True
+    )
     events, squares = (np.bincount(keys % size, by_cell**k, size) for k in (1, 2))
     return (squares - events) / 2, (events**2 - squares) / 2
 

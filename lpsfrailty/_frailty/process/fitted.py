@@ -202,6 +202,20 @@ class FittedProcess(FittedFrailty[LPSFit]):
         """The rate of decay, in the user's unit of time."""
         return DecayRate(self.fit, self.model.time_unit, self.periods)
 
+    @cached_property
+    def variance_posterior(self) -> tuple[Array, Array]:
+        """Some values of the variance, and their posterior weights.
+
+        A second mode at far larger variances is left out. It belongs to a much shorter half-life,
+        as ties within clusters give, and says nothing of paths that have the fitted one.
+        """
+        nodes = self.fit.frailty_parameter_nodes
+        values, weights = np.array(sorted((n.frailty_parameter, n.weight) for n in nodes)).T
+        rises = np.diff(weights) > 0
+        troughs = np.flatnonzero(~rises[:-1] & rises[1:] & (values[1:-1] > self.variance.value))
+        count = troughs[0] + 2 if len(troughs) else len(values)
+        return values[:count], weights[:count] / weights[:count].sum()
+
     @property
     def parameters(self) -> dict[str, FrailtyParameter[LPSFit]]:
         return {self.variance.name: self.variance, self.rate.name: self.rate}

@@ -258,13 +258,13 @@ class PathPosterior:
         if not self._is_mixed:
             return mean, Band(np.ones(1), [mean.value], [shape])
         fit, unit = self._process.fit, self._process.model.time_unit
-        nodes, means, shapes = fit.frailty_parameter_nodes, [], []
-        for node in nodes:
-            parameters = np.append(fit.parameters[:-1], node.frailty_parameter)
+        (variances, weights), means, shapes = self._process.variance_posterior, [], []
+        for variance in variances:
+            parameters = np.append(fit.parameters[:-1], variance)
             at_node, shape = find(_GivenParameters(self._counts, parameters, unit, self._columns))
             means.append(at_node.value)
             shapes.append(shape)
-        return mean, Band(np.array([node.weight for node in nodes]), means, shapes)
+        return mean, Band(weights, means, shapes)
 
     def in_periods(self) -> tuple[ValueAndGradient, Band]:
         """Return ``mean``, and its band."""
