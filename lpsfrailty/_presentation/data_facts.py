@@ -53,6 +53,8 @@ def subject_facts(submodel: Submodel[Fit]) -> Iterator[tuple[str, str]]:
             source = f", identified by {design.subjects.name}"
         else:
             source = f"; {_HOW_SUBJECTS_WERE_FOUND[subjects.source]}"
+            if design.random_terms:  # several levels have clusters, so say which
+                source = source.replace("cluster", f"{design.cluster_name} group")
             if subjects.n_doubtful:
                 source += ". This is a guess: name the ID column with subject="
         yield "Subjects", f"{round(subjects.weight.sum()):,}{source}"

@@ -47,6 +47,12 @@ def test_strata_that_absorb_a_random_intercept_are_warned_of(term):
         lpsfrail(f"{PLAIN} + strata(id) + {term}", DATA)
 
 
+def test_a_summary_says_which_level_is_taken_to_be_the_subjects():
+    formula = "Surv(start, stop, status) ~ treat + (1 | centre/id)"
+    summary = lpsfrail(formula, lpsfrailty.datasets.load_cystic_fibrosis()).summary()
+    assert "each centre:id group is taken to be one subject" in str(summary)
+
+
 def test_a_level_given_as_alpha_is_warned_of():
     with pytest.warns(DataWarning, match="gives 5% intervals.*pass alpha=0.05"):
         coxfrail(PLAIN, DATA).hazard_ratios(alpha=0.95)

@@ -240,7 +240,7 @@ class StateReport(ModelReport):
             label = {
                 "variance": self._variance_name.capitalize(),
                 "correlation": f"Correlation with {self._labels_of(parameter)[0]}",
-                "power": "Power (fixed)" if parameter.is_fixed else "Power",
+                "power": "Frailty's power" + " (fixed)" * parameter.is_fixed,
             }[parameter.kind]
             band = self._band(parameter)
             # A power that may be anything is not 0 only in that its transition has a frailty.
