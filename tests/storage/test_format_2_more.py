@@ -36,7 +36,13 @@ def answers_of(name):
 
 
 def is_unchanged(name, question, column, labels):
-    """Flag all but a joint variance's upper limit, which no longer has the Cox-Reid adjustment."""
+    """Flag all but two corrected limits of joint models.
+
+    A variance's upper limit no longer has the Cox-Reid adjustment. And where the power is barely
+    identified, its error now cancels in marginal curves, as test_single_events.py checks.
+    """
+    if (name, question) == ("joint_smooth.fit", "standardize") and column.startswith("difference_"):
+        return np.zeros(len(labels), dtype=bool)
     if not name.startswith("joint") or question not in ("frailty_summary", "variance_components"):
         return slice(None)
     variance = ["variance", "log_variance", "id"]
