@@ -110,7 +110,15 @@ def median_hazard_ratio(analysis: Analysis, alpha: float) -> pd.DataFrame:
         for name, variance in variances(analysis.fit, "median_hazard_ratio()").items()
         if variance.is_intercept
     }
-    return pd.DataFrame(list(rows.values()), index=list(rows), columns=LIMITS, dtype=float)
+    table = pd.DataFrame(list(rows.values()), index=list(rows), columns=LIMITS, dtype=float)
+    powers = [each for each in analysis.fit.frailty.parameters.values() if each.kind == "power"]
+    if not (powers and analysis.position):
+        return table
+    # A frailty raised to a power has its ratios raised to that power too.
+    power = powers[analysis.position - 1]
+    value = power.value if power.is_fixed else analysis.frailty_parameter(power, alpha).reported[0]
+    table **= abs(value)
+    return table if power.is_fixed else table.assign(lower=np.nan, upper=np.nan)
 
 
 def with_fmi(table: pd.DataFrame, estimate: Estimate) -> pd.DataFrame:

@@ -23,7 +23,7 @@ from lpsfrailty._progress import progress_bar
 _UNIDENTIFIED = (
     "The data cannot identify this model: the likelihood has no finite maximum. Look for too few "
     "events, an offset that is not on the log scale, or a covariate that predicts the order of "
-    "the events exactly."
+    "the events exactly. If the frailty has a power, hold it with power=1."
 )
 
 

@@ -152,7 +152,8 @@ class MultiState(Specification):
         for position in np.flatnonzero(frailty.unbounded):
             yield (
                 f"{fit.submodels[position].label}: The frailty's variance runs to infinity, as "
-                "when the clusters have too few events. Try another distribution or dependence.",
+                "when the clusters have too few events. Try another distribution, or "
+                "dependence='shared' with power=1.",
                 InfiniteEstimateWarning,
             )
         yield from frailty.problems()

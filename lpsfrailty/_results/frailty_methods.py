@@ -170,6 +170,10 @@ class FrailtyMethods:
         the same covariates. The median of that ratio is 1 if clusters do not differ. Other random
         terms are held equal, and the covariate of any random slope is at 0.
 
+        Where a shared frailty has a power, the whole fit gives the first hazard's ratio. A later
+        hazard's own results, such as ``fit.terminal``, raise it to that hazard's power. Its limits
+        are then NaN, unless the power was fixed.
+
         Parameters
         ----------
         alpha : float, default 0.05

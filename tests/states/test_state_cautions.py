@@ -168,13 +168,53 @@ def test_an_average_spreads_a_later_covariate_as_in_those_who_reached_its_state(
         found = fit.standardize("rx", 1826, values=["Obs"])["estimate"]
     expected = sum(
         share * fit.standardize("rx", 1826, values=["Obs"], newdata=rows.assign(site=site))[LIMITS]
-        for site, share in rows["site"].value_counts(normalize=True).items()
+        for site, share in rows.query("rx == 'Obs'")["site"].value_counts(normalize=True).items()
     )
     np.testing.assert_allclose(found, expected["estimate"], atol=1e-6)
     with pytest.warns(DataWarning, match="not known at entry"):
         assert fit.plot_states().has_data()
     with pytest.raises(DataError, match="missing covariates, in 'node4'"):
         fit.standardize("site", 1826, newdata=rows.assign(node4=np.nan))
+
+
+def test_an_effect_that_acts_through_a_later_covariate_is_kept():
+    rng, n = np.random.default_rng(0), 2000
+    arm, relapse = rng.integers(0, 2, n), rng.exponential(2, n)
+    far = rng.random(n) < np.where(arm, 0.8, 0.2)
+    death = relapse + rng.exponential(size=n) / np.where(far, 1, 0.15)
+    well = pd.DataFrame({"id": range(n), "arm": arm, "start": 0.0, "stop": relapse, "to": "ill"})
+    ill = well.assign(start=relapse, stop=death, to="dead", site=np.where(far, "far", "near"))
+    rows = pd.concat([well.assign(**{"from": "well"}), ill.assign(**{"from": "ill"})])
+    rows = rows.query("start < 5").reset_index(drop=True)
+    rows = rows.assign(
+        to=rows["to"].where(rows["stop"] < 5, "censor"), stop=rows["stop"].clip(0, 5)
+    )
+    terms = {"ill -> dead": "arm + site"}
+    fit = fit_rows("Surv(start, stop, to) ~ arm", rows, terms=terms, censored="censor")
+    with pytest.warns(DataWarning, match="each group's own subjects"):
+        found = fit.standardize("arm", 3).query("state == 'dead'")["estimate"]
+    observed = [np.mean(death[arm == level] < 3) for level in (0, 1)]
+    np.testing.assert_allclose(found, observed, atol=0.03)  # about two standard errors
+
+
+def test_unsettled_powers_of_subjects_frailties_earn_a_warning():
+    formula = "Surv(start, stop, to) ~ z1 + frailty(id)"
+    rows = simulate_states(200, 1, dependence="shared", frailty_variance=1, seed=1)
+    free = warnings_of(lambda: fit_rows(formula, rows, dependence="shared"))
+    assert "compare a fit with power=1" in free
+    assert not warnings_of(lambda: fit_rows(formula, rows, dependence="shared", power=1))
+
+
+def test_a_transition_s_median_hazard_ratio_is_that_of_the_frailty_to_its_power():
+    rows = simulate_states(30, 60, transitions=["a", "b"], dependence="shared", power=0.3, seed=1)
+    fit = partial(msfrail, "Surv(stop, to) ~ frailty(centre)", rows, dependence="shared")
+    for each, has_limits in (fit(), False), (fit(power=0.5), True):
+        variance, power = each.frailty_summary().loc[["variance", "power[b]"], "estimate"]
+        frailties = np.random.default_rng(0).gamma(1 / variance, variance, (2, 200_000)) ** power
+        expected = np.median(frailties.max(axis=0) / frailties.min(axis=0))
+        found = each["b"].median_hazard_ratio().loc["centre"]
+        assert found["estimate"] == pytest.approx(expected, rel=0.003)
+        assert found.notna().all() == has_limits
 
 
 def test_a_time_before_the_start_earns_a_warning():

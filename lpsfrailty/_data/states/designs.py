@@ -187,7 +187,7 @@ def _single_stay_notes(rows: Rows, layout: TransitionLayout, position: int) -> I
     if rows.by_cluster(begins_stay).max() > 1:
         return
     what = "variances and correlations" if layout.dependence == "correlated" else "variances"
-    remedy = "Use dependence='shared', which learns from successive transitions, or remove"
+    remedy = "Use dependence='shared' with power=1, which links successive transitions, or remove"
     yield (
         f"No cluster is at risk of the same transition twice, so the frailty {what} are weakly "
         "identified: their estimates depend heavily on the assumptions of proportional hazards and "

@@ -24,7 +24,7 @@ from lpsfrailty._frailty.shared.average import shared_average
 from lpsfrailty._frailty.shared.fitted import SharedVariance
 from lpsfrailty._numerics import Array
 
-_LARGEST_ERROR = 1.0
+LARGEST_POWER_ERROR = 1.0
 """A power with a larger standard error cannot tell no link with death from an equal one."""
 _LARGEST_VARIANCE = 40.0
 """The integral loses precision beyond this, so an upper limit that is larger counts as infinite."""
@@ -45,7 +45,7 @@ class Power(FrailtyParameter[LPSFit]):
     @property
     def is_identified(self) -> bool:
         """Whether the data, and not the prior, settle it."""
-        return self.standard_error < _LARGEST_ERROR
+        return self.standard_error < LARGEST_POWER_ERROR
 
     @property
     def bounds(self) -> tuple[float, float]:

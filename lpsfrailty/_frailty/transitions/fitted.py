@@ -16,6 +16,8 @@ from lpsfrailty._fit.fit import Problem
 from lpsfrailty._fit.frailty import FittedFrailty, FrailtyParameter, LikelihoodRatioTest
 from lpsfrailty._fit.lps import LPSFit
 from lpsfrailty._fit.variance_average import AveragedPosterior
+from lpsfrailty._formula.messages import format_list
+from lpsfrailty._frailty.powers.fitted import LARGEST_POWER_ERROR
 from lpsfrailty._frailty.transitions.average import (
     LinkedAverage,
     linked_average,
@@ -292,6 +294,21 @@ class FittedSharedPowers(FittedLinked):
                 "'correlated'.",
                 DataWarning,
             )
+        elif self.fit.converged and (unsettled := self._unsettled_powers()):
+            yield (
+                f"These data do not settle {format_list(unsettled)}: the standard error is over "
+                f"{LARGEST_POWER_ERROR:g}. The other estimates allow for that uncertainty, but a "
+                "transition's hazard ratios grow with the size of its power. As a check, compare "
+                "a fit with power=1.",
+                DataWarning,
+            )
+
+    def _unsettled_powers(self) -> list[str]:
+        return [
+            name
+            for name, each in self.parameters.items()
+            if isinstance(each, TransitionPower) and each.standard_error >= LARGEST_POWER_ERROR
+        ]
 
     def _first_is_poor_reference(self) -> bool:
         """Whether the first transition may have no frailty, although another has one."""

@@ -1,6 +1,7 @@
 """Covariates that only some transitions use: not needed from some states, or known only later."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,6 +57,16 @@ def _filled(frame: pd.DataFrame, values: pd.DataFrame, where: Array | bool = Tru
     return frame
 
 
+def rows_at(fit: Fit, variable: str, level: Any) -> Array | None:
+    """Flag the fitted rows at one level, or return None if the variable does not form groups."""
+    columns = fit.follow_up_design.source.columns
+    if not fit.transitions or not fit.transitions.terms or variable not in columns:
+        return None
+    codes, levels = pd.factorize(columns[variable])
+    found = [k for k, each in enumerate(levels[:MOST_LEVELS]) if as_text(each) == as_text(level)]
+    return np.isin(codes, found) if found and len(levels) <= MOST_LEVELS else None
+
+
 def with_later_covariates(
     fit: Fit, cohort: Cohort, held: Iterable[str] = (), among: Array | None = None
 ) -> Cohort:
@@ -74,13 +85,8 @@ def with_later_covariates(
         unknown &= (cohort.weight > 0)[:, None]
         if not (names := unknown.columns[unknown.any()].tolist()):
             continue
-        warn(
-            f"The values of {format_list(names)} are not known at entry. The average takes them to "
-            "be distributed as in the subjects who reached "
-            f"{format_value(layout.states[layout.from_state[k]])}, whatever the other covariates "
-            "or the time, and its limits take that distribution as known. To choose the values, "
-            "give standardize() newdata that has them."
-        )
+        by_group = among is not None and bool(among[layout.at_risk(k)].any())
+        warn(_describe_spreading(names, layout.states[layout.from_state[k]], by_group))
         values, shares = _values_on_entry(fit, k, names, among)
         is_spread = unknown.any(axis=1).to_numpy()
         row, value = np.nonzero(is_spread[:, None] | (np.arange(len(shares)) == 0))
@@ -91,6 +97,17 @@ def with_later_covariates(
             [name for name in cohort.changing if name not in names],
         )
     return cohort
+
+
+def _describe_spreading(names: list[str], state: str, by_group: bool) -> str:
+    whose = "each group's own subjects" if by_group else "all the subjects"
+    left_out = "" if by_group else "So any effect that acts through them is left out. "
+    return (
+        f"The values of {format_list(names)} are not known at entry. The average takes them to be "
+        f"distributed as in {whose} who reached {format_value(state)}, whatever the other "
+        f"covariates or the time. {left_out}The limits take that distribution as known, and are "
+        "too narrow. For a treatment's total effect, fit only covariates that are known at entry."
+    )
 
 
 def _values_on_entry(

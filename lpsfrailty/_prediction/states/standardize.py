@@ -18,7 +18,7 @@ from lpsfrailty._prediction.hazards import CHUNK_VALUES, hazards_in_chunks
 from lpsfrailty._prediction.predictor import PredictionOptions
 from lpsfrailty._prediction.sample import Sample, distinct_rows, read_levels, sample_at
 from lpsfrailty._prediction.states.course import average_over_frailties
-from lpsfrailty._prediction.states.covariates import with_later_covariates
+from lpsfrailty._prediction.states.covariates import rows_at, with_later_covariates
 from lpsfrailty._prediction.states.predictor import StatePredictor
 from lpsfrailty._prediction.states.representatives import representatives
 from lpsfrailty._prediction.states.scales import state_index
@@ -54,13 +54,16 @@ def standardize_states(
     subjects = (
         fitted_subjects(fit) if newdata is None else new_subjects(fit, as_frame(newdata, "newdata"))
     )
-    cohort = with_later_covariates(fit, subjects.cohort, [variable])
+    cohort = subjects.cohort
     cohort = cohort._replace(changing=[name for name in cohort.changing if name != variable])
     if not (len(levels) and len(cohort.weight)):
         raise DataError("There must be at least one level, and one row to average over.")
     n_points = len(predictor.layout.states) * (GRID_POINTS if times is None else len(times))
     check_size(len(levels) * len(fit.covariance), n_points)
-    samples = [sample_at(predictor.coder, cohort, {variable: level}) for level in levels]
+    samples = []
+    for level in levels:
+        spread = with_later_covariates(fit, cohort, [variable], rows_at(fit, variable, level))
+        samples.append(sample_at(predictor.coder, spread, {variable: level}))
     for sample in samples:
         predictor.warn_of_unknown_hazards(sample.by_submodel, [first_state])
     ranges, start, times = common_times(predictor, samples, start, times)
