@@ -83,7 +83,7 @@ def _step_facts(submodel: SplineSubmodel) -> Iterator[tuple[str, str]]:
     text = " and ".join(filter(None, [", ".join(first), last]))
     if unnamed := len(steps) - len(named):
         text += f", and in {unnamed} more {'place' if unnamed == 1 else 'places'}"
-    yield "Steps", f"the hazard leaves its smooth curve {text}"
+    yield "Steps", f"{len(steps)}, where the hazard leaves its smooth curve {text}"
     if unnamed:
         yield (
             "Curves",

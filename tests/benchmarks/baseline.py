@@ -29,7 +29,7 @@ def awkward_times(shape, rng):
     data, times, survival = shape(rng)
     fit, found = beside_cox(shapes.FORMULA, data)
     curve = fit.predict(ORIGIN, times)
-    n_steps = int(summary_entry(fit, "Steps").partition(" ")[0] or 0)
+    n_steps = int(summary_entry(fit, "Steps").partition(",")[0] or 0)
     covered = (curve["lower"] <= survival) & (survival <= curve["upper"])
     found |= {f"bias {k}": bias for k, bias in enumerate(curve["estimate"] - survival)}
     found |= {f"covered {k}": share for k, share in enumerate(covered)}

@@ -109,7 +109,7 @@ def test_splits_units_and_order_change_nothing(shape, seed, share, exponent):
 
 def test_the_summary_says_where_steps_were_added():
     text = str(lpsfrail(FORMULA, sample(shapes.heavy_tie, 1)).summary())
-    assert "Steps:          the hazard leaves its smooth curve at 5\n" in text
+    assert "Steps:          1, where the hazard leaves its smooth curve at 5\n" in text
 
 
 def test_a_far_out_row_is_named():

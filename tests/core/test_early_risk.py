@@ -1,5 +1,7 @@
 """The baseline near time 0 and at a jump. The long version is benchmarks/early_risk.py."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,8 +22,7 @@ def sample(truth, n_clusters=400):
 
 
 def jump_times(fit):
-    steps = summary_entry(fit, "Steps").partition(": ")[2].split("; ")
-    return [float(step.removeprefix("after ")) for step in steps if step.startswith("after")]
+    return [float(time) for time in re.findall(r"after ([\d.]+)", summary_entry(fit, "Steps"))]
 
 
 @pytest.mark.parametrize("shape", [0.3, 0.5, 1, 5])

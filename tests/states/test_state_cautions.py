@@ -171,8 +171,7 @@ def test_an_average_spreads_a_later_covariate_as_in_those_who_reached_its_state(
         for site, share in rows.query("rx == 'Obs'")["site"].value_counts(normalize=True).items()
     )
     np.testing.assert_allclose(found, expected["estimate"], atol=1e-6)
-    with pytest.warns(DataWarning, match="not known at entry"):
-        assert fit.plot_states().has_data()
+    assert "not known at entry" in warnings_of(fit.plot_states)
     with pytest.raises(DataError, match="missing covariates, in 'node4'"):
         fit.standardize("site", 1826, newdata=rows.assign(node4=np.nan))
 
@@ -225,7 +224,7 @@ def test_a_time_before_the_start_earns_a_warning():
 @pytest.mark.parametrize("timescale", ["calendar", "gap"])
 def test_a_hazard_carried_past_its_own_follow_up_earns_a_warning_where_it_matters(timescale):
     rows = datasets.load_colon()
-    end = rows["start"] * (timescale == "gap") + 700
+    end = rows["start"] * (timescale == "gap") + 700.0
     rows = rows.assign(end=end.where(rows["from"] == "ill", np.inf)).query("start < end")
     rows = rows.assign(
         to=rows["to"].where(rows["stop"] <= rows["end"], "censor"),
