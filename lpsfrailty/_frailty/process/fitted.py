@@ -246,8 +246,8 @@ class FittedProcess(FittedFrailty[LPSFit]):
             yield (
                 f"The estimates did not settle as time was cut into more periods: at {count} "
                 f"periods, the last refinement still moved an estimate by {move:.2g} standard "
-                "errors. The frailty seems to change faster than the periods can follow, as when "
-                "a cluster's events come in bursts. "
+                "errors. The frailty may change faster than the periods can follow, as when a "
+                "cluster's events come in bursts. Or there may be none: see test_frailty(). "
                 "Do not rely on the variance or the half-life. If the times were rounded, give "
                 "their unit as resolution=; for bursts, add the time since the last event as a "
                 "covariate.",
