@@ -41,6 +41,7 @@ def test_a_marginal_curve_is_about_as_certain_as_kaplan_meier(seed, variance):
 
 @pytest.mark.parametrize("dependence", ["independent", "shared"])
 @pytest.mark.parametrize("seed", [2, 3])
+@pytest.mark.filterwarnings("ignore:These data do not settle .power")
 def test_incidences_are_about_as_certain_as_aalen_johansen(seed, dependence):
     fit = msfrail(FORMULA, competing_risks(seed), dependence=dependence)
     observed = fit.aalen_johansen(2, by="z").query("z == 1")

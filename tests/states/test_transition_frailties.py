@@ -61,6 +61,7 @@ def test_independent_frailties_equal_the_separate_fits(distribution):
 
 @pytest.mark.parametrize("dependence", [*DEPENDENCES, None])
 @pytest.mark.parametrize("cov_type", ["model", "robust"])
+@pytest.mark.filterwarnings("ignore:These data do not settle .power")
 def test_batches_without_any_row_of_a_transition_change_nothing(dependence, cov_type, monkeypatch):
     rows = small_centres()
     options = {"dependence": dependence} if dependence else {}
