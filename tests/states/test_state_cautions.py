@@ -176,9 +176,10 @@ def test_an_average_spreads_a_later_covariate_as_in_those_who_reached_its_state(
         fit.standardize("site", 1826, newdata=rows.assign(node4=np.nan))
 
 
-def test_an_effect_that_acts_through_a_later_covariate_is_kept():
+@pytest.mark.parametrize("coding", [int, bool])
+def test_an_effect_that_acts_through_a_later_covariate_is_kept(coding):
     rng, n = np.random.default_rng(0), 2000
-    arm, relapse = rng.integers(0, 2, n), rng.exponential(2, n)
+    arm, relapse = rng.integers(0, 2, n).astype(coding), rng.exponential(2, n)
     far = rng.random(n) < np.where(arm, 0.8, 0.2)
     death = relapse + rng.exponential(size=n) / np.where(far, 1, 0.15)
     well = pd.DataFrame({"id": range(n), "arm": arm, "start": 0.0, "stop": relapse, "to": "ill"})
@@ -191,7 +192,7 @@ def test_an_effect_that_acts_through_a_later_covariate_is_kept():
     terms = {"ill -> dead": "arm + site"}
     fit = fit_rows("Surv(start, stop, to) ~ arm", rows, terms=terms, censored="censor")
     with pytest.warns(DataWarning, match="each group's own subjects"):
-        found = fit.standardize("arm", 3).query("state == 'dead'")["estimate"]
+        found = fit.standardize("arm", 3, values=[0, 1]).query("state == 'dead'")["estimate"]
     observed = [np.mean(death[arm == level] < 3) for level in (0, 1)]
     np.testing.assert_allclose(found, observed, atol=0.03)  # about two standard errors
 

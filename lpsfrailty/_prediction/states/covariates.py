@@ -63,8 +63,11 @@ def rows_at(fit: Fit, variable: str, level: Any) -> Array | None:
     if not fit.transitions or not fit.transitions.terms or variable not in columns:
         return None
     codes, levels = pd.factorize(columns[variable])
-    found = [k for k, each in enumerate(levels[:MOST_LEVELS]) if as_text(each) == as_text(level)]
-    return np.isin(codes, found) if found and len(levels) <= MOST_LEVELS else None
+    if len(levels) > MOST_LEVELS:
+        return None
+    # True equals 1, although their texts differ.
+    found = [k for k, each in enumerate(levels) if each == level or as_text(each) == as_text(level)]
+    return np.isin(codes, found) if found else None
 
 
 def with_later_covariates(
